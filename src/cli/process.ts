@@ -2,7 +2,7 @@ import type { CommanderError } from "commander";
 import { codeOf, messageOf, UserError } from "../base/errors.ts";
 import { INTERRUPTED } from "./interruption.ts";
 import { EXIT } from "./options.ts";
-import { isVerbose, note } from "./terminal.ts";
+import { isVerbose, note } from "./output/terminal.ts";
 
 const unfinished: Promise<unknown>[] = [];
 

@@ -5,7 +5,7 @@ import { text } from "node:stream/consumers";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
 import { offersFor } from "../../src/cli/completion/offers.ts";
-import { buildProgram } from "../../src/cli/program.ts";
+import { buildProgram } from "../../src/cli/program/program.ts";
 import { sampleCluster, scratchFolder } from "../daemon/stand.ts";
 import { needsPosix } from "../support/platform.ts";
 import { newUser, sampleApiServer, writeKubeconfig } from "./stand.ts";

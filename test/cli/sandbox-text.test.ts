@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { groupLines, sandboxLines } from "../../src/cli/sandbox-text.ts";
+import { groupLines, sandboxLines } from "../../src/cli/sandbox/sandbox-text.ts";
 
 const paint = { bold: String, green: String };
 const routes = [{ service: "products", namespace: "shop", port: 8080, to: "", state: "active" }];

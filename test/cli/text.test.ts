@@ -2,8 +2,8 @@ import { execFileSync } from "node:child_process";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { parseAddress, parsePorts, parseService } from "../../src/cli/arguments.ts";
-import { plainData, plainJson, shellWord } from "../../src/cli/plain-text.ts";
-import { curlLine } from "../../src/cli/wording.ts";
+import { plainData, plainJson, shellWord } from "../../src/cli/output/plain-text.ts";
+import { curlLine } from "../../src/cli/output/wording.ts";
 import { formatAddress } from "../../src/daemon/local-server.ts";
 import { needsPosix } from "../support/platform.ts";
 

@@ -10,7 +10,7 @@ import { Listing } from "../../src/cli/inspector/listing.ts";
 import { messageLines } from "../../src/cli/inspector/message-lines.ts";
 import { Panes } from "../../src/cli/inspector/panes.ts";
 import { firstView } from "../../src/cli/inspector/view.ts";
-import { shellWord } from "../../src/cli/plain-text.ts";
+import { shellWord } from "../../src/cli/output/plain-text.ts";
 import { newUser } from "../cli/stand.ts";
 import { grpcFrame, newRecording } from "../replay/stand.ts";
 import { needsPosix } from "../support/platform.ts";

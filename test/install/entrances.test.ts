@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { parseRelay } from "../../src/cli/entrance-flags.ts";
-import { parseExposure } from "../../src/cli/exposure-flags.ts";
+import { parseRelay } from "../../src/cli/install/entrance-flags.ts";
+import { parseExposure } from "../../src/cli/install/exposure-flags.ts";
 import { exposedUrl } from "../../src/install/exposure.ts";
 import { agentManifest } from "../../src/install/manifest.ts";
 import { relayManifest } from "../../src/install/relay-manifest.ts";

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { parseExposure } from "../../src/cli/exposure-flags.ts";
-import { reportComment } from "../../src/cli/preview-markdown.ts";
-import { parseLinkId, parseOrder } from "../../src/cli/preview-order.ts";
+import { parseExposure } from "../../src/cli/install/exposure-flags.ts";
+import { reportComment } from "../../src/cli/preview/preview-markdown.ts";
+import { parseLinkId, parseOrder } from "../../src/cli/preview/preview-order.ts";
 import { localLocation, parsePreviewUrl } from "../../src/gate/preview-address.ts";
 import { exposureObjects } from "../../src/install/exposure.ts";
 import { pageFor } from "../../src/preview/page.ts";

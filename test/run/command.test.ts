@@ -4,7 +4,7 @@ import { existsSync, mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
-import { parseRun, parseSyncs } from "../../src/cli/run-order.ts";
+import { parseRun, parseSyncs } from "../../src/cli/run/run-order.ts";
 import { dialDaemon } from "../../src/daemon/client.ts";
 import { serveDaemon } from "../../src/daemon/serve.ts";
 import { sampleAccess } from "../../src/demo/sample-access.ts";

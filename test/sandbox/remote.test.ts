@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { parseTargets } from "../../src/cli/remote-address.ts";
+import { parseTargets } from "../../src/cli/intercept/remote-address.ts";
 import { order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
 
 async function stand() {

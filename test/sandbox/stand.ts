@@ -1,4 +1,4 @@
-import { throughDaemon } from "../../src/cli/sandbox-agent.ts";
+import { throughDaemon } from "../../src/cli/sandbox/sandbox-agent.ts";
 import { addLocalRoutes, keeperOf } from "../../src/daemon/local-routes.ts";
 import type { ObjectStore } from "../../src/demo/kubernetes/object-store.ts";
 import { BINDINGS, ROLES } from "../../src/install/resources.ts";

@@ -4,15 +4,15 @@ import { type InstallOptions, type InstallResult, installAgent } from "../../ins
 import { findAgent } from "../../install/locate.ts";
 import { unlessForbidden } from "../../install/resources.ts";
 import { AGENT_NAME } from "../../kube/agent-pod.ts";
-import { agentShape, type ShapeOptions } from "../agent-shape.ts";
-import { relayStateOf } from "../agent-visit.ts";
-import { type EntranceFlags, parseRelay } from "../entrance-flags.ts";
-import { parseExposure } from "../exposure-flags.ts";
+import { chooseCluster, type KubeSession, withKube } from "../connection/kube-session.ts";
+import { agentShape, type ShapeOptions } from "../install/agent-shape.ts";
+import { relayStateOf } from "../install/agent-visit.ts";
+import { type EntranceFlags, parseRelay } from "../install/entrance-flags.ts";
+import { parseExposure } from "../install/exposure-flags.ts";
+import { profileText, type SuggestedProfile, suggestProfile } from "../install/profile-text.ts";
 import { interruption, unlessAborted } from "../interruption.ts";
-import { chooseCluster, type KubeSession, withKube } from "../kube-session.ts";
-import { print } from "../output.ts";
-import { profileText, type SuggestedProfile, suggestProfile } from "../profile-text.ts";
-import { step, warn } from "../terminal.ts";
+import { print } from "../output/print.ts";
+import { step, warn } from "../output/terminal.ts";
 
 type Options = ShapeOptions & EntranceFlags;
 

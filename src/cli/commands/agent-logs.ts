@@ -5,10 +5,10 @@ import { AGENT_CONTAINER } from "../../install/deployment.ts";
 import { agentStatus } from "../../install/status.ts";
 import { PODS } from "../../kube/objects.ts";
 import { accessTo, pathOf, withQuery } from "../../kube/paths.ts";
-import { chooseCluster, type KubeSession, withKube } from "../kube-session.ts";
+import { chooseCluster, type KubeSession, withKube } from "../connection/kube-session.ts";
 import type { GlobalOptions } from "../options.ts";
-import { plain, plainJson } from "../plain-text.ts";
-import { note } from "../terminal.ts";
+import { plain, plainJson } from "../output/plain-text.ts";
+import { note } from "../output/terminal.ts";
 
 interface Options extends GlobalOptions {
   follow?: boolean;

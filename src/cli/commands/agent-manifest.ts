@@ -5,12 +5,12 @@ import { RELAY_SECRET, settleEntrances } from "../../install/entrances.ts";
 import { agentManifest, readAgentCode } from "../../install/manifest.ts";
 import { MESH_RULES } from "../../install/rights.ts";
 import { AGENT_NAME } from "../../kube/agent-pod.ts";
-import { agentShape, type ShapeOptions } from "../agent-shape.ts";
-import { type EntranceFlags, parseRelay } from "../entrance-flags.ts";
-import { parseExposure } from "../exposure-flags.ts";
-import { chooseCluster } from "../kube-session.ts";
-import { manifestText } from "../manifest-text.ts";
-import { note } from "../terminal.ts";
+import { chooseCluster } from "../connection/kube-session.ts";
+import { agentShape, type ShapeOptions } from "../install/agent-shape.ts";
+import { type EntranceFlags, parseRelay } from "../install/entrance-flags.ts";
+import { parseExposure } from "../install/exposure-flags.ts";
+import { manifestText } from "../install/manifest-text.ts";
+import { note } from "../output/terminal.ts";
 
 export async function run(options: ShapeOptions & EntranceFlags): Promise<void> {
   const { agent, namespace } = await placeOf(options);

@@ -2,13 +2,13 @@ import { messageOf } from "../../base/errors.ts";
 import { VERSION } from "../../base/package.ts";
 import { type AgentStatus, agentStatus } from "../../install/status.ts";
 import type { RelayState } from "../../tunnel/gate-protocol.ts";
-import { scopeText } from "../agent-shape.ts";
-import { relayStateOf } from "../agent-visit.ts";
-import { chooseCluster, type KubeSession, withKube } from "../kube-session.ts";
+import { chooseCluster, type KubeSession, withKube } from "../connection/kube-session.ts";
+import { scopeText } from "../install/agent-shape.ts";
+import { relayStateOf } from "../install/agent-visit.ts";
 import { EXIT, type GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output.ts";
-import { table } from "../plain-text.ts";
-import { note } from "../terminal.ts";
+import { table } from "../output/plain-text.ts";
+import { type Paint, print } from "../output/print.ts";
+import { note } from "../output/terminal.ts";
 
 type Examined = AgentStatus & { relayState?: RelayState };
 

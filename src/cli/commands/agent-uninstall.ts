@@ -2,10 +2,10 @@ import { findAgent } from "../../install/locate.ts";
 import { agentHome } from "../../install/scope.ts";
 import { uninstallAgent } from "../../install/uninstall.ts";
 import { sandboxesKeptBy } from "../../sandbox/record.ts";
-import { chooseCluster, type KubeSession, withKube } from "../kube-session.ts";
+import { chooseCluster, type KubeSession, withKube } from "../connection/kube-session.ts";
 import type { GlobalOptions } from "../options.ts";
-import { print } from "../output.ts";
-import { note, step, warn } from "../terminal.ts";
+import { print } from "../output/print.ts";
+import { note, step, warn } from "../output/terminal.ts";
 
 export async function run(options: GlobalOptions): Promise<void> {
   await withKube(await chooseCluster(options), (kube) => uninstall(options, kube));

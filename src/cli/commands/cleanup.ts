@@ -2,14 +2,14 @@ import { removeDaemonLeftovers } from "../../cleanup/daemon-files.ts";
 import { type Failure, failureOf, fullName, type Judged, reachOf, restoreServices } from "../../cleanup/services.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { removeAbandonedFolders } from "../../run/guarded-folder.ts";
-import { type Attached, findDaemon } from "../attach.ts";
-import { meantChoice } from "../connection-kube.ts";
-import { withKube } from "../kube-session.ts";
+import { type Attached, findDaemon } from "../connection/attach.ts";
+import { meantChoice } from "../connection/connection-kube.ts";
+import { withKube } from "../connection/kube-session.ts";
 import { EXIT, type GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output.ts";
-import { dropRoot } from "../privileges.ts";
-import { cleanHost } from "../start-helper.ts";
-import { isInteractive, note, step } from "../terminal.ts";
+import { type Paint, print } from "../output/print.ts";
+import { isInteractive, note, step } from "../output/terminal.ts";
+import { dropRoot } from "../root/privileges.ts";
+import { cleanHost } from "../root/start-helper.ts";
 
 interface Options extends GlobalOptions {
   local?: boolean;

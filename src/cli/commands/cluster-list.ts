@@ -1,12 +1,12 @@
 import { messageOf } from "../../base/errors.ts";
 import type { Profile } from "../../config/profile.ts";
 import { loadProfiles, resolveProfile } from "../../config/resolve.ts";
-import { scopeText } from "../agent-shape.ts";
-import { type Sighted, survey } from "../cluster-survey.ts";
+import { scopeText } from "../install/agent-shape.ts";
+import { type Sighted, survey } from "../install/cluster-survey.ts";
 import type { GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output.ts";
-import { table } from "../plain-text.ts";
-import { step } from "../terminal.ts";
+import { table } from "../output/plain-text.ts";
+import { type Paint, print } from "../output/print.ts";
+import { step } from "../output/terminal.ts";
 
 type Row = Sighted & { profile: string; type: Profile["type"] };
 

@@ -5,17 +5,17 @@ import type { DetachedForward } from "../../daemon/forwards/api.ts";
 import { stopForwards } from "../../daemon/forwards/client.ts";
 import type { Daemon } from "../../daemon/serve.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
-import { type Attached, assertSameCluster, findDaemon, refusal } from "../attach.ts";
-import { chooseConnection } from "../connection-choice.ts";
-import { portsOf } from "../forward-text.ts";
+import { type Attached, assertSameCluster, findDaemon, refusal } from "../connection/attach.ts";
+import { chooseConnection } from "../connection/connection-choice.ts";
+import { addNames, explainNames } from "../connection/local-names.ts";
+import { type ConnectOptions, type NewConnection, newConnection } from "../connection/new-connection.ts";
+import { portsOf } from "../forward/forward-text.ts";
 import { interruption, unlessAborted } from "../interruption.ts";
-import { addNames, explainNames } from "../local-names.ts";
-import { type ConnectOptions, type NewConnection, newConnection } from "../new-connection.ts";
-import { type Paint, print } from "../output.ts";
-import { table } from "../plain-text.ts";
-import { dropRootKeepingHelper, type GetHelper } from "../privileges.ts";
-import { note, warn } from "../terminal.ts";
-import { keyUse, namesOf, proxyUse } from "../wording.ts";
+import { table } from "../output/plain-text.ts";
+import { type Paint, print } from "../output/print.ts";
+import { note, warn } from "../output/terminal.ts";
+import { keyUse, namesOf, proxyUse } from "../output/wording.ts";
+import { dropRootKeepingHelper, type GetHelper } from "../root/privileges.ts";
 
 export async function run(options: ConnectOptions): Promise<void> {
   const getHelper = await dropRootKeepingHelper(options.unprivileged);
@@ -31,7 +31,7 @@ export async function run(options: ConnectOptions): Promise<void> {
   const summary = fresh ? connection.summary : await unlessAborted(join(options, connection, getHelper), signal);
   await explainNames(summary, getHelper, options);
   const forwards = choice.profile.forwards?.length
-    ? await (await import("../profile-forwards.ts")).startProfileForwards(connection, choice.profile, signal)
+    ? await (await import("../forward/profile-forwards.ts")).startProfileForwards(connection, choice.profile, signal)
     : [];
   await print(options, { connected: true, alreadyConnected: !fresh, ...summary, forwards }, render);
   if (hosted) await stayUntil(signal, hosted);

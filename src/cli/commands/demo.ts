@@ -5,8 +5,8 @@ import { LAPTOP_LINE } from "../../demo/laptop.ts";
 import { KEY_HEADER, type Tour, takeTour } from "../../demo/tour.ts";
 import { interruption } from "../interruption.ts";
 import type { GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output.ts";
-import { note, step } from "../terminal.ts";
+import { type Paint, print } from "../output/print.ts";
+import { note, step } from "../output/terminal.ts";
 
 interface Shown extends Tour {
   key: string;

@@ -2,17 +2,17 @@ import type { DaemonClient } from "../../daemon/client.ts";
 import { stopForwards } from "../../daemon/forwards/client.ts";
 import { readProcessRecord } from "../../daemon/process-record.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
-import { assertMeant } from "../attach.ts";
-import { stoppedLines } from "../forward-text.ts";
+import { assertMeant } from "../connection/attach.ts";
+import { stopDaemon } from "../connection/stop-daemon.ts";
+import { stoppedLines } from "../forward/forward-text.ts";
 import type { GlobalOptions } from "../options.ts";
-import { print } from "../output.ts";
-import { stopDaemon } from "../stop-daemon.ts";
-import { step, warn } from "../terminal.ts";
-import { leftLines } from "../wording.ts";
+import { print } from "../output/print.ts";
+import { step, warn } from "../output/terminal.ts";
+import { leftLines } from "../output/wording.ts";
 
 export async function run(options: GlobalOptions & { cleanLocalSandboxes?: boolean }): Promise<void> {
   const cleaned =
-    options.cleanLocalSandboxes && (await (await import("../sandbox-removal.ts")).cleanLocalSandboxes(options));
+    options.cleanLocalSandboxes && (await (await import("../sandbox/sandbox-removal.ts")).cleanLocalSandboxes(options));
   const check = async (daemon: DaemonClient): Promise<void> =>
     assertMeant(options, (await daemon.call("ping", {})).destination);
   const hadHelper = readProcessRecord(defaultStateDir())?.hasHelper;
@@ -38,7 +38,7 @@ export async function run(options: GlobalOptions & { cleanLocalSandboxes?: boole
 
 /** A root helper that was killed has undone nothing, and only root can do it now. */
 async function hostWarnings(): Promise<string[]> {
-  const leftovers = await (await import("../start-helper.ts")).findHostLeftovers();
+  const leftovers = await (await import("../root/start-helper.ts")).findHostLeftovers();
   if (leftovers.length === 0) return [];
   return [`The root helper was killed, and left ${leftovers.join("; ")}. Run \`devtunnel cleanup --local\`.`];
 }

@@ -7,15 +7,15 @@ import { CHECKS } from "../../doctor/checks.ts";
 import { Patient, type Situation } from "../../doctor/patient.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { readDirectory } from "../../tunnel/gate-client.ts";
-import { type Attached, assertMeant, findDaemon } from "../attach.ts";
-import { meantChoice, NO_KUBE } from "../connection-kube.ts";
-import { settle } from "../gate-connection.ts";
-import { withKube } from "../kube-session.ts";
+import { type Attached, assertMeant, findDaemon } from "../connection/attach.ts";
+import { meantChoice, NO_KUBE } from "../connection/connection-kube.ts";
+import { settle } from "../connection/gate-connection.ts";
+import { withKube } from "../connection/kube-session.ts";
 import { EXIT, type GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output.ts";
-import { counted, table } from "../plain-text.ts";
-import { findHostLeftovers } from "../start-helper.ts";
-import { step } from "../terminal.ts";
+import { counted, table } from "../output/plain-text.ts";
+import { type Paint, print } from "../output/print.ts";
+import { step } from "../output/terminal.ts";
+import { findHostLeftovers } from "../root/start-helper.ts";
 
 const COLOURS: Record<Verdict, keyof Paint> = { ok: "green", warning: "yellow", failed: "red", skipped: "dim" };
 

@@ -1,11 +1,11 @@
 import type { Via } from "../../tunnel/messages.ts";
 import { parseService } from "../arguments.ts";
-import { attach } from "../attach.ts";
+import { attach } from "../connection/attach.ts";
+import { assertRestartable, type CallerFlags, settleCallers } from "../intercept/old-connections.ts";
 import { interruption, unlessAborted } from "../interruption.ts";
-import { assertRestartable, type CallerFlags, settleCallers } from "../old-connections.ts";
 import type { GlobalOptions } from "../options.ts";
-import { print } from "../output.ts";
-import { step, warn } from "../terminal.ts";
+import { print } from "../output/print.ts";
+import { step, warn } from "../output/terminal.ts";
 
 export async function run(options: GlobalOptions & CallerFlags & { service: string; via?: Via }): Promise<void> {
   const named = parseService(options.service, options.namespace);

@@ -8,7 +8,7 @@ import { MAX_SETTINGS_BYTES, parseSettings } from "../../extension/settings/file
 import { NO_SETTINGS, type Settings } from "../../extension/settings/schema.ts";
 import { readTextFile } from "../../files/text-file.ts";
 import type { GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output.ts";
+import { type Paint, print } from "../output/print.ts";
 
 interface Options extends GlobalOptions {
   folder: string;

@@ -11,13 +11,13 @@ import {
   parseSubject,
   subjectText,
 } from "../../forward/order.ts";
-import { forwardingLines, forwardsText, stoppedLines } from "../forward-text.ts";
+import { chooseCluster, type KubeSession, withKube } from "../connection/kube-session.ts";
+import { forwardingLines, forwardsText, stoppedLines } from "../forward/forward-text.ts";
+import { spawnForwarder } from "../forward/start-forwarder.ts";
 import { interruption } from "../interruption.ts";
-import { chooseCluster, type KubeSession, withKube } from "../kube-session.ts";
 import type { GlobalOptions } from "../options.ts";
-import { print } from "../output.ts";
-import { spawnForwarder } from "../start-forwarder.ts";
-import { note, warn } from "../terminal.ts";
+import { print } from "../output/print.ts";
+import { note, warn } from "../output/terminal.ts";
 
 interface Options extends GlobalOptions, Omit<ForwardArguments, "words"> {
   arguments: string[];

@@ -5,18 +5,18 @@ import { type MatcherFlags, parseKey, parseMatchers } from "../../routing/parse.
 import type { Rule } from "../../routing/rule.ts";
 import type { Via } from "../../tunnel/messages.ts";
 import { parseService, type ServiceArgument } from "../arguments.ts";
-import { assertMeant, findDaemon } from "../attach.ts";
+import { assertMeant, findDaemon } from "../connection/attach.ts";
+import { explainNames } from "../connection/local-names.ts";
+import type { ConnectOptions, ConnectPlan, NewConnection } from "../connection/new-connection.ts";
+import { stopDaemon } from "../connection/stop-daemon.ts";
+import type { CallerFlags, Settled } from "../intercept/old-connections.ts";
+import { parseTargets, type RemoteFlags, withCleanup } from "../intercept/remote-address.ts";
 import { interruption, unlessAborted } from "../interruption.ts";
-import { explainNames } from "../local-names.ts";
-import type { ConnectOptions, ConnectPlan, NewConnection } from "../new-connection.ts";
-import type { CallerFlags, Settled } from "../old-connections.ts";
-import { type Paint, print } from "../output.ts";
-import { table } from "../plain-text.ts";
-import { dropRootKeepingHelper } from "../privileges.ts";
-import { parseTargets, type RemoteFlags, withCleanup } from "../remote-address.ts";
-import { stopDaemon } from "../stop-daemon.ts";
-import { note, step, warn } from "../terminal.ts";
-import { curlToTry, extrasOf, portOf } from "../wording.ts";
+import { table } from "../output/plain-text.ts";
+import { type Paint, print } from "../output/print.ts";
+import { note, step, warn } from "../output/terminal.ts";
+import { curlToTry, extrasOf, portOf } from "../output/wording.ts";
+import { dropRootKeepingHelper } from "../root/privileges.ts";
 
 interface Options extends ConnectOptions, MatcherFlags, CallerFlags, RemoteFlags {
   service: string;
@@ -30,7 +30,7 @@ interface Options extends ConnectOptions, MatcherFlags, CallerFlags, RemoteFlags
 }
 
 export async function run(options: Options): Promise<void> {
-  if (options.mirror) return (await import("../mirror.ts")).mirror(options);
+  if (options.mirror) return (await import("../intercept/mirror.ts")).mirror(options);
   if (options.sandbox !== undefined)
     throw usageError(
       "--sandbox goes with --mirror.",
@@ -58,7 +58,7 @@ export async function run(options: Options): Promise<void> {
   const order = { ...named, namespace: named.namespace ?? summary.namespace, via, force, rule, ports };
   try {
     // It loads the Kubernetes client, which may as well happen while the agent works.
-    const oldConnections = import("../old-connections.ts");
+    const oldConnections = import("../intercept/old-connections.ts");
     const attached = { daemon, summary };
     if (options.cleanup) order.ports = await withCleanup(attached, order.namespace, ports);
     if (options.restart) await (await oldConnections).assertRestartable(attached, order.namespace, signal);
@@ -95,9 +95,9 @@ async function connectFor(
   plan: Pick<ConnectPlan, "getHelper" | "signal">,
 ): Promise<NewConnection> {
   const [{ chooseConnection }, { newConnection }, { checkService }] = await Promise.all([
-    import("../connection-choice.ts"),
-    import("../new-connection.ts"),
-    import("../check-service.ts"),
+    import("../connection/connection-choice.ts"),
+    import("../connection/new-connection.ts"),
+    import("../intercept/check-service.ts"),
   ]);
   // An agent usually serves only the connection's namespace, so that must be the Service's.
   const choice = await chooseConnection({ ...options, namespace });

@@ -1,11 +1,11 @@
 import type { DiversionReport, RouteReport } from "../../tunnel/messages.ts";
 import type { TapReport } from "../../tunnel/taps.ts";
-import { attach } from "../attach.ts";
+import { attach } from "../connection/attach.ts";
 import type { GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output.ts";
-import { table } from "../plain-text.ts";
-import { tapsTable, tapsWithin } from "../tap-text.ts";
-import { extrasOf, paintState, portOf } from "../wording.ts";
+import { table } from "../output/plain-text.ts";
+import { type Paint, print } from "../output/print.ts";
+import { extrasOf, paintState, portOf } from "../output/wording.ts";
+import { tapsTable, tapsWithin } from "../traffic/tap-text.ts";
 
 interface Listing {
   routes: RouteReport[];

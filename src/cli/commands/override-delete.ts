@@ -3,11 +3,11 @@ import { suggest } from "../../base/suggest.ts";
 import type { TapStatus } from "../../daemon/taps/api.ts";
 import { quoted } from "../../routing/describe.ts";
 import { parseService } from "../arguments.ts";
-import { attach } from "../attach.ts";
+import { attach } from "../connection/attach.ts";
 import type { GlobalOptions } from "../options.ts";
-import { print } from "../output.ts";
-import { placeOf, tallyOf } from "../tap-text.ts";
-import { step, warn } from "../terminal.ts";
+import { print } from "../output/print.ts";
+import { step, warn } from "../output/terminal.ts";
+import { placeOf, tallyOf } from "../traffic/tap-text.ts";
 
 interface Options extends GlobalOptions {
   "id-or-service"?: string;

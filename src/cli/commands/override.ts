@@ -2,10 +2,10 @@ import { usageError } from "../../base/errors.ts";
 import type { TapOrder } from "../../daemon/taps/api.ts";
 import { quoted } from "../../routing/describe.ts";
 import { parseAddress, parseService } from "../arguments.ts";
-import { print } from "../output.ts";
-import { placeOf, startLines, tallyOf } from "../tap-text.ts";
-import { holdTap, type MatchFlags, parseMatching, placeTap, type TapFlags, visit } from "../tap-visit.ts";
-import { note, warn } from "../terminal.ts";
+import { print } from "../output/print.ts";
+import { note, warn } from "../output/terminal.ts";
+import { placeOf, startLines, tallyOf } from "../traffic/tap-text.ts";
+import { holdTap, type MatchFlags, parseMatching, placeTap, type TapFlags, visit } from "../traffic/tap-visit.ts";
 
 interface Options extends TapFlags, MatchFlags {
   service?: string;

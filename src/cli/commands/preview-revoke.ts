@@ -1,8 +1,8 @@
 import { usageError } from "../../base/errors.ts";
-import { print } from "../output.ts";
-import { parseLinkId, parseSubject, type SubjectOptions } from "../preview-order.ts";
-import { entryOf } from "../preview-text.ts";
-import { withSandboxes } from "../sandbox-reach.ts";
+import { print } from "../output/print.ts";
+import { parseLinkId, parseSubject, type SubjectOptions } from "../preview/preview-order.ts";
+import { entryOf } from "../preview/preview-text.ts";
+import { withSandboxes } from "../sandbox/sandbox-reach.ts";
 
 export async function run(options: SubjectOptions & { link?: string }): Promise<void> {
   const subject = parseSubject(options);

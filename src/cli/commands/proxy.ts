@@ -3,14 +3,14 @@ import { defaultStateDir } from "../../files/state-folder.ts";
 import { hostAndPort } from "../../local/listen.ts";
 import { addsKey, MAX_MAPPINGS, type Mapping, parseMapping } from "../../proxy/mapping.ts";
 import { parseKey } from "../../routing/parse.ts";
-import { type Attached, assertMeant, findDaemon, refusal } from "../attach.ts";
+import { type Attached, assertMeant, findDaemon, refusal } from "../connection/attach.ts";
+import type { ConnectOptions, ConnectPlan, NewConnection } from "../connection/new-connection.ts";
+import { stopDaemon } from "../connection/stop-daemon.ts";
 import { interruption, unlessAborted } from "../interruption.ts";
-import type { ConnectOptions, ConnectPlan, NewConnection } from "../new-connection.ts";
-import { type Paint, print } from "../output.ts";
-import { table } from "../plain-text.ts";
-import { dropRootKeepingHelper } from "../privileges.ts";
-import { stopDaemon } from "../stop-daemon.ts";
-import { note, warn } from "../terminal.ts";
+import { table } from "../output/plain-text.ts";
+import { type Paint, print } from "../output/print.ts";
+import { note, warn } from "../output/terminal.ts";
+import { dropRootKeepingHelper } from "../root/privileges.ts";
 
 interface Options extends ConnectOptions {
   map: string[];
@@ -54,7 +54,7 @@ export async function run(options: Options): Promise<void> {
 /** The one place that decides which key the requests get. */
 async function chooseKey(options: Options, attached: Attached): Promise<string> {
   if (options.sandbox === undefined && options.routegroup === undefined) return options.key ?? attached.summary.key;
-  return (await import("../sandbox-key.ts")).keyNamedBy(attached, options);
+  return (await import("../sandbox/sandbox-key.ts")).keyNamedBy(attached, options);
 }
 
 /** A bare name means the namespace of the flag, where there is one, and not the connection's. */
@@ -65,8 +65,8 @@ function inNamespace(mapping: Mapping, namespace: string | undefined): Mapping {
 
 async function connectFor(options: Options, plan: Pick<ConnectPlan, "getHelper" | "signal">): Promise<NewConnection> {
   const [{ chooseConnection }, { newConnection }] = await Promise.all([
-    import("../connection-choice.ts"),
-    import("../new-connection.ts"),
+    import("../connection/connection-choice.ts"),
+    import("../connection/new-connection.ts"),
   ]);
   return newConnection(options, { ...plan, choice: await chooseConnection(options) });
 }

@@ -7,12 +7,12 @@ import { Keyring } from "../../tokens/keyring.ts";
 import { followTokenFile, tokenFilePath } from "../../tokens/token-file.ts";
 import { isLoopback } from "../../tunnel/gate-client.ts";
 import { GATE_SERVICE_PORT } from "../../tunnel/gate-protocol.ts";
-import { parsePathPrefix } from "../exposure-flags.ts";
+import { parsePathPrefix } from "../install/exposure-flags.ts";
 import { interruption } from "../interruption.ts";
 import type { GlobalOptions } from "../options.ts";
-import { print } from "../output.ts";
-import { counted } from "../plain-text.ts";
-import { note, warn } from "../terminal.ts";
+import { counted } from "../output/plain-text.ts";
+import { print } from "../output/print.ts";
+import { note, warn } from "../output/terminal.ts";
 
 interface Options extends GlobalOptions {
   listen?: string;

@@ -1,6 +1,6 @@
 import { readRouteGroupFile } from "../../sandbox/spec-checks.ts";
-import { type DeleteOptions, deleteNamed } from "../sandbox-names.ts";
-import { withSandboxes } from "../sandbox-reach.ts";
+import { type DeleteOptions, deleteNamed } from "../sandbox/sandbox-names.ts";
+import { withSandboxes } from "../sandbox/sandbox-reach.ts";
 
 export async function run(options: DeleteOptions): Promise<void> {
   await deleteNamed("route group", options, readRouteGroupFile, async (name, settled) => {

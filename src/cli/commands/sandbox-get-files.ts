@@ -2,11 +2,11 @@ import { join, resolve } from "node:path";
 import { usageError } from "../../base/errors.ts";
 import { FILES_VARIABLE } from "../../environment/file-tree.ts";
 import { defaultStateDir, prepareStateDir } from "../../files/state-folder.ts";
-import { type Paint, print } from "../output.ts";
-import { counted, shellWord } from "../plain-text.ts";
-import { parseName } from "../sandbox-names.ts";
-import { note } from "../terminal.ts";
-import { type EnvironmentFlags, noteOmissions, readWithoutTunnel, writeFiles } from "../workload-environment.ts";
+import { counted, shellWord } from "../output/plain-text.ts";
+import { type Paint, print } from "../output/print.ts";
+import { note } from "../output/terminal.ts";
+import { type EnvironmentFlags, noteOmissions, readWithoutTunnel, writeFiles } from "../run/workload-environment.ts";
+import { parseName } from "../sandbox/sandbox-names.ts";
 
 interface Options extends EnvironmentFlags {
   sandbox: string;

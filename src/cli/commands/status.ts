@@ -4,12 +4,12 @@ import type { Status } from "../../daemon/api.ts";
 import { dialDaemon, FROZEN, frozen } from "../../daemon/client.ts";
 import { listForwards } from "../../daemon/forwards/client.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
-import { assertMeant } from "../attach.ts";
-import { forwardsText } from "../forward-text.ts";
+import { assertMeant } from "../connection/attach.ts";
+import { statusText } from "../connection/status-text.ts";
+import { forwardsText } from "../forward/forward-text.ts";
 import { EXIT, type GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output.ts";
-import { statusText } from "../status-text.ts";
-import { note } from "../terminal.ts";
+import { type Paint, print } from "../output/print.ts";
+import { note } from "../output/terminal.ts";
 
 /** Longer than the daemon itself waits for the agent. */
 const STATUS_MS = 3000;

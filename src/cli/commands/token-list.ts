@@ -1,8 +1,8 @@
 import { isExpired, type TokenRecord } from "../../tokens/token-list.ts";
 import type { Scope } from "../../tunnel/grant.ts";
-import { type Paint, print } from "../output.ts";
-import { table } from "../plain-text.ts";
-import { type StoreOptions, withTokenStore } from "../token-store.ts";
+import { type StoreOptions, withTokenStore } from "../install/token-store.ts";
+import { table } from "../output/plain-text.ts";
+import { type Paint, print } from "../output/print.ts";
 
 interface Listing {
   place: string;

@@ -7,11 +7,11 @@ import { MAX_TAPPED_SERVICES } from "../../tunnel/taps.ts";
 import { parseService } from "../arguments.ts";
 import { unlessAborted } from "../interruption.ts";
 import { EXIT } from "../options.ts";
-import { print } from "../output.ts";
-import { placeTap, type TapFlags, type Visit, visit } from "../tap-visit.ts";
-import { step, warn } from "../terminal.ts";
-import { parseTraceHead, type RequestFlags, readBody } from "../trace-request.ts";
-import { traceText } from "../trace-text.ts";
+import { print } from "../output/print.ts";
+import { step, warn } from "../output/terminal.ts";
+import { placeTap, type TapFlags, type Visit, visit } from "../traffic/tap-visit.ts";
+import { parseTraceHead, type RequestFlags, readBody } from "../traffic/trace-request.ts";
+import { traceText } from "../traffic/trace-text.ts";
 
 interface Options extends TapFlags, RequestFlags {
   through?: string[];

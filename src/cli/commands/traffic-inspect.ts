@@ -6,8 +6,8 @@ import { visible } from "../inspector/cells.ts";
 import { inspect } from "../inspector/inspect.ts";
 import { messageLines, summaryOf } from "../inspector/message-lines.ts";
 import { interruption } from "../interruption.ts";
-import { print } from "../output.ts";
-import type { RecordingOptions } from "../recording-choice.ts";
+import { print } from "../output/print.ts";
+import type { RecordingOptions } from "../traffic/recording-choice.ts";
 
 interface Options extends RecordingOptions {
   id?: string;

@@ -6,11 +6,19 @@ import { FILE_MODE } from "../../traffic/record/folder.ts";
 import type { Entry } from "../../traffic/recording/format.ts";
 import { defaultFolder, rememberFolder } from "../../traffic/recording/location.ts";
 import { parseService } from "../arguments.ts";
-import { NO_PAINT } from "../output.ts";
-import { counted, plain, plainJson } from "../plain-text.ts";
-import { startLines } from "../tap-text.ts";
-import { holdTap, type MatchFlags, parseMatching, placeTap, type TapFlags, type Visit, visit } from "../tap-visit.ts";
-import { note, warn } from "../terminal.ts";
+import { counted, plain, plainJson } from "../output/plain-text.ts";
+import { NO_PAINT } from "../output/print.ts";
+import { note, warn } from "../output/terminal.ts";
+import { startLines } from "../traffic/tap-text.ts";
+import {
+  holdTap,
+  type MatchFlags,
+  parseMatching,
+  placeTap,
+  type TapFlags,
+  type Visit,
+  visit,
+} from "../traffic/tap-visit.ts";
 
 interface Options extends TapFlags, MatchFlags {
   service?: string;
@@ -81,7 +89,7 @@ async function record(options: Options, here: Visit, tap: TapStatus): Promise<vo
 }
 
 async function list({ output }: Options, entries: Entry[]): Promise<void> {
-  const yaml = output === "yaml" ? (await import("../yaml-text.ts")).yamlText : undefined;
+  const yaml = output === "yaml" ? (await import("../output/yaml-text.ts")).yamlText : undefined;
   const render = (entry: Entry): string =>
     yaml ? yaml([entry]) : `${output === "json" ? plainJson(entry) : plain(lineOf(entry))}\n`;
   await new Promise((written) => process.stdout.write(entries.map(render).join(""), written));

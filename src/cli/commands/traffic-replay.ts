@@ -9,12 +9,12 @@ import type { Report } from "../../traffic/replay/report.ts";
 import { parseAddress } from "../arguments.ts";
 import { interruption } from "../interruption.ts";
 import { EXIT } from "../options.ts";
-import { print } from "../output.ts";
-import { counted, shellWord } from "../plain-text.ts";
-import { chosenRecording, type RecordingOptions } from "../recording-choice.ts";
-import { replayLines } from "../replay-text.ts";
-import { step, warn } from "../terminal.ts";
-import { portOf } from "../wording.ts";
+import { counted, shellWord } from "../output/plain-text.ts";
+import { print } from "../output/print.ts";
+import { step, warn } from "../output/terminal.ts";
+import { portOf } from "../output/wording.ts";
+import { chosenRecording, type RecordingOptions } from "../traffic/recording-choice.ts";
+import { replayLines } from "../traffic/replay-text.ts";
 
 interface Options extends RecordingOptions {
   to: string;

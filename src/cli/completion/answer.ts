@@ -1,5 +1,5 @@
-import { dropRoot } from "../privileges.ts";
-import { buildProgram } from "../program.ts";
+import { buildProgram } from "../program/program.ts";
+import { dropRoot } from "../root/privileges.ts";
 import { offersFor } from "./offers.ts";
 
 const [THEN_FILES, NO_FILES] = [":0", ":4"];

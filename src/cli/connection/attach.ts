@@ -1,0 +1,73 @@
+import { codeOf, UserError } from "../../base/errors.ts";
+import type { Destination, Summary } from "../../daemon/api.ts";
+import { type DaemonClient, dialDaemon } from "../../daemon/client.ts";
+import { defaultStateDir } from "../../files/state-folder.ts";
+import type { GlobalOptions } from "../options.ts";
+import { shellWord } from "../output/plain-text.ts";
+import type { ConnectionChoice } from "./connection-choice.ts";
+
+/** The running daemon. The command's end closes it. */
+export interface Attached {
+  daemon: DaemonClient;
+  summary: Summary;
+}
+
+const CHOOSING_FLAGS = ["config", "profile", "kubeconfig", "context"] as const;
+
+/** Nothing if no daemon runs, or the one that was starting has failed. */
+export async function findDaemon(): Promise<Attached | undefined> {
+  const daemon = await dialDaemon(defaultStateDir());
+  return daemon?.call("summary", {}).then(
+    (summary) => ({ daemon, summary }),
+    async (error: unknown) => {
+      if (codeOf(error) === "invalid-message") throw refusal({}, "Another version of devtunnel is connected.");
+      await daemon.closed;
+      return undefined;
+    },
+  );
+}
+
+export async function attach(options: GlobalOptions): Promise<Attached> {
+  const attached = await findDaemon();
+  if (!attached) throw new UserError("devtunnel is not connected.", { hint: `Run \`${connectCommand(options)}\`.` });
+  await assertMeant(options, attached.summary);
+  return attached;
+}
+
+/** A command that names no cluster means the connection, whatever the current kube context has become since. */
+export async function assertMeant(options: GlobalOptions, connected: Destination): Promise<void> {
+  if (!CHOOSING_FLAGS.some((flag) => options[flag])) return;
+  const byNameAlone =
+    options.profile === connected.profile && CHOOSING_FLAGS.filter((flag) => options[flag]).length === 1;
+  if (byNameAlone) return;
+  const { chooseConnection } = await import("./connection-choice.ts");
+  assertSameCluster(options, connected, await chooseConnection(options));
+}
+
+export function assertSameCluster(
+  options: GlobalOptions,
+  connected: Destination,
+  { profile, target }: ConnectionChoice,
+): void {
+  // Naming the connection's context is enough, also where the default profile has another name.
+  const sameProfile = profile.name === connected.profile || (options.context && !options.profile);
+  if (sameProfile && target.context === connected.context && target.server === connected.server) return;
+  const wanted = { profile: profile.name, context: target.context, server: target.server };
+  const differing = (["profile", "context", "server"] as const).find((field) => wanted[field] !== connected[field]);
+  const field = differing ?? "profile";
+  throw refusal(options, `devtunnel is connected to the ${field} "${connected[field]}", not "${wanted[field]}".`);
+}
+
+export function refusal(options: Partial<GlobalOptions>, message: string): UserError {
+  return new UserError(message, {
+    hint: `To switch, run \`devtunnel disconnect\` and then \`${connectCommand(options)}\`.`,
+  });
+}
+
+export function connectCommand(options: Partial<GlobalOptions>): string {
+  const flags = [...CHOOSING_FLAGS, "namespace" as const].flatMap((flag) => {
+    const value = options[flag];
+    return value ? [`--${flag}`, shellWord(value)] : [];
+  });
+  return ["devtunnel connect", ...flags].join(" ");
+}

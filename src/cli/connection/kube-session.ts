@@ -1,0 +1,60 @@
+import { UserError } from "../../base/errors.ts";
+import type { Profile } from "../../config/profile.ts";
+import { resolveProfile } from "../../config/resolve.ts";
+import type { AgentQuery } from "../../install/locate.ts";
+import { KubeClient } from "../../kube/client.ts";
+import { loadKubeTarget } from "../../kube/kubeconfig.ts";
+import type { Credential, KubeTarget } from "../../kube/target.ts";
+import { unlessAborted } from "../interruption.ts";
+import type { GlobalOptions } from "../options.ts";
+
+/** What a command's flags, the config file and the kubeconfig come to. */
+export interface Choice {
+  profile: Profile;
+  target: KubeTarget;
+  /** What a credential plugin has given already. */
+  credential?: Credential | undefined;
+}
+
+export interface KubeSession extends Choice {
+  client: KubeClient;
+  agentQuery: AgentQuery;
+}
+
+/** The code of the error for a profile that has no Kubernetes credentials. */
+export const NO_KUBE = "no-kube";
+
+export function noKube(profile: string): UserError {
+  return new UserError(`This needs Kubernetes credentials, and the profile "${profile}" has none.`, {
+    hint: "Add `kubeContext` to the profile, or use one of the type PortForward.",
+    code: NO_KUBE,
+  });
+}
+
+/** For a command that needs Kubernetes credentials. Reads files only. */
+export async function chooseCluster(options: GlobalOptions): Promise<Choice> {
+  return kubeChoice(await resolveProfile(options, process.env));
+}
+
+/** A profile that connects with a token never falls back on the current kube context, which may be another cluster's. */
+export async function kubeChoice(profile: Profile): Promise<Choice> {
+  const { kubeconfig, kubeContext: context, namespace } = profile;
+  if (profile.type !== "PortForward" && !kubeconfig && !context) throw noKube(profile.name);
+  return { profile, target: await loadKubeTarget({ kubeconfig, context, namespace }, process.env) };
+}
+
+/** Runs `work` with the user's own credentials. A credential plugin runs first, while it has the terminal to itself. */
+export async function withKube<T>(
+  { profile, target, credential }: Choice,
+  work: (kube: KubeSession) => Promise<T>,
+  signal?: AbortSignal,
+): Promise<T> {
+  const client = new KubeClient(target, { interactive: true, credential });
+  const agentQuery = { agentNamespace: profile.agent.namespace, namespace: target.namespace };
+  try {
+    await unlessAborted(client.exportCredential(), signal);
+    return await work({ profile, target, client, agentQuery });
+  } finally {
+    client.close();
+  }
+}

@@ -1,0 +1,31 @@
+import type { Summary } from "../../daemon/api.ts";
+import type { GlobalOptions } from "../options.ts";
+import { note, warn } from "../output/terminal.ts";
+import type { GetHelper } from "../root/privileges.ts";
+import { type Attached, connectCommand } from "./attach.ts";
+
+/** Gives a connection without names a root helper, if one can be had. */
+export async function addNames({ daemon, summary }: Attached, getHelper: GetHelper): Promise<Summary> {
+  if (summary.hosts.published) return summary;
+  const { address } = await getHelper();
+  return address ? daemon.call("publishNames", { helperAddress: address }) : summary;
+}
+
+/** Says why cluster names do not work, unless the user asked for that. */
+export async function explainNames(
+  { hosts }: Summary,
+  getHelper: GetHelper,
+  options: Partial<GlobalOptions> = {},
+): Promise<void> {
+  if (hosts.problem) warn(`Cluster names work only through the proxy. ${hosts.problem}`);
+  if (hosts.warning) warn(hosts.warning);
+  const [skipped, ...more] = hosts.published ? hosts.skipped : [];
+  if (skipped) {
+    const others = more.length > 0 ? ` and ${more.length} more` : "";
+    note(`Names left out: ${skipped.name}${others}. \`devtunnel status\` says why.`);
+  }
+  const { unavailable } = hosts.published || hosts.problem ? { unavailable: undefined } : await getHelper();
+  if (!unavailable) return;
+  note(`Going on unprivileged, so cluster names work only through the proxy. ${unavailable}`);
+  note(`To add them, run \`${process.platform === "win32" ? "" : "sudo "}${connectCommand(options)}\`.`);
+}

@@ -1,0 +1,53 @@
+import { UserError } from "../../base/errors.ts";
+import { installAgent } from "../../install/install.ts";
+import { agentProblem, findAgent } from "../../install/locate.ts";
+import { missingRights, refusal } from "../../install/rights.ts";
+import { waitUntilReady } from "../../install/rollout.ts";
+import { agentHome } from "../../install/scope.ts";
+import { unlessAborted } from "../interruption.ts";
+import { confirm, isInteractive, note, step } from "../output/terminal.ts";
+import type { KubeSession } from "./kube-session.ts";
+
+export interface ReadyAgent {
+  namespace: string;
+  /** Whether this command installed it. */
+  installed: boolean;
+}
+
+/** Finds the agent and waits until it is ready. Where there is none it installs one; it never replaces one. */
+export async function readyAgent(kube: KubeSession, yes: boolean, signal: AbortSignal): Promise<ReadyAgent> {
+  const { client, agentQuery } = kube;
+  const found = await step("Looking for the agent", () => unlessAborted(findAgent(client, agentQuery), signal));
+  if (!found) return install(kube, yes, signal);
+  const { namespace } = found;
+  if (!found.pod) {
+    const waited = step("Waiting for the agent's pod", (progress) =>
+      waitUntilReady(client, namespace, progress, signal),
+    );
+    const problem = (await unlessAborted(waited, signal)) ? undefined : await agentProblem(client, namespace);
+    if (problem) throw new UserError(problem, { hint: "See `devtunnel agent status`." });
+  }
+  return { namespace, installed: false };
+}
+
+async function install(kube: KubeSession, yes: boolean, signal: AbortSignal): Promise<ReadyAgent> {
+  const { client, agentQuery, profile, target } = kube;
+  const namespace = agentHome(agentQuery);
+  // An agent that its user cannot reach would be a change for nothing. A WebSocket is checked as `get`.
+  const portForward = { verb: "get", group: "", resource: "pods/portforward", namespace };
+  const missing = await unlessAborted(missingRights(client, [portForward]), signal);
+  if (missing.length > 0)
+    throw refusal("connect", missing, "Ask an admin for that right, or choose another --namespace.");
+
+  const where = `the namespace "${namespace}" of "${target.context}"`;
+  const question = `There is no agent in ${where}. Install it (one small pod, which your team shares)?`;
+  if (!yes && isInteractive() && !(await confirm(question, signal))) {
+    throw new UserError("devtunnel cannot connect without an agent.", {
+      hint: "`devtunnel agent manifest` shows what would be installed.",
+    });
+  }
+  const options = { namespace, namespaces: [target.namespace], image: profile.agent.image };
+  const { changed } = await step("Installing the agent", (progress) => installAgent(client, options, progress, signal));
+  if (changed) note(`Installed the agent in ${where}. \`devtunnel agent uninstall\` removes it.`);
+  return { namespace, installed: changed };
+}

@@ -1,0 +1,105 @@
+import { VERSION } from "../../base/package.ts";
+import type { Intercept, LocalSandbox, Status } from "../../daemon/api.ts";
+import { isMesh } from "../../tunnel/messages.ts";
+import { counted, table } from "../output/plain-text.ts";
+import type { Paint } from "../output/print.ts";
+import { extrasOf, keyUse, namesOf, paintState, portOf, proxyUse } from "../output/wording.ts";
+import { tapRemarks, tapsTable } from "../traffic/tap-text.ts";
+
+const MOST_SKIPPED = 10;
+const USE_SVC = "Such a name works as SERVICE.NAMESPACE.svc, and as it is once you connect with --namespace.";
+
+export function statusText(status: Status, paint: Paint): string[] {
+  const { healthy, profile, context, namespace, agent, socks, proxyAutoConfig, hosts, intercepts } = status;
+  const verdict = healthy ? paint.green("Connected and healthy") : paint.red("Connected, but not healthy");
+  const through = context && context !== profile ? `, context ${context}` : "";
+  const facts = [
+    ["Profile", `${profile}${through}, namespace ${namespace}`],
+    ["Tunnel", tunnelText(status, paint)],
+    ...(agent ? [["Agent", `${agent.pod} in ${agent.namespace}, version ${agent.version}`]] : []),
+    ["Names", namesOf(status)],
+    ["Proxy", `${socks} (SOCKS5 and HTTP), as in: ${proxyUse(status)}`],
+    ...(proxyAutoConfig ? [["Browser", `set its automatic proxy configuration URL to ${proxyAutoConfig}`]] : []),
+    ["Key", keyUse(status)],
+    ...(healthy ? [] : [["Log", status.daemon.log]]),
+  ];
+  const rows = intercepts.map((intercept) => [
+    portOf(intercept),
+    intercept.to,
+    intercept.key,
+    paintState(intercept.state, paint),
+    `${intercept.matched} of ${intercept.seen}`,
+    extrasOf(intercept.rule),
+  ]);
+  const also = rows.some((row) => row.at(-1)) ? "ALSO TAKES" : "";
+  const heading = ["SERVICE", "TO", "KEY", "STATE", "REQUESTS", also].map((cell) => paint.dim(cell));
+  const { version } = status.daemon;
+  const outdated =
+    version === VERSION ? undefined : `The daemon is version ${version}. Connect anew to run ${VERSION}.`;
+  const remarks = [
+    hosts.problem,
+    hosts.warning,
+    outdated,
+    ...status.notices,
+    ...intercepts.flatMap(remarksOn),
+    ...status.taps.flatMap(tapRemarks),
+    ...status.sandboxes.flatMap(remarksOnSandbox),
+  ];
+  const sections = [
+    [verdict, ...table(facts).map((line) => `  ${line}`)],
+    rows.length > 0 ? table([heading, ...rows]) : ["No intercepts."],
+    tapsTable(status.taps, paint),
+    sandboxesText(status.sandboxes, paint),
+    remarks.flatMap((remark) => (remark ? [`${paint.yellow("!")} ${remark}`] : [])),
+    skippedText(status),
+  ];
+  return sections.flatMap((lines, index) => (index > 0 && lines.length > 0 ? ["", ...lines] : lines));
+}
+
+function tunnelText({ tunnel: { state, rttMs, reconnects, reason } }: Status, paint: Paint): string {
+  if (state !== "up") return `${paint.red(state)}${reason ? `: ${reason}` : ""}`;
+  return `up, round trip ${rttMs} ms${reconnects > 0 ? `, ${counted(reconnects, "reconnect")}` : ""}`;
+}
+
+function sandboxesText(sandboxes: LocalSandbox[], paint: Paint): string[] {
+  const rows = sandboxes.flatMap(({ name, routingKey, routes }) =>
+    routes.map((route) => [
+      name,
+      portOf(route),
+      route.to,
+      routingKey,
+      paintState(route.state, paint),
+      `${route.matched}`,
+    ]),
+  );
+  const heading = ["SANDBOX", "SERVICE", "TO", "KEY", "STATE", "REQUESTS"].map((cell) => paint.dim(cell));
+  return rows.length > 0 ? table([heading, ...rows]) : [];
+}
+
+function remarksOnSandbox({ name, status, addresses }: LocalSandbox): string[] {
+  const down = addresses.filter(({ listening }) => !listening);
+  return [
+    ...(status.ready ? [] : [`The sandbox ${name} is not ready: ${status.message || status.reason}`]),
+    ...down.map(({ to }) => `Nothing listens on ${to}, so the requests of the sandbox ${name} fail.`),
+  ];
+}
+
+function remarksOn(intercept: Intercept): string[] {
+  const { state, reason, listening, seen, to } = intercept;
+  const name = portOf(intercept);
+  const remarks = reason ? [`${name}: ${reason}`] : [];
+  if (state === "offline") return [`${name}: until the tunnel is back, the cluster's pods answer your requests.`];
+  if (!listening) remarks.push(`${name}: nothing listens on ${to}, so your requests fail.`);
+  if (seen === 0 && !isMesh(intercept.via) && (state === "active" || state === "unverified")) {
+    remarks.push(`${name} has seen no traffic at all. A caller's connection from before the intercept bypasses it.`);
+  }
+  return remarks;
+}
+
+function skippedText({ hosts: { skipped } }: Status): string[] {
+  if (skipped.length === 0) return [];
+  const rows = skipped.slice(0, MOST_SKIPPED).map(({ name, reason }) => [name, reason]);
+  const more = skipped.length > MOST_SKIPPED ? [`and ${skipped.length - MOST_SKIPPED} more, which -o json lists`] : [];
+  const mend = skipped.some(({ reason }) => reason.endsWith("top-level domain")) ? [USE_SVC] : [];
+  return ["Names left out:", ...[...table(rows), ...more, ...mend].map((line) => `  ${line}`)];
+}

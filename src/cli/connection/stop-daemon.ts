@@ -1,0 +1,102 @@
+import { rmSync } from "node:fs";
+import { codeOf, UserError } from "../../base/errors.ts";
+import { pause } from "../../base/waiting.ts";
+import type { Left } from "../../daemon/api.ts";
+import { type DaemonClient, dialDaemon, FROZEN, frozen, openSocket } from "../../daemon/client.ts";
+import { isRunning, readProcessRecord, removeProcessRecord } from "../../daemon/process-record.ts";
+import { hasSocketFolder, socketPath } from "../../files/state-folder.ts";
+import { isHelperRunning } from "../../host/helper-socket.ts";
+
+const EXIT_MS = 3000;
+const HELPER_EXIT_MS = 10_000;
+const PULSE_MS = 2000;
+
+const KILLED =
+  "The daemon did not answer and was killed. If you had intercepts, the agent sends your requests to the cluster's " +
+  "pods by itself within seconds, and restores each Service within a minute.";
+
+/**
+ * Resolves once the daemon and its helper have ended, to nothing if none ran.
+ * `check` may refuse, after a look at a daemon that answers.
+ */
+export async function stopDaemon(
+  stateDir: string,
+  check?: (daemon: DaemonClient) => Promise<void>,
+): Promise<Left | undefined> {
+  if (!(await holdsSocket(stateDir))) return undefined;
+  const record = readProcessRecord(stateDir);
+  const pid = record?.pid;
+  // A daemon that was merely stopped, as by Ctrl-Z, can still leave its routes in good order.
+  if (pid && process.platform !== "win32") signal(pid, "SIGCONT");
+  let left: Left;
+  try {
+    const daemon = await dialDaemon(stateDir);
+    if (!daemon) return undefined;
+    await check?.(daemon);
+    left = await whileAnswering(daemon, daemon.call("disconnect", {}));
+  } catch (error) {
+    if (codeOf(error) === "peer-gone") left = { left: [], warnings: [] };
+    else if (codeOf(error) === FROZEN) left = await kill(stateDir, pid);
+    else throw error;
+  }
+  if (pid && !(await comesTrue(() => !isRunning(pid), EXIT_MS))) signal(pid, "SIGKILL");
+  if (record?.hasHelper && !(await comesTrue(async () => !(await isHelperRunning()), HELPER_EXIT_MS))) {
+    left.warnings.push("The root helper is still running, so cluster names may remain in the hosts file.");
+  }
+  return left;
+}
+
+/** Only then is the recorded process the daemon, and not one that took a dead daemon's id. */
+async function holdsSocket(stateDir: string): Promise<boolean> {
+  try {
+    const socket = hasSocketFolder(stateDir) ? await openSocket(socketPath(stateDir)) : undefined;
+    socket?.destroy();
+    return socket !== undefined;
+  } catch (error) {
+    if (codeOf(error) === FROZEN) return true;
+    throw error;
+  }
+}
+
+async function kill(stateDir: string, pid: number | undefined): Promise<Left> {
+  if (!pid) throw new UserError("The daemon does not answer.", { hint: "End the program that it runs in." });
+  signal(pid, "SIGKILL");
+  await comesTrue(() => !isRunning(pid), EXIT_MS);
+  removeProcessRecord(stateDir);
+  if (process.platform !== "win32") rmSync(socketPath(stateDir), { force: true });
+  return { left: [], warnings: [KILLED] };
+}
+
+/** Waits for `call` for as long as the daemon shows signs of life. */
+async function whileAnswering<T>(daemon: DaemonClient, call: Promise<T>): Promise<T> {
+  let timer: NodeJS.Timeout | undefined;
+  const silence = new Promise<never>((_, reject) => {
+    let answered = true;
+    timer = setInterval(() => {
+      if (!answered) reject(frozen());
+      answered = false;
+      daemon.call("ping", {}).then(
+        () => {
+          answered = true;
+        },
+        () => {},
+      );
+    }, PULSE_MS);
+  });
+  return Promise.race([call, silence]).finally(() => clearInterval(timer));
+}
+
+function signal(pid: number, name: NodeJS.Signals): void {
+  try {
+    process.kill(pid, name);
+  } catch (error) {
+    if (codeOf(error) !== "ESRCH") throw error;
+  }
+}
+
+async function comesTrue(condition: () => boolean | Promise<boolean>, ms: number): Promise<boolean> {
+  for (const deadline = performance.now() + ms; performance.now() < deadline; await pause(10)) {
+    if (await condition()) return true;
+  }
+  return false;
+}

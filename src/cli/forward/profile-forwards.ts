@@ -1,0 +1,65 @@
+import { messageOf } from "../../base/errors.ts";
+import type { DeclaredForward, Profile } from "../../config/profile.ts";
+import type { DetachedForward } from "../../daemon/forwards/api.ts";
+import { listForwards } from "../../daemon/forwards/client.ts";
+import type { ForwarderLaunch } from "../../daemon/forwards/launch.ts";
+import { defaultStateDir } from "../../files/state-folder.ts";
+import { parseOrder } from "../../forward/order.ts";
+import type { Attached } from "../connection/attach.ts";
+import { type Choice, type KubeSession, kubeChoice, withKube } from "../connection/kube-session.ts";
+import { step, warn } from "../output/terminal.ts";
+import { spawnForwarder } from "./start-forwarder.ts";
+
+/** Shorter than the command's, since `connect` waits for it. */
+const POD_TIMEOUT = "10s";
+
+/** Starts those of the profile's forwards that do not run yet, and returns all that run. A failure only warns. */
+export async function startProfileForwards(
+  { daemon, summary }: Attached,
+  profile: Profile,
+  signal: AbortSignal,
+): Promise<DetachedForward[]> {
+  try {
+    // The connection's credential spares the user a second login.
+    const { kube } = await daemon.call("kube", {});
+    const choice = kube ?? (await kubeChoice({ ...profile, namespace: summary.namespace }));
+    return await startMissing({ ...choice, profile }, signal);
+  } catch (error) {
+    signal.throwIfAborted();
+    warn(`The profile's forwards did not start. ${messageOf(error)}`);
+    return [];
+  }
+}
+
+async function startMissing(choice: Choice, signal: AbortSignal): Promise<DetachedForward[]> {
+  const { forwards: entries = [] } = choice.profile;
+  const { context, namespace } = choice.target;
+  const wanted = new Map(entries.map((entry) => [argumentsOf(entry, namespace), entry]));
+  const { forwards } = await listForwards(defaultStateDir());
+  const running = forwards.filter((forward) => forward.context === context && wanted.has(forward.declared ?? ""));
+  const complain = (declared: string | undefined, why: string): void =>
+    warn(`The profile's forward "${declared}" did not start. ${why}`);
+
+  const orders = [...wanted].flatMap(([declared, entry]): ForwarderLaunch["orders"] => {
+    if (running.some((forward) => forward.declared === declared)) return [];
+    try {
+      const words = [...(entry.target === undefined ? [] : [entry.target]), ...entry.ports];
+      const order = parseOrder({ ...entry, words, podRunningTimeout: entry.podRunningTimeout ?? POD_TIMEOUT });
+      return [{ ...order, namespace: entry.namespace ?? namespace, declared }];
+    } catch (error) {
+      complain(declared, messageOf(error));
+      return [];
+    }
+  });
+  if (orders.length === 0) return running;
+  const start = (kube: KubeSession): ReturnType<typeof spawnForwarder> =>
+    step("Starting the profile's forwards", () => spawnForwarder(kube, orders, signal));
+  const started = await withKube(choice, start, signal);
+  for (const { declared, message } of started.failures) complain(declared, message);
+  return [...running, ...started.forwards];
+}
+
+function argumentsOf({ target, selector, ports, address, namespace }: DeclaredForward, byDefault: string): string {
+  const where = address ? [`--address ${address.join(",")}`] : [];
+  return [target ?? `-l ${selector}`, ...ports, ...where, `-n ${namespace ?? byDefault}`].join(" ");
+}

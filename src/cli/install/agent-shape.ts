@@ -1,0 +1,29 @@
+import { usageError } from "../../base/errors.ts";
+import type { Profile } from "../../config/profile.ts";
+import { type AgentScope, agentHome } from "../../install/scope.ts";
+import type { GlobalOptions } from "../options.ts";
+
+export interface ShapeOptions extends GlobalOptions {
+  namespaces?: string;
+  allNamespaces?: boolean;
+  image?: string;
+}
+
+export interface AgentShape {
+  namespace: string;
+  namespaces: AgentScope | undefined;
+  image: string | undefined;
+}
+
+/** Where `agent install` and `agent manifest` put the agent, and what it serves. */
+export function agentShape(options: ShapeOptions, agent: Profile["agent"], namespace: string): AgentShape {
+  const listed = options.namespaces?.split(",").flatMap((name) => name.trim() || []);
+  if (listed?.length === 0) throw usageError("--namespaces names no namespace.", "Write it as --namespaces shop,db.");
+  const namespaces = options.allNamespaces ? "all" : listed;
+  const home = agentHome({ agentNamespace: agent.namespace, namespace, namespaces });
+  return { namespace: home, namespaces, image: options.image ?? agent.image };
+}
+
+export function scopeText(scope: AgentScope): string {
+  return scope === "all" ? "all namespaces" : scope.join(", ");
+}

@@ -1,0 +1,47 @@
+import { text } from "node:stream/consumers";
+import { usageError } from "../../base/errors.ts";
+import { checkedToken, readCertificates, readTokenFile } from "../../config/gate-target.ts";
+import { absolutePath } from "../../files/user-paths.ts";
+import type { EntranceOptions } from "../../install/entrances.ts";
+import { isOurs } from "../../tokens/token.ts";
+import { gateUrl, travelsInClear } from "../../tunnel/gate-client.ts";
+import type { ExposureFlags } from "./exposure-flags.ts";
+
+export interface EntranceFlags extends ExposureFlags {
+  relay?: string;
+  relayTokenFile?: string;
+  relayCaFile?: string;
+  relayAllowPlaintext?: boolean;
+}
+
+/** Reads the files that the flags name. */
+export async function parseRelay(flags: EntranceFlags): Promise<Pick<EntranceOptions, "relay" | "relayToken">> {
+  const { relay: typed, relayCaFile, relayAllowPlaintext, relayTokenFile } = flags;
+  const relayToken = relayTokenFile === undefined ? undefined : await readAgentToken(relayTokenFile);
+  if (typed === undefined || typed === "none") {
+    if (!relayCaFile && !relayAllowPlaintext) return { relay: typed, relayToken };
+    throw usageError(`${relayCaFile ? "--relay-ca-file" : "--relay-allow-plaintext"} goes with --relay URL.`);
+  }
+  if (!/^(wss?|https?):\/\//i.test(typed) || !URL.canParse(typed)) {
+    throw usageError("--relay takes a URL such as wss://tunnel.example.com, or none.");
+  }
+  const url = gateUrl(typed);
+  if (travelsInClear(url) && !relayAllowPlaintext) {
+    throw usageError(
+      `The agent would send its token unencrypted to ${url}.`,
+      "Use a wss:// URL; or, if you trust the whole way there, add --relay-allow-plaintext.",
+    );
+  }
+  const ca = relayCaFile && (await readCertificates(absolutePath(relayCaFile, ".", process.env)));
+  return { relay: { url, ca }, relayToken };
+}
+
+async function readAgentToken(file: string): Promise<string> {
+  if (isOurs(file)) throw usageError("--relay-token-file takes a file, not the token itself.");
+  const token =
+    file === "-"
+      ? checkedToken(await text(process.stdin), "standard input")
+      : await readTokenFile(absolutePath(file, ".", process.env));
+  if (isOurs(token)) return token;
+  throw usageError("What --relay-token-file names is no token from `devtunnel token create`.");
+}

@@ -1,0 +1,42 @@
+import { UserError } from "../../base/errors.ts";
+import { nearest, suggest } from "../../base/suggest.ts";
+import { unlessForbidden } from "../../install/resources.ts";
+import { ROLE_LABEL } from "../../kube/agent-pod.ts";
+import type { Cluster } from "../../kube/cluster.ts";
+import { suggestNamesake } from "../../kube/namesake.ts";
+import { SERVICES } from "../../kube/objects.ts";
+import type { ServiceName } from "../../tunnel/messages.ts";
+
+/** Catches a misspelt Service or port before anything is installed for it. All else is for the agent to judge. */
+export async function checkService(
+  cluster: Cluster,
+  { service, namespace }: ServiceName,
+  ports: string[],
+): Promise<void> {
+  const all = await unlessForbidden(cluster.list(SERVICES, { namespace }));
+  if (!all) return;
+  const services = all.filter(({ metadata }) => !metadata.labels[ROLE_LABEL]);
+  const found = services.find(({ metadata }) => metadata.name === service);
+  if (!found) {
+    const names = services.map(({ metadata }) => metadata.name);
+    const elsewhere = nearest(service, names) ? undefined : await findNamesake(cluster, { service, namespace });
+    throw new UserError(`There is no Service "${service}" in the namespace "${namespace}".`, {
+      hint: elsewhere ?? suggest(service, names) ?? "That namespace has no Services; choose another with --namespace.",
+    });
+  }
+  const known = found.spec.ports.flatMap(({ port, name }) => (name ? [String(port), name] : [String(port)]));
+  const wrong = ports.find((port) => !known.includes(port));
+  if (wrong === undefined) return;
+  const meant = found.spec.ports.find(({ targetPort }) => String(targetPort) === wrong);
+  throw new UserError(`The Service "${service}" has no port "${wrong}".`, {
+    hint: meant ? `That is its pods' port. Use --port ${meant.port}.` : suggest(wrong, known),
+  });
+}
+
+async function findNamesake(cluster: Cluster, { service, namespace }: ServiceName): Promise<string | undefined> {
+  const everywhere = (await unlessForbidden(cluster.list(SERVICES, {}))) ?? [];
+  return suggestNamesake(
+    { name: service, namespace },
+    everywhere.map(({ metadata }) => metadata),
+  );
+}

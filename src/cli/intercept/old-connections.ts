@@ -1,0 +1,152 @@
+import { codeOf, messageOf, UserError } from "../../base/errors.ts";
+import { pause } from "../../base/waiting.ts";
+import type { KubeClient } from "../../kube/client.ts";
+import type { Pod } from "../../kube/objects.ts";
+import { type Diverted, isMesh } from "../../tunnel/messages.ts";
+import { type Caller, examineCallers, findBlocked, podView } from "../../workload/callers.ts";
+import { assertMayRestart, restartWorkloads } from "../../workload/restart.ts";
+import type { Attached } from "../connection/attach.ts";
+import { connectionChoice } from "../connection/connection-kube.ts";
+import { withKube } from "../connection/kube-session.ts";
+import { unlessAborted } from "../interruption.ts";
+import { counted } from "../output/plain-text.ts";
+import { confirm, isInteractive, step } from "../output/terminal.ts";
+
+export interface CallerFlags {
+  /** Left out: ask on a terminal, if that would help. */
+  restart?: boolean;
+  checkCallers?: boolean;
+  force?: boolean;
+}
+
+/** What became of the callers of a Service that has just been diverted. */
+export interface Settled {
+  /** `bypassing` is null if they were not all looked at. */
+  callers: { bypassing: Caller[] | null; restarted: string[] };
+  warnings: string[];
+  /** Why the restart failed. The Service stays diverted. */
+  failure?: unknown;
+}
+
+export interface Diverting {
+  attached: Attached;
+  diverted: Diverted;
+  wasEnabled?: boolean;
+  /** Takes back what the command has done. */
+  undo(): Promise<unknown>;
+  signal: AbortSignal;
+}
+
+const BLOCKED = "callers-blocked";
+const WATCH_EVERY_MS = 1500;
+
+/** Call it before anything changes. */
+export async function assertRestartable(attached: Attached, namespace: string, signal: AbortSignal): Promise<void> {
+  const check = ({ client }: { client: KubeClient }): Promise<void> => assertMayRestart(client, namespace);
+  await unlessAborted(withKube(await connectionChoice(attached), check, signal), signal);
+}
+
+/** Finds callers that bypass the agent, and moves them if asked to. If any cannot reach it, this undoes and rejects. */
+export async function settleCallers(flags: CallerFlags, diverting: Diverting): Promise<Settled> {
+  const { attached, diverted, signal } = diverting;
+  const unchecked = { bypassing: null, restarted: [] };
+  // A mesh routes each request anew, so no connection bypasses it.
+  const skips = flags.checkCallers === false || isMesh(diverted.diversion.via);
+  if (skips && !flags.restart) return { callers: unchecked, warnings: [] };
+  try {
+    const choice = await connectionChoice(attached);
+    return await withKube(choice, ({ client }) => unlessAborted(settle(client, flags, diverting), signal), signal);
+  } catch (error) {
+    if (codeOf(error) === BLOCKED) throw await rollBack(diverting, messageOf(error));
+    if (signal.aborted || flags.restart) return { callers: unchecked, warnings: [], failure: error };
+    return { callers: unchecked, warnings: [cannotLook(diverted, messageOf(error))] };
+  }
+}
+
+async function settle(client: KubeClient, flags: CallerFlags, diverting: Diverting): Promise<Settled> {
+  const { diverted, signal } = diverting;
+  const { service, namespace } = diverted.diversion;
+  const { bypassing, blocked, recent, unknown } =
+    flags.checkCallers === false
+      ? { bypassing: [], blocked: [], recent: [], unknown: undefined }
+      : await step("Looking at its callers", () =>
+          examineCallers(podView(client), { ...diverted.workload, namespace }, { isNew: !diverting.wasEnabled }),
+        );
+  assertNoneBlocked(blocked, service);
+
+  const found = bypassing.length > 0 ? bypassText(bypassing, service) : undefined;
+  const question = `${found} Restart the pods of ${service}, which your team shares, so that callers dial again?`;
+  const wanted = flags.restart ?? (found && isInteractive() && (await confirm(question, signal, { byDefault: false })));
+  const left: Settled = {
+    callers: { bypassing: unknown && !found ? null : bypassing, restarted: [] },
+    warnings: [
+      ...(found ? [`${found} Add --restart to roll the pods of ${service} once, or restart the caller.`] : []),
+      ...(unknown ? [cannotLook(diverted, unknown)] : []),
+    ],
+  };
+  if (!wanted) return left;
+  try {
+    const restarted = await restartWatching(client, diverting, recent, flags.force === true);
+    return { callers: { bypassing: [], restarted }, warnings: [] };
+  } catch (failure) {
+    if (codeOf(failure) === BLOCKED) throw failure;
+    return { ...left, warnings: found ? [found] : [], failure };
+  }
+}
+
+/** A caller with a pool dials the agent for the first time now, so only now does it show whether it can. */
+async function restartWatching(
+  client: KubeClient,
+  diverting: Diverting,
+  callers: Pod[],
+  force: boolean,
+): Promise<string[]> {
+  const { diversion, workload } = diverting.diverted;
+  const { service, namespace } = diversion;
+  const over = new AbortController();
+  const signal = AbortSignal.any([diverting.signal, over.signal]);
+  const watch = async (): Promise<void> => {
+    do {
+      await pause(WATCH_EVERY_MS, signal);
+      assertNoneBlocked(await findBlocked(podView(client), { ...workload, namespace }, callers), service);
+    } while (!signal.aborted);
+  };
+  return step(`Restarting the pods of ${service}`, async (progress) => {
+    const restart = { namespace, service, selector: workload.selector, force, progress, signal };
+    const end = (): void => over.abort();
+    const [names] = await Promise.all([restartWorkloads(client, restart).finally(end), watch()]).finally(end);
+    return names;
+  });
+}
+
+function assertNoneBlocked(blocked: string[], service: string): void {
+  if (blocked.length === 0) return;
+  throw new UserError(`New connections from ${blocked.join(", ")} to ${service} do not reach the agent`, {
+    code: BLOCKED,
+  });
+}
+
+async function rollBack({ attached, diverted, undo }: Diverting, why: string): Promise<UserError> {
+  const { service, namespace } = diverted.diversion;
+  await step(`Restoring ${service}`, undo);
+  const { diversions } = await attached.daemon.call("list", {});
+  const state = diversions.find((each) => each.service === service && each.namespace === namespace)?.state;
+  if (state !== undefined && state !== "restoring") {
+    return new UserError(`${why}. Your change was taken back, but another route or \`enable\` keeps it diverted.`, {
+      hint: `Run \`devtunnel disable ${service}.${namespace}\`, and ask whoever \`devtunnel list\` shows to leave.`,
+    });
+  }
+  return new UserError(`${why}, so it ${state ? "is being" : "was"} restored.`, {
+    hint: "A NetworkPolicy or a mesh is probably in the way. Let its callers reach pods labelled devtunnel/role=agent.",
+  });
+}
+
+function bypassText(callers: Caller[], service: string): string {
+  const named = callers.map(({ name, connections }) => `${name} (${counted(connections, "connection")})`).join(", ");
+  const verb = callers.length === 1 ? "bypasses" : "bypass";
+  return `${named} still ${verb} the agent: requests on connections opened earlier go straight to the pods of ${service}.`;
+}
+
+function cannotLook({ diversion: { service } }: Diverted, why: string): string {
+  return `Cannot look for old connections, which bypass the agent until they close or ${service} restarts. ${why}`;
+}

@@ -1,0 +1,51 @@
+import { UserError, usageError } from "../../base/errors.ts";
+import type { InterceptOrder } from "../../daemon/api.ts";
+import { quoted } from "../../routing/describe.ts";
+import { parseAddress, parsePorts } from "../arguments.ts";
+import type { Attached } from "../connection/attach.ts";
+
+export interface RemoteFlags {
+  to?: string;
+  port?: string[];
+  remote?: string;
+  cleanup?: boolean;
+}
+
+type Ports = InterceptOrder["ports"];
+
+const REMOTE = /^(?:(pods?|po)\/|(?:svc|services?)\/|http:\/\/)?((?:[\w.-]+|\[[\da-f:.]+\]):\d+)\/?$/i;
+
+/** Where each port goes: to its own local address if it has one, and else to `--to` or `--remote`. */
+export function parseTargets({ to, port = [], remote, cleanup }: RemoteFlags): Ports {
+  const [, pod, address] = REMOTE.exec(remote ?? "") ?? [];
+  if (remote !== undefined && address === undefined) {
+    throw usageError(`${quoted(remote)} is not an address in the cluster.`, "Write it as HOST:PORT or pod/NAME:PORT.");
+  }
+  if (cleanup && !pod) throw usageError("--cleanup deletes a pod, so it needs --remote pod/NAME:PORT.");
+  if (address === undefined) return parsePorts(port, to);
+  if (port.some((text) => text.includes("="))) {
+    throw usageError("With --remote, a --port cannot have a local address.", "Intercept that port on its own.");
+  }
+  const target = { ...parseAddress(address), remote: pod ? ("pod" as const) : ("host" as const) };
+  return parsePorts(port, address).map((each) => ({ ...each, to: target }));
+}
+
+/** Has the pod that these ports go to deleted when they are left. Throws now if that could not be done. */
+export async function withCleanup(attached: Attached, namespace: string, ports: Ports): Promise<Ports> {
+  const [{ connectionChoice }, { withKube }, { PODS }] = await Promise.all([
+    import("../connection/connection-kube.ts"),
+    import("../connection/kube-session.ts"),
+    import("../../kube/objects.ts"),
+  ]);
+  const name = ports[0]?.to.host ?? "";
+  const cleanup = await withKube(await connectionChoice(attached), async ({ client }) => {
+    const [pod, mayDelete] = await Promise.all([
+      client.get(PODS, namespace, name),
+      client.can({ verb: "delete", group: "", resource: "pods", namespace, name }),
+    ]);
+    if (!pod) throw new UserError(`There is no pod "${name}" in the namespace ${namespace}.`);
+    if (mayDelete) return pod.metadata.uid;
+    throw new UserError(`You may not delete pods in the namespace ${namespace}.`, { hint: "Leave out --cleanup." });
+  });
+  return ports.map((each) => ({ ...each, to: { ...each.to, cleanup } }));
+}

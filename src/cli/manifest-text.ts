@@ -1,9 +1,0 @@
-import type { GlobalOptions } from "./options.ts";
-import { plainJson } from "./plain-text.ts";
-import { yamlText } from "./yaml-text.ts";
-
-/** For `kubectl apply`. */
-export function manifestText(items: object[], { output }: Pick<GlobalOptions, "output">): string {
-  if (output !== "json") return items.map(yamlText).join("---\n");
-  return `${plainJson({ apiVersion: "v1", kind: "List", items }, 2)}\n`;
-}

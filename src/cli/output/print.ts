@@ -1,0 +1,27 @@
+import type { GlobalOptions } from "../options.ts";
+import { plainData, plainJson } from "./plain-text.ts";
+import { isDecorated } from "./terminal.ts";
+
+export type Paint = Record<"bold" | "dim" | "green" | "yellow" | "red", (text: string) => string>;
+
+export const NO_PAINT: Paint = { bold: String, dim: String, green: String, yellow: String, red: String };
+
+/** Writes a command's result to stdout. `render` gives the text form, from a copy that is free of terminal escapes. */
+export async function print<T>(
+  { output }: Pick<GlobalOptions, "output">,
+  result: T,
+  render: (result: T, paint: Paint) => string[],
+): Promise<void> {
+  if (output === "json") {
+    process.stdout.write(`${plainJson(result, 2)}\n`);
+  } else if (output === "yaml") {
+    process.stdout.write((await import("./yaml-text.ts")).yamlText(result));
+  } else {
+    const paint = isDecorated(process.stdout) ? (await import("chalk")).default : NO_PAINT;
+    process.stdout.write(
+      render(plainData(result), paint)
+        .map((line) => `${line}\n`)
+        .join(""),
+    );
+  }
+}

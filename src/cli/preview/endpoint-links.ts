@@ -1,0 +1,55 @@
+import { codeOf } from "../../base/errors.ts";
+import type { Summary } from "../../daemon/api.ts";
+import type { LinkReport, Links, PreviewCall, Subject } from "../../preview/calls.ts";
+import type { RouteGroupReport, SandboxReport } from "../../sandbox/calls.ts";
+import type { Endpoint } from "../../sandbox/fields.ts";
+import type { GlobalOptions } from "../options.ts";
+import { plainData } from "../output/plain-text.ts";
+import { type Paint, print } from "../output/print.ts";
+import { warn } from "../output/terminal.ts";
+import type { Reach } from "../sandbox/sandbox-reach.ts";
+import { reportComment, wantsMarkdown } from "./preview-markdown.ts";
+
+type Report = SandboxReport | RouteGroupReport;
+
+export interface LinkedEndpoint extends Endpoint {
+  url?: string | undefined;
+  preview?: Pick<LinkReport, "id" | "state" | "expiresAt">;
+}
+
+const NONE: Links = { links: [], warnings: [] };
+
+/** Prints a sandbox or route group, with the preview link of each endpoint. */
+export async function printWithLinks<R extends Report>(
+  options: GlobalOptions,
+  { previews, connection }: Reach,
+  report: R,
+  render: (report: R, paint: Paint, connection: Summary | undefined) => string[],
+): Promise<void> {
+  const { links, warnings } = await linksOf(previews, report);
+  const endpoints = report.endpoints.map((each) => linked(each, links));
+  await print(options, { ...report, endpoints }, (shown, paint) =>
+    wantsMarkdown(options) ? reportComment(shown, plainData(links)) : render(shown, paint, connection),
+  );
+  for (const warning of warnings) warn(warning);
+  if (wantsMarkdown(options) && links.length + warnings.length === 0) {
+    warn(`It has no preview links. \`devtunnel preview --${subjectOf(report).type} ${report.name}\` says why.`);
+  }
+}
+
+async function linksOf(previews: PreviewCall, report: Report): Promise<Links> {
+  if (report.endpoints.length === 0 || report.status.reason.startsWith("Delet")) return NONE;
+  return previews("endpoints", subjectOf(report)).catch((error: unknown) =>
+    codeOf(error) === "unknown-call" ? NONE : Promise.reject(error),
+  );
+}
+
+function subjectOf(report: Report): Subject {
+  return { type: "workloads" in report ? "sandbox" : "routegroup", name: report.name };
+}
+
+function linked(endpoint: Endpoint, links: LinkReport[]): LinkedEndpoint {
+  const link = links.find((each) => each.endpoint === endpoint.name);
+  if (!link) return endpoint;
+  return { ...endpoint, url: link.url, preview: { id: link.id, state: link.state, expiresAt: link.expiresAt } };
+}

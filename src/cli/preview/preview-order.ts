@@ -1,0 +1,64 @@
+import * as v from "valibot";
+import { usageError } from "../../base/errors.ts";
+import { ENTRY_PATH, splitEntry } from "../../gate/preview-address.ts";
+import { LINK_ID, parseToken } from "../../gate/preview-token.ts";
+import { LandingPath, type LinkOrder, LONGEST_LIFE_MS, type Subject } from "../../preview/calls.ts";
+import { quoted } from "../../routing/describe.ts";
+import { Key } from "../../routing/rule.ts";
+import { durationMs, Name } from "../../sandbox/fields.ts";
+import { parseService } from "../arguments.ts";
+import type { GlobalOptions } from "../options.ts";
+import { parseName } from "../sandbox/sandbox-names.ts";
+
+export interface SubjectOptions extends GlobalOptions {
+  sandbox?: string;
+  routegroup?: string;
+}
+
+export interface PreviewOptions extends SubjectOptions {
+  service?: string;
+  ttl?: string;
+  port?: string;
+  path?: string;
+  key?: string;
+}
+
+export function parseSubject({ sandbox, routegroup }: SubjectOptions): Subject | undefined {
+  if (sandbox !== undefined) return { type: "sandbox", name: parseName(sandbox) };
+  return routegroup === undefined ? undefined : { type: "routegroup", name: parseName(routegroup) };
+}
+
+export function parseOrder(options: PreviewOptions): Omit<LinkOrder, "defaultNamespace"> {
+  const { service, ttl, port, path, key } = options;
+  if (key !== undefined && !v.is(Key, key)) throw usageError(`${quoted(key)} is not a routing key.`);
+  if (port !== undefined && !v.is(Name, port)) {
+    throw usageError(`--port ${quoted(port)} names no port.`, "Write it as --port 80 or --port http.");
+  }
+  return {
+    ...(service !== undefined && parseService(service, undefined)),
+    subject: parseSubject(options),
+    key,
+    port,
+    path: path === undefined ? undefined : parsePath(path),
+    lifeMs: ttl === undefined ? undefined : parseLife(ttl),
+  };
+}
+
+/** Never repeats what it refuses, which may be most of a secret. */
+export function parseLinkId(typed: string): string {
+  const id = LINK_ID.test(typed) ? typed : parseToken(splitEntry(typed.split(ENTRY_PATH)[1] ?? "").token)?.id;
+  if (id) return id;
+  throw usageError("That is neither a link's id nor its whole URL.", "`devtunnel preview list` shows both.");
+}
+
+function parseLife(typed: string): number {
+  const ms = durationMs(typed);
+  if (ms !== undefined && ms <= LONGEST_LIFE_MS) return ms;
+  throw usageError(`${quoted(typed)} is not a time of up to 30 days.`, "Write --ttl as 30m, 4h, 2d or 1w.");
+}
+
+function parsePath(typed: string): string {
+  const path = typed.replace(/[^!-~]+/g, encodeURIComponent);
+  if (v.is(LandingPath, path)) return path;
+  throw usageError(`${quoted(typed)} is not a path of up to 500 characters.`, "Write it as --path /cart.");
+}

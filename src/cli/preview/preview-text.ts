@@ -1,0 +1,42 @@
+import type { LinkReport } from "../../preview/calls.ts";
+import { table } from "../output/plain-text.ts";
+import type { Paint } from "../output/print.ts";
+import { span } from "../sandbox/sandbox-text.ts";
+
+const NOUNS: Record<string, string> = { sandbox: "sandbox", routegroup: "route group" };
+
+/** The URL alone for one link, so that `$(devtunnel preview)` is the link. */
+export function urlLines(links: LinkReport[]): string[] {
+  return table(links.map(({ endpoint = "", url = "" }) => (links.length === 1 ? [url] : [endpoint, url])));
+}
+
+export function aboutLink(link: LinkReport): string {
+  const { id, type, name, key } = link;
+  const what = name === undefined ? `your key ${key}` : `the ${NOUNS[type]} ${name}`;
+  const end = `until it expires in ${timeLeft(link)}, or \`devtunnel preview revoke ${id}\``;
+  return `Anyone with the link can use ${entryOf(link)} with ${what}, ${end}.`;
+}
+
+export function linkTable(links: LinkReport[], paint: Paint): string[] {
+  if (links.length === 0) return ["There are no preview links."];
+  return table([
+    ["ID", "SHOWS", "ENTERS AT", "STATE", "MADE BY", "EXPIRES", "URL"].map((text) => paint.dim(text)),
+    ...links.map((link) => [
+      link.id,
+      `${NOUNS[link.type] ?? "key"} ${link.name ?? link.key}`,
+      entryOf(link),
+      (link.state === "active" ? paint.green : paint.yellow)(link.state.replaceAll("-", " ")),
+      link.createdBy,
+      `in ${timeLeft(link)}`,
+      link.url ?? "-",
+    ]),
+  ]);
+}
+
+export function entryOf({ service, namespace, port }: LinkReport): string {
+  return `${service}.${namespace}:${port}`;
+}
+
+function timeLeft({ expiresAt }: LinkReport): string {
+  return span(Date.parse(expiresAt) - Date.now());
+}

@@ -1,0 +1,36 @@
+import { type Command, Option } from "commander";
+import { usageError } from "../../base/errors.ts";
+import type { Runs } from "./command-parts.ts";
+
+// The flags of `preview`.
+
+/** The commands whose result can be a comment for a pull request. */
+const WITH_MARKDOWN = ["devtunnel preview", "sandbox get", "routegroup get"];
+
+export function addPreviewCommands(program: Command, runs: Runs): void {
+  const preview = ofSubject(program.command("preview [service]"), "show this")
+    .description("Print a link that shows your intercepts, or a sandbox, in a plain browser")
+    .option("--ttl <time>", "how long it works, up to 30d (default: 1d for intercepts, else 7d)")
+    .option("--port <port>", "the port of the Service, by number or name")
+    .option("--path <path>", "the page that it opens")
+    .addOption(new Option("--key <key>", "which of your intercepts' keys").conflicts(["sandbox", "routegroup"]))
+    .action(runs(() => import("../commands/preview.ts")));
+  ofSubject(preview.command("list"), "only those of this")
+    .description("Show the links that have not ended")
+    .action(runs(() => import("../commands/preview-list.ts")));
+  ofSubject(preview.command("revoke [link]"), "all those of this")
+    .description("End a link, named by its id or URL, and cut its open connections")
+    .action(runs(() => import("../commands/preview-revoke.ts")));
+
+  program.hook("preAction", (_, command) => {
+    if (program.opts().output !== "markdown" || WITH_MARKDOWN.includes(`${command.parent?.name()} ${command.name()}`))
+      return;
+    throw usageError("Only `preview`, `sandbox get` and `routegroup get` print markdown.", "Use text, json or yaml.");
+  });
+}
+
+function ofSubject(command: Command, phrase: string): Command {
+  return command
+    .option("--sandbox <name>", `${phrase} sandbox`)
+    .addOption(new Option("--routegroup <name>", `${phrase} route group`).conflicts("sandbox"));
+}

@@ -1,0 +1,208 @@
+import { Argument, Command, Option } from "commander";
+import { VERSION } from "../../base/package.ts";
+import { FORMATS } from "../options.ts";
+import { plainLines } from "../output/plain-text.ts";
+import { setVerbose } from "../output/terminal.ts";
+import { type CommandModule, collect } from "./command-parts.ts";
+import { extensionCommand } from "./extension-command.ts";
+import { arrangeHelp } from "./help.ts";
+import { addPreviewCommands } from "./preview-commands.ts";
+import { forwardCommand, proxyCommand, withOutboundFlags } from "./reach-commands.ts";
+import { addRelayCommands, withEntranceFlags } from "./relay-commands.ts";
+import { envCommand, getEnvCommand, getFilesCommand, runCommand } from "./run-commands.ts";
+import { addSandboxCommands } from "./sandbox-commands.ts";
+import { addOverrideCommand, addRecordCommand, addTraceCommand, type SharedFlags } from "./tap-commands.ts";
+import { addTrafficCommands } from "./traffic-commands.ts";
+
+// Every command and flag. A command's code is a file in commands/, which loads only when that command runs.
+
+const SHARED_FLAGS: SharedFlags = { matching, diverting, connecting };
+
+export function buildProgram(): Command {
+  const program = new Command("devtunnel")
+    .description("Develop one service on your laptop against a shared Kubernetes cluster.")
+    .version(VERSION, "-V, --version", "print the version")
+    .helpOption("-h, --help", "show help")
+    .option("--config <file>", "the file that holds your profiles")
+    .option("--profile <name>", "the profile to use (also --cluster)")
+    .addOption(new Option("--cluster <name>").hideHelp().conflicts("profile"))
+    .option("--kubeconfig <file>", "the kubeconfig to use")
+    .option("--context <name>", "the kube context to use")
+    .option("-n, --namespace <name>", "the namespace to work in")
+    .addOption(new Option("-o, --output <format>", "how to print the result").choices(FORMATS).default("text"))
+    .option("-v, --verbose", "show each step, and an error's stack trace")
+    .configureHelp({ showGlobalOptions: true })
+    .configureOutput({ outputError: (text, write) => write(plainLines(text).replace(/^error:/, "Error:")) })
+    .exitOverride();
+
+  addConnectionCommands(program);
+  addInterceptCommands(program);
+  forwardCommand(program).action(runs(() => import("../commands/forward.ts")));
+  const run = connecting(diverting(matching(runCommand(program))));
+  run.action(runs(() => import("../commands/run.ts"), { keepsRoot: true }));
+  envCommand(program).action(runs(() => import("../commands/env.ts")));
+  const sandbox = addSandboxCommands(program, runs, viaOption());
+  getEnvCommand(sandbox).action(runs(() => import("../commands/sandbox-get-env.ts")));
+  getFilesCommand(sandbox).action(runs(() => import("../commands/sandbox-get-files.ts")));
+  addOverrideCommand(program, runs, SHARED_FLAGS);
+  addRecordCommand(addTrafficCommands(program, runs), runs, SHARED_FLAGS);
+  addTraceCommand(program, runs, SHARED_FLAGS);
+  addPreviewCommands(program, runs);
+  extensionCommand(program).action(runs(() => import("../commands/extension.ts")));
+  addRepairCommands(program);
+  addAgentCommands(program.command("agent").description("Manage the agent, devtunnel's one pod in the cluster"));
+  addRelayCommands(program, runs);
+  program
+    .command("demo")
+    .description("Try it on a built-in sample cluster: no Kubernetes, no root")
+    .option("--once", "check the answers and exit")
+    .action(runs(() => import("../commands/demo.ts")));
+  program
+    .command("completion")
+    .description("Print the script that completes commands, flags and names at Tab")
+    .addArgument(new Argument("<shell>", "your shell").choices(["bash", "zsh", "fish"]))
+    .action(runs(() => import("../commands/completion.ts")));
+  const local = program.command("local").description("The same commands, for scripts written for Signadot");
+  addConnectionCommands(local);
+  addOverrideCommand(local, runs, SHARED_FLAGS);
+  arrangeHelp(program);
+  return program;
+}
+
+function addConnectionCommands(parent: Command): void {
+  withOutboundFlags(connecting(parent.command("connect")))
+    .description("Open the tunnel, and make cluster names work on this machine")
+    .option("--foreground", "stay attached, and disconnect at Ctrl-C")
+    .action(runs(() => import("../commands/connect.ts"), { keepsRoot: true }));
+  parent
+    .command("status")
+    .description("Check your connection and intercepts; exits with 3 unless all is well")
+    .action(runs(() => import("../commands/status.ts")));
+  parent
+    .command("disconnect")
+    .description("Undo all that connect, intercept and forward --detach did; the agent stays")
+    .option("--clean-local-sandboxes", "first delete the sandboxes whose local workloads go to this machine")
+    .action(runs(() => import("../commands/disconnect.ts")));
+  proxyCommand(parent).action(runs(() => import("../commands/proxy.ts"), { keepsRoot: true }));
+}
+
+function addInterceptCommands(parent: Command): void {
+  const intercept = parent
+    .command("intercept <service>")
+    .description("Send the Service's requests that carry your key to this machine")
+    .option("--to <address>", "your local server: host:port, :port or port")
+    .addOption(new Option("--remote <address>", "answer from the cluster: host:port or pod/name:port").conflicts("to"))
+    .option("--mirror", "let the cluster answer, and send your server a copy")
+    .option("--sandbox <name>", "with --mirror: copy this sandbox's requests")
+    .option("--cleanup", "delete the --remote pod on leaving")
+    .option("--port <port[=address]>", "a port of the Service, by number or name; repeatable", collect);
+  connecting(diverting(matching(intercept))).action(
+    runs(() => import("../commands/intercept.ts"), { keepsRoot: true }),
+  );
+  parent
+    .command("leave [service]")
+    .description("End your intercept of a Service, or all of yours")
+    .action(runs(() => import("../commands/leave.ts")));
+  parent
+    .command("list")
+    .description("Show everyone's routes on the agent")
+    .action(runs(() => import("../commands/list.ts")));
+  diverting(parent.command("enable <service>"))
+    .description("Keep a Service on the agent between intercepts")
+    .action(runs(() => import("../commands/enable.ts")));
+  parent
+    .command("disable <service>")
+    .description("Undo enable")
+    .action(runs(() => import("../commands/disable.ts")));
+}
+
+function addRepairCommands(parent: Command): void {
+  parent
+    .command("doctor")
+    .description("Find what is wrong, and say how to mend it; changes nothing")
+    .action(runs(() => import("../commands/doctor.ts")));
+  parent
+    .command("cleanup")
+    .description("Remove what a crash left on this machine, and restore Services whose agent is gone")
+    .option("-A, --all-namespaces", "look for such Services in every namespace")
+    .addOption(new Option("--local", "leave the cluster alone").conflicts("allNamespaces"))
+    .action(runs(() => import("../commands/cleanup.ts"), { keepsRoot: true }));
+}
+
+function addAgentCommands(agent: Command): void {
+  withEntranceFlags(shaping(agent.command("install")))
+    .description("Install the agent, or upgrade it to this version")
+    .action(runs(() => import("../commands/agent-install.ts")));
+  agent
+    .command("uninstall")
+    .description("Restore every diverted Service, and remove the agent")
+    .action(runs(() => import("../commands/agent-uninstall.ts")));
+  agent
+    .command("status")
+    .description("Show whether the agent runs; exits with 3 unless it is ready")
+    .action(runs(() => import("../commands/agent-status.ts")));
+  withEntranceFlags(shaping(agent.command("manifest")))
+    .description("Print the agent's objects, for kubectl apply or Git")
+    .action(runs(() => import("../commands/agent-manifest.ts")));
+  agent
+    .command("logs")
+    .description("Print the agent's log")
+    .option("-f, --follow", "go on printing new lines")
+    .option("--tail <lines>", "start with only the last lines")
+    .action(runs(() => import("../commands/agent-logs.ts")));
+}
+
+function connecting(command: Command): Command {
+  return command
+    .option("--unprivileged", "use no root: cluster names then work only through the proxy")
+    .option("-y, --yes", "install a missing agent without asking");
+}
+
+function matching(command: Command): Command {
+  return command
+    .option("--key <key>", "the routing key, in place of your own")
+    .option("--header <name=value>", "also take requests with this header; repeatable", collect)
+    .option("--cookie <name=value>", "also take requests with this cookie; repeatable", collect)
+    .option("--query <name=value>", "also take requests with this query parameter; repeatable", collect)
+    .option("--path <prefix>", "also take requests below this path; repeatable", collect)
+    .option("--client-ip <cidr>", "also take requests from these addresses; repeatable", collect)
+    .addOption(new Option("--match <how>", "how many matchers must hold").choices(["any", "all"]).default("any"))
+    .option("--all", "take all that no other route takes, also where it is not HTTP");
+}
+
+function diverting(command: Command): Command {
+  return command
+    .addOption(viaOption())
+    .option("--force", "go ahead where diverting changes who may call the Service, or which pod a caller gets")
+    .option("--restart", "then roll the Service's pods once, so that callers with old connections dial again")
+    .option("--no-restart", "do not offer that")
+    .option("--no-check-callers", "do not look into pods for callers that bypass the agent or cannot reach it");
+}
+
+function viaOption(): Option {
+  return new Option("--via <way>", "how to divert the Service; in a mesh: --via istio").choices([
+    "selector",
+    "slices",
+    "istio",
+    "gateway",
+  ]);
+}
+
+function shaping(command: Command): Command {
+  return command
+    .option("--namespaces <a,b>", "serve these namespaces")
+    .addOption(new Option("--all-namespaces", "serve every namespace").conflicts("namespaces"))
+    .option("--image <image>", "the Node image to run the agent in");
+}
+
+/** Under sudo a command runs as the invoking user. One that `keepsRoot` must give root up itself, as its first step. */
+function runs(load: () => Promise<CommandModule>, { keepsRoot = false } = {}): (this: Command) => Promise<void> {
+  return async function (this: Command): Promise<void> {
+    const { cluster, ...flags } = this.optsWithGlobals();
+    const named = this.registeredArguments.map((argument, index) => [argument.name(), this.processedArgs[index]]);
+    setVerbose(flags.verbose === true);
+    if (!keepsRoot && process.getuid?.() === 0) (await import("../root/privileges.ts")).dropRoot();
+    const { run } = await load();
+    await run({ profile: cluster, ...flags, ...Object.fromEntries(named) } as never);
+  };
+}

@@ -1,0 +1,75 @@
+import type { Command, Option } from "commander";
+import { collect, type Runs } from "./command-parts.ts";
+
+// The flags of `sandbox`, `routegroup` and `plugin`.
+
+/** Returns the command `sandbox`. `via` is the flag that chooses how a Service is diverted. */
+export function addSandboxCommands(program: Command, runs: Runs, via: Option): Command {
+  const sandbox = program
+    .command("sandbox")
+    .alias("sb")
+    .description("Forks and local workloads under one routing key, stored in the cluster");
+  applying(sandbox, "Create or update a sandbox, and wait until it works")
+    .option("--wait-timeout <time>", "how long resources and forks may take", "3m")
+    .option("--no-wait", "do not wait for the forks' pods")
+    .addOption(via)
+    .option("--force", "go ahead where a NetworkPolicy, a mesh or session affinity would work differently")
+    .option("--unprivileged", "use no root if local workloads need a connection first")
+    .option("-y, --yes", "install a missing agent without asking")
+    .action(runs(() => import("../commands/sandbox-apply.ts"), { keepsRoot: true }));
+  getting(sandbox, "Show a sandbox, and why it is not ready").action(runs(() => import("../commands/sandbox-get.ts")));
+  listing(sandbox, "Show every sandbox").action(runs(() => import("../commands/sandbox-list.ts")));
+  deleting(sandbox, "Remove a sandbox with its forks and resources")
+    .option("--no-wait", "return at once; the agent does the rest")
+    .option("--force", "remove it even if a delete step fails")
+    .action(runs(() => import("../commands/sandbox-delete.ts")));
+
+  const group = program
+    .command("routegroup")
+    .alias("rg")
+    .description("One routing key for all the sandboxes that have certain labels");
+  applying(group, "Create or update a route group")
+    .option("-y, --yes", "install a missing agent without asking")
+    .action(runs(() => import("../commands/routegroup-apply.ts")));
+  getting(group, "Show a route group and its sandboxes").action(runs(() => import("../commands/routegroup-get.ts")));
+  listing(group, "Show every route group").action(runs(() => import("../commands/routegroup-list.ts")));
+  deleting(group, "Remove a route group; its sandboxes stay").action(
+    runs(() => import("../commands/routegroup-delete.ts")),
+  );
+
+  const plugin = program
+    .command("plugin")
+    .alias("resourceplugin")
+    .description("Steps that make and remove a sandbox's resources, such as a database");
+  applying(plugin, "Create or update a plugin").action(runs(() => import("../commands/plugin-apply.ts")));
+  getting(plugin, "Show a plugin").action(runs(() => import("../commands/plugin-get.ts")));
+  listing(plugin, "Show the namespace's plugins").action(runs(() => import("../commands/plugin-list.ts")));
+  deleting(plugin, "Remove a plugin; sandboxes keep their delete steps").action(
+    runs(() => import("../commands/plugin-delete.ts")),
+  );
+  return sandbox;
+}
+
+function applying(parent: Command, description: string): Command {
+  return templated(
+    parent.command("apply").requiredOption("-f, --filename <file>", "a YAML or JSON file, or - for stdin"),
+  ).description(description);
+}
+
+function getting(parent: Command, description: string): Command {
+  return parent.command("get <name>").description(description);
+}
+
+function listing(parent: Command, description: string): Command {
+  return parent.command("list").description(description);
+}
+
+function deleting(parent: Command, description: string): Command {
+  return templated(parent.command("delete [name]").option("-f, --filename <file>", "take the name from this file"))
+    .option("--ignore-not-found", "succeed if there is none")
+    .description(description);
+}
+
+function templated(command: Command): Command {
+  return command.option("--set <name=value>", "the value of @{name} in the file; repeatable", collect);
+}

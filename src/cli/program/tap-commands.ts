@@ -1,0 +1,79 @@
+import { type Command, Option } from "commander";
+import { collect, type Runs } from "./command-parts.ts";
+
+// The flags of `override`, `traffic record` and `trace`.
+
+/** Each adds flags that these commands share with `intercept`. */
+export type SharedFlags = Record<"matching" | "diverting" | "connecting", (command: Command) => Command>;
+
+const OVERRIDE_NOTE = `
+An answer counts if it has the header "devtunnel-override: true". Otherwise the cluster answers.`;
+
+const TRACE_NOTE = `
+It exits with 1 if the key was dropped, or did not reach a Service that --through names.`;
+
+export function addOverrideCommand(parent: Command, runs: Runs, shared: SharedFlags): void {
+  const override = parent
+    .command("override [service]")
+    .description("Let your local server answer some requests, and leave the rest to the cluster")
+    .option("--with <address>", "your local server: host:port, :port or port")
+    .option("--except-status <a,b>", "let each answer count, unless it has one of these HTTP statuses or gRPC codes")
+    .option("-d, --detach", "go on in the background")
+    .option("--port <port>", "the Service's port, by number or name")
+    .option("--sandbox <name>", "take this sandbox's requests")
+    .option("--workload <name>", "the sandbox's workload")
+    .option("--workload-port <port>", "that workload's port");
+  shared
+    .connecting(shared.diverting(shared.matching(override)))
+    .addHelpText("after", OVERRIDE_NOTE)
+    .action(runs(() => import("../commands/override.ts"), { keepsRoot: true }));
+  override
+    .command("list")
+    .description("Show everyone's overrides")
+    .action(runs(() => import("../commands/override-list.ts")));
+  override
+    .command("delete [id-or-service]")
+    .description("End an override of yours, those of a --sandbox, or --all")
+    .action(runs(() => import("../commands/override-delete.ts")));
+}
+
+export function addRecordCommand(traffic: Command, runs: Runs, shared: SharedFlags): void {
+  const record = traffic
+    .command("record [service]")
+    .description("Write requests and their answers to disk, until Ctrl-C")
+    .option("--sandbox <name>", "record this sandbox's requests")
+    .option("--port <port>", "only this port of the Service; repeatable", collect)
+    .option("--out-dir <folder>", "where to record (default: in the state folder)")
+    .option("--clean", "remove the folder's earlier requests")
+    .option("--inspect", "show the recording as it grows")
+    .addOption(
+      new Option("--short", "only list the requests, and store none").conflicts(["outDir", "clean", "inspect"]),
+    )
+    .option("--to-file <file>", "also append each request's description to this file, as a line of JSON")
+    .option("--keep-credentials", "do not mask Authorization, cookies, tokens and the like")
+    .option("--mask <header>", "mask this header too; repeatable", collect)
+    .option("-y, --yes", "install a missing agent without asking");
+  shared
+    .diverting(shared.matching(record))
+    .action(runs(() => import("../commands/traffic-record.ts"), { keepsRoot: true }));
+}
+
+export function addTraceCommand(parent: Command, runs: Runs, shared: SharedFlags): void {
+  const trace = parent
+    .command("trace <url>")
+    .description("Send one request with your key, and show which Services get the key and which drops it")
+    .option("--through <a,b>", "watch these Services, besides those that have routes", collect)
+    .option("--key <key>", "the routing key, in place of your own")
+    .addOption(new Option("--sandbox <name>", "use this sandbox's key").conflicts("key"))
+    .option("-X, --method <method>", "the request's method (default: GET, or POST with --data)")
+    .option("-H, --header <name=value>", "a header to send; repeatable", collect)
+    .option("-d, --data <text>", "the request's body, or @file")
+    .option("--http2", "speak HTTP/2")
+    .option("--grpc", "make a gRPC call, with --data as its encoded message")
+    .option("--timeout <time>", "how long to wait for the answer", "30s")
+    .option("-y, --yes", "install a missing agent without asking");
+  shared
+    .diverting(trace)
+    .addHelpText("after", TRACE_NOTE)
+    .action(runs(() => import("../commands/trace.ts"), { keepsRoot: true }));
+}

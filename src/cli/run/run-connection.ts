@@ -1,0 +1,119 @@
+import { codeOf, messageOf } from "../../base/errors.ts";
+import type { Intercepted, InterceptOrder } from "../../daemon/api.ts";
+import { defaultStateDir } from "../../files/state-folder.ts";
+import { type Attached, assertMeant, findDaemon, refusal } from "../connection/attach.ts";
+import { chooseConnection, isByPortForward } from "../connection/connection-choice.ts";
+import { connectionChoice } from "../connection/connection-kube.ts";
+import { type Choice, kubeChoice } from "../connection/kube-session.ts";
+import { explainNames } from "../connection/local-names.ts";
+import { newConnection } from "../connection/new-connection.ts";
+import { stopDaemon } from "../connection/stop-daemon.ts";
+import { assertRestartable, settleCallers } from "../intercept/old-connections.ts";
+import { unlessAborted } from "../interruption.ts";
+import { note, step, warn } from "../output/terminal.ts";
+import { curlToTry, portOf } from "../output/wording.ts";
+import type { GetHelper } from "../root/privileges.ts";
+import type { RunOrder } from "./run-order.ts";
+import { namedService } from "./workload-choice.ts";
+
+/** The connection of a `run`, which need not exist yet. */
+export interface Prospect {
+  /** The user's credentials for its cluster, with the namespace to work in. */
+  kube(): Promise<Choice>;
+  /** Connects if need be. The daemon undoes all of the run when this process goes, also if `close` is never called. */
+  open(): Promise<RunConnection>;
+}
+
+export interface RunConnection extends Attached {
+  /** The key that the command's requests carry. */
+  key: string;
+  /** `isKnown` picks out warnings that the caller expects. */
+  intercept(ports: InterceptOrder["ports"], isKnown?: (warning: string) => boolean): Promise<void>;
+  /** Ends the run's intercepts ahead of `close`. */
+  leave(): Promise<unknown>;
+  close(): Promise<void>;
+}
+
+export async function prospect(order: RunOrder, getHelper: GetHelper, signal: AbortSignal): Promise<Prospect> {
+  const { flags } = order;
+  const namespace = namedService(flags)?.namespace ?? flags.namespace;
+  const running = await unlessAborted(findDaemon(), signal);
+  if (running) {
+    await assertMeant(flags, running.summary);
+    const kube = async (): Promise<Choice> => {
+      const choice = await connectionChoice(running);
+      return { ...choice, target: { ...choice.target, namespace: namespace ?? running.summary.namespace } };
+    };
+    return { kube, open: () => begin(order, { ...running, fresh: false }, signal) };
+  }
+  // An agent usually serves only the connection's namespace, so that must be the Service's.
+  const choice = await chooseConnection({ ...flags, namespace });
+  return {
+    kube: async () => (isByPortForward(choice) ? choice : kubeChoice(choice.profile)),
+    async open(): Promise<RunConnection> {
+      const made = await newConnection(flags, { choice, getHelper, signal });
+      const connection = await begin(order, made, signal);
+      if (made.fresh) await explainNames(made.summary, getHelper, { ...flags, namespace });
+      return connection;
+    },
+  };
+}
+
+async function begin(
+  order: RunOrder,
+  attached: Attached & { fresh: boolean },
+  signal: AbortSignal,
+): Promise<RunConnection> {
+  const { daemon, summary, fresh } = attached;
+  const { flags, intercepted } = order;
+  await daemon.call("beginRun", { connected: fresh }).catch((error: unknown) => {
+    throw codeOf(error) === "unknown-call" ? refusal(flags, "An older devtunnel is connected.") : error;
+  });
+  const rule = { ...order.rule, key: order.rule.key ?? summary.key };
+  let routed = false;
+  let ending: Promise<{ warnings: string[]; unused: boolean }> | undefined;
+  const end = (): NonNullable<typeof ending> => {
+    ending ??= daemon.call("endRun", {});
+    return ending;
+  };
+  void daemon.closed.then(() => {
+    if (!ending) warn(`devtunnel was disconnected${routed ? ", so the command gets no more requests" : ""}.`);
+  });
+
+  return {
+    daemon,
+    summary,
+    key: rule.key,
+    async intercept(ports, isKnown = () => false): Promise<void> {
+      if (!intercepted) return;
+      const { service, namespace = summary.namespace } = intercepted;
+      if (flags.restart) await assertRestartable(attached, namespace, signal);
+      const call = (): Promise<Intercepted> =>
+        daemon.call("runIntercept", { service, namespace, via: flags.via, force: flags.force, rule, ports });
+      const diverted = await step(`Intercepting ${service}`, () => unlessAborted(call(), signal));
+      routed = true;
+      const wasEnabled = diverted.diversion.enabled;
+      const settled = await settleCallers(flags, { attached, diverted, wasEnabled, undo: end, signal });
+      if (settled.failure) throw settled.failure;
+      for (const name of settled.callers.restarted) note(`Restarted ${name}.`);
+      for (const each of diverted.intercepts) {
+        note(`Intercepting ${portOf(each)} → ${each.to}${each.state === "active" ? "" : ` (${each.state})`}`);
+        const curl = curlToTry(each, diverted, summary);
+        if (curl) note(`  Try  ${curl}`);
+      }
+      for (const warning of [...diverted.warnings, ...settled.warnings]) if (!isKnown(warning)) warn(warning);
+    },
+    leave: end,
+    async close(): Promise<void> {
+      try {
+        const { warnings, unused } = await step("Leaving", end);
+        const left = unused ? await step("Disconnecting", () => stopDaemon(defaultStateDir())) : undefined;
+        for (const warning of [...warnings, ...(left?.warnings ?? [])]) warn(warning);
+        if (routed || unused)
+          note(`${routed ? `Left ${intercepted?.service}. ` : ""}${unused ? "Disconnected." : ""}`.trim());
+      } catch (error) {
+        if (codeOf(error) !== "peer-gone") warn(messageOf(error));
+      }
+    },
+  };
+}

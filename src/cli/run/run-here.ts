@@ -1,0 +1,80 @@
+import type { InterceptOrder } from "../../daemon/api.ts";
+import { asProcessEnvironment } from "../../environment/formats.ts";
+import { defaultStateDir } from "../../files/state-folder.ts";
+import { guardedFolder } from "../../run/guarded-folder.ts";
+import { NotStarted, runLocally } from "../../run/local-command.ts";
+import { withKube } from "../connection/kube-session.ts";
+import { unlessAborted } from "../interruption.ts";
+import { note, warn } from "../output/terminal.ts";
+import type { Prospect } from "./run-connection.ts";
+import type { RunOrder } from "./run-order.ts";
+import {
+  noteMachineVariables,
+  noteOmissions,
+  type Read,
+  readWorkload,
+  variablesWithFiles,
+  writeFiles,
+} from "./workload-environment.ts";
+
+export interface RunPlan {
+  prospect: Prospect;
+  /** Aborts at Ctrl-C, until `handOver` leaves signals to the command. */
+  signal: AbortSignal;
+  handOver(): void;
+}
+
+/** Runs the command on this machine. Resolves to its exit code, once all is undone. */
+export async function runHere(order: RunOrder, ports: InterceptOrder["ports"], plan: RunPlan): Promise<number> {
+  const { flags, command } = order;
+  const { prospect, signal } = plan;
+  // Whatever can be refused is refused before anything is installed or diverted.
+  const workload = flags.service === undefined && flags.sandbox === undefined ? undefined : await read(order, plan);
+  const own = Object.entries(order.variables).map(([name, value]) => [name, Buffer.from(value)] as const);
+  if (workload) asProcessEnvironment(new Map([...workload.variables, ...own]));
+
+  const connection = await prospect.open();
+  try {
+    const folder = guardedFolder(defaultStateDir());
+    try {
+      if (workload && flags.files) writeFiles(workload, folder.path);
+      const pods = workload && (flags.files ? variablesWithFiles(workload, folder.path, flags) : workload.variables);
+      const variables = asProcessEnvironment(new Map([...(pods ?? []), ...own]));
+      warnOfOtherPort(order, ports, variables.PORT);
+      await connection.intercept(ports);
+      signal.throwIfAborted();
+      const ours = { DEVTUNNEL_ROUTING_KEY: connection.key, DEVTUNNEL_PROXY: `http://${connection.summary.socks}` };
+      plan.handOver();
+      return await runLocally(command, { ...process.env, ...ours, ...variables }, folder.guard);
+    } finally {
+      folder.close();
+    }
+  } catch (error) {
+    if (!(error instanceof NotStarted)) throw error;
+    note(`Error: ${error.message}${error.hint ? `\n${error.hint}` : ""}`);
+    return error.exitCode;
+  } finally {
+    await connection.close();
+  }
+}
+
+async function read({ flags }: RunOrder, { prospect, signal }: RunPlan): Promise<Read> {
+  const workload = await withKube(
+    await prospect.kube(),
+    ({ client, target }) => unlessAborted(readWorkload(client, target.namespace, flags, flags), signal),
+    signal,
+  );
+  noteMachineVariables(workload);
+  noteOmissions(workload);
+  return workload;
+}
+
+/** Most servers listen where PORT says, which would leave nothing at the address that gets the requests. */
+function warnOfOtherPort({ variables }: RunOrder, ports: InterceptOrder["ports"], port: string | undefined): void {
+  const [first] = ports;
+  if (!first || !port || "PORT" in variables || ports.some(({ to }) => String(to.port) === port)) return;
+  const wanted = first.to.port;
+  warn(
+    `The workload sets PORT=${port}, and requests go to port ${wanted}. If your server reads it, add -e PORT=${wanted}.`,
+  );
+}

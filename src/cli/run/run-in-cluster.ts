@@ -1,0 +1,176 @@
+import { hostname } from "node:os";
+import { messageOf, UserError, usageError } from "../../base/errors.ts";
+import { within } from "../../base/waiting.ts";
+import type { InterceptOrder } from "../../daemon/api.ts";
+import { userName } from "../../daemon/identity.ts";
+import { escapedPolicies, NETWORK_POLICIES } from "../../divert/network-policies.ts";
+import { choosePort } from "../../divert/service-ports.ts";
+import type { Subject } from "../../environment/subject.ts";
+import { unlessForbidden } from "../../install/resources.ts";
+import type { KubeClient } from "../../kube/client.ts";
+import { PODS, type Pod } from "../../kube/objects.ts";
+import { LEASE_SECONDS, mountsInside } from "../../run/in-cluster/job.ts";
+import { feedRemotely, type Place, runRemotely } from "../../run/in-cluster/remote-command.ts";
+import { assertMayRunPods, TemporaryPod } from "../../run/in-cluster/temporary-pod.ts";
+import { FolderSync } from "../../run/sync/folder-sync.ts";
+import { type Changes, type Folder, listFolder } from "../../run/sync/listing.ts";
+import { durationMs } from "../../sandbox/fields.ts";
+import { FORK_OF_LABEL } from "../../sandbox/names.ts";
+import { parsePorts } from "../arguments.ts";
+import { withKube } from "../connection/kube-session.ts";
+import { unlessAborted } from "../interruption.ts";
+import { counted } from "../output/plain-text.ts";
+import { note, step, warn } from "../output/terminal.ts";
+import type { RunConnection } from "./run-connection.ts";
+import type { RunPlan } from "./run-here.ts";
+import { parseSyncs, type RunOrder, type SyncedFolder } from "./run-order.ts";
+import { type Chosen, chooseWorkload } from "./workload-choice.ts";
+
+const REMOVE_MS = 5000;
+/** The agent tries the address at once, and the command starts only then. */
+const NOT_LISTENING = /Your requests fail until/;
+
+interface Prepared {
+  chosen: Chosen;
+  ports: { port: string; podPort: number }[];
+  folders: (Folder & SyncedFolder)[];
+  timeoutMs: number;
+}
+
+/** Runs the command in a temporary pod. Resolves to its exit code, once all is undone. */
+export async function runInCluster(order: RunOrder, plan: RunPlan): Promise<number> {
+  const { flags } = order;
+  const { prospect, signal } = plan;
+  const synced = parseSyncs(flags.sync ?? []);
+  const timeoutMs = durationMs(flags.waitTimeout ?? "3m");
+  if (!timeoutMs) throw usageError("--wait-timeout must be a length of time, such as 90s or 5m.");
+
+  const inNamespace = async (client: KubeClient, namespace: string): Promise<number> => {
+    const prepared = await step("Reading the workload", async (): Promise<Prepared> => {
+      const chosen = await unlessAborted(chooseWorkload(client, namespace, flags), signal);
+      const folders = synced.map((each) => ({ ...each, skipped: mountsInside(chosen.container, each.path) }));
+      const checks = [assertMayRunPods(client, namespace), ...folders.map((folder) => listFolder(folder))];
+      await unlessAborted(Promise.all(checks), signal);
+      return { chosen, folders, timeoutMs, ports: podPorts(order, chosen) };
+    });
+    const connection = await prospect.open();
+    return inTemporaryPod(client, order, prepared, connection, plan).finally(connection.close);
+  };
+  return withKube(await prospect.kube(), ({ client, target }) => inNamespace(client, target.namespace), signal);
+}
+
+async function inTemporaryPod(
+  client: KubeClient,
+  order: RunOrder,
+  { chosen: { subject, container }, ports, folders, timeoutMs }: Prepared,
+  connection: RunConnection,
+  { signal, handOver }: RunPlan,
+): Promise<number> {
+  const pod = new TemporaryPod(client, {
+    subject,
+    container: container.name,
+    image: order.flags.image,
+    synced: folders.map(({ path }) => path),
+    variables: { DEVTUNNEL_ROUTING_KEY: connection.key, ...order.variables },
+    owner: `${userName()}@${hostname()}`,
+  });
+  try {
+    const starting = `Starting a copy of ${subject.name}`;
+    const { metadata } = await step(starting, (progress) =>
+      unlessAborted(pod.start(timeoutMs, progress, signal), signal),
+    );
+    const { name, namespace, uid } = metadata;
+    note(`Started the temporary pod ${name}.`);
+    await unlessAborted(warnOfPolicies(client, subject, metadata), signal);
+    const place: Place = {
+      namespace,
+      pod: name,
+      container: container.name,
+      signal: AbortSignal.any([signal, pod.lost]),
+    };
+    const syncs = await step("Uploading", () => Promise.all(folders.map((folder) => upload(client, place, folder))));
+    const routes: InterceptOrder["ports"] = ports.map(({ port, podPort }) => ({
+      port,
+      to: { host: name, port: podPort, remote: "pod", cleanup: uid },
+    }));
+    await connection.intercept(routes, (warning) => NOT_LISTENING.test(warning));
+    signal.throwIfAborted();
+
+    for (const sync of syncs) void sync.follow(syncReport(), place.signal);
+    handOver();
+    const code = await runRemotely(client, place, order.command, folders[0]?.path ?? "/");
+    if (code === 137) await explainKill(client, place);
+    return code;
+  } finally {
+    // Requests go back to the real pods before this one ends.
+    await within(REMOVE_MS, connection.leave(), () => new Error()).catch(() => {});
+    await within(REMOVE_MS, pod.close(), () => new Error("The cluster does not answer.")).catch((error: unknown) =>
+      warn(`The temporary pod ends by itself in ${LEASE_SECONDS} s. ${messageOf(error)}`),
+    );
+  }
+}
+
+async function warnOfPolicies(
+  client: KubeClient,
+  subject: Subject,
+  { namespace, labels }: Pod["metadata"],
+): Promise<void> {
+  const policies = (await unlessForbidden(client.list(NETWORK_POLICIES, { namespace }))) ?? [];
+  for (const { metadata } of escapedPolicies(policies, subject.pod.metadata.labels, labels)) {
+    warn(
+      `The NetworkPolicy ${metadata.name} covers ${subject.name}, and not this copy. ` +
+        `Give pods labelled ${FORK_OF_LABEL}=${labels[FORK_OF_LABEL]} a policy of their own.`,
+    );
+  }
+}
+
+/** Each port goes to the pod's port that the Service leads to, unless the user gave another. */
+function podPorts(
+  { flags: { port: typed = [], to }, intercepted }: RunOrder,
+  { service, subject }: Chosen,
+): Prepared["ports"] {
+  if (!service || !intercepted) return [];
+  const declared = subject.pod.spec.containers.flatMap(({ ports }) => ports);
+  return (typed.length > 0 ? typed : [undefined]).map((text) => {
+    const hasOwn = text?.includes("=") === true;
+    const [given] = hasOwn || to !== undefined ? parsePorts(text ? [text] : [], hasOwn ? undefined : to) : [];
+    if (given && given.to.host !== "localhost")
+      throw usageError("With --in-cluster, an address is just a port of the pod.");
+    const named = { metadata: { name: intercepted.service }, spec: service };
+    const { port, targetPort = port } = choosePort(named, given ? given.port : text);
+    const usual =
+      typeof targetPort === "number" ? targetPort : declared.find(({ name }) => name === targetPort)?.containerPort;
+    const podPort = given?.to.port ?? usual;
+    if (podPort) return { port: String(port), podPort };
+    throw new UserError(`${subject.name} has no port named "${targetPort}".`, { hint: "Give its number with --to." });
+  });
+}
+
+async function upload(client: KubeClient, place: Place, folder: Folder & SyncedFolder): Promise<FolderSync> {
+  const sync = new FolderSync(folder, folder.path, (command, input) => feedRemotely(client, place, command, input));
+  const { sent } = await sync.push();
+  const files = sent.filter(([, { type }]) => type !== "directory");
+  const kept = folder.skipped.length > 0 ? ` The pod keeps its own ${folder.skipped.join(", ")}.` : "";
+  note(`Uploaded ${counted(files.length, "file")} to ${folder.path}.${kept}`);
+  return sync;
+}
+
+function syncReport(): Parameters<FolderSync["follow"]>[0] {
+  let problem: string | undefined;
+  return {
+    synced({ removed, sent }: Changes): void {
+      problem = undefined;
+      const [first, ...more] = new Set([...sent.map(([path]) => path), ...removed]);
+      note(`Synced ${first}${more.length > 0 ? ` and ${more.length} more` : ""}.`);
+    },
+    failed(error: unknown): void {
+      if (problem !== messageOf(error)) warn(`The pod's files are behind. ${messageOf(error)}`);
+      problem = messageOf(error);
+    },
+  };
+}
+
+async function explainKill(client: KubeClient, { namespace, pod }: Place): Promise<void> {
+  const now = await client.get(PODS, namespace, pod);
+  if (!now || now.metadata.deletionTimestamp) note("The temporary pod was deleted, and the command with it.");
+}

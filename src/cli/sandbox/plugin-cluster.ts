@@ -1,0 +1,15 @@
+import type { Cluster } from "../../kube/cluster.ts";
+import { findDaemon } from "../connection/attach.ts";
+import { meantChoice } from "../connection/connection-kube.ts";
+import { withKube } from "../connection/kube-session.ts";
+import type { GlobalOptions } from "../options.ts";
+
+/** Plugins are read and written with the user's own credentials, and need no agent. */
+export async function withPlugins<T>(
+  options: GlobalOptions,
+  work: (cluster: Cluster, namespace: string) => Promise<T>,
+): Promise<T> {
+  return withKube(await meantChoice(options, await findDaemon()), ({ client, target }) =>
+    work(client, target.namespace),
+  );
+}

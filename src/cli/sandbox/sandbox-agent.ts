@@ -1,0 +1,86 @@
+import { randomBytes } from "node:crypto";
+import { codeOf, UserError } from "../../base/errors.ts";
+import { pause } from "../../base/waiting.ts";
+import type { Access } from "../../daemon/access.ts";
+import { withLabel } from "../../daemon/agent-calls.ts";
+import { greet, openTunnel, type Session } from "../../daemon/session.ts";
+import type { PreviewCall } from "../../preview/calls.ts";
+import { type SandboxCall, sandboxCalls } from "../../sandbox/calls.ts";
+import { AGENT_LEAVING } from "../../tunnel/messages.ts";
+import type { SandboxEnvelope } from "../../tunnel/sandbox-envelope.ts";
+import type { Attached } from "../connection/attach.ts";
+import { previewsOver } from "../preview/preview-agent.ts";
+
+type Send = (envelope: SandboxEnvelope, onProgress?: (text: string) => void) => Promise<unknown>;
+
+const REDIAL_MS = 1000;
+/** Long enough for an agent's pod to be replaced. */
+const MOST_REDIALS = 30;
+
+/** The agent's sandboxes through the running connection, and so as this laptop. */
+export function throughDaemon({ daemon }: Attached): SandboxCall {
+  return explained((envelope, onProgress) => daemon.call("sandboxes", envelope, onProgress));
+}
+
+/**
+ * The same over a tunnel of this command's own, which is opened again if the agent is replaced. Its owner exists only
+ * for that tunnel, so a connection that the same user has elsewhere is left alone.
+ */
+export function overOwnTunnel(
+  access: Access,
+  name: string,
+): { agent: SandboxCall; previews: PreviewCall; close(): void } {
+  const closed = new AbortController();
+  const owner = { secret: randomBytes(24).toString("base64url"), name };
+  let current: Promise<Session> | undefined;
+  let hasWorked = false;
+
+  async function open(): Promise<Session> {
+    const session = await greet(await openTunnel(access, (stream) => stream.destroy(), closed.signal), { owner });
+    closed.signal.addEventListener("abort", () => session.mux.close());
+    hasWorked = true;
+    return session;
+  }
+
+  const sender =
+    (call: "sandboxes" | "previews"): Send =>
+    async (envelope, onProgress) => {
+      for (let redials = 0; ; redials++) {
+        current ??= open();
+        const tried = current;
+        let session: Session | undefined;
+        try {
+          session = await tried;
+          const { agent } = session;
+          return await withLabel(access, session, () => agent.call(call, envelope, onProgress));
+        } catch (error) {
+          const isLost = !session || codeOf(error) === AGENT_LEAVING || codeOf(error) === "peer-gone";
+          if (!isLost || !hasWorked || redials === MOST_REDIALS || closed.signal.aborted) throw error;
+          if (current === tried) current = undefined;
+          session?.mux.close();
+          await pause(REDIAL_MS, closed.signal);
+        }
+      }
+    };
+
+  return {
+    agent: explained(sender("sandboxes")),
+    previews: previewsOver(sender("previews")),
+    close() {
+      closed.abort();
+      access.close();
+    },
+  };
+}
+
+function explained(send: Send): SandboxCall {
+  return sandboxCalls((envelope, onProgress) =>
+    send(envelope, onProgress).catch((cause: unknown) => {
+      if (codeOf(cause) !== "unknown-call") throw cause;
+      throw new UserError("The agent, or your connection, is older than sandboxes.", {
+        hint: "Upgrade the agent with `devtunnel agent install`; if you are connected, disconnect and connect again.",
+        cause,
+      });
+    }),
+  );
+}

@@ -1,0 +1,58 @@
+import { suggest } from "../../base/suggest.ts";
+import { readConfigFile } from "../../config/config-file.ts";
+import { readKubeconfig } from "../../kube/kubeconfig-files.ts";
+import type { Declared } from "../../sandbox/declared.ts";
+import { type SandboxSpec, workloadsOf } from "../../sandbox/spec.ts";
+import { findDaemon } from "../connection/attach.ts";
+import { chooseConnection, isByPortForward } from "../connection/connection-choice.ts";
+import { namesCluster } from "../connection/connection-kube.ts";
+import type { GlobalOptions } from "../options.ts";
+import { note } from "../output/terminal.ts";
+
+// Which cluster and namespace a file means, where the flags do not say.
+
+/**
+ * The flags, with the profile that a file's `cluster` names. Where no file has profiles, a name that is no kube context
+ * either is only a label from another tool.
+ */
+export async function withClusterOf<O extends GlobalOptions>(
+  options: O,
+  { spec, fault }: Declared<{ cluster?: string | undefined }>,
+): Promise<O> {
+  const { cluster } = spec;
+  if (!cluster || options.profile || options.context) return options;
+  const profiles = (await readConfigFile(options.config, process.env))?.profiles ?? [];
+  const profile = profiles.find(({ name }) => name === cluster) ?? profiles.find((each) => each.cluster === cluster);
+  if (profile) return { ...options, profile: profile.name };
+  const names = profiles.map(({ name }) => name);
+  if (names.length > 0) {
+    const hint = `${suggest(cluster, names)} --profile overrides the file.`;
+    throw fault(["cluster"], `is "${cluster}", and there is no such profile`, hint);
+  }
+  const { contexts } = await readKubeconfig(options.kubeconfig, process.env);
+  if (contexts.has(cluster)) return { ...options, profile: cluster };
+  note(`There is no profile or kube context "${cluster}", so the current one is used.`);
+  return options;
+}
+
+/**
+ * An agent usually serves one namespace. So a sandbox with no workload in the usual one, which `usual` then names, is
+ * taken to the agent of its first workload.
+ */
+export async function withNamespaceOf<O extends GlobalOptions>(
+  options: O,
+  spec: SandboxSpec,
+): Promise<{ options: O; usual?: string | undefined }> {
+  const used = workloadsOf(spec).map(({ of }) => of.namespace);
+  if (options.namespace || used.length === 0) return { options };
+  const usual = await usualNamespace(options);
+  return usual && used.includes(usual) ? { options } : { options: { ...options, namespace: used[0] }, usual };
+}
+
+async function usualNamespace(options: GlobalOptions): Promise<string | undefined> {
+  const attached = namesCluster(options) ? undefined : await findDaemon();
+  attached?.daemon.close();
+  if (attached) return attached.summary.namespace;
+  const choice = await chooseConnection(options);
+  return isByPortForward(choice) ? choice.target.namespace : choice.profile.namespace;
+}

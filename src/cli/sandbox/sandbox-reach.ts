@@ -1,0 +1,121 @@
+import { hostname } from "node:os";
+import { codeOf, UserError } from "../../base/errors.ts";
+import { gateTargetOf } from "../../config/gate-target.ts";
+import type { Summary } from "../../daemon/api.ts";
+import { newIdentity, userName } from "../../daemon/identity.ts";
+import type { Launch } from "../../daemon/launch.ts";
+import { accessFor } from "../../daemon/launch-access.ts";
+import { defaultStateDir } from "../../files/state-folder.ts";
+import { findAgent } from "../../install/locate.ts";
+import type { PreviewCall } from "../../preview/calls.ts";
+import type { SandboxCall } from "../../sandbox/calls.ts";
+import { readDirectory } from "../../tunnel/gate-client.ts";
+import { type Attached, assertMeant, findDaemon } from "../connection/attach.ts";
+import { chooseConnection, isByPortForward } from "../connection/connection-choice.ts";
+import { connectionChoice, NO_KUBE, namesCluster } from "../connection/connection-kube.ts";
+import { settle } from "../connection/gate-connection.ts";
+import { type Choice, type KubeSession, kubeChoice, withKube } from "../connection/kube-session.ts";
+import { readyAgent } from "../connection/ready-agent.ts";
+import type { GlobalOptions } from "../options.ts";
+import { previewsOver } from "../preview/preview-agent.ts";
+import { overOwnTunnel, throughDaemon } from "./sandbox-agent.ts";
+
+/** A way to an agent's sandboxes. */
+export interface Reach {
+  agent: SandboxCall;
+  previews: PreviewCall;
+  namespace: string;
+  /** The running connection, if the way leads through that. */
+  connection?: Summary;
+  /** The user's Kubernetes credentials for the same cluster, if the profile has any. */
+  kube(): Promise<Choice | undefined>;
+}
+
+/** The code of the error for a cluster without an agent, which so has no sandbox that can be reached. */
+export const NO_AGENT = "no-agent";
+
+export interface ReachPlan {
+  /** Installs an agent where there is none. `yes` spares the question, and `check` may refuse first. */
+  install?: { yes: boolean; signal: AbortSignal; check?(kube: KubeSession): Promise<void> };
+}
+
+/** Goes through the running connection if the command means that one. Otherwise it starts no daemon. */
+export async function withSandboxes<T>(
+  options: GlobalOptions,
+  work: (reach: Reach) => Promise<T>,
+  plan: ReachPlan = {},
+): Promise<T> {
+  const attached = await findDaemon();
+  if (attached && (await isMeant(options, attached))) return work(reachThrough(attached, options));
+  const choice = await chooseConnection(options);
+  const stateDir = defaultStateDir();
+  const using = async (launch: Launch, namespace: string, kube: Reach["kube"]): Promise<T> => {
+    const { close, ...calls } = overOwnTunnel(
+      await accessFor(launch, () => {}),
+      newIdentity(userName(), hostname()).name,
+    );
+    return work({ ...calls, namespace, kube }).finally(close);
+  };
+
+  if (!isByPortForward(choice)) {
+    const target = await gateTargetOf(choice.profile, process.env);
+    const profile = settle(
+      choice.profile,
+      await readDirectory(target, plan.install?.signal ?? new AbortController().signal),
+      target.url,
+    );
+    const hasKube = Boolean(profile.kubeconfig || profile.kubeContext);
+    return using({ profile, stateDir }, profile.namespace ?? "default", async () =>
+      hasKube ? kubeChoice(profile) : undefined,
+    );
+  }
+  return withKube(choice, async (kube) => {
+    const { client, profile, target, agentQuery } = kube;
+    const { install } = plan;
+    await install?.check?.(kube);
+    const agent = install ? await readyAgent(kube, install.yes, install.signal) : await findAgent(client, agentQuery);
+    if (!agent) {
+      throw new UserError(
+        `There is no agent for the namespace "${target.namespace}" of "${target.context}", and so no sandbox.`,
+        {
+          hint: "Choose another --namespace, or apply one.",
+          code: NO_AGENT,
+        },
+      );
+    }
+    const given = { profile, target, credential: await client.exportCredential() };
+    return using({ ...given, agentNamespace: agent.namespace, stateDir }, target.namespace, async () => given);
+  });
+}
+
+export function reachThrough(attached: Attached, { namespace }: GlobalOptions): Reach {
+  return {
+    agent: throughDaemon(attached),
+    previews: previewsOver((envelope) => attached.daemon.call("previews", envelope)),
+    namespace: namespace ?? attached.summary.namespace,
+    connection: attached.summary,
+    kube: () =>
+      connectionChoice(attached).catch((error: unknown) =>
+        codeOf(error) === NO_KUBE ? undefined : Promise.reject(error),
+      ),
+  };
+}
+
+/** A connection in another namespace may have another agent. */
+async function isMeant(options: GlobalOptions, { summary }: Attached): Promise<boolean> {
+  const isOtherNamespace = (options.namespace ?? summary.namespace) !== summary.namespace;
+  if (isOtherNamespace && summary.agent?.namespace === summary.namespace && summary.type === "PortForward")
+    return false;
+  return (
+    !namesCluster(options) ||
+    assertMeant(options, summary).then(
+      () => true,
+      () => false,
+    )
+  );
+}
+
+export function noneWithoutAgent(error: unknown): never[] {
+  if (codeOf(error) !== NO_AGENT) throw error;
+  return [];
+}

@@ -1,0 +1,41 @@
+import { dropLocalRoutes } from "../../daemon/local-routes.ts";
+import { defaultStateDir } from "../../files/state-folder.ts";
+import { everyPage, type SandboxCall } from "../../sandbox/calls.ts";
+import { assertMeant, findDaemon } from "../connection/attach.ts";
+import type { GlobalOptions } from "../options.ts";
+import { step, warn } from "../output/terminal.ts";
+import { throughDaemon } from "./sandbox-agent.ts";
+
+export async function deleteSandbox(
+  agent: SandboxCall,
+  name: string,
+  how: { force: boolean; wait: boolean },
+): Promise<void> {
+  const { routingKey } = await agent("get", { name });
+  const { warnings } = await step(`Deleting ${name}`, (progress) => agent("delete", { name, ...how }, progress));
+  dropLocalRoutes(defaultStateDir(), routingKey);
+  for (const warning of warnings) warn(warning);
+}
+
+/** Deletes the sandboxes whose local workloads go to this laptop. One that fails does not hold up the others. */
+export async function cleanLocalSandboxes(options: GlobalOptions): Promise<{ deleted: string[]; failures: unknown[] }> {
+  const attached = await findDaemon();
+  if (!attached) {
+    warn(
+      "No sandbox was deleted, since only a connection tells which are this machine's. See `devtunnel sandbox list`.",
+    );
+    return { deleted: [], failures: [] };
+  }
+  await assertMeant(options, attached.summary);
+  const agent = throughDaemon(attached);
+  const [deleted, failures]: [string[], unknown[]] = [[], []];
+  const failed = (error: unknown): [] => {
+    failures.push(error);
+    return [];
+  };
+  for (const { name, mine } of await everyPage((page) => agent("list", page)).catch(failed)) {
+    if (mine) await deleteSandbox(agent, name, { force: false, wait: true }).then(() => deleted.push(name), failed);
+  }
+  attached.daemon.close();
+  return { deleted, failures };
+}

@@ -1,0 +1,132 @@
+import type { Summary } from "../../daemon/api.ts";
+import type { RouteGroupReport, SandboxReport, WorkloadReport } from "../../sandbox/calls.ts";
+import { outputsOf, paramsOf } from "../../sandbox/plugin.ts";
+import type { Plugin } from "../../sandbox/plugin-store.ts";
+import { table } from "../output/plain-text.ts";
+import type { Paint } from "../output/print.ts";
+import { curlLine, curlTo } from "../output/wording.ts";
+import type { LinkedEndpoint } from "../preview/endpoint-links.ts";
+
+type Report = SandboxReport | RouteGroupReport;
+type Fact = [label: string, values: (string | undefined)[]];
+
+const STATES: Record<string, string> = { NotReady: "not ready", DeleteFailed: "not deleted" };
+const UNITS = [
+  ["d", 86_400],
+  ["h", 3600],
+  ["m", 60],
+  ["s", 1],
+] as const;
+
+export function sandboxLines(sandbox: SandboxReport, paint: Paint, connection: Summary | undefined): string[] {
+  const [route] = sandbox.workloads.flatMap(({ routes }) => routes);
+  const curl =
+    endpointCurl(sandbox, connection) ?? (route && curlLine({ ...route, key: sandbox.routingKey }, connection));
+  return described("Sandbox", sandbox, paint, curl, [
+    [
+      "Labels",
+      [
+        Object.entries(sandbox.spec.labels ?? {})
+          .map((pair) => pair.join("="))
+          .join(", "),
+      ],
+    ],
+    ["Workloads", table(sandbox.workloads.flatMap(workloadRows))],
+    [
+      "Resources",
+      sandbox.resources.map(({ name, outputs }) => (outputs.length > 0 ? `${name}: ${outputs.join(", ")}` : name)),
+    ],
+  ]);
+}
+
+export function groupLines(group: RouteGroupReport, paint: Paint, connection: Summary | undefined): string[] {
+  const curl = endpointCurl(group, connection);
+  return described("Route group", group, paint, curl, [["Sandboxes", [group.sandboxes.join(", ")]]]);
+}
+
+export function pluginLines({ name, namespace, spec }: Plugin, paint: Paint): string[] {
+  const steps = (list: { name: string }[]): string[] => [list.map((step) => step.name).join(", ")];
+  return [
+    `Plugin ${paint.bold(name)}, in the namespace ${namespace}`,
+    ...factLines([
+      ["About", [spec.description?.trim()]],
+      ["Image", [spec.runner.image]],
+      ["Runs in", [spec.runner.namespace ?? "the namespace of a sandbox's first workload"]],
+      ["Create", steps(spec.create)],
+      ["Delete", steps(spec.delete)],
+      ["Params", [paramsOf(spec).join(", ")]],
+      ["Outputs", [outputsOf(spec).join(", ")]],
+    ]),
+  ];
+}
+
+/** `column` is the heading and the cell of what the two kinds do not share. */
+export function reportTable<T extends Report>(
+  reports: T[],
+  paint: Paint,
+  [heading, cell]: [string, (report: T) => string],
+): string[] {
+  return table([
+    ["NAME", "KEY", "STATE", heading, "APPLIED BY", "AGE", "EXPIRES"].map((text) => paint.dim(text)),
+    ...reports.map((report) => [
+      ...[report.name, report.routingKey, stateOf(report, paint), cell(report), report.appliedBy],
+      span(Date.now() - Date.parse(report.createdAt)),
+      expiry(report) ?? "never",
+    ]),
+  ]);
+}
+
+function endpointCurl({ endpoints, routingKey }: Report, connection: Summary | undefined): string | undefined {
+  const tried = endpoints.find(({ target }) => /^http:\/\/[^/]+\.svc\b/.test(target));
+  return tried && curlTo(tried.target, routingKey, connection);
+}
+
+function described(noun: string, report: Report, paint: Paint, curl: string | undefined, own: Fact[]): string[] {
+  const { name, routingKey, status, spec, endpoints, appliedBy } = report;
+  return [
+    `${noun} ${paint.bold(name)} is ${stateOf(report, paint)}. ${status.message}`.trimEnd(),
+    ...factLines([
+      ["Key", [routingKey]],
+      ["About", [spec.description]],
+      ...own,
+      ["Endpoints", table(endpoints.map(endpointRow))],
+      ["Applied by", [appliedBy]],
+      ["Expires", [expiry(report)]],
+      ["Try", [status.ready ? curl : undefined]],
+    ]),
+  ];
+}
+
+function factLines(facts: Fact[]): string[] {
+  const rows = facts.flatMap(([label, values]) =>
+    values.flatMap((value, index) => (value ? [[index === 0 ? label : "", value]] : [])),
+  );
+  return table(rows).map((line) => `  ${line}`);
+}
+
+function endpointRow({ name, target, url, preview }: LinkedEndpoint): string[] {
+  return [name, target, url ?? (preview ? `(its link is ${preview.state.replaceAll("-", " ")})` : "")];
+}
+
+function workloadRows({ name, type, routes }: WorkloadReport): string[][] {
+  if (routes.length === 0) return [[name, type, "no routes"]];
+  return routes.map(({ service, namespace, port, to, state }) => [
+    name,
+    type,
+    `${service}.${namespace}:${port}${to && ` → ${to}`}${state === "active" ? "" : ` (${state})`}`,
+  ]);
+}
+
+function stateOf({ status: { ready, reason } }: Report, paint: Paint): string {
+  return ready ? paint.green("ready") : paint.yellow(STATES[reason] ?? reason.toLowerCase());
+}
+
+function expiry({ expiresAt }: Report): string | undefined {
+  const left = Date.parse(expiresAt ?? "") - Date.now();
+  return expiresAt && (left > 0 ? `in ${span(left)}` : "now");
+}
+
+export function span(ms: number): string {
+  const [unit, seconds] = UNITS.find(([, size]) => ms >= 2000 * size) ?? UNITS[3];
+  return `${Math.max(0, Math.round(ms / 1000 / seconds))}${unit}`;
+}

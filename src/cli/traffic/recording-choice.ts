@@ -1,0 +1,28 @@
+import { UserError } from "../../base/errors.ts";
+import { quoted } from "../../routing/describe.ts";
+import { folderToRead } from "../../traffic/recording/location.ts";
+import { parseFilter } from "../../traffic/recording/reader/filter.ts";
+import { loadRecording, type Recording } from "../../traffic/recording/reader/recording.ts";
+import type { GlobalOptions } from "../options.ts";
+import { warn } from "../output/terminal.ts";
+
+export interface RecordingOptions extends GlobalOptions {
+  outDir?: string;
+  filter?: string;
+}
+
+/** The requests that the flags choose, of which there is at least one. It warns of what the recording lacks. */
+export function chosenRecording({ outDir, filter }: RecordingOptions): Recording {
+  const recording = loadRecording(folderToRead(outDir));
+  for (const warning of recording.warnings) warn(warning);
+  if (recording.entries.length === 0) {
+    throw new UserError(`The recording in ${recording.folder} holds no requests.`, {
+      hint: 'Only requests with your key are recorded, unless "traffic record" is given --all or a matcher.',
+    });
+  }
+  const entries = recording.entries.filter(parseFilter(filter));
+  if (entries.length > 0) return { ...recording, entries };
+  throw new UserError(`No recorded request matches --filter ${quoted(filter ?? "")}.`, {
+    hint: 'See them all with "devtunnel traffic inspect".',
+  });
+}

@@ -1,0 +1,70 @@
+import type { Example, Group } from "../../traffic/diff/groups.ts";
+import { countOf, type Reason } from "../../traffic/recording/reader/reasons.ts";
+import type { DiffReport, Report } from "../../traffic/replay/report.ts";
+import { visible } from "../inspector/cells.ts";
+import { counted } from "../output/plain-text.ts";
+import type { Paint } from "../output/print.ts";
+
+const GROUPS_SHOWN = 20;
+const REASONS_SHOWN = 8;
+const IDS_SHOWN = 3;
+const REQUEST_LENGTH = 100;
+
+/** What differs, then what was left out, and last the verdict. Recorded text in it is made visible here. */
+export function replayLines(report: Report, to: string, paint: Paint): string[] {
+  const { diff } = report;
+  return [
+    ...(diff ? differenceLines(diff, paint) : []),
+    ...reasonLines("Failed", report.failed).map((line) => paint.red(line)),
+    ...reasonLines("Skipped", report.skipped),
+    ...reasonLines("Did not compare", diff?.notCompared ?? []),
+    ...reasonLines("Compared only the status and headers of", diff?.headOnly ?? []),
+    paint.bold(verdict(report, to)),
+  ];
+}
+
+export function reasonLines(what: string, reasons: Reason[]): string[] {
+  const lines = reasons.slice(0, REASONS_SHOWN).map(({ reason, requests }) => {
+    const ids = `${requests.slice(0, IDS_SHOWN).join(", ")}${requests.length > IDS_SHOWN ? ", …" : ""}`;
+    return visible(`${what} ${counted(requests.length, "request")} (${ids}): ${reason.replace(/\.$/, "")}.`);
+  });
+  const rest = countOf(reasons.slice(REASONS_SHOWN));
+  return rest > 0 ? [...lines, `${what} ${rest} more, for reasons that -o json lists.`] : lines;
+}
+
+function differenceLines({ differences, unlisted }: DiffReport, paint: Paint): string[] {
+  const lines = differences.slice(0, GROUPS_SHOWN).flatMap((group) => [...groupLines(group, paint), ""]);
+  const rest = differences.length - GROUPS_SHOWN;
+  if (rest <= 0) return lines;
+  const beyond = unlisted > 0 ? `, and ${unlisted} differences beyond those` : "";
+  return [...lines, `There are ${rest} more kinds of difference, which -o json lists${beyond}.`];
+}
+
+function groupLines({ at, change, requests, examples }: Group, paint: Paint): string[] {
+  const exampleLines = (example: Example): string[] => {
+    const { id, request, recorded, replayed } = example;
+    const shown = request.length > REQUEST_LENGTH ? `${request.slice(0, REQUEST_LENGTH)}…` : request;
+    return [
+      `  ${visible(shown)}  ${paint.dim(visible(example.at === at ? `(${id})` : `(${id}) at ${example.at}`))}`,
+      ...(recorded === undefined ? [] : [paint.red(`    - ${visible(recorded)}`)]),
+      ...(replayed === undefined ? [] : [paint.green(`    + ${visible(replayed)}`)]),
+    ];
+  };
+  const rest = requests.length - examples.length;
+  return [
+    `${paint.bold(at === "$" ? "$ (the body)" : visible(at))} ${change} in ${counted(requests.length, "answer")}`,
+    ...examples.flatMap(exampleLines),
+    ...(rest > 0 ? [paint.dim(`  and ${rest} more`)] : []),
+  ];
+}
+
+function verdict({ replayed, statuses, failed, skipped, diff }: Report, to: string): string {
+  const outcomes = diff
+    ? [`${diff.same} the same`, `${diff.different} different`]
+    : Object.entries(statuses).map(([status, count]) => `${count} × ${status}`);
+  const others = Object.entries({ failed, skipped })
+    .filter(([, reasons]) => reasons.length > 0)
+    .map(([what, reasons]) => `; ${countOf(reasons)} ${what}`);
+  const details = replayed > 0 ? `: ${outcomes.join(", ")}` : "";
+  return `Replayed ${counted(replayed, "request")} to ${to}${details}${others.join("")}.`;
+}

@@ -1,0 +1,160 @@
+import { codeOf, messageOf, UserError, usageError } from "../../base/errors.ts";
+import type { TapNews, TapOrder, TapStatus } from "../../daemon/taps/api.ts";
+import { defaultStateDir } from "../../files/state-folder.ts";
+import { type MatcherFlags, parseKey, parseMatchers } from "../../routing/parse.ts";
+import type { Rule } from "../../routing/rule.ts";
+import type { Via } from "../../tunnel/messages.ts";
+import type { ServiceArgument } from "../arguments.ts";
+import { type Attached, assertMeant, findDaemon, refusal } from "../connection/attach.ts";
+import { explainNames } from "../connection/local-names.ts";
+import type { ConnectOptions, ConnectPlan, NewConnection } from "../connection/new-connection.ts";
+import { stopDaemon } from "../connection/stop-daemon.ts";
+import type { CallerFlags } from "../intercept/old-connections.ts";
+import { interruption, unlessAborted } from "../interruption.ts";
+import { note, step, warn } from "../output/terminal.ts";
+import { dropRootKeepingHelper } from "../root/privileges.ts";
+
+// What the commands that place taps share: a connection for as long as they need one, and a tap's life on it.
+
+export interface TapFlags extends ConnectOptions, CallerFlags {
+  key?: string;
+  sandbox?: string;
+  via?: Via;
+}
+
+export interface MatchFlags extends MatcherFlags {
+  match: Rule["match"];
+  all?: boolean;
+}
+
+export interface Visit extends Attached {
+  flags: TapFlags;
+  /** Aborts at Ctrl-C. */
+  signal: AbortSignal;
+}
+
+export interface VisitPlan {
+  /** Checked before an agent is installed for it. A new connection is made in its namespace. */
+  service: ServiceArgument | undefined;
+  /** Whether a local server may want cluster names. If not, sudo is never asked for. */
+  wantsNames: boolean;
+}
+
+/** The rule without its key, which may be the connection's. */
+export function parseMatching(flags: MatchFlags): Omit<Rule, "key"> {
+  const { match, all = false } = flags;
+  const matchers = parseMatchers(flags);
+  if (match === "any" || matchers.length > 0) return { matchers, match, all };
+  throw usageError("--match all needs matchers.", "Add some, such as --header; or use --all to take every request.");
+}
+
+/** Connects if need be. A connection that was made for this ends with it, even by a kill, unless something relies on it. */
+export async function visit(flags: TapFlags, plan: VisitPlan, work: (visit: Visit) => Promise<void>): Promise<void> {
+  if (flags.key !== undefined) parseKey(flags.key);
+  if (flags.key !== undefined && flags.sandbox !== undefined) {
+    throw usageError("A sandbox has a key of its own, so --key cannot go with --sandbox.");
+  }
+  const getHelper = await dropRootKeepingHelper(plan.wantsNames ? flags.unprivileged : process.getuid?.() !== 0);
+  const signal = interruption();
+  const running = await unlessAborted(findDaemon(), signal);
+  if (running) await assertMeant(flags, running.summary);
+  const { daemon, summary, fresh } = running
+    ? { ...running, fresh: false }
+    : await connectFor(flags, plan.service, { getHelper, signal });
+  try {
+    await daemon.call("beginRun", { connected: fresh });
+    if (fresh && plan.wantsNames) await explainNames(summary, getHelper, flags);
+    await work({ daemon, summary, flags, signal });
+  } catch (error) {
+    throw codeOf(error) === "unknown-call" ? refusal(flags, "An older devtunnel is connected.") : error;
+  } finally {
+    await hangUp(daemon);
+  }
+}
+
+/** Resolves once the tap works, and its Services' callers have been looked at. */
+export async function placeTap(
+  { daemon, summary, flags, signal }: Visit,
+  order: Omit<TapOrder, "via" | "force" | "rule">,
+  matching: Omit<Rule, "key">,
+  { lasting = false, checks = (_service: string): boolean => true } = {},
+): Promise<TapStatus> {
+  const attached = { daemon, summary };
+  // It loads the Kubernetes client, which may as well happen while the agent works.
+  const oldConnections = import("../intercept/old-connections.ts");
+  for (const namespace of new Set(flags.restart ? order.services.map((each) => each.namespace) : [])) {
+    await (await oldConnections).assertRestartable(attached, namespace, signal);
+  }
+  const rule = { ...matching, key: flags.key ?? summary.key };
+  const placing = daemon.call(lasting ? "tap" : "runTap", { ...order, rule, via: flags.via, force: flags.force });
+  const names = [...new Set(order.services.map(({ service }) => service))].join(", ") || order.sandbox?.name;
+  const { tap, diverted: all } = await step(`Tapping ${names}`, () => unlessAborted(placing, signal));
+  if (lasting) await daemon.call("stay", {});
+  const undo = (): Promise<unknown> => daemon.call("untap", { ids: [tap.id] });
+  const byName = new Map(all.map((each) => [`${each.diversion.service}.${each.diversion.namespace}`, each]));
+  for (const [name, diverted] of byName) {
+    if (!checks(name)) continue;
+    const diverting = { attached, diverted, wasEnabled: diverted.diversion.enabled, undo, signal };
+    const { failure, warnings, callers } = await (await oldConnections).settleCallers(flags, diverting);
+    if (failure) throw failure;
+    for (const restarted of callers.restarted) note(`Restarted ${restarted}.`);
+    for (const warning of [...diverted.warnings, ...warnings]) warn(warning);
+  }
+  return tap;
+}
+
+/** Hands on a tap's news until `stop` aborts, and then ends the tap. Rejects if something else ends it. */
+export async function holdTap(
+  { daemon }: Attached,
+  { id }: TapStatus,
+  stop: AbortSignal,
+  hear: (news: TapNews) => void | Promise<void>,
+): Promise<{ tap: TapStatus | undefined; warnings: string[] }> {
+  const listen = async (): Promise<void> => {
+    for (;;) {
+      const news = await daemon.call("tapNews", { id }).catch((error: unknown) => {
+        throw codeOf(error) === "peer-gone" ? new UserError("devtunnel was disconnected.") : error;
+      });
+      await hear(news);
+      if (news.ended?.why) throw new UserError(news.ended.why);
+      if (news.ended) return;
+    }
+  };
+  const listening = listen();
+  await unlessAborted(listening, stop).catch((error: unknown) => {
+    if (!stop.aborted) throw error;
+  });
+  const [{ taps, warnings }] = await Promise.all([daemon.call("untap", { ids: [id] }), listening]);
+  return { tap: taps[0], warnings };
+}
+
+async function connectFor(
+  flags: TapFlags,
+  named: ServiceArgument | undefined,
+  plan: Pick<ConnectPlan, "getHelper" | "signal">,
+): Promise<NewConnection> {
+  const [{ chooseConnection }, { newConnection }, { checkService }] = await Promise.all([
+    import("../connection/connection-choice.ts"),
+    import("../connection/new-connection.ts"),
+    import("../intercept/check-service.ts"),
+  ]);
+  // An agent usually serves only the connection's namespace, so that must be the Service's.
+  const choice = await chooseConnection({ ...flags, namespace: named?.namespace ?? flags.namespace });
+  const check: ConnectPlan["check"] = async ({ client, target }) =>
+    named && checkService(client, { service: named.service, namespace: target.namespace }, []);
+  return newConnection(flags, { ...plan, choice, check });
+}
+
+async function hangUp(daemon: Attached["daemon"]): Promise<void> {
+  try {
+    const { unused } = await daemon.call("endRun", {});
+    // Hanging up is what withdraws a tap that is still being placed.
+    daemon.close();
+    if (!unused) return;
+    const left = await step("Disconnecting", () => stopDaemon(defaultStateDir()));
+    for (const warning of left?.warnings ?? []) warn(warning);
+    note("Disconnected.");
+  } catch (error) {
+    if (codeOf(error) !== "peer-gone" && codeOf(error) !== "unknown-call") warn(messageOf(error));
+  }
+}

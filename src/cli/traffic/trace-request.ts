@@ -1,0 +1,74 @@
+import { readFileSync } from "node:fs";
+import { validateHeaderName, validateHeaderValue } from "node:http";
+import { messageOf, usageError } from "../../base/errors.ts";
+import { quoted } from "../../routing/describe.ts";
+import { durationMs } from "../../sandbox/fields.ts";
+import type { TraceRequest } from "../../traffic/trace/evidence.ts";
+
+export interface RequestFlags {
+  url: string;
+  method?: string;
+  header?: string[];
+  data?: string;
+  http2?: boolean;
+  grpc?: boolean;
+  timeout: string;
+}
+
+const MAX_BODY_BYTES = 4 << 20;
+const MAX_TIMEOUT_MS = 3_600_000;
+const GRPC_HEADERS: TraceRequest["headers"] = [
+  ["content-type", "application/grpc"],
+  ["te", "trailers"],
+];
+
+function parseUrl(text: string): URL {
+  const full = /^[a-z][a-z\d+.-]*:\/\//i.test(text) ? text : `http://${text}`;
+  if (URL.canParse(full) && /^https?:/i.test(full)) return new URL(full);
+  throw usageError(`${quoted(text)} is not an HTTP URL.`, "Write it as http://frontend.shop/path.");
+}
+
+export function parseTraceHead(flags: RequestFlags): Omit<TraceRequest, "body"> {
+  const { header = [], grpc = false, http2 = false } = flags;
+  const method = flags.method?.toUpperCase() ?? (grpc || flags.data !== undefined ? "POST" : "GET");
+  const timeoutMs = durationMs(flags.timeout) ?? Number.NaN;
+  if (!/^[A-Z-]+$/.test(method)) throw usageError(`${quoted(method)} is not an HTTP method.`);
+  if (!(timeoutMs <= MAX_TIMEOUT_MS)) {
+    throw usageError(`--timeout ${quoted(flags.timeout)} is not valid.`, "Write it as 30s or 5m, up to 1h.");
+  }
+  const headers = [...(grpc ? GRPC_HEADERS : []), ...header.map(parseHeader)];
+  return { url: parseUrl(flags.url).href, method, headers, http2: http2 || grpc, timeoutMs };
+}
+
+export function readBody({ data, grpc }: RequestFlags): TraceRequest["body"] {
+  const bytes = data === undefined ? undefined : readData(data);
+  return (grpc ? grpcMessage(bytes ?? Buffer.alloc(0)) : bytes)?.toString("base64");
+}
+
+function parseHeader(text: string): [string, string] {
+  const [, name = "", value = ""] = /^([^=:]*)[=:]\s*(.*)$/s.exec(text) ?? [];
+  try {
+    validateHeaderName(name);
+    validateHeaderValue(name, value);
+    return [name, value];
+  } catch {
+    throw usageError(`--header ${quoted(text)} is not valid.`, "Write it as --header NAME=VALUE.");
+  }
+}
+
+function readData(text: string): Buffer {
+  let data = Buffer.from(text);
+  try {
+    if (text.startsWith("@")) data = readFileSync(text.slice(1));
+  } catch (error) {
+    throw usageError(`Cannot read --data: ${messageOf(error)}`);
+  }
+  if (data.length > MAX_BODY_BYTES) throw usageError(`--data takes at most ${MAX_BODY_BYTES >> 20} MiB.`);
+  return data;
+}
+
+function grpcMessage(data: Buffer): Buffer {
+  const prefix = Buffer.alloc(5);
+  prefix.writeUInt32BE(data.length, 1);
+  return Buffer.concat([prefix, data]);
+}
