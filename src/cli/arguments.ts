@@ -1,7 +1,7 @@
 import { isIPv6 } from "node:net";
 import { usageError } from "../base/errors.ts";
+import { quoted } from "../base/quoted.ts";
 import type { InterceptOrder, LocalAddress } from "../daemon/api.ts";
-import { quoted } from "../routing/describe.ts";
 
 export interface ServiceArgument {
   service: string;

@@ -3,7 +3,7 @@ import { UserError, usageError } from "../base/errors.ts";
 import { suggest } from "../base/suggest.ts";
 import type { Cluster } from "../kube/cluster.ts";
 import { DEPLOYMENTS } from "../kube/objects.ts";
-import { mainContainer } from "../sandbox/fork.ts";
+import { mainContainer } from "../sandbox/apply/fork.ts";
 import { forkName } from "../sandbox/names.ts";
 import { WORKLOAD_KINDS } from "../sandbox/originals.ts";
 import { outputSecret, type StoredSandbox } from "../sandbox/record.ts";

@@ -1,5 +1,6 @@
 import * as v from "valibot";
 import { UserError, usageError } from "../base/errors.ts";
+import { quoted } from "../base/quoted.ts";
 import { suggest } from "../base/suggest.ts";
 import { declaredSpec, type Spec } from "../divert/service-spec.ts";
 import { readUndoRecord } from "../divert/undo-record.ts";
@@ -86,7 +87,7 @@ export async function subjectNamed(cluster: Cluster, namespace: string, referenc
   if (resource && name)
     return subjectOf(cluster, { resource, workload: await existing(cluster, resource, namespace, name) });
   throw usageError(
-    `${JSON.stringify(reference)} is not a workload.`,
+    `${quoted(reference)} is not a workload.`,
     "Write it as deployment/NAME, statefulset/NAME, daemonset/NAME, replicaset/NAME or pod/NAME.",
   );
 }

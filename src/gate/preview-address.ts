@@ -1,4 +1,5 @@
 import { usageError } from "../base/errors.ts";
+import { quoted } from "../base/quoted.ts";
 import { LINK_NAME } from "./preview-token.ts";
 
 // A preview URL says where browsers reach a gate: `https://preview.example.com`, or `https://*.preview.example.com`
@@ -22,7 +23,7 @@ export function parsePreviewUrl(typed: string | undefined): string | undefined {
     return new URL(scheme + host + port).origin.replace("//", `//${wildcard}`);
   }
   throw usageError(
-    `${JSON.stringify(typed)} is no URL for previews.`,
+    `${quoted(typed)} is no URL for previews.`,
     "Write it without a path, as https://preview.example.com or https://*.preview.example.com; or write none.",
   );
 }

@@ -1,8 +1,8 @@
 import { isIP, isIPv6 } from "node:net";
 import * as v from "valibot";
 import { usageError } from "../base/errors.ts";
+import { quoted } from "../base/quoted.ts";
 import { suggest } from "../base/suggest.ts";
-import { quoted } from "../routing/describe.ts";
 
 const SCHEMES = ["http", "grpc", "tcp", "udp"] as const;
 export const MAX_MAPPINGS = 100;

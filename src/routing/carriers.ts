@@ -1,8 +1,9 @@
-import { KEY_HEADER, KEY_NAME } from "./key-names.ts";
 import { type Pair, parseBaggage, parseCookies, parseTracestate, percentDecoded, trimmed } from "./lists.ts";
 import type { RoutedRequest } from "./request.ts";
 
-export { KEY_HEADER, KEY_NAME };
+export const KEY_HEADER = "x-devtunnel-key";
+/** The key's name in `baggage`, `tracestate`, a cookie or a query. */
+export const KEY_NAME = "devtunnel-key";
 
 const NAMES = [KEY_NAME, "sd-routing-key"];
 const MEMBER_NAMES = [...NAMES, "sd-sandbox", "sd-workspace"];

@@ -1,3 +1,4 @@
+import { quoted } from "../base/quoted.ts";
 import type { Matcher } from "./rule.ts";
 
 /** The matcher as the flag that asks for it: `--header x=y`. */
@@ -10,11 +11,6 @@ export function describeMatcher(matcher: Matcher): string {
     default:
       return `--${matcher.type} ${shown(`${matcher.name}=${matcher.value}`)}`;
   }
-}
-
-/** In double quotes, with nothing left that a terminal would act on. */
-export function quoted(text: string): string {
-  return JSON.stringify(text).replace(/[\p{Cc}\p{Cf}]/gu, (char) => `\\u{${char.codePointAt(0)?.toString(16)}}`);
 }
 
 function shown(text: string): string {

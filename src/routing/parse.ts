@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { type UserError, usageError } from "../base/errors.ts";
+import { quoted } from "../base/quoted.ts";
 import { parseCidr } from "./cidr.ts";
-import { quoted } from "./describe.ts";
 import { identityOf } from "./matcher.ts";
 import { Key, MAX_MATCHER_TEXT, MAX_MATCHERS, type Matcher } from "./rule.ts";
 

@@ -44,6 +44,11 @@ export async function readDeclared<Spec>(
   return { name: parsed.name, spec: parsed.spec as Spec, fault };
 }
 
+/** The faults of the fields below `path`. */
+export function below(fault: Fault, ...path: KeyPath): Fault {
+  return (keys, message, hint) => fault([...path, ...keys], message, hint);
+}
+
 /** Throws for the first item whose name an earlier one has. */
 export function demandDistinct(items: { name: string; keys: KeyPath }[], fault: Fault, hint?: string): void {
   const repeat = items.find(({ name }, index) => items.findIndex((each) => each.name === name) < index);

@@ -1,4 +1,5 @@
 import * as v from "valibot";
+import { durationMs } from "../base/duration.ts";
 
 // Fields that sandboxes, route groups and plugins share. A message continues the sentence that the field's name begins.
 
@@ -30,15 +31,6 @@ type List<S extends v.GenericSchema> = v.OptionalSchema<
 
 export function listOf<S extends v.GenericSchema>(item: S, most = MOST_ITEMS): List<S> {
   return v.optional(v.pipe(v.array(item), v.maxLength(most, `has more than ${most} entries`)), () => []);
-}
-
-const UNIT_MS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
-
-/** Reads `90s`, `30m`, `1h30m`, `1d` or `1w`. */
-export function durationMs(text: string): number | undefined {
-  if (!/^(\d{1,5}[smhdw]){1,5}$/.test(text)) return undefined;
-  const parts = [...text.matchAll(/(\d+)(\w)/g)].map(([, count, unit = ""]) => Number(count) * (UNIT_MS[unit] ?? 0));
-  return parts.reduce((sum, part) => sum + part, 0) || undefined;
 }
 
 export const Ttl = v.strictObject({

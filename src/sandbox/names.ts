@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import type { Local } from "./spec.ts";
 
 // The names and labels of what sandboxes, route groups and plugins keep in the cluster.
 
@@ -33,4 +34,9 @@ export function hashedName(words: string[], salt = ""): string {
 
 export function digest(value: unknown): string {
   return createHash("sha256").update(JSON.stringify(value)).digest("hex").slice(0, 16);
+}
+
+/** What the agent asks a laptop for. The laptop keeps the address itself, so a stored sandbox cannot change it. */
+export function localRouteId(routingKey: string, { port, toLocal }: Local["mappings"][number]): string {
+  return digest([routingKey, port, toLocal]);
 }

@@ -1,9 +1,8 @@
 import * as v from "valibot";
 import { suggest } from "../base/suggest.ts";
-import { type Declared, demandDistinct, type Fault, named, readDeclared } from "./declared.ts";
+import { below, type Declared, demandDistinct, type Fault, named, readDeclared } from "./declared.ts";
 import { DataKey, Description, Image, listOf, Name, VariableName } from "./fields.ts";
 import { parsePatch } from "./patches.ts";
-import { below } from "./spec-checks.ts";
 
 const Path = v.pipe(v.string(), v.regex(/^\/[^\0:]*[^\0:/]$/, "must be the absolute path of a file"));
 

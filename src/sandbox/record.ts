@@ -3,7 +3,7 @@ import { UserError } from "../base/errors.ts";
 import { suggest } from "../base/suggest.ts";
 import { KEEPER_LABEL, ROLE_LABEL } from "../kube/agent-pod.ts";
 import { type Cluster, hasStatus } from "../kube/cluster.ts";
-import { type KubeObject, SERVICES } from "../kube/objects.ts";
+import { type KubeObject, type Pod, SERVICES } from "../kube/objects.ts";
 import { Key } from "../routing/rule.ts";
 import { Name } from "./fields.ts";
 import { resourceName, SANDBOX_LABEL } from "./names.ts";
@@ -24,6 +24,14 @@ export const Shape = v.object({
   revision: v.optional(v.string()),
 });
 export type Shape = v.InferOutput<typeof Shape>;
+
+export function shapeOf(labels: Record<string, string>, { containers, initContainers }: Pod["spec"]): Shape {
+  const ports = [...initContainers, ...containers].flatMap((container) => container.ports);
+  return {
+    labels,
+    ports: Object.fromEntries(ports.flatMap(({ name, containerPort }) => (name ? [[name, containerPort]] : []))),
+  };
+}
 
 const MadeResource = v.object({
   name: Name,

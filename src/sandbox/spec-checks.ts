@@ -1,6 +1,6 @@
 import { suggest } from "../base/suggest.ts";
 import type { KeyPath } from "../files/schema-issues.ts";
-import { type Declared, demandDistinct, type Fault, named, readDeclared } from "./declared.ts";
+import { below, type Declared, demandDistinct, type Fault, named, readDeclared } from "./declared.ts";
 import { parsePatch } from "./patches.ts";
 import { RouteGroupSpec } from "./route-group.ts";
 import {
@@ -70,10 +70,6 @@ export function changesOf({ forks, local }: SandboxSpec): Change[] {
     ...local.flatMap(({ env, from }, index) => each(env, from, "local", index, "env")),
     ...local.flatMap(({ files, from }, index) => each(files, from, "local", index, "files")),
   ];
-}
-
-export function below(fault: Fault, ...path: KeyPath): Fault {
-  return (keys, message, hint) => fault([...path, ...keys], message, hint);
 }
 
 function checkChange(spec: SandboxSpec, { operation, value, valueFrom }: Change["change"], fault: Fault): void {

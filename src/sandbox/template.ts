@@ -2,11 +2,11 @@ import { createReadStream } from "node:fs";
 import { resolve } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { codeOf, messageOf, UserError, usageError } from "../base/errors.ts";
+import { quoted } from "../base/quoted.ts";
 import { nearest } from "../base/suggest.ts";
 import { type KeyPath, nameOf } from "../files/schema-issues.ts";
 import { readTextFile } from "../files/text-file.ts";
 import { parseYaml } from "../files/yaml-syntax.ts";
-import { quoted } from "../routing/describe.ts";
 
 export interface Template {
   values: ReadonlyMap<string, string>;

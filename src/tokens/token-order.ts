@@ -1,5 +1,7 @@
 import * as v from "valibot";
+import { DAY_MS, durationMs } from "../base/duration.ts";
 import { usageError } from "../base/errors.ts";
+import { quoted } from "../base/quoted.ts";
 import { ClusterName } from "../tunnel/gate-protocol.ts";
 import type { Scope } from "../tunnel/grant.ts";
 import { hashOf, isOurs, newToken } from "./token.ts";
@@ -14,8 +16,6 @@ export interface TokenOrder {
   expires?: string | undefined;
 }
 
-const DAY_MS = 86_400_000;
-const UNIT_MS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: DAY_MS, w: 7 * DAY_MS };
 const LONGEST_YEARS = 10;
 
 /** An agent whose token ran out would lock its whole team out, on a day that nobody chose. */
@@ -57,15 +57,14 @@ function parseScope(typed: string | undefined, schema: v.GenericSchema<string>, 
 function checked(name: string, schema: v.GenericSchema<string>, noun: string): string {
   const parsed = v.safeParse(schema, name);
   if (parsed.success) return name;
-  throw usageError(`${JSON.stringify(name)} cannot name a ${noun}: it ${parsed.issues[0].message}.`);
+  throw usageError(`${quoted(name)} cannot name a ${noun}: it ${parsed.issues[0].message}.`);
 }
 
 function parseLife(typed: string): number {
-  const parts = /^(\d+[smhdw])+$/.test(typed) ? [...typed.matchAll(/(\d+)(.)/g)] : [];
-  const ms = parts.reduce((sum, [, count, unit = ""]) => sum + Number(count) * (UNIT_MS[unit] ?? 0), 0);
-  if (ms > 0 && ms <= LONGEST_YEARS * 366 * DAY_MS) return ms;
+  const ms = durationMs(typed);
+  if (ms && ms <= LONGEST_YEARS * 366 * DAY_MS) return ms;
   throw usageError(
-    `${JSON.stringify(typed)} is not a duration of up to ${LONGEST_YEARS} years.`,
+    `${quoted(typed)} is not a duration of up to ${LONGEST_YEARS} years.`,
     "Write --expires as 30m, 12h, 90d, 2w or never.",
   );
 }

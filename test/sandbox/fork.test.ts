@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { expect, test } from "vitest";
 import { DEPLOYMENTS } from "../../src/kube/objects.ts";
-import { planFork } from "../../src/sandbox/fork.ts";
+import { planFork } from "../../src/sandbox/apply/fork.ts";
 import { Fork } from "../../src/sandbox/spec.ts";
 import { workload } from "./files.ts";
 

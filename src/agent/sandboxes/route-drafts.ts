@@ -1,7 +1,6 @@
 import type { Socket } from "node:net";
 import { messageOf, UserError } from "../../base/errors.ts";
-import { localRouteId } from "../../sandbox/local-route-id.ts";
-import { digest, forkName } from "../../sandbox/names.ts";
+import { digest, forkName, localRouteId } from "../../sandbox/names.ts";
 import type { Diversions } from "../diverting/diversions.ts";
 import type { Intercepts } from "../intercepts.ts";
 import type { Holder, RouteDraft, Routes, Target } from "../routes.ts";

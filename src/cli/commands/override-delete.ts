@@ -1,7 +1,7 @@
 import { UserError, usageError } from "../../base/errors.ts";
+import { quoted } from "../../base/quoted.ts";
 import { suggest } from "../../base/suggest.ts";
 import type { TapStatus } from "../../daemon/taps/api.ts";
-import { quoted } from "../../routing/describe.ts";
 import { parseService } from "../arguments.ts";
 import { attach } from "../connection/attach.ts";
 import type { GlobalOptions } from "../options.ts";

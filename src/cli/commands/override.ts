@@ -1,6 +1,6 @@
 import { usageError } from "../../base/errors.ts";
+import { quoted } from "../../base/quoted.ts";
 import type { TapOrder } from "../../daemon/taps/api.ts";
-import { quoted } from "../../routing/describe.ts";
 import { parseAddress, parseService } from "../arguments.ts";
 import { print } from "../output/print.ts";
 import { note, warn } from "../output/terminal.ts";

@@ -1,6 +1,6 @@
 import { UserError, usageError } from "../../base/errors.ts";
+import { quoted } from "../../base/quoted.ts";
 import type { InterceptOrder } from "../../daemon/api.ts";
-import { quoted } from "../../routing/describe.ts";
 import { parseAddress, parsePorts } from "../arguments.ts";
 import type { Attached } from "../connection/attach.ts";
 

@@ -1,11 +1,12 @@
 import * as v from "valibot";
+import { durationMs } from "../../base/duration.ts";
 import { usageError } from "../../base/errors.ts";
+import { quoted } from "../../base/quoted.ts";
 import { ENTRY_PATH, splitEntry } from "../../gate/preview-address.ts";
 import { LINK_ID, parseToken } from "../../gate/preview-token.ts";
 import { LandingPath, type LinkOrder, LONGEST_LIFE_MS, type Subject } from "../../preview/calls.ts";
-import { quoted } from "../../routing/describe.ts";
 import { Key } from "../../routing/rule.ts";
-import { durationMs, Name } from "../../sandbox/fields.ts";
+import { Name } from "../../sandbox/fields.ts";
 import { parseService } from "../arguments.ts";
 import type { GlobalOptions } from "../options.ts";
 import { parseName } from "../sandbox/sandbox-names.ts";

@@ -1,4 +1,5 @@
 import { hostname } from "node:os";
+import { durationMs } from "../../base/duration.ts";
 import { messageOf, UserError, usageError } from "../../base/errors.ts";
 import { within } from "../../base/waiting.ts";
 import type { InterceptOrder } from "../../daemon/api.ts";
@@ -14,7 +15,6 @@ import { feedRemotely, type Place, runRemotely } from "../../run/in-cluster/remo
 import { assertMayRunPods, TemporaryPod } from "../../run/in-cluster/temporary-pod.ts";
 import { FolderSync } from "../../run/sync/folder-sync.ts";
 import { type Changes, type Folder, listFolder } from "../../run/sync/listing.ts";
-import { durationMs } from "../../sandbox/fields.ts";
 import { FORK_OF_LABEL } from "../../sandbox/names.ts";
 import { parsePorts } from "../arguments.ts";
 import { withKube } from "../connection/kube-session.ts";

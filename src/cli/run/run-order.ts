@@ -1,9 +1,9 @@
 import { statSync } from "node:fs";
 import { posix } from "node:path";
 import { usageError } from "../../base/errors.ts";
+import { quoted } from "../../base/quoted.ts";
 import { isWithin } from "../../environment/volumes.ts";
 import { absolutePath } from "../../files/user-paths.ts";
-import { quoted } from "../../routing/describe.ts";
 import { type MatcherFlags, parseKey, parseMatchers } from "../../routing/parse.ts";
 import type { Rule } from "../../routing/rule.ts";
 import type { Via } from "../../tunnel/messages.ts";

@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { codeOf, usageError } from "../../base/errors.ts";
-import { quoted } from "../../routing/describe.ts";
+import { quoted } from "../../base/quoted.ts";
 import type { Declared } from "../../sandbox/declared.ts";
 import { Name } from "../../sandbox/fields.ts";
 import { NOT_FOUND } from "../../sandbox/record.ts";

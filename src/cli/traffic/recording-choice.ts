@@ -1,5 +1,5 @@
 import { UserError } from "../../base/errors.ts";
-import { quoted } from "../../routing/describe.ts";
+import { quoted } from "../../base/quoted.ts";
 import { folderToRead } from "../../traffic/recording/location.ts";
 import { parseFilter } from "../../traffic/recording/reader/filter.ts";
 import { loadRecording, type Recording } from "../../traffic/recording/reader/recording.ts";

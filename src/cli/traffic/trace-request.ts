@@ -1,8 +1,8 @@
 import { readFileSync } from "node:fs";
 import { validateHeaderName, validateHeaderValue } from "node:http";
+import { durationMs } from "../../base/duration.ts";
 import { messageOf, usageError } from "../../base/errors.ts";
-import { quoted } from "../../routing/describe.ts";
-import { durationMs } from "../../sandbox/fields.ts";
+import { quoted } from "../../base/quoted.ts";
 import type { TraceRequest } from "../../traffic/trace/evidence.ts";
 
 export interface RequestFlags {

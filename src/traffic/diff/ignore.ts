@@ -1,5 +1,5 @@
 import { usageError } from "../../base/errors.ts";
-import { quoted } from "../../routing/describe.ts";
+import { quoted } from "../../base/quoted.ts";
 import type { Place, Step } from "./place.ts";
 
 export interface Ignore {

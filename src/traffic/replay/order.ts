@@ -1,5 +1,5 @@
 import { usageError } from "../../base/errors.ts";
-import { quoted } from "../../routing/describe.ts";
+import { quoted } from "../../base/quoted.ts";
 import { trimmed } from "../../routing/lists.ts";
 import { type Field, TOKEN } from "../content/fields.ts";
 import { MASK } from "../recording/format.ts";

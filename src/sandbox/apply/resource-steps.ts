@@ -1,15 +1,15 @@
 import * as v from "valibot";
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
-import { pause } from "../base/waiting.ts";
-import { BINDINGS, NAMESPACES, ROLES, unlessForbidden } from "../install/resources.ts";
-import { AGENT_NAME } from "../kube/agent-pod.ts";
-import { isReady, KubeObject, PODS, type Pod, type Resource, resource, SERVICES } from "../kube/objects.ts";
+import { codeOf, messageOf, UserError } from "../../base/errors.ts";
+import { pause } from "../../base/waiting.ts";
+import { BINDINGS, NAMESPACES, ROLES, unlessForbidden } from "../../install/resources.ts";
+import { AGENT_NAME } from "../../kube/agent-pod.ts";
+import { isReady, KubeObject, PODS, type Pod, type Resource, resource, SERVICES } from "../../kube/objects.ts";
+import { resourceName, SANDBOX_LABEL } from "../names.ts";
+import { JOBS, type Job, jobCondition, partLabels, type ResourceRecord } from "../parts.ts";
+import { outputsOf, type Step } from "../plugin.ts";
+import { excerpt, podProblem } from "../pod-problem.ts";
+import { RECORD_ANNOTATION } from "../record.ts";
 import { ensureOwned, ensurePart, lastWarning, type Making, type Owner, POLL_MS } from "./making.ts";
-import { resourceName, SANDBOX_LABEL } from "./names.ts";
-import { JOBS, type Job, jobCondition, partLabels, type ResourceRecord } from "./parts.ts";
-import { outputsOf, type Step } from "./plugin.ts";
-import { excerpt, podProblem } from "./pod-problem.ts";
-import { RECORD_ANNOTATION } from "./record.ts";
 import {
   DELETE_SECONDS,
   type ResourcePlan,

@@ -1,11 +1,11 @@
-import { UserError } from "../base/errors.ts";
+import { UserError } from "../../base/errors.ts";
+import { hashedName, resourceName } from "../names.ts";
+import { partLabels, STEP_LABEL } from "../parts.ts";
+import { strategicMerge } from "../patches.ts";
+import { type Input, overlayOf, type PluginSpec, type Step } from "../plugin.ts";
+import type { SandboxResource } from "../spec.ts";
 import { sandboxVariables } from "./fork.ts";
 import type { NewObject } from "./making.ts";
-import { hashedName, resourceName } from "./names.ts";
-import { partLabels, STEP_LABEL } from "./parts.ts";
-import { strategicMerge } from "./patches.ts";
-import { type Input, overlayOf, type PluginSpec, type Step } from "./plugin.ts";
-import type { SandboxResource } from "./spec.ts";
 
 // A step's script and the resource's parameters come from one Secret, and outputs go to another, so none of them
 // shows in a Job, a pod or a log.

@@ -1,13 +1,13 @@
 import { randomUUID } from "node:crypto";
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
-import { pause } from "../base/waiting.ts";
-import { type ApplyPlan, needsCredentials, planApply } from "./apply-plan.ts";
-import { type Answer, BUSY, type Draft, type SandboxCall, type SandboxReport } from "./calls.ts";
-import type { Declared } from "./declared.ts";
+import { codeOf, messageOf, UserError } from "../../base/errors.ts";
+import { pause } from "../../base/waiting.ts";
+import { type Answer, BUSY, type Draft, type SandboxCall, type SandboxReport } from "../calls.ts";
+import type { Declared } from "../declared.ts";
+import type { SandboxSpec } from "../spec.ts";
 import { applyFork, awaitForks } from "./fork-rollout.ts";
 import type { Making } from "./making.ts";
+import { type ApplyPlan, needsCredentials, planApply } from "./plan.ts";
 import { createResource, shareOutputs } from "./resource-steps.ts";
-import type { SandboxSpec } from "./spec.ts";
 
 export interface ApplyOrder extends Pick<Draft, "via" | "force"> {
   declared: Declared<SandboxSpec>;

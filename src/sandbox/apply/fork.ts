@@ -1,15 +1,14 @@
 import * as v from "valibot";
-import { suggest } from "../base/suggest.ts";
-import { DEPLOYMENTS, type Workload } from "../kube/objects.ts";
-import { copyOfPod } from "../workload/pod-copy.ts";
-import type { Fault } from "./declared.ts";
-import { FORK_LABEL, FORK_OF_LABEL, forkName } from "./names.ts";
-import { partLabels } from "./parts.ts";
-import { applyPatch } from "./patches.ts";
-import { outputSecret, type Shape, type StoredSandbox } from "./record.ts";
-import { shapeOf } from "./shape.ts";
-import type { EnvChange, Fork, WorkloadRef } from "./spec.ts";
-import { below, FORK_FIELD } from "./spec-checks.ts";
+import { suggest } from "../../base/suggest.ts";
+import { DEPLOYMENTS, type Workload } from "../../kube/objects.ts";
+import { copyOfPod } from "../../workload/pod-copy.ts";
+import { below, type Fault } from "../declared.ts";
+import { FORK_LABEL, FORK_OF_LABEL, forkName } from "../names.ts";
+import { partLabels } from "../parts.ts";
+import { applyPatch } from "../patches.ts";
+import { outputSecret, type Shape, type StoredSandbox, shapeOf } from "../record.ts";
+import type { EnvChange, Fork, WorkloadRef } from "../spec.ts";
+import { FORK_FIELD } from "../spec-checks.ts";
 
 type Labels = Record<string, string>;
 type Container = Workload["spec"]["template"]["spec"]["containers"][number];

@@ -1,22 +1,21 @@
 import { isDeepStrictEqual } from "node:util";
-import { UserError } from "../base/errors.ts";
-import { suggest } from "../base/suggest.ts";
-import { unlessForbidden } from "../install/resources.ts";
-import { accessesOf, missingRights, type PolicyRule, refusal } from "../install/rights.ts";
-import { SHARED_AGENT_NAMESPACE } from "../kube/agent-pod.ts";
-import type { Access, Cluster } from "../kube/cluster.ts";
-import type { Workload } from "../kube/objects.ts";
-import type { Draft } from "./calls.ts";
-import type { Declared, Fault } from "./declared.ts";
+import { UserError } from "../../base/errors.ts";
+import { suggest } from "../../base/suggest.ts";
+import { unlessForbidden } from "../../install/resources.ts";
+import { accessesOf, missingRights, type PolicyRule, refusal } from "../../install/rights.ts";
+import { SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
+import type { Access, Cluster } from "../../kube/cluster.ts";
+import type { Workload } from "../../kube/objects.ts";
+import type { Draft } from "../calls.ts";
+import { below, type Declared, type Fault } from "../declared.ts";
+import { digest, forkName } from "../names.ts";
+import { readOriginal } from "../originals.ts";
+import { outputsOf, paramsOf } from "../plugin.ts";
+import { findPlugin } from "../plugin-store.ts";
+import { type Applied, NOT_FOUND, outputSecret, shapeOf } from "../record.ts";
+import { describeWorkload, type SandboxResource, type SandboxSpec, workloadsOf } from "../spec.ts";
+import { changesOf } from "../spec-checks.ts";
 import { type ForkContext, type ForkPlan, mainContainer, planFork } from "./fork.ts";
-import { digest, forkName } from "./names.ts";
-import { readOriginal } from "./originals.ts";
-import { outputsOf, paramsOf } from "./plugin.ts";
-import { findPlugin } from "./plugin-store.ts";
-import { type Applied, NOT_FOUND, outputSecret } from "./record.ts";
-import { shapeOf } from "./shape.ts";
-import { describeWorkload, type SandboxResource, type SandboxSpec, workloadsOf } from "./spec.ts";
-import { below, changesOf } from "./spec-checks.ts";
 import type { ResourcePlan } from "./step-job.ts";
 
 export interface ApplyPlan {

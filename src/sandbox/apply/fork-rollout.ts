@@ -1,12 +1,12 @@
 import * as v from "valibot";
-import { UserError } from "../base/errors.ts";
-import { pause } from "../base/waiting.ts";
-import { DEPLOYMENTS, isReady, PODS, type Pod, type Workload } from "../kube/objects.ts";
+import { UserError } from "../../base/errors.ts";
+import { pause } from "../../base/waiting.ts";
+import { DEPLOYMENTS, isReady, PODS, type Pod, type Workload } from "../../kube/objects.ts";
+import { digest, FORK_LABEL } from "../names.ts";
+import { replacing, strategicMerge } from "../patches.ts";
+import { excerpt, newestPod, type PodProblem, podProblem } from "../pod-problem.ts";
 import type { ForkPlan } from "./fork.ts";
 import { ensureOwned, ensurePart, lastWarning, type Making, POLL_MS } from "./making.ts";
-import { digest, FORK_LABEL } from "./names.ts";
-import { replacing, strategicMerge } from "./patches.ts";
-import { excerpt, newestPod, type PodProblem, podProblem } from "./pod-problem.ts";
 
 /** On a fork's Deployment and pods: a digest of what was asked for, which tells whether an apply changes it. */
 const PLAN_ANNOTATION = "devtunnel/plan";

@@ -1,11 +1,11 @@
-import { UserError } from "../base/errors.ts";
-import { pause } from "../base/waiting.ts";
-import { EVENTS, unlessForbidden } from "../install/resources.ts";
-import { type Cluster, hasStatus } from "../kube/cluster.ts";
-import { type KubeObject, type Resource, SERVICES } from "../kube/objects.ts";
-import { recordName } from "./names.ts";
-import { ownedBy } from "./parts.ts";
-import { excerpt } from "./pod-problem.ts";
+import { UserError } from "../../base/errors.ts";
+import { pause } from "../../base/waiting.ts";
+import { EVENTS, unlessForbidden } from "../../install/resources.ts";
+import { type Cluster, hasStatus } from "../../kube/cluster.ts";
+import { type KubeObject, type Resource, SERVICES } from "../../kube/objects.ts";
+import { recordName } from "../names.ts";
+import { ownedBy } from "../parts.ts";
+import { excerpt } from "../pod-problem.ts";
 
 /** What making the parts of one sandbox takes. All of it happens with the user's own credentials. */
 export interface Making {
