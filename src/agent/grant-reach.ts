@@ -2,6 +2,7 @@ import { UserError } from "../base/errors.ts";
 import { isAgent, roleOf } from "../divert/companions.ts";
 import { PODS, type Pod } from "../kube/objects.ts";
 import { describeScope, type Grant } from "../tunnel/grant.ts";
+import { hasEnded } from "../workload/pod-state.ts";
 import { FORBIDDEN } from "./guard.ts";
 import type { Setting } from "./setting.ts";
 import type { View } from "./view.ts";
@@ -105,5 +106,5 @@ export class GrantReach {
 
 /** A pod that has ended keeps its address in its status, while another pod may have it by now. */
 function ownsItsAddress(pod: Pod): boolean {
-  return !pod.spec.hostNetwork && !roleOf(pod) && pod.status.phase !== "Succeeded" && pod.status.phase !== "Failed";
+  return !pod.spec.hostNetwork && !roleOf(pod) && !hasEnded(pod);
 }

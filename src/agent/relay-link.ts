@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
+import { codeOf, hintOf, messageOf, UserError } from "../base/errors.ts";
 import { Peer } from "../base/rpc.ts";
 import { pause, within } from "../base/waiting.ts";
 import type { LinkSource } from "../preview/verdict.ts";
@@ -75,7 +75,7 @@ export class RelayLink {
       if (signal.aborted) return;
       const problem = messageOf(failure);
       if (problem !== this.state.problem) this.#options.log(problem);
-      this.state = { problem, hint: failure instanceof UserError ? failure.hint : undefined };
+      this.state = { problem, hint: hintOf(failure) };
       if (performance.now() - began > HELD_MS) gap = FIRST_GAP_MS;
       // All of a relay's agents lose it at the same moment, and should not return at one.
       await pause((codeOf(failure) === TOKEN_REFUSED ? REFUSED_GAP_MS : gap) * (1 - Math.random() / 4), signal);

@@ -33,3 +33,7 @@ export function messageOf(error: unknown): string {
 export function codeOf(error: unknown): string | undefined {
   return error instanceof Error && "code" in error && typeof error.code === "string" ? error.code : undefined;
 }
+
+export function hintOf(error: unknown): string | undefined {
+  return error instanceof UserError ? error.hint : undefined;
+}

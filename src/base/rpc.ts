@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import * as v from "valibot";
-import { codeOf, messageOf, UserError } from "./errors.ts";
+import { codeOf, hintOf, messageOf, UserError } from "./errors.ts";
 
 /** The calls that one side answers. Unknown fields are dropped, so a newer peer may add some. */
 export type Api = Record<string, { params: v.GenericSchema; result: v.GenericSchema }>;
@@ -161,8 +161,7 @@ export class Peer<Local extends Api, Remote extends Api> {
       const progress = (text: string): void => this.#send({ id, progress: text });
       this.#send({ id, result: await handlers[name](valid, { signal: this.#gone.signal, progress }) });
     } catch (error) {
-      const hint = error instanceof UserError ? error.hint : undefined;
-      this.#send({ id, error: { message: messageOf(error), hint, code: codeOf(error) } });
+      this.#send({ id, error: { message: messageOf(error), hint: hintOf(error), code: codeOf(error) } });
     } finally {
       this.#openCalls--;
     }

@@ -16,3 +16,15 @@ export function serial(work: () => Promise<void>): () => Promise<void> {
     return next;
   };
 }
+
+export type Queue = <T>(work: () => Promise<T>) => Promise<T>;
+
+/** Runs each piece of work once the one before it has settled, however that ended. */
+export function queue(): Queue {
+  let last: Promise<unknown> = Promise.resolve();
+  return (work) => {
+    const turn = last.then(work);
+    last = turn.catch(() => {});
+    return turn;
+  };
+}

@@ -1,4 +1,4 @@
-import { messageOf, UserError } from "../base/errors.ts";
+import { hintOf, messageOf } from "../base/errors.ts";
 import { findTraces, restore, type Trace } from "../divert/abandoned.ts";
 import { TUNNEL_PORT } from "../kube/agent-pod.ts";
 import type { KubeClient } from "../kube/client.ts";
@@ -31,7 +31,7 @@ export function reachOf(client: KubeClient): Reach {
 
 export function failureOf(error: unknown, lead?: string): Failure {
   const message = lead ? `${lead} ${messageOf(error)}` : messageOf(error);
-  return { message, hint: error instanceof UserError ? error.hint : undefined };
+  return { message, hint: hintOf(error) };
 }
 
 /** Sorts the diverted Services by whether anyone still looks after them. It changes nothing. */

@@ -1,5 +1,5 @@
 import { VERSION } from "../base/package.ts";
-import { readAgentCode } from "../install/code.ts";
+import { readCode } from "../install/code.ts";
 import { planInstall } from "../install/plan.ts";
 import { agentHome } from "../install/scope.ts";
 import { type Check, type Finding, failed, ok, skipped, warning } from "./check.ts";
@@ -42,7 +42,7 @@ export const agent: Check = {
     const { namespace } = patient;
     if (!status) {
       const { client, agentQuery } = patient.kube;
-      await planInstall(client, { namespace: agentHome(agentQuery), namespaces: [namespace] }, await readAgentCode());
+      await planInstall(client, { namespace: agentHome(agentQuery), namespaces: [namespace] }, await readCode("agent"));
       return [
         warning(
           `No agent serves "${namespace}" yet.`,

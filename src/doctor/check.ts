@@ -1,4 +1,4 @@
-import { messageOf, UserError } from "../base/errors.ts";
+import { hintOf, messageOf } from "../base/errors.ts";
 import type { Patient } from "./patient.ts";
 
 /** Only `failed` makes `doctor` fail. */
@@ -49,8 +49,4 @@ export async function runChecks(checks: readonly Check[], patient: Patient): Pro
   for (const check of checks) running.set(check.name, run(check));
   const results = [...running].map(async ([check, found]) => (await found).map((finding) => ({ check, ...finding })));
   return (await Promise.all(results)).flat();
-}
-
-function hintOf(error: unknown): string | undefined {
-  return error instanceof UserError ? error.hint : undefined;
 }

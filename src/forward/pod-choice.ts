@@ -15,10 +15,6 @@ export function isRunning({ metadata, status }: Pod): boolean {
   return status.phase === "Running" && !metadata.deletionTimestamp;
 }
 
-export function hasEnded({ status }: Pod): boolean {
-  return status.phase === "Succeeded" || status.phase === "Failed";
-}
-
 /** Why none of these pods can be forwarded to, as a sentence. */
 export function whyNoPod(pods: readonly Pod[]): string {
   const pod = pods.find(({ metadata }) => !metadata.deletionTimestamp) ?? pods[0];

@@ -49,10 +49,6 @@ export interface PackedCode {
 
 type Program = "agent" | "relay";
 
-export function readAgentCode(): Promise<string> {
-  return readCode("agent");
-}
-
 export async function readCode(program: Program): Promise<string> {
   const path = builtFile(`${program}.cjs`);
   try {

@@ -3,7 +3,7 @@ import { pause } from "../base/waiting.ts";
 import { AGENT_NAME } from "../kube/agent-pod.ts";
 import { type Cluster, hasStatus } from "../kube/cluster.ts";
 import { DEPLOYMENTS, type Pod } from "../kube/objects.ts";
-import { readAgentCode } from "./code.ts";
+import { readCode } from "./code.ts";
 import { installedAs } from "./deployment.ts";
 import type { Entrances } from "./entrances.ts";
 import { reverseOf } from "./merge.ts";
@@ -70,7 +70,7 @@ async function bringUp(
   progress: Progress,
   signal: AbortSignal | undefined,
 ): Promise<{ plan: Plan; pod: Pod }> {
-  const code = options.code ?? (await readAgentCode());
+  const code = options.code ?? (await readCode("agent"));
   progress("Checking your rights");
   for (let attempt = 1; attempt <= MAX_ATTEMPTS; attempt++) {
     signal?.throwIfAborted();

@@ -1,8 +1,9 @@
 import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../kube/agent-pod.ts";
 import { type Cluster, hasStatus } from "../kube/cluster.ts";
 import { DEPLOYMENTS, isReady, PODS, type Pod, type Workload } from "../kube/objects.ts";
+import { newestPod } from "../workload/pod-state.ts";
 import { AGENT_LABELS } from "./deployment.ts";
-import { currentPod, diagnose, newest, type Problem } from "./problem.ts";
+import { currentPod, diagnose, type Problem } from "./problem.ts";
 import { EVENTS, unlessForbidden } from "./resources.ts";
 
 export interface AgentQuery {
@@ -67,7 +68,7 @@ export async function look(cluster: Cluster, namespace: string): Promise<Sightin
 }
 
 export function readyPod({ pods }: Sighting): Pod | undefined {
-  return newest(pods.filter(isReady));
+  return newestPod(pods.filter(isReady));
 }
 
 export async function problemOf(cluster: Cluster, { namespace, deployment, pods }: Sighting): Promise<Problem> {

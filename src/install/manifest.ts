@@ -20,9 +20,6 @@ import {
 import { agentRules, ownBindingRule, type PolicyRule, tokensRule } from "./rights.ts";
 import { type AgentScope, formatScope, grantsOf, normalScope } from "./scope.ts";
 
-export { readAgentCode } from "./code.ts";
-export { agentHome } from "./scope.ts";
-
 /** On the ServiceAccount, which is made first and removed last: it says where the agent's roles are. */
 export const SCOPE_ANNOTATION = "devtunnel/namespaces";
 

@@ -1,7 +1,7 @@
-import * as v from "valibot";
 import { AGENT_NAME } from "../kube/agent-pod.ts";
 import { quoted } from "../kube/api-errors.ts";
 import type { Pod, Workload } from "../kube/objects.ts";
+import { type ContainerStatus, containerStatuses, newestPod, pullFailure } from "../workload/pod-state.ts";
 import { AGENT_CONTAINER, installedAs, isCurrent } from "./deployment.ts";
 import type { Event } from "./resources.ts";
 
@@ -13,36 +13,13 @@ export interface Problem {
   hint?: string;
 }
 
-const State = v.optional(
-  v.object({
-    reason: v.optional(v.string(), ""),
-    message: v.optional(v.string(), ""),
-    exitCode: v.optional(v.number()),
-  }),
-);
-const States = v.optional(v.object({ waiting: State, terminated: State }), {});
-const Statuses = v.nullish(
-  v.array(v.object({ name: v.string(), image: v.optional(v.string()), state: States, lastState: States })),
-  () => [],
-);
-const PodStatus = v.object({ initContainerStatuses: Statuses, containerStatuses: Statuses });
-type ContainerStatus = v.InferOutput<typeof Statuses>[number];
-
-const IMAGE_REASONS = /^(ErrImage|ImagePullBackOff|ImageInspectError|InvalidImageName|RegistryUnavailable)/;
-/** The runtime wraps the cause in layers that each name the image again. */
-const PULL_PREAMBLE = /^.*failed to (resolve reference|pull and unpack image) "[^"]*": /;
 const MAX_QUOTED = 400;
 const IMAGE_HINT = "Name an image with Node 20.19 or later and `sh` that the cluster can run: `agent install --image`.";
 
 /** The newest pod of the present template that is not on its way out. */
 export function currentPod(deployment: Workload | undefined, pods: Pod[]): Pod | undefined {
   const live = pods.filter(({ metadata, status }) => !metadata.deletionTimestamp && status.phase !== "Failed");
-  return newest(live.filter((pod) => !deployment || isCurrent(pod, deployment)));
-}
-
-export function newest(pods: Pod[]): Pod | undefined {
-  const born = (pod: Pod): string => pod.metadata.creationTimestamp ?? "";
-  return pods.toSorted((a, b) => born(a).localeCompare(born(b))).at(-1);
+  return newestPod(live.filter((pod) => !deployment || isCurrent(pod, deployment)));
 }
 
 /** For an agent whose current pod is missing or not ready. `events` may be those of the whole namespace. */
@@ -50,8 +27,7 @@ export function diagnose(deployment: Workload | undefined, pods: Pod[], events: 
   const pod = currentPod(deployment, pods);
   if (!pod) return withoutPod(deployment, pods);
   const own = events.filter(({ involvedObject }) => involvedObject.uid === pod.metadata.uid);
-  const { initContainerStatuses, containerStatuses } = v.parse(PodStatus, pod.status);
-  const failing = [...initContainerStatuses, ...containerStatuses].flatMap((each) => ofContainer(each, pod) ?? []);
+  const failing = containerStatuses(pod).flatMap((each) => ofContainer(each, pod) ?? []);
   return ofScheduling(pod, own) ?? failing[0] ?? stillStarting(pod, own);
 }
 
@@ -71,7 +47,7 @@ function withoutPod(deployment: Workload | undefined, pods: Pod[]): Problem {
     const hint = "Ask an admin to allow it, or adapt and apply the output of `devtunnel agent manifest`.";
     return { kind: "admission", text: `The cluster refuses the agent's pod: ${reason}`, hint };
   }
-  const failed = newest(
+  const failed = newestPod(
     pods.filter((pod) => pod.status.phase === "Failed" && deployment && isCurrent(pod, deployment)),
   );
   if (failed)
@@ -90,13 +66,15 @@ function ofScheduling(pod: Pod, events: Event[]): Problem | undefined {
   return { kind: "scheduling", text, hint: "Make room, or adapt and apply the output of `devtunnel agent manifest`." };
 }
 
-function ofContainer({ name, image, state, lastState }: ContainerStatus, pod: Pod): Problem | undefined {
+function ofContainer(status: ContainerStatus, pod: Pod): Problem | undefined {
+  const { name, image, state, lastState } = status;
   const ours = name === AGENT_CONTAINER;
   const who = ours ? "The agent" : `The container ${name} in the agent's pod`;
   const { waiting } = state;
-  if (waiting && IMAGE_REASONS.test(waiting.reason)) {
+  const unpulled = pullFailure(status);
+  if (unpulled) {
     const named = ours ? installedAs(pod, pod.metadata.namespace).image : image;
-    const text = `The cluster cannot pull the image ${named}: ${quote(waiting.message.replace(PULL_PREAMBLE, "") || waiting.reason)}`;
+    const text = `The cluster cannot pull the image ${named}: ${quote(unpulled)}`;
     return { kind: "image", text, ...(ours && { hint: IMAGE_HINT }) };
   }
   const ended = state.terminated ?? (waiting && lastState.terminated);

@@ -2,6 +2,7 @@ import { UserError } from "../base/errors.ts";
 import { pause } from "../base/waiting.ts";
 import { type Cluster, KubeError } from "../kube/cluster.ts";
 import { isReady, PODS, type Pod } from "../kube/objects.ts";
+import { hasEnded } from "../workload/pod-state.ts";
 import { AGENT_LABELS, GRACE_SECONDS } from "./deployment.ts";
 import { look, problemOf } from "./locate.ts";
 import { currentPod, diagnose, type Problem } from "./problem.ts";
@@ -69,8 +70,7 @@ export async function waitUntilEnded(
   { keep, timeoutMs = (GRACE_SECONDS + 15) * 1000 }: { keep?: Pod; timeoutMs?: number } = {},
 ): Promise<boolean> {
   const deadline = performance.now() + timeoutMs;
-  const runs = ({ metadata, status }: Pod): boolean =>
-    metadata.uid !== keep?.metadata.uid && status.phase !== "Succeeded" && status.phase !== "Failed";
+  const runs = (pod: Pod): boolean => pod.metadata.uid !== keep?.metadata.uid && !hasEnded(pod);
   for (; performance.now() < deadline; await pause(POLL_MS)) {
     const pods = await despiteOutage(() => cluster.list(PODS, { namespace, labels: AGENT_LABELS }));
     if (!pods.some(runs)) return true;

@@ -1,6 +1,6 @@
-import * as v from "valibot";
 import { quoted } from "../kube/api-errors.ts";
 import type { Pod } from "../kube/objects.ts";
+import { type ContainerStatus, containerStatuses, pullFailure } from "../workload/pod-state.ts";
 
 export interface PodProblem {
   /** A phrase that can follow a colon. */
@@ -9,14 +9,6 @@ export interface PodProblem {
   isFinal: boolean;
 }
 
-const Text = v.optional(v.string(), "");
-const State = v.optional(v.object({ reason: Text, message: Text, exitCode: v.optional(v.number()) }));
-const States = v.optional(v.object({ waiting: State, terminated: State }), {});
-const Status = v.object({ name: v.string(), image: Text, state: States, lastState: States });
-const Statuses = v.nullish(v.array(Status), () => []);
-const PodStatus = v.object({ message: Text, initContainerStatuses: Statuses, containerStatuses: Statuses });
-
-const IMAGE_REASONS = /^(ErrImage|ImagePullBackOff|ImageInspectError|InvalidImageName|RegistryUnavailable)/;
 const FINAL_REASONS = ["InvalidImageName", "ErrImageNeverPull"];
 const CRASHES_TO_GIVE_UP = 3;
 const MOST_QUOTED = 300;
@@ -25,18 +17,10 @@ const MOST_QUOTED = 300;
 export function podProblem(pod: Pod): PodProblem | undefined {
   const unplaced = pod.status.conditions.find(({ type, status }) => type === "PodScheduled" && status === "False");
   if (unplaced) return { text: `no node takes its pod: ${excerpt(unplaced.message ?? "")}`, isFinal: false };
-  const { message, initContainerStatuses, containerStatuses } = v.parse(PodStatus, pod.status);
   const crashes = Math.max(0, ...pod.status.containerStatuses.map(({ restartCount }) => restartCount));
-  const [problem] = [...initContainerStatuses, ...containerStatuses].flatMap(
-    (each) => ofContainer(each, crashes) ?? [],
-  );
+  const [problem] = containerStatuses(pod).flatMap((each) => ofContainer(each, crashes) ?? []);
   if (problem || pod.status.phase !== "Failed") return problem;
-  return { text: `its pod failed: ${excerpt(message)}`, isFinal: false };
-}
-
-export function newestPod(pods: Pod[]): Pod | undefined {
-  const born = ({ metadata }: Pod): string => metadata.creationTimestamp ?? "";
-  return pods.toSorted((a, b) => born(a).localeCompare(born(b))).at(-1);
+  return { text: `its pod failed: ${excerpt(String(pod.status.message ?? ""))}`, isFinal: false };
 }
 
 /** The cluster's words, on one line and without a full stop. */
@@ -45,16 +29,13 @@ export function excerpt(words: string): string {
   return line ? line + (words.length > MOST_QUOTED ? "…" : "") : "no reason was given";
 }
 
-function ofContainer(
-  { name, image, state, lastState }: v.InferOutput<typeof Status>,
-  crashes: number,
-): PodProblem | undefined {
+function ofContainer(status: ContainerStatus, crashes: number): PodProblem | undefined {
+  const { name, image, state, lastState } = status;
   const { waiting } = state;
-  if (waiting && IMAGE_REASONS.test(waiting.reason)) {
-    const why = excerpt(
-      waiting.message.replace(/^.*failed to (resolve reference|pull and unpack image) "[^"]*": /, ""),
-    );
-    return { text: `the image ${image} cannot be pulled: ${why}`, isFinal: FINAL_REASONS.includes(waiting.reason) };
+  const unpulled = pullFailure(status);
+  if (unpulled) {
+    const isFinal = FINAL_REASONS.includes(waiting?.reason ?? "");
+    return { text: `the image ${image} cannot be pulled: ${excerpt(unpulled)}`, isFinal };
   }
   const ended = state.terminated?.exitCode ? state.terminated : waiting && lastState.terminated;
   if (ended) {

@@ -4,6 +4,7 @@ import { pause } from "../base/waiting.ts";
 import type { Cluster } from "../kube/cluster.ts";
 import { matchesSelector } from "../kube/labels.ts";
 import { isReady, PODS, type Pod } from "../kube/objects.ts";
+import { hasEnded } from "./pod-state.ts";
 import { type FoundWorkload, nameOf, ROLLING_KINDS, STATEFUL_SETS, workloadsBehind } from "./workloads.ts";
 
 const RESTARTED_AT = "kubectl.kubernetes.io/restartedAt";
@@ -47,7 +48,7 @@ export async function restartWorkloads(cluster: Cluster, restart: Restart): Prom
 
   const podsNow = async (): Promise<Pod[]> =>
     (await cluster.list(PODS, { namespace, labels: selector })).filter(
-      (pod) => !["Failed", "Succeeded"].includes(pod.status.phase ?? "") && found.some((each) => owns(each, pod)),
+      (pod) => !hasEnded(pod) && found.some((each) => owns(each, pod)),
     );
   const old = new Set((await podsNow()).map(({ metadata }) => metadata.uid));
   const patch = { spec: { template: { metadata: { annotations: { [RESTARTED_AT]: new Date().toISOString() } } } } };

@@ -1,5 +1,6 @@
 import type { Socket } from "node:net";
 import { codeOf, UserError } from "../../base/errors.ts";
+import { queue } from "../../base/serial.ts";
 import type { UndoRecord } from "../../divert/undo-record.ts";
 import { READY_PORT, TUNNEL_PORT } from "../../kube/agent-pod.ts";
 import type { ServicePort } from "../../kube/objects.ts";
@@ -31,7 +32,7 @@ export class Front {
   readonly #table: (port: number) => Table;
   readonly #doors: Door[] = [];
   readonly #seen = new Map<number, number>();
-  #opening: Promise<unknown> = Promise.resolve();
+  readonly #inTurn = queue();
   #draining = false;
 
   constructor(setting: Setting, backends: Backends, table: (port: number) => Table) {
@@ -45,9 +46,7 @@ export class Front {
    * sent there already; then the pods' own number, which leaves `targetPort` as it is.
    */
   open(ports: ServicePort[], record: UndoRecord | undefined): Promise<Opening[]> {
-    const opened = this.#opening.then(() => this.#open(ports, record));
-    this.#opening = opened.catch(() => {});
-    return opened;
+    return this.#inTurn(() => this.#open(ports, record));
   }
 
   async #open(ports: ServicePort[], record: UndoRecord | undefined): Promise<Opening[]> {

@@ -1,4 +1,5 @@
 import * as v from "valibot";
+import { DAY_MS } from "../../base/duration.ts";
 import { messageOf, UserError } from "../../base/errors.ts";
 import type { CallContext, Handlers } from "../../base/rpc.ts";
 import { LandingPath, type LinkOrder, type Links, PREVIEW_API, type Subject } from "../../preview/calls.ts";
@@ -16,7 +17,6 @@ import { reportLink } from "./report.ts";
 import { endingOf, isSameEndpoint } from "./standing.ts";
 import type { Link } from "./store.ts";
 
-const DAY_MS = 86_400_000;
 /** A link to a laptop is the shorter, since it comes back with each intercept under the same key. */
 const DEFAULT_LIFE_MS = { intercept: DAY_MS, sandbox: 7 * DAY_MS, routegroup: 7 * DAY_MS };
 const PAGE_LINKS = 200;

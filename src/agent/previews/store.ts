@@ -1,4 +1,6 @@
+import { DAY_MS } from "../../base/duration.ts";
 import { UserError } from "../../base/errors.ts";
+import { queue } from "../../base/serial.ts";
 import { digestOf, type LinkToken, newId, newSecret } from "../../gate/preview-token.ts";
 import { PreviewRecord, type StoredLink } from "../../preview/record.ts";
 import { Records } from "../sandboxes/records.ts";
@@ -16,7 +18,7 @@ export const MOST_LINKS = 200;
 const MOST_BYTES = 110 << 10;
 const MOST_DIGESTS = 16;
 /** How long past its expiry a link still says why it is dead. */
-const REMEMBER_MS = 7 * 86_400_000;
+const REMEMBER_MS = 7 * DAY_MS;
 
 /** This agent's links. The cluster has their digests, and only this process knows the secrets that it gave out. */
 export class LinkStore {
@@ -24,7 +26,8 @@ export class LinkStore {
   readonly #name: string;
   readonly #hasEnded: (link: Link) => boolean;
   readonly #secrets = new Map<string, Promise<string>>();
-  #lastWrite: Promise<unknown> = Promise.resolve();
+  /** Everyone's links share a record, so writes side by side would only conflict. */
+  readonly #inTurn = queue();
 
   constructor(setting: Setting, view: View, hasEnded: (link: Link) => boolean) {
     this.#records = new Records(setting, view, "preview", PreviewRecord);
@@ -111,13 +114,6 @@ export class LinkStore {
     return this.#inTurn(() =>
       this.#records.write(namespace, this.#name, (old) => ({ ...(old ?? first), links: change(old?.links ?? []) })),
     );
-  }
-
-  /** Everyone's links share a record, so writes side by side would only conflict. */
-  #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const done = this.#lastWrite.then(work);
-    this.#lastWrite = done.catch(() => {});
-    return done;
   }
 }
 

@@ -1,4 +1,4 @@
-import { codeOf, messageOf, UserError } from "../../base/errors.ts";
+import { codeOf, hintOf, messageOf } from "../../base/errors.ts";
 import { agentKey } from "../../divert/service-spec.ts";
 import { AGENT_NAME, SELECTABLE_KEYS } from "../../kube/agent-pod.ts";
 import { hasStatus } from "../../kube/cluster.ts";
@@ -96,9 +96,8 @@ export class Placement {
       else if (!self || isReady(self)) await this.#divert(batch);
       this.#problems.delete(keyOf(request));
     } catch (error) {
-      const hint = error instanceof UserError ? error.hint : undefined;
-      const text =
-        `${messageOf(error)} ${codeOf(error) === NEEDS_LABEL ? "Apply the sandbox again." : (hint ?? "")}`.trim();
+      const hint = codeOf(error) === NEEDS_LABEL ? "Apply the sandbox again." : hintOf(error);
+      const text = `${messageOf(error)} ${hint ?? ""}`.trim();
       if (text !== this.problemOf(request)) this.#host.setting.log(`${this.#holder.name}: ${text}`);
       this.#problems.set(keyOf(request), { text, retryAt: performance.now() + RETRY_MS });
     }

@@ -1,9 +1,10 @@
 import { PODS } from "../../kube/objects.ts";
 import type { SandboxReport, WorkloadReport } from "../../sandbox/calls.ts";
 import { FORK_LABEL, forkName } from "../../sandbox/names.ts";
-import { newestPod, podProblem } from "../../sandbox/pod-problem.ts";
+import { podProblem } from "../../sandbox/pod-problem.ts";
 import type { Applied, SandboxRecord } from "../../sandbox/record.ts";
 import { type NamedWorkload, workloadsOf } from "../../sandbox/spec.ts";
+import { newestPod } from "../../workload/pod-state.ts";
 import type { Laptop } from "../laptop.ts";
 import { isSamePort } from "../routes.ts";
 import { expiry, isEnding, isLeased } from "./lifetime.ts";

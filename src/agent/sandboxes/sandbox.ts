@@ -1,6 +1,7 @@
 import * as v from "valibot";
 import { messageOf, UserError } from "../../base/errors.ts";
 import type { CallContext } from "../../base/rpc.ts";
+import { queue } from "../../base/serial.ts";
 import { pause } from "../../base/waiting.ts";
 import { BUSY, type Draft } from "../../sandbox/calls.ts";
 import type { Applied, SandboxRecord } from "../../sandbox/record.ts";
@@ -28,7 +29,7 @@ export class Sandbox {
   remainder: Remainder | undefined;
   readonly #host: Host;
   readonly #records: Records<SandboxRecord>;
-  #last: Promise<unknown> = Promise.resolve();
+  readonly #queue = queue();
   #turns = 0;
   #watchers = 0;
   #restUntil = 0;
@@ -237,8 +238,6 @@ export class Sandbox {
 
   #inTurn<T>(work: () => Promise<T>): Promise<T> {
     this.#turns++;
-    const turn = this.#last.then(work, work).finally(() => this.#turns--);
-    this.#last = turn;
-    return turn;
+    return this.#queue(work).finally(() => this.#turns--);
   }
 }

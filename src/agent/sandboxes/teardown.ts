@@ -4,9 +4,10 @@ import { type Cluster, hasStatus } from "../../kube/cluster.ts";
 import { PODS, type Pod, SERVICES, type Service } from "../../kube/objects.ts";
 import { FORK_LABEL, forkName, resourceName, SANDBOX_LABEL } from "../../sandbox/names.ts";
 import { JOBS, jobCondition, ResourceRecord, STEP_LABEL } from "../../sandbox/parts.ts";
-import { excerpt, newestPod, podProblem } from "../../sandbox/pod-problem.ts";
+import { excerpt, podProblem } from "../../sandbox/pod-problem.ts";
 import { RECORD_ANNOTATION, recordIn } from "../../sandbox/record.ts";
 import { workloadsOf } from "../../sandbox/spec.ts";
+import { hasEnded, newestPod } from "../../workload/pod-state.ts";
 import { isEnding, type SandboxAnchor, wantedBy } from "./lifetime.ts";
 
 /** Where the removal of a sandbox, or of its unwanted parts, has come to. */
@@ -102,10 +103,9 @@ function hasLeavingFork({ anchor, pods }: Site): boolean {
 }
 
 /** A create step's pod is ready once its script has succeeded. */
-function isCreating({ metadata, status }: Pod): boolean {
-  const hasEnded = status.phase === "Succeeded" || status.phase === "Failed";
-  const isReady = status.conditions.some((condition) => condition.type === "Ready" && condition.status === "True");
-  return metadata.labels[STEP_LABEL] === "create" && !hasEnded && !isReady;
+function isCreating(pod: Pod): boolean {
+  const isReady = pod.status.conditions.some(({ type, status }) => type === "Ready" && status === "True");
+  return pod.metadata.labels[STEP_LABEL] === "create" && !hasEnded(pod) && !isReady;
 }
 
 /** Without a record, no create step has run here. */

@@ -1,8 +1,9 @@
 import type { Profile } from "../../config/profile.ts";
 import { loadProfiles } from "../../config/resolve.ts";
 import { RELAY_TOKEN_KEY } from "../../gate/pod-settings.ts";
+import { readCode } from "../../install/code.ts";
 import { RELAY_SECRET, settleEntrances } from "../../install/entrances.ts";
-import { agentManifest, readAgentCode } from "../../install/manifest.ts";
+import { agentManifest } from "../../install/manifest.ts";
 import { MESH_RULES } from "../../install/rights.ts";
 import { AGENT_NAME } from "../../kube/agent-pod.ts";
 import { chooseCluster } from "../connection/kube-session.ts";
@@ -24,7 +25,7 @@ export async function run(options: ShapeOptions & EntranceFlags): Promise<void> 
     namespaces,
     slices: true,
     meshes: MESH_RULES,
-    code: await readAgentCode(),
+    code: await readCode("agent"),
   });
   process.stdout.write(manifestText(items, options));
   if (!entrances.relay) return;

@@ -11,6 +11,7 @@ import {
   type Service,
   SLICES,
 } from "../../kube/objects.ts";
+import { hasEnded } from "../../workload/pod-state.ts";
 import type { ObjectStore } from "./object-store.ts";
 
 const MANAGED = { "endpointslice.kubernetes.io/managed-by": "endpointslice-controller.k8s.io" };
@@ -34,8 +35,8 @@ export function syncSlices(store: ObjectStore): void {
 function slicesFor(service: Service, pods: Pod[]): EndpointSlice[] {
   const slices = new Map<string, EndpointSlice>();
   for (const pod of pods) {
-    const { podIP, phase } = pod.status;
-    if (!podIP || phase === "Succeeded" || phase === "Failed") continue;
+    const { podIP } = pod.status;
+    if (!podIP || hasEnded(pod)) continue;
     const empty = emptySlice(service, portsOf(service, pod));
     const slice = slices.get(empty.metadata.name) ?? empty;
     slice.endpoints.push(endpointOf(service, pod, podIP));
