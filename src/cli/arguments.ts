@@ -66,7 +66,7 @@ export function parsePorts(ports: string[], to: string | undefined): InterceptOr
   });
 }
 
-function parsePortNumber(digits: string): number {
+export function parsePortNumber(digits: string): number {
   const port = Number(digits);
   if (port < 1 || port > 65535) throw usageError(`${digits} is not a port: ports go from 1 to 65535.`);
   return port;

@@ -9,7 +9,17 @@ type All = Handlers<typeof DAEMON_API>;
 type RunCall = "beginRun" | "runIntercept" | "endRun" | "stay";
 
 /** Any other call shows that somebody besides a `run` relies on the connection. */
-const ONLY_LOOKING = new Set(["ping", "summary", "status", "list", "examine", "kube", "leave", "disconnect"]);
+const ONLY_LOOKING = new Set([
+  "ping",
+  "summary",
+  "status",
+  "serviceNames",
+  "list",
+  "examine",
+  "kube",
+  "leave",
+  "disconnect",
+]);
 /** What these make ends with its caller, as a run does. A command whose tap is to last calls `stay`. */
 const FLEETING = new Set(["tap", "runTap", "tapNews", "untap", "trace"]);
 

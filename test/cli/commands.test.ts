@@ -1,9 +1,11 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { parse, parseAllDocuments } from "yaml";
 import { version } from "../../package.json";
-import { closedPort, runningDaemon, sampleCluster } from "../daemon/stand.ts";
+import { abandon } from "../../src/cli/connection/find-or-connect.ts";
+import { dialDaemon } from "../../src/daemon/client.ts";
+import { closedPort, order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
 import { newUser } from "./stand.ts";
 
 test("without a connection, status exits with 3 and disconnect is content", async () => {
@@ -32,6 +34,7 @@ test.each([
   [["status", "-o", "xml"], "text, json, yaml"],
   [["intercept", "products", "--unprivileged"], "--to localhost:8000"],
   [["intercept", "products", "--to", "80", "--key", "a b", "--unprivileged"], "not a valid key"],
+  [["override", "--sandbox", "a", "--workload-port", "70000", "--with", "80", "--unprivileged"], "1 to 65535"],
 ])("%j is wrong usage", async (args, message) => {
   expect(await newUser().run(...args)).toEqual({ code: 2, stdout: "", stderr: expect.stringContaining(message) });
 });
@@ -81,4 +84,16 @@ test("a manifest needs no kubeconfig, and a reader that goes away is no failure"
     metadata: { namespace: "devtunnel" },
   });
   expect(await unread.ended).toMatchObject({ code: 0, stderr: "" });
+});
+
+test("a command that fails ends the connection that it made, unless another has placed an override on it", async () => {
+  const { daemon, client, stateDir } = await runningDaemon(await sampleCluster());
+  vi.stubEnv("DEVTUNNEL_STATE_DIR", stateDir);
+  onTestFinished(() => vi.unstubAllEnvs());
+  const { rule, ports, ...service } = order(await closedPort());
+  const { tap } = await client.call("tap", { kind: "override", services: [service], rule, to: ports[0].to });
+  await abandon({ daemon: await dialDaemon(stateDir), fresh: true });
+  expect((await client.call("untap", { ids: [tap.id] })).taps).toHaveLength(1);
+  await abandon({ daemon: await dialDaemon(stateDir), fresh: true });
+  await daemon.closed;
 });

@@ -1,10 +1,14 @@
 import { execFileSync } from "node:child_process";
+import { truncateSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { parseAddress, parsePorts, parseService } from "../../src/cli/arguments.ts";
 import { plainData, plainJson, shellWord } from "../../src/cli/output/plain-text.ts";
 import { curlLine } from "../../src/cli/output/wording.ts";
+import { readBody } from "../../src/cli/traffic/trace-request.ts";
 import { formatAddress } from "../../src/daemon/local-server.ts";
+import { scratchFolder } from "../daemon/stand.ts";
 import { needsPosix } from "../support/platform.ts";
 
 const SEEDED = { seed: 7, numRuns: 300 };
@@ -76,4 +80,13 @@ test("the curl line avoids a name that was left out of the hosts file", () => {
   const route = { service: "go", namespace: "dev", port: 8080, key: "ana" };
   const hosts = { published: true, skipped: [{ name: "go.dev" }] };
   expect(curlLine(route, { hosts })).toBe("curl -H 'x-devtunnel-key: ana' http://go.dev.svc:8080/");
+});
+
+// Windows would allocate the whole file.
+test.skipIf(process.platform === "win32")("a trace's body is read only up to its limit", async () => {
+  const file = join(scratchFolder(), "huge");
+  writeFileSync(file, "ab");
+  expect(await readBody({ data: `@${file}` })).toBe(btoa("ab"));
+  truncateSync(file, 3 * 2 ** 30);
+  await expect(readBody({ data: `@${file}` })).rejects.toThrow("--data takes at most 4 MiB.");
 });

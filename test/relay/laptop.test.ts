@@ -4,7 +4,7 @@ import { existsSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { settle } from "../../src/cli/connection/gate-connection.ts";
+import { settle } from "../../src/config/gate-place.ts";
 import { gateTargetOf } from "../../src/config/gate-target.ts";
 import { dialDaemon } from "../../src/daemon/client.ts";
 import { gateAccess } from "../../src/daemon/gate-access.ts";

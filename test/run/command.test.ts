@@ -111,6 +111,14 @@ test("a connection that was made for runs ends with the last of them, unless som
   expect(await third.call("endRun", {})).toMatchObject({ unused: false });
 });
 
+test("completing a name at Tab does not make a run's connection stay", async () => {
+  const { dial } = await connected();
+  const run = await dial();
+  await run.call("beginRun", { connected: true });
+  await (await dial()).call("serviceNames", {});
+  expect(await run.call("endRun", {})).toMatchObject({ unused: true });
+});
+
 test.each([
   ["products npm start", {}, "needs a command, after --"],
   ["products reviews -- x", {}, "takes one Service"],

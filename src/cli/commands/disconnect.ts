@@ -1,9 +1,9 @@
 import type { DaemonClient } from "../../daemon/client.ts";
 import { stopForwards } from "../../daemon/forwards/client.ts";
 import { readProcessRecord } from "../../daemon/process-record.ts";
+import { stopDaemon } from "../../daemon/stop.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { assertMeant } from "../connection/attach.ts";
-import { stopDaemon } from "../connection/stop-daemon.ts";
 import { stoppedLines } from "../forward/forward-text.ts";
 import type { GlobalOptions } from "../options.ts";
 import { print } from "../output/print.ts";

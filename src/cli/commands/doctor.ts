@@ -1,4 +1,5 @@
 import { codeOf } from "../../base/errors.ts";
+import { settle } from "../../config/gate-place.ts";
 import { gateTargetOf } from "../../config/gate-target.ts";
 import type { Profile } from "../../config/profile.ts";
 import { resolveProfile } from "../../config/resolve.ts";
@@ -7,10 +8,9 @@ import { CHECKS } from "../../doctor/checks.ts";
 import { Patient, type Situation } from "../../doctor/patient.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { readDirectory } from "../../tunnel/gate-client.ts";
-import { type Attached, assertMeant, findDaemon } from "../connection/attach.ts";
-import { meantChoice, NO_KUBE } from "../connection/connection-kube.ts";
-import { settle } from "../connection/gate-connection.ts";
-import { withKube } from "../connection/kube-session.ts";
+import { type Attached, findDaemon, isMeant } from "../connection/attach.ts";
+import { meantChoice } from "../connection/connection-kube.ts";
+import { NO_KUBE, withKube } from "../connection/kube-session.ts";
 import { EXIT, type GlobalOptions } from "../options.ts";
 import { counted, table } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
@@ -53,13 +53,7 @@ export async function run(options: GlobalOptions): Promise<void> {
 /** A connection to another cluster than the flags name is not what the user asks about. */
 async function meantDaemon(options: GlobalOptions): Promise<Attached | undefined> {
   const attached = await findDaemon();
-  return (
-    attached &&
-    assertMeant(options, attached.summary).then(
-      () => attached,
-      () => undefined,
-    )
-  );
+  return attached && (await isMeant(options, attached.summary)) ? attached : undefined;
 }
 
 async function settledAtGate(profile: Profile): Promise<Profile | undefined> {

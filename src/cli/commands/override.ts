@@ -1,11 +1,12 @@
 import { usageError } from "../../base/errors.ts";
 import { quoted } from "../../base/quoted.ts";
 import type { TapOrder } from "../../daemon/taps/api.ts";
-import { parseAddress, parseService } from "../arguments.ts";
+import { parseAddress, parsePortNumber, parseService } from "../arguments.ts";
+import { type MatchFlags, parseMatching } from "../intercept/match-flags.ts";
 import { print } from "../output/print.ts";
 import { note, warn } from "../output/terminal.ts";
 import { placeOf, startLines, tallyOf } from "../traffic/tap-text.ts";
-import { holdTap, type MatchFlags, parseMatching, placeTap, type TapFlags, visit } from "../traffic/tap-visit.ts";
+import { holdTap, placeTap, type TapFlags, visit } from "../traffic/tap-visit.ts";
 
 interface Options extends TapFlags, MatchFlags {
   service?: string;
@@ -59,10 +60,12 @@ function parseSandbox({ service, port, sandbox: name, workload, workloadPort }: 
     );
   }
   if (port !== undefined && service === undefined) throw usageError("--port is a Service's. Use --workload-port.");
-  if (workloadPort !== undefined && !/^[1-9]\d{0,4}$/.test(workloadPort)) {
+  if (workloadPort !== undefined && !/^\d+$/.test(workloadPort)) {
     throw usageError(`--workload-port ${quoted(workloadPort)} is not the number of a port.`);
   }
-  return name === undefined ? undefined : { name, workload, port: workloadPort ? Number(workloadPort) : undefined };
+  return name === undefined
+    ? undefined
+    : { name, workload, port: workloadPort ? parsePortNumber(workloadPort) : undefined };
 }
 
 function parseStatus(text: string): number {

@@ -1,11 +1,10 @@
-import { codeOf, UserError, usageError } from "../../base/errors.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
+import { UserError, usageError } from "../../base/errors.ts";
 import { hostAndPort } from "../../local/listen.ts";
 import { addsKey, MAX_MAPPINGS, type Mapping, parseMapping } from "../../proxy/mapping.ts";
 import { parseKey } from "../../routing/parse.ts";
-import { type Attached, assertMeant, findDaemon, refusal } from "../connection/attach.ts";
-import type { ConnectOptions, ConnectPlan, NewConnection } from "../connection/new-connection.ts";
-import { stopDaemon } from "../connection/stop-daemon.ts";
+import { type Attached, explainOlderDaemon } from "../connection/attach.ts";
+import { abandon, findOrConnect } from "../connection/find-or-connect.ts";
+import type { ConnectOptions } from "../connection/new-connection.ts";
 import { interruption, unlessAborted } from "../interruption.ts";
 import { table } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
@@ -27,24 +26,21 @@ export async function run(options: Options): Promise<void> {
   // Mapped ports need no names, so sudo is never asked for. Where it was used, the connection gets them.
   const getHelper = await dropRootKeepingHelper(process.getuid?.() !== 0);
   const signal = interruption();
-  const running = await unlessAborted(findDaemon(), signal);
-  if (running) await assertMeant(options, running.summary);
-  const { daemon, summary, fresh } = running
-    ? { ...running, fresh: false }
-    : await connectFor(options, { getHelper, signal });
+  const connection = await findOrConnect(options, { getHelper, signal });
+  const { daemon, fresh } = connection;
 
   const lost = daemon.call("proxyFailures", {}, note).catch(() => {});
   try {
-    const key = await unlessAborted(chooseKey(options, { daemon, summary }), signal);
-    const { mappings, warnings } = await unlessAborted(daemon.call("proxy", { key, mappings: asked }), signal);
+    const key = await unlessAborted(chooseKey(options, connection), signal);
+    const serving = daemon.call("proxy", { key, mappings: asked }).catch((error: unknown) => {
+      throw explainOlderDaemon(options, error);
+    });
+    const { mappings, warnings } = await unlessAborted(serving, signal);
     await print(options, { key, mappings, warnings }, render);
     for (const warning of warnings) warn(warning);
   } catch (error) {
-    // Another command may have begun to use the connection meanwhile.
-    const unused = fresh && (await daemon.call("status", {}).catch(() => undefined))?.intercepts.length === 0;
-    daemon.close();
-    if (unused) await stopDaemon(defaultStateDir()).then(() => note("Disconnected again."));
-    throw codeOf(error) === "unknown-call" ? refusal(options, "An older devtunnel is connected.") : error;
+    await abandon(connection);
+    throw error;
   }
   note(`Press Ctrl-C to stop.${fresh ? " The connection stays until `devtunnel disconnect`." : ""}`);
   await unlessAborted(lost, signal).catch(() => {});
@@ -61,14 +57,6 @@ async function chooseKey(options: Options, attached: Attached): Promise<string> 
 function inNamespace(mapping: Mapping, namespace: string | undefined): Mapping {
   const isBare = /^[\w-]+$/.test(mapping.host) && mapping.host !== "localhost";
   return namespace && isBare ? { ...mapping, host: `${mapping.host}.${namespace}` } : mapping;
-}
-
-async function connectFor(options: Options, plan: Pick<ConnectPlan, "getHelper" | "signal">): Promise<NewConnection> {
-  const [{ chooseConnection }, { newConnection }] = await Promise.all([
-    import("../connection/connection-choice.ts"),
-    import("../connection/new-connection.ts"),
-  ]);
-  return newConnection(options, { ...plan, choice: await chooseConnection(options) });
 }
 
 function render({ key, mappings }: { key: string; mappings: Mapping[] }, paint: Paint): string[] {

@@ -1,5 +1,5 @@
 import { readRouteGroupFile } from "../../sandbox/spec-checks.ts";
-import { type DeleteOptions, deleteNamed } from "../sandbox/sandbox-names.ts";
+import { type DeleteOptions, deleteNamed } from "../sandbox/delete-named.ts";
 import { withSandboxes } from "../sandbox/sandbox-reach.ts";
 
 export async function run(options: DeleteOptions): Promise<void> {

@@ -18,13 +18,11 @@ import type { Local, SandboxSpec } from "../../sandbox/spec.ts";
 import { readSandboxFile } from "../../sandbox/spec-checks.ts";
 import type { Via } from "../../tunnel/messages.ts";
 import { parseAddress } from "../arguments.ts";
-import { assertMeant, findDaemon } from "../connection/attach.ts";
-import { chooseConnection } from "../connection/connection-choice.ts";
+import { abandon, findOrConnect } from "../connection/find-or-connect.ts";
 import { type KubeSession, withKube } from "../connection/kube-session.ts";
 import { explainNames } from "../connection/local-names.ts";
-import { type ConnectOptions, type ConnectPlan, newConnection } from "../connection/new-connection.ts";
-import { stopDaemon } from "../connection/stop-daemon.ts";
-import { interruption, unlessAborted } from "../interruption.ts";
+import type { ConnectOptions, ConnectPlan } from "../connection/new-connection.ts";
+import { interruption } from "../interruption.ts";
 import { print } from "../output/print.ts";
 import { isDecorated, note, step, warn } from "../output/terminal.ts";
 import { dropRootKeepingHelper } from "../root/privileges.ts";
@@ -113,19 +111,12 @@ async function connected<T>(
   plan: Omit<ConnectPlan, "choice">,
   work: (reach: Reach, keeper: string) => Promise<T>,
 ): Promise<T> {
-  const running = await unlessAborted(findDaemon(), plan.signal);
-  if (running) await assertMeant(options, running.summary);
-  const attached = running
-    ? { ...running, fresh: false }
-    : await newConnection(options, { ...plan, choice: await chooseConnection(options) });
+  const attached = await findOrConnect(options, plan);
   if (attached.fresh) await explainNames(attached.summary, plan.getHelper, options);
   try {
     return await work(reachThrough(attached, options), keeperOf(attached.summary));
   } catch (error) {
-    const unused =
-      attached.fresh && (await attached.daemon.call("status", {}).catch(() => undefined))?.intercepts.length === 0;
-    attached.daemon.close();
-    if (unused) await stopDaemon(defaultStateDir()).then(() => note("Disconnected again."));
+    await abandon(attached);
     throw error;
   }
 }

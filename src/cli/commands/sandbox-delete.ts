@@ -1,5 +1,5 @@
 import { readSandboxFile } from "../../sandbox/spec-checks.ts";
-import { type DeleteOptions, deleteNamed } from "../sandbox/sandbox-names.ts";
+import { type DeleteOptions, deleteNamed } from "../sandbox/delete-named.ts";
 import { withNamespaceOf } from "../sandbox/sandbox-place.ts";
 import { withSandboxes } from "../sandbox/sandbox-reach.ts";
 import { deleteSandbox } from "../sandbox/sandbox-removal.ts";

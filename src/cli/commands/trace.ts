@@ -28,7 +28,7 @@ export async function run(options: Options): Promise<void> {
 
   await visit(options, { service: typed[0], wantsNames: false }, async (here) => {
     // Only now has root been given up, which reading a file must wait for.
-    const request = { ...head, body: readBody(options) };
+    const request = { ...head, body: await readBody(options) };
     const through = typed.map((each) => ({
       ...each,
       namespace: each.namespace ?? options.namespace ?? here.summary.namespace,

@@ -6,19 +6,12 @@ import { FILE_MODE } from "../../traffic/record/folder.ts";
 import type { Entry } from "../../traffic/recording/format.ts";
 import { defaultFolder, rememberFolder } from "../../traffic/recording/location.ts";
 import { parseService } from "../arguments.ts";
+import { type MatchFlags, parseMatching } from "../intercept/match-flags.ts";
 import { counted, plain, plainJson } from "../output/plain-text.ts";
 import { NO_PAINT } from "../output/print.ts";
 import { note, warn } from "../output/terminal.ts";
 import { startLines } from "../traffic/tap-text.ts";
-import {
-  holdTap,
-  type MatchFlags,
-  parseMatching,
-  placeTap,
-  type TapFlags,
-  type Visit,
-  visit,
-} from "../traffic/tap-visit.ts";
+import { holdTap, placeTap, type TapFlags, type Visit, visit } from "../traffic/tap-visit.ts";
 
 interface Options extends TapFlags, MatchFlags {
   service?: string;

@@ -34,9 +34,20 @@ export async function attach(options: GlobalOptions): Promise<Attached> {
   return attached;
 }
 
+export function namesCluster(options: GlobalOptions): boolean {
+  return CHOOSING_FLAGS.some((flag) => options[flag]);
+}
+
+export function isMeant(options: GlobalOptions, connected: Destination): Promise<boolean> {
+  return assertMeant(options, connected).then(
+    () => true,
+    () => false,
+  );
+}
+
 /** A command that names no cluster means the connection, whatever the current kube context has become since. */
 export async function assertMeant(options: GlobalOptions, connected: Destination): Promise<void> {
-  if (!CHOOSING_FLAGS.some((flag) => options[flag])) return;
+  if (!namesCluster(options)) return;
   const byNameAlone =
     options.profile === connected.profile && CHOOSING_FLAGS.filter((flag) => options[flag]).length === 1;
   if (byNameAlone) return;
@@ -62,6 +73,11 @@ export function refusal(options: Partial<GlobalOptions>, message: string): UserE
   return new UserError(message, {
     hint: `To switch, run \`devtunnel disconnect\` and then \`${connectCommand(options)}\`.`,
   });
+}
+
+/** Explains the error of a call that the daemon does not know. Any other is returned as it is. */
+export function explainOlderDaemon(options: Partial<GlobalOptions>, error: unknown): unknown {
+  return codeOf(error) === "unknown-call" ? refusal(options, "An older devtunnel is connected.") : error;
 }
 
 export function connectCommand(options: Partial<GlobalOptions>): string {

@@ -1,18 +1,14 @@
-import { codeOf, UserError } from "../../base/errors.ts";
 import type { GlobalOptions } from "../options.ts";
-import type { Attached } from "./attach.ts";
+import { type Attached, explainOlderDaemon, namesCluster } from "./attach.ts";
 import { type Choice, chooseCluster, noKube } from "./kube-session.ts";
-
-export { NO_KUBE } from "./kube-session.ts";
 
 /**
  * The cluster, user and namespace that the connection was made with, for `withKube`. They come from the daemon, so it
  * does not matter what the current kube context or KUBECONFIG has become since.
  */
 export async function connectionChoice({ daemon, summary }: Attached): Promise<Choice> {
-  const { kube } = await daemon.call("kube", {}).catch((cause: unknown) => {
-    if (codeOf(cause) !== "unknown-call") throw cause;
-    throw new UserError("The daemon is older than this command.", { hint: "Disconnect and connect again.", cause });
+  const { kube } = await daemon.call("kube", {}).catch((error: unknown) => {
+    throw explainOlderDaemon({}, error);
   });
   if (kube) return kube;
   throw noKube(summary.profile);
@@ -23,8 +19,4 @@ export async function meantChoice(options: GlobalOptions, attached: Attached | u
   if (!attached || namesCluster(options)) return chooseCluster(options);
   const choice = await connectionChoice(attached);
   return { ...choice, target: { ...choice.target, namespace: options.namespace ?? choice.target.namespace } };
-}
-
-export function namesCluster({ config, profile, kubeconfig, context }: GlobalOptions): boolean {
-  return Boolean(config || profile || kubeconfig || context);
 }

@@ -1,9 +1,11 @@
 import { pause } from "../../base/waiting.ts";
-import { greet, openTunnel, type Session } from "../../daemon/session.ts";
+import type { Session } from "../../daemon/session.ts";
+import { visitAgent } from "../../daemon/visit.ts";
 import { TUNNEL_PORT } from "../../kube/agent-pod.ts";
 import type { KubeClient } from "../../kube/client.ts";
 import { portForward } from "../../kube/port-forward.ts";
 import type { RelayState } from "../../tunnel/gate-protocol.ts";
+import { unlessAborted } from "../interruption.ts";
 
 export interface AgentPod {
   namespace: string;
@@ -12,20 +14,14 @@ export interface AgentPod {
 
 const POLL_MS = 200;
 
-/** Runs `work` on a session that only looks, by port-forward. */
-export async function visitAgent<T>(
+/** `visitAgent`, by port-forward. */
+export async function visitPod<T>(
   client: KubeClient,
   { namespace, name }: AgentPod,
-  work: (session: Session) => T | Promise<T>,
+  ask: (session: Session) => Promise<T>,
   signal: AbortSignal,
 ): Promise<T> {
-  const access = { openCarrier: () => portForward(client, namespace, name, TUNNEL_PORT, signal) };
-  const mux = await openTunnel(access, (stream) => stream.destroy(), signal);
-  try {
-    return await work(await greet(mux, {}));
-  } finally {
-    mux.close();
-  }
+  return unlessAborted(visitAgent(await portForward(client, namespace, name, TUNNEL_PORT, signal), ask), signal);
 }
 
 /** The agent's own word on its relay. It waits up to `patienceMs` for the agent to be registered. */
@@ -43,5 +39,5 @@ export function relayStateOf(
       if (isSettled) return state;
     }
   };
-  return visitAgent(client, pod, ask, signal);
+  return visitPod(client, pod, ask, signal);
 }

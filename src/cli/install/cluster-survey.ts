@@ -7,7 +7,7 @@ import { KubeClient } from "../../kube/client.ts";
 import { readDirectory } from "../../tunnel/gate-client.ts";
 import type { Scope } from "../../tunnel/grant.ts";
 import { kubeChoice } from "../connection/kube-session.ts";
-import { visitAgent } from "./agent-visit.ts";
+import { visitPod } from "./agent-visit.ts";
 
 /** One agent that a profile leads to, or the lack of one. */
 export interface Sighted {
@@ -42,7 +42,7 @@ async function byPortForward(profile: Profile, signal: AbortSignal): Promise<Sig
   const found = await findAgent(client, { agentNamespace: profile.agent.namespace, namespace: target.namespace });
   if (!found) return [absent(target.context, `No agent is installed for the namespace "${target.namespace}".`)];
   if (!found.pod) return [absent(target.context, (await agentProblem(client, found.namespace)) ?? "It is starting.")];
-  const welcome = await visitAgent(client, found.pod.metadata, (session) => session.welcome, signal);
+  const welcome = await visitPod(client, found.pod.metadata, async (session) => session.welcome, signal);
   const { namespace, pod, version, namespaces: serves } = welcome;
   return [{ cluster: target.context, answers: true, agent: { namespace, pod, version, serves }, problem: null }];
 }

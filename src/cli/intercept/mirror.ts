@@ -4,7 +4,8 @@ import { parsePorts, parseService } from "../arguments.ts";
 import { print } from "../output/print.ts";
 import { warn } from "../output/terminal.ts";
 import { startLines } from "../traffic/tap-text.ts";
-import { type MatchFlags, parseMatching, placeTap, type TapFlags, visit } from "../traffic/tap-visit.ts";
+import { placeTap, type TapFlags, visit } from "../traffic/tap-visit.ts";
+import { type MatchFlags, parseMatching } from "./match-flags.ts";
 import type { RemoteFlags } from "./remote-address.ts";
 
 interface Options extends TapFlags, MatchFlags, RemoteFlags {

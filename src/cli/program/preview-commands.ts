@@ -1,13 +1,13 @@
 import { type Command, Option } from "commander";
 import { usageError } from "../../base/errors.ts";
-import type { Runs } from "./command-parts.ts";
+import { runs } from "./command-parts.ts";
 
-// The flags of `preview`.
+// The flags of `preview` and `extension`.
 
 /** The commands whose result can be a comment for a pull request. */
 const WITH_MARKDOWN = ["devtunnel preview", "sandbox get", "routegroup get"];
 
-export function addPreviewCommands(program: Command, runs: Runs): void {
+export function addPreviewCommands(program: Command): void {
   const preview = ofSubject(program.command("preview [service]"), "show this")
     .description("Print a link that shows your intercepts, or a sandbox, in a plain browser")
     .option("--ttl <time>", "how long it works, up to 30d (default: 1d for intercepts, else 7d)")
@@ -21,6 +21,13 @@ export function addPreviewCommands(program: Command, runs: Runs): void {
   ofSubject(preview.command("revoke [link]"), "all those of this")
     .description("End a link, named by its id or URL, and cut its open connections")
     .action(runs(() => import("../commands/preview-revoke.ts")));
+  program
+    .command("extension")
+    .description("Write the browser extension to a folder, and say how to load it")
+    .argument("[folder]", "where to write it", "devtunnel-extension")
+    .option("--settings <file>", "bake in a team's settings, and access to their hosts")
+    .option("--zip", "also write FOLDER.zip, to publish")
+    .action(runs(() => import("../commands/extension.ts")));
 
   program.hook("preAction", (_, command) => {
     if (program.opts().output !== "markdown" || WITH_MARKDOWN.includes(`${command.parent?.name()} ${command.name()}`))

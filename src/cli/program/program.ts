@@ -2,21 +2,17 @@ import { Argument, Command, Option } from "commander";
 import { VERSION } from "../../base/package.ts";
 import { FORMATS } from "../options.ts";
 import { plainLines } from "../output/plain-text.ts";
-import { setVerbose } from "../output/terminal.ts";
-import { type CommandModule, collect } from "./command-parts.ts";
-import { extensionCommand } from "./extension-command.ts";
+import { collect, connecting, diverting, matching, runs } from "./command-parts.ts";
 import { arrangeHelp } from "./help.ts";
 import { addPreviewCommands } from "./preview-commands.ts";
-import { forwardCommand, proxyCommand, withOutboundFlags } from "./reach-commands.ts";
+import { addForwardCommand, addProxyCommand, withOutboundFlags } from "./reach-commands.ts";
 import { addRelayCommands, withEntranceFlags } from "./relay-commands.ts";
-import { envCommand, getEnvCommand, getFilesCommand, runCommand } from "./run-commands.ts";
+import { addRunCommands } from "./run-commands.ts";
 import { addSandboxCommands } from "./sandbox-commands.ts";
-import { addOverrideCommand, addRecordCommand, addTraceCommand, type SharedFlags } from "./tap-commands.ts";
+import { addOverrideCommand, addTraceCommand } from "./tap-commands.ts";
 import { addTrafficCommands } from "./traffic-commands.ts";
 
 // Every command and flag. A command's code is a file in commands/, which loads only when that command runs.
-
-const SHARED_FLAGS: SharedFlags = { matching, diverting, connecting };
 
 export function buildProgram(): Command {
   const program = new Command("devtunnel")
@@ -37,21 +33,16 @@ export function buildProgram(): Command {
 
   addConnectionCommands(program);
   addInterceptCommands(program);
-  forwardCommand(program).action(runs(() => import("../commands/forward.ts")));
-  const run = connecting(diverting(matching(runCommand(program))));
-  run.action(runs(() => import("../commands/run.ts"), { keepsRoot: true }));
-  envCommand(program).action(runs(() => import("../commands/env.ts")));
-  const sandbox = addSandboxCommands(program, runs, viaOption());
-  getEnvCommand(sandbox).action(runs(() => import("../commands/sandbox-get-env.ts")));
-  getFilesCommand(sandbox).action(runs(() => import("../commands/sandbox-get-files.ts")));
-  addOverrideCommand(program, runs, SHARED_FLAGS);
-  addRecordCommand(addTrafficCommands(program, runs), runs, SHARED_FLAGS);
-  addTraceCommand(program, runs, SHARED_FLAGS);
-  addPreviewCommands(program, runs);
-  extensionCommand(program).action(runs(() => import("../commands/extension.ts")));
+  addForwardCommand(program);
+  addRunCommands(program);
+  addSandboxCommands(program);
+  addOverrideCommand(program);
+  addTrafficCommands(program);
+  addTraceCommand(program);
+  addPreviewCommands(program);
   addRepairCommands(program);
   addAgentCommands(program.command("agent").description("Manage the agent, devtunnel's one pod in the cluster"));
-  addRelayCommands(program, runs);
+  addRelayCommands(program);
   program
     .command("demo")
     .description("Try it on a built-in sample cluster: no Kubernetes, no root")
@@ -64,7 +55,7 @@ export function buildProgram(): Command {
     .action(runs(() => import("../commands/completion.ts")));
   const local = program.command("local").description("The same commands, for scripts written for Signadot");
   addConnectionCommands(local);
-  addOverrideCommand(local, runs, SHARED_FLAGS);
+  addOverrideCommand(local);
   arrangeHelp(program);
   return program;
 }
@@ -83,7 +74,7 @@ function addConnectionCommands(parent: Command): void {
     .description("Undo all that connect, intercept and forward --detach did; the agent stays")
     .option("--clean-local-sandboxes", "first delete the sandboxes whose local workloads go to this machine")
     .action(runs(() => import("../commands/disconnect.ts")));
-  proxyCommand(parent).action(runs(() => import("../commands/proxy.ts"), { keepsRoot: true }));
+  addProxyCommand(parent);
 }
 
 function addInterceptCommands(parent: Command): void {
@@ -152,57 +143,9 @@ function addAgentCommands(agent: Command): void {
     .action(runs(() => import("../commands/agent-logs.ts")));
 }
 
-function connecting(command: Command): Command {
-  return command
-    .option("--unprivileged", "use no root: cluster names then work only through the proxy")
-    .option("-y, --yes", "install a missing agent without asking");
-}
-
-function matching(command: Command): Command {
-  return command
-    .option("--key <key>", "the routing key, in place of your own")
-    .option("--header <name=value>", "also take requests with this header; repeatable", collect)
-    .option("--cookie <name=value>", "also take requests with this cookie; repeatable", collect)
-    .option("--query <name=value>", "also take requests with this query parameter; repeatable", collect)
-    .option("--path <prefix>", "also take requests below this path; repeatable", collect)
-    .option("--client-ip <cidr>", "also take requests from these addresses; repeatable", collect)
-    .addOption(new Option("--match <how>", "how many matchers must hold").choices(["any", "all"]).default("any"))
-    .option("--all", "take all that no other route takes, also where it is not HTTP");
-}
-
-function diverting(command: Command): Command {
-  return command
-    .addOption(viaOption())
-    .option("--force", "go ahead where diverting changes who may call the Service, or which pod a caller gets")
-    .option("--restart", "then roll the Service's pods once, so that callers with old connections dial again")
-    .option("--no-restart", "do not offer that")
-    .option("--no-check-callers", "do not look into pods for callers that bypass the agent or cannot reach it");
-}
-
-function viaOption(): Option {
-  return new Option("--via <way>", "how to divert the Service; in a mesh: --via istio").choices([
-    "selector",
-    "slices",
-    "istio",
-    "gateway",
-  ]);
-}
-
 function shaping(command: Command): Command {
   return command
     .option("--namespaces <a,b>", "serve these namespaces")
     .addOption(new Option("--all-namespaces", "serve every namespace").conflicts("namespaces"))
     .option("--image <image>", "the Node image to run the agent in");
-}
-
-/** Under sudo a command runs as the invoking user. One that `keepsRoot` must give root up itself, as its first step. */
-function runs(load: () => Promise<CommandModule>, { keepsRoot = false } = {}): (this: Command) => Promise<void> {
-  return async function (this: Command): Promise<void> {
-    const { cluster, ...flags } = this.optsWithGlobals();
-    const named = this.registeredArguments.map((argument, index) => [argument.name(), this.processedArgs[index]]);
-    setVerbose(flags.verbose === true);
-    if (!keepsRoot && process.getuid?.() === 0) (await import("../root/privileges.ts")).dropRoot();
-    const { run } = await load();
-    await run({ profile: cluster, ...flags, ...Object.fromEntries(named) } as never);
-  };
 }

@@ -1,11 +1,11 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
-import { collect } from "./command-parts.ts";
+import { collect, runs, YES } from "./command-parts.ts";
 
 // The flags of `forward` and `proxy`, and those of `connect` that shape what leaves this machine.
 
-export function forwardCommand(parent: Command): Command {
+export function addForwardCommand(parent: Command): void {
   const starting = ["address", "podRunningTimeout", "detach"];
-  return parent
+  parent
     .command("forward [arguments...]")
     .alias("port-forward")
     .usage("[options] TYPE/NAME [LOCAL:]REMOTE...")
@@ -17,18 +17,20 @@ export function forwardCommand(parent: Command): Command {
     .addOption(new Option("--list", "show those in the background").conflicts([...starting, "selector", "stop"]))
     .addOption(
       new Option("--stop", "end those in the background: by local port, TYPE/NAME, or all").conflicts(starting),
-    );
+    )
+    .action(runs(() => import("../commands/forward.ts")));
 }
 
-export function proxyCommand(parent: Command): Command {
-  return parent
+export function addProxyCommand(parent: Command): void {
+  parent
     .command("proxy")
     .description("Serve cluster addresses on local ports, and add a routing key to HTTP and gRPC")
     .requiredOption("--map <scheme://host:port@local>", "http, grpc, tcp or udp; repeatable", collect)
     .option("--key <key>", "the routing key, in place of your own")
     .addOption(new Option("--sandbox <name>", "use this sandbox's key").conflicts(["key", "routegroup"]))
     .addOption(new Option("--routegroup <name>", "use this route group's key").conflicts("key"))
-    .option("-y, --yes", "install a missing agent without asking");
+    .option(...YES)
+    .action(runs(() => import("../commands/proxy.ts"), { keepsRoot: true }));
 }
 
 export function withOutboundFlags(connect: Command): Command {

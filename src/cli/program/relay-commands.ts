@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import { collect, type Runs } from "./command-parts.ts";
+import { collect, runs } from "./command-parts.ts";
 
 // The commands and flags for reaching a cluster with a token.
 
@@ -10,7 +10,7 @@ const PREVIEW_URL = [
   "where browsers open preview links, such as https://*.preview.example.com; or none",
 ] as const;
 
-export function addRelayCommands(program: Command, runs: Runs): void {
+export function addRelayCommands(program: Command): void {
   program
     .command("cluster")
     .description("See what you can reach")

@@ -1,27 +1,19 @@
 import { type Command, Option } from "commander";
-import { collect } from "./command-parts.ts";
+import { collect, connecting, diverting, matching, runs } from "./command-parts.ts";
 
 // The flags of `env`, `run`, `sandbox get-env` and `sandbox get-files`.
 
-export function envCommand(parent: Command): Command {
-  return printing(parent.command("env <service>")).description(
-    "Print the variables of a Service's workload, or of TYPE/NAME",
-  );
-}
-
-export function getEnvCommand(sandbox: Command): Command {
-  return printing(inSandbox(sandbox.command("get-env <sandbox>"))).description(
-    "Print the variables of a sandbox's workload, with the sandbox's changes",
-  );
-}
-
-export function getFilesCommand(sandbox: Command): Command {
-  return reading(inSandbox(sandbox.command("get-files <sandbox>")))
+export function addSandboxEnvironmentCommands(sandbox: Command): void {
+  printing(inSandbox(sandbox.command("get-env <sandbox>")))
+    .description("Print the variables of a sandbox's workload, with the sandbox's changes")
+    .action(runs(() => import("../commands/env.ts")));
+  reading(inSandbox(sandbox.command("get-files <sandbox>")))
     .description("Write the files of a sandbox's workload to a folder that only you can read")
-    .option("-d, --output-dir <folder>", "a new or empty folder (default: one in devtunnel's state folder)");
+    .option("-d, --output-dir <folder>", "a new or empty folder (default: one in devtunnel's state folder)")
+    .action(runs(() => import("../commands/sandbox-get-files.ts")));
 }
 
-export function runCommand(parent: Command): Command {
+export function addRunCommands(parent: Command): void {
   const local = ["include", "exclude", "serviceLinks", "secrets", "files", "localPaths", "serviceAccountToken"];
   const run = parent
     .command("run [words...]")
@@ -34,11 +26,15 @@ export function runCommand(parent: Command): Command {
     .option("--workload <name>", "which of the sandbox's workloads")
     .option("-e, --env <name=value>", "set a variable; repeatable", collect)
     .option("--no-files", "do not copy the workload's files");
-  return choosingVariables(reading(run))
+  choosingVariables(reading(run))
     .addOption(new Option("--in-cluster", "run it in a temporary copy of the pod").conflicts([...local, "sandbox"]))
     .option("--sync <folder:path>", "keep this path in that pod in step with a local folder; repeatable", collect)
     .option("--image <image>", "the image for that pod's container, in place of its own")
     .option("--wait-timeout <time>", "how long that pod may take to start (default: 3m)");
+  connecting(diverting(matching(run))).action(runs(() => import("../commands/run.ts"), { keepsRoot: true }));
+  printing(parent.command("env <service>"))
+    .description("Print the variables of a Service's workload, or of TYPE/NAME")
+    .action(runs(() => import("../commands/env.ts")));
 }
 
 function inSandbox(command: Command): Command {

@@ -1,10 +1,10 @@
-import type { Command, Option } from "commander";
-import { collect, type Runs } from "./command-parts.ts";
+import type { Command } from "commander";
+import { collect, runs, viaOption, YES } from "./command-parts.ts";
+import { addSandboxEnvironmentCommands } from "./run-commands.ts";
 
 // The flags of `sandbox`, `routegroup` and `plugin`.
 
-/** Returns the command `sandbox`. `via` is the flag that chooses how a Service is diverted. */
-export function addSandboxCommands(program: Command, runs: Runs, via: Option): Command {
+export function addSandboxCommands(program: Command): void {
   const sandbox = program
     .command("sandbox")
     .alias("sb")
@@ -12,10 +12,10 @@ export function addSandboxCommands(program: Command, runs: Runs, via: Option): C
   applying(sandbox, "Create or update a sandbox, and wait until it works")
     .option("--wait-timeout <time>", "how long resources and forks may take", "3m")
     .option("--no-wait", "do not wait for the forks' pods")
-    .addOption(via)
+    .addOption(viaOption())
     .option("--force", "go ahead where a NetworkPolicy, a mesh or session affinity would work differently")
     .option("--unprivileged", "use no root if local workloads need a connection first")
-    .option("-y, --yes", "install a missing agent without asking")
+    .option(...YES)
     .action(runs(() => import("../commands/sandbox-apply.ts"), { keepsRoot: true }));
   getting(sandbox, "Show a sandbox, and why it is not ready").action(runs(() => import("../commands/sandbox-get.ts")));
   listing(sandbox, "Show every sandbox").action(runs(() => import("../commands/sandbox-list.ts")));
@@ -23,13 +23,14 @@ export function addSandboxCommands(program: Command, runs: Runs, via: Option): C
     .option("--no-wait", "return at once; the agent does the rest")
     .option("--force", "remove it even if a delete step fails")
     .action(runs(() => import("../commands/sandbox-delete.ts")));
+  addSandboxEnvironmentCommands(sandbox);
 
   const group = program
     .command("routegroup")
     .alias("rg")
     .description("One routing key for all the sandboxes that have certain labels");
   applying(group, "Create or update a route group")
-    .option("-y, --yes", "install a missing agent without asking")
+    .option(...YES)
     .action(runs(() => import("../commands/routegroup-apply.ts")));
   getting(group, "Show a route group and its sandboxes").action(runs(() => import("../commands/routegroup-get.ts")));
   listing(group, "Show every route group").action(runs(() => import("../commands/routegroup-list.ts")));
@@ -47,7 +48,6 @@ export function addSandboxCommands(program: Command, runs: Runs, via: Option): C
   deleting(plugin, "Remove a plugin; sandboxes keep their delete steps").action(
     runs(() => import("../commands/plugin-delete.ts")),
   );
-  return sandbox;
 }
 
 function applying(parent: Command, description: string): Command {

@@ -1,10 +1,7 @@
 import { type Command, Option } from "commander";
-import { collect, type Runs } from "./command-parts.ts";
+import { collect, connecting, diverting, matching, runs, YES } from "./command-parts.ts";
 
-// The flags of `override`, `traffic record` and `trace`.
-
-/** Each adds flags that these commands share with `intercept`. */
-export type SharedFlags = Record<"matching" | "diverting" | "connecting", (command: Command) => Command>;
+// The flags of `override` and `trace`.
 
 const OVERRIDE_NOTE = `
 An answer counts if it has the header "devtunnel-override: true". Otherwise the cluster answers.`;
@@ -12,7 +9,7 @@ An answer counts if it has the header "devtunnel-override: true". Otherwise the 
 const TRACE_NOTE = `
 It exits with 1 if the key was dropped, or did not reach a Service that --through names.`;
 
-export function addOverrideCommand(parent: Command, runs: Runs, shared: SharedFlags): void {
+export function addOverrideCommand(parent: Command): void {
   const override = parent
     .command("override [service]")
     .description("Let your local server answer some requests, and leave the rest to the cluster")
@@ -23,8 +20,7 @@ export function addOverrideCommand(parent: Command, runs: Runs, shared: SharedFl
     .option("--sandbox <name>", "take this sandbox's requests")
     .option("--workload <name>", "the sandbox's workload")
     .option("--workload-port <port>", "that workload's port");
-  shared
-    .connecting(shared.diverting(shared.matching(override)))
+  connecting(diverting(matching(override)))
     .addHelpText("after", OVERRIDE_NOTE)
     .action(runs(() => import("../commands/override.ts"), { keepsRoot: true }));
   override
@@ -37,28 +33,7 @@ export function addOverrideCommand(parent: Command, runs: Runs, shared: SharedFl
     .action(runs(() => import("../commands/override-delete.ts")));
 }
 
-export function addRecordCommand(traffic: Command, runs: Runs, shared: SharedFlags): void {
-  const record = traffic
-    .command("record [service]")
-    .description("Write requests and their answers to disk, until Ctrl-C")
-    .option("--sandbox <name>", "record this sandbox's requests")
-    .option("--port <port>", "only this port of the Service; repeatable", collect)
-    .option("--out-dir <folder>", "where to record (default: in the state folder)")
-    .option("--clean", "remove the folder's earlier requests")
-    .option("--inspect", "show the recording as it grows")
-    .addOption(
-      new Option("--short", "only list the requests, and store none").conflicts(["outDir", "clean", "inspect"]),
-    )
-    .option("--to-file <file>", "also append each request's description to this file, as a line of JSON")
-    .option("--keep-credentials", "do not mask Authorization, cookies, tokens and the like")
-    .option("--mask <header>", "mask this header too; repeatable", collect)
-    .option("-y, --yes", "install a missing agent without asking");
-  shared
-    .diverting(shared.matching(record))
-    .action(runs(() => import("../commands/traffic-record.ts"), { keepsRoot: true }));
-}
-
-export function addTraceCommand(parent: Command, runs: Runs, shared: SharedFlags): void {
+export function addTraceCommand(parent: Command): void {
   const trace = parent
     .command("trace <url>")
     .description("Send one request with your key, and show which Services get the key and which drops it")
@@ -71,9 +46,8 @@ export function addTraceCommand(parent: Command, runs: Runs, shared: SharedFlags
     .option("--http2", "speak HTTP/2")
     .option("--grpc", "make a gRPC call, with --data as its encoded message")
     .option("--timeout <time>", "how long to wait for the answer", "30s")
-    .option("-y, --yes", "install a missing agent without asking");
-  shared
-    .diverting(trace)
+    .option(...YES);
+  diverting(trace)
     .addHelpText("after", TRACE_NOTE)
     .action(runs(() => import("../commands/trace.ts"), { keepsRoot: true }));
 }

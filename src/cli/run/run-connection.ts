@@ -1,13 +1,13 @@
 import { codeOf, messageOf } from "../../base/errors.ts";
 import type { Intercepted, InterceptOrder } from "../../daemon/api.ts";
+import { stopDaemon } from "../../daemon/stop.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
-import { type Attached, assertMeant, findDaemon, refusal } from "../connection/attach.ts";
+import { type Attached, assertMeant, explainOlderDaemon, findDaemon } from "../connection/attach.ts";
 import { chooseConnection, isByPortForward } from "../connection/connection-choice.ts";
 import { connectionChoice } from "../connection/connection-kube.ts";
 import { type Choice, kubeChoice } from "../connection/kube-session.ts";
 import { explainNames } from "../connection/local-names.ts";
 import { newConnection } from "../connection/new-connection.ts";
-import { stopDaemon } from "../connection/stop-daemon.ts";
 import { assertRestartable, settleCallers } from "../intercept/old-connections.ts";
 import { unlessAborted } from "../interruption.ts";
 import { note, step, warn } from "../output/terminal.ts";
@@ -67,7 +67,7 @@ async function begin(
   const { daemon, summary, fresh } = attached;
   const { flags, intercepted } = order;
   await daemon.call("beginRun", { connected: fresh }).catch((error: unknown) => {
-    throw codeOf(error) === "unknown-call" ? refusal(flags, "An older devtunnel is connected.") : error;
+    throw explainOlderDaemon(flags, error);
   });
   const rule = { ...order.rule, key: order.rule.key ?? summary.key };
   let routed = false;

@@ -4,22 +4,21 @@ import { usageError } from "../../base/errors.ts";
 import { quoted } from "../../base/quoted.ts";
 import { isWithin } from "../../environment/volumes.ts";
 import { absolutePath } from "../../files/user-paths.ts";
-import { type MatcherFlags, parseKey, parseMatchers } from "../../routing/parse.ts";
+import { parseKey, parseMatchers } from "../../routing/parse.ts";
 import type { Rule } from "../../routing/rule.ts";
 import type { Via } from "../../tunnel/messages.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import type { ConnectOptions } from "../connection/new-connection.ts";
+import type { MatchFlags } from "../intercept/match-flags.ts";
 import type { CallerFlags } from "../intercept/old-connections.ts";
 import { namedService } from "./workload-choice.ts";
 import type { EnvironmentFlags } from "./workload-environment.ts";
 
-export interface RunFlags extends ConnectOptions, EnvironmentFlags, MatcherFlags, CallerFlags {
+export interface RunFlags extends ConnectOptions, EnvironmentFlags, MatchFlags, CallerFlags {
   words: string[];
   to?: string;
   port?: string[];
   key?: string;
-  match: Rule["match"];
-  all?: boolean;
   via?: Via;
   env?: string[];
   files: boolean;

@@ -4,12 +4,11 @@ import { pause } from "../../base/waiting.ts";
 import type { Access } from "../../daemon/access.ts";
 import { withLabel } from "../../daemon/agent-calls.ts";
 import { greet, openTunnel, type Session } from "../../daemon/session.ts";
-import type { PreviewCall } from "../../preview/calls.ts";
+import { type PreviewCall, previewCalls } from "../../preview/calls.ts";
 import { type SandboxCall, sandboxCalls } from "../../sandbox/calls.ts";
 import { AGENT_LEAVING } from "../../tunnel/messages.ts";
 import type { SandboxEnvelope } from "../../tunnel/sandbox-envelope.ts";
 import type { Attached } from "../connection/attach.ts";
-import { previewsOver } from "../preview/preview-agent.ts";
 
 type Send = (envelope: SandboxEnvelope, onProgress?: (text: string) => void) => Promise<unknown>;
 
@@ -19,7 +18,11 @@ const MOST_REDIALS = 30;
 
 /** The agent's sandboxes through the running connection, and so as this laptop. */
 export function throughDaemon({ daemon }: Attached): SandboxCall {
-  return explained((envelope, onProgress) => daemon.call("sandboxes", envelope, onProgress));
+  return sandboxCalls(explained("sandboxes", (envelope, onProgress) => daemon.call("sandboxes", envelope, onProgress)));
+}
+
+export function previewsThroughDaemon({ daemon }: Attached): PreviewCall {
+  return previewCalls(explained("preview links", (envelope) => daemon.call("previews", envelope)));
 }
 
 /**
@@ -64,8 +67,8 @@ export function overOwnTunnel(
     };
 
   return {
-    agent: explained(sender("sandboxes")),
-    previews: previewsOver(sender("previews")),
+    agent: sandboxCalls(explained("sandboxes", sender("sandboxes"))),
+    previews: previewCalls(explained("preview links", sender("previews"))),
     close() {
       closed.abort();
       access.close();
@@ -73,14 +76,15 @@ export function overOwnTunnel(
   };
 }
 
-function explained(send: Send): SandboxCall {
-  return sandboxCalls((envelope, onProgress) =>
+/** Explains the error of a call that the other side does not know, and keeps its code. */
+function explained(what: string, send: Send): Send {
+  return (envelope, onProgress) =>
     send(envelope, onProgress).catch((cause: unknown) => {
       if (codeOf(cause) !== "unknown-call") throw cause;
-      throw new UserError("The agent, or your connection, is older than sandboxes.", {
+      throw new UserError(`The agent, or your connection, is older than ${what}.`, {
         hint: "Upgrade the agent with `devtunnel agent install`; if you are connected, disconnect and connect again.",
+        code: "unknown-call",
         cause,
       });
-    }),
-  );
+    });
 }

@@ -1,50 +1,15 @@
 import * as v from "valibot";
-import { codeOf, usageError } from "../../base/errors.ts";
+import { usageError } from "../../base/errors.ts";
 import { quoted } from "../../base/quoted.ts";
-import type { Declared } from "../../sandbox/declared.ts";
 import { Name } from "../../sandbox/fields.ts";
-import { NOT_FOUND } from "../../sandbox/record.ts";
 import type { GlobalOptions } from "../options.ts";
-import { print } from "../output/print.ts";
-import { withClusterOf } from "./sandbox-place.ts";
-import { NO_AGENT } from "./sandbox-reach.ts";
 
 export interface FileOptions extends GlobalOptions {
   filename: string;
   set?: string[];
 }
 
-export interface DeleteOptions extends GlobalOptions, Partial<Pick<FileOptions, "filename" | "set">> {
-  name?: string;
-  ignoreNotFound?: boolean;
-}
-
 export function parseName(name: string): string {
   if (v.is(Name, name)) return name;
   throw usageError(`${quoted(name)} is not a name.`, "One has up to 63 lower-case letters, digits and hyphens.");
-}
-
-/** What the three `delete` commands share. `remove` resolves to false if the agent is still at it. */
-export async function deleteNamed<O extends DeleteOptions, Spec extends object & { cluster?: string | undefined }>(
-  noun: string,
-  options: O,
-  read: (path: string, settings: string[]) => Promise<Declared<Spec>>,
-  remove: (name: string, options: O, spec: Spec | undefined) => Promise<boolean>,
-): Promise<void> {
-  const { filename, set = [], ignoreNotFound } = options;
-  if ((options.name === undefined) === (filename === undefined))
-    throw usageError(`Name the ${noun}, or its file with -f, but not both.`);
-  const declared = filename === undefined ? undefined : await read(filename, set);
-  const name = declared?.name ?? parseName(options.name ?? "");
-  const outcome = await remove(name, declared ? await withClusterOf(options, declared) : options, declared?.spec).then(
-    (isGone) => ({ found: true, deleted: isGone }),
-    (error: unknown) => {
-      if (!ignoreNotFound || (codeOf(error) !== NOT_FOUND && codeOf(error) !== NO_AGENT)) throw error;
-      return { found: false, deleted: false };
-    },
-  );
-  const verb = outcome.deleted ? "Deleted" : "The agent is deleting";
-  await print(options, { name, ...outcome }, () => [
-    outcome.found ? `${verb} the ${noun} ${name}.` : `There is no ${noun} ${name}.`,
-  ]);
 }

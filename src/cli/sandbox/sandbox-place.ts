@@ -3,9 +3,8 @@ import { readConfigFile } from "../../config/config-file.ts";
 import { readKubeconfig } from "../../kube/kubeconfig-files.ts";
 import type { Declared } from "../../sandbox/declared.ts";
 import { type SandboxSpec, workloadsOf } from "../../sandbox/spec.ts";
-import { findDaemon } from "../connection/attach.ts";
+import { findDaemon, namesCluster } from "../connection/attach.ts";
 import { chooseConnection, isByPortForward } from "../connection/connection-choice.ts";
-import { namesCluster } from "../connection/connection-kube.ts";
 import type { GlobalOptions } from "../options.ts";
 import { note } from "../output/terminal.ts";
 

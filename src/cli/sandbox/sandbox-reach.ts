@@ -1,5 +1,6 @@
 import { hostname } from "node:os";
 import { codeOf, UserError } from "../../base/errors.ts";
+import { settle } from "../../config/gate-place.ts";
 import { gateTargetOf } from "../../config/gate-target.ts";
 import type { Summary } from "../../daemon/api.ts";
 import { newIdentity, userName } from "../../daemon/identity.ts";
@@ -10,15 +11,13 @@ import { findAgent } from "../../install/locate.ts";
 import type { PreviewCall } from "../../preview/calls.ts";
 import type { SandboxCall } from "../../sandbox/calls.ts";
 import { readDirectory } from "../../tunnel/gate-client.ts";
-import { type Attached, assertMeant, findDaemon } from "../connection/attach.ts";
+import { type Attached, findDaemon, isMeant } from "../connection/attach.ts";
 import { chooseConnection, isByPortForward } from "../connection/connection-choice.ts";
-import { connectionChoice, NO_KUBE, namesCluster } from "../connection/connection-kube.ts";
-import { settle } from "../connection/gate-connection.ts";
-import { type Choice, type KubeSession, kubeChoice, withKube } from "../connection/kube-session.ts";
+import { connectionChoice } from "../connection/connection-kube.ts";
+import { type Choice, type KubeSession, kubeChoice, NO_KUBE, withKube } from "../connection/kube-session.ts";
 import { readyAgent } from "../connection/ready-agent.ts";
 import type { GlobalOptions } from "../options.ts";
-import { previewsOver } from "../preview/preview-agent.ts";
-import { overOwnTunnel, throughDaemon } from "./sandbox-agent.ts";
+import { overOwnTunnel, previewsThroughDaemon, throughDaemon } from "./sandbox-agent.ts";
 
 /** A way to an agent's sandboxes. */
 export interface Reach {
@@ -46,7 +45,7 @@ export async function withSandboxes<T>(
   plan: ReachPlan = {},
 ): Promise<T> {
   const attached = await findDaemon();
-  if (attached && (await isMeant(options, attached))) return work(reachThrough(attached, options));
+  if (attached && (await leadsToMeantAgent(options, attached))) return work(reachThrough(attached, options));
   const choice = await chooseConnection(options);
   const stateDir = defaultStateDir();
   const using = async (launch: Launch, namespace: string, kube: Reach["kube"]): Promise<T> => {
@@ -59,11 +58,7 @@ export async function withSandboxes<T>(
 
   if (!isByPortForward(choice)) {
     const target = await gateTargetOf(choice.profile, process.env);
-    const profile = settle(
-      choice.profile,
-      await readDirectory(target, plan.install?.signal ?? new AbortController().signal),
-      target.url,
-    );
+    const profile = settle(choice.profile, await readDirectory(target, plan.install?.signal), target.url);
     const hasKube = Boolean(profile.kubeconfig || profile.kubeContext);
     return using({ profile, stateDir }, profile.namespace ?? "default", async () =>
       hasKube ? kubeChoice(profile) : undefined,
@@ -91,7 +86,7 @@ export async function withSandboxes<T>(
 export function reachThrough(attached: Attached, { namespace }: GlobalOptions): Reach {
   return {
     agent: throughDaemon(attached),
-    previews: previewsOver((envelope) => attached.daemon.call("previews", envelope)),
+    previews: previewsThroughDaemon(attached),
     namespace: namespace ?? attached.summary.namespace,
     connection: attached.summary,
     kube: () =>
@@ -102,17 +97,11 @@ export function reachThrough(attached: Attached, { namespace }: GlobalOptions): 
 }
 
 /** A connection in another namespace may have another agent. */
-async function isMeant(options: GlobalOptions, { summary }: Attached): Promise<boolean> {
+async function leadsToMeantAgent(options: GlobalOptions, { summary }: Attached): Promise<boolean> {
   const isOtherNamespace = (options.namespace ?? summary.namespace) !== summary.namespace;
   if (isOtherNamespace && summary.agent?.namespace === summary.namespace && summary.type === "PortForward")
     return false;
-  return (
-    !namesCluster(options) ||
-    assertMeant(options, summary).then(
-      () => true,
-      () => false,
-    )
-  );
+  return isMeant(options, summary);
 }
 
 export function noneWithoutAgent(error: unknown): never[] {

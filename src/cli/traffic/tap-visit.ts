@@ -1,14 +1,15 @@
 import { codeOf, messageOf, UserError, usageError } from "../../base/errors.ts";
+import { stopDaemon } from "../../daemon/stop.ts";
 import type { TapNews, TapOrder, TapStatus } from "../../daemon/taps/api.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
-import { type MatcherFlags, parseKey, parseMatchers } from "../../routing/parse.ts";
+import { parseKey } from "../../routing/parse.ts";
 import type { Rule } from "../../routing/rule.ts";
 import type { Via } from "../../tunnel/messages.ts";
 import type { ServiceArgument } from "../arguments.ts";
-import { type Attached, assertMeant, findDaemon, refusal } from "../connection/attach.ts";
+import { type Attached, explainOlderDaemon } from "../connection/attach.ts";
+import { findOrConnect } from "../connection/find-or-connect.ts";
 import { explainNames } from "../connection/local-names.ts";
-import type { ConnectOptions, ConnectPlan, NewConnection } from "../connection/new-connection.ts";
-import { stopDaemon } from "../connection/stop-daemon.ts";
+import type { ConnectOptions } from "../connection/new-connection.ts";
 import type { CallerFlags } from "../intercept/old-connections.ts";
 import { interruption, unlessAborted } from "../interruption.ts";
 import { note, step, warn } from "../output/terminal.ts";
@@ -20,11 +21,6 @@ export interface TapFlags extends ConnectOptions, CallerFlags {
   key?: string;
   sandbox?: string;
   via?: Via;
-}
-
-export interface MatchFlags extends MatcherFlags {
-  match: Rule["match"];
-  all?: boolean;
 }
 
 export interface Visit extends Attached {
@@ -40,14 +36,6 @@ export interface VisitPlan {
   wantsNames: boolean;
 }
 
-/** The rule without its key, which may be the connection's. */
-export function parseMatching(flags: MatchFlags): Omit<Rule, "key"> {
-  const { match, all = false } = flags;
-  const matchers = parseMatchers(flags);
-  if (match === "any" || matchers.length > 0) return { matchers, match, all };
-  throw usageError("--match all needs matchers.", "Add some, such as --header; or use --all to take every request.");
-}
-
 /** Connects if need be. A connection that was made for this ends with it, even by a kill, unless something relies on it. */
 export async function visit(flags: TapFlags, plan: VisitPlan, work: (visit: Visit) => Promise<void>): Promise<void> {
   if (flags.key !== undefined) parseKey(flags.key);
@@ -56,17 +44,13 @@ export async function visit(flags: TapFlags, plan: VisitPlan, work: (visit: Visi
   }
   const getHelper = await dropRootKeepingHelper(plan.wantsNames ? flags.unprivileged : process.getuid?.() !== 0);
   const signal = interruption();
-  const running = await unlessAborted(findDaemon(), signal);
-  if (running) await assertMeant(flags, running.summary);
-  const { daemon, summary, fresh } = running
-    ? { ...running, fresh: false }
-    : await connectFor(flags, plan.service, { getHelper, signal });
+  const { daemon, summary, fresh } = await findOrConnect(flags, { service: plan.service, getHelper, signal });
   try {
     await daemon.call("beginRun", { connected: fresh });
     if (fresh && plan.wantsNames) await explainNames(summary, getHelper, flags);
     await work({ daemon, summary, flags, signal });
   } catch (error) {
-    throw codeOf(error) === "unknown-call" ? refusal(flags, "An older devtunnel is connected.") : error;
+    throw explainOlderDaemon(flags, error);
   } finally {
     await hangUp(daemon);
   }
@@ -126,23 +110,6 @@ export async function holdTap(
   });
   const [{ taps, warnings }] = await Promise.all([daemon.call("untap", { ids: [id] }), listening]);
   return { tap: taps[0], warnings };
-}
-
-async function connectFor(
-  flags: TapFlags,
-  named: ServiceArgument | undefined,
-  plan: Pick<ConnectPlan, "getHelper" | "signal">,
-): Promise<NewConnection> {
-  const [{ chooseConnection }, { newConnection }, { checkService }] = await Promise.all([
-    import("../connection/connection-choice.ts"),
-    import("../connection/new-connection.ts"),
-    import("../intercept/check-service.ts"),
-  ]);
-  // An agent usually serves only the connection's namespace, so that must be the Service's.
-  const choice = await chooseConnection({ ...flags, namespace: named?.namespace ?? flags.namespace });
-  const check: ConnectPlan["check"] = async ({ client, target }) =>
-    named && checkService(client, { service: named.service, namespace: target.namespace }, []);
-  return newConnection(flags, { ...plan, choice, check });
 }
 
 async function hangUp(daemon: Attached["daemon"]): Promise<void> {

@@ -1,5 +1,6 @@
-import { readFileSync } from "node:fs";
+import { createReadStream } from "node:fs";
 import { validateHeaderName, validateHeaderValue } from "node:http";
+import { buffer } from "node:stream/consumers";
 import { durationMs } from "../../base/duration.ts";
 import { messageOf, usageError } from "../../base/errors.ts";
 import { quoted } from "../../base/quoted.ts";
@@ -40,8 +41,8 @@ export function parseTraceHead(flags: RequestFlags): Omit<TraceRequest, "body"> 
   return { url: parseUrl(flags.url).href, method, headers, http2: http2 || grpc, timeoutMs };
 }
 
-export function readBody({ data, grpc }: RequestFlags): TraceRequest["body"] {
-  const bytes = data === undefined ? undefined : readData(data);
+export async function readBody({ data, grpc }: RequestFlags): Promise<TraceRequest["body"]> {
+  const bytes = data === undefined ? undefined : await readData(data);
   return (grpc ? grpcMessage(bytes ?? Buffer.alloc(0)) : bytes)?.toString("base64");
 }
 
@@ -56,10 +57,10 @@ function parseHeader(text: string): [string, string] {
   }
 }
 
-function readData(text: string): Buffer {
-  let data = Buffer.from(text);
+async function readData(text: string): Promise<Buffer> {
+  let data: Buffer = Buffer.from(text);
   try {
-    if (text.startsWith("@")) data = readFileSync(text.slice(1));
+    if (text.startsWith("@")) data = await buffer(createReadStream(text.slice(1), { end: MAX_BODY_BYTES }));
   } catch (error) {
     throw usageError(`Cannot read --data: ${messageOf(error)}`);
   }

@@ -1,11 +1,11 @@
 import { rmSync } from "node:fs";
-import { codeOf, UserError } from "../../base/errors.ts";
-import { pause } from "../../base/waiting.ts";
-import type { Left } from "../../daemon/api.ts";
-import { type DaemonClient, dialDaemon, FROZEN, frozen, openSocket } from "../../daemon/client.ts";
-import { isRunning, readProcessRecord, removeProcessRecord } from "../../daemon/process-record.ts";
-import { hasSocketFolder, socketPath } from "../../files/state-folder.ts";
-import { isHelperRunning } from "../../host/helper-socket.ts";
+import { codeOf, UserError } from "../base/errors.ts";
+import { pause } from "../base/waiting.ts";
+import { hasSocketFolder, socketPath } from "../files/state-folder.ts";
+import { isHelperRunning } from "../host/helper-socket.ts";
+import type { Left } from "./api.ts";
+import { type DaemonClient, dialDaemon, FROZEN, frozen, openSocket } from "./client.ts";
+import { isRunning, readProcessRecord, removeProcessRecord } from "./process-record.ts";
 
 const EXIT_MS = 3000;
 const HELPER_EXIT_MS = 10_000;

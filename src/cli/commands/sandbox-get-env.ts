@@ -1,2 +1,0 @@
-// `env` reads from a sandbox once the options name one.
-export { run } from "./env.ts";

@@ -1,0 +1,16 @@
+import { usageError } from "../../base/errors.ts";
+import { type MatcherFlags, parseMatchers } from "../../routing/parse.ts";
+import type { Rule } from "../../routing/rule.ts";
+
+export interface MatchFlags extends MatcherFlags {
+  match: Rule["match"];
+  all?: boolean;
+}
+
+/** The rule without its key, which may be the connection's. */
+export function parseMatching(flags: MatchFlags): Omit<Rule, "key"> {
+  const { match, all = false } = flags;
+  const matchers = parseMatchers(flags);
+  if (match === "any" || matchers.length > 0) return { matchers, match, all };
+  throw usageError("--match all needs matchers.", "Add some, such as --header; or use --all to take every request.");
+}
