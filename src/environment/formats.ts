@@ -1,6 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import { UserError } from "../base/errors.ts";
-import { nameMatcher, SHELLS_OWN } from "./machine-variables.ts";
+import { wildcardMatcher } from "../base/patterns.ts";
+import { SHELLS_OWN } from "./machine-variables.ts";
 import type { Variables } from "./variables.ts";
 
 // Each way to hand variables on carries a value exactly, or refuses it by name.
@@ -10,7 +11,7 @@ export type ScriptFormat = "shell" | "dotenv" | "powershell";
 /** Why a variable cannot be carried, if it cannot. */
 type Objection = (name: string, value: Buffer) => string | undefined;
 
-const isShellsOwn = nameMatcher(SHELLS_OWN, "linux");
+const isShellsOwn = wildcardMatcher(SHELLS_OWN);
 const notText: Objection = (_, value) => (isUtf8(value) ? undefined : "not UTF-8");
 const holdsZero: Objection = (_, value) => (value.includes(0) ? "holds a zero byte" : undefined);
 const nameUnlike = (pattern: RegExp): Objection => {

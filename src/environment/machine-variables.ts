@@ -1,3 +1,5 @@
+import { wildcardMatcher } from "../base/patterns.ts";
+
 // Variables that describe the container's machine, or make a process load or run something. Whoever may edit a
 // ConfigMap should not thereby run code on a teammate's laptop. No list of these is ever complete.
 
@@ -44,11 +46,9 @@ function words(text: string): string[] {
   return text.trim().split(/\s+/);
 }
 
-/** Whether a name is one of `patterns`, in which `*` stands for any text. Windows ignores the case of names. */
-export function nameMatcher(patterns: string[], platform = process.platform): (name: string) => boolean {
-  const sources = patterns.map((pattern) => pattern.replace(/[^\w*]/g, "\\$&").replace(/\*+/g, ".*"));
-  const expression = new RegExp(`^(?:${sources.join("|")})$`, platform === "win32" ? "is" : "s");
-  return (name) => expression.test(name);
+/** Windows ignores the case of a variable's name. */
+export function nameMatcher(patterns: string[]): (name: string) => boolean {
+  return wildcardMatcher(patterns, { ignoreCase: process.platform === "win32" });
 }
 
 const isListed = nameMatcher(MACHINE);

@@ -1,4 +1,4 @@
-import { type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
+import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import { WebSocketServer } from "ws";
 import { messageOf, UserError } from "../base/errors.ts";
@@ -6,7 +6,7 @@ import { type Pass, Refusal } from "../tokens/pass.ts";
 import { type Directory, GATE_PATHS } from "../tunnel/gate-protocol.ts";
 import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../tunnel/web-socket.ts";
 import { FailureLimit } from "./failure-limit.ts";
-import { type ListenOptions, listenHttp } from "./listener.ts";
+import { addressOf, answerHead, type ListenOptions, listenHttp } from "./listener.ts";
 
 /** Judges a WebSocket before it is opened, by throwing a Refusal. Returns what takes the stream over. */
 export type Door = (pass: Pass, query: URLSearchParams) => { what: string; enter(carrier: Duplex): void };
@@ -53,8 +53,7 @@ export async function openGateServer(options: GateOptions): Promise<Gate> {
     socket.on("error", () => {});
     keeper.upgrade(request, socket, head).catch((error: unknown) => {
       const { status, headers, body } = keeper.refuse(request, error);
-      const lines = Object.entries(headers).map(([name, value]) => `${name}: ${value}\r\n`);
-      socket.end(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${lines.join("")}\r\n${body}`, () => socket.destroy());
+      socket.end(answerHead(status, Object.entries(headers)) + body, () => socket.destroy());
     });
   });
   return { port, close };
@@ -62,7 +61,7 @@ export async function openGateServer(options: GateOptions): Promise<Gate> {
 
 interface Answer {
   status: number;
-  headers: Record<string, string | number>;
+  headers: Record<string, string>;
   body: string;
 }
 
@@ -163,10 +162,6 @@ class Gatekeeper {
   }
 }
 
-function addressOf({ socket }: IncomingMessage): string {
-  return socket.remoteAddress?.replace(/^::ffff:/, "") ?? "an unknown address";
-}
-
 function noSuchRoute(): Refusal {
   return new Refusal(404, "There is no such route.", "Check the URL's path against the server's --path-prefix.");
 }
@@ -175,11 +170,11 @@ function answer(status: number, content: object): Answer {
   const body = `${JSON.stringify(content)}\n`;
   const headers = {
     "content-type": "application/json",
-    "content-length": Buffer.byteLength(body),
+    "content-length": String(Buffer.byteLength(body)),
     "cache-control": "no-store",
     connection: "close",
     ...(status === 401 && { "www-authenticate": 'Bearer realm="devtunnel"' }),
-    ...(status === 429 && { "retry-after": 60 }),
+    ...(status === 429 && { "retry-after": "60" }),
   };
   return { status, headers, body };
 }

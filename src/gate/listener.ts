@@ -4,7 +4,9 @@ import http, { type IncomingMessage } from "node:http";
 import https from "node:https";
 import type { AddressInfo, Socket } from "node:net";
 import { createSecureContext } from "node:tls";
-import { codeOf, messageOf, UserError, usageError } from "../base/errors.ts";
+import { messageOf, usageError } from "../base/errors.ts";
+import { bindFailure } from "../local/listen.ts";
+import { type Field, headText } from "../routing/fields.ts";
 
 export interface ListenOptions {
   /** Left out: every address. */
@@ -33,12 +35,6 @@ const MOST_CONNECTIONS = 10_000;
 const MOST_SILENT = 1000;
 const RENEW_MS = 60_000;
 
-const LISTEN_FAILURES: Record<string, string> = {
-  EADDRINUSE: "another program listens there",
-  EACCES: "permission denied",
-  EADDRNOTAVAIL: "this machine has no such address",
-};
-
 /** An HTTP server that is fit to face the internet. It has no handlers yet. */
 export async function listenHttp(options: ListenOptions, log: (text: string) => void): Promise<HttpListener> {
   const { host, port, tls } = options;
@@ -52,9 +48,8 @@ export async function listenHttp(options: ListenOptions, log: (text: string) => 
   const server = secure ?? http.createServer(limits);
   server.maxConnections = MOST_CONNECTIONS;
   const sockets = trackConnections(server);
-  await once(server.listen({ host, port }), "listening").catch((cause: unknown) => {
-    const why = LISTEN_FAILURES[codeOf(cause) ?? ""] ?? messageOf(cause);
-    throw new UserError(`Cannot listen on ${host ?? ""}:${port}: ${why}.`, { cause });
+  await once(server.listen({ host, port }), "listening").catch(async (cause: unknown) => {
+    throw await bindFailure(cause, host ?? "", port, "tcp");
   });
   // Running out of descriptors fails one accept, and must not end the process.
   server.on("error", () => {});
@@ -71,6 +66,16 @@ export async function listenHttp(options: ListenOptions, log: (text: string) => 
       for (const socket of sockets) socket.destroy();
     },
   };
+}
+
+/** The connection's own, never that of a header. */
+export function addressOf({ socket }: IncomingMessage): string {
+  return socket.remoteAddress?.replace(/^::ffff:/, "") ?? "unknown";
+}
+
+/** For a request that asked to upgrade, and so has no response object. */
+export function answerHead(status: number, headers: Field[]): string {
+  return headText(`HTTP/1.1 ${status} ${http.STATUS_CODES[status] ?? ""}`, headers);
 }
 
 function trackConnections(server: http.Server): Set<Socket> {

@@ -1,8 +1,9 @@
-import http, { type ClientRequest, type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
+import http, { type ClientRequest, type IncomingMessage, type ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
+import { addressOf, answerHead } from "../gate/listener.ts";
 import { hangUp } from "../router/hang-up.ts";
+import { type Field, grouped } from "../routing/fields.ts";
 import { splice } from "../tunnel/splice.ts";
-import { type Header, headText } from "./headers.ts";
 import { pageFor } from "./page.ts";
 import { appHeaders, appTarget, originForm } from "./to-app.ts";
 import { visitorHeaders } from "./to-visitor.ts";
@@ -16,7 +17,7 @@ interface Admitted {
   stream: Duplex;
 }
 
-const WEB_SOCKET: Header[] = [
+const WEB_SOCKET: Field[] = [
   ["connection", "Upgrade"],
   ["upgrade", "websocket"],
 ];
@@ -56,10 +57,10 @@ export function passWebSocket(request: IncomingMessage, socket: Duplex, head: Bu
   const leave = (): void => void stream.destroy();
   socket.once("close", leave);
   let isAnswered = false;
-  const begin = ({ statusCode = 0, rawHeaders }: IncomingMessage, own: Header[]): void => {
+  const begin = ({ statusCode = 0, rawHeaders }: IncomingMessage, own: Field[]): void => {
     isAnswered = true;
     const headers = [...visitorHeaders(rawHeaders, admission), ...own];
-    socket.write(headText(statusCode, STATUS_CODES[statusCode] ?? "", headers), "latin1");
+    socket.write(answerHead(statusCode, headers), "latin1");
   };
   const onward = ask(request, admitted, WEB_SOCKET);
   onward.once("close", () => isAnswered || showPageOn(request, socket, UNREACHABLE));
@@ -85,15 +86,11 @@ export function showPage(request: IncomingMessage, response: ServerResponse, den
 /** For a request that asked to upgrade, and so has no response object. */
 export function showPageOn(request: IncomingMessage, socket: Duplex, denial: Denial): void {
   const { status, headers, body } = pageFor(denial, request.headers.accept);
-  const head = headText(status, STATUS_CODES[status] ?? "", [...headers, ["connection", "close"]]);
+  const head = answerHead(status, [...headers, ["connection", "close"]]);
   socket.end(head + body, () => socket.destroy());
 }
 
-export function addressOf({ socket }: IncomingMessage): string {
-  return socket.remoteAddress?.replace(/^::ffff:/, "") ?? "unknown";
-}
-
-function ask(request: IncomingMessage, { admission, stream }: Admitted, own: Header[]): ClientRequest {
+function ask(request: IncomingMessage, { admission, stream }: Admitted, own: Field[]): ClientRequest {
   stream.on("error", () => {});
   const onward = http.request({
     method: request.method,
@@ -106,16 +103,7 @@ function ask(request: IncomingMessage, { admission, stream }: Admitted, own: Hea
   return onward.on("error", () => {});
 }
 
-function framingOf({ headers }: IncomingMessage): Header[] {
+function framingOf({ headers }: IncomingMessage): Field[] {
   if (headers["transfer-encoding"] !== undefined) return [["transfer-encoding", "chunked"]];
   return headers["content-length"] === undefined ? [] : [["content-length", headers["content-length"]]];
-}
-
-function grouped(headers: Header[]): Record<string, string | string[]> {
-  const groups = new Map<string, string | string[]>();
-  for (const [name, value] of headers) {
-    const earlier = groups.get(name);
-    groups.set(name, earlier === undefined ? value : [earlier, value].flat());
-  }
-  return Object.fromEntries(groups);
 }

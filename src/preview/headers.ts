@@ -1,20 +1,11 @@
-export type Header = [name: string, value: string];
+import { pairsOf } from "../router/taps.ts";
+import { type Field, valuesOf, withoutFields } from "../routing/fields.ts";
 
 const HOP_BY_HOP = ["connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding", "upgrade"];
 
 /** Node's `rawHeaders` without those that are about one connection. Names are in lower case. */
-export function endToEnd(rawHeaders: string[]): Header[] {
-  const headers = rawHeaders.flatMap((name, index): Header[] =>
-    index % 2 === 0 ? [[name.toLowerCase(), rawHeaders[index + 1] ?? ""]] : [],
-  );
+export function endToEnd(rawHeaders: string[]): Field[] {
+  const headers = pairsOf(rawHeaders).map(([name, value]): Field => [name.toLowerCase(), value]);
   const named = valuesOf(headers, "connection").flatMap((value) => value.toLowerCase().split(/[ \t]*,[ \t]*/));
-  return headers.filter(([name]) => !HOP_BY_HOP.includes(name) && !named.includes(name));
-}
-
-export function valuesOf(headers: Header[], wanted: string): string[] {
-  return headers.flatMap(([name, value]) => (name === wanted ? value : []));
-}
-
-export function headText(status: number, text: string, headers: Header[]): string {
-  return `HTTP/1.1 ${status} ${text}\r\n${headers.map(([name, value]) => `${name}: ${value}\r\n`).join("")}\r\n`;
+  return withoutFields(headers, [...HOP_BY_HOP, ...named]);
 }

@@ -1,11 +1,11 @@
-import type { Header } from "./headers.ts";
+import type { Field } from "../routing/fields.ts";
 import type { Denial, Reason } from "./verdict.ts";
 
 // What a visitor is told in place of the app. It is written for someone who has never heard of devtunnel.
 
 export interface Page {
   status: number;
-  headers: Header[];
+  headers: Field[];
   body: string;
 }
 
@@ -62,7 +62,7 @@ h1{font-size:1.6rem;line-height:1.25}
 footer{margin-top:2.5rem;padding-top:.8rem;border-top:1px solid #8885;font-size:.85rem;opacity:.7}`;
 
 /** For every answer of the gate's own, whose URL may hold a secret. */
-export const DISCREET: Header[] = [
+export const DISCREET: Field[] = [
   ["cache-control", "no-store"],
   ["referrer-policy", "no-referrer"],
   ["x-robots-tag", "noindex"],
@@ -74,7 +74,7 @@ export function pageFor({ reason, subject = "the app", at = "" }: Denial, accept
   const [status, ...sentences] = WORDINGS[known](subject, `${at.slice(0, 10)} at ${at.slice(11, 16)} UTC`);
   const isHtml = accept.includes("text/html");
   const body = isHtml ? html(sentences.map(escaped)) : `${sentences[0]}.\n${sentences.slice(1).join(" ")}\n`;
-  const headers: Header[] = [
+  const headers: Field[] = [
     ...DISCREET,
     ["content-type", `text/${isHtml ? "html" : "plain"}; charset=utf-8`],
     ["content-length", String(Buffer.byteLength(body))],

@@ -1,8 +1,9 @@
 import { ENTRY_PATH } from "../gate/preview-address.ts";
 import { baggageWithKey, carriedKeys, KEY_HEADER } from "../routing/carriers.ts";
-import { RoutedRequest } from "../routing/request.ts";
+import { type Field, valuesOf } from "../routing/fields.ts";
+import { ORIGIN, RoutedRequest } from "../routing/request.ts";
 import { isLinkCookie } from "./cookie.ts";
-import { endToEnd, type Header, valuesOf } from "./headers.ts";
+import { endToEnd } from "./headers.ts";
 import type { Admission } from "./verdict.ts";
 
 // A visitor's request as the app gets it: with the link's key and no other, and without the link's secret.
@@ -19,7 +20,7 @@ const SEPARATORS = new Map([
 
 /** The path and query of a request's target. An absolute URL does not get to choose a host. */
 export function originForm(target: string): string {
-  const rest = target.replace(/^[a-z][a-z0-9+.-]*:\/\/[^/?]*/i, "");
+  const rest = target.replace(ORIGIN, "");
   return rest.startsWith("/") ? rest : `/${rest}`;
 }
 
@@ -31,10 +32,10 @@ export function appTarget(target: string): string {
   return kept.length > 0 ? `${target.slice(0, start)}?${kept.join("&")}` : target.slice(0, start);
 }
 
-export function appHeaders(rawHeaders: string[], address: string, { key, origin }: Admission): Header[] {
+export function appHeaders(rawHeaders: string[], address: string, { key, origin }: Admission): Field[] {
   const given = endToEnd(rawHeaders);
   const [dialled] = valuesOf(given, "host");
-  const headers = given.flatMap(([name, value]): Header[] => {
+  const headers = given.flatMap(([name, value]): Field[] => {
     // Some servers read `_` as `-`.
     if (NOT_THE_VISITORS.test(name.replaceAll("_", "-"))) return [];
     if (name === "referer" && value.includes(ENTRY_PATH)) return [];
@@ -55,7 +56,7 @@ export function appHeaders(rawHeaders: string[], address: string, { key, origin 
   ];
 }
 
-function withoutKeys(name: string, value: string): Header[] {
+function withoutKeys(name: string, value: string): Field[] {
   const separator = SEPARATORS.get(name);
   if (!separator) return carriesKey("/", [name.replaceAll("_", "-"), value]) ? [] : [[name, value]];
   const isKept = (member: string): boolean => !carriesKey("/", [name, member]) && !isLinkCookie(member);

@@ -1,6 +1,7 @@
 import { localLocation } from "../gate/preview-address.ts";
+import { type Field, valuesOf } from "../routing/fields.ts";
 import { isLinkCookie } from "./cookie.ts";
-import { endToEnd, type Header, valuesOf } from "./headers.ts";
+import { endToEnd } from "./headers.ts";
 import type { Admission } from "./verdict.ts";
 
 // The app's answer as a visitor gets it.
@@ -9,9 +10,9 @@ import type { Admission } from "./verdict.ts";
 const BEYOND_THE_LINK =
   /^(strict-transport-security|alt-svc|clear-site-data|nel|x-accel-.*|x-sendfile|surrogate-control|.*cache-control)$/;
 
-export function visitorHeaders(rawHeaders: string[], admission: Admission): Header[] {
+export function visitorHeaders(rawHeaders: string[], admission: Admission): Field[] {
   const given = endToEnd(rawHeaders);
-  const headers = given.flatMap(([name, value]): Header[] => {
+  const headers = given.flatMap(([name, value]): Field[] => {
     if (BEYOND_THE_LINK.test(name)) return [];
     if (name === "location" || name === "content-location") return [[name, locationFor(value, admission)]];
     if (name !== "set-cookie") return [[name, value]];

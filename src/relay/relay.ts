@@ -12,7 +12,7 @@ import { serveAgentLink } from "./agent-link.ts";
 import { relayedLinks } from "./preview-links.ts";
 import { type Registration, Registry } from "./registry.ts";
 
-export interface RelayOptions extends Omit<GateOptions, "admit" | "directory" | "doors"> {
+export interface RelayOptions extends Omit<GateOptions, "admit" | "directory" | "doors" | "siteFor"> {
   keyring: Keyring;
   /** Where browsers open preview links. Left out: at the URL that agents dial. */
   previewUrl?: string | undefined;
@@ -77,8 +77,8 @@ export function startRelay({ keyring, catchUp, previewUrl, ...options }: RelayOp
   }
 
   return openGateServer({
-    siteFor: previewSite({ previewUrl, links: relayedLinks(registry, knownClusters), log }),
     ...options,
+    siteFor: previewSite({ previewUrl, links: relayedLinks(registry, knownClusters), log }),
     async admit(token) {
       await catchUp?.();
       return keyring.admit(token);

@@ -3,7 +3,7 @@ import type { RoutedRequest } from "./request.ts";
 
 export const KEY_HEADER = "x-devtunnel-key";
 /** The key's name in `baggage`, `tracestate`, a cookie or a query. */
-export const KEY_NAME = "devtunnel-key";
+const KEY_NAME = "devtunnel-key";
 
 const NAMES = [KEY_NAME, "sd-routing-key"];
 const MEMBER_NAMES = [...NAMES, "sd-sandbox", "sd-workspace"];

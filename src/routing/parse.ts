@@ -2,14 +2,13 @@ import * as v from "valibot";
 import { type UserError, usageError } from "../base/errors.ts";
 import { quoted } from "../base/quoted.ts";
 import { parseCidr } from "./cidr.ts";
+import { TOKEN } from "./fields.ts";
 import { identityOf } from "./matcher.ts";
 import { Key, MAX_MATCHER_TEXT, MAX_MATCHERS, type Matcher } from "./rule.ts";
 
 export type MatcherFlags = {
   [Flag in "header" | "cookie" | "query" | "path" | "clientIp"]?: readonly string[] | undefined;
 };
-
-const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
 
 export function parseKey(text: string): string {
   const parsed = v.safeParse(Key, text);

@@ -2,7 +2,8 @@ import { type Cidr, parseCidr } from "./cidr.ts";
 import { type Pair, parseCookies } from "./lists.ts";
 
 const NONE: readonly Pair[] = [];
-const ORIGIN = /^[a-z][a-z0-9+.-]*:\/\/[^/?]*/i;
+/** What an absolute URL has before its path. */
+export const ORIGIN = /^[a-z][a-z0-9+.-]*:\/\/[^/?]*/i;
 
 /** What routing may look at, whichever HTTP version carried it. Each part is parsed when first asked for. */
 export class RoutedRequest {

@@ -1,5 +1,6 @@
+import { type Field, fieldValue } from "../../routing/fields.ts";
 import { textOf } from "../../traffic/content/body.ts";
-import { type Field, fieldValue, readable } from "../../traffic/content/fields.ts";
+import { readable } from "../../traffic/content/fields.ts";
 import { grpcMessages, isGrpcMessage, messageValue } from "../../traffic/content/grpc.ts";
 import { inflate } from "../../traffic/content/inflate.ts";
 import { indentJson, jsonText, parseJson } from "../../traffic/content/json.ts";

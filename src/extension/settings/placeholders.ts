@@ -1,4 +1,5 @@
-import { literal, parseSite, splitAddress } from "./site.ts";
+import { literal } from "../../base/patterns.ts";
+import { parseSite, splitAddress } from "./site.ts";
 
 // A link's pattern is an address with placeholders, such as `https://builds.example.com/pr-{number}/`. Anybody who can
 // comment chooses their values, so a value can hold nothing that would change the host or leave the folder.

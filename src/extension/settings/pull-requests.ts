@@ -1,7 +1,8 @@
 import * as v from "valibot";
+import { literal } from "../../base/patterns.ts";
 import { fill, matchLink } from "./placeholders.ts";
 import { type Settings, Setup } from "./schema.ts";
-import { isOnSite, literal, siteOf, splitAddress } from "./site.ts";
+import { isOnSite, siteOf, splitAddress } from "./site.ts";
 
 /** Whether the address is one of the team's pull request pages, or lies below one. */
 export function isPullRequestPage({ pullRequests }: Settings, address: string): boolean {

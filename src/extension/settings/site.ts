@@ -45,8 +45,3 @@ export function isOnSite(address: string, site: Site): boolean {
   const isHost = hostname === site.host || (site.subdomains && hostname.endsWith(`.${site.host}`));
   return isHost && protocol === `${site.scheme}:` && (port && `:${port}`) === site.port;
 }
-
-/** The source of a regular expression that matches just `text`, in JavaScript and in RE2. */
-export function literal(text: string): string {
-  return text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
-}

@@ -1,6 +1,7 @@
 import { Malformed } from "../../router/http1/malformed.ts";
 import { MAX_HEAD_BYTES } from "../../router/limits.ts";
-import { type Field, parseFields } from "./fields.ts";
+import type { Field } from "../../routing/fields.ts";
+import { parseFields } from "./fields.ts";
 
 const LF = 10;
 

@@ -1,9 +1,5 @@
+import type { Field } from "../../routing/fields.ts";
 import { trimmed } from "../../routing/lists.ts";
-
-/** A header or trailer, one character a byte. */
-export type Field = [name: string, value: string];
-
-export const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
 
 /** Reads `name: value` lines, joining folded ones and passing over empty ones. Undefined if one is anything else. */
 export function parseFields(lines: string[]): Field[] | undefined {
@@ -15,21 +11,6 @@ export function parseFields(lines: string[]): Field[] | undefined {
     else return undefined;
   }
   return fields;
-}
-
-/** `name` is in lower case, here and below. */
-export function valuesOf(fields: Field[], name: string): string[] {
-  return fields.filter(([each]) => each.toLowerCase() === name).map(([, value]) => value);
-}
-
-/** Repeated ones are joined with commas. */
-export function fieldValue(fields: Field[], name: string): string | undefined {
-  const values = valuesOf(fields, name);
-  return values.length > 0 ? values.join(", ") : undefined;
-}
-
-export function withoutFields(fields: Field[], names: string[]): Field[] {
-  return fields.filter(([name]) => !names.includes(name.toLowerCase()));
 }
 
 /** A value for people to read: as UTF-8 where its bytes are that. */

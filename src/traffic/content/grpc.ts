@@ -1,5 +1,5 @@
+import { type Field, fieldValue } from "../../routing/fields.ts";
 import { textOf } from "./body.ts";
-import { type Field, fieldValue } from "./fields.ts";
 import { inflate } from "./inflate.ts";
 import { type Json, JsonNumber, parseJson } from "./json.ts";
 

@@ -1,6 +1,7 @@
 import { createHash } from "node:crypto";
+import { type Field, fieldValue } from "../../routing/fields.ts";
 import { type Body, MAX_BODY_BYTES, textOf } from "../content/body.ts";
-import { type Field, fieldValue, readable } from "../content/fields.ts";
+import { readable } from "../content/fields.ts";
 import { grpcMessages, grpcStatusName, isGrpcMessage, messageValue } from "../content/grpc.ts";
 import { inflate } from "../content/inflate.ts";
 import { type Json, parseJson } from "../content/json.ts";

@@ -1,4 +1,5 @@
 import { usageError } from "../../base/errors.ts";
+import { wildcardMatcher } from "../../base/patterns.ts";
 import { quoted } from "../../base/quoted.ts";
 import type { Place, Step } from "./place.ts";
 
@@ -8,7 +9,7 @@ export interface Ignore {
 }
 
 /** Headers that differ between two correct answers, or that come from what stands in front of a pod. */
-export const VOLATILE_HEADERS = `date age expires last-modified etag server via alt-svc server-timing traceparent
+const VOLATILE_HEADERS = `date age expires last-modified etag server via alt-svc server-timing traceparent
   tracestate traceresponse request-id x-request-id x-correlation-id x-trace-id x-amzn-trace-id x-b3-* x-envoy-*
   x-response-time x-runtime`.split(/\s+/);
 
@@ -33,7 +34,7 @@ function parseIgnore(text: string): Ignore {
   const [, header] = /^(?:header|trailer):\s*(.*)$/is.exec(text) ?? [];
   if (text === "" || header === "") throw notAPattern(text);
   const headerName = header ?? (/^[\w*-]+$/.test(text) ? text : undefined);
-  const isHeader = headerName === undefined ? () => false : glob(headerName.toLowerCase());
+  const isHeader = headerName === undefined ? () => false : wildcardMatcher([headerName.toLowerCase()]);
   const steps = header === undefined ? parsePath(text) : undefined;
   const covers = (place: Place): boolean => {
     if (place.part === "body") return steps !== undefined && leadsTo(steps, place.path);
@@ -56,7 +57,7 @@ function parsePath(text: string): StepPattern[] {
 
 function namePattern(name: string | undefined): StepPattern {
   if (name === undefined || name === DEEP) return DEEP;
-  const matches = glob(name);
+  const matches = wildcardMatcher([name]);
   return (step) => matches(String(step));
 }
 
@@ -76,12 +77,6 @@ function leadsTo(pattern: StepPattern[], path: Step[], from = 0, at = 0): boolea
   if (wanted === undefined) return true;
   if (wanted !== DEEP) return step !== undefined && wanted(step) && leadsTo(pattern, path, from + 1, at + 1);
   return leadsTo(pattern, path, from + 1, at) || (step !== undefined && leadsTo(pattern, path, from, at + 1));
-}
-
-function glob(pattern: string): (text: string) => boolean {
-  const parts = pattern.split(/\*+/).map((part) => part.replace(/[^\w]/g, "\\$&"));
-  const expression = new RegExp(`^${parts.join(".*")}$`, "s");
-  return (text) => expression.test(text);
 }
 
 function notAPattern(text: string): Error {

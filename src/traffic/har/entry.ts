@@ -1,6 +1,7 @@
+import { type Field, fieldValue, valuesOf } from "../../routing/fields.ts";
 import { parseCookies } from "../../routing/lists.ts";
 import { bodyOf, MAX_BODY_BYTES, textOf } from "../content/body.ts";
-import { type Field, fieldValue, readable, valuesOf } from "../content/fields.ts";
+import { readable } from "../content/fields.ts";
 import { isGrpcMessage } from "../content/grpc.ts";
 import { inflate } from "../content/inflate.ts";
 import { type Entry, MASK } from "../recording/format.ts";

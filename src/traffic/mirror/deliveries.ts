@@ -1,20 +1,21 @@
-import { connect, constants, type OutgoingHttpHeaders } from "node:http2";
+import { connect, constants } from "node:http2";
 import type { Socket } from "node:net";
 import type { Readable } from "node:stream";
-import { type Fields, pairsOf } from "../../router/taps.ts";
+import { pairsOf } from "../../router/taps.ts";
+import { type Field, grouped } from "../../routing/fields.ts";
 import { reset } from "../../tunnel/splice.ts";
 import type { RequestEvent } from "../../tunnel/tap-events.ts";
 import { headBytes } from "../wire-text.ts";
 
 /** Tells a local server that its answer goes nowhere, so that it may leave out side effects. */
-export const MIRROR_HEADER = "devtunnel-mirror";
+const MIRROR_HEADER = "devtunnel-mirror";
 
 /** A request that is to be sent on a connection of its own. */
 export interface Parcel {
   head: RequestEvent;
   /** For HTTP/1 with its chunk framing. It ends only if the request is whole. */
   body: Readable;
-  trailers(): Fields;
+  trailers(): Field[];
   /** Breaks the request off, so that the server cannot take it for whole. */
   signal: AbortSignal;
 }
@@ -28,7 +29,7 @@ export function deliver(socket: Socket, parcel: Parcel): Promise<boolean> {
 
 function overHttp1(socket: Socket, { head, body, signal }: Parcel): Promise<boolean> {
   const kept = pairsOf(head.headers).filter(([name]) => !OF_THE_CONNECTION.test(name));
-  const fields = [...kept.flat(), MIRROR_HEADER, "true", "Connection", "close"];
+  const fields: Field[] = [...kept, [MIRROR_HEADER, "true"], ["Connection", "close"]];
   socket.write(headBytes(`${head.method} ${head.target} ${head.protocol}`, fields));
   body.pipe(socket, { end: false });
   signal.addEventListener("abort", () => reset(socket));
@@ -37,7 +38,7 @@ function overHttp1(socket: Socket, { head, body, signal }: Parcel): Promise<bool
 }
 
 function overHttp2(socket: Socket, { head, body, trailers, signal }: Parcel): Promise<boolean> {
-  const { host, ...others } = grouped(head.headers);
+  const { host, ...others } = grouped(pairsOf(head.headers));
   const pseudo = { ":method": head.method, ":path": head.target, ...(host && { ":authority": host }) };
   const session = connect("http://localhost", { createConnection: () => socket }).on("error", () => {});
   let answered = false;
@@ -63,13 +64,4 @@ function overHttp2(socket: Socket, { head, body, trailers, signal }: Parcel): Pr
   if (head.hasBody) body.pipe(stream);
   stream.resume();
   return closed;
-}
-
-function grouped(fields: Fields): OutgoingHttpHeaders {
-  const headers: Record<string, string | string[]> = Object.create(null);
-  for (const [name, value] of pairsOf(fields)) {
-    const earlier = headers[name];
-    headers[name] = earlier === undefined ? value : [earlier, value].flat();
-  }
-  return headers;
 }

@@ -1,7 +1,8 @@
 import type { Socket } from "node:net";
 import { PassThrough } from "node:stream";
 import { messageOf } from "../../base/errors.ts";
-import type { Fields } from "../../router/taps.ts";
+import { pairsOf } from "../../router/taps.ts";
+import type { Field } from "../../routing/fields.ts";
 import type { RequestEvent } from "../../tunnel/tap-events.ts";
 import type { Consumer, Follower, LaterEvent } from "../feed-reader.ts";
 import { chunkOf, lastChunk, saysChunked } from "../wire-text.ts";
@@ -62,14 +63,14 @@ class Copy implements Follower {
   readonly #chunked: boolean;
   readonly #body = new PassThrough();
   readonly #broken = new AbortController();
-  #trailers: Fields = [];
+  #trailers: Field[] = [];
   #why: string | undefined;
   #overtime: NodeJS.Timeout | undefined;
 
   constructor(head: RequestEvent, hasRoom: () => boolean) {
     this.#head = head;
     this.#hasRoom = hasRoom;
-    this.#chunked = head.protocol !== "HTTP/2" && saysChunked(head.headers);
+    this.#chunked = head.protocol !== "HTTP/2" && saysChunked(pairsOf(head.headers));
   }
 
   get backlog(): number {
@@ -100,7 +101,7 @@ class Copy implements Follower {
     else if (event.type === "answer" || event.side === "answer" || !this.#body.writable) return;
     // The agent has counted it.
     else if (event.type === "cut") this.breakOff(undefined);
-    else if (event.type === "end") this.#end(event.trailers);
+    else if (event.type === "end") this.#end(pairsOf(event.trailers));
     else if (this.#hasRoom()) this.#body.write(this.#chunked ? chunkOf(event.bytes) : Buffer.from(event.bytes));
     else this.breakOff("The local server reads too slowly.");
   }
@@ -121,7 +122,7 @@ class Copy implements Follower {
     this.#broken.abort();
   }
 
-  #end(trailers: Fields): void {
+  #end(trailers: Field[]): void {
     this.#trailers = trailers;
     this.#body.end(this.#chunked ? lastChunk(trailers) : undefined);
   }

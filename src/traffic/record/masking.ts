@@ -1,4 +1,4 @@
-import type { Fields } from "../../router/taps.ts";
+import type { Field } from "../../routing/fields.ts";
 import { MASK } from "../recording/format.ts";
 
 /** Says whether the header with this lower-case name is masked. */
@@ -15,11 +15,10 @@ export function secrets(keepCredentials: boolean, named: readonly string[]): IsS
 }
 
 /** Adds the names that it masks to `masked`. */
-export function mask(fields: Fields, isSecret: IsSecret, masked: Set<string>): Fields {
-  return fields.map((text, index) => {
-    const name = index % 2 ? fields[index - 1]?.toLowerCase() : undefined;
-    if (name === undefined || !isSecret(name)) return text;
-    masked.add(name);
-    return MASK;
+export function mask(fields: Field[], isSecret: IsSecret, masked: Set<string>): Field[] {
+  return fields.map(([name, value]) => {
+    if (!isSecret(name.toLowerCase())) return [name, value];
+    masked.add(name.toLowerCase());
+    return [name, MASK];
   });
 }

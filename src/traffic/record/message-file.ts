@@ -1,11 +1,11 @@
-import { type Fields, fieldValue, pairsOf } from "../../router/taps.ts";
+import { type Field, fieldValue } from "../../routing/fields.ts";
 import type { Message } from "../recording/format.ts";
 import { chunkOf, headBytes, lastChunk, saysChunked } from "../wire-text.ts";
 import { type IsSecret, mask } from "./masking.ts";
 
 export interface MessageHead {
   firstLine: string;
-  headers: Fields;
+  headers: Field[];
   hasBody: boolean;
   isHttp2: boolean;
 }
@@ -26,13 +26,13 @@ export class MessageFile {
   #batchBytes = 0;
   #timer: NodeJS.Timeout | undefined;
   #bodyBytes = 0;
-  #trailers: Fields | undefined;
+  #trailers: Field[] | undefined;
   #cut: string | undefined;
 
   constructor(head: MessageHead, isSecret: IsSecret, write: ((bytes: Buffer) => void) | undefined) {
     const { firstLine, headers, hasBody, isHttp2 } = head;
     const needsFraming = isHttp2 && hasBody && fieldValue(headers, "content-length") === undefined;
-    const framing = needsFraming ? ["transfer-encoding", "chunked"] : [];
+    const framing: Field[] = needsFraming ? [["transfer-encoding", "chunked"]] : [];
     const bytes = headBytes(firstLine, [...mask(headers, isSecret, this.#masked), ...framing]);
     this.#write = write;
     this.#isSecret = isSecret;
@@ -51,7 +51,7 @@ export class MessageFile {
     this.#cut = "backlog";
   }
 
-  end(trailers: Fields): void {
+  end(trailers: Field[]): void {
     this.#trailers = mask(trailers, this.#isSecret, this.#masked);
     if (this.#chunked && !this.#cut) this.#add(lastChunk(this.#trailers));
   }
@@ -64,7 +64,7 @@ export class MessageFile {
       headBytes: this.#headBytes,
       bodyBytes: this.#bodyBytes,
       chunked: this.#chunked,
-      trailers: this.#trailers?.length ? pairsOf(this.#trailers) : undefined,
+      trailers: this.#trailers?.length ? this.#trailers : undefined,
       masked: this.#masked.size > 0 ? [...this.#masked] : undefined,
       cut: this.#cut ?? (this.#hasBody ? lacking : undefined),
     };

@@ -1,9 +1,9 @@
 import { STATUS_CODES } from "node:http";
-import { type Fields, fieldValue } from "../../router/taps.ts";
+import { type Fields, fieldValue, pairsOf } from "../../router/taps.ts";
 import type { AnswerEvent, RequestEvent } from "../../tunnel/tap-events.ts";
+import { isGrpcMessage } from "../content/grpc.ts";
 import type { Follower, LaterEvent } from "../feed-reader.ts";
 import { type Entry, FORMAT_VERSION, REQUEST_FILE, RESPONSE_FILE } from "../recording/format.ts";
-import { saysGrpc } from "../wire-text.ts";
 import type { RequestFolder } from "./disk.ts";
 import type { IsSecret } from "./masking.ts";
 import { MessageFile } from "./message-file.ts";
@@ -38,7 +38,7 @@ export class RecordedRequest implements Follower {
     else if (event.type === "body") this.#files[event.side]?.body(event.bytes);
     else if (event.type === "cut") this.#files[event.side]?.cut();
     else {
-      this.#files[event.side]?.end(event.trailers);
+      this.#files[event.side]?.end(pairsOf(event.trailers));
       if (event.side === "answer") this.#grpcStatus ??= grpcStatusIn(event.trailers);
     }
   }
@@ -65,7 +65,7 @@ export class RecordedRequest implements Follower {
 
   #open(file: string, firstLine: string, { headers, hasBody }: RequestEvent | AnswerEvent): MessageFile {
     const { folder, isSecret } = this.#setup;
-    const head = { firstLine, headers, hasBody, isHttp2: this.#head.protocol === "HTTP/2" };
+    const head = { firstLine, headers: pairsOf(headers), hasBody, isHttp2: this.#head.protocol === "HTTP/2" };
     return new MessageFile(head, isSecret, folder && ((bytes) => folder.append(file, bytes)));
   }
 
@@ -82,7 +82,7 @@ export class RecordedRequest implements Follower {
       port,
       client,
       protocol,
-      grpc: saysGrpc(headers),
+      grpc: isGrpcMessage(pairsOf(headers)),
       method,
       url: urlOf(this.#head),
       key,

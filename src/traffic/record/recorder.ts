@@ -80,20 +80,22 @@ export class Recorder implements Consumer {
   }
 
   missed(dropped: number | undefined): void {
-    if (!this.#isRecording) return;
-    const reason = dropped === undefined ? "disconnected" : "backlog";
-    this.#disk?.gap({ version: FORMAT_VERSION, at: new Date().toISOString(), reason, dropped });
-    if (dropped) this.#listener.missed(dropped);
+    this.#gap(dropped === undefined ? "disconnected" : "backlog", dropped);
   }
 
   /** The agent's backlog did not arrive in time, and nobody knows how many requests it held. */
   giveUpBacklog(): void {
-    if (this.#isRecording)
-      this.#disk?.gap({ version: FORMAT_VERSION, at: new Date().toISOString(), reason: "backlog" });
+    this.#gap("backlog", undefined);
   }
 
   async close(): Promise<void> {
     await this.#disk?.settled();
+  }
+
+  #gap(reason: "backlog" | "disconnected", dropped: number | undefined): void {
+    if (!this.#isRecording) return;
+    this.#disk?.gap({ version: FORMAT_VERSION, at: new Date().toISOString(), reason, dropped });
+    if (dropped) this.#listener.missed(dropped);
   }
 
   #fail(error: unknown): void {

@@ -1,10 +1,11 @@
 import type { Socket } from "node:net";
 import { Readable } from "node:stream";
 import type { Answer } from "../diff/compare.ts";
+import { chunkOf, headBytes, lastChunk } from "../wire-text.ts";
 import type { Client, Dial, Sending } from "./client.ts";
 import { AnswerReader } from "./http1-answer.ts";
 import { SAFE_METHODS } from "./order.ts";
-import { fieldLines, type Outgoing } from "./outgoing.ts";
+import type { Outgoing } from "./outgoing.ts";
 
 /** Writes heads itself: node:http adds headers of its own, and cannot speak HTTP/1.0. */
 export class Http1Client implements Client {
@@ -85,10 +86,9 @@ function answerFrom(
 }
 
 function* wireOf({ protocol, head, headers, trailers, body }: Outgoing): Generator<Buffer> {
-  const bytes = (text: string): Buffer => Buffer.from(text, "latin1");
-  yield bytes(`${head.method} ${head.target} ${protocol}\r\n${fieldLines(headers)}`);
+  yield headBytes(`${head.method} ${head.target} ${protocol}`, headers);
   if (head.framing === 0) return;
   if (head.framing !== "chunked") return yield* body();
-  for (const data of body()) yield Buffer.concat([bytes(`${data.length.toString(16)}\r\n`), data, bytes("\r\n")]);
-  yield bytes(`0\r\n${fieldLines(trailers)}`);
+  for (const data of body()) yield chunkOf(data);
+  yield lastChunk(trailers);
 }

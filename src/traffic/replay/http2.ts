@@ -1,7 +1,8 @@
 import { type ClientHttp2Session, type ClientHttp2Stream, connect, constants } from "node:http2";
 import { Readable } from "node:stream";
+import { pairsOf } from "../../router/taps.ts";
+import { type Field, fieldValue, grouped, withoutFields } from "../../routing/fields.ts";
 import { BodySink } from "../content/body.ts";
-import { type Field, fieldValue, withoutFields } from "../content/fields.ts";
 import type { Answer } from "../diff/compare.ts";
 import type { Client, Dial, Sending } from "./client.ts";
 import type { Outgoing } from "./outgoing.ts";
@@ -21,7 +22,7 @@ export class Http2Client implements Client {
     const pseudo = { ":method": head.method, ":path": head.target, ":authority": fieldValue(headers, "host") };
     const endStream = bodyBytes === 0 && trailers.length === 0;
     const stream = session.request(
-      { ...pseudo, ...headerObject(withoutFields(headers, ["host"])) },
+      { ...pseudo, ...grouped(withoutFields(headers, ["host"])) },
       { endStream, waitForTrailers: trailers.length > 0, signal },
     );
     const source = Readable.from(endStream ? [] : request.body(), { objectMode: false });
@@ -29,7 +30,7 @@ export class Http2Client implements Client {
     if (!endStream) source.pipe(stream);
     stream.once("wantTrailers", () => {
       try {
-        stream.sendTrailers(headerObject(trailers));
+        stream.sendTrailers(grouped(trailers));
       } catch (error) {
         stream.destroy(error as Error);
       }
@@ -86,17 +87,6 @@ function answerFrom(stream: ClientHttp2Stream, headOnly: boolean): Promise<Answe
   });
 }
 
-function headerObject(fields: Field[]): Record<string, string | string[]> {
-  const object: Record<string, string | string[]> = Object.create(null);
-  for (const [name, value] of fields) {
-    const earlier = object[name.toLowerCase()];
-    object[name.toLowerCase()] = earlier === undefined ? value : [earlier, value].flat();
-  }
-  return object;
-}
-
 function fieldsOf(raw: string[]): Field[] {
-  return raw.flatMap((name, index): Field[] =>
-    index % 2 || name.startsWith(":") ? [] : [[name, raw[index + 1] ?? ""]],
-  );
+  return pairsOf(raw).filter(([name]) => !name.startsWith(":"));
 }

@@ -1,7 +1,7 @@
 import { usageError } from "../../base/errors.ts";
 import { quoted } from "../../base/quoted.ts";
+import { type Field, TOKEN } from "../../routing/fields.ts";
 import { trimmed } from "../../routing/lists.ts";
-import { type Field, TOKEN } from "../content/fields.ts";
 import { MASK } from "../recording/format.ts";
 
 // What the flags of a replay ask for.

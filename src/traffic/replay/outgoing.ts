@@ -1,6 +1,6 @@
 import { parseRequestHead, type RequestHead } from "../../router/http1/head.ts";
 import { Malformed } from "../../router/http1/malformed.ts";
-import { type Field, fieldValue, TOKEN, withoutFields } from "../content/fields.ts";
+import { type Field, fieldValue, headText, TOKEN, withoutFields } from "../../routing/fields.ts";
 import { type Entry, MASK } from "../recording/format.ts";
 import { describeCut, readMessage, type StoredMessage } from "../recording/reader/message.ts";
 import { Damaged } from "../recording/reader/own-file.ts";
@@ -42,10 +42,6 @@ export function prepare(folder: string, entry: Entry, { methods, headers }: Choi
   }
 }
 
-export function fieldLines(fields: Field[]): string {
-  return `${fields.map(([name, value]) => `${name}: ${value}\r\n`).join("")}\r\n`;
-}
-
 function outgoingOf({ method, protocol, request }: Entry, message: StoredMessage, fresh: Field[]): Outgoing {
   const isMasked = ([, value]: Field): boolean => value === MASK;
   const kept = withoutFields(
@@ -62,9 +58,7 @@ function outgoingOf({ method, protocol, request }: Entry, message: StoredMessage
   if (!trailers.every(([name, value]) => TOKEN.test(name) && /^[\t -~\x80-\xff]*$/.test(value))) {
     throw new Malformed('a trailer is not "name: value"');
   }
-  const head = parseRequestHead(
-    `${method} ${target} HTTP/1.${protocol === "HTTP/1.0" ? 0 : 1}\r\n${fieldLines(headers)}`,
-  );
+  const head = parseRequestHead(headText(`${method} ${target} HTTP/1.${protocol === "HTTP/1.0" ? 0 : 1}`, headers));
   const isOpenEnded = head.framing === "chunked" || (protocol === "HTTP/2" && !fieldValue(headers, "content-length"));
   if (!isOpenEnded && head.framing !== request.bodyBytes) throw new Malformed("its Content-Length is not its body's");
   // Read through once, since damage that showed while sending would leave the server with part of a body.

@@ -1,8 +1,9 @@
 import { closeSync, lstatSync } from "node:fs";
 import { join } from "node:path";
 import { Malformed } from "../../../router/http1/malformed.ts";
+import { type Field, withoutFields } from "../../../routing/fields.ts";
 import { Unchunker } from "../../content/chunks.ts";
-import { type Field, parseFields, withoutFields } from "../../content/fields.ts";
+import { parseFields } from "../../content/fields.ts";
 import { type Entry, type Message, REQUEST_FILE, RESPONSE_FILE } from "../format.ts";
 import { blocksOf, Damaged, openOwnFile } from "./own-file.ts";
 
