@@ -1,10 +1,9 @@
 import * as v from "valibot";
+import { ACCOUNTS } from "../install/resources.ts";
 import type { KubeClient } from "../kube/client.ts";
-import { KubeObject, resource } from "../kube/objects.ts";
 import { accessTo, pathOf } from "../kube/paths.ts";
 import type { PodModel, TokenProjection } from "./pod-spec.ts";
 
-const ACCOUNTS = resource("v1", "ServiceAccount", "serviceaccounts", KubeObject);
 const TokenRequest = v.object({ status: v.object({ token: v.string() }) });
 
 /** A new token of the pod's service account, as the kubelet asks for one: it also ends when the pod does. */

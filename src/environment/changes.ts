@@ -1,3 +1,4 @@
+import { withVariable } from "../workload/containers.ts";
 import type { Container, EnvVar } from "./pod-spec.ts";
 import { Unavailable } from "./sources.ts";
 import type { Lookups } from "./variables.ts";
@@ -16,14 +17,9 @@ export interface Changes {
   files: Change[];
 }
 
-/** A variable keeps its place, since `$(NAME)` sees only those before it. */
 export function withChangedVariables(container: Container, changes: Change[]): Container {
-  let env = [...container.env];
-  for (const { name, source } of changes) {
-    const index = env.findLastIndex((each) => each.name === name);
-    if (source) env[index < 0 ? env.length : index] = { name, ...source };
-    else env = env.filter((each) => each.name !== name);
-  }
+  let { env } = container;
+  for (const { name, source } of changes) env = withVariable(env, name, source);
   return { ...container, env };
 }
 

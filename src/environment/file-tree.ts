@@ -1,6 +1,7 @@
 import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
-import { messageOf, UserError } from "../base/errors.ts";
+import { UserError } from "../base/errors.ts";
+import { writeFailure } from "../files/write-failure.ts";
 import type { Variables } from "./variables.ts";
 import { type Files, isWithin } from "./volumes.ts";
 
@@ -24,12 +25,11 @@ export function writeFileTree(root: string, files: Files): void {
       if (file !== "folder") writeFileSync(target, file.data, { mode: ownersMode(file.mode), flag: "wx" });
     }
   } catch (cause) {
-    if (cause instanceof UserError) throw cause;
-    throw new UserError(`Cannot write the workload's files to ${root}: ${messageOf(cause)}`, { cause });
+    throw writeFailure(`the workload's files to ${root}`, cause);
   }
 }
 
-export function ownersMode(mode: number): number {
+function ownersMode(mode: number): number {
   return (mode & 0o700) | 0o400;
 }
 

@@ -4,7 +4,7 @@ import * as v from "valibot";
 
 const list = <S extends v.GenericSchema>(item: S) => v.nullish(v.array(item), () => []);
 const Strings = v.nullish(v.record(v.string(), v.string()), () => ({}));
-const Optional = v.nullish(v.boolean(), false);
+const Optional = v.nullish(v.boolean());
 const Mode = v.nullish(v.number());
 
 const ObjectRef = v.looseObject({ name: v.optional(v.string(), ""), optional: Optional });

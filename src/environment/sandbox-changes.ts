@@ -2,23 +2,22 @@ import { posix } from "node:path";
 import { UserError, usageError } from "../base/errors.ts";
 import { suggest } from "../base/suggest.ts";
 import type { Cluster } from "../kube/cluster.ts";
-import { DEPLOYMENTS } from "../kube/objects.ts";
-import { mainContainer } from "../sandbox/apply/fork.ts";
+import { DEPLOYMENTS, type Workload } from "../kube/objects.ts";
 import { forkName } from "../sandbox/names.ts";
 import { WORKLOAD_KINDS } from "../sandbox/originals.ts";
-import { outputSecret, type StoredSandbox } from "../sandbox/record.ts";
+import type { StoredSandbox } from "../sandbox/record.ts";
 import {
   describeWorkload,
   type EnvChange,
   type FileChange,
   type Local,
   type NamedWorkload,
-  type WorkloadRef,
   workloadsOf,
 } from "../sandbox/spec.ts";
-import { FORK_FIELD } from "../sandbox/spec-checks.ts";
-import type { Change, Changes } from "./changes.ts";
-import { existing, type Subject, subjectOf } from "./subject.ts";
+import { type ChangeContext, sourceOf } from "../sandbox/variables.ts";
+import { existing } from "../workload/existing.ts";
+import type { Changes } from "./changes.ts";
+import { type Subject, subjectOf } from "./subject.ts";
 
 /** One of a sandbox's workloads: the one named, else its only local one, else its only one. */
 export function workloadIn({ name, spec }: StoredSandbox, wanted: string | undefined): NamedWorkload {
@@ -60,46 +59,18 @@ export async function changesFor(
   const local = localOf(sandbox, workload);
   const applies = (change: EnvChange | FileChange): boolean =>
     change.container === undefined ? container.isMain : change.container === container.name;
+  const [env, files] = [local?.env.filter(applies) ?? [], local?.files.filter(applies) ?? []];
 
-  async function sourceOf({
-    operation,
-    value = "",
-    valueFrom = {},
-  }: EnvChange | FileChange): Promise<Change["source"]> {
-    const { configMap, secret, resource, fork } = valueFrom;
-    if (operation === "delete") return undefined;
-    if (configMap) return { valueFrom: { configMapKeyRef: { ...configMap, optional: configMap.optional ?? false } } };
-    const keyRef = resource ? outputSecret(sandbox, resource) : secret;
-    if (keyRef) return { valueFrom: { secretKeyRef: { ...keyRef, optional: secret?.optional ?? false } } };
-    if (!fork) return { value };
-    const address = await forkAddress(cluster, sandbox, fork.forkOf);
-    return { value: fork.expression.replace(FORK_FIELD, (_, field: keyof typeof address) => address[field]()) };
+  const originals = new Map<string, Workload>();
+  for (const { valueFrom } of [...env, ...files]) {
+    const of = valueFrom?.fork?.forkOf;
+    if (of)
+      originals.set(describeWorkload(of), await existing(cluster, WORKLOAD_KINDS[of.kind], of.namespace, of.name));
   }
-
-  const variables = (local?.env ?? [])
-    .filter(applies)
-    .map(async (each) => ({ name: each.name, source: await sourceOf(each) }));
-  const files = (local?.files ?? [])
-    .filter(applies)
-    .map(async (each) => ({ name: posix.resolve("/", each.path), source: await sourceOf(each) }));
-  const [changedVariables, changedFiles] = await Promise.all([Promise.all(variables), Promise.all(files)]);
-  return { variables: changedVariables, files: changedFiles };
-}
-
-async function forkAddress(
-  cluster: Cluster,
-  sandbox: StoredSandbox,
-  forkOf: WorkloadRef,
-): Promise<Record<"Host" | "Port", () => string>> {
-  const fork = workloadsOf(sandbox.spec).find(({ of }) => describeWorkload(of) === describeWorkload(forkOf));
-  const original = await existing(cluster, WORKLOAD_KINDS[forkOf.kind], forkOf.namespace, forkOf.name);
-  const port = mainContainer(original)?.ports[0]?.containerPort;
+  const context: ChangeContext = { ...sandbox, originalOf: (of) => originals.get(describeWorkload(of)) };
+  const noPort = (name: string): Error => new UserError(`The sandbox asks for a port of ${name}, which declares none.`);
   return {
-    Host: () => `${forkName(sandbox.name, fork?.name ?? "")}.${forkOf.namespace}.svc`,
-    Port() {
-      if (port === undefined)
-        throw new UserError(`The sandbox asks for a port of ${forkOf.name}, which declares none.`);
-      return String(port);
-    },
+    variables: env.map((each) => ({ name: each.name, source: sourceOf(each, context, noPort) })),
+    files: files.map((each) => ({ name: posix.resolve("/", each.path), source: sourceOf(each, context, noPort) })),
   };
 }

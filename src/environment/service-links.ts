@@ -1,5 +1,7 @@
-import { type Cluster, hasStatus } from "../kube/cluster.ts";
+import { unlessForbidden } from "../install/resources.ts";
+import type { Cluster } from "../kube/cluster.ts";
 import { isHeadless, SERVICES, type Service, type ServicePort } from "../kube/objects.ts";
+import { hostAndPort } from "../local/listen.ts";
 import type { PodModel } from "./pod-spec.ts";
 import { Unavailable } from "./sources.ts";
 
@@ -31,11 +33,9 @@ export async function serviceLinks(
     host: style === "addresses" ? clusterIP : `${metadata.name}.${metadata.namespace}.svc`,
     ports,
   });
-  const unlessRefused = (error: unknown): Promise<undefined> =>
-    hasStatus(error, 403) ? Promise.resolve(undefined) : Promise.reject(error);
   const [own, api] = await Promise.all([
-    spec.enableServiceLinks ? cluster.list(SERVICES, { namespace }).catch(unlessRefused) : [],
-    style === "addresses" ? cluster.get(SERVICES, "default", "kubernetes").catch(unlessRefused) : undefined,
+    spec.enableServiceLinks ? unlessForbidden(cluster.list(SERVICES, { namespace })) : [],
+    style === "addresses" ? unlessForbidden(cluster.get(SERVICES, "default", "kubernetes")) : undefined,
   ]);
   if (!own) return new Unavailable('you may not "list" services');
   const withAddress = own.filter((service) => service.spec.clusterIP && !isHeadless(service));
@@ -46,8 +46,7 @@ export async function serviceLinks(
 function variablesFor({ name, host, ports }: Linked): [string, string | number][] {
   const [first] = ports;
   if (!first) return [];
-  const url = ({ protocol, port }: ServicePort): string =>
-    `${protocol.toLowerCase()}://${host.includes(":") ? `[${host}]` : host}:${port}`;
+  const url = ({ protocol, port }: ServicePort): string => `${protocol.toLowerCase()}://${hostAndPort(host, port)}`;
   const ofPort = (each: ServicePort): [string, string | number][] => {
     const prefix = `${name}_PORT_${each.port}_${each.protocol}`;
     return [

@@ -4,19 +4,11 @@ import { quoted } from "../base/quoted.ts";
 import { suggest } from "../base/suggest.ts";
 import { declaredSpec, type Spec } from "../divert/service-spec.ts";
 import { readUndoRecord } from "../divert/undo-record.ts";
-import { ROLE_LABEL } from "../kube/agent-pod.ts";
 import { type Cluster, hasStatus } from "../kube/cluster.ts";
 import { matchesSelector } from "../kube/labels.ts";
-import {
-  DEPLOYMENTS,
-  isReady,
-  type KubeObject,
-  PODS,
-  type Pod,
-  type Resource,
-  SERVICES,
-  type Workload,
-} from "../kube/objects.ts";
+import { DEPLOYMENTS, isReady, PODS, type Pod, SERVICES, type Workload } from "../kube/objects.ts";
+import { DEFAULT_CONTAINER } from "../workload/containers.ts";
+import { existing } from "../workload/existing.ts";
 import {
   DAEMON_SETS,
   type FoundWorkload,
@@ -116,7 +108,7 @@ export function chooseContainer(
   const serves = (container: Container): boolean =>
     container.ports.some((port) => targets.includes(port.containerPort) || targets.includes(port.name ?? ""));
   const { containers } = pod.spec;
-  const preferred = named(pod.metadata.annotations["kubectl.kubernetes.io/default-container"]);
+  const preferred = named(pod.metadata.annotations[DEFAULT_CONTAINER]);
   return preferred ?? containers.find(serves) ?? containers[0];
 }
 
@@ -156,21 +148,6 @@ function bestOf(pods: Pod[]): Pod | undefined {
     .filter(({ metadata, status }) => !metadata.deletionTimestamp && !/^(Failed|Succeeded)$/.test(status.phase ?? ""))
     .sort((a, b) => born(b).localeCompare(born(a)));
   return live.find(isReady) ?? live[0];
-}
-
-export async function existing<T extends KubeObject>(
-  cluster: Cluster,
-  resource: Resource<T>,
-  namespace: string,
-  name: string,
-): Promise<T> {
-  const object = await cluster.get(resource, namespace, name);
-  if (object) return object;
-  const others = listed(await orRefusal(cluster.list(resource, { namespace })));
-  const names = others.flatMap(({ metadata }) => (metadata.labels[ROLE_LABEL] ? [] : metadata.name));
-  throw new UserError(`There is no ${resource.kind} "${name}" in the namespace "${namespace}".`, {
-    hint: suggest(name, names) ?? "Choose another namespace with --namespace.",
-  });
 }
 
 function orRefusal<T>(read: Promise<T[]>): Promise<T[] | Error> {

@@ -1,9 +1,7 @@
 import { UserError } from "../base/errors.ts";
-import { suggest } from "../base/suggest.ts";
 import { pause } from "../base/waiting.ts";
 import { declaredSpec } from "../divert/service-spec.ts";
 import { readUndoRecord } from "../divert/undo-record.ts";
-import { ROLE_LABEL } from "../kube/agent-pod.ts";
 import type { ListScope } from "../kube/client.ts";
 import { type Cluster, hasStatus } from "../kube/cluster.ts";
 import { matchesSelector } from "../kube/labels.ts";
@@ -18,6 +16,7 @@ import {
   SERVICES,
   type Service,
 } from "../kube/objects.ts";
+import { existing } from "../workload/existing.ts";
 import { DAEMON_SETS, REPLICA_SETS, STATEFUL_SETS } from "../workload/workloads.ts";
 import type { ForwardOrder } from "./order.ts";
 import { queryFor } from "./selector.ts";
@@ -64,9 +63,9 @@ export async function follow(
     return { pods: () => [pod() ?? []].flat() };
   }
   if (kind !== "replicationcontroller") {
-    return followPods(following, (await demand(following, WORKLOADS[kind], name)).spec.selector);
+    return followPods(following, (await existing(cluster, WORKLOADS[kind], namespace, name)).spec.selector);
   }
-  return followPods(following, selectorOf(await demand(following, CONTROLLERS, name)));
+  return followPods(following, selectorOf(await existing(cluster, CONTROLLERS, namespace, name)));
 }
 
 async function followPods({ cluster, namespace, onChange, signal }: Following, by: LabelSelector): Promise<Followed> {
@@ -76,10 +75,10 @@ async function followPods({ cluster, namespace, onChange, signal }: Following, b
 
 /** A change of the selector, as in a blue-green deployment, leads to other pods. */
 async function followService(following: Following, name: string): Promise<Followed> {
-  const { onChange, signal } = following;
+  const { cluster, namespace, onChange, signal } = following;
   let changed = new AbortController();
   const live = await followObject({ ...following, onChange: () => changed.abort() }, SERVICES, name);
-  let service = declared(live() ?? (await demand(following, SERVICES, name)));
+  let service = declared(live() ?? (await existing(cluster, SERVICES, namespace, name)));
   if (Object.keys(service.spec.selector).length === 0) {
     throw new UserError(`The Service "${name}" has no selector, so it has no pods to forward to.`, {
       hint: "`devtunnel connect` and `devtunnel proxy` reach such a Service.",
@@ -134,7 +133,7 @@ async function followObject<T extends KubeObject>(
   const store = await cluster.watch(kind, scope, onChange, signal).catch((error: unknown) => {
     if (!hasStatus(error, 403)) throw error;
   });
-  let object = store?.get(namespace, name) ?? (await demand(following, kind, name));
+  let object = store?.get(namespace, name) ?? (await existing(cluster, kind, namespace, name));
   if (store) return () => store.get(namespace, name);
   let exists = true;
   const poll = async (): Promise<void> => {
@@ -146,15 +145,4 @@ async function followObject<T extends KubeObject>(
   };
   void poll();
   return () => (exists ? object : undefined);
-}
-
-async function demand<T extends KubeObject>(following: Following, kind: Resource<T>, name: string): Promise<T> {
-  const { cluster, namespace } = following;
-  const found = await cluster.get(kind, namespace, name);
-  if (found) return found;
-  const others = await cluster.list(kind, { namespace }).catch(() => []);
-  const names = others.flatMap(({ metadata }) => (metadata.labels[ROLE_LABEL] ? [] : metadata.name));
-  throw new UserError(`There is no ${kind.kind} "${name}" in the namespace "${namespace}".`, {
-    hint: suggest(name, names) ?? "Choose another namespace with --namespace.",
-  });
 }

@@ -3,7 +3,7 @@ import { splice } from "../tunnel/splice.ts";
 import type { PodConnection } from "./pod-link.ts";
 
 /** How long a pod may be silent before a client that has half-closed stops waiting for its answer. */
-export const ANSWER_MS = 5000;
+const ANSWER_MS = 5000;
 
 /**
  * Joins a client to the pod. containerd passes no half-close on: it closes the whole connection a second later.

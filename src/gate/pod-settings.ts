@@ -15,7 +15,7 @@ export const TLS_FOLDER = "/devtunnel-tls";
 export const RELAY_TOKEN_FOLDER = "/devtunnel-relay";
 export const RELAY_TOKEN_KEY = "token";
 
-export const EXPOSURES = ["clusterIP", "nodePort", "ingress", "route", "secureRoute"] as const;
+const EXPOSURES = ["clusterIP", "nodePort", "ingress", "route", "secureRoute"] as const;
 
 const Text = v.optional(v.string());
 

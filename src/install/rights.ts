@@ -13,7 +13,7 @@ const READ = ["get", "list", "watch"];
 const WRITE = ["create", "patch", "delete"];
 const MOST_NAMED = 2;
 
-function rule(group: string, resources: string[], verbs: string[]): PolicyRule {
+export function rule(group: string, resources: string[], verbs: string[]): PolicyRule {
   return { apiGroups: [group], resources, verbs };
 }
 

@@ -12,6 +12,11 @@ export const FORK_LABEL = "devtunnel/fork";
 /** On a fork's pods: the name of the workload that they copy. It is there for NetworkPolicies to select. */
 export const FORK_OF_LABEL = "devtunnel/fork-of";
 
+/** A label's value is shorter than a workload's name may be. */
+export function forkOfLabel(workload: string): Record<string, string> {
+  return { [FORK_OF_LABEL]: workload.slice(0, 63).replace(/[.-]+$/, "") };
+}
+
 export function recordName(role: "sandbox" | "routegroup" | "plugin" | "preview", name: string): string {
   const plain = `devtunnel-${role}-${name}`;
   return plain.length <= 63 ? plain : hashedName([plain]);

@@ -1,7 +1,7 @@
-import { suggest } from "../base/suggest.ts";
 import { roleOf } from "../divert/companions.ts";
-import { type Cluster, hasStatus } from "../kube/cluster.ts";
+import type { Cluster } from "../kube/cluster.ts";
 import { DEPLOYMENTS, type Resource, type Workload } from "../kube/objects.ts";
+import { suggestObject } from "../workload/existing.ts";
 import { DAEMON_SETS, REPLICA_SETS, STATEFUL_SETS } from "../workload/workloads.ts";
 import type { Fault } from "./declared.ts";
 import type { WorkloadRef } from "./spec.ts";
@@ -32,9 +32,6 @@ export async function readOriginal(
   const workload = await cluster.get(resource, namespace, name);
   if (workload && roleOf(workload)) throw fault(["name"], `names a ${kind} of devtunnel's own`);
   if (workload) return workload;
-  const others = await cluster
-    .list(resource, { namespace })
-    .catch((error: unknown) => (hasStatus(error, 403, 404) ? [] : Promise.reject(error)));
-  const names = others.flatMap((each) => (roleOf(each) ? [] : each.metadata.name));
-  throw fault(["name"], `is "${name}", and the namespace ${namespace} has no such ${kind}`, suggest(name, names));
+  const hint = await suggestObject(cluster, resource, namespace, name);
+  throw fault(["name"], `is "${name}", and the namespace ${namespace} has no such ${kind}`, hint);
 }

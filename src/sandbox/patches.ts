@@ -67,7 +67,7 @@ export function replacing(old: unknown, wanted: unknown): unknown {
   return Object.fromEntries(names.map((name) => [name, replacing(old[name], wanted[name])]));
 }
 
-export function isMapping(value: unknown): value is Mapping {
+function isMapping(value: unknown): value is Mapping {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 

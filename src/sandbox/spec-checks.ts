@@ -7,12 +7,11 @@ import {
   describeWorkload,
   type EnvChange,
   type FileChange,
+  FORK_FIELD,
   SandboxSpec,
   type WorkloadRef,
   workloadsOf,
 } from "./spec.ts";
-
-export const FORK_FIELD = /\{\{\s*\.Service\.(Host|Port)\s*\}\}/g;
 
 export interface Change {
   change: EnvChange | FileChange;

@@ -16,14 +16,16 @@ const KeyRef = v.strictObject({ name: ObjectName, key: v.string(), optional: v.o
 const OutputRef = v.strictObject({ name: Name, outputKey: v.string() });
 export type OutputRef = v.InferOutput<typeof OutputRef>;
 
+/** What a fork's `expression` may use. */
+export const FORK_FIELD = /\{\{\s*\.Service\.(Host|Port)\s*\}\}/g;
+
 /** Exactly one is set. */
-export const ValueFrom = v.strictObject({
+const ValueFrom = v.strictObject({
   configMap: v.optional(KeyRef),
   secret: v.optional(KeyRef),
   resource: v.optional(OutputRef),
   fork: v.optional(v.strictObject({ forkOf: WorkloadRef, expression: v.string() })),
 });
-export type ValueFrom = v.InferOutput<typeof ValueFrom>;
 
 export const EnvChange = v.strictObject({
   name: VariableName,
@@ -37,10 +39,7 @@ export type EnvChange = v.InferOutput<typeof EnvChange>;
 
 export const FileChange = v.strictObject({
   path: v.pipe(v.string(), v.nonEmpty("is empty")),
-  container: v.optional(Name),
-  operation: v.optional(v.picklist(["upsert", "delete"]), "upsert"),
-  value: v.optional(v.string()),
-  valueFrom: v.optional(ValueFrom),
+  ...v.omit(EnvChange, ["name"]).entries,
 });
 export type FileChange = v.InferOutput<typeof FileChange>;
 

@@ -20,12 +20,13 @@ const KEY = "tokens.json";
 const MAX_ATTEMPTS = 20;
 
 const ConfigMap = v.looseObject({ ...KubeObject.entries, data: v.nullish(v.record(v.string(), v.string()), {}) });
+type ConfigMap = v.InferOutput<typeof ConfigMap>;
 const CONFIG_MAPS = resource("v1", "ConfigMap", "configmaps", ConfigMap);
 
 /** The first token creates the ConfigMap. It is in no manifest, so applying one never brings a revoked token back. */
 export function tokenConfigMap(cluster: Cluster, map: TokenMap): TokenStore {
   const { namespace, name } = map;
-  const get = () => cluster.get(CONFIG_MAPS, namespace, name);
+  const get = (): Promise<ConfigMap | undefined> => cluster.get(CONFIG_MAPS, namespace, name);
   return {
     place: placeOf(map),
     read: async () => recordsIn(await get(), map),
@@ -69,7 +70,7 @@ export async function followTokenConfigMap(
   load();
 }
 
-function recordsIn(object: v.InferOutput<typeof ConfigMap> | undefined, map: TokenMap): TokenRecord[] {
+function recordsIn(object: ConfigMap | undefined, map: TokenMap): TokenRecord[] {
   return parseTokens(object?.data[KEY], placeOf(map));
 }
 

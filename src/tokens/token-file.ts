@@ -5,6 +5,7 @@ import { serial } from "../base/serial.ts";
 import { pause } from "../base/waiting.ts";
 import { readTextFile } from "../files/text-file.ts";
 import { absolutePath, defaultConfigPath } from "../files/user-paths.ts";
+import { writeFailure } from "../files/write-failure.ts";
 import type { Keyring } from "./keyring.ts";
 import { formatTokens, parseTokens, type TokenRecord, type TokenStore } from "./token-list.ts";
 
@@ -26,9 +27,7 @@ export function tokenFile(path: string): TokenStore {
         await mkdir(dirname(path), { recursive: true });
         await rewrite(await realpath(path).catch(() => path), async () => formatTokens(change(await read())));
       } catch (cause) {
-        throw cause instanceof UserError
-          ? cause
-          : new UserError(`Cannot write ${path}: ${messageOf(cause)}.`, { cause });
+        throw writeFailure(path, cause);
       }
     },
   };

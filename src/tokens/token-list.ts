@@ -6,11 +6,11 @@ import { ClusterName } from "../tunnel/gate-protocol.ts";
 // The stored form of tokens, the same in a file and in a ConfigMap. It holds no secret.
 
 const VERSION = 1;
-export const MOST_TOKENS = 1000;
+const MOST_TOKENS = 1000;
 /** A grant must fit in the header of a stream. */
 export const MOST_IN_SCOPE = 50;
 
-export const ROLES = ["developer", "agent"] as const;
+const ROLES = ["developer", "agent"] as const;
 
 export const TokenName = v.pipe(
   v.string(),

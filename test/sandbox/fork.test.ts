@@ -2,6 +2,7 @@ import * as v from "valibot";
 import { expect, test } from "vitest";
 import { DEPLOYMENTS } from "../../src/kube/objects.ts";
 import { planFork } from "../../src/sandbox/apply/fork.ts";
+import { forkName } from "../../src/sandbox/names.ts";
 import { Fork } from "../../src/sandbox/spec.ts";
 import { workload } from "./files.ts";
 
@@ -33,7 +34,10 @@ function plan(customizations = {}, { pod = {}, spec = {} } = {}) {
     name: "pr",
     routingKey: "key",
     resources: [],
-    addressOf: () => ({ Host: "other.shop.svc", Port: 81 }),
+    spec: { forks: [{ forkOf: workload("other") }], local: [], virtual: [] },
+    originalOf: () => ({
+      spec: { template: { metadata: {}, spec: { containers: [{ ports: [{ containerPort: 81 }] }] } } },
+    }),
   };
   const fault = (keys, message) => new Error(`${keys.join(".")} ${message}`);
   const fork = planFork(original, v.parse(Fork, { forkOf: workload("cart"), customizations }), context, fault);
@@ -75,7 +79,7 @@ test("images and variables go to the main container, and a variable keeps its pl
   expect(app.image).toBe("new");
   expect(app.env.filter(({ name }) => !/^(DEVTUNNEL|SIGNADOT)_/.test(name))).toEqual([
     { name: "A", valueFrom: { secretKeyRef: { name: "s", key: "k" } } },
-    { name: "URL", value: "http://other.shop.svc:81" },
+    { name: "URL", value: `http://${forkName("pr", "other")}.shop.svc:81` },
   ]);
   expect(app.env).toContainEqual({ name: "SIGNADOT_SANDBOX_ROUTING_KEY", value: "key" });
   expect(() => plan({ images: [{ image: "new", container: "ap" }] })).toThrow(

@@ -66,7 +66,7 @@ async function inSandbox(client: KubeClient, namespace: string, flags: WorkloadF
   const [{ readSandbox }, { sandboxVariables }, { changesFor, localOf, sandboxSubject, workloadIn }] =
     await Promise.all([
       import("../../sandbox/record.ts"),
-      import("../../sandbox/apply/fork.ts"),
+      import("../../sandbox/variables.ts"),
       import("../../environment/sandbox-changes.ts"),
     ]);
   const sandbox = await readSandbox(client, namespace, flags.sandbox ?? "");

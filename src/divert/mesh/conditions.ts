@@ -1,10 +1,11 @@
 import { UserError } from "../../base/errors.ts";
+import { literal } from "../../base/patterns.ts";
 import { carrierNames, PLAYPEN } from "../../routing/carriers.ts";
 import { describeMatcher } from "../../routing/describe.ts";
 import { percentDecoded } from "../../routing/lists.ts";
 import { alternativesOf } from "../../routing/matcher.ts";
 import type { Matcher, Rule } from "../../routing/rule.ts";
-import { inBaggage, inCookies, inHeader, inTracestate, literal, maybeEncoded, oneOf, whole } from "./expressions.ts";
+import { inBaggage, inCookies, inHeader, inTracestate, maybeEncoded, oneOf, whole } from "./expressions.ts";
 
 export type TextMatch = { exact: string } | { regex: string };
 

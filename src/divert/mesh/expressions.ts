@@ -1,12 +1,10 @@
 // Regular expressions for a mesh's proxies. They keep to what RE2, Go and Rust share, and are anchored at both ends,
 // since some proxies match a whole value and others search it.
 
+import { literal } from "../../base/patterns.ts";
+
 const BLANKS = "[ \\t]*";
 const UNRESERVED = /^[\w.~-]$/;
-
-export function literal(text: string): string {
-  return text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
-}
 
 export function oneOf(patterns: readonly string[]): string {
   return patterns.length === 1 ? patterns.join() : `(?:${patterns.join("|")})`;

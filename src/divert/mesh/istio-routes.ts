@@ -1,8 +1,9 @@
 import { UserError } from "../../base/errors.ts";
+import { literal } from "../../base/patterns.ts";
 import { ROLE_LABEL } from "../../kube/agent-pod.ts";
 import { entryName } from "../companions.ts";
 import { type Condition, isWithin } from "./conditions.ts";
-import { atOrBelow, literal, oneOf, whole } from "./expressions.ts";
+import { atOrBelow, oneOf, whole } from "./expressions.ts";
 import { type Demand, MARK_HEADER, markOf, nameIn } from "./mesh-kind.ts";
 import type { HttpRoute, Match, VirtualService } from "./virtual-service-schema.ts";
 

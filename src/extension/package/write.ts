@@ -1,15 +1,10 @@
 import { mkdir, readdir, readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { unzipSync, zipSync } from "fflate";
-import { codeOf, messageOf, UserError, usageError } from "../../base/errors.ts";
+import { codeOf, usageError } from "../../base/errors.ts";
+import { writeFailure } from "../../files/write-failure.ts";
 import type { Files } from "./files.ts";
 import { SHORT_NAME } from "./manifest.ts";
-
-const FAILURES: Record<string, string> = {
-  EACCES: "permission denied",
-  EISDIR: "it is a folder",
-  ENOTDIR: "a file is in the way",
-};
 
 /** Writes the folder, and the zip if one is named. Either may replace an earlier extension of ours, and nothing else. */
 export async function writeExtension(files: Files, folder: string, zip: string | undefined): Promise<void> {
@@ -54,9 +49,6 @@ async function writing(path: string, work: () => Promise<void>): Promise<void> {
   try {
     await work();
   } catch (error) {
-    if (error instanceof UserError) throw error;
-    throw new UserError(`Cannot write ${path}: ${FAILURES[codeOf(error) ?? ""] ?? messageOf(error)}.`, {
-      cause: error,
-    });
+    throw writeFailure(path, error);
   }
 }

@@ -91,7 +91,7 @@ const BuildFields = v.strictObject({
   ),
 });
 /** A set-up with placeholders, which a link on a pull request fills in. */
-export type Build = v.InferOutput<typeof BuildFields>;
+type Build = v.InferOutput<typeof BuildFields>;
 
 function buildProblem(build: Build): string | undefined {
   const used = [build.name, build.key ?? "", ...build.redirects.map(({ to }) => to)].flatMap(placeholdersIn);

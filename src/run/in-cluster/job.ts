@@ -7,7 +7,7 @@ import { type Container, type Mount, PodModel } from "../../environment/pod-spec
 import type { Subject } from "../../environment/subject.ts";
 import { isWithin } from "../../environment/volumes.ts";
 import { ROLE_LABEL } from "../../kube/agent-pod.ts";
-import { FORK_OF_LABEL } from "../../sandbox/names.ts";
+import { forkOfLabel } from "../../sandbox/names.ts";
 import { copyOfPod } from "../../workload/pod-copy.ts";
 
 /** On the Job and its pod: the Job's name. */
@@ -76,12 +76,9 @@ export function temporaryJob({ name, subject, container: chosen, image, synced, 
     stdinOnce: false,
     tty: false,
     // The image's own folder is seldom writable, and a claim's may be shared with the real pods.
-    volumeMounts: [...original.volumeMounts.filter((mount) => !synced.includes(placeOf(mount))), ...folders],
+    volumeMounts: [...original.volumeMounts.filter((mount) => !synced.includes(mountPoint(mount))), ...folders],
   };
-  const copyOf = subject.name
-    .replace(/^.*\//, "")
-    .slice(0, 63)
-    .replace(/[.-]+$/, "");
+  const copied = forkOfLabel(subject.name.replace(/^.*\//, ""));
   const labels = { [ROLE_LABEL]: "run", [RUN_LABEL]: name };
   return {
     metadata: { name, labels, annotations: { "devtunnel/owner": owner } },
@@ -91,7 +88,7 @@ export function temporaryJob({ name, subject, container: chosen, image, synced, 
       // Long enough to read why its pod failed.
       ttlSecondsAfterFinished: 5,
       template: {
-        metadata: { labels: { ...copy.labels, ...labels, [FORK_OF_LABEL]: copyOf }, annotations: copy.annotations },
+        metadata: { labels: { ...copy.labels, ...labels, ...copied }, annotations: copy.annotations },
         spec: {
           ...spec,
           restartPolicy: "Never",
@@ -108,12 +105,12 @@ export function temporaryJob({ name, subject, container: chosen, image, synced, 
 
 /** The container's mounts inside a synced folder, relative to it. They stay as they are. */
 export function mountsInside({ volumeMounts }: Container, folder: string): string[] {
-  const inside = volumeMounts.map(placeOf).filter((path) => path !== folder && isWithin(path, folder));
+  const inside = volumeMounts.map(mountPoint).filter((path) => path !== folder && isWithin(path, folder));
   return inside.map((path) => posix.relative(folder, path));
 }
 
 function seeder(original: Container, { name, mountPath }: Mount): object {
-  const above = original.volumeMounts.filter((mount) => isWithin(mountPath, placeOf(mount)));
+  const above = original.volumeMounts.filter((mount) => isWithin(mountPath, mountPoint(mount)));
   return {
     ...original,
     ...WITHOUT_CHECKS,
@@ -126,6 +123,6 @@ function seeder(original: Container, { name, mountPath }: Mount): object {
   };
 }
 
-function placeOf({ mountPath }: Mount): string {
+function mountPoint({ mountPath }: Mount): string {
   return posix.resolve("/", mountPath);
 }

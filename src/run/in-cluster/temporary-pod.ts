@@ -3,25 +3,21 @@ import * as v from "valibot";
 import { messageOf, UserError } from "../../base/errors.ts";
 import { pause } from "../../base/waiting.ts";
 import { EVENTS, unlessForbidden } from "../../install/resources.ts";
+import { accessesOf, missingRights, refusal, rule } from "../../install/rights.ts";
 import type { KubeClient } from "../../kube/client.ts";
-import { type Access, hasStatus } from "../../kube/cluster.ts";
+import { hasStatus } from "../../kube/cluster.ts";
 import { type KubeObject, PODS, type Pod } from "../../kube/objects.ts";
 import { JOBS } from "../../sandbox/parts.ts";
-import { excerpt, podProblem } from "../../sandbox/pod-problem.ts";
+import { excerpt, type PodProblem, podProblem } from "../../sandbox/pod-problem.ts";
 import { type JobOrder, LACKS_TOOL, LEASE_SECONDS, RUN_LABEL, SYNC_CONTAINER, temporaryJob } from "./job.ts";
 
 const RENEW_MS = 10_000;
 const LOOK_AGAIN_MS = 250;
 
-const RIGHTS: [verb: string, group: string, resource: string][] = [
-  ["create", "batch", "jobs"],
-  ["patch", "batch", "jobs"],
-  ["delete", "batch", "jobs"],
-  ["get", "", "pods"],
-  ["list", "", "pods"],
-  ["delete", "", "pods"],
-  ["get", "", "pods/exec"],
-  ["create", "", "pods/exec"],
+const RULES = [
+  rule("batch", ["jobs"], ["create", "patch", "delete"]),
+  rule("", ["pods"], ["get", "list", "delete"]),
+  rule("", ["pods/exec"], ["get", "create"]),
 ];
 
 const Ended = v.object({ exitCode: v.number(), message: v.optional(v.string(), "") });
@@ -37,14 +33,9 @@ const Statuses = v.nullish(
 const PodStatus = v.object({ initContainerStatuses: Statuses, containerStatuses: Statuses });
 
 export async function assertMayRunPods(client: KubeClient, namespace: string): Promise<void> {
-  const rights = RIGHTS.map(([verb, group, resource]): Access => ({ verb, group, resource, namespace }));
-  const allowed = await Promise.all(rights.map((right) => client.can(right)));
-  const lacking = rights.filter((_, index) => !allowed[index]).map(({ verb, resource }) => `${verb} ${resource}`);
-  if (lacking.length === 0) return;
-  throw new UserError(`You may not ${lacking.join(", ")} in the namespace "${namespace}".`, {
-    hint: "--in-cluster needs that. Ask an admin for a Role that allows it, or run the command here with --to.",
-    code: "missing-right",
-  });
+  const missing = await missingRights(client, accessesOf(RULES, namespace));
+  const hint = "Ask an admin for a Role that allows it, or run the command here with --to.";
+  if (missing.length > 0) throw refusal("use --in-cluster", missing, hint, RULES.length);
 }
 
 /** A copy of a workload's pod that lives only while this process renews its lease. */
@@ -81,12 +72,12 @@ export class TemporaryPod {
       for (const each of [signal, this.lost]) each.throwIfAborted();
       const [pod] = await this.#pods();
       if (pod && this.#runs(pod)) return pod;
-      const problem = pod ? podProblem(pod) : await this.#refusal(job.metadata.uid);
+      const problem = pod ? podProblem(pod) : await this.#whyNoPod(job.metadata.uid);
       if (problem?.isFinal || pod?.status.phase === "Failed") throw notStarted(problem?.text ?? "its pod failed");
       if (problem && problem.text !== why) progress(`Waiting: ${problem.text}`);
       why = problem?.text ?? why;
     }
-    throw notStarted(why, "To wait longer, raise --wait-timeout.");
+    throw notStarted(why, "Allow more with --wait-timeout.");
   }
 
   async close(): Promise<void> {
@@ -121,7 +112,7 @@ export class TemporaryPod {
   }
 
   /** Why the Job may not make its pod, which only an event tells. */
-  async #refusal(uid: string): Promise<{ text: string; isFinal: boolean } | undefined> {
+  async #whyNoPod(uid: string): Promise<PodProblem | undefined> {
     const fields = { "involvedObject.uid": uid, reason: "FailedCreate" };
     const [event] = (await unlessForbidden(this.#client.list(EVENTS, { namespace: this.#namespace, fields }))) ?? [];
     return (

@@ -2,20 +2,20 @@ import { isDeepStrictEqual } from "node:util";
 import { UserError } from "../../base/errors.ts";
 import { suggest } from "../../base/suggest.ts";
 import { unlessForbidden } from "../../install/resources.ts";
-import { accessesOf, missingRights, type PolicyRule, refusal } from "../../install/rights.ts";
+import { accessesOf, missingRights, refusal, rule } from "../../install/rights.ts";
 import { SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
 import type { Access, Cluster } from "../../kube/cluster.ts";
 import type { Workload } from "../../kube/objects.ts";
 import type { Draft } from "../calls.ts";
 import { below, type Declared, type Fault } from "../declared.ts";
-import { digest, forkName } from "../names.ts";
+import { digest } from "../names.ts";
 import { readOriginal } from "../originals.ts";
 import { outputsOf, paramsOf } from "../plugin.ts";
 import { findPlugin } from "../plugin-store.ts";
 import { type Applied, NOT_FOUND, outputSecret, shapeOf } from "../record.ts";
-import { describeWorkload, type SandboxResource, type SandboxSpec, workloadsOf } from "../spec.ts";
+import { describeWorkload, type SandboxResource, type SandboxSpec, type WorkloadRef, workloadsOf } from "../spec.ts";
 import { changesOf } from "../spec-checks.ts";
-import { type ForkContext, type ForkPlan, mainContainer, planFork } from "./fork.ts";
+import { type ForkPlan, planFork } from "./fork.ts";
 import type { ResourcePlan } from "./step-job.ts";
 
 export interface ApplyPlan {
@@ -45,8 +45,9 @@ export async function planApply(declared: Declared<SandboxSpec>, surroundings: S
     if (!surroundings.cluster) break;
     const reading = readOriginal(surroundings.cluster, of, below(fault, ...keys));
     const original = await (type === "fork" ? reading : unlessForbidden(reading));
-    if (original) originals.set(describeWorkload(of), original);
-    if (original) shapes[name] = shapeOf(original.spec.template.metadata.labels, original.spec.template.spec);
+    if (!original) continue;
+    originals.set(describeWorkload(of), original);
+    shapes[name] = shapeOf(original.spec.template.metadata.labels, original.spec.template.spec);
   }
 
   const places = [...workloads.map(({ of }) => of.namespace), surroundings.namespace];
@@ -55,26 +56,22 @@ export async function planApply(declared: Declared<SandboxSpec>, surroundings: S
   for (const [index, resource] of spec.resources.entries()) {
     const here = below(fault, "resources", index);
     const made = madeBefore(resource, surroundings.previous, here);
-    const plan = made ? undefined : await planResource(resource, surroundings, places, here);
-    if (made) resources.push(made);
-    if (plan) resources.push({ name: plan.name, namespace: plan.namespace, outputs: outputsOf(plan.steps) });
-    if (plan) newResources.push(plan);
+    if (made) {
+      resources.push(made);
+      continue;
+    }
+    const plan = await planResource(resource, surroundings, places, here);
+    resources.push({ name: plan.name, namespace: plan.namespace, outputs: outputsOf(plan.steps) });
+    newResources.push(plan);
   }
   const shares = checkOutputs(declared, resources);
 
-  const addressOf: ForkContext["addressOf"] = (forkOf) => {
-    const original = originals.get(describeWorkload(forkOf));
-    const fork = workloads.find(({ of }) => describeWorkload(of) === describeWorkload(forkOf))?.name ?? "";
-    return {
-      Host: `${forkName(name, fork)}.${forkOf.namespace}.svc`,
-      Port: original && mainContainer(original)?.ports[0]?.containerPort,
-    };
-  };
+  const originalOf = (forkOf: WorkloadRef): Workload | undefined => originals.get(describeWorkload(forkOf));
   const forks = (routingKey: string): ForkPlan[] =>
     spec.forks.map((fork, index) => {
-      const original = originals.get(describeWorkload(fork.forkOf));
+      const original = originalOf(fork.forkOf);
       if (!original) throw needsCredentials("Forks");
-      return planFork(original, fork, { name, routingKey, resources, addressOf }, below(fault, "forks", index));
+      return planFork(original, fork, { name, spec, routingKey, resources, originalOf }, below(fault, "forks", index));
     });
   for (const fork of forks("")) shapes[fork.workload] = { ...fork.shape, revision: digest(fork.spec) };
 
@@ -156,24 +153,19 @@ function checkOutputs(
 }
 
 function rightsFor({ draft, newResources }: ApplyPlan): Access[] {
-  const rule = (group: string, resources: string[], ...verbs: string[]): PolicyRule => ({
-    apiGroups: [group],
-    resources,
-    verbs,
-  });
   const forFork = [
-    rule("", ["services"], "create"),
-    rule("apps", ["deployments"], "create", "patch"),
-    rule("", ["pods"], "list"),
+    rule("", ["services"], ["create"]),
+    rule("apps", ["deployments"], ["create", "patch"]),
+    rule("", ["pods"], ["list"]),
   ];
   return [
     ...draft.spec.forks.flatMap(({ forkOf }) => accessesOf(forFork, forkOf.namespace)),
     ...newResources.flatMap(({ steps, namespace }) => {
       const rules = [
-        rule("", ["services", "secrets"], "create", "patch"),
-        rule("batch", ["jobs"], "create", "patch", "delete"),
-        ...(outputsOf(steps).length > 0 ? [rule("", ["pods/exec"], "get")] : []),
-        ...(steps.delete.length > 0 ? [rule("rbac.authorization.k8s.io", ["roles", "rolebindings"], "create")] : []),
+        rule("", ["services", "secrets"], ["create", "patch"]),
+        rule("batch", ["jobs"], ["create", "patch", "delete"]),
+        ...(outputsOf(steps).length > 0 ? [rule("", ["pods/exec"], ["get"])] : []),
+        ...(steps.delete.length > 0 ? [rule("rbac.authorization.k8s.io", ["roles", "rolebindings"], ["create"])] : []),
       ];
       return accessesOf(rules, namespace);
     }),

@@ -4,7 +4,7 @@ import { partLabels, STEP_LABEL } from "../parts.ts";
 import { strategicMerge } from "../patches.ts";
 import { type Input, overlayOf, type PluginSpec, type Step } from "../plugin.ts";
 import type { SandboxResource } from "../spec.ts";
-import { sandboxVariables } from "./fork.ts";
+import { sandboxVariables } from "../variables.ts";
 import type { NewObject } from "./making.ts";
 
 // A step's script and the resource's parameters come from one Secret, and outputs go to another, so none of them

@@ -2,8 +2,9 @@ import { randomBytes } from "node:crypto";
 import { open, rename, rm, stat } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { pipeline } from "node:stream/promises";
-import { codeOf, messageOf, UserError } from "../../base/errors.ts";
+import { UserError } from "../../base/errors.ts";
 import { VERSION } from "../../base/package.ts";
+import { writeFailure } from "../../files/write-failure.ts";
 import { Damaged } from "../recording/reader/own-file.ts";
 import { Reasons } from "../recording/reader/reasons.ts";
 import type { Recording } from "../recording/reader/recording.ts";
@@ -41,12 +42,6 @@ export class HarExport {
   }
 }
 
-const WHY = new Map([
-  ["ENOENT", "its folder does not exist"],
-  ["EACCES", "you may not write to its folder"],
-  ["ENOSPC", "the disk is full"],
-]);
-
 /** A new file that only its owner may read takes the place of `path` once it is whole. */
 export async function writePrivately(path: string, text: AsyncIterable<string>): Promise<void> {
   // Renaming over a device such as /dev/null would replace it.
@@ -59,7 +54,6 @@ export async function writePrivately(path: string, text: AsyncIterable<string>):
     await rename(draft, path);
   } catch (cause) {
     await rm(draft, { force: true }).catch(() => {});
-    if (cause instanceof UserError) throw cause;
-    throw new UserError(`Cannot write ${path}: ${WHY.get(codeOf(cause) ?? "") ?? messageOf(cause)}.`, { cause });
+    throw writeFailure(path, cause);
   }
 }

@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { access, constants, mkdir, open, readdir, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
-import { messageOf, UserError } from "../../base/errors.ts";
+import { UserError } from "../../base/errors.ts";
+import { writeFailure } from "../../files/write-failure.ts";
 import { GAPS_FILE, INDEX_FILE } from "../recording/format.ts";
 
 export const FILE_MODE = 0o600;
@@ -24,7 +25,7 @@ export async function claimFolder(folder: string): Promise<void> {
     await mkdir(folder, { recursive: true, mode: FOLDER_MODE });
     await access(folder, constants.W_OK);
   } catch (cause) {
-    throw new UserError(`Cannot record into ${folder}: ${messageOf(cause)}`, { hint: ELSEWHERE, cause });
+    throw writeFailure(`to ${folder}`, cause, ELSEWHERE);
   }
   const { uid } = await stat(folder);
   if (uid !== (process.getuid?.() ?? uid)) {

@@ -28,7 +28,7 @@ export const MASK = "[masked]";
 const Count = v.pipe(v.number(), v.integer(), v.minValue(0));
 
 /** Also the name of the request's folder, so it can never lead out of the recording. */
-export const RequestId = v.pipe(v.string(), v.regex(/^\w[\w-]{0,63}$/));
+const RequestId = v.pipe(v.string(), v.regex(/^\w[\w-]{0,63}$/));
 
 export const Message = v.object({
   /** Where the body starts in the file. */

@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { UserError } from "../../../base/errors.ts";
+import { UserError, usageError } from "../../../base/errors.ts";
 import { type Entry, GAPS_FILE, type Gap, INDEX_FILE } from "../format.ts";
 import { isUnreadable, parseEntry, parseGap, type Unreadable } from "./entries.ts";
 import { type Line, LineFile } from "./line-file.ts";
@@ -28,8 +28,7 @@ export function loadRecording(folder: string): Recording {
   }
   const [first] = unreadable;
   if (first && timed.size === 0) {
-    const message = `No line of ${join(folder, INDEX_FILE)} can be read. Line ${first.line}: ${first.problem}.`;
-    throw new UserError(message, { code: "usage" });
+    throw usageError(`No line of ${join(folder, INDEX_FILE)} can be read. Line ${first.line}: ${first.problem}.`);
   }
   const warnings = unreadable.slice(0, LINES_NAMED).map(describeUnreadable);
   if (unreadable.length > LINES_NAMED) warnings.push(`In all, ${unreadable.length} lines are left out.`);
@@ -46,7 +45,7 @@ export function describeUnreadable({ line, problem }: Unreadable): string {
 
 export function noRecording(folder: string): UserError {
   return new UserError(`There is no recording in ${folder}.`, {
-    hint: 'Make one with "devtunnel traffic record SERVICE", or name its folder with --out-dir.',
+    hint: "Make one with `devtunnel traffic record SERVICE`, or name its folder with --out-dir.",
   });
 }
 

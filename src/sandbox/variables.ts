@@ -1,0 +1,54 @@
+import type { Workload } from "../kube/objects.ts";
+import { mainContainer } from "../workload/containers.ts";
+import { forkName } from "./names.ts";
+import { outputSecret, type StoredSandbox } from "./record.ts";
+import { describeWorkload, type EnvChange, FORK_FIELD, type WorkloadRef, workloadsOf } from "./spec.ts";
+
+// What a sandbox's variables hold, the same in a fork and in a process on a laptop.
+
+type KeyRef = { name: string; key: string; optional?: boolean | undefined };
+
+/** As in a container's `env`. */
+type Source = { value?: string; valueFrom?: { configMapKeyRef?: KeyRef; secretKeyRef?: KeyRef } };
+
+export interface ChangeContext extends Pick<StoredSandbox, "name" | "spec" | "resources"> {
+  /** The original of one of the sandbox's forks. */
+  originalOf(forkOf: WorkloadRef): Workload | undefined;
+}
+
+/** Lets a fork put the key on what it sends of its own accord, such as messages and callbacks. */
+export function sandboxVariables({
+  name,
+  routingKey,
+}: Pick<StoredSandbox, "name" | "routingKey">): Record<string, string> {
+  return {
+    DEVTUNNEL_SANDBOX_NAME: name,
+    DEVTUNNEL_ROUTING_KEY: routingKey,
+    SIGNADOT_SANDBOX_NAME: name,
+    SIGNADOT_SANDBOX_ROUTING_KEY: routingKey,
+  };
+}
+
+/** Nothing for a change that deletes. `noPort` makes the error for asking a port of a workload that declares none. */
+export function sourceOf(
+  { operation, value = "", valueFrom = {} }: Pick<EnvChange, "operation" | "value" | "valueFrom">,
+  context: ChangeContext,
+  noPort: (workload: string) => Error,
+): Source | undefined {
+  const { configMap, secret, resource, fork } = valueFrom;
+  if (operation === "delete") return undefined;
+  if (configMap) return { valueFrom: { configMapKeyRef: configMap } };
+  if (secret) return { valueFrom: { secretKeyRef: secret } };
+  if (resource) return { valueFrom: { secretKeyRef: outputSecret(context, resource) } };
+  if (!fork) return { value };
+  const { forkOf, expression } = fork;
+  const named = workloadsOf(context.spec).find(({ of }) => describeWorkload(of) === describeWorkload(forkOf));
+  const original = context.originalOf(forkOf);
+  const port = original && mainContainer(original)?.ports[0]?.containerPort;
+  const fill = (_: string, field: string): string => {
+    if (field === "Host") return `${forkName(context.name, named?.name ?? "")}.${forkOf.namespace}.svc`;
+    if (port === undefined) throw noPort(forkOf.name);
+    return String(port);
+  };
+  return { value: expression.replace(FORK_FIELD, fill) };
+}
