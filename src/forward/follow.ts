@@ -133,16 +133,14 @@ async function followObject<T extends KubeObject>(
   const store = await cluster.watch(kind, scope, onChange, signal).catch((error: unknown) => {
     if (!hasStatus(error, 403)) throw error;
   });
-  let object = store?.get(namespace, name) ?? (await existing(cluster, kind, namespace, name));
+  let object: T | undefined = store?.get(namespace, name) ?? (await existing(cluster, kind, namespace, name));
   if (store) return () => store.get(namespace, name);
-  let exists = true;
   const poll = async (): Promise<void> => {
     for (await pause(POLL_MS, signal); !signal.aborted; await pause(POLL_MS, signal)) {
-      const found = await cluster.get(kind, namespace, name).catch(() => object);
-      [object, exists] = [found ?? object, found !== undefined];
+      object = await cluster.get(kind, namespace, name).catch(() => object);
       onChange();
     }
   };
   void poll();
-  return () => (exists ? object : undefined);
+  return () => object;
 }

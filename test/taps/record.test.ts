@@ -217,6 +217,19 @@ test("a recording is appended to after a half line, and --clean removes nothing 
   expect([readdirSync(folder).length, readFileSync(join(folder, "notes.txt"), "utf8")]).toEqual([3, "mine"]);
 });
 
+test("a last line that lacks only its line feed is kept, as a reader keeps it", async () => {
+  const shop = await tappedShop();
+  const first = await shop.record();
+  await shop.ask("http1");
+  await first.stop();
+  const index = join(first.folder, "meta.jsons");
+  writeFileSync(index, readFileSync(index, "utf8").trimEnd());
+  const second = await shop.record({ folder: first.folder });
+  await shop.ask("http1");
+  await second.stop();
+  expect(second.entries()).toHaveLength(2);
+});
+
 test("a folder that can no longer be written ends the recording with the reason", async () => {
   const shop = await tappedShop();
   const { folder, command, tap: placed } = await shop.record();

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { UserError } from "../../base/errors.ts";
 import { writeFailure } from "../../files/write-failure.ts";
 import { GAPS_FILE, INDEX_FILE } from "../recording/format.ts";
+import { isWholeLine } from "../recording/reader/line-file.ts";
 
 export const FILE_MODE = 0o600;
 export const FOLDER_MODE = 0o700;
@@ -48,8 +49,9 @@ export async function prepareIndex(folder: string): Promise<void> {
     const { size } = await file.stat();
     const position = Math.max(0, size - TAIL_BYTES);
     const { buffer } = await file.read({ buffer: Buffer.alloc(size - position), position });
-    const whole = position + buffer.lastIndexOf("\n") + 1;
-    if (whole < size) await file.truncate(whole);
+    const start = buffer.lastIndexOf("\n") + 1;
+    if (isWholeLine(buffer.toString("utf8", start).replace(/^\ufeff/, ""))) await file.write("\n", size);
+    else if (position + start < size) await file.truncate(position + start);
   } finally {
     await file.close();
   }

@@ -42,8 +42,7 @@ export class LineFile {
     const lines: Line[] = [];
     if (this.#fd === undefined) return { lines, restarted };
     for (const block of blocksOf(this.#fd, this.#offset, MAX_LINE_LENGTH)) this.#split(block, lines);
-    // No part of a JSON object is JSON, so this line lacks only its line feed.
-    if (this.#rest.includes("}") && isJson(this.#rest)) lines.push({ number: this.#number, text: this.#takeRest() });
+    if (isWholeLine(this.#rest)) lines.push({ number: this.#number, text: this.#takeRest() });
     return { lines, restarted };
   }
 
@@ -87,10 +86,10 @@ export class LineFile {
   }
 }
 
-function isJson(text: string): boolean {
+/** No part of a JSON object is JSON, so such a line lacks only its line feed, as an editor may leave it. */
+export function isWholeLine(text: string): boolean {
   try {
-    JSON.parse(text);
-    return true;
+    return text.includes("}") && JSON.parse(text) !== undefined;
   } catch {
     return false;
   }

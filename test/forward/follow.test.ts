@@ -1,0 +1,22 @@
+import * as v from "valibot";
+import { expect, onTestFinished, test } from "vitest";
+import { follow } from "../../src/forward/follow.ts";
+import { KubeError } from "../../src/kube/cluster.ts";
+import { PODS } from "../../src/kube/objects.ts";
+import { until } from "../support/until.ts";
+import { pod } from "./stand.ts";
+
+test("a polled pod that has gone stays gone while the cluster does not answer", async () => {
+  const answers = [v.parse(PODS.schema, pod("a")), undefined];
+  const cluster = {
+    watch: () => Promise.reject(new KubeError(403, "Forbidden")),
+    get: async () => (answers.length > 0 ? answers.shift() : Promise.reject(new KubeError(0, "No answer"))),
+  };
+  const [stop, counts] = [new AbortController(), []];
+  onTestFinished(() => stop.abort());
+  const order = { namespace: "shop", subject: { kind: "pod", name: "a" } };
+  const followed = await follow(cluster, order, () => counts.push(followed.pods().length), stop.signal);
+  expect(followed.pods()).toHaveLength(1);
+  await until(() => counts.length === 2);
+  expect(counts).toEqual([0, 0]);
+});
