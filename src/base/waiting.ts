@@ -18,10 +18,15 @@ export async function within<T>(ms: number, work: Promise<T>, late: () => Error)
   }
 }
 
+/** What `work` yields within `ms`. Nothing if it fails or takes longer. */
+export function resultWithin<T>(ms: number, work: Promise<T>): Promise<T | undefined> {
+  return within(ms, work, () => new Error()).catch(() => undefined);
+}
+
 /** Resolves to true as soon as `holds()` does, or to false after `ms`. */
-export async function eventually(holds: () => boolean, ms: number): Promise<boolean> {
+export async function eventually(holds: () => boolean | Promise<boolean>, ms: number): Promise<boolean> {
   const deadline = performance.now() + ms;
-  while (!holds()) {
+  while (!(await holds())) {
     if (performance.now() > deadline) return false;
     await delay(10);
   }

@@ -1,10 +1,10 @@
 import * as v from "valibot";
-import { forwardsSchema } from "./forward-schema.ts";
 import { CONNECTION_TYPES } from "./profile.ts";
 
 export const CONFIG_VERSION = 1;
 
 const MAX_NAMESPACES = 100;
+const MAX_FORWARDS = 50;
 
 const Text = v.pipe(v.string(), v.trim(), v.nonEmpty("must not be empty"), v.regex(/^\P{Cc}*$/u, "must be one line"));
 
@@ -44,6 +44,44 @@ const Port = v.pipe(
   v.check((port) => Number.isInteger(port) && port >= 1 && port <= 65535, "must be a port from 1 to 65535"),
 );
 
+/** A list, or its only item by itself. */
+function oneOrMore(item: v.GenericSchema<string, string>): v.GenericSchema<string | string[], string[]> {
+  const one = v.pipe(
+    item,
+    v.transform((text) => [text]),
+  );
+  const more = v.pipe(v.array(item), v.nonEmpty("must not be empty"));
+  return v.lazy((input) => (Array.isArray(input) ? more : one));
+}
+
+const PortPair = v.pipe(Text, v.regex(/^(?:\d*:)?[a-z0-9-]+$/i, "must be a port such as 80, 8080:80 or 8080:http"));
+
+const ForwardMapping = v.pipe(
+  v.strictObject({
+    target: v.optional(Text),
+    selector: v.optional(Text),
+    ports: oneOrMore(PortPair),
+    namespace: v.optional(Namespace),
+    address: v.optional(oneOrMore(Text)),
+    podRunningTimeout: v.optional(Text),
+  }),
+  v.check(
+    ({ target, selector }) => (target === undefined) !== (selector === undefined),
+    'needs either "target" or "selector"',
+  ),
+);
+
+const ForwardLine = v.pipe(
+  Text,
+  v.regex(/^[^\s-]\S*(?: +(?:\d*:)?\w[\w-]*)+$/, 'must be a target and its ports, such as "svc/web 8080:80"'),
+  v.transform((line) => ({ target: line.split(" ")[0], ports: line.split(/ +/).slice(1) })),
+);
+
+const Forwards = v.pipe(
+  v.array(v.lazy((input) => (typeof input === "string" ? ForwardLine : ForwardMapping))),
+  v.maxLength(MAX_FORWARDS, `may list at most ${MAX_FORWARDS}`),
+);
+
 const settings = {
   type: v.optional(v.picklist(CONNECTION_TYPES), "PortForward"),
   kubeconfig: v.optional(Text),
@@ -61,7 +99,7 @@ const settings = {
   caFile: v.optional(Text),
   allowPlaintext: v.optional(v.boolean()),
   proxyAddress: v.optional(HostAndPort),
-  forwards: v.optional(forwardsSchema(Text, Namespace)),
+  forwards: v.optional(Forwards),
   socksPort: v.optional(Port),
   injectKey: v.optional(v.boolean()),
   proxyPasswordEnv: v.optional(Variable),

@@ -1,4 +1,5 @@
 import { usageError } from "../base/errors.ts";
+import { quoted } from "../base/quoted.ts";
 import { suggest } from "../base/suggest.ts";
 import { absolutePath } from "../files/user-paths.ts";
 import { readKubeconfig, selectContext } from "../kube/kubeconfig-files.ts";
@@ -40,7 +41,7 @@ function overridesOf(flags: ProfileFlags, env: NodeJS.ProcessEnv): Partial<Profi
   const { kubeconfig, context, namespace, socksPort, injectKey } = flags;
   if (namespace && !isNamespace(namespace)) {
     throw usageError(
-      `${JSON.stringify(namespace)} is no namespace.`,
+      `${quoted(namespace)} is no namespace.`,
       "One has up to 63 lower-case letters, digits and hyphens.",
     );
   }
@@ -60,7 +61,7 @@ function choose({ path, profiles, defaultProfile }: ConfigFile, flags: ProfileFl
   const wanted = flags.profile || defaultProfile || (names.length === 1 ? names[0] : undefined);
   if (wanted) {
     const profile = profiles.find(({ name }) => name === wanted);
-    if (!profile) throw usageError(`${path} has no profile ${JSON.stringify(wanted)}.`, suggest(wanted, names));
+    if (!profile) throw usageError(`${path} has no profile ${quoted(wanted)}.`, suggest(wanted, names));
     return profile;
   }
   if (flags.context) return profiles.find(({ kubeContext }) => kubeContext === flags.context);
@@ -74,7 +75,7 @@ async function contextProfile(flags: ProfileFlags, env: NodeJS.ProcessEnv): Prom
   const kubeconfig = await readKubeconfig(flags.kubeconfig, env);
   if (flags.profile && !kubeconfig.contexts.has(flags.profile)) {
     const hint = suggest(flags.profile, [...kubeconfig.contexts.keys()]) ?? "Name a config file with --config.";
-    throw usageError(`There is no profile or kube context ${JSON.stringify(flags.profile)}.`, hint);
+    throw usageError(`There is no profile or kube context ${quoted(flags.profile)}.`, hint);
   }
   const { name } = selectContext(kubeconfig, flags.context || flags.profile);
   return { name, type: "PortForward", kubeContext: name, agent: {} };

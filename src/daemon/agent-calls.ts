@@ -2,7 +2,7 @@ import { codeOf, UserError } from "../base/errors.ts";
 import { pause } from "../base/waiting.ts";
 import { AGENT_LEAVING, NEEDS_LABEL } from "../tunnel/messages.ts";
 import type { Access } from "./access.ts";
-import type { Link } from "./link.ts";
+import { type Link, OFFLINE } from "./link.ts";
 import type { Session } from "./session.ts";
 
 /** How long a command waits for the tunnel to come back. */
@@ -26,6 +26,11 @@ export async function askAgent<T>(link: Link, call: (session: Session) => Promis
       await pause(0);
     }
   }
+}
+
+/** Whether `askAgent` failed for want of a tunnel, and not by the agent's refusal. */
+export function isUnreachable(error: unknown): boolean {
+  return codeOf(error) === OFFLINE || codeOf(error) === "peer-gone";
 }
 
 /** Makes a call that diverts a Service, first giving the agent's pod the label that it asks for. */

@@ -14,16 +14,10 @@ const ANSWER_MS = 2000;
 
 /** The daemon of this state folder, once it has answered. Nothing if none runs. The caller closes it. */
 export async function dialDaemon(stateDir: string): Promise<DaemonClient | undefined> {
-  const socket = hasSocketFolder(stateDir) ? await openSocket(socketPath(stateDir)) : undefined;
+  const socket = await openSocketIn(stateDir);
   if (!socket) return undefined;
   const greet = async (): Promise<DaemonClient> => {
-    if (process.platform === "win32") {
-      const [{ proveSecret }, { loadIdentity }] = await Promise.all([
-        import("./pipe-proof.ts"),
-        import("./identity.ts"),
-      ]);
-      await proveSecret(socket, loadIdentity(stateDir).secret, "cli");
-    }
+    await proveOnWindows(socket, stateDir);
     const daemon = new Peer(socket, { serves: {}, handlers: {}, calls: DAEMON_API, name: "the daemon" });
     await daemon.call("ping", {});
     return daemon;
@@ -42,6 +36,16 @@ export function frozen(): UserError {
     hint: "Run `devtunnel disconnect`, which ends it, and connect again.",
     code: FROZEN,
   });
+}
+
+export async function proveOnWindows(socket: Socket, stateDir: string): Promise<void> {
+  if (process.platform !== "win32") return;
+  const [{ proveSecret }, { loadIdentity }] = await Promise.all([import("./pipe-proof.ts"), import("./identity.ts")]);
+  await proveSecret(socket, loadIdentity(stateDir).secret, "cli");
+}
+
+export async function openSocketIn(stateDir: string): Promise<Socket | undefined> {
+  return hasSocketFolder(stateDir) ? openSocket(socketPath(stateDir)) : undefined;
 }
 
 /** Nothing if no process listens at `path`. */

@@ -1,20 +1,21 @@
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
+import { messageOf, UserError } from "../base/errors.ts";
 import { VERSION } from "../base/package.ts";
 import { suggest } from "../base/suggest.ts";
-import { within } from "../base/waiting.ts";
+import { resultWithin, within } from "../base/waiting.ts";
 import { logPath } from "../files/state-folder.ts";
 import { suggestNamesake } from "../kube/namesake.ts";
 import type { ServiceEntry } from "../kube/service-entry.ts";
 import { covers } from "../tunnel/grant.ts";
 import type { ServiceName, Welcome } from "../tunnel/messages.ts";
 import type { Access } from "./access.ts";
+import { isUnreachable } from "./agent-calls.ts";
 import type { Left, Status, Summary } from "./api.ts";
 import { Egress, type EgressSettings } from "./egress.ts";
 import { checkHealth } from "./health.ts";
 import type { Identity } from "./identity.ts";
 import { serveRoute } from "./inbound.ts";
 import { Intercepts, type Route } from "./intercepts.ts";
-import { Link, OFFLINE } from "./link.ts";
+import { Link } from "./link.ts";
 import { keeperOf, localRouteAddress } from "./local-routes.ts";
 import { type Reviewed, reviewLocalSandboxes, withAddresses } from "./local-sandboxes.ts";
 import type { Log } from "./log-file.ts";
@@ -154,14 +155,14 @@ export class Connection {
   /** The routes of one Service, or all. A name alone means the connection's namespace before any other. */
   routesOf(service: string | undefined, namespace: string | undefined): Route[] {
     const { routes } = this.intercepts;
-    const within = (wanted: string | undefined): Route[] =>
+    const routesIn = (wanted: string | undefined): Route[] =>
       routes.filter(
         ({ divert }) =>
           divert.service === (service ?? divert.service) && divert.namespace === (wanted ?? divert.namespace),
       );
-    if (service === undefined) return within(namespace);
-    const near = within(namespace ?? this.#options.access.destination.namespace);
-    const found = near.length > 0 ? near : within(namespace);
+    if (service === undefined) return routesIn(namespace);
+    const near = routesIn(namespace ?? this.#options.access.destination.namespace);
+    const found = near.length > 0 ? near : routesIn(namespace);
     if (found.length > 0) return found;
     const typed = namespace ? `${service}.${namespace}` : service;
     const names = routes.map(({ divert }) => (namespace ? `${divert.service}.${divert.namespace}` : divert.service));
@@ -188,7 +189,7 @@ export class Connection {
     }));
     const late = (): Error => new UserError("The agent is still restoring the Service, and goes on by itself.");
     const warnings = await within(RESTORE_MS, this.intercepts.remove(routes), late).catch((error: unknown) => [
-      codeOf(error) === OFFLINE || codeOf(error) === "peer-gone" ? UNTOLD : messageOf(error),
+      isUnreachable(error) ? UNTOLD : messageOf(error),
     ]);
     const kept = await deleteRemotePods(this.#options.access, routes, this.intercepts.routes);
     return { left, warnings: [...warnings, ...kept] };
@@ -197,7 +198,7 @@ export class Connection {
   /** This machine's clean-up does not wait for the cluster. */
   async close(): Promise<Left> {
     const left = this.leave(this.intercepts.routes);
-    const withdrawn = within(RESTORE_MS, this.intercepts.stop(), () => new Error()).catch(() => {});
+    const withdrawn = resultWithin(RESTORE_MS, this.intercepts.stop());
     await Promise.all([this.#names?.close(), this.egress.close(), left, withdrawn, this.taps.close()]);
     this.#closing.abort(new UserError("The connection was closed while it started."));
     this.link.close();

@@ -1,4 +1,4 @@
-import { within } from "../base/waiting.ts";
+import { resultWithin } from "../base/waiting.ts";
 import type { RouteReport } from "../tunnel/messages.ts";
 import type { TapReport } from "../tunnel/taps.ts";
 import type { Intercept, Status } from "./api.ts";
@@ -7,6 +7,12 @@ import type { Link } from "./link.ts";
 import { formatAddress, isListening } from "./local-server.ts";
 import type { Session } from "./session.ts";
 import type { Taps } from "./taps/taps.ts";
+
+interface Answer {
+  rttMs: number;
+  routes: RouteReport[];
+  taps: TapReport[];
+}
 
 const ANSWER_MS = 1500;
 const WORKING_STATES = ["active", "unverified"];
@@ -49,13 +55,7 @@ function absence({ problem }: Route, agentAnswers: boolean): Pick<Intercept, "st
   return problem ? { state: "failed", reason: problem } : { state: "pending", reason: undefined };
 }
 
-async function ask({
-  mux,
-  agent,
-}: Session): Promise<{ rttMs: number; routes: RouteReport[]; taps: TapReport[] } | undefined> {
-  const both = Promise.all([mux.ping(), agent.call("list", {})]);
-  return within(ANSWER_MS, both, () => new Error("No answer")).then(
-    ([rttMs, { routes, taps }]) => ({ rttMs, routes, taps }),
-    () => undefined,
-  );
+async function ask({ mux, agent }: Session): Promise<Answer | undefined> {
+  const both = await resultWithin(ANSWER_MS, Promise.all([mux.ping(), agent.call("list", {})]));
+  return both && { rttMs: both[0], ...both[1] };
 }

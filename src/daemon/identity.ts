@@ -30,15 +30,8 @@ export function loadIdentity(stateDir: string): Identity {
 }
 
 export function newIdentity(user: string, machine: string): Identity {
-  const stem =
-    (
-      user
-        .normalize("NFKD")
-        .toLowerCase()
-        .match(/[a-z0-9]/g) ?? []
-    )
-      .join("")
-      .slice(0, 20) || "dev";
+  const letters = user.normalize("NFKD").toLowerCase();
+  const stem = letters.replace(/[^a-z0-9]/g, "").slice(0, 20) || "dev";
   const tail = Array.from({ length: 4 }, () => KEY_ALPHABET[randomInt(KEY_ALPHABET.length)]).join("");
   return {
     version: 1,

@@ -1,5 +1,5 @@
 import { codeOf } from "../base/errors.ts";
-import { within } from "../base/waiting.ts";
+import { resultWithin } from "../base/waiting.ts";
 import { sandboxCalls } from "../sandbox/calls.ts";
 import { NOT_FOUND } from "../sandbox/record.ts";
 import type { LocalSandbox } from "./api.ts";
@@ -32,9 +32,7 @@ export async function reviewLocalSandboxes(stateDir: string, { agent }: Session,
     return mine ? [{ name, routingKey, status, routes }] : [];
   }
 
-  const reviews = servedSandboxes(stateDir).map((each) =>
-    within(ANSWER_MS, review(each), () => new Error("No answer")).catch(() => []),
-  );
+  const reviews = servedSandboxes(stateDir).map(async (each) => (await resultWithin(ANSWER_MS, review(each))) ?? []);
   return (await Promise.all(reviews)).flat().sort((a, b) => a.name.localeCompare(b.name));
 }
 

@@ -1,6 +1,7 @@
 import { lookup } from "node:dns/promises";
 import { connect, type Socket } from "node:net";
 import { codeOf, messageOf, UserError } from "../base/errors.ts";
+import { hostAndPort } from "../base/host-and-port.ts";
 import { nearest } from "../base/suggest.ts";
 import { inRange } from "../host/range.ts";
 import type { LocalAddress, RouteAddress } from "./api.ts";
@@ -9,8 +10,7 @@ const DIAL_MS = 5000;
 const PROBE_MS = 500;
 
 export function formatAddress({ host, port, remote }: RouteAddress): string {
-  if (remote === "pod") return `pod/${host}:${port}`;
-  return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
+  return remote === "pod" ? `pod/${host}:${port}` : hostAndPort(host, port);
 }
 
 /** Connects to the developer's own server. A failure names the address. */

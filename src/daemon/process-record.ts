@@ -13,7 +13,7 @@ const ProcessRecord = v.object({
   pidNamespace: v.optional(v.string()),
   hasHelper: v.boolean(),
 });
-export type ProcessRecord = v.InferOutput<typeof ProcessRecord>;
+type ProcessRecord = v.InferOutput<typeof ProcessRecord>;
 
 const pathIn = (stateDir: string): string => join(stateDir, "daemon.json");
 

@@ -1,10 +1,10 @@
 import { rmSync } from "node:fs";
 import { codeOf, UserError } from "../base/errors.ts";
-import { pause } from "../base/waiting.ts";
-import { hasSocketFolder, socketPath } from "../files/state-folder.ts";
+import { eventually } from "../base/waiting.ts";
+import { socketPath } from "../files/state-folder.ts";
 import { isHelperRunning } from "../host/helper-socket.ts";
 import type { Left } from "./api.ts";
-import { type DaemonClient, dialDaemon, FROZEN, frozen, openSocket } from "./client.ts";
+import { type DaemonClient, dialDaemon, FROZEN, frozen, openSocketIn } from "./client.ts";
 import { isRunning, readProcessRecord, removeProcessRecord } from "./process-record.ts";
 
 const EXIT_MS = 3000;
@@ -39,8 +39,8 @@ export async function stopDaemon(
     else if (codeOf(error) === FROZEN) left = await kill(stateDir, pid);
     else throw error;
   }
-  if (pid && !(await comesTrue(() => !isRunning(pid), EXIT_MS))) signal(pid, "SIGKILL");
-  if (record?.hasHelper && !(await comesTrue(async () => !(await isHelperRunning()), HELPER_EXIT_MS))) {
+  if (pid && !(await eventually(() => !isRunning(pid), EXIT_MS))) signal(pid, "SIGKILL");
+  if (record?.hasHelper && !(await eventually(async () => !(await isHelperRunning()), HELPER_EXIT_MS))) {
     left.warnings.push("The root helper is still running, so cluster names may remain in the hosts file.");
   }
   return left;
@@ -49,7 +49,7 @@ export async function stopDaemon(
 /** Only then is the recorded process the daemon, and not one that took a dead daemon's id. */
 async function holdsSocket(stateDir: string): Promise<boolean> {
   try {
-    const socket = hasSocketFolder(stateDir) ? await openSocket(socketPath(stateDir)) : undefined;
+    const socket = await openSocketIn(stateDir);
     socket?.destroy();
     return socket !== undefined;
   } catch (error) {
@@ -61,7 +61,7 @@ async function holdsSocket(stateDir: string): Promise<boolean> {
 async function kill(stateDir: string, pid: number | undefined): Promise<Left> {
   if (!pid) throw new UserError("The daemon does not answer.", { hint: "End the program that it runs in." });
   signal(pid, "SIGKILL");
-  await comesTrue(() => !isRunning(pid), EXIT_MS);
+  await eventually(() => !isRunning(pid), EXIT_MS);
   removeProcessRecord(stateDir);
   if (process.platform !== "win32") rmSync(socketPath(stateDir), { force: true });
   return { left: [], warnings: [KILLED] };
@@ -92,11 +92,4 @@ function signal(pid: number, name: NodeJS.Signals): void {
   } catch (error) {
     if (codeOf(error) !== "ESRCH") throw error;
   }
-}
-
-async function comesTrue(condition: () => boolean | Promise<boolean>, ms: number): Promise<boolean> {
-  for (const deadline = performance.now() + ms; performance.now() < deadline; await pause(10)) {
-    if (await condition()) return true;
-  }
-  return false;
 }

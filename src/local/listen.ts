@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { type AddressInfo, createServer, isIPv6, type Socket } from "node:net";
 import { codeOf, messageOf, UserError } from "../base/errors.ts";
+import { hostAndPort } from "../base/host-and-port.ts";
 import { portHolder, type Transport } from "./port-holder.ts";
 
 export interface Bound {
@@ -15,10 +16,6 @@ const BACKLOG = 4096;
 /** What binding `::1` gives on a machine without IPv6. */
 const NO_SUCH_ADDRESS = ["EADDRNOTAVAIL", "EAFNOSUPPORT", "EPROTONOSUPPORT"];
 const FREE_PORT_TRIES = 5;
-
-export function hostAndPort(host: string, port: number): string {
-  return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
-}
 
 /** `accept` gets paused sockets that allow half-close. Closing leaves them open. */
 export function tcpBinder(accept: (socket: Socket) => void): Bind {

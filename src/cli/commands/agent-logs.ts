@@ -1,4 +1,3 @@
-import { once } from "node:events";
 import { createInterface } from "node:readline";
 import { UserError, usageError } from "../../base/errors.ts";
 import { AGENT_CONTAINER } from "../../install/deployment.ts";
@@ -8,6 +7,7 @@ import { accessTo, pathOf, withQuery } from "../../kube/paths.ts";
 import { chooseCluster, type KubeSession, withKube } from "../connection/kube-session.ts";
 import type { GlobalOptions } from "../options.ts";
 import { plain, plainJson } from "../output/plain-text.ts";
+import { writeOut } from "../output/print.ts";
 import { note } from "../output/terminal.ts";
 
 interface Options extends GlobalOptions {
@@ -41,12 +41,7 @@ async function printLog({ follow, tail, output }: Options, { client, agentQuery 
   const access = { ...accessTo("get", PODS, namespace, pod), resource: "pods/log" };
   const input = await client.stream(withQuery(`${pathOf(PODS, namespace, pod)}/log`, query), undefined, access);
   for await (const line of createInterface({ input })) {
-    if (process.stdout.write(`${LINE[output](line)}\n`)) continue;
-    const readerGone = await once(process.stdout, "drain").then(
-      () => false,
-      () => true,
-    );
-    if (readerGone) return;
+    if (!(await writeOut(`${LINE[output](line)}\n`))) return;
   }
   if (follow) note(`The log of ${pod} has ended. Run this again to follow the agent that runs now.`);
 }

@@ -6,7 +6,7 @@ import { chooseCluster, type KubeSession, withKube } from "../connection/kube-se
 import { scopeText } from "../install/agent-shape.ts";
 import { relayStateOf } from "../install/agent-visit.ts";
 import { EXIT, type GlobalOptions } from "../options.ts";
-import { table } from "../output/plain-text.ts";
+import { factLines } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
 import { note } from "../output/terminal.ts";
 
@@ -52,5 +52,5 @@ function render(status: Examined & { context: string }, paint: Paint): string[] 
   ];
   const verdict = ready ? paint.green("ready") : paint.red("not ready");
   const headline = `The agent in the namespace "${namespace}" of "${context}" is ${verdict}.`;
-  return [headline, ...table(facts).map((line) => `  ${line}`)];
+  return [headline, ...factLines(facts)];
 }

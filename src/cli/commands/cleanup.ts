@@ -7,7 +7,7 @@ import { meantChoice } from "../connection/connection-kube.ts";
 import { withKube } from "../connection/kube-session.ts";
 import { EXIT, type GlobalOptions } from "../options.ts";
 import { type Paint, print } from "../output/print.ts";
-import { isInteractive, note, step } from "../output/terminal.ts";
+import { isInteractive, noteFailure, step } from "../output/terminal.ts";
 import { dropRoot } from "../root/privileges.ts";
 import { cleanHost } from "../root/start-helper.ts";
 
@@ -49,7 +49,7 @@ export async function run(options: Options): Promise<void> {
     ...(wasClean ? ["Nothing was left on this machine."] : cleaned.removed.map((what) => `Removed ${what}.`)),
     ...inCluster(cleaned, paint),
   ]);
-  for (const { message, hint } of result.failures) note(`Error: ${message}${hint ? `\n${hint}` : ""}`);
+  for (const failure of result.failures) noteFailure(failure);
   if (result.failures.length > 0) process.exitCode = EXIT.failed;
 }
 

@@ -4,9 +4,10 @@ import { loadProfiles, resolveProfile } from "../../config/resolve.ts";
 import { scopeText } from "../install/agent-shape.ts";
 import { type Sighted, survey } from "../install/cluster-survey.ts";
 import type { GlobalOptions } from "../options.ts";
-import { table } from "../output/plain-text.ts";
+import { headedTable } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
 import { step } from "../output/terminal.ts";
+import { remarkLine } from "../output/wording.ts";
 
 type Row = Sighted & { profile: string; type: Profile["type"] };
 
@@ -35,10 +36,10 @@ function render({ clusters }: { clusters: Row[] }, paint: Paint): string[] {
     agent?.version ?? "-",
     agent ? scopeText(agent.serves) : "-",
   ]);
-  const heading = ["PROFILE", "TYPE", "CLUSTER", "AGENT", "VERSION", "SERVES"].map((cell) => paint.dim(cell));
+  const heading = ["PROFILE", "TYPE", "CLUSTER", "AGENT", "VERSION", "SERVES"];
   const problems = clusters.flatMap(({ profile, cluster, problem }) => {
     const where = cluster && cluster !== profile ? `${profile}, ${cluster}` : profile;
-    return problem ? [`${paint.yellow("!")} ${where}: ${problem}`] : [];
+    return problem ? [remarkLine(`${where}: ${problem}`, paint)] : [];
   });
-  return [...table([heading, ...rows]), ...(problems.length > 0 ? ["", ...problems] : [])];
+  return [...headedTable(heading, rows, paint), ...(problems.length > 0 ? ["", ...problems] : [])];
 }

@@ -11,10 +11,10 @@ import { type MatchFlags, parseMatching } from "../intercept/match-flags.ts";
 import type { CallerFlags, Settled } from "../intercept/old-connections.ts";
 import { parseTargets, type RemoteFlags, withCleanup } from "../intercept/remote-address.ts";
 import { interruption, unlessAborted } from "../interruption.ts";
-import { table } from "../output/plain-text.ts";
+import { factLines } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
 import { step, warn } from "../output/terminal.ts";
-import { curlToTry, extrasOf, portOf } from "../output/wording.ts";
+import { curlToTry, extrasOf, portOf, stateSuffix } from "../output/wording.ts";
 import { dropRootKeepingHelper } from "../root/privileges.ts";
 
 interface Options extends ConnectOptions, MatchFlags, CallerFlags, RemoteFlags {
@@ -102,11 +102,7 @@ function render({ key, intercepts, callers }: Shown, paint: Paint): string[] {
   ];
   const headlines = intercepts.map((intercept) => {
     const { state, to } = intercept;
-    return `${paint.green("Intercepting")} ${paint.bold(portOf(intercept))} → ${to}${state === "active" ? "" : ` (${state})`}`;
+    return `${paint.green("Intercepting")} ${paint.bold(portOf(intercept))} → ${to}${stateSuffix(state)}`;
   });
-  return [
-    ...callers.restarted.map((name) => `Restarted ${name}.`),
-    ...headlines,
-    ...table(facts).map((line) => `  ${line}`),
-  ];
+  return [...callers.restarted.map((name) => `Restarted ${name}.`), ...headlines, ...factLines(facts)];
 }

@@ -2,9 +2,8 @@ import type { DiversionReport, RouteReport } from "../../tunnel/messages.ts";
 import type { TapReport } from "../../tunnel/taps.ts";
 import { attach } from "../connection/attach.ts";
 import type { GlobalOptions } from "../options.ts";
-import { table } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
-import { extrasOf, paintState, portOf } from "../output/wording.ts";
+import { extrasOf, paintState, portOf, remarkLine, routesTable } from "../output/wording.ts";
 import { tapsTable, tapsWithin } from "../traffic/tap-text.ts";
 
 interface Listing {
@@ -35,14 +34,13 @@ function render({ routes, diversions, taps }: Listing, paint: Paint): string[] {
     `${route.matched} of ${route.seen}`,
     extrasOf(route.rule),
   ]);
-  const also = rows.some((row) => row.at(-1)) ? "ALSO TAKES" : "";
-  const heading = ["SERVICE", "OWNER", "KEY", "TO", "STATE", "REQUESTS", also].map((cell) => paint.dim(cell));
+  const heading = ["SERVICE", "OWNER", "KEY", "TO", "STATE", "REQUESTS"];
   const nameOf = ({ service, namespace }: DiversionReport): string => `${service}.${namespace}`;
   const enabled = diversions.filter((diversion) => diversion.enabled).map(nameOf);
   return [
-    ...(rows.length > 0 ? table([heading, ...rows]) : ["Nobody intercepts anything."]),
+    ...(rows.length > 0 ? routesTable(heading, rows, paint) : ["Nobody intercepts anything."]),
     ...(taps.length > 0 ? ["", ...tapsTable(taps, paint, { owners: true })] : []),
     ...(enabled.length > 0 ? ["", `Kept on the agent: ${enabled.join(", ")}`] : []),
-    ...diversions.flatMap((each) => (each.reason ? [`${paint.yellow("!")} ${nameOf(each)}: ${each.reason}`] : [])),
+    ...diversions.flatMap((each) => (each.reason ? [remarkLine(`${nameOf(each)}: ${each.reason}`, paint)] : [])),
   ];
 }

@@ -1,7 +1,7 @@
 import { outputsOf, paramsOf } from "../../sandbox/plugin.ts";
 import { listPlugins, type Plugin } from "../../sandbox/plugin-store.ts";
 import type { GlobalOptions } from "../options.ts";
-import { table } from "../output/plain-text.ts";
+import { headedTable } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
 import { withPlugins } from "../sandbox/plugin-cluster.ts";
 
@@ -11,13 +11,11 @@ export async function run(options: GlobalOptions): Promise<void> {
 
 function render(plugins: Plugin[], paint: Paint): string[] {
   if (plugins.length === 0) return ["There are no plugins in this namespace."];
-  return table([
-    ["NAME", "IMAGE", "PARAMS", "OUTPUTS"].map((text) => paint.dim(text)),
-    ...plugins.map(({ name, spec }) => [
-      name,
-      spec.runner.image,
-      paramsOf(spec).join(", "),
-      outputsOf(spec).join(", "),
-    ]),
+  const rows = plugins.map(({ name, spec }) => [
+    name,
+    spec.runner.image,
+    paramsOf(spec).join(", "),
+    outputsOf(spec).join(", "),
   ]);
+  return headedTable(["NAME", "IMAGE", "PARAMS", "OUTPUTS"], rows, paint);
 }

@@ -1,7 +1,7 @@
 import { usageError } from "../../base/errors.ts";
 import { print } from "../output/print.ts";
+import { portOf } from "../output/wording.ts";
 import { parseLinkId, parseSubject, type SubjectOptions } from "../preview/preview-order.ts";
-import { entryOf } from "../preview/preview-text.ts";
 import { withSandboxes } from "../sandbox/sandbox-reach.ts";
 
 export async function run(options: SubjectOptions & { link?: string }): Promise<void> {
@@ -12,7 +12,7 @@ export async function run(options: SubjectOptions & { link?: string }): Promise<
   const which = subject ? { subject } : { id: parseLinkId(options.link ?? "") };
   const { links } = await withSandboxes(options, ({ previews }) => previews("revoke", which));
   await print(options, links, (revoked) => {
-    if (revoked.length > 0) return revoked.map((link) => `Revoked the link ${link.id} to ${entryOf(link)}.`);
+    if (revoked.length > 0) return revoked.map((link) => `Revoked the link ${link.id} to ${portOf(link)}.`);
     return [subject ? `${subject.name} has no link to revoke.` : "That link has ended already."];
   });
 }

@@ -1,5 +1,5 @@
 import { UserError, usageError } from "../../base/errors.ts";
-import { hostAndPort } from "../../local/listen.ts";
+import { hostAndPort } from "../../base/host-and-port.ts";
 import { addsKey, MAX_MAPPINGS, type Mapping, parseMapping } from "../../proxy/mapping.ts";
 import { parseKey } from "../../routing/parse.ts";
 import { type Attached, explainOlderDaemon } from "../connection/attach.ts";

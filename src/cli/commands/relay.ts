@@ -1,5 +1,7 @@
 import { once } from "node:events";
 import { usageError } from "../../base/errors.ts";
+import { hostAndPort } from "../../base/host-and-port.ts";
+import { quoted } from "../../base/quoted.ts";
 import { absolutePath } from "../../files/user-paths.ts";
 import { parsePreviewUrl } from "../../gate/preview-address.ts";
 import { startRelay } from "../../relay/relay.ts";
@@ -42,8 +44,7 @@ export async function run(options: Options): Promise<void> {
   process.removeAllListeners("uncaughtException");
   process.on("uncaughtException", (error) => log(`Unexpected error: ${error.stack ?? error}`));
 
-  const shown = host?.includes(":") ? `[${host}]` : (host ?? "0.0.0.0");
-  const url = `${tls ? "wss" : "ws"}://${shown}:${relay.port}${pathPrefix ?? ""}`;
+  const url = `${tls ? "wss" : "ws"}://${hostAndPort(host ?? "0.0.0.0", relay.port)}${pathPrefix ?? ""}`;
   await print(options, { url, port: relay.port, tokens }, (result) => [
     `The relay listens at ${result.url}, with ${counted(keyring.records.length, "token")} from ${result.tokens}.`,
   ]);
@@ -57,5 +58,5 @@ function parseListen(typed: string): { host: string | undefined; port: number } 
   const [, bracketed, plain, port] = /^(?:(?:\[([\da-f:.]+)\]|([\w.-]*)):)?(\d{1,5})$/i.exec(typed) ?? [];
   if (port !== undefined && Number(port) <= 65535)
     return { host: bracketed ?? (plain || undefined), port: Number(port) };
-  throw usageError(`${JSON.stringify(typed)} is no address to listen on.`, "Write it as host:port, or as :port.");
+  throw usageError(`${quoted(typed)} is no address to listen on.`, "Write it as host:port, or as :port.");
 }

@@ -1,7 +1,7 @@
 import { isExpired, type TokenRecord } from "../../tokens/token-list.ts";
 import type { Scope } from "../../tunnel/grant.ts";
 import { type StoreOptions, withTokenStore } from "../install/token-store.ts";
-import { table } from "../output/plain-text.ts";
+import { headedTable } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
 
 interface Listing {
@@ -28,5 +28,5 @@ function render({ place, tokens }: Listing, paint: Paint): string[] {
     names(namespaces),
     expiresAt === null ? "never" : `${time(expiresAt)}${expired ? paint.red(" (expired)") : ""}`,
   ]);
-  return table([["NAME", "ROLE", "CLUSTERS", "NAMESPACES", "EXPIRES"].map((cell) => paint.dim(cell)), ...rows]);
+  return headedTable(["NAME", "ROLE", "CLUSTERS", "NAMESPACES", "EXPIRES"], rows, paint);
 }

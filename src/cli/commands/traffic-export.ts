@@ -2,7 +2,7 @@ import { resolve } from "node:path";
 import { HarExport, writePrivately } from "../../traffic/har/export.ts";
 import { interruption } from "../interruption.ts";
 import { counted, plainJson } from "../output/plain-text.ts";
-import { print } from "../output/print.ts";
+import { print, writeOut } from "../output/print.ts";
 import { step, warn } from "../output/terminal.ts";
 import { chosenRecording, type RecordingOptions } from "../traffic/recording-choice.ts";
 import { reasonLines } from "../traffic/replay-text.ts";
@@ -15,7 +15,8 @@ export async function run(options: Options): Promise<void> {
   const har = new HarExport(chosenRecording(options));
   const text = har.text(plainJson, interruption());
   const file = options.har === "-" ? undefined : resolve(options.har);
-  await (file ? step(`Writing ${file}`, () => writePrivately(file, text)) : writeOut(text));
+  if (file) await step(`Writing ${file}`, () => writePrivately(file, text));
+  else for await (const piece of text) if (!(await writeOut(piece))) break;
 
   const [skipped, incomplete] = [har.skipped.list(), har.incomplete.list()];
   for (const line of [...reasonLines("Skipped", skipped), ...reasonLines("In", incomplete)]) warn(line);
@@ -23,11 +24,4 @@ export async function run(options: Options): Promise<void> {
   await print(options, { file, exported: har.exported, skipped, incomplete }, (result) => [
     `Wrote ${counted(result.exported, "request")} to ${result.file}.`,
   ]);
-}
-
-/** Stops when the reader has gone. */
-async function writeOut(text: AsyncIterable<string>): Promise<void> {
-  for await (const piece of text) {
-    if (await new Promise((done) => process.stdout.write(piece, done))) return;
-  }
 }

@@ -25,7 +25,7 @@ async function printOne(folder: string, id: string, options: Options): Promise<v
   const entry = loadRecording(folder).entries.find((each) => each.id === id);
   if (!entry) {
     throw new UserError(`The recording in ${folder} has no request with the id ${quoted(id)}.`, {
-      hint: 'List the ids with "devtunnel traffic inspect | cat".',
+      hint: "`devtunnel traffic inspect | cat` lists the ids.",
     });
   }
   const sides = await Promise.all([messageLines(folder, entry, "request"), messageLines(folder, entry, "response")]);

@@ -8,7 +8,7 @@ import { defaultFolder, rememberFolder } from "../../traffic/recording/location.
 import { parseService } from "../arguments.ts";
 import { type MatchFlags, parseMatching } from "../intercept/match-flags.ts";
 import { counted, plain, plainJson } from "../output/plain-text.ts";
-import { NO_PAINT } from "../output/print.ts";
+import { NO_PAINT, writeOut } from "../output/print.ts";
 import { note, warn } from "../output/terminal.ts";
 import { startLines } from "../traffic/tap-text.ts";
 import { holdTap, placeTap, type TapFlags, type Visit, visit } from "../traffic/tap-visit.ts";
@@ -85,20 +85,11 @@ async function list({ output }: Options, entries: Entry[]): Promise<void> {
   const yaml = output === "yaml" ? (await import("../output/yaml-text.ts")).yamlText : undefined;
   const render = (entry: Entry): string =>
     yaml ? yaml([entry]) : `${output === "json" ? plainJson(entry) : plain(lineOf(entry))}\n`;
-  await new Promise((written) => process.stdout.write(entries.map(render).join(""), written));
+  await writeOut(entries.map(render).join(""));
 }
 
-function lineOf({
-  startedAt,
-  method,
-  url,
-  status,
-  grpcStatus,
-  durationMs,
-  answeredBy,
-  request,
-  response,
-}: Entry): string {
+function lineOf(entry: Entry): string {
+  const { startedAt, method, url, status, grpcStatus, durationMs, answeredBy, request, response } = entry;
   const time = new Date(startedAt).toTimeString().slice(0, 8);
   const outcome = grpcStatus === undefined ? String(status ?? "no answer") : `gRPC ${grpcStatus}`;
   const cut = [request.cut, response?.cut].find((why) => why && why !== "omitted");

@@ -1,4 +1,4 @@
-import { within } from "../../base/waiting.ts";
+import { resultWithin } from "../../base/waiting.ts";
 import type { ProfileFlags } from "../../config/resolve.ts";
 import { dialDaemon } from "../../daemon/client.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
@@ -28,8 +28,8 @@ const SOURCES = {
 export type NameKind = keyof typeof SOURCES;
 
 /** A broken file or a daemon that does not answer gives none: the command itself will say what is wrong. */
-export function liveNames(kind: NameKind, flags: ProfileFlags, typed: string): Promise<string[]> {
-  return within(LOOKUP_MS, SOURCES[kind](flags, typed), () => new Error()).catch(() => []);
+export async function liveNames(kind: NameKind, flags: ProfileFlags, typed: string): Promise<string[]> {
+  return (await resultWithin(LOOKUP_MS, SOURCES[kind](flags, typed))) ?? [];
 }
 
 async function contexts(flags: ProfileFlags): Promise<string[]> {

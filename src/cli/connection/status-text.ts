@@ -1,9 +1,9 @@
 import { VERSION } from "../../base/package.ts";
 import type { Intercept, LocalSandbox, Status } from "../../daemon/api.ts";
 import { isMesh } from "../../tunnel/messages.ts";
-import { counted, table } from "../output/plain-text.ts";
+import { counted, factLines, headedTable, table } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
-import { extrasOf, keyUse, namesOf, paintState, portOf, proxyUse } from "../output/wording.ts";
+import { extrasOf, keyUse, namesOf, paintState, portOf, proxyUse, remarkLine, routesTable } from "../output/wording.ts";
 import { tapRemarks, tapsTable } from "../traffic/tap-text.ts";
 
 const MOST_SKIPPED = 10;
@@ -31,8 +31,7 @@ export function statusText(status: Status, paint: Paint): string[] {
     `${intercept.matched} of ${intercept.seen}`,
     extrasOf(intercept.rule),
   ]);
-  const also = rows.some((row) => row.at(-1)) ? "ALSO TAKES" : "";
-  const heading = ["SERVICE", "TO", "KEY", "STATE", "REQUESTS", also].map((cell) => paint.dim(cell));
+  const heading = ["SERVICE", "TO", "KEY", "STATE", "REQUESTS"];
   const { version } = status.daemon;
   const outdated =
     version === VERSION ? undefined : `The daemon is version ${version}. Connect anew to run ${VERSION}.`;
@@ -46,11 +45,11 @@ export function statusText(status: Status, paint: Paint): string[] {
     ...status.sandboxes.flatMap(remarksOnSandbox),
   ];
   const sections = [
-    [verdict, ...table(facts).map((line) => `  ${line}`)],
-    rows.length > 0 ? table([heading, ...rows]) : ["No intercepts."],
+    [verdict, ...factLines(facts)],
+    rows.length > 0 ? routesTable(heading, rows, paint) : ["No intercepts."],
     tapsTable(status.taps, paint),
     sandboxesText(status.sandboxes, paint),
-    remarks.flatMap((remark) => (remark ? [`${paint.yellow("!")} ${remark}`] : [])),
+    remarks.flatMap((remark) => (remark ? [remarkLine(remark, paint)] : [])),
     skippedText(status),
   ];
   return sections.flatMap((lines, index) => (index > 0 && lines.length > 0 ? ["", ...lines] : lines));
@@ -72,8 +71,8 @@ function sandboxesText(sandboxes: LocalSandbox[], paint: Paint): string[] {
       `${route.matched}`,
     ]),
   );
-  const heading = ["SANDBOX", "SERVICE", "TO", "KEY", "STATE", "REQUESTS"].map((cell) => paint.dim(cell));
-  return rows.length > 0 ? table([heading, ...rows]) : [];
+  const heading = ["SANDBOX", "SERVICE", "TO", "KEY", "STATE", "REQUESTS"];
+  return rows.length > 0 ? headedTable(heading, rows, paint) : [];
 }
 
 function remarksOnSandbox({ name, status, addresses }: LocalSandbox): string[] {

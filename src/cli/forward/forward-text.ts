@@ -1,18 +1,19 @@
+import { hostAndPort } from "../../base/host-and-port.ts";
 import type { DetachedForward } from "../../daemon/forwards/api.ts";
 import type { Found } from "../../daemon/forwards/client.ts";
 import type { ForwardReport } from "../../forward/report.ts";
-import { table } from "../output/plain-text.ts";
+import { headedTable } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
-import { paintState } from "../output/wording.ts";
+import { paintState, remarkLine } from "../output/wording.ts";
 
 /** kubectl's lines, to the letter: scripts read the port from them. */
 export function forwardingLines({ ports }: ForwardReport): string[] {
-  return ports.map(({ address, local, remote }) => `Forwarding from ${bracketed(address)}:${local} -> ${remote}`);
+  return ports.map(({ address, local, remote }) => `Forwarding from ${hostAndPort(address, local)} -> ${remote}`);
 }
 
 /** A section for `status`, or nothing. */
 export function forwardsText({ forwards, frozen }: Found, paint: Paint): string[] {
-  const heading = ["FORWARD", "NAMESPACE", "CONTEXT", "PORTS", "POD", "STATE"].map((cell) => paint.dim(cell));
+  const heading = ["FORWARD", "NAMESPACE", "CONTEXT", "PORTS", "POD", "STATE"];
   const rows = forwards.map((forward) => {
     const { target, namespace, context, pod = "", state } = forward;
     return [target, namespace, context, portsOf(forward), pod, paintState(state, paint)];
@@ -22,8 +23,8 @@ export function forwardsText({ forwards, frozen }: Found, paint: Paint): string[
     ...frozen.map((pid) => `The forward in process ${pid} does not answer. \`devtunnel forward --stop\` ends it.`),
   ];
   return [
-    ...(rows.length > 0 ? table([heading, ...rows]) : []),
-    ...remarks.map((text) => `${paint.yellow("!")} ${text}`),
+    ...(rows.length > 0 ? headedTable(heading, rows, paint) : []),
+    ...remarks.map((text) => remarkLine(text, paint)),
   ];
 }
 
@@ -32,11 +33,8 @@ export function stoppedLines(forwards: DetachedForward[]): string[] {
 }
 
 export function portsOf({ ports }: ForwardReport): string {
-  const hostOf = (address: string): string =>
-    ["127.0.0.1", "::1"].includes(address) ? "localhost" : bracketed(address);
-  return [...new Set(ports.map(({ address, local, remote }) => `${hostOf(address)}:${local} → ${remote}`))].join(", ");
-}
-
-function bracketed(address: string): string {
-  return address.includes(":") ? `[${address}]` : address;
+  const hostOf = (address: string): string => (["127.0.0.1", "::1"].includes(address) ? "localhost" : address);
+  return [
+    ...new Set(ports.map(({ address, local, remote }) => `${hostAndPort(hostOf(address), local)} → ${remote}`)),
+  ].join(", ");
 }

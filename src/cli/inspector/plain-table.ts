@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { setTimeout as delay } from "node:timers/promises";
+import { pause } from "../../base/waiting.ts";
 import { type Entry, INDEX_FILE } from "../../traffic/recording/format.ts";
 import { isUnreadable, parseEntry } from "../../traffic/recording/reader/entries.ts";
 import type { Filter } from "../../traffic/recording/reader/filter.ts";
@@ -7,7 +7,7 @@ import { LineFile } from "../../traffic/recording/reader/line-file.ts";
 import { describeUnreadable, gapWarnings, loadRecording } from "../../traffic/recording/reader/recording.ts";
 import type { GlobalOptions } from "../options.ts";
 import { plainJson } from "../output/plain-text.ts";
-import { print } from "../output/print.ts";
+import { print, writeOut } from "../output/print.ts";
 import { warn } from "../output/terminal.ts";
 import { POLL_MS } from "./browse.ts";
 import { visible, widthOf } from "./cells.ts";
@@ -52,8 +52,8 @@ export async function followRequests(
         else if (filter(row)) entries.push(row);
       }
       const text = write(entries);
-      if (text && (await new Promise((done) => process.stdout.write(text, done)))) return;
-      await delay(POLL_MS, undefined, { signal }).catch(() => {});
+      if (text && !(await writeOut(text))) return;
+      await pause(POLL_MS, signal);
     }
     for (const warning of gapWarnings(folder)) warn(warning);
   } finally {

@@ -1,5 +1,6 @@
 import { isIP } from "node:net";
 import { usageError } from "../../base/errors.ts";
+import { quoted } from "../../base/quoted.ts";
 import type { Exposure } from "../../gate/pod-settings.ts";
 import { parsePreviewUrl } from "../../gate/preview-address.ts";
 
@@ -53,10 +54,10 @@ export function parseExposure(
   const pathPrefix = parsePathPrefix(flags.pathPrefix);
   if (kind === "ingress" && host === undefined) throw usageError("--expose ingress needs --host or --domain.");
   if (host !== undefined && !(isIP(host) ? kind === "nodePort" : DNS_NAME.test(host))) {
-    throw usageError(`${JSON.stringify(host)} is not a host name.`, "Write it as tunnel.example.com.");
+    throw usageError(`${quoted(host)} is not a host name.`, "Write it as tunnel.example.com.");
   }
   for (const name of [tlsSecret, ingressClass]) {
-    if (name !== undefined && !DNS_NAME.test(name)) throw usageError(`${JSON.stringify(name)} cannot name an object.`);
+    if (name !== undefined && !DNS_NAME.test(name)) throw usageError(`${quoted(name)} cannot name an object.`);
   }
   if (kind === "secureRoute" && tlsSecret && pathPrefix) {
     throw usageError(
@@ -73,7 +74,7 @@ export function parseExposure(
 export function parsePathPrefix(typed = ""): string | undefined {
   const segments = typed.split("/").filter(Boolean);
   if (!segments.every((segment) => /^[\w~-][\w.~-]*$/.test(segment))) {
-    throw usageError(`${JSON.stringify(typed)} is not a plain path.`, "Write it as --path-prefix /devtunnel.");
+    throw usageError(`${quoted(typed)} is not a plain path.`, "Write it as --path-prefix /devtunnel.");
   }
   return segments.length > 0 ? `/${segments.join("/")}` : undefined;
 }
@@ -81,11 +82,11 @@ export function parsePathPrefix(typed = ""): string | undefined {
 function parseNodePort(typed: string | undefined): number | undefined {
   if (typed === undefined) return undefined;
   if (/^[1-9]\d*$/.test(typed) && Number(typed) <= 65535) return Number(typed);
-  throw usageError(`${JSON.stringify(typed)} is not a port.`, "Most clusters take node ports from 30000 to 32767.");
+  throw usageError(`${quoted(typed)} is not a port.`, "Most clusters take node ports from 30000 to 32767.");
 }
 
 function parseAnnotation(typed: string): [string, string] {
   const { key, value = "" } = ANNOTATION.exec(typed)?.groups ?? {};
   if (key) return [key, value];
-  throw usageError(`${JSON.stringify(typed)} is not an annotation.`, "Write it as --annotation example.com/key=value.");
+  throw usageError(`${quoted(typed)} is not an annotation.`, "Write it as --annotation example.com/key=value.");
 }

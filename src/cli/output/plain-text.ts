@@ -1,4 +1,5 @@
 import { stripVTControlCharacters } from "node:util";
+import type { Paint } from "./print.ts";
 
 /** Control characters, and those that reorder or break a line. */
 const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;
@@ -39,4 +40,13 @@ export function table(rows: string[][]): string[] {
   const widths = (rows[0] ?? []).map((_, column) => rows.reduce((most, row) => Math.max(most, width(row[column])), 0));
   const padded = (cell: string, column: number): string => cell + " ".repeat((widths[column] ?? 0) - width(cell));
   return rows.map((row) => row.map(padded).join("  ").trimEnd());
+}
+
+export function headedTable(heading: string[], rows: string[][], paint: Paint): string[] {
+  return table([heading.map((cell) => paint.dim(cell)), ...rows]);
+}
+
+/** Labels and their values, to stand below a headline. */
+export function factLines(facts: string[][]): string[] {
+  return table(facts).map((line) => `  ${line}`);
 }

@@ -25,3 +25,8 @@ export async function print<T>(
     );
   }
 }
+
+/** For output without an end. Resolves once `text` is written, or to false if the reader has gone. */
+export function writeOut(text: string): Promise<boolean> {
+  return new Promise((done) => process.stdout.write(text, (error) => done(!error)));
+}

@@ -32,6 +32,10 @@ export function warn(text: string): void {
   note(`Warning: ${plain(text)}`);
 }
 
+export function noteFailure({ message, hint }: { message: string; hint?: string | undefined }): void {
+  note(`Error: ${message}${hint ? `\n${hint}` : ""}`);
+}
+
 /** Shows a spinner while `work` runs, which may say what it has come to. With -v the steps are lines instead. */
 export async function step<T>(text: string, work: (progress: (text: string) => void) => Promise<T>): Promise<T> {
   // A terminal that reports no width would have ora erase lines without end.

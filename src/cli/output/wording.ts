@@ -1,7 +1,7 @@
 import type { Intercept, Intercepted, Left, Summary } from "../../daemon/api.ts";
 import { describeMatcher } from "../../routing/describe.ts";
 import type { Rule } from "../../routing/rule.ts";
-import { counted, shellWord } from "./plain-text.ts";
+import { counted, headedTable, shellWord } from "./plain-text.ts";
 import type { Paint } from "./print.ts";
 
 // Phrases that several commands print.
@@ -19,6 +19,21 @@ export function extrasOf({ matchers, match, all }: Rule): string {
 export function paintState(state: string, paint: Paint): string {
   if (state === "active") return paint.green(state);
   return state === "failed" ? paint.red(state) : paint.yellow(state);
+}
+
+/** Follows a route in a headline, and is empty if all is well. */
+export function stateSuffix(state: string): string {
+  return state === "active" ? "" : ` (${state})`;
+}
+
+export function remarkLine(text: string, paint: Paint): string {
+  return `${paint.yellow("!")} ${text}`;
+}
+
+/** The last cell of each row is `extrasOf` its rule, and has a heading only where there are any. No rows, no lines. */
+export function routesTable(heading: string[], rows: string[][], paint: Paint): string[] {
+  const also = rows.some((row) => row.at(-1)) ? "ALSO TAKES" : "";
+  return rows.length > 0 ? headedTable([...heading, also], rows, paint) : [];
 }
 
 export function namesOf({ hosts }: Summary): string {

@@ -1,7 +1,7 @@
 import { namingKey } from "../../gate/preview-address.ts";
 import type { LinkReport } from "../../preview/calls.ts";
 import type { RouteGroupReport, SandboxReport } from "../../sandbox/calls.ts";
-import { entryOf } from "./preview-text.ts";
+import { portOf } from "../output/wording.ts";
 
 // Comments for a pull request. Whatever a spec says stays text in them.
 
@@ -17,7 +17,7 @@ export function linksComment(links: LinkReport[]): string[] {
   return [
     name === undefined ? "### Preview" : `### Preview of ${code(name)}`,
     "",
-    ...linkRows(links.map((link) => ({ name: link.endpoint ?? link.service, target: entryOf(link), link }))),
+    ...linkRows(links.map((link) => ({ name: link.endpoint ?? link.service, target: portOf(link), link }))),
     "",
     WARNING,
   ];

@@ -1,6 +1,7 @@
 import type { LinkReport } from "../../preview/calls.ts";
-import { table } from "../output/plain-text.ts";
+import { headedTable, table } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
+import { portOf } from "../output/wording.ts";
 import { span } from "../sandbox/sandbox-text.ts";
 
 const NOUNS: Record<string, string> = { sandbox: "sandbox", routegroup: "route group" };
@@ -14,27 +15,21 @@ export function aboutLink(link: LinkReport): string {
   const { id, type, name, key } = link;
   const what = name === undefined ? `your key ${key}` : `the ${NOUNS[type]} ${name}`;
   const end = `until it expires in ${timeLeft(link)}, or \`devtunnel preview revoke ${id}\``;
-  return `Anyone with the link can use ${entryOf(link)} with ${what}, ${end}.`;
+  return `Anyone with the link can use ${portOf(link)} with ${what}, ${end}.`;
 }
 
 export function linkTable(links: LinkReport[], paint: Paint): string[] {
   if (links.length === 0) return ["There are no preview links."];
-  return table([
-    ["ID", "SHOWS", "ENTERS AT", "STATE", "MADE BY", "EXPIRES", "URL"].map((text) => paint.dim(text)),
-    ...links.map((link) => [
-      link.id,
-      `${NOUNS[link.type] ?? "key"} ${link.name ?? link.key}`,
-      entryOf(link),
-      (link.state === "active" ? paint.green : paint.yellow)(link.state.replaceAll("-", " ")),
-      link.createdBy,
-      `in ${timeLeft(link)}`,
-      link.url ?? "-",
-    ]),
+  const rows = links.map((link) => [
+    link.id,
+    `${NOUNS[link.type] ?? "key"} ${link.name ?? link.key}`,
+    portOf(link),
+    (link.state === "active" ? paint.green : paint.yellow)(link.state.replaceAll("-", " ")),
+    link.createdBy,
+    `in ${timeLeft(link)}`,
+    link.url ?? "-",
   ]);
-}
-
-export function entryOf({ service, namespace, port }: LinkReport): string {
-  return `${service}.${namespace}:${port}`;
+  return headedTable(["ID", "SHOWS", "ENTERS AT", "STATE", "MADE BY", "EXPIRES", "URL"], rows, paint);
 }
 
 function timeLeft({ expiresAt }: LinkReport): string {

@@ -11,7 +11,7 @@ import { newConnection } from "../connection/new-connection.ts";
 import { assertRestartable, settleCallers } from "../intercept/old-connections.ts";
 import { unlessAborted } from "../interruption.ts";
 import { note, step, warn } from "../output/terminal.ts";
-import { curlToTry, portOf } from "../output/wording.ts";
+import { curlToTry, portOf, stateSuffix } from "../output/wording.ts";
 import type { GetHelper } from "../root/privileges.ts";
 import type { RunOrder } from "./run-order.ts";
 import { namedService } from "./workload-choice.ts";
@@ -97,7 +97,7 @@ async function begin(
       if (settled.failure) throw settled.failure;
       for (const name of settled.callers.restarted) note(`Restarted ${name}.`);
       for (const each of diverted.intercepts) {
-        note(`Intercepting ${portOf(each)} → ${each.to}${each.state === "active" ? "" : ` (${each.state})`}`);
+        note(`Intercepting ${portOf(each)} → ${each.to}${stateSuffix(each.state)}`);
         const curl = curlToTry(each, diverted, summary);
         if (curl) note(`  Try  ${curl}`);
       }

@@ -5,7 +5,7 @@ import { guardedFolder } from "../../run/guarded-folder.ts";
 import { NotStarted, runLocally } from "../../run/local-command.ts";
 import { withKube } from "../connection/kube-session.ts";
 import { unlessAborted } from "../interruption.ts";
-import { note, warn } from "../output/terminal.ts";
+import { noteFailure, warn } from "../output/terminal.ts";
 import type { Prospect } from "./run-connection.ts";
 import type { RunOrder } from "./run-order.ts";
 import {
@@ -51,7 +51,7 @@ export async function runHere(order: RunOrder, ports: InterceptOrder["ports"], p
     }
   } catch (error) {
     if (!(error instanceof NotStarted)) throw error;
-    note(`Error: ${error.message}${error.hint ? `\n${error.hint}` : ""}`);
+    noteFailure(error);
     return error.exitCode;
   } finally {
     await connection.close();

@@ -1,7 +1,7 @@
 import { hostname } from "node:os";
 import { durationMs } from "../../base/duration.ts";
 import { messageOf, UserError, usageError } from "../../base/errors.ts";
-import { within } from "../../base/waiting.ts";
+import { resultWithin, within } from "../../base/waiting.ts";
 import type { InterceptOrder } from "../../daemon/api.ts";
 import { userName } from "../../daemon/identity.ts";
 import { escapedPolicies, NETWORK_POLICIES } from "../../divert/network-policies.ts";
@@ -103,7 +103,7 @@ async function inTemporaryPod(
     return code;
   } finally {
     // Requests go back to the real pods before this one ends.
-    await within(REMOVE_MS, connection.leave(), () => new Error()).catch(() => {});
+    await resultWithin(REMOVE_MS, connection.leave());
     await within(REMOVE_MS, pod.close(), () => new Error("The cluster does not answer.")).catch((error: unknown) =>
       warn(`The temporary pod ends by itself in ${LEASE_SECONDS} s. ${messageOf(error)}`),
     );

@@ -2,9 +2,9 @@ import type { Summary } from "../../daemon/api.ts";
 import type { RouteGroupReport, SandboxReport, WorkloadReport } from "../../sandbox/calls.ts";
 import { outputsOf, paramsOf } from "../../sandbox/plugin.ts";
 import type { Plugin } from "../../sandbox/plugin-store.ts";
-import { table } from "../output/plain-text.ts";
+import { factLines, headedTable, table } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
-import { curlLine, curlTo } from "../output/wording.ts";
+import { curlLine, curlTo, portOf, stateSuffix } from "../output/wording.ts";
 import type { LinkedEndpoint } from "../preview/endpoint-links.ts";
 
 type Report = SandboxReport | RouteGroupReport;
@@ -48,7 +48,7 @@ export function pluginLines({ name, namespace, spec }: Plugin, paint: Paint): st
   const steps = (list: { name: string }[]): string[] => [list.map((step) => step.name).join(", ")];
   return [
     `Plugin ${paint.bold(name)}, in the namespace ${namespace}`,
-    ...factLines([
+    ...listedFacts([
       ["About", [spec.description?.trim()]],
       ["Image", [spec.runner.image]],
       ["Runs in", [spec.runner.namespace ?? "the namespace of a sandbox's first workload"]],
@@ -66,14 +66,12 @@ export function reportTable<T extends Report>(
   paint: Paint,
   [heading, cell]: [string, (report: T) => string],
 ): string[] {
-  return table([
-    ["NAME", "KEY", "STATE", heading, "APPLIED BY", "AGE", "EXPIRES"].map((text) => paint.dim(text)),
-    ...reports.map((report) => [
-      ...[report.name, report.routingKey, stateOf(report, paint), cell(report), report.appliedBy],
-      span(Date.now() - Date.parse(report.createdAt)),
-      expiry(report) ?? "never",
-    ]),
+  const rows = reports.map((report) => [
+    ...[report.name, report.routingKey, stateOf(report, paint), cell(report), report.appliedBy],
+    span(Date.now() - Date.parse(report.createdAt)),
+    expiry(report) ?? "never",
   ]);
+  return headedTable(["NAME", "KEY", "STATE", heading, "APPLIED BY", "AGE", "EXPIRES"], rows, paint);
 }
 
 function endpointCurl({ endpoints, routingKey }: Report, connection: Summary | undefined): string | undefined {
@@ -85,7 +83,7 @@ function described(noun: string, report: Report, paint: Paint, curl: string | un
   const { name, routingKey, status, spec, endpoints, appliedBy } = report;
   return [
     `${noun} ${paint.bold(name)} is ${stateOf(report, paint)}. ${status.message}`.trimEnd(),
-    ...factLines([
+    ...listedFacts([
       ["Key", [routingKey]],
       ["About", [spec.description]],
       ...own,
@@ -97,11 +95,11 @@ function described(noun: string, report: Report, paint: Paint, curl: string | un
   ];
 }
 
-function factLines(facts: Fact[]): string[] {
+function listedFacts(facts: Fact[]): string[] {
   const rows = facts.flatMap(([label, values]) =>
     values.flatMap((value, index) => (value ? [[index === 0 ? label : "", value]] : [])),
   );
-  return table(rows).map((line) => `  ${line}`);
+  return factLines(rows);
 }
 
 function endpointRow({ name, target, url, preview }: LinkedEndpoint): string[] {
@@ -110,10 +108,10 @@ function endpointRow({ name, target, url, preview }: LinkedEndpoint): string[] {
 
 function workloadRows({ name, type, routes }: WorkloadReport): string[][] {
   if (routes.length === 0) return [[name, type, "no routes"]];
-  return routes.map(({ service, namespace, port, to, state }) => [
+  return routes.map((route) => [
     name,
     type,
-    `${service}.${namespace}:${port}${to && ` → ${to}`}${state === "active" ? "" : ` (${state})`}`,
+    `${portOf(route)}${route.to && ` → ${route.to}`}${stateSuffix(route.state)}`,
   ]);
 }
 

@@ -17,12 +17,12 @@ export function chosenRecording({ outDir, filter }: RecordingOptions): Recording
   for (const warning of recording.warnings) warn(warning);
   if (recording.entries.length === 0) {
     throw new UserError(`The recording in ${recording.folder} holds no requests.`, {
-      hint: 'Only requests with your key are recorded, unless "traffic record" is given --all or a matcher.',
+      hint: "Only requests with your key are recorded, unless `traffic record` is given --all or a matcher.",
     });
   }
   const entries = recording.entries.filter(parseFilter(filter));
   if (entries.length > 0) return { ...recording, entries };
   throw new UserError(`No recorded request matches --filter ${quoted(filter ?? "")}.`, {
-    hint: 'See them all with "devtunnel traffic inspect".',
+    hint: "`devtunnel traffic inspect` shows them all.",
   });
 }

@@ -1,9 +1,9 @@
 import type { Summary } from "../../daemon/api.ts";
 import type { TapStatus } from "../../daemon/taps/api.ts";
 import type { TapReport } from "../../tunnel/taps.ts";
-import { counted, table } from "../output/plain-text.ts";
+import { counted, factLines } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
-import { curlLine, extrasOf, paintState, portOf } from "../output/wording.ts";
+import { curlLine, extrasOf, paintState, portOf, routesTable, stateSuffix } from "../output/wording.ts";
 
 type Shown = TapReport & Partial<TapStatus>;
 
@@ -36,9 +36,7 @@ export function tapsTable(taps: Shown[], paint: Paint, { owners = false } = {}):
     tallyOf(tap),
     extrasOf(tap.rule),
   ]);
-  const also = rows.some((row) => row.at(-1)) ? "ALSO TAKES" : "";
-  const heading = ["TAP", "SERVICE", ...(owners ? ["OWNER"] : []), "KEY", "TO", "STATE", "REQUESTS", also];
-  return rows.length > 0 ? table([heading.map((cell) => paint.dim(cell)), ...rows]) : [];
+  return routesTable(["TAP", "SERVICE", ...(owners ? ["OWNER"] : []), "KEY", "TO", "STATE", "REQUESTS"], rows, paint);
 }
 
 export function tapRemarks(tap: TapStatus): string[] {
@@ -66,8 +64,8 @@ export function startLines(
   const tries = ports.slice(0, 1).map((port) => ["Try", curlLine({ ...port, key }, summary)]);
   const facts = [["Key", key], ...(extras ? [["Also", extras]] : []), ...more, ...tries];
   return [
-    `${paint.green(verb)} ${paint.bold(placeOf(tap))}${to ? ` → ${to}` : ""}${state === "active" ? "" : ` (${state})`}`,
-    ...table(facts).map((line) => `  ${line}`),
+    `${paint.green(verb)} ${paint.bold(placeOf(tap))}${to ? ` → ${to}` : ""}${stateSuffix(state)}`,
+    ...factLines(facts),
   ];
 }
 

@@ -1,6 +1,6 @@
 import type { Doubt, Drop, Hop, Path } from "../../traffic/trace/path.ts";
 import type { Reply } from "../../traffic/trace/send.ts";
-import { counted, table } from "../output/plain-text.ts";
+import { counted, headedTable } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
 
 export interface TraceResult extends Path, Reply {
@@ -22,10 +22,10 @@ export function traceText(result: TraceResult, paint: Paint): string[] {
   const outcome = failure ?? (grpcStatus === undefined ? String(status) : `gRPC status ${grpcStatus}`);
   const rows = (parent: number | undefined, depth: number): string[][] =>
     hops.flatMap((hop, index) => (hop.parent === parent ? [rowOf(hop, depth, paint), ...rows(index, depth + 1)] : []));
-  const heading = ["SERVICE", "KEY", "ANSWER", "REQUEST"].map((cell) => paint.dim(cell));
+  const heading = ["SERVICE", "KEY", "ANSWER", "REQUEST"];
   return [
     `${method} ${url} with the key ${key}: ${failure ? paint.red(outcome) : outcome}`,
-    ...(hops.length > 0 ? ["", ...table([heading, ...rows(undefined, 0)])] : []),
+    ...(hops.length > 0 ? ["", ...headedTable(heading, rows(undefined, 0), paint)] : []),
     "",
     ...findings(result, paint),
   ];

@@ -2,8 +2,7 @@ import type { Socket } from "node:net";
 import { codeOf } from "../../base/errors.ts";
 import { Peer } from "../../base/rpc.ts";
 import { within } from "../../base/waiting.ts";
-import { hasSocketFolder, socketPath } from "../../files/state-folder.ts";
-import { FROZEN, frozen, openSocket } from "../client.ts";
+import { FROZEN, frozen, openSocketIn, proveOnWindows } from "../client.ts";
 import { readProcessRecord } from "../process-record.ts";
 import { type DetachedForward, FORWARDER_API } from "./api.ts";
 import { forwarderFolders, removeFolder } from "./folders.ts";
@@ -43,9 +42,10 @@ async function visitAll(
     const pid = readProcessRecord(folder)?.pid;
     let socket: Socket | undefined;
     const ask = async (): Promise<void> => {
-      socket = hasSocketFolder(folder) ? await openSocket(socketPath(folder)) : undefined;
+      socket = await openSocketIn(folder);
       if (!socket) return pid === undefined ? undefined : removeFolder(folder);
-      const client = await greet(socket, folder);
+      await proveOnWindows(socket, folder);
+      const client: Client = new Peer(socket, { serves: {}, handlers: {}, calls: FORWARDER_API, name: "the forward" });
       found.forwards.push(...(await visit(client, (await client.call("list", {})).forwards)));
     };
     await within(ANSWER_MS, ask(), frozen).catch((error: unknown) => {
@@ -57,15 +57,4 @@ async function visitAll(
   await Promise.all(visits);
   found.forwards.sort((a, b) => (a.ports[0]?.local ?? 0) - (b.ports[0]?.local ?? 0));
   return found;
-}
-
-async function greet(socket: Socket, folder: string): Promise<Client> {
-  if (process.platform === "win32") {
-    const [{ proveSecret }, { loadIdentity }] = await Promise.all([
-      import("../pipe-proof.ts"),
-      import("../identity.ts"),
-    ]);
-    await proveSecret(socket, loadIdentity(folder).secret, "cli");
-  }
-  return new Peer(socket, { serves: {}, handlers: {}, calls: FORWARDER_API, name: "the forward" });
 }

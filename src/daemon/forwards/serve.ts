@@ -1,6 +1,6 @@
 import { mkdirSync, mkdtempSync } from "node:fs";
 import { join } from "node:path";
-import { messageOf, UserError } from "../../base/errors.ts";
+import { hintOf, messageOf } from "../../base/errors.ts";
 import { type Handlers, Peer } from "../../base/rpc.ts";
 import { prepareStateDir, socketPath } from "../../files/state-folder.ts";
 import { type Forward, startForward } from "../../forward/forward.ts";
@@ -42,8 +42,7 @@ export async function serveForwards(
     try {
       running.set(id, await startForward(client, order, { log }, signal));
     } catch (error) {
-      const hint = error instanceof UserError ? error.hint : undefined;
-      failures.push({ message: messageOf(error), hint, declared: order.declared });
+      failures.push({ message: messageOf(error), hint: hintOf(error), declared: order.declared });
     }
   });
   await Promise.all(starts);

@@ -3,7 +3,7 @@ import { connect } from "node:net";
 import type { Duplex } from "node:stream";
 import { UserError } from "../../base/errors.ts";
 import type { Handlers } from "../../base/rpc.ts";
-import { pause, within } from "../../base/waiting.ts";
+import { pause, resultWithin } from "../../base/waiting.ts";
 import type { Evidence, TraceRequest } from "../../traffic/trace/evidence.ts";
 import { Lookout } from "../../traffic/trace/lookout.ts";
 import { sendTraced } from "../../traffic/trace/send.ts";
@@ -54,8 +54,8 @@ export function tapHandlers(connected: () => Promise<Connection>): Handlers<type
     async untap({ ids }, { signal }) {
       const { taps, link } = await connected();
       const ending = taps.all.filter(({ id }) => ids.includes(id));
-      const listing = link.session && within(COUNTS_MS, link.session.agent.call("list", {}), () => new Error());
-      const last = await taps.status((await listing?.catch(() => undefined))?.taps, ending);
+      const listing = link.session && (await resultWithin(COUNTS_MS, link.session.agent.call("list", {})));
+      const last = await taps.status(listing?.taps, ending);
       const isOwn = ending.every((tap) => ofCommand.get(signal)?.includes(tap));
       return { taps: last, warnings: await taps.remove(ending, isOwn ? undefined : "Another command has deleted it.") };
     },

@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { Duplex } from "node:stream";
 import { UserError } from "../../base/errors.ts";
-import { within } from "../../base/waiting.ts";
+import { resultWithin } from "../../base/waiting.ts";
 import { type Consumer, readFeed } from "../../traffic/feed-reader.ts";
 import { Mirror } from "../../traffic/mirror/mirror.ts";
 import { Recorder } from "../../traffic/record/recorder.ts";
@@ -89,7 +89,7 @@ export class HeldTap {
     const read = (): Promise<boolean[]> => Promise.all(this.#feeds.values());
     if (this.consumer instanceof Recorder) {
       this.consumer.cancel();
-      const ends = await within(BACKLOG_MS, read(), () => new Error()).catch(() => [false]);
+      const ends = (await resultWithin(BACKLOG_MS, read())) ?? [false];
       if (!agentHasHeard || ends.includes(false)) {
         this.consumer.giveUpBacklog();
         this.news.notice("The last requests may be missing: they were still on their way from the agent.");

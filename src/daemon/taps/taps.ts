@@ -1,12 +1,12 @@
 import type { Duplex } from "node:stream";
-import { codeOf, messageOf, UserError } from "../../base/errors.ts";
-import { within } from "../../base/waiting.ts";
+import { messageOf, UserError } from "../../base/errors.ts";
+import { resultWithin } from "../../base/waiting.ts";
 import { claimFolder } from "../../traffic/record/folder.ts";
 import { Recorder } from "../../traffic/record/recorder.ts";
 import type { Diverted } from "../../tunnel/messages.ts";
 import type { TapReport } from "../../tunnel/taps.ts";
 import type { Access } from "../access.ts";
-import { askAgent, withLabel } from "../agent-calls.ts";
+import { askAgent, isUnreachable, withLabel } from "../agent-calls.ts";
 import type { Link } from "../link.ts";
 import type { LocalAddress } from "../local-address.ts";
 import { assertLocal } from "../local-server.ts";
@@ -85,7 +85,7 @@ export class Taps {
   async close(): Promise<string[]> {
     this.#stopped.abort(new UserError("devtunnel was disconnected."));
     const removed = this.remove(this.all, "devtunnel was disconnected.");
-    await within(RESTORE_MS, Promise.allSettled(this.#underWay), () => new Error()).catch(() => {});
+    await resultWithin(RESTORE_MS, Promise.allSettled(this.#underWay));
     return removed;
   }
 
@@ -147,11 +147,11 @@ export class Taps {
     const ids = taps.map(({ id }) => id);
     const told = askAgent(this.#link, ({ agent }) => agent.call("untap", { ids })).then(
       ({ warnings }) => warnings,
-      (error: unknown) => [["offline", "peer-gone"].includes(codeOf(error) ?? "") ? UNTOLD : messageOf(error)],
+      (error: unknown) => [isUnreachable(error) ? UNTOLD : messageOf(error)],
     );
     // Calls are answered in order, so once this one is, the agent has ended the taps and sends only their backlog.
     const heard = askAgent(this.#link, ({ agent }) => agent.call("untap", { ids: [] }));
-    const isReached = await within(REACH_MS, heard, () => new Error()).then(Boolean, () => false);
+    const isReached = (await resultWithin(REACH_MS, heard)) !== undefined;
     await Promise.all(taps.map((tap) => tap.close(why, isReached)));
     for (const id of ids) this.#known.delete(id);
     return isReached ? told : [UNTOLD];
