@@ -41,7 +41,7 @@ function overridesOf(flags: ProfileFlags, env: NodeJS.ProcessEnv): Partial<Profi
   const { kubeconfig, context, namespace, socksPort, injectKey } = flags;
   if (namespace && !isNamespace(namespace)) {
     throw usageError(
-      `${quoted(namespace)} is no namespace.`,
+      `${quoted(namespace)} is not a namespace.`,
       "One has up to 63 lower-case letters, digits and hyphens.",
     );
   }

@@ -130,3 +130,10 @@ test("a killed daemon's socket is replaced, and --foreground disconnects at Ctrl
   expect(await ended).toMatchObject({ code: 0, stdout: expect.stringContaining(key) });
   expect(existsSync(socketPath(user.stateDir))).toBe(false);
 });
+
+test("cluster list asks the agent by port-forward, and starts no daemon", async () => {
+  const { user } = await withCluster();
+  const { clusters } = await user.json("cluster", "list");
+  expect(clusters).toMatchObject([{ cluster: "one", answers: true, agent: { pod: expect.any(String) } }]);
+  expect(existsSync(socketPath(user.stateDir))).toBe(false);
+});

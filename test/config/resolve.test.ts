@@ -151,7 +151,7 @@ describe("mistakes", () => {
   test.each([
     [{ profile: "vnp" }, 'has no profile "vnp"', 'Did you mean "vpn"?'],
     [{ config: "absent.yaml" }, "absent.yaml does not exist", "Check the path after --config."],
-    [{ namespace: "a/b" }, '"a/b" is no namespace', expect.any(String)],
+    [{ namespace: "a/b" }, '"a/b" is not a namespace', expect.any(String)],
   ])("the flags %j are refused", async (flags, message, hint) => {
     const refusal = { code: "usage", message: expect.stringContaining(message), hint };
     await expect(resolveProfile(flags, home(CONFIG))).rejects.toMatchObject(refusal);

@@ -72,7 +72,7 @@ function parseStatus(text: string): number {
   const status = /^\d{1,3}$/.test(text.trim()) ? Number(text) : Number.NaN;
   if (status <= LAST_GRPC_CODE || (status >= 101 && status <= 599)) return status;
   throw usageError(
-    `--except-status ${quoted(text)} is no HTTP status or gRPC code.`,
+    `--except-status ${quoted(text)} is not an HTTP status or gRPC code.`,
     "Write it as 404,503. For gRPC, 12 is UNIMPLEMENTED.",
   );
 }

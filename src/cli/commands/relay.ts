@@ -58,5 +58,5 @@ function parseListen(typed: string): { host: string | undefined; port: number } 
   const [, bracketed, plain, port] = /^(?:(?:\[([\da-f:.]+)\]|([\w.-]*)):)?(\d{1,5})$/i.exec(typed) ?? [];
   if (port !== undefined && Number(port) <= 65535)
     return { host: bracketed ?? (plain || undefined), port: Number(port) };
-  throw usageError(`${quoted(typed)} is no address to listen on.`, "Write it as host:port, or as :port.");
+  throw usageError(`${quoted(typed)} is not an address to listen on.`, "Write it as host:port, or as :port.");
 }

@@ -44,7 +44,7 @@ export async function run(given: Options): Promise<void> {
   const getHelper = await dropRootKeepingHelper(given.unprivileged);
   const timeoutMs = durationMs(/^\d+$/.test(given.waitTimeout) ? `${given.waitTimeout}s` : given.waitTimeout);
   if (!timeoutMs)
-    throw usageError(`--wait-timeout ${quoted(given.waitTimeout)} is no length of time.`, "Write it as 90s or 5m.");
+    throw usageError(`--wait-timeout ${quoted(given.waitTimeout)} is not a length of time.`, "Write it as 90s or 5m.");
   const declared = await readSandboxFile(given.filename, given.set ?? []);
   const mappings = await localMappings(declared);
   const { options, usual } = await withNamespaceOf(await withClusterOf(given, declared), declared.spec);
