@@ -1,7 +1,7 @@
+import { hostAndPort } from "../base/host-and-port.ts";
 import { unlessForbidden } from "../install/resources.ts";
 import type { Cluster } from "../kube/cluster.ts";
 import { isHeadless, SERVICES, type Service, type ServicePort } from "../kube/objects.ts";
-import { hostAndPort } from "../local/listen.ts";
 import type { PodModel } from "./pod-spec.ts";
 import { Unavailable } from "./sources.ts";
 
