@@ -9,6 +9,7 @@ import { matchesSelector } from "../kube/labels.ts";
 import { DEPLOYMENTS, isReady, PODS, type Pod, SERVICES, type Workload } from "../kube/objects.ts";
 import { DEFAULT_CONTAINER } from "../workload/containers.ts";
 import { existing } from "../workload/existing.ts";
+import { hasEnded } from "../workload/pod-state.ts";
 import {
   DAEMON_SETS,
   type FoundWorkload,
@@ -145,7 +146,7 @@ function ofPod(pod: Pod): Subject {
 function bestOf(pods: Pod[]): Pod | undefined {
   const born = ({ metadata }: Pod): string => metadata.creationTimestamp ?? "";
   const live = pods
-    .filter(({ metadata, status }) => !metadata.deletionTimestamp && !/^(Failed|Succeeded)$/.test(status.phase ?? ""))
+    .filter((pod) => !pod.metadata.deletionTimestamp && !hasEnded(pod))
     .sort((a, b) => born(b).localeCompare(born(a)));
   return live.find(isReady) ?? live[0];
 }

@@ -1,5 +1,6 @@
 import { type ChildProcessByStdio, spawn } from "node:child_process";
 import type { Readable, Writable } from "node:stream";
+import { queue } from "../base/serial.ts";
 
 /**
  * Tells a signal to our whole process group, such as Ctrl-C, from one to this process alone. The command is in that
@@ -8,14 +9,12 @@ import type { Readable, Writable } from "node:stream";
  */
 export class GroupWitness {
   #cat = summon();
-  #turn: Promise<unknown> = Promise.resolve();
+  readonly #inTurn = queue();
   #closed = false;
 
   /** Call it for each signal, as it arrives. */
   sawItToo(): Promise<boolean> {
-    const saw = this.#turn.then(() => this.#ask());
-    this.#turn = saw;
-    return saw;
+    return this.#inTurn(() => this.#ask());
   }
 
   close(): void {

@@ -1,5 +1,4 @@
 import { randomBytes } from "node:crypto";
-import * as v from "valibot";
 import { messageOf, UserError } from "../../base/errors.ts";
 import { pause } from "../../base/waiting.ts";
 import { EVENTS, unlessForbidden } from "../../install/resources.ts";
@@ -9,6 +8,7 @@ import { hasStatus } from "../../kube/cluster.ts";
 import { type KubeObject, PODS, type Pod } from "../../kube/objects.ts";
 import { JOBS } from "../../sandbox/parts.ts";
 import { excerpt, type PodProblem, podProblem } from "../../sandbox/pod-problem.ts";
+import { containerStatuses } from "../../workload/pod-state.ts";
 import { type JobOrder, LACKS_TOOL, LEASE_SECONDS, RUN_LABEL, SYNC_CONTAINER, temporaryJob } from "./job.ts";
 
 const RENEW_MS = 10_000;
@@ -19,18 +19,6 @@ const RULES = [
   rule("", ["pods"], ["get", "list", "delete"]),
   rule("", ["pods/exec"], ["get", "create"]),
 ];
-
-const Ended = v.object({ exitCode: v.number(), message: v.optional(v.string(), "") });
-const Statuses = v.nullish(
-  v.array(
-    v.object({
-      name: v.string(),
-      state: v.optional(v.object({ running: v.optional(v.unknown()), terminated: v.optional(Ended) }), {}),
-    }),
-  ),
-  () => [],
-);
-const PodStatus = v.object({ initContainerStatuses: Statuses, containerStatuses: Statuses });
 
 export async function assertMayRunPods(client: KubeClient, namespace: string): Promise<void> {
   const missing = await missingRights(client, accessesOf(RULES, namespace));
@@ -93,8 +81,7 @@ export class TemporaryPod {
   /** Throws for an image that lacks what we need. */
   #runs(pod: Pod): boolean {
     const { container } = this.#order;
-    const { initContainerStatuses, containerStatuses } = v.parse(PodStatus, pod.status);
-    for (const { name, state } of [...initContainerStatuses, ...containerStatuses]) {
+    for (const { name, state } of containerStatuses(pod)) {
       const ended = name === container || name.startsWith(SYNC_CONTAINER) ? state.terminated : undefined;
       const tool =
         ended?.exitCode === LACKS_TOOL ? excerpt(ended.message) : /exec: "(sh)"/.exec(ended?.message ?? "")?.[1];
@@ -106,9 +93,8 @@ export class TemporaryPod {
         },
       );
     }
-    return (
-      pod.status.phase === "Running" && containerStatuses.some(({ name, state }) => name === container && state.running)
-    );
+    const { phase, containerStatuses: main } = pod.status;
+    return phase === "Running" && main.some(({ name, state }) => name === container && state?.running);
   }
 
   /** Why the Job may not make its pod, which only an event tells. */

@@ -1,4 +1,5 @@
-import { messageOf, UserError } from "../../../base/errors.ts";
+import { hintOf, messageOf, UserError } from "../../../base/errors.ts";
+import { queue } from "../../../base/serial.ts";
 import type { Answer, Offer, Overview, PopupCall } from "../messages.ts";
 import { changed } from "./changes.ts";
 import { enforce, type Outcome, standDown, tellButtons } from "./enforce.ts";
@@ -6,16 +7,16 @@ import { isFromPullRequest, offersFor, parsePageCall, pressed } from "./page-cal
 import { dropCached, reloadFrontTab } from "./stale-pages.ts";
 import { activeSetup, entriesOf, loadState, type State, saveState, settingsOf } from "./state.ts";
 
-let last: Promise<unknown> = Promise.resolve();
+const jobs = queue();
 
 /** Each job reads the state and may write it, so they take turns. */
 function inTurn<T>(job: (state: State) => Promise<T>): Promise<T> {
-  const result = last.then(loadState).then(job, async (error) => {
-    await standDown(messageOf(error));
-    throw error;
-  });
-  last = result.catch(() => undefined);
-  return result;
+  return jobs(() =>
+    loadState().then(job, async (error) => {
+      await standDown(messageOf(error));
+      throw error;
+    }),
+  );
 }
 
 async function move(from: State, to: State): Promise<Outcome> {
@@ -51,7 +52,7 @@ async function answerPage(state: State, message: unknown, sender: chrome.runtime
 }
 
 function failureOf(error: unknown): Answer<never> {
-  return { error: [messageOf(error), error instanceof UserError && error.hint].filter(Boolean).join(" ") };
+  return { error: [messageOf(error), hintOf(error)].filter(Boolean).join(" ") };
 }
 
 chrome.runtime.onMessage.addListener((message, sender, reply: (answer: Answer<unknown>) => void) => {
