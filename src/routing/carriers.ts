@@ -1,9 +1,8 @@
+import { KEY_HEADER, KEY_NAME } from "./key-names.ts";
 import { type Pair, parseBaggage, parseCookies, parseTracestate, percentDecoded, trimmed } from "./lists.ts";
 import type { RoutedRequest } from "./request.ts";
 
-export const KEY_HEADER = "x-devtunnel-key";
-/** The key's name in `baggage`, `tracestate`, a cookie or a query. */
-const KEY_NAME = "devtunnel-key";
+export { KEY_HEADER };
 
 const NAMES = [KEY_NAME, "sd-routing-key"];
 const MEMBER_NAMES = [...NAMES, "sd-sandbox", "sd-workspace"];
