@@ -1,7 +1,8 @@
 import { hintOf, messageOf } from "../base/errors.ts";
-import { findTraces, restore, type Trace } from "../divert/abandoned.ts";
+import { findTraces, restore, type Trace, traceOf } from "../divert/abandoned.ts";
 import { TUNNEL_PORT } from "../kube/agent-pod.ts";
 import type { KubeClient } from "../kube/client.ts";
+import type { Service } from "../kube/objects.ts";
 import { portForward } from "../kube/port-forward.ts";
 import { findKeeper, judge, type Keeper, type Reach } from "./keeper.ts";
 
@@ -44,28 +45,32 @@ export async function restoreServices(
   reach: Reach,
   namespaces: string[] | "all",
 ): Promise<Omit<Survey, "abandoned"> & { restored: Judged[] }> {
-  const { abandoned, ...rest } = await sortServices(reach, namespaces, (trace) => restore(reach.cluster, trace));
+  const { abandoned, ...rest } = await sortServices(reach, namespaces, restore);
   return { restored: abandoned, ...rest };
 }
 
 /** No verdict waits for another agent's: by then, somebody may have intercepted the Service anew. */
-async function sortServices(
-  reach: Reach,
-  namespaces: string[] | "all",
-  onAbandoned: (trace: Trace) => Promise<void>,
-): Promise<Survey> {
-  const { traces, unreadable } = await findTraces(reach.cluster, namespaces);
+async function sortServices(reach: Reach, namespaces: string[] | "all", onAbandoned: typeof restore): Promise<Survey> {
+  const { traces, listed, unreadable } = await findTraces(reach.cluster, namespaces);
+  const versions = new Map(listed.map(({ metadata }) => [metadata.uid, metadata.resourceVersion]));
   const keepers = new Map<string, Promise<Keeper>>();
   const sort = async (trace: Trace): Promise<Partial<Survey>> => {
     const keeper = keepers.get(trace.agent) ?? findKeeper(reach, trace.agent);
     keepers.set(trace.agent, keeper);
     let lead = `Cannot tell whether the agent in ${trace.agent} still serves ${fullName(trace)}.`;
     try {
-      const { abandoned, reason } = judge(trace, await keeper);
-      if (!abandoned) return { kept: [{ ...trace, reason }] };
+      let verdict = judge(trace, await keeper);
+      // A Service that has changed since it was listed may have been intercepted anew, also through another agent.
+      const isStillAbandoned = async (service: Service): Promise<boolean> => {
+        if (versions.get(service.metadata.uid) === service.metadata.resourceVersion) return true;
+        const present = traceOf(service) ?? trace;
+        verdict = judge(present, await findKeeper(reach, present.agent));
+        return verdict.abandoned;
+      };
       lead = `Cannot finish restoring ${fullName(trace)}.`;
-      await onAbandoned(trace);
-      return { abandoned: [{ ...trace, reason }] };
+      if (verdict.abandoned) await onAbandoned(reach.cluster, trace, isStillAbandoned);
+      const judged = [{ ...trace, reason: verdict.reason }];
+      return verdict.abandoned ? { abandoned: judged } : { kept: judged };
     } catch (error) {
       return { failures: [failureOf(error, lead)] };
     }

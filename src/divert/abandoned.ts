@@ -26,16 +26,16 @@ export function traceOf(service: Service): Trace | undefined {
   return agent === undefined ? undefined : { namespace, service: labels[COMPANION_OF_LABEL] ?? name, agent };
 }
 
-/** `unreadable` holds an error for each Service whose record cannot be read. */
+/** `listed` holds every Service as it was read, and `unreadable` an error for each whose record cannot be. */
 export async function findTraces(
   cluster: Cluster,
   namespaces: string[] | "all",
-): Promise<{ traces: Trace[]; unreadable: unknown[] }> {
+): Promise<{ traces: Trace[]; listed: Service[]; unreadable: unknown[] }> {
   const scopes = namespaces === "all" ? [{}] : namespaces.map((namespace) => ({ namespace }));
-  const services = await Promise.all(scopes.map((scope) => cluster.list(SERVICES, scope)));
+  const listed = (await Promise.all(scopes.map((scope) => cluster.list(SERVICES, scope)))).flat();
   const traces = new Map<string, Trace>();
   const unreadable: unknown[] = [];
-  for (const service of services.flat()) {
+  for (const service of listed) {
     try {
       const trace = traceOf(service);
       if (trace) traces.set(`${trace.service}.${trace.namespace}`, trace);
@@ -43,7 +43,7 @@ export async function findTraces(
       unreadable.push(error);
     }
   }
-  return { traces: [...traces.values()], unreadable };
+  return { traces: [...traces.values()], listed, unreadable };
 }
 
 /** Does what the agent would have done, for an agent that is gone. Resolves to the restored `service.namespace`s. */
@@ -57,8 +57,21 @@ export async function restoreAbandoned(
   return abandoned.map(({ service, namespace }) => `${service}.${namespace}`);
 }
 
-export async function restore(cluster: Cluster, trace: Trace): Promise<void> {
-  if (await despiteConflicts(() => restoreSpec(cluster, trace))) await podsReturn(cluster, trace);
+/** `mayGoOn` is shown the Service before each write to it, and the write holds only for that version. */
+export async function restore(
+  cluster: Cluster,
+  trace: Trace,
+  mayGoOn: (service: Service) => Promise<boolean> = async () => true,
+): Promise<void> {
+  const outcome = await despiteConflicts(async () => {
+    const service = await cluster.get(SERVICES, trace.namespace, trace.service);
+    if (!service) return "gone";
+    if (!(await mayGoOn(service))) return "kept";
+    await writeService(cluster, service, declaredSpec(service, readUndoRecord(service)), undefined);
+    return "written";
+  });
+  if (outcome === "kept") return;
+  if (outcome === "written") await podsReturn(cluster, trace);
   await deleteCompanions(cluster, trace.namespace, trace.service);
   await restoreMesh(cluster, trace);
 }
@@ -68,12 +81,6 @@ async function restoreMesh(cluster: Cluster, trace: Trace): Promise<void> {
   const via = meshOfEntry(entry);
   if (via && (await removeMatches(cluster, via, trace))) await pause(MESH_SETTLE_MS);
   if (entry) await cluster.delete(SERVICES, trace.namespace, entry.metadata.name);
-}
-
-async function restoreSpec(cluster: Cluster, { namespace, service: name }: Trace): Promise<boolean> {
-  const service = await cluster.get(SERVICES, namespace, name);
-  if (service) await writeService(cluster, service, declaredSpec(service, readUndoRecord(service)), undefined);
-  return service !== undefined;
 }
 
 /** The fallback carries the traffic until then. A workload without pods never returns, so the wait is short. */

@@ -2,8 +2,10 @@ import { Duplex } from "node:stream";
 import { expect, test } from "vitest";
 import { judge } from "../../src/cleanup/keeper.ts";
 import { restoreServices } from "../../src/cleanup/services.ts";
+import type { SampleAgent } from "../../src/demo/sample-agent.ts";
 import { MADE_BY_LABEL } from "../../src/divert/companions.ts";
 import { KubeError } from "../../src/kube/cluster.ts";
+import { SERVICES } from "../../src/kube/objects.ts";
 import { laptop, PRODUCTS, shop } from "../agent/stand.ts";
 import { until } from "../support/until.ts";
 
@@ -54,6 +56,25 @@ test("a verdict is acted on while it is fresh, however long another agent takes 
     return cluster.list(kind, scope);
   };
   expect((await restoreServices({ cluster: slow, openCarrier }, ["shop"])).failures).toEqual([]);
+});
+
+test("a Service that is intercepted between the verdict and the write is judged again, and kept", async () => {
+  const { cluster, agent, addAgent, who } = await intercepted();
+  await agent.kill();
+  let successor: SampleAgent | undefined;
+  const late = cluster.limitedTo(() => true);
+  late.get = async (kind, ...rest) => {
+    if (kind === SERVICES && !successor) {
+      successor = await addAgent();
+      await (await laptop(successor, "ben")).call("enable", PRODUCTS);
+    }
+    return cluster.get(kind, ...rest);
+  };
+  expect(await restoreServices({ cluster: late, openCarrier: () => successor.openCarrier() }, ["shop"])).toMatchObject({
+    restored: [],
+    kept: [{ reason: "The agent in shop serves it; it is enabled." }],
+  });
+  expect(await who()).toBe("products");
 });
 
 test("a damaged record is reported, and the other Services are still restored", async () => {
