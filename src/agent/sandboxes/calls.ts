@@ -67,9 +67,11 @@ class SandboxCalls {
   readonly handlers: Handlers<typeof SANDBOX_API> = {
     begin: async ({ name, lease, draft, forkLabels, after }) => {
       const { host } = this.#all;
-      const sandbox = this.#mayChange(name, draft);
+      this.#mayChange(name, draft);
       const shapes = await completeShapes(host.setting.cluster, draft);
       const cautions = await checkForks(host, { ...draft, shapes }, forkLabels);
+      // Only now: a sandbox with no record is forgotten while it is idle, and two of one name would not take turns.
+      const sandbox = this.#all.get(name);
       const { anchors, warnings } = await sandbox.begin(lease, { ...draft, shapes }, after, this.#caller.owner());
       return {
         routingKey: latest(anchors)?.routingKey ?? "",
