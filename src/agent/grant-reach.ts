@@ -75,13 +75,10 @@ export class GrantReach {
 
   /** A public name can stand for a private address too. Only those that the agent sees can be told from the outside. */
   #withoutInsiders(addresses: string[]): string[] {
-    const services = this.#view.everyService();
-    const namespaces = new Set(services.map(({ metadata }) => metadata.namespace));
-    const endpoints = [...namespaces].flatMap((each) => this.#view.slices(each)).flatMap((each) => each.endpoints);
     const inside = new Set([
       this.#setting.pod.address,
-      ...services.map(({ spec }) => spec.clusterIP),
-      ...endpoints.flatMap((each) => each.addresses),
+      ...this.#view.everyService().map(({ spec }) => spec.clusterIP),
+      ...this.#view.everySlice().flatMap(({ endpoints }) => endpoints.flatMap((each) => each.addresses)),
     ]);
     return addresses.filter((address) => !inside.has(address));
   }

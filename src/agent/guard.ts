@@ -38,7 +38,7 @@ const RULES: Rules = {
   untap: (untap) => untap,
   // A tap on a sandbox is kept to the grant's namespaces in taps/tap.ts, since the sandbox may change.
   tap: (tap, grant) => (params, context) => {
-    for (const service of params.services) inNamespace(() => {}, grant)(service, context);
+    for (const { namespace } of params.services) demandGranted(grant, namespace);
     return tap(params, context);
   },
   list: (list, grant) => async (params, context) => {
@@ -71,16 +71,21 @@ export function mayOpen({ type }: StreamHeader, grant: Grant | undefined): boole
   return !grant || grant.namespaces === "all" || STREAMS.includes(type);
 }
 
+export function demandGranted(grant: Grant | undefined, namespace: string): void {
+  if (!grant || covers(grant.namespaces, namespace)) return;
+  throw new UserError(`The ${grant.owner} is not for the namespace ${namespace}.`, {
+    hint: `It is for ${describeScope(grant.namespaces, "namespace")}.`,
+    code: FORBIDDEN,
+  });
+}
+
 /** The rule for a call that acts only within the namespace that it names. */
 function inNamespace<P extends { namespace: string }, C, R>(
   handler: (params: P, context: C) => R,
-  { owner, namespaces }: Grant,
+  grant: Grant,
 ): (params: P, context: C) => R {
   return (params, context) => {
-    if (covers(namespaces, params.namespace)) return handler(params, context);
-    throw new UserError(`The ${owner} is not for the namespace ${params.namespace}.`, {
-      hint: `It is for ${describeScope(namespaces, "namespace")}.`,
-      code: FORBIDDEN,
-    });
+    demandGranted(grant, params.namespace);
+    return handler(params, context);
   };
 }

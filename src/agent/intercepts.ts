@@ -99,12 +99,7 @@ export class Intercepts {
   async remove(routes: Route[]): Promise<string[]> {
     this.#routes.swap(routes, []);
     for (const route of routes) this.#log("removed", route);
-    const diversions = new Set(routes.flatMap(({ spec }) => this.#diversions.get(spec) ?? []));
-    const warnings = [...diversions].map(async (diversion) => {
-      const why = await diversion.release();
-      return why === undefined ? [] : `${diversion.name.service} is not restored yet; the agent keeps trying. ${why}`;
-    });
-    return (await Promise.all(warnings)).flat();
+    return this.#diversions.release(routes.map(({ spec }) => spec));
   }
 
   report({ spec, since, matches, seenBefore }: Route, reader: Laptop | undefined): RouteReport {

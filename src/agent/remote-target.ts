@@ -1,8 +1,8 @@
 import { codeOf, messageOf, UserError } from "../base/errors.ts";
 import { suggest } from "../base/suggest.ts";
-import { roleOf } from "../divert/companions.ts";
 import { PODS } from "../kube/objects.ts";
 import type { Remote } from "../tunnel/remote.ts";
+import { FORBIDDEN } from "./guard.ts";
 import type { Outbound } from "./outbound.ts";
 import { isSamePort, type PortName, type Routes, type Target } from "./routes.ts";
 import type { Setting } from "./setting.ts";
@@ -34,13 +34,12 @@ export async function remoteTarget(
   const warning = await connect().then(
     (socket) => void socket.destroy(),
     (error: unknown) => {
-      if (codeOf(error) === "forbidden") throw error;
+      if (codeOf(error) === FORBIDDEN) throw error;
       return `${messageOf(error).replace(/\.$/, "")}. Your requests fail until it can.`;
     },
   );
   const addresses = await setting.network.resolve(located).catch(() => {
-    const names = view.services(namespace).flatMap((each) => (roleOf(each) ? [] : each.metadata.name));
-    throw new UserError(`The cluster knows no host "${host}".`, { hint: suggest(host, names) });
+    throw new UserError(`The cluster knows no host "${host}".`, { hint: suggest(host, view.names(namespace)) });
   });
   if (addresses.includes(setting.pod.address)) throw new UserError(`${where} is the agent itself.`);
   const service = view.everyService().find(({ spec }) => addresses.includes(spec.clusterIP ?? ""))?.metadata;

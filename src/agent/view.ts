@@ -1,8 +1,10 @@
-import { messageOf } from "../base/errors.ts";
+import { messageOf, UserError } from "../base/errors.ts";
+import { suggest } from "../base/suggest.ts";
 import { pause } from "../base/waiting.ts";
-import { COMPANION_OF_LABEL } from "../divert/companions.ts";
+import { COMPANION_OF_LABEL, roleOf } from "../divert/companions.ts";
 import { hasStatus, type Store } from "../kube/cluster.ts";
 import { type EndpointSlice, SERVICE_NAME_LABEL, SERVICES, type Service, SLICES } from "../kube/objects.ts";
+import type { ServiceName } from "../tunnel/messages.ts";
 import type { Setting } from "./setting.ts";
 
 interface Stores {
@@ -50,6 +52,20 @@ export class View {
 
   services(namespace: string): Service[] {
     return (this.#of(namespace)?.services.items() ?? []).filter(({ metadata }) => metadata.namespace === namespace);
+  }
+
+  /** The names of those that are not our own, to suggest from. */
+  names(namespace: string): string[] {
+    return this.services(namespace).flatMap((each) => (roleOf(each) ? [] : each.metadata.name));
+  }
+
+  noSuchService({ namespace, service }: ServiceName): UserError {
+    const hint = suggest(service, this.names(namespace));
+    return new UserError(`There is no Service "${service}" in the namespace "${namespace}".`, { hint });
+  }
+
+  everySlice(): EndpointSlice[] {
+    return [...this.#stores.values()].flatMap(({ slices }) => slices.items());
   }
 
   everyService(): Service[] {

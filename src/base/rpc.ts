@@ -16,6 +16,14 @@ export type Handlers<A extends Api> = {
   [M in keyof A]: (params: v.InferOutput<A[M]["params"]>, context: CallContext) => Answer<A[M]["result"]>;
 };
 
+export interface Call {
+  method: string;
+  params: unknown;
+}
+
+/** The error for a value that does not fit its schema. `place` is the path of the field, if it is in one. */
+type Complaint = (place: string | null, why: string) => UserError;
+
 export interface PeerOptions<Local extends Api, Remote extends Api> {
   serves: Local;
   handlers: Handlers<Local>;
@@ -85,7 +93,7 @@ export class Peer<Local extends Api, Remote extends Api> {
       this.#send({ id, method, params });
     });
     const { result: schema } = this.#options.calls[method] as Remote[M];
-    return validate(schema, result, `The answer of ${this.#options.name} to ${method}`);
+    return validate(schema, result, invalid(`The answer of ${this.#options.name} to ${method}`));
   }
 
   /** Sends what has been written, then ends the stream. */
@@ -155,11 +163,9 @@ export class Peer<Local extends Api, Remote extends Api> {
     this.#openCalls++;
     try {
       if (this.#openCalls > MAX_OPEN_CALLS) throw new UserError(`More than ${MAX_OPEN_CALLS} calls are open at once.`);
-      if (!Object.hasOwn(serves, method)) throw new UserError(`Unknown call "${method}".`, { code: "unknown-call" });
-      const name = method as keyof Local;
-      const valid = validate((serves[name] as Local[typeof name]).params, params, `The call ${method}`);
       const progress = (text: string): void => this.#send({ id, progress: text });
-      this.#send({ id, result: await handlers[name](valid, { signal: this.#gone.signal, progress }) });
+      const context = { signal: this.#gone.signal, progress };
+      this.#send({ id, result: await dispatch(serves, handlers, { method, params }, context) });
     } catch (error) {
       this.#send({ id, error: { message: messageOf(error), hint: hintOf(error), code: codeOf(error) } });
     } finally {
@@ -168,11 +174,26 @@ export class Peer<Local extends Api, Remote extends Api> {
   }
 }
 
-function validate<S extends v.GenericSchema>(schema: S, value: unknown, what: string): v.InferOutput<S> {
+/** Validates a call and hands it to its handler. Throws the code `unknown-call` if `api` has no such method. */
+export function dispatch<A extends Api>(
+  api: A,
+  handlers: Handlers<A>,
+  { method, params }: Call,
+  context: CallContext,
+  complaint: Complaint = invalid(`The call ${method}`),
+): unknown {
+  if (!Object.hasOwn(api, method)) throw new UserError(`Unknown call "${method}".`, { code: "unknown-call" });
+  const name = method as keyof A;
+  return handlers[name](validate((api[name] as A[typeof name]).params, params, complaint), context);
+}
+
+function validate<S extends v.GenericSchema>(schema: S, value: unknown, complaint: Complaint): v.InferOutput<S> {
   const parsed = v.safeParse(schema, value);
   if (parsed.success) return parsed.output;
-  const [issue] = parsed.issues;
-  throw new UserError(`${what} is invalid at ${v.getDotPath(issue) ?? "its top"}: ${issue.message}`, {
-    code: "invalid-message",
-  });
+  throw complaint(v.getDotPath(parsed.issues[0]), parsed.issues[0].message);
+}
+
+function invalid(what: string): Complaint {
+  return (place, why) =>
+    new UserError(`${what} is invalid at ${place ?? "its top"}: ${why}`, { code: "invalid-message" });
 }

@@ -1,7 +1,8 @@
 import type { Duplex } from "node:stream";
 import { type Agent, startAgent } from "../agent/agent.ts";
 import type { Setting, Timing } from "../agent/setting.ts";
-import { AGENT_NAME, ROLE_LABEL, SELECTABLE_KEYS, TUNNEL_PORT } from "../kube/agent-pod.ts";
+import { AGENT_POD_LABELS } from "../install/deployment.ts";
+import { AGENT_NAME, TUNNEL_PORT } from "../kube/agent-pod.ts";
 import { PODS, type Pod } from "../kube/objects.ts";
 import { CLUSTER_DOMAIN } from "./kubernetes/dns.ts";
 import { type MemoryCluster, type Rights, randomSuffix } from "./kubernetes/memory-cluster.ts";
@@ -40,8 +41,6 @@ export const SAMPLE_TIMING: Timing = {
   drainMs: 500,
 };
 
-const LABELS = { ...Object.fromEntries(SELECTABLE_KEYS.map((key) => [key, AGENT_NAME])), [ROLE_LABEL]: "agent" };
-
 /** Runs the real agent in a pod of the sample cluster. */
 export async function startSampleAgent(
   cluster: MemoryCluster,
@@ -49,7 +48,7 @@ export async function startSampleAgent(
   { namespace, namespaces = [namespace], timing, rights = () => true, log }: AgentPlan,
 ): Promise<SampleAgent> {
   const name = `${AGENT_NAME}-${randomSuffix()}`;
-  const pod = await node.addPod({ name, namespace, labels: LABELS });
+  const pod = await node.addPod({ name, namespace, labels: AGENT_POD_LABELS });
   const network = node.networkOf(pod);
   let alive = true;
   const agent = await startAgent({

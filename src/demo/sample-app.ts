@@ -2,6 +2,7 @@ import { createServer, type IncomingMessage, request, type Server } from "node:h
 import type { Socket } from "node:net";
 import { text } from "node:stream/consumers";
 import { messageOf } from "../base/errors.ts";
+import { KEY_HEADER } from "../routing/carriers.ts";
 
 /** Reaches the cluster's Services by name: a pod's network, or the laptop's tunnel. */
 export interface Dialer {
@@ -14,7 +15,7 @@ export interface Answer {
 }
 
 /** The headers that the sample's services forward, as a tracing library would. */
-const PASSED_ON = ["baggage", "tracestate", "x-devtunnel-key"];
+const PASSED_ON = ["baggage", "tracestate", KEY_HEADER];
 
 /** Answers with `line`, followed by whatever the Service `next` answers to the same URL. */
 export function sampleApp(line: string, network: Dialer, next: string | undefined): Server {

@@ -1,9 +1,8 @@
 import { UserError } from "../base/errors.ts";
+import { KEY_HEADER } from "../routing/carriers.ts";
 import type { Demo } from "./demo.ts";
 import { LAPTOP_LINE } from "./laptop.ts";
 import type { Answer } from "./sample-app.ts";
-
-export const KEY_HEADER = "x-devtunnel-key";
 
 /** The answer to each of the demo's two requests, one line a hop. */
 export interface Tour {

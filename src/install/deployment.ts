@@ -10,6 +10,10 @@ import { type AgentScope, formatScope, parseScope } from "./scope.ts";
 
 export const AGENT_CONTAINER = "agent";
 export const AGENT_LABELS: Record<string, string> = { [ROLE_LABEL]: "agent" };
+export const AGENT_POD_LABELS: Record<string, string> = {
+  ...AGENT_LABELS,
+  ...Object.fromEntries(SELECTABLE_KEYS.map((key) => [key, AGENT_NAME])),
+};
 export const GRACE_SECONDS = 60;
 
 export const VERSION_ANNOTATION = "devtunnel/version";
@@ -40,7 +44,7 @@ export function deploymentSpec(settings: DeploymentSettings): object {
     selector: { matchLabels: { ...AGENT_LABELS } },
     template: {
       metadata: {
-        labels: { ...AGENT_LABELS, ...Object.fromEntries(SELECTABLE_KEYS.map((key) => [key, AGENT_NAME])) },
+        labels: { ...AGENT_POD_LABELS },
         annotations: { ...annotations, [TEMPLATE_ANNOTATION]: shortHash([annotations, spec]) },
       },
       spec,

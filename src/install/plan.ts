@@ -3,6 +3,7 @@ import { suggest } from "../base/suggest.ts";
 import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../kube/agent-pod.ts";
 import { type Access, type Cluster, hasStatus } from "../kube/cluster.ts";
 import { DEPLOYMENTS, type KubeObject, PODS, type Resource } from "../kube/objects.ts";
+import { accessTo } from "../kube/paths.ts";
 import { AGENT_LABELS, installedAs } from "./deployment.ts";
 import {
   checkEntrances,
@@ -27,7 +28,6 @@ import {
 } from "./resources.ts";
 import {
   accessesOf,
-  accessTo,
   agentRules,
   MESH_RULES,
   missingRights,
@@ -142,7 +142,7 @@ async function survey(cluster: Cluster, object: Wanted, former: Wanted[]): Promi
     return upToDate ? {} : { step: { ...object, body, before } };
   } catch (error) {
     if (!hasStatus(error, 403)) throw error;
-    return { step: { ...object, before: undefined }, unread: accessTo("get", object) };
+    return { step: { ...object, before: undefined }, unread: accessTo("get", object.resource, object.namespace) };
   }
 }
 
@@ -159,9 +159,11 @@ function rightsFor(
   const granted = grants.filter((grant) => refsOf(grant).some((ref) => written.has(keyOf(ref))));
   return [
     // What is created must be deleted again if the install fails.
-    ...steps.flatMap((step) => (step.before ? ["patch"] : ["create", "delete"]).map((verb) => accessTo(verb, step))),
-    ...[...oldCode, ...oldRights, ...oldEntrances].map((ref) => accessTo("delete", ref)),
-    accessTo("list", { resource: PODS, namespace }),
+    ...steps.flatMap((step) =>
+      (step.before ? ["patch"] : ["create", "delete"]).map((verb) => accessTo(verb, step.resource, step.namespace)),
+    ),
+    ...[...oldCode, ...oldRights, ...oldEntrances].map((ref) => accessTo("delete", ref.resource, ref.namespace)),
+    accessTo("list", PODS, namespace),
     // Kubernetes lets nobody grant a right that they lack.
     ...granted.flatMap(({ role }) => accessesOf(agentRules({ slices, meshes }), role.namespace)),
   ];

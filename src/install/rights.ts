@@ -69,11 +69,6 @@ export function accessesOf(rules: PolicyRule[], namespace: string): Access[] {
   );
 }
 
-export function accessTo(verb: string, { resource, namespace }: Omit<Ref, "name">): Access {
-  const group = resource.apiVersion.split("/").at(-2) ?? "";
-  return { verb, group, resource: resource.plural, namespace: namespace || undefined };
-}
-
 export async function missingRights(cluster: Cluster, needed: Access[]): Promise<Access[]> {
   const distinct = groupBy(needed, (access) => `${access.verb} ${access.resource} ${placeOf(access)}`).map(
     ([first]) => first,

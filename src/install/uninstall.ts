@@ -2,12 +2,13 @@ import { restoreAbandoned } from "../divert/abandoned.ts";
 import { AGENT_NAME, KEEPER_LABEL, ROLE_LABEL } from "../kube/agent-pod.ts";
 import type { Cluster } from "../kube/cluster.ts";
 import { DEPLOYMENTS, SERVICES } from "../kube/objects.ts";
+import { accessTo } from "../kube/paths.ts";
 import { AGENT_TOKENS } from "../tokens/token-config-map.ts";
 import { AGENT_LABELS, installedAs } from "./deployment.ts";
 import { RELAY_SECRET } from "./entrances.ts";
 import { SCOPE_ANNOTATION } from "./manifest.ts";
 import { ACCOUNTS, CONFIG_MAPS, INGRESSES, type Ref, ROUTES, SECRETS, unlessForbidden } from "./resources.ts";
-import { accessTo, missingRights, refusal } from "./rights.ts";
+import { missingRights, refusal } from "./rights.ts";
 import { type Progress, waitUntilEnded } from "./rollout.ts";
 import { type AgentScope, grantsOf, parseScope, refsOf } from "./scope.ts";
 
@@ -41,7 +42,7 @@ export async function uninstallAgent(
     ...(await findPreviewLinks(cluster, namespace, scope)),
     ...grantsOf(namespace, scope).flatMap(refsOf),
   ];
-  const needed = [first, ...between, last].map((ref) => accessTo("delete", ref));
+  const needed = [first, ...between, last].map((ref) => accessTo("delete", ref.resource, ref.namespace));
   const missing = await missingRights(cluster, needed);
   if (missing.length > 0) throw refusal("uninstall the agent", missing, "Ask an admin to run this command.");
 

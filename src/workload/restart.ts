@@ -4,6 +4,7 @@ import { pause } from "../base/waiting.ts";
 import type { Cluster } from "../kube/cluster.ts";
 import { matchesSelector } from "../kube/labels.ts";
 import { isReady, PODS, type Pod } from "../kube/objects.ts";
+import { accessTo } from "../kube/paths.ts";
 import { hasEnded } from "./pod-state.ts";
 import { type FoundWorkload, nameOf, ROLLING_KINDS, STATEFUL_SETS, workloadsBehind } from "./workloads.ts";
 
@@ -69,9 +70,7 @@ export async function restartWorkloads(cluster: Cluster, restart: Restart): Prom
 
 /** Refuses before anything has changed, unless the user may restart some kind of workload in the namespace. */
 export async function assertMayRestart(cluster: Cluster, namespace: string): Promise<void> {
-  const asked = ROLLING_KINDS.map(({ plural }) =>
-    cluster.can({ verb: "patch", group: "apps", resource: plural, namespace }),
-  );
+  const asked = ROLLING_KINDS.map((kind) => cluster.can(accessTo("patch", kind, namespace)));
   if ((await Promise.all(asked)).includes(true)) return;
   throw new UserError(`Cannot restart anything: you may not patch deployments in namespace "${namespace}".`, {
     hint: "Leave out --restart, or ask an admin for that right.",

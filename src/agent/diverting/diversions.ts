@@ -1,7 +1,5 @@
 import { codeOf, messageOf, UserError } from "../../base/errors.ts";
-import { suggest } from "../../base/suggest.ts";
 import { traceOf } from "../../divert/abandoned.ts";
-import { roleOf } from "../../divert/companions.ts";
 import { declaredSpec } from "../../divert/service-spec.ts";
 import { readUndoRecord } from "../../divert/undo-record.ts";
 import { SERVICES, type Service } from "../../kube/objects.ts";
@@ -20,12 +18,13 @@ export type Hold = (diversion: Diversion) => () => void;
 
 const TICK_MS = 1000;
 const MOST_DIVERSIONS = 500;
+const EXAMINED_AT_ONCE = 16;
 
 /** Every Service that this agent stands in front of. */
 export class Diversions {
+  readonly view: View;
   readonly #setting: Setting;
   readonly #routes: Routes;
-  readonly #view: View;
   readonly #all = new Map<string, Diversion>();
   readonly #adoptions = new Set<Promise<void>>();
   #isAdopting = true;
@@ -33,7 +32,7 @@ export class Diversions {
   constructor(setting: Setting, routes: Routes) {
     this.#setting = setting;
     this.#routes = routes;
-    this.#view = new View(setting);
+    this.view = new View(setting);
     routes.onChange = () => {
       for (const diversion of this.#all.values()) if (isMesh(diversion.via)) diversion.poke();
     };
@@ -46,14 +45,10 @@ export class Diversions {
       diversion?.backends.refresh();
       diversion?.poke();
     };
-    await this.#view.open({ changed, found: (service) => this.#adopt(service) }, signal);
+    await this.view.open({ changed, found: (service) => this.#adopt(service) }, signal);
     await Promise.all(this.#adoptions);
     const timer = setInterval(() => this.#tick(), TICK_MS).unref();
     signal.addEventListener("abort", () => clearInterval(timer));
-  }
-
-  get view(): View {
-    return this.#view;
   }
 
   /** From now on, what appears in the cluster is a successor's. */
@@ -73,12 +68,7 @@ export class Diversions {
   async find({ namespace, service: name }: ServiceName): Promise<Service> {
     this.demandScope(namespace);
     const service = await this.#setting.cluster.get(SERVICES, namespace, name);
-    if (!service) {
-      const names = this.#view.services(namespace).flatMap((each) => (roleOf(each) ? [] : each.metadata.name));
-      throw new UserError(`There is no Service "${name}" in the namespace ${namespace}.`, {
-        hint: suggest(name, names),
-      });
-    }
+    if (!service) throw this.view.noSuchService({ namespace, service: name });
     const obstacle = wrongKind(service, declaredSpec(service, readUndoRecord(service)));
     if (obstacle) throw new UserError(obstacle.message, { hint: obstacle.hint });
     return service;
@@ -98,7 +88,16 @@ export class Diversions {
       if (codeOf(error) !== NEEDS_LABEL) await released;
       throw error;
     }
-    return describeOutcome(this.#setting, this.#view, service, diversion);
+    return describeOutcome(this.#setting, this.view, service, diversion);
+  }
+
+  /** Call it when routes or taps have gone. Resolves to a sentence for each Service that should be restored and is not. */
+  async release(names: ServiceName[]): Promise<string[]> {
+    const warnings = [...new Set(names.flatMap((name) => this.get(name) ?? []))].map(async (diversion) => {
+      const why = await diversion.release();
+      return why === undefined ? [] : `${diversion.name.service} is not restored yet; the agent keeps trying. ${why}`;
+    });
+    return (await Promise.all(warnings)).flat();
   }
 
   /** Throws what `divert` would refuse, and changes nothing. */
@@ -108,7 +107,7 @@ export class Diversions {
 
   async examine(namespace: string): Promise<(Obstacle & { service: string })[]> {
     this.demandScope(namespace);
-    const queue = this.#view.services(namespace);
+    const queue = this.view.services(namespace);
     const found: (Obstacle & { service: string })[] = [];
     const work = async (): Promise<void> => {
       for (let service = queue.pop(); service; service = queue.pop()) {
@@ -119,8 +118,17 @@ export class Diversions {
         found.push(...obstacles.map((obstacle) => ({ ...obstacle, service: name })));
       }
     };
-    await Promise.all(Array.from({ length: 16 }, work));
+    await Promise.all(Array.from({ length: EXAMINED_AT_ONCE }, work));
     return found.sort((a, b) => a.service.localeCompare(b.service));
+  }
+
+  demandScope(namespace: string): void {
+    if (this.view.covers(namespace)) return;
+    const { namespaces, pod } = this.#setting;
+    const wider = [...new Set([...(namespaces === "all" ? [] : namespaces), namespace])].join(",");
+    throw new UserError(`The agent in ${pod.namespace} has no rights in the namespace ${namespace}.`, {
+      hint: `Disconnect and connect with \`-n ${namespace}\`, or have an admin run \`devtunnel agent install --namespaces ${wider}\`.`,
+    });
   }
 
   /** Nothing, for a Service that is already on the agent: whoever comes next joins it as it is. */
@@ -138,16 +146,7 @@ export class Diversions {
   }
 
   #backendsOf({ metadata: { namespace, name } }: Service): Backends {
-    return new Backends(this.#view, this.#setting.network, namespace, name);
-  }
-
-  demandScope(namespace: string): void {
-    if (this.#view.covers(namespace)) return;
-    const { namespaces, pod } = this.#setting;
-    const wider = [...new Set([...(namespaces === "all" ? [] : namespaces), namespace])].join(",");
-    throw new UserError(`The agent in ${pod.namespace} has no rights in the namespace ${namespace}.`, {
-      hint: `Disconnect and connect with \`-n ${namespace}\`, or have an admin run \`devtunnel agent install --namespaces ${wider}\`.`,
-    });
+    return new Backends(this.view, this.#setting.network, namespace, name);
   }
 
   #ensure({ namespace, service }: ServiceName): Diversion {
@@ -156,7 +155,7 @@ export class Diversions {
     if (!diversion) {
       if (this.#all.size >= MOST_DIVERSIONS)
         throw new UserError(`An agent diverts at most ${MOST_DIVERSIONS} Services.`);
-      diversion = new Diversion(this.#setting, this.#view, this.#routes, name);
+      diversion = new Diversion(this.#setting, this.view, this.#routes, name);
       this.#all.set(keyOf(name), diversion);
     }
     return diversion;

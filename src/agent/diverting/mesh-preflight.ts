@@ -1,6 +1,7 @@
 import { UserError } from "../../base/errors.ts";
 import { MESH_KINDS } from "../../divert/mesh/edits.ts";
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
+import { accessTo } from "../../kube/paths.ts";
 import type { MeshVia } from "../../tunnel/messages.ts";
 
 const VERBS = ["list", "watch", "create", "patch", "delete"];
@@ -8,10 +9,7 @@ const VERBS = ["list", "watch", "create", "patch", "delete"];
 /** Throws unless the cluster has this mesh's kind of route, and the agent may write it. */
 export async function demandMeshKind(cluster: Cluster, via: MeshVia, namespace: string): Promise<void> {
   const { resource, product } = MESH_KINDS[via];
-  const [group = ""] = resource.apiVersion.split("/");
-  const allowed = await Promise.all(
-    VERBS.map((verb) => cluster.can({ verb, group, resource: resource.plural, namespace })),
-  );
+  const allowed = await Promise.all(VERBS.map((verb) => cluster.can(accessTo(verb, resource, namespace))));
   const missing = VERBS.filter((_, index) => !allowed[index]);
   if (missing.length > 0) {
     throw new UserError(

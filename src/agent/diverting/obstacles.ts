@@ -1,7 +1,7 @@
 import { roleOf } from "../../divert/companions.ts";
 import { NETWORK_POLICIES, policyDifference } from "../../divert/network-policies.ts";
 import type { Spec } from "../../divert/service-spec.ts";
-import { hasStatus } from "../../kube/cluster.ts";
+import { unlessForbidden } from "../../install/resources.ts";
 import { isHeadless, PODS, type Pod, type Service } from "../../kube/objects.ts";
 import type { Setting } from "../setting.ts";
 import type { Backends } from "./backends.ts";
@@ -72,17 +72,17 @@ export async function findObstacles(
   backends: Backends,
 ): Promise<Obstacle[]> {
   const { name, namespace } = service.metadata;
-  const [pods, agent, ...policies] = await Promise.all([
-    cluster.list(PODS, { namespace, labels: declared.selector }).catch(unlessForbidden([])),
-    cluster.get(PODS, self.namespace, self.name).catch(unlessForbidden(undefined)),
+  const [pods = [], agent, ...policies] = await Promise.all([
+    unlessForbidden(cluster.list(PODS, { namespace, labels: declared.selector })),
+    unlessForbidden(cluster.get(PODS, self.namespace, self.name)),
     ...[...new Set([namespace, self.namespace])].map((each) =>
-      cluster.list(NETWORK_POLICIES, { namespace: each }).catch(unlessForbidden([])),
+      unlessForbidden(cluster.list(NETWORK_POLICIES, { namespace: each })),
     ),
   ]);
   const mesh = pods.map(meshOf).find(Boolean);
   const blocked = await unreachable(network, backends, declared.ports, mesh !== undefined);
   const difference = policyDifference(
-    policies.flat(),
+    policies.flatMap((each) => each ?? []),
     { namespace, labels: pods[0]?.metadata.labels ?? declared.selector },
     { namespace: self.namespace, labels: agent?.metadata.labels ?? {} },
   );
@@ -128,11 +128,4 @@ export function despiteMesh(obstacles: Obstacle[]): Obstacle[] {
 export function meshOf({ metadata, spec }: Pod): string | undefined {
   if (metadata.annotations["ambient.istio.io/redirection"] === "enabled") return "Istio";
   return [...spec.containers, ...spec.initContainers].map(({ name }) => MESH_SIDECARS.get(name)).find(Boolean);
-}
-
-function unlessForbidden<T>(otherwise: T): (error: unknown) => T {
-  return (error) => {
-    if (!hasStatus(error, 403)) throw error;
-    return otherwise;
-  };
 }

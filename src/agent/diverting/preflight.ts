@@ -2,8 +2,10 @@ import * as v from "valibot";
 import { UserError } from "../../base/errors.ts";
 import { declaredSpec } from "../../divert/service-spec.ts";
 import type { UndoRecord } from "../../divert/undo-record.ts";
-import { type Cluster, hasStatus } from "../../kube/cluster.ts";
-import { KubeObject, type Resource, resource, type Service } from "../../kube/objects.ts";
+import { INGRESSES, unlessForbidden } from "../../install/resources.ts";
+import type { Cluster } from "../../kube/cluster.ts";
+import { KubeObject, type Resource, type Service, SLICES } from "../../kube/objects.ts";
+import { accessTo } from "../../kube/paths.ts";
 import { type DivertRequest, isMesh, type Via } from "../../tunnel/messages.ts";
 import type { Setting } from "../setting.ts";
 import type { Backends } from "./backends.ts";
@@ -27,12 +29,7 @@ const Ingress = v.looseObject({
     rules: v.nullish(v.array(v.looseObject({ http: v.optional(Paths) })), () => []),
   }),
 });
-const INGRESSES: Resource<v.InferOutput<typeof Ingress>> = resource(
-  "networking.k8s.io/v1",
-  "Ingress",
-  "ingresses",
-  Ingress,
-);
+const READ_INGRESSES: Resource<v.InferOutput<typeof Ingress>> = { ...INGRESSES, schema: Ingress };
 
 /** Throws unless the Service can be diverted without its callers noticing. Resolves to the way to do it. */
 export async function preflight(
@@ -61,24 +58,20 @@ export function heldElsewhere({ metadata }: Service, { agent }: UndoRecord): Use
 }
 
 export function mayWriteSlices(cluster: Cluster, namespace: string): Promise<boolean> {
-  return cluster.can({ verb: "create", group: "discovery.k8s.io", resource: "endpointslices", namespace });
+  return cluster.can(accessTo("create", SLICES, namespace));
 }
 
 /** Whether an Ingress or a load balancer leads to the Service, or may do so for all that we can see. */
 export async function isExposed(cluster: Cluster, { metadata, spec }: Service): Promise<boolean> {
   if (spec.type === "LoadBalancer") return true;
-  try {
-    const ingresses = await cluster.list(INGRESSES, { namespace: metadata.namespace });
-    return ingresses
-      .flatMap(({ spec }) => [
-        spec.defaultBackend,
-        ...spec.rules.flatMap(({ http }) => http?.paths ?? []).map((path) => path.backend),
-      ])
-      .some((backend) => backend?.service?.name === metadata.name);
-  } catch (error) {
-    if (hasStatus(error, 403)) return true;
-    throw error;
-  }
+  const ingresses = await unlessForbidden(cluster.list(READ_INGRESSES, { namespace: metadata.namespace }));
+  if (!ingresses) return true;
+  return ingresses
+    .flatMap(({ spec }) => [
+      spec.defaultBackend,
+      ...spec.rules.flatMap(({ http }) => http?.paths ?? []).map((path) => path.backend),
+    ])
+    .some((backend) => backend?.service?.name === metadata.name);
 }
 
 async function chooseWay({ cluster, pod }: Setting, service: Service, asked: Via | undefined): Promise<Via> {

@@ -1,14 +1,15 @@
 import * as v from "valibot";
 import { DAY_MS } from "../../base/duration.ts";
 import { messageOf, UserError } from "../../base/errors.ts";
-import type { CallContext, Handlers } from "../../base/rpc.ts";
+import { type Call, type CallContext, dispatch, type Handlers } from "../../base/rpc.ts";
 import { LandingPath, type LinkOrder, type Links, PREVIEW_API, type Subject } from "../../preview/calls.ts";
 import { sandboxCalls } from "../../sandbox/calls.ts";
 import type { Endpoint } from "../../sandbox/fields.ts";
 import { NOT_FOUND } from "../../sandbox/record.ts";
-import { covers, describeScope } from "../../tunnel/grant.ts";
-import { FORBIDDEN } from "../guard.ts";
-import { answerSandboxCall, type Caller } from "../sandboxes/calls.ts";
+import { covers } from "../../tunnel/grant.ts";
+import { type Caller, notUnderstood } from "../enclosed-calls.ts";
+import { demandGranted } from "../guard.ts";
+import { answerSandboxCall } from "../sandboxes/calls.ts";
 import { namesBeyond } from "../sandboxes/group-keys.ts";
 import { type Aim, endpointAim, interceptAim, type Shown, serviceAim, shownOf } from "./aims.ts";
 import { enteredPort } from "./entry.ts";
@@ -25,17 +26,10 @@ const PAGE_LINKS = 200;
 export async function answerPreviewCall(
   previews: Previews,
   caller: Caller,
-  { method, params }: { method: string; params: unknown },
+  call: Call,
   context: CallContext,
 ): Promise<unknown> {
-  if (!Object.hasOwn(PREVIEW_API, method)) throw new UserError(`Unknown call "${method}".`, { code: "unknown-call" });
-  const name = method as keyof typeof PREVIEW_API;
-  const parsed = v.safeParse(PREVIEW_API[name].params, params);
-  if (parsed.success)
-    return new PreviewCalls(previews, caller, context).handlers[name](parsed.output as never, context);
-  throw new UserError(`The agent does not understand ${v.getDotPath(parsed.issues[0]) ?? "the call"}.`, {
-    hint: "Upgrade it with `devtunnel agent install`.",
-  });
+  return dispatch(PREVIEW_API, new PreviewCalls(previews, caller, context).handlers, call, context, notUnderstood);
 }
 
 /** A grant makes, sees and revokes only the links that enter in its namespaces, and show nothing that is hidden from it. */
@@ -149,11 +143,7 @@ class PreviewCalls {
   }
 
   #demand(namespace: string): void {
-    const { grant } = this.#caller;
-    if (grant && !covers(grant.namespaces, namespace)) {
-      const hint = `It is for ${describeScope(grant.namespaces, "namespace")}.`;
-      throw new UserError(`The ${grant.owner} is not for the namespace ${namespace}.`, { hint, code: FORBIDDEN });
-    }
+    demandGranted(this.#caller.grant, namespace);
     this.#all.sandboxes.host.diversions.demandScope(namespace);
   }
 

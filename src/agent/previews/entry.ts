@@ -1,5 +1,4 @@
 import { UserError } from "../../base/errors.ts";
-import { suggest } from "../../base/suggest.ts";
 import { roleOf } from "../../divert/companions.ts";
 import { choosePort, protocolOf } from "../../divert/service-ports.ts";
 import type { Service } from "../../kube/objects.ts";
@@ -32,10 +31,7 @@ export function enteredService(
   { service: name, namespace }: Pick<Entry, "service" | "namespace">,
 ): Service {
   const service = view.service(namespace, name);
-  if (!service) {
-    const names = view.services(namespace).flatMap((each) => (roleOf(each) ? [] : each.metadata.name));
-    throw new UserError(`There is no Service "${name}" in the namespace ${namespace}.`, { hint: suggest(name, names) });
-  }
+  if (!service) throw view.noSuchService({ namespace, service: name });
   if (roleOf(service)) throw new UserError(`The Service ${name} is devtunnel's own, so no link may lead to it.`);
   if (service.spec.type === "ExternalName") {
     throw new UserError(`The Service ${name} is an ExternalName, so no link may lead to it.`, {

@@ -2,7 +2,7 @@ import { type Denial, denied } from "../../preview/verdict.ts";
 import { type Endpoint, expiryOf } from "../../sandbox/fields.ts";
 import { Laptop } from "../laptop.ts";
 import type { Route } from "../routes.ts";
-import { expiry, isEnding, latest } from "../sandboxes/lifetime.ts";
+import { expiry, hasExpired, isEnding, latest } from "../sandboxes/lifetime.ts";
 import type { Sandboxes } from "../sandboxes/sandboxes.ts";
 import type { Link } from "./store.ts";
 
@@ -68,10 +68,9 @@ function shownBy({ shows, key }: Link, { records, groups }: Sandboxes): Shown | 
     return { endpoints: record.applied?.spec.defaultRouteGroup?.endpoints ?? [], expiresAt: expiry(record) };
   }
   const group = groups.named(shows.name).find(({ record }) => record.routingKey === key)?.record;
-  const expiresAt = group && expiryOf(group.spec.ttl, group);
   // Removing an expired group's record takes a while, and may fail.
-  if (!group || (expiresAt && expiresAt.getTime() <= Date.now())) return undefined;
-  return { endpoints: group.spec.endpoints, expiresAt };
+  if (!group || hasExpired(group)) return undefined;
+  return { endpoints: group.spec.endpoints, expiresAt: expiryOf(group.spec.ttl, group) };
 }
 
 /** A visitor has no use for the machine's or the token's name in `ana@laptop (token ana)`. */

@@ -1,6 +1,5 @@
-import * as v from "valibot";
 import { codeOf, UserError } from "../../base/errors.ts";
-import type { CallContext, Handlers } from "../../base/rpc.ts";
+import { type Call, type CallContext, dispatch, type Handlers } from "../../base/rpc.ts";
 import { eventually } from "../../base/waiting.ts";
 import { type Draft, type RouteGroupReport, SANDBOX_API, type SandboxReport } from "../../sandbox/calls.ts";
 import { expiryOf } from "../../sandbox/fields.ts";
@@ -8,10 +7,10 @@ import { forkName } from "../../sandbox/names.ts";
 import { NOT_FOUND, noSuch } from "../../sandbox/record.ts";
 import type { RouteGroupRecord } from "../../sandbox/route-group.ts";
 import { workloadsOf } from "../../sandbox/spec.ts";
-import { covers, describeScope, type Grant, type Scope } from "../../tunnel/grant.ts";
+import { covers, describeScope, type Scope } from "../../tunnel/grant.ts";
 import { MAX_CONTROL_MESSAGE_BYTES } from "../../tunnel/messages.ts";
-import { FORBIDDEN } from "../guard.ts";
-import type { Laptop } from "../laptop.ts";
+import { type Caller, notUnderstood } from "../enclosed-calls.ts";
+import { demandGranted, FORBIDDEN } from "../guard.ts";
 import { checkForks, completeShapes } from "./draft-checks.ts";
 import { membersOf, whollyWithin } from "./group-keys.ts";
 import { latest } from "./lifetime.ts";
@@ -20,14 +19,6 @@ import { reportSandbox } from "./report.ts";
 import { forkAddresses } from "./route-drafts.ts";
 import type { Sandbox } from "./sandbox.ts";
 import type { Sandboxes } from "./sandboxes.ts";
-
-/** Who is on a tunnel. */
-export interface Caller {
-  grant: Grant | undefined;
-  reader: Laptop | undefined;
-  /** Throws for a session that only looks. */
-  owner(): Laptop;
-}
 
 type Named = Anchor<{ name: string; revision: number; createdAt: string }>;
 
@@ -39,19 +30,12 @@ const SLICE_LAG_MS = 5000;
 export async function answerSandboxCall(
   sandboxes: Sandboxes,
   caller: Caller,
-  { method, params }: { method: string; params: unknown },
+  call: Call,
   context: CallContext,
 ): Promise<unknown> {
-  if (!Object.hasOwn(SANDBOX_API, method)) throw new UserError(`Unknown call "${method}".`, { code: "unknown-call" });
-  const name = method as keyof typeof SANDBOX_API;
-  const parsed = v.safeParse(SANDBOX_API[name].params, params);
-  if (!parsed.success) {
-    throw new UserError(`The agent does not understand ${v.getDotPath(parsed.issues[0]) ?? "the call"}.`, {
-      hint: "Upgrade it with `devtunnel agent install`.",
-    });
-  }
   const signal = AbortSignal.any([context.signal, sandboxes.stopped]);
-  return new SandboxCalls(sandboxes, caller).handlers[name](parsed.output as never, { ...context, signal });
+  const { handlers } = new SandboxCalls(sandboxes, caller);
+  return dispatch(SANDBOX_API, handlers, call, { ...context, signal }, notUnderstood);
 }
 
 /** A grant sees and changes a sandbox only if it covers every namespace that the sandbox uses. */
@@ -208,13 +192,7 @@ class SandboxCalls {
   }
 
   #demand(namespace: string): void {
-    const { grant } = this.#caller;
-    if (grant && !covers(grant.namespaces, namespace)) {
-      throw new UserError(`The ${grant.owner} is not for the namespace ${namespace}.`, {
-        hint: `It is for ${describeScope(grant.namespaces, "namespace")}.`,
-        code: FORBIDDEN,
-      });
-    }
+    demandGranted(this.#caller.grant, namespace);
     this.#all.host.diversions.demandScope(namespace);
   }
 

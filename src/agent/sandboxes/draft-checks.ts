@@ -2,7 +2,8 @@ import { UserError } from "../../base/errors.ts";
 import { suggest } from "../../base/suggest.ts";
 import { roleOf } from "../../divert/companions.ts";
 import { escapedPolicies, NETWORK_POLICIES, type NetworkPolicy } from "../../divert/network-policies.ts";
-import { type Cluster, hasStatus } from "../../kube/cluster.ts";
+import { unlessForbidden } from "../../install/resources.ts";
+import type { Cluster } from "../../kube/cluster.ts";
 import { matchesSelector } from "../../kube/labels.ts";
 import { type LabelSelector, PODS, type Pod } from "../../kube/objects.ts";
 import type { Draft } from "../../sandbox/calls.ts";
@@ -42,9 +43,7 @@ export async function checkForks(
         hint: "Take the labels that it selects by out of the fork's patch.",
       });
     }
-    const policies = await setting.cluster
-      .list(NETWORK_POLICIES, { namespace: of.namespace })
-      .catch((error: unknown) => (hasStatus(error, 403) ? [] : Promise.reject(error)));
+    const policies = (await unlessForbidden(setting.cluster.list(NETWORK_POLICIES, { namespace: of.namespace }))) ?? [];
     const loses = (selector: LabelSelector): boolean =>
       matchesSelector(selector, original) && !matchesSelector(selector, fork);
     const remedy = `Give pods labelled ${FORK_OF_LABEL}=${fork[FORK_OF_LABEL]} a policy of their own`;

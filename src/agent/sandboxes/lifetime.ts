@@ -1,5 +1,6 @@
 import { expiryOf } from "../../sandbox/fields.ts";
 import type { Applied, SandboxRecord } from "../../sandbox/record.ts";
+import type { RouteGroupRecord } from "../../sandbox/route-group.ts";
 import type { Anchor } from "./records.ts";
 
 export type SandboxAnchor = Anchor<SandboxRecord>;
@@ -26,4 +27,8 @@ export function wantedBy({ namespace, record }: SandboxAnchor): Applied | undefi
 export function latest(anchors: SandboxAnchor[]): SandboxRecord | undefined {
   const appliedAt = ({ record }: SandboxAnchor): string => record.applied?.updatedAt ?? "";
   return anchors.toSorted((a, b) => appliedAt(a).localeCompare(appliedAt(b))).at(-1)?.record;
+}
+
+export function hasExpired(group: RouteGroupRecord): boolean {
+  return (expiryOf(group.spec.ttl, group)?.getTime() ?? Infinity) <= Date.now();
 }

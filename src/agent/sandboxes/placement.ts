@@ -1,7 +1,7 @@
 import { codeOf, hintOf, messageOf } from "../../base/errors.ts";
 import { agentKey } from "../../divert/service-spec.ts";
+import { unlessForbidden } from "../../install/resources.ts";
 import { AGENT_NAME, SELECTABLE_KEYS } from "../../kube/agent-pod.ts";
-import { hasStatus } from "../../kube/cluster.ts";
 import { isReady, PODS, type Pod } from "../../kube/objects.ts";
 import { type DivertRequest, isMesh, NEEDS_LABEL, type ServiceName } from "../../tunnel/messages.ts";
 import { SIBLINGS } from "../diverting/outcome.ts";
@@ -156,9 +156,7 @@ export class Placement {
 
   #ownPod(): Promise<Pod | undefined> {
     const { cluster, pod } = this.#host.setting;
-    return cluster
-      .get(PODS, pod.namespace, pod.name)
-      .catch((error: unknown) => (hasStatus(error, 403) ? undefined : Promise.reject(error)));
+    return unlessForbidden(cluster.get(PODS, pod.namespace, pod.name));
   }
 }
 

@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../base/errors.ts";
-import { expiryOf } from "../../sandbox/fields.ts";
 import { SandboxRecord } from "../../sandbox/record.ts";
 import { RouteGroupRecord } from "../../sandbox/route-group.ts";
 import { type GroupKeys, groupKeys } from "./group-keys.ts";
+import { hasExpired } from "./lifetime.ts";
 import { Records } from "./records.ts";
 import type { Host } from "./route-drafts.ts";
 import { Sandbox } from "./sandbox.ts";
@@ -78,8 +78,4 @@ export class Sandboxes {
   }
 
   readonly #log = (error: unknown): void => this.host.setting.log(messageOf(error));
-}
-
-function hasExpired(group: RouteGroupRecord): boolean {
-  return (expiryOf(group.spec.ttl, group)?.getTime() ?? Infinity) <= Date.now();
 }

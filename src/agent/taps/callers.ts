@@ -14,11 +14,7 @@ export function callerNames(
   let names: Map<string, Set<string>> | undefined;
   return (address) => {
     if (address === agentAddress) return { from: [], fromAgent: true };
-    names ??= byAddress(
-      [...new Set(view.everyService().map(({ metadata }) => metadata.namespace))]
-        .filter(maySee)
-        .flatMap((namespace) => view.slices(namespace)),
-    );
+    names ??= byAddress(view.everySlice().filter(({ metadata }) => maySee(metadata.namespace)));
     return { from: [...(names.get(address) ?? [])] };
   };
 }

@@ -131,14 +131,7 @@ export class Taps {
       tap.close();
       this.#log("removed", tap);
     }
-    const diversions = new Set(
-      removed.flatMap(({ ports }) => ports.flatMap((port) => this.#diversions.get(port) ?? [])),
-    );
-    const warnings = [...diversions].map(async (diversion) => {
-      const why = await diversion.release();
-      return why === undefined ? [] : `${diversion.name.service} is not restored yet; the agent keeps trying. ${why}`;
-    });
-    return (await Promise.all(warnings)).flat();
+    return this.#diversions.release(removed.flatMap(({ ports }) => ports));
   }
 
   #report(tap: Tap, reader: Laptop | undefined): TapReport {

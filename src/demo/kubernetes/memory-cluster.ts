@@ -3,6 +3,7 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import * as v from "valibot";
 import { type Access, type Cluster, KubeError, type Scope, type Store } from "../../kube/cluster.ts";
 import type { KubeObject, Resource } from "../../kube/objects.ts";
+import { accessTo } from "../../kube/paths.ts";
 import { addressPool } from "./addresses.ts";
 import { admit } from "./admission.ts";
 import { mergePatch } from "./merge-patch.ts";
@@ -118,8 +119,7 @@ export class MemoryCluster implements Cluster {
   /** Takes a turn of the event loop, so that a caller who retries without end cannot starve the watches. */
   async #request(verb: string, resource: Resource<KubeObject>, namespace?: string, name?: string): Promise<void> {
     await nextTurn();
-    const group = resource.apiVersion.replace(/\/?[^/]+$/, "");
-    if (this.#rights({ verb, group, resource: resource.plural, namespace, name })) return;
+    if (this.#rights(accessTo(verb, resource, namespace, name))) return;
     const where = namespace ? `in the namespace ${namespace}` : "across the cluster";
     throw new KubeError(403, `You may not ${verb} ${resource.plural} ${where}.`);
   }

@@ -1,4 +1,3 @@
-import { ROLE_LABEL } from "../../kube/agent-pod.ts";
 import type { KubeObject, Resource, Service } from "../../kube/objects.ts";
 import type { ServiceName } from "../../tunnel/messages.ts";
 import { COMPANION_OF_LABEL, companionLabels, roleOf } from "../companions.ts";
@@ -54,9 +53,9 @@ export function creation(name: string, { service, agent }: Demand, spec: object)
 }
 
 export function isCreatedFor(object: KubeObject, service: string): boolean {
-  return roleOf(object) === ROLE && object.metadata.labels[COMPANION_OF_LABEL] === service;
+  return isCreatedByUs(object) && object.metadata.labels[COMPANION_OF_LABEL] === service;
 }
 
-export function isCreatedByUs({ metadata }: KubeObject): boolean {
-  return metadata.labels[ROLE_LABEL] === ROLE;
+export function isCreatedByUs(object: KubeObject): boolean {
+  return roleOf(object) === ROLE;
 }

@@ -1,0 +1,20 @@
+import { UserError } from "../base/errors.ts";
+import type { Grant } from "../tunnel/grant.ts";
+import type { Laptop } from "./laptop.ts";
+
+// What the calls have in common that travel inside the tunnel's `sandboxes` and `previews`.
+
+/** Who is on a tunnel. */
+export interface Caller {
+  grant: Grant | undefined;
+  reader: Laptop | undefined;
+  /** Throws for a session that only looks. */
+  owner(): Laptop;
+}
+
+/** The CLI has checked what it sends, so what does not fit comes from a newer one. */
+export function notUnderstood(place: string | null): UserError {
+  return new UserError(`The agent does not understand ${place ?? "the call"}.`, {
+    hint: "Upgrade it with `devtunnel agent install`.",
+  });
+}
