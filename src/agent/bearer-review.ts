@@ -9,7 +9,7 @@ import type { KubeTarget } from "../kube/target.ts";
 import { type Pass, Refusal } from "../tokens/pass.ts";
 import { hashOf } from "../tokens/token.ts";
 
-export interface ReviewOptions {
+interface ReviewOptions {
   /** The API server. Its own user is never used: each question is asked with the token in question. */
   target: KubeTarget;
   pod: { name: string; namespace: string };

@@ -8,7 +8,7 @@ import { covers, describeScope, overlap } from "../tunnel/grant.ts";
 import type { Agent } from "./agent.ts";
 import type { BearerReview } from "./bearer-review.ts";
 
-export interface ExposeOptions extends Omit<GateOptions, "admit" | "directory" | "doors"> {
+interface ExposeOptions extends Omit<GateOptions, "admit" | "directory" | "doors"> {
   agent: Pick<Agent, "accept">;
   card: AgentCard;
   keyring: Keyring;

@@ -146,9 +146,7 @@ function draftRoutes(laptop: Laptop, service: Service, request: InterceptRequest
     if (protocolOf(port) === "other" && !takesRawBytes && !force) {
       throw new UserError(
         `Port ${port.port} of ${name} does not look like plain HTTP, so no key can be read from it.`,
-        {
-          hint: "Take all of its connections with --all, or add --force if it does speak HTTP.",
-        },
+        { hint: "Take all of its connections with --all, or add --force if it does speak HTTP." },
       );
     }
     const target = { type: "laptop" as const, isLive: () => !laptop.isAway, connect: () => laptop.connect(id) };

@@ -19,7 +19,7 @@ import type { Agent } from "./agent.ts";
 import { type RelayRegistration, relayEntrance } from "./previews/entrances.ts";
 import { serveRelayedVisit } from "./previews/relayed.ts";
 
-export interface RelayLinkOptions {
+interface RelayLinkOptions {
   agent: Pick<Agent, "accept" | "previews">;
   card: AgentCard;
   /** Asked for each attempt, so that a replaced token is picked up. */

@@ -54,9 +54,7 @@ export function refuseLoop(routes: Routes, from: PortName, next: PortName | unde
     if (isSamePort(port, from)) {
       throw new UserError(
         `That address leads back to ${from.service}:${from.port}, so requests would go in a circle.`,
-        {
-          hint: "Name another Service, or a pod as pod/NAME:PORT.",
-        },
+        { hint: "Name another Service, or a pod as pod/NAME:PORT." },
       );
     }
     for (const { spec } of routes.list()) {

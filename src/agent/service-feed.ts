@@ -7,7 +7,7 @@ import { MAX_CONTROL_MESSAGE_BYTES } from "../tunnel/messages.ts";
 import type { ServicePage } from "../tunnel/service-pages.ts";
 import type { Setting } from "./setting.ts";
 
-export type ReadPage = (params: { namespaces: Scope }, context: { signal: AbortSignal }) => Promise<ServicePage>;
+type ReadPage = (params: { namespaces: Scope }, context: { signal: AbortSignal }) => Promise<ServicePage>;
 
 const PAGE_BYTES = MAX_CONTROL_MESSAGE_BYTES / 4;
 /** Keeps even a page that ends with such a Service within one message. */

@@ -12,7 +12,7 @@ interface Stores {
   slices: Store<EndpointSlice>;
 }
 
-export interface ViewListener {
+interface ViewListener {
   /** The Service, one of its slices or one of its companions has changed. */
   changed(namespace: string, service: string): void;
   /** Called for each Service at first, and again whenever it changes. */

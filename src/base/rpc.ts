@@ -24,7 +24,7 @@ export interface Call {
 /** The error for a value that does not fit its schema. `place` is the path of the field, if it is in one. */
 type Complaint = (place: string | null, why: string) => UserError;
 
-export interface PeerOptions<Local extends Api, Remote extends Api> {
+interface PeerOptions<Local extends Api, Remote extends Api> {
   serves: Local;
   handlers: Handlers<Local>;
   calls: Remote;

@@ -17,7 +17,7 @@ export function serial(work: () => Promise<void>): () => Promise<void> {
   };
 }
 
-export type Queue = <T>(work: () => Promise<T>) => Promise<T>;
+type Queue = <T>(work: () => Promise<T>) => Promise<T>;
 
 /** Runs each piece of work once the one before it has settled, however that ended. */
 export function queue(): Queue {

@@ -2,7 +2,7 @@ import type { Duplex } from "node:stream";
 import { codeOf } from "../base/errors.ts";
 import { pause } from "../base/waiting.ts";
 import { SILENT, visitAgent } from "../daemon/visit.ts";
-import type { Trace } from "../divert/abandoned.ts";
+import type { Footprint } from "../divert/abandoned.ts";
 import { look, type Sighting } from "../install/locate.ts";
 import { diagnose } from "../install/problem.ts";
 import type { Cluster } from "../kube/cluster.ts";
@@ -54,11 +54,11 @@ export async function findKeeper(reach: Reach, namespace: string, patienceMs = S
   }
 }
 
-export function judge(trace: Trace, keeper: Keeper): Verdict {
+export function judge(footprint: Footprint, keeper: Keeper): Verdict {
   if (keeper.state === "unable") return { abandoned: true, reason: keeper.reason };
-  const isIt = ({ namespace, service }: Pick<Trace, "namespace" | "service">): boolean =>
-    namespace === trace.namespace && service === trace.service;
-  const agent = `The agent in ${trace.agent}`;
+  const isIt = ({ namespace, service }: Pick<Footprint, "namespace" | "service">): boolean =>
+    namespace === footprint.namespace && service === footprint.service;
+  const agent = `The agent in ${footprint.agent}`;
   const reports = keeper.diversions.filter(isIt);
   const served = reports.find(({ state }) => state !== "restoring" && state !== "failed");
   if (served) {

@@ -1,12 +1,12 @@
 import { hintOf, messageOf } from "../base/errors.ts";
-import { findTraces, restore, type Trace, traceOf } from "../divert/abandoned.ts";
+import { type Footprint, findFootprints, footprintOf, restore } from "../divert/abandoned.ts";
 import { TUNNEL_PORT } from "../kube/agent-pod.ts";
 import type { KubeClient } from "../kube/client.ts";
 import type { Service } from "../kube/objects.ts";
 import { portForward } from "../kube/port-forward.ts";
 import { findKeeper, judge, type Keeper, type Reach } from "./keeper.ts";
 
-export interface Judged extends Trace {
+export interface Judged extends Footprint {
   reason: string;
 }
 
@@ -16,7 +16,7 @@ export interface Failure {
   hint?: string | undefined;
 }
 
-export interface Survey {
+interface Survey {
   abandoned: Judged[];
   /** A live agent serves these. */
   kept: Judged[];
@@ -51,31 +51,31 @@ export async function restoreServices(
 
 /** No verdict waits for another agent's: by then, somebody may have intercepted the Service anew. */
 async function sortServices(reach: Reach, namespaces: string[] | "all", onAbandoned: typeof restore): Promise<Survey> {
-  const { traces, listed, unreadable } = await findTraces(reach.cluster, namespaces);
+  const { footprints, listed, unreadable } = await findFootprints(reach.cluster, namespaces);
   const versions = new Map(listed.map(({ metadata }) => [metadata.uid, metadata.resourceVersion]));
   const keepers = new Map<string, Promise<Keeper>>();
-  const sort = async (trace: Trace): Promise<Partial<Survey>> => {
-    const keeper = keepers.get(trace.agent) ?? findKeeper(reach, trace.agent);
-    keepers.set(trace.agent, keeper);
-    let lead = `Cannot tell whether the agent in ${trace.agent} still serves ${fullName(trace)}.`;
+  const sort = async (footprint: Footprint): Promise<Partial<Survey>> => {
+    const keeper = keepers.get(footprint.agent) ?? findKeeper(reach, footprint.agent);
+    keepers.set(footprint.agent, keeper);
+    let lead = `Cannot tell whether the agent in ${footprint.agent} still serves ${fullName(footprint)}.`;
     try {
-      let verdict = judge(trace, await keeper);
+      let verdict = judge(footprint, await keeper);
       // A Service that has changed since it was listed may have been intercepted anew, also through another agent.
       const isStillAbandoned = async (service: Service): Promise<boolean> => {
         if (versions.get(service.metadata.uid) === service.metadata.resourceVersion) return true;
-        const present = traceOf(service) ?? trace;
+        const present = footprintOf(service) ?? footprint;
         verdict = judge(present, await findKeeper(reach, present.agent));
         return verdict.abandoned;
       };
-      lead = `Cannot finish restoring ${fullName(trace)}.`;
-      if (verdict.abandoned) await onAbandoned(reach.cluster, trace, isStillAbandoned);
-      const judged = [{ ...trace, reason: verdict.reason }];
+      lead = `Cannot finish restoring ${fullName(footprint)}.`;
+      if (verdict.abandoned) await onAbandoned(reach.cluster, footprint, isStillAbandoned);
+      const judged = [{ ...footprint, reason: verdict.reason }];
       return verdict.abandoned ? { abandoned: judged } : { kept: judged };
     } catch (error) {
       return { failures: [failureOf(error, lead)] };
     }
   };
-  const sorted = await Promise.all(traces.map(sort));
+  const sorted = await Promise.all(footprints.map(sort));
   return {
     abandoned: sorted.flatMap(({ abandoned = [] }) => abandoned),
     kept: sorted.flatMap(({ kept = [] }) => kept),
@@ -83,6 +83,6 @@ async function sortServices(reach: Reach, namespaces: string[] | "all", onAbando
   };
 }
 
-export function fullName({ service, namespace }: Trace): string {
+export function fullName({ service, namespace }: Footprint): string {
   return `${service}.${namespace}`;
 }

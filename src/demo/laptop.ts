@@ -9,7 +9,7 @@ export const LOOPBACK = "127.0.0.1";
 /** What the laptop's version of `products` adds to the answer. */
 export const LAPTOP_LINE = "products ON YOUR LAPTOP";
 
-export interface LocalServer {
+interface LocalServer {
   port: number;
   close(): void;
 }

@@ -4,7 +4,7 @@ import { PODS } from "../kube/objects.ts";
 import { watchServices } from "../kube/service-directory.ts";
 import { SAMPLE_NAMESPACE, type SampleCluster } from "./sample-cluster.ts";
 
-export const SAMPLE_PROFILE = "demo";
+const SAMPLE_PROFILE = "demo";
 
 /** Lets a daemon reach the sample cluster, as a kubeconfig lets it reach a real one. */
 export function sampleAccess({ cluster, openCarrier }: SampleCluster): Access {

@@ -32,7 +32,7 @@ export interface SampleAgent {
 }
 
 /** The sample's kube-proxy acts at once, so there is little to wait for. */
-export const SAMPLE_TIMING: Timing = {
+const SAMPLE_TIMING: Timing = {
   graceMs: 5000,
   probeMs: 5000,
   lingerMs: 200,

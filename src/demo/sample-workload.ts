@@ -4,7 +4,7 @@ import { type MemoryCluster, randomSuffix } from "./kubernetes/memory-cluster.ts
 import type { SampleNode } from "./kubernetes/node.ts";
 import { sampleApp } from "./sample-app.ts";
 
-export interface WorkloadPort {
+interface WorkloadPort {
   name: string;
   port: number;
   containerPort: number;

@@ -36,12 +36,12 @@ export interface SliceDraft extends Pick<EndpointSlice, "addressType" | "ports" 
   metadata: { name: string; labels: Record<string, string>; ownerReferences: OwnerReference[] };
 }
 
-export interface OriginDraft {
+interface OriginDraft {
   metadata: SliceDraft["metadata"] & { annotations: Record<string, string> };
   spec: Spec;
 }
 
-export interface EntryDraft {
+interface EntryDraft {
   metadata: Omit<OriginDraft["metadata"], "ownerReferences">;
   spec: Spec;
 }

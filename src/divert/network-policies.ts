@@ -26,7 +26,7 @@ export const NETWORK_POLICIES: Resource<NetworkPolicy> = resource(
   NetworkPolicy,
 );
 
-export interface Party {
+interface Party {
   namespace: string;
   labels: Record<string, string>;
 }

@@ -40,7 +40,7 @@ while [ -z "$stopping" ]; do
 done
 `;
 
-export interface PackedCode {
+interface PackedCode {
   /** Of what runs and not of its compressed form, which differs between versions of Node. */
   hash: string;
   data: Record<string, string>;

@@ -21,7 +21,7 @@ const SLICES_ANNOTATION = "devtunnel/slices";
 /** Tells the pods of the present template from those of an earlier one. */
 const TEMPLATE_ANNOTATION = "devtunnel/template";
 
-export interface DeploymentSettings extends Entrances {
+interface DeploymentSettings extends Entrances {
   scope: AgentScope;
   image: string;
   slices: boolean;

@@ -13,7 +13,7 @@ export interface AgentQuery {
   namespace: string;
 }
 
-export interface FoundAgent {
+interface FoundAgent {
   namespace: string;
   /** The newest that is ready. */
   pod: Pod | undefined;

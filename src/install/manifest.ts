@@ -23,7 +23,7 @@ import { type AgentScope, formatScope, grantsOf, normalScope } from "./scope.ts"
 /** On the ServiceAccount, which is made first and removed last: it says where the agent's roles are. */
 export const SCOPE_ANNOTATION = "devtunnel/namespaces";
 
-export interface ManifestOptions extends Entrances {
+interface ManifestOptions extends Entrances {
   /** Where the agent lives; see `agentHome`. */
   namespace: string;
   /** What it serves. By default, where it lives. */

@@ -19,7 +19,7 @@ export const RELAY_NAMESPACE = SHARED_AGENT_NAMESPACE;
 const RELAY_LABELS = { [ROLE_LABEL]: "relay" };
 const GRACE_SECONDS = 5;
 
-export interface RelayManifestOptions {
+interface RelayManifestOptions {
   namespace: string;
   exposure: Exposure;
   image?: string | undefined;

@@ -12,7 +12,7 @@ import { missingRights, refusal } from "./rights.ts";
 import { type Progress, waitUntilEnded } from "./rollout.ts";
 import { type AgentScope, grantsOf, parseScope, refsOf } from "./scope.ts";
 
-export interface UninstallResult {
+interface UninstallResult {
   /** False if there was nothing of an agent. */
   removed: boolean;
   /** The Services that the agent had left diverted. */

@@ -14,7 +14,7 @@ export interface Caller {
   connections: number;
 }
 
-export interface CallerReport {
+interface CallerReport {
   /** Callers that still hold connections straight to the pods. Their requests cannot be routed. */
   bypassing: Caller[];
   /** Callers whose new connections to the Service get no answer. */
@@ -26,10 +26,10 @@ export interface CallerReport {
 }
 
 /** A Service that has just been diverted. */
-export type Callee = Diverted["workload"] & { namespace: string };
+type Callee = Diverted["workload"] & { namespace: string };
 
 /** What of a cluster shows who calls whom. */
-export interface PodView {
+interface PodView {
   podsIn(namespace: string): Promise<Pod[]>;
   /** In any namespace. */
   podsAt(address: string): Promise<Pod[]>;

@@ -4,7 +4,7 @@ import type { Workload } from "../kube/objects.ts";
 type Labels = Record<string, string>;
 type PodSpec = Workload["spec"]["template"]["spec"];
 
-export interface PodCopy {
+interface PodCopy {
   labels: Labels;
   annotations: Labels;
   spec: PodSpec;

@@ -1,4 +1,4 @@
-export interface TcpEnd {
+interface TcpEnd {
   address: string;
   port: number;
 }

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import * as v from "valibot";
 import { describe, expect, test } from "vitest";
-import { probeCondition } from "../../src/agent/diverting/mesh-witness.ts";
+import { probeCondition } from "../../src/agent/diverting/mesh/witness.ts";
 import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
 import { conditionsOf } from "../../src/divert/mesh/conditions.ts";
 import { applyEdits, MESH_KINDS, removeMatches } from "../../src/divert/mesh/edits.ts";

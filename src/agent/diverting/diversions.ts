@@ -1,5 +1,5 @@
 import { codeOf, messageOf, UserError } from "../../base/errors.ts";
-import { traceOf } from "../../divert/abandoned.ts";
+import { footprintOf } from "../../divert/abandoned.ts";
 import { declaredSpec } from "../../divert/service-spec.ts";
 import { readUndoRecord } from "../../divert/undo-record.ts";
 import { SERVICES, type Service } from "../../kube/objects.ts";
@@ -14,7 +14,7 @@ import { describeOutcome } from "./outcome.ts";
 import { type Claim, preflight } from "./preflight.ts";
 
 /** Registers what keeps a Service on the agent, and returns the way to take that back. */
-export type Hold = (diversion: Diversion) => () => void;
+type Hold = (diversion: Diversion) => () => void;
 
 const TICK_MS = 1000;
 const MOST_DIVERSIONS = 500;
@@ -163,11 +163,11 @@ export class Diversions {
 
   #adopt(found: Service): void {
     const adopt = async (): Promise<void> => {
-      const trace = traceOf(found);
-      if (!this.#isAdopting || trace?.agent !== this.#setting.pod.namespace) return;
-      const known = this.get(trace);
+      const footprint = footprintOf(found);
+      if (!this.#isAdopting || footprint?.agent !== this.#setting.pod.namespace) return;
+      const known = this.get(footprint);
       if (known && (known.isWanted || !known.isRestored)) return;
-      await this.#ensure(trace).adopt();
+      await this.#ensure(footprint).adopt();
     };
     const adoption = adopt().catch((error: unknown) => this.#setting.log(messageOf(error)));
     this.#adoptions.add(adoption);

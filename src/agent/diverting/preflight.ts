@@ -9,7 +9,7 @@ import { accessTo } from "../../kube/paths.ts";
 import { type DivertRequest, isMesh, type Via } from "../../tunnel/messages.ts";
 import type { Setting } from "../setting.ts";
 import type { Backends } from "./backends.ts";
-import { demandMeshKind } from "./mesh-preflight.ts";
+import { demandMeshKind } from "./mesh/preflight.ts";
 import { despiteMesh, findObstacles } from "./obstacles.ts";
 
 /** How a user has asked for a Service to be diverted. */
@@ -87,9 +87,7 @@ async function chooseWay({ cluster, pod }: Setting, service: Service, asked: Via
   if (!(await mayWriteSlices(cluster, namespace))) {
     throw new UserError(
       `Diverting by slices needs the agent to create endpointslices in ${namespace}, and it may not.`,
-      {
-        hint: "Someone who has that right must run `devtunnel agent install`.",
-      },
+      { hint: "Someone who has that right must run `devtunnel agent install`." },
     );
   }
   if (asked === undefined && (await isExposed(cluster, service))) {

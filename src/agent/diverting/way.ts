@@ -3,8 +3,22 @@ import type { SliceDraft } from "../../divert/companions.ts";
 import type { Spec } from "../../divert/service-spec.ts";
 import type { UndoRecord } from "../../divert/undo-record.ts";
 import type { Service } from "../../kube/objects.ts";
-import type { DiversionReport, Via } from "../../tunnel/messages.ts";
+import type { DiversionReport, ServiceName, Via } from "../../tunnel/messages.ts";
+import type { Routes } from "../routes.ts";
+import type { Setting } from "../setting.ts";
+import type { View } from "../view.ts";
 import type { Backends } from "./backends.ts";
+
+/** What the ways of one Service work with. */
+export interface Site {
+  setting: Setting;
+  view: View;
+  routes: Routes;
+  name: ServiceName;
+  backends: Backends;
+  /** Asks for another round. */
+  poke(): void;
+}
 
 export type Phase = "pending" | "active" | "unverified" | "restored";
 

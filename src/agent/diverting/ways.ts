@@ -1,32 +1,18 @@
 import { originName } from "../../divert/companions.ts";
 import { readUndoRecord, type UndoRecord } from "../../divert/undo-record.ts";
 import type { Service } from "../../kube/objects.ts";
-import { isMesh, type ServiceName, type Via } from "../../tunnel/messages.ts";
-import type { Routes } from "../routes.ts";
-import type { Setting } from "../setting.ts";
-import type { View } from "../view.ts";
-import type { Backends } from "./backends.ts";
-import { ByMesh } from "./by-mesh.ts";
+import { isMesh, type Via } from "../../tunnel/messages.ts";
 import { Front } from "./front.ts";
-import { MeshWitness } from "./mesh-witness.ts";
-import { Reconciler } from "./reconciler.ts";
-import type { Way } from "./way.ts";
-
-export interface Site {
-  setting: Setting;
-  view: View;
-  routes: Routes;
-  name: ServiceName;
-  backends: Backends;
-  /** Asks for another round. */
-  poke(): void;
-}
+import { ByMesh } from "./mesh/by-mesh.ts";
+import { MeshWitness } from "./mesh/witness.ts";
+import { ByService } from "./service/by-service.ts";
+import type { Site, Way } from "./way.ts";
 
 /** The ways of one Service. Only one is in force: taking one up undoes what is left of the other. */
 export class Ways {
   readonly front: Front;
   readonly #site: Site;
-  readonly #byService: Reconciler;
+  readonly #byService: ByService;
   readonly #byMesh: ByMesh;
 
   constructor(site: Site) {
@@ -34,7 +20,7 @@ export class Ways {
     const witness = new MeshWitness(name);
     this.#site = site;
     this.front = new Front(setting, backends, (port) => witness.watching(routes.table(name, port)));
-    this.#byService = new Reconciler(site, this.front);
+    this.#byService = new ByService(site, this.front);
     this.#byMesh = new ByMesh(site, this.front, witness);
   }
 

@@ -11,7 +11,7 @@ export interface Link extends StoredLink {
   namespace: string;
 }
 
-export type LinkDraft = Omit<Link, "id" | "digests">;
+type LinkDraft = Omit<Link, "id" | "digests">;
 
 export const MOST_LINKS = 200;
 /** What is left below a record's limit is for revoking each of its links. */

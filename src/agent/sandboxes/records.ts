@@ -25,7 +25,7 @@ interface Stored {
 
 const MOST_RECORDS = 500;
 /** Half of what Kubernetes allows in an object's annotations. */
-export const MOST_RECORD_BYTES = 128 << 10;
+const MOST_RECORD_BYTES = 128 << 10;
 /** How long our own write stands in for a watch that has not shown it. */
 const OWN_WRITE_MS = 60_000;
 const KEY_ALPHABET = "bcdfghjkmnpqrstvwxz23456789";

@@ -6,7 +6,7 @@ import type { Tap } from "./tap.ts";
 const MARKS = ["devtunnel-override", "sd-override"];
 
 /** Whether a local server's answer counts. Only its head is known, so a gRPC code counts if it comes without a body. */
-export function isOwnAnswer(status: number, headers: Fields, exceptStatus: readonly number[] | undefined): boolean {
+function isOwnAnswer(status: number, headers: Fields, exceptStatus: readonly number[] | undefined): boolean {
   if (MARKS.some((name) => fieldValue(headers, name)?.toLowerCase() === "true")) return true;
   if (!exceptStatus) return false;
   return !exceptStatus.includes(status) && !exceptStatus.includes(Number(fieldValue(headers, "grpc-status")));

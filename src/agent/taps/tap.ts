@@ -9,7 +9,7 @@ import { Copy, type CopyPlan } from "./copy.ts";
 import { Feed } from "./feed.ts";
 import { LocalOverride } from "./override.ts";
 
-export interface TapSetup {
+interface TapSetup {
   request: TapRequest;
   laptop: Laptop;
   /** The tap is live for as long as this is the laptop's tunnel. */

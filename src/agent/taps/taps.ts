@@ -11,7 +11,7 @@ import { callerNames } from "./callers.ts";
 import { assertOneTarget, displacedBy, portsOf, sandboxKey } from "./placing.ts";
 import { Tap } from "./tap.ts";
 
-export interface TapOwner {
+interface TapOwner {
   laptop: Laptop;
   tunnel: Mux;
   grant: Grant | undefined;

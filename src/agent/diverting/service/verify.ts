@@ -1,14 +1,14 @@
-import { UserError } from "../../base/errors.ts";
-import { pause } from "../../base/waiting.ts";
-import { isAgent } from "../../divert/companions.ts";
-import type { Service } from "../../kube/objects.ts";
-import type { Setting } from "../setting.ts";
-import type { Backends } from "./backends.ts";
-import type { Front } from "./front.ts";
+import { UserError } from "../../../base/errors.ts";
+import { pause } from "../../../base/waiting.ts";
+import { isAgent } from "../../../divert/companions.ts";
+import type { Service } from "../../../kube/objects.ts";
+import type { Setting } from "../../setting.ts";
+import type { Backends } from "../backends.ts";
+import type { Front } from "../front.ts";
+import type { Check, Verdict } from "../way.ts";
 import { probesArrive } from "./probe.ts";
-import type { Check, Verdict } from "./way.ts";
 
-export interface Verification extends Check {
+interface Verification extends Check {
   setting: Setting;
   backends: Backends;
   front: Front;

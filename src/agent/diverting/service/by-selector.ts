@@ -1,10 +1,10 @@
-import { UserError } from "../../base/errors.ts";
-import { agentKey, specBySelector } from "../../divert/service-spec.ts";
-import { AGENT_NAME, SELECTABLE_KEYS } from "../../kube/agent-pod.ts";
-import { PODS } from "../../kube/objects.ts";
-import { NEEDS_LABEL } from "../../tunnel/messages.ts";
-import type { Setting } from "../setting.ts";
-import type { Planner } from "./way.ts";
+import { UserError } from "../../../base/errors.ts";
+import { agentKey, specBySelector } from "../../../divert/service-spec.ts";
+import { AGENT_NAME, SELECTABLE_KEYS } from "../../../kube/agent-pod.ts";
+import { PODS } from "../../../kube/objects.ts";
+import { NEEDS_LABEL } from "../../../tunnel/messages.ts";
+import type { Setting } from "../../setting.ts";
+import type { Planner } from "../way.ts";
 
 /** The agent's ReplicaSet finds its pod by this label, so it must keep its value. */
 const REPLICA_SET_KEY = "pod-template-hash";

@@ -1,6 +1,6 @@
-import { eventually, pause } from "../../base/waiting.ts";
-import type { Address, Network } from "../network.ts";
-import type { Front } from "./front.ts";
+import { eventually, pause } from "../../../base/waiting.ts";
+import type { Address, Network } from "../../network.ts";
+import type { Front } from "../front.ts";
 
 // While kube-proxy catches up, connections may go both ways, so one that arrives proves nothing.
 const RUN_LENGTH = 16;

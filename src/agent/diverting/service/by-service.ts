@@ -1,21 +1,20 @@
-import { UserError } from "../../base/errors.ts";
-import { fallbackSlices, isAgent } from "../../divert/companions.ts";
-import { declaredSpec, lastWriter, type Spec, sameSpec } from "../../divert/service-spec.ts";
-import { COPY_ANNOTATION, readUndoRecord, type UndoRecord } from "../../divert/undo-record.ts";
-import { deleteCompanions, writeService } from "../../divert/writes.ts";
-import { type Service, SLICES } from "../../kube/objects.ts";
-import type { MeshVia, ServiceName, Via } from "../../tunnel/messages.ts";
-import type { Setting } from "../setting.ts";
-import type { View } from "../view.ts";
-import type { Backends } from "./backends.ts";
+import { UserError } from "../../../base/errors.ts";
+import { fallbackSlices, isAgent } from "../../../divert/companions.ts";
+import { declaredSpec, lastWriter, type Spec, sameSpec } from "../../../divert/service-spec.ts";
+import { COPY_ANNOTATION, readUndoRecord, type UndoRecord } from "../../../divert/undo-record.ts";
+import { deleteCompanions, writeService } from "../../../divert/writes.ts";
+import { type Service, SLICES } from "../../../kube/objects.ts";
+import type { MeshVia, ServiceName, Via } from "../../../tunnel/messages.ts";
+import type { Setting } from "../../setting.ts";
+import type { View } from "../../view.ts";
+import type { Backends } from "../backends.ts";
+import { deleteOtherSlices, ensureOrigin, writeSlices } from "../companion-writes.ts";
+import type { Front } from "../front.ts";
+import { mayWriteSlices } from "../preflight.ts";
+import type { Check, Phase, Planner, Revert, Site, Verdict, Way } from "../way.ts";
 import { bySelector } from "./by-selector.ts";
 import { bySlices } from "./by-slices.ts";
-import { deleteOtherSlices, ensureOrigin, writeSlices } from "./companion-writes.ts";
-import type { Front } from "./front.ts";
-import { mayWriteSlices } from "./preflight.ts";
 import { endpointsAreOurs, verify } from "./verify.ts";
-import type { Check, Phase, Planner, Revert, Verdict, Way } from "./way.ts";
-import type { Site } from "./ways.ts";
 
 type ServiceVia = Exclude<Via, MeshVia>;
 
@@ -23,11 +22,11 @@ type ServiceVia = Exclude<Via, MeshVia>;
 const PODS_RETURN_MS = 3000;
 
 /** The steps that divert and restore one Service by changing the Service itself. */
-export class Reconciler implements Way<ServiceVia> {
+export class ByService implements Way<ServiceVia> {
   /** Whether the agent keeps a fallback slice. */
   fallback = false;
   /** When the Service's callers were last sent back to the pods, by us or by someone else. */
-  undoneAt = Number.NEGATIVE_INFINITY;
+  #undoneAt = Number.NEGATIVE_INFINITY;
   readonly #setting: Setting;
   readonly #view: View;
   readonly #name: ServiceName;
@@ -87,7 +86,7 @@ export class Reconciler implements Way<ServiceVia> {
     await writeSlices(cluster, namespace, slices, existing);
 
     const changed = !sameSpec(service.spec, spec);
-    if (changed && this.#written) this.undoneAt = performance.now();
+    if (changed && this.#written) this.#undoneAt = performance.now();
     await writeService(cluster, service, spec, record);
     this.#written = { uid: service.metadata.uid, record, declared, spec };
     await deleteOtherSlices(cluster, namespace, slices, existing);
@@ -101,7 +100,7 @@ export class Reconciler implements Way<ServiceVia> {
       backends: this.#backends,
       front: this.#front,
       service: () => this.#view.service(this.#name.namespace, this.#name.service),
-      undoneAt: () => this.undoneAt,
+      undoneAt: () => this.#undoneAt,
     });
   }
 
@@ -116,7 +115,7 @@ export class Reconciler implements Way<ServiceVia> {
     if (service) {
       const record = this.recordOf(service);
       const declared = declaredSpec(service, record);
-      if (record) this.undoneAt = performance.now();
+      if (record) this.#undoneAt = performance.now();
       await writeService(cluster, service, declared, undefined);
       this.#written = undefined;
       if (!this.#podsAreBack()) return false;
@@ -135,6 +134,6 @@ export class Reconciler implements Way<ServiceVia> {
     const selected = this.#backends.selected();
     if (selected.some(isAgent)) return false;
     const hasPods = this.#backends.slices.some(({ endpoints }) => endpoints.length > 0);
-    return selected.length > 0 || !hasPods || performance.now() - this.undoneAt > PODS_RETURN_MS;
+    return selected.length > 0 || !hasPods || performance.now() - this.#undoneAt > PODS_RETURN_MS;
   }
 }

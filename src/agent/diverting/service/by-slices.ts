@@ -1,10 +1,10 @@
-import { detourSlice, type OwnerReference, type SliceDraft } from "../../divert/companions.ts";
-import { specBySlices } from "../../divert/service-spec.ts";
-import { BINDINGS, CLUSTER_BINDINGS, unlessForbidden } from "../../install/resources.ts";
-import { grantName } from "../../kube/agent-pod.ts";
-import { type EndpointSlice, PODS } from "../../kube/objects.ts";
-import type { Setting } from "../setting.ts";
-import type { Planner } from "./way.ts";
+import { detourSlice, type OwnerReference, type SliceDraft } from "../../../divert/companions.ts";
+import { specBySlices } from "../../../divert/service-spec.ts";
+import { BINDINGS, CLUSTER_BINDINGS, unlessForbidden } from "../../../install/resources.ts";
+import { grantName } from "../../../kube/agent-pod.ts";
+import { type EndpointSlice, PODS } from "../../../kube/objects.ts";
+import type { Setting } from "../../setting.ts";
+import type { Planner } from "../way.ts";
 
 /** Empties the Service's own slices with a selector key that no pod has, and adds a slice that points at the agent. */
 export function bySlices(setting: Setting): Planner {

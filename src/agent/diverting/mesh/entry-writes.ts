@@ -1,13 +1,13 @@
 import { isDeepStrictEqual } from "node:util";
-import { UserError } from "../../base/errors.ts";
-import { entryName, entryService, entrySlice, roleOf } from "../../divert/companions.ts";
-import { readUndoRecord, UNDO_ANNOTATION, type UndoRecord } from "../../divert/undo-record.ts";
-import { SERVICES, type Service } from "../../kube/objects.ts";
-import type { Setting } from "../setting.ts";
-import type { Backends } from "./backends.ts";
-import { ofLivingPeers } from "./by-slices.ts";
-import { deleteOtherSlices, writeSlices } from "./companion-writes.ts";
-import { heldElsewhere } from "./preflight.ts";
+import { UserError } from "../../../base/errors.ts";
+import { entryName, entryService, entrySlice, roleOf } from "../../../divert/companions.ts";
+import { readUndoRecord, UNDO_ANNOTATION, type UndoRecord } from "../../../divert/undo-record.ts";
+import { SERVICES, type Service } from "../../../kube/objects.ts";
+import type { Setting } from "../../setting.ts";
+import type { Backends } from "../backends.ts";
+import { deleteOtherSlices, writeSlices } from "../companion-writes.ts";
+import { heldElsewhere } from "../preflight.ts";
+import { ofLivingPeers } from "../service/by-slices.ts";
 
 /** Throws if the Service that has the entry's name is not this agent's to write. */
 export async function readEntry({ cluster, pod }: Setting, service: Service): Promise<Service | undefined> {

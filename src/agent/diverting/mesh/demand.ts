@@ -1,12 +1,12 @@
 import { createHash } from "node:crypto";
-import { UserError } from "../../base/errors.ts";
-import { conditionsOf } from "../../divert/mesh/conditions.ts";
-import type { Demand } from "../../divert/mesh/mesh-kind.ts";
-import { protocolOf } from "../../divert/service-ports.ts";
-import type { Service } from "../../kube/objects.ts";
-import { isSamePort } from "../routes.ts";
-import { probeCondition } from "./mesh-witness.ts";
-import type { Site } from "./ways.ts";
+import { UserError } from "../../../base/errors.ts";
+import { conditionsOf } from "../../../divert/mesh/conditions.ts";
+import type { Demand } from "../../../divert/mesh/mesh-kind.ts";
+import { protocolOf } from "../../../divert/service-ports.ts";
+import type { Service } from "../../../kube/objects.ts";
+import { isSamePort } from "../../routes.ts";
+import type { Site } from "../way.ts";
+import { probeCondition } from "./witness.ts";
 
 /** What the routes ask of a mesh. Those of a laptop that is away count too, so that a reconnect rewrites nothing. */
 export function demandOf({ setting, routes, name }: Site, service: Service): Demand & { edition: string } {
@@ -18,9 +18,7 @@ export function demandOf({ setting, routes, name }: Site, service: Service): Dem
     if (protocolOf(each) === "other") {
       throw new UserError(
         `Port ${port} of ${name.service} does not look like plain HTTP, so a mesh cannot match on it.`,
-        {
-          hint: "Give it the appProtocol http if it is, or divert by --via selector.",
-        },
+        { hint: "Give it the appProtocol http if it is, or divert by --via selector." },
       );
     }
     return { port, conditions: conditionsOf([...held, ...tapped]) };

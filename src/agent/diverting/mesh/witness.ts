@@ -1,12 +1,12 @@
 import { Duplex } from "node:stream";
-import { eventually } from "../../base/waiting.ts";
-import type { Condition } from "../../divert/mesh/conditions.ts";
-import { inBaggage } from "../../divert/mesh/expressions.ts";
-import { MARK_HEADER, markOf } from "../../divert/mesh/mesh-kind.ts";
-import type { RouteTarget } from "../../router/port-router.ts";
-import type { ServiceName } from "../../tunnel/messages.ts";
-import type { Address, Network } from "../network.ts";
-import type { Table } from "./front.ts";
+import { eventually } from "../../../base/waiting.ts";
+import type { Condition } from "../../../divert/mesh/conditions.ts";
+import { inBaggage } from "../../../divert/mesh/expressions.ts";
+import { MARK_HEADER, markOf } from "../../../divert/mesh/mesh-kind.ts";
+import type { RouteTarget } from "../../../router/port-router.ts";
+import type { ServiceName } from "../../../tunnel/messages.ts";
+import type { Address, Network } from "../../network.ts";
+import type { Table } from "../front.ts";
 
 const PROBE = "devtunnel-probe";
 const PROBE_PATH = `/.${PROBE}`;

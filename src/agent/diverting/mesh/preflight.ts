@@ -1,8 +1,8 @@
-import { UserError } from "../../base/errors.ts";
-import { MESH_KINDS } from "../../divert/mesh/edits.ts";
-import { type Cluster, hasStatus } from "../../kube/cluster.ts";
-import { accessTo } from "../../kube/paths.ts";
-import type { MeshVia } from "../../tunnel/messages.ts";
+import { UserError } from "../../../base/errors.ts";
+import { MESH_KINDS } from "../../../divert/mesh/edits.ts";
+import { type Cluster, hasStatus } from "../../../kube/cluster.ts";
+import { accessTo } from "../../../kube/paths.ts";
+import type { MeshVia } from "../../../tunnel/messages.ts";
 
 const VERBS = ["list", "watch", "create", "patch", "delete"];
 
@@ -21,9 +21,7 @@ export async function demandMeshKind(cluster: Cluster, via: MeshVia, namespace: 
     if (!hasStatus(error, 404)) throw error;
     throw new UserError(
       `--via ${via} needs the kind ${resource.kind} (${resource.apiVersion}), which this cluster lacks.`,
-      {
-        hint: `It comes with ${product}. Without a mesh, leave out --via.`,
-      },
+      { hint: `It comes with ${product}. Without a mesh, leave out --via.` },
     );
   });
 }
