@@ -2,9 +2,9 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import { WebSocketServer } from "ws";
 import { messageOf, UserError } from "../base/errors.ts";
+import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../base/web-socket-stream.ts";
 import { type Pass, Refusal } from "../tokens/pass.ts";
 import { type Directory, GATE_PATHS } from "../tunnel/gate-protocol.ts";
-import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../tunnel/web-socket.ts";
 import { FailureLimit } from "./failure-limit.ts";
 import { addressOf, answerHead, type ListenOptions, listenHttp } from "./listener.ts";
 

@@ -94,9 +94,10 @@ export function refusal(target: KubeTarget, status: number, body: string, access
 function missingRight(who: string, access: Access): KubeError {
   const { verb, resource, namespace } = access;
   const role = namespace ? `a Role in "${namespace}"` : "a ClusterRole";
-  const hint = BY_WEB_SOCKET.test(resource)
-    ? `A WebSocket is checked as "get" on ${resource}, and on newer clusters as "create" too: ask an admin for ${role} with both.`
-    : `Ask an admin for ${role} that allows "${verb}" on ${resource}.`;
+  const hint =
+    BY_WEB_SOCKET.test(resource) && (verb === "get" || resource !== "pods/portforward")
+      ? `A WebSocket is checked as "get" on ${resource}, and on newer clusters as "create" too: ask an admin for ${role} with both.`
+      : `Ask an admin for ${role} that allows "${verb}" on ${resource}.`;
   return new KubeError(403, `${who} may not ${describe({ ...access, name: "" })}.`, { hint, code: "missing-right" });
 }
 

@@ -1,4 +1,4 @@
-import type { Readable } from "node:stream";
+import type { Duplex, Readable } from "node:stream";
 import * as v from "valibot";
 import type { WebSocket } from "ws";
 import { notKubernetes } from "./api-errors.ts";
@@ -11,6 +11,7 @@ import type { KubeObject, Resource } from "./objects.ts";
 import { accessTo, pathOf, type Query, withQuery } from "./paths.ts";
 import type { Credential, KubeTarget } from "./target.ts";
 import { type Call, Transport } from "./transport.ts";
+import { openBare, openWebSocket } from "./upgrades.ts";
 import { type Listing, WATCH_TIMING, Watch, type WatchSource, type WatchTiming } from "./watch.ts";
 
 export { Credential } from "./target.ts";
@@ -141,7 +142,12 @@ export class KubeClient implements Cluster {
 
   /** Resolves to an open WebSocket on a connection of its own. It is paused: listen to it, then `resume` it. */
   webSocket(path: string, protocol: string, call: Call = {}): Promise<WebSocket> {
-    return this.#transport.upgrade(path, protocol, call);
+    return this.#transport.upgrade(path, call, (upgrade) => openWebSocket(upgrade, protocol));
+  }
+
+  /** Resolves to a connection of its own, switched to the protocol that `headers` name. */
+  upgrade(path: string, headers: Record<string, string>, call: Call): Promise<Duplex> {
+    return this.#transport.upgrade(path, call, (upgrade) => openBare(upgrade, headers));
   }
 
   /** Runs the credential plugin if need be. Without a plugin there is nothing to hand over. */

@@ -1,9 +1,10 @@
 import type { Duplex } from "node:stream";
 import { ChannelForward } from "./channel-forward.ts";
 import type { KubeClient } from "./client.ts";
-import { hasStatus, KubeError } from "./cluster.ts";
+import { KubeError } from "./cluster.ts";
 import { openChannels, type PodCall } from "./pod-channels.ts";
-import { SPDY_PROTOCOL, SpdySession } from "./spdy-session.ts";
+import { openSpdyCarrier } from "./spdy-carrier.ts";
+import { SpdySession } from "./spdy-session.ts";
 
 type Opening = Pick<PodCall, "namespace" | "pod" | "signal">;
 
@@ -32,19 +33,14 @@ export async function portForward(
   return stream;
 }
 
-/** Resolves to nothing where the API server has only the older protocol. */
+/** Resolves to nothing where only the older protocol gets through. */
 export async function openSession(
   client: KubeClient,
   opening: Opening,
   failure?: (why: string) => Error,
 ): Promise<SpdySession | undefined> {
-  try {
-    const socket = await openChannels(client, { ...opening, subresource: "portforward", query: {} }, SPDY_PROTOCOL);
-    return new SpdySession(socket, failure);
-  } catch (error) {
-    if (hasStatus(error, 400)) return undefined;
-    throw error;
-  }
+  const carrier = await openSpdyCarrier(client, { ...opening, subresource: "portforward", query: {} });
+  return carrier && new SpdySession(carrier, failure);
 }
 
 /** Every API server has this protocol, but it costs the node's runtime several times as much for each byte. */

@@ -1,12 +1,9 @@
-import type { WebSocket } from "ws";
+import type { Duplex } from "node:stream";
 import { messageOf, UserError } from "../base/errors.ts";
 import { quoted } from "./api-errors.ts";
 import { sendJoined } from "./send-joined.ts";
 import { CONTROL, FIN, FrameReader, pingFrame, resetFrame, synStream } from "./spdy-frames.ts";
 import { SpdyStream, type Wire } from "./spdy-stream.ts";
-
-/** kubectl's protocol. Opening it dials nothing in the pod: each connection is a pair of streams on it. */
-export const SPDY_PROTOCOL = "SPDY/3.1+portforward.k8s.io";
 
 const PING_MS = 2000;
 /** With no word for this long, the link may be gone, and a new connection is not entrusted to it. */
@@ -16,10 +13,13 @@ const REPLY_MS = 15_000;
 const HARMLESS_BYTES = 64 << 10;
 const MAX_STREAM_ID = 2 ** 30;
 
-/** One WebSocket to one pod. The server has no flow control, so a stream that stalls holds up all the others. */
+/**
+ * kubectl's protocol, to one pod. Opening it dials nothing there: each connection is a pair of streams on it.
+ * The server has no flow control, so a stream that stalls holds up all the others.
+ */
 export class SpdySession {
   readonly closed: Promise<void>;
-  readonly #socket: WebSocket;
+  readonly #socket: Duplex;
   /** By the id of the data stream. The id of its error stream is two less. */
   readonly #streams = new Map<number, SpdyStream>();
   readonly #replies = new Map<number, NodeJS.Timeout>();
@@ -31,7 +31,7 @@ export class SpdySession {
   #heardAt = Date.now();
   #retired = false;
 
-  constructor(socket: WebSocket, failure = (why: string): Error => new UserError(why)) {
+  constructor(socket: Duplex, failure = (why: string): Error => new UserError(why)) {
     this.#socket = socket;
     this.#failure = failure;
     this.#wire = {
@@ -44,11 +44,11 @@ export class SpdySession {
       control: (type, id) => this.#onControl(type, id),
     });
     // Pings also keep a load balancer from dropping an idle connection.
-    const pinger = setInterval(() => socket.bufferedAmount === 0 && socket.send(pingFrame(1)), PING_MS);
-    socket.on("message", (message: Buffer) => {
+    const pinger = setInterval(() => socket.writableLength === 0 && socket.write(pingFrame(1)), PING_MS);
+    socket.on("data", (chunk: Buffer) => {
       this.#heardAt = Date.now();
       try {
-        reader.read(message);
+        reader.read(chunk);
       } catch (error) {
         this.#fail(messageOf(error));
       }
@@ -61,7 +61,6 @@ export class SpdySession {
         resolve();
       });
     });
-    socket.resume();
   }
 
   /** Whether a new connection would get through, and not be held up by what earlier ones left. */
@@ -90,7 +89,7 @@ export class SpdySession {
   /** Closes it once its streams have ended. */
   retire(): void {
     this.#retired = true;
-    if (this.#streams.size === 0) this.#socket.terminate();
+    if (this.#streams.size === 0) this.#socket.destroy();
   }
 
   #onData(id: number, bytes: Buffer, fin: boolean): void {
@@ -112,7 +111,7 @@ export class SpdySession {
     const stream = this.#streams.get(id);
     if (type === CONTROL.synReply) this.#stopClock(id);
     else if (type === CONTROL.reset && !stream?.isOver) stream?.destroy(this.#failure("the connection was reset"));
-    else if (type === CONTROL.ping && id % 2 === 0) this.#socket.send(pingFrame(id));
+    else if (type === CONTROL.ping && id % 2 === 0) this.#socket.write(pingFrame(id));
     else if (type === CONTROL.goAway) this.retire();
   }
 
@@ -129,7 +128,7 @@ export class SpdySession {
     this.#streams.delete(stream.id);
     this.#stopClock(stream.id);
     this.#drained(stream);
-    this.#socket.send(resetFrame(stream.id));
+    this.#socket.write(resetFrame(stream.id));
     // The server goes on sending a cancelled download for a while, and may never get rid of bytes that nobody reads.
     const endedWell = stream.isOver && (stream.unansweredBytes === 0 || stream.finishedFirst);
     if (!endedWell || this.#retired) this.retire();
@@ -138,7 +137,7 @@ export class SpdySession {
   #fail(why: string): void {
     this.#retired = true;
     for (const stream of this.#streams.values()) if (!stream.isOver) stream.destroy(this.#failure(why));
-    this.#socket.terminate();
+    this.#socket.destroy();
   }
 }
 

@@ -1,7 +1,5 @@
-import http, { type ClientRequest, type IncomingMessage, type OutgoingHttpHeaders } from "node:http";
-import https from "node:https";
+import type { ClientRequest, IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import type { Socket } from "node:net";
-import type { ClientOptions, WebSocket } from "ws";
 import { pause } from "../base/waiting.ts";
 import { refusal, unreachable, unusable } from "./api-errors.ts";
 import { type Access, hasStatus, KubeError } from "./cluster.ts";
@@ -9,9 +7,10 @@ import { type Agents, agentsFor, type Deadlines, dropIdle, readBody, watchDeadli
 import { type Credentials, readPem } from "./credentials.ts";
 import { type IdentityOptions, identityOptions } from "./request-options.ts";
 import type { KubeTarget } from "./target.ts";
+import { startRequest, type Upgrade } from "./upgrades.ts";
 
 export interface Call {
-  /** Ends a request, also in the middle of its answer. Of a WebSocket it cancels only the opening. */
+  /** Ends a request, also in the middle of its answer. Of an upgrade it cancels only the opening. */
   signal?: AbortSignal | undefined;
   /** What is being asked for, to word a refusal. */
   access?: Access | undefined;
@@ -26,10 +25,8 @@ export interface HttpCall extends Call {
   repeatable: boolean;
 }
 
-const PROTOCOL_HEADER = "sec-websocket-protocol";
 const THROTTLED_RETRIES = 3;
 const THROTTLED_PAUSE_MS = 1000;
-const MAX_WEB_SOCKET_MESSAGE_BYTES = 32 << 20;
 
 /** Gets a request to the API server, authenticated and within deadlines. Only a successful answer comes back. */
 export class Transport {
@@ -48,11 +45,10 @@ export class Transport {
 
   send(call: HttpCall): Promise<IncomingMessage> {
     const { method, path, headers, body, repeatable, signal } = call;
-    const { request: start } = this.#target.server.startsWith("https:") ? https : http;
     return this.#authenticated(call, async (identity, { kept, fresh }) => {
       for (let agent = kept; ; agent = fresh) {
         const options = { ...identity, method, agent, headers: { ...identity.headers, ...headers } };
-        const request = start(this.#target.server + path, options);
+        const request = startRequest(this.#target, path, options);
         try {
           return await this.#answerTo(request.end(body), call, repeatable);
         } catch (error) {
@@ -65,40 +61,12 @@ export class Transport {
     });
   }
 
-  /** Resolves to an open WebSocket that is paused, so that no message is missed. */
-  async upgrade(path: string, protocol: string, call: Call): Promise<WebSocket> {
-    const { WebSocket } = await import("ws");
-    const { server } = this.#target;
-    // Kubernetes has a protocol with a slash in its name, which `ws` would refuse to offer or to accept.
-    const isToken = !protocol.includes("/");
-    return this.#authenticated(call, (identity, { fresh }) => {
-      return new Promise((resolve, reject) => {
-        const socket: WebSocket = new WebSocket(server.replace(/^http/, "ws") + path, isToken ? protocol : [], {
-          ...(identity as ClientOptions),
-          ...(!isToken && { headers: { ...identity.headers, [PROTOCOL_HEADER]: protocol } as Record<string, string> }),
-          agent: fresh,
-          perMessageDeflate: false,
-          maxPayload: MAX_WEB_SOCKET_MESSAGE_BYTES,
-          // Masking hides bytes from proxies, which TLS does already. With a mask of zeros, `ws` skips the work.
-          generateMask: server.startsWith("https:") ? (mask) => void mask.fill(0) : undefined,
-          finishRequest: (request) => {
-            this.#answerTo(request.end(), call, false).then((response) => {
-              if (response.statusCode === 101) return;
-              response.destroy();
-              reject(unreachable(this.#target, new Error("something on the way does not pass WebSockets")));
-            }, reject);
-          },
-        });
-        if (!isToken) socket.once("upgrade", ({ headers }) => delete headers[PROTOCOL_HEADER]);
-        // With a listener here, `ws` leaves a refusal's body for us to read.
-        socket.on("unexpected-response", () => {});
-        socket.on("error", (error) => reject(unreachable(this.#target, error)));
-        socket.once("open", () => {
-          socket.pause();
-          resolve(socket);
-        });
-      });
-    });
+  /** `open` gets a connection of its own, and may be called again. */
+  upgrade<T>(path: string, call: Call, open: (upgrade: Upgrade) => Promise<T>): Promise<T> {
+    const answerTo = (request: ClientRequest): Promise<IncomingMessage> => this.#answerTo(request, call, false);
+    return this.#authenticated(call, (identity, { fresh: agent }) =>
+      open({ target: this.#target, path, identity, agent, answerTo }),
+    );
   }
 
   async read(response: IncomingMessage, signal: AbortSignal | undefined): Promise<string> {

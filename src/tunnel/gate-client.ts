@@ -5,9 +5,9 @@ import type { Duplex } from "node:stream";
 import * as v from "valibot";
 import { WebSocket } from "ws";
 import { UserError } from "../base/errors.ts";
+import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../base/web-socket-stream.ts";
 import { notAGate, refusalFrom, unreachable } from "./gate-errors.ts";
 import { Directory, GATE_PATHS } from "./gate-protocol.ts";
-import { WEB_SOCKET_OPTIONS, WebSocketStream } from "./web-socket.ts";
 
 /** A relay or an exposed agent, and how to get there. It holds secrets: never log it. */
 export interface GateTarget {

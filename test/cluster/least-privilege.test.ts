@@ -75,19 +75,18 @@ test("the developer's Role is enough for the main job, and each refusal names th
   await expect.poll(() => namespace.snapshot(), { timeout: 20_000 }).toEqual(before);
 });
 
-test.each([
-  ["create", "get"],
-  ["get", "create"],
-])("with only %s on pods/portforward, the refusal names %s", async (granted, missing) => {
+test.each(["create", "get"])("only %s on pods/portforward does as much as it does for kubectl", async (granted) => {
   const rules = DEVELOPER.rules.map((rule) =>
     rule.resources[0] === "pods/portforward" ? { ...rule, verbs: [granted] } : rule,
   );
   const role = { ...DEVELOPER, metadata: { name: `only-${granted}` }, rules };
   await namespace.apply(role);
-  const outcome = await (await holderOf(`only-${granted}`, role)).attempt("connect", "--unprivileged");
+  const holder = await holderOf(`only-${granted}`, role);
+  const outcome = await holder.attempt("connect", "--unprivileged");
+  await holder.attempt("disconnect");
   const { minor } = JSON.parse(await namespace.kubectl("get", "--raw", "/version"));
-  if (missing === "create" && Number.parseInt(minor, 10) < 35) expect(outcome.code).toBe(0);
-  else expectRefusal(outcome, 1, `may not ${missing} pods/portforward`, namespace.name);
+  if (granted === "create" || Number.parseInt(minor, 10) < 35) expect(outcome.code).toBe(0);
+  else expectRefusal(outcome, 1, "may not create pods/portforward", namespace.name);
 });
 
 test.runIf(onLab)("another user of the laptop can command neither the daemon nor the root helper", async () => {

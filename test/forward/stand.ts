@@ -1,10 +1,11 @@
 import { connect } from "node:net";
 import { constants, inflateSync } from "node:zlib";
 import { onTestFinished } from "vitest";
+import { createWebSocketStream } from "ws";
 import { startForward } from "../../src/forward/forward.ts";
 import { parseOrder } from "../../src/forward/order.ts";
+import { SPDY_IN_WEB_SOCKET } from "../../src/kube/spdy-carrier.ts";
 import { dataHead, FIN } from "../../src/kube/spdy-frames.ts";
-import { SPDY_PROTOCOL } from "../../src/kube/spdy-session.ts";
 import { apiServer, clientOf, listOf, sendEvent } from "../kube/api-server.ts";
 
 export function pod(name, { ready = true, phase = "Running", age = 1, deleted = false, port = 8080 } = {}) {
@@ -24,12 +25,12 @@ function serveSpdy(socket) {
   const targets = new Map();
   let blocks = Buffer.alloc(0);
   const send = (id, bytes, flags = 0, done?) =>
-    socket.send(Buffer.concat([dataHead(id, bytes.length, flags), bytes]), done);
+    socket.write(Buffer.concat([dataHead(id, bytes.length, flags), bytes]), done);
   const open = (id, payload) => {
     blocks = Buffer.concat([blocks, payload.subarray(10)]);
     const headers = inflateSync(blocks, { finishFlush: constants.Z_SYNC_FLUSH }).toString("latin1");
     const [, type, port] = [...headers.matchAll(/streamtype\W+(data|error)\W+port\W+(\d+)/g)].at(-1);
-    socket.send(Buffer.concat([Buffer.from("8003000200000004", "hex"), payload.subarray(0, 4)]));
+    socket.write(Buffer.concat([Buffer.from("8003000200000004", "hex"), payload.subarray(0, 4)]));
     if (type === "error") return;
     const target = dialPod(port);
     targets.set(id, target);
@@ -39,12 +40,15 @@ function serveSpdy(socket) {
     target.on("end", () => target.destroy());
     target.on("close", () => send(id, Buffer.alloc(0), FIN, () => send(id - 2, Buffer.from(failure), FIN)));
   };
-  socket.on("message", (message) => {
-    for (let rest = message; rest.length > 0; rest = rest.subarray(8 + rest.readUIntBE(5, 3))) {
-      const payload = rest.subarray(8, 8 + rest.readUIntBE(5, 3));
+  let rest = Buffer.alloc(0);
+  const frameBytes = () => (rest.length < 8 ? Number.POSITIVE_INFINITY : 8 + rest.readUIntBE(5, 3));
+  socket.on("error", () => {}).on("end", () => socket.destroy());
+  socket.on("data", (chunk) => {
+    for (rest = Buffer.concat([rest, chunk]); rest.length >= frameBytes(); rest = rest.subarray(frameBytes())) {
+      const payload = rest.subarray(8, frameBytes());
       const word = rest.readUInt32BE();
       if (word === 0x80030001) open(payload.readUInt32BE(), payload);
-      else if (word === 0x80030006) socket.send(rest.subarray(0, 12));
+      else if (word === 0x80030006) socket.write(rest.subarray(0, 12));
       else if (rest[4] & FIN) targets.get(word)?.destroy();
       else targets.get(word)?.write(payload);
     }
@@ -61,14 +65,18 @@ function serveChannels(socket, port) {
   target.on("data", (bytes) => socket.send(Buffer.concat([Buffer.of(0), bytes]))).on("end", () => socket.close());
 }
 
-/** An API server whose pods' ports are this machine's. `old` has only the protocol from before Kubernetes 1.31. */
-export async function cluster(pods, { old = false } = {}) {
+/**
+ * An API server whose pods' ports are this machine's. `gateway` stands before it and passes only WebSockets: it answers
+ * another upgrade with this status, or with "silence". `old` is one from before Kubernetes 1.31, behind such a gateway.
+ */
+export async function cluster(pods, { old = false, gateway = old ? 400 : undefined } = {}) {
   const watches = new Set();
   const state = { refusal: undefined, sessions: [] };
   const answer = ({ path, query, headers }, response) => {
     // The library here does not take its name either.
-    if (headers["sec-websocket-protocol"] === SPDY_PROTOCOL) delete headers["sec-websocket-protocol"];
+    if (headers["sec-websocket-protocol"] === SPDY_IN_WEB_SOCKET) delete headers["sec-websocket-protocol"];
     if (state.refusal) return state.refusal;
+    if (typeof gateway === "number" && headers.upgrade === "SPDY/3.1") return [gateway, {}];
     if (path.endsWith("/portforward")) return old && !query.has("ports") ? [400, {}] : undefined;
     if (!query.has("watch")) return listOf(pods);
     response.flushHeaders();
@@ -77,9 +85,15 @@ export async function cluster(pods, { old = false } = {}) {
   const onSocket = (socket, { path, query }) => {
     state.sessions.push(path.split("/").at(-2));
     if (old) serveChannels(socket, query.get("ports"));
-    else serveSpdy(socket);
+    else serveSpdy(createWebSocketStream(socket));
   };
-  const server = await apiServer(answer, { onSocket });
+  const onBare = (socket, { path }) => {
+    if (gateway) return;
+    state.sessions.push(path.split("/").at(-2));
+    socket.write("HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: SPDY/3.1\r\n\r\n");
+    serveSpdy(socket);
+  };
+  const server = await apiServer(answer, { onSocket, onBare });
   return Object.assign(state, {
     server,
     isWatched: () => watches.size > 0,

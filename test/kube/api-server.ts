@@ -35,7 +35,7 @@ export async function listen(server) {
 }
 
 /** An HTTPS server whose `answer` returns JSON, or `[status, JSON]`, or nothing if it has answered by itself. */
-export async function apiServer(answer, { onSocket, identity = serverIdentity, clientCa } = {}) {
+export async function apiServer(answer, { onSocket, onBare, identity = serverIdentity, clientCa } = {}) {
   const requests = [];
   const server = https.createServer({ ...identity, ca: clientCa, requestCert: Boolean(clientCa) });
   const describe = (request) => {
@@ -59,6 +59,7 @@ export async function apiServer(answer, { onSocket, identity = serverIdentity, c
       const seen = describe(request);
       const refusal = answer(seen);
       if (Array.isArray(refusal)) socket.end(`HTTP/1.1 ${refusal[0]} No\r\n\r\n${JSON.stringify(refusal[1])}`);
+      else if (onBare && request.headers.upgrade === "SPDY/3.1") onBare(socket, seen);
       else webSockets.handleUpgrade(request, socket, head, (webSocket) => onSocket(webSocket, seen));
     });
   }

@@ -88,7 +88,8 @@ describe("port-forward, where the server refuses SPDY", () => {
   });
 
   test("names the verb that a Role with only `create` lacks", async () => {
-    const { target } = await apiServer(() => forbidden("get", "pods/portforward", "shop"), { onSocket: () => {} });
+    const answer = ({ method }) => method === "GET" && forbidden("get", "pods/portforward", "shop");
+    const { target } = await apiServer(answer, { onSocket: () => {} });
     const { status, message, hint } = await failureOf(portForward(clientOf(target), "shop", "agent", 80));
     expect([status, message]).toEqual([403, 'User "ana" may not get pods/portforward in namespace "shop".']);
     expect(hint).toContain('A WebSocket is checked as "get" on pods/portforward');
@@ -108,7 +109,10 @@ describe("port-forward, where the server refuses SPDY", () => {
       "agent",
       80,
     );
-    expect(requests.map(({ headers }) => headers.authorization)).toEqual(["Bearer old", "Bearer new", "Bearer new"]);
+    expect(requests.map(({ headers }) => headers.authorization)).toEqual([
+      "Bearer old",
+      ...Array(3).fill("Bearer new"),
+    ]);
   });
 
   test("explains a gateway that answers without upgrading", async () => {

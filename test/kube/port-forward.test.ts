@@ -2,18 +2,21 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import net from "node:net";
 import { buffer, text } from "node:stream/consumers";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { portForward } from "../../src/kube/port-forward.ts";
 import { cluster } from "../forward/stand.ts";
 import { until } from "../support/until.ts";
-import { apiServer, clientOf, listen } from "./api-server.ts";
+import { apiServer, clientOf, forbidden, httpProxy, listen } from "./api-server.ts";
 
-async function forwardedTo(port) {
-  const { server } = await cluster([]);
+async function forwardedTo(port, options) {
+  const { server } = await cluster([], options);
   return { server, stream: await portForward(clientOf(server.target), "shop", "agent", port) };
 }
 
-test("one SPDY session carries large writes unchanged, also when two connections send at once", async () => {
+test.each([
+  ["a bare connection", undefined, ["SPDY/3.1"]],
+  ["a WebSocket", 400, ["SPDY/3.1", "websocket"]],
+])("%s carries large writes unchanged, also when two send at once", async (_, gateway, upgrades) => {
   const transfers = [0, 1].map(async () => {
     const sent = randomBytes(4 << 20);
     const echo = net.createServer((socket) => {
@@ -23,18 +26,18 @@ test("one SPDY session carries large writes unchanged, also when two connections
         socket[left > 0 ? "write" : "end"](bytes);
       });
     });
-    const { server, stream } = await forwardedTo((await listen(echo)).port);
+    const { server, stream } = await forwardedTo((await listen(echo)).port, { gateway });
     const received = buffer(stream);
     for (let at = 0; at < sent.length; at += 200_000) {
       await new Promise((done) => stream.write(sent.subarray(at, at + 200_000), done));
     }
     expect((await received).equals(sent)).toBe(true);
-    expect(server.requests.map(({ query }) => query.has("ports"))).toEqual([false]);
+    expect(server.requests.map(({ headers }) => headers.upgrade)).toEqual(upgrades);
   });
   await Promise.all(transfers);
 });
 
-test("destroying the stream drops its WebSocket and the connection to the pod", async () => {
+test("destroying the stream drops its session and the connection to the pod", async () => {
   const pod = await listen(net.createServer((socket) => socket.resume().write("hello")));
   const { server, stream } = await forwardedTo(pod.port);
   await once(stream, "data");
@@ -60,4 +63,48 @@ test("a gateway that fails on SPDY gets the older protocol", async () => {
   const onSocket = (socket) => socket.send(Buffer.from("\0..hello"), () => socket.close());
   const { target } = await apiServer(({ query }) => !query.has("ports") && [502, {}], { onSocket });
   expect(await text(await portForward(clientOf(target), "shop", "agent", 80))).toBe("hello");
+});
+
+async function upgradesOfTwoForwards(gateway) {
+  const { port } = await listen(net.createServer((socket) => socket.end("hello")));
+  const { server } = await cluster([], { gateway });
+  const client = clientOf(server.target);
+  for (const _ of [1, 2]) expect(await text(await portForward(client, "shop", "agent", port))).toBe("hello");
+  return server.requests.map(({ headers }) => headers.upgrade);
+}
+
+test.each([403, 502, 200])(
+  "a gateway that answers a bare upgrade with %i is not asked for one again",
+  async (status) => {
+    expect(await upgradesOfTwoForwards(status)).toEqual(["SPDY/3.1", "websocket", "websocket"]);
+  },
+);
+
+test("a gateway that leaves a bare upgrade unanswered gets a WebSocket", async () => {
+  const { port } = await listen(net.createServer((socket) => socket.end("hello")));
+  expect(await text((await forwardedTo(port, { gateway: "silence" })).stream)).toBe("hello");
+});
+
+test("kubectl's variable asks for WebSockets from the start", async () => {
+  vi.stubEnv("KUBECTL_PORT_FORWARD_WEBSOCKETS", "true");
+  onTestFinished(() => void vi.unstubAllEnvs());
+  expect(await upgradesOfTwoForwards()).toEqual(["websocket", "websocket"]);
+});
+
+test("a user who may do neither is told of the right that kubectl needs", async () => {
+  const answer = ({ method }) => forbidden(method === "POST" ? "create" : "get", "pods/portforward", "shop");
+  const { target } = await apiServer(answer, { onSocket: () => {} });
+  await expect(portForward(clientOf(target), "shop", "agent", 80)).rejects.toMatchObject({
+    message: 'User "ana" may not create pods/portforward in namespace "shop".',
+    hint: 'Ask an admin for a Role in "shop" that allows "create" on pods/portforward.',
+  });
+});
+
+test("a bare connection works through a proxy", async () => {
+  const { port } = await listen(net.createServer((socket) => socket.end("hello")));
+  const { server } = await cluster([]);
+  const proxy = await httpProxy(server.port);
+  const client = clientOf({ ...server.target, proxy: `http://${proxy.address}` });
+  expect(await text(await portForward(client, "shop", "agent", port))).toBe("hello");
+  expect(proxy.asked).toHaveLength(1);
 });

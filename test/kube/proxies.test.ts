@@ -39,6 +39,8 @@ async function expectEverythingWorks(client) {
 }
 
 const server = "https://api.test:6443";
+/** The watch, and each of the three ways to forward a port, of which this server takes only the last. */
+const EVERY_CONNECTION = Array(4).fill("api.test:6443");
 
 test("requests, watches and WebSockets go through proxy-url, with its password", async () => {
   const api = await cluster();
@@ -46,7 +48,7 @@ test("requests, watches and WebSockets go through proxy-url, with its password",
   await expectEverythingWorks(
     await clientFor(api, { server, "proxy-url": `http://ana:p%40ss@${proxy.address}` }, { NO_PROXY: "*" }),
   );
-  expect(proxy.asked).toEqual(Array(3).fill("api.test:6443"));
+  expect(proxy.asked).toEqual(EVERY_CONNECTION);
 });
 
 test("they go through HTTPS_PROXY", async () => {
@@ -58,7 +60,7 @@ test("they go through a SOCKS5 proxy, which resolves the name", async () => {
   const api = await cluster();
   const proxy = await socksProxy(api.port);
   await expectEverythingWorks(await clientFor(api, { server, "proxy-url": `socks5://${proxy.address}` }));
-  expect(proxy.asked).toEqual(Array(3).fill("api.test:6443"));
+  expect(proxy.asked).toEqual(EVERY_CONNECTION);
 });
 
 test("a server that is known by its address is checked against that address behind a proxy", async () => {

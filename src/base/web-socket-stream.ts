@@ -1,6 +1,6 @@
 import { Duplex } from "node:stream";
 import type { WebSocket } from "ws";
-import { UserError } from "../base/errors.ts";
+import { UserError } from "./errors.ts";
 
 const MAX_MESSAGE_BYTES = 1 << 20;
 
