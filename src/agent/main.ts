@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { messageOf } from "../base/errors.ts";
 import { VERSION } from "../base/package.ts";
+import { keepTicksQuick } from "../base/quick-ticks.ts";
 import { READY_PORT, TUNNEL_PORT } from "../kube/agent-pod.ts";
 import { KubeClient } from "../kube/client.ts";
 import { inClusterTarget } from "../kube/in-cluster.ts";
@@ -40,6 +41,7 @@ function readSetting(): Setting {
 }
 
 async function main(): Promise<void> {
+  keepTicksQuick();
   const setting = readSetting();
   const starting = startAgent(setting);
   // An agent that is told to stop before it has started may already be serving what it found.

@@ -1,11 +1,14 @@
 // The daemon's process. `connect` starts it, and says over a pipe what to connect to.
 import { Socket } from "node:net";
+import { keepTicksQuick } from "../base/quick-ticks.ts";
 import { Peer } from "../base/rpc.ts";
 import { logPath } from "../files/state-folder.ts";
 import { LAUNCH_API, LAUNCH_FD, type Launch } from "./launch.ts";
 import { accessFor } from "./launch-access.ts";
 import { fileLog } from "./log-file.ts";
 import { type Daemon, serveDaemon } from "./serve.ts";
+
+keepTicksQuick();
 
 const stop = new AbortController();
 let started: Promise<Daemon> | undefined;

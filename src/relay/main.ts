@@ -1,6 +1,7 @@
 // The relay in a pod, as `devtunnel relay manifest` runs it.
 import { messageOf } from "../base/errors.ts";
 import { VERSION } from "../base/package.ts";
+import { keepTicksQuick } from "../base/quick-ticks.ts";
 import { EXPOSURE_VARIABLE, Exposure, listeningFor, parseSetting } from "../gate/pod-settings.ts";
 import { KubeClient } from "../kube/client.ts";
 import { inClusterTarget } from "../kube/in-cluster.ts";
@@ -13,6 +14,7 @@ function log(text: string): void {
 }
 
 async function main(): Promise<void> {
+  keepTicksQuick();
   // Agents and laptops dial its successor by themselves, and the sooner all of them move, the sooner they meet again.
   process.on("SIGTERM", () => process.exit(0));
   const { signal } = new AbortController();

@@ -1,5 +1,6 @@
 // A forwarder's process. `forward --detach` or `connect` starts it, and says over a pipe what to forward.
 import { Socket } from "node:net";
+import { keepTicksQuick } from "../../base/quick-ticks.ts";
 import { type CallContext, Peer } from "../../base/rpc.ts";
 import { LAUNCH_FD } from "../launch.ts";
 import { fileLog } from "../log-file.ts";
@@ -8,6 +9,7 @@ import { FORWARDER_LAUNCH_API, type ForwarderLaunch, type Launched } from "./lau
 import { type Forwarder, serveForwards } from "./serve.ts";
 
 process.title = "devtunnel forward --detach";
+keepTicksQuick();
 
 const stop = new AbortController();
 const cancel = (): void => stop.abort();
