@@ -89,7 +89,7 @@ export class FrameDecoder {
       if (this.#headerBytes > 0) return;
       const header = readHeader(this.#header);
       if (header.type === Type.data && header.value > 0) this.#rest = header;
-      else yield { ...header, payload: NO_PAYLOAD };
+      else yield { type: header.type, flags: header.flags, id: header.id, value: header.value, payload: NO_PAYLOAD };
     }
   }
 }

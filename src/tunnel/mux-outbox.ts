@@ -9,6 +9,12 @@ const QUEUED_ROOM_BYTES = 16 << 10;
 /** A smaller batch is copied out. A new buffer for each large one would drive V8 into one full collection after another. */
 const LEND_BYTES = 16 << 10;
 const SMALL_BYTES = 4 << 10;
+/**
+ * A write costs every process on the way as much as a request does, and Node accepts one connection a turn. So small
+ * frames wait while each turn brings more, but only for so many: the other end should not sit idle meanwhile.
+ */
+const GATHER_TURNS = 12;
+const GATHER_STREAMS = 12;
 /** Far more than every stream opening and closing at once needs. Only a peer that asks and never reads gets there. */
 const MAX_QUEUED_BYTES = 2 << 20;
 
@@ -30,7 +36,9 @@ export class Outbox {
   readonly #bulk = new Set<Sender>();
   #queued: Buffer[] = [];
   #queuedBytes = 0;
-  #scheduled = false;
+  /** Of the event loop, since a write was called for. */
+  #turns: number | undefined;
+  #hasNews = false;
   /** The carrier has the batch's buffer until it calls back. */
   #lent = false;
 
@@ -78,13 +86,23 @@ export class Outbox {
   }
 
   #schedule(): void {
-    if (this.#scheduled) return;
-    this.#scheduled = true;
-    setImmediate(() => {
-      this.#scheduled = false;
-      this.#flush();
-    });
+    this.#hasNews = true;
+    if (this.#turns === undefined) this.#awaitTurn(0);
   }
+
+  #awaitTurn(turns: number): void {
+    this.#turns = turns;
+    setImmediate(this.#endTurn);
+  }
+
+  readonly #endTurn = (): void => {
+    const turns = (this.#turns ?? 0) + 1;
+    const gathers = this.#hasNews && turns < GATHER_TURNS && this.#bulk.size === 0 && this.#small.size < GATHER_STREAMS;
+    this.#hasNews = false;
+    this.#turns = undefined;
+    if (gathers) this.#awaitTurn(turns);
+    else this.#flush();
+  };
 
   #flush(): void {
     if (this.#lent || !this.#carrier.writable || this.#carrier.writableNeedDrain) return;
