@@ -6,6 +6,11 @@ export interface Address {
   port: number;
 }
 
+export interface Use {
+  /** The socket will only be spliced with a stream of the tunnel, which allows a cheaper way to read it. */
+  forTunnel?: boolean;
+}
+
 export interface Listener {
   /** Stops accepting. Open connections go on. */
   close(): void;
@@ -16,7 +21,7 @@ export interface Network {
   /** Rejects with the code ENOTFOUND. An IP address resolves to itself. */
   resolve(host: string): Promise<string[]>;
   /** The socket allows half-close. Rejects with the system's code, or with ETIMEDOUT. */
-  connect(to: Address, timeoutMs: number): Promise<Socket>;
+  connect(to: Address, timeoutMs: number, use?: Use): Promise<Socket>;
   /** Left out where the network carries no datagrams. */
   connectUdp?(to: Address): Promise<UdpSocket>;
   /** On the pod's address. Sockets allow half-close. Rejects with EADDRINUSE or EACCES. */

@@ -2,7 +2,7 @@ import type { Socket as UdpSocket } from "node:dgram";
 import { BlockList, isIPv6, type Socket } from "node:net";
 import { codeOf, messageOf, UserError } from "../base/errors.ts";
 import type { AddressFilter } from "./grant-reach.ts";
-import type { Address, Network } from "./network.ts";
+import type { Address, Network, Use } from "./network.ts";
 
 const CONNECT_MS = 10_000;
 const REMEMBER_MS = 2000;
@@ -38,8 +38,8 @@ export class Outbound {
   }
 
   /** Rejects with the code ENOTFOUND, ECONNREFUSED, ETIMEDOUT or `forbidden`, among others. */
-  connect(host: string, port: number): Promise<Socket> {
-    return this.#reach(host, port, (to) => this.#network.connect(to, CONNECT_MS));
+  connect(host: string, port: number, use?: Use): Promise<Socket> {
+    return this.#reach(host, port, (to) => this.#network.connect(to, CONNECT_MS, use));
   }
 
   /** Under the same rules as `connect`. */

@@ -2,7 +2,8 @@ import { lookup } from "node:dns/promises";
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
 import { messageOf, UserError } from "../base/errors.ts";
-import type { Address, Listener, Network } from "./network.ts";
+import { connectWithReuse } from "../tunnel/read-buffers.ts";
+import type { Address, Listener, Network, Use } from "./network.ts";
 import { dialUdp } from "./udp-dial.ts";
 import { relayUdp } from "./udp-relay.ts";
 
@@ -39,9 +40,14 @@ export async function listenTcp(
   return { close: () => void server.close() };
 }
 
-function dial({ address, port }: Address, timeoutMs: number): Promise<Socket> {
+function dial({ address, port }: Address, timeoutMs: number, { forTunnel }: Use = {}): Promise<Socket> {
   return new Promise((resolve, reject) => {
-    const socket = connect({ host: address, port, allowHalfOpen: true, noDelay: true });
+    const socket = (forTunnel ? connectWithReuse : connect)({
+      host: address,
+      port,
+      allowHalfOpen: true,
+      noDelay: true,
+    });
     const late = (): UserError => new UserError(`${address}:${port} does not answer.`, { code: "ETIMEDOUT" });
     const timer = setTimeout(() => socket.destroy(late()), timeoutMs);
     socket.on("error", (error) => {

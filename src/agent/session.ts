@@ -85,7 +85,7 @@ export class Session {
 
   async #dial(stream: Duplex, header: Extract<StreamHeader, { type: "dial" }>): Promise<void> {
     try {
-      const socket = await this.#parts.outbound.connect(header.host, header.port);
+      const socket = await this.#parts.outbound.connect(header.host, header.port, { forTunnel: true });
       if (header.confirm) confirm(stream);
       splice(stream, socket);
     } catch (error) {

@@ -1,5 +1,7 @@
 import { Socket } from "node:net";
 import type { Duplex } from "node:stream";
+import { MuxStream } from "./mux-stream.ts";
+import { reuseOf } from "./read-buffers.ts";
 
 /** From this size on, a chunk is likely to have more behind it. */
 const BULK_BYTES = 8 << 10;
@@ -76,7 +78,8 @@ function pump(from: Duplex, to: Duplex): void {
       to.cork();
       setImmediate(flush);
     }
-    to.write(chunk);
+    // Other streams may keep a chunk after they have called back.
+    to.write(chunk, to instanceof MuxStream ? reuseOf(chunk) : undefined);
     if (!gathering) holdBack();
     else if (to.writableLength >= GATHER_BYTES) flush();
   });

@@ -20,7 +20,7 @@ export async function serve(onSocket) {
     for (const socket of sockets) socket.destroy();
   });
   const { port } = server.address();
-  const dial = () => tracked(connect({ port, host: "127.0.0.1", allowHalfOpen: true, noDelay: true }));
+  const dial = (how = connect) => tracked(how({ port, host: "127.0.0.1", allowHalfOpen: true, noDelay: true }));
   return Object.assign(dial, { port, server });
 }
 

@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { expect, test } from "vitest";
+import { connectWithReuse } from "../../src/tunnel/read-buffers.ts";
 import { splice } from "../../src/tunnel/splice.ts";
 import { until } from "../support/until.ts";
 import { failureOf, flood, muxPair, readAll, readText, serve, socketPair } from "./links.ts";
@@ -8,7 +9,9 @@ import { failureOf, flood, muxPair, readAll, readText, serve, socketPair } from 
 /** TCP, then the multiplexer, then TCP. Each connection goes to the next of `backends`, and later ones are echoed. */
 async function tunnel(...backends) {
   const echo = await serve((socket) => socket.pipe(socket));
-  const { client, server } = muxPair(await socketPair(), (stream) => splice(stream, (backends.shift() ?? echo)()));
+  const { client, server } = muxPair(await socketPair(), (stream) =>
+    splice(stream, (backends.shift() ?? echo)(connectWithReuse)),
+  );
   return { dial: await serve((socket) => splice(socket, client.open())), client, server };
 }
 
@@ -65,4 +68,18 @@ test("an answer that comes long after the client has shut its write side arrives
   const answer = randomBytes(8 << 20);
   far.end(answer, () => far.destroy());
   expect((await readAll(near)).equals(answer)).toBe(true);
+});
+
+test("downloads that share read buffers arrive whole, while their readers stop and go", async () => {
+  const bodies = [0, 1, 2, 3].map(() => randomBytes(12 << 20));
+  const source = await serve((socket) => socket.once("data", ([index]) => socket.end(bodies[index])));
+  const { dial } = await tunnel(source, source, source, source);
+  const downloads = bodies.map((_, index) => {
+    const near = dial().end(Buffer.of(index));
+    let chunks = 0;
+    near.on("data", () => ++chunks % (7 + index) === 0 && setTimeout(() => near.resume(), index, near.pause()));
+    return readAll(near);
+  });
+  const received = await Promise.all(downloads);
+  expect(received.map((bytes, index) => bytes.equals(bodies[index]))).toEqual([true, true, true, true]);
 });

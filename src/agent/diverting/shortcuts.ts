@@ -16,7 +16,7 @@ export function withShortcuts({ network, pod }: Setting, diversions: Diversions)
   }
 
   return {
-    connect: (to, timeoutMs) => network.connect(destinationOf(to), timeoutMs),
+    connect: (to, timeoutMs, use) => network.connect(destinationOf(to), timeoutMs, use),
     resolve: network.resolve.bind(network),
     listen: network.listen.bind(network),
     relayUdp: network.relayUdp.bind(network),
