@@ -3,11 +3,11 @@ import { NAMESPACE, run } from "./programs.ts";
 /** Goes before a tool's arguments, to run it in the client pod. */
 export const IN_CLUSTER: string[] = ["kubectl", "--namespace", NAMESPACE, "exec", "deploy/client", "--"];
 
-export const SECONDS = 3;
+const SECONDS = 3;
 
 const UNITS: Record<string, number> = { us: 0.001, ms: 1, s: 1000 };
 
-export interface WrkResult {
+interface WrkResult {
   /** Failed requests are left out. */
   perSecond: number;
   p99Ms: number;

@@ -6,13 +6,13 @@ export interface Comparison {
   target?: { atMost: number } | { atLeast: number };
 }
 
-export interface Row extends Comparison {
+interface Row extends Comparison {
   samples: { devtunnel: number[]; peer: number[] };
 }
 
-export type Measure = () => Promise<number>;
+type Measure = () => Promise<number>;
 
-export function median(values: number[]): number {
+function median(values: number[]): number {
   const sorted = values.toSorted((a, b) => a - b);
   const middle = (sorted.length - 1) / 2;
   return ((sorted[Math.floor(middle)] ?? Number.NaN) + (sorted[Math.ceil(middle)] ?? Number.NaN)) / 2;

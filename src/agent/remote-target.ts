@@ -8,7 +8,7 @@ import { isSamePort, type PortName, type Routes, type Target } from "./routes.ts
 import type { Setting } from "./setting.ts";
 import type { View } from "./view.ts";
 
-export interface Surroundings {
+interface Surroundings {
   setting: Setting;
   view: View;
   /** The session's own, so that a route reaches no more than its laptop could dial. */

@@ -20,7 +20,7 @@ export interface Reach {
 export type Keeper =
   { state: "unable"; reason: string } | { state: "answering"; diversions: DiversionReport[]; routes: RouteReport[] };
 
-export interface Verdict {
+interface Verdict {
   abandoned: boolean;
   /** A sentence. */
   reason: string;

@@ -41,7 +41,6 @@ const Hosts = v.object({
   problem: v.optional(v.string()),
   warning: v.optional(v.string()),
 });
-export type Hosts = v.InferOutput<typeof Hosts>;
 
 /** What the daemon knows without asking the cluster. */
 export const Summary = v.object({

@@ -25,7 +25,7 @@ import { deleteRemotePods } from "./remote-pods.ts";
 import type { Session } from "./session.ts";
 import { Taps } from "./taps/taps.ts";
 
-export interface ConnectionOptions {
+interface ConnectionOptions {
   access: Access;
   identity: Identity;
   stateDir: string;

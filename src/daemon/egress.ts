@@ -19,7 +19,7 @@ export interface EgressSettings {
   injectKey?: boolean | undefined;
 }
 
-export interface EgressOptions extends EgressSettings {
+interface EgressOptions extends EgressSettings {
   link: Link;
   /** The user's own. */
   key: string;

@@ -10,7 +10,7 @@ import { deleteRemotePods } from "./remote-pods.ts";
 import { withRunCalls } from "./run-calls.ts";
 import { leaveAll, tapHandlers } from "./taps/calls.ts";
 
-export interface DaemonParts {
+interface DaemonParts {
   access: Access;
   /** Resolves when start-up is over. */
   connected(): Promise<Connection>;

@@ -26,7 +26,7 @@ export interface Route {
   problem?: string | undefined;
 }
 
-export interface Added {
+interface Added {
   diverted: Diverted;
   routes: Route[];
 }

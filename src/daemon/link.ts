@@ -10,7 +10,7 @@ import type { Log } from "./log-file.ts";
 import { redial } from "./redial.ts";
 import { greet, openTunnel, type Session } from "./session.ts";
 
-export interface LinkOptions {
+interface LinkOptions {
   access: Pick<Access, "openCarrier">;
   owner: Owner;
   /** The ids of the routes that the agent should keep. */

@@ -1,6 +1,6 @@
 import { pause } from "../base/waiting.ts";
 
-export interface Redial<T> {
+interface Redial<T> {
   attempt(signal: AbortSignal): Promise<T>;
   /** Gets what a slower attempt yields after another has won. */
   discard(late: T): void;

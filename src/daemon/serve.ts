@@ -15,7 +15,7 @@ import { proveSecret } from "./pipe-proof.ts";
 import { removeProcessRecord, writeProcessRecord } from "./process-record.ts";
 import { watchSocket } from "./socket-loss.ts";
 
-export interface DaemonOptions {
+interface DaemonOptions {
   /** Closed when the daemon ends, or fails to start. */
   access: Access;
   /** Holds the socket, the identity and the log. A CLI finds it through DEVTUNNEL_STATE_DIR. */

@@ -43,10 +43,6 @@ export function specBySlices(declared: Spec): Spec {
   return { selector: { ...declared.selector, [NO_POD_KEY]: "true" }, ports: declared.ports };
 }
 
-export function isDiverted({ spec }: Service): boolean {
-  return NO_POD_KEY in spec.selector || agentKey(spec.selector) !== undefined;
-}
-
 export function sameSpec(a: Spec, b: Spec): boolean {
   return isDeepStrictEqual(a.selector, b.selector) && isDeepStrictEqual(a.ports, b.ports);
 }

@@ -8,7 +8,7 @@ import { Sources, Unavailable } from "./sources.ts";
 import { type Variables, variablesOf } from "./variables.ts";
 import { type Files, filesOf, type VolumeLookups } from "./volumes.ts";
 
-export interface Wanted {
+interface Wanted {
   /** Patterns of variables to take although they belong to the container's machine. */
   include: string[];
   exclude: string[];

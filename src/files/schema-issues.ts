@@ -4,7 +4,7 @@ import { suggest } from "../base/suggest.ts";
 export type KeyPath = readonly (string | number)[];
 type Issue = v.BaseIssue<unknown>;
 
-export interface Explanation {
+interface Explanation {
   keys: KeyPath;
   message: string;
   hint?: string | undefined;

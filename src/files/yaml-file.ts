@@ -5,7 +5,7 @@ import { explain, isUnknownKey, type KeyPath, keysOf, listForMapping, mend } fro
 import { readTextFile } from "./text-file.ts";
 import { type ParsedYaml, parseYaml, type SyntaxOptions, YamlSyntaxError } from "./yaml-syntax.ts";
 
-export interface YamlFileOptions extends SyntaxOptions {
+interface YamlFileOptions extends SyntaxOptions {
   maxBytes?: number;
 }
 

@@ -2,8 +2,8 @@ import { isDeepStrictEqual } from "node:util";
 import { Composer, type CST, Document, isScalar, Lexer, LineCounter, type Node, Parser, visit } from "yaml";
 import { messageOf } from "../base/errors.ts";
 
-export const MAX_DEPTH = 64;
-export const MAX_ALIASES = 100;
+const MAX_DEPTH = 64;
+const MAX_ALIASES = 100;
 const MAX_TOKENS = 250_000;
 const TAB_WIDTHS = [2, 4, 8];
 

@@ -8,7 +8,7 @@ import { join } from "./join.ts";
 import { type ForwardOrder, type PortOrder, subjectText } from "./order.ts";
 import type { ForwardReport } from "./report.ts";
 
-export interface ForwardEvents {
+interface ForwardEvents {
   /** Sentences on what happens to the pod, the link and single connections. */
   log(text: string): void;
   accepted?(localPort: number): void;

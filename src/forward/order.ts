@@ -17,7 +17,7 @@ const KINDS = {
   job: { group: "batch", short: "job" },
   replicationcontroller: { group: "", short: "rc" },
 } as const;
-export type Kind = keyof typeof KINDS;
+type Kind = keyof typeof KINDS;
 const KIND_NAMES = Object.keys(KINDS) as Kind[];
 
 const PortOrder = v.object({
@@ -31,7 +31,7 @@ const Subject = v.union([
   v.object({ kind: v.picklist(KIND_NAMES), name: v.string() }),
   v.object({ kind: v.literal("selector"), name: v.string(), selector: LabelSelector }),
 ]);
-export type Subject = v.InferOutput<typeof Subject>;
+type Subject = v.InferOutput<typeof Subject>;
 
 /** One `forward` command. */
 export const ForwardOrder = v.object({

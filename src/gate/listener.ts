@@ -16,7 +16,7 @@ export interface ListenOptions {
   tls?: { certFile: string; keyFile: string } | undefined;
 }
 
-export interface HttpListener {
+interface HttpListener {
   server: http.Server;
   port: number;
   /** Ends every connection too. */

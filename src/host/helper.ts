@@ -5,7 +5,7 @@ import type { Machine } from "./machine.ts";
 import { helperApi } from "./protocol.ts";
 import { Relays } from "./relays.ts";
 
-export interface HelperOptions {
+interface HelperOptions {
   machine: Machine;
   uid: number;
   /** Called once, after everything is undone. */

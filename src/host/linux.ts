@@ -40,7 +40,7 @@ table ip devtunnel {
 `;
 }
 
-export const nft: Firewall = {
+const nft: Firewall = {
   name: "nft",
   load: (gatePort, redirects) => [{ argv: ["nft", "-f", "/dev/stdin"], input: nftTable(gatePort, redirects) }],
   check: { argv: ["nft", "list", "table", "ip", "devtunnel"] },
@@ -83,7 +83,7 @@ function jump(action: "-C" | "-I" | "-D", table: string, hook: string): Command 
   return inTable(table, action, hook, "-d", RANGE, "-j", `DEVTUNNEL-${hook}`);
 }
 
-export const iptables: Firewall = {
+const iptables: Firewall = {
   name: "iptables",
   load: (gatePort, redirects) => [
     { argv: ["iptables-restore", "-w", "--noflush"], input: iptablesChains(gatePort, redirects) },

@@ -4,7 +4,7 @@ import type { Command, Firewall, Platform } from "./platform.ts";
 import type { HostLine, Redirect } from "./protocol.ts";
 import { markerAddress, nameAddress } from "./range.ts";
 
-export interface MachineOptions {
+interface MachineOptions {
   platform: Platform;
   /** Asked before each write, since a link may change. */
   hostsFile(): string;

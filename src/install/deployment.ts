@@ -74,7 +74,7 @@ function agentPod(settings: DeploymentSettings): object {
   return podSpec({ account: AGENT_NAME, graceSeconds: GRACE_SECONDS, configMap, secrets, container, openShift });
 }
 
-export interface Installed extends Entrances {
+interface Installed extends Entrances {
   version: string | undefined;
   scope: AgentScope;
   image: string;

@@ -14,7 +14,7 @@ export interface SecretMount {
   folder: string;
 }
 
-export interface PodPlan {
+interface PodPlan {
   account: string;
   graceSeconds: number;
   /** Holds the code. */

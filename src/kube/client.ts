@@ -14,9 +14,7 @@ import { type Call, Transport } from "./transport.ts";
 import { openBare, openWebSocket } from "./upgrades.ts";
 import { type Listing, WATCH_TIMING, Watch, type WatchSource, type WatchTiming } from "./watch.ts";
 
-export { Credential } from "./target.ts";
-
-export interface ClientOptions extends PluginTerminal {
+interface ClientOptions extends PluginTerminal {
   /** From another client's `exportCredential`; used until it expires or is refused. */
   credential?: Credential | undefined;
   timing?: Partial<Deadlines & WatchTiming>;
@@ -27,7 +25,7 @@ export interface ListScope extends Scope {
   fields?: Record<string, string>;
 }
 
-export interface RequestOptions extends Call {
+interface RequestOptions extends Call {
   /** Sent as JSON. */
   body?: unknown;
   contentType?: string;

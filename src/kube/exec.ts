@@ -4,7 +4,7 @@ import type { KubeClient } from "./client.ts";
 import { KubeError } from "./cluster.ts";
 import { openChannels } from "./pod-channels.ts";
 
-export interface ExecResult {
+interface ExecResult {
   code: number;
   stdout: string;
   stderr: string;

@@ -17,7 +17,7 @@ export interface Named<T> {
   error(key: string, message: string, hint?: string): UserError;
 }
 
-export interface Kubeconfig {
+interface Kubeconfig {
   /** The files that were looked for. */
   paths: string[];
   currentContext: string;

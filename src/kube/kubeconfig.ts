@@ -6,7 +6,7 @@ import type { ClusterEntry, ContextEntry, ExecEntry, UserEntry } from "./kubecon
 import { isProxyUrl, proxyFromEnvironment } from "./proxy-setting.ts";
 import type { ExecPlugin, Impersonation, KubeTarget, KubeUser, Pem } from "./target.ts";
 
-export interface KubeFlags {
+interface KubeFlags {
   kubeconfig?: string | undefined;
   context?: string | undefined;
   namespace?: string | undefined;

@@ -14,7 +14,7 @@ import {
 import { serviceEntries } from "./service-entries.ts";
 import type { ServiceEntry } from "./service-entry.ts";
 
-export interface DirectoryScope {
+interface DirectoryScope {
   /** The connection's namespace. */
   namespace: string;
   /** The namespaces that the user chose. Left out: all that may be listed. */

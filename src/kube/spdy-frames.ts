@@ -1,6 +1,6 @@
 // As much of SPDY/3 as a port-forward client needs. The server's header blocks hold nothing, so they are never read.
 
-export const FRAME_HEAD_BYTES = 8;
+const FRAME_HEAD_BYTES = 8;
 export const MAX_DATA_BYTES = 1 << 20;
 export const FIN = 1;
 export const CONTROL = { synStream: 1, synReply: 2, reset: 3, ping: 6, goAway: 7 } as const;
@@ -11,7 +11,7 @@ const CANCEL = 5;
 const ZLIB_START = Buffer.of(0x78, 0x01);
 const ZLIB_FLUSH = Buffer.of(0, 0, 0, 0xff, 0xff);
 
-export interface FrameSink {
+interface FrameSink {
   /** A frame's bytes may come in several parts. `fin` comes with the last. */
   data(streamId: number, bytes: Buffer, fin: boolean): void;
   /** `id` is the payload's first word: a stream's id, or a ping's. */

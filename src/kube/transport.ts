@@ -16,7 +16,7 @@ export interface Call {
   access?: Access | undefined;
 }
 
-export interface HttpCall extends Call {
+interface HttpCall extends Call {
   method: string;
   path: string;
   headers?: OutgoingHttpHeaders;

@@ -3,7 +3,7 @@ import type { Denial, Reason } from "./verdict.ts";
 
 // What a visitor is told in place of the app. It is written for someone who has never heard of devtunnel.
 
-export interface Page {
+interface Page {
   status: number;
   headers: Field[];
   body: string;

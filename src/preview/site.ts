@@ -13,7 +13,7 @@ import { DISCREET } from "./page.ts";
 import { originForm } from "./to-app.ts";
 import { type Connection, denied, type LinkSource } from "./verdict.ts";
 
-export interface SiteOptions {
+interface SiteOptions {
   /** Left out: links share the gate's own host. */
   previewUrl: string | undefined;
   links: LinkSource;

@@ -7,7 +7,7 @@ import { serveKeyed } from "./keyed.ts";
 import { addsKey, type Mapping } from "./mapping.ts";
 import { udpBinder } from "./udp-front.ts";
 
-export interface MappedPortsOptions {
+interface MappedPortsOptions {
   key: string;
   /** Resolves to a stream of bytes, or for `udp` of datagrams. */
   dial(mapping: Mapping): Promise<Duplex>;

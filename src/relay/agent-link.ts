@@ -8,7 +8,7 @@ import { Mux } from "../tunnel/mux.ts";
 import { readHeader } from "../tunnel/stream-header.ts";
 import type { Registry } from "./registry.ts";
 
-export interface AgentLinkOptions {
+interface AgentLinkOptions {
   pass: Pass;
   cluster: string;
   registry: Registry;

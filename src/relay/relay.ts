@@ -12,7 +12,7 @@ import { serveAgentLink } from "./agent-link.ts";
 import { relayedLinks } from "./preview-links.ts";
 import { type Registration, Registry } from "./registry.ts";
 
-export interface RelayOptions extends Omit<GateOptions, "admit" | "directory" | "doors" | "siteFor"> {
+interface RelayOptions extends Omit<GateOptions, "admit" | "directory" | "doors" | "siteFor"> {
   keyring: Keyring;
   /** Where browsers open preview links. Left out: at the URL that agents dial. */
   previewUrl?: string | undefined;

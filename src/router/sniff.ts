@@ -1,7 +1,7 @@
 import { METHODS } from "node:http";
 
 /** `undecided` is too little to tell, and `likely-http` is an unfinished line that is hardly anything else. */
-export type Protocol = "http1" | "http2" | "raw" | "undecided" | "likely-http";
+type Protocol = "http1" | "http2" | "raw" | "undecided" | "likely-http";
 
 const HTTP2_PREFACE = "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const REQUEST_LINE = /^[\w!#$%&'*+.^`|~-]+ [^\n]* HTTP\/1\.\d[ \t]*\r?\n/;

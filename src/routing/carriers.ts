@@ -39,7 +39,7 @@ const LISTS = new Map([
   ["cookie", { ranks: ranksIn("cookie"), parse: parseKeyCookies }],
 ]);
 
-export interface CarriedKey {
+interface CarriedKey {
   key: string;
   inBaggage: boolean;
   rank: number;

@@ -5,7 +5,7 @@ import { builtFile } from "../base/package.ts";
 import { isAlive } from "./process-tree.ts";
 
 /** A private folder for one run. A second process removes it, and ends the run's command, if this one is killed. */
-export interface GuardedFolder {
+interface GuardedFolder {
   path: string;
   guard(pid: number): void;
   close(): void;

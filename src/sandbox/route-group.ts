@@ -4,7 +4,7 @@ import { Scope } from "../tunnel/grant.ts";
 import { Description, Endpoint, listOf, Name, Ttl } from "./fields.ts";
 
 /** Exactly one is set. */
-export interface Match {
+interface Match {
   label?: { key: string; value: string } | undefined;
   any?: Match[] | undefined;
   all?: Match[] | undefined;

@@ -13,7 +13,7 @@ import {
   workloadsOf,
 } from "./spec.ts";
 
-export interface Change {
+interface Change {
   change: EnvChange | FileChange;
   /** The workload that it is made to. */
   of: WorkloadRef;

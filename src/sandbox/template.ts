@@ -8,7 +8,7 @@ import { type KeyPath, nameOf } from "../files/schema-issues.ts";
 import { readTextFile } from "../files/text-file.ts";
 import { parseYaml } from "../files/yaml-syntax.ts";
 
-export interface Template {
+interface Template {
   values: ReadonlyMap<string, string>;
   /** Where `embed` looks. */
   folder: string;

@@ -1,13 +1,13 @@
 // The yamux wire format: a 12-byte header of version, type, flags, stream id and length, in network order.
 
 export const HEADER_BYTES = 12;
-export const MAX_FRAME_BYTES = 1 << 20;
+const MAX_FRAME_BYTES = 1 << 20;
 
 export const Type = { data: 0, window: 1, ping: 2, goAway: 3 } as const;
 export const Flag = { syn: 1, ack: 2, fin: 4, rst: 8 } as const;
 export const GoAway = { normal: 0, protocolError: 1, internalError: 2 } as const;
 
-export interface Header {
+interface Header {
   type: number;
   flags: number;
   id: number;

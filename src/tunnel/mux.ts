@@ -5,14 +5,14 @@ import { Heartbeat, type HeartbeatOptions } from "./mux-heartbeat.ts";
 import { Outbox } from "./mux-outbox.ts";
 import { MuxStream, resetError, type StreamHost } from "./mux-stream.ts";
 
-export interface MuxLimits {
+interface MuxLimits {
   /** Open streams, of both sides together. One more is refused. */
   streams: number;
   /** Received bytes that wait for their readers. Past it, the stream that has been stalled longest is reset. */
   unreadBytes: number;
 }
 
-export interface MuxOptions {
+interface MuxOptions {
   /** The two ends must differ. */
   side: "client" | "server";
   onStream(stream: Duplex): void;
@@ -20,7 +20,7 @@ export interface MuxOptions {
   limits?: Partial<MuxLimits>;
 }
 
-export const MUX_LIMITS: MuxLimits = { streams: 16_384, unreadBytes: 128 << 20 };
+const MUX_LIMITS: MuxLimits = { streams: 16_384, unreadBytes: 128 << 20 };
 
 const DEFAULT_HEARTBEAT: HeartbeatOptions = { everyMs: 2000, deadAfterMs: 6000 };
 const MAX_STREAM_ID = 2 ** 32 - 1;

@@ -3,7 +3,7 @@ import * as v from "valibot";
 // What an agent writes on a `tap` stream. A frame is a byte of type, four of a request's number and four of length,
 // then a piece of a body or an event as JSON. Readers skip the types and events that they do not know.
 
-export const FRAME_HEADER_BYTES = 9;
+const FRAME_HEADER_BYTES = 9;
 /** A head of 64 KiB may be six times as long in JSON. */
 const MAX_FRAME_BYTES = 1 << 20;
 

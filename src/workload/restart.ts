@@ -28,7 +28,7 @@ const Strategy = v.optional(
 );
 const Rolling = v.object({ paused: v.optional(v.boolean()), strategy: Strategy, updateStrategy: Strategy });
 
-export interface Restart {
+interface Restart {
   namespace: string;
   service: string;
   selector: Record<string, string>;

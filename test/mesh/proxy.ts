@@ -1,7 +1,7 @@
 // A model of how a mesh's proxy chooses among routes, written from the two specifications. Expressions run on RE2.
 import { RE2JS } from "re2js";
 
-export interface Request {
+interface Request {
   host?: string;
   port?: number;
   target?: string;

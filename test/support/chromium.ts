@@ -16,7 +16,7 @@ function canRun(path: string) {
 }
 
 /** The program that `DEVTUNNEL_TEST_CHROMIUM` names, or else the Chromium on PATH. */
-export function findChromium(): string {
+function findChromium(): string {
   const onPath = (process.env.PATH ?? "").split(delimiter).flatMap((folder) => NAMES.map((name) => join(folder, name)));
   const found = process.env.DEVTUNNEL_TEST_CHROMIUM || onPath.find(canRun);
   if (!found) throw new Error("Chromium is not on PATH. Install it, or name it in DEVTUNNEL_TEST_CHROMIUM.");

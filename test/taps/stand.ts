@@ -15,7 +15,7 @@ import { dial, listen, tcpServer } from "../router/stand.ts";
 import { until } from "../support/until.ts";
 
 export const KEYED = { "x-devtunnel-key": "ana" };
-export const PORTS = { http1: 80, http2: 81, grpc: 9090 };
+const PORTS = { http1: 80, http2: 81, grpc: 9090 };
 export const PROTOCOLS = ["http1", "http2"] as const;
 
 export const digest = (bytes) => createHash("sha256").update(bytes).digest("hex");

@@ -4,7 +4,7 @@ import { writeHeader } from "../../tunnel/stream-header.ts";
 import { FrameType, frameHeader, type JsonEvent } from "../../tunnel/tap-events.ts";
 
 /** The most that waits for one tap's laptop. */
-export const MAX_BACKLOG_BYTES = 16 << 20;
+const MAX_BACKLOG_BYTES = 16 << 20;
 /** Large bodies are cut this much sooner, so that one of them does not cost the small requests beside it. */
 const RESERVE_BYTES = 2 << 20;
 const BLOCK_BYTES = 64 << 10;

@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { liveNames, type NameKind } from "./live-names.ts";
 import { argumentAt, lineage, type Position, positionOf } from "./position.ts";
 
-export interface Offer {
+interface Offer {
   word: string;
   description?: string;
 }

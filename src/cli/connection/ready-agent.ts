@@ -8,7 +8,7 @@ import { unlessAborted } from "../interruption.ts";
 import { confirm, isInteractive, note, step } from "../output/terminal.ts";
 import type { KubeSession } from "./kube-session.ts";
 
-export interface ReadyAgent {
+interface ReadyAgent {
   namespace: string;
   /** Whether this command installed it. */
   installed: boolean;

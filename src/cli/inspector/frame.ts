@@ -11,14 +11,14 @@ import { clamp, HELP, type View } from "./view.ts";
 
 // One screenful, from top to bottom: title, list, the selected request's summary, its panes, and a line for keys.
 
-export interface Layout extends Size {
+interface Layout extends Size {
   listHeight: number;
   paneHeight: number;
   paneWidth: number;
   sides: Side[];
 }
 
-export interface Scene {
+interface Scene {
   view: View;
   listing: Listing;
   /** The selected row, and the first that is on screen. */

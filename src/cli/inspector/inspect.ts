@@ -7,7 +7,7 @@ import { followRequests, printRequests } from "./plain-table.ts";
 import { hasScreen } from "./screen.ts";
 import { firstView } from "./view.ts";
 
-export interface Inspection {
+interface Inspection {
   folder: string;
   /** Keeps up with a recording that is being made, and waits for one that has not begun. */
   follow?: boolean | undefined;

@@ -14,7 +14,7 @@ export interface Patch {
   inverse?: boolean;
 }
 
-export interface ScreenEvents {
+interface ScreenEvents {
   key(key: Key): void;
   /** The screen must be drawn again. */
   damaged(): void;

@@ -19,7 +19,7 @@ export interface View {
 }
 
 /** What keys move within. */
-export interface Extent {
+interface Extent {
   position: number;
   rows: number;
   lineAt(position: number): number | undefined;

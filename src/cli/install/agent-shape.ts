@@ -9,7 +9,7 @@ export interface ShapeOptions extends GlobalOptions {
   image?: string;
 }
 
-export interface AgentShape {
+interface AgentShape {
   namespace: string;
   namespaces: AgentScope | undefined;
   image: string | undefined;

@@ -7,7 +7,7 @@ import { portForward } from "../../kube/port-forward.ts";
 import type { RelayState } from "../../tunnel/gate-protocol.ts";
 import { unlessAborted } from "../interruption.ts";
 
-export interface AgentPod {
+interface AgentPod {
   namespace: string;
   name: string;
 }

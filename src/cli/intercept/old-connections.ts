@@ -28,7 +28,7 @@ export interface Settled {
   failure?: unknown;
 }
 
-export interface Diverting {
+interface Diverting {
   attached: Attached;
   diverted: Diverted;
   wasEnabled?: boolean;

@@ -17,7 +17,7 @@ import { HELPER_ADDRESS, helperApi, Outcome, RUN_FOLDER } from "../../host/proto
 import { isElevated } from "../../host/windows.ts";
 import { invokingUser } from "./sudo.ts";
 
-export interface Elevation {
+interface Elevation {
   /** Whether sudo may be run, and so ask for a password. */
   ask: boolean;
 }

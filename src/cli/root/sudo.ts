@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { userInfo } from "node:os";
 
-export interface InvokingUser {
+interface InvokingUser {
   name: string;
   uid: number;
   gid: number;

@@ -33,7 +33,7 @@ export interface Reach {
 /** The code of the error for a cluster without an agent, which so has no sandbox that can be reached. */
 export const NO_AGENT = "no-agent";
 
-export interface ReachPlan {
+interface ReachPlan {
   /** Installs an agent where there is none. `yes` spares the question, and `check` may refuse first. */
   install?: { yes: boolean; signal: AbortSignal; check?(kube: KubeSession): Promise<void> };
 }

@@ -29,7 +29,7 @@ export interface Visit extends Attached {
   signal: AbortSignal;
 }
 
-export interface VisitPlan {
+interface VisitPlan {
   /** Checked before an agent is installed for it. A new connection is made in its namespace. */
   service: ServiceArgument | undefined;
   /** Whether a local server may want cluster names. If not, sudo is never asked for. */

@@ -3,7 +3,7 @@ import type { Reply } from "../../traffic/trace/send.ts";
 import { counted, headedTable } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
 
-export interface TraceResult extends Path, Reply {
+interface TraceResult extends Path, Reply {
   method: string;
   url: string;
   key: string;

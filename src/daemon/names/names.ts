@@ -16,7 +16,7 @@ import type { Accept, HelperPeer, Listeners } from "./listeners.ts";
 import { planNames, type Skipped } from "./plan.ts";
 import { RedirectedListeners } from "./redirected.ts";
 
-export interface NamesOptions {
+interface NamesOptions {
   helperAddress: string | undefined;
   stateDir: string;
   namespace: string;
@@ -31,7 +31,7 @@ export interface NamesOptions {
   checkEveryMs?: number;
 }
 
-export interface NamesStatus {
+interface NamesStatus {
   /** Names, of which a Service has three or four. */
   count: number;
   published: boolean;

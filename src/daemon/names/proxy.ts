@@ -5,7 +5,7 @@ import { createHttpProxy } from "./http-proxy.ts";
 import type { Open } from "./proxy-target.ts";
 import { SOCKS_VERSION, serveSocks } from "./socks5.ts";
 
-export interface ProxyOptions {
+interface ProxyOptions {
   /** The default is any free port. */
   port?: number | undefined;
   open: Open;

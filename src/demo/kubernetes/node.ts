@@ -5,7 +5,7 @@ import { Fabric, PodNetwork } from "./pod-network.ts";
 
 export const NODE_NAME = "sample";
 
-export interface PodPlan {
+interface PodPlan {
   name: string;
   namespace: string;
   labels: Record<string, string>;

@@ -9,7 +9,7 @@ const IN_HOST = "[a-z0-9][a-z0-9-]{0,62}";
 const IN_PATH = "[A-Za-z0-9_-][A-Za-z0-9._-]{0,62}";
 const MAX_PLACEHOLDERS = 3;
 
-export type Values = Record<string, string>;
+type Values = Record<string, string>;
 
 export function placeholdersIn(text: string): string[] {
   return [...text.matchAll(PLACEHOLDER)].map(([, name]) => name as string);

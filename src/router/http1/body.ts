@@ -12,7 +12,7 @@ const SIZE_LINE = /^0*([\da-f]{1,13})[ \t]*(?:;[^\0\r\n]*)?\r\n$/i;
 const TRAILER_LINE = /^[\w!#$%&'*+.^`|~-]+:[^\0\r\n]*\r\n$/;
 
 /** Hears what is within the framing. */
-export interface BodyContent {
+interface BodyContent {
   data(bytes: Buffer): void;
   trailer(line: string): void;
 }

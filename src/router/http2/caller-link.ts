@@ -11,7 +11,7 @@ const RST_STREAM = 3;
 /** GOAWAY with the highest stream id and no error: "open no more streams; those on their way will be served". */
 const SHUTDOWN_NOTICE = Buffer.from("000008" + "0700" + "00000000" + "7fffffff" + "00000000", "hex");
 
-export interface LinkedSession {
+interface LinkedSession {
   isDestroyed(): boolean;
   /** Called for each RST_STREAM, before the session reads it. */
   cancelled(): void;

@@ -4,7 +4,7 @@ import { FolderWatch } from "./folder-watch.ts";
 import { type Changes, changesBetween, type Folder, type Listing, listFolder } from "./listing.ts";
 
 /** Runs a command at the other end, with this input. Rejects unless it succeeds. */
-export type RunThere = (command: string[], input: Readable) => Promise<void>;
+type RunThere = (command: string[], input: Readable) => Promise<void>;
 
 /** Makes the folder `target` at the other end follow a local one. What only that end has made stays. */
 export class FolderSync {

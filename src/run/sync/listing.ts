@@ -13,7 +13,7 @@ export interface Entry {
 /** By path below the folder, with `/` between its parts. A folder comes before what is in it. */
 export type Listing = Map<string, Entry>;
 
-export interface Limits {
+interface Limits {
   entries: number;
   fileBytes: number;
   totalBytes: number;

@@ -9,7 +9,7 @@ import type { Making } from "./making.ts";
 import { type ApplyPlan, needsCredentials, planApply } from "./plan.ts";
 import { createResource, shareOutputs } from "./resource-steps.ts";
 
-export interface ApplyOrder extends Pick<Draft, "via" | "force"> {
+interface ApplyOrder extends Pick<Draft, "via" | "force"> {
   declared: Declared<SandboxSpec>;
   /** The command's own namespace. */
   namespace: string;

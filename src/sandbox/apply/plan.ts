@@ -27,7 +27,7 @@ export interface ApplyPlan {
   forks(routingKey: string): ForkPlan[];
 }
 
-export interface Surroundings {
+interface Surroundings {
   /** Missing where the profile has no Kubernetes credentials, and then there are no forks or new resources. */
   cluster: Cluster | undefined;
   /** The command's own. */

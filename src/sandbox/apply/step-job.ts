@@ -10,7 +10,7 @@ import type { NewObject } from "./making.ts";
 // A step's script and the resource's parameters come from one Secret, and outputs go to another, so none of them
 // shows in a Job, a pod or a log.
 
-export type Phase = "create" | "delete";
+type Phase = "create" | "delete";
 
 export interface ResourcePlan extends SandboxResource {
   steps: PluginSpec;

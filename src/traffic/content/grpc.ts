@@ -3,7 +3,7 @@ import { textOf } from "./body.ts";
 import { inflate } from "./inflate.ts";
 import { type Json, JsonNumber, parseJson } from "./json.ts";
 
-export interface GrpcMessages {
+interface GrpcMessages {
   messages: Buffer[];
   /** A clause that says why these are not all. */
   problem?: string;

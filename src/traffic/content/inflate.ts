@@ -2,7 +2,7 @@ import type { Transform } from "node:stream";
 import * as zlib from "node:zlib";
 import { messageOf } from "../../base/errors.ts";
 
-export interface Inflated {
+interface Inflated {
   /** With a `problem`, the bytes as they were given. */
   bytes: Buffer;
   /** Whether there was more than the limit, and this is only the start. */

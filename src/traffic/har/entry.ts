@@ -9,7 +9,7 @@ import { describeCut, readMessage, type StoredMessage } from "../recording/reade
 
 // One request as HAR 1.2 has it. Names that start with an underscore are ours, as the format allows.
 
-export interface HarEntry {
+interface HarEntry {
   har: object;
   /** Clauses on what it lacks. The same are in its comments. */
   flaws: string[];

@@ -11,7 +11,7 @@ import { headBytes } from "../wire-text.ts";
 const MIRROR_HEADER = "devtunnel-mirror";
 
 /** A request that is to be sent on a connection of its own. */
-export interface Parcel {
+interface Parcel {
   head: RequestEvent;
   /** For HTTP/1 with its chunk framing. It ends only if the request is whole. */
   body: Readable;

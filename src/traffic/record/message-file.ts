@@ -3,7 +3,7 @@ import type { Message } from "../recording/format.ts";
 import { chunkOf, headBytes, lastChunk, saysChunked } from "../wire-text.ts";
 import { type IsSecret, mask } from "./masking.ts";
 
-export interface MessageHead {
+interface MessageHead {
   firstLine: string;
   headers: Field[];
   hasBody: boolean;

@@ -8,7 +8,7 @@ import type { RequestFolder } from "./disk.ts";
 import type { IsSecret } from "./masking.ts";
 import { MessageFile } from "./message-file.ts";
 
-export interface RequestSetup {
+interface RequestSetup {
   id: string;
   sandbox: string | undefined;
   isSecret: IsSecret;

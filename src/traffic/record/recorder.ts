@@ -7,7 +7,7 @@ import { cleanFolder, newRequestId, prepareIndex } from "./folder.ts";
 import { type IsSecret, secrets } from "./masking.ts";
 import { RecordedRequest } from "./recorded-request.ts";
 
-export interface RecordingPlan {
+interface RecordingPlan {
   /** Left out: nothing is written, and only the entries are wanted. */
   folder?: string | undefined;
   clean: boolean;
@@ -17,7 +17,7 @@ export interface RecordingPlan {
   sandbox?: string | undefined;
 }
 
-export interface RecordingListener {
+interface RecordingListener {
   /** Its files and its line are written. */
   recorded(entry: Entry): void;
   missed(count: number): void;

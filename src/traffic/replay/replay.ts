@@ -10,7 +10,7 @@ import { Http2Client } from "./http2.ts";
 import { type Choices, type Outgoing, prepare } from "./outgoing.ts";
 import type { Report } from "./report.ts";
 
-export interface Replay extends Choices {
+interface Replay extends Choices {
   folder: string;
   entries: Entry[];
   dial: Dial;

@@ -14,7 +14,7 @@ export type Reply = Pick<Evidence, "status" | "grpcStatus" | "failure">;
 
 type Headers = Record<string, string>;
 
-export interface Sending {
+interface Sending {
   request: TraceRequest;
   key: string;
   /** 32 hex digits. */

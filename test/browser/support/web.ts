@@ -5,7 +5,7 @@ import type { AddressInfo } from "node:net";
 import { generate } from "selfsigned";
 import { WebSocketServer } from "ws";
 
-export interface Reply {
+interface Reply {
   body?: string;
   status?: number;
   headers?: Record<string, string>;

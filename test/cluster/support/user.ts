@@ -1,7 +1,7 @@
 import { type Launch, outcomeOf, successOf } from "./command.ts";
 import { type Peer, startPeer } from "./peer.ts";
 
-export interface Programs {
+interface Programs {
   devtunnel: string[];
   peer: string[];
 }

@@ -9,7 +9,7 @@ import { AgentPod } from "./agent-pod.ts";
 import { callerIn } from "./caller.ts";
 import { KeyedRequests, Load } from "./traffic.ts";
 
-export interface SetUp {
+interface SetUp {
   title: string;
   via: "selector" | "slices";
   /** Whether the agent may write EndpointSlices. It may not if a namespace's admin installed it. */

@@ -15,7 +15,7 @@ export interface Cut {
   killedAt: number;
 }
 
-export interface WriteGate {
+interface WriteGate {
   /**
    * Runs `command`. The agent's first `allowed` writes pass; at the next it is killed, and that write is refused.
    * `cut` is missing if it made no more than those.

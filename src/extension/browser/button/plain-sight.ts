@@ -4,7 +4,7 @@ const STEADY_MS = 500;
 const CHECK_MS = 100;
 const LEAST_HEIGHT = 16;
 
-export interface Sight {
+interface Sight {
   /** Whether the element has been whole, uncovered and in one place for long enough to have been read. */
   isPlain(): boolean;
   close(): void;

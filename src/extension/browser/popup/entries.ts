@@ -2,7 +2,7 @@ import type { Setup } from "../../settings/schema.ts";
 import type { Choice, Entry, Overview } from "../messages.ts";
 import { element } from "./elements.ts";
 
-export interface EntryActions {
+interface EntryActions {
   choose(choice: Choice): void;
   edit(setup: Setup): void;
 }
