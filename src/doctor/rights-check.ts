@@ -1,12 +1,12 @@
-import { missingRights, refusal } from "../install/rights.ts";
-import type { Access } from "../kube/cluster.ts";
+import { missingRights, portForwardLack, refusal } from "../install/rights.ts";
+import type { Access, Cluster } from "../kube/cluster.ts";
 import { type Check, type Finding, unlessNone } from "./check.ts";
 
 interface Purpose {
-  /** What cannot be done without these rights. */
+  /** What cannot be done while these rights are missing. */
   action: string;
   status: Finding["status"];
-  accesses: Access[];
+  missing: Access[];
 }
 
 const HINT = "Ask an admin for a Role with that right. devtunnel's docs/security.md has the whole Role.";
@@ -16,48 +16,51 @@ export const rights: Check = {
   needs: () => ["credentials"],
   async run(patient) {
     const { namespace } = patient;
+    const { client } = patient.kube;
     const home = (await patient.agent().catch(() => undefined))?.namespace ?? namespace;
-    const purposes = [...(patient.usesPortForward ? toConnect(namespace, home) : []), ...toMoveCallers(namespace)];
-    const findings = purposes.map(async ({ action, status, accesses }): Promise<Finding[]> => {
-      const missing = await missingRights(patient.kube.client, accesses);
-      return missing.length > 0
-        ? [{ status, message: refusal(action, missing, HINT, missing.length).message, hint: HINT }]
-        : [];
-    });
-    return unlessNone(
-      (await Promise.all(findings)).flat(),
-      `You have the rights to connect, intercept and restart in "${namespace}".`,
-    );
+    const purposes = await Promise.all([
+      patient.usesPortForward ? toConnect(client, namespace, home) : [],
+      toMoveCallers(client, namespace),
+    ]);
+    const findings = purposes
+      .flat()
+      .filter(({ missing }) => missing.length > 0)
+      .map(({ action, status, missing }) => ({
+        status,
+        message: refusal(action, missing, HINT, missing.length).message,
+        hint: HINT,
+      }));
+    return unlessNone(findings, `You have the rights to connect, intercept and restart in "${namespace}".`);
   },
 };
 
 /** `home` is the agent's namespace. */
-function toConnect(namespace: string, home: string): Purpose[] {
-  const [pods, tunnel] = [rightsOn("pods", home, ["list"]), rightsOn("pods/portforward", home, ["get"])];
+async function toConnect(cluster: Cluster, namespace: string, home: string): Promise<Purpose[]> {
+  const [pods, tunnel, services] = await Promise.all([
+    missingRights(cluster, rightsOn("pods", home, ["list"])),
+    portForwardLack(cluster, home),
+    missingRights(cluster, rightsOn("services", namespace, ["list", "watch"])),
+  ]);
   return [
-    { action: "reach the agent", status: "failed", accesses: [...pods, ...tunnel] },
+    { action: "reach the agent", status: "failed", missing: tunnel?.isBarred ? [...pods, ...tunnel.missing] : pods },
     // The check of the tunnel shows whether this cluster asks for it.
     {
       action: "reach the agent on Kubernetes 1.35 and later",
       status: "warning",
-      accesses: rightsOn("pods/portforward", home, ["create"]),
+      missing: tunnel && !tunnel.isBarred ? tunnel.missing : [],
     },
-    { action: "publish cluster names", status: "failed", accesses: rightsOn("services", namespace, ["list", "watch"]) },
+    { action: "publish cluster names", status: "failed", missing: services },
   ];
 }
 
-function toMoveCallers(namespace: string): Purpose[] {
+async function toMoveCallers(cluster: Cluster, namespace: string): Promise<Purpose[]> {
+  const [exec, deployments] = await Promise.all([
+    missingRights(cluster, rightsOn("pods/exec", namespace, ["get", "create"])),
+    missingRights(cluster, rightsOn("deployments", namespace, ["list", "patch"], "apps")),
+  ]);
   return [
-    {
-      action: "look for old connections",
-      status: "warning",
-      accesses: rightsOn("pods/exec", namespace, ["get", "create"]),
-    },
-    {
-      action: "use --restart",
-      status: "warning",
-      accesses: rightsOn("deployments", namespace, ["list", "patch"], "apps"),
-    },
+    { action: "look for old connections", status: "warning", missing: exec },
+    { action: "use --restart", status: "warning", missing: deployments },
   ];
 }
 

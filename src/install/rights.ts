@@ -77,6 +77,19 @@ export async function missingRights(cluster: Cluster, needed: Access[]): Promise
   return distinct.filter((_, index) => !allowed[index]);
 }
 
+/**
+ * Nothing for a user who may `create` on pods/portforward, which is all that a tunnel needs. With `get` alone it opens
+ * as a WebSocket, but only before Kubernetes 1.35; with neither, it `isBarred`.
+ */
+export async function portForwardLack(
+  cluster: Cluster,
+  namespace: string,
+): Promise<{ missing: Access[]; isBarred: boolean } | undefined> {
+  const to = (verb: string): Access => ({ verb, group: "", resource: "pods/portforward", namespace });
+  const [mayCreate, mayGet] = await Promise.all([cluster.can(to("create")), cluster.can(to("get"))]);
+  return mayCreate ? undefined : { missing: [to("create")], isBarred: !mayGet };
+}
+
 /** `action` is what cannot be done: "install the agent". It names `most` kinds of object, and counts the rest. */
 export function refusal(action: string, missing: Access[], hint: string, most = MOST_NAMED): UserError {
   const kinds = groupBy(missing, (access) => `${access.resource} ${placeOf(access)}`);

@@ -46,7 +46,7 @@ test("before anything is installed, doctor says who could install it, and change
   expect(asViewer.code).toBe(1);
   expect(asViewer.problems).toEqual(
     expect.arrayContaining(
-      like(/failed rights: .*get pods\/portforward/, /failed agent: Cannot install .* Ask an admin/),
+      like(/failed rights: .*create pods\/portforward/, /failed agent: Cannot install .* Ask an admin/),
     ),
   );
   expect(asStranger).toMatchObject({ code: 1, problems: like(/failed credentials: .* Log in/) });

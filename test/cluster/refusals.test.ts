@@ -80,7 +80,7 @@ describe("with no connection and no agent", () => {
   });
 
   test("a missing right to reach an agent", async () => {
-    expectRefusal(await viewer.attempt(...CONNECT), 1, "get pods/portforward", namespace.name);
+    expectRefusal(await viewer.attempt(...CONNECT), 1, "create pods/portforward", namespace.name);
   });
 
   test("a missing right to install the agent", async () => {

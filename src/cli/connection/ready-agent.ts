@@ -1,7 +1,7 @@
 import { UserError } from "../../base/errors.ts";
 import { installAgent } from "../../install/install.ts";
 import { agentProblem, findAgent } from "../../install/locate.ts";
-import { missingRights, refusal } from "../../install/rights.ts";
+import { portForwardLack, refusal } from "../../install/rights.ts";
 import { waitUntilReady } from "../../install/rollout.ts";
 import { agentHome } from "../../install/scope.ts";
 import { unlessAborted } from "../interruption.ts";
@@ -33,11 +33,10 @@ export async function readyAgent(kube: KubeSession, yes: boolean, signal: AbortS
 async function install(kube: KubeSession, yes: boolean, signal: AbortSignal): Promise<ReadyAgent> {
   const { client, agentQuery, profile, target } = kube;
   const namespace = agentHome(agentQuery);
-  // An agent that its user cannot reach would be a change for nothing. A WebSocket is checked as `get`.
-  const portForward = { verb: "get", group: "", resource: "pods/portforward", namespace };
-  const missing = await unlessAborted(missingRights(client, [portForward]), signal);
-  if (missing.length > 0)
-    throw refusal("connect", missing, "Ask an admin for that right, or choose another --namespace.");
+  // An agent that its user cannot reach would be a change for nothing.
+  const lack = await unlessAborted(portForwardLack(client, namespace), signal);
+  if (lack?.isBarred)
+    throw refusal("connect", lack.missing, "Ask an admin for that right, or choose another --namespace.");
 
   const where = `the namespace "${namespace}" of "${target.context}"`;
   const question = `There is no agent in ${where}. Install it (one small pod, which your team shares)?`;

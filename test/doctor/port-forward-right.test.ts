@@ -1,0 +1,25 @@
+import { expect, test } from "vitest";
+import { readyAgent } from "../../src/cli/connection/ready-agent.ts";
+import { rights } from "../../src/doctor/rights-check.ts";
+import { KubeError } from "../../src/kube/cluster.ts";
+import { stage } from "../install/stage.ts";
+
+const LACK = 'you may not create pods/portforward in namespace "shop".';
+const PAST_THE_CHECK = new KubeError(403, "The install began.");
+
+test.each([
+  [["create", "get"], "ok", "You have the rights", PAST_THE_CHECK.message],
+  [["create"], "ok", "You have the rights", PAST_THE_CHECK.message],
+  [["get"], "warning", `on Kubernetes 1.35 and later: ${LACK}`, PAST_THE_CHECK.message],
+  [[], "failed", `Cannot reach the agent: ${LACK}`, `Cannot connect: ${LACK}`],
+])("with %j on pods/portforward, doctor says %s, and connect agrees", async (verbs, status, message, outcome) => {
+  const { cluster } = await stage();
+  const client = cluster.limitedTo(({ verb, resource }) => resource !== "pods/portforward" || verbs.includes(verb));
+  client.create = () => Promise.reject(PAST_THE_CHECK);
+  const shop = { namespace: "shop" };
+  const kube = { client, agentQuery: shop, profile: { agent: {} }, target: shop };
+
+  const findings = await rights.run({ ...shop, kube, usesPortForward: true, agent: async () => undefined });
+  expect(findings).toMatchObject([{ status, message: expect.stringContaining(message) }]);
+  await expect(readyAgent(kube, true, new AbortController().signal)).rejects.toThrow(outcome);
+});
