@@ -99,9 +99,9 @@ async function write(cluster: Cluster, steps: Step[], journal: Journal, signal?:
       if (before) await cluster.patch(resource, namespace, name, ifUnchanged(body, before.metadata.resourceVersion));
       else await cluster.create(resource, namespace, body);
     } catch (error) {
+      // Taking back a refused write would undo somebody else's, or be refused too and keep us from the others.
+      if (!known && hasStatus(error, 400, 403, 404, 409, 422)) journal.steps.delete(keyOf(step));
       if (hasStatus(error, 409) || (before && hasStatus(error, 404))) return false;
-      // What refused this write would refuse to take it back, and so keep us from taking back the others.
-      if (!known && hasStatus(error, 400, 403, 404, 422)) journal.steps.delete(keyOf(step));
       throw error;
     }
     journal.wroteDeployment ||= resource === DEPLOYMENTS;
@@ -120,12 +120,14 @@ async function takeBack(cluster: Cluster, namespace: string, journal: Journal, c
     // Somebody else's agent may stand on our objects by now.
     if (await cluster.get(DEPLOYMENTS, namespace, AGENT_NAME)) return;
   }
+  // Somebody else made the Deployment first. It goes back to what they wrote, and needs the objects that we made.
+  const wasOvertaken = journal.first && steps.some(({ resource, before }) => resource === DEPLOYMENTS && before);
   for (const step of steps) {
     const { resource, name, body, before } = step;
     if (before) await cluster.patch(resource, step.namespace, name, reverseOf(body, before));
-    else await remove(cluster, step);
+    else if (!wasOvertaken) await remove(cluster, step);
   }
-  if (journal.first && codeOf(cause) === NOT_READY)
+  if (journal.first && !wasOvertaken && codeOf(cause) === NOT_READY)
     await waitUntilEnded(cluster, namespace, { timeoutMs: LAST_POD_MS });
 }
 

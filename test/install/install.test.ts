@@ -52,6 +52,18 @@ describe.concurrent("installing", () => {
     expect(new Set(results.map(({ pod, slices }) => `${pod.metadata.name} ${slices}`)).size).toBe(1);
   });
 
+  test("one who loses the race and then fails leaves the winner's agent as it was", async () => {
+    const { cluster, snapshot } = await stage();
+    const loser = cluster.limitedTo(() => true);
+    let won: object | undefined;
+    loser.create = async (resource, ...rest) => {
+      if (resource === DEPLOYMENTS) won = await install(cluster).then(snapshot);
+      return cluster.create(resource, ...rest);
+    };
+    await expect(install(loser, { image: "nosuch:1" })).rejects.toThrow(/cannot pull/);
+    expect(await snapshot()).toEqual(won);
+  });
+
   test("a pod that cannot start gives its reason, and leaves nothing, not even the namespace made for it", async () => {
     const { cluster, snapshot } = await stage();
     const attempt = install(cluster, { namespace: "devtunnel", namespaces: "all", image: "nosuch:1" });
@@ -110,6 +122,19 @@ describe.concurrent("upgrading", () => {
       "-RoleBinding db/devtunnel-agent-shop",
       "-Role db/devtunnel-agent-shop",
     ]);
+  });
+
+  test("that is overtaken and then fails goes back to the other's version", async () => {
+    const { cluster, snapshot } = await stage();
+    await install(cluster);
+    const loser = cluster.limitedTo(() => true);
+    let won: object | undefined;
+    loser.patch = async (resource, ...rest) => {
+      if (resource === DEPLOYMENTS) won ??= await install(cluster, { image: "mirror/node:22" }).then(snapshot);
+      return cluster.patch(resource, ...rest);
+    };
+    await expect(install(loser, { image: "nosuch:1" })).rejects.toThrow(/cannot pull/);
+    expect(await snapshot()).toEqual(won);
   });
 
   test("that fails puts everything back, and the old pod runs on", async () => {
