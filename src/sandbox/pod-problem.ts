@@ -17,8 +17,7 @@ const MOST_QUOTED = 300;
 export function podProblem(pod: Pod): PodProblem | undefined {
   const unplaced = pod.status.conditions.find(({ type, status }) => type === "PodScheduled" && status === "False");
   if (unplaced) return { text: `no node takes its pod: ${excerpt(unplaced.message ?? "")}`, isFinal: false };
-  const crashes = Math.max(0, ...pod.status.containerStatuses.map(({ restartCount }) => restartCount));
-  const [problem] = containerStatuses(pod).flatMap((each) => ofContainer(each, crashes) ?? []);
+  const [problem] = containerStatuses(pod).flatMap((each) => ofContainer(each) ?? []);
   if (problem || pod.status.phase !== "Failed") return problem;
   return { text: `its pod failed: ${excerpt(String(pod.status.message ?? ""))}`, isFinal: false };
 }
@@ -29,8 +28,8 @@ export function excerpt(words: string): string {
   return line ? line + (words.length > MOST_QUOTED ? "…" : "") : "no reason was given";
 }
 
-function ofContainer(status: ContainerStatus, crashes: number): PodProblem | undefined {
-  const { name, image, state, lastState } = status;
+function ofContainer(status: ContainerStatus): PodProblem | undefined {
+  const { name, image, state, lastState, restartCount } = status;
   const { waiting } = state;
   const unpulled = pullFailure(status);
   if (unpulled) {
@@ -42,7 +41,7 @@ function ofContainer(status: ContainerStatus, crashes: number): PodProblem | und
     const lines = ended.message.split("\n").filter((line) => line.trim());
     const said = lines.findLast((line) => /error|fatal|panic/i.test(line)) ?? lines.at(-1) ?? ended.reason;
     const text = `the container ${name} ended with status ${ended.exitCode}: ${excerpt(said)}`;
-    return { text, isFinal: crashes >= CRASHES_TO_GIVE_UP };
+    return { text, isFinal: restartCount >= CRASHES_TO_GIVE_UP };
   }
   if (!waiting?.reason.endsWith("Error")) return undefined;
   return { text: `the container ${name} cannot start: ${excerpt(waiting.message)}`, isFinal: false };

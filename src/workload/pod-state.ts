@@ -4,7 +4,13 @@ import type { Pod } from "../kube/objects.ts";
 const Text = v.optional(v.string(), "");
 const State = v.optional(v.object({ reason: Text, message: Text, exitCode: v.optional(v.number()) }));
 const States = v.optional(v.object({ waiting: State, terminated: State }), {});
-const ContainerStatus = v.object({ name: v.string(), image: Text, state: States, lastState: States });
+const ContainerStatus = v.object({
+  name: v.string(),
+  image: Text,
+  restartCount: v.optional(v.number(), 0),
+  state: States,
+  lastState: States,
+});
 export type ContainerStatus = v.InferOutput<typeof ContainerStatus>;
 const Statuses = v.nullish(v.array(ContainerStatus), () => []);
 
