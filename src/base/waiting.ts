@@ -32,3 +32,18 @@ export async function eventually(holds: () => boolean | Promise<boolean>, ms: nu
   }
   return true;
 }
+
+/** Stops waiting for `work`, which must be safe to abandon. */
+export async function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  let abort = (): void => {};
+  const aborted = new Promise<never>((_, reject) => {
+    abort = () => reject(signal?.reason);
+  });
+  if (signal?.aborted) abort();
+  signal?.addEventListener("abort", abort);
+  try {
+    return await Promise.race([aborted, work]);
+  } finally {
+    signal?.removeEventListener("abort", abort);
+  }
+}

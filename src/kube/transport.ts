@@ -1,6 +1,6 @@
 import type { ClientRequest, IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import type { Socket } from "node:net";
-import { pause } from "../base/waiting.ts";
+import { pause, unlessAborted } from "../base/waiting.ts";
 import { refusal, unreachable, unusable } from "./api-errors.ts";
 import { type Access, hasStatus, KubeError } from "./cluster.ts";
 import { type Agents, agentsFor, type Deadlines, dropIdle, readBody, watchDeadlines } from "./connections.ts";
@@ -95,7 +95,8 @@ export class Transport {
     this.#agents ??= agents;
     for (let refreshed = false, throttled = 0; ; ) {
       if (this.#closed) throw this.#closed;
-      const credential = await unlessAborted(() => this.#credentials.get(), signal);
+      signal?.throwIfAborted();
+      const credential = await unlessAborted(this.#credentials.get(), signal);
       if (this.#closed) throw this.#closed;
       try {
         return await attempt(identityOptions(this.#target, ca, credential), this.#agents);
@@ -153,15 +154,4 @@ export class Transport {
     if (status < 300) return response;
     throw refusal(this.#target, status, await this.read(response, signal), access);
   }
-}
-
-function unlessAborted<T>(start: () => Promise<T>, signal: AbortSignal | undefined): Promise<T> {
-  signal?.throwIfAborted();
-  return new Promise((resolve, reject) => {
-    const abort = (): void => reject(signal?.reason);
-    signal?.addEventListener("abort", abort);
-    void start()
-      .then(resolve, reject)
-      .finally(() => signal?.removeEventListener("abort", abort));
-  });
 }

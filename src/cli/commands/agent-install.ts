@@ -1,4 +1,5 @@
 import { UserError } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import { agentUrl } from "../../install/entrances.ts";
 import { type InstallOptions, type InstallResult, installAgent } from "../../install/install.ts";
 import { findAgent } from "../../install/locate.ts";
@@ -10,7 +11,7 @@ import { relayStateOf } from "../install/agent-visit.ts";
 import { type EntranceFlags, parseRelay } from "../install/entrance-flags.ts";
 import { parseExposure } from "../install/exposure-flags.ts";
 import { profileText, type SuggestedProfile, suggestProfile } from "../install/profile-text.ts";
-import { interruption, unlessAborted } from "../interruption.ts";
+import { interruption } from "../interruption.ts";
 import { print } from "../output/print.ts";
 import { step, warn } from "../output/terminal.ts";
 

@@ -1,5 +1,6 @@
 import { once } from "node:events";
 import { UserError } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import type { Summary } from "../../daemon/api.ts";
 import type { DetachedForward } from "../../daemon/forwards/api.ts";
 import { stopForwards } from "../../daemon/forwards/client.ts";
@@ -10,7 +11,7 @@ import { chooseConnection } from "../connection/connection-choice.ts";
 import { addNames, explainNames } from "../connection/local-names.ts";
 import { type ConnectOptions, type NewConnection, newConnection } from "../connection/new-connection.ts";
 import { portsOf } from "../forward/forward-text.ts";
-import { interruption, unlessAborted } from "../interruption.ts";
+import { interruption } from "../interruption.ts";
 import { table } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
 import { note, warn } from "../output/terminal.ts";

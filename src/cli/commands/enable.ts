@@ -1,8 +1,9 @@
+import { unlessAborted } from "../../base/waiting.ts";
 import type { Via } from "../../tunnel/messages.ts";
 import { parseService } from "../arguments.ts";
 import { attach } from "../connection/attach.ts";
 import { assertRestartable, type CallerFlags, settleCallers } from "../intercept/old-connections.ts";
-import { interruption, unlessAborted } from "../interruption.ts";
+import { interruption } from "../interruption.ts";
 import type { GlobalOptions } from "../options.ts";
 import { print } from "../output/print.ts";
 import { step, warn } from "../output/terminal.ts";

@@ -1,4 +1,5 @@
 import { usageError } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import type { Intercept, Intercepted, Summary } from "../../daemon/api.ts";
 import { parseKey } from "../../routing/parse.ts";
 import type { Rule } from "../../routing/rule.ts";
@@ -10,7 +11,7 @@ import type { ConnectOptions } from "../connection/new-connection.ts";
 import { type MatchFlags, parseMatching } from "../intercept/match-flags.ts";
 import type { CallerFlags, Settled } from "../intercept/old-connections.ts";
 import { parseTargets, type RemoteFlags, withCleanup } from "../intercept/remote-address.ts";
-import { interruption, unlessAborted } from "../interruption.ts";
+import { interruption } from "../interruption.ts";
 import { factLines } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
 import { step, warn } from "../output/terminal.ts";

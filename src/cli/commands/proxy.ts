@@ -1,11 +1,12 @@
 import { UserError, usageError } from "../../base/errors.ts";
 import { hostAndPort } from "../../base/host-and-port.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import { addsKey, MAX_MAPPINGS, type Mapping, parseMapping } from "../../proxy/mapping.ts";
 import { parseKey } from "../../routing/parse.ts";
 import { type Attached, explainOlderDaemon } from "../connection/attach.ts";
 import { abandon, findOrConnect } from "../connection/find-or-connect.ts";
 import type { ConnectOptions } from "../connection/new-connection.ts";
-import { interruption, unlessAborted } from "../interruption.ts";
+import { interruption } from "../interruption.ts";
 import { table } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
 import { note, warn } from "../output/terminal.ts";

@@ -1,11 +1,11 @@
 import { UserError } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import type { TapOrder } from "../../daemon/taps/api.ts";
 import { protocolOf } from "../../divert/service-ports.ts";
 import { findPath } from "../../traffic/trace/path.ts";
 import type { ServiceName } from "../../tunnel/messages.ts";
 import { MAX_TAPPED_SERVICES } from "../../tunnel/taps.ts";
 import { parseService } from "../arguments.ts";
-import { unlessAborted } from "../interruption.ts";
 import { EXIT } from "../options.ts";
 import { print } from "../output/print.ts";
 import { step, warn } from "../output/terminal.ts";

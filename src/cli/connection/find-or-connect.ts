@@ -1,7 +1,7 @@
+import { unlessAborted } from "../../base/waiting.ts";
 import { stopDaemon } from "../../daemon/stop.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import type { ServiceArgument } from "../arguments.ts";
-import { unlessAborted } from "../interruption.ts";
 import { note } from "../output/terminal.ts";
 import { assertMeant, findDaemon } from "./attach.ts";
 import type { ConnectOptions, ConnectPlan, NewConnection } from "./new-connection.ts";

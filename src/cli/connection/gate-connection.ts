@@ -1,11 +1,11 @@
 import { codeOf } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import { settle } from "../../config/gate-place.ts";
 import { gateTargetOf } from "../../config/gate-target.ts";
 import { ALREADY_RUNNING } from "../../daemon/api.ts";
 import type { Daemon } from "../../daemon/serve.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { readDirectory } from "../../tunnel/gate-client.ts";
-import { unlessAborted } from "../interruption.ts";
 import { note, step } from "../output/terminal.ts";
 import type { ConnectOptions, ConnectPlan } from "./new-connection.ts";
 import { hostDaemon, spawnDaemon } from "./start-daemon.ts";

@@ -1,11 +1,11 @@
 import { UserError } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import type { Profile } from "../../config/profile.ts";
 import { resolveProfile } from "../../config/resolve.ts";
 import type { AgentQuery } from "../../install/locate.ts";
 import { KubeClient } from "../../kube/client.ts";
 import { loadKubeTarget } from "../../kube/kubeconfig.ts";
 import type { Credential, KubeTarget } from "../../kube/target.ts";
-import { unlessAborted } from "../interruption.ts";
 import type { GlobalOptions } from "../options.ts";
 
 /** What a command's flags, the config file and the kubeconfig come to. */

@@ -1,10 +1,10 @@
 import { existsSync } from "node:fs";
 import { codeOf, messageOf, UserError } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import { ALREADY_RUNNING } from "../../daemon/api.ts";
 import type { Daemon } from "../../daemon/serve.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { uninstallAgent } from "../../install/uninstall.ts";
-import { unlessAborted } from "../interruption.ts";
 import type { GlobalOptions } from "../options.ts";
 import { note, step, warn } from "../output/terminal.ts";
 import type { GetHelper } from "../root/privileges.ts";

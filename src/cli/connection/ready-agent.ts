@@ -1,10 +1,10 @@
 import { UserError } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import { installAgent } from "../../install/install.ts";
 import { agentProblem, findAgent } from "../../install/locate.ts";
 import { portForwardLack, refusal } from "../../install/rights.ts";
 import { waitUntilReady } from "../../install/rollout.ts";
 import { agentHome } from "../../install/scope.ts";
-import { unlessAborted } from "../interruption.ts";
 import { confirm, isInteractive, note, step } from "../output/terminal.ts";
 import type { KubeSession } from "./kube-session.ts";
 

@@ -4,12 +4,12 @@ import type { Socket } from "node:net";
 import { codeOf, UserError } from "../../base/errors.ts";
 import { builtFile } from "../../base/package.ts";
 import { Peer } from "../../base/rpc.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import { forwardLogPath } from "../../daemon/forwards/folders.ts";
 import { FORWARDER_LAUNCH_API, type ForwarderLaunch, type Launched } from "../../daemon/forwards/launch.ts";
 import { LAUNCH_FD } from "../../daemon/launch.ts";
 import { defaultStateDir, prepareStateDir } from "../../files/state-folder.ts";
 import type { KubeSession } from "../connection/kube-session.ts";
-import { unlessAborted } from "../interruption.ts";
 import { note } from "../output/terminal.ts";
 
 /** Starts the forwards in one background process. If `signal` aborts first, that ends by itself. */

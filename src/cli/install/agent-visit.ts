@@ -1,11 +1,10 @@
-import { pause } from "../../base/waiting.ts";
+import { pause, unlessAborted } from "../../base/waiting.ts";
 import type { Session } from "../../daemon/session.ts";
 import { visitAgent } from "../../daemon/visit.ts";
 import { TUNNEL_PORT } from "../../kube/agent-pod.ts";
 import type { KubeClient } from "../../kube/client.ts";
 import { portForward } from "../../kube/port-forward.ts";
 import type { RelayState } from "../../tunnel/gate-protocol.ts";
-import { unlessAborted } from "../interruption.ts";
 
 interface AgentPod {
   namespace: string;

@@ -1,5 +1,5 @@
 import { codeOf, messageOf, UserError } from "../../base/errors.ts";
-import { pause } from "../../base/waiting.ts";
+import { pause, unlessAborted } from "../../base/waiting.ts";
 import type { KubeClient } from "../../kube/client.ts";
 import type { Pod } from "../../kube/objects.ts";
 import { type Diverted, isMesh } from "../../tunnel/messages.ts";
@@ -8,7 +8,6 @@ import { assertMayRestart, restartWorkloads } from "../../workload/restart.ts";
 import type { Attached } from "../connection/attach.ts";
 import { connectionChoice } from "../connection/connection-kube.ts";
 import { withKube } from "../connection/kube-session.ts";
-import { unlessAborted } from "../interruption.ts";
 import { counted } from "../output/plain-text.ts";
 import { confirm, isInteractive, step } from "../output/terminal.ts";
 

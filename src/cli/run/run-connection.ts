@@ -1,4 +1,5 @@
 import { codeOf, messageOf } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import type { Intercepted, InterceptOrder } from "../../daemon/api.ts";
 import { stopDaemon } from "../../daemon/stop.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
@@ -9,7 +10,6 @@ import { type Choice, kubeChoice } from "../connection/kube-session.ts";
 import { explainNames } from "../connection/local-names.ts";
 import { newConnection } from "../connection/new-connection.ts";
 import { assertRestartable, settleCallers } from "../intercept/old-connections.ts";
-import { unlessAborted } from "../interruption.ts";
 import { note, step, warn } from "../output/terminal.ts";
 import { curlToTry, portOf, stateSuffix } from "../output/wording.ts";
 import type { GetHelper } from "../root/privileges.ts";

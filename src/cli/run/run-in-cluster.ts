@@ -1,7 +1,7 @@
 import { hostname } from "node:os";
 import { durationMs } from "../../base/duration.ts";
 import { messageOf, UserError, usageError } from "../../base/errors.ts";
-import { resultWithin, within } from "../../base/waiting.ts";
+import { resultWithin, unlessAborted, within } from "../../base/waiting.ts";
 import type { InterceptOrder } from "../../daemon/api.ts";
 import { userName } from "../../daemon/identity.ts";
 import { escapedPolicies, NETWORK_POLICIES } from "../../divert/network-policies.ts";
@@ -18,7 +18,6 @@ import { type Changes, type Folder, listFolder } from "../../run/sync/listing.ts
 import { FORK_OF_LABEL } from "../../sandbox/names.ts";
 import { parsePorts } from "../arguments.ts";
 import { withKube } from "../connection/kube-session.ts";
-import { unlessAborted } from "../interruption.ts";
 import { counted } from "../output/plain-text.ts";
 import { note, step, warn } from "../output/terminal.ts";
 import type { RunConnection } from "./run-connection.ts";

@@ -1,4 +1,5 @@
 import { codeOf, messageOf, UserError, usageError } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import { stopDaemon } from "../../daemon/stop.ts";
 import type { TapNews, TapOrder, TapStatus } from "../../daemon/taps/api.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
@@ -11,7 +12,7 @@ import { findOrConnect } from "../connection/find-or-connect.ts";
 import { explainNames } from "../connection/local-names.ts";
 import type { ConnectOptions } from "../connection/new-connection.ts";
 import type { CallerFlags } from "../intercept/old-connections.ts";
-import { interruption, unlessAborted } from "../interruption.ts";
+import { interruption } from "../interruption.ts";
 import { note, step, warn } from "../output/terminal.ts";
 import { dropRootKeepingHelper } from "../root/privileges.ts";
 

@@ -95,11 +95,11 @@ async function trace(
     const name = fullName(host, scope).replace(/\.$/, "");
     return name.endsWith(`.svc.${scope.clusterDomain}`) ? name : undefined;
   };
-  const dial = async (host: string, port: number): Promise<Duplex> => {
+  const dial = async (host: string, port: number, signal: AbortSignal): Promise<Duplex> => {
     const name = inCluster(host);
     if (name) return dialCluster(connection.link, name, port);
-    const socket = connect({ host, port }).on("error", () => {});
-    await once(socket, "connect", { signal: AbortSignal.timeout(request.timeoutMs) });
+    const socket = connect({ host, port, signal }).on("error", () => {});
+    await once(socket, "connect");
     return socket;
   };
   // What the agent has seen so far is here once it has answered a call.

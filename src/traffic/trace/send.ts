@@ -7,6 +7,7 @@ import type { Duplex } from "node:stream";
 import { finished } from "node:stream/promises";
 import { connect as tlsConnect } from "node:tls";
 import { messageOf } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
 import { baggageWithKey, KEY_HEADER } from "../../routing/carriers.ts";
 import type { Evidence, TraceRequest } from "./evidence.ts";
 
@@ -19,7 +20,8 @@ interface Sending {
   key: string;
   /** 32 hex digits. */
   traceId: string;
-  dial(host: string, port: number): Promise<Duplex>;
+  /** It need not heed `signal`: a connection that comes too late is closed. */
+  dial(host: string, port: number, signal: AbortSignal): Promise<Duplex>;
   signal: AbortSignal;
 }
 
@@ -29,11 +31,13 @@ export async function sendTraced({ request, key, traceId, dial, signal: caller }
   const timeout = AbortSignal.timeout(request.timeoutMs);
   const signal = AbortSignal.any([caller, timeout]);
   const reply: Reply = {};
+  let dialled: Promise<Duplex> | undefined;
   let stream: Duplex | undefined;
   try {
     const host = url.hostname.replace(/^\[|\]$/g, "");
     const isSecure = url.protocol === "https:";
-    stream = await dial(host, Number(url.port || (isSecure ? 443 : 80)));
+    dialled = dial(host, Number(url.port || (isSecure ? 443 : 80)), signal);
+    stream = await unlessAborted(dialled, signal);
     if (isSecure) {
       const ALPNProtocols = [request.http2 ? "h2" : "http/1.1"];
       stream = tlsConnect({ socket: stream, host, ...(!isIP(host) && { servername: host }), ALPNProtocols });
@@ -49,7 +53,8 @@ export async function sendTraced({ request, key, traceId, dial, signal: caller }
     const why = timeout.aborted ? `No answer came within ${request.timeoutMs / 1000} s.` : messageOf(error);
     if (reply.status === undefined) reply.failure = why;
   }
-  stream?.destroy();
+  if (stream) stream.destroy();
+  else dialled?.then((late) => late.destroy()).catch(() => {});
   return reply;
 }
 
