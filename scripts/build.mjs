@@ -30,45 +30,42 @@ const script = {
   banner: '"use strict"; const __here = { get url() { return require("node:url").pathToFileURL(__filename).href; } };',
 };
 
+/** Smaller text starts sooner. Names stay, for stack traces. */
+const compact = { minifySyntax: true, minifyWhitespace: true };
+
 /** Each command's code is a file that loads when it runs. esbuild splits only modules, so those are then converted. */
 async function buildCli() {
   const result = await build({ ...common, format: "esm", splitting: true, entryPoints: { cli: "src/cli/main.ts" } });
   for (const file of result.outputFiles ?? []) {
-    file.contents = Buffer.from((await transform(file.text, { ...script, platform: "node" })).code);
+    file.contents = Buffer.from((await transform(file.text, { ...script, ...compact, platform: "node" })).code);
   }
   return result;
 }
 
+/** @type {(entryPoints: Record<string, string>, options?: import("esbuild").BuildOptions) => Promise<import("esbuild").BuildResult>} */
+const buildWhole = (entryPoints, options) =>
+  build({ ...common, ...script, banner: { js: script.banner }, entryPoints, ...options });
+
 const results = await Promise.all([
   buildCli(),
-  build({
-    ...common,
-    ...script,
-    banner: { js: script.banner },
-    // Only other flags and commands load these.
-    external: ["*/connection-choice.ts", "*/yaml-text.ts", "ora"],
-    minify: true,
-    entryPoints: { status: "src/cli/status-main.ts" },
-  }),
-  // One file each. The helper is the only code that runs as root, and so can be read whole.
-  build({
-    ...common,
-    ...script,
-    banner: { js: script.banner },
-    entryPoints: {
-      daemon: "src/daemon/main.ts",
-      forwarder: "src/daemon/forwards/main.ts",
-      "run-guard": "src/run/guard-main.ts",
-      helper: "src/host/main.ts",
-    },
-  }),
+  // Only other flags and commands load what is left out.
+  buildWhole(
+    { status: "src/cli/status-main.ts" },
+    { minify: true, external: ["*/connection-choice.ts", "*/yaml-text.ts", "ora"] },
+  ),
+  // These outlive an upgrade of the package, so they load nothing later.
+  buildWhole(
+    { daemon: "src/daemon/main.ts", forwarder: "src/daemon/forwards/main.ts", "run-guard": "src/run/guard-main.ts" },
+    compact,
+  ),
+  // The helper is the only code that stays root, and so can be read whole.
+  buildWhole({ helper: "src/host/main.ts" }),
   build({
     ...common,
     format: "cjs",
     // Each must fit in a ConfigMap, and never reaches the API server through a proxy.
     external: [...(common.external ?? []), "agent-base", "https-proxy-agent", "socks-proxy-agent"],
-    minifySyntax: true,
-    minifyWhitespace: true,
+    ...compact,
     logOverride: { "empty-import-meta": "silent" },
     outExtension: { ".js": ".cjs" },
     entryPoints: { agent: "src/agent/main.ts", relay: "src/relay/main.ts" },

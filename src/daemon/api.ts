@@ -113,9 +113,6 @@ export type Left = v.InferOutput<typeof Left>;
 export const ConnectionKube = v.object({ profile: Profile, target: KubeTarget, credential: v.optional(Credential) });
 export type ConnectionKube = v.InferOutput<typeof ConnectionKube>;
 
-/** The code of the error that a daemon starts with when another already serves its state folder. */
-export const ALREADY_RUNNING = "already-running";
-
 export const DAEMON_API = {
   /** Answers at once, also during start-up. Every other call but `disconnect` waits until that is over. */
   ping: { params: Nothing, result: v.object({ destination: Destination }) },

@@ -91,10 +91,14 @@ export class Connection {
       this.#entries = entries;
       void this.#updateNames();
     };
-    await Promise.all([this.link.open(signal), this.#options.access.watchServices(onChange, signal)]);
-    await this.egress.start();
-    if (signal.aborted) await this.egress.close();
-    await this.publishNames(helperAddress);
+    const prepareMachine = async (): Promise<void> => {
+      await this.#options.access.watchServices(onChange, signal);
+      await this.egress.start();
+      if (signal.aborted) await this.egress.close();
+      await this.publishNames(helperAddress);
+    };
+    await Promise.all([this.link.open(signal), prepareMachine()]);
+    await this.#updateNames();
     const reviews = setInterval(() => void this.#reviewSandboxes(), REVIEW_SANDBOXES_MS).unref();
     signal.addEventListener("abort", () => clearInterval(reviews));
   }

@@ -10,17 +10,22 @@ const PortForwardLaunch = v.object({
   credential: v.optional(Credential),
   /** Where the agent was found. The daemon looks elsewhere only once that one is uninstalled. */
   agentNamespace: v.string(),
+  /** Its ready pod, which the first attempt need not look for again. */
+  agentPod: v.optional(v.string()),
   stateDir: v.string(),
   helperAddress: v.optional(v.string()),
 });
 export type PortForwardLaunch = v.InferOutput<typeof PortForwardLaunch>;
 
 /** For a relay or an exposed agent, the profile says it all. */
-const GateLaunch = v.omit(PortForwardLaunch, ["target", "credential", "agentNamespace"]);
+const GateLaunch = v.omit(PortForwardLaunch, ["target", "credential", "agentNamespace", "agentPod"]);
 
 /** All that a daemon needs to connect. It holds secrets, so it travels over a pipe and never as arguments. */
 export const Launch = v.union([PortForwardLaunch, GateLaunch]);
 export type Launch = v.InferOutput<typeof Launch>;
+
+/** The code of the error that a daemon starts with when another already serves its state folder. */
+export const ALREADY_RUNNING = "already-running";
 
 /** The descriptor on which a new daemon process serves LAUNCH_API. */
 export const LAUNCH_FD = 3;

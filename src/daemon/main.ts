@@ -1,5 +1,6 @@
 // The daemon's process. `connect` starts it, and says over a pipe what to connect to.
 import { Socket } from "node:net";
+import { createSecureContext } from "node:tls";
 import { keepTicksQuick } from "../base/quick-ticks.ts";
 import { Peer } from "../base/rpc.ts";
 import { logPath } from "../files/state-folder.ts";
@@ -29,6 +30,9 @@ async function start(launch: Launch, callerGone: AbortSignal): Promise<object> {
 }
 
 for (const name of ["SIGTERM", "SIGINT", "SIGHUP"]) process.on(name, () => stop.abort());
+
+// Node parses its root certificates at the first use of TLS. That takes 20 ms, and the command is still busy.
+createSecureContext();
 
 const launcher = new Peer(new Socket({ fd: LAUNCH_FD }), {
   serves: LAUNCH_API,

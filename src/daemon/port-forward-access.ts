@@ -19,12 +19,13 @@ const CREDENTIAL_MS = 2000;
 
 /** Reaches the agent through the API server, with the user's own credentials. */
 export function portForwardAccess(
-  { profile, target, credential, agentNamespace }: PortForwardLaunch,
+  { profile, target, credential, agentNamespace, agentPod }: PortForwardLaunch,
   log: Log,
 ): Access {
   const { context, server, namespace } = target;
   const client = new KubeClient(target, { credential, onPrompt });
   let home = agentNamespace;
+  let knownPod = agentPod;
   let directory: ServiceDirectory | undefined;
   let prompt = "";
 
@@ -38,7 +39,7 @@ export function portForwardAccess(
     prompt = (prompt + text).slice(-MAX_PROMPT_CHARACTERS);
   }
 
-  async function agentPod(): Promise<Pod> {
+  async function findPod(): Promise<Pod> {
     const sighting = await look(client, home);
     const gone = !sighting.deployment && sighting.pods.length === 0;
     const moved = gone ? await findAgent(client, { agentNamespace: profile.agent.namespace, namespace }) : undefined;
@@ -53,7 +54,14 @@ export function portForwardAccess(
     destination: { profile: profile.name, type: profile.type, context, server, namespace },
     chosenNamespaces: profile.namespaces ?? [],
     async openCarrier(signal): Promise<Duplex> {
-      const { metadata } = await agentPod();
+      const known = knownPod;
+      knownPod = undefined;
+      try {
+        if (known) return await portForward(client, home, known, TUNNEL_PORT, signal);
+      } catch (error) {
+        if (!hasStatus(error, 404)) throw error;
+      }
+      const { metadata } = await findPod();
       return portForward(client, metadata.namespace, metadata.name, TUNNEL_PORT, signal);
     },
     async watchServices(onChange, signal): Promise<void> {

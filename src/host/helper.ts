@@ -32,7 +32,8 @@ export class Helper {
 
   constructor(options: HelperOptions) {
     this.#options = options;
-    this.#queue = this.swept = options.machine.sweep();
+    this.swept = options.machine.sweep();
+    this.#queue = this.swept.then(() => options.machine.rehearse());
     this.#idle = setTimeout(() => this.stop(), FIRST_VISIT_MS);
   }
 

@@ -43,6 +43,10 @@ table ip devtunnel {
 const nft: Firewall = {
   name: "nft",
   load: (gatePort, redirects) => [{ argv: ["nft", "-f", "/dev/stdin"], input: nftTable(gatePort, redirects) }],
+  rehearse: (gatePort, redirects) => ({
+    argv: ["nft", "--check", "-f", "/dev/stdin"],
+    input: nftTable(gatePort, redirects),
+  }),
   check: { argv: ["nft", "list", "table", "ip", "devtunnel"] },
   unload: [{ argv: ["nft", "delete", "table", "ip", "devtunnel"] }],
 };

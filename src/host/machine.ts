@@ -17,17 +17,24 @@ const TRIAL: Redirect[] = [{ address: nameAddress(1), port: 1, marker: markerAdd
 /** Every change that the helper makes to the machine, and their undoing. Calls must not overlap. */
 export class Machine {
   readonly #options: MachineOptions;
+  #rehearsed: Firewall | undefined;
   #firewall: Firewall | undefined;
 
   constructor(options: MachineOptions) {
     this.#options = options;
   }
 
+  /** Does ahead as much of `chooseFirewall` as changes nothing. */
+  async rehearse(): Promise<void> {
+    const [first] = this.#options.platform.firewalls;
+    if (first?.rehearse && (await this.#succeeds(first.rehearse(1, TRIAL)))) this.#rehearsed = first;
+  }
+
   /** Returns the name of the first firewall that takes our rules. */
   async chooseFirewall(): Promise<string | undefined> {
     for (const firewall of this.#options.platform.firewalls) {
       try {
-        await this.#runAll(firewall.load(1, TRIAL));
+        if (firewall !== this.#rehearsed) await this.#runAll(firewall.load(1, TRIAL));
         this.#firewall = firewall;
         return firewall.name;
       } catch {

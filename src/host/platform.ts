@@ -12,6 +12,8 @@ export interface Firewall {
   name: string;
   /** Replaces our rules, whether or not they exist. Open connections live on. */
   load(gatePort: number, redirects: readonly Redirect[]): Command[];
+  /** Succeeds if `load` would, and changes nothing. */
+  rehearse?(gatePort: number, redirects: readonly Redirect[]): Command;
   /** Succeeds if anything of ours is loaded. */
   check: Command;
   /** All of them run, whichever fail. */

@@ -8,8 +8,8 @@ import { withKube } from "../connection/kube-session.ts";
 import { EXIT, type GlobalOptions } from "../options.ts";
 import { type Paint, print } from "../output/print.ts";
 import { isInteractive, noteFailure, step } from "../output/terminal.ts";
+import { cleanHost } from "../root/host-leftovers.ts";
 import { dropRoot } from "../root/privileges.ts";
-import { cleanHost } from "../root/start-helper.ts";
 
 interface Options extends GlobalOptions {
   local?: boolean;

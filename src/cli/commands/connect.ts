@@ -1,76 +1,26 @@
-import { once } from "node:events";
-import { UserError } from "../../base/errors.ts";
-import { unlessAborted } from "../../base/waiting.ts";
-import type { Summary } from "../../daemon/api.ts";
-import type { DetachedForward } from "../../daemon/forwards/api.ts";
-import { stopForwards } from "../../daemon/forwards/client.ts";
-import type { Daemon } from "../../daemon/serve.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
-import { type Attached, assertSameCluster, findDaemon, refusal } from "../connection/attach.ts";
-import { chooseConnection } from "../connection/connection-choice.ts";
-import { addNames, explainNames } from "../connection/local-names.ts";
-import { type ConnectOptions, type NewConnection, newConnection } from "../connection/new-connection.ts";
+import type { Connected } from "../connection/connect-or-join.ts";
+import type { ConnectOptions } from "../connection/new-connection.ts";
+import { withDaemonAhead } from "../connection/start-daemon.ts";
 import { portsOf } from "../forward/forward-text.ts";
 import { interruption } from "../interruption.ts";
-import { table } from "../output/plain-text.ts";
+import { factLines } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
-import { note, warn } from "../output/terminal.ts";
 import { keyUse, namesOf, proxyUse } from "../output/wording.ts";
-import { dropRootKeepingHelper, type GetHelper } from "../root/privileges.ts";
+import { dropRootKeepingHelper } from "../root/privileges.ts";
 
 export async function run(options: ConnectOptions): Promise<void> {
   const getHelper = await dropRootKeepingHelper(options.unprivileged);
   const signal = interruption();
-  const choice = await chooseConnection(options);
-  const running = await unlessAborted(findDaemon(), signal);
-  if (running) assertSameCluster(options, running.summary, choice);
-  const connection: NewConnection = running
-    ? { ...running, fresh: false }
-    : await newConnection(options, { choice, getHelper, signal });
-
-  const { fresh, hosted } = connection;
-  const summary = fresh ? connection.summary : await unlessAborted(join(options, connection, getHelper), signal);
-  await explainNames(summary, getHelper, options);
-  const forwards = choice.profile.forwards?.length
-    ? await (await import("../forward/profile-forwards.ts")).startProfileForwards(connection, choice.profile, signal)
-    : [];
-  await print(options, { connected: true, alreadyConnected: !fresh, ...summary, forwards }, render);
-  if (hosted) await stayUntil(signal, hosted);
+  const { connected, stay } = await withDaemonAhead(options, async (startDaemon) => {
+    // It loads while the other two processes start.
+    const { connectOrJoin } = await import("../connection/connect-or-join.ts");
+    return connectOrJoin(options, { getHelper, startDaemon, signal });
+  });
+  await print(options, connected, render);
+  await stay();
 }
 
-async function join(options: ConnectOptions, attached: Attached, getHelper: GetHelper): Promise<Summary> {
-  const { namespace } = attached.summary;
-  if (options.namespace && options.namespace !== namespace) {
-    throw refusal(options, `devtunnel is connected to the namespace "${namespace}", not "${options.namespace}".`);
-  }
-  if (options.foreground) throw refusal(options, "devtunnel is already connected, in another process.");
-  const { injectKey: on, socksPort } = options;
-  if (socksPort && !attached.summary.socks.endsWith(`:${socksPort}`)) {
-    throw new UserError(`devtunnel is connected, with its proxy on ${attached.summary.socks}.`, {
-      hint: `To move it, run \`devtunnel disconnect\` and connect again with --socks-port ${socksPort}.`,
-    });
-  }
-  const { tunnel } = await attached.daemon.call("status", {});
-  if (tunnel.state !== "up") {
-    throw new UserError(`devtunnel is connected, but its tunnel is down. ${tunnel.reason ?? ""}`, {
-      hint: "It keeps trying. To start afresh, or to log in again, run `devtunnel disconnect` and connect again.",
-    });
-  }
-  // An older daemon lacks the call, and always stays.
-  await attached.daemon.call("stay", {}).catch(() => {});
-  const summary = on === undefined ? attached.summary : await attached.daemon.call("injectKey", { on });
-  return addNames({ ...attached, summary }, getHelper);
-}
-
-async function stayUntil(signal: AbortSignal, daemon: Daemon): Promise<void> {
-  note("Press Ctrl-C to disconnect.");
-  if (!signal.aborted) await Promise.race([once(signal, "abort"), daemon.closed]);
-  await stopForwards(defaultStateDir(), ({ declared }) => declared !== undefined);
-  for (const warning of (await daemon.close()).warnings) warn(warning);
-  await daemon.closed;
-}
-
-function render(summary: Summary & { alreadyConnected: boolean; forwards: DetachedForward[] }, paint: Paint): string[] {
+function render(summary: Connected, paint: Paint): string[] {
   const { alreadyConnected, profile, namespace, forwards, hosts } = summary;
   const example = hosts.published ? `curl http://SERVICE.${namespace}/` : proxyUse(summary);
   const facts = [
@@ -80,5 +30,5 @@ function render(summary: Summary & { alreadyConnected: boolean; forwards: Detach
     ["Next", "devtunnel intercept SERVICE --to localhost:PORT"],
   ];
   const verdict = paint.green(alreadyConnected ? "Already connected" : "Connected");
-  return [`${verdict} to ${paint.bold(profile)}, namespace ${namespace}.`, ...table(facts).map((line) => `  ${line}`)];
+  return [`${verdict} to ${paint.bold(profile)}, namespace ${namespace}.`, ...factLines(facts)];
 }

@@ -38,7 +38,7 @@ export async function run(options: GlobalOptions & { cleanLocalSandboxes?: boole
 
 /** A root helper that was killed has undone nothing, and only root can do it now. */
 async function hostWarnings(): Promise<string[]> {
-  const leftovers = await (await import("../root/start-helper.ts")).findHostLeftovers();
+  const leftovers = await (await import("../root/host-leftovers.ts")).findHostLeftovers();
   if (leftovers.length === 0) return [];
   return [`The root helper was killed, and left ${leftovers.join("; ")}. Run \`devtunnel cleanup --local\`.`];
 }

@@ -15,7 +15,7 @@ import { EXIT, type GlobalOptions } from "../options.ts";
 import { counted, table } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
 import { step } from "../output/terminal.ts";
-import { findHostLeftovers } from "../root/start-helper.ts";
+import { findHostLeftovers } from "../root/host-leftovers.ts";
 
 const COLOURS: Record<Verdict, keyof Paint> = { ok: "green", warning: "yellow", failed: "red", skipped: "dim" };
 

@@ -10,6 +10,8 @@ import type { KubeSession } from "./kube-session.ts";
 
 interface ReadyAgent {
   namespace: string;
+  /** Its pod, if that was ready from the start. */
+  pod?: string | undefined;
   /** Whether this command installed it. */
   installed: boolean;
 }
@@ -27,7 +29,7 @@ export async function readyAgent(kube: KubeSession, yes: boolean, signal: AbortS
     const problem = (await unlessAborted(waited, signal)) ? undefined : await agentProblem(client, namespace);
     if (problem) throw new UserError(problem, { hint: "See `devtunnel agent status`." });
   }
-  return { namespace, installed: false };
+  return { namespace, pod: found.pod?.metadata.name, installed: false };
 }
 
 async function install(kube: KubeSession, yes: boolean, signal: AbortSignal): Promise<ReadyAgent> {

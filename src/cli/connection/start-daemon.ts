@@ -1,45 +1,67 @@
-import { spawn } from "node:child_process";
-import { closeSync, openSync } from "node:fs";
-import type { Socket } from "node:net";
+import { existsSync } from "node:fs";
 import { resolve } from "node:path";
-import { codeOf, UserError } from "../../base/errors.ts";
+import { codeOf } from "../../base/errors.ts";
 import { builtFile } from "../../base/package.ts";
-import { Peer } from "../../base/rpc.ts";
-import { LAUNCH_API, LAUNCH_FD, type Launch } from "../../daemon/launch.ts";
+import { ALREADY_RUNNING, LAUNCH_API, type Launch } from "../../daemon/launch.ts";
 import { fileLog } from "../../daemon/log-file.ts";
 import type { Daemon } from "../../daemon/serve.ts";
-import { logPath, prepareStateDir } from "../../files/state-folder.ts";
-import { note } from "../output/terminal.ts";
+import { defaultStateDir, logPath, socketPath } from "../../files/state-folder.ts";
+import { spawnBackground } from "../background-process.ts";
+import { note, step } from "../output/terminal.ts";
 
 /** Read buffers are freed only by a collection, and a small young generation has one before they pile up. */
 const NODE_FLAGS = ["--max-semi-space-size=2"];
 
+export interface Started {
+  /** False if another command's daemon came first. */
+  fresh: boolean;
+  /** The daemon, if it runs in this process. */
+  hosted?: Daemon | undefined;
+}
+
+/** Resolves once a daemon is connected. If that fails or `signal` aborts, the one that it started has ended. */
+export type StartDaemon = (launch: Launch, signal: AbortSignal) => Promise<Started>;
+
 /** A background process that waits to be told what to connect to. */
-export interface WaitingDaemon {
-  /** Resolves once it is connected. If that fails or `signal` aborts, the process has ended. */
+interface WaitingDaemon {
   start(launch: Launch, signal: AbortSignal): Promise<void>;
   /** Ends the process, unless it has been started. */
   dismiss(): Promise<void>;
 }
 
-/** Node takes a while to start, so call this before looking for the agent. */
-export function spawnDaemon(stateDir: string): WaitingDaemon {
-  prepareStateDir(stateDir);
+/** Gives `work` the way to start a daemon. Node takes a while to start, so the process begins at once if it is likely needed. */
+export async function withDaemonAhead<T>(
+  { foreground }: { foreground?: boolean },
+  work: (startDaemon: StartDaemon) => Promise<T>,
+): Promise<T> {
+  const stateDir = defaultStateDir();
+  // A first connection that fails must not even leave a state folder.
+  const isLikely = !foreground && existsSync(stateDir) && !existsSync(socketPath(stateDir));
+  const ahead = isLikely ? spawnDaemon(stateDir) : undefined;
+  const startDaemon: StartDaemon = async (launch, signal) => {
+    try {
+      if (foreground) return { fresh: true, hosted: await hostDaemon(launch, signal) };
+      await step("Opening the tunnel", () => (ahead ?? spawnDaemon(stateDir)).start(launch, signal));
+      return { fresh: true };
+    } catch (error) {
+      if (codeOf(error) === ALREADY_RUNNING) return { fresh: false };
+      throw error;
+    }
+  };
+  return work(startDaemon).finally(ahead?.dismiss);
+}
+
+function spawnDaemon(stateDir: string): WaitingDaemon {
   const hostsFile = process.env.DEVTUNNEL_HOSTS_FILE;
-  // Node itself writes there only as it crashes.
-  const stderr = openSync(logPath(stateDir), "a", 0o600);
-  const child = spawn(process.execPath, [...NODE_FLAGS, builtFile("daemon.js")], {
-    cwd: stateDir,
-    env: { ...process.env, ...(hostsFile && { DEVTUNNEL_HOSTS_FILE: resolve(hostsFile) }) },
-    detached: true,
-    windowsHide: true,
-    stdio: ["ignore", "ignore", stderr, "pipe"],
+  const { child, ended, peer, explain } = spawnBackground({
+    name: "daemon",
+    args: [...NODE_FLAGS, builtFile("daemon.js")],
+    env: hostsFile ? { DEVTUNNEL_HOSTS_FILE: resolve(hostsFile) } : {},
+    stateDir,
+    logFile: logPath(stateDir),
+    calls: LAUNCH_API,
   });
-  closeSync(stderr);
-  const ended = new Promise((done) => child.once("exit", done).once("error", done));
-  const pipe = child.stdio[LAUNCH_FD] as Socket;
-  const daemon = new Peer(pipe, { serves: {}, handlers: {}, calls: LAUNCH_API, name: "the daemon" });
-  const hangUp = (): void => daemon.close();
+  const hangUp = (): void => peer.close();
   let isStarted = false;
 
   async function dismiss(): Promise<void> {
@@ -51,13 +73,12 @@ export function spawnDaemon(stateDir: string): WaitingDaemon {
     signal.addEventListener("abort", hangUp);
     try {
       signal.throwIfAborted();
-      await daemon.call("start", launch);
+      await peer.call("start", launch);
       isStarted = true;
       child.unref();
     } catch (cause) {
       signal.throwIfAborted();
-      if (codeOf(cause) !== "peer-gone") throw cause;
-      throw new UserError("The daemon ended as it started.", { hint: `See ${logPath(stateDir)}.`, cause });
+      explain(cause);
     } finally {
       signal.removeEventListener("abort", hangUp);
       await dismiss();
@@ -68,7 +89,7 @@ export function spawnDaemon(stateDir: string): WaitingDaemon {
 }
 
 /** Runs the daemon in this process, and shows its log. */
-export async function hostDaemon(launch: Launch, signal: AbortSignal): Promise<Daemon> {
+async function hostDaemon(launch: Launch, signal: AbortSignal): Promise<Daemon> {
   const [{ serveDaemon }, { accessFor }] = await Promise.all([
     import("../../daemon/serve.ts"),
     import("../../daemon/launch-access.ts"),

@@ -1,33 +1,19 @@
-import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync } from "node:fs";
 import { connect } from "node:net";
-import { text } from "node:stream/consumers";
-import { HOSTS } from "hosts-etc";
-import * as v from "valibot";
-import { codeOf, messageOf, UserError } from "../../base/errors.ts";
+import { codeOf, messageOf } from "../../base/errors.ts";
 import { builtFile } from "../../base/package.ts";
 import { Peer } from "../../base/rpc.ts";
 import { pause, within } from "../../base/waiting.ts";
 import { detachHelper } from "../../host/detach.ts";
-import { isHelperRunning } from "../../host/helper-socket.ts";
-import { hasBlock } from "../../host/hosts-block.ts";
-import { readHosts } from "../../host/hosts-file.ts";
-import { HELPER_ADDRESS, helperApi, Outcome, RUN_FOLDER } from "../../host/protocol.ts";
-import { isElevated } from "../../host/windows.ts";
+import { HELPER_ADDRESS, helperApi } from "../../host/protocol.ts";
+import { assertCanElevate, type Elevation, isRoot, removedAccordingTo, runHelper } from "./elevation.ts";
 import { invokingUser } from "./sudo.ts";
-
-interface Elevation {
-  /** Whether sudo may be run, and so ask for a password. */
-  ask: boolean;
-}
 
 /** One that is `serving` has a live daemon. One that is `busy` may be about to go. */
 type HelperState = "held" | "serving" | "busy" | "none";
 
 /** The time that a helper has to undo its work once its daemon is gone. */
 const UNDO_MS = 2000;
-const ON_WINDOWS = process.platform === "win32";
 
 /**
  * Leaves a root helper waiting for the daemon's claim; unclaimed, it goes soon after this process.
@@ -61,49 +47,6 @@ export async function startHelper(
   }
 }
 
-/** What a killed helper left. Without root the firewall cannot be read, but the helper's folder outlasts its rules. */
-export async function findHostLeftovers(): Promise<string[]> {
-  if (await isHelperRunning()) return [];
-  const leftovers: string[] = [];
-  if (hostsFileHasBlock()) leftovers.push(`a block of cluster names in ${HOSTS}`);
-  if (!ON_WINDOWS && existsSync(RUN_FOLDER)) leftovers.push(`${RUN_FOLDER}, and the rules or addresses of its helper`);
-  return leftovers;
-}
-
-/** Returns what was removed. It asks for root only if there is something to remove. */
-export async function cleanHost({ ask }: Elevation): Promise<string[]> {
-  const needed = isRoot() ? !(await isHelperRunning()) : (await findHostLeftovers()).length > 0;
-  if (!needed) return [];
-  const hint = ON_WINDOWS ? "Run `devtunnel cleanup` in an elevated shell." : "Run `sudo devtunnel cleanup`.";
-  const hadFolder = !ON_WINDOWS && existsSync(RUN_FOLDER);
-  try {
-    assertCanElevate(ask);
-    const removed = await runHelper(["clean"]);
-    if (hostsFileHasBlock()) throw new UserError(`${HOSTS} cannot be written.`);
-    return hadFolder ? [...removed, RUN_FOLDER] : removed;
-  } catch (error) {
-    throw new UserError(`Cannot remove what was left on this machine. ${messageOf(error)}`, { hint, cause: error });
-  }
-}
-
-function hostsFileHasBlock(): boolean {
-  try {
-    return hasBlock(readHosts(HOSTS));
-  } catch {
-    return false;
-  }
-}
-
-function isRoot(): boolean {
-  return ON_WINDOWS ? isElevated() : process.geteuid?.() === 0;
-}
-
-function assertCanElevate(ask: boolean): void {
-  if (isRoot()) return;
-  if (ON_WINDOWS) throw new UserError("The hosts file can be changed only from an elevated shell.");
-  if (!ask) throw new UserError("Changing the hosts file needs root, and there is no terminal for sudo to ask on.");
-}
-
 /** Stays connected to a helper that is free for `uid`, which keeps it waiting. That does not keep this process alive. */
 async function hold(uid: number): Promise<HelperState> {
   const socket = connect(HELPER_ADDRESS);
@@ -124,26 +67,4 @@ async function hold(uid: number): Promise<HelperState> {
   }
   socket.destroy();
   return "busy";
-}
-
-/** Node is named by its full path, which sudo's PATH may lack. Returns what the helper removed as it started. */
-async function runHelper(args: string[]): Promise<string[]> {
-  const helper = [builtFile("helper.js"), ...args];
-  const prompt = "devtunnel needs root to change the hosts file. Password for %p: ";
-  const child = isRoot()
-    ? spawn(process.execPath, helper, { env: {}, stdio: ["ignore", "pipe", "inherit"], windowsHide: true })
-    : spawn("sudo", ["-p", prompt, "--", process.execPath, ...helper], { stdio: ["inherit", "pipe", "inherit"] });
-  const [output] = await Promise.all([text(child.stdout), once(child, "close")]).catch((error: unknown) => {
-    throw codeOf(error) === "ENOENT"
-      ? new UserError("Changing the hosts file needs root, and sudo is missing.")
-      : error;
-  });
-  return removedAccordingTo(output, isRoot() ? "Node" : "sudo");
-}
-
-function removedAccordingTo(output: string, starter: string): string[] {
-  const outcome = v.safeParse(v.pipe(v.string(), v.parseJson(), Outcome), output.trim().split("\n").at(-1));
-  if (!outcome.success) throw new UserError(`${starter} did not start the root helper.`);
-  if ("error" in outcome.output) throw new UserError(outcome.output.error);
-  return outcome.output.removed;
 }

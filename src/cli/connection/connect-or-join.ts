@@ -1,0 +1,73 @@
+import { once } from "node:events";
+import { UserError } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
+import type { Summary } from "../../daemon/api.ts";
+import type { DetachedForward } from "../../daemon/forwards/api.ts";
+import { stopForwards } from "../../daemon/forwards/client.ts";
+import type { Daemon } from "../../daemon/serve.ts";
+import { defaultStateDir } from "../../files/state-folder.ts";
+import { note, warn } from "../output/terminal.ts";
+import type { GetHelper } from "../root/privileges.ts";
+import { type Attached, assertSameCluster, findDaemon, refusal } from "./attach.ts";
+import { chooseConnection } from "./connection-choice.ts";
+import { addNames, explainNames } from "./local-names.ts";
+import { type ConnectOptions, type ConnectPlan, type NewConnection, newConnection } from "./new-connection.ts";
+
+export type Connected = Summary & { connected: true; alreadyConnected: boolean; forwards: DetachedForward[] };
+
+/** All that `connect` does. With --foreground, `stay` holds the connection until Ctrl-C. */
+export async function connectOrJoin(
+  options: ConnectOptions,
+  plan: Omit<ConnectPlan, "choice">,
+): Promise<{ connected: Connected; stay(): Promise<void> | undefined }> {
+  const { getHelper, signal } = plan;
+  const choice = await chooseConnection(options);
+  const running = await unlessAborted(findDaemon(), signal);
+  if (running) assertSameCluster(options, running.summary, choice);
+  const connection: NewConnection = running
+    ? { ...running, fresh: false }
+    : await newConnection(options, { ...plan, choice });
+
+  const { fresh, hosted } = connection;
+  const summary = fresh ? connection.summary : await unlessAborted(join(options, connection, getHelper), signal);
+  await explainNames(summary, getHelper, options);
+  const forwards = choice.profile.forwards?.length
+    ? await (await import("../forward/profile-forwards.ts")).startProfileForwards(connection, choice.profile, signal)
+    : [];
+  return {
+    connected: { connected: true, alreadyConnected: !fresh, ...summary, forwards },
+    stay: () => hosted && stayUntil(signal, hosted),
+  };
+}
+
+async function join(options: ConnectOptions, attached: Attached, getHelper: GetHelper): Promise<Summary> {
+  const { namespace } = attached.summary;
+  if (options.namespace && options.namespace !== namespace) {
+    throw refusal(options, `devtunnel is connected to the namespace "${namespace}", not "${options.namespace}".`);
+  }
+  if (options.foreground) throw refusal(options, "devtunnel is already connected, in another process.");
+  const { injectKey: on, socksPort } = options;
+  if (socksPort && !attached.summary.socks.endsWith(`:${socksPort}`)) {
+    throw new UserError(`devtunnel is connected, with its proxy on ${attached.summary.socks}.`, {
+      hint: `To move it, run \`devtunnel disconnect\` and connect again with --socks-port ${socksPort}.`,
+    });
+  }
+  const { tunnel } = await attached.daemon.call("status", {});
+  if (tunnel.state !== "up") {
+    throw new UserError(`devtunnel is connected, but its tunnel is down. ${tunnel.reason ?? ""}`, {
+      hint: "It keeps trying. To start afresh, or to log in again, run `devtunnel disconnect` and connect again.",
+    });
+  }
+  // An older daemon lacks the call, and always stays.
+  await attached.daemon.call("stay", {}).catch(() => {});
+  const summary = on === undefined ? attached.summary : await attached.daemon.call("injectKey", { on });
+  return addNames({ ...attached, summary }, getHelper);
+}
+
+async function stayUntil(signal: AbortSignal, daemon: Daemon): Promise<void> {
+  note("Press Ctrl-C to disconnect.");
+  if (!signal.aborted) await Promise.race([once(signal, "abort"), daemon.closed]);
+  await stopForwards(defaultStateDir(), ({ declared }) => declared !== undefined);
+  for (const warning of (await daemon.close()).warnings) warn(warning);
+  await daemon.closed;
+}
