@@ -28,7 +28,7 @@ export interface Sighting {
 }
 
 export async function findAgent(cluster: Cluster, query: AgentQuery): Promise<FoundAgent | undefined> {
-  const found = await sightAgent(cluster, query);
+  const found = await sightAgent(cluster, query, glance);
   return found && { namespace: found.namespace, pod: readyPod(found) };
 }
 
@@ -41,9 +41,9 @@ export async function agentProblem(cluster: Cluster, namespace: string): Promise
 }
 
 /** Asks every namespace at once. A 403 counts only from the first, and only if no other has an agent. */
-export async function sightAgent(cluster: Cluster, query: AgentQuery): Promise<Sighting | undefined> {
+export async function sightAgent(cluster: Cluster, query: AgentQuery, see = look): Promise<Sighting | undefined> {
   const namespaces = new Set([query.agentNamespace ?? query.namespace, query.namespace, SHARED_AGENT_NAMESPACE]);
-  const looks = [...namespaces].map((namespace) => look(cluster, namespace));
+  const looks = [...namespaces].map((namespace) => see(cluster, namespace));
   for (const each of looks) each.catch(() => {});
   let forbidden: unknown;
   for (const each of looks) {
@@ -60,11 +60,22 @@ export async function sightAgent(cluster: Cluster, query: AgentQuery): Promise<S
 }
 
 export async function look(cluster: Cluster, namespace: string): Promise<Sighting> {
-  const [pods, deployment] = await Promise.all([
-    cluster.list(PODS, { namespace, labels: AGENT_LABELS }),
-    unlessForbidden(cluster.get(DEPLOYMENTS, namespace, AGENT_NAME)),
-  ]);
+  const [pods, deployment] = await Promise.all([podsIn(cluster, namespace), deploymentIn(cluster, namespace)]);
   return { namespace, deployment, pods };
+}
+
+/** A ready pod is answer enough, and a request beside the first would cost a TLS handshake. */
+async function glance(cluster: Cluster, namespace: string): Promise<Sighting> {
+  const pods = await podsIn(cluster, namespace);
+  return { namespace, pods, deployment: pods.some(isReady) ? undefined : await deploymentIn(cluster, namespace) };
+}
+
+function podsIn(cluster: Cluster, namespace: string): Promise<Pod[]> {
+  return cluster.list(PODS, { namespace, labels: AGENT_LABELS });
+}
+
+function deploymentIn(cluster: Cluster, namespace: string): Promise<Workload | undefined> {
+  return unlessForbidden(cluster.get(DEPLOYMENTS, namespace, AGENT_NAME));
 }
 
 export function readyPod({ pods }: Sighting): Pod | undefined {

@@ -1,14 +1,17 @@
 import type { OutgoingHttpHeaders } from "node:http";
 import type { RequestOptions } from "node:https";
 import { isIP } from "node:net";
-import { checkServerIdentity } from "node:tls";
+import { checkServerIdentity, createSecureContext, type SecureContext } from "node:tls";
 import { VERSION } from "../base/package.ts";
 import type { Credential, Impersonation, KubeTarget } from "./target.ts";
 
 export type IdentityOptions = Pick<
   RequestOptions,
   "ca" | "cert" | "key" | "servername" | "rejectUnauthorized" | "checkServerIdentity"
-> & { headers: OutgoingHttpHeaders };
+> & { headers: OutgoingHttpHeaders; secureContext: SecureContext | undefined };
+
+/** Parsing certificates and a key costs as much as the handshake. */
+const contexts = new WeakMap<Credential, { ca: string | undefined; context: SecureContext }>();
 
 /** What each request and WebSocket carries to check the server and to say who we are. */
 export function identityOptions(target: KubeTarget, ca: string | undefined, credential: Credential): IdentityOptions {
@@ -18,6 +21,7 @@ export function identityOptions(target: KubeTarget, ca: string | undefined, cred
     ca,
     cert: credential.cert,
     key: credential.key,
+    secureContext: target.server.startsWith("https:") ? contextFor(credential, ca) : undefined,
     rejectUnauthorized: !target.insecure,
     // SNI may not carry an address, and without SNI Node would check a proxied certificate against the proxy's name.
     servername: isIP(name) ? "" : name,
@@ -28,6 +32,14 @@ export function identityOptions(target: KubeTarget, ca: string | undefined, cred
       ...(target.impersonate && impersonationHeaders(target.impersonate)),
     },
   };
+}
+
+function contextFor(credential: Credential, ca: string | undefined): SecureContext {
+  const known = contexts.get(credential);
+  if (known && known.ca === ca) return known.context;
+  const context = createSecureContext({ ca, cert: credential.cert, key: credential.key });
+  contexts.set(credential, { ca, context });
+  return context;
 }
 
 function authorizationOf({ user }: KubeTarget, { token }: Credential): string | undefined {
