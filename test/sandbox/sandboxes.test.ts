@@ -5,7 +5,7 @@ import { DEPLOYMENTS, PODS, SERVICES } from "../../src/kube/objects.ts";
 import { SECRETS } from "../../src/sandbox/apply/resource-steps.ts";
 import { everyPage } from "../../src/sandbox/calls.ts";
 import { forkName } from "../../src/sandbox/names.ts";
-import { readSandbox } from "../../src/sandbox/record.ts";
+import { NOT_FOUND, readSandbox } from "../../src/sandbox/record.ts";
 import { localServer, order } from "../daemon/stand.ts";
 import { until } from "../support/until.ts";
 import { forkOf, workload } from "./files.ts";
@@ -247,12 +247,17 @@ describe.concurrent("sandboxes", { timeout: 60_000 }, () => {
   test("sandboxes and groups expire", async ({ expect }) => {
     const shop = await sandboxShop();
     const before = shop.objects();
-    await shop.agent("applyGroup", {
-      name: "brief",
-      namespace: "shop",
-      spec: { ...matching("*"), ttl: { duration: "1s" } },
-    });
-    await shop.apply("brief", { ...products, ttl: { duration: "3s", offsetFrom: "updatedAt" } });
+    const applyBoth = (duration) => {
+      const ttl = { duration, offsetFrom: "updatedAt" };
+      return [
+        shop.agent("applyGroup", { name: "brief", namespace: "shop", spec: { ...matching("*"), ttl } }),
+        shop.apply("brief", { ...products, ttl }),
+      ];
+    };
+    await Promise.all(applyBoth("1h"));
+    expect(shop.objects()).not.toEqual(before);
+    // On a slow machine, either may have expired by the time that its apply reports on it.
+    await Promise.all(applyBoth("1s").map((applied) => applied.catch((error) => expect(error.code).toBe(NOT_FOUND))));
     await expect.poll(shop.objects, { timeout: 30_000 }).toEqual(before);
   });
 
