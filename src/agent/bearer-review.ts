@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { messageOf } from "../base/errors.ts";
+import { oneLine } from "../base/one-line.ts";
 import { pause } from "../base/waiting.ts";
 import { FailureLimit } from "../gate/failure-limit.ts";
-import { quoted } from "../kube/api-errors.ts";
 import { KubeClient } from "../kube/client.ts";
 import { hasStatus } from "../kube/cluster.ts";
 import type { KubeTarget } from "../kube/target.ts";
@@ -111,7 +111,7 @@ export class BearerReview {
         async () => v.parse(OpenShiftUser, await client.request("GET", OPENSHIFT_SELF)).metadata.name,
       ),
     );
-    return name.then(quoted, () => undefined);
+    return name.then(oneLine, () => undefined);
   }
 
   async #as<T>(token: string, ask: (client: KubeClient) => Promise<T>): Promise<T> {

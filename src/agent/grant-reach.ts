@@ -1,8 +1,7 @@
 import { UserError } from "../base/errors.ts";
 import { isAgent, roleOf } from "../divert/companions.ts";
-import { PODS, type Pod } from "../kube/objects.ts";
+import { hasEnded, PODS, type Pod } from "../kube/objects.ts";
 import { describeScope, type Grant } from "../tunnel/grant.ts";
-import { hasEnded } from "../workload/pod-state.ts";
 import { FORBIDDEN } from "./guard.ts";
 import type { Setting } from "./setting.ts";
 import type { View } from "./view.ts";

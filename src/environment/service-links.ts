@@ -1,6 +1,5 @@
 import { hostAndPort } from "../base/host-and-port.ts";
-import { unlessForbidden } from "../install/resources.ts";
-import type { Cluster } from "../kube/cluster.ts";
+import { type Cluster, unlessForbidden } from "../kube/cluster.ts";
 import { isHeadless, SERVICES, type Service, type ServicePort } from "../kube/objects.ts";
 import type { PodModel } from "./pod-spec.ts";
 import { Unavailable } from "./sources.ts";

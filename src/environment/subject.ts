@@ -6,10 +6,9 @@ import { declaredSpec, type Spec } from "../divert/service-spec.ts";
 import { readUndoRecord } from "../divert/undo-record.ts";
 import { type Cluster, hasStatus } from "../kube/cluster.ts";
 import { matchesSelector } from "../kube/labels.ts";
-import { DEPLOYMENTS, isReady, PODS, type Pod, SERVICES, type Workload } from "../kube/objects.ts";
+import { DEPLOYMENTS, hasEnded, isReady, PODS, type Pod, SERVICES, type Workload } from "../kube/objects.ts";
 import { DEFAULT_CONTAINER } from "../workload/containers.ts";
 import { existing } from "../workload/existing.ts";
-import { hasEnded } from "../workload/pod-state.ts";
 import {
   DAEMON_SETS,
   type FoundWorkload,

@@ -10,12 +10,12 @@ import {
   servesTls,
 } from "../gate/pod-settings.ts";
 import { AGENT_NAME } from "../kube/agent-pod.ts";
-import { type Cluster, hasStatus } from "../kube/cluster.ts";
+import { type Cluster, hasStatus, unlessForbidden } from "../kube/cluster.ts";
 import { type Pod, SERVICES } from "../kube/objects.ts";
 import { shortHash } from "./code.ts";
 import { exposedUrl, exposureInPod, exposureObjects, isRoute } from "./exposure.ts";
 import type { SecretMount } from "./pod.ts";
-import { type Owner, objectOf, type Ref, ROUTES, SECRETS, unlessForbidden, type Wanted } from "./resources.ts";
+import { type Owner, objectOf, type Ref, ROUTES, SECRETS, type Wanted } from "./resources.ts";
 
 /** The ways into an agent beside port-forward. */
 export interface Entrances {

@@ -1,3 +1,4 @@
+import { hostAndPort } from "../base/host-and-port.ts";
 import {
   EXPOSURE_VARIABLE,
   type Exposure,
@@ -53,7 +54,7 @@ export function exposedUrl(
   const host = exposure.host ?? assigned.host ?? "HOST";
   const authority = {
     clusterIP: `${name}.${namespace}.svc:${GATE_SERVICE_PORT}`,
-    nodePort: `${host.includes(":") ? `[${host}]` : host}:${exposure.nodePort ?? assigned.nodePort ?? "PORT"}`,
+    nodePort: hostAndPort(host, exposure.nodePort ?? assigned.nodePort ?? "PORT"),
     ingress: host,
     route: host,
     secureRoute: host,

@@ -1,7 +1,7 @@
 import { UserError } from "../base/errors.ts";
 import { suggest } from "../base/suggest.ts";
 import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../kube/agent-pod.ts";
-import { type Access, type Cluster, hasStatus } from "../kube/cluster.ts";
+import { type Access, type Cluster, hasStatus, unlessForbidden } from "../kube/cluster.ts";
 import { DEPLOYMENTS, type KubeObject, PODS, type Resource } from "../kube/objects.ts";
 import { accessTo } from "../kube/paths.ts";
 import { AGENT_LABELS, installedAs } from "./deployment.ts";
@@ -15,17 +15,7 @@ import {
 } from "./entrances.ts";
 import { agentIn, agentObjects } from "./manifest.ts";
 import { holds, replacing } from "./merge.ts";
-import {
-  BINDINGS,
-  CONFIG_MAPS,
-  keyOf,
-  NAMESPACES,
-  type Ref,
-  ROLES,
-  type Role,
-  unlessForbidden,
-  type Wanted,
-} from "./resources.ts";
+import { BINDINGS, CONFIG_MAPS, keyOf, NAMESPACES, type Ref, ROLES, type Role, type Wanted } from "./resources.ts";
 import {
   accessesOf,
   agentRules,

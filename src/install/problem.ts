@@ -1,5 +1,5 @@
+import { oneLine } from "../base/one-line.ts";
 import { AGENT_NAME } from "../kube/agent-pod.ts";
-import { quoted } from "../kube/api-errors.ts";
 import type { Pod, Workload } from "../kube/objects.ts";
 import { type ContainerStatus, containerStatuses, newestPod, pullFailure } from "../workload/pod-state.ts";
 import { AGENT_CONTAINER, installedAs, isCurrent } from "./deployment.ts";
@@ -103,6 +103,6 @@ function causeIn(log: string): string | undefined {
 
 /** The cluster's words, as the end of a sentence. */
 function quote(words: unknown): string {
-  const line = (typeof words === "string" && quoted(words)) || "no reason was given";
+  const line = (typeof words === "string" && oneLine(words)) || "no reason was given";
   return line.length > MAX_QUOTED ? `${line.slice(0, MAX_QUOTED)}…` : `${line}.`;
 }

@@ -1,5 +1,4 @@
 import * as v from "valibot";
-import { hasStatus } from "../kube/cluster.ts";
 import { KubeObject, type Resource, resource } from "../kube/objects.ts";
 
 const RBAC = "rbac.authorization.k8s.io/v1";
@@ -78,14 +77,4 @@ export function bindingOf(role: Ref, { name, namespace }: Owner): object {
 
 export function keyOf({ resource, namespace, name }: Ref): string {
   return `${resource.kind} ${namespace ? `${namespace}/` : ""}${name}`;
-}
-
-/** For a read that we can do without. */
-export async function unlessForbidden<T>(read: Promise<T>): Promise<T | undefined> {
-  try {
-    return await read;
-  } catch (error) {
-    if (hasStatus(error, 403)) return undefined;
-    throw error;
-  }
 }

@@ -1,4 +1,5 @@
 import { UserError } from "../base/errors.ts";
+import { groupBy } from "../base/group-by.ts";
 import type { Access, Cluster } from "../kube/cluster.ts";
 import type { Ref, Role } from "./resources.ts";
 
@@ -70,7 +71,7 @@ export function accessesOf(rules: PolicyRule[], namespace: string): Access[] {
 }
 
 export async function missingRights(cluster: Cluster, needed: Access[]): Promise<Access[]> {
-  const distinct = groupBy(needed, (access) => `${access.verb} ${access.resource} ${placeOf(access)}`).map(
+  const distinct = groupsOf(needed, (access) => `${access.verb} ${access.resource} ${placeOf(access)}`).map(
     ([first]) => first,
   );
   const allowed = await Promise.all(distinct.map((access) => cluster.can(access)));
@@ -92,14 +93,14 @@ export async function portForwardLack(
 
 /** `action` is what cannot be done: "install the agent". It names `most` kinds of object, and counts the rest. */
 export function refusal(action: string, missing: Access[], hint: string, most = MOST_NAMED): UserError {
-  const kinds = groupBy(missing, (access) => `${access.resource} ${placeOf(access)}`);
+  const kinds = groupsOf(missing, (access) => `${access.resource} ${placeOf(access)}`);
   const named = kinds.slice(0, most).map((group) => ({
     verbs: group.map(({ verb }) => verb).join("/"),
     resource: group[0].resource,
     place: placeOf(group[0]),
   }));
-  const phrases = groupBy(named, ({ place }) => place).map((here) => {
-    const alike = groupBy(here, ({ verbs }) => verbs);
+  const phrases = groupsOf(named, ({ place }) => place).map((here) => {
+    const alike = groupsOf(here, ({ verbs }) => verbs);
     const deeds = alike.map((group) => `${group[0].verbs} ${group.map(({ resource }) => resource).join(", ")}`);
     return `${deeds.join(" or ")} ${here[0].place}`;
   });
@@ -112,12 +113,6 @@ function placeOf({ namespace }: Access): string {
   return namespace ? `in namespace "${namespace}"` : "across the cluster";
 }
 
-function groupBy<T>(items: T[], keyOf: (item: T) => string): [T, ...T[]][] {
-  const groups = new Map<string, [T, ...T[]]>();
-  for (const item of items) {
-    const group = groups.get(keyOf(item));
-    if (group) group.push(item);
-    else groups.set(keyOf(item), [item]);
-  }
-  return [...groups.values()];
+function groupsOf<T>(items: T[], keyOf: (item: T) => string): [T, ...T[]][] {
+  return [...groupBy(items, keyOf).values()];
 }

@@ -1,8 +1,7 @@
 import { UserError } from "../base/errors.ts";
 import { pause } from "../base/waiting.ts";
 import { type Cluster, KubeError } from "../kube/cluster.ts";
-import { isReady, PODS, type Pod } from "../kube/objects.ts";
-import { hasEnded } from "../workload/pod-state.ts";
+import { hasEnded, isReady, PODS, type Pod } from "../kube/objects.ts";
 import { AGENT_LABELS, GRACE_SECONDS } from "./deployment.ts";
 import { look, problemOf } from "./locate.ts";
 import { currentPod, diagnose, type Problem } from "./problem.ts";

@@ -1,10 +1,10 @@
 import { AGENT_NAME } from "../kube/agent-pod.ts";
-import type { Cluster } from "../kube/cluster.ts";
+import { type Cluster, unlessForbidden } from "../kube/cluster.ts";
 import { installedAs } from "./deployment.ts";
 import { agentUrl } from "./entrances.ts";
 import { type AgentQuery, problemOf, readyPod, sightAgent } from "./locate.ts";
 import { currentPod } from "./problem.ts";
-import { ROLES, unlessForbidden } from "./resources.ts";
+import { ROLES } from "./resources.ts";
 import { writesSlices } from "./rights.ts";
 import type { AgentScope } from "./scope.ts";
 

@@ -1,13 +1,13 @@
 import { restoreAbandoned } from "../divert/abandoned.ts";
 import { AGENT_NAME, KEEPER_LABEL, ROLE_LABEL } from "../kube/agent-pod.ts";
-import type { Cluster } from "../kube/cluster.ts";
+import { type Cluster, unlessForbidden } from "../kube/cluster.ts";
 import { DEPLOYMENTS, SERVICES } from "../kube/objects.ts";
 import { accessTo } from "../kube/paths.ts";
 import { AGENT_TOKENS } from "../tokens/token-config-map.ts";
 import { AGENT_LABELS, installedAs } from "./deployment.ts";
 import { RELAY_SECRET } from "./entrances.ts";
 import { SCOPE_ANNOTATION } from "./manifest.ts";
-import { ACCOUNTS, CONFIG_MAPS, INGRESSES, type Ref, ROUTES, SECRETS, unlessForbidden } from "./resources.ts";
+import { ACCOUNTS, CONFIG_MAPS, INGRESSES, type Ref, ROUTES, SECRETS } from "./resources.ts";
 import { missingRights, refusal } from "./rights.ts";
 import { type Progress, waitUntilEnded } from "./rollout.ts";
 import { type AgentScope, grantsOf, parseScope, refsOf } from "./scope.ts";

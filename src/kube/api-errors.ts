@@ -1,10 +1,9 @@
-import { stripVTControlCharacters } from "node:util";
 import * as v from "valibot";
 import { codeOf, messageOf } from "../base/errors.ts";
+import { networkFailure } from "../base/network-failure.ts";
+import { oneLine } from "../base/one-line.ts";
 import { type Access, KubeError } from "./cluster.ts";
 import type { KubeTarget } from "./target.ts";
-
-const LONGEST_QUOTE = 1000;
 
 const Status = v.object({ message: v.string() });
 
@@ -14,28 +13,10 @@ const MISSING_RIGHT =
 
 const BY_WEB_SOCKET = /^pods\/(portforward|exec)$/;
 
-const CAUSES: Record<string, string> = {
-  ECONNREFUSED: "the connection was refused",
-  ECONNRESET: "the connection was cut",
-  EPIPE: "the connection was cut",
-  ETIMEDOUT: "the connection timed out",
-  ENOTFOUND: "the name does not resolve",
-  EAI_AGAIN: "the name does not resolve",
-  EHOSTUNREACH: "there is no route to it",
-  ENETUNREACH: "there is no route to it",
-  EPROTO: "the TLS handshake failed",
-};
-
-/** Another program's words, fit for one line of a terminal and without a final full stop. */
-export function quoted(text: string): string {
-  const line = stripVTControlCharacters(text.slice(0, LONGEST_QUOTE)).replace(/[\p{Cc}\s]+/gu, " ");
-  return line.trim().replace(/\.$/, "") + (text.length > LONGEST_QUOTE ? "…" : "");
-}
-
 export function unreachable(target: KubeTarget, cause: unknown): KubeError {
   const code = codeOf(cause) ?? "";
   const proxy = target.proxy ? ` through the proxy ${new URL(target.proxy).host}` : "";
-  const why = CAUSES[code] ?? quoted(messageOf(cause));
+  const why = networkFailure(cause);
   return new KubeError(
     0,
     `Cannot reach the cluster of context "${target.context}" at ${target.server}${proxy}: ${why}.`,
@@ -55,7 +36,7 @@ function mendFor(code: string, { proxy }: KubeTarget): string {
 }
 
 export function unusable(target: KubeTarget, cause: unknown): KubeError {
-  return new KubeError(0, `Cannot use the credentials of context "${target.context}": ${quoted(messageOf(cause))}.`, {
+  return new KubeError(0, `Cannot use the credentials of context "${target.context}": ${oneLine(messageOf(cause))}.`, {
     hint: "Check its certificate, key and token in your kubeconfig, or fetch it anew.",
     cause,
   });
@@ -63,7 +44,7 @@ export function unusable(target: KubeTarget, cause: unknown): KubeError {
 
 /** Something answered, but not as an API server does: a login page, say. */
 export function notKubernetes(target: KubeTarget, detail: string): KubeError {
-  return new KubeError(0, `${target.server} does not answer like a Kubernetes API server: ${quoted(detail)}.`, {
+  return new KubeError(0, `${target.server} does not answer like a Kubernetes API server: ${oneLine(detail)}.`, {
     hint: `Check the server of context "${target.context}", and any proxy or login page in front of it.`,
   });
 }
@@ -91,6 +72,12 @@ export function refusal(target: KubeTarget, status: number, body: string, access
   return new KubeError(status, `Cannot ${describe(isWebSocket ? { ...access, verb: "open" } : access)}: ${said}.`);
 }
 
+/** What a node's runtime says on the error stream of a port-forward, as a phrase. */
+export function forwardFailure(runtimeError: string): string {
+  if (/connection refused/i.test(runtimeError)) return "nothing listens there, on the pod's loopback";
+  return /connection reset|broken pipe/i.test(runtimeError) ? "the pod reset the connection" : oneLine(runtimeError);
+}
+
 function missingRight(who: string, access: Access): KubeError {
   const { verb, resource, namespace } = access;
   const role = namespace ? `a Role in "${namespace}"` : "a ClusterRole";
@@ -107,9 +94,9 @@ function describe({ verb, resource, namespace, name }: Access): string {
 
 function reasonIn(body: string): string {
   try {
-    return quoted(v.parse(Status, JSON.parse(body)).message);
+    return oneLine(v.parse(Status, JSON.parse(body)).message);
   } catch {
     // The kubelet answers in plain text, and load balancers with whole pages.
-    return /^\s*[<{]/.test(body) ? "" : quoted(body);
+    return /^\s*[<{]/.test(body) ? "" : oneLine(body);
   }
 }

@@ -1,6 +1,7 @@
 import { Duplex } from "node:stream";
 import type { WebSocket } from "ws";
-import { quoted } from "./api-errors.ts";
+import { oneLine } from "../base/one-line.ts";
+import { forwardFailure } from "./api-errors.ts";
 
 const DATA_CHANNEL = 0;
 const ERROR_CHANNEL = 1;
@@ -28,10 +29,10 @@ export class ChannelForward extends Duplex {
       const payload = message.subarray(this.#greeted.has(channel) ? 1 : 1 + PORT_BYTES);
       if (message.length > 1) this.#greeted.add(channel);
       if (payload.length === 0) return;
-      if (channel === ERROR_CHANNEL) fail(explain(payload.toString()));
+      if (channel === ERROR_CHANNEL) fail(forwardFailure(payload.toString()));
       else if (channel === DATA_CHANNEL && !this.push(payload)) socket.pause();
     });
-    socket.on("error", (error) => fail(quoted(error.message)));
+    socket.on("error", (error) => fail(oneLine(error.message)));
     socket.on("close", (code) => {
       if (code === CLOSED_WITHOUT_GOODBYE && !this.writableEnded) fail("the connection was cut");
       else this.push(null);
@@ -63,8 +64,4 @@ export class ChannelForward extends Duplex {
     this.#socket.terminate();
     done(error);
   }
-}
-
-function explain(kubeletError: string): string {
-  return /connection refused/i.test(kubeletError) ? "nothing listens there (connection refused)" : quoted(kubeletError);
 }

@@ -2,7 +2,7 @@ import { spawn } from "node:child_process";
 import { stripVTControlCharacters } from "node:util";
 import * as v from "valibot";
 import { codeOf, messageOf } from "../base/errors.ts";
-import { quoted } from "./api-errors.ts";
+import { oneLine } from "../base/one-line.ts";
 import { KubeError } from "./cluster.ts";
 import type { Credential, ExecPlugin } from "./target.ts";
 
@@ -86,7 +86,7 @@ function outputOf(plugin: ExecPlugin, { interactive, onPrompt }: PluginTerminal,
       onPrompt?.(text.split("\n").map(printable).join("\n"));
     });
     child.on("error", (error) => {
-      const install = plugin.installHint ? `${quoted(plugin.installHint)}.` : "Install it, or put it on your PATH.";
+      const install = plugin.installHint ? `${oneLine(plugin.installHint)}.` : "Install it, or put it on your PATH.";
       if (codeOf(error) === "ENOENT") reject(failure(plugin, "was not found", install));
       else reject(failure(plugin, `could not be run: ${messageOf(error)}`));
     });
@@ -99,7 +99,7 @@ function outputOf(plugin: ExecPlugin, { interactive, onPrompt }: PluginTerminal,
       clearTimeout(deadline);
       clearTimeout(grace);
       if (code === 0) resolve(stdout);
-      else reject(failure(plugin, `ended with ${killedBy ?? `code ${code}`}${stderr && `: ${quoted(stderr)}`}`));
+      else reject(failure(plugin, `ended with ${killedBy ?? `code ${code}`}${stderr && `: ${oneLine(stderr)}`}`));
     });
   });
 }

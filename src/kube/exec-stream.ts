@@ -1,8 +1,8 @@
 import { PassThrough, Writable } from "node:stream";
-import { quoted } from "./api-errors.ts";
+import { oneLine } from "../base/one-line.ts";
 import type { KubeClient } from "./client.ts";
 import { KubeError } from "./cluster.ts";
-import { exitCodeIn } from "./exec.ts";
+import { CHANNEL, exitCodeIn } from "./exec.ts";
 import { openChannels } from "./pod-channels.ts";
 
 export interface ExecRequest {
@@ -27,7 +27,6 @@ export interface Exec {
 
 /** The first that can end a command's input without ending the command. Kubernetes has it from 1.30. */
 const PROTOCOL = "v5.channel.k8s.io";
-const CHANNEL = { stdin: 0, stdout: 1, stderr: 2, status: 3, resize: 4, close: 255 } as const;
 const MAX_MESSAGE_BYTES = 256 << 10;
 const MAX_STATUS_BYTES = 64 << 10;
 /** A load balancer before the API server drops a connection that stays silent. */
@@ -74,7 +73,7 @@ export async function streamExec(client: KubeClient, request: ExecRequest): Prom
     signal.removeEventListener("abort", abort);
     for (const output of [stdout, stderr]) output.end();
     signal.throwIfAborted();
-    const what = `Running ${quoted(command[0] ?? "")} in the pod "${pod}" failed`;
+    const what = `Running ${oneLine(command[0] ?? "")} in the pod "${pod}" failed`;
     return exitCodeIn(status, (why) => new KubeError(0, `${what}: ${why}.`));
   });
   const resize = (Width: number, Height: number): void =>

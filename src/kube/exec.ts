@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { quoted } from "./api-errors.ts";
+import { oneLine } from "../base/one-line.ts";
 import type { KubeClient } from "./client.ts";
 import { KubeError } from "./cluster.ts";
 import { openChannels } from "./pod-channels.ts";
@@ -10,9 +10,7 @@ interface ExecResult {
   stderr: string;
 }
 
-const STDOUT = 1;
-const STDERR = 2;
-const STATUS = 3;
+export const CHANNEL = { stdin: 0, stdout: 1, stderr: 2, status: 3, resize: 4, close: 255 } as const;
 const MAX_OUTPUT_BYTES = 16 << 20;
 
 const ExecStatus = v.pipe(
@@ -40,7 +38,7 @@ export async function execInPod(
   signal?: AbortSignal,
 ): Promise<ExecResult> {
   const failure = (why: string): KubeError =>
-    new KubeError(0, `Cannot run ${quoted(command[0] ?? "")} in pod "${pod}" in namespace "${namespace}": ${why}.`);
+    new KubeError(0, `Cannot run ${oneLine(command[0] ?? "")} in pod "${pod}" in namespace "${namespace}": ${why}.`);
   const query = { container, command, stdout: "true", stderr: "true" };
   const socket = await openChannels(client, { namespace, pod, subresource: "exec", query, signal });
 
@@ -64,7 +62,11 @@ export async function execInPod(
     Buffer.concat(
       messages.filter((message) => message[0] === channel).map((message) => message.subarray(1)),
     ).toString();
-  return { code: exitCodeIn(textOf(STATUS), failure), stdout: textOf(STDOUT), stderr: textOf(STDERR) };
+  return {
+    code: exitCodeIn(textOf(CHANNEL.status), failure),
+    stdout: textOf(CHANNEL.stdout),
+    stderr: textOf(CHANNEL.stderr),
+  };
 }
 
 /** Reads what came on the status channel. */
@@ -73,6 +75,6 @@ export function exitCodeIn(text: string, failure: (why: string) => Error): numbe
   if (!parsed.success) throw failure("the connection was cut");
   const { status, message, details } = parsed.output;
   const code = status === "Success" ? 0 : Number(details?.causes.find(({ reason }) => reason === "ExitCode")?.message);
-  if (!Number.isInteger(code)) throw failure(quoted(message));
+  if (!Number.isInteger(code)) throw failure(oneLine(message));
   return code;
 }

@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
-import { isIPv6 } from "node:net";
 import { join } from "node:path";
 import { messageOf, UserError } from "../base/errors.ts";
+import { hostAndPort } from "../base/host-and-port.ts";
 import type { KubeTarget } from "./target.ts";
 
 const SERVICE_ACCOUNT_FOLDER = "/var/run/secrets/kubernetes.io/serviceaccount";
@@ -12,7 +12,7 @@ export function inClusterTarget(env: NodeJS.ProcessEnv = process.env, folder = S
   if (!host) throw new UserError("This is not a Kubernetes pod: KUBERNETES_SERVICE_HOST is not set.");
   return {
     context: "in-cluster",
-    server: `https://${isIPv6(host) ? `[${host}]` : host}:${port}`,
+    server: `https://${hostAndPort(host, port)}`,
     namespace: readNamespace(folder),
     ca: { file: join(folder, "ca.crt") },
     user: { tokenFile: join(folder, "token") },

@@ -1,5 +1,5 @@
 import { delimiter, dirname, join, resolve } from "node:path";
-import { UserError, usageError } from "../base/errors.ts";
+import { type UserError, usageError } from "../base/errors.ts";
 import { suggest } from "../base/suggest.ts";
 import { absolutePath, homeOf } from "../files/user-paths.ts";
 import { readYamlFile, type YamlFile } from "../files/yaml-file.ts";
@@ -54,10 +54,10 @@ export function selectContext(
   if (context) return context;
   const where = paths.join(", ") || "KUBECONFIG";
   if (contexts.size === 0) {
-    throw new UserError(`Found no Kubernetes context in ${where}.`, {
-      hint: "Log in to your cluster, or name a kubeconfig with --kubeconfig or KUBECONFIG.",
-      code: "usage",
-    });
+    throw usageError(
+      `Found no Kubernetes context in ${where}.`,
+      "Log in to your cluster, or name a kubeconfig with --kubeconfig or KUBECONFIG.",
+    );
   }
   const choices = [...contexts.keys()];
   if (name) throw usageError(`There is no kube context ${JSON.stringify(name)} in ${where}.`, suggest(name, choices));

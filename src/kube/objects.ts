@@ -176,6 +176,10 @@ export function isReady(pod: Pod): boolean {
   return ready && !pod.metadata.deletionTimestamp;
 }
 
+export function hasEnded({ status }: Pod): boolean {
+  return status.phase === "Succeeded" || status.phase === "Failed";
+}
+
 export function isHeadless(service: Service): boolean {
   return service.spec.clusterIP === "None";
 }

@@ -1,5 +1,5 @@
 import { usageError } from "../base/errors.ts";
-import { quoted } from "./api-errors.ts";
+import { oneLine } from "../base/one-line.ts";
 import type { Access } from "./cluster.ts";
 import type { Resource } from "./objects.ts";
 
@@ -32,6 +32,6 @@ export function accessTo(
 
 /** An empty name or a dot would address the collection, and ".." the namespace: fatal in a DELETE. */
 function segment(name: string): string {
-  if (/^\.{0,2}$|[/%]/.test(name)) throw usageError(`"${quoted(name)}" cannot be the name of a Kubernetes object.`);
+  if (/^\.{0,2}$|[/%]/.test(name)) throw usageError(`"${oneLine(name)}" cannot be the name of a Kubernetes object.`);
   return encodeURIComponent(name);
 }

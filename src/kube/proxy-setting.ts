@@ -1,5 +1,6 @@
 import { BlockList, isIP } from "node:net";
 import { usageError } from "../base/errors.ts";
+import { bareHost } from "../base/host-and-port.ts";
 
 export function isProxyUrl(text: string): boolean {
   return /^(https?|socks5h?):\/\/[^/]/i.test(text) && URL.canParse(text);
@@ -12,7 +13,7 @@ export function proxyFromEnvironment(server: URL, env: NodeJS.ProcessEnv): strin
   const setting = (env[variable] || env[variable.toLowerCase()])?.trim();
   if (!setting) return undefined;
 
-  const host = server.hostname.replace(/^\[|\]$/g, "");
+  const host = bareHost(server);
   const port = server.port || (secure ? "443" : "80");
   const exemptions = (env.NO_PROXY || env.no_proxy || "").toLowerCase().split(",");
   if (host === "localhost" || inRange(host, "127.0.0.0", 8) || inRange(host, "::1", 128)) return undefined;

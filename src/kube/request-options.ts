@@ -2,6 +2,7 @@ import type { OutgoingHttpHeaders } from "node:http";
 import type { RequestOptions } from "node:https";
 import { isIP } from "node:net";
 import { checkServerIdentity, createSecureContext, type SecureContext } from "node:tls";
+import { bareHost } from "../base/host-and-port.ts";
 import { VERSION } from "../base/package.ts";
 import type { Credential, Impersonation, KubeTarget } from "./target.ts";
 
@@ -15,7 +16,7 @@ const contexts = new WeakMap<Credential, { ca: string | undefined; context: Secu
 
 /** What each request and WebSocket carries to check the server and to say who we are. */
 export function identityOptions(target: KubeTarget, ca: string | undefined, credential: Credential): IdentityOptions {
-  const name = target.serverName ?? new URL(target.server).hostname.replace(/^\[|\]$/g, "");
+  const name = target.serverName ?? bareHost(new URL(target.server));
   const authorization = authorizationOf(target, credential);
   return {
     ca,

@@ -1,6 +1,7 @@
+import { groupBy } from "../base/group-by.ts";
 import { ROLE_LABEL } from "./agent-pod.ts";
 import { matchesQuery } from "./labels.ts";
-import { type EndpointSlice, isHeadless, type Pod, SERVICE_NAME_LABEL, type Service } from "./objects.ts";
+import { type EndpointSlice, hasEnded, isHeadless, type Pod, SERVICE_NAME_LABEL, type Service } from "./objects.ts";
 import type { ServiceEntry } from "./service-entry.ts";
 
 /** Pods or slices behind a headless Service. */
@@ -62,18 +63,8 @@ function selects({ spec: { selector } }: Service, pod: Pod): boolean {
   return Object.keys(selector).length > 0 && matchesQuery(selector, pod.metadata.labels);
 }
 
-function isRunning({ status }: Pod): boolean {
-  return status.podIP !== undefined && status.phase !== "Succeeded" && status.phase !== "Failed";
-}
-
-function groupBy<T>(items: T[], keyOf: (item: T) => string): Map<string, T[]> {
-  const groups = new Map<string, T[]>();
-  for (const item of items) {
-    const group = groups.get(keyOf(item));
-    if (group) group.push(item);
-    else groups.set(keyOf(item), [item]);
-  }
-  return groups;
+function isRunning(pod: Pod): boolean {
+  return pod.status.podIP !== undefined && !hasEnded(pod);
 }
 
 function sorted<T extends string | number>(items: T[]): T[] {

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import { messageOf, UserError } from "../base/errors.ts";
-import { quoted } from "./api-errors.ts";
+import { forwardFailure } from "./api-errors.ts";
 import { sendJoined } from "./send-joined.ts";
 import { CONTROL, FIN, FrameReader, pingFrame, resetFrame, synStream } from "./spdy-frames.ts";
 import { SpdyStream, type Wire } from "./spdy-stream.ts";
@@ -96,7 +96,7 @@ export class SpdySession {
     const stream = this.#streams.get(id);
     if (!stream) {
       const owner = this.#streams.get(id + 2);
-      if (bytes.length > 0) owner?.destroy(this.#failure(explain(bytes.toString())));
+      if (bytes.length > 0) owner?.destroy(this.#failure(forwardFailure(bytes.toString())));
       else if (fin) owner?.ended("error");
       return;
     }
@@ -139,9 +139,4 @@ export class SpdySession {
     for (const stream of this.#streams.values()) if (!stream.isOver) stream.destroy(this.#failure(why));
     this.#socket.destroy();
   }
-}
-
-function explain(runtimeError: string): string {
-  if (/connection refused/i.test(runtimeError)) return "nothing listens there, on the pod's loopback";
-  return /connection reset|broken pipe/i.test(runtimeError) ? "the pod reset the connection" : quoted(runtimeError);
 }

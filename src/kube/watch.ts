@@ -2,8 +2,8 @@ import { setMaxListeners } from "node:events";
 import type { Readable } from "node:stream";
 import * as v from "valibot";
 import { messageOf, UserError } from "../base/errors.ts";
+import { oneLine } from "../base/one-line.ts";
 import { pause } from "../base/waiting.ts";
-import { quoted } from "./api-errors.ts";
 import { hasStatus, KubeError, type Store } from "./cluster.ts";
 import type { KubeObject } from "./objects.ts";
 import type { Query } from "./paths.ts";
@@ -118,7 +118,7 @@ export class Watch<T extends KubeObject> implements Store<T> {
   async #backOff(error: unknown, signal: AbortSignal): Promise<void> {
     // One 410 is routine: the server has merely forgotten where we were.
     if (!hasStatus(error, 410) || this.#failures > 0) {
-      this.problem = error instanceof UserError ? error.message : `The watch failed: ${quoted(messageOf(error))}.`;
+      this.problem = error instanceof UserError ? error.message : `The watch failed: ${oneLine(messageOf(error))}.`;
     }
     const ms = Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** this.#failures++);
     await pause((hasStatus(error, 403) ? FORBIDDEN_BACKOFF_MS : ms) * (1 - Math.random() / 4), signal);
@@ -166,7 +166,7 @@ export class Watch<T extends KubeObject> implements Store<T> {
 
   #apply(event: v.InferOutput<typeof Event>): void {
     if (event.type === "ERROR")
-      throw new KubeError(event.object.code, `The watch failed: ${quoted(event.object.message)}.`);
+      throw new KubeError(event.object.code, `The watch failed: ${oneLine(event.object.message)}.`);
     if (event.type === "BOOKMARK") {
       this.#version = event.object.metadata.resourceVersion;
       return;

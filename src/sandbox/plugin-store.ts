@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { UserError } from "../base/errors.ts";
-import { CONFIG_MAPS, unlessForbidden } from "../install/resources.ts";
+import { CONFIG_MAPS } from "../install/resources.ts";
 import { ROLE_LABEL } from "../kube/agent-pod.ts";
-import type { Cluster } from "../kube/cluster.ts";
+import { type Cluster, unlessForbidden } from "../kube/cluster.ts";
 import type { KubeObject } from "../kube/objects.ts";
 import { Name } from "./fields.ts";
 import { recordName } from "./names.ts";

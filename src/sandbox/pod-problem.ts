@@ -1,4 +1,4 @@
-import { quoted } from "../kube/api-errors.ts";
+import { oneLine } from "../base/one-line.ts";
 import type { Pod } from "../kube/objects.ts";
 import { type ContainerStatus, containerStatuses, pullFailure } from "../workload/pod-state.ts";
 
@@ -24,8 +24,7 @@ export function podProblem(pod: Pod): PodProblem | undefined {
 
 /** The cluster's words, on one line and without a full stop. */
 export function excerpt(words: string): string {
-  const line = quoted(words.slice(0, MOST_QUOTED)).replace(/\.$/, "");
-  return line ? line + (words.length > MOST_QUOTED ? "…" : "") : "no reason was given";
+  return oneLine(words, MOST_QUOTED) || "no reason was given";
 }
 
 function ofContainer(status: ContainerStatus): PodProblem | undefined {

@@ -1,6 +1,7 @@
 import * as v from "valibot";
 import { codeOf, messageOf, UserError } from "../base/errors.ts";
-import { quoted } from "../kube/api-errors.ts";
+import { networkFailure } from "../base/network-failure.ts";
+import { oneLine } from "../base/one-line.ts";
 import { RefusalBody, TOKEN_REFUSED } from "./gate-protocol.ts";
 
 interface Place {
@@ -34,17 +35,13 @@ const CAUSES: { pattern: RegExp; why?: string; hint?: string }[] = [
     hint: "Name that authority's certificate: caFile in a profile, or --relay-ca-file for an agent.",
   },
   { pattern: /CERT_HAS_EXPIRED/, hint: "Have its certificate renewed, and check this machine's clock." },
-  { pattern: /EPROTO/, why: "the TLS handshake failed", hint: "Check that it serves TLS on that port." },
-  { pattern: /ECONNREFUSED/, why: "the connection was refused" },
-  { pattern: /ECONNRESET|EPIPE/, why: "the connection was cut" },
-  { pattern: /ENOTFOUND|EAI_AGAIN/, why: "the name does not resolve" },
-  { pattern: /EHOSTUNREACH|ENETUNREACH/, why: "there is no route to it" },
+  { pattern: /EPROTO/, hint: "Check that it serves TLS on that port." },
 ];
 
 export function unreachable({ url, proxy }: Place, cause: unknown): UserError {
   const known = CAUSES.find(({ pattern }) => pattern.test(`${codeOf(cause)} ${messageOf(cause)}`));
   const through = proxy ? ` through the proxy ${proxy.address}` : "";
-  return new UserError(`Cannot reach ${url}${through}: ${known?.why ?? quoted(messageOf(cause))}.`, {
+  return new UserError(`Cannot reach ${url}${through}: ${known?.why ?? networkFailure(cause)}.`, {
     hint: known?.hint ?? (proxy ? CHECK_PROXY : CHECK_NETWORK),
     code: "unreachable",
     cause,
@@ -55,8 +52,8 @@ export function refusalFrom(place: Place, status: number | undefined, body: unkn
   const parsed = v.safeParse(RefusalBody, body);
   if (!parsed.success) return notAGate(place, status);
   const { message, hint } = parsed.output.error;
-  return new UserError(`${place.url} says: ${quoted(message)}.`, {
-    hint: hint && `${quoted(hint)}.`,
+  return new UserError(`${place.url} says: ${oneLine(message)}.`, {
+    hint: hint && `${oneLine(hint)}.`,
     code: status === 401 || status === 403 || status === 429 ? TOKEN_REFUSED : undefined,
   });
 }

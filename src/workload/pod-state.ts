@@ -18,10 +18,6 @@ const IMAGE_REASONS = /^(ErrImage|ImagePullBackOff|ImageInspectError|InvalidImag
 /** The runtime wraps the cause in layers that each name the image again. */
 const PULL_PREAMBLE = /^.*failed to (resolve reference|pull and unpack image) "[^"]*": /;
 
-export function hasEnded({ status }: Pod): boolean {
-  return status.phase === "Succeeded" || status.phase === "Failed";
-}
-
 export function newestPod(pods: Pod[]): Pod | undefined {
   const born = ({ metadata }: Pod): string => metadata.creationTimestamp ?? "";
   return pods.toSorted((a, b) => born(a).localeCompare(born(b))).at(-1);

@@ -3,9 +3,8 @@ import { UserError } from "../base/errors.ts";
 import { pause } from "../base/waiting.ts";
 import type { Cluster } from "../kube/cluster.ts";
 import { matchesSelector } from "../kube/labels.ts";
-import { isReady, PODS, type Pod } from "../kube/objects.ts";
+import { hasEnded, isReady, PODS, type Pod } from "../kube/objects.ts";
 import { accessTo } from "../kube/paths.ts";
-import { hasEnded } from "./pod-state.ts";
 import { type FoundWorkload, nameOf, ROLLING_KINDS, STATEFUL_SETS, workloadsBehind } from "./workloads.ts";
 
 const RESTARTED_AT = "kubectl.kubernetes.io/restartedAt";

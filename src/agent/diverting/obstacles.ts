@@ -1,7 +1,7 @@
 import { roleOf } from "../../divert/companions.ts";
 import { NETWORK_POLICIES, policyDifference } from "../../divert/network-policies.ts";
 import type { Spec } from "../../divert/service-spec.ts";
-import { unlessForbidden } from "../../install/resources.ts";
+import { unlessForbidden } from "../../kube/cluster.ts";
 import { isHeadless, PODS, type Pod, type Service } from "../../kube/objects.ts";
 import type { Setting } from "../setting.ts";
 import type { Backends } from "./backends.ts";

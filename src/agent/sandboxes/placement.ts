@@ -1,7 +1,7 @@
 import { codeOf, hintOf, messageOf } from "../../base/errors.ts";
 import { agentKey } from "../../divert/service-spec.ts";
-import { unlessForbidden } from "../../install/resources.ts";
 import { AGENT_NAME, SELECTABLE_KEYS } from "../../kube/agent-pod.ts";
+import { unlessForbidden } from "../../kube/cluster.ts";
 import { isReady, PODS, type Pod } from "../../kube/objects.ts";
 import { type DivertRequest, isMesh, NEEDS_LABEL, type ServiceName } from "../../tunnel/messages.ts";
 import { SIBLINGS } from "../diverting/outcome.ts";

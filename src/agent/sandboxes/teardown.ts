@@ -1,13 +1,13 @@
 import { messageOf } from "../../base/errors.ts";
 import { roleOf } from "../../divert/companions.ts";
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
-import { PODS, type Pod, SERVICES, type Service } from "../../kube/objects.ts";
+import { hasEnded, PODS, type Pod, SERVICES, type Service } from "../../kube/objects.ts";
 import { FORK_LABEL, forkName, resourceName, SANDBOX_LABEL } from "../../sandbox/names.ts";
 import { JOBS, jobCondition, ResourceRecord, STEP_LABEL } from "../../sandbox/parts.ts";
 import { excerpt, podProblem } from "../../sandbox/pod-problem.ts";
 import { RECORD_ANNOTATION, recordIn } from "../../sandbox/record.ts";
 import { workloadsOf } from "../../sandbox/spec.ts";
-import { hasEnded, newestPod } from "../../workload/pod-state.ts";
+import { newestPod } from "../../workload/pod-state.ts";
 import { isEnding, type SandboxAnchor, wantedBy } from "./lifetime.ts";
 
 /** Where the removal of a sandbox, or of its unwanted parts, has come to. */

@@ -1,8 +1,7 @@
 import { UserError } from "../../base/errors.ts";
 import { nearest, suggest } from "../../base/suggest.ts";
-import { unlessForbidden } from "../../install/resources.ts";
 import { ROLE_LABEL } from "../../kube/agent-pod.ts";
-import type { Cluster } from "../../kube/cluster.ts";
+import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
 import { suggestNamesake } from "../../kube/namesake.ts";
 import { SERVICES } from "../../kube/objects.ts";
 import type { ServiceName } from "../../tunnel/messages.ts";

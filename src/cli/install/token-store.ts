@@ -1,7 +1,7 @@
 import { UserError } from "../../base/errors.ts";
 import { findAgent } from "../../install/locate.ts";
 import { RELAY_NAME, RELAY_NAMESPACE } from "../../install/relay-manifest.ts";
-import { unlessForbidden } from "../../install/resources.ts";
+import { unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS } from "../../kube/objects.ts";
 import { AGENT_TOKENS, RELAY_TOKENS, type TokenMap, tokenConfigMap } from "../../tokens/token-config-map.ts";
 import { tokenFile, tokenFilePath } from "../../tokens/token-file.ts";

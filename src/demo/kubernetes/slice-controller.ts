@@ -3,6 +3,7 @@ import * as v from "valibot";
 import {
   type Endpoint,
   type EndpointSlice,
+  hasEnded,
   isHeadless,
   PODS,
   type Pod,
@@ -11,7 +12,6 @@ import {
   type Service,
   SLICES,
 } from "../../kube/objects.ts";
-import { hasEnded } from "../../workload/pod-state.ts";
 import type { ObjectStore } from "./object-store.ts";
 
 const MANAGED = { "endpointslice.kubernetes.io/managed-by": "endpointslice-controller.k8s.io" };

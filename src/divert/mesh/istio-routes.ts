@@ -1,4 +1,5 @@
 import { UserError } from "../../base/errors.ts";
+import { bracketed } from "../../base/host-and-port.ts";
 import { literal } from "../../base/patterns.ts";
 import { ROLE_LABEL } from "../../kube/agent-pod.ts";
 import { entryName } from "../companions.ts";
@@ -152,6 +153,5 @@ function authorityOf(demand: Demand): { regex: string } {
   const { service, namespace } = nameIn(demand);
   const names = [service, `${service}.${namespace}`, `${service}.${namespace}.svc`, hostOf(demand)];
   const { clusterIP = "" } = demand.service.spec;
-  const address = clusterIP.includes(":") ? `[${clusterIP}]` : clusterIP;
-  return { regex: whole(`${oneOf([...names, address].filter(Boolean).map(literal))}\\.?(?::[0-9]+)?`) };
+  return { regex: whole(`${oneOf([...names, bracketed(clusterIP)].filter(Boolean).map(literal))}\\.?(?::[0-9]+)?`) };
 }

@@ -2,7 +2,7 @@ import type { Readable } from "node:stream";
 import { text } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
 import { UserError } from "../../base/errors.ts";
-import { quoted } from "../../kube/api-errors.ts";
+import { oneLine } from "../../base/one-line.ts";
 import type { KubeClient } from "../../kube/client.ts";
 import { execInPod } from "../../kube/exec.ts";
 import { type Exec, type ExecRequest, streamExec } from "../../kube/exec-stream.ts";
@@ -93,7 +93,7 @@ export async function feedRemotely(
     exec.stdout.resume();
     pipeline(input, exec.stdin).catch((error: unknown) => over.abort(error));
     const [code, complaint] = await Promise.all([exec.exitCode, text(exec.stderr)]);
-    if (code !== 0) throw new UserError(`In the pod, ${command[0]} ended with status ${code}: ${quoted(complaint)}.`);
+    if (code !== 0) throw new UserError(`In the pod, ${command[0]} ended with status ${code}: ${oneLine(complaint)}.`);
   } finally {
     over.abort();
     input.destroy();

@@ -1,10 +1,10 @@
 import { randomBytes } from "node:crypto";
 import { messageOf, UserError } from "../../base/errors.ts";
 import { pause } from "../../base/waiting.ts";
-import { EVENTS, unlessForbidden } from "../../install/resources.ts";
+import { EVENTS } from "../../install/resources.ts";
 import { accessesOf, missingRights, refusal, rule } from "../../install/rights.ts";
 import type { KubeClient } from "../../kube/client.ts";
-import { hasStatus } from "../../kube/cluster.ts";
+import { hasStatus, unlessForbidden } from "../../kube/cluster.ts";
 import { type KubeObject, PODS, type Pod } from "../../kube/objects.ts";
 import { JOBS } from "../../sandbox/parts.ts";
 import { excerpt, type PodProblem, podProblem } from "../../sandbox/pod-problem.ts";

@@ -1,7 +1,7 @@
 import { UserError } from "../../base/errors.ts";
 import { pause } from "../../base/waiting.ts";
-import { EVENTS, unlessForbidden } from "../../install/resources.ts";
-import { type Cluster, hasStatus } from "../../kube/cluster.ts";
+import { EVENTS } from "../../install/resources.ts";
+import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
 import { type KubeObject, type Resource, SERVICES } from "../../kube/objects.ts";
 import { recordName } from "../names.ts";
 import { ownedBy } from "../parts.ts";

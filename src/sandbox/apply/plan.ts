@@ -1,10 +1,9 @@
 import { isDeepStrictEqual } from "node:util";
 import { UserError } from "../../base/errors.ts";
 import { suggest } from "../../base/suggest.ts";
-import { unlessForbidden } from "../../install/resources.ts";
 import { accessesOf, missingRights, refusal, rule } from "../../install/rights.ts";
 import { SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
-import type { Access, Cluster } from "../../kube/cluster.ts";
+import { type Access, type Cluster, unlessForbidden } from "../../kube/cluster.ts";
 import type { Workload } from "../../kube/objects.ts";
 import type { Draft } from "../calls.ts";
 import { below, type Declared, type Fault } from "../declared.ts";

@@ -1,8 +1,9 @@
 import * as v from "valibot";
 import { codeOf, messageOf, UserError } from "../../base/errors.ts";
 import { pause } from "../../base/waiting.ts";
-import { BINDINGS, NAMESPACES, ROLES, unlessForbidden } from "../../install/resources.ts";
+import { BINDINGS, NAMESPACES, ROLES } from "../../install/resources.ts";
 import { AGENT_NAME } from "../../kube/agent-pod.ts";
+import { unlessForbidden } from "../../kube/cluster.ts";
 import { isReady, KubeObject, PODS, type Pod, type Resource, resource, SERVICES } from "../../kube/objects.ts";
 import { resourceName, SANDBOX_LABEL } from "../names.ts";
 import { JOBS, type Job, jobCondition, partLabels, type ResourceRecord } from "../parts.ts";

@@ -7,6 +7,7 @@ import type { Duplex } from "node:stream";
 import { finished } from "node:stream/promises";
 import { connect as tlsConnect } from "node:tls";
 import { messageOf } from "../../base/errors.ts";
+import { bareHost } from "../../base/host-and-port.ts";
 import { unlessAborted } from "../../base/waiting.ts";
 import { baggageWithKey, KEY_HEADER } from "../../routing/carriers.ts";
 import type { Evidence, TraceRequest } from "./evidence.ts";
@@ -34,7 +35,7 @@ export async function sendTraced({ request, key, traceId, dial, signal: caller }
   let dialled: Promise<Duplex> | undefined;
   let stream: Duplex | undefined;
   try {
-    const host = url.hostname.replace(/^\[|\]$/g, "");
+    const host = bareHost(url);
     const isSecure = url.protocol === "https:";
     dialled = dial(host, Number(url.port || (isSecure ? 443 : 80)), signal);
     stream = await unlessAborted(dialled, signal);

@@ -1,7 +1,8 @@
 import { detourSlice, type OwnerReference, type SliceDraft } from "../../../divert/companions.ts";
 import { specBySlices } from "../../../divert/service-spec.ts";
-import { BINDINGS, CLUSTER_BINDINGS, unlessForbidden } from "../../../install/resources.ts";
+import { BINDINGS, CLUSTER_BINDINGS } from "../../../install/resources.ts";
 import { grantName } from "../../../kube/agent-pod.ts";
+import { unlessForbidden } from "../../../kube/cluster.ts";
 import { type EndpointSlice, PODS } from "../../../kube/objects.ts";
 import type { Setting } from "../../setting.ts";
 import type { Planner } from "../way.ts";

@@ -1,0 +1,18 @@
+import { codeOf, messageOf } from "./errors.ts";
+import { oneLine } from "./one-line.ts";
+
+const PHRASES: [codes: RegExp, phrase: string][] = [
+  [/ECONNREFUSED/, "the connection was refused"],
+  [/ECONNRESET|EPIPE/, "the connection was cut"],
+  [/ETIMEDOUT/, "the connection timed out"],
+  [/ENOTFOUND|EAI_AGAIN/, "the name does not resolve"],
+  [/EHOSTUNREACH|ENETUNREACH/, "there is no route to it"],
+  [/EPROTO/, "the TLS handshake failed"],
+];
+
+/** Why a server could not be reached, as a phrase that can follow a colon. */
+export function networkFailure(cause: unknown): string {
+  // The SOCKS client has the system's code only in its message.
+  const text = `${codeOf(cause)} ${messageOf(cause)}`;
+  return PHRASES.find(([codes]) => codes.test(text))?.[1] ?? oneLine(messageOf(cause));
+}
