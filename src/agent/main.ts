@@ -1,7 +1,6 @@
 import { readFileSync } from "node:fs";
-import { messageOf } from "../base/errors.ts";
-import { VERSION } from "../base/package.ts";
-import { keepTicksQuick } from "../base/quick-ticks.ts";
+import { log, runInPod } from "../base/pod-process.ts";
+import { parseScope } from "../install/scope.ts";
 import { READY_PORT, TUNNEL_PORT } from "../kube/agent-pod.ts";
 import { KubeClient } from "../kube/client.ts";
 import { inClusterTarget } from "../kube/in-cluster.ts";
@@ -9,10 +8,6 @@ import { startAgent } from "./agent.ts";
 import { openEntrances } from "./entrances.ts";
 import { clusterDomainIn, listenTcp, podNetwork } from "./pod-network.ts";
 import { type Setting, TIMING } from "./setting.ts";
-
-function log(text: string): void {
-  process.stdout.write(`${new Date().toISOString()} ${text}\n`);
-}
 
 function required(name: string): string {
   const value = process.env[name];
@@ -28,20 +23,18 @@ function readSetting(): Setting {
     address: required("POD_IP"),
     node: required("NODE_NAME"),
   };
-  const scope = process.env.DEVTUNNEL_NAMESPACES || pod.namespace;
   return {
     cluster: new KubeClient(inClusterTarget()),
     network: podNetwork(pod.address),
     pod,
-    namespaces: scope === "*" ? "all" : scope.split(","),
+    namespaces: parseScope(process.env.DEVTUNNEL_NAMESPACES || pod.namespace),
     clusterDomain: clusterDomainIn(readFileSync("/etc/resolv.conf", "utf8"), pod.namespace),
     timing: TIMING,
     log,
   };
 }
 
-async function main(): Promise<void> {
-  keepTicksQuick();
+async function start(): Promise<void> {
   const setting = readSetting();
   const starting = startAgent(setting);
   // An agent that is told to stop before it has started may already be serving what it found.
@@ -58,12 +51,6 @@ async function main(): Promise<void> {
   await listenTcp({ host: "127.0.0.1", port: TUNNEL_PORT }, (socket) => agent.accept(socket));
   await openEntrances(agent, setting, process.env);
   await listenTcp({ port: READY_PORT }, (socket) => socket.destroy());
-  log(`devtunnel agent ${VERSION} is ready`);
-  // Everyone's traffic passes through this process, so a fault in one connection's code must not end it.
-  process.on("uncaughtException", (error) => log(`Unexpected error: ${error.stack ?? error}`));
 }
 
-main().catch((error: unknown) => {
-  log(messageOf(error));
-  process.exit(1);
-});
+void runInPod("agent", start);

@@ -160,8 +160,8 @@ export class Session {
         if (diversion && wasEnabled) {
           diversion.enabled = false;
           setting.log(`${name}: disabled ${service.service}.${service.namespace}`);
-          const why = await diversion.release();
-          if (why) throw new UserError(`${service.service} is not restored yet; the agent keeps trying. ${why}`);
+          const warning = await diversion.release();
+          if (warning) throw new UserError(warning);
         } else await diversions.find(service);
         return { wasEnabled, routes: routes.countOn(service) };
       },

@@ -10,7 +10,7 @@ import type { InterceptOrder, LocalAddress, RouteAddress } from "./api.ts";
 import type { Link } from "./link.ts";
 import { formatAddress } from "./local-server.ts";
 import type { Log } from "./log-file.ts";
-import type { Session } from "./session.ts";
+import { demandFeature, type Session } from "./session.ts";
 
 /** A route that the user wants, whether or not an agent has it now. */
 export interface Route {
@@ -172,11 +172,9 @@ export class Intercepts {
   }
 }
 
-function declared(to: RouteAddress, { welcome }: Session): { to: string; remote?: Remote } {
+function declared(to: RouteAddress, session: Session): { to: string; remote?: Remote } {
   if (!to.remote) return { to: formatAddress(to) };
-  if (!welcome.features.includes(REMOTE_FEATURE)) {
-    throw new UserError("The agent is too old for --remote.", { hint: "Upgrade it with `devtunnel agent install`." });
-  }
+  demandFeature(session, REMOTE_FEATURE, "route to --remote");
   return { to: formatAddress(to), remote: { host: to.host, port: to.port, pod: to.remote === "pod" } };
 }
 

@@ -1,10 +1,11 @@
 import { isIP } from "node:net";
 import type { Duplex } from "node:stream";
-import { UserError } from "../base/errors.ts";
 import type { ServiceEntry } from "../kube/service-entry.ts";
+import { UDP_FEATURE } from "../tunnel/datagrams.ts";
 import { reset, splice } from "../tunnel/splice.ts";
 import { confirmed, writeHeader } from "../tunnel/stream-header.ts";
 import type { Link } from "./link.ts";
+import { demandFeature } from "./session.ts";
 
 /** How long a new connection waits for the tunnel to come back. */
 const RECONNECT_MS = 5000;
@@ -41,11 +42,7 @@ export async function dialDatagrams(link: Link, host: string, port: number): Pro
 }
 
 export async function demandUdp(link: Link): Promise<void> {
-  const { features, version, namespace } = (await link.ready(RECONNECT_MS)).welcome;
-  if (features.includes("udp")) return;
-  throw new UserError(`The agent, version ${version}, is too old to pass on UDP.`, {
-    hint: `Upgrade the agent: run \`devtunnel agent install --namespace ${namespace}\`.`,
-  });
+  demandFeature(await link.ready(RECONNECT_MS), UDP_FEATURE, "pass on UDP");
 }
 
 async function openStream(link: Link): Promise<Duplex> {

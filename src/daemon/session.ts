@@ -73,3 +73,11 @@ export async function greet(mux: Mux, hello: { owner?: Owner; keep?: string[] })
     throw error;
   }
 }
+
+/** Throws unless the agent has `feature`. `deed` goes on from "too old to". */
+export function demandFeature({ welcome }: Session, feature: string, deed: string): void {
+  if (welcome.features.includes(feature)) return;
+  throw new UserError(`The agent, version ${welcome.version}, is too old to ${deed}.`, {
+    hint: `Upgrade the agent: run \`devtunnel agent install --namespace ${welcome.namespace}\`.`,
+  });
+}

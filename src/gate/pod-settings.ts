@@ -1,5 +1,6 @@
 import * as v from "valibot";
 import { UserError } from "../base/errors.ts";
+import { EXPOSURES } from "./exposure-kinds.ts";
 import type { GateOptions } from "./gate.ts";
 
 // What the installer tells an agent's or a relay's pod about being reached, as JSON in a variable.
@@ -14,8 +15,6 @@ export const GATE_PORT = 47102;
 export const TLS_FOLDER = "/devtunnel-tls";
 export const RELAY_TOKEN_FOLDER = "/devtunnel-relay";
 export const RELAY_TOKEN_KEY = "token";
-
-const EXPOSURES = ["clusterIP", "nodePort", "ingress", "route", "secureRoute"] as const;
 
 const Text = v.optional(v.string());
 

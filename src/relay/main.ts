@@ -1,7 +1,6 @@
 // The relay in a pod, as `devtunnel relay manifest` runs it.
-import { messageOf } from "../base/errors.ts";
-import { VERSION } from "../base/package.ts";
-import { keepTicksQuick } from "../base/quick-ticks.ts";
+
+import { log, runInPod } from "../base/pod-process.ts";
 import { EXPOSURE_VARIABLE, Exposure, listeningFor, parseSetting } from "../gate/pod-settings.ts";
 import { KubeClient } from "../kube/client.ts";
 import { inClusterTarget } from "../kube/in-cluster.ts";
@@ -9,12 +8,7 @@ import { Keyring } from "../tokens/keyring.ts";
 import { followTokenConfigMap, RELAY_TOKENS } from "../tokens/token-config-map.ts";
 import { startRelay } from "./relay.ts";
 
-function log(text: string): void {
-  process.stdout.write(`${new Date().toISOString()} ${text}\n`);
-}
-
-async function main(): Promise<void> {
-  keepTicksQuick();
+async function start(): Promise<void> {
   // Agents and laptops dial its successor by themselves, and the sooner all of them move, the sooner they meet again.
   process.on("SIGTERM", () => process.exit(0));
   const { signal } = new AbortController();
@@ -24,12 +18,6 @@ async function main(): Promise<void> {
   await followTokenConfigMap(new KubeClient(target), tokens, keyring, signal);
   const exposure = parseSetting(Exposure, process.env[EXPOSURE_VARIABLE]) ?? { kind: "clusterIP" };
   await startRelay({ ...listeningFor(exposure), previewUrl: exposure.previewUrl, keyring, log });
-  log(`devtunnel relay ${VERSION} is ready`);
-  // Everyone's tunnels pass through this process, so a fault in one connection's code must not end it.
-  process.on("uncaughtException", (error) => log(`Unexpected error: ${error.stack ?? error}`));
 }
 
-main().catch((error: unknown) => {
-  log(messageOf(error));
-  process.exit(1);
-});
+void runInPod("relay", start);

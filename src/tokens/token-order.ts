@@ -24,7 +24,7 @@ const DEFAULT_LIFE: Record<TokenRecord["role"], string> = { developer: "90d", ag
 /** The token itself is returned this once, and the record is all that is kept of it. */
 export function issueToken(order: TokenOrder, now = new Date()): { token: string; record: TokenRecord } {
   const { role, expires = DEFAULT_LIFE[role] } = order;
-  const clusters = parseScope(order.clusters, ClusterName, "cluster");
+  const clusters = typedScope(order.clusters, ClusterName, "cluster");
   if (role === "agent" && (clusters === "all" || clusters.length > 1)) {
     throw usageError("An agent's token needs the one name that its cluster shall have.", "Add --clusters staging.");
   }
@@ -33,7 +33,7 @@ export function issueToken(order: TokenOrder, now = new Date()): { token: string
     name: parseTokenName(order.name),
     role,
     clusters,
-    namespaces: parseScope(order.namespaces, NamespaceName, "namespace"),
+    namespaces: typedScope(order.namespaces, NamespaceName, "namespace"),
     createdAt: now.toISOString(),
     expiresAt: expires === "never" ? null : new Date(now.getTime() + parseLife(expires)).toISOString(),
     sha256: hashOf(token),
@@ -47,7 +47,7 @@ export function parseTokenName(typed: string): string {
   return checked(typed, TokenName, "token");
 }
 
-function parseScope(typed: string | undefined, schema: v.GenericSchema<string>, noun: string): Scope {
+function typedScope(typed: string | undefined, schema: v.GenericSchema<string>, noun: string): Scope {
   if (typed === undefined || typed === "*") return "all";
   const names = new Set(typed.split(",").flatMap((name) => name.trim() || []));
   if (names.size > 0 && names.size <= MOST_IN_SCOPE) return [...names].map((name) => checked(name, schema, noun));

@@ -2,6 +2,8 @@ import type { Duplex } from "node:stream";
 
 // On a `udp` stream each datagram is two bytes of length, and then its bytes.
 
+export const UDP_FEATURE = "udp";
+
 /** Where a flow has this much waiting, further datagrams are dropped, as a full router would. */
 const MAX_QUEUED_BYTES = 1 << 20;
 

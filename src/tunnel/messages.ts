@@ -1,10 +1,11 @@
 import * as v from "valibot";
 import { type Api, Nothing } from "../base/rpc.ts";
 import { Rule } from "../routing/rule.ts";
+import { UDP_FEATURE } from "./datagrams.ts";
 import { Id, Label, Name } from "./fields.ts";
 import { RelayState } from "./gate-protocol.ts";
+import { Scope } from "./grant.ts";
 import { REMOTE_FEATURE, Remote } from "./remote.ts";
-import { SANDBOXES_CALL } from "./sandbox-envelope.ts";
 import { SERVICES_CALL } from "./service-pages.ts";
 import { TAPS_FEATURE, TapReport, TapRequest } from "./taps.ts";
 
@@ -15,7 +16,7 @@ import { TAPS_FEATURE, TapReport, TapRequest } from "./taps.ts";
 export const PROTOCOLS: readonly number[] = [1];
 
 /** What agents have gained within a protocol version. A laptop looks before it relies on one. */
-export const FEATURES: readonly string[] = [REMOTE_FEATURE, "udp", TAPS_FEATURE];
+export const FEATURES: readonly string[] = [REMOTE_FEATURE, UDP_FEATURE, TAPS_FEATURE];
 
 export const MAX_CONTROL_MESSAGE_BYTES = 1 << 20;
 
@@ -133,7 +134,7 @@ export const Welcome = v.object({
   pod: v.string(),
   namespace: v.string(),
   /** Whose Services it may divert. */
-  namespaces: v.union([v.literal("all"), v.array(v.string())]),
+  namespaces: Scope,
   clusterDomain: v.string(),
   /** Those of `keep` that the agent still had. They are live again; declare the others anew. */
   kept: v.array(v.string()),
@@ -147,6 +148,9 @@ export const NEEDS_LABEL = "needs-label";
 
 /** The code of any error from an agent that is shutting down: ask its successor. */
 export const AGENT_LEAVING = "agent-leaving";
+
+/** Carries a call that only a command and the agent need to understand. */
+const ENCLOSED_CALL = { params: v.object({ method: v.string(), params: v.unknown() }), result: v.unknown() };
 
 /** A token for some namespaces may make only the calls that have a rule in agent/guard.ts. */
 export const AGENT_API = {
@@ -194,9 +198,10 @@ export const AGENT_API = {
     }),
   },
   services: SERVICES_CALL,
-  sandboxes: SANDBOXES_CALL,
-  /** The same envelope, around one of the calls in preview/calls.ts. */
-  previews: SANDBOXES_CALL,
+  /** One of the calls in sandbox/calls.ts. */
+  sandboxes: ENCLOSED_CALL,
+  /** One of the calls in preview/calls.ts. */
+  previews: ENCLOSED_CALL,
   relay: { params: Nothing, result: RelayState },
 } satisfies Api;
 

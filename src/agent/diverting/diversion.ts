@@ -114,13 +114,13 @@ export class Diversion {
     if (this.#failure) throw this.#failure;
   }
 
-  /** Call it when a route or `enabled` has gone. Resolves to why the Service is not restored yet, if it should be. */
+  /** Call it when a route or `enabled` has gone. Resolves to a warning if the Service should be restored, and is not. */
   async release(): Promise<string | undefined> {
     this.#keepUntil = 0;
     const failed = await this.#sync().then(() => undefined, messageOf);
-    if (failed) return failed;
-    const done = await eventually(() => this.isWanted || this.isRestored, RESTORE_MS);
-    return done ? undefined : (this.#problem ?? "Kubernetes has not given it its pods back yet.");
+    if (!failed && (await eventually(() => this.isWanted || this.isRestored, RESTORE_MS))) return undefined;
+    const why = failed ?? this.#problem ?? "Kubernetes has not given it its pods back yet.";
+    return `${this.name.service} is not restored yet; the agent keeps trying. ${why}`;
   }
 
   /** Runs a round, since something may have changed. */

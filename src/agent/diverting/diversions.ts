@@ -93,11 +93,10 @@ export class Diversions {
 
   /** Call it when routes or taps have gone. Resolves to a sentence for each Service that should be restored and is not. */
   async release(names: ServiceName[]): Promise<string[]> {
-    const warnings = [...new Set(names.flatMap((name) => this.get(name) ?? []))].map(async (diversion) => {
-      const why = await diversion.release();
-      return why === undefined ? [] : `${diversion.name.service} is not restored yet; the agent keeps trying. ${why}`;
-    });
-    return (await Promise.all(warnings)).flat();
+    const released = [...new Set(names.flatMap((name) => this.get(name) ?? []))].map((diversion) =>
+      diversion.release(),
+    );
+    return (await Promise.all(released)).flatMap((warning) => warning ?? []);
   }
 
   /** Throws what `divert` would refuse, and changes nothing. */

@@ -1,6 +1,7 @@
 import { isIP } from "node:net";
 import { usageError } from "../../base/errors.ts";
 import { quoted } from "../../base/quoted.ts";
+import { EXPOSURES } from "../../gate/exposure-kinds.ts";
 import type { Exposure } from "../../gate/pod-settings.ts";
 import { parsePreviewUrl } from "../../gate/preview-address.ts";
 
@@ -20,18 +21,17 @@ type Detail = Exclude<keyof ExposureFlags, "expose">;
 type Kind = Exposure["kind"];
 
 const FRONTED: Kind[] = ["ingress", "route", "secureRoute"];
-const ANY: Kind[] = ["clusterIP", "nodePort", ...FRONTED];
 
 /** The kinds with which each flag means something. */
-const GOES_WITH: Record<Detail, Kind[]> = {
+const GOES_WITH: Record<Detail, readonly Kind[]> = {
   host: ["nodePort", ...FRONTED],
   domain: FRONTED,
-  pathPrefix: ANY,
-  previewUrl: ANY,
-  tlsSecret: ANY.filter((kind) => kind !== "route"),
+  pathPrefix: EXPOSURES,
+  previewUrl: EXPOSURES,
+  tlsSecret: EXPOSURES.filter((kind) => kind !== "route"),
   nodePort: ["nodePort"],
   ingressClass: ["ingress"],
-  annotation: ANY,
+  annotation: EXPOSURES,
 };
 
 const DNS_NAME = /^(?=.{1,253}$)[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?(\.[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?)*$/;

@@ -1,9 +1,9 @@
 import { type Command, Option } from "commander";
+import { EXPOSURES } from "../../gate/exposure-kinds.ts";
 import { collect, runs } from "./command-parts.ts";
 
 // The commands and flags for reaching a cluster with a token.
 
-const EXPOSURES = ["clusterIP", "nodePort", "ingress", "route", "secureRoute"];
 const PATH_PREFIX = ["--path-prefix <path>", "serve below this path, such as /devtunnel"] as const;
 const PREVIEW_URL = [
   "--preview-url <url>",
@@ -57,7 +57,7 @@ export function withEntranceFlags(command: Command): Command {
   return command.option("--relay-token-file <file>", "the agent's token for the relay; - reads it from standard input");
 }
 
-function exposing(command: Command, kinds: string[]): Command {
+function exposing(command: Command, kinds: readonly string[]): Command {
   return command
     .addOption(new Option("--expose <how>", "let holders of a token dial it").choices(kinds))
     .option("--host <name>", "the host name to expose it under")

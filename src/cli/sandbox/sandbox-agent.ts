@@ -1,5 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { codeOf, UserError } from "../../base/errors.ts";
+import type { Call } from "../../base/rpc.ts";
 import { pause } from "../../base/waiting.ts";
 import type { Access } from "../../daemon/access.ts";
 import { withLabel } from "../../daemon/agent-calls.ts";
@@ -7,10 +8,9 @@ import { greet, openTunnel, type Session } from "../../daemon/session.ts";
 import { type PreviewCall, previewCalls } from "../../preview/calls.ts";
 import { type SandboxCall, sandboxCalls } from "../../sandbox/calls.ts";
 import { AGENT_LEAVING } from "../../tunnel/messages.ts";
-import type { SandboxEnvelope } from "../../tunnel/sandbox-envelope.ts";
 import type { Attached } from "../connection/attach.ts";
 
-type Send = (envelope: SandboxEnvelope, onProgress?: (text: string) => void) => Promise<unknown>;
+type Send = (envelope: Call, onProgress?: (text: string) => void) => Promise<unknown>;
 
 const REDIAL_MS = 1000;
 /** Long enough for an agent's pod to be replaced. */

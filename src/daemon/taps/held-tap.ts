@@ -1,6 +1,5 @@
 import { randomBytes } from "node:crypto";
 import type { Duplex } from "node:stream";
-import { UserError } from "../../base/errors.ts";
 import { resultWithin } from "../../base/waiting.ts";
 import { type Consumer, readFeed } from "../../traffic/feed-reader.ts";
 import { Mirror } from "../../traffic/mirror/mirror.ts";
@@ -9,7 +8,7 @@ import { Lookout } from "../../traffic/trace/lookout.ts";
 import { type Diverted, isMesh } from "../../tunnel/messages.ts";
 import { TAPS_FEATURE, type TapReport } from "../../tunnel/taps.ts";
 import { dialLocal, formatAddress, isListening } from "../local-server.ts";
-import type { Session } from "../session.ts";
+import { demandFeature, type Session } from "../session.ts";
 import type { TapOrder, TapStatus } from "./api.ts";
 import { News } from "./news.ts";
 
@@ -54,13 +53,8 @@ export class HeldTap {
 
   /** Safe to repeat: the agent knows the tap by its id. */
   async declare(session: Session): Promise<{ diverted: Diverted[]; replaced: string[] }> {
-    const { features, version, namespace } = session.welcome;
     const { to, recording, ...order } = this.order;
-    if (!features.includes(TAPS_FEATURE)) {
-      throw new UserError(`The agent, version ${version}, is too old to ${order.kind} requests.`, {
-        hint: `Upgrade the agent: run \`devtunnel agent install --namespace ${namespace}\`.`,
-      });
-    }
+    demandFeature(session, TAPS_FEATURE, `${order.kind} requests`);
     const headsOnly = recording && recording.folder === undefined;
     const params = { ...order, id: this.id, to: to && formatAddress(to), headsOnly };
     const { tap, ...rest } = await session.agent.call("tap", params);

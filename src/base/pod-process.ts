@@ -1,0 +1,21 @@
+import { messageOf } from "./errors.ts";
+import { VERSION } from "./package.ts";
+import { keepTicksQuick } from "./quick-ticks.ts";
+
+export function log(text: string): void {
+  process.stdout.write(`${new Date().toISOString()} ${text}\n`);
+}
+
+/** Runs a pod's main process, which ends if `start` fails. */
+export async function runInPod(name: "agent" | "relay", start: () => Promise<void>): Promise<void> {
+  keepTicksQuick();
+  try {
+    await start();
+  } catch (error) {
+    log(messageOf(error));
+    process.exit(1);
+  }
+  log(`devtunnel ${name} ${VERSION} is ready`);
+  // Everyone's traffic passes through this process, so a fault in one connection's code must not end it.
+  process.on("uncaughtException", (error) => log(`Unexpected error: ${error.stack ?? error}`));
+}

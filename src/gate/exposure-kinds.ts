@@ -1,0 +1,3 @@
+// Every command loads this for its flags, so it imports nothing.
+
+export const EXPOSURES = ["clusterIP", "nodePort", "ingress", "route", "secureRoute"] as const;
