@@ -1,4 +1,5 @@
 import type { Duplex } from "node:stream";
+import { unlessAborted } from "../base/waiting.ts";
 import { WebSocketStream } from "../base/web-socket-stream.ts";
 import type { KubeClient } from "./client.ts";
 import { hasStatus, KubeError } from "./cluster.ts";
@@ -40,6 +41,8 @@ export async function openSpdyCarrier(client: KubeClient, call: PodCall): Promis
 
 async function openBare(client: KubeClient, call: PodCall): Promise<Duplex> {
   const { path, access } = routeOf(call, "create");
+  // A credential plugin may take its time, and that is not the gateway's silence.
+  await unlessAborted(client.exportCredential(), call.signal);
   const late = new AbortController();
   const timer = setTimeout(() => late.abort(), BARE_MS);
   const signal = AbortSignal.any(call.signal ? [call.signal, late.signal] : [late.signal]);

@@ -85,6 +85,16 @@ test("a gateway that leaves a bare upgrade unanswered gets a WebSocket", async (
   expect(await text((await forwardedTo(port, { gateway: "silence" })).stream)).toBe("hello");
 });
 
+test("a slow login is not taken for a silent gateway", async () => {
+  const { port } = await listen(net.createServer((socket) => socket.end("hello")));
+  const { server } = await cluster([]);
+  const login = `setTimeout(console.log, 3500, '{"status":{"token":"late"}}')`;
+  const exec = { apiVersion: "v1", command: process.execPath, args: ["-e", login], env: {}, interactiveMode: "Never" };
+  const client = clientOf({ ...server.target, user: { exec } });
+  expect(await text(await portForward(client, "shop", "agent", port))).toBe("hello");
+  expect(server.requests.map(({ headers }) => headers.upgrade)).toEqual(["SPDY/3.1"]);
+});
+
 test("kubectl's variable asks for WebSockets from the start", async () => {
   vi.stubEnv("KUBECTL_PORT_FORWARD_WEBSOCKETS", "true");
   onTestFinished(() => void vi.unstubAllEnvs());
