@@ -6,6 +6,7 @@ import { SERVICES, SLICES } from "../../src/kube/objects.ts";
 import { AGENT_API, LAPTOP_API } from "../../src/tunnel/messages.ts";
 import { Mux } from "../../src/tunnel/mux.ts";
 import { confirm, readHeader, writeHeader } from "../../src/tunnel/stream-header.ts";
+import { ruleFor } from "../support/rules.ts";
 
 export const PRODUCTS = { namespace: "shop", service: "products" };
 
@@ -56,7 +57,7 @@ export async function laptop(agent, name, keep = []) {
     intercept: ({ id = "one", port, rule, ...rest } = {}) =>
       peer.call("intercept", {
         ...PRODUCTS,
-        rule: { key: name, matchers: [], match: "any", all: false, ...rule },
+        rule: ruleFor(name, rule),
         routes: [{ id, port, to: "localhost:8000" }],
         ...rest,
       }),

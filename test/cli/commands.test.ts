@@ -4,8 +4,10 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { parse, parseAllDocuments } from "yaml";
 import { version } from "../../package.json";
 import { abandon } from "../../src/cli/connection/find-or-connect.ts";
+import { shellWord } from "../../src/cli/output/plain-text.ts";
 import { dialDaemon } from "../../src/daemon/client.ts";
-import { closedPort, order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
+import { order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
+import { closedPort } from "../support/loopback.ts";
 import { newUser } from "./stand.ts";
 
 test("without a connection, status exits with 3 and disconnect is content", async () => {
@@ -60,7 +62,7 @@ test("intercept, status, list, enable and leave print their results, and warning
       `Intercepting products.shop:80 → localhost:${port}`,
       "  Key   no",
       "  Also  --path /v2",
-      `  Try   curl --proxy socks5h://${summary.socks} -H 'x-devtunnel-key: no' http://products.shop/\n`,
+      `  Try   curl --proxy socks5h://${summary.socks} -H ${shellWord("x-devtunnel-key: no")} http://products.shop/\n`,
     ].join("\n"),
     stderr: expect.stringContaining(`Nothing listens on localhost:${port}`),
   });

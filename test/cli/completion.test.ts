@@ -1,16 +1,16 @@
-import { spawn, spawnSync } from "node:child_process";
+import { spawn } from "node:child_process";
 import { existsSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { text } from "node:stream/consumers";
-import { fileURLToPath } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
 import { offersFor } from "../../src/cli/completion/offers.ts";
 import { buildProgram } from "../../src/cli/program/program.ts";
-import { sampleCluster, scratchFolder } from "../daemon/stand.ts";
-import { needsPosix } from "../support/platform.ts";
+import { sampleCluster } from "../daemon/stand.ts";
+import { CLI } from "../support/cli.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { needs, needsProgram } from "../support/platform.ts";
 import { newUser, sampleApiServer, writeKubeconfig } from "./stand.ts";
 
-const CLI = fileURLToPath(new URL("../../bin/devtunnel.js", import.meta.url));
 const ARN = "arn:aws:eks:eu-west-1:1:cluster/shop";
 
 async function offered(...words) {
@@ -82,7 +82,6 @@ const TYPED = [
 
 /** Presses Tab after each line on a terminal, and has the shell print the line in place of running it. */
 const atTerminal = (shell, setup) => ({
-  needs: "script",
   command: ["script", "-qec", shell, "/dev/null"],
   input: [setup, ...TYPED.map(([typed]) => `${typed}\t\x01printf '%s ' = \x05; echo`), "exit", ""].join("\n"),
 });
@@ -92,16 +91,14 @@ const SHELLS = {
   bash: atTerminal("bash --norc", 'eval "$(devtunnel completion bash)"'),
   zsh: atTerminal("zsh -f", 'bindkey -e; autoload compinit; compinit -uD; eval "$(devtunnel completion zsh)"'),
   fish: {
-    needs: "fish",
     command: ["fish", "--no-config", "-c", ["devtunnel completion fish | source", ...TYPED.map(fishLine)].join("\n")],
   },
 };
 
-test.for(Object.keys(SHELLS))("%s completes under both names, and runs no name", async (shell, { skip }) => {
-  needsPosix("sh");
-  const { needs, command, input } = SHELLS[shell];
-  // The `script` of macOS takes other flags, and has no --version.
-  for (const program of [shell, needs]) skip(spawnSync(program, ["--version"]).status !== 0, `needs ${program}`);
+test.for(Object.keys(SHELLS))("%s completes under both names, and runs no name", async (shell) => {
+  needs("sh");
+  const { command, input } = SHELLS[shell];
+  for (const program of [shell, command[0]]) needsProgram(program);
   const home = homeWithContexts();
   mkdirSync(join(home, "bin"));
   for (const name of ["devtunnel", "kubectl-devtunnel"]) symlinkSync(CLI, join(home, "bin", name));

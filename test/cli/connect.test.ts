@@ -3,9 +3,11 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { isRunning } from "../../src/daemon/process-record.ts";
 import { socketPath } from "../../src/files/state-folder.ts";
-import { localServer, sampleCluster, scratchFolder } from "../daemon/stand.ts";
+import { sampleCluster } from "../daemon/stand.ts";
 import { apiServer, forbidden } from "../kube/api-server.ts";
-import { needsPosix } from "../support/platform.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { localServer } from "../support/loopback.ts";
+import { needs } from "../support/platform.ts";
 import { until } from "../support/until.ts";
 import { newUser, sampleApiServer, writeKubeconfig } from "./stand.ts";
 
@@ -67,7 +69,7 @@ test("a Service that is in another namespace is named with it", async () => {
 });
 
 test("a daemon whose state folder is deleted disconnects, and spares its successor", async () => {
-  needsPosix("signals");
+  needs("signals");
   const { sample, user } = await withCluster();
   await user.run("intercept", "products", "--to", "8000", "--unprivileged");
   const { pid } = (await user.json("status")).daemon;
@@ -87,7 +89,7 @@ test("a refused port-forward names the missing right, and leaves no daemon", asy
 });
 
 test("Ctrl-C ends a connect whose API server does not answer", async () => {
-  needsPosix("signals");
+  needs("signals");
   const server = await apiServer(() => undefined);
   const user = newUser();
   writeKubeconfig(user, server.target);
@@ -98,7 +100,7 @@ test("Ctrl-C ends a connect whose API server does not answer", async () => {
 });
 
 test("the credential plugin runs in the command, and a later prompt shows in status", async () => {
-  needsPosix("sh");
+  needs("sh");
   let revoked = false;
   const { server, user } = await withCluster({ refuse: () => revoked && [401, { message: "Unauthorized" }] });
   const runs = join(user.home, "runs");
@@ -118,7 +120,7 @@ test("the credential plugin runs in the command, and a later prompt shows in sta
 });
 
 test("a killed daemon's socket is replaced, and --foreground disconnects at Ctrl-C", async () => {
-  needsPosix("signals");
+  needs("signals");
   const { user } = await withCluster();
   const { daemon, key } = await user.json(...CONNECT);
   process.kill(daemon.pid, "SIGKILL");

@@ -3,11 +3,11 @@ import { once } from "node:events";
 import { expect, onTestFinished, test } from "vitest";
 import { writeProcessRecord } from "../../src/daemon/process-record.ts";
 import { prepareStateDir, socketPath } from "../../src/files/state-folder.ts";
-import { needsPosix } from "../support/platform.ts";
+import { needs } from "../support/platform.ts";
 import { newUser } from "./stand.ts";
 
 test("status reports a daemon that does not answer, and disconnect ends it", async () => {
-  needsPosix("signals");
+  needs("signals");
   const user = newUser();
   prepareStateDir(user.stateDir);
   const stuck = `net.createServer().listen(process.argv[1], () => {
@@ -28,7 +28,7 @@ test("status reports a daemon that does not answer, and disconnect ends it", asy
 test("disconnect signals no process that a dead daemon's record names", async () => {
   const user = newUser();
   prepareStateDir(user.stateDir);
-  const bystander = spawn("cat");
+  const bystander = spawn(process.execPath, ["-e", "process.stdin.resume()"]);
   writeProcessRecord(user.stateDir, { pid: bystander.pid, hasHelper: false });
   expect(await user.run("disconnect")).toMatchObject({ code: 0, stdout: "Not connected.\n" });
   bystander.stdin.end();

@@ -1,16 +1,11 @@
-import { spawn } from "node:child_process";
-import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { text } from "node:stream/consumers";
-import { fileURLToPath } from "node:url";
 import { onTestFinished } from "vitest";
 import { isRunning, readProcessRecord } from "../../src/daemon/process-record.ts";
 import { DEPLOYMENTS, PODS, SERVICES, SLICES } from "../../src/kube/objects.ts";
-import { scratchFolder } from "../daemon/stand.ts";
 import { apiServer, listOf, sendEvent } from "../kube/api-server.ts";
-
-const CLI = fileURLToPath(new URL("../../bin/devtunnel.js", import.meta.url));
+import { startCli } from "../support/cli.ts";
+import { scratchFolder } from "../support/folders.ts";
 
 /** A user with a home of their own, who runs the built command. */
 export function newUser(extraEnv = {}) {
@@ -26,16 +21,7 @@ export function newUser(extraEnv = {}) {
     const pid = readProcessRecord(stateDir)?.pid;
     if (pid && isRunning(pid)) process.kill(pid, "SIGKILL");
   });
-  const start = (...args) => {
-    const child = spawn(process.execPath, [CLI, ...args], {
-      env: { ...env, ...extraEnv },
-      stdio: ["ignore", "pipe", "pipe"],
-    });
-    onTestFinished(() => child.kill("SIGKILL"));
-    const read = (stream) => text(stream).catch(() => "");
-    const ended = Promise.all([once(child, "exit"), read(child.stdout), read(child.stderr)]);
-    return { child, ended: ended.then(([[code], stdout, stderr]) => ({ code, stdout, stderr })) };
-  };
+  const start = (...args) => startCli(args, { env: { ...env, ...extraEnv } });
   const run = (...args) => start(...args).ended;
   return { home, stateDir, start, run, json: async (...args) => JSON.parse((await run(...args, "-o", "json")).stdout) };
 }

@@ -8,8 +8,8 @@ import { plainData, plainJson, shellWord } from "../../src/cli/output/plain-text
 import { curlLine } from "../../src/cli/output/wording.ts";
 import { readBody } from "../../src/cli/traffic/trace-request.ts";
 import { formatAddress } from "../../src/daemon/local-server.ts";
-import { scratchFolder } from "../daemon/stand.ts";
-import { needsPosix } from "../support/platform.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { needs } from "../support/platform.ts";
 
 const SEEDED = { seed: 7, numRuns: 300 };
 const anyText = fc.string({ unit: fc.oneof(fc.constantFrom(..."\x1b\x9b\x07[]:/=.'\"$`\\\n\u202e80a"), fc.string()) });
@@ -70,7 +70,7 @@ test("no text can act on a terminal, and JSON keeps its value", () => {
 });
 
 test("a shell reads each quoted word back as it was", () => {
-  needsPosix("sh");
+  needs("sh");
   const words = fc.sample(anyText, SEEDED);
   const printed = execFileSync("sh", ["-c", `printf '%s\\0' ${words.map((word) => shellWord(word)).join(" ")}`]);
   expect(printed.toString().split("\0").slice(0, -1)).toEqual(words);
@@ -79,11 +79,11 @@ test("a shell reads each quoted word back as it was", () => {
 test("the curl line avoids a name that was left out of the hosts file", () => {
   const route = { service: "go", namespace: "dev", port: 8080, key: "ana" };
   const hosts = { published: true, skipped: [{ name: "go.dev" }] };
-  expect(curlLine(route, { hosts })).toBe("curl -H 'x-devtunnel-key: ana' http://go.dev.svc:8080/");
+  expect(curlLine(route, { hosts })).toBe(`curl -H ${shellWord("x-devtunnel-key: ana")} http://go.dev.svc:8080/`);
 });
 
-// Windows would allocate the whole file.
-test.skipIf(process.platform === "win32")("a trace's body is read only up to its limit", async () => {
+test("a trace's body is read only up to its limit", async () => {
+  needs("sparse files");
   const file = join(scratchFolder(), "huge");
   writeFileSync(file, "ab");
   expect(await readBody({ data: `@${file}` })).toBe(btoa("ab"));

@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { certificateFor } from "../kube/api-server.ts";
+import { certificateFor } from "../support/certificates.ts";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";
 import { expectRefusal } from "./support/expectations.ts";

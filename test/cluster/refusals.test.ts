@@ -1,7 +1,7 @@
 // Each mistake gets one clear message, with the nearest valid choice or the mend, and changes nothing.
-import { once } from "node:events";
-import { createServer } from "node:net";
+
 import { afterAll, afterEach, beforeAll, describe, expect, test } from "vitest";
+import { closedPort } from "../support/loopback.ts";
 import { type Developer, OWN_HOSTS } from "./support/developer.ts";
 import { expectRefusal } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
@@ -26,14 +26,6 @@ afterEach(async () => {
   expect(await namespace.snapshot()).toEqual(before);
 });
 afterAll(() => namespace.close());
-
-async function closedPort() {
-  const server = createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address() as { port: number };
-  await once(server.close(), "close");
-  return port;
-}
 
 describe("with no connection and no agent", () => {
   beforeAll(async () => {

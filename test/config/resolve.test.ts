@@ -3,7 +3,8 @@ import * as v from "valibot";
 import { describe, expect, test } from "vitest";
 import { Profile } from "../../src/config/profile.ts";
 import { loadProfiles, resolveProfile } from "../../src/config/resolve.ts";
-import { folderWith, kubeconfig } from "./folder.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { kubeconfig } from "./kubeconfig.ts";
 
 const CONFIG = `defaultProfile: staging
 profiles:
@@ -22,7 +23,7 @@ profiles:
 function home(config) {
   const contexts = [...kubeconfig().contexts, { name: "prod" }];
   const file = config === undefined ? {} : { ".config/devtunnel/config.yaml": config };
-  return { HOME: folderWith({ ".kube/config": { ...kubeconfig(), contexts }, ...file }) };
+  return { HOME: scratchFolder({ ".kube/config": { ...kubeconfig(), contexts }, ...file }) };
 }
 
 describe("without profiles", () => {
@@ -43,7 +44,7 @@ describe("without profiles", () => {
   });
 
   test("there are none to list without a kubeconfig", async () => {
-    expect(await loadProfiles({}, { HOME: folderWith() })).toEqual([]);
+    expect(await loadProfiles({}, { HOME: scratchFolder() })).toEqual([]);
   });
 });
 
@@ -64,7 +65,7 @@ describe("with profiles", () => {
   test("paths start from the home or from the file, which XDG_CONFIG_HOME may move", async () => {
     const env = home(CONFIG);
     expect((await resolveProfile({ profile: "vpn" }, env)).tokenFile).toBe(join(env.HOME, "vpn.token"));
-    const XDG_CONFIG_HOME = folderWith({ "devtunnel/config.yaml": "profiles: { only: { kubeconfig: k } }" });
+    const XDG_CONFIG_HOME = scratchFolder({ "devtunnel/config.yaml": "profiles: { only: { kubeconfig: k } }" });
     expect((await resolveProfile({}, { ...env, XDG_CONFIG_HOME })).kubeconfig).toBe(
       join(XDG_CONFIG_HOME, "devtunnel/k"),
     );

@@ -7,14 +7,14 @@ import { stringify } from "yaml";
 import { Config } from "../../src/config/config-schema.ts";
 import { readYamlFile } from "../../src/files/yaml-file.ts";
 import { parseYaml } from "../../src/files/yaml-syntax.ts";
-import { folderWith } from "./folder.ts";
+import { scratchFolder } from "../support/folders.ts";
 
 const Server = v.strictObject({ name: v.string(), port: v.number(), tls: v.boolean() });
 const Schema = v.strictObject({ top: v.strictObject({ servers: v.array(Server) }) });
 const CLEAN = "# für alle\ntop:\n  servers:\n  - name: web\n    port: 80\n    tls: true\n";
 
 async function read(content, schema = Schema) {
-  return (await readYamlFile(join(folderWith({ "file.yaml": content }), "file.yaml"))).parse(schema);
+  return (await readYamlFile(join(scratchFolder({ "file.yaml": content }), "file.yaml"))).parse(schema);
 }
 
 const utf16 = (text) => Buffer.from(text, "utf16le");
@@ -70,7 +70,7 @@ test.each([
 });
 
 test("tells a missing file from one that cannot be read", async () => {
-  const folder = folderWith();
+  const folder = scratchFolder();
   expect(await readYamlFile(join(folder, "absent"))).toBeUndefined();
   await expect(readYamlFile(folder)).rejects.toThrow("it is a folder");
 });
@@ -88,7 +88,7 @@ test("reads back whatever was written", () => {
 });
 
 test("answers any jumble with a result or a usage error", async () => {
-  const path = join(folderWith(), "file.yaml");
+  const path = join(scratchFolder(), "file.yaml");
   const pieces = [
     "profiles:",
     "local:",

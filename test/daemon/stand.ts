@@ -1,33 +1,18 @@
-import { once } from "node:events";
-import { mkdtempSync, rmSync } from "node:fs";
-import http from "node:http";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { Duplex } from "node:stream";
 import { SocksClient } from "socks";
-import { afterAll } from "vitest";
 import { dialDaemon } from "../../src/daemon/client.ts";
 import { serveDaemon } from "../../src/daemon/serve.ts";
 import { sampleAccess } from "../../src/demo/sample-access.ts";
 import { fetchFrom } from "../../src/demo/sample-app.ts";
 import { startSampleCluster } from "../../src/demo/sample-cluster.ts";
 import { SERVICES } from "../../src/kube/objects.ts";
-
-// Closed with the file and not with each test, so that tests may run concurrently.
-const opened = [];
-afterAll(async () => {
-  for (const close of opened.reverse()) await close();
-});
-
-export function scratchFolder() {
-  const path = mkdtempSync(join(tmpdir(), "dt-"));
-  opened.push(() => rmSync(path, { recursive: true, force: true }));
-  return path;
-}
+import { atFileEnd } from "../support/file-end.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { ruleFor } from "../support/rules.ts";
 
 export async function sampleCluster(plan = {}) {
   const sample = await startSampleCluster(plan);
-  opened.push(() => sample.close());
+  atFileEnd(() => sample.close());
   return {
     ...sample,
     /** What `products` answers to a pod that sends this key. */
@@ -35,21 +20,6 @@ export async function sampleCluster(plan = {}) {
     isDiverted: (name = "products") =>
       Object.values(sample.cluster.store.get(SERVICES, "shop", name).spec.selector).includes("devtunnel-agent"),
   };
-}
-
-export async function localServer(text = "laptop", host = "127.0.0.1") {
-  const server = http.createServer((_, response) => response.end(text));
-  await once(server.listen(0, host), "listening");
-  opened.push(() => server.close().closeAllConnections());
-  return server.address().port;
-}
-
-export async function closedPort() {
-  const server = http.createServer();
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  const { port } = server.address();
-  await once(server.close(), "close");
-  return port;
 }
 
 /** The sample's Access over a link that a test can break. While it is down, attempts hang for ever. */
@@ -92,14 +62,14 @@ export function breakable(sample) {
 export async function runningDaemon(sample, stateDir = scratchFolder()) {
   const link = breakable(sample);
   const daemon = await serveDaemon({ access: link.access, stateDir });
-  opened.push(() => daemon.close());
+  atFileEnd(() => daemon.close());
   const client = await dialDaemon(stateDir);
   const summary = await client.call("summary", {});
   return { daemon, client, link, stateDir, summary, status: () => client.call("status", {}) };
 }
 
 export function order(port, { key = "ana", service = "products" } = {}) {
-  const rule = { key, matchers: [], match: "any", all: false };
+  const rule = ruleFor(key);
   return { namespace: "shop", service, rule, ports: [{ to: { host: "localhost", port } }] };
 }
 

@@ -22,15 +22,16 @@ import { proveSecret } from "../../src/daemon/pipe-proof.ts";
 import { serveDaemon } from "../../src/daemon/serve.ts";
 import { defaultStateDir, prepareStateDir, socketPath } from "../../src/files/state-folder.ts";
 import { Key } from "../../src/routing/rule.ts";
-import { needsPosix } from "../support/platform.ts";
-import { breakable, runningDaemon, sampleCluster, scratchFolder } from "./stand.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { needs } from "../support/platform.ts";
+import { breakable, runningDaemon, sampleCluster } from "./stand.ts";
 
 test("the state folder does not follow HOME or XDG variables", () => {
   expect(defaultStateDir({ HOME: "/elsewhere", XDG_STATE_HOME: "/other" })).toBe(defaultStateDir({}));
 });
 
 test("the state folder is closed to other users", () => {
-  needsPosix("modes");
+  needs("modes");
   const folder = scratchFolder();
   chmodSync(folder, 0o755);
   prepareStateDir(folder);
@@ -44,12 +45,13 @@ function deepFolder() {
 }
 
 test("a state folder whose path is too long for a socket still works", async () => {
+  needs("sockets");
   const { summary } = await runningDaemon(await sampleCluster(), deepFolder());
   expect(summary.profile).toBe("demo");
 });
 
 test("a link in place of the socket's folder is refused", async () => {
-  needsPosix("sockets");
+  needs("sockets");
   const stateDir = deepFolder();
   symlinkSync(scratchFolder(), dirname(socketPath(stateDir)));
   await expect(dialDaemon(stateDir)).rejects.toThrow("is not a folder");
@@ -57,7 +59,7 @@ test("a link in place of the socket's folder is refused", async () => {
 });
 
 test("of several daemons that find a stale socket and lock at once, one listens", async () => {
-  needsPosix("sockets");
+  needs("sockets");
   const path = socketPath(scratchFolder());
   writeFileSync(path, "");
   mkdirSync(`${path}.lock`);
@@ -80,7 +82,7 @@ test("a start that is cancelled while the cluster hangs ends, and leaves no sock
 });
 
 test("an identity lasts, is private, and is made anew when damaged", () => {
-  needsPosix("modes");
+  needs("modes");
   const stateDir = scratchFolder();
   const path = join(stateDir, "identity.json");
   const first = loadIdentity(stateDir);

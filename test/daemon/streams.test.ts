@@ -1,16 +1,12 @@
-import { once } from "node:events";
-import net from "node:net";
 import { expect, onTestFinished, test } from "vitest";
 import { serveRoute } from "../../src/daemon/inbound.ts";
 import { fullName } from "../../src/daemon/outbound.ts";
 import { confirmed, writeHeader } from "../../src/tunnel/stream-header.ts";
-import { localServer } from "./stand.ts";
+import { dial, localServer, tcpServer } from "../support/loopback.ts";
 
 async function askLaptop(header) {
-  const server = net.createServer({ allowHalfOpen: true }, (stream) => void serveRoute(stream, () => undefined));
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  onTestFinished(() => server.close());
-  const stream = net.connect(server.address().port, "127.0.0.1");
+  const stream = await dial(await tcpServer((socket) => void serveRoute(socket, () => undefined)));
+  onTestFinished(() => void stream.destroy());
   writeHeader(stream, header);
   return confirmed(stream);
 }

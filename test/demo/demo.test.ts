@@ -1,24 +1,20 @@
-import { execFile, spawn, spawnSync } from "node:child_process";
-import { once } from "node:events";
-import { mkdir, mkdtemp, readdir, rm } from "node:fs/promises";
-import { createServer } from "node:http";
-import { tmpdir } from "node:os";
+import { execFile } from "node:child_process";
+import { mkdir, readdir } from "node:fs/promises";
 import { join } from "node:path";
-import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
-import { afterEach, beforeEach, expect, onTestFinished, test } from "vitest";
+import { beforeEach, expect, test } from "vitest";
 import { takeTour } from "../../src/demo/tour.ts";
-import { needsPosix } from "../support/platform.ts";
+import { startCli } from "../support/cli.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { localServer } from "../support/loopback.ts";
+import { needs, needsProgram } from "../support/platform.ts";
 import { until } from "../support/until.ts";
-
-const CLI = fileURLToPath(new URL("../../bin/devtunnel.js", import.meta.url));
-const hasCurl = spawnSync("curl", ["--version"]).status === 0;
 
 let home: string;
 let env: Record<string, string>;
 
 beforeEach(async () => {
-  home = await mkdtemp(join(tmpdir(), "dt-"));
+  home = scratchFolder();
   // The name checks that printed commands are quoted.
   env = {
     PATH: process.env.PATH,
@@ -26,20 +22,14 @@ beforeEach(async () => {
     TMPDIR: join(home, "it's $here"),
     DEVTUNNEL_STATE_DIR: join(home, "real"),
   };
+  env.TEMP = env.TMPDIR;
   await mkdir(env.TMPDIR);
 });
-afterEach(() => rm(home, { recursive: true, force: true }));
 
 const leftovers = () => readdir(home, { recursive: true }).then((names) => names.slice(1));
 const shell = async (line: string) => (await promisify(execFile)("sh", ["-c", line], { env })).stdout;
 
-function launch(...flags: string[]) {
-  const child = spawn(process.execPath, [CLI, "demo", ...flags], { env, stdio: ["ignore", "pipe", "pipe"] });
-  const demo = { child, stdout: "", stderr: "", exitCode: once(child, "close").then(([code]) => code) };
-  for (const name of ["stdout", "stderr"]) child[name].setEncoding("utf8").on("data", (text) => (demo[name] += text));
-  onTestFinished(() => void child.kill("SIGKILL"));
-  return demo;
-}
+const launch = (...flags: string[]) => startCli(["demo", ...flags], { env });
 
 /** Resolves once the demo waits for the user, with a way to find the one line that it printed with some words. */
 async function launchAndWait() {
@@ -52,14 +42,15 @@ async function launchAndWait() {
 
 test("--once shows both answers, exits, and leaves no file", async () => {
   const demo = launch("--once");
-  expect(await demo.exitCode, demo.stderr).toBe(0);
+  expect((await demo.ended).code, demo.stderr).toBe(0);
   expect(demo.stdout).toMatch(/products products-\w+\n.*x-devtunnel-key.*products ON YOUR LAPTOP\n +reviews/s);
   expect(demo.stderr).toBe("");
   expect(await leftovers()).toEqual([]);
 });
 
-test.runIf(hasCurl)("every line that it offers works as pasted, and Ctrl-C leaves no file", async () => {
-  needsPosix("sh");
+test("every line that it offers works as pasted, and Ctrl-C leaves no file", async () => {
+  needsProgram("curl");
+  needs("sh");
   const demo = await launchAndWait();
   const keyed = demo.printed(/^curl -H/);
   expect(await shell(demo.printed(/^curl http/))).toContain("products products-");
@@ -71,19 +62,17 @@ test.runIf(hasCurl)("every line that it offers works as pasted, and Ctrl-C leave
     intercepts: [{ service: "products", state: "active", matched: 3 }],
   });
 
-  const own = createServer((_, response) => response.end("my own server\n"));
-  await once(own.listen(0, "127.0.0.1"), "listening");
-  onTestFinished(() => own.close().closeAllConnections());
-  await shell(demo.printed(/ intercept products/).replace(/8000$/, own.address().port));
+  const own = await localServer("my own server\n");
+  await shell(demo.printed(/ intercept products/).replace(/8000$/, own));
   expect(await shell(keyed)).toMatch(/^frontend .*\nmy own server\n$/);
 
   demo.child.kill("SIGINT");
-  expect(await demo.exitCode).toBe(0);
+  expect((await demo.ended).code).toBe(0);
   expect(await leftovers()).toEqual([]);
 });
 
 test("its CLI sees neither the user's kubeconfig nor their profiles, and `disconnect` ends the demo", async () => {
-  needsPosix("sh");
+  needs("sh");
   await shell("mkdir -p ~/.kube ~/.config/devtunnel && echo '[' | tee ~/.kube/config ~/.config/devtunnel/config.yaml");
   const demo = await launchAndWait();
   const cli = demo.printed(/ status$/).replace(/ status$/, "");
@@ -91,15 +80,15 @@ test("its CLI sees neither the user's kubeconfig nor their profiles, and `discon
   expect(failure.stderr).toContain("no-kubeconfig");
 
   await shell(`${cli} disconnect`);
-  expect(await demo.exitCode).toBe(0);
+  expect((await demo.ended).code).toBe(0);
 });
 
 test("a second signal, as npm sends at Ctrl-C, still leaves no file", async () => {
-  needsPosix("signals");
+  needs("signals");
   const demo = await launchAndWait();
   demo.child.kill("SIGINT");
   demo.child.kill("SIGTERM");
-  await demo.exitCode;
+  await demo.ended;
   expect(await leftovers()).toEqual([]);
 });
 

@@ -3,8 +3,9 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { shop } from "../agent/stand.ts";
 import { newUser } from "../cli/stand.ts";
-import { closedPort, runningDaemon, sampleCluster } from "../daemon/stand.ts";
+import { runningDaemon, sampleCluster } from "../daemon/stand.ts";
 import { relay } from "../relay/stand.ts";
+import { closedPort } from "../support/loopback.ts";
 
 async function doctor(user, ...flags) {
   const { code, stdout } = await user.run("doctor", "-o", "json", ...flags);

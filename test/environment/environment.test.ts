@@ -10,6 +10,7 @@ import { quantityOf } from "../../src/environment/quantity.ts";
 import { chooseContainer, declaredService, subjectBehind } from "../../src/environment/subject.ts";
 import { CONFIG_MAPS } from "../../src/install/resources.ts";
 import { DEPLOYMENTS, PODS, SERVICES } from "../../src/kube/objects.ts";
+import { needs } from "../support/platform.ts";
 
 // The comparison with a real kubelet is in test/cluster/run.test.ts. These are the cases that a running pod cannot show.
 
@@ -40,6 +41,7 @@ test.each([
 ])("the quantity %s at scale %d is %d", (text, scale, value) => expect(quantityOf(text, scale)).toBe(value));
 
 test("the machine's variables are named and left out, and their look-alikes stay", async () => {
+  needs("case in variables");
   const own = { ENV: "staging", LD_SDK_KEY: "k", GIT_COMMIT: "c", user: "u" };
   const container = literals({ ...own, LD_PRELOAD: "/x.so", PATH: "/bin" });
   expect(await read(container)).toMatchObject({ variables: own, ofMachine: ["LD_PRELOAD", "PATH"] });

@@ -2,13 +2,13 @@ import { readdirSync, readFileSync, rmSync, statSync, symlinkSync, writeFileSync
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { localPath, pathVariables, writeFileTree } from "../../src/environment/file-tree.ts";
-import { scratchFolder } from "../daemon/stand.ts";
-import { needsPosix } from "../support/platform.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { needs } from "../support/platform.ts";
 
 const file = (text, mode = 0o644) => ({ data: Buffer.from(text), mode });
 
 test("files are for the user alone, and a second write replaces the first without following a link", () => {
-  needsPosix("modes");
+  needs("modes");
   const [root, elsewhere] = [scratchFolder(), scratchFolder()];
   writeFileTree(root, new Map(Object.entries({ "/etc/key": file("1"), "/old": file("") })));
   rmSync(join(root, "etc"), { recursive: true });

@@ -3,6 +3,7 @@ import { parse } from "dotenv";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { asData, asProcessEnvironment, asScript } from "../../src/environment/formats.ts";
+import { needs } from "../support/platform.ts";
 
 const SEED = { seed: 20_261 };
 const PIECES = ["'", '"', "`", "\\", "\\n", "\\r", "\n", "\r", "\t", " ", "#", "=", "$", "$(id)", "!", "%s", "*", "a"];
@@ -14,21 +15,19 @@ const bytes = fc.uint8Array({ min: 1 });
 const numbered = (values) => new Map(values.map((value, index) => [`V${index}`, Buffer.from(value)]));
 const one = (name, value) => new Map([[name, Buffer.from(value)]]);
 
-test.skipIf(process.platform === "win32").each(["sh", "bash"])(
-  "%s reads any bytes back from the shell format",
-  (shell) => {
-    const values = fc.array(fc.oneof(awkward, bytes), { minLength: 100, maxLength: 100 });
-    const roundTrip = (some) => {
-      const variables = numbered(some);
-      const script = asScript(variables, "shell");
-      const input = `${script}printf '%s\\0' ${[...variables.keys()].map((name) => `"$${name}"`).join(" ")}`;
-      const read = execFileSync(shell, { input, env: { PATH: process.env.PATH, LC_ALL: "C.UTF-8" } });
-      expect(read).toEqual(Buffer.concat([...variables.values()].flatMap((value) => [value, Buffer.of(0)])));
-      expect(script.replace(/[\t\n]/g, "")).not.toMatch(/\p{Cc}/u);
-    };
-    fc.assert(fc.property(values, roundTrip), { ...SEED, numRuns: 4, endOnFailure: true });
-  },
-);
+test.each(["sh", "bash"])("%s reads any bytes back from the shell format", (shell) => {
+  needs("sh");
+  const values = fc.array(fc.oneof(awkward, bytes), { minLength: 100, maxLength: 100 });
+  const roundTrip = (some) => {
+    const variables = numbered(some);
+    const script = asScript(variables, "shell");
+    const input = `${script}printf '%s\\0' ${[...variables.keys()].map((name) => `"$${name}"`).join(" ")}`;
+    const read = execFileSync(shell, { input, env: { PATH: process.env.PATH, LC_ALL: "C.UTF-8" } });
+    expect(read).toEqual(Buffer.concat([...variables.values()].flatMap((value) => [value, Buffer.of(0)])));
+    expect(script.replace(/[\t\n]/g, "")).not.toMatch(/\p{Cc}/u);
+  };
+  fc.assert(fc.property(values, roundTrip), { ...SEED, numRuns: 4, endOnFailure: true });
+});
 
 test("dotenv reads back each value that the format does not refuse", () => {
   let carried = 0;

@@ -1,7 +1,8 @@
 import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
 import { forbidden } from "../kube/api-server.ts";
-import { caller, closedPort, dial, flood, puppet, tcpServer } from "../router/stand.ts";
+import { closedPort, dial, tcpServer } from "../support/loopback.ts";
+import { caller, flood, puppet } from "../support/streams.ts";
 import { until } from "../support/until.ts";
 import { cluster, pod } from "./stand.ts";
 

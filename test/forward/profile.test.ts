@@ -1,11 +1,13 @@
 import { expect, test } from "vitest";
 import { resolveProfile } from "../../src/config/resolve.ts";
-import { folderWith } from "../config/folder.ts";
+import { scratchFolder } from "../support/folders.ts";
 
 const read = (entry) =>
   resolveProfile(
     {},
-    { HOME: folderWith({ ".config/devtunnel/config.yaml": `profiles:\n  dev:\n    forwards:\n      - ${entry}\n` }) },
+    {
+      HOME: scratchFolder({ ".config/devtunnel/config.yaml": `profiles:\n  dev:\n    forwards:\n      - ${entry}\n` }),
+    },
   );
 
 test.each([

@@ -1,10 +1,11 @@
-import { once } from "node:events";
 import { connect, createServer } from "node:net";
 import { text } from "node:stream/consumers";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
 import { linux } from "../../src/host/linux.ts";
 import { macos } from "../../src/host/macos.ts";
 import { windows } from "../../src/host/windows.ts";
+import { listen } from "../support/loopback.ts";
+import { needs } from "../support/platform.ts";
 import { ORIGINAL, runningHelper } from "./running-helper.ts";
 
 const lines = [{ address: "127.77.0.2", names: ["web.shop"] }];
@@ -99,13 +100,12 @@ test("Windows needs only its resolver flushed", async () => {
   expect([firewall, commands]).toEqual([undefined, [String.raw`C:\Windows\System32\ipconfig.exe /flushdns`]]);
 });
 
-test.runIf(process.platform === "linux")("a relay passes a half-close on, and a taken port is reported", async () => {
+test("a relay passes a half-close on, and a taken port is reported", async () => {
+  needs("127.0.0.0/8");
   const { daemon } = await claimed(windows);
   const address = "127.77.0.2";
   const target = createServer({ allowHalfOpen: true }, (socket) => socket.pipe(socket));
-  onTestFinished(() => void target.close());
-  await once(target.listen(0, address), "listening");
-  const to = target.address().port;
+  const to = await listen(target, { host: address });
   const relays = [18_080, to].map((port) => ({ address, port, to }));
   expect(await daemon.call("relay", { relays })).toEqual({ failures: [{ address, port: to, code: "EADDRINUSE" }] });
   expect(await text(connect(18_080, address).end("hello"))).toBe("hello");

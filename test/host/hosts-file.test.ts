@@ -5,8 +5,8 @@ import { Worker } from "node:worker_threads";
 import { expect, test } from "vitest";
 import { writeBlock } from "../../src/host/hosts-file.ts";
 import { trustedPath } from "../../src/host/trusted-path.ts";
-import { needsPosix } from "../support/platform.ts";
-import { scratchFolder } from "./scratch.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { needs } from "../support/platform.ts";
 
 const ORIGINAL = Buffer.from("\xef\xbb\xbf# caf\xe9\r\n127.0.0.1 localhost", "latin1");
 const lines = (count) => Array.from({ length: count }, (_, i) => ({ address: `127.77.1.${i + 1}`, names: [`s${i}`] }));
@@ -19,7 +19,7 @@ function hostsFile(content = ORIGINAL) {
 }
 
 test("a link, the mode and every byte are kept, and no other file is left", () => {
-  needsPosix("modes");
+  needs("modes");
   const { folder, path } = hostsFile();
   const link = join(folder, "link");
   fs.symlinkSync("hosts", link);
@@ -66,6 +66,7 @@ test("a read-only file, a UTF-16 file and a folder are each refused with the cau
 });
 
 test("a reader sees a whole file throughout the writes", async () => {
+  needs("replacing open files");
   const { path } = hostsFile();
   writeBlock(path, lines(1));
   const stop = new Int32Array(new SharedArrayBuffer(4));
@@ -86,7 +87,8 @@ test("a reader sees a whole file throughout the writes", async () => {
   expect(await once(reader, "message")).toEqual([[]]);
 });
 
-test.skipIf(process.platform === "win32")("root is not led through a folder that others may write", () => {
+test("root is not led through a folder that others may write", () => {
+  needs("modes");
   const { folder, path } = hostsFile();
   fs.chmodSync(folder, 0o777);
   expect(() => trustedPath(path)).toThrow("not a folder of root's alone");

@@ -5,7 +5,7 @@ import { createInterface } from "node:readline";
 import { promisify } from "node:util";
 import { build } from "esbuild";
 import { onTestFinished } from "vitest";
-import { scratchFolder } from "./scratch.ts";
+import { scratchFolder } from "../support/folders.ts";
 
 export const ORIGINAL = "# Mine.\n127.0.0.1 localhost box";
 const PATH = "/usr/sbin:/usr/bin:/sbin:/bin";

@@ -4,17 +4,18 @@ import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { Peer } from "../../src/base/rpc.ts";
+import { socketPath } from "../../src/files/state-folder.ts";
 import { Helper } from "../../src/host/helper.ts";
 import { Machine } from "../../src/host/machine.ts";
 import { helperApi } from "../../src/host/protocol.ts";
-import { scratchFolder } from "./scratch.ts";
+import { scratchFolder } from "../support/folders.ts";
 
 export const ORIGINAL = "127.0.0.1 localhost\n";
 
 /** The real helper on a hosts file of the test's own. Its commands are recorded, and those matching `failing` fail. */
 export async function runningHelper(platform, { failing = /$^/, hosts = ORIGINAL } = {}) {
   const folder = scratchFolder();
-  const [address, hostsFile] = [join(folder, "socket"), join(folder, "hosts")];
+  const [address, hostsFile] = [socketPath(folder), join(folder, "hosts")];
   writeFileSync(hostsFile, hosts);
   const commands = [];
   const run = async ({ argv }) => {

@@ -1,6 +1,5 @@
-import { spawn, spawnSync } from "node:child_process";
+import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { fileURLToPath } from "node:url";
 import { gzipSync } from "node:zlib";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
@@ -13,10 +12,10 @@ import { firstView } from "../../src/cli/inspector/view.ts";
 import { shellWord } from "../../src/cli/output/plain-text.ts";
 import { newUser } from "../cli/stand.ts";
 import { grpcFrame, newRecording } from "../replay/stand.ts";
-import { needsPosix } from "../support/platform.ts";
+import { CLI } from "../support/cli.ts";
+import { needs, needsProgram } from "../support/platform.ts";
 import { until } from "../support/until.ts";
 
-const CLI = fileURLToPath(new URL("../../bin/devtunnel.js", import.meta.url));
 const ESCAPES = "\x1b]0;title\x07\x9b2J";
 const textOf = (spans) => spans.map(({ text }) => text).join("");
 
@@ -72,7 +71,7 @@ test("a frame stays within a terminal of any size", async () => {
 });
 
 test("off a terminal it prints a table, one request, or JSON lines as they are recorded", async () => {
-  needsPosix("signals");
+  needs("signals");
   const [{ folder, add }, user] = [newRecording(), newUser()];
   add({ url: `http://products/${ESCAPES}`, response: { body: ESCAPES } });
   const inspect = ["traffic", "inspect", "--out-dir", folder];
@@ -82,18 +81,17 @@ test("off a terminal it prints a table, one request, or JSON lines as they are r
   );
   expect(one.stdout).toMatch(/GET \/ HTTP\/1.1.*200 OK.*\n\\x1b]0;title/s);
 
-  const { child, ended } = user.start(...inspect, "--follow", "-o", "json");
-  await once(child.stdout, "readable");
+  const following = user.start(...inspect, "--follow", "-o", "json");
+  await until(() => following.stdout);
   add();
-  child.kill("SIGINT");
-  const { code, stdout } = await ended;
+  following.child.kill("SIGINT");
+  const { code, stdout } = await following.ended;
   expect([code, ...stdout.split("\n", 2).map((line) => JSON.parse(line).id)]).toEqual([0, "r1", "r2"]);
 });
 
-const hasScript = spawnSync("script", ["--version"], { encoding: "utf8" }).stdout?.includes("util-linux");
-
 /** The inspector on a pseudo-terminal, whose settings are printed before and after. */
 function onTerminal(folder) {
+  needsProgram("script");
   const inspect = [process.execPath, CLI, "traffic", "inspect", "-f", "--out-dir", folder].map((word) =>
     shellWord(word),
   );
@@ -119,7 +117,7 @@ function onTerminal(folder) {
   };
 }
 
-test.runIf(hasScript)("on a terminal it follows, moves and filters, and no recorded byte is an escape", async () => {
+test("on a terminal it follows, moves and filters, and no recorded byte is an escape", async () => {
   const { folder, add } = newRecording();
   const terminal = onTerminal(folder);
   await terminal.shows("No requests yet");
@@ -139,7 +137,7 @@ test.runIf(hasScript)("on a terminal it follows, moves and filters, and no recor
   for (const raw of ["\x1b]", "\x07", "\x9b"]) expect(output).not.toContain(raw);
 });
 
-test.runIf(hasScript)("a signal leaves the terminal as it was", async () => {
+test("a signal leaves the terminal as it was", async () => {
   const terminal = onTerminal(newRecording().folder);
   await terminal.shows("No requests yet");
   terminal.kill("SIGTERM");

@@ -1,17 +1,17 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { beforeEach, describe, expect, onTestFinished, test } from "vitest";
 import { AGENT_COMMAND, CODE_FOLDER, packCode } from "../../src/install/code.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { needs } from "../support/platform.ts";
 
 /** Runs the container's command on the ConfigMap's files. */
 function container(code) {
-  const folder = mkdtempSync(join(tmpdir(), "agent-"));
   const { data, binaryData } = packCode(code);
-  for (const [name, text] of Object.entries(data)) writeFileSync(join(folder, name), text);
+  const folder = scratchFolder(data);
   for (const [name, text] of Object.entries(binaryData)) writeFileSync(join(folder, name), text, "base64");
   const [shell, ...args] = AGENT_COMMAND.map((word) => word.replace(CODE_FOLDER, folder));
   const parent = spawn(shell, args, { stdio: ["ignore", "pipe", "ignore"] });
@@ -20,7 +20,6 @@ function container(code) {
   onTestFinished(async () => {
     parent.kill();
     await status;
-    rmSync(folder, { recursive: true });
   });
   return { parent, status, line: async () => (await lines.next()).value };
 }
@@ -30,7 +29,9 @@ const AGENT = `
   setInterval(() => {}, 1000);
   if (require.main === module) console.log(String(process.pid));`;
 
-describe.skipIf(process.platform === "win32")("the agent's parent", () => {
+describe("the agent's parent", () => {
+  beforeEach(() => needs("sh"));
+
   test("starts a killed agent again, however often", async () => {
     const { line } = container(AGENT);
     for (let i = 0; i < 5; i++) process.kill(Number(await line()), "SIGKILL");

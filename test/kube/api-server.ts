@@ -3,36 +3,11 @@ import http from "node:http";
 import https from "node:https";
 import net from "node:net";
 import { text } from "node:stream/consumers";
-import { generate } from "selfsigned";
 import { onTestFinished } from "vitest";
 import { WebSocketServer } from "ws";
 import { KubeClient } from "../../src/kube/client.ts";
-
-export async function certificateFor(name, altNames = [{ type: 2, value: name }]) {
-  const { cert, private: key } = await generate([{ name: "commonName", value: name }], {
-    keyType: "ec",
-    algorithm: "sha256",
-    extensions: [{ name: "subjectAltName", altNames }],
-  });
-  return { cert, key };
-}
-
-export const serverIdentity = await certificateFor("api", [
-  { type: 2, value: "api.test" },
-  { type: 7, ip: "127.0.0.1" },
-]);
-
-/** Listens on loopback until the test ends. */
-export async function listen(server) {
-  const sockets = new Set();
-  server.on("connection", (socket) => sockets.add(socket.on("error", () => {})));
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  onTestFinished(() => {
-    server.close();
-    for (const socket of sockets) socket.destroy();
-  });
-  return { port: server.address().port, sockets };
-}
+import { serverIdentity } from "../support/certificates.ts";
+import { listen, socketsOf } from "../support/loopback.ts";
 
 /** An HTTPS server whose `answer` returns JSON, or `[status, JSON]`, or nothing if it has answered by itself. */
 export async function apiServer(answer, { onSocket, onBare, identity = serverIdentity, clientCa } = {}) {
@@ -63,7 +38,8 @@ export async function apiServer(answer, { onSocket, onBare, identity = serverIde
       else webSockets.handleUpgrade(request, socket, head, (webSocket) => onSocket(webSocket, seen));
     });
   }
-  const { port, sockets } = await listen(server);
+  const sockets = socketsOf(server);
+  const port = await listen(server);
   const target = {
     context: "test",
     server: `https://127.0.0.1:${port}`,
@@ -91,7 +67,7 @@ export async function link(port) {
   const cut = () => {
     for (const socket of pairs.flat()) socket.unpipe().pause();
   };
-  return { server: `https://127.0.0.1:${(await listen(server)).port}`, cut };
+  return { server: `https://127.0.0.1:${await listen(server)}`, cut };
 }
 
 /** Both proxies note what they are asked for, and connect it to `port` on loopback whatever it is. */
@@ -103,7 +79,7 @@ export async function httpProxy(port, { authorization } = {}) {
     near.write("HTTP/1.1 200 OK\r\n\r\n");
     near.pipe(net.connect(port, "127.0.0.1").on("error", () => {})).pipe(near);
   });
-  return { address: `127.0.0.1:${(await listen(server)).port}`, asked };
+  return { address: `127.0.0.1:${await listen(server)}`, asked };
 }
 
 export async function socksProxy(port) {
@@ -116,7 +92,7 @@ export async function socksProxy(port) {
     near.write(Buffer.of(5, 0, 0, 1, 0, 0, 0, 0, 0, 0));
     near.pipe(net.connect(port, "127.0.0.1").on("error", () => {})).pipe(near);
   });
-  return { address: `127.0.0.1:${(await listen(server)).port}`, asked };
+  return { address: `127.0.0.1:${await listen(server)}`, asked };
 }
 
 export function service(name, { namespace = "shop", version = "1", labels, ...spec } = {}) {

@@ -3,18 +3,10 @@ import net from "node:net";
 import { gzipSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
 import { DEPLOYMENTS, SERVICES } from "../../src/kube/objects.ts";
+import { certificateFor } from "../support/certificates.ts";
+import { closedPort, listen } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
-import {
-  apiServer,
-  certificateFor,
-  clientOf,
-  failureOf,
-  forbidden,
-  link,
-  listen,
-  listOf,
-  service,
-} from "./api-server.ts";
+import { apiServer, clientOf, failureOf, forbidden, link, listOf, service } from "./api-server.ts";
 
 describe("requests", () => {
   test("reads, writes and deletes over one kept connection", async () => {
@@ -122,9 +114,7 @@ describe("refusals", () => {
 
 describe("a cluster out of reach", () => {
   test("is named with its context, server and cause", async () => {
-    const closed = net.createServer();
-    const server = `https://127.0.0.1:${(await listen(closed)).port}`;
-    await once(closed.close(), "close");
+    const server = `https://127.0.0.1:${await closedPort()}`;
     expect(await failureOf(clientOf({ context: "dev", server, namespace: "a" }).list(SERVICES, {}))).toMatchObject({
       status: 0,
       message: `Cannot reach the cluster of context "dev" at ${server}: the connection was refused.`,
@@ -132,7 +122,7 @@ describe("a cluster out of reach", () => {
   });
 
   test("a handshake that never ends meets the connect deadline", async () => {
-    const server = `https://127.0.0.1:${(await listen(net.createServer())).port}`;
+    const server = `https://127.0.0.1:${await listen(net.createServer())}`;
     const client = clientOf({ context: "dev", server, namespace: "a" }, { timing: { connectMs: 50 } });
     await expect(client.list(SERVICES, {})).rejects.toThrow("no connection within 0.05 s");
     await expect(client.webSocket("/", "v4.channel.k8s.io")).rejects.toThrow("no connection within 0.05 s");

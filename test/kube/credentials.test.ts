@@ -1,19 +1,22 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { delimiter, dirname, join } from "node:path";
 import * as v from "valibot";
-import { describe, expect, test } from "vitest";
+import { beforeEach, describe, expect, test } from "vitest";
 import { inClusterTarget } from "../../src/kube/in-cluster.ts";
 import { loadKubeTarget } from "../../src/kube/kubeconfig.ts";
 import { Credential, KubeTarget } from "../../src/kube/target.ts";
-import { folderWith, kubeconfig } from "../config/folder.ts";
+import { kubeconfig } from "../config/kubeconfig.ts";
+import { certificateFor, serverIdentity } from "../support/certificates.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { needs } from "../support/platform.ts";
 import { until } from "../support/until.ts";
-import { apiServer, certificateFor, clientOf, failureOf, serverIdentity } from "./api-server.ts";
+import { apiServer, clientOf, failureOf } from "./api-server.ts";
 
 const V1 = "client.authentication.k8s.io/v1";
 
 /** A plugin that is on the user's PATH only. `script` sees the number of its `run`, and may `print` a status. */
 async function withPlugin(server, script, exec = {}) {
-  const home = folderWith({
+  const home = scratchFolder({
     runs: "",
     "ca.crt": serverIdentity.cert,
     "bin/login": `#!/usr/bin/env node
@@ -45,6 +48,8 @@ const accepting = (token) =>
   apiServer(({ headers }) => (headers.authorization === `Bearer ${token}` ? { ok: true } : [401, {}]));
 
 describe("a credential plugin", () => {
+  beforeEach(() => needs("sh"));
+
   test("gets its arguments, environment and the cluster's details", async () => {
     const server = await accepting("a b-c");
     const { target, runs } = await withPlugin(server, 'print({ token: process.argv[2] + "-" + process.env.TEAM })', {
@@ -143,7 +148,7 @@ describe("a credential plugin", () => {
 
 test("a pod follows its service account's token as it is rotated", async () => {
   const server = await accepting("second");
-  const folder = folderWith({ token: "first\n", namespace: "tools\n", "ca.crt": serverIdentity.cert });
+  const folder = scratchFolder({ token: "first\n", namespace: "tools\n", "ca.crt": serverIdentity.cert });
   const env = { KUBERNETES_SERVICE_HOST: "127.0.0.1", KUBERNETES_SERVICE_PORT: String(server.port) };
   const client = clientOf(inClusterTarget(env, folder));
   await expect(client.request("GET", "/")).rejects.toThrow("does not accept your credentials");

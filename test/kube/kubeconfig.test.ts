@@ -1,15 +1,16 @@
 import { delimiter, join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { loadKubeTarget } from "../../src/kube/kubeconfig.ts";
-import { folderWith, kubeconfig } from "../config/folder.ts";
+import { kubeconfig } from "../config/kubeconfig.ts";
+import { scratchFolder } from "../support/folders.ts";
 import { failureOf } from "./api-server.ts";
 
-const load = (config, flags = {}) => loadKubeTarget(flags, { HOME: folderWith({ ".kube/config": config }) });
+const load = (config, flags = {}) => loadKubeTarget(flags, { HOME: scratchFolder({ ".kube/config": config }) });
 const exec = { apiVersion: "client.authentication.k8s.io/v1beta1", command: "./login", args: [30], env: null };
 
 describe("several files", () => {
   function files() {
-    const folder = folderWith({
+    const folder = scratchFolder({
       empty: "",
       "a/config": { clusters: kubeconfig({ cluster: { server: "https://first.test" } }).clusters, users: null },
       "b/config": kubeconfig({ cluster: { "tls-server-name": "second" }, user: { tokenFile: "token" } }),
@@ -92,7 +93,7 @@ test.each([
 });
 
 test("without any kubeconfig, it says where it looked", async () => {
-  const HOME = folderWith();
+  const HOME = scratchFolder();
   await expect(loadKubeTarget({}, { HOME })).rejects.toThrow(
     `Found no Kubernetes context in ${join(HOME, ".kube/config")}.`,
   );

@@ -5,8 +5,9 @@ import { buffer, text } from "node:stream/consumers";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { portForward } from "../../src/kube/port-forward.ts";
 import { cluster } from "../forward/stand.ts";
+import { closedPort, listen, socketsOf } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
-import { apiServer, clientOf, forbidden, httpProxy, listen } from "./api-server.ts";
+import { apiServer, clientOf, forbidden, httpProxy } from "./api-server.ts";
 
 async function forwardedTo(port, options) {
   const { server } = await cluster([], options);
@@ -26,7 +27,7 @@ test.each([
         socket[left > 0 ? "write" : "end"](bytes);
       });
     });
-    const { server, stream } = await forwardedTo((await listen(echo)).port, { gateway });
+    const { server, stream } = await forwardedTo(await listen(echo), { gateway });
     const received = buffer(stream);
     for (let at = 0; at < sent.length; at += 200_000) {
       await new Promise((done) => stream.write(sent.subarray(at, at + 200_000), done));
@@ -38,24 +39,23 @@ test.each([
 });
 
 test("destroying the stream drops its session and the connection to the pod", async () => {
-  const pod = await listen(net.createServer((socket) => socket.resume().write("hello")));
-  const { server, stream } = await forwardedTo(pod.port);
+  const pod = net.createServer((socket) => socket.resume().write("hello"));
+  const podSockets = socketsOf(pod);
+  const { server, stream } = await forwardedTo(await listen(pod));
   await once(stream, "data");
   stream.destroy();
-  await until(() => [...server.sockets, ...pod.sockets].every(({ destroyed }) => destroyed));
+  await until(() => [...server.sockets, ...podSockets].every(({ destroyed }) => destroyed));
 });
 
 test("a cut link fails the stream, and names the pod", async () => {
-  const { port } = await listen(net.createServer());
+  const port = await listen(net.createServer());
   const { server, stream } = await forwardedTo(port);
   for (const socket of server.sockets) socket.destroy();
   await expect(text(stream)).rejects.toThrow(/pod "agent" in namespace "shop" failed: the link .* was cut/);
 });
 
 test("a port where nothing listens fails the stream", async () => {
-  const closed = net.createServer();
-  const { port } = await listen(closed);
-  closed.close();
+  const port = await closedPort();
   await expect(text((await forwardedTo(port)).stream)).rejects.toThrow("failed: nothing listens there");
 });
 
@@ -66,7 +66,7 @@ test("a gateway that fails on SPDY gets the older protocol", async () => {
 });
 
 async function upgradesOfTwoForwards(gateway) {
-  const { port } = await listen(net.createServer((socket) => socket.end("hello")));
+  const port = await listen(net.createServer((socket) => socket.end("hello")));
   const { server } = await cluster([], { gateway });
   const client = clientOf(server.target);
   for (const _ of [1, 2]) expect(await text(await portForward(client, "shop", "agent", port))).toBe("hello");
@@ -81,7 +81,7 @@ test.each([403, 502, 200])(
 );
 
 test("a gateway that leaves a bare upgrade unanswered gets a WebSocket", async () => {
-  const { port } = await listen(net.createServer((socket) => socket.end("hello")));
+  const port = await listen(net.createServer((socket) => socket.end("hello")));
   expect(await text((await forwardedTo(port, { gateway: "silence" })).stream)).toBe("hello");
 });
 
@@ -111,7 +111,7 @@ test("a user who may do neither is told of the right that kubectl needs", async 
 });
 
 test("a bare connection works through a proxy", async () => {
-  const { port } = await listen(net.createServer((socket) => socket.end("hello")));
+  const port = await listen(net.createServer((socket) => socket.end("hello")));
   const { server } = await cluster([]);
   const proxy = await httpProxy(server.port);
   const client = clientOf({ ...server.target, proxy: `http://${proxy.address}` });

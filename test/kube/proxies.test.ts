@@ -5,20 +5,12 @@ import { loadKubeTarget } from "../../src/kube/kubeconfig.ts";
 import { SERVICES } from "../../src/kube/objects.ts";
 import { portForward } from "../../src/kube/port-forward.ts";
 import { proxyFromEnvironment } from "../../src/kube/proxy-setting.ts";
-import { folderWith, kubeconfig } from "../config/folder.ts";
+import { kubeconfig } from "../config/kubeconfig.ts";
+import { certificateFor } from "../support/certificates.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { listen, socketsOf } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
-import {
-  apiServer,
-  certificateFor,
-  clientOf,
-  failureOf,
-  httpProxy,
-  listen,
-  listOf,
-  sendEvent,
-  service,
-  socksProxy,
-} from "./api-server.ts";
+import { apiServer, clientOf, failureOf, httpProxy, listOf, sendEvent, service, socksProxy } from "./api-server.ts";
 
 function cluster(identity) {
   const answer = ({ query }, response) =>
@@ -28,7 +20,7 @@ function cluster(identity) {
 
 async function clientFor(api, settings, env = {}) {
   const authority = { "certificate-authority-data": btoa(api.target.ca.data) };
-  const HOME = folderWith({ ".kube/config": kubeconfig({ cluster: { ...authority, ...settings } }) });
+  const HOME = scratchFolder({ ".kube/config": kubeconfig({ cluster: { ...authority, ...settings } }) });
   return clientOf(await loadKubeTarget({}, { HOME, ...env }));
 }
 
@@ -91,7 +83,8 @@ test("a proxy's refusal is not taken for the cluster's, and its password is not 
 });
 
 test("a silent proxy meets the connect deadline, and its connection is closed", async () => {
-  const { port, sockets } = await listen(net.createServer((socket) => socket.resume()));
+  const silent = net.createServer((socket) => socket.resume());
+  const [sockets, port] = [socketsOf(silent), await listen(silent)];
   const target = { context: "dev", namespace: "a", server, proxy: `http://127.0.0.1:${port}` };
   await expect(clientOf(target, { timing: { connectMs: 200 } }).list(SERVICES, {})).rejects.toThrow(
     "no connection within",

@@ -6,6 +6,7 @@ import { restoreAbandoned } from "../../src/divert/abandoned.ts";
 import { MESH_KINDS } from "../../src/divert/mesh/edits.ts";
 import { PODS, SERVICES } from "../../src/kube/objects.ts";
 import { laptop, PRODUCTS, shop } from "../agent/stand.ts";
+import { ruleFor } from "../support/rules.ts";
 import { until } from "../support/until.ts";
 import { ENTRY, PROXIES, to, virtualService } from "./objects.ts";
 
@@ -35,7 +36,7 @@ async function meshedShop(via, plan = {}) {
 const TAP_ID = "4bf92f3577b34da6a3ce929d0e0e4736";
 
 function tapOf(kind, more, rule = {}) {
-  const own = { key: "ana", matchers: [], match: "any", all: false, ...rule };
+  const own = ruleFor("ana", rule);
   return { id: TAP_ID, kind, services: [PRODUCTS], rule: own, ...more };
 }
 

@@ -9,10 +9,11 @@ import { SERVICES } from "../../src/kube/objects.ts";
 import { parseMatchers } from "../../src/routing/parse.ts";
 import { RoutedRequest } from "../../src/routing/request.ts";
 import { RouteTable } from "../../src/routing/table.ts";
+import { ruleFor } from "../support/rules.ts";
 import { ENTRY, expectValid, httpRoute, PROXIES, to, under, virtualService } from "./objects.ts";
 
 const route = (key, flags = {}, more = {}) => ({
-  rule: { key, matchers: parseMatchers(flags), match: "any", all: false, ...more },
+  rule: ruleFor(key, { matchers: parseMatchers(flags), ...more }),
 });
 const KEYED = { "x-devtunnel-key": "ana" };
 const ANA = [route("ana")];

@@ -3,12 +3,14 @@ import { chmodSync, readFileSync, writeFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { beforeEach, describe, expect, onTestFinished, test } from "vitest";
 import { dialledPort } from "../../src/daemon/names/dialled-port.ts";
 import { Names } from "../../src/daemon/names/names.ts";
 import { windows } from "../../src/host/windows.ts";
 import { ORIGINAL, runningHelper } from "../host/running-helper.ts";
-import { scratchFolder } from "../host/scratch.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { listen } from "../support/loopback.ts";
+import { needs } from "../support/platform.ts";
 import { until } from "../support/until.ts";
 
 const PORT = 18_081;
@@ -41,7 +43,9 @@ test("a helper that cannot be reached is a problem to report, not a failure", as
   expect(names.status()).toMatchObject({ published: false, problem: expect.stringContaining("Cannot reach") });
 });
 
-describe.skipIf(process.platform === "darwin")("where all of 127.0.0.0/8 is local", () => {
+describe("where all of 127.0.0.0/8 is local", () => {
+  beforeEach(() => needs("127.0.0.0/8"));
+
   test("each name reaches its own pod while the set is scaled, and closing restores the file", async () => {
     const { names, hosts, dial } = await started();
     await names.update([service("kafka", ["kafka-0", "kafka-1"])], DOMAIN);
@@ -132,13 +136,12 @@ describe.skipIf(process.platform === "darwin")("where all of 127.0.0.0/8 is loca
   });
 });
 
-test.runIf(process.platform === "linux")("the port that a local socket dialled is found from its source", async () => {
-  const server = createServer();
-  await once(server.listen(0, "127.77.0.3"), "listening");
-  const client = connect(server.address().port, "127.77.0.3");
+test("the port that a local socket dialled is found from its source", async () => {
+  needs("/proc");
+  const port = await listen(createServer(), { host: "127.77.0.3" });
+  const client = connect(port, "127.77.0.3");
   await once(client, "connect");
-  expect(await dialledPort(client.localPort, "127.77.0.3")).toBe(server.address().port);
+  expect(await dialledPort(client.localPort, "127.77.0.3")).toBe(port);
   expect(await dialledPort(client.localPort, "127.77.0.4")).toBeUndefined();
   client.destroy();
-  server.close();
 });

@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { AddressBook } from "../../src/daemon/names/address-book.ts";
 import { planNames } from "../../src/daemon/names/plan.ts";
 import { isNameAddress } from "../../src/host/range.ts";
-import { scratchFolder } from "../host/scratch.ts";
+import { scratchFolder } from "../support/folders.ts";
 
 const service = (name, namespace, pods = []) => ({ name, namespace, ports: [80], pods });
 const rules = { namespace: "shop", chosenNamespaces: [], clusterDomain: "k8s.test", hostname: "Laptop" };

@@ -1,4 +1,4 @@
-import { execFile, spawnSync } from "node:child_process";
+import { execFile } from "node:child_process";
 import { once } from "node:events";
 import { Agent, createServer, request } from "node:http";
 import { connect } from "node:net";
@@ -10,6 +10,8 @@ import fc from "fast-check";
 import { SocksClient } from "socks";
 import { expect, onTestFinished, test } from "vitest";
 import { startProxy } from "../../src/daemon/names/proxy.ts";
+import { listen } from "../support/loopback.ts";
+import { needsProgram } from "../support/platform.ts";
 import { until } from "../support/until.ts";
 
 const GET = "GET /x HTTP/1.0\r\nHost: web\r\n\r\n";
@@ -21,20 +23,17 @@ async function echo(incoming, response) {
 /** Every host leads to one local server, except that a host named after an error code fails with it. */
 async function proxied(handler = echo, options = {}) {
   const backend = Object.assign(createServer(handler), { httpAllowHalfOpen: true });
-  await once(backend.listen(0, "127.0.0.1"), "listening");
+  const backendPort = await listen(backend);
   const opened = [];
   const open = async (host, port) => {
     opened.push(`${host} ${port}`);
     if (/^(E[A-Z]+|forbidden)$/.test(host)) throw Object.assign(new Error(`${host} happened`), { code: host });
-    const socket = connect({ host: "127.0.0.1", port: backend.address().port, allowHalfOpen: true });
+    const socket = connect({ host: "127.0.0.1", port: backendPort, allowHalfOpen: true });
     // A tunnel's stream is no Socket.
     return Duplex.from({ readable: socket, writable: socket });
   };
   const proxy = await startProxy({ open, ...options });
-  onTestFinished(async () => {
-    await proxy.close();
-    backend.close().closeAllConnections();
-  });
+  onTestFinished(proxy.close);
   const at = { host: "127.0.0.1", port: Number(proxy.address.split(":")[1]) };
   const socks = (host) =>
     SocksClient.createConnection({ proxy: { ...at, type: 5 }, command: "connect", destination: { host, port: 81 } });
@@ -189,7 +188,8 @@ test("a port that is taken is named", async () => {
   await expect(startProxy({ port: at.port, open() {} })).rejects.toThrow(`127.0.0.1:${at.port}: another program does`);
 });
 
-test.skipIf(spawnSync("curl", ["--version"]).error)("curl works in all three ways", async () => {
+test("curl works in all three ways", async () => {
+  needsProgram("curl");
   const { address } = await proxied();
   for (const way of [["--socks5-hostname"], ["--proxy"], ["--proxytunnel", "--proxy"]]) {
     const args = [

@@ -4,10 +4,11 @@ import { MOST_LINKS } from "../../src/agent/previews/store.ts";
 import { SERVICES } from "../../src/kube/objects.ts";
 import { previewCalls } from "../../src/preview/calls.ts";
 import { shop } from "../agent/stand.ts";
-import { localServer } from "../daemon/stand.ts";
 import { relay, tunnelTo } from "../relay/stand.ts";
 import { workload } from "../sandbox/files.ts";
 import { sandboxShop } from "../sandbox/stand.ts";
+import { localServer } from "../support/loopback.ts";
+import { ruleFor } from "../support/rules.ts";
 import { until } from "../support/until.ts";
 import { developer, GATES, SINGLE, visit } from "./stand.ts";
 
@@ -78,7 +79,7 @@ test("a token makes, sees and revokes links only within its namespaces", async (
 
   const bo = await tunnelTo(gate, gate.issue("bo", { namespaces: "shop" }));
   const previews = previewCalls((envelope) => bo.call("previews", envelope));
-  const rule = { key: "bo", matchers: [], match: "any", all: false };
+  const rule = ruleFor("bo");
   await bo.call("intercept", { namespace: "shop", service: "reviews", rule, routes: [{ id: "one", to: "here" }] });
   const intoDb = { service: "admin", namespace: "db", defaultNamespace: "shop" };
   await expect(previews("create", intoDb)).rejects.toMatchObject({ code: "forbidden" });

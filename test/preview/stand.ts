@@ -12,6 +12,7 @@ import { previewSite } from "../../src/preview/site.ts";
 import { splice } from "../../src/tunnel/splice.ts";
 import { confirm, readHeader } from "../../src/tunnel/stream-header.ts";
 import { cardOf, relay, tokens } from "../relay/stand.ts";
+import { ruleFor } from "../support/rules.ts";
 import { startApp } from "./app.ts";
 
 export const SINGLE = "http://preview.test";
@@ -56,7 +57,7 @@ export async function developer(agent, name = "ana", secret = name) {
       session.agent.call("intercept", {
         namespace: "shop",
         service,
-        rule: { key, matchers: [], match: "any", all: false },
+        rule: ruleFor(key),
         routes: [{ id: `${service}-${key}`, to: "localhost:8000" }],
       }),
     link: async (order = {}) => (await previews("create", { defaultNamespace: "shop", ...order })).links[0],

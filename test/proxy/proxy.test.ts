@@ -1,9 +1,6 @@
 import { createSocket } from "node:dgram";
 import { once } from "node:events";
-import { mkdtempSync, rmSync } from "node:fs";
 import * as http2 from "node:http2";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { json } from "node:stream/consumers";
 import { runInNewContext } from "node:vm";
 import fc from "fast-check";
@@ -18,7 +15,9 @@ import { keyedStream } from "../../src/proxy/keyed.ts";
 import { mapPorts } from "../../src/proxy/mapped-ports.ts";
 import { parseMapping } from "../../src/proxy/mapping.ts";
 import { streamPair } from "../../src/proxy/stream-pair.ts";
-import { caller, closedPort, dial, flood, listen, puppet, tap } from "../router/stand.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { closedPort, dial, listen } from "../support/loopback.ts";
+import { caller, flood, puppet, tap } from "../support/streams.ts";
 
 const ADDED = "baggage: devtunnel-key=ana\r\nx-devtunnel-key: ana\r\n";
 const OK = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n";
@@ -157,8 +156,7 @@ test("any --map gives a mapping or a usage error", () => {
 });
 
 test("the proxy comes back on its port, steps aside while that is taken, and never leaves a chosen one", async () => {
-  const folder = mkdtempSync(join(tmpdir(), "dt-port-"));
-  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const folder = scratchFolder();
   const start = async (chosen?) => {
     const proxy = await onStablePort(folder, chosen, (port) => startProxy({ port, open: () => Promise.reject() }));
     onTestFinished(proxy.close);

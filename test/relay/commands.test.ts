@@ -1,27 +1,18 @@
-import { spawn } from "node:child_process";
-import { once } from "node:events";
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { createInterface } from "node:readline";
-import { fileURLToPath } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
 import { RelayLink } from "../../src/agent/relay-link.ts";
 import { shop } from "../agent/stand.ts";
 import { newUser } from "../cli/stand.ts";
-import { needsPosix } from "../support/platform.ts";
+import { needs } from "../support/platform.ts";
 import { until } from "../support/until.ts";
 import { cardOf } from "./stand.ts";
 
-const CLI = fileURLToPath(new URL("../../bin/devtunnel.js", import.meta.url));
-
 test("a relay run by hand takes tokens as they are made, and drops a laptop when its token is revoked", async () => {
-  needsPosix("signals");
+  needs("signals");
   const [user, { agent }] = [newUser(), await shop()];
-  const relay = spawn(process.execPath, [CLI, "relay", "--listen", "127.0.0.1:0", "--path-prefix", "dt/"], {
-    env: { HOME: user.home },
-  });
-  onTestFinished(() => relay.kill("SIGKILL"));
-  const [url] = /ws:\S+\/dt/.exec((await once(createInterface(relay.stdout), "line"))[0]);
+  const relay = user.start("relay", "--listen", "127.0.0.1:0", "--path-prefix", "dt/");
+  const [url] = await until(() => /ws:\S+\/dt/.exec(relay.stdout));
   const [{ token }, ana] = await Promise.all([
     user.json("token", "create", "agent", "--role", "agent", "--clusters", "staging"),
     user.run("token", "create", "ana", "--namespaces", "shop"),
@@ -48,8 +39,8 @@ test("a relay run by hand takes tokens as they are made, and drops a laptop when
   await user.run("token", "revoke", "ana");
   await until(async () => (await user.json("status")).tunnel.reason?.includes("revoked"));
   expect(readFileSync(join(folder, "tokens.json"), "utf8")).not.toContain(token);
-  relay.kill("SIGTERM");
-  expect(await once(relay, "exit")).toEqual([0, null]);
+  relay.child.kill("SIGTERM");
+  expect((await relay.ended).code).toBe(0);
 }, 60_000);
 
 test("the flags that choose a place are not mistaken for a token's scope", async () => {

@@ -9,8 +9,9 @@ import { expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
 import { FAILURES_PER_MINUTE, MOST_SESSIONS_OF_A_TOKEN, openGateServer } from "../../src/gate/gate.ts";
 import { openGate, readDirectory } from "../../src/tunnel/gate-client.ts";
-import { scratchFolder } from "../daemon/stand.ts";
-import { listen, serverIdentity } from "../kube/api-server.ts";
+import { serverIdentity } from "../support/certificates.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { listen } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
 import { tokens } from "./stand.ts";
 
@@ -161,7 +162,7 @@ test("a site is asked first, and needs no token", async () => {
 test("what is in front of a gate is named when it is at fault, and a redirect never gets the token", async () => {
   const { port, entered, issue, logged } = await gate();
   const front = async (handler) => ({
-    url: `ws://127.0.0.1:${(await listen(http.createServer(handler))).port}`,
+    url: `ws://127.0.0.1:${await listen(http.createServer(handler))}`,
     token: issue(`t${Math.random()}`),
   });
   const redirecting = await front((_, out) =>

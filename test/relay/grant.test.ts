@@ -5,7 +5,8 @@ import { guarded, mayOpen } from "../../src/agent/guard.ts";
 import { View } from "../../src/agent/view.ts";
 import { PODS, SERVICES } from "../../src/kube/objects.ts";
 import { shop } from "../agent/stand.ts";
-import { listen } from "../kube/api-server.ts";
+import { listen } from "../support/loopback.ts";
+import { ruleFor } from "../support/rules.ts";
 import { until } from "../support/until.ts";
 import { sessionOver } from "./stand.ts";
 
@@ -13,7 +14,7 @@ const SHOP_ONLY = { owner: "token ana", namespaces: ["shop"] };
 const LEDGER = { namespace: "bank", service: "ledger" };
 const order = (name) => ({
   ...name,
-  rule: { key: "k", matchers: [], match: "any", all: false },
+  rule: ruleFor("k"),
   routes: [{ id: "one", to: "localhost:1" }],
 });
 
@@ -24,7 +25,7 @@ async function twoTeams() {
   await sample.addWorkload({ name: "ledger", namespace: "bank" });
   async function under(grant, name) {
     const server = createServer({ allowHalfOpen: true }, (socket) => sample.agent.process.accept(socket, grant));
-    const { port } = await listen(server);
+    const port = await listen(server);
     return sessionOver(async () => connect(port, "127.0.0.1"), name);
   }
   const podOf = async (namespace, app) => {

@@ -12,8 +12,10 @@ import { serveDaemon } from "../../src/daemon/serve.ts";
 import { SERVICES } from "../../src/kube/objects.ts";
 import { readDirectory } from "../../src/tunnel/gate-client.ts";
 import { shop } from "../agent/stand.ts";
-import { closedPort, localServer, order, scratchFolder, throughProxy } from "../daemon/stand.ts";
+import { order, throughProxy } from "../daemon/stand.ts";
 import { httpProxy } from "../kube/api-server.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { closedPort, localServer } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
 import { relay } from "./stand.ts";
 

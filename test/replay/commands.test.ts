@@ -5,8 +5,9 @@ import { gzipSync } from "node:zlib";
 import { har as validateHar } from "har-validator";
 import { expect, test } from "vitest";
 import { newUser } from "../cli/stand.ts";
-import { needsPosix } from "../support/platform.ts";
-import { grpcFrame, listening, newRecording } from "./stand.ts";
+import { listen } from "../support/loopback.ts";
+import { needs } from "../support/platform.ts";
+import { grpcFrame, newRecording } from "./stand.ts";
 
 const traffic = ({ folder }, ...args) => newUser().run("traffic", ...args, "--out-dir", folder);
 
@@ -18,7 +19,7 @@ test("one changed field stands out from alike differences, and --ignore brings t
   const server = createServer(({ url }, response) =>
     response.end(`{"items":[{"price":${url === "/77" ? '"\u009b5"' : 5},"at":2},{"at":2}]}`),
   );
-  const replay = ["replay", "--to", String(await listening(server)), "--diff"];
+  const replay = ["replay", "--to", String(await listen(server)), "--diff"];
   const [noisy, quiet] = await Promise.all([
     traffic(recording, ...replay),
     traffic(recording, ...replay, "--ignore", "at,$.items[*].price", "-o", "json"),
@@ -41,7 +42,7 @@ test("a replay that sends or compares nothing fails, and one for several Service
   unsafe.add({ method: "POST" });
   unanswered.add({ response: null });
   for (const service of ["cart", "products"]) mixed.add({ service });
-  const port = String(await listening(createServer((_, response) => response.end())));
+  const port = String(await listen(createServer((_, response) => response.end())));
   const outcomes = [unsafe, unanswered, mixed].map((each) => traffic(each, "replay", "--to", port, "--diff"));
   expect(await Promise.all(outcomes)).toMatchObject([
     {
@@ -55,7 +56,7 @@ test("a replay that sends or compares nothing fails, and one for several Service
 });
 
 test("an export is valid HAR 1.2 that only its owner can read, and says what it lacks", async () => {
-  needsPosix("modes");
+  needs("modes");
   const [recording, { home }] = [newRecording(), newUser()];
   const cookie = "s=1=2; Path=/; Expires=Wed, 21 Oct 2026 07:28:00 GMT; HttpOnly";
   recording.add({

@@ -7,7 +7,7 @@ import { parseFilter } from "../../src/traffic/recording/reader/filter.ts";
 import { LineFile } from "../../src/traffic/recording/reader/line-file.ts";
 import { readMessage } from "../../src/traffic/recording/reader/message.ts";
 import { loadRecording } from "../../src/traffic/recording/reader/recording.ts";
-import { needsPosix } from "../support/platform.ts";
+import { needs } from "../support/platform.ts";
 import { newRecording } from "./stand.ts";
 
 const ids = (entries) => entries.map(({ id }) => id);
@@ -50,6 +50,7 @@ test("an index that an editor saved reads the same, or is refused with the cause
 });
 
 test("a growing file gives each line once, wherever the writes part, and starts over when it is replaced", () => {
+  needs("replacing open files");
   const { index } = newRecording();
   const lines = ['{"a":"é日本"}', '{"b":{"c":"}"}}'];
   const file = new LineFile(index);
@@ -73,7 +74,7 @@ test("a request file may be edited in its head, and be saved with a final line b
 });
 
 test("no link is followed out of a recording", () => {
-  needsPosix("modes");
+  needs("modes");
   const { folder, add } = newRecording();
   const [one, two] = [add(), add()];
   renameSync(join(folder, "r1"), join(folder, "elsewhere"));

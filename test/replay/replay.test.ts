@@ -7,8 +7,8 @@ import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
 import { parseHeader } from "../../src/traffic/replay/order.ts";
 import { serveGrpc } from "../cluster/support/peer/grpc-server.ts";
-import { closedPort } from "../daemon/stand.ts";
-import { grpcFrame, listening, newRecording, replayTo } from "./stand.ts";
+import { closedPort, listen } from "../support/loopback.ts";
+import { grpcFrame, newRecording, replayTo } from "./stand.ts";
 
 async function witness(respond = (_request, response) => response.end()) {
   const seen = [];
@@ -18,7 +18,7 @@ async function witness(respond = (_request, response) => response.end()) {
     seen.push({ line: `${method} ${url} ${httpVersion}`, rawHeaders, body, trailers: request.rawTrailers });
     respond(request, response);
   });
-  return { seen, port: await listening(server) };
+  return { seen, port: await listen(server) };
 }
 
 const reasons = (list) =>
@@ -53,7 +53,7 @@ test("HTTP/2 keeps its authority, body and trailers, and an answer that is reset
   const [protocol, response] = ["HTTP/2", { body: "fine", chunked: true }];
   recording.add({ protocol, path: "/reset", response });
   recording.add({ protocol, response, method: "POST", request: { body: "b", chunked: true, trailers: [["t", "1"]] } });
-  const report = await replayTo(await listening(server), recording, { methods: "all" });
+  const report = await replayTo(await listen(server), recording, { methods: "all" });
   expect(report).toMatchObject({ failed: [{ requests: ["r1"] }], diff: { same: 1, different: 0 } });
   expect(seen[1]).toMatchObject({ ":authority": "products", ":method": "POST", body: "b", trailers: ["t", "1"] });
 });
@@ -141,7 +141,7 @@ test("a broken answer fails its own request only, and an unsafe request is never
     socket.once("data", (bytes) => socket.end(answers[seen[seen.push(String(bytes).split(" ")[1]) - 1]])),
   );
   for (const path of Object.keys(answers)) recording.add({ path, method: "POST" });
-  const { failed, diff } = await replayTo(await listening(server), recording, { methods: "all" });
+  const { failed, diff } = await replayTo(await listen(server), recording, { methods: "all" });
   expect(seen).toEqual(Object.keys(answers));
   expect(diff.same).toBe(1);
   expect(reasons(failed)).toEqual({
@@ -160,7 +160,7 @@ test("a kept connection that the server closes costs no safe request", async () 
     }),
   );
   for (let count = 0; count < 3; count++) recording.add();
-  expect(await replayTo(await listening(server), recording)).toMatchObject({ replayed: 3, failed: [] });
+  expect(await replayTo(await listen(server), recording)).toMatchObject({ replayed: 3, failed: [] });
 });
 
 test("a server that is absent, hangs or speaks only HTTP/1 is named as that", async () => {

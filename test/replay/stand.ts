@@ -1,13 +1,11 @@
-import { once } from "node:events";
 import { appendFileSync, mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { onTestFinished } from "vitest";
 import { dialLocal } from "../../src/daemon/local-server.ts";
 import { defaultIgnores, parseIgnores } from "../../src/traffic/diff/ignore.ts";
 import { loadRecording } from "../../src/traffic/recording/reader/recording.ts";
 import { SAFE_METHODS } from "../../src/traffic/replay/order.ts";
 import { replay } from "../../src/traffic/replay/replay.ts";
-import { scratchFolder } from "../daemon/stand.ts";
+import { scratchFolder } from "../support/folders.ts";
 
 const lines = (fields) => `${fields.map(([name, value]) => `${name}: ${value}\r\n`).join("")}\r\n`;
 
@@ -44,12 +42,6 @@ export function newRecording() {
     return entry;
   };
   return { folder, index, add };
-}
-
-export async function listening(server) {
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  onTestFinished(() => void server.close());
-  return server.address().port;
 }
 
 export function replayTo(port, { folder }, { ignore = [], ...order } = {}) {

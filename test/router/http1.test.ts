@@ -3,8 +3,10 @@ import { createServer } from "node:http";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { WebSocket, WebSocketServer } from "ws";
 import { RouteTable } from "../../src/routing/table.ts";
+import { closedPort, listen } from "../support/loopback.ts";
+import { caller, flood, puppet } from "../support/streams.ts";
 import { until } from "../support/until.ts";
-import { caller, closedPort, flood, KEYS, laptop, listen, puppet, stand, standFor } from "./stand.ts";
+import { KEYS, laptop, stand, standFor } from "./stand.ts";
 
 const head = (start, key, ...lines) =>
   [`${start} HTTP/1.1`, "Host: shop", `baggage: devtunnel-key=${key}`, ...lines, "", ""].join("\r\n");

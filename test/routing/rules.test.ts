@@ -2,14 +2,9 @@ import { expect, test } from "vitest";
 import { conflict } from "../../src/routing/conflict.ts";
 import { describeMatcher } from "../../src/routing/describe.ts";
 import { parseKey, parseMatchers } from "../../src/routing/parse.ts";
+import { ruleFor } from "../support/rules.ts";
 
-const rule = (key, flags = {}, more = {}) => ({
-  key,
-  matchers: parseMatchers(flags),
-  match: "any",
-  all: false,
-  ...more,
-});
+const rule = (key, flags = {}, more = {}) => ruleFor(key, { matchers: parseMatchers(flags), ...more });
 const strict = (key, ...header) => rule(key, { header }, { match: "all" });
 const usage = (text) => expect.objectContaining({ code: "usage", message: expect.stringContaining(text) });
 

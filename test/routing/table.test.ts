@@ -7,9 +7,10 @@ import { parseBaggage } from "../../src/routing/lists.ts";
 import { parseMatchers } from "../../src/routing/parse.ts";
 import { RoutedRequest } from "../../src/routing/request.ts";
 import { RouteTable } from "../../src/routing/table.ts";
+import { ruleFor } from "../support/rules.ts";
 
 const route = (key, flags = {}, more = {}) => ({
-  rule: { key, matchers: parseMatchers(flags), match: "any", all: false, ...more },
+  rule: ruleFor(key, { matchers: parseMatchers(flags), ...more }),
 });
 const request = ({ target = "/", headers = [], from = "10.0.0.1" }) => new RoutedRequest(target, headers, from);
 const chosen = (routes, parts) => new RouteTable(routes).decide(request(parts)).route?.rule.key;

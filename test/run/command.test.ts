@@ -1,8 +1,5 @@
-import { spawn } from "node:child_process";
-import { once } from "node:events";
 import { existsSync, mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
-import { fileURLToPath } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
 import { parseRun, parseSyncs } from "../../src/cli/run/run-order.ts";
 import { dialDaemon } from "../../src/daemon/client.ts";
@@ -10,11 +7,14 @@ import { serveDaemon } from "../../src/daemon/serve.ts";
 import { sampleAccess } from "../../src/demo/sample-access.ts";
 import { removeAbandonedFolders } from "../../src/run/guarded-folder.ts";
 import { isAlive } from "../../src/run/process-tree.ts";
-import { localServer, sampleCluster, scratchFolder } from "../daemon/stand.ts";
-import { needsPosix } from "../support/platform.ts";
+import { sampleCluster } from "../daemon/stand.ts";
+import { startCli } from "../support/cli.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { localServer } from "../support/loopback.ts";
+import { needs } from "../support/platform.ts";
+import { ruleFor } from "../support/rules.ts";
 import { until } from "../support/until.ts";
 
-const CLI = fileURLToPath(new URL("../../bin/devtunnel.js", import.meta.url));
 const PATIENT = { timeout: 25_000 };
 
 async function connected() {
@@ -24,48 +24,44 @@ async function connected() {
   /** As a shell starts a job: in a process group of its own. */
   const run = (...command) => {
     const env = { PATH: process.env.PATH, DEVTUNNEL_STATE_DIR: stateDir };
-    const child = spawn(process.execPath, [CLI, "run", "--", ...command], { env, detached: true });
-    onTestFinished(() => child.kill("SIGKILL"));
-    const job = { child, output: "", code: once(child, "close").then(([code]) => code) };
-    for (const stream of [child.stdout, child.stderr]) stream.on("data", (chunk) => (job.output += chunk));
-    return job;
+    return startCli(["run", "--", ...command], { env, detached: true, stdio: "pipe" });
   };
   return { sample, stateDir, daemon, run, dial: () => dialDaemon(stateDir) };
 }
 
 test("the command gets the input, the key and its own flags, and gives its exit code", async () => {
-  needsPosix("sh");
+  needs("sh");
   const { run } = await connected();
   const [job, missing] = [
     run("sh", "-c", 'read a; echo "$a $DEVTUNNEL_ROUTING_KEY $*"; exit 7', "sh", "-v", "--"),
     run("./none"),
   ];
   job.child.stdin.end("typed\n");
-  expect([await job.code, job.output]).toEqual([7, expect.stringMatching(/^typed \S+ -v --\n$/)]);
-  expect([await missing.code, missing.output]).toEqual([127, expect.stringContaining("no such command")]);
+  expect(await job.ended).toEqual({ code: 7, stdout: expect.stringMatching(/^typed \S+ -v --\n$/), stderr: "" });
+  expect(await missing.ended).toMatchObject({ code: 127, stderr: expect.stringContaining("no such command") });
 });
 
 test("a signal arrives once, whether it was for the whole job or for run alone", async () => {
-  needsPosix("signals");
+  needs("signals");
   const script = `let count = 0; setInterval(() => {}, 1000);
     process.on("SIGINT", () => console.log("got", ++count)).on("SIGTERM", () => process.exit(count));
     process.stdin.once("data", () => console.log("up"));`;
   const job = (await connected()).run(process.execPath, "-e", script);
   job.child.stdin.write("\n");
-  await until(() => job.output.includes("up"), PATIENT);
+  await until(() => job.stdout.includes("up"), PATIENT);
   process.kill(job.child.pid, "SIGINT");
-  await until(() => job.output.includes("got 1"), PATIENT);
+  await until(() => job.stdout.includes("got 1"), PATIENT);
   process.kill(-job.child.pid, "SIGINT");
-  await until(() => job.output.includes("got 2"), PATIENT);
+  await until(() => job.stdout.includes("got 2"), PATIENT);
   process.kill(job.child.pid, "SIGTERM");
-  expect(await job.code).toBe(2);
+  expect((await job.ended).code).toBe(2);
 });
 
 test.each(["SIGTERM", "SIGKILL"])("after %s, neither the command's children nor the folder remain", async (signal) => {
-  needsPosix("signals");
+  needs("signals");
   const { run, stateDir } = await connected();
   const job = run("sh", "-c", "sleep 100 & echo $!; wait");
-  const sleeper = Number(await until(() => job.output, PATIENT));
+  const sleeper = Number(await until(() => job.stdout, PATIENT));
   expect(readdirSync(join(stateDir, "runs"))).toHaveLength(1);
   job.child.kill(signal);
   await until(() => !isAlive(sleeper) && readdirSync(join(stateDir, "runs")).length === 0, PATIENT);
@@ -81,7 +77,7 @@ test("the folder of a run that is gone is removed, and that of a living one is n
 
 async function order(key, text) {
   const ports = [{ to: { host: "127.0.0.1", port: await localServer(text) } }];
-  return { service: "products", namespace: "shop", rule: { key, matchers: [], match: "any", all: false }, ports };
+  return { service: "products", namespace: "shop", rule: ruleFor(key), ports };
 }
 
 test("a run's routes go with its caller, and the user's other intercepts stay as they are", async () => {

@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { expand } from "../../src/environment/expansion.ts";
 import { DEPLOYMENTS } from "../../src/kube/objects.ts";
 import { LACKS_TOOL, temporaryJob } from "../../src/run/in-cluster/job.ts";
-import { needsPosix } from "../support/platform.ts";
+import { needs } from "../support/platform.ts";
 
 function podFor(podSpec = {}) {
   const app = {
@@ -44,7 +44,7 @@ test("a workload on the node's network is refused", () => {
 });
 
 test("an image without tar says so", () => {
-  needsPosix("sh");
+  needs("sh");
   const [, ...args] = podFor().spec.initContainers[0].command.map((word) => String(expand(word, () => undefined)));
   const { status, stdout } = spawnSync("/bin/sh", args, { env: { PATH: "/absent" }, encoding: "utf8" });
   expect([status, stdout]).toEqual([LACKS_TOOL, "tar\n"]);

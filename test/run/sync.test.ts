@@ -1,31 +1,12 @@
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
-import {
-  chmodSync,
-  mkdirSync,
-  readdirSync,
-  readFileSync,
-  readlinkSync,
-  renameSync,
-  rmSync,
-  statSync,
-  symlinkSync,
-  writeFileSync,
-} from "node:fs";
-import { dirname, join } from "node:path";
+import { chmodSync, readdirSync, readFileSync, readlinkSync, renameSync, rmSync, statSync, symlinkSync } from "node:fs";
+import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { FolderSync } from "../../src/run/sync/folder-sync.ts";
 import { LIMITS, listFolder } from "../../src/run/sync/listing.ts";
-import { scratchFolder } from "../daemon/stand.ts";
-import { needsPosix } from "../support/platform.ts";
-
-function fill(root, files) {
-  for (const [path, text] of Object.entries(files)) {
-    mkdirSync(dirname(join(root, path)), { recursive: true });
-    writeFileSync(join(root, path), text);
-  }
-  return root;
-}
+import { scratchFolder, writeFiles } from "../support/folders.ts";
+import { needs, needsProgram } from "../support/platform.ts";
 
 const filesIn = async (root, skipped = []) =>
   [...(await listFolder({ root, skipped }))].flatMap(([path, { type }]) => (type === "directory" ? [] : path)).sort();
@@ -38,12 +19,14 @@ async function runHere([program, ...args], input) {
 }
 
 test("what is left out is what Git leaves out", async () => {
+  needsProgram("git");
+  needs("any file name");
   const root = scratchFolder();
   const git = (cwd, ...args) => execFileSync("git", ["-c", "core.excludesFile=", ...args], { cwd, encoding: "utf8" });
   git(root, "init", "--quiet");
   const empty =
     "a.log A.LOG top dist/x.js build/x mine app/top app/a.log app/keep.log app/build/x app/build/y.log app/t/x app/.../x";
-  fill(root, {
+  writeFiles(root, {
     ...Object.fromEntries(empty.split(" ").map((path) => [path, ""])),
     ".git/info/exclude": "mine\n",
     ".gitignore": "*.log\r\n/top\r\nbuild/\r\ndist\r\n",
@@ -63,15 +46,15 @@ test.each([
   [{ fileBytes: 2 }, "big is larger"],
   [{ totalBytes: 3 }, "it holds more than"],
 ])("a folder beyond the limit %j is refused", async (limit, message) => {
-  const root = fill(scratchFolder(), { big: "123", small: "1" });
+  const root = scratchFolder({ big: "123", small: "1" });
   await expect(listFolder({ root, skipped: [] }, { ...LIMITS, ...limit })).rejects.toThrow(message);
 });
 
 test("the other end follows new, changed, renamed and deleted files, and keeps its own", async () => {
-  needsPosix("sh");
+  needs("sh");
   const long = `${"deep/".repeat(30)}-it's $(é)\n"x"`;
-  const root = fill(scratchFolder(), { "a/b": "1", flips: "file", "turns/x": "", [long]: "long", "run.sh": "" });
-  const there = fill(scratchFolder(), { "node_modules/x": "" });
+  const root = scratchFolder({ "a/b": "1", flips: "file", "turns/x": "", [long]: "long", "run.sh": "" });
+  const there = scratchFolder({ "node_modules/x": "" });
   symlinkSync("/etc/hostname", join(root, "link"));
   const sync = new FolderSync({ root, skipped: [] }, there, runHere);
   await sync.push();
@@ -86,7 +69,7 @@ test("the other end follows new, changed, renamed and deleted files, and keeps i
   onTestFinished(() => Promise.all([stop.abort(), following]));
   renameSync(join(root, "a"), join(root, "c"));
   for (const path of ["flips", "turns", long]) rmSync(join(root, path), { recursive: true });
-  fill(root, { "c/b": "2", "flips/x": "", turns: "file" });
+  writeFiles(root, { "c/b": "2", "flips/x": "", turns: "file" });
   chmodSync(join(root, "run.sh"), 0o700);
   const all = (folder) => readdirSync(folder, { recursive: true }).sort();
   const state = () => [
@@ -99,8 +82,8 @@ test("the other end follows new, changed, renamed and deleted files, and keeps i
 });
 
 test("after a failed upload, the next one makes up for it", async () => {
-  needsPosix("sh");
-  const [root, there] = [fill(scratchFolder(), { a: "", b: "" }), scratchFolder()];
+  needs("sh");
+  const [root, there] = [scratchFolder({ a: "", b: "" }), scratchFolder()];
   let cut = true;
   const sync = new FolderSync({ root, skipped: [] }, there, async (command, input) => {
     await runHere(command, input);

@@ -4,8 +4,9 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
 import { splice } from "../../src/tunnel/splice.ts";
-import { closedPort, localServer, order, runningDaemon, sampleCluster, scratchFolder } from "../daemon/stand.ts";
-import { tcpServer } from "../router/stand.ts";
+import { order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { closedPort, localServer, tcpServer } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
 
 const page = readFileSync(new URL("../../docs/carrying-the-key.md", import.meta.url), "utf8");

@@ -6,9 +6,10 @@ import { isRunning, readProcessRecord } from "../../src/daemon/process-record.ts
 import { fetchFrom } from "../../src/demo/sample-app.ts";
 import { SERVICES } from "../../src/kube/objects.ts";
 import { newUser } from "../cli/stand.ts";
-import { localServer, order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
+import { order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
 import { relay } from "../relay/stand.ts";
-import { needsPosix } from "../support/platform.ts";
+import { localServer } from "../support/loopback.ts";
+import { needs } from "../support/platform.ts";
 import { until } from "../support/until.ts";
 import { linesOf, server, tapOrder, tappedShop } from "./stand.ts";
 
@@ -23,19 +24,13 @@ async function connectedUser() {
 /** Starts a command that stays in the foreground, and waits until it says so. */
 async function foreground(user, ...args) {
   const started = user.start(...args);
-  let said = "";
-  const emit = started.child.stderr.push.bind(started.child.stderr);
-  started.child.stderr.push = (chunk) => {
-    said += chunk ?? "";
-    return emit(chunk);
-  };
-  await until(() => said.includes("Ctrl-C") || started.child.exitCode !== null, { timeout: 60_000 });
-  expect(said).toContain("Ctrl-C");
+  await until(() => started.stderr.includes("Ctrl-C") || started.child.exitCode !== null, { timeout: 60_000 });
+  expect(started.stderr).toContain("Ctrl-C");
   return started;
 }
 
 test("override runs until Ctrl-C, or detached until it is deleted", SLOW, async () => {
-  needsPosix("signals");
+  needs("signals");
   const { sample, user, summary } = await connectedUser();
   const port = String(await localServer());
   const flags = ["products", "--with", port, "--except-status", "404"];
@@ -64,6 +59,7 @@ test("intercept --mirror leaves the answer to the cluster, and status counts wha
 });
 
 test("traffic record connects through a relay, and leaves no daemon, also when it is killed", SLOW, async () => {
+  needs("signals");
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });
   const gate = await relay();
   await gate.attach(sample.agent);
@@ -107,14 +103,19 @@ test("traffic record connects through a relay, and leaves no daemon, also when i
   expect((await user.run("traffic", "inspect")).stdout).toContain("/cart");
 });
 
-test("trace names the Service that drops the key, and who answered", SLOW, async () => {
-  const { sample, user, client, summary } = await connectedUser();
-  const leaky = (socket, pod) => {
+/** Adds a workload that calls `reviews`, and passes on no header. */
+function addLeaky(sample, name, portName = "http") {
+  const accept = (socket, pod) => {
     const forward = async (_, response) =>
       response.end((await fetchFrom(sample.networkOf(pod), "http://reviews/")).text);
     http.createServer(forward).emit("connection", socket);
   };
-  await sample.addWorkload({ name: "leaky", ports: [{ name: "http", port: 80, containerPort: 8080, accept: leaky }] });
+  return sample.addWorkload({ name, ports: [{ name: portName, port: 80, containerPort: 8080, accept }] });
+}
+
+test("trace names the Service that drops the key, and who answered", SLOW, async () => {
+  const { sample, user, client, summary } = await connectedUser();
+  await addLeaky(sample, "leaky");
   await sample.addWorkload({ name: "edge", next: "leaky" });
   expect((await user.run("trace", "edge")).stderr).toContain("nothing to watch");
   await client.call("intercept", order(await localServer(), { key: summary.key, service: "reviews" }));
@@ -131,13 +132,8 @@ test("trace names the Service that drops the key, and who answered", SLOW, async
 
 test("trace owns up to what it cannot see, and is not failed by Services that others hold", SLOW, async () => {
   const { sample, user, client, summary } = await connectedUser();
-  const leaky = (socket, pod) => {
-    const forward = async (_, response) =>
-      response.end((await fetchFrom(sample.networkOf(pod), "http://reviews/")).text);
-    http.createServer(forward).emit("connection", socket);
-  };
-  await sample.addWorkload({ name: "leaky", ports: [{ name: "http", port: 80, containerPort: 8080, accept: leaky }] });
-  await sample.addWorkload({ name: "db", ports: [{ name: "redis", port: 80, containerPort: 8080, accept: leaky }] });
+  await addLeaky(sample, "leaky");
+  await addLeaky(sample, "db", "redis");
   await sample.addWorkload({ name: "gone" });
   const port = await localServer();
   for (const service of ["reviews", "gone"]) await client.call("intercept", order(port, { key: summary.key, service }));

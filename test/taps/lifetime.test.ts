@@ -2,10 +2,11 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { FEATURES } from "../../src/tunnel/messages.ts";
 import { FrameType, frameHeader, TapEventReader } from "../../src/tunnel/tap-events.ts";
-import { closedPort, localServer, runningDaemon, sampleCluster } from "../daemon/stand.ts";
+import { runningDaemon, sampleCluster } from "../daemon/stand.ts";
 import { relay, tunnelTo } from "../relay/stand.ts";
 import { forkOf, workload } from "../sandbox/files.ts";
 import { sandboxShop } from "../sandbox/stand.ts";
+import { closedPort, localServer } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
 import { laptopOf, server, tapOrder } from "./stand.ts";
 

@@ -5,8 +5,9 @@ import { describe, expect, test } from "vitest";
 import { MAX_HELD_BODY_BYTES } from "../../src/router/limits.ts";
 import { grpcCall, grpcChat } from "../cluster/support/peer/grpc-client.ts";
 import { serveGrpc } from "../cluster/support/peer/grpc-server.ts";
-import { closedPort, localServer, order } from "../daemon/stand.ts";
-import { puppet, tap } from "../router/stand.ts";
+import { order } from "../daemon/stand.ts";
+import { closedPort, localServer } from "../support/loopback.ts";
+import { puppet, tap } from "../support/streams.ts";
 import { until } from "../support/until.ts";
 import { describing, digest, KEYED, laptopOf, PROTOCOLS, server, tappedShop } from "./stand.ts";
 

@@ -6,9 +6,10 @@ import { describe, expect, test } from "vitest";
 import { secrets } from "../../src/traffic/record/masking.ts";
 import { Entry } from "../../src/traffic/recording/format.ts";
 import { grpcCall, grpcChat } from "../cluster/support/peer/grpc-client.ts";
-import { closedPort, localServer, order } from "../daemon/stand.ts";
-import { tap } from "../router/stand.ts";
-import { needsPosix } from "../support/platform.ts";
+import { order } from "../daemon/stand.ts";
+import { closedPort, localServer } from "../support/loopback.ts";
+import { needs } from "../support/platform.ts";
+import { tap } from "../support/streams.ts";
 import { until } from "../support/until.ts";
 import { digest, KEYED, laptopOf, PROTOCOLS, tappedShop } from "./stand.ts";
 
@@ -78,7 +79,7 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
 });
 
 test("HTTP/1 is written as it was sent, but for credentials, in files that only the user can read", async () => {
-  needsPosix("modes");
+  needs("modes");
   const shop = await tappedShop();
   shop.pods.handler = (_, response) => {
     response.sendDate = false;
@@ -231,6 +232,7 @@ test("a last line that lacks only its line feed is kept, as a reader keeps it", 
 });
 
 test("a folder that can no longer be written ends the recording with the reason", async () => {
+  needs("replacing open files");
   const shop = await tappedShop();
   const { folder, command, tap: placed } = await shop.record();
   rmSync(folder, { recursive: true });

@@ -10,8 +10,10 @@ import { dialDaemon } from "../../src/daemon/client.ts";
 import { readMessage } from "../../src/traffic/recording/reader/message.ts";
 import { splice } from "../../src/tunnel/splice.ts";
 import { serveGrpc } from "../cluster/support/peer/grpc-server.ts";
-import { runningDaemon, sampleCluster, scratchFolder } from "../daemon/stand.ts";
-import { dial, listen, tcpServer } from "../router/stand.ts";
+import { runningDaemon, sampleCluster } from "../daemon/stand.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { dial, listen, tcpServer } from "../support/loopback.ts";
+import { ruleFor } from "../support/rules.ts";
 import { until } from "../support/until.ts";
 
 export const KEYED = { "x-devtunnel-key": "ana" };
@@ -112,7 +114,7 @@ export function tapOrder(kind, { service = "app", port = undefined, rule = {}, t
   return {
     kind,
     services: service ? [{ namespace: "shop", service, port: port && String(PORTS[port] ?? port) }] : [],
-    rule: { key: "ana", matchers: [], match: "any", all: false, ...rule },
+    rule: ruleFor("ana", rule),
     to: to && { host: "localhost", port: to },
     ...more,
   };

@@ -7,9 +7,9 @@ import { followTokenConfigMap, tokenConfigMap } from "../../src/tokens/token-con
 import { followTokenFile, tokenFile } from "../../src/tokens/token-file.ts";
 import { formatTokens, parseTokens, withoutToken, withToken } from "../../src/tokens/token-list.ts";
 import { issueToken } from "../../src/tokens/token-order.ts";
-import { scratchFolder } from "../daemon/stand.ts";
 import { tokens } from "../relay/stand.ts";
-import { needsPosix } from "../support/platform.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { needs } from "../support/platform.ts";
 import { until } from "../support/until.ts";
 
 const issue = (name, order = {}, now = undefined) => issueToken({ name, role: "developer", ...order }, now);
@@ -72,7 +72,7 @@ test("a damaged or deleted file leaves no token in force, until it is mended", a
 });
 
 test("the file holds no secret, is private, and keeps its link and mode; a refusal leaves nothing", async () => {
-  needsPosix("modes");
+  needs("modes");
   const path = newPath();
   const { token, record } = issue("ana");
   await tokenFile(path).update(() => [record]);

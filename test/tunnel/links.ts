@@ -5,22 +5,20 @@ import { setImmediate as turn } from "node:timers/promises";
 import { onTestFinished } from "vitest";
 import { Mux } from "../../src/tunnel/mux.ts";
 import { encode, FrameDecoder, Type } from "../../src/tunnel/mux-frame.ts";
+import { listen } from "../support/loopback.ts";
 
 /** A loopback server that is closed, with its sockets, when the test ends. Resolves to a way to dial it. */
 export async function serve(onSocket) {
-  const server = createServer({ allowHalfOpen: true, noDelay: true }, (socket) => onSocket(tracked(socket)));
-  const sockets = new Set();
-  const tracked = (socket) => {
-    sockets.add(socket);
-    return socket.on("error", () => {});
-  };
-  await once(server.listen(0, "127.0.0.1"), "listening");
+  const server = createServer({ allowHalfOpen: true, noDelay: true }, onSocket);
+  const port = await listen(server);
+  const dialled = [];
   onTestFinished(() => {
-    server.close();
-    for (const socket of sockets) socket.destroy();
+    for (const socket of dialled) socket.destroy();
   });
-  const { port } = server.address();
-  const dial = (how = connect) => tracked(how({ port, host: "127.0.0.1", allowHalfOpen: true, noDelay: true }));
+  const dial = (how = connect) => {
+    dialled.push(how({ port, host: "127.0.0.1", allowHalfOpen: true, noDelay: true }).on("error", () => {}));
+    return dialled.at(-1);
+  };
   return Object.assign(dial, { port, server });
 }
 
@@ -83,19 +81,6 @@ export async function readText(stream) {
 export async function failureOf(stream) {
   if (!stream.closed) await new Promise((resolve) => stream.once("close", resolve));
   return stream.errored?.code;
-}
-
-/** Writes for as long as the stream takes it. */
-export function flood(stream) {
-  const block = Buffer.alloc(64 << 10, "x");
-  const sent = { bytes: 0 };
-  const more = () => {
-    do sent.bytes += block.length;
-    while (stream.write(block));
-  };
-  stream.on("drain", more);
-  more();
-  return sent;
 }
 
 export function dataFrame(id, payload, flags = 0) {

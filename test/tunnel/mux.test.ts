@@ -4,11 +4,11 @@ import { Duplex } from "node:stream";
 import { describe, expect, test } from "vitest";
 import { encode, Flag, Type } from "../../src/tunnel/mux-frame.ts";
 import { INITIAL_WINDOW } from "../../src/tunnel/mux-window.ts";
+import { flood } from "../support/streams.ts";
 import { until } from "../support/until.ts";
 import {
   dataFrame,
   failureOf,
-  flood,
   framesIn,
   memoryPair,
   muxOn,

@@ -1,11 +1,11 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { mkdtempSync, rmSync } from "node:fs";
 import { connect, createServer } from "node:net";
-import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { reset, splice } from "../../src/tunnel/splice.ts";
+import { scratchFolder } from "../support/folders.ts";
+import { needs } from "../support/platform.ts";
 import { failureOf, memoryPair, readAll, readText, serve, socketPair } from "./links.ts";
 
 async function spliced() {
@@ -84,14 +84,12 @@ describe("reset", () => {
     expect(await failureOf(peer)).toMatch(/ECONNRESET|EPIPE/);
   });
 
-  test.skipIf(process.platform === "win32")("closes a Unix socket, which has no RST", async () => {
-    const folder = mkdtempSync(join(tmpdir(), "splice-"));
-    const server = createServer().listen(join(folder, "socket"));
-    onTestFinished(() => {
-      server.close();
-      rmSync(folder, { recursive: true });
-    });
-    const socket = connect(join(folder, "socket"));
+  test("closes a Unix socket, which has no RST", async () => {
+    needs("sockets");
+    const path = join(scratchFolder(), "socket");
+    const server = createServer().listen(path);
+    onTestFinished(() => void server.close());
+    const socket = connect(path);
     await once(socket, "connect");
     reset(socket);
     expect(await failureOf(socket)).toBeUndefined();

@@ -3,8 +3,9 @@ import { once } from "node:events";
 import { expect, test } from "vitest";
 import { connectWithReuse } from "../../src/tunnel/read-buffers.ts";
 import { splice } from "../../src/tunnel/splice.ts";
+import { flood } from "../support/streams.ts";
 import { until } from "../support/until.ts";
-import { failureOf, flood, muxPair, readAll, readText, serve, socketPair } from "./links.ts";
+import { failureOf, muxPair, readAll, readText, serve, socketPair } from "./links.ts";
 
 /** TCP, then the multiplexer, then TCP. Each connection goes to the next of `backends`, and later ones are echoed. */
 async function tunnel(...backends) {

@@ -4,17 +4,17 @@ import { connect, createServer } from "node:net";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { parseTcpTable } from "../../src/workload/tcp-table.ts";
+import { listen } from "../support/loopback.ts";
+import { needs } from "../support/platform.ts";
 
-test.runIf(process.platform === "linux")("finds a real connection in the kernel's table", async () => {
-  const server = createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const local = { address: "127.0.0.1", port: server.address().port };
+test("finds a real connection in the kernel's table", async () => {
+  needs("/proc");
+  const local = { address: "127.0.0.1", port: await listen(createServer()) };
   const client = connect(local.port, local.address);
   await once(client, "connect");
   const remote = { address: "127.0.0.1", port: client.localPort };
   expect(parseTcpTable(readFileSync("/proc/net/tcp", "utf8"))).toContainEqual({ local, remote, state: "established" });
   client.destroy();
-  server.close();
 });
 
 test("writes IPv6 addresses, and IPv4 ones within them, as Kubernetes does", () => {

@@ -2,12 +2,10 @@ import { execFile } from "node:child_process";
 import { mkdtemp, readFile, rm, writeFile } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import type { Page } from "playwright-core";
 import { launchProfile, type ProfileOptions } from "../../support/chromium.ts";
-
-const CLI = fileURLToPath(new URL("../../../bin/devtunnel.js", import.meta.url));
+import { CLI } from "../../support/cli.ts";
 
 /** A profile that has loaded the extension in `options.extension`, with the popup open in a tab. */
 export async function withExtension(options: ProfileOptions) {

@@ -2,8 +2,8 @@ import { once } from "node:events";
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
 import { createServer as createTlsServer } from "node:https";
 import type { AddressInfo } from "node:net";
-import { generate } from "selfsigned";
 import { WebSocketServer } from "ws";
+import { certificateFor } from "../../support/certificates.ts";
 
 interface Reply {
   body?: string;
@@ -36,10 +36,7 @@ export async function startWeb(answer: (url: URL, key: string | undefined) => Re
     const type = TYPES[address.pathname.split(".")[1]] ?? "text/html; charset=utf-8";
     response.writeHead(status, { "content-type": type, ...headers }).end(body);
   };
-  const { private: key, cert } = await generate([{ name: "commonName", value: "test" }], {
-    keyType: "ec",
-    algorithm: "sha256",
-  });
+  const { key, cert } = await certificateFor("test");
   const servers = [createTlsServer({ key, cert }, respond), createServer(respond), createServer(respond)];
   for (const server of servers) {
     new WebSocketServer({ server }).on("connection", (socket, request) => {

@@ -1,6 +1,6 @@
 // What stands between a laptop and the cluster: a real nginx and real SOCKS5 servers, in one pod of the lab's image.
 import { existsSync } from "node:fs";
-import { certificateFor } from "../../kube/api-server.ts";
+import { certificateFor } from "../../support/certificates.ts";
 import type { Namespace } from "./namespace.ts";
 
 const MICROSOCKS = "/usr/bin/microsocks";

@@ -5,7 +5,7 @@ import type { AddressInfo } from "node:net";
 import { json } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
 import { kubectl } from "../../cluster/support/kubectl.ts";
-import { certificateFor } from "../../kube/api-server.ts";
+import { certificateFor } from "../../support/certificates.ts";
 import { until } from "../../support/until.ts";
 import type { Stage } from "./stage.ts";
 
