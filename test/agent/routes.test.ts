@@ -50,13 +50,21 @@ test("a laptop that reconnects keeps the routes that it names, and ends its stal
   await until(async () => (await cluster.service("reviews")).spec.selector.app === "reviews");
 });
 
-test("a vanished laptop's requests go to the pods, and the Service is restored after the grace", async () => {
-  const cluster = await shop({ timing: { graceMs: 500 } });
+test("a vanished laptop's requests go to the pods, and its route is kept during the grace", async () => {
+  const cluster = await shop({ timing: { graceMs: 3_600_000 } });
   const [ana, ben] = [await laptop(cluster, "ana"), await laptop(cluster, "ben")];
   await ana.intercept();
   ana.mux.close();
   expect(await cluster.who("ana")).toBe("products");
   await until(async () => (await ben.routes())[0].state === "offline");
+  expect((await cluster.service()).spec.selector).toEqual({ app: "devtunnel-agent" });
+});
+
+test("a vanished laptop's Service is restored after the grace", async () => {
+  const cluster = await shop({ timing: { graceMs: 100 } });
+  const [ana, ben] = [await laptop(cluster, "ana"), await laptop(cluster, "ben")];
+  await ana.intercept();
+  ana.mux.close();
   await until(async () => (await cluster.service()).spec.selector.app === "products");
   expect(await ben.routes()).toEqual([]);
 });

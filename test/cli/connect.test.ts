@@ -13,8 +13,6 @@ import { newUser, sampleApiServer, writeKubeconfig } from "./stand.ts";
 
 // Every connection here is --unprivileged, so that no root helper starts even where the tests run as root.
 const CONNECT = ["connect", "--unprivileged"];
-/** For a condition that starts a process each time it is checked. */
-const PATIENT = { timeout: 25_000 };
 
 async function withCluster({ env, refuse } = {}) {
   const sample = await sampleCluster();
@@ -76,9 +74,9 @@ test("a daemon whose state folder is deleted disconnects, and spares its success
   process.kill(pid, "SIGSTOP");
   rmSync(user.stateDir, { recursive: true });
   const { daemon } = await user.json(...CONNECT).finally(() => process.kill(pid, "SIGCONT"));
-  await until(() => !isRunning(pid), PATIENT);
+  await until(() => !isRunning(pid));
   expect(await user.json("status")).toMatchObject({ connected: true, daemon });
-  await until(() => !sample.isDiverted(), PATIENT);
+  await until(() => !sample.isDiverted());
 });
 
 test("a refused port-forward names the missing right, and leaves no daemon", async () => {
@@ -115,7 +113,7 @@ test("the credential plugin runs in the command, and a later prompt shows in sta
 
   revoked = true;
   for (const socket of server.sockets) socket.destroy();
-  await until(async () => (await user.run("status")).stdout.includes("The credential plugin says: Log in"), PATIENT);
+  await until(async () => (await user.run("status")).stdout.includes("The credential plugin says: Log in"));
   expect(await user.run("disconnect")).toMatchObject({ code: 0 });
 });
 
@@ -127,7 +125,7 @@ test("a killed daemon's socket is replaced, and --foreground disconnects at Ctrl
   await until(() => !isRunning(daemon.pid));
 
   const { child, ended } = user.start(...CONNECT, "--foreground");
-  await until(async () => (await user.json("status")).daemon?.pid === child.pid, PATIENT);
+  await until(async () => (await user.json("status")).daemon?.pid === child.pid);
   child.kill("SIGINT");
   expect(await ended).toMatchObject({ code: 0, stdout: expect.stringContaining(key) });
   expect(existsSync(socketPath(user.stateDir))).toBe(false);

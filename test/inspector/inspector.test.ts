@@ -103,7 +103,7 @@ function onTerminal(folder) {
   child.stdout.setEncoding("utf8").on("data", (text) => (output += text));
   const closed = once(child, "close");
   return {
-    shows: (text) => until(() => output.includes(text), { what: text, timeout: 25_000 }),
+    shows: (text) => until(() => output.includes(text), { what: text }),
     type: (keys) => child.stdin.write(keys),
     kill: (signal) => process.kill(Number(/pid (\d+)/.exec(output)[1]), signal),
     async expectRestored() {

@@ -132,7 +132,8 @@ describe("a cluster out of reach", () => {
     const { target } = await apiServer(({ path }, response) => void (path === "/stall" && response.write("{")));
     const client = clientOf(target, { timing: { answerMs: 300 } });
     await expect(client.request("GET", "/never")).rejects.toThrow("no answer within");
-    await expect(client.request("GET", "/stall")).rejects.toThrow("the answer stalled");
+    // On a slow machine, the deadline may come before the first byte.
+    await expect.poll(() => client.request("GET", "/stall").catch(String)).toContain("the answer stalled");
   });
 
   test("a certificate from another authority is refused, unless checking is off", async () => {

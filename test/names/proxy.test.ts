@@ -8,7 +8,7 @@ import { setImmediate } from "node:timers/promises";
 import { promisify } from "node:util";
 import fc from "fast-check";
 import { SocksClient } from "socks";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { startProxy } from "../../src/daemon/names/proxy.ts";
 import { listen } from "../support/loopback.ts";
 import { needsProgram } from "../support/platform.ts";
@@ -172,6 +172,8 @@ test("what a web page can send is refused, as are oversized headers and ambiguou
 });
 
 test("a stalled handshake is dropped, and an idle connection past its handshake is not", async () => {
+  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
+  onTestFinished(() => void vi.useRealTimers());
   const { at, socks } = await proxied(echo, { handshakeMs: 500 });
   const { socket: idle } = await socks("web");
   const stalled = ["", "\x05\x01", "GET http://web/ HTTP/1.1\r\n"].map((bytes) => {
@@ -179,7 +181,8 @@ test("a stalled handshake is dropped, and an idle connection past its handshake 
     socket.write(bytes);
     return text(socket);
   });
-  expect(await Promise.all(stalled)).toEqual(["", "", ""]);
+  const clock = setInterval(() => vi.advanceTimersByTime(100), 5);
+  expect(await Promise.all(stalled).finally(() => clearInterval(clock))).toEqual(["", "", ""]);
   expect(await text(idle.end(GET))).toContain("GET web/x");
 });
 

@@ -4,7 +4,7 @@ import { workload } from "../sandbox/files.ts";
 import { sandboxShop } from "../sandbox/stand.ts";
 import { GATES, visit } from "./stand.ts";
 
-test("the commands show, list and revoke a sandbox's link with no connection", { timeout: 120_000 }, async () => {
+test("the commands show, list and revoke a sandbox's link with no connection", async () => {
   const shop = await sandboxShop();
   const gate = await GATES.relay(shop.firstAgent, "https://*.preview.test");
   const endpoints = [{ name: "web", target: "http://frontend.shop.svc" }];

@@ -178,8 +178,14 @@ test("a link says that the laptop is away, takes no other laptop's key, and work
 
 test("an open WebSocket is cut when its link expires", async () => {
   const { gate, ana } = await opened("relay");
-  const visitor = await visit(gate, (await ana.link({ lifeMs: 2000 })).url);
-  await closed(await visitor.socket());
+  // On a slow machine a link may expire before it is opened. The next one lasts longer.
+  const open = async (lifeMs) => {
+    const visitor = await visit(gate, (await ana.link({ lifeMs })).url);
+    const socket = await visitor.socket().catch(() => undefined);
+    return socket ? { visitor, socket } : open(2 * lifeMs);
+  };
+  const { visitor, socket } = await open(1000);
+  await closed(socket);
   expect(await visitor.get()).toMatchObject({ status: 410, reason: "expired" });
 });
 

@@ -41,7 +41,7 @@ test("a relay run by hand takes tokens as they are made, and drops a laptop when
   expect(readFileSync(join(folder, "tokens.json"), "utf8")).not.toContain(token);
   relay.child.kill("SIGTERM");
   expect((await relay.ended).code).toBe(0);
-}, 60_000);
+});
 
 test("the flags that choose a place are not mistaken for a token's scope", async () => {
   const { code, stdout, stderr } = await newUser().run("token", "create", "ana", "--cluster", "staging");

@@ -104,7 +104,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
     await Promise.all(Array.from({ length: 100 }, cancelMany));
     await until(() => counts.cancelled === 5000 && agent.router.busy === 1);
     expect(await survivor.say("after")).toBe("it after");
-  }, 90_000);
+  });
 
   test("a server that dies in mid-call gives status 14", async () => {
     const backend = await grpcServer("it");

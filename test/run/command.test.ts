@@ -15,8 +15,6 @@ import { needs } from "../support/platform.ts";
 import { ruleFor } from "../support/rules.ts";
 import { until } from "../support/until.ts";
 
-const PATIENT = { timeout: 25_000 };
-
 async function connected() {
   const [sample, stateDir] = [await sampleCluster(), scratchFolder()];
   const daemon = await serveDaemon({ access: sampleAccess(sample), stateDir, log() {} });
@@ -48,11 +46,11 @@ test("a signal arrives once, whether it was for the whole job or for run alone",
     process.stdin.once("data", () => console.log("up"));`;
   const job = (await connected()).run(process.execPath, "-e", script);
   job.child.stdin.write("\n");
-  await until(() => job.stdout.includes("up"), PATIENT);
+  await until(() => job.stdout.includes("up"));
   process.kill(job.child.pid, "SIGINT");
-  await until(() => job.stdout.includes("got 1"), PATIENT);
+  await until(() => job.stdout.includes("got 1"));
   process.kill(-job.child.pid, "SIGINT");
-  await until(() => job.stdout.includes("got 2"), PATIENT);
+  await until(() => job.stdout.includes("got 2"));
   process.kill(job.child.pid, "SIGTERM");
   expect((await job.ended).code).toBe(2);
 });
@@ -61,10 +59,10 @@ test.each(["SIGTERM", "SIGKILL"])("after %s, neither the command's children nor 
   needs("signals");
   const { run, stateDir } = await connected();
   const job = run("sh", "-c", "sleep 100 & echo $!; wait");
-  const sleeper = Number(await until(() => job.stdout, PATIENT));
+  const sleeper = Number(await until(() => job.stdout));
   expect(readdirSync(join(stateDir, "runs"))).toHaveLength(1);
   job.child.kill(signal);
-  await until(() => !isAlive(sleeper) && readdirSync(join(stateDir, "runs")).length === 0, PATIENT);
+  await until(() => !isAlive(sleeper) && readdirSync(join(stateDir, "runs")).length === 0);
 });
 
 test("the folder of a run that is gone is removed, and that of a living one is not", () => {

@@ -78,7 +78,7 @@ test("the other end follows new, changed, renamed and deleted files, and keeps i
     statSync(join(there, "run.sh")).mode & 0o100,
   ];
   const expected = [[...all(root), "node_modules", "node_modules/x"].sort(), "2", 0o100];
-  await expect.poll(state, { timeout: 20_000 }).toEqual(expected);
+  await expect.poll(state).toEqual(expected);
 });
 
 test("after a failed upload, the next one makes up for it", async () => {

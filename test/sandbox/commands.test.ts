@@ -10,9 +10,7 @@ import { sandboxShop } from "./stand.ts";
 const watch = (spec = {}) =>
   fileWith({ name: "watch", spec: { virtual: [{ workload: workload("reviews") }], ...spec } });
 
-test("the commands work with no connection, start none, and find the agent by the file's namespace", {
-  timeout: 120_000,
-}, async () => {
+test("the commands work with no connection, start none, and find the agent by the file's namespace", async () => {
   const shop = await sandboxShop();
   const user = newUser();
   writeKubeconfig(user, (await sampleApiServer(shop)).target);
@@ -43,7 +41,7 @@ test("the commands work with no connection, start none, and find the agent by th
   expect(shop.isDiverted("reviews")).toBe(false);
 });
 
-test("a toLocal that leads into the cluster is refused at its line", { timeout: 60_000 }, async () => {
+test("a toLocal that leads into the cluster is refused at its line", async () => {
   const mappings = [{ port: 8080, toLocal: `${nameAddress(5)}:80` }];
   const file = fileWith({ name: "loop", spec: { local: [{ from: workload("reviews"), mappings }] } });
   expect(await newUser().run("sandbox", "apply", "-f", file)).toMatchObject({

@@ -10,7 +10,7 @@ async function stand() {
   return { ...sample, client, status, link, intercept };
 }
 
-describe.concurrent("intercept --remote", { timeout: 60_000 }, () => {
+describe.concurrent("intercept --remote", () => {
   test("has a Service or a pod answer the key, and no other request", async ({ expect }) => {
     const shop = await stand();
     const { name } = shop.workloads.reviews.pods[0].metadata;
@@ -28,7 +28,7 @@ describe.concurrent("intercept --remote", { timeout: 60_000 }, () => {
     const shop = await stand();
     await shop.intercept("reviews:80");
     shop.link.cut();
-    await expect.poll(() => shop.answerTo("ana"), { timeout: 20_000 }).toMatch(/^products/);
+    await expect.poll(() => shop.answerTo("ana")).toMatch(/^products/);
   });
 
   test("refuses what does not exist, and a circle, and warns of a closed port", async ({ expect }) => {

@@ -14,7 +14,7 @@ const env = [{ name: "URL", valueFrom: { resource: { name: "db", outputKey: "mak
 const withDatabase = { resources: [{ name: "db", plugin: "database" }], forks: [forkOf("products", "fork", { env })] };
 const ran = ({ steps }) => steps.map(({ step }) => step);
 
-describe.concurrent("resources", { timeout: 60_000 }, () => {
+describe.concurrent("resources", () => {
   test("are made once before the forks, give them outputs, and are removed after them", async ({ expect }) => {
     const shop = await sandboxShop();
     await shop.plugin("database", database);
@@ -57,7 +57,7 @@ describe.concurrent("resources", { timeout: 60_000 }, () => {
     const before = shop.objects();
     await shop.apply("pr", { ...withDatabase, ttl: { duration: "3s", offsetFrom: "updatedAt" } });
     await shop.daemon.close();
-    await expect.poll(shop.objects, { timeout: 40_000 }).toEqual(before);
+    await expect.poll(shop.objects).toEqual(before);
     expect(ran(shop).slice(2)).toEqual(["delete.dump", "delete.drop"]);
   });
 

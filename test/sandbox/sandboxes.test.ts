@@ -24,7 +24,7 @@ const service = (name, selector) => ({
 });
 const matching = (value) => ({ match: { label: { key: "feature", value } } });
 
-describe.concurrent("sandboxes", { timeout: 60_000 }, () => {
+describe.concurrent("sandboxes", () => {
   test("each key changes its own hop, a group's key both, and deleting leaves nothing", async ({ expect }) => {
     const shop = await sandboxShop();
     const before = shop.objects();
@@ -91,7 +91,7 @@ describe.concurrent("sandboxes", { timeout: 60_000 }, () => {
     await expect(shop.apply("pr", products, { means: { agent: dying } })).rejects.toThrow("killed");
     expect(shop.objects()).not.toEqual(before);
     await expect(shop.apply("pr", products, { order: { timeoutMs: 0 } })).rejects.toThrow(/is applying|being removed/);
-    await expect.poll(shop.objects, { timeout: 30_000 }).toEqual(before);
+    await expect.poll(shop.objects).toEqual(before);
   });
 
   test("a fork without a pod fails its requests, and get says why", async ({ expect }) => {
@@ -111,9 +111,7 @@ describe.concurrent("sandboxes", { timeout: 60_000 }, () => {
     const shop = await sandboxShop();
     const { routingKey } = await shop.apply("pr", products);
     await shop.cluster.create(SERVICES, "shop", service("later", { app: "products" }));
-    await until(async () => (await shop.chain(routingKey, "http://later/"))[0] === "products-fork", {
-      timeout: 30_000,
-    });
+    await until(async () => (await shop.chain(routingKey, "http://later/"))[0] === "products-fork");
     for (let round = 0; round < 12; round++) expect((await shop.chain(undefined, "http://later/"))[0]).toBe("products");
   });
 
@@ -153,7 +151,7 @@ describe.concurrent("sandboxes", { timeout: 60_000 }, () => {
     await next.stop();
     expect(shop.isDiverted()).toBe(false);
     await shop.addAgent();
-    await expect.poll(() => shop.chain(routingKey), { timeout: 30_000 }).toEqual(FORKED);
+    await expect.poll(() => shop.chain(routingKey)).toEqual(FORKED);
   });
 
   test("a local workload goes to the pods while its laptop is away, and returns with it alone", async ({ expect }) => {
@@ -188,7 +186,7 @@ describe.concurrent("sandboxes", { timeout: 60_000 }, () => {
     await shop.daemon.close();
     await other.remove("mine");
     await shop.laptop(shop.stateDir);
-    await expect.poll(() => servedSandboxes(shop.stateDir), { timeout: 30_000 }).toMatchObject([elsewhere]);
+    await expect.poll(() => servedSandboxes(shop.stateDir)).toMatchObject([elsewhere]);
   });
 
   test("without Kubernetes credentials the agent goes by the pods, and forks are refused", async ({ expect }) => {
@@ -259,7 +257,7 @@ describe.concurrent("sandboxes", { timeout: 60_000 }, () => {
     expect(shop.objects()).not.toEqual(before);
     // On a slow machine, either may have expired by the time that its apply reports on it.
     await Promise.all(applyBoth("1s").map((applied) => applied.catch((error) => expect(error.code).toBe(NOT_FOUND))));
-    await expect.poll(shop.objects, { timeout: 30_000 }).toEqual(before);
+    await expect.poll(shop.objects).toEqual(before);
   });
 
   test("of two sandboxes in a group that take one Service, the older answers, and the group says so", async ({

@@ -84,7 +84,7 @@ test("a token's group reaches no sandbox beyond it, and a group that does is not
     await expect(call(method, { name, lease: "1", namespace: "shop", spec: { match } })).rejects.toMatchObject(refusal);
   }
   expect(await shop.chain(admins.routingKey)).toEqual(["frontend", "products-fork", "reviews"]);
-}, 60_000);
+});
 
 test("a token neither sees nor revokes the links of a sandbox or group that it cannot see", async () => {
   const { shop, gate, token } = await behindRelay();
@@ -111,9 +111,9 @@ test("a token neither sees nor revokes the links of a sandbox or group that it c
     expect((await previews("revoke", { subject: { type, name } })).links).toEqual([]);
   }
   expect((await asAdmin("list", {})).links).toHaveLength(3);
-}, 60_000);
+});
 
-test("the commands work through a relay, with no kubeconfig", { timeout: 120_000 }, async () => {
+test("the commands work through a relay, with no kubeconfig", async () => {
   const { shop, gate, token } = await behindRelay();
   await shop.apply("pr", { labels: { team: "web" }, forks: [forkOf("products")] });
   const user = newUser();

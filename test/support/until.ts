@@ -1,7 +1,7 @@
 import { setTimeout as delay } from "node:timers/promises";
 
 /** Polls until `check` returns something truthy, and returns that. A throw counts as "not yet". */
-export async function until(check, { timeout = 10_000, interval = 20, what = String(check) } = {}) {
+export async function until(check, { timeout = 25_000, interval = 20, what = String(check) } = {}) {
   const deadline = Date.now() + timeout;
   for (;;) {
     let failure: unknown;

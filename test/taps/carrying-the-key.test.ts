@@ -28,7 +28,7 @@ async function frontend(server, preload = "") {
   });
   onTestFinished(() => void child.kill());
   const ask = async (headers) => (await (await fetch(`http://127.0.0.1:${port}/`, { headers })).text()).split(" ")[0];
-  await until(() => ask({}), { timeout: 30_000, interval: 100 });
+  await until(() => ask({}), { interval: 100 });
   return ask;
 }
 
@@ -37,12 +37,12 @@ const IN_BAGGAGE = { baggage: "team=web,devtunnel-key=ana" };
 test.each([
   ["with the OpenTelemetry SDK", plainServer, propagation],
   ["without it", copyingServer, ""],
-])("the example %s passes each request's own key on", { timeout: 60_000 }, async (_, server, preload) => {
+])("the example %s passes each request's own key on", async (_, server, preload) => {
   const ask = await frontend(server, preload);
   const answers = await Promise.all([IN_BAGGAGE, {}, IN_BAGGAGE, {}].map(ask));
   expect(answers).toEqual(["laptop", "products", "laptop", "products"]);
 });
 
-test("the same service drops the key without the example's preload", { timeout: 60_000 }, async () => {
+test("the same service drops the key without the example's preload", async () => {
   expect(await (await frontend(plainServer))(IN_BAGGAGE)).toBe("products");
 });

@@ -13,8 +13,6 @@ import { needs } from "../support/platform.ts";
 import { until } from "../support/until.ts";
 import { linesOf, server, tapOrder, tappedShop } from "./stand.ts";
 
-const SLOW = { timeout: 90_000 };
-
 async function connectedUser() {
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });
   const user = newUser();
@@ -24,12 +22,12 @@ async function connectedUser() {
 /** Starts a command that stays in the foreground, and waits until it says so. */
 async function foreground(user, ...args) {
   const started = user.start(...args);
-  await until(() => started.stderr.includes("Ctrl-C") || started.child.exitCode !== null, { timeout: 60_000 });
+  await until(() => started.stderr.includes("Ctrl-C") || started.child.exitCode !== null);
   expect(started.stderr).toContain("Ctrl-C");
   return started;
 }
 
-test("override runs until Ctrl-C, or detached until it is deleted", SLOW, async () => {
+test("override runs until Ctrl-C, or detached until it is deleted", async () => {
   needs("signals");
   const { sample, user, summary } = await connectedUser();
   const port = String(await localServer());
@@ -49,7 +47,7 @@ test("override runs until Ctrl-C, or detached until it is deleted", SLOW, async 
   expect(sample.isDiverted()).toBe(false);
 });
 
-test("intercept --mirror leaves the answer to the cluster, and status counts what it drops", SLOW, async () => {
+test("intercept --mirror leaves the answer to the cluster, and status counts what it drops", async () => {
   const { sample, user } = await connectedUser();
   const port = await server("http1", (request) => request.socket.destroy());
   const { stdout } = await user.run("intercept", "products", "--mirror", "--all", "--to", String(port));
@@ -58,7 +56,7 @@ test("intercept --mirror leaves the answer to the cluster, and status counts wha
   expect((await user.run("status")).stdout).toMatch(/mirror +products.shop:80 .* active +1, 1 dropped +--all/);
 });
 
-test("traffic record connects through a relay, and leaves no daemon, also when it is killed", SLOW, async () => {
+test("traffic record connects through a relay, and leaves no daemon, also when it is killed", async () => {
   needs("signals");
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });
   const gate = await relay();
@@ -88,7 +86,7 @@ test("traffic record connects through a relay, and leaves no daemon, also when i
     const { pid } = readProcessRecord(user.stateDir);
     await sample.fetch("http://products/cart", { authorization: "s3cret" });
     child.kill(signal);
-    await until(() => !isRunning(pid), { timeout: 30_000 });
+    await until(() => !isRunning(pid));
     expect(sample.isDiverted()).toBe(false);
     return ended;
   };
@@ -113,7 +111,7 @@ function addLeaky(sample, name, portName = "http") {
   return sample.addWorkload({ name, ports: [{ name: portName, port: 80, containerPort: 8080, accept }] });
 }
 
-test("trace names the Service that drops the key, and who answered", SLOW, async () => {
+test("trace names the Service that drops the key, and who answered", async () => {
   const { sample, user, client, summary } = await connectedUser();
   await addLeaky(sample, "leaky");
   await sample.addWorkload({ name: "edge", next: "leaky" });
@@ -130,7 +128,7 @@ test("trace names the Service that drops the key, and who answered", SLOW, async
   expect(whole.code).toBe(0);
 });
 
-test("trace owns up to what it cannot see, and is not failed by Services that others hold", SLOW, async () => {
+test("trace owns up to what it cannot see, and is not failed by Services that others hold", async () => {
   const { sample, user, client, summary } = await connectedUser();
   await addLeaky(sample, "leaky");
   await addLeaky(sample, "db", "redis");
@@ -148,14 +146,14 @@ test("trace owns up to what it cannot see, and is not failed by Services that ot
   expect(stdout).toContain("Neither the key nor this trace's id was seen at products.shop.");
 });
 
-test("trace makes a gRPC call", SLOW, async () => {
+test("trace makes a gRPC call", async () => {
   const shop = await tappedShop();
   const user = newUser({ DEVTUNNEL_STATE_DIR: shop.stateDir });
   const traced = await user.json("trace", "app:9090/peer.Peer/Call", "--grpc", "-d", "fail", "--through", "app");
   expect(traced).toMatchObject({ grpcStatus: 5, hops: [{ service: "app.shop", hasKey: true, basis: "trace-id" }] });
 });
 
-test("wrong usage is refused before anything is connected", SLOW, async () => {
+test("wrong usage is refused before anything is connected", async () => {
   const user = newUser();
   const cases = [
     [["override", "products"], "--with"],

@@ -90,7 +90,7 @@ test("a sandbox's override falls through to its fork, and its recording follows 
     ["reviews", "sandbox", "pr"],
     ["products", "sandbox", "pr"],
   ]);
-}, 60_000);
+});
 
 test("a token taps and sees only its own namespaces", async () => {
   const shop = await sandboxShop({}, ["shop", "bank"]);
@@ -109,7 +109,7 @@ test("a token taps and sees only its own namespaces", async () => {
   await expect(record({ sandbox: { name: "pr" } })).rejects.toThrow(/no sandbox "pr"/);
   await record({ services: [vault] });
   expect((await call("list", {})).taps).toMatchObject([{ ports: [vault] }]);
-}, 60_000);
+});
 
 test("a tap's events are the same however its stream is cut", () => {
   const close = Buffer.from('{"type":"close","ms":1}');

@@ -35,7 +35,7 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
     expect((await answer).text).toBe(`pod ${digest(body)}`);
     const headers = { ...KEYED, "devtunnel-mirror": "true" };
     await expect
-      .poll(() => copies, { timeout: 10_000 })
+      .poll(() => copies)
       .toMatchObject([{ method: "POST", url: "/cart?id=1", headers, state: "whole", digest: digest(body) }]);
     expect(await shop.tapStatus()).toMatchObject({ kind: "mirror", state: "active", matched: 1, dropped: 0 });
   });
@@ -62,7 +62,7 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
     outgoing.end(body.subarray(1));
     expect((await answer).text).toBe(`pod ${digest(body)}`);
     thaw();
-    await expect.poll(() => copies[0].state, { timeout: 10_000 }).toBe("aborted");
+    await expect.poll(() => copies[0].state).toBe("aborted");
     expect((await shop.tapStatus()).dropped).toBe(1);
   });
 });
@@ -93,5 +93,5 @@ test("copies are counted as dropped while nothing listens, and while the laptop 
   await until(async () => (await bob.client.call("list", {})).taps[0].state === "offline");
   expect((await shop.ask("http1")).status).toBe(200);
   shop.link.up = true;
-  await expect.poll(shop.tapStatus, { timeout: 10_000 }).toMatchObject({ state: "active", matched: 2, dropped: 2 });
+  await expect.poll(shop.tapStatus).toMatchObject({ state: "active", matched: 2, dropped: 2 });
 });

@@ -196,7 +196,7 @@ test("a recording that ends before its backlog has arrived says so", async () =>
   await recording.stop();
   thaw();
   expect([recording.entries().length, recording.gaps().length > 0]).toEqual([1, true]);
-}, 30_000);
+});
 
 test("a recording is appended to after a half line, and --clean removes nothing but the recording", async () => {
   const shop = await tappedShop();

@@ -139,7 +139,7 @@ export async function laptopOf(sample, running = undefined) {
         tap,
         entries,
         gaps: () => linesOf(join(folder, "gaps.jsons")),
-        has: (count) => until(() => entries().length >= count && entries(), { timeout: 20_000 }),
+        has: (count) => until(() => entries().length >= count && entries()),
         stop: () => command.call("untap", { ids: [tap.id] }),
         file: ({ id }, name) => readFileSync(join(folder, id, name), "latin1"),
         body: (entry, side) =>
