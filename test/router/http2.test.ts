@@ -286,6 +286,33 @@ describe("frames written by hand", () => {
   const post = (id) => frame(1, 4, id, "838684410178") + frame(0, 0, id, "6162");
 
   test.each([
+    ["its end", frame(0, 1, 3, "6364"), ["abcd"]],
+    ["its trailers", frame(1, 5, 3, "0001740176"), ["ab", "t: v"]],
+    ["a reset", frame(3, 0, 3, "00000000"), []],
+  ])("a body and %s, all in the head's packet, arrive as they were sent", async (_what, frames, expected) => {
+    const whole = [];
+    const port = await serve((stream, headers) => {
+      const seen = [""];
+      stream.on("data", (chunk) => (seen[0] += chunk)).on("trailers", ({ t }) => seen.push(`t: ${t}`));
+      stream.on("end", () => {
+        if (stream.rstCode) return;
+        if (headers[":method"] === "POST") whole.push(...seen);
+        stream.respond({}, { endStream: true });
+      });
+    });
+    const agent = await stand(port);
+    const [session, client] = [open(agent.port), await caller(agent.port)];
+    // The first request opens the connection to the pod, so that the second need not wait for one.
+    client.socket.write(start + frame(1, 5, 1, "828684410178"), "latin1");
+    await ask(session, "nobody");
+    await until(() => agent.router.busy === 0);
+    client.socket.write(post(3) + frames, "latin1");
+    await ask(session, "nobody");
+    await until(() => agent.router.busy === 0);
+    expect(whole).toEqual(expected);
+  });
+
+  test.each([
     ["junk", "\xff".repeat(100)],
     ["GOAWAY", frame(7, 0, 0, "0000000000000000")],
     ["GOAWAY with an error", frame(7, 0, 0, "0000000000000002")],

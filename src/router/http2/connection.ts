@@ -76,7 +76,7 @@ export class Http2Connection implements Stage {
     stream.on("error", () => {});
     if (stream.destroyed) return;
     this.#streams++;
-    stream.once("close", () => this.#streams--);
+    stream.on("close", () => this.#streams--);
     if (this.#port.isDraining()) this.drain();
     const choice = this.#dispatcher.choose(joined[":path"] ?? "", raw);
     const { baggageKey, headerKey } = choice;

@@ -48,7 +48,7 @@ export class Exchange {
     this.#route = route;
     this.#request = new Relay(caller);
     this.#mayRepeat = caller.endAfterHeaders;
-    caller.once("aborted", this.#callerClosed).once("close", this.#callerClosed);
+    caller.on("aborted", this.#callerClosed).once("close", this.#callerClosed);
   }
 
   begin({ observer, override }: Tapping): void {
@@ -59,7 +59,9 @@ export class Exchange {
         if (this.#trial?.hold(chunk) === false) this.#fallThrough("tooLarge");
       });
     }
-    void this.#send(this.#trial?.override ?? this.#route);
+    const destination = this.#trial?.override ?? this.#route;
+    // By then, Node has announced any trailers that came in the head's packet.
+    process.nextTick(() => this.#send(destination));
   }
 
   #observe(observer: Observer): void {
@@ -68,7 +70,7 @@ export class Exchange {
     observer.request(seenRequest(this.#headers, hasBody));
     if (hasBody) this.#request.watch(bodyListener(observer, "request"));
     else observer.end("request", []);
-    this.#caller.once("close", () => observer.close());
+    this.#caller.on("close", () => observer.close());
   }
 
   /** Never rejects: a failure is told to the caller. */
@@ -92,7 +94,9 @@ export class Exchange {
 
   #sendOn(upstream: Upstream, destination: Destination): void {
     const { endAfterHeaders } = this.#caller;
-    const server = upstream.request(this.#headers, endAfterHeaders, () => answer.rescue());
+    const whole = this.#trial || this.#held ? undefined : this.#request.takeWhole();
+    const sending = { endStream: endAfterHeaders, waitForTrailers: !endAfterHeaders && !whole };
+    const server = upstream.request(this.#headers, sending, () => answer.rescue());
     const answer = new Relay(server);
     this.#server = server;
     this.#answer = answer;
@@ -100,7 +104,7 @@ export class Exchange {
       if (server !== this.#server || !this.#passesInterim(Number(joined[":status"]))) return;
       this.#attempt(() => this.#caller.additionalHeaders(outgoing(joined, raw)));
     });
-    server.once("response", (joined: IncomingHttpHeaders, flags: number, raw: string[]) => {
+    server.on("response", (joined: IncomingHttpHeaders, flags: number, raw: string[]) => {
       if (server !== this.#server || !this.#admits(joined)) return;
       this.#attempt(() => {
         this.#respond(outgoing(joined, raw), (flags & NGHTTP2_FLAG_END_STREAM) !== 0, destination);
@@ -109,8 +113,9 @@ export class Exchange {
         if (this.#caller.writableEnded) answer.finish();
       });
     });
-    server.once("close", () => this.#serverClosed(server, upstream, destination));
-    if (endAfterHeaders) this.#caller.resume();
+    server.on("close", () => this.#serverClosed(server, upstream, destination));
+    if (whole) server.end(whole);
+    if (endAfterHeaders || whole) this.#caller.resume();
     else this.#request.start(server, this.#cannotPass, this.#held);
     this.#held = undefined;
   }

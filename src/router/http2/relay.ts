@@ -6,6 +6,8 @@ export interface BodyListener {
   end(trailers: OutgoingHttpHeaders): void;
 }
 
+const NO_TRAILERS: OutgoingHttpHeaders = Object.freeze({});
+
 /**
  * One direction of an exchange: a body, and its trailers. The receiving stream must wait for trailers, because Node
  * ends a stream before it resets it, and would otherwise pass a cut body off as whole.
@@ -13,18 +15,18 @@ export interface BodyListener {
 export class Relay {
   readonly #from: Http2Stream;
   #to: Http2Stream | undefined;
-  #trailers: OutgoingHttpHeaders = {};
+  #trailers = NO_TRAILERS;
   #complete = false;
   #listener: BodyListener | undefined;
 
   /** The end can come before there is anywhere to send it, so this is made as soon as `from` exists. */
   constructor(from: Http2Stream) {
     this.#from = from;
-    from.once("trailers", (joined: IncomingHttpHeaders, _flags: number, raw: string[]) => {
+    from.on("trailers", (joined: IncomingHttpHeaders, _flags: number, raw: string[]) => {
       this.#trailers = outgoing(joined, raw);
     });
     // A stream that is reset, or loses its connection, emits an end too. Node's own listener destroys it either way.
-    from.prependOnceListener("end", () => {
+    from.prependListener("end", () => {
       if (!from.destroyed && !from.rstCode) this.finish();
       // Node would wait for writes that a closed stream can never send.
       if (from.closed) from.destroy();
@@ -34,6 +36,13 @@ export class Relay {
   /** Whether all of the body has been handed on. */
   get complete(): boolean {
     return this.#complete;
+  }
+
+  /** Takes the body if all of it has come already, without trailers, as a unary call's has. It needs no `start`. */
+  takeWhole(): Buffer | undefined {
+    const from = this.#from;
+    const isWhole = from.readableLength > 0 && this.#trailers === NO_TRAILERS && from.state.remoteClose === 1;
+    return isWhole ? from.read() : undefined;
   }
 
   /** The listener also hears what is read only to be discarded. Call it before `start`. */
@@ -47,7 +56,7 @@ export class Relay {
   start(to: Http2Stream, failed: () => void, held?: Buffer[]): void {
     const from = this.#from;
     this.#to = to;
-    to.once("wantTrailers", () => {
+    to.on("wantTrailers", () => {
       try {
         if (this.#complete && !to.closed) to.sendTrailers(this.#trailers);
       } catch {
@@ -55,7 +64,7 @@ export class Relay {
       }
     });
     const resume = (): unknown => this.#to === to && from.resume();
-    to.on("drain", resume).once("close", resume);
+    to.on("drain", resume).on("close", resume);
     if (held) for (const chunk of held) to.write(chunk);
     from.on("data", (chunk: Buffer) => {
       if (this.#to === to && to.writable && !to.write(chunk)) from.pause();

@@ -1,6 +1,7 @@
 import {
   type ClientHttp2Session,
   type ClientHttp2Stream,
+  type ClientSessionRequestOptions,
   connect,
   constants,
   type OutgoingHttpHeaders,
@@ -74,11 +75,11 @@ export class Upstream {
     return !this.spent && this.#open.size < Math.min(this.#maxStreams, SAFE_CANCELS - this.#cancels);
   }
 
-  request(headers: OutgoingHttpHeaders, endStream: boolean, lastCall: () => void): ClientHttp2Stream {
-    const stream = this.#session.request(headers, { endStream, waitForTrailers: !endStream });
+  request(headers: OutgoingHttpHeaders, options: ClientSessionRequestOptions, lastCall: () => void): ClientHttp2Stream {
+    const stream = this.#session.request(headers, options);
     this.#open.set(stream, lastCall);
     stream.on("error", () => {});
-    stream.once("close", () => {
+    stream.on("close", () => {
       this.#open.delete(stream);
       if (stream.rstCode !== constants.NGHTTP2_NO_ERROR) this.#cancels++;
       if (this.#retired) this.retire();
