@@ -26,7 +26,7 @@ export interface Sender {
 }
 
 /**
- * Decides what the carrier gets next. Everything that became ready in one turn of the event loop leaves as one write.
+ * Decides what the carrier gets next. What becomes ready in successive turns of the event loop leaves as one write.
  * Data stays with its stream until the carrier has room, so that an urgent frame waits behind one batch at most.
  */
 export class Outbox {
