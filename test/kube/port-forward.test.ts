@@ -86,7 +86,7 @@ test("a gateway that leaves a bare upgrade unanswered gets a WebSocket", async (
 });
 
 test("a slow login is not taken for a silent gateway", async () => {
-  const { port } = await listen(net.createServer((socket) => socket.end("hello")));
+  const port = await listen(net.createServer((socket) => socket.end("hello")));
   const { server } = await cluster([]);
   const login = `setTimeout(console.log, 3500, '{"status":{"token":"late"}}')`;
   const exec = { apiVersion: "v1", command: process.execPath, args: ["-e", login], env: {}, interactiveMode: "Never" };

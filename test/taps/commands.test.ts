@@ -157,7 +157,7 @@ test("wrong usage is refused before anything is connected", async () => {
   const user = newUser();
   const cases = [
     [["override", "products"], "--with"],
-    [["override", "products", "--with", "1", "--except-status", "4o4"], "no HTTP status"],
+    [["override", "products", "--with", "1", "--except-status", "4o4"], "is not an HTTP status"],
     [["traffic", "record"], "Name a Service"],
     [["intercept", "products", "--mirror", "--remote", "a:1"], "--remote"],
     [["trace", "ftp://a/"], "not an HTTP URL"],
