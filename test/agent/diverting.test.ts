@@ -40,7 +40,7 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
   });
 
   test("a successor takes the Service over, and it stays enabled", async () => {
-    const cluster = await shop();
+    const cluster = await shop({ timing: { handOverMs: 20_000, settleMs: 500 } });
     await (await laptop(cluster, "ana")).call("enable", { ...PRODUCTS, via });
     const diverted = await cluster.service();
     const successor = await cluster.addAgent();

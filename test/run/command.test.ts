@@ -6,7 +6,7 @@ import { dialDaemon } from "../../src/daemon/client.ts";
 import { serveDaemon } from "../../src/daemon/serve.ts";
 import { sampleAccess } from "../../src/demo/sample-access.ts";
 import { removeAbandonedFolders } from "../../src/run/guarded-folder.ts";
-import { isAlive } from "../../src/run/process-tree.ts";
+import { isAlive, treeOf } from "../../src/run/process-tree.ts";
 import { sampleCluster } from "../daemon/stand.ts";
 import { startCli } from "../support/cli.ts";
 import { scratchFolder } from "../support/folders.ts";
@@ -61,6 +61,8 @@ test.each(["SIGTERM", "SIGKILL"])("after %s, neither the command's children nor 
   const job = run("sh", "-c", "sleep 100 & echo $!; wait");
   const sleeper = Number(await until(() => job.stdout));
   expect(readdirSync(join(stateDir, "runs"))).toHaveLength(1);
+  // Beside the shell and its child, `run` has a guard, and a witness that starts once the guard knows the shell.
+  await until(() => treeOf(job.child.pid).length === 5);
   job.child.kill(signal);
   await until(() => !isAlive(sleeper) && readdirSync(join(stateDir, "runs")).length === 0);
 });
