@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
 import { ChannelForward } from "./channel-forward.ts";
 import type { KubeClient } from "./client.ts";
-import { KubeError } from "./cluster.ts";
+import { hasStatus, KubeError } from "./cluster.ts";
 import { openChannels, type PodCall } from "./pod-channels.ts";
 import { openSpdyCarrier } from "./spdy-carrier.ts";
 import { SpdySession } from "./spdy-session.ts";
@@ -23,11 +23,18 @@ export async function portForward(
   signal?: AbortSignal,
 ): Promise<Duplex> {
   const opening = { namespace, pod, signal };
+  let refusal: KubeError | undefined;
   const session = await openSession(client, opening, failureOf(opening, port)).catch((error: unknown) => {
     // A gateway in front of the API server may have a refusal of its own for a protocol that it does not know.
     if (!(error instanceof KubeError && error.status > NOT_FOUND)) throw error;
+    refusal = error;
   });
-  if (!session) return forwardByChannels(client, opening, port);
+  if (!session) {
+    return forwardByChannels(client, opening, port).catch((error: unknown) => {
+      // A user need not have the right to a WebSocket.
+      throw refusal && hasStatus(error, 403) ? refusal : error;
+    });
+  }
   const stream = session.open(port);
   session.retire();
   return stream;

@@ -12,7 +12,9 @@ export const SPDY_IN_WEB_SOCKET = `${SPDY}+${PORT_FORWARD}`;
 /** A gateway that knows only WebSockets may leave another upgrade unanswered. */
 const BARE_MS = 3000;
 
-/** The clients that were refused a bare connection and then given a WebSocket. */
+const GATEWAY_HINT = 'Behind a gateway that passes only WebSockets, you also need "get" on pods/portforward.';
+
+/** The clients whose bare connection was refused or left unanswered, and that were then given a WebSocket. */
 const needWebSocket = new WeakSet<KubeClient>();
 
 /**
@@ -21,31 +23,44 @@ const needWebSocket = new WeakSet<KubeClient>();
  */
 export async function openSpdyCarrier(client: KubeClient, call: PodCall): Promise<Duplex | undefined> {
   const skipsBare = needWebSocket.has(client) || process.env.KUBECTL_PORT_FORWARD_WEBSOCKETS === "true";
+  const late = new AbortController();
   let bareFailure: unknown;
   try {
-    if (!skipsBare) return await openBare(client, call);
+    if (!skipsBare) return await openBareInTime(client, call, late);
   } catch (error) {
     if (call.signal?.aborted || hasStatus(error, 401)) throw error;
     bareFailure = error;
   }
   try {
     const socket = await openChannels(client, call, SPDY_IN_WEB_SOCKET);
-    if (bareFailure instanceof KubeError && bareFailure.status > 0) needWebSocket.add(client);
+    if (late.signal.aborted || (bareFailure instanceof KubeError && bareFailure.status > 0)) needWebSocket.add(client);
     return new WebSocketStream(socket);
   } catch (error) {
     if (hasStatus(error, 400)) return undefined;
-    // The right that the first way needs is the only one that a user has to ask for.
-    throw hasStatus(error, 403) && hasStatus(bareFailure, 403) ? bareFailure : error;
+    if (!hasStatus(error, 403)) throw error;
+    // The right that the first way needs is the only one that a user has to ask for, so its outcome counts.
+    if (late.signal.aborted) return openBare(client, call).catch(failWithGatewayHint);
+    if (hasStatus(bareFailure, 0, 404, 500, 502, 503, 504)) failWithGatewayHint(bareFailure);
+    throw hasStatus(bareFailure, 403) ? bareFailure : error;
   }
 }
 
-async function openBare(client: KubeClient, call: PodCall): Promise<Duplex> {
-  const { path, access } = routeOf(call, "create");
+function failWithGatewayHint(cause: unknown): never {
+  if (!(cause instanceof KubeError) || hasStatus(cause, 401, 403)) throw cause;
+  const hint = cause.hint ? `${cause.hint} ${GATEWAY_HINT}` : GATEWAY_HINT;
+  throw new KubeError(cause.status, cause.message, { hint, code: cause.code, cause });
+}
+
+async function openBareInTime(client: KubeClient, call: PodCall, late: AbortController): Promise<Duplex> {
   // A credential plugin may take its time, and that is not the gateway's silence.
   await unlessAborted(client.exportCredential(), call.signal);
-  const late = new AbortController();
   const timer = setTimeout(() => late.abort(), BARE_MS);
   const signal = AbortSignal.any(call.signal ? [call.signal, late.signal] : [late.signal]);
+  return openBare(client, { ...call, signal }).finally(() => clearTimeout(timer));
+}
+
+function openBare(client: KubeClient, call: PodCall): Promise<Duplex> {
+  const { path, access } = routeOf(call, "create");
   const headers = { upgrade: SPDY, "x-stream-protocol-version": PORT_FORWARD };
-  return client.upgrade(path, headers, { access, signal }).finally(() => clearTimeout(timer));
+  return client.upgrade(path, headers, { access, signal: call.signal });
 }

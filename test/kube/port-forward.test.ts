@@ -80,9 +80,8 @@ test.each([403, 502, 200])(
   },
 );
 
-test("a gateway that leaves a bare upgrade unanswered gets a WebSocket", async () => {
-  const port = await listen(net.createServer((socket) => socket.end("hello")));
-  expect(await text((await forwardedTo(port, { gateway: "silence" })).stream)).toBe("hello");
+test("a gateway that leaves a bare upgrade unanswered is not waited for again", async () => {
+  expect(await upgradesOfTwoForwards("silence")).toEqual(["SPDY/3.1", "websocket", "websocket"]);
 });
 
 test("a slow login is not taken for a silent gateway", async () => {
@@ -108,6 +107,31 @@ test("a user who may do neither is told of the right that kubectl needs", async 
     message: 'User "ana" may not create pods/portforward in namespace "shop".',
     hint: 'Ask an admin for a Role in "shop" that allows "create" on pods/portforward.',
   });
+});
+
+/** The client of a user who has `create` on pods/portforward, and not `get`. */
+async function withOnlyCreate(answerBare, onBare?) {
+  const answer = ({ method }) => (method === "POST" ? answerBare() : forbidden("get", "pods/portforward", "shop"));
+  return clientOf((await apiServer(answer, { onSocket: () => {}, onBare })).target);
+}
+
+test.each([
+  [404, 'pods "agent" not found'],
+  [500, "error dialing backend"],
+])("a user who may not open a WebSocket is told of a %i, and not of a missing right", async (status, message) => {
+  const client = await withOnlyCreate(() => [status, { kind: "Status", message }]);
+  await expect(portForward(client, "shop", "agent", 80)).rejects.toMatchObject({
+    status,
+    message: expect.stringContaining(message),
+  });
+});
+
+test("a user who may not open a WebSocket gets through to a cluster that is slow to answer", async () => {
+  const switched = "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: SPDY/3.1\r\n\r\n";
+  const answerLate = (socket) => setTimeout(() => socket.on("error", () => {}).write(switched), 3500);
+  const stream = await portForward(await withOnlyCreate(() => {}, answerLate), "shop", "agent", 80);
+  expect(stream.writable).toBe(true);
+  stream.destroy();
 });
 
 test("a bare connection works through a proxy", async () => {
