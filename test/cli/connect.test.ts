@@ -1,6 +1,9 @@
 import { existsSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { pause } from "../../src/base/waiting.ts";
+import { chooseConnection } from "../../src/cli/connection/connection-choice.ts";
+import { newConnection } from "../../src/cli/connection/new-connection.ts";
 import { isRunning } from "../../src/daemon/process-record.ts";
 import { socketPath } from "../../src/files/state-folder.ts";
 import { sampleCluster } from "../daemon/stand.ts";
@@ -46,6 +49,19 @@ test("two connects at once share one daemon, and another context is refused with
     const { code, stderr } = await user.run(...command, "--context", "two");
     expect([code, stderr]).toEqual([1, expect.stringContaining("`devtunnel connect --context two`")]);
   }
+});
+
+test("the daemon is told the agent's pod, unless that may have been replaced while sudo asked", async () => {
+  const { user } = await withCluster();
+  vi.stubEnv("HOME", user.home).stubEnv("KUBECONFIG", join(user.home, "kubeconfig"));
+  onTestFinished(() => void vi.unstubAllEnvs());
+  const launchAfter = async (promptMs) => {
+    const getHelper = () => pause(promptMs).then(() => ({}));
+    const plan = { choice: await chooseConnection({}), getHelper, signal: new AbortController().signal };
+    return newConnection({}, { ...plan, startDaemon: (launch) => Promise.reject(launch) }).catch((launch) => launch);
+  };
+  expect(await launchAfter(0)).toMatchObject({ agentNamespace: "shop", agentPod: expect.any(String) });
+  expect(await launchAfter(1500)).toMatchObject({ agentNamespace: "shop", agentPod: undefined });
 });
 
 test("a misspelt Service or port starts no daemon and writes nothing", async () => {

@@ -31,6 +31,9 @@ export interface ConnectPlan {
 
 export type NewConnection = Attached & Started;
 
+/** After a longer wait, as for a password, the agent's pod may be shutting down, and would still take a tunnel. */
+const FRESH_MS = 1000;
+
 /** Connects where no daemon runs. A failure leaves no daemon, and no agent that was installed for it. */
 export async function newConnection(options: ConnectOptions, plan: ConnectPlan): Promise<NewConnection> {
   const { choice, signal } = plan;
@@ -64,10 +67,11 @@ async function start(
   const { client, profile, target } = kube;
   if (check) await step("Checking the Service", () => unlessAborted(check(kube), signal));
   const agent = await readyAgent(kube, options.yes === true, signal);
+  const seenAt = Date.now();
   try {
     const { address: helperAddress } = await unlessAborted(getHelper(), signal);
     const credential = await unlessAborted(client.exportCredential(), signal);
-    const found = { agentNamespace: agent.namespace, agentPod: agent.pod };
+    const found = { agentNamespace: agent.namespace, agentPod: Date.now() - seenAt < FRESH_MS ? agent.pod : undefined };
     return await startDaemon(
       { profile, target, credential, ...found, stateDir: defaultStateDir(), helperAddress },
       signal,
