@@ -16,6 +16,8 @@ import { newUser, sampleApiServer, writeKubeconfig } from "./stand.ts";
 
 // Every connection here is --unprivileged, so that no root helper starts even where the tests run as root.
 const CONNECT = ["connect", "--unprivileged"];
+// The sample API server never answers an exec, which the look for old connections would wait for.
+const PLAIN = ["--unprivileged", "--no-check-callers"];
 
 async function withCluster({ env, refuse } = {}) {
   const sample = await sampleCluster();
@@ -29,7 +31,7 @@ test("intercept connects by itself, and disconnect undoes all of it", async () =
   const hostsFile = join(scratchFolder(), "hosts");
   writeFileSync(hostsFile, "127.0.0.1 localhost\n");
   const { sample, user } = await withCluster({ env: { DEVTUNNEL_HOSTS_FILE: hostsFile } });
-  const { key } = await user.json("intercept", "products", "--to", `${await localServer()}`, "--unprivileged");
+  const { key } = await user.json("intercept", "products", "--to", `${await localServer()}`, ...PLAIN);
   expect(await sample.answerTo(key)).toBe("laptop");
   const { daemon, ...status } = await user.json("local", "status");
   expect(status).toMatchObject({ connected: true, healthy: true, profile: "one", type: "PortForward", key });
@@ -85,7 +87,7 @@ test("a Service that is in another namespace is named with it", async () => {
 test("a daemon whose state folder is deleted disconnects, and spares its successor", async () => {
   needs("signals");
   const { sample, user } = await withCluster();
-  await user.run("intercept", "products", "--to", "8000", "--unprivileged");
+  await user.run("intercept", "products", "--to", "8000", ...PLAIN);
   const { pid } = (await user.json("status")).daemon;
   process.kill(pid, "SIGSTOP");
   rmSync(user.stateDir, { recursive: true });
