@@ -94,7 +94,8 @@ describe.skipIf(!onLab)("preview links (needs node ports, and so the lab)", () =
     const { items } = await namespace.get("services", "devtunnel-relay", "devtunnel-agent", "products");
     const [relay, agent, shop] = items.map(({ spec }) => `${node}:${spec.ports[0].nodePort}`);
     const hosts = { "*relay.test": relay, "*.agent.test": agent, "shop.test": shop, [node]: node };
-    [visitor, teammate, key] = await Promise.all([launchProfile({ hosts }), launchProfile({ hosts }), ana.connect()]);
+    [visitor, teammate] = await Promise.all([launchProfile({ hosts }), launchProfile({ hosts })]);
+    key = await ana.connect();
     await ana.run("intercept", "products", "--to", `127.0.0.1:${app.port}`, "--no-check-callers");
     [link] = await ana.json("preview");
   }, 400_000);
