@@ -3,22 +3,27 @@ import { type Api, Nothing } from "../base/rpc.ts";
 import { Profile } from "../config/profile.ts";
 import { Credential, KubeTarget } from "../kube/target.ts";
 
-const PortForwardLaunch = v.object({
+const Search = v.object({
   profile: Profile,
   target: KubeTarget,
   /** What a credential plugin gave on the terminal. */
   credential: v.optional(Credential),
+  stateDir: v.string(),
+});
+export type Search = v.InferOutput<typeof Search>;
+
+const AgentPlace = v.object({
   /** Where the agent was found. The daemon looks elsewhere only once that one is uninstalled. */
   agentNamespace: v.string(),
   /** Its ready pod, which the first attempt need not look for again. */
   agentPod: v.optional(v.string()),
-  stateDir: v.string(),
-  helperAddress: v.optional(v.string()),
 });
-export type PortForwardLaunch = v.InferOutput<typeof PortForwardLaunch>;
+export type AgentPlace = v.InferOutput<typeof AgentPlace>;
+
+const PortForwardLaunch = v.object({ ...Search.entries, ...AgentPlace.entries, helperAddress: v.optional(v.string()) });
 
 /** For a relay or an exposed agent, the profile says it all. */
-const GateLaunch = v.omit(PortForwardLaunch, ["target", "credential", "agentNamespace", "agentPod"]);
+const GateLaunch = v.pick(PortForwardLaunch, ["profile", "stateDir", "helperAddress"]);
 
 /** All that a daemon needs to connect. It holds secrets, so it travels over a pipe and never as arguments. */
 export const Launch = v.union([PortForwardLaunch, GateLaunch]);
@@ -31,6 +36,8 @@ export const ALREADY_RUNNING = "already-running";
 export const LAUNCH_FD = 3;
 
 export const LAUNCH_API = {
+  /** Looks for a ready agent, and only reads. If there is one, `start` goes on with the same connections. */
+  find: { params: Search, result: v.object({ place: v.optional(AgentPlace) }) },
   /** Answers once connected. If it fails, or the caller goes first, the process ends. */
   start: { params: Launch, result: Nothing },
 } satisfies Api;

@@ -4,15 +4,25 @@ import { createSecureContext } from "node:tls";
 import { keepTicksQuick } from "../base/quick-ticks.ts";
 import { Peer } from "../base/rpc.ts";
 import { logPath } from "../files/state-folder.ts";
-import { LAUNCH_API, LAUNCH_FD, type Launch } from "./launch.ts";
+import { type AgentPlace, LAUNCH_API, LAUNCH_FD, type Launch, type Search } from "./launch.ts";
 import { accessFor } from "./launch-access.ts";
 import { fileLog } from "./log-file.ts";
+import { type PortForwardAccess, portForwardAccess } from "./port-forward-access.ts";
 import { type Daemon, serveDaemon } from "./serve.ts";
 
 keepTicksQuick();
 
 const stop = new AbortController();
 let started: Promise<Daemon> | undefined;
+let finder: PortForwardAccess | undefined;
+
+async function find(search: Search): Promise<{ place: AgentPlace | undefined }> {
+  const access = portForwardAccess(search, fileLog(logPath(search.stateDir)));
+  const place = await access.findReadyAgent();
+  if (place) finder = access;
+  else access.close();
+  return { place };
+}
 
 async function start(launch: Launch, callerGone: AbortSignal): Promise<object> {
   const { stateDir, helperAddress, profile: settings } = launch;
@@ -21,7 +31,7 @@ async function start(launch: Launch, callerGone: AbortSignal): Promise<object> {
   process.on("uncaughtException", (error) => log(`Unexpected: ${error.stack ?? error}`));
   const cancel = (): void => stop.abort();
   callerGone.addEventListener("abort", cancel);
-  const access = await accessFor(launch, log);
+  const access = await accessFor(launch, log, finder);
   started = serveDaemon({ access, stateDir, helperAddress, settings, log, ownsProcess: true, signal: stop.signal });
   const daemon = await started;
   callerGone.removeEventListener("abort", cancel);
@@ -36,7 +46,7 @@ createSecureContext();
 
 const launcher = new Peer(new Socket({ fd: LAUNCH_FD }), {
   serves: LAUNCH_API,
-  handlers: { start: (launch, { signal }) => start(launch, signal) },
+  handlers: { find, start: (launch, { signal }) => start(launch, signal) },
   calls: {},
   name: "the command",
 });

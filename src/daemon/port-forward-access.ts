@@ -10,22 +10,26 @@ import { portForward } from "../kube/port-forward.ts";
 import { type ServiceDirectory, watchServices } from "../kube/service-directory.ts";
 import type { Access } from "./access.ts";
 import type { ConnectionKube } from "./api.ts";
-import type { PortForwardLaunch } from "./launch.ts";
+import type { AgentPlace, Search } from "./launch.ts";
 import type { Log } from "./log-file.ts";
 
 const MAX_PROMPT_CHARACTERS = 1000;
 /** A credential plugin that takes longer may be waiting for a login, for which the command has a terminal. */
 const CREDENTIAL_MS = 2000;
 
+export interface PortForwardAccess extends Access {
+  findReadyAgent(): Promise<AgentPlace | undefined>;
+  /** Call it before the first carrier is opened. */
+  aimAt(place: AgentPlace): void;
+}
+
 /** Reaches the agent through the API server, with the user's own credentials. */
-export function portForwardAccess(
-  { profile, target, credential, agentNamespace, agentPod }: PortForwardLaunch,
-  log: Log,
-): Access {
+export function portForwardAccess({ profile, target, credential }: Search, log: Log): PortForwardAccess {
   const { context, server, namespace } = target;
   const client = new KubeClient(target, { credential, onPrompt });
-  let home = agentNamespace;
-  let knownPod = agentPod;
+  const query = { agentNamespace: profile.agent.namespace, namespace };
+  let home = namespace;
+  let knownPod: string | undefined;
   let directory: ServiceDirectory | undefined;
   let prompt = "";
 
@@ -42,7 +46,7 @@ export function portForwardAccess(
   async function findPod(): Promise<Pod> {
     const sighting = await look(client, home);
     const gone = !sighting.deployment && sighting.pods.length === 0;
-    const moved = gone ? await findAgent(client, { agentNamespace: profile.agent.namespace, namespace }) : undefined;
+    const moved = gone ? await findAgent(client, query) : undefined;
     home = moved?.namespace ?? home;
     const pod = moved?.pod ?? readyPod(sighting);
     if (pod) return pod;
@@ -53,6 +57,13 @@ export function portForwardAccess(
   return {
     destination: { profile: profile.name, type: profile.type, context, server, namespace },
     chosenNamespaces: profile.namespaces ?? [],
+    async findReadyAgent(): Promise<AgentPlace | undefined> {
+      const found = await findAgent(client, query);
+      return found?.pod && { agentNamespace: found.namespace, agentPod: found.pod.metadata.name };
+    },
+    aimAt({ agentNamespace, agentPod }): void {
+      [home, knownPod] = [agentNamespace, agentPod];
+    },
     async openCarrier(signal): Promise<Duplex> {
       const known = knownPod;
       knownPod = undefined;

@@ -1,6 +1,6 @@
-import { existsSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, onTestFinished, test, vi } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { pause } from "../../src/base/waiting.ts";
 import { chooseConnection } from "../../src/cli/connection/connection-choice.ts";
 import { newConnection } from "../../src/cli/connection/new-connection.ts";
@@ -60,7 +60,9 @@ test("the daemon is told the agent's pod, unless that may have been replaced whi
   const launchAfter = async (promptMs) => {
     const getHelper = () => pause(promptMs).then(() => ({}));
     const plan = { choice: await chooseConnection({}), getHelper, signal: new AbortController().signal };
-    return newConnection({}, { ...plan, startDaemon: (launch) => Promise.reject(launch) }).catch((launch) => launch);
+    return newConnection({}, { ...plan, launcher: { start: (launch) => Promise.reject(launch) } }).catch(
+      (launch) => launch,
+    );
   };
   expect(await launchAfter(0)).toMatchObject({ agentNamespace: "shop", agentPod: expect.any(String) });
   expect(await launchAfter(1500)).toMatchObject({ agentNamespace: "shop", agentPod: undefined });
@@ -97,22 +99,45 @@ test("a daemon whose state folder is deleted disconnects, and spares its success
   await until(() => !sample.isDiverted());
 });
 
-test("a refused port-forward names the missing right, and leaves no daemon", async () => {
-  const refuse = ({ path }) => path.endsWith("/portforward") && forbidden("get", "pods/portforward", "shop");
-  const { user } = await withCluster({ refuse });
-  expect(await user.run(...CONNECT)).toMatchObject({ code: 1, stderr: expect.stringContaining("pods/portforward") });
-  expect(existsSync(socketPath(user.stateDir))).toBe(false);
-});
+// With a state folder, the daemon's process starts ahead, and it is that one which looks for the agent.
+describe.each(["a first connect", "a later connect"])("%s", (which) => {
+  const prepared = (user) => {
+    if (which === "a later connect") mkdirSync(user.stateDir, { recursive: true, mode: 0o700 });
+    return user;
+  };
 
-test("Ctrl-C ends a connect whose API server does not answer", async () => {
-  needs("signals");
-  const server = await apiServer(() => undefined);
-  const user = newUser();
-  writeKubeconfig(user, server.target);
-  const { child, ended } = user.start(...CONNECT);
-  await until(() => server.requests.length > 0);
-  child.kill("SIGINT");
-  expect(await ended).toMatchObject({ code: 130, stdout: "" });
+  test.each([
+    ["port-forward", "/portforward", "get", "pods/portforward"],
+    ["look for the agent", "/pods", "list", "pods"],
+  ])("that may not %s names the missing right, and leaves no daemon", async (_what, ending, verb, resource) => {
+    const refuse = ({ path }) => path.endsWith(ending) && forbidden(verb, resource, "shop");
+    const user = prepared((await withCluster({ refuse })).user);
+    expect(await user.run(...CONNECT)).toMatchObject({ code: 1, stderr: expect.stringContaining(`${resource} in`) });
+    expect(existsSync(socketPath(user.stateDir))).toBe(false);
+  });
+
+  test("ends at Ctrl-C, with its connections, if the API server does not answer", async () => {
+    needs("signals");
+    const server = await apiServer(() => undefined);
+    const user = prepared(newUser());
+    writeKubeconfig(user, server.target);
+    const { child, ended } = user.start(...CONNECT);
+    await until(() => server.requests.length > 0);
+    child.kill("SIGINT");
+    expect(await ended).toMatchObject({ code: 130, stdout: "" });
+    await until(() => [...server.sockets].every((socket) => socket.destroyed));
+  });
+
+  test("runs the credential plugin once, and lists the agent's pods once", async () => {
+    const { server, user } = await withCluster();
+    const runs = join(user.home, "runs");
+    const script = `fs.appendFileSync(process.argv[1], "run"); console.log('{"status":{"token":"fresh"}}')`;
+    const exec = { apiVersion: "client.authentication.k8s.io/v1beta1", command: process.execPath };
+    writeKubeconfig(prepared(user), server.target, { exec: { ...exec, args: ["-e", script, runs] } });
+    expect(await user.json(...CONNECT)).toMatchObject({ connected: true });
+    expect(readFileSync(runs, "utf8")).toBe("run");
+    expect(server.requests.filter(({ path }) => path.endsWith("/shop/pods"))).toHaveLength(1);
+  });
 });
 
 test("the credential plugin runs in the command, and a later prompt shows in status", async () => {

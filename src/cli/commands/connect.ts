@@ -11,10 +11,10 @@ import { dropRootKeepingHelper } from "../root/privileges.ts";
 export async function run(options: ConnectOptions): Promise<void> {
   const getHelper = await dropRootKeepingHelper(options.unprivileged);
   const signal = interruption();
-  const { connected, stay } = await withDaemonAhead(options, async (startDaemon) => {
+  const { connected, stay } = await withDaemonAhead(options, async (launcher) => {
     // It loads while the other two processes start.
     const { connectOrJoin } = await import("../connection/connect-or-join.ts");
-    return connectOrJoin(options, { getHelper, startDaemon, signal });
+    return connectOrJoin(options, { getHelper, launcher, signal });
   });
   await print(options, connected, render);
   await stay();

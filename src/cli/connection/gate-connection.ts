@@ -5,12 +5,12 @@ import { defaultStateDir } from "../../files/state-folder.ts";
 import { readDirectory } from "../../tunnel/gate-client.ts";
 import { note, step } from "../output/terminal.ts";
 import type { ConnectPlan } from "./new-connection.ts";
-import type { StartDaemon, Started } from "./start-daemon.ts";
+import type { Launcher, Started } from "./start-daemon.ts";
 
 /** Starts a daemon for a relay or an exposed agent. The token is tried first, before sudo asks for anything. */
 export async function startThroughGate(
   { choice, getHelper, signal }: ConnectPlan,
-  startDaemon: StartDaemon,
+  launcher: Launcher,
 ): Promise<Started> {
   const target = await gateTargetOf(choice.profile, process.env);
   const directory = await step(`Asking ${target.url}`, () => readDirectory(target, signal));
@@ -18,5 +18,5 @@ export async function startThroughGate(
   const cluster = profile.cluster ? `the cluster "${profile.cluster}" at ` : "the agent at ";
   note(`Connecting to ${cluster}${target.url}, namespace "${profile.namespace}".`);
   const { address: helperAddress } = await unlessAborted(getHelper(), signal);
-  return startDaemon({ profile, stateDir: defaultStateDir(), helperAddress }, signal);
+  return launcher.start({ profile, stateDir: defaultStateDir(), helperAddress }, signal);
 }

@@ -3,7 +3,7 @@ import { unlessAborted } from "../../base/waiting.ts";
 import type { Profile } from "../../config/profile.ts";
 import { resolveProfile } from "../../config/resolve.ts";
 import type { AgentQuery } from "../../install/locate.ts";
-import { KubeClient } from "../../kube/client.ts";
+import type { KubeClient } from "../../kube/client.ts";
 import { loadKubeTarget } from "../../kube/kubeconfig.ts";
 import type { Credential, KubeTarget } from "../../kube/target.ts";
 import type { GlobalOptions } from "../options.ts";
@@ -49,7 +49,8 @@ export async function withKube<T>(
   work: (kube: KubeSession) => Promise<T>,
   signal?: AbortSignal,
 ): Promise<T> {
-  const client = new KubeClient(target, { interactive: true, credential });
+  const kube = await import("../../kube/client.ts");
+  const client = new kube.KubeClient(target, { interactive: true, credential });
   const agentQuery = { agentNamespace: profile.agent.namespace, namespace: target.namespace };
   try {
     await unlessAborted(client.exportCredential(), signal);

@@ -2,7 +2,8 @@ import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import { codeOf } from "../../base/errors.ts";
 import { builtFile } from "../../base/package.ts";
-import { ALREADY_RUNNING, LAUNCH_API, type Launch } from "../../daemon/launch.ts";
+import { unlessAborted } from "../../base/waiting.ts";
+import { type AgentPlace, ALREADY_RUNNING, LAUNCH_API, type Launch, type Search } from "../../daemon/launch.ts";
 import { fileLog } from "../../daemon/log-file.ts";
 import type { Daemon } from "../../daemon/serve.ts";
 import { defaultStateDir, logPath, socketPath } from "../../files/state-folder.ts";
@@ -19,11 +20,16 @@ export interface Started {
   hosted?: Daemon | undefined;
 }
 
-/** Resolves once a daemon is connected. If that fails or `signal` aborts, the one that it started has ended. */
-export type StartDaemon = (launch: Launch, signal: AbortSignal) => Promise<Started>;
+export interface Launcher {
+  /** Where a ready agent is, if anywhere. Only a process that has begun ahead can look. */
+  findAgent?: WaitingDaemon["findAgent"] | undefined;
+  /** Resolves once a daemon is connected. If that fails or `signal` aborts, the one that it started has ended. */
+  start(launch: Launch, signal: AbortSignal): Promise<Started>;
+}
 
 /** A background process that waits to be told what to connect to. */
 interface WaitingDaemon {
+  findAgent(search: Search, signal: AbortSignal): Promise<AgentPlace | undefined>;
   start(launch: Launch, signal: AbortSignal): Promise<void>;
   /** Ends the process, unless it has been started. */
   dismiss(): Promise<void>;
@@ -32,13 +38,13 @@ interface WaitingDaemon {
 /** Gives `work` the way to start a daemon. Node takes a while to start, so the process begins at once if it is likely needed. */
 export async function withDaemonAhead<T>(
   { foreground }: { foreground?: boolean },
-  work: (startDaemon: StartDaemon) => Promise<T>,
+  work: (launcher: Launcher) => Promise<T>,
 ): Promise<T> {
   const stateDir = defaultStateDir();
   // A first connection that fails must not even leave a state folder.
   const isLikely = !foreground && existsSync(stateDir) && !existsSync(socketPath(stateDir));
   const ahead = isLikely ? spawnDaemon(stateDir) : undefined;
-  const startDaemon: StartDaemon = async (launch, signal) => {
+  const start: Launcher["start"] = async (launch, signal) => {
     try {
       if (foreground) return { fresh: true, hosted: await hostDaemon(launch, signal) };
       await step("Opening the tunnel", () => (ahead ?? spawnDaemon(stateDir)).start(launch, signal));
@@ -48,7 +54,7 @@ export async function withDaemonAhead<T>(
       throw error;
     }
   };
-  return work(startDaemon).finally(ahead?.dismiss);
+  return work({ findAgent: ahead?.findAgent, start }).finally(ahead?.dismiss);
 }
 
 function spawnDaemon(stateDir: string): WaitingDaemon {
@@ -69,6 +75,11 @@ function spawnDaemon(stateDir: string): WaitingDaemon {
     if (!isStarted) await ended;
   }
 
+  async function findAgent(search: Search, signal: AbortSignal): Promise<AgentPlace | undefined> {
+    const look = (): Promise<{ place?: AgentPlace | undefined }> => peer.call("find", search).catch(explain);
+    return (await step("Looking for the agent", () => unlessAborted(look(), signal))).place;
+  }
+
   async function start(launch: Launch, signal: AbortSignal): Promise<void> {
     signal.addEventListener("abort", hangUp);
     try {
@@ -85,7 +96,7 @@ function spawnDaemon(stateDir: string): WaitingDaemon {
     }
   }
 
-  return { start, dismiss };
+  return { findAgent, start, dismiss };
 }
 
 /** Runs the daemon in this process, and shows its log. */

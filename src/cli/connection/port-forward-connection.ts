@@ -1,0 +1,67 @@
+import { messageOf } from "../../base/errors.ts";
+import { unlessAborted } from "../../base/waiting.ts";
+import type { AgentPlace } from "../../daemon/launch.ts";
+import { defaultStateDir } from "../../files/state-folder.ts";
+import { Credentials } from "../../kube/credentials.ts";
+import type { Credential } from "../../kube/target.ts";
+import { note, step, warn } from "../output/terminal.ts";
+import { type Choice, type KubeSession, withKube } from "./kube-session.ts";
+import type { ConnectOptions, ConnectPlan } from "./new-connection.ts";
+import type { Launcher, Started } from "./start-daemon.ts";
+
+type Plan = ConnectPlan & { choice: Choice; launcher: Launcher };
+
+/** After a longer wait, as for a password, the agent's pod may be shutting down, and would refuse the tunnel. */
+const FRESH_MS = 1000;
+
+/** Starts a daemon that reaches the agent through the API server. A failure leaves no agent that was installed for it. */
+export async function startByPortForward(options: ConnectOptions, plan: Plan): Promise<Started> {
+  const { choice, launcher, check, signal } = plan;
+  const { profile, target } = choice;
+  note(`Connecting to the context "${target.context}" (${target.server}), namespace "${target.namespace}".`);
+  const credential = await logIn(choice, signal);
+  // Mostly the agent is ready. If the daemon finds it so, this process need not even load a Kubernetes client.
+  const search = { profile, target, credential, stateDir: defaultStateDir() };
+  const place = check ? undefined : await launcher.findAgent?.(search, signal);
+  if (place) return launch(plan, place, async () => credential);
+  return withKube({ ...choice, credential }, (kube) => prepareAndLaunch(options, plan, kube), signal);
+}
+
+/** Runs the credential plugin, if there is one, here where it has the terminal. */
+async function logIn({ target: { user } }: Choice, signal: AbortSignal): Promise<Credential | undefined> {
+  if (!user?.exec) return undefined;
+  const credentials = new Credentials(user, { interactive: true }, undefined);
+  return unlessAborted(credentials.get(), signal).finally(() => credentials.close());
+}
+
+async function prepareAndLaunch(options: ConnectOptions, plan: Plan, kube: KubeSession): Promise<Started> {
+  const { check, signal } = plan;
+  const { client } = kube;
+  if (check) await step("Checking the Service", () => unlessAborted(check(kube), signal));
+  const { readyAgent } = await import("./ready-agent.ts");
+  const { namespace, pod, installed } = await readyAgent(kube, options.yes === true, signal);
+  try {
+    return await launch(plan, { agentNamespace: namespace, agentPod: pod }, () => client.exportCredential());
+  } catch (error) {
+    if (installed) {
+      const { uninstallAgent } = await import("../../install/uninstall.ts");
+      await step("Removing the agent again", (progress) => uninstallAgent(client, namespace, progress)).then(
+        () => note("Removed the agent again."),
+        (failure: unknown) => warn(`The agent stays installed. ${messageOf(failure)}`),
+      );
+    }
+    throw error;
+  }
+}
+
+async function launch(
+  { choice: { profile, target }, launcher, getHelper, signal }: Plan,
+  { agentNamespace, agentPod }: AgentPlace,
+  getCredential: () => Promise<Credential | undefined>,
+): Promise<Started> {
+  const seenAt = Date.now();
+  const { address: helperAddress } = await unlessAborted(getHelper(), signal);
+  const credential = await unlessAborted(getCredential(), signal);
+  const place = { agentNamespace, agentPod: Date.now() - seenAt < FRESH_MS ? agentPod : undefined };
+  return launcher.start({ profile, target, credential, ...place, stateDir: defaultStateDir(), helperAddress }, signal);
+}
