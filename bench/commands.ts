@@ -32,17 +32,8 @@ export async function withLocalServer<T>(work: (port: string) => Promise<T>): Pr
 export async function commands(report: Report): Promise<void> {
   await report.compare(
     { work: "`connect`, until a name answers", unit: "ms", peer: "`kubectl port-forward`", target: { atMost: 3 } },
-    () =>
-      milliseconds(() => connect("lab").then(() => fetchText(`http://web.${NAMESPACE}/`))).finally(() =>
-        devtunnel("disconnect"),
-      ),
-    async () => {
-      const start = performance.now();
-      const { url, close } = await kubectlForward("lab", "web");
-      return fetchText(url)
-        .then(() => performance.now() - start)
-        .finally(close);
-    },
+    () => medianOf(5, timeToConnect),
+    () => medianOf(5, timeToForward),
   );
   await whileConnected("lab", async () => {
     await report.compare(
@@ -57,6 +48,19 @@ export async function commands(report: Report): Promise<void> {
       await devtunnel("disable", "app");
     });
   });
+}
+
+function timeToConnect(): Promise<number> {
+  const answered = (): Promise<string> => connect("lab").then(() => fetchText(`http://web.${NAMESPACE}/`));
+  return milliseconds(answered).finally(() => devtunnel("disconnect"));
+}
+
+async function timeToForward(): Promise<number> {
+  const start = performance.now();
+  const { url, close } = await kubectlForward("lab", "web");
+  return fetchText(url)
+    .then(() => performance.now() - start)
+    .finally(close);
 }
 
 async function intercept(report: Report, what: string, atMost: number, port: string): Promise<void> {

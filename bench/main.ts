@@ -3,6 +3,7 @@ import { cpus, loadavg, release, totalmem } from "node:os";
 import { parseArgs } from "node:util";
 import { agentMemory, unkeyed } from "./agent.ts";
 import { commands, manyServices } from "./commands.ts";
+import { recording } from "./recording.ts";
 import { Report } from "./report.ts";
 import { soak } from "./soak.ts";
 import { createStage, removeStage } from "./stage.ts";
@@ -14,6 +15,7 @@ const PARTS: Record<string, (report: Report) => Promise<void>> = {
   far: (report) => tunnel(report, "far"),
   unkeyed,
   commands,
+  recording,
   services: manyServices,
   soak,
 };
