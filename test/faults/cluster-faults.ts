@@ -1,5 +1,5 @@
 import { setTimeout as delay } from "node:timers/promises";
-import { expect } from "vitest";
+import { expect, onTestFinished } from "vitest";
 import { podOf } from "../cluster/support/expectations.ts";
 import { kubectl } from "../cluster/support/kubectl.ts";
 import { lab } from "../cluster/support/laptop.ts";
@@ -40,6 +40,11 @@ export function clusterFaults(fault: Fault) {
     const controls = new Map(
       await sideBySide(scenes, async ({ stage }) => [stage, await stage.controlLoad()] as const),
     );
+    // kube-proxy's watches back off for up to a minute, and the next test needs them.
+    onTestFinished(async () => {
+      await lab("stop", "kube-proxy");
+      await lab("start", "kube-proxy");
+    });
     // A real controller manager exits on losing its lease. The lab's holds none; left running, it would take the
     // node's silence for a failure and empty every Service.
     await lab("stop", "kube-apiserver");

@@ -1,4 +1,5 @@
 import { test } from "vitest";
+import { lab } from "../../cluster/support/laptop.ts";
 import type { Results, Time } from "./results.ts";
 import type { Stage } from "./stage.ts";
 import type { KeyedRequests, Load, Losses } from "./traffic.ts";
@@ -26,8 +27,18 @@ export function faultsOn(stages: () => Stage[], results: Results): Fault {
         failures: (...figure) => results.failures(name, stage, ...figure),
         fact: (...figure) => results.fact(name, stage, ...figure),
       });
+      await forgetUnansweredConnections();
       await inject(await sideBySide(stages(), begin));
     });
+}
+
+/**
+ * The lab's node remembers for two minutes a connection that an earlier fault left unanswered. A new one from the same
+ * port would go where that one went, and count against this fault.
+ */
+async function forgetUnansweredConnections() {
+  // conntrack fails when there is nothing to delete.
+  await lab("node", "sh", "-c", "conntrack --delete --proto tcp --state SYN_SENT 2>&1 | grep 'have been deleted'");
 }
 
 /** Lets all finish before it throws, so that no fault runs on into the next test. */
