@@ -40,10 +40,9 @@ export function clusterFaults(fault: Fault) {
     const controls = new Map(
       await sideBySide(scenes, async ({ stage }) => [stage, await stage.controlLoad()] as const),
     );
-    // kube-proxy's watches back off for up to a minute, and the next test needs them.
+    // Their watches back off for up to a minute, and the next test needs them.
     onTestFinished(async () => {
-      await lab("stop", "kube-proxy");
-      await lab("start", "kube-proxy");
+      for (const step of ["stop", "start"]) await Promise.all([lab(step, "kube-proxy"), lab(step, "dns")]);
     });
     // A real controller manager exits on losing its lease. The lab's holds none; left running, it would take the
     // node's silence for a failure and empty every Service.
