@@ -128,7 +128,13 @@ describe.each(["a first connect", "a later connect"])("%s", (which) => {
     await until(() => [...server.sockets].every((socket) => socket.destroyed));
   });
 
-  test("runs the credential plugin once, and lists the agent's pods once", async () => {
+  test("lists the agent's pods once", async () => {
+    const { server, user } = await withCluster();
+    expect(await prepared(user).json(...CONNECT)).toMatchObject({ connected: true });
+    expect(server.requests.filter(({ path }) => path.endsWith("/shop/pods"))).toHaveLength(1);
+  });
+
+  test("runs the credential plugin once", async () => {
     const { server, user } = await withCluster();
     const runs = join(user.home, "runs");
     const script = `fs.appendFileSync(process.argv[1], "run"); console.log('{"status":{"token":"fresh"}}')`;
@@ -136,7 +142,17 @@ describe.each(["a first connect", "a later connect"])("%s", (which) => {
     writeKubeconfig(prepared(user), server.target, { exec: { ...exec, args: ["-e", script, runs] } });
     expect(await user.json(...CONNECT)).toMatchObject({ connected: true });
     expect(readFileSync(runs, "utf8")).toBe("run");
-    expect(server.requests.filter(({ path }) => path.endsWith("/shop/pods"))).toHaveLength(1);
+  });
+
+  test("shows the credential plugin's prompt if its first token is refused", async () => {
+    const refuse = ({ headers }) => headers.authorization === "Bearer stale" && [401, { message: "Unauthorized" }];
+    const { server, user } = await withCluster({ refuse });
+    const script = `const again = fs.existsSync(process.argv[1]); fs.writeFileSync(process.argv[1], "");
+      if (again) console.error("Log in");
+      console.log(JSON.stringify({ status: { token: again ? "fresh" : "stale" } }))`;
+    const exec = { apiVersion: "client.authentication.k8s.io/v1beta1", command: process.execPath };
+    writeKubeconfig(prepared(user), server.target, { exec: { ...exec, args: ["-e", script, join(user.home, "ran")] } });
+    expect(await user.run(...CONNECT)).toMatchObject({ code: 0, stderr: expect.stringContaining("Log in") });
   });
 });
 

@@ -2,8 +2,7 @@ import { messageOf } from "../../base/errors.ts";
 import { unlessAborted } from "../../base/waiting.ts";
 import type { AgentPlace } from "../../daemon/launch.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
-import { Credentials } from "../../kube/credentials.ts";
-import type { Credential } from "../../kube/target.ts";
+import type { KubeClient } from "../../kube/client.ts";
 import { note, step, warn } from "../output/terminal.ts";
 import { type Choice, type KubeSession, withKube } from "./kube-session.ts";
 import type { ConnectOptions, ConnectPlan } from "./new-connection.ts";
@@ -19,19 +18,12 @@ export async function startByPortForward(options: ConnectOptions, plan: Plan): P
   const { choice, launcher, check, signal } = plan;
   const { profile, target } = choice;
   note(`Connecting to the context "${target.context}" (${target.server}), namespace "${target.namespace}".`);
-  const credential = await logIn(choice, signal);
   // Mostly the agent is ready. If the daemon finds it so, this process need not even load a Kubernetes client.
-  const search = { profile, target, credential, stateDir: defaultStateDir() };
-  const place = check ? undefined : await launcher.findAgent?.(search, signal);
-  if (place) return launch(plan, place, async () => credential);
-  return withKube({ ...choice, credential }, (kube) => prepareAndLaunch(options, plan, kube), signal);
-}
-
-/** Runs the credential plugin, if there is one, here where it has the terminal. */
-async function logIn({ target: { user } }: Choice, signal: AbortSignal): Promise<Credential | undefined> {
-  if (!user?.exec) return undefined;
-  const credentials = new Credentials(user, { interactive: true }, undefined);
-  return unlessAborted(credentials.get(), signal).finally(() => credentials.close());
+  // A credential plugin must run here, where it has the terminal, and may have to again if its first answer is refused.
+  const search = { profile, target, stateDir: defaultStateDir() };
+  const place = check || target.user?.exec ? undefined : await launcher.findAgent?.(search, signal);
+  if (place) return launch(plan, place);
+  return withKube(choice, (kube) => prepareAndLaunch(options, plan, kube), signal);
 }
 
 async function prepareAndLaunch(options: ConnectOptions, plan: Plan, kube: KubeSession): Promise<Started> {
@@ -41,7 +33,7 @@ async function prepareAndLaunch(options: ConnectOptions, plan: Plan, kube: KubeS
   const { readyAgent } = await import("./ready-agent.ts");
   const { namespace, pod, installed } = await readyAgent(kube, options.yes === true, signal);
   try {
-    return await launch(plan, { agentNamespace: namespace, agentPod: pod }, () => client.exportCredential());
+    return await launch(plan, { agentNamespace: namespace, agentPod: pod }, client);
   } catch (error) {
     if (installed) {
       const { uninstallAgent } = await import("../../install/uninstall.ts");
@@ -57,11 +49,11 @@ async function prepareAndLaunch(options: ConnectOptions, plan: Plan, kube: KubeS
 async function launch(
   { choice: { profile, target }, launcher, getHelper, signal }: Plan,
   { agentNamespace, agentPod }: AgentPlace,
-  getCredential: () => Promise<Credential | undefined>,
+  client?: KubeClient,
 ): Promise<Started> {
   const seenAt = Date.now();
   const { address: helperAddress } = await unlessAborted(getHelper(), signal);
-  const credential = await unlessAborted(getCredential(), signal);
+  const credential = client && (await unlessAborted(client.exportCredential(), signal));
   const place = { agentNamespace, agentPod: Date.now() - seenAt < FRESH_MS ? agentPod : undefined };
   return launcher.start({ profile, target, credential, ...place, stateDir: defaultStateDir(), helperAddress }, signal);
 }
