@@ -31,7 +31,7 @@ export class Results {
     most?: number,
     measure = "Unkeyed requests failed",
   ) {
-    const cell = `${failures.length} of ${sent.toLocaleString("en")}`;
+    const cell = `${failures.length.toLocaleString("en")} of ${sent.toLocaleString("en")}`;
     const missed = most !== undefined && failures.length > most;
     this.#note(fault, stage, measure, most === 0 ? "0" : "", missed ? `**${cell}**` : cell);
     const why = `${stage.setUp.title}: ${measure}: ${JSON.stringify(failures.slice(0, 5))}`;
