@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { greet, type Session } from "../src/daemon/session.ts";
+import { greet, type Session } from "../src/daemon/link/session.ts";
 import { findAgent } from "../src/install/locate.ts";
 import { TUNNEL_PORT } from "../src/kube/agent-pod.ts";
 import { KubeClient } from "../src/kube/client.ts";

@@ -1,9 +1,9 @@
 import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { codeOf } from "../base/errors.ts";
-import { claimSocket } from "../daemon/claim-socket.ts";
-import { openSocket } from "../daemon/client.ts";
 import { ALREADY_RUNNING } from "../daemon/launch.ts";
+import { claimSocket } from "../daemon/socket/claim-socket.ts";
+import { openSocket } from "../daemon/socket/client.ts";
 import { hasSocketFolder, socketPath } from "../files/state-folder.ts";
 import { hasBlock } from "../host/hosts-block.ts";
 import { readHosts, writeBlock } from "../host/hosts-file.ts";

@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
 import { codeOf } from "../base/errors.ts";
 import { pause } from "../base/waiting.ts";
-import { SILENT, visitAgent } from "../daemon/visit.ts";
+import { SILENT, visitAgent } from "../daemon/link/visit.ts";
 import type { Footprint } from "../divert/abandoned.ts";
 import { look, type Sighting } from "../install/locate.ts";
 import { diagnose } from "../install/problem.ts";

@@ -5,7 +5,7 @@ import { Credential, KubeTarget } from "../kube/target.ts";
 import { MAX_MAPPINGS, Mapping } from "../proxy/mapping.ts";
 import { Key, Rule } from "../routing/rule.ts";
 import { AGENT_API, Diverted, RouteReport } from "../tunnel/messages.ts";
-import { LocalAddress } from "./local-address.ts";
+import { LocalAddress } from "./routes/local-address.ts";
 import { TAP_API, TapStatus } from "./taps/api.ts";
 
 // The calls that the CLI makes on the daemon. A newer CLI may meet an older daemon, so fields are only ever added.

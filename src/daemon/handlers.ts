@@ -1,13 +1,13 @@
 import type { Handlers } from "../base/rpc.ts";
-import type { Access } from "./access.ts";
-import { askAgent, withLabel } from "./agent-calls.ts";
 import type { DAEMON_API, Left } from "./api.ts";
 import type { Connection } from "./connection.ts";
-import { egressHandlers } from "./egress-calls.ts";
+import { egressHandlers } from "./egress/egress-calls.ts";
 import { describeRoute } from "./health.ts";
-import { assertLocal, isListening } from "./local-server.ts";
-import { deleteRemotePods } from "./remote-pods.ts";
-import { withRunCalls } from "./run-calls.ts";
+import type { Access } from "./link/access.ts";
+import { askAgent, withLabel } from "./link/agent-calls.ts";
+import { assertLocal, isListening } from "./routes/local-server.ts";
+import { deleteRemotePods } from "./routes/remote-pods.ts";
+import { withRunCalls } from "./routes/run-calls.ts";
 import { leaveAll, tapHandlers } from "./taps/calls.ts";
 
 interface DaemonParts {

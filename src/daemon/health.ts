@@ -2,10 +2,10 @@ import { resultWithin } from "../base/waiting.ts";
 import type { RouteReport } from "../tunnel/messages.ts";
 import type { TapReport } from "../tunnel/taps.ts";
 import type { Intercept, Status } from "./api.ts";
-import type { Route } from "./intercepts.ts";
-import type { Link } from "./link.ts";
-import { formatAddress, isListening } from "./local-server.ts";
-import type { Session } from "./session.ts";
+import type { Link } from "./link/link.ts";
+import type { Session } from "./link/session.ts";
+import type { Route } from "./routes/intercepts.ts";
+import { formatAddress, isListening } from "./routes/local-server.ts";
 import type { Taps } from "./taps/taps.ts";
 
 interface Answer {

@@ -5,9 +5,9 @@ import { keepTicksQuick } from "../base/quick-ticks.ts";
 import { Peer } from "../base/rpc.ts";
 import { logPath } from "../files/state-folder.ts";
 import { type AgentPlace, LAUNCH_API, LAUNCH_FD, type Launch, type Search } from "./launch.ts";
-import { accessFor } from "./launch-access.ts";
+import { accessFor } from "./link/launch-access.ts";
+import { type PortForwardAccess, portForwardAccess } from "./link/port-forward-access.ts";
 import { fileLog } from "./log-file.ts";
-import { type PortForwardAccess, portForwardAccess } from "./port-forward-access.ts";
 import { type Daemon, serveDaemon } from "./serve.ts";
 
 keepTicksQuick();

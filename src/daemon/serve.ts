@@ -3,17 +3,17 @@ import { messageOf, UserError } from "../base/errors.ts";
 import { VERSION } from "../base/package.ts";
 import { Peer } from "../base/rpc.ts";
 import { logPath, prepareStateDir, socketPath } from "../files/state-folder.ts";
-import type { Access } from "./access.ts";
 import { DAEMON_API, type Left } from "./api.ts";
-import { claimSocket } from "./claim-socket.ts";
 import { Connection } from "./connection.ts";
-import type { EgressSettings } from "./egress.ts";
+import type { EgressSettings } from "./egress/egress.ts";
 import { daemonHandlers } from "./handlers.ts";
 import { loadIdentity } from "./identity.ts";
+import type { Access } from "./link/access.ts";
 import { fileLog, type Log } from "./log-file.ts";
-import { proveSecret } from "./pipe-proof.ts";
-import { removeProcessRecord, writeProcessRecord } from "./process-record.ts";
-import { watchSocket } from "./socket-loss.ts";
+import { claimSocket } from "./socket/claim-socket.ts";
+import { proveSecret } from "./socket/pipe-proof.ts";
+import { removeProcessRecord, writeProcessRecord } from "./socket/process-record.ts";
+import { watchSocket } from "./socket/socket-loss.ts";
 
 interface DaemonOptions {
   /** Closed when the daemon ends, or fails to start. */
@@ -38,7 +38,7 @@ export interface Daemon {
   close(): Promise<Left>;
 }
 
-/** Runs a whole daemon in this process. Resolves once it is connected; `dialDaemon` in client.ts then reaches it. */
+/** Runs a whole daemon in this process. Resolves once it is connected; `dialDaemon` then reaches it. */
 export async function serveDaemon(options: DaemonOptions): Promise<Daemon> {
   try {
     const daemon = await start(options);

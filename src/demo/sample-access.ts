@@ -1,4 +1,4 @@
-import type { Access } from "../daemon/access.ts";
+import type { Access } from "../daemon/link/access.ts";
 import { AGENT_NAME } from "../kube/agent-pod.ts";
 import { PODS } from "../kube/objects.ts";
 import { watchServices } from "../kube/service-directory.ts";

@@ -6,7 +6,7 @@ import { join } from "node:path";
 import { HOSTS } from "hosts-etc";
 import { messageOf } from "../base/errors.ts";
 import type { Status } from "../daemon/api.ts";
-import { dialLocal } from "../daemon/local-server.ts";
+import { dialLocal } from "../daemon/routes/local-server.ts";
 import { readHosts } from "../host/hosts-file.ts";
 import { inRange } from "../host/range.ts";
 import { SYSTEM_PATH } from "../host/run-command.ts";

@@ -5,7 +5,7 @@ import { parse, parseAllDocuments } from "yaml";
 import { version } from "../../package.json";
 import { abandon } from "../../src/cli/connection/find-or-connect.ts";
 import { shellWord } from "../../src/cli/output/plain-text.ts";
-import { dialDaemon } from "../../src/daemon/client.ts";
+import { dialDaemon } from "../../src/daemon/socket/client.ts";
 import { order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
 import { closedPort } from "../support/loopback.ts";
 import { newUser } from "./stand.ts";

@@ -4,7 +4,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { pause } from "../../src/base/waiting.ts";
 import { chooseConnection } from "../../src/cli/connection/connection-choice.ts";
 import { newConnection } from "../../src/cli/connection/new-connection.ts";
-import { isRunning } from "../../src/daemon/process-record.ts";
+import { isRunning } from "../../src/daemon/socket/process-record.ts";
 import { socketPath } from "../../src/files/state-folder.ts";
 import { sampleCluster } from "../daemon/stand.ts";
 import { apiServer, forbidden } from "../kube/api-server.ts";

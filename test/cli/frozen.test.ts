@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { expect, onTestFinished, test } from "vitest";
-import { writeProcessRecord } from "../../src/daemon/process-record.ts";
+import { writeProcessRecord } from "../../src/daemon/socket/process-record.ts";
 import { prepareStateDir, socketPath } from "../../src/files/state-folder.ts";
 import { needs } from "../support/platform.ts";
 import { newUser } from "./stand.ts";

@@ -7,7 +7,7 @@ import { parseAddress, parsePorts, parseService } from "../../src/cli/arguments.
 import { plainData, plainJson, shellWord } from "../../src/cli/output/plain-text.ts";
 import { curlLine } from "../../src/cli/output/wording.ts";
 import { readBody } from "../../src/cli/traffic/trace-request.ts";
-import { formatAddress } from "../../src/daemon/local-server.ts";
+import { formatAddress } from "../../src/daemon/routes/local-server.ts";
 import { scratchFolder } from "../support/folders.ts";
 import { needs } from "../support/platform.ts";
 

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { redial } from "../../src/daemon/redial.ts";
+import { redial } from "../../src/daemon/link/redial.ts";
 import { localServer } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
 import { order, runningDaemon, sampleCluster, throughProxy } from "./stand.ts";

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { dialDaemon } from "../../src/daemon/client.ts";
+import { dialDaemon } from "../../src/daemon/socket/client.ts";
 import { closedPort, localServer } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
 import { order, runningDaemon, sampleCluster, throughProxy } from "./stand.ts";

@@ -1,7 +1,7 @@
 import { Duplex } from "node:stream";
 import { SocksClient } from "socks";
-import { dialDaemon } from "../../src/daemon/client.ts";
 import { serveDaemon } from "../../src/daemon/serve.ts";
+import { dialDaemon } from "../../src/daemon/socket/client.ts";
 import { sampleAccess } from "../../src/demo/sample-access.ts";
 import { fetchFrom } from "../../src/demo/sample-app.ts";
 import { startSampleCluster } from "../../src/demo/sample-cluster.ts";

@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test } from "vitest";
-import { serveRoute } from "../../src/daemon/inbound.ts";
-import { fullName } from "../../src/daemon/outbound.ts";
+import { fullName } from "../../src/daemon/egress/outbound.ts";
+import { serveRoute } from "../../src/daemon/routes/inbound.ts";
 import { confirmed, writeHeader } from "../../src/tunnel/stream-header.ts";
 import { dial, localServer, tcpServer } from "../support/loopback.ts";
 

@@ -6,7 +6,7 @@ import { onTestFinished } from "vitest";
 import WebSocket from "ws";
 import { exposeAgent } from "../../src/agent/exposed.ts";
 import { exposedEntrance } from "../../src/agent/previews/entrances.ts";
-import { greet, openTunnel } from "../../src/daemon/session.ts";
+import { greet, openTunnel } from "../../src/daemon/link/session.ts";
 import { previewCalls } from "../../src/preview/calls.ts";
 import { previewSite } from "../../src/preview/site.ts";
 import { splice } from "../../src/tunnel/splice.ts";

@@ -1,6 +1,6 @@
 import { onTestFinished } from "vitest";
 import { RelayLink } from "../../src/agent/relay-link.ts";
-import { greet, openTunnel } from "../../src/daemon/session.ts";
+import { greet, openTunnel } from "../../src/daemon/link/session.ts";
 import { startRelay } from "../../src/relay/relay.ts";
 import { Keyring } from "../../src/tokens/keyring.ts";
 import { issueToken } from "../../src/tokens/token-order.ts";

@@ -1,6 +1,6 @@
 import { appendFileSync, mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { dialLocal } from "../../src/daemon/local-server.ts";
+import { dialLocal } from "../../src/daemon/routes/local-server.ts";
 import { defaultIgnores, parseIgnores } from "../../src/traffic/diff/ignore.ts";
 import { loadRecording } from "../../src/traffic/recording/reader/recording.ts";
 import { SAFE_METHODS } from "../../src/traffic/replay/order.ts";

@@ -1,5 +1,5 @@
 import { describe, test } from "vitest";
-import { addLocalRoutes, servedSandboxes } from "../../src/daemon/local-routes.ts";
+import { addLocalRoutes, servedSandboxes } from "../../src/daemon/routes/local-routes.ts";
 import { NETWORK_POLICIES } from "../../src/divert/network-policies.ts";
 import { DEPLOYMENTS, PODS, SERVICES } from "../../src/kube/objects.ts";
 import { SECRETS } from "../../src/sandbox/apply/resource-steps.ts";

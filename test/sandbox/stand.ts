@@ -1,5 +1,5 @@
 import { throughDaemon } from "../../src/cli/sandbox/sandbox-agent.ts";
-import { addLocalRoutes, keeperOf } from "../../src/daemon/local-routes.ts";
+import { addLocalRoutes, keeperOf } from "../../src/daemon/routes/local-routes.ts";
 import type { ObjectStore } from "../../src/demo/kubernetes/object-store.ts";
 import { BINDINGS, ROLES } from "../../src/install/resources.ts";
 import { agentRules } from "../../src/install/rights.ts";

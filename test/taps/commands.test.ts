@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import http from "node:http";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { isRunning, readProcessRecord } from "../../src/daemon/process-record.ts";
+import { isRunning, readProcessRecord } from "../../src/daemon/socket/process-record.ts";
 import { fetchFrom } from "../../src/demo/sample-app.ts";
 import { SERVICES } from "../../src/kube/objects.ts";
 import { newUser } from "../cli/stand.ts";

@@ -6,7 +6,7 @@ import http2 from "node:http2";
 import { join } from "node:path";
 import { buffer, text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
-import { dialDaemon } from "../../src/daemon/client.ts";
+import { dialDaemon } from "../../src/daemon/socket/client.ts";
 import { readMessage } from "../../src/traffic/recording/reader/message.ts";
 import { splice } from "../../src/tunnel/splice.ts";
 import { serveGrpc } from "../cluster/support/peer/grpc-server.ts";

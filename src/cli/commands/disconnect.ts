@@ -1,7 +1,7 @@
-import type { DaemonClient } from "../../daemon/client.ts";
 import { stopForwards } from "../../daemon/forwards/client.ts";
-import { readProcessRecord } from "../../daemon/process-record.ts";
-import { stopDaemon } from "../../daemon/stop.ts";
+import type { DaemonClient } from "../../daemon/socket/client.ts";
+import { readProcessRecord } from "../../daemon/socket/process-record.ts";
+import { stopDaemon } from "../../daemon/socket/stop.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { assertMeant } from "../connection/attach.ts";
 import { stoppedLines } from "../forward/forward-text.ts";

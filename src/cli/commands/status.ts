@@ -1,8 +1,8 @@
 import { codeOf, messageOf } from "../../base/errors.ts";
 import { within } from "../../base/waiting.ts";
 import type { Status } from "../../daemon/api.ts";
-import { dialDaemon, FROZEN, frozen } from "../../daemon/client.ts";
 import { listForwards } from "../../daemon/forwards/client.ts";
+import { dialDaemon, FROZEN, frozen } from "../../daemon/socket/client.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { assertMeant } from "../connection/attach.ts";
 import { statusText } from "../connection/status-text.ts";

@@ -1,5 +1,5 @@
 import { UserError, usageError } from "../../base/errors.ts";
-import { dialLocal, formatAddress } from "../../daemon/local-server.ts";
+import { dialLocal, formatAddress } from "../../daemon/routes/local-server.ts";
 import { defaultIgnores, parseIgnores } from "../../traffic/diff/ignore.ts";
 import type { Entry } from "../../traffic/recording/format.ts";
 import { parseHeader, parseMethods, parseTimeout } from "../../traffic/replay/order.ts";

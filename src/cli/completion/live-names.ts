@@ -1,6 +1,6 @@
 import { resultWithin } from "../../base/waiting.ts";
 import type { ProfileFlags } from "../../config/resolve.ts";
-import { dialDaemon } from "../../daemon/client.ts";
+import { dialDaemon } from "../../daemon/socket/client.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 
 // Names that this machine already knows. Tab never asks a cluster, and never runs a credential plugin.

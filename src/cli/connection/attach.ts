@@ -1,6 +1,6 @@
 import { codeOf, UserError } from "../../base/errors.ts";
 import type { Destination, Summary } from "../../daemon/api.ts";
-import { type DaemonClient, dialDaemon } from "../../daemon/client.ts";
+import { type DaemonClient, dialDaemon } from "../../daemon/socket/client.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import type { GlobalOptions } from "../options.ts";
 import { shellWord } from "../output/plain-text.ts";

@@ -1,5 +1,5 @@
 import { unlessAborted } from "../../base/waiting.ts";
-import { stopDaemon } from "../../daemon/stop.ts";
+import { stopDaemon } from "../../daemon/socket/stop.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import { note } from "../output/terminal.ts";

@@ -103,7 +103,7 @@ function spawnDaemon(stateDir: string): WaitingDaemon {
 async function hostDaemon(launch: Launch, signal: AbortSignal): Promise<Daemon> {
   const [{ serveDaemon }, { accessFor }] = await Promise.all([
     import("../../daemon/serve.ts"),
-    import("../../daemon/launch-access.ts"),
+    import("../../daemon/link/launch-access.ts"),
   ]);
   const { stateDir, helperAddress } = launch;
   const toFile = fileLog(logPath(stateDir));

@@ -1,6 +1,6 @@
 import { pause, unlessAborted } from "../../base/waiting.ts";
-import type { Session } from "../../daemon/session.ts";
-import { visitAgent } from "../../daemon/visit.ts";
+import type { Session } from "../../daemon/link/session.ts";
+import { visitAgent } from "../../daemon/link/visit.ts";
 import { TUNNEL_PORT } from "../../kube/agent-pod.ts";
 import type { KubeClient } from "../../kube/client.ts";
 import { portForward } from "../../kube/port-forward.ts";

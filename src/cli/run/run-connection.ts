@@ -1,7 +1,7 @@
 import { codeOf, messageOf } from "../../base/errors.ts";
 import { unlessAborted } from "../../base/waiting.ts";
 import type { Intercepted, InterceptOrder } from "../../daemon/api.ts";
-import { stopDaemon } from "../../daemon/stop.ts";
+import { stopDaemon } from "../../daemon/socket/stop.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { type Attached, assertMeant, explainOlderDaemon, findDaemon } from "../connection/attach.ts";
 import { chooseConnection, isByPortForward } from "../connection/connection-choice.ts";

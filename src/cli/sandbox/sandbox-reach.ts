@@ -5,7 +5,7 @@ import { gateTargetOf } from "../../config/gate-target.ts";
 import type { Summary } from "../../daemon/api.ts";
 import { newIdentity, userName } from "../../daemon/identity.ts";
 import type { Launch } from "../../daemon/launch.ts";
-import { accessFor } from "../../daemon/launch-access.ts";
+import { accessFor } from "../../daemon/link/launch-access.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { findAgent } from "../../install/locate.ts";
 import type { PreviewCall } from "../../preview/calls.ts";

@@ -1,4 +1,4 @@
-import { dropLocalRoutes } from "../../daemon/local-routes.ts";
+import { dropLocalRoutes } from "../../daemon/routes/local-routes.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { everyPage, type SandboxCall } from "../../sandbox/calls.ts";
 import { assertMeant, findDaemon } from "../connection/attach.ts";

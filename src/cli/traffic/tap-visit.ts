@@ -1,6 +1,6 @@
 import { codeOf, messageOf, UserError, usageError } from "../../base/errors.ts";
 import { unlessAborted } from "../../base/waiting.ts";
-import { stopDaemon } from "../../daemon/stop.ts";
+import { stopDaemon } from "../../daemon/socket/stop.ts";
 import type { TapNews, TapOrder, TapStatus } from "../../daemon/taps/api.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { parseKey } from "../../routing/parse.ts";

@@ -4,7 +4,7 @@ import { Entry } from "../../traffic/recording/format.ts";
 import { Evidence, TraceRequest } from "../../traffic/trace/evidence.ts";
 import { AGENT_API, Diverted } from "../../tunnel/messages.ts";
 import { TapReport } from "../../tunnel/taps.ts";
-import { LocalAddress } from "../local-address.ts";
+import { LocalAddress } from "../routes/local-address.ts";
 
 export const TapOrder = v.object({
   ...v.omit(AGENT_API.tap.params, ["id", "to", "headsOnly"]).entries,

@@ -9,7 +9,7 @@ import { Lookout } from "../../traffic/trace/lookout.ts";
 import { sendTraced } from "../../traffic/trace/send.ts";
 import type { Left } from "../api.ts";
 import type { Connection } from "../connection.ts";
-import { dialCluster, fullName } from "../outbound.ts";
+import { dialCluster, fullName } from "../egress/outbound.ts";
 import type { TAP_API, TapOrder, Tapped } from "./api.ts";
 import type { HeldTap } from "./held-tap.ts";
 

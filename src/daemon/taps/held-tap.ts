@@ -7,8 +7,8 @@ import { Recorder } from "../../traffic/record/recorder.ts";
 import { Lookout } from "../../traffic/trace/lookout.ts";
 import { type Diverted, isMesh } from "../../tunnel/messages.ts";
 import { TAPS_FEATURE, type TapReport } from "../../tunnel/taps.ts";
-import { dialLocal, formatAddress, isListening } from "../local-server.ts";
-import { demandFeature, type Session } from "../session.ts";
+import { demandFeature, type Session } from "../link/session.ts";
+import { dialLocal, formatAddress, isListening } from "../routes/local-server.ts";
 import type { TapOrder, TapStatus } from "./api.ts";
 import { News } from "./news.ts";
 

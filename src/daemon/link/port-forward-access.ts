@@ -1,17 +1,17 @@
 import type { Duplex } from "node:stream";
-import { UserError } from "../base/errors.ts";
-import { pause } from "../base/waiting.ts";
-import { agentProblem, findAgent, look, readyPod } from "../install/locate.ts";
-import { AGENT_NAME, TUNNEL_PORT } from "../kube/agent-pod.ts";
-import { KubeClient } from "../kube/client.ts";
-import { hasStatus } from "../kube/cluster.ts";
-import { PODS, type Pod } from "../kube/objects.ts";
-import { portForward } from "../kube/port-forward.ts";
-import { type ServiceDirectory, watchServices } from "../kube/service-directory.ts";
+import { UserError } from "../../base/errors.ts";
+import { pause } from "../../base/waiting.ts";
+import { agentProblem, findAgent, look, readyPod } from "../../install/locate.ts";
+import { AGENT_NAME, TUNNEL_PORT } from "../../kube/agent-pod.ts";
+import { KubeClient } from "../../kube/client.ts";
+import { hasStatus } from "../../kube/cluster.ts";
+import { PODS, type Pod } from "../../kube/objects.ts";
+import { portForward } from "../../kube/port-forward.ts";
+import { type ServiceDirectory, watchServices } from "../../kube/service-directory.ts";
+import type { ConnectionKube } from "../api.ts";
+import type { AgentPlace, Search } from "../launch.ts";
+import type { Log } from "../log-file.ts";
 import type { Access } from "./access.ts";
-import type { ConnectionKube } from "./api.ts";
-import type { AgentPlace, Search } from "./launch.ts";
-import type { Log } from "./log-file.ts";
 
 const MAX_PROMPT_CHARACTERS = 1000;
 /** A credential plugin that takes longer may be waiting for a login, for which the command has a terminal. */

@@ -1,7 +1,7 @@
-import { messageOf } from "../base/errors.ts";
-import { KubeClient } from "../kube/client.ts";
-import { PODS } from "../kube/objects.ts";
-import type { Access } from "./access.ts";
+import { messageOf } from "../../base/errors.ts";
+import { KubeClient } from "../../kube/client.ts";
+import { PODS } from "../../kube/objects.ts";
+import type { Access } from "../link/access.ts";
 import type { Route } from "./intercepts.ts";
 
 /**

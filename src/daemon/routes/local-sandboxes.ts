@@ -1,11 +1,11 @@
-import { codeOf } from "../base/errors.ts";
-import { resultWithin } from "../base/waiting.ts";
-import { sandboxCalls } from "../sandbox/calls.ts";
-import { NOT_FOUND } from "../sandbox/record.ts";
-import type { LocalSandbox } from "./api.ts";
+import { codeOf } from "../../base/errors.ts";
+import { resultWithin } from "../../base/waiting.ts";
+import { sandboxCalls } from "../../sandbox/calls.ts";
+import { NOT_FOUND } from "../../sandbox/record.ts";
+import type { LocalSandbox } from "../api.ts";
+import type { Session } from "../link/session.ts";
 import { dropLocalRoutes, localAddresses, type ServedSandbox, servedSandboxes } from "./local-routes.ts";
 import { formatAddress, isListening } from "./local-server.ts";
-import type { Session } from "./session.ts";
 
 export type Reviewed = Omit<LocalSandbox, "addresses">;
 

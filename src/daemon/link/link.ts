@@ -1,12 +1,12 @@
 import type { Duplex } from "node:stream";
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
-import { pause } from "../base/waiting.ts";
-import { hasStatus } from "../kube/cluster.ts";
-import { TOKEN_REFUSED } from "../tunnel/gate-protocol.ts";
-import type { Owner } from "../tunnel/messages.ts";
-import type { Mux } from "../tunnel/mux.ts";
+import { codeOf, messageOf, UserError } from "../../base/errors.ts";
+import { pause } from "../../base/waiting.ts";
+import { hasStatus } from "../../kube/cluster.ts";
+import { TOKEN_REFUSED } from "../../tunnel/gate-protocol.ts";
+import type { Owner } from "../../tunnel/messages.ts";
+import type { Mux } from "../../tunnel/mux.ts";
+import type { Log } from "../log-file.ts";
 import type { Access } from "./access.ts";
-import type { Log } from "./log-file.ts";
 import { redial } from "./redial.ts";
 import { greet, openTunnel, type Session } from "./session.ts";
 

@@ -1,6 +1,6 @@
+import type { Launch } from "../launch.ts";
+import type { Log } from "../log-file.ts";
 import type { Access } from "./access.ts";
-import type { Launch } from "./launch.ts";
-import type { Log } from "./log-file.ts";
 import type { PortForwardAccess } from "./port-forward-access.ts";
 
 /** Loads only the code for the profile's type. `finder` is the access that has found the agent. */

@@ -1,16 +1,16 @@
 import { randomBytes } from "node:crypto";
-import { messageOf, UserError } from "../base/errors.ts";
-import { within } from "../base/waiting.ts";
-import type { Rule } from "../routing/rule.ts";
-import type { Diverted, DivertRequest, RouteReport } from "../tunnel/messages.ts";
-import { REMOTE_FEATURE, type Remote } from "../tunnel/remote.ts";
-import type { Access } from "./access.ts";
-import { askAgent, withLabel } from "./agent-calls.ts";
-import type { InterceptOrder, LocalAddress, RouteAddress } from "./api.ts";
-import type { Link } from "./link.ts";
+import { messageOf, UserError } from "../../base/errors.ts";
+import { within } from "../../base/waiting.ts";
+import type { Rule } from "../../routing/rule.ts";
+import type { Diverted, DivertRequest, RouteReport } from "../../tunnel/messages.ts";
+import { REMOTE_FEATURE, type Remote } from "../../tunnel/remote.ts";
+import type { InterceptOrder, LocalAddress, RouteAddress } from "../api.ts";
+import type { Access } from "../link/access.ts";
+import { askAgent, withLabel } from "../link/agent-calls.ts";
+import type { Link } from "../link/link.ts";
+import { demandFeature, type Session } from "../link/session.ts";
+import type { Log } from "../log-file.ts";
 import { formatAddress } from "./local-server.ts";
-import type { Log } from "./log-file.ts";
-import { demandFeature, type Session } from "./session.ts";
 
 /** A route that the user wants, whether or not an agent has it now. */
 export interface Route {

@@ -1,8 +1,8 @@
-import { UserError } from "../base/errors.ts";
-import type { CallContext, Handlers } from "../base/rpc.ts";
-import type { Rule } from "../routing/rule.ts";
-import type { DAEMON_API, InterceptOrder } from "./api.ts";
-import type { Connection } from "./connection.ts";
+import { UserError } from "../../base/errors.ts";
+import type { CallContext, Handlers } from "../../base/rpc.ts";
+import type { Rule } from "../../routing/rule.ts";
+import type { DAEMON_API, InterceptOrder } from "../api.ts";
+import type { Connection } from "../connection.ts";
 import type { Route } from "./intercepts.ts";
 
 type All = Handlers<typeof DAEMON_API>;
