@@ -128,6 +128,8 @@ describe("with an agent", () => {
       child.kill(signal);
       await until(() => run.code !== undefined, WAIT);
       expect(run.code).toBe(signal === "SIGTERM" ? 143 : null);
+      if (signal === "SIGTERM")
+        expect(run.stderr).toMatch(/Left configured\.\S+:80 \(key ana\)\.\n(.*\n)*Disconnected\./);
       await until(async () => !(await ana.status()).connected && (await isOver("configured")), WAIT);
       expect([files, `/proc/${pid}/cwd`].filter(existsSync)).toEqual([]);
     }

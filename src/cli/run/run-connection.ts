@@ -11,7 +11,7 @@ import { explainNames } from "../connection/local-names.ts";
 import { newConnection } from "../connection/new-connection.ts";
 import { assertRestartable, settleCallers } from "../intercept/old-connections.ts";
 import { note, step, warn } from "../output/terminal.ts";
-import { curlToTry, portOf, stateSuffix } from "../output/wording.ts";
+import { curlToTry, leftLines, portOf, stateSuffix } from "../output/wording.ts";
 import type { GetHelper } from "../root/privileges.ts";
 import type { RunOrder } from "./run-order.ts";
 import { namedService } from "./workload-choice.ts";
@@ -70,14 +70,15 @@ async function begin(
     throw explainOlderDaemon(flags, error);
   });
   const rule = { ...order.rule, key: order.rule.key ?? summary.key };
-  let routed = false;
+  let routes: Intercepted["intercepts"] = [];
   let ending: Promise<{ warnings: string[]; unused: boolean }> | undefined;
   const end = (): NonNullable<typeof ending> => {
     ending ??= daemon.call("endRun", {});
     return ending;
   };
   void daemon.closed.then(() => {
-    if (!ending) warn(`devtunnel was disconnected${routed ? ", so the command gets no more requests" : ""}.`);
+    if (!ending)
+      warn(`devtunnel was disconnected${routes.length > 0 ? ", so the command gets no more requests" : ""}.`);
   });
 
   return {
@@ -91,7 +92,7 @@ async function begin(
       const call = (): Promise<Intercepted> =>
         daemon.call("runIntercept", { service, namespace, via: flags.via, force: flags.force, rule, ports });
       const diverted = await step(`Intercepting ${service}`, () => unlessAborted(call(), signal));
-      routed = true;
+      routes = diverted.intercepts;
       const wasEnabled = diverted.diversion.enabled;
       const settled = await settleCallers(flags, { attached, diverted, wasEnabled, undo: end, signal });
       if (settled.failure) throw settled.failure;
@@ -109,8 +110,8 @@ async function begin(
         const { warnings, unused } = await step("Leaving", end);
         const left = unused ? await step("Disconnecting", () => stopDaemon(defaultStateDir())) : undefined;
         for (const warning of [...warnings, ...(left?.warnings ?? [])]) warn(warning);
-        if (routed || unused)
-          note(`${routed ? `Left ${intercepted?.service}. ` : ""}${unused ? "Disconnected." : ""}`.trim());
+        for (const line of leftLines({ left: routes })) note(line);
+        if (unused) note("Disconnected.");
       } catch (error) {
         if (codeOf(error) !== "peer-gone") warn(messageOf(error));
       }
