@@ -109,6 +109,15 @@ export const Left = v.object({
 });
 export type Left = v.InferOutput<typeof Left>;
 
+export const RunEnded = v.object({
+  ...Left.entries,
+  /** An older daemon does not say. */
+  left: v.optional(Left.entries.left, () => []),
+  /** The connection was made for runs, and this was the last. */
+  unused: v.boolean(),
+});
+export type RunEnded = v.InferOutput<typeof RunEnded>;
+
 /** What a connection was made with. It holds secrets: never print or log it. */
 export const ConnectionKube = v.object({ profile: Profile, target: KubeTarget, credential: v.optional(Credential) });
 export type ConnectionKube = v.InferOutput<typeof ConnectionKube>;
@@ -144,8 +153,7 @@ export const DAEMON_API = {
   beginRun: { params: v.object({ connected: v.boolean() }), result: Nothing },
   /** An intercept that ends with the caller's run, and replaces none. */
   runIntercept: { params: InterceptOrder, result: Intercepted },
-  /** `unused`: the connection was made for runs, and this was the last. */
-  endRun: { params: Nothing, result: v.object({ warnings: v.array(v.string()), unused: v.boolean() }) },
+  endRun: { params: Nothing, result: RunEnded },
   /** Has a connection that a run made outlast it. */
   stay: { params: Nothing, result: Nothing },
   ...TAP_API,

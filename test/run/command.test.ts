@@ -93,6 +93,17 @@ test("a run's routes go with its caller, and the user's other intercepts stay as
   expect([await sample.answerTo("old"), await sample.answerTo("taken")]).toEqual(["old", "newer"]);
 });
 
+test("a run that ends names only the routes that were still its own", async () => {
+  const { dial } = await connected();
+  const [user, run] = [await dial(), await dial()];
+  await run.call("beginRun", { connected: false });
+  for (const key of ["own", "taken"]) await run.call("runIntercept", await order(key, "run"));
+  await user.call("intercept", await order("taken", "newer"));
+  expect((await run.call("endRun", {})).left).toEqual([
+    { service: "products", namespace: "shop", port: 80, key: "own" },
+  ]);
+});
+
 test("a connection that was made for runs ends with the last of them, unless somebody asked it to stay", async () => {
   const [made, kept] = [await connected(), await connected()];
   const [first, second, third] = [await made.dial(), await made.dial(), await kept.dial()];

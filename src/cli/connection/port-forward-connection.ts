@@ -10,7 +10,7 @@ import type { Launcher, Started } from "./start-daemon.ts";
 
 type Plan = ConnectPlan & { choice: Choice; launcher: Launcher };
 
-/** After a longer wait, as for a password, the agent's pod may be shutting down, and would refuse the tunnel. */
+/** After a longer wait, as for a password, the agent's pod may be shutting down, and would still take a tunnel. */
 const FRESH_MS = 1000;
 
 /** Starts a daemon that reaches the agent through the API server. A failure leaves no agent that was installed for it. */

@@ -74,6 +74,6 @@ export function curlToTry(intercept: Intercept, { notHttp }: Intercepted, summar
   return intercept.rule.all && notHttp?.includes(intercept.port) ? undefined : curlLine(intercept, summary);
 }
 
-export function leftLines({ left }: Pick<Left, "left">): string[] {
+export function leftLines({ left }: Left): string[] {
   return left.map((route) => `Left ${portOf(route)} (key ${route.key}).`);
 }

@@ -1,6 +1,6 @@
 import { codeOf, messageOf } from "../../base/errors.ts";
 import { unlessAborted } from "../../base/waiting.ts";
-import type { Intercepted, InterceptOrder } from "../../daemon/api.ts";
+import type { Intercepted, InterceptOrder, RunEnded } from "../../daemon/api.ts";
 import { stopDaemon } from "../../daemon/socket/stop.ts";
 import { defaultStateDir } from "../../files/state-folder.ts";
 import { type Attached, assertMeant, explainOlderDaemon, findDaemon } from "../connection/attach.ts";
@@ -70,15 +70,14 @@ async function begin(
     throw explainOlderDaemon(flags, error);
   });
   const rule = { ...order.rule, key: order.rule.key ?? summary.key };
-  let routes: Intercepted["intercepts"] = [];
-  let ending: Promise<{ warnings: string[]; unused: boolean }> | undefined;
-  const end = (): NonNullable<typeof ending> => {
+  let routed = false;
+  let ending: Promise<RunEnded> | undefined;
+  const end = (): Promise<RunEnded> => {
     ending ??= daemon.call("endRun", {});
     return ending;
   };
   void daemon.closed.then(() => {
-    if (!ending)
-      warn(`devtunnel was disconnected${routes.length > 0 ? ", so the command gets no more requests" : ""}.`);
+    if (!ending) warn(`devtunnel was disconnected${routed ? ", so the command gets no more requests" : ""}.`);
   });
 
   return {
@@ -92,7 +91,7 @@ async function begin(
       const call = (): Promise<Intercepted> =>
         daemon.call("runIntercept", { service, namespace, via: flags.via, force: flags.force, rule, ports });
       const diverted = await step(`Intercepting ${service}`, () => unlessAborted(call(), signal));
-      routes = diverted.intercepts;
+      routed = true;
       const wasEnabled = diverted.diversion.enabled;
       const settled = await settleCallers(flags, { attached, diverted, wasEnabled, undo: end, signal });
       if (settled.failure) throw settled.failure;
@@ -107,11 +106,11 @@ async function begin(
     leave: end,
     async close(): Promise<void> {
       try {
-        const { warnings, unused } = await step("Leaving", end);
-        const left = unused ? await step("Disconnecting", () => stopDaemon(defaultStateDir())) : undefined;
-        for (const warning of [...warnings, ...(left?.warnings ?? [])]) warn(warning);
-        for (const line of leftLines({ left: routes })) note(line);
-        if (unused) note("Disconnected.");
+        const ended = await step("Leaving", end);
+        const stopped = ended.unused ? await step("Disconnecting", () => stopDaemon(defaultStateDir())) : undefined;
+        for (const warning of [...ended.warnings, ...(stopped?.warnings ?? [])]) warn(warning);
+        for (const line of leftLines(ended)) note(line);
+        if (ended.unused) note("Disconnected.");
       } catch (error) {
         if (codeOf(error) !== "peer-gone") warn(messageOf(error));
       }

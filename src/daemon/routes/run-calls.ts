@@ -1,7 +1,7 @@
 import { UserError } from "../../base/errors.ts";
 import type { CallContext, Handlers } from "../../base/rpc.ts";
 import type { Rule } from "../../routing/rule.ts";
-import type { DAEMON_API, InterceptOrder } from "../api.ts";
+import type { DAEMON_API, InterceptOrder, RunEnded } from "../api.ts";
 import type { Connection } from "../connection.ts";
 import type { Route } from "./intercepts.ts";
 
@@ -34,12 +34,12 @@ export function withRunCalls(connected: () => Promise<Connection>, others: Omit<
   let madeByRun = false;
   let relied = false;
 
-  async function end(caller: AbortSignal): Promise<{ warnings: string[]; unused: boolean }> {
+  async function end(caller: AbortSignal): Promise<RunEnded> {
     const rules = runs.get(caller);
     runs.delete(caller);
     const connection = await connected();
-    const { warnings } = await connection.leave(connection.intercepts.routes.filter(({ rule }) => rules?.has(rule)));
-    return { warnings, unused: madeByRun && !relied && runs.size === 0 };
+    const left = await connection.leave(connection.intercepts.routes.filter(({ rule }) => rules?.has(rule)));
+    return { ...left, unused: madeByRun && !relied && runs.size === 0 };
   }
 
   async function abandoned(caller: AbortSignal): Promise<void> {
