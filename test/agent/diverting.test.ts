@@ -1,4 +1,6 @@
-import { describe, expect, test } from "vitest";
+import { setTimeout as delay } from "node:timers/promises";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
 import { restoreAbandoned } from "../../src/divert/abandoned.ts";
 import { readUndoRecord } from "../../src/divert/undo-record.ts";
 import { PODS, SERVICES } from "../../src/kube/objects.ts";
@@ -50,6 +52,24 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
     const ana = await laptop(successor, "ana");
     expect((await ana.intercept()).diversion).toMatchObject({ via, enabled: true, state: "active" });
     expect(await cluster.who("ana")).toBe("ana");
+  });
+
+  test("an agent that is still reading the Service when its successor appears leaves it diverted", async () => {
+    const logged = [];
+    const cluster = await shop({ timing: { handOverMs: 20_000, settleMs: 500 }, log: (text) => logged.push(text) });
+    await (await laptop(cluster, "ana")).call("enable", { ...PRODUCTS, via });
+    const { get } = MemoryCluster.prototype;
+    const slow = vi.spyOn(MemoryCluster.prototype, "get").mockImplementation(async function (...args) {
+      await delay(50);
+      return get.apply(this, args);
+    });
+    onTestFinished(() => slow.mockRestore());
+    const [, successor] = await Promise.all([cluster.agent.stop(), cluster.addAgent()]);
+    slow.mockRestore();
+
+    expect(logged).not.toContain("products.shop: restored");
+    const ana = await laptop(successor, "ana");
+    expect((await ana.intercept()).diversion).toMatchObject({ via, enabled: true, state: "active" });
   });
 
   test("an agent with no successor restores the Service as it shuts down", async () => {

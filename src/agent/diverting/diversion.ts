@@ -178,6 +178,8 @@ export class Diversion {
     if (this.#adopted && !record) this.#dropInheritance();
     if (service && this.isWanted) await this.#noticeRevert(service);
     if (this.isWanted && (await this.#divert(service))) return;
+    // A successor may have taken over since this round began.
+    if (this.#standing === "retired") return;
     if (this.#adopted && record && this.#anotherAgentServes()) return;
     if (this.#adopted) this.#dropInheritance();
     if (await this.#ways.restore(service)) this.#markRestored();
