@@ -126,15 +126,18 @@ describe.each(KEYS)("with the key of %s", (key) => {
     const server = await puppet();
     const route = await laptop("ana", server.port);
     const agent = await stand(server.port, [route]);
-    const [open, broken, refused] = [await caller(agent.port), await caller(agent.port), await caller(agent.port)];
+    // Each speaks as soon as it has dialled: a silent caller would get an upstream of its own.
+    const open = await caller(agent.port);
     open.send(get("/open", key));
     await (await server.peer(0)).receives("/open");
+    const broken = await caller(agent.port);
     broken.send(get("/broken", key));
     await (await server.peer(1)).receives("/broken");
     server.peers[1].send("HTTP/1.1 200 OK\r\n\r\npart");
     await broken.receives("part");
     server.peers[1].socket.resetAndDestroy();
     agent.pods = route.port = await closedPort();
+    const refused = await caller(agent.port);
     refused.send(get("/", key));
     await refused.receives(`${route.port}`);
     server.peers[0].send(ok("whole"));
