@@ -40,7 +40,8 @@ export async function privateMachine() {
     useradd --no-log-init --non-unique --uid 2345 --home-dir /run/home --no-create-home --groups users dev
     chown dev /run/home && echo 'dev ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/dev
     cp "$2"/*.js /run/app && echo '{"type":"module"}' >/run/app/package.json
-    touch /run/app/node && mount --bind "$3" /run/app/node
+    mkdir /run/node && mount --bind "$(dirname "$3")/.." /run/node # Some builds of Node load ../lib/libnode.so.
+    ln -s "/run/node/$(basename "$(dirname "$3")")/$(basename "$3")" /run/app/node
     echo ready && read -r _`;
   const args = [...NAMESPACES, "--kill-child", "--mount-proc", "sh", "-ec", setup, "-", ORIGINAL, folder];
   const outer = spawn("unshare", [...args, process.execPath], { env: { PATH }, stdio: ["pipe", "pipe", "inherit"] });
