@@ -345,11 +345,12 @@ test("a body that turns bad midway is cut off from the server", async () => {
 test("draining closes a connection after its next answer, and closeIdle only those at rest", async () => {
   const server = await puppet();
   const { port, router } = await stand(server.port);
-  const [idle, busy] = [await caller(port), await caller(port)];
+  const idle = await caller(port);
   idle.send(get("/"));
   await (await server.peer(0)).receives("GET");
   server.peers[0].send(ok("done"));
   await idle.receives("done");
+  const busy = await caller(port);
   busy.send(get("/1") + get("/2"));
   await (await server.peer(1)).receives("/1");
   router.draining = true;
