@@ -25,7 +25,7 @@ async function cutEveryWrite(scene: Scene) {
     if (left.cut) cuts.restoring.push(left.cut);
 
     const { outcome, cut } = await gate.cutAfter(allowed, () => stage.intercept());
-    expect(outcome, `cut at write ${allowed + 1}, ${cut?.write}`).toMatchObject({ code: 0 });
+    expect(outcome, `cut at write ${allowed + 1}, ${cut?.write}: ${outcome.stderr}`).toMatchObject({ code: 0 });
     await keyed.goTo("laptop", Date.now());
     if (cut) cuts.diverting.push(cut);
   }
