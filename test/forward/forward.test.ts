@@ -1,10 +1,10 @@
 import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
 import { forbidden } from "../kube/api-server.ts";
-import { closedPort, dial, tcpServer } from "../support/loopback.ts";
+import { dial, tcpServer } from "../support/loopback.ts";
 import { caller, flood, puppet } from "../support/streams.ts";
 import { until } from "../support/until.ts";
-import { cluster, pod } from "./stand.ts";
+import { cluster, pod, refusingPort } from "./stand.ts";
 
 const greeter = (name) => tcpServer((socket) => socket.end(name));
 const echo = () => tcpServer((socket) => socket.pipe(socket));
@@ -64,7 +64,7 @@ test("a stalled download holds up no other connection, and the pod sees its canc
 });
 
 test("a refused connection is reset and explained, and others go on", async () => {
-  const forward = await (await cluster([pod("a")])).forward([`:${await echo()}`, `:${await closedPort()}`]);
+  const forward = await (await cluster([pod("a")])).forward([`:${await echo()}`, `:${await refusingPort()}`]);
   const open = await caller(forward.port);
   expect(await (await caller(forward.ports[1])).ends()).toBe("reset");
   expect(forward.logs).toEqual([expect.stringContaining("nothing listens there")]);
@@ -121,7 +121,7 @@ test("a missing right is told at the start", async () => {
 });
 
 test("one busy port names its holder, and leaves none of the others bound", async () => {
-  const [free, busy] = [await closedPort(), await echo()];
+  const [free, busy] = [await refusingPort(), await echo()];
   const failure = await (await cluster([pod("a")])).forward([`${free}:80`, `${busy}:80`]).catch(String);
   expect(failure).toContain(`127.0.0.1:${busy}`);
   expect(failure).toContain(process.platform === "linux" ? `(pid ${process.pid}) holds` : "holds");
