@@ -1,0 +1,19 @@
+import { DAEMON_API } from "../../src/daemon/api.ts";
+import { FORWARDER_API } from "../../src/daemon/forwards/api.ts";
+import { helperApi } from "../../src/host/protocol.ts";
+import { PREVIEW_API } from "../../src/preview/calls.ts";
+import { SANDBOX_API } from "../../src/sandbox/calls.ts";
+import { RELAY_API } from "../../src/tunnel/gate-protocol.ts";
+import { AGENT_API, LAPTOP_API } from "../../src/tunnel/messages.ts";
+
+/** Each set of calls whose two ends may be of different releases, under the name that the fixtures give it. */
+export const APIS = [
+  ["agent", AGENT_API],
+  ["laptop", LAPTOP_API],
+  ["sandboxes", SANDBOX_API],
+  ["previews", PREVIEW_API],
+  ["relay", RELAY_API],
+  ["daemon", DAEMON_API],
+  ["forwarder", FORWARDER_API],
+  ["root helper", helperApi],
+] as const;
