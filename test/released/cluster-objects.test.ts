@@ -9,13 +9,8 @@ import { divertedService, MESH_ROUTES, PATIENT, putObjects, sharedSandbox, WAYS 
 import { fixtureJson } from "./fixtures.ts";
 import { missingFrom } from "./shape.ts";
 
-/** Opens the JSON that annotations and ConfigMaps hold as text, and leaves out the names of slices, which are random. */
-function comparable({ objects }) {
-  const text = JSON.stringify({ ...objects, EndpointSlice: Object.values(objects.EndpointSlice) });
-  return JSON.parse(text, (_, value) =>
-    typeof value === "string" && value.startsWith('{"') ? JSON.parse(value) : value,
-  );
-}
+/** Leaves out the names of slices, which end in random letters. */
+const comparable = ({ objects }) => ({ ...objects, EndpointSlice: Object.values(objects.EndpointSlice) });
 
 const missingObjects = (today, released) => missingFrom(comparable(today), comparable(released));
 

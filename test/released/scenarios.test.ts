@@ -31,7 +31,7 @@ function readToday(apiName, { request, response }) {
   return { request, response: { ...response, result } };
 }
 
-const API_ON = { daemonSocket: "daemon", tunnel: "agent" };
+const API_ON = { daemonSocket: "daemon", tunnel: "agent", forwarderSocket: "forwarder", helperSocket: "root helper" };
 
 test.each(SCENARIOS)("%s: exit codes, JSON output and messages keep their shapes", async (name, scenario) => {
   needs("signals");

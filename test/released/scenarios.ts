@@ -1,17 +1,22 @@
-// Each scenario runs the built CLI as a user would. The release ran these same scenarios to write fixtures/scenarios.
+// A scenario uses the product, and returns what it printed and sent. The release ran them to write fixtures/scenarios.
 import { copyFileSync, mkdirSync, readdirSync, symlinkSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { expect } from "vitest";
+import { Names } from "../../src/daemon/names/names.ts";
+import { linux } from "../../src/host/linux.ts";
+import { macos } from "../../src/host/macos.ts";
 import { CONFIG_MAPS } from "../../src/install/resources.ts";
 import { DEPLOYMENTS, SERVICES } from "../../src/kube/objects.ts";
 import { newUser, sampleApiServer, writeKubeconfig } from "../cli/stand.ts";
 import { sampleCluster } from "../daemon/stand.ts";
 import { cluster as forwardingCluster, pod } from "../forward/stand.ts";
+import { runningHelper } from "../host/running-helper.ts";
 import { apiServer, listOf } from "../kube/api-server.ts";
 import { GATES } from "../preview/stand.ts";
 import { sandboxShop } from "../sandbox/stand.ts";
-import { writeFiles } from "../support/folders.ts";
+import { scratchFolder, writeFiles } from "../support/folders.ts";
 import { closedPort, localServer } from "../support/loopback.ts";
+import { needs } from "../support/platform.ts";
 import { until } from "../support/until.ts";
 import { fixturePath } from "./fixtures.ts";
 import { callsIn, captureSocket, capturing, readTunnel } from "./wiretap.ts";
@@ -104,10 +109,8 @@ async function connectedUser(sample) {
         commands: { ...connecting.commands, ...commands },
         daemonSocket: byMethod(sockets.flatMap(callsIn)),
         tunnel: byMethod(read.flatMap(({ calls }) => calls)),
-        streamHeaders: grouped(
-          read.flatMap(({ headers }) => headers),
-          ({ type }) => type,
-        ),
+        streamHeaders: byType(read.flatMap(({ headers }) => headers)),
+        tapEvents: byType(read.flatMap(({ tapEvents }) => tapEvents)),
       };
     },
   };
@@ -118,6 +121,8 @@ function grouped(items, nameOf) {
   for (const item of items) groups[nameOf(item)] = [...(groups[nameOf(item)] ?? []), item];
   return groups;
 }
+
+const byType = (items) => grouped(items, ({ type }) => type);
 
 /** A call that encloses another is listed under both names, such as `sandboxes get`. */
 const byMethod = (calls) =>
@@ -194,16 +199,46 @@ async function sandboxes() {
 }
 
 async function forwards() {
-  const user = newUser();
-  writeKubeconfig(user, (await forwardingCluster([pod("web")])).server.target);
-  const { run, commands } = transcript(user);
+  const [owner, user] = [newUser(), newUser()];
+  writeKubeconfig(owner, (await forwardingCluster([pod("web")])).server.target);
+  const [starting, { run, commands }] = [transcript(owner), transcript(user)];
   try {
-    await run("forward", "--selector", "app=web", `:${await localServer()}`, "--detach");
+    await starting.run("forward", "--selector", "app=web", `:${await localServer()}`, "--detach");
+    // As in `connectedUser`, the second user's state folder has a wiretap in place of the forwarder's socket.
+    const [id] = readdirSync(join(owner.stateDir, "forwards"));
+    const socketOf = ({ stateDir }) => join(stateDir, "forwards", id, "daemon.sock");
+    mkdirSync(dirname(socketOf(user)), { recursive: true, mode: 0o700 });
+    const sockets = await captureSocket(socketOf(user), socketOf(owner));
     await Promise.all([run("forward (list)", "--list"), run("status")]);
-  } finally {
     await run("forward (stop)", "--stop");
+    return { commands: { ...starting.commands, ...commands }, forwarderSocket: byMethod(sockets.flatMap(callsIn)) };
+  } finally {
+    await owner.run("forward", "--stop");
   }
-  return { commands };
+}
+
+/** The daemon publishes a name through a root helper that has a hosts file of its own, and runs no system command. */
+async function rootHelper() {
+  needs("127.0.0.0/8");
+  const calls = [];
+  for (const platform of [linux, macos]) {
+    const stateDir = scratchFolder();
+    const helperAddress = join(stateDir, "helper.sock");
+    const sockets = await captureSocket(helperAddress, (await runningHelper(platform)).address);
+    const names = new Names({
+      stateDir,
+      helperAddress,
+      namespace: "shop",
+      chosenNamespaces: [],
+      accept() {},
+      log() {},
+    });
+    await names.start();
+    await names.update([{ name: "web", namespace: "shop", ports: [18_082], pods: [] }], "cluster.local");
+    await names.close();
+    calls.push(...sockets.flatMap(callsIn));
+  }
+  return { commands: {}, helperSocket: byMethod(calls) };
 }
 
 async function withoutCluster() {
@@ -260,6 +295,7 @@ export const SCENARIOS = [
   ["traffic", traffic],
   ["sandboxes", sandboxes],
   ["forwards", forwards],
+  ["root-helper", rootHelper],
   ["without-cluster", withoutCluster],
   ["interrupted", interrupted],
 ] as const;

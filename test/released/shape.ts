@@ -3,9 +3,12 @@ const KEYWORD_FIELDS = new Set(
   "answeredBy apiVersion check code features kind match method outcome protocol role state type via".split(" "),
 );
 
-/** Lists each field of a JSON value with its type, such as `.routes[].port is a number`. A null fits every type. */
+/** Lists each field of a JSON value with its type, such as `.routes[].port is a number`. A null has only its name. */
 function shapeOf(value: unknown, path = "", field = ""): string[] {
   if (value === null || value === undefined) return [path];
+  // Annotations, ConfigMaps and a pod's variables hold records as JSON text.
+  if (typeof value === "string" && value.startsWith('{"'))
+    return [path, ...shapeOf(JSON.parse(value), `${path} as JSON`)];
   if (Array.isArray(value)) {
     return [path, `${path} is an array`, ...value.flatMap((item) => shapeOf(item, `${path}[]`, field))];
   }

@@ -14,6 +14,7 @@ import { parseSettings } from "../../src/extension/settings/file.ts";
 import { CONFIG_MAPS } from "../../src/install/resources.ts";
 import { tokenConfigMap } from "../../src/tokens/token-config-map.ts";
 import { tokenFile } from "../../src/tokens/token-file.ts";
+import { folderToRead } from "../../src/traffic/recording/location.ts";
 import { shop } from "../agent/stand.ts";
 import { newUser } from "../cli/stand.ts";
 import { relay, tunnelTo } from "../relay/stand.ts";
@@ -93,6 +94,10 @@ test("the tokens that the release gave out still let an agent and a laptop throu
   gate.keyring.set(await tokenFile(fixturePath("tokens/tokens.json")).read());
   expect((await gate.attach(agent, { token: issued["staging-agent"] })).state).toEqual({ cluster: "staging" });
   expect(await (await tunnelTo(gate, issued.ana)).dial("products.shop", 80)).toBe("connected");
+});
+
+test("the last recording is still the one that is read by default", () => {
+  expect(folderToRead(undefined, fixturePath("state"))).toBe("/home/ana/rec");
 });
 
 test("a recording is listed and exported as the release did it", async () => {

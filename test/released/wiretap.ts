@@ -70,7 +70,19 @@ function streamsIn(chunks: Buffer[]) {
   return streams;
 }
 
-/** Reads a tunnel that a laptop opened: the header of each stream, and the calls on the control stream. */
+/** A tap's frame has a type, a request's number and a length. Type 0 holds an event as JSON, and the others a body. */
+function tapEventsIn(bytes: Buffer) {
+  const events = [];
+  for (let at = 0; at + 9 <= bytes.length; ) {
+    const end = at + 9 + bytes.readUInt32BE(at + 5);
+    if (end > bytes.length) break;
+    events.push(bytes[at] === 0 ? JSON.parse(bytes.toString("utf8", at + 9, end)) : { type: `frame ${bytes[at]}` });
+    at = end;
+  }
+  return events;
+}
+
+/** Reads a tunnel that a laptop opened: each stream's header, the calls on the control stream, and the taps' events. */
 export function readTunnel({ sent, received }: Capture) {
   const [fromLaptop, fromAgent] = [streamsIn(sent), streamsIn(received)];
   // A stream's header comes from the side that opened it. The laptop's streams have odd ids, and the agent's even ones.
@@ -82,5 +94,6 @@ export function readTunnel({ sent, received }: Capture) {
   const calls = streams
     .filter(({ header }) => header.type === "control")
     .flatMap(({ id, rest }) => callsIn({ sent: [rest], received: [fromAgent.get(id) ?? Buffer.alloc(0)] }));
-  return { headers: streams.map(({ header }) => header), calls };
+  const tapEvents = streams.filter(({ header }) => header.type === "tap").flatMap(({ rest }) => tapEventsIn(rest));
+  return { headers: streams.map(({ header }) => header), calls, tapEvents };
 }
