@@ -21,6 +21,10 @@ async function writeOwned(home: string, path: string, text: string) {
   return file;
 }
 
+function programsWith(cli: string) {
+  return { devtunnel: [process.execPath, cli], peer: [process.execPath, inject("built").peer] };
+}
+
 /** An unprivileged user on this machine, with a home, a daemon and a hosts file of their own. */
 export class Developer extends User {
   readonly name: string;
@@ -41,11 +45,15 @@ export class Developer extends User {
       DEVTUNNEL_STATE_DIR: join(home, "state"),
       DEVTUNNEL_HOSTS_FILE: join(home, "hosts"),
     };
-    const { cli, peer } = inject("built");
     const launch = launcher([], { env, cwd: home, ...account });
-    super(launch, { devtunnel: [process.execPath, cli], peer: [process.execPath, peer] });
+    super(launch, programsWith(inject("built").cli));
     this.name = name;
     this.home = home;
+  }
+
+  /** The same person, with the same home and daemon, running the devtunnel whose entry file is `cli`. */
+  withCli(cli: string) {
+    return new User(this.launch, programsWith(cli));
   }
 
   /** Writes a file below the home, and returns its whole path. */

@@ -72,6 +72,16 @@ export class Namespace {
     return Object.fromEntries(items.filter((item) => !keptByKubernetes(item)).map(describe));
   }
 
+  /**
+   * Deletes the agent's RoleBinding and then the agent, with no grace period, so that it cannot restore any Service.
+   * The ReplicaSet is deleted here too. Left to the garbage collector, it could replace the pod first.
+   */
+  async destroyAgent() {
+    const agent = ["--selector", "devtunnel/role=agent"];
+    await this.kubectl("delete", "rolebindings,deployments,replicasets", ...agent);
+    await this.kubectl("delete", "pods", ...agent, "--force", "--grace-period=0");
+  }
+
   /** A new process in the client pod. */
   async caller(): Promise<Peer> {
     const exec = ["--namespace", this.name, "exec", "--stdin", "client", "--", "node", PEER_IN_POD];
