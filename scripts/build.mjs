@@ -55,11 +55,11 @@ const results = await Promise.all([
   ),
   // These outlive an upgrade of the package, so they load nothing later.
   buildWhole(
-    { daemon: "src/daemon/main.ts", forwarder: "src/daemon/forwards/main.ts", "run-guard": "src/run/guard-main.ts" },
+    { daemon: "src/daemon/main.ts", forwarder: "src/forwarder/main.ts", "run-guard": "src/cli/run/guard-main.ts" },
     compact,
   ),
   // The helper is the only code that stays root, and so can be read whole.
-  buildWhole({ helper: "src/host/main.ts" }),
+  buildWhole({ helper: "src/helper/main.ts" }),
   build({
     ...common,
     format: "cjs",

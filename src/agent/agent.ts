@@ -1,19 +1,19 @@
 import type { Duplex } from "node:stream";
-import type { Grant } from "../tunnel/grant.ts";
-import { Diversions } from "./diverting/diversions.ts";
-import { handOver } from "./diverting/hand-over.ts";
-import { withShortcuts } from "./diverting/shortcuts.ts";
-import { GrantReach } from "./grant-reach.ts";
-import { Intercepts } from "./intercepts.ts";
-import { Outbound } from "./outbound.ts";
-import { Previews } from "./previews/previews.ts";
-import type { RelayLink } from "./relay-link.ts";
-import { Routes } from "./routes.ts";
-import { Sandboxes } from "./sandboxes/sandboxes.ts";
-import { ServiceFeed } from "./service-feed.ts";
+import type { Grant } from "../shared/protocol/gateway/grant.ts";
+import { Diversions } from "./intercept/diversions.ts";
+import { handOver } from "./intercept/hand-over.ts";
+import { withShortcuts } from "./intercept/shortcuts.ts";
+import { GrantReach } from "./gateway/grant-reach.ts";
+import { Intercepts } from "./intercept/intercepts.ts";
+import { Outbound } from "./outbound/outbound.ts";
+import { Previews } from "./preview/previews.ts";
+import type { RelayLink } from "./gateway/relay-link.ts";
+import { Routes } from "./intercept/routes.ts";
+import { Sandboxes } from "./sandbox/sandboxes.ts";
+import { ServiceFeed } from "./outbound/service-feed.ts";
 import { type Parts, Session } from "./session.ts";
 import type { Setting } from "./setting.ts";
-import { Taps } from "./taps/taps.ts";
+import { Taps } from "./traffic/taps.ts";
 
 export interface Agent {
   previews: Pick<Previews, "serveAt">;

@@ -1,9 +1,9 @@
 import type { Duplex } from "node:stream";
-import { UserError } from "../base/errors.ts";
-import { VERSION } from "../base/package.ts";
-import { type Handlers, Peer } from "../base/rpc.ts";
-import type { RelayState } from "../tunnel/gate-protocol.ts";
-import type { Grant } from "../tunnel/grant.ts";
+import { UserError } from "../shared/util/errors.ts";
+import { VERSION } from "../shared/util/package.ts";
+import { type Handlers, Peer } from "../shared/util/rpc.ts";
+import type { RelayState } from "../shared/protocol/gateway/gate-protocol.ts";
+import type { Grant } from "../shared/protocol/gateway/grant.ts";
 import {
   AGENT_API,
   AGENT_LEAVING,
@@ -11,24 +11,24 @@ import {
   LAPTOP_API,
   MAX_CONTROL_MESSAGE_BYTES,
   PROTOCOLS,
-} from "../tunnel/messages.ts";
-import { Mux } from "../tunnel/mux.ts";
-import { reset, splice } from "../tunnel/splice.ts";
-import { confirm, readHeader, refuse, type StreamHeader } from "../tunnel/stream-header.ts";
-import type { Diversions } from "./diverting/diversions.ts";
-import { guarded, mayOpen } from "./guard.ts";
-import type { Intercepts } from "./intercepts.ts";
+} from "../shared/protocol/tunnel/messages.ts";
+import { Mux } from "../shared/net/multiplexer/mux.ts";
+import { reset, splice } from "../shared/net/splice.ts";
+import { confirm, readHeader, refuse, type StreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import type { Diversions } from "./intercept/diversions.ts";
+import { guarded, mayOpen } from "./outbound/guard.ts";
+import type { Intercepts } from "./intercept/intercepts.ts";
 import type { Laptop } from "./laptop.ts";
-import type { Outbound } from "./outbound.ts";
-import { answerPreviewCall } from "./previews/calls.ts";
-import type { Previews } from "./previews/previews.ts";
-import type { Routes } from "./routes.ts";
-import { answerSandboxCall } from "./sandboxes/calls.ts";
-import type { Sandboxes } from "./sandboxes/sandboxes.ts";
-import type { ServiceFeed } from "./service-feed.ts";
+import type { Outbound } from "./outbound/outbound.ts";
+import { answerPreviewCall } from "./preview/calls.ts";
+import type { Previews } from "./preview/previews.ts";
+import type { Routes } from "./intercept/routes.ts";
+import { answerSandboxCall } from "./sandbox/calls.ts";
+import type { Sandboxes } from "./sandbox/sandboxes.ts";
+import type { ServiceFeed } from "./outbound/service-feed.ts";
 import type { Setting } from "./setting.ts";
-import type { Taps } from "./taps/taps.ts";
-import { spliceUdp } from "./udp-dial.ts";
+import type { Taps } from "./traffic/taps.ts";
+import { spliceUdp } from "./outbound/udp-dial.ts";
 
 /** What all of an agent's sessions share. */
 export interface Parts {

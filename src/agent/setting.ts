@@ -1,4 +1,4 @@
-import type { Cluster } from "../kube/cluster.ts";
+import type { Cluster } from "../shared/kube/cluster.ts";
 import type { Network } from "./network.ts";
 
 /** Where an agent runs: all that it knows of the world. */

@@ -1,4 +1,4 @@
-import { UserError } from "../base/errors.ts";
+import { UserError } from "../shared/util/errors.ts";
 import { EXIT } from "./options.ts";
 
 /** The code of the error that a command ends with after Ctrl-C. */

@@ -1,5 +1,5 @@
 import type { CommanderError } from "commander";
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
+import { codeOf, messageOf, UserError } from "../shared/util/errors.ts";
 import { INTERRUPTED } from "./interruption.ts";
 import { EXIT } from "./options.ts";
 import { isVerbose, note } from "./output/terminal.ts";

@@ -1,14 +1,14 @@
-import type { Handlers } from "../base/rpc.ts";
-import type { DAEMON_API, Left } from "./api.ts";
-import type { Connection } from "./connection.ts";
-import { egressHandlers } from "./egress/egress-calls.ts";
-import { describeRoute } from "./health.ts";
-import type { Access } from "./link/access.ts";
-import { askAgent, withLabel } from "./link/agent-calls.ts";
-import { assertLocal, isListening } from "./routes/local-server.ts";
-import { deleteRemotePods } from "./routes/remote-pods.ts";
-import { withRunCalls } from "./routes/run-calls.ts";
-import { leaveAll, tapHandlers } from "./taps/calls.ts";
+import type { Handlers } from "../shared/util/rpc.ts";
+import type { DAEMON_API, Left } from "../shared/protocol/daemon/api.ts";
+import type { Connection } from "./connection/connection.ts";
+import { egressHandlers } from "./proxy/egress-calls.ts";
+import { describeRoute } from "./connection/health.ts";
+import type { Access } from "../shared/tunnel/access.ts";
+import { askAgent, withLabel } from "../shared/tunnel/agent-calls.ts";
+import { assertLocal, isListening } from "../shared/host/local-server.ts";
+import { deleteRemotePods } from "./intercept/remote-pods.ts";
+import { withRunCalls } from "./run/run-calls.ts";
+import { leaveAll, tapHandlers } from "./traffic/calls.ts";
 
 interface DaemonParts {
   access: Access;

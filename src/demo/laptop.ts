@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import { SocksClient } from "socks";
-import { splice } from "../tunnel/splice.ts";
+import { splice } from "../shared/net/splice.ts";
 import { type Dialer, sampleApp } from "./sample-app.ts";
 
 export const LOOPBACK = "127.0.0.1";

@@ -1,6 +1,6 @@
 import { access, constants, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { builtFile } from "../base/package.ts";
+import { builtFile } from "../shared/util/package.ts";
 
 /**
  * Writes a script that runs the real CLI against the demo's daemon, and returns the words that start it in a shell.

@@ -1,5 +1,5 @@
 import type { Socket } from "node:net";
-import { type Pod, SERVICES, type Service } from "../kube/objects.ts";
+import { type Pod, SERVICES, type Service } from "../shared/kube/objects.ts";
 import { type MemoryCluster, randomSuffix } from "./kubernetes/memory-cluster.ts";
 import type { SampleNode } from "./kubernetes/node.ts";
 import { sampleApp } from "./sample-app.ts";

@@ -1,10 +1,10 @@
-import { UserError } from "../base/errors.ts";
-import { pause } from "../base/waiting.ts";
-import { declaredSpec } from "../divert/service-spec.ts";
-import { readUndoRecord } from "../divert/undo-record.ts";
-import type { ListScope } from "../kube/client.ts";
-import { type Cluster, hasStatus } from "../kube/cluster.ts";
-import { matchesSelector } from "../kube/labels.ts";
+import { UserError } from "../shared/util/errors.ts";
+import { pause } from "../shared/util/waiting.ts";
+import { declaredSpec } from "../shared/resources/intercept/service-spec.ts";
+import { readUndoRecord } from "../shared/resources/intercept/undo-record.ts";
+import type { ListScope } from "../shared/kube/client.ts";
+import { type Cluster, hasStatus } from "../shared/kube/cluster.ts";
+import { matchesSelector } from "../shared/kube/labels.ts";
 import {
   DEPLOYMENTS,
   type KubeObject,
@@ -15,11 +15,11 @@ import {
   resource,
   SERVICES,
   type Service,
-} from "../kube/objects.ts";
-import { existing } from "../workload/existing.ts";
-import { DAEMON_SETS, REPLICA_SETS, STATEFUL_SETS } from "../workload/workloads.ts";
-import type { ForwardOrder } from "./order.ts";
-import { queryFor } from "./selector.ts";
+} from "../shared/kube/objects.ts";
+import { existing } from "../shared/resources/workload/existing.ts";
+import { DAEMON_SETS, REPLICA_SETS, STATEFUL_SETS } from "../shared/resources/workload/workloads.ts";
+import type { ForwardOrder } from "../shared/protocol/forwarder/order.ts";
+import { queryFor } from "../shared/protocol/forwarder/selector.ts";
 
 /** What a forward's subject stands for at present. */
 export interface Followed {

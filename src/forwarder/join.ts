@@ -1,5 +1,5 @@
 import type { Socket } from "node:net";
-import { splice } from "../tunnel/splice.ts";
+import { splice } from "../shared/net/splice.ts";
 import type { PodConnection } from "./pod-link.ts";
 
 /** How long a pod may be silent before a client that has half-closed stops waiting for its answer. */

@@ -1,4 +1,4 @@
-import { isReady, type Pod } from "../kube/objects.ts";
+import { isReady, type Pod } from "../shared/kube/objects.ts";
 
 /**
  * The pod for new connections. The present one stays while it is ready, or while it runs and no other is ready.

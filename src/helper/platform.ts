@@ -1,4 +1,4 @@
-import type { Redirect } from "./protocol.ts";
+import type { Redirect } from "../shared/protocol/helper/protocol.ts";
 
 export interface Command {
   argv: readonly [program: string, ...args: string[]];

@@ -1,11 +1,11 @@
 import { createServer } from "node:http";
 import { onTestFinished } from "vitest";
-import { Peer } from "../../src/base/rpc.ts";
+import { Peer } from "../../src/shared/util/rpc.ts";
 import { startSampleCluster } from "../../src/demo/sample-cluster.ts";
-import { SERVICES, SLICES } from "../../src/kube/objects.ts";
-import { AGENT_API, LAPTOP_API } from "../../src/tunnel/messages.ts";
-import { Mux } from "../../src/tunnel/mux.ts";
-import { confirm, readHeader, writeHeader } from "../../src/tunnel/stream-header.ts";
+import { SERVICES, SLICES } from "../../src/shared/kube/objects.ts";
+import { AGENT_API, LAPTOP_API } from "../../src/shared/protocol/tunnel/messages.ts";
+import { Mux } from "../../src/shared/net/multiplexer/mux.ts";
+import { confirm, readHeader, writeHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
 import { ruleFor } from "../support/rules.ts";
 
 export const PRODUCTS = { namespace: "shop", service: "products" };

@@ -1,7 +1,7 @@
 import { setTimeout as delay } from "node:timers/promises";
 import type { Page } from "playwright-core";
 import { afterAll, afterEach, beforeAll, beforeEach, expect, test } from "vitest";
-import { commentedLink } from "../preview/comment.ts";
+import { commentedLink } from "../cli/preview/comment.ts";
 import { type Browser, installExtension, screenshot } from "./support/extension.ts";
 import { startWeb, type Web } from "./support/web.ts";
 

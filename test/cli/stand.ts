@@ -1,9 +1,9 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
-import { isRunning, readProcessRecord } from "../../src/daemon/socket/process-record.ts";
-import { DEPLOYMENTS, PODS, SERVICES, SLICES } from "../../src/kube/objects.ts";
-import { apiServer, listOf, sendEvent } from "../kube/api-server.ts";
+import { isRunning, readProcessRecord } from "../../src/shared/ipc/process-record.ts";
+import { DEPLOYMENTS, PODS, SERVICES, SLICES } from "../../src/shared/kube/objects.ts";
+import { apiServer, listOf, sendEvent } from "../shared/kube/api-server.ts";
 import { startCli } from "../support/cli.ts";
 import { scratchFolder } from "../support/folders.ts";
 

@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { afterAll, beforeAll } from "vitest";
-import { KubeClient } from "../../src/kube/client.ts";
-import { loadKubeTarget } from "../../src/kube/kubeconfig.ts";
-import { KubeObject, PODS, resource } from "../../src/kube/objects.ts";
-import { clusterContract } from "../contract/cluster-contract.ts";
+import { KubeClient } from "../../src/shared/kube/client.ts";
+import { loadKubeTarget } from "../../src/shared/kube/kubeconfig.ts";
+import { KubeObject, PODS, resource } from "../../src/shared/kube/objects.ts";
+import { clusterContract } from "../demo/kubernetes/cluster-contract.ts";
 import { until } from "../support/until.ts";
 import { clusterSettings } from "./support/settings.ts";
 

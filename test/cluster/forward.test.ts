@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer } from "node:net";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
-import { isRunning } from "../../src/daemon/socket/process-record.ts";
+import { isRunning } from "../../src/shared/ipc/process-record.ts";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";
 import { expectRefusal, podOf } from "./support/expectations.ts";

@@ -1,6 +1,6 @@
 // The real root helper, firewall and sudo, each test in namespaces of its own. No cluster is needed.
 import { beforeEach, describe, expect, test } from "vitest";
-import { ORIGINAL, privateMachine, whyNoPrivateMachine } from "../host/private-machine.ts";
+import { ORIGINAL, privateMachine, whyNoPrivateMachine } from "../helper/private-machine.ts";
 import { until } from "../support/until.ts";
 
 const service = (name, ports, pods = []) => ({ name, namespace: "shop", ports, pods });

@@ -1,6 +1,6 @@
 // The kinds are registered, and no mesh runs: a model of its proxy reads the objects and says where a request goes.
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { ENTRY, expectValid, httpRoute, PROXIES, to, under, virtualService } from "../mesh/objects.ts";
+import { ENTRY, expectValid, httpRoute, PROXIES, to, under, virtualService } from "../agent/intercept/mesh/objects.ts";
 import type { Developer } from "./support/developer.ts";
 import { expectRefusal, keyed, podOf, withoutAgent } from "./support/expectations.ts";
 import { kubectl } from "./support/kubectl.ts";

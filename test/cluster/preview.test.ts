@@ -1,7 +1,7 @@
 // Preview links in real Chromium. One agent has a relay and is exposed, so each link has a URL at both.
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { startApp } from "../preview/app.ts";
+import { startApp } from "../agent/preview/app.ts";
 import { launchProfile, type Profile } from "../support/chromium.ts";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";

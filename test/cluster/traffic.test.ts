@@ -3,7 +3,7 @@ import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { readMessage } from "../../src/traffic/recording/reader/message.ts";
+import { readMessage } from "../../src/cli/traffic/recording/message.ts";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";
 import { keyed, podOf } from "./support/expectations.ts";

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test } from "vitest";
-import { fullName } from "../../src/daemon/egress/outbound.ts";
-import { serveRoute } from "../../src/daemon/routes/inbound.ts";
-import { confirmed, writeHeader } from "../../src/tunnel/stream-header.ts";
+import { fullName } from "../../src/daemon/proxy/outbound.ts";
+import { serveRoute } from "../../src/daemon/intercept/inbound.ts";
+import { confirmed, writeHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
 import { dial, localServer, tcpServer } from "../support/loopback.ts";
 
 async function askLaptop(header) {

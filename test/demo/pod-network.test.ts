@@ -5,7 +5,7 @@ import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
 import { SampleNode } from "../../src/demo/kubernetes/node.ts";
 import type { PodNetwork } from "../../src/demo/kubernetes/pod-network.ts";
 import { startWorkload } from "../../src/demo/sample-workload.ts";
-import { PODS, SERVICES } from "../../src/kube/objects.ts";
+import { PODS, SERVICES } from "../../src/shared/kube/objects.ts";
 
 const namespace = "shop";
 let cluster: MemoryCluster;

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { afterEach, beforeEach, expect, test } from "vitest";
 import { type SampleCluster, startSampleCluster } from "../../src/demo/sample-cluster.ts";
-import { PODS } from "../../src/kube/objects.ts";
+import { PODS } from "../../src/shared/kube/objects.ts";
 
 let sample: SampleCluster;
 

@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { expect, onTestFinished, test } from "vitest";
-import { follow } from "../../src/forward/follow.ts";
-import { KubeError } from "../../src/kube/cluster.ts";
-import { PODS } from "../../src/kube/objects.ts";
+import { follow } from "../../src/forwarder/follow.ts";
+import { KubeError } from "../../src/shared/kube/cluster.ts";
+import { PODS } from "../../src/shared/kube/objects.ts";
 import { until } from "../support/until.ts";
 import { pod } from "./stand.ts";
 

@@ -1,6 +1,6 @@
 import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
-import { forbidden } from "../kube/api-server.ts";
+import { forbidden } from "../shared/kube/api-server.ts";
 import { dial, tcpServer } from "../support/loopback.ts";
 import { caller, flood, puppet } from "../support/streams.ts";
 import { until } from "../support/until.ts";

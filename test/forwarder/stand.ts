@@ -3,11 +3,11 @@ import { connect, createServer } from "node:net";
 import { constants, inflateSync } from "node:zlib";
 import { onTestFinished } from "vitest";
 import { createWebSocketStream } from "ws";
-import { startForward } from "../../src/forward/forward.ts";
-import { parseOrder } from "../../src/forward/order.ts";
-import { SPDY_IN_WEB_SOCKET } from "../../src/kube/spdy-carrier.ts";
-import { dataHead, FIN } from "../../src/kube/spdy-frames.ts";
-import { apiServer, clientOf, listOf, sendEvent } from "../kube/api-server.ts";
+import { startForward } from "../../src/forwarder/forward.ts";
+import { parseOrder } from "../../src/shared/protocol/forwarder/order.ts";
+import { SPDY_IN_WEB_SOCKET } from "../../src/shared/kube/spdy-carrier.ts";
+import { dataHead, FIN } from "../../src/shared/kube/spdy-frames.ts";
+import { apiServer, clientOf, listOf, sendEvent } from "../shared/kube/api-server.ts";
 import { dial, listen } from "../support/loopback.ts";
 
 export function pod(name, { ready = true, phase = "Running", age = 1, deleted = false, port = 8080 } = {}) {

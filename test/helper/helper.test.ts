@@ -1,9 +1,9 @@
 import { connect, createServer } from "node:net";
 import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
-import { linux } from "../../src/host/linux.ts";
-import { macos } from "../../src/host/macos.ts";
-import { windows } from "../../src/host/windows.ts";
+import { linux } from "../../src/helper/linux.ts";
+import { macos } from "../../src/helper/macos.ts";
+import { windows } from "../../src/helper/windows.ts";
 import { listen } from "../support/loopback.ts";
 import { needs } from "../support/platform.ts";
 import { ORIGINAL, runningHelper } from "./running-helper.ts";

@@ -25,7 +25,7 @@ export async function privateMachine() {
   const folder = scratchFolder();
   chmodSync(folder, 0o755);
   await build({
-    entryPoints: { helper: "src/host/main.ts", daemon: "test/host/stand-in-daemon.ts" },
+    entryPoints: { helper: "src/helper/main.ts", daemon: "test/helper/stand-in-daemon.ts" },
     outdir: folder,
     bundle: true,
     platform: "node",

@@ -3,11 +3,11 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
-import { Peer } from "../../src/base/rpc.ts";
-import { socketPath } from "../../src/files/state-folder.ts";
-import { Helper } from "../../src/host/helper.ts";
-import { Machine } from "../../src/host/machine.ts";
-import { helperApi } from "../../src/host/protocol.ts";
+import { Peer } from "../../src/shared/util/rpc.ts";
+import { socketPath } from "../../src/shared/util/files/state-folder.ts";
+import { Helper } from "../../src/helper/helper.ts";
+import { Machine } from "../../src/helper/machine.ts";
+import { helperApi } from "../../src/shared/protocol/helper/protocol.ts";
 import { scratchFolder } from "../support/folders.ts";
 
 export const ORIGINAL = "127.0.0.1 localhost\n";

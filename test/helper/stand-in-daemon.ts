@@ -1,9 +1,9 @@
 // The part of `connect` and of the daemon that concerns names, for the tests that need root.
 // It answers each line of JSON on stdin with one on stdout, and each connection with the name and port dialled.
 import { createInterface } from "node:readline";
-import { cleanHost, findHostLeftovers } from "../../src/cli/root/host-leftovers.ts";
-import { startHelper } from "../../src/cli/root/start-helper.ts";
-import { becomeUser, invokingUser } from "../../src/cli/root/sudo.ts";
+import { cleanHost, findHostLeftovers } from "../../src/cli/connect/root/host-leftovers.ts";
+import { startHelper } from "../../src/cli/connect/root/start-helper.ts";
+import { becomeUser, invokingUser } from "../../src/cli/connect/root/sudo.ts";
 import { Names } from "../../src/daemon/names/names.ts";
 
 let names: Names;

@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { RelayLink } from "../../src/agent/relay-link.ts";
+import { RelayLink } from "../../src/agent/gateway/relay-link.ts";
 import { shop } from "../agent/stand.ts";
 import { newUser } from "../cli/stand.ts";
 import { needs } from "../support/platform.ts";

@@ -1,8 +1,8 @@
 import { expect, onTestFinished, test } from "vitest";
-import { BearerReview, FAILED_REVIEWS_PER_MINUTE } from "../../src/agent/bearer-review.ts";
-import { exposeAgent } from "../../src/agent/exposed.ts";
+import { BearerReview, FAILED_REVIEWS_PER_MINUTE } from "../../src/agent/gateway/bearer-review.ts";
+import { exposeAgent } from "../../src/agent/gateway/exposed.ts";
 import { shop } from "../agent/stand.ts";
-import { apiServer } from "../kube/api-server.ts";
+import { apiServer } from "../shared/kube/api-server.ts";
 import { until } from "../support/until.ts";
 import { cardOf, tokens, tunnelTo } from "./stand.ts";
 

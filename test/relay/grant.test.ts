@@ -1,9 +1,9 @@
 import { connect, createServer } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
-import { GrantReach } from "../../src/agent/grant-reach.ts";
-import { guarded, mayOpen } from "../../src/agent/guard.ts";
+import { GrantReach } from "../../src/agent/gateway/grant-reach.ts";
+import { guarded, mayOpen } from "../../src/agent/outbound/guard.ts";
 import { View } from "../../src/agent/view.ts";
-import { PODS, SERVICES } from "../../src/kube/objects.ts";
+import { PODS, SERVICES } from "../../src/shared/kube/objects.ts";
 import { shop } from "../agent/stand.ts";
 import { listen } from "../support/loopback.ts";
 import { ruleFor } from "../support/rules.ts";

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { readDirectory } from "../../src/tunnel/gate-client.ts";
+import { readDirectory } from "../../src/shared/tunnel/gate-client.ts";
 import { shop } from "../agent/stand.ts";
 import { until } from "../support/until.ts";
 import { relay, tunnelTo } from "./stand.ts";

@@ -1,11 +1,11 @@
 import { onTestFinished } from "vitest";
-import { RelayLink } from "../../src/agent/relay-link.ts";
-import { greet, openTunnel } from "../../src/daemon/link/session.ts";
+import { RelayLink } from "../../src/agent/gateway/relay-link.ts";
+import { greet, openTunnel } from "../../src/shared/tunnel/session.ts";
 import { startRelay } from "../../src/relay/relay.ts";
-import { Keyring } from "../../src/tokens/keyring.ts";
-import { issueToken } from "../../src/tokens/token-order.ts";
-import { openGate } from "../../src/tunnel/gate-client.ts";
-import { confirmed, writeHeader } from "../../src/tunnel/stream-header.ts";
+import { Keyring } from "../../src/shared/gateway/tokens/keyring.ts";
+import { issueToken } from "../../src/shared/gateway/tokens/token-order.ts";
+import { openGate } from "../../src/shared/tunnel/gate-client.ts";
+import { confirmed, writeHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
 import { until } from "../support/until.ts";
 
 /** A keyring, the way to change it, and a log. */

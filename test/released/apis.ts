@@ -1,10 +1,10 @@
-import { DAEMON_API } from "../../src/daemon/api.ts";
-import { FORWARDER_API } from "../../src/daemon/forwards/api.ts";
-import { helperApi } from "../../src/host/protocol.ts";
-import { PREVIEW_API } from "../../src/preview/calls.ts";
-import { SANDBOX_API } from "../../src/sandbox/calls.ts";
-import { RELAY_API } from "../../src/tunnel/gate-protocol.ts";
-import { AGENT_API, LAPTOP_API } from "../../src/tunnel/messages.ts";
+import { DAEMON_API } from "../../src/shared/protocol/daemon/api.ts";
+import { FORWARDER_API } from "../../src/shared/protocol/forwarder/api.ts";
+import { helperApi } from "../../src/shared/protocol/helper/protocol.ts";
+import { PREVIEW_API } from "../../src/shared/protocol/preview/calls.ts";
+import { SANDBOX_API } from "../../src/shared/protocol/sandbox/calls.ts";
+import { RELAY_API } from "../../src/shared/protocol/gateway/gate-protocol.ts";
+import { AGENT_API, LAPTOP_API } from "../../src/shared/protocol/tunnel/messages.ts";
 
 /** Each set of calls whose two ends may be of different releases, under the name that the fixtures give it. */
 export const APIS = [

@@ -1,13 +1,13 @@
 import * as v from "valibot";
-import { messageOf } from "../base/errors.ts";
-import { oneLine } from "../base/one-line.ts";
-import { pause } from "../base/waiting.ts";
-import { FailureLimit } from "../gate/failure-limit.ts";
-import { KubeClient } from "../kube/client.ts";
-import { hasStatus } from "../kube/cluster.ts";
-import type { KubeTarget } from "../kube/target.ts";
-import { type Pass, Refusal } from "../tokens/pass.ts";
-import { hashOf } from "../tokens/token.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import { oneLine } from "../../shared/util/one-line.ts";
+import { pause } from "../../shared/util/waiting.ts";
+import { FailureLimit } from "../../shared/gateway/failure-limit.ts";
+import { KubeClient } from "../../shared/kube/client.ts";
+import { hasStatus } from "../../shared/kube/cluster.ts";
+import type { KubeTarget } from "../../shared/kube/target.ts";
+import { type Pass, Refusal } from "../../shared/gateway/tokens/pass.ts";
+import { hashOf } from "../../shared/gateway/tokens/token.ts";
 
 interface ReviewOptions {
   /** The API server. Its own user is never used: each question is asked with the token in question. */

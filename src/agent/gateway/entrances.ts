@@ -1,5 +1,5 @@
 import { readFile } from "node:fs/promises";
-import { VERSION } from "../base/package.ts";
+import { VERSION } from "../../shared/util/package.ts";
 import {
   EXPOSURE_VARIABLE,
   Exposure,
@@ -9,19 +9,19 @@ import {
   RELAY_TOKEN_KEY,
   RELAY_VARIABLE,
   RelaySetting,
-} from "../gate/pod-settings.ts";
-import { inClusterTarget } from "../kube/in-cluster.ts";
-import { previewSite } from "../preview/site.ts";
-import { Keyring } from "../tokens/keyring.ts";
-import { AGENT_TOKENS, followTokenConfigMap } from "../tokens/token-config-map.ts";
-import type { GateTarget } from "../tunnel/gate-client.ts";
-import type { AgentCard } from "../tunnel/gate-protocol.ts";
-import type { Agent } from "./agent.ts";
+} from "../../shared/gateway/pod-settings.ts";
+import { inClusterTarget } from "../../shared/kube/in-cluster.ts";
+import { previewSite } from "../../shared/gateway/preview/site.ts";
+import { Keyring } from "../../shared/gateway/tokens/keyring.ts";
+import { AGENT_TOKENS, followTokenConfigMap } from "../../shared/gateway/tokens/token-config-map.ts";
+import type { GateTarget } from "../../shared/tunnel/gate-client.ts";
+import type { AgentCard } from "../../shared/protocol/gateway/gate-protocol.ts";
+import type { Agent } from "../agent.ts";
 import { BearerReview } from "./bearer-review.ts";
 import { exposeAgent } from "./exposed.ts";
-import { exposedEntrance } from "./previews/entrances.ts";
+import { exposedEntrance } from "../preview/entrances.ts";
 import { RelayLink } from "./relay-link.ts";
-import type { Setting } from "./setting.ts";
+import type { Setting } from "../setting.ts";
 
 /**
  * Opens the ways in that the pod's variables ask for, beside port-forward, for the rest of the process's life.

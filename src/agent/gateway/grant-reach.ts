@@ -1,10 +1,10 @@
-import { UserError } from "../base/errors.ts";
-import { isAgent, roleOf } from "../divert/companions.ts";
-import { hasEnded, PODS, type Pod } from "../kube/objects.ts";
-import { describeScope, type Grant } from "../tunnel/grant.ts";
-import { FORBIDDEN } from "./guard.ts";
-import type { Setting } from "./setting.ts";
-import type { View } from "./view.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { isAgent, roleOf } from "../../shared/resources/intercept/companions.ts";
+import { hasEnded, PODS, type Pod } from "../../shared/kube/objects.ts";
+import { describeScope, type Grant } from "../../shared/protocol/gateway/grant.ts";
+import { FORBIDDEN } from "../outbound/guard.ts";
+import type { Setting } from "../setting.ts";
+import type { View } from "../view.ts";
 
 /**
  * Keeps those of the addresses behind `host` that may be dialled, and rejects if that is none. It also judges a name

@@ -1,9 +1,9 @@
 import type { Duplex } from "node:stream";
-import { codeOf, hintOf, messageOf, UserError } from "../base/errors.ts";
-import { Peer } from "../base/rpc.ts";
-import { pause, within } from "../base/waiting.ts";
-import type { LinkSource } from "../preview/verdict.ts";
-import { type GateTarget, openGate } from "../tunnel/gate-client.ts";
+import { codeOf, hintOf, messageOf, UserError } from "../../shared/util/errors.ts";
+import { Peer } from "../../shared/util/rpc.ts";
+import { pause, within } from "../../shared/util/waiting.ts";
+import type { LinkSource } from "../../shared/gateway/preview/verdict.ts";
+import { type GateTarget, openGate } from "../../shared/tunnel/gate-client.ts";
 import {
   type AgentCard,
   GATE_PATHS,
@@ -11,13 +11,13 @@ import {
   RELAY_API,
   type RelayState,
   TOKEN_REFUSED,
-} from "../tunnel/gate-protocol.ts";
-import { describeScope } from "../tunnel/grant.ts";
-import { Mux } from "../tunnel/mux.ts";
-import { readHeader, writeHeader } from "../tunnel/stream-header.ts";
-import type { Agent } from "./agent.ts";
-import { type RelayRegistration, relayEntrance } from "./previews/entrances.ts";
-import { serveRelayedVisit } from "./previews/relayed.ts";
+} from "../../shared/protocol/gateway/gate-protocol.ts";
+import { describeScope } from "../../shared/protocol/gateway/grant.ts";
+import { Mux } from "../../shared/net/multiplexer/mux.ts";
+import { readHeader, writeHeader } from "../../shared/protocol/tunnel/stream-header.ts";
+import type { Agent } from "../agent.ts";
+import { type RelayRegistration, relayEntrance } from "../preview/entrances.ts";
+import { serveRelayedVisit } from "../preview/relayed.ts";
 
 interface RelayLinkOptions {
   agent: Pick<Agent, "accept" | "previews">;

@@ -1,10 +1,10 @@
-import { codeOf, messageOf, UserError } from "../../base/errors.ts";
-import { serial } from "../../base/serial.ts";
-import { eventually } from "../../base/waiting.ts";
-import { despiteConflicts } from "../../divert/writes.ts";
-import { SERVICES, type Service } from "../../kube/objects.ts";
-import { type DiversionReport, NEEDS_LABEL, type ServiceName, type Via } from "../../tunnel/messages.ts";
-import type { Routes } from "../routes.ts";
+import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
+import { serial } from "../../shared/util/serial.ts";
+import { eventually } from "../../shared/util/waiting.ts";
+import { despiteConflicts } from "../../shared/resources/intercept/writes.ts";
+import { SERVICES, type Service } from "../../shared/kube/objects.ts";
+import { type DiversionReport, NEEDS_LABEL, type ServiceName, type Via } from "../../shared/protocol/tunnel/messages.ts";
+import type { Routes } from "./routes.ts";
 import type { Setting } from "../setting.ts";
 import type { View } from "../view.ts";
 import { Backends } from "./backends.ts";

@@ -1,10 +1,10 @@
-import { codeOf, messageOf, UserError } from "../../base/errors.ts";
-import { footprintOf } from "../../divert/abandoned.ts";
-import { declaredSpec } from "../../divert/service-spec.ts";
-import { readUndoRecord } from "../../divert/undo-record.ts";
-import { SERVICES, type Service } from "../../kube/objects.ts";
-import { type Diverted, type DivertRequest, isMesh, NEEDS_LABEL, type ServiceName } from "../../tunnel/messages.ts";
-import type { Routes } from "../routes.ts";
+import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
+import { footprintOf } from "../../shared/resources/intercept/abandoned.ts";
+import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
+import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
+import { SERVICES, type Service } from "../../shared/kube/objects.ts";
+import { type Diverted, type DivertRequest, isMesh, NEEDS_LABEL, type ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import type { Routes } from "./routes.ts";
 import type { Setting } from "../setting.ts";
 import { View } from "../view.ts";
 import { Backends } from "./backends.ts";

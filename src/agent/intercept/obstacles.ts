@@ -1,8 +1,8 @@
-import { roleOf } from "../../divert/companions.ts";
-import { NETWORK_POLICIES, policyDifference } from "../../divert/network-policies.ts";
-import type { Spec } from "../../divert/service-spec.ts";
-import { unlessForbidden } from "../../kube/cluster.ts";
-import { isHeadless, PODS, type Pod, type Service } from "../../kube/objects.ts";
+import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { NETWORK_POLICIES, policyDifference } from "../../shared/resources/intercept/network-policies.ts";
+import type { Spec } from "../../shared/resources/intercept/service-spec.ts";
+import { unlessForbidden } from "../../shared/kube/cluster.ts";
+import { isHeadless, PODS, type Pod, type Service } from "../../shared/kube/objects.ts";
 import type { Setting } from "../setting.ts";
 import type { Backends } from "./backends.ts";
 import { unreachable } from "./reach.ts";

@@ -1,6 +1,6 @@
-import { codeOf } from "../../base/errors.ts";
-import { protocolOf } from "../../divert/service-ports.ts";
-import type { ServicePort } from "../../kube/objects.ts";
+import { codeOf } from "../../shared/util/errors.ts";
+import { protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import type { ServicePort } from "../../shared/kube/objects.ts";
 import type { Address, Network } from "../network.ts";
 import type { Backends } from "./backends.ts";
 

@@ -1,11 +1,11 @@
 import type { Duplex } from "node:stream";
-import { UserError } from "../base/errors.ts";
-import type { PortTable, RouteTarget } from "../router/port-router.ts";
-import { conflict } from "../routing/conflict.ts";
-import type { Rule } from "../routing/rule.ts";
-import { RouteTable } from "../routing/table.ts";
-import type { ServiceName } from "../tunnel/messages.ts";
-import { TapList } from "./taps/tap-list.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import type { PortTable, RouteTarget } from "../../shared/net/http/port-router.ts";
+import { conflict } from "../../shared/net/routing/conflict.ts";
+import type { Rule } from "../../shared/net/routing/rule.ts";
+import { RouteTable } from "../../shared/net/routing/table.ts";
+import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import { TapList } from "../traffic/tap-list.ts";
 
 export interface PortName extends ServiceName {
   port: number;

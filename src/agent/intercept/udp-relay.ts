@@ -1,7 +1,7 @@
 import { createSocket, type RemoteInfo, type Socket } from "node:dgram";
 import { once } from "node:events";
 import { isIPv6 } from "node:net";
-import type { Address, Listener } from "./network.ts";
+import type { Address, Listener } from "../network.ts";
 
 const IDLE_MS = 60_000;
 const MOST_CLIENTS = 2000;

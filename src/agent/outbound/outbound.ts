@@ -1,8 +1,8 @@
 import type { Socket as UdpSocket } from "node:dgram";
 import { BlockList, isIPv6, type Socket } from "node:net";
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
-import type { AddressFilter } from "./grant-reach.ts";
-import type { Address, Network, Use } from "./network.ts";
+import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
+import type { AddressFilter } from "../gateway/grant-reach.ts";
+import type { Address, Network, Use } from "../network.ts";
 
 const CONNECT_MS = 10_000;
 const REMEMBER_MS = 2000;

@@ -2,8 +2,8 @@ import { createSocket, type Socket } from "node:dgram";
 import { once } from "node:events";
 import { isIPv6 } from "node:net";
 import type { Duplex } from "node:stream";
-import { readDatagrams, sendDatagram } from "../tunnel/datagrams.ts";
-import type { Address } from "./network.ts";
+import { readDatagrams, sendDatagram } from "../../shared/net/datagrams.ts";
+import type { Address } from "../network.ts";
 
 /** Longer than a laptop's own limit, so it ends only the flows that a laptop forgot. */
 const IDLE_MS = 120_000;

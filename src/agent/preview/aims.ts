@@ -1,9 +1,9 @@
-import { UserError } from "../../base/errors.ts";
-import type { LinkOrder, Subject } from "../../preview/calls.ts";
-import type { StoredLink } from "../../preview/record.ts";
-import type { RouteGroupReport, SandboxReport } from "../../sandbox/calls.ts";
-import type { Endpoint } from "../../sandbox/fields.ts";
-import type { Route } from "../routes.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import type { LinkOrder, Subject } from "../../shared/protocol/preview/calls.ts";
+import type { StoredLink } from "../../shared/protocol/preview/record.ts";
+import type { RouteGroupReport, SandboxReport } from "../../shared/protocol/sandbox/calls.ts";
+import type { Endpoint } from "../../shared/protocol/sandbox/fields.ts";
+import type { Route } from "../intercept/routes.ts";
 import { type Entry, endpointEntry } from "./entry.ts";
 
 // What a `preview` command means: which key, and entering where.

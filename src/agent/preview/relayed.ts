@@ -1,8 +1,8 @@
 import type { Duplex } from "node:stream";
-import { parseToken } from "../../gate/preview-token.ts";
-import { denied, type LinkSource } from "../../preview/verdict.ts";
-import { splice } from "../../tunnel/splice.ts";
-import { type StreamHeader, writeReply } from "../../tunnel/stream-header.ts";
+import { parseToken } from "../../shared/protocol/preview/preview-token.ts";
+import { denied, type LinkSource } from "../../shared/gateway/preview/verdict.ts";
+import { splice } from "../../shared/net/splice.ts";
+import { type StreamHeader, writeReply } from "../../shared/protocol/tunnel/stream-header.ts";
 
 /** Answers a relay's `preview` stream with a verdict, and then joins it to the link's endpoint if it asked for that. */
 export async function serveRelayedVisit(

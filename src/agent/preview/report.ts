@@ -1,5 +1,5 @@
-import { linkUrl } from "../../gate/preview-address.ts";
-import type { LinkReport } from "../../preview/calls.ts";
+import { linkUrl } from "../../shared/gateway/preview-address.ts";
+import type { LinkReport } from "../../shared/protocol/preview/calls.ts";
 import type { Previews } from "./previews.ts";
 import { endingOf, lastMoment, pauseOf } from "./standing.ts";
 import type { Link } from "./store.ts";

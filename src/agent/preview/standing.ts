@@ -1,9 +1,9 @@
-import { type Denial, denied } from "../../preview/verdict.ts";
-import { type Endpoint, expiryOf } from "../../sandbox/fields.ts";
+import { type Denial, denied } from "../../shared/gateway/preview/verdict.ts";
+import { type Endpoint, expiryOf } from "../../shared/protocol/sandbox/fields.ts";
 import { Laptop } from "../laptop.ts";
-import type { Route } from "../routes.ts";
-import { expiry, hasExpired, isEnding, latest } from "../sandboxes/lifetime.ts";
-import type { Sandboxes } from "../sandboxes/sandboxes.ts";
+import type { Route } from "../intercept/routes.ts";
+import { expiry, hasExpired, isEnding, latest } from "../sandbox/lifetime.ts";
+import type { Sandboxes } from "../sandbox/sandboxes.ts";
 import type { Link } from "./store.ts";
 
 // Whether a link works. This is worked out for each request, and never stored.

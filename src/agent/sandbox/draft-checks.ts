@@ -1,14 +1,14 @@
-import { UserError } from "../../base/errors.ts";
-import { suggest } from "../../base/suggest.ts";
-import { roleOf } from "../../divert/companions.ts";
-import { escapedPolicies, NETWORK_POLICIES, type NetworkPolicy } from "../../divert/network-policies.ts";
-import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
-import { matchesSelector } from "../../kube/labels.ts";
-import { type LabelSelector, PODS, type Pod } from "../../kube/objects.ts";
-import type { Draft } from "../../sandbox/calls.ts";
-import { FORK_OF_LABEL } from "../../sandbox/names.ts";
-import { type Shape, shapeOf } from "../../sandbox/record.ts";
-import { describeWorkload, type WorkloadRef, workloadsOf } from "../../sandbox/spec.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { suggest } from "../../shared/util/suggest.ts";
+import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { escapedPolicies, NETWORK_POLICIES, type NetworkPolicy } from "../../shared/resources/intercept/network-policies.ts";
+import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
+import { matchesSelector } from "../../shared/kube/labels.ts";
+import { type LabelSelector, PODS, type Pod } from "../../shared/kube/objects.ts";
+import type { Draft } from "../../shared/protocol/sandbox/calls.ts";
+import { FORK_OF_LABEL } from "../../shared/protocol/sandbox/names.ts";
+import { type Shape, shapeOf } from "../../shared/protocol/sandbox/record.ts";
+import { describeWorkload, type WorkloadRef, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
 import type { Host } from "./route-drafts.ts";
 import { selecting } from "./route-plan.ts";
 

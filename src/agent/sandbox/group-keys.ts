@@ -1,6 +1,6 @@
-import { type RouteGroupRecord, selects } from "../../sandbox/route-group.ts";
-import { covers, type Scope } from "../../tunnel/grant.ts";
-import type { Route } from "../routes.ts";
+import { type RouteGroupRecord, selects } from "../../shared/protocol/sandbox/route-group.ts";
+import { covers, type Scope } from "../../shared/protocol/gateway/grant.ts";
+import type { Route } from "../intercept/routes.ts";
 import { type SandboxAnchor, wantedBy } from "./lifetime.ts";
 import type { Anchor } from "./records.ts";
 

@@ -1,6 +1,6 @@
-import { expiryOf } from "../../sandbox/fields.ts";
-import type { Applied, SandboxRecord } from "../../sandbox/record.ts";
-import type { RouteGroupRecord } from "../../sandbox/route-group.ts";
+import { expiryOf } from "../../shared/protocol/sandbox/fields.ts";
+import type { Applied, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
+import type { RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
 import type { Anchor } from "./records.ts";
 
 export type SandboxAnchor = Anchor<SandboxRecord>;

@@ -1,11 +1,11 @@
-import { codeOf, hintOf, messageOf } from "../../base/errors.ts";
-import { agentKey } from "../../divert/service-spec.ts";
-import { AGENT_NAME, SELECTABLE_KEYS } from "../../kube/agent-pod.ts";
-import { unlessForbidden } from "../../kube/cluster.ts";
-import { isReady, PODS, type Pod } from "../../kube/objects.ts";
-import { type DivertRequest, isMesh, NEEDS_LABEL, type ServiceName } from "../../tunnel/messages.ts";
-import { SIBLINGS } from "../diverting/outcome.ts";
-import { type Holder, isSamePort, Route, type RouteDraft } from "../routes.ts";
+import { codeOf, hintOf, messageOf } from "../../shared/util/errors.ts";
+import { agentKey } from "../../shared/resources/intercept/service-spec.ts";
+import { AGENT_NAME, SELECTABLE_KEYS } from "../../shared/kube/agent-pod.ts";
+import { unlessForbidden } from "../../shared/kube/cluster.ts";
+import { isReady, PODS, type Pod } from "../../shared/kube/objects.ts";
+import { type DivertRequest, isMesh, NEEDS_LABEL, type ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import { SIBLINGS } from "../intercept/outcome.ts";
+import { type Holder, isSamePort, Route, type RouteDraft } from "../intercept/routes.ts";
 import { draftRoute, type Host, type Owner } from "./route-drafts.ts";
 import type { PlannedRoute } from "./route-plan.ts";
 

@@ -1,9 +1,9 @@
 import type { Socket } from "node:net";
-import { messageOf, UserError } from "../../base/errors.ts";
-import { digest, forkName, localRouteId } from "../../sandbox/names.ts";
-import type { Diversions } from "../diverting/diversions.ts";
-import type { Intercepts } from "../intercepts.ts";
-import type { Holder, RouteDraft, Routes, Target } from "../routes.ts";
+import { messageOf, UserError } from "../../shared/util/errors.ts";
+import { digest, forkName, localRouteId } from "../../shared/protocol/sandbox/names.ts";
+import type { Diversions } from "../intercept/diversions.ts";
+import type { Intercepts } from "../intercept/intercepts.ts";
+import type { Holder, RouteDraft, Routes, Target } from "../intercept/routes.ts";
 import type { Setting } from "../setting.ts";
 import type { View } from "../view.ts";
 import type { PlannedRoute } from "./route-plan.ts";

@@ -1,14 +1,14 @@
-import { UserError } from "../../base/errors.ts";
-import { roleOf } from "../../divert/companions.ts";
-import { protocolOf } from "../../divert/service-ports.ts";
-import { declaredSpec, type Spec } from "../../divert/service-spec.ts";
-import { readUndoRecord } from "../../divert/undo-record.ts";
-import { matchesQuery } from "../../kube/labels.ts";
-import type { Service, ServicePort } from "../../kube/objects.ts";
-import type { Applied, Shape } from "../../sandbox/record.ts";
-import { describeWorkload, type Local, type NamedWorkload, workloadsOf } from "../../sandbox/spec.ts";
-import { wrongKind } from "../diverting/obstacles.ts";
-import { isSamePort, type PortName } from "../routes.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import { declaredSpec, type Spec } from "../../shared/resources/intercept/service-spec.ts";
+import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
+import { matchesQuery } from "../../shared/kube/labels.ts";
+import type { Service, ServicePort } from "../../shared/kube/objects.ts";
+import type { Applied, Shape } from "../../shared/protocol/sandbox/record.ts";
+import { describeWorkload, type Local, type NamedWorkload, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
+import { wrongKind } from "../intercept/obstacles.ts";
+import { isSamePort, type PortName } from "../intercept/routes.ts";
 
 // Which Service ports a sandbox takes keyed requests from. It follows from the workloads' labels and the Services as
 // they are now, so a Service that is created later joins in.

@@ -1,6 +1,6 @@
-import type { Destination } from "../../router/dispatcher.ts";
-import type { Fields, Observer, SeenAnswer, SeenRequest, Side } from "../../router/taps.ts";
-import type { AnswerEvent, RequestEvent } from "../../tunnel/tap-events.ts";
+import type { Destination } from "../../shared/net/http/dispatcher.ts";
+import type { Fields, Observer, SeenAnswer, SeenRequest, Side } from "../../shared/net/http/taps.ts";
+import type { AnswerEvent, RequestEvent } from "../../shared/protocol/traffic/tap-events.ts";
 import type { Feed } from "./feed.ts";
 
 /** What one tap wants of one request. */

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
-import { type Fields, fieldValue, type Outcome, type Override } from "../../router/taps.ts";
-import type { Rule } from "../../routing/rule.ts";
+import { type Fields, fieldValue, type Outcome, type Override } from "../../shared/net/http/taps.ts";
+import type { Rule } from "../../shared/net/routing/rule.ts";
 import type { Tap } from "./tap.ts";
 
 const MARKS = ["devtunnel-override", "sd-override"];

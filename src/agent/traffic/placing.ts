@@ -1,10 +1,10 @@
-import { UserError } from "../../base/errors.ts";
-import { suggest } from "../../base/suggest.ts";
-import { choosePort, protocolOf } from "../../divert/service-ports.ts";
-import type { Service } from "../../kube/objects.ts";
-import { conflict } from "../../routing/conflict.ts";
-import type { TapKind, TapRequest } from "../../tunnel/taps.ts";
-import { isSamePort, type PortName, type Route } from "../routes.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { suggest } from "../../shared/util/suggest.ts";
+import { choosePort, protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import type { Service } from "../../shared/kube/objects.ts";
+import { conflict } from "../../shared/net/routing/conflict.ts";
+import type { TapKind, TapRequest } from "../../shared/protocol/traffic/taps.ts";
+import { isSamePort, type PortName, type Route } from "../intercept/routes.ts";
 import type { Tap } from "./tap.ts";
 
 // Where a new tap goes, and what stands in its way.

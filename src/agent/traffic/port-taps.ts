@@ -1,9 +1,9 @@
-import type { Destination } from "../../router/dispatcher.ts";
-import { fieldValue, type Observer, type PortTaps, type Tapping } from "../../router/taps.ts";
-import { carriedKeys } from "../../routing/carriers.ts";
-import { alternativesOf, compileMatcher, type Test } from "../../routing/matcher.ts";
-import type { RoutedRequest } from "../../routing/request.ts";
-import type { PortName, Route } from "../routes.ts";
+import type { Destination } from "../../shared/net/http/dispatcher.ts";
+import { fieldValue, type Observer, type PortTaps, type Tapping } from "../../shared/net/http/taps.ts";
+import { carriedKeys } from "../../shared/net/routing/carriers.ts";
+import { alternativesOf, compileMatcher, type Test } from "../../shared/net/routing/matcher.ts";
+import type { RoutedRequest } from "../../shared/net/routing/request.ts";
+import type { PortName, Route } from "../intercept/routes.ts";
 import { together } from "./copy.ts";
 import type { LocalOverride } from "./override.ts";
 import type { Tap } from "./tap.ts";

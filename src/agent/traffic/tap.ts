@@ -1,10 +1,10 @@
-import type { Destination } from "../../router/dispatcher.ts";
-import { type Fields, type Observer, pairsOf, type Side } from "../../router/taps.ts";
-import type { Mux } from "../../tunnel/mux.ts";
-import type { RequestEvent } from "../../tunnel/tap-events.ts";
-import type { TapRequest } from "../../tunnel/taps.ts";
+import type { Destination } from "../../shared/net/http/dispatcher.ts";
+import { type Fields, type Observer, pairsOf, type Side } from "../../shared/net/http/taps.ts";
+import type { Mux } from "../../shared/net/multiplexer/mux.ts";
+import type { RequestEvent } from "../../shared/protocol/traffic/tap-events.ts";
+import type { TapRequest } from "../../shared/protocol/traffic/taps.ts";
 import type { Laptop } from "../laptop.ts";
-import type { PortName, Route } from "../routes.ts";
+import type { PortName, Route } from "../intercept/routes.ts";
 import { Copy, type CopyPlan } from "./copy.ts";
 import { Feed } from "./feed.ts";
 import { LocalOverride } from "./override.ts";

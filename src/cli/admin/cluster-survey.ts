@@ -1,12 +1,12 @@
-import { messageOf, UserError } from "../../base/errors.ts";
-import { within } from "../../base/waiting.ts";
-import { gateTargetOf } from "../../config/gate-target.ts";
-import type { Profile } from "../../config/profile.ts";
-import { agentProblem, findAgent } from "../../install/locate.ts";
-import { KubeClient } from "../../kube/client.ts";
-import { readDirectory } from "../../tunnel/gate-client.ts";
-import type { Scope } from "../../tunnel/grant.ts";
-import { kubeChoice } from "../connection/kube-session.ts";
+import { messageOf, UserError } from "../../shared/util/errors.ts";
+import { within } from "../../shared/util/waiting.ts";
+import { gateTargetOf } from "../../shared/tunnel/gate-target.ts";
+import type { Profile } from "../../shared/protocol/profile.ts";
+import { agentProblem, findAgent } from "../../shared/resources/install/locate.ts";
+import { KubeClient } from "../../shared/kube/client.ts";
+import { readDirectory } from "../../shared/tunnel/gate-client.ts";
+import type { Scope } from "../../shared/protocol/gateway/grant.ts";
+import { kubeChoice } from "../connect/kube-session.ts";
 import { visitPod } from "./agent-visit.ts";
 
 /** One agent that a profile leads to, or the lack of one. */

@@ -1,12 +1,12 @@
-import { UserError } from "../../base/errors.ts";
-import { findAgent } from "../../install/locate.ts";
-import { RELAY_NAME, RELAY_NAMESPACE } from "../../install/relay-manifest.ts";
-import { unlessForbidden } from "../../kube/cluster.ts";
-import { DEPLOYMENTS } from "../../kube/objects.ts";
-import { AGENT_TOKENS, RELAY_TOKENS, type TokenMap, tokenConfigMap } from "../../tokens/token-config-map.ts";
-import { tokenFile, tokenFilePath } from "../../tokens/token-file.ts";
-import type { TokenStore } from "../../tokens/token-list.ts";
-import { chooseCluster, type KubeSession, withKube } from "../connection/kube-session.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { findAgent } from "../../shared/resources/install/locate.ts";
+import { RELAY_NAME, RELAY_NAMESPACE } from "../../shared/resources/install/relay-manifest.ts";
+import { unlessForbidden } from "../../shared/kube/cluster.ts";
+import { DEPLOYMENTS } from "../../shared/kube/objects.ts";
+import { AGENT_TOKENS, RELAY_TOKENS, type TokenMap, tokenConfigMap } from "../../shared/gateway/tokens/token-config-map.ts";
+import { tokenFile, tokenFilePath } from "../../shared/gateway/tokens/token-file.ts";
+import type { TokenStore } from "../../shared/gateway/tokens/token-list.ts";
+import { chooseCluster, type KubeSession, withKube } from "../connect/kube-session.ts";
 import type { GlobalOptions } from "../options.ts";
 
 export interface StoreOptions extends GlobalOptions {

@@ -1,7 +1,7 @@
-import { resultWithin } from "../../base/waiting.ts";
-import type { ProfileFlags } from "../../config/resolve.ts";
-import { dialDaemon } from "../../daemon/socket/client.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
+import { resultWithin } from "../../shared/util/waiting.ts";
+import type { ProfileFlags } from "../../shared/config/resolve.ts";
+import { dialDaemon } from "../../shared/ipc/client.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 
 // Names that this machine already knows. Tab never asks a cluster, and never runs a credential plugin.
 
@@ -10,7 +10,7 @@ const LOOKUP_MS = 1500;
 const SOURCES = {
   contexts,
   async profiles(flags: ProfileFlags): Promise<string[]> {
-    const { readConfigFile } = await import("../../config/config-file.ts");
+    const { readConfigFile } = await import("../../shared/config/config-file.ts");
     const profiles = (await readConfigFile(flags.config, process.env))?.profiles ?? [];
     return profiles.length > 0 ? profiles.map(({ name }) => name) : contexts(flags);
   },
@@ -33,7 +33,7 @@ export async function liveNames(kind: NameKind, flags: ProfileFlags, typed: stri
 }
 
 async function contexts(flags: ProfileFlags): Promise<string[]> {
-  const { readKubeconfig } = await import("../../kube/kubeconfig-files.ts");
+  const { readKubeconfig } = await import("../../shared/kube/kubeconfig-files.ts");
   return [...(await readKubeconfig(flags.kubeconfig, process.env)).contexts.keys()];
 }
 

@@ -1,7 +1,7 @@
-import { codeOf, UserError } from "../../base/errors.ts";
-import type { Destination, Summary } from "../../daemon/api.ts";
-import { type DaemonClient, dialDaemon } from "../../daemon/socket/client.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
+import { codeOf, UserError } from "../../shared/util/errors.ts";
+import type { Destination, Summary } from "../../shared/protocol/daemon/api.ts";
+import { type DaemonClient, dialDaemon } from "../../shared/ipc/client.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import type { GlobalOptions } from "../options.ts";
 import { shellWord } from "../output/plain-text.ts";
 import type { ConnectionChoice } from "./connection-choice.ts";

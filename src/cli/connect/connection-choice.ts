@@ -1,5 +1,5 @@
-import type { Profile } from "../../config/profile.ts";
-import { resolveProfile } from "../../config/resolve.ts";
+import type { Profile } from "../../shared/protocol/profile.ts";
+import { resolveProfile } from "../../shared/config/resolve.ts";
 import type { GlobalOptions } from "../options.ts";
 import { type Choice, kubeChoice } from "./kube-session.ts";
 
@@ -15,7 +15,7 @@ export type ConnectionChoice = Choice | GateChoice;
 export async function chooseConnection(options: GlobalOptions): Promise<ConnectionChoice> {
   const profile = await resolveProfile(options, process.env);
   if (profile.type === "PortForward") return kubeChoice(profile);
-  const { gateUrl } = await import("../../tunnel/gate-client.ts");
+  const { gateUrl } = await import("../../shared/tunnel/gate-client.ts");
   return { profile, target: { server: gateUrl(profile.url ?? "") } };
 }
 

@@ -1,11 +1,11 @@
-import { UserError } from "../../base/errors.ts";
-import { unlessAborted } from "../../base/waiting.ts";
-import type { Profile } from "../../config/profile.ts";
-import { resolveProfile } from "../../config/resolve.ts";
-import type { AgentQuery } from "../../install/locate.ts";
-import type { KubeClient } from "../../kube/client.ts";
-import { loadKubeTarget } from "../../kube/kubeconfig.ts";
-import type { Credential, KubeTarget } from "../../kube/target.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
+import type { Profile } from "../../shared/protocol/profile.ts";
+import { resolveProfile } from "../../shared/config/resolve.ts";
+import type { AgentQuery } from "../../shared/resources/install/locate.ts";
+import type { KubeClient } from "../../shared/kube/client.ts";
+import { loadKubeTarget } from "../../shared/kube/kubeconfig.ts";
+import type { Credential, KubeTarget } from "../../shared/kube/target.ts";
 import type { GlobalOptions } from "../options.ts";
 
 /** What a command's flags, the config file and the kubeconfig come to. */
@@ -49,7 +49,7 @@ export async function withKube<T>(
   work: (kube: KubeSession) => Promise<T>,
   signal?: AbortSignal,
 ): Promise<T> {
-  const kube = await import("../../kube/client.ts");
+  const kube = await import("../../shared/kube/client.ts");
   const client = new kube.KubeClient(target, { interactive: true, credential });
   const agentQuery = { agentNamespace: profile.agent.namespace, namespace: target.namespace };
   try {

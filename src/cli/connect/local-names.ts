@@ -1,7 +1,7 @@
-import type { Summary } from "../../daemon/api.ts";
+import type { Summary } from "../../shared/protocol/daemon/api.ts";
 import type { GlobalOptions } from "../options.ts";
 import { note, warn } from "../output/terminal.ts";
-import type { GetHelper } from "../root/privileges.ts";
+import type { GetHelper } from "./root/privileges.ts";
 import { type Attached, connectCommand } from "./attach.ts";
 
 /** Gives a connection without names a root helper, if one can be had. */

@@ -1,7 +1,7 @@
-import { UserError } from "../../base/errors.ts";
-import { unlessAborted } from "../../base/waiting.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 import type { GlobalOptions } from "../options.ts";
-import type { GetHelper } from "../root/privileges.ts";
+import type { GetHelper } from "./root/privileges.ts";
 import { type Attached, assertSameCluster, findDaemon } from "./attach.ts";
 import { type ConnectionChoice, isByPortForward } from "./connection-choice.ts";
 import type { KubeSession } from "./kube-session.ts";

@@ -1,8 +1,8 @@
-import { messageOf } from "../../base/errors.ts";
-import { unlessAborted } from "../../base/waiting.ts";
-import type { AgentPlace } from "../../daemon/launch.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
-import type { KubeClient } from "../../kube/client.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
+import type { AgentPlace } from "../../shared/protocol/daemon/launch.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import type { KubeClient } from "../../shared/kube/client.ts";
 import { note, step, warn } from "../output/terminal.ts";
 import { type Choice, type KubeSession, withKube } from "./kube-session.ts";
 import type { ConnectOptions, ConnectPlan } from "./new-connection.ts";
@@ -36,7 +36,7 @@ async function prepareAndLaunch(options: ConnectOptions, plan: Plan, kube: KubeS
     return await launch(plan, { agentNamespace: namespace, agentPod: pod }, client);
   } catch (error) {
     if (installed) {
-      const { uninstallAgent } = await import("../../install/uninstall.ts");
+      const { uninstallAgent } = await import("../../shared/resources/install/uninstall.ts");
       await step("Removing the agent again", (progress) => uninstallAgent(client, namespace, progress)).then(
         () => note("Removed the agent again."),
         (failure: unknown) => warn(`The agent stays installed. ${messageOf(failure)}`),

@@ -1,12 +1,12 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
-import { codeOf } from "../../base/errors.ts";
-import { builtFile } from "../../base/package.ts";
-import { unlessAborted } from "../../base/waiting.ts";
-import { type AgentPlace, ALREADY_RUNNING, LAUNCH_API, type Launch, type Search } from "../../daemon/launch.ts";
-import { fileLog } from "../../daemon/log-file.ts";
+import { codeOf } from "../../shared/util/errors.ts";
+import { builtFile } from "../../shared/util/package.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
+import { type AgentPlace, ALREADY_RUNNING, LAUNCH_API, type Launch, type Search } from "../../shared/protocol/daemon/launch.ts";
+import { fileLog } from "../../shared/util/log-file.ts";
 import type { Daemon } from "../../daemon/serve.ts";
-import { defaultStateDir, logPath, socketPath } from "../../files/state-folder.ts";
+import { defaultStateDir, logPath, socketPath } from "../../shared/util/files/state-folder.ts";
 import { spawnBackground } from "../background-process.ts";
 import { note, step } from "../output/terminal.ts";
 
@@ -103,7 +103,7 @@ function spawnDaemon(stateDir: string): WaitingDaemon {
 async function hostDaemon(launch: Launch, signal: AbortSignal): Promise<Daemon> {
   const [{ serveDaemon }, { accessFor }] = await Promise.all([
     import("../../daemon/serve.ts"),
-    import("../../daemon/link/launch-access.ts"),
+    import("../../shared/tunnel/launch-access.ts"),
   ]);
   const { stateDir, helperAddress } = launch;
   const toFile = fileLog(logPath(stateDir));

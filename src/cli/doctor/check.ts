@@ -1,4 +1,4 @@
-import { hintOf, messageOf } from "../base/errors.ts";
+import { hintOf, messageOf } from "../../shared/util/errors.ts";
 import type { Patient } from "./patient.ts";
 
 /** Only `failed` makes `doctor` fail. */

@@ -1,6 +1,6 @@
-import { findDaemonLeftovers } from "../cleanup/daemon-files.ts";
-import { fullName, reachOf, surveyServices } from "../cleanup/services.ts";
-import { hasStatus } from "../kube/cluster.ts";
+import { findDaemonLeftovers } from "./cleanup/daemon-files.ts";
+import { fullName, reachOf, surveyServices } from "./cleanup/services.ts";
+import { hasStatus } from "../../shared/kube/cluster.ts";
 import { type Check, failed, skipped, unlessNone, warning } from "./check.ts";
 
 export const localLeftovers: Check = {

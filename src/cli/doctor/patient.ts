@@ -1,18 +1,18 @@
 import type { InferOutput } from "valibot";
-import { UserError } from "../base/errors.ts";
-import type { UserFiles } from "../cleanup/daemon-files.ts";
-import { reachOf } from "../cleanup/services.ts";
-import type { Profile } from "../config/profile.ts";
-import type { Status } from "../daemon/api.ts";
-import type { Access } from "../daemon/link/access.ts";
-import { gateAccess } from "../daemon/link/gate-access.ts";
-import type { Session } from "../daemon/link/session.ts";
-import { visitAgent } from "../daemon/link/visit.ts";
-import type { DaemonClient } from "../daemon/socket/client.ts";
-import { type AgentQuery, findAgent } from "../install/locate.ts";
-import { type AgentStatus, agentStatus } from "../install/status.ts";
-import type { KubeClient } from "../kube/client.ts";
-import type { AGENT_API } from "../tunnel/messages.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import type { UserFiles } from "./cleanup/daemon-files.ts";
+import { reachOf } from "./cleanup/services.ts";
+import type { Profile } from "../../shared/protocol/profile.ts";
+import type { Status } from "../../shared/protocol/daemon/api.ts";
+import type { Access } from "../../shared/tunnel/access.ts";
+import { gateAccess } from "../../shared/tunnel/gate-access.ts";
+import type { Session } from "../../shared/tunnel/session.ts";
+import { visitAgent } from "../../shared/tunnel/visit.ts";
+import type { DaemonClient } from "../../shared/ipc/client.ts";
+import { type AgentQuery, findAgent } from "../../shared/resources/install/locate.ts";
+import { type AgentStatus, agentStatus } from "../../shared/resources/install/status.ts";
+import type { KubeClient } from "../../shared/kube/client.ts";
+import type { AGENT_API } from "../../shared/protocol/tunnel/messages.ts";
 
 export type Obstacle = InferOutput<typeof AGENT_API.examine.result>["obstacles"][number];
 

@@ -1,5 +1,5 @@
-import type { Intercept } from "../daemon/api.ts";
-import { isMesh } from "../tunnel/messages.ts";
+import type { Intercept } from "../../shared/protocol/daemon/api.ts";
+import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { type Check, type Finding, failed, ok, skipped, unlessNone, warning } from "./check.ts";
 import type { Obstacle } from "./patient.ts";
 

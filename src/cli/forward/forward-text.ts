@@ -1,7 +1,7 @@
-import { hostAndPort } from "../../base/host-and-port.ts";
-import type { DetachedForward } from "../../daemon/forwards/api.ts";
-import type { Found } from "../../daemon/forwards/client.ts";
-import type { ForwardReport } from "../../forward/report.ts";
+import { hostAndPort } from "../../shared/net/host-and-port.ts";
+import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
+import type { Found } from "../../shared/ipc/forwarder/client.ts";
+import type { ForwardReport } from "../../shared/protocol/forwarder/report.ts";
 import { headedTable } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
 import { paintState, remarkLine } from "../output/wording.ts";

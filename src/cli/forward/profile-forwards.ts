@@ -1,12 +1,12 @@
-import { messageOf } from "../../base/errors.ts";
-import type { DeclaredForward, Profile } from "../../config/profile.ts";
-import type { DetachedForward } from "../../daemon/forwards/api.ts";
-import { listForwards } from "../../daemon/forwards/client.ts";
-import type { ForwarderLaunch } from "../../daemon/forwards/launch.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
-import { parseOrder } from "../../forward/order.ts";
-import type { Attached } from "../connection/attach.ts";
-import { type Choice, type KubeSession, kubeChoice, withKube } from "../connection/kube-session.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import type { DeclaredForward, Profile } from "../../shared/protocol/profile.ts";
+import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
+import { listForwards } from "../../shared/ipc/forwarder/client.ts";
+import type { ForwarderLaunch } from "../../shared/protocol/forwarder/launch.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { parseOrder } from "../../shared/protocol/forwarder/order.ts";
+import type { Attached } from "../connect/attach.ts";
+import { type Choice, type KubeSession, kubeChoice, withKube } from "../connect/kube-session.ts";
 import { step, warn } from "../output/terminal.ts";
 import { spawnForwarder } from "./start-forwarder.ts";
 

@@ -1,10 +1,10 @@
-import { builtFile } from "../../base/package.ts";
-import { unlessAborted } from "../../base/waiting.ts";
-import { forwardLogPath } from "../../daemon/forwards/folders.ts";
-import { FORWARDER_LAUNCH_API, type ForwarderLaunch, type Launched } from "../../daemon/forwards/launch.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
+import { builtFile } from "../../shared/util/package.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
+import { forwardLogPath } from "../../shared/ipc/forwarder/folders.ts";
+import { FORWARDER_LAUNCH_API, type ForwarderLaunch, type Launched } from "../../shared/protocol/forwarder/launch.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { spawnBackground } from "../background-process.ts";
-import type { KubeSession } from "../connection/kube-session.ts";
+import type { KubeSession } from "../connect/kube-session.ts";
 import { note } from "../output/terminal.ts";
 
 /** Starts the forwards in one background process. If `signal` aborts first, that ends by itself. */

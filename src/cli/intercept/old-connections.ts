@@ -1,13 +1,13 @@
-import { codeOf, messageOf, UserError } from "../../base/errors.ts";
-import { pause, unlessAborted } from "../../base/waiting.ts";
-import type { KubeClient } from "../../kube/client.ts";
-import type { Pod } from "../../kube/objects.ts";
-import { type Diverted, isMesh } from "../../tunnel/messages.ts";
-import { type Caller, examineCallers, findBlocked, podView } from "../../workload/callers.ts";
-import { assertMayRestart, restartWorkloads } from "../../workload/restart.ts";
-import type { Attached } from "../connection/attach.ts";
-import { connectionChoice } from "../connection/connection-kube.ts";
-import { withKube } from "../connection/kube-session.ts";
+import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
+import { pause, unlessAborted } from "../../shared/util/waiting.ts";
+import type { KubeClient } from "../../shared/kube/client.ts";
+import type { Pod } from "../../shared/kube/objects.ts";
+import { type Diverted, isMesh } from "../../shared/protocol/tunnel/messages.ts";
+import { type Caller, examineCallers, findBlocked, podView } from "./callers.ts";
+import { assertMayRestart, restartWorkloads } from "./restart.ts";
+import type { Attached } from "../connect/attach.ts";
+import { connectionChoice } from "../connect/connection-kube.ts";
+import { withKube } from "../connect/kube-session.ts";
 import { counted } from "../output/plain-text.ts";
 import { confirm, isInteractive, step } from "../output/terminal.ts";
 

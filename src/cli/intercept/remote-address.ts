@@ -1,8 +1,8 @@
-import { UserError, usageError } from "../../base/errors.ts";
-import { quoted } from "../../base/quoted.ts";
-import type { InterceptOrder } from "../../daemon/api.ts";
+import { UserError, usageError } from "../../shared/util/errors.ts";
+import { quoted } from "../../shared/util/quoted.ts";
+import type { InterceptOrder } from "../../shared/protocol/daemon/api.ts";
 import { parseAddress, parsePorts } from "../arguments.ts";
-import type { Attached } from "../connection/attach.ts";
+import type { Attached } from "../connect/attach.ts";
 
 export interface RemoteFlags {
   to?: string;
@@ -33,9 +33,9 @@ export function parseTargets({ to, port = [], remote, cleanup }: RemoteFlags): P
 /** Has the pod that these ports go to deleted when they are left. Throws now if that could not be done. */
 export async function withCleanup(attached: Attached, namespace: string, ports: Ports): Promise<Ports> {
   const [{ connectionChoice }, { withKube }, { PODS }] = await Promise.all([
-    import("../connection/connection-kube.ts"),
-    import("../connection/kube-session.ts"),
-    import("../../kube/objects.ts"),
+    import("../connect/connection-kube.ts"),
+    import("../connect/kube-session.ts"),
+    import("../../shared/kube/objects.ts"),
   ]);
   const name = ports[0]?.to.host ?? "";
   const cleanup = await withKube(await connectionChoice(attached), async ({ client }) => {

@@ -1,6 +1,6 @@
-import { namingKey } from "../../gate/preview-address.ts";
-import type { LinkReport } from "../../preview/calls.ts";
-import type { RouteGroupReport, SandboxReport } from "../../sandbox/calls.ts";
+import { namingKey } from "../../shared/gateway/preview-address.ts";
+import type { LinkReport } from "../../shared/protocol/preview/calls.ts";
+import type { RouteGroupReport, SandboxReport } from "../../shared/protocol/sandbox/calls.ts";
 import { portOf } from "../output/wording.ts";
 
 // Comments for a pull request. Whatever a spec says stays text in them.

@@ -1,4 +1,4 @@
-import type { LinkReport } from "../../preview/calls.ts";
+import type { LinkReport } from "../../shared/protocol/preview/calls.ts";
 import { headedTable, table } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
 import { portOf } from "../output/wording.ts";

@@ -17,7 +17,7 @@ export function runs(load: () => Promise<CommandModule>, { keepsRoot = false } =
     const { cluster, ...flags } = this.optsWithGlobals();
     const named = this.registeredArguments.map((argument, index) => [argument.name(), this.processedArgs[index]]);
     setVerbose(flags.verbose === true);
-    if (!keepsRoot && process.getuid?.() === 0) (await import("../root/privileges.ts")).dropRoot();
+    if (!keepsRoot && process.getuid?.() === 0) (await import("../connect/root/privileges.ts")).dropRoot();
     const { run } = await load();
     await run({ profile: cluster, ...flags, ...Object.fromEntries(named) } as never);
   };

@@ -1,5 +1,5 @@
 import { Argument, Command, Option } from "commander";
-import { VERSION } from "../../base/package.ts";
+import { VERSION } from "../../shared/util/package.ts";
 import { FORMATS } from "../options.ts";
 import { plainLines } from "../output/plain-text.ts";
 import { collect, connecting, diverting, matching, runs } from "./command-parts.ts";
@@ -47,12 +47,12 @@ export function buildProgram(): Command {
     .command("demo")
     .description("Try it on a built-in sample cluster: no Kubernetes, no root")
     .option("--once", "check the answers and exit")
-    .action(runs(() => import("../commands/demo.ts")));
+    .action(runs(() => import("../demo/commands/demo.ts")));
   program
     .command("completion")
     .description("Print the script that completes commands, flags and names at Tab")
     .addArgument(new Argument("<shell>", "your shell").choices(["bash", "zsh", "fish"]))
-    .action(runs(() => import("../commands/completion.ts")));
+    .action(runs(() => import("../completion/commands/completion.ts")));
   const local = program.command("local").description("The same commands, for scripts written for Signadot");
   addConnectionCommands(local);
   addOverrideCommand(local);
@@ -64,16 +64,16 @@ function addConnectionCommands(parent: Command): void {
   withOutboundFlags(connecting(parent.command("connect")))
     .description("Open the tunnel, and make cluster names work on this machine")
     .option("--foreground", "stay attached, and disconnect at Ctrl-C")
-    .action(runs(() => import("../commands/connect.ts"), { keepsRoot: true }));
+    .action(runs(() => import("../connect/commands/connect.ts"), { keepsRoot: true }));
   parent
     .command("status")
     .description("Check your connection and intercepts; exits with 3 unless all is well")
-    .action(runs(() => import("../commands/status.ts")));
+    .action(runs(() => import("../connect/commands/status.ts")));
   parent
     .command("disconnect")
     .description("Undo all that connect, intercept and forward --detach did; the agent stays")
     .option("--clean-local-sandboxes", "first delete the sandboxes whose local workloads go to this machine")
-    .action(runs(() => import("../commands/disconnect.ts")));
+    .action(runs(() => import("../connect/commands/disconnect.ts")));
   addProxyCommand(parent);
 }
 
@@ -88,59 +88,59 @@ function addInterceptCommands(parent: Command): void {
     .option("--cleanup", "delete the --remote pod on leaving")
     .option("--port <port[=address]>", "a port of the Service, by number or name; repeatable", collect);
   connecting(diverting(matching(intercept))).action(
-    runs(() => import("../commands/intercept.ts"), { keepsRoot: true }),
+    runs(() => import("../intercept/commands/intercept.ts"), { keepsRoot: true }),
   );
   parent
     .command("leave [service]")
     .description("End your intercept of a Service, or all of yours")
-    .action(runs(() => import("../commands/leave.ts")));
+    .action(runs(() => import("../intercept/commands/leave.ts")));
   parent
     .command("list")
     .description("Show everyone's routes on the agent")
-    .action(runs(() => import("../commands/list.ts")));
+    .action(runs(() => import("../intercept/commands/list.ts")));
   diverting(parent.command("enable <service>"))
     .description("Keep a Service on the agent between intercepts")
-    .action(runs(() => import("../commands/enable.ts")));
+    .action(runs(() => import("../intercept/commands/enable.ts")));
   parent
     .command("disable <service>")
     .description("Undo enable")
-    .action(runs(() => import("../commands/disable.ts")));
+    .action(runs(() => import("../intercept/commands/disable.ts")));
 }
 
 function addRepairCommands(parent: Command): void {
   parent
     .command("doctor")
     .description("Find what is wrong, and say how to mend it; changes nothing")
-    .action(runs(() => import("../commands/doctor.ts")));
+    .action(runs(() => import("../doctor/commands/doctor.ts")));
   parent
     .command("cleanup")
     .description("Remove what a crash left on this machine, and restore Services whose agent is gone")
     .option("-A, --all-namespaces", "look for such Services in every namespace")
     .addOption(new Option("--local", "leave the cluster alone").conflicts("allNamespaces"))
-    .action(runs(() => import("../commands/cleanup.ts"), { keepsRoot: true }));
+    .action(runs(() => import("../doctor/commands/cleanup.ts"), { keepsRoot: true }));
 }
 
 function addAgentCommands(agent: Command): void {
   withEntranceFlags(shaping(agent.command("install")))
     .description("Install the agent, or upgrade it to this version")
-    .action(runs(() => import("../commands/agent-install.ts")));
+    .action(runs(() => import("../admin/commands/agent-install.ts")));
   agent
     .command("uninstall")
     .description("Restore every diverted Service, and remove the agent")
-    .action(runs(() => import("../commands/agent-uninstall.ts")));
+    .action(runs(() => import("../admin/commands/agent-uninstall.ts")));
   agent
     .command("status")
     .description("Show whether the agent runs; exits with 3 unless it is ready")
-    .action(runs(() => import("../commands/agent-status.ts")));
+    .action(runs(() => import("../admin/commands/agent-status.ts")));
   withEntranceFlags(shaping(agent.command("manifest")))
     .description("Print the agent's objects, for kubectl apply or Git")
-    .action(runs(() => import("../commands/agent-manifest.ts")));
+    .action(runs(() => import("../admin/commands/agent-manifest.ts")));
   agent
     .command("logs")
     .description("Print the agent's log")
     .option("-f, --follow", "go on printing new lines")
     .option("--tail <lines>", "start with only the last lines")
-    .action(runs(() => import("../commands/agent-logs.ts")));
+    .action(runs(() => import("../admin/commands/agent-logs.ts")));
 }
 
 function shaping(command: Command): Command {

@@ -1,6 +1,6 @@
 import { type ChildProcessByStdio, spawn } from "node:child_process";
 import type { Readable, Writable } from "node:stream";
-import { queue } from "../base/serial.ts";
+import { queue } from "../../shared/util/serial.ts";
 
 /**
  * Tells a signal to our whole process group, such as Ctrl-C, from one to this process alone. The command is in that

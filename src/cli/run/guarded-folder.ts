@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { builtFile } from "../base/package.ts";
+import { builtFile } from "../../shared/util/package.ts";
 import { isAlive } from "./process-tree.ts";
 
 /** A private folder for one run. A second process removes it, and ends the run's command, if this one is killed. */

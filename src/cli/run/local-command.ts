@@ -1,6 +1,6 @@
 import { constants } from "node:os";
 import spawn from "cross-spawn";
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
+import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { GroupWitness } from "./group-witness.ts";
 import { endAll, treeOf } from "./process-tree.ts";
 

@@ -1,10 +1,10 @@
-import { unlessAborted } from "../../base/waiting.ts";
-import type { InterceptOrder } from "../../daemon/api.ts";
-import { asProcessEnvironment } from "../../environment/formats.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
-import { guardedFolder } from "../../run/guarded-folder.ts";
-import { NotStarted, runLocally } from "../../run/local-command.ts";
-import { withKube } from "../connection/kube-session.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
+import type { InterceptOrder } from "../../shared/protocol/daemon/api.ts";
+import { asProcessEnvironment } from "./environment/formats.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { guardedFolder } from "./guarded-folder.ts";
+import { NotStarted, runLocally } from "./local-command.ts";
+import { withKube } from "../connect/kube-session.ts";
 import { noteFailure, warn } from "../output/terminal.ts";
 import type { Prospect } from "./run-connection.ts";
 import type { RunOrder } from "./run-order.ts";

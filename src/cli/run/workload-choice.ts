@@ -1,15 +1,15 @@
-import { usageError } from "../../base/errors.ts";
-import type { Spec } from "../../divert/service-spec.ts";
-import type { Changes } from "../../environment/changes.ts";
-import type { Container } from "../../environment/pod-spec.ts";
+import { usageError } from "../../shared/util/errors.ts";
+import type { Spec } from "../../shared/resources/intercept/service-spec.ts";
+import type { Changes } from "./environment/changes.ts";
+import type { Container } from "./environment/pod-spec.ts";
 import {
   chooseContainer,
   declaredService,
   type Subject,
   subjectBehind,
   subjectNamed,
-} from "../../environment/subject.ts";
-import type { KubeClient } from "../../kube/client.ts";
+} from "./environment/subject.ts";
+import type { KubeClient } from "../../shared/kube/client.ts";
 import { parseService, type ServiceArgument } from "../arguments.ts";
 import type { GlobalOptions } from "../options.ts";
 import { note } from "../output/terminal.ts";
@@ -65,9 +65,9 @@ async function inCluster(client: KubeClient, usual: string, flags: WorkloadFlags
 async function inSandbox(client: KubeClient, namespace: string, flags: WorkloadFlags): Promise<Chosen> {
   const [{ readSandbox }, { sandboxVariables }, { changesFor, localOf, sandboxSubject, workloadIn }] =
     await Promise.all([
-      import("../../sandbox/record.ts"),
-      import("../../sandbox/variables.ts"),
-      import("../../environment/sandbox-changes.ts"),
+      import("../../shared/protocol/sandbox/record.ts"),
+      import("../sandbox/variables.ts"),
+      import("./environment/sandbox-changes.ts"),
     ]);
   const sandbox = await readSandbox(client, namespace, flags.sandbox ?? "");
   const workload = workloadIn(sandbox, flags.workload ?? flags.local);

@@ -1,6 +1,6 @@
-import { codeOf, usageError } from "../../base/errors.ts";
-import type { Declared } from "../../sandbox/declared.ts";
-import { NOT_FOUND } from "../../sandbox/record.ts";
+import { codeOf, usageError } from "../../shared/util/errors.ts";
+import type { Declared } from "./declared.ts";
+import { NOT_FOUND } from "../../shared/protocol/sandbox/record.ts";
 import type { GlobalOptions } from "../options.ts";
 import { print } from "../output/print.ts";
 import { type FileOptions, parseName } from "./sandbox-names.ts";

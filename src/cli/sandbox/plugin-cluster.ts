@@ -1,7 +1,7 @@
-import type { Cluster } from "../../kube/cluster.ts";
-import { findDaemon } from "../connection/attach.ts";
-import { meantChoice } from "../connection/connection-kube.ts";
-import { withKube } from "../connection/kube-session.ts";
+import type { Cluster } from "../../shared/kube/cluster.ts";
+import { findDaemon } from "../connect/attach.ts";
+import { meantChoice } from "../connect/connection-kube.ts";
+import { withKube } from "../connect/kube-session.ts";
 import type { GlobalOptions } from "../options.ts";
 
 /** Plugins are read and written with the user's own credentials, and need no agent. */

@@ -1,13 +1,13 @@
 import * as v from "valibot";
-import { UserError } from "../base/errors.ts";
-import { CONFIG_MAPS } from "../install/resources.ts";
-import { ROLE_LABEL } from "../kube/agent-pod.ts";
-import { type Cluster, unlessForbidden } from "../kube/cluster.ts";
-import type { KubeObject } from "../kube/objects.ts";
-import { Name } from "./fields.ts";
-import { recordName } from "./names.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { CONFIG_MAPS } from "../../shared/resources/install/resources.ts";
+import { ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
+import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
+import type { KubeObject } from "../../shared/kube/objects.ts";
+import { Name } from "../../shared/protocol/sandbox/fields.ts";
+import { recordName } from "../../shared/protocol/sandbox/names.ts";
 import { PluginSpec } from "./plugin.ts";
-import { noSuch } from "./record.ts";
+import { noSuch } from "../../shared/protocol/sandbox/record.ts";
 
 // Plugins are ConfigMaps that only commands read. A sandbox takes its own copy of the steps, so changing or deleting
 // a plugin leaves those that use it as they are.

@@ -1,4 +1,4 @@
-import type { Attached } from "../connection/attach.ts";
+import type { Attached } from "../connect/attach.ts";
 import { warn } from "../output/terminal.ts";
 import { throughDaemon } from "./sandbox-agent.ts";
 import { parseName } from "./sandbox-names.ts";

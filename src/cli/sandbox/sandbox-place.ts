@@ -1,10 +1,10 @@
-import { suggest } from "../../base/suggest.ts";
-import { readConfigFile } from "../../config/config-file.ts";
-import { readKubeconfig } from "../../kube/kubeconfig-files.ts";
-import type { Declared } from "../../sandbox/declared.ts";
-import { type SandboxSpec, workloadsOf } from "../../sandbox/spec.ts";
-import { findDaemon, namesCluster } from "../connection/attach.ts";
-import { chooseConnection, isByPortForward } from "../connection/connection-choice.ts";
+import { suggest } from "../../shared/util/suggest.ts";
+import { readConfigFile } from "../../shared/config/config-file.ts";
+import { readKubeconfig } from "../../shared/kube/kubeconfig-files.ts";
+import type { Declared } from "./declared.ts";
+import { type SandboxSpec, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
+import { findDaemon, namesCluster } from "../connect/attach.ts";
+import { chooseConnection, isByPortForward } from "../connect/connection-choice.ts";
 import type { GlobalOptions } from "../options.ts";
 import { note } from "../output/terminal.ts";
 

@@ -1,7 +1,7 @@
-import { dropLocalRoutes } from "../../daemon/routes/local-routes.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
-import { everyPage, type SandboxCall } from "../../sandbox/calls.ts";
-import { assertMeant, findDaemon } from "../connection/attach.ts";
+import { dropLocalRoutes } from "../../shared/protocol/sandbox/local-routes.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { everyPage, type SandboxCall } from "../../shared/protocol/sandbox/calls.ts";
+import { assertMeant, findDaemon } from "../connect/attach.ts";
 import type { GlobalOptions } from "../options.ts";
 import { step, warn } from "../output/terminal.ts";
 import { throughDaemon } from "./sandbox-agent.ts";

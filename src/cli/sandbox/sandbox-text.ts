@@ -1,7 +1,7 @@
-import type { Summary } from "../../daemon/api.ts";
-import type { RouteGroupReport, SandboxReport, WorkloadReport } from "../../sandbox/calls.ts";
-import { outputsOf, paramsOf } from "../../sandbox/plugin.ts";
-import type { Plugin } from "../../sandbox/plugin-store.ts";
+import type { Summary } from "../../shared/protocol/daemon/api.ts";
+import type { RouteGroupReport, SandboxReport, WorkloadReport } from "../../shared/protocol/sandbox/calls.ts";
+import { outputsOf, paramsOf } from "./plugin.ts";
+import type { Plugin } from "./plugin-store.ts";
 import { factLines, headedTable, table } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
 import { curlLine, curlTo, portOf, stateSuffix } from "../output/wording.ts";

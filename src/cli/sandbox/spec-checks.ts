@@ -1,8 +1,8 @@
-import { suggest } from "../base/suggest.ts";
-import type { KeyPath } from "../files/schema-issues.ts";
+import { suggest } from "../../shared/util/suggest.ts";
+import type { KeyPath } from "../../shared/util/yaml/schema-issues.ts";
 import { below, type Declared, demandDistinct, type Fault, named, readDeclared } from "./declared.ts";
 import { parsePatch } from "./patches.ts";
-import { RouteGroupSpec } from "./route-group.ts";
+import { RouteGroupSpec } from "../../shared/protocol/sandbox/route-group.ts";
 import {
   describeWorkload,
   type EnvChange,
@@ -11,7 +11,7 @@ import {
   SandboxSpec,
   type WorkloadRef,
   workloadsOf,
-} from "./spec.ts";
+} from "../../shared/protocol/sandbox/spec.ts";
 
 interface Change {
   change: EnvChange | FileChange;

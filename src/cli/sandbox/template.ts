@@ -1,12 +1,12 @@
 import { createReadStream } from "node:fs";
 import { resolve } from "node:path";
 import { buffer } from "node:stream/consumers";
-import { codeOf, messageOf, UserError, usageError } from "../base/errors.ts";
-import { quoted } from "../base/quoted.ts";
-import { nearest } from "../base/suggest.ts";
-import { type KeyPath, nameOf } from "../files/schema-issues.ts";
-import { readTextFile } from "../files/text-file.ts";
-import { parseYaml } from "../files/yaml-syntax.ts";
+import { codeOf, messageOf, UserError, usageError } from "../../shared/util/errors.ts";
+import { quoted } from "../../shared/util/quoted.ts";
+import { nearest } from "../../shared/util/suggest.ts";
+import { type KeyPath, nameOf } from "../../shared/util/yaml/schema-issues.ts";
+import { readTextFile } from "../../shared/util/files/text-file.ts";
+import { parseYaml } from "../../shared/util/yaml/yaml-syntax.ts";
 
 interface Template {
   values: ReadonlyMap<string, string>;

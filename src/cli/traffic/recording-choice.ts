@@ -1,8 +1,8 @@
-import { UserError } from "../../base/errors.ts";
-import { quoted } from "../../base/quoted.ts";
-import { folderToRead } from "../../traffic/recording/location.ts";
-import { parseFilter } from "../../traffic/recording/reader/filter.ts";
-import { loadRecording, type Recording } from "../../traffic/recording/reader/recording.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { quoted } from "../../shared/util/quoted.ts";
+import { folderToRead } from "./recording/location.ts";
+import { parseFilter } from "./recording/filter.ts";
+import { loadRecording, type Recording } from "./recording/recording.ts";
 import type { GlobalOptions } from "../options.ts";
 import { warn } from "../output/terminal.ts";
 

@@ -1,7 +1,7 @@
-import type { Example, Group } from "../../traffic/diff/groups.ts";
-import { countOf, type Reason } from "../../traffic/recording/reader/reasons.ts";
-import type { DiffReport, Report } from "../../traffic/replay/report.ts";
-import { visible } from "../inspector/cells.ts";
+import type { Example, Group } from "./diff/groups.ts";
+import { countOf, type Reason } from "./recording/reasons.ts";
+import type { DiffReport, Report } from "./replay/report.ts";
+import { visible } from "./inspector/cells.ts";
 import { counted } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
 

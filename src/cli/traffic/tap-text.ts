@@ -1,6 +1,6 @@
-import type { Summary } from "../../daemon/api.ts";
-import type { TapStatus } from "../../daemon/taps/api.ts";
-import type { TapReport } from "../../tunnel/taps.ts";
+import type { Summary } from "../../shared/protocol/daemon/api.ts";
+import type { TapStatus } from "../../shared/protocol/traffic/api.ts";
+import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
 import { counted, factLines } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
 import { curlLine, extrasOf, paintState, portOf, routesTable, stateSuffix } from "../output/wording.ts";

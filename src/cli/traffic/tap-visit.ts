@@ -1,20 +1,20 @@
-import { codeOf, messageOf, UserError, usageError } from "../../base/errors.ts";
-import { unlessAborted } from "../../base/waiting.ts";
-import { stopDaemon } from "../../daemon/socket/stop.ts";
-import type { TapNews, TapOrder, TapStatus } from "../../daemon/taps/api.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
-import { parseKey } from "../../routing/parse.ts";
-import type { Rule } from "../../routing/rule.ts";
-import type { Via } from "../../tunnel/messages.ts";
+import { codeOf, messageOf, UserError, usageError } from "../../shared/util/errors.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
+import { stopDaemon } from "../../shared/ipc/stop.ts";
+import type { TapNews, TapOrder, TapStatus } from "../../shared/protocol/traffic/api.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { parseKey } from "../../shared/net/routing/parse.ts";
+import type { Rule } from "../../shared/net/routing/rule.ts";
+import type { Via } from "../../shared/protocol/tunnel/messages.ts";
 import type { ServiceArgument } from "../arguments.ts";
-import { type Attached, explainOlderDaemon } from "../connection/attach.ts";
-import { findOrConnect } from "../connection/find-or-connect.ts";
-import { explainNames } from "../connection/local-names.ts";
-import type { ConnectOptions } from "../connection/new-connection.ts";
+import { type Attached, explainOlderDaemon } from "../connect/attach.ts";
+import { findOrConnect } from "../connect/find-or-connect.ts";
+import { explainNames } from "../connect/local-names.ts";
+import type { ConnectOptions } from "../connect/new-connection.ts";
 import type { CallerFlags } from "../intercept/old-connections.ts";
 import { interruption } from "../interruption.ts";
 import { note, step, warn } from "../output/terminal.ts";
-import { dropRootKeepingHelper } from "../root/privileges.ts";
+import { dropRootKeepingHelper } from "../connect/root/privileges.ts";
 
 // What the commands that place taps share: a connection for as long as they need one, and a tap's life on it.
 

@@ -1,5 +1,5 @@
-import type { Doubt, Drop, Hop, Path } from "../../traffic/trace/path.ts";
-import type { Reply } from "../../traffic/trace/send.ts";
+import type { Doubt, Drop, Hop, Path } from "./trace/path.ts";
+import type { Reply } from "../../daemon/traffic/send.ts";
 import { counted, headedTable } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
 

@@ -1,12 +1,12 @@
-import { resultWithin } from "../base/waiting.ts";
-import type { RouteReport } from "../tunnel/messages.ts";
-import type { TapReport } from "../tunnel/taps.ts";
-import type { Intercept, Status } from "./api.ts";
-import type { Link } from "./link/link.ts";
-import type { Session } from "./link/session.ts";
-import type { Route } from "./routes/intercepts.ts";
-import { formatAddress, isListening } from "./routes/local-server.ts";
-import type { Taps } from "./taps/taps.ts";
+import { resultWithin } from "../../shared/util/waiting.ts";
+import type { RouteReport } from "../../shared/protocol/tunnel/messages.ts";
+import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
+import type { Intercept, Status } from "../../shared/protocol/daemon/api.ts";
+import type { Link } from "../../shared/tunnel/link.ts";
+import type { Session } from "../../shared/tunnel/session.ts";
+import type { Route } from "../intercept/intercepts.ts";
+import { formatAddress, isListening } from "../../shared/host/local-server.ts";
+import type { Taps } from "../traffic/taps.ts";
 
 interface Answer {
   rttMs: number;

@@ -1,9 +1,9 @@
 import type { Duplex } from "node:stream";
-import { UserError } from "../../base/errors.ts";
-import { splice } from "../../tunnel/splice.ts";
-import { confirm, readHeader, refuse } from "../../tunnel/stream-header.ts";
-import type { LocalAddress } from "../api.ts";
-import { dialLocal } from "./local-server.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { splice } from "../../shared/net/splice.ts";
+import { confirm, readHeader, refuse } from "../../shared/protocol/tunnel/stream-header.ts";
+import type { LocalAddress } from "../../shared/protocol/daemon/api.ts";
+import { dialLocal } from "../../shared/host/local-server.ts";
 
 /** Serves a stream that the agent opened. It can name only a route, so a cluster cannot make us dial anything else. */
 export async function serveRoute(

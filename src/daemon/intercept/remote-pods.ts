@@ -1,7 +1,7 @@
-import { messageOf } from "../../base/errors.ts";
-import { KubeClient } from "../../kube/client.ts";
-import { PODS } from "../../kube/objects.ts";
-import type { Access } from "../link/access.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import { KubeClient } from "../../shared/kube/client.ts";
+import { PODS } from "../../shared/kube/objects.ts";
+import type { Access } from "../../shared/tunnel/access.ts";
 import type { Route } from "./intercepts.ts";
 
 /**

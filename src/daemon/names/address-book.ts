@@ -2,8 +2,8 @@ import { createHash } from "node:crypto";
 import { mkdir, readFile, rename, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
 import * as v from "valibot";
-import { MAX_ADDRESSES } from "../../host/protocol.ts";
-import { GATE, isNameAddress, nameAddress } from "../../host/range.ts";
+import { MAX_ADDRESSES } from "../../shared/protocol/helper/protocol.ts";
+import { GATE, isNameAddress, nameAddress } from "../../shared/protocol/helper/range.ts";
 
 const VERSION = 1;
 const REMEMBERED = 2 * MAX_ADDRESSES;

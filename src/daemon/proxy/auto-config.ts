@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
-import type { ServiceEntry } from "../../kube/service-entry.ts";
-import { type NameRules, planNames, TOP_LEVEL_DOMAINS } from "./plan.ts";
+import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
+import { type NameRules, planNames, TOP_LEVEL_DOMAINS } from "../names/plan.ts";
 
 const PATH = "/proxy.pac";
 

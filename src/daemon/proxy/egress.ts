@@ -1,16 +1,16 @@
 import type { Socket } from "node:net";
 import { hostname } from "node:os";
 import type { Duplex } from "node:stream";
-import { UserError } from "../../base/errors.ts";
-import { nearest } from "../../base/suggest.ts";
-import { type Keying, keyedStream, serveKeyed } from "../../proxy/keyed.ts";
-import { type MappedPorts, mapPorts } from "../../proxy/mapped-ports.ts";
-import type { Mapping } from "../../proxy/mapping.ts";
-import type { Link } from "../link/link.ts";
-import type { Log } from "../log-file.ts";
-import { autoConfigScript, autoConfigUrl } from "../names/auto-config.ts";
-import { startProxy } from "../names/proxy.ts";
-import { onStablePort, type StableProxy } from "../names/proxy-port.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { nearest } from "../../shared/util/suggest.ts";
+import { type Keying, keyedStream, serveKeyed } from "./keyed.ts";
+import { type MappedPorts, mapPorts } from "./mapped-ports.ts";
+import type { Mapping } from "../../shared/protocol/daemon/mapping.ts";
+import type { Link } from "../../shared/tunnel/link.ts";
+import type { Log } from "../../shared/util/log-file.ts";
+import { autoConfigScript, autoConfigUrl } from "./auto-config.ts";
+import { startProxy } from "./proxy.ts";
+import { onStablePort, type StableProxy } from "./proxy-port.ts";
 import { demandUdp, dialCluster, dialDatagrams, forward, fullName, type NameScope } from "./outbound.ts";
 
 /** A profile's settings for what leaves this machine. */

@@ -1,10 +1,10 @@
 import type { Duplex } from "node:stream";
-import { Dispatcher, type PortRouterOptions, type RouteTarget } from "../router/dispatcher.ts";
-import { hangUp } from "../router/hang-up.ts";
-import { Opening } from "../router/opening.ts";
-import { carriedKeys } from "../routing/carriers.ts";
-import type { RoutedRequest } from "../routing/request.ts";
-import type { Decision } from "../routing/table.ts";
+import { Dispatcher, type PortRouterOptions, type RouteTarget } from "../../shared/net/http/dispatcher.ts";
+import { hangUp } from "../../shared/net/http/hang-up.ts";
+import { Opening } from "../../shared/net/http/opening.ts";
+import { carriedKeys } from "../../shared/net/routing/carriers.ts";
+import type { RoutedRequest } from "../../shared/net/routing/request.ts";
+import type { Decision } from "../../shared/net/routing/table.ts";
 import { streamPair } from "./stream-pair.ts";
 
 export interface Keying {

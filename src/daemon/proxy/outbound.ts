@@ -1,11 +1,11 @@
 import { isIP } from "node:net";
 import type { Duplex } from "node:stream";
-import type { ServiceEntry } from "../../kube/service-entry.ts";
-import { UDP_FEATURE } from "../../tunnel/datagrams.ts";
-import { reset, splice } from "../../tunnel/splice.ts";
-import { confirmed, writeHeader } from "../../tunnel/stream-header.ts";
-import type { Link } from "../link/link.ts";
-import { demandFeature } from "../link/session.ts";
+import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
+import { UDP_FEATURE } from "../../shared/net/datagrams.ts";
+import { reset, splice } from "../../shared/net/splice.ts";
+import { confirmed, writeHeader } from "../../shared/protocol/tunnel/stream-header.ts";
+import type { Link } from "../../shared/tunnel/link.ts";
+import { demandFeature } from "../../shared/tunnel/session.ts";
 
 /** How long a new connection waits for the tunnel to come back. */
 const RECONNECT_MS = 5000;

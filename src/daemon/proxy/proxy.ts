@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { type AddressInfo, createServer, type Socket } from "node:net";
-import { codeOf, messageOf, UserError } from "../../base/errors.ts";
+import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { createHttpProxy } from "./http-proxy.ts";
 import type { Open } from "./proxy-target.ts";
 import { SOCKS_VERSION, serveSocks } from "./socks5.ts";

@@ -1,9 +1,9 @@
-import { UserError } from "../../base/errors.ts";
-import type { CallContext, Handlers } from "../../base/rpc.ts";
-import type { Rule } from "../../routing/rule.ts";
-import type { DAEMON_API, InterceptOrder, RunEnded } from "../api.ts";
-import type { Connection } from "../connection.ts";
-import type { Route } from "./intercepts.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import type { CallContext, Handlers } from "../../shared/util/rpc.ts";
+import type { Rule } from "../../shared/net/routing/rule.ts";
+import type { DAEMON_API, InterceptOrder, RunEnded } from "../../shared/protocol/daemon/api.ts";
+import type { Connection } from "../connection/connection.ts";
+import type { Route } from "../intercept/intercepts.ts";
 
 type All = Handlers<typeof DAEMON_API>;
 type RunCall = "beginRun" | "runIntercept" | "endRun" | "stay";

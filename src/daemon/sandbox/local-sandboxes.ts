@@ -1,11 +1,11 @@
-import { codeOf } from "../../base/errors.ts";
-import { resultWithin } from "../../base/waiting.ts";
-import { sandboxCalls } from "../../sandbox/calls.ts";
-import { NOT_FOUND } from "../../sandbox/record.ts";
-import type { LocalSandbox } from "../api.ts";
-import type { Session } from "../link/session.ts";
-import { dropLocalRoutes, localAddresses, type ServedSandbox, servedSandboxes } from "./local-routes.ts";
-import { formatAddress, isListening } from "./local-server.ts";
+import { codeOf } from "../../shared/util/errors.ts";
+import { resultWithin } from "../../shared/util/waiting.ts";
+import { sandboxCalls } from "../../shared/protocol/sandbox/calls.ts";
+import { NOT_FOUND } from "../../shared/protocol/sandbox/record.ts";
+import type { LocalSandbox } from "../../shared/protocol/daemon/api.ts";
+import type { Session } from "../../shared/tunnel/session.ts";
+import { dropLocalRoutes, localAddresses, type ServedSandbox, servedSandboxes } from "../../shared/protocol/sandbox/local-routes.ts";
+import { formatAddress, isListening } from "../../shared/host/local-server.ts";
 
 export type Reviewed = Omit<LocalSandbox, "addresses">;
 

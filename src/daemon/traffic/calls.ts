@@ -1,16 +1,16 @@
 import { once } from "node:events";
 import { connect } from "node:net";
 import type { Duplex } from "node:stream";
-import { UserError } from "../../base/errors.ts";
-import type { Handlers } from "../../base/rpc.ts";
-import { pause, resultWithin } from "../../base/waiting.ts";
-import type { Evidence, TraceRequest } from "../../traffic/trace/evidence.ts";
-import { Lookout } from "../../traffic/trace/lookout.ts";
-import { sendTraced } from "../../traffic/trace/send.ts";
-import type { Left } from "../api.ts";
-import type { Connection } from "../connection.ts";
-import { dialCluster, fullName } from "../egress/outbound.ts";
-import type { TAP_API, TapOrder, Tapped } from "./api.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import type { Handlers } from "../../shared/util/rpc.ts";
+import { pause, resultWithin } from "../../shared/util/waiting.ts";
+import type { Evidence, TraceRequest } from "../../shared/protocol/traffic/evidence.ts";
+import { Lookout } from "./lookout.ts";
+import { sendTraced } from "./send.ts";
+import type { Left } from "../../shared/protocol/daemon/api.ts";
+import type { Connection } from "../connection/connection.ts";
+import { dialCluster, fullName } from "../proxy/outbound.ts";
+import type { TAP_API, TapOrder, Tapped } from "../../shared/protocol/traffic/api.ts";
 import type { HeldTap } from "./held-tap.ts";
 
 /** A trace watches for this long before its request, to learn what the Services do without it. */

@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import { type RequestEvent, type TapEvent, TapEventReader } from "../tunnel/tap-events.ts";
+import { type RequestEvent, type TapEvent, TapEventReader } from "../../shared/protocol/traffic/tap-events.ts";
 
 /** An event of a request that has begun. */
 export type LaterEvent = Exclude<TapEvent, { type: "request" | "dropped" }>;

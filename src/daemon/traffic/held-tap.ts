@@ -1,15 +1,15 @@
 import { randomBytes } from "node:crypto";
 import type { Duplex } from "node:stream";
-import { resultWithin } from "../../base/waiting.ts";
-import { type Consumer, readFeed } from "../../traffic/feed-reader.ts";
-import { Mirror } from "../../traffic/mirror/mirror.ts";
-import { Recorder } from "../../traffic/record/recorder.ts";
-import { Lookout } from "../../traffic/trace/lookout.ts";
-import { type Diverted, isMesh } from "../../tunnel/messages.ts";
-import { TAPS_FEATURE, type TapReport } from "../../tunnel/taps.ts";
-import { demandFeature, type Session } from "../link/session.ts";
-import { dialLocal, formatAddress, isListening } from "../routes/local-server.ts";
-import type { TapOrder, TapStatus } from "./api.ts";
+import { resultWithin } from "../../shared/util/waiting.ts";
+import { type Consumer, readFeed } from "./feed-reader.ts";
+import { Mirror } from "./mirror/mirror.ts";
+import { Recorder } from "./record/recorder.ts";
+import { Lookout } from "./lookout.ts";
+import { type Diverted, isMesh } from "../../shared/protocol/tunnel/messages.ts";
+import { TAPS_FEATURE, type TapReport } from "../../shared/protocol/traffic/taps.ts";
+import { demandFeature, type Session } from "../../shared/tunnel/session.ts";
+import { dialLocal, formatAddress, isListening } from "../../shared/host/local-server.ts";
+import type { TapOrder, TapStatus } from "../../shared/protocol/traffic/api.ts";
 import { News } from "./news.ts";
 
 /** How long the agent's backlog may take to arrive once a tap has ended. */

@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { KubeError } from "../../kube/cluster.ts";
-import { type KubeObject, type Resource, SERVICES, type Service } from "../../kube/objects.ts";
+import { KubeError } from "../../shared/kube/cluster.ts";
+import { type KubeObject, type Resource, SERVICES, type Service } from "../../shared/kube/objects.ts";
 
 const SERVICE_NAME = /^[a-z]([a-z0-9-]{0,61}[a-z0-9])?$/;
 const OBJECT_NAME = /^[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?$/;

@@ -1,5 +1,5 @@
 import { isIP } from "node:net";
-import { isHeadless, SERVICES } from "../../kube/objects.ts";
+import { isHeadless, SERVICES } from "../../shared/kube/objects.ts";
 import { slicesOf } from "./kube-proxy.ts";
 import type { ObjectStore } from "./object-store.ts";
 

@@ -1,5 +1,5 @@
 import type { Address } from "../../agent/network.ts";
-import { type EndpointSlice, SERVICE_NAME_LABEL, SERVICES, type Service, SLICES } from "../../kube/objects.ts";
+import { type EndpointSlice, SERVICE_NAME_LABEL, SERVICES, type Service, SLICES } from "../../shared/kube/objects.ts";
 import type { ObjectStore } from "./object-store.ts";
 
 export function slicesOf(store: ObjectStore, { metadata }: Service): EndpointSlice[] {

@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import * as v from "valibot";
-import { type Access, type Cluster, KubeError, type Scope, type Store } from "../../kube/cluster.ts";
-import type { KubeObject, Resource } from "../../kube/objects.ts";
-import { accessTo } from "../../kube/paths.ts";
+import { type Access, type Cluster, KubeError, type Scope, type Store } from "../../shared/kube/cluster.ts";
+import type { KubeObject, Resource } from "../../shared/kube/objects.ts";
+import { accessTo } from "../../shared/kube/paths.ts";
 import { addressPool } from "./addresses.ts";
 import { admit } from "./admission.ts";
 import { mergePatch } from "./merge-patch.ts";

@@ -1,4 +1,4 @@
-import { PODS, type Pod } from "../../kube/objects.ts";
+import { PODS, type Pod } from "../../shared/kube/objects.ts";
 import { addressPool } from "./addresses.ts";
 import type { MemoryCluster } from "./memory-cluster.ts";
 import { Fabric, PodNetwork } from "./pod-network.ts";

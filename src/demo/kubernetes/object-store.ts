@@ -1,8 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
-import type { Scope } from "../../kube/cluster.ts";
-import { matchesQuery } from "../../kube/labels.ts";
-import type { KubeObject, Resource } from "../../kube/objects.ts";
+import type { Scope } from "../../shared/kube/cluster.ts";
+import { matchesQuery } from "../../shared/kube/labels.ts";
+import type { KubeObject, Resource } from "../../shared/kube/objects.ts";
 
 export interface Change {
   resource: Resource<KubeObject>;

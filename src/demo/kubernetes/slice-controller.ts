@@ -11,7 +11,7 @@ import {
   SERVICES,
   type Service,
   SLICES,
-} from "../../kube/objects.ts";
+} from "../../shared/kube/objects.ts";
 import type { ObjectStore } from "./object-store.ts";
 
 const MANAGED = { "endpointslice.kubernetes.io/managed-by": "endpointslice-controller.k8s.io" };

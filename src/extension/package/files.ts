@@ -1,6 +1,6 @@
 import { readFile } from "node:fs/promises";
-import { UserError } from "../../base/errors.ts";
-import { builtFile } from "../../base/package.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { builtFile } from "../../shared/util/package.ts";
 import type { Settings } from "../settings/schema.ts";
 import { drawIcon } from "./icon.ts";
 import { ICONS, manifestFor } from "./manifest.ts";

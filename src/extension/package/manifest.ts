@@ -1,4 +1,4 @@
-import { VERSION } from "../../base/package.ts";
+import { VERSION } from "../../shared/util/package.ts";
 import { accessForSettings } from "../settings/access.ts";
 import type { Settings } from "../settings/schema.ts";
 

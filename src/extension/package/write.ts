@@ -1,8 +1,8 @@
 import { mkdir, readdir, readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { unzipSync, zipSync } from "fflate";
-import { codeOf, usageError } from "../../base/errors.ts";
-import { writeFailure } from "../../files/write-failure.ts";
+import { codeOf, usageError } from "../../shared/util/errors.ts";
+import { writeFailure } from "../../shared/util/files/write-failure.ts";
 import type { Files } from "./files.ts";
 import { SHORT_NAME } from "./manifest.ts";
 

@@ -1,7 +1,7 @@
 import { evaluate, type Location, parse, type ValueNode } from "@humanwhocodes/momoa";
 import * as v from "valibot";
-import { messageOf, type UserError, usageError } from "../../base/errors.ts";
-import { explain, isUnknownKey, type KeyPath, listForMapping } from "../../files/schema-issues.ts";
+import { messageOf, type UserError, usageError } from "../../shared/util/errors.ts";
+import { explain, isUnknownKey, type KeyPath, listForMapping } from "../../shared/util/yaml/schema-issues.ts";
 import { SETTINGS_VERSION, Settings } from "./schema.ts";
 
 export const MAX_SETTINGS_BYTES = 1 << 20;

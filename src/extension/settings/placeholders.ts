@@ -1,4 +1,4 @@
-import { literal } from "../../base/patterns.ts";
+import { literal } from "../../shared/util/patterns.ts";
 import { parseSite, splitAddress } from "./site.ts";
 
 // A link's pattern is an address with placeholders, such as `https://builds.example.com/pr-{number}/`. Anybody who can

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { literal } from "../../base/patterns.ts";
+import { literal } from "../../shared/util/patterns.ts";
 import { fill, matchLink } from "./placeholders.ts";
 import { type Settings, Setup } from "./schema.ts";
 import { isOnSite, siteOf, splitAddress } from "./site.ts";

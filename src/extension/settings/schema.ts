@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { Key } from "../../routing/rule.ts";
+import { Key } from "../../shared/net/routing/rule.ts";
 import { hostProblem, linkProblem, placeholdersIn, sample } from "./placeholders.ts";
 import { fromProblem, groupProblem, type Redirect, tidyAddress, tidyFrom, toProblem } from "./redirect.ts";
 import { parseSite, splitAddress } from "./site.ts";

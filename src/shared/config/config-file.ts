@@ -1,11 +1,11 @@
 import { dirname } from "node:path";
-import { usageError } from "../base/errors.ts";
-import { suggest } from "../base/suggest.ts";
-import type { KeyPath } from "../files/schema-issues.ts";
-import { absolutePath, defaultConfigPath } from "../files/user-paths.ts";
-import { readYamlFile, type YamlFile } from "../files/yaml-file.ts";
+import { usageError } from "../util/errors.ts";
+import { suggest } from "../util/suggest.ts";
+import type { KeyPath } from "../util/yaml/schema-issues.ts";
+import { absolutePath, defaultConfigPath } from "../util/files/user-paths.ts";
+import { readYamlFile, type YamlFile } from "../util/yaml/yaml-file.ts";
 import { CONFIG_VERSION, Config, type Settings, Versioned } from "./config-schema.ts";
-import type { Profile } from "./profile.ts";
+import type { Profile } from "../protocol/profile.ts";
 
 export interface ConfigFile {
   path: string;

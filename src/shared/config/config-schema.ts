@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { CONNECTION_TYPES } from "./profile.ts";
+import { CONNECTION_TYPES } from "../protocol/profile.ts";
 
 export const CONFIG_VERSION = 1;
 

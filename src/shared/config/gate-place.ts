@@ -1,8 +1,8 @@
-import { UserError, usageError } from "../base/errors.ts";
-import { suggest } from "../base/suggest.ts";
-import type { Directory } from "../tunnel/gate-protocol.ts";
-import { covers, describeScope } from "../tunnel/grant.ts";
-import type { Profile } from "./profile.ts";
+import { UserError, usageError } from "../util/errors.ts";
+import { suggest } from "../util/suggest.ts";
+import type { Directory } from "../protocol/gateway/gate-protocol.ts";
+import { covers, describeScope } from "../protocol/gateway/grant.ts";
+import type { Profile } from "../protocol/profile.ts";
 
 type Listed = Directory["clusters"][0];
 

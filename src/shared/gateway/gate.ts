@@ -1,10 +1,10 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import { WebSocketServer } from "ws";
-import { messageOf, UserError } from "../base/errors.ts";
-import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../base/web-socket-stream.ts";
-import { type Pass, Refusal } from "../tokens/pass.ts";
-import { type Directory, GATE_PATHS } from "../tunnel/gate-protocol.ts";
+import { messageOf, UserError } from "../util/errors.ts";
+import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../net/web-socket-stream.ts";
+import { type Pass, Refusal } from "./tokens/pass.ts";
+import { type Directory, GATE_PATHS } from "../protocol/gateway/gate-protocol.ts";
 import { FailureLimit } from "./failure-limit.ts";
 import { addressOf, answerHead, type ListenOptions, listenHttp } from "./listener.ts";
 

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { UserError } from "../base/errors.ts";
+import { UserError } from "../util/errors.ts";
 import { EXPOSURES } from "./exposure-kinds.ts";
 import type { GateOptions } from "./gate.ts";
 

@@ -1,6 +1,6 @@
 import { lstatSync, readlinkSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
-import { UserError } from "../base/errors.ts";
+import { UserError } from "../util/errors.ts";
 
 const MAX_LINKS = 16;
 

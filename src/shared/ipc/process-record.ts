@@ -1,8 +1,8 @@
 import { readFileSync, readlinkSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import * as v from "valibot";
-import { codeOf } from "../../base/errors.ts";
-import { readStored, writeStored } from "../../files/stored.ts";
+import { codeOf } from "../util/errors.ts";
+import { readStored, writeStored } from "../util/files/stored.ts";
 
 /** Lets `disconnect` end a daemon that no longer answers. Trust it only while the daemon's socket accepts. */
 const ProcessRecord = v.object({

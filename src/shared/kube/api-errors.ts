@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import { codeOf, messageOf } from "../base/errors.ts";
-import { networkFailure } from "../base/network-failure.ts";
-import { oneLine } from "../base/one-line.ts";
+import { codeOf, messageOf } from "../util/errors.ts";
+import { networkFailure } from "../net/network-failure.ts";
+import { oneLine } from "../util/one-line.ts";
 import { type Access, KubeError } from "./cluster.ts";
 import type { KubeTarget } from "./target.ts";
 

@@ -1,6 +1,6 @@
 import { Duplex } from "node:stream";
 import type { WebSocket } from "ws";
-import { oneLine } from "../base/one-line.ts";
+import { oneLine } from "../util/one-line.ts";
 import { forwardFailure } from "./api-errors.ts";
 
 const DATA_CHANNEL = 0;

@@ -1,4 +1,4 @@
-import { UserError, type UserErrorOptions } from "../base/errors.ts";
+import { UserError, type UserErrorOptions } from "../util/errors.ts";
 import type { KubeObject, Resource } from "./objects.ts";
 
 /** Each label must have the value, one of the values, or (`true`) any value. */

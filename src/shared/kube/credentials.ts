@@ -1,5 +1,5 @@
 import { readFile } from "node:fs/promises";
-import { messageOf } from "../base/errors.ts";
+import { messageOf } from "../util/errors.ts";
 import { KubeError } from "./cluster.ts";
 import { type PluginTerminal, runPlugin } from "./exec-plugin.ts";
 import type { Credential, KubeUser, Pem } from "./target.ts";

@@ -1,8 +1,8 @@
 import { spawn } from "node:child_process";
 import { stripVTControlCharacters } from "node:util";
 import * as v from "valibot";
-import { codeOf, messageOf } from "../base/errors.ts";
-import { oneLine } from "../base/one-line.ts";
+import { codeOf, messageOf } from "../util/errors.ts";
+import { oneLine } from "../util/one-line.ts";
 import { KubeError } from "./cluster.ts";
 import type { Credential, ExecPlugin } from "./target.ts";
 

@@ -1,5 +1,5 @@
 import { PassThrough, Writable } from "node:stream";
-import { oneLine } from "../base/one-line.ts";
+import { oneLine } from "../util/one-line.ts";
 import type { KubeClient } from "./client.ts";
 import { KubeError } from "./cluster.ts";
 import { CHANNEL, exitCodeIn } from "./exec.ts";

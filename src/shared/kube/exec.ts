@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { oneLine } from "../base/one-line.ts";
+import { oneLine } from "../util/one-line.ts";
 import type { KubeClient } from "./client.ts";
 import { KubeError } from "./cluster.ts";
 import { openChannels } from "./pod-channels.ts";

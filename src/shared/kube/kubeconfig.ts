@@ -1,5 +1,5 @@
 import { resolve, sep } from "node:path";
-import { suggest } from "../base/suggest.ts";
+import { suggest } from "../util/suggest.ts";
 import { readPem } from "./credentials.ts";
 import { type Named, readKubeconfig, selectContext } from "./kubeconfig-files.ts";
 import type { ClusterEntry, ContextEntry, ExecEntry, UserEntry } from "./kubeconfig-schema.ts";

@@ -1,4 +1,4 @@
-import { suggest } from "../base/suggest.ts";
+import { suggest } from "../util/suggest.ts";
 
 interface Named {
   name: string;

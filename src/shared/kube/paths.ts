@@ -1,5 +1,5 @@
-import { usageError } from "../base/errors.ts";
-import { oneLine } from "../base/one-line.ts";
+import { usageError } from "../util/errors.ts";
+import { oneLine } from "../util/one-line.ts";
 import type { Access } from "./cluster.ts";
 import type { Resource } from "./objects.ts";
 

@@ -2,8 +2,8 @@ import type { OutgoingHttpHeaders } from "node:http";
 import type { RequestOptions } from "node:https";
 import { isIP } from "node:net";
 import { checkServerIdentity, createSecureContext, type SecureContext } from "node:tls";
-import { bareHost } from "../base/host-and-port.ts";
-import { VERSION } from "../base/package.ts";
+import { bareHost } from "../net/host-and-port.ts";
+import { VERSION } from "../util/package.ts";
 import type { Credential, Impersonation, KubeTarget } from "./target.ts";
 
 export type IdentityOptions = Pick<

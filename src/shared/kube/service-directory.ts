@@ -1,4 +1,4 @@
-import { messageOf } from "../base/errors.ts";
+import { messageOf } from "../util/errors.ts";
 import { type Cluster, hasStatus, type Scope, type Store } from "./cluster.ts";
 import {
   type EndpointSlice,

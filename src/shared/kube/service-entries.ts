@@ -1,4 +1,4 @@
-import { groupBy } from "../base/group-by.ts";
+import { groupBy } from "../util/group-by.ts";
 import { ROLE_LABEL } from "./agent-pod.ts";
 import { matchesQuery } from "./labels.ts";
 import { type EndpointSlice, hasEnded, isHeadless, type Pod, SERVICE_NAME_LABEL, type Service } from "./objects.ts";

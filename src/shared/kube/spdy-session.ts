@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import { messageOf, UserError } from "../base/errors.ts";
+import { messageOf, UserError } from "../util/errors.ts";
 import { forwardFailure } from "./api-errors.ts";
 import { sendJoined } from "./send-joined.ts";
 import { CONTROL, FIN, FrameReader, pingFrame, resetFrame, synStream } from "./spdy-frames.ts";

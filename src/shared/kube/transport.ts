@@ -1,6 +1,6 @@
 import type { ClientRequest, IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import type { Socket } from "node:net";
-import { pause, unlessAborted } from "../base/waiting.ts";
+import { pause, unlessAborted } from "../util/waiting.ts";
 import { refusal, unreachable, unusable } from "./api-errors.ts";
 import { type Access, hasStatus, KubeError } from "./cluster.ts";
 import { type Agents, agentsFor, type Deadlines, dropIdle, readBody, watchDeadlines } from "./connections.ts";

@@ -1,9 +1,9 @@
 import { setMaxListeners } from "node:events";
 import type { Readable } from "node:stream";
 import * as v from "valibot";
-import { messageOf, UserError } from "../base/errors.ts";
-import { oneLine } from "../base/one-line.ts";
-import { pause } from "../base/waiting.ts";
+import { messageOf, UserError } from "../util/errors.ts";
+import { oneLine } from "../util/one-line.ts";
+import { pause } from "../util/waiting.ts";
 import { hasStatus, KubeError, type Store } from "./cluster.ts";
 import type { KubeObject } from "./objects.ts";
 import type { Query } from "./paths.ts";

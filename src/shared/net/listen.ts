@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { type AddressInfo, createServer, isIPv6, type Socket } from "node:net";
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
-import { hostAndPort } from "../base/host-and-port.ts";
+import { codeOf, messageOf, UserError } from "../util/errors.ts";
+import { hostAndPort } from "./host-and-port.ts";
 import { portHolder, type Transport } from "./port-holder.ts";
 
 export interface Bound {

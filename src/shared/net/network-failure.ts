@@ -1,5 +1,5 @@
-import { codeOf, messageOf } from "./errors.ts";
-import { oneLine } from "./one-line.ts";
+import { codeOf, messageOf } from "../util/errors.ts";
+import { oneLine } from "../util/one-line.ts";
 
 const PHRASES: [codes: RegExp, phrase: string][] = [
   [/ECONNREFUSED/, "the connection was refused"],

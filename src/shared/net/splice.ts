@@ -1,6 +1,6 @@
 import { Socket } from "node:net";
 import type { Duplex } from "node:stream";
-import { MuxStream } from "./mux-stream.ts";
+import { MuxStream } from "./multiplexer/mux-stream.ts";
 import { reuseOf } from "./read-buffers.ts";
 
 /** From this size on, a chunk is likely to have more behind it. */

@@ -1,6 +1,6 @@
 import { Duplex } from "node:stream";
 import type { WebSocket } from "ws";
-import { UserError } from "./errors.ts";
+import { UserError } from "../util/errors.ts";
 
 const MAX_MESSAGE_BYTES = 1 << 20;
 

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
-import type { ServiceEntry } from "../../kube/service-entry.ts";
-import type { ConnectionKube, Destination } from "../api.ts";
+import type { ServiceEntry } from "../kube/service-entry.ts";
+import type { ConnectionKube, Destination } from "../protocol/daemon/api.ts";
 import type { Session } from "./session.ts";
 
 /** One way to reach a cluster's agent: all that the daemon knows of the world beyond this machine. */

@@ -1,13 +1,13 @@
-import { UserError } from "../../base/errors.ts";
-import { gateTargetOf } from "../../config/gate-target.ts";
-import type { Profile } from "../../config/profile.ts";
-import { AGENT_NAME } from "../../kube/agent-pod.ts";
-import { KubeClient } from "../../kube/client.ts";
-import { loadKubeTarget } from "../../kube/kubeconfig.ts";
-import { PODS } from "../../kube/objects.ts";
-import { gateUrl, openGate } from "../../tunnel/gate-client.ts";
-import { GATE_PATHS } from "../../tunnel/gate-protocol.ts";
-import type { ConnectionKube } from "../api.ts";
+import { UserError } from "../util/errors.ts";
+import { gateTargetOf } from "./gate-target.ts";
+import type { Profile } from "../protocol/profile.ts";
+import { AGENT_NAME } from "../kube/agent-pod.ts";
+import { KubeClient } from "../kube/client.ts";
+import { loadKubeTarget } from "../kube/kubeconfig.ts";
+import { PODS } from "../kube/objects.ts";
+import { gateUrl, openGate } from "./gate-client.ts";
+import { GATE_PATHS } from "../protocol/gateway/gate-protocol.ts";
+import type { ConnectionKube } from "../protocol/daemon/api.ts";
 import type { Access } from "./access.ts";
 import { AgentServices } from "./agent-services.ts";
 

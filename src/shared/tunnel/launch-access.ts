@@ -1,5 +1,5 @@
-import type { Launch } from "../launch.ts";
-import type { Log } from "../log-file.ts";
+import type { Launch } from "../protocol/daemon/launch.ts";
+import type { Log } from "../util/log-file.ts";
 import type { Access } from "./access.ts";
 import type { PortForwardAccess } from "./port-forward-access.ts";
 

@@ -1,4 +1,4 @@
-import { pause } from "../../base/waiting.ts";
+import { pause } from "../util/waiting.ts";
 
 interface Redial<T> {
   attempt(signal: AbortSignal): Promise<T>;

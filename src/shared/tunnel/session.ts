@@ -1,8 +1,8 @@
 import type { Duplex } from "node:stream";
-import { UserError } from "../../base/errors.ts";
-import { VERSION } from "../../base/package.ts";
-import { Peer } from "../../base/rpc.ts";
-import { within } from "../../base/waiting.ts";
+import { UserError } from "../util/errors.ts";
+import { VERSION } from "../util/package.ts";
+import { Peer } from "../util/rpc.ts";
+import { within } from "../util/waiting.ts";
 import {
   AGENT_API,
   LAPTOP_API,
@@ -10,9 +10,9 @@ import {
   type Owner,
   PROTOCOLS,
   type Welcome,
-} from "../../tunnel/messages.ts";
-import { Mux } from "../../tunnel/mux.ts";
-import { writeHeader } from "../../tunnel/stream-header.ts";
+} from "../protocol/tunnel/messages.ts";
+import { Mux } from "../net/multiplexer/mux.ts";
+import { writeHeader } from "../protocol/tunnel/stream-header.ts";
 import type { Access } from "./access.ts";
 
 /** One tunnel to one agent, greeted. */

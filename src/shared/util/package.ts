@@ -1,5 +1,5 @@
 import { fileURLToPath } from "node:url";
-import { version } from "../../package.json";
+import { version } from "../../../package.json";
 
 export const VERSION: string = version;
 

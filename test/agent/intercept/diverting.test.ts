@@ -1,11 +1,11 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
-import { restoreAbandoned } from "../../src/divert/abandoned.ts";
-import { readUndoRecord } from "../../src/divert/undo-record.ts";
-import { PODS, SERVICES } from "../../src/kube/objects.ts";
-import { until } from "../support/until.ts";
-import { laptop, PRODUCTS, shop } from "./stand.ts";
+import { MemoryCluster } from "../../../src/demo/kubernetes/memory-cluster.ts";
+import { restoreAbandoned } from "../../../src/shared/resources/intercept/abandoned.ts";
+import { readUndoRecord } from "../../../src/shared/resources/intercept/undo-record.ts";
+import { PODS, SERVICES } from "../../../src/shared/kube/objects.ts";
+import { until } from "../../support/until.ts";
+import { laptop, PRODUCTS, shop } from "../stand.ts";
 
 describe.each(["selector", "slices"])("diverting by %s", (via) => {
   test("routes by key, and leaves the Service as it was", async () => {

@@ -1,15 +1,15 @@
 import { expect, onTestFinished, test, vi } from "vitest";
-import { endingOf } from "../../src/agent/previews/standing.ts";
-import { MOST_LINKS } from "../../src/agent/previews/store.ts";
-import { SERVICES } from "../../src/kube/objects.ts";
-import { previewCalls } from "../../src/preview/calls.ts";
-import { shop } from "../agent/stand.ts";
-import { relay, tunnelTo } from "../relay/stand.ts";
-import { workload } from "../sandbox/files.ts";
-import { sandboxShop } from "../sandbox/stand.ts";
-import { localServer } from "../support/loopback.ts";
-import { ruleFor } from "../support/rules.ts";
-import { until } from "../support/until.ts";
+import { endingOf } from "../../../src/agent/preview/standing.ts";
+import { MOST_LINKS } from "../../../src/agent/preview/store.ts";
+import { SERVICES } from "../../../src/shared/kube/objects.ts";
+import { previewCalls } from "../../../src/shared/protocol/preview/calls.ts";
+import { shop } from "../stand.ts";
+import { relay, tunnelTo } from "../../relay/stand.ts";
+import { workload } from "../../cli/sandbox/files.ts";
+import { sandboxShop } from "../../cli/sandbox/stand.ts";
+import { localServer } from "../../support/loopback.ts";
+import { ruleFor } from "../../support/rules.ts";
+import { until } from "../../support/until.ts";
 import { developer, GATES, SINGLE, visit } from "./stand.ts";
 
 const WEB = { name: "web", target: "http://frontend.shop.svc/cart" };

@@ -1,9 +1,9 @@
 import { expect, onTestFinished, test, vi } from "vitest";
-import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
-import { BUSY } from "../../src/sandbox/calls.ts";
-import { forkOf } from "../sandbox/files.ts";
-import { sandboxShop } from "../sandbox/stand.ts";
-import { until } from "../support/until.ts";
+import { MemoryCluster } from "../../../src/demo/kubernetes/memory-cluster.ts";
+import { BUSY } from "../../../src/shared/protocol/sandbox/calls.ts";
+import { forkOf } from "../../cli/sandbox/files.ts";
+import { sandboxShop } from "../../cli/sandbox/stand.ts";
+import { until } from "../../support/until.ts";
 
 test("of two applies that begin a new sandbox at once, one gets the lease, however long their checks take", async () => {
   vi.useFakeTimers({ toFake: ["setInterval", "clearInterval"] });

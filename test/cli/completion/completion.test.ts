@@ -3,13 +3,13 @@ import { existsSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
-import { offersFor } from "../../src/cli/completion/offers.ts";
-import { buildProgram } from "../../src/cli/program/program.ts";
-import { sampleCluster } from "../daemon/stand.ts";
-import { CLI } from "../support/cli.ts";
-import { scratchFolder } from "../support/folders.ts";
-import { needs, needsProgram } from "../support/platform.ts";
-import { newUser, sampleApiServer, writeKubeconfig } from "./stand.ts";
+import { offersFor } from "../../../src/cli/completion/offers.ts";
+import { buildProgram } from "../../../src/cli/program/program.ts";
+import { sampleCluster } from "../../daemon/stand.ts";
+import { CLI } from "../../support/cli.ts";
+import { scratchFolder } from "../../support/folders.ts";
+import { needs, needsProgram } from "../../support/platform.ts";
+import { newUser, sampleApiServer, writeKubeconfig } from "../stand.ts";
 
 const ARN = "arn:aws:eks:eu-west-1:1:cluster/shop";
 

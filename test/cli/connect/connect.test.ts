@@ -1,18 +1,18 @@
 import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { pause } from "../../src/base/waiting.ts";
-import { chooseConnection } from "../../src/cli/connection/connection-choice.ts";
-import { newConnection } from "../../src/cli/connection/new-connection.ts";
-import { isRunning } from "../../src/daemon/socket/process-record.ts";
-import { socketPath } from "../../src/files/state-folder.ts";
-import { sampleCluster } from "../daemon/stand.ts";
-import { apiServer, forbidden } from "../kube/api-server.ts";
-import { scratchFolder } from "../support/folders.ts";
-import { localServer } from "../support/loopback.ts";
-import { needs } from "../support/platform.ts";
-import { until } from "../support/until.ts";
-import { newUser, sampleApiServer, writeKubeconfig } from "./stand.ts";
+import { pause } from "../../../src/shared/util/waiting.ts";
+import { chooseConnection } from "../../../src/cli/connect/connection-choice.ts";
+import { newConnection } from "../../../src/cli/connect/new-connection.ts";
+import { isRunning } from "../../../src/shared/ipc/process-record.ts";
+import { socketPath } from "../../../src/shared/util/files/state-folder.ts";
+import { sampleCluster } from "../../daemon/stand.ts";
+import { apiServer, forbidden } from "../../shared/kube/api-server.ts";
+import { scratchFolder } from "../../support/folders.ts";
+import { localServer } from "../../support/loopback.ts";
+import { needs } from "../../support/platform.ts";
+import { until } from "../../support/until.ts";
+import { newUser, sampleApiServer, writeKubeconfig } from "../stand.ts";
 
 // Every connection here is --unprivileged, so that no root helper starts even where the tests run as root.
 const CONNECT = ["connect", "--unprivileged"];

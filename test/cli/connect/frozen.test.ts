@@ -1,10 +1,10 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { expect, onTestFinished, test } from "vitest";
-import { writeProcessRecord } from "../../src/daemon/socket/process-record.ts";
-import { prepareStateDir, socketPath } from "../../src/files/state-folder.ts";
-import { needs } from "../support/platform.ts";
-import { newUser } from "./stand.ts";
+import { writeProcessRecord } from "../../../src/shared/ipc/process-record.ts";
+import { prepareStateDir, socketPath } from "../../../src/shared/util/files/state-folder.ts";
+import { needs } from "../../support/platform.ts";
+import { newUser } from "../stand.ts";
 
 test("status reports a daemon that does not answer, and disconnect ends it", async () => {
   needs("signals");

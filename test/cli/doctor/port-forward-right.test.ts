@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { readyAgent } from "../../src/cli/connection/ready-agent.ts";
-import { rights } from "../../src/doctor/rights-check.ts";
-import { KubeError } from "../../src/kube/cluster.ts";
-import { stage } from "../install/stage.ts";
+import { readyAgent } from "../../../src/cli/connect/ready-agent.ts";
+import { rights } from "../../../src/cli/doctor/rights-check.ts";
+import { KubeError } from "../../../src/shared/kube/cluster.ts";
+import { stage } from "../../shared/resources/install/stage.ts";
 
 const LACK = 'you may not create pods/portforward in namespace "shop".';
 const PAST_THE_CHECK = new KubeError(403, "The install began.");

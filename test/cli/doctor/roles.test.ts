@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { accessesOf, agentRules, MESH_RULES } from "../../src/install/rights.ts";
-import { documentedRole } from "../cluster/support/documented-roles.ts";
+import { accessesOf, agentRules, MESH_RULES } from "../../../src/shared/resources/install/rights.ts";
+import { documentedRole } from "../../cluster/support/documented-roles.ts";
 
 const rights = (rules) =>
   new Set(accessesOf(rules, "").map(({ verb, group, resource }) => `${verb} ${group}/${resource}`));

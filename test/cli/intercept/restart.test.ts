@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
-import { DEPLOYMENTS } from "../../src/kube/objects.ts";
-import { restartWorkloads } from "../../src/workload/restart.ts";
-import { STATEFUL_SETS } from "../../src/workload/workloads.ts";
+import { MemoryCluster } from "../../../src/demo/kubernetes/memory-cluster.ts";
+import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
+import { restartWorkloads } from "../../../src/cli/intercept/restart.ts";
+import { STATEFUL_SETS } from "../../../src/shared/resources/workload/workloads.ts";
 
 const labels = { app: "products" };
 

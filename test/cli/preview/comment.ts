@@ -1,4 +1,4 @@
-import { linksComment } from "../../src/cli/preview/preview-markdown.ts";
+import { linksComment } from "../../../src/cli/preview/preview-markdown.ts";
 
 /** The address that a comment for a pull request gives for this link. */
 export function commentedLink(link: { type: string; url: string; key: string }) {

@@ -1,9 +1,9 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { throughDaemon } from "../../src/cli/sandbox/sandbox-agent.ts";
-import { nameAddress } from "../../src/host/range.ts";
-import { newUser, sampleApiServer, writeKubeconfig } from "../cli/stand.ts";
+import { throughDaemon } from "../../../src/cli/sandbox/sandbox-agent.ts";
+import { nameAddress } from "../../../src/shared/protocol/helper/range.ts";
+import { newUser, sampleApiServer, writeKubeconfig } from "../stand.ts";
 import { fileWith, workload } from "./files.ts";
 import { sandboxShop } from "./stand.ts";
 

@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { scratchFolder } from "../support/folders.ts";
+import { scratchFolder } from "../../support/folders.ts";
 
 /** The path of a new file with this text or data. `beside` are further files in its folder. */
 export function fileWith(content, beside = {}) {

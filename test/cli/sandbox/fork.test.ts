@@ -1,9 +1,9 @@
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { DEPLOYMENTS } from "../../src/kube/objects.ts";
-import { planFork } from "../../src/sandbox/apply/fork.ts";
-import { forkName } from "../../src/sandbox/names.ts";
-import { Fork } from "../../src/sandbox/spec.ts";
+import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
+import { planFork } from "../../../src/cli/sandbox/apply/fork.ts";
+import { forkName } from "../../../src/shared/protocol/sandbox/names.ts";
+import { Fork } from "../../../src/shared/protocol/sandbox/spec.ts";
 import { workload } from "./files.ts";
 
 const label = (key) => ({ valueFrom: { fieldRef: { fieldPath: `metadata.labels['${key}']` } } });

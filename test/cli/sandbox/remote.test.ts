@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { parseTargets } from "../../src/cli/intercept/remote-address.ts";
-import { order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
+import { parseTargets } from "../../../src/cli/intercept/remote-address.ts";
+import { order, runningDaemon, sampleCluster } from "../../daemon/stand.ts";
 
 async function stand() {
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { shellWord } from "../../src/cli/output/plain-text.ts";
-import { groupLines, sandboxLines } from "../../src/cli/sandbox/sandbox-text.ts";
+import { shellWord } from "../../../src/cli/output/plain-text.ts";
+import { groupLines, sandboxLines } from "../../../src/cli/sandbox/sandbox-text.ts";
 
 const paint = { bold: String, green: String };
 const routes = [{ service: "products", namespace: "shop", port: 8080, to: "", state: "active" }];

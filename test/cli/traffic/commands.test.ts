@@ -2,16 +2,16 @@ import { readFileSync, writeFileSync } from "node:fs";
 import http from "node:http";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { isRunning, readProcessRecord } from "../../src/daemon/socket/process-record.ts";
-import { fetchFrom } from "../../src/demo/sample-app.ts";
-import { SERVICES } from "../../src/kube/objects.ts";
-import { newUser } from "../cli/stand.ts";
-import { order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
-import { relay } from "../relay/stand.ts";
-import { localServer } from "../support/loopback.ts";
-import { needs } from "../support/platform.ts";
-import { until } from "../support/until.ts";
-import { linesOf, server, tapOrder, tappedShop } from "./stand.ts";
+import { isRunning, readProcessRecord } from "../../../src/shared/ipc/process-record.ts";
+import { fetchFrom } from "../../../src/demo/sample-app.ts";
+import { SERVICES } from "../../../src/shared/kube/objects.ts";
+import { newUser } from "../stand.ts";
+import { order, runningDaemon, sampleCluster } from "../../daemon/stand.ts";
+import { relay } from "../../relay/stand.ts";
+import { localServer } from "../../support/loopback.ts";
+import { needs } from "../../support/platform.ts";
+import { until } from "../../support/until.ts";
+import { linesOf, server, tapOrder, tappedShop } from "../../daemon/traffic/stand.ts";
 
 async function connectedUser() {
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });

@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { redial } from "../../src/daemon/link/redial.ts";
-import { localServer } from "../support/loopback.ts";
-import { until } from "../support/until.ts";
-import { order, runningDaemon, sampleCluster, throughProxy } from "./stand.ts";
+import { redial } from "../../../src/shared/tunnel/redial.ts";
+import { localServer } from "../../support/loopback.ts";
+import { until } from "../../support/until.ts";
+import { order, runningDaemon, sampleCluster, throughProxy } from "../stand.ts";
 
 async function intercepting(plan = {}) {
   const sample = await sampleCluster(plan);

@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { dialDaemon } from "../../src/daemon/socket/client.ts";
-import { closedPort, localServer } from "../support/loopback.ts";
-import { until } from "../support/until.ts";
-import { order, runningDaemon, sampleCluster, throughProxy } from "./stand.ts";
+import { dialDaemon } from "../../../src/shared/ipc/client.ts";
+import { closedPort, localServer } from "../../support/loopback.ts";
+import { until } from "../../support/until.ts";
+import { order, runningDaemon, sampleCluster, throughProxy } from "../stand.ts";
 
 test("keyed requests reach the local server until it leaves, and others never do", async () => {
   const sample = await sampleCluster();

@@ -1,10 +1,10 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { AddressBook } from "../../src/daemon/names/address-book.ts";
-import { planNames } from "../../src/daemon/names/plan.ts";
-import { isNameAddress } from "../../src/host/range.ts";
-import { scratchFolder } from "../support/folders.ts";
+import { AddressBook } from "../../../src/daemon/names/address-book.ts";
+import { planNames } from "../../../src/daemon/names/plan.ts";
+import { isNameAddress } from "../../../src/shared/protocol/helper/range.ts";
+import { scratchFolder } from "../../support/folders.ts";
 
 const service = (name, namespace, pods = []) => ({ name, namespace, ports: [80], pods });
 const rules = { namespace: "shop", chosenNamespaces: [], clusterDomain: "k8s.test", hostname: "Laptop" };

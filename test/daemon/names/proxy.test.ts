@@ -9,10 +9,10 @@ import { promisify } from "node:util";
 import fc from "fast-check";
 import { SocksClient } from "socks";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { startProxy } from "../../src/daemon/names/proxy.ts";
-import { listen } from "../support/loopback.ts";
-import { needsProgram } from "../support/platform.ts";
-import { until } from "../support/until.ts";
+import { startProxy } from "../../../src/daemon/proxy/proxy.ts";
+import { listen } from "../../support/loopback.ts";
+import { needsProgram } from "../../support/platform.ts";
+import { until } from "../../support/until.ts";
 
 const GET = "GET /x HTTP/1.0\r\nHost: web\r\n\r\n";
 

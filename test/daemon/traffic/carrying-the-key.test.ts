@@ -3,13 +3,13 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
-import { splice } from "../../src/tunnel/splice.ts";
-import { order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
-import { scratchFolder } from "../support/folders.ts";
-import { closedPort, localServer, tcpServer } from "../support/loopback.ts";
-import { until } from "../support/until.ts";
+import { splice } from "../../../src/shared/net/splice.ts";
+import { order, runningDaemon, sampleCluster } from "../stand.ts";
+import { scratchFolder } from "../../support/folders.ts";
+import { closedPort, localServer, tcpServer } from "../../support/loopback.ts";
+import { until } from "../../support/until.ts";
 
-const page = readFileSync(new URL("../../docs/carrying-the-key.md", import.meta.url), "utf8");
+const page = readFileSync(new URL("../../../docs/carrying-the-key.md", import.meta.url), "utf8");
 const [propagation, plainServer, copyingServer] = [...page.matchAll(/```js\n(.*?)```/gs)].map(([, code]) => code);
 
 /** Runs the page's code as a frontend whose `products` is intercepted. Returns the way to ask it who answers. */
@@ -20,7 +20,7 @@ async function frontend(server, preload = "") {
   const [folder, port] = [scratchFolder(), await closedPort()];
   writeFileSync(join(folder, "server.cjs"), server);
   writeFileSync(join(folder, "propagation.cjs"), preload);
-  const NODE_PATH = fileURLToPath(new URL("../../node_modules", import.meta.url));
+  const NODE_PATH = fileURLToPath(new URL("../../../node_modules", import.meta.url));
   const child = spawn(process.execPath, ["--require", "./propagation.cjs", "server.cjs"], {
     cwd: folder,
     env: { NODE_PATH, PORT: String(port), PRODUCTS_URL: `http://127.0.0.1:${products}/` },

@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { describe, expect, test } from "vitest";
-import { MAX_OPEN_COPIES } from "../../src/traffic/mirror/mirror.ts";
-import { grpcChat } from "../cluster/support/peer/grpc-client.ts";
-import { closedPort, tcpServer } from "../support/loopback.ts";
-import { until } from "../support/until.ts";
+import { MAX_OPEN_COPIES } from "../../../src/daemon/traffic/mirror/mirror.ts";
+import { grpcChat } from "../../cluster/support/peer/grpc-client.ts";
+import { closedPort, tcpServer } from "../../support/loopback.ts";
+import { until } from "../../support/until.ts";
 import { digest, KEYED, laptopOf, PROTOCOLS, server, tappedShop } from "./stand.ts";
 
 /** Notes each request, and whether it came whole. */

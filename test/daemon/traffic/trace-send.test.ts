@@ -1,7 +1,7 @@
 import { PassThrough } from "node:stream";
 import { expect, test } from "vitest";
-import { sendTraced } from "../../src/traffic/trace/send.ts";
-import { until } from "../support/until.ts";
+import { sendTraced } from "../../../src/daemon/traffic/send.ts";
+import { until } from "../../support/until.ts";
 
 test("a trace's timeout also bounds the dial, and a connection that comes later is closed", async () => {
   let connected = (_stream) => {};

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { SERVICE_NAME_LABEL, SERVICES, SLICES } from "../../src/kube/objects.ts";
+import { SERVICE_NAME_LABEL, SERVICES, SLICES } from "../../../src/shared/kube/objects.ts";
 import { CONFIG_MAPS, namesOf, ownedBy, type Subject, service } from "./fixtures.ts";
 
 const MANAGED_BY = "endpointslice.kubernetes.io/managed-by";

@@ -1,5 +1,5 @@
-import type { Cluster } from "../../src/kube/cluster.ts";
-import { KubeObject, resource } from "../../src/kube/objects.ts";
+import type { Cluster } from "../../../src/shared/kube/cluster.ts";
+import { KubeObject, resource } from "../../../src/shared/kube/objects.ts";
 
 export const CONFIG_MAPS = resource("v1", "ConfigMap", "configmaps", KubeObject);
 

@@ -1,6 +1,6 @@
-import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
-import { SampleNode } from "../../src/demo/kubernetes/node.ts";
-import { PODS } from "../../src/kube/objects.ts";
+import { MemoryCluster } from "../../../src/demo/kubernetes/memory-cluster.ts";
+import { SampleNode } from "../../../src/demo/kubernetes/node.ts";
+import { PODS } from "../../../src/shared/kube/objects.ts";
 import { clusterContract } from "./cluster-contract.ts";
 
 const namespace = "contract";

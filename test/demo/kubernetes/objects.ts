@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { KubeError } from "../../src/kube/cluster.ts";
-import { SERVICES } from "../../src/kube/objects.ts";
+import { KubeError } from "../../../src/shared/kube/cluster.ts";
+import { SERVICES } from "../../../src/shared/kube/objects.ts";
 import { CONFIG_MAPS, namesOf, type Subject, service } from "./fixtures.ts";
 
 async function statusOf(request: Promise<unknown>) {

@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from "vitest";
-import { until } from "../support/until.ts";
+import { until } from "../../support/until.ts";
 import { CONFIG_MAPS, namesOf, type Subject } from "./fixtures.ts";
 
 export function watchesContract(subject: () => Subject) {

@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import * as v from "valibot";
 import { describe, expect, test } from "vitest";
-import { Profile } from "../../src/config/profile.ts";
-import { loadProfiles, resolveProfile } from "../../src/config/resolve.ts";
-import { scratchFolder } from "../support/folders.ts";
+import { Profile } from "../../../src/shared/protocol/profile.ts";
+import { loadProfiles, resolveProfile } from "../../../src/shared/config/resolve.ts";
+import { scratchFolder } from "../../support/folders.ts";
 import { kubeconfig } from "./kubeconfig.ts";
 
 const CONFIG = `defaultProfile: staging

@@ -2,15 +2,15 @@ import { chmodSync, lstatSync, readdirSync, readFileSync, rmSync, statSync, syml
 import { dirname, join } from "node:path";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
-import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
-import { followTokenConfigMap, tokenConfigMap } from "../../src/tokens/token-config-map.ts";
-import { followTokenFile, tokenFile } from "../../src/tokens/token-file.ts";
-import { formatTokens, parseTokens, withoutToken, withToken } from "../../src/tokens/token-list.ts";
-import { issueToken } from "../../src/tokens/token-order.ts";
-import { tokens } from "../relay/stand.ts";
-import { scratchFolder } from "../support/folders.ts";
-import { needs } from "../support/platform.ts";
-import { until } from "../support/until.ts";
+import { MemoryCluster } from "../../../src/demo/kubernetes/memory-cluster.ts";
+import { followTokenConfigMap, tokenConfigMap } from "../../../src/shared/gateway/tokens/token-config-map.ts";
+import { followTokenFile, tokenFile } from "../../../src/shared/gateway/tokens/token-file.ts";
+import { formatTokens, parseTokens, withoutToken, withToken } from "../../../src/shared/gateway/tokens/token-list.ts";
+import { issueToken } from "../../../src/shared/gateway/tokens/token-order.ts";
+import { tokens } from "../../relay/stand.ts";
+import { scratchFolder } from "../../support/folders.ts";
+import { needs } from "../../support/platform.ts";
+import { until } from "../../support/until.ts";
 
 const issue = (name, order = {}, now = undefined) => issueToken({ name, role: "developer", ...order }, now);
 const newPath = () => join(scratchFolder(), "deep", "tokens.json");

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { hasBlock, withBlock } from "../../src/host/hosts-block.ts";
+import { hasBlock, withBlock } from "../../../src/shared/host/hosts-block.ts";
 
 const web = [{ address: "127.77.0.2", names: ["web.shop", "web"] }];
 const db = [{ address: "127.77.0.3", names: ["db.shop"] }];

@@ -3,10 +3,10 @@ import * as fs from "node:fs";
 import { join } from "node:path";
 import { Worker } from "node:worker_threads";
 import { expect, test } from "vitest";
-import { writeBlock } from "../../src/host/hosts-file.ts";
-import { assertRootsFolder, trustedPath } from "../../src/host/trusted-path.ts";
-import { scratchFolder } from "../support/folders.ts";
-import { needs } from "../support/platform.ts";
+import { writeBlock } from "../../../src/shared/host/hosts-file.ts";
+import { assertRootsFolder, trustedPath } from "../../../src/shared/host/trusted-path.ts";
+import { scratchFolder } from "../../support/folders.ts";
+import { needs } from "../../support/platform.ts";
 
 const ORIGINAL = Buffer.from("\xef\xbb\xbf# caf\xe9\r\n127.0.0.1 localhost", "latin1");
 const lines = (count) => Array.from({ length: count }, (_, i) => ({ address: `127.77.1.${i + 1}`, names: [`s${i}`] }));

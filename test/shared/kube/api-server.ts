@@ -5,9 +5,9 @@ import net from "node:net";
 import { text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
 import { WebSocketServer } from "ws";
-import { KubeClient } from "../../src/kube/client.ts";
-import { serverIdentity } from "../support/certificates.ts";
-import { listen, socketsOf } from "../support/loopback.ts";
+import { KubeClient } from "../../../src/shared/kube/client.ts";
+import { serverIdentity } from "../../support/certificates.ts";
+import { listen, socketsOf } from "../../support/loopback.ts";
 
 /** An HTTPS server whose `answer` returns JSON, or `[status, JSON]`, or nothing if it has answered by itself. */
 export async function apiServer(answer, { onSocket, onBare, identity = serverIdentity, clientCa } = {}) {

@@ -2,10 +2,10 @@ import { once } from "node:events";
 import net from "node:net";
 import { gzipSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
-import { DEPLOYMENTS, SERVICES } from "../../src/kube/objects.ts";
-import { certificateFor } from "../support/certificates.ts";
-import { closedPort, listen } from "../support/loopback.ts";
-import { until } from "../support/until.ts";
+import { DEPLOYMENTS, SERVICES } from "../../../src/shared/kube/objects.ts";
+import { certificateFor } from "../../support/certificates.ts";
+import { closedPort, listen } from "../../support/loopback.ts";
+import { until } from "../../support/until.ts";
 import { apiServer, clientOf, failureOf, forbidden, link, listOf, service } from "./api-server.ts";
 
 describe("requests", () => {

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { formatQuery, matchesQuery, matchesSelector } from "../../src/kube/labels.ts";
+import { formatQuery, matchesQuery, matchesSelector } from "../../../src/shared/kube/labels.ts";
 
 const labels = { app: "web", tier: "" };
 

@@ -2,9 +2,9 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { buffer, text } from "node:stream/consumers";
 import { describe, expect, test } from "vitest";
-import { execInPod } from "../../src/kube/exec.ts";
-import { portForward } from "../../src/kube/port-forward.ts";
-import { until } from "../support/until.ts";
+import { execInPod } from "../../../src/shared/kube/exec.ts";
+import { portForward } from "../../../src/shared/kube/port-forward.ts";
+import { until } from "../../support/until.ts";
 import { apiServer, clientOf, failureOf, forbidden } from "./api-server.ts";
 
 const on = (channel, payload) => Buffer.concat([Buffer.of(channel), Buffer.from(payload)]);

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { SERVICES } from "../../src/kube/objects.ts";
-import { until } from "../support/until.ts";
+import { SERVICES } from "../../../src/shared/kube/objects.ts";
+import { until } from "../../support/until.ts";
 import { apiServer, clientOf, forbidden, listOf, sendEvent, service } from "./api-server.ts";
 
 async function watching(timing = {}) {

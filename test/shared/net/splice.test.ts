@@ -3,10 +3,10 @@ import { once } from "node:events";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { reset, splice } from "../../src/tunnel/splice.ts";
-import { scratchFolder } from "../support/folders.ts";
-import { needs } from "../support/platform.ts";
-import { failureOf, memoryPair, readAll, readText, serve, socketPair } from "./links.ts";
+import { reset, splice } from "../../../src/shared/net/splice.ts";
+import { scratchFolder } from "../../support/folders.ts";
+import { needs } from "../../support/platform.ts";
+import { failureOf, memoryPair, readAll, readText, serve, socketPair } from "./multiplexer/links.ts";
 
 async function spliced() {
   const [[client, a], [b, backend]] = await Promise.all([socketPair(), socketPair()]);

@@ -1,11 +1,11 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { expect, test } from "vitest";
-import { connectWithReuse } from "../../src/tunnel/read-buffers.ts";
-import { splice } from "../../src/tunnel/splice.ts";
-import { flood } from "../support/streams.ts";
-import { until } from "../support/until.ts";
-import { failureOf, muxPair, readAll, readText, serve, socketPair } from "./links.ts";
+import { connectWithReuse } from "../../../src/shared/net/read-buffers.ts";
+import { splice } from "../../../src/shared/net/splice.ts";
+import { flood } from "../../support/streams.ts";
+import { until } from "../../support/until.ts";
+import { failureOf, muxPair, readAll, readText, serve, socketPair } from "./multiplexer/links.ts";
 
 /** TCP, then the multiplexer, then TCP. Each connection goes to the next of `backends`, and later ones are echoed. */
 async function tunnel(...backends) {

@@ -2,10 +2,10 @@ import { once } from "node:events";
 import fc from "fast-check";
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { UserError } from "../../src/base/errors.ts";
-import { Nothing, Peer } from "../../src/base/rpc.ts";
-import { until } from "../support/until.ts";
-import { memoryPair, socketPair } from "../tunnel/links.ts";
+import { UserError } from "../../../src/shared/util/errors.ts";
+import { Nothing, Peer } from "../../../src/shared/util/rpc.ts";
+import { until } from "../../support/until.ts";
+import { memoryPair, socketPair } from "../net/multiplexer/links.ts";
 
 const seed = 20_240_611;
 const Text = v.object({ text: v.string() });

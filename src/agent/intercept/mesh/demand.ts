@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
-import { UserError } from "../../../base/errors.ts";
-import { conditionsOf } from "../../../divert/mesh/conditions.ts";
-import type { Demand } from "../../../divert/mesh/mesh-kind.ts";
-import { protocolOf } from "../../../divert/service-ports.ts";
-import type { Service } from "../../../kube/objects.ts";
-import { isSamePort } from "../../routes.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { conditionsOf } from "../../../shared/resources/intercept/mesh/conditions.ts";
+import type { Demand } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
+import { protocolOf } from "../../../shared/resources/intercept/service-ports.ts";
+import type { Service } from "../../../shared/kube/objects.ts";
+import { isSamePort } from "../routes.ts";
 import type { Site } from "../way.ts";
 import { probeCondition } from "./witness.ts";
 

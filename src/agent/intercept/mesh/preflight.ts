@@ -1,8 +1,8 @@
-import { UserError } from "../../../base/errors.ts";
-import { MESH_KINDS } from "../../../divert/mesh/edits.ts";
-import { type Cluster, hasStatus } from "../../../kube/cluster.ts";
-import { accessTo } from "../../../kube/paths.ts";
-import type { MeshVia } from "../../../tunnel/messages.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { MESH_KINDS } from "../../../shared/resources/intercept/mesh/edits.ts";
+import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
+import { accessTo } from "../../../shared/kube/paths.ts";
+import type { MeshVia } from "../../../shared/protocol/tunnel/messages.ts";
 
 const VERBS = ["list", "watch", "create", "patch", "delete"];
 

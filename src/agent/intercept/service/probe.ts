@@ -1,4 +1,4 @@
-import { eventually, pause } from "../../../base/waiting.ts";
+import { eventually, pause } from "../../../shared/util/waiting.ts";
 import type { Address, Network } from "../../network.ts";
 import type { Front } from "../front.ts";
 

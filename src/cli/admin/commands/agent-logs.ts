@@ -1,14 +1,14 @@
 import { createInterface } from "node:readline";
-import { UserError, usageError } from "../../base/errors.ts";
-import { AGENT_CONTAINER } from "../../install/deployment.ts";
-import { agentStatus } from "../../install/status.ts";
-import { PODS } from "../../kube/objects.ts";
-import { accessTo, pathOf, withQuery } from "../../kube/paths.ts";
-import { chooseCluster, type KubeSession, withKube } from "../connection/kube-session.ts";
-import type { GlobalOptions } from "../options.ts";
-import { plain, plainJson } from "../output/plain-text.ts";
-import { writeOut } from "../output/print.ts";
-import { note } from "../output/terminal.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { AGENT_CONTAINER } from "../../../shared/resources/install/deployment.ts";
+import { agentStatus } from "../../../shared/resources/install/status.ts";
+import { PODS } from "../../../shared/kube/objects.ts";
+import { accessTo, pathOf, withQuery } from "../../../shared/kube/paths.ts";
+import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { plain, plainJson } from "../../output/plain-text.ts";
+import { writeOut } from "../../output/print.ts";
+import { note } from "../../output/terminal.ts";
 
 interface Options extends GlobalOptions {
   follow?: boolean;

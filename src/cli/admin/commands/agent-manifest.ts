@@ -1,17 +1,17 @@
-import type { Profile } from "../../config/profile.ts";
-import { loadProfiles } from "../../config/resolve.ts";
-import { RELAY_TOKEN_KEY } from "../../gate/pod-settings.ts";
-import { readCode } from "../../install/code.ts";
-import { RELAY_SECRET, settleEntrances } from "../../install/entrances.ts";
-import { agentManifest } from "../../install/manifest.ts";
-import { MESH_RULES } from "../../install/rights.ts";
-import { AGENT_NAME } from "../../kube/agent-pod.ts";
-import { chooseCluster } from "../connection/kube-session.ts";
-import { agentShape, type ShapeOptions } from "../install/agent-shape.ts";
-import { type EntranceFlags, parseRelay } from "../install/entrance-flags.ts";
-import { parseExposure } from "../install/exposure-flags.ts";
-import { manifestText } from "../install/manifest-text.ts";
-import { note } from "../output/terminal.ts";
+import type { Profile } from "../../../shared/protocol/profile.ts";
+import { loadProfiles } from "../../../shared/config/resolve.ts";
+import { RELAY_TOKEN_KEY } from "../../../shared/gateway/pod-settings.ts";
+import { readCode } from "../../../shared/resources/install/code.ts";
+import { RELAY_SECRET, settleEntrances } from "../../../shared/resources/install/entrances.ts";
+import { agentManifest } from "../../../shared/resources/install/manifest.ts";
+import { MESH_RULES } from "../../../shared/resources/install/rights.ts";
+import { AGENT_NAME } from "../../../shared/kube/agent-pod.ts";
+import { chooseCluster } from "../../connect/kube-session.ts";
+import { agentShape, type ShapeOptions } from "../agent-shape.ts";
+import { type EntranceFlags, parseRelay } from "../entrance-flags.ts";
+import { parseExposure } from "../exposure-flags.ts";
+import { manifestText } from "../manifest-text.ts";
+import { note } from "../../output/terminal.ts";
 
 export async function run(options: ShapeOptions & EntranceFlags): Promise<void> {
   const { agent, namespace } = await placeOf(options);

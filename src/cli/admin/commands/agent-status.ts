@@ -1,14 +1,14 @@
-import { messageOf } from "../../base/errors.ts";
-import { VERSION } from "../../base/package.ts";
-import { type AgentStatus, agentStatus } from "../../install/status.ts";
-import type { RelayState } from "../../tunnel/gate-protocol.ts";
-import { chooseCluster, type KubeSession, withKube } from "../connection/kube-session.ts";
-import { scopeText } from "../install/agent-shape.ts";
-import { relayStateOf } from "../install/agent-visit.ts";
-import { EXIT, type GlobalOptions } from "../options.ts";
-import { factLines } from "../output/plain-text.ts";
-import { type Paint, print } from "../output/print.ts";
-import { note } from "../output/terminal.ts";
+import { messageOf } from "../../../shared/util/errors.ts";
+import { VERSION } from "../../../shared/util/package.ts";
+import { type AgentStatus, agentStatus } from "../../../shared/resources/install/status.ts";
+import type { RelayState } from "../../../shared/protocol/gateway/gate-protocol.ts";
+import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
+import { scopeText } from "../agent-shape.ts";
+import { relayStateOf } from "../agent-visit.ts";
+import { EXIT, type GlobalOptions } from "../../options.ts";
+import { factLines } from "../../output/plain-text.ts";
+import { type Paint, print } from "../../output/print.ts";
+import { note } from "../../output/terminal.ts";
 
 type Examined = AgentStatus & { relayState?: RelayState };
 

@@ -1,11 +1,11 @@
-import { findAgent } from "../../install/locate.ts";
-import { agentHome } from "../../install/scope.ts";
-import { uninstallAgent } from "../../install/uninstall.ts";
-import { sandboxesKeptBy } from "../../sandbox/record.ts";
-import { chooseCluster, type KubeSession, withKube } from "../connection/kube-session.ts";
-import type { GlobalOptions } from "../options.ts";
-import { print } from "../output/print.ts";
-import { note, step, warn } from "../output/terminal.ts";
+import { findAgent } from "../../../shared/resources/install/locate.ts";
+import { agentHome } from "../../../shared/resources/install/scope.ts";
+import { uninstallAgent } from "../../../shared/resources/install/uninstall.ts";
+import { sandboxesKeptBy } from "../../../shared/protocol/sandbox/record.ts";
+import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { print } from "../../output/print.ts";
+import { note, step, warn } from "../../output/terminal.ts";
 
 export async function run(options: GlobalOptions): Promise<void> {
   await withKube(await chooseCluster(options), (kube) => uninstall(options, kube));

@@ -1,10 +1,10 @@
-import { usageError } from "../../base/errors.ts";
-import { withToken } from "../../tokens/token-list.ts";
-import { issueToken, type TokenOrder } from "../../tokens/token-order.ts";
-import { describeScope } from "../../tunnel/grant.ts";
-import { type StoreOptions, withTokenStore } from "../install/token-store.ts";
-import { print } from "../output/print.ts";
-import { note } from "../output/terminal.ts";
+import { usageError } from "../../../shared/util/errors.ts";
+import { withToken } from "../../../shared/gateway/tokens/token-list.ts";
+import { issueToken, type TokenOrder } from "../../../shared/gateway/tokens/token-order.ts";
+import { describeScope } from "../../../shared/protocol/gateway/grant.ts";
+import { type StoreOptions, withTokenStore } from "../token-store.ts";
+import { print } from "../../output/print.ts";
+import { note } from "../../output/terminal.ts";
 
 export async function run(options: StoreOptions & TokenOrder): Promise<void> {
   const isForAgent = options.in === "agent";

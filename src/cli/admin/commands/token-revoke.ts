@@ -1,7 +1,7 @@
-import { withoutToken } from "../../tokens/token-list.ts";
-import { parseTokenName } from "../../tokens/token-order.ts";
-import { type StoreOptions, withTokenStore } from "../install/token-store.ts";
-import { print } from "../output/print.ts";
+import { withoutToken } from "../../../shared/gateway/tokens/token-list.ts";
+import { parseTokenName } from "../../../shared/gateway/tokens/token-order.ts";
+import { type StoreOptions, withTokenStore } from "../token-store.ts";
+import { print } from "../../output/print.ts";
 
 export async function run(options: StoreOptions & { name: string }): Promise<void> {
   const name = parseTokenName(options.name);

@@ -1,11 +1,11 @@
-import type { Connected } from "../connection/connect-or-join.ts";
-import type { ConnectOptions } from "../connection/new-connection.ts";
-import { withDaemonAhead } from "../connection/start-daemon.ts";
-import { portsOf } from "../forward/forward-text.ts";
-import { interruption } from "../interruption.ts";
-import { factLines } from "../output/plain-text.ts";
-import { type Paint, print } from "../output/print.ts";
-import { keyUse, namesOf, proxyUse } from "../output/wording.ts";
+import type { Connected } from "../connect-or-join.ts";
+import type { ConnectOptions } from "../new-connection.ts";
+import { withDaemonAhead } from "../start-daemon.ts";
+import { portsOf } from "../../forward/forward-text.ts";
+import { interruption } from "../../interruption.ts";
+import { factLines } from "../../output/plain-text.ts";
+import { type Paint, print } from "../../output/print.ts";
+import { keyUse, namesOf, proxyUse } from "../../output/wording.ts";
 import { dropRootKeepingHelper } from "../root/privileges.ts";
 
 export async function run(options: ConnectOptions): Promise<void> {
@@ -13,7 +13,7 @@ export async function run(options: ConnectOptions): Promise<void> {
   const signal = interruption();
   const { connected, stay } = await withDaemonAhead(options, async (launcher) => {
     // It loads while the other two processes start.
-    const { connectOrJoin } = await import("../connection/connect-or-join.ts");
+    const { connectOrJoin } = await import("../connect-or-join.ts");
     return connectOrJoin(options, { getHelper, launcher, signal });
   });
   await print(options, connected, render);

@@ -1,15 +1,15 @@
-import { codeOf, messageOf } from "../../base/errors.ts";
-import { within } from "../../base/waiting.ts";
-import type { Status } from "../../daemon/api.ts";
-import { listForwards } from "../../daemon/forwards/client.ts";
-import { dialDaemon, FROZEN, frozen } from "../../daemon/socket/client.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
-import { assertMeant } from "../connection/attach.ts";
-import { statusText } from "../connection/status-text.ts";
-import { forwardsText } from "../forward/forward-text.ts";
-import { EXIT, type GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output/print.ts";
-import { note } from "../output/terminal.ts";
+import { codeOf, messageOf } from "../../../shared/util/errors.ts";
+import { within } from "../../../shared/util/waiting.ts";
+import type { Status } from "../../../shared/protocol/daemon/api.ts";
+import { listForwards } from "../../../shared/ipc/forwarder/client.ts";
+import { dialDaemon, FROZEN, frozen } from "../../../shared/ipc/client.ts";
+import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
+import { assertMeant } from "../attach.ts";
+import { statusText } from "../status-text.ts";
+import { forwardsText } from "../../forward/forward-text.ts";
+import { EXIT, type GlobalOptions } from "../../options.ts";
+import { type Paint, print } from "../../output/print.ts";
+import { note } from "../../output/terminal.ts";
 
 /** Longer than the daemon itself waits for the agent. */
 const STATUS_MS = 3000;

@@ -1,5 +1,5 @@
-import { isInteractive } from "../output/terminal.ts";
-import { finishBeforeExit } from "../process.ts";
+import { isInteractive } from "../../output/terminal.ts";
+import { finishBeforeExit } from "../../process.ts";
 import { becomeUser, invokingUser } from "./sudo.ts";
 
 /** Gives the root helper's address, or why there is none. Under --unprivileged it gives neither. */

@@ -1,13 +1,13 @@
 import { once as eventOf } from "node:events";
-import { pause } from "../../base/waiting.ts";
-import { startDemo } from "../../demo/demo.ts";
-import { LAPTOP_LINE } from "../../demo/laptop.ts";
-import { type Tour, takeTour } from "../../demo/tour.ts";
-import { KEY_HEADER } from "../../routing/carriers.ts";
-import { interruption } from "../interruption.ts";
-import type { GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output/print.ts";
-import { note, step } from "../output/terminal.ts";
+import { pause } from "../../../shared/util/waiting.ts";
+import { startDemo } from "../../../demo/demo.ts";
+import { LAPTOP_LINE } from "../../../demo/laptop.ts";
+import { type Tour, takeTour } from "../../../demo/tour.ts";
+import { KEY_HEADER } from "../../../shared/net/routing/carriers.ts";
+import { interruption } from "../../interruption.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { type Paint, print } from "../../output/print.ts";
+import { note, step } from "../../output/terminal.ts";
 
 interface Shown extends Tour {
   key: string;

@@ -1,13 +1,13 @@
 import type { Duplex } from "node:stream";
-import { codeOf } from "../base/errors.ts";
-import { pause } from "../base/waiting.ts";
-import { SILENT, visitAgent } from "../daemon/link/visit.ts";
-import type { Footprint } from "../divert/abandoned.ts";
-import { look, type Sighting } from "../install/locate.ts";
-import { diagnose } from "../install/problem.ts";
-import type { Cluster } from "../kube/cluster.ts";
-import { isReady, type Pod } from "../kube/objects.ts";
-import { AGENT_LEAVING, type DiversionReport, type RouteReport } from "../tunnel/messages.ts";
+import { codeOf } from "../../../shared/util/errors.ts";
+import { pause } from "../../../shared/util/waiting.ts";
+import { SILENT, visitAgent } from "../../../shared/tunnel/visit.ts";
+import type { Footprint } from "../../../shared/resources/intercept/abandoned.ts";
+import { look, type Sighting } from "../../../shared/resources/install/locate.ts";
+import { diagnose } from "../../../shared/resources/install/problem.ts";
+import type { Cluster } from "../../../shared/kube/cluster.ts";
+import { isReady, type Pod } from "../../../shared/kube/objects.ts";
+import { AGENT_LEAVING, type DiversionReport, type RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
 
 /** A cluster as its user's own credentials reach it. */
 export interface Reach {

@@ -1,23 +1,23 @@
 import { once } from "node:events";
-import { UserError, usageError } from "../../base/errors.ts";
-import type { DetachedForward } from "../../daemon/forwards/api.ts";
-import { listForwards, stopForwards } from "../../daemon/forwards/client.ts";
-import { defaultStateDir } from "../../files/state-folder.ts";
-import { startForward } from "../../forward/forward.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import type { DetachedForward } from "../../../shared/protocol/forwarder/api.ts";
+import { listForwards, stopForwards } from "../../../shared/ipc/forwarder/client.ts";
+import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
+import { startForward } from "../../../forwarder/forward.ts";
 import {
   type ForwardArguments,
   type ForwardOrder,
   parseOrder,
   parseSubject,
   subjectText,
-} from "../../forward/order.ts";
-import { chooseCluster, type KubeSession, withKube } from "../connection/kube-session.ts";
-import { forwardingLines, forwardsText, stoppedLines } from "../forward/forward-text.ts";
-import { spawnForwarder } from "../forward/start-forwarder.ts";
-import { interruption } from "../interruption.ts";
-import type { GlobalOptions } from "../options.ts";
-import { print } from "../output/print.ts";
-import { note, warn } from "../output/terminal.ts";
+} from "../../../shared/protocol/forwarder/order.ts";
+import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
+import { forwardingLines, forwardsText, stoppedLines } from "../forward-text.ts";
+import { spawnForwarder } from "../start-forwarder.ts";
+import { interruption } from "../../interruption.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { print } from "../../output/print.ts";
+import { note, warn } from "../../output/terminal.ts";
 
 interface Options extends GlobalOptions, Omit<ForwardArguments, "words"> {
   arguments: string[];

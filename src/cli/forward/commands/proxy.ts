@@ -1,16 +1,16 @@
-import { UserError, usageError } from "../../base/errors.ts";
-import { hostAndPort } from "../../base/host-and-port.ts";
-import { unlessAborted } from "../../base/waiting.ts";
-import { addsKey, MAX_MAPPINGS, type Mapping, parseMapping } from "../../proxy/mapping.ts";
-import { parseKey } from "../../routing/parse.ts";
-import { type Attached, explainOlderDaemon } from "../connection/attach.ts";
-import { abandon, findOrConnect } from "../connection/find-or-connect.ts";
-import type { ConnectOptions } from "../connection/new-connection.ts";
-import { interruption } from "../interruption.ts";
-import { table } from "../output/plain-text.ts";
-import { type Paint, print } from "../output/print.ts";
-import { note, warn } from "../output/terminal.ts";
-import { dropRootKeepingHelper } from "../root/privileges.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { hostAndPort } from "../../../shared/net/host-and-port.ts";
+import { unlessAborted } from "../../../shared/util/waiting.ts";
+import { addsKey, MAX_MAPPINGS, type Mapping, parseMapping } from "../../../shared/protocol/daemon/mapping.ts";
+import { parseKey } from "../../../shared/net/routing/parse.ts";
+import { type Attached, explainOlderDaemon } from "../../connect/attach.ts";
+import { abandon, findOrConnect } from "../../connect/find-or-connect.ts";
+import type { ConnectOptions } from "../../connect/new-connection.ts";
+import { interruption } from "../../interruption.ts";
+import { table } from "../../output/plain-text.ts";
+import { type Paint, print } from "../../output/print.ts";
+import { note, warn } from "../../output/terminal.ts";
+import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 
 interface Options extends ConnectOptions {
   map: string[];
@@ -51,7 +51,7 @@ export async function run(options: Options): Promise<void> {
 /** The one place that decides which key the requests get. */
 async function chooseKey(options: Options, attached: Attached): Promise<string> {
   if (options.sandbox === undefined && options.routegroup === undefined) return options.key ?? attached.summary.key;
-  return (await import("../sandbox/sandbox-key.ts")).keyNamedBy(attached, options);
+  return (await import("../../sandbox/sandbox-key.ts")).keyNamedBy(attached, options);
 }
 
 /** A bare name means the namespace of the flag, where there is one, and not the connection's. */

@@ -1,9 +1,9 @@
-import { parseService } from "../arguments.ts";
-import { attach } from "../connection/attach.ts";
-import type { GlobalOptions } from "../options.ts";
-import { counted } from "../output/plain-text.ts";
-import { print } from "../output/print.ts";
-import { step } from "../output/terminal.ts";
+import { parseService } from "../../arguments.ts";
+import { attach } from "../../connect/attach.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { counted } from "../../output/plain-text.ts";
+import { print } from "../../output/print.ts";
+import { step } from "../../output/terminal.ts";
 
 export async function run(options: GlobalOptions & { service: string }): Promise<void> {
   const named = parseService(options.service, options.namespace);

@@ -1,22 +1,22 @@
-import { usageError } from "../../base/errors.ts";
-import { unlessAborted } from "../../base/waiting.ts";
-import type { Intercept, Intercepted, Summary } from "../../daemon/api.ts";
-import { parseKey } from "../../routing/parse.ts";
-import type { Rule } from "../../routing/rule.ts";
-import type { Via } from "../../tunnel/messages.ts";
-import { parseService } from "../arguments.ts";
-import { abandon, findOrConnect } from "../connection/find-or-connect.ts";
-import { explainNames } from "../connection/local-names.ts";
-import type { ConnectOptions } from "../connection/new-connection.ts";
-import { type MatchFlags, parseMatching } from "../intercept/match-flags.ts";
-import type { CallerFlags, Settled } from "../intercept/old-connections.ts";
-import { parseTargets, type RemoteFlags, withCleanup } from "../intercept/remote-address.ts";
-import { interruption } from "../interruption.ts";
-import { factLines } from "../output/plain-text.ts";
-import { type Paint, print } from "../output/print.ts";
-import { step, warn } from "../output/terminal.ts";
-import { curlToTry, extrasOf, portOf, stateSuffix } from "../output/wording.ts";
-import { dropRootKeepingHelper } from "../root/privileges.ts";
+import { usageError } from "../../../shared/util/errors.ts";
+import { unlessAborted } from "../../../shared/util/waiting.ts";
+import type { Intercept, Intercepted, Summary } from "../../../shared/protocol/daemon/api.ts";
+import { parseKey } from "../../../shared/net/routing/parse.ts";
+import type { Rule } from "../../../shared/net/routing/rule.ts";
+import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
+import { parseService } from "../../arguments.ts";
+import { abandon, findOrConnect } from "../../connect/find-or-connect.ts";
+import { explainNames } from "../../connect/local-names.ts";
+import type { ConnectOptions } from "../../connect/new-connection.ts";
+import { type MatchFlags, parseMatching } from "../match-flags.ts";
+import type { CallerFlags, Settled } from "../old-connections.ts";
+import { parseTargets, type RemoteFlags, withCleanup } from "../remote-address.ts";
+import { interruption } from "../../interruption.ts";
+import { factLines } from "../../output/plain-text.ts";
+import { type Paint, print } from "../../output/print.ts";
+import { step, warn } from "../../output/terminal.ts";
+import { curlToTry, extrasOf, portOf, stateSuffix } from "../../output/wording.ts";
+import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 
 interface Options extends ConnectOptions, MatchFlags, CallerFlags, RemoteFlags {
   service: string;
@@ -33,7 +33,7 @@ interface Shown extends Pick<Settled, "callers"> {
 }
 
 export async function run(options: Options): Promise<void> {
-  if (options.mirror) return (await import("../intercept/mirror.ts")).mirror(options);
+  if (options.mirror) return (await import("../mirror.ts")).mirror(options);
   if (options.sandbox !== undefined)
     throw usageError(
       "--sandbox goes with --mirror.",
@@ -56,7 +56,7 @@ export async function run(options: Options): Promise<void> {
   const order = { ...named, namespace: named.namespace ?? summary.namespace, via, force, rule, ports };
   try {
     // It loads the Kubernetes client, which may as well happen while the agent works.
-    const oldConnections = import("../intercept/old-connections.ts");
+    const oldConnections = import("../old-connections.ts");
     if (options.cleanup) order.ports = await withCleanup(attached, order.namespace, ports);
     if (options.restart) await (await oldConnections).assertRestartable(attached, order.namespace, signal);
     const intercept = (): Promise<Intercepted> => unlessAborted(daemon.call("intercept", order), signal);

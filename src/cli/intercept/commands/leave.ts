@@ -1,9 +1,9 @@
-import { parseService } from "../arguments.ts";
-import { assertMeant, attach, findDaemon } from "../connection/attach.ts";
-import type { GlobalOptions } from "../options.ts";
-import { print } from "../output/print.ts";
-import { step, warn } from "../output/terminal.ts";
-import { leftLines } from "../output/wording.ts";
+import { parseService } from "../../arguments.ts";
+import { assertMeant, attach, findDaemon } from "../../connect/attach.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { print } from "../../output/print.ts";
+import { step, warn } from "../../output/terminal.ts";
+import { leftLines } from "../../output/wording.ts";
 
 export async function run(options: GlobalOptions & { service?: string }): Promise<void> {
   const { service, namespace } = options;

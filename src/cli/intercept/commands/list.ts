@@ -1,10 +1,10 @@
-import type { DiversionReport, RouteReport } from "../../tunnel/messages.ts";
-import type { TapReport } from "../../tunnel/taps.ts";
-import { attach } from "../connection/attach.ts";
-import type { GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output/print.ts";
-import { extrasOf, paintState, portOf, remarkLine, routesTable } from "../output/wording.ts";
-import { tapsTable, tapsWithin } from "../traffic/tap-text.ts";
+import type { DiversionReport, RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
+import type { TapReport } from "../../../shared/protocol/traffic/taps.ts";
+import { attach } from "../../connect/attach.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { type Paint, print } from "../../output/print.ts";
+import { extrasOf, paintState, portOf, remarkLine, routesTable } from "../../output/wording.ts";
+import { tapsTable, tapsWithin } from "../../traffic/tap-text.ts";
 
 interface Listing {
   routes: RouteReport[];

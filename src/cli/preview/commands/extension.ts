@@ -1,14 +1,14 @@
 import { resolve } from "node:path";
-import { usageError } from "../../base/errors.ts";
-import { extensionFiles } from "../../extension/package/files.ts";
-import { extensionVersion } from "../../extension/package/manifest.ts";
-import { writeExtension } from "../../extension/package/write.ts";
-import { accessForSettings, hostsOf } from "../../extension/settings/access.ts";
-import { MAX_SETTINGS_BYTES, parseSettings } from "../../extension/settings/file.ts";
-import { NO_SETTINGS, type Settings } from "../../extension/settings/schema.ts";
-import { readTextFile } from "../../files/text-file.ts";
-import type { GlobalOptions } from "../options.ts";
-import { type Paint, print } from "../output/print.ts";
+import { usageError } from "../../../shared/util/errors.ts";
+import { extensionFiles } from "../../../extension/package/files.ts";
+import { extensionVersion } from "../../../extension/package/manifest.ts";
+import { writeExtension } from "../../../extension/package/write.ts";
+import { accessForSettings, hostsOf } from "../../../extension/settings/access.ts";
+import { MAX_SETTINGS_BYTES, parseSettings } from "../../../extension/settings/file.ts";
+import { NO_SETTINGS, type Settings } from "../../../extension/settings/schema.ts";
+import { readTextFile } from "../../../shared/util/files/text-file.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { type Paint, print } from "../../output/print.ts";
 
 interface Options extends GlobalOptions {
   folder: string;

@@ -1,10 +1,10 @@
-import { usageError } from "../../base/errors.ts";
-import { asData, asScript, type ScriptFormat } from "../../environment/formats.ts";
-import type { Variables } from "../../environment/variables.ts";
-import { plainLines } from "../output/plain-text.ts";
-import { print } from "../output/print.ts";
-import { warn } from "../output/terminal.ts";
-import { namedService } from "../run/workload-choice.ts";
+import { usageError } from "../../../shared/util/errors.ts";
+import { asData, asScript, type ScriptFormat } from "../environment/formats.ts";
+import type { Variables } from "../environment/variables.ts";
+import { plainLines } from "../../output/plain-text.ts";
+import { print } from "../../output/print.ts";
+import { warn } from "../../output/terminal.ts";
+import { namedService } from "../workload-choice.ts";
 import {
   type EnvironmentFlags,
   noteMachineVariables,
@@ -12,7 +12,7 @@ import {
   readWithoutTunnel,
   variablesWithFiles,
   writeFiles,
-} from "../run/workload-environment.ts";
+} from "../workload-environment.ts";
 
 interface Options extends EnvironmentFlags {
   format?: ScriptFormat | "json";

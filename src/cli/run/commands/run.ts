@@ -1,9 +1,9 @@
-import { parsePorts } from "../arguments.ts";
-import { interruption } from "../interruption.ts";
-import { dropRootKeepingHelper } from "../root/privileges.ts";
-import { prospect } from "../run/run-connection.ts";
-import { runHere } from "../run/run-here.ts";
-import { parseRun, type RunFlags } from "../run/run-order.ts";
+import { parsePorts } from "../../arguments.ts";
+import { interruption } from "../../interruption.ts";
+import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
+import { prospect } from "../run-connection.ts";
+import { runHere } from "../run-here.ts";
+import { parseRun, type RunFlags } from "../run-order.ts";
 
 export async function run(options: RunFlags): Promise<void> {
   // A command in the cluster needs no names here, so sudo is never asked for. Where it was used, the connection gets them.
@@ -16,6 +16,6 @@ export async function run(options: RunFlags): Promise<void> {
   const signal = interruption({ until: started.signal });
   const plan = { prospect: await prospect(order, getHelper, signal), signal, handOver: () => started.abort() };
   process.exitCode = await (options.inCluster
-    ? (await import("../run/run-in-cluster.ts")).runInCluster(order, plan)
+    ? (await import("../run-in-cluster.ts")).runInCluster(order, plan)
     : runHere(order, ports, plan));
 }

@@ -1,4 +1,4 @@
-import { withVariable } from "../workload/containers.ts";
+import { withVariable } from "../../../shared/resources/workload/containers.ts";
 import type { Container, EnvVar } from "./pod-spec.ts";
 import { Unavailable } from "./sources.ts";
 import type { Lookups } from "./variables.ts";

@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { type Cluster, hasStatus } from "../kube/cluster.ts";
-import { KubeObject, resource } from "../kube/objects.ts";
+import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
+import { KubeObject, resource } from "../../../shared/kube/objects.ts";
 import { type Container, containersOf, type Downward, type PodModel, type ResourceRef } from "./pod-spec.ts";
 import { divideUp, quantityOf } from "./quantity.ts";
 import { Unavailable } from "./sources.ts";

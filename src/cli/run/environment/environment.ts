@@ -1,4 +1,4 @@
-import type { Cluster } from "../kube/cluster.ts";
+import type { Cluster } from "../../../shared/kube/cluster.ts";
 import { type Changes, changeFiles, isDeleted, withChangedVariables } from "./changes.ts";
 import { downwardReader } from "./downward.ts";
 import { belongsToMachine, nameMatcher } from "./machine-variables.ts";

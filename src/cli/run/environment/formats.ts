@@ -1,6 +1,6 @@
 import { isUtf8 } from "node:buffer";
-import { UserError } from "../base/errors.ts";
-import { wildcardMatcher } from "../base/patterns.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { wildcardMatcher } from "../../../shared/util/patterns.ts";
 import { SHELLS_OWN } from "./machine-variables.ts";
 import type { Variables } from "./variables.ts";
 

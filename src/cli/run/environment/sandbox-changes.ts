@@ -1,11 +1,11 @@
 import { posix } from "node:path";
-import { UserError, usageError } from "../base/errors.ts";
-import { suggest } from "../base/suggest.ts";
-import type { Cluster } from "../kube/cluster.ts";
-import { DEPLOYMENTS, type Workload } from "../kube/objects.ts";
-import { forkName } from "../sandbox/names.ts";
-import { WORKLOAD_KINDS } from "../sandbox/originals.ts";
-import type { StoredSandbox } from "../sandbox/record.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { suggest } from "../../../shared/util/suggest.ts";
+import type { Cluster } from "../../../shared/kube/cluster.ts";
+import { DEPLOYMENTS, type Workload } from "../../../shared/kube/objects.ts";
+import { forkName } from "../../../shared/protocol/sandbox/names.ts";
+import { WORKLOAD_KINDS } from "../../sandbox/originals.ts";
+import type { StoredSandbox } from "../../../shared/protocol/sandbox/record.ts";
 import {
   describeWorkload,
   type EnvChange,
@@ -13,9 +13,9 @@ import {
   type Local,
   type NamedWorkload,
   workloadsOf,
-} from "../sandbox/spec.ts";
-import { type ChangeContext, sourceOf } from "../sandbox/variables.ts";
-import { existing } from "../workload/existing.ts";
+} from "../../../shared/protocol/sandbox/spec.ts";
+import { type ChangeContext, sourceOf } from "../../sandbox/variables.ts";
+import { existing } from "../../../shared/resources/workload/existing.ts";
 import type { Changes } from "./changes.ts";
 import { type Subject, subjectOf } from "./subject.ts";
 

@@ -1,14 +1,14 @@
 import * as v from "valibot";
-import { UserError, usageError } from "../base/errors.ts";
-import { quoted } from "../base/quoted.ts";
-import { suggest } from "../base/suggest.ts";
-import { declaredSpec, type Spec } from "../divert/service-spec.ts";
-import { readUndoRecord } from "../divert/undo-record.ts";
-import { type Cluster, hasStatus } from "../kube/cluster.ts";
-import { matchesSelector } from "../kube/labels.ts";
-import { DEPLOYMENTS, hasEnded, isReady, PODS, type Pod, SERVICES, type Workload } from "../kube/objects.ts";
-import { DEFAULT_CONTAINER } from "../workload/containers.ts";
-import { existing } from "../workload/existing.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { quoted } from "../../../shared/util/quoted.ts";
+import { suggest } from "../../../shared/util/suggest.ts";
+import { declaredSpec, type Spec } from "../../../shared/resources/intercept/service-spec.ts";
+import { readUndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
+import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
+import { matchesSelector } from "../../../shared/kube/labels.ts";
+import { DEPLOYMENTS, hasEnded, isReady, PODS, type Pod, SERVICES, type Workload } from "../../../shared/kube/objects.ts";
+import { DEFAULT_CONTAINER } from "../../../shared/resources/workload/containers.ts";
+import { existing } from "../../../shared/resources/workload/existing.ts";
 import {
   DAEMON_SETS,
   type FoundWorkload,
@@ -16,7 +16,7 @@ import {
   REPLICA_SETS,
   STATEFUL_SETS,
   workloadsBehind,
-} from "../workload/workloads.ts";
+} from "../../../shared/resources/workload/workloads.ts";
 import { type Container, containersOf, PodModel } from "./pod-spec.ts";
 
 /** The workload whose environment is wanted. */

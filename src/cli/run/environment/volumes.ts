@@ -1,5 +1,5 @@
 import { posix } from "node:path";
-import { UserError } from "../base/errors.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 import { expand } from "./expansion.ts";
 import type { Container, Mount, NamedKeys, PodModel, Projection, TokenProjection, Volume } from "./pod-spec.ts";
 import { type SourceKind, Unavailable } from "./sources.ts";

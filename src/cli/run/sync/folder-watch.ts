@@ -1,6 +1,6 @@
 import { type FSWatcher, watch } from "node:fs";
 import { join } from "node:path";
-import { pause } from "../../base/waiting.ts";
+import { pause } from "../../../shared/util/waiting.ts";
 import type { Listing } from "./listing.ts";
 
 /** An editor saves in several steps, and Git changes many files at once. */

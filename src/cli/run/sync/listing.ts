@@ -1,7 +1,7 @@
 import { lstatSync } from "node:fs";
 import { readdir } from "node:fs/promises";
 import { join } from "node:path";
-import { codeOf, messageOf, UserError } from "../../base/errors.ts";
+import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { IgnoreRules } from "./ignore-rules.ts";
 
 export interface Entry {

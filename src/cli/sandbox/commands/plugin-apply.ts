@@ -1,9 +1,9 @@
-import { readPluginFile } from "../../sandbox/plugin.ts";
-import { storePlugin } from "../../sandbox/plugin-store.ts";
-import { print } from "../output/print.ts";
-import { withPlugins } from "../sandbox/plugin-cluster.ts";
-import type { FileOptions } from "../sandbox/sandbox-names.ts";
-import { pluginLines } from "../sandbox/sandbox-text.ts";
+import { readPluginFile } from "../plugin.ts";
+import { storePlugin } from "../plugin-store.ts";
+import { print } from "../../output/print.ts";
+import { withPlugins } from "../plugin-cluster.ts";
+import type { FileOptions } from "../sandbox-names.ts";
+import { pluginLines } from "../sandbox-text.ts";
 
 export async function run(options: FileOptions): Promise<void> {
   const { name, spec } = await readPluginFile(options.filename, options.set ?? []);

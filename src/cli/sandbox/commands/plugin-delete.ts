@@ -1,7 +1,7 @@
-import { readPluginFile } from "../../sandbox/plugin.ts";
-import { deletePlugin } from "../../sandbox/plugin-store.ts";
-import { type DeleteOptions, deleteNamed } from "../sandbox/delete-named.ts";
-import { withPlugins } from "../sandbox/plugin-cluster.ts";
+import { readPluginFile } from "../plugin.ts";
+import { deletePlugin } from "../plugin-store.ts";
+import { type DeleteOptions, deleteNamed } from "../delete-named.ts";
+import { withPlugins } from "../plugin-cluster.ts";
 
 export async function run(options: DeleteOptions): Promise<void> {
   await deleteNamed("plugin", options, readPluginFile, async (name) => {

@@ -1,10 +1,10 @@
-import { SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
-import { findPlugin } from "../../sandbox/plugin-store.ts";
-import type { GlobalOptions } from "../options.ts";
-import { print } from "../output/print.ts";
-import { withPlugins } from "../sandbox/plugin-cluster.ts";
-import { parseName } from "../sandbox/sandbox-names.ts";
-import { pluginLines } from "../sandbox/sandbox-text.ts";
+import { SHARED_AGENT_NAMESPACE } from "../../../shared/kube/agent-pod.ts";
+import { findPlugin } from "../plugin-store.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { print } from "../../output/print.ts";
+import { withPlugins } from "../plugin-cluster.ts";
+import { parseName } from "../sandbox-names.ts";
+import { pluginLines } from "../sandbox-text.ts";
 
 export async function run(options: GlobalOptions & { name: string }): Promise<void> {
   const name = parseName(options.name);

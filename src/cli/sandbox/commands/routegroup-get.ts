@@ -1,8 +1,8 @@
-import type { GlobalOptions } from "../options.ts";
-import { printWithLinks } from "../preview/endpoint-links.ts";
-import { parseName } from "../sandbox/sandbox-names.ts";
-import { withSandboxes } from "../sandbox/sandbox-reach.ts";
-import { groupLines } from "../sandbox/sandbox-text.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { printWithLinks } from "../../preview/endpoint-links.ts";
+import { parseName } from "../sandbox-names.ts";
+import { withSandboxes } from "../sandbox-reach.ts";
+import { groupLines } from "../sandbox-text.ts";
 
 export async function run(options: GlobalOptions & { name: string }): Promise<void> {
   const name = parseName(options.name);

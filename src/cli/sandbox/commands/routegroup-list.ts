@@ -1,8 +1,8 @@
-import { everyPage } from "../../sandbox/calls.ts";
-import type { GlobalOptions } from "../options.ts";
-import { print } from "../output/print.ts";
-import { noneWithoutAgent, withSandboxes } from "../sandbox/sandbox-reach.ts";
-import { reportTable } from "../sandbox/sandbox-text.ts";
+import { everyPage } from "../../../shared/protocol/sandbox/calls.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { print } from "../../output/print.ts";
+import { noneWithoutAgent, withSandboxes } from "../sandbox-reach.ts";
+import { reportTable } from "../sandbox-text.ts";
 
 export async function run(options: GlobalOptions): Promise<void> {
   const reading = withSandboxes(options, ({ agent }) => everyPage((page) => agent("listGroups", page)));

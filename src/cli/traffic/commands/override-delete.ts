@@ -1,13 +1,13 @@
-import { UserError, usageError } from "../../base/errors.ts";
-import { quoted } from "../../base/quoted.ts";
-import { suggest } from "../../base/suggest.ts";
-import type { TapStatus } from "../../daemon/taps/api.ts";
-import { parseService } from "../arguments.ts";
-import { attach } from "../connection/attach.ts";
-import type { GlobalOptions } from "../options.ts";
-import { print } from "../output/print.ts";
-import { step, warn } from "../output/terminal.ts";
-import { placeOf, tallyOf } from "../traffic/tap-text.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { quoted } from "../../../shared/util/quoted.ts";
+import { suggest } from "../../../shared/util/suggest.ts";
+import type { TapStatus } from "../../../shared/protocol/traffic/api.ts";
+import { parseService } from "../../arguments.ts";
+import { attach } from "../../connect/attach.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { print } from "../../output/print.ts";
+import { step, warn } from "../../output/terminal.ts";
+import { placeOf, tallyOf } from "../tap-text.ts";
 
 interface Options extends GlobalOptions {
   "id-or-service"?: string;

@@ -1,7 +1,7 @@
-import { attach } from "../connection/attach.ts";
-import type { GlobalOptions } from "../options.ts";
-import { print } from "../output/print.ts";
-import { tapsTable, tapsWithin } from "../traffic/tap-text.ts";
+import { attach } from "../../connect/attach.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { print } from "../../output/print.ts";
+import { tapsTable, tapsWithin } from "../tap-text.ts";
 
 export async function run(options: GlobalOptions & { sandbox?: string }): Promise<void> {
   const { daemon } = await attach(options);

@@ -1,12 +1,12 @@
-import { usageError } from "../../base/errors.ts";
-import { quoted } from "../../base/quoted.ts";
-import type { TapOrder } from "../../daemon/taps/api.ts";
-import { parseAddress, parsePortNumber, parseService } from "../arguments.ts";
-import { type MatchFlags, parseMatching } from "../intercept/match-flags.ts";
-import { print } from "../output/print.ts";
-import { note, warn } from "../output/terminal.ts";
-import { placeOf, startLines, tallyOf } from "../traffic/tap-text.ts";
-import { holdTap, placeTap, type TapFlags, visit } from "../traffic/tap-visit.ts";
+import { usageError } from "../../../shared/util/errors.ts";
+import { quoted } from "../../../shared/util/quoted.ts";
+import type { TapOrder } from "../../../shared/protocol/traffic/api.ts";
+import { parseAddress, parsePortNumber, parseService } from "../../arguments.ts";
+import { type MatchFlags, parseMatching } from "../../intercept/match-flags.ts";
+import { print } from "../../output/print.ts";
+import { note, warn } from "../../output/terminal.ts";
+import { placeOf, startLines, tallyOf } from "../tap-text.ts";
+import { holdTap, placeTap, type TapFlags, visit } from "../tap-visit.ts";
 
 interface Options extends TapFlags, MatchFlags {
   service?: string;

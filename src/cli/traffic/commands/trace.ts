@@ -1,17 +1,17 @@
-import { UserError } from "../../base/errors.ts";
-import { unlessAborted } from "../../base/waiting.ts";
-import type { TapOrder } from "../../daemon/taps/api.ts";
-import { protocolOf } from "../../divert/service-ports.ts";
-import { findPath } from "../../traffic/trace/path.ts";
-import type { ServiceName } from "../../tunnel/messages.ts";
-import { MAX_TAPPED_SERVICES } from "../../tunnel/taps.ts";
-import { parseService } from "../arguments.ts";
-import { EXIT } from "../options.ts";
-import { print } from "../output/print.ts";
-import { step, warn } from "../output/terminal.ts";
-import { placeTap, type TapFlags, type Visit, visit } from "../traffic/tap-visit.ts";
-import { parseTraceHead, type RequestFlags, readBody } from "../traffic/trace-request.ts";
-import { traceText } from "../traffic/trace-text.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { unlessAborted } from "../../../shared/util/waiting.ts";
+import type { TapOrder } from "../../../shared/protocol/traffic/api.ts";
+import { protocolOf } from "../../../shared/resources/intercept/service-ports.ts";
+import { findPath } from "../trace/path.ts";
+import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
+import { MAX_TAPPED_SERVICES } from "../../../shared/protocol/traffic/taps.ts";
+import { parseService } from "../../arguments.ts";
+import { EXIT } from "../../options.ts";
+import { print } from "../../output/print.ts";
+import { step, warn } from "../../output/terminal.ts";
+import { placeTap, type TapFlags, type Visit, visit } from "../tap-visit.ts";
+import { parseTraceHead, type RequestFlags, readBody } from "../trace-request.ts";
+import { traceText } from "../trace-text.ts";
 
 interface Options extends TapFlags, RequestFlags {
   through?: string[];

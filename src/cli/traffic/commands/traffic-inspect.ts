@@ -1,13 +1,13 @@
-import { UserError } from "../../base/errors.ts";
-import { quoted } from "../../base/quoted.ts";
-import { folderToRead } from "../../traffic/recording/location.ts";
-import { loadRecording } from "../../traffic/recording/reader/recording.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { quoted } from "../../../shared/util/quoted.ts";
+import { folderToRead } from "../recording/location.ts";
+import { loadRecording } from "../recording/recording.ts";
 import { visible } from "../inspector/cells.ts";
 import { inspect } from "../inspector/inspect.ts";
 import { messageLines, summaryOf } from "../inspector/message-lines.ts";
-import { interruption } from "../interruption.ts";
-import { print } from "../output/print.ts";
-import type { RecordingOptions } from "../traffic/recording-choice.ts";
+import { interruption } from "../../interruption.ts";
+import { print } from "../../output/print.ts";
+import type { RecordingOptions } from "../recording-choice.ts";
 
 interface Options extends RecordingOptions {
   id?: string;

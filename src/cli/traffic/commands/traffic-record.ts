@@ -1,17 +1,17 @@
 import { appendFileSync } from "node:fs";
 import { resolve } from "node:path";
-import { messageOf, UserError, usageError } from "../../base/errors.ts";
-import type { TapNews, TapStatus } from "../../daemon/taps/api.ts";
-import { FILE_MODE } from "../../traffic/record/folder.ts";
-import type { Entry } from "../../traffic/recording/format.ts";
-import { defaultFolder, rememberFolder } from "../../traffic/recording/location.ts";
-import { parseService } from "../arguments.ts";
-import { type MatchFlags, parseMatching } from "../intercept/match-flags.ts";
-import { counted, plain, plainJson } from "../output/plain-text.ts";
-import { NO_PAINT, writeOut } from "../output/print.ts";
-import { note, warn } from "../output/terminal.ts";
-import { startLines } from "../traffic/tap-text.ts";
-import { holdTap, placeTap, type TapFlags, type Visit, visit } from "../traffic/tap-visit.ts";
+import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
+import type { TapNews, TapStatus } from "../../../shared/protocol/traffic/api.ts";
+import { FILE_MODE } from "../../../shared/protocol/traffic/recording/folder.ts";
+import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { defaultFolder, rememberFolder } from "../recording/location.ts";
+import { parseService } from "../../arguments.ts";
+import { type MatchFlags, parseMatching } from "../../intercept/match-flags.ts";
+import { counted, plain, plainJson } from "../../output/plain-text.ts";
+import { NO_PAINT, writeOut } from "../../output/print.ts";
+import { note, warn } from "../../output/terminal.ts";
+import { startLines } from "../tap-text.ts";
+import { holdTap, placeTap, type TapFlags, type Visit, visit } from "../tap-visit.ts";
 
 interface Options extends TapFlags, MatchFlags {
   service?: string;
@@ -82,7 +82,7 @@ async function record(options: Options, here: Visit, tap: TapStatus): Promise<vo
 }
 
 async function list({ output }: Options, entries: Entry[]): Promise<void> {
-  const yaml = output === "yaml" ? (await import("../output/yaml-text.ts")).yamlText : undefined;
+  const yaml = output === "yaml" ? (await import("../../output/yaml-text.ts")).yamlText : undefined;
   const render = (entry: Entry): string =>
     yaml ? yaml([entry]) : `${output === "json" ? plainJson(entry) : plain(lineOf(entry))}\n`;
   await writeOut(entries.map(render).join(""));

@@ -1,20 +1,20 @@
-import { UserError, usageError } from "../../base/errors.ts";
-import { dialLocal, formatAddress } from "../../daemon/routes/local-server.ts";
-import { defaultIgnores, parseIgnores } from "../../traffic/diff/ignore.ts";
-import type { Entry } from "../../traffic/recording/format.ts";
-import { parseHeader, parseMethods, parseTimeout } from "../../traffic/replay/order.ts";
-import { NOT_CHOSEN } from "../../traffic/replay/outgoing.ts";
-import { replay } from "../../traffic/replay/replay.ts";
-import type { Report } from "../../traffic/replay/report.ts";
-import { parseAddress } from "../arguments.ts";
-import { interruption } from "../interruption.ts";
-import { EXIT } from "../options.ts";
-import { counted, shellWord } from "../output/plain-text.ts";
-import { print } from "../output/print.ts";
-import { step, warn } from "../output/terminal.ts";
-import { portOf } from "../output/wording.ts";
-import { chosenRecording, type RecordingOptions } from "../traffic/recording-choice.ts";
-import { replayLines } from "../traffic/replay-text.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { dialLocal, formatAddress } from "../../../shared/host/local-server.ts";
+import { defaultIgnores, parseIgnores } from "../diff/ignore.ts";
+import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { parseHeader, parseMethods, parseTimeout } from "../replay/order.ts";
+import { NOT_CHOSEN } from "../replay/outgoing.ts";
+import { replay } from "../replay/replay.ts";
+import type { Report } from "../replay/report.ts";
+import { parseAddress } from "../../arguments.ts";
+import { interruption } from "../../interruption.ts";
+import { EXIT } from "../../options.ts";
+import { counted, shellWord } from "../../output/plain-text.ts";
+import { print } from "../../output/print.ts";
+import { step, warn } from "../../output/terminal.ts";
+import { portOf } from "../../output/wording.ts";
+import { chosenRecording, type RecordingOptions } from "../recording-choice.ts";
+import { replayLines } from "../replay-text.ts";
 
 interface Options extends RecordingOptions {
   to: string;

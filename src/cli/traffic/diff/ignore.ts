@@ -1,6 +1,6 @@
-import { usageError } from "../../base/errors.ts";
-import { wildcardMatcher } from "../../base/patterns.ts";
-import { quoted } from "../../base/quoted.ts";
+import { usageError } from "../../../shared/util/errors.ts";
+import { wildcardMatcher } from "../../../shared/util/patterns.ts";
+import { quoted } from "../../../shared/util/quoted.ts";
 import type { Place, Step } from "./place.ts";
 
 export interface Ignore {

@@ -1,4 +1,4 @@
-import { type Json, JsonNumber, jsonText } from "../content/json.ts";
+import { type Json, JsonNumber, jsonText } from "../../../shared/net/content/json.ts";
 import { changeOf, type Difference, type Step } from "./place.ts";
 
 const EXCERPT_LENGTH = 100;

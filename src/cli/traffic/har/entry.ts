@@ -1,11 +1,11 @@
-import { type Field, fieldValue, valuesOf } from "../../routing/fields.ts";
-import { parseCookies } from "../../routing/lists.ts";
-import { bodyOf, MAX_BODY_BYTES, textOf } from "../content/body.ts";
-import { readable } from "../content/fields.ts";
-import { isGrpcMessage } from "../content/grpc.ts";
-import { inflate } from "../content/inflate.ts";
-import { type Entry, MASK } from "../recording/format.ts";
-import { describeCut, readMessage, type StoredMessage } from "../recording/reader/message.ts";
+import { type Field, fieldValue, valuesOf } from "../../../shared/net/routing/fields.ts";
+import { parseCookies } from "../../../shared/net/routing/lists.ts";
+import { bodyOf, MAX_BODY_BYTES, textOf } from "../../../shared/net/content/body.ts";
+import { readable } from "../../../shared/net/content/fields.ts";
+import { isGrpcMessage } from "../../../shared/net/content/grpc.ts";
+import { inflate } from "../../../shared/net/content/inflate.ts";
+import { type Entry, MASK } from "../../../shared/protocol/traffic/recording/format.ts";
+import { describeCut, readMessage, type StoredMessage } from "../recording/message.ts";
 
 // One request as HAR 1.2 has it. Names that start with an underscore are ours, as the format allows.
 

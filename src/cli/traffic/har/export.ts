@@ -2,12 +2,12 @@ import { randomBytes } from "node:crypto";
 import { open, rename, rm, stat } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { pipeline } from "node:stream/promises";
-import { UserError } from "../../base/errors.ts";
-import { VERSION } from "../../base/package.ts";
-import { writeFailure } from "../../files/write-failure.ts";
-import { Damaged } from "../recording/reader/own-file.ts";
-import { Reasons } from "../recording/reader/reasons.ts";
-import type { Recording } from "../recording/reader/recording.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { VERSION } from "../../../shared/util/package.ts";
+import { writeFailure } from "../../../shared/util/files/write-failure.ts";
+import { Damaged } from "../../../shared/protocol/traffic/recording/own-file.ts";
+import { Reasons } from "../recording/reasons.ts";
+import type { Recording } from "../recording/recording.ts";
 import { harEntry } from "./entry.ts";
 
 /** A recording as HAR 1.2, an entry at a time. */

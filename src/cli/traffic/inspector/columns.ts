@@ -1,7 +1,7 @@
-import { readable } from "../../traffic/content/fields.ts";
-import { grpcStatusName } from "../../traffic/content/grpc.ts";
-import type { Entry } from "../../traffic/recording/format.ts";
-import { targetOf } from "../../traffic/recording/reader/entries.ts";
+import { readable } from "../../../shared/net/content/fields.ts";
+import { grpcStatusName } from "../../../shared/net/content/grpc.ts";
+import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { targetOf } from "../recording/entries.ts";
 import type { Tone } from "./cells.ts";
 
 // What a row of the list or of the table says about a request.

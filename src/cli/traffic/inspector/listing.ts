@@ -1,9 +1,9 @@
 import { join } from "node:path";
-import { type Entry, INDEX_FILE } from "../../traffic/recording/format.ts";
-import { isUnreadable, parseEntry, type Unreadable } from "../../traffic/recording/reader/entries.ts";
-import { type Filter, parseFilter } from "../../traffic/recording/reader/filter.ts";
-import { type Line, LineFile } from "../../traffic/recording/reader/line-file.ts";
-import { gapWarnings, UNFINISHED } from "../../traffic/recording/reader/recording.ts";
+import { type Entry, INDEX_FILE } from "../../../shared/protocol/traffic/recording/format.ts";
+import { isUnreadable, parseEntry, type Unreadable } from "../recording/entries.ts";
+import { type Filter, parseFilter } from "../recording/filter.ts";
+import { type Line, LineFile } from "../../../shared/protocol/traffic/recording/line-file.ts";
+import { gapWarnings, UNFINISHED } from "../recording/recording.ts";
 
 export type Row = Entry | Unreadable;
 

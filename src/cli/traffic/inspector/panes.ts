@@ -1,5 +1,5 @@
-import { isUnreadable } from "../../traffic/recording/reader/entries.ts";
-import type { Side } from "../../traffic/recording/reader/message.ts";
+import { isUnreadable } from "../recording/entries.ts";
+import type { Side } from "../recording/message.ts";
 import { type Span, wrap } from "./cells.ts";
 import type { Row } from "./listing.ts";
 import { messageLines } from "./message-lines.ts";

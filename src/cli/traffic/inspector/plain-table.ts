@@ -1,14 +1,14 @@
 import { join } from "node:path";
-import { pause } from "../../base/waiting.ts";
-import { type Entry, INDEX_FILE } from "../../traffic/recording/format.ts";
-import { isUnreadable, parseEntry } from "../../traffic/recording/reader/entries.ts";
-import type { Filter } from "../../traffic/recording/reader/filter.ts";
-import { LineFile } from "../../traffic/recording/reader/line-file.ts";
-import { describeUnreadable, gapWarnings, loadRecording } from "../../traffic/recording/reader/recording.ts";
-import type { GlobalOptions } from "../options.ts";
-import { plainJson } from "../output/plain-text.ts";
-import { print, writeOut } from "../output/print.ts";
-import { warn } from "../output/terminal.ts";
+import { pause } from "../../../shared/util/waiting.ts";
+import { type Entry, INDEX_FILE } from "../../../shared/protocol/traffic/recording/format.ts";
+import { isUnreadable, parseEntry } from "../recording/entries.ts";
+import type { Filter } from "../recording/filter.ts";
+import { LineFile } from "../../../shared/protocol/traffic/recording/line-file.ts";
+import { describeUnreadable, gapWarnings, loadRecording } from "../recording/recording.ts";
+import type { GlobalOptions } from "../../options.ts";
+import { plainJson } from "../../output/plain-text.ts";
+import { print, writeOut } from "../../output/print.ts";
+import { warn } from "../../output/terminal.ts";
 import { POLL_MS } from "./browse.ts";
 import { visible, widthOf } from "./cells.ts";
 import { COLUMNS, type Column } from "./columns.ts";
@@ -64,7 +64,7 @@ export async function followRequests(
 async function writerFor(output: Output): Promise<(entries: Entry[]) => string> {
   if (output === "json") return (entries) => entries.map((entry) => `${plainJson(entry)}\n`).join("");
   if (output === "yaml") {
-    const { yamlText } = await import("../output/yaml-text.ts");
+    const { yamlText } = await import("../../output/yaml-text.ts");
     return (entries) => entries.map((entry) => `---\n${yamlText(entry)}`).join("");
   }
   let widths = ALL.map(({ width }) => width);

@@ -1,5 +1,5 @@
 import { emitKeypressEvents, type Interface, type Key } from "node:readline";
-import { isDecorated } from "../output/terminal.ts";
+import { isDecorated } from "../../output/terminal.ts";
 import { type Span, type Tone, visible } from "./cells.ts";
 
 export interface Size {

@@ -1,5 +1,5 @@
 import type { Key } from "node:readline";
-import type { Side } from "../../traffic/recording/reader/message.ts";
+import type { Side } from "../recording/message.ts";
 
 // What the inspector shows, and how keys change that.
 

@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { Entry, FORMAT_VERSION, Gap } from "../format.ts";
-import { type Line, MAX_LINE_LENGTH } from "./line-file.ts";
+import { Entry, FORMAT_VERSION, Gap } from "../../../shared/protocol/traffic/recording/format.ts";
+import { type Line, MAX_LINE_LENGTH } from "../../../shared/protocol/traffic/recording/line-file.ts";
 
 export interface Unreadable {
   line: number;

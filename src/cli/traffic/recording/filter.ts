@@ -1,4 +1,4 @@
-import type { Entry } from "../format.ts";
+import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
 
 export type Filter = (entry: Entry) => boolean;
 

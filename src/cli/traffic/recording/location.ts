@@ -1,7 +1,7 @@
 import { join, resolve } from "node:path";
 import * as v from "valibot";
-import { defaultStateDir, prepareStateDir } from "../../files/state-folder.ts";
-import { readStored, writeStored } from "../../files/stored.ts";
+import { defaultStateDir, prepareStateDir } from "../../../shared/util/files/state-folder.ts";
+import { readStored, writeStored } from "../../../shared/util/files/stored.ts";
 
 const LAST_FILE = "last-recording.json";
 const Last = v.object({ version: v.literal(1), folder: v.string() });

@@ -1,13 +1,13 @@
-import { bodyOf } from "../content/body.ts";
-import { readable } from "../content/fields.ts";
+import { bodyOf } from "../../../shared/net/content/body.ts";
+import { readable } from "../../../shared/net/content/fields.ts";
 import { type Answer, differences } from "../diff/compare.ts";
 import { Groups } from "../diff/groups.ts";
 import type { Ignore } from "../diff/ignore.ts";
-import type { Entry } from "../recording/format.ts";
-import { targetOf } from "../recording/reader/entries.ts";
-import { describeCut, readMessage } from "../recording/reader/message.ts";
-import { Damaged } from "../recording/reader/own-file.ts";
-import { Reasons } from "../recording/reader/reasons.ts";
+import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { targetOf } from "../recording/entries.ts";
+import { describeCut, readMessage } from "../recording/message.ts";
+import { Damaged } from "../../../shared/protocol/traffic/recording/own-file.ts";
+import { Reasons } from "../recording/reasons.ts";
 import type { DiffReport } from "./report.ts";
 
 export interface Ignores {

@@ -1,8 +1,8 @@
-import { usageError } from "../../base/errors.ts";
-import { quoted } from "../../base/quoted.ts";
-import { type Field, TOKEN } from "../../routing/fields.ts";
-import { trimmed } from "../../routing/lists.ts";
-import { MASK } from "../recording/format.ts";
+import { usageError } from "../../../shared/util/errors.ts";
+import { quoted } from "../../../shared/util/quoted.ts";
+import { type Field, TOKEN } from "../../../shared/net/routing/fields.ts";
+import { trimmed } from "../../../shared/net/routing/lists.ts";
+import { MASK } from "../../../shared/protocol/traffic/recording/format.ts";
 
 // What the flags of a replay ask for.
 

@@ -1,9 +1,9 @@
-import { parseRequestHead, type RequestHead } from "../../router/http1/head.ts";
-import { Malformed } from "../../router/http1/malformed.ts";
-import { type Field, fieldValue, headText, TOKEN, withoutFields } from "../../routing/fields.ts";
-import { type Entry, MASK } from "../recording/format.ts";
-import { describeCut, readMessage, type StoredMessage } from "../recording/reader/message.ts";
-import { Damaged } from "../recording/reader/own-file.ts";
+import { parseRequestHead, type RequestHead } from "../../../shared/net/http/http1/head.ts";
+import { Malformed } from "../../../shared/net/http/http1/malformed.ts";
+import { type Field, fieldValue, headText, TOKEN, withoutFields } from "../../../shared/net/routing/fields.ts";
+import { type Entry, MASK } from "../../../shared/protocol/traffic/recording/format.ts";
+import { describeCut, readMessage, type StoredMessage } from "../recording/message.ts";
+import { Damaged } from "../../../shared/protocol/traffic/recording/own-file.ts";
 import type { Methods } from "./order.ts";
 
 /** A recorded request that is whole, and safe to put on the wire. */

@@ -1,8 +1,8 @@
-import { codeOf, messageOf, UserError } from "../../base/errors.ts";
-import { Malformed } from "../../router/http1/malformed.ts";
+import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
+import { Malformed } from "../../../shared/net/http/http1/malformed.ts";
 import type { Answer } from "../diff/compare.ts";
-import type { Entry } from "../recording/format.ts";
-import { Reasons } from "../recording/reader/reasons.ts";
+import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { Reasons } from "../recording/reasons.ts";
 import type { Client, Dial } from "./client.ts";
 import { Comparison, type Ignores } from "./comparison.ts";
 import { Http1Client } from "./http1.ts";

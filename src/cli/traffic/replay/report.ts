@@ -1,5 +1,5 @@
 import type { Group } from "../diff/groups.ts";
-import type { Reason } from "../recording/reader/reasons.ts";
+import type { Reason } from "../recording/reasons.ts";
 
 export interface DiffReport {
   same: number;

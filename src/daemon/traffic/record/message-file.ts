@@ -1,7 +1,7 @@
-import { type Field, fieldValue } from "../../routing/fields.ts";
-import type { Message } from "../recording/format.ts";
-import { chunkOf, headBytes, lastChunk, saysChunked } from "../wire-text.ts";
-import { type IsSecret, mask } from "./masking.ts";
+import { type Field, fieldValue } from "../../../shared/net/routing/fields.ts";
+import type { Message } from "../../../shared/protocol/traffic/recording/format.ts";
+import { chunkOf, headBytes, lastChunk, saysChunked } from "../../../shared/net/content/wire-text.ts";
+import { type IsSecret, mask } from "../../../shared/protocol/traffic/recording/masking.ts";
 
 interface MessageHead {
   firstLine: string;

@@ -1,10 +1,10 @@
-import { messageOf } from "../../base/errors.ts";
-import type { RequestEvent } from "../../tunnel/tap-events.ts";
+import { messageOf } from "../../../shared/util/errors.ts";
+import type { RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
 import type { Consumer, Follower } from "../feed-reader.ts";
-import { type Entry, FORMAT_VERSION } from "../recording/format.ts";
+import { type Entry, FORMAT_VERSION } from "../../../shared/protocol/traffic/recording/format.ts";
 import { Disk } from "./disk.ts";
-import { cleanFolder, newRequestId, prepareIndex } from "./folder.ts";
-import { type IsSecret, secrets } from "./masking.ts";
+import { cleanFolder, newRequestId, prepareIndex } from "../../../shared/protocol/traffic/recording/folder.ts";
+import { type IsSecret, secrets } from "../../../shared/protocol/traffic/recording/masking.ts";
 import { RecordedRequest } from "./recorded-request.ts";
 
 interface RecordingPlan {

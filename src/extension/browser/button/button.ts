@@ -1,4 +1,4 @@
-import { messageOf } from "../../../base/errors.ts";
+import { messageOf } from "../../../shared/util/errors.ts";
 import { ask, type Offer } from "../messages.ts";
 import { watchSight } from "./plain-sight.ts";
 

@@ -1,5 +1,5 @@
-import { messageOf } from "../../../base/errors.ts";
-import { decodeText } from "../../../files/text-bytes.ts";
+import { messageOf } from "../../../shared/util/errors.ts";
+import { decodeText } from "../../../shared/util/files/text-bytes.ts";
 import { hostsOf } from "../../settings/access.ts";
 import { MAX_SETTINGS_BYTES } from "../../settings/file.ts";
 import { ask, type Overview, type PopupCall } from "../messages.ts";

@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { UserError } from "../../../base/errors.ts";
-import { explain } from "../../../files/schema-issues.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { explain } from "../../../shared/util/yaml/schema-issues.ts";
 import { parseSettings } from "../../settings/file.ts";
 import { MAX_SETUPS, Setup } from "../../settings/schema.ts";
 import type { PopupCall } from "../messages.ts";

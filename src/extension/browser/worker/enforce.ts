@@ -1,4 +1,4 @@
-import { messageOf } from "../../../base/errors.ts";
+import { messageOf } from "../../../shared/util/errors.ts";
 import { accessForButtons, accessForPages, accessForSetup, hostsOf } from "../../settings/access.ts";
 import { redirectPattern } from "../../settings/redirect.ts";
 import type { Settings, Setup } from "../../settings/schema.ts";

@@ -1,5 +1,5 @@
-import { hintOf, messageOf, UserError } from "../../../base/errors.ts";
-import { queue } from "../../../base/serial.ts";
+import { hintOf, messageOf, UserError } from "../../../shared/util/errors.ts";
+import { queue } from "../../../shared/util/serial.ts";
 import type { Answer, Offer, Overview, PopupCall } from "../messages.ts";
 import { changed } from "./changes.ts";
 import { enforce, type Outcome, standDown, tellButtons } from "./enforce.ts";

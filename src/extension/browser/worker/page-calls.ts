@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { UserError } from "../../../base/errors.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 import { isPullRequestPage, setupForLink } from "../../settings/pull-requests.ts";
 import { MAX_LINKS_PER_CALL, type Offer, type PageCall } from "../messages.ts";
 import { activeSetup, type State, settingsOf } from "./state.ts";

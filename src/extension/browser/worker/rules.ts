@@ -1,4 +1,4 @@
-import { KEY_HEADER } from "../../../routing/key-names.ts";
+import { KEY_HEADER } from "../../../shared/net/routing/key-names.ts";
 import { loopingPrefix, type Redirect, redirectPattern, redirectSubstitution } from "../../settings/redirect.ts";
 import { MAX_REDIRECTS, type Setup } from "../../settings/schema.ts";
 import { type Site, siteOf } from "../../settings/site.ts";

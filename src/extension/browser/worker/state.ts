@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { UserError } from "../../../base/errors.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 import { setupForLink } from "../../settings/pull-requests.ts";
 import { Settings, Setup } from "../../settings/schema.ts";
 import type { Choice, Entry } from "../messages.ts";

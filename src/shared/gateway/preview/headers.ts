@@ -1,5 +1,5 @@
-import { pairsOf } from "../router/taps.ts";
-import { type Field, valuesOf, withoutFields } from "../routing/fields.ts";
+import { pairsOf } from "../../net/http/taps.ts";
+import { type Field, valuesOf, withoutFields } from "../../net/routing/fields.ts";
 
 const HOP_BY_HOP = ["connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding", "upgrade"];
 

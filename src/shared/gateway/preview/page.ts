@@ -1,4 +1,4 @@
-import type { Field } from "../routing/fields.ts";
+import type { Field } from "../../net/routing/fields.ts";
 import type { Denial, Reason } from "./verdict.ts";
 
 // What a visitor is told in place of the app. It is written for someone who has never heard of devtunnel.

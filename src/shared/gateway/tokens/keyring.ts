@@ -1,4 +1,4 @@
-import { messageOf } from "../base/errors.ts";
+import { messageOf } from "../../util/errors.ts";
 import { type Pass, Refusal } from "./pass.ts";
 import { findByToken } from "./token.ts";
 import { isExpired, type TokenRecord } from "./token-list.ts";

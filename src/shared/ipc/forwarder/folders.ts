@@ -1,6 +1,6 @@
 import { readdirSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { socketPath } from "../../files/state-folder.ts";
+import { socketPath } from "../../util/files/state-folder.ts";
 
 // Each forwarder has a state folder of its own, laid out as the daemon's, below the user's.
 

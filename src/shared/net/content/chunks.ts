@@ -1,6 +1,6 @@
-import { Malformed } from "../../router/http1/malformed.ts";
-import { MAX_HEAD_BYTES } from "../../router/limits.ts";
-import type { Field } from "../../routing/fields.ts";
+import { Malformed } from "../http/http1/malformed.ts";
+import { MAX_HEAD_BYTES } from "../http/limits.ts";
+import type { Field } from "../routing/fields.ts";
 import { parseFields } from "./fields.ts";
 
 const LF = 10;

@@ -1,5 +1,5 @@
-import type { Field } from "../../routing/fields.ts";
-import { trimmed } from "../../routing/lists.ts";
+import type { Field } from "../routing/fields.ts";
+import { trimmed } from "../routing/lists.ts";
 
 /** Reads `name: value` lines, joining folded ones and passing over empty ones. Undefined if one is anything else. */
 export function parseFields(lines: string[]): Field[] | undefined {

@@ -1,4 +1,4 @@
-import { type Field, fieldValue } from "../../routing/fields.ts";
+import { type Field, fieldValue } from "../routing/fields.ts";
 import { textOf } from "./body.ts";
 import { inflate } from "./inflate.ts";
 import { type Json, JsonNumber, parseJson } from "./json.ts";

@@ -1,6 +1,6 @@
 import type { Transform } from "node:stream";
 import * as zlib from "node:zlib";
-import { messageOf } from "../../base/errors.ts";
+import { messageOf } from "../../util/errors.ts";
 
 interface Inflated {
   /** With a `problem`, the bytes as they were given. */

@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
+import { codeOf, messageOf, UserError } from "../../util/errors.ts";
 import { RoutedRequest } from "../routing/request.ts";
 import type { Rule } from "../routing/rule.ts";
 import type { Decision, RouteTable } from "../routing/table.ts";

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
-import { messageOf } from "../base/errors.ts";
-import { reset, splice } from "../tunnel/splice.ts";
+import { messageOf } from "../../util/errors.ts";
+import { reset, splice } from "../splice.ts";
 import { type Destination, type Dispatcher, isLaptopGone } from "./dispatcher.ts";
 import { hangUp } from "./hang-up.ts";
 import { Http1Connection } from "./http1/connection.ts";

@@ -1,5 +1,5 @@
 import type { Socket } from "node:net";
-import { reset } from "../tunnel/splice.ts";
+import { reset } from "../splice.ts";
 import { Dispatcher, type PortRouterOptions } from "./dispatcher.ts";
 import { Opening } from "./opening.ts";
 import type { Port, Stage } from "./stage.ts";

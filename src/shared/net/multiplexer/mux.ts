@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import { messageOf } from "../base/errors.ts";
+import { messageOf } from "../../util/errors.ts";
 import { encode, Flag, type Frame, FrameDecoder, GoAway, ProtocolError, Type } from "./mux-frame.ts";
 import { Heartbeat, type HeartbeatOptions } from "./mux-heartbeat.ts";
 import { Outbox } from "./mux-outbox.ts";

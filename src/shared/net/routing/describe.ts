@@ -1,4 +1,4 @@
-import { quoted } from "../base/quoted.ts";
+import { quoted } from "../../util/quoted.ts";
 import type { Matcher } from "./rule.ts";
 
 /** The matcher as the flag that asks for it: `--header x=y`. */

@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { type UserError, usageError } from "../base/errors.ts";
-import { quoted } from "../base/quoted.ts";
+import { type UserError, usageError } from "../../util/errors.ts";
+import { quoted } from "../../util/quoted.ts";
 import { parseCidr } from "./cidr.ts";
 import { TOKEN } from "./fields.ts";
 import { identityOf } from "./matcher.ts";

@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { type Api, Nothing } from "../../base/rpc.ts";
-import { ForwardReport } from "../../forward/report.ts";
+import { type Api, Nothing } from "../../util/rpc.ts";
+import { ForwardReport } from "./report.ts";
 
 // A forwarder is a background process for the forwards of one command. It needs no connection, and so no daemon.
 

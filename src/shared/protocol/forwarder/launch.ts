@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import type { Api } from "../../base/rpc.ts";
-import { ForwardOrder } from "../../forward/order.ts";
+import type { Api } from "../../util/rpc.ts";
+import { ForwardOrder } from "./order.ts";
 import { Credential, KubeTarget } from "../../kube/target.ts";
 import { DetachedForward } from "./api.ts";
 

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { type Api, Nothing } from "../base/rpc.ts";
+import { type Api, Nothing } from "../../util/rpc.ts";
 import { Scope } from "./grant.ts";
 
 // What a relay and an exposed agent serve, below their URL. Each route but the first demands a bearer token.

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { Nothing } from "../base/rpc.ts";
+import { Nothing } from "../../util/rpc.ts";
 import { HALF_SIZE, isMarker, isNameAddress } from "./range.ts";
 
 /** Exists from a helper's start until it has undone everything, so one without a helper means a crash. */

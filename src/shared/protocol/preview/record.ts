@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { LINK_ID } from "../gate/preview-token.ts";
-import { Key } from "../routing/rule.ts";
+import { LINK_ID } from "./preview-token.ts";
+import { Key } from "../../net/routing/rule.ts";
 import { Endpoint, Name } from "../sandbox/fields.ts";
 import { LandingPath, Subject } from "./calls.ts";
 

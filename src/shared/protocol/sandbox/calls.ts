@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { type Api, Nothing } from "../base/rpc.ts";
+import { type Api, Nothing } from "../../util/rpc.ts";
 import { Via } from "../tunnel/messages.ts";
 import { Name } from "./fields.ts";
 import { Applied } from "./record.ts";

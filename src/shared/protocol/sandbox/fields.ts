@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { durationMs } from "../base/duration.ts";
+import { durationMs } from "../../util/duration.ts";
 
 // Fields that sandboxes, route groups and plugins share. A message continues the sentence that the field's name begins.
 

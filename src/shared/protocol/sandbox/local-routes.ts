@@ -1,8 +1,8 @@
 import { mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import * as v from "valibot";
-import { readStored, writeStored } from "../../files/stored.ts";
-import { LocalAddress, type Summary } from "../api.ts";
+import { readStored, writeStored } from "../../util/files/stored.ts";
+import { LocalAddress, type Summary } from "../daemon/api.ts";
 
 // Where the routes of this laptop's sandboxes lead. A command writes them, and the daemon reads one when the agent asks
 // for it, so they outlast a connection and need no declaring.

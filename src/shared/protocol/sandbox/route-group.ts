@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { Key } from "../routing/rule.ts";
-import { Scope } from "../tunnel/grant.ts";
+import { Key } from "../../net/routing/rule.ts";
+import { Scope } from "../gateway/grant.ts";
 import { Description, Endpoint, listOf, Name, Ttl } from "./fields.ts";
 
 /** Exactly one is set. */

@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { Rule } from "../routing/rule.ts";
-import { Id, Label, Name } from "./fields.ts";
+import { Rule } from "../../net/routing/rule.ts";
+import { Id, Label, Name } from "../tunnel/fields.ts";
 
 // A tap watches requests or gets the first try at them, and leaves the routes as they are. Taps have calls of their
 // own, so that an agent which lacks them can never take one for an intercept.

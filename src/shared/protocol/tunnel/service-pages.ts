@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { Scope } from "./grant.ts";
+import { Scope } from "../gateway/grant.ts";
 
 const ServiceEntry = v.object({
   name: v.string(),

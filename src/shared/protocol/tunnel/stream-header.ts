@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
 import * as v from "valibot";
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
-import { Grant } from "./grant.ts";
+import { codeOf, messageOf, UserError } from "../../util/errors.ts";
+import { Grant } from "../gateway/grant.ts";
 
 // Each stream opens with a header that says what it is for: two bytes of length, then JSON. Replies look the same.
 

@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
 import { readFile } from "node:fs/promises";
 import { gzipSync } from "node:zlib";
-import { codeOf, UserError } from "../base/errors.ts";
-import { builtFile } from "../base/package.ts";
+import { codeOf, UserError } from "../../util/errors.ts";
+import { builtFile } from "../../util/package.ts";
 
 export const CODE_FOLDER = "/devtunnel";
 export const AGENT_COMMAND: string[] = ["sh", `${CODE_FOLDER}/parent.sh`, "node", `${CODE_FOLDER}/agent.cjs`];

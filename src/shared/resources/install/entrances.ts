@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { UserError, usageError } from "../base/errors.ts";
+import { UserError, usageError } from "../../util/errors.ts";
 import {
   type Exposure,
   formatSetting,
@@ -8,10 +8,10 @@ import {
   RELAY_VARIABLE,
   type RelaySetting,
   servesTls,
-} from "../gate/pod-settings.ts";
-import { AGENT_NAME } from "../kube/agent-pod.ts";
-import { type Cluster, hasStatus, unlessForbidden } from "../kube/cluster.ts";
-import { type Pod, SERVICES } from "../kube/objects.ts";
+} from "../../gateway/pod-settings.ts";
+import { AGENT_NAME } from "../../kube/agent-pod.ts";
+import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
+import { type Pod, SERVICES } from "../../kube/objects.ts";
 import { shortHash } from "./code.ts";
 import { exposedUrl, exposureInPod, exposureObjects, isRoute } from "./exposure.ts";
 import type { SecretMount } from "./pod.ts";

@@ -1,4 +1,4 @@
-import { hostAndPort } from "../base/host-and-port.ts";
+import { hostAndPort } from "../../net/host-and-port.ts";
 import {
   EXPOSURE_VARIABLE,
   type Exposure,
@@ -6,10 +6,10 @@ import {
   GATE_PORT,
   servesTls,
   TLS_FOLDER,
-} from "../gate/pod-settings.ts";
-import { previewHost } from "../gate/preview-address.ts";
-import { SERVICES } from "../kube/objects.ts";
-import { GATE_SERVICE_PORT } from "../tunnel/gate-protocol.ts";
+} from "../../gateway/pod-settings.ts";
+import { previewHost } from "../../gateway/preview-address.ts";
+import { SERVICES } from "../../kube/objects.ts";
+import { GATE_SERVICE_PORT } from "../../protocol/gateway/gate-protocol.ts";
 import type { SecretMount } from "./pod.ts";
 import { INGRESSES, type Owner, objectOf, ROUTES, type Wanted } from "./resources.ts";
 

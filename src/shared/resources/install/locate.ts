@@ -1,6 +1,6 @@
-import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../kube/agent-pod.ts";
-import { type Cluster, hasStatus, unlessForbidden } from "../kube/cluster.ts";
-import { DEPLOYMENTS, isReady, PODS, type Pod, type Workload } from "../kube/objects.ts";
+import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
+import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
+import { DEPLOYMENTS, isReady, PODS, type Pod, type Workload } from "../../kube/objects.ts";
 import { newestPod } from "../workload/pod-state.ts";
 import { AGENT_LABELS } from "./deployment.ts";
 import { currentPod, diagnose, type Problem } from "./problem.ts";

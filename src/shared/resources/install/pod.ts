@@ -1,4 +1,4 @@
-import { usageError } from "../base/errors.ts";
+import { usageError } from "../../util/errors.ts";
 import { CODE_FOLDER } from "./code.ts";
 
 export const DEFAULT_IMAGE = "node:22-alpine";

@@ -1,5 +1,5 @@
-import { AGENT_NAME } from "../kube/agent-pod.ts";
-import { type Cluster, unlessForbidden } from "../kube/cluster.ts";
+import { AGENT_NAME } from "../../kube/agent-pod.ts";
+import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
 import { installedAs } from "./deployment.ts";
 import { agentUrl } from "./entrances.ts";
 import { type AgentQuery, problemOf, readyPod, sightAgent } from "./locate.ts";

@@ -1,13 +1,13 @@
 import { createHash } from "node:crypto";
-import { AGENT_NAME, ROLE_LABEL } from "../kube/agent-pod.ts";
-import { FIELD_MANAGER } from "../kube/cluster.ts";
+import { AGENT_NAME, ROLE_LABEL } from "../../kube/agent-pod.ts";
+import { FIELD_MANAGER } from "../../kube/cluster.ts";
 import {
   type Endpoint,
   type EndpointSlice,
   type KubeObject,
   SERVICE_NAME_LABEL,
   type Service,
-} from "../kube/objects.ts";
+} from "../../kube/objects.ts";
 import type { Spec } from "./service-spec.ts";
 import { COPY_ANNOTATION, UNDO_ANNOTATION, type UndoRecord } from "./undo-record.ts";
 

@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { matchesSelector } from "../kube/labels.ts";
-import { KubeObject, LabelSelector, type Resource, resource } from "../kube/objects.ts";
+import { matchesSelector } from "../../kube/labels.ts";
+import { KubeObject, LabelSelector, type Resource, resource } from "../../kube/objects.ts";
 
 const Peer = v.looseObject({ podSelector: v.optional(LabelSelector), namespaceSelector: v.optional(LabelSelector) });
 const Peers = v.nullish(v.array(Peer), () => []);

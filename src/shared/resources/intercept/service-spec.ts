@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
-import { AGENT_NAME } from "../kube/agent-pod.ts";
-import type { KubeObject, Service, ServicePort } from "../kube/objects.ts";
+import { AGENT_NAME } from "../../kube/agent-pod.ts";
+import type { KubeObject, Service, ServicePort } from "../../kube/objects.ts";
 import { UNDO_ANNOTATION, type UndoRecord } from "./undo-record.ts";
 
 /** The part of a Service that diverting changes. */

@@ -1,6 +1,6 @@
-import { ROLE_LABEL } from "../kube/agent-pod.ts";
-import { type Cluster, FIELD_MANAGER, hasStatus } from "../kube/cluster.ts";
-import { type KubeObject, type Resource, SERVICES, type Service, SLICES } from "../kube/objects.ts";
+import { ROLE_LABEL } from "../../kube/agent-pod.ts";
+import { type Cluster, FIELD_MANAGER, hasStatus } from "../../kube/cluster.ts";
+import { type KubeObject, type Resource, SERVICES, type Service, SLICES } from "../../kube/objects.ts";
 import { COMPANION_OF_LABEL } from "./companions.ts";
 import { type Spec, servicePatch } from "./service-spec.ts";
 import type { UndoRecord } from "./undo-record.ts";

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import type { Workload } from "../kube/objects.ts";
+import type { Workload } from "../../kube/objects.ts";
 
 export type Container = Workload["spec"]["template"]["spec"]["containers"][number];
 

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import type { Workload } from "../kube/objects.ts";
+import type { Workload } from "../../kube/objects.ts";
 
 type Labels = Record<string, string>;
 type PodSpec = Workload["spec"]["template"]["spec"];

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import type { Pod } from "../kube/objects.ts";
+import type { Pod } from "../../kube/objects.ts";
 
 const Text = v.optional(v.string(), "");
 const State = v.optional(v.object({ reason: Text, message: Text, exitCode: v.optional(v.number()) }));

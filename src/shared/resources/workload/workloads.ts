@@ -1,6 +1,6 @@
-import { type Cluster, hasStatus } from "../kube/cluster.ts";
-import { matchesQuery } from "../kube/labels.ts";
-import { DEPLOYMENTS, type Resource, type Workload } from "../kube/objects.ts";
+import { type Cluster, hasStatus } from "../../kube/cluster.ts";
+import { matchesQuery } from "../../kube/labels.ts";
+import { DEPLOYMENTS, type Resource, type Workload } from "../../kube/objects.ts";
 
 const kind = (name: string): Resource<Workload> => ({ ...DEPLOYMENTS, kind: name, plural: `${name.toLowerCase()}s` });
 

@@ -1,7 +1,7 @@
 import { chmodSync, existsSync, lstatSync, mkdirSync, type Stats, statSync } from "node:fs";
 import { homedir, userInfo } from "node:os";
 import { dirname, join, resolve } from "node:path";
-import { messageOf, UserError } from "../base/errors.ts";
+import { messageOf, UserError } from "../errors.ts";
 
 /** macOS allows 104 bytes in a socket's path, with the closing zero. */
 const MAX_SOCKET_PATH_BYTES = 103;

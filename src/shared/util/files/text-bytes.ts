@@ -1,4 +1,4 @@
-import { usageError } from "../base/errors.ts";
+import { usageError } from "../errors.ts";
 
 /** UTF-8 or UTF-16 as text with `\n` line ends and no byte-order mark. Bytes of any other encoding become U+FFFD. */
 export function decodeText(bytes: Uint8Array, fileName: string): string {

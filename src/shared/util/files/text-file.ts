@@ -1,6 +1,6 @@
 import { createReadStream } from "node:fs";
 import { buffer } from "node:stream/consumers";
-import { codeOf, messageOf, usageError } from "../base/errors.ts";
+import { codeOf, messageOf, usageError } from "../errors.ts";
 import { decodeText } from "./text-bytes.ts";
 
 const READ_FAILURES: Record<string, string> = { EISDIR: "it is a folder", EACCES: "permission denied" };

@@ -1,4 +1,4 @@
-import { codeOf, messageOf, UserError } from "../base/errors.ts";
+import { codeOf, messageOf, UserError } from "../errors.ts";
 
 const REASONS: Record<string, string> = {
   EACCES: "permission denied",

@@ -1,5 +1,5 @@
 import type * as v from "valibot";
-import { suggest } from "../base/suggest.ts";
+import { suggest } from "../suggest.ts";
 
 export type KeyPath = readonly (string | number)[];
 type Issue = v.BaseIssue<unknown>;

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { Composer, type CST, Document, isScalar, Lexer, LineCounter, type Node, Parser, visit } from "yaml";
-import { messageOf } from "../base/errors.ts";
+import { messageOf } from "../errors.ts";
 
 const MAX_DEPTH = 64;
 const MAX_ALIASES = 100;

@@ -1,15 +1,15 @@
 import fc from "fast-check";
 import * as v from "valibot";
 import { describe, expect, test } from "vitest";
-import { probeCondition } from "../../src/agent/diverting/mesh/witness.ts";
-import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
-import { conditionsOf } from "../../src/divert/mesh/conditions.ts";
-import { applyEdits, MESH_KINDS, removeMatches } from "../../src/divert/mesh/edits.ts";
-import { SERVICES } from "../../src/kube/objects.ts";
-import { parseMatchers } from "../../src/routing/parse.ts";
-import { RoutedRequest } from "../../src/routing/request.ts";
-import { RouteTable } from "../../src/routing/table.ts";
-import { ruleFor } from "../support/rules.ts";
+import { probeCondition } from "../../../../src/agent/intercept/mesh/witness.ts";
+import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
+import { conditionsOf } from "../../../../src/shared/resources/intercept/mesh/conditions.ts";
+import { applyEdits, MESH_KINDS, removeMatches } from "../../../../src/shared/resources/intercept/mesh/edits.ts";
+import { SERVICES } from "../../../../src/shared/kube/objects.ts";
+import { parseMatchers } from "../../../../src/shared/net/routing/parse.ts";
+import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
+import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
+import { ruleFor } from "../../../support/rules.ts";
 import { ENTRY, expectValid, httpRoute, PROXIES, to, under, virtualService } from "./objects.ts";
 
 const route = (key, flags = {}, more = {}) => ({

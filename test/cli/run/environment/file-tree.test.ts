@@ -1,9 +1,9 @@
 import { readdirSync, readFileSync, rmSync, statSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { localPath, pathVariables, writeFileTree } from "../../src/environment/file-tree.ts";
-import { scratchFolder } from "../support/folders.ts";
-import { needs } from "../support/platform.ts";
+import { localPath, pathVariables, writeFileTree } from "../../../../src/cli/run/environment/file-tree.ts";
+import { scratchFolder } from "../../../support/folders.ts";
+import { needs } from "../../../support/platform.ts";
 
 const file = (text, mode = 0o644) => ({ data: Buffer.from(text), mode });
 

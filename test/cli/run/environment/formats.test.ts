@@ -2,8 +2,8 @@ import { execFileSync } from "node:child_process";
 import { parse } from "dotenv";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { asData, asProcessEnvironment, asScript } from "../../src/environment/formats.ts";
-import { needs } from "../support/platform.ts";
+import { asData, asProcessEnvironment, asScript } from "../../../../src/cli/run/environment/formats.ts";
+import { needs } from "../../../support/platform.ts";
 
 const SEED = { seed: 20_261 };
 const PIECES = ["'", '"', "`", "\\", "\\n", "\\r", "\n", "\r", "\t", " ", "#", "=", "$", "$(id)", "!", "%s", "*", "a"];

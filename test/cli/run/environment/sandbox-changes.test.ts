@@ -1,11 +1,11 @@
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
-import { changesFor, workloadIn } from "../../src/environment/sandbox-changes.ts";
-import { DEPLOYMENTS } from "../../src/kube/objects.ts";
-import { forkName, resourceName } from "../../src/sandbox/names.ts";
-import { SandboxSpec } from "../../src/sandbox/spec.ts";
-import { workload } from "../sandbox/files.ts";
+import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
+import { changesFor, workloadIn } from "../../../../src/cli/run/environment/sandbox-changes.ts";
+import { DEPLOYMENTS } from "../../../../src/shared/kube/objects.ts";
+import { forkName, resourceName } from "../../../../src/shared/protocol/sandbox/names.ts";
+import { SandboxSpec } from "../../../../src/shared/protocol/sandbox/spec.ts";
+import { workload } from "../../sandbox/files.ts";
 
 async function changes(local, ports = []) {
   const cluster = new MemoryCluster();

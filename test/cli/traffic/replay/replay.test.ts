@@ -5,9 +5,9 @@ import * as net from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
-import { parseHeader } from "../../src/traffic/replay/order.ts";
-import { serveGrpc } from "../cluster/support/peer/grpc-server.ts";
-import { closedPort, listen } from "../support/loopback.ts";
+import { parseHeader } from "../../../../src/cli/traffic/replay/order.ts";
+import { serveGrpc } from "../../../cluster/support/peer/grpc-server.ts";
+import { closedPort, listen } from "../../../support/loopback.ts";
 import { grpcFrame, newRecording, replayTo } from "./stand.ts";
 
 async function witness(respond = (_request, response) => response.end()) {

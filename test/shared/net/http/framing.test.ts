@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { Malformed } from "../../src/router/http1/malformed.ts";
-import { RequestReader } from "../../src/router/http1/requests.ts";
-import { sniff } from "../../src/router/sniff.ts";
+import { Malformed } from "../../../../src/shared/net/http/http1/malformed.ts";
+import { RequestReader } from "../../../../src/shared/net/http/http1/requests.ts";
+import { sniff } from "../../../../src/shared/net/http/sniff.ts";
 
 const data = fc
   .array(fc.constantFrom("a", "\r\n", "0\r\n\r\n", "\xff", "GET / HTTP/1.1\r\n\r\n"))

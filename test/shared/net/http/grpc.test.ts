@@ -3,8 +3,8 @@ import { createServer } from "node:http";
 import { promisify } from "node:util";
 import { Client, credentials, Metadata, Server, ServerCredentials, status } from "@grpc/grpc-js";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { closedPort, listen } from "../support/loopback.ts";
-import { until } from "../support/until.ts";
+import { closedPort, listen } from "../../../support/loopback.ts";
+import { until } from "../../../support/until.ts";
 import { KEYS, laptop, stand, standFor } from "./stand.ts";
 
 const method = (path, streams) => ({

@@ -2,10 +2,10 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { WebSocket, WebSocketServer } from "ws";
-import { RouteTable } from "../../src/routing/table.ts";
-import { closedPort, listen } from "../support/loopback.ts";
-import { caller, flood, puppet } from "../support/streams.ts";
-import { until } from "../support/until.ts";
+import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
+import { closedPort, listen } from "../../../support/loopback.ts";
+import { caller, flood, puppet } from "../../../support/streams.ts";
+import { until } from "../../../support/until.ts";
 import { KEYS, laptop, stand, standFor } from "./stand.ts";
 
 const head = (start, key, ...lines) =>

@@ -2,10 +2,10 @@ import { once } from "node:events";
 import { createServer as createHttp1Server } from "node:http";
 import { connect, constants, createServer } from "node:http2";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { ALLOWS_ANY_CANCELS } from "../../src/router/http2/options.ts";
-import { closedPort, dial, listen, tcpServer } from "../support/loopback.ts";
-import { caller, flood } from "../support/streams.ts";
-import { until } from "../support/until.ts";
+import { ALLOWS_ANY_CANCELS } from "../../../../src/shared/net/http/http2/options.ts";
+import { closedPort, dial, listen, tcpServer } from "../../../support/loopback.ts";
+import { caller, flood } from "../../../support/streams.ts";
+import { until } from "../../../support/until.ts";
 import { KEYS, laptop, stand, standFor } from "./stand.ts";
 
 const { NGHTTP2_CANCEL, NGHTTP2_ENHANCE_YOUR_CALM, NGHTTP2_INTERNAL_ERROR, NGHTTP2_REFUSED_STREAM } = constants;

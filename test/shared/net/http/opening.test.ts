@@ -1,9 +1,9 @@
 import { once } from "node:events";
 import { connect, createServer } from "node:http2";
 import { describe, expect, test } from "vitest";
-import { closedPort, dial, listen, tcpServer } from "../support/loopback.ts";
-import { caller, puppet } from "../support/streams.ts";
-import { until } from "../support/until.ts";
+import { closedPort, dial, listen, tcpServer } from "../../../support/loopback.ts";
+import { caller, puppet } from "../../../support/streams.ts";
+import { until } from "../../../support/until.ts";
 import { laptop, stand } from "./stand.ts";
 
 const KEYED = "GET / HTTP/1.1\r\nx-devtunnel-key: ana\r\n\r\n";

@@ -1,12 +1,12 @@
 import { onTestFinished } from "vitest";
-import { UserError } from "../../src/base/errors.ts";
-import { PortRouter } from "../../src/router/port-router.ts";
-import { RouteTable } from "../../src/routing/table.ts";
-import { Mux } from "../../src/tunnel/mux.ts";
-import { splice } from "../../src/tunnel/splice.ts";
-import { confirm, confirmed, refuse } from "../../src/tunnel/stream-header.ts";
-import { closedPort, dial, tcpServer } from "../support/loopback.ts";
-import { ruleFor } from "../support/rules.ts";
+import { UserError } from "../../../../src/shared/util/errors.ts";
+import { PortRouter } from "../../../../src/shared/net/http/port-router.ts";
+import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
+import { Mux } from "../../../../src/shared/net/multiplexer/mux.ts";
+import { splice } from "../../../../src/shared/net/splice.ts";
+import { confirm, confirmed, refuse } from "../../../../src/shared/protocol/tunnel/stream-header.ts";
+import { closedPort, dial, tcpServer } from "../../../support/loopback.ts";
+import { ruleFor } from "../../../support/rules.ts";
 
 /** A route whose streams cross a real multiplexer on their way to `port`. */
 export async function laptop(key, port, more = {}) {

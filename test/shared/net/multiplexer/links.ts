@@ -3,9 +3,9 @@ import { connect, createServer } from "node:net";
 import { Duplex } from "node:stream";
 import { setImmediate as turn } from "node:timers/promises";
 import { onTestFinished } from "vitest";
-import { Mux } from "../../src/tunnel/mux.ts";
-import { encode, FrameDecoder, Type } from "../../src/tunnel/mux-frame.ts";
-import { listen } from "../support/loopback.ts";
+import { Mux } from "../../../../src/shared/net/multiplexer/mux.ts";
+import { encode, FrameDecoder, Type } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
+import { listen } from "../../../support/loopback.ts";
 
 /** A loopback server that is closed, with its sockets, when the test ends. Resolves to a way to dial it. */
 export async function serve(onSocket) {

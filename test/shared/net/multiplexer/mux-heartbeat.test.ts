@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { encode, Flag, Type } from "../../src/tunnel/mux-frame.ts";
+import { encode, Flag, Type } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
 import { dataFrame, failureOf, memoryPair, muxOn, muxPair, settle } from "./links.ts";
 
 beforeEach(() => vi.useFakeTimers({ toFake: ["setInterval", "clearInterval", "Date", "performance"] }));

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { encode, Flag, FrameDecoder, Type } from "../../src/tunnel/mux-frame.ts";
-import { INITIAL_WINDOW, MAX_WINDOW, ReceiveWindow } from "../../src/tunnel/mux-window.ts";
+import { encode, Flag, FrameDecoder, Type } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
+import { INITIAL_WINDOW, MAX_WINDOW, ReceiveWindow } from "../../../../src/shared/net/multiplexer/mux-window.ts";
 import { dataFrame, failureOf, memoryPair, muxOn, muxPair, settle } from "./links.ts";
 
 const seed = 20_240_611;

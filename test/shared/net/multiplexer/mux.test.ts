@@ -2,10 +2,10 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { Duplex } from "node:stream";
 import { describe, expect, test } from "vitest";
-import { encode, Flag, Type } from "../../src/tunnel/mux-frame.ts";
-import { INITIAL_WINDOW } from "../../src/tunnel/mux-window.ts";
-import { flood } from "../support/streams.ts";
-import { until } from "../support/until.ts";
+import { encode, Flag, Type } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
+import { INITIAL_WINDOW } from "../../../../src/shared/net/multiplexer/mux-window.ts";
+import { flood } from "../../../support/streams.ts";
+import { until } from "../../../support/until.ts";
 import {
   dataFrame,
   failureOf,

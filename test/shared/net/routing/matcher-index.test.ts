@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { alternativesOf, compileMatcher } from "../../src/routing/matcher.ts";
-import { MatcherIndex } from "../../src/routing/matcher-index.ts";
-import { RoutedRequest } from "../../src/routing/request.ts";
+import { alternativesOf, compileMatcher } from "../../../../src/shared/net/routing/matcher.ts";
+import { MatcherIndex } from "../../../../src/shared/net/routing/matcher-index.ts";
+import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
 
 const name = fc.constantFrom("a", "b");
 const value = fc.constantFrom("1", "é", "%31", "");

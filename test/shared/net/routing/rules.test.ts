@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { conflict } from "../../src/routing/conflict.ts";
-import { describeMatcher } from "../../src/routing/describe.ts";
-import { parseKey, parseMatchers } from "../../src/routing/parse.ts";
-import { ruleFor } from "../support/rules.ts";
+import { conflict } from "../../../../src/shared/net/routing/conflict.ts";
+import { describeMatcher } from "../../../../src/shared/net/routing/describe.ts";
+import { parseKey, parseMatchers } from "../../../../src/shared/net/routing/parse.ts";
+import { ruleFor } from "../../../support/rules.ts";
 
 const rule = (key, flags = {}, more = {}) => ruleFor(key, { matchers: parseMatchers(flags), ...more });
 const strict = (key, ...header) => rule(key, { header }, { match: "all" });

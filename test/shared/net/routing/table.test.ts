@@ -1,13 +1,13 @@
 import { BlockList } from "node:net";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { baggageWithKey } from "../../src/routing/carriers.ts";
-import { contains, parseCidr } from "../../src/routing/cidr.ts";
-import { parseBaggage } from "../../src/routing/lists.ts";
-import { parseMatchers } from "../../src/routing/parse.ts";
-import { RoutedRequest } from "../../src/routing/request.ts";
-import { RouteTable } from "../../src/routing/table.ts";
-import { ruleFor } from "../support/rules.ts";
+import { baggageWithKey } from "../../../../src/shared/net/routing/carriers.ts";
+import { contains, parseCidr } from "../../../../src/shared/net/routing/cidr.ts";
+import { parseBaggage } from "../../../../src/shared/net/routing/lists.ts";
+import { parseMatchers } from "../../../../src/shared/net/routing/parse.ts";
+import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
+import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
+import { ruleFor } from "../../../support/rules.ts";
 
 const route = (key, flags = {}, more = {}) => ({
   rule: ruleFor(key, { matchers: parseMatchers(flags), ...more }),

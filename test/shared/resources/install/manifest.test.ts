@@ -1,8 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { expect, test } from "vitest";
-import { agentManifest } from "../../src/install/manifest.ts";
-import { accessesOf, agentRules } from "../../src/install/rights.ts";
-import { agentHome } from "../../src/install/scope.ts";
+import { agentManifest } from "../../../../src/shared/resources/install/manifest.ts";
+import { accessesOf, agentRules } from "../../../../src/shared/resources/install/rights.ts";
+import { agentHome } from "../../../../src/shared/resources/install/scope.ts";
 
 const manifest = (options = {}) => agentManifest({ namespace: "shop", slices: false, code: "one", ...options });
 const names = (objects) => objects.map(({ kind, metadata }) => `${kind} ${metadata.namespace ?? ""}/${metadata.name}`);

@@ -4,9 +4,9 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { beforeEach, describe, expect, onTestFinished, test } from "vitest";
-import { AGENT_COMMAND, CODE_FOLDER, packCode } from "../../src/install/code.ts";
-import { scratchFolder } from "../support/folders.ts";
-import { needs } from "../support/platform.ts";
+import { AGENT_COMMAND, CODE_FOLDER, packCode } from "../../../../src/shared/resources/install/code.ts";
+import { scratchFolder } from "../../../support/folders.ts";
+import { needs } from "../../../support/platform.ts";
 
 /** Runs the container's command on the ConfigMap's files. */
 function container(code) {

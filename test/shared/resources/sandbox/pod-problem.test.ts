@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { PODS } from "../../src/kube/objects.ts";
-import { podProblem } from "../../src/sandbox/pod-problem.ts";
+import { PODS } from "../../../../src/shared/kube/objects.ts";
+import { podProblem } from "../../../../src/shared/resources/sandbox/pod-problem.ts";
 
 const podWith = (status) => v.parse(PODS.schema, { metadata: { name: "fork" }, spec: {}, status });
 const crashing = (restartCount) => ({

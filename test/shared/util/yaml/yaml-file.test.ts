@@ -4,10 +4,10 @@ import fc from "fast-check";
 import * as v from "valibot";
 import { expect, test } from "vitest";
 import { stringify } from "yaml";
-import { Config } from "../../src/config/config-schema.ts";
-import { readYamlFile } from "../../src/files/yaml-file.ts";
-import { parseYaml } from "../../src/files/yaml-syntax.ts";
-import { scratchFolder } from "../support/folders.ts";
+import { Config } from "../../../../src/shared/config/config-schema.ts";
+import { readYamlFile } from "../../../../src/shared/util/yaml/yaml-file.ts";
+import { parseYaml } from "../../../../src/shared/util/yaml/yaml-syntax.ts";
+import { scratchFolder } from "../../../support/folders.ts";
 
 const Server = v.strictObject({ name: v.string(), port: v.number(), tls: v.boolean() });
 const Schema = v.strictObject({ top: v.strictObject({ servers: v.array(Server) }) });

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
-import { messageOf } from "../../base/errors.ts";
-import { reset, splice } from "../../tunnel/splice.ts";
+import { messageOf } from "../../../util/errors.ts";
+import { reset, splice } from "../../splice.ts";
 import { type Destination, type Dispatcher, nameOf } from "../dispatcher.ts";
 import { hangUp } from "../hang-up.ts";
 import { type Port, RAW, type Stage } from "../stage.ts";

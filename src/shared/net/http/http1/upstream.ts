@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
-import { messageOf } from "../../base/errors.ts";
-import { reset } from "../../tunnel/splice.ts";
+import { messageOf } from "../../../util/errors.ts";
+import { reset } from "../../splice.ts";
 import type { Destination } from "../dispatcher.ts";
 import { hangUp } from "../hang-up.ts";
 import { BodyScanner } from "./body.ts";

@@ -1,6 +1,6 @@
 import { createServer, type IncomingHttpHeaders, type ServerHttp2Session, type ServerHttp2Stream } from "node:http2";
 import type { Duplex } from "node:stream";
-import { messageOf } from "../../base/errors.ts";
+import { messageOf } from "../../../util/errors.ts";
 import { KEY_HEADER } from "../../routing/carriers.ts";
 import type { Dispatcher } from "../dispatcher.ts";
 import { SAFE_CANCELS } from "../limits.ts";

@@ -6,7 +6,7 @@ import {
   type ServerHttp2Stream,
   type ServerStreamResponseOptions,
 } from "node:http2";
-import { messageOf } from "../../base/errors.ts";
+import { messageOf } from "../../../util/errors.ts";
 import { type Destination, isLaptopGone, nameOf } from "../dispatcher.ts";
 import type { Observer, Outcome, Tapping } from "../taps.ts";
 import { Trial } from "../trial.ts";

@@ -1,4 +1,4 @@
-import { UserError } from "../../base/errors.ts";
+import { UserError } from "../../../util/errors.ts";
 import { type Destination, type Dispatcher, nameOf } from "../dispatcher.ts";
 import { hangUp } from "../hang-up.ts";
 import { Upstream } from "./upstream.ts";

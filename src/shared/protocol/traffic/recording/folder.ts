@@ -1,10 +1,10 @@
 import { randomBytes } from "node:crypto";
 import { access, constants, mkdir, open, readdir, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
-import { UserError } from "../../base/errors.ts";
-import { writeFailure } from "../../files/write-failure.ts";
-import { GAPS_FILE, INDEX_FILE } from "../recording/format.ts";
-import { isWholeLine } from "../recording/reader/line-file.ts";
+import { UserError } from "../../../util/errors.ts";
+import { writeFailure } from "../../../util/files/write-failure.ts";
+import { GAPS_FILE, INDEX_FILE } from "./format.ts";
+import { isWholeLine } from "./line-file.ts";
 
 export const FILE_MODE = 0o600;
 export const FOLDER_MODE = 0o700;

@@ -1,6 +1,6 @@
 import { closeSync, fstatSync, statSync } from "node:fs";
 import { StringDecoder } from "node:string_decoder";
-import { usageError } from "../../../base/errors.ts";
+import { usageError } from "../../../util/errors.ts";
 import { blocksOf, openOwnFile } from "./own-file.ts";
 
 export const MAX_LINE_LENGTH = 1 << 20;

@@ -1,5 +1,5 @@
-import type { Field } from "../../routing/fields.ts";
-import { MASK } from "../recording/format.ts";
+import type { Field } from "../../../net/routing/fields.ts";
+import { MASK } from "./format.ts";
 
 /** Says whether the header with this lower-case name is masked. */
 export type IsSecret = (name: string) => boolean;

@@ -1,5 +1,5 @@
 import { closeSync, constants, fstatSync, openSync, readSync } from "node:fs";
-import { codeOf, messageOf, UserError } from "../../../base/errors.ts";
+import { codeOf, messageOf, UserError } from "../../../util/errors.ts";
 
 /** A part of a recording that cannot be used. The message is a clause that says why, and the rest stays readable. */
 export class Damaged extends UserError {}

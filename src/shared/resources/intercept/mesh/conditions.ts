@@ -1,10 +1,10 @@
-import { UserError } from "../../base/errors.ts";
-import { literal } from "../../base/patterns.ts";
-import { carrierNames, PLAYPEN } from "../../routing/carriers.ts";
-import { describeMatcher } from "../../routing/describe.ts";
-import { percentDecoded } from "../../routing/lists.ts";
-import { alternativesOf } from "../../routing/matcher.ts";
-import type { Matcher, Rule } from "../../routing/rule.ts";
+import { UserError } from "../../../util/errors.ts";
+import { literal } from "../../../util/patterns.ts";
+import { carrierNames, PLAYPEN } from "../../../net/routing/carriers.ts";
+import { describeMatcher } from "../../../net/routing/describe.ts";
+import { percentDecoded } from "../../../net/routing/lists.ts";
+import { alternativesOf } from "../../../net/routing/matcher.ts";
+import type { Matcher, Rule } from "../../../net/routing/rule.ts";
 import { inBaggage, inCookies, inHeader, inTracestate, maybeEncoded, oneOf, whole } from "./expressions.ts";
 
 export type TextMatch = { exact: string } | { regex: string };

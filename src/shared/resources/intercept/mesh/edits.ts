@@ -1,7 +1,7 @@
-import { ROLE_LABEL } from "../../kube/agent-pod.ts";
-import { type Cluster, hasStatus } from "../../kube/cluster.ts";
-import { type KubeObject, SERVICES, type Service } from "../../kube/objects.ts";
-import { isMesh, type MeshVia, type ServiceName } from "../../tunnel/messages.ts";
+import { ROLE_LABEL } from "../../../kube/agent-pod.ts";
+import { type Cluster, hasStatus } from "../../../kube/cluster.ts";
+import { type KubeObject, SERVICES, type Service } from "../../../kube/objects.ts";
+import { isMesh, type MeshVia, type ServiceName } from "../../../protocol/tunnel/messages.ts";
 import { COMPANION_OF_LABEL, entryName, MADE_BY_LABEL, roleOf } from "../companions.ts";
 import { readUndoRecord } from "../undo-record.ts";
 import { despiteConflicts, handBack } from "../writes.ts";

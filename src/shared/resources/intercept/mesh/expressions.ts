@@ -1,7 +1,7 @@
 // Regular expressions for a mesh's proxies. They keep to what RE2, Go and Rust share, and are anchored at both ends,
 // since some proxies match a whole value and others search it.
 
-import { literal } from "../../base/patterns.ts";
+import { literal } from "../../../util/patterns.ts";
 
 const BLANKS = "[ \\t]*";
 const UNRESERVED = /^[\w.~-]$/;

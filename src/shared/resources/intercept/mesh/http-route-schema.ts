@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { KubeObject, type Resource, resource } from "../../kube/objects.ts";
+import { KubeObject, type Resource, resource } from "../../../kube/objects.ts";
 
 // Nothing gets a default here: a rule that someone has added to an HTTPRoute of ours is written back as it was read.
 

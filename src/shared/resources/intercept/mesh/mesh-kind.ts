@@ -1,5 +1,5 @@
-import type { KubeObject, Resource, Service } from "../../kube/objects.ts";
-import type { ServiceName } from "../../tunnel/messages.ts";
+import type { KubeObject, Resource, Service } from "../../../kube/objects.ts";
+import type { ServiceName } from "../../../protocol/tunnel/messages.ts";
 import { COMPANION_OF_LABEL, companionLabels, roleOf } from "../companions.ts";
 import type { Condition } from "./conditions.ts";
 

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { KubeObject, type Resource, resource } from "../../kube/objects.ts";
+import { KubeObject, type Resource, resource } from "../../../kube/objects.ts";
 
 // Nothing gets a default here: the user's routes are written back just as they were read.
 

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import * as v from "valibot";
-import type { KubeObject } from "../../kube/objects.ts";
+import type { KubeObject } from "../../../kube/objects.ts";
 import { defaultRoute, governs, hostOf, hostRoutes, labelOf, withMatches } from "./istio-routes.ts";
 import { creation, type Edit, isCreatedByUs, isCreatedFor, type MeshKind } from "./mesh-kind.ts";
 import { type HttpRoute, VIRTUAL_SERVICES, VirtualService } from "./virtual-service-schema.ts";
