@@ -1,12 +1,12 @@
 import { once } from "node:events";
-import { greet, type Session } from "../src/shared/tunnel/session.ts";
-import { findAgent } from "../src/shared/resources/install/locate.ts";
 import { TUNNEL_PORT } from "../src/shared/kube/agent-pod.ts";
 import { KubeClient } from "../src/shared/kube/client.ts";
 import { loadKubeTarget } from "../src/shared/kube/kubeconfig.ts";
 import { portForward } from "../src/shared/kube/port-forward.ts";
 import { Mux } from "../src/shared/net/multiplexer/mux.ts";
 import { writeHeader } from "../src/shared/protocol/tunnel/stream-header.ts";
+import { findAgent } from "../src/shared/resources/install/locate.ts";
+import { greet, type Session } from "../src/shared/tunnel/session.ts";
 import { NAMESPACE } from "./programs.ts";
 
 /** Runs `work` with real tunnels to the agent, each of another owner. One machine has no room for so many daemons. */

@@ -1,19 +1,22 @@
 import type { Duplex } from "node:stream";
 import type { Grant } from "../shared/protocol/gateway/grant.ts";
+import { GrantReach } from "./gateway/grant-reach.ts";
+import type { RelayLink } from "./gateway/relay-link.ts";
 import { Diversions } from "./intercept/diversions.ts";
 import { handOver } from "./intercept/hand-over.ts";
-import { withShortcuts } from "./intercept/shortcuts.ts";
-import { GrantReach } from "./gateway/grant-reach.ts";
 import { Intercepts } from "./intercept/intercepts.ts";
-import { Outbound } from "./outbound/outbound.ts";
-import { Previews } from "./preview/previews.ts";
-import type { RelayLink } from "./gateway/relay-link.ts";
 import { Routes } from "./intercept/routes.ts";
-import { Sandboxes } from "./sandbox/sandboxes.ts";
+import { withShortcuts } from "./intercept/shortcuts.ts";
+import { Outbound } from "./outbound/outbound.ts";
 import { ServiceFeed } from "./outbound/service-feed.ts";
+import { Previews } from "./preview/previews.ts";
+import { Sandboxes } from "./sandbox/sandboxes.ts";
 import { type Parts, Session } from "./session.ts";
 import type { Setting } from "./setting.ts";
 import { Taps } from "./traffic/taps.ts";
+
+export type { Address, Listener, Network } from "./network.ts";
+export type { Setting, Timing } from "./setting.ts";
 
 export interface Agent {
   previews: Pick<Previews, "serveAt">;

@@ -1,5 +1,5 @@
-import { UserError } from "../shared/util/errors.ts";
 import type { Grant } from "../shared/protocol/gateway/grant.ts";
+import { UserError } from "../shared/util/errors.ts";
 import type { Laptop } from "./laptop.ts";
 
 // What the calls have in common that travel inside the tunnel's `sandboxes` and `previews`.

@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
-import { codeOf, UserError } from "../shared/util/errors.ts";
 import type { Mux } from "../shared/net/multiplexer/mux.ts";
 import { confirmed, writeHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import { codeOf, UserError } from "../shared/util/errors.ts";
 
 /** A developer's machine. It outlives its tunnels, so that its routes wait for it to reconnect. */
 export class Laptop {

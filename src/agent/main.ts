@@ -1,9 +1,9 @@
 import { readFileSync } from "node:fs";
-import { log, runInPod } from "../shared/util/pod-process.ts";
-import { parseScope } from "../shared/resources/install/scope.ts";
 import { READY_PORT, TUNNEL_PORT } from "../shared/kube/agent-pod.ts";
 import { KubeClient } from "../shared/kube/client.ts";
 import { inClusterTarget } from "../shared/kube/in-cluster.ts";
+import { parseScope } from "../shared/resources/install/scope.ts";
+import { log, runInPod } from "../shared/util/pod-process.ts";
 import { startAgent } from "./agent.ts";
 import { openEntrances } from "./gateway/entrances.ts";
 import { clusterDomainIn, listenTcp, podNetwork } from "./pod-network.ts";

@@ -1,11 +1,11 @@
 import { lookup } from "node:dns/promises";
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
-import { messageOf, UserError } from "../shared/util/errors.ts";
 import { connectWithReuse } from "../shared/net/read-buffers.ts";
+import { messageOf, UserError } from "../shared/util/errors.ts";
+import { relayUdp } from "./intercept/udp-relay.ts";
 import type { Address, Listener, Network, Use } from "./network.ts";
 import { dialUdp } from "./outbound/udp-dial.ts";
-import { relayUdp } from "./intercept/udp-relay.ts";
 
 const BACKLOG = 4096;
 

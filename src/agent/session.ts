@@ -1,7 +1,6 @@
 import type { Duplex } from "node:stream";
-import { UserError } from "../shared/util/errors.ts";
-import { VERSION } from "../shared/util/package.ts";
-import { type Handlers, Peer } from "../shared/util/rpc.ts";
+import { Mux } from "../shared/net/multiplexer/mux.ts";
+import { reset, splice } from "../shared/net/splice.ts";
 import type { RelayState } from "../shared/protocol/gateway/gate-protocol.ts";
 import type { Grant } from "../shared/protocol/gateway/grant.ts";
 import {
@@ -12,23 +11,24 @@ import {
   MAX_CONTROL_MESSAGE_BYTES,
   PROTOCOLS,
 } from "../shared/protocol/tunnel/messages.ts";
-import { Mux } from "../shared/net/multiplexer/mux.ts";
-import { reset, splice } from "../shared/net/splice.ts";
 import { confirm, readHeader, refuse, type StreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import { UserError } from "../shared/util/errors.ts";
+import { VERSION } from "../shared/util/package.ts";
+import { type Handlers, Peer } from "../shared/util/rpc.ts";
 import type { Diversions } from "./intercept/diversions.ts";
-import { guarded, mayOpen } from "./outbound/guard.ts";
 import type { Intercepts } from "./intercept/intercepts.ts";
+import type { Routes } from "./intercept/routes.ts";
 import type { Laptop } from "./laptop.ts";
+import { guarded, mayOpen } from "./outbound/guard.ts";
 import type { Outbound } from "./outbound/outbound.ts";
+import type { ServiceFeed } from "./outbound/service-feed.ts";
+import { spliceUdp } from "./outbound/udp-dial.ts";
 import { answerPreviewCall } from "./preview/calls.ts";
 import type { Previews } from "./preview/previews.ts";
-import type { Routes } from "./intercept/routes.ts";
 import { answerSandboxCall } from "./sandbox/calls.ts";
 import type { Sandboxes } from "./sandbox/sandboxes.ts";
-import type { ServiceFeed } from "./outbound/service-feed.ts";
 import type { Setting } from "./setting.ts";
 import type { Taps } from "./traffic/taps.ts";
-import { spliceUdp } from "./outbound/udp-dial.ts";
 
 /** What all of an agent's sessions share. */
 export interface Parts {

@@ -1,10 +1,10 @@
-import { messageOf, UserError } from "../shared/util/errors.ts";
-import { suggest } from "../shared/util/suggest.ts";
-import { pause } from "../shared/util/waiting.ts";
-import { COMPANION_OF_LABEL, roleOf } from "../shared/resources/intercept/companions.ts";
 import { hasStatus, type Store } from "../shared/kube/cluster.ts";
 import { type EndpointSlice, SERVICE_NAME_LABEL, SERVICES, type Service, SLICES } from "../shared/kube/objects.ts";
 import type { ServiceName } from "../shared/protocol/tunnel/messages.ts";
+import { COMPANION_OF_LABEL, roleOf } from "../shared/resources/intercept/companions.ts";
+import { messageOf, UserError } from "../shared/util/errors.ts";
+import { suggest } from "../shared/util/suggest.ts";
+import { pause } from "../shared/util/waiting.ts";
 import type { Setting } from "./setting.ts";
 
 interface Stores {

@@ -1,10 +1,10 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { closeSync, openSync } from "node:fs";
 import type { Socket } from "node:net";
-import { codeOf, UserError } from "../shared/util/errors.ts";
-import { type Api, Peer } from "../shared/util/rpc.ts";
 import { LAUNCH_FD } from "../shared/protocol/daemon/launch.ts";
+import { codeOf, UserError } from "../shared/util/errors.ts";
 import { prepareStateDir } from "../shared/util/files/state-folder.ts";
+import { type Api, Peer } from "../shared/util/rpc.ts";
 
 interface Background<A extends Api> {
   /** For messages: "daemon". */

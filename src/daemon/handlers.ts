@@ -1,12 +1,12 @@
-import type { Handlers } from "../shared/util/rpc.ts";
+import { assertLocal, isListening } from "../shared/host/local-server.ts";
 import type { DAEMON_API, Left } from "../shared/protocol/daemon/api.ts";
-import type { Connection } from "./connection/connection.ts";
-import { egressHandlers } from "./proxy/egress-calls.ts";
-import { describeRoute } from "./connection/health.ts";
 import type { Access } from "../shared/tunnel/access.ts";
 import { askAgent, withLabel } from "../shared/tunnel/agent-calls.ts";
-import { assertLocal, isListening } from "../shared/host/local-server.ts";
+import type { Handlers } from "../shared/util/rpc.ts";
+import type { Connection } from "./connection/connection.ts";
+import { describeRoute } from "./connection/health.ts";
 import { deleteRemotePods } from "./intercept/remote-pods.ts";
+import { egressHandlers } from "./proxy/egress-calls.ts";
 import { withRunCalls } from "./run/run-calls.ts";
 import { leaveAll, tapHandlers } from "./traffic/calls.ts";
 

@@ -1,13 +1,13 @@
 // The daemon's process. `connect` starts it, and says over a pipe what to connect to.
 import { Socket } from "node:net";
 import { createSecureContext } from "node:tls";
-import { keepTicksQuick } from "../shared/util/quick-ticks.ts";
-import { Peer } from "../shared/util/rpc.ts";
-import { logPath } from "../shared/util/files/state-folder.ts";
 import { type AgentPlace, LAUNCH_API, LAUNCH_FD, type Launch, type Search } from "../shared/protocol/daemon/launch.ts";
 import { accessFor } from "../shared/tunnel/launch-access.ts";
 import { type PortForwardAccess, portForwardAccess } from "../shared/tunnel/port-forward-access.ts";
+import { logPath } from "../shared/util/files/state-folder.ts";
 import { fileLog } from "../shared/util/log-file.ts";
+import { keepTicksQuick } from "../shared/util/quick-ticks.ts";
+import { Peer } from "../shared/util/rpc.ts";
 import { type Daemon, serveDaemon } from "./serve.ts";
 
 keepTicksQuick();

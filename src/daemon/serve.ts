@@ -1,19 +1,19 @@
 import type { Server, Socket } from "node:net";
-import { messageOf, UserError } from "../shared/util/errors.ts";
-import { VERSION } from "../shared/util/package.ts";
-import { Peer } from "../shared/util/rpc.ts";
-import { logPath, prepareStateDir, socketPath } from "../shared/util/files/state-folder.ts";
-import { DAEMON_API, type Left } from "../shared/protocol/daemon/api.ts";
-import { Connection } from "./connection/connection.ts";
-import type { EgressSettings } from "./proxy/egress.ts";
-import { daemonHandlers } from "./handlers.ts";
-import { loadIdentity } from "../shared/protocol/daemon/identity.ts";
-import type { Access } from "../shared/tunnel/access.ts";
-import { fileLog, type Log } from "../shared/util/log-file.ts";
 import { claimSocket } from "../shared/ipc/claim-socket.ts";
 import { proveSecret } from "../shared/ipc/pipe-proof.ts";
 import { removeProcessRecord, writeProcessRecord } from "../shared/ipc/process-record.ts";
+import { DAEMON_API, type Left } from "../shared/protocol/daemon/api.ts";
+import { loadIdentity } from "../shared/protocol/daemon/identity.ts";
+import type { Access } from "../shared/tunnel/access.ts";
+import { messageOf, UserError } from "../shared/util/errors.ts";
+import { logPath, prepareStateDir, socketPath } from "../shared/util/files/state-folder.ts";
+import { fileLog, type Log } from "../shared/util/log-file.ts";
+import { VERSION } from "../shared/util/package.ts";
+import { Peer } from "../shared/util/rpc.ts";
+import { Connection } from "./connection/connection.ts";
 import { watchSocket } from "./connection/socket-loss.ts";
+import { daemonHandlers } from "./handlers.ts";
+import type { EgressSettings } from "./proxy/egress.ts";
 
 interface DaemonOptions {
   /** Closed when the daemon ends, or fails to start. */

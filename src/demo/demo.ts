@@ -3,14 +3,17 @@ import { mkdtemp } from "node:fs/promises";
 import { connect } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { UserError } from "../shared/util/errors.ts";
 import { serveDaemon } from "../daemon/serve.ts";
 import { dialDaemon } from "../shared/ipc/client.ts";
+import { UserError } from "../shared/util/errors.ts";
 import { LOOPBACK, openFrontDoor, startLocalProducts, tunnelDialer } from "./laptop.ts";
 import { writeLauncher } from "./launcher.ts";
 import { sampleAccess } from "./sample-access.ts";
 import { type Answer, fetchFrom } from "./sample-app.ts";
 import { SAMPLE_NAMESPACE, startSampleCluster } from "./sample-cluster.ts";
+
+export { LAPTOP_LINE } from "./laptop.ts";
+export { type Tour, takeTour } from "./tour.ts";
 
 export interface Demo {
   key: string;

@@ -1,7 +1,7 @@
-import type { Access } from "../shared/tunnel/access.ts";
 import { AGENT_NAME } from "../shared/kube/agent-pod.ts";
 import { PODS } from "../shared/kube/objects.ts";
 import { watchServices } from "../shared/kube/service-directory.ts";
+import type { Access } from "../shared/tunnel/access.ts";
 import { SAMPLE_NAMESPACE, type SampleCluster } from "./sample-cluster.ts";
 
 const SAMPLE_PROFILE = "demo";

@@ -1,9 +1,9 @@
 import type { Duplex } from "node:stream";
+import type { Setting, Timing } from "../agent/agent.ts";
 import { type Agent, startAgent } from "../agent/agent.ts";
-import type { Setting, Timing } from "../agent/setting.ts";
-import { AGENT_POD_LABELS } from "../shared/resources/install/deployment.ts";
 import { AGENT_NAME, TUNNEL_PORT } from "../shared/kube/agent-pod.ts";
 import { PODS, type Pod } from "../shared/kube/objects.ts";
+import { AGENT_POD_LABELS } from "../shared/resources/install/deployment.ts";
 import { CLUSTER_DOMAIN } from "./kubernetes/dns.ts";
 import { type MemoryCluster, type Rights, randomSuffix } from "./kubernetes/memory-cluster.ts";
 import { NODE_NAME, type SampleNode } from "./kubernetes/node.ts";

@@ -1,8 +1,8 @@
 import { createServer, type IncomingMessage, request, type Server } from "node:http";
 import type { Socket } from "node:net";
 import { text } from "node:stream/consumers";
-import { messageOf } from "../shared/util/errors.ts";
 import { KEY_HEADER } from "../shared/net/routing/carriers.ts";
+import { messageOf } from "../shared/util/errors.ts";
 
 /** Reaches the cluster's Services by name: a pod's network, or the laptop's tunnel. */
 export interface Dialer {

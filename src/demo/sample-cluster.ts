@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders } from "node:http";
 import type { Duplex } from "node:stream";
-import { UserError } from "../shared/util/errors.ts";
 import { isReady, PODS, type Pod } from "../shared/kube/objects.ts";
+import { UserError } from "../shared/util/errors.ts";
 import { MemoryCluster } from "./kubernetes/memory-cluster.ts";
 import { SampleNode } from "./kubernetes/node.ts";
 import type { PodNetwork } from "./kubernetes/pod-network.ts";

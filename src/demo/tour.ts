@@ -1,5 +1,5 @@
-import { UserError } from "../shared/util/errors.ts";
 import { KEY_HEADER } from "../shared/net/routing/carriers.ts";
+import { UserError } from "../shared/util/errors.ts";
 import type { Demo } from "./demo.ts";
 import { LAPTOP_LINE } from "./laptop.ts";
 import type { Answer } from "./sample-app.ts";

@@ -1,15 +1,15 @@
 import { setMaxListeners } from "node:events";
-import { messageOf, UserError } from "../shared/util/errors.ts";
-import { pause } from "../shared/util/waiting.ts";
 import type { KubeClient } from "../shared/kube/client.ts";
 import { hasStatus } from "../shared/kube/cluster.ts";
 import { hasEnded, isReady, type Pod } from "../shared/kube/objects.ts";
-import { type Followed, follow } from "./follow.ts";
 import { type ForwardOrder, type PortOrder, subjectText } from "../shared/protocol/forwarder/order.ts";
+import type { ForwardReport } from "../shared/protocol/forwarder/report.ts";
+import { messageOf, UserError } from "../shared/util/errors.ts";
+import { pause } from "../shared/util/waiting.ts";
+import { type Followed, follow } from "./follow.ts";
 import { choosePod, isRunning, whyNoPod } from "./pod-choice.ts";
 import { type PodConnection, PodLink } from "./pod-link.ts";
 import { type PortPair, resolvePort, servicePort } from "./ports.ts";
-import type { ForwardReport } from "../shared/protocol/forwarder/report.ts";
 
 /** How long a new pod has to become ready, before one that merely runs is better than none. */
 const READY_MS = 10_000;

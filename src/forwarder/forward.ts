@@ -1,12 +1,12 @@
 import type { Socket } from "node:net";
-import { messageOf } from "../shared/util/errors.ts";
 import type { KubeClient } from "../shared/kube/client.ts";
 import { type Bound, bindAll, tcpBinder } from "../shared/net/listen.ts";
 import { reset } from "../shared/net/splice.ts";
-import { Destination } from "./destination.ts";
-import { join } from "./join.ts";
 import { type ForwardOrder, type PortOrder, subjectText } from "../shared/protocol/forwarder/order.ts";
 import type { ForwardReport } from "../shared/protocol/forwarder/report.ts";
+import { messageOf } from "../shared/util/errors.ts";
+import { Destination } from "./destination.ts";
+import { join } from "./join.ts";
 
 interface ForwardEvents {
   /** Sentences on what happens to the pod, the link and single connections. */

@@ -1,11 +1,11 @@
 // A forwarder's process. `forward --detach` or `connect` starts it, and says over a pipe what to forward.
 import { Socket } from "node:net";
+import { forwardLogPath } from "../shared/ipc/forwarder/folders.ts";
+import { LAUNCH_FD } from "../shared/protocol/daemon/launch.ts";
+import { FORWARDER_LAUNCH_API, type ForwarderLaunch, type Launched } from "../shared/protocol/forwarder/launch.ts";
+import { fileLog } from "../shared/util/log-file.ts";
 import { keepTicksQuick } from "../shared/util/quick-ticks.ts";
 import { type CallContext, Peer } from "../shared/util/rpc.ts";
-import { LAUNCH_FD } from "../shared/protocol/daemon/launch.ts";
-import { fileLog } from "../shared/util/log-file.ts";
-import { forwardLogPath } from "../shared/ipc/forwarder/folders.ts";
-import { FORWARDER_LAUNCH_API, type ForwarderLaunch, type Launched } from "../shared/protocol/forwarder/launch.ts";
 import { type Forwarder, serveForwards } from "./serve.ts";
 
 process.title = "devtunnel forward --detach";

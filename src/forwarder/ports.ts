@@ -1,7 +1,7 @@
-import { UserError } from "../shared/util/errors.ts";
-import { suggest } from "../shared/util/suggest.ts";
 import { isHeadless, type Pod, type Service, type ServicePort } from "../shared/kube/objects.ts";
 import type { PortOrder } from "../shared/protocol/forwarder/order.ts";
+import { UserError } from "../shared/util/errors.ts";
+import { suggest } from "../shared/util/suggest.ts";
 
 export interface PortPair {
   local: number;

@@ -1,19 +1,19 @@
 import { mkdirSync, mkdtempSync } from "node:fs";
 import { join } from "node:path";
-import { hintOf, messageOf } from "../shared/util/errors.ts";
-import { type Handlers, Peer } from "../shared/util/rpc.ts";
-import { prepareStateDir, socketPath } from "../shared/util/files/state-folder.ts";
-import { type Forward, startForward } from "./forward.ts";
-import { subjectText } from "../shared/protocol/forwarder/order.ts";
-import { KubeClient } from "../shared/kube/client.ts";
-import { loadIdentity } from "../shared/protocol/daemon/identity.ts";
-import { fileLog } from "../shared/util/log-file.ts";
 import { claimSocket } from "../shared/ipc/claim-socket.ts";
+import { forwardersDir, forwardLogPath, removeFolder } from "../shared/ipc/forwarder/folders.ts";
 import { proveSecret } from "../shared/ipc/pipe-proof.ts";
 import { writeProcessRecord } from "../shared/ipc/process-record.ts";
+import { KubeClient } from "../shared/kube/client.ts";
+import { loadIdentity } from "../shared/protocol/daemon/identity.ts";
 import { type DetachedForward, FORWARDER_API } from "../shared/protocol/forwarder/api.ts";
-import { forwardersDir, forwardLogPath, removeFolder } from "../shared/ipc/forwarder/folders.ts";
 import type { ForwarderLaunch, Launched } from "../shared/protocol/forwarder/launch.ts";
+import { subjectText } from "../shared/protocol/forwarder/order.ts";
+import { hintOf, messageOf } from "../shared/util/errors.ts";
+import { prepareStateDir, socketPath } from "../shared/util/files/state-folder.ts";
+import { fileLog } from "../shared/util/log-file.ts";
+import { type Handlers, Peer } from "../shared/util/rpc.ts";
+import { type Forward, startForward } from "./forward.ts";
 
 export interface Forwarder extends Launched {
   /** Resolves when the last forward has been stopped. */

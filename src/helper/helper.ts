@@ -1,8 +1,8 @@
 import type { Socket } from "node:net";
+import { helperApi } from "../shared/protocol/helper/protocol.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { type Handlers, Peer } from "../shared/util/rpc.ts";
 import type { Machine } from "./machine.ts";
-import { helperApi } from "../shared/protocol/helper/protocol.ts";
 import { Relays } from "./relays.ts";
 
 interface HelperOptions {

@@ -1,6 +1,6 @@
-import type { Command, Firewall, Platform } from "./platform.ts";
 import type { Redirect } from "../shared/protocol/helper/protocol.ts";
 import { GATE, MARKERS, RANGE } from "../shared/protocol/helper/range.ts";
+import type { Command, Firewall, Platform } from "./platform.ts";
 
 // Both firewalls do the same. All TCP to our range goes to the gate; what is listed gets its marker as the source;
 // what arrives without a marker is rejected, or it would reach whatever listens on 0.0.0.0. A packet that connection

@@ -1,8 +1,8 @@
-import { UserError } from "../shared/util/errors.ts";
 import { writeBlock } from "../shared/host/hosts-file.ts";
-import type { Command, Firewall, Platform } from "./platform.ts";
 import type { HostLine, Redirect } from "../shared/protocol/helper/protocol.ts";
 import { markerAddress, nameAddress } from "../shared/protocol/helper/range.ts";
+import { UserError } from "../shared/util/errors.ts";
+import type { Command, Firewall, Platform } from "./platform.ts";
 
 interface MachineOptions {
   platform: Platform;

@@ -1,6 +1,6 @@
 import { networkInterfaces } from "node:os";
-import type { Platform } from "./platform.ts";
 import { inRange } from "../shared/protocol/helper/range.ts";
+import type { Platform } from "./platform.ts";
 
 /** Untested on macOS. A listener on one address can share its port with one on 0.0.0.0 there, so it needs no firewall. */
 export const macos: Platform = {

@@ -5,17 +5,17 @@
 // Each prints one line, an Outcome.
 import { fileURLToPath } from "node:url";
 import { HOSTS } from "hosts-etc";
+import { listenFor, removeSocket } from "../shared/host/helper-socket.ts";
+import { trustedPath } from "../shared/host/trusted-path.ts";
+import type { Outcome } from "../shared/protocol/helper/protocol.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
 import { detachHelper } from "./detach.ts";
 import { Helper } from "./helper.ts";
-import { listenFor, removeSocket } from "../shared/host/helper-socket.ts";
 import { linux } from "./linux.ts";
 import { Machine } from "./machine.ts";
 import { macos } from "./macos.ts";
 import type { Platform } from "./platform.ts";
-import type { Outcome } from "../shared/protocol/helper/protocol.ts";
 import { runCommand } from "./run-command.ts";
-import { trustedPath } from "../shared/host/trusted-path.ts";
 import { windows } from "./windows.ts";
 
 const PLATFORMS: Partial<Record<NodeJS.Platform, Platform>> = { linux, darwin: macos, win32: windows };

@@ -1,8 +1,8 @@
 import { once } from "node:events";
 import { connect, createServer, type Server } from "node:net";
-import { codeOf } from "../shared/util/errors.ts";
 import { splice } from "../shared/net/splice.ts";
 import type { Relay, RelayFailure } from "../shared/protocol/helper/protocol.ts";
+import { codeOf } from "../shared/util/errors.ts";
 
 const SOCKET = { allowHalfOpen: true, noDelay: true };
 

@@ -2,9 +2,9 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { closeSync, openSync, rmSync, writeFileSync } from "node:fs";
 import { text } from "node:stream/consumers";
+import { RUN_FOLDER } from "../shared/protocol/helper/protocol.ts";
 import { UserError } from "../shared/util/errors.ts";
 import type { Command } from "./platform.ts";
-import { RUN_FOLDER } from "../shared/protocol/helper/protocol.ts";
 
 export const SYSTEM_PATH = "/usr/sbin:/sbin:/usr/bin:/bin:/run/current-system/sw/bin";
 const TIMEOUT_MS = 20_000;

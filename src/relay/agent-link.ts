@@ -1,11 +1,11 @@
 import type { Duplex } from "node:stream";
-import { UserError } from "../shared/util/errors.ts";
-import { type Handlers, Peer } from "../shared/util/rpc.ts";
 import type { Pass } from "../shared/gateway/tokens/pass.ts";
+import { Mux } from "../shared/net/multiplexer/mux.ts";
 import { type AgentCard, MAX_RELAY_MESSAGE_BYTES, RELAY_API } from "../shared/protocol/gateway/gate-protocol.ts";
 import { covers, describeScope, overlap } from "../shared/protocol/gateway/grant.ts";
-import { Mux } from "../shared/net/multiplexer/mux.ts";
 import { readHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import { UserError } from "../shared/util/errors.ts";
+import { type Handlers, Peer } from "../shared/util/rpc.ts";
 import type { Registry } from "./registry.ts";
 
 interface AgentLinkOptions {

@@ -1,11 +1,11 @@
 // The relay in a pod, as `devtunnel relay manifest` runs it.
 
-import { log, runInPod } from "../shared/util/pod-process.ts";
 import { EXPOSURE_VARIABLE, Exposure, listeningFor, parseSetting } from "../shared/gateway/pod-settings.ts";
-import { KubeClient } from "../shared/kube/client.ts";
-import { inClusterTarget } from "../shared/kube/in-cluster.ts";
 import { Keyring } from "../shared/gateway/tokens/keyring.ts";
 import { followTokenConfigMap, RELAY_TOKENS } from "../shared/gateway/tokens/token-config-map.ts";
+import { KubeClient } from "../shared/kube/client.ts";
+import { inClusterTarget } from "../shared/kube/in-cluster.ts";
+import { log, runInPod } from "../shared/util/pod-process.ts";
 import { startRelay } from "./relay.ts";
 
 async function start(): Promise<void> {

@@ -1,8 +1,8 @@
 import type { Duplex } from "node:stream";
-import { within } from "../shared/util/waiting.ts";
-import { clusterMark, type LinkToken, locatorOf } from "../shared/protocol/preview/preview-token.ts";
 import { type Connection, denied, type LinkSource, Verdict } from "../shared/gateway/preview/verdict.ts";
+import { clusterMark, type LinkToken, locatorOf } from "../shared/protocol/preview/preview-token.ts";
 import { readReply, writeHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import { within } from "../shared/util/waiting.ts";
 import type { Registration, Registry } from "./registry.ts";
 
 /** Longer than an agent tries to reach an endpoint. */

@@ -1,6 +1,6 @@
+import type { Mux } from "../shared/net/multiplexer/mux.ts";
 import type { AgentCard } from "../shared/protocol/gateway/gate-protocol.ts";
 import { covers, type Scope } from "../shared/protocol/gateway/grant.ts";
-import type { Mux } from "../shared/net/multiplexer/mux.ts";
 
 export interface Registration {
   cluster: string;

@@ -1,13 +1,13 @@
-import { within } from "../shared/util/waiting.ts";
 import { type Door, type Gate, type GateOptions, openGateServer } from "../shared/gateway/gate.ts";
-import { demandDeveloper, tunnelRequest } from "../shared/gateway/tunnel-request.ts";
 import { previewSite } from "../shared/gateway/preview/site.ts";
 import type { Keyring } from "../shared/gateway/tokens/keyring.ts";
 import { type Pass, Refusal } from "../shared/gateway/tokens/pass.ts";
+import { demandDeveloper, tunnelRequest } from "../shared/gateway/tunnel-request.ts";
+import { splice } from "../shared/net/splice.ts";
 import { type Directory, GATE_PATHS } from "../shared/protocol/gateway/gate-protocol.ts";
 import { covers, describeScope, overlap } from "../shared/protocol/gateway/grant.ts";
-import { splice } from "../shared/net/splice.ts";
 import { writeHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import { within } from "../shared/util/waiting.ts";
 import { serveAgentLink } from "./agent-link.ts";
 import { relayedLinks } from "./preview-links.ts";
 import { type Registration, Registry } from "./registry.ts";

@@ -2,8 +2,8 @@ import * as v from "valibot";
 import { describe, expect, test } from "vitest";
 import { mayDial, Outbound } from "../../src/agent/outbound/outbound.ts";
 import { clusterDomainIn } from "../../src/agent/pod-network.ts";
-import { NETWORK_POLICIES, policyDifference } from "../../src/shared/resources/intercept/network-policies.ts";
 import { SERVICES } from "../../src/shared/kube/objects.ts";
+import { NETWORK_POLICIES, policyDifference } from "../../src/shared/resources/intercept/network-policies.ts";
 import { laptop, shop } from "./stand.ts";
 
 test("what cannot be intercepted is refused with the reason, and nothing changes", async () => {

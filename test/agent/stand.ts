@@ -1,11 +1,11 @@
 import { createServer } from "node:http";
 import { onTestFinished } from "vitest";
-import { Peer } from "../../src/shared/util/rpc.ts";
 import { startSampleCluster } from "../../src/demo/sample-cluster.ts";
 import { SERVICES, SLICES } from "../../src/shared/kube/objects.ts";
-import { AGENT_API, LAPTOP_API } from "../../src/shared/protocol/tunnel/messages.ts";
 import { Mux } from "../../src/shared/net/multiplexer/mux.ts";
+import { AGENT_API, LAPTOP_API } from "../../src/shared/protocol/tunnel/messages.ts";
 import { confirm, readHeader, writeHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
+import { Peer } from "../../src/shared/util/rpc.ts";
 import { ruleFor } from "../support/rules.ts";
 
 export const PRODUCTS = { namespace: "shop", service: "products" };

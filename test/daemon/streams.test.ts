@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test } from "vitest";
-import { fullName } from "../../src/daemon/proxy/outbound.ts";
 import { serveRoute } from "../../src/daemon/intercept/inbound.ts";
+import { fullName } from "../../src/daemon/proxy/outbound.ts";
 import { confirmed, writeHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
 import { dial, localServer, tcpServer } from "../support/loopback.ts";
 

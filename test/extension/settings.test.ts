@@ -1,10 +1,10 @@
 import { readFileSync } from "node:fs";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { UserError } from "../../src/shared/util/errors.ts";
 import { accessForSettings } from "../../src/extension/settings/access.ts";
 import { parseSettings } from "../../src/extension/settings/file.ts";
 import { isPullRequestPage, setupForLink } from "../../src/extension/settings/pull-requests.ts";
+import { UserError } from "../../src/shared/util/errors.ts";
 import { commentedLink } from "../cli/preview/comment.ts";
 import { TEAM, TEAM_TEXT } from "./team.ts";
 

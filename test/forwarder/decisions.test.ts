@@ -1,12 +1,12 @@
 import fc from "fast-check";
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { parseOrder } from "../../src/shared/protocol/forwarder/order.ts";
 import { choosePod } from "../../src/forwarder/pod-choice.ts";
-import { parseSelector, queryFor } from "../../src/shared/protocol/forwarder/selector.ts";
 import { matchesQuery, matchesSelector } from "../../src/shared/kube/labels.ts";
 import { PODS } from "../../src/shared/kube/objects.ts";
 import { dataHead, FIN, FrameReader, pingFrame, resetFrame } from "../../src/shared/kube/spdy-frames.ts";
+import { parseOrder } from "../../src/shared/protocol/forwarder/order.ts";
+import { parseSelector, queryFor } from "../../src/shared/protocol/forwarder/selector.ts";
 import { pod } from "./stand.ts";
 
 test("kubectl's forms of ports, addresses and times are read", () => {

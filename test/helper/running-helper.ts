@@ -3,11 +3,11 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
-import { Peer } from "../../src/shared/util/rpc.ts";
-import { socketPath } from "../../src/shared/util/files/state-folder.ts";
 import { Helper } from "../../src/helper/helper.ts";
 import { Machine } from "../../src/helper/machine.ts";
 import { helperApi } from "../../src/shared/protocol/helper/protocol.ts";
+import { socketPath } from "../../src/shared/util/files/state-folder.ts";
+import { Peer } from "../../src/shared/util/rpc.ts";
 import { scratchFolder } from "../support/folders.ts";
 
 export const ORIGINAL = "127.0.0.1 localhost\n";

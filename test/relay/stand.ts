@@ -1,11 +1,11 @@
 import { onTestFinished } from "vitest";
 import { RelayLink } from "../../src/agent/gateway/relay-link.ts";
-import { greet, openTunnel } from "../../src/shared/tunnel/session.ts";
 import { startRelay } from "../../src/relay/relay.ts";
 import { Keyring } from "../../src/shared/gateway/tokens/keyring.ts";
 import { issueToken } from "../../src/shared/gateway/tokens/token-order.ts";
-import { openGate } from "../../src/shared/tunnel/gate-client.ts";
 import { confirmed, writeHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
+import { openGate } from "../../src/shared/tunnel/gate-client.ts";
+import { greet, openTunnel } from "../../src/shared/tunnel/session.ts";
 import { until } from "../support/until.ts";
 
 /** A keyring, the way to change it, and a log. */

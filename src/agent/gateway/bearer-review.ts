@@ -1,13 +1,13 @@
 import * as v from "valibot";
-import { messageOf } from "../../shared/util/errors.ts";
-import { oneLine } from "../../shared/util/one-line.ts";
-import { pause } from "../../shared/util/waiting.ts";
 import { FailureLimit } from "../../shared/gateway/failure-limit.ts";
+import { type Pass, Refusal } from "../../shared/gateway/tokens/pass.ts";
+import { hashOf } from "../../shared/gateway/tokens/token.ts";
 import { KubeClient } from "../../shared/kube/client.ts";
 import { hasStatus } from "../../shared/kube/cluster.ts";
 import type { KubeTarget } from "../../shared/kube/target.ts";
-import { type Pass, Refusal } from "../../shared/gateway/tokens/pass.ts";
-import { hashOf } from "../../shared/gateway/tokens/token.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import { oneLine } from "../../shared/util/one-line.ts";
+import { pause } from "../../shared/util/waiting.ts";
 
 interface ReviewOptions {
   /** The API server. Its own user is never used: each question is asked with the token in question. */

@@ -1,5 +1,4 @@
 import { readFile } from "node:fs/promises";
-import { VERSION } from "../../shared/util/package.ts";
 import {
   EXPOSURE_VARIABLE,
   Exposure,
@@ -10,18 +9,19 @@ import {
   RELAY_VARIABLE,
   RelaySetting,
 } from "../../shared/gateway/pod-settings.ts";
-import { inClusterTarget } from "../../shared/kube/in-cluster.ts";
 import { previewSite } from "../../shared/gateway/preview/site.ts";
 import { Keyring } from "../../shared/gateway/tokens/keyring.ts";
 import { AGENT_TOKENS, followTokenConfigMap } from "../../shared/gateway/tokens/token-config-map.ts";
-import type { GateTarget } from "../../shared/tunnel/gate-client.ts";
+import { inClusterTarget } from "../../shared/kube/in-cluster.ts";
 import type { AgentCard } from "../../shared/protocol/gateway/gate-protocol.ts";
+import type { GateTarget } from "../../shared/tunnel/gate-client.ts";
+import { VERSION } from "../../shared/util/package.ts";
 import type { Agent } from "../agent.ts";
+import { exposedEntrance } from "../preview/entrances.ts";
+import type { Setting } from "../setting.ts";
 import { BearerReview } from "./bearer-review.ts";
 import { exposeAgent } from "./exposed.ts";
-import { exposedEntrance } from "../preview/entrances.ts";
 import { RelayLink } from "./relay-link.ts";
-import type { Setting } from "../setting.ts";
 
 /**
  * Opens the ways in that the pod's variables ask for, beside port-forward, for the rest of the process's life.

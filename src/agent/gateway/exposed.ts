@@ -1,8 +1,8 @@
 import { type Door, type Gate, type GateOptions, openGateServer } from "../../shared/gateway/gate.ts";
-import { demandDeveloper, tunnelRequest } from "../../shared/gateway/tunnel-request.ts";
 import type { Keyring } from "../../shared/gateway/tokens/keyring.ts";
 import { Refusal } from "../../shared/gateway/tokens/pass.ts";
 import { isOurs } from "../../shared/gateway/tokens/token.ts";
+import { demandDeveloper, tunnelRequest } from "../../shared/gateway/tunnel-request.ts";
 import { type AgentCard, GATE_PATHS } from "../../shared/protocol/gateway/gate-protocol.ts";
 import { covers, describeScope, overlap } from "../../shared/protocol/gateway/grant.ts";
 import type { Agent } from "../agent.ts";

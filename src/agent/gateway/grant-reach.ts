@@ -1,7 +1,7 @@
-import { UserError } from "../../shared/util/errors.ts";
-import { isAgent, roleOf } from "../../shared/resources/intercept/companions.ts";
 import { hasEnded, PODS, type Pod } from "../../shared/kube/objects.ts";
 import { describeScope, type Grant } from "../../shared/protocol/gateway/grant.ts";
+import { isAgent, roleOf } from "../../shared/resources/intercept/companions.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import { FORBIDDEN } from "../outbound/guard.ts";
 import type { Setting } from "../setting.ts";
 import type { View } from "../view.ts";

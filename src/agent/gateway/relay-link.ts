@@ -1,9 +1,6 @@
 import type { Duplex } from "node:stream";
-import { codeOf, hintOf, messageOf, UserError } from "../../shared/util/errors.ts";
-import { Peer } from "../../shared/util/rpc.ts";
-import { pause, within } from "../../shared/util/waiting.ts";
 import type { LinkSource } from "../../shared/gateway/preview/verdict.ts";
-import { type GateTarget, openGate } from "../../shared/tunnel/gate-client.ts";
+import { Mux } from "../../shared/net/multiplexer/mux.ts";
 import {
   type AgentCard,
   GATE_PATHS,
@@ -13,8 +10,11 @@ import {
   TOKEN_REFUSED,
 } from "../../shared/protocol/gateway/gate-protocol.ts";
 import { describeScope } from "../../shared/protocol/gateway/grant.ts";
-import { Mux } from "../../shared/net/multiplexer/mux.ts";
 import { readHeader, writeHeader } from "../../shared/protocol/tunnel/stream-header.ts";
+import { type GateTarget, openGate } from "../../shared/tunnel/gate-client.ts";
+import { codeOf, hintOf, messageOf, UserError } from "../../shared/util/errors.ts";
+import { Peer } from "../../shared/util/rpc.ts";
+import { pause, within } from "../../shared/util/waiting.ts";
 import type { Agent } from "../agent.ts";
 import { type RelayRegistration, relayEntrance } from "../preview/entrances.ts";
 import { serveRelayedVisit } from "../preview/relayed.ts";

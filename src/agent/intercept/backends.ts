@@ -1,8 +1,8 @@
 import type { Socket } from "node:net";
-import { UserError } from "../../shared/util/errors.ts";
+import type { Endpoint, EndpointSlice, Service } from "../../shared/kube/objects.ts";
 import { entryName, isAgent, originName, roleOf } from "../../shared/resources/intercept/companions.ts";
 import { readUndoRecord, type UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
-import type { Endpoint, EndpointSlice, Service } from "../../shared/kube/objects.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import type { Address, Network } from "../network.ts";
 import type { View } from "../view.ts";
 

@@ -1,9 +1,9 @@
-import { UserError } from "../../shared/util/errors.ts";
+import { type Cluster, hasStatus } from "../../shared/kube/cluster.ts";
+import { type EndpointSlice, SERVICES, type Service, SLICES } from "../../shared/kube/objects.ts";
 import { originName, originService, roleOf, type SliceDraft } from "../../shared/resources/intercept/companions.ts";
 import { type Spec, sameSpec, specPatch } from "../../shared/resources/intercept/service-spec.ts";
 import { COPY_ANNOTATION, type UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
-import { type Cluster, hasStatus } from "../../shared/kube/cluster.ts";
-import { type EndpointSlice, SERVICES, type Service, SLICES } from "../../shared/kube/objects.ts";
+import { UserError } from "../../shared/util/errors.ts";
 
 export async function ensureOrigin(
   cluster: Cluster,

@@ -1,16 +1,21 @@
+import { SERVICES, type Service } from "../../shared/kube/objects.ts";
+import {
+  type DiversionReport,
+  NEEDS_LABEL,
+  type ServiceName,
+  type Via,
+} from "../../shared/protocol/tunnel/messages.ts";
+import { despiteConflicts } from "../../shared/resources/intercept/writes.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serial } from "../../shared/util/serial.ts";
 import { eventually } from "../../shared/util/waiting.ts";
-import { despiteConflicts } from "../../shared/resources/intercept/writes.ts";
-import { SERVICES, type Service } from "../../shared/kube/objects.ts";
-import { type DiversionReport, NEEDS_LABEL, type ServiceName, type Via } from "../../shared/protocol/tunnel/messages.ts";
-import type { Routes } from "./routes.ts";
 import type { Setting } from "../setting.ts";
 import type { View } from "../view.ts";
 import { Backends } from "./backends.ts";
 import type { Front } from "./front.ts";
 import { type Claim, heldElsewhere } from "./preflight.ts";
 import { answerToReverts, Reverts } from "./reverts.ts";
+import type { Routes } from "./routes.ts";
 import type { Phase } from "./way.ts";
 import { Ways } from "./ways.ts";
 

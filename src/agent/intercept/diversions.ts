@@ -1,10 +1,15 @@
-import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
+import { SERVICES, type Service } from "../../shared/kube/objects.ts";
+import {
+  type Diverted,
+  type DivertRequest,
+  isMesh,
+  NEEDS_LABEL,
+  type ServiceName,
+} from "../../shared/protocol/tunnel/messages.ts";
 import { footprintOf } from "../../shared/resources/intercept/abandoned.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
-import { SERVICES, type Service } from "../../shared/kube/objects.ts";
-import { type Diverted, type DivertRequest, isMesh, NEEDS_LABEL, type ServiceName } from "../../shared/protocol/tunnel/messages.ts";
-import type { Routes } from "./routes.ts";
+import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Setting } from "../setting.ts";
 import { View } from "../view.ts";
 import { Backends } from "./backends.ts";
@@ -12,6 +17,7 @@ import { Diversion } from "./diversion.ts";
 import { findObstacles, type Obstacle, wrongKind } from "./obstacles.ts";
 import { describeOutcome } from "./outcome.ts";
 import { type Claim, preflight } from "./preflight.ts";
+import type { Routes } from "./routes.ts";
 
 /** Registers what keeps a Service on the agent, and returns the way to take that back. */
 type Hold = (diversion: Diversion) => () => void;

@@ -1,10 +1,10 @@
 import type { Socket } from "node:net";
-import { codeOf, UserError } from "../../shared/util/errors.ts";
-import { queue } from "../../shared/util/serial.ts";
-import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { READY_PORT, TUNNEL_PORT } from "../../shared/kube/agent-pod.ts";
 import type { ServicePort } from "../../shared/kube/objects.ts";
 import { PortRouter, type PortRouterOptions } from "../../shared/net/http/port-router.ts";
+import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
+import { codeOf, UserError } from "../../shared/util/errors.ts";
+import { queue } from "../../shared/util/serial.ts";
 import type { Address, Listener } from "../network.ts";
 import type { Setting } from "../setting.ts";
 import type { Backends } from "./backends.ts";

@@ -1,7 +1,7 @@
-import { messageOf } from "../../shared/util/errors.ts";
-import { eventually, pause } from "../../shared/util/waiting.ts";
 import { ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
 import { PODS } from "../../shared/kube/objects.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import { eventually, pause } from "../../shared/util/waiting.ts";
 import type { Setting } from "../setting.ts";
 import type { Diversion } from "./diversion.ts";
 

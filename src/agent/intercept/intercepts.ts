@@ -1,15 +1,15 @@
 import { createHash } from "node:crypto";
-import { UserError } from "../../shared/util/errors.ts";
-import { choosePort, protocolOf } from "../../shared/resources/intercept/service-ports.ts";
 import type { Service } from "../../shared/kube/objects.ts";
-import type { Diverted, InterceptRequest, Owner, RouteReport } from "../../shared/protocol/tunnel/messages.ts";
 import type { Mux } from "../../shared/net/multiplexer/mux.ts";
-import type { Diversions } from "./diversions.ts";
+import type { Diverted, InterceptRequest, Owner, RouteReport } from "../../shared/protocol/tunnel/messages.ts";
+import { choosePort, protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import { Laptop } from "../laptop.ts";
 import type { Outbound } from "../outbound/outbound.ts";
+import type { Setting } from "../setting.ts";
+import type { Diversions } from "./diversions.ts";
 import { refuseLoop, remoteTarget } from "./remote-target.ts";
 import { Route, type RouteDraft, type Routes } from "./routes.ts";
-import type { Setting } from "../setting.ts";
 
 /** The life of a laptop's routes: from `intercept` to `leave`, across its reconnects. */
 export class Intercepts {

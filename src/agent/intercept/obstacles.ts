@@ -1,8 +1,8 @@
+import { unlessForbidden } from "../../shared/kube/cluster.ts";
+import { isHeadless, PODS, type Pod, type Service } from "../../shared/kube/objects.ts";
 import { roleOf } from "../../shared/resources/intercept/companions.ts";
 import { NETWORK_POLICIES, policyDifference } from "../../shared/resources/intercept/network-policies.ts";
 import type { Spec } from "../../shared/resources/intercept/service-spec.ts";
-import { unlessForbidden } from "../../shared/kube/cluster.ts";
-import { isHeadless, PODS, type Pod, type Service } from "../../shared/kube/objects.ts";
 import type { Setting } from "../setting.ts";
 import type { Backends } from "./backends.ts";
 import { unreachable } from "./reach.ts";

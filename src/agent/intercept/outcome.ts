@@ -1,9 +1,9 @@
+import { type EndpointSlice, SERVICE_NAME_LABEL, type Service } from "../../shared/kube/objects.ts";
+import { type Diverted, isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { roleOf } from "../../shared/resources/intercept/companions.ts";
 import { protocolOf } from "../../shared/resources/intercept/service-ports.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
-import { type EndpointSlice, SERVICE_NAME_LABEL, type Service } from "../../shared/kube/objects.ts";
-import { type Diverted, isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import type { Setting } from "../setting.ts";
 import type { View } from "../view.ts";
 import type { Diversion } from "./diversion.ts";

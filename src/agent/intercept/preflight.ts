@@ -1,12 +1,12 @@
 import * as v from "valibot";
-import { UserError } from "../../shared/util/errors.ts";
-import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
-import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
-import { INGRESSES } from "../../shared/resources/install/resources.ts";
 import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
 import { KubeObject, type Resource, type Service, SLICES } from "../../shared/kube/objects.ts";
 import { accessTo } from "../../shared/kube/paths.ts";
 import { type DivertRequest, isMesh, type Via } from "../../shared/protocol/tunnel/messages.ts";
+import { INGRESSES } from "../../shared/resources/install/resources.ts";
+import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
+import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import type { Setting } from "../setting.ts";
 import type { Backends } from "./backends.ts";
 import { demandMeshKind } from "./mesh/preflight.ts";

@@ -1,6 +1,6 @@
-import { codeOf } from "../../shared/util/errors.ts";
-import { protocolOf } from "../../shared/resources/intercept/service-ports.ts";
 import type { ServicePort } from "../../shared/kube/objects.ts";
+import { protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import { codeOf } from "../../shared/util/errors.ts";
 import type { Address, Network } from "../network.ts";
 import type { Backends } from "./backends.ts";
 

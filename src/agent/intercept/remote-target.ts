@@ -1,12 +1,12 @@
-import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
-import { suggest } from "../../shared/util/suggest.ts";
 import { PODS } from "../../shared/kube/objects.ts";
 import type { Remote } from "../../shared/protocol/tunnel/remote.ts";
+import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
+import { suggest } from "../../shared/util/suggest.ts";
 import { FORBIDDEN } from "../outbound/guard.ts";
 import type { Outbound } from "../outbound/outbound.ts";
-import { isSamePort, type PortName, type Routes, type Target } from "./routes.ts";
 import type { Setting } from "../setting.ts";
 import type { View } from "../view.ts";
+import { isSamePort, type PortName, type Routes, type Target } from "./routes.ts";
 
 interface Surroundings {
   setting: Setting;

@@ -1,7 +1,7 @@
-import { UserError } from "../../shared/util/errors.ts";
 import type { Cluster } from "../../shared/kube/cluster.ts";
 import type { Service } from "../../shared/kube/objects.ts";
 import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import { type Claim, isExposed } from "./preflight.ts";
 
 const MOST_REVERTS = 2;

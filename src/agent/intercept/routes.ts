@@ -1,10 +1,10 @@
 import type { Duplex } from "node:stream";
-import { UserError } from "../../shared/util/errors.ts";
 import type { PortTable, RouteTarget } from "../../shared/net/http/port-router.ts";
 import { conflict } from "../../shared/net/routing/conflict.ts";
 import type { Rule } from "../../shared/net/routing/rule.ts";
 import { RouteTable } from "../../shared/net/routing/table.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import { TapList } from "../traffic/tap-list.ts";
 
 export interface PortName extends ServiceName {

@@ -1,13 +1,13 @@
-import type { UserError } from "../../shared/util/errors.ts";
+import type { Service } from "../../shared/kube/objects.ts";
+import type { DiversionReport, ServiceName, Via } from "../../shared/protocol/tunnel/messages.ts";
 import type { SliceDraft } from "../../shared/resources/intercept/companions.ts";
 import type { Spec } from "../../shared/resources/intercept/service-spec.ts";
 import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
-import type { Service } from "../../shared/kube/objects.ts";
-import type { DiversionReport, ServiceName, Via } from "../../shared/protocol/tunnel/messages.ts";
-import type { Routes } from "./routes.ts";
+import type { UserError } from "../../shared/util/errors.ts";
 import type { Setting } from "../setting.ts";
 import type { View } from "../view.ts";
 import type { Backends } from "./backends.ts";
+import type { Routes } from "./routes.ts";
 
 /** What the ways of one Service work with. */
 export interface Site {

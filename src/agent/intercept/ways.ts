@@ -1,7 +1,7 @@
-import { originName } from "../../shared/resources/intercept/companions.ts";
-import { readUndoRecord, type UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import type { Service } from "../../shared/kube/objects.ts";
 import { isMesh, type Via } from "../../shared/protocol/tunnel/messages.ts";
+import { originName } from "../../shared/resources/intercept/companions.ts";
+import { readUndoRecord, type UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { Front } from "./front.ts";
 import { ByMesh } from "./mesh/by-mesh.ts";
 import { MeshWitness } from "./mesh/witness.ts";

@@ -1,10 +1,10 @@
 import { EventEmitter, once } from "node:events";
-import { UserError } from "../../shared/util/errors.ts";
 import { watchServices } from "../../shared/kube/service-directory.ts";
 import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
 import { covers, type Scope } from "../../shared/protocol/gateway/grant.ts";
 import { MAX_CONTROL_MESSAGE_BYTES } from "../../shared/protocol/tunnel/messages.ts";
 import type { ServicePage } from "../../shared/protocol/tunnel/service-pages.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import type { Setting } from "../setting.ts";
 
 type ReadPage = (params: { namespaces: Scope }, context: { signal: AbortSignal }) => Promise<ServicePage>;

@@ -1,8 +1,8 @@
-import { UserError } from "../../shared/util/errors.ts";
 import type { LinkOrder, Subject } from "../../shared/protocol/preview/calls.ts";
 import type { StoredLink } from "../../shared/protocol/preview/record.ts";
 import type { RouteGroupReport, SandboxReport } from "../../shared/protocol/sandbox/calls.ts";
 import type { Endpoint } from "../../shared/protocol/sandbox/fields.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import type { Route } from "../intercept/routes.ts";
 import { type Entry, endpointEntry } from "./entry.ts";
 

@@ -1,12 +1,18 @@
 import * as v from "valibot";
-import { DAY_MS } from "../../shared/util/duration.ts";
-import { messageOf, UserError } from "../../shared/util/errors.ts";
-import { type Call, type CallContext, dispatch, type Handlers } from "../../shared/util/rpc.ts";
-import { LandingPath, type LinkOrder, type Links, PREVIEW_API, type Subject } from "../../shared/protocol/preview/calls.ts";
+import { covers } from "../../shared/protocol/gateway/grant.ts";
+import {
+  LandingPath,
+  type LinkOrder,
+  type Links,
+  PREVIEW_API,
+  type Subject,
+} from "../../shared/protocol/preview/calls.ts";
 import { sandboxCalls } from "../../shared/protocol/sandbox/calls.ts";
 import type { Endpoint } from "../../shared/protocol/sandbox/fields.ts";
 import { NOT_FOUND } from "../../shared/protocol/sandbox/record.ts";
-import { covers } from "../../shared/protocol/gateway/grant.ts";
+import { DAY_MS } from "../../shared/util/duration.ts";
+import { messageOf, UserError } from "../../shared/util/errors.ts";
+import { type Call, type CallContext, dispatch, type Handlers } from "../../shared/util/rpc.ts";
 import { type Caller, notUnderstood } from "../enclosed-calls.ts";
 import { demandGranted } from "../outbound/guard.ts";
 import { answerSandboxCall } from "../sandbox/calls.ts";

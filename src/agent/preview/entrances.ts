@@ -1,12 +1,12 @@
-import { UserError } from "../../shared/util/errors.ts";
 import type { Exposure } from "../../shared/gateway/pod-settings.ts";
 import { besideGate, NO_PREVIEWS } from "../../shared/gateway/preview-address.ts";
-import { locatorOf } from "../../shared/protocol/preview/preview-token.ts";
-import { exposedUrl } from "../../shared/resources/install/exposure.ts";
 import { AGENT_NAME } from "../../shared/kube/agent-pod.ts";
 import { PODS, SERVICES } from "../../shared/kube/objects.ts";
 import type { RelayPreviews } from "../../shared/protocol/gateway/gate-protocol.ts";
 import type { Scope } from "../../shared/protocol/gateway/grant.ts";
+import { locatorOf } from "../../shared/protocol/preview/preview-token.ts";
+import { exposedUrl } from "../../shared/resources/install/exposure.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import type { Setting } from "../setting.ts";
 
 /** A gate at which browsers can open this agent's links. */

@@ -1,8 +1,8 @@
-import { UserError } from "../../shared/util/errors.ts";
-import { roleOf } from "../../shared/resources/intercept/companions.ts";
-import { choosePort, protocolOf } from "../../shared/resources/intercept/service-ports.ts";
 import type { Service } from "../../shared/kube/objects.ts";
 import type { Endpoint } from "../../shared/protocol/sandbox/fields.ts";
+import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { choosePort, protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import type { View } from "../view.ts";
 
 /** Where a link leads, before it is checked against the cluster. */

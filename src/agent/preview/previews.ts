@@ -1,14 +1,20 @@
 import type { Duplex } from "node:stream";
-import { messageOf } from "../../shared/util/errors.ts";
+import {
+  type Admission,
+  type Connection,
+  type Denial,
+  denied,
+  type LinkSource,
+} from "../../shared/gateway/preview/verdict.ts";
 import { originOf } from "../../shared/gateway/preview-address.ts";
-import type { LinkToken } from "../../shared/protocol/preview/preview-token.ts";
-import { type Admission, type Connection, type Denial, denied, type LinkSource } from "../../shared/gateway/preview/verdict.ts";
-import { covers } from "../../shared/protocol/gateway/grant.ts";
-import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { reset } from "../../shared/net/splice.ts";
+import { covers } from "../../shared/protocol/gateway/grant.ts";
+import type { LinkToken } from "../../shared/protocol/preview/preview-token.ts";
+import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
+import { messageOf } from "../../shared/util/errors.ts";
 import type { GrantReach } from "../gateway/grant-reach.ts";
-import { Outbound } from "../outbound/outbound.ts";
 import { isSamePort, type Route } from "../intercept/routes.ts";
+import { Outbound } from "../outbound/outbound.ts";
 import type { Sandboxes } from "../sandbox/sandboxes.ts";
 import { type Entrance, type FindEntrance, nowhereToServe, outOfRelaysReach } from "./entrances.ts";
 import { enteredService } from "./entry.ts";

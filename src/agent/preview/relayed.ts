@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
-import { parseToken } from "../../shared/protocol/preview/preview-token.ts";
 import { denied, type LinkSource } from "../../shared/gateway/preview/verdict.ts";
 import { splice } from "../../shared/net/splice.ts";
+import { parseToken } from "../../shared/protocol/preview/preview-token.ts";
 import { type StreamHeader, writeReply } from "../../shared/protocol/tunnel/stream-header.ts";
 
 /** Answers a relay's `preview` stream with a verdict, and then joins it to the link's endpoint if it asked for that. */

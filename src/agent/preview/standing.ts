@@ -1,7 +1,7 @@
 import { type Denial, denied } from "../../shared/gateway/preview/verdict.ts";
 import { type Endpoint, expiryOf } from "../../shared/protocol/sandbox/fields.ts";
-import { Laptop } from "../laptop.ts";
 import type { Route } from "../intercept/routes.ts";
+import { Laptop } from "../laptop.ts";
 import { expiry, hasExpired, isEnding, latest } from "../sandbox/lifetime.ts";
 import type { Sandboxes } from "../sandbox/sandboxes.ts";
 import type { Link } from "./store.ts";

@@ -1,8 +1,8 @@
+import { digestOf, type LinkToken, newId, newSecret } from "../../shared/protocol/preview/preview-token.ts";
+import { PreviewRecord, type StoredLink } from "../../shared/protocol/preview/record.ts";
 import { DAY_MS } from "../../shared/util/duration.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { queue } from "../../shared/util/serial.ts";
-import { digestOf, type LinkToken, newId, newSecret } from "../../shared/protocol/preview/preview-token.ts";
-import { PreviewRecord, type StoredLink } from "../../shared/protocol/preview/record.ts";
 import { Records } from "../sandbox/records.ts";
 import type { Setting } from "../setting.ts";
 import type { View } from "../view.ts";

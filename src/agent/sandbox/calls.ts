@@ -1,14 +1,19 @@
-import { codeOf, UserError } from "../../shared/util/errors.ts";
-import { type Call, type CallContext, dispatch, type Handlers } from "../../shared/util/rpc.ts";
-import { eventually } from "../../shared/util/waiting.ts";
-import { type Draft, type RouteGroupReport, SANDBOX_API, type SandboxReport } from "../../shared/protocol/sandbox/calls.ts";
+import { covers, describeScope, type Scope } from "../../shared/protocol/gateway/grant.ts";
+import {
+  type Draft,
+  type RouteGroupReport,
+  SANDBOX_API,
+  type SandboxReport,
+} from "../../shared/protocol/sandbox/calls.ts";
 import { expiryOf } from "../../shared/protocol/sandbox/fields.ts";
 import { forkName } from "../../shared/protocol/sandbox/names.ts";
 import { NOT_FOUND, noSuch } from "../../shared/protocol/sandbox/record.ts";
 import type { RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
 import { workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
-import { covers, describeScope, type Scope } from "../../shared/protocol/gateway/grant.ts";
 import { MAX_CONTROL_MESSAGE_BYTES } from "../../shared/protocol/tunnel/messages.ts";
+import { codeOf, UserError } from "../../shared/util/errors.ts";
+import { type Call, type CallContext, dispatch, type Handlers } from "../../shared/util/rpc.ts";
+import { eventually } from "../../shared/util/waiting.ts";
 import { type Caller, notUnderstood } from "../enclosed-calls.ts";
 import { demandGranted, FORBIDDEN } from "../outbound/guard.ts";
 import { checkForks, completeShapes } from "./draft-checks.ts";

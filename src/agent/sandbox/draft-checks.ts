@@ -1,7 +1,3 @@
-import { UserError } from "../../shared/util/errors.ts";
-import { suggest } from "../../shared/util/suggest.ts";
-import { roleOf } from "../../shared/resources/intercept/companions.ts";
-import { escapedPolicies, NETWORK_POLICIES, type NetworkPolicy } from "../../shared/resources/intercept/network-policies.ts";
 import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
 import { matchesSelector } from "../../shared/kube/labels.ts";
 import { type LabelSelector, PODS, type Pod } from "../../shared/kube/objects.ts";
@@ -9,6 +5,14 @@ import type { Draft } from "../../shared/protocol/sandbox/calls.ts";
 import { FORK_OF_LABEL } from "../../shared/protocol/sandbox/names.ts";
 import { type Shape, shapeOf } from "../../shared/protocol/sandbox/record.ts";
 import { describeWorkload, type WorkloadRef, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
+import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import {
+  escapedPolicies,
+  NETWORK_POLICIES,
+  type NetworkPolicy,
+} from "../../shared/resources/intercept/network-policies.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { suggest } from "../../shared/util/suggest.ts";
 import type { Host } from "./route-drafts.ts";
 import { selecting } from "./route-plan.ts";
 

@@ -1,5 +1,5 @@
-import { type RouteGroupRecord, selects } from "../../shared/protocol/sandbox/route-group.ts";
 import { covers, type Scope } from "../../shared/protocol/gateway/grant.ts";
+import { type RouteGroupRecord, selects } from "../../shared/protocol/sandbox/route-group.ts";
 import type { Route } from "../intercept/routes.ts";
 import { type SandboxAnchor, wantedBy } from "./lifetime.ts";
 import type { Anchor } from "./records.ts";

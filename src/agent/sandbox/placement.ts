@@ -1,9 +1,9 @@
-import { codeOf, hintOf, messageOf } from "../../shared/util/errors.ts";
-import { agentKey } from "../../shared/resources/intercept/service-spec.ts";
 import { AGENT_NAME, SELECTABLE_KEYS } from "../../shared/kube/agent-pod.ts";
 import { unlessForbidden } from "../../shared/kube/cluster.ts";
 import { isReady, PODS, type Pod } from "../../shared/kube/objects.ts";
 import { type DivertRequest, isMesh, NEEDS_LABEL, type ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import { agentKey } from "../../shared/resources/intercept/service-spec.ts";
+import { codeOf, hintOf, messageOf } from "../../shared/util/errors.ts";
 import { SIBLINGS } from "../intercept/outcome.ts";
 import { type Holder, isSamePort, Route, type RouteDraft } from "../intercept/routes.ts";
 import { draftRoute, type Host, type Owner } from "./route-drafts.ts";

@@ -1,11 +1,11 @@
 import { randomInt } from "node:crypto";
 import type * as v from "valibot";
-import { messageOf, UserError } from "../../shared/util/errors.ts";
-import { despiteConflicts } from "../../shared/resources/intercept/writes.ts";
 import { KEEPER_LABEL, ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
 import { SERVICES, type Service } from "../../shared/kube/objects.ts";
 import { recordName, SANDBOX_LABEL } from "../../shared/protocol/sandbox/names.ts";
 import { RECORD_ANNOTATION, recordIn } from "../../shared/protocol/sandbox/record.ts";
+import { despiteConflicts } from "../../shared/resources/intercept/writes.ts";
+import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Setting } from "../setting.ts";
 import type { View } from "../view.ts";
 

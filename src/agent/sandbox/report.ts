@@ -1,12 +1,12 @@
 import { PODS } from "../../shared/kube/objects.ts";
 import type { SandboxReport, WorkloadReport } from "../../shared/protocol/sandbox/calls.ts";
 import { FORK_LABEL, forkName } from "../../shared/protocol/sandbox/names.ts";
-import { podProblem } from "../../shared/resources/sandbox/pod-problem.ts";
 import type { Applied, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { type NamedWorkload, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
+import { podProblem } from "../../shared/resources/sandbox/pod-problem.ts";
 import { newestPod } from "../../shared/resources/workload/pod-state.ts";
-import type { Laptop } from "../laptop.ts";
 import { isSamePort } from "../intercept/routes.ts";
+import type { Laptop } from "../laptop.ts";
 import { expiry, isEnding, isLeased } from "./lifetime.ts";
 import { forkAddresses, type Host } from "./route-drafts.ts";
 import { planRoutes } from "./route-plan.ts";

@@ -1,6 +1,6 @@
 import type { Socket } from "node:net";
-import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { digest, forkName, localRouteId } from "../../shared/protocol/sandbox/names.ts";
+import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Diversions } from "../intercept/diversions.ts";
 import type { Intercepts } from "../intercept/intercepts.ts";
 import type { Holder, RouteDraft, Routes, Target } from "../intercept/routes.ts";

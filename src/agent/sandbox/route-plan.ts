@@ -1,12 +1,12 @@
-import { UserError } from "../../shared/util/errors.ts";
-import { roleOf } from "../../shared/resources/intercept/companions.ts";
-import { protocolOf } from "../../shared/resources/intercept/service-ports.ts";
-import { declaredSpec, type Spec } from "../../shared/resources/intercept/service-spec.ts";
-import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { matchesQuery } from "../../shared/kube/labels.ts";
 import type { Service, ServicePort } from "../../shared/kube/objects.ts";
 import type { Applied, Shape } from "../../shared/protocol/sandbox/record.ts";
 import { describeWorkload, type Local, type NamedWorkload, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
+import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import { declaredSpec, type Spec } from "../../shared/resources/intercept/service-spec.ts";
+import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import { wrongKind } from "../intercept/obstacles.ts";
 import { isSamePort, type PortName } from "../intercept/routes.ts";
 

@@ -1,11 +1,11 @@
 import * as v from "valibot";
+import { BUSY, type Draft } from "../../shared/protocol/sandbox/calls.ts";
+import type { Applied, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
+import { Via } from "../../shared/protocol/tunnel/messages.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { CallContext } from "../../shared/util/rpc.ts";
 import { queue } from "../../shared/util/serial.ts";
 import { pause } from "../../shared/util/waiting.ts";
-import { BUSY, type Draft } from "../../shared/protocol/sandbox/calls.ts";
-import type { Applied, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
-import { Via } from "../../shared/protocol/tunnel/messages.ts";
 import type { Laptop } from "../laptop.ts";
 import { isEnding, isLeased, latest, type SandboxAnchor, wantedBy } from "./lifetime.ts";
 import { Placement, type Wish } from "./placement.ts";

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
-import { messageOf } from "../../shared/util/errors.ts";
 import { SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
+import { messageOf } from "../../shared/util/errors.ts";
 import { type GroupKeys, groupKeys } from "./group-keys.ts";
 import { hasExpired } from "./lifetime.ts";
 import { Records } from "./records.ts";

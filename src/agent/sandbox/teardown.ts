@@ -1,13 +1,13 @@
-import { messageOf } from "../../shared/util/errors.ts";
-import { roleOf } from "../../shared/resources/intercept/companions.ts";
 import { type Cluster, hasStatus } from "../../shared/kube/cluster.ts";
 import { hasEnded, PODS, type Pod, SERVICES, type Service } from "../../shared/kube/objects.ts";
 import { FORK_LABEL, forkName, resourceName, SANDBOX_LABEL } from "../../shared/protocol/sandbox/names.ts";
-import { JOBS, jobCondition, ResourceRecord, STEP_LABEL } from "../../shared/resources/sandbox/parts.ts";
-import { excerpt, podProblem } from "../../shared/resources/sandbox/pod-problem.ts";
 import { RECORD_ANNOTATION, recordIn } from "../../shared/protocol/sandbox/record.ts";
 import { workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
+import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { JOBS, jobCondition, ResourceRecord, STEP_LABEL } from "../../shared/resources/sandbox/parts.ts";
+import { excerpt, podProblem } from "../../shared/resources/sandbox/pod-problem.ts";
 import { newestPod } from "../../shared/resources/workload/pod-state.ts";
+import { messageOf } from "../../shared/util/errors.ts";
 import { isEnding, type SandboxAnchor, wantedBy } from "./lifetime.ts";
 
 /** Where the removal of a sandbox, or of its unwanted parts, has come to. */

@@ -1,6 +1,6 @@
-import { COMPANION_OF_LABEL } from "../../shared/resources/intercept/companions.ts";
 import { type EndpointSlice, SERVICE_NAME_LABEL } from "../../shared/kube/objects.ts";
 import type { RequestEvent } from "../../shared/protocol/traffic/tap-events.ts";
+import { COMPANION_OF_LABEL } from "../../shared/resources/intercept/companions.ts";
 import type { View } from "../view.ts";
 
 type Caller = Pick<RequestEvent, "from" | "fromAgent">;

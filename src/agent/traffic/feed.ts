@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
 import type { Mux } from "../../shared/net/multiplexer/mux.ts";
-import { writeHeader } from "../../shared/protocol/tunnel/stream-header.ts";
 import { FrameType, frameHeader, type JsonEvent } from "../../shared/protocol/traffic/tap-events.ts";
+import { writeHeader } from "../../shared/protocol/tunnel/stream-header.ts";
 
 /** The most that waits for one tap's laptop. */
 const MAX_BACKLOG_BYTES = 16 << 20;

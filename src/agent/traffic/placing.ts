@@ -1,9 +1,9 @@
-import { UserError } from "../../shared/util/errors.ts";
-import { suggest } from "../../shared/util/suggest.ts";
-import { choosePort, protocolOf } from "../../shared/resources/intercept/service-ports.ts";
 import type { Service } from "../../shared/kube/objects.ts";
 import { conflict } from "../../shared/net/routing/conflict.ts";
 import type { TapKind, TapRequest } from "../../shared/protocol/traffic/taps.ts";
+import { choosePort, protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { suggest } from "../../shared/util/suggest.ts";
 import { isSamePort, type PortName, type Route } from "../intercept/routes.ts";
 import type { Tap } from "./tap.ts";
 

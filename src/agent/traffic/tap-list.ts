@@ -1,6 +1,6 @@
-import type { Keyed } from "../../shared/resources/intercept/mesh/conditions.ts";
 import type { PortTaps } from "../../shared/net/http/taps.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import type { Keyed } from "../../shared/resources/intercept/mesh/conditions.ts";
 import type { PortName, Route } from "../intercept/routes.ts";
 import { TappedPort } from "./port-taps.ts";
 import type { Tap } from "./tap.ts";

@@ -3,8 +3,8 @@ import { type Fields, type Observer, pairsOf, type Side } from "../../shared/net
 import type { Mux } from "../../shared/net/multiplexer/mux.ts";
 import type { RequestEvent } from "../../shared/protocol/traffic/tap-events.ts";
 import type { TapRequest } from "../../shared/protocol/traffic/taps.ts";
-import type { Laptop } from "../laptop.ts";
 import type { PortName, Route } from "../intercept/routes.ts";
+import type { Laptop } from "../laptop.ts";
 import { Copy, type CopyPlan } from "./copy.ts";
 import { Feed } from "./feed.ts";
 import { LocalOverride } from "./override.ts";

@@ -1,11 +1,16 @@
-import { codeOf, UserError } from "../../shared/util/errors.ts";
-import { covers, type Grant } from "../../shared/protocol/gateway/grant.ts";
-import { type Diverted, type DivertRequest, NEEDS_LABEL, type ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import type { Mux } from "../../shared/net/multiplexer/mux.ts";
+import { covers, type Grant } from "../../shared/protocol/gateway/grant.ts";
 import type { TapReport, TapRequest } from "../../shared/protocol/traffic/taps.ts";
+import {
+  type Diverted,
+  type DivertRequest,
+  NEEDS_LABEL,
+  type ServiceName,
+} from "../../shared/protocol/tunnel/messages.ts";
+import { codeOf, UserError } from "../../shared/util/errors.ts";
 import type { Diversions } from "../intercept/diversions.ts";
-import type { Laptop } from "../laptop.ts";
 import type { Routes } from "../intercept/routes.ts";
+import type { Laptop } from "../laptop.ts";
 import type { Setting } from "../setting.ts";
 import { callerNames } from "./callers.ts";
 import { assertOneTarget, displacedBy, portsOf, sandboxKey } from "./placing.ts";

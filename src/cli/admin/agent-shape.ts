@@ -1,6 +1,6 @@
-import { usageError } from "../../shared/util/errors.ts";
 import type { Profile } from "../../shared/protocol/profile.ts";
 import { type AgentScope, agentHome } from "../../shared/resources/install/scope.ts";
+import { usageError } from "../../shared/util/errors.ts";
 import type { GlobalOptions } from "../options.ts";
 
 export interface ShapeOptions extends GlobalOptions {

@@ -1,10 +1,10 @@
-import { pause, unlessAborted } from "../../shared/util/waiting.ts";
-import type { Session } from "../../shared/tunnel/session.ts";
-import { visitAgent } from "../../shared/tunnel/visit.ts";
 import { TUNNEL_PORT } from "../../shared/kube/agent-pod.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
 import { portForward } from "../../shared/kube/port-forward.ts";
 import type { RelayState } from "../../shared/protocol/gateway/gate-protocol.ts";
+import type { Session } from "../../shared/tunnel/session.ts";
+import { visitAgent } from "../../shared/tunnel/visit.ts";
+import { pause, unlessAborted } from "../../shared/util/waiting.ts";
 
 interface AgentPod {
   namespace: string;

@@ -1,11 +1,11 @@
-import { messageOf, UserError } from "../../shared/util/errors.ts";
-import { within } from "../../shared/util/waiting.ts";
-import { gateTargetOf } from "../../shared/tunnel/gate-target.ts";
+import { KubeClient } from "../../shared/kube/client.ts";
+import type { Scope } from "../../shared/protocol/gateway/grant.ts";
 import type { Profile } from "../../shared/protocol/profile.ts";
 import { agentProblem, findAgent } from "../../shared/resources/install/locate.ts";
-import { KubeClient } from "../../shared/kube/client.ts";
 import { readDirectory } from "../../shared/tunnel/gate-client.ts";
-import type { Scope } from "../../shared/protocol/gateway/grant.ts";
+import { gateTargetOf } from "../../shared/tunnel/gate-target.ts";
+import { messageOf, UserError } from "../../shared/util/errors.ts";
+import { within } from "../../shared/util/waiting.ts";
 import { kubeChoice } from "../connect/kube-session.ts";
 import { visitPod } from "./agent-visit.ts";
 

@@ -1,10 +1,10 @@
 import { text } from "node:stream/consumers";
-import { usageError } from "../../shared/util/errors.ts";
-import { checkedToken, readCertificates, readTokenFile } from "../../shared/tunnel/gate-target.ts";
-import { absolutePath } from "../../shared/util/files/user-paths.ts";
-import type { EntranceOptions } from "../../shared/resources/install/entrances.ts";
 import { isOurs } from "../../shared/gateway/tokens/token.ts";
+import type { EntranceOptions } from "../../shared/resources/install/entrances.ts";
 import { gateUrl, travelsInClear } from "../../shared/tunnel/gate-client.ts";
+import { checkedToken, readCertificates, readTokenFile } from "../../shared/tunnel/gate-target.ts";
+import { usageError } from "../../shared/util/errors.ts";
+import { absolutePath } from "../../shared/util/files/user-paths.ts";
 import type { ExposureFlags } from "./exposure-flags.ts";
 
 export interface EntranceFlags extends ExposureFlags {

@@ -1,11 +1,16 @@
-import { UserError } from "../../shared/util/errors.ts";
-import { findAgent } from "../../shared/resources/install/locate.ts";
-import { RELAY_NAME, RELAY_NAMESPACE } from "../../shared/resources/install/relay-manifest.ts";
-import { unlessForbidden } from "../../shared/kube/cluster.ts";
-import { DEPLOYMENTS } from "../../shared/kube/objects.ts";
-import { AGENT_TOKENS, RELAY_TOKENS, type TokenMap, tokenConfigMap } from "../../shared/gateway/tokens/token-config-map.ts";
+import {
+  AGENT_TOKENS,
+  RELAY_TOKENS,
+  type TokenMap,
+  tokenConfigMap,
+} from "../../shared/gateway/tokens/token-config-map.ts";
 import { tokenFile, tokenFilePath } from "../../shared/gateway/tokens/token-file.ts";
 import type { TokenStore } from "../../shared/gateway/tokens/token-list.ts";
+import { unlessForbidden } from "../../shared/kube/cluster.ts";
+import { DEPLOYMENTS } from "../../shared/kube/objects.ts";
+import { findAgent } from "../../shared/resources/install/locate.ts";
+import { RELAY_NAME, RELAY_NAMESPACE } from "../../shared/resources/install/relay-manifest.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import { chooseCluster, type KubeSession, withKube } from "../connect/kube-session.ts";
 import type { GlobalOptions } from "../options.ts";
 

@@ -1,5 +1,5 @@
-import { buildProgram } from "../program/program.ts";
 import { dropRoot } from "../connect/root/privileges.ts";
+import { buildProgram } from "../program/program.ts";
 import { offersFor } from "./offers.ts";
 
 const [THEN_FILES, NO_FILES] = [":0", ":4"];

@@ -1,7 +1,7 @@
-import { resultWithin } from "../../shared/util/waiting.ts";
 import type { ProfileFlags } from "../../shared/config/resolve.ts";
 import { dialDaemon } from "../../shared/ipc/client.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { resultWithin } from "../../shared/util/waiting.ts";
 
 // Names that this machine already knows. Tab never asks a cluster, and never runs a credential plugin.
 

@@ -1,6 +1,6 @@
-import { codeOf, UserError } from "../../shared/util/errors.ts";
-import type { Destination, Summary } from "../../shared/protocol/daemon/api.ts";
 import { type DaemonClient, dialDaemon } from "../../shared/ipc/client.ts";
+import type { Destination, Summary } from "../../shared/protocol/daemon/api.ts";
+import { codeOf, UserError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import type { GlobalOptions } from "../options.ts";
 import { shellWord } from "../output/plain-text.ts";

@@ -1,10 +1,10 @@
-import { UserError } from "../../shared/util/errors.ts";
-import { nearest, suggest } from "../../shared/util/suggest.ts";
 import { ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
 import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
 import { suggestNamesake } from "../../shared/kube/namesake.ts";
 import { SERVICES } from "../../shared/kube/objects.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { nearest, suggest } from "../../shared/util/suggest.ts";
 
 /** Catches a misspelt Service or port before anything is installed for it. All else is for the agent to judge. */
 export async function checkService(

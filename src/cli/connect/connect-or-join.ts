@@ -1,17 +1,17 @@
 import { once } from "node:events";
-import { UserError } from "../../shared/util/errors.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
+import type { Daemon } from "../../daemon/serve.ts";
+import { stopForwards } from "../../shared/ipc/forwarder/client.ts";
 import type { Summary } from "../../shared/protocol/daemon/api.ts";
 import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
-import { stopForwards } from "../../shared/ipc/forwarder/client.ts";
-import type { Daemon } from "../../daemon/serve.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 import { note, warn } from "../output/terminal.ts";
-import type { GetHelper } from "./root/privileges.ts";
 import { type Attached, assertSameCluster, findDaemon, refusal } from "./attach.ts";
 import { chooseConnection } from "./connection-choice.ts";
 import { addNames, explainNames } from "./local-names.ts";
 import { type ConnectOptions, type ConnectPlan, type NewConnection, newConnection } from "./new-connection.ts";
+import type { GetHelper } from "./root/privileges.ts";
 
 export type Connected = Summary & { connected: true; alreadyConnected: boolean; forwards: DetachedForward[] };
 

@@ -1,5 +1,5 @@
-import type { Profile } from "../../shared/protocol/profile.ts";
 import { resolveProfile } from "../../shared/config/resolve.ts";
+import type { Profile } from "../../shared/protocol/profile.ts";
 import type { GlobalOptions } from "../options.ts";
 import { type Choice, kubeChoice } from "./kube-session.ts";
 

@@ -1,6 +1,6 @@
-import { unlessAborted } from "../../shared/util/waiting.ts";
 import { stopDaemon } from "../../shared/ipc/stop.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import { note } from "../output/terminal.ts";
 import { assertMeant, findDaemon } from "./attach.ts";

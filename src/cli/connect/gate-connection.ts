@@ -1,8 +1,8 @@
-import { unlessAborted } from "../../shared/util/waiting.ts";
 import { settle } from "../../shared/config/gate-place.ts";
+import { readDirectory } from "../../shared/tunnel/gate-client.ts";
 import { gateTargetOf } from "../../shared/tunnel/gate-target.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { readDirectory } from "../../shared/tunnel/gate-client.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 import { note, step } from "../output/terminal.ts";
 import type { ConnectPlan } from "./new-connection.ts";
 import type { Launcher, Started } from "./start-daemon.ts";

@@ -1,11 +1,11 @@
-import { UserError } from "../../shared/util/errors.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
-import type { Profile } from "../../shared/protocol/profile.ts";
 import { resolveProfile } from "../../shared/config/resolve.ts";
-import type { AgentQuery } from "../../shared/resources/install/locate.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
 import { loadKubeTarget } from "../../shared/kube/kubeconfig.ts";
 import type { Credential, KubeTarget } from "../../shared/kube/target.ts";
+import type { Profile } from "../../shared/protocol/profile.ts";
+import type { AgentQuery } from "../../shared/resources/install/locate.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 import type { GlobalOptions } from "../options.ts";
 
 /** What a command's flags, the config file and the kubeconfig come to. */

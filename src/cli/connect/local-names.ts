@@ -1,8 +1,8 @@
 import type { Summary } from "../../shared/protocol/daemon/api.ts";
 import type { GlobalOptions } from "../options.ts";
 import { note, warn } from "../output/terminal.ts";
-import type { GetHelper } from "./root/privileges.ts";
 import { type Attached, connectCommand } from "./attach.ts";
+import type { GetHelper } from "./root/privileges.ts";
 
 /** Gives a connection without names a root helper, if one can be had. */
 export async function addNames({ daemon, summary }: Attached, getHelper: GetHelper): Promise<Summary> {

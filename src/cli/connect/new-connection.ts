@@ -1,11 +1,11 @@
 import { UserError } from "../../shared/util/errors.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
 import type { GlobalOptions } from "../options.ts";
-import type { GetHelper } from "./root/privileges.ts";
 import { type Attached, assertSameCluster, findDaemon } from "./attach.ts";
 import { type ConnectionChoice, isByPortForward } from "./connection-choice.ts";
 import type { KubeSession } from "./kube-session.ts";
 import { startByPortForward } from "./port-forward-connection.ts";
+import type { GetHelper } from "./root/privileges.ts";
 import { type Launcher, type Started, withDaemonAhead } from "./start-daemon.ts";
 
 export interface ConnectOptions extends GlobalOptions {

@@ -1,8 +1,8 @@
-import { messageOf } from "../../shared/util/errors.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
-import type { AgentPlace } from "../../shared/protocol/daemon/launch.ts";
-import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
+import type { AgentPlace } from "../../shared/protocol/daemon/launch.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 import { note, step, warn } from "../output/terminal.ts";
 import { type Choice, type KubeSession, withKube } from "./kube-session.ts";
 import type { ConnectOptions, ConnectPlan } from "./new-connection.ts";

@@ -1,10 +1,10 @@
-import { UserError } from "../../shared/util/errors.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
 import { installAgent } from "../../shared/resources/install/install.ts";
 import { agentProblem, findAgent } from "../../shared/resources/install/locate.ts";
 import { portForwardLack, refusal } from "../../shared/resources/install/rights.ts";
 import { waitUntilReady } from "../../shared/resources/install/rollout.ts";
 import { agentHome } from "../../shared/resources/install/scope.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 import { confirm, isInteractive, note, step } from "../output/terminal.ts";
 import type { KubeSession } from "./kube-session.ts";
 

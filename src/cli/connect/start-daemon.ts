@@ -1,12 +1,18 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
+import type { Daemon } from "../../daemon/serve.ts";
+import {
+  type AgentPlace,
+  ALREADY_RUNNING,
+  LAUNCH_API,
+  type Launch,
+  type Search,
+} from "../../shared/protocol/daemon/launch.ts";
 import { codeOf } from "../../shared/util/errors.ts";
+import { defaultStateDir, logPath, socketPath } from "../../shared/util/files/state-folder.ts";
+import { fileLog } from "../../shared/util/log-file.ts";
 import { builtFile } from "../../shared/util/package.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
-import { type AgentPlace, ALREADY_RUNNING, LAUNCH_API, type Launch, type Search } from "../../shared/protocol/daemon/launch.ts";
-import { fileLog } from "../../shared/util/log-file.ts";
-import type { Daemon } from "../../daemon/serve.ts";
-import { defaultStateDir, logPath, socketPath } from "../../shared/util/files/state-folder.ts";
 import { spawnBackground } from "../background-process.ts";
 import { note, step } from "../output/terminal.ts";
 

@@ -1,6 +1,6 @@
-import { VERSION } from "../../shared/util/package.ts";
 import type { Intercept, LocalSandbox, Status } from "../../shared/protocol/daemon/api.ts";
 import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
+import { VERSION } from "../../shared/util/package.ts";
 import { counted, factLines, headedTable, table } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
 import { extrasOf, keyUse, namesOf, paintState, portOf, proxyUse, remarkLine, routesTable } from "../output/wording.ts";

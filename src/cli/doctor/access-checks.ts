@@ -1,7 +1,7 @@
-import { VERSION } from "../../shared/util/package.ts";
 import { readCode } from "../../shared/resources/install/code.ts";
 import { planInstall } from "../../shared/resources/install/plan.ts";
 import { agentHome } from "../../shared/resources/install/scope.ts";
+import { VERSION } from "../../shared/util/package.ts";
 import { type Check, type Finding, failed, ok, skipped, warning } from "./check.ts";
 
 export const config: Check = {

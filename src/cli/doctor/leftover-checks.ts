@@ -1,7 +1,7 @@
-import { findDaemonLeftovers } from "./cleanup/daemon-files.ts";
-import { fullName, reachOf, surveyServices } from "./cleanup/services.ts";
 import { hasStatus } from "../../shared/kube/cluster.ts";
 import { type Check, failed, skipped, unlessNone, warning } from "./check.ts";
+import { findDaemonLeftovers } from "./cleanup/daemon-files.ts";
+import { fullName, reachOf, surveyServices } from "./cleanup/services.ts";
 
 export const localLeftovers: Check = {
   name: "local-leftovers",

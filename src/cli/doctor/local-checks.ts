@@ -4,12 +4,12 @@ import { existsSync, statSync } from "node:fs";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { HOSTS } from "hosts-etc";
-import { messageOf } from "../../shared/util/errors.ts";
-import type { Status } from "../../shared/protocol/daemon/api.ts";
-import { dialLocal } from "../../shared/host/local-server.ts";
+import { SYSTEM_PATH } from "../../helper/index.ts";
 import { readHosts } from "../../shared/host/hosts-file.ts";
+import { dialLocal } from "../../shared/host/local-server.ts";
+import type { Status } from "../../shared/protocol/daemon/api.ts";
 import { inRange } from "../../shared/protocol/helper/range.ts";
-import { SYSTEM_PATH } from "../../helper/run-command.ts";
+import { messageOf } from "../../shared/util/errors.ts";
 import { type Check, type Finding, failed, ok, unlessNone, warning } from "./check.ts";
 
 const PROXY_VARIABLES = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];

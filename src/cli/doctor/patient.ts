@@ -1,18 +1,18 @@
 import type { InferOutput } from "valibot";
-import { UserError } from "../../shared/util/errors.ts";
-import type { UserFiles } from "./cleanup/daemon-files.ts";
-import { reachOf } from "./cleanup/services.ts";
-import type { Profile } from "../../shared/protocol/profile.ts";
+import type { DaemonClient } from "../../shared/ipc/client.ts";
+import type { KubeClient } from "../../shared/kube/client.ts";
 import type { Status } from "../../shared/protocol/daemon/api.ts";
+import type { Profile } from "../../shared/protocol/profile.ts";
+import type { AGENT_API } from "../../shared/protocol/tunnel/messages.ts";
+import { type AgentQuery, findAgent } from "../../shared/resources/install/locate.ts";
+import { type AgentStatus, agentStatus } from "../../shared/resources/install/status.ts";
 import type { Access } from "../../shared/tunnel/access.ts";
 import { gateAccess } from "../../shared/tunnel/gate-access.ts";
 import type { Session } from "../../shared/tunnel/session.ts";
 import { visitAgent } from "../../shared/tunnel/visit.ts";
-import type { DaemonClient } from "../../shared/ipc/client.ts";
-import { type AgentQuery, findAgent } from "../../shared/resources/install/locate.ts";
-import { type AgentStatus, agentStatus } from "../../shared/resources/install/status.ts";
-import type { KubeClient } from "../../shared/kube/client.ts";
-import type { AGENT_API } from "../../shared/protocol/tunnel/messages.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import type { UserFiles } from "./cleanup/daemon-files.ts";
+import { reachOf } from "./cleanup/services.ts";
 
 export type Obstacle = InferOutput<typeof AGENT_API.examine.result>["obstacles"][number];
 

@@ -1,5 +1,5 @@
-import { missingRights, portForwardLack, refusal } from "../../shared/resources/install/rights.ts";
 import type { Access, Cluster } from "../../shared/kube/cluster.ts";
+import { missingRights, portForwardLack, refusal } from "../../shared/resources/install/rights.ts";
 import { type Check, type Finding, unlessNone } from "./check.ts";
 
 interface Purpose {

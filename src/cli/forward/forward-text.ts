@@ -1,6 +1,6 @@
+import type { Found } from "../../shared/ipc/forwarder/client.ts";
 import { hostAndPort } from "../../shared/net/host-and-port.ts";
 import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
-import type { Found } from "../../shared/ipc/forwarder/client.ts";
 import type { ForwardReport } from "../../shared/protocol/forwarder/report.ts";
 import { headedTable } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";

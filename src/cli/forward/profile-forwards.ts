@@ -1,10 +1,10 @@
-import { messageOf } from "../../shared/util/errors.ts";
-import type { DeclaredForward, Profile } from "../../shared/protocol/profile.ts";
-import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
 import { listForwards } from "../../shared/ipc/forwarder/client.ts";
+import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
 import type { ForwarderLaunch } from "../../shared/protocol/forwarder/launch.ts";
-import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { parseOrder } from "../../shared/protocol/forwarder/order.ts";
+import type { DeclaredForward, Profile } from "../../shared/protocol/profile.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import type { Attached } from "../connect/attach.ts";
 import { type Choice, type KubeSession, kubeChoice, withKube } from "../connect/kube-session.ts";
 import { step, warn } from "../output/terminal.ts";

@@ -1,8 +1,8 @@
-import { builtFile } from "../../shared/util/package.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
 import { forwardLogPath } from "../../shared/ipc/forwarder/folders.ts";
 import { FORWARDER_LAUNCH_API, type ForwarderLaunch, type Launched } from "../../shared/protocol/forwarder/launch.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { builtFile } from "../../shared/util/package.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 import { spawnBackground } from "../background-process.ts";
 import type { KubeSession } from "../connect/kube-session.ts";
 import { note } from "../output/terminal.ts";

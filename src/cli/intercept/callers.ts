@@ -1,10 +1,10 @@
-import { messageOf } from "../../shared/util/errors.ts";
-import { pause } from "../../shared/util/waiting.ts";
 import { ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
 import { matchesQuery } from "../../shared/kube/labels.ts";
 import { PODS, type Pod } from "../../shared/kube/objects.ts";
 import type { Diverted } from "../../shared/protocol/tunnel/messages.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import { pause } from "../../shared/util/waiting.ts";
 import { lasting, type ReadSockets, socketsOf } from "./pod-sockets.ts";
 import type { TcpSocket } from "./tcp-table.ts";
 

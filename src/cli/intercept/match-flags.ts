@@ -1,6 +1,6 @@
-import { usageError } from "../../shared/util/errors.ts";
 import { type MatcherFlags, parseMatchers } from "../../shared/net/routing/parse.ts";
 import type { Rule } from "../../shared/net/routing/rule.ts";
+import { usageError } from "../../shared/util/errors.ts";
 
 export interface MatchFlags extends MatcherFlags {
   match: Rule["match"];

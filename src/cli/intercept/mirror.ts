@@ -1,5 +1,5 @@
-import { usageError } from "../../shared/util/errors.ts";
 import type { TapStatus } from "../../shared/protocol/traffic/api.ts";
+import { usageError } from "../../shared/util/errors.ts";
 import { parsePorts, parseService } from "../arguments.ts";
 import { print } from "../output/print.ts";
 import { warn } from "../output/terminal.ts";

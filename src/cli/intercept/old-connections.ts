@@ -1,15 +1,15 @@
-import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
-import { pause, unlessAborted } from "../../shared/util/waiting.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
 import type { Pod } from "../../shared/kube/objects.ts";
 import { type Diverted, isMesh } from "../../shared/protocol/tunnel/messages.ts";
-import { type Caller, examineCallers, findBlocked, podView } from "./callers.ts";
-import { assertMayRestart, restartWorkloads } from "./restart.ts";
+import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
+import { pause, unlessAborted } from "../../shared/util/waiting.ts";
 import type { Attached } from "../connect/attach.ts";
 import { connectionChoice } from "../connect/connection-kube.ts";
 import { withKube } from "../connect/kube-session.ts";
 import { counted } from "../output/plain-text.ts";
 import { confirm, isInteractive, step } from "../output/terminal.ts";
+import { type Caller, examineCallers, findBlocked, podView } from "./callers.ts";
+import { assertMayRestart, restartWorkloads } from "./restart.ts";
 
 export interface CallerFlags {
   /** Left out: ask on a terminal, if that would help. */

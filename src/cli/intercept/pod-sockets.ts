@@ -1,8 +1,8 @@
-import { pause } from "../../shared/util/waiting.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
 import { hasStatus } from "../../shared/kube/cluster.ts";
 import { execInPod } from "../../shared/kube/exec.ts";
 import type { Pod } from "../../shared/kube/objects.ts";
+import { pause } from "../../shared/util/waiting.ts";
 import { parseTcpTable, type TcpSocket } from "./tcp-table.ts";
 
 export type ReadSockets = (pod: Pod) => Promise<TcpSocket[]>;

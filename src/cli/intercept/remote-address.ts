@@ -1,6 +1,6 @@
+import type { InterceptOrder } from "../../shared/protocol/daemon/api.ts";
 import { UserError, usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/quoted.ts";
-import type { InterceptOrder } from "../../shared/protocol/daemon/api.ts";
 import { parseAddress, parsePorts } from "../arguments.ts";
 import type { Attached } from "../connect/attach.ts";
 

@@ -1,11 +1,17 @@
 import * as v from "valibot";
-import { UserError } from "../../shared/util/errors.ts";
-import { pause } from "../../shared/util/waiting.ts";
 import type { Cluster } from "../../shared/kube/cluster.ts";
 import { matchesSelector } from "../../shared/kube/labels.ts";
 import { hasEnded, isReady, PODS, type Pod } from "../../shared/kube/objects.ts";
 import { accessTo } from "../../shared/kube/paths.ts";
-import { type FoundWorkload, nameOf, ROLLING_KINDS, STATEFUL_SETS, workloadsBehind } from "../../shared/resources/workload/workloads.ts";
+import {
+  type FoundWorkload,
+  nameOf,
+  ROLLING_KINDS,
+  STATEFUL_SETS,
+  workloadsBehind,
+} from "../../shared/resources/workload/workloads.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import { pause } from "../../shared/util/waiting.ts";
 
 const RESTARTED_AT = "kubectl.kubernetes.io/restartedAt";
 const ROLLOUT_MS = 10 * 60_000;

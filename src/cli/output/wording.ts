@@ -1,6 +1,6 @@
-import type { Intercept, Intercepted, Left, Summary } from "../../shared/protocol/daemon/api.ts";
 import { describeMatcher } from "../../shared/net/routing/describe.ts";
 import type { Rule } from "../../shared/net/routing/rule.ts";
+import type { Intercept, Intercepted, Left, Summary } from "../../shared/protocol/daemon/api.ts";
 import { counted, headedTable, shellWord } from "./plain-text.ts";
 import type { Paint } from "./print.ts";
 

@@ -1,8 +1,8 @@
-import { codeOf } from "../../shared/util/errors.ts";
 import type { Summary } from "../../shared/protocol/daemon/api.ts";
 import type { LinkReport, Links, PreviewCall, Subject } from "../../shared/protocol/preview/calls.ts";
 import type { RouteGroupReport, SandboxReport } from "../../shared/protocol/sandbox/calls.ts";
 import type { Endpoint } from "../../shared/protocol/sandbox/fields.ts";
+import { codeOf } from "../../shared/util/errors.ts";
 import type { GlobalOptions } from "../options.ts";
 import { plainData } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";

@@ -1,12 +1,12 @@
 import * as v from "valibot";
+import { ENTRY_PATH, splitEntry } from "../../shared/gateway/preview-address.ts";
+import { Key } from "../../shared/net/routing/rule.ts";
+import { LandingPath, type LinkOrder, LONGEST_LIFE_MS, type Subject } from "../../shared/protocol/preview/calls.ts";
+import { LINK_ID, parseToken } from "../../shared/protocol/preview/preview-token.ts";
+import { Name } from "../../shared/protocol/sandbox/fields.ts";
 import { durationMs } from "../../shared/util/duration.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/quoted.ts";
-import { ENTRY_PATH, splitEntry } from "../../shared/gateway/preview-address.ts";
-import { LINK_ID, parseToken } from "../../shared/protocol/preview/preview-token.ts";
-import { LandingPath, type LinkOrder, LONGEST_LIFE_MS, type Subject } from "../../shared/protocol/preview/calls.ts";
-import { Key } from "../../shared/net/routing/rule.ts";
-import { Name } from "../../shared/protocol/sandbox/fields.ts";
 import { parseService } from "../arguments.ts";
 import type { GlobalOptions } from "../options.ts";
 import { parseName } from "../sandbox/sandbox-names.ts";

@@ -17,7 +17,9 @@ export function addSandboxCommands(program: Command): void {
     .option("--unprivileged", "use no root if local workloads need a connection first")
     .option(...YES)
     .action(runs(() => import("../sandbox/commands/sandbox-apply.ts"), { keepsRoot: true }));
-  getting(sandbox, "Show a sandbox, and why it is not ready").action(runs(() => import("../sandbox/commands/sandbox-get.ts")));
+  getting(sandbox, "Show a sandbox, and why it is not ready").action(
+    runs(() => import("../sandbox/commands/sandbox-get.ts")),
+  );
   listing(sandbox, "Show every sandbox").action(runs(() => import("../sandbox/commands/sandbox-list.ts")));
   deleting(sandbox, "Remove a sandbox with its forks and resources")
     .option("--no-wait", "return at once; the agent does the rest")
@@ -32,7 +34,9 @@ export function addSandboxCommands(program: Command): void {
   applying(group, "Create or update a route group")
     .option(...YES)
     .action(runs(() => import("../sandbox/commands/routegroup-apply.ts")));
-  getting(group, "Show a route group and its sandboxes").action(runs(() => import("../sandbox/commands/routegroup-get.ts")));
+  getting(group, "Show a route group and its sandboxes").action(
+    runs(() => import("../sandbox/commands/routegroup-get.ts")),
+  );
   listing(group, "Show every route group").action(runs(() => import("../sandbox/commands/routegroup-list.ts")));
   deleting(group, "Remove a route group; its sandboxes stay").action(
     runs(() => import("../sandbox/commands/routegroup-delete.ts")),

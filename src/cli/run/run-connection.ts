@@ -1,18 +1,18 @@
-import { codeOf, messageOf } from "../../shared/util/errors.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
-import type { Intercepted, InterceptOrder, RunEnded } from "../../shared/protocol/daemon/api.ts";
 import { stopDaemon } from "../../shared/ipc/stop.ts";
+import type { Intercepted, InterceptOrder, RunEnded } from "../../shared/protocol/daemon/api.ts";
+import { codeOf, messageOf } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 import { type Attached, assertMeant, explainOlderDaemon, findDaemon } from "../connect/attach.ts";
 import { chooseConnection, isByPortForward } from "../connect/connection-choice.ts";
 import { connectionChoice } from "../connect/connection-kube.ts";
 import { type Choice, kubeChoice } from "../connect/kube-session.ts";
 import { explainNames } from "../connect/local-names.ts";
 import { newConnection } from "../connect/new-connection.ts";
+import type { GetHelper } from "../connect/root/privileges.ts";
 import { assertRestartable, settleCallers } from "../intercept/old-connections.ts";
 import { note, step, warn } from "../output/terminal.ts";
 import { curlToTry, leftLines, portOf, stateSuffix } from "../output/wording.ts";
-import type { GetHelper } from "../connect/root/privileges.ts";
 import type { RunOrder } from "./run-order.ts";
 import { namedService } from "./workload-choice.ts";
 

@@ -1,11 +1,11 @@
-import { unlessAborted } from "../../shared/util/waiting.ts";
 import type { InterceptOrder } from "../../shared/protocol/daemon/api.ts";
-import { asProcessEnvironment } from "./environment/formats.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { guardedFolder } from "./guarded-folder.ts";
-import { NotStarted, runLocally } from "./local-command.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 import { withKube } from "../connect/kube-session.ts";
 import { noteFailure, warn } from "../output/terminal.ts";
+import { asProcessEnvironment } from "./environment/formats.ts";
+import { guardedFolder } from "./guarded-folder.ts";
+import { NotStarted, runLocally } from "./local-command.ts";
 import type { Prospect } from "./run-connection.ts";
 import type { RunOrder } from "./run-order.ts";
 import {

@@ -1,16 +1,16 @@
 import { statSync } from "node:fs";
 import { posix } from "node:path";
-import { usageError } from "../../shared/util/errors.ts";
-import { quoted } from "../../shared/util/quoted.ts";
-import { isWithin } from "./environment/volumes.ts";
-import { absolutePath } from "../../shared/util/files/user-paths.ts";
 import { parseKey, parseMatchers } from "../../shared/net/routing/parse.ts";
 import type { Rule } from "../../shared/net/routing/rule.ts";
 import type { Via } from "../../shared/protocol/tunnel/messages.ts";
+import { usageError } from "../../shared/util/errors.ts";
+import { absolutePath } from "../../shared/util/files/user-paths.ts";
+import { quoted } from "../../shared/util/quoted.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import type { ConnectOptions } from "../connect/new-connection.ts";
 import type { MatchFlags } from "../intercept/match-flags.ts";
 import type { CallerFlags } from "../intercept/old-connections.ts";
+import { isWithin } from "./environment/volumes.ts";
 import { namedService } from "./workload-choice.ts";
 import type { EnvironmentFlags } from "./workload-environment.ts";
 

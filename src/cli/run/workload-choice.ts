@@ -1,18 +1,12 @@
-import { usageError } from "../../shared/util/errors.ts";
-import type { Spec } from "../../shared/resources/intercept/service-spec.ts";
-import type { Changes } from "./environment/changes.ts";
-import type { Container } from "./environment/pod-spec.ts";
-import {
-  chooseContainer,
-  declaredService,
-  type Subject,
-  subjectBehind,
-  subjectNamed,
-} from "./environment/subject.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
+import type { Spec } from "../../shared/resources/intercept/service-spec.ts";
+import { usageError } from "../../shared/util/errors.ts";
 import { parseService, type ServiceArgument } from "../arguments.ts";
 import type { GlobalOptions } from "../options.ts";
 import { note } from "../output/terminal.ts";
+import type { Changes } from "./environment/changes.ts";
+import type { Container } from "./environment/pod-spec.ts";
+import { chooseContainer, declaredService, type Subject, subjectBehind, subjectNamed } from "./environment/subject.ts";
 
 export interface WorkloadFlags extends GlobalOptions {
   /** A Service, or a workload as `TYPE/NAME`. */

@@ -1,14 +1,14 @@
 import { resolve } from "node:path";
-import { requestToken } from "./environment/account-token.ts";
-import { type Environment, readEnvironment } from "./environment/environment.ts";
-import { FILES_VARIABLE, localPath, pathVariables, writeFileTree } from "./environment/file-tree.ts";
-import type { LinkStyle } from "./environment/service-links.ts";
-import type { Variables } from "./environment/variables.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
 import { findDaemon } from "../connect/attach.ts";
 import { meantChoice } from "../connect/connection-kube.ts";
 import { withKube } from "../connect/kube-session.ts";
 import { note, step } from "../output/terminal.ts";
+import { requestToken } from "./environment/account-token.ts";
+import { type Environment, readEnvironment } from "./environment/environment.ts";
+import { FILES_VARIABLE, localPath, pathVariables, writeFileTree } from "./environment/file-tree.ts";
+import type { LinkStyle } from "./environment/service-links.ts";
+import type { Variables } from "./environment/variables.ts";
 import { type Chosen, chooseWorkload, type WorkloadFlags } from "./workload-choice.ts";
 
 export interface EnvironmentFlags extends WorkloadFlags {

@@ -1,9 +1,9 @@
 import { dirname } from "node:path";
 import * as v from "valibot";
+import { Name } from "../../shared/protocol/sandbox/fields.ts";
 import { type UserError, usageError } from "../../shared/util/errors.ts";
 import { type KeyPath, nameOf } from "../../shared/util/yaml/schema-issues.ts";
 import { readYamlFile } from "../../shared/util/yaml/yaml-file.ts";
-import { Name } from "../../shared/protocol/sandbox/fields.ts";
 import { expand, parseSettings } from "./template.ts";
 
 /** Makes the error for a field below `spec`. `message` continues the sentence that the field's name begins. */

@@ -1,8 +1,8 @@
-import { codeOf, usageError } from "../../shared/util/errors.ts";
-import type { Declared } from "./declared.ts";
 import { NOT_FOUND } from "../../shared/protocol/sandbox/record.ts";
+import { codeOf, usageError } from "../../shared/util/errors.ts";
 import type { GlobalOptions } from "../options.ts";
 import { print } from "../output/print.ts";
+import type { Declared } from "./declared.ts";
 import { type FileOptions, parseName } from "./sandbox-names.ts";
 import { withClusterOf } from "./sandbox-place.ts";
 import { NO_AGENT } from "./sandbox-reach.ts";

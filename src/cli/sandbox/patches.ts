@@ -1,8 +1,8 @@
 import jsonPatch, { type Operation } from "fast-json-patch";
+import type { Patch } from "../../shared/protocol/sandbox/spec.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { parseYaml } from "../../shared/util/yaml/yaml-syntax.ts";
 import type { Fault } from "./declared.ts";
-import type { Patch } from "../../shared/protocol/sandbox/spec.ts";
 
 type Mapping = Record<string, unknown>;
 

@@ -1,7 +1,7 @@
 import * as v from "valibot";
+import { DataKey, Description, Image, listOf, Name, VariableName } from "../../shared/protocol/sandbox/fields.ts";
 import { suggest } from "../../shared/util/suggest.ts";
 import { below, type Declared, demandDistinct, type Fault, named, readDeclared } from "./declared.ts";
-import { DataKey, Description, Image, listOf, Name, VariableName } from "../../shared/protocol/sandbox/fields.ts";
 import { parsePatch } from "./patches.ts";
 
 const Path = v.pipe(v.string(), v.regex(/^\/[^\0:]*[^\0:/]$/, "must be the absolute path of a file"));

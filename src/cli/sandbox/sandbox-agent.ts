@@ -1,13 +1,13 @@
 import { randomBytes } from "node:crypto";
-import { codeOf, UserError } from "../../shared/util/errors.ts";
-import type { Call } from "../../shared/util/rpc.ts";
-import { pause } from "../../shared/util/waiting.ts";
-import type { Access } from "../../shared/tunnel/access.ts";
-import { withLabel } from "../../shared/tunnel/agent-calls.ts";
-import { greet, openTunnel, type Session } from "../../shared/tunnel/session.ts";
 import { type PreviewCall, previewCalls } from "../../shared/protocol/preview/calls.ts";
 import { type SandboxCall, sandboxCalls } from "../../shared/protocol/sandbox/calls.ts";
 import { AGENT_LEAVING } from "../../shared/protocol/tunnel/messages.ts";
+import type { Access } from "../../shared/tunnel/access.ts";
+import { withLabel } from "../../shared/tunnel/agent-calls.ts";
+import { greet, openTunnel, type Session } from "../../shared/tunnel/session.ts";
+import { codeOf, UserError } from "../../shared/util/errors.ts";
+import type { Call } from "../../shared/util/rpc.ts";
+import { pause } from "../../shared/util/waiting.ts";
 import type { Attached } from "../connect/attach.ts";
 
 type Send = (envelope: Call, onProgress?: (text: string) => void) => Promise<unknown>;

@@ -1,7 +1,7 @@
 import * as v from "valibot";
+import { Name } from "../../shared/protocol/sandbox/fields.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/quoted.ts";
-import { Name } from "../../shared/protocol/sandbox/fields.ts";
 import type { GlobalOptions } from "../options.ts";
 
 export interface FileOptions extends GlobalOptions {

@@ -1,12 +1,12 @@
-import { suggest } from "../../shared/util/suggest.ts";
 import { readConfigFile } from "../../shared/config/config-file.ts";
 import { readKubeconfig } from "../../shared/kube/kubeconfig-files.ts";
-import type { Declared } from "./declared.ts";
 import { type SandboxSpec, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
+import { suggest } from "../../shared/util/suggest.ts";
 import { findDaemon, namesCluster } from "../connect/attach.ts";
 import { chooseConnection, isByPortForward } from "../connect/connection-choice.ts";
 import type { GlobalOptions } from "../options.ts";
 import { note } from "../output/terminal.ts";
+import type { Declared } from "./declared.ts";
 
 // Which cluster and namespace a file means, where the flags do not say.
 

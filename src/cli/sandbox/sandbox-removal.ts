@@ -1,6 +1,6 @@
+import { everyPage, type SandboxCall } from "../../shared/protocol/sandbox/calls.ts";
 import { dropLocalRoutes } from "../../shared/protocol/sandbox/local-routes.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { everyPage, type SandboxCall } from "../../shared/protocol/sandbox/calls.ts";
 import { assertMeant, findDaemon } from "../connect/attach.ts";
 import type { GlobalOptions } from "../options.ts";
 import { step, warn } from "../output/terminal.ts";

@@ -1,11 +1,11 @@
 import type { Summary } from "../../shared/protocol/daemon/api.ts";
 import type { RouteGroupReport, SandboxReport, WorkloadReport } from "../../shared/protocol/sandbox/calls.ts";
-import { outputsOf, paramsOf } from "./plugin.ts";
-import type { Plugin } from "./plugin-store.ts";
 import { factLines, headedTable, table } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
 import { curlLine, curlTo, portOf, stateSuffix } from "../output/wording.ts";
 import type { LinkedEndpoint } from "../preview/endpoint-links.ts";
+import { outputsOf, paramsOf } from "./plugin.ts";
+import type { Plugin } from "./plugin-store.ts";
 
 type Report = SandboxReport | RouteGroupReport;
 type Fact = [label: string, values: (string | undefined)[]];

@@ -1,7 +1,3 @@
-import { suggest } from "../../shared/util/suggest.ts";
-import type { KeyPath } from "../../shared/util/yaml/schema-issues.ts";
-import { below, type Declared, demandDistinct, type Fault, named, readDeclared } from "./declared.ts";
-import { parsePatch } from "./patches.ts";
 import { RouteGroupSpec } from "../../shared/protocol/sandbox/route-group.ts";
 import {
   describeWorkload,
@@ -12,6 +8,10 @@ import {
   type WorkloadRef,
   workloadsOf,
 } from "../../shared/protocol/sandbox/spec.ts";
+import { suggest } from "../../shared/util/suggest.ts";
+import type { KeyPath } from "../../shared/util/yaml/schema-issues.ts";
+import { below, type Declared, demandDistinct, type Fault, named, readDeclared } from "./declared.ts";
+import { parsePatch } from "./patches.ts";
 
 interface Change {
   change: EnvChange | FileChange;

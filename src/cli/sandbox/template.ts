@@ -2,10 +2,10 @@ import { createReadStream } from "node:fs";
 import { resolve } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { codeOf, messageOf, UserError, usageError } from "../../shared/util/errors.ts";
+import { readTextFile } from "../../shared/util/files/text-file.ts";
 import { quoted } from "../../shared/util/quoted.ts";
 import { nearest } from "../../shared/util/suggest.ts";
 import { type KeyPath, nameOf } from "../../shared/util/yaml/schema-issues.ts";
-import { readTextFile } from "../../shared/util/files/text-file.ts";
 import { parseYaml } from "../../shared/util/yaml/yaml-syntax.ts";
 
 interface Template {

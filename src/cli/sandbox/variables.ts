@@ -1,8 +1,14 @@
 import type { Workload } from "../../shared/kube/objects.ts";
-import { mainContainer } from "../../shared/resources/workload/containers.ts";
 import { forkName } from "../../shared/protocol/sandbox/names.ts";
 import { outputSecret, type StoredSandbox } from "../../shared/protocol/sandbox/record.ts";
-import { describeWorkload, type EnvChange, FORK_FIELD, type WorkloadRef, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
+import {
+  describeWorkload,
+  type EnvChange,
+  FORK_FIELD,
+  type WorkloadRef,
+  workloadsOf,
+} from "../../shared/protocol/sandbox/spec.ts";
+import { mainContainer } from "../../shared/resources/workload/containers.ts";
 
 // What a sandbox's variables hold, the same in a fork and in a process on a laptop.
 

@@ -1,10 +1,10 @@
 import { UserError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/quoted.ts";
-import { folderToRead } from "./recording/location.ts";
-import { parseFilter } from "./recording/filter.ts";
-import { loadRecording, type Recording } from "./recording/recording.ts";
 import type { GlobalOptions } from "../options.ts";
 import { warn } from "../output/terminal.ts";
+import { parseFilter } from "./recording/filter.ts";
+import { folderToRead } from "./recording/location.ts";
+import { loadRecording, type Recording } from "./recording/recording.ts";
 
 export interface RecordingOptions extends GlobalOptions {
   outDir?: string;

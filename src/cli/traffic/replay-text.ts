@@ -1,9 +1,9 @@
-import type { Example, Group } from "./diff/groups.ts";
-import { countOf, type Reason } from "./recording/reasons.ts";
-import type { DiffReport, Report } from "./replay/report.ts";
-import { visible } from "./inspector/cells.ts";
 import { counted } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
+import type { Example, Group } from "./diff/groups.ts";
+import { visible } from "./inspector/cells.ts";
+import { countOf, type Reason } from "./recording/reasons.ts";
+import type { DiffReport, Report } from "./replay/report.ts";
 
 const GROUPS_SHOWN = 20;
 const REASONS_SHOWN = 8;

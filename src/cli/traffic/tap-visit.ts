@@ -1,20 +1,20 @@
-import { codeOf, messageOf, UserError, usageError } from "../../shared/util/errors.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
 import { stopDaemon } from "../../shared/ipc/stop.ts";
-import type { TapNews, TapOrder, TapStatus } from "../../shared/protocol/traffic/api.ts";
-import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { parseKey } from "../../shared/net/routing/parse.ts";
 import type { Rule } from "../../shared/net/routing/rule.ts";
+import type { TapNews, TapOrder, TapStatus } from "../../shared/protocol/traffic/api.ts";
 import type { Via } from "../../shared/protocol/tunnel/messages.ts";
+import { codeOf, messageOf, UserError, usageError } from "../../shared/util/errors.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import { type Attached, explainOlderDaemon } from "../connect/attach.ts";
 import { findOrConnect } from "../connect/find-or-connect.ts";
 import { explainNames } from "../connect/local-names.ts";
 import type { ConnectOptions } from "../connect/new-connection.ts";
+import { dropRootKeepingHelper } from "../connect/root/privileges.ts";
 import type { CallerFlags } from "../intercept/old-connections.ts";
 import { interruption } from "../interruption.ts";
 import { note, step, warn } from "../output/terminal.ts";
-import { dropRootKeepingHelper } from "../connect/root/privileges.ts";
 
 // What the commands that place taps share: a connection for as long as they need one, and a tap's life on it.
 

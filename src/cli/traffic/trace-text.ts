@@ -1,7 +1,7 @@
-import type { Doubt, Drop, Hop, Path } from "./trace/path.ts";
-import type { Reply } from "../../daemon/traffic/send.ts";
+import type { Reply } from "../../shared/protocol/traffic/evidence.ts";
 import { counted, headedTable } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
+import type { Doubt, Drop, Hop, Path } from "./trace/path.ts";
 
 interface TraceResult extends Path, Reply {
   method: string;

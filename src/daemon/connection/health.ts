@@ -1,11 +1,11 @@
-import { resultWithin } from "../../shared/util/waiting.ts";
-import type { RouteReport } from "../../shared/protocol/tunnel/messages.ts";
-import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
+import { formatAddress, isListening } from "../../shared/host/local-server.ts";
 import type { Intercept, Status } from "../../shared/protocol/daemon/api.ts";
+import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
+import type { RouteReport } from "../../shared/protocol/tunnel/messages.ts";
 import type { Link } from "../../shared/tunnel/link.ts";
 import type { Session } from "../../shared/tunnel/session.ts";
+import { resultWithin } from "../../shared/util/waiting.ts";
 import type { Route } from "../intercept/intercepts.ts";
-import { formatAddress, isListening } from "../../shared/host/local-server.ts";
 import type { Taps } from "../traffic/taps.ts";
 
 interface Answer {

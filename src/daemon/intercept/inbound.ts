@@ -1,9 +1,9 @@
 import type { Duplex } from "node:stream";
-import { UserError } from "../../shared/util/errors.ts";
-import { splice } from "../../shared/net/splice.ts";
-import { confirm, readHeader, refuse } from "../../shared/protocol/tunnel/stream-header.ts";
-import type { LocalAddress } from "../../shared/protocol/daemon/api.ts";
 import { dialLocal } from "../../shared/host/local-server.ts";
+import { splice } from "../../shared/net/splice.ts";
+import type { LocalAddress } from "../../shared/protocol/daemon/api.ts";
+import { confirm, readHeader, refuse } from "../../shared/protocol/tunnel/stream-header.ts";
+import { UserError } from "../../shared/util/errors.ts";
 
 /** Serves a stream that the agent opened. It can name only a route, so a cluster cannot make us dial anything else. */
 export async function serveRoute(

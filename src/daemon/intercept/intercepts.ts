@@ -1,16 +1,16 @@
 import { randomBytes } from "node:crypto";
-import { messageOf, UserError } from "../../shared/util/errors.ts";
-import { within } from "../../shared/util/waiting.ts";
+import { formatAddress } from "../../shared/host/local-server.ts";
 import type { Rule } from "../../shared/net/routing/rule.ts";
+import type { InterceptOrder, LocalAddress, RouteAddress } from "../../shared/protocol/daemon/api.ts";
 import type { Diverted, DivertRequest, RouteReport } from "../../shared/protocol/tunnel/messages.ts";
 import { REMOTE_FEATURE, type Remote } from "../../shared/protocol/tunnel/remote.ts";
-import type { InterceptOrder, LocalAddress, RouteAddress } from "../../shared/protocol/daemon/api.ts";
 import type { Access } from "../../shared/tunnel/access.ts";
 import { askAgent, withLabel } from "../../shared/tunnel/agent-calls.ts";
 import type { Link } from "../../shared/tunnel/link.ts";
 import { demandFeature, type Session } from "../../shared/tunnel/session.ts";
+import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
-import { formatAddress } from "../../shared/host/local-server.ts";
+import { within } from "../../shared/util/waiting.ts";
 
 /** A route that the user wants, whether or not an agent has it now. */
 export interface Route {

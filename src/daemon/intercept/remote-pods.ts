@@ -1,7 +1,7 @@
-import { messageOf } from "../../shared/util/errors.ts";
 import { KubeClient } from "../../shared/kube/client.ts";
 import { PODS } from "../../shared/kube/objects.ts";
 import type { Access } from "../../shared/tunnel/access.ts";
+import { messageOf } from "../../shared/util/errors.ts";
 import type { Route } from "./intercepts.ts";
 
 /**

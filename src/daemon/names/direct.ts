@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { type AddressInfo, createServer, type Server } from "node:net";
-import { codeOf } from "../../shared/util/errors.ts";
 import { MAX_LISTENERS, type Relay } from "../../shared/protocol/helper/protocol.ts";
+import { codeOf } from "../../shared/util/errors.ts";
 import { ACCEPTED_SOCKETS, type Accept, type HelperPeer, type Listeners, type PlacedTarget } from "./listeners.ts";
 import type { Skipped } from "./plan.ts";
 

@@ -1,6 +1,6 @@
 import type { Socket } from "node:net";
-import type { Peer } from "../../shared/util/rpc.ts";
 import type { helperApi } from "../../shared/protocol/helper/protocol.ts";
+import type { Peer } from "../../shared/util/rpc.ts";
 import type { Skipped, Target } from "./plan.ts";
 
 export type HelperPeer = Peer<Record<never, never>, typeof helperApi>;

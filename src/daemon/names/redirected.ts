@@ -1,8 +1,8 @@
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer, type Socket } from "node:net";
-import { codeOf } from "../../shared/util/errors.ts";
 import type { Redirect } from "../../shared/protocol/helper/protocol.ts";
 import { GATE, markerAddress } from "../../shared/protocol/helper/range.ts";
+import { codeOf } from "../../shared/util/errors.ts";
 import { dialledPort } from "./dialled-port.ts";
 import { ACCEPTED_SOCKETS, type Accept, type HelperPeer, type Listeners, type PlacedTarget } from "./listeners.ts";
 import type { Skipped } from "./plan.ts";

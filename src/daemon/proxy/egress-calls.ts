@@ -1,6 +1,6 @@
 import { once } from "node:events";
-import type { Handlers } from "../../shared/util/rpc.ts";
 import type { DAEMON_API } from "../../shared/protocol/daemon/api.ts";
+import type { Handlers } from "../../shared/util/rpc.ts";
 import type { Connection } from "../connection/connection.ts";
 
 type EgressCalls = Pick<Handlers<typeof DAEMON_API>, "injectKey" | "proxy" | "proxyFailures">;

@@ -1,17 +1,17 @@
 import type { Socket } from "node:net";
 import { hostname } from "node:os";
 import type { Duplex } from "node:stream";
-import { UserError } from "../../shared/util/errors.ts";
-import { nearest } from "../../shared/util/suggest.ts";
-import { type Keying, keyedStream, serveKeyed } from "./keyed.ts";
-import { type MappedPorts, mapPorts } from "./mapped-ports.ts";
 import type { Mapping } from "../../shared/protocol/daemon/mapping.ts";
 import type { Link } from "../../shared/tunnel/link.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
+import { nearest } from "../../shared/util/suggest.ts";
 import { autoConfigScript, autoConfigUrl } from "./auto-config.ts";
+import { type Keying, keyedStream, serveKeyed } from "./keyed.ts";
+import { type MappedPorts, mapPorts } from "./mapped-ports.ts";
+import { demandUdp, dialCluster, dialDatagrams, forward, fullName, type NameScope } from "./outbound.ts";
 import { startProxy } from "./proxy.ts";
 import { onStablePort, type StableProxy } from "./proxy-port.ts";
-import { demandUdp, dialCluster, dialDatagrams, forward, fullName, type NameScope } from "./outbound.ts";
 
 /** A profile's settings for what leaves this machine. */
 export interface EgressSettings {

@@ -1,8 +1,8 @@
 import { createServer, type IncomingMessage, request, type Server, type ServerResponse, STATUS_CODES } from "node:http";
 import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
-import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { reset, splice } from "../../shared/net/splice.ts";
+import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serveAutoConfig } from "./auto-config.ts";
 import { isDialable, type Open } from "./proxy-target.ts";
 

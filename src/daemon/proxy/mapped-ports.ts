@@ -1,10 +1,10 @@
 import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
-import { messageOf } from "../../shared/util/errors.ts";
 import { type Bind, type Bound, bindAll, tcpBinder } from "../../shared/net/listen.ts";
 import { reset, splice } from "../../shared/net/splice.ts";
-import { serveKeyed } from "./keyed.ts";
 import { addsKey, type Mapping } from "../../shared/protocol/daemon/mapping.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import { serveKeyed } from "./keyed.ts";
 import { udpBinder } from "./udp-front.ts";
 
 interface MappedPortsOptions {

@@ -1,9 +1,9 @@
 import { randomInt } from "node:crypto";
 import { join } from "node:path";
 import * as v from "valibot";
+import { bindFailure } from "../../shared/net/listen.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { readStored, writeStored } from "../../shared/util/files/stored.ts";
-import { bindFailure } from "../../shared/net/listen.ts";
 import type { RunningProxy } from "./proxy.ts";
 
 /** Below the ports that systems hand to outgoing connections, and below Kubernetes' node ports. */

@@ -1,7 +1,7 @@
 // The server side of RFC 1928: CONNECT, without authentication.
 import { type Socket, SocketAddress } from "node:net";
-import { codeOf } from "../../shared/util/errors.ts";
 import { splice } from "../../shared/net/splice.ts";
+import { codeOf } from "../../shared/util/errors.ts";
 import { isDialable, type Open } from "./proxy-target.ts";
 
 export const SOCKS_VERSION = 5;

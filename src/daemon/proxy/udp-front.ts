@@ -2,8 +2,8 @@ import { createSocket, type RemoteInfo } from "node:dgram";
 import { once } from "node:events";
 import { isIPv6 } from "node:net";
 import type { Duplex } from "node:stream";
-import type { Bind } from "../../shared/net/listen.ts";
 import { readDatagrams, sendDatagram } from "../../shared/net/datagrams.ts";
+import type { Bind } from "../../shared/net/listen.ts";
 
 const IDLE_MS = 60_000;
 const MOST_CLIENTS = 256;

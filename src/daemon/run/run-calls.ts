@@ -1,7 +1,7 @@
-import { UserError } from "../../shared/util/errors.ts";
-import type { CallContext, Handlers } from "../../shared/util/rpc.ts";
 import type { Rule } from "../../shared/net/routing/rule.ts";
 import type { DAEMON_API, InterceptOrder, RunEnded } from "../../shared/protocol/daemon/api.ts";
+import { UserError } from "../../shared/util/errors.ts";
+import type { CallContext, Handlers } from "../../shared/util/rpc.ts";
 import type { Connection } from "../connection/connection.ts";
 import type { Route } from "../intercept/intercepts.ts";
 

@@ -1,11 +1,16 @@
+import { formatAddress, isListening } from "../../shared/host/local-server.ts";
+import type { LocalSandbox } from "../../shared/protocol/daemon/api.ts";
+import { sandboxCalls } from "../../shared/protocol/sandbox/calls.ts";
+import {
+  dropLocalRoutes,
+  localAddresses,
+  type ServedSandbox,
+  servedSandboxes,
+} from "../../shared/protocol/sandbox/local-routes.ts";
+import { NOT_FOUND } from "../../shared/protocol/sandbox/record.ts";
+import type { Session } from "../../shared/tunnel/session.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { resultWithin } from "../../shared/util/waiting.ts";
-import { sandboxCalls } from "../../shared/protocol/sandbox/calls.ts";
-import { NOT_FOUND } from "../../shared/protocol/sandbox/record.ts";
-import type { LocalSandbox } from "../../shared/protocol/daemon/api.ts";
-import type { Session } from "../../shared/tunnel/session.ts";
-import { dropLocalRoutes, localAddresses, type ServedSandbox, servedSandboxes } from "../../shared/protocol/sandbox/local-routes.ts";
-import { formatAddress, isListening } from "../../shared/host/local-server.ts";
 
 export type Reviewed = Omit<LocalSandbox, "addresses">;
 

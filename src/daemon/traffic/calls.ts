@@ -1,17 +1,17 @@
 import { once } from "node:events";
 import { connect } from "node:net";
 import type { Duplex } from "node:stream";
+import type { Left } from "../../shared/protocol/daemon/api.ts";
+import type { TAP_API, TapOrder, Tapped } from "../../shared/protocol/traffic/api.ts";
+import type { Evidence, TraceRequest } from "../../shared/protocol/traffic/evidence.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { Handlers } from "../../shared/util/rpc.ts";
 import { pause, resultWithin } from "../../shared/util/waiting.ts";
-import type { Evidence, TraceRequest } from "../../shared/protocol/traffic/evidence.ts";
-import { Lookout } from "./lookout.ts";
-import { sendTraced } from "./send.ts";
-import type { Left } from "../../shared/protocol/daemon/api.ts";
 import type { Connection } from "../connection/connection.ts";
 import { dialCluster, fullName } from "../proxy/outbound.ts";
-import type { TAP_API, TapOrder, Tapped } from "../../shared/protocol/traffic/api.ts";
 import type { HeldTap } from "./held-tap.ts";
+import { Lookout } from "./lookout.ts";
+import { sendTraced } from "./send.ts";
 
 /** A trace watches for this long before its request, to learn what the Services do without it. */
 const BASELINE_MS = 1000;

@@ -1,16 +1,16 @@
 import { randomBytes } from "node:crypto";
 import type { Duplex } from "node:stream";
-import { resultWithin } from "../../shared/util/waiting.ts";
-import { type Consumer, readFeed } from "./feed-reader.ts";
-import { Mirror } from "./mirror/mirror.ts";
-import { Recorder } from "./record/recorder.ts";
-import { Lookout } from "./lookout.ts";
-import { type Diverted, isMesh } from "../../shared/protocol/tunnel/messages.ts";
-import { TAPS_FEATURE, type TapReport } from "../../shared/protocol/traffic/taps.ts";
-import { demandFeature, type Session } from "../../shared/tunnel/session.ts";
 import { dialLocal, formatAddress, isListening } from "../../shared/host/local-server.ts";
 import type { TapOrder, TapStatus } from "../../shared/protocol/traffic/api.ts";
+import { TAPS_FEATURE, type TapReport } from "../../shared/protocol/traffic/taps.ts";
+import { type Diverted, isMesh } from "../../shared/protocol/tunnel/messages.ts";
+import { demandFeature, type Session } from "../../shared/tunnel/session.ts";
+import { resultWithin } from "../../shared/util/waiting.ts";
+import { type Consumer, readFeed } from "./feed-reader.ts";
+import { Lookout } from "./lookout.ts";
+import { Mirror } from "./mirror/mirror.ts";
 import { News } from "./news.ts";
+import { Recorder } from "./record/recorder.ts";
 
 /** How long the agent's backlog may take to arrive once a tap has ended. */
 const BACKLOG_MS = 4000;

@@ -1,9 +1,9 @@
 import { pairsOf } from "../../shared/net/http/taps.ts";
 import { carriedKeys } from "../../shared/net/routing/carriers.ts";
 import { RoutedRequest } from "../../shared/net/routing/request.ts";
+import type { Sighting } from "../../shared/protocol/traffic/evidence.ts";
 import type { RequestEvent } from "../../shared/protocol/traffic/tap-events.ts";
 import type { Consumer, Follower, LaterEvent } from "./feed-reader.ts";
-import type { Sighting } from "../../shared/protocol/traffic/evidence.ts";
 
 const MOST_SIGHTINGS = 20_000;
 const MAX_TARGET = 200;

@@ -1,5 +1,5 @@
-import type { Entry } from "../../shared/protocol/traffic/recording/format.ts";
 import type { TapNews } from "../../shared/protocol/traffic/api.ts";
+import type { Entry } from "../../shared/protocol/traffic/recording/format.ts";
 
 const MOST_ENTRIES = 20_000;
 /** An entry may hold a URL of 64 KiB, and an answer must fit into one message. */

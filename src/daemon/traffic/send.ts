@@ -6,13 +6,11 @@ import { isIP, type Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { finished } from "node:stream/promises";
 import { connect as tlsConnect } from "node:tls";
-import { messageOf } from "../../shared/util/errors.ts";
 import { bareHost } from "../../shared/net/host-and-port.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
 import { baggageWithKey, KEY_HEADER } from "../../shared/net/routing/carriers.ts";
-import type { Evidence, TraceRequest } from "../../shared/protocol/traffic/evidence.ts";
-
-export type Reply = Pick<Evidence, "status" | "grpcStatus" | "failure">;
+import type { Reply, TraceRequest } from "../../shared/protocol/traffic/evidence.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import { unlessAborted } from "../../shared/util/waiting.ts";
 
 type Headers = Record<string, string>;
 

@@ -1,19 +1,19 @@
 import type { Duplex } from "node:stream";
-import { messageOf, UserError } from "../../shared/util/errors.ts";
-import { resultWithin } from "../../shared/util/waiting.ts";
+import { assertLocal } from "../../shared/host/local-server.ts";
+import type { LocalAddress } from "../../shared/protocol/daemon/local-address.ts";
+import type { TapOrder, TapStatus } from "../../shared/protocol/traffic/api.ts";
 import { claimFolder } from "../../shared/protocol/traffic/recording/folder.ts";
-import { Recorder } from "./record/recorder.ts";
-import type { Diverted } from "../../shared/protocol/tunnel/messages.ts";
 import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
+import type { Diverted } from "../../shared/protocol/tunnel/messages.ts";
 import type { Access } from "../../shared/tunnel/access.ts";
 import { askAgent, isUnreachable, withLabel } from "../../shared/tunnel/agent-calls.ts";
 import type { Link } from "../../shared/tunnel/link.ts";
 import type { Session } from "../../shared/tunnel/session.ts";
+import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
-import type { LocalAddress } from "../../shared/protocol/daemon/local-address.ts";
-import { assertLocal } from "../../shared/host/local-server.ts";
-import type { TapOrder, TapStatus } from "../../shared/protocol/traffic/api.ts";
+import { resultWithin } from "../../shared/util/waiting.ts";
 import { HeldTap } from "./held-tap.ts";
+import { Recorder } from "./record/recorder.ts";
 
 const REDECLARE_MS = 2000;
 /** How long a tap's end waits for a sign of life from the agent. */

@@ -1,4 +1,4 @@
-import type { Address } from "../../agent/network.ts";
+import type { Address } from "../../agent/agent.ts";
 import { type EndpointSlice, SERVICE_NAME_LABEL, SERVICES, type Service, SLICES } from "../../shared/kube/objects.ts";
 import type { ObjectStore } from "./object-store.ts";
 

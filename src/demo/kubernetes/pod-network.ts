@@ -1,7 +1,7 @@
 import { randomInt } from "node:crypto";
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer, type Socket } from "node:net";
-import type { Address, Listener, Network } from "../../agent/network.ts";
+import type { Address, Listener, Network } from "../../agent/agent.ts";
 import { lookUp } from "./dns.ts";
 import { destinationsOf } from "./kube-proxy.ts";
 import type { ObjectStore } from "./object-store.ts";

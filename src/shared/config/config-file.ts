@@ -1,11 +1,11 @@
 import { dirname } from "node:path";
+import type { Profile } from "../protocol/profile.ts";
 import { usageError } from "../util/errors.ts";
+import { absolutePath, defaultConfigPath } from "../util/files/user-paths.ts";
 import { suggest } from "../util/suggest.ts";
 import type { KeyPath } from "../util/yaml/schema-issues.ts";
-import { absolutePath, defaultConfigPath } from "../util/files/user-paths.ts";
 import { readYamlFile, type YamlFile } from "../util/yaml/yaml-file.ts";
 import { CONFIG_VERSION, Config, type Settings, Versioned } from "./config-schema.ts";
-import type { Profile } from "../protocol/profile.ts";
 
 export interface ConfigFile {
   path: string;

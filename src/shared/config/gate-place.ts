@@ -1,8 +1,8 @@
-import { UserError, usageError } from "../util/errors.ts";
-import { suggest } from "../util/suggest.ts";
 import type { Directory } from "../protocol/gateway/gate-protocol.ts";
 import { covers, describeScope } from "../protocol/gateway/grant.ts";
 import type { Profile } from "../protocol/profile.ts";
+import { UserError, usageError } from "../util/errors.ts";
+import { suggest } from "../util/suggest.ts";
 
 type Listed = Directory["clusters"][0];
 

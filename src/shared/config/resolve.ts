@@ -1,11 +1,11 @@
+import { readKubeconfig, selectContext } from "../kube/kubeconfig-files.ts";
+import type { Profile } from "../protocol/profile.ts";
 import { usageError } from "../util/errors.ts";
+import { absolutePath } from "../util/files/user-paths.ts";
 import { quoted } from "../util/quoted.ts";
 import { suggest } from "../util/suggest.ts";
-import { absolutePath } from "../util/files/user-paths.ts";
-import { readKubeconfig, selectContext } from "../kube/kubeconfig-files.ts";
 import { type ConfigFile, readConfigFile } from "./config-file.ts";
 import { isNamespace } from "./config-schema.ts";
-import type { Profile } from "../protocol/profile.ts";
 
 export interface ProfileFlags {
   config?: string | undefined;

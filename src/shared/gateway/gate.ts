@@ -1,12 +1,12 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import { WebSocketServer } from "ws";
-import { messageOf, UserError } from "../util/errors.ts";
 import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../net/web-socket-stream.ts";
-import { type Pass, Refusal } from "./tokens/pass.ts";
 import { type Directory, GATE_PATHS } from "../protocol/gateway/gate-protocol.ts";
+import { messageOf, UserError } from "../util/errors.ts";
 import { FailureLimit } from "./failure-limit.ts";
 import { addressOf, answerHead, type ListenOptions, listenHttp } from "./listener.ts";
+import { type Pass, Refusal } from "./tokens/pass.ts";
 
 /** Judges a WebSocket before it is opened, by throwing a Refusal. Returns what takes the stream over. */
 export type Door = (pass: Pass, query: URLSearchParams) => { what: string; enter(carrier: Duplex): void };

@@ -4,9 +4,9 @@ import http, { type IncomingMessage } from "node:http";
 import https from "node:https";
 import type { AddressInfo, Socket } from "node:net";
 import { createSecureContext } from "node:tls";
-import { messageOf, usageError } from "../util/errors.ts";
 import { bindFailure } from "../net/listen.ts";
 import { type Field, headText } from "../net/routing/fields.ts";
+import { messageOf, usageError } from "../util/errors.ts";
 
 export interface ListenOptions {
   /** Left out: every address. */

@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import { type Pass, Refusal } from "./tokens/pass.ts";
 import { TunnelQuery } from "../protocol/gateway/gate-protocol.ts";
 import { covers, describeScope } from "../protocol/gateway/grant.ts";
+import { type Pass, Refusal } from "./tokens/pass.ts";
 
 /** What a laptop asks for. Throws a Refusal unless its token is a developer's, and good for that namespace. */
 export function tunnelRequest(pass: Pass, query: URLSearchParams): TunnelQuery {

@@ -1,8 +1,8 @@
 import { once } from "node:events";
 import { chmodSync, chownSync, mkdirSync, rmSync } from "node:fs";
 import { connect, createServer, type Server } from "node:net";
-import { codeOf, UserError } from "../util/errors.ts";
 import { HELPER_ADDRESS, RUN_FOLDER } from "../protocol/helper/protocol.ts";
+import { codeOf, UserError } from "../util/errors.ts";
 import { assertRootsFolder } from "./trusted-path.ts";
 
 // A Windows pipe needs none of the file work: it goes with its process, and only administrators may write to it.

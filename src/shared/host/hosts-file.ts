@@ -1,8 +1,8 @@
 import * as fs from "node:fs";
 import { basename, dirname, join } from "node:path";
+import type { HostLine } from "../protocol/helper/protocol.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { withBlock } from "./hosts-block.ts";
-import type { HostLine } from "../protocol/helper/protocol.ts";
 
 // All of this is synchronous: it keeps the gap in which another program's edit could be lost short,
 // and no signal handler runs halfway through a write.

@@ -1,10 +1,10 @@
 import { lookup } from "node:dns/promises";
 import { connect, type Socket } from "node:net";
-import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { hostAndPort } from "../net/host-and-port.ts";
-import { nearest } from "../util/suggest.ts";
-import { inRange } from "../protocol/helper/range.ts";
 import type { LocalAddress, RouteAddress } from "../protocol/daemon/api.ts";
+import { inRange } from "../protocol/helper/range.ts";
+import { codeOf, messageOf, UserError } from "../util/errors.ts";
+import { nearest } from "../util/suggest.ts";
 
 const DIAL_MS = 5000;
 const PROBE_MS = 500;

@@ -1,9 +1,9 @@
 import { once } from "node:events";
 import { mkdirSync, rmSync, statSync } from "node:fs";
 import { createServer, type Server } from "node:net";
+import { ALREADY_RUNNING } from "../protocol/daemon/launch.ts";
 import { codeOf, UserError } from "../util/errors.ts";
 import { pause } from "../util/waiting.ts";
-import { ALREADY_RUNNING } from "../protocol/daemon/launch.ts";
 import { openSocket } from "./client.ts";
 
 /** The lock is held for milliseconds, so one this old was left by a process that died. */

@@ -1,9 +1,9 @@
 import { connect, type Socket } from "node:net";
+import { DAEMON_API } from "../protocol/daemon/api.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
+import { hasSocketFolder, socketPath } from "../util/files/state-folder.ts";
 import { Peer } from "../util/rpc.ts";
 import { within } from "../util/waiting.ts";
-import { hasSocketFolder, socketPath } from "../util/files/state-folder.ts";
-import { DAEMON_API } from "../protocol/daemon/api.ts";
 
 export type DaemonClient = Peer<Record<never, never>, typeof DAEMON_API>;
 
@@ -40,7 +40,10 @@ export function frozen(): UserError {
 
 export async function proveOnWindows(socket: Socket, stateDir: string): Promise<void> {
   if (process.platform !== "win32") return;
-  const [{ proveSecret }, { loadIdentity }] = await Promise.all([import("./pipe-proof.ts"), import("../protocol/daemon/identity.ts")]);
+  const [{ proveSecret }, { loadIdentity }] = await Promise.all([
+    import("./pipe-proof.ts"),
+    import("../protocol/daemon/identity.ts"),
+  ]);
   await proveSecret(socket, loadIdentity(stateDir).secret, "cli");
 }
 

@@ -1,9 +1,9 @@
 import { rmSync } from "node:fs";
-import { codeOf, UserError } from "../util/errors.ts";
-import { eventually } from "../util/waiting.ts";
-import { socketPath } from "../util/files/state-folder.ts";
 import { isHelperRunning } from "../host/helper-socket.ts";
 import type { Left } from "../protocol/daemon/api.ts";
+import { codeOf, UserError } from "../util/errors.ts";
+import { socketPath } from "../util/files/state-folder.ts";
+import { eventually } from "../util/waiting.ts";
 import { type DaemonClient, dialDaemon, FROZEN, frozen, openSocketIn } from "./client.ts";
 import { isRunning, readProcessRecord, removeProcessRecord } from "./process-record.ts";
 

@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { codeOf, messageOf } from "../util/errors.ts";
 import { networkFailure } from "../net/network-failure.ts";
+import { codeOf, messageOf } from "../util/errors.ts";
 import { oneLine } from "../util/one-line.ts";
 import { type Access, KubeError } from "./cluster.ts";
 import type { KubeTarget } from "./target.ts";

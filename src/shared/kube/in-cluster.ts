@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { messageOf, UserError } from "../util/errors.ts";
 import { hostAndPort } from "../net/host-and-port.ts";
+import { messageOf, UserError } from "../util/errors.ts";
 import type { KubeTarget } from "./target.ts";
 
 const SERVICE_ACCOUNT_FOLDER = "/var/run/secrets/kubernetes.io/serviceaccount";

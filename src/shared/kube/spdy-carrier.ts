@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
-import { unlessAborted } from "../util/waiting.ts";
 import { WebSocketStream } from "../net/web-socket-stream.ts";
+import { unlessAborted } from "../util/waiting.ts";
 import type { KubeClient } from "./client.ts";
 import { hasStatus, KubeError } from "./cluster.ts";
 import { openChannels, type PodCall, routeOf } from "./pod-channels.ts";

@@ -1,6 +1,6 @@
+import { AGENT_LEAVING, NEEDS_LABEL } from "../protocol/tunnel/messages.ts";
 import { codeOf, UserError } from "../util/errors.ts";
 import { pause } from "../util/waiting.ts";
-import { AGENT_LEAVING, NEEDS_LABEL } from "../protocol/tunnel/messages.ts";
 import type { Access } from "./access.ts";
 import { type Link, OFFLINE } from "./link.ts";
 import type { Session } from "./session.ts";

@@ -1,7 +1,7 @@
-import { codeOf, messageOf } from "../util/errors.ts";
-import { pause } from "../util/waiting.ts";
 import type { ServiceEntry } from "../kube/service-entry.ts";
 import type { Scope } from "../protocol/gateway/grant.ts";
+import { codeOf, messageOf } from "../util/errors.ts";
+import { pause } from "../util/waiting.ts";
 import type { Session } from "./session.ts";
 
 const RETRY_MS = 2000;

@@ -1,15 +1,15 @@
-import { UserError } from "../util/errors.ts";
-import { gateTargetOf } from "./gate-target.ts";
-import type { Profile } from "../protocol/profile.ts";
 import { AGENT_NAME } from "../kube/agent-pod.ts";
 import { KubeClient } from "../kube/client.ts";
 import { loadKubeTarget } from "../kube/kubeconfig.ts";
 import { PODS } from "../kube/objects.ts";
-import { gateUrl, openGate } from "./gate-client.ts";
-import { GATE_PATHS } from "../protocol/gateway/gate-protocol.ts";
 import type { ConnectionKube } from "../protocol/daemon/api.ts";
+import { GATE_PATHS } from "../protocol/gateway/gate-protocol.ts";
+import type { Profile } from "../protocol/profile.ts";
+import { UserError } from "../util/errors.ts";
 import type { Access } from "./access.ts";
 import { AgentServices } from "./agent-services.ts";
+import { gateUrl, openGate } from "./gate-client.ts";
+import { gateTargetOf } from "./gate-target.ts";
 
 /**
  * Reaches the agent through a relay or its own gate, with a token. The profile's files are read for each attempt, so a

@@ -4,10 +4,10 @@ import { isIPv4 } from "node:net";
 import type { Duplex } from "node:stream";
 import * as v from "valibot";
 import { WebSocket } from "ws";
-import { UserError } from "../util/errors.ts";
 import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../net/web-socket-stream.ts";
-import { notAGate, refusalFrom, unreachable } from "./gate-errors.ts";
 import { Directory, GATE_PATHS } from "../protocol/gateway/gate-protocol.ts";
+import { UserError } from "../util/errors.ts";
+import { notAGate, refusalFrom, unreachable } from "./gate-errors.ts";
 
 /** A relay or an exposed agent, and how to get there. It holds secrets: never log it. */
 export interface GateTarget {

@@ -1,8 +1,8 @@
 import * as v from "valibot";
-import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { networkFailure } from "../net/network-failure.ts";
-import { oneLine } from "../util/one-line.ts";
 import { RefusalBody, TOKEN_REFUSED } from "../protocol/gateway/gate-protocol.ts";
+import { codeOf, messageOf, UserError } from "../util/errors.ts";
+import { oneLine } from "../util/one-line.ts";
 
 interface Place {
   url: string;

@@ -1,9 +1,9 @@
 import { X509Certificate } from "node:crypto";
+import { proxyFromEnvironment } from "../kube/proxy-setting.ts";
+import type { Profile } from "../protocol/profile.ts";
 import { usageError } from "../util/errors.ts";
 import { readTextFile } from "../util/files/text-file.ts";
-import { proxyFromEnvironment } from "../kube/proxy-setting.ts";
 import { type GateTarget, gateUrl, travelsInClear } from "./gate-client.ts";
-import type { Profile } from "../protocol/profile.ts";
 
 const MAX_FILE_BYTES = 1 << 20;
 const MAX_TOKEN_CHARACTERS = 12_000;

@@ -1,11 +1,11 @@
 import type { Duplex } from "node:stream";
-import { codeOf, messageOf, UserError } from "../util/errors.ts";
-import { pause } from "../util/waiting.ts";
 import { hasStatus } from "../kube/cluster.ts";
+import type { Mux } from "../net/multiplexer/mux.ts";
 import { TOKEN_REFUSED } from "../protocol/gateway/gate-protocol.ts";
 import type { Owner } from "../protocol/tunnel/messages.ts";
-import type { Mux } from "../net/multiplexer/mux.ts";
+import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import type { Log } from "../util/log-file.ts";
+import { pause } from "../util/waiting.ts";
 import type { Access } from "./access.ts";
 import { redial } from "./redial.ts";
 import { greet, openTunnel, type Session } from "./session.ts";

@@ -1,7 +1,4 @@
 import type { Duplex } from "node:stream";
-import { UserError } from "../util/errors.ts";
-import { pause } from "../util/waiting.ts";
-import { agentProblem, findAgent, look, readyPod } from "../resources/install/locate.ts";
 import { AGENT_NAME, TUNNEL_PORT } from "../kube/agent-pod.ts";
 import { KubeClient } from "../kube/client.ts";
 import { hasStatus } from "../kube/cluster.ts";
@@ -10,7 +7,10 @@ import { portForward } from "../kube/port-forward.ts";
 import { type ServiceDirectory, watchServices } from "../kube/service-directory.ts";
 import type { ConnectionKube } from "../protocol/daemon/api.ts";
 import type { AgentPlace, Search } from "../protocol/daemon/launch.ts";
+import { agentProblem, findAgent, look, readyPod } from "../resources/install/locate.ts";
+import { UserError } from "../util/errors.ts";
 import type { Log } from "../util/log-file.ts";
+import { pause } from "../util/waiting.ts";
 import type { Access } from "./access.ts";
 
 const MAX_PROMPT_CHARACTERS = 1000;

@@ -1,8 +1,5 @@
 import type { Duplex } from "node:stream";
-import { UserError } from "../util/errors.ts";
-import { VERSION } from "../util/package.ts";
-import { Peer } from "../util/rpc.ts";
-import { within } from "../util/waiting.ts";
+import { Mux } from "../net/multiplexer/mux.ts";
 import {
   AGENT_API,
   LAPTOP_API,
@@ -11,8 +8,11 @@ import {
   PROTOCOLS,
   type Welcome,
 } from "../protocol/tunnel/messages.ts";
-import { Mux } from "../net/multiplexer/mux.ts";
 import { writeHeader } from "../protocol/tunnel/stream-header.ts";
+import { UserError } from "../util/errors.ts";
+import { VERSION } from "../util/package.ts";
+import { Peer } from "../util/rpc.ts";
+import { within } from "../util/waiting.ts";
 import type { Access } from "./access.ts";
 
 /** One tunnel to one agent, greeted. */

@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
+import { Mux } from "../net/multiplexer/mux.ts";
 import { UserError } from "../util/errors.ts";
 import { within } from "../util/waiting.ts";
-import { Mux } from "../net/multiplexer/mux.ts";
 import { greet, type Session } from "./session.ts";
 
 /** The code of the error for an agent that takes a tunnel and then says nothing. */

@@ -1,9 +1,9 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { MemoryCluster } from "../../../src/demo/kubernetes/memory-cluster.ts";
+import { PODS, SERVICES } from "../../../src/shared/kube/objects.ts";
 import { restoreAbandoned } from "../../../src/shared/resources/intercept/abandoned.ts";
 import { readUndoRecord } from "../../../src/shared/resources/intercept/undo-record.ts";
-import { PODS, SERVICES } from "../../../src/shared/kube/objects.ts";
 import { until } from "../../support/until.ts";
 import { laptop, PRODUCTS, shop } from "../stand.ts";
 

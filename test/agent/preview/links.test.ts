@@ -3,13 +3,13 @@ import { endingOf } from "../../../src/agent/preview/standing.ts";
 import { MOST_LINKS } from "../../../src/agent/preview/store.ts";
 import { SERVICES } from "../../../src/shared/kube/objects.ts";
 import { previewCalls } from "../../../src/shared/protocol/preview/calls.ts";
-import { shop } from "../stand.ts";
-import { relay, tunnelTo } from "../../relay/stand.ts";
 import { workload } from "../../cli/sandbox/files.ts";
 import { sandboxShop } from "../../cli/sandbox/stand.ts";
+import { relay, tunnelTo } from "../../relay/stand.ts";
 import { localServer } from "../../support/loopback.ts";
 import { ruleFor } from "../../support/rules.ts";
 import { until } from "../../support/until.ts";
+import { shop } from "../stand.ts";
 import { developer, GATES, SINGLE, visit } from "./stand.ts";
 
 const WEB = { name: "web", target: "http://frontend.shop.svc/cart" };

@@ -1,10 +1,10 @@
 import { once } from "node:events";
 import { describe, expect, test } from "vitest";
 import { MOST_CONNECTIONS_OF_A_LINK } from "../../../src/agent/preview/previews.ts";
-import { parseToken } from "../../../src/shared/protocol/preview/preview-token.ts";
 import { GUESSES_PER_MINUTE } from "../../../src/shared/gateway/preview/guesses.ts";
-import { shop } from "../stand.ts";
+import { parseToken } from "../../../src/shared/protocol/preview/preview-token.ts";
 import { until } from "../../support/until.ts";
+import { shop } from "../stand.ts";
 import { developer, GATES, SINGLE, secretOf, visit, WILDCARD } from "./stand.ts";
 
 async function opened(kind, previewUrl = SINGLE) {

@@ -1,11 +1,11 @@
 import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { pause } from "../../../src/shared/util/waiting.ts";
 import { chooseConnection } from "../../../src/cli/connect/connection-choice.ts";
 import { newConnection } from "../../../src/cli/connect/new-connection.ts";
 import { isRunning } from "../../../src/shared/ipc/process-record.ts";
 import { socketPath } from "../../../src/shared/util/files/state-folder.ts";
+import { pause } from "../../../src/shared/util/waiting.ts";
 import { sampleCluster } from "../../daemon/stand.ts";
 import { apiServer, forbidden } from "../../shared/kube/api-server.ts";
 import { scratchFolder } from "../../support/folders.ts";

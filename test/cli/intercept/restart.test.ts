@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
+import { restartWorkloads } from "../../../src/cli/intercept/restart.ts";
 import { MemoryCluster } from "../../../src/demo/kubernetes/memory-cluster.ts";
 import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
-import { restartWorkloads } from "../../../src/cli/intercept/restart.ts";
 import { STATEFUL_SETS } from "../../../src/shared/resources/workload/workloads.ts";
 
 const labels = { app: "products" };

@@ -1,12 +1,12 @@
 import { existsSync, mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { parseRun, parseSyncs } from "../../../src/cli/run/run-order.ts";
-import { serveDaemon } from "../../../src/daemon/serve.ts";
-import { dialDaemon } from "../../../src/shared/ipc/client.ts";
-import { sampleAccess } from "../../../src/demo/sample-access.ts";
 import { removeAbandonedFolders } from "../../../src/cli/run/guarded-folder.ts";
 import { isAlive, treeOf } from "../../../src/cli/run/process-tree.ts";
+import { parseRun, parseSyncs } from "../../../src/cli/run/run-order.ts";
+import { serveDaemon } from "../../../src/daemon/serve.ts";
+import { sampleAccess } from "../../../src/demo/sample-access.ts";
+import { dialDaemon } from "../../../src/shared/ipc/client.ts";
 import { sampleCluster } from "../../daemon/stand.ts";
 import { startCli } from "../../support/cli.ts";
 import { scratchFolder } from "../../support/folders.ts";

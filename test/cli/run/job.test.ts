@@ -2,8 +2,8 @@ import { spawnSync } from "node:child_process";
 import * as v from "valibot";
 import { expect, test } from "vitest";
 import { expand } from "../../../src/cli/run/environment/expansion.ts";
-import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
 import { LACKS_TOOL, temporaryJob } from "../../../src/cli/run/in-cluster/job.ts";
+import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
 import { needs } from "../../support/platform.ts";
 
 function podFor(podSpec = {}) {

@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
 import { planFork } from "../../../src/cli/sandbox/apply/fork.ts";
+import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
 import { forkName } from "../../../src/shared/protocol/sandbox/names.ts";
 import { Fork } from "../../../src/shared/protocol/sandbox/spec.ts";
 import { workload } from "./files.ts";

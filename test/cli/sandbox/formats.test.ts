@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { readPluginFile } from "../../../src/cli/sandbox/plugin.ts";
-import { matchesGlob, selects } from "../../../src/shared/protocol/sandbox/route-group.ts";
 import { readRouteGroupFile, readSandboxFile } from "../../../src/cli/sandbox/spec-checks.ts";
+import { matchesGlob, selects } from "../../../src/shared/protocol/sandbox/route-group.ts";
 import { fileWith } from "./files.ts";
 
 const SANDBOX = `#!/usr/bin/env signadot sandbox apply -f

@@ -1,6 +1,6 @@
 import { describe, test } from "vitest";
-import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
 import { SECRETS } from "../../../src/cli/sandbox/apply/resource-steps.ts";
+import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
 import { forkName } from "../../../src/shared/protocol/sandbox/names.ts";
 import { forkOf } from "./files.ts";
 import { sandboxShop } from "./stand.ts";

@@ -1,11 +1,11 @@
 import { describe, test } from "vitest";
-import { addLocalRoutes, servedSandboxes } from "../../../src/shared/protocol/sandbox/local-routes.ts";
-import { NETWORK_POLICIES } from "../../../src/shared/resources/intercept/network-policies.ts";
-import { DEPLOYMENTS, PODS, SERVICES } from "../../../src/shared/kube/objects.ts";
 import { SECRETS } from "../../../src/cli/sandbox/apply/resource-steps.ts";
+import { DEPLOYMENTS, PODS, SERVICES } from "../../../src/shared/kube/objects.ts";
 import { everyPage } from "../../../src/shared/protocol/sandbox/calls.ts";
+import { addLocalRoutes, servedSandboxes } from "../../../src/shared/protocol/sandbox/local-routes.ts";
 import { forkName } from "../../../src/shared/protocol/sandbox/names.ts";
 import { NOT_FOUND, readSandbox } from "../../../src/shared/protocol/sandbox/record.ts";
+import { NETWORK_POLICIES } from "../../../src/shared/resources/intercept/network-policies.ts";
 import { order } from "../../daemon/stand.ts";
 import { localServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";

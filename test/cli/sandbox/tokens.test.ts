@@ -3,8 +3,8 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { previewCalls } from "../../../src/shared/protocol/preview/calls.ts";
 import { sandboxCalls } from "../../../src/shared/protocol/sandbox/calls.ts";
-import { newUser } from "../stand.ts";
 import { relay, tunnelTo } from "../../relay/stand.ts";
+import { newUser } from "../stand.ts";
 import { fileWith, forkOf, workload } from "./files.ts";
 import { sandboxShop } from "./stand.ts";
 

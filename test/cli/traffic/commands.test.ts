@@ -2,16 +2,16 @@ import { readFileSync, writeFileSync } from "node:fs";
 import http from "node:http";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { isRunning, readProcessRecord } from "../../../src/shared/ipc/process-record.ts";
 import { fetchFrom } from "../../../src/demo/sample-app.ts";
+import { isRunning, readProcessRecord } from "../../../src/shared/ipc/process-record.ts";
 import { SERVICES } from "../../../src/shared/kube/objects.ts";
-import { newUser } from "../stand.ts";
 import { order, runningDaemon, sampleCluster } from "../../daemon/stand.ts";
+import { linesOf, server, tapOrder, tappedShop } from "../../daemon/traffic/stand.ts";
 import { relay } from "../../relay/stand.ts";
 import { localServer } from "../../support/loopback.ts";
 import { needs } from "../../support/platform.ts";
 import { until } from "../../support/until.ts";
-import { linesOf, server, tapOrder, tappedShop } from "../../daemon/traffic/stand.ts";
+import { newUser } from "../stand.ts";
 
 async function connectedUser() {
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });

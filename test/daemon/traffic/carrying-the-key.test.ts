@@ -4,10 +4,10 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
 import { splice } from "../../../src/shared/net/splice.ts";
-import { order, runningDaemon, sampleCluster } from "../stand.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { closedPort, localServer, tcpServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
+import { order, runningDaemon, sampleCluster } from "../stand.ts";
 
 const page = readFileSync(new URL("../../../docs/carrying-the-key.md", import.meta.url), "utf8");
 const [propagation, plainServer, copyingServer] = [...page.matchAll(/```js\n(.*?)```/gs)].map(([, code]) => code);

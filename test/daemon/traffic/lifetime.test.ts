@@ -1,13 +1,13 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { FEATURES } from "../../../src/shared/protocol/tunnel/messages.ts";
 import { FrameType, frameHeader, TapEventReader } from "../../../src/shared/protocol/traffic/tap-events.ts";
-import { runningDaemon, sampleCluster } from "../stand.ts";
-import { relay, tunnelTo } from "../../relay/stand.ts";
+import { FEATURES } from "../../../src/shared/protocol/tunnel/messages.ts";
 import { forkOf, workload } from "../../cli/sandbox/files.ts";
 import { sandboxShop } from "../../cli/sandbox/stand.ts";
+import { relay, tunnelTo } from "../../relay/stand.ts";
 import { closedPort, localServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
+import { runningDaemon, sampleCluster } from "../stand.ts";
 import { laptopOf, server, tapOrder } from "./stand.ts";
 
 const products = { service: "products" };

@@ -5,10 +5,10 @@ import { describe, expect, test } from "vitest";
 import { MAX_HELD_BODY_BYTES } from "../../../src/shared/net/http/limits.ts";
 import { grpcCall, grpcChat } from "../../cluster/support/peer/grpc-client.ts";
 import { serveGrpc } from "../../cluster/support/peer/grpc-server.ts";
-import { order } from "../stand.ts";
 import { closedPort, localServer } from "../../support/loopback.ts";
 import { puppet, tap } from "../../support/streams.ts";
 import { until } from "../../support/until.ts";
+import { order } from "../stand.ts";
 import { describing, digest, KEYED, laptopOf, PROTOCOLS, server, tappedShop } from "./stand.ts";
 
 /** Reads the whole request, and claims those for `/mine`. */

@@ -3,14 +3,14 @@ import { appendFileSync, readdirSync, readFileSync, rmSync, statSync, writeFileS
 import { join } from "node:path";
 import * as v from "valibot";
 import { describe, expect, test } from "vitest";
-import { secrets } from "../../../src/shared/protocol/traffic/recording/masking.ts";
 import { Entry } from "../../../src/shared/protocol/traffic/recording/format.ts";
+import { secrets } from "../../../src/shared/protocol/traffic/recording/masking.ts";
 import { grpcCall, grpcChat } from "../../cluster/support/peer/grpc-client.ts";
-import { order } from "../stand.ts";
 import { closedPort, localServer } from "../../support/loopback.ts";
 import { needs } from "../../support/platform.ts";
 import { tap } from "../../support/streams.ts";
 import { until } from "../../support/until.ts";
+import { order } from "../stand.ts";
 import { digest, KEYED, laptopOf, PROTOCOLS, tappedShop } from "./stand.ts";
 
 describe.each(PROTOCOLS)("over %s", (protocol) => {

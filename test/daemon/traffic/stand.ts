@@ -6,15 +6,15 @@ import http2 from "node:http2";
 import { join } from "node:path";
 import { buffer, text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
-import { dialDaemon } from "../../../src/shared/ipc/client.ts";
 import { readMessage } from "../../../src/cli/traffic/recording/message.ts";
+import { dialDaemon } from "../../../src/shared/ipc/client.ts";
 import { splice } from "../../../src/shared/net/splice.ts";
 import { serveGrpc } from "../../cluster/support/peer/grpc-server.ts";
-import { runningDaemon, sampleCluster } from "../stand.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { dial, listen, tcpServer } from "../../support/loopback.ts";
 import { ruleFor } from "../../support/rules.ts";
 import { until } from "../../support/until.ts";
+import { runningDaemon, sampleCluster } from "../stand.ts";
 
 export const KEYED = { "x-devtunnel-key": "ana" };
 const PORTS = { http1: 80, http2: 81, grpc: 9090 };

@@ -1,8 +1,8 @@
 import { join } from "node:path";
 import * as v from "valibot";
 import { describe, expect, test } from "vitest";
-import { Profile } from "../../../src/shared/protocol/profile.ts";
 import { loadProfiles, resolveProfile } from "../../../src/shared/config/resolve.ts";
+import { Profile } from "../../../src/shared/protocol/profile.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { kubeconfig } from "./kubeconfig.ts";
 

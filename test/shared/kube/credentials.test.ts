@@ -5,11 +5,11 @@ import { beforeEach, describe, expect, test } from "vitest";
 import { inClusterTarget } from "../../../src/shared/kube/in-cluster.ts";
 import { loadKubeTarget } from "../../../src/shared/kube/kubeconfig.ts";
 import { Credential, KubeTarget } from "../../../src/shared/kube/target.ts";
-import { kubeconfig } from "../config/kubeconfig.ts";
 import { certificateFor, serverIdentity } from "../../support/certificates.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { needs } from "../../support/platform.ts";
 import { until } from "../../support/until.ts";
+import { kubeconfig } from "../config/kubeconfig.ts";
 import { apiServer, clientOf, failureOf } from "./api-server.ts";
 
 const V1 = "client.authentication.k8s.io/v1";

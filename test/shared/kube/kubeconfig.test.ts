@@ -1,8 +1,8 @@
 import { delimiter, join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { loadKubeTarget } from "../../../src/shared/kube/kubeconfig.ts";
-import { kubeconfig } from "../config/kubeconfig.ts";
 import { scratchFolder } from "../../support/folders.ts";
+import { kubeconfig } from "../config/kubeconfig.ts";
 import { failureOf } from "./api-server.ts";
 
 const load = (config, flags = {}) => loadKubeTarget(flags, { HOME: scratchFolder({ ".kube/config": config }) });

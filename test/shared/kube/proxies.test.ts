@@ -5,11 +5,11 @@ import { loadKubeTarget } from "../../../src/shared/kube/kubeconfig.ts";
 import { SERVICES } from "../../../src/shared/kube/objects.ts";
 import { portForward } from "../../../src/shared/kube/port-forward.ts";
 import { proxyFromEnvironment } from "../../../src/shared/kube/proxy-setting.ts";
-import { kubeconfig } from "../config/kubeconfig.ts";
 import { certificateFor } from "../../support/certificates.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { listen, socketsOf } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
+import { kubeconfig } from "../config/kubeconfig.ts";
 import { apiServer, clientOf, failureOf, httpProxy, listOf, sendEvent, service, socksProxy } from "./api-server.ts";
 
 function cluster(identity) {

@@ -1,12 +1,18 @@
-import { UserError } from "../../../shared/util/errors.ts";
-import { eventually, pause } from "../../../shared/util/waiting.ts";
+import { type KubeObject, PODS, SERVICES, type Service, SLICES } from "../../../shared/kube/objects.ts";
+import type { MeshVia } from "../../../shared/protocol/tunnel/messages.ts";
 import { entryName } from "../../../shared/resources/intercept/companions.ts";
-import { applyEdits, findEntry, MESH_KINDS, meshOfEntry, removeMatches } from "../../../shared/resources/intercept/mesh/edits.ts";
+import {
+  applyEdits,
+  findEntry,
+  MESH_KINDS,
+  meshOfEntry,
+  removeMatches,
+} from "../../../shared/resources/intercept/mesh/edits.ts";
 import type { MeshKind } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
 import { lastWriter } from "../../../shared/resources/intercept/service-spec.ts";
 import type { UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
-import { type KubeObject, PODS, SERVICES, type Service, SLICES } from "../../../shared/kube/objects.ts";
-import type { MeshVia } from "../../../shared/protocol/tunnel/messages.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { eventually, pause } from "../../../shared/util/waiting.ts";
 import type { Front } from "../front.ts";
 import { meshOf } from "../obstacles.ts";
 import type { Check, Phase, Revert, Site, Verdict, Way } from "../way.ts";

@@ -1,9 +1,9 @@
 import { createHash } from "node:crypto";
-import { UserError } from "../../../shared/util/errors.ts";
+import type { Service } from "../../../shared/kube/objects.ts";
 import { conditionsOf } from "../../../shared/resources/intercept/mesh/conditions.ts";
 import type { Demand } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
 import { protocolOf } from "../../../shared/resources/intercept/service-ports.ts";
-import type { Service } from "../../../shared/kube/objects.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 import { isSamePort } from "../routes.ts";
 import type { Site } from "../way.ts";
 import { probeCondition } from "./witness.ts";

@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
-import { UserError } from "../../../shared/util/errors.ts";
+import { SERVICES, type Service } from "../../../shared/kube/objects.ts";
 import { entryName, entryService, entrySlice, roleOf } from "../../../shared/resources/intercept/companions.ts";
 import { readUndoRecord, UNDO_ANNOTATION, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
-import { SERVICES, type Service } from "../../../shared/kube/objects.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 import type { Setting } from "../../setting.ts";
 import type { Backends } from "../backends.ts";
 import { deleteOtherSlices, writeSlices } from "../companion-writes.ts";

@@ -1,8 +1,8 @@
-import { UserError } from "../../../shared/util/errors.ts";
-import { MESH_KINDS } from "../../../shared/resources/intercept/mesh/edits.ts";
 import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
 import { accessTo } from "../../../shared/kube/paths.ts";
 import type { MeshVia } from "../../../shared/protocol/tunnel/messages.ts";
+import { MESH_KINDS } from "../../../shared/resources/intercept/mesh/edits.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 
 const VERBS = ["list", "watch", "create", "patch", "delete"];
 

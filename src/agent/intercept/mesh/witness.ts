@@ -1,10 +1,10 @@
 import { Duplex } from "node:stream";
-import { eventually } from "../../../shared/util/waiting.ts";
+import type { RouteTarget } from "../../../shared/net/http/port-router.ts";
+import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
 import type { Condition } from "../../../shared/resources/intercept/mesh/conditions.ts";
 import { inBaggage } from "../../../shared/resources/intercept/mesh/expressions.ts";
 import { MARK_HEADER, markOf } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
-import type { RouteTarget } from "../../../shared/net/http/port-router.ts";
-import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
+import { eventually } from "../../../shared/util/waiting.ts";
 import type { Address, Network } from "../../network.ts";
 import type { Table } from "../front.ts";
 

@@ -1,8 +1,8 @@
-import { UserError } from "../../../shared/util/errors.ts";
-import { agentKey, specBySelector } from "../../../shared/resources/intercept/service-spec.ts";
 import { AGENT_NAME, SELECTABLE_KEYS } from "../../../shared/kube/agent-pod.ts";
 import { PODS } from "../../../shared/kube/objects.ts";
 import { NEEDS_LABEL } from "../../../shared/protocol/tunnel/messages.ts";
+import { agentKey, specBySelector } from "../../../shared/resources/intercept/service-spec.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 import type { Setting } from "../../setting.ts";
 import type { Planner } from "../way.ts";
 

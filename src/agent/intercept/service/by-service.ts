@@ -1,10 +1,10 @@
-import { UserError } from "../../../shared/util/errors.ts";
+import { type Service, SLICES } from "../../../shared/kube/objects.ts";
+import type { MeshVia, ServiceName, Via } from "../../../shared/protocol/tunnel/messages.ts";
 import { fallbackSlices, isAgent } from "../../../shared/resources/intercept/companions.ts";
 import { declaredSpec, lastWriter, type Spec, sameSpec } from "../../../shared/resources/intercept/service-spec.ts";
 import { COPY_ANNOTATION, readUndoRecord, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { deleteCompanions, writeService } from "../../../shared/resources/intercept/writes.ts";
-import { type Service, SLICES } from "../../../shared/kube/objects.ts";
-import type { MeshVia, ServiceName, Via } from "../../../shared/protocol/tunnel/messages.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 import type { Setting } from "../../setting.ts";
 import type { View } from "../../view.ts";
 import type { Backends } from "../backends.ts";

@@ -1,9 +1,9 @@
-import { detourSlice, type OwnerReference, type SliceDraft } from "../../../shared/resources/intercept/companions.ts";
-import { specBySlices } from "../../../shared/resources/intercept/service-spec.ts";
-import { BINDINGS, CLUSTER_BINDINGS } from "../../../shared/resources/install/resources.ts";
 import { grantName } from "../../../shared/kube/agent-pod.ts";
 import { unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { type EndpointSlice, PODS } from "../../../shared/kube/objects.ts";
+import { BINDINGS, CLUSTER_BINDINGS } from "../../../shared/resources/install/resources.ts";
+import { detourSlice, type OwnerReference, type SliceDraft } from "../../../shared/resources/intercept/companions.ts";
+import { specBySlices } from "../../../shared/resources/intercept/service-spec.ts";
 import type { Setting } from "../../setting.ts";
 import type { Planner } from "../way.ts";
 

@@ -1,7 +1,7 @@
+import type { Service } from "../../../shared/kube/objects.ts";
+import { isAgent } from "../../../shared/resources/intercept/companions.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/waiting.ts";
-import { isAgent } from "../../../shared/resources/intercept/companions.ts";
-import type { Service } from "../../../shared/kube/objects.ts";
 import type { Setting } from "../../setting.ts";
 import type { Backends } from "../backends.ts";
 import type { Front } from "../front.ts";

@@ -1,19 +1,19 @@
-import { UserError } from "../../../shared/util/errors.ts";
-import { unlessAborted } from "../../../shared/util/waiting.ts";
+import { AGENT_NAME } from "../../../shared/kube/agent-pod.ts";
+import { unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { agentUrl } from "../../../shared/resources/install/entrances.ts";
 import { type InstallOptions, type InstallResult, installAgent } from "../../../shared/resources/install/install.ts";
 import { findAgent } from "../../../shared/resources/install/locate.ts";
-import { AGENT_NAME } from "../../../shared/kube/agent-pod.ts";
-import { unlessForbidden } from "../../../shared/kube/cluster.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { unlessAborted } from "../../../shared/util/waiting.ts";
 import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
+import { interruption } from "../../interruption.ts";
+import { print } from "../../output/print.ts";
+import { step, warn } from "../../output/terminal.ts";
 import { agentShape, type ShapeOptions } from "../agent-shape.ts";
 import { relayStateOf } from "../agent-visit.ts";
 import { type EntranceFlags, parseRelay } from "../entrance-flags.ts";
 import { parseExposure } from "../exposure-flags.ts";
 import { profileText, type SuggestedProfile, suggestProfile } from "../profile-text.ts";
-import { interruption } from "../../interruption.ts";
-import { print } from "../../output/print.ts";
-import { step, warn } from "../../output/terminal.ts";
 
 type Options = ShapeOptions & EntranceFlags;
 

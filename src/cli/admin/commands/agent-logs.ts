@@ -1,9 +1,9 @@
 import { createInterface } from "node:readline";
-import { UserError, usageError } from "../../../shared/util/errors.ts";
-import { AGENT_CONTAINER } from "../../../shared/resources/install/deployment.ts";
-import { agentStatus } from "../../../shared/resources/install/status.ts";
 import { PODS } from "../../../shared/kube/objects.ts";
 import { accessTo, pathOf, withQuery } from "../../../shared/kube/paths.ts";
+import { AGENT_CONTAINER } from "../../../shared/resources/install/deployment.ts";
+import { agentStatus } from "../../../shared/resources/install/status.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { plain, plainJson } from "../../output/plain-text.ts";

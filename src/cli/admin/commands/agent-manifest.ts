@@ -1,17 +1,17 @@
-import type { Profile } from "../../../shared/protocol/profile.ts";
 import { loadProfiles } from "../../../shared/config/resolve.ts";
 import { RELAY_TOKEN_KEY } from "../../../shared/gateway/pod-settings.ts";
+import { AGENT_NAME } from "../../../shared/kube/agent-pod.ts";
+import type { Profile } from "../../../shared/protocol/profile.ts";
 import { readCode } from "../../../shared/resources/install/code.ts";
 import { RELAY_SECRET, settleEntrances } from "../../../shared/resources/install/entrances.ts";
 import { agentManifest } from "../../../shared/resources/install/manifest.ts";
 import { MESH_RULES } from "../../../shared/resources/install/rights.ts";
-import { AGENT_NAME } from "../../../shared/kube/agent-pod.ts";
 import { chooseCluster } from "../../connect/kube-session.ts";
+import { note } from "../../output/terminal.ts";
 import { agentShape, type ShapeOptions } from "../agent-shape.ts";
 import { type EntranceFlags, parseRelay } from "../entrance-flags.ts";
 import { parseExposure } from "../exposure-flags.ts";
 import { manifestText } from "../manifest-text.ts";
-import { note } from "../../output/terminal.ts";
 
 export async function run(options: ShapeOptions & EntranceFlags): Promise<void> {
   const { agent, namespace } = await placeOf(options);

@@ -1,14 +1,14 @@
+import type { RelayState } from "../../../shared/protocol/gateway/gate-protocol.ts";
+import { type AgentStatus, agentStatus } from "../../../shared/resources/install/status.ts";
 import { messageOf } from "../../../shared/util/errors.ts";
 import { VERSION } from "../../../shared/util/package.ts";
-import { type AgentStatus, agentStatus } from "../../../shared/resources/install/status.ts";
-import type { RelayState } from "../../../shared/protocol/gateway/gate-protocol.ts";
 import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
-import { scopeText } from "../agent-shape.ts";
-import { relayStateOf } from "../agent-visit.ts";
 import { EXIT, type GlobalOptions } from "../../options.ts";
 import { factLines } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
+import { scopeText } from "../agent-shape.ts";
+import { relayStateOf } from "../agent-visit.ts";
 
 type Examined = AgentStatus & { relayState?: RelayState };
 

@@ -1,7 +1,7 @@
+import { sandboxesKeptBy } from "../../../shared/protocol/sandbox/record.ts";
 import { findAgent } from "../../../shared/resources/install/locate.ts";
 import { agentHome } from "../../../shared/resources/install/scope.ts";
 import { uninstallAgent } from "../../../shared/resources/install/uninstall.ts";
-import { sandboxesKeptBy } from "../../../shared/protocol/sandbox/record.ts";
 import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";

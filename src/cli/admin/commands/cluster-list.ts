@@ -1,13 +1,13 @@
-import { messageOf } from "../../../shared/util/errors.ts";
-import type { Profile } from "../../../shared/protocol/profile.ts";
 import { loadProfiles, resolveProfile } from "../../../shared/config/resolve.ts";
-import { scopeText } from "../agent-shape.ts";
-import { type Sighted, survey } from "../cluster-survey.ts";
+import type { Profile } from "../../../shared/protocol/profile.ts";
+import { messageOf } from "../../../shared/util/errors.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { headedTable } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { step } from "../../output/terminal.ts";
 import { remarkLine } from "../../output/wording.ts";
+import { scopeText } from "../agent-shape.ts";
+import { type Sighted, survey } from "../cluster-survey.ts";
 
 type Row = Sighted & { profile: string; type: Profile["type"] };
 

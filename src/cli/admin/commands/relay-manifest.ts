@@ -2,10 +2,10 @@ import type { Exposure } from "../../../shared/gateway/pod-settings.ts";
 import { readCode } from "../../../shared/resources/install/code.ts";
 import { exposedUrl } from "../../../shared/resources/install/exposure.ts";
 import { RELAY_NAME, RELAY_NAMESPACE, relayManifest } from "../../../shared/resources/install/relay-manifest.ts";
-import { type ExposureFlags, parseExposure } from "../exposure-flags.ts";
-import { manifestText } from "../manifest-text.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { note } from "../../output/terminal.ts";
+import { type ExposureFlags, parseExposure } from "../exposure-flags.ts";
+import { manifestText } from "../manifest-text.ts";
 
 interface Options extends GlobalOptions, ExposureFlags {
   expose?: Exposure["kind"];

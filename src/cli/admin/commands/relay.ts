@@ -1,20 +1,20 @@
 import { once } from "node:events";
-import { usageError } from "../../../shared/util/errors.ts";
-import { hostAndPort } from "../../../shared/net/host-and-port.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
-import { absolutePath } from "../../../shared/util/files/user-paths.ts";
-import { parsePreviewUrl } from "../../../shared/gateway/preview-address.ts";
 import { startRelay } from "../../../relay/relay.ts";
+import { parsePreviewUrl } from "../../../shared/gateway/preview-address.ts";
 import { Keyring } from "../../../shared/gateway/tokens/keyring.ts";
 import { followTokenFile, tokenFilePath } from "../../../shared/gateway/tokens/token-file.ts";
-import { isLoopback } from "../../../shared/tunnel/gate-client.ts";
+import { hostAndPort } from "../../../shared/net/host-and-port.ts";
 import { GATE_SERVICE_PORT } from "../../../shared/protocol/gateway/gate-protocol.ts";
-import { parsePathPrefix } from "../exposure-flags.ts";
+import { isLoopback } from "../../../shared/tunnel/gate-client.ts";
+import { usageError } from "../../../shared/util/errors.ts";
+import { absolutePath } from "../../../shared/util/files/user-paths.ts";
+import { quoted } from "../../../shared/util/quoted.ts";
 import { interruption } from "../../interruption.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { counted } from "../../output/plain-text.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
+import { parsePathPrefix } from "../exposure-flags.ts";
 
 interface Options extends GlobalOptions {
   listen?: string;

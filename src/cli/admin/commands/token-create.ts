@@ -1,10 +1,10 @@
-import { usageError } from "../../../shared/util/errors.ts";
 import { withToken } from "../../../shared/gateway/tokens/token-list.ts";
 import { issueToken, type TokenOrder } from "../../../shared/gateway/tokens/token-order.ts";
 import { describeScope } from "../../../shared/protocol/gateway/grant.ts";
-import { type StoreOptions, withTokenStore } from "../token-store.ts";
+import { usageError } from "../../../shared/util/errors.ts";
 import { print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
+import { type StoreOptions, withTokenStore } from "../token-store.ts";
 
 export async function run(options: StoreOptions & TokenOrder): Promise<void> {
   const isForAgent = options.in === "agent";

@@ -1,8 +1,8 @@
 import { isExpired, type TokenRecord } from "../../../shared/gateway/tokens/token-list.ts";
 import type { Scope } from "../../../shared/protocol/gateway/grant.ts";
-import { type StoreOptions, withTokenStore } from "../token-store.ts";
 import { headedTable } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
+import { type StoreOptions, withTokenStore } from "../token-store.ts";
 
 interface Listing {
   place: string;

@@ -1,7 +1,7 @@
 import { withoutToken } from "../../../shared/gateway/tokens/token-list.ts";
 import { parseTokenName } from "../../../shared/gateway/tokens/token-order.ts";
-import { type StoreOptions, withTokenStore } from "../token-store.ts";
 import { print } from "../../output/print.ts";
+import { type StoreOptions, withTokenStore } from "../token-store.ts";
 
 export async function run(options: StoreOptions & { name: string }): Promise<void> {
   const name = parseTokenName(options.name);

@@ -1,12 +1,12 @@
-import type { Connected } from "../connect-or-join.ts";
-import type { ConnectOptions } from "../new-connection.ts";
-import { withDaemonAhead } from "../start-daemon.ts";
 import { portsOf } from "../../forward/forward-text.ts";
 import { interruption } from "../../interruption.ts";
 import { factLines } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { keyUse, namesOf, proxyUse } from "../../output/wording.ts";
+import type { Connected } from "../connect-or-join.ts";
+import type { ConnectOptions } from "../new-connection.ts";
 import { dropRootKeepingHelper } from "../root/privileges.ts";
+import { withDaemonAhead } from "../start-daemon.ts";
 
 export async function run(options: ConnectOptions): Promise<void> {
   const getHelper = await dropRootKeepingHelper(options.unprivileged);

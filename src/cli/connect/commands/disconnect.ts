@@ -1,18 +1,19 @@
-import { stopForwards } from "../../../shared/ipc/forwarder/client.ts";
 import type { DaemonClient } from "../../../shared/ipc/client.ts";
+import { stopForwards } from "../../../shared/ipc/forwarder/client.ts";
 import { readProcessRecord } from "../../../shared/ipc/process-record.ts";
 import { stopDaemon } from "../../../shared/ipc/stop.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { assertMeant } from "../attach.ts";
 import { stoppedLines } from "../../forward/forward-text.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";
 import { step, warn } from "../../output/terminal.ts";
 import { leftLines } from "../../output/wording.ts";
+import { assertMeant } from "../attach.ts";
 
 export async function run(options: GlobalOptions & { cleanLocalSandboxes?: boolean }): Promise<void> {
   const cleaned =
-    options.cleanLocalSandboxes && (await (await import("../../sandbox/sandbox-removal.ts")).cleanLocalSandboxes(options));
+    options.cleanLocalSandboxes &&
+    (await (await import("../../sandbox/sandbox-removal.ts")).cleanLocalSandboxes(options));
   const check = async (daemon: DaemonClient): Promise<void> =>
     assertMeant(options, (await daemon.call("ping", {})).destination);
   const hadHelper = readProcessRecord(defaultStateDir())?.hasHelper;

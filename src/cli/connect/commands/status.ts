@@ -1,15 +1,15 @@
-import { codeOf, messageOf } from "../../../shared/util/errors.ts";
-import { within } from "../../../shared/util/waiting.ts";
-import type { Status } from "../../../shared/protocol/daemon/api.ts";
-import { listForwards } from "../../../shared/ipc/forwarder/client.ts";
 import { dialDaemon, FROZEN, frozen } from "../../../shared/ipc/client.ts";
+import { listForwards } from "../../../shared/ipc/forwarder/client.ts";
+import type { Status } from "../../../shared/protocol/daemon/api.ts";
+import { codeOf, messageOf } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { assertMeant } from "../attach.ts";
-import { statusText } from "../status-text.ts";
+import { within } from "../../../shared/util/waiting.ts";
 import { forwardsText } from "../../forward/forward-text.ts";
 import { EXIT, type GlobalOptions } from "../../options.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
+import { assertMeant } from "../attach.ts";
+import { statusText } from "../status-text.ts";
 
 /** Longer than the daemon itself waits for the agent. */
 const STATUS_MS = 3000;

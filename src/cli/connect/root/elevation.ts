@@ -2,10 +2,10 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { text } from "node:stream/consumers";
 import * as v from "valibot";
+import { isElevated } from "../../../helper/index.ts";
+import { Outcome } from "../../../shared/protocol/helper/protocol.ts";
 import { codeOf, UserError } from "../../../shared/util/errors.ts";
 import { builtFile } from "../../../shared/util/package.ts";
-import { Outcome } from "../../../shared/protocol/helper/protocol.ts";
-import { isElevated } from "../../../helper/windows.ts";
 
 export interface Elevation {
   /** Whether sudo may be run, and so ask for a password. */

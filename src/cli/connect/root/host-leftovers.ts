@@ -1,10 +1,10 @@
 import { existsSync } from "node:fs";
 import { HOSTS } from "hosts-etc";
-import { messageOf, UserError } from "../../../shared/util/errors.ts";
 import { isHelperRunning } from "../../../shared/host/helper-socket.ts";
 import { hasBlock } from "../../../shared/host/hosts-block.ts";
 import { readHosts } from "../../../shared/host/hosts-file.ts";
 import { RUN_FOLDER } from "../../../shared/protocol/helper/protocol.ts";
+import { messageOf, UserError } from "../../../shared/util/errors.ts";
 import { assertCanElevate, type Elevation, isRoot, ON_WINDOWS, runHelper } from "./elevation.ts";
 
 /** What a killed helper left. Without root the firewall cannot be read, but the helper's folder outlasts its rules. */

@@ -1,9 +1,7 @@
 import { once as eventOf } from "node:events";
-import { pause } from "../../../shared/util/waiting.ts";
-import { startDemo } from "../../../demo/demo.ts";
-import { LAPTOP_LINE } from "../../../demo/laptop.ts";
-import { type Tour, takeTour } from "../../../demo/tour.ts";
+import { LAPTOP_LINE, startDemo, type Tour, takeTour } from "../../../demo/demo.ts";
 import { KEY_HEADER } from "../../../shared/net/routing/carriers.ts";
+import { pause } from "../../../shared/util/waiting.ts";
 import { interruption } from "../../interruption.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { type Paint, print } from "../../output/print.ts";

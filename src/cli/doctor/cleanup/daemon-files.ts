@@ -1,12 +1,12 @@
 import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { codeOf } from "../../../shared/util/errors.ts";
-import { ALREADY_RUNNING } from "../../../shared/protocol/daemon/launch.ts";
-import { claimSocket } from "../../../shared/ipc/claim-socket.ts";
-import { openSocket } from "../../../shared/ipc/client.ts";
-import { hasSocketFolder, socketPath } from "../../../shared/util/files/state-folder.ts";
 import { hasBlock } from "../../../shared/host/hosts-block.ts";
 import { readHosts, writeBlock } from "../../../shared/host/hosts-file.ts";
+import { claimSocket } from "../../../shared/ipc/claim-socket.ts";
+import { openSocket } from "../../../shared/ipc/client.ts";
+import { ALREADY_RUNNING } from "../../../shared/protocol/daemon/launch.ts";
+import { codeOf } from "../../../shared/util/errors.ts";
+import { hasSocketFolder, socketPath } from "../../../shared/util/files/state-folder.ts";
 
 /** The daemon's process record, and the draft of any stored file. The key, the addresses and the log are meant to last. */
 const PASSING_FILE = /^daemon\.json$|\.json\.\d+$/;

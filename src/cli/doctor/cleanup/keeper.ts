@@ -1,13 +1,13 @@
 import type { Duplex } from "node:stream";
-import { codeOf } from "../../../shared/util/errors.ts";
-import { pause } from "../../../shared/util/waiting.ts";
-import { SILENT, visitAgent } from "../../../shared/tunnel/visit.ts";
-import type { Footprint } from "../../../shared/resources/intercept/abandoned.ts";
-import { look, type Sighting } from "../../../shared/resources/install/locate.ts";
-import { diagnose } from "../../../shared/resources/install/problem.ts";
 import type { Cluster } from "../../../shared/kube/cluster.ts";
 import { isReady, type Pod } from "../../../shared/kube/objects.ts";
 import { AGENT_LEAVING, type DiversionReport, type RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
+import { look, type Sighting } from "../../../shared/resources/install/locate.ts";
+import { diagnose } from "../../../shared/resources/install/problem.ts";
+import type { Footprint } from "../../../shared/resources/intercept/abandoned.ts";
+import { SILENT, visitAgent } from "../../../shared/tunnel/visit.ts";
+import { codeOf } from "../../../shared/util/errors.ts";
+import { pause } from "../../../shared/util/waiting.ts";
 
 /** A cluster as its user's own credentials reach it. */
 export interface Reach {

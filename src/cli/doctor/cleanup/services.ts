@@ -1,9 +1,9 @@
-import { hintOf, messageOf } from "../../../shared/util/errors.ts";
-import { type Footprint, findFootprints, footprintOf, restore } from "../../../shared/resources/intercept/abandoned.ts";
 import { TUNNEL_PORT } from "../../../shared/kube/agent-pod.ts";
 import type { KubeClient } from "../../../shared/kube/client.ts";
 import type { Service } from "../../../shared/kube/objects.ts";
 import { portForward } from "../../../shared/kube/port-forward.ts";
+import { type Footprint, findFootprints, footprintOf, restore } from "../../../shared/resources/intercept/abandoned.ts";
+import { hintOf, messageOf } from "../../../shared/util/errors.ts";
 import { findKeeper, judge, type Keeper, type Reach } from "./keeper.ts";
 
 export interface Judged extends Footprint {

@@ -1,15 +1,15 @@
-import { removeDaemonLeftovers } from "../cleanup/daemon-files.ts";
-import { type Failure, failureOf, fullName, type Judged, reachOf, restoreServices } from "../cleanup/services.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { removeAbandonedFolders } from "../../run/guarded-folder.ts";
 import { type Attached, findDaemon } from "../../connect/attach.ts";
 import { meantChoice } from "../../connect/connection-kube.ts";
 import { withKube } from "../../connect/kube-session.ts";
+import { cleanHost } from "../../connect/root/host-leftovers.ts";
+import { dropRoot } from "../../connect/root/privileges.ts";
 import { EXIT, type GlobalOptions } from "../../options.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { isInteractive, noteFailure, step } from "../../output/terminal.ts";
-import { cleanHost } from "../../connect/root/host-leftovers.ts";
-import { dropRoot } from "../../connect/root/privileges.ts";
+import { removeAbandonedFolders } from "../../run/guarded-folder.ts";
+import { removeDaemonLeftovers } from "../cleanup/daemon-files.ts";
+import { type Failure, failureOf, fullName, type Judged, reachOf, restoreServices } from "../cleanup/services.ts";
 
 interface Options extends GlobalOptions {
   local?: boolean;

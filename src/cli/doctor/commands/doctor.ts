@@ -1,21 +1,21 @@
-import { codeOf } from "../../../shared/util/errors.ts";
 import { settle } from "../../../shared/config/gate-place.ts";
-import { gateTargetOf } from "../../../shared/tunnel/gate-target.ts";
-import type { Profile } from "../../../shared/protocol/profile.ts";
 import { resolveProfile } from "../../../shared/config/resolve.ts";
-import { type Result, runChecks, type Verdict } from "../check.ts";
-import { CHECKS } from "../checks.ts";
-import { Patient, type Situation } from "../patient.ts";
-import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
+import type { Profile } from "../../../shared/protocol/profile.ts";
 import { readDirectory } from "../../../shared/tunnel/gate-client.ts";
+import { gateTargetOf } from "../../../shared/tunnel/gate-target.ts";
+import { codeOf } from "../../../shared/util/errors.ts";
+import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { type Attached, findDaemon, isMeant } from "../../connect/attach.ts";
 import { meantChoice } from "../../connect/connection-kube.ts";
 import { NO_KUBE, withKube } from "../../connect/kube-session.ts";
+import { findHostLeftovers } from "../../connect/root/host-leftovers.ts";
 import { EXIT, type GlobalOptions } from "../../options.ts";
 import { counted, table } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { step } from "../../output/terminal.ts";
-import { findHostLeftovers } from "../../connect/root/host-leftovers.ts";
+import { type Result, runChecks, type Verdict } from "../check.ts";
+import { CHECKS } from "../checks.ts";
+import { Patient, type Situation } from "../patient.ts";
 
 const COLOURS: Record<Verdict, keyof Paint> = { ok: "green", warning: "yellow", failed: "red", skipped: "dim" };
 

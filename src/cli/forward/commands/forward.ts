@@ -1,9 +1,7 @@
 import { once } from "node:events";
-import { UserError, usageError } from "../../../shared/util/errors.ts";
-import type { DetachedForward } from "../../../shared/protocol/forwarder/api.ts";
-import { listForwards, stopForwards } from "../../../shared/ipc/forwarder/client.ts";
-import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { startForward } from "../../../forwarder/forward.ts";
+import { listForwards, stopForwards } from "../../../shared/ipc/forwarder/client.ts";
+import type { DetachedForward } from "../../../shared/protocol/forwarder/api.ts";
 import {
   type ForwardArguments,
   type ForwardOrder,
@@ -11,13 +9,15 @@ import {
   parseSubject,
   subjectText,
 } from "../../../shared/protocol/forwarder/order.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
-import { forwardingLines, forwardsText, stoppedLines } from "../forward-text.ts";
-import { spawnForwarder } from "../start-forwarder.ts";
 import { interruption } from "../../interruption.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
+import { forwardingLines, forwardsText, stoppedLines } from "../forward-text.ts";
+import { spawnForwarder } from "../start-forwarder.ts";
 
 interface Options extends GlobalOptions, Omit<ForwardArguments, "words"> {
   arguments: string[];

@@ -1,16 +1,16 @@
-import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { hostAndPort } from "../../../shared/net/host-and-port.ts";
-import { unlessAborted } from "../../../shared/util/waiting.ts";
-import { addsKey, MAX_MAPPINGS, type Mapping, parseMapping } from "../../../shared/protocol/daemon/mapping.ts";
 import { parseKey } from "../../../shared/net/routing/parse.ts";
+import { addsKey, MAX_MAPPINGS, type Mapping, parseMapping } from "../../../shared/protocol/daemon/mapping.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { unlessAborted } from "../../../shared/util/waiting.ts";
 import { type Attached, explainOlderDaemon } from "../../connect/attach.ts";
 import { abandon, findOrConnect } from "../../connect/find-or-connect.ts";
 import type { ConnectOptions } from "../../connect/new-connection.ts";
+import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 import { interruption } from "../../interruption.ts";
 import { table } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
-import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 
 interface Options extends ConnectOptions {
   map: string[];

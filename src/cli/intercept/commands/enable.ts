@@ -1,12 +1,12 @@
-import { unlessAborted } from "../../../shared/util/waiting.ts";
 import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
+import { unlessAborted } from "../../../shared/util/waiting.ts";
 import { parseService } from "../../arguments.ts";
 import { attach } from "../../connect/attach.ts";
-import { assertRestartable, type CallerFlags, settleCallers } from "../old-connections.ts";
 import { interruption } from "../../interruption.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";
 import { step, warn } from "../../output/terminal.ts";
+import { assertRestartable, type CallerFlags, settleCallers } from "../old-connections.ts";
 
 export async function run(options: GlobalOptions & CallerFlags & { service: string; via?: Via }): Promise<void> {
   const named = parseService(options.service, options.namespace);

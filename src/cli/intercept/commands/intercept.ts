@@ -1,22 +1,22 @@
-import { usageError } from "../../../shared/util/errors.ts";
-import { unlessAborted } from "../../../shared/util/waiting.ts";
-import type { Intercept, Intercepted, Summary } from "../../../shared/protocol/daemon/api.ts";
 import { parseKey } from "../../../shared/net/routing/parse.ts";
 import type { Rule } from "../../../shared/net/routing/rule.ts";
+import type { Intercept, Intercepted, Summary } from "../../../shared/protocol/daemon/api.ts";
 import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
+import { usageError } from "../../../shared/util/errors.ts";
+import { unlessAborted } from "../../../shared/util/waiting.ts";
 import { parseService } from "../../arguments.ts";
 import { abandon, findOrConnect } from "../../connect/find-or-connect.ts";
 import { explainNames } from "../../connect/local-names.ts";
 import type { ConnectOptions } from "../../connect/new-connection.ts";
-import { type MatchFlags, parseMatching } from "../match-flags.ts";
-import type { CallerFlags, Settled } from "../old-connections.ts";
-import { parseTargets, type RemoteFlags, withCleanup } from "../remote-address.ts";
+import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 import { interruption } from "../../interruption.ts";
 import { factLines } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { step, warn } from "../../output/terminal.ts";
 import { curlToTry, extrasOf, portOf, stateSuffix } from "../../output/wording.ts";
-import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
+import { type MatchFlags, parseMatching } from "../match-flags.ts";
+import type { CallerFlags, Settled } from "../old-connections.ts";
+import { parseTargets, type RemoteFlags, withCleanup } from "../remote-address.ts";
 
 interface Options extends ConnectOptions, MatchFlags, CallerFlags, RemoteFlags {
   service: string;

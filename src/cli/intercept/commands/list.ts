@@ -1,5 +1,5 @@
-import type { DiversionReport, RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
 import type { TapReport } from "../../../shared/protocol/traffic/taps.ts";
+import type { DiversionReport, RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
 import { attach } from "../../connect/attach.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { type Paint, print } from "../../output/print.ts";

@@ -1,11 +1,16 @@
 import { resolve } from "node:path";
+import {
+  accessForSettings,
+  extensionFiles,
+  extensionVersion,
+  hostsOf,
+  MAX_SETTINGS_BYTES,
+  NO_SETTINGS,
+  parseSettings,
+  type Settings,
+  writeExtension,
+} from "../../../extension/index.ts";
 import { usageError } from "../../../shared/util/errors.ts";
-import { extensionFiles } from "../../../extension/package/files.ts";
-import { extensionVersion } from "../../../extension/package/manifest.ts";
-import { writeExtension } from "../../../extension/package/write.ts";
-import { accessForSettings, hostsOf } from "../../../extension/settings/access.ts";
-import { MAX_SETTINGS_BYTES, parseSettings } from "../../../extension/settings/file.ts";
-import { NO_SETTINGS, type Settings } from "../../../extension/settings/schema.ts";
 import { readTextFile } from "../../../shared/util/files/text-file.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { type Paint, print } from "../../output/print.ts";

@@ -1,8 +1,8 @@
 import type { LinkReport } from "../../../shared/protocol/preview/calls.ts";
 import { print } from "../../output/print.ts";
+import { noneWithoutAgent, withSandboxes } from "../../sandbox/sandbox-reach.ts";
 import { parseSubject, type SubjectOptions } from "../preview-order.ts";
 import { linkTable } from "../preview-text.ts";
-import { noneWithoutAgent, withSandboxes } from "../../sandbox/sandbox-reach.ts";
 
 export async function run(options: SubjectOptions): Promise<void> {
   const subject = parseSubject(options);

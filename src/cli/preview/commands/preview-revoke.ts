@@ -1,8 +1,8 @@
 import { usageError } from "../../../shared/util/errors.ts";
 import { print } from "../../output/print.ts";
 import { portOf } from "../../output/wording.ts";
-import { parseLinkId, parseSubject, type SubjectOptions } from "../preview-order.ts";
 import { withSandboxes } from "../../sandbox/sandbox-reach.ts";
+import { parseLinkId, parseSubject, type SubjectOptions } from "../preview-order.ts";
 
 export async function run(options: SubjectOptions & { link?: string }): Promise<void> {
   const subject = parseSubject(options);

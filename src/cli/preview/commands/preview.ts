@@ -2,10 +2,10 @@ import type { Links } from "../../../shared/protocol/preview/calls.ts";
 import { attach } from "../../connect/attach.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
+import { type Reach, reachThrough, withSandboxes } from "../../sandbox/sandbox-reach.ts";
 import { linksComment, wantsMarkdown } from "../preview-markdown.ts";
 import { type PreviewOptions, parseOrder } from "../preview-order.ts";
 import { aboutLink, urlLines } from "../preview-text.ts";
-import { type Reach, reachThrough, withSandboxes } from "../../sandbox/sandbox-reach.ts";
 
 export async function run(options: PreviewOptions): Promise<void> {
   const order = parseOrder(options);

@@ -1,9 +1,9 @@
 import { usageError } from "../../../shared/util/errors.ts";
-import { asData, asScript, type ScriptFormat } from "../environment/formats.ts";
-import type { Variables } from "../environment/variables.ts";
 import { plainLines } from "../../output/plain-text.ts";
 import { print } from "../../output/print.ts";
 import { warn } from "../../output/terminal.ts";
+import { asData, asScript, type ScriptFormat } from "../environment/formats.ts";
+import type { Variables } from "../environment/variables.ts";
 import { namedService } from "../workload-choice.ts";
 import {
   type EnvironmentFlags,

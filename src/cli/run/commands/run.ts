@@ -1,6 +1,6 @@
 import { parsePorts } from "../../arguments.ts";
-import { interruption } from "../../interruption.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
+import { interruption } from "../../interruption.ts";
 import { prospect } from "../run-connection.ts";
 import { runHere } from "../run-here.ts";
 import { parseRun, type RunFlags } from "../run-order.ts";

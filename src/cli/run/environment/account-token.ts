@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import { ACCOUNTS } from "../../../shared/resources/install/resources.ts";
 import type { KubeClient } from "../../../shared/kube/client.ts";
 import { accessTo, pathOf } from "../../../shared/kube/paths.ts";
+import { ACCOUNTS } from "../../../shared/resources/install/resources.ts";
 import type { PodModel, TokenProjection } from "./pod-spec.ts";
 
 const TokenRequest = v.object({ status: v.object({ token: v.string() }) });

@@ -1,10 +1,7 @@
 import { posix } from "node:path";
-import { UserError, usageError } from "../../../shared/util/errors.ts";
-import { suggest } from "../../../shared/util/suggest.ts";
 import type { Cluster } from "../../../shared/kube/cluster.ts";
 import { DEPLOYMENTS, type Workload } from "../../../shared/kube/objects.ts";
 import { forkName } from "../../../shared/protocol/sandbox/names.ts";
-import { WORKLOAD_KINDS } from "../../sandbox/originals.ts";
 import type { StoredSandbox } from "../../../shared/protocol/sandbox/record.ts";
 import {
   describeWorkload,
@@ -14,8 +11,11 @@ import {
   type NamedWorkload,
   workloadsOf,
 } from "../../../shared/protocol/sandbox/spec.ts";
-import { type ChangeContext, sourceOf } from "../../sandbox/variables.ts";
 import { existing } from "../../../shared/resources/workload/existing.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { suggest } from "../../../shared/util/suggest.ts";
+import { WORKLOAD_KINDS } from "../../sandbox/originals.ts";
+import { type ChangeContext, sourceOf } from "../../sandbox/variables.ts";
 import type { Changes } from "./changes.ts";
 import { type Subject, subjectOf } from "./subject.ts";
 

@@ -1,6 +1,6 @@
-import { hostAndPort } from "../../../shared/net/host-and-port.ts";
 import { type Cluster, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { isHeadless, SERVICES, type Service, type ServicePort } from "../../../shared/kube/objects.ts";
+import { hostAndPort } from "../../../shared/net/host-and-port.ts";
 import type { PodModel } from "./pod-spec.ts";
 import { Unavailable } from "./sources.ts";
 

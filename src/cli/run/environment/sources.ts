@@ -1,8 +1,8 @@
 import * as v from "valibot";
-import { UserError } from "../../../shared/util/errors.ts";
-import { suggest } from "../../../shared/util/suggest.ts";
 import { type Cluster, hasStatus, KubeError } from "../../../shared/kube/cluster.ts";
 import { KubeObject, resource } from "../../../shared/kube/objects.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { suggest } from "../../../shared/util/suggest.ts";
 import type { KeyRef, ObjectRef } from "./pod-spec.ts";
 
 /** Why something that the pod has cannot be had here. It is left out, and the user is told. */

@@ -1,12 +1,17 @@
 import * as v from "valibot";
-import { UserError, usageError } from "../../../shared/util/errors.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
-import { suggest } from "../../../shared/util/suggest.ts";
-import { declaredSpec, type Spec } from "../../../shared/resources/intercept/service-spec.ts";
-import { readUndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
 import { matchesSelector } from "../../../shared/kube/labels.ts";
-import { DEPLOYMENTS, hasEnded, isReady, PODS, type Pod, SERVICES, type Workload } from "../../../shared/kube/objects.ts";
+import {
+  DEPLOYMENTS,
+  hasEnded,
+  isReady,
+  PODS,
+  type Pod,
+  SERVICES,
+  type Workload,
+} from "../../../shared/kube/objects.ts";
+import { declaredSpec, type Spec } from "../../../shared/resources/intercept/service-spec.ts";
+import { readUndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { DEFAULT_CONTAINER } from "../../../shared/resources/workload/containers.ts";
 import { existing } from "../../../shared/resources/workload/existing.ts";
 import {
@@ -17,6 +22,9 @@ import {
   STATEFUL_SETS,
   workloadsBehind,
 } from "../../../shared/resources/workload/workloads.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { quoted } from "../../../shared/util/quoted.ts";
+import { suggest } from "../../../shared/util/suggest.ts";
 import { type Container, containersOf, PodModel } from "./pod-spec.ts";
 
 /** The workload whose environment is wanted. */

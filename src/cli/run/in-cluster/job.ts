@@ -1,14 +1,14 @@
 import { posix } from "node:path";
 import * as v from "valibot";
+import { ROLE_LABEL } from "../../../shared/kube/agent-pod.ts";
+import { forkOfLabel } from "../../../shared/protocol/sandbox/names.ts";
+import { copyOfPod } from "../../../shared/resources/workload/pod-copy.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { withChangedVariables } from "../environment/changes.ts";
 import { unexpandable } from "../environment/expansion.ts";
 import { type Container, type Mount, PodModel } from "../environment/pod-spec.ts";
 import type { Subject } from "../environment/subject.ts";
 import { isWithin } from "../environment/volumes.ts";
-import { ROLE_LABEL } from "../../../shared/kube/agent-pod.ts";
-import { forkOfLabel } from "../../../shared/protocol/sandbox/names.ts";
-import { copyOfPod } from "../../../shared/resources/workload/pod-copy.ts";
 
 /** On the Job and its pod: the Job's name. */
 export const RUN_LABEL = "devtunnel/run";

@@ -1,11 +1,11 @@
 import type { Readable } from "node:stream";
 import { text } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
-import { UserError } from "../../../shared/util/errors.ts";
-import { oneLine } from "../../../shared/util/one-line.ts";
 import type { KubeClient } from "../../../shared/kube/client.ts";
 import { execInPod } from "../../../shared/kube/exec.ts";
 import { type Exec, type ExecRequest, streamExec } from "../../../shared/kube/exec-stream.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { oneLine } from "../../../shared/util/one-line.ts";
 import { ENDING_SIGNALS, exitCodeFor, PASSED_SIGNALS } from "../local-command.ts";
 
 export type Place = Pick<ExecRequest, "namespace" | "pod" | "container" | "signal">;

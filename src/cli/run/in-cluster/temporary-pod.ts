@@ -1,14 +1,14 @@
 import { randomBytes } from "node:crypto";
-import { messageOf, UserError } from "../../../shared/util/errors.ts";
-import { pause } from "../../../shared/util/waiting.ts";
-import { EVENTS } from "../../../shared/resources/install/resources.ts";
-import { accessesOf, missingRights, refusal, rule } from "../../../shared/resources/install/rights.ts";
 import type { KubeClient } from "../../../shared/kube/client.ts";
 import { hasStatus, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { type KubeObject, PODS, type Pod } from "../../../shared/kube/objects.ts";
+import { EVENTS } from "../../../shared/resources/install/resources.ts";
+import { accessesOf, missingRights, refusal, rule } from "../../../shared/resources/install/rights.ts";
 import { JOBS } from "../../../shared/resources/sandbox/parts.ts";
 import { excerpt, type PodProblem, podProblem } from "../../../shared/resources/sandbox/pod-problem.ts";
 import { containerStatuses } from "../../../shared/resources/workload/pod-state.ts";
+import { messageOf, UserError } from "../../../shared/util/errors.ts";
+import { pause } from "../../../shared/util/waiting.ts";
 import { type JobOrder, LACKS_TOOL, LEASE_SECONDS, RUN_LABEL, SYNC_CONTAINER, temporaryJob } from "./job.ts";
 
 const RENEW_MS = 10_000;

@@ -1,9 +1,15 @@
 import { randomUUID } from "node:crypto";
+import {
+  type Answer,
+  BUSY,
+  type Draft,
+  type SandboxCall,
+  type SandboxReport,
+} from "../../../shared/protocol/sandbox/calls.ts";
+import type { SandboxSpec } from "../../../shared/protocol/sandbox/spec.ts";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/waiting.ts";
-import { type Answer, BUSY, type Draft, type SandboxCall, type SandboxReport } from "../../../shared/protocol/sandbox/calls.ts";
 import type { Declared } from "../declared.ts";
-import type { SandboxSpec } from "../../../shared/protocol/sandbox/spec.ts";
 import { applyFork, awaitForks } from "./fork-rollout.ts";
 import type { Making } from "./making.ts";
 import { type ApplyPlan, needsCredentials, planApply } from "./plan.ts";

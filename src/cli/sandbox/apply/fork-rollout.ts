@@ -1,11 +1,11 @@
 import * as v from "valibot";
+import { DEPLOYMENTS, isReady, PODS, type Pod, type Workload } from "../../../shared/kube/objects.ts";
+import { digest, FORK_LABEL } from "../../../shared/protocol/sandbox/names.ts";
+import { excerpt, type PodProblem, podProblem } from "../../../shared/resources/sandbox/pod-problem.ts";
+import { newestPod } from "../../../shared/resources/workload/pod-state.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/waiting.ts";
-import { DEPLOYMENTS, isReady, PODS, type Pod, type Workload } from "../../../shared/kube/objects.ts";
-import { newestPod } from "../../../shared/resources/workload/pod-state.ts";
-import { digest, FORK_LABEL } from "../../../shared/protocol/sandbox/names.ts";
 import { replacing, strategicMerge } from "../patches.ts";
-import { excerpt, type PodProblem, podProblem } from "../../../shared/resources/sandbox/pod-problem.ts";
 import type { ForkPlan } from "./fork.ts";
 import { ensureOwned, ensurePart, lastWarning, type Making, POLL_MS } from "./making.ts";
 

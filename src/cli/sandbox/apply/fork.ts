@@ -1,14 +1,14 @@
 import * as v from "valibot";
-import { suggest } from "../../../shared/util/suggest.ts";
 import { DEPLOYMENTS, type Workload } from "../../../shared/kube/objects.ts";
-import { type Container, mainContainer, withVariable } from "../../../shared/resources/workload/containers.ts";
-import { copyOfPod } from "../../../shared/resources/workload/pod-copy.ts";
-import { below, type Fault } from "../declared.ts";
 import { FORK_LABEL, forkName, forkOfLabel } from "../../../shared/protocol/sandbox/names.ts";
-import { partLabels } from "../../../shared/resources/sandbox/parts.ts";
-import { applyPatch } from "../patches.ts";
 import { type Shape, shapeOf } from "../../../shared/protocol/sandbox/record.ts";
 import type { Fork } from "../../../shared/protocol/sandbox/spec.ts";
+import { partLabels } from "../../../shared/resources/sandbox/parts.ts";
+import { type Container, mainContainer, withVariable } from "../../../shared/resources/workload/containers.ts";
+import { copyOfPod } from "../../../shared/resources/workload/pod-copy.ts";
+import { suggest } from "../../../shared/util/suggest.ts";
+import { below, type Fault } from "../declared.ts";
+import { applyPatch } from "../patches.ts";
 import { type ChangeContext, sandboxVariables, sourceOf } from "../variables.ts";
 
 type Labels = Record<string, string>;

@@ -1,18 +1,24 @@
 import { isDeepStrictEqual } from "node:util";
-import { UserError } from "../../../shared/util/errors.ts";
-import { suggest } from "../../../shared/util/suggest.ts";
-import { accessesOf, missingRights, refusal, rule } from "../../../shared/resources/install/rights.ts";
 import { SHARED_AGENT_NAMESPACE } from "../../../shared/kube/agent-pod.ts";
 import { type Access, type Cluster, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import type { Workload } from "../../../shared/kube/objects.ts";
 import type { Draft } from "../../../shared/protocol/sandbox/calls.ts";
-import { below, type Declared, type Fault } from "../declared.ts";
 import { digest } from "../../../shared/protocol/sandbox/names.ts";
+import { type Applied, NOT_FOUND, outputSecret, shapeOf } from "../../../shared/protocol/sandbox/record.ts";
+import {
+  describeWorkload,
+  type SandboxResource,
+  type SandboxSpec,
+  type WorkloadRef,
+  workloadsOf,
+} from "../../../shared/protocol/sandbox/spec.ts";
+import { accessesOf, missingRights, refusal, rule } from "../../../shared/resources/install/rights.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { suggest } from "../../../shared/util/suggest.ts";
+import { below, type Declared, type Fault } from "../declared.ts";
 import { readOriginal } from "../originals.ts";
 import { outputsOf, paramsOf } from "../plugin.ts";
 import { findPlugin } from "../plugin-store.ts";
-import { type Applied, NOT_FOUND, outputSecret, shapeOf } from "../../../shared/protocol/sandbox/record.ts";
-import { describeWorkload, type SandboxResource, type SandboxSpec, type WorkloadRef, workloadsOf } from "../../../shared/protocol/sandbox/spec.ts";
 import { changesOf } from "../spec-checks.ts";
 import { type ForkPlan, planFork } from "./fork.ts";
 import type { ResourcePlan } from "./step-job.ts";

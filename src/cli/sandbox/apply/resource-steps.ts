@@ -1,15 +1,29 @@
 import * as v from "valibot";
-import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
-import { pause } from "../../../shared/util/waiting.ts";
-import { BINDINGS, NAMESPACES, ROLES } from "../../../shared/resources/install/resources.ts";
 import { AGENT_NAME } from "../../../shared/kube/agent-pod.ts";
 import { unlessForbidden } from "../../../shared/kube/cluster.ts";
-import { isReady, KubeObject, PODS, type Pod, type Resource, resource, SERVICES } from "../../../shared/kube/objects.ts";
+import {
+  isReady,
+  KubeObject,
+  PODS,
+  type Pod,
+  type Resource,
+  resource,
+  SERVICES,
+} from "../../../shared/kube/objects.ts";
 import { resourceName, SANDBOX_LABEL } from "../../../shared/protocol/sandbox/names.ts";
-import { JOBS, type Job, jobCondition, partLabels, type ResourceRecord } from "../../../shared/resources/sandbox/parts.ts";
-import { outputsOf, type Step } from "../plugin.ts";
-import { excerpt, podProblem } from "../../../shared/resources/sandbox/pod-problem.ts";
 import { RECORD_ANNOTATION } from "../../../shared/protocol/sandbox/record.ts";
+import { BINDINGS, NAMESPACES, ROLES } from "../../../shared/resources/install/resources.ts";
+import {
+  JOBS,
+  type Job,
+  jobCondition,
+  partLabels,
+  type ResourceRecord,
+} from "../../../shared/resources/sandbox/parts.ts";
+import { excerpt, podProblem } from "../../../shared/resources/sandbox/pod-problem.ts";
+import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
+import { pause } from "../../../shared/util/waiting.ts";
+import { outputsOf, type Step } from "../plugin.ts";
 import { ensureOwned, ensurePart, lastWarning, type Making, type Owner, POLL_MS } from "./making.ts";
 import {
   DELETE_SECONDS,

@@ -1,9 +1,9 @@
-import { UserError } from "../../../shared/util/errors.ts";
 import { hashedName, resourceName } from "../../../shared/protocol/sandbox/names.ts";
+import type { SandboxResource } from "../../../shared/protocol/sandbox/spec.ts";
 import { partLabels, STEP_LABEL } from "../../../shared/resources/sandbox/parts.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 import { strategicMerge } from "../patches.ts";
 import { type Input, overlayOf, type PluginSpec, type Step } from "../plugin.ts";
-import type { SandboxResource } from "../../../shared/protocol/sandbox/spec.ts";
 import { sandboxVariables } from "../variables.ts";
 import type { NewObject } from "./making.ts";
 

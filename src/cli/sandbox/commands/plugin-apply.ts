@@ -1,7 +1,7 @@
-import { readPluginFile } from "../plugin.ts";
-import { storePlugin } from "../plugin-store.ts";
 import { print } from "../../output/print.ts";
+import { readPluginFile } from "../plugin.ts";
 import { withPlugins } from "../plugin-cluster.ts";
+import { storePlugin } from "../plugin-store.ts";
 import type { FileOptions } from "../sandbox-names.ts";
 import { pluginLines } from "../sandbox-text.ts";
 

@@ -1,7 +1,7 @@
-import { readPluginFile } from "../plugin.ts";
-import { deletePlugin } from "../plugin-store.ts";
 import { type DeleteOptions, deleteNamed } from "../delete-named.ts";
+import { readPluginFile } from "../plugin.ts";
 import { withPlugins } from "../plugin-cluster.ts";
+import { deletePlugin } from "../plugin-store.ts";
 
 export async function run(options: DeleteOptions): Promise<void> {
   await deleteNamed("plugin", options, readPluginFile, async (name) => {

@@ -1,8 +1,8 @@
 import { SHARED_AGENT_NAMESPACE } from "../../../shared/kube/agent-pod.ts";
-import { findPlugin } from "../plugin-store.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";
 import { withPlugins } from "../plugin-cluster.ts";
+import { findPlugin } from "../plugin-store.ts";
 import { parseName } from "../sandbox-names.ts";
 import { pluginLines } from "../sandbox-text.ts";
 

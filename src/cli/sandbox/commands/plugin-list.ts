@@ -1,9 +1,9 @@
-import { outputsOf, paramsOf } from "../plugin.ts";
-import { listPlugins, type Plugin } from "../plugin-store.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { headedTable } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
+import { outputsOf, paramsOf } from "../plugin.ts";
 import { withPlugins } from "../plugin-cluster.ts";
+import { listPlugins, type Plugin } from "../plugin-store.ts";
 
 export async function run(options: GlobalOptions): Promise<void> {
   await print(options, await withPlugins(options, listPlugins), render);

@@ -1,35 +1,40 @@
-import { durationMs } from "../../../shared/util/duration.ts";
-import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
-import type { LocalAddress } from "../../../shared/protocol/daemon/api.ts";
-import { addLocalRoutes, dropLocalRoutes, keeperOf, type ServedSandbox } from "../../../shared/protocol/sandbox/local-routes.ts";
 import { assertLocal, isListening } from "../../../shared/host/local-server.ts";
-import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { findAgent } from "../../../shared/resources/install/locate.ts";
 import type { KubeClient } from "../../../shared/kube/client.ts";
 import { execInPod } from "../../../shared/kube/exec.ts";
-import { type ApplyMeans, applySandbox } from "../apply/apply.ts";
-import { planApply } from "../apply/plan.ts";
-import { STEP_CONTAINER } from "../apply/step-job.ts";
+import type { LocalAddress } from "../../../shared/protocol/daemon/api.ts";
 import type { SandboxReport } from "../../../shared/protocol/sandbox/calls.ts";
-import type { Declared } from "../declared.ts";
+import {
+  addLocalRoutes,
+  dropLocalRoutes,
+  keeperOf,
+  type ServedSandbox,
+} from "../../../shared/protocol/sandbox/local-routes.ts";
 import { localRouteId } from "../../../shared/protocol/sandbox/names.ts";
 import type { Local, SandboxSpec } from "../../../shared/protocol/sandbox/spec.ts";
-import { readSandboxFile } from "../spec-checks.ts";
 import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
+import { findAgent } from "../../../shared/resources/install/locate.ts";
+import { durationMs } from "../../../shared/util/duration.ts";
+import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
+import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
+import { quoted } from "../../../shared/util/quoted.ts";
 import { parseAddress } from "../../arguments.ts";
 import { abandon, findOrConnect } from "../../connect/find-or-connect.ts";
 import { type KubeSession, withKube } from "../../connect/kube-session.ts";
 import { explainNames } from "../../connect/local-names.ts";
 import type { ConnectOptions, ConnectPlan } from "../../connect/new-connection.ts";
+import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 import { interruption } from "../../interruption.ts";
 import { print } from "../../output/print.ts";
 import { isDecorated, note, step, warn } from "../../output/terminal.ts";
-import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
+import { type ApplyMeans, applySandbox } from "../apply/apply.ts";
+import { planApply } from "../apply/plan.ts";
+import { STEP_CONTAINER } from "../apply/step-job.ts";
+import type { Declared } from "../declared.ts";
 import type { FileOptions } from "../sandbox-names.ts";
 import { withClusterOf, withNamespaceOf } from "../sandbox-place.ts";
 import { type Reach, reachThrough, withSandboxes } from "../sandbox-reach.ts";
 import { sandboxLines } from "../sandbox-text.ts";
+import { readSandboxFile } from "../spec-checks.ts";
 
 interface Options extends ConnectOptions, FileOptions {
   wait: boolean;

@@ -1,10 +1,10 @@
 import { join, resolve } from "node:path";
 import { usageError } from "../../../shared/util/errors.ts";
-import { FILES_VARIABLE } from "../../run/environment/file-tree.ts";
 import { defaultStateDir, prepareStateDir } from "../../../shared/util/files/state-folder.ts";
 import { counted, shellWord } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
+import { FILES_VARIABLE } from "../../run/environment/file-tree.ts";
 import { type EnvironmentFlags, noteOmissions, readWithoutTunnel, writeFiles } from "../../run/workload-environment.ts";
 import { parseName } from "../sandbox-names.ts";
 

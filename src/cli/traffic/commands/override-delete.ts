@@ -1,7 +1,7 @@
+import type { TapStatus } from "../../../shared/protocol/traffic/api.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
-import type { TapStatus } from "../../../shared/protocol/traffic/api.ts";
 import { parseService } from "../../arguments.ts";
 import { attach } from "../../connect/attach.ts";
 import type { GlobalOptions } from "../../options.ts";

@@ -1,6 +1,6 @@
+import type { TapOrder } from "../../../shared/protocol/traffic/api.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
-import type { TapOrder } from "../../../shared/protocol/traffic/api.ts";
 import { parseAddress, parsePortNumber, parseService } from "../../arguments.ts";
 import { type MatchFlags, parseMatching } from "../../intercept/match-flags.ts";
 import { print } from "../../output/print.ts";

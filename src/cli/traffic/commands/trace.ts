@@ -1,15 +1,15 @@
+import type { TapOrder } from "../../../shared/protocol/traffic/api.ts";
+import { MAX_TAPPED_SERVICES } from "../../../shared/protocol/traffic/taps.ts";
+import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
+import { protocolOf } from "../../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { unlessAborted } from "../../../shared/util/waiting.ts";
-import type { TapOrder } from "../../../shared/protocol/traffic/api.ts";
-import { protocolOf } from "../../../shared/resources/intercept/service-ports.ts";
-import { findPath } from "../trace/path.ts";
-import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
-import { MAX_TAPPED_SERVICES } from "../../../shared/protocol/traffic/taps.ts";
 import { parseService } from "../../arguments.ts";
 import { EXIT } from "../../options.ts";
 import { print } from "../../output/print.ts";
 import { step, warn } from "../../output/terminal.ts";
 import { placeTap, type TapFlags, type Visit, visit } from "../tap-visit.ts";
+import { findPath } from "../trace/path.ts";
 import { parseTraceHead, type RequestFlags, readBody } from "../trace-request.ts";
 import { traceText } from "../trace-text.ts";
 

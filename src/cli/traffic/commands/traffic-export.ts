@@ -1,9 +1,9 @@
 import { resolve } from "node:path";
-import { HarExport, writePrivately } from "../har/export.ts";
 import { interruption } from "../../interruption.ts";
 import { counted, plainJson } from "../../output/plain-text.ts";
 import { print, writeOut } from "../../output/print.ts";
 import { step, warn } from "../../output/terminal.ts";
+import { HarExport, writePrivately } from "../har/export.ts";
 import { chosenRecording, type RecordingOptions } from "../recording-choice.ts";
 import { reasonLines } from "../replay-text.ts";
 

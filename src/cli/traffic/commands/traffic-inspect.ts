@@ -1,12 +1,12 @@
 import { UserError } from "../../../shared/util/errors.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
-import { folderToRead } from "../recording/location.ts";
-import { loadRecording } from "../recording/recording.ts";
+import { interruption } from "../../interruption.ts";
+import { print } from "../../output/print.ts";
 import { visible } from "../inspector/cells.ts";
 import { inspect } from "../inspector/inspect.ts";
 import { messageLines, summaryOf } from "../inspector/message-lines.ts";
-import { interruption } from "../../interruption.ts";
-import { print } from "../../output/print.ts";
+import { folderToRead } from "../recording/location.ts";
+import { loadRecording } from "../recording/recording.ts";
 import type { RecordingOptions } from "../recording-choice.ts";
 
 interface Options extends RecordingOptions {

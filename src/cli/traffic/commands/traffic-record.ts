@@ -1,15 +1,15 @@
 import { appendFileSync } from "node:fs";
 import { resolve } from "node:path";
-import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
 import type { TapNews, TapStatus } from "../../../shared/protocol/traffic/api.ts";
 import { FILE_MODE } from "../../../shared/protocol/traffic/recording/folder.ts";
 import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
-import { defaultFolder, rememberFolder } from "../recording/location.ts";
+import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
 import { parseService } from "../../arguments.ts";
 import { type MatchFlags, parseMatching } from "../../intercept/match-flags.ts";
 import { counted, plain, plainJson } from "../../output/plain-text.ts";
 import { NO_PAINT, writeOut } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
+import { defaultFolder, rememberFolder } from "../recording/location.ts";
 import { startLines } from "../tap-text.ts";
 import { holdTap, placeTap, type TapFlags, type Visit, visit } from "../tap-visit.ts";
 

@@ -1,11 +1,6 @@
-import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { dialLocal, formatAddress } from "../../../shared/host/local-server.ts";
-import { defaultIgnores, parseIgnores } from "../diff/ignore.ts";
 import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
-import { parseHeader, parseMethods, parseTimeout } from "../replay/order.ts";
-import { NOT_CHOSEN } from "../replay/outgoing.ts";
-import { replay } from "../replay/replay.ts";
-import type { Report } from "../replay/report.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { parseAddress } from "../../arguments.ts";
 import { interruption } from "../../interruption.ts";
 import { EXIT } from "../../options.ts";
@@ -13,7 +8,12 @@ import { counted, shellWord } from "../../output/plain-text.ts";
 import { print } from "../../output/print.ts";
 import { step, warn } from "../../output/terminal.ts";
 import { portOf } from "../../output/wording.ts";
+import { defaultIgnores, parseIgnores } from "../diff/ignore.ts";
 import { chosenRecording, type RecordingOptions } from "../recording-choice.ts";
+import { parseHeader, parseMethods, parseTimeout } from "../replay/order.ts";
+import { NOT_CHOSEN } from "../replay/outgoing.ts";
+import { replay } from "../replay/replay.ts";
+import type { Report } from "../replay/report.ts";
 import { replayLines } from "../replay-text.ts";
 
 interface Options extends RecordingOptions {

@@ -1,12 +1,12 @@
 import { createHash } from "node:crypto";
-import { type Field, fieldValue } from "../../../shared/net/routing/fields.ts";
 import { type Body, MAX_BODY_BYTES, textOf } from "../../../shared/net/content/body.ts";
 import { readable } from "../../../shared/net/content/fields.ts";
 import { grpcMessages, grpcStatusName, isGrpcMessage, messageValue } from "../../../shared/net/content/grpc.ts";
 import { inflate } from "../../../shared/net/content/inflate.ts";
 import { type Json, parseJson } from "../../../shared/net/content/json.ts";
-import { secrets } from "../../../shared/protocol/traffic/recording/masking.ts";
+import { type Field, fieldValue } from "../../../shared/net/routing/fields.ts";
 import { MASK } from "../../../shared/protocol/traffic/recording/format.ts";
+import { secrets } from "../../../shared/protocol/traffic/recording/masking.ts";
 import { changeOf, type Difference } from "./place.ts";
 import { excerpts, jsonDifferences, textDifference, wholeBody } from "./values.ts";
 

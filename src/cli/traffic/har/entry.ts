@@ -1,9 +1,9 @@
-import { type Field, fieldValue, valuesOf } from "../../../shared/net/routing/fields.ts";
-import { parseCookies } from "../../../shared/net/routing/lists.ts";
 import { bodyOf, MAX_BODY_BYTES, textOf } from "../../../shared/net/content/body.ts";
 import { readable } from "../../../shared/net/content/fields.ts";
 import { isGrpcMessage } from "../../../shared/net/content/grpc.ts";
 import { inflate } from "../../../shared/net/content/inflate.ts";
+import { type Field, fieldValue, valuesOf } from "../../../shared/net/routing/fields.ts";
+import { parseCookies } from "../../../shared/net/routing/lists.ts";
 import { type Entry, MASK } from "../../../shared/protocol/traffic/recording/format.ts";
 import { describeCut, readMessage, type StoredMessage } from "../recording/message.ts";
 

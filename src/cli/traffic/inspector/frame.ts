@@ -1,7 +1,7 @@
+import { counted } from "../../output/plain-text.ts";
 import { isUnreadable } from "../recording/entries.ts";
 import type { Side } from "../recording/message.ts";
 import { describeUnreadable } from "../recording/recording.ts";
-import { counted } from "../../output/plain-text.ts";
 import { fit, type Span, widthOf } from "./cells.ts";
 import { COLUMNS, type Column, statusTone } from "./columns.ts";
 import type { Listing, Row } from "./listing.ts";

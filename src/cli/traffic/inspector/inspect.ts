@@ -1,6 +1,6 @@
+import type { GlobalOptions } from "../../options.ts";
 import { parseFilter } from "../recording/filter.ts";
 import { noRecording } from "../recording/recording.ts";
-import type { GlobalOptions } from "../../options.ts";
 import { browse } from "./browse.ts";
 import { Listing } from "./listing.ts";
 import { followRequests, printRequests } from "./plain-table.ts";

@@ -1,8 +1,8 @@
 import { join } from "node:path";
 import { type Entry, INDEX_FILE } from "../../../shared/protocol/traffic/recording/format.ts";
+import { type Line, LineFile } from "../../../shared/protocol/traffic/recording/line-file.ts";
 import { isUnreadable, parseEntry, type Unreadable } from "../recording/entries.ts";
 import { type Filter, parseFilter } from "../recording/filter.ts";
-import { type Line, LineFile } from "../../../shared/protocol/traffic/recording/line-file.ts";
 import { gapWarnings, UNFINISHED } from "../recording/recording.ts";
 
 export type Row = Entry | Unreadable;

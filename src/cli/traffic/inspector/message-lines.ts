@@ -1,12 +1,12 @@
-import { type Field, fieldValue } from "../../../shared/net/routing/fields.ts";
 import { textOf } from "../../../shared/net/content/body.ts";
 import { readable } from "../../../shared/net/content/fields.ts";
 import { grpcMessages, isGrpcMessage, messageValue } from "../../../shared/net/content/grpc.ts";
 import { inflate } from "../../../shared/net/content/inflate.ts";
 import { indentJson, jsonText, parseJson } from "../../../shared/net/content/json.ts";
+import { type Field, fieldValue } from "../../../shared/net/routing/fields.ts";
 import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
-import { describeCut, readMessage, type Side, type StoredMessage } from "../recording/message.ts";
 import { Damaged } from "../../../shared/protocol/traffic/recording/own-file.ts";
+import { describeCut, readMessage, type Side, type StoredMessage } from "../recording/message.ts";
 import type { Span } from "./cells.ts";
 import { sizeText } from "./columns.ts";
 

@@ -1,14 +1,14 @@
 import { join } from "node:path";
-import { pause } from "../../../shared/util/waiting.ts";
 import { type Entry, INDEX_FILE } from "../../../shared/protocol/traffic/recording/format.ts";
-import { isUnreadable, parseEntry } from "../recording/entries.ts";
-import type { Filter } from "../recording/filter.ts";
 import { LineFile } from "../../../shared/protocol/traffic/recording/line-file.ts";
-import { describeUnreadable, gapWarnings, loadRecording } from "../recording/recording.ts";
+import { pause } from "../../../shared/util/waiting.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { plainJson } from "../../output/plain-text.ts";
 import { print, writeOut } from "../../output/print.ts";
 import { warn } from "../../output/terminal.ts";
+import { isUnreadable, parseEntry } from "../recording/entries.ts";
+import type { Filter } from "../recording/filter.ts";
+import { describeUnreadable, gapWarnings, loadRecording } from "../recording/recording.ts";
 import { POLL_MS } from "./browse.ts";
 import { visible, widthOf } from "./cells.ts";
 import { COLUMNS, type Column } from "./columns.ts";

@@ -1,10 +1,15 @@
 import { closeSync, lstatSync } from "node:fs";
 import { join } from "node:path";
-import { Malformed } from "../../../shared/net/http/http1/malformed.ts";
-import { type Field, withoutFields } from "../../../shared/net/routing/fields.ts";
 import { Unchunker } from "../../../shared/net/content/chunks.ts";
 import { parseFields } from "../../../shared/net/content/fields.ts";
-import { type Entry, type Message, REQUEST_FILE, RESPONSE_FILE } from "../../../shared/protocol/traffic/recording/format.ts";
+import { Malformed } from "../../../shared/net/http/http1/malformed.ts";
+import { type Field, withoutFields } from "../../../shared/net/routing/fields.ts";
+import {
+  type Entry,
+  type Message,
+  REQUEST_FILE,
+  RESPONSE_FILE,
+} from "../../../shared/protocol/traffic/recording/format.ts";
 import { blocksOf, Damaged, openOwnFile } from "../../../shared/protocol/traffic/recording/own-file.ts";
 
 export type Side = "request" | "response";

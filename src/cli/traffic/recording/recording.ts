@@ -1,8 +1,8 @@
 import { join } from "node:path";
-import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { type Entry, GAPS_FILE, type Gap, INDEX_FILE } from "../../../shared/protocol/traffic/recording/format.ts";
-import { isUnreadable, parseEntry, parseGap, type Unreadable } from "./entries.ts";
 import { type Line, LineFile } from "../../../shared/protocol/traffic/recording/line-file.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { isUnreadable, parseEntry, parseGap, type Unreadable } from "./entries.ts";
 
 export interface Recording {
   folder: string;

@@ -1,12 +1,12 @@
 import { bodyOf } from "../../../shared/net/content/body.ts";
 import { readable } from "../../../shared/net/content/fields.ts";
+import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { Damaged } from "../../../shared/protocol/traffic/recording/own-file.ts";
 import { type Answer, differences } from "../diff/compare.ts";
 import { Groups } from "../diff/groups.ts";
 import type { Ignore } from "../diff/ignore.ts";
-import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { targetOf } from "../recording/entries.ts";
 import { describeCut, readMessage } from "../recording/message.ts";
-import { Damaged } from "../../../shared/protocol/traffic/recording/own-file.ts";
 import { Reasons } from "../recording/reasons.ts";
 import type { DiffReport } from "./report.ts";
 

@@ -1,8 +1,8 @@
-import { type AnswerHead, headEnd, parseAnswerHead, type RequestHead } from "../../../shared/net/http/http1/head.ts";
-import { Malformed } from "../../../shared/net/http/http1/malformed.ts";
 import { BodySink } from "../../../shared/net/content/body.ts";
 import { Unchunker } from "../../../shared/net/content/chunks.ts";
 import { parseFields } from "../../../shared/net/content/fields.ts";
+import { type AnswerHead, headEnd, parseAnswerHead, type RequestHead } from "../../../shared/net/http/http1/head.ts";
+import { Malformed } from "../../../shared/net/http/http1/malformed.ts";
 import type { Answer } from "../diff/compare.ts";
 
 /** Reads the final answer to one request, as its bytes come. It throws Malformed. */

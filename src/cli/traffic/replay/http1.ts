@@ -1,7 +1,7 @@
 import type { Socket } from "node:net";
 import { Readable } from "node:stream";
-import type { Answer } from "../diff/compare.ts";
 import { chunkOf, headBytes, lastChunk } from "../../../shared/net/content/wire-text.ts";
+import type { Answer } from "../diff/compare.ts";
 import type { Client, Dial, Sending } from "./client.ts";
 import { AnswerReader } from "./http1-answer.ts";
 import { SAFE_METHODS } from "./order.ts";

@@ -1,8 +1,8 @@
 import { type ClientHttp2Session, type ClientHttp2Stream, connect, constants } from "node:http2";
 import { Readable } from "node:stream";
+import { BodySink } from "../../../shared/net/content/body.ts";
 import { pairsOf } from "../../../shared/net/http/taps.ts";
 import { type Field, fieldValue, grouped, withoutFields } from "../../../shared/net/routing/fields.ts";
-import { BodySink } from "../../../shared/net/content/body.ts";
 import type { Answer } from "../diff/compare.ts";
 import type { Client, Dial, Sending } from "./client.ts";
 import type { Outgoing } from "./outgoing.ts";

@@ -1,8 +1,8 @@
-import { usageError } from "../../../shared/util/errors.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
 import { type Field, TOKEN } from "../../../shared/net/routing/fields.ts";
 import { trimmed } from "../../../shared/net/routing/lists.ts";
 import { MASK } from "../../../shared/protocol/traffic/recording/format.ts";
+import { usageError } from "../../../shared/util/errors.ts";
+import { quoted } from "../../../shared/util/quoted.ts";
 
 // What the flags of a replay ask for.
 

@@ -2,8 +2,8 @@ import { parseRequestHead, type RequestHead } from "../../../shared/net/http/htt
 import { Malformed } from "../../../shared/net/http/http1/malformed.ts";
 import { type Field, fieldValue, headText, TOKEN, withoutFields } from "../../../shared/net/routing/fields.ts";
 import { type Entry, MASK } from "../../../shared/protocol/traffic/recording/format.ts";
-import { describeCut, readMessage, type StoredMessage } from "../recording/message.ts";
 import { Damaged } from "../../../shared/protocol/traffic/recording/own-file.ts";
+import { describeCut, readMessage, type StoredMessage } from "../recording/message.ts";
 import type { Methods } from "./order.ts";
 
 /** A recorded request that is whole, and safe to put on the wire. */

@@ -1,7 +1,7 @@
-import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { Malformed } from "../../../shared/net/http/http1/malformed.ts";
-import type { Answer } from "../diff/compare.ts";
 import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
+import type { Answer } from "../diff/compare.ts";
 import { Reasons } from "../recording/reasons.ts";
 import type { Client, Dial } from "./client.ts";
 import { Comparison, type Ignores } from "./comparison.ts";

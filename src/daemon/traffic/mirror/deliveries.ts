@@ -1,11 +1,11 @@
 import { connect, constants } from "node:http2";
 import type { Socket } from "node:net";
 import type { Readable } from "node:stream";
+import { headBytes } from "../../../shared/net/content/wire-text.ts";
 import { pairsOf } from "../../../shared/net/http/taps.ts";
 import { type Field, grouped } from "../../../shared/net/routing/fields.ts";
 import { reset } from "../../../shared/net/splice.ts";
 import type { RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
-import { headBytes } from "../../../shared/net/content/wire-text.ts";
 
 /** Tells a local server that its answer goes nowhere, so that it may leave out side effects. */
 const MIRROR_HEADER = "devtunnel-mirror";

@@ -1,11 +1,11 @@
 import type { Socket } from "node:net";
 import { PassThrough } from "node:stream";
-import { messageOf } from "../../../shared/util/errors.ts";
+import { chunkOf, lastChunk, saysChunked } from "../../../shared/net/content/wire-text.ts";
 import { pairsOf } from "../../../shared/net/http/taps.ts";
 import type { Field } from "../../../shared/net/routing/fields.ts";
 import type { RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
+import { messageOf } from "../../../shared/util/errors.ts";
 import type { Consumer, Follower, LaterEvent } from "../feed-reader.ts";
-import { chunkOf, lastChunk, saysChunked } from "../../../shared/net/content/wire-text.ts";
 import { deliver } from "./deliveries.ts";
 
 export const MAX_OPEN_COPIES = 256;

@@ -1,7 +1,13 @@
 import { appendFile, mkdir } from "node:fs/promises";
 import { join } from "node:path";
-import { type Entry, GAPS_FILE, type Gap, INDEX_FILE, META_FILE } from "../../../shared/protocol/traffic/recording/format.ts";
 import { FILE_MODE, FOLDER_MODE } from "../../../shared/protocol/traffic/recording/folder.ts";
+import {
+  type Entry,
+  GAPS_FILE,
+  type Gap,
+  INDEX_FILE,
+  META_FILE,
+} from "../../../shared/protocol/traffic/recording/format.ts";
 
 /** How much may wait for the disk before the recorder stops reading. */
 const MAX_WAITING_BYTES = 4 << 20;

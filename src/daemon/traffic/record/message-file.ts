@@ -1,6 +1,6 @@
+import { chunkOf, headBytes, lastChunk, saysChunked } from "../../../shared/net/content/wire-text.ts";
 import { type Field, fieldValue } from "../../../shared/net/routing/fields.ts";
 import type { Message } from "../../../shared/protocol/traffic/recording/format.ts";
-import { chunkOf, headBytes, lastChunk, saysChunked } from "../../../shared/net/content/wire-text.ts";
 import { type IsSecret, mask } from "../../../shared/protocol/traffic/recording/masking.ts";
 
 interface MessageHead {

@@ -1,11 +1,16 @@
 import { STATUS_CODES } from "node:http";
-import { type Fields, fieldValue, pairsOf } from "../../../shared/net/http/taps.ts";
-import type { AnswerEvent, RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
 import { isGrpcMessage } from "../../../shared/net/content/grpc.ts";
-import type { Follower, LaterEvent } from "../feed-reader.ts";
-import { type Entry, FORMAT_VERSION, REQUEST_FILE, RESPONSE_FILE } from "../../../shared/protocol/traffic/recording/format.ts";
-import type { RequestFolder } from "./disk.ts";
+import { type Fields, fieldValue, pairsOf } from "../../../shared/net/http/taps.ts";
+import {
+  type Entry,
+  FORMAT_VERSION,
+  REQUEST_FILE,
+  RESPONSE_FILE,
+} from "../../../shared/protocol/traffic/recording/format.ts";
 import type { IsSecret } from "../../../shared/protocol/traffic/recording/masking.ts";
+import type { AnswerEvent, RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
+import type { Follower, LaterEvent } from "../feed-reader.ts";
+import type { RequestFolder } from "./disk.ts";
 import { MessageFile } from "./message-file.ts";
 
 interface RequestSetup {

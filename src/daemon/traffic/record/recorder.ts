@@ -1,10 +1,10 @@
-import { messageOf } from "../../../shared/util/errors.ts";
-import type { RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
-import type { Consumer, Follower } from "../feed-reader.ts";
-import { type Entry, FORMAT_VERSION } from "../../../shared/protocol/traffic/recording/format.ts";
-import { Disk } from "./disk.ts";
 import { cleanFolder, newRequestId, prepareIndex } from "../../../shared/protocol/traffic/recording/folder.ts";
+import { type Entry, FORMAT_VERSION } from "../../../shared/protocol/traffic/recording/format.ts";
 import { type IsSecret, secrets } from "../../../shared/protocol/traffic/recording/masking.ts";
+import type { RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
+import { messageOf } from "../../../shared/util/errors.ts";
+import type { Consumer, Follower } from "../feed-reader.ts";
+import { Disk } from "./disk.ts";
 import { RecordedRequest } from "./recorded-request.ts";
 
 interface RecordingPlan {

@@ -1,9 +1,9 @@
 import http, { type ClientRequest, type IncomingMessage, type ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
-import { addressOf, answerHead } from "../listener.ts";
 import { hangUp } from "../../net/http/hang-up.ts";
 import { type Field, grouped } from "../../net/routing/fields.ts";
 import { splice } from "../../net/splice.ts";
+import { addressOf, answerHead } from "../listener.ts";
 import { pageFor } from "./page.ts";
 import { appHeaders, appTarget, originForm } from "./to-app.ts";
 import { visitorHeaders } from "./to-visitor.ts";

@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
+import { GATE_PATHS } from "../../protocol/gateway/gate-protocol.ts";
+import { type LinkToken, parseToken } from "../../protocol/preview/preview-token.ts";
 import { codeOf } from "../../util/errors.ts";
 import type { GateOptions, Site } from "../gate.ts";
 import { addressOf } from "../listener.ts";
 import { ENTRY_PATH, isWildcard, localLocation, NO_PREVIEWS, nameInHost, splitEntry } from "../preview-address.ts";
-import { type LinkToken, parseToken } from "../../protocol/preview/preview-token.ts";
-import { GATE_PATHS } from "../../protocol/gateway/gate-protocol.ts";
 import { cookieFor, cookieValues } from "./cookie.ts";
 import { passRequest, passWebSocket, showPage, showPageOn } from "./exchange.ts";
 import { Guesses } from "./guesses.ts";

@@ -1,7 +1,7 @@
-import { ENTRY_PATH } from "../preview-address.ts";
 import { baggageWithKey, carriedKeys, KEY_HEADER } from "../../net/routing/carriers.ts";
 import { type Field, valuesOf } from "../../net/routing/fields.ts";
 import { ORIGIN, RoutedRequest } from "../../net/routing/request.ts";
+import { ENTRY_PATH } from "../preview-address.ts";
 import { isLinkCookie } from "./cookie.ts";
 import { endToEnd } from "./headers.ts";
 import type { Admission } from "./verdict.ts";

@@ -1,5 +1,5 @@
-import { localLocation } from "../preview-address.ts";
 import { type Field, valuesOf } from "../../net/routing/fields.ts";
+import { localLocation } from "../preview-address.ts";
 import { isLinkCookie } from "./cookie.ts";
 import { endToEnd } from "./headers.ts";
 import type { Admission } from "./verdict.ts";

@@ -1,5 +1,5 @@
-import { UserError } from "../../util/errors.ts";
 import type { Grant, Scope } from "../../protocol/gateway/grant.ts";
+import { UserError } from "../../util/errors.ts";
 import type { TokenRecord } from "./token-list.ts";
 
 /** What an accepted token is good for. */

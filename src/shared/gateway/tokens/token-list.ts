@@ -1,7 +1,7 @@
 import * as v from "valibot";
+import { ClusterName } from "../../protocol/gateway/gate-protocol.ts";
 import { messageOf, UserError, usageError } from "../../util/errors.ts";
 import { suggest } from "../../util/suggest.ts";
-import { ClusterName } from "../../protocol/gateway/gate-protocol.ts";
 
 // The stored form of tokens, the same in a file and in a ConfigMap. It holds no secret.
 

@@ -1,9 +1,9 @@
 import * as v from "valibot";
+import { ClusterName } from "../../protocol/gateway/gate-protocol.ts";
+import type { Scope } from "../../protocol/gateway/grant.ts";
 import { DAY_MS, durationMs } from "../../util/duration.ts";
 import { usageError } from "../../util/errors.ts";
 import { quoted } from "../../util/quoted.ts";
-import { ClusterName } from "../../protocol/gateway/gate-protocol.ts";
-import type { Scope } from "../../protocol/gateway/grant.ts";
 import { hashOf, isOurs, newToken } from "./token.ts";
 import { MOST_IN_SCOPE, NamespaceName, TokenName, type TokenRecord } from "./token-list.ts";
 

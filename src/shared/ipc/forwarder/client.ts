@@ -1,10 +1,10 @@
 import type { Socket } from "node:net";
+import { type DetachedForward, FORWARDER_API } from "../../protocol/forwarder/api.ts";
 import { codeOf } from "../../util/errors.ts";
 import { Peer } from "../../util/rpc.ts";
 import { within } from "../../util/waiting.ts";
 import { FROZEN, frozen, openSocketIn, proveOnWindows } from "../client.ts";
 import { readProcessRecord } from "../process-record.ts";
-import { type DetachedForward, FORWARDER_API } from "../../protocol/forwarder/api.ts";
 import { forwarderFolders, removeFolder } from "./folders.ts";
 
 type Client = Peer<Record<never, never>, typeof FORWARDER_API>;

@@ -1,12 +1,12 @@
 import * as v from "valibot";
+import { Credential, KubeTarget } from "../../kube/target.ts";
+import { Key, Rule } from "../../net/routing/rule.ts";
 import { type Api, Nothing } from "../../util/rpc.ts";
 import { Profile } from "../profile.ts";
-import { Credential, KubeTarget } from "../../kube/target.ts";
-import { MAX_MAPPINGS, Mapping } from "./mapping.ts";
-import { Key, Rule } from "../../net/routing/rule.ts";
+import { TAP_API, TapStatus } from "../traffic/api.ts";
 import { AGENT_API, Diverted, RouteReport } from "../tunnel/messages.ts";
 import { LocalAddress } from "./local-address.ts";
-import { TAP_API, TapStatus } from "../traffic/api.ts";
+import { MAX_MAPPINGS, Mapping } from "./mapping.ts";
 
 // The calls that the CLI makes on the daemon. A newer CLI may meet an older daemon, so fields are only ever added.
 

@@ -2,8 +2,8 @@ import { randomBytes, randomInt } from "node:crypto";
 import { hostname, userInfo } from "node:os";
 import { join } from "node:path";
 import * as v from "valibot";
-import { readStored, writeStored } from "../../util/files/stored.ts";
 import { Key } from "../../net/routing/rule.ts";
+import { readStored, writeStored } from "../../util/files/stored.ts";
 
 const Identity = v.object({
   version: v.literal(1),

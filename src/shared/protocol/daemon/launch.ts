@@ -1,7 +1,7 @@
 import * as v from "valibot";
+import { Credential, KubeTarget } from "../../kube/target.ts";
 import { type Api, Nothing } from "../../util/rpc.ts";
 import { Profile } from "../profile.ts";
-import { Credential, KubeTarget } from "../../kube/target.ts";
 
 const Search = v.object({
   profile: Profile,

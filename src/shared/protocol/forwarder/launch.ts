@@ -1,8 +1,8 @@
 import * as v from "valibot";
-import type { Api } from "../../util/rpc.ts";
-import { ForwardOrder } from "./order.ts";
 import { Credential, KubeTarget } from "../../kube/target.ts";
+import type { Api } from "../../util/rpc.ts";
 import { DetachedForward } from "./api.ts";
+import { ForwardOrder } from "./order.ts";
 
 /** It holds secrets, so it travels over a pipe and never as arguments. */
 export const ForwarderLaunch = v.object({

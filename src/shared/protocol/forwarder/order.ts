@@ -1,9 +1,9 @@
 import { isIP } from "node:net";
 import * as v from "valibot";
+import { LabelSelector } from "../../kube/objects.ts";
 import { usageError } from "../../util/errors.ts";
 import { quoted } from "../../util/quoted.ts";
 import { suggest } from "../../util/suggest.ts";
-import { LabelSelector } from "../../kube/objects.ts";
 import { parseSelector } from "./selector.ts";
 
 /** Each kind that has pods, with its API group and the other names that kubectl knows it by. */

@@ -1,7 +1,7 @@
-import { usageError } from "../../util/errors.ts";
-import { quoted } from "../../util/quoted.ts";
 import type { LabelQuery } from "../../kube/cluster.ts";
 import type { LabelSelector } from "../../kube/objects.ts";
+import { usageError } from "../../util/errors.ts";
+import { quoted } from "../../util/quoted.ts";
 
 type Requirement = LabelSelector["matchExpressions"][number];
 

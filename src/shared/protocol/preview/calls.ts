@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import type { Api } from "../../util/rpc.ts";
 import { Key } from "../../net/routing/rule.ts";
+import type { Api } from "../../util/rpc.ts";
 import { Name } from "../sandbox/fields.ts";
 
 // What a command asks of the agent about preview links, inside the tunnel's call `previews`. Fields are only added.

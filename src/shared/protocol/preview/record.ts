@@ -1,8 +1,8 @@
 import * as v from "valibot";
-import { LINK_ID } from "./preview-token.ts";
 import { Key } from "../../net/routing/rule.ts";
 import { Endpoint, Name } from "../sandbox/fields.ts";
 import { LandingPath, Subject } from "./calls.ts";
+import { LINK_ID } from "./preview-token.ts";
 
 const Time = v.pipe(v.string(), v.isoTimestamp());
 

@@ -1,10 +1,10 @@
 import * as v from "valibot";
-import { UserError } from "../../util/errors.ts";
-import { suggest } from "../../util/suggest.ts";
 import { KEEPER_LABEL, ROLE_LABEL } from "../../kube/agent-pod.ts";
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
 import { type KubeObject, type Pod, SERVICES } from "../../kube/objects.ts";
 import { Key } from "../../net/routing/rule.ts";
+import { UserError } from "../../util/errors.ts";
+import { suggest } from "../../util/suggest.ts";
 import { Name } from "./fields.ts";
 import { resourceName, SANDBOX_LABEL } from "./names.ts";
 import { type OutputRef, SandboxSpec } from "./spec.ts";

@@ -1,10 +1,10 @@
 import * as v from "valibot";
 import type { Api } from "../../util/rpc.ts";
-import { Entry } from "./recording/format.ts";
-import { Evidence, TraceRequest } from "./evidence.ts";
-import { AGENT_API, Diverted } from "../tunnel/messages.ts";
-import { TapReport } from "./taps.ts";
 import { LocalAddress } from "../daemon/local-address.ts";
+import { AGENT_API, Diverted } from "../tunnel/messages.ts";
+import { Evidence, TraceRequest } from "./evidence.ts";
+import { Entry } from "./recording/format.ts";
+import { TapReport } from "./taps.ts";
 
 export const TapOrder = v.object({
   ...v.omit(AGENT_API.tap.params, ["id", "to", "headsOnly"]).entries,

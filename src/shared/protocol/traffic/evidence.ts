@@ -59,3 +59,5 @@ export const TraceRequest = v.object({
   timeoutMs: v.number(),
 });
 export type TraceRequest = v.InferOutput<typeof TraceRequest>;
+
+export type Reply = Pick<Evidence, "status" | "grpcStatus" | "failure">;

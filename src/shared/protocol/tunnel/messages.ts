@@ -1,13 +1,13 @@
 import * as v from "valibot";
-import { type Api, Nothing } from "../../util/rpc.ts";
-import { Rule } from "../../net/routing/rule.ts";
 import { UDP_FEATURE } from "../../net/datagrams.ts";
-import { Id, Label, Name } from "./fields.ts";
+import { Rule } from "../../net/routing/rule.ts";
+import { type Api, Nothing } from "../../util/rpc.ts";
 import { RelayState } from "../gateway/gate-protocol.ts";
 import { Scope } from "../gateway/grant.ts";
+import { TAPS_FEATURE, TapReport, TapRequest } from "../traffic/taps.ts";
+import { Id, Label, Name } from "./fields.ts";
 import { REMOTE_FEATURE, Remote } from "./remote.ts";
 import { SERVICES_CALL } from "./service-pages.ts";
-import { TAPS_FEATURE, TapReport, TapRequest } from "../traffic/taps.ts";
 
 // The calls on a tunnel's control stream. Within a protocol version, fields and calls are only ever added, and
 // answers use plain strings where a newer agent may have more values.

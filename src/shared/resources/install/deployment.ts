@@ -1,8 +1,8 @@
 import * as v from "valibot";
-import { VERSION } from "../../util/package.ts";
 import { EXPOSURE_VARIABLE, Exposure, parseSetting, RELAY_VARIABLE, RelaySetting } from "../../gateway/pod-settings.ts";
 import { AGENT_NAME, READY_PORT, ROLE_LABEL, SELECTABLE_KEYS } from "../../kube/agent-pod.ts";
 import type { Pod, Workload } from "../../kube/objects.ts";
+import { VERSION } from "../../util/package.ts";
 import { AGENT_COMMAND, shortHash } from "./code.ts";
 import { type Entrances, entrancesInPod } from "./entrances.ts";
 import { DEFAULT_IMAGE, podSpec } from "./pod.ts";

@@ -1,5 +1,4 @@
 import * as v from "valibot";
-import { UserError, usageError } from "../../util/errors.ts";
 import {
   type Exposure,
   formatSetting,
@@ -12,6 +11,7 @@ import {
 import { AGENT_NAME } from "../../kube/agent-pod.ts";
 import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
 import { type Pod, SERVICES } from "../../kube/objects.ts";
+import { UserError, usageError } from "../../util/errors.ts";
 import { shortHash } from "./code.ts";
 import { exposedUrl, exposureInPod, exposureObjects, isRoute } from "./exposure.ts";
 import type { SecretMount } from "./pod.ts";

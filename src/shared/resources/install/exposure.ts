@@ -1,4 +1,3 @@
-import { hostAndPort } from "../../net/host-and-port.ts";
 import {
   EXPOSURE_VARIABLE,
   type Exposure,
@@ -9,6 +8,7 @@ import {
 } from "../../gateway/pod-settings.ts";
 import { previewHost } from "../../gateway/preview-address.ts";
 import { SERVICES } from "../../kube/objects.ts";
+import { hostAndPort } from "../../net/host-and-port.ts";
 import { GATE_SERVICE_PORT } from "../../protocol/gateway/gate-protocol.ts";
 import type { SecretMount } from "./pod.ts";
 import { INGRESSES, type Owner, objectOf, ROUTES, type Wanted } from "./resources.ts";

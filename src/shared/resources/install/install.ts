@@ -1,8 +1,8 @@
-import { codeOf, messageOf, UserError } from "../../util/errors.ts";
-import { pause } from "../../util/waiting.ts";
 import { AGENT_NAME } from "../../kube/agent-pod.ts";
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, type Pod } from "../../kube/objects.ts";
+import { codeOf, messageOf, UserError } from "../../util/errors.ts";
+import { pause } from "../../util/waiting.ts";
 import { readCode } from "./code.ts";
 import { installedAs } from "./deployment.ts";
 import type { Entrances } from "./entrances.ts";

@@ -1,7 +1,7 @@
-import { VERSION } from "../../util/package.ts";
+import { AGENT_TOKENS } from "../../gateway/tokens/token-config-map.ts";
 import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
 import { DEPLOYMENTS } from "../../kube/objects.ts";
-import { AGENT_TOKENS } from "../../gateway/tokens/token-config-map.ts";
+import { VERSION } from "../../util/package.ts";
 import { packCode } from "./code.ts";
 import { AGENT_LABELS, deploymentSpec, VERSION_ANNOTATION } from "./deployment.ts";
 import { type Entrances, entranceObjects } from "./entrances.ts";

@@ -1,9 +1,9 @@
-import { UserError } from "../../util/errors.ts";
-import { suggest } from "../../util/suggest.ts";
 import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
 import { type Access, type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, type KubeObject, PODS, type Resource } from "../../kube/objects.ts";
 import { accessTo } from "../../kube/paths.ts";
+import { UserError } from "../../util/errors.ts";
+import { suggest } from "../../util/suggest.ts";
 import { AGENT_LABELS, installedAs } from "./deployment.ts";
 import {
   checkEntrances,

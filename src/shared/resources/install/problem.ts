@@ -1,6 +1,6 @@
-import { oneLine } from "../../util/one-line.ts";
 import { AGENT_NAME } from "../../kube/agent-pod.ts";
 import type { Pod, Workload } from "../../kube/objects.ts";
+import { oneLine } from "../../util/one-line.ts";
 import { type ContainerStatus, containerStatuses, newestPod, pullFailure } from "../workload/pod-state.ts";
 import { AGENT_CONTAINER, installedAs, isCurrent } from "./deployment.ts";
 import type { Event } from "./resources.ts";

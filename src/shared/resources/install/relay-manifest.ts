@@ -1,9 +1,9 @@
-import { VERSION } from "../../util/package.ts";
 import { type Exposure, GATE_PORT, servesTls } from "../../gateway/pod-settings.ts";
+import { RELAY_TOKENS } from "../../gateway/tokens/token-config-map.ts";
 import { ROLE_LABEL, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
 import { DEPLOYMENTS } from "../../kube/objects.ts";
-import { RELAY_TOKENS } from "../../gateway/tokens/token-config-map.ts";
 import { GATE_PATHS } from "../../protocol/gateway/gate-protocol.ts";
+import { VERSION } from "../../util/package.ts";
 import { packRelayCode, RELAY_COMMAND } from "./code.ts";
 import { VERSION_ANNOTATION } from "./deployment.ts";
 import { exposureInPod, exposureObjects, isRoute } from "./exposure.ts";

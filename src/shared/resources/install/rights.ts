@@ -1,6 +1,6 @@
+import type { Access, Cluster } from "../../kube/cluster.ts";
 import { UserError } from "../../util/errors.ts";
 import { groupBy } from "../../util/group-by.ts";
-import type { Access, Cluster } from "../../kube/cluster.ts";
 import type { Ref, Role } from "./resources.ts";
 
 export interface PolicyRule {

@@ -1,7 +1,7 @@
-import { UserError } from "../../util/errors.ts";
-import { pause } from "../../util/waiting.ts";
 import { type Cluster, KubeError } from "../../kube/cluster.ts";
 import { hasEnded, isReady, PODS, type Pod } from "../../kube/objects.ts";
+import { UserError } from "../../util/errors.ts";
+import { pause } from "../../util/waiting.ts";
 import { AGENT_LABELS, GRACE_SECONDS } from "./deployment.ts";
 import { look, problemOf } from "./locate.ts";
 import { currentPod, diagnose, type Problem } from "./problem.ts";

@@ -1,5 +1,5 @@
-import { usageError } from "../../util/errors.ts";
 import { AGENT_NAME, grantName, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
+import { usageError } from "../../util/errors.ts";
 import { BINDINGS, CLUSTER_BINDINGS, CLUSTER_ROLES, type Ref, ROLES } from "./resources.ts";
 
 /** The namespaces that an agent serves. */

@@ -1,9 +1,9 @@
-import { restoreAbandoned } from "../intercept/abandoned.ts";
+import { AGENT_TOKENS } from "../../gateway/tokens/token-config-map.ts";
 import { AGENT_NAME, KEEPER_LABEL, ROLE_LABEL } from "../../kube/agent-pod.ts";
 import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, SERVICES } from "../../kube/objects.ts";
 import { accessTo } from "../../kube/paths.ts";
-import { AGENT_TOKENS } from "../../gateway/tokens/token-config-map.ts";
+import { restoreAbandoned } from "../intercept/abandoned.ts";
 import { AGENT_LABELS, installedAs } from "./deployment.ts";
 import { RELAY_SECRET } from "./entrances.ts";
 import { SCOPE_ANNOTATION } from "./manifest.ts";

@@ -1,6 +1,6 @@
-import { pause } from "../../util/waiting.ts";
 import type { Cluster } from "../../kube/cluster.ts";
 import { SERVICE_NAME_LABEL, SERVICES, type Service, SLICES } from "../../kube/objects.ts";
+import { pause } from "../../util/waiting.ts";
 import { COMPANION_OF_LABEL, isAgent, MADE_BY_LABEL, roleOf } from "./companions.ts";
 import { findEntry, meshOfEntry, removeMatches } from "./mesh/edits.ts";
 import { declaredSpec } from "./service-spec.ts";

@@ -1,6 +1,6 @@
+import type { ServicePort } from "../../kube/objects.ts";
 import { UserError } from "../../util/errors.ts";
 import { nearest } from "../../util/suggest.ts";
-import type { ServicePort } from "../../kube/objects.ts";
 
 const HTTP_NAME = /^(kubernetes\.io\/)?(http2?|h2c?|grpc|grpc-web|web|ws|api|rest)($|-)/;
 const OTHER_NAME =

@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import { UserError } from "../../util/errors.ts";
 import type { Service } from "../../kube/objects.ts";
 import { Via } from "../../protocol/tunnel/messages.ts";
+import { UserError } from "../../util/errors.ts";
 
 /**
  * The annotation on a diverted Service that holds all that is needed to restore it, or to take it over. By a mesh the

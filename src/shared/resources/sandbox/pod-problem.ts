@@ -1,5 +1,5 @@
-import { oneLine } from "../../util/one-line.ts";
 import type { Pod } from "../../kube/objects.ts";
+import { oneLine } from "../../util/one-line.ts";
 import { type ContainerStatus, containerStatuses, pullFailure } from "../workload/pod-state.ts";
 
 export interface PodProblem {

@@ -1,8 +1,8 @@
-import { UserError } from "../../util/errors.ts";
-import { suggest } from "../../util/suggest.ts";
 import { ROLE_LABEL } from "../../kube/agent-pod.ts";
 import type { Cluster } from "../../kube/cluster.ts";
 import type { KubeObject, Resource } from "../../kube/objects.ts";
+import { UserError } from "../../util/errors.ts";
+import { suggest } from "../../util/suggest.ts";
 
 /** An object that the user has named. Rejects if there is none, with a hint at what they may have meant. */
 export async function existing<T extends KubeObject>(

@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { isAlias, isMap, isNode, isScalar, isSeq, type Node, type Pair, type YAMLMap } from "yaml";
 import { type UserError, usageError } from "../errors.ts";
-import { explain, isUnknownKey, type KeyPath, keysOf, listForMapping, mend } from "./schema-issues.ts";
 import { readTextFile } from "../files/text-file.ts";
+import { explain, isUnknownKey, type KeyPath, keysOf, listForMapping, mend } from "./schema-issues.ts";
 import { type ParsedYaml, parseYaml, type SyntaxOptions, YamlSyntaxError } from "./yaml-syntax.ts";
 
 interface YamlFileOptions extends SyntaxOptions {

@@ -2,12 +2,12 @@ import { createServer, request as send } from "node:http";
 import { describe, expect, test } from "vitest";
 import { Tap } from "../../../../src/agent/traffic/tap.ts";
 import { TapList } from "../../../../src/agent/traffic/tap-list.ts";
+import { PODS, SERVICES } from "../../../../src/shared/kube/objects.ts";
 import { restoreAbandoned } from "../../../../src/shared/resources/intercept/abandoned.ts";
 import { MESH_KINDS } from "../../../../src/shared/resources/intercept/mesh/edits.ts";
-import { PODS, SERVICES } from "../../../../src/shared/kube/objects.ts";
-import { laptop, PRODUCTS, shop } from "../../stand.ts";
 import { ruleFor } from "../../../support/rules.ts";
 import { until } from "../../../support/until.ts";
+import { laptop, PRODUCTS, shop } from "../../stand.ts";
 import { ENTRY, PROXIES, to, virtualService } from "./objects.ts";
 
 async function meshedShop(via, plan = {}) {

@@ -3,12 +3,12 @@ import * as v from "valibot";
 import { describe, expect, test } from "vitest";
 import { probeCondition } from "../../../../src/agent/intercept/mesh/witness.ts";
 import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
-import { conditionsOf } from "../../../../src/shared/resources/intercept/mesh/conditions.ts";
-import { applyEdits, MESH_KINDS, removeMatches } from "../../../../src/shared/resources/intercept/mesh/edits.ts";
 import { SERVICES } from "../../../../src/shared/kube/objects.ts";
 import { parseMatchers } from "../../../../src/shared/net/routing/parse.ts";
 import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
 import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
+import { conditionsOf } from "../../../../src/shared/resources/intercept/mesh/conditions.ts";
+import { applyEdits, MESH_KINDS, removeMatches } from "../../../../src/shared/resources/intercept/mesh/edits.ts";
 import { ruleFor } from "../../../support/rules.ts";
 import { ENTRY, expectValid, httpRoute, PROXIES, to, under, virtualService } from "./objects.ts";
 

@@ -4,8 +4,8 @@ import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { findDaemonLeftovers, removeDaemonLeftovers } from "../../../../src/cli/doctor/cleanup/daemon-files.ts";
-import { socketPath } from "../../../../src/shared/util/files/state-folder.ts";
 import { writeBlock } from "../../../../src/shared/host/hosts-file.ts";
+import { socketPath } from "../../../../src/shared/util/files/state-folder.ts";
 import { scratchFolder } from "../../../support/folders.ts";
 import { needs } from "../../../support/platform.ts";
 

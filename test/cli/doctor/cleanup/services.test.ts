@@ -3,9 +3,9 @@ import { expect, test } from "vitest";
 import { judge } from "../../../../src/cli/doctor/cleanup/keeper.ts";
 import { restoreServices } from "../../../../src/cli/doctor/cleanup/services.ts";
 import type { SampleAgent } from "../../../../src/demo/sample-agent.ts";
-import { MADE_BY_LABEL } from "../../../../src/shared/resources/intercept/companions.ts";
 import { KubeError } from "../../../../src/shared/kube/cluster.ts";
 import { SERVICES } from "../../../../src/shared/kube/objects.ts";
+import { MADE_BY_LABEL } from "../../../../src/shared/resources/intercept/companions.ts";
 import { laptop, PRODUCTS, shop } from "../../../agent/stand.ts";
 import { until } from "../../../support/until.ts";
 

@@ -1,15 +1,15 @@
 import fc from "fast-check";
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
 import { readEnvironment } from "../../../../src/cli/run/environment/environment.ts";
 import { expand, unexpandable } from "../../../../src/cli/run/environment/expansion.ts";
 import { asData } from "../../../../src/cli/run/environment/formats.ts";
 import { PodModel } from "../../../../src/cli/run/environment/pod-spec.ts";
 import { quantityOf } from "../../../../src/cli/run/environment/quantity.ts";
 import { chooseContainer, declaredService, subjectBehind } from "../../../../src/cli/run/environment/subject.ts";
-import { CONFIG_MAPS } from "../../../../src/shared/resources/install/resources.ts";
+import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
 import { DEPLOYMENTS, PODS, SERVICES } from "../../../../src/shared/kube/objects.ts";
+import { CONFIG_MAPS } from "../../../../src/shared/resources/install/resources.ts";
 import { needs } from "../../../support/platform.ts";
 
 // The comparison with a real kubelet is in test/cluster/run.test.ts. These are the cases that a running pod cannot show.

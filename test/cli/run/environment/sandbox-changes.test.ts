@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
 import { changesFor, workloadIn } from "../../../../src/cli/run/environment/sandbox-changes.ts";
+import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
 import { DEPLOYMENTS } from "../../../../src/shared/kube/objects.ts";
 import { forkName, resourceName } from "../../../../src/shared/protocol/sandbox/names.ts";
 import { SandboxSpec } from "../../../../src/shared/protocol/sandbox/spec.ts";

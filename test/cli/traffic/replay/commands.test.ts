@@ -4,9 +4,9 @@ import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import { har as validateHar } from "har-validator";
 import { expect, test } from "vitest";
-import { newUser } from "../../stand.ts";
 import { listen } from "../../../support/loopback.ts";
 import { needs } from "../../../support/platform.ts";
+import { newUser } from "../../stand.ts";
 import { grpcFrame, newRecording } from "./stand.ts";
 
 const traffic = ({ folder }, ...args) => newUser().run("traffic", ...args, "--out-dir", folder);

@@ -1,12 +1,12 @@
 import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from "node:zlib";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { bodyOf, MAX_BODY_BYTES } from "../../../../src/shared/net/content/body.ts";
-import { messageValue } from "../../../../src/shared/net/content/grpc.ts";
-import { indentJson, jsonText, parseJson } from "../../../../src/shared/net/content/json.ts";
 import { differences } from "../../../../src/cli/traffic/diff/compare.ts";
 import { parseIgnores } from "../../../../src/cli/traffic/diff/ignore.ts";
 import { placeText } from "../../../../src/cli/traffic/diff/place.ts";
+import { bodyOf, MAX_BODY_BYTES } from "../../../../src/shared/net/content/body.ts";
+import { messageValue } from "../../../../src/shared/net/content/grpc.ts";
+import { indentJson, jsonText, parseJson } from "../../../../src/shared/net/content/json.ts";
 import { grpcFrame } from "./stand.ts";
 
 const answer = (body, headers = {}, rest = {}) => ({

@@ -2,11 +2,11 @@ import { appendFileSync, readFileSync, renameSync, rmSync, symlinkSync, writeFil
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { Unchunker } from "../../../../src/shared/net/content/chunks.ts";
 import { parseFilter } from "../../../../src/cli/traffic/recording/filter.ts";
-import { LineFile } from "../../../../src/shared/protocol/traffic/recording/line-file.ts";
 import { readMessage } from "../../../../src/cli/traffic/recording/message.ts";
 import { loadRecording } from "../../../../src/cli/traffic/recording/recording.ts";
+import { Unchunker } from "../../../../src/shared/net/content/chunks.ts";
+import { LineFile } from "../../../../src/shared/protocol/traffic/recording/line-file.ts";
 import { needs } from "../../../support/platform.ts";
 import { newRecording } from "./stand.ts";
 

@@ -1,10 +1,10 @@
 import { onTestFinished } from "vitest";
-import { UserError } from "../../../../src/shared/util/errors.ts";
 import { PortRouter } from "../../../../src/shared/net/http/port-router.ts";
-import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
 import { Mux } from "../../../../src/shared/net/multiplexer/mux.ts";
+import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
 import { splice } from "../../../../src/shared/net/splice.ts";
 import { confirm, confirmed, refuse } from "../../../../src/shared/protocol/tunnel/stream-header.ts";
+import { UserError } from "../../../../src/shared/util/errors.ts";
 import { closedPort, dial, tcpServer } from "../../../support/loopback.ts";
 import { ruleFor } from "../../../support/rules.ts";
 

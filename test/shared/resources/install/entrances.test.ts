@@ -1,12 +1,12 @@
 import { expect, test } from "vitest";
 import { parseRelay } from "../../../../src/cli/admin/entrance-flags.ts";
 import { parseExposure } from "../../../../src/cli/admin/exposure-flags.ts";
+import { tokenConfigMap } from "../../../../src/shared/gateway/tokens/token-config-map.ts";
 import { exposedUrl } from "../../../../src/shared/resources/install/exposure.ts";
 import { agentManifest } from "../../../../src/shared/resources/install/manifest.ts";
 import { relayManifest } from "../../../../src/shared/resources/install/relay-manifest.ts";
 import { INGRESSES, SECRETS } from "../../../../src/shared/resources/install/resources.ts";
 import { uninstallAgent } from "../../../../src/shared/resources/install/uninstall.ts";
-import { tokenConfigMap } from "../../../../src/shared/gateway/tokens/token-config-map.ts";
 import { install, stage } from "./stage.ts";
 
 const AGENT = { name: "devtunnel-agent", namespace: "shop" };

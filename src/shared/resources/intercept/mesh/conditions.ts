@@ -1,10 +1,10 @@
-import { UserError } from "../../../util/errors.ts";
-import { literal } from "../../../util/patterns.ts";
 import { carrierNames, PLAYPEN } from "../../../net/routing/carriers.ts";
 import { describeMatcher } from "../../../net/routing/describe.ts";
 import { percentDecoded } from "../../../net/routing/lists.ts";
 import { alternativesOf } from "../../../net/routing/matcher.ts";
 import type { Matcher, Rule } from "../../../net/routing/rule.ts";
+import { UserError } from "../../../util/errors.ts";
+import { literal } from "../../../util/patterns.ts";
 import { inBaggage, inCookies, inHeader, inTracestate, maybeEncoded, oneOf, whole } from "./expressions.ts";
 
 export type TextMatch = { exact: string } | { regex: string };

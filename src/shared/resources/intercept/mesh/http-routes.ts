@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import * as v from "valibot";
-import { UserError } from "../../../util/errors.ts";
 import type { KubeObject, Service } from "../../../kube/objects.ts";
+import { UserError } from "../../../util/errors.ts";
 import { defaultRule, inGroups, isDefaultRule, isKeyRule, rulesFor } from "./gateway-rules.ts";
 import { HTTP_ROUTES, HttpRoute } from "./http-route-schema.ts";
 import { creation, type Demand, type Edit, isCreatedFor, type MeshKind } from "./mesh-kind.ts";

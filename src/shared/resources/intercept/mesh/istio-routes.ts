@@ -1,7 +1,7 @@
-import { UserError } from "../../../util/errors.ts";
-import { bracketed } from "../../../net/host-and-port.ts";
-import { literal } from "../../../util/patterns.ts";
 import { ROLE_LABEL } from "../../../kube/agent-pod.ts";
+import { bracketed } from "../../../net/host-and-port.ts";
+import { UserError } from "../../../util/errors.ts";
+import { literal } from "../../../util/patterns.ts";
 import { entryName } from "../companions.ts";
 import { type Condition, isWithin } from "./conditions.ts";
 import { atOrBelow, oneOf, whole } from "./expressions.ts";
