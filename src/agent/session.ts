@@ -5,7 +5,6 @@ import type { RelayState } from "../shared/protocol/gateway/gate-protocol.ts";
 import type { Grant } from "../shared/protocol/gateway/grant.ts";
 import {
   AGENT_API,
-  AGENT_LEAVING,
   FEATURES,
   LAPTOP_API,
   MAX_CONTROL_MESSAGE_BYTES,
@@ -192,6 +191,6 @@ export class Session {
   }
 
   #demandServing(): void {
-    if (this.#parts.isLeaving()) throw new UserError("The agent is shutting down.", { code: AGENT_LEAVING });
+    if (this.#parts.isLeaving()) throw new UserError("The agent is shutting down.", { code: "agent-leaving" });
   }
 }

@@ -1,9 +1,6 @@
 import { UserError } from "../shared/util/errors.ts";
 import { EXIT } from "./options.ts";
 
-/** The code of the error that a command ends with after Ctrl-C. */
-export const INTERRUPTED = "interrupted";
-
 const CLEAN_UP_MS = 8000;
 
 /**
@@ -15,7 +12,7 @@ export function interruption({ until }: { until?: AbortSignal } = {}): AbortSign
   const interrupt = (): void => {
     if (controller.signal.aborted) process.exit(EXIT.interrupted);
     setTimeout(() => process.exit(EXIT.interrupted), CLEAN_UP_MS);
-    controller.abort(new UserError("Interrupted.", { code: INTERRUPTED }));
+    controller.abort(new UserError("Interrupted.", { code: "interrupted" }));
   };
   for (const name of ["SIGINT", "SIGTERM", "SIGHUP"]) {
     process.on(name, interrupt);

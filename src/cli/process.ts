@@ -1,6 +1,5 @@
 import type { CommanderError } from "commander";
 import { codeOf, messageOf, UserError } from "../shared/util/errors.ts";
-import { INTERRUPTED } from "./interruption.ts";
 import { EXIT } from "./options.ts";
 import { isVerbose, note } from "./output/terminal.ts";
 
@@ -14,14 +13,14 @@ export function finishBeforeExit(work: Promise<unknown>): void {
 function report(error: unknown): number {
   // Commander has printed its own message, or the help that was asked for.
   if (codeOf(error)?.startsWith("commander.")) return (error as CommanderError).exitCode === 0 ? 0 : EXIT.usage;
-  note(codeOf(error) === INTERRUPTED ? messageOf(error) : `Error: ${messageOf(error)}`);
+  note(codeOf(error) === "interrupted" ? messageOf(error) : `Error: ${messageOf(error)}`);
   if (error instanceof UserError && error.hint) note(error.hint);
   if (isVerbose()) {
     for (let cause = error; cause instanceof Error; cause = cause.cause) note(cause.stack ?? cause.message);
   } else if (!(error instanceof UserError)) {
     note("Run the command again with -v to see where this came from.");
   }
-  if (codeOf(error) === INTERRUPTED) return EXIT.interrupted;
+  if (codeOf(error) === "interrupted") return EXIT.interrupted;
   return codeOf(error) === "usage" ? EXIT.usage : EXIT.failed;
 }
 

@@ -2,7 +2,6 @@ import { hasEnded, PODS, type Pod } from "../../shared/kube/objects.ts";
 import { describeScope, type Grant } from "../../shared/protocol/gateway/grant.ts";
 import { isAgent, roleOf } from "../../shared/resources/intercept/companions.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import { FORBIDDEN } from "../outbound/guard.ts";
 import type { Setting } from "../setting.ts";
 import type { View } from "../view.ts";
 
@@ -46,7 +45,7 @@ export class GrantReach {
       const pods = among((await Promise.all(seen.map((namespace) => this.#podAddresses(namespace)))).flat());
       if (pods.length > 0) return pods;
       const where = describeScope(namespaces, "namespace");
-      throw new UserError(`the ${owner} reaches only the pods and Service ports of ${where}.`, { code: FORBIDDEN });
+      throw new UserError(`the ${owner} reaches only the pods and Service ports of ${where}.`, { code: "forbidden" });
     };
   }
 

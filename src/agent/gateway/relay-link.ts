@@ -7,7 +7,6 @@ import {
   MAX_RELAY_MESSAGE_BYTES,
   RELAY_API,
   type RelayState,
-  TOKEN_REFUSED,
 } from "../../shared/protocol/gateway/gate-protocol.ts";
 import { describeScope } from "../../shared/protocol/gateway/grant.ts";
 import { readHeader, writeHeader } from "../../shared/protocol/tunnel/stream-header.ts";
@@ -78,7 +77,7 @@ export class RelayLink {
       this.state = { problem, hint: hintOf(failure) };
       if (performance.now() - began > HELD_MS) gap = FIRST_GAP_MS;
       // All of a relay's agents lose it at the same moment, and should not return at one.
-      await pause((codeOf(failure) === TOKEN_REFUSED ? REFUSED_GAP_MS : gap) * (1 - Math.random() / 4), signal);
+      await pause((codeOf(failure) === "token-refused" ? REFUSED_GAP_MS : gap) * (1 - Math.random() / 4), signal);
     }
   }
 

@@ -1,10 +1,5 @@
 import { SERVICES, type Service } from "../../shared/kube/objects.ts";
-import {
-  type DiversionReport,
-  NEEDS_LABEL,
-  type ServiceName,
-  type Via,
-} from "../../shared/protocol/tunnel/messages.ts";
+import type { DiversionReport, ServiceName, Via } from "../../shared/protocol/tunnel/messages.ts";
 import { despiteConflicts } from "../../shared/resources/intercept/writes.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serial } from "../../shared/util/serial.ts";
@@ -201,7 +196,7 @@ export class Diversion {
         this.#log(`diverted by ${this.via}`);
       }
     } catch (error) {
-      if (codeOf(error) === NEEDS_LABEL && this.#adopted && this.#routes.countOn(this.name) === 0) return false;
+      if (codeOf(error) === "needs-label" && this.#adopted && this.#routes.countOn(this.name) === 0) return false;
       throw error;
     }
     if (this.#phase === "pending") void this.#verify();

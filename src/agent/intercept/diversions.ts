@@ -1,11 +1,5 @@
 import { SERVICES, type Service } from "../../shared/kube/objects.ts";
-import {
-  type Diverted,
-  type DivertRequest,
-  isMesh,
-  NEEDS_LABEL,
-  type ServiceName,
-} from "../../shared/protocol/tunnel/messages.ts";
+import { type Diverted, type DivertRequest, isMesh, type ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import { footprintOf } from "../../shared/resources/intercept/abandoned.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
@@ -91,7 +85,7 @@ export class Diversions {
       letGo();
       // A pod that lacks a label has changed nothing, and the laptop is waiting to add it.
       const released = diversion.release();
-      if (codeOf(error) !== NEEDS_LABEL) await released;
+      if (codeOf(error) !== "needs-label") await released;
       throw error;
     }
     return describeOutcome(this.#setting, this.view, service, diversion);

@@ -2,7 +2,6 @@ import { PODS } from "../../shared/kube/objects.ts";
 import type { Remote } from "../../shared/protocol/tunnel/remote.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import { FORBIDDEN } from "../outbound/guard.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import type { Setting } from "../setting.ts";
 import type { View } from "../view.ts";
@@ -34,7 +33,7 @@ export async function remoteTarget(
   const warning = await connect().then(
     (socket) => void socket.destroy(),
     (error: unknown) => {
-      if (codeOf(error) === FORBIDDEN) throw error;
+      if (codeOf(error) === "forbidden") throw error;
       return `${messageOf(error).replace(/\.$/, "")}. Your requests fail until it can.`;
     },
   );

@@ -9,9 +9,6 @@ import type { Handlers } from "../../shared/util/rpc.ts";
 type AgentHandlers = Handlers<typeof AGENT_API>;
 type Rules = { [M in keyof AgentHandlers]?: (handler: AgentHandlers[M], grant: Grant) => AgentHandlers[M] };
 
-/** The code of the error for what a grant does not allow. */
-export const FORBIDDEN = "forbidden";
-
 /** A `dial` or `udp` is judged by its address, in grant-reach.ts. */
 const STREAMS: readonly StreamHeader["type"][] = ["control", "dial", "udp"];
 
@@ -60,7 +57,7 @@ export function guarded<H extends AgentHandlers>(handlers: H, grant: Grant | und
     if (rule) return rule(handlers[name], grant);
     if (grant.namespaces === "all") return handlers[name];
     return () => {
-      throw new UserError(`The call "${name}" needs a token for all namespaces.`, { code: FORBIDDEN });
+      throw new UserError(`The call "${name}" needs a token for all namespaces.`, { code: "forbidden" });
     };
   };
   const names = Object.keys(handlers) as (keyof AgentHandlers)[];
@@ -75,7 +72,7 @@ export function demandGranted(grant: Grant | undefined, namespace: string): void
   if (!grant || covers(grant.namespaces, namespace)) return;
   throw new UserError(`The ${grant.owner} is not for the namespace ${namespace}.`, {
     hint: `It is for ${describeScope(grant.namespaces, "namespace")}.`,
-    code: FORBIDDEN,
+    code: "forbidden",
   });
 }
 

@@ -9,7 +9,6 @@ import {
 } from "../../shared/protocol/preview/calls.ts";
 import { sandboxCalls } from "../../shared/protocol/sandbox/calls.ts";
 import type { Endpoint } from "../../shared/protocol/sandbox/fields.ts";
-import { NOT_FOUND } from "../../shared/protocol/sandbox/record.ts";
 import { DAY_MS } from "../../shared/util/duration.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { type Call, type CallContext, dispatch, type Handlers } from "../../shared/util/rpc.ts";
@@ -87,7 +86,7 @@ class PreviewCalls {
       const named = "id" in which ? this.#visible().filter(({ id }) => id === which.id) : this.#visible(which.subject);
       if ("id" in which && named.length === 0) {
         const hint = "`devtunnel preview list` shows those that there are.";
-        throw new UserError(`There is no preview link "${which.id}".`, { hint, code: NOT_FOUND });
+        throw new UserError(`There is no preview link "${which.id}".`, { hint, code: "not-found" });
       }
       // One whose endpoint was removed would come back with it.
       const links = named.filter((link) => !link.revokedAt && Date.parse(link.expiresAt) > Date.now());

@@ -7,7 +7,7 @@ import {
 } from "../../shared/protocol/sandbox/calls.ts";
 import { expiryOf } from "../../shared/protocol/sandbox/fields.ts";
 import { forkName } from "../../shared/protocol/sandbox/names.ts";
-import { NOT_FOUND, noSuch } from "../../shared/protocol/sandbox/record.ts";
+import { noSuch } from "../../shared/protocol/sandbox/record.ts";
 import type { RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
 import { workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
 import { MAX_CONTROL_MESSAGE_BYTES } from "../../shared/protocol/tunnel/messages.ts";
@@ -15,7 +15,7 @@ import { codeOf, UserError } from "../../shared/util/errors.ts";
 import { type Call, type CallContext, dispatch, type Handlers } from "../../shared/util/rpc.ts";
 import { eventually } from "../../shared/util/waiting.ts";
 import { type Caller, notUnderstood } from "../enclosed-calls.ts";
-import { demandGranted, FORBIDDEN } from "../outbound/guard.ts";
+import { demandGranted } from "../outbound/guard.ts";
 import { checkForks, completeShapes } from "./draft-checks.ts";
 import { membersOf, whollyWithin } from "./group-keys.ts";
 import { latest } from "./lifetime.ts";
@@ -188,7 +188,7 @@ class SandboxCalls {
     if (anchors.every(({ namespace }) => covers(this.#scope, namespace))) return;
     throw new UserError(`${what} reaches beyond ${describeScope(this.#scope, "namespace")}, which your token is for.`, {
       hint: "Choose another name, or ask whoever applied it.",
-      code: FORBIDDEN,
+      code: "forbidden",
     });
   }
 
@@ -232,7 +232,7 @@ async function page<T>(anchors: Named[], after: string, report: (name: string) =
       reports.push(await report(name));
       bytes += Buffer.byteLength(JSON.stringify(reports.at(-1)));
     } catch (error) {
-      if (codeOf(error) !== NOT_FOUND) throw error;
+      if (codeOf(error) !== "not-found") throw error;
     }
   }
   return reports;

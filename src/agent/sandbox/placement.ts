@@ -1,7 +1,7 @@
 import { AGENT_NAME, SELECTABLE_KEYS } from "../../shared/kube/agent-pod.ts";
 import { unlessForbidden } from "../../shared/kube/cluster.ts";
 import { isReady, PODS, type Pod } from "../../shared/kube/objects.ts";
-import { type DivertRequest, isMesh, NEEDS_LABEL, type ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import { type DivertRequest, isMesh, type ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import { agentKey } from "../../shared/resources/intercept/service-spec.ts";
 import { codeOf, hintOf, messageOf } from "../../shared/util/errors.ts";
 import { SIBLINGS } from "../intercept/outcome.ts";
@@ -96,7 +96,7 @@ export class Placement {
       else if (!self || isReady(self)) await this.#divert(batch);
       this.#problems.delete(keyOf(request));
     } catch (error) {
-      const hint = codeOf(error) === NEEDS_LABEL ? "Apply the sandbox again." : hintOf(error);
+      const hint = codeOf(error) === "needs-label" ? "Apply the sandbox again." : hintOf(error);
       const text = `${messageOf(error)} ${hint ?? ""}`.trim();
       if (text !== this.problemOf(request)) this.#host.setting.log(`${this.#holder.name}: ${text}`);
       this.#problems.set(keyOf(request), { text, retryAt: performance.now() + RETRY_MS });

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { BUSY, type Draft } from "../../shared/protocol/sandbox/calls.ts";
+import type { Draft } from "../../shared/protocol/sandbox/calls.ts";
 import type { Applied, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { Via } from "../../shared/protocol/tunnel/messages.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
@@ -63,7 +63,7 @@ export class Sandbox {
       fitting(draft);
       const { routingKey = newRoutingKey(), createdAt = new Date().toISOString(), applied } = latest(old) ?? {};
       if (applied?.updatedAt !== after)
-        throw new UserError(`The sandbox ${this.name} has just changed.`, { code: BUSY });
+        throw new UserError(`The sandbox ${this.name} has just changed.`, { code: "sandbox-busy" });
       const { wishes, warnings } = this.#vetted(routingKey, draft, by);
       await this.placement.check(wishes);
       const first = { version: 1 as const, name: this.name, routingKey, createdAt };
@@ -174,7 +174,7 @@ export class Sandbox {
 
   /** What an earlier apply left must be gone, or a resource that it half made would pass for whole. */
   async #demandFree(anchors: SandboxAnchor[]): Promise<void> {
-    const busy = (text: string): UserError => new UserError(text, { code: BUSY });
+    const busy = (text: string): UserError => new UserError(text, { code: "sandbox-busy" });
     const holder = anchors.find(({ record }) => isLeased(record))?.record.lease?.holder;
     if (holder !== undefined) throw busy(`${holder} is applying the sandbox ${this.name}.`);
     if (anchors.length === 0) return;

@@ -1,12 +1,7 @@
 import type { Mux } from "../../shared/net/multiplexer/mux.ts";
 import { covers, type Grant } from "../../shared/protocol/gateway/grant.ts";
 import type { TapReport, TapRequest } from "../../shared/protocol/traffic/taps.ts";
-import {
-  type Diverted,
-  type DivertRequest,
-  NEEDS_LABEL,
-  type ServiceName,
-} from "../../shared/protocol/tunnel/messages.ts";
+import type { Diverted, DivertRequest, ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
 import type { Diversions } from "../intercept/diversions.ts";
 import type { Routes } from "../intercept/routes.ts";
@@ -84,7 +79,7 @@ export class Taps {
       return { tap: this.#report(tap, owner.laptop), diverted, replaced: ids };
     } catch (error) {
       const removed = this.#remove([tap]);
-      if (codeOf(error) !== NEEDS_LABEL) await removed;
+      if (codeOf(error) !== "needs-label") await removed;
       throw error;
     }
   }

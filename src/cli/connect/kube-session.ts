@@ -21,13 +21,10 @@ export interface KubeSession extends Choice {
   agentQuery: AgentQuery;
 }
 
-/** The code of the error for a profile that has no Kubernetes credentials. */
-export const NO_KUBE = "no-kube";
-
 export function noKube(profile: string): UserError {
   return new UserError(`This needs Kubernetes credentials, and the profile "${profile}" has none.`, {
     hint: "Add `kubeContext` to the profile, or use one of the type PortForward.",
-    code: NO_KUBE,
+    code: "no-kube",
   });
 }
 

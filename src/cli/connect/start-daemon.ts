@@ -1,13 +1,7 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Daemon } from "../../daemon/serve.ts";
-import {
-  type AgentPlace,
-  ALREADY_RUNNING,
-  LAUNCH_API,
-  type Launch,
-  type Search,
-} from "../../shared/protocol/daemon/launch.ts";
+import { type AgentPlace, LAUNCH_API, type Launch, type Search } from "../../shared/protocol/daemon/launch.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { defaultStateDir, logPath, socketPath } from "../../shared/util/files/state-folder.ts";
 import { fileLog } from "../../shared/util/log-file.ts";
@@ -56,7 +50,7 @@ export async function withDaemonAhead<T>(
       await step("Opening the tunnel", () => (ahead ?? spawnDaemon(stateDir)).start(launch, signal));
       return { fresh: true };
     } catch (error) {
-      if (codeOf(error) === ALREADY_RUNNING) return { fresh: false };
+      if (codeOf(error) === "already-running") return { fresh: false };
       throw error;
     }
   };

@@ -36,7 +36,6 @@ interface Diverting {
   signal: AbortSignal;
 }
 
-const BLOCKED = "callers-blocked";
 const WATCH_EVERY_MS = 1500;
 
 /** Call it before anything changes. */
@@ -56,7 +55,7 @@ export async function settleCallers(flags: CallerFlags, diverting: Diverting): P
     const choice = await connectionChoice(attached);
     return await withKube(choice, ({ client }) => unlessAborted(settle(client, flags, diverting), signal), signal);
   } catch (error) {
-    if (codeOf(error) === BLOCKED) throw await rollBack(diverting, messageOf(error));
+    if (codeOf(error) === "callers-blocked") throw await rollBack(diverting, messageOf(error));
     if (signal.aborted || flags.restart) return { callers: unchecked, warnings: [], failure: error };
     return { callers: unchecked, warnings: [cannotLook(diverted, messageOf(error))] };
   }
@@ -88,7 +87,7 @@ async function settle(client: KubeClient, flags: CallerFlags, diverting: Diverti
     const restarted = await restartWatching(client, diverting, recent, flags.force === true);
     return { callers: { bypassing: [], restarted }, warnings: [] };
   } catch (failure) {
-    if (codeOf(failure) === BLOCKED) throw failure;
+    if (codeOf(failure) === "callers-blocked") throw failure;
     return { ...left, warnings: found ? [found] : [], failure };
   }
 }
@@ -121,7 +120,7 @@ async function restartWatching(
 function assertNoneBlocked(blocked: string[], service: string): void {
   if (blocked.length === 0) return;
   throw new UserError(`New connections from ${blocked.join(", ")} to ${service} do not reach the agent`, {
-    code: BLOCKED,
+    code: "callers-blocked",
   });
 }
 

@@ -1,11 +1,9 @@
-import { NOT_FOUND } from "../../shared/protocol/sandbox/record.ts";
 import { codeOf, usageError } from "../../shared/util/errors.ts";
 import type { GlobalOptions } from "../options.ts";
 import { print } from "../output/print.ts";
 import type { Declared } from "./declared.ts";
 import { type FileOptions, parseName } from "./sandbox-names.ts";
 import { withClusterOf } from "./sandbox-place.ts";
-import { NO_AGENT } from "./sandbox-reach.ts";
 
 export interface DeleteOptions extends GlobalOptions, Partial<Pick<FileOptions, "filename" | "set">> {
   name?: string;
@@ -27,7 +25,7 @@ export async function deleteNamed<O extends DeleteOptions, Spec extends object &
   const outcome = await remove(name, declared ? await withClusterOf(options, declared) : options, declared?.spec).then(
     (isGone) => ({ found: true, deleted: isGone }),
     (error: unknown) => {
-      if (!ignoreNotFound || (codeOf(error) !== NOT_FOUND && codeOf(error) !== NO_AGENT)) throw error;
+      if (!ignoreNotFound || (codeOf(error) !== "not-found" && codeOf(error) !== "no-agent")) throw error;
       return { found: false, deleted: false };
     },
   );

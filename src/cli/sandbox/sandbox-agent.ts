@@ -1,7 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { type PreviewCall, previewCalls } from "../../shared/protocol/preview/calls.ts";
 import { type SandboxCall, sandboxCalls } from "../../shared/protocol/sandbox/calls.ts";
-import { AGENT_LEAVING } from "../../shared/protocol/tunnel/messages.ts";
 import type { Access } from "../../shared/tunnel/access.ts";
 import { withLabel } from "../../shared/tunnel/agent-calls.ts";
 import { greet, openTunnel, type Session } from "../../shared/tunnel/session.ts";
@@ -57,7 +56,7 @@ export function overOwnTunnel(
           const { agent } = session;
           return await withLabel(access, session, () => agent.call(call, envelope, onProgress));
         } catch (error) {
-          const isLost = !session || codeOf(error) === AGENT_LEAVING || codeOf(error) === "peer-gone";
+          const isLost = !session || codeOf(error) === "agent-leaving" || codeOf(error) === "peer-gone";
           if (!isLost || !hasWorked || redials === MOST_REDIALS || closed.signal.aborted) throw error;
           if (current === tried) current = undefined;
           session?.mux.close();

@@ -14,7 +14,7 @@ import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { type Attached, findDaemon, isMeant } from "../connect/attach.ts";
 import { chooseConnection, isByPortForward } from "../connect/connection-choice.ts";
 import { connectionChoice } from "../connect/connection-kube.ts";
-import { type Choice, type KubeSession, kubeChoice, NO_KUBE, withKube } from "../connect/kube-session.ts";
+import { type Choice, type KubeSession, kubeChoice, withKube } from "../connect/kube-session.ts";
 import { readyAgent } from "../connect/ready-agent.ts";
 import type { GlobalOptions } from "../options.ts";
 import { overOwnTunnel, previewsThroughDaemon, throughDaemon } from "./sandbox-agent.ts";
@@ -29,9 +29,6 @@ export interface Reach {
   /** The user's Kubernetes credentials for the same cluster, if the profile has any. */
   kube(): Promise<Choice | undefined>;
 }
-
-/** The code of the error for a cluster without an agent, which so has no sandbox that can be reached. */
-export const NO_AGENT = "no-agent";
 
 interface ReachPlan {
   /** Installs an agent where there is none. `yes` spares the question, and `check` may refuse first. */
@@ -74,7 +71,7 @@ export async function withSandboxes<T>(
         `There is no agent for the namespace "${target.namespace}" of "${target.context}", and so no sandbox.`,
         {
           hint: "Choose another --namespace, or apply one.",
-          code: NO_AGENT,
+          code: "no-agent",
         },
       );
     }
@@ -91,7 +88,7 @@ export function reachThrough(attached: Attached, { namespace }: GlobalOptions): 
     connection: attached.summary,
     kube: () =>
       connectionChoice(attached).catch((error: unknown) =>
-        codeOf(error) === NO_KUBE ? undefined : Promise.reject(error),
+        codeOf(error) === "no-kube" ? undefined : Promise.reject(error),
       ),
   };
 }
@@ -105,6 +102,6 @@ async function leadsToMeantAgent(options: GlobalOptions, { summary }: Attached):
 }
 
 export function noneWithoutAgent(error: unknown): never[] {
-  if (codeOf(error) !== NO_AGENT) throw error;
+  if (codeOf(error) !== "no-agent") throw error;
   return [];
 }

@@ -7,7 +7,6 @@ import {
   type ServedSandbox,
   servedSandboxes,
 } from "../../shared/protocol/sandbox/local-routes.ts";
-import { NOT_FOUND } from "../../shared/protocol/sandbox/record.ts";
 import type { Session } from "../../shared/tunnel/session.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { resultWithin } from "../../shared/util/waiting.ts";
@@ -25,7 +24,7 @@ export async function reviewLocalSandboxes(stateDir: string, { agent }: Session,
 
   async function review({ name, routingKey, keeper: keptBy }: ServedSandbox): Promise<Reviewed[]> {
     const found = await call("get", { name }).catch((error: unknown) =>
-      codeOf(error) === NOT_FOUND ? undefined : Promise.reject(error),
+      codeOf(error) === "not-found" ? undefined : Promise.reject(error),
     );
     if (found?.routingKey !== routingKey) {
       // No agent knows the sandboxes of another.

@@ -1,7 +1,6 @@
 import { once } from "node:events";
 import { mkdirSync, rmSync, statSync } from "node:fs";
 import { createServer, type Server } from "node:net";
-import { ALREADY_RUNNING } from "../protocol/daemon/launch.ts";
 import { codeOf, UserError } from "../util/errors.ts";
 import { pause } from "../util/waiting.ts";
 import { openSocket } from "./client.ts";
@@ -9,7 +8,7 @@ import { openSocket } from "./client.ts";
 /** The lock is held for milliseconds, so one this old was left by a process that died. */
 const STALE_LOCK_MS = 3000;
 
-/** Listens at `path` in place of a dead daemon. Of several that try at once, all but one get ALREADY_RUNNING. */
+/** Listens at `path` in place of a dead daemon. Of several that try at once, all but one get "already-running". */
 export async function claimSocket(path: string): Promise<Server> {
   const listen = async (): Promise<Server> => {
     const server = createServer().listen(path);
@@ -34,7 +33,7 @@ export async function claimSocket(path: string): Promise<Server> {
 }
 
 function taken(): UserError {
-  return new UserError("devtunnel is already connected.", { code: ALREADY_RUNNING });
+  return new UserError("devtunnel is already connected.", { code: "already-running" });
 }
 
 async function lock(path: string): Promise<() => void> {

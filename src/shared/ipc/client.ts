@@ -7,9 +7,6 @@ import { within } from "../util/waiting.ts";
 
 export type DaemonClient = Peer<Record<never, never>, typeof DAEMON_API>;
 
-/** The code of the error for a daemon that holds its socket and does not answer. */
-export const FROZEN = "frozen";
-
 const ANSWER_MS = 2000;
 
 /** The daemon of this state folder, once it has answered. Nothing if none runs. The caller closes it. */
@@ -34,7 +31,7 @@ export async function dialDaemon(stateDir: string): Promise<DaemonClient | undef
 export function frozen(): UserError {
   return new UserError("The devtunnel daemon does not answer.", {
     hint: "Run `devtunnel disconnect`, which ends it, and connect again.",
-    code: FROZEN,
+    code: "frozen",
   });
 }
 

@@ -4,7 +4,7 @@ import type { Left } from "../protocol/daemon/api.ts";
 import { codeOf, UserError } from "../util/errors.ts";
 import { socketPath } from "../util/files/state-folder.ts";
 import { eventually } from "../util/waiting.ts";
-import { type DaemonClient, dialDaemon, FROZEN, frozen, openSocketIn } from "./client.ts";
+import { type DaemonClient, dialDaemon, frozen, openSocketIn } from "./client.ts";
 import { isRunning, readProcessRecord, removeProcessRecord } from "./process-record.ts";
 
 const EXIT_MS = 3000;
@@ -36,7 +36,7 @@ export async function stopDaemon(
     left = await whileAnswering(daemon, daemon.call("disconnect", {}));
   } catch (error) {
     if (codeOf(error) === "peer-gone") left = { left: [], warnings: [] };
-    else if (codeOf(error) === FROZEN) left = await kill(stateDir, pid);
+    else if (codeOf(error) === "frozen") left = await kill(stateDir, pid);
     else throw error;
   }
   if (pid && !(await eventually(() => !isRunning(pid), EXIT_MS))) signal(pid, "SIGKILL");
@@ -53,7 +53,7 @@ async function holdsSocket(stateDir: string): Promise<boolean> {
     socket?.destroy();
     return socket !== undefined;
   } catch (error) {
-    if (codeOf(error) === FROZEN) return true;
+    if (codeOf(error) === "frozen") return true;
     throw error;
   }
 }

@@ -1,8 +1,7 @@
-import { AGENT_LEAVING, NEEDS_LABEL } from "../protocol/tunnel/messages.ts";
 import { codeOf, UserError } from "../util/errors.ts";
 import { pause } from "../util/waiting.ts";
 import type { Access } from "./access.ts";
-import { type Link, OFFLINE } from "./link.ts";
+import type { Link } from "./link.ts";
 import type { Session } from "./session.ts";
 
 /** How long a command waits for the tunnel to come back. */
@@ -19,7 +18,7 @@ export async function askAgent<T>(link: Link, call: (session: Session) => Promis
     try {
       return await call(session);
     } catch (error) {
-      const ended = codeOf(error) === AGENT_LEAVING || codeOf(error) === "peer-gone";
+      const ended = codeOf(error) === "agent-leaving" || codeOf(error) === "peer-gone";
       if (!ended || sessions === MAX_SESSIONS) throw error;
       await Promise.race([session.mux.closed, session.leaving, pause(1000)]);
       // The link hears of it from the same promises.
@@ -30,7 +29,7 @@ export async function askAgent<T>(link: Link, call: (session: Session) => Promis
 
 /** Whether `askAgent` failed for want of a tunnel, and not by the agent's refusal. */
 export function isUnreachable(error: unknown): boolean {
-  return codeOf(error) === OFFLINE || codeOf(error) === "peer-gone";
+  return codeOf(error) === "offline" || codeOf(error) === "peer-gone";
 }
 
 /** Makes a call that diverts a Service, first giving the agent's pod the label that it asks for. */
@@ -43,7 +42,7 @@ export async function withLabel<T>(
     try {
       return await call();
     } catch (error) {
-      if (!(error instanceof UserError) || error.code !== NEEDS_LABEL || !error.hint) throw error;
+      if (!(error instanceof UserError) || error.code !== "needs-label" || !error.hint) throw error;
       if (polls === MAX_LABEL_POLLS) throw new UserError(error.message, { cause: error });
       if (polls === 0) await access.labelAgent(error.hint, { namespace: welcome.namespace, name: welcome.pod });
       else await pause(LABEL_POLL_MS);

@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { networkFailure } from "../net/network-failure.ts";
-import { RefusalBody, TOKEN_REFUSED } from "../protocol/gateway/gate-protocol.ts";
+import { RefusalBody } from "../protocol/gateway/gate-protocol.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { oneLine } from "../util/one-line.ts";
 
@@ -54,7 +54,7 @@ export function refusalFrom(place: Place, status: number | undefined, body: unkn
   const { message, hint } = parsed.output.error;
   return new UserError(`${place.url} says: ${oneLine(message)}.`, {
     hint: hint && `${oneLine(hint)}.`,
-    code: status === 401 || status === 403 || status === 429 ? TOKEN_REFUSED : undefined,
+    code: status === 401 || status === 403 || status === 429 ? "token-refused" : undefined,
   });
 }
 

@@ -1,7 +1,6 @@
 import type { Duplex } from "node:stream";
 import { hasStatus } from "../kube/cluster.ts";
 import type { Mux } from "../net/multiplexer/mux.ts";
-import { TOKEN_REFUSED } from "../protocol/gateway/gate-protocol.ts";
 import type { Owner } from "../protocol/tunnel/messages.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import type { Log } from "../util/log-file.ts";
@@ -20,9 +19,6 @@ interface LinkOptions {
   onSession(session: Session): Promise<void>;
   log: Log;
 }
-
-/** The code of the error for a wait that no session ended. */
-export const OFFLINE = "offline";
 
 /** A session that ends sooner is not followed by another at once. */
 const HELD_MS = 500;
@@ -69,7 +65,7 @@ export class Link {
       if (leftMs <= 0 || this.#closing.signal.aborted) {
         throw new UserError(`The tunnel is down. ${this.problem ?? ""}`.trim(), {
           hint: "devtunnel keeps trying; `devtunnel status` shows when it is back.",
-          code: OFFLINE,
+          code: "offline",
         });
       }
       const changed = new AbortController();
@@ -131,7 +127,7 @@ export class Link {
     const { signal } = this.#closing;
     const onFailure = (error: unknown): number | undefined => {
       this.#report(messageOf(error));
-      return hasStatus(error, 401, 403) || codeOf(error) === TOKEN_REFUSED ? REFUSED_MS : undefined;
+      return hasStatus(error, 401, 403) || codeOf(error) === "token-refused" ? REFUSED_MS : undefined;
     };
     for (;;) {
       const attempt = (own: AbortSignal): Promise<Mux> => this.#openTunnel(own);

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import * as v from "valibot";
-import { codeOf, hintOf, messageOf, UserError } from "./errors.ts";
+import { codeOf, type ErrorCode, hintOf, isErrorCode, messageOf, UserError } from "./errors.ts";
 
 /** The calls that one side answers. Unknown fields are dropped, so a newer peer may add some. */
 export type Api = Record<string, { params: v.GenericSchema; result: v.GenericSchema }>;
@@ -42,7 +42,9 @@ const Message = v.object({
   params: v.optional(v.unknown()),
   progress: v.optional(v.string()),
   result: v.optional(v.unknown()),
-  error: v.optional(v.object({ message: v.string(), hint: v.optional(v.string()), code: v.optional(v.string()) })),
+  error: v.optional(
+    v.object({ message: v.string(), hint: v.optional(v.string()), code: v.optional(v.custom<ErrorCode>(isErrorCode)) }),
+  ),
 });
 type Message = v.InferOutput<typeof Message>;
 

@@ -1,6 +1,5 @@
 import { expect, onTestFinished, test, vi } from "vitest";
 import { MemoryCluster } from "../../../src/demo/kubernetes/memory-cluster.ts";
-import { BUSY } from "../../../src/shared/protocol/sandbox/calls.ts";
 import { forkOf } from "../../cli/sandbox/files.ts";
 import { sandboxShop } from "../../cli/sandbox/stand.ts";
 import { until } from "../../support/until.ts";
@@ -33,5 +32,5 @@ test("of two applies that begin a new sandbox at once, one gets the lease, howev
   await until(() => checking.length === 2);
   slow.mockRestore();
   for (const goOn of checking) goOn();
-  expect(await Promise.all([first, second])).toEqual(["leased", BUSY]);
+  expect(await Promise.all([first, second])).toEqual(["leased", "sandbox-busy"]);
 });

@@ -4,7 +4,7 @@ import { DEPLOYMENTS, PODS, SERVICES } from "../../../src/shared/kube/objects.ts
 import { everyPage } from "../../../src/shared/protocol/sandbox/calls.ts";
 import { addLocalRoutes, servedSandboxes } from "../../../src/shared/protocol/sandbox/local-routes.ts";
 import { forkName } from "../../../src/shared/protocol/sandbox/names.ts";
-import { NOT_FOUND, readSandbox } from "../../../src/shared/protocol/sandbox/record.ts";
+import { readSandbox } from "../../../src/shared/protocol/sandbox/record.ts";
 import { NETWORK_POLICIES } from "../../../src/shared/resources/intercept/network-policies.ts";
 import { order } from "../../daemon/stand.ts";
 import { localServer } from "../../support/loopback.ts";
@@ -256,7 +256,7 @@ describe.concurrent("sandboxes", () => {
     await Promise.all(applyBoth("1h"));
     expect(shop.objects()).not.toEqual(before);
     // On a slow machine, either may have expired by the time that its apply reports on it.
-    await Promise.all(applyBoth("1s").map((applied) => applied.catch((error) => expect(error.code).toBe(NOT_FOUND))));
+    await Promise.all(applyBoth("1s").map((applied) => applied.catch((error) => expect(error.code).toBe("not-found"))));
     await expect.poll(shop.objects).toEqual(before);
   });
 

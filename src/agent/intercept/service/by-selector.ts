@@ -1,6 +1,5 @@
 import { AGENT_NAME, SELECTABLE_KEYS } from "../../../shared/kube/agent-pod.ts";
 import { PODS } from "../../../shared/kube/objects.ts";
-import { NEEDS_LABEL } from "../../../shared/protocol/tunnel/messages.ts";
 import { agentKey, specBySelector } from "../../../shared/resources/intercept/service-spec.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import type { Setting } from "../../setting.ts";
@@ -27,7 +26,7 @@ export function bySelector({ cluster, pod }: Setting): Planner {
         hint: "Add --via slices.",
       });
     }
-    throw new UserError(`The agent's pod needs the label ${missing}.`, { code: NEEDS_LABEL, hint: missing });
+    throw new UserError(`The agent's pod needs the label ${missing}.`, { code: "needs-label", hint: missing });
   }
 
   return {

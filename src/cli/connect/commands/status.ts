@@ -1,4 +1,4 @@
-import { dialDaemon, FROZEN, frozen } from "../../../shared/ipc/client.ts";
+import { dialDaemon, frozen } from "../../../shared/ipc/client.ts";
 import { listForwards } from "../../../shared/ipc/forwarder/client.ts";
 import type { Status } from "../../../shared/protocol/daemon/api.ts";
 import { codeOf, messageOf } from "../../../shared/util/errors.ts";
@@ -59,7 +59,7 @@ async function ask(): Promise<Status | Absent> {
       (error: unknown) => ({ problem: messageOf(error) }),
     );
   } catch (error) {
-    if (codeOf(error) !== FROZEN) throw error;
+    if (codeOf(error) !== "frozen") throw error;
     return { problem: messageOf(error), hint: frozen().hint };
   }
 }

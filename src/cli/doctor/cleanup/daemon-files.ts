@@ -4,7 +4,6 @@ import { hasBlock } from "../../../shared/host/hosts-block.ts";
 import { readHosts, writeBlock } from "../../../shared/host/hosts-file.ts";
 import { claimSocket } from "../../../shared/ipc/claim-socket.ts";
 import { openSocket } from "../../../shared/ipc/client.ts";
-import { ALREADY_RUNNING } from "../../../shared/protocol/daemon/launch.ts";
 import { codeOf } from "../../../shared/util/errors.ts";
 import { hasSocketFolder, socketPath } from "../../../shared/util/files/state-folder.ts";
 
@@ -42,7 +41,7 @@ export async function removeDaemonLeftovers(files: UserFiles): Promise<string[]>
     }
     return found;
   } catch (error) {
-    if (codeOf(error) === ALREADY_RUNNING) return [];
+    if (codeOf(error) === "already-running") return [];
     throw error;
   }
 }

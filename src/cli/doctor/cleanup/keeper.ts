@@ -1,11 +1,11 @@
 import type { Duplex } from "node:stream";
 import type { Cluster } from "../../../shared/kube/cluster.ts";
 import { isReady, type Pod } from "../../../shared/kube/objects.ts";
-import { AGENT_LEAVING, type DiversionReport, type RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
+import type { DiversionReport, RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
 import { look, type Sighting } from "../../../shared/resources/install/locate.ts";
 import { diagnose } from "../../../shared/resources/install/problem.ts";
 import type { Footprint } from "../../../shared/resources/intercept/abandoned.ts";
-import { SILENT, visitAgent } from "../../../shared/tunnel/visit.ts";
+import { visitAgent } from "../../../shared/tunnel/visit.ts";
 import { codeOf } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/waiting.ts";
 
@@ -48,7 +48,7 @@ export async function findKeeper(reach: Reach, namespace: string, patienceMs = S
     try {
       return await ask(reach, ready, namespace);
     } catch (error) {
-      const isHandingOver = codeOf(error) === AGENT_LEAVING && performance.now() < deadline;
+      const isHandingOver = codeOf(error) === "agent-leaving" && performance.now() < deadline;
       if (codeOf(error) === "missing-right" || (!isHandingOver && ++failures === MOST_TRIES)) throw error;
     }
   }
@@ -87,7 +87,7 @@ async function ask({ openCarrier }: Reach, pods: Pod[], namespace: string): Prom
       try {
         return [await visitAgent(await openCarrier(pod), ({ agent }) => agent.call("list", {}))];
       } catch (error) {
-        if (codeOf(error) !== SILENT) throw error;
+        if (codeOf(error) !== "agent-silent") throw error;
       }
     }
     return [];

@@ -7,7 +7,7 @@ import { codeOf } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { type Attached, findDaemon, isMeant } from "../../connect/attach.ts";
 import { meantChoice } from "../../connect/connection-kube.ts";
-import { NO_KUBE, withKube } from "../../connect/kube-session.ts";
+import { withKube } from "../../connect/kube-session.ts";
 import { findHostLeftovers } from "../../connect/root/host-leftovers.ts";
 import { EXIT, type GlobalOptions } from "../../options.ts";
 import { counted, table } from "../../output/plain-text.ts";
@@ -44,7 +44,7 @@ export async function run(options: GlobalOptions): Promise<void> {
 
   const checks = await meantChoice(options, attached)
     .then((choice) => withKube(choice, examine))
-    .catch((error: unknown) => examine(codeOf(error) === NO_KUBE ? undefined : asError(error)));
+    .catch((error: unknown) => examine(codeOf(error) === "no-kube" ? undefined : asError(error)));
   const healthy = checks.every(({ status }) => status !== "failed");
   await print(options, { healthy, checks }, render);
   if (!healthy) process.exitCode = EXIT.failed;

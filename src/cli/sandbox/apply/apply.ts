@@ -1,11 +1,5 @@
 import { randomUUID } from "node:crypto";
-import {
-  type Answer,
-  BUSY,
-  type Draft,
-  type SandboxCall,
-  type SandboxReport,
-} from "../../../shared/protocol/sandbox/calls.ts";
+import type { Answer, Draft, SandboxCall, SandboxReport } from "../../../shared/protocol/sandbox/calls.ts";
 import type { SandboxSpec } from "../../../shared/protocol/sandbox/spec.ts";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/waiting.ts";
@@ -105,7 +99,7 @@ async function begin(
     try {
       return { plan, draft, begun: await agent("begin", { ...held, draft, forkLabels, after: previous?.updatedAt }) };
     } catch (error) {
-      if (codeOf(error) !== BUSY) throw error;
+      if (codeOf(error) !== "sandbox-busy") throw error;
       if (performance.now() > deadline) throw new UserError(messageOf(error), { hint: "Try again in a minute." });
       progress(`Waiting. ${messageOf(error)}`);
     }

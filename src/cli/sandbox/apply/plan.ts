@@ -4,7 +4,7 @@ import { type Access, type Cluster, unlessForbidden } from "../../../shared/kube
 import type { Workload } from "../../../shared/kube/objects.ts";
 import type { Draft } from "../../../shared/protocol/sandbox/calls.ts";
 import { digest } from "../../../shared/protocol/sandbox/names.ts";
-import { type Applied, NOT_FOUND, outputSecret, shapeOf } from "../../../shared/protocol/sandbox/record.ts";
+import { type Applied, outputSecret, shapeOf } from "../../../shared/protocol/sandbox/record.ts";
 import {
   describeWorkload,
   type SandboxResource,
@@ -124,7 +124,7 @@ async function planResource(
     [namespace, ...places, SHARED_AGENT_NAMESPACE],
     resource.plugin,
   ).catch((error: unknown) => {
-    if (!(error instanceof UserError) || error.code !== NOT_FOUND) throw error;
+    if (!(error instanceof UserError) || error.code !== "not-found") throw error;
     throw fault(["plugin"], `is "${resource.plugin}", and there is no such plugin`, error.hint);
   });
   const params = paramsOf(steps);

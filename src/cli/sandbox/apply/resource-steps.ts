@@ -39,7 +39,6 @@ const Secret = v.looseObject({ ...KubeObject.entries, data: v.nullish(v.record(v
 export const SECRETS: Resource<v.InferOutput<typeof Secret>> = resource("v1", "Secret", "secrets", Secret);
 
 const MOST_OUTPUT_BYTES = 64 << 10;
-const NEVER_RAN = "never-ran";
 const RBAC = "rbac.authorization.k8s.io";
 
 /** Runs a resource's create steps. Its delete steps stand ready before that, so they run however this ends. */
@@ -73,7 +72,7 @@ export async function createResource(making: Making, resource: ResourcePlan): Pr
   for (const step of steps.create) {
     const data = await runStep(making, setting, owner, step).catch(async (error: unknown) => {
       // What kept the first step from starting, such as a wrong image, would only hold up the delete steps too.
-      if (step === steps.create[0] && codeOf(error) === NEVER_RAN) await record(null).catch(() => {});
+      if (step === steps.create[0] && codeOf(error) === "never-ran") await record(null).catch(() => {});
       throw error;
     });
     if (step.outputs.length > 0) await cluster.patch(SECRETS, namespace, name, { data });
@@ -151,7 +150,7 @@ async function runStep(
       const pod = pods.find(({ metadata }) => metadata.ownerReferences.some(({ uid }) => uid === job.metadata.uid));
       if (pod && isReady(pod)) return await readOutputs(making, pod, step, what);
       const { why, hasFailed, isKeptFromStarting } = await obstacle(making, job, pod);
-      const code = isKeptFromStarting ? NEVER_RAN : undefined;
+      const code = isKeptFromStarting ? "never-ran" : undefined;
       if (hasFailed) throw new UserError(`The ${what} failed: ${why}.`, { code });
       if (performance.now() > deadline) {
         throw new UserError(`The ${what} did not end in time${why ? `: ${why}` : ""}.`, {

@@ -24,8 +24,6 @@ interface Replay extends Choices {
 
 /** After this many in a row, the server is taken to hang, and the rest of a long recording is not waited out. */
 const MAX_TIMEOUTS = 5;
-const UNREACHABLE = "unreachable";
-const TIMEOUT = "timeout";
 
 /** Sends the requests in order, each once the one before is answered. It throws if the very first cannot connect. */
 export async function replay(order: Replay): Promise<Report> {
@@ -46,13 +44,13 @@ export async function replay(order: Replay): Promise<Report> {
       }
       const outcome = await attempt(entry.protocol === "HTTP/2" ? http2 : http1, request, entry, order);
       signal?.throwIfAborted();
-      if (codeOf(outcome) === UNREACHABLE && sent === 0) throw outcome;
+      if (codeOf(outcome) === "unreachable" && sent === 0) throw outcome;
       sent++;
-      timeouts = codeOf(outcome) === TIMEOUT ? timeouts + 1 : 0;
+      timeouts = codeOf(outcome) === "timeout" ? timeouts + 1 : 0;
       for (const name of new Set(request.withheld)) withheld.add(name, entry.id);
       if (outcome instanceof Error) {
         failed.add(outcome.message, entry.id);
-        if (codeOf(outcome) === UNREACHABLE || timeouts === MAX_TIMEOUTS) gaveUp = "the server had stopped answering";
+        if (codeOf(outcome) === "unreachable" || timeouts === MAX_TIMEOUTS) gaveUp = "the server had stopped answering";
         continue;
       }
       replayed++;
@@ -76,9 +74,9 @@ async function attempt(client: Client, request: Outgoing, entry: Entry, order: R
     // An answer that never ended when it was recorded, such as an event stream, would not end now either.
     return await client.send(request, { headOnly: entry.response?.cut !== undefined, signal: controller.signal });
   } catch (error) {
-    if (codeOf(error) === UNREACHABLE) return error as Error;
+    if (codeOf(error) === "unreachable") return error as Error;
     if (!controller.signal.aborted) return new Error(describeFailure(error));
-    return new UserError(`no whole answer within ${order.timeoutMs / 1000} s (--timeout)`, { code: TIMEOUT });
+    return new UserError(`no whole answer within ${order.timeoutMs / 1000} s (--timeout)`, { code: "timeout" });
   } finally {
     clearTimeout(timer);
     order.signal?.removeEventListener("abort", abort);
@@ -96,7 +94,11 @@ function describeFailure(error: unknown): string {
 function endingWithPeer(dial: Dial): Dial {
   return async () => {
     const socket = await dial().catch((cause: unknown) => {
-      throw new UserError(messageOf(cause), { code: UNREACHABLE, hint: "Start your server, or correct --to.", cause });
+      throw new UserError(messageOf(cause), {
+        code: "unreachable",
+        hint: "Start your server, or correct --to.",
+        cause,
+      });
     });
     socket.allowHalfOpen = false;
     return socket.on("error", () => {});

@@ -3,7 +3,7 @@ import { type DetachedForward, FORWARDER_API } from "../../protocol/forwarder/ap
 import { codeOf } from "../../util/errors.ts";
 import { Peer } from "../../util/rpc.ts";
 import { within } from "../../util/waiting.ts";
-import { FROZEN, frozen, openSocketIn, proveOnWindows } from "../client.ts";
+import { frozen, openSocketIn, proveOnWindows } from "../client.ts";
 import { readProcessRecord } from "../process-record.ts";
 import { forwarderFolders, removeFolder } from "./folders.ts";
 
@@ -50,7 +50,7 @@ async function visitAll(
     };
     await within(ANSWER_MS, ask(), frozen).catch((error: unknown) => {
       // Any other failure is that of a forwarder that is just ending.
-      if (codeOf(error) === FROZEN && pid) found.frozen.push(pid);
+      if (codeOf(error) === "frozen" && pid) found.frozen.push(pid);
     });
     socket?.destroy();
   });

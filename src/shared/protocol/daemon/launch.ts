@@ -29,9 +29,6 @@ const GateLaunch = v.pick(PortForwardLaunch, ["profile", "stateDir", "helperAddr
 export const Launch = v.union([PortForwardLaunch, GateLaunch]);
 export type Launch = v.InferOutput<typeof Launch>;
 
-/** The code of the error that a daemon starts with when another already serves its state folder. */
-export const ALREADY_RUNNING = "already-running";
-
 /** The descriptor on which a new daemon process serves LAUNCH_API. */
 export const LAUNCH_FD = 3;
 

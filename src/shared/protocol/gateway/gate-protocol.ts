@@ -17,9 +17,6 @@ export const GATE_PATHS = {
 /** The port of the Service in front of a relay or an exposed agent. */
 export const GATE_SERVICE_PORT = 8443;
 
-/** The code of the error for a token that was not accepted. Trying again at once is of no use. */
-export const TOKEN_REFUSED = "token-refused";
-
 const Name = v.pipe(v.string(), v.regex(/^[a-z0-9.-]{1,253}$/));
 
 export const ClusterName = v.pipe(

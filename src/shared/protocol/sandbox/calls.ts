@@ -8,9 +8,6 @@ import { RouteGroupSpec } from "./route-group.ts";
 // What a command asks of the agent about sandboxes and route groups. These calls travel inside the tunnel's call
 // `sandboxes`, so a daemon passes them on unread. Each is safe to repeat, and fields are only ever added.
 
-/** The code of the error for a sandbox that another apply holds, or that is being removed. Try again. */
-export const BUSY = "sandbox-busy";
-
 const Strings = v.record(v.string(), v.string());
 const Status = v.object({
   ready: v.boolean(),

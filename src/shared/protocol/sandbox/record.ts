@@ -116,12 +116,10 @@ export async function sandboxesKeptBy(cluster: Cluster, keeper: string): Promise
   return [...new Set(anchors.flatMap(({ metadata }) => metadata.labels[SANDBOX_LABEL] ?? []))];
 }
 
-export const NOT_FOUND = "not-found";
-
 export function noSuch(noun: "sandbox" | "route group" | "plugin", name: string, known: string[]): UserError {
   const hint =
     suggest(name, [...new Set(known)]) ?? `Make one with \`devtunnel ${noun.replace(" ", "")} apply -f FILE\`.`;
-  return new UserError(`There is no ${noun} "${name}".`, { hint, code: NOT_FOUND });
+  return new UserError(`There is no ${noun} "${name}".`, { hint, code: "not-found" });
 }
 
 /** The Secret and key that hold a resource's output. That Secret is in the namespace of each workload that names it. */

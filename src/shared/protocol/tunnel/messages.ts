@@ -143,12 +143,6 @@ export const Welcome = v.object({
 });
 export type Welcome = v.InferOutput<typeof Welcome>;
 
-/** The code of the error that `intercept` and `enable` give when the agent's pod lacks a label. Its hint is the key. */
-export const NEEDS_LABEL = "needs-label";
-
-/** The code of any error from an agent that is shutting down: ask its successor. */
-export const AGENT_LEAVING = "agent-leaving";
-
 /** Carries a call that only a command and the agent need to understand. */
 const ENCLOSED_CALL = { params: v.object({ method: v.string(), params: v.unknown() }), result: v.unknown() };
 

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import * as v from "valibot";
-import { codeOf, messageOf, UserError } from "../../util/errors.ts";
+import { codeOf, type ErrorCode, isErrorCode, messageOf, UserError } from "../../util/errors.ts";
 import { Grant } from "../gateway/grant.ts";
 
 // Each stream opens with a header that says what it is for: two bytes of length, then JSON. Replies look the same.
@@ -31,7 +31,9 @@ const Header = v.variant("type", [
 ]);
 export type StreamHeader = v.InferOutput<typeof Header>;
 
-const Reply = v.object({ error: v.optional(v.object({ message: v.string(), code: v.optional(v.string()) })) });
+const Reply = v.object({
+  error: v.optional(v.object({ message: v.string(), code: v.optional(v.custom<ErrorCode>(isErrorCode)) })),
+});
 
 const MAX_HEADER_BYTES = 4096;
 const MAX_REASON_CHARACTERS = 600;

@@ -9,7 +9,7 @@ import type { Entrances } from "./entrances.ts";
 import { reverseOf } from "./merge.ts";
 import { type InstallOptions, type Plan, planInstall, type Step } from "./plan.ts";
 import { keyOf, type Ref } from "./resources.ts";
-import { NOT_READY, type Progress, waitUntilEnded, waitUntilReady } from "./rollout.ts";
+import { type Progress, waitUntilEnded, waitUntilReady } from "./rollout.ts";
 
 export type { InstallOptions } from "./plan.ts";
 
@@ -116,7 +116,7 @@ function ifUnchanged(body: { metadata?: object }, resourceVersion: string): obje
 async function takeBack(cluster: Cluster, namespace: string, journal: Journal, cause: unknown): Promise<void> {
   const steps = [...journal.steps.values()].reverse();
   if (steps.length === 0) return;
-  if (journal.first && !journal.wroteDeployment && codeOf(cause) !== NOT_READY) {
+  if (journal.first && !journal.wroteDeployment && codeOf(cause) !== "agent-not-ready") {
     // Somebody else's agent may stand on our objects by now.
     if (await cluster.get(DEPLOYMENTS, namespace, AGENT_NAME)) return;
   }
@@ -127,7 +127,7 @@ async function takeBack(cluster: Cluster, namespace: string, journal: Journal, c
     if (before) await cluster.patch(resource, step.namespace, name, reverseOf(body, before));
     else if (!wasOvertaken) await remove(cluster, step);
   }
-  if (journal.first && !wasOvertaken && codeOf(cause) === NOT_READY)
+  if (journal.first && !wasOvertaken && codeOf(cause) === "agent-not-ready")
     await waitUntilEnded(cluster, namespace, { timeoutMs: LAST_POD_MS });
 }
 

@@ -8,9 +8,6 @@ import { currentPod, diagnose, type Problem } from "./problem.ts";
 
 export type Progress = (text: string) => void;
 
-/** The code of the error that says why the agent's pod did not come up. */
-export const NOT_READY = "agent-not-ready";
-
 const POLL_MS = 200;
 /** Events are many and can only be listed whole, so a pod that starts as usual is not worth them. */
 const EVENTS_EVERY_MS = 4000;
@@ -78,7 +75,7 @@ export async function waitUntilEnded(
 }
 
 function notReady(message: string, { hint }: Problem): UserError {
-  return new UserError(message, { hint, code: NOT_READY });
+  return new UserError(message, { hint, code: "agent-not-ready" });
 }
 
 async function despiteOutage<T>(read: () => Promise<T>, signal?: AbortSignal): Promise<T> {
