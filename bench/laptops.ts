@@ -4,22 +4,22 @@ import { KubeClient } from "../src/shared/kube/client.ts";
 import { loadKubeTarget } from "../src/shared/kube/kubeconfig.ts";
 import { portForward } from "../src/shared/kube/port-forward.ts";
 import { Mux } from "../src/shared/net/multiplexer/mux.ts";
-import { writeHeader } from "../src/shared/protocol/tunnel/stream-header.ts";
+import { writeStreamHeader } from "../src/shared/protocol/tunnel/stream-header.ts";
 import { findAgent } from "../src/shared/resources/install/locate.ts";
-import { greet, type Session } from "../src/shared/tunnel/session.ts";
+import { startTunnelSession, type TunnelSession } from "../src/shared/tunnel/session.ts";
 import { NAMESPACE } from "./programs.ts";
 
 /** Runs `work` with real tunnels to the agent, each of another owner. One machine has no room for so many daemons. */
-export async function withLaptops<T>(count: number, work: (laptops: Session[]) => Promise<T>): Promise<T> {
+export async function withLaptops<T>(count: number, work: (laptops: TunnelSession[]) => Promise<T>): Promise<T> {
   const client = new KubeClient(await loadKubeTarget({ context: "lab" }, process.env));
   const pod = (await findAgent(client, { namespace: NAMESPACE }))?.pod?.metadata.name ?? "";
-  const laptops: Session[] = [];
+  const laptops: TunnelSession[] = [];
   try {
     while (laptops.length < count) {
       const carrier = await portForward(client, NAMESPACE, pod, TUNNEL_PORT);
       const name = `bench-laptop-${laptops.length}`;
       const mux = new Mux(carrier, { side: "client", onStream: (stream) => stream.destroy() });
-      laptops.push(await greet(mux, { owner: { name, secret: name.repeat(2) } }));
+      laptops.push(await startTunnelSession(mux, { owner: { name, secret: name.repeat(2) } }));
     }
     return await work(laptops);
   } finally {
@@ -30,7 +30,7 @@ export async function withLaptops<T>(count: number, work: (laptops: Session[]) =
 
 /** Adds routes to `web`, each with a key and a header of its own, and resolves to the way to end them. */
 export async function addRoutes(
-  { agent, welcome }: Session,
+  { agent, welcome }: TunnelSession,
   prefix: string,
   count: number,
 ): Promise<() => Promise<unknown>> {
@@ -47,9 +47,9 @@ export async function addRoutes(
 }
 
 /** Resolves once the stream has carried a request and its answer. It stays open. */
-export async function holdStream({ mux }: Session): Promise<void> {
+export async function holdStream({ mux }: TunnelSession): Promise<void> {
   const stream = mux.open();
-  writeHeader(stream, { type: "dial", host: `web-pods.${NAMESPACE}`, port: 80 });
+  writeStreamHeader(stream, { type: "dial", host: `web-pods.${NAMESPACE}`, port: 80 });
   stream.write("GET / HTTP/1.1\r\nHost: web\r\n\r\n");
   await once(stream, "data");
   stream.on("error", () => {});

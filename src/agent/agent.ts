@@ -1,22 +1,22 @@
 import type { Duplex } from "node:stream";
 import type { Grant } from "../shared/protocol/gateway/grant.ts";
-import { GrantReach } from "./gateway/grant-reach.ts";
+import { GrantAddressFilter } from "./gateway/grant-reach.ts";
 import type { RelayLink } from "./gateway/relay-link.ts";
 import { Diversions } from "./intercept/diversions.ts";
 import { handOver } from "./intercept/hand-over.ts";
 import { Intercepts } from "./intercept/intercepts.ts";
-import { Routes } from "./intercept/routes.ts";
-import { withShortcuts } from "./intercept/shortcuts.ts";
-import { Outbound } from "./outbound/outbound.ts";
+import { RouteRegistry } from "./intercept/routes.ts";
+import { withMeshBypass } from "./intercept/shortcuts.ts";
+import { OutboundDialer } from "./outbound/outbound.ts";
 import { ServiceFeed } from "./outbound/service-feed.ts";
 import { Previews } from "./preview/previews.ts";
 import { Sandboxes } from "./sandbox/sandboxes.ts";
-import { type Parts, Session } from "./session.ts";
-import type { Setting } from "./setting.ts";
-import { Taps } from "./traffic/taps.ts";
+import { LaptopSession, type SessionDependencies } from "./session.ts";
+import type { AgentContext } from "./setting.ts";
+import { AgentTaps } from "./traffic/taps.ts";
 
-export type { Address, Listener, Network } from "./network.ts";
-export type { Setting, Timing } from "./setting.ts";
+export type { AgentNetwork, NetworkListener, SocketAddress } from "./network.ts";
+export type { AgentContext, AgentTiming } from "./setting.ts";
 
 export interface Agent {
   previews: Pick<Previews, "serveAt">;
@@ -30,34 +30,34 @@ export interface Agent {
   close(): void;
 }
 
-const MOST_SESSIONS = 1000;
+const MAX_SESSIONS = 1000;
 
 /** Resolves once the agent serves every Service that is diverted to it. */
-export async function startAgent(setting: Setting): Promise<Agent> {
+export async function startAgent(setting: AgentContext): Promise<Agent> {
   const closed = new AbortController();
-  const sessions = new Set<Session>();
+  const sessions = new Set<LaptopSession>();
   let stopping: Promise<void> | undefined;
   let relay: RelayLink | undefined;
 
-  const routes = new Routes();
+  const routes = new RouteRegistry();
   const diversions = new Diversions(setting, routes);
   const intercepts = new Intercepts(setting, routes, diversions);
-  const sandboxes = new Sandboxes({ setting, routes, diversions, intercepts });
-  const network = withShortcuts(setting, diversions);
-  const reach = new GrantReach(setting, diversions.view);
+  const sandboxes = new Sandboxes({ context: setting, routes, diversions, intercepts });
+  const network = withMeshBypass(setting, diversions);
+  const reach = new GrantAddressFilter(setting, diversions.cache);
   const previews = new Previews(sandboxes, reach, closed.signal);
-  const parts: Parts = {
-    setting,
+  const parts: SessionDependencies = {
+    context: setting,
     routes,
     diversions,
     intercepts,
     sandboxes,
-    taps: new Taps(setting, routes, diversions),
+    taps: new AgentTaps(setting, routes, diversions),
     previews,
-    outbound: new Outbound(network, setting.clusterDomain),
+    outbound: new OutboundDialer(network, setting.clusterDomain),
     services: new ServiceFeed(setting, closed.signal),
     relayState: () => relay?.state ?? {},
-    isLeaving: () => stopping !== undefined,
+    isShuttingDown: () => stopping !== undefined,
   };
   await diversions.start(closed.signal);
   await sandboxes.start();
@@ -82,10 +82,10 @@ export async function startAgent(setting: Setting): Promise<Agent> {
   return {
     previews,
     accept(carrier, grant) {
-      if (closed.signal.aborted || sessions.size >= MOST_SESSIONS) return void carrier.destroy();
+      if (closed.signal.aborted || sessions.size >= MAX_SESSIONS) return void carrier.destroy();
       const filter = reach.filterFor(grant);
-      const outbound = filter ? new Outbound(network, setting.clusterDomain, filter) : parts.outbound;
-      const session = new Session(carrier, { ...parts, outbound }, grant);
+      const outbound = filter ? new OutboundDialer(network, setting.clusterDomain, filter) : parts.outbound;
+      const session = new LaptopSession(carrier, { ...parts, outbound }, grant);
       sessions.add(session);
       void session.tunnel.closed.then(() => sessions.delete(session));
     },

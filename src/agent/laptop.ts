@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import type { Mux } from "../shared/net/multiplexer/mux.ts";
-import { confirmed, writeHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import { waitForConfirmation, writeStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { codeOf, UserError } from "../shared/util/errors.ts";
 
 /** A developer's machine. It outlives its tunnels, so that its routes wait for it to reconnect. */
@@ -16,7 +16,7 @@ export class Laptop {
     this.name = name;
   }
 
-  get isAway(): boolean {
+  get isOffline(): boolean {
     return this.tunnel === undefined;
   }
 
@@ -24,9 +24,9 @@ export class Laptop {
   async connect(id: string): Promise<Duplex> {
     if (!this.tunnel) throw this.#gone();
     const stream = this.tunnel.open();
-    writeHeader(stream, { type: "route", id });
+    writeStreamHeader(stream, { type: "route", id });
     try {
-      await confirmed(stream);
+      await waitForConfirmation(stream);
     } catch (error) {
       throw codeOf(error) === "stream-gone" ? this.#gone() : error;
     }

@@ -5,42 +5,42 @@ import { inClusterTarget } from "../shared/kube/in-cluster.ts";
 import { parseScope } from "../shared/resources/install/scope.ts";
 import { log, runInPod } from "../shared/util/pod-process.ts";
 import { startAgent } from "./agent.ts";
-import { openEntrances } from "./gateway/entrances.ts";
-import { clusterDomainIn, listenTcp, podNetwork } from "./pod-network.ts";
-import { type Setting, TIMING } from "./setting.ts";
+import { startRemoteAccess } from "./gateway/entrances.ts";
+import { listenTcp, parseClusterDomain, podNetwork } from "./pod-network.ts";
+import { AGENT_TIMING, type AgentContext } from "./setting.ts";
 
-function required(name: string): string {
+function requireVariable(name: string): string {
   const value = process.env[name];
   if (!value) throw new Error(`The variable ${name} is not set.`);
   return value;
 }
 
-function readSetting(): Setting {
+function readContext(): AgentContext {
   const pod = {
-    name: required("POD_NAME"),
-    namespace: required("POD_NAMESPACE"),
-    uid: required("POD_UID"),
-    address: required("POD_IP"),
-    node: required("NODE_NAME"),
+    name: requireVariable("POD_NAME"),
+    namespace: requireVariable("POD_NAMESPACE"),
+    uid: requireVariable("POD_UID"),
+    address: requireVariable("POD_IP"),
+    node: requireVariable("NODE_NAME"),
   };
   return {
     cluster: new KubeClient(inClusterTarget()),
     network: podNetwork(pod.address),
     pod,
     namespaces: parseScope(process.env.DEVTUNNEL_NAMESPACES || pod.namespace),
-    clusterDomain: clusterDomainIn(readFileSync("/etc/resolv.conf", "utf8"), pod.namespace),
-    timing: TIMING,
+    clusterDomain: parseClusterDomain(readFileSync("/etc/resolv.conf", "utf8"), pod.namespace),
+    timing: AGENT_TIMING,
     log,
   };
 }
 
 async function start(): Promise<void> {
-  const setting = readSetting();
+  const setting = readContext();
   const starting = startAgent(setting);
   // An agent that is told to stop before it has started may already be serving what it found.
   process.on("SIGTERM", () => {
     log("Shutting down");
-    const giveUp = setTimeout(() => process.exit(0), TIMING.settleMs);
+    const giveUp = setTimeout(() => process.exit(0), AGENT_TIMING.settleMs);
     void starting.then(async (agent) => {
       clearTimeout(giveUp);
       await agent.stop();
@@ -49,7 +49,7 @@ async function start(): Promise<void> {
   });
   const agent = await starting;
   await listenTcp({ host: "127.0.0.1", port: TUNNEL_PORT }, (socket) => agent.accept(socket));
-  await openEntrances(agent, setting, process.env);
+  await startRemoteAccess(agent, setting, process.env);
   await listenTcp({ port: READY_PORT }, (socket) => socket.destroy());
 }
 

@@ -1,15 +1,15 @@
 import { lookup } from "node:dns/promises";
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
-import { connectWithReuse } from "../shared/net/read-buffers.ts";
+import { connectWithPooledBuffers } from "../shared/net/read-buffers.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
 import { relayUdp } from "./intercept/udp-relay.ts";
-import type { Address, Listener, Network, Use } from "./network.ts";
+import type { AgentNetwork, DialOptions, NetworkListener, SocketAddress } from "./network.ts";
 import { dialUdp } from "./outbound/udp-dial.ts";
 
 const BACKLOG = 4096;
 
-export function podNetwork(podAddress: string): Network {
+export function podNetwork(podAddress: string): AgentNetwork {
   return {
     async resolve(host) {
       const found = await lookup(host, { all: true }).catch((error: unknown) => {
@@ -21,7 +21,7 @@ export function podNetwork(podAddress: string): Network {
       const ours = found.filter((each) => each.family === family);
       return (ours.length > 0 ? ours : found).map(({ address }) => address);
     },
-    connect: dial,
+    connect: dialTcp,
     connectUdp: dialUdp,
     listen: (port, accept) => listenTcp({ port }, accept),
     relayUdp: (port, pick, isCurrent) => relayUdp({ address: podAddress, port }, pick, isCurrent),
@@ -32,7 +32,7 @@ export function podNetwork(podAddress: string): Network {
 export async function listenTcp(
   at: { host?: string; port: number },
   accept: (socket: Socket) => void,
-): Promise<Listener> {
+): Promise<NetworkListener> {
   const server = createServer({ allowHalfOpen: true, noDelay: true }, accept);
   await once(server.listen({ ...at, backlog: BACKLOG }), "listening");
   // Running out of descriptors fails one accept, and must not end the process.
@@ -40,9 +40,13 @@ export async function listenTcp(
   return { close: () => void server.close() };
 }
 
-function dial({ address, port }: Address, timeoutMs: number, { forTunnel }: Use = {}): Promise<Socket> {
+function dialTcp(
+  { address, port }: SocketAddress,
+  timeoutMs: number,
+  { forTunnel }: DialOptions = {},
+): Promise<Socket> {
   return new Promise((resolve, reject) => {
-    const socket = (forTunnel ? connectWithReuse : connect)({
+    const socket = (forTunnel ? connectWithPooledBuffers : connect)({
       host: address,
       port,
       allowHalfOpen: true,
@@ -62,7 +66,7 @@ function dial({ address, port }: Address, timeoutMs: number, { forTunnel }: Use 
 }
 
 /** Kubernetes puts `NAMESPACE.svc.DOMAIN` first among a pod's search domains. */
-export function clusterDomainIn(resolvConf: string, namespace: string): string {
+export function parseClusterDomain(resolvConf: string, namespace: string): string {
   const prefix = `${namespace}.svc.`;
   const domains = /^search\s+(.*)$/m.exec(resolvConf)?.[1]?.split(/\s+/) ?? [];
   const own = domains.find((domain) => domain.startsWith(prefix));

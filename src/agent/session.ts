@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import { Mux } from "../shared/net/multiplexer/mux.ts";
-import { reset, splice } from "../shared/net/splice.ts";
+import { resetStream, splice } from "../shared/net/splice.ts";
 import type { RelayState } from "../shared/protocol/gateway/gate-protocol.ts";
 import type { Grant } from "../shared/protocol/gateway/grant.ts";
 import {
@@ -10,54 +10,59 @@ import {
   MAX_CONTROL_MESSAGE_BYTES,
   PROTOCOLS,
 } from "../shared/protocol/tunnel/messages.ts";
-import { confirm, readHeader, refuse, type StreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import {
+  confirmStream,
+  readStreamHeader,
+  refuseStream,
+  type StreamHeader,
+} from "../shared/protocol/tunnel/stream-header.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { VERSION } from "../shared/util/package.ts";
 import { type Handlers, Peer } from "../shared/util/rpc.ts";
 import type { Diversions } from "./intercept/diversions.ts";
 import type { Intercepts } from "./intercept/intercepts.ts";
-import type { Routes } from "./intercept/routes.ts";
+import type { RouteRegistry } from "./intercept/routes.ts";
 import type { Laptop } from "./laptop.ts";
-import { guarded, mayOpen } from "./outbound/guard.ts";
-import type { Outbound } from "./outbound/outbound.ts";
+import { mayOpenStream, restrictHandlers } from "./outbound/guard.ts";
+import type { OutboundDialer } from "./outbound/outbound.ts";
 import type { ServiceFeed } from "./outbound/service-feed.ts";
 import { spliceUdp } from "./outbound/udp-dial.ts";
-import { answerPreviewCall } from "./preview/calls.ts";
+import { handlePreviewCall } from "./preview/calls.ts";
 import type { Previews } from "./preview/previews.ts";
-import { answerSandboxCall } from "./sandbox/calls.ts";
+import { handleSandboxCall } from "./sandbox/calls.ts";
 import type { Sandboxes } from "./sandbox/sandboxes.ts";
-import type { Setting } from "./setting.ts";
-import type { Taps } from "./traffic/taps.ts";
+import type { AgentContext } from "./setting.ts";
+import type { AgentTaps } from "./traffic/taps.ts";
 
 /** What all of an agent's sessions share. */
-export interface Parts {
-  setting: Setting;
-  routes: Routes;
+export interface SessionDependencies {
+  context: AgentContext;
+  routes: RouteRegistry;
   diversions: Diversions;
   intercepts: Intercepts;
-  outbound: Outbound;
+  outbound: OutboundDialer;
   sandboxes: Sandboxes;
   previews: Previews;
-  taps: Taps;
+  taps: AgentTaps;
   services: ServiceFeed;
   relayState(): RelayState;
-  isLeaving(): boolean;
+  isShuttingDown(): boolean;
 }
 
 /** One tunnel, from the agent's side. */
-export class Session {
+export class LaptopSession {
   readonly tunnel: Mux;
-  readonly #parts: Parts;
+  readonly #dependencies: SessionDependencies;
   readonly #grant: Grant | undefined;
   #control: Peer<typeof AGENT_API, typeof LAPTOP_API> | undefined;
   #laptop: Laptop | undefined;
 
-  constructor(carrier: Duplex, parts: Parts, grant?: Grant) {
-    this.#parts = parts;
+  constructor(carrier: Duplex, parts: SessionDependencies, grant?: Grant) {
+    this.#dependencies = parts;
     this.#grant = grant;
     this.tunnel = new Mux(carrier, {
       side: "server",
-      onStream: (stream) => void this.#serve(stream).catch(() => reset(stream)),
+      onStream: (stream) => void this.#serve(stream).catch(() => resetStream(stream)),
     });
   }
 
@@ -66,14 +71,14 @@ export class Session {
   }
 
   async #serve(stream: Duplex): Promise<void> {
-    const header = await readHeader(stream);
-    if (!mayOpen(header, this.#grant)) return reset(stream);
+    const header = await readStreamHeader(stream);
+    if (!mayOpenStream(header, this.#grant)) return resetStream(stream);
     if (header.type === "dial") return this.#dial(stream, header);
     if (header.type === "udp") return this.#dialUdp(stream, header);
-    if (header.type !== "control" || this.#control) return reset(stream);
+    if (header.type !== "control" || this.#control) return resetStream(stream);
     this.#control = new Peer(stream, {
       serves: AGENT_API,
-      handlers: guarded(this.#handlers(), this.#grant),
+      handlers: restrictHandlers(this.#handlers(), this.#grant),
       calls: LAPTOP_API,
       name: "the laptop",
       maxMessageBytes: MAX_CONTROL_MESSAGE_BYTES,
@@ -84,30 +89,30 @@ export class Session {
 
   async #dial(stream: Duplex, header: Extract<StreamHeader, { type: "dial" }>): Promise<void> {
     try {
-      const socket = await this.#parts.outbound.connect(header.host, header.port, { forTunnel: true });
-      if (header.confirm) confirm(stream);
+      const socket = await this.#dependencies.outbound.connect(header.host, header.port, { forTunnel: true });
+      if (header.confirm) confirmStream(stream);
       splice(stream, socket);
     } catch (error) {
       if (!header.confirm) throw error;
-      refuse(stream, error);
+      refuseStream(stream, error);
     }
   }
 
   async #dialUdp(stream: Duplex, { host, port }: Extract<StreamHeader, { type: "udp" }>): Promise<void> {
     try {
-      const socket = await this.#parts.outbound.connectUdp(host, port);
-      confirm(stream);
+      const socket = await this.#dependencies.outbound.connectUdp(host, port);
+      confirmStream(stream);
       spliceUdp(stream, socket);
     } catch (error) {
-      refuse(stream, error);
+      refuseStream(stream, error);
     }
   }
 
   #handlers(): Handlers<typeof AGENT_API> {
-    const { setting, routes, diversions, intercepts, taps } = this.#parts;
+    const { context: setting, routes, diversions, intercepts, taps } = this.#dependencies;
     return {
       hello: ({ protocols, version, owner, keep }) => {
-        this.#demandServing();
+        this.#requireServing();
         const protocol = PROTOCOLS.findLast((each) => protocols.includes(each));
         if (protocol === undefined) {
           throw new UserError(`The agent (${VERSION}) and this devtunnel (${version}) have no protocol in common.`, {
@@ -121,11 +126,15 @@ export class Session {
         return { protocol, ...agent, namespaces, clusterDomain, kept };
       },
       intercept: (request, { signal }) =>
-        this.#unlessLeaving(() => intercepts.add(this.#owner(), request, signal, this.#parts.outbound)),
+        this.#unlessShuttingDown(() =>
+          intercepts.add(this.#requireLaptop(), request, signal, this.#dependencies.outbound),
+        ),
       leave: async ({ ids }) => {
         const leaving = new Set(ids);
         return {
-          warnings: await intercepts.remove(routes.of(this.#owner()).filter(({ spec }) => leaving.has(spec.id))),
+          warnings: await intercepts.remove(
+            routes.of(this.#requireLaptop()).filter(({ spec }) => leaving.has(spec.id)),
+          ),
         };
       },
       list: () => ({
@@ -134,13 +143,13 @@ export class Session {
         taps: taps.list(this.#laptop),
       }),
       tap: (request, { signal }) =>
-        this.#unlessLeaving(() =>
-          taps.add({ laptop: this.#owner(), tunnel: this.tunnel, grant: this.#grant, signal }, request),
+        this.#unlessShuttingDown(() =>
+          taps.add({ laptop: this.#requireLaptop(), tunnel: this.tunnel, grant: this.#grant, signal }, request),
         ),
-      untap: async ({ ids }) => ({ warnings: await taps.end(this.#owner(), ids) }),
+      untap: async ({ ids }) => ({ warnings: await taps.end(this.#requireLaptop(), ids) }),
       enable: (request) =>
-        this.#unlessLeaving(async () => {
-          const { name } = this.#owner();
+        this.#unlessShuttingDown(async () => {
+          const { name } = this.#requireLaptop();
           const diverted = await diversions.divert(await diversions.find(request), request, (diversion) => {
             const { enabled } = diversion;
             diversion.enabled = true;
@@ -152,8 +161,8 @@ export class Session {
           return diverted;
         }),
       disable: async (service) => {
-        this.#demandServing();
-        const { name } = this.#owner();
+        this.#requireServing();
+        const { name } = this.#requireLaptop();
         const diversion = diversions.get(service);
         const wasEnabled = diversion?.enabled ?? false;
         if (diversion && wasEnabled) {
@@ -165,32 +174,35 @@ export class Session {
         return { wasEnabled, routes: routes.countOn(service) };
       },
       examine: async ({ namespace }) => ({ obstacles: await diversions.examine(namespace) }),
-      services: this.#parts.services.reader(),
-      relay: this.#parts.relayState,
+      services: this.#dependencies.services.reader(),
+      relay: this.#dependencies.relayState,
       previews: (envelope, context) => {
-        this.#demandServing();
-        const caller = { grant: this.#grant, reader: this.#laptop, owner: () => this.#owner() };
-        return answerPreviewCall(this.#parts.previews, caller, envelope, context);
+        this.#requireServing();
+        const caller = { grant: this.#grant, laptop: this.#laptop, requireLaptop: () => this.#requireLaptop() };
+        return handlePreviewCall(this.#dependencies.previews, caller, envelope, context);
       },
       sandboxes: (envelope, context) => {
-        const caller = { grant: this.#grant, reader: this.#laptop, owner: () => this.#owner() };
-        return this.#unlessLeaving(() => answerSandboxCall(this.#parts.sandboxes, caller, envelope, context));
+        const caller = { grant: this.#grant, laptop: this.#laptop, requireLaptop: () => this.#requireLaptop() };
+        return this.#unlessShuttingDown(() =>
+          handleSandboxCall(this.#dependencies.sandboxes, caller, envelope, context),
+        );
       },
     };
   }
 
-  #owner(): Laptop {
+  #requireLaptop(): Laptop {
     if (!this.#laptop) throw new UserError("Only a session that said hello with an owner may change anything.");
     return this.#laptop;
   }
 
   /** What was done while the agent began to shut down does not last, so that too is refused. */
-  async #unlessLeaving<T>(work: () => Promise<T>): Promise<T> {
-    this.#demandServing();
-    return work().finally(() => this.#demandServing());
+  async #unlessShuttingDown<T>(work: () => Promise<T>): Promise<T> {
+    this.#requireServing();
+    return work().finally(() => this.#requireServing());
   }
 
-  #demandServing(): void {
-    if (this.#parts.isLeaving()) throw new UserError("The agent is shutting down.", { code: "agent-leaving" });
+  #requireServing(): void {
+    if (this.#dependencies.isShuttingDown())
+      throw new UserError("The agent is shutting down.", { code: "agent-leaving" });
   }
 }

@@ -1,19 +1,19 @@
 import type { Cluster } from "../shared/kube/cluster.ts";
-import type { Network } from "./network.ts";
+import type { AgentNetwork } from "./network.ts";
 
 /** Where an agent runs: all that it knows of the world. */
-export interface Setting {
+export interface AgentContext {
   cluster: Cluster;
-  network: Network;
+  network: AgentNetwork;
   pod: { name: string; namespace: string; uid: string; address: string; node: string };
   /** Whose Services it may divert. */
   namespaces: string[] | "all";
   clusterDomain: string;
-  timing: Timing;
+  timing: AgentTiming;
   log(text: string): void;
 }
 
-export interface Timing {
+export interface AgentTiming {
   /** How long the routes of a laptop that vanished, or the Services of an agent that did, wait for it to return. */
   graceMs: number;
   /** How long a diversion may take to show in probes before it is rolled back. */
@@ -27,7 +27,7 @@ export interface Timing {
   drainMs: number;
 }
 
-export const TIMING: Timing = {
+export const AGENT_TIMING: AgentTiming = {
   graceMs: 30_000,
   probeMs: 10_000,
   lingerMs: 30_000,

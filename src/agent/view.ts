@@ -1,40 +1,46 @@
-import { hasStatus, type Store } from "../shared/kube/cluster.ts";
-import { type EndpointSlice, SERVICE_NAME_LABEL, SERVICES, type Service, SLICES } from "../shared/kube/objects.ts";
+import { hasStatus, type WatchCache } from "../shared/kube/cluster.ts";
+import {
+  ENDPOINT_SLICES,
+  type EndpointSlice,
+  SERVICE_NAME_LABEL,
+  SERVICES,
+  type Service,
+} from "../shared/kube/objects.ts";
 import type { ServiceName } from "../shared/protocol/tunnel/messages.ts";
-import { COMPANION_OF_LABEL, roleOf } from "../shared/resources/intercept/companions.ts";
+import { DIVERTED_SERVICE_LABEL, roleOf } from "../shared/resources/intercept/companions.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
 import { suggest } from "../shared/util/suggest.ts";
 import { pause } from "../shared/util/waiting.ts";
-import type { Setting } from "./setting.ts";
+import type { AgentContext } from "./setting.ts";
 
 interface Stores {
-  services: Store<Service>;
-  slices: Store<EndpointSlice>;
+  services: WatchCache<Service>;
+  slices: WatchCache<EndpointSlice>;
 }
 
-interface ViewListener {
+interface CacheListener {
   /** The Service, one of its slices or one of its companions has changed. */
   changed(namespace: string, service: string): void;
   /** Called for each Service at first, and again whenever it changes. */
   found(service: Service): void;
 }
 
-const EVERY_NAMESPACE = "";
+const ALL_NAMESPACES = "";
 const RETRY_MS = 1000;
 
 /** The Services and slices in the agent's namespaces, as last heard of. */
-export class View {
-  readonly #setting: Setting;
+export class ClusterCache {
+  readonly #setting: AgentContext;
   readonly #stores = new Map<string, Stores>();
 
-  constructor(setting: Setting) {
+  constructor(setting: AgentContext) {
     this.#setting = setting;
   }
 
   /** Resolves once each namespace is watched. One of several that refuses us does not hold up the others. */
-  async open(listener: ViewListener, signal: AbortSignal): Promise<void> {
+  async open(listener: CacheListener, signal: AbortSignal): Promise<void> {
     const { namespaces } = this.#setting;
-    const scopes = namespaces === "all" ? [EVERY_NAMESPACE] : namespaces;
+    const scopes = namespaces === "all" ? [ALL_NAMESPACES] : namespaces;
     const settled = (scope: string): Promise<void> =>
       new Promise((resolve) => {
         void this.#watch(scope, listener, scopes.length > 1 ? resolve : () => {}, signal).then(resolve);
@@ -43,63 +49,65 @@ export class View {
   }
 
   covers(namespace: string): boolean {
-    return this.#of(namespace) !== undefined;
+    return this.#storesFor(namespace) !== undefined;
   }
 
   service(namespace: string, name: string): Service | undefined {
-    return this.#of(namespace)?.services.get(namespace, name);
+    return this.#storesFor(namespace)?.services.get(namespace, name);
   }
 
   services(namespace: string): Service[] {
-    return (this.#of(namespace)?.services.items() ?? []).filter(({ metadata }) => metadata.namespace === namespace);
+    return (this.#storesFor(namespace)?.services.items() ?? []).filter(
+      ({ metadata }) => metadata.namespace === namespace,
+    );
   }
 
   /** The names of those that are not our own, to suggest from. */
-  names(namespace: string): string[] {
+  serviceNames(namespace: string): string[] {
     return this.services(namespace).flatMap((each) => (roleOf(each) ? [] : each.metadata.name));
   }
 
   noSuchService({ namespace, service }: ServiceName): UserError {
-    const hint = suggest(service, this.names(namespace));
+    const hint = suggest(service, this.serviceNames(namespace));
     return new UserError(`There is no Service "${service}" in the namespace "${namespace}".`, { hint });
   }
 
-  everySlice(): EndpointSlice[] {
+  allSlices(): EndpointSlice[] {
     return [...this.#stores.values()].flatMap(({ slices }) => slices.items());
   }
 
-  everyService(): Service[] {
+  allServices(): Service[] {
     return [...this.#stores.values()].flatMap(({ services }) => services.items());
   }
 
   /** Those of one Service, or of all. */
   slices(namespace: string, service?: string): EndpointSlice[] {
-    return (this.#of(namespace)?.slices.items() ?? []).filter(
+    return (this.#storesFor(namespace)?.slices.items() ?? []).filter(
       ({ metadata }) =>
         metadata.namespace === namespace && (service === undefined || metadata.labels[SERVICE_NAME_LABEL] === service),
     );
   }
 
-  #of(namespace: string): Stores | undefined {
-    return this.#stores.get(namespace) ?? this.#stores.get(EVERY_NAMESPACE);
+  #storesFor(namespace: string): Stores | undefined {
+    return this.#stores.get(namespace) ?? this.#stores.get(ALL_NAMESPACES);
   }
 
-  async #watch(scope: string, listener: ViewListener, onRefusal: () => void, signal: AbortSignal): Promise<void> {
+  async #watch(scope: string, listener: CacheListener, onRefusal: () => void, signal: AbortSignal): Promise<void> {
     const { cluster, log } = this.#setting;
     const namespace = scope || undefined;
     const onSlice = ({ metadata: { namespace, labels } }: EndpointSlice): void =>
-      listener.changed(namespace, labels[COMPANION_OF_LABEL] ?? labels[SERVICE_NAME_LABEL] ?? "");
+      listener.changed(namespace, labels[DIVERTED_SERVICE_LABEL] ?? labels[SERVICE_NAME_LABEL] ?? "");
     const onService = ({ metadata: { namespace, name, labels } }: Service): void => {
       const service = this.service(namespace, name);
       if (service) listener.found(service);
-      listener.changed(namespace, labels[COMPANION_OF_LABEL] ?? name);
+      listener.changed(namespace, labels[DIVERTED_SERVICE_LABEL] ?? name);
     };
 
-    let services: Store<Service> | undefined;
-    let slices: Store<EndpointSlice> | undefined;
+    let services: WatchCache<Service> | undefined;
+    let slices: WatchCache<EndpointSlice> | undefined;
     for (let reported = ""; !signal.aborted; await pause(RETRY_MS, signal)) {
       try {
-        slices ??= await cluster.watch(SLICES, { namespace }, onSlice, signal);
+        slices ??= await cluster.watch(ENDPOINT_SLICES, { namespace }, onSlice, signal);
         services = await cluster.watch(SERVICES, { namespace }, onService, signal);
         this.#stores.set(scope, { services, slices });
         for (const service of services.items()) listener.found(service);

@@ -1,5 +1,5 @@
 import { isIPv6 } from "node:net";
-import type { InterceptOrder, LocalAddress } from "../shared/protocol/daemon/api.ts";
+import type { DaemonInterceptRequest, LocalAddress } from "../shared/protocol/daemon/api.ts";
 import { usageError } from "../shared/util/errors.ts";
 import { quoted } from "../shared/util/quoted.ts";
 
@@ -26,22 +26,22 @@ export function parseService(text: string, flag: string | undefined): ServiceArg
 }
 
 /** Reads `host:port`, `:port`, `port` or `http://host:port`. */
-export function parseAddress(text: string): LocalAddress {
+export function parseLocalAddress(text: string): LocalAddress {
   if (/^https:/i.test(text)) {
-    throw usageError(`${quoted(text)} cannot be used: requests go on as they came, without added TLS.`, FORMS);
+    throw usageError(`${quoted(text)} cannot be used: requests go on as they came, without added TLS.`, ADDRESS_HINT);
   }
   const [, ipv6, name, port] = ADDRESS.exec(text) ?? [];
   if (!port || (ipv6 !== undefined && !isIPv6(ipv6)) || (name?.length ?? 0) > 253) {
-    throw usageError(`${quoted(text)} is not a local address.`, FORMS);
+    throw usageError(`${quoted(text)} is not a local address.`, ADDRESS_HINT);
   }
   return { host: ipv6 ?? (name?.toLowerCase() || "localhost"), port: parsePortNumber(port) };
 }
 
-const FORMS = "Write it as host:port, :port or port, such as localhost:8000.";
+const ADDRESS_HINT = "Write it as host:port, :port or port, such as localhost:8000.";
 
 /** Pairs each `--port PORT[=ADDR]` with its address, which is `--to` unless it has its own. */
-export function parsePorts(ports: string[], to: string | undefined): InterceptOrder["ports"] {
-  const shared = to === undefined ? undefined : parseAddress(to);
+export function parsePortFlags(ports: string[], to: string | undefined): DaemonInterceptRequest["ports"] {
+  const shared = to === undefined ? undefined : parseLocalAddress(to);
   const needed = (what: string): LocalAddress => {
     if (shared) return shared;
     throw usageError(`${what} needs a local address to send requests to.`, "Add one, such as --to localhost:8000.");
@@ -62,7 +62,7 @@ export function parsePorts(ports: string[], to: string | undefined): InterceptOr
     const port = /^\d+$/.test(given) ? String(parsePortNumber(given)) : given;
     if (seen.has(port)) throw usageError(`--port ${port} is given twice.`);
     seen.add(port);
-    return { port, to: address === undefined ? needed(`--port ${port}`) : parseAddress(address) };
+    return { port, to: address === undefined ? needed(`--port ${port}`) : parseLocalAddress(address) };
   });
 }
 

@@ -6,7 +6,7 @@ import { codeOf, UserError } from "../shared/util/errors.ts";
 import { prepareStateDir } from "../shared/util/files/state-folder.ts";
 import { type Api, Peer } from "../shared/util/rpc.ts";
 
-interface Background<A extends Api> {
+interface BackgroundOptions<A extends Api> {
   /** For messages: "daemon". */
   name: string;
   /** Node's. */
@@ -18,7 +18,7 @@ interface Background<A extends Api> {
   calls: A;
 }
 
-interface Spawned<A extends Api> {
+interface BackgroundProcess<A extends Api> {
   child: ChildProcess;
   ended: Promise<unknown>;
   peer: Peer<Record<never, never>, A>;
@@ -34,7 +34,7 @@ export function spawnBackground<A extends Api>({
   stateDir,
   logFile,
   calls,
-}: Background<A>): Spawned<A> {
+}: BackgroundOptions<A>): BackgroundProcess<A> {
   prepareStateDir(stateDir);
   // Node itself writes there only as it crashes.
   const stderr = openSync(logFile, "a", 0o600);

@@ -7,7 +7,7 @@ const CLEAN_UP_MS = 8000;
  * Aborts at Ctrl-C. The command then has a few seconds to clean up, and a second Ctrl-C ends it at once.
  * Once `until` aborts, signals are left to others.
  */
-export function interruption({ until }: { until?: AbortSignal } = {}): AbortSignal {
+export function interruptSignal({ until }: { until?: AbortSignal } = {}): AbortSignal {
   const controller = new AbortController();
   const interrupt = (): void => {
     if (controller.signal.aborted) process.exit(EXIT.interrupted);

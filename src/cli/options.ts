@@ -1,4 +1,4 @@
-export const FORMATS = ["text", "json", "yaml", "markdown"] as const;
+export const OUTPUT_FORMATS = ["text", "json", "yaml", "markdown"] as const;
 
 /** The flags that every command takes. */
 export interface GlobalOptions {
@@ -7,7 +7,7 @@ export interface GlobalOptions {
   kubeconfig?: string | undefined;
   context?: string | undefined;
   namespace?: string | undefined;
-  output: Exclude<(typeof FORMATS)[number], "markdown">;
+  output: Exclude<(typeof OUTPUT_FORMATS)[number], "markdown">;
   verbose?: boolean;
 }
 

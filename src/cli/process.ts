@@ -10,7 +10,7 @@ export function finishBeforeExit(work: Promise<unknown>): void {
   unfinished.push(work);
 }
 
-function report(error: unknown): number {
+function reportError(error: unknown): number {
   // Commander has printed its own message, or the help that was asked for.
   if (codeOf(error)?.startsWith("commander.")) return (error as CommanderError).exitCode === 0 ? 0 : EXIT.usage;
   note(codeOf(error) === "interrupted" ? messageOf(error) : `Error: ${messageOf(error)}`);
@@ -33,11 +33,11 @@ function onOutputError(error: Error): void {
 export async function runProcess(command: () => Promise<unknown>): Promise<void> {
   process.stdout.on("error", onOutputError);
   process.stderr.on("error", onOutputError);
-  process.on("uncaughtException", (error) => process.exit(report(error)));
+  process.on("uncaughtException", (error) => process.exit(reportError(error)));
   try {
     await command();
   } catch (error) {
-    process.exitCode = report(error);
+    process.exitCode = reportError(error);
   }
   await Promise.allSettled(unfinished);
   // A request to a cluster that does not answer would keep the process alive. Pipes are flushed first.

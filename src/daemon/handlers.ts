@@ -1,24 +1,29 @@
 import { assertLocal, isListening } from "../shared/host/local-server.ts";
-import type { DAEMON_API, Left } from "../shared/protocol/daemon/api.ts";
-import type { Access } from "../shared/tunnel/access.ts";
-import { askAgent, withLabel } from "../shared/tunnel/agent-calls.ts";
+import type { DAEMON_API, LeaveResult } from "../shared/protocol/daemon/api.ts";
+import type { AgentAccess } from "../shared/tunnel/access.ts";
+import { callAgent, withAgentLabel } from "../shared/tunnel/agent-calls.ts";
 import type { Handlers } from "../shared/util/rpc.ts";
 import type { Connection } from "./connection/connection.ts";
 import { describeRoute } from "./connection/health.ts";
 import { deleteRemotePods } from "./intercept/remote-pods.ts";
 import { egressHandlers } from "./proxy/egress-calls.ts";
 import { withRunCalls } from "./run/run-calls.ts";
-import { leaveAll, tapHandlers } from "./traffic/calls.ts";
+import { leaveRoutesAndTaps, tapHandlers } from "./traffic/calls.ts";
 
-interface DaemonParts {
-  access: Access;
+interface HandlerContext {
+  access: AgentAccess;
   /** Resolves when start-up is over. */
   connected(): Promise<Connection>;
   onHelper(): void;
-  disconnect(): Promise<Left>;
+  disconnect(): Promise<LeaveResult>;
 }
 
-export function daemonHandlers({ access, connected, onHelper, disconnect }: DaemonParts): Handlers<typeof DAEMON_API> {
+export function daemonHandlers({
+  access,
+  connected,
+  onHelper,
+  disconnect,
+}: HandlerContext): Handlers<typeof DAEMON_API> {
   return withRunCalls(connected, {
     ping: () => ({ destination: access.destination }),
     summary: async () => (await connected()).summary(),
@@ -39,7 +44,7 @@ export function daemonHandlers({ access, connected, onHelper, disconnect }: Daem
       const held = connection.intercepts;
       const before = held.routes;
       const { diverted, routes } = await held.add(order, signal).catch((error: unknown) => {
-        throw connection.withNamesake(order, error);
+        throw connection.withNamespaceHint(order, error);
       });
       const replaced = before.filter((route) => !held.routes.includes(route));
       diverted.warnings.push(...(await deleteRemotePods(access, replaced, held.routes)));
@@ -48,19 +53,19 @@ export function daemonHandlers({ access, connected, onHelper, disconnect }: Daem
       );
       return { ...diverted, intercepts };
     },
-    leave: async ({ service, namespace }) => leaveAll(await connected(), service, namespace),
-    list: async () => askAgent((await connected()).link, ({ agent }) => agent.call("list", {})),
+    leave: async ({ service, namespace }) => leaveRoutesAndTaps(await connected(), service, namespace),
+    list: async () => callAgent((await connected()).link, ({ agent }) => agent.call("list", {})),
     enable: async (request) =>
-      askAgent((await connected()).link, (session) =>
-        withLabel(access, session, () => session.agent.call("enable", request)),
+      callAgent((await connected()).link, (session) =>
+        withAgentLabel(access, session, () => session.agent.call("enable", request)),
       ),
-    disable: async (service) => askAgent((await connected()).link, ({ agent }) => agent.call("disable", service)),
-    examine: async (request) => askAgent((await connected()).link, ({ agent }) => agent.call("examine", request)),
+    disable: async (service) => callAgent((await connected()).link, ({ agent }) => agent.call("disable", service)),
+    examine: async (request) => callAgent((await connected()).link, ({ agent }) => agent.call("examine", request)),
     sandboxes: async (envelope, { progress }) =>
-      askAgent((await connected()).link, (session) =>
-        withLabel(access, session, () => session.agent.call("sandboxes", envelope, progress)),
+      callAgent((await connected()).link, (session) =>
+        withAgentLabel(access, session, () => session.agent.call("sandboxes", envelope, progress)),
       ),
-    previews: async (envelope) => askAgent((await connected()).link, ({ agent }) => agent.call("previews", envelope)),
+    previews: async (envelope) => callAgent((await connected()).link, ({ agent }) => agent.call("previews", envelope)),
     kube: async () => ({ kube: await access.kube?.() }),
     ...egressHandlers(connected),
     ...tapHandlers(connected),

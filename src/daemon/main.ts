@@ -1,22 +1,28 @@
 // The daemon's process. `connect` starts it, and says over a pipe what to connect to.
 import { Socket } from "node:net";
 import { createSecureContext } from "node:tls";
-import { type AgentPlace, LAUNCH_API, LAUNCH_FD, type Launch, type Search } from "../shared/protocol/daemon/launch.ts";
-import { accessFor } from "../shared/tunnel/launch-access.ts";
+import {
+  type AgentLocation,
+  type DaemonLaunch,
+  type FindAgentRequest,
+  LAUNCH_API,
+  LAUNCH_FD,
+} from "../shared/protocol/daemon/launch.ts";
+import { createAgentAccess } from "../shared/tunnel/launch-access.ts";
 import { type PortForwardAccess, portForwardAccess } from "../shared/tunnel/port-forward-access.ts";
 import { logPath } from "../shared/util/files/state-folder.ts";
 import { fileLog } from "../shared/util/log-file.ts";
-import { keepTicksQuick } from "../shared/util/quick-ticks.ts";
+import { keepNextTickFast } from "../shared/util/quick-ticks.ts";
 import { Peer } from "../shared/util/rpc.ts";
 import { type Daemon, serveDaemon } from "./serve.ts";
 
-keepTicksQuick();
+keepNextTickFast();
 
 const stop = new AbortController();
 let started: Promise<Daemon> | undefined;
 let finder: PortForwardAccess | undefined;
 
-async function find(search: Search): Promise<{ place: AgentPlace | undefined }> {
+async function find(search: FindAgentRequest): Promise<{ place: AgentLocation | undefined }> {
   const access = portForwardAccess(search, fileLog(logPath(search.stateDir)));
   const place = await access.findReadyAgent();
   if (place) finder = access;
@@ -24,14 +30,14 @@ async function find(search: Search): Promise<{ place: AgentPlace | undefined }> 
   return { place };
 }
 
-async function start(launch: Launch, callerGone: AbortSignal): Promise<object> {
+async function start(launch: DaemonLaunch, callerGone: AbortSignal): Promise<object> {
   const { stateDir, helperAddress, profile: settings } = launch;
   const log = fileLog(logPath(stateDir));
   // One connection's surprise must not take the user's other connections and intercepts with it.
   process.on("uncaughtException", (error) => log(`Unexpected: ${error.stack ?? error}`));
   const cancel = (): void => stop.abort();
   callerGone.addEventListener("abort", cancel);
-  const access = await accessFor(launch, log, finder);
+  const access = await createAgentAccess(launch, log, finder);
   started = serveDaemon({ access, stateDir, helperAddress, settings, log, ownsProcess: true, signal: stop.signal });
   const daemon = await started;
   callerGone.removeEventListener("abort", cancel);

@@ -2,9 +2,9 @@ import type { Server, Socket } from "node:net";
 import { claimSocket } from "../shared/ipc/claim-socket.ts";
 import { proveSecret } from "../shared/ipc/pipe-proof.ts";
 import { removeProcessRecord, writeProcessRecord } from "../shared/ipc/process-record.ts";
-import { DAEMON_API, type Left } from "../shared/protocol/daemon/api.ts";
+import { DAEMON_API, type LeaveResult } from "../shared/protocol/daemon/api.ts";
 import { loadIdentity } from "../shared/protocol/daemon/identity.ts";
-import type { Access } from "../shared/tunnel/access.ts";
+import type { AgentAccess } from "../shared/tunnel/access.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
 import { logPath, prepareStateDir, socketPath } from "../shared/util/files/state-folder.ts";
 import { fileLog, type Log } from "../shared/util/log-file.ts";
@@ -17,7 +17,7 @@ import type { EgressSettings } from "./proxy/egress.ts";
 
 interface DaemonOptions {
   /** Closed when the daemon ends, or fails to start. */
-  access: Access;
+  access: AgentAccess;
   /** Holds the socket, the identity and the log. A CLI finds it through DEVTUNNEL_STATE_DIR. */
   stateDir: string;
   /** The root helper that publishes names. Without one they work only through the proxy. */
@@ -35,7 +35,7 @@ export interface Daemon {
   /** Resolves when the daemon has ended, by `close` or by a CLI's `disconnect`. */
   readonly closed: Promise<void>;
   /** Does what `disconnect` does. */
-  close(): Promise<Left>;
+  close(): Promise<LeaveResult>;
 }
 
 /** Runs a whole daemon in this process. Resolves once it is connected; `dialDaemon` then reaches it. */
@@ -75,9 +75,9 @@ async function start(options: DaemonOptions): Promise<Daemon> {
     void close();
   });
   const callers = new Set<Socket>();
-  let closing: Promise<Left> | undefined;
+  let closing: Promise<LeaveResult> | undefined;
 
-  const shutDown = async (): Promise<Left> => {
+  const shutDown = async (): Promise<LeaveResult> => {
     const left = await connection.close();
     log("Disconnected.");
     stopWatching();
@@ -95,7 +95,7 @@ async function start(options: DaemonOptions): Promise<Daemon> {
     });
     return left;
   };
-  const close = (): Promise<Left> => {
+  const close = (): Promise<LeaveResult> => {
     closing ??= shutDown();
     return closing;
   };

@@ -6,14 +6,14 @@ import { join } from "node:path";
 import { serveDaemon } from "../daemon/serve.ts";
 import { dialDaemon } from "../shared/ipc/client.ts";
 import { UserError } from "../shared/util/errors.ts";
-import { LOOPBACK, openFrontDoor, startLocalProducts, tunnelDialer } from "./laptop.ts";
+import { exposeFrontend, LOOPBACK, startLocalProducts, tunnelDialer } from "./laptop.ts";
 import { writeLauncher } from "./launcher.ts";
 import { sampleAccess } from "./sample-access.ts";
-import { type Answer, fetchFrom } from "./sample-app.ts";
+import { fetchFrom, type SampleResponse } from "./sample-app.ts";
 import { SAMPLE_NAMESPACE, startSampleCluster } from "./sample-cluster.ts";
 
 export { LAPTOP_LINE } from "./laptop.ts";
-export { type Tour, takeTour } from "./tour.ts";
+export { type SampleResponses, sendSampleRequests } from "./tour.ts";
 
 export interface Demo {
   key: string;
@@ -24,7 +24,7 @@ export interface Demo {
   /** Starts the CLI against this demo, in a shell. */
   cli: string;
   /** One request to `url`. */
-  ask(headers?: Record<string, string>): Promise<Answer>;
+  ask(headers?: Record<string, string>): Promise<SampleResponse>;
   /** Resolves if a CLI disconnects the demo's daemon. */
   disconnected: Promise<void>;
   close(): Promise<void>;
@@ -51,7 +51,7 @@ export async function startDemo(signal: AbortSignal, log?: (text: string) => voi
 
     const tunnel = tunnelDialer(socks);
     const products = keep(await startLocalProducts(tunnel));
-    const frontDoor = keep(await openFrontDoor(tunnel));
+    const frontDoor = keep(await exposeFrontend(tunnel));
     await client.call("intercept", {
       namespace: SAMPLE_NAMESPACE,
       service: "products",

@@ -34,7 +34,7 @@ export function startLocalProducts(tunnel: Dialer): Promise<LocalServer> {
 }
 
 /** A port that leads to `frontend`. It stands in for the name that `connect` would publish with root. */
-export function openFrontDoor(tunnel: Dialer): Promise<LocalServer> {
+export function exposeFrontend(tunnel: Dialer): Promise<LocalServer> {
   return listen(async (socket) => {
     const frontend = await tunnel.dial("frontend.shop", 80).catch(() => undefined);
     if (frontend) splice(socket, frontend);

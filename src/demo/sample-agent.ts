@@ -1,22 +1,22 @@
 import type { Duplex } from "node:stream";
-import type { Setting, Timing } from "../agent/agent.ts";
+import type { AgentContext, AgentTiming } from "../agent/agent.ts";
 import { type Agent, startAgent } from "../agent/agent.ts";
 import { AGENT_NAME, TUNNEL_PORT } from "../shared/kube/agent-pod.ts";
 import { PODS, type Pod } from "../shared/kube/objects.ts";
 import { AGENT_POD_LABELS } from "../shared/resources/install/deployment.ts";
 import { CLUSTER_DOMAIN } from "./kubernetes/dns.ts";
-import { type MemoryCluster, type Rights, randomSuffix } from "./kubernetes/memory-cluster.ts";
+import { type MemoryCluster, type Permissions, randomSuffix } from "./kubernetes/memory-cluster.ts";
 import { NODE_NAME, type SampleNode } from "./kubernetes/node.ts";
 
-export interface AgentPlan {
+export interface SampleAgentOptions {
   namespace: string;
   /** Whose Services it may divert. Left out: those of its own namespace. */
-  namespaces?: Setting["namespaces"];
+  namespaces?: AgentContext["namespaces"];
   /** Changes to SAMPLE_TIMING. */
-  timing?: Partial<Timing> | undefined;
+  timing?: Partial<AgentTiming> | undefined;
   /** Left out: it may do everything. */
-  rights?: Rights;
-  log?: Setting["log"] | undefined;
+  rights?: Permissions;
+  log?: AgentContext["log"] | undefined;
 }
 
 export interface SampleAgent {
@@ -24,7 +24,7 @@ export interface SampleAgent {
   /** What runs in the pod. */
   process: Agent;
   /** A connection to its tunnel port, as a port-forward gives one. */
-  openCarrier(): Promise<Duplex>;
+  openTransport(): Promise<Duplex>;
   /** Deletes the pod with grace, so that the agent hands over or restores. */
   stop(): Promise<void>;
   /** Deletes the pod at once. The agent gets no chance to tidy up. */
@@ -32,7 +32,7 @@ export interface SampleAgent {
 }
 
 /** The sample's kube-proxy acts at once, so there is little to wait for. */
-const SAMPLE_TIMING: Timing = {
+const SAMPLE_TIMING: AgentTiming = {
   graceMs: 5000,
   probeMs: 5000,
   lingerMs: 200,
@@ -45,7 +45,7 @@ const SAMPLE_TIMING: Timing = {
 export async function startSampleAgent(
   cluster: MemoryCluster,
   node: SampleNode,
-  { namespace, namespaces = [namespace], timing, rights = () => true, log }: AgentPlan,
+  { namespace, namespaces = [namespace], timing, rights = () => true, log }: SampleAgentOptions,
 ): Promise<SampleAgent> {
   const name = `${AGENT_NAME}-${randomSuffix()}`;
   const pod = await node.addPod({ name, namespace, labels: AGENT_POD_LABELS });
@@ -65,7 +65,7 @@ export async function startSampleAgent(
   return {
     pod: await node.setReady(pod, true),
     process: agent,
-    openCarrier: () => network.connect({ address: network.address, port: TUNNEL_PORT }),
+    openTransport: () => network.connect({ address: network.address, port: TUNNEL_PORT }),
     stop: () => node.terminate(pod, () => agent.stop()),
     async kill() {
       alive = false;

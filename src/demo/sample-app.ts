@@ -9,7 +9,7 @@ export interface Dialer {
   dial(host: string, port: number): Promise<Socket>;
 }
 
-export interface Answer {
+export interface SampleResponse {
   status: number;
   text: string;
 }
@@ -34,7 +34,7 @@ export async function fetchFrom(
   url: string,
   headers: IncomingMessage["headers"] = {},
   path?: string,
-): Promise<Answer> {
+): Promise<SampleResponse> {
   const target = new URL(url);
   const socket = await network.dial(target.hostname, Number(target.port || 80));
   try {
@@ -50,6 +50,6 @@ export async function fetchFrom(
   }
 }
 
-function badGateway(error: unknown): Answer {
+function badGateway(error: unknown): SampleResponse {
   return { status: 502, text: `${messageOf(error)}\n` };
 }

@@ -1,13 +1,13 @@
 import type { IncomingHttpHeaders } from "node:http";
 import type { Duplex } from "node:stream";
-import { isReady, PODS, type Pod } from "../shared/kube/objects.ts";
+import { isPodReady, PODS, type Pod } from "../shared/kube/objects.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { MemoryCluster } from "./kubernetes/memory-cluster.ts";
 import { SampleNode } from "./kubernetes/node.ts";
 import type { PodNetwork } from "./kubernetes/pod-network.ts";
-import { type AgentPlan, type SampleAgent, startSampleAgent } from "./sample-agent.ts";
-import { type Answer, fetchFrom } from "./sample-app.ts";
-import { type SampleWorkload, startWorkload, type WorkloadPlan } from "./sample-workload.ts";
+import { type SampleAgent, type SampleAgentOptions, startSampleAgent } from "./sample-agent.ts";
+import { fetchFrom, type SampleResponse } from "./sample-app.ts";
+import { type SampleWorkload, type SampleWorkloadOptions, startWorkload } from "./sample-workload.ts";
 
 export const SAMPLE_NAMESPACE = "shop";
 
@@ -21,17 +21,17 @@ export interface SampleCluster {
   client: PodNetwork;
   networkOf(pod: Pod): PodNetwork;
   /** One GET from the client pod, on a new connection. */
-  fetch(url: string, headers?: IncomingHttpHeaders): Promise<Answer>;
-  addWorkload(plan: Omit<WorkloadPlan, "namespace"> & { namespace?: string }): Promise<SampleWorkload>;
+  fetch(url: string, headers?: IncomingHttpHeaders): Promise<SampleResponse>;
+  addWorkload(plan: Omit<SampleWorkloadOptions, "namespace"> & { namespace?: string }): Promise<SampleWorkload>;
   /** Another agent pod, by default set up like the first. */
-  addAgent(plan?: Partial<AgentPlan>): Promise<SampleAgent>;
+  addAgent(plan?: Partial<SampleAgentOptions>): Promise<SampleAgent>;
   /** To the newest agent that is ready. */
-  openCarrier(): Promise<Duplex>;
+  openTransport(): Promise<Duplex>;
   close(): Promise<void>;
 }
 
 /** A cluster in this process: frontend → products → reviews, each adding a line to the answer, and an agent. */
-export async function startSampleCluster(firstAgent: Partial<AgentPlan> = {}): Promise<SampleCluster> {
+export async function startSampleCluster(firstAgent: Partial<SampleAgentOptions> = {}): Promise<SampleCluster> {
   const namespace = SAMPLE_NAMESPACE;
   const cluster = new MemoryCluster();
   const node = new SampleNode(cluster);
@@ -39,19 +39,19 @@ export async function startSampleCluster(firstAgent: Partial<AgentPlan> = {}): P
 
   const addWorkload: SampleCluster["addWorkload"] = (plan) => startWorkload(cluster, node, { namespace, ...plan });
 
-  async function addAgent(plan: Partial<AgentPlan> = {}): Promise<SampleAgent> {
+  async function addAgent(plan: Partial<SampleAgentOptions> = {}): Promise<SampleAgent> {
     const agent = await startSampleAgent(cluster, node, { namespace, ...firstAgent, ...plan });
     agents.push(agent);
     return agent;
   }
 
-  async function openCarrier(): Promise<Duplex> {
+  async function openTransport(): Promise<Duplex> {
     const agent = agents.findLast(({ pod: { metadata } }) => {
       const pod = cluster.store.get(PODS, metadata.namespace, metadata.name);
-      return pod && isReady(pod);
+      return pod && isPodReady(pod);
     });
     if (!agent) throw new UserError("No agent is ready in the sample cluster.");
-    return agent.openCarrier();
+    return agent.openTransport();
   }
 
   async function close(): Promise<void> {
@@ -75,7 +75,7 @@ export async function startSampleCluster(firstAgent: Partial<AgentPlan> = {}): P
       fetch: (url, headers) => fetchFrom(client, url, headers),
       addWorkload,
       addAgent,
-      openCarrier,
+      openTransport,
       close,
     };
   } catch (error) {

@@ -13,7 +13,7 @@ interface WorkloadPort {
   accept?: (socket: Socket, pod: Pod) => void;
 }
 
-export interface WorkloadPlan {
+export interface SampleWorkloadOptions {
   name: string;
   namespace: string;
   replicas?: number;
@@ -40,7 +40,7 @@ const HTTP_PORT: WorkloadPort = { name: "http", port: 80, containerPort: 8080 };
 export async function startWorkload(
   cluster: MemoryCluster,
   node: SampleNode,
-  { name, namespace, replicas = 1, labels = { app: name }, ports = [HTTP_PORT], next, headless }: WorkloadPlan,
+  { name, namespace, replicas = 1, labels = { app: name }, ports = [HTTP_PORT], next, headless }: SampleWorkloadOptions,
 ): Promise<SampleWorkload> {
   const pods: Pod[] = [];
 

@@ -1,42 +1,42 @@
 import { setMaxListeners } from "node:events";
 import type { KubeClient } from "../shared/kube/client.ts";
 import { hasStatus } from "../shared/kube/cluster.ts";
-import { hasEnded, isReady, type Pod } from "../shared/kube/objects.ts";
-import { type ForwardOrder, type PortOrder, subjectText } from "../shared/protocol/forwarder/order.ts";
+import { hasPodEnded, isPodReady, type Pod } from "../shared/kube/objects.ts";
+import { type ForwardSpec, formatForwardTarget, type PortSpec } from "../shared/protocol/forwarder/order.ts";
 import type { ForwardReport } from "../shared/protocol/forwarder/report.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
 import { pause } from "../shared/util/waiting.ts";
-import { type Followed, follow } from "./follow.ts";
+import { type WatchedTarget, watchTarget } from "./follow.ts";
 import { choosePod, isRunning, whyNoPod } from "./pod-choice.ts";
-import { type PodConnection, PodLink } from "./pod-link.ts";
+import { type PodConnection, PodSessionPool } from "./pod-link.ts";
 import { type PortPair, resolvePort, servicePort } from "./ports.ts";
 
 /** How long a new pod has to become ready, before one that merely runs is better than none. */
 const READY_MS = 10_000;
 /** How long a new connection is held while there is no pod or no link. */
 const HOLD_MS = 30_000;
-const TEND_MS = 1000;
+const MAINTAIN_MS = 1000;
 /** Asking again with refused credentials may run a plugin, and open a browser, each time. */
 const REFUSED_MS = 10_000;
 
 /** Where a forward's new connections go. It moves from pod to pod, and finds the cluster again after a lost link. */
-export class Destination {
+export class ForwardDestination {
   readonly #client: KubeClient;
-  readonly #order: ForwardOrder;
+  readonly #spec: ForwardSpec;
   readonly #log: (text: string) => void;
   readonly #closing = new AbortController();
   #changed = new AbortController();
-  #followed: Followed = { pods: () => [] };
+  #target: WatchedTarget = { pods: () => [] };
   /** Stays when the pod has gone; the link does not. */
   #pod: Pod | undefined;
-  #link: PodLink | undefined;
+  #pool: PodSessionPool | undefined;
   /** When a pod that runs but is not ready was first the only choice. One that is there at the start will do. */
   #unreadySince: number | undefined = -Infinity;
   #outage: string | undefined;
 
-  constructor(client: KubeClient, order: ForwardOrder, log: (text: string) => void) {
+  constructor(client: KubeClient, order: ForwardSpec, log: (text: string) => void) {
     this.#client = client;
-    this.#order = order;
+    this.#spec = order;
     this.#log = log;
     setMaxListeners(0, this.#closing.signal);
   }
@@ -44,44 +44,44 @@ export class Destination {
   /** Resolves once there is a pod, and the cluster lets us forward to it. */
   async start(): Promise<void> {
     const { signal } = this.#closing;
-    const { subject, ports, podTimeoutMs } = this.#order;
-    this.#followed = await follow(this.#client, this.#order, () => this.#choose(), signal);
-    const service = this.#followed.service?.();
+    const { subject, ports, podTimeoutMs } = this.#spec;
+    this.#target = await watchTarget(this.#client, this.#spec, () => this.#choose(), signal);
+    const service = this.#target.service?.();
     if (service) for (const { remote } of ports) servicePort(service, remote);
     this.#choose();
-    const isHopeless = subject.kind === "pod" && this.#followed.pods().every(hasEnded);
-    if (!this.#link && !isHopeless) this.#log(`Waiting for a pod of ${this.#name}. ${this.#whyNoPod()}`);
-    for (const deadline = performance.now() + (isHopeless ? 0 : podTimeoutMs); !this.#link; this.#choose()) {
+    const isHopeless = subject.kind === "pod" && this.#target.pods().every(hasPodEnded);
+    if (!this.#pool && !isHopeless) this.#log(`Waiting for a pod of ${this.#name}. ${this.#whyNoPod()}`);
+    for (const deadline = performance.now() + (isHopeless ? 0 : podTimeoutMs); !this.#pool; this.#choose()) {
       if (performance.now() >= deadline) {
         this.#choose(true);
-        if (this.#link) break;
+        if (this.#pool) break;
         const hint = isHopeless ? undefined : "Wait longer with --pod-running-timeout.";
         throw new UserError(`No pod of ${this.#name} is running. ${this.#whyNoPod()}`, { hint });
       }
       await this.#nextChange(deadline);
       signal.throwIfAborted();
     }
-    const first = this.#link;
-    await first.tend().catch((error: unknown) => {
-      if (first === this.#link) throw error;
+    const first = this.#pool;
+    await first.maintain().catch((error: unknown) => {
+      if (first === this.#pool) throw error;
     });
-    void this.#tend();
+    void this.#maintain();
   }
 
   /** On the present pod, or the last. Throws if that has no such port. */
-  resolve(port: PortOrder): PortPair {
+  resolve(port: PortSpec): PortPair {
     if (!this.#pod) throw new UserError(`${this.#name} has no pod yet.`);
-    return resolvePort(port, this.#pod, this.#followed.service?.());
+    return resolvePort(port, this.#pod, this.#target.service?.());
   }
 
   /** Trying again is safe, since none of the client's bytes has been sent yet. */
-  async open(port: PortOrder, isWanted: () => boolean): Promise<PodConnection> {
+  async open(port: PortSpec, isWanted: () => boolean): Promise<PodConnection> {
     const { signal } = this.#closing;
     const deadline = performance.now() + HOLD_MS;
     for (; performance.now() < deadline && isWanted() && !signal.aborted; await this.#nextChange(deadline)) {
-      if (!this.#link || this.#outage) continue;
+      if (!this.#pool || this.#outage) continue;
       try {
-        return await this.#link.open(this.resolve(port).remote, signal);
+        return await this.#pool.open(this.resolve(port).remote, signal);
       } catch (error) {
         if (!hasStatus(error, 0, 404, 500, 502, 503, 504)) throw error;
       }
@@ -90,54 +90,54 @@ export class Destination {
   }
 
   report(): Pick<ForwardReport, "state" | "reason" | "pod"> {
-    if (!this.#link) return { state: "waiting", reason: `No pod is ready. ${this.#whyNoPod()}` };
+    if (!this.#pool) return { state: "waiting", reason: `No pod is ready. ${this.#whyNoPod()}` };
     const pod = this.#pod?.metadata.name;
     return this.#outage ? { state: "offline", reason: this.#outage, pod } : { state: "active", pod };
   }
 
   close(): void {
     this.#closing.abort(new UserError("The forward was stopped."));
-    this.#link?.retire();
+    this.#pool?.retire();
     this.#wake();
   }
 
   get #name(): string {
-    return subjectText(this.#order.subject);
+    return formatForwardTarget(this.#spec.subject);
   }
 
   #whyNoPod(): string {
-    return whyNoPod(this.#followed.pods());
+    return whyNoPod(this.#target.pods());
   }
 
   #choose(acceptsUnready = false): void {
     if (this.#closing.signal.aborted) return;
-    const pods = this.#followed.pods();
+    const pods = this.#target.pods();
     const now = performance.now();
     this.#unreadySince = pods.some(isRunning) ? (this.#unreadySince ?? now) : undefined;
     const last = this.#pod;
     const pod = choosePod(pods, last, acceptsUnready || now - (this.#unreadySince ?? now) > READY_MS);
     if (pod) this.#unreadySince = undefined;
     this.#pod = pod ?? last;
-    if (pod?.metadata.uid === (this.#link && last?.metadata.uid)) return;
-    this.#link?.retire();
-    this.#link = pod && new PodLink(this.#client, pod);
+    if (pod?.metadata.uid === (this.#pool && last?.metadata.uid)) return;
+    this.#pool?.retire();
+    this.#pool = pod && new PodSessionPool(this.#client, pod);
     if (!pod) this.#log(`The pod ${last?.metadata.name} is going. New connections wait for another.`);
-    else if (!isReady(pod)) this.#log(`Forwarding to the pod ${pod.metadata.name}, which is not ready.`);
+    else if (!isPodReady(pod)) this.#log(`Forwarding to the pod ${pod.metadata.name}, which is not ready.`);
     else if (last) this.#log(`Moved to the pod ${pod.metadata.name}.`);
     this.#wake();
   }
 
-  async #tend(): Promise<void> {
+  async #maintain(): Promise<void> {
     const { signal } = this.#closing;
     while (!signal.aborted) {
       await this.#nextChange(Infinity);
       this.#choose();
-      const link = this.#link;
+      const link = this.#pool;
       try {
-        await link?.tend();
+        await link?.maintain();
         if (link) this.#setOutage(undefined);
       } catch (error) {
-        if (signal.aborted || link !== this.#link) continue;
+        if (signal.aborted || link !== this.#pool) continue;
         this.#setOutage(messageOf(error));
         // The pod may have gone while its watch was cut off.
         if (hasStatus(error, 404)) this.#client.resync();
@@ -158,7 +158,7 @@ export class Destination {
 
   #nextChange(deadline: number): Promise<void> {
     setMaxListeners(0, this.#changed.signal);
-    return pause(Math.max(0, Math.min(TEND_MS, deadline - performance.now())), this.#changed.signal);
+    return pause(Math.max(0, Math.min(MAINTAIN_MS, deadline - performance.now())), this.#changed.signal);
   }
 
   #wake(): void {

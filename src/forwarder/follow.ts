@@ -12,23 +12,23 @@ import {
   SERVICES,
   type Service,
 } from "../shared/kube/objects.ts";
-import type { ForwardOrder } from "../shared/protocol/forwarder/order.ts";
-import { queryFor } from "../shared/protocol/forwarder/selector.ts";
+import type { ForwardSpec } from "../shared/protocol/forwarder/order.ts";
+import { labelQueryFor } from "../shared/protocol/forwarder/selector.ts";
 import { declaredSpec } from "../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../shared/resources/intercept/undo-record.ts";
-import { existing } from "../shared/resources/workload/existing.ts";
+import { getExisting } from "../shared/resources/workload/existing.ts";
 import { DAEMON_SETS, REPLICA_SETS, STATEFUL_SETS } from "../shared/resources/workload/workloads.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { pause } from "../shared/util/waiting.ts";
 
 /** What a forward's subject stands for at present. */
-export interface Followed {
+export interface WatchedTarget {
   pods(): Pod[];
   /** As its owners declared it, also while it is diverted to the agent. */
   service?(): Service;
 }
 
-interface Following {
+interface WatchContext {
   cluster: Cluster;
   namespace: string;
   onChange(): void;
@@ -48,49 +48,52 @@ const WORKLOADS = {
 const CONTROLLERS = resource("v1", "ReplicationController", "replicationcontrollers", SERVICES.schema);
 
 /** Rejects if there is no such object. From then on it calls `onChange` until `signal` aborts. */
-export async function follow(
+export async function watchTarget(
   cluster: Cluster,
-  { namespace, subject }: Pick<ForwardOrder, "namespace" | "subject">,
+  { namespace, subject }: Pick<ForwardSpec, "namespace" | "subject">,
   onChange: () => void,
   signal: AbortSignal,
-): Promise<Followed> {
+): Promise<WatchedTarget> {
   const following = { cluster, namespace, onChange, signal };
   const { kind, name } = subject;
-  if (kind === "selector") return followPods(following, subject.selector);
-  if (kind === "service") return followService(following, name);
+  if (kind === "selector") return watchPods(following, subject.selector);
+  if (kind === "service") return watchService(following, name);
   if (kind === "pod") {
-    const pod = await followObject(following, PODS, name);
+    const pod = await watchObject(following, PODS, name);
     return { pods: () => [pod() ?? []].flat() };
   }
   if (kind !== "replicationcontroller") {
-    return followPods(following, (await existing(cluster, WORKLOADS[kind], namespace, name)).spec.selector);
+    return watchPods(following, (await getExisting(cluster, WORKLOADS[kind], namespace, name)).spec.selector);
   }
-  return followPods(following, selectorOf(await existing(cluster, CONTROLLERS, namespace, name)));
+  return watchPods(following, selectorOf(await getExisting(cluster, CONTROLLERS, namespace, name)));
 }
 
-async function followPods({ cluster, namespace, onChange, signal }: Following, by: LabelSelector): Promise<Followed> {
-  const store = await cluster.watch(PODS, { namespace, labels: queryFor(by) }, onChange, signal);
+async function watchPods(
+  { cluster, namespace, onChange, signal }: WatchContext,
+  by: LabelSelector,
+): Promise<WatchedTarget> {
+  const store = await cluster.watch(PODS, { namespace, labels: labelQueryFor(by) }, onChange, signal);
   return { pods: () => store.items().filter(({ metadata }) => matchesSelector(by, metadata.labels)) };
 }
 
 /** A change of the selector, as in a blue-green deployment, leads to other pods. */
-async function followService(following: Following, name: string): Promise<Followed> {
+async function watchService(following: WatchContext, name: string): Promise<WatchedTarget> {
   const { cluster, namespace, onChange, signal } = following;
   let changed = new AbortController();
-  const live = await followObject({ ...following, onChange: () => changed.abort() }, SERVICES, name);
-  let service = declared(live() ?? (await existing(cluster, SERVICES, namespace, name)));
+  const live = await watchObject({ ...following, onChange: () => changed.abort() }, SERVICES, name);
+  let service = asDeclared(live() ?? (await getExisting(cluster, SERVICES, namespace, name)));
   if (Object.keys(service.spec.selector).length === 0) {
     throw new UserError(`The Service "${name}" has no selector, so it has no pods to forward to.`, {
       hint: "`devtunnel connect` and `devtunnel proxy` reach such a Service.",
     });
   }
   let watching = new AbortController();
-  const watch = (of: Service, until: AbortController): Promise<Followed> =>
-    followPods({ ...following, signal: AbortSignal.any([signal, until.signal]) }, selectorOf(of));
+  const watch = (of: Service, until: AbortController): Promise<WatchedTarget> =>
+    watchPods({ ...following, signal: AbortSignal.any([signal, until.signal]) }, selectorOf(of));
   let selected = await watch(service, watching);
 
   const catchUp = async (): Promise<void> => {
-    const next = declared(live() ?? service);
+    const next = asDeclared(live() ?? service);
     const selector = JSON.stringify(next.spec.selector);
     if (selector !== "{}" && selector !== JSON.stringify(service.spec.selector)) {
       const successor = new AbortController();
@@ -114,7 +117,7 @@ async function followService(following: Following, name: string): Promise<Follow
   return { pods: () => selected.pods(), service: () => service };
 }
 
-function declared(service: Service): Service {
+function asDeclared(service: Service): Service {
   return { ...service, spec: { ...service.spec, ...declaredSpec(service, readUndoRecord(service)) } };
 }
 
@@ -123,8 +126,8 @@ function selectorOf({ spec }: Service): LabelSelector {
 }
 
 /** The right to get it is enough, as it is for kubectl. */
-async function followObject<T extends KubeObject>(
-  following: Following,
+async function watchObject<T extends KubeObject>(
+  following: WatchContext,
   kind: Resource<T>,
   name: string,
 ): Promise<() => T | undefined> {
@@ -133,7 +136,7 @@ async function followObject<T extends KubeObject>(
   const store = await cluster.watch(kind, scope, onChange, signal).catch((error: unknown) => {
     if (!hasStatus(error, 403)) throw error;
   });
-  let object: T | undefined = store?.get(namespace, name) ?? (await existing(cluster, kind, namespace, name));
+  let object: T | undefined = store?.get(namespace, name) ?? (await getExisting(cluster, kind, namespace, name));
   if (store) return () => store.get(namespace, name);
   const poll = async (): Promise<void> => {
     for (await pause(POLL_MS, signal); !signal.aborted; await pause(POLL_MS, signal)) {

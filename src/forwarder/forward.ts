@@ -1,12 +1,12 @@
 import type { Socket } from "node:net";
 import type { KubeClient } from "../shared/kube/client.ts";
-import { type Bound, bindAll, tcpBinder } from "../shared/net/listen.ts";
-import { reset } from "../shared/net/splice.ts";
-import { type ForwardOrder, type PortOrder, subjectText } from "../shared/protocol/forwarder/order.ts";
+import { type BoundPort, bindAll, tcpBinder } from "../shared/net/listen.ts";
+import { resetStream } from "../shared/net/splice.ts";
+import { type ForwardSpec, formatForwardTarget, type PortSpec } from "../shared/protocol/forwarder/order.ts";
 import type { ForwardReport } from "../shared/protocol/forwarder/report.ts";
 import { messageOf } from "../shared/util/errors.ts";
-import { Destination } from "./destination.ts";
-import { join } from "./join.ts";
+import { ForwardDestination } from "./destination.ts";
+import { spliceToPod } from "./join.ts";
 
 interface ForwardEvents {
   /** Sentences on what happens to the pod, the link and single connections. */
@@ -26,15 +26,15 @@ const MAX_CONNECTIONS = 1024;
 /** Resolves once every port is listened on. A failure leaves none. `signal` cancels the start. */
 export async function startForward(
   client: KubeClient,
-  order: ForwardOrder,
+  order: ForwardSpec,
   { log, accepted }: ForwardEvents,
   signal: AbortSignal,
 ): Promise<Forward> {
-  const destination = new Destination(client, order, log);
-  const listeners: (Bound & { order: PortOrder; remote: number })[] = [];
+  const destination = new ForwardDestination(client, order, log);
+  const listeners: (BoundPort & { order: PortSpec; remote: number })[] = [];
   const sockets = new Set<Socket>();
 
-  async function serve(socket: Socket, port: PortOrder): Promise<void> {
+  async function serve(socket: Socket, port: PortSpec): Promise<void> {
     const { localPort = 0 } = socket;
     const complain = (why: unknown): void => log(`A connection to port ${localPort} failed: ${sentence(why)}`);
     try {
@@ -43,10 +43,10 @@ export async function startForward(
       accepted?.(localPort);
       const connection = await destination.open(port, () => !socket.destroyed);
       connection.stream.once("error", complain);
-      join(socket, connection);
+      spliceToPod(socket, connection);
     } catch (error) {
       if (!socket.destroyed) complain(error);
-      reset(socket);
+      resetStream(socket);
     }
   }
 
@@ -62,7 +62,7 @@ export async function startForward(
   function close(): void {
     destination.close();
     for (const listener of listeners) listener.close();
-    for (const socket of sockets) reset(socket);
+    for (const socket of sockets) resetStream(socket);
   }
 
   signal.addEventListener("abort", close);
@@ -83,7 +83,7 @@ export async function startForward(
   }
   return {
     report: () => ({
-      target: subjectText(order.subject),
+      target: formatForwardTarget(order.subject),
       context: client.target.context,
       namespace: order.namespace,
       ...destination.report(),

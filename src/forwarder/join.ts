@@ -3,13 +3,13 @@ import { splice } from "../shared/net/splice.ts";
 import type { PodConnection } from "./pod-link.ts";
 
 /** How long a pod may be silent before a client that has half-closed stops waiting for its answer. */
-const ANSWER_MS = 5000;
+const RESPONSE_SILENCE_MS = 5000;
 
 /**
  * Joins a client to the pod. containerd passes no half-close on: it closes the whole connection a second later.
  * So the end of a client that is still owed an answer is held back until the pod has fallen silent.
  */
-export function join(socket: Socket, { stream, release }: PodConnection, answerMs = ANSWER_MS): void {
+export function spliceToPod(socket: Socket, { stream, release }: PodConnection, answerMs = RESPONSE_SILENCE_MS): void {
   let isOwed = false;
   let silence: NodeJS.Timeout | undefined;
   const onEnd = (): void => {

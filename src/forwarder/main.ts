@@ -2,20 +2,27 @@
 import { Socket } from "node:net";
 import { forwardLogPath } from "../shared/ipc/forwarder/folders.ts";
 import { LAUNCH_FD } from "../shared/protocol/daemon/launch.ts";
-import { FORWARDER_LAUNCH_API, type ForwarderLaunch, type Launched } from "../shared/protocol/forwarder/launch.ts";
+import {
+  FORWARDER_LAUNCH_API,
+  type ForwarderLaunch,
+  type ForwarderLaunchResult,
+} from "../shared/protocol/forwarder/launch.ts";
 import { fileLog } from "../shared/util/log-file.ts";
-import { keepTicksQuick } from "../shared/util/quick-ticks.ts";
+import { keepNextTickFast } from "../shared/util/quick-ticks.ts";
 import { type CallContext, Peer } from "../shared/util/rpc.ts";
 import { type Forwarder, serveForwards } from "./serve.ts";
 
 process.title = "devtunnel forward --detach";
-keepTicksQuick();
+keepNextTickFast();
 
 const stop = new AbortController();
 const cancel = (): void => stop.abort();
 let started: Promise<Forwarder> | undefined;
 
-async function start(launch: ForwarderLaunch, { signal: callerGone, progress }: CallContext): Promise<Launched> {
+async function start(
+  launch: ForwarderLaunch,
+  { signal: callerGone, progress }: CallContext,
+): Promise<ForwarderLaunchResult> {
   const log = fileLog(forwardLogPath(launch.stateDir));
   // One connection's surprise must not take the others with it.
   process.on("uncaughtException", (error) => log(`Unexpected: ${error.stack ?? error}`));

@@ -1,4 +1,4 @@
-import { isReady, type Pod } from "../shared/kube/objects.ts";
+import { isPodReady, type Pod } from "../shared/kube/objects.ts";
 
 /**
  * The pod for new connections. The present one stays while it is ready, or while it runs and no other is ready.
@@ -7,8 +7,8 @@ import { isReady, type Pod } from "../shared/kube/objects.ts";
 export function choosePod(pods: readonly Pod[], last: Pod | undefined, acceptsUnready: boolean): Pod | undefined {
   const running = pods.filter(isRunning).sort((a, b) => (last ? byAge(b, a) : byAge(a, b)));
   const present = running.find(({ metadata }) => metadata.uid === last?.metadata.uid);
-  if (present && isReady(present)) return present;
-  return running.find(isReady) ?? present ?? (acceptsUnready ? running[0] : undefined);
+  if (present && isPodReady(present)) return present;
+  return running.find(isPodReady) ?? present ?? (acceptsUnready ? running[0] : undefined);
 }
 
 export function isRunning({ metadata, status }: Pod): boolean {

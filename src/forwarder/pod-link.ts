@@ -1,12 +1,12 @@
 import type { Duplex } from "node:stream";
 import type { KubeClient } from "../shared/kube/client.ts";
 import type { Pod } from "../shared/kube/objects.ts";
-import { forwardByChannels, openSession } from "../shared/kube/port-forward.ts";
+import { forwardByChannels, openSpdySession } from "../shared/kube/port-forward.ts";
 import type { SpdySession } from "../shared/kube/spdy-session.ts";
 
 /** How many sessions are kept ready once connections are being made. Until then it is one. */
 const SPARES = 2;
-const MOST_IDLE = 64;
+const MAX_IDLE = 64;
 const SURPLUS_MS = 30_000;
 
 export interface PodConnection {
@@ -19,7 +19,7 @@ export interface PodConnection {
  * The way to one pod's ports. Each connection has a session to itself, so that none can stall another. Sessions are
  * opened ahead and used again, so that a new connection seldom waits for a handshake.
  */
-export class PodLink {
+export class PodSessionPool {
   readonly #client: KubeClient;
   readonly #pod: Pod["metadata"];
   /** The most recently used come last. */
@@ -34,12 +34,12 @@ export class PodLink {
   }
 
   /** Drops what has gone stale, and makes sure of one spare session. Rejects if the cluster gives none. */
-  async tend(): Promise<void> {
+  async maintain(): Promise<void> {
     for (const [index, { session, since }] of [...this.#idle.entries()].reverse()) {
       const isSurplus = this.#idle.length > SPARES && performance.now() - since > SURPLUS_MS;
-      if (session.isFit && !isSurplus) continue;
+      if (session.isReusable && !isSurplus) continue;
       this.#idle.splice(index, 1);
-      session.retire();
+      session.closeWhenIdle();
     }
     if (this.#idle.length === 0) await this.#prepare();
   }
@@ -65,19 +65,19 @@ export class PodLink {
   /** Open connections go on. */
   retire(): void {
     this.#retired.abort();
-    for (const { session } of this.#idle.splice(0)) session.retire();
+    for (const { session } of this.#idle.splice(0)) session.closeWhenIdle();
   }
 
   #takeIdle(): SpdySession | undefined {
     for (let spare = this.#idle.pop(); spare; spare = this.#idle.pop()) {
-      if (spare.session.isFit) return spare.session;
-      spare.session.retire();
+      if (spare.session.isReusable) return spare.session;
+      spare.session.closeWhenIdle();
     }
     return undefined;
   }
 
   #keep(session: SpdySession): void {
-    if (this.#retired.signal.aborted || !session.isFit || this.#idle.length >= MOST_IDLE) session.retire();
+    if (this.#retired.signal.aborted || !session.isReusable || this.#idle.length >= MAX_IDLE) session.closeWhenIdle();
     else this.#idle.push({ session, since: performance.now() });
   }
 
@@ -95,7 +95,7 @@ export class PodLink {
   async #openSession(signal: AbortSignal): Promise<SpdySession | undefined> {
     if (!this.#speaksSpdy) return undefined;
     const { namespace, name } = this.#pod;
-    const session = await openSession(this.#client, { namespace, pod: name, signal });
+    const session = await openSpdySession(this.#client, { namespace, pod: name, signal });
     if (!session) this.#speaksSpdy = false;
     return session;
   }

@@ -1,5 +1,5 @@
 import { isHeadless, type Pod, type Service, type ServicePort } from "../shared/kube/objects.ts";
-import type { PortOrder } from "../shared/protocol/forwarder/order.ts";
+import type { PortSpec } from "../shared/protocol/forwarder/order.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { suggest } from "../shared/util/suggest.ts";
 
@@ -10,7 +10,7 @@ export interface PortPair {
 }
 
 /** What a port means on this pod, by kubectl's rules: with a Service it is one of the Service's ports. */
-export function resolvePort({ local, remote }: PortOrder, pod: Pod, service: Service | undefined): PortPair {
+export function resolvePort({ local, remote }: PortSpec, pod: Pod, service: Service | undefined): PortPair {
   if (!service) {
     const port = podPort(pod, remote);
     return { local: local ?? port, remote: port };

@@ -1,21 +1,21 @@
 import { mkdirSync, mkdtempSync } from "node:fs";
 import { join } from "node:path";
 import { claimSocket } from "../shared/ipc/claim-socket.ts";
-import { forwardersDir, forwardLogPath, removeFolder } from "../shared/ipc/forwarder/folders.ts";
+import { forwardersDir, forwardLogPath, removeForwarderFolder } from "../shared/ipc/forwarder/folders.ts";
 import { proveSecret } from "../shared/ipc/pipe-proof.ts";
 import { writeProcessRecord } from "../shared/ipc/process-record.ts";
 import { KubeClient } from "../shared/kube/client.ts";
 import { loadIdentity } from "../shared/protocol/daemon/identity.ts";
 import { type DetachedForward, FORWARDER_API } from "../shared/protocol/forwarder/api.ts";
-import type { ForwarderLaunch, Launched } from "../shared/protocol/forwarder/launch.ts";
-import { subjectText } from "../shared/protocol/forwarder/order.ts";
+import type { ForwarderLaunch, ForwarderLaunchResult } from "../shared/protocol/forwarder/launch.ts";
+import { formatForwardTarget } from "../shared/protocol/forwarder/order.ts";
 import { hintOf, messageOf } from "../shared/util/errors.ts";
 import { prepareStateDir, socketPath } from "../shared/util/files/state-folder.ts";
 import { fileLog } from "../shared/util/log-file.ts";
 import { type Handlers, Peer } from "../shared/util/rpc.ts";
 import { type Forward, startForward } from "./forward.ts";
 
-export interface Forwarder extends Launched {
+export interface Forwarder extends ForwarderLaunchResult {
   /** Resolves when the last forward has been stopped. */
   closed: Promise<void>;
 }
@@ -32,11 +32,11 @@ export async function serveForwards(
     onPrompt: (text) => toFile(`The credential plugin says: ${text.trim()}`),
   });
   const running = new Map<number, Forward>();
-  const failures: Launched["failures"] = [];
+  const failures: ForwarderLaunchResult["failures"] = [];
   let isStarting = true;
   const starts = orders.map(async (order, id) => {
     const log = (text: string): void => {
-      toFile(`${subjectText(order.subject)}: ${text}`);
+      toFile(`${formatForwardTarget(order.subject)}: ${text}`);
       if (isStarting) onNews(text);
     };
     try {
@@ -69,14 +69,17 @@ export async function serveForwards(
     setImmediate(onClosed);
     return {};
   };
-  const withdraw = await announce(stateDir, { list: () => ({ forwards: list() }), stop: ({ ids }) => stop(ids) });
+  const withdraw = await listenForCommands(stateDir, {
+    list: () => ({ forwards: list() }),
+    stop: ({ ids }) => stop(ids),
+  });
   signal.addEventListener("abort", () => stop([...running.keys()]));
   stop(signal.aborted ? [...running.keys()] : []);
   return { forwards: list(), failures, closed };
 }
 
 /** Lets commands find this process. Returns the way to undo that. */
-async function announce(stateDir: string, handlers: Handlers<typeof FORWARDER_API>): Promise<() => void> {
+async function listenForCommands(stateDir: string, handlers: Handlers<typeof FORWARDER_API>): Promise<() => void> {
   mkdirSync(forwardersDir(stateDir), { recursive: true, mode: 0o700 });
   const folder = mkdtempSync(join(forwardersDir(stateDir), "f"));
   prepareStateDir(folder);
@@ -93,6 +96,6 @@ async function announce(stateDir: string, handlers: Handlers<typeof FORWARDER_AP
   });
   return () => {
     server.close();
-    removeFolder(folder);
+    removeForwarderFolder(folder);
   };
 }

@@ -1,9 +1,9 @@
 import type { Socket } from "node:net";
-import { helperApi } from "../shared/protocol/helper/protocol.ts";
+import { HELPER_API } from "../shared/protocol/helper/protocol.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { type Handlers, Peer } from "../shared/util/rpc.ts";
 import type { Machine } from "./machine.ts";
-import { Relays } from "./relays.ts";
+import { LowPortRelays } from "./relays.ts";
 
 interface HelperOptions {
   machine: Machine;
@@ -12,7 +12,7 @@ interface HelperOptions {
   exit(): void;
 }
 
-const FIRST_VISIT_MS = 10_000;
+const FIRST_CLIENT_MS = 10_000;
 const UNCLAIMED_MS = 1000;
 
 /**
@@ -21,35 +21,35 @@ const UNCLAIMED_MS = 1000;
  */
 export class Helper {
   readonly #options: HelperOptions;
-  readonly #relays = new Relays();
-  readonly #visitors = new Set<Socket>();
+  readonly #relays = new LowPortRelays();
+  readonly #clients = new Set<Socket>();
   #owner: Socket | undefined;
   #queue: Promise<unknown>;
   #stopped: Promise<void> | undefined;
   #idle: NodeJS.Timeout;
   /** Settles with what an earlier helper had left behind. */
-  readonly swept: Promise<string[]>;
+  readonly removedLeftovers: Promise<string[]>;
 
   constructor(options: HelperOptions) {
     this.#options = options;
-    this.swept = options.machine.sweep();
-    this.#queue = this.swept.then(() => options.machine.rehearse());
-    this.#idle = setTimeout(() => this.stop(), FIRST_VISIT_MS);
+    this.removedLeftovers = options.machine.removeAll();
+    this.#queue = this.removedLeftovers.then(() => options.machine.dryRunFirewall());
+    this.#idle = setTimeout(() => this.stop(), FIRST_CLIENT_MS);
   }
 
   serve(socket: Socket): void {
     clearTimeout(this.#idle);
-    this.#visitors.add(socket);
+    this.#clients.add(socket);
     const peer = new Peer(socket, {
-      serves: helperApi,
+      serves: HELPER_API,
       handlers: this.#handlers(socket),
       calls: {},
       name: "the daemon",
     });
     void peer.closed.then(() => {
-      this.#visitors.delete(socket);
+      this.#clients.delete(socket);
       if (socket === this.#owner) void this.stop();
-      else if (this.#visitors.size === 0) this.#idle = setTimeout(() => this.stop(), UNCLAIMED_MS);
+      else if (this.#clients.size === 0) this.#idle = setTimeout(() => this.stop(), UNCLAIMED_MS);
     });
   }
 
@@ -57,14 +57,14 @@ export class Helper {
     clearTimeout(this.#idle);
     this.#stopped ??= this.#queue.then(async () => {
       await this.#relays.set([]);
-      if (this.#owner) await this.#options.machine.sweep();
+      if (this.#owner) await this.#options.machine.removeAll();
       // The answer to `release` goes out first.
       setImmediate(this.#options.exit);
     });
     return this.#stopped;
   }
 
-  #handlers(socket: Socket): Handlers<typeof helperApi> {
+  #handlers(socket: Socket): Handlers<typeof HELPER_API> {
     const { machine, uid } = this.#options;
     const assertOwner = (): void => {
       if (socket !== this.#owner) throw new UserError("Only the connection that claimed the root helper may use it.");

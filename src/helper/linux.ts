@@ -1,6 +1,6 @@
 import type { Redirect } from "../shared/protocol/helper/protocol.ts";
-import { GATE, MARKERS, RANGE } from "../shared/protocol/helper/range.ts";
-import type { Command, Firewall, Platform } from "./platform.ts";
+import { LISTENER_ADDRESS, LOOPBACK_RANGE, MARKER_RANGE } from "../shared/protocol/helper/range.ts";
+import type { Firewall, Platform, SystemCommand } from "./platform.ts";
 
 // Both firewalls do the same. All TCP to our range goes to the gate; what is listed gets its marker as the source;
 // what arrives without a marker is rejected, or it would reach whatever listens on 0.0.0.0. A packet that connection
@@ -22,19 +22,19 @@ table ip devtunnel {
   ${nftMap("whole", "ipv4_addr", whole)}
   chain output {
     type nat hook output priority -110;
-    ip daddr ${RANGE} meta l4proto tcp dnat to ${GATE}:${gatePort}
+    ip daddr ${LOOPBACK_RANGE} meta l4proto tcp dnat to ${LISTENER_ADDRESS}:${gatePort}
   }
   chain postrouting {
     type nat hook postrouting priority 90;
-    ip daddr ${GATE} meta l4proto tcp snat to ct original ip daddr . ct original proto-dst map @ports
-    ip daddr ${GATE} meta l4proto tcp snat to ct original ip daddr map @whole
+    ip daddr ${LISTENER_ADDRESS} meta l4proto tcp snat to ct original ip daddr . ct original proto-dst map @ports
+    ip daddr ${LISTENER_ADDRESS} meta l4proto tcp snat to ct original ip daddr map @whole
   }
   chain input {
     type filter hook input priority -10;
-    ip daddr ${RANGE} ct state invalid drop
-    ip daddr ${GATE} ip saddr ${MARKERS} tcp dport ${gatePort} accept
-    ip daddr ${RANGE} meta l4proto tcp reject with tcp reset
-    ip daddr ${RANGE} reject
+    ip daddr ${LOOPBACK_RANGE} ct state invalid drop
+    ip daddr ${LISTENER_ADDRESS} ip saddr ${MARKER_RANGE} tcp dport ${gatePort} accept
+    ip daddr ${LOOPBACK_RANGE} meta l4proto tcp reject with tcp reset
+    ip daddr ${LOOPBACK_RANGE} reject
   }
 }
 `;
@@ -43,7 +43,7 @@ table ip devtunnel {
 const nft: Firewall = {
   name: "nft",
   load: (gatePort, redirects) => [{ argv: ["nft", "-f", "/dev/stdin"], input: nftTable(gatePort, redirects) }],
-  rehearse: (gatePort, redirects) => ({
+  dryRun: (gatePort, redirects) => ({
     argv: ["nft", "--check", "-f", "/dev/stdin"],
     input: nftTable(gatePort, redirects),
   }),
@@ -67,24 +67,24 @@ function iptablesChains(gatePort: number, redirects: readonly Redirect[]): strin
   return `*nat
 :DEVTUNNEL-OUTPUT - [0:0]
 :DEVTUNNEL-POSTROUTING - [0:0]
--A DEVTUNNEL-OUTPUT -p tcp -j DNAT --to-destination ${GATE}:${gatePort}
+-A DEVTUNNEL-OUTPUT -p tcp -j DNAT --to-destination ${LISTENER_ADDRESS}:${gatePort}
 ${markers.join("")}COMMIT
 *filter
 :DEVTUNNEL-INPUT - [0:0]
 -A DEVTUNNEL-INPUT -m conntrack --ctstate INVALID -j DROP
--A DEVTUNNEL-INPUT -d ${GATE} -s ${MARKERS} -p tcp --dport ${gatePort} -j ACCEPT
+-A DEVTUNNEL-INPUT -d ${LISTENER_ADDRESS} -s ${MARKER_RANGE} -p tcp --dport ${gatePort} -j ACCEPT
 -A DEVTUNNEL-INPUT -p tcp -j REJECT --reject-with tcp-reset
 -A DEVTUNNEL-INPUT -j REJECT
 COMMIT
 `;
 }
 
-function inTable(table: string, ...args: string[]): Command {
+function inTable(table: string, ...args: string[]): SystemCommand {
   return { argv: ["iptables", "-w", "-t", table, ...args] };
 }
 
-function jump(action: "-C" | "-I" | "-D", table: string, hook: string): Command {
-  return inTable(table, action, hook, "-d", RANGE, "-j", `DEVTUNNEL-${hook}`);
+function jump(action: "-C" | "-I" | "-D", table: string, hook: string): SystemCommand {
+  return inTable(table, action, hook, "-d", LOOPBACK_RANGE, "-j", `DEVTUNNEL-${hook}`);
 }
 
 const iptables: Firewall = {
@@ -102,4 +102,4 @@ const iptables: Firewall = {
 };
 
 /** All of 127.0.0.0/8 is local already, and the resolvers notice a new hosts file by themselves. */
-export const linux: Platform = { firewalls: [nft, iptables], flushNames: [] };
+export const linux: Platform = { firewalls: [nft, iptables], flushDnsCache: [] };

@@ -2,22 +2,22 @@ import { writeBlock } from "../shared/host/hosts-file.ts";
 import type { HostLine, Redirect } from "../shared/protocol/helper/protocol.ts";
 import { markerAddress, nameAddress } from "../shared/protocol/helper/range.ts";
 import { UserError } from "../shared/util/errors.ts";
-import type { Command, Firewall, Platform } from "./platform.ts";
+import type { Firewall, Platform, SystemCommand } from "./platform.ts";
 
 interface MachineOptions {
   platform: Platform;
   /** Asked before each write, since a link may change. */
   hostsFile(): string;
-  run(command: Command): Promise<void>;
+  run(command: SystemCommand): Promise<void>;
 }
 
 /** Rules of every kind that we use: a firewall can be installed while the kernel lacks a part of it. */
-const TRIAL: Redirect[] = [{ address: nameAddress(1), port: 1, marker: markerAddress(0) }];
+const TEST_RULES: Redirect[] = [{ address: nameAddress(1), port: 1, marker: markerAddress(0) }];
 
 /** Every change that the helper makes to the machine, and their undoing. Calls must not overlap. */
 export class Machine {
   readonly #options: MachineOptions;
-  #rehearsed: Firewall | undefined;
+  #passedDryRun: Firewall | undefined;
   #firewall: Firewall | undefined;
 
   constructor(options: MachineOptions) {
@@ -25,16 +25,16 @@ export class Machine {
   }
 
   /** Does ahead as much of `chooseFirewall` as changes nothing. */
-  async rehearse(): Promise<void> {
+  async dryRunFirewall(): Promise<void> {
     const [first] = this.#options.platform.firewalls;
-    if (first?.rehearse && (await this.#succeeds(first.rehearse(1, TRIAL)))) this.#rehearsed = first;
+    if (first?.dryRun && (await this.#succeeds(first.dryRun(1, TEST_RULES)))) this.#passedDryRun = first;
   }
 
   /** Returns the name of the first firewall that takes our rules. */
   async chooseFirewall(): Promise<string | undefined> {
     for (const firewall of this.#options.platform.firewalls) {
       try {
-        if (firewall !== this.#rehearsed) await this.#runAll(firewall.load(1, TRIAL));
+        if (firewall !== this.#passedDryRun) await this.#runAll(firewall.load(1, TEST_RULES));
         this.#firewall = firewall;
         return firewall.name;
       } catch {
@@ -59,12 +59,12 @@ export class Machine {
 
   async publish(lines: readonly HostLine[]): Promise<{ changed: boolean; taken: string[] }> {
     const result = writeBlock(this.#options.hostsFile(), lines);
-    if (result.changed) await this.#tryAll(this.#options.platform.flushNames);
+    if (result.changed) await this.#tryAll(this.#options.platform.flushDnsCache);
     return result;
   }
 
   /** Removes all that any helper has made, names first. One step's failure does not stop the next. */
-  async sweep(): Promise<string[]> {
+  async removeAll(): Promise<string[]> {
     const { firewalls, aliases } = this.#options.platform;
     const removed: string[] = [];
     const hosts = await this.publish([]).catch(() => undefined);
@@ -86,17 +86,17 @@ export class Machine {
     return loaded;
   }
 
-  async #runAll(commands: readonly Command[]): Promise<void> {
+  async #runAll(commands: readonly SystemCommand[]): Promise<void> {
     for (const command of commands) {
       if (!command.unless || !(await this.#succeeds(command.unless))) await this.#options.run(command);
     }
   }
 
-  async #tryAll(commands: readonly Command[]): Promise<void> {
+  async #tryAll(commands: readonly SystemCommand[]): Promise<void> {
     for (const command of commands) await this.#succeeds(command);
   }
 
-  #succeeds(command: Command): Promise<boolean> {
+  #succeeds(command: SystemCommand): Promise<boolean> {
     return this.#options.run(command).then(
       () => true,
       () => false,

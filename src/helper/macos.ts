@@ -1,16 +1,16 @@
 import { networkInterfaces } from "node:os";
-import { inRange } from "../shared/protocol/helper/range.ts";
+import { inLoopbackRange } from "../shared/protocol/helper/range.ts";
 import type { Platform } from "./platform.ts";
 
 /** Untested on macOS. A listener on one address can share its port with one on 0.0.0.0 there, so it needs no firewall. */
 export const macos: Platform = {
   firewalls: [],
   aliases: {
-    present: () => (networkInterfaces().lo0 ?? []).map(({ address }) => address).filter(inRange),
+    present: () => (networkInterfaces().lo0 ?? []).map(({ address }) => address).filter(inLoopbackRange),
     add: (address) => ({ argv: ["/sbin/ifconfig", "lo0", "alias", address, "netmask", "255.255.255.255"] }),
     remove: (address) => ({ argv: ["/sbin/ifconfig", "lo0", "-alias", address] }),
   },
-  flushNames: [
+  flushDnsCache: [
     { argv: ["/usr/bin/dscacheutil", "-flushcache"] },
     { argv: ["/usr/bin/killall", "-HUP", "mDNSResponder"] },
   ],

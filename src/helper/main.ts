@@ -5,9 +5,9 @@
 // Each prints one line, an Outcome.
 import { fileURLToPath } from "node:url";
 import { HOSTS } from "hosts-etc";
-import { listenFor, removeSocket } from "../shared/host/helper-socket.ts";
+import { listenAsHelper, removeHelperSocket } from "../shared/host/helper-socket.ts";
 import { trustedPath } from "../shared/host/trusted-path.ts";
-import type { Outcome } from "../shared/protocol/helper/protocol.ts";
+import type { HelperStartResult } from "../shared/protocol/helper/protocol.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
 import { detachHelper } from "./detach.ts";
 import { Helper } from "./helper.ts";
@@ -20,7 +20,7 @@ import { windows } from "./windows.ts";
 
 const PLATFORMS: Partial<Record<NodeJS.Platform, Platform>> = { linux, darwin: macos, win32: windows };
 
-function report(outcome: Outcome): void {
+function report(outcome: HelperStartResult): void {
   process.stdout.write(`${JSON.stringify(outcome)}\n`);
 }
 
@@ -31,16 +31,16 @@ async function start(uid: string): Promise<void> {
 async function serve(uid: number): Promise<Helper> {
   const platform = PLATFORMS[process.platform];
   if (!platform) throw new UserError(`Cluster names are not supported on ${process.platform}.`);
-  const server = await listenFor(uid);
+  const server = await listenAsHelper(uid);
   const machine = new Machine({ platform, hostsFile: () => trustedPath(HOSTS), run: runCommand });
   const exit = (): void => {
-    removeSocket();
+    removeHelperSocket();
     process.exit();
   };
   const helper = new Helper({ machine, uid, exit });
   server.on("connection", (socket) => helper.serve(socket));
   for (const event of ["SIGTERM", "SIGINT", "SIGHUP", "uncaughtException"]) process.on(event, () => helper.stop());
-  report({ removed: await helper.swept });
+  report({ removed: await helper.removedLeftovers });
   return helper;
 }
 

@@ -1,36 +1,36 @@
 import type { Redirect } from "../shared/protocol/helper/protocol.ts";
 
-export interface Command {
+export interface SystemCommand {
   argv: readonly [program: string, ...args: string[]];
   input?: string;
   /** Skips the command if this one succeeds. */
-  unless?: Command;
+  unless?: SystemCommand;
 }
 
 /** Sends each redirect to the daemon's listener, from its marker, and rejects all else in our range. */
 export interface Firewall {
   name: string;
   /** Replaces our rules, whether or not they exist. Open connections live on. */
-  load(gatePort: number, redirects: readonly Redirect[]): Command[];
+  load(gatePort: number, redirects: readonly Redirect[]): SystemCommand[];
   /** Succeeds if `load` would, and changes nothing. */
-  rehearse?(gatePort: number, redirects: readonly Redirect[]): Command;
+  dryRun?(gatePort: number, redirects: readonly Redirect[]): SystemCommand;
   /** Succeeds if anything of ours is loaded. */
-  check: Command;
+  check: SystemCommand;
   /** All of them run, whichever fail. */
-  unload: Command[];
+  unload: SystemCommand[];
 }
 
 /** For a system on which a loopback address must be added before it can be bound. */
-export interface Aliases {
+export interface LoopbackAliases {
   present(): string[];
-  add(address: string): Command;
-  remove(address: string): Command;
+  add(address: string): SystemCommand;
+  remove(address: string): SystemCommand;
 }
 
 export interface Platform {
   /** In order of preference. */
   firewalls: Firewall[];
-  aliases?: Aliases;
+  aliases?: LoopbackAliases;
   /** Makes the resolver read the hosts file again. */
-  flushNames: Command[];
+  flushDnsCache: SystemCommand[];
 }

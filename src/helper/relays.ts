@@ -1,23 +1,23 @@
 import { once } from "node:events";
 import { connect, createServer, type Server } from "node:net";
 import { splice } from "../shared/net/splice.ts";
-import type { Relay, RelayFailure } from "../shared/protocol/helper/protocol.ts";
+import type { LowPortFailure, LowPortRelay } from "../shared/protocol/helper/protocol.ts";
 import { codeOf } from "../shared/util/errors.ts";
 
 const SOCKET = { allowHalfOpen: true, noDelay: true };
 
 /** Listeners on low ports. Node passes a listener only to its own child, so the bytes are passed instead, unread. */
-export class Relays {
+export class LowPortRelays {
   readonly #servers = new Map<string, Server>();
 
-  async set(relays: readonly Relay[]): Promise<RelayFailure[]> {
+  async set(relays: readonly LowPortRelay[]): Promise<LowPortFailure[]> {
     const wanted = new Map(relays.map((relay) => [`${relay.address}:${relay.port}:${relay.to}`, relay]));
     for (const [key, server] of this.#servers) {
       if (wanted.has(key)) continue;
       server.close();
       this.#servers.delete(key);
     }
-    const failures: RelayFailure[] = [];
+    const failures: LowPortFailure[] = [];
     for (const [key, { address, port, to }] of wanted) {
       if (this.#servers.has(key)) continue;
       const server = createServer(SOCKET, (socket) => splice(socket, connect({ ...SOCKET, host: address, port: to })));

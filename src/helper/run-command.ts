@@ -4,13 +4,13 @@ import { closeSync, openSync, rmSync, writeFileSync } from "node:fs";
 import { text } from "node:stream/consumers";
 import { RUN_FOLDER } from "../shared/protocol/helper/protocol.ts";
 import { UserError } from "../shared/util/errors.ts";
-import type { Command } from "./platform.ts";
+import type { SystemCommand } from "./platform.ts";
 
 export const SYSTEM_PATH = "/usr/sbin:/sbin:/usr/bin:/bin:/run/current-system/sw/bin";
 const TIMEOUT_MS = 20_000;
 
 /** Runs a program from the system's own folders, with no shell and nothing of the user's environment. */
-export async function runCommand({ argv: [program, ...args], input }: Command): Promise<void> {
+export async function runCommand({ argv: [program, ...args], input }: SystemCommand): Promise<void> {
   const stdin = input === undefined ? "ignore" : openInput(input);
   const child = spawn(program, args, {
     env: { PATH: SYSTEM_PATH },

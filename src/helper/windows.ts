@@ -5,7 +5,7 @@ import type { Platform } from "./platform.ts";
 /** Untested on Windows. All of 127.0.0.0/8 is local there, and any user may bind a low port. */
 export const windows: Platform = {
   firewalls: [],
-  flushNames: [{ argv: [String.raw`C:\Windows\System32\ipconfig.exe`, "/flushdns"] }],
+  flushDnsCache: [{ argv: [String.raw`C:\Windows\System32\ipconfig.exe`, "/flushdns"] }],
 };
 
 /** Asks for the one right that elevation is needed for. */

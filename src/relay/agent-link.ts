@@ -1,17 +1,17 @@
 import type { Duplex } from "node:stream";
-import type { Pass } from "../shared/gateway/tokens/pass.ts";
+import type { Principal } from "../shared/gateway/tokens/pass.ts";
 import { Mux } from "../shared/net/multiplexer/mux.ts";
-import { type AgentCard, MAX_RELAY_MESSAGE_BYTES, RELAY_API } from "../shared/protocol/gateway/gate-protocol.ts";
-import { covers, describeScope, overlap } from "../shared/protocol/gateway/grant.ts";
-import { readHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import { type AgentInfo, MAX_RELAY_MESSAGE_BYTES, RELAY_API } from "../shared/protocol/gateway/gate-protocol.ts";
+import { describeScope, intersectScopes, scopeIncludes } from "../shared/protocol/gateway/grant.ts";
+import { readStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { type Handlers, Peer } from "../shared/util/rpc.ts";
-import type { Registry } from "./registry.ts";
+import type { AgentRegistry } from "./registry.ts";
 
 interface AgentLinkOptions {
-  pass: Pass;
+  pass: Principal;
   cluster: string;
-  registry: Registry;
+  registry: AgentRegistry;
   previewUrl: string | undefined;
   log(text: string): void;
 }
@@ -40,7 +40,7 @@ export function serveAgentLink(carrier: Duplex, { pass, cluster, registry, previ
   async function serve(stream: Duplex): Promise<void> {
     if (hasControl) return void stream.destroy();
     hasControl = true;
-    if ((await readHeader(stream)).type === "control") {
+    if ((await readStreamHeader(stream)).type === "control") {
       const limit = { maxMessageBytes: MAX_RELAY_MESSAGE_BYTES };
       await new Peer(stream, { serves: RELAY_API, handlers, calls: {}, name: "the agent", ...limit }).closed;
     }
@@ -50,9 +50,9 @@ export function serveAgentLink(carrier: Duplex, { pass, cluster, registry, previ
 }
 
 /** One team's agent token must not draw another team's laptops, so a limited one bounds what its agent may claim. */
-function withinScope(card: AgentCard, { owner, namespaces }: Pass): AgentCard {
-  const serves = overlap(card.serves, namespaces);
-  if (covers(namespaces, card.namespace) && serves.length > 0) return { ...card, serves };
+function withinScope(card: AgentInfo, { owner, namespaces }: Principal): AgentInfo {
+  const serves = intersectScopes(card.serves, namespaces);
+  if (scopeIncludes(namespaces, card.namespace) && serves.length > 0) return { ...card, serves };
   throw new UserError(`The ${owner} is only for an agent within ${describeScope(namespaces, "namespace")}.`, {
     hint: "Create one whose --namespaces has the agent's own namespace and those that it serves.",
   });

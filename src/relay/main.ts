@@ -1,6 +1,6 @@
 // The relay in a pod, as `devtunnel relay manifest` runs it.
 
-import { EXPOSURE_VARIABLE, Exposure, listeningFor, parseSetting } from "../shared/gateway/pod-settings.ts";
+import { EXPOSURE_VARIABLE, Exposure, listenOptionsFor, parseSetting } from "../shared/gateway/pod-settings.ts";
 import { Keyring } from "../shared/gateway/tokens/keyring.ts";
 import { followTokenConfigMap, RELAY_TOKENS } from "../shared/gateway/tokens/token-config-map.ts";
 import { KubeClient } from "../shared/kube/client.ts";
@@ -17,7 +17,7 @@ async function start(): Promise<void> {
   const tokens = { namespace: target.namespace, name: RELAY_TOKENS };
   await followTokenConfigMap(new KubeClient(target), tokens, keyring, signal);
   const exposure = parseSetting(Exposure, process.env[EXPOSURE_VARIABLE]) ?? { kind: "clusterIP" };
-  await startRelay({ ...listeningFor(exposure), previewUrl: exposure.previewUrl, keyring, log });
+  await startRelay({ ...listenOptionsFor(exposure), previewUrl: exposure.previewUrl, keyring, log });
 }
 
 void runInPod("relay", start);

@@ -1,17 +1,17 @@
 import type { Duplex } from "node:stream";
-import { type Connection, denied, type LinkSource, Verdict } from "../shared/gateway/preview/verdict.ts";
-import { clusterMark, type LinkToken, locatorOf } from "../shared/protocol/preview/preview-token.ts";
-import { readReply, writeHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import { denied, type LinkConnection, type LinkSource, Verdict } from "../shared/gateway/preview/verdict.ts";
+import { clusterLocatorPrefix, type LinkToken, locatorOf } from "../shared/protocol/preview/preview-token.ts";
+import { readStreamReply, writeStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { within } from "../shared/util/waiting.ts";
-import type { Registration, Registry } from "./registry.ts";
+import type { AgentRegistry, Registration } from "./registry.ts";
 
 /** Longer than an agent tries to reach an endpoint. */
 const VERDICT_MS = 35_000;
 
 /** Asks the one agent that a token names, for each request. So the relay keeps nothing about links. */
-export function relayedLinks(registry: Registry, clusters: () => string[]): LinkSource {
-  async function ask(token: LinkToken, connect: boolean): Promise<Connection> {
-    const named = clusters().filter((cluster) => token.locator.startsWith(clusterMark(cluster)));
+export function relayedLinks(registry: AgentRegistry, clusters: () => string[]): LinkSource {
+  async function ask(token: LinkToken, connect: boolean): Promise<LinkConnection> {
+    const named = clusters().filter((cluster) => token.locator.startsWith(clusterLocatorPrefix(cluster)));
     if (named.length === 0) return denied("unknown");
     const isNamed = ({ cluster, card }: Registration): boolean => locatorOf(cluster, card.namespace) === token.locator;
     const agent = named.flatMap((cluster) => registry.agentsOf(cluster)).find(isNamed);
@@ -19,8 +19,8 @@ export function relayedLinks(registry: Registry, clusters: () => string[]): Link
     let stream: Duplex | undefined;
     try {
       stream = agent.mux.open().on("error", () => {});
-      writeHeader(stream, { type: "preview", token: token.text, connect });
-      const verdict = await within(VERDICT_MS, readReply(stream, Verdict), () => new Error("No answer"));
+      writeStreamHeader(stream, { type: "preview", token: token.text, connect });
+      const verdict = await within(VERDICT_MS, readStreamReply(stream, Verdict), () => new Error("No answer"));
       if ("denial" in verdict || !connect) stream.end().resume();
       return { ...verdict, stream };
     } catch {

@@ -1,10 +1,10 @@
 import type { Mux } from "../shared/net/multiplexer/mux.ts";
-import type { AgentCard } from "../shared/protocol/gateway/gate-protocol.ts";
-import { covers, type Scope } from "../shared/protocol/gateway/grant.ts";
+import type { AgentInfo } from "../shared/protocol/gateway/gate-protocol.ts";
+import { type Scope, scopeIncludes } from "../shared/protocol/gateway/grant.ts";
 
 export interface Registration {
   cluster: string;
-  card: AgentCard;
+  card: AgentInfo;
   /** The namespaces of its token. */
   bounds: Scope;
   startedAt: number;
@@ -12,7 +12,7 @@ export interface Registration {
 }
 
 /** The agents that take new tunnels. A cluster may have one for each namespace, and each may have two pods. */
-export class Registry {
+export class AgentRegistry {
   #agents: Registration[] = [];
 
   /** Returns the way to take it out again. */
@@ -35,7 +35,7 @@ export class Registry {
 
   /** In the order in which a port-forward looks: the preferred agent, the namespace's own, then a wide one. */
   choose(cluster: string, namespace: string, preferred: string | undefined): Registration | undefined {
-    const serving = this.agentsOf(cluster).filter(({ card }) => covers(card.serves, namespace));
+    const serving = this.agentsOf(cluster).filter(({ card }) => scopeIncludes(card.serves, namespace));
     const livingIn = (home: string | undefined): Registration | undefined =>
       serving.find(({ card }) => card.namespace === home);
     return livingIn(preferred) ?? livingIn(namespace) ?? serving[0];

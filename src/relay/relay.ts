@@ -1,18 +1,18 @@
-import { type Door, type Gate, type GateOptions, openGateServer } from "../shared/gateway/gate.ts";
+import { type Gateway, type GatewayOptions, startGateway, type WebSocketRoute } from "../shared/gateway/gate.ts";
 import { previewSite } from "../shared/gateway/preview/site.ts";
 import type { Keyring } from "../shared/gateway/tokens/keyring.ts";
-import { type Pass, Refusal } from "../shared/gateway/tokens/pass.ts";
-import { demandDeveloper, tunnelRequest } from "../shared/gateway/tunnel-request.ts";
+import { HttpRefusal, type Principal } from "../shared/gateway/tokens/pass.ts";
+import { authorizeTunnelRequest, requireDeveloperRole } from "../shared/gateway/tunnel-request.ts";
 import { splice } from "../shared/net/splice.ts";
-import { type Directory, GATE_PATHS } from "../shared/protocol/gateway/gate-protocol.ts";
-import { covers, describeScope, overlap } from "../shared/protocol/gateway/grant.ts";
-import { writeHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import { type ClusterDirectory, GATEWAY_PATHS } from "../shared/protocol/gateway/gate-protocol.ts";
+import { describeScope, intersectScopes, scopeIncludes } from "../shared/protocol/gateway/grant.ts";
+import { writeStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { within } from "../shared/util/waiting.ts";
 import { serveAgentLink } from "./agent-link.ts";
 import { relayedLinks } from "./preview-links.ts";
-import { type Registration, Registry } from "./registry.ts";
+import { AgentRegistry, type Registration } from "./registry.ts";
 
-interface RelayOptions extends Omit<GateOptions, "admit" | "directory" | "doors" | "siteFor"> {
+interface RelayOptions extends Omit<GatewayOptions, "admit" | "directory" | "doors" | "siteFor"> {
   keyring: Keyring;
   /** Where browsers open preview links. Left out: at the URL that agents dial. */
   previewUrl?: string | undefined;
@@ -23,17 +23,17 @@ interface RelayOptions extends Omit<GateOptions, "admit" | "directory" | "doors"
 const PING_MS = 2000;
 
 /** Joins laptops to agents, both of which dial it. It keeps nothing but its connections, so it is safe to restart. */
-export function startRelay({ keyring, catchUp, previewUrl, ...options }: RelayOptions): Promise<Gate> {
+export function startRelay({ keyring, catchUp, previewUrl, ...options }: RelayOptions): Promise<Gateway> {
   const { log } = options;
-  const registry = new Registry();
+  const registry = new AgentRegistry();
   const knownClusters = (): string[] =>
     keyring.records.flatMap(({ role, clusters }) => (role === "agent" ? clusters : []));
 
-  const forAgents: Door = (pass) => {
+  const forAgents: WebSocketRoute = (pass) => {
     const [cluster] = pass.role === "agent" ? pass.clusters : [];
     if (cluster === undefined) {
       const hint = "Use one from `devtunnel token create NAME --role agent --clusters CLUSTER`.";
-      throw new Refusal(403, `The ${pass.owner} is a developer's, and cannot register an agent.`, hint);
+      throw new HttpRefusal(403, `The ${pass.owner} is a developer's, and cannot register an agent.`, hint);
     }
     return {
       what: `an agent's link for ${cluster}`,
@@ -41,34 +41,35 @@ export function startRelay({ keyring, catchUp, previewUrl, ...options }: RelayOp
     };
   };
 
-  const forLaptops: Door = (pass, query) => {
-    const { cluster, namespace, agent: preferred } = tunnelRequest(pass, query);
-    if (cluster === undefined) throw new Refusal(400, "The request names no cluster.", "Add `cluster` to the profile.");
-    if (!covers(pass.clusters, cluster)) {
+  const forLaptops: WebSocketRoute = (pass, query) => {
+    const { cluster, namespace, agent: preferred } = authorizeTunnelRequest(pass, query);
+    if (cluster === undefined)
+      throw new HttpRefusal(400, "The request names no cluster.", "Add `cluster` to the profile.");
+    if (!scopeIncludes(pass.clusters, cluster)) {
       const hint = `It is for ${describeScope(pass.clusters, "cluster")}.`;
-      throw new Refusal(403, `The ${pass.owner} is not for the cluster ${cluster}.`, hint);
+      throw new HttpRefusal(403, `The ${pass.owner} is not for the cluster ${cluster}.`, hint);
     }
     const agent = registry.choose(cluster, namespace, preferred);
     if (!agent) {
       const hint = "`devtunnel cluster list` shows the agents that are.";
-      throw new Refusal(503, `No agent for the namespace ${namespace} of ${cluster} is connected.`, hint);
+      throw new HttpRefusal(503, `No agent for the namespace ${namespace} of ${cluster} is connected.`, hint);
     }
     return {
       what: `a tunnel to ${agent.card.namespace}/${agent.card.pod} of ${cluster}`,
       enter(carrier) {
         const stream = agent.mux.open();
         // An agent's own token may be narrower than the agent's rights.
-        const namespaces = overlap(pass.namespaces, agent.bounds);
-        writeHeader(stream, { type: "tunnel", grant: { owner: pass.owner, namespaces } });
+        const namespaces = intersectScopes(pass.namespaces, agent.bounds);
+        writeStreamHeader(stream, { type: "tunnel", grant: { owner: pass.owner, namespaces } });
         splice(carrier, stream);
       },
     };
   };
 
   /** Every cluster that an agent token names, so that one whose agent is away shows too. */
-  async function directory(pass: Pass): Promise<Directory> {
-    demandDeveloper(pass);
-    const names = [...new Set(knownClusters())].filter((name) => covers(pass.clusters, name)).sort();
+  async function directory(pass: Principal): Promise<ClusterDirectory> {
+    requireDeveloperRole(pass);
+    const names = [...new Set(knownClusters())].filter((name) => scopeIncludes(pass.clusters, name)).sort();
     const clusters = names.map(async (name) => {
       const agents = await Promise.all(registry.agentsOf(name).map((agent) => describe(agent, pass)));
       return { name, agents: agents.flat() };
@@ -76,7 +77,7 @@ export function startRelay({ keyring, catchUp, previewUrl, ...options }: RelayOp
     return { namespaces: pass.namespaces, clusters: await Promise.all(clusters) };
   }
 
-  return openGateServer({
+  return startGateway({
     ...options,
     siteFor: previewSite({ previewUrl, links: relayedLinks(registry, knownClusters), log }),
     async admit(token) {
@@ -84,13 +85,16 @@ export function startRelay({ keyring, catchUp, previewUrl, ...options }: RelayOp
       return keyring.admit(token);
     },
     directory,
-    doors: { [GATE_PATHS.agent]: forAgents, [GATE_PATHS.tunnel]: forLaptops },
+    doors: { [GATEWAY_PATHS.agent]: forAgents, [GATEWAY_PATHS.tunnel]: forLaptops },
   });
 }
 
 /** Nothing, for an agent that serves none of the token's namespaces. */
-async function describe({ card, mux }: Registration, pass: Pass): Promise<Directory["clusters"][0]["agents"]> {
-  const serves = overlap(card.serves, pass.namespaces);
+async function describe(
+  { card, mux }: Registration,
+  pass: Principal,
+): Promise<ClusterDirectory["clusters"][0]["agents"]> {
+  const serves = intersectScopes(card.serves, pass.namespaces);
   if (serves.length === 0) return [];
   const answers = await within(PING_MS, mux.ping(), () => new Error("No answer")).then(
     () => true,

@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { describe, expect, test } from "vitest";
-import { mayDial, Outbound } from "../../src/agent/outbound/outbound.ts";
-import { clusterDomainIn } from "../../src/agent/pod-network.ts";
+import { mayDial, OutboundDialer } from "../../src/agent/outbound/outbound.ts";
+import { parseClusterDomain } from "../../src/agent/pod-network.ts";
 import { SERVICES } from "../../src/shared/kube/objects.ts";
 import { NETWORK_POLICIES, policyDifference } from "../../src/shared/resources/intercept/network-policies.ts";
 import { laptop, shop } from "./stand.ts";
@@ -91,7 +91,7 @@ describe("dialling for a laptop", () => {
   test("a name is judged by what it resolves to, and nothing is dialled", async () => {
     const dialled = [];
     const network = { resolve: async () => ["169.254.169.254"], connect: async (to) => dialled.push(to) };
-    await expect(new Outbound(network, "cluster.local").connect("alias.shop", 80)).rejects.toMatchObject({
+    await expect(new OutboundDialer(network, "cluster.local").connect("alias.shop", 80)).rejects.toMatchObject({
       code: "forbidden",
     });
     expect(dialled).toEqual([]);
@@ -99,8 +99,8 @@ describe("dialling for a laptop", () => {
 });
 
 test("the cluster's domain is read from the pod's search list", () => {
-  expect(clusterDomainIn("search shop.svc.corp.example svc.corp.example\nnameserver 10.0.0.10\n", "shop")).toBe(
+  expect(parseClusterDomain("search shop.svc.corp.example svc.corp.example\nnameserver 10.0.0.10\n", "shop")).toBe(
     "corp.example",
   );
-  expect(clusterDomainIn("nameserver 10.0.0.10\n", "shop")).toBe("cluster.local");
+  expect(parseClusterDomain("nameserver 10.0.0.10\n", "shop")).toBe("cluster.local");
 });

@@ -1,10 +1,10 @@
 import { createServer } from "node:http";
 import { onTestFinished } from "vitest";
 import { startSampleCluster } from "../../src/demo/sample-cluster.ts";
-import { SERVICES, SLICES } from "../../src/shared/kube/objects.ts";
+import { ENDPOINT_SLICES, SERVICES } from "../../src/shared/kube/objects.ts";
 import { Mux } from "../../src/shared/net/multiplexer/mux.ts";
 import { AGENT_API, LAPTOP_API } from "../../src/shared/protocol/tunnel/messages.ts";
-import { confirm, readHeader, writeHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
+import { confirmStream, readStreamHeader, writeStreamHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
 import { Peer } from "../../src/shared/util/rpc.ts";
 import { ruleFor } from "../support/rules.ts";
 
@@ -20,7 +20,7 @@ export async function shop(plan = {}) {
     patch: (patch, name = "products") => sample.cluster.patch(SERVICES, "shop", name, patch),
     /** The role of each object that diverting has made. */
     companions: async () =>
-      [...(await sample.cluster.list(SERVICES, ours)), ...(await sample.cluster.list(SLICES, ours))].map(
+      [...(await sample.cluster.list(SERVICES, ours)), ...(await sample.cluster.list(ENDPOINT_SLICES, ours))].map(
         ({ metadata }) => metadata.labels["devtunnel/role"],
       ),
     /** The first word of the answer: who answered. */
@@ -32,17 +32,17 @@ export async function shop(plan = {}) {
 /** Speaks the tunnel's protocol as a daemon does. Each route answers with the laptop's name. */
 export async function laptop(agent, name, keep = []) {
   const server = createServer((_, response) => response.end(`${name}\n`));
-  const mux = new Mux(await agent.openCarrier(), {
+  const mux = new Mux(await agent.openTransport(), {
     side: "client",
     async onStream(stream) {
-      await readHeader(stream);
-      confirm(stream);
+      await readStreamHeader(stream);
+      confirmStream(stream);
       server.emit("connection", stream);
     },
   });
   onTestFinished(() => mux.close());
   const control = mux.open();
-  writeHeader(control, { type: "control" });
+  writeStreamHeader(control, { type: "control" });
   const peer = new Peer(control, {
     serves: LAPTOP_API,
     handlers: { goaway: () => ({}) },

@@ -4,9 +4,9 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { parse, parseAllDocuments } from "yaml";
 import { version } from "../../package.json";
 import { abandon } from "../../src/cli/connect/find-or-connect.ts";
-import { shellWord } from "../../src/cli/output/plain-text.ts";
+import { shellQuote } from "../../src/cli/output/plain-text.ts";
 import { dialDaemon } from "../../src/shared/ipc/client.ts";
-import { order, runningDaemon, sampleCluster } from "../daemon/stand.ts";
+import { interceptRequest, runningDaemon, sampleCluster } from "../daemon/stand.ts";
 import { closedPort } from "../support/loopback.ts";
 import { newUser } from "./stand.ts";
 
@@ -62,7 +62,7 @@ test("intercept, status, list, enable and leave print their results, and warning
       `Intercepting products.shop:80 → localhost:${port}`,
       "  Key   no",
       "  Also  --path /v2",
-      `  Try   curl --proxy socks5h://${summary.socks} -H ${shellWord("x-devtunnel-key: no")} http://products.shop/\n`,
+      `  Try   curl --proxy socks5h://${summary.socks} -H ${shellQuote("x-devtunnel-key: no")} http://products.shop/\n`,
     ].join("\n"),
     stderr: expect.stringContaining(`Nothing listens on localhost:${port}`),
   });
@@ -92,7 +92,7 @@ test("a command that fails ends the connection that it made, unless another has 
   const { daemon, client, stateDir } = await runningDaemon(await sampleCluster());
   vi.stubEnv("DEVTUNNEL_STATE_DIR", stateDir);
   onTestFinished(() => vi.unstubAllEnvs());
-  const { rule, ports, ...service } = order(await closedPort());
+  const { rule, ports, ...service } = interceptRequest(await closedPort());
   const { tap } = await client.call("tap", { kind: "override", services: [service], rule, to: ports[0].to });
   await abandon({ daemon: await dialDaemon(stateDir), fresh: true });
   expect((await client.call("untap", { ids: [tap.id] })).taps).toHaveLength(1);

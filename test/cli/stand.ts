@@ -2,7 +2,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { isRunning, readProcessRecord } from "../../src/shared/ipc/process-record.ts";
-import { DEPLOYMENTS, PODS, SERVICES, SLICES } from "../../src/shared/kube/objects.ts";
+import { DEPLOYMENTS, ENDPOINT_SLICES, PODS, SERVICES } from "../../src/shared/kube/objects.ts";
 import { apiServer, listOf, sendEvent } from "../shared/kube/api-server.ts";
 import { startCli } from "../support/cli.ts";
 import { scratchFolder } from "../support/folders.ts";
@@ -53,7 +53,7 @@ export function sampleApiServer(sample, { refuse = () => undefined } = {}) {
     const [, namespace, plural, name] = /^\/(?:api|apis\/[^/]+)\/v1(?:\/namespaces\/([^/]+))?\/(\w+)\/?(.*)/.exec(
       request.path,
     );
-    const resource = [DEPLOYMENTS, PODS, SERVICES, SLICES].find((each) => each.plural === plural);
+    const resource = [DEPLOYMENTS, PODS, SERVICES, ENDPOINT_SLICES].find((each) => each.plural === plural);
     if (name) return store.get(resource, namespace, name) ?? [404, { message: "not found" }];
     const terms = request.query.get("labelSelector")?.split(",") ?? [];
     const labels = Object.fromEntries(terms.map((term) => [term.split("=")[0], term.split("=")[1] ?? true]));
@@ -67,7 +67,7 @@ export function sampleApiServer(sample, { refuse = () => undefined } = {}) {
   };
   const onSocket = async (socket) => {
     socket.pause();
-    const carrier = await sample.openCarrier();
+    const carrier = await sample.openTransport();
     for (const channel of [0, 1]) socket.send(Buffer.of(channel, 0, 0));
     carrier.on("data", (chunk) => socket.send(Buffer.concat([Buffer.of(0), chunk])));
     carrier.on("error", () => {}).on("close", () => socket.close());

@@ -3,7 +3,7 @@ import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { readMessage } from "../../src/cli/traffic/recording/message.ts";
+import { readStoredMessage } from "../../src/cli/traffic/recording/message.ts";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";
 import { keyed, podOf } from "./support/expectations.ts";
@@ -54,7 +54,7 @@ async function record(service, ...flags) {
       .map((line) => JSON.parse(line));
   const digestOf = (entry, side) => {
     const hash = createHash("sha256");
-    for (const block of readMessage(folder, entry, side).body()) hash.update(block);
+    for (const block of readStoredMessage(folder, entry, side).body()) hash.update(block);
     return hash.digest("hex");
   };
   return { command, folder, entries, digestOf };
@@ -108,7 +108,7 @@ test("record needs no connect, passes a gRPC stream unharmed, and leaves no daem
   const [entry] = entries();
   expect(entry).toMatchObject({ grpcStatus: 0, request: { bodyBytes: 200 * 20_005, masked: ["authorization"] } });
   expect([entry.request.cut, entry.response.cut]).toEqual([undefined, undefined]);
-  expect(readMessage(folder, entry, "response").trailers).toContainEqual(["answered-by", trailer]);
+  expect(readStoredMessage(folder, entry, "response").trailers).toContainEqual(["answered-by", trailer]);
   expect((await ana.status()).connected).toBe(false);
   expect((await namespace.get("service/shop")).spec.selector.app).toBe("shop");
 });

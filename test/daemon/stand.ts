@@ -39,10 +39,10 @@ export function breakable(sample) {
     },
     access: {
       ...access,
-      async openCarrier(signal) {
+      async openTransport(signal) {
         link.attempts++;
         if (!link.up) await new Promise(() => {});
-        const far = await access.openCarrier(signal);
+        const far = await access.openTransport(signal);
         const near = new Duplex({
           read() {},
           write: (chunk, _, done) => (link.up ? far.write(chunk, () => done()) : done()),
@@ -68,7 +68,7 @@ export async function runningDaemon(sample, stateDir = scratchFolder()) {
   return { daemon, client, link, stateDir, summary, status: () => client.call("status", {}) };
 }
 
-export function order(port, { key = "ana", service = "products" } = {}) {
+export function interceptRequest(port, { key = "ana", service = "products" } = {}) {
   const rule = ruleFor(key);
   return { namespace: "shop", service, rule, ports: [{ to: { host: "localhost", port } }] };
 }

@@ -18,7 +18,7 @@ import { serveDaemon } from "../../src/daemon/serve.ts";
 import { claimSocket } from "../../src/shared/ipc/claim-socket.ts";
 import { dialDaemon } from "../../src/shared/ipc/client.ts";
 import { proveSecret } from "../../src/shared/ipc/pipe-proof.ts";
-import { Key } from "../../src/shared/net/routing/rule.ts";
+import { RoutingKey } from "../../src/shared/net/routing/rule.ts";
 import { loadIdentity, newIdentity } from "../../src/shared/protocol/daemon/identity.ts";
 import { defaultStateDir, prepareStateDir, socketPath } from "../../src/shared/util/files/state-folder.ts";
 import { fileLog } from "../../src/shared/util/log-file.ts";
@@ -98,7 +98,7 @@ test.each([
   ["山田", /^dev-/],
   ["a".repeat(70), /^a{20}-/],
 ])("the user %s gets a valid key", (user, pattern) => {
-  expect(v.parse(Key, newIdentity(user, "laptop.local").key)).toMatch(pattern);
+  expect(v.parse(RoutingKey, newIdentity(user, "laptop.local").key)).toMatch(pattern);
 });
 
 test("the log keeps its newest entries within its cap", () => {

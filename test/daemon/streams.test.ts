@@ -1,14 +1,14 @@
 import { expect, onTestFinished, test } from "vitest";
-import { serveRoute } from "../../src/daemon/intercept/inbound.ts";
-import { fullName } from "../../src/daemon/proxy/outbound.ts";
-import { confirmed, writeHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
+import { serveAgentStream } from "../../src/daemon/intercept/inbound.ts";
+import { qualifyHostName } from "../../src/daemon/proxy/outbound.ts";
+import { waitForConfirmation, writeStreamHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
 import { dial, localServer, tcpServer } from "../support/loopback.ts";
 
 async function askLaptop(header) {
-  const stream = await dial(await tcpServer((socket) => void serveRoute(socket, () => undefined)));
+  const stream = await dial(await tcpServer((socket) => void serveAgentStream(socket, () => undefined)));
   onTestFinished(() => void stream.destroy());
-  writeHeader(stream, header);
-  return confirmed(stream);
+  writeStreamHeader(stream, header);
+  return waitForConfirmation(stream);
 }
 
 test("an agent cannot make the laptop dial an address", async () => {
@@ -35,5 +35,5 @@ test.each([
     { name: "kafka", namespace: "db", ports: [], pods: ["kafka-0"] },
     { name: "mongo", namespace: "shop", ports: [], pods: ["mongo-0"] },
   ];
-  expect(fullName(typed, { namespace: "shop", clusterDomain: "corp.test", entries })).toBe(full);
+  expect(qualifyHostName(typed, { namespace: "shop", clusterDomain: "corp.test", entries })).toBe(full);
 });

@@ -3,7 +3,7 @@ import { mkdir, readdir } from "node:fs/promises";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { beforeEach, expect, test } from "vitest";
-import { takeTour } from "../../src/demo/tour.ts";
+import { sendSampleRequests } from "../../src/demo/tour.ts";
 import { startCli } from "../support/cli.ts";
 import { scratchFolder } from "../support/folders.ts";
 import { localServer } from "../support/loopback.ts";
@@ -100,5 +100,7 @@ test.each([
   ["every request reaches the laptop", { status: 200, text: LAPTOP }, "without the key"],
   ["a hop fails", { status: 502, text: PODS }, "without the key"],
 ])("the check fails when %s", async (_, answer, which) => {
-  await expect(takeTour({ key: "ana", ask: async () => answer })).rejects.toThrow(`The request ${which} got the wrong`);
+  await expect(sendSampleRequests({ key: "ana", ask: async () => answer })).rejects.toThrow(
+    `The request ${which} got the wrong`,
+  );
 });

@@ -34,14 +34,14 @@ test("a hop without pods shows as a 502 with the reason", async () => {
 
 test("a carrier leads to the newest agent that is left", async () => {
   const second = await sample.addAgent();
-  const carrier = await sample.openCarrier();
+  const carrier = await sample.openTransport();
   expect(carrier.remoteAddress).toBe(second.pod.status.podIP);
 
   const cut = once(carrier, "close");
   await second.kill();
   await cut;
-  expect((await sample.openCarrier()).remoteAddress).toBe(sample.agent.pod.status.podIP);
+  expect((await sample.openTransport()).remoteAddress).toBe(sample.agent.pod.status.podIP);
 
   await sample.agent.stop();
-  await expect(sample.openCarrier()).rejects.toThrow("No agent is ready");
+  await expect(sample.openTransport()).rejects.toThrow("No agent is ready");
 });

@@ -2,16 +2,16 @@ import fc from "fast-check";
 import * as v from "valibot";
 import { expect, test } from "vitest";
 import { choosePod } from "../../src/forwarder/pod-choice.ts";
-import { matchesQuery, matchesSelector } from "../../src/shared/kube/labels.ts";
+import { matchesLabelQuery, matchesSelector } from "../../src/shared/kube/labels.ts";
 import { PODS } from "../../src/shared/kube/objects.ts";
-import { dataHead, FIN, FrameReader, pingFrame, resetFrame } from "../../src/shared/kube/spdy-frames.ts";
-import { parseOrder } from "../../src/shared/protocol/forwarder/order.ts";
-import { parseSelector, queryFor } from "../../src/shared/protocol/forwarder/selector.ts";
+import { dataFrameHeader, FIN, pingFrame, resetFrame, SpdyFrameReader } from "../../src/shared/kube/spdy-frames.ts";
+import { parseForwardSpec } from "../../src/shared/protocol/forwarder/order.ts";
+import { labelQueryFor, parseSelector } from "../../src/shared/protocol/forwarder/selector.ts";
 import { pod } from "./stand.ts";
 
 test("kubectl's forms of ports, addresses and times are read", () => {
   const words = ["deployments.v1.apps/web", "80", "8080:80", ":80", "0:http", "http"];
-  expect(parseOrder({ words, address: ["localhost,::", "::"], podRunningTimeout: "1m30.5s" })).toEqual({
+  expect(parseForwardSpec({ words, address: ["localhost,::", "::"], podRunningTimeout: "1m30.5s" })).toEqual({
     subject: { kind: "deployment", name: "web" },
     ports: [
       { remote: 80 },
@@ -35,7 +35,7 @@ test.each([
   [{ words: ["80"], selector: "a in (b" }, "not a label selector"],
   [{ words: ["web", "80"], podRunningTimeout: "5s!" }, "not a time"],
 ])("%j is wrong usage", (given, message) => {
-  expect(() => parseOrder(given)).toThrow(
+  expect(() => parseForwardSpec(given)).toThrow(
     expect.objectContaining({ code: "usage", message: expect.stringContaining(message) }),
   );
 });
@@ -44,7 +44,7 @@ test("any arguments give an order or a usage error", () => {
   const word = fc.string({ unit: fc.constantFrom(..."svc/po:80-.,=!() in\n") });
   const parses = (words, selector) => {
     try {
-      return parseOrder({ words, selector }).ports.length > 0;
+      return parseForwardSpec({ words, selector }).ports.length > 0;
     } catch (error) {
       return error.code === "usage";
     }
@@ -61,7 +61,7 @@ test.each([
 ])("the selector %s matches: %s", (text, matches) => {
   const labels = { app: "web", tier: "front" };
   expect(matchesSelector(parseSelector(text), labels)).toBe(matches);
-  if (matches) expect(matchesQuery(queryFor(parseSelector(text)), labels)).toBe(true);
+  if (matches) expect(matchesLabelQuery(labelQueryFor(parseSelector(text)), labels)).toBe(true);
 });
 
 test("the oldest ready pod comes first, stays while it can, and gives way to the newest", () => {
@@ -81,13 +81,13 @@ test("frames read the same however the bytes are cut", () => {
   const frame = fc.oneof(
     fc.constantFrom({ bytes: pingFrame(1), heard: "[6 1]" }, { bytes: resetFrame(3), heard: "[3 3]" }),
     fc.tuple(fc.string(), fc.boolean()).map(([text, fin]) => ({
-      bytes: Buffer.concat([dataHead(7, text.length, fin ? FIN : 0), Buffer.from(text)]),
+      bytes: Buffer.concat([dataFrameHeader(7, text.length, fin ? FIN : 0), Buffer.from(text)]),
       heard: text + (fin ? "[fin 7]" : ""),
     })),
   );
   const holds = (frames, size) => {
     let heard = "";
-    const reader = new FrameReader({
+    const reader = new SpdyFrameReader({
       data: (id, bytes, fin) => (heard += bytes + (fin ? `[fin ${id}]` : "")),
       control: (type, id) => (heard += `[${type} ${id}]`),
     });

@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { expect, onTestFinished, test } from "vitest";
-import { follow } from "../../src/forwarder/follow.ts";
+import { watchTarget } from "../../src/forwarder/follow.ts";
 import { KubeError } from "../../src/shared/kube/cluster.ts";
 import { PODS } from "../../src/shared/kube/objects.ts";
 import { until } from "../support/until.ts";
@@ -15,7 +15,7 @@ test("a polled pod that has gone stays gone while the cluster does not answer", 
   const [stop, counts] = [new AbortController(), []];
   onTestFinished(() => stop.abort());
   const order = { namespace: "shop", subject: { kind: "pod", name: "a" } };
-  const followed = await follow(cluster, order, () => counts.push(followed.pods().length), stop.signal);
+  const followed = await watchTarget(cluster, order, () => counts.push(followed.pods().length), stop.signal);
   expect(followed.pods()).toHaveLength(1);
   await until(() => counts.length === 2);
   expect(counts).toEqual([0, 0]);

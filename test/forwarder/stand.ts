@@ -5,8 +5,8 @@ import { onTestFinished } from "vitest";
 import { createWebSocketStream } from "ws";
 import { startForward } from "../../src/forwarder/forward.ts";
 import { SPDY_IN_WEB_SOCKET } from "../../src/shared/kube/spdy-carrier.ts";
-import { dataHead, FIN } from "../../src/shared/kube/spdy-frames.ts";
-import { parseOrder } from "../../src/shared/protocol/forwarder/order.ts";
+import { dataFrameHeader, FIN } from "../../src/shared/kube/spdy-frames.ts";
+import { parseForwardSpec } from "../../src/shared/protocol/forwarder/order.ts";
 import { apiServer, clientOf, listOf, sendEvent } from "../shared/kube/api-server.ts";
 import { dial, listen } from "../support/loopback.ts";
 
@@ -40,7 +40,7 @@ function serveSpdy(socket) {
   const targets = new Map();
   let blocks = Buffer.alloc(0);
   const send = (id, bytes, flags = 0, done?) =>
-    socket.write(Buffer.concat([dataHead(id, bytes.length, flags), bytes]), done);
+    socket.write(Buffer.concat([dataFrameHeader(id, bytes.length, flags), bytes]), done);
   const open = (id, payload) => {
     blocks = Buffer.concat([blocks, payload.subarray(10)]);
     const headers = inflateSync(blocks, { finishFlush: constants.Z_SYNC_FLUSH }).toString("latin1");
@@ -118,7 +118,7 @@ export async function cluster(pods, { old = false, gateway = old ? 400 : undefin
     },
     async forward(words, more = {}) {
       const logs = [];
-      const order = { ...parseOrder({ words, selector: "app=web", ...more }), namespace: "shop" };
+      const order = { ...parseForwardSpec({ words, selector: "app=web", ...more }), namespace: "shop" };
       const events = { log: (text) => logs.push(text) };
       const forward = await startForward(clientOf(server.target), order, events, new AbortController().signal);
       onTestFinished(forward.close);

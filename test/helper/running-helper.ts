@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { Helper } from "../../src/helper/helper.ts";
 import { Machine } from "../../src/helper/machine.ts";
-import { helperApi } from "../../src/shared/protocol/helper/protocol.ts";
+import { HELPER_API } from "../../src/shared/protocol/helper/protocol.ts";
 import { socketPath } from "../../src/shared/util/files/state-folder.ts";
 import { Peer } from "../../src/shared/util/rpc.ts";
 import { scratchFolder } from "../support/folders.ts";
@@ -34,7 +34,7 @@ export async function runningHelper(platform, { failing = /$^/, hosts = ORIGINAL
   const helper = new Helper({ machine: new Machine({ platform, hostsFile: () => hostsFile, run }), uid: 1000, exit });
   onTestFinished(() => helper.stop());
   await once(server.listen(address), "listening");
-  const swept = await helper.swept;
+  const swept = await helper.removedLeftovers;
   commands.length = 0;
   return {
     address,
@@ -43,6 +43,6 @@ export async function runningHelper(platform, { failing = /$^/, hosts = ORIGINAL
     exit,
     exited: once(server, "close"),
     hosts: () => readFileSync(hostsFile, "utf8"),
-    visit: () => new Peer(connect(address), { serves: {}, handlers: {}, calls: helperApi, name: "the helper" }),
+    visit: () => new Peer(connect(address), { serves: {}, handlers: {}, calls: HELPER_API, name: "the helper" }),
   };
 }

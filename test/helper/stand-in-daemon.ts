@@ -4,9 +4,9 @@ import { createInterface } from "node:readline";
 import { cleanHost, findHostLeftovers } from "../../src/cli/connect/root/host-leftovers.ts";
 import { startHelper } from "../../src/cli/connect/root/start-helper.ts";
 import { becomeUser, invokingUser } from "../../src/cli/connect/root/sudo.ts";
-import { Names } from "../../src/daemon/names/names.ts";
+import { ClusterNames } from "../../src/daemon/names/names.ts";
 
-let names: Names;
+let names: ClusterNames;
 
 const calls = {
   startHelper,
@@ -22,7 +22,7 @@ const calls = {
       socket.pipe(socket);
     };
     const options = { stateDir: "/run/home/state", namespace: "shop", chosenNamespaces: [], checkEveryMs: 100 };
-    names = new Names({ ...options, helperAddress, accept, log() {} });
+    names = new ClusterNames({ ...options, helperAddress, accept, log() {} });
     await names.start();
     return process.pid;
   },

@@ -7,8 +7,8 @@ import { join } from "node:path";
 import { buffer, text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
-import { FAILURES_PER_MINUTE, MOST_SESSIONS_OF_A_TOKEN, openGateServer } from "../../src/shared/gateway/gate.ts";
-import { openGate, readDirectory } from "../../src/shared/tunnel/gate-client.ts";
+import { FAILURES_PER_MINUTE, MAX_SESSIONS_PER_TOKEN, startGateway } from "../../src/shared/gateway/gate.ts";
+import { fetchGatewayDirectory, openGatewayStream } from "../../src/shared/tunnel/gate-client.ts";
 import { serverIdentity } from "../support/certificates.ts";
 import { scratchFolder } from "../support/folders.ts";
 import { listen } from "../support/loopback.ts";
@@ -19,7 +19,7 @@ import { tokens } from "./stand.ts";
 async function gate(options = {}) {
   const keys = tokens();
   const entered = [];
-  const { port, close } = await openGateServer({
+  const { port, close } = await startGateway({
     host: "127.0.0.1",
     port: 0,
     admit: (token) => keys.keyring.admit(token),
@@ -34,7 +34,7 @@ async function gate(options = {}) {
     const [response] = await once(http.get({ host: "127.0.0.1", port, path, headers }), "response");
     return { status: response.statusCode, headers: response.headers, body: await text(response) };
   };
-  const open = (token, target = {}) => openGate({ url, token, ...target }, "/v1/tunnel", {});
+  const open = (token, target = {}) => openGatewayStream({ url, token, ...target }, "/v1/tunnel", {});
   return { ...keys, port, url, entered, get, open };
 }
 
@@ -112,7 +112,7 @@ test("oversized headers, oversized messages and bytes that are not HTTP each end
 test("one token holds a limited number of sessions", async () => {
   const { issue, open, entered } = await gate();
   const token = issue("ana");
-  const [first] = await Promise.all(Array.from({ length: MOST_SESSIONS_OF_A_TOKEN }, () => open(token)));
+  const [first] = await Promise.all(Array.from({ length: MAX_SESSIONS_PER_TOKEN }, () => open(token)));
   await expect(open(token)).rejects.toThrow("its limit of 200 sessions");
   first.destroy();
   await until(() => entered.some(({ destroyed }) => destroyed));
@@ -168,13 +168,15 @@ test("what is in front of a gate is named when it is at fault, and a redirect ne
   const redirecting = await front((_, out) =>
     out.writeHead(302, { location: `ws://127.0.0.1:${port}/v1/tunnel` }).end(),
   );
-  await expect(openGate(redirecting, "/v1/tunnel", {})).rejects.toThrow("does not answer like a relay");
-  await expect(readDirectory(await front((_, out) => out.end("<html>")))).rejects.toThrow("does not answer like");
-  await expect(readDirectory(await front((_, out) => out.writeHead(502).end()))).rejects.toThrow("behind it");
+  await expect(openGatewayStream(redirecting, "/v1/tunnel", {})).rejects.toThrow("does not answer like a relay");
+  await expect(fetchGatewayDirectory(await front((_, out) => out.end("<html>")))).rejects.toThrow(
+    "does not answer like",
+  );
+  await expect(fetchGatewayDirectory(await front((_, out) => out.writeHead(502).end()))).rejects.toThrow("behind it");
   const withoutUpgrade = await front(({ url: path }, out) =>
     http.get({ host: "127.0.0.1", port, path }, (answer) => answer.pipe(out.writeHead(answer.statusCode))),
   );
-  await expect(openGate(withoutUpgrade, "/v1/tunnel", {})).rejects.toMatchObject({
+  await expect(openGatewayStream(withoutUpgrade, "/v1/tunnel", {})).rejects.toMatchObject({
     hint: expect.stringContaining("Upgrade"),
   });
   expect([entered, logged]).toEqual([[], []]);

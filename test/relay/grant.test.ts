@@ -1,8 +1,8 @@
 import { connect, createServer } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
-import { GrantReach } from "../../src/agent/gateway/grant-reach.ts";
-import { guarded, mayOpen } from "../../src/agent/outbound/guard.ts";
-import { View } from "../../src/agent/view.ts";
+import { GrantAddressFilter } from "../../src/agent/gateway/grant-reach.ts";
+import { mayOpenStream, restrictHandlers } from "../../src/agent/outbound/guard.ts";
+import { ClusterCache } from "../../src/agent/view.ts";
 import { PODS, SERVICES } from "../../src/shared/kube/objects.ts";
 import { shop } from "../agent/stand.ts";
 import { listen } from "../support/loopback.ts";
@@ -97,11 +97,11 @@ test("an alias for an outside name leads to no address of another namespace", as
   await cluster.create(SERVICES, "shop", { metadata: { name: "db" }, spec });
   const pod = { address: agent.pod.status.podIP };
   const setting = { cluster, namespaces: "all", clusterDomain: "cluster.local", pod, log() {} };
-  const [view, over] = [new View(setting), new AbortController()];
+  const [view, over] = [new ClusterCache(setting), new AbortController()];
   onTestFinished(() => over.abort());
   await view.open({ changed() {}, found() {} }, over.signal);
   const judge = (address) =>
-    new GrantReach(setting, view).filterFor(SHOP_ONLY)("db.shop.svc.cluster.local", [address], 80);
+    new GrantAddressFilter(setting, view).filterFor(SHOP_ONLY)("db.shop.svc.cluster.local", [address], 80);
 
   expect(await judge("192.0.2.7")).toEqual(["192.0.2.7"]);
   const [ledgerPod] = await podOf("bank", "ledger");
@@ -130,7 +130,7 @@ test("the list of Services has only the grant's, and a change elsewhere does not
 
 test("a call or a stream without a rule is refused under a grant for some namespaces", () => {
   const handlers = { novel: () => "done" };
-  expect(() => guarded(handlers, SHOP_ONLY).novel()).toThrow("needs a token for all namespaces");
-  expect(guarded(handlers, { ...SHOP_ONLY, namespaces: "all" }).novel()).toBe("done");
-  expect([SHOP_ONLY, undefined].map((grant) => mayOpen({ type: "novel" }, grant))).toEqual([false, true]);
+  expect(() => restrictHandlers(handlers, SHOP_ONLY).novel()).toThrow("needs a token for all namespaces");
+  expect(restrictHandlers(handlers, { ...SHOP_ONLY, namespaces: "all" }).novel()).toBe("done");
+  expect([SHOP_ONLY, undefined].map((grant) => mayOpenStream({ type: "novel" }, grant))).toEqual([false, true]);
 });

@@ -5,14 +5,14 @@ import { connect } from "node:net";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { serveDaemon } from "../../src/daemon/serve.ts";
-import { settle } from "../../src/shared/config/gate-place.ts";
+import { chooseClusterAndNamespace } from "../../src/shared/config/gate-place.ts";
 import { dialDaemon } from "../../src/shared/ipc/client.ts";
 import { SERVICES } from "../../src/shared/kube/objects.ts";
-import { gateAccess } from "../../src/shared/tunnel/gate-access.ts";
-import { readDirectory } from "../../src/shared/tunnel/gate-client.ts";
-import { gateTargetOf } from "../../src/shared/tunnel/gate-target.ts";
+import { gatewayAccess } from "../../src/shared/tunnel/gate-access.ts";
+import { fetchGatewayDirectory } from "../../src/shared/tunnel/gate-client.ts";
+import { loadGatewayTarget } from "../../src/shared/tunnel/gate-target.ts";
 import { shop } from "../agent/stand.ts";
-import { order, throughProxy } from "../daemon/stand.ts";
+import { interceptRequest, throughProxy } from "../daemon/stand.ts";
 import { httpProxy } from "../shared/kube/api-server.ts";
 import { scratchFolder } from "../support/folders.ts";
 import { closedPort, localServer } from "../support/loopback.ts";
@@ -34,7 +34,7 @@ const profileFor = (url, rest = {}) => ({
 
 async function connected(sample, hub, rest) {
   await hub.attach(sample.agent);
-  const access = gateAccess(profileFor(hub.url, rest), {});
+  const access = gatewayAccess(profileFor(hub.url, rest), {});
   const lists = [];
   const watchServices = (onChange, signal) =>
     access.watchServices((entries) => lists.push(entries) && onChange(entries), signal);
@@ -48,7 +48,7 @@ async function connected(sample, hub, rest) {
 test("names and an intercept come back by themselves after the relay restarts", async () => {
   const [sample, hub] = await Promise.all([shop(), relay()]);
   const { client, lists, status } = await connected(sample, hub, { token: hub.issue("ana") });
-  await client.call("intercept", order(await localServer()));
+  await client.call("intercept", interceptRequest(await localServer()));
   await hub.restart();
   await sample.addWorkload({ name: "late" });
   expect(await sample.who()).toBe("products");
@@ -86,7 +86,7 @@ test("a selector key that the agent's pod lacks is explained", async () => {
   const [sample, hub] = await Promise.all([shop(), relay()]);
   const { client } = await connected(sample, hub, { token: hub.issue("ana") });
   await sample.patch({ spec: { selector: { app: null, team: "blue" } } });
-  await expect(client.call("intercept", order(1))).rejects.toMatchObject({
+  await expect(client.call("intercept", interceptRequest(1))).rejects.toMatchObject({
     message: expect.stringContaining("no Kubernetes credentials"),
     hint: expect.stringMatching(/--via slices.*label pod \S+ team=devtunnel-agent/),
   });
@@ -102,7 +102,7 @@ test.each([
   ["ws://agent.shop.svc", { type: "ProxyAddress", proxyAddress: "127.0.0.1:1080" }, false],
   ["ws://127.0.0.1:1", { type: "ProxyAddress", proxyAddress: "proxy.example:1080" }, false],
 ])("whether a token may go to %s with %j: %s", async (url, rest, isAllowed) => {
-  const outcome = await gateTargetOf(profileFor(url, rest), {}).catch(({ message }) => message);
+  const outcome = await loadGatewayTarget(profileFor(url, rest), {}).catch(({ message }) => message);
   expect(outcome).toEqual(
     isAllowed ? expect.objectContaining({ token: "token" }) : expect.stringMatching(/unencrypted/),
   );
@@ -110,15 +110,17 @@ test.each([
 
 test("a variable that is unset, or holds more than a token, is named and not quoted", async () => {
   const profile = profileFor("wss://relay.example", { tokenEnv: "TOKEN" });
-  await expect(gateTargetOf(profile, {})).rejects.toThrow("the variable TOKEN is missing");
-  await expect(gateTargetOf(profile, { TOKEN: "a\r\nx: y" })).rejects.toThrow("What the variable TOKEN holds is not");
+  await expect(loadGatewayTarget(profile, {})).rejects.toThrow("the variable TOKEN is missing");
+  await expect(loadGatewayTarget(profile, { TOKEN: "a\r\nx: y" })).rejects.toThrow(
+    "What the variable TOKEN holds is not",
+  );
 });
 
 test("a relay is reached through the environment's HTTP proxy", async () => {
   const hub = await relay();
   const proxy = await httpProxy(hub.port);
   const profile = profileFor("ws://relay.example", { token: hub.issue("ana"), allowPlaintext: true });
-  await readDirectory(await gateTargetOf(profile, { HTTP_PROXY: proxy.address }));
+  await fetchGatewayDirectory(await loadGatewayTarget(profile, { HTTP_PROXY: proxy.address }));
   expect(proxy.asked).toEqual(["relay.example:80"]);
 });
 
@@ -138,7 +140,7 @@ test("a real SOCKS5 server takes a password from the address or a variable", asy
       token,
       ...rest,
     });
-    return readDirectory(await gateTargetOf(profile, { PASSWORD: "p@s:s%41" }));
+    return fetchGatewayDirectory(await loadGatewayTarget(profile, { PASSWORD: "p@s:s%41" }));
   };
   expect(await ask("ana:p@s:s%41@")).toMatchObject({ namespaces: "all" });
   expect(await ask("ana@", { proxyPasswordEnv: "PASSWORD" })).toMatchObject({ namespaces: "all" });
@@ -148,7 +150,8 @@ test("a real SOCKS5 server takes a password from the address or a variable", asy
 
 test("a profile may leave out its cluster and namespace only where there is one choice", () => {
   const cluster = (name, ...serves) => ({ name, agents: serves.map((each) => ({ serves: each })) });
-  const settled = (rest, ...clusters) => settle({ name: "p", ...rest }, { namespaces: "all", clusters }, "wss://r");
+  const settled = (rest, ...clusters) =>
+    chooseClusterAndNamespace({ name: "p", ...rest }, { namespaces: "all", clusters }, "wss://r");
   expect(settled({}, cluster("staging", ["shop"]))).toMatchObject({ cluster: "staging", namespace: "shop" });
   expect(settled({ cluster: "any" }, cluster(undefined, "all"))).toMatchObject({
     cluster: undefined,

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { readDirectory } from "../../src/shared/tunnel/gate-client.ts";
+import { fetchGatewayDirectory } from "../../src/shared/tunnel/gate-client.ts";
 import { shop } from "../agent/stand.ts";
 import { until } from "../support/until.ts";
 import { relay, tunnelTo } from "./stand.ts";
@@ -30,7 +30,7 @@ test("a token opens and lists only its own clusters and namespaces", async () =>
   const token = hub.issue("ana", { clusters: "staging,away", namespaces: "shop" });
   await expect(tunnelTo(hub, token, { cluster: "secret" })).rejects.toThrow("not for the cluster secret");
   await expect(tunnelTo(hub, token, { namespace: "db" })).rejects.toThrow("not for the namespace db");
-  expect((await readDirectory({ url: hub.url, token })).clusters).toMatchObject([
+  expect((await fetchGatewayDirectory({ url: hub.url, token })).clusters).toMatchObject([
     { name: "away", agents: [] },
     { name: "staging", agents: [{ serves: ["shop"], answers: true }] },
   ]);
@@ -43,7 +43,7 @@ test("a developer's token registers no agent, and an agent's opens no tunnel", a
   expect(link.state.problem).toContain("cannot register an agent");
   const token = hub.issue("agent", { role: "agent", clusters: "staging" });
   await expect(tunnelTo(hub, token)).rejects.toThrow("is an agent's");
-  await expect(readDirectory({ url: hub.url, token })).rejects.toThrow("is an agent's");
+  await expect(fetchGatewayDirectory({ url: hub.url, token })).rejects.toThrow("is an agent's");
 });
 
 test("an agent whose token is for one namespace can pose as no other's", async () => {
@@ -75,7 +75,7 @@ test("while two pods of an agent overlap, new tunnels go to the one that stays, 
   const link = await hub.attach(successor);
   expect((await tunnelTo(hub, token)).welcome.pod).toBe(successor.pod.metadata.name);
   expect(await old.dial("products", 80)).toBe("connected");
-  expect((await readDirectory({ url: hub.url, token })).clusters[0].agents).toHaveLength(1);
+  expect((await fetchGatewayDirectory({ url: hub.url, token })).clusters[0].agents).toHaveLength(1);
 
   link.leave();
   await until(async () => (await tunnelTo(hub, token)).welcome.pod === sample.agent.pod.metadata.name);

@@ -3,9 +3,9 @@ import { RelayLink } from "../../src/agent/gateway/relay-link.ts";
 import { startRelay } from "../../src/relay/relay.ts";
 import { Keyring } from "../../src/shared/gateway/tokens/keyring.ts";
 import { issueToken } from "../../src/shared/gateway/tokens/token-order.ts";
-import { confirmed, writeHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
-import { openGate } from "../../src/shared/tunnel/gate-client.ts";
-import { greet, openTunnel } from "../../src/shared/tunnel/session.ts";
+import { waitForConfirmation, writeStreamHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
+import { openGatewayStream } from "../../src/shared/tunnel/gate-client.ts";
+import { openTunnel, startTunnelSession } from "../../src/shared/tunnel/session.ts";
 import { until } from "../support/until.ts";
 
 /** A keyring, the way to change it, and a log. */
@@ -60,19 +60,23 @@ export async function relay(options = {}) {
   };
 }
 
-/** A greeted tunnel over `openCarrier`, with no daemon around it. */
-export async function sessionOver(openCarrier, name = "ana") {
-  const mux = await openTunnel({ openCarrier }, (stream) => stream.destroy(), new AbortController().signal);
+/** A greeted tunnel over `openTransport`, with no daemon around it. */
+export async function sessionOver(openTransport, name = "ana") {
+  const mux = await openTunnel(
+    { openTransport: openTransport },
+    (stream) => stream.destroy(),
+    new AbortController().signal,
+  );
   onTestFinished(() => mux.close());
-  const session = await greet(mux, { owner: { name, secret: name.padEnd(16, "-") }, keep: ["one"] });
+  const session = await startTunnelSession(mux, { owner: { name, secret: name.padEnd(16, "-") }, keep: ["one"] });
   return {
     ...session,
     call: session.agent.call.bind(session.agent),
     /** Resolves to `connected`, or to the code of the refusal. */
     dial(host, port) {
       const stream = mux.open();
-      writeHeader(stream, { type: "dial", host, port, confirm: true });
-      return confirmed(stream).then(
+      writeStreamHeader(stream, { type: "dial", host, port, confirm: true });
+      return waitForConfirmation(stream).then(
         () => "connected",
         (error) => error.code,
       );
@@ -81,5 +85,7 @@ export async function sessionOver(openCarrier, name = "ana") {
 }
 
 export function tunnelTo({ url }, token, query = {}) {
-  return sessionOver(() => openGate({ url, token }, "/v1/tunnel", { cluster: "staging", namespace: "shop", ...query }));
+  return sessionOver(() =>
+    openGatewayStream({ url, token }, "/v1/tunnel", { cluster: "staging", namespace: "shop", ...query }),
+  );
 }

@@ -1,9 +1,9 @@
 import { DAEMON_API } from "../../src/shared/protocol/daemon/api.ts";
 import { FORWARDER_API } from "../../src/shared/protocol/forwarder/api.ts";
-import { helperApi } from "../../src/shared/protocol/helper/protocol.ts";
+import { RELAY_API } from "../../src/shared/protocol/gateway/gate-protocol.ts";
+import { HELPER_API } from "../../src/shared/protocol/helper/protocol.ts";
 import { PREVIEW_API } from "../../src/shared/protocol/preview/calls.ts";
 import { SANDBOX_API } from "../../src/shared/protocol/sandbox/calls.ts";
-import { RELAY_API } from "../../src/shared/protocol/gateway/gate-protocol.ts";
 import { AGENT_API, LAPTOP_API } from "../../src/shared/protocol/tunnel/messages.ts";
 
 /** Each set of calls whose two ends may be of different releases, under the name that the fixtures give it. */
@@ -15,5 +15,5 @@ export const APIS = [
   ["relay", RELAY_API],
   ["daemon", DAEMON_API],
   ["forwarder", FORWARDER_API],
-  ["root helper", helperApi],
+  ["root helper", HELPER_API],
 ] as const;

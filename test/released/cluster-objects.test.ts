@@ -1,9 +1,9 @@
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { restoreAbandoned } from "../../src/shared/resources/intercept/abandoned.ts";
-import { SERVICES } from "../../src/shared/kube/objects.ts";
 import { listPlugins } from "../../src/cli/sandbox/plugin-store.ts";
-import { laptop, PRODUCTS, shop } from "../agent/stand.ts";
+import { SERVICES } from "../../src/shared/kube/objects.ts";
+import { restoreAbandoned } from "../../src/shared/resources/intercept/abandoned.ts";
 import { developer, GATES, visit, WILDCARD } from "../agent/preview/stand.ts";
+import { laptop, PRODUCTS, shop } from "../agent/stand.ts";
 import { sandboxShop } from "../cli/sandbox/stand.ts";
 import { divertedService, MESH_ROUTES, PATIENT, putObjects, sharedSandbox, WAYS } from "./cluster-objects.ts";
 import { fixtureJson } from "./fixtures.ts";

@@ -1,18 +1,29 @@
 // These functions make devtunnel write its objects into an in-memory cluster, and copy objects out of and into one. The
 // release ran the same functions to write fixtures/cluster.
-import { MESH_KINDS } from "../../src/shared/resources/intercept/mesh/edits.ts";
-import { BINDINGS, CONFIG_MAPS, ROLES } from "../../src/shared/resources/install/resources.ts";
-import { DEPLOYMENTS, SERVICES, SLICES } from "../../src/shared/kube/objects.ts";
+
 import { SECRETS } from "../../src/cli/sandbox/apply/resource-steps.ts";
+import { DEPLOYMENTS, ENDPOINT_SLICES, SERVICES } from "../../src/shared/kube/objects.ts";
+import { CONFIG_MAPS, ROLE_BINDINGS, ROLES } from "../../src/shared/resources/install/resources.ts";
+import { MESH_KINDS } from "../../src/shared/resources/intercept/mesh/edits.ts";
 import { JOBS } from "../../src/shared/resources/sandbox/parts.ts";
-import { laptop, PRODUCTS, shop } from "../agent/stand.ts";
 import { to, virtualService } from "../agent/intercept/mesh/objects.ts";
 import { developer, GATES, WILDCARD } from "../agent/preview/stand.ts";
+import { laptop, PRODUCTS, shop } from "../agent/stand.ts";
 import { forkOf, workload } from "../cli/sandbox/files.ts";
 import { sandboxShop } from "../cli/sandbox/stand.ts";
 
 export const MESH_ROUTES = [MESH_KINDS.istio.resource, MESH_KINDS.gateway.resource];
-const KINDS = [SERVICES, DEPLOYMENTS, SLICES, CONFIG_MAPS, SECRETS, ROLES, BINDINGS, JOBS, ...MESH_ROUTES];
+const KINDS = [
+  SERVICES,
+  DEPLOYMENTS,
+  ENDPOINT_SLICES,
+  CONFIG_MAPS,
+  SECRETS,
+  ROLES,
+  ROLE_BINDINGS,
+  JOBS,
+  ...MESH_ROUTES,
+];
 
 const isMadeByKubernetes = ({ metadata }) =>
   metadata.labels["endpointslice.kubernetes.io/managed-by"] === "endpointslice-controller.k8s.io";

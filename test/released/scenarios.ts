@@ -2,18 +2,18 @@
 import { copyFileSync, mkdirSync, readdirSync, symlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect } from "vitest";
-import { Names } from "../../src/daemon/names/names.ts";
+import { ClusterNames } from "../../src/daemon/names/names.ts";
 import { linux } from "../../src/helper/linux.ts";
 import { macos } from "../../src/helper/macos.ts";
-import { CONFIG_MAPS } from "../../src/shared/resources/install/resources.ts";
 import { DEPLOYMENTS, SERVICES } from "../../src/shared/kube/objects.ts";
+import { CONFIG_MAPS } from "../../src/shared/resources/install/resources.ts";
+import { GATES } from "../agent/preview/stand.ts";
+import { sandboxShop } from "../cli/sandbox/stand.ts";
 import { newUser, sampleApiServer, writeKubeconfig } from "../cli/stand.ts";
 import { sampleCluster } from "../daemon/stand.ts";
 import { cluster as forwardingCluster, pod } from "../forwarder/stand.ts";
 import { runningHelper } from "../helper/running-helper.ts";
 import { apiServer, listOf } from "../shared/kube/api-server.ts";
-import { GATES } from "../agent/preview/stand.ts";
-import { sandboxShop } from "../cli/sandbox/stand.ts";
 import { scratchFolder, writeFiles } from "../support/folders.ts";
 import { closedPort, localServer } from "../support/loopback.ts";
 import { needs } from "../support/platform.ts";
@@ -85,8 +85,8 @@ function serveWrites({ cluster }) {
  */
 async function connectedUser(sample) {
   const tunnels = [];
-  const openCarrier = async () => capturing(await sample.openCarrier(), tunnels);
-  const server = await sampleApiServer({ ...sample, openCarrier }, { refuse: serveWrites(sample) });
+  const openTransport = async () => capturing(await sample.openTransport(), tunnels);
+  const server = await sampleApiServer({ ...sample, openTransport }, { refuse: serveWrites(sample) });
   const [owner, user] = [newUser(), newUser()];
   for (const each of [owner, user]) {
     writeKubeconfig(each, server.target);
@@ -225,7 +225,7 @@ async function rootHelper() {
     const stateDir = scratchFolder();
     const helperAddress = join(stateDir, "helper.sock");
     const sockets = await captureSocket(helperAddress, (await runningHelper(platform)).address);
-    const names = new Names({
+    const names = new ClusterNames({
       stateDir,
       helperAddress,
       namespace: "shop",

@@ -1,20 +1,20 @@
 import { existsSync, readdirSync, readFileSync, renameSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { readConfigFile } from "../../src/shared/config/config-file.ts";
-import { loadIdentity } from "../../src/shared/protocol/daemon/identity.ts";
-import { AddressBook } from "../../src/daemon/names/address-book.ts";
-import { onStablePort } from "../../src/daemon/proxy/proxy-port.ts";
-import { localRouteAddress, servedSandboxes } from "../../src/shared/protocol/sandbox/local-routes.ts";
-import { readProcessRecord, writeProcessRecord } from "../../src/shared/ipc/process-record.ts";
-import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
 import { writeFileTree } from "../../src/cli/run/environment/file-tree.ts";
+import { recordingFolderToRead } from "../../src/cli/traffic/recording/location.ts";
+import { AddressBook } from "../../src/daemon/names/address-book.ts";
+import { startOnStablePort } from "../../src/daemon/proxy/proxy-port.ts";
+import { MemoryCluster } from "../../src/demo/kubernetes/memory-cluster.ts";
 import { activeSetup, loadState } from "../../src/extension/browser/worker/state.ts";
 import { parseSettings } from "../../src/extension/settings/file.ts";
-import { CONFIG_MAPS } from "../../src/shared/resources/install/resources.ts";
+import { readConfigFile } from "../../src/shared/config/config-file.ts";
 import { tokenConfigMap } from "../../src/shared/gateway/tokens/token-config-map.ts";
 import { tokenFile } from "../../src/shared/gateway/tokens/token-file.ts";
-import { folderToRead } from "../../src/cli/traffic/recording/location.ts";
+import { readProcessRecord, writeProcessRecord } from "../../src/shared/ipc/process-record.ts";
+import { loadIdentity } from "../../src/shared/protocol/daemon/identity.ts";
+import { localRouteAddress, servedSandboxes } from "../../src/shared/protocol/sandbox/local-routes.ts";
+import { CONFIG_MAPS } from "../../src/shared/resources/install/resources.ts";
 import { shop } from "../agent/stand.ts";
 import { newUser } from "../cli/stand.ts";
 import { relay, tunnelTo } from "../relay/stand.ts";
@@ -50,7 +50,7 @@ test("a user keeps their secret, key and name", () => {
 });
 
 test("the proxy keeps its port", async () => {
-  const proxy = await onStablePort(fixtureCopy("state"), undefined, async (port) => ({ port }));
+  const proxy = await startOnStablePort(fixtureCopy("state"), undefined, async (port) => ({ port }));
   expect(proxy).toEqual({ port: fixtureJson("state/proxy.json").ports[0] });
 });
 
@@ -97,7 +97,7 @@ test("the tokens that the release gave out still let an agent and a laptop throu
 });
 
 test("the last recording is still the one that is read by default", () => {
-  expect(folderToRead(undefined, fixturePath("state"))).toBe("/home/ana/rec");
+  expect(recordingFolderToRead(undefined, fixturePath("state"))).toBe("/home/ana/rec");
 });
 
 test("a recording is listed and exported as the release did it", async () => {

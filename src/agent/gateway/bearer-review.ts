@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import { FailureLimit } from "../../shared/gateway/failure-limit.ts";
-import { type Pass, Refusal } from "../../shared/gateway/tokens/pass.ts";
-import { hashOf } from "../../shared/gateway/tokens/token.ts";
+import { FailureRateLimiter } from "../../shared/gateway/failure-limit.ts";
+import { HttpRefusal, type Principal } from "../../shared/gateway/tokens/pass.ts";
+import { hashToken } from "../../shared/gateway/tokens/token.ts";
 import { KubeClient } from "../../shared/kube/client.ts";
 import { hasStatus } from "../../shared/kube/cluster.ts";
 import type { KubeTarget } from "../../shared/kube/target.ts";
@@ -19,7 +19,7 @@ interface ReviewOptions {
 
 const REVIEW_EVERY_MS = 30_000;
 /** A session outlives an outage of the API server for this many reviews. */
-const MOST_UNANSWERED = 10;
+const MAX_PENDING_REVIEWS = 10;
 export const FAILED_REVIEWS_PER_MINUTE = 60;
 const REMEMBER_INVALID_MS = 60_000;
 const MOST_REMEMBERED = 10_000;
@@ -32,7 +32,7 @@ const OpenShiftUser = v.object({ metadata: v.object({ name: v.string() }) });
 /** Accepts a user's own Kubernetes or OpenShift token, while it may port-forward to the agent, which gives as much. */
 export class BearerReview {
   readonly #options: ReviewOptions;
-  readonly #failures = new FailureLimit(FAILED_REVIEWS_PER_MINUTE);
+  readonly #failures = new FailureRateLimiter(FAILED_REVIEWS_PER_MINUTE);
   /** By hash, the user of each token that has been accepted. The limit on failures never keeps these out. */
   readonly #users = new Map<string, string>();
   /** By hash, when a token was found invalid. A laptop that retries with a stale one must not use up the limit. */
@@ -42,19 +42,19 @@ export class BearerReview {
     this.#options = options;
   }
 
-  async admit(token: string, address: string): Promise<Pass> {
-    const hash = hashOf(token);
+  async admit(token: string, address: string): Promise<Principal> {
+    const hash = hashToken(token);
     if (performance.now() - (this.#invalid.get(hash) ?? -Infinity) < REMEMBER_INVALID_MS) throw invalid();
     if (!this.#users.has(hash) && this.#failures.isReached(address)) {
       const hint = "Try again in a minute, or use a token from `devtunnel token create`.";
-      throw new Refusal(429, "Too many cluster tokens from this address have failed.", hint);
+      throw new HttpRefusal(429, "Too many cluster tokens from this address have failed.", hint);
     }
     const uncount = this.#failures.count(address);
     await this.#review(token);
     uncount();
     const user = this.#users.get(hash) ?? (await this.#userOf(token)) ?? `with token hash ${hash.slice(0, 8)}`;
     remember(this.#users, hash, user);
-    const watch: Pass["watch"] = (onEnd) => {
+    const watch: Principal["watch"] = (onEnd) => {
       const stopped = new AbortController();
       void this.#watch(token, stopped.signal).then((why) => stopped.signal.aborted || onEnd(why));
       return () => stopped.abort();
@@ -71,8 +71,8 @@ export class BearerReview {
         await this.#review(token);
         unanswered = 0;
       } catch (error) {
-        const isOutage = error instanceof Refusal && error.status === 503;
-        if (!isOutage || ++unanswered >= MOST_UNANSWERED) return messageOf(error);
+        const isOutage = error instanceof HttpRefusal && error.status === 503;
+        if (!isOutage || ++unanswered >= MAX_PENDING_REVIEWS) return messageOf(error);
       }
     }
   }
@@ -90,16 +90,16 @@ export class BearerReview {
     const isAllowed = await this.#as(token, (client) => client.can(access)).catch((error: unknown) => {
       if (hasStatus(error, 401, 403)) return undefined;
       log(`Cannot review a token: ${messageOf(error)}`);
-      throw new Refusal(503, "The agent cannot ask the API server about the token.", "Try again in a moment.");
+      throw new HttpRefusal(503, "The agent cannot ask the API server about the token.", "Try again in a moment.");
     });
     if (isAllowed) return;
-    this.#users.delete(hashOf(token));
+    this.#users.delete(hashToken(token));
     if (isAllowed === undefined) {
-      remember(this.#invalid, hashOf(token), performance.now());
+      remember(this.#invalid, hashToken(token), performance.now());
       throw invalid();
     }
     const hint = `Ask an admin for a Role in "${pod.namespace}" that allows "create" on pods/portforward.`;
-    throw new Refusal(403, "The token's user may not port-forward to the agent.", hint);
+    throw new HttpRefusal(403, "The token's user may not port-forward to the agent.", hint);
   }
 
   /** Nothing, on Kubernetes before 1.28. */
@@ -120,9 +120,9 @@ export class BearerReview {
   }
 }
 
-function invalid(): Refusal {
+function invalid(): HttpRefusal {
   const hint = "Log in to the cluster again, or use a token from `devtunnel token create`.";
-  return new Refusal(401, "The cluster does not accept the token.", hint);
+  return new HttpRefusal(401, "The cluster does not accept the token.", hint);
 }
 
 function remember<T>(map: Map<string, T>, key: string, value: T): void {

@@ -2,7 +2,7 @@ import { readFile } from "node:fs/promises";
 import {
   EXPOSURE_VARIABLE,
   Exposure,
-  listeningFor,
+  listenOptionsFor,
   parseSetting,
   RELAY_TOKEN_FOLDER,
   RELAY_TOKEN_KEY,
@@ -13,12 +13,12 @@ import { previewSite } from "../../shared/gateway/preview/site.ts";
 import { Keyring } from "../../shared/gateway/tokens/keyring.ts";
 import { AGENT_TOKENS, followTokenConfigMap } from "../../shared/gateway/tokens/token-config-map.ts";
 import { inClusterTarget } from "../../shared/kube/in-cluster.ts";
-import type { AgentCard } from "../../shared/protocol/gateway/gate-protocol.ts";
-import type { GateTarget } from "../../shared/tunnel/gate-client.ts";
+import type { AgentInfo } from "../../shared/protocol/gateway/gate-protocol.ts";
+import type { GatewayTarget } from "../../shared/tunnel/gate-client.ts";
 import { VERSION } from "../../shared/util/package.ts";
 import type { Agent } from "../agent.ts";
-import { exposedEntrance } from "../preview/entrances.ts";
-import type { Setting } from "../setting.ts";
+import { exposedPreviewGateway } from "../preview/entrances.ts";
+import type { AgentContext } from "../setting.ts";
 import { BearerReview } from "./bearer-review.ts";
 import { exposeAgent } from "./exposed.ts";
 import { RelayLink } from "./relay-link.ts";
@@ -27,13 +27,13 @@ import { RelayLink } from "./relay-link.ts";
  * Opens the ways in that the pod's variables ask for, beside port-forward, for the rest of the process's life.
  * It does not wait for the relay: diverted Services need this pod to be ready whatever the relay does.
  */
-export async function openEntrances(agent: Agent, setting: Setting, env: NodeJS.ProcessEnv): Promise<void> {
+export async function startRemoteAccess(agent: Agent, setting: AgentContext, env: NodeJS.ProcessEnv): Promise<void> {
   const { cluster, pod, namespaces, log } = setting;
-  const card: AgentCard = { namespace: pod.namespace, pod: pod.name, version: VERSION, serves: namespaces };
+  const card: AgentInfo = { namespace: pod.namespace, pod: pod.name, version: VERSION, serves: namespaces };
 
   const relay = parseSetting(RelaySetting, env[RELAY_VARIABLE]);
   if (relay) {
-    const target = async (): Promise<GateTarget> => {
+    const target = async (): Promise<GatewayTarget> => {
       const token = await readFile(`${RELAY_TOKEN_FOLDER}/${RELAY_TOKEN_KEY}`, "utf8");
       return { url: relay.url, ca: relay.ca, token: token.trim() };
     };
@@ -46,8 +46,8 @@ export async function openEntrances(agent: Agent, setting: Setting, env: NodeJS.
     const keyring = new Keyring(log, signal);
     await followTokenConfigMap(cluster, { namespace: pod.namespace, name: AGENT_TOKENS }, keyring, signal);
     const review = new BearerReview({ target: inClusterTarget(), pod, log });
-    const links = agent.previews.serveAt("exposed", exposedEntrance(setting, exposure));
+    const links = agent.previews.serveAt("exposed", exposedPreviewGateway(setting, exposure));
     const siteFor = previewSite({ previewUrl: exposure.previewUrl, links, log });
-    await exposeAgent({ ...listeningFor(exposure), siteFor, agent, card, keyring, review, log });
+    await exposeAgent({ ...listenOptionsFor(exposure), siteFor, agent, card, keyring, review, log });
   }
 }

@@ -1,9 +1,9 @@
-import { hasEnded, PODS, type Pod } from "../../shared/kube/objects.ts";
+import { hasPodEnded, PODS, type Pod } from "../../shared/kube/objects.ts";
 import { describeScope, type Grant } from "../../shared/protocol/gateway/grant.ts";
-import { isAgent, roleOf } from "../../shared/resources/intercept/companions.ts";
+import { isAgentEndpoint, roleOf } from "../../shared/resources/intercept/companions.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { Setting } from "../setting.ts";
-import type { View } from "../view.ts";
+import type { AgentContext } from "../setting.ts";
+import type { ClusterCache } from "../view.ts";
 
 /**
  * Keeps those of the addresses behind `host` that may be dialled, and rejects if that is none. It also judges a name
@@ -18,12 +18,12 @@ const REMEMBER_PODS_MS = 1000;
  * Where a grant for some namespaces may dial. A name proves nothing, since any name can lead to any address. So the
  * address must be one that the agent sees in those namespaces: a Service's, an endpoint's or a pod's.
  */
-export class GrantReach {
-  readonly #setting: Setting;
-  readonly #view: View;
+export class GrantAddressFilter {
+  readonly #setting: AgentContext;
+  readonly #view: ClusterCache;
   readonly #pods = new Map<string, Promise<Pod[]>>();
 
-  constructor(setting: Setting, view: View) {
+  constructor(setting: AgentContext, view: ClusterCache) {
     this.#setting = setting;
     this.#view = view;
   }
@@ -57,7 +57,7 @@ export class GrantReach {
     const slices = this.#view.slices(namespace).filter(({ ports }) => hasPort(ports));
     return [
       ...services.flatMap(({ spec }) => spec.clusterIP ?? []),
-      ...slices.flatMap(({ endpoints }) => endpoints.flatMap((each) => (isAgent(each) ? [] : each.addresses))),
+      ...slices.flatMap(({ endpoints }) => endpoints.flatMap((each) => (isAgentEndpoint(each) ? [] : each.addresses))),
     ];
   }
 
@@ -75,8 +75,8 @@ export class GrantReach {
   #withoutInsiders(addresses: string[]): string[] {
     const inside = new Set([
       this.#setting.pod.address,
-      ...this.#view.everyService().map(({ spec }) => spec.clusterIP),
-      ...this.#view.everySlice().flatMap(({ endpoints }) => endpoints.flatMap((each) => each.addresses)),
+      ...this.#view.allServices().map(({ spec }) => spec.clusterIP),
+      ...this.#view.allSlices().flatMap(({ endpoints }) => endpoints.flatMap((each) => each.addresses)),
     ]);
     return addresses.filter((address) => !inside.has(address));
   }
@@ -101,5 +101,5 @@ export class GrantReach {
 
 /** A pod that has ended keeps its address in its status, while another pod may have it by now. */
 function ownsItsAddress(pod: Pod): boolean {
-  return !pod.spec.hostNetwork && !roleOf(pod) && !hasEnded(pod);
+  return !pod.spec.hostNetwork && !roleOf(pod) && !hasPodEnded(pod);
 }

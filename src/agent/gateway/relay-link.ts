@@ -2,27 +2,27 @@ import type { Duplex } from "node:stream";
 import type { LinkSource } from "../../shared/gateway/preview/verdict.ts";
 import { Mux } from "../../shared/net/multiplexer/mux.ts";
 import {
-  type AgentCard,
-  GATE_PATHS,
+  type AgentInfo,
+  GATEWAY_PATHS,
   MAX_RELAY_MESSAGE_BYTES,
   RELAY_API,
   type RelayState,
 } from "../../shared/protocol/gateway/gate-protocol.ts";
 import { describeScope } from "../../shared/protocol/gateway/grant.ts";
-import { readHeader, writeHeader } from "../../shared/protocol/tunnel/stream-header.ts";
-import { type GateTarget, openGate } from "../../shared/tunnel/gate-client.ts";
+import { readStreamHeader, writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
+import { type GatewayTarget, openGatewayStream } from "../../shared/tunnel/gate-client.ts";
 import { codeOf, hintOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { Peer } from "../../shared/util/rpc.ts";
 import { pause, within } from "../../shared/util/waiting.ts";
 import type { Agent } from "../agent.ts";
-import { type RelayRegistration, relayEntrance } from "../preview/entrances.ts";
-import { serveRelayedVisit } from "../preview/relayed.ts";
+import { type RelayRegistration, relayPreviewGateway } from "../preview/entrances.ts";
+import { serveRelayedPreview } from "../preview/relayed.ts";
 
 interface RelayLinkOptions {
   agent: Pick<Agent, "accept" | "previews">;
-  card: AgentCard;
+  card: AgentInfo;
   /** Asked for each attempt, so that a replaced token is picked up. */
-  target(): Promise<GateTarget>;
+  target(): Promise<GatewayTarget>;
   log(text: string): void;
 }
 
@@ -50,7 +50,7 @@ export class RelayLink {
   constructor(options: RelayLinkOptions) {
     this.#options = options;
     const { agent, card } = options;
-    this.#links = agent.previews.serveAt("relay", async () => relayEntrance(this.#registration, card.namespace));
+    this.#links = agent.previews.serveAt("relay", async () => relayPreviewGateway(this.#registration, card.namespace));
     void this.#run();
   }
 
@@ -85,11 +85,11 @@ export class RelayLink {
   async #hold(): Promise<Error> {
     const { card, log } = this.#options;
     const target = await this.#options.target();
-    const carrier = await openGate(target, GATE_PATHS.agent, {}, this.#leaving.signal);
+    const carrier = await openGatewayStream(target, GATEWAY_PATHS.agent, {}, this.#leaving.signal);
     const mux = new Mux(carrier, { side: "client", onStream: (stream) => void this.#serve(stream).catch(() => {}) });
     this.#mux = mux;
     const control = mux.open();
-    writeHeader(control, { type: "control" });
+    writeStreamHeader(control, { type: "control" });
     const limit = { maxMessageBytes: MAX_RELAY_MESSAGE_BYTES };
     this.#relay = new Peer(control, { serves: {}, handlers: {}, calls: RELAY_API, name: "the relay", ...limit });
     const registered = this.#relay.call("register", { ...card, startedAt: this.#startedAt });
@@ -107,8 +107,8 @@ export class RelayLink {
 
   async #serve(stream: Duplex): Promise<void> {
     const { agent, log } = this.#options;
-    const header = await readHeader(stream);
-    if (header.type === "preview") return serveRelayedVisit(stream, header, this.#links);
+    const header = await readStreamHeader(stream);
+    if (header.type === "preview") return serveRelayedPreview(stream, header, this.#links);
     if (header.type !== "tunnel") return void stream.destroy();
     const { owner, namespaces } = header.grant;
     log(`${owner}: opened a tunnel through the relay, for ${describeScope(namespaces, "namespace")}`);

@@ -1,27 +1,27 @@
 import type { Socket } from "node:net";
 import type { Endpoint, EndpointSlice, Service } from "../../shared/kube/objects.ts";
-import { entryName, isAgent, originName, roleOf } from "../../shared/resources/intercept/companions.ts";
+import { entryName, isAgentEndpoint, originName, roleOf } from "../../shared/resources/intercept/companions.ts";
 import { readUndoRecord, type UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { Address, Network } from "../network.ts";
-import type { View } from "../view.ts";
+import type { AgentNetwork, SocketAddress } from "../network.ts";
+import type { ClusterCache } from "../view.ts";
 
 const CONNECT_MS = 3000;
-const MOST_TRIES = 4;
+const MAX_TRIES = 4;
 
 /** The real pods of one Service, and what else its slices show. */
-export class Backends {
-  readonly #view: View;
-  readonly #network: Network;
+export class ServiceBackends {
+  readonly #view: ClusterCache;
+  readonly #network: AgentNetwork;
   readonly #namespace: string;
   readonly #service: string;
-  #own: EndpointSlice[] = [];
-  #entry: EndpointSlice[] = [];
-  #pods: EndpointSlice[] = [];
-  readonly #byPort = new Map<string, Address[]>();
+  #serviceSlices: EndpointSlice[] = [];
+  #entrySlices: EndpointSlice[] = [];
+  #podSlices: EndpointSlice[] = [];
+  readonly #byPort = new Map<string, SocketAddress[]>();
   #turn = 0;
 
-  constructor(view: View, network: Network, namespace: string, service: string) {
+  constructor(view: ClusterCache, network: AgentNetwork, namespace: string, service: string) {
     this.#view = view;
     this.#network = network;
     this.#namespace = namespace;
@@ -31,20 +31,20 @@ export class Backends {
 
   /** The pods are in the origin's slices, or else in the Service's own. Between the two, the last known ones stand. */
   refresh(): void {
-    this.#own = this.#view.slices(this.#namespace, this.#service);
-    this.#entry = this.entry ? this.#view.slices(this.#namespace, entryName(this.#service)) : [];
+    this.#serviceSlices = this.#view.slices(this.#namespace, this.#service);
+    this.#entrySlices = this.entry ? this.#view.slices(this.#namespace, entryName(this.#service)) : [];
     const origin = this.#view.slices(this.#namespace, originName(this.#service));
-    const own = this.#own.filter((slice) => !roleOf(slice));
-    const isDiverted = this.#own.some(({ endpoints }) => endpoints.some(isAgent));
-    if (origin.length > 0) this.#pods = origin;
-    else if (!isDiverted) this.#pods = own;
-    else if (this.#pods.length === 0) this.#pods = this.ours("fallback");
+    const own = this.#serviceSlices.filter((slice) => !roleOf(slice));
+    const isDiverted = this.#serviceSlices.some(({ endpoints }) => endpoints.some(isAgentEndpoint));
+    if (origin.length > 0) this.#podSlices = origin;
+    else if (!isDiverted) this.#podSlices = own;
+    else if (this.#podSlices.length === 0) this.#podSlices = this.managedSlices("fallback");
     this.#byPort.clear();
   }
 
   /** The slices that hold the real pods. */
   get slices(): EndpointSlice[] {
-    return this.#pods;
+    return this.#podSlices;
   }
 
   /** The Service by which a mesh reaches the agent. */
@@ -54,47 +54,50 @@ export class Backends {
   }
 
   get entrySlices(): EndpointSlice[] {
-    return this.#entry;
+    return this.#entrySlices;
   }
 
-  recordOf(service: Service): UndoRecord | undefined {
+  undoRecordOf(service: Service): UndoRecord | undefined {
     const { entry } = this;
     return readUndoRecord(service) ?? (entry && readUndoRecord(entry));
   }
 
-  ours(role: "fallback" | "detour"): EndpointSlice[] {
-    return this.#own.filter((slice) => roleOf(slice) === role);
+  managedSlices(role: "fallback" | "detour"): EndpointSlice[] {
+    return this.#serviceSlices.filter((slice) => roleOf(slice) === role);
   }
 
   /** The agent pods among the endpoints of the Service, or of its entry. */
   agents(): Endpoint[] {
-    return [...this.#own, ...this.#entry].flatMap(({ endpoints }) => endpoints.filter(isAgent));
+    return [...this.#serviceSlices, ...this.#entrySlices].flatMap(({ endpoints }) => endpoints.filter(isAgentEndpoint));
   }
 
-  agentsBut(pod: string): Endpoint[] {
+  agentsExcept(pod: string): Endpoint[] {
     return this.agents().filter(({ targetRef }) => targetRef?.name !== pod);
   }
 
   /** The endpoints that Kubernetes itself has given the Service. */
-  selected(): Endpoint[] {
-    return this.#own.flatMap((slice) => (roleOf(slice) ? [] : slice.endpoints));
+  selectedEndpoints(): Endpoint[] {
+    return this.#serviceSlices.flatMap((slice) => (roleOf(slice) ? [] : slice.endpoints));
   }
 
   /** As kube-proxy chooses: the ready pods, or else those that still serve while they shut down. */
-  addresses(portName: string): Address[] {
+  addresses(portName: string): SocketAddress[] {
     let addresses = this.#byPort.get(portName);
     if (!addresses) {
-      const ready = this.#having(portName, ({ conditions }) => conditions.ready !== false);
+      const ready = this.#addressesWhere(portName, ({ conditions }) => conditions.ready !== false);
       addresses =
         ready.length > 0
           ? ready
-          : this.#having(portName, ({ conditions }) => conditions.serving === true && conditions.terminating === true);
+          : this.#addressesWhere(
+              portName,
+              ({ conditions }) => conditions.serving === true && conditions.terminating === true,
+            );
       this.#byPort.set(portName, addresses);
     }
     return addresses;
   }
 
-  pick(portName: string): Address | undefined {
+  pick(portName: string): SocketAddress | undefined {
     const addresses = this.addresses(portName);
     return addresses[this.#turn++ % addresses.length];
   }
@@ -103,7 +106,7 @@ export class Backends {
   async connect(portName: string): Promise<Socket> {
     let failure: unknown = new UserError(`The Service ${this.#service}.${this.#namespace} has no ready pod.`);
     const first = this.#turn++;
-    for (let tries = 0; tries < MOST_TRIES; tries++) {
+    for (let tries = 0; tries < MAX_TRIES; tries++) {
       const addresses = this.addresses(portName);
       const address = addresses[(first + tries) % addresses.length];
       if (!address || tries >= addresses.length) break;
@@ -116,8 +119,8 @@ export class Backends {
     throw failure;
   }
 
-  #having(portName: string, isUsable: (endpoint: Endpoint) => boolean): Address[] {
-    return this.#pods.flatMap(({ ports, endpoints }) => {
+  #addressesWhere(portName: string, isUsable: (endpoint: Endpoint) => boolean): SocketAddress[] {
+    return this.#podSlices.flatMap(({ ports, endpoints }) => {
       const port = ports.find(({ name }) => name === portName)?.port;
       if (!port) return [];
       return endpoints.filter(isUsable).flatMap(({ addresses: [address] }) => (address ? { address, port } : []));

@@ -1,14 +1,14 @@
 import { type Cluster, hasStatus } from "../../shared/kube/cluster.ts";
-import { type EndpointSlice, SERVICES, type Service, SLICES } from "../../shared/kube/objects.ts";
+import { ENDPOINT_SLICES, type EndpointSlice, SERVICES, type Service } from "../../shared/kube/objects.ts";
 import { originName, originService, roleOf, type SliceDraft } from "../../shared/resources/intercept/companions.ts";
-import { type Spec, sameSpec, specPatch } from "../../shared/resources/intercept/service-spec.ts";
-import { COPY_ANNOTATION, type UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
+import { type ServiceRouting, sameSpec, specPatch } from "../../shared/resources/intercept/service-spec.ts";
+import { UNDO_COPY_ANNOTATION, type UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../shared/util/errors.ts";
 
 export async function ensureOrigin(
   cluster: Cluster,
   service: Service,
-  declared: Spec,
+  declared: ServiceRouting,
   record: UndoRecord,
 ): Promise<Service> {
   const { namespace, name } = service.metadata;
@@ -19,7 +19,7 @@ export async function ensureOrigin(
     throw new UserError(`Diverting ${name} needs the name ${origin.metadata.name}, which another Service has.`);
   }
   const { annotations } = wanted.metadata;
-  const hasCopy = origin.metadata.annotations[COPY_ANNOTATION] === annotations[COPY_ANNOTATION];
+  const hasCopy = origin.metadata.annotations[UNDO_COPY_ANNOTATION] === annotations[UNDO_COPY_ANNOTATION];
   if (hasCopy && sameSpec(origin.spec, wanted.spec)) return origin;
   return cluster.patch(SERVICES, namespace, origin.metadata.name, {
     metadata: { annotations },
@@ -37,10 +37,14 @@ export async function writeSlices(
   const writes = wanted.map(async (draft) => {
     const { metadata, ports, endpoints } = draft;
     const slice = existing.find((each) => each.metadata.name === metadata.name);
-    if (!slice) await cluster.create(SLICES, namespace, draft);
-    else if (gist(slice) !== gist(draft)) {
+    if (!slice) await cluster.create(ENDPOINT_SLICES, namespace, draft);
+    else if (fingerprint(slice) !== fingerprint(draft)) {
       const { ownerReferences } = metadata;
-      await cluster.patch(SLICES, namespace, metadata.name, { metadata: { ownerReferences }, ports, endpoints });
+      await cluster.patch(ENDPOINT_SLICES, namespace, metadata.name, {
+        metadata: { ownerReferences },
+        ports,
+        endpoints,
+      });
     }
   });
   await Promise.all(writes).catch((error: unknown) => {
@@ -55,10 +59,10 @@ export async function deleteOtherSlices(
   existing: EndpointSlice[],
 ): Promise<void> {
   const others = existing.filter((slice) => !wanted.some(({ metadata }) => metadata.name === slice.metadata.name));
-  await Promise.all(others.map(({ metadata }) => cluster.delete(SLICES, namespace, metadata.name)));
+  await Promise.all(others.map(({ metadata }) => cluster.delete(ENDPOINT_SLICES, namespace, metadata.name)));
 }
 
-function gist({ metadata, ports, endpoints }: SliceDraft): string {
+function fingerprint({ metadata, ports, endpoints }: SliceDraft): string {
   return JSON.stringify([
     metadata.ownerReferences.map(({ uid }) => uid),
     ports.map(({ name, protocol, port }) => [name, protocol, port]),

@@ -1,36 +1,36 @@
 import { SERVICES, type Service } from "../../shared/kube/objects.ts";
 import type { DiversionReport, ServiceName, Via } from "../../shared/protocol/tunnel/messages.ts";
-import { despiteConflicts } from "../../shared/resources/intercept/writes.ts";
+import { retryOnConflict } from "../../shared/resources/intercept/writes.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serial } from "../../shared/util/serial.ts";
 import { eventually } from "../../shared/util/waiting.ts";
-import type { Setting } from "../setting.ts";
-import type { View } from "../view.ts";
-import { Backends } from "./backends.ts";
-import type { Front } from "./front.ts";
-import { type Claim, heldElsewhere } from "./preflight.ts";
-import { answerToReverts, Reverts } from "./reverts.ts";
-import type { Routes } from "./routes.ts";
-import type { Phase } from "./way.ts";
-import { Ways } from "./ways.ts";
+import type { AgentContext } from "../setting.ts";
+import type { ClusterCache } from "../view.ts";
+import { ServiceBackends } from "./backends.ts";
+import type { ServiceListeners } from "./front.ts";
+import { divertedByOtherAgentError, type StrategyChoice } from "./preflight.ts";
+import { RevertCounter, strategyAfterReverts } from "./reverts.ts";
+import type { RouteRegistry } from "./routes.ts";
+import type { DiversionPhase } from "./way.ts";
+import { DiversionStrategies } from "./ways.ts";
 
 const RESTORE_MS = 10_000;
 
 /** One Service that is on the agent, on its way there, or on its way back: what is wanted, and the loop that does it. */
 export class Diversion {
   readonly name: ServiceName;
-  readonly backends: Backends;
-  readonly front: Front;
+  readonly backends: ServiceBackends;
+  readonly listeners: ServiceListeners;
   enabled = false;
-  readonly #setting: Setting;
-  readonly #view: View;
-  readonly #routes: Routes;
-  readonly #ways: Ways;
-  readonly #reverts = new Reverts();
+  readonly #setting: AgentContext;
+  readonly #view: ClusterCache;
+  readonly #routes: RouteRegistry;
+  readonly #strategies: DiversionStrategies;
+  readonly #reverts = new RevertCounter();
   readonly #sync = serial(() => this.#reconcile());
   readonly #verify = serial(() => this.#probe());
-  #claim: Claim = { via: "selector", viaIsChosen: false, force: false };
-  #phase: Phase = "restored";
+  #choice: StrategyChoice = { via: "selector", viaIsExplicit: false, force: false };
+  #phase: DiversionPhase = "restored";
   /** Why we gave up. The routes stay, and the next claim tries again. */
   #failure: UserError | undefined;
   /** Why the last round did not get through. It is tried again. */
@@ -39,20 +39,27 @@ export class Diversion {
   #adopted = false;
   #keepUntil = 0;
   #restoredAt = performance.now();
-  #standing: "serving" | "leaving" | "retired" = "serving";
+  #lifecycle: "serving" | "leaving" | "retired" = "serving";
 
-  constructor(setting: Setting, view: View, routes: Routes, name: ServiceName) {
+  constructor(setting: AgentContext, view: ClusterCache, routes: RouteRegistry, name: ServiceName) {
     this.name = name;
     this.#setting = setting;
     this.#view = view;
     this.#routes = routes;
-    this.backends = new Backends(view, setting.network, name.namespace, name.service);
-    this.#ways = new Ways({ setting, view, routes, name, backends: this.backends, poke: () => this.poke() });
-    this.front = this.#ways.front;
+    this.backends = new ServiceBackends(view, setting.network, name.namespace, name.service);
+    this.#strategies = new DiversionStrategies({
+      agent: setting,
+      cache: view,
+      routes,
+      name,
+      backends: this.backends,
+      requeue: () => this.requeue(),
+    });
+    this.listeners = this.#strategies.listeners;
   }
 
   get isWanted(): boolean {
-    if (this.#failure || this.#standing !== "serving") return false;
+    if (this.#failure || this.#lifecycle !== "serving") return false;
     return this.#routes.countOn(this.name) > 0 || this.enabled || performance.now() < this.#keepUntil;
   }
 
@@ -61,51 +68,51 @@ export class Diversion {
   }
 
   /** Nothing refers to it any more, and no caller can still be sent here. */
-  get isOver(): boolean {
+  get isDisposable(): boolean {
     const lingered = performance.now() - this.#restoredAt > this.#setting.timing.lingerMs;
-    const isNeeded = this.enabled || this.#routes.countOn(this.name) > 0 || this.front.connections > 0;
+    const isNeeded = this.enabled || this.#routes.countOn(this.name) > 0 || this.listeners.connections > 0;
     return this.isRestored && lingered && !isNeeded;
   }
 
   get via(): Via {
-    return this.#claim.via;
+    return this.#choice.via;
   }
 
-  shortcut(port: number): number | undefined {
-    return this.#ways.shortcut(port);
+  directPort(port: number): number | undefined {
+    return this.#strategies.directPort(port);
   }
 
   report(): DiversionReport {
     const { enabled, via } = this;
-    const common = { ...this.name, via, enabled, fallback: this.#ways.of(via).fallback };
-    if (this.#failure) return { ...common, state: "failed", reason: sentences(this.#failure) };
+    const common = { ...this.name, via, enabled, fallback: this.#strategies.of(via).hasFallback };
+    if (this.#failure) return { ...common, state: "failed", reason: messageWithHint(this.#failure) };
     if (!this.isWanted) return { ...common, state: "restoring", reason: this.#problem };
-    const state = this.#ways.of(via).state(this.#phase, this.#problem);
+    const state = this.#strategies.of(via).state(this.#phase, this.#problem);
     return { ...common, ...(state ?? { state: "pending", reason: this.#problem }) };
   }
 
   /** Takes over what an earlier agent left. Resolves once its ports are served. */
   async adopt(): Promise<void> {
     const service = this.#view.service(this.name.namespace, this.name.service);
-    const record = this.#ways.recordOf(service);
+    const record = this.#strategies.undoRecordOf(service);
     this.#adopted = true;
     this.#phase = "pending";
     if (service && record) {
-      this.#claim = { via: record.via, viaIsChosen: false, force: true };
+      this.#choice = { via: record.via, viaIsExplicit: false, force: true };
       this.enabled = record.enabled;
       this.#keepUntil = performance.now() + this.#setting.timing.graceMs;
     }
     try {
-      await this.#ways.listenAsFound(service);
+      await this.#strategies.listenAsFound(service);
     } finally {
-      this.poke();
+      this.requeue();
     }
   }
 
   /** Resolves once callers arrive. The caller has added its routes or set `enabled`, and undoes that on a rejection. */
-  async establish(claim: Claim | undefined): Promise<void> {
-    if (claim) this.#claim = claim;
-    if (this.#failure) this.#reverts.forget();
+  async establish(claim: StrategyChoice | undefined): Promise<void> {
+    if (claim) this.#choice = claim;
+    if (this.#failure) this.#reverts.reset();
     this.#failure = undefined;
     if (this.isRestored || !this.#anotherAgentServes()) this.#adopted = false;
     await this.#sync();
@@ -124,7 +131,7 @@ export class Diversion {
   }
 
   /** Runs a round, since something may have changed. */
-  poke(): void {
+  requeue(): void {
     this.#sync().catch(() => {});
   }
 
@@ -133,33 +140,33 @@ export class Diversion {
     const isSettled = this.isWanted
       ? this.#phase !== "pending" && this.backends.agents().length === 1
       : this.isRestored;
-    if (this.#problem !== undefined || !isSettled) this.poke();
+    if (this.#problem !== undefined || !isSettled) this.requeue();
   }
 
   /** The agent is shutting down, and no successor serves this Service. */
-  leave(): void {
-    this.#standing = "leaving";
-    this.poke();
+  restoreForShutdown(): void {
+    this.#lifecycle = "leaving";
+    this.requeue();
   }
 
   /** The agent is shutting down, and writes no more. Only its own detour slice goes. */
   async retire(): Promise<void> {
-    this.#standing = "retired";
-    this.front.draining = true;
+    this.#lifecycle = "retired";
+    this.listeners.draining = true;
     await this.#sync();
-    await this.#ways.of(this.via).withdraw();
+    await this.#strategies.of(this.via).withdraw();
   }
 
   close(): void {
-    this.#standing = "retired";
-    this.#ways.close();
+    this.#lifecycle = "retired";
+    this.#strategies.close();
   }
 
   async #reconcile(): Promise<void> {
     try {
-      await despiteConflicts(async () => {
-        if (this.#standing === "retired" || (this.isRestored && !this.isWanted)) return;
-        await this.#round(await this.#setting.cluster.get(SERVICES, this.name.namespace, this.name.service));
+      await retryOnConflict(async () => {
+        if (this.#lifecycle === "retired" || (this.isRestored && !this.isWanted)) return;
+        await this.#reconcileOnce(await this.#setting.cluster.get(SERVICES, this.name.namespace, this.name.service));
       });
       this.#problem = undefined;
     } catch (error) {
@@ -169,29 +176,29 @@ export class Diversion {
     }
   }
 
-  async #round(service: Service | undefined): Promise<void> {
-    const record = this.#ways.recordOf(service);
+  async #reconcileOnce(service: Service | undefined): Promise<void> {
+    const record = this.#strategies.undoRecordOf(service);
     if (service && record && record.agent !== this.#setting.pod.namespace) {
-      this.#failure = heldElsewhere(service, record);
+      this.#failure = divertedByOtherAgentError(service, record);
       return this.#markRestored();
     }
-    if (this.#adopted && !record) this.#dropInheritance();
+    if (this.#adopted && !record) this.#dropAdoptedState();
     if (service && this.isWanted) await this.#noticeRevert(service);
     if (this.isWanted && (await this.#divert(service))) return;
     // A successor may have taken over since this round began.
-    if (this.#standing === "retired") return;
+    if (this.#lifecycle === "retired") return;
     if (this.#adopted && record && this.#anotherAgentServes()) return;
-    if (this.#adopted) this.#dropInheritance();
-    if (await this.#ways.restore(service)) this.#markRestored();
+    if (this.#adopted) this.#dropAdoptedState();
+    if (await this.#strategies.restore(service)) this.#markRestored();
   }
 
   /** Resolves to false if this pod cannot take the Service over, and nobody has asked it to. */
   async #divert(service: Service | undefined): Promise<boolean> {
     if (!service || this.isRestored) this.#phase = "pending";
     if (!service) throw new UserError(`The Service ${this.name.service} was deleted. Its routes return with it.`);
-    this.front.draining = false;
+    this.listeners.draining = false;
     try {
-      if (await this.#ways.divert(service, this.via, this.enabled)) {
+      if (await this.#strategies.divert(service, this.via, this.enabled)) {
         this.#phase = "pending";
         this.#log(`diverted by ${this.via}`);
       }
@@ -204,23 +211,23 @@ export class Diversion {
   }
 
   async #noticeRevert(service: Service): Promise<void> {
-    const way = this.#ways.of(this.via);
+    const way = this.#strategies.of(this.via);
     const revert = way.revertOf(service);
     if (!revert || !this.#reverts.isOneTooMany(revert.version)) return;
     const { writer } = revert;
-    const answer = await answerToReverts(this.#setting.cluster, service, writer, this.#claim, way.fallback);
+    const answer = await strategyAfterReverts(this.#setting.cluster, service, writer, this.#choice, way.hasFallback);
     if (answer instanceof UserError) return this.#giveUp(answer);
     this.#log(`${writer} keeps undoing the selector, so ${answer} take over`);
-    this.#claim = { ...this.#claim, via: answer };
-    this.#reverts.forget();
+    this.#choice = { ...this.#choice, via: answer };
+    this.#reverts.reset();
   }
 
   async #probe(): Promise<void> {
     if (!this.isWanted) return;
-    const outcome = await this.#ways.of(this.via).verify({
+    const outcome = await this.#strategies.of(this.via).verify({
       isWanted: () => this.isWanted,
-      lenient: this.#claim.force,
-      known: this.#phase === "unverified",
+      lenient: this.#choice.force,
+      knownUnverifiable: this.#phase === "unverified",
     });
     if (outcome === undefined || !this.isWanted) return;
     if (!(outcome instanceof UserError)) {
@@ -228,17 +235,17 @@ export class Diversion {
       this.#adopted = false;
     } else if (!this.#adopted && this.#problem === undefined) {
       this.#giveUp(outcome);
-      this.poke();
+      this.requeue();
     }
   }
 
-  #dropInheritance(): void {
+  #dropAdoptedState(): void {
     this.#keepUntil = 0;
     this.enabled = false;
   }
 
   #anotherAgentServes(): boolean {
-    return this.backends.agentsBut(this.#setting.pod.name).some(({ conditions }) => conditions.serving);
+    return this.backends.agentsExcept(this.#setting.pod.name).some(({ conditions }) => conditions.serving);
   }
 
   #giveUp(failure: UserError): void {
@@ -251,7 +258,7 @@ export class Diversion {
     this.#phase = "restored";
     this.#adopted = false;
     this.#restoredAt = performance.now();
-    this.front.draining = true;
+    this.listeners.draining = true;
   }
 
   #log(text: string): void {
@@ -259,6 +266,6 @@ export class Diversion {
   }
 }
 
-function sentences({ message, hint }: UserError): string {
+function messageWithHint({ message, hint }: UserError): string {
   return hint ? `${message} ${hint}` : message;
 }

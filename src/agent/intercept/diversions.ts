@@ -1,40 +1,45 @@
 import { SERVICES, type Service } from "../../shared/kube/objects.ts";
-import { type Diverted, type DivertRequest, isMesh, type ServiceName } from "../../shared/protocol/tunnel/messages.ts";
-import { footprintOf } from "../../shared/resources/intercept/abandoned.ts";
+import {
+  type DivertRequest,
+  type DivertResult,
+  isMesh,
+  type ServiceName,
+} from "../../shared/protocol/tunnel/messages.ts";
+import { diversionRefOf } from "../../shared/resources/intercept/abandoned.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
-import type { Setting } from "../setting.ts";
-import { View } from "../view.ts";
-import { Backends } from "./backends.ts";
+import type { AgentContext } from "../setting.ts";
+import { ClusterCache } from "../view.ts";
+import { ServiceBackends } from "./backends.ts";
 import { Diversion } from "./diversion.ts";
-import { findObstacles, type Obstacle, wrongKind } from "./obstacles.ts";
-import { describeOutcome } from "./outcome.ts";
-import { type Claim, preflight } from "./preflight.ts";
-import type { Routes } from "./routes.ts";
+import { findPreflightIssues, type PreflightIssue, unsupportedServiceIssue } from "./obstacles.ts";
+import { describeDiversion } from "./outcome.ts";
+import { preflight, type StrategyChoice } from "./preflight.ts";
+import type { RouteRegistry } from "./routes.ts";
 
 /** Registers what keeps a Service on the agent, and returns the way to take that back. */
 type Hold = (diversion: Diversion) => () => void;
 
 const TICK_MS = 1000;
-const MOST_DIVERSIONS = 500;
-const EXAMINED_AT_ONCE = 16;
+const MAX_DIVERSIONS = 500;
+const EXAMINE_CONCURRENCY = 16;
 
 /** Every Service that this agent stands in front of. */
 export class Diversions {
-  readonly view: View;
-  readonly #setting: Setting;
-  readonly #routes: Routes;
+  readonly cache: ClusterCache;
+  readonly #setting: AgentContext;
+  readonly #routes: RouteRegistry;
   readonly #all = new Map<string, Diversion>();
   readonly #adoptions = new Set<Promise<void>>();
   #isAdopting = true;
 
-  constructor(setting: Setting, routes: Routes) {
+  constructor(setting: AgentContext, routes: RouteRegistry) {
     this.#setting = setting;
     this.#routes = routes;
-    this.view = new View(setting);
+    this.cache = new ClusterCache(setting);
     routes.onChange = () => {
-      for (const diversion of this.#all.values()) if (isMesh(diversion.via)) diversion.poke();
+      for (const diversion of this.#all.values()) if (isMesh(diversion.via)) diversion.requeue();
     };
   }
 
@@ -43,9 +48,9 @@ export class Diversions {
     const changed = (namespace: string, service: string): void => {
       const diversion = this.get({ namespace, service });
       diversion?.backends.refresh();
-      diversion?.poke();
+      diversion?.requeue();
     };
-    await this.view.open({ changed, found: (service) => this.#adopt(service) }, signal);
+    await this.cache.open({ changed, found: (service) => this.#adopt(service) }, signal);
     await Promise.all(this.#adoptions);
     const timer = setInterval(() => this.#tick(), TICK_MS).unref();
     signal.addEventListener("abort", () => clearInterval(timer));
@@ -66,17 +71,17 @@ export class Diversions {
 
   /** Throws unless there is such a Service, of a kind that can be diverted. */
   async find({ namespace, service: name }: ServiceName): Promise<Service> {
-    this.demandScope(namespace);
+    this.requireInScope(namespace);
     const service = await this.#setting.cluster.get(SERVICES, namespace, name);
-    if (!service) throw this.view.noSuchService({ namespace, service: name });
-    const obstacle = wrongKind(service, declaredSpec(service, readUndoRecord(service)));
+    if (!service) throw this.cache.noSuchService({ namespace, service: name });
+    const obstacle = unsupportedServiceIssue(service, declaredSpec(service, readUndoRecord(service)));
     if (obstacle) throw new UserError(obstacle.message, { hint: obstacle.hint });
     return service;
   }
 
   /** Resolves once the Service's callers arrive at the agent. If they do not, all is taken back. */
-  async divert(service: Service, request: DivertRequest, hold: Hold): Promise<Diverted> {
-    const claim = await this.#claim(service, request);
+  async divert(service: Service, request: DivertRequest, hold: Hold): Promise<DivertResult> {
+    const claim = await this.#chooseStrategy(service, request);
     const diversion = this.#ensure(request);
     const letGo = hold(diversion);
     try {
@@ -88,7 +93,7 @@ export class Diversions {
       if (codeOf(error) !== "needs-label") await released;
       throw error;
     }
-    return describeOutcome(this.#setting, this.view, service, diversion);
+    return describeDiversion(this.#setting, this.cache, service, diversion);
   }
 
   /** Call it when routes or taps have gone. Resolves to a sentence for each Service that should be restored and is not. */
@@ -101,28 +106,28 @@ export class Diversions {
 
   /** Throws what `divert` would refuse, and changes nothing. */
   async check(service: Service, request: DivertRequest): Promise<void> {
-    await this.#claim(service, request);
+    await this.#chooseStrategy(service, request);
   }
 
-  async examine(namespace: string): Promise<(Obstacle & { service: string })[]> {
-    this.demandScope(namespace);
-    const queue = this.view.services(namespace);
-    const found: (Obstacle & { service: string })[] = [];
+  async examine(namespace: string): Promise<(PreflightIssue & { service: string })[]> {
+    this.requireInScope(namespace);
+    const queue = this.cache.services(namespace);
+    const found: (PreflightIssue & { service: string })[] = [];
     const work = async (): Promise<void> => {
       for (let service = queue.pop(); service; service = queue.pop()) {
         const { name } = service.metadata;
         const declared = declaredSpec(service, readUndoRecord(service));
-        if (wrongKind(service, declared)) continue;
-        const obstacles = await findObstacles(this.#setting, service, declared, this.#backendsOf(service));
+        if (unsupportedServiceIssue(service, declared)) continue;
+        const obstacles = await findPreflightIssues(this.#setting, service, declared, this.#backendsOf(service));
         found.push(...obstacles.map((obstacle) => ({ ...obstacle, service: name })));
       }
     };
-    await Promise.all(Array.from({ length: EXAMINED_AT_ONCE }, work));
+    await Promise.all(Array.from({ length: EXAMINE_CONCURRENCY }, work));
     return found.sort((a, b) => a.service.localeCompare(b.service));
   }
 
-  demandScope(namespace: string): void {
-    if (this.view.covers(namespace)) return;
+  requireInScope(namespace: string): void {
+    if (this.cache.covers(namespace)) return;
     const { namespaces, pod } = this.#setting;
     const wider = [...new Set([...(namespaces === "all" ? [] : namespaces), namespace])].join(",");
     throw new UserError(`The agent in ${pod.namespace} has no rights in the namespace ${namespace}.`, {
@@ -131,7 +136,7 @@ export class Diversions {
   }
 
   /** Nothing, for a Service that is already on the agent: whoever comes next joins it as it is. */
-  async #claim(service: Service, request: DivertRequest): Promise<Claim | undefined> {
+  async #chooseStrategy(service: Service, request: DivertRequest): Promise<StrategyChoice | undefined> {
     const { via, force } = request;
     const current = this.get(request);
     if (current?.isWanted && (via === undefined || via === current.via)) return undefined;
@@ -141,20 +146,19 @@ export class Diversions {
       });
     }
     const way = await preflight(this.#setting, service, request, this.#backendsOf(service));
-    return { via: way, viaIsChosen: via !== undefined, force };
+    return { via: way, viaIsExplicit: via !== undefined, force };
   }
 
-  #backendsOf({ metadata: { namespace, name } }: Service): Backends {
-    return new Backends(this.view, this.#setting.network, namespace, name);
+  #backendsOf({ metadata: { namespace, name } }: Service): ServiceBackends {
+    return new ServiceBackends(this.cache, this.#setting.network, namespace, name);
   }
 
   #ensure({ namespace, service }: ServiceName): Diversion {
     const name = { namespace, service };
     let diversion = this.get(name);
     if (!diversion) {
-      if (this.#all.size >= MOST_DIVERSIONS)
-        throw new UserError(`An agent diverts at most ${MOST_DIVERSIONS} Services.`);
-      diversion = new Diversion(this.#setting, this.view, this.#routes, name);
+      if (this.#all.size >= MAX_DIVERSIONS) throw new UserError(`An agent diverts at most ${MAX_DIVERSIONS} Services.`);
+      diversion = new Diversion(this.#setting, this.cache, this.#routes, name);
       this.#all.set(keyOf(name), diversion);
     }
     return diversion;
@@ -162,7 +166,7 @@ export class Diversions {
 
   #adopt(found: Service): void {
     const adopt = async (): Promise<void> => {
-      const footprint = footprintOf(found);
+      const footprint = diversionRefOf(found);
       if (!this.#isAdopting || footprint?.agent !== this.#setting.pod.namespace) return;
       const known = this.get(footprint);
       if (known && (known.isWanted || !known.isRestored)) return;
@@ -176,7 +180,7 @@ export class Diversions {
   #tick(): void {
     for (const [key, diversion] of this.#all) {
       diversion.tick();
-      if (!diversion.isOver) continue;
+      if (!diversion.isDisposable) continue;
       diversion.close();
       this.#all.delete(key);
     }

@@ -5,17 +5,17 @@ import { PortRouter, type PortRouterOptions } from "../../shared/net/http/port-r
 import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
 import { queue } from "../../shared/util/serial.ts";
-import type { Address, Listener } from "../network.ts";
-import type { Setting } from "../setting.ts";
-import type { Backends } from "./backends.ts";
+import type { NetworkListener, SocketAddress } from "../network.ts";
+import type { AgentContext } from "../setting.ts";
+import type { ServiceBackends } from "./backends.ts";
 
-export type Table = ReturnType<PortRouterOptions["table"]>;
-type Opening = UndoRecord["ports"][number];
+export type ListenerTable = ReturnType<PortRouterOptions["table"]>;
+type PortMapping = UndoRecord["ports"][number];
 
-interface Door extends Opening {
+interface PortListener extends PortMapping {
   /** The Service's port. */
   port: number;
-  listener: Listener;
+  listener: NetworkListener;
   router: PortRouter | undefined;
 }
 
@@ -24,18 +24,18 @@ const FIRST_SPARE_PORT = 20_000;
 const LAST_SPARE_PORT = 32_000;
 
 /** The agent's listeners for one Service: one for each of its ports, routed or not. */
-export class Front {
+export class ServiceListeners {
   /** Connections that ended without a byte, as probes do. */
-  silentConnections = 0;
-  readonly #setting: Setting;
-  readonly #backends: Backends;
-  readonly #table: (port: number) => Table;
-  readonly #doors: Door[] = [];
+  emptyConnections = 0;
+  readonly #setting: AgentContext;
+  readonly #backends: ServiceBackends;
+  readonly #table: (port: number) => ListenerTable;
+  readonly #ports: PortListener[] = [];
   readonly #seen = new Map<number, number>();
-  readonly #inTurn = queue();
+  readonly #enqueue = queue();
   #draining = false;
 
-  constructor(setting: Setting, backends: Backends, table: (port: number) => Table) {
+  constructor(setting: AgentContext, backends: ServiceBackends, table: (port: number) => ListenerTable) {
     this.#setting = setting;
     this.#backends = backends;
     this.#table = table;
@@ -45,17 +45,17 @@ export class Front {
    * Listens for each port, and says where, in the same order. The port in `record` comes first, since callers may be
    * sent there already; then the pods' own number, which leaves `targetPort` as it is.
    */
-  open(ports: ServicePort[], record: UndoRecord | undefined): Promise<Opening[]> {
-    return this.#inTurn(() => this.#open(ports, record));
+  open(ports: ServicePort[], record: UndoRecord | undefined): Promise<PortMapping[]> {
+    return this.#enqueue(() => this.#open(ports, record));
   }
 
-  async #open(ports: ServicePort[], record: UndoRecord | undefined): Promise<Opening[]> {
-    const opened: Opening[] = [];
+  async #open(ports: ServicePort[], record: UndoRecord | undefined): Promise<PortMapping[]> {
+    const opened: PortMapping[] = [];
     for (const { name = "", protocol, port, targetPort = port } of ports) {
-      const isThis = (each: Opening): boolean =>
+      const isThis = (each: PortMapping): boolean =>
         each.name === name && each.protocol === protocol && each.targetPort === targetPort;
       const preferred = [record?.ports.find(isThis)?.agentPort, targetPort].filter((each) => typeof each === "number");
-      const door = this.#doors.find(isThis) ?? (await this.#openDoor({ name, protocol, targetPort }, port, preferred));
+      const door = this.#ports.find(isThis) ?? (await this.#listenFor({ name, protocol, targetPort }, port, preferred));
       door.port = port;
       opened.push({ name, protocol, targetPort, agentPort: door.agentPort });
     }
@@ -71,41 +71,41 @@ export class Front {
   set draining(draining: boolean) {
     if (draining === this.#draining) return;
     this.#draining = draining;
-    for (const { router } of this.#doors) if (router) router.draining = draining;
+    for (const { router } of this.#ports) if (router) router.draining = draining;
   }
 
   get connections(): number {
-    return sum(this.#doors.map(({ router }) => router?.connections ?? 0));
+    return sum(this.#ports.map(({ router }) => router?.connections ?? 0));
   }
 
   get busy(): number {
-    return sum(this.#doors.map(({ router }) => router?.busy ?? 0));
+    return sum(this.#ports.map(({ router }) => router?.busy ?? 0));
   }
 
   closeIdle(): void {
-    for (const { router } of this.#doors) router?.closeIdle();
+    for (const { router } of this.#ports) router?.closeIdle();
   }
 
   close(): void {
-    for (const { listener, router } of this.#doors.splice(0)) {
+    for (const { listener, router } of this.#ports.splice(0)) {
       listener.close();
       router?.close();
     }
   }
 
-  async #openDoor(wanted: Omit<Opening, "agentPort">, port: number, preferred: number[]): Promise<Door> {
+  async #listenFor(wanted: Omit<PortMapping, "agentPort">, port: number, preferred: number[]): Promise<PortListener> {
     const { name, protocol } = wanted;
     const { network, log } = this.#setting;
-    const door: Door = { ...wanted, port, agentPort: 0, listener: { close: () => {} }, router: undefined };
-    const isCurrent = (to: Address): boolean =>
+    const door: PortListener = { ...wanted, port, agentPort: 0, listener: { close: () => {} }, router: undefined };
+    const isCurrent = (to: SocketAddress): boolean =>
       this.#backends.addresses(name).some(({ address }) => address === to.address);
-    let listen = (agentPort: number): Promise<Listener> =>
+    let listen = (agentPort: number): Promise<NetworkListener> =>
       network.relayUdp(agentPort, () => this.#backends.pick(name), isCurrent);
     if (protocol === "TCP") {
       const router = new PortRouter({
         table: () => this.#table(door.port),
-        pods: () => this.#backends.connect(name),
-        seen: () => void this.#seen.set(door.port, this.seen(door.port) + 1),
+        dialPods: () => this.#backends.connect(name),
+        onRequest: () => void this.#seen.set(door.port, this.seen(door.port) + 1),
         log,
       });
       router.draining = this.#draining;
@@ -113,7 +113,7 @@ export class Front {
       listen = (agentPort) => network.listen(agentPort, (socket) => this.#accept(socket, router));
     }
 
-    for (const agentPort of candidates(preferred)) {
+    for (const agentPort of candidatePorts(preferred)) {
       try {
         door.listener = await listen(agentPort);
       } catch (error) {
@@ -121,7 +121,7 @@ export class Front {
         throw error;
       }
       door.agentPort = agentPort;
-      this.#doors.push(door);
+      this.#ports.push(door);
       return door;
     }
     throw new UserError("The agent has no free port left.");
@@ -129,7 +129,7 @@ export class Front {
 
   #accept(socket: Socket, router: PortRouter): void {
     socket.once("end", () => {
-      if (socket.bytesRead === 0) this.silentConnections++;
+      if (socket.bytesRead === 0) this.emptyConnections++;
     });
     router.accept(socket);
   }
@@ -139,7 +139,7 @@ export class Front {
  * Spare ports start at a random one. A port that another Service has just given up is then unlikely to be taken again
  * while some node still sends that Service's callers there.
  */
-function* candidates(preferred: number[]): Generator<number> {
+function* candidatePorts(preferred: number[]): Generator<number> {
   yield* preferred.filter((port) => port !== TUNNEL_PORT && port !== READY_PORT);
   const count = LAST_SPARE_PORT - FIRST_SPARE_PORT;
   const start = Math.floor(Math.random() * count);

@@ -2,17 +2,17 @@ import { ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
 import { PODS } from "../../shared/kube/objects.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { eventually, pause } from "../../shared/util/waiting.ts";
-import type { Setting } from "../setting.ts";
+import type { AgentContext } from "../setting.ts";
 import type { Diversion } from "./diversion.ts";
 
-const LOOK_AGAIN_MS = 250;
+const POLL_MS = 250;
 const RESTORE_MS = 10_000;
 
 /**
  * A pod that is shutting down still gets traffic. So each Service goes to a ready successor, or else back to its pods,
  * and the agent serves on until every kube-proxy has heard of it and the open requests have ended.
  */
-export async function handOver(setting: Setting, diversions: Diversion[]): Promise<void> {
+export async function handOver(setting: AgentContext, diversions: Diversion[]): Promise<void> {
   if (diversions.length === 0) return;
   const { timing, log, pod } = setting;
   const done = new AbortController();
@@ -24,10 +24,10 @@ export async function handOver(setting: Setting, diversions: Diversion[]): Promi
   await Promise.all(
     diversions.map(async (diversion) => {
       const isTakenOver = (): boolean =>
-        diversion.backends.agentsBut(pod.name).some(({ conditions }) => conditions.ready);
+        diversion.backends.agentsExcept(pod.name).some(({ conditions }) => conditions.ready);
       await eventually(() => isTakenOver() || isHopeless || !diversion.isWanted, timing.handOverMs);
       if (!isTakenOver()) {
-        diversion.leave();
+        diversion.restoreForShutdown();
         await eventually(() => diversion.isRestored, RESTORE_MS);
       }
       await diversion.retire().catch((error: unknown) => log(messageOf(error)));
@@ -37,18 +37,18 @@ export async function handOver(setting: Setting, diversions: Diversion[]): Promi
 
   await pause(timing.settleMs);
   await eventually(() => {
-    for (const { front } of diversions) front.closeIdle();
-    return diversions.every(({ front }) => front.busy === 0);
+    for (const { listeners: front } of diversions) front.closeIdle();
+    return diversions.every(({ listeners: front }) => front.busy === 0);
   }, timing.drainMs);
 }
 
 /** Resolves once no other agent pod has been on its way for a while, as after an uninstall. */
-async function waitForNoSuccessor({ cluster, pod, timing }: Setting, signal: AbortSignal): Promise<void> {
+async function waitForNoSuccessor({ cluster, pod, timing }: AgentContext, signal: AbortSignal): Promise<void> {
   const scope = { namespace: pod.namespace, labels: { [ROLE_LABEL]: "agent" } };
   for (let seenAt = performance.now(); !signal.aborted && performance.now() - seenAt < timing.settleMs; ) {
     const pods = await cluster.list(PODS, scope).catch(() => []);
     if (pods.some(({ metadata }) => metadata.name !== pod.name && !metadata.deletionTimestamp))
       seenAt = performance.now();
-    await pause(LOOK_AGAIN_MS, signal);
+    await pause(POLL_MS, signal);
   }
 }

@@ -1,37 +1,42 @@
 import { createHash } from "node:crypto";
 import type { Service } from "../../shared/kube/objects.ts";
 import type { Mux } from "../../shared/net/multiplexer/mux.ts";
-import type { Diverted, InterceptRequest, Owner, RouteReport } from "../../shared/protocol/tunnel/messages.ts";
-import { choosePort, protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import type {
+  DivertResult,
+  InterceptRequest,
+  OwnerIdentity,
+  RouteReport,
+} from "../../shared/protocol/tunnel/messages.ts";
+import { chooseServicePort, declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { Laptop } from "../laptop.ts";
-import type { Outbound } from "../outbound/outbound.ts";
-import type { Setting } from "../setting.ts";
+import type { OutboundDialer } from "../outbound/outbound.ts";
+import type { AgentContext } from "../setting.ts";
 import type { Diversions } from "./diversions.ts";
 import { refuseLoop, remoteTarget } from "./remote-target.ts";
-import { Route, type RouteDraft, type Routes } from "./routes.ts";
+import { AgentRoute, type AgentRouteSpec, type RouteRegistry } from "./routes.ts";
 
 /** The life of a laptop's routes: from `intercept` to `leave`, across its reconnects. */
 export class Intercepts {
-  readonly #setting: Setting;
-  readonly #routes: Routes;
+  readonly #setting: AgentContext;
+  readonly #routes: RouteRegistry;
   readonly #diversions: Diversions;
   readonly #laptops = new Map<string, Laptop>();
-  readonly #graces = new Map<Laptop, NodeJS.Timeout>();
+  readonly #graceTimers = new Map<Laptop, NodeJS.Timeout>();
 
-  constructor(setting: Setting, routes: Routes, diversions: Diversions) {
+  constructor(setting: AgentContext, routes: RouteRegistry, diversions: Diversions) {
     this.#setting = setting;
     this.#routes = routes;
     this.#diversions = diversions;
   }
 
   /** Makes this the laptop's one tunnel, until it closes. Of its routes, only those in `keep` stay. */
-  attach(owner: Owner, tunnel: Mux, keep: string[]): Laptop {
+  attach(owner: OwnerIdentity, tunnel: Mux, keep: string[]): Laptop {
     const identity = createHash("sha256").update(owner.secret).digest("hex");
     const laptop = this.#laptops.get(identity) ?? new Laptop(identity, owner.name);
     const stale = laptop.tunnel;
     this.#laptops.set(identity, laptop);
-    clearTimeout(this.#graces.get(laptop));
+    clearTimeout(this.#graceTimers.get(laptop));
     laptop.name = owner.name;
     laptop.tunnel = tunnel;
     this.#routes.changed();
@@ -47,10 +52,10 @@ export class Intercepts {
       this.#setting.log(`${laptop.name} disconnected${reason ? `: ${reason.message}` : ""}`);
       const forget = (): void => {
         this.#laptops.delete(identity);
-        this.#graces.delete(laptop);
+        this.#graceTimers.delete(laptop);
         void this.remove(this.#routes.of(laptop));
       };
-      this.#graces.set(laptop, setTimeout(forget, this.#setting.timing.graceMs).unref());
+      this.#graceTimers.set(laptop, setTimeout(forget, this.#setting.timing.graceMs).unref());
     });
     return laptop;
   }
@@ -65,16 +70,16 @@ export class Intercepts {
     laptop: Laptop,
     request: InterceptRequest,
     caller: AbortSignal,
-    outbound: Outbound,
-  ): Promise<Diverted & { routes: RouteReport[]; replaced: string[] }> {
+    outbound: OutboundDialer,
+  ): Promise<DivertResult & { routes: RouteReport[]; replaced: string[] }> {
     const service = await this.#diversions.find(request);
-    const drafts = draftRoutes(laptop, service, request);
+    const drafts = routeSpecsFor(laptop, service, request);
     this.#routes.check(drafts);
-    const warnings = await this.#aimAtRemotes(drafts, request, outbound);
-    const added = drafts.map((draft) => new Route(draft));
-    let replaced: Route[] = [];
+    const warnings = await this.#useRemoteTargets(drafts, request, outbound);
+    const added = drafts.map((draft) => new AgentRoute(draft));
+    let replaced: AgentRoute[] = [];
 
-    const diverted = await this.#diversions.divert(service, request, ({ front }) => {
+    const diverted = await this.#diversions.divert(service, request, ({ listeners: front }) => {
       caller.throwIfAborted();
       for (const draft of drafts) refuseLoop(this.#routes, draft, draft.target.leadsTo);
       replaced = this.#routes.check(drafts);
@@ -96,13 +101,13 @@ export class Intercepts {
   }
 
   /** Resolves to a sentence for each Service that should be restored by now and is not. */
-  async remove(routes: Route[]): Promise<string[]> {
+  async remove(routes: AgentRoute[]): Promise<string[]> {
     this.#routes.swap(routes, []);
     for (const route of routes) this.#log("removed", route);
     return this.#diversions.release(routes.map(({ spec }) => spec));
   }
 
-  report({ spec, since, matches, seenBefore }: Route, reader: Laptop | undefined): RouteReport {
+  report({ spec, since, matches, seenBefore }: AgentRoute, reader: Laptop | undefined): RouteReport {
     const { holder, target, ...rest } = spec;
     const diversion = this.#diversions.get(spec);
     const { state = "pending", reason } = target.isLive() ? (diversion?.report() ?? {}) : { state: "offline" };
@@ -114,14 +119,18 @@ export class Intercepts {
       reason,
       via: diversion?.via,
       matched: matches,
-      seen: (diversion?.front.seen(spec.port) ?? seenBefore) - seenBefore,
+      seen: (diversion?.listeners.seen(spec.port) ?? seenBefore) - seenBefore,
       since: since.toISOString(),
     };
   }
 
   /** Resolves to a warning for each address at which nothing answers yet. */
-  async #aimAtRemotes(drafts: RouteDraft[], request: InterceptRequest, outbound: Outbound): Promise<Set<string>> {
-    const surroundings = { setting: this.#setting, view: this.#diversions.view, outbound };
+  async #useRemoteTargets(
+    drafts: AgentRouteSpec[],
+    request: InterceptRequest,
+    outbound: OutboundDialer,
+  ): Promise<Set<string>> {
+    const surroundings = { context: this.#setting, cache: this.#diversions.cache, outbound };
     const warnings = new Set<string>();
     for (const [index, draft] of drafts.entries()) {
       const remote = request.routes[index]?.remote;
@@ -133,23 +142,23 @@ export class Intercepts {
     return warnings;
   }
 
-  #log(what: string, { spec: { holder, service, namespace, port, rule } }: Route): void {
+  #log(what: string, { spec: { holder, service, namespace, port, rule } }: AgentRoute): void {
     this.#setting.log(`${holder.name}: ${what} the route ${service}.${namespace}:${port} for the key ${rule.key}`);
   }
 }
 
-function draftRoutes(laptop: Laptop, service: Service, request: InterceptRequest): RouteDraft[] {
+function routeSpecsFor(laptop: Laptop, service: Service, request: InterceptRequest): AgentRouteSpec[] {
   const { namespace, service: name, rule, force } = request;
   const takesRawBytes = rule.all || rule.matchers.some(({ type }) => type === "clientIp");
-  const drafts = request.routes.map(({ id, to, port: typed }): RouteDraft => {
-    const port = choosePort(service, typed);
-    if (protocolOf(port) === "other" && !takesRawBytes && !force) {
+  const drafts = request.routes.map(({ id, to, port: typed }): AgentRouteSpec => {
+    const port = chooseServicePort(service, typed);
+    if (declaredProtocol(port) === "other" && !takesRawBytes && !force) {
       throw new UserError(
         `Port ${port.port} of ${name} does not look like plain HTTP, so no key can be read from it.`,
         { hint: "Take all of its connections with --all, or add --force if it does speak HTTP." },
       );
     }
-    const target = { type: "laptop" as const, isLive: () => !laptop.isAway, connect: () => laptop.connect(id) };
+    const target = { type: "laptop" as const, isLive: () => !laptop.isOffline, connect: () => laptop.connect(id) };
     return { id, holder: laptop, target, namespace, service: name, port: port.port, portName: port.name, rule, to };
   });
   const twice = drafts.find((draft) => drafts.some((other) => other !== draft && other.port === draft.port));

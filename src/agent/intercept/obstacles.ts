@@ -2,13 +2,13 @@ import { unlessForbidden } from "../../shared/kube/cluster.ts";
 import { isHeadless, PODS, type Pod, type Service } from "../../shared/kube/objects.ts";
 import { roleOf } from "../../shared/resources/intercept/companions.ts";
 import { NETWORK_POLICIES, policyDifference } from "../../shared/resources/intercept/network-policies.ts";
-import type { Spec } from "../../shared/resources/intercept/service-spec.ts";
-import type { Setting } from "../setting.ts";
-import type { Backends } from "./backends.ts";
-import { unreachable } from "./reach.ts";
+import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
+import type { AgentContext } from "../setting.ts";
+import type { ServiceBackends } from "./backends.ts";
+import { whyPodsUnreachable } from "./reach.ts";
 
 /** A reason not to divert a Service. */
-export interface Obstacle {
+export interface PreflightIssue {
   kind: "kind" | "reach" | "policy" | "mesh" | "affinity";
   message: string;
   hint: string;
@@ -24,18 +24,23 @@ const MESH_SIDECARS = new Map([
 ]);
 
 /** The way that goes through each mesh's own routes. */
-const MESH_WAYS = new Map([
+const MESH_STRATEGIES = new Map([
   ["Istio", "istio"],
   ["Linkerd", "gateway"],
   ["Kuma", "gateway"],
 ]);
 
-const FORCE = "Add --force if that is acceptable while it is intercepted.";
+const FORCE_HINT = "Add --force if that is acceptable while it is intercepted.";
 
 /** Why a Service of this kind can never be diverted. */
-export function wrongKind(service: Service, declared: Spec): Obstacle | undefined {
+export function unsupportedServiceIssue(service: Service, declared: ServiceRouting): PreflightIssue | undefined {
   const { name } = service.metadata;
-  const refuse = (message: string, hint: string): Obstacle => ({ kind: "kind", message, hint, canBeForced: false });
+  const refuse = (message: string, hint: string): PreflightIssue => ({
+    kind: "kind",
+    message,
+    hint,
+    canBeForced: false,
+  });
   if (roleOf(service)) return refuse(`The Service ${name} is devtunnel's own.`, "Name the Service that callers use.");
   if (service.spec.type === "ExternalName") {
     return refuse(`The Service ${name} is only a DNS alias, so no request passes through it.`, "Name its target.");
@@ -65,12 +70,12 @@ export function wrongKind(service: Service, declared: Spec): Obstacle | undefine
 }
 
 /** Looks at the pods, the policies and the way to the pods. It changes nothing. */
-export async function findObstacles(
-  { cluster, network, pod: self }: Setting,
+export async function findPreflightIssues(
+  { cluster, network, pod: self }: AgentContext,
   service: Service,
-  declared: Spec,
-  backends: Backends,
-): Promise<Obstacle[]> {
+  declared: ServiceRouting,
+  backends: ServiceBackends,
+): Promise<PreflightIssue[]> {
   const { name, namespace } = service.metadata;
   const [pods = [], agent, ...policies] = await Promise.all([
     unlessForbidden(cluster.list(PODS, { namespace, labels: declared.selector })),
@@ -80,17 +85,17 @@ export async function findObstacles(
     ),
   ]);
   const mesh = pods.map(meshOf).find(Boolean);
-  const blocked = await unreachable(network, backends, declared.ports, mesh !== undefined);
+  const blocked = await whyPodsUnreachable(network, backends, declared.ports, mesh !== undefined);
   const difference = policyDifference(
     policies.flatMap((each) => each ?? []),
     { namespace, labels: pods[0]?.metadata.labels ?? declared.selector },
     { namespace: self.namespace, labels: agent?.metadata.labels ?? {} },
   );
 
-  const obstacles: Obstacle[] = [];
-  const changes = (kind: Obstacle["kind"], what: string, hint = FORCE): void =>
+  const obstacles: PreflightIssue[] = [];
+  const changes = (kind: PreflightIssue["kind"], what: string, hint = FORCE_HINT): void =>
     void obstacles.push({ kind, message: `${name} was left as it is. ${what}.`, hint, canBeForced: true });
-  const way = MESH_WAYS.get(mesh ?? "");
+  const way = MESH_STRATEGIES.get(mesh ?? "");
   const byMesh = way ? `With --via ${way}, the mesh sends only keyed requests to the agent. ` : "";
   if (blocked) {
     obstacles.push({
@@ -105,7 +110,7 @@ export async function findObstacles(
     changes(
       "mesh",
       `Its pods are in a mesh (${mesh}), whose rules would see the agent as the only caller`,
-      byMesh + FORCE,
+      byMesh + FORCE_HINT,
     );
   const { sessionAffinity, internalTrafficPolicy, externalTrafficPolicy } = service.spec;
   if (sessionAffinity === "ClientIP") {
@@ -118,7 +123,7 @@ export async function findObstacles(
 }
 
 /** By a mesh, other requests keep their way: pods that the agent cannot reach matter only while a laptop is away. */
-export function despiteMesh(obstacles: Obstacle[]): Obstacle[] {
+export function issuesForMeshStrategy(obstacles: PreflightIssue[]): PreflightIssue[] {
   const hint = "Keyed requests would fail while their laptop is away. Add --force if that is acceptable.";
   return obstacles
     .filter(({ kind }) => kind === "reach" || kind === "policy")

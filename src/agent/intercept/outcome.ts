@@ -1,23 +1,28 @@
 import { type EndpointSlice, SERVICE_NAME_LABEL, type Service } from "../../shared/kube/objects.ts";
-import { type Diverted, isMesh } from "../../shared/protocol/tunnel/messages.ts";
+import { type DivertResult, isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { roleOf } from "../../shared/resources/intercept/companions.ts";
-import { protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
-import type { Setting } from "../setting.ts";
-import type { View } from "../view.ts";
+import type { AgentContext } from "../setting.ts";
+import type { ClusterCache } from "../view.ts";
 import type { Diversion } from "./diversion.ts";
 
 /** How the warning about other Services of the same pods begins. */
-export const SIBLINGS = "Its pods also serve";
+export const SIBLING_SERVICES_WARNING = "Its pods also serve";
 
 /** What a user must know about a Service that has just been diverted for them. */
-export function describeOutcome({ pod }: Setting, view: View, service: Service, diversion: Diversion): Diverted {
+export function describeDiversion(
+  { pod }: AgentContext,
+  view: ClusterCache,
+  service: Service,
+  diversion: Diversion,
+): DivertResult {
   const { name } = service.metadata;
   const report = diversion.report();
   const { slices } = diversion.backends;
   const { selector, ports } = declaredSpec(service, readUndoRecord(service));
-  const siblings = siblingsOf(view, service, diversion);
+  const siblings = siblingServices(view, service, diversion);
 
   const warnings: string[] = [];
   if (report.state === "unverified") warnings.push(`${name} is diverted, but unverified. ${report.reason}`);
@@ -25,7 +30,7 @@ export function describeOutcome({ pod }: Setting, view: View, service: Service, 
     warnings.push(`${name} has no ready pod, so the requests that no route takes fail.`);
   }
   if (siblings.length > 0) {
-    warnings.push(`${SIBLINGS} ${siblings.join(", ")}. Requests sent there are not intercepted.`);
+    warnings.push(`${SIBLING_SERVICES_WARNING} ${siblings.join(", ")}. Requests sent there are not intercepted.`);
   }
   if (!report.fallback && !isMesh(report.via)) {
     warnings.push(`The agent may not write EndpointSlices, so ${name} has no fallback if the agent's pod is lost.`);
@@ -38,7 +43,7 @@ export function describeOutcome({ pod }: Setting, view: View, service: Service, 
   return {
     diversion: report,
     warnings,
-    notHttp: ports.filter((each) => protocolOf(each) === "other").map(({ port }) => port),
+    notHttp: ports.filter((each) => declaredProtocol(each) === "other").map(({ port }) => port),
     workload: {
       selector,
       clusterIP: service.spec.clusterIP ?? "",
@@ -50,7 +55,11 @@ export function describeOutcome({ pod }: Setting, view: View, service: Service, 
 }
 
 /** Other Services that lead to the same port of the same pod. */
-function siblingsOf(view: View, { metadata: { namespace, name } }: Service, { backends }: Diversion): string[] {
+function siblingServices(
+  view: ClusterCache,
+  { metadata: { namespace, name } }: Service,
+  { backends }: Diversion,
+): string[] {
   const targets = (slices: EndpointSlice[]): string[] =>
     slices.flatMap(({ ports, endpoints }) =>
       endpoints.flatMap(({ addresses }) => ports.map(({ port }) => `${addresses[0]}:${port}`)),

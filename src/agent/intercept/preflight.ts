@@ -1,22 +1,22 @@
 import * as v from "valibot";
 import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
-import { KubeObject, type Resource, type Service, SLICES } from "../../shared/kube/objects.ts";
+import { ENDPOINT_SLICES, KubeObject, type Resource, type Service } from "../../shared/kube/objects.ts";
 import { accessTo } from "../../shared/kube/paths.ts";
 import { type DivertRequest, isMesh, type Via } from "../../shared/protocol/tunnel/messages.ts";
 import { INGRESSES } from "../../shared/resources/install/resources.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { Setting } from "../setting.ts";
-import type { Backends } from "./backends.ts";
-import { demandMeshKind } from "./mesh/preflight.ts";
-import { despiteMesh, findObstacles } from "./obstacles.ts";
+import type { AgentContext } from "../setting.ts";
+import type { ServiceBackends } from "./backends.ts";
+import { requireMeshKind } from "./mesh/preflight.ts";
+import { findPreflightIssues, issuesForMeshStrategy } from "./obstacles.ts";
 
 /** How a user has asked for a Service to be diverted. */
-export interface Claim {
+export interface StrategyChoice {
   via: Via;
   /** The user named the way, so it never changes by itself. */
-  viaIsChosen: boolean;
+  viaIsExplicit: boolean;
   force: boolean;
 }
 
@@ -33,36 +33,36 @@ const READ_INGRESSES: Resource<v.InferOutput<typeof Ingress>> = { ...INGRESSES, 
 
 /** Throws unless the Service can be diverted without its callers noticing. Resolves to the way to do it. */
 export async function preflight(
-  setting: Setting,
+  setting: AgentContext,
   service: Service,
   request: DivertRequest,
-  backends: Backends,
+  backends: ServiceBackends,
 ): Promise<Via> {
-  const record = backends.recordOf(service);
-  if (record && record.agent !== setting.pod.namespace) throw heldElsewhere(service, record);
+  const record = backends.undoRecordOf(service);
+  if (record && record.agent !== setting.pod.namespace) throw divertedByOtherAgentError(service, record);
   const [via, obstacles] = await Promise.all([
-    chooseWay(setting, service, request.via),
-    findObstacles(setting, service, declaredSpec(service, record), backends),
+    chooseStrategy(setting, service, request.via),
+    findPreflightIssues(setting, service, declaredSpec(service, record), backends),
   ]);
-  const obstacle = (isMesh(via) ? despiteMesh(obstacles) : obstacles).find(
+  const obstacle = (isMesh(via) ? issuesForMeshStrategy(obstacles) : obstacles).find(
     ({ canBeForced }) => !(canBeForced && request.force),
   );
   if (obstacle) throw new UserError(obstacle.message, { hint: obstacle.hint });
   return via;
 }
 
-export function heldElsewhere({ metadata }: Service, { agent }: UndoRecord): UserError {
+export function divertedByOtherAgentError({ metadata }: Service, { agent }: UndoRecord): UserError {
   return new UserError(`The agent in the namespace ${agent} has already diverted ${metadata.name}.`, {
     hint: `Use that agent (agent.namespace: ${agent} in your profile), or run \`devtunnel cleanup\` if it is gone.`,
   });
 }
 
 export function mayWriteSlices(cluster: Cluster, namespace: string): Promise<boolean> {
-  return cluster.can(accessTo("create", SLICES, namespace));
+  return cluster.can(accessTo("create", ENDPOINT_SLICES, namespace));
 }
 
 /** Whether an Ingress or a load balancer leads to the Service, or may do so for all that we can see. */
-export async function isExposed(cluster: Cluster, { metadata, spec }: Service): Promise<boolean> {
+export async function isBehindIngress(cluster: Cluster, { metadata, spec }: Service): Promise<boolean> {
   if (spec.type === "LoadBalancer") return true;
   const ingresses = await unlessForbidden(cluster.list(READ_INGRESSES, { namespace: metadata.namespace }));
   if (!ingresses) return true;
@@ -74,9 +74,9 @@ export async function isExposed(cluster: Cluster, { metadata, spec }: Service): 
     .some((backend) => backend?.service?.name === metadata.name);
 }
 
-async function chooseWay({ cluster, pod }: Setting, service: Service, asked: Via | undefined): Promise<Via> {
+async function chooseStrategy({ cluster, pod }: AgentContext, service: Service, asked: Via | undefined): Promise<Via> {
   const { name, namespace } = service.metadata;
-  if (isMesh(asked)) return demandMeshKind(cluster, asked, namespace).then(() => asked);
+  if (isMesh(asked)) return requireMeshKind(cluster, asked, namespace).then(() => asked);
   const isLocal = namespace === pod.namespace;
   if ((asked ?? (isLocal ? "selector" : "slices")) === "selector") {
     if (isLocal) return "selector";
@@ -90,7 +90,7 @@ async function chooseWay({ cluster, pod }: Setting, service: Service, asked: Via
       { hint: "Someone who has that right must run `devtunnel agent install`." },
     );
   }
-  if (asked === undefined && (await isExposed(cluster, service))) {
+  if (asked === undefined && (await isBehindIngress(cluster, service))) {
     throw new UserError(
       `${name} is behind an Ingress or a load balancer, and some of those see no pods in a Service diverted by slices.`,
       { hint: `Add --via slices if yours reads EndpointSlices, or use an agent in ${namespace}.` },

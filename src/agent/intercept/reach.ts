@@ -1,22 +1,22 @@
 import type { ServicePort } from "../../shared/kube/objects.ts";
-import { protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { codeOf } from "../../shared/util/errors.ts";
-import type { Address, Network } from "../network.ts";
-import type { Backends } from "./backends.ts";
+import type { AgentNetwork, SocketAddress } from "../network.ts";
+import type { ServiceBackends } from "./backends.ts";
 
-const TIMEOUT_MS = 2000;
-const MOST_PODS_TRIED = 20;
+const DIAL_TIMEOUT_MS = 2000;
+const MAX_PODS_TRIED = 20;
 
-type Outcome = "reached" | "refused" | "dropped" | "hung up";
+type DialOutcome = "reached" | "refused" | "dropped" | "hung up";
 
 /**
  * What keeps the agent from the real pods, as a phrase. A port that refuses is one that nobody listens on, unless all
  * of them refuse: some networks answer so for a NetworkPolicy. A mesh accepts any connection, so `inMesh` asks each
  * HTTP port a question too.
  */
-export async function unreachable(
-  network: Network,
-  backends: Backends,
+export async function whyPodsUnreachable(
+  network: AgentNetwork,
+  backends: ServiceBackends,
   ports: ServicePort[],
   inMesh: boolean,
 ): Promise<string | undefined> {
@@ -26,8 +26,8 @@ export async function unreachable(
       .flatMap((port) =>
         backends
           .addresses(port.name ?? "")
-          .slice(0, MOST_PODS_TRIED)
-          .map(async (to) => ({ to, outcome: await attempt(network, to, inMesh && protocolOf(port) === "http") })),
+          .slice(0, MAX_PODS_TRIED)
+          .map(async (to) => ({ to, outcome: await tryPod(network, to, inMesh && declaredProtocol(port) === "http") })),
       ),
   );
   const failed =
@@ -38,13 +38,13 @@ export async function unreachable(
   return `${failed.to.address}:${failed.to.port} ${what[failed.outcome]}`;
 }
 
-async function attempt(network: Network, to: Address, ask: boolean): Promise<Outcome> {
+async function tryPod(network: AgentNetwork, to: SocketAddress, ask: boolean): Promise<DialOutcome> {
   try {
-    const socket = await network.connect(to, TIMEOUT_MS);
+    const socket = await network.connect(to, DIAL_TIMEOUT_MS);
     socket.on("error", () => {});
-    const outcome = await new Promise<Outcome>((resolve) => {
+    const outcome = await new Promise<DialOutcome>((resolve) => {
       if (!ask) return resolve("reached");
-      socket.once("data", () => resolve("reached")).setTimeout(TIMEOUT_MS, () => resolve("reached"));
+      socket.once("data", () => resolve("reached")).setTimeout(DIAL_TIMEOUT_MS, () => resolve("reached"));
       socket.once("end", () => resolve("hung up")).once("close", () => resolve("hung up"));
       socket.write(`OPTIONS * HTTP/1.1\r\nHost: ${to.address}\r\nConnection: close\r\n\r\n`);
     });

@@ -1,32 +1,32 @@
 import { PODS } from "../../shared/kube/objects.ts";
-import type { Remote } from "../../shared/protocol/tunnel/remote.ts";
+import type { RemoteAddress } from "../../shared/protocol/tunnel/remote.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import type { Outbound } from "../outbound/outbound.ts";
-import type { Setting } from "../setting.ts";
-import type { View } from "../view.ts";
-import { isSamePort, type PortName, type Routes, type Target } from "./routes.ts";
+import type { OutboundDialer } from "../outbound/outbound.ts";
+import type { AgentContext } from "../setting.ts";
+import type { ClusterCache } from "../view.ts";
+import { isSamePort, type RouteDestination, type RouteRegistry, type ServicePortRef } from "./routes.ts";
 
-interface Surroundings {
-  setting: Setting;
-  view: View;
+interface RemoteTargetDependencies {
+  context: AgentContext;
+  cache: ClusterCache;
   /** The session's own, so that a route reaches no more than its laptop could dial. */
-  outbound: Outbound;
+  outbound: OutboundDialer;
 }
 
-const REMEMBER_POD_MS = 2000;
+const POD_CACHE_MS = 2000;
 
 /** An address in the cluster that the agent dials for a route in `namespace`. The warning says that nothing listens. */
 export async function remoteTarget(
-  { setting, view, outbound }: Surroundings,
+  { context: setting, cache: view, outbound }: RemoteTargetDependencies,
   namespace: string,
-  { host, port, pod }: Remote,
-): Promise<{ target: Omit<Target, "isLive">; warning: string | undefined }> {
+  { host, port, pod }: RemoteAddress,
+): Promise<{ target: Omit<RouteDestination, "isLive">; warning: string | undefined }> {
   const where = `${pod ? "pod/" : ""}${host}:${port}`;
   // A bare name means a Service beside the intercepted one, wherever the agent lives.
   const name = view.service(namespace, host) ? `${host}.${namespace}.svc.${setting.clusterDomain}` : host;
-  const locate = pod ? podAddress(setting, namespace, host) : async (): Promise<string> => name;
-  const connect: Target["connect"] = async () => outbound.connect(await locate(), port);
+  const locate = pod ? podAddressResolver(setting, namespace, host) : async (): Promise<string> => name;
+  const connect: RouteDestination["connect"] = async () => outbound.connect(await locate(), port);
 
   const located = await locate();
   // First, so that nothing below tells a token about a name that is beyond it.
@@ -38,16 +38,16 @@ export async function remoteTarget(
     },
   );
   const addresses = await setting.network.resolve(located).catch(() => {
-    throw new UserError(`The cluster knows no host "${host}".`, { hint: suggest(host, view.names(namespace)) });
+    throw new UserError(`The cluster knows no host "${host}".`, { hint: suggest(host, view.serviceNames(namespace)) });
   });
   if (addresses.includes(setting.pod.address)) throw new UserError(`${where} is the agent itself.`);
-  const service = view.everyService().find(({ spec }) => addresses.includes(spec.clusterIP ?? ""))?.metadata;
+  const service = view.allServices().find(({ spec }) => addresses.includes(spec.clusterIP ?? ""))?.metadata;
   const leadsTo = service && { namespace: service.namespace, service: service.name, port };
   return { target: { type: "remote", subject: where, connect, leadsTo }, warning };
 }
 
 /** Throws if requests that go from this port to `next` could come back to it, and so go round for ever. */
-export function refuseLoop(routes: Routes, from: PortName, next: PortName | undefined): void {
+export function refuseLoop(routes: RouteRegistry, from: ServicePortRef, next: ServicePortRef | undefined): void {
   const reached = next ? [next] : [];
   for (const port of reached) {
     if (isSamePort(port, from)) {
@@ -65,7 +65,7 @@ export function refuseLoop(routes: Routes, from: PortName, next: PortName | unde
 }
 
 /** Follows the name, since another pod may get the address of one that has ended. */
-function podAddress({ cluster }: Setting, namespace: string, name: string): () => Promise<string> {
+function podAddressResolver({ cluster }: AgentContext, namespace: string, name: string): () => Promise<string> {
   let known: { address: Promise<string>; until: number } | undefined;
   const read = async (): Promise<string> => {
     const pod = await cluster.get(PODS, namespace, name);
@@ -76,7 +76,7 @@ function podAddress({ cluster }: Setting, namespace: string, name: string): () =
   };
   return () => {
     const now = performance.now();
-    if (!known || known.until < now) known = { address: read(), until: now + REMEMBER_POD_MS };
+    if (!known || known.until < now) known = { address: read(), until: now + POD_CACHE_MS };
     return known.address;
   };
 }

@@ -1,43 +1,43 @@
 import type { Duplex } from "node:stream";
 import type { PortTable, RouteTarget } from "../../shared/net/http/port-router.ts";
-import { conflict } from "../../shared/net/routing/conflict.ts";
-import type { Rule } from "../../shared/net/routing/rule.ts";
+import { describeRuleConflict } from "../../shared/net/routing/conflict.ts";
+import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import { RouteTable } from "../../shared/net/routing/table.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import { TapList } from "../traffic/tap-list.ts";
+import { TapSet } from "../traffic/tap-list.ts";
 
-export interface PortName extends ServiceName {
+export interface ServicePortRef extends ServiceName {
   port: number;
 }
 
 /** Whose a route is: a laptop's or a sandbox's. Holders are told apart as objects. */
-export interface Holder {
+export interface RouteHolder {
   readonly name: string;
   /** Its routes end soon unless it returns. */
-  readonly isAway?: boolean;
+  readonly isOffline?: boolean;
 }
 
 /** What answers a route's requests. */
-export interface Target {
+export interface RouteDestination {
   /** A laptop's local server, an address in the cluster, a fork's pods, or the Service's own pods. */
   type: "laptop" | "remote" | "fork" | "virtual";
   /** Names it to a caller that it has failed. Left out: it is a local server. */
   subject?: string;
   /** The Service port that it dials, if it dials one. */
-  leadsTo?: PortName | undefined;
+  leadsTo?: ServicePortRef | undefined;
   /** While it is not, requests go to the pods. Call `Routes.changed` when this changes. */
   isLive(): boolean;
   connect(): Promise<Duplex>;
 }
 
-export interface RouteDraft extends PortName {
+export interface AgentRouteSpec extends ServicePortRef {
   /** Unique among its holder's routes. */
   id: string;
-  holder: Holder;
-  target: Target;
+  holder: RouteHolder;
+  target: RouteDestination;
   portName: string | undefined;
-  rule: Rule;
+  rule: RouteRule;
   /** The target, for people to read. */
   to: string;
   /** Of a sandbox's route: the sandbox, and the workload's name in it. */
@@ -46,9 +46,9 @@ export interface RouteDraft extends PortName {
   workloadPort?: number;
 }
 
-export class Route implements RouteTarget {
-  readonly spec: RouteDraft;
-  readonly rule: Rule;
+export class AgentRoute implements RouteTarget {
+  readonly spec: AgentRouteSpec;
+  readonly rule: RouteRule;
   readonly subject: string | undefined;
   readonly since = new Date();
   /** The keys of route groups that it answers to as well. Call `Routes.changed` after setting them. */
@@ -57,7 +57,7 @@ export class Route implements RouteTarget {
   seenBefore = 0;
   matches = 0;
 
-  constructor(spec: RouteDraft) {
+  constructor(spec: AgentRouteSpec) {
     this.spec = spec;
     this.rule = spec.rule;
     this.subject = spec.target.subject;
@@ -67,35 +67,35 @@ export class Route implements RouteTarget {
     return this.spec.target.connect();
   }
 
-  matched(): void {
+  onMatch(): void {
     this.matches++;
   }
 }
 
-interface Index {
-  tables: Map<string, RouteTable<Route> & PortTable>;
+interface RouteIndex {
+  tables: Map<string, RouteTable<AgentRoute> & PortTable>;
   liveKeys: Set<string>;
   counts: Map<string, number>;
 }
 
-const MOST_ROUTES = 10_000;
-const MOST_ROUTES_OF_A_HOLDER = 2000;
+const MAX_ROUTES = 10_000;
+const MAX_ROUTES_PER_HOLDER = 2000;
 
 /** Everyone's routes, oldest first. */
-export class Routes {
+export class RouteRegistry {
   /** They keep a Service on the agent as routes do, and go into the same tables. */
-  readonly taps = new TapList();
-  #routes: Route[] = [];
+  readonly taps = new TapSet();
+  #routes: AgentRoute[] = [];
   /** Made from the routes when first needed, and dropped when they change. */
-  #index: Index | undefined;
+  #index: RouteIndex | undefined;
   /** Called whenever the routes or their keys may have changed. */
   onChange: () => void = () => {};
 
-  list(): readonly Route[] {
+  list(): readonly AgentRoute[] {
     return this.#routes;
   }
 
-  of(holder: Holder): Route[] {
+  of(holder: RouteHolder): AgentRoute[] {
     return this.#routes.filter(({ spec }) => spec.holder === holder);
   }
 
@@ -104,13 +104,13 @@ export class Routes {
   }
 
   /** The routes of a port whose targets are live. */
-  table(name: ServiceName, port: number): RouteTable<Route> & PortTable {
+  table(name: ServiceName, port: number): RouteTable<AgentRoute> & PortTable {
     const { tables, liveKeys } = this.#indexed();
     const key = `${name.namespace}/${name.service}:${port}`;
     let table = tables.get(key);
     if (!table) {
       const live = this.#routes.filter(({ spec }) => spec.target.isLive() && isSamePort(spec, { ...name, port }));
-      const taps = this.taps.on({ ...name, port }, this.#routes);
+      const taps = this.taps.forPort({ ...name, port }, this.#routes);
       table = Object.assign(new RouteTable(live, (each) => liveKeys.has(each)), { taps });
       tables.set(key, table);
     }
@@ -118,25 +118,25 @@ export class Routes {
   }
 
   /** Throws if the routes cannot be added. Returns the holder's own routes that they would replace. */
-  check(drafts: RouteDraft[]): Route[] {
+  check(drafts: AgentRouteSpec[]): AgentRoute[] {
     const replaced = this.#routes.filter(({ spec }) => drafts.some((draft) => replaces(draft, spec)));
     const staying = this.#routes.filter((route) => !replaced.includes(route));
     for (const draft of drafts) {
       for (const { spec } of staying) {
-        const what = isSamePort(spec, draft) ? conflict(draft.rule, spec.rule) : undefined;
-        if (what) throw alreadyHeld(what, spec, draft);
+        const what = isSamePort(spec, draft) ? describeRuleConflict(draft.rule, spec.rule) : undefined;
+        if (what) throw conflictError(what, spec, draft);
       }
-      if (staying.filter(({ spec }) => spec.holder === draft.holder).length + drafts.length > MOST_ROUTES_OF_A_HOLDER) {
-        throw new UserError(`A laptop or sandbox may hold at most ${MOST_ROUTES_OF_A_HOLDER} routes.`);
+      if (staying.filter(({ spec }) => spec.holder === draft.holder).length + drafts.length > MAX_ROUTES_PER_HOLDER) {
+        throw new UserError(`A laptop or sandbox may hold at most ${MAX_ROUTES_PER_HOLDER} routes.`);
       }
     }
-    if (staying.length + drafts.length > MOST_ROUTES)
-      throw new UserError(`An agent holds at most ${MOST_ROUTES} routes.`);
+    if (staying.length + drafts.length > MAX_ROUTES)
+      throw new UserError(`An agent holds at most ${MAX_ROUTES} routes.`);
     return replaced;
   }
 
   /** Removes some routes and adds others in one step, so that no request falls between them. */
-  swap(removed: readonly Route[], added: readonly Route[]): void {
+  swap(removed: readonly AgentRoute[], added: readonly AgentRoute[]): void {
     const gone = new Set(removed);
     this.#routes = [...this.#routes.filter((route) => !gone.has(route)), ...added];
     this.changed();
@@ -148,7 +148,7 @@ export class Routes {
     this.onChange();
   }
 
-  #indexed(): Index {
+  #indexed(): RouteIndex {
     if (!this.#index) {
       this.#index = { tables: new Map(), liveKeys: new Set(this.taps.liveKeys()), counts: new Map() };
       const { liveKeys, counts } = this.#index;
@@ -162,18 +162,18 @@ export class Routes {
   }
 }
 
-export function isSamePort(a: PortName, b: PortName): boolean {
+export function isSamePort(a: ServicePortRef, b: ServicePortRef): boolean {
   return a.port === b.port && a.service === b.service && a.namespace === b.namespace;
 }
 
-function replaces(draft: RouteDraft, held: RouteDraft): boolean {
+function replaces(draft: AgentRouteSpec, held: AgentRouteSpec): boolean {
   return (
     held.holder === draft.holder &&
     (held.id === draft.id || (isSamePort(held, draft) && held.rule.key === draft.rule.key))
   );
 }
 
-function alreadyHeld(what: string, held: RouteDraft, wanted: RouteDraft): UserError {
+function conflictError(what: string, held: AgentRouteSpec, wanted: AgentRouteSpec): UserError {
   const { holder, service, port, rule } = held;
   const where = `${what} on ${service}:${port}`;
   if (holder === wanted.holder) {
@@ -184,6 +184,6 @@ function alreadyHeld(what: string, held: RouteDraft, wanted: RouteDraft): UserEr
   const otherwise = rule.key === wanted.rule.key ? "Choose another --key" : "Match something else";
   const giveWay = held.sandbox ? "change that sandbox" : "ask them to leave";
   return new UserError(`${holder.name} already holds ${where}.`, {
-    hint: holder.isAway ? "That laptop is offline; try again in half a minute." : `${otherwise}, or ${giveWay}.`,
+    hint: holder.isOffline ? "That laptop is offline; try again in half a minute." : `${otherwise}, or ${giveWay}.`,
   });
 }

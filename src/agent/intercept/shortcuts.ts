@@ -1,14 +1,14 @@
-import type { Address, Network } from "../network.ts";
-import type { Setting } from "../setting.ts";
+import type { AgentNetwork, SocketAddress } from "../network.ts";
+import type { AgentContext } from "../setting.ts";
 import type { Diversions } from "./diversions.ts";
 
 /** The network for laptops' calls: where only a mesh would bring them to a Service's routes, they go there directly. */
-export function withShortcuts({ network, pod }: Setting, diversions: Diversions): Network {
-  function destinationOf(to: Address): Address {
+export function withMeshBypass({ network, pod }: AgentContext, diversions: Diversions): AgentNetwork {
+  function destinationOf(to: SocketAddress): SocketAddress {
     for (const diversion of diversions.list()) {
-      const port = diversion.shortcut(to.port);
+      const port = diversion.directPort(to.port);
       const { namespace, service } = diversion.name;
-      if (port && diversions.view.service(namespace, service)?.spec.clusterIP === to.address) {
+      if (port && diversions.cache.service(namespace, service)?.spec.clusterIP === to.address) {
         return { address: pod.address, port };
       }
     }

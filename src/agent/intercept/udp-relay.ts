@@ -1,25 +1,25 @@
 import { createSocket, type RemoteInfo, type Socket } from "node:dgram";
 import { once } from "node:events";
 import { isIPv6 } from "node:net";
-import type { Address, Listener } from "../network.ts";
+import type { NetworkListener, SocketAddress } from "../network.ts";
 
-const IDLE_MS = 60_000;
-const MOST_CLIENTS = 2000;
+const UDP_IDLE_MS = 60_000;
+const MAX_UDP_CLIENTS = 2000;
 
-interface Flow {
+interface UdpFlow {
   socket: Socket;
-  to: Address;
+  to: SocketAddress;
   idle: NodeJS.Timeout;
 }
 
 /** Each client gets a socket of its own, so that answers find their way back. Past the limit, the stalest one goes. */
 export async function relayUdp(
-  at: Address,
-  pick: () => Address | undefined,
-  isCurrent: (address: Address) => boolean,
-): Promise<Listener> {
+  at: SocketAddress,
+  pick: () => SocketAddress | undefined,
+  isCurrent: (address: SocketAddress) => boolean,
+): Promise<NetworkListener> {
   const front = createSocket(isIPv6(at.address) ? "udp6" : "udp4");
-  const flows = new Map<string, Flow>();
+  const flows = new Map<string, UdpFlow>();
 
   function end(key: string): void {
     clearTimeout(flows.get(key)?.idle);
@@ -27,13 +27,13 @@ export async function relayUdp(
     flows.delete(key);
   }
 
-  function begin(key: string, client: RemoteInfo): Flow | undefined {
+  function begin(key: string, client: RemoteInfo): UdpFlow | undefined {
     const to = pick();
     if (!to) return undefined;
     const [stalest] = flows.keys();
-    if (flows.size >= MOST_CLIENTS && stalest !== undefined) end(stalest);
+    if (flows.size >= MAX_UDP_CLIENTS && stalest !== undefined) end(stalest);
     const socket = createSocket(isIPv6(to.address) ? "udp6" : "udp4");
-    const idle = setTimeout(() => end(key), IDLE_MS).unref();
+    const idle = setTimeout(() => end(key), UDP_IDLE_MS).unref();
     socket.on("error", () => end(key));
     socket.on("message", (answer) => {
       idle.refresh();

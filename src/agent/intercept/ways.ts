@@ -2,69 +2,69 @@ import type { Service } from "../../shared/kube/objects.ts";
 import { isMesh, type Via } from "../../shared/protocol/tunnel/messages.ts";
 import { originName } from "../../shared/resources/intercept/companions.ts";
 import { readUndoRecord, type UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
-import { Front } from "./front.ts";
-import { ByMesh } from "./mesh/by-mesh.ts";
-import { MeshWitness } from "./mesh/witness.ts";
-import { ByService } from "./service/by-service.ts";
-import type { Site, Way } from "./way.ts";
+import { ServiceListeners } from "./front.ts";
+import { MeshStrategy } from "./mesh/by-mesh.ts";
+import { MeshProbe } from "./mesh/witness.ts";
+import { ServiceStrategy } from "./service/by-service.ts";
+import type { DiversionContext, DiversionStrategy } from "./way.ts";
 
 /** The ways of one Service. Only one is in force: taking one up undoes what is left of the other. */
-export class Ways {
-  readonly front: Front;
-  readonly #site: Site;
-  readonly #byService: ByService;
-  readonly #byMesh: ByMesh;
+export class DiversionStrategies {
+  readonly listeners: ServiceListeners;
+  readonly #context: DiversionContext;
+  readonly #service: ServiceStrategy;
+  readonly #mesh: MeshStrategy;
 
-  constructor(site: Site) {
-    const { setting, routes, name, backends } = site;
-    const witness = new MeshWitness(name);
-    this.#site = site;
-    this.front = new Front(setting, backends, (port) => witness.watching(routes.table(name, port)));
-    this.#byService = new ByService(site, this.front);
-    this.#byMesh = new ByMesh(site, this.front, witness);
+  constructor(site: DiversionContext) {
+    const { agent: setting, routes, name, backends } = site;
+    const witness = new MeshProbe(name);
+    this.#context = site;
+    this.listeners = new ServiceListeners(setting, backends, (port) => witness.observe(routes.table(name, port)));
+    this.#service = new ServiceStrategy(site, this.listeners);
+    this.#mesh = new MeshStrategy(site, this.listeners, witness);
   }
 
-  of(via: Via): Omit<Way, "divert" | "restore"> {
-    return isMesh(via) ? this.#byMesh : this.#byService;
+  of(via: Via): Omit<DiversionStrategy, "divert" | "restore"> {
+    return isMesh(via) ? this.#mesh : this.#service;
   }
 
   /** What the cluster says of who has diverted the Service, and how. */
-  recordOf(service: Service | undefined): UndoRecord | undefined {
-    return service && this.#site.backends.recordOf(service);
+  undoRecordOf(service: Service | undefined): UndoRecord | undefined {
+    return service && this.#context.backends.undoRecordOf(service);
   }
 
   /** Serves the ports that an earlier agent has sent callers to. */
   async listenAsFound(service: Service | undefined): Promise<void> {
-    const [record, origin] = [this.recordOf(service), this.#origin()];
+    const [record, origin] = [this.undoRecordOf(service), this.#origin()];
     if (service && record) await this.of(record.via).listen(service);
-    else if (service && origin) await this.#byService.listenAsBefore(service, origin);
+    else if (service && origin) await this.#service.listenAsBefore(service, origin);
   }
 
   async divert(service: Service, via: Via, enabled: boolean): Promise<boolean> {
     if (!isMesh(via)) {
-      await this.#byMesh.restore();
-      return this.#byService.divert(service, via, enabled);
+      await this.#mesh.restore();
+      return this.#service.divert(service, via, enabled);
     }
-    if (readUndoRecord(service) || this.#origin()) await this.#byService.restore(service);
-    return this.#byMesh.divert(service, via, enabled);
+    if (readUndoRecord(service) || this.#origin()) await this.#service.restore(service);
+    return this.#mesh.divert(service, via, enabled);
   }
 
   async restore(service: Service | undefined): Promise<boolean> {
-    return (await this.#byMesh.restore()) && this.#byService.restore(service);
+    return (await this.#mesh.restore()) && this.#service.restore(service);
   }
 
   /** Where the agent itself must dial a port of the Service for its routes to apply, if not at the Service. */
-  shortcut(port: number): number | undefined {
-    return this.#byMesh.shortcut(port);
+  directPort(port: number): number | undefined {
+    return this.#mesh.directPort(port);
   }
 
   close(): void {
-    this.#byMesh.close();
-    this.front.close();
+    this.#mesh.close();
+    this.listeners.close();
   }
 
   #origin(): Service | undefined {
-    const { view, name } = this.#site;
+    const { cache: view, name } = this.#context;
     return view.service(name.namespace, originName(name.service));
   }
 }

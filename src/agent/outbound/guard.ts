@@ -1,4 +1,4 @@
-import { covers, describeScope, type Grant, overlap } from "../../shared/protocol/gateway/grant.ts";
+import { describeScope, type Grant, intersectScopes, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import type { AGENT_API } from "../../shared/protocol/tunnel/messages.ts";
 import type { StreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
 import { UserError } from "../../shared/util/errors.ts";
@@ -10,7 +10,7 @@ type AgentHandlers = Handlers<typeof AGENT_API>;
 type Rules = { [M in keyof AgentHandlers]?: (handler: AgentHandlers[M], grant: Grant) => AgentHandlers[M] };
 
 /** A `dial` or `udp` is judged by its address, in grant-reach.ts. */
-const STREAMS: readonly StreamHeader["type"][] = ["control", "dial", "udp"];
+const ALLOWED_STREAMS: readonly StreamHeader["type"][] = ["control", "dial", "udp"];
 
 const RULES: Rules = {
   hello: (hello, grant) => async (params, context) => {
@@ -20,7 +20,7 @@ const RULES: Rules = {
       name: `${params.owner.name} (${grant.owner})`,
     };
     const welcome = await hello({ ...params, owner }, context);
-    return { ...welcome, namespaces: overlap(welcome.namespaces, grant.namespaces) };
+    return { ...welcome, namespaces: intersectScopes(welcome.namespaces, grant.namespaces) };
   },
   intercept: inNamespace,
   enable: inNamespace,
@@ -35,22 +35,22 @@ const RULES: Rules = {
   untap: (untap) => untap,
   // A tap on a sandbox is kept to the grant's namespaces in taps/tap.ts, since the sandbox may change.
   tap: (tap, grant) => (params, context) => {
-    for (const { namespace } of params.services) demandGranted(grant, namespace);
+    for (const { namespace } of params.services) requireGrantedNamespace(grant, namespace);
     return tap(params, context);
   },
   list: (list, grant) => async (params, context) => {
     const { routes, diversions, taps = [] } = await list(params, context);
-    const isVisible = ({ namespace }: { namespace: string }): boolean => covers(grant.namespaces, namespace);
+    const isVisible = ({ namespace }: { namespace: string }): boolean => scopeIncludes(grant.namespaces, namespace);
     const cropped = taps.map((tap) => ({ ...tap, ports: tap.ports.filter(isVisible) }));
     const visibleTaps = cropped.filter(({ ports, mine }) => mine || ports.length > 0);
     return { routes: routes.filter(isVisible), diversions: diversions.filter(isVisible), taps: visibleTaps };
   },
   services: (services, grant) => (params, context) =>
-    services({ ...params, namespaces: overlap(params.namespaces, grant.namespaces) }, context),
+    services({ ...params, namespaces: intersectScopes(params.namespaces, grant.namespaces) }, context),
 };
 
 /** Without a grant, the handlers as they are. */
-export function guarded<H extends AgentHandlers>(handlers: H, grant: Grant | undefined): H {
+export function restrictHandlers<H extends AgentHandlers>(handlers: H, grant: Grant | undefined): H {
   if (!grant) return handlers;
   const guard = <M extends keyof AgentHandlers>(name: M): unknown => {
     const rule: Rules[M] = RULES[name];
@@ -64,12 +64,12 @@ export function guarded<H extends AgentHandlers>(handlers: H, grant: Grant | und
   return Object.fromEntries(names.map((name) => [name, guard(name)])) as H;
 }
 
-export function mayOpen({ type }: StreamHeader, grant: Grant | undefined): boolean {
-  return !grant || grant.namespaces === "all" || STREAMS.includes(type);
+export function mayOpenStream({ type }: StreamHeader, grant: Grant | undefined): boolean {
+  return !grant || grant.namespaces === "all" || ALLOWED_STREAMS.includes(type);
 }
 
-export function demandGranted(grant: Grant | undefined, namespace: string): void {
-  if (!grant || covers(grant.namespaces, namespace)) return;
+export function requireGrantedNamespace(grant: Grant | undefined, namespace: string): void {
+  if (!grant || scopeIncludes(grant.namespaces, namespace)) return;
   throw new UserError(`The ${grant.owner} is not for the namespace ${namespace}.`, {
     hint: `It is for ${describeScope(grant.namespaces, "namespace")}.`,
     code: "forbidden",
@@ -82,7 +82,7 @@ function inNamespace<P extends { namespace: string }, C, R>(
   grant: Grant,
 ): (params: P, context: C) => R {
   return (params, context) => {
-    demandGranted(grant, params.namespace);
+    requireGrantedNamespace(grant, params.namespace);
     return handler(params, context);
   };
 }

@@ -2,11 +2,11 @@ import type { Socket as UdpSocket } from "node:dgram";
 import { BlockList, isIPv6, type Socket } from "node:net";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import type { AddressFilter } from "../gateway/grant-reach.ts";
-import type { Address, Network, Use } from "../network.ts";
+import type { AgentNetwork, DialOptions, SocketAddress } from "../network.ts";
 
 const CONNECT_MS = 10_000;
-const REMEMBER_MS = 2000;
-const MOST_REMEMBERED = 1000;
+const DNS_CACHE_MS = 2000;
+const MAX_CACHED_HOSTS = 1000;
 
 /** The pod's own loopback, where the tunnel listens, and the addresses at which clouds hand out the node's credentials. */
 const FORBIDDEN = new BlockList();
@@ -24,41 +24,41 @@ export function mayDial(address: string): boolean {
 }
 
 /** Dials for a laptop. It checks the addresses that a name resolves to, and dials those very addresses. */
-export class Outbound {
-  readonly #network: Network;
+export class OutboundDialer {
+  readonly #network: AgentNetwork;
   readonly #domain: string;
   readonly #filter: AddressFilter | undefined;
-  readonly #remembered = new Map<string, { addresses: Promise<string[]>; until: number }>();
+  readonly #dnsCache = new Map<string, { addresses: Promise<string[]>; until: number }>();
   #turn = 0;
 
-  constructor(network: Network, clusterDomain: string, filter?: AddressFilter) {
+  constructor(network: AgentNetwork, clusterDomain: string, filter?: AddressFilter) {
     this.#filter = filter;
     this.#network = network;
     this.#domain = clusterDomain;
   }
 
   /** Rejects with the code ENOTFOUND, ECONNREFUSED, ETIMEDOUT or `forbidden`, among others. */
-  connect(host: string, port: number, use?: Use): Promise<Socket> {
-    return this.#reach(host, port, (to) => this.#network.connect(to, CONNECT_MS, use));
+  connect(host: string, port: number, use?: DialOptions): Promise<Socket> {
+    return this.#dial(host, port, (to) => this.#network.connect(to, CONNECT_MS, use));
   }
 
   /** Under the same rules as `connect`. */
   connectUdp(host: string, port: number): Promise<UdpSocket> {
     const unable = (): Promise<never> => Promise.reject(new UserError("this cluster carries no UDP."));
-    return this.#reach(host, port, (to) => this.#network.connectUdp?.(to) ?? unable());
+    return this.#dial(host, port, (to) => this.#network.connectUdp?.(to) ?? unable());
   }
 
-  async #reach<T>(host: string, port: number, dial: (to: Address) => Promise<T>): Promise<T> {
+  async #dial<T>(host: string, port: number, dial: (to: SocketAddress) => Promise<T>): Promise<T> {
     try {
-      return await this.#connect(host, port, dial);
+      return await this.#dialFirstAvailable(host, port, dial);
     } catch (error) {
-      this.#remembered.delete(host);
+      this.#dnsCache.delete(host);
       throw new UserError(`The agent cannot reach ${host}:${port}: ${messageOf(error)}`, { code: codeOf(error) });
     }
   }
 
-  async #connect<T>(host: string, port: number, dial: (to: Address) => Promise<T>): Promise<T> {
-    const addresses = await this.#allowed(host, port);
+  async #dialFirstAvailable<T>(host: string, port: number, dial: (to: SocketAddress) => Promise<T>): Promise<T> {
+    const addresses = await this.#allowedAddresses(host, port);
     let failure: unknown;
     const first = this.#turn++ % addresses.length;
     for (const address of [...addresses.slice(first), ...addresses.slice(0, first)].slice(0, 3)) {
@@ -71,7 +71,7 @@ export class Outbound {
     throw failure ?? new UserError("loopback and link-local addresses are refused.", { code: "forbidden" });
   }
 
-  async #allowed(host: string, port: number): Promise<string[]> {
+  async #allowedAddresses(host: string, port: number): Promise<string[]> {
     const addresses = await this.#resolve(host).catch(async (error: unknown) => {
       await this.#filter?.(host, [], port);
       throw error;
@@ -82,13 +82,13 @@ export class Outbound {
   /** Leaves out the addresses that may never be dialled. */
   #resolve(host: string): Promise<string[]> {
     const now = performance.now();
-    const known = this.#remembered.get(host);
+    const known = this.#dnsCache.get(host);
     if (known && known.until > now) return known.addresses;
-    if (this.#remembered.size >= MOST_REMEMBERED) this.#remembered.clear();
+    if (this.#dnsCache.size >= MAX_CACHED_HOSTS) this.#dnsCache.clear();
     // The final dot spares a full name the search through the pod's other domains.
     const name = host.endsWith(`.${this.#domain}`) ? `${host}.` : host;
     const addresses = this.#network.resolve(name).then((found) => found.filter(mayDial));
-    this.#remembered.set(host, { addresses, until: now + REMEMBER_MS });
+    this.#dnsCache.set(host, { addresses, until: now + DNS_CACHE_MS });
     return addresses;
   }
 }

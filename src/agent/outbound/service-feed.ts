@@ -1,29 +1,29 @@
 import { EventEmitter, once } from "node:events";
 import { watchServices } from "../../shared/kube/service-directory.ts";
 import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
-import { covers, type Scope } from "../../shared/protocol/gateway/grant.ts";
+import { type Scope, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import { MAX_CONTROL_MESSAGE_BYTES } from "../../shared/protocol/tunnel/messages.ts";
 import type { ServicePage } from "../../shared/protocol/tunnel/service-pages.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { Setting } from "../setting.ts";
+import type { AgentContext } from "../setting.ts";
 
 type ReadPage = (params: { namespaces: Scope }, context: { signal: AbortSignal }) => Promise<ServicePage>;
 
 const PAGE_BYTES = MAX_CONTROL_MESSAGE_BYTES / 4;
 /** Keeps even a page that ends with such a Service within one message. */
-const MOST_PODS_OF_A_SERVICE = 5000;
-const LOOK_FOR_PROBLEM_MS = 2000;
+const MAX_PODS_PER_SERVICE = 5000;
+const PROBLEM_POLL_MS = 2000;
 
 /** The Services of the agent's namespaces, for laptops that cannot ask the API server. It starts with the first. */
 export class ServiceFeed {
-  readonly #setting: Setting;
+  readonly #setting: AgentContext;
   readonly #signal: AbortSignal;
   readonly #changes = new EventEmitter().setMaxListeners(0);
   #started: Promise<void> | undefined;
   #entries: ServiceEntry[] = [];
   #problem: string | undefined;
 
-  constructor(setting: Setting, signal: AbortSignal) {
+  constructor(setting: AgentContext, signal: AbortSignal) {
     this.#setting = setting;
     this.#signal = signal;
   }
@@ -35,7 +35,7 @@ export class ServiceFeed {
     let isBusy = false;
     const nextList = async (namespaces: Scope, signal: AbortSignal): Promise<ServiceEntry[]> => {
       for (await this.#start(); ; await once(this.#changes, "change", { signal })) {
-        const entries = this.#entries.filter(({ namespace }) => covers(namespaces, namespace));
+        const entries = this.#entries.filter(({ namespace }) => scopeIncludes(namespaces, namespace));
         const text = JSON.stringify([entries, this.#problem]);
         if (text === sent) continue;
         sent = text;
@@ -66,7 +66,7 @@ export class ServiceFeed {
     const { cluster, namespaces, pod } = this.#setting;
     const scope = { namespace: pod.namespace, namespaces: namespaces === "all" ? undefined : namespaces };
     const onChange = (entries: ServiceEntry[]): void => {
-      this.#entries = entries.map((entry) => ({ ...entry, pods: entry.pods.slice(0, MOST_PODS_OF_A_SERVICE) }));
+      this.#entries = entries.map((entry) => ({ ...entry, pods: entry.pods.slice(0, MAX_PODS_PER_SERVICE) }));
       this.#changes.emit("change");
     };
     const directory = await watchServices(cluster, scope, onChange, this.#signal);
@@ -75,7 +75,7 @@ export class ServiceFeed {
       if (directory.problem() === this.#problem) return;
       this.#problem = directory.problem();
       this.#changes.emit("change");
-    }, LOOK_FOR_PROBLEM_MS).unref();
+    }, PROBLEM_POLL_MS).unref();
     this.#signal.addEventListener("abort", () => clearInterval(timer));
   }
 }

@@ -3,13 +3,13 @@ import { once } from "node:events";
 import { isIPv6 } from "node:net";
 import type { Duplex } from "node:stream";
 import { readDatagrams, sendDatagram } from "../../shared/net/datagrams.ts";
-import type { Address } from "../network.ts";
+import type { SocketAddress } from "../network.ts";
 
 /** Longer than a laptop's own limit, so it ends only the flows that a laptop forgot. */
 const IDLE_MS = 120_000;
 
 /** A connected socket, so that it hears from nobody else. */
-export async function dialUdp({ address, port }: Address): Promise<Socket> {
+export async function dialUdp({ address, port }: SocketAddress): Promise<Socket> {
   const socket = createSocket(isIPv6(address) ? "udp6" : "udp4");
   try {
     socket.connect(port, address);

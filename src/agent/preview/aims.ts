@@ -1,37 +1,41 @@
-import type { LinkOrder, Subject } from "../../shared/protocol/preview/calls.ts";
+import type { LinkRequest, LinkSubjectRef } from "../../shared/protocol/preview/calls.ts";
 import type { StoredLink } from "../../shared/protocol/preview/record.ts";
 import type { RouteGroupReport, SandboxReport } from "../../shared/protocol/sandbox/calls.ts";
-import type { Endpoint } from "../../shared/protocol/sandbox/fields.ts";
+import type { SandboxEndpoint } from "../../shared/protocol/sandbox/fields.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { Route } from "../intercept/routes.ts";
-import { type Entry, endpointEntry } from "./entry.ts";
+import type { AgentRoute } from "../intercept/routes.ts";
+import { backendOfEndpoint, type LinkBackend } from "./entry.ts";
 
 // What a `preview` command means: which key, and entering where.
 
-export interface Aim {
+export interface LinkTarget {
   key: string;
   shows: StoredLink["shows"];
-  entry: Entry;
+  entry: LinkBackend;
 }
 
 /** A sandbox or route group, as far as its links need it. */
-export interface Shown extends Subject {
+export interface LinkSubject extends LinkSubjectRef {
   key: string;
-  endpoints: Endpoint[];
+  endpoints: SandboxEndpoint[];
   /** The namespace of a Service that is named without one. */
   home: string;
 }
 
 const IDENTITY_LENGTH = 16;
 
-export function shownOf(subject: Subject, report: SandboxReport | RouteGroupReport, home: string): Shown {
+export function linkSubjectOf(
+  subject: LinkSubjectRef,
+  report: SandboxReport | RouteGroupReport,
+  home: string,
+): LinkSubject {
   const { routingKey, endpoints, status } = report;
   if (status.reason.startsWith("Delet")) throw new UserError(`The sandbox ${subject.name} is being deleted.`);
   return { ...subject, key: routingKey, endpoints, home };
 }
 
 /** `routes` are the intercepts of the laptop with this identity. */
-export function interceptAim(order: LinkOrder, identity: string, routes: Route[]): Aim {
+export function interceptTarget(order: LinkRequest, identity: string, routes: AgentRoute[]): LinkTarget {
   const held = routes.flatMap(({ spec }) => (order.key === undefined || spec.rule.key === order.key ? spec : []));
   const namespace = order.namespace ?? order.defaultNamespace;
   const entered = held.filter((spec) => spec.service === order.service && spec.namespace === namespace);
@@ -64,12 +68,16 @@ export function interceptAim(order: LinkOrder, identity: string, routes: Route[]
   };
 }
 
-export function endpointAim({ type, name, key, home }: Shown, endpoint: Endpoint, clusterDomain: string): Aim {
-  return { key, shows: { type, name, endpoint }, entry: endpointEntry(endpoint, home, clusterDomain) };
+export function endpointTarget(
+  { type, name, key, home }: LinkSubject,
+  endpoint: SandboxEndpoint,
+  clusterDomain: string,
+): LinkTarget {
+  return { key, shows: { type, name, endpoint }, entry: backendOfEndpoint(endpoint, home, clusterDomain) };
 }
 
 /** For a Service that is none of the declared endpoints. */
-export function serviceAim({ type, name, key, home }: Shown, order: LinkOrder): Aim {
+export function serviceTarget({ type, name, key, home }: LinkSubject, order: LinkRequest): LinkTarget {
   const { service, namespace = home, port, path = "/" } = order;
   if (service !== undefined) return { key, shows: { type, name }, entry: { service, namespace, port, path } };
   throw new UserError(`${name} declares no endpoints.`, {

@@ -1,49 +1,62 @@
 import * as v from "valibot";
-import { covers } from "../../shared/protocol/gateway/grant.ts";
+import { scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import {
   LandingPath,
-  type LinkOrder,
+  type LinkRequest,
+  type LinkSubjectRef,
   type Links,
   PREVIEW_API,
-  type Subject,
 } from "../../shared/protocol/preview/calls.ts";
 import { sandboxCalls } from "../../shared/protocol/sandbox/calls.ts";
-import type { Endpoint } from "../../shared/protocol/sandbox/fields.ts";
+import type { SandboxEndpoint } from "../../shared/protocol/sandbox/fields.ts";
 import { DAY_MS } from "../../shared/util/duration.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { type Call, type CallContext, dispatch, type Handlers } from "../../shared/util/rpc.ts";
-import { type Caller, notUnderstood } from "../enclosed-calls.ts";
-import { demandGranted } from "../outbound/guard.ts";
-import { answerSandboxCall } from "../sandbox/calls.ts";
-import { namesBeyond } from "../sandbox/group-keys.ts";
-import { type Aim, endpointAim, interceptAim, type Shown, serviceAim, shownOf } from "./aims.ts";
-import { enteredPort } from "./entry.ts";
+import { type TunnelCaller, unsupportedCallError } from "../enclosed-calls.ts";
+import { requireGrantedNamespace } from "../outbound/guard.ts";
+import { handleSandboxCall } from "../sandbox/calls.ts";
+import { namesOutsideScope } from "../sandbox/group-keys.ts";
+import {
+  endpointTarget,
+  interceptTarget,
+  type LinkSubject,
+  type LinkTarget,
+  linkSubjectOf,
+  serviceTarget,
+} from "./aims.ts";
+import { backendPort } from "./entry.ts";
 import type { Previews } from "./previews.ts";
 import { reportLink } from "./report.ts";
-import { endingOf, isSameEndpoint } from "./standing.ts";
-import type { Link } from "./store.ts";
+import { isSameEndpoint, permanentDenial } from "./standing.ts";
+import type { PreviewLink } from "./store.ts";
 
 /** A link to a laptop is the shorter, since it comes back with each intercept under the same key. */
 const DEFAULT_LIFE_MS = { intercept: DAY_MS, sandbox: 7 * DAY_MS, routegroup: 7 * DAY_MS };
 const PAGE_LINKS = 200;
 
 /** Opens the envelope of the tunnel's call `previews`. */
-export async function answerPreviewCall(
+export async function handlePreviewCall(
   previews: Previews,
-  caller: Caller,
+  caller: TunnelCaller,
   call: Call,
   context: CallContext,
 ): Promise<unknown> {
-  return dispatch(PREVIEW_API, new PreviewCalls(previews, caller, context).handlers, call, context, notUnderstood);
+  return dispatch(
+    PREVIEW_API,
+    new PreviewCalls(previews, caller, context).handlers,
+    call,
+    context,
+    unsupportedCallError,
+  );
 }
 
 /** A grant makes, sees and revokes only the links that enter in its namespaces, and show nothing that is hidden from it. */
 class PreviewCalls {
   readonly #all: Previews;
-  readonly #caller: Caller;
+  readonly #caller: TunnelCaller;
   readonly #context: CallContext;
 
-  constructor(previews: Previews, caller: Caller, context: CallContext) {
+  constructor(previews: Previews, caller: TunnelCaller, context: CallContext) {
     this.#all = previews;
     this.#caller = caller;
     this.#context = context;
@@ -54,9 +67,9 @@ class PreviewCalls {
       const { subject, service, namespace, port, path, lifeMs } = order;
       if (!subject) return this.#reported([await this.#make(this.#interceptAim(order), lifeMs)]);
       const shown = await this.#shown(subject);
-      const isMeant = ({ name }: Endpoint): boolean => service === undefined || (name === service && !namespace);
+      const isMeant = ({ name }: SandboxEndpoint): boolean => service === undefined || (name === service && !namespace);
       const endpoints = shown.endpoints.filter(isMeant);
-      if (endpoints.length === 0) return this.#reported([await this.#make(serviceAim(shown, order), lifeMs)]);
+      if (endpoints.length === 0) return this.#reported([await this.#make(serviceTarget(shown, order), lifeMs)]);
       const { links, failures, warnings } = await this.#forEach(shown, endpoints, ({ entry, ...aim }) =>
         this.#make({ ...aim, entry: { ...entry, port: port ?? entry.port, path: path ?? entry.path } }, lifeMs),
       );
@@ -82,7 +95,7 @@ class PreviewCalls {
       return this.#reported(links.sort((a, b) => (a.id < b.id ? -1 : 1)).slice(0, PAGE_LINKS));
     },
     revoke: async (which) => {
-      const by = this.#caller.owner();
+      const by = this.#caller.requireLaptop();
       const named = "id" in which ? this.#visible().filter(({ id }) => id === which.id) : this.#visible(which.subject);
       if ("id" in which && named.length === 0) {
         const hint = "`devtunnel preview list` shows those that there are.";
@@ -92,38 +105,38 @@ class PreviewCalls {
       const links = named.filter((link) => !link.revokedAt && Date.parse(link.expiresAt) > Date.now());
       const revokedAt = new Date().toISOString();
       await this.#all.store.revoke(links, revokedAt).finally(() => this.#all.cutEnded());
-      for (const { id } of links) this.#all.sandboxes.host.setting.log(`${by.name}: revoked the preview link ${id}`);
+      for (const { id } of links) this.#all.sandboxes.deps.context.log(`${by.name}: revoked the preview link ${id}`);
       return this.#reported(links.map((link) => ({ ...link, revokedAt })));
     },
   };
 
-  #interceptAim(order: LinkOrder): Aim {
-    const laptop = this.#caller.owner();
-    return interceptAim(order, laptop.identity, this.#all.sandboxes.host.routes.of(laptop));
+  #interceptAim(order: LinkRequest): LinkTarget {
+    const laptop = this.#caller.requireLaptop();
+    return interceptTarget(order, laptop.identity, this.#all.sandboxes.deps.routes.of(laptop));
   }
 
   /** Asked as the caller, who so finds only what their grant lets them see. */
-  async #shown(subject: Subject): Promise<Shown> {
+  async #shown(subject: LinkSubjectRef): Promise<LinkSubject> {
     const { sandboxes } = this.#all;
-    const ask = sandboxCalls((envelope) => answerSandboxCall(sandboxes, this.#caller, envelope, this.#context));
+    const ask = sandboxCalls((envelope) => handleSandboxCall(sandboxes, this.#caller, envelope, this.#context));
     const { type, name } = subject;
     const report = await ask(type === "sandbox" ? "get" : "getGroup", { name });
     const [anchor] = (type === "sandbox" ? sandboxes.records : sandboxes.groups).named(name);
     const first = "workloads" in report ? report.workloads[0]?.of : undefined;
-    return shownOf(subject, report, (first ?? anchor ?? sandboxes.host.setting.pod).namespace);
+    return linkSubjectOf(subject, report, (first ?? anchor ?? sandboxes.deps.context.pod).namespace);
   }
 
   /** An endpoint that can have no link does not keep the others from theirs. */
   async #forEach(
-    shown: Shown,
-    endpoints: Endpoint[],
-    linkFor: (aim: Aim, endpoint: Endpoint) => Promise<Link>,
-  ): Promise<{ links: Link[]; failures: unknown[]; warnings: string[] }> {
-    const outcome = { links: [] as Link[], failures: [] as unknown[], warnings: [] as string[] };
-    const { clusterDomain } = this.#all.sandboxes.host.setting;
+    shown: LinkSubject,
+    endpoints: SandboxEndpoint[],
+    linkFor: (aim: LinkTarget, endpoint: SandboxEndpoint) => Promise<PreviewLink>,
+  ): Promise<{ links: PreviewLink[]; failures: unknown[]; warnings: string[] }> {
+    const outcome = { links: [] as PreviewLink[], failures: [] as unknown[], warnings: [] as string[] };
+    const { clusterDomain } = this.#all.sandboxes.deps.context;
     for (const endpoint of endpoints) {
       try {
-        outcome.links.push(await linkFor(endpointAim(shown, endpoint, clusterDomain), endpoint));
+        outcome.links.push(await linkFor(endpointTarget(shown, endpoint, clusterDomain), endpoint));
       } catch (error) {
         outcome.failures.push(error);
         outcome.warnings.push(`The endpoint ${endpoint.name} has no link. ${messageOf(error)}`);
@@ -132,14 +145,14 @@ class PreviewCalls {
     return outcome;
   }
 
-  async #make({ key, shows, entry }: Aim, lifeMs = DEFAULT_LIFE_MS[shows.type]): Promise<Link> {
-    const { setting, diversions } = this.#all.sandboxes.host;
+  async #make({ key, shows, entry }: LinkTarget, lifeMs = DEFAULT_LIFE_MS[shows.type]): Promise<PreviewLink> {
+    const { context: setting, diversions } = this.#all.sandboxes.deps;
     const { service, namespace, path } = entry;
-    const { name: createdBy } = this.#caller.owner();
+    const { name: createdBy } = this.#caller.requireLaptop();
     this.#demand(namespace);
     await this.#all.entrancesTo(namespace);
     if (!v.is(LandingPath, path)) throw new UserError("A link's path has at most 500 characters.");
-    const port = enteredPort(diversions.view, entry);
+    const port = backendPort(diversions.cache, entry);
     const now = Date.now();
     const times = { createdAt: new Date(now).toISOString(), expiresAt: new Date(now + lifeMs).toISOString() };
     const link = await this.#all.store.add({ service, namespace, port, path, key, shows, createdBy, ...times });
@@ -148,25 +161,28 @@ class PreviewCalls {
   }
 
   #demand(namespace: string): void {
-    demandGranted(this.#caller.grant, namespace);
-    this.#all.sandboxes.host.diversions.demandScope(namespace);
+    requireGrantedNamespace(this.#caller.grant, namespace);
+    this.#all.sandboxes.deps.diversions.requireInScope(namespace);
   }
 
-  #visible(subject?: Subject): Link[] {
+  #visible(subject?: LinkSubjectRef): PreviewLink[] {
     const scope = this.#caller.grant?.namespaces ?? "all";
-    const isOf = ({ shows }: Link): boolean => !subject || (shows.type === subject.type && shows.name === subject.name);
+    const isOf = ({ shows }: PreviewLink): boolean =>
+      !subject || (shows.type === subject.type && shows.name === subject.name);
     const { records, groups } = this.#all.sandboxes;
-    const [sandbox, routegroup] = [namesBeyond(scope, records.all()), namesBeyond(scope, groups.all())];
-    const isHidden = ({ shows }: Link): boolean =>
+    const [sandbox, routegroup] = [namesOutsideScope(scope, records.all()), namesOutsideScope(scope, groups.all())];
+    const isHidden = ({ shows }: PreviewLink): boolean =>
       shows.type !== "intercept" && { sandbox, routegroup }[shows.type].has(shows.name);
-    return this.#all.store.all().filter((link) => covers(scope, link.namespace) && isOf(link) && !isHidden(link));
+    return this.#all.store
+      .all()
+      .filter((link) => scopeIncludes(scope, link.namespace) && isOf(link) && !isHidden(link));
   }
 
-  #isLive(link: Link): boolean {
-    return endingOf(link, this.#all.sandboxes) === undefined;
+  #isLive(link: PreviewLink): boolean {
+    return permanentDenial(link, this.#all.sandboxes) === undefined;
   }
 
-  async #reported(links: Link[], warnings: string[] = []): Promise<Links> {
+  async #reported(links: PreviewLink[], warnings: string[] = []): Promise<Links> {
     return { links: await Promise.all(links.map((link) => reportLink(this.#all, link))), warnings };
   }
 }

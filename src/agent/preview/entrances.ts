@@ -1,5 +1,5 @@
 import type { Exposure } from "../../shared/gateway/pod-settings.ts";
-import { besideGate, NO_PREVIEWS } from "../../shared/gateway/preview-address.ts";
+import { defaultPreviewUrl, NO_PREVIEWS } from "../../shared/gateway/preview-address.ts";
 import { AGENT_NAME } from "../../shared/kube/agent-pod.ts";
 import { PODS, SERVICES } from "../../shared/kube/objects.ts";
 import type { RelayPreviews } from "../../shared/protocol/gateway/gate-protocol.ts";
@@ -7,10 +7,10 @@ import type { Scope } from "../../shared/protocol/gateway/grant.ts";
 import { locatorOf } from "../../shared/protocol/preview/preview-token.ts";
 import { exposedUrl } from "../../shared/resources/install/exposure.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { Setting } from "../setting.ts";
+import type { AgentContext } from "../setting.ts";
 
 /** A gate at which browsers can open this agent's links. */
-export interface Entrance {
+export interface PreviewGateway {
   previewUrl: string;
   locator: string;
   /** Where its links may lead. */
@@ -18,7 +18,7 @@ export interface Entrance {
 }
 
 /** Rejects with what keeps the gate from serving links. */
-export type FindEntrance = () => Promise<Entrance>;
+export type FindPreviewGateway = () => Promise<PreviewGateway>;
 
 export interface RelayRegistration {
   url: string;
@@ -28,13 +28,13 @@ export interface RelayRegistration {
 
 const FLAG = "--preview-url https://preview.example.com";
 
-export function outOfRelaysReach(namespace: string): UserError {
+export function outsideRelayScopeError(namespace: string): UserError {
   return new UserError(`The agent's token for the relay is not for the namespace ${namespace}.`, {
     hint: "Install the agent with a token whose --namespaces has it.",
   });
 }
 
-export function nowhereToServe(): UserError {
+export function noPreviewGatewayError(): UserError {
   return new UserError("A preview link needs a relay or an exposed agent to serve it, and this agent has neither.", {
     hint:
       "Run `devtunnel agent install --expose ingress --host NAME` (or `--expose nodePort`), " +
@@ -42,19 +42,22 @@ export function nowhereToServe(): UserError {
   });
 }
 
-export function relayEntrance(registration: RelayRegistration | undefined, agentNamespace: string): Entrance {
+export function relayPreviewGateway(
+  registration: RelayRegistration | undefined,
+  agentNamespace: string,
+): PreviewGateway {
   if (!registration) {
     throw new UserError("The agent has not reached its relay.", { hint: "`devtunnel agent status` says why." });
   }
   const { url, cluster, previews } = registration;
   const hint = `Run the relay with ${FLAG}, a host that leads to it.`;
   if (!previews || previews.url === NO_PREVIEWS) throw new UserError("The relay serves no preview links.", { hint });
-  const previewUrl = previews.url ?? besideGate(url);
+  const previewUrl = previews.url ?? defaultPreviewUrl(url);
   if (!previewUrl) throw new UserError("The relay is below a path, and a preview needs a whole host.", { hint });
   return { previewUrl, locator: locatorOf(cluster, agentNamespace), namespaces: previews.namespaces };
 }
 
-export function exposedEntrance(setting: Setting, exposure: Exposure): FindEntrance {
+export function exposedPreviewGateway(setting: AgentContext, exposure: Exposure): FindPreviewGateway {
   let previewUrl = exposure.previewUrl;
   return async () => {
     if (previewUrl === NO_PREVIEWS) throw unusable("The agent is installed to serve no preview links.");
@@ -63,18 +66,18 @@ export function exposedEntrance(setting: Setting, exposure: Exposure): FindEntra
   };
 }
 
-async function ownUrl(setting: Setting, exposure: Exposure): Promise<string> {
+async function ownUrl(setting: AgentContext, exposure: Exposure): Promise<string> {
   const assigned = exposure.kind === "nodePort" ? await assignedTo(setting) : {};
   const hasPort = exposure.kind !== "nodePort" || (exposure.nodePort ?? assigned.nodePort);
   if (!(exposure.host ?? assigned.host) || !hasPort) {
     throw unusable("The agent does not know an address at which browsers reach it.");
   }
-  const url = besideGate(exposedUrl({ name: AGENT_NAME, namespace: setting.pod.namespace }, exposure, assigned));
+  const url = defaultPreviewUrl(exposedUrl({ name: AGENT_NAME, namespace: setting.pod.namespace }, exposure, assigned));
   if (url) return url;
   throw unusable("The agent is exposed below a path, and a preview needs a whole host.");
 }
 
-async function assignedTo({ cluster, pod }: Setting): Promise<{ host?: string; nodePort?: number }> {
+async function assignedTo({ cluster, pod }: AgentContext): Promise<{ host?: string; nodePort?: number }> {
   const [own, service] = await Promise.all([
     cluster.get(PODS, pod.namespace, pod.name).catch(() => undefined),
     cluster.get(SERVICES, pod.namespace, AGENT_NAME).catch(() => undefined),

@@ -1,12 +1,12 @@
 import type { Service } from "../../shared/kube/objects.ts";
-import type { Endpoint } from "../../shared/protocol/sandbox/fields.ts";
+import type { SandboxEndpoint } from "../../shared/protocol/sandbox/fields.ts";
 import { roleOf } from "../../shared/resources/intercept/companions.ts";
-import { choosePort, protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import { chooseServicePort, declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { View } from "../view.ts";
+import type { ClusterCache } from "../view.ts";
 
 /** Where a link leads, before it is checked against the cluster. */
-export interface Entry {
+export interface LinkBackend {
   service: string;
   namespace: string;
   /** By number or name. Left out: the Service's only HTTP port. */
@@ -15,7 +15,7 @@ export interface Entry {
 }
 
 /** Throws for a target that is not plain HTTP at a Service. `home` is the namespace of a bare name. */
-export function endpointEntry(endpoint: Endpoint, home: string, clusterDomain: string): Entry {
+export function backendOfEndpoint(endpoint: SandboxEndpoint, home: string, clusterDomain: string): LinkBackend {
   const { protocol, hostname, port, pathname, search, hash } = new URL(endpoint.target);
   if (protocol !== "http:") throw new UserError(`A link leads only to an http:// target, not to ${endpoint.target}.`);
   const [service = "", namespace = home, ...rest] = hostname.replace(/\.$/, "").split(".");
@@ -26,9 +26,9 @@ export function endpointEntry(endpoint: Endpoint, home: string, clusterDomain: s
 }
 
 /** Throws unless a link may lead to this Service. It is asked again for each request, since a Service can change. */
-export function enteredService(
-  view: View,
-  { service: name, namespace }: Pick<Entry, "service" | "namespace">,
+export function backendService(
+  view: ClusterCache,
+  { service: name, namespace }: Pick<LinkBackend, "service" | "namespace">,
 ): Service {
   const service = view.service(namespace, name);
   if (!service) throw view.noSuchService({ namespace, service: name });
@@ -41,9 +41,9 @@ export function enteredService(
   return service;
 }
 
-export function enteredPort(view: View, entry: Entry): number {
-  const port = choosePort(enteredService(view, entry), entry.port);
-  if (protocolOf(port) !== "other" || entry.port !== undefined) return port.port;
+export function backendPort(view: ClusterCache, entry: LinkBackend): number {
+  const port = chooseServicePort(backendService(view, entry), entry.port);
+  if (declaredProtocol(port) !== "other" || entry.port !== undefined) return port.port;
   throw new UserError(`Port ${port.port} of ${entry.service} does not look like plain HTTP.`, {
     hint: `If it is, add --port ${port.port}.`,
   });

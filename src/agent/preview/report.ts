@@ -1,20 +1,20 @@
 import { linkUrl } from "../../shared/gateway/preview-address.ts";
 import type { LinkReport } from "../../shared/protocol/preview/calls.ts";
 import type { Previews } from "./previews.ts";
-import { endingOf, lastMoment, pauseOf } from "./standing.ts";
-import type { Link } from "./store.ts";
+import { effectiveExpiry, permanentDenial, temporaryDenial } from "./standing.ts";
+import type { PreviewLink } from "./store.ts";
 
-export async function reportLink(previews: Previews, link: Link): Promise<LinkReport> {
+export async function reportLink(previews: Previews, link: PreviewLink): Promise<LinkReport> {
   const { sandboxes } = previews;
   const { id, shows, service, namespace, port, key, createdBy, createdAt } = link;
-  const ending = endingOf(link, sandboxes);
+  const ending = permanentDenial(link, sandboxes);
   const [url, directUrl] = ending ? [] : await urlsOf(previews, link);
   const subject = shows.type === "intercept" ? undefined : shows;
   return {
     id,
     url,
     directUrl,
-    state: (ending ?? pauseOf(link, sandboxes))?.reason ?? (url ? "active" : "not-served"),
+    state: (ending ?? temporaryDenial(link, sandboxes))?.reason ?? (url ? "active" : "not-served"),
     type: shows.type,
     name: subject?.name,
     endpoint: subject?.endpoint?.name,
@@ -24,11 +24,11 @@ export async function reportLink(previews: Previews, link: Link): Promise<LinkRe
     key,
     createdBy,
     createdAt,
-    expiresAt: lastMoment(link, sandboxes),
+    expiresAt: effectiveExpiry(link, sandboxes),
   };
 }
 
-async function urlsOf(previews: Previews, link: Link): Promise<string[]> {
+async function urlsOf(previews: Previews, link: PreviewLink): Promise<string[]> {
   const entrances = await previews.entrancesTo(link.namespace).catch(() => []);
   if (entrances.length === 0) return [];
   const secret = await previews.store.secretOf(link);

@@ -1,19 +1,19 @@
-import { digestOf, type LinkToken, newId, newSecret } from "../../shared/protocol/preview/preview-token.ts";
+import { digestOf, type LinkToken, newLinkId, newLinkSecret } from "../../shared/protocol/preview/preview-token.ts";
 import { PreviewRecord, type StoredLink } from "../../shared/protocol/preview/record.ts";
 import { DAY_MS } from "../../shared/util/duration.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { queue } from "../../shared/util/serial.ts";
-import { Records } from "../sandbox/records.ts";
-import type { Setting } from "../setting.ts";
-import type { View } from "../view.ts";
+import { RecordStore } from "../sandbox/records.ts";
+import type { AgentContext } from "../setting.ts";
+import type { ClusterCache } from "../view.ts";
 
-export interface Link extends StoredLink {
+export interface PreviewLink extends StoredLink {
   namespace: string;
 }
 
-type LinkDraft = Omit<Link, "id" | "digests">;
+type LinkDraft = Omit<PreviewLink, "id" | "digests">;
 
-export const MOST_LINKS = 200;
+export const MAX_LINKS = 200;
 /** What is left below a record's limit is for revoking each of its links. */
 const MOST_BYTES = 110 << 10;
 const MOST_DIGESTS = 16;
@@ -22,43 +22,43 @@ const REMEMBER_MS = 7 * DAY_MS;
 
 /** This agent's links. The cluster has their digests, and only this process knows the secrets that it gave out. */
 export class LinkStore {
-  readonly #records: Records<PreviewRecord>;
+  readonly #records: RecordStore<PreviewRecord>;
   readonly #name: string;
-  readonly #hasEnded: (link: Link) => boolean;
+  readonly #hasEnded: (link: PreviewLink) => boolean;
   readonly #secrets = new Map<string, Promise<string>>();
   /** Everyone's links share a record, so writes side by side would only conflict. */
   readonly #inTurn = queue();
 
-  constructor(setting: Setting, view: View, hasEnded: (link: Link) => boolean) {
-    this.#records = new Records(setting, view, "preview", PreviewRecord);
+  constructor(setting: AgentContext, view: ClusterCache, hasEnded: (link: PreviewLink) => boolean) {
+    this.#records = new RecordStore(setting, view, "preview", PreviewRecord);
     this.#name = setting.pod.namespace;
     this.#hasEnded = hasEnded;
   }
 
   /** Oldest first within a namespace. */
-  all(): Link[] {
+  all(): PreviewLink[] {
     const anchors = this.#records.named(this.#name);
     return anchors.flatMap(({ namespace, record }) => record.links.map((link) => ({ ...link, namespace })));
   }
 
-  openedBy({ id, secret }: Pick<LinkToken, "id" | "secret">): Link | undefined {
+  openedBy({ id, secret }: Pick<LinkToken, "id" | "secret">): PreviewLink | undefined {
     const digest = digestOf(secret);
     return this.all().find((link) => link.id === id && link.digests.includes(digest));
   }
 
-  async add({ namespace, ...draft }: LinkDraft): Promise<Link> {
-    const secret = newSecret();
-    const link = { id: newId(), digests: [digestOf(secret)], ...draft };
+  async add({ namespace, ...draft }: LinkDraft): Promise<PreviewLink> {
+    const secret = newLinkSecret();
+    const link = { id: newLinkId(), digests: [digestOf(secret)], ...draft };
     await this.#change(namespace, (links) => this.#fitted(namespace, [...links, link]));
     this.#secrets.set(keyOf({ ...link, namespace }), Promise.resolve(secret));
     return { ...link, namespace };
   }
 
   /** A link that an earlier process made gets one more secret. Those that were given out before go on working. */
-  secretOf(link: Link): Promise<string> {
+  secretOf(link: PreviewLink): Promise<string> {
     const known = this.#secrets.get(keyOf(link));
     if (known) return known;
-    const secret = newSecret();
+    const secret = newLinkSecret();
     const extended = (stored: StoredLink): StoredLink => {
       const [first = "", ...later] = stored.digests;
       return { ...stored, digests: [first, ...later.slice(2 - MOST_DIGESTS), digestOf(secret)] };
@@ -74,7 +74,7 @@ export class LinkStore {
     return stored;
   }
 
-  async revoke(revoked: Link[], revokedAt: string): Promise<void> {
+  async revoke(revoked: PreviewLink[], revokedAt: string): Promise<void> {
     for (const namespace of new Set(revoked.map((link) => link.namespace))) {
       const ids = revoked.flatMap((link) => (link.namespace === namespace ? link.id : []));
       await this.#change(namespace, (links) =>
@@ -93,7 +93,7 @@ export class LinkStore {
     }
     await this.#inTurn(async () => {
       if (this.#records.named(this.#name).every(({ record }) => record.links.length > 0)) return;
-      for (const anchor of await this.#records.fresh(this.#name)) {
+      for (const anchor of await this.#records.readFresh(this.#name)) {
         if (anchor.record.links.length === 0) await this.#records.remove(anchor);
       }
     });
@@ -101,7 +101,7 @@ export class LinkStore {
 
   /** Links that have ended make room, oldest first. */
   #fitted(namespace: string, links: StoredLink[]): StoredLink[] {
-    if (links.length <= MOST_LINKS && Buffer.byteLength(JSON.stringify(links)) <= MOST_BYTES) return links;
+    if (links.length <= MAX_LINKS && Buffer.byteLength(JSON.stringify(links)) <= MOST_BYTES) return links;
     const ended = links.findIndex((link) => this.#hasEnded({ ...link, namespace }));
     if (ended >= 0) return this.#fitted(namespace, links.toSpliced(ended, 1));
     throw new UserError(`The namespace ${namespace} has as many preview links as can be kept (${links.length - 1}).`, {
@@ -118,6 +118,6 @@ export class LinkStore {
 }
 
 /** With the namespace, or a record that copies another's id would be told that link's secret. */
-export function keyOf({ namespace, id }: Pick<Link, "namespace" | "id">): string {
+export function keyOf({ namespace, id }: Pick<PreviewLink, "namespace" | "id">): string {
   return `${namespace}/${id}`;
 }

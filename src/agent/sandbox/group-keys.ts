@@ -1,30 +1,33 @@
-import { covers, type Scope } from "../../shared/protocol/gateway/grant.ts";
-import { type RouteGroupRecord, selects } from "../../shared/protocol/sandbox/route-group.ts";
-import type { Route } from "../intercept/routes.ts";
-import { type SandboxAnchor, wantedBy } from "./lifetime.ts";
-import type { Anchor } from "./records.ts";
+import { type Scope, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
+import { groupSelects, type RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
+import type { AgentRoute } from "../intercept/routes.ts";
+import { desiredState, type SandboxOwnerService } from "./lifetime.ts";
+import type { OwnerService } from "./records.ts";
 
-export interface GroupKeys {
+export interface GroupKeyAssignment {
   /** The keys of the groups that each route answers for. */
-  aliases: Map<Route, string[]>;
+  aliases: Map<AgentRoute, string[]>;
   /** By a group's key: a route that lost a port to that of another sandbox in the group. */
-  clashes: Map<string, { winner: Route; loser: Route }>;
+  clashes: Map<string, { winner: AgentRoute; loser: AgentRoute }>;
 }
 
 /** The anchors of the sandboxes or groups that have none outside `scope`. */
-export function whollyWithin<T extends { name: string }>(scope: Scope, anchors: Anchor<T>[]): Anchor<T>[] {
-  const outside = namesBeyond(scope, anchors);
+export function entirelyInScope<T extends { name: string }>(
+  scope: Scope,
+  anchors: OwnerService<T>[],
+): OwnerService<T>[] {
+  const outside = namesOutsideScope(scope, anchors);
   return anchors.filter(({ record }) => !outside.has(record.name));
 }
 
-export function namesBeyond<T extends { name: string }>(scope: Scope, anchors: Anchor<T>[]): Set<string> {
-  return new Set(anchors.flatMap(({ namespace, record }) => (covers(scope, namespace) ? [] : record.name)));
+export function namesOutsideScope<T extends { name: string }>(scope: Scope, anchors: OwnerService<T>[]): Set<string> {
+  return new Set(anchors.flatMap(({ namespace, record }) => (scopeIncludes(scope, namespace) ? [] : record.name)));
 }
 
-export function membersOf({ spec, reach }: RouteGroupRecord, anchors: SandboxAnchor[]): SandboxAnchor[] {
-  return whollyWithin(reach, anchors).filter((anchor) => {
-    const applied = wantedBy(anchor);
-    return applied && selects(spec.match, applied.spec.labels);
+export function membersOf({ spec, reach }: RouteGroupRecord, anchors: SandboxOwnerService[]): SandboxOwnerService[] {
+  return entirelyInScope(reach, anchors).filter((anchor) => {
+    const applied = desiredState(anchor);
+    return applied && groupSelects(spec.match, applied.spec.labels);
   });
 }
 
@@ -32,12 +35,16 @@ export function membersOf({ spec, reach }: RouteGroupRecord, anchors: SandboxAnc
  * Where two of a group's sandboxes have the same Service port, the older one answers, unless its workload is only
  * virtual. `anchors` come oldest first.
  */
-export function groupKeys(groups: RouteGroupRecord[], anchors: SandboxAnchor[], routes: readonly Route[]): GroupKeys {
-  const keys: GroupKeys = { aliases: new Map(), clashes: new Map() };
-  const isVirtual = ({ spec }: Route): number => Number(spec.target.type === "virtual");
+export function assignGroupKeys(
+  groups: RouteGroupRecord[],
+  anchors: SandboxOwnerService[],
+  routes: readonly AgentRoute[],
+): GroupKeyAssignment {
+  const keys: GroupKeyAssignment = { aliases: new Map(), clashes: new Map() };
+  const isVirtual = ({ spec }: AgentRoute): number => Number(spec.target.type === "virtual");
   for (const group of groups) {
     const { routingKey } = group;
-    const taken = new Map<string, Route>();
+    const taken = new Map<string, AgentRoute>();
     const candidates = membersOf(group, anchors).flatMap(({ namespace, record }) =>
       routes.filter(({ spec }) => spec.sandbox === record.name && spec.namespace === namespace),
     );

@@ -1,15 +1,15 @@
 import { randomInt } from "node:crypto";
 import type * as v from "valibot";
-import { KEEPER_LABEL, ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
+import { OWNING_AGENT_LABEL, ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
 import { SERVICES, type Service } from "../../shared/kube/objects.ts";
-import { recordName, SANDBOX_LABEL } from "../../shared/protocol/sandbox/names.ts";
-import { RECORD_ANNOTATION, recordIn } from "../../shared/protocol/sandbox/record.ts";
-import { despiteConflicts } from "../../shared/resources/intercept/writes.ts";
+import { recordObjectName, SANDBOX_LABEL } from "../../shared/protocol/sandbox/names.ts";
+import { parseRecord, RECORD_ANNOTATION } from "../../shared/protocol/sandbox/record.ts";
+import { retryOnConflict } from "../../shared/resources/intercept/writes.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
-import type { Setting } from "../setting.ts";
-import type { View } from "../view.ts";
+import type { AgentContext } from "../setting.ts";
+import type { ClusterCache } from "../view.ts";
 
-export interface Anchor<T> {
+export interface OwnerService<T> {
   namespace: string;
   uid: string;
   record: T;
@@ -17,15 +17,15 @@ export interface Anchor<T> {
 
 type Role = "sandbox" | "routegroup" | "preview";
 
-interface Stored {
+interface StoredRecord {
   name: string;
   revision: number;
   createdAt: string;
 }
 
-const MOST_RECORDS = 500;
+const MAX_RECORDS = 500;
 /** Half of what Kubernetes allows in an object's annotations. */
-const MOST_RECORD_BYTES = 128 << 10;
+const MAX_RECORD_BYTES = 128 << 10;
 /** How long our own write stands in for a watch that has not shown it. */
 const OWN_WRITE_MS = 60_000;
 const KEY_ALPHABET = "bcdfghjkmnpqrstvwxz23456789";
@@ -35,25 +35,25 @@ export function newRoutingKey(): string {
 }
 
 /** This agent's stored sandboxes, groups or links. Reads come from the watch, but never lag behind our own writes. */
-export class Records<T extends Stored> {
-  readonly #setting: Setting;
-  readonly #view: View;
+export class RecordStore<T extends StoredRecord> {
+  readonly #context: AgentContext;
+  readonly #cache: ClusterCache;
   readonly #role: Role;
   readonly #schema: v.GenericSchema<unknown, T>;
-  readonly #parsed = new WeakMap<Service, Anchor<T> | undefined>();
+  readonly #parsed = new WeakMap<Service, OwnerService<T> | undefined>();
   /** By uid. Without an anchor, it was deleted. */
-  readonly #written = new Map<string, { anchor: Anchor<T> | undefined; until: number }>();
+  readonly #written = new Map<string, { anchor: OwnerService<T> | undefined; until: number }>();
 
-  constructor(setting: Setting, view: View, role: Role, schema: v.GenericSchema<unknown, T>) {
-    this.#setting = setting;
-    this.#view = view;
+  constructor(setting: AgentContext, view: ClusterCache, role: Role, schema: v.GenericSchema<unknown, T>) {
+    this.#context = setting;
+    this.#cache = view;
     this.#role = role;
     this.#schema = schema;
   }
 
   /** Oldest first. */
-  all(): Anchor<T>[] {
-    const watched = this.#view.everyService().flatMap((service) => this.#read(service) ?? []);
+  all(): OwnerService<T>[] {
+    const watched = this.#cache.allServices().flatMap((service) => this.#read(service) ?? []);
     const anchors = new Map(watched.map((anchor) => [anchor.uid, anchor]));
     for (const [uid, { anchor, until }] of this.#written) {
       const isShown = anchor && (anchors.get(uid)?.record.revision ?? -1) >= anchor.record.revision;
@@ -61,18 +61,18 @@ export class Records<T extends Stored> {
       else if (anchor) anchors.set(uid, anchor);
       else anchors.delete(uid);
     }
-    const age = ({ record }: Anchor<T>): string => `${record.createdAt} ${record.name}`;
+    const age = ({ record }: OwnerService<T>): string => `${record.createdAt} ${record.name}`;
     return [...anchors.values()].sort((a, b) => (age(a) < age(b) ? -1 : 1));
   }
 
-  named(name: string): Anchor<T>[] {
+  named(name: string): OwnerService<T>[] {
     return this.all().filter(({ record }) => record.name === name);
   }
 
   /** As the API server has them now, for a decision that cannot be taken back. */
-  async fresh(name: string): Promise<Anchor<T>[]> {
+  async readFresh(name: string): Promise<OwnerService<T>[]> {
     const reads = this.named(name).map(async ({ namespace, uid }) => {
-      const service = await this.#setting.cluster.get(SERVICES, namespace, recordName(this.#role, name));
+      const service = await this.#context.cluster.get(SERVICES, namespace, recordObjectName(this.#role, name));
       if (service?.metadata.uid !== uid) this.#remember(uid, undefined);
       return (service && this.#read(service)) ?? [];
     });
@@ -80,22 +80,26 @@ export class Records<T extends Stored> {
   }
 
   /** Stores what `change` makes of the present record. It may be called more than once. */
-  write(namespace: string, name: string, change: (old: T | undefined) => Omit<T, "revision">): Promise<Anchor<T>> {
-    const { cluster, pod } = this.#setting;
-    const object = recordName(this.#role, name);
-    return despiteConflicts(async () => {
+  write(
+    namespace: string,
+    name: string,
+    change: (old: T | undefined) => Omit<T, "revision">,
+  ): Promise<OwnerService<T>> {
+    const { cluster, pod } = this.#context;
+    const object = recordObjectName(this.#role, name);
+    return retryOnConflict(async () => {
       const old = await cluster.get(SERVICES, namespace, object);
-      if (old && !this.#isOurs(old)) throw takenBy(old);
-      if (!old && this.all().length >= MOST_RECORDS) {
-        throw new UserError(`An agent keeps at most ${MOST_RECORDS} records of sandboxes, and as many route groups.`);
+      if (old && !this.#isOurs(old)) throw nameTakenError(old);
+      if (!old && this.all().length >= MAX_RECORDS) {
+        throw new UserError(`An agent keeps at most ${MAX_RECORDS} records of sandboxes, and as many route groups.`);
       }
-      const before = old && recordIn(this.#schema, old);
+      const before = old && parseRecord(this.#schema, old);
       const annotations = {
-        [RECORD_ANNOTATION]: fitting({ ...change(before), revision: (before?.revision ?? 0) + 1 }),
+        [RECORD_ANNOTATION]: serializeRecord({ ...change(before), revision: (before?.revision ?? 0) + 1 }),
       };
       const labels = {
         [ROLE_LABEL]: this.#role,
-        [KEEPER_LABEL]: pod.namespace,
+        [OWNING_AGENT_LABEL]: pod.namespace,
         ...(this.#role === "sandbox" && { [SANDBOX_LABEL]: name }),
       };
       const service = old
@@ -106,36 +110,36 @@ export class Records<T extends Stored> {
             metadata: { name: object, labels, annotations },
             spec: { clusterIP: "None" },
           });
-      const anchor = { namespace, uid: service.metadata.uid, record: recordIn(this.#schema, service) };
+      const anchor = { namespace, uid: service.metadata.uid, record: parseRecord(this.#schema, service) };
       this.#remember(anchor.uid, anchor);
       return anchor;
     });
   }
 
-  async remove({ namespace, uid, record }: Anchor<T>): Promise<void> {
-    await this.#setting.cluster.delete(SERVICES, namespace, recordName(this.#role, record.name));
+  async remove({ namespace, uid, record }: OwnerService<T>): Promise<void> {
+    await this.#context.cluster.delete(SERVICES, namespace, recordObjectName(this.#role, record.name));
     this.#remember(uid, undefined);
   }
 
-  #remember(uid: string, anchor: Anchor<T> | undefined): void {
+  #remember(uid: string, anchor: OwnerService<T> | undefined): void {
     this.#written.set(uid, { anchor, until: performance.now() + OWN_WRITE_MS });
   }
 
   #isOurs({ metadata: { labels } }: Service): boolean {
-    return labels[ROLE_LABEL] === this.#role && labels[KEEPER_LABEL] === this.#setting.pod.namespace;
+    return labels[ROLE_LABEL] === this.#role && labels[OWNING_AGENT_LABEL] === this.#context.pod.namespace;
   }
 
   /** A record that cannot be read is left alone, and so is a copy of one under another name. */
-  #read(service: Service): Anchor<T> | undefined {
+  #read(service: Service): OwnerService<T> | undefined {
     if (!this.#isOurs(service)) return undefined;
     if (!this.#parsed.has(service)) {
       const { name, namespace, uid } = service.metadata;
       this.#parsed.set(service, undefined);
       try {
-        const record = recordIn(this.#schema, service);
-        if (name === recordName(this.#role, record.name)) this.#parsed.set(service, { namespace, uid, record });
+        const record = parseRecord(this.#schema, service);
+        if (name === recordObjectName(this.#role, record.name)) this.#parsed.set(service, { namespace, uid, record });
       } catch (error) {
-        this.#setting.log(messageOf(error));
+        this.#context.log(messageOf(error));
       }
     }
     return this.#parsed.get(service);
@@ -143,16 +147,16 @@ export class Records<T extends Stored> {
 }
 
 /** The record as text. Throws if it is too large to store. */
-export function fitting(record: object): string {
+export function serializeRecord(record: object): string {
   const text = JSON.stringify(record);
-  if (Buffer.byteLength(text) <= MOST_RECORD_BYTES) return text;
-  throw new UserError(`The spec is larger than the limit of ${MOST_RECORD_BYTES >> 10} KiB.`, {
+  if (Buffer.byteLength(text) <= MAX_RECORD_BYTES) return text;
+  throw new UserError(`The spec is larger than the limit of ${MAX_RECORD_BYTES >> 10} KiB.`, {
     hint: "Keep large values in a ConfigMap, and refer to them with valueFrom.",
   });
 }
 
-function takenBy({ metadata: { name, namespace, labels } }: Service): UserError {
-  const keeper = labels[KEEPER_LABEL];
+function nameTakenError({ metadata: { name, namespace, labels } }: Service): UserError {
+  const keeper = labels[OWNING_AGENT_LABEL];
   return new UserError(
     `The Service ${name}.${namespace} belongs to ${keeper ? `the agent in ${keeper}` : "someone else"}.`,
     {

@@ -1,27 +1,27 @@
 import { PODS } from "../../shared/kube/objects.ts";
 import type { SandboxReport, WorkloadReport } from "../../shared/protocol/sandbox/calls.ts";
-import { FORK_LABEL, forkName } from "../../shared/protocol/sandbox/names.ts";
-import type { Applied, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
-import { type NamedWorkload, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
+import { FORK_LABEL, forkObjectName } from "../../shared/protocol/sandbox/names.ts";
+import type { AppliedSandbox, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
+import { type SandboxWorkload, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
 import { podProblem } from "../../shared/resources/sandbox/pod-problem.ts";
 import { newestPod } from "../../shared/resources/workload/pod-state.ts";
 import { isSamePort } from "../intercept/routes.ts";
 import type { Laptop } from "../laptop.ts";
-import { expiry, isEnding, isLeased } from "./lifetime.ts";
-import { forkAddresses, type Host } from "./route-drafts.ts";
-import { planRoutes } from "./route-plan.ts";
+import { isBeingDeleted, isLeased, sandboxExpiry } from "./lifetime.ts";
+import { forkAddresses, type SandboxDependencies } from "./route-drafts.ts";
+import { planSandboxRoutes } from "./route-plan.ts";
 import type { Sandbox } from "./sandbox.ts";
 
 const WORKING_STATES = ["active", "unverified"];
 
 export async function reportSandbox(
-  host: Host,
+  host: SandboxDependencies,
   sandbox: Sandbox,
   record: SandboxRecord,
   reader: Laptop | undefined,
 ): Promise<SandboxReport> {
   const { name, routingKey, createdAt, applied, lease } = record;
-  const isLive = applied !== undefined && !isEnding(record);
+  const isLive = applied !== undefined && !isBeingDeleted(record);
   const workloads = isLive
     ? await Promise.all(workloadsOf(applied.spec).map((each) => reportWorkload(host, sandbox, applied, each)))
     : [];
@@ -30,11 +30,11 @@ export async function reportSandbox(
     routingKey,
     createdAt,
     updatedAt: applied?.updatedAt ?? createdAt,
-    expiresAt: expiry(record)?.toISOString(),
+    expiresAt: sandboxExpiry(record)?.toISOString(),
     appliedBy: applied?.appliedBy ?? lease?.holder ?? "",
     spec: applied?.spec ?? {},
     endpoints: applied?.spec.defaultRouteGroup?.endpoints ?? [],
-    status: isLive ? liveStatus(workloads) : passingStatus(sandbox, record),
+    status: isLive ? liveStatus(workloads) : transitionalStatus(sandbox, record),
     mine: reader !== undefined && applied?.laptop === reader.identity,
     workloads,
     resources: applied?.resources ?? [],
@@ -46,19 +46,19 @@ function liveStatus(workloads: WorkloadReport[]): SandboxReport["status"] {
   return message ? { ready: false, reason: "NotReady", message } : { ready: true, reason: "Ready", message: "" };
 }
 
-function passingStatus({ remainder }: Sandbox, record: SandboxRecord): SandboxReport["status"] {
+function transitionalStatus({ teardown: remainder }: Sandbox, record: SandboxRecord): SandboxReport["status"] {
   if (isLeased(record)) return { ready: false, reason: "Applying", message: `${record.lease?.holder} is applying it.` };
   return { ready: false, reason: remainder?.isStuck ? "DeleteFailed" : "Deleting", message: remainder?.text ?? "" };
 }
 
 async function reportWorkload(
-  host: Host,
-  { name: sandbox, placement }: Sandbox,
-  applied: Applied,
-  workload: NamedWorkload,
+  host: SandboxDependencies,
+  { name: sandbox, routing: placement }: Sandbox,
+  applied: AppliedSandbox,
+  workload: SandboxWorkload,
 ): Promise<WorkloadReport> {
   const { name, type, of } = workload;
-  const plan = planRoutes(applied, of.namespace, host.diversions.view.services(of.namespace));
+  const plan = planSandboxRoutes(applied, of.namespace, host.diversions.cache.services(of.namespace));
   const problems = type === "fork" ? await forkProblems(host, sandbox, workload) : [];
   const routes = plan.routes
     .filter((planned) => planned.workload.name === name)
@@ -77,12 +77,12 @@ async function reportWorkload(
 }
 
 async function forkProblems(
-  { setting, diversions }: Host,
+  { context: setting, diversions }: SandboxDependencies,
   sandbox: string,
-  { name, of }: NamedWorkload,
+  { name, of }: SandboxWorkload,
 ): Promise<string[]> {
-  const fork = forkName(sandbox, name);
-  if (forkAddresses(diversions.view, of.namespace, fork).length > 0) return [];
+  const fork = forkObjectName(sandbox, name);
+  if (forkAddresses(diversions.cache, of.namespace, fork).length > 0) return [];
   const pod = newestPod(await setting.cluster.list(PODS, { namespace: of.namespace, labels: { [FORK_LABEL]: fork } }));
   const why = pod ? (podProblem(pod)?.text ?? "its pod is starting, or fails its readiness probe") : "it has no pod";
   return [`The fork ${name} is not ready: ${why}.`];

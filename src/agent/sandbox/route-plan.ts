@@ -1,31 +1,36 @@
-import { matchesQuery } from "../../shared/kube/labels.ts";
+import { matchesLabelQuery } from "../../shared/kube/labels.ts";
 import type { Service, ServicePort } from "../../shared/kube/objects.ts";
-import type { Applied, Shape } from "../../shared/protocol/sandbox/record.ts";
-import { describeWorkload, type Local, type NamedWorkload, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
+import type { AppliedSandbox, WorkloadShape } from "../../shared/protocol/sandbox/record.ts";
+import {
+  describeWorkload,
+  type LocalWorkloadSpec,
+  type SandboxWorkload,
+  workloadsOf,
+} from "../../shared/protocol/sandbox/spec.ts";
 import { roleOf } from "../../shared/resources/intercept/companions.ts";
-import { protocolOf } from "../../shared/resources/intercept/service-ports.ts";
-import { declaredSpec, type Spec } from "../../shared/resources/intercept/service-spec.ts";
+import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
+import { declaredSpec, type ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import { wrongKind } from "../intercept/obstacles.ts";
-import { isSamePort, type PortName } from "../intercept/routes.ts";
+import { unsupportedServiceIssue } from "../intercept/obstacles.ts";
+import { isSamePort, type ServicePortRef } from "../intercept/routes.ts";
 
 // Which Service ports a sandbox takes keyed requests from. It follows from the workloads' labels and the Services as
 // they are now, so a Service that is created later joins in.
 
-export interface PlannedRoute extends PortName {
-  workload: NamedWorkload;
+export interface PlannedRoute extends ServicePortRef {
+  workload: SandboxWorkload;
   portName: string | undefined;
   targetPort: number;
   revision: string | undefined;
   /** Of a `local` workload. */
-  mapping?: Local["mappings"][number] | undefined;
+  mapping?: LocalWorkloadSpec["mappings"][number] | undefined;
 }
 
-export interface RoutePlan {
+export interface SandboxRoutePlan {
   routes: PlannedRoute[];
   /** What an apply must not go ahead with. */
-  refusals: UserError[];
+  errors: UserError[];
   warnings: string[];
 }
 
@@ -33,20 +38,24 @@ interface Candidate extends PlannedRoute {
   isHttp: boolean;
 }
 
-type Wanted = Pick<Applied, "spec" | "shapes" | "force">;
+type PlanInput = Pick<AppliedSandbox, "spec" | "shapes" | "force">;
 
-const declaredSpecs = new WeakMap<Service, Spec | undefined>();
+const declaredSpecs = new WeakMap<Service, ServiceRouting | undefined>();
 
 /** `services` are those of `namespace`. */
-export function planRoutes({ spec, shapes, force }: Wanted, namespace: string, services: Service[]): RoutePlan {
-  const plan: RoutePlan = { routes: [], refusals: [], warnings: [] };
+export function planSandboxRoutes(
+  { spec, shapes, force }: PlanInput,
+  namespace: string,
+  services: Service[],
+): SandboxRoutePlan {
+  const plan: SandboxRoutePlan = { routes: [], errors: [], warnings: [] };
   for (const workload of workloadsOf(spec)) {
     const shape = shapes[workload.name];
     if (workload.of.namespace !== namespace || !shape) continue;
-    const ports = portsBehind(workload, shape, services, plan.warnings);
-    const mappings = workload.type === "local" ? spec.local[workload.keys[1]]?.mappings : undefined;
+    const ports = servicePortsOf(workload, shape, services, plan.warnings);
+    const mappings = workload.type === "local" ? spec.local[workload.specPath[1]]?.mappings : undefined;
     const chosen = mappings
-      ? mappings.flatMap((mapping) => mapped(workload, mapping, ports, force, plan.refusals))
+      ? mappings.flatMap((mapping) => routesForMapping(workload, mapping, ports, force, plan.errors))
       : ports.filter(({ isHttp }) => isHttp || force);
     if (chosen.length === 0 && !mappings) {
       plan.warnings.push(
@@ -56,22 +65,22 @@ export function planRoutes({ spec, shapes, force }: Wanted, namespace: string, s
     for (const route of chosen) {
       const rival = plan.routes.find((each) => isSamePort(each, route));
       if (!rival) plan.routes.push(route);
-      else plan.refusals.push(sharedPort(rival, route));
+      else plan.errors.push(portConflictError(rival, route));
     }
   }
   return plan;
 }
 
 /** The Services whose own selector matches these labels, whether or not they are diverted now. */
-export function selecting(labels: Record<string, string>, services: Service[]): [Service, Spec][] {
-  return services.flatMap((service): [Service, Spec][] => {
-    const spec = roleOf(service) ? undefined : declared(service);
-    const selects = spec && matchesQuery(spec.selector, labels) && Object.keys(spec.selector).length > 0;
+export function servicesSelecting(labels: Record<string, string>, services: Service[]): [Service, ServiceRouting][] {
+  return services.flatMap((service): [Service, ServiceRouting][] => {
+    const spec = roleOf(service) ? undefined : cachedDeclaredSpec(service);
+    const selects = spec && matchesLabelQuery(spec.selector, labels) && Object.keys(spec.selector).length > 0;
     return selects ? [[service, spec]] : [];
   });
 }
 
-function declared(service: Service): Spec | undefined {
+function cachedDeclaredSpec(service: Service): ServiceRouting | undefined {
   if (!declaredSpecs.has(service)) {
     try {
       declaredSpecs.set(service, declaredSpec(service, readUndoRecord(service)));
@@ -83,16 +92,21 @@ function declared(service: Service): Spec | undefined {
   return declaredSpecs.get(service);
 }
 
-function portsBehind(workload: NamedWorkload, shape: Shape, services: Service[], warnings: string[]): Candidate[] {
-  return selecting(shape.labels, services).flatMap(([service, spec]) => {
+function servicePortsOf(
+  workload: SandboxWorkload,
+  shape: WorkloadShape,
+  services: Service[],
+  warnings: string[],
+): Candidate[] {
+  return servicesSelecting(shape.labels, services).flatMap(([service, spec]) => {
     const { name, namespace } = service.metadata;
-    const obstacle = wrongKind(service, spec);
+    const obstacle = unsupportedServiceIssue(service, spec);
     if (obstacle) warnings.push(`${obstacle.message} Its callers never reach ${workload.name}.`);
     const candidate = (each: ServicePort): Candidate[] => {
       const { port, targetPort: target = port } = each;
       const targetPort = typeof target === "number" ? target : shape.ports[target];
       if (typeof targetPort !== "number" || each.protocol !== "TCP") return [];
-      const isHttp = protocolOf(each) !== "other";
+      const isHttp = declaredProtocol(each) !== "other";
       return [
         { workload, namespace, service: name, port, portName: each.name, targetPort, revision: shape.revision, isHttp },
       ];
@@ -102,9 +116,9 @@ function portsBehind(workload: NamedWorkload, shape: Shape, services: Service[],
 }
 
 /** A mapping names the workload's port, or else a Service's. */
-function mapped(
-  { name, of }: NamedWorkload,
-  mapping: Local["mappings"][number],
+function routesForMapping(
+  { name, of }: SandboxWorkload,
+  mapping: LocalWorkloadSpec["mappings"][number],
   ports: Candidate[],
   force: boolean,
   refusals: UserError[],
@@ -130,7 +144,7 @@ function mapped(
   );
 }
 
-function sharedPort(first: PlannedRoute, { workload, service, port }: PlannedRoute): UserError {
+function portConflictError(first: PlannedRoute, { workload, service, port }: PlannedRoute): UserError {
   const who =
     first.workload === workload ? `Two mappings of ${workload.name}` : `${first.workload.name} and ${workload.name}`;
   return new UserError(`${who} would both answer ${service}:${port}.`, { hint: "Keep one of them in this sandbox." });

@@ -1,21 +1,21 @@
 import * as v from "valibot";
-import type { Draft } from "../../shared/protocol/sandbox/calls.ts";
-import type { Applied, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
+import type { SandboxDraft } from "../../shared/protocol/sandbox/calls.ts";
+import type { AppliedSandbox, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { Via } from "../../shared/protocol/tunnel/messages.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { CallContext } from "../../shared/util/rpc.ts";
 import { queue } from "../../shared/util/serial.ts";
 import { pause } from "../../shared/util/waiting.ts";
 import type { Laptop } from "../laptop.ts";
-import { isEnding, isLeased, latest, type SandboxAnchor, wantedBy } from "./lifetime.ts";
-import { Placement, type Wish } from "./placement.ts";
-import { fitting, newRoutingKey, type Records } from "./records.ts";
-import type { Host } from "./route-drafts.ts";
-import { planRoutes, type RoutePlan } from "./route-plan.ts";
-import { type Remainder, removeParts, unwantedParts } from "./teardown.ts";
+import { desiredState, isBeingDeleted, isLeased, latestRecord, type SandboxOwnerService } from "./lifetime.ts";
+import { type DesiredRoutes, SandboxRouting } from "./placement.ts";
+import { newRoutingKey, type RecordStore, serializeRecord } from "./records.ts";
+import type { SandboxDependencies } from "./route-drafts.ts";
+import { planSandboxRoutes, type SandboxRoutePlan } from "./route-plan.ts";
+import { removeUnwantedParts, type TeardownStatus, unwantedParts } from "./teardown.ts";
 
-const LOOK_AGAIN_MS = 300;
-const LOOK_AGAIN_WHEN_STUCK_MS = 30_000;
+const TEARDOWN_POLL_MS = 300;
+const STUCK_RETRY_MS = 30_000;
 
 /**
  * One sandbox, from the agent's side. An apply takes a lease, makes its parts, commits and gives the lease up. Whenever
@@ -24,59 +24,59 @@ const LOOK_AGAIN_WHEN_STUCK_MS = 30_000;
  */
 export class Sandbox {
   readonly name: string;
-  readonly placement: Placement;
+  readonly routing: SandboxRouting;
   /** How far the last round of removing came. */
-  remainder: Remainder | undefined;
-  readonly #host: Host;
-  readonly #records: Records<SandboxRecord>;
+  teardown: TeardownStatus | undefined;
+  readonly #deps: SandboxDependencies;
+  readonly #records: RecordStore<SandboxRecord>;
   readonly #queue = queue();
-  #turns = 0;
-  #watchers = 0;
-  #restUntil = 0;
-  #complaint = "";
+  #queuedTasks = 0;
+  #waitingCallers = 0;
+  #retryTeardownAt = 0;
+  #lastLogged = "";
 
-  constructor(host: Host, records: Records<SandboxRecord>, name: string) {
+  constructor(host: SandboxDependencies, records: RecordStore<SandboxRecord>, name: string) {
     this.name = name;
-    this.#host = host;
+    this.#deps = host;
     this.#records = records;
-    this.placement = new Placement(host, name);
+    this.routing = new SandboxRouting(host, name);
   }
 
   get leaseMs(): number {
-    return this.#host.setting.timing.graceMs * 2;
+    return this.#deps.context.timing.graceMs * 2;
   }
 
   get isIdle(): boolean {
-    return this.#turns === 0 && this.#watchers === 0;
+    return this.#queuedTasks === 0 && this.#waitingCallers === 0;
   }
 
   /** Resolves to the anchors and to warnings. Nothing is written unless the draft's routes could be established. */
   begin(
     lease: string,
-    draft: Draft,
+    draft: SandboxDraft,
     after: string | undefined,
     by: Laptop,
-  ): Promise<{ anchors: SandboxAnchor[]; warnings: string[] }> {
-    return this.#inTurn(async () => {
-      const old = await this.#records.fresh(this.name);
-      if (!old.some(({ record }) => record.lease?.id === lease)) await this.#demandFree(old);
-      fitting(draft);
-      const { routingKey = newRoutingKey(), createdAt = new Date().toISOString(), applied } = latest(old) ?? {};
+  ): Promise<{ anchors: SandboxOwnerService[]; warnings: string[] }> {
+    return this.#enqueue(async () => {
+      const old = await this.#records.readFresh(this.name);
+      if (!old.some(({ record }) => record.lease?.id === lease)) await this.#requireNotBusy(old);
+      serializeRecord(draft);
+      const { routingKey = newRoutingKey(), createdAt = new Date().toISOString(), applied } = latestRecord(old) ?? {};
       if (applied?.updatedAt !== after)
         throw new UserError(`The sandbox ${this.name} has just changed.`, { code: "sandbox-busy" });
-      const { wishes, warnings } = this.#vetted(routingKey, draft, by);
-      await this.placement.check(wishes);
+      const { wishes, warnings } = this.#planDraft(routingKey, draft, by);
+      await this.routing.check(wishes);
       const first = { version: 1 as const, name: this.name, routingKey, createdAt };
-      const anchors: SandboxAnchor[] = [];
+      const anchors: SandboxOwnerService[] = [];
       for (const namespace of new Set([...old.map((each) => each.namespace), ...draft.namespaces])) {
         const leased = (record: SandboxRecord | undefined): Omit<SandboxRecord, "revision"> => ({
           ...(record ?? first),
-          lease: this.#lease(lease, by),
+          lease: this.#newLease(lease, by),
         });
         try {
           anchors.push(await this.#records.write(namespace, this.name, leased));
         } catch (error) {
-          await this.#giveUp(lease).catch(() => {});
+          await this.#dropLease(lease).catch(() => {});
           throw error;
         }
       }
@@ -86,128 +86,134 @@ export class Sandbox {
 
   /** It does not wait its turn, since a long commit must not cost the lease. */
   async renew(lease: string, by: Laptop): Promise<void> {
-    await this.#change((record) => ({ ...this.#holding(lease, record), lease: this.#lease(lease, by) }));
+    await this.#updateRecords((record) => ({ ...this.#requireLease(lease, record), lease: this.#newLease(lease, by) }));
   }
 
-  commit(lease: string, draft: Draft, by: Laptop): Promise<string[]> {
-    return this.#inTurn(async () => {
-      const { routingKey } = this.#holding(lease, latest(await this.#records.fresh(this.name)));
-      const { wishes, applied } = this.#vetted(routingKey, draft, by);
+  commit(lease: string, draft: SandboxDraft, by: Laptop): Promise<string[]> {
+    return this.#enqueue(async () => {
+      const { routingKey } = this.#requireLease(lease, latestRecord(await this.#records.readFresh(this.name)));
+      const { wishes, applied } = this.#planDraft(routingKey, draft, by);
       try {
-        const warnings = await this.placement.establish(wishes);
-        await this.#change((record) => ({ ...this.#holding(lease, record), applied }));
-        this.#host.setting.log(`${by.name}: applied the sandbox ${this.name}`);
+        const warnings = await this.routing.establish(wishes);
+        await this.#updateRecords((record) => ({ ...this.#requireLease(lease, record), applied }));
+        this.#deps.context.log(`${by.name}: applied the sandbox ${this.name}`);
         return warnings;
       } finally {
-        await this.placement.follow(this.#wishes());
+        await this.routing.reconcile(this.#desiredRoutes());
       }
     });
   }
 
   release(lease: string): Promise<void> {
-    return this.#inTurn(() => this.#giveUp(lease));
+    return this.#enqueue(() => this.#dropLease(lease));
   }
 
   /** An apply that is under way loses its lease. */
-  async end(force: boolean, by: Laptop): Promise<void> {
-    await this.#inTurn(() => this.#change((record) => ({ ...record, lease: undefined, ending: { force } })));
-    this.#host.setting.log(`${by.name}: deleted the sandbox ${this.name}`);
+  async markDeleted(force: boolean, by: Laptop): Promise<void> {
+    await this.#enqueue(() => this.#updateRecords((record) => ({ ...record, lease: undefined, ending: { force } })));
+    this.#deps.context.log(`${by.name}: deleted the sandbox ${this.name}`);
   }
 
   /** Resolves to warnings once all that is unwanted has gone. If the caller goes first, `tick` carries on. */
-  async settle({ signal, progress }: CallContext): Promise<string[]> {
+  async waitForTeardown({ signal, progress }: CallContext): Promise<string[]> {
     const warnings: string[] = [];
-    this.#watchers++;
+    this.#waitingCallers++;
     try {
-      for (; !signal.aborted; await pause(LOOK_AGAIN_MS, signal)) {
-        const remainder = await this.#inTurn(() => this.#tidy());
+      for (; !signal.aborted; await pause(TEARDOWN_POLL_MS, signal)) {
+        const remainder = await this.#enqueue(() => this.#advanceTeardown());
         warnings.push(...remainder.warnings);
         if (remainder.text === undefined) break;
-        if (remainder.isStuck) throw this.#stuck(remainder.text);
+        if (remainder.isStuck) throw this.#stuckError(remainder.text);
         progress(remainder.text);
       }
       return warnings;
     } finally {
-      this.#watchers--;
+      this.#waitingCallers--;
     }
   }
 
-  rejoin(): Promise<void> {
-    return this.#inTurn(() => this.placement.rejoin(this.#wishes()));
+  adoptDiverted(): Promise<void> {
+    return this.#enqueue(() => this.routing.adoptDiverted(this.#desiredRoutes()));
   }
 
   /** Follows the cluster and the clock. It never rejects. */
-  async tick(anchors: SandboxAnchor[]): Promise<void> {
+  async reconcile(anchors: SandboxOwnerService[]): Promise<void> {
     if (!this.isIdle) return;
-    const { view } = this.#host.diversions;
-    const isUntidy = (anchor: SandboxAnchor): boolean =>
+    const { cache: view } = this.#deps.diversions;
+    const isUntidy = (anchor: SandboxOwnerService): boolean =>
       !isLeased(anchor.record) &&
-      (!wantedBy(anchor) || unwantedParts(anchor, view.services(anchor.namespace)).length > 0);
+      (!desiredState(anchor) || unwantedParts(anchor, view.services(anchor.namespace)).length > 0);
     const mustTidy =
-      (this.remainder?.text !== undefined || anchors.some(isUntidy)) && performance.now() > this.#restUntil;
+      (this.teardown?.text !== undefined || anchors.some(isUntidy)) && performance.now() > this.#retryTeardownAt;
     try {
-      await this.#inTurn<unknown>(() => (mustTidy ? this.#tidy() : this.placement.follow(this.#wishes(anchors))));
+      await this.#enqueue<unknown>(() =>
+        mustTidy ? this.#advanceTeardown() : this.routing.reconcile(this.#desiredRoutes(anchors)),
+      );
     } catch (error) {
-      this.#complain(messageOf(error));
+      this.#logOnce(messageOf(error));
     }
   }
 
-  #giveUp(lease: string): Promise<void> {
-    return this.#change((record) => (record.lease?.id === lease ? { ...record, lease: undefined } : record));
+  #dropLease(lease: string): Promise<void> {
+    return this.#updateRecords((record) => (record.lease?.id === lease ? { ...record, lease: undefined } : record));
   }
 
-  async #tidy(): Promise<Remainder> {
-    const anchors = await this.#records.fresh(this.name);
-    await this.placement.follow(this.#wishes(anchors));
+  async #advanceTeardown(): Promise<TeardownStatus> {
+    const anchors = await this.#records.readFresh(this.name);
+    await this.routing.reconcile(this.#desiredRoutes(anchors));
     const free = anchors.filter(({ record }) => !isLeased(record));
-    const remainder = await removeParts(this.#host.setting.cluster, free);
+    const remainder = await removeUnwantedParts(this.#deps.context.cluster, free);
     for (const text of [...remainder.warnings, ...(remainder.isStuck ? [remainder.text ?? ""] : [])])
-      this.#complain(text);
-    for (const anchor of remainder.text === undefined ? free.filter((each) => !wantedBy(each)) : []) {
+      this.#logOnce(text);
+    for (const anchor of remainder.text === undefined ? free.filter((each) => !desiredState(each)) : []) {
       await this.#records.remove(anchor);
-      this.#host.setting.log(`sandbox ${this.name}: removed from ${anchor.namespace}`);
+      this.#deps.context.log(`sandbox ${this.name}: removed from ${anchor.namespace}`);
     }
-    this.#restUntil = remainder.isStuck ? performance.now() + LOOK_AGAIN_WHEN_STUCK_MS : 0;
-    this.remainder = remainder;
+    this.#retryTeardownAt = remainder.isStuck ? performance.now() + STUCK_RETRY_MS : 0;
+    this.teardown = remainder;
     return remainder;
   }
 
   /** What an earlier apply left must be gone, or a resource that it half made would pass for whole. */
-  async #demandFree(anchors: SandboxAnchor[]): Promise<void> {
+  async #requireNotBusy(anchors: SandboxOwnerService[]): Promise<void> {
     const busy = (text: string): UserError => new UserError(text, { code: "sandbox-busy" });
     const holder = anchors.find(({ record }) => isLeased(record))?.record.lease?.holder;
     if (holder !== undefined) throw busy(`${holder} is applying the sandbox ${this.name}.`);
     if (anchors.length === 0) return;
-    const { text, isStuck } = await this.#tidy();
-    if (isStuck) throw this.#stuck(text ?? "");
-    if (text !== undefined || anchors.some((anchor) => !wantedBy(anchor))) {
+    const { text, isStuck } = await this.#advanceTeardown();
+    if (isStuck) throw this.#stuckError(text ?? "");
+    if (text !== undefined || anchors.some((anchor) => !desiredState(anchor))) {
       throw busy(`What is left of an earlier sandbox ${this.name} is still being removed.`);
     }
   }
 
-  #vetted(routingKey: string, draft: Draft, by: Laptop): { applied: Applied; wishes: Wish[]; warnings: string[] } {
+  #planDraft(
+    routingKey: string,
+    draft: SandboxDraft,
+    by: Laptop,
+  ): { applied: AppliedSandbox; wishes: DesiredRoutes[]; warnings: string[] } {
     const laptop = draft.spec.local.length > 0 ? by.identity : undefined;
     const applied = { ...draft, updatedAt: new Date().toISOString(), appliedBy: by.name, laptop };
     const plans = draft.namespaces.map((namespace) => this.#plan(routingKey, applied, namespace));
-    const [refusal] = plans.flatMap(({ refusals }) => refusals);
+    const [refusal] = plans.flatMap(({ errors: refusals }) => refusals);
     if (refusal) throw refusal;
     return { applied, wishes: plans, warnings: plans.flatMap(({ warnings }) => warnings) };
   }
 
-  #wishes(anchors = this.#records.named(this.name)): Wish[] {
+  #desiredRoutes(anchors = this.#records.named(this.name)): DesiredRoutes[] {
     return anchors.flatMap((anchor) => {
-      const applied = wantedBy(anchor);
+      const applied = desiredState(anchor);
       return applied ? this.#plan(anchor.record.routingKey, applied, anchor.namespace) : [];
     });
   }
 
-  #plan(routingKey: string, applied: Applied, namespace: string): Wish & RoutePlan {
+  #plan(routingKey: string, applied: AppliedSandbox, namespace: string): DesiredRoutes & SandboxRoutePlan {
     const { via, force, laptop } = applied;
-    const plan = planRoutes(applied, namespace, this.#host.diversions.view.services(namespace));
-    return { ...plan, owner: { name: this.name, routingKey, laptop }, via: v.is(Via, via) ? via : undefined, force };
+    const plan = planSandboxRoutes(applied, namespace, this.#deps.diversions.cache.services(namespace));
+    return { ...plan, sandbox: { name: this.name, routingKey, laptop }, via: v.is(Via, via) ? via : undefined, force };
   }
 
-  async #change(change: (record: SandboxRecord) => SandboxRecord): Promise<void> {
+  async #updateRecords(change: (record: SandboxRecord) => SandboxRecord): Promise<void> {
     for (const { namespace } of this.#records.named(this.name)) {
       await this.#records.write(namespace, this.name, (record) => {
         if (record) return change(record);
@@ -216,28 +222,28 @@ export class Sandbox {
     }
   }
 
-  #lease(id: string, { name }: Laptop): SandboxRecord["lease"] {
+  #newLease(id: string, { name }: Laptop): SandboxRecord["lease"] {
     return { id, holder: name, until: new Date(Date.now() + this.leaseMs).toISOString() };
   }
 
-  #holding(lease: string, record: SandboxRecord | undefined): SandboxRecord {
+  #requireLease(lease: string, record: SandboxRecord | undefined): SandboxRecord {
     if (record?.lease?.id === lease && isLeased(record)) return record;
-    const why = !record || isEnding(record) ? "it was deleted" : "this command was out of touch for too long";
+    const why = !record || isBeingDeleted(record) ? "it was deleted" : "this command was out of touch for too long";
     throw new UserError(`The sandbox ${this.name} was not applied: ${why}.`, { hint: "Apply it again." });
   }
 
-  #stuck(text: string): UserError {
+  #stuckError(text: string): UserError {
     const hint = `Do that step's work by hand, then run \`devtunnel sandbox delete ${this.name} --force\`.`;
     return new UserError(text, { hint });
   }
 
-  #complain(text: string): void {
-    if (text !== this.#complaint) this.#host.setting.log(`sandbox ${this.name}: ${text}`);
-    this.#complaint = text;
+  #logOnce(text: string): void {
+    if (text !== this.#lastLogged) this.#deps.context.log(`sandbox ${this.name}: ${text}`);
+    this.#lastLogged = text;
   }
 
-  #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    this.#turns++;
-    return this.#queue(work).finally(() => this.#turns--);
+  #enqueue<T>(work: () => Promise<T>): Promise<T> {
+    this.#queuedTasks++;
+    return this.#queue(work).finally(() => this.#queuedTasks--);
   }
 }

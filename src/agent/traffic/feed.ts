@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
 import type { Mux } from "../../shared/net/multiplexer/mux.ts";
-import { FrameType, frameHeader, type JsonEvent } from "../../shared/protocol/traffic/tap-events.ts";
-import { writeHeader } from "../../shared/protocol/tunnel/stream-header.ts";
+import { type JsonStreamEvent, TapFrameType, tapFrameHeader } from "../../shared/protocol/traffic/tap-events.ts";
+import { writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
 
 /** The most that waits for one tap's laptop. */
 const MAX_BACKLOG_BYTES = 16 << 20;
@@ -12,10 +12,10 @@ const BLOCK_BYTES = 64 << 10;
 const LINGER_MS = 10_000;
 
 /** One stream of events to a laptop. Writing never waits: a writer asks for room first, and leaves out what has none. */
-export class Feed {
+export class TapStreamWriter {
   readonly #stream: Duplex;
   /** Memory that all feeds share. */
-  readonly #room: { bytes: number };
+  readonly #budget: { bytes: number };
   /** Frames are packed into blocks, so that a backlog of small ones takes no more memory than it counts. */
   readonly #blocks: Buffer[] = [];
   #block: Buffer | undefined;
@@ -27,13 +27,13 @@ export class Feed {
   #ended = false;
 
   constructor(tunnel: Mux, id: string, room: { bytes: number }) {
-    this.#room = room;
+    this.#budget = room;
     this.#stream = tunnel.open();
-    writeHeader(this.#stream, { type: "tap", id });
+    writeStreamHeader(this.#stream, { type: "tap", id });
     this.#stream.on("drain", this.#flush).once("close", () => {
       this.#ended = true;
       this.#blocks.length = 0;
-      this.#count(-this.#backlog);
+      this.#addToBacklog(-this.#backlog);
     });
     this.#stream.resume();
   }
@@ -42,12 +42,12 @@ export class Feed {
     return !this.#ended && !this.#stream.destroyed;
   }
 
-  hasRoom({ large = false } = {}): boolean {
-    const free = Math.min(MAX_BACKLOG_BYTES - this.#backlog, this.#room.bytes);
+  hasCapacity({ large = false } = {}): boolean {
+    const free = Math.min(MAX_BACKLOG_BYTES - this.#backlog, this.#budget.bytes);
     return this.isOpen && free > (large ? RESERVE_BYTES : 0);
   }
 
-  nextRequest(): number {
+  nextRequestNumber(): number {
     return ++this.#requests;
   }
 
@@ -57,12 +57,12 @@ export class Feed {
     this.#flushing ??= setImmediate(this.#flush);
   }
 
-  event(request: number, event: JsonEvent): void {
-    this.#frame(FrameType.event, request, Buffer.from(JSON.stringify(event)));
+  event(request: number, event: JsonStreamEvent): void {
+    this.#frame(TapFrameType.event, request, Buffer.from(JSON.stringify(event)));
   }
 
   body(request: number, side: "request" | "answer", bytes: Buffer): void {
-    this.#frame(FrameType[side], request, bytes);
+    this.#frame(TapFrameType[side], request, bytes);
   }
 
   /** The backlog still goes out. */
@@ -77,7 +77,7 @@ export class Feed {
 
   #frame(type: number, request: number, payload: Buffer): void {
     if (!this.isOpen) return;
-    this.#append(frameHeader(type, request, payload.length));
+    this.#append(tapFrameHeader(type, request, payload.length));
     this.#append(payload);
     this.#flushing ??= setImmediate(this.#flush);
   }
@@ -90,7 +90,7 @@ export class Feed {
       this.#filled += copied;
       if (this.#filled === this.#block.length) this.#seal(this.#block);
     }
-    this.#count(bytes.length);
+    this.#addToBacklog(bytes.length);
   }
 
   /** What is left of the block becomes the next one. */
@@ -102,7 +102,7 @@ export class Feed {
 
   readonly #flush = (): void => {
     this.#flushing = undefined;
-    if (this.hasRoom()) this.#reportDropped();
+    if (this.hasCapacity()) this.#reportDropped();
     while (this.#stream.writable && !this.#stream.writableNeedDrain) {
       if (this.#blocks.length === 0 && this.#block && this.#filled > 0) this.#seal(this.#block);
       const block = this.#blocks.shift();
@@ -110,7 +110,7 @@ export class Feed {
         if (this.#ended) this.#stream.end();
         return;
       }
-      this.#count(-block.length);
+      this.#addToBacklog(-block.length);
       this.#stream.write(block);
     }
   };
@@ -120,8 +120,8 @@ export class Feed {
     this.#dropped = 0;
   }
 
-  #count(bytes: number): void {
+  #addToBacklog(bytes: number): void {
     this.#backlog += bytes;
-    this.#room.bytes -= bytes;
+    this.#budget.bytes -= bytes;
   }
 }

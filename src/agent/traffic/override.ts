@@ -1,42 +1,47 @@
 import type { Duplex } from "node:stream";
-import { type Fields, fieldValue, type Outcome, type Override } from "../../shared/net/http/taps.ts";
-import type { Rule } from "../../shared/net/routing/rule.ts";
+import {
+  type OverrideOutcome,
+  type OverrideTarget,
+  type RawHeaders,
+  rawHeaderValue,
+} from "../../shared/net/http/taps.ts";
+import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { Tap } from "./tap.ts";
 
-const MARKS = ["devtunnel-override", "sd-override"];
+const OVERRIDE_HEADERS = ["devtunnel-override", "sd-override"];
 
 /** Whether a local server's answer counts. Only its head is known, so a gRPC code counts if it comes without a body. */
-function isOwnAnswer(status: number, headers: Fields, exceptStatus: readonly number[] | undefined): boolean {
-  if (MARKS.some((name) => fieldValue(headers, name)?.toLowerCase() === "true")) return true;
+function shouldUseResponse(status: number, headers: RawHeaders, exceptStatus: readonly number[] | undefined): boolean {
+  if (OVERRIDE_HEADERS.some((name) => rawHeaderValue(headers, name)?.toLowerCase() === "true")) return true;
   if (!exceptStatus) return false;
-  return !exceptStatus.includes(status) && !exceptStatus.includes(Number(fieldValue(headers, "grpc-status")));
+  return !exceptStatus.includes(status) && !exceptStatus.includes(Number(rawHeaderValue(headers, "grpc-status")));
 }
 
 /** An override as the router sees it. */
-export class LocalOverride implements Override {
+export class LocalOverride implements OverrideTarget {
   readonly tap: Tap;
-  readonly rule: Rule;
-  readonly room: { bytes: number };
+  readonly rule: RouteRule;
+  readonly bufferBudget: { bytes: number };
 
   constructor(tap: Tap, room: { bytes: number }) {
     this.tap = tap;
     this.rule = tap.request.rule;
-    this.room = room;
+    this.bufferBudget = room;
   }
 
   connect(): Promise<Duplex> {
     return this.tap.laptop.connect(this.tap.request.id);
   }
 
-  matched(): void {
+  onMatch(): void {
     this.tap.counts.matched++;
   }
 
-  accepts(status: number, headers: Fields): boolean {
-    return isOwnAnswer(status, headers, this.tap.request.exceptStatus);
+  accepts(status: number, headers: RawHeaders): boolean {
+    return shouldUseResponse(status, headers, this.tap.request.exceptStatus);
   }
 
-  tried(outcome: Outcome): void {
+  onOutcome(outcome: OverrideOutcome): void {
     this.tap.counts[outcome]++;
   }
 }

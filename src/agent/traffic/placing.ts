@@ -1,21 +1,26 @@
 import type { Service } from "../../shared/kube/objects.ts";
-import { conflict } from "../../shared/net/routing/conflict.ts";
+import { describeRuleConflict } from "../../shared/net/routing/conflict.ts";
 import type { TapKind, TapRequest } from "../../shared/protocol/traffic/taps.ts";
-import { choosePort, protocolOf } from "../../shared/resources/intercept/service-ports.ts";
+import { chooseServicePort, declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import { isSamePort, type PortName, type Route } from "../intercept/routes.ts";
+import { type AgentRoute, isSamePort, type ServicePortRef } from "../intercept/routes.ts";
 import type { Tap } from "./tap.ts";
 
 // Where a new tap goes, and what stands in its way.
 
-export function portsOf(service: Service, typed: string | undefined, kind: TapKind, force: boolean): PortName[] {
+export function portsToTap(
+  service: Service,
+  typed: string | undefined,
+  kind: TapKind,
+  force: boolean,
+): ServicePortRef[] {
   const { name, namespace } = service.metadata;
   const takesEach = typed === undefined && (kind === "record" || kind === "trace");
   const tcp = takesEach
     ? service.spec.ports.filter(({ protocol }) => protocol === "TCP")
-    : [choosePort(service, typed)];
-  const http = tcp.filter((port) => force || protocolOf(port) !== "other");
+    : [chooseServicePort(service, typed)];
+  const http = tcp.filter((port) => force || declaredProtocol(port) !== "other");
   // A trace names only the ports of other people's routes and taps, which must not make it fail.
   if (http.length > 0 || (kind === "trace" && !takesEach))
     return http.map(({ port }) => ({ namespace, service: name, port }));
@@ -26,7 +31,10 @@ export function portsOf(service: Service, typed: string | undefined, kind: TapKi
 }
 
 /** The sandbox's key. Throws unless it has a route for this workload and port. `routes` are those that may be seen. */
-export function sandboxKey({ name, workload, port }: NonNullable<TapRequest["sandbox"]>, routes: Route[]): string {
+export function requireSandboxKey(
+  { name, workload, port }: NonNullable<TapRequest["sandbox"]>,
+  routes: AgentRoute[],
+): string {
   const specs = routes.map(({ spec }) => spec);
   const own = specs.filter(({ sandbox }) => sandbox === name);
   if (!own[0]) {
@@ -46,7 +54,7 @@ export function sandboxKey({ name, workload, port }: NonNullable<TapRequest["san
 }
 
 /** An override leads to one local address, so it must mean one port of one workload. */
-export function assertOneTarget(routes: Route[]): void {
+export function assertOneTarget(routes: AgentRoute[]): void {
   const targets = distinct(
     routes.map(({ spec }) => `--workload ${spec.workload} --workload-port ${spec.workloadPort}`),
   );
@@ -55,11 +63,11 @@ export function assertOneTarget(routes: Route[]): void {
 }
 
 /** The laptop's own taps that this one replaces. Throws if it would take requests that are somebody else's. */
-export function displacedBy(tap: Tap, ports: PortName[], taps: Tap[], routes: readonly Route[]): Tap[] {
+export function tapsReplacedBy(tap: Tap, ports: ServicePortRef[], taps: Tap[], routes: readonly AgentRoute[]): Tap[] {
   const { id, kind, rule } = tap.request;
-  const sharedPort = (others: PortName[]): PortName | undefined =>
+  const sharedPort = (others: ServicePortRef[]): ServicePortRef | undefined =>
     others.find((other) => ports.some((port) => isSamePort(port, other)));
-  const held = (name: string, what: string, { service, port }: PortName): UserError =>
+  const held = (name: string, what: string, { service, port }: ServicePortRef): UserError =>
     new UserError(`${name} already holds ${what} on ${service}:${port}.`, {
       hint: "Match something else; `devtunnel list` shows who holds what.",
     });
@@ -72,10 +80,10 @@ export function displacedBy(tap: Tap, ports: PortName[], taps: Tap[], routes: re
     const isOwn = other.laptop === tap.laptop;
     if (isOwn && other.request.id === id) return true;
     const leadsSomewhere = kind === "mirror" || kind === "override";
-    const port = leadsSomewhere && other.request.kind === kind && sharedPort(other.portsAmong(routes));
+    const port = leadsSomewhere && other.request.kind === kind && sharedPort(other.currentPorts(routes));
     if (!port) return false;
     if (isOwn && other.request.rule.key === rule.key) return true;
-    const what = kind === "override" && !(isOwn && !other.isLive) && conflict(rule, other.request.rule);
+    const what = kind === "override" && !(isOwn && !other.isLive) && describeRuleConflict(rule, other.request.rule);
     if (what) throw held(`An override of ${other.laptop.name}`, what, port);
     return false;
   });

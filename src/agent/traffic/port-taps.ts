@@ -1,33 +1,33 @@
-import type { Destination } from "../../shared/net/http/dispatcher.ts";
-import { fieldValue, type Observer, type PortTaps, type Tapping } from "../../shared/net/http/taps.ts";
+import type { RequestDestination } from "../../shared/net/http/dispatcher.ts";
+import { type ExchangeObserver, type PortTaps, type RequestTaps, rawHeaderValue } from "../../shared/net/http/taps.ts";
 import { carriedKeys } from "../../shared/net/routing/carriers.ts";
-import { alternativesOf, compileMatcher, type Test } from "../../shared/net/routing/matcher.ts";
+import { compileMatcher, matcherAlternatives, type RequestPredicate } from "../../shared/net/routing/matcher.ts";
 import type { RoutedRequest } from "../../shared/net/routing/request.ts";
-import type { PortName, Route } from "../intercept/routes.ts";
-import { together } from "./copy.ts";
+import type { AgentRoute, ServicePortRef } from "../intercept/routes.ts";
+import { combineObservers } from "./copy.ts";
 import type { LocalOverride } from "./override.ts";
 import type { Tap } from "./tap.ts";
 
-interface Entry {
+interface CompiledTap {
   tap: Tap;
   keys: Set<string>;
   /** One of these must hold in full. */
-  tests: Test[][];
+  tests: RequestPredicate[][];
 }
 
 /** The taps of one port. A change of taps or routes makes new ones. */
 export class TappedPort implements PortTaps {
   readonly overrides: readonly LocalOverride[];
-  readonly #port: PortName;
-  readonly #observing: Entry[];
-  readonly #overriding: Entry[];
+  readonly #port: ServicePortRef;
+  readonly #observing: CompiledTap[];
+  readonly #overriding: CompiledTap[];
 
   /** @param taps Oldest first. */
-  constructor({ namespace, service, port }: PortName, taps: Tap[], routes: readonly Route[]) {
+  constructor({ namespace, service, port }: ServicePortRef, taps: Tap[], routes: readonly AgentRoute[]) {
     const entries = taps.map((tap) => ({
       tap,
       keys: new Set([tap.request.rule.key, ...tap.sandboxKeys(routes)]),
-      tests: alternativesOf(tap.request.rule).map((matchers) => matchers.map(compileMatcher)),
+      tests: matcherAlternatives(tap.request.rule).map((matchers) => matchers.map(compileMatcher)),
     }));
     this.#port = { namespace, service, port };
     this.#observing = entries.filter(({ tap }) => !tap.override);
@@ -35,9 +35,9 @@ export class TappedPort implements PortTaps {
     this.overrides = this.#overriding.flatMap(({ tap }) => tap.override ?? []);
   }
 
-  tap(request: RoutedRequest, route: Destination, client: string): Tapping {
+  tap(request: RoutedRequest, route: RequestDestination, client: string): RequestTaps {
     const carried = carriedKeys(request).map(({ key }) => key);
-    const observers: Observer[] = [];
+    const observers: ExchangeObserver[] = [];
     for (const entry of this.#observing) {
       const key = carried.find((each) => entry.keys.has(each));
       const { kind, rule } = entry.tap.request;
@@ -46,11 +46,14 @@ export class TappedPort implements PortTaps {
       const observer = entry.tap.observe({ ...this.#port, client, key: key ?? carried[0] });
       if (observer) observers.push(observer);
     }
-    return { observer: together(observers), override: this.#override(request, carried, route as Route)?.tap.override };
+    return {
+      observer: combineObservers(observers),
+      override: this.#override(request, carried, route as AgentRoute)?.tap.override,
+    };
   }
 
   /** In the order of routes: key, matchers, `--all`. Only a key takes a request from somebody else's route. */
-  #override(request: RoutedRequest, carried: string[], route: Route | undefined): Entry | undefined {
+  #override(request: RoutedRequest, carried: string[], route: AgentRoute | undefined): CompiledTap | undefined {
     const keyed = this.#overriding.find(({ keys }) => carried.some((key) => keys.has(key)));
     if (keyed) return keyed;
     const free = this.#overriding.filter(({ tap }) => !route || route.spec.holder === tap.laptop);
@@ -58,11 +61,11 @@ export class TappedPort implements PortTaps {
   }
 }
 
-function matches({ tests }: Entry, request: RoutedRequest): boolean {
+function matches({ tests }: CompiledTap, request: RoutedRequest): boolean {
   return tests.some((all) => all.every((test) => test(request)));
 }
 
 /** An offer of HTTP/2 comes with an ordinary request, and a copy can do without it. */
 function switchesProtocol({ headers }: RoutedRequest): boolean {
-  return (fieldValue(headers, "upgrade") ?? "h2c").toLowerCase() !== "h2c";
+  return (rawHeaderValue(headers, "upgrade") ?? "h2c").toLowerCase() !== "h2c";
 }

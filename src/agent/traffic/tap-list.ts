@@ -1,12 +1,12 @@
 import type { PortTaps } from "../../shared/net/http/taps.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
-import type { Keyed } from "../../shared/resources/intercept/mesh/conditions.ts";
-import type { PortName, Route } from "../intercept/routes.ts";
+import type { KeyedRoute } from "../../shared/resources/intercept/mesh/conditions.ts";
+import type { AgentRoute, ServicePortRef } from "../intercept/routes.ts";
 import { TappedPort } from "./port-taps.ts";
 import type { Tap } from "./tap.ts";
 
 /** Everyone's taps, oldest first. Call `Routes.changed` after changing them. */
-export class TapList extends Set<Tap> {
+export class TapSet extends Set<Tap> {
   countOn(name: ServiceName): number {
     return [...this].filter(({ ports }) => ports.some((each) => isSameService(each, name))).length;
   }
@@ -16,8 +16,8 @@ export class TapList extends Set<Tap> {
     return [...this].flatMap(({ isLive, request }) => (isLive && request.kind !== "trace" ? request.rule.key : []));
   }
 
-  on(port: PortName, routes: readonly Route[]): PortTaps | undefined {
-    const taps = this.#at(port, routes);
+  forPort(port: ServicePortRef, routes: readonly AgentRoute[]): PortTaps | undefined {
+    const taps = this.#tapsOn(port, routes);
     return taps.length > 0 ? new TappedPort(port, taps, routes) : undefined;
   }
 
@@ -25,8 +25,8 @@ export class TapList extends Set<Tap> {
    * What the port's taps want, for a mesh that sends the agent only what it asks for. A tap that follows a sandbox
    * asks for nothing: it diverts no Service, so a matcher that the mesh refuses would fail other people's routes.
    */
-  wishesOn(port: PortName, routes: readonly Route[]): Keyed[] {
-    return this.#at(port, routes).flatMap((tap) => {
+  meshRulesFor(port: ServicePortRef, routes: readonly AgentRoute[]): KeyedRoute[] {
+    return this.#tapsOn(port, routes).flatMap((tap) => {
       const { id, kind, rule, services } = tap.request;
       if (services.length === 0) return [];
       const aliases = tap.sandboxKeys(routes);
@@ -35,9 +35,9 @@ export class TapList extends Set<Tap> {
     });
   }
 
-  #at(port: PortName, routes: readonly Route[]): Tap[] {
-    const isHere = (each: PortName): boolean => each.port === port.port && isSameService(each, port);
-    return [...this].filter((tap) => tap.portsAmong(routes).some(isHere));
+  #tapsOn(port: ServicePortRef, routes: readonly AgentRoute[]): Tap[] {
+    const isHere = (each: ServicePortRef): boolean => each.port === port.port && isSameService(each, port);
+    return [...this].filter((tap) => tap.currentPorts(routes).some(isHere));
   }
 }
 

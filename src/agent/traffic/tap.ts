@@ -1,15 +1,15 @@
-import type { Destination } from "../../shared/net/http/dispatcher.ts";
-import { type Fields, type Observer, pairsOf, type Side } from "../../shared/net/http/taps.ts";
+import type { RequestDestination } from "../../shared/net/http/dispatcher.ts";
+import { type ExchangeObserver, type MessageSide, type RawHeaders, toHeaderPairs } from "../../shared/net/http/taps.ts";
 import type { Mux } from "../../shared/net/multiplexer/mux.ts";
 import type { RequestEvent } from "../../shared/protocol/traffic/tap-events.ts";
 import type { TapRequest } from "../../shared/protocol/traffic/taps.ts";
-import type { PortName, Route } from "../intercept/routes.ts";
+import type { AgentRoute, ServicePortRef } from "../intercept/routes.ts";
 import type { Laptop } from "../laptop.ts";
-import { Copy, type CopyPlan } from "./copy.ts";
-import { Feed } from "./feed.ts";
+import { type CopyOptions, RequestCopier } from "./copy.ts";
+import { TapStreamWriter } from "./feed.ts";
 import { LocalOverride } from "./override.ts";
 
-interface TapSetup {
+interface TapOptions {
   request: TapRequest;
   laptop: Laptop;
   /** The tap is live for as long as this is the laptop's tunnel. */
@@ -17,7 +17,7 @@ interface TapSetup {
   /** Whether its session may see this namespace's traffic. A sandbox may gain routes in others later. */
   maySee(namespace: string): boolean;
   callerOf(address: string): Pick<RequestEvent, "from" | "fromAgent">;
-  room: { backlog: { bytes: number }; held: { bytes: number } };
+  budgets: { backlog: { bytes: number }; held: { bytes: number } };
 }
 
 /** One mirror, override, recording or trace. */
@@ -27,18 +27,18 @@ export class Tap {
   readonly tunnel: Mux;
   readonly override: LocalOverride | undefined;
   /** The ports that it keeps on the agent. A tap that follows a sandbox has none of its own. */
-  ports: PortName[] = [];
+  ports: ServicePortRef[] = [];
   since = new Date();
   counts = { matched: 0, dropped: 0, answered: 0, declined: 0, failed: 0, tooLarge: 0 };
-  readonly #setup: TapSetup;
-  #feed: Feed | undefined;
+  readonly #options: TapOptions;
+  #writer: TapStreamWriter | undefined;
 
-  constructor(setup: TapSetup) {
-    this.#setup = setup;
+  constructor(setup: TapOptions) {
+    this.#options = setup;
     this.request = setup.request;
     this.laptop = setup.laptop;
     this.tunnel = setup.tunnel;
-    this.override = setup.request.kind === "override" ? new LocalOverride(this, setup.room.held) : undefined;
+    this.override = setup.request.kind === "override" ? new LocalOverride(this, setup.budgets.held) : undefined;
   }
 
   get isLive(): boolean {
@@ -46,14 +46,14 @@ export class Tap {
   }
 
   /** The routes of its sandbox that it is meant for. */
-  sandboxRoutes(routes: readonly Route[]): Route[] {
+  sandboxRoutes(routes: readonly AgentRoute[]): AgentRoute[] {
     const { sandbox } = this.request;
     if (!sandbox) return [];
     const own = routes.filter(
       ({ spec }) =>
         spec.sandbox === sandbox.name &&
         spec.workload === (sandbox.workload ?? spec.workload) &&
-        this.#setup.maySee(spec.namespace),
+        this.#options.maySee(spec.namespace),
     );
     if (sandbox.port === undefined) return own;
     const byWorkloadPort = own.filter(({ spec }) => spec.workloadPort === sandbox.port);
@@ -61,52 +61,52 @@ export class Tap {
   }
 
   /** Its sandbox's key as it is now, and those of the route groups that select the sandbox. */
-  sandboxKeys(routes: readonly Route[]): string[] {
+  sandboxKeys(routes: readonly AgentRoute[]): string[] {
     return this.sandboxRoutes(routes).flatMap(({ rule, aliases }) => [rule.key, ...aliases]);
   }
 
-  portsAmong(routes: readonly Route[]): PortName[] {
+  currentPorts(routes: readonly AgentRoute[]): ServicePortRef[] {
     if (this.request.services.length > 0) return this.ports;
     return this.sandboxRoutes(routes).map(({ spec: { namespace, service, port } }) => ({ namespace, service, port }));
   }
 
   /** Nothing if the laptop is away or too far behind. */
-  observe(origin: CopyPlan["origin"]): Observer | undefined {
+  observe(origin: CopyOptions["origin"]): ExchangeObserver | undefined {
     const { id, kind, headsOnly } = this.request;
-    const { room, callerOf } = this.#setup;
+    const { budgets: room, callerOf } = this.#options;
     this.counts.matched++;
-    if (this.isLive && !this.#feed?.isOpen) this.#feed = new Feed(this.tunnel, id, room.backlog);
-    if (!this.#feed?.hasRoom()) {
+    if (this.isLive && !this.#writer?.isOpen) this.#writer = new TapStreamWriter(this.tunnel, id, room.backlog);
+    if (!this.#writer?.hasCapacity()) {
       this.counts.dropped++;
-      this.#feed?.drop();
+      this.#writer?.drop();
       return undefined;
     }
-    return new Copy(this.#feed, {
+    return new RequestCopier(this.#writer, {
       origin: kind === "trace" ? { ...origin, ...callerOf(origin.client) } : origin,
       bodies: kind === "mirror" ? ["request"] : kind === "trace" || headsOnly ? [] : ["request", "answer"],
-      fields: this.#fields,
-      answerer,
-      spoiled: () => this.counts.dropped++,
+      filterHeaders: this.#filterHeaders,
+      describeResponder: describeResponder,
+      onIncomplete: () => this.counts.dropped++,
     });
   }
 
   close(): void {
-    this.#feed?.end();
+    this.#writer?.end();
   }
 
   /** A trace sees everyone's requests, and needs only the headers that show a request to be its own. */
-  readonly #fields = (all: Fields, side: Side): Fields => {
+  readonly #filterHeaders = (all: RawHeaders, side: MessageSide): RawHeaders => {
     const { id, kind, rule } = this.request;
     if (kind === "record") return all;
     if (side === "answer") return [];
     if (kind === "mirror") return all;
-    return pairsOf(all).flatMap((pair) => (pair[1].includes(rule.key) || pair[1].includes(id) ? pair : []));
+    return toHeaderPairs(all).flatMap((pair) => (pair[1].includes(rule.key) || pair[1].includes(id) ? pair : []));
   };
 }
 
-function answerer(by: Destination | "devtunnel"): ReturnType<CopyPlan["answerer"]> {
+function describeResponder(by: RequestDestination | "devtunnel"): ReturnType<CopyOptions["describeResponder"]> {
   if (by === undefined || by === "devtunnel") return { by: by ?? "pods" };
   if (by instanceof LocalOverride) return { by: "override", holder: by.tap.laptop.name, to: by.tap.request.to };
-  const { sandbox, holder, to } = (by as Route).spec;
+  const { sandbox, holder, to } = (by as AgentRoute).spec;
   return { by: sandbox ? "sandbox" : "intercept", holder: sandbox ?? holder.name, to };
 }

@@ -1,14 +1,14 @@
 import type { Mux } from "../../shared/net/multiplexer/mux.ts";
-import { covers, type Grant } from "../../shared/protocol/gateway/grant.ts";
+import { type Grant, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import type { TapReport, TapRequest } from "../../shared/protocol/traffic/taps.ts";
-import type { Diverted, DivertRequest, ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import type { DivertRequest, DivertResult, ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
 import type { Diversions } from "../intercept/diversions.ts";
-import type { Routes } from "../intercept/routes.ts";
+import type { RouteRegistry } from "../intercept/routes.ts";
 import type { Laptop } from "../laptop.ts";
-import type { Setting } from "../setting.ts";
-import { callerNames } from "./callers.ts";
-import { assertOneTarget, displacedBy, portsOf, sandboxKey } from "./placing.ts";
+import type { AgentContext } from "../setting.ts";
+import { callerLookup } from "./callers.ts";
+import { assertOneTarget, portsToTap, requireSandboxKey, tapsReplacedBy } from "./placing.ts";
 import { Tap } from "./tap.ts";
 
 interface TapOwner {
@@ -19,20 +19,20 @@ interface TapOwner {
   signal: AbortSignal;
 }
 
-const MOST_TAPS = 200;
+const MAX_TAPS = 200;
 /** For the backlogs of all taps together, and as much again for the bodies that overrides hold. */
-const SHARED_BYTES = 48 << 20;
+const MEMORY_BUDGET_BYTES = 48 << 20;
 
 /** The life of taps. One outlasts its tunnel for a while, so that its Service stays diverted through a reconnect. */
-export class Taps {
-  readonly #setting: Setting;
-  readonly #routes: Routes;
+export class AgentTaps {
+  readonly #context: AgentContext;
+  readonly #routes: RouteRegistry;
   readonly #diversions: Diversions;
-  readonly #room = { backlog: { bytes: SHARED_BYTES }, held: { bytes: SHARED_BYTES } };
-  readonly #followed = new WeakSet<Mux>();
+  readonly #budgets = { backlog: { bytes: MEMORY_BUDGET_BYTES }, held: { bytes: MEMORY_BUDGET_BYTES } };
+  readonly #watchedTunnels = new WeakSet<Mux>();
 
-  constructor(setting: Setting, routes: Routes, diversions: Diversions) {
-    this.#setting = setting;
+  constructor(setting: AgentContext, routes: RouteRegistry, diversions: Diversions) {
+    this.#context = setting;
     this.#routes = routes;
     this.#diversions = diversions;
   }
@@ -41,23 +41,23 @@ export class Taps {
   async add(
     owner: TapOwner,
     { via, force, ...request }: TapRequest & Pick<DivertRequest, "via" | "force">,
-  ): Promise<{ tap: TapReport; diverted: Diverted[]; replaced: string[] }> {
+  ): Promise<{ tap: TapReport; diverted: DivertResult[]; replaced: string[] }> {
     const planned = await Promise.all(
       request.services.map(async ({ port, ...name }) => {
         const service = await this.#diversions.find(name);
-        return { name, service, ports: portsOf(service, port, request.kind, force) };
+        return { name, service, ports: portsToTap(service, port, request.kind, force) };
       }),
     );
     const tap = this.#create(owner, request);
     const { taps } = this.#routes;
-    const ports = [...planned.flatMap((each) => each.ports), ...tap.portsAmong(this.#routes.list())];
+    const ports = [...planned.flatMap((each) => each.ports), ...tap.currentPorts(this.#routes.list())];
     const displaced = (): Tap[] => {
       const others = [...taps].filter((other) => other !== tap);
-      return displacedBy(tap, ports, others, this.#routes.list());
+      return tapsReplacedBy(tap, ports, others, this.#routes.list());
     };
     const earlier = displaced().find((other) => other.request.id === request.id);
     if (earlier) Object.assign(tap, { since: earlier.since, counts: { ...earlier.counts } });
-    else if (taps.size >= MOST_TAPS) throw new UserError(`An agent holds at most ${MOST_TAPS} taps.`);
+    else if (taps.size >= MAX_TAPS) throw new UserError(`An agent holds at most ${MAX_TAPS} taps.`);
     taps.add(tap);
     this.#routes.changed();
 
@@ -66,14 +66,14 @@ export class Taps {
         // A trace also watches other people's Services, and takes those as they are.
         const joins = request.kind === "trace" && this.#diversions.get(name)?.isWanted;
         const wish = { ...name, via: joins ? undefined : via, force };
-        return this.#diversions.divert(service, wish, () => this.#hold(tap, ports, owner.signal));
+        return this.#diversions.divert(service, wish, () => this.#addPorts(tap, ports, owner.signal));
       });
       await Promise.allSettled(diverting);
       const diverted = await Promise.all(diverting);
       owner.signal.throwIfAborted();
       const replaced = displaced();
       void this.#remove(replaced);
-      this.#follow(owner);
+      this.#removeAfterDisconnect(owner);
       this.#log("added", tap);
       const ids = replaced.map((other) => other.request.id).filter((id) => id !== request.id);
       return { tap: this.#report(tap, owner.laptop), diverted, replaced: ids };
@@ -96,16 +96,16 @@ export class Taps {
   #create({ laptop, tunnel, grant }: TapOwner, asked: TapRequest): Tap {
     const { sandbox, services, kind } = asked;
     if (!sandbox && services.length === 0) throw new UserError("A tap needs a Service or a sandbox.");
-    const maySee = (namespace: string): boolean => covers(grant?.namespaces ?? "all", namespace);
+    const maySee = (namespace: string): boolean => scopeIncludes(grant?.namespaces ?? "all", namespace);
     const visible = this.#routes.list().filter(({ spec }) => maySee(spec.namespace));
-    const request = sandbox ? { ...asked, rule: { ...asked.rule, key: sandboxKey(sandbox, visible) } } : asked;
-    const callerOf = callerNames(this.#diversions.view, this.#setting.pod.address, maySee);
-    const tap = new Tap({ request, laptop, tunnel, maySee, callerOf, room: this.#room });
+    const request = sandbox ? { ...asked, rule: { ...asked.rule, key: requireSandboxKey(sandbox, visible) } } : asked;
+    const callerOf = callerLookup(this.#diversions.cache, this.#context.pod.address, maySee);
+    const tap = new Tap({ request, laptop, tunnel, maySee, callerOf, budgets: this.#budgets });
     if (kind === "override" && services.length === 0) assertOneTarget(tap.sandboxRoutes(visible));
     return tap;
   }
 
-  #hold(tap: Tap, ports: Tap["ports"], caller: AbortSignal): () => void {
+  #addPorts(tap: Tap, ports: Tap["ports"], caller: AbortSignal): () => void {
     caller.throwIfAborted();
     tap.ports.push(...ports);
     this.#routes.changed();
@@ -115,12 +115,12 @@ export class Taps {
     };
   }
 
-  #follow({ tunnel }: TapOwner): void {
-    if (this.#followed.has(tunnel)) return;
-    this.#followed.add(tunnel);
+  #removeAfterDisconnect({ tunnel }: TapOwner): void {
+    if (this.#watchedTunnels.has(tunnel)) return;
+    this.#watchedTunnels.add(tunnel);
     void tunnel.closed.then(() => {
       const lost = [...this.#routes.taps].filter((tap) => tap.tunnel === tunnel);
-      setTimeout(() => void this.#remove(lost), this.#setting.timing.graceMs).unref();
+      setTimeout(() => void this.#remove(lost), this.#context.timing.graceMs).unref();
     });
   }
 
@@ -137,7 +137,7 @@ export class Taps {
   #report(tap: Tap, reader: Laptop | undefined): TapReport {
     const { id, kind, rule, to, sandbox, exceptStatus } = tap.request;
     const { matched, dropped, ...tries } = tap.counts;
-    const ports = tap.portsAmong(this.#routes.list());
+    const ports = tap.currentPorts(this.#routes.list());
     return {
       id,
       kind,
@@ -169,7 +169,7 @@ export class Taps {
 
   #log(what: string, { laptop, request: { kind, services, sandbox, rule } }: Tap): void {
     const where = services.map(({ service, namespace }) => `${service}.${namespace}`).join(", ") || sandbox?.name;
-    this.#setting.log(
+    this.#context.log(
       `${laptop.name}: ${what} a tap (${kind}) on ${where} for ${rule.all ? "all requests" : `the key ${rule.key}`}`,
     );
   }

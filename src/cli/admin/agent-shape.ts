@@ -1,5 +1,5 @@
 import type { Profile } from "../../shared/protocol/profile.ts";
-import { type AgentScope, agentHome } from "../../shared/resources/install/scope.ts";
+import { type AgentScope, chooseAgentNamespace } from "../../shared/resources/install/scope.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import type { GlobalOptions } from "../options.ts";
 
@@ -9,18 +9,18 @@ export interface ShapeOptions extends GlobalOptions {
   image?: string;
 }
 
-interface AgentShape {
+interface AgentPlacement {
   namespace: string;
   namespaces: AgentScope | undefined;
   image: string | undefined;
 }
 
 /** Where `agent install` and `agent manifest` put the agent, and what it serves. */
-export function agentShape(options: ShapeOptions, agent: Profile["agent"], namespace: string): AgentShape {
+export function agentPlacement(options: ShapeOptions, agent: Profile["agent"], namespace: string): AgentPlacement {
   const listed = options.namespaces?.split(",").flatMap((name) => name.trim() || []);
   if (listed?.length === 0) throw usageError("--namespaces names no namespace.", "Write it as --namespaces shop,db.");
   const namespaces = options.allNamespaces ? "all" : listed;
-  const home = agentHome({ agentNamespace: agent.namespace, namespace, namespaces });
+  const home = chooseAgentNamespace({ agentNamespace: agent.namespace, namespace, namespaces });
   return { namespace: home, namespaces, image: options.image ?? agent.image };
 }
 

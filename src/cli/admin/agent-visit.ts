@@ -2,8 +2,8 @@ import { TUNNEL_PORT } from "../../shared/kube/agent-pod.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
 import { portForward } from "../../shared/kube/port-forward.ts";
 import type { RelayState } from "../../shared/protocol/gateway/gate-protocol.ts";
-import type { Session } from "../../shared/tunnel/session.ts";
-import { visitAgent } from "../../shared/tunnel/visit.ts";
+import type { TunnelSession } from "../../shared/tunnel/session.ts";
+import { withReadOnlySession } from "../../shared/tunnel/visit.ts";
 import { pause, unlessAborted } from "../../shared/util/waiting.ts";
 
 interface AgentPod {
@@ -14,23 +14,26 @@ interface AgentPod {
 const POLL_MS = 200;
 
 /** `visitAgent`, by port-forward. */
-export async function visitPod<T>(
+export async function withPodSession<T>(
   client: KubeClient,
   { namespace, name }: AgentPod,
-  ask: (session: Session) => Promise<T>,
+  ask: (session: TunnelSession) => Promise<T>,
   signal: AbortSignal,
 ): Promise<T> {
-  return unlessAborted(visitAgent(await portForward(client, namespace, name, TUNNEL_PORT, signal), ask), signal);
+  return unlessAborted(
+    withReadOnlySession(await portForward(client, namespace, name, TUNNEL_PORT, signal), ask),
+    signal,
+  );
 }
 
 /** The agent's own word on its relay. It waits up to `patienceMs` for the agent to be registered. */
-export function relayStateOf(
+export function queryRelayState(
   client: KubeClient,
   pod: AgentPod,
   patienceMs: number,
   signal: AbortSignal,
 ): Promise<RelayState> {
-  const ask = async ({ agent }: Session): Promise<RelayState> => {
+  const ask = async ({ agent }: TunnelSession): Promise<RelayState> => {
     for (const deadline = performance.now() + patienceMs; ; await pause(POLL_MS)) {
       signal.throwIfAborted();
       const state = await agent.call("relay", {});
@@ -38,5 +41,5 @@ export function relayStateOf(
       if (isSettled) return state;
     }
   };
-  return visitPod(client, pod, ask, signal);
+  return withPodSession(client, pod, ask, signal);
 }

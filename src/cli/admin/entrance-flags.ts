@@ -1,8 +1,8 @@
 import { text } from "node:stream/consumers";
-import { isOurs } from "../../shared/gateway/tokens/token.ts";
-import type { EntranceOptions } from "../../shared/resources/install/entrances.ts";
-import { gateUrl, travelsInClear } from "../../shared/tunnel/gate-client.ts";
-import { checkedToken, readCertificates, readTokenFile } from "../../shared/tunnel/gate-target.ts";
+import { isDevtunnelToken } from "../../shared/gateway/tokens/token.ts";
+import type { ExposureOptions } from "../../shared/resources/install/entrances.ts";
+import { isUnencrypted, normalizeGatewayUrl } from "../../shared/tunnel/gate-client.ts";
+import { readCertificates, readTokenFile, validateToken } from "../../shared/tunnel/gate-target.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { absolutePath } from "../../shared/util/files/user-paths.ts";
 import type { ExposureFlags } from "./exposure-flags.ts";
@@ -15,7 +15,7 @@ export interface EntranceFlags extends ExposureFlags {
 }
 
 /** Reads the files that the flags name. */
-export async function parseRelay(flags: EntranceFlags): Promise<Pick<EntranceOptions, "relay" | "relayToken">> {
+export async function parseRelayFlags(flags: EntranceFlags): Promise<Pick<ExposureOptions, "relay" | "relayToken">> {
   const { relay: typed, relayCaFile, relayAllowPlaintext, relayTokenFile } = flags;
   const relayToken = relayTokenFile === undefined ? undefined : await readAgentToken(relayTokenFile);
   if (typed === undefined || typed === "none") {
@@ -25,8 +25,8 @@ export async function parseRelay(flags: EntranceFlags): Promise<Pick<EntranceOpt
   if (!/^(wss?|https?):\/\//i.test(typed) || !URL.canParse(typed)) {
     throw usageError("--relay takes a URL such as wss://tunnel.example.com, or none.");
   }
-  const url = gateUrl(typed);
-  if (travelsInClear(url) && !relayAllowPlaintext) {
+  const url = normalizeGatewayUrl(typed);
+  if (isUnencrypted(url) && !relayAllowPlaintext) {
     throw usageError(
       `The agent would send its token unencrypted to ${url}.`,
       "Use a wss:// URL; or, if you trust the whole way there, add --relay-allow-plaintext.",
@@ -37,11 +37,11 @@ export async function parseRelay(flags: EntranceFlags): Promise<Pick<EntranceOpt
 }
 
 async function readAgentToken(file: string): Promise<string> {
-  if (isOurs(file)) throw usageError("--relay-token-file takes a file, not the token itself.");
+  if (isDevtunnelToken(file)) throw usageError("--relay-token-file takes a file, not the token itself.");
   const token =
     file === "-"
-      ? checkedToken(await text(process.stdin), "standard input")
+      ? validateToken(await text(process.stdin), "standard input")
       : await readTokenFile(absolutePath(file, ".", process.env));
-  if (isOurs(token)) return token;
+  if (isDevtunnelToken(token)) return token;
   throw usageError("What --relay-token-file names is no token from `devtunnel token create`.");
 }

@@ -20,12 +20,12 @@ export interface ExposureFlags {
 type Detail = Exclude<keyof ExposureFlags, "expose">;
 type Kind = Exposure["kind"];
 
-const FRONTED: Kind[] = ["ingress", "route", "secureRoute"];
+const HOST_ROUTED: Kind[] = ["ingress", "route", "secureRoute"];
 
 /** The kinds with which each flag means something. */
 const GOES_WITH: Record<Detail, readonly Kind[]> = {
-  host: ["nodePort", ...FRONTED],
-  domain: FRONTED,
+  host: ["nodePort", ...HOST_ROUTED],
+  domain: HOST_ROUTED,
   pathPrefix: EXPOSURES,
   previewUrl: EXPOSURES,
   tlsSecret: EXPOSURES.filter((kind) => kind !== "route"),

@@ -1,9 +1,9 @@
 import type { GlobalOptions } from "../options.ts";
-import { plainJson } from "../output/plain-text.ts";
+import { terminalSafeJson } from "../output/plain-text.ts";
 import { yamlText } from "../output/yaml-text.ts";
 
 /** For `kubectl apply`. */
 export function manifestText(items: object[], { output }: Pick<GlobalOptions, "output">): string {
   if (output !== "json") return items.map(yamlText).join("---\n");
-  return `${plainJson({ apiVersion: "v1", kind: "List", items }, 2)}\n`;
+  return `${terminalSafeJson({ apiVersion: "v1", kind: "List", items }, 2)}\n`;
 }

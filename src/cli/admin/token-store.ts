@@ -11,7 +11,7 @@ import { DEPLOYMENTS } from "../../shared/kube/objects.ts";
 import { findAgent } from "../../shared/resources/install/locate.ts";
 import { RELAY_NAME, RELAY_NAMESPACE } from "../../shared/resources/install/relay-manifest.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import { chooseCluster, type KubeSession, withKube } from "../connect/kube-session.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../connect/kube-session.ts";
 import type { GlobalOptions } from "../options.ts";
 
 export interface StoreOptions extends GlobalOptions {
@@ -22,7 +22,7 @@ export interface StoreOptions extends GlobalOptions {
 /** Runs `work` on the tokens that the flags name. */
 export async function withTokenStore<T>(options: StoreOptions, work: (store: TokenStore) => Promise<T>): Promise<T> {
   if (!options.in) return work(tokenFile(tokenFilePath(options.tokens, process.env)));
-  return withKube(await chooseCluster(options), async (kube) => {
+  return withKube(await resolveKubeConfig(options), async (kube) => {
     const map = await (options.in === "agent" ? agentTokens(kube) : relayTokens(kube, options.namespace));
     return work(tokenConfigMap(kube.client, map));
   });

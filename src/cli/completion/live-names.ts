@@ -15,11 +15,11 @@ const SOURCES = {
     return profiles.length > 0 ? profiles.map(({ name }) => name) : contexts(flags);
   },
   async namespaces(): Promise<string[]> {
-    return (await known()).services.map(({ namespace }) => namespace);
+    return (await connectionNames()).services.map(({ namespace }) => namespace);
   },
   /** Those of another namespace are offered once a dot is typed. */
   async services(flags: ProfileFlags, typed: string): Promise<string[]> {
-    const { services, namespace: connected } = await known();
+    const { services, namespace: connected } = await connectionNames();
     if (typed.includes(".")) return services.map(({ name, namespace }) => `${name}.${namespace}`);
     return services.filter(({ namespace }) => namespace === (flags.namespace ?? connected)).map(({ name }) => name);
   },
@@ -28,7 +28,7 @@ const SOURCES = {
 export type NameKind = keyof typeof SOURCES;
 
 /** A broken file or a daemon that does not answer gives none: the command itself will say what is wrong. */
-export async function liveNames(kind: NameKind, flags: ProfileFlags, typed: string): Promise<string[]> {
+export async function knownNames(kind: NameKind, flags: ProfileFlags, typed: string): Promise<string[]> {
   return (await resultWithin(LOOKUP_MS, SOURCES[kind](flags, typed))) ?? [];
 }
 
@@ -37,7 +37,7 @@ async function contexts(flags: ProfileFlags): Promise<string[]> {
   return [...(await readKubeconfig(flags.kubeconfig, process.env)).contexts.keys()];
 }
 
-async function known(): Promise<{ namespace: string; services: { name: string; namespace: string }[] }> {
+async function connectionNames(): Promise<{ namespace: string; services: { name: string; namespace: string }[] }> {
   const daemon = await dialDaemon(defaultStateDir());
   return daemon ? daemon.call("serviceNames", {}).finally(() => daemon.close()) : { namespace: "", services: [] };
 }

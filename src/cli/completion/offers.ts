@@ -1,14 +1,14 @@
 import type { Command } from "commander";
-import { liveNames, type NameKind } from "./live-names.ts";
-import { argumentAt, lineage, type Position, positionOf } from "./position.ts";
+import { knownNames, type NameKind } from "./live-names.ts";
+import { argumentAt, type CursorPosition, positionOf, withAncestors } from "./position.ts";
 
-interface Offer {
+interface Completion {
   word: string;
   description?: string;
 }
 
 /** A word that means nothing to any shell. Other names, which a kubeconfig or a cluster may hold, are not offered. */
-const INERT = /^[\w-][\w.:/@=+,-]*$/;
+const SHELL_SAFE = /^[\w-][\w.:/@=+,-]*$/;
 const TAKES_PATH = /<(file|folder)\b/;
 
 const FLAG_VALUES: Record<string, NameKind> = {
@@ -20,18 +20,18 @@ const FLAG_VALUES: Record<string, NameKind> = {
 };
 
 /** What may stand in place of the last of `words`. With "files", the shell completes a path itself. */
-export async function offersFor(program: Command, words: string[]): Promise<Offer[] | "files"> {
+export async function completionsFor(program: Command, words: string[]): Promise<Completion[] | "files"> {
   const at = positionOf(program, words);
   const found = await candidates(at);
   if (found === "files") return found;
-  const fitting = found.filter(({ word }) => word.startsWith(at.typed) && INERT.test(word));
-  const distinct = new Map(fitting.map((offer) => [offer.word, { ...offer, word: at.lead + offer.word }]));
+  const fitting = found.filter(({ word }) => word.startsWith(at.typed) && SHELL_SAFE.test(word));
+  const distinct = new Map(fitting.map((offer) => [offer.word, { ...offer, word: at.prefix + offer.word }]));
   return [...distinct.values()];
 }
 
-async function candidates(at: Position): Promise<Offer[] | "files"> {
+async function candidates(at: CursorPosition): Promise<Completion[] | "files"> {
   const { command, option, operands, typed } = at;
-  if (at.foreign) return "files";
+  if (at.isAfterDoubleDash) return "files";
   if (option)
     return TAKES_PATH.test(option.flags) ? "files" : values(at, option.argChoices, FLAG_VALUES[option.name()]);
   if (typed.startsWith("-")) return flagsOf(command);
@@ -47,12 +47,12 @@ async function candidates(at: Position): Promise<Offer[] | "files"> {
   ];
 }
 
-async function values({ flags, typed }: Position, choices?: string[], kind?: NameKind): Promise<Offer[]> {
-  return (choices ?? (kind ? await liveNames(kind, flags, typed) : [])).map((word) => ({ word }));
+async function values({ flags, typed }: CursorPosition, choices?: string[], kind?: NameKind): Promise<Completion[]> {
+  return (choices ?? (kind ? await knownNames(kind, flags, typed) : [])).map((word) => ({ word }));
 }
 
-function flagsOf(command: Command): Offer[] {
-  return lineage(command)
+function flagsOf(command: Command): Completion[] {
+  return withAncestors(command)
     .flatMap((each) => each.createHelp().visibleOptions(each))
     .flatMap(({ long, description }) => (long ? [{ word: long, description }] : []));
 }

@@ -1,6 +1,6 @@
 import { ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
 import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
-import { suggestNamesake } from "../../shared/kube/namesake.ts";
+import { suggestSameNameService } from "../../shared/kube/namesake.ts";
 import { SERVICES } from "../../shared/kube/objects.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import { UserError } from "../../shared/util/errors.ts";
@@ -18,7 +18,7 @@ export async function checkService(
   const found = services.find(({ metadata }) => metadata.name === service);
   if (!found) {
     const names = services.map(({ metadata }) => metadata.name);
-    const elsewhere = nearest(service, names) ? undefined : await findNamesake(cluster, { service, namespace });
+    const elsewhere = nearest(service, names) ? undefined : await findSameNameService(cluster, { service, namespace });
     throw new UserError(`There is no Service "${service}" in the namespace "${namespace}".`, {
       hint: elsewhere ?? suggest(service, names) ?? "That namespace has no Services; choose another with --namespace.",
     });
@@ -32,9 +32,9 @@ export async function checkService(
   });
 }
 
-async function findNamesake(cluster: Cluster, { service, namespace }: ServiceName): Promise<string | undefined> {
+async function findSameNameService(cluster: Cluster, { service, namespace }: ServiceName): Promise<string | undefined> {
   const everywhere = (await unlessForbidden(cluster.list(SERVICES, {}))) ?? [];
-  return suggestNamesake(
+  return suggestSameNameService(
     { name: service, namespace },
     everywhere.map(({ metadata }) => metadata),
   );

@@ -1,27 +1,31 @@
 import { once } from "node:events";
 import type { Daemon } from "../../daemon/serve.ts";
 import { stopForwards } from "../../shared/ipc/forwarder/client.ts";
-import type { Summary } from "../../shared/protocol/daemon/api.ts";
+import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
 import { note, warn } from "../output/terminal.ts";
-import { type Attached, assertSameCluster, findDaemon, refusal } from "./attach.ts";
-import { chooseConnection } from "./connection-choice.ts";
-import { addNames, explainNames } from "./local-names.ts";
-import { type ConnectOptions, type ConnectPlan, type NewConnection, newConnection } from "./new-connection.ts";
+import { type AttachedDaemon, assertSameCluster, findDaemon, reconnectError } from "./attach.ts";
+import { resolveConnectionConfig } from "./connection-choice.ts";
+import { explainClusterNames, publishClusterNames } from "./local-names.ts";
+import { type ConnectContext, type ConnectOptions, type NewConnection, newConnection } from "./new-connection.ts";
 import type { GetHelper } from "./root/privileges.ts";
 
-export type Connected = Summary & { connected: true; alreadyConnected: boolean; forwards: DetachedForward[] };
+export type ConnectOutput = ConnectionSummary & {
+  connected: true;
+  alreadyConnected: boolean;
+  forwards: DetachedForward[];
+};
 
 /** All that `connect` does. With --foreground, `stay` holds the connection until Ctrl-C. */
 export async function connectOrJoin(
   options: ConnectOptions,
-  plan: Omit<ConnectPlan, "choice">,
-): Promise<{ connected: Connected; stay(): Promise<void> | undefined }> {
+  plan: Omit<ConnectContext, "choice">,
+): Promise<{ connected: ConnectOutput; stay(): Promise<void> | undefined }> {
   const { getHelper, signal } = plan;
-  const choice = await chooseConnection(options);
+  const choice = await resolveConnectionConfig(options);
   const running = await unlessAborted(findDaemon(), signal);
   if (running) assertSameCluster(options, running.summary, choice);
   const connection: NewConnection = running
@@ -30,22 +34,29 @@ export async function connectOrJoin(
 
   const { fresh, hosted } = connection;
   const summary = fresh ? connection.summary : await unlessAborted(join(options, connection, getHelper), signal);
-  await explainNames(summary, getHelper, options);
+  await explainClusterNames(summary, getHelper, options);
   const forwards = choice.profile.forwards?.length
     ? await (await import("../forward/profile-forwards.ts")).startProfileForwards(connection, choice.profile, signal)
     : [];
   return {
     connected: { connected: true, alreadyConnected: !fresh, ...summary, forwards },
-    stay: () => hosted && stayUntil(signal, hosted),
+    stay: () => hosted && runInForeground(signal, hosted),
   };
 }
 
-async function join(options: ConnectOptions, attached: Attached, getHelper: GetHelper): Promise<Summary> {
+async function join(
+  options: ConnectOptions,
+  attached: AttachedDaemon,
+  getHelper: GetHelper,
+): Promise<ConnectionSummary> {
   const { namespace } = attached.summary;
   if (options.namespace && options.namespace !== namespace) {
-    throw refusal(options, `devtunnel is connected to the namespace "${namespace}", not "${options.namespace}".`);
+    throw reconnectError(
+      options,
+      `devtunnel is connected to the namespace "${namespace}", not "${options.namespace}".`,
+    );
   }
-  if (options.foreground) throw refusal(options, "devtunnel is already connected, in another process.");
+  if (options.foreground) throw reconnectError(options, "devtunnel is already connected, in another process.");
   const { injectKey: on, socksPort } = options;
   if (socksPort && !attached.summary.socks.endsWith(`:${socksPort}`)) {
     throw new UserError(`devtunnel is connected, with its proxy on ${attached.summary.socks}.`, {
@@ -61,10 +72,10 @@ async function join(options: ConnectOptions, attached: Attached, getHelper: GetH
   // An older daemon lacks the call, and always stays.
   await attached.daemon.call("stay", {}).catch(() => {});
   const summary = on === undefined ? attached.summary : await attached.daemon.call("injectKey", { on });
-  return addNames({ ...attached, summary }, getHelper);
+  return publishClusterNames({ ...attached, summary }, getHelper);
 }
 
-async function stayUntil(signal: AbortSignal, daemon: Daemon): Promise<void> {
+async function runInForeground(signal: AbortSignal, daemon: Daemon): Promise<void> {
   note("Press Ctrl-C to disconnect.");
   if (!signal.aborted) await Promise.race([once(signal, "abort"), daemon.closed]);
   await stopForwards(defaultStateDir(), ({ declared }) => declared !== undefined);

@@ -3,31 +3,31 @@ import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import { note } from "../output/terminal.ts";
-import { assertMeant, findDaemon } from "./attach.ts";
-import type { ConnectOptions, ConnectPlan, NewConnection } from "./new-connection.ts";
+import { assertFlagsMatchConnection, findDaemon } from "./attach.ts";
+import type { ConnectContext, ConnectOptions, NewConnection } from "./new-connection.ts";
 
-interface Plan extends Omit<ConnectPlan, "choice"> {
+interface FindOrConnectOptions extends Omit<ConnectContext, "choice"> {
   /** In place of `check`: a Service and its `ports`, which must exist before an agent is installed for them. */
   service?: ServiceArgument | undefined;
   ports?: string[];
 }
 
 /** The running connection, or else a new one. Only that loads the Kubernetes client. */
-export async function findOrConnect(options: ConnectOptions, plan: Plan): Promise<NewConnection> {
+export async function findOrConnect(options: ConnectOptions, plan: FindOrConnectOptions): Promise<NewConnection> {
   const { service, ports = [], signal } = plan;
   const running = await unlessAborted(findDaemon(), signal);
   if (running) {
-    await assertMeant(options, running.summary);
+    await assertFlagsMatchConnection(options, running.summary);
     return { ...running, fresh: false };
   }
-  const [{ chooseConnection }, { newConnection }, { checkService }] = await Promise.all([
+  const [{ resolveConnectionConfig: chooseConnection }, { newConnection }, { checkService }] = await Promise.all([
     import("./connection-choice.ts"),
     import("./new-connection.ts"),
     import("./check-service.ts"),
   ]);
   // An agent usually serves only the connection's namespace, so that must be the Service's.
   const choice = await chooseConnection({ ...options, namespace: service?.namespace ?? options.namespace });
-  const check: ConnectPlan["check"] = service
+  const check: ConnectContext["check"] = service
     ? ({ client, target }) => checkService(client, { ...service, namespace: target.namespace }, ports)
     : plan.check;
   return newConnection(options, { ...plan, choice, ...(check && { check }) });

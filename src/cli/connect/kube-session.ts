@@ -1,7 +1,7 @@
 import { resolveProfile } from "../../shared/config/resolve.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
 import { loadKubeTarget } from "../../shared/kube/kubeconfig.ts";
-import type { Credential, KubeTarget } from "../../shared/kube/target.ts";
+import type { KubeCredential, KubeTarget } from "../../shared/kube/target.ts";
 import type { Profile } from "../../shared/protocol/profile.ts";
 import type { AgentQuery } from "../../shared/resources/install/locate.ts";
 import { UserError } from "../../shared/util/errors.ts";
@@ -9,19 +9,19 @@ import { unlessAborted } from "../../shared/util/waiting.ts";
 import type { GlobalOptions } from "../options.ts";
 
 /** What a command's flags, the config file and the kubeconfig come to. */
-export interface Choice {
+export interface ResolvedConfig {
   profile: Profile;
   target: KubeTarget;
   /** What a credential plugin has given already. */
-  credential?: Credential | undefined;
+  credential?: KubeCredential | undefined;
 }
 
-export interface KubeSession extends Choice {
+export interface KubeSession extends ResolvedConfig {
   client: KubeClient;
   agentQuery: AgentQuery;
 }
 
-export function noKube(profile: string): UserError {
+export function noKubeCredentialsError(profile: string): UserError {
   return new UserError(`This needs Kubernetes credentials, and the profile "${profile}" has none.`, {
     hint: "Add `kubeContext` to the profile, or use one of the type PortForward.",
     code: "no-kube",
@@ -29,20 +29,20 @@ export function noKube(profile: string): UserError {
 }
 
 /** For a command that needs Kubernetes credentials. Reads files only. */
-export async function chooseCluster(options: GlobalOptions): Promise<Choice> {
-  return kubeChoice(await resolveProfile(options, process.env));
+export async function resolveKubeConfig(options: GlobalOptions): Promise<ResolvedConfig> {
+  return kubeConfigOfProfile(await resolveProfile(options, process.env));
 }
 
 /** A profile that connects with a token never falls back on the current kube context, which may be another cluster's. */
-export async function kubeChoice(profile: Profile): Promise<Choice> {
+export async function kubeConfigOfProfile(profile: Profile): Promise<ResolvedConfig> {
   const { kubeconfig, kubeContext: context, namespace } = profile;
-  if (profile.type !== "PortForward" && !kubeconfig && !context) throw noKube(profile.name);
+  if (profile.type !== "PortForward" && !kubeconfig && !context) throw noKubeCredentialsError(profile.name);
   return { profile, target: await loadKubeTarget({ kubeconfig, context, namespace }, process.env) };
 }
 
 /** Runs `work` with the user's own credentials. A credential plugin runs first, while it has the terminal to itself. */
 export async function withKube<T>(
-  { profile, target, credential }: Choice,
+  { profile, target, credential }: ResolvedConfig,
   work: (kube: KubeSession) => Promise<T>,
   signal?: AbortSignal,
 ): Promise<T> {

@@ -1,19 +1,22 @@
-import type { Summary } from "../../shared/protocol/daemon/api.ts";
+import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import type { GlobalOptions } from "../options.ts";
 import { note, warn } from "../output/terminal.ts";
-import { type Attached, connectCommand } from "./attach.ts";
+import { type AttachedDaemon, connectCommand } from "./attach.ts";
 import type { GetHelper } from "./root/privileges.ts";
 
 /** Gives a connection without names a root helper, if one can be had. */
-export async function addNames({ daemon, summary }: Attached, getHelper: GetHelper): Promise<Summary> {
+export async function publishClusterNames(
+  { daemon, summary }: AttachedDaemon,
+  getHelper: GetHelper,
+): Promise<ConnectionSummary> {
   if (summary.hosts.published) return summary;
   const { address } = await getHelper();
   return address ? daemon.call("publishNames", { helperAddress: address }) : summary;
 }
 
 /** Says why cluster names do not work, unless the user asked for that. */
-export async function explainNames(
-  { hosts }: Summary,
+export async function explainClusterNames(
+  { hosts }: ConnectionSummary,
   getHelper: GetHelper,
   options: Partial<GlobalOptions> = {},
 ): Promise<void> {

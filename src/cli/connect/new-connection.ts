@@ -1,12 +1,12 @@
 import { UserError } from "../../shared/util/errors.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
 import type { GlobalOptions } from "../options.ts";
-import { type Attached, assertSameCluster, findDaemon } from "./attach.ts";
-import { type ConnectionChoice, isByPortForward } from "./connection-choice.ts";
+import { type AttachedDaemon, assertSameCluster, findDaemon } from "./attach.ts";
+import { type ResolvedConnectionConfig, usesPortForward } from "./connection-choice.ts";
 import type { KubeSession } from "./kube-session.ts";
 import { startByPortForward } from "./port-forward-connection.ts";
 import type { GetHelper } from "./root/privileges.ts";
-import { type Launcher, type Started, withDaemonAhead } from "./start-daemon.ts";
+import { type DaemonLauncher, type StartedDaemon, withDaemonLauncher } from "./start-daemon.ts";
 
 export interface ConnectOptions extends GlobalOptions {
   unprivileged?: boolean;
@@ -16,26 +16,26 @@ export interface ConnectOptions extends GlobalOptions {
   socksPort?: number;
 }
 
-export interface ConnectPlan {
-  choice: ConnectionChoice;
+export interface ConnectContext {
+  choice: ResolvedConnectionConfig;
   getHelper: GetHelper;
   /** From a command that has called `withDaemonAhead` earlier still. */
-  launcher?: Launcher;
+  launcher?: DaemonLauncher;
   /** Runs before an agent is installed, and may only read. */
   check?(kube: KubeSession): Promise<void>;
   signal: AbortSignal;
 }
 
-export type NewConnection = Attached & Started;
+export type NewConnection = AttachedDaemon & StartedDaemon;
 
 /** Connects where no daemon runs. A failure leaves no daemon, and no agent that was installed for it. */
-export async function newConnection(options: ConnectOptions, plan: ConnectPlan): Promise<NewConnection> {
+export async function newConnection(options: ConnectOptions, plan: ConnectContext): Promise<NewConnection> {
   const { choice, signal } = plan;
-  const startWith = async (launcher: Launcher): Promise<Started> =>
-    isByPortForward(choice)
+  const startWith = async (launcher: DaemonLauncher): Promise<StartedDaemon> =>
+    usesPortForward(choice)
       ? startByPortForward(options, { ...plan, choice, launcher })
-      : (await import("./gate-connection.ts")).startThroughGate(plan, launcher);
-  const started = await (plan.launcher ? startWith(plan.launcher) : withDaemonAhead(options, startWith));
+      : (await import("./gate-connection.ts")).startThroughGateway(plan, launcher);
+  const started = await (plan.launcher ? startWith(plan.launcher) : withDaemonLauncher(options, startWith));
   const attached = await unlessAborted(findDaemon(), started.fresh ? undefined : signal);
   if (!attached) throw new UserError("The connection ended as it started.", { hint: "Run the command again." });
   if (!started.fresh) assertSameCluster(options, attached.summary, choice);

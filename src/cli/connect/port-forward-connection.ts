@@ -1,20 +1,20 @@
 import type { KubeClient } from "../../shared/kube/client.ts";
-import type { AgentPlace } from "../../shared/protocol/daemon/launch.ts";
+import type { AgentLocation } from "../../shared/protocol/daemon/launch.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
-import { note, step, warn } from "../output/terminal.ts";
-import { type Choice, type KubeSession, withKube } from "./kube-session.ts";
-import type { ConnectOptions, ConnectPlan } from "./new-connection.ts";
-import type { Launcher, Started } from "./start-daemon.ts";
+import { note, warn, withSpinner } from "../output/terminal.ts";
+import { type KubeSession, type ResolvedConfig, withKube } from "./kube-session.ts";
+import type { ConnectContext, ConnectOptions } from "./new-connection.ts";
+import type { DaemonLauncher, StartedDaemon } from "./start-daemon.ts";
 
-type Plan = ConnectPlan & { choice: Choice; launcher: Launcher };
+type PortForwardContext = ConnectContext & { choice: ResolvedConfig; launcher: DaemonLauncher };
 
 /** After a longer wait, as for a password, the agent's pod may be shutting down, and would still take a tunnel. */
-const FRESH_MS = 1000;
+const AGENT_POD_TRUSTED_MS = 1000;
 
 /** Starts a daemon that reaches the agent through the API server. A failure leaves no agent that was installed for it. */
-export async function startByPortForward(options: ConnectOptions, plan: Plan): Promise<Started> {
+export async function startByPortForward(options: ConnectOptions, plan: PortForwardContext): Promise<StartedDaemon> {
   const { choice, launcher, check, signal } = plan;
   const { profile, target } = choice;
   note(`Connecting to the context "${target.context}" (${target.server}), namespace "${target.namespace}".`);
@@ -26,18 +26,22 @@ export async function startByPortForward(options: ConnectOptions, plan: Plan): P
   return withKube(choice, (kube) => prepareAndLaunch(options, plan, kube), signal);
 }
 
-async function prepareAndLaunch(options: ConnectOptions, plan: Plan, kube: KubeSession): Promise<Started> {
+async function prepareAndLaunch(
+  options: ConnectOptions,
+  plan: PortForwardContext,
+  kube: KubeSession,
+): Promise<StartedDaemon> {
   const { check, signal } = plan;
   const { client } = kube;
-  if (check) await step("Checking the Service", () => unlessAborted(check(kube), signal));
-  const { readyAgent } = await import("./ready-agent.ts");
+  if (check) await withSpinner("Checking the Service", () => unlessAborted(check(kube), signal));
+  const { ensureAgent: readyAgent } = await import("./ready-agent.ts");
   const { namespace, pod, installed } = await readyAgent(kube, options.yes === true, signal);
   try {
     return await launch(plan, { agentNamespace: namespace, agentPod: pod }, client);
   } catch (error) {
     if (installed) {
       const { uninstallAgent } = await import("../../shared/resources/install/uninstall.ts");
-      await step("Removing the agent again", (progress) => uninstallAgent(client, namespace, progress)).then(
+      await withSpinner("Removing the agent again", (progress) => uninstallAgent(client, namespace, progress)).then(
         () => note("Removed the agent again."),
         (failure: unknown) => warn(`The agent stays installed. ${messageOf(failure)}`),
       );
@@ -47,13 +51,13 @@ async function prepareAndLaunch(options: ConnectOptions, plan: Plan, kube: KubeS
 }
 
 async function launch(
-  { choice: { profile, target }, launcher, getHelper, signal }: Plan,
-  { agentNamespace, agentPod }: AgentPlace,
+  { choice: { profile, target }, launcher, getHelper, signal }: PortForwardContext,
+  { agentNamespace, agentPod }: AgentLocation,
   client?: KubeClient,
-): Promise<Started> {
+): Promise<StartedDaemon> {
   const seenAt = Date.now();
   const { address: helperAddress } = await unlessAborted(getHelper(), signal);
   const credential = client && (await unlessAborted(client.exportCredential(), signal));
-  const place = { agentNamespace, agentPod: Date.now() - seenAt < FRESH_MS ? agentPod : undefined };
+  const place = { agentNamespace, agentPod: Date.now() - seenAt < AGENT_POD_TRUSTED_MS ? agentPod : undefined };
   return launcher.start({ profile, target, credential, ...place, stateDir: defaultStateDir(), helperAddress }, signal);
 }

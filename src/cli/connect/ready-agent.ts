@@ -1,11 +1,11 @@
 import { installAgent } from "../../shared/resources/install/install.ts";
 import { agentProblem, findAgent } from "../../shared/resources/install/locate.ts";
-import { portForwardLack, refusal } from "../../shared/resources/install/rights.ts";
-import { waitUntilReady } from "../../shared/resources/install/rollout.ts";
-import { agentHome } from "../../shared/resources/install/scope.ts";
+import { missingPermissionsError, missingPortForwardPermission } from "../../shared/resources/install/rights.ts";
+import { waitUntilAgentReady } from "../../shared/resources/install/rollout.ts";
+import { chooseAgentNamespace } from "../../shared/resources/install/scope.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
-import { confirm, isInteractive, note, step } from "../output/terminal.ts";
+import { confirm, isInteractive, note, withSpinner } from "../output/terminal.ts";
 import type { KubeSession } from "./kube-session.ts";
 
 interface ReadyAgent {
@@ -17,14 +17,14 @@ interface ReadyAgent {
 }
 
 /** Finds the agent and waits until it is ready. Where there is none it installs one; it never replaces one. */
-export async function readyAgent(kube: KubeSession, yes: boolean, signal: AbortSignal): Promise<ReadyAgent> {
+export async function ensureAgent(kube: KubeSession, yes: boolean, signal: AbortSignal): Promise<ReadyAgent> {
   const { client, agentQuery } = kube;
-  const found = await step("Looking for the agent", () => unlessAborted(findAgent(client, agentQuery), signal));
+  const found = await withSpinner("Looking for the agent", () => unlessAborted(findAgent(client, agentQuery), signal));
   if (!found) return install(kube, yes, signal);
   const { namespace } = found;
   if (!found.pod) {
-    const waited = step("Waiting for the agent's pod", (progress) =>
-      waitUntilReady(client, namespace, progress, signal),
+    const waited = withSpinner("Waiting for the agent's pod", (progress) =>
+      waitUntilAgentReady(client, namespace, progress, signal),
     );
     const problem = (await unlessAborted(waited, signal)) ? undefined : await agentProblem(client, namespace);
     if (problem) throw new UserError(problem, { hint: "See `devtunnel agent status`." });
@@ -34,11 +34,15 @@ export async function readyAgent(kube: KubeSession, yes: boolean, signal: AbortS
 
 async function install(kube: KubeSession, yes: boolean, signal: AbortSignal): Promise<ReadyAgent> {
   const { client, agentQuery, profile, target } = kube;
-  const namespace = agentHome(agentQuery);
+  const namespace = chooseAgentNamespace(agentQuery);
   // An agent that its user cannot reach would be a change for nothing.
-  const lack = await unlessAborted(portForwardLack(client, namespace), signal);
+  const lack = await unlessAborted(missingPortForwardPermission(client, namespace), signal);
   if (lack?.isBarred)
-    throw refusal("connect", lack.missing, "Ask an admin for that right, or choose another --namespace.");
+    throw missingPermissionsError(
+      "connect",
+      lack.missing,
+      "Ask an admin for that right, or choose another --namespace.",
+    );
 
   const where = `the namespace "${namespace}" of "${target.context}"`;
   const question = `There is no agent in ${where}. Install it (one small pod, which your team shares)?`;
@@ -48,7 +52,9 @@ async function install(kube: KubeSession, yes: boolean, signal: AbortSignal): Pr
     });
   }
   const options = { namespace, namespaces: [target.namespace], image: profile.agent.image };
-  const { changed } = await step("Installing the agent", (progress) => installAgent(client, options, progress, signal));
+  const { changed } = await withSpinner("Installing the agent", (progress) =>
+    installAgent(client, options, progress, signal),
+  );
   if (changed) note(`Installed the agent in ${where}. \`devtunnel agent uninstall\` removes it.`);
   return { namespace, installed: changed };
 }

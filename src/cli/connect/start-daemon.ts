@@ -1,53 +1,58 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Daemon } from "../../daemon/serve.ts";
-import { type AgentPlace, LAUNCH_API, type Launch, type Search } from "../../shared/protocol/daemon/launch.ts";
+import {
+  type AgentLocation,
+  type DaemonLaunch,
+  type FindAgentRequest,
+  LAUNCH_API,
+} from "../../shared/protocol/daemon/launch.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { defaultStateDir, logPath, socketPath } from "../../shared/util/files/state-folder.ts";
 import { fileLog } from "../../shared/util/log-file.ts";
 import { builtFile } from "../../shared/util/package.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
 import { spawnBackground } from "../background-process.ts";
-import { note, step } from "../output/terminal.ts";
+import { note, withSpinner } from "../output/terminal.ts";
 
 /** Read buffers are freed only by a collection, and a small young generation has one before they pile up. */
 const NODE_FLAGS = ["--max-semi-space-size=2"];
 
-export interface Started {
+export interface StartedDaemon {
   /** False if another command's daemon came first. */
   fresh: boolean;
   /** The daemon, if it runs in this process. */
   hosted?: Daemon | undefined;
 }
 
-export interface Launcher {
+export interface DaemonLauncher {
   /** Where a ready agent is, if anywhere. Only a process that has begun ahead can look. */
   findAgent?: WaitingDaemon["findAgent"] | undefined;
   /** Resolves once a daemon is connected. If that fails or `signal` aborts, the one that it started has ended. */
-  start(launch: Launch, signal: AbortSignal): Promise<Started>;
+  start(launch: DaemonLaunch, signal: AbortSignal): Promise<StartedDaemon>;
 }
 
 /** A background process that waits to be told what to connect to. */
 interface WaitingDaemon {
-  findAgent(search: Search, signal: AbortSignal): Promise<AgentPlace | undefined>;
-  start(launch: Launch, signal: AbortSignal): Promise<void>;
+  findAgent(search: FindAgentRequest, signal: AbortSignal): Promise<AgentLocation | undefined>;
+  start(launch: DaemonLaunch, signal: AbortSignal): Promise<void>;
   /** Ends the process, unless it has been started. */
   dismiss(): Promise<void>;
 }
 
 /** Gives `work` the way to start a daemon. Node takes a while to start, so the process begins at once if it is likely needed. */
-export async function withDaemonAhead<T>(
+export async function withDaemonLauncher<T>(
   { foreground }: { foreground?: boolean },
-  work: (launcher: Launcher) => Promise<T>,
+  work: (launcher: DaemonLauncher) => Promise<T>,
 ): Promise<T> {
   const stateDir = defaultStateDir();
   // A first connection that fails must not even leave a state folder.
   const isLikely = !foreground && existsSync(stateDir) && !existsSync(socketPath(stateDir));
   const ahead = isLikely ? spawnDaemon(stateDir) : undefined;
-  const start: Launcher["start"] = async (launch, signal) => {
+  const start: DaemonLauncher["start"] = async (launch, signal) => {
     try {
-      if (foreground) return { fresh: true, hosted: await hostDaemon(launch, signal) };
-      await step("Opening the tunnel", () => (ahead ?? spawnDaemon(stateDir)).start(launch, signal));
+      if (foreground) return { fresh: true, hosted: await runDaemonInProcess(launch, signal) };
+      await withSpinner("Opening the tunnel", () => (ahead ?? spawnDaemon(stateDir)).start(launch, signal));
       return { fresh: true };
     } catch (error) {
       if (codeOf(error) === "already-running") return { fresh: false };
@@ -75,12 +80,12 @@ function spawnDaemon(stateDir: string): WaitingDaemon {
     if (!isStarted) await ended;
   }
 
-  async function findAgent(search: Search, signal: AbortSignal): Promise<AgentPlace | undefined> {
-    const look = (): Promise<{ place?: AgentPlace | undefined }> => peer.call("find", search).catch(explain);
-    return (await step("Looking for the agent", () => unlessAborted(look(), signal))).place;
+  async function findAgent(search: FindAgentRequest, signal: AbortSignal): Promise<AgentLocation | undefined> {
+    const look = (): Promise<{ place?: AgentLocation | undefined }> => peer.call("find", search).catch(explain);
+    return (await withSpinner("Looking for the agent", () => unlessAborted(look(), signal))).place;
   }
 
-  async function start(launch: Launch, signal: AbortSignal): Promise<void> {
+  async function start(launch: DaemonLaunch, signal: AbortSignal): Promise<void> {
     signal.addEventListener("abort", hangUp);
     try {
       signal.throwIfAborted();
@@ -100,8 +105,8 @@ function spawnDaemon(stateDir: string): WaitingDaemon {
 }
 
 /** Runs the daemon in this process, and shows its log. */
-async function hostDaemon(launch: Launch, signal: AbortSignal): Promise<Daemon> {
-  const [{ serveDaemon }, { accessFor }] = await Promise.all([
+async function runDaemonInProcess(launch: DaemonLaunch, signal: AbortSignal): Promise<Daemon> {
+  const [{ serveDaemon }, { createAgentAccess: accessFor }] = await Promise.all([
     import("../../daemon/serve.ts"),
     import("../../shared/tunnel/launch-access.ts"),
   ]);

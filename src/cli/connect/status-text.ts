@@ -1,15 +1,24 @@
-import type { Intercept, LocalSandbox, Status } from "../../shared/protocol/daemon/api.ts";
+import type { ConnectionStatus, InterceptStatus, LocalSandbox } from "../../shared/protocol/daemon/api.ts";
 import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { VERSION } from "../../shared/util/package.ts";
-import { counted, factLines, headedTable, table } from "../output/plain-text.ts";
+import { alignColumns, detailLines, pluralize, tableWithHeading } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
-import { extrasOf, keyUse, namesOf, paintState, portOf, proxyUse, remarkLine, routesTable } from "../output/wording.ts";
-import { tapRemarks, tapsTable } from "../traffic/tap-text.ts";
+import {
+  clusterNamesText,
+  matcherFlagsText,
+  paintState,
+  proxyExample,
+  routesTable,
+  routingKeyText,
+  servicePortText,
+  warningLine,
+} from "../output/wording.ts";
+import { tapsTable, tapWarnings } from "../traffic/tap-text.ts";
 
-const MOST_SKIPPED = 10;
+const MAX_SKIPPED_SHOWN = 10;
 const USE_SVC = "Such a name works as SERVICE.NAMESPACE.svc, and as it is once you connect with --namespace.";
 
-export function statusText(status: Status, paint: Paint): string[] {
+export function statusText(status: ConnectionStatus, paint: Paint): string[] {
   const { healthy, profile, context, namespace, agent, socks, proxyAutoConfig, hosts, intercepts } = status;
   const verdict = healthy ? paint.green("Connected and healthy") : paint.red("Connected, but not healthy");
   const through = context && context !== profile ? `, context ${context}` : "";
@@ -17,19 +26,19 @@ export function statusText(status: Status, paint: Paint): string[] {
     ["Profile", `${profile}${through}, namespace ${namespace}`],
     ["Tunnel", tunnelText(status, paint)],
     ...(agent ? [["Agent", `${agent.pod} in ${agent.namespace}, version ${agent.version}`]] : []),
-    ["Names", namesOf(status)],
-    ["Proxy", `${socks} (SOCKS5 and HTTP), as in: ${proxyUse(status)}`],
+    ["Names", clusterNamesText(status)],
+    ["Proxy", `${socks} (SOCKS5 and HTTP), as in: ${proxyExample(status)}`],
     ...(proxyAutoConfig ? [["Browser", `set its automatic proxy configuration URL to ${proxyAutoConfig}`]] : []),
-    ["Key", keyUse(status)],
+    ["Key", routingKeyText(status)],
     ...(healthy ? [] : [["Log", status.daemon.log]]),
   ];
   const rows = intercepts.map((intercept) => [
-    portOf(intercept),
+    servicePortText(intercept),
     intercept.to,
     intercept.key,
     paintState(intercept.state, paint),
     `${intercept.matched} of ${intercept.seen}`,
-    extrasOf(intercept.rule),
+    matcherFlagsText(intercept.rule),
   ]);
   const heading = ["SERVICE", "TO", "KEY", "STATE", "REQUESTS"];
   const { version } = status.daemon;
@@ -41,30 +50,30 @@ export function statusText(status: Status, paint: Paint): string[] {
     outdated,
     ...status.notices,
     ...intercepts.flatMap(remarksOn),
-    ...status.taps.flatMap(tapRemarks),
+    ...status.taps.flatMap(tapWarnings),
     ...status.sandboxes.flatMap(remarksOnSandbox),
   ];
   const sections = [
-    [verdict, ...factLines(facts)],
+    [verdict, ...detailLines(facts)],
     rows.length > 0 ? routesTable(heading, rows, paint) : ["No intercepts."],
     tapsTable(status.taps, paint),
     sandboxesText(status.sandboxes, paint),
-    remarks.flatMap((remark) => (remark ? [remarkLine(remark, paint)] : [])),
+    remarks.flatMap((remark) => (remark ? [warningLine(remark, paint)] : [])),
     skippedText(status),
   ];
   return sections.flatMap((lines, index) => (index > 0 && lines.length > 0 ? ["", ...lines] : lines));
 }
 
-function tunnelText({ tunnel: { state, rttMs, reconnects, reason } }: Status, paint: Paint): string {
+function tunnelText({ tunnel: { state, rttMs, reconnects, reason } }: ConnectionStatus, paint: Paint): string {
   if (state !== "up") return `${paint.red(state)}${reason ? `: ${reason}` : ""}`;
-  return `up, round trip ${rttMs} ms${reconnects > 0 ? `, ${counted(reconnects, "reconnect")}` : ""}`;
+  return `up, round trip ${rttMs} ms${reconnects > 0 ? `, ${pluralize(reconnects, "reconnect")}` : ""}`;
 }
 
 function sandboxesText(sandboxes: LocalSandbox[], paint: Paint): string[] {
   const rows = sandboxes.flatMap(({ name, routingKey, routes }) =>
     routes.map((route) => [
       name,
-      portOf(route),
+      servicePortText(route),
       route.to,
       routingKey,
       paintState(route.state, paint),
@@ -72,7 +81,7 @@ function sandboxesText(sandboxes: LocalSandbox[], paint: Paint): string[] {
     ]),
   );
   const heading = ["SANDBOX", "SERVICE", "TO", "KEY", "STATE", "REQUESTS"];
-  return rows.length > 0 ? headedTable(heading, rows, paint) : [];
+  return rows.length > 0 ? tableWithHeading(heading, rows, paint) : [];
 }
 
 function remarksOnSandbox({ name, status, addresses }: LocalSandbox): string[] {
@@ -83,9 +92,9 @@ function remarksOnSandbox({ name, status, addresses }: LocalSandbox): string[] {
   ];
 }
 
-function remarksOn(intercept: Intercept): string[] {
+function remarksOn(intercept: InterceptStatus): string[] {
   const { state, reason, listening, seen, to } = intercept;
-  const name = portOf(intercept);
+  const name = servicePortText(intercept);
   const remarks = reason ? [`${name}: ${reason}`] : [];
   if (state === "offline") return [`${name}: until the tunnel is back, the cluster's pods answer your requests.`];
   if (!listening) remarks.push(`${name}: nothing listens on ${to}, so your requests fail.`);
@@ -95,10 +104,11 @@ function remarksOn(intercept: Intercept): string[] {
   return remarks;
 }
 
-function skippedText({ hosts: { skipped } }: Status): string[] {
+function skippedText({ hosts: { skipped } }: ConnectionStatus): string[] {
   if (skipped.length === 0) return [];
-  const rows = skipped.slice(0, MOST_SKIPPED).map(({ name, reason }) => [name, reason]);
-  const more = skipped.length > MOST_SKIPPED ? [`and ${skipped.length - MOST_SKIPPED} more, which -o json lists`] : [];
+  const rows = skipped.slice(0, MAX_SKIPPED_SHOWN).map(({ name, reason }) => [name, reason]);
+  const more =
+    skipped.length > MAX_SKIPPED_SHOWN ? [`and ${skipped.length - MAX_SKIPPED_SHOWN} more, which -o json lists`] : [];
   const mend = skipped.some(({ reason }) => reason.endsWith("top-level domain")) ? [USE_SVC] : [];
-  return ["Names left out:", ...[...table(rows), ...more, ...mend].map((line) => `  ${line}`)];
+  return ["Names left out:", ...[...alignColumns(rows), ...more, ...mend].map((line) => `  ${line}`)];
 }

@@ -1,12 +1,12 @@
-import { readCode } from "../../shared/resources/install/code.ts";
+import { readBundle } from "../../shared/resources/install/code.ts";
 import { planInstall } from "../../shared/resources/install/plan.ts";
-import { agentHome } from "../../shared/resources/install/scope.ts";
+import { chooseAgentNamespace } from "../../shared/resources/install/scope.ts";
 import { VERSION } from "../../shared/util/package.ts";
 import { type Check, type Finding, failed, ok, skipped, warning } from "./check.ts";
 
 export const config: Check = {
   name: "config",
-  async run({ situation: { profile }, connection }) {
+  async run({ inputs: { profile }, connection }) {
     if (connection && profile instanceof Error) {
       return [warning(profile.message, "Your connection is not affected, but the next `connect` would fail.")];
     }
@@ -25,7 +25,7 @@ export const credentials: Check = {
   name: "credentials",
   needs: ({ connection }) => (connection ? [] : ["config"]),
   async run(patient) {
-    if (!patient.situation.kube) return [skipped("This profile has no Kubernetes credentials.")];
+    if (!patient.inputs.kube) return [skipped("This profile has no Kubernetes credentials.")];
     const { client } = patient.kube;
     // Every user who is logged in may ask this, and nobody else.
     await client.can({ verb: "list", group: "", resource: "pods", namespace: patient.namespace });
@@ -42,7 +42,11 @@ export const agent: Check = {
     const { namespace } = patient;
     if (!status) {
       const { client, agentQuery } = patient.kube;
-      await planInstall(client, { namespace: agentHome(agentQuery), namespaces: [namespace] }, await readCode("agent"));
+      await planInstall(
+        client,
+        { namespace: chooseAgentNamespace(agentQuery), namespaces: [namespace] },
+        await readBundle("agent"),
+      );
       return [
         warning(
           `No agent serves "${namespace}" yet.`,

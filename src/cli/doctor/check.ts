@@ -1,11 +1,11 @@
 import { hintOf, messageOf } from "../../shared/util/errors.ts";
-import type { Patient } from "./patient.ts";
+import type { DoctorContext } from "./patient.ts";
 
 /** Only `failed` makes `doctor` fail. */
-export type Verdict = "ok" | "warning" | "failed" | "skipped";
+export type FindingStatus = "ok" | "warning" | "failed" | "skipped";
 
 export interface Finding {
-  status: Verdict;
+  status: FindingStatus;
   message: string;
   /** What mends it. */
   hint?: string | undefined;
@@ -15,12 +15,12 @@ export interface Check {
   /** Scripts rely on it. */
   name: string;
   /** Earlier checks. If one of them failed or was skipped, so that this could only repeat it, this is skipped. */
-  needs?(patient: Patient): string[];
+  needs?(patient: DoctorContext): string[];
   /** At least one finding. It changes nothing; a rejection is a finding too. */
-  run(patient: Patient): Promise<Finding[]>;
+  run(patient: DoctorContext): Promise<Finding[]>;
 }
 
-export interface Result extends Finding {
+export interface CheckResult extends Finding {
   check: string;
 }
 
@@ -30,12 +30,12 @@ export const warning = (message: string, hint?: string): Finding => ({ status: "
 export const failed = (message: string, hint?: string): Finding => ({ status: "failed", message, hint });
 
 /** `findings`, or that all is well if there are none. */
-export function unlessNone(findings: Finding[], allIsWell: string): Finding[] {
+export function findingsOrOk(findings: Finding[], allIsWell: string): Finding[] {
   return findings.length > 0 ? findings : [ok(allIsWell)];
 }
 
 /** Runs each check as soon as those that it needs have passed. The results keep the order of `checks`. */
-export async function runChecks(checks: readonly Check[], patient: Patient): Promise<Result[]> {
+export async function runChecks(checks: readonly Check[], patient: DoctorContext): Promise<CheckResult[]> {
   const running = new Map<string, Promise<Finding[]>>();
   const run = async (check: Check): Promise<Finding[]> => {
     for (const name of check.needs?.(patient) ?? []) {

@@ -1,14 +1,14 @@
 import { hasStatus } from "../../shared/kube/cluster.ts";
-import { type Check, failed, skipped, unlessNone, warning } from "./check.ts";
+import { type Check, failed, findingsOrOk, skipped, warning } from "./check.ts";
 import { findDaemonLeftovers } from "./cleanup/daemon-files.ts";
-import { fullName, reachOf, surveyServices } from "./cleanup/services.ts";
+import { findAbandonedServices, portForwardDialer, qualifiedName } from "./cleanup/services.ts";
 
 export const localLeftovers: Check = {
   name: "local-leftovers",
-  async run({ situation }) {
+  async run({ inputs: situation }) {
     const [asRoot, asUser] = await Promise.all([situation.hostLeftovers(), findDaemonLeftovers(situation)]);
     const hint = "Run `devtunnel cleanup`.";
-    return unlessNone(
+    return findingsOrOk(
       [
         ...(asRoot.length > 0 ? [failed(`A killed root helper left ${asRoot.join("; ")}.`, hint)] : []),
         ...(asUser.length > 0 ? [warning(`A killed daemon left ${asUser.join("; ")}.`, hint)] : []),
@@ -23,11 +23,11 @@ export const clusterLeftovers: Check = {
   needs: () => ["credentials"],
   async run({ kube, namespace }) {
     try {
-      const { abandoned, failures } = await surveyServices(reachOf(kube.client), [namespace]);
+      const { abandoned, failures } = await findAbandonedServices(portForwardDialer(kube.client), [namespace]);
       const hint = `Run \`devtunnel cleanup --namespace ${namespace}\`.`;
-      return unlessNone(
+      return findingsOrOk(
         [
-          ...abandoned.map((each) => failed(`${fullName(each)} was left diverted. ${each.reason}`, hint)),
+          ...abandoned.map((each) => failed(`${qualifiedName(each)} was left diverted. ${each.reason}`, hint)),
           ...failures.map((each) => warning(each.message, each.hint)),
         ],
         `No Service in "${namespace}" was left diverted.`,

@@ -7,18 +7,18 @@ import { HOSTS } from "hosts-etc";
 import { SYSTEM_PATH } from "../../helper/index.ts";
 import { readHosts } from "../../shared/host/hosts-file.ts";
 import { dialLocal } from "../../shared/host/local-server.ts";
-import type { Status } from "../../shared/protocol/daemon/api.ts";
-import { inRange } from "../../shared/protocol/helper/range.ts";
+import type { ConnectionStatus } from "../../shared/protocol/daemon/api.ts";
+import { inLoopbackRange } from "../../shared/protocol/helper/range.ts";
 import { messageOf } from "../../shared/util/errors.ts";
-import { type Check, type Finding, failed, ok, unlessNone, warning } from "./check.ts";
+import { type Check, type Finding, failed, findingsOrOk, ok, warning } from "./check.ts";
 
 const PROXY_VARIABLES = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];
-const MOST_NAMED = 5;
+const MAX_NAMES_SHOWN = 5;
 
 export const names: Check = {
   name: "names",
-  async run({ connection, situation: { hostsFile, env } }) {
-    if (!connection) return [writability(hostsFile ?? HOSTS)];
+  async run({ connection, inputs: { hostsFile, env } }) {
+    if (!connection) return [checkHostsWritable(hostsFile ?? HOSTS)];
     const { hosts, socks } = connection.status;
     if (hosts.problem) return [failed(hosts.problem, `Meanwhile, names work through the proxy at ${socks}.`)];
     if (!hosts.published) {
@@ -28,9 +28,11 @@ export const names: Check = {
     }
     const left = hosts.skipped.map(({ name, reason }) => `${name} (${reason})`);
     return [
-      (hostsFile ? undefined : await misresolved()) ?? ok(`${hosts.count} are in ${hostsFile ?? HOSTS}.`),
-      ...(left.length > 0 ? [warning(`Left out: ${some(left)}.`, `Use a longer form, or the proxy at ${socks}.`)] : []),
-      ...proxyInTheWay(env, connection.status),
+      (hostsFile ? undefined : await checkResolver()) ?? ok(`${hosts.count} are in ${hostsFile ?? HOSTS}.`),
+      ...(left.length > 0
+        ? [warning(`Left out: ${shortList(left)}.`, `Use a longer form, or the proxy at ${socks}.`)]
+        : []),
+      ...checkProxyVariables(env, connection.status),
     ];
   },
 };
@@ -38,7 +40,7 @@ export const names: Check = {
 export const localPorts: Check = {
   name: "local-ports",
   async run({ connection }) {
-    if (!connection) return [await trialListener(), ...(lacksFirewall() ? [NO_FIREWALL] : [])];
+    if (!connection) return [await checkLoopbackListener(), ...(lacksFirewall() ? [NO_FIREWALL] : [])];
     const { socks, hosts, intercepts } = connection.status;
     const { hostname, port } = new URL(`socks5://${socks}`);
     const toProxy = await dialLocal({ host: hostname, port: Number(port) }).then(
@@ -46,7 +48,7 @@ export const localPorts: Check = {
       () => undefined,
     );
     const idle = intercepts.filter(({ listening }) => !listening);
-    return unlessNone(
+    return findingsOrOk(
       [
         ...(toProxy
           ? []
@@ -69,7 +71,7 @@ const NO_FIREWALL = warning(
   "Install nftables, or bind 127.0.0.1.",
 );
 
-function writability(path: string): Finding {
+function checkHostsWritable(path: string): Finding {
   const without = "Names will work only through the proxy.";
   if (readHosts(path).includes("\0")) return warning(`${path} is saved as UTF-16. ${without}`, "Save it as UTF-8.");
   const mode = statSync(path, { throwIfNoEntry: false })?.mode ?? 0o644;
@@ -78,11 +80,11 @@ function writability(path: string): Finding {
 }
 
 /** Asks the system's resolver, as any program would, for one of the names in the hosts file. */
-async function misresolved(): Promise<Finding | undefined> {
+async function checkResolver(): Promise<Finding | undefined> {
   const lines = readHosts(HOSTS)
     .split("\n")
     .map((line) => line.trim().split(/\s+/));
-  const [address, name] = lines.find(([first = ""]) => inRange(first)) ?? [];
+  const [address, name] = lines.find(([first = ""]) => inLoopbackRange(first)) ?? [];
   if (!name) return undefined;
   const found = (await lookup(name, 4).catch(() => undefined))?.address;
   if (found === address) return undefined;
@@ -92,7 +94,7 @@ async function misresolved(): Promise<Finding | undefined> {
   );
 }
 
-function proxyInTheWay(env: NodeJS.ProcessEnv, { socks, namespace }: Status): Finding[] {
+function checkProxyVariables(env: NodeJS.ProcessEnv, { socks, namespace }: ConnectionStatus): Finding[] {
   const variable = PROXY_VARIABLES.find((name) => env[name] && !env[name].includes(socks));
   const exempt = (env.no_proxy ?? env.NO_PROXY ?? "").split(",").map((entry) => entry.trim().replace(/^\./, ""));
   if (!variable || exempt.includes("*") || exempt.includes(namespace)) return [];
@@ -100,7 +102,7 @@ function proxyInTheWay(env: NodeJS.ProcessEnv, { socks, namespace }: Status): Fi
   return [warning(message, `Add .${namespace} and .svc to no_proxy.`)];
 }
 
-async function trialListener(): Promise<Finding> {
+async function checkLoopbackListener(): Promise<Finding> {
   const server = createServer();
   try {
     await once(server.listen(0, "127.0.0.1"), "listening");
@@ -120,7 +122,7 @@ function lacksFirewall(): boolean {
   return process.platform === "linux" && !has("nft") && !has("iptables");
 }
 
-function some(items: string[]): string {
-  const more = items.length - MOST_NAMED;
-  return items.slice(0, MOST_NAMED).join(", ") + (more > 0 ? `, and ${more} more` : "");
+function shortList(items: string[]): string {
+  const more = items.length - MAX_NAMES_SHOWN;
+  return items.slice(0, MAX_NAMES_SHOWN).join(", ") + (more > 0 ? `, and ${more} more` : "");
 }

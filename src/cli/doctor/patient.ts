@@ -1,31 +1,31 @@
 import type { InferOutput } from "valibot";
 import type { DaemonClient } from "../../shared/ipc/client.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
-import type { Status } from "../../shared/protocol/daemon/api.ts";
+import type { ConnectionStatus } from "../../shared/protocol/daemon/api.ts";
 import type { Profile } from "../../shared/protocol/profile.ts";
 import type { AGENT_API } from "../../shared/protocol/tunnel/messages.ts";
 import { type AgentQuery, findAgent } from "../../shared/resources/install/locate.ts";
 import { type AgentStatus, agentStatus } from "../../shared/resources/install/status.ts";
-import type { Access } from "../../shared/tunnel/access.ts";
-import { gateAccess } from "../../shared/tunnel/gate-access.ts";
-import type { Session } from "../../shared/tunnel/session.ts";
-import { visitAgent } from "../../shared/tunnel/visit.ts";
+import type { AgentAccess } from "../../shared/tunnel/access.ts";
+import { gatewayAccess } from "../../shared/tunnel/gate-access.ts";
+import type { TunnelSession } from "../../shared/tunnel/session.ts";
+import { withReadOnlySession } from "../../shared/tunnel/visit.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { UserFiles } from "./cleanup/daemon-files.ts";
-import { reachOf } from "./cleanup/services.ts";
+import { portForwardDialer } from "./cleanup/services.ts";
 
-export type Obstacle = InferOutput<typeof AGENT_API.examine.result>["obstacles"][number];
+export type ReportedIssue = InferOutput<typeof AGENT_API.examine.result>["obstacles"][number];
 
 /** What `doctor` was asked about. A part that could not be had is the error that says why. */
-export interface Situation extends UserFiles {
+export interface DoctorInputs extends UserFiles {
   /** The profile as the files have it now, with the flags applied. */
   profile: Profile | Error;
   /** A profile with a token, with the cluster and namespace that `connect` would choose. Nothing while connected. */
-  settled: Profile | Error | undefined;
+  resolvedProfile: Profile | Error | undefined;
   /** Nothing, on a profile without Kubernetes credentials. */
   kube: { client: KubeClient; agentQuery: AgentQuery } | Error | undefined;
   /** Nothing, unless a daemon is connected to the cluster in question. */
-  connection: { daemon: DaemonClient; status: Status } | Error | undefined;
+  connection: { daemon: DaemonClient; status: ConnectionStatus } | Error | undefined;
   /** Left out: the connection's, or the kube context's. */
   namespace: string | undefined;
   env: NodeJS.ProcessEnv;
@@ -34,36 +34,36 @@ export interface Situation extends UserFiles {
 }
 
 /** The situation, and what several checks want to know of it. Each thing is asked for once. */
-export class Patient {
-  readonly situation: Situation;
+export class DoctorContext {
+  readonly inputs: DoctorInputs;
   #agent: Promise<AgentStatus | undefined> | undefined;
-  #obstacles: Promise<Obstacle[]> | undefined;
+  #preflightIssues: Promise<ReportedIssue[]> | undefined;
 
-  constructor(situation: Situation) {
-    this.situation = situation;
+  constructor(situation: DoctorInputs) {
+    this.inputs = situation;
   }
 
-  get connection(): Exclude<Situation["connection"], Error> {
-    const { connection } = this.situation;
+  get connection(): Exclude<DoctorInputs["connection"], Error> {
+    const { connection } = this.inputs;
     return connection instanceof Error ? undefined : connection;
   }
 
   /** For checks that need "credentials". */
   get kube(): { client: KubeClient; agentQuery: AgentQuery } {
-    const { kube } = this.situation;
+    const { kube } = this.inputs;
     if (kube instanceof Error) throw kube;
     if (!kube) throw new UserError("This profile has no Kubernetes credentials.");
     return kube;
   }
 
   get namespace(): string {
-    const chosen = this.situation.namespace ?? this.connection?.status.namespace;
-    return chosen ?? this.#gate()?.destination.namespace ?? this.kube.agentQuery.namespace;
+    const chosen = this.inputs.namespace ?? this.connection?.status.namespace;
+    return chosen ?? this.#gatewayAccess()?.destination.namespace ?? this.kube.agentQuery.namespace;
   }
 
   /** Otherwise a token opens the tunnel, and Kubernetes credentials, if there are any, play no part in that. */
   get usesPortForward(): boolean {
-    return this.connection ? this.connection.status.type === "PortForward" : !this.#gate();
+    return this.connection ? this.connection.status.type === "PortForward" : !this.#gatewayAccess();
   }
 
   agent(): Promise<AgentStatus | undefined> {
@@ -72,28 +72,29 @@ export class Patient {
   }
 
   /** Over a tunnel of its own. */
-  async visit<T>(ask: (session: Session) => Promise<T>): Promise<T> {
-    if (this.situation.settled instanceof Error) throw this.situation.settled;
-    const gate = this.#gate();
-    if (gate) return visitAgent(await gate.openCarrier(new AbortController().signal), ask);
+  async withSession<T>(ask: (session: TunnelSession) => Promise<T>): Promise<T> {
+    if (this.inputs.resolvedProfile instanceof Error) throw this.inputs.resolvedProfile;
+    const gate = this.#gatewayAccess();
+    if (gate) return withReadOnlySession(await gate.openTransport(new AbortController().signal), ask);
     const { client, agentQuery } = this.kube;
     const pod = (await findAgent(client, agentQuery))?.pod;
     if (!pod) throw new UserError("The agent has no ready pod.", { hint: "See `devtunnel agent status`." });
-    return visitAgent(await reachOf(client).openCarrier(pod), ask);
+    return withReadOnlySession(await portForwardDialer(client).openTransport(pod), ask);
   }
 
   /** What the agent finds in the way of diverting each Service of the namespace. */
-  obstacles(): Promise<Obstacle[]> {
+  preflightIssues(): Promise<ReportedIssue[]> {
     const request = { namespace: this.namespace };
-    this.#obstacles ??= (
-      this.connection?.daemon.call("examine", request) ?? this.visit(({ agent }) => agent.call("examine", request))
+    this.#preflightIssues ??= (
+      this.connection?.daemon.call("examine", request) ??
+      this.withSession(({ agent }) => agent.call("examine", request))
     ).then(({ obstacles }) => obstacles);
-    return this.#obstacles;
+    return this.#preflightIssues;
   }
 
-  #gate(): Access | undefined {
-    const { settled, env } = this.situation;
-    const profile = settled && !(settled instanceof Error) ? settled : this.situation.profile;
-    return profile instanceof Error || profile.type === "PortForward" ? undefined : gateAccess(profile, env);
+  #gatewayAccess(): AgentAccess | undefined {
+    const { resolvedProfile: settled, env } = this.inputs;
+    const profile = settled && !(settled instanceof Error) ? settled : this.inputs.profile;
+    return profile instanceof Error || profile.type === "PortForward" ? undefined : gatewayAccess(profile, env);
   }
 }

@@ -1,17 +1,21 @@
-import type { Access, Cluster } from "../../shared/kube/cluster.ts";
-import { missingRights, portForwardLack, refusal } from "../../shared/resources/install/rights.ts";
-import { type Check, type Finding, unlessNone } from "./check.ts";
+import type { Cluster, ResourceAccess } from "../../shared/kube/cluster.ts";
+import {
+  missingPermissions,
+  missingPermissionsError,
+  missingPortForwardPermission,
+} from "../../shared/resources/install/rights.ts";
+import { type Check, type Finding, findingsOrOk } from "./check.ts";
 
-interface Purpose {
+interface Requirement {
   /** What cannot be done while these rights are missing. */
   action: string;
   status: Finding["status"];
-  missing: Access[];
+  missing: ResourceAccess[];
 }
 
-const HINT = "Ask an admin for a Role with that right. devtunnel's docs/security.md has the whole Role.";
+const ROLE_HINT = "Ask an admin for a Role with that right. devtunnel's docs/security.md has the whole Role.";
 
-export const rights: Check = {
+export const permissions: Check = {
   name: "rights",
   needs: () => ["credentials"],
   async run(patient) {
@@ -19,27 +23,27 @@ export const rights: Check = {
     const { client } = patient.kube;
     const home = (await patient.agent().catch(() => undefined))?.namespace ?? namespace;
     const purposes = await Promise.all([
-      patient.usesPortForward ? toConnect(client, namespace, home) : [],
-      toMoveCallers(client, namespace),
+      patient.usesPortForward ? neededToConnect(client, namespace, home) : [],
+      neededToMoveCallers(client, namespace),
     ]);
     const findings = purposes
       .flat()
       .filter(({ missing }) => missing.length > 0)
       .map(({ action, status, missing }) => ({
         status,
-        message: refusal(action, missing, HINT, missing.length).message,
-        hint: HINT,
+        message: missingPermissionsError(action, missing, ROLE_HINT, missing.length).message,
+        hint: ROLE_HINT,
       }));
-    return unlessNone(findings, `You have the rights to connect, intercept and restart in "${namespace}".`);
+    return findingsOrOk(findings, `You have the rights to connect, intercept and restart in "${namespace}".`);
   },
 };
 
 /** `home` is the agent's namespace. */
-async function toConnect(cluster: Cluster, namespace: string, home: string): Promise<Purpose[]> {
+async function neededToConnect(cluster: Cluster, namespace: string, home: string): Promise<Requirement[]> {
   const [pods, tunnel, services] = await Promise.all([
-    missingRights(cluster, rightsOn("pods", home, ["list"])),
-    portForwardLack(cluster, home),
-    missingRights(cluster, rightsOn("services", namespace, ["list", "watch"])),
+    missingPermissions(cluster, permissionsOn("pods", home, ["list"])),
+    missingPortForwardPermission(cluster, home),
+    missingPermissions(cluster, permissionsOn("services", namespace, ["list", "watch"])),
   ]);
   return [
     { action: "reach the agent", status: "failed", missing: tunnel?.isBarred ? [...pods, ...tunnel.missing] : pods },
@@ -53,10 +57,10 @@ async function toConnect(cluster: Cluster, namespace: string, home: string): Pro
   ];
 }
 
-async function toMoveCallers(cluster: Cluster, namespace: string): Promise<Purpose[]> {
+async function neededToMoveCallers(cluster: Cluster, namespace: string): Promise<Requirement[]> {
   const [exec, deployments] = await Promise.all([
-    missingRights(cluster, rightsOn("pods/exec", namespace, ["get", "create"])),
-    missingRights(cluster, rightsOn("deployments", namespace, ["list", "patch"], "apps")),
+    missingPermissions(cluster, permissionsOn("pods/exec", namespace, ["get", "create"])),
+    missingPermissions(cluster, permissionsOn("deployments", namespace, ["list", "patch"], "apps")),
   ]);
   return [
     { action: "look for old connections", status: "warning", missing: exec },
@@ -64,6 +68,6 @@ async function toMoveCallers(cluster: Cluster, namespace: string): Promise<Purpo
   ];
 }
 
-function rightsOn(resource: string, namespace: string, verbs: string[], group = ""): Access[] {
+function permissionsOn(resource: string, namespace: string, verbs: string[], group = ""): ResourceAccess[] {
   return verbs.map((verb) => ({ verb, group, resource, namespace }));
 }

@@ -1,15 +1,16 @@
-import type { Intercept } from "../../shared/protocol/daemon/api.ts";
+import type { InterceptStatus } from "../../shared/protocol/daemon/api.ts";
 import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
-import { type Check, type Finding, failed, ok, skipped, unlessNone, warning } from "./check.ts";
-import type { Obstacle } from "./patient.ts";
+import { type Check, type Finding, failed, findingsOrOk, ok, skipped, warning } from "./check.ts";
+import type { ReportedIssue } from "./patient.ts";
 
-const MOST_SHOWN = 10;
+const MAX_ISSUES_SHOWN = 10;
 
 export const tunnel: Check = {
   name: "tunnel",
-  needs: ({ situation, usesPortForward }) => (situation.connection ? [] : [usesPortForward ? "agent" : "config"]),
+  needs: ({ inputs: situation, usesPortForward }) =>
+    situation.connection ? [] : [usesPortForward ? "agent" : "config"],
   async run(patient) {
-    const { connection } = patient.situation;
+    const { connection } = patient.inputs;
     if (connection instanceof Error) throw connection;
     if (connection) {
       const { tunnel, notices, daemon } = connection.status;
@@ -21,7 +22,7 @@ export const tunnel: Check = {
       return [state, ...notices.map((notice) => warning(notice))];
     }
     if (patient.usesPortForward && !(await patient.agent())) return [skipped("There is no agent to open one to.")];
-    const rttMs = await patient.visit(({ mux }) => mux.ping());
+    const rttMs = await patient.withSession(({ mux }) => mux.ping());
     return [ok(`You are not connected. A trial tunnel had a round trip of ${rttMs.toFixed(1)} ms.`)];
   },
 };
@@ -31,23 +32,23 @@ export const intercepts: Check = {
   needs: () => ["tunnel"],
   async run({ connection }) {
     const all = connection?.status.intercepts ?? [];
-    return unlessNone(all.map(findingOn), "You have none.");
+    return findingsOrOk(all.map(interceptFinding), "You have none.");
   },
 };
 
-export const networkPolicy: Check = obstacleCheck(
+export const networkPolicy: Check = preflightCheck(
   "network-policy",
   ["reach", "policy"],
   "The agent reaches the pods of each Service, and no NetworkPolicy treats it differently from them.",
 );
-export const mesh: Check = obstacleCheck("mesh", ["mesh"], "No Service's pods are in a mesh that devtunnel knows.");
-export const affinity: Check = obstacleCheck(
+export const mesh: Check = preflightCheck("mesh", ["mesh"], "No Service's pods are in a mesh that devtunnel knows.");
+export const affinity: Check = preflightCheck(
   "affinity",
   ["affinity"],
   "No Service ties its callers to a pod or a node.",
 );
 
-function findingOn({ service, namespace, port, state, reason, via, matched, seen }: Intercept): Finding {
+function interceptFinding({ service, namespace, port, state, reason, via, matched, seen }: InterceptStatus): Finding {
   const name = `${service}.${namespace}:${port}`;
   if (state !== "active" && state !== "unverified") {
     return failed(`${name} is ${state}. ${reason ?? ""}`.trim(), "If that lasts, intercept it again.");
@@ -67,21 +68,21 @@ function findingOn({ service, namespace, port, state, reason, via, matched, seen
 }
 
 /** An obstacle stops only its own Service, so it fails the check only for one that the user intercepts. */
-function obstacleCheck(name: string, kinds: string[], allIsWell: string): Check {
+function preflightCheck(name: string, kinds: string[], allIsWell: string): Check {
   return {
     name,
     needs: () => ["tunnel"],
     async run(patient) {
       const { namespace, connection } = patient;
-      const isMine = ({ service }: Obstacle): boolean =>
+      const isMine = ({ service }: ReportedIssue): boolean =>
         connection?.status.intercepts.some((each) => each.service === service && each.namespace === namespace) ?? false;
-      const found = (await patient.obstacles()).filter(({ kind }) => kinds.includes(kind));
+      const found = (await patient.preflightIssues()).filter(({ kind }) => kinds.includes(kind));
       const [mine, others] = [found.filter(isMine), found.filter((obstacle) => !isMine(obstacle))];
-      const more = others.length - MOST_SHOWN;
-      return unlessNone(
+      const more = others.length - MAX_ISSUES_SHOWN;
+      return findingsOrOk(
         [
           ...mine.map((each) => (each.kind === "reach" ? failed : warning)(describe(each), each.hint)),
-          ...others.slice(0, MOST_SHOWN).map((each) => warning(describe(each), each.hint)),
+          ...others.slice(0, MAX_ISSUES_SHOWN).map((each) => warning(describe(each), each.hint)),
           ...(more > 0 ? [warning(`There are ${more} more of these.`)] : []),
         ],
         allIsWell,
@@ -91,6 +92,6 @@ function obstacleCheck(name: string, kinds: string[], allIsWell: string): Check 
 }
 
 /** The agent words an obstacle as the refusal of an intercept, and here nothing was attempted. */
-function describe({ service, message }: Obstacle): string {
+function describe({ service, message }: ReportedIssue): string {
   return message.replace(`${service} was left as it is.`, `${service}:`).replace(", so it changed nothing.", ".");
 }

@@ -1,10 +1,10 @@
-import type { Found } from "../../shared/ipc/forwarder/client.ts";
+import type { BackgroundForwards } from "../../shared/ipc/forwarder/client.ts";
 import { hostAndPort } from "../../shared/net/host-and-port.ts";
 import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
 import type { ForwardReport } from "../../shared/protocol/forwarder/report.ts";
-import { headedTable } from "../output/plain-text.ts";
+import { tableWithHeading } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
-import { paintState, remarkLine } from "../output/wording.ts";
+import { paintState, warningLine } from "../output/wording.ts";
 
 /** kubectl's lines, to the letter: scripts read the port from them. */
 export function forwardingLines({ ports }: ForwardReport): string[] {
@@ -12,27 +12,27 @@ export function forwardingLines({ ports }: ForwardReport): string[] {
 }
 
 /** A section for `status`, or nothing. */
-export function forwardsText({ forwards, frozen }: Found, paint: Paint): string[] {
+export function forwardsText({ forwards, frozen }: BackgroundForwards, paint: Paint): string[] {
   const heading = ["FORWARD", "NAMESPACE", "CONTEXT", "PORTS", "POD", "STATE"];
   const rows = forwards.map((forward) => {
     const { target, namespace, context, pod = "", state } = forward;
-    return [target, namespace, context, portsOf(forward), pod, paintState(state, paint)];
+    return [target, namespace, context, forwardPortsText(forward), pod, paintState(state, paint)];
   });
   const remarks = [
     ...forwards.flatMap(({ target, reason }) => (reason ? `${target}: ${reason}` : [])),
     ...frozen.map((pid) => `The forward in process ${pid} does not answer. \`devtunnel forward --stop\` ends it.`),
   ];
   return [
-    ...(rows.length > 0 ? headedTable(heading, rows, paint) : []),
-    ...remarks.map((text) => remarkLine(text, paint)),
+    ...(rows.length > 0 ? tableWithHeading(heading, rows, paint) : []),
+    ...remarks.map((text) => warningLine(text, paint)),
   ];
 }
 
-export function stoppedLines(forwards: DetachedForward[]): string[] {
-  return forwards.map((forward) => `Stopped forwarding ${portsOf(forward)} of ${forward.target}.`);
+export function stoppedForwardLines(forwards: DetachedForward[]): string[] {
+  return forwards.map((forward) => `Stopped forwarding ${forwardPortsText(forward)} of ${forward.target}.`);
 }
 
-export function portsOf({ ports }: ForwardReport): string {
+export function forwardPortsText({ ports }: ForwardReport): string {
   const hostOf = (address: string): string => (["127.0.0.1", "::1"].includes(address) ? "localhost" : address);
   return [
     ...new Set(ports.map(({ address, local, remote }) => `${hostAndPort(hostOf(address), local)} → ${remote}`)),

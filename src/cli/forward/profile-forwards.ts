@@ -1,13 +1,13 @@
 import { listForwards } from "../../shared/ipc/forwarder/client.ts";
 import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
 import type { ForwarderLaunch } from "../../shared/protocol/forwarder/launch.ts";
-import { parseOrder } from "../../shared/protocol/forwarder/order.ts";
+import { parseForwardSpec } from "../../shared/protocol/forwarder/order.ts";
 import type { DeclaredForward, Profile } from "../../shared/protocol/profile.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import type { Attached } from "../connect/attach.ts";
-import { type Choice, type KubeSession, kubeChoice, withKube } from "../connect/kube-session.ts";
-import { step, warn } from "../output/terminal.ts";
+import type { AttachedDaemon } from "../connect/attach.ts";
+import { type KubeSession, kubeConfigOfProfile, type ResolvedConfig, withKube } from "../connect/kube-session.ts";
+import { warn, withSpinner } from "../output/terminal.ts";
 import { spawnForwarder } from "./start-forwarder.ts";
 
 /** Shorter than the command's, since `connect` waits for it. */
@@ -15,14 +15,14 @@ const POD_TIMEOUT = "10s";
 
 /** Starts those of the profile's forwards that do not run yet, and returns all that run. A failure only warns. */
 export async function startProfileForwards(
-  { daemon, summary }: Attached,
+  { daemon, summary }: AttachedDaemon,
   profile: Profile,
   signal: AbortSignal,
 ): Promise<DetachedForward[]> {
   try {
     // The connection's credential spares the user a second login.
     const { kube } = await daemon.call("kube", {});
-    const choice = kube ?? (await kubeChoice({ ...profile, namespace: summary.namespace }));
+    const choice = kube ?? (await kubeConfigOfProfile({ ...profile, namespace: summary.namespace }));
     return await startMissing({ ...choice, profile }, signal);
   } catch (error) {
     signal.throwIfAborted();
@@ -31,7 +31,7 @@ export async function startProfileForwards(
   }
 }
 
-async function startMissing(choice: Choice, signal: AbortSignal): Promise<DetachedForward[]> {
+async function startMissing(choice: ResolvedConfig, signal: AbortSignal): Promise<DetachedForward[]> {
   const { forwards: entries = [] } = choice.profile;
   const { context, namespace } = choice.target;
   const wanted = new Map(entries.map((entry) => [argumentsOf(entry, namespace), entry]));
@@ -44,7 +44,7 @@ async function startMissing(choice: Choice, signal: AbortSignal): Promise<Detach
     if (running.some((forward) => forward.declared === declared)) return [];
     try {
       const words = [...(entry.target === undefined ? [] : [entry.target]), ...entry.ports];
-      const order = parseOrder({ ...entry, words, podRunningTimeout: entry.podRunningTimeout ?? POD_TIMEOUT });
+      const order = parseForwardSpec({ ...entry, words, podRunningTimeout: entry.podRunningTimeout ?? POD_TIMEOUT });
       return [{ ...order, namespace: entry.namespace ?? namespace, declared }];
     } catch (error) {
       complain(declared, messageOf(error));
@@ -53,7 +53,7 @@ async function startMissing(choice: Choice, signal: AbortSignal): Promise<Detach
   });
   if (orders.length === 0) return running;
   const start = (kube: KubeSession): ReturnType<typeof spawnForwarder> =>
-    step("Starting the profile's forwards", () => spawnForwarder(kube, orders, signal));
+    withSpinner("Starting the profile's forwards", () => spawnForwarder(kube, orders, signal));
   const started = await withKube(choice, start, signal);
   for (const { declared, message } of started.failures) complain(declared, message);
   return [...running, ...started.forwards];

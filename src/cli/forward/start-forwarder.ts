@@ -1,5 +1,9 @@
 import { forwardLogPath } from "../../shared/ipc/forwarder/folders.ts";
-import { FORWARDER_LAUNCH_API, type ForwarderLaunch, type Launched } from "../../shared/protocol/forwarder/launch.ts";
+import {
+  FORWARDER_LAUNCH_API,
+  type ForwarderLaunch,
+  type ForwarderLaunchResult,
+} from "../../shared/protocol/forwarder/launch.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { builtFile } from "../../shared/util/package.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
@@ -12,7 +16,7 @@ export async function spawnForwarder(
   { client, target }: Pick<KubeSession, "client" | "target">,
   orders: ForwarderLaunch["orders"],
   signal: AbortSignal,
-): Promise<Launched> {
+): Promise<ForwarderLaunchResult> {
   const stateDir = defaultStateDir();
   const launch = { target, credential: await client.exportCredential(), stateDir, orders };
   const { child, peer, explain } = spawnBackground({

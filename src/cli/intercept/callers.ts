@@ -1,14 +1,14 @@
 import { ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
 import type { KubeClient } from "../../shared/kube/client.ts";
-import { matchesQuery } from "../../shared/kube/labels.ts";
+import { matchesLabelQuery } from "../../shared/kube/labels.ts";
 import { PODS, type Pod } from "../../shared/kube/objects.ts";
-import type { Diverted } from "../../shared/protocol/tunnel/messages.ts";
+import type { DivertResult } from "../../shared/protocol/tunnel/messages.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { pause } from "../../shared/util/waiting.ts";
-import { lasting, type ReadSockets, socketsOf } from "./pod-sockets.ts";
+import { longLivedSockets, type ReadSockets, readPodSockets } from "./pod-sockets.ts";
 import type { TcpSocket } from "./tcp-table.ts";
 
-export interface Caller {
+export interface BypassingCaller {
   /** Its workload's name, or else its address. */
   name: string;
   connections: number;
@@ -16,7 +16,7 @@ export interface Caller {
 
 interface CallerReport {
   /** Callers that still hold connections straight to the pods. Their requests cannot be routed. */
-  bypassing: Caller[];
+  bypassing: BypassingCaller[];
   /** Callers whose new connections to the Service get no answer. */
   blocked: string[];
   /** The pods that called the Service lately. */
@@ -26,28 +26,28 @@ interface CallerReport {
 }
 
 /** A Service that has just been diverted. */
-type Callee = Diverted["workload"] & { namespace: string };
+type DivertedService = DivertResult["workload"] & { namespace: string };
 
 /** What of a cluster shows who calls whom. */
-interface PodView {
+interface PodReader {
   podsIn(namespace: string): Promise<Pod[]>;
   /** In any namespace. */
   podsAt(address: string): Promise<Pod[]>;
   read: ReadSockets;
 }
 
-const MOST_PODS = 20;
-const MOST_CALLERS = 8;
+const MAX_PODS = 20;
+const MAX_CALLERS = 8;
 /** The kernel sends a lost SYN again after a second, so a caller that is still stuck then has not just been unlucky. */
-const RESENT_MS = 1200;
-const MOST_CONFIRMATIONS = 4;
-const LOOK_AGAIN_MS = 200;
+const SYN_RESENT_MS = 1200;
+const MAX_CONFIRMATIONS = 4;
+const POLL_MS = 200;
 
-export function podView(client: KubeClient): PodView {
+export function podReader(client: KubeClient): PodReader {
   return {
     podsIn: (namespace) => client.list(PODS, { namespace }),
     podsAt: (address) => client.list(PODS, { fields: { "status.podIP": address } }),
-    read: (pod) => socketsOf(client, pod),
+    read: (pod) => readPodSockets(client, pod),
   };
 }
 
@@ -55,47 +55,55 @@ export function podView(client: KubeClient): PodView {
  * Looks into the Service's pods for old connections, and into their likely callers for new ones that hang.
  * Unless the diversion `isNew`, that has been done before, and fewer pods are worth the time.
  */
-export async function examineCallers(view: PodView, callee: Callee, { isNew = true } = {}): Promise<CallerReport> {
+export async function examineCallers(
+  view: PodReader,
+  callee: DivertedService,
+  { isNew = true } = {},
+): Promise<CallerReport> {
   let unknown: string | undefined;
   const unreadable = (error: unknown): never[] => {
     unknown ??= messageOf(error);
     return [];
   };
   const all = (await view.podsIn(callee.namespace).catch(unreadable)).filter(hasOwnAddress);
-  const own = all.filter(({ metadata }) => matchesQuery(callee.selector, metadata.labels));
-  if (own.length > MOST_PODS) unknown = `Only ${MOST_PODS} of its ${own.length} pods were looked at.`;
+  const own = all.filter(({ metadata }) => matchesLabelQuery(callee.selector, metadata.labels));
+  if (own.length > MAX_PODS) unknown = `Only ${MAX_PODS} of its ${own.length} pods were looked at.`;
   // A caller that closes its connections first leaves no trace in the pods, so the neighbours are looked at too.
-  const neighbours = isNew ? onePerWorkload(all.filter((pod) => !own.includes(pod) && !isOurs(pod))) : [];
-  const blockedNeighbours = findBlocked(view, callee, neighbours);
+  const neighbours = isNew ? onePerWorkload(all.filter((pod) => !own.includes(pod) && !isAgentPod(pod))) : [];
+  const blockedNeighbours = findBlockedCallers(view, callee, neighbours);
 
   const looks = await Promise.all(
-    own.slice(0, MOST_PODS).map(async (pod) => {
+    own.slice(0, MAX_PODS).map(async (pod) => {
       const sockets = await view.read(pod).catch(unreadable);
       return { pod, calls: sockets.filter((socket) => isCall(callee, pod, socket)) };
     }),
   );
   const open = Promise.all(
-    looks.map(({ pod, calls }) => lasting(view.read, pod, calls.filter(isEstablished)).catch(unreadable)),
+    looks.map(({ pod, calls }) => longLivedSockets(view.read, pod, calls.filter(isEstablished)).catch(unreadable)),
   );
   const known = await podsAt(
     view,
     all,
     new Set(looks.flatMap(({ calls }) => calls.map(({ remote }) => remote.address))),
   );
-  const recent = [...known.values()].filter((pod) => !isOurs(pod));
+  const recent = [...known.values()].filter((pod) => !isAgentPod(pod));
   const others = recent.filter((pod) => !neighbours.includes(pod));
-  const blocked = await Promise.all([blockedNeighbours, findBlocked(view, callee, others)]);
+  const blocked = await Promise.all([blockedNeighbours, findBlockedCallers(view, callee, others)]);
 
   const bypassing = (await open).flat().flatMap(({ remote: { address } }) => {
     const pod = known.get(address);
     if (!pod) return [address];
-    return isOurs(pod) ? [] : [callerName(pod, callee)];
+    return isAgentPod(pod) ? [] : [callerName(pod, callee)];
   });
-  return { bypassing: tally(bypassing), blocked: distinct(blocked.flat()), recent, unknown };
+  return { bypassing: countConnections(bypassing), blocked: distinct(blocked.flat()), recent, unknown };
 }
 
 /** The names of those of `callers` whose new connections to the Service hang. One that cannot be read is passed over. */
-export async function findBlocked({ read }: PodView, callee: Callee, callers: Pod[]): Promise<string[]> {
+export async function findBlockedCallers(
+  { read }: PodReader,
+  callee: DivertedService,
+  callers: Pod[],
+): Promise<string[]> {
   const isDialling = ({ state, remote }: TcpSocket): boolean =>
     (state === "connecting" || state === "stalled") &&
     remote.address === callee.clusterIP &&
@@ -103,22 +111,26 @@ export async function findBlocked({ read }: PodView, callee: Callee, callers: Po
   const isBlocked = async (pod: Pod): Promise<boolean> => {
     const dialling = async (): Promise<TcpSocket[]> => (await read(pod)).filter(isDialling);
     if ((await dialling()).length === 0) return false;
-    await pause(RESENT_MS);
+    await pause(SYN_RESENT_MS);
     // A caller may just have given a connection up, and dialled again.
-    for (let tries = 0; tries < MOST_CONFIRMATIONS; tries++) {
+    for (let tries = 0; tries < MAX_CONFIRMATIONS; tries++) {
       if ((await dialling()).some(({ state }) => state === "stalled")) return true;
-      await pause(LOOK_AGAIN_MS);
+      await pause(POLL_MS);
     }
     return false;
   };
   const names = callers
-    .slice(0, MOST_CALLERS)
+    .slice(0, MAX_CALLERS)
     .map(async (pod) => ((await isBlocked(pod).catch(() => false)) ? [callerName(pod, callee)] : []));
   return distinct((await Promise.all(names)).flat());
 }
 
 /** The agent, the pod itself, a sidecar and the kubelet's probes are no callers. */
-function isCall({ podPorts, agentAddress }: Callee, { status }: Pod, { local, remote, state }: TcpSocket): boolean {
+function isCall(
+  { podPorts, agentAddress }: DivertedService,
+  { status }: Pod,
+  { local, remote, state }: TcpSocket,
+): boolean {
   const isNear = [agentAddress, local.address, status.hostIP, "::1"].includes(remote.address);
   return state !== "listening" && podPorts.includes(local.port) && !isNear && !remote.address.startsWith("127.");
 }
@@ -128,9 +140,9 @@ function isEstablished({ state }: TcpSocket): boolean {
 }
 
 /** Pods of other namespaces are asked for by address, where the user may list them. */
-async function podsAt(view: PodView, near: Pod[], addresses: Set<string>): Promise<Map<string, Pod>> {
+async function podsAt(view: PodReader, near: Pod[], addresses: Set<string>): Promise<Map<string, Pod>> {
   const far = [...addresses].filter((address) => !near.some(({ status }) => status.podIP === address));
-  const found = await Promise.all(far.slice(0, MOST_CALLERS).map((address) => view.podsAt(address).catch(() => [])));
+  const found = await Promise.all(far.slice(0, MAX_CALLERS).map((address) => view.podsAt(address).catch(() => [])));
   const pods = [...near, ...found.flat().filter(hasOwnAddress)];
   return new Map(pods.map((pod) => [pod.status.podIP ?? "", pod] as const).filter(([at]) => addresses.has(at)));
 }
@@ -139,15 +151,15 @@ function hasOwnAddress({ spec, status }: Pod): boolean {
   return status.phase === "Running" && !spec.hostNetwork;
 }
 
-function isOurs({ metadata }: Pod): boolean {
+function isAgentPod({ metadata }: Pod): boolean {
   return metadata.labels[ROLE_LABEL] === "agent";
 }
 
 function onePerWorkload(pods: Pod[]): Pod[] {
-  return [...new Map(pods.map((pod) => [workloadName(pod), pod])).values()].slice(0, MOST_CALLERS);
+  return [...new Map(pods.map((pod) => [workloadName(pod), pod])).values()].slice(0, MAX_CALLERS);
 }
 
-function callerName(pod: Pod, callee: Callee): string {
+function callerName(pod: Pod, callee: DivertedService): string {
   const { namespace } = pod.metadata;
   return namespace === callee.namespace ? workloadName(pod) : `${workloadName(pod)}.${namespace}`;
 }
@@ -162,6 +174,6 @@ function distinct(names: string[]): string[] {
   return [...new Set(names)].sort();
 }
 
-function tally(names: string[]): Caller[] {
+function countConnections(names: string[]): BypassingCaller[] {
   return distinct(names).map((name) => ({ name, connections: names.filter((each) => each === name).length }));
 }

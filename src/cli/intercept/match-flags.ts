@@ -1,14 +1,14 @@
 import { type MatcherFlags, parseMatchers } from "../../shared/net/routing/parse.ts";
-import type { Rule } from "../../shared/net/routing/rule.ts";
+import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import { usageError } from "../../shared/util/errors.ts";
 
 export interface MatchFlags extends MatcherFlags {
-  match: Rule["match"];
+  match: RouteRule["match"];
   all?: boolean;
 }
 
 /** The rule without its key, which may be the connection's. */
-export function parseMatching(flags: MatchFlags): Omit<Rule, "key"> {
+export function parseMatching(flags: MatchFlags): Omit<RouteRule, "key"> {
   const { match, all = false } = flags;
   const matchers = parseMatchers(flags);
   if (match === "any" || matchers.length > 0) return { matchers, match, all };

@@ -1,9 +1,9 @@
 import type { TapStatus } from "../../shared/protocol/traffic/api.ts";
 import { usageError } from "../../shared/util/errors.ts";
-import { parsePorts, parseService } from "../arguments.ts";
+import { parsePortFlags, parseService } from "../arguments.ts";
 import { print } from "../output/print.ts";
 import { warn } from "../output/terminal.ts";
-import { startLines } from "../traffic/tap-text.ts";
+import { tapStartedLines } from "../traffic/tap-text.ts";
 import { placeTap, type TapFlags, visit } from "../traffic/tap-visit.ts";
 import { type MatchFlags, parseMatching } from "./match-flags.ts";
 import type { RemoteFlags } from "./remote-address.ts";
@@ -18,7 +18,7 @@ export async function mirror(options: Options): Promise<void> {
     throw usageError("--mirror sends its copies to this machine, so it cannot go with --remote.", "Use --to.");
   }
   const named = parseService(options.service, options.namespace);
-  const ports = parsePorts(options.port ?? [], options.to);
+  const ports = parsePortFlags(options.port ?? [], options.to);
   const matching = parseMatching(options);
   const sandbox = options.sandbox === undefined ? undefined : { name: options.sandbox };
 
@@ -35,7 +35,7 @@ export async function mirror(options: Options): Promise<void> {
       throw error;
     }
     await print(options, { key: taps[0]?.key, taps }, (result, paint) =>
-      result.taps.flatMap((tap) => startLines("Mirroring", tap, here.summary, paint)),
+      result.taps.flatMap((tap) => tapStartedLines("Mirroring", tap, here.summary, paint)),
     );
     for (const { to, listening } of taps) {
       if (!listening) warn(`Nothing listens on ${to} yet. Copies are dropped until your server runs there.`);

@@ -1,14 +1,14 @@
 import type { KubeClient } from "../../shared/kube/client.ts";
 import type { Pod } from "../../shared/kube/objects.ts";
-import { type Diverted, isMesh } from "../../shared/protocol/tunnel/messages.ts";
+import { type DivertResult, isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { pause, unlessAborted } from "../../shared/util/waiting.ts";
-import type { Attached } from "../connect/attach.ts";
-import { connectionChoice } from "../connect/connection-kube.ts";
+import type { AttachedDaemon } from "../connect/attach.ts";
+import { kubeConfigOfConnection } from "../connect/connection-kube.ts";
 import { withKube } from "../connect/kube-session.ts";
-import { counted } from "../output/plain-text.ts";
-import { confirm, isInteractive, step } from "../output/terminal.ts";
-import { type Caller, examineCallers, findBlocked, podView } from "./callers.ts";
+import { pluralize } from "../output/plain-text.ts";
+import { confirm, isInteractive, withSpinner } from "../output/terminal.ts";
+import { type BypassingCaller, examineCallers, findBlockedCallers, podReader } from "./callers.ts";
 import { assertMayRestart, restartWorkloads } from "./restart.ts";
 
 export interface CallerFlags {
@@ -19,17 +19,17 @@ export interface CallerFlags {
 }
 
 /** What became of the callers of a Service that has just been diverted. */
-export interface Settled {
+export interface CallerCheck {
   /** `bypassing` is null if they were not all looked at. */
-  callers: { bypassing: Caller[] | null; restarted: string[] };
+  callers: { bypassing: BypassingCaller[] | null; restarted: string[] };
   warnings: string[];
   /** Why the restart failed. The Service stays diverted. */
   failure?: unknown;
 }
 
-interface Diverting {
-  attached: Attached;
-  diverted: Diverted;
+interface CallerCheckContext {
+  attached: AttachedDaemon;
+  diverted: DivertResult;
   wasEnabled?: boolean;
   /** Takes back what the command has done. */
   undo(): Promise<unknown>;
@@ -39,47 +39,59 @@ interface Diverting {
 const WATCH_EVERY_MS = 1500;
 
 /** Call it before anything changes. */
-export async function assertRestartable(attached: Attached, namespace: string, signal: AbortSignal): Promise<void> {
+export async function assertRestartable(
+  attached: AttachedDaemon,
+  namespace: string,
+  signal: AbortSignal,
+): Promise<void> {
   const check = ({ client }: { client: KubeClient }): Promise<void> => assertMayRestart(client, namespace);
-  await unlessAborted(withKube(await connectionChoice(attached), check, signal), signal);
+  await unlessAborted(withKube(await kubeConfigOfConnection(attached), check, signal), signal);
 }
 
 /** Finds callers that bypass the agent, and moves them if asked to. If any cannot reach it, this undoes and rejects. */
-export async function settleCallers(flags: CallerFlags, diverting: Diverting): Promise<Settled> {
+export async function checkCallers(flags: CallerFlags, diverting: CallerCheckContext): Promise<CallerCheck> {
   const { attached, diverted, signal } = diverting;
   const unchecked = { bypassing: null, restarted: [] };
   // A mesh routes each request anew, so no connection bypasses it.
   const skips = flags.checkCallers === false || isMesh(diverted.diversion.via);
   if (skips && !flags.restart) return { callers: unchecked, warnings: [] };
   try {
-    const choice = await connectionChoice(attached);
-    return await withKube(choice, ({ client }) => unlessAborted(settle(client, flags, diverting), signal), signal);
+    const choice = await kubeConfigOfConnection(attached);
+    return await withKube(
+      choice,
+      ({ client }) => unlessAborted(examineAndRestart(client, flags, diverting), signal),
+      signal,
+    );
   } catch (error) {
     if (codeOf(error) === "callers-blocked") throw await rollBack(diverting, messageOf(error));
     if (signal.aborted || flags.restart) return { callers: unchecked, warnings: [], failure: error };
-    return { callers: unchecked, warnings: [cannotLook(diverted, messageOf(error))] };
+    return { callers: unchecked, warnings: [cannotCheckText(diverted, messageOf(error))] };
   }
 }
 
-async function settle(client: KubeClient, flags: CallerFlags, diverting: Diverting): Promise<Settled> {
+async function examineAndRestart(
+  client: KubeClient,
+  flags: CallerFlags,
+  diverting: CallerCheckContext,
+): Promise<CallerCheck> {
   const { diverted, signal } = diverting;
   const { service, namespace } = diverted.diversion;
   const { bypassing, blocked, recent, unknown } =
     flags.checkCallers === false
       ? { bypassing: [], blocked: [], recent: [], unknown: undefined }
-      : await step("Looking at its callers", () =>
-          examineCallers(podView(client), { ...diverted.workload, namespace }, { isNew: !diverting.wasEnabled }),
+      : await withSpinner("Looking at its callers", () =>
+          examineCallers(podReader(client), { ...diverted.workload, namespace }, { isNew: !diverting.wasEnabled }),
         );
   assertNoneBlocked(blocked, service);
 
   const found = bypassing.length > 0 ? bypassText(bypassing, service) : undefined;
   const question = `${found} Restart the pods of ${service}, which your team shares, so that callers dial again?`;
   const wanted = flags.restart ?? (found && isInteractive() && (await confirm(question, signal, { byDefault: false })));
-  const left: Settled = {
+  const left: CallerCheck = {
     callers: { bypassing: unknown && !found ? null : bypassing, restarted: [] },
     warnings: [
       ...(found ? [`${found} Add --restart to roll the pods of ${service} once, or restart the caller.`] : []),
-      ...(unknown ? [cannotLook(diverted, unknown)] : []),
+      ...(unknown ? [cannotCheckText(diverted, unknown)] : []),
     ],
   };
   if (!wanted) return left;
@@ -95,7 +107,7 @@ async function settle(client: KubeClient, flags: CallerFlags, diverting: Diverti
 /** A caller with a pool dials the agent for the first time now, so only now does it show whether it can. */
 async function restartWatching(
   client: KubeClient,
-  diverting: Diverting,
+  diverting: CallerCheckContext,
   callers: Pod[],
   force: boolean,
 ): Promise<string[]> {
@@ -106,10 +118,10 @@ async function restartWatching(
   const watch = async (): Promise<void> => {
     do {
       await pause(WATCH_EVERY_MS, signal);
-      assertNoneBlocked(await findBlocked(podView(client), { ...workload, namespace }, callers), service);
+      assertNoneBlocked(await findBlockedCallers(podReader(client), { ...workload, namespace }, callers), service);
     } while (!signal.aborted);
   };
-  return step(`Restarting the pods of ${service}`, async (progress) => {
+  return withSpinner(`Restarting the pods of ${service}`, async (progress) => {
     const restart = { namespace, service, selector: workload.selector, force, progress, signal };
     const end = (): void => over.abort();
     const [names] = await Promise.all([restartWorkloads(client, restart).finally(end), watch()]).finally(end);
@@ -124,9 +136,9 @@ function assertNoneBlocked(blocked: string[], service: string): void {
   });
 }
 
-async function rollBack({ attached, diverted, undo }: Diverting, why: string): Promise<UserError> {
+async function rollBack({ attached, diverted, undo }: CallerCheckContext, why: string): Promise<UserError> {
   const { service, namespace } = diverted.diversion;
-  await step(`Restoring ${service}`, undo);
+  await withSpinner(`Restoring ${service}`, undo);
   const { diversions } = await attached.daemon.call("list", {});
   const state = diversions.find((each) => each.service === service && each.namespace === namespace)?.state;
   if (state !== undefined && state !== "restoring") {
@@ -139,12 +151,12 @@ async function rollBack({ attached, diverted, undo }: Diverting, why: string): P
   });
 }
 
-function bypassText(callers: Caller[], service: string): string {
-  const named = callers.map(({ name, connections }) => `${name} (${counted(connections, "connection")})`).join(", ");
+function bypassText(callers: BypassingCaller[], service: string): string {
+  const named = callers.map(({ name, connections }) => `${name} (${pluralize(connections, "connection")})`).join(", ");
   const verb = callers.length === 1 ? "bypasses" : "bypass";
   return `${named} still ${verb} the agent: requests on connections opened earlier go straight to the pods of ${service}.`;
 }
 
-function cannotLook({ diversion: { service } }: Diverted, why: string): string {
+function cannotCheckText({ diversion: { service } }: DivertResult, why: string): string {
   return `Cannot look for old connections, which bypass the agent until they close or ${service} restarts. ${why}`;
 }

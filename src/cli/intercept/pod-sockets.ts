@@ -7,21 +7,22 @@ import { parseTcpTable, type TcpSocket } from "./tcp-table.ts";
 
 export type ReadSockets = (pod: Pod) => Promise<TcpSocket[]>;
 
-const LOOK_MS = 10_000;
+const READ_TIMEOUT_MS = 10_000;
 /** A connection that is still there after this long is pooled, and not just a request in flight. */
-const SECOND_LOOK_MS = 300;
+const SECOND_READ_MS = 300;
 
 /** A pod's containers share its network, so any that has `cat` will do. */
-export async function socketsOf(client: KubeClient, { metadata, spec }: Pod): Promise<TcpSocket[]> {
+export async function readPodSockets(client: KubeClient, { metadata, spec }: Pod): Promise<TcpSocket[]> {
   const command = ["cat", "/proc/net/tcp", "/proc/net/tcp6"];
-  const signal = AbortSignal.timeout(LOOK_MS);
+  const signal = AbortSignal.timeout(READ_TIMEOUT_MS);
   let failure: unknown = new Error(`No container of the pod ${metadata.name} shows its connections.`);
   for (const { name } of spec.containers) {
     try {
       const { stdout } = await execInPod(client, metadata.namespace, metadata.name, name, command, signal);
       if (stdout.includes("local_address")) return parseTcpTable(stdout);
     } catch (error) {
-      if (signal.aborted) throw new Error(`The pod ${metadata.name} did not answer within ${LOOK_MS / 1000} s.`);
+      if (signal.aborted)
+        throw new Error(`The pod ${metadata.name} did not answer within ${READ_TIMEOUT_MS / 1000} s.`);
       if (hasStatus(error, 403)) throw error;
       failure = error;
     }
@@ -30,9 +31,9 @@ export async function socketsOf(client: KubeClient, { metadata, spec }: Pod): Pr
 }
 
 /** Those of the pod's `sockets` that are still the same at a second look. */
-export async function lasting(read: ReadSockets, pod: Pod, sockets: TcpSocket[]): Promise<TcpSocket[]> {
+export async function longLivedSockets(read: ReadSockets, pod: Pod, sockets: TcpSocket[]): Promise<TcpSocket[]> {
   if (sockets.length === 0) return [];
   const first = new Set(sockets.map((socket) => JSON.stringify(socket)));
-  await pause(SECOND_LOOK_MS);
+  await pause(SECOND_READ_MS);
   return (await read(pod)).filter((socket) => first.has(JSON.stringify(socket)));
 }

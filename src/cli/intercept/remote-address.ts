@@ -1,8 +1,8 @@
-import type { InterceptOrder } from "../../shared/protocol/daemon/api.ts";
+import type { DaemonInterceptRequest } from "../../shared/protocol/daemon/api.ts";
 import { UserError, usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/quoted.ts";
-import { parseAddress, parsePorts } from "../arguments.ts";
-import type { Attached } from "../connect/attach.ts";
+import { parseLocalAddress, parsePortFlags } from "../arguments.ts";
+import type { AttachedDaemon } from "../connect/attach.ts";
 
 export interface RemoteFlags {
   to?: string;
@@ -11,28 +11,28 @@ export interface RemoteFlags {
   cleanup?: boolean;
 }
 
-type Ports = InterceptOrder["ports"];
+type Ports = DaemonInterceptRequest["ports"];
 
 const REMOTE = /^(?:(pods?|po)\/|(?:svc|services?)\/|http:\/\/)?((?:[\w.-]+|\[[\da-f:.]+\]):\d+)\/?$/i;
 
 /** Where each port goes: to its own local address if it has one, and else to `--to` or `--remote`. */
-export function parseTargets({ to, port = [], remote, cleanup }: RemoteFlags): Ports {
+export function parseInterceptTargets({ to, port = [], remote, cleanup }: RemoteFlags): Ports {
   const [, pod, address] = REMOTE.exec(remote ?? "") ?? [];
   if (remote !== undefined && address === undefined) {
     throw usageError(`${quoted(remote)} is not an address in the cluster.`, "Write it as HOST:PORT or pod/NAME:PORT.");
   }
   if (cleanup && !pod) throw usageError("--cleanup deletes a pod, so it needs --remote pod/NAME:PORT.");
-  if (address === undefined) return parsePorts(port, to);
+  if (address === undefined) return parsePortFlags(port, to);
   if (port.some((text) => text.includes("="))) {
     throw usageError("With --remote, a --port cannot have a local address.", "Intercept that port on its own.");
   }
-  const target = { ...parseAddress(address), remote: pod ? ("pod" as const) : ("host" as const) };
-  return parsePorts(port, address).map((each) => ({ ...each, to: target }));
+  const target = { ...parseLocalAddress(address), remote: pod ? ("pod" as const) : ("host" as const) };
+  return parsePortFlags(port, address).map((each) => ({ ...each, to: target }));
 }
 
 /** Has the pod that these ports go to deleted when they are left. Throws now if that could not be done. */
-export async function withCleanup(attached: Attached, namespace: string, ports: Ports): Promise<Ports> {
-  const [{ connectionChoice }, { withKube }, { PODS }] = await Promise.all([
+export async function withPodCleanup(attached: AttachedDaemon, namespace: string, ports: Ports): Promise<Ports> {
+  const [{ kubeConfigOfConnection: connectionChoice }, { withKube }, { PODS }] = await Promise.all([
     import("../connect/connection-kube.ts"),
     import("../connect/kube-session.ts"),
     import("../../shared/kube/objects.ts"),

@@ -1,13 +1,13 @@
 import * as v from "valibot";
 import type { Cluster } from "../../shared/kube/cluster.ts";
 import { matchesSelector } from "../../shared/kube/labels.ts";
-import { hasEnded, isReady, PODS, type Pod } from "../../shared/kube/objects.ts";
+import { hasPodEnded, isPodReady, PODS, type Pod } from "../../shared/kube/objects.ts";
 import { accessTo } from "../../shared/kube/paths.ts";
 import {
   type FoundWorkload,
-  nameOf,
   ROLLING_KINDS,
   STATEFUL_SETS,
+  workloadReference,
   workloadsBehind,
 } from "../../shared/resources/workload/workloads.ts";
 import { UserError } from "../../shared/util/errors.ts";
@@ -15,7 +15,7 @@ import { pause } from "../../shared/util/waiting.ts";
 
 const RESTARTED_AT = "kubectl.kubernetes.io/restartedAt";
 const ROLLOUT_MS = 10 * 60_000;
-const LOOK_AGAIN_MS = 500;
+const POLL_MS = 500;
 
 const Strategy = v.optional(
   v.object({
@@ -33,7 +33,7 @@ const Strategy = v.optional(
 );
 const Rolling = v.object({ paused: v.optional(v.boolean()), strategy: Strategy, updateStrategy: Strategy });
 
-interface Restart {
+interface RestartOptions {
   namespace: string;
   service: string;
   selector: Record<string, string>;
@@ -47,25 +47,25 @@ interface Restart {
  * Rolls the workloads behind a Service as `kubectl rollout restart` does. Resolves to their names once every old pod
  * has ended, since its connections last until then.
  */
-export async function restartWorkloads(cluster: Cluster, restart: Restart): Promise<string[]> {
+export async function restartWorkloads(cluster: Cluster, restart: RestartOptions): Promise<string[]> {
   const { namespace, selector, progress, signal } = restart;
   const found = await workloadsBehind(cluster, namespace, selector);
-  assertRolls(found, restart);
+  assertCanRoll(found, restart);
 
   const podsNow = async (): Promise<Pod[]> =>
     (await cluster.list(PODS, { namespace, labels: selector })).filter(
-      (pod) => !hasEnded(pod) && found.some((each) => owns(each, pod)),
+      (pod) => !hasPodEnded(pod) && found.some((each) => owns(each, pod)),
     );
   const old = new Set((await podsNow()).map(({ metadata }) => metadata.uid));
   const patch = { spec: { template: { metadata: { annotations: { [RESTARTED_AT]: new Date().toISOString() } } } } };
   for (const { resource, workload } of found) await cluster.patch(resource, namespace, workload.metadata.name, patch);
 
-  const names = found.map(nameOf);
-  for (const deadline = Date.now() + ROLLOUT_MS; Date.now() < deadline; await pause(LOOK_AGAIN_MS, signal)) {
+  const names = found.map(workloadReference);
+  for (const deadline = Date.now() + ROLLOUT_MS; Date.now() < deadline; await pause(POLL_MS, signal)) {
     signal.throwIfAborted();
     const pods = await podsNow();
     const left = pods.filter(({ metadata }) => old.has(metadata.uid)).length;
-    if (left === 0 && (old.size === 0 || (pods.length > 0 && pods.every(isReady)))) return names;
+    if (left === 0 && (old.size === 0 || (pods.length > 0 && pods.every(isPodReady)))) return names;
     progress(`Restarting ${names.join(", ")}: ${old.size - left} of ${old.size} old pods have ended`);
   }
   throw new UserError(`The restart of ${names.join(", ")} has not finished after ${ROLLOUT_MS / 60_000} minutes.`, {
@@ -83,23 +83,23 @@ export async function assertMayRestart(cluster: Cluster, namespace: string): Pro
   });
 }
 
-function assertRolls(found: FoundWorkload[], { service, force }: Restart): void {
+function assertCanRoll(found: FoundWorkload[], { service, force }: RestartOptions): void {
   const refuse = (why: string, hint = "Restart its callers, or its pods, yourself."): UserError =>
     new UserError(`${why}, so nothing was restarted.`, { hint });
   if (found.length === 0) throw refuse(`No Deployment, StatefulSet or DaemonSet runs the pods of ${service}`);
   for (const each of found) {
     const { paused, strategy, updateStrategy } = v.parse(Rolling, each.workload.spec);
     if (paused || updateStrategy.type === "OnDelete" || updateStrategy.rollingUpdate.partition > 0) {
-      throw refuse(`${nameOf(each)} is paused or does not roll by itself`);
+      throw refuse(`${workloadReference(each)} is paused or does not roll by itself`);
     }
-    if (!force && endsAllFirst(each, strategy)) {
-      const why = `${nameOf(each)} ends its last pod before it starts a new one, and everyone's requests would fail meanwhile`;
+    if (!force && causesDowntime(each, strategy)) {
+      const why = `${workloadReference(each)} ends its last pod before it starts a new one, and everyone's requests would fail meanwhile`;
       throw refuse(why, "Restart its callers instead, or add --force.");
     }
   }
 }
 
-function endsAllFirst({ resource, workload }: FoundWorkload, strategy: v.InferOutput<typeof Strategy>): boolean {
+function causesDowntime({ resource, workload }: FoundWorkload, strategy: v.InferOutput<typeof Strategy>): boolean {
   const { replicas } = workload.spec;
   if (strategy.type === "Recreate") return true;
   if (!replicas) return false;

@@ -1,6 +1,6 @@
 import type { GlobalOptions } from "../options.ts";
-import { plainData, plainJson } from "./plain-text.ts";
-import { isDecorated } from "./terminal.ts";
+import { sanitizeStrings, terminalSafeJson } from "./plain-text.ts";
+import { supportsStyling } from "./terminal.ts";
 
 export type Paint = Record<"bold" | "dim" | "green" | "yellow" | "red", (text: string) => string>;
 
@@ -13,13 +13,13 @@ export async function print<T>(
   render: (result: T, paint: Paint) => string[],
 ): Promise<void> {
   if (output === "json") {
-    process.stdout.write(`${plainJson(result, 2)}\n`);
+    process.stdout.write(`${terminalSafeJson(result, 2)}\n`);
   } else if (output === "yaml") {
     process.stdout.write((await import("./yaml-text.ts")).yamlText(result));
   } else {
-    const paint = isDecorated(process.stdout) ? (await import("chalk")).default : NO_PAINT;
+    const paint = supportsStyling(process.stdout) ? (await import("chalk")).default : NO_PAINT;
     process.stdout.write(
-      render(plainData(result), paint)
+      render(sanitizeStrings(result), paint)
         .map((line) => `${line}\n`)
         .join(""),
     );

@@ -1,5 +1,5 @@
 import type { Ora } from "ora";
-import { plain, plainLines } from "./plain-text.ts";
+import { sanitizeLine, sanitizeLines } from "./plain-text.ts";
 
 // All that goes to stderr: progress, hints, warnings and questions.
 
@@ -14,7 +14,7 @@ export function isVerbose(): boolean {
   return verbose;
 }
 
-export function isDecorated(stream: NodeJS.WriteStream): boolean {
+export function supportsStyling(stream: NodeJS.WriteStream): boolean {
   return stream.isTTY === true && !process.env.NO_COLOR && process.env.TERM !== "dumb";
 }
 
@@ -25,27 +25,27 @@ export function isInteractive(): boolean {
 
 export function note(text: string): void {
   spinner?.clear();
-  process.stderr.write(`${plainLines(text)}\n`);
+  process.stderr.write(`${sanitizeLines(text)}\n`);
 }
 
 export function warn(text: string): void {
-  note(`Warning: ${plain(text)}`);
+  note(`Warning: ${sanitizeLine(text)}`);
 }
 
-export function noteFailure({ message, hint }: { message: string; hint?: string | undefined }): void {
+export function printError({ message, hint }: { message: string; hint?: string | undefined }): void {
   note(`Error: ${message}${hint ? `\n${hint}` : ""}`);
 }
 
 /** Shows a spinner while `work` runs, which may say what it has come to. With -v the steps are lines instead. */
-export async function step<T>(text: string, work: (progress: (text: string) => void) => Promise<T>): Promise<T> {
+export async function withSpinner<T>(text: string, work: (progress: (text: string) => void) => Promise<T>): Promise<T> {
   // A terminal that reports no width would have ora erase lines without end.
-  if (!verbose && isDecorated(process.stderr) && process.stderr.columns > 0) {
+  if (!verbose && supportsStyling(process.stderr) && process.stderr.columns > 0) {
     const { default: ora } = await import("ora");
     // Left alone, stdin keeps what is typed ahead and Ctrl-C stays a signal.
-    spinner = ora({ text: plain(text), discardStdin: false, hideCursor: false }).start();
+    spinner = ora({ text: sanitizeLine(text), discardStdin: false, hideCursor: false }).start();
   }
   const progress = (next: string): void => {
-    if (spinner) spinner.text = plain(next);
+    if (spinner) spinner.text = sanitizeLine(next);
     else if (verbose) note(next);
   };
   progress(text);
@@ -61,7 +61,7 @@ export async function step<T>(text: string, work: (progress: (text: string) => v
 export async function confirm(question: string, signal: AbortSignal, { byDefault = true } = {}): Promise<boolean> {
   const { createInterface } = await import("node:readline");
   const lines = createInterface({ input: process.stdin, terminal: false, signal });
-  const ask = (): boolean => process.stderr.write(`${plain(question)} ${byDefault ? "[Y/n]" : "[y/N]"} `);
+  const ask = (): boolean => process.stderr.write(`${sanitizeLine(question)} ${byDefault ? "[Y/n]" : "[y/N]"} `);
   try {
     ask();
     for await (const line of lines) {

@@ -1,18 +1,18 @@
-import type { Summary } from "../../shared/protocol/daemon/api.ts";
-import type { LinkReport, Links, PreviewCall, Subject } from "../../shared/protocol/preview/calls.ts";
+import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
+import type { LinkReport, LinkSubjectRef, Links, PreviewCall } from "../../shared/protocol/preview/calls.ts";
 import type { RouteGroupReport, SandboxReport } from "../../shared/protocol/sandbox/calls.ts";
-import type { Endpoint } from "../../shared/protocol/sandbox/fields.ts";
+import type { SandboxEndpoint } from "../../shared/protocol/sandbox/fields.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import type { GlobalOptions } from "../options.ts";
-import { plainData } from "../output/plain-text.ts";
+import { sanitizeStrings } from "../output/plain-text.ts";
 import { type Paint, print } from "../output/print.ts";
 import { warn } from "../output/terminal.ts";
-import type { Reach } from "../sandbox/sandbox-reach.ts";
+import type { SandboxClient } from "../sandbox/sandbox-reach.ts";
 import { reportComment, wantsMarkdown } from "./preview-markdown.ts";
 
 type Report = SandboxReport | RouteGroupReport;
 
-export interface LinkedEndpoint extends Endpoint {
+export interface LinkedEndpoint extends SandboxEndpoint {
   url?: string | undefined;
   preview?: Pick<LinkReport, "id" | "state" | "expiresAt">;
 }
@@ -22,14 +22,14 @@ const NONE: Links = { links: [], warnings: [] };
 /** Prints a sandbox or route group, with the preview link of each endpoint. */
 export async function printWithLinks<R extends Report>(
   options: GlobalOptions,
-  { previews, connection }: Reach,
+  { previews, connection }: SandboxClient,
   report: R,
-  render: (report: R, paint: Paint, connection: Summary | undefined) => string[],
+  render: (report: R, paint: Paint, connection: ConnectionSummary | undefined) => string[],
 ): Promise<void> {
   const { links, warnings } = await linksOf(previews, report);
   const endpoints = report.endpoints.map((each) => linked(each, links));
   await print(options, { ...report, endpoints }, (shown, paint) =>
-    wantsMarkdown(options) ? reportComment(shown, plainData(links)) : render(shown, paint, connection),
+    wantsMarkdown(options) ? reportComment(shown, sanitizeStrings(links)) : render(shown, paint, connection),
   );
   for (const warning of warnings) warn(warning);
   if (wantsMarkdown(options) && links.length + warnings.length === 0) {
@@ -44,11 +44,11 @@ async function linksOf(previews: PreviewCall, report: Report): Promise<Links> {
   );
 }
 
-function subjectOf(report: Report): Subject {
+function subjectOf(report: Report): LinkSubjectRef {
   return { type: "workloads" in report ? "sandbox" : "routegroup", name: report.name };
 }
 
-function linked(endpoint: Endpoint, links: LinkReport[]): LinkedEndpoint {
+function linked(endpoint: SandboxEndpoint, links: LinkReport[]): LinkedEndpoint {
   const link = links.find((each) => each.endpoint === endpoint.name);
   if (!link) return endpoint;
   return { ...endpoint, url: link.url, preview: { id: link.id, state: link.state, expiresAt: link.expiresAt } };

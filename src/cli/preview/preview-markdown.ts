@@ -1,7 +1,7 @@
-import { namingKey } from "../../shared/gateway/preview-address.ts";
+import { withKeyInUrl } from "../../shared/gateway/preview-address.ts";
 import type { LinkReport } from "../../shared/protocol/preview/calls.ts";
 import type { RouteGroupReport, SandboxReport } from "../../shared/protocol/sandbox/calls.ts";
-import { portOf } from "../output/wording.ts";
+import { servicePortText } from "../output/wording.ts";
 
 // Comments for a pull request. Whatever a spec says stays text in them.
 
@@ -15,9 +15,9 @@ export function wantsMarkdown({ output }: { output: string }): boolean {
 export function linksComment(links: LinkReport[]): string[] {
   const name = links[0]?.name;
   return [
-    name === undefined ? "### Preview" : `### Preview of ${code(name)}`,
+    name === undefined ? "### Preview" : `### Preview of ${inlineCode(name)}`,
     "",
-    ...linkRows(links.map((link) => ({ name: link.endpoint ?? link.service, target: portOf(link), link }))),
+    ...linkRows(links.map((link) => ({ name: link.endpoint ?? link.service, target: servicePortText(link), link }))),
     "",
     WARNING,
   ];
@@ -28,20 +28,20 @@ export function reportComment(report: SandboxReport | RouteGroupReport, links: L
   const { name, routingKey, status, spec, endpoints } = report;
   const isSandbox = "workloads" in report;
   const parts = isSandbox
-    ? report.workloads.map((workload) => `${code(workload.name)} (${workload.type})`)
-    : report.sandboxes.map(code);
+    ? report.workloads.map((workload) => `${inlineCode(workload.name)} (${workload.type})`)
+    : report.sandboxes.map(inlineCode);
   const rows = endpoints.map((each) => ({ ...each, link: links.find(({ endpoint }) => endpoint === each.name) }));
   const paragraphs = [
     [
       `<!-- devtunnel ${isSandbox ? "sandbox" : "routegroup"} ${name} -->`,
-      `### ${isSandbox ? "Sandbox" : "Route group"} ${code(name)} is ${status.ready ? "ready" : "not ready"}`,
+      `### ${isSandbox ? "Sandbox" : "Route group"} ${inlineCode(name)} is ${status.ready ? "ready" : "not ready"}`,
     ],
-    status.message ? [text(status.message)] : [],
-    spec.description?.trim() ? [text(spec.description)] : [],
+    status.message ? [escapeMarkdown(status.message)] : [],
+    spec.description?.trim() ? [escapeMarkdown(spec.description)] : [],
     rows.length > 0 ? linkRows(rows) : [],
     [
       ...(parts.length > 0 ? [`- ${isSandbox ? "Workloads" : "Sandboxes"}: ${parts.join(", ")}`] : []),
-      `- Header: ${code(`x-devtunnel-key: ${routingKey}`)}`,
+      `- Header: ${inlineCode(`x-devtunnel-key: ${routingKey}`)}`,
     ],
     links.some(({ url }) => url) ? [WARNING] : [],
   ];
@@ -51,28 +51,28 @@ export function reportComment(report: SandboxReport | RouteGroupReport, links: L
 function linkRows(rows: { name: string; target: string; link: LinkReport | undefined }[]): string[] {
   const lines = rows.map(({ name, target, link }) => {
     const cells = link?.url
-      ? [`[Open ${name}](${destination(link.url, link)})`, `${link.expiresAt.slice(0, 16).replace("T", " ")} UTC`]
+      ? [`[Open ${name}](${commentUrl(link.url, link)})`, `${link.expiresAt.slice(0, 16).replace("T", " ")} UTC`]
       : [`${name}: ${link?.state.replaceAll("-", " ") ?? "no link"}`, ""];
-    return `| ${cells[0]} | ${code(target)} | ${cells[1]} |`;
+    return `| ${cells[0]} | ${inlineCode(target)} | ${cells[1]} |`;
   });
   return ["| Preview | Leads to | Until |", "| --- | --- | --- |", ...lines];
 }
 
 /** A developer's own key stays out of a comment, since it would go on working after the link has ended. */
-function destination(url: string, { type, key }: LinkReport): string {
-  return (type === "intercept" ? url : namingKey(url, key)).replace(/[()<>|\\`]/g, percent);
+function commentUrl(url: string, { type, key }: LinkReport): string {
+  return (type === "intercept" ? url : withKeyInUrl(url, key)).replace(/[()<>|\\`]/g, percentEncode);
 }
 
-function code(value: string): string {
-  return `\`${value.replace(/[`|]/g, percent)}\``;
+function inlineCode(value: string): string {
+  return `\`${value.replace(/[`|]/g, percentEncode)}\``;
 }
 
 /** The joiner keeps `@name` from notifying someone. */
-function text(value: string): string {
+function escapeMarkdown(value: string): string {
   const escaped = value.trim().replace(/[\\`*_[\]<>&|~#!$]|^[-+=]/g, "\\$&");
   return escaped.replaceAll("@", "@&zwj;");
 }
 
-function percent(char: string): string {
+function percentEncode(char: string): string {
   return `%${char.charCodeAt(0).toString(16).toUpperCase()}`;
 }

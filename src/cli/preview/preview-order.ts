@@ -1,9 +1,14 @@
 import * as v from "valibot";
-import { ENTRY_PATH, splitEntry } from "../../shared/gateway/preview-address.ts";
-import { Key } from "../../shared/net/routing/rule.ts";
-import { LandingPath, type LinkOrder, LONGEST_LIFE_MS, type Subject } from "../../shared/protocol/preview/calls.ts";
-import { LINK_ID, parseToken } from "../../shared/protocol/preview/preview-token.ts";
-import { Name } from "../../shared/protocol/sandbox/fields.ts";
+import { ENTRY_PATH, splitEntryPath } from "../../shared/gateway/preview-address.ts";
+import { RoutingKey } from "../../shared/net/routing/rule.ts";
+import {
+  LandingPath,
+  type LinkRequest,
+  type LinkSubjectRef,
+  MAX_LINK_LIFETIME_MS,
+} from "../../shared/protocol/preview/calls.ts";
+import { LINK_ID, parseLinkToken } from "../../shared/protocol/preview/preview-token.ts";
+import { DnsLabel } from "../../shared/protocol/sandbox/fields.ts";
 import { durationMs } from "../../shared/util/duration.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/quoted.ts";
@@ -24,15 +29,15 @@ export interface PreviewOptions extends SubjectOptions {
   key?: string;
 }
 
-export function parseSubject({ sandbox, routegroup }: SubjectOptions): Subject | undefined {
+export function parseSubject({ sandbox, routegroup }: SubjectOptions): LinkSubjectRef | undefined {
   if (sandbox !== undefined) return { type: "sandbox", name: parseName(sandbox) };
   return routegroup === undefined ? undefined : { type: "routegroup", name: parseName(routegroup) };
 }
 
-export function parseOrder(options: PreviewOptions): Omit<LinkOrder, "defaultNamespace"> {
+export function parseLinkRequest(options: PreviewOptions): Omit<LinkRequest, "defaultNamespace"> {
   const { service, ttl, port, path, key } = options;
-  if (key !== undefined && !v.is(Key, key)) throw usageError(`${quoted(key)} is not a routing key.`);
-  if (port !== undefined && !v.is(Name, port)) {
+  if (key !== undefined && !v.is(RoutingKey, key)) throw usageError(`${quoted(key)} is not a routing key.`);
+  if (port !== undefined && !v.is(DnsLabel, port)) {
     throw usageError(`--port ${quoted(port)} names no port.`, "Write it as --port 80 or --port http.");
   }
   return {
@@ -41,20 +46,20 @@ export function parseOrder(options: PreviewOptions): Omit<LinkOrder, "defaultNam
     key,
     port,
     path: path === undefined ? undefined : parsePath(path),
-    lifeMs: ttl === undefined ? undefined : parseLife(ttl),
+    lifeMs: ttl === undefined ? undefined : parseTtl(ttl),
   };
 }
 
 /** Never repeats what it refuses, which may be most of a secret. */
 export function parseLinkId(typed: string): string {
-  const id = LINK_ID.test(typed) ? typed : parseToken(splitEntry(typed.split(ENTRY_PATH)[1] ?? "").token)?.id;
+  const id = LINK_ID.test(typed) ? typed : parseLinkToken(splitEntryPath(typed.split(ENTRY_PATH)[1] ?? "").token)?.id;
   if (id) return id;
   throw usageError("That is neither a link's id nor its whole URL.", "`devtunnel preview list` shows both.");
 }
 
-function parseLife(typed: string): number {
+function parseTtl(typed: string): number {
   const ms = durationMs(typed);
-  if (ms !== undefined && ms <= LONGEST_LIFE_MS) return ms;
+  if (ms !== undefined && ms <= MAX_LINK_LIFETIME_MS) return ms;
   throw usageError(`${quoted(typed)} is not a time of up to 30 days.`, "Write --ttl as 30m, 4h, 2d or 1w.");
 }
 

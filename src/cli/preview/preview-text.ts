@@ -1,21 +1,21 @@
 import type { LinkReport } from "../../shared/protocol/preview/calls.ts";
-import { headedTable, table } from "../output/plain-text.ts";
+import { alignColumns, tableWithHeading } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
-import { portOf } from "../output/wording.ts";
-import { span } from "../sandbox/sandbox-text.ts";
+import { servicePortText } from "../output/wording.ts";
+import { roughDuration } from "../sandbox/sandbox-text.ts";
 
 const NOUNS: Record<string, string> = { sandbox: "sandbox", routegroup: "route group" };
 
 /** The URL alone for one link, so that `$(devtunnel preview)` is the link. */
 export function urlLines(links: LinkReport[]): string[] {
-  return table(links.map(({ endpoint = "", url = "" }) => (links.length === 1 ? [url] : [endpoint, url])));
+  return alignColumns(links.map(({ endpoint = "", url = "" }) => (links.length === 1 ? [url] : [endpoint, url])));
 }
 
-export function aboutLink(link: LinkReport): string {
+export function describeLink(link: LinkReport): string {
   const { id, type, name, key } = link;
   const what = name === undefined ? `your key ${key}` : `the ${NOUNS[type]} ${name}`;
   const end = `until it expires in ${timeLeft(link)}, or \`devtunnel preview revoke ${id}\``;
-  return `Anyone with the link can use ${portOf(link)} with ${what}, ${end}.`;
+  return `Anyone with the link can use ${servicePortText(link)} with ${what}, ${end}.`;
 }
 
 export function linkTable(links: LinkReport[], paint: Paint): string[] {
@@ -23,15 +23,15 @@ export function linkTable(links: LinkReport[], paint: Paint): string[] {
   const rows = links.map((link) => [
     link.id,
     `${NOUNS[link.type] ?? "key"} ${link.name ?? link.key}`,
-    portOf(link),
+    servicePortText(link),
     (link.state === "active" ? paint.green : paint.yellow)(link.state.replaceAll("-", " ")),
     link.createdBy,
     `in ${timeLeft(link)}`,
     link.url ?? "-",
   ]);
-  return headedTable(["ID", "SHOWS", "ENTERS AT", "STATE", "MADE BY", "EXPIRES", "URL"], rows, paint);
+  return tableWithHeading(["ID", "SHOWS", "ENTERS AT", "STATE", "MADE BY", "EXPIRES", "URL"], rows, paint);
 }
 
 function timeLeft({ expiresAt }: LinkReport): string {
-  return span(Date.parse(expiresAt) - Date.now());
+  return roughDuration(Date.parse(expiresAt) - Date.now());
 }

@@ -1,7 +1,7 @@
 import { Argument, Command, Option } from "commander";
 import { VERSION } from "../../shared/util/package.ts";
-import { FORMATS } from "../options.ts";
-import { plainLines } from "../output/plain-text.ts";
+import { OUTPUT_FORMATS } from "../options.ts";
+import { sanitizeLines } from "../output/plain-text.ts";
 import { collect, connecting, diverting, matching, runs } from "./command-parts.ts";
 import { arrangeHelp } from "./help.ts";
 import { addPreviewCommands } from "./preview-commands.ts";
@@ -25,10 +25,10 @@ export function buildProgram(): Command {
     .option("--kubeconfig <file>", "the kubeconfig to use")
     .option("--context <name>", "the kube context to use")
     .option("-n, --namespace <name>", "the namespace to work in")
-    .addOption(new Option("-o, --output <format>", "how to print the result").choices(FORMATS).default("text"))
+    .addOption(new Option("-o, --output <format>", "how to print the result").choices(OUTPUT_FORMATS).default("text"))
     .option("-v, --verbose", "show each step, and an error's stack trace")
     .configureHelp({ showGlobalOptions: true })
-    .configureOutput({ outputError: (text, write) => write(plainLines(text).replace(/^error:/, "Error:")) })
+    .configureOutput({ outputError: (text, write) => write(sanitizeLines(text).replace(/^error:/, "Error:")) })
     .exitOverride();
 
   addConnectionCommands(program);

@@ -7,14 +7,14 @@ import { queue } from "../../shared/util/serial.ts";
  * group, to keep the terminal, and must not get a signal twice: many servers take a second Ctrl-C as "stop at once".
  * Node does not say who sent a signal, so a `cat` in the group shows it, by dying or by still answering.
  */
-export class GroupWitness {
-  #cat = summon();
-  readonly #inTurn = queue();
+export class GroupSignalProbe {
+  #cat = spawnCat();
+  readonly #enqueue = queue();
   #closed = false;
 
   /** Call it for each signal, as it arrives. */
-  sawItToo(): Promise<boolean> {
-    return this.#inTurn(() => this.#ask());
+  groupWasSignalled(): Promise<boolean> {
+    return this.#enqueue(() => this.#probe());
   }
 
   close(): void {
@@ -22,18 +22,18 @@ export class GroupWitness {
     this.#cat.process.kill("SIGKILL");
   }
 
-  async #ask(): Promise<boolean> {
+  async #probe(): Promise<boolean> {
     const { process: cat, died } = this.#cat;
     if (cat.pid === undefined) return false;
     const answered = new Promise<boolean>((resolve) => cat.stdout.once("data", () => resolve(false)));
     cat.stdin.write("\n");
     const saw = await Promise.race([answered, died]);
-    if (saw && !this.#closed) this.#cat = summon();
+    if (saw && !this.#closed) this.#cat = spawnCat();
     return saw;
   }
 }
 
-function summon(): { process: ChildProcessByStdio<Writable, Readable, null>; died: Promise<boolean> } {
+function spawnCat(): { process: ChildProcessByStdio<Writable, Readable, null>; died: Promise<boolean> } {
   // Ctrl-\ would otherwise leave its core file.
   const cat = spawn("/bin/sh", ["-c", "ulimit -c 0; exec cat"], { cwd: "/", stdio: ["pipe", "pipe", "ignore"] });
   cat.on("error", () => {}).stdin.on("error", () => {});

@@ -11,10 +11,10 @@ interface GuardedFolder {
   close(): void;
 }
 
-export function guardedFolder(stateDir: string): GuardedFolder {
+export function createGuardedFolder(stateDir: string): GuardedFolder {
   removeAbandonedFolders(stateDir);
-  mkdirSync(runsIn(stateDir), { recursive: true, mode: 0o700 });
-  const path = mkdtempSync(join(runsIn(stateDir), `${process.pid}-`));
+  mkdirSync(runsFolder(stateDir), { recursive: true, mode: 0o700 });
+  const path = mkdtempSync(join(runsFolder(stateDir), `${process.pid}-`));
   // In a session of its own, so that a signal to the whole job does not take it along.
   const guard = spawn(process.execPath, [builtFile("run-guard.js"), path], {
     cwd: stateDir,
@@ -38,13 +38,13 @@ export function guardedFolder(stateDir: string): GuardedFolder {
 
 /** Removes the folders of runs that ended together with their guards, as in a power cut. Returns their paths. */
 export function removeAbandonedFolders(stateDir: string): string[] {
-  const runs = runsIn(stateDir);
+  const runs = runsFolder(stateDir);
   const isAbandoned = (name: string): boolean => /^[1-9]\d*-/.test(name) && !isAlive(Number.parseInt(name, 10));
   const paths = (existsSync(runs) ? readdirSync(runs) : []).filter(isAbandoned).map((name) => join(runs, name));
   for (const path of paths) rmSync(path, { recursive: true, force: true });
   return paths;
 }
 
-function runsIn(stateDir: string): string {
+function runsFolder(stateDir: string): string {
   return join(stateDir, "runs");
 }

@@ -1,17 +1,17 @@
 import { constants } from "node:os";
 import spawn from "cross-spawn";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
-import { GroupWitness } from "./group-witness.ts";
-import { endAll, treeOf } from "./process-tree.ts";
+import { GroupSignalProbe } from "./group-witness.ts";
+import { processTree, terminateAll } from "./process-tree.ts";
 
-export const ENDING_SIGNALS: readonly NodeJS.Signals[] = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
-export const PASSED_SIGNALS: readonly NodeJS.Signals[] = [...ENDING_SIGNALS, "SIGUSR1", "SIGUSR2"];
+export const TERMINATING_SIGNALS: readonly NodeJS.Signals[] = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
+export const FORWARDED_SIGNALS: readonly NodeJS.Signals[] = [...TERMINATING_SIGNALS, "SIGUSR1", "SIGUSR2"];
 
 /** Later than this, a process id may have gone to another process. */
-const IDS_HOLD_MS = 30_000;
+const PID_REUSE_MS = 30_000;
 
 /** A command that did not start. `exitCode` is what a shell would give. */
-export class NotStarted extends UserError {
+export class CommandNotStartedError extends UserError {
   readonly exitCode: number;
 
   constructor(program: string, cause: unknown) {
@@ -31,28 +31,29 @@ export async function runLocally(
 ): Promise<number> {
   const child = spawn(program, args, { env, stdio: "inherit" });
   if (child.pid !== undefined) onStart(child.pid);
-  const witness = process.platform === "win32" ? undefined : new GroupWitness();
+  const witness = process.platform === "win32" ? undefined : new GroupSignalProbe();
   let signalled = { descendants: [] as number[], at: 0 };
 
   async function pass(signal: NodeJS.Signals): Promise<void> {
     // A Windows console gives each signal to all of its processes.
-    if (!witness || (await witness.sawItToo()) || child.pid === undefined) return;
+    if (!witness || (await witness.groupWasSignalled()) || child.pid === undefined) return;
     if (child.exitCode !== null || child.signalCode !== null) return;
-    if (ENDING_SIGNALS.includes(signal)) signalled = { descendants: treeOf(child.pid).slice(1), at: Date.now() };
+    if (TERMINATING_SIGNALS.includes(signal))
+      signalled = { descendants: processTree(child.pid).slice(1), at: Date.now() };
     child.kill(signal);
   }
 
-  for (const signal of PASSED_SIGNALS) process.on(signal, pass);
+  for (const signal of FORWARDED_SIGNALS) process.on(signal, pass);
   try {
     const code = await new Promise<number>((resolve, reject) => {
       child.once("exit", (status, signal) => resolve(status ?? exitCodeFor(signal ?? "SIGKILL")));
-      child.on("error", (cause) => reject(new NotStarted(program, cause)));
+      child.on("error", (cause) => reject(new CommandNotStartedError(program, cause)));
     });
     // A wrapper such as `sh -c` dies of the signal, and would leave the server that it started on its port.
-    if (Date.now() - signalled.at < IDS_HOLD_MS) await endAll(signalled.descendants);
+    if (Date.now() - signalled.at < PID_REUSE_MS) await terminateAll(signalled.descendants);
     return code;
   } finally {
-    for (const signal of PASSED_SIGNALS) process.off(signal, pass);
+    for (const signal of FORWARDED_SIGNALS) process.off(signal, pass);
     witness?.close();
   }
 }

@@ -5,7 +5,7 @@ import { eventually } from "../../shared/util/waiting.ts";
 const GRACE_MS = 5000;
 
 /** A process and all that descend from it. Call it while they live: an orphan no longer shows whose it was. */
-export function treeOf(pid: number): number[] {
+export function processTree(pid: number): number[] {
   const parents = parentsOfAll();
   const tree = new Set([pid]);
   for (const member of tree) for (const [child, parent] of parents) if (parent === member) tree.add(child);
@@ -13,7 +13,7 @@ export function treeOf(pid: number): number[] {
 }
 
 /** Asks the processes to end, and after a few seconds kills those that have not. */
-export async function endAll(pids: number[]): Promise<void> {
+export async function terminateAll(pids: number[]): Promise<void> {
   let left = pids.filter((pid) => send(pid, "SIGTERM"));
   const allEnded = (): boolean => {
     left = left.filter(isAlive);

@@ -1,67 +1,71 @@
 import { stopDaemon } from "../../shared/ipc/stop.ts";
-import type { Intercepted, InterceptOrder, RunEnded } from "../../shared/protocol/daemon/api.ts";
+import type { DaemonInterceptRequest, EndRunResult, InterceptResult } from "../../shared/protocol/daemon/api.ts";
 import { codeOf, messageOf } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
-import { type Attached, assertMeant, explainOlderDaemon, findDaemon } from "../connect/attach.ts";
-import { chooseConnection, isByPortForward } from "../connect/connection-choice.ts";
-import { connectionChoice } from "../connect/connection-kube.ts";
-import { type Choice, kubeChoice } from "../connect/kube-session.ts";
-import { explainNames } from "../connect/local-names.ts";
+import { type AttachedDaemon, assertFlagsMatchConnection, explainOlderDaemon, findDaemon } from "../connect/attach.ts";
+import { resolveConnectionConfig, usesPortForward } from "../connect/connection-choice.ts";
+import { kubeConfigOfConnection } from "../connect/connection-kube.ts";
+import { kubeConfigOfProfile, type ResolvedConfig } from "../connect/kube-session.ts";
+import { explainClusterNames } from "../connect/local-names.ts";
 import { newConnection } from "../connect/new-connection.ts";
 import type { GetHelper } from "../connect/root/privileges.ts";
-import { assertRestartable, settleCallers } from "../intercept/old-connections.ts";
-import { note, step, warn } from "../output/terminal.ts";
-import { curlToTry, leftLines, portOf, stateSuffix } from "../output/wording.ts";
-import type { RunOrder } from "./run-order.ts";
+import { assertRestartable, checkCallers } from "../intercept/old-connections.ts";
+import { note, warn, withSpinner } from "../output/terminal.ts";
+import { curlForIntercept, leftRouteLines, servicePortText, stateSuffix } from "../output/wording.ts";
+import type { RunOptions } from "./run-order.ts";
 import { namedService } from "./workload-choice.ts";
 
 /** The connection of a `run`, which need not exist yet. */
-export interface Prospect {
+export interface PendingConnection {
   /** The user's credentials for its cluster, with the namespace to work in. */
-  kube(): Promise<Choice>;
+  kube(): Promise<ResolvedConfig>;
   /** Connects if need be. The daemon undoes all of the run when this process goes, also if `close` is never called. */
   open(): Promise<RunConnection>;
 }
 
-export interface RunConnection extends Attached {
+export interface RunConnection extends AttachedDaemon {
   /** The key that the command's requests carry. */
   key: string;
   /** `isKnown` picks out warnings that the caller expects. */
-  intercept(ports: InterceptOrder["ports"], isKnown?: (warning: string) => boolean): Promise<void>;
+  intercept(ports: DaemonInterceptRequest["ports"], isKnown?: (warning: string) => boolean): Promise<void>;
   /** Ends the run's intercepts ahead of `close`. */
   leave(): Promise<unknown>;
   close(): Promise<void>;
 }
 
-export async function prospect(order: RunOrder, getHelper: GetHelper, signal: AbortSignal): Promise<Prospect> {
+export async function prepareConnection(
+  order: RunOptions,
+  getHelper: GetHelper,
+  signal: AbortSignal,
+): Promise<PendingConnection> {
   const { flags } = order;
   const namespace = namedService(flags)?.namespace ?? flags.namespace;
   const running = await unlessAborted(findDaemon(), signal);
   if (running) {
-    await assertMeant(flags, running.summary);
-    const kube = async (): Promise<Choice> => {
-      const choice = await connectionChoice(running);
+    await assertFlagsMatchConnection(flags, running.summary);
+    const kube = async (): Promise<ResolvedConfig> => {
+      const choice = await kubeConfigOfConnection(running);
       return { ...choice, target: { ...choice.target, namespace: namespace ?? running.summary.namespace } };
     };
     return { kube, open: () => begin(order, { ...running, fresh: false }, signal) };
   }
   // An agent usually serves only the connection's namespace, so that must be the Service's.
-  const choice = await chooseConnection({ ...flags, namespace });
+  const choice = await resolveConnectionConfig({ ...flags, namespace });
   return {
-    kube: async () => (isByPortForward(choice) ? choice : kubeChoice(choice.profile)),
+    kube: async () => (usesPortForward(choice) ? choice : kubeConfigOfProfile(choice.profile)),
     async open(): Promise<RunConnection> {
       const made = await newConnection(flags, { choice, getHelper, signal });
       const connection = await begin(order, made, signal);
-      if (made.fresh) await explainNames(made.summary, getHelper, { ...flags, namespace });
+      if (made.fresh) await explainClusterNames(made.summary, getHelper, { ...flags, namespace });
       return connection;
     },
   };
 }
 
 async function begin(
-  order: RunOrder,
-  attached: Attached & { fresh: boolean },
+  order: RunOptions,
+  attached: AttachedDaemon & { fresh: boolean },
   signal: AbortSignal,
 ): Promise<RunConnection> {
   const { daemon, summary, fresh } = attached;
@@ -71,8 +75,8 @@ async function begin(
   });
   const rule = { ...order.rule, key: order.rule.key ?? summary.key };
   let routed = false;
-  let ending: Promise<RunEnded> | undefined;
-  const end = (): Promise<RunEnded> => {
+  let ending: Promise<EndRunResult> | undefined;
+  const end = (): Promise<EndRunResult> => {
     ending ??= daemon.call("endRun", {});
     return ending;
   };
@@ -88,17 +92,17 @@ async function begin(
       if (!intercepted) return;
       const { service, namespace = summary.namespace } = intercepted;
       if (flags.restart) await assertRestartable(attached, namespace, signal);
-      const call = (): Promise<Intercepted> =>
+      const call = (): Promise<InterceptResult> =>
         daemon.call("runIntercept", { service, namespace, via: flags.via, force: flags.force, rule, ports });
-      const diverted = await step(`Intercepting ${service}`, () => unlessAborted(call(), signal));
+      const diverted = await withSpinner(`Intercepting ${service}`, () => unlessAborted(call(), signal));
       routed = true;
       const wasEnabled = diverted.diversion.enabled;
-      const settled = await settleCallers(flags, { attached, diverted, wasEnabled, undo: end, signal });
+      const settled = await checkCallers(flags, { attached, diverted, wasEnabled, undo: end, signal });
       if (settled.failure) throw settled.failure;
       for (const name of settled.callers.restarted) note(`Restarted ${name}.`);
       for (const each of diverted.intercepts) {
-        note(`Intercepting ${portOf(each)} → ${each.to}${stateSuffix(each.state)}`);
-        const curl = curlToTry(each, diverted, summary);
+        note(`Intercepting ${servicePortText(each)} → ${each.to}${stateSuffix(each.state)}`);
+        const curl = curlForIntercept(each, diverted, summary);
         if (curl) note(`  Try  ${curl}`);
       }
       for (const warning of [...diverted.warnings, ...settled.warnings]) if (!isKnown(warning)) warn(warning);
@@ -106,10 +110,12 @@ async function begin(
     leave: end,
     async close(): Promise<void> {
       try {
-        const ended = await step("Leaving", end);
-        const stopped = ended.unused ? await step("Disconnecting", () => stopDaemon(defaultStateDir())) : undefined;
+        const ended = await withSpinner("Leaving", end);
+        const stopped = ended.unused
+          ? await withSpinner("Disconnecting", () => stopDaemon(defaultStateDir()))
+          : undefined;
         for (const warning of [...ended.warnings, ...(stopped?.warnings ?? [])]) warn(warning);
-        for (const line of leftLines(ended)) note(line);
+        for (const line of leftRouteLines(ended)) note(line);
         if (ended.unused) note("Disconnected.");
       } catch (error) {
         if (codeOf(error) !== "peer-gone") warn(messageOf(error));

@@ -1,31 +1,35 @@
-import type { InterceptOrder } from "../../shared/protocol/daemon/api.ts";
+import type { DaemonInterceptRequest } from "../../shared/protocol/daemon/api.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
 import { withKube } from "../connect/kube-session.ts";
-import { noteFailure, warn } from "../output/terminal.ts";
+import { printError, warn } from "../output/terminal.ts";
 import { asProcessEnvironment } from "./environment/formats.ts";
-import { guardedFolder } from "./guarded-folder.ts";
-import { NotStarted, runLocally } from "./local-command.ts";
-import type { Prospect } from "./run-connection.ts";
-import type { RunOrder } from "./run-order.ts";
+import { createGuardedFolder } from "./guarded-folder.ts";
+import { CommandNotStartedError, runLocally } from "./local-command.ts";
+import type { PendingConnection } from "./run-connection.ts";
+import type { RunOptions } from "./run-order.ts";
 import {
   noteMachineVariables,
   noteOmissions,
-  type Read,
   readWorkload,
   variablesWithFiles,
+  type WorkloadEnvironment,
   writeFiles,
 } from "./workload-environment.ts";
 
-export interface RunPlan {
-  prospect: Prospect;
+export interface RunContext {
+  prospect: PendingConnection;
   /** Aborts at Ctrl-C, until `handOver` leaves signals to the command. */
   signal: AbortSignal;
   handOver(): void;
 }
 
 /** Runs the command on this machine. Resolves to its exit code, once all is undone. */
-export async function runHere(order: RunOrder, ports: InterceptOrder["ports"], plan: RunPlan): Promise<number> {
+export async function runHere(
+  order: RunOptions,
+  ports: DaemonInterceptRequest["ports"],
+  plan: RunContext,
+): Promise<number> {
   const { flags, command } = order;
   const { prospect, signal } = plan;
   // Whatever can be refused is refused before anything is installed or diverted.
@@ -35,7 +39,7 @@ export async function runHere(order: RunOrder, ports: InterceptOrder["ports"], p
 
   const connection = await prospect.open();
   try {
-    const folder = guardedFolder(defaultStateDir());
+    const folder = createGuardedFolder(defaultStateDir());
     try {
       if (workload && flags.files) writeFiles(workload, folder.path);
       const pods = workload && (flags.files ? variablesWithFiles(workload, folder.path, flags) : workload.variables);
@@ -50,15 +54,15 @@ export async function runHere(order: RunOrder, ports: InterceptOrder["ports"], p
       folder.close();
     }
   } catch (error) {
-    if (!(error instanceof NotStarted)) throw error;
-    noteFailure(error);
+    if (!(error instanceof CommandNotStartedError)) throw error;
+    printError(error);
     return error.exitCode;
   } finally {
     await connection.close();
   }
 }
 
-async function read({ flags }: RunOrder, { prospect, signal }: RunPlan): Promise<Read> {
+async function read({ flags }: RunOptions, { prospect, signal }: RunContext): Promise<WorkloadEnvironment> {
   const workload = await withKube(
     await prospect.kube(),
     ({ client, target }) => unlessAborted(readWorkload(client, target.namespace, flags, flags), signal),
@@ -70,7 +74,11 @@ async function read({ flags }: RunOrder, { prospect, signal }: RunPlan): Promise
 }
 
 /** Most servers listen where PORT says, which would leave nothing at the address that gets the requests. */
-function warnOfOtherPort({ variables }: RunOrder, ports: InterceptOrder["ports"], port: string | undefined): void {
+function warnOfOtherPort(
+  { variables }: RunOptions,
+  ports: DaemonInterceptRequest["ports"],
+  port: string | undefined,
+): void {
   const [first] = ports;
   if (!first || !port || "PORT" in variables || ports.some(({ to }) => String(to.port) === port)) return;
   const wanted = first.to.port;

@@ -2,42 +2,42 @@ import { hostname } from "node:os";
 import type { KubeClient } from "../../shared/kube/client.ts";
 import { unlessForbidden } from "../../shared/kube/cluster.ts";
 import { PODS, type Pod } from "../../shared/kube/objects.ts";
-import type { InterceptOrder } from "../../shared/protocol/daemon/api.ts";
+import type { DaemonInterceptRequest } from "../../shared/protocol/daemon/api.ts";
 import { userName } from "../../shared/protocol/daemon/identity.ts";
 import { FORK_OF_LABEL } from "../../shared/protocol/sandbox/names.ts";
-import { escapedPolicies, NETWORK_POLICIES } from "../../shared/resources/intercept/network-policies.ts";
-import { choosePort } from "../../shared/resources/intercept/service-ports.ts";
+import { NETWORK_POLICIES, policiesEscapedByCopy } from "../../shared/resources/intercept/network-policies.ts";
+import { chooseServicePort } from "../../shared/resources/intercept/service-ports.ts";
 import { durationMs } from "../../shared/util/duration.ts";
 import { messageOf, UserError, usageError } from "../../shared/util/errors.ts";
 import { resultWithin, unlessAborted, within } from "../../shared/util/waiting.ts";
-import { parsePorts } from "../arguments.ts";
+import { parsePortFlags } from "../arguments.ts";
 import { withKube } from "../connect/kube-session.ts";
-import { counted } from "../output/plain-text.ts";
-import { note, step, warn } from "../output/terminal.ts";
-import type { Subject } from "./environment/subject.ts";
+import { pluralize } from "../output/plain-text.ts";
+import { note, warn, withSpinner } from "../output/terminal.ts";
+import type { SourceWorkload } from "./environment/subject.ts";
 import { LEASE_SECONDS, mountsInside } from "./in-cluster/job.ts";
-import { feedRemotely, type Place, runRemotely } from "./in-cluster/remote-command.ts";
+import { type ExecTarget, runRemotely, runRemotelyWithInput } from "./in-cluster/remote-command.ts";
 import { assertMayRunPods, TemporaryPod } from "./in-cluster/temporary-pod.ts";
 import type { RunConnection } from "./run-connection.ts";
-import type { RunPlan } from "./run-here.ts";
-import { parseSyncs, type RunOrder, type SyncedFolder } from "./run-order.ts";
+import type { RunContext } from "./run-here.ts";
+import { parseSyncs, type RunOptions, type SyncedFolder } from "./run-order.ts";
 import { FolderSync } from "./sync/folder-sync.ts";
-import { type Changes, type Folder, listFolder } from "./sync/listing.ts";
-import { type Chosen, chooseWorkload } from "./workload-choice.ts";
+import { type FolderChanges, type LocalFolder, listFolder } from "./sync/listing.ts";
+import { type ChosenContainer, chooseWorkload } from "./workload-choice.ts";
 
 const REMOVE_MS = 5000;
 /** The agent tries the address at once, and the command starts only then. */
 const NOT_LISTENING = /Your requests fail until/;
 
 interface Prepared {
-  chosen: Chosen;
+  chosen: ChosenContainer;
   ports: { port: string; podPort: number }[];
-  folders: (Folder & SyncedFolder)[];
+  folders: (LocalFolder & SyncedFolder)[];
   timeoutMs: number;
 }
 
 /** Runs the command in a temporary pod. Resolves to its exit code, once all is undone. */
-export async function runInCluster(order: RunOrder, plan: RunPlan): Promise<number> {
+export async function runInCluster(order: RunOptions, plan: RunContext): Promise<number> {
   const { flags } = order;
   const { prospect, signal } = plan;
   const synced = parseSyncs(flags.sync ?? []);
@@ -45,7 +45,7 @@ export async function runInCluster(order: RunOrder, plan: RunPlan): Promise<numb
   if (!timeoutMs) throw usageError("--wait-timeout must be a length of time, such as 90s or 5m.");
 
   const inNamespace = async (client: KubeClient, namespace: string): Promise<number> => {
-    const prepared = await step("Reading the workload", async (): Promise<Prepared> => {
+    const prepared = await withSpinner("Reading the workload", async (): Promise<Prepared> => {
       const chosen = await unlessAborted(chooseWorkload(client, namespace, flags), signal);
       const folders = synced.map((each) => ({ ...each, skipped: mountsInside(chosen.container, each.path) }));
       const checks = [assertMayRunPods(client, namespace), ...folders.map((folder) => listFolder(folder))];
@@ -60,13 +60,13 @@ export async function runInCluster(order: RunOrder, plan: RunPlan): Promise<numb
 
 async function inTemporaryPod(
   client: KubeClient,
-  order: RunOrder,
-  { chosen: { subject, container }, ports, folders, timeoutMs }: Prepared,
+  order: RunOptions,
+  { chosen: { source: subject, container }, ports, folders, timeoutMs }: Prepared,
   connection: RunConnection,
-  { signal, handOver }: RunPlan,
+  { signal, handOver }: RunContext,
 ): Promise<number> {
   const pod = new TemporaryPod(client, {
-    subject,
+    source: subject,
     container: container.name,
     image: order.flags.image,
     synced: folders.map(({ path }) => path),
@@ -75,27 +75,29 @@ async function inTemporaryPod(
   });
   try {
     const starting = `Starting a copy of ${subject.name}`;
-    const { metadata } = await step(starting, (progress) =>
+    const { metadata } = await withSpinner(starting, (progress) =>
       unlessAborted(pod.start(timeoutMs, progress, signal), signal),
     );
     const { name, namespace, uid } = metadata;
     note(`Started the temporary pod ${name}.`);
     await unlessAborted(warnOfPolicies(client, subject, metadata), signal);
-    const place: Place = {
+    const place: ExecTarget = {
       namespace,
       pod: name,
       container: container.name,
       signal: AbortSignal.any([signal, pod.lost]),
     };
-    const syncs = await step("Uploading", () => Promise.all(folders.map((folder) => upload(client, place, folder))));
-    const routes: InterceptOrder["ports"] = ports.map(({ port, podPort }) => ({
+    const syncs = await withSpinner("Uploading", () =>
+      Promise.all(folders.map((folder) => upload(client, place, folder))),
+    );
+    const routes: DaemonInterceptRequest["ports"] = ports.map(({ port, podPort }) => ({
       port,
       to: { host: name, port: podPort, remote: "pod", cleanup: uid },
     }));
     await connection.intercept(routes, (warning) => NOT_LISTENING.test(warning));
     signal.throwIfAborted();
 
-    for (const sync of syncs) void sync.follow(syncReport(), place.signal);
+    for (const sync of syncs) void sync.watch(syncReport(), place.signal);
     handOver();
     const code = await runRemotely(client, place, order.command, folders[0]?.path ?? "/");
     if (code === 137) await explainKill(client, place);
@@ -111,11 +113,11 @@ async function inTemporaryPod(
 
 async function warnOfPolicies(
   client: KubeClient,
-  subject: Subject,
+  subject: SourceWorkload,
   { namespace, labels }: Pod["metadata"],
 ): Promise<void> {
   const policies = (await unlessForbidden(client.list(NETWORK_POLICIES, { namespace }))) ?? [];
-  for (const { metadata } of escapedPolicies(policies, subject.pod.metadata.labels, labels)) {
+  for (const { metadata } of policiesEscapedByCopy(policies, subject.pod.metadata.labels, labels)) {
     warn(
       `The NetworkPolicy ${metadata.name} covers ${subject.name}, and not this copy. ` +
         `Give pods labelled ${FORK_OF_LABEL}=${labels[FORK_OF_LABEL]} a policy of their own.`,
@@ -125,18 +127,18 @@ async function warnOfPolicies(
 
 /** Each port goes to the pod's port that the Service leads to, unless the user gave another. */
 function podPorts(
-  { flags: { port: typed = [], to }, intercepted }: RunOrder,
-  { service, subject }: Chosen,
+  { flags: { port: typed = [], to }, intercepted }: RunOptions,
+  { service, source: subject }: ChosenContainer,
 ): Prepared["ports"] {
   if (!service || !intercepted) return [];
   const declared = subject.pod.spec.containers.flatMap(({ ports }) => ports);
   return (typed.length > 0 ? typed : [undefined]).map((text) => {
     const hasOwn = text?.includes("=") === true;
-    const [given] = hasOwn || to !== undefined ? parsePorts(text ? [text] : [], hasOwn ? undefined : to) : [];
+    const [given] = hasOwn || to !== undefined ? parsePortFlags(text ? [text] : [], hasOwn ? undefined : to) : [];
     if (given && given.to.host !== "localhost")
       throw usageError("With --in-cluster, an address is just a port of the pod.");
     const named = { metadata: { name: intercepted.service }, spec: service };
-    const { port, targetPort = port } = choosePort(named, given ? given.port : text);
+    const { port, targetPort = port } = chooseServicePort(named, given ? given.port : text);
     const usual =
       typeof targetPort === "number" ? targetPort : declared.find(({ name }) => name === targetPort)?.containerPort;
     const podPort = given?.to.port ?? usual;
@@ -145,19 +147,21 @@ function podPorts(
   });
 }
 
-async function upload(client: KubeClient, place: Place, folder: Folder & SyncedFolder): Promise<FolderSync> {
-  const sync = new FolderSync(folder, folder.path, (command, input) => feedRemotely(client, place, command, input));
+async function upload(client: KubeClient, place: ExecTarget, folder: LocalFolder & SyncedFolder): Promise<FolderSync> {
+  const sync = new FolderSync(folder, folder.path, (command, input) =>
+    runRemotelyWithInput(client, place, command, input),
+  );
   const { sent } = await sync.push();
   const files = sent.filter(([, { type }]) => type !== "directory");
   const kept = folder.skipped.length > 0 ? ` The pod keeps its own ${folder.skipped.join(", ")}.` : "";
-  note(`Uploaded ${counted(files.length, "file")} to ${folder.path}.${kept}`);
+  note(`Uploaded ${pluralize(files.length, "file")} to ${folder.path}.${kept}`);
   return sync;
 }
 
-function syncReport(): Parameters<FolderSync["follow"]>[0] {
+function syncReport(): Parameters<FolderSync["watch"]>[0] {
   let problem: string | undefined;
   return {
-    synced({ removed, sent }: Changes): void {
+    synced({ removed, sent }: FolderChanges): void {
       problem = undefined;
       const [first, ...more] = new Set([...sent.map(([path]) => path), ...removed]);
       note(`Synced ${first}${more.length > 0 ? ` and ${more.length} more` : ""}.`);
@@ -169,7 +173,7 @@ function syncReport(): Parameters<FolderSync["follow"]>[0] {
   };
 }
 
-async function explainKill(client: KubeClient, { namespace, pod }: Place): Promise<void> {
+async function explainKill(client: KubeClient, { namespace, pod }: ExecTarget): Promise<void> {
   const now = await client.get(PODS, namespace, pod);
   if (!now || now.metadata.deletionTimestamp) note("The temporary pod was deleted, and the command with it.");
 }

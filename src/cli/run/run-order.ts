@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { posix } from "node:path";
-import { parseKey, parseMatchers } from "../../shared/net/routing/parse.ts";
-import type { Rule } from "../../shared/net/routing/rule.ts";
+import { parseMatchers, parseRoutingKey } from "../../shared/net/routing/parse.ts";
+import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { Via } from "../../shared/protocol/tunnel/messages.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { absolutePath } from "../../shared/util/files/user-paths.ts";
@@ -29,19 +29,19 @@ export interface RunFlags extends ConnectOptions, EnvironmentFlags, MatchFlags, 
 }
 
 /** What `run` was asked for, checked as far as that needs no cluster. */
-export interface RunOrder {
+export interface RunOptions {
   flags: RunFlags;
   command: string[];
   /** The Service to intercept, if any. */
   intercepted: ServiceArgument | undefined;
-  rule: Omit<Rule, "key"> & { key: string | undefined };
+  rule: Omit<RouteRule, "key"> & { key: string | undefined };
   variables: Record<string, string>;
 }
 
 const EXAMPLE = "For example: devtunnel run products --to 8000 -- npm start";
 
 /** `argv` is the process's, since the parser does not tell which words came after `--`. */
-export function parseRun(given: RunFlags, argv: string[]): RunOrder {
+export function parseRun(given: RunFlags, argv: string[]): RunOptions {
   const command = argv.includes("--") ? argv.slice(argv.indexOf("--") + 1) : [];
   if (!command[0]) throw usageError("`run` needs a command, after --.", EXAMPLE);
   const [service, ...extra] = given.words.slice(0, -command.length);
@@ -78,7 +78,7 @@ export function parseRun(given: RunFlags, argv: string[]): RunOrder {
   });
   needs("matchers, such as --header", matchers.length, { "--match all": match === "all" });
 
-  const key = flags.key === undefined ? undefined : parseKey(flags.key);
+  const key = flags.key === undefined ? undefined : parseRoutingKey(flags.key);
   const variables = Object.fromEntries((flags.env ?? []).map(parseVariable));
   return { flags, command, intercepted, rule: { key, matchers, match, all }, variables };
 }

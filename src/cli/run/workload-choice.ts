@@ -1,12 +1,18 @@
 import type { KubeClient } from "../../shared/kube/client.ts";
-import type { Spec } from "../../shared/resources/intercept/service-spec.ts";
+import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { parseService, type ServiceArgument } from "../arguments.ts";
 import type { GlobalOptions } from "../options.ts";
 import { note } from "../output/terminal.ts";
-import type { Changes } from "./environment/changes.ts";
-import type { Container } from "./environment/pod-spec.ts";
-import { chooseContainer, declaredService, type Subject, subjectBehind, subjectNamed } from "./environment/subject.ts";
+import type { EnvironmentChanges } from "./environment/changes.ts";
+import type { PodContainer } from "./environment/pod-spec.ts";
+import {
+  chooseContainer,
+  declaredService,
+  type SourceWorkload,
+  sourceBehindService,
+  sourceByReference,
+} from "./environment/subject.ts";
 
 export interface WorkloadFlags extends GlobalOptions {
   /** A Service, or a workload as `TYPE/NAME`. */
@@ -19,12 +25,12 @@ export interface WorkloadFlags extends GlobalOptions {
 }
 
 /** The container that a command stands in for. */
-export interface Chosen {
-  subject: Subject;
-  container: Container;
+export interface ChosenContainer {
+  source: SourceWorkload;
+  container: PodContainer;
   /** The Service, if it was named by one. */
-  service?: Spec | undefined;
-  sandbox?: { workload: string; changes: Changes; variables: Record<string, string> };
+  service?: ServiceRouting | undefined;
+  sandbox?: { workload: string; changes: EnvironmentChanges; variables: Record<string, string> };
 }
 
 /** The Service that the flags name, unless they name a workload. */
@@ -35,9 +41,13 @@ export function namedService({ service, namespace, from }: WorkloadFlags): Servi
   return undefined;
 }
 
-export async function chooseWorkload(client: KubeClient, namespace: string, flags: WorkloadFlags): Promise<Chosen> {
-  const chosen = await (flags.sandbox === undefined ? inCluster : inSandbox)(client, namespace, flags);
-  const { subject, container } = chosen;
+export async function chooseWorkload(
+  client: KubeClient,
+  namespace: string,
+  flags: WorkloadFlags,
+): Promise<ChosenContainer> {
+  const chosen = await (flags.sandbox === undefined ? chooseFromCluster : chooseFromSandbox)(client, namespace, flags);
+  const { source: subject, container } = chosen;
   const others = subject.pod.spec.containers.filter((each) => each !== container).map(({ name }) => name);
   if (others.length > 0 && flags.container === undefined) {
     note(`Using the container ${container.name} of ${subject.name}. --container can choose ${others.join(" or ")}.`);
@@ -45,24 +55,36 @@ export async function chooseWorkload(client: KubeClient, namespace: string, flag
   return chosen;
 }
 
-async function inCluster(client: KubeClient, usual: string, flags: WorkloadFlags): Promise<Chosen> {
+async function chooseFromCluster(client: KubeClient, usual: string, flags: WorkloadFlags): Promise<ChosenContainer> {
   const named = namedService(flags);
   const namespace = named?.namespace ?? usual;
   const service = named && (await declaredService(client, namespace, named.service));
   const subject =
     named && service && flags.from === undefined
-      ? await subjectBehind(client, namespace, named.service, service)
-      : await subjectNamed(client, namespace, flags.from ?? flags.service ?? "");
-  return { subject, service, container: chooseContainer(subject.pod, flags.container, service?.ports) };
+      ? await sourceBehindService(client, namespace, named.service, service)
+      : await sourceByReference(client, namespace, flags.from ?? flags.service ?? "");
+  return { source: subject, service, container: chooseContainer(subject.pod, flags.container, service?.ports) };
 }
 
-async function inSandbox(client: KubeClient, namespace: string, flags: WorkloadFlags): Promise<Chosen> {
-  const [{ readSandbox }, { sandboxVariables }, { changesFor, localOf, sandboxSubject, workloadIn }] =
-    await Promise.all([
-      import("../../shared/protocol/sandbox/record.ts"),
-      import("../sandbox/variables.ts"),
-      import("./environment/sandbox-changes.ts"),
-    ]);
+async function chooseFromSandbox(
+  client: KubeClient,
+  namespace: string,
+  flags: WorkloadFlags,
+): Promise<ChosenContainer> {
+  const [
+    { readSandbox },
+    { sandboxVariables },
+    {
+      sandboxChangesFor: changesFor,
+      localSpecOf: localOf,
+      sandboxSourceWorkload: sandboxSubject,
+      chooseSandboxWorkload: workloadIn,
+    },
+  ] = await Promise.all([
+    import("../../shared/protocol/sandbox/record.ts"),
+    import("../sandbox/variables.ts"),
+    import("./environment/sandbox-changes.ts"),
+  ]);
   const sandbox = await readSandbox(client, namespace, flags.sandbox ?? "");
   const workload = workloadIn(sandbox, flags.workload ?? flags.local);
   const subject = await sandboxSubject(client, sandbox, workload);
@@ -70,5 +92,9 @@ async function inSandbox(client: KubeClient, namespace: string, flags: WorkloadF
   const container = chooseContainer(subject.pod, flags.container, mapped);
   const isMain = container === chooseContainer(subject.pod, undefined, mapped);
   const changes = await changesFor(client, sandbox, workload, { name: container.name, isMain });
-  return { subject, container, sandbox: { workload: workload.name, changes, variables: sandboxVariables(sandbox) } };
+  return {
+    source: subject,
+    container,
+    sandbox: { workload: workload.name, changes, variables: sandboxVariables(sandbox) },
+  };
 }

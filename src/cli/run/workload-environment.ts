@@ -1,30 +1,33 @@
 import { resolve } from "node:path";
 import type { KubeClient } from "../../shared/kube/client.ts";
 import { findDaemon } from "../connect/attach.ts";
-import { meantChoice } from "../connect/connection-kube.ts";
+import { kubeConfigForCommand } from "../connect/connection-kube.ts";
 import { withKube } from "../connect/kube-session.ts";
-import { note, step } from "../output/terminal.ts";
-import { requestToken } from "./environment/account-token.ts";
-import { type Environment, readEnvironment } from "./environment/environment.ts";
+import { note, withSpinner } from "../output/terminal.ts";
+import { requestAccountToken } from "./environment/account-token.ts";
+import { type ContainerEnvironment, readEnvironment } from "./environment/environment.ts";
 import { FILES_VARIABLE, localPath, pathVariables, writeFileTree } from "./environment/file-tree.ts";
-import type { LinkStyle } from "./environment/service-links.ts";
+import type { ServiceLinkStyle } from "./environment/service-links.ts";
 import type { Variables } from "./environment/variables.ts";
-import { type Chosen, chooseWorkload, type WorkloadFlags } from "./workload-choice.ts";
+import { type ChosenContainer, chooseWorkload, type WorkloadFlags } from "./workload-choice.ts";
 
 export interface EnvironmentFlags extends WorkloadFlags {
   include?: string[];
   exclude?: string[];
-  serviceLinks?: LinkStyle;
+  serviceLinks?: ServiceLinkStyle;
   secrets?: boolean;
   serviceAccountToken?: boolean;
   localPaths?: boolean;
 }
 
-export type Read = Environment & Chosen;
+export type WorkloadEnvironment = ContainerEnvironment & ChosenContainer;
 
 /** Needs no connection. If there is one, and the flags name no cluster, it reads from the connection's. */
-export async function readWithoutTunnel(flags: EnvironmentFlags, { files }: { files: boolean }): Promise<Read> {
-  const choice = await meantChoice(flags, await findDaemon());
+export async function readWithoutTunnel(
+  flags: EnvironmentFlags,
+  { files }: { files: boolean },
+): Promise<WorkloadEnvironment> {
+  const choice = await kubeConfigForCommand(flags, await findDaemon());
   return withKube(choice, ({ client, target }) => readWorkload(client, target.namespace, flags, { files }));
 }
 
@@ -33,18 +36,18 @@ export function readWorkload(
   namespace: string,
   flags: EnvironmentFlags,
   { files }: { files: boolean },
-): Promise<Read> {
+): Promise<WorkloadEnvironment> {
   const { include = [], exclude = [], serviceLinks = "names", secrets = true } = flags;
-  return step("Reading the workload", async () => {
+  return withSpinner("Reading the workload", async () => {
     const chosen = await chooseWorkload(client, namespace, flags);
-    const { subject, container, sandbox } = chosen;
+    const { source: subject, container, sandbox } = chosen;
     const own = Object.entries(sandbox?.variables ?? {}).map(([name, value]) => ({ name, source: { value } }));
     const environment = await readEnvironment(client, subject.pod, container, {
       ...{ exclude, serviceLinks, secrets, files },
       include: [...include, ...own.map(({ name }) => name)],
       changes: sandbox && { ...sandbox.changes, variables: [...own, ...sandbox.changes.variables] },
       requestToken: flags.serviceAccountToken
-        ? (projection) => requestToken(client, subject.pod, projection)
+        ? (projection) => requestAccountToken(client, subject.pod, projection)
         : undefined,
     });
     return { ...chosen, ...environment };
@@ -53,7 +56,7 @@ export function readWorkload(
 
 /** The variables for a process that finds the workload's files in `folder`. */
 export function variablesWithFiles(
-  { variables, files }: Environment,
+  { variables, files }: ContainerEnvironment,
   folder: string,
   flags: EnvironmentFlags,
 ): Variables {
@@ -71,17 +74,17 @@ export function variablesWithFiles(
   return result;
 }
 
-export function writeFiles({ files }: Environment, folder: string): void {
+export function writeFiles({ files }: ContainerEnvironment, folder: string): void {
   writeFileTree(resolve(folder), files);
 }
 
-export function noteMachineVariables({ ofMachine }: Environment): void {
+export function noteMachineVariables({ machineVariables: ofMachine }: ContainerEnvironment): void {
   const isApiServers = (name: string): boolean => name.startsWith("KUBERNETES_");
   const names = new Set(ofMachine.map((name) => (isApiServers(name) ? "KUBERNETES_*" : name)));
   if (names.size > 0)
     note(`Left out, since they belong to the container's machine: ${[...names].join(", ")}. --include NAME takes one.`);
 }
 
-export function noteOmissions({ omitted }: Environment): void {
+export function noteOmissions({ omitted }: ContainerEnvironment): void {
   for (const [reason, what] of omitted) note(`Left out, since ${reason}: ${what.join(", ")}.`);
 }

@@ -1,60 +1,68 @@
 import { dirname } from "node:path";
 import * as v from "valibot";
-import { Name } from "../../shared/protocol/sandbox/fields.ts";
+import { DnsLabel } from "../../shared/protocol/sandbox/fields.ts";
 import { type UserError, usageError } from "../../shared/util/errors.ts";
-import { type KeyPath, nameOf } from "../../shared/util/yaml/schema-issues.ts";
+import { formatKeyPath, type KeyPath } from "../../shared/util/yaml/schema-issues.ts";
 import { readYamlFile } from "../../shared/util/yaml/yaml-file.ts";
-import { expand, parseSettings } from "./template.ts";
+import { expandPlaceholders, parseSetFlags } from "./template.ts";
 
 /** Makes the error for a field below `spec`. `message` continues the sentence that the field's name begins. */
-export type Fault = (keys: KeyPath, message: string, hint?: string) => UserError;
+export type FieldErrorFactory = (keys: KeyPath, message: string, hint?: string) => UserError;
 
 /** A sandbox, route group or plugin as a file declares it. */
-export interface Declared<Spec> {
+export interface SpecFile<Spec> {
   name: string;
   spec: Spec;
-  fault: Fault;
+  fieldError: FieldErrorFactory;
 }
 
 /** What `get -o yaml` prints beside the name and spec, here and in Signadot. It is ignored, so that output applies. */
-const REPORTED = [
+const REPORT_ONLY_KEYS = [
   ...["routingKey", "createdAt", "updatedAt", "expiresAt", "appliedBy", "endpoints", "status", "mine"],
   ...["workloads", "resources", "sandboxes", "namespace"],
 ];
 
 /** `path` may be `-`, for standard input. `settings` are the values of `--set`. */
-export async function readDeclared<Spec>(
+export async function readSpecFile<Spec>(
   path: string,
   settings: string[],
   spec: v.GenericSchema<unknown, Spec>,
-): Promise<Declared<Spec>> {
-  const values = parseSettings(settings);
+): Promise<SpecFile<Spec>> {
+  const values = parseSetFlags(settings);
   const template = await readYamlFile(path === "-" ? "/dev/stdin" : path);
   if (!template) throw usageError(`The file ${path} does not exist.`);
   const folder = path === "-" ? "." : dirname(path);
-  const data = await expand(template.parse(v.unknown()), { values, folder, error: template.error.bind(template) });
+  const data = await expandPlaceholders(template.parse(v.unknown()), {
+    values,
+    folder,
+    error: template.error.bind(template),
+  });
   const isReport = typeof data === "object" && data !== null && "spec" in data && "createdAt" in data;
   const declared = isReport
-    ? Object.fromEntries(Object.entries(data).filter(([key]) => !REPORTED.includes(key)))
+    ? Object.fromEntries(Object.entries(data).filter(([key]) => !REPORT_ONLY_KEYS.includes(key)))
     : data;
   const file = template.withValue(declared);
-  const fault: Fault = (keys, message, hint) =>
-    file.error(["spec", ...keys], `${nameOf(["spec", ...keys])} ${message}`, hint);
-  const parsed = file.parse(v.strictObject({ name: Name, spec }));
-  return { name: parsed.name, spec: parsed.spec as Spec, fault };
+  const fault: FieldErrorFactory = (keys, message, hint) =>
+    file.error(["spec", ...keys], `${formatKeyPath(["spec", ...keys])} ${message}`, hint);
+  const parsed = file.parse(v.strictObject({ name: DnsLabel, spec }));
+  return { name: parsed.name, spec: parsed.spec as Spec, fieldError: fault };
 }
 
 /** The faults of the fields below `path`. */
-export function below(fault: Fault, ...path: KeyPath): Fault {
+export function underField(fault: FieldErrorFactory, ...path: KeyPath): FieldErrorFactory {
   return (keys, message, hint) => fault([...path, ...keys], message, hint);
 }
 
 /** Throws for the first item whose name an earlier one has. */
-export function demandDistinct(items: { name: string; keys: KeyPath }[], fault: Fault, hint?: string): void {
+export function requireUniqueNames(
+  items: { name: string; keys: KeyPath }[],
+  fault: FieldErrorFactory,
+  hint?: string,
+): void {
   const repeat = items.find(({ name }, index) => items.findIndex((each) => each.name === name) < index);
   if (repeat) throw fault(repeat.keys, `repeats "${repeat.name}"`, hint);
 }
 
-export function named(items: { name: string }[], ...keys: KeyPath): { name: string; keys: KeyPath }[] {
+export function namesWithPaths(items: { name: string }[], ...keys: KeyPath): { name: string; keys: KeyPath }[] {
   return items.map(({ name }, index) => ({ name, keys: [...keys, index, "name"] }));
 }

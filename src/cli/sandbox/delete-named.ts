@@ -1,20 +1,20 @@
 import { codeOf, usageError } from "../../shared/util/errors.ts";
 import type { GlobalOptions } from "../options.ts";
 import { print } from "../output/print.ts";
-import type { Declared } from "./declared.ts";
-import { type FileOptions, parseName } from "./sandbox-names.ts";
+import type { SpecFile } from "./declared.ts";
+import { parseName, type SpecFileOptions } from "./sandbox-names.ts";
 import { withClusterOf } from "./sandbox-place.ts";
 
-export interface DeleteOptions extends GlobalOptions, Partial<Pick<FileOptions, "filename" | "set">> {
+export interface DeleteOptions extends GlobalOptions, Partial<Pick<SpecFileOptions, "filename" | "set">> {
   name?: string;
   ignoreNotFound?: boolean;
 }
 
 /** What the three `delete` commands share. `remove` resolves to false if the agent is still at it. */
-export async function deleteNamed<O extends DeleteOptions, Spec extends object & { cluster?: string | undefined }>(
+export async function runDeleteCommand<O extends DeleteOptions, Spec extends object & { cluster?: string | undefined }>(
   noun: string,
   options: O,
-  read: (path: string, settings: string[]) => Promise<Declared<Spec>>,
+  read: (path: string, settings: string[]) => Promise<SpecFile<Spec>>,
   remove: (name: string, options: O, spec: Spec | undefined) => Promise<boolean>,
 ): Promise<void> {
   const { filename, set = [], ignoreNotFound } = options;

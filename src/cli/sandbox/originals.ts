@@ -4,7 +4,7 @@ import type { WorkloadRef } from "../../shared/protocol/sandbox/spec.ts";
 import { roleOf } from "../../shared/resources/intercept/companions.ts";
 import { suggestObject } from "../../shared/resources/workload/existing.ts";
 import { DAEMON_SETS, REPLICA_SETS, STATEFUL_SETS } from "../../shared/resources/workload/workloads.ts";
-import type { Fault } from "./declared.ts";
+import type { FieldErrorFactory } from "./declared.ts";
 
 const ROLLOUTS: Resource<Workload> = {
   ...DEPLOYMENTS,
@@ -26,7 +26,7 @@ export const WORKLOAD_KINDS: Record<WorkloadRef["kind"], Resource<Workload>> = {
 export async function readOriginal(
   cluster: Cluster,
   { kind, namespace, name }: WorkloadRef,
-  fault: Fault,
+  fault: FieldErrorFactory,
 ): Promise<Workload> {
   const resource = WORKLOAD_KINDS[kind];
   const workload = await cluster.get(resource, namespace, name);

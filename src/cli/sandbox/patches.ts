@@ -1,8 +1,8 @@
 import jsonPatch, { type Operation } from "fast-json-patch";
-import type { Patch } from "../../shared/protocol/sandbox/spec.ts";
+import type { ForkPatch } from "../../shared/protocol/sandbox/spec.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { parseYaml } from "../../shared/util/yaml/yaml-syntax.ts";
-import type { Fault } from "./declared.ts";
+import type { FieldErrorFactory } from "./declared.ts";
 
 type Mapping = Record<string, unknown>;
 
@@ -19,7 +19,7 @@ const MERGE_KEYS = new Map([
 ]);
 
 /** The patch's value as data. */
-export function parsePatch({ type, value }: Patch, fault: Fault): unknown {
+export function parsePatch({ type, value }: ForkPatch, fault: FieldErrorFactory): unknown {
   let data = value;
   try {
     if (typeof value === "string") data = parseYaml(value, {}).value;
@@ -34,7 +34,7 @@ export function parsePatch({ type, value }: Patch, fault: Fault): unknown {
 }
 
 /** A patched copy. */
-export function applyPatch(object: unknown, patch: Patch, fault: Fault): unknown {
+export function applyForkPatch(object: unknown, patch: ForkPatch, fault: FieldErrorFactory): unknown {
   const data = parsePatch(patch, fault);
   try {
     if (patch.type === "json") return jsonPatch.applyPatch(object, data as Operation[], true, false).newDocument;
@@ -61,10 +61,10 @@ export function strategicMerge(target: unknown, patch: unknown, field = ""): unk
 }
 
 /** The JSON merge patch that leaves exactly `wanted` where `old` was. */
-export function replacing(old: unknown, wanted: unknown): unknown {
+export function exactMergePatch(old: unknown, wanted: unknown): unknown {
   if (!isMapping(old) || !isMapping(wanted)) return wanted ?? null;
   const names = Object.keys({ ...old, ...wanted });
-  return Object.fromEntries(names.map((name) => [name, replacing(old[name], wanted[name])]));
+  return Object.fromEntries(names.map((name) => [name, exactMergePatch(old[name], wanted[name])]));
 }
 
 function isMapping(value: unknown): value is Mapping {

@@ -1,6 +1,6 @@
 import type { Cluster } from "../../shared/kube/cluster.ts";
 import { findDaemon } from "../connect/attach.ts";
-import { meantChoice } from "../connect/connection-kube.ts";
+import { kubeConfigForCommand } from "../connect/connection-kube.ts";
 import { withKube } from "../connect/kube-session.ts";
 import type { GlobalOptions } from "../options.ts";
 
@@ -9,7 +9,7 @@ export async function withPlugins<T>(
   options: GlobalOptions,
   work: (cluster: Cluster, namespace: string) => Promise<T>,
 ): Promise<T> {
-  return withKube(await meantChoice(options, await findDaemon()), ({ client, target }) =>
+  return withKube(await kubeConfigForCommand(options, await findDaemon()), ({ client, target }) =>
     work(client, target.namespace),
   );
 }

@@ -1,61 +1,75 @@
 import * as v from "valibot";
-import { DataKey, Description, Image, listOf, Name, VariableName } from "../../shared/protocol/sandbox/fields.ts";
+import {
+  DataKey,
+  Description,
+  DnsLabel,
+  ImageName,
+  listOf,
+  VariableName,
+} from "../../shared/protocol/sandbox/fields.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import { below, type Declared, demandDistinct, type Fault, named, readDeclared } from "./declared.ts";
+import {
+  type FieldErrorFactory,
+  namesWithPaths,
+  readSpecFile,
+  requireUniqueNames,
+  type SpecFile,
+  underField,
+} from "./declared.ts";
 import { parsePatch } from "./patches.ts";
 
 const Path = v.pipe(v.string(), v.regex(/^\/[^\0:]*[^\0:/]$/, "must be the absolute path of a file"));
 
-const Input = v.strictObject({
+const StepInput = v.strictObject({
   name: DataKey,
   /** The resource's parameter of this name. */
   valueFromSandbox: v.optional(v.boolean()),
-  valueFromStep: v.optional(v.strictObject({ name: Name, output: DataKey })),
+  valueFromStep: v.optional(v.strictObject({ name: DnsLabel, output: DataKey })),
   as: v.strictObject({ env: v.optional(VariableName), path: v.optional(Path) }),
 });
-export type Input = v.InferOutput<typeof Input>;
+export type StepInput = v.InferOutput<typeof StepInput>;
 
-const Step = v.strictObject({
-  name: Name,
+const PluginStep = v.strictObject({
+  name: DnsLabel,
   script: v.pipe(v.string(), v.nonEmpty("is empty")),
-  inputs: listOf(Input),
+  inputs: listOf(StepInput),
   outputs: listOf(v.strictObject({ name: DataKey, description: Description, valueFromPath: Path })),
 });
-export type Step = v.InferOutput<typeof Step>;
+export type PluginStep = v.InferOutput<typeof PluginStep>;
 
 export const PluginSpec = v.strictObject({
   description: Description,
   runner: v.strictObject({
-    image: Image,
+    image: ImageName,
     /** Left out: that of the sandbox's first workload. */
-    namespace: v.optional(Name),
+    namespace: v.optional(DnsLabel),
     /** A strategic merge patch of the steps' pod template, whose container is `main`. */
     podTemplateOverlay: v.optional(v.unknown()),
   }),
-  create: listOf(Step),
-  delete: listOf(Step),
+  create: listOf(PluginStep),
+  delete: listOf(PluginStep),
 });
 export type PluginSpec = v.InferOutput<typeof PluginSpec>;
 
-export async function readPluginFile(path: string, settings: string[]): Promise<Declared<PluginSpec>> {
-  const declared = await readDeclared(path, settings, PluginSpec);
-  const { spec, fault } = declared;
+export async function readPluginFile(path: string, settings: string[]): Promise<SpecFile<PluginSpec>> {
+  const declared = await readSpecFile(path, settings, PluginSpec);
+  const { spec, fieldError: fault } = declared;
   if (spec.create.length + spec.delete.length === 0) throw fault([], 'needs a step under "create" or "delete"');
   overlayOf(spec, (_, message) => fault(["runner", "podTemplateOverlay"], message));
   for (const phase of ["create", "delete"] as const) {
-    demandDistinct(named(spec[phase], phase), fault);
+    requireUniqueNames(namesWithPaths(spec[phase], phase), fault);
     for (const [index, step] of spec[phase].entries()) {
       const earlier = phase === "create" ? spec.create.slice(0, index) : spec.create;
-      const here = below(fault, phase, index);
+      const here = underField(fault, phase, index);
       if (phase === "delete" && step.outputs.length > 0) throw here(["outputs"], "are only for create steps");
-      demandDistinct(named(step.outputs, "outputs"), here);
-      for (const [at, input] of step.inputs.entries()) checkInput(input, earlier, below(here, "inputs", at));
+      requireUniqueNames(namesWithPaths(step.outputs, "outputs"), here);
+      for (const [at, input] of step.inputs.entries()) checkInput(input, earlier, underField(here, "inputs", at));
     }
   }
   return declared;
 }
 
-export function overlayOf({ runner: { podTemplateOverlay: value } }: PluginSpec, fault: Fault): unknown {
+export function overlayOf({ runner: { podTemplateOverlay: value } }: PluginSpec, fault: FieldErrorFactory): unknown {
   return value ? parsePatch({ type: "strategic", value }, fault) : {};
 }
 
@@ -69,7 +83,11 @@ export function paramsOf(spec: PluginSpec): string[] {
   return [...new Set(inputs.flatMap(({ name, valueFromSandbox }) => (valueFromSandbox ? name : [])))];
 }
 
-function checkInput({ valueFromSandbox = false, valueFromStep, as }: Input, earlier: Step[], fault: Fault): void {
+function checkInput(
+  { valueFromSandbox = false, valueFromStep, as }: StepInput,
+  earlier: PluginStep[],
+  fault: FieldErrorFactory,
+): void {
   if (valueFromSandbox === (valueFromStep !== undefined)) {
     throw fault([], 'needs exactly one of "valueFromSandbox: true" and "valueFromStep"');
   }

@@ -1,15 +1,15 @@
 import * as v from "valibot";
-import { Name } from "../../shared/protocol/sandbox/fields.ts";
+import { DnsLabel } from "../../shared/protocol/sandbox/fields.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/quoted.ts";
 import type { GlobalOptions } from "../options.ts";
 
-export interface FileOptions extends GlobalOptions {
+export interface SpecFileOptions extends GlobalOptions {
   filename: string;
   set?: string[];
 }
 
 export function parseName(name: string): string {
-  if (v.is(Name, name)) return name;
+  if (v.is(DnsLabel, name)) return name;
   throw usageError(`${quoted(name)} is not a name.`, "One has up to 63 lower-case letters, digits and hyphens.");
 }

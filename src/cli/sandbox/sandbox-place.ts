@@ -2,11 +2,11 @@ import { readConfigFile } from "../../shared/config/config-file.ts";
 import { readKubeconfig } from "../../shared/kube/kubeconfig-files.ts";
 import { type SandboxSpec, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import { findDaemon, namesCluster } from "../connect/attach.ts";
-import { chooseConnection, isByPortForward } from "../connect/connection-choice.ts";
+import { findDaemon, hasClusterFlags } from "../connect/attach.ts";
+import { resolveConnectionConfig, usesPortForward } from "../connect/connection-choice.ts";
 import type { GlobalOptions } from "../options.ts";
 import { note } from "../output/terminal.ts";
-import type { Declared } from "./declared.ts";
+import type { SpecFile } from "./declared.ts";
 
 // Which cluster and namespace a file means, where the flags do not say.
 
@@ -16,7 +16,7 @@ import type { Declared } from "./declared.ts";
  */
 export async function withClusterOf<O extends GlobalOptions>(
   options: O,
-  { spec, fault }: Declared<{ cluster?: string | undefined }>,
+  { spec, fieldError: fault }: SpecFile<{ cluster?: string | undefined }>,
 ): Promise<O> {
   const { cluster } = spec;
   if (!cluster || options.profile || options.context) return options;
@@ -44,14 +44,14 @@ export async function withNamespaceOf<O extends GlobalOptions>(
 ): Promise<{ options: O; usual?: string | undefined }> {
   const used = workloadsOf(spec).map(({ of }) => of.namespace);
   if (options.namespace || used.length === 0) return { options };
-  const usual = await usualNamespace(options);
+  const usual = await defaultNamespace(options);
   return usual && used.includes(usual) ? { options } : { options: { ...options, namespace: used[0] }, usual };
 }
 
-async function usualNamespace(options: GlobalOptions): Promise<string | undefined> {
-  const attached = namesCluster(options) ? undefined : await findDaemon();
+async function defaultNamespace(options: GlobalOptions): Promise<string | undefined> {
+  const attached = hasClusterFlags(options) ? undefined : await findDaemon();
   attached?.daemon.close();
   if (attached) return attached.summary.namespace;
-  const choice = await chooseConnection(options);
-  return isByPortForward(choice) ? choice.target.namespace : choice.profile.namespace;
+  const choice = await resolveConnectionConfig(options);
+  return usesPortForward(choice) ? choice.target.namespace : choice.profile.namespace;
 }

@@ -1,10 +1,10 @@
-import { everyPage, type SandboxCall } from "../../shared/protocol/sandbox/calls.ts";
+import { readAllPages, type SandboxCall } from "../../shared/protocol/sandbox/calls.ts";
 import { dropLocalRoutes } from "../../shared/protocol/sandbox/local-routes.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { assertMeant, findDaemon } from "../connect/attach.ts";
+import { assertFlagsMatchConnection, findDaemon } from "../connect/attach.ts";
 import type { GlobalOptions } from "../options.ts";
-import { step, warn } from "../output/terminal.ts";
-import { throughDaemon } from "./sandbox-agent.ts";
+import { warn, withSpinner } from "../output/terminal.ts";
+import { sandboxesThroughDaemon } from "./sandbox-agent.ts";
 
 export async function deleteSandbox(
   agent: SandboxCall,
@@ -12,13 +12,15 @@ export async function deleteSandbox(
   how: { force: boolean; wait: boolean },
 ): Promise<void> {
   const { routingKey } = await agent("get", { name });
-  const { warnings } = await step(`Deleting ${name}`, (progress) => agent("delete", { name, ...how }, progress));
+  const { warnings } = await withSpinner(`Deleting ${name}`, (progress) => agent("delete", { name, ...how }, progress));
   dropLocalRoutes(defaultStateDir(), routingKey);
   for (const warning of warnings) warn(warning);
 }
 
 /** Deletes the sandboxes whose local workloads go to this laptop. One that fails does not hold up the others. */
-export async function cleanLocalSandboxes(options: GlobalOptions): Promise<{ deleted: string[]; failures: unknown[] }> {
+export async function deleteLocalSandboxes(
+  options: GlobalOptions,
+): Promise<{ deleted: string[]; failures: unknown[] }> {
   const attached = await findDaemon();
   if (!attached) {
     warn(
@@ -26,14 +28,14 @@ export async function cleanLocalSandboxes(options: GlobalOptions): Promise<{ del
     );
     return { deleted: [], failures: [] };
   }
-  await assertMeant(options, attached.summary);
-  const agent = throughDaemon(attached);
+  await assertFlagsMatchConnection(options, attached.summary);
+  const agent = sandboxesThroughDaemon(attached);
   const [deleted, failures]: [string[], unknown[]] = [[], []];
   const failed = (error: unknown): [] => {
     failures.push(error);
     return [];
   };
-  for (const { name, mine } of await everyPage((page) => agent("list", page)).catch(failed)) {
+  for (const { name, mine } of await readAllPages((page) => agent("list", page)).catch(failed)) {
     if (mine) await deleteSandbox(agent, name, { force: false, wait: true }).then(() => deleted.push(name), failed);
   }
   attached.daemon.close();

@@ -1,8 +1,8 @@
-import type { Summary } from "../../shared/protocol/daemon/api.ts";
+import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import type { RouteGroupReport, SandboxReport, WorkloadReport } from "../../shared/protocol/sandbox/calls.ts";
-import { factLines, headedTable, table } from "../output/plain-text.ts";
+import { alignColumns, detailLines, tableWithHeading } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
-import { curlLine, curlTo, portOf, stateSuffix } from "../output/wording.ts";
+import { curlForRoute, curlForUrl, servicePortText, stateSuffix } from "../output/wording.ts";
 import type { LinkedEndpoint } from "../preview/endpoint-links.ts";
 import { outputsOf, paramsOf } from "./plugin.ts";
 import type { Plugin } from "./plugin-store.ts";
@@ -18,11 +18,15 @@ const UNITS = [
   ["s", 1],
 ] as const;
 
-export function sandboxLines(sandbox: SandboxReport, paint: Paint, connection: Summary | undefined): string[] {
+export function sandboxLines(
+  sandbox: SandboxReport,
+  paint: Paint,
+  connection: ConnectionSummary | undefined,
+): string[] {
   const [route] = sandbox.workloads.flatMap(({ routes }) => routes);
   const curl =
-    endpointCurl(sandbox, connection) ?? (route && curlLine({ ...route, key: sandbox.routingKey }, connection));
-  return described("Sandbox", sandbox, paint, curl, [
+    endpointCurl(sandbox, connection) ?? (route && curlForRoute({ ...route, key: sandbox.routingKey }, connection));
+  return reportLines("Sandbox", sandbox, paint, curl, [
     [
       "Labels",
       [
@@ -31,7 +35,7 @@ export function sandboxLines(sandbox: SandboxReport, paint: Paint, connection: S
           .join(", "),
       ],
     ],
-    ["Workloads", table(sandbox.workloads.flatMap(workloadRows))],
+    ["Workloads", alignColumns(sandbox.workloads.flatMap(workloadRows))],
     [
       "Resources",
       sandbox.resources.map(({ name, outputs }) => (outputs.length > 0 ? `${name}: ${outputs.join(", ")}` : name)),
@@ -39,9 +43,13 @@ export function sandboxLines(sandbox: SandboxReport, paint: Paint, connection: S
   ]);
 }
 
-export function groupLines(group: RouteGroupReport, paint: Paint, connection: Summary | undefined): string[] {
+export function routeGroupLines(
+  group: RouteGroupReport,
+  paint: Paint,
+  connection: ConnectionSummary | undefined,
+): string[] {
   const curl = endpointCurl(group, connection);
-  return described("Route group", group, paint, curl, [["Sandboxes", [group.sandboxes.join(", ")]]]);
+  return reportLines("Route group", group, paint, curl, [["Sandboxes", [group.sandboxes.join(", ")]]]);
 }
 
 export function pluginLines({ name, namespace, spec }: Plugin, paint: Paint): string[] {
@@ -68,18 +76,21 @@ export function reportTable<T extends Report>(
 ): string[] {
   const rows = reports.map((report) => [
     ...[report.name, report.routingKey, stateOf(report, paint), cell(report), report.appliedBy],
-    span(Date.now() - Date.parse(report.createdAt)),
-    expiry(report) ?? "never",
+    roughDuration(Date.now() - Date.parse(report.createdAt)),
+    expiryText(report) ?? "never",
   ]);
-  return headedTable(["NAME", "KEY", "STATE", heading, "APPLIED BY", "AGE", "EXPIRES"], rows, paint);
+  return tableWithHeading(["NAME", "KEY", "STATE", heading, "APPLIED BY", "AGE", "EXPIRES"], rows, paint);
 }
 
-function endpointCurl({ endpoints, routingKey }: Report, connection: Summary | undefined): string | undefined {
+function endpointCurl(
+  { endpoints, routingKey }: Report,
+  connection: ConnectionSummary | undefined,
+): string | undefined {
   const tried = endpoints.find(({ target }) => /^http:\/\/[^/]+\.svc\b/.test(target));
-  return tried && curlTo(tried.target, routingKey, connection);
+  return tried && curlForUrl(tried.target, routingKey, connection);
 }
 
-function described(noun: string, report: Report, paint: Paint, curl: string | undefined, own: Fact[]): string[] {
+function reportLines(noun: string, report: Report, paint: Paint, curl: string | undefined, own: Fact[]): string[] {
   const { name, routingKey, status, spec, endpoints, appliedBy } = report;
   return [
     `${noun} ${paint.bold(name)} is ${stateOf(report, paint)}. ${status.message}`.trimEnd(),
@@ -87,9 +98,9 @@ function described(noun: string, report: Report, paint: Paint, curl: string | un
       ["Key", [routingKey]],
       ["About", [spec.description]],
       ...own,
-      ["Endpoints", table(endpoints.map(endpointRow))],
+      ["Endpoints", alignColumns(endpoints.map(endpointRow))],
       ["Applied by", [appliedBy]],
-      ["Expires", [expiry(report)]],
+      ["Expires", [expiryText(report)]],
       ["Try", [status.ready ? curl : undefined]],
     ]),
   ];
@@ -99,7 +110,7 @@ function listedFacts(facts: Fact[]): string[] {
   const rows = facts.flatMap(([label, values]) =>
     values.flatMap((value, index) => (value ? [[index === 0 ? label : "", value]] : [])),
   );
-  return factLines(rows);
+  return detailLines(rows);
 }
 
 function endpointRow({ name, target, url, preview }: LinkedEndpoint): string[] {
@@ -111,7 +122,7 @@ function workloadRows({ name, type, routes }: WorkloadReport): string[][] {
   return routes.map((route) => [
     name,
     type,
-    `${portOf(route)}${route.to && ` → ${route.to}`}${stateSuffix(route.state)}`,
+    `${servicePortText(route)}${route.to && ` → ${route.to}`}${stateSuffix(route.state)}`,
   ]);
 }
 
@@ -119,12 +130,12 @@ function stateOf({ status: { ready, reason } }: Report, paint: Paint): string {
   return ready ? paint.green("ready") : paint.yellow(STATES[reason] ?? reason.toLowerCase());
 }
 
-function expiry({ expiresAt }: Report): string | undefined {
+function expiryText({ expiresAt }: Report): string | undefined {
   const left = Date.parse(expiresAt ?? "") - Date.now();
-  return expiresAt && (left > 0 ? `in ${span(left)}` : "now");
+  return expiresAt && (left > 0 ? `in ${roughDuration(left)}` : "now");
 }
 
-export function span(ms: number): string {
+export function roughDuration(ms: number): string {
   const [unit, seconds] = UNITS.find(([, size]) => ms >= 2000 * size) ?? UNITS[3];
   return `${Math.max(0, Math.round(ms / 1000 / seconds))}${unit}`;
 }

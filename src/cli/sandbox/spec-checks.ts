@@ -10,7 +10,14 @@ import {
 } from "../../shared/protocol/sandbox/spec.ts";
 import { suggest } from "../../shared/util/suggest.ts";
 import type { KeyPath } from "../../shared/util/yaml/schema-issues.ts";
-import { below, type Declared, demandDistinct, type Fault, named, readDeclared } from "./declared.ts";
+import {
+  type FieldErrorFactory,
+  namesWithPaths,
+  readSpecFile,
+  requireUniqueNames,
+  type SpecFile,
+  underField,
+} from "./declared.ts";
 import { parsePatch } from "./patches.ts";
 
 interface Change {
@@ -21,40 +28,41 @@ interface Change {
 }
 
 /** Reads a sandbox's file, and checks all that needs no cluster. */
-export async function readSandboxFile(path: string, settings: string[]): Promise<Declared<SandboxSpec>> {
-  const declared = await readDeclared(path, settings, SandboxSpec);
-  const { spec, fault } = declared;
+export async function readSandboxFile(path: string, settings: string[]): Promise<SpecFile<SandboxSpec>> {
+  const declared = await readSpecFile(path, settings, SandboxSpec);
+  const { spec, fieldError: fault } = declared;
   const workloads = workloadsOf(spec);
   const once = "A sandbox may stand in for a workload only once.";
-  demandDistinct(
-    workloads.map(({ of, keys }) => ({ name: describeWorkload(of), keys })),
+  requireUniqueNames(
+    workloads.map(({ of, specPath: keys }) => ({ name: describeWorkload(of), keys })),
     fault,
     once,
   );
-  demandDistinct(
-    workloads.map(({ name, keys }) => ({ name, keys: keys.slice(0, 2) })),
+  requireUniqueNames(
+    workloads.map(({ name, specPath: keys }) => ({ name, keys: keys.slice(0, 2) })),
     fault,
     "Give it a name of its own.",
   );
-  demandDistinct(named(spec.resources, "resources"), fault);
-  demandDistinct(named(spec.defaultRouteGroup?.endpoints ?? [], "defaultRouteGroup", "endpoints"), fault);
+  requireUniqueNames(namesWithPaths(spec.resources, "resources"), fault);
+  requireUniqueNames(namesWithPaths(spec.defaultRouteGroup?.endpoints ?? [], "defaultRouteGroup", "endpoints"), fault);
   for (const [index, { mappings }] of spec.local.entries()) {
     const ports = mappings.map(({ port }, at) => ({
       name: String(port),
       keys: ["local", index, "mappings", at, "port"],
     }));
-    demandDistinct(ports, fault);
+    requireUniqueNames(ports, fault);
   }
   for (const [index, { customizations }] of spec.forks.entries()) {
-    if (customizations.patch) parsePatch(customizations.patch, below(fault, "forks", index, "customizations", "patch"));
+    if (customizations.patch)
+      parsePatch(customizations.patch, underField(fault, "forks", index, "customizations", "patch"));
   }
-  for (const { change, keys } of changesOf(spec)) checkChange(spec, change, below(fault, ...keys));
+  for (const { change, keys } of changesOf(spec)) checkChange(spec, change, underField(fault, ...keys));
   return declared;
 }
 
-export async function readRouteGroupFile(path: string, settings: string[]): Promise<Declared<RouteGroupSpec>> {
-  const declared = await readDeclared(path, settings, RouteGroupSpec);
-  demandDistinct(named(declared.spec.endpoints, "endpoints"), declared.fault);
+export async function readRouteGroupFile(path: string, settings: string[]): Promise<SpecFile<RouteGroupSpec>> {
+  const declared = await readSpecFile(path, settings, RouteGroupSpec);
+  requireUniqueNames(namesWithPaths(declared.spec.endpoints, "endpoints"), declared.fieldError);
   return declared;
 }
 
@@ -71,7 +79,11 @@ export function changesOf({ forks, local }: SandboxSpec): Change[] {
   ];
 }
 
-function checkChange(spec: SandboxSpec, { operation, value, valueFrom }: Change["change"], fault: Fault): void {
+function checkChange(
+  spec: SandboxSpec,
+  { operation, value, valueFrom }: Change["change"],
+  fault: FieldErrorFactory,
+): void {
   if (operation === "delete" && (value || valueFrom)) throw fault([], "deletes, so it can have no value");
   if (!valueFrom) return;
   if (value) throw fault(["valueFrom"], 'cannot stand beside "value"');

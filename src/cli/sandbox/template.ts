@@ -5,10 +5,10 @@ import { codeOf, messageOf, UserError, usageError } from "../../shared/util/erro
 import { readTextFile } from "../../shared/util/files/text-file.ts";
 import { quoted } from "../../shared/util/quoted.ts";
 import { nearest } from "../../shared/util/suggest.ts";
-import { type KeyPath, nameOf } from "../../shared/util/yaml/schema-issues.ts";
+import { formatKeyPath, type KeyPath } from "../../shared/util/yaml/schema-issues.ts";
 import { parseYaml } from "../../shared/util/yaml/yaml-syntax.ts";
 
-interface Template {
+interface TemplateContext {
   values: ReadonlyMap<string, string>;
   /** Where `embed` looks. */
   folder: string;
@@ -17,11 +17,11 @@ interface Template {
 
 const NAME = "[A-Za-z_][\\w.-]*";
 const PLACEHOLDER = new RegExp(`@\\{\\s*(${NAME})\\s*(?:\\[(\\w*)\\])?\\s*(?::([^}]*))?\\}`, "g");
-const MOST_EMBEDDED_BYTES = 1 << 20;
-const MOST_BYTES_IN_ALL = 4 << 20;
+const MAX_EMBEDDED_BYTES = 1 << 20;
+const MAX_EXPANDED_BYTES = 4 << 20;
 
 /** Reads each `--set NAME=VALUE`. Of a repeated name the last counts. */
-export function parseSettings(settings: string[]): Map<string, string> {
+export function parseSetFlags(settings: string[]): Map<string, string> {
   const pairs = settings.map((setting): [string, string] => {
     const [, name, value = ""] = new RegExp(`^(${NAME})=(.*)$`, "s").exec(setting) ?? [];
     if (name === undefined) throw usageError(`--set ${quoted(setting)} is not NAME=VALUE.`);
@@ -31,7 +31,7 @@ export function parseSettings(settings: string[]): Map<string, string> {
 }
 
 /** Replaces the placeholders in every string of parsed data. What they bring in is not searched for more. */
-export async function expand(data: unknown, template: Template): Promise<unknown> {
+export async function expandPlaceholders(data: unknown, template: TemplateContext): Promise<unknown> {
   let bytes = 0;
 
   async function visit(value: unknown, keys: KeyPath): Promise<unknown> {
@@ -45,7 +45,7 @@ export async function expand(data: unknown, template: Template): Promise<unknown
   }
 
   async function expandText(text: string, keys: KeyPath): Promise<unknown> {
-    const fail = (why: string, hint?: string): UserError => template.error(keys, `${nameOf(keys)} ${why}`, hint);
+    const fail = (why: string, hint?: string): UserError => template.error(keys, `${formatKeyPath(keys)} ${why}`, hint);
     let [result, from] = ["", 0];
     for (const { 0: whole, 1: name = "", 2: encoding = "raw", 3: path, index } of text.matchAll(PLACEHOLDER)) {
       if (!["raw", "yaml", "binary"].includes(encoding)) throw fail(`has ${whole}`, "Use [yaml], [binary] or [raw].");
@@ -53,10 +53,10 @@ export async function expand(data: unknown, template: Template): Promise<unknown
       if (path !== undefined && name !== "embed") throw fail(`has ${whole}`, "Only embed takes a path.");
       const content = await (path === undefined ? variable(name, fail) : embedded(path.trim(), encoding, fail));
       bytes += content.length;
-      if (bytes > MOST_BYTES_IN_ALL) throw fail(`makes the file larger than ${MOST_BYTES_IN_ALL >> 20} MiB`);
+      if (bytes > MAX_EXPANDED_BYTES) throw fail(`makes the file larger than ${MAX_EXPANDED_BYTES >> 20} MiB`);
       if (encoding === "binary") return Buffer.from(content).toString("base64");
       if (encoding === "yaml")
-        return asData(content.toString(), keys, (why) => fail(`gets invalid YAML from ${whole}: ${why}`));
+        return parseYamlValue(content.toString(), keys, (why) => fail(`gets invalid YAML from ${whole}: ${why}`));
       result += text.slice(from, index) + content;
       from = index + whole.length;
     }
@@ -72,7 +72,7 @@ export async function expand(data: unknown, template: Template): Promise<unknown
 
   async function embedded(path: string, encoding: string, fail: (why: string) => UserError): Promise<string | Buffer> {
     const file = resolve(template.folder, path);
-    const reading = encoding === "binary" ? readBytes(file) : readTextFile(file, MOST_EMBEDDED_BYTES);
+    const reading = encoding === "binary" ? readBytes(file) : readTextFile(file, MAX_EMBEDDED_BYTES);
     const content = await reading.catch((error: unknown) => {
       if (codeOf(error) !== "ENOENT") throw fail(`cannot embed ${path}: ${messageOf(error).replace(/\.$/, "")}`);
     });
@@ -84,13 +84,13 @@ export async function expand(data: unknown, template: Template): Promise<unknown
 }
 
 async function readBytes(file: string): Promise<Buffer> {
-  const bytes = await buffer(createReadStream(file, { end: MOST_EMBEDDED_BYTES }));
-  if (bytes.length > MOST_EMBEDDED_BYTES) throw new UserError(`it is larger than ${MOST_EMBEDDED_BYTES >> 20} MiB`);
+  const bytes = await buffer(createReadStream(file, { end: MAX_EMBEDDED_BYTES }));
+  if (bytes.length > MAX_EMBEDDED_BYTES) throw new UserError(`it is larger than ${MAX_EMBEDDED_BYTES >> 20} MiB`);
   return bytes;
 }
 
 /** Outside a patch, a number or boolean stays as it was typed: the schema converts it where it wants one. */
-function asData(text: string, keys: KeyPath, fail: (why: string) => UserError): unknown {
+function parseYamlValue(text: string, keys: KeyPath, fail: (why: string) => UserError): unknown {
   try {
     const { value } = parseYaml(text, {});
     return /^(number|boolean)$/.test(typeof value) && !keys.includes("patch") ? text.trim() : value;

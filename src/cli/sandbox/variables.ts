@@ -1,5 +1,5 @@
 import type { Workload } from "../../shared/kube/objects.ts";
-import { forkName } from "../../shared/protocol/sandbox/names.ts";
+import { forkObjectName } from "../../shared/protocol/sandbox/names.ts";
 import { outputSecret, type StoredSandbox } from "../../shared/protocol/sandbox/record.ts";
 import {
   describeWorkload,
@@ -15,7 +15,7 @@ import { mainContainer } from "../../shared/resources/workload/containers.ts";
 type KeyRef = { name: string; key: string; optional?: boolean | undefined };
 
 /** As in a container's `env`. */
-type Source = { value?: string; valueFrom?: { configMapKeyRef?: KeyRef; secretKeyRef?: KeyRef } };
+type EnvSource = { value?: string; valueFrom?: { configMapKeyRef?: KeyRef; secretKeyRef?: KeyRef } };
 
 export interface ChangeContext extends Pick<StoredSandbox, "name" | "spec" | "resources"> {
   /** The original of one of the sandbox's forks. */
@@ -36,11 +36,11 @@ export function sandboxVariables({
 }
 
 /** Nothing for a change that deletes. `noPort` makes the error for asking a port of a workload that declares none. */
-export function sourceOf(
+export function envSourceOf(
   { operation, value = "", valueFrom = {} }: Pick<EnvChange, "operation" | "value" | "valueFrom">,
   context: ChangeContext,
   noPort: (workload: string) => Error,
-): Source | undefined {
+): EnvSource | undefined {
   const { configMap, secret, resource, fork } = valueFrom;
   if (operation === "delete") return undefined;
   if (configMap) return { valueFrom: { configMapKeyRef: configMap } };
@@ -52,7 +52,7 @@ export function sourceOf(
   const original = context.originalOf(forkOf);
   const port = original && mainContainer(original)?.ports[0]?.containerPort;
   const fill = (_: string, field: string): string => {
-    if (field === "Host") return `${forkName(context.name, named?.name ?? "")}.${forkOf.namespace}.svc`;
+    if (field === "Host") return `${forkObjectName(context.name, named?.name ?? "")}.${forkOf.namespace}.svc`;
     if (port === undefined) throw noPort(forkOf.name);
     return String(port);
   };

@@ -1,9 +1,9 @@
-import { counted } from "../output/plain-text.ts";
+import { pluralize } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
-import type { Example, Group } from "./diff/groups.ts";
-import { visible } from "./inspector/cells.ts";
-import { countOf, type Reason } from "./recording/reasons.ts";
-import type { DiffReport, Report } from "./replay/report.ts";
+import type { DifferenceExample, DifferenceGroup } from "./diff/groups.ts";
+import { escapeInvisible } from "./inspector/cells.ts";
+import { countRequests, type ReasonGroup } from "./recording/reasons.ts";
+import type { DiffReport, ReplayReport } from "./replay/report.ts";
 
 const GROUPS_SHOWN = 20;
 const REASONS_SHOWN = 8;
@@ -11,7 +11,7 @@ const IDS_SHOWN = 3;
 const REQUEST_LENGTH = 100;
 
 /** What differs, then what was left out, and last the verdict. Recorded text in it is made visible here. */
-export function replayLines(report: Report, to: string, paint: Paint): string[] {
+export function replayLines(report: ReplayReport, to: string, paint: Paint): string[] {
   const { diff } = report;
   return [
     ...(diff ? differenceLines(diff, paint) : []),
@@ -19,16 +19,16 @@ export function replayLines(report: Report, to: string, paint: Paint): string[] 
     ...reasonLines("Skipped", report.skipped),
     ...reasonLines("Did not compare", diff?.notCompared ?? []),
     ...reasonLines("Compared only the status and headers of", diff?.headOnly ?? []),
-    paint.bold(verdict(report, to)),
+    paint.bold(summaryLine(report, to)),
   ];
 }
 
-export function reasonLines(what: string, reasons: Reason[]): string[] {
+export function reasonLines(what: string, reasons: ReasonGroup[]): string[] {
   const lines = reasons.slice(0, REASONS_SHOWN).map(({ reason, requests }) => {
     const ids = `${requests.slice(0, IDS_SHOWN).join(", ")}${requests.length > IDS_SHOWN ? ", …" : ""}`;
-    return visible(`${what} ${counted(requests.length, "request")} (${ids}): ${reason.replace(/\.$/, "")}.`);
+    return escapeInvisible(`${what} ${pluralize(requests.length, "request")} (${ids}): ${reason.replace(/\.$/, "")}.`);
   });
-  const rest = countOf(reasons.slice(REASONS_SHOWN));
+  const rest = countRequests(reasons.slice(REASONS_SHOWN));
   return rest > 0 ? [...lines, `${what} ${rest} more, for reasons that -o json lists.`] : lines;
 }
 
@@ -40,31 +40,31 @@ function differenceLines({ differences, unlisted }: DiffReport, paint: Paint): s
   return [...lines, `There are ${rest} more kinds of difference, which -o json lists${beyond}.`];
 }
 
-function groupLines({ at, change, requests, examples }: Group, paint: Paint): string[] {
-  const exampleLines = (example: Example): string[] => {
+function groupLines({ at, change, requests, examples }: DifferenceGroup, paint: Paint): string[] {
+  const exampleLines = (example: DifferenceExample): string[] => {
     const { id, request, recorded, replayed } = example;
     const shown = request.length > REQUEST_LENGTH ? `${request.slice(0, REQUEST_LENGTH)}…` : request;
     return [
-      `  ${visible(shown)}  ${paint.dim(visible(example.at === at ? `(${id})` : `(${id}) at ${example.at}`))}`,
-      ...(recorded === undefined ? [] : [paint.red(`    - ${visible(recorded)}`)]),
-      ...(replayed === undefined ? [] : [paint.green(`    + ${visible(replayed)}`)]),
+      `  ${escapeInvisible(shown)}  ${paint.dim(escapeInvisible(example.at === at ? `(${id})` : `(${id}) at ${example.at}`))}`,
+      ...(recorded === undefined ? [] : [paint.red(`    - ${escapeInvisible(recorded)}`)]),
+      ...(replayed === undefined ? [] : [paint.green(`    + ${escapeInvisible(replayed)}`)]),
     ];
   };
   const rest = requests.length - examples.length;
   return [
-    `${paint.bold(at === "$" ? "$ (the body)" : visible(at))} ${change} in ${counted(requests.length, "answer")}`,
+    `${paint.bold(at === "$" ? "$ (the body)" : escapeInvisible(at))} ${change} in ${pluralize(requests.length, "answer")}`,
     ...examples.flatMap(exampleLines),
     ...(rest > 0 ? [paint.dim(`  and ${rest} more`)] : []),
   ];
 }
 
-function verdict({ replayed, statuses, failed, skipped, diff }: Report, to: string): string {
+function summaryLine({ replayed, statuses, failed, skipped, diff }: ReplayReport, to: string): string {
   const outcomes = diff
     ? [`${diff.same} the same`, `${diff.different} different`]
     : Object.entries(statuses).map(([status, count]) => `${count} × ${status}`);
   const others = Object.entries({ failed, skipped })
     .filter(([, reasons]) => reasons.length > 0)
-    .map(([what, reasons]) => `; ${countOf(reasons)} ${what}`);
+    .map(([what, reasons]) => `; ${countRequests(reasons)} ${what}`);
   const details = replayed > 0 ? `: ${outcomes.join(", ")}` : "";
-  return `Replayed ${counted(replayed, "request")} to ${to}${details}${others.join("")}.`;
+  return `Replayed ${pluralize(replayed, "request")} to ${to}${details}${others.join("")}.`;
 }

@@ -1,20 +1,20 @@
 import { stopDaemon } from "../../shared/ipc/stop.ts";
-import { parseKey } from "../../shared/net/routing/parse.ts";
-import type { Rule } from "../../shared/net/routing/rule.ts";
-import type { TapNews, TapOrder, TapStatus } from "../../shared/protocol/traffic/api.ts";
+import { parseRoutingKey } from "../../shared/net/routing/parse.ts";
+import type { RouteRule } from "../../shared/net/routing/rule.ts";
+import type { AddTapRequest, TapEvents, TapStatus } from "../../shared/protocol/traffic/api.ts";
 import type { Via } from "../../shared/protocol/tunnel/messages.ts";
 import { codeOf, messageOf, UserError, usageError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
 import type { ServiceArgument } from "../arguments.ts";
-import { type Attached, explainOlderDaemon } from "../connect/attach.ts";
+import { type AttachedDaemon, explainOlderDaemon } from "../connect/attach.ts";
 import { findOrConnect } from "../connect/find-or-connect.ts";
-import { explainNames } from "../connect/local-names.ts";
+import { explainClusterNames } from "../connect/local-names.ts";
 import type { ConnectOptions } from "../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../connect/root/privileges.ts";
 import type { CallerFlags } from "../intercept/old-connections.ts";
-import { interruption } from "../interruption.ts";
-import { note, step, warn } from "../output/terminal.ts";
+import { interruptSignal } from "../interruption.ts";
+import { note, warn, withSpinner } from "../output/terminal.ts";
 
 // What the commands that place taps share: a connection for as long as they need one, and a tap's life on it.
 
@@ -24,7 +24,7 @@ export interface TapFlags extends ConnectOptions, CallerFlags {
   via?: Via;
 }
 
-export interface Visit extends Attached {
+export interface Visit extends AttachedDaemon {
   flags: TapFlags;
   /** Aborts at Ctrl-C. */
   signal: AbortSignal;
@@ -39,16 +39,16 @@ interface VisitPlan {
 
 /** Connects if need be. A connection that was made for this ends with it, even by a kill, unless something relies on it. */
 export async function visit(flags: TapFlags, plan: VisitPlan, work: (visit: Visit) => Promise<void>): Promise<void> {
-  if (flags.key !== undefined) parseKey(flags.key);
+  if (flags.key !== undefined) parseRoutingKey(flags.key);
   if (flags.key !== undefined && flags.sandbox !== undefined) {
     throw usageError("A sandbox has a key of its own, so --key cannot go with --sandbox.");
   }
   const getHelper = await dropRootKeepingHelper(plan.wantsNames ? flags.unprivileged : process.getuid?.() !== 0);
-  const signal = interruption();
+  const signal = interruptSignal();
   const { daemon, summary, fresh } = await findOrConnect(flags, { service: plan.service, getHelper, signal });
   try {
     await daemon.call("beginRun", { connected: fresh });
-    if (fresh && plan.wantsNames) await explainNames(summary, getHelper, flags);
+    if (fresh && plan.wantsNames) await explainClusterNames(summary, getHelper, flags);
     await work({ daemon, summary, flags, signal });
   } catch (error) {
     throw explainOlderDaemon(flags, error);
@@ -60,8 +60,8 @@ export async function visit(flags: TapFlags, plan: VisitPlan, work: (visit: Visi
 /** Resolves once the tap works, and its Services' callers have been looked at. */
 export async function placeTap(
   { daemon, summary, flags, signal }: Visit,
-  order: Omit<TapOrder, "via" | "force" | "rule">,
-  matching: Omit<Rule, "key">,
+  order: Omit<AddTapRequest, "via" | "force" | "rule">,
+  matching: Omit<RouteRule, "key">,
   { lasting = false, checks = (_service: string): boolean => true } = {},
 ): Promise<TapStatus> {
   const attached = { daemon, summary };
@@ -73,14 +73,14 @@ export async function placeTap(
   const rule = { ...matching, key: flags.key ?? summary.key };
   const placing = daemon.call(lasting ? "tap" : "runTap", { ...order, rule, via: flags.via, force: flags.force });
   const names = [...new Set(order.services.map(({ service }) => service))].join(", ") || order.sandbox?.name;
-  const { tap, diverted: all } = await step(`Tapping ${names}`, () => unlessAborted(placing, signal));
+  const { tap, diverted: all } = await withSpinner(`Tapping ${names}`, () => unlessAborted(placing, signal));
   if (lasting) await daemon.call("stay", {});
   const undo = (): Promise<unknown> => daemon.call("untap", { ids: [tap.id] });
   const byName = new Map(all.map((each) => [`${each.diversion.service}.${each.diversion.namespace}`, each]));
   for (const [name, diverted] of byName) {
     if (!checks(name)) continue;
     const diverting = { attached, diverted, wasEnabled: diverted.diversion.enabled, undo, signal };
-    const { failure, warnings, callers } = await (await oldConnections).settleCallers(flags, diverting);
+    const { failure, warnings, callers } = await (await oldConnections).checkCallers(flags, diverting);
     if (failure) throw failure;
     for (const restarted of callers.restarted) note(`Restarted ${restarted}.`);
     for (const warning of [...diverted.warnings, ...warnings]) warn(warning);
@@ -90,10 +90,10 @@ export async function placeTap(
 
 /** Hands on a tap's news until `stop` aborts, and then ends the tap. Rejects if something else ends it. */
 export async function holdTap(
-  { daemon }: Attached,
+  { daemon }: AttachedDaemon,
   { id }: TapStatus,
   stop: AbortSignal,
-  hear: (news: TapNews) => void | Promise<void>,
+  hear: (news: TapEvents) => void | Promise<void>,
 ): Promise<{ tap: TapStatus | undefined; warnings: string[] }> {
   const listen = async (): Promise<void> => {
     for (;;) {
@@ -113,13 +113,13 @@ export async function holdTap(
   return { tap: taps[0], warnings };
 }
 
-async function hangUp(daemon: Attached["daemon"]): Promise<void> {
+async function hangUp(daemon: AttachedDaemon["daemon"]): Promise<void> {
   try {
     const { unused } = await daemon.call("endRun", {});
     // Hanging up is what withdraws a tap that is still being placed.
     daemon.close();
     if (!unused) return;
-    const left = await step("Disconnecting", () => stopDaemon(defaultStateDir()));
+    const left = await withSpinner("Disconnecting", () => stopDaemon(defaultStateDir()));
     for (const warning of left?.warnings ?? []) warn(warning);
     note("Disconnected.");
   } catch (error) {

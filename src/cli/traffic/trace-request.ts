@@ -6,7 +6,7 @@ import { durationMs } from "../../shared/util/duration.ts";
 import { messageOf, usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/quoted.ts";
 
-export interface RequestFlags {
+export interface TraceRequestFlags {
   url: string;
   method?: string;
   header?: string[];
@@ -29,7 +29,7 @@ function parseUrl(text: string): URL {
   throw usageError(`${quoted(text)} is not an HTTP URL.`, "Write it as http://frontend.shop/path.");
 }
 
-export function parseTraceHead(flags: RequestFlags): Omit<TraceRequest, "body"> {
+export function parseTraceHead(flags: TraceRequestFlags): Omit<TraceRequest, "body"> {
   const { header = [], grpc = false, http2 = false } = flags;
   const method = flags.method?.toUpperCase() ?? (grpc || flags.data !== undefined ? "POST" : "GET");
   const timeoutMs = durationMs(flags.timeout) ?? Number.NaN;
@@ -41,7 +41,7 @@ export function parseTraceHead(flags: RequestFlags): Omit<TraceRequest, "body"> 
   return { url: parseUrl(flags.url).href, method, headers, http2: http2 || grpc, timeoutMs };
 }
 
-export async function readBody({ data, grpc }: RequestFlags): Promise<TraceRequest["body"]> {
+export async function readTraceBody({ data, grpc }: TraceRequestFlags): Promise<TraceRequest["body"]> {
   const bytes = data === undefined ? undefined : await readData(data);
   return (grpc ? grpcMessage(bytes ?? Buffer.alloc(0)) : bytes)?.toString("base64");
 }

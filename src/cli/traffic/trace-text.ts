@@ -1,9 +1,9 @@
-import type { Reply } from "../../shared/protocol/traffic/evidence.ts";
-import { counted, headedTable } from "../output/plain-text.ts";
+import type { TraceResponse } from "../../shared/protocol/traffic/evidence.ts";
+import { pluralize, tableWithHeading } from "../output/plain-text.ts";
 import type { Paint } from "../output/print.ts";
-import type { Doubt, Drop, Hop, Path } from "./trace/path.ts";
+import type { KeyDrop, PossibleKeyDrop, TraceHop, TracePath } from "./trace/path.ts";
 
-interface TraceResult extends Path, Reply {
+interface TraceResult extends TracePath, TraceResponse {
   method: string;
   url: string;
   key: string;
@@ -17,7 +17,7 @@ interface TraceResult extends Path, Reply {
 
 const GUIDE = "docs/carrying-the-key.md shows how to pass it on.";
 
-export function traceText(result: TraceResult, paint: Paint): string[] {
+export function traceLines(result: TraceResult, paint: Paint): string[] {
   const { method, url, key, status, grpcStatus, failure, hops } = result;
   const outcome = failure ?? (grpcStatus === undefined ? String(status) : `gRPC status ${grpcStatus}`);
   const rows = (parent: number | undefined, depth: number): string[][] =>
@@ -25,20 +25,24 @@ export function traceText(result: TraceResult, paint: Paint): string[] {
   const heading = ["SERVICE", "KEY", "ANSWER", "REQUEST"];
   return [
     `${method} ${url} with the key ${key}: ${failure ? paint.red(outcome) : outcome}`,
-    ...(hops.length > 0 ? ["", ...headedTable(heading, rows(undefined, 0), paint)] : []),
+    ...(hops.length > 0 ? ["", ...tableWithHeading(heading, rows(undefined, 0), paint)] : []),
     "",
     ...findings(result, paint),
   ];
 }
 
-function rowOf({ service, via, hasKey, carriers, basis, request, answer }: Hop, depth: number, paint: Paint): string[] {
+function rowOf(
+  { service, via, hasKey, carriers, basis, request, answer }: TraceHop,
+  depth: number,
+  paint: Paint,
+): string[] {
   const name = `${depth > 0 ? `${"  ".repeat(depth - 1)}└ ` : ""}${service}${via ? ` (called by ${via})` : ""}`;
   if (basis === "sent") return [name, "sent", paint.dim("not watched"), ""];
   const key = hasKey ? paint.green(`in ${carriers.join(", ")}`) : paint.red("missing");
-  return [name, key, answerOf(answer), `${request?.method} ${request?.target}`];
+  return [name, key, describeResponse(answer), `${request?.method} ${request?.target}`];
 }
 
-function answerOf(answer: Hop["answer"]): string {
+function describeResponse(answer: TraceHop["answer"]): string {
   if (!answer) return "none";
   const { status, by, holder, to } = answer;
   if (by === "pods" || by === "devtunnel") return `${status} from ${by === "pods" ? "its pods" : "the agent"}`;
@@ -53,7 +57,7 @@ function findings(result: TraceResult, paint: Paint): string[] {
   const silent = unreached.filter((service) => !hidden.includes(service) && !doubts.some(({ to }) => to === service));
   const isWhole = seen.length > 0 && drops.length === 0 && doubts.length === 0;
   const doubtful = [
-    ...doubts.map(doubtText),
+    ...doubts.map(possibleDropText),
     ...(silent.length > 0
       ? [
           `Not seen on this request's path: ${silent.join(", ")}. Either it does not lead there, or a caller's old connection bypasses the agent.`,
@@ -78,7 +82,7 @@ function findings(result: TraceResult, paint: Paint): string[] {
   ];
 }
 
-function dropText({ by, to, lastKeyed, basis }: Drop, unwatched: string | undefined): string {
+function dropText({ by, to, lastKeyed, basis }: KeyDrop, unwatched: string | undefined): string {
   const timing =
     by === unwatched
       ? `This rests on timing, and whom else ${by} served was not seen: name it in --through to be sure.`
@@ -89,15 +93,15 @@ function dropText({ by, to, lastKeyed, basis }: Drop, unwatched: string | undefi
   return `The key is lost ${where}: ${by}, which was not seen to get it, called ${to} without it. Name the Services before ${to} in --through.`;
 }
 
-function doubtText({ by, to, requests, byHadKey }: Doubt): string {
-  const calls = `${to} got no request with the key, and ${counted(requests, "request")} without it from ${by} meanwhile.`;
+function possibleDropText({ by, to, requests, byHadKey }: PossibleKeyDrop): string {
+  const calls = `${to} got no request with the key, and ${pluralize(requests, "request")} without it from ${by} meanwhile.`;
   return byHadKey
     ? `${calls} ${by} may drop the key, but other traffic could explain that too. Trace again when it is quieter.`
     : `${calls} Those may be anyone's. If ${by} is on the path, name it in --through.`;
 }
 
 /** The trace sends the key in two ways. People mostly send one. */
-function carrierAdvice(seen: Hop[]): string[] {
+function carrierAdvice(seen: TraceHop[]): string[] {
   const only = seen.find(({ carriers }) => carriers.length === 1 && carriers[0] === "baggage");
   return only
     ? [`${only.service} gets the key only in baggage, so send it there: -H 'baggage: devtunnel-key=KEY'.`]

@@ -1,32 +1,32 @@
-import { suggestNamesake } from "../../shared/kube/namesake.ts";
+import { suggestSameNameService } from "../../shared/kube/namesake.ts";
 import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
-import type { Left, Status, Summary } from "../../shared/protocol/daemon/api.ts";
+import type { ConnectionStatus, ConnectionSummary, LeaveResult } from "../../shared/protocol/daemon/api.ts";
 import type { Identity } from "../../shared/protocol/daemon/identity.ts";
-import { covers } from "../../shared/protocol/gateway/grant.ts";
-import { keeperOf, localRouteAddress } from "../../shared/protocol/sandbox/local-routes.ts";
-import type { ServiceName, Welcome } from "../../shared/protocol/tunnel/messages.ts";
-import type { Access } from "../../shared/tunnel/access.ts";
-import { isUnreachable } from "../../shared/tunnel/agent-calls.ts";
-import { Link } from "../../shared/tunnel/link.ts";
-import type { Session } from "../../shared/tunnel/session.ts";
+import { scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
+import { localRouteAddress, owningAgentId } from "../../shared/protocol/sandbox/local-routes.ts";
+import type { HelloResult, ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import type { AgentAccess } from "../../shared/tunnel/access.ts";
+import { isTunnelDown } from "../../shared/tunnel/agent-calls.ts";
+import { ReconnectingTunnel } from "../../shared/tunnel/link.ts";
+import type { TunnelSession } from "../../shared/tunnel/session.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { logPath } from "../../shared/util/files/state-folder.ts";
 import type { Log } from "../../shared/util/log-file.ts";
 import { VERSION } from "../../shared/util/package.ts";
 import { suggest } from "../../shared/util/suggest.ts";
 import { resultWithin, within } from "../../shared/util/waiting.ts";
-import { serveRoute } from "../intercept/inbound.ts";
-import { Intercepts, type Route } from "../intercept/intercepts.ts";
+import { serveAgentStream } from "../intercept/inbound.ts";
+import { Intercepts, type WantedRoute } from "../intercept/intercepts.ts";
 import { deleteRemotePods } from "../intercept/remote-pods.ts";
-import { Names } from "../names/names.ts";
+import { ClusterNames } from "../names/names.ts";
 import { Egress, type EgressSettings } from "../proxy/egress.ts";
 import type { NameScope } from "../proxy/outbound.ts";
-import { type Reviewed, reviewLocalSandboxes, withAddresses } from "../sandbox/local-sandboxes.ts";
-import { Taps } from "../traffic/taps.ts";
+import { type LocalSandboxState, refreshLocalSandboxes, withAddresses } from "../sandbox/local-sandboxes.ts";
+import { DaemonTaps } from "../traffic/taps.ts";
 import { checkHealth } from "./health.ts";
 
 interface ConnectionOptions {
-  access: Access;
+  access: AgentAccess;
   identity: Identity;
   stateDir: string;
   settings?: EgressSettings | undefined;
@@ -37,32 +37,32 @@ interface ConnectionOptions {
 const RESTORE_MS = 30_000;
 const REVIEW_SANDBOXES_MS = 60_000;
 
-const UNTOLD =
+const AGENT_UNREACHABLE =
   "The agent could not be told. It sends your requests to the cluster's pods by itself within seconds, " +
   "and restores the Service within a minute.";
 
 /** All that one `connect` sets up: the tunnel, the routes, the names and the proxy. */
 export class Connection {
-  readonly link: Link;
+  readonly link: ReconnectingTunnel;
   readonly intercepts: Intercepts;
-  readonly taps: Taps;
+  readonly taps: DaemonTaps;
   readonly egress: Egress;
   readonly #options: ConnectionOptions;
   readonly #closing = new AbortController();
-  #names: Names | undefined;
+  #names: ClusterNames | undefined;
   #namesChange: Promise<unknown> = Promise.resolve();
-  #welcome: Welcome | undefined;
+  #welcome: HelloResult | undefined;
   #entries: ServiceEntry[] = [];
 
   constructor(options: ConnectionOptions) {
     const { access, identity, stateDir, settings, log } = options;
     this.#options = options;
-    this.link = new Link({
+    this.link = new ReconnectingTunnel({
       access,
       owner: { secret: identity.secret, name: identity.name },
       keep: () => this.intercepts.routes.map(({ id }) => id),
       onStream: (stream) =>
-        void serveRoute(
+        void serveAgentStream(
           stream,
           (id) => this.intercepts.addressOf(id) ?? this.taps.addressOf(id) ?? localRouteAddress(options.stateDir, id),
           (id) => this.taps.accept(id, stream),
@@ -71,7 +71,7 @@ export class Connection {
       log,
     });
     this.intercepts = new Intercepts(this.link, access, log);
-    this.taps = new Taps(this.link, access, log);
+    this.taps = new DaemonTaps(this.link, access, log);
     this.egress = new Egress({
       socksPort: settings?.socksPort,
       injectKey: settings?.injectKey,
@@ -110,7 +110,7 @@ export class Connection {
       if (this.#names?.status().published) return;
       await this.#names?.close();
       this.#closing.signal.throwIfAborted();
-      this.#names = new Names({
+      this.#names = new ClusterNames({
         helperAddress,
         stateDir,
         namespace: access.destination.namespace,
@@ -131,7 +131,7 @@ export class Connection {
     return { namespace, clusterDomain: this.#welcome?.clusterDomain ?? "", entries: this.#entries };
   }
 
-  summary(): Summary {
+  summary(): ConnectionSummary {
     const { access, identity, stateDir } = this.#options;
     const agent = this.#welcome;
     return {
@@ -144,7 +144,7 @@ export class Connection {
     };
   }
 
-  async status(): Promise<Status> {
+  async status(): Promise<ConnectionStatus> {
     const [{ healthy, ...health }, sandboxes] = await Promise.all([
       checkHealth(this.link, this.intercepts.routes, this.taps),
       this.#reviewSandboxes().then((all) =>
@@ -157,9 +157,9 @@ export class Connection {
   }
 
   /** The routes of one Service, or all. A name alone means the connection's namespace before any other. */
-  routesOf(service: string | undefined, namespace: string | undefined): Route[] {
+  routesOf(service: string | undefined, namespace: string | undefined): WantedRoute[] {
     const { routes } = this.intercepts;
-    const routesIn = (wanted: string | undefined): Route[] =>
+    const routesIn = (wanted: string | undefined): WantedRoute[] =>
       routes.filter(
         ({ divert }) =>
           divert.service === (service ?? divert.service) && divert.namespace === (wanted ?? divert.namespace),
@@ -175,16 +175,16 @@ export class Connection {
   }
 
   /** The agent cannot tell a misspelt namespace from one that it does not serve. The list of Services may. */
-  withNamesake({ service, namespace }: ServiceName, error: unknown): unknown {
-    const isServed = covers(this.#welcome?.namespaces ?? "all", namespace);
-    const guess = isServed ? undefined : suggestNamesake({ name: service, namespace }, this.#entries);
+  withNamespaceHint({ service, namespace }: ServiceName, error: unknown): unknown {
+    const isServed = scopeIncludes(this.#welcome?.namespaces ?? "all", namespace);
+    const guess = isServed ? undefined : suggestSameNameService({ name: service, namespace }, this.#entries);
     if (!guess || !(error instanceof UserError)) return error;
     const hint = error.hint ? `${guess} If not: ${error.hint}` : guess;
     return new UserError(error.message, { hint, code: error.code });
   }
 
   /** Never rejects: the routes are gone from this machine whatever the agent says. */
-  async leave(routes: Route[]): Promise<Left> {
+  async leave(routes: WantedRoute[]): Promise<LeaveResult> {
     const left = routes.map(({ report: { service, namespace, port }, rule }) => ({
       service,
       namespace,
@@ -193,14 +193,14 @@ export class Connection {
     }));
     const late = (): Error => new UserError("The agent is still restoring the Service, and goes on by itself.");
     const warnings = await within(RESTORE_MS, this.intercepts.remove(routes), late).catch((error: unknown) => [
-      isUnreachable(error) ? UNTOLD : messageOf(error),
+      isTunnelDown(error) ? AGENT_UNREACHABLE : messageOf(error),
     ]);
     const kept = await deleteRemotePods(this.#options.access, routes, this.intercepts.routes);
     return { left, warnings: [...warnings, ...kept] };
   }
 
   /** This machine's clean-up does not wait for the cluster. */
-  async close(): Promise<Left> {
+  async close(): Promise<LeaveResult> {
     const left = this.leave(this.intercepts.routes);
     const withdrawn = resultWithin(RESTORE_MS, this.intercepts.stop());
     await Promise.all([this.#names?.close(), this.egress.close(), left, withdrawn, this.taps.close()]);
@@ -211,7 +211,7 @@ export class Connection {
     return left;
   }
 
-  async #resume(session: Session): Promise<void> {
+  async #resume(session: TunnelSession): Promise<void> {
     if (this.#welcome) this.#options.access.resync?.();
     this.#welcome = session.welcome;
     this.#options.access.onSession?.(session);
@@ -219,8 +219,8 @@ export class Connection {
     await Promise.all([this.intercepts.resume(session), this.taps.resume(session), this.#updateNames()]);
   }
 
-  async #reviewSandboxes(session = this.link.session): Promise<Reviewed[]> {
-    return session ? reviewLocalSandboxes(this.#options.stateDir, session, keeperOf(this.summary())) : [];
+  async #reviewSandboxes(session = this.link.session): Promise<LocalSandboxState[]> {
+    return session ? refreshLocalSandboxes(this.#options.stateDir, session, owningAgentId(this.summary())) : [];
   }
 
   async #updateNames(): Promise<void> {

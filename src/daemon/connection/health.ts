@@ -1,42 +1,50 @@
 import { formatAddress, isListening } from "../../shared/host/local-server.ts";
-import type { Intercept, Status } from "../../shared/protocol/daemon/api.ts";
+import type { ConnectionStatus, InterceptStatus } from "../../shared/protocol/daemon/api.ts";
 import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
 import type { RouteReport } from "../../shared/protocol/tunnel/messages.ts";
-import type { Link } from "../../shared/tunnel/link.ts";
-import type { Session } from "../../shared/tunnel/session.ts";
+import type { ReconnectingTunnel } from "../../shared/tunnel/link.ts";
+import type { TunnelSession } from "../../shared/tunnel/session.ts";
 import { resultWithin } from "../../shared/util/waiting.ts";
-import type { Route } from "../intercept/intercepts.ts";
-import type { Taps } from "../traffic/taps.ts";
+import type { WantedRoute } from "../intercept/intercepts.ts";
+import type { DaemonTaps } from "../traffic/taps.ts";
 
-interface Answer {
+interface AgentReport {
   rttMs: number;
   routes: RouteReport[];
   taps: TapReport[];
 }
 
-const ANSWER_MS = 1500;
+const RESPONSE_TIMEOUT_MS = 1500;
 const WORKING_STATES = ["active", "unverified"];
 
 /** Asks the agent and the local servers now; nothing that it calls healthy comes from memory. */
 export async function checkHealth(
-  link: Link,
-  routes: Route[],
-  held: Taps,
-): Promise<Pick<Status, "healthy" | "tunnel" | "intercepts" | "taps">> {
+  link: ReconnectingTunnel,
+  routes: WantedRoute[],
+  held: DaemonTaps,
+): Promise<Pick<ConnectionStatus, "healthy" | "tunnel" | "intercepts" | "taps">> {
   const { session, reconnects } = link;
   const [answer, listening] = await Promise.all([
-    session && ask(session),
+    session && queryAgent(session),
     Promise.all(routes.map(({ to }) => isListening(to))),
   ]);
-  const tunnel: Status["tunnel"] = answer
+  const tunnel: ConnectionStatus["tunnel"] = answer
     ? { state: "up", rttMs: Math.round(answer.rttMs * 10) / 10, reconnects }
     : session && session === link.session
-      ? { state: "silent", rttMs: null, reconnects, reason: `The agent did not answer within ${ANSWER_MS / 1000} s.` }
+      ? {
+          state: "silent",
+          rttMs: null,
+          reconnects,
+          reason: `The agent did not answer within ${RESPONSE_TIMEOUT_MS / 1000} s.`,
+        }
       : { state: "reconnecting", rttMs: null, reconnects, reason: link.problem };
   const intercepts = routes.map((route, index) => {
     const report = answer?.routes.find(({ id, mine }) => mine && id === route.id);
     if (report) route.report = report;
-    return { ...describeRoute(route, listening[index] ?? false), ...(!report && absence(route, answer !== undefined)) };
+    return {
+      ...describeRoute(route, listening[index] ?? false),
+      ...(!report && stateWithoutReport(route, answer !== undefined)),
+    };
   });
   const taps = await held.status(answer?.taps);
   const healthy =
@@ -44,18 +52,21 @@ export async function checkHealth(
   return { healthy, tunnel, intercepts, taps };
 }
 
-export function describeRoute({ report, rule, to }: Route, listening: boolean): Intercept {
+export function describeRoute({ report, rule, to }: WantedRoute, listening: boolean): InterceptStatus {
   const { service, namespace, port, portName, state, reason, via, matched, seen } = report;
   const where = { service, namespace, port, portName, to: formatAddress(to) };
   return { ...where, key: rule.key, state, reason, via, matched, seen, listening, rule };
 }
 
-function absence({ problem }: Route, agentAnswers: boolean): Pick<Intercept, "state" | "reason"> {
+function stateWithoutReport(
+  { problem }: WantedRoute,
+  agentAnswers: boolean,
+): Pick<InterceptStatus, "state" | "reason"> {
   if (!agentAnswers) return { state: "offline", reason: undefined };
   return problem ? { state: "failed", reason: problem } : { state: "pending", reason: undefined };
 }
 
-async function ask({ mux, agent }: Session): Promise<Answer | undefined> {
-  const both = await resultWithin(ANSWER_MS, Promise.all([mux.ping(), agent.call("list", {})]));
+async function queryAgent({ mux, agent }: TunnelSession): Promise<AgentReport | undefined> {
+  const both = await resultWithin(RESPONSE_TIMEOUT_MS, Promise.all([mux.ping(), agent.call("list", {})]));
   return both && { rttMs: both[0], ...both[1] };
 }

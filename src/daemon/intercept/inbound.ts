@@ -2,26 +2,26 @@ import type { Duplex } from "node:stream";
 import { dialLocal } from "../../shared/host/local-server.ts";
 import { splice } from "../../shared/net/splice.ts";
 import type { LocalAddress } from "../../shared/protocol/daemon/api.ts";
-import { confirm, readHeader, refuse } from "../../shared/protocol/tunnel/stream-header.ts";
+import { confirmStream, readStreamHeader, refuseStream } from "../../shared/protocol/tunnel/stream-header.ts";
 import { UserError } from "../../shared/util/errors.ts";
 
 /** Serves a stream that the agent opened. It can name only a route, so a cluster cannot make us dial anything else. */
-export async function serveRoute(
+export async function serveAgentStream(
   stream: Duplex,
   addressOf: (id: string) => LocalAddress | undefined,
   onTap: (id: string) => void,
 ): Promise<void> {
   stream.on("error", () => {});
   try {
-    const header = await readHeader(stream);
+    const header = await readStreamHeader(stream);
     if (header.type === "tap") return onTap(header.id);
     if (header.type !== "route") throw new UserError("A laptop serves only its routes.", { code: "forbidden" });
     const address = addressOf(header.id);
     if (!address) throw new UserError("The laptop has left this route.", { code: "laptop-gone" });
     const socket = await dialLocal(address);
-    if (!stream.destroyed) confirm(stream);
+    if (!stream.destroyed) confirmStream(stream);
     splice(stream, socket);
   } catch (error) {
-    if (!stream.destroyed) refuse(stream, error);
+    if (!stream.destroyed) refuseStream(stream, error);
   }
 }

@@ -1,58 +1,58 @@
 import { randomBytes } from "node:crypto";
 import { formatAddress } from "../../shared/host/local-server.ts";
-import type { Rule } from "../../shared/net/routing/rule.ts";
-import type { InterceptOrder, LocalAddress, RouteAddress } from "../../shared/protocol/daemon/api.ts";
-import type { Diverted, DivertRequest, RouteReport } from "../../shared/protocol/tunnel/messages.ts";
-import { REMOTE_FEATURE, type Remote } from "../../shared/protocol/tunnel/remote.ts";
-import type { Access } from "../../shared/tunnel/access.ts";
-import { askAgent, withLabel } from "../../shared/tunnel/agent-calls.ts";
-import type { Link } from "../../shared/tunnel/link.ts";
-import { demandFeature, type Session } from "../../shared/tunnel/session.ts";
+import type { RouteRule } from "../../shared/net/routing/rule.ts";
+import type { DaemonInterceptRequest, LocalAddress, RouteAddress } from "../../shared/protocol/daemon/api.ts";
+import type { DivertRequest, DivertResult, RouteReport } from "../../shared/protocol/tunnel/messages.ts";
+import { REMOTE_FEATURE, type RemoteAddress } from "../../shared/protocol/tunnel/remote.ts";
+import type { AgentAccess } from "../../shared/tunnel/access.ts";
+import { callAgent, withAgentLabel } from "../../shared/tunnel/agent-calls.ts";
+import type { ReconnectingTunnel } from "../../shared/tunnel/link.ts";
+import { requireAgentFeature, type TunnelSession } from "../../shared/tunnel/session.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
 import { within } from "../../shared/util/waiting.ts";
 
 /** A route that the user wants, whether or not an agent has it now. */
-export interface Route {
+export interface WantedRoute {
   id: string;
   divert: DivertRequest;
-  rule: Rule;
+  rule: RouteRule;
   to: RouteAddress;
   /** The agent's last word on it, with the port's number. */
   report: RouteReport;
   /** The session whose agent has it. */
-  session: Session | undefined;
+  session: TunnelSession | undefined;
   /** Why it could not be declared again. */
   problem?: string | undefined;
 }
 
-interface Added {
-  diverted: Diverted;
-  routes: Route[];
+interface AddedRoutes {
+  diverted: DivertResult;
+  routes: WantedRoute[];
 }
 
 const REDECLARE_MS = 2000;
 /** How long leaving waits for a sign of life from the agent. */
-const REACH_MS = 3000;
+const PING_TIMEOUT_MS = 3000;
 
 /** Holds the wanted routes, and makes each session's agent have those and no others. */
 export class Intercepts {
-  readonly #link: Link;
-  readonly #access: Pick<Access, "labelAgent">;
+  readonly #link: ReconnectingTunnel;
+  readonly #access: Pick<AgentAccess, "labelAgent">;
   readonly #log: Log;
-  readonly #wanted = new Map<string, Route>();
+  readonly #wanted = new Map<string, WantedRoute>();
   /** Requests may come for a route before the agent has answered the call that adds it. */
   readonly #adding = new Map<string, RouteAddress>();
-  readonly #turns = new Map<string, Promise<unknown>>();
+  readonly #queues = new Map<string, Promise<unknown>>();
   readonly #stopped = new AbortController();
 
-  constructor(link: Link, access: Pick<Access, "labelAgent">, log: Log) {
+  constructor(link: ReconnectingTunnel, access: Pick<AgentAccess, "labelAgent">, log: Log) {
     this.#link = link;
     this.#access = access;
     this.#log = log;
   }
 
-  get routes(): Route[] {
+  get routes(): WantedRoute[] {
     return [...this.#wanted.values()];
   }
 
@@ -62,7 +62,7 @@ export class Intercepts {
   }
 
   /** Resolves once the routes work. If `caller` aborts first, all is put back as it was. */
-  async add(order: InterceptOrder, caller: AbortSignal): Promise<Added> {
+  async add(order: DaemonInterceptRequest, caller: AbortSignal): Promise<AddedRoutes> {
     const signal = AbortSignal.any([caller, this.#stopped.signal]);
     const { rule, ports, ...divert } = order;
     const drafts = ports.map((port) => ({ ...port, id: randomBytes(9).toString("base64url") }));
@@ -70,18 +70,18 @@ export class Intercepts {
       for (const { id } of drafts) this.#adding.delete(id);
     };
 
-    const declare = async (session: Session): Promise<Added> => {
+    const declare = async (session: TunnelSession): Promise<AddedRoutes> => {
       signal.throwIfAborted();
-      const routes = drafts.map(({ id, port, to }) => ({ id, port, ...declared(to, session) }));
+      const routes = drafts.map(({ id, port, to }) => ({ id, port, ...routeTarget(to, session) }));
       const call = () => session.agent.call("intercept", { ...divert, rule, routes });
-      const { routes: reports, replaced, ...diverted } = await withLabel(this.#access, session, call);
+      const { routes: reports, replaced, ...diverted } = await withAgentLabel(this.#access, session, call);
       if (signal.aborted) {
         for (const route of this.routes) if (replaced.includes(route.id)) route.session = undefined;
         await session.agent.call("leave", { ids: drafts.map(({ id }) => id) });
         void this.#redeclare(session);
         signal.throwIfAborted();
       }
-      const added = drafts.map(({ id, to }): Route => {
+      const added = drafts.map(({ id, to }): WantedRoute => {
         const report = reports.find((candidate) => candidate.id === id);
         if (!report) throw new UserError("The agent's answer lacks a route that it was asked for.");
         return { id, divert, rule, to, report, session };
@@ -96,7 +96,7 @@ export class Intercepts {
     for (const { id, to } of drafts) this.#adding.set(id, to);
     signal.addEventListener("abort", forget);
     try {
-      return await askAgent(this.#link, (session) => this.#inTurn(divert, () => declare(session)));
+      return await callAgent(this.#link, (session) => this.#enqueue(divert, () => declare(session)));
     } finally {
       signal.removeEventListener("abort", forget);
       forget();
@@ -104,25 +104,25 @@ export class Intercepts {
   }
 
   /** Forgets the routes at once. Resolves to the agent's warnings, or rejects if it cannot be told. */
-  async remove(routes: Route[]): Promise<string[]> {
+  async remove(routes: WantedRoute[]): Promise<string[]> {
     const ids = routes.map(({ id }) => id);
     for (const id of ids) this.#wanted.delete(id);
     if (ids.length === 0) return [];
     // The call stands even if we stop waiting for it, since a silent link may yet come back.
-    const told = askAgent(this.#link, ({ agent }) => agent.call("leave", { ids }));
-    const answers = askAgent(this.#link, ({ mux }) => mux.ping().catch(() => Promise.reject(unreachable())));
-    const [{ warnings }] = await Promise.all([told, within(REACH_MS, answers, unreachable)]);
+    const told = callAgent(this.#link, ({ agent }) => agent.call("leave", { ids }));
+    const answers = callAgent(this.#link, ({ mux }) => mux.ping().catch(() => Promise.reject(unreachable())));
+    const [{ warnings }] = await Promise.all([told, within(PING_TIMEOUT_MS, answers, unreachable)]);
     return warnings;
   }
 
   /** Refuses further routes, and resolves once those that were being added are withdrawn. */
   async stop(): Promise<void> {
     this.#stopped.abort(new UserError("devtunnel was disconnected."));
-    await Promise.allSettled(this.#turns.values());
+    await Promise.allSettled(this.#queues.values());
   }
 
   /** Brings a new session's agent up to date. Resolves after the first try, and goes on trying what failed. */
-  async resume(session: Session): Promise<void> {
+  async resume(session: TunnelSession): Promise<void> {
     const { kept } = session.welcome;
     for (const route of this.routes) if (kept.includes(route.id)) Object.assign(route, { session, problem: undefined });
     const unwanted = kept.filter((id) => !this.#wanted.has(id));
@@ -132,8 +132,8 @@ export class Intercepts {
     ]);
   }
 
-  async #redeclare(session: Session): Promise<void> {
-    const missing = (): Route[] => this.routes.filter((route) => route.session !== session);
+  async #redeclare(session: TunnelSession): Promise<void> {
+    const missing = (): WantedRoute[] => this.routes.filter((route) => route.session !== session);
     if (this.#link.session !== session) return;
     // The routes of one command share their `divert`, and go in one call.
     const commands = new Set(missing().map(({ divert }) => divert));
@@ -142,17 +142,21 @@ export class Intercepts {
         session,
         missing().filter((route) => route.divert === divert),
       );
-    await Promise.all([...commands].map((divert) => this.#inTurn(divert, () => again(divert))));
+    await Promise.all([...commands].map((divert) => this.#enqueue(divert, () => again(divert))));
     if (missing().length > 0) setTimeout(() => void this.#redeclare(session), REDECLARE_MS).unref();
   }
 
-  async #declareAgain(session: Session, routes: Route[]): Promise<void> {
+  async #declareAgain(session: TunnelSession, routes: WantedRoute[]): Promise<void> {
     if (!routes[0]) return;
     const { divert, rule } = routes[0];
     try {
-      const again = routes.map(({ id, report, to }) => ({ id, port: String(report.port), ...declared(to, session) }));
+      const again = routes.map(({ id, report, to }) => ({
+        id,
+        port: String(report.port),
+        ...routeTarget(to, session),
+      }));
       const request = { ...divert, rule, routes: again };
-      await withLabel(this.#access, session, () => session.agent.call("intercept", request));
+      await withAgentLabel(this.#access, session, () => session.agent.call("intercept", request));
       for (const route of routes) Object.assign(route, { session, problem: undefined });
       const leftMeanwhile = routes.map(({ id }) => id).filter((id) => !this.#wanted.has(id));
       if (leftMeanwhile.length > 0) await session.agent.call("leave", { ids: leftMeanwhile });
@@ -164,21 +168,21 @@ export class Intercepts {
   }
 
   /** One declaration at a time for each Service, or an old route declared again could replace its own successor. */
-  #inTurn<T>({ namespace, service }: DivertRequest, work: () => Promise<T>): Promise<T> {
+  #enqueue<T>({ namespace, service }: DivertRequest, work: () => Promise<T>): Promise<T> {
     const name = `${service}.${namespace}`;
-    const turn = (this.#turns.get(name) ?? Promise.resolve()).then(work, work);
-    this.#turns.set(name, turn);
+    const turn = (this.#queues.get(name) ?? Promise.resolve()).then(work, work);
+    this.#queues.set(name, turn);
     return turn;
   }
 }
 
-function declared(to: RouteAddress, session: Session): { to: string; remote?: Remote } {
+function routeTarget(to: RouteAddress, session: TunnelSession): { to: string; remote?: RemoteAddress } {
   if (!to.remote) return { to: formatAddress(to) };
-  demandFeature(session, REMOTE_FEATURE, "route to --remote");
+  requireAgentFeature(session, REMOTE_FEATURE, "route to --remote");
   return { to: formatAddress(to), remote: { host: to.host, port: to.port, pod: to.remote === "pod" } };
 }
 
-function supersedes(route: Route, old: Route): boolean {
+function supersedes(route: WantedRoute, old: WantedRoute): boolean {
   const [a, b] = [route.report, old.report];
   return a.namespace === b.namespace && a.service === b.service && a.port === b.port && a.rule.key === b.rule.key;
 }

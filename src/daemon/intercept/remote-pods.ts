@@ -1,14 +1,18 @@
 import { KubeClient } from "../../shared/kube/client.ts";
 import { PODS } from "../../shared/kube/objects.ts";
-import type { Access } from "../../shared/tunnel/access.ts";
+import type { AgentAccess } from "../../shared/tunnel/access.ts";
 import { messageOf } from "../../shared/util/errors.ts";
-import type { Route } from "./intercepts.ts";
+import type { WantedRoute } from "./intercepts.ts";
 
 /**
  * Deletes the pods that the routes which have `ended` were to take with them, unless a route that stays uses the same
  * pod: that one inherits the duty. Resolves to a sentence for each pod that is left behind.
  */
-export async function deleteRemotePods(access: Access, ended: Route[], staying: Route[]): Promise<string[]> {
+export async function deleteRemotePods(
+  access: AgentAccess,
+  ended: WantedRoute[],
+  staying: WantedRoute[],
+): Promise<string[]> {
   const doomed = new Map<string, { namespace: string; name: string }>();
   for (const { divert, to } of ended) {
     if (to.cleanup === undefined) continue;
@@ -26,7 +30,7 @@ export async function deleteRemotePods(access: Access, ended: Route[], staying: 
 }
 
 /** Another pod that has taken the name since is not ours to delete. */
-async function deletePod(access: Access, namespace: string, name: string, uid: string): Promise<void> {
+async function deletePod(access: AgentAccess, namespace: string, name: string, uid: string): Promise<void> {
   if (!access.kube) throw new Error("This connection has no Kubernetes credentials.");
   const { target, credential } = await access.kube();
   const client = new KubeClient(target, { credential });

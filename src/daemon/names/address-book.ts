@@ -3,10 +3,10 @@ import { mkdir, readFile, rename, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
 import * as v from "valibot";
 import { MAX_ADDRESSES } from "../../shared/protocol/helper/protocol.ts";
-import { GATE, isNameAddress, nameAddress } from "../../shared/protocol/helper/range.ts";
+import { isNameAddress, LISTENER_ADDRESS, nameAddress } from "../../shared/protocol/helper/range.ts";
 
 const VERSION = 1;
-const REMEMBERED = 2 * MAX_ADDRESSES;
+const MAX_REMEMBERED = 2 * MAX_ADDRESSES;
 
 const Stored = v.pipe(
   v.string(),
@@ -22,7 +22,7 @@ const Stored = v.pipe(
 export class AddressBook {
   readonly #path: string;
   readonly #addresses = new Map<string, string>();
-  readonly #used = new Set([GATE]);
+  readonly #used = new Set([LISTENER_ADDRESS]);
   #unsaved = false;
 
   constructor(path: string) {
@@ -32,7 +32,7 @@ export class AddressBook {
   /** A missing or damaged file costs little, since an address starts from a hash of its name. */
   async load(): Promise<void> {
     const stored = v.safeParse(Stored, await readFile(this.#path, "utf8").catch(() => ""));
-    for (const [id, address] of stored.success ? stored.output.addresses.slice(-REMEMBERED) : []) {
+    for (const [id, address] of stored.success ? stored.output.addresses.slice(-MAX_REMEMBERED) : []) {
       if (this.#used.has(address) || this.#addresses.has(id)) continue;
       this.#used.add(address);
       this.#addresses.set(id, address);
@@ -47,7 +47,7 @@ export class AddressBook {
       return { ...target, address };
     });
     for (const [id, address] of this.#addresses) {
-      if (this.#addresses.size <= REMEMBERED) break;
+      if (this.#addresses.size <= MAX_REMEMBERED) break;
       this.#addresses.delete(id);
       this.#used.delete(address);
     }

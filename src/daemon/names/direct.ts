@@ -1,9 +1,15 @@
 import { once } from "node:events";
 import { type AddressInfo, createServer, type Server } from "node:net";
-import { MAX_LISTENERS, type Relay } from "../../shared/protocol/helper/protocol.ts";
+import { type LowPortRelay, MAX_LISTENERS } from "../../shared/protocol/helper/protocol.ts";
 import { codeOf } from "../../shared/util/errors.ts";
-import { ACCEPTED_SOCKETS, type Accept, type HelperPeer, type Listeners, type PlacedTarget } from "./listeners.ts";
-import type { Skipped } from "./plan.ts";
+import {
+  ACCEPTED_SOCKETS,
+  type AcceptConnection,
+  type AddressedTarget,
+  type HelperPeer,
+  type NameListeners,
+} from "./listeners.ts";
+import type { SkippedName } from "./plan.ts";
 
 /** For a Service without ports. On Linux each port that we bind is lost to the user's own servers, so guess less. */
 const USUAL_PORTS = process.platform === "linux" ? [80, 443] : [80, 443, 1433, 3306, 5432, 5672, 6379, 9092, 27017];
@@ -18,23 +24,23 @@ function keyOf({ address, port }: { address: string; port: number }): string {
   return `${address}:${port}`;
 }
 
-function bindingsOf({ address, host, ports }: PlacedTarget): Binding[] {
+function bindingsOf({ address, host, ports }: AddressedTarget): Binding[] {
   return (ports.length > 0 ? ports : USUAL_PORTS).map((port) => ({ address, port, host }));
 }
 
 /** A listener on each address and port. The helper, if there is one, adds the addresses and relays the low ports. */
-export class DirectListeners implements Listeners {
+export class DirectListeners implements NameListeners {
   readonly #helper: HelperPeer | undefined;
-  readonly #accept: Accept;
-  readonly #bound = new Map<string, { server: Server; host: string; relay: Relay | undefined }>();
+  readonly #accept: AcceptConnection;
+  readonly #bound = new Map<string, { server: Server; host: string; relay: LowPortRelay | undefined }>();
   #clashed = false;
 
-  constructor(helper: HelperPeer | undefined, accept: Accept) {
+  constructor(helper: HelperPeer | undefined, accept: AcceptConnection) {
     this.#helper = helper;
     this.#accept = accept;
   }
 
-  async set(targets: readonly PlacedTarget[]): Promise<{ served: PlacedTarget[]; skipped: Skipped[] }> {
+  async set(targets: readonly AddressedTarget[]): Promise<{ served: AddressedTarget[]; skipped: SkippedName[] }> {
     let count = 0;
     const fitting = targets.filter((target) => {
       count += bindingsOf(target).length;
@@ -95,7 +101,7 @@ export class DirectListeners implements Listeners {
       this.#accept(socket, host, port);
     });
     server.on("error", () => {});
-    let relay: Relay | undefined;
+    let relay: LowPortRelay | undefined;
     try {
       await once(server.listen(port, address), "listening");
     } catch (error) {

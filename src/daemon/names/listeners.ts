@@ -1,16 +1,16 @@
 import type { Socket } from "node:net";
-import type { helperApi } from "../../shared/protocol/helper/protocol.ts";
+import type { HELPER_API } from "../../shared/protocol/helper/protocol.ts";
 import type { Peer } from "../../shared/util/rpc.ts";
-import type { Skipped, Target } from "./plan.ts";
+import type { NameTarget, SkippedName } from "./plan.ts";
 
-export type HelperPeer = Peer<Record<never, never>, typeof helperApi>;
-export type Accept = (socket: Socket, host: string, port: number) => void;
-export type PlacedTarget = Target & { address: string };
+export type HelperPeer = Peer<Record<never, never>, typeof HELPER_API>;
+export type AcceptConnection = (socket: Socket, host: string, port: number) => void;
+export type AddressedTarget = NameTarget & { address: string };
 
 /** One way to receive the connections that programs make to the targets' addresses. */
-export interface Listeners {
+export interface NameListeners {
   /** Serves these targets and no others, and returns those whose names may be published. Open connections live on. */
-  set(targets: readonly PlacedTarget[]): Promise<{ served: PlacedTarget[]; skipped: Skipped[] }>;
+  set(targets: readonly AddressedTarget[]): Promise<{ served: AddressedTarget[]; skipped: SkippedName[] }>;
   /** Whether calling `set` again could mend something. */
   needsRepair(): Promise<boolean>;
   close(): void;

@@ -6,24 +6,24 @@ import { join } from "node:path";
 import { HOSTS } from "hosts-etc";
 import { writeBlock } from "../../shared/host/hosts-file.ts";
 import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
-import { type HostLine, helperApi } from "../../shared/protocol/helper/protocol.ts";
+import { HELPER_API, type HostLine } from "../../shared/protocol/helper/protocol.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { Peer } from "../../shared/util/rpc.ts";
 import { within } from "../../shared/util/waiting.ts";
 import { AddressBook } from "./address-book.ts";
 import { DirectListeners } from "./direct.ts";
-import type { Accept, HelperPeer, Listeners } from "./listeners.ts";
-import { planNames, type Skipped } from "./plan.ts";
+import type { AcceptConnection, HelperPeer, NameListeners } from "./listeners.ts";
+import { planNames, type SkippedName } from "./plan.ts";
 import { RedirectedListeners } from "./redirected.ts";
 
-interface NamesOptions {
+interface ClusterNamesOptions {
   helperAddress: string | undefined;
   stateDir: string;
   namespace: string;
   /** Namespaces that the user named. The connection's own always counts as one. */
   chosenNamespaces: string[];
   /** Gets a paused socket that allows half-close, and the full cluster name to dial. */
-  accept: Accept;
+  accept: AcceptConnection;
   log(text: string): void;
   /** Written by this process in place of the system's file. The default is DEVTUNNEL_HOSTS_FILE. */
   hostsFile?: string | undefined;
@@ -35,7 +35,7 @@ interface NamesStatus {
   /** Names, of which a Service has three or four. */
   count: number;
   published: boolean;
-  skipped: Skipped[];
+  skipped: SkippedName[];
   /** Why names that should work do not. */
   problem?: string;
   /** Names work, at a cost that the user should know. */
@@ -43,38 +43,38 @@ interface NamesStatus {
 }
 
 const CHECK_EVERY_MS = 3000;
-const HELPER_ANSWER_MS = 10_000;
+const HELPER_TIMEOUT_MS = 10_000;
 const NO_FIREWALL =
   "Neither nft nor iptables works here, so your own servers cannot bind 0.0.0.0 on a port that a Service has. " +
   "Bind 127.0.0.1, or install nftables.";
 
 /** Makes cluster names work on this machine. A failure never rejects: the connection goes on, and `status` says why. */
-export class Names {
-  readonly #options: NamesOptions;
+export class ClusterNames {
+  readonly #options: ClusterNamesOptions;
   readonly #ownFile: string | undefined;
-  readonly #book: AddressBook;
+  readonly #addressBook: AddressBook;
   #helper: HelperPeer | undefined;
-  #listeners: Listeners | undefined;
+  #listeners: NameListeners | undefined;
   #wanted: { entries: ServiceEntry[]; clusterDomain: string } | undefined;
   #status: NamesStatus = { count: 0, published: false, skipped: [] };
   #warning: string | undefined;
-  #fileStamp = "";
+  #fileVersion = "";
   #queue: Promise<void> = Promise.resolve();
   #syncWaiting = false;
   #timer: NodeJS.Timeout | undefined;
   #closed: Promise<void> | undefined;
 
-  constructor(options: NamesOptions) {
+  constructor(options: ClusterNamesOptions) {
     this.#options = options;
     this.#ownFile = options.hostsFile ?? (process.env.DEVTUNNEL_HOSTS_FILE || undefined);
-    this.#book = new AddressBook(join(options.stateDir, "addresses.json"));
+    this.#addressBook = new AddressBook(join(options.stateDir, "addresses.json"));
   }
 
   start(): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#enqueue(async () => {
       const { helperAddress, accept, checkEveryMs = CHECK_EVERY_MS } = this.#options;
       if (!helperAddress && !this.#ownFile) return;
-      await this.#book.load();
+      await this.#addressBook.load();
       this.#listeners = helperAddress ? await this.#claim(helperAddress) : new DirectListeners(undefined, accept);
       this.#timer = setInterval(() => void this.#check(), checkEveryMs).unref();
       if (this.#ownFile) writeBlock(this.#ownFile, []);
@@ -97,7 +97,7 @@ export class Names {
     return this.#closed;
   }
 
-  async #claim(address: string): Promise<Listeners> {
+  async #claim(address: string): Promise<NameListeners> {
     const { accept, log } = this.#options;
     const socket = connect(address);
     await once(socket, "connect").catch((error: unknown) => {
@@ -105,13 +105,13 @@ export class Names {
         hint: "Disconnect and connect again.",
       });
     });
-    const helper = new Peer(socket, { serves: {}, handlers: {}, calls: helperApi, name: "the root helper" });
-    const { firewall } = await answerOf(helper.call("claim", {})).catch((error: unknown) => {
+    const helper = new Peer(socket, { serves: {}, handlers: {}, calls: HELPER_API, name: "the root helper" });
+    const { firewall } = await withHelperTimeout(helper.call("claim", {})).catch((error: unknown) => {
       helper.close();
       throw error;
     });
     this.#helper = helper;
-    void helper.closed.then(() => this.#inTurn(async () => this.#loseHelper()));
+    void helper.closed.then(() => this.#enqueue(async () => this.#loseHelper()));
     log(firewall ? `Names are redirected with ${firewall}.` : "Names are bound directly.");
     if (firewall) return new RedirectedListeners(helper, accept, () => void this.#syncSoon());
     if (process.platform === "linux") this.#warning = NO_FIREWALL;
@@ -124,7 +124,7 @@ export class Names {
     throw new UserError("The root helper has stopped.", { hint: "Disconnect and connect again." });
   }
 
-  #inTurn(work: () => Promise<void>): Promise<void> {
+  #enqueue(work: () => Promise<void>): Promise<void> {
     this.#queue = this.#queue.then(() => (this.#closed ? undefined : work())).catch((error) => this.#fail(error));
     return this.#queue;
   }
@@ -140,7 +140,7 @@ export class Names {
   #syncSoon(): Promise<void> {
     if (this.#syncWaiting) return this.#queue;
     this.#syncWaiting = true;
-    return this.#inTurn(() => {
+    return this.#enqueue(() => {
       this.#syncWaiting = false;
       return this.#sync();
     });
@@ -153,8 +153,10 @@ export class Names {
     const { namespace, chosenNamespaces, log } = this.#options;
     const clusterDomain = this.#wanted.clusterDomain.toLowerCase().replace(/\.$/, "");
     const plan = planNames(this.#wanted.entries, { namespace, chosenNamespaces, clusterDomain, hostname: hostname() });
-    const targets = this.#book.assign(plan.targets);
-    await this.#book.save().catch((error: unknown) => log(`Cannot save the names' addresses: ${messageOf(error)}`));
+    const targets = this.#addressBook.assign(plan.targets);
+    await this.#addressBook
+      .save()
+      .catch((error: unknown) => log(`Cannot save the names' addresses: ${messageOf(error)}`));
 
     const { served, skipped } = await listeners.set(targets);
     const taken = await this.#publish(served.map(({ address, names }) => ({ address, names }))).catch(async (error) => {
@@ -175,7 +177,7 @@ export class Names {
   /** Returns the names that the file had already. */
   async #publish(lines: HostLine[]): Promise<string[]> {
     // Taken before the write, so that an edit right after it is not missed.
-    this.#fileStamp = stampOf(this.#ownFile ?? HOSTS);
+    this.#fileVersion = fileVersion(this.#ownFile ?? HOSTS);
     if (this.#ownFile) return writeBlock(this.#ownFile, lines).taken;
     return (await this.#helper?.call("publish", { lines }))?.taken ?? [];
   }
@@ -183,27 +185,27 @@ export class Names {
   /** VPN clients rewrite the hosts file, a firewall's reload drops our rules, and a port that was taken comes free. */
   async #check(): Promise<void> {
     const broken = await this.#listeners?.needsRepair();
-    if (broken || stampOf(this.#ownFile ?? HOSTS) !== this.#fileStamp) await this.#syncSoon();
+    if (broken || fileVersion(this.#ownFile ?? HOSTS) !== this.#fileVersion) await this.#syncSoon();
   }
 
   async #undo(): Promise<void> {
     const complain = (error: unknown): void => this.#options.log(`Removing names: ${messageOf(error)}`);
-    await answerOf(this.#queue).catch(complain);
+    await withHelperTimeout(this.#queue).catch(complain);
     clearInterval(this.#timer);
-    if (this.#ownFile && this.#fileStamp) await this.#publish([]).catch(complain);
+    if (this.#ownFile && this.#fileVersion) await this.#publish([]).catch(complain);
     const helper = this.#helper;
-    if (helper) await answerOf(helper.call("release", {}).then(() => helper.closed)).catch(complain);
+    if (helper) await withHelperTimeout(helper.call("release", {}).then(() => helper.closed)).catch(complain);
     helper?.close();
     this.#listeners?.close();
     this.#status = { count: 0, published: false, skipped: [] };
   }
 }
 
-function answerOf<T>(call: Promise<T>): Promise<T> {
-  return within(HELPER_ANSWER_MS, call, () => new UserError("The root helper does not answer."));
+function withHelperTimeout<T>(call: Promise<T>): Promise<T> {
+  return within(HELPER_TIMEOUT_MS, call, () => new UserError("The root helper does not answer."));
 }
 
-function stampOf(path: string): string {
+function fileVersion(path: string): string {
   try {
     const { ino, size, ctimeMs } = statSync(path);
     return `${ino} ${size} ${ctimeMs}`;

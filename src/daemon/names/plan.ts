@@ -3,7 +3,7 @@ import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
 import { isDnsName, isLocalhost, MAX_ADDRESSES, MAX_PORTS } from "../../shared/protocol/helper/protocol.ts";
 
 /** A Service, or one pod of a headless Service: what gets an address. */
-export interface Target {
+export interface NameTarget {
   /** `svc.ns` or `pod.svc.ns`. */
   id: string;
   /** The full name, which the agent dials. */
@@ -13,7 +13,7 @@ export interface Target {
   ports: number[];
 }
 
-export interface Skipped {
+export interface SkippedName {
   name: string;
   reason: string;
 }
@@ -32,9 +32,9 @@ export const TOP_LEVEL_DOMAINS = new Set([...tlds, "local"]);
 export function planNames(
   entries: readonly ServiceEntry[],
   rules: NameRules,
-): { targets: Target[]; skipped: Skipped[] } {
-  const targets: Target[] = [];
-  const skipped: Skipped[] = [];
+): { targets: NameTarget[]; skipped: SkippedName[] } {
+  const targets: NameTarget[] = [];
+  const skipped: SkippedName[] = [];
   const given = new Set<string>();
   let portCount = 0;
 
@@ -51,7 +51,7 @@ export function planNames(
     } else {
       const names = [host];
       for (const name of [`${id}.svc`, id, ...(entry.namespace === rules.namespace ? [short] : [])]) {
-        const reason = given.has(name) ? "another Service has it" : whyLeftOut(name, name === id, rules);
+        const reason = given.has(name) ? "another Service has it" : reasonToSkip(name, name === id, rules);
         if (reason) skipped.push({ name, reason });
         else names.push(name);
       }
@@ -82,7 +82,7 @@ function inOrderOfPrecedence(
   ]);
 }
 
-function whyLeftOut(name: string, endsInNamespace: boolean, rules: NameRules): string | undefined {
+function reasonToSkip(name: string, endsInNamespace: boolean, rules: NameRules): string | undefined {
   if (isLocalhost(name) || name === rules.hostname.toLowerCase()) return "it names this machine";
   const last = name.slice(name.lastIndexOf(".") + 1);
   if (last === name || !TOP_LEVEL_DOMAINS.has(last) || (endsInNamespace && isChosen(last, rules))) return undefined;

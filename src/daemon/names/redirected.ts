@@ -1,11 +1,17 @@
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer, type Socket } from "node:net";
 import type { Redirect } from "../../shared/protocol/helper/protocol.ts";
-import { GATE, markerAddress } from "../../shared/protocol/helper/range.ts";
+import { LISTENER_ADDRESS, markerAddress } from "../../shared/protocol/helper/range.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { dialledPort } from "./dialled-port.ts";
-import { ACCEPTED_SOCKETS, type Accept, type HelperPeer, type Listeners, type PlacedTarget } from "./listeners.ts";
-import type { Skipped } from "./plan.ts";
+import {
+  ACCEPTED_SOCKETS,
+  type AcceptConnection,
+  type AddressedTarget,
+  type HelperPeer,
+  type NameListeners,
+} from "./listeners.ts";
+import type { SkippedName } from "./plan.ts";
 
 /** The kernel forgets how to translate a half-closed connection after a silent minute. */
 const KEEP_ALIVE = { keepAlive: true, keepAliveInitialDelay: 20_000 };
@@ -13,31 +19,31 @@ const BACKLOG = 4096;
 const PROBE_MS = 1000;
 const MAX_LEARNED = 1024;
 
-type Destination = Redirect & { host: string };
+type MarkedDestination = Redirect & { host: string };
 
 /** One listener for every name. The helper's firewall leads to it, and a connection's source tells what was dialled. */
-export class RedirectedListeners implements Listeners {
+export class RedirectedListeners implements NameListeners {
   readonly #helper: HelperPeer;
-  readonly #accept: Accept;
+  readonly #accept: AcceptConnection;
   readonly #onLearned: () => void;
-  readonly #gate = createServer({ ...ACCEPTED_SOCKETS, ...KEEP_ALIVE }, (socket) => void this.#receive(socket));
-  readonly #byMarker = new Map<string, Destination>();
+  readonly #server = createServer({ ...ACCEPTED_SOCKETS, ...KEEP_ALIVE }, (socket) => void this.#receive(socket));
+  readonly #byMarker = new Map<string, MarkedDestination>();
   /** Ports seen in use on Services that declare none. With markers of their own, they need no second look-up. */
   readonly #learned: { address: string; port: number }[] = [];
   #nextMarker = 0;
   #loaded: string | undefined;
 
   /** `onLearned` asks for another call of `set`. */
-  constructor(helper: HelperPeer, accept: Accept, onLearned: () => void) {
+  constructor(helper: HelperPeer, accept: AcceptConnection, onLearned: () => void) {
     this.#helper = helper;
     this.#accept = accept;
     this.#onLearned = onLearned;
-    this.#gate.on("error", () => {});
+    this.#server.on("error", () => {});
   }
 
-  async set(targets: readonly PlacedTarget[]): Promise<{ served: PlacedTarget[]; skipped: Skipped[] }> {
-    if (!this.#gate.listening) await once(this.#gate.listen(0, GATE, BACKLOG), "listening");
-    const redirects = this.#mark(targets).map(({ address, port, marker }) => ({ address, port, marker }));
+  async set(targets: readonly AddressedTarget[]): Promise<{ served: AddressedTarget[]; skipped: SkippedName[] }> {
+    if (!this.#server.listening) await once(this.#server.listen(0, LISTENER_ADDRESS, BACKLOG), "listening");
+    const redirects = this.#assignMarkers(targets).map(({ address, port, marker }) => ({ address, port, marker }));
     const rules = JSON.stringify(redirects);
     if (rules !== this.#loaded) {
       this.#loaded = undefined;
@@ -49,8 +55,8 @@ export class RedirectedListeners implements Listeners {
 
   /** Our rules reject a connection made straight to the gate, so one that succeeds means a firewall reload took them. */
   async needsRepair(): Promise<boolean> {
-    if (!this.#gate.listening) return false;
-    const probe = connect({ host: GATE, port: this.#port });
+    if (!this.#server.listening) return false;
+    const probe = connect({ host: LISTENER_ADDRESS, port: this.#port });
     // The gate resets a connection without a marker, at times before the probe has seen it open.
     const gotThrough = await once(probe, "connect", { signal: AbortSignal.timeout(PROBE_MS) }).then(
       () => true,
@@ -62,15 +68,15 @@ export class RedirectedListeners implements Listeners {
   }
 
   close(): void {
-    this.#gate.close();
+    this.#server.close();
   }
 
   get #port(): number {
-    return (this.#gate.address() as AddressInfo).port;
+    return (this.#server.address() as AddressInfo).port;
   }
 
   /** A destination keeps its marker, and a freed one is taken last: connections are under way while the rules change. */
-  #mark(targets: readonly PlacedTarget[]): Destination[] {
+  #assignMarkers(targets: readonly AddressedTarget[]): MarkedDestination[] {
     const keyOf = ({ address, port }: Omit<Redirect, "marker">): string => `${address}:${port}`;
     const wanted = targets.flatMap(({ address, host, ports }) =>
       (ports.length > 0 ? ports : [...this.#learnedPorts(address), undefined]).map((port) => ({ address, host, port })),

@@ -20,7 +20,10 @@ export function egressHandlers(connected: () => Promise<Connection>): EgressCall
     async proxy({ key, mappings }, { signal }) {
       const { egress } = await connected();
       const served = await egress.map(mappings, key, (text) => listeners.get(signal)?.(text), signal);
-      return { mappings: served, warnings: [...new Set(served.flatMap((mapping) => egress.doubt(mapping) ?? []))] };
+      return {
+        mappings: served,
+        warnings: [...new Set(served.flatMap((mapping) => egress.misspellingWarning(mapping) ?? []))],
+      };
     },
     async proxyFailures(_, { signal, progress }) {
       const recent = new Set<string>();

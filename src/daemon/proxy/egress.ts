@@ -1,17 +1,24 @@
 import type { Socket } from "node:net";
 import { hostname } from "node:os";
 import type { Duplex } from "node:stream";
-import type { Mapping } from "../../shared/protocol/daemon/mapping.ts";
-import type { Link } from "../../shared/tunnel/link.ts";
+import type { ProxyMapping } from "../../shared/protocol/daemon/mapping.ts";
+import type { ReconnectingTunnel } from "../../shared/tunnel/link.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
 import { nearest } from "../../shared/util/suggest.ts";
 import { autoConfigScript, autoConfigUrl } from "./auto-config.ts";
-import { type Keying, keyedStream, serveKeyed } from "./keyed.ts";
+import { type KeyInjection, serveWithKey, streamWithKey } from "./keyed.ts";
 import { type MappedPorts, mapPorts } from "./mapped-ports.ts";
-import { demandUdp, dialCluster, dialDatagrams, forward, fullName, type NameScope } from "./outbound.ts";
+import {
+  dialCluster,
+  dialDatagrams,
+  type NameScope,
+  qualifyHostName,
+  requireUdp,
+  spliceToCluster,
+} from "./outbound.ts";
 import { startProxy } from "./proxy.ts";
-import { onStablePort, type StableProxy } from "./proxy-port.ts";
+import { type StableProxy, startOnStablePort } from "./proxy-port.ts";
 
 /** A profile's settings for what leaves this machine. */
 export interface EgressSettings {
@@ -20,7 +27,7 @@ export interface EgressSettings {
 }
 
 interface EgressOptions extends EgressSettings {
-  link: Link;
+  link: ReconnectingTunnel;
   /** The user's own. */
   key: string;
   scope(): NameScope;
@@ -44,8 +51,11 @@ export class Egress {
 
   async start(): Promise<void> {
     const { stateDir, socksPort } = this.#options;
-    const proxy = { open: (host: string, port: number) => this.#open(host, port), autoConfig: () => this.#script() };
-    this.#proxy = await onStablePort(stateDir, socksPort, (port) => startProxy({ ...proxy, port }));
+    const proxy = {
+      open: (host: string, port: number) => this.#open(host, port),
+      autoConfig: () => this.#autoConfigScript(),
+    };
+    this.#proxy = await startOnStablePort(stateDir, socksPort, (port) => startProxy({ ...proxy, port }));
   }
 
   summary(): { socks: string; proxyAutoConfig: string | undefined; injectKey: boolean } {
@@ -59,16 +69,16 @@ export class Egress {
 
   /** Takes a connection to a name of the hosts file. */
   accept(socket: Socket, host: string, port: number): void {
-    if (this.injectKey) serveKeyed(socket, this.#keying(host, port));
-    else void forward(this.#options.link, socket, host, port);
+    if (this.injectKey) serveWithKey(socket, this.#keyInjection(host, port));
+    else void spliceToCluster(this.#options.link, socket, host, port);
   }
 
   /** Serves the mappings until `signal` aborts. Returns them with their local ports. */
-  async map(mappings: Mapping[], key: string, log: Log, signal: AbortSignal): Promise<Mapping[]> {
+  async map(mappings: ProxyMapping[], key: string, log: Log, signal: AbortSignal): Promise<ProxyMapping[]> {
     const { link, scope } = this.#options;
-    if (mappings.some(({ scheme }) => scheme === "udp")) await demandUdp(link);
-    const dial = ({ scheme, host, port }: Mapping): Promise<Duplex> =>
-      (scheme === "udp" ? dialDatagrams : dialCluster)(link, fullName(host, scope()), port);
+    if (mappings.some(({ scheme }) => scheme === "udp")) await requireUdp(link);
+    const dial = ({ scheme, host, port }: ProxyMapping): Promise<Duplex> =>
+      (scheme === "udp" ? dialDatagrams : dialCluster)(link, qualifyHostName(host, scope()), port);
     const mapped = await mapPorts(mappings, { key, dial, log });
     const close = (): void => {
       this.#mapped.delete(mapped);
@@ -82,7 +92,7 @@ export class Egress {
   }
 
   /** A sentence, if the host looks like a misspelt Service. It may yet be created, so that is no refusal. */
-  doubt({ host }: Mapping): string | undefined {
+  misspellingWarning({ host }: ProxyMapping): string | undefined {
     const { entries, namespace: own } = this.#options.scope();
     const [, name, namespace = own] = /^([a-z][a-z0-9-]*)(?:\.([a-z0-9-]+))?$/.exec(host) ?? [];
     const names = entries.filter((entry) => entry.namespace === namespace).map((entry) => entry.name);
@@ -99,18 +109,18 @@ export class Egress {
   /** The proxy also leads to hosts outside the cluster, which are not told the key. */
   async #open(typed: string, port: number): Promise<Duplex> {
     const scope = this.#options.scope();
-    const host = fullName(typed, scope);
+    const host = qualifyHostName(typed, scope);
     const stream = await dialCluster(this.#options.link, host, port);
     const isClusterName = host.replace(/\.$/, "").endsWith(`.${scope.clusterDomain}`);
-    return this.injectKey && isClusterName ? keyedStream(stream, this.#keying(host, port)) : stream;
+    return this.injectKey && isClusterName ? streamWithKey(stream, this.#keyInjection(host, port)) : stream;
   }
 
-  #keying(host: string, port: number): Keying {
+  #keyInjection(host: string, port: number): KeyInjection {
     const { link, key, log } = this.#options;
     return { key, dial: () => dialCluster(link, host, port), log };
   }
 
-  #script(): string {
+  #autoConfigScript(): string {
     const { scope, chosenNamespaces } = this.#options;
     const { entries, ...rules } = scope();
     return autoConfigScript(entries, { ...rules, chosenNamespaces, hostname: hostname() }, this.#proxy?.address ?? "");

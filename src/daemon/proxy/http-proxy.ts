@@ -1,10 +1,10 @@
 import { createServer, type IncomingMessage, request, type Server, type ServerResponse, STATUS_CODES } from "node:http";
 import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
-import { reset, splice } from "../../shared/net/splice.ts";
+import { resetStream, splice } from "../../shared/net/splice.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serveAutoConfig } from "./auto-config.ts";
-import { isDialable, type Open } from "./proxy-target.ts";
+import { type DialTarget, isDialable } from "./proxy-target.ts";
 
 const MAX_HEADER_BYTES = 64 << 10;
 const IDLE_MS = 60_000;
@@ -22,7 +22,11 @@ interface Destination {
 }
 
 /** A server to hand connections to. Each request is dialled on its own, so a kept-alive client may change host. */
-export function createHttpProxy(open: Open, onRequest: (socket: Socket) => void, autoConfig?: () => string): Server {
+export function createHttpProxy(
+  open: DialTarget,
+  onRequest: (socket: Socket) => void,
+  autoConfig?: () => string,
+): Server {
   const server = createServer({ maxHeaderSize: MAX_HEADER_BYTES, requestTimeout: 0, keepAliveTimeout: IDLE_MS });
   // Without it, Node drops the request of a client that has shut its write side.
   Object.assign(server, { httpAllowHalfOpen: true });
@@ -54,7 +58,7 @@ function destinationOf({ method, url = "" }: IncomingMessage): Destination {
   });
 }
 
-async function tunnel(incoming: IncomingMessage, socket: Socket, open: Open): Promise<void> {
+async function tunnel(incoming: IncomingMessage, socket: Socket, open: DialTarget): Promise<void> {
   const { host, port, authority, path } = destinationOf(incoming);
   const target = await open(host, port);
   if (incoming.method === "CONNECT") {
@@ -67,12 +71,12 @@ async function tunnel(incoming: IncomingMessage, socket: Socket, open: Open): Pr
   splice(socket, target);
 }
 
-async function forward(incoming: IncomingMessage, response: ServerResponse, open: Open): Promise<void> {
+async function forward(incoming: IncomingMessage, response: ServerResponse, open: DialTarget): Promise<void> {
   const { host, port, authority, path } = destinationOf(incoming);
   const target = await open(host, port);
   target.on("error", () => {});
-  if (incoming.socket.destroyed) return reset(target);
-  const release = (): void => void (response.writableFinished ? target.destroy() : reset(target));
+  if (incoming.socket.destroyed) return resetStream(target);
+  const release = (): void => void (response.writableFinished ? target.destroy() : resetStream(target));
   response.on("close", release);
 
   const headers = [["Host", authority], ...endToEnd(incoming, FOR_THE_PROXY), ["Connection", "close"]].flat();

@@ -1,13 +1,13 @@
 import type { Duplex } from "node:stream";
 import { Dispatcher, type PortRouterOptions, type RouteTarget } from "../../shared/net/http/dispatcher.ts";
-import { hangUp } from "../../shared/net/http/hang-up.ts";
-import { Opening } from "../../shared/net/http/opening.ts";
+import { closeGracefully } from "../../shared/net/http/hang-up.ts";
+import { ProtocolDetector } from "../../shared/net/http/opening.ts";
 import { carriedKeys } from "../../shared/net/routing/carriers.ts";
 import type { RoutedRequest } from "../../shared/net/routing/request.ts";
-import type { Decision } from "../../shared/net/routing/table.ts";
+import type { RouteDecision } from "../../shared/net/routing/table.ts";
 import { streamPair } from "./stream-pair.ts";
 
-export interface Keying {
+export interface KeyInjection {
   key: string;
   /** May be called again, as when the server closes a connection that the client keeps. */
   dial(): Promise<Duplex>;
@@ -18,23 +18,23 @@ export interface Keying {
  * Serves a client with the agent's own router, which here has one destination and adds the key to each HTTP/1 and
  * HTTP/2 request that has none. Other bytes pass as they are. The client must allow half-close.
  */
-export function serveKeyed(client: Duplex, { key, dial, log }: Keying): void {
-  const decide = (request: RoutedRequest): Decision<RouteTarget> => {
+export function serveWithKey(client: Duplex, { key, dial, log }: KeyInjection): void {
+  const decide = (request: RoutedRequest): RouteDecision<RouteTarget> => {
     const added = carriedKeys(request).length > 0 ? undefined : key;
     return { route: undefined, baggageKey: added, headerKey: added };
   };
   const table = { routes: [], decide, decideRaw: () => undefined };
-  const options: PortRouterOptions = { table: () => table, pods: dial, seen: () => {}, log };
+  const options: PortRouterOptions = { table: () => table, dialPods: dial, onRequest: () => {}, log };
   client.on("error", () => {});
   if (client.destroyed) return;
-  new Opening(client, new Dispatcher(options, "localhost"), { isDraining: () => false, handOver: () => {} });
+  new ProtocolDetector(client, new Dispatcher(options, "localhost"), { isDraining: () => false, setHandler: () => {} });
 }
 
 /** A stream that stands for `opened`, and adds the key to what is written to it. */
-export function keyedStream(opened: Duplex, keying: Keying): Duplex {
+export function streamWithKey(opened: Duplex, keying: KeyInjection): Duplex {
   const [near, far] = streamPair();
   const unused = [opened];
-  far.once("close", () => unused.splice(0).forEach(hangUp));
-  serveKeyed(far, { ...keying, dial: async () => unused.pop() ?? keying.dial() });
+  far.once("close", () => unused.splice(0).forEach(closeGracefully));
+  serveWithKey(far, { ...keying, dial: async () => unused.pop() ?? keying.dial() });
   return near;
 }

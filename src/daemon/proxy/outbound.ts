@@ -2,53 +2,58 @@ import { isIP } from "node:net";
 import type { Duplex } from "node:stream";
 import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
 import { UDP_FEATURE } from "../../shared/net/datagrams.ts";
-import { reset, splice } from "../../shared/net/splice.ts";
-import { confirmed, writeHeader } from "../../shared/protocol/tunnel/stream-header.ts";
-import type { Link } from "../../shared/tunnel/link.ts";
-import { demandFeature } from "../../shared/tunnel/session.ts";
+import { resetStream, splice } from "../../shared/net/splice.ts";
+import { waitForConfirmation, writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
+import type { ReconnectingTunnel } from "../../shared/tunnel/link.ts";
+import { requireAgentFeature } from "../../shared/tunnel/session.ts";
 
 /** How long a new connection waits for the tunnel to come back. */
 const RECONNECT_MS = 5000;
 /** Longer than between two heartbeats. */
-const SUSPECT_MS = 2500;
+const SUSPICIOUS_SILENCE_MS = 2500;
 
 /** Joins a local connection to `host` in the cluster. It loses no round trip, so a failure shows as a reset. */
-export async function forward(link: Link, socket: Duplex, host: string, port: number): Promise<void> {
+export async function spliceToCluster(
+  link: ReconnectingTunnel,
+  socket: Duplex,
+  host: string,
+  port: number,
+): Promise<void> {
   socket.on("error", () => {});
   try {
     const stream = await openStream(link);
-    writeHeader(stream, { type: "dial", host, port });
+    writeStreamHeader(stream, { type: "dial", host, port });
     splice(socket, stream);
   } catch {
-    reset(socket);
+    resetStream(socket);
   }
 }
 
 /** Resolves once the agent has connected, or rejects with why it could not. */
-export async function dialCluster(link: Link, host: string, port: number): Promise<Duplex> {
+export async function dialCluster(link: ReconnectingTunnel, host: string, port: number): Promise<Duplex> {
   const stream = await openStream(link);
-  writeHeader(stream, { type: "dial", host, port, confirm: true });
-  await confirmed(stream);
+  writeStreamHeader(stream, { type: "dial", host, port, confirm: true });
+  await waitForConfirmation(stream);
   return stream;
 }
 
 /** Like `dialCluster`, for a stream of datagrams. */
-export async function dialDatagrams(link: Link, host: string, port: number): Promise<Duplex> {
-  await demandUdp(link);
+export async function dialDatagrams(link: ReconnectingTunnel, host: string, port: number): Promise<Duplex> {
+  await requireUdp(link);
   const stream = await openStream(link);
-  writeHeader(stream, { type: "udp", host, port });
-  await confirmed(stream);
+  writeStreamHeader(stream, { type: "udp", host, port });
+  await waitForConfirmation(stream);
   return stream;
 }
 
-export async function demandUdp(link: Link): Promise<void> {
-  demandFeature(await link.ready(RECONNECT_MS), UDP_FEATURE, "pass on UDP");
+export async function requireUdp(link: ReconnectingTunnel): Promise<void> {
+  requireAgentFeature(await link.ready(RECONNECT_MS), UDP_FEATURE, "pass on UDP");
 }
 
-async function openStream(link: Link): Promise<Duplex> {
+async function openStream(link: ReconnectingTunnel): Promise<Duplex> {
   const { mux } = link.session ?? (await link.ready(RECONNECT_MS));
   // A stream on a tunnel that is about to be given up would be lost with it.
-  if (mux.silentMs > SUSPECT_MS) await mux.ping().catch(() => mux.closed);
+  if (mux.silentMs > SUSPICIOUS_SILENCE_MS) await mux.ping().catch(() => mux.closed);
   return (link.session ?? (await link.ready(RECONNECT_MS))).mux.open().on("error", () => {});
 }
 
@@ -59,7 +64,7 @@ export interface NameScope {
 }
 
 /** What a pod of the connection's namespace would mean by `typed`. The agent may live in another. */
-export function fullName(typed: string, { namespace, clusterDomain, entries }: NameScope): string {
+export function qualifyHostName(typed: string, { namespace, clusterDomain, entries }: NameScope): string {
   const host = typed.toLowerCase();
   if (isIP(host) || host.endsWith(".") || host === "localhost") return host;
   const labels = host.split(".");

@@ -1,14 +1,14 @@
 import { randomInt } from "node:crypto";
 import { join } from "node:path";
 import * as v from "valibot";
-import { bindFailure } from "../../shared/net/listen.ts";
+import { bindError } from "../../shared/net/listen.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { readStored, writeStored } from "../../shared/util/files/stored.ts";
 import type { RunningProxy } from "./proxy.ts";
 
 /** Below the ports that systems hand to outgoing connections, and below Kubernetes' node ports. */
-const RANGE = [20_000, 30_000] as const;
-const MOST_REMEMBERED = 4;
+const PORT_RANGE = [20_000, 30_000] as const;
+const MAX_REMEMBERED_PORTS = 4;
 const NEW_PORT_TRIES = 20;
 
 const Stored = v.object({
@@ -23,20 +23,20 @@ export interface StableProxy extends RunningProxy {
 }
 
 /** Starts the proxy on the chosen port, or else on the same one as last time, so that a browser's setting holds. */
-export async function onStablePort(
+export async function startOnStablePort(
   stateDir: string,
   chosen: number | undefined,
   start: (port: number) => Promise<RunningProxy>,
 ): Promise<StableProxy> {
   if (chosen !== undefined) {
     return start(chosen).catch(async (error: unknown) => {
-      throw await bindFailure(error, "127.0.0.1", chosen, "tcp");
+      throw await bindError(error, "127.0.0.1", chosen, "tcp");
     });
   }
   const path = join(stateDir, "proxy.json");
   const known = readStored(path, Stored)?.ports ?? [];
   for (let tries = 0; ; tries++) {
-    const port = known[tries] ?? randomInt(...RANGE);
+    const port = known[tries] ?? randomInt(...PORT_RANGE);
     const proxy = await start(port).catch((error: unknown) => {
       // Windows keeps ranges of ports for itself, and refuses them with EACCES.
       const isTaken = codeOf(error) === "EADDRINUSE" || codeOf(error) === "EACCES";
@@ -45,7 +45,7 @@ export async function onStablePort(
     if (!proxy) continue;
     try {
       if (!known.includes(port))
-        writeStored(path, { version: 1, ports: [...known.slice(0, MOST_REMEMBERED - 1), port] });
+        writeStored(path, { version: 1, ports: [...known.slice(0, MAX_REMEMBERED_PORTS - 1), port] });
     } catch {
       // A full disk costs only the port's stability.
     }

@@ -2,7 +2,7 @@ import { isIP } from "node:net";
 import type { Duplex } from "node:stream";
 
 /** Rejects with the code ENOTFOUND, ECONNREFUSED, ETIMEDOUT or `forbidden`, where it knows why. */
-export type Open = (host: string, port: number) => Promise<Duplex>;
+export type DialTarget = (host: string, port: number) => Promise<Duplex>;
 
 /** Keeps a client's arbitrary bytes out of the tunnel and the logs. */
 export function isDialable(host: string, port: number): boolean {

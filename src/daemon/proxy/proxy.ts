@@ -2,13 +2,13 @@ import { once } from "node:events";
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { createHttpProxy } from "./http-proxy.ts";
-import type { Open } from "./proxy-target.ts";
+import type { DialTarget } from "./proxy-target.ts";
 import { SOCKS_VERSION, serveSocks } from "./socks5.ts";
 
 interface ProxyOptions {
   /** The default is any free port. */
   port?: number | undefined;
-  open: Open;
+  open: DialTarget;
   /** The script for browsers, which is served at /proxy.pac. */
   autoConfig?: () => string;
   /** How long a client has to say where it wants to go. */

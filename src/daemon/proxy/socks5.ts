@@ -2,7 +2,7 @@
 import { type Socket, SocketAddress } from "node:net";
 import { splice } from "../../shared/net/splice.ts";
 import { codeOf } from "../../shared/util/errors.ts";
-import { isDialable, type Open } from "./proxy-target.ts";
+import { type DialTarget, isDialable } from "./proxy-target.ts";
 
 export const SOCKS_VERSION = 5;
 
@@ -13,16 +13,16 @@ const REPLY = { succeeded: 0, failure: 1, badCommand: 7, badAddressType: 8 };
 const REPLY_BY_CODE: Record<string, number> = { forbidden: 2, ENOTFOUND: 4, ECONNREFUSED: 5, ETIMEDOUT: 6 };
 
 /** Takes a paused socket. Whatever the client sent behind its request reaches the target. */
-export async function serveSocks(socket: Socket, open: Open, onRequest: (socket: Socket) => void): Promise<void> {
+export async function serveSocks(socket: Socket, open: DialTarget, onRequest: (socket: Socket) => void): Promise<void> {
   try {
-    const methods = await take(socket, (await take(socket, 2)).readUInt8(1));
+    const methods = await readBytes(socket, (await readBytes(socket, 2)).readUInt8(1));
     if (!methods.includes(METHOD.none)) return refuse(socket, Buffer.from([SOCKS_VERSION, METHOD.unacceptable]));
     socket.write(Buffer.from([SOCKS_VERSION, METHOD.none]));
 
-    const [version, command, , type] = await take(socket, 4);
-    const host = await takeHost(socket, type);
+    const [version, command, , type] = await readBytes(socket, 4);
+    const host = await readHost(socket, type);
     if (host === undefined) return refuse(socket, reply(REPLY.badAddressType));
-    const port = (await take(socket, 2)).readUInt16BE();
+    const port = (await readBytes(socket, 2)).readUInt16BE();
     if (command !== CONNECT) return refuse(socket, reply(REPLY.badCommand));
     if (version !== SOCKS_VERSION || !isDialable(host, port)) return refuse(socket, reply(REPLY.failure));
     onRequest(socket);
@@ -43,15 +43,16 @@ function refuse(socket: Socket, answer: Buffer): void {
   socket.resume().end(answer, () => socket.destroy());
 }
 
-async function takeHost(socket: Socket, type: number | undefined): Promise<string | undefined> {
-  if (type === ADDRESS.ipv4) return (await take(socket, 4)).join(".");
-  if (type === ADDRESS.name) return (await take(socket, (await take(socket, 1)).readUInt8())).toString("latin1");
+async function readHost(socket: Socket, type: number | undefined): Promise<string | undefined> {
+  if (type === ADDRESS.ipv4) return (await readBytes(socket, 4)).join(".");
+  if (type === ADDRESS.name)
+    return (await readBytes(socket, (await readBytes(socket, 1)).readUInt8())).toString("latin1");
   if (type !== ADDRESS.ipv6) return undefined;
-  const address = (await take(socket, 16)).toString("hex").replace(/.{4}(?!$)/g, "$&:");
+  const address = (await readBytes(socket, 16)).toString("hex").replace(/.{4}(?!$)/g, "$&:");
   return new SocketAddress({ address, family: "ipv6" }).address;
 }
 
-async function take(socket: Socket, count: number): Promise<Buffer> {
+async function readBytes(socket: Socket, count: number): Promise<Buffer> {
   if (count === 0) return Buffer.alloc(0);
   return new Promise((resolve, reject) => {
     const finish = (bytes?: Buffer): void => {

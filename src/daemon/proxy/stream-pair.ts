@@ -1,7 +1,7 @@
 import { Duplex } from "node:stream";
 
-class End extends Duplex {
-  other: End = this;
+class PairedStream extends Duplex {
+  other: PairedStream = this;
   /** Lets the other end's writer go on. */
   #onRoom: (() => void) | undefined;
 
@@ -32,7 +32,7 @@ class End extends Duplex {
 
 /** The two ends of a connection within this process, with backpressure, half-close and reset. */
 export function streamPair(): [Duplex, Duplex] {
-  const [a, b] = [new End(), new End()];
+  const [a, b] = [new PairedStream(), new PairedStream()];
   [a.other, b.other] = [b, a];
   return [a.on("error", () => {}), b.on("error", () => {})];
 }

@@ -3,12 +3,12 @@ import { once } from "node:events";
 import { isIPv6 } from "node:net";
 import type { Duplex } from "node:stream";
 import { readDatagrams, sendDatagram } from "../../shared/net/datagrams.ts";
-import type { Bind } from "../../shared/net/listen.ts";
+import type { PortBinder } from "../../shared/net/listen.ts";
 
 const IDLE_MS = 60_000;
-const MOST_CLIENTS = 256;
+const MAX_CLIENTS = 256;
 /** Of a client whose stream is still being opened. */
-const MOST_WAITING = 64;
+const MAX_WAITING_DATAGRAMS = 64;
 
 interface Flow {
   stream: Duplex | undefined;
@@ -17,7 +17,7 @@ interface Flow {
 }
 
 /** Each client gets a stream of its own, so that answers find their way back. Past the limit, the stalest one goes. */
-export function udpBinder(open: () => Promise<Duplex>): Bind {
+export function udpBinder(open: () => Promise<Duplex>): PortBinder {
   return async (address, port) => {
     const front = createSocket(isIPv6(address) ? { type: "udp6", ipv6Only: true } : { type: "udp4" });
     const flows = new Map<string, Flow>();
@@ -30,7 +30,7 @@ export function udpBinder(open: () => Promise<Duplex>): Bind {
 
     function begin(client: string, from: RemoteInfo): Flow {
       const [stalest] = flows.keys();
-      if (flows.size >= MOST_CLIENTS && stalest !== undefined) end(stalest);
+      if (flows.size >= MAX_CLIENTS && stalest !== undefined) end(stalest);
       const over = (): void => end(client, flow);
       const flow: Flow = { stream: undefined, waiting: [], idle: setTimeout(over, IDLE_MS) };
       open().then((stream) => {
@@ -53,7 +53,7 @@ export function udpBinder(open: () => Promise<Duplex>): Bind {
       flows.set(client, flow);
       flow.idle.refresh();
       if (flow.stream) sendDatagram(flow.stream, datagram);
-      else if (flow.waiting.length < MOST_WAITING) flow.waiting.push(datagram);
+      else if (flow.waiting.length < MAX_WAITING_DATAGRAMS) flow.waiting.push(datagram);
     });
 
     try {

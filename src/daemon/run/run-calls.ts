@@ -1,9 +1,9 @@
-import type { Rule } from "../../shared/net/routing/rule.ts";
-import type { DAEMON_API, InterceptOrder, RunEnded } from "../../shared/protocol/daemon/api.ts";
+import type { RouteRule } from "../../shared/net/routing/rule.ts";
+import type { DAEMON_API, DaemonInterceptRequest, EndRunResult } from "../../shared/protocol/daemon/api.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { CallContext, Handlers } from "../../shared/util/rpc.ts";
 import type { Connection } from "../connection/connection.ts";
-import type { Route } from "../intercept/intercepts.ts";
+import type { WantedRoute } from "../intercept/intercepts.ts";
 
 type All = Handlers<typeof DAEMON_API>;
 type RunCall = "beginRun" | "runIntercept" | "endRun" | "stay";
@@ -29,12 +29,12 @@ const FLEETING = new Set(["tap", "runTap", "tapNews", "untap", "trace"]);
  */
 export function withRunCalls(connected: () => Promise<Connection>, others: Omit<All, RunCall>): All {
   /** By the signal that all calls of one command share. A route has the very rule that it was ordered with. */
-  const runs = new Map<AbortSignal, Set<Rule>>();
-  const ordering = new Set<InterceptOrder>();
+  const runs = new Map<AbortSignal, Set<RouteRule>>();
+  const ordering = new Set<DaemonInterceptRequest>();
   let madeByRun = false;
   let relied = false;
 
-  async function end(caller: AbortSignal): Promise<RunEnded> {
+  async function end(caller: AbortSignal): Promise<EndRunResult> {
     const rules = runs.get(caller);
     runs.delete(caller);
     const connection = await connected();
@@ -65,7 +65,8 @@ export function withRunCalls(connected: () => Promise<Connection>, others: Omit<
     },
     async runIntercept(order, context) {
       const { routes } = (await connected()).intercepts;
-      const isRival = (other: InterceptOrder): boolean => other.ports.some(({ port }) => takes(order, other, [port]));
+      const isRival = (other: DaemonInterceptRequest): boolean =>
+        other.ports.some(({ port }) => takes(order, other, [port]));
       if (routes.some((route) => wouldReplace(order, route)) || [...ordering].some(isRival)) throw alreadyYours(order);
       runs.get(context.signal)?.add(order.rule);
       ordering.add(order);
@@ -83,19 +84,23 @@ export function withRunCalls(connected: () => Promise<Connection>, others: Omit<
   };
 }
 
-function wouldReplace(order: InterceptOrder, { divert, rule, report }: Route): boolean {
+function wouldReplace(order: DaemonInterceptRequest, { divert, rule, report }: WantedRoute): boolean {
   return takes(order, { ...divert, rule }, [String(report.port), report.portName ?? ""]);
 }
 
 /** A port that is not named is the agent's to choose, so it may be any. */
-function takes(order: InterceptOrder, held: Omit<InterceptOrder, "ports">, names: (string | undefined)[]): boolean {
+function takes(
+  order: DaemonInterceptRequest,
+  held: Omit<DaemonInterceptRequest, "ports">,
+  names: (string | undefined)[],
+): boolean {
   const same = held.service === order.service && held.namespace === order.namespace && held.rule.key === order.rule.key;
   return (
     same && order.ports.some(({ port }) => port === undefined || names.includes(port) || names.includes(undefined))
   );
 }
 
-function alreadyYours({ service, rule }: InterceptOrder): UserError {
+function alreadyYours({ service, rule }: DaemonInterceptRequest): UserError {
   return new UserError(`You already intercept ${service} with the key "${rule.key}", and \`run\` leaves that alone.`, {
     hint: `Run \`devtunnel leave ${service}\` first, or choose another --key.`,
   });

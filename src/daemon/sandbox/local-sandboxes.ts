@@ -7,22 +7,26 @@ import {
   type ServedSandbox,
   servedSandboxes,
 } from "../../shared/protocol/sandbox/local-routes.ts";
-import type { Session } from "../../shared/tunnel/session.ts";
+import type { TunnelSession } from "../../shared/tunnel/session.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { resultWithin } from "../../shared/util/waiting.ts";
 
-export type Reviewed = Omit<LocalSandbox, "addresses">;
+export type LocalSandboxState = Omit<LocalSandbox, "addresses">;
 
-const ANSWER_MS = 1500;
+const RESPONSE_TIMEOUT_MS = 1500;
 
 /**
  * The sandboxes whose local workloads this agent sends here. The addresses of one that has expired, or that someone
  * else has deleted, are forgotten, so that the cluster can no longer reach them. It never rejects.
  */
-export async function reviewLocalSandboxes(stateDir: string, { agent }: Session, keeper: string): Promise<Reviewed[]> {
+export async function refreshLocalSandboxes(
+  stateDir: string,
+  { agent }: TunnelSession,
+  keeper: string,
+): Promise<LocalSandboxState[]> {
   const call = sandboxCalls((envelope) => agent.call("sandboxes", envelope));
 
-  async function review({ name, routingKey, keeper: keptBy }: ServedSandbox): Promise<Reviewed[]> {
+  async function review({ name, routingKey, keeper: keptBy }: ServedSandbox): Promise<LocalSandboxState[]> {
     const found = await call("get", { name }).catch((error: unknown) =>
       codeOf(error) === "not-found" ? undefined : Promise.reject(error),
     );
@@ -36,12 +40,14 @@ export async function reviewLocalSandboxes(stateDir: string, { agent }: Session,
     return mine ? [{ name, routingKey, status, routes }] : [];
   }
 
-  const reviews = servedSandboxes(stateDir).map(async (each) => (await resultWithin(ANSWER_MS, review(each))) ?? []);
+  const reviews = servedSandboxes(stateDir).map(
+    async (each) => (await resultWithin(RESPONSE_TIMEOUT_MS, review(each))) ?? [],
+  );
   return (await Promise.all(reviews)).flat().sort((a, b) => a.name.localeCompare(b.name));
 }
 
 /** Tries the addresses that this machine has stored, never those that the cluster reports. */
-export async function withAddresses(stateDir: string, sandbox: Reviewed): Promise<LocalSandbox> {
+export async function withAddresses(stateDir: string, sandbox: LocalSandboxState): Promise<LocalSandbox> {
   const tries = localAddresses(stateDir, sandbox.routingKey).map(async (to) => ({
     to: formatAddress(to),
     listening: await isListening(to),

@@ -1,33 +1,33 @@
 import { once } from "node:events";
 import { connect } from "node:net";
 import type { Duplex } from "node:stream";
-import type { Left } from "../../shared/protocol/daemon/api.ts";
-import type { TAP_API, TapOrder, Tapped } from "../../shared/protocol/traffic/api.ts";
-import type { Evidence, TraceRequest } from "../../shared/protocol/traffic/evidence.ts";
+import type { LeaveResult } from "../../shared/protocol/daemon/api.ts";
+import type { AddTapRequest, AddTapResult, TAP_API } from "../../shared/protocol/traffic/api.ts";
+import type { TraceEvidence, TraceRequest } from "../../shared/protocol/traffic/evidence.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { Handlers } from "../../shared/util/rpc.ts";
 import { pause, resultWithin } from "../../shared/util/waiting.ts";
 import type { Connection } from "../connection/connection.ts";
-import { dialCluster, fullName } from "../proxy/outbound.ts";
-import type { HeldTap } from "./held-tap.ts";
-import { Lookout } from "./lookout.ts";
-import { sendTraced } from "./send.ts";
+import { dialCluster, qualifyHostName } from "../proxy/outbound.ts";
+import type { DaemonTap } from "./held-tap.ts";
+import { TraceCollector } from "./lookout.ts";
+import { sendTraceRequest } from "./send.ts";
 
 /** A trace watches for this long before its request, to learn what the Services do without it. */
 const BASELINE_MS = 1000;
 /** And for this long afterwards, for calls that the answer did not wait for. */
-const AFTERMATH_MS = 500;
-const COUNTS_MS = 1000;
+const TRAILING_MS = 500;
+const FINAL_COUNTS_TIMEOUT_MS = 1000;
 
 export function tapHandlers(connected: () => Promise<Connection>): Handlers<typeof TAP_API> {
   /** By the signal that all calls of one command share. They stay after their end, which is news too. */
-  const ofCommand = new WeakMap<AbortSignal, HeldTap[]>();
+  const ofCommand = new WeakMap<AbortSignal, DaemonTap[]>();
 
-  async function add(order: TapOrder, lasting: boolean, caller: AbortSignal): Promise<Tapped> {
+  async function add(order: AddTapRequest, lasting: boolean, caller: AbortSignal): Promise<AddTapResult> {
     const connection = await connected();
     const { tap, diverted } = await connection.taps.add(order, lasting, caller).catch((error: unknown) => {
       throw order.services.length === 1 && order.services[0]
-        ? connection.withNamesake(order.services[0], error)
+        ? connection.withNamespaceHint(order.services[0], error)
         : error;
     });
     if (!lasting) {
@@ -41,7 +41,7 @@ export function tapHandlers(connected: () => Promise<Connection>): Handlers<type
     return { tap: status, diverted };
   }
 
-  function own(id: string, caller: AbortSignal): HeldTap {
+  function own(id: string, caller: AbortSignal): DaemonTap {
     const tap = ofCommand.get(caller)?.find((each) => each.id === id);
     if (!tap) throw new UserError("This command has no such tap.");
     return tap;
@@ -50,30 +50,31 @@ export function tapHandlers(connected: () => Promise<Connection>): Handlers<type
   return {
     tap: (order, { signal }) => add(order, true, signal),
     runTap: (order, { signal }) => add(order, false, signal),
-    tapNews: ({ id }, { signal }) => own(id, signal).news.take(),
+    tapNews: ({ id }, { signal }) => own(id, signal).events.take(),
     async untap({ ids }, { signal }) {
       const { taps, link } = await connected();
       const ending = taps.all.filter(({ id }) => ids.includes(id));
-      const listing = link.session && (await resultWithin(COUNTS_MS, link.session.agent.call("list", {})));
+      const listing =
+        link.session && (await resultWithin(FINAL_COUNTS_TIMEOUT_MS, link.session.agent.call("list", {})));
       const last = await taps.status(listing?.taps, ending);
       const isOwn = ending.every((tap) => ofCommand.get(signal)?.includes(tap));
       return { taps: last, warnings: await taps.remove(ending, isOwn ? undefined : "Another command has deleted it.") };
     },
-    trace: async ({ id, request }, { signal }) => trace(await connected(), own(id, signal), request, signal),
+    trace: async ({ id, request }, { signal }) => runTrace(await connected(), own(id, signal), request, signal),
   };
 }
 
 /** `leave`, for routes and for the taps that no running command holds. */
-export async function leaveAll(
+export async function leaveRoutesAndTaps(
   connection: Connection,
   service: string | undefined,
   namespace: string | undefined,
-): Promise<Left> {
+): Promise<LeaveResult> {
   const isMeant = (port: { service: string; namespace: string }): boolean =>
     port.service === (service ?? port.service) && port.namespace === (namespace ?? port.namespace);
   const isEverything = service === undefined && namespace === undefined;
   const taps = connection.taps.all.filter(
-    ({ lasting, report }) => lasting && (isEverything || report?.ports.some(isMeant)),
+    ({ persistent: lasting, report }) => lasting && (isEverything || report?.ports.some(isMeant)),
   );
   const hasRoutes = connection.intercepts.routes.some(({ divert }) => isMeant(divert));
   const routes = hasRoutes || taps.length === 0 ? connection.routesOf(service, namespace) : [];
@@ -82,17 +83,17 @@ export async function leaveAll(
   return { left: [...left, ...untapped], warnings: [...warnings, ...more] };
 }
 
-async function trace(
+async function runTrace(
   connection: Connection,
-  tap: HeldTap,
+  tap: DaemonTap,
   request: TraceRequest,
   signal: AbortSignal,
-): Promise<Evidence> {
+): Promise<TraceEvidence> {
   const lookout = tap.consumer;
-  if (!(lookout instanceof Lookout)) throw new UserError("That tap is no trace.");
+  if (!(lookout instanceof TraceCollector)) throw new UserError("That tap is no trace.");
   const scope = connection.nameScope();
   const inCluster = (host: string): string | undefined => {
-    const name = fullName(host, scope).replace(/\.$/, "");
+    const name = qualifyHostName(host, scope).replace(/\.$/, "");
     return name.endsWith(`.svc.${scope.clusterDomain}`) ? name : undefined;
   };
   const dial = async (host: string, port: number, signal: AbortSignal): Promise<Duplex> => {
@@ -106,16 +107,16 @@ async function trace(
   const now = async (): Promise<number> => {
     await tap.session?.agent.call("untap", { ids: [] }).catch(() => {});
     await new Promise(setImmediate);
-    return lookout.now();
+    return lookout.tick();
   };
 
   lookout.begin();
   await pause(BASELINE_MS, signal);
   signal.throwIfAborted();
   const sent = await now();
-  const reply = await sendTraced({ request, key: lookout.key, traceId: tap.id, dial, signal });
+  const reply = await sendTraceRequest({ request, key: lookout.key, traceId: tap.id, dial, signal });
   const answered = await now();
-  await pause(AFTERMATH_MS, signal);
+  await pause(TRAILING_MS, signal);
   const labels = inCluster(new URL(request.url).hostname)?.slice(0, -`.svc.${scope.clusterDomain}`.length).split(".");
   const named = labels?.slice(-2).join(".");
   const port = Number(new URL(request.url).port || 80);

@@ -1,54 +1,54 @@
-import { pairsOf } from "../../shared/net/http/taps.ts";
+import { toHeaderPairs } from "../../shared/net/http/taps.ts";
 import { carriedKeys } from "../../shared/net/routing/carriers.ts";
 import { RoutedRequest } from "../../shared/net/routing/request.ts";
-import type { Sighting } from "../../shared/protocol/traffic/evidence.ts";
+import type { ObservedRequest } from "../../shared/protocol/traffic/evidence.ts";
 import type { RequestEvent } from "../../shared/protocol/traffic/tap-events.ts";
-import type { Consumer, Follower, LaterEvent } from "./feed-reader.ts";
+import type { FollowUpEvent, RequestListener, TapConsumer } from "./feed-reader.ts";
 
-const MOST_SIGHTINGS = 20_000;
-const MAX_TARGET = 200;
+const MAX_OBSERVED_REQUESTS = 20_000;
+const MAX_TARGET_LENGTH = 200;
 
 /** Notes each request that a trace's tap sees. */
-export class Lookout implements Consumer {
+export class TraceCollector implements TapConsumer {
   /** The key, which the agent chooses if the trace is for a sandbox. */
   key = "";
   complete = true;
   /** As in the evidence. */
   meshed: string[] = [];
-  readonly #id: string;
-  #sightings: Sighting[] = [];
-  #time = 0;
+  readonly #traceId: string;
+  #observed: ObservedRequest[] = [];
+  #clock = 0;
 
   constructor(id: string) {
-    this.#id = id;
+    this.#traceId = id;
   }
 
-  get sightings(): Sighting[] {
-    return this.#sightings;
+  get sightings(): ObservedRequest[] {
+    return this.#observed;
   }
 
   /** Forgets what is over, so that a long wait for the trace to begin costs it nothing. */
   begin(): void {
-    this.#sightings = this.#sightings.filter(({ end }) => end === undefined);
+    this.#observed = this.#observed.filter(({ end }) => end === undefined);
   }
 
-  now(): number {
-    return ++this.#time;
+  tick(): number {
+    return ++this.#clock;
   }
 
-  follow(head: RequestEvent): Follower | undefined {
+  onRequest(head: RequestEvent): RequestListener | undefined {
     const { service, namespace, method, target, client, from = [], fromAgent = false, headers } = head;
     const carriers = this.#carriersIn(head);
-    const marked = headers.some((text) => text.includes(this.#id));
-    if (this.#sightings.length >= MOST_SIGHTINGS) {
+    const marked = headers.some((text) => text.includes(this.#traceId));
+    if (this.#observed.length >= MAX_OBSERVED_REQUESTS) {
       this.missed();
       if (!marked) return undefined;
     }
-    const seen = { service: `${service}.${namespace}`, method, target: target.slice(0, MAX_TARGET), client };
-    const sighting: Sighting = { ...seen, from, fromAgent, carriers, marked, start: this.now() };
-    this.#sightings.push(sighting);
-    const on = (event: LaterEvent): void => {
-      if (event.type === "close") sighting.end = this.now();
+    const seen = { service: `${service}.${namespace}`, method, target: target.slice(0, MAX_TARGET_LENGTH), client };
+    const sighting: ObservedRequest = { ...seen, from, fromAgent, carriers, marked, start: this.tick() };
+    this.#observed.push(sighting);
+    const on = (event: FollowUpEvent): void => {
+      if (event.type === "close") sighting.end = this.tick();
       if (event.type !== "answer") return;
       const { status, ms, by, holder, to } = event;
       sighting.answer = { status, ms, by, holder, to };
@@ -61,13 +61,13 @@ export class Lookout implements Consumer {
   }
 
   async close(): Promise<void> {
-    this.#sightings = [];
+    this.#observed = [];
   }
 
   #carriersIn({ target, headers }: RequestEvent): string[] {
     const holds = (path: string, fields: string[]): boolean =>
       carriedKeys(new RoutedRequest(path, fields, "")).some(({ key }) => key === this.key);
-    const named = pairsOf(headers).map(([name, value]) => [name.toLowerCase(), value]);
+    const named = toHeaderPairs(headers).map(([name, value]) => [name.toLowerCase(), value]);
     const names = named.flatMap((field) => (holds("", field) ? (field[0] ?? []) : []));
     return [...new Set(names), ...(holds(target, []) ? ["query"] : [])];
   }

@@ -6,15 +6,15 @@ import { isIP, type Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { finished } from "node:stream/promises";
 import { connect as tlsConnect } from "node:tls";
-import { bareHost } from "../../shared/net/host-and-port.ts";
+import { unbracketedHost } from "../../shared/net/host-and-port.ts";
 import { baggageWithKey, KEY_HEADER } from "../../shared/net/routing/carriers.ts";
-import type { Reply, TraceRequest } from "../../shared/protocol/traffic/evidence.ts";
+import type { TraceRequest, TraceResponse } from "../../shared/protocol/traffic/evidence.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { unlessAborted } from "../../shared/util/waiting.ts";
 
 type Headers = Record<string, string>;
 
-interface Sending {
+interface SendOptions {
   request: TraceRequest;
   key: string;
   /** 32 hex digits. */
@@ -25,15 +25,21 @@ interface Sending {
 }
 
 /** Sends a trace's one request, and reads its answer to the end or until the time is up. Never rejects. */
-export async function sendTraced({ request, key, traceId, dial, signal: caller }: Sending): Promise<Reply> {
+export async function sendTraceRequest({
+  request,
+  key,
+  traceId,
+  dial,
+  signal: caller,
+}: SendOptions): Promise<TraceResponse> {
   const url = new URL(request.url);
   const timeout = AbortSignal.timeout(request.timeoutMs);
   const signal = AbortSignal.any([caller, timeout]);
-  const reply: Reply = {};
+  const reply: TraceResponse = {};
   let dialled: Promise<Duplex> | undefined;
   let stream: Duplex | undefined;
   try {
-    const host = bareHost(url);
+    const host = unbracketedHost(url);
     const isSecure = url.protocol === "https:";
     dialled = dial(host, Number(url.port || (isSecure ? 443 : 80)), signal);
     stream = await unlessAborted(dialled, signal);
@@ -46,7 +52,7 @@ export async function sendTraced({ request, key, traceId, dial, signal: caller }
         { signal },
       );
     }
-    const exchange = request.http2 ? overHttp2 : overHttp1;
+    const exchange = request.http2 ? sendHttp2 : sendHttp1;
     await exchange(stream, url, request, tracedHeaders(request, key, traceId), reply, signal);
   } catch (error) {
     const why = timeout.aborted ? `No answer came within ${request.timeoutMs / 1000} s.` : messageOf(error);
@@ -68,12 +74,12 @@ function tracedHeaders({ headers }: TraceRequest, key: string, traceId: string):
   };
 }
 
-async function overHttp1(
+async function sendHttp1(
   stream: Duplex,
   url: URL,
   { method, body }: TraceRequest,
   headers: Headers,
-  reply: Reply,
+  reply: TraceResponse,
   signal: AbortSignal,
 ): Promise<void> {
   const path = url.pathname + url.search;
@@ -85,12 +91,12 @@ async function overHttp1(
   await finished(response.resume());
 }
 
-async function overHttp2(
+async function sendHttp2(
   stream: Duplex,
   url: URL,
   { method, body }: TraceRequest,
   { host = url.host, ...headers }: Headers,
-  reply: Reply,
+  reply: TraceResponse,
   signal: AbortSignal,
 ): Promise<void> {
   const session = http2Connect(url.origin, { createConnection: () => stream }).on("error", () => {});

@@ -1,50 +1,51 @@
 import type { Duplex } from "node:stream";
 import { assertLocal } from "../../shared/host/local-server.ts";
 import type { LocalAddress } from "../../shared/protocol/daemon/local-address.ts";
-import type { TapOrder, TapStatus } from "../../shared/protocol/traffic/api.ts";
-import { claimFolder } from "../../shared/protocol/traffic/recording/folder.ts";
+import type { AddTapRequest, TapStatus } from "../../shared/protocol/traffic/api.ts";
+import { ensureRecordingFolder } from "../../shared/protocol/traffic/recording/folder.ts";
 import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
-import type { Diverted } from "../../shared/protocol/tunnel/messages.ts";
-import type { Access } from "../../shared/tunnel/access.ts";
-import { askAgent, isUnreachable, withLabel } from "../../shared/tunnel/agent-calls.ts";
-import type { Link } from "../../shared/tunnel/link.ts";
-import type { Session } from "../../shared/tunnel/session.ts";
+import type { DivertResult } from "../../shared/protocol/tunnel/messages.ts";
+import type { AgentAccess } from "../../shared/tunnel/access.ts";
+import { callAgent, isTunnelDown, withAgentLabel } from "../../shared/tunnel/agent-calls.ts";
+import type { ReconnectingTunnel } from "../../shared/tunnel/link.ts";
+import type { TunnelSession } from "../../shared/tunnel/session.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
 import { resultWithin } from "../../shared/util/waiting.ts";
-import { HeldTap } from "./held-tap.ts";
+import { DaemonTap } from "./held-tap.ts";
 import { Recorder } from "./record/recorder.ts";
 
 const REDECLARE_MS = 2000;
 /** How long a tap's end waits for a sign of life from the agent. */
-const REACH_MS = 2000;
-const RESTORE_MS = 30_000;
-const UNTOLD = "The agent could not be told. It drops the tap and restores the Service by itself within a minute.";
+const AGENT_TIMEOUT_MS = 2000;
+const RESTORE_TIMEOUT_MS = 30_000;
+const AGENT_UNREACHABLE_WARNING =
+  "The agent could not be told. It drops the tap and restores the Service by itself within a minute.";
 
 /** Holds the wanted mirrors, overrides, recordings and traces, and declares them to each session's agent. */
-export class Taps {
-  readonly #link: Link;
-  readonly #access: Pick<Access, "labelAgent">;
+export class DaemonTaps {
+  readonly #link: ReconnectingTunnel;
+  readonly #access: Pick<AgentAccess, "labelAgent">;
   readonly #log: Log;
-  readonly #wanted = new Map<string, HeldTap>();
+  readonly #wanted = new Map<string, DaemonTap>();
   /** Streams may come for a tap before it stands, and until the agent has heard of its end. */
-  readonly #known = new Map<string, HeldTap>();
-  readonly #underWay = new Set<Promise<unknown>>();
+  readonly #known = new Map<string, DaemonTap>();
+  readonly #inFlight = new Set<Promise<unknown>>();
   readonly #stopped = new AbortController();
 
-  constructor(link: Link, access: Pick<Access, "labelAgent">, log: Log) {
+  constructor(link: ReconnectingTunnel, access: Pick<AgentAccess, "labelAgent">, log: Log) {
     this.#link = link;
     this.#access = access;
     this.#log = log;
   }
 
-  get all(): HeldTap[] {
+  get all(): DaemonTap[] {
     return [...this.#wanted.values()];
   }
 
   /** Only an override has the agent connect to a local server. */
   addressOf(id: string): LocalAddress | undefined {
-    const order = this.#known.get(id)?.order;
+    const order = this.#known.get(id)?.request;
     return order?.kind === "override" ? order.to : undefined;
   }
 
@@ -55,12 +56,16 @@ export class Taps {
   }
 
   /** Resolves once the tap works. If `caller` aborts first, it is taken back. */
-  add(order: TapOrder, lasting: boolean, caller: AbortSignal): Promise<{ tap: HeldTap; diverted: Diverted[] }> {
+  add(
+    order: AddTapRequest,
+    lasting: boolean,
+    caller: AbortSignal,
+  ): Promise<{ tap: DaemonTap; diverted: DivertResult[] }> {
     return this.#track(this.#add(order, lasting, AbortSignal.any([caller, this.#stopped.signal])));
   }
 
   /** Never rejects: the taps are gone from this machine whatever the agent says. `why` is told to their commands. */
-  remove(some: HeldTap[], why?: string): Promise<string[]> {
+  remove(some: DaemonTap[], why?: string): Promise<string[]> {
     const taps = some.filter(({ id }) => this.#wanted.delete(id));
     return this.#track(this.#withdraw(taps, why));
   }
@@ -77,7 +82,7 @@ export class Taps {
   }
 
   /** Resolves after the first try, and goes on trying what failed. */
-  async resume(session: Session): Promise<void> {
+  async resume(session: TunnelSession): Promise<void> {
     await Promise.all(this.all.map((tap) => this.#declareAgain(tap, session)));
   }
 
@@ -85,18 +90,22 @@ export class Taps {
   async close(): Promise<string[]> {
     this.#stopped.abort(new UserError("devtunnel was disconnected."));
     const removed = this.remove(this.all, "devtunnel was disconnected.");
-    await resultWithin(RESTORE_MS, Promise.allSettled(this.#underWay));
+    await resultWithin(RESTORE_TIMEOUT_MS, Promise.allSettled(this.#inFlight));
     return removed;
   }
 
-  async #add(order: TapOrder, lasting: boolean, signal: AbortSignal): Promise<{ tap: HeldTap; diverted: Diverted[] }> {
+  async #add(
+    order: AddTapRequest,
+    lasting: boolean,
+    signal: AbortSignal,
+  ): Promise<{ tap: DaemonTap; diverted: DivertResult[] }> {
     if (order.to) await assertLocal(order.to);
-    if (order.recording?.folder !== undefined) await claimFolder(order.recording.folder);
+    if (order.recording?.folder !== undefined) await ensureRecordingFolder(order.recording.folder);
     signal.throwIfAborted();
-    const tap: HeldTap = new HeldTap(order, lasting, (why) => void this.remove([tap], why));
+    const tap: DaemonTap = new DaemonTap(order, lasting, (why) => void this.remove([tap], why));
     this.#known.set(tap.id, tap);
     try {
-      const { diverted, replaced } = await askAgent(this.#link, (session) => this.#declare(tap, session));
+      const { diverted, replaced } = await callAgent(this.#link, (session) => this.#declare(tap, session));
       const older = this.all.filter(({ id }) => replaced.includes(id));
       void this.remove(older, `Another ${order.kind} of yours has taken its place.`);
       signal.throwIfAborted();
@@ -111,55 +120,55 @@ export class Taps {
     }
   }
 
-  async #declare(tap: HeldTap, session: Session): ReturnType<HeldTap["declare"]> {
-    const declared = await withLabel(this.#access, session, () => tap.declare(session));
+  async #declare(tap: DaemonTap, session: TunnelSession): ReturnType<DaemonTap["declare"]> {
+    const declared = await withAgentLabel(this.#access, session, () => tap.declare(session));
     void session.mux.closed.then(() => tap.session === session && this.#interrupted(tap));
     return declared;
   }
 
-  async #declareAgain(tap: HeldTap, session: Session): Promise<void> {
+  async #declareAgain(tap: DaemonTap, session: TunnelSession): Promise<void> {
     if (this.#link.session !== session || tap.session === session || !this.#wanted.has(tap.id)) return;
     if (tap.session) this.#interrupted(tap);
     try {
       await this.#declare(tap, session);
-      if (this.#wanted.has(tap.id)) tap.news.notice("The tunnel is back.");
+      if (this.#wanted.has(tap.id)) tap.events.notice("The tunnel is back.");
       else await session.agent.call("untap", { ids: [tap.id] });
     } catch (error) {
       const problem = messageOf(error);
       if (problem !== tap.problem) {
-        this.#log(`Cannot ${tap.order.kind} again: ${problem}`);
-        tap.news.notice(`${problem} devtunnel keeps trying.`);
+        this.#log(`Cannot ${tap.request.kind} again: ${problem}`);
+        tap.events.notice(`${problem} devtunnel keeps trying.`);
       }
       tap.problem = problem;
       setTimeout(() => void this.#declareAgain(tap, session), REDECLARE_MS).unref();
     }
   }
 
-  #interrupted(tap: HeldTap): void {
+  #interrupted(tap: DaemonTap): void {
     tap.session = undefined;
     if (!this.#wanted.has(tap.id)) return;
     tap.consumer?.missed?.(undefined);
-    tap.news.notice("The tunnel is down. Requests pass by untouched until it is back.");
+    tap.events.notice("The tunnel is down. Requests pass by untouched until it is back.");
   }
 
-  async #withdraw(taps: HeldTap[], why: string | undefined): Promise<string[]> {
+  async #withdraw(taps: DaemonTap[], why: string | undefined): Promise<string[]> {
     if (taps.length === 0) return [];
     const ids = taps.map(({ id }) => id);
-    const told = askAgent(this.#link, ({ agent }) => agent.call("untap", { ids })).then(
+    const told = callAgent(this.#link, ({ agent }) => agent.call("untap", { ids })).then(
       ({ warnings }) => warnings,
-      (error: unknown) => [isUnreachable(error) ? UNTOLD : messageOf(error)],
+      (error: unknown) => [isTunnelDown(error) ? AGENT_UNREACHABLE_WARNING : messageOf(error)],
     );
     // Calls are answered in order, so once this one is, the agent has ended the taps and sends only their backlog.
-    const heard = askAgent(this.#link, ({ agent }) => agent.call("untap", { ids: [] }));
-    const isReached = (await resultWithin(REACH_MS, heard)) !== undefined;
+    const heard = callAgent(this.#link, ({ agent }) => agent.call("untap", { ids: [] }));
+    const isReached = (await resultWithin(AGENT_TIMEOUT_MS, heard)) !== undefined;
     await Promise.all(taps.map((tap) => tap.close(why, isReached)));
     for (const id of ids) this.#known.delete(id);
-    return isReached ? told : [UNTOLD];
+    return isReached ? told : [AGENT_UNREACHABLE_WARNING];
   }
 
   #track<T>(work: Promise<T>): Promise<T> {
-    const forget = (): boolean => this.#underWay.delete(work);
-    this.#underWay.add(work);
+    const forget = (): boolean => this.#inFlight.delete(work);
+    this.#inFlight.add(work);
     work.then(forget, forget);
     return work;
   }

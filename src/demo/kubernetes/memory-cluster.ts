@@ -1,7 +1,13 @@
 import { randomBytes } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import * as v from "valibot";
-import { type Access, type Cluster, KubeError, type Scope, type Store } from "../../shared/kube/cluster.ts";
+import {
+  type Cluster,
+  KubeError,
+  type ListFilter,
+  type ResourceAccess,
+  type WatchCache,
+} from "../../shared/kube/cluster.ts";
 import type { KubeObject, Resource } from "../../shared/kube/objects.ts";
 import { accessTo } from "../../shared/kube/paths.ts";
 import { addressPool } from "./addresses.ts";
@@ -10,7 +16,7 @@ import { mergePatch } from "./merge-patch.ts";
 import { type Change, inScope, ObjectStore, prefixOf } from "./object-store.ts";
 import { syncSlices } from "./slice-controller.ts";
 
-export type Rights = (access: Access) => boolean;
+export type Permissions = (access: ResourceAccess) => boolean;
 
 const Naming = v.object({
   metadata: v.optional(v.object({ name: v.optional(v.string()), generateName: v.optional(v.string()) }), {}),
@@ -23,17 +29,17 @@ const Naming = v.object({
  */
 export class MemoryCluster implements Cluster {
   readonly store: ObjectStore;
-  readonly #rights: Rights;
+  readonly #rights: Permissions;
   readonly #newClusterIP: () => string;
 
-  constructor(store = new ObjectStore(), rights: Rights = () => true, newClusterIP = addressPool("10.96")) {
+  constructor(store = new ObjectStore(), rights: Permissions = () => true, newClusterIP = addressPool("10.96")) {
     this.store = store;
     this.#rights = rights;
     this.#newClusterIP = newClusterIP;
   }
 
   /** The same cluster, for a caller who gets status 403 for whatever `rights` denies. */
-  limitedTo(rights: Rights): MemoryCluster {
+  limitedTo(rights: Permissions): MemoryCluster {
     return new MemoryCluster(this.store, rights, this.#newClusterIP);
   }
 
@@ -43,7 +49,7 @@ export class MemoryCluster implements Cluster {
     return object && copy(resource, object);
   }
 
-  async list<T extends KubeObject>(resource: Resource<T>, scope: Scope): Promise<T[]> {
+  async list<T extends KubeObject>(resource: Resource<T>, scope: ListFilter): Promise<T[]> {
     await this.#request("list", resource, scope.namespace);
     return this.store.list(resource, scope).map((object) => asListed(resource, object));
   }
@@ -83,10 +89,10 @@ export class MemoryCluster implements Cluster {
 
   async watch<T extends KubeObject>(
     resource: Resource<T>,
-    scope: Scope,
+    scope: ListFilter,
     onChange: (object: T) => void,
     signal: AbortSignal,
-  ): Promise<Store<T>> {
+  ): Promise<WatchCache<T>> {
     await this.#request("list", resource, scope.namespace);
     await this.#request("watch", resource, scope.namespace);
     signal.throwIfAborted();
@@ -112,7 +118,7 @@ export class MemoryCluster implements Cluster {
     };
   }
 
-  async can(access: Access): Promise<boolean> {
+  async can(access: ResourceAccess): Promise<boolean> {
     return this.#rights(access);
   }
 

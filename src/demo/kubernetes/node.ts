@@ -1,7 +1,7 @@
 import { PODS, type Pod } from "../../shared/kube/objects.ts";
 import { addressPool } from "./addresses.ts";
 import type { MemoryCluster } from "./memory-cluster.ts";
-import { Fabric, PodNetwork } from "./pod-network.ts";
+import { ClusterNetwork, PodNetwork } from "./pod-network.ts";
 
 export const NODE_NAME = "sample";
 
@@ -17,13 +17,13 @@ interface PodPlan {
 /** Does for the sample's pods what a kubelet does: gives each a network, and reports its state. */
 export class SampleNode {
   readonly #cluster: MemoryCluster;
-  readonly #fabric: Fabric;
+  readonly #fabric: ClusterNetwork;
   readonly #newAddress = addressPool("10.244");
   readonly #networks = new Map<string, PodNetwork>();
 
   constructor(cluster: MemoryCluster) {
     this.#cluster = cluster;
-    this.#fabric = new Fabric(cluster.store);
+    this.#fabric = new ClusterNetwork(cluster.store);
     cluster.store.subscribe(({ object: { metadata }, deleted }) => {
       if (deleted) this.#networks.get(metadata.uid)?.close();
     });

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
-import type { Scope } from "../../shared/kube/cluster.ts";
-import { matchesQuery } from "../../shared/kube/labels.ts";
+import type { ListFilter } from "../../shared/kube/cluster.ts";
+import { matchesLabelQuery } from "../../shared/kube/labels.ts";
 import type { KubeObject, Resource } from "../../shared/kube/objects.ts";
 
 export interface Change {
@@ -11,8 +11,8 @@ export interface Change {
   deleted: boolean;
 }
 
-export function inScope({ metadata }: KubeObject, { namespace, labels = {} }: Scope): boolean {
-  return (!namespace || metadata.namespace === namespace) && matchesQuery(labels, metadata.labels);
+export function inScope({ metadata }: KubeObject, { namespace, labels = {} }: ListFilter): boolean {
+  return (!namespace || metadata.namespace === namespace) && matchesLabelQuery(labels, metadata.labels);
 }
 
 /** Holds valid objects, gives them their identity and versions, and collects garbage. Readers must not change them. */
@@ -25,7 +25,7 @@ export class ObjectStore {
     return this.#entries.get(keyOf(resource, namespace, name))?.object as T | undefined;
   }
 
-  list<T extends KubeObject>(resource: Resource<T>, scope: Scope = {}): T[] {
+  list<T extends KubeObject>(resource: Resource<T>, scope: ListFilter = {}): T[] {
     return [...this.#entries]
       .filter(([key, { object }]) => key.startsWith(prefixOf(resource)) && inScope(object, scope))
       .sort(([a], [b]) => (a < b ? -1 : 1))

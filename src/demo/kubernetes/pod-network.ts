@@ -1,7 +1,7 @@
 import { randomInt } from "node:crypto";
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer, type Socket } from "node:net";
-import type { Address, Listener, Network } from "../../agent/agent.ts";
+import type { AgentNetwork, NetworkListener, SocketAddress } from "../../agent/agent.ts";
 import { lookUp } from "./dns.ts";
 import { destinationsOf } from "./kube-proxy.ts";
 import type { ObjectStore } from "./object-store.ts";
@@ -9,7 +9,7 @@ import type { ObjectStore } from "./object-store.ts";
 const LOOPBACK = "127.0.0.1";
 
 /** What the pods of one cluster share. */
-export class Fabric {
+export class ClusterNetwork {
   /** The loopback port behind each `podIP:port`. */
   readonly ports = new Map<string, number>();
   /** The pod that each connection comes from, until it is accepted. */
@@ -32,15 +32,15 @@ export class Fabric {
 }
 
 /** One pod's network. Its addresses are made up; its sockets are real, and never leave 127.0.0.1. */
-export class PodNetwork implements Network {
+export class PodNetwork implements AgentNetwork {
   readonly address: string;
-  readonly #fabric: Fabric;
+  readonly #fabric: ClusterNetwork;
   readonly #namespace: string;
-  readonly #listeners = new Map<string, Listener>();
+  readonly #listeners = new Map<string, NetworkListener>();
   readonly #sockets = new Set<Socket>();
   #closed = false;
 
-  constructor(fabric: Fabric, namespace: string, address: string) {
+  constructor(fabric: ClusterNetwork, namespace: string, address: string) {
     this.address = address;
     this.#fabric = fabric;
     this.#namespace = namespace;
@@ -53,7 +53,7 @@ export class PodNetwork implements Network {
   }
 
   /** Needs no time limit: on loopback, a connection is taken or refused at once. */
-  async connect(to: Address): Promise<Socket> {
+  async connect(to: SocketAddress): Promise<Socket> {
     const choices = destinationsOf(this.#fabric.store, to);
     const chosen = choices[randomInt(choices.length || 1)];
     const port = chosen && this.#fabric.ports.get(`${chosen.address}:${chosen.port}`);
@@ -74,7 +74,7 @@ export class PodNetwork implements Network {
     return this.connect({ address, port });
   }
 
-  async listen(port: number, accept: (socket: Socket) => void): Promise<Listener> {
+  async listen(port: number, accept: (socket: Socket) => void): Promise<NetworkListener> {
     const where = `${this.address}:${port}`;
     const server = createServer({ allowHalfOpen: true, noDelay: true }, (socket) => {
       const remoteAddress = this.#fabric.claimCaller(socket) ?? LOOPBACK;
@@ -95,7 +95,7 @@ export class PodNetwork implements Network {
   }
 
   /** Only holds the port: a `Network` cannot send datagrams, so in this cluster none ever arrives. */
-  async relayUdp(port: number): Promise<Listener> {
+  async relayUdp(port: number): Promise<NetworkListener> {
     return this.#bind(`UDP ${this.address}:${port}`, () => {});
   }
 
@@ -106,10 +106,10 @@ export class PodNetwork implements Network {
     for (const socket of this.#sockets) socket.destroy();
   }
 
-  #bind(name: string, release: () => void): Listener {
+  #bind(name: string, release: () => void): NetworkListener {
     if (this.#closed) throw systemError("listen", "EADDRNOTAVAIL", name);
     if (this.#listeners.has(name)) throw systemError("listen", "EADDRINUSE", name);
-    const listener: Listener = {
+    const listener: NetworkListener = {
       close: () => {
         if (this.#listeners.get(name) !== listener) return;
         this.#listeners.delete(name);

@@ -1,16 +1,16 @@
 import { createHash } from "node:crypto";
 import * as v from "valibot";
 import {
+  ENDPOINT_SLICES,
   type Endpoint,
   type EndpointSlice,
-  hasEnded,
+  hasPodEnded,
   isHeadless,
   PODS,
   type Pod,
   SERVICE_NAME_LABEL,
   SERVICES,
   type Service,
-  SLICES,
 } from "../../shared/kube/objects.ts";
 import type { ObjectStore } from "./object-store.ts";
 
@@ -23,10 +23,13 @@ export function syncSlices(store: ObjectStore): void {
     const { selector, type } = service.spec;
     if (type === "ExternalName" || Object.keys(selector).length === 0) continue;
     const wanted = slicesFor(service, store.list(PODS, { namespace, labels: selector }));
-    for (const slice of wanted) store.put(SLICES, slice);
-    for (const { metadata } of store.list(SLICES, { namespace, labels: { ...MANAGED, [SERVICE_NAME_LABEL]: name } })) {
+    for (const slice of wanted) store.put(ENDPOINT_SLICES, slice);
+    for (const { metadata } of store.list(ENDPOINT_SLICES, {
+      namespace,
+      labels: { ...MANAGED, [SERVICE_NAME_LABEL]: name },
+    })) {
       if (!wanted.some((slice) => slice.metadata.name === metadata.name))
-        store.remove(SLICES, namespace, metadata.name);
+        store.remove(ENDPOINT_SLICES, namespace, metadata.name);
     }
   }
 }
@@ -36,7 +39,7 @@ function slicesFor(service: Service, pods: Pod[]): EndpointSlice[] {
   const slices = new Map<string, EndpointSlice>();
   for (const pod of pods) {
     const { podIP } = pod.status;
-    if (!podIP || hasEnded(pod)) continue;
+    if (!podIP || hasPodEnded(pod)) continue;
     const empty = emptySlice(service, portsOf(service, pod));
     const slice = slices.get(empty.metadata.name) ?? empty;
     slice.endpoints.push(endpointOf(service, pod, podIP));
@@ -48,9 +51,9 @@ function slicesFor(service: Service, pods: Pod[]): EndpointSlice[] {
 function emptySlice(service: Service, ports: EndpointSlice["ports"]): EndpointSlice {
   const { name, namespace, uid, labels } = service.metadata;
   const headless = isHeadless(service) ? { "service.kubernetes.io/headless": "" } : {};
-  return v.parse(SLICES.schema, {
-    apiVersion: SLICES.apiVersion,
-    kind: SLICES.kind,
+  return v.parse(ENDPOINT_SLICES.schema, {
+    apiVersion: ENDPOINT_SLICES.apiVersion,
+    kind: ENDPOINT_SLICES.kind,
     metadata: {
       name: `${name}-${createHash("sha256").update(JSON.stringify(ports)).digest("hex").slice(0, 5)}`,
       namespace,

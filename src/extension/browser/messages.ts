@@ -3,17 +3,17 @@ import type { Setup } from "../settings/schema.ts";
 // What the popup and the buttons ask of the service worker, which alone holds the state.
 
 /** A link is kept as its address, so it counts only for as long as the team's settings allow it. */
-export type Choice = { from: "team" | "own"; name: string } | { from: "link"; address: string };
+export type SetupRef = { from: "team" | "own"; name: string } | { from: "link"; address: string };
 
-export interface Entry {
-  choice: Choice;
+export interface SetupEntry {
+  choice: SetupRef;
   setup: Setup;
   isChosen: boolean;
 }
 
 export interface Overview {
   on: boolean;
-  entries: Entry[];
+  entries: SetupEntry[];
   team?: { name: string | undefined; isImported: boolean } | undefined;
   /** Why the chosen set-up is not in force, although it is switched on. */
   problem?: string | undefined;
@@ -23,7 +23,7 @@ export interface Overview {
 
 export type PopupCall =
   | { call: "overview" }
-  | { call: "choose"; choice: Choice }
+  | { call: "choose"; choice: SetupRef }
   | { call: "switch"; on: boolean }
   | { call: "save"; setup: unknown; replaces?: string | undefined }
   | { call: "delete"; name: string }
@@ -41,12 +41,12 @@ export interface Offer {
   on: boolean;
 }
 
-export type Answer<T> = { result: T } | { error: string };
+export type WorkerReply<T> = { result: T } | { error: string };
 
 export function ask(call: PopupCall): Promise<Overview>;
 export function ask(call: PageCall): Promise<Offer[]>;
 export async function ask(call: PopupCall | PageCall): Promise<unknown> {
-  const answer: Answer<unknown> = await chrome.runtime.sendMessage(call);
+  const answer: WorkerReply<unknown> = await chrome.runtime.sendMessage(call);
   if ("error" in answer) throw new Error(answer.error);
   return answer.result;
 }

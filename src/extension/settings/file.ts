@@ -1,7 +1,7 @@
 import { evaluate, type Location, parse, type ValueNode } from "@humanwhocodes/momoa";
 import * as v from "valibot";
 import { messageOf, type UserError, usageError } from "../../shared/util/errors.ts";
-import { explain, isUnknownKey, type KeyPath, listForMapping } from "../../shared/util/yaml/schema-issues.ts";
+import { explainIssue, isUnknownKey, type KeyPath, listForMapping } from "../../shared/util/yaml/schema-issues.ts";
 import { SETTINGS_VERSION, Settings } from "./schema.ts";
 
 export const MAX_SETTINGS_BYTES = 1 << 20;
@@ -23,7 +23,7 @@ export function parseSettings(text: string, fileName: string): Settings {
   const result = v.safeParse(Settings, value);
   if (result.success) return result.output;
   // A misspelt key is often the cause of the other issues.
-  const { keys, message, hint } = explain(result.issues.find(isUnknownKey) ?? result.issues[0], Settings);
+  const { keys, message, hint } = explainIssue(result.issues.find(isUnknownKey) ?? result.issues[0], Settings);
   throw failure(keys, message, hint);
 }
 

@@ -1,4 +1,4 @@
-import { literal } from "../../shared/util/patterns.ts";
+import { escapeRegExp } from "../../shared/util/patterns.ts";
 import { parseSite, splitAddress } from "./site.ts";
 
 // A link's pattern is an address with placeholders, such as `https://builds.example.com/pr-{number}/`. Anybody who can
@@ -56,6 +56,6 @@ export function matchLink(link: string, address: string): Values | undefined {
 function source(text: string, value: string): string {
   return text
     .split(PLACEHOLDER)
-    .map((part, index) => (index % 2 ? `(?<${part}>${value})` : literal(part)))
+    .map((part, index) => (index % 2 ? `(?<${part}>${value})` : escapeRegExp(part)))
     .join("");
 }

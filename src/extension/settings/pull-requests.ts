@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { literal } from "../../shared/util/patterns.ts";
+import { escapeRegExp } from "../../shared/util/patterns.ts";
 import { fill, matchLink } from "./placeholders.ts";
 import { type Settings, Setup } from "./schema.ts";
 import { isOnSite, siteOf, splitAddress } from "./site.ts";
@@ -7,7 +7,7 @@ import { isOnSite, siteOf, splitAddress } from "./site.ts";
 /** Whether the address is one of the team's pull request pages, or lies below one. */
 export function isPullRequestPage({ pullRequests }: Settings, address: string): boolean {
   return (pullRequests?.pages ?? []).some((page) => {
-    const path = splitAddress(page).path.replace(/\/$/, "").split("*").map(literal).join("[^/]+");
+    const path = splitAddress(page).path.replace(/\/$/, "").split("*").map(escapeRegExp).join("[^/]+");
     return isOnSite(address, siteOf(page)) && new RegExp(`^${path}(?:/|$)`).test(new URL(address).pathname);
   });
 }

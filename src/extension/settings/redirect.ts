@@ -1,4 +1,4 @@
-import { literal } from "../../shared/util/patterns.ts";
+import { escapeRegExp } from "../../shared/util/patterns.ts";
 import { parseSite, siteOf, siteText, splitAddress } from "./site.ts";
 
 /** Only the path of `from` is a regular expression, and only the path of `to` takes its groups: both hosts are fixed. */
@@ -57,7 +57,7 @@ export function groupProblem({ from, to }: Redirect): string | undefined {
 
 /** Matches whole addresses. One that goes on with a query matches too. */
 export function redirectPattern({ from }: Redirect): string {
-  return `^${literal(siteText(siteOf(from)))}(?:${splitAddress(from).path})(?:\\?.*)?$`;
+  return `^${escapeRegExp(siteText(siteOf(from)))}(?:${splitAddress(from).path})(?:\\?.*)?$`;
 }
 
 export function redirectSubstitution({ to }: Redirect): string {

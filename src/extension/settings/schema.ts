@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { Key } from "../../shared/net/routing/rule.ts";
+import { RoutingKey } from "../../shared/net/routing/rule.ts";
 import { hostProblem, linkProblem, placeholdersIn, sample } from "./placeholders.ts";
 import { fromProblem, groupProblem, type Redirect, tidyAddress, tidyFrom, toProblem } from "./redirect.ts";
 import { parseSite, splitAddress } from "./site.ts";
@@ -46,7 +46,7 @@ const SiteText = v.pipe(
 );
 
 function keyProblem(key: string): string | undefined {
-  return v.is(Key, key) ? undefined : "must be 1 to 63 letters, digits, dots, underscores and hyphens";
+  return v.is(RoutingKey, key) ? undefined : "must be 1 to 63 letters, digits, dots, underscores and hyphens";
 }
 
 function redirectsTo(to: v.GenericSchema<string>): v.GenericSchema<unknown, Redirect[]> {

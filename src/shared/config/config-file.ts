@@ -5,7 +5,7 @@ import { absolutePath, defaultConfigPath } from "../util/files/user-paths.ts";
 import { suggest } from "../util/suggest.ts";
 import type { KeyPath } from "../util/yaml/schema-issues.ts";
 import { readYamlFile, type YamlFile } from "../util/yaml/yaml-file.ts";
-import { CONFIG_VERSION, Config, type Settings, Versioned } from "./config-schema.ts";
+import { CONFIG_VERSION, Config, type ProfileSettings, Versioned } from "./config-schema.ts";
 
 export interface ConfigFile {
   path: string;
@@ -15,9 +15,9 @@ export interface ConfigFile {
   checkUsable(profile: Profile): void;
 }
 
-interface Entry {
+interface ProfileEntry {
   name: string;
-  settings: Settings;
+  settings: ProfileSettings;
   keys: KeyPath;
 }
 
@@ -33,7 +33,7 @@ export async function readConfigFile(
 
   checkVersion(file);
   const { defaultProfile, profiles, local } = file.parse(Config);
-  const entries: Entry[] = [
+  const entries: ProfileEntry[] = [
     ...Object.entries(profiles).map(([name, settings]) => ({ name, settings, keys: ["profiles", name] })),
     ...(local?.connections ?? []).map(({ inbound: _inbound, outbound: _outbound, ...settings }, index) => ({
       name: settings.cluster,
@@ -74,7 +74,7 @@ function checkVersion(file: YamlFile): void {
   );
 }
 
-function profileOf({ name, settings, keys }: Entry, file: YamlFile, env: NodeJS.ProcessEnv): Profile {
+function profileOf({ name, settings, keys }: ProfileEntry, file: YamlFile, env: NodeJS.ProcessEnv): Profile {
   for (const rivals of [
     ["token", "tokenEnv", "tokenFile"],
     ["kubeconfig", "kubeConfig"],

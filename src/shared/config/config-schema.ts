@@ -105,8 +105,8 @@ const settings = {
   proxyPasswordEnv: v.optional(Variable),
 };
 
-const Settings = v.strictObject(settings);
-export type Settings = v.InferOutput<typeof Settings>;
+const ProfileSettings = v.strictObject(settings);
+export type ProfileSettings = v.InferOutput<typeof ProfileSettings>;
 
 const Unused = v.optional(v.unknown());
 
@@ -118,7 +118,7 @@ export const Versioned = v.object({ version: v.optional(v.number(), CONFIG_VERSI
 export const Config = v.strictObject({
   ...Versioned.entries,
   defaultProfile: v.optional(Text),
-  profiles: v.optional(v.record(Text, Settings), () => ({})),
+  profiles: v.optional(v.record(Text, ProfileSettings), () => ({})),
   local: v.optional(v.strictObject({ connections: v.optional(v.array(SignadotConnection)), virtualIPNet: Unused })),
   org: Unused,
   api_key: Unused,

@@ -1,17 +1,17 @@
-import type { Directory } from "../protocol/gateway/gate-protocol.ts";
-import { covers, describeScope } from "../protocol/gateway/grant.ts";
+import type { ClusterDirectory } from "../protocol/gateway/gate-protocol.ts";
+import { describeScope, scopeIncludes } from "../protocol/gateway/grant.ts";
 import type { Profile } from "../protocol/profile.ts";
 import { UserError, usageError } from "../util/errors.ts";
 import { suggest } from "../util/suggest.ts";
 
-type Listed = Directory["clusters"][0];
+type ListedCluster = ClusterDirectory["clusters"][0];
 
 /** The profile with its cluster and namespace, which it may leave out where the token has only one choice. */
-export function settle(profile: Profile, directory: Directory, url: string): Profile {
+export function chooseClusterAndNamespace(profile: Profile, directory: ClusterDirectory, url: string): Profile {
   const cluster = clusterFor(profile, directory, url);
   const where = cluster.name ? `the cluster "${cluster.name}" at ${url}` : url;
   const { namespace } = profile;
-  if (namespace && !covers(directory.namespaces, namespace)) {
+  if (namespace && !scopeIncludes(directory.namespaces, namespace)) {
     throw new UserError(`The token is not for the namespace "${namespace}".`, {
       hint: `It is for ${describeScope(directory.namespaces, "namespace")}; choose with --namespace.`,
     });
@@ -22,7 +22,7 @@ export function settle(profile: Profile, directory: Directory, url: string): Pro
     const hint = `Pass --namespace, or add \`namespace\` to the profile. ${suggest("", served)}`;
     throw usageError(`The profile "${profile.name}" names no namespace, and ${where} has several.`, hint);
   }
-  if (chosen === undefined || !cluster.agents.some(({ serves }) => covers(serves, chosen))) {
+  if (chosen === undefined || !cluster.agents.some(({ serves }) => scopeIncludes(serves, chosen))) {
     const wanted = chosen ? `the namespace "${chosen}"` : "the token's namespaces";
     throw new UserError(`No agent of ${where} serves ${wanted}.`, {
       hint: suggest(chosen ?? "", served) ?? "Whoever runs the cluster finds the reason with `devtunnel agent status`.",
@@ -31,7 +31,7 @@ export function settle(profile: Profile, directory: Directory, url: string): Pro
   return { ...profile, cluster: cluster.name, namespace: chosen };
 }
 
-function clusterFor({ name: profile, cluster }: Profile, { clusters }: Directory, url: string): Listed {
+function clusterFor({ name: profile, cluster }: Profile, { clusters }: ClusterDirectory, url: string): ListedCluster {
   const [only] = clusters.length === 1 ? clusters : [];
   if (only && (cluster === undefined || only.name === undefined)) return only;
   const found = clusters.find(({ name }) => name === cluster);

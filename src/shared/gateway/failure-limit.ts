@@ -5,7 +5,7 @@ const MOST_ADDRESSES = 10_000;
  * Counts each address's failures, a minute at a time. The address is the connection's own, never that of a header,
  * which the caller chooses. So everyone behind one proxy shares a count.
  */
-export class FailureLimit {
+export class FailureRateLimiter {
   readonly #perMinute: number;
   readonly #counts = new Map<string, number>();
   #since = performance.now();

@@ -2,45 +2,48 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import { WebSocketServer } from "ws";
 import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../net/web-socket-stream.ts";
-import { type Directory, GATE_PATHS } from "../protocol/gateway/gate-protocol.ts";
+import { type ClusterDirectory, GATEWAY_PATHS } from "../protocol/gateway/gate-protocol.ts";
 import { messageOf, UserError } from "../util/errors.ts";
-import { FailureLimit } from "./failure-limit.ts";
-import { addressOf, answerHead, type ListenOptions, listenHttp } from "./listener.ts";
-import { type Pass, Refusal } from "./tokens/pass.ts";
+import { FailureRateLimiter } from "./failure-limit.ts";
+import { formatResponseHead, type ListenOptions, listenHttp, remoteAddressOf } from "./listener.ts";
+import { HttpRefusal, type Principal } from "./tokens/pass.ts";
 
 /** Judges a WebSocket before it is opened, by throwing a Refusal. Returns what takes the stream over. */
-export type Door = (pass: Pass, query: URLSearchParams) => { what: string; enter(carrier: Duplex): void };
+export type WebSocketRoute = (
+  pass: Principal,
+  query: URLSearchParams,
+) => { what: string; enter(carrier: Duplex): void };
 
 /** Serves requests that are not the gate's own, and does its own checking. */
-export interface Site {
+export interface HttpSite {
   request(request: IncomingMessage, response: ServerResponse): void;
   upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void;
 }
 
-export interface GateOptions extends ListenOptions {
+export interface GatewayOptions extends ListenOptions {
   /** Such as `/devtunnel`. Routes answer without it too, for a proxy that strips it and for probes. */
   pathPrefix?: string | undefined;
   /** Throws a Refusal unless the token holds. */
-  admit(token: string, address: string): Pass | Promise<Pass>;
-  directory(pass: Pass): Directory | Promise<Directory>;
+  admit(token: string, address: string): Principal | Promise<Principal>;
+  directory(pass: Principal): ClusterDirectory | Promise<ClusterDirectory>;
   /** By path. */
-  doors: Record<string, Door>;
+  doors: Record<string, WebSocketRoute>;
   /** Asked first, so that a site can claim a whole host name as well as a path. `path` is without the prefix. */
-  siteFor?(request: IncomingMessage, path: string): Site | undefined;
+  siteFor?(request: IncomingMessage, path: string): HttpSite | undefined;
   log(text: string): void;
 }
 
-export interface Gate {
+export interface Gateway {
   port: number;
   /** Ends every connection too. */
   close(): void;
 }
 
 export const FAILURES_PER_MINUTE = 30;
-export const MOST_SESSIONS_OF_A_TOKEN = 200;
+export const MAX_SESSIONS_PER_TOKEN = 200;
 
 /** The front of a relay and of an exposed agent: it lets a token's holder in, for as long as the token holds. */
-export async function openGateServer(options: GateOptions): Promise<Gate> {
+export async function startGateway(options: GatewayOptions): Promise<Gateway> {
   const { server, port, close } = await listenHttp(options, options.log);
   const keeper = new Gatekeeper(options);
   server.on("request", (request, response) => {
@@ -53,7 +56,7 @@ export async function openGateServer(options: GateOptions): Promise<Gate> {
     socket.on("error", () => {});
     keeper.upgrade(request, socket, head).catch((error: unknown) => {
       const { status, headers, body } = keeper.refuse(request, error);
-      socket.end(answerHead(status, Object.entries(headers)) + body, () => socket.destroy());
+      socket.end(formatResponseHead(status, Object.entries(headers)) + body, () => socket.destroy());
     });
   });
   return { port, close };
@@ -66,12 +69,12 @@ interface Answer {
 }
 
 class Gatekeeper {
-  readonly #options: GateOptions;
+  readonly #options: GatewayOptions;
   readonly #webSockets = new WebSocketServer({ ...WEB_SOCKET_OPTIONS, noServer: true, clientTracking: false });
-  readonly #failures = new FailureLimit(FAILURES_PER_MINUTE);
+  readonly #failures = new FailureRateLimiter(FAILURES_PER_MINUTE);
   readonly #sessions = new Map<string, number>();
 
-  constructor(options: GateOptions) {
+  constructor(options: GatewayOptions) {
     this.#options = options;
   }
 
@@ -82,11 +85,11 @@ class Gatekeeper {
     if (site) return site.request(request, response);
     if (Object.hasOwn(doors, path)) {
       const hint = "Have the proxy in front of it pass on the headers Upgrade and Connection, over HTTP/1.1.";
-      throw new Refusal(426, "This route needs a WebSocket, and the request was none.", hint);
+      throw new HttpRefusal(426, "This route needs a WebSocket, and the request was none.", hint);
     }
-    if (path !== GATE_PATHS.health && path !== GATE_PATHS.clusters) throw noSuchRoute();
-    if (request.method !== "GET" && request.method !== "HEAD") throw new Refusal(405, "This route takes only GET.");
-    const result = path === GATE_PATHS.health ? { status: "ok" } : await directory(await this.#admit(request));
+    if (path !== GATEWAY_PATHS.health && path !== GATEWAY_PATHS.clusters) throw noSuchRoute();
+    if (request.method !== "GET" && request.method !== "HEAD") throw new HttpRefusal(405, "This route takes only GET.");
+    const result = path === GATEWAY_PATHS.health ? { status: "ok" } : await directory(await this.#admit(request));
     const { status, headers, body } = answer(200, result);
     response.writeHead(status, headers).end(body);
   }
@@ -100,11 +103,11 @@ class Gatekeeper {
     if (!door) throw noSuchRoute();
     const pass = await this.#admit(request);
     const { owner } = pass;
-    if ((this.#sessions.get(owner) ?? 0) >= MOST_SESSIONS_OF_A_TOKEN) {
-      throw new Refusal(429, `The ${owner} already has its limit of ${MOST_SESSIONS_OF_A_TOKEN} sessions.`);
+    if ((this.#sessions.get(owner) ?? 0) >= MAX_SESSIONS_PER_TOKEN) {
+      throw new HttpRefusal(429, `The ${owner} already has its limit of ${MAX_SESSIONS_PER_TOKEN} sessions.`);
     }
     const { what, enter } = door(pass, query);
-    const from = addressOf(request);
+    const from = remoteAddressOf(request);
     this.#webSockets.handleUpgrade(request, socket, head, (webSocket) => {
       const carrier = new WebSocketStream(webSocket);
       const stopWatching = pass.watch((why) => carrier.destroy(new UserError(why)));
@@ -122,13 +125,13 @@ class Gatekeeper {
   /** Only failures are limited, so a good token gets in whatever its neighbours behind a proxy do. */
   refuse(request: IncomingMessage, error: unknown): Answer {
     const { log } = this.#options;
-    if (!(error instanceof Refusal)) {
+    if (!(error instanceof HttpRefusal)) {
       log(`Unexpected error: ${messageOf(error)}`);
       return answer(500, { error: { message: "It failed unexpectedly; its log says why." } });
     }
     const { status, message, hint } = error;
     if (status !== 401 && status !== 403) return answer(status, { error: { message, hint } });
-    const address = addressOf(request);
+    const address = remoteAddressOf(request);
     if (this.#failures.isReached(address)) {
       return answer(429, { error: { message: `${message} Too many attempts from this address have failed.`, hint } });
     }
@@ -138,19 +141,19 @@ class Gatekeeper {
     return answer(status, { error: { message, hint } });
   }
 
-  async #admit(request: IncomingMessage): Promise<Pass> {
+  async #admit(request: IncomingMessage): Promise<Principal> {
     // A page cannot leave this header out of a WebSocket, nor add a token to one.
-    if (request.headers.origin !== undefined) throw new Refusal(403, "A web page may not use this route.");
+    if (request.headers.origin !== undefined) throw new HttpRefusal(403, "A web page may not use this route.");
     const token = /^Bearer +(\S+)$/i.exec(request.headers.authorization ?? "")?.[1];
-    if (token) return this.#options.admit(token, addressOf(request));
+    if (token) return this.#options.admit(token, remoteAddressOf(request));
     const hint = "If you sent one, have the proxy in front of it pass on the header Authorization.";
-    throw new Refusal(401, "The request has no bearer token.", hint);
+    throw new HttpRefusal(401, "The request has no bearer token.", hint);
   }
 
   #targetOf({ url = "" }: IncomingMessage): { path: string; query: URLSearchParams } {
     const { pathPrefix = "" } = this.#options;
     const [path = "", query] = url.split("?", 2);
-    const isOwn = path === GATE_PATHS.clusters || Object.hasOwn(this.#options.doors, path);
+    const isOwn = path === GATEWAY_PATHS.clusters || Object.hasOwn(this.#options.doors, path);
     const isPrefixed = !isOwn && path.startsWith(`${pathPrefix}/`);
     return { path: isPrefixed ? path.slice(pathPrefix.length) : path, query: new URLSearchParams(query) };
   }
@@ -162,8 +165,8 @@ class Gatekeeper {
   }
 }
 
-function noSuchRoute(): Refusal {
-  return new Refusal(404, "There is no such route.", "Check the URL's path against the server's --path-prefix.");
+function noSuchRoute(): HttpRefusal {
+  return new HttpRefusal(404, "There is no such route.", "Check the URL's path against the server's --path-prefix.");
 }
 
 function answer(status: number, content: object): Answer {

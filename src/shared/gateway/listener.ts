@@ -4,8 +4,8 @@ import http, { type IncomingMessage } from "node:http";
 import https from "node:https";
 import type { AddressInfo, Socket } from "node:net";
 import { createSecureContext } from "node:tls";
-import { bindFailure } from "../net/listen.ts";
-import { type Field, headText } from "../net/routing/fields.ts";
+import { bindError } from "../net/listen.ts";
+import { formatHttp1Head, type HeaderPair } from "../net/routing/fields.ts";
 import { messageOf, usageError } from "../util/errors.ts";
 
 export interface ListenOptions {
@@ -49,7 +49,7 @@ export async function listenHttp(options: ListenOptions, log: (text: string) => 
   server.maxConnections = MOST_CONNECTIONS;
   const sockets = trackConnections(server);
   await once(server.listen({ host, port }), "listening").catch(async (cause: unknown) => {
-    throw await bindFailure(cause, host ?? "", port, "tcp");
+    throw await bindError(cause, host ?? "", port, "tcp");
   });
   // Running out of descriptors fails one accept, and must not end the process.
   server.on("error", () => {});
@@ -69,13 +69,13 @@ export async function listenHttp(options: ListenOptions, log: (text: string) => 
 }
 
 /** The connection's own, never that of a header. */
-export function addressOf({ socket }: IncomingMessage): string {
+export function remoteAddressOf({ socket }: IncomingMessage): string {
   return socket.remoteAddress?.replace(/^::ffff:/, "") ?? "unknown";
 }
 
 /** For a request that asked to upgrade, and so has no response object. */
-export function answerHead(status: number, headers: Field[]): string {
-  return headText(`HTTP/1.1 ${status} ${http.STATUS_CODES[status] ?? ""}`, headers);
+export function formatResponseHead(status: number, headers: HeaderPair[]): string {
+  return formatHttp1Head(`HTTP/1.1 ${status} ${http.STATUS_CODES[status] ?? ""}`, headers);
 }
 
 function trackConnections(server: http.Server): Set<Socket> {

@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { UserError } from "../util/errors.ts";
 import { EXPOSURES } from "./exposure-kinds.ts";
-import type { GateOptions } from "./gate.ts";
+import type { GatewayOptions } from "./gate.ts";
 
 // What the installer tells an agent's or a relay's pod about being reached, as JSON in a variable.
 
@@ -9,7 +9,7 @@ export const EXPOSURE_VARIABLE = "DEVTUNNEL_EXPOSURE";
 export const RELAY_VARIABLE = "DEVTUNNEL_RELAY";
 
 /** Where the pod's gate listens. */
-export const GATE_PORT = 47102;
+export const GATEWAY_PORT = 47102;
 
 /** Where Secrets are mounted. */
 export const TLS_FOLDER = "/devtunnel-tls";
@@ -62,7 +62,7 @@ export function servesTls({ kind, tlsSecret }: Exposure): boolean {
   return tlsSecret !== undefined && kind !== "ingress";
 }
 
-export function listeningFor(exposure: Exposure): Pick<GateOptions, "port" | "pathPrefix" | "tls"> {
+export function listenOptionsFor(exposure: Exposure): Pick<GatewayOptions, "port" | "pathPrefix" | "tls"> {
   const tls = { certFile: `${TLS_FOLDER}/tls.crt`, keyFile: `${TLS_FOLDER}/tls.key` };
-  return { port: GATE_PORT, pathPrefix: exposure.pathPrefix, tls: servesTls(exposure) ? tls : undefined };
+  return { port: GATEWAY_PORT, pathPrefix: exposure.pathPrefix, tls: servesTls(exposure) ? tls : undefined };
 }

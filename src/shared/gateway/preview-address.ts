@@ -35,7 +35,7 @@ export function previewHost(previewUrl: string | undefined): string | undefined 
 }
 
 /** The preview URL of a gate that was given none. Nothing for one below a path, since an app needs the whole host. */
-export function besideGate(gateUrl: string): string | undefined {
+export function defaultPreviewUrl(gateUrl: string): string | undefined {
   const { origin, pathname } = new URL(gateUrl.replace(/^ws/, "http"));
   return pathname === "/" ? origin : undefined;
 }
@@ -53,26 +53,26 @@ export function nameInHost(previewUrl: string | undefined, host = ""): string | 
   return LINK_NAME.test(name) && previewHost(previewUrl) === ["*", ...domain].join(".") ? name : undefined;
 }
 
-export function originOf(previewUrl: string, name: string): string {
+export function previewOrigin(previewUrl: string, name: string): string {
   return previewUrl.replace("*", name);
 }
 
 export function linkUrl(previewUrl: string, name: string, secret: string, path: string): string {
-  return originOf(previewUrl, name) + ENTRY_PATH + name + secret + (path === "/" ? "" : path);
+  return previewOrigin(previewUrl, name) + ENTRY_PATH + name + secret + (path === "/" ? "" : path);
 }
 
 /**
  * The same link, naming its key for the browser extension. In a query or a fragment the key would reach the app, and
  * have no fixed place for a pattern to find it.
  */
-export function namingKey(url: string, key: string): string {
+export function withKeyInUrl(url: string, key: string): string {
   const start = url.indexOf(ENTRY_PATH) + ENTRY_PATH.length;
   const end = start + url.slice(start).search(TOKEN_END);
   return `${url.slice(0, end)};key=${key}${url.slice(end)}`;
 }
 
 /** Splits what follows ENTRY_PATH. A key that is named there is dropped: only the stored one counts. */
-export function splitEntry(rest: string): { token: string; page: string } {
+export function splitEntryPath(rest: string): { token: string; page: string } {
   const end = rest.search(TOKEN_END);
   return { token: rest.slice(0, end), page: rest.slice(end).replace(/^;[^/?#]*/, "") };
 }

@@ -3,16 +3,16 @@ import { chmodSync, chownSync, mkdirSync, rmSync } from "node:fs";
 import { connect, createServer, type Server } from "node:net";
 import { HELPER_ADDRESS, RUN_FOLDER } from "../protocol/helper/protocol.ts";
 import { codeOf, UserError } from "../util/errors.ts";
-import { assertRootsFolder } from "./trusted-path.ts";
+import { assertOnlyRootCanWrite } from "./trusted-path.ts";
 
 // A Windows pipe needs none of the file work: it goes with its process, and only administrators may write to it.
 const IS_FILE = process.platform !== "win32";
 
 /** Listens where only `uid` can connect. The socket is also the lock that keeps a second helper out. */
-export async function listenFor(uid: number): Promise<Server> {
+export async function listenAsHelper(uid: number): Promise<Server> {
   if (IS_FILE) {
     mkdirSync(RUN_FOLDER, { recursive: true, mode: 0o755 });
-    assertRootsFolder(RUN_FOLDER);
+    assertOnlyRootCanWrite(RUN_FOLDER);
     chmodSync(RUN_FOLDER, 0o755);
   }
   const server = await listen().catch(async (error: unknown) => {
@@ -25,7 +25,7 @@ export async function listenFor(uid: number): Promise<Server> {
   return server;
 }
 
-export function removeSocket(): void {
+export function removeHelperSocket(): void {
   if (IS_FILE) rmSync(RUN_FOLDER, { recursive: true, force: true });
 }
 

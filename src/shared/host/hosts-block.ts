@@ -1,6 +1,6 @@
 import { Host } from "hosts-etc";
 import type { HostLine } from "../protocol/helper/protocol.ts";
-import { inRange } from "../protocol/helper/range.ts";
+import { inLoopbackRange } from "../protocol/helper/range.ts";
 
 // The text here has one character for each byte of the file, so that any encoding survives.
 
@@ -64,7 +64,7 @@ function cutBlock(text: string): Surroundings {
 function isOurs(line: string, place: "inside" | "end" | "after"): boolean {
   // Spaces right after the block are the padding of a write in place that was cut short.
   if (place === "end") return /^ +$/.test(line);
-  return place === "inside" && inRange(line.trim().split(/\s/, 1)[0] ?? "");
+  return place === "inside" && inLoopbackRange(line.trim().split(/\s/, 1)[0] ?? "");
 }
 
 function namesIn(text: string): Set<string> {

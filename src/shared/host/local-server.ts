@@ -2,7 +2,7 @@ import { lookup } from "node:dns/promises";
 import { connect, type Socket } from "node:net";
 import { hostAndPort } from "../net/host-and-port.ts";
 import type { LocalAddress, RouteAddress } from "../protocol/daemon/api.ts";
-import { inRange } from "../protocol/helper/range.ts";
+import { inLoopbackRange } from "../protocol/helper/range.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { nearest } from "../util/suggest.ts";
 
@@ -39,7 +39,7 @@ export async function assertLocal(address: RouteAddress): Promise<void> {
     const hint = nearest(host, ["localhost"]) ? `Did you mean localhost:${port}?` : "Use its IP address, or localhost.";
     throw new UserError(`This machine cannot resolve the host "${host}".`, { hint, cause });
   });
-  if (!found.some((each) => inRange(each.address))) return;
+  if (!found.some((each) => inLoopbackRange(each.address))) return;
   throw new UserError(`${formatAddress(address)} is in the cluster, not on this machine.`, {
     hint: "Name your own server, such as localhost:8000. To answer from the cluster, use --remote.",
   });

@@ -9,13 +9,13 @@ export function trustedPath(path: string, links = 0): string {
   if (process.platform === "win32" || path === dirname(path)) return path;
   if (links > MAX_LINKS) throw new UserError(`${path} is behind too many links.`);
   const folder = trustedPath(dirname(path), links);
-  assertRootsFolder(folder);
+  assertOnlyRootCanWrite(folder);
   const entry = join(folder, basename(path));
   const isLink = lstatSync(entry, { throwIfNoEntry: false })?.isSymbolicLink();
   return isLink ? trustedPath(resolve(folder, readlinkSync(entry)), links + 1) : entry;
 }
 
-export function assertRootsFolder(folder: string): void {
+export function assertOnlyRootCanWrite(folder: string): void {
   const stats = lstatSync(folder);
   const othersWrite = stats.mode & (stats.gid === 0 ? 0o002 : 0o022);
   if (!stats.isDirectory() || stats.uid !== 0 || othersWrite) {

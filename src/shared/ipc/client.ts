@@ -7,7 +7,7 @@ import { within } from "../util/waiting.ts";
 
 export type DaemonClient = Peer<Record<never, never>, typeof DAEMON_API>;
 
-const ANSWER_MS = 2000;
+const RESPONSE_TIMEOUT_MS = 2000;
 
 /** The daemon of this state folder, once it has answered. Nothing if none runs. The caller closes it. */
 export async function dialDaemon(stateDir: string): Promise<DaemonClient | undefined> {
@@ -20,7 +20,7 @@ export async function dialDaemon(stateDir: string): Promise<DaemonClient | undef
     return daemon;
   };
   try {
-    return await within(ANSWER_MS, greet(), frozen);
+    return await within(RESPONSE_TIMEOUT_MS, greet(), frozenDaemonError);
   } catch (error) {
     socket.destroy();
     if (codeOf(error) === "peer-gone") return undefined;
@@ -28,7 +28,7 @@ export async function dialDaemon(stateDir: string): Promise<DaemonClient | undef
   }
 }
 
-export function frozen(): UserError {
+export function frozenDaemonError(): UserError {
   return new UserError("The devtunnel daemon does not answer.", {
     hint: "Run `devtunnel disconnect`, which ends it, and connect again.",
     code: "frozen",
@@ -56,7 +56,7 @@ export function openSocket(path: string): Promise<Socket | undefined> {
       const code = codeOf(cause) ?? "";
       if (["ENOENT", "ECONNREFUSED", "ECONNRESET", "ENOTSOCK"].includes(code)) resolve(undefined);
       // So many calls have gone unanswered that the socket's queue is full.
-      else if (code === "EAGAIN") reject(frozen());
+      else if (code === "EAGAIN") reject(frozenDaemonError());
       else reject(new UserError(`Cannot reach the daemon: ${messageOf(cause)}`, { cause }));
     });
   });

@@ -1,15 +1,15 @@
 import { rmSync } from "node:fs";
 import { isHelperRunning } from "../host/helper-socket.ts";
-import type { Left } from "../protocol/daemon/api.ts";
+import type { LeaveResult } from "../protocol/daemon/api.ts";
 import { codeOf, UserError } from "../util/errors.ts";
 import { socketPath } from "../util/files/state-folder.ts";
 import { eventually } from "../util/waiting.ts";
-import { type DaemonClient, dialDaemon, frozen, openSocketIn } from "./client.ts";
+import { type DaemonClient, dialDaemon, frozenDaemonError, openSocketIn } from "./client.ts";
 import { isRunning, readProcessRecord, removeProcessRecord } from "./process-record.ts";
 
 const EXIT_MS = 3000;
 const HELPER_EXIT_MS = 10_000;
-const PULSE_MS = 2000;
+const PING_EVERY_MS = 2000;
 
 const KILLED =
   "The daemon did not answer and was killed. If you had intercepts, the agent sends your requests to the cluster's " +
@@ -22,18 +22,18 @@ const KILLED =
 export async function stopDaemon(
   stateDir: string,
   check?: (daemon: DaemonClient) => Promise<void>,
-): Promise<Left | undefined> {
+): Promise<LeaveResult | undefined> {
   if (!(await holdsSocket(stateDir))) return undefined;
   const record = readProcessRecord(stateDir);
   const pid = record?.pid;
   // A daemon that was merely stopped, as by Ctrl-Z, can still leave its routes in good order.
   if (pid && process.platform !== "win32") signal(pid, "SIGCONT");
-  let left: Left;
+  let left: LeaveResult;
   try {
     const daemon = await dialDaemon(stateDir);
     if (!daemon) return undefined;
     await check?.(daemon);
-    left = await whileAnswering(daemon, daemon.call("disconnect", {}));
+    left = await whileResponsive(daemon, daemon.call("disconnect", {}));
   } catch (error) {
     if (codeOf(error) === "peer-gone") left = { left: [], warnings: [] };
     else if (codeOf(error) === "frozen") left = await kill(stateDir, pid);
@@ -58,7 +58,7 @@ async function holdsSocket(stateDir: string): Promise<boolean> {
   }
 }
 
-async function kill(stateDir: string, pid: number | undefined): Promise<Left> {
+async function kill(stateDir: string, pid: number | undefined): Promise<LeaveResult> {
   if (!pid) throw new UserError("The daemon does not answer.", { hint: "End the program that it runs in." });
   signal(pid, "SIGKILL");
   await eventually(() => !isRunning(pid), EXIT_MS);
@@ -68,12 +68,12 @@ async function kill(stateDir: string, pid: number | undefined): Promise<Left> {
 }
 
 /** Waits for `call` for as long as the daemon shows signs of life. */
-async function whileAnswering<T>(daemon: DaemonClient, call: Promise<T>): Promise<T> {
+async function whileResponsive<T>(daemon: DaemonClient, call: Promise<T>): Promise<T> {
   let timer: NodeJS.Timeout | undefined;
   const silence = new Promise<never>((_, reject) => {
     let answered = true;
     timer = setInterval(() => {
-      if (!answered) reject(frozen());
+      if (!answered) reject(frozenDaemonError());
       answered = false;
       daemon.call("ping", {}).then(
         () => {
@@ -81,7 +81,7 @@ async function whileAnswering<T>(daemon: DaemonClient, call: Promise<T>): Promis
         },
         () => {},
       );
-    }, PULSE_MS);
+    }, PING_EVERY_MS);
   });
   return Promise.race([call, silence]).finally(() => clearInterval(timer));
 }

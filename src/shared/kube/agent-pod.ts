@@ -10,7 +10,7 @@ export const SHARED_AGENT_NAMESPACE = "devtunnel";
 export const ROLE_LABEL = "devtunnel/role";
 
 /** On the record of a sandbox, group or link: the namespace of the one agent that acts on it. */
-export const KEEPER_LABEL = "devtunnel/keeper";
+export const OWNING_AGENT_LABEL = "devtunnel/keeper";
 
 /** Keys that Services commonly select by. The agent's pod has each of them, with the value AGENT_NAME. */
 export const SELECTABLE_KEYS: readonly string[] = [
@@ -35,6 +35,6 @@ export const READY_PORT = 47101;
  * The name of the Role and binding that let an agent into another namespace, or of the cluster-wide pair. The agent
  * must be allowed to `get` that one binding: it owns the agent's slices there, so they go when the agent's rights do.
  */
-export function grantName(agentNamespace: string): string {
+export function agentRoleName(agentNamespace: string): string {
   return `${AGENT_NAME}-${agentNamespace}`;
 }

@@ -1,41 +1,41 @@
 import * as v from "valibot";
-import { networkFailure } from "../net/network-failure.ts";
+import { describeNetworkFailure } from "../net/network-failure.ts";
 import { codeOf, messageOf } from "../util/errors.ts";
 import { oneLine } from "../util/one-line.ts";
-import { type Access, KubeError } from "./cluster.ts";
+import { KubeError, type ResourceAccess } from "./cluster.ts";
 import type { KubeTarget } from "./target.ts";
 
 const Status = v.object({ message: v.string() });
 
 /** How the API server words a refusal by any authorizer. Admission and quotas answer 403 too, in other words. */
-const MISSING_RIGHT =
+const MISSING_PERMISSION =
   /User "(?<user>[^"]*)" cannot (?<verb>\S+) resource "(?<resource>[^"]+)" in API group "(?<group>[^"]*)"(?: in the namespace "(?<namespace>[^"]+)")?/;
 
-const BY_WEB_SOCKET = /^pods\/(portforward|exec)$/;
+const WEB_SOCKET_SUBRESOURCES = /^pods\/(portforward|exec)$/;
 
-export function unreachable(target: KubeTarget, cause: unknown): KubeError {
+export function clusterUnreachableError(target: KubeTarget, cause: unknown): KubeError {
   const code = codeOf(cause) ?? "";
   const proxy = target.proxy ? ` through the proxy ${new URL(target.proxy).host}` : "";
-  const why = networkFailure(cause);
+  const why = describeNetworkFailure(cause);
   return new KubeError(
     0,
     `Cannot reach the cluster of context "${target.context}" at ${target.server}${proxy}: ${why}.`,
     {
-      hint: mendFor(code, target),
+      hint: hintFor(code, target),
       code: "unreachable",
       cause,
     },
   );
 }
 
-function mendFor(code: string, { proxy }: KubeTarget): string {
+function hintFor(code: string, { proxy }: KubeTarget): string {
   if (code === "ERR_TLS_CERT_ALTNAME_INVALID") return "Set the cluster's tls-server-name in your kubeconfig.";
   if (/CERT|UNABLE_TO_/.test(code)) return "Check the cluster's certificates in your kubeconfig, or fetch it anew.";
   if (proxy) return "Check the proxy: it comes from the kubeconfig's proxy-url, or from HTTPS_PROXY and NO_PROXY.";
   return "Check that it is running and that your network or VPN is up, or choose another with --context.";
 }
 
-export function unusable(target: KubeTarget, cause: unknown): KubeError {
+export function unusableCredentialsError(target: KubeTarget, cause: unknown): KubeError {
   return new KubeError(0, `Cannot use the credentials of context "${target.context}": ${oneLine(messageOf(cause))}.`, {
     hint: "Check its certificate, key and token in your kubeconfig, or fetch it anew.",
     cause,
@@ -43,13 +43,18 @@ export function unusable(target: KubeTarget, cause: unknown): KubeError {
 }
 
 /** Something answered, but not as an API server does: a login page, say. */
-export function notKubernetes(target: KubeTarget, detail: string): KubeError {
+export function notKubernetesError(target: KubeTarget, detail: string): KubeError {
   return new KubeError(0, `${target.server} does not answer like a Kubernetes API server: ${oneLine(detail)}.`, {
     hint: `Check the server of context "${target.context}", and any proxy or login page in front of it.`,
   });
 }
 
-export function refusal(target: KubeTarget, status: number, body: string, access: Access | undefined): KubeError {
+export function errorFromResponse(
+  target: KubeTarget,
+  status: number,
+  body: string,
+  access: ResourceAccess | undefined,
+): KubeError {
   const reason = reasonIn(body);
   const said = reason || `the API server answered with status ${status}`;
   if (status === 401) {
@@ -57,38 +62,38 @@ export function refusal(target: KubeTarget, status: number, body: string, access
       hint: "They may have expired. Log in to the cluster again, and retry.",
     });
   }
-  const missing = status === 403 ? MISSING_RIGHT.exec(said)?.groups : undefined;
+  const missing = status === 403 ? MISSING_PERMISSION.exec(said)?.groups : undefined;
   if (missing) {
     const { user, verb = "", resource = "", group = "", namespace } = missing;
-    return missingRight(`User "${user}"`, { verb, resource, group, namespace });
+    return missingPermissionError(`User "${user}"`, { verb, resource, group, namespace });
   }
   if (!access) return new KubeError(status, `A request to context "${target.context}" failed: ${said}.`);
   const who = `The user of context "${target.context}"`;
-  const isWebSocket = BY_WEB_SOCKET.test(access.resource);
-  if (status === 403 && (!reason || /^forbidden$/i.test(reason))) return missingRight(who, access);
+  const isWebSocket = WEB_SOCKET_SUBRESOURCES.test(access.resource);
+  if (status === 403 && (!reason || /^forbidden$/i.test(reason))) return missingPermissionError(who, access);
   // Once "get" has passed, Kubernetes 1.35 checks a WebSocket as "create" too, and refuses that without a reason.
   if (status === 403 && isWebSocket && reason.endsWith("is forbidden:"))
-    return missingRight(who, { ...access, verb: "create" });
+    return missingPermissionError(who, { ...access, verb: "create" });
   return new KubeError(status, `Cannot ${describe(isWebSocket ? { ...access, verb: "open" } : access)}: ${said}.`);
 }
 
 /** What a node's runtime says on the error stream of a port-forward, as a phrase. */
-export function forwardFailure(runtimeError: string): string {
+export function describeForwardFailure(runtimeError: string): string {
   if (/connection refused/i.test(runtimeError)) return "nothing listens there, on the pod's loopback";
   return /connection reset|broken pipe/i.test(runtimeError) ? "the pod reset the connection" : oneLine(runtimeError);
 }
 
-function missingRight(who: string, access: Access): KubeError {
+function missingPermissionError(who: string, access: ResourceAccess): KubeError {
   const { verb, resource, namespace } = access;
   const role = namespace ? `a Role in "${namespace}"` : "a ClusterRole";
   const hint =
-    BY_WEB_SOCKET.test(resource) && (verb === "get" || resource !== "pods/portforward")
+    WEB_SOCKET_SUBRESOURCES.test(resource) && (verb === "get" || resource !== "pods/portforward")
       ? `A WebSocket is checked as "get" on ${resource}, and on newer clusters as "create" too: ask an admin for ${role} with both.`
       : `Ask an admin for ${role} that allows "${verb}" on ${resource}.`;
   return new KubeError(403, `${who} may not ${describe({ ...access, name: "" })}.`, { hint, code: "missing-right" });
 }
 
-function describe({ verb, resource, namespace, name }: Access): string {
+function describe({ verb, resource, namespace, name }: ResourceAccess): string {
   return `${verb} ${resource}${name ? ` "${name}"` : ""} ${namespace ? `in namespace "${namespace}"` : "across the cluster"}`;
 }
 

@@ -1,7 +1,7 @@
 import { Duplex } from "node:stream";
 import type { WebSocket } from "ws";
 import { oneLine } from "../util/one-line.ts";
-import { forwardFailure } from "./api-errors.ts";
+import { describeForwardFailure } from "./api-errors.ts";
 
 const DATA_CHANNEL = 0;
 const ERROR_CHANNEL = 1;
@@ -11,12 +11,12 @@ const PORT_BYTES = 2;
 /** The kubelet drops a connection whose message passes 32 MiB. */
 const MAX_MESSAGE_BYTES = 16 << 20;
 const BUFFER_BYTES = 256 << 10;
-const CLOSED_WITHOUT_GOODBYE = 1006;
+const ABNORMAL_CLOSURE = 1006;
 
 /** A connection to a pod's port in the older protocol, where it has a WebSocket to itself. */
-export class ChannelForward extends Duplex {
+export class ChannelForwardStream extends Duplex {
   readonly #socket: WebSocket;
-  readonly #greeted = new Set<number>();
+  readonly #channelsSeen = new Set<number>();
 
   constructor(socket: WebSocket, failure: (why: string) => Error) {
     super({ allowHalfOpen: false, highWaterMark: BUFFER_BYTES });
@@ -26,15 +26,15 @@ export class ChannelForward extends Duplex {
     const fail = (why: string): void => void this.destroy(failure(why));
     socket.on("message", (message: Buffer) => {
       const channel = message[0] ?? DATA_CHANNEL;
-      const payload = message.subarray(this.#greeted.has(channel) ? 1 : 1 + PORT_BYTES);
-      if (message.length > 1) this.#greeted.add(channel);
+      const payload = message.subarray(this.#channelsSeen.has(channel) ? 1 : 1 + PORT_BYTES);
+      if (message.length > 1) this.#channelsSeen.add(channel);
       if (payload.length === 0) return;
-      if (channel === ERROR_CHANNEL) fail(forwardFailure(payload.toString()));
+      if (channel === ERROR_CHANNEL) fail(describeForwardFailure(payload.toString()));
       else if (channel === DATA_CHANNEL && !this.push(payload)) socket.pause();
     });
     socket.on("error", (error) => fail(oneLine(error.message)));
     socket.on("close", (code) => {
-      if (code === CLOSED_WITHOUT_GOODBYE && !this.writableEnded) fail("the connection was cut");
+      if (code === ABNORMAL_CLOSURE && !this.writableEnded) fail("the connection was cut");
       else this.push(null);
     });
   }

@@ -1,31 +1,38 @@
 import type { Duplex, Readable } from "node:stream";
 import * as v from "valibot";
 import type { WebSocket } from "ws";
-import { notKubernetes } from "./api-errors.ts";
-import { type Access, type Cluster, FIELD_MANAGER, hasStatus, type Scope, type Store } from "./cluster.ts";
-import { DEADLINES, type Deadlines } from "./connections.ts";
-import { Credentials } from "./credentials.ts";
+import { notKubernetesError } from "./api-errors.ts";
+import {
+  type Cluster,
+  FIELD_MANAGER,
+  hasStatus,
+  type ListFilter,
+  type ResourceAccess,
+  type WatchCache,
+} from "./cluster.ts";
+import { DEFAULT_TIMEOUTS, type RequestTimeouts } from "./connections.ts";
+import { CredentialCache } from "./credentials.ts";
 import type { PluginTerminal } from "./exec-plugin.ts";
-import { formatQuery } from "./labels.ts";
+import { formatLabelQuery } from "./labels.ts";
 import type { KubeObject, Resource } from "./objects.ts";
-import { accessTo, pathOf, type Query, withQuery } from "./paths.ts";
-import type { Credential, KubeTarget } from "./target.ts";
-import { type Call, Transport } from "./transport.ts";
-import { openBare, openWebSocket } from "./upgrades.ts";
-import { type Listing, WATCH_TIMING, Watch, type WatchSource, type WatchTiming } from "./watch.ts";
+import { accessTo, type QueryParameters, resourcePath, withQuery } from "./paths.ts";
+import type { KubeCredential, KubeTarget } from "./target.ts";
+import { ApiTransport, type CallOptions } from "./transport.ts";
+import { openRawUpgrade, openWebSocket } from "./upgrades.ts";
+import { type ListResult, ListWatch, WATCH_TIMING, type WatchSource, type WatchTiming } from "./watch.ts";
 
 interface ClientOptions extends PluginTerminal {
   /** From another client's `exportCredential`; used until it expires or is refused. */
-  credential?: Credential | undefined;
-  timing?: Partial<Deadlines & WatchTiming>;
+  credential?: KubeCredential | undefined;
+  timing?: Partial<RequestTimeouts & WatchTiming>;
 }
 
-export interface ListScope extends Scope {
+export interface ListScope extends ListFilter {
   /** Such as `status.podIP`. */
   fields?: Record<string, string>;
 }
 
-interface RequestOptions extends Call {
+interface RequestOptions extends CallOptions {
   /** Sent as JSON. */
   body?: unknown;
   contentType?: string;
@@ -43,21 +50,21 @@ const Page = v.object({
 /** The Kubernetes API over HTTPS. Nothing is opened before the first request. */
 export class KubeClient implements Cluster {
   readonly target: KubeTarget;
-  readonly #timing: Deadlines & WatchTiming;
-  readonly #credentials: Credentials;
-  readonly #transport: Transport;
-  readonly #watches = new Set<Pick<Watch<KubeObject>, "restart" | "stop">>();
+  readonly #timing: RequestTimeouts & WatchTiming;
+  readonly #credentials: CredentialCache;
+  readonly #transport: ApiTransport;
+  readonly #watches = new Set<Pick<ListWatch<KubeObject>, "restart" | "stop">>();
 
   constructor(target: KubeTarget, options: ClientOptions = {}) {
     this.target = target;
-    this.#timing = { ...DEADLINES, ...WATCH_TIMING, ...options.timing };
-    this.#credentials = new Credentials(target.user ?? {}, options, options.credential);
-    this.#transport = new Transport(target, this.#credentials, this.#timing);
+    this.#timing = { ...DEFAULT_TIMEOUTS, ...WATCH_TIMING, ...options.timing };
+    this.#credentials = new CredentialCache(target.user ?? {}, options, options.credential);
+    this.#transport = new ApiTransport(target, this.#credentials, this.#timing);
   }
 
   async get<T extends KubeObject>(resource: Resource<T>, namespace: string, name: string): Promise<T | undefined> {
     const access = accessTo("get", resource, namespace, name);
-    const answer = await unlessMissing(this.request("GET", pathOf(resource, namespace, name), { access }));
+    const answer = await unlessMissing(this.request("GET", resourcePath(resource, namespace, name), { access }));
     return answer === undefined ? undefined : this.#parse(resource.schema, answer);
   }
 
@@ -66,14 +73,14 @@ export class KubeClient implements Cluster {
   }
 
   async create<T extends KubeObject>(resource: Resource<T>, namespace: string, object: object): Promise<T> {
-    const path = withQuery(pathOf(resource, namespace), { fieldManager: FIELD_MANAGER });
+    const path = withQuery(resourcePath(resource, namespace), { fieldManager: FIELD_MANAGER });
     const body = { apiVersion: resource.apiVersion, kind: resource.kind, ...object };
     const access = accessTo("create", resource, namespace);
     return this.#parse(resource.schema, await this.request("POST", path, { body, access }));
   }
 
   async patch<T extends KubeObject>(resource: Resource<T>, namespace: string, name: string, patch: object): Promise<T> {
-    const path = withQuery(pathOf(resource, namespace, name), { fieldManager: FIELD_MANAGER });
+    const path = withQuery(resourcePath(resource, namespace, name), { fieldManager: FIELD_MANAGER });
     const access = accessTo("patch", resource, namespace, name);
     const contentType = "application/merge-patch+json";
     return this.#parse(resource.schema, await this.request("PATCH", path, { body: patch, contentType, access }));
@@ -81,30 +88,30 @@ export class KubeClient implements Cluster {
 
   async delete(resource: Resource<KubeObject>, namespace: string, name: string): Promise<boolean> {
     // Some kinds, such as Jobs, would otherwise leave their pods behind.
-    const path = withQuery(pathOf(resource, namespace, name), { propagationPolicy: "Background" });
+    const path = withQuery(resourcePath(resource, namespace, name), { propagationPolicy: "Background" });
     const access = accessTo("delete", resource, namespace, name);
     return (await unlessMissing(this.request("DELETE", path, { access }))) !== undefined;
   }
 
   async watch<T extends KubeObject>(
     resource: Resource<T>,
-    scope: Scope,
+    scope: ListFilter,
     onChange: (object: T) => void,
     signal: AbortSignal,
-  ): Promise<Store<T>> {
+  ): Promise<WatchCache<T>> {
     const access = accessTo("watch", resource, scope.namespace);
     const source: WatchSource<T> = {
       list: (round) => this.#listPages(resource, scope, round),
-      events: (query, round) => this.stream(collection(resource, scope, query), round, access),
+      events: (query, round) => this.stream(collectionPath(resource, scope, query), round, access),
       parse: (object) => this.#parse(resource.schema, object),
     };
-    const watch = new Watch(source, onChange, this.#timing);
+    const watch = new ListWatch(source, onChange, this.#timing);
     this.#watches.add(watch);
     await watch.start(signal, () => this.#watches.delete(watch));
     return watch;
   }
 
-  async can({ resource: path, ...access }: Access): Promise<boolean> {
+  async can({ resource: path, ...access }: ResourceAccess): Promise<boolean> {
     const [resource, subresource] = path.split("/");
     const body = {
       apiVersion: "authorization.k8s.io/v1",
@@ -129,33 +136,33 @@ export class KubeClient implements Cluster {
     try {
       return JSON.parse(text);
     } catch {
-      throw notKubernetes(this.target, "its answer is not JSON");
+      throw notKubernetesError(this.target, "its answer is not JSON");
     }
   }
 
   /** The body of a GET that may go on, and stay silent, for ever: a log or a watch. */
-  stream(path: string, signal?: AbortSignal, access?: Access): Promise<Readable> {
+  stream(path: string, signal?: AbortSignal, access?: ResourceAccess): Promise<Readable> {
     return this.#transport.send({ method: "GET", path, repeatable: true, signal, access });
   }
 
   /** Resolves to an open WebSocket on a connection of its own. It is paused: listen to it, then `resume` it. */
-  webSocket(path: string, protocol: string, call: Call = {}): Promise<WebSocket> {
+  webSocket(path: string, protocol: string, call: CallOptions = {}): Promise<WebSocket> {
     return this.#transport.upgrade(path, call, (upgrade) => openWebSocket(upgrade, protocol));
   }
 
   /** Resolves to a connection of its own, switched to the protocol that `headers` name. */
-  upgrade(path: string, headers: Record<string, string>, call: Call): Promise<Duplex> {
-    return this.#transport.upgrade(path, call, (upgrade) => openBare(upgrade, headers));
+  upgrade(path: string, headers: Record<string, string>, call: CallOptions): Promise<Duplex> {
+    return this.#transport.upgrade(path, call, (upgrade) => openRawUpgrade(upgrade, headers));
   }
 
   /** Runs the credential plugin if need be. Without a plugin there is nothing to hand over. */
-  async exportCredential(): Promise<Credential | undefined> {
+  async exportCredential(): Promise<KubeCredential | undefined> {
     return this.target.user?.exec && this.#credentials.get();
   }
 
   /** For a caller who knows that the link has changed: drops idle connections, and has each watch list again now. */
   resync(): void {
-    this.#transport.dropIdle();
+    this.#transport.closeIdleSockets();
     for (const watch of this.#watches) watch.restart();
   }
 
@@ -166,11 +173,11 @@ export class KubeClient implements Cluster {
     this.#credentials.close();
   }
 
-  async #listPages<T>(resource: Resource<T>, scope: Scope, signal?: AbortSignal): Promise<Listing<T>> {
+  async #listPages<T>(resource: Resource<T>, scope: ListFilter, signal?: AbortSignal): Promise<ListResult<T>> {
     const access = accessTo("list", resource, scope.namespace);
     const items: T[] = [];
     for (let next: string | undefined; ; ) {
-      const path = collection(resource, scope, { limit: String(PAGE_SIZE), continue: next });
+      const path = collectionPath(resource, scope, { limit: String(PAGE_SIZE), continue: next });
       const page = this.#parse(Page, await this.request("GET", path, { signal, access }));
       for (const item of page.items) items.push(this.#parse(resource.schema, item));
       next = page.metadata.continue;
@@ -181,20 +188,20 @@ export class KubeClient implements Cluster {
   #parse<T>(schema: v.GenericSchema<unknown, T>, value: unknown): T {
     const parsed = v.safeParse(schema, value);
     if (parsed.success) return parsed.output;
-    throw notKubernetes(this.target, `${v.getDotPath(parsed.issues[0]) ?? "the answer"} is not as expected`);
+    throw notKubernetesError(this.target, `${v.getDotPath(parsed.issues[0]) ?? "the answer"} is not as expected`);
   }
 }
 
-function collection(
+function collectionPath(
   resource: Resource<unknown>,
   { namespace, labels = {}, fields = {} }: ListScope,
-  query: Query,
+  query: QueryParameters,
 ): string {
   const selectors = {
-    labelSelector: formatQuery(labels) || undefined,
-    fieldSelector: formatQuery(fields) || undefined,
+    labelSelector: formatLabelQuery(labels) || undefined,
+    fieldSelector: formatLabelQuery(fields) || undefined,
   };
-  return withQuery(pathOf(resource, namespace), { ...selectors, ...query });
+  return withQuery(resourcePath(resource, namespace), { ...selectors, ...query });
 }
 
 function unlessMissing(answer: Promise<unknown>): Promise<unknown> {

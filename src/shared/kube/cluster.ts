@@ -4,21 +4,21 @@ import type { KubeObject, Resource } from "./objects.ts";
 /** Each label must have the value, one of the values, or (`true`) any value. */
 export type LabelQuery = Record<string, string | string[] | true>;
 
-export interface Scope {
+export interface ListFilter {
   /** Left out: all namespaces. */
   namespace?: string | undefined;
   labels?: LabelQuery;
 }
 
 /** The objects of a watch, as last heard of. */
-export interface Store<T> {
+export interface WatchCache<T> {
   items(): T[];
   get(namespace: string, name: string): T | undefined;
   /** Why the objects may be stale, while the watch is failing. */
   readonly problem: string | undefined;
 }
 
-export interface Access {
+export interface ResourceAccess {
   verb: string;
   group: string;
   /** May name a subresource: `pods/portforward`. */
@@ -36,7 +36,7 @@ export const FIELD_MANAGER = "devtunnel";
  */
 export interface Cluster {
   get<T extends KubeObject>(resource: Resource<T>, namespace: string, name: string): Promise<T | undefined>;
-  list<T extends KubeObject>(resource: Resource<T>, scope: Scope): Promise<T[]>;
+  list<T extends KubeObject>(resource: Resource<T>, scope: ListFilter): Promise<T[]>;
   /** `object` needs no `apiVersion` or `kind`. Status 409 if the name is taken. */
   create<T extends KubeObject>(resource: Resource<T>, namespace: string, object: object): Promise<T>;
   /** A JSON merge patch. With `metadata.resourceVersion` in it, status 409 if the object has changed since. */
@@ -49,12 +49,12 @@ export interface Cluster {
    */
   watch<T extends KubeObject>(
     resource: Resource<T>,
-    scope: Scope,
+    scope: ListFilter,
     onChange: (object: T) => void,
     signal: AbortSignal,
-  ): Promise<Store<T>>;
+  ): Promise<WatchCache<T>>;
   /** Whether our own credentials have this right. */
-  can(access: Access): Promise<boolean>;
+  can(access: ResourceAccess): Promise<boolean>;
 }
 
 /** The API server refused a request (`status` is HTTP's), or could not be reached (`status` is 0). */

@@ -6,7 +6,7 @@ import { TLSSocket } from "node:tls";
 import { createGunzip } from "node:zlib";
 import type { KubeTarget } from "./target.ts";
 
-export interface Deadlines {
+export interface RequestTimeouts {
   /** To connect, with any proxy and the TLS handshake. */
   connectMs: number;
   /** For an answer to begin, and then for each further part of it. */
@@ -15,19 +15,22 @@ export interface Deadlines {
   keptMs: number;
 }
 
-export const DEADLINES: Deadlines = { connectMs: 5000, answerMs: 15_000, keptMs: 2000 };
+export const DEFAULT_TIMEOUTS: RequestTimeouts = { connectMs: 5000, answerMs: 15_000, keptMs: 2000 };
 
 /** Short, because a write cannot be repeated if its connection turns out to have died meanwhile. */
 const IDLE_MS = 4000;
 const TCP_KEEP_ALIVE_MS = 15_000;
 
-export interface Agents {
+export interface HttpAgents {
   kept: http.Agent;
   /** Dials anew each time. */
   fresh: http.Agent;
 }
 
-export async function agentsFor({ server, proxy }: KubeTarget, { connectMs }: Deadlines): Promise<Agents> {
+export async function createHttpAgents(
+  { server, proxy }: KubeTarget,
+  { connectMs }: RequestTimeouts,
+): Promise<HttpAgents> {
   const kept = { keepAlive: true, timeout: IDLE_MS };
   if (proxy) {
     const { ProxyAgent } = await import("./proxy-agent.ts");
@@ -37,7 +40,7 @@ export async function agentsFor({ server, proxy }: KubeTarget, { connectMs }: De
   return { kept: new Agent(kept), fresh: new Agent() };
 }
 
-export function dropIdle(agent: http.Agent): void {
+export function closeIdleSockets(agent: http.Agent): void {
   for (const socket of Object.values(agent.freeSockets).flat()) socket?.destroy();
 }
 
@@ -45,9 +48,9 @@ export function dropIdle(agent: http.Agent): void {
  * Calls `fail` if the request does not connect, or its answer does not begin, in time.
  * Returns the way to stop the clock.
  */
-export function watchDeadlines(
+export function startTimeouts(
   request: ClientRequest,
-  { connectMs, answerMs, keptMs }: Deadlines,
+  { connectMs, answerMs, keptMs }: RequestTimeouts,
   repeatable: boolean,
   fail: (cause: Error) => void,
 ): () => void {
@@ -76,7 +79,7 @@ export function watchDeadlines(
 
 const MAX_BODY_BYTES = 64 << 20;
 
-export async function readBody(response: IncomingMessage, { answerMs }: Deadlines): Promise<string> {
+export async function readBody(response: IncomingMessage, { answerMs }: RequestTimeouts): Promise<string> {
   const silence = setTimeout(
     () => response.destroy(new Error(`the answer stalled for ${answerMs / 1000} s`)),
     answerMs,

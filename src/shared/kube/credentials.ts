@@ -1,30 +1,30 @@
 import { readFile } from "node:fs/promises";
 import { messageOf } from "../util/errors.ts";
 import { KubeError } from "./cluster.ts";
-import { type PluginTerminal, runPlugin } from "./exec-plugin.ts";
-import type { Credential, KubeUser, Pem } from "./target.ts";
+import { type PluginTerminal, runCredentialPlugin } from "./exec-plugin.ts";
+import type { KubeCredential, KubeUser, Pem } from "./target.ts";
 
 const REREAD_FILES_MS = 60_000;
 
 /** A plugin may open a browser each time it runs, so loops that retry must not run a failing one at their own pace. */
-const PLUGIN_REST_MS = 10_000;
+const PLUGIN_COOLDOWN_MS = 10_000;
 
 /** Keeps a user's credential fresh, with one refresh at a time. */
-export class Credentials {
+export class CredentialCache {
   readonly #user: KubeUser;
   readonly #terminal: PluginTerminal;
   readonly #closed = new AbortController();
-  #current: Credential | undefined;
-  #refreshing: Promise<Credential> | undefined;
+  #current: KubeCredential | undefined;
+  #refreshing: Promise<KubeCredential> | undefined;
   #failure: { error: unknown; until: number } | undefined;
 
-  constructor(user: KubeUser, terminal: PluginTerminal, initial: Credential | undefined) {
+  constructor(user: KubeUser, terminal: PluginTerminal, initial: KubeCredential | undefined) {
     this.#user = user;
     this.#terminal = terminal;
     this.#current = initial;
   }
 
-  async get(): Promise<Credential> {
+  async get(): Promise<KubeCredential> {
     if (this.#current && Date.now() < (this.#current.expiresAt ?? Infinity)) return this.#current;
     if (this.#failure && Date.now() < this.#failure.until) throw this.#failure.error;
     this.#refreshing ??= this.#refresh().finally(() => {
@@ -34,33 +34,35 @@ export class Credentials {
   }
 
   /** The server did not accept `credential`. Requests that were refused together share one refresh. */
-  discard(credential: Credential): void {
+  discard(credential: KubeCredential): void {
     if (this.#current === credential) this.#current = undefined;
   }
 
   /** Even a refreshed credential was refused. */
-  giveUp(credential: Credential, error: unknown): void {
+  giveUp(credential: KubeCredential, error: unknown): void {
     this.discard(credential);
-    this.#rest(error);
+    this.#startCooldown(error);
   }
 
   close(): void {
     this.#closed.abort();
   }
 
-  async #refresh(): Promise<Credential> {
+  async #refresh(): Promise<KubeCredential> {
     const { exec } = this.#user;
     try {
-      this.#current = await (exec ? runPlugin(exec, this.#terminal, this.#closed.signal) : readCredential(this.#user));
+      this.#current = await (exec
+        ? runCredentialPlugin(exec, this.#terminal, this.#closed.signal)
+        : readCredential(this.#user));
       return this.#current;
     } catch (error) {
-      this.#rest(error);
+      this.#startCooldown(error);
       throw error;
     }
   }
 
-  #rest(error: unknown): void {
-    if (this.#user.exec) this.#failure = { error, until: Date.now() + PLUGIN_REST_MS };
+  #startCooldown(error: unknown): void {
+    if (this.#user.exec) this.#failure = { error, until: Date.now() + PLUGIN_COOLDOWN_MS };
   }
 }
 
@@ -68,7 +70,7 @@ export async function readPem(pem: Pem): Promise<string> {
   return "data" in pem ? pem.data : readSecret(pem.file);
 }
 
-async function readCredential({ token, tokenFile, certificate }: KubeUser): Promise<Credential> {
+async function readCredential({ token, tokenFile, certificate }: KubeUser): Promise<KubeCredential> {
   const fallBack = (error: unknown): string | Promise<never> => token ?? Promise.reject(error);
   return {
     token: (tokenFile ? await readSecret(tokenFile).catch(fallBack) : token)?.trim(),

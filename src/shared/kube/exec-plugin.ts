@@ -4,7 +4,7 @@ import * as v from "valibot";
 import { codeOf, messageOf } from "../util/errors.ts";
 import { oneLine } from "../util/one-line.ts";
 import { KubeError } from "./cluster.ts";
-import type { Credential, ExecPlugin } from "./target.ts";
+import type { ExecPlugin, KubeCredential } from "./target.ts";
 
 export interface PluginTerminal {
   /** Lets a credential plugin use this process's stdin and stderr. */
@@ -31,11 +31,11 @@ const ExecCredential = v.object({
   ),
 });
 
-export async function runPlugin(
+export async function runCredentialPlugin(
   plugin: ExecPlugin,
   terminal: PluginTerminal,
   signal: AbortSignal,
-): Promise<Credential> {
+): Promise<KubeCredential> {
   const output = await outputOf(plugin, terminal, signal);
   try {
     const { status } = v.parse(ExecCredential, JSON.parse(output));
@@ -47,14 +47,14 @@ export async function runPlugin(
     };
   } catch {
     // The output may hold a secret, so it is not shown.
-    throw failure(plugin, "printed no ExecCredential with a token or a certificate and key");
+    throw pluginError(plugin, "printed no ExecCredential with a token or a certificate and key");
   }
 }
 
 function outputOf(plugin: ExecPlugin, { interactive, onPrompt }: PluginTerminal, signal: AbortSignal): Promise<string> {
   const hasStdin = Boolean(interactive && process.stdin.isTTY) && plugin.interactiveMode !== "Never";
   if (plugin.interactiveMode === "Always" && !hasStdin) {
-    throw failure(plugin, "needs a terminal", "Run the command again in a terminal, to log in there.");
+    throw pluginError(plugin, "needs a terminal", "Run the command again in a terminal, to log in there.");
   }
   const request = {
     apiVersion: plugin.apiVersion,
@@ -70,7 +70,7 @@ function outputOf(plugin: ExecPlugin, { interactive, onPrompt }: PluginTerminal,
       signal,
     });
     const stop = (why: string): void => {
-      reject(failure(plugin, why));
+      reject(pluginError(plugin, why));
       child.kill("SIGKILL");
     };
     const deadline = setTimeout(stop, PLUGIN_DEADLINE_MS, `did not finish in ${PLUGIN_DEADLINE_MS / 60_000} minutes`);
@@ -87,8 +87,8 @@ function outputOf(plugin: ExecPlugin, { interactive, onPrompt }: PluginTerminal,
     });
     child.on("error", (error) => {
       const install = plugin.installHint ? `${oneLine(plugin.installHint)}.` : "Install it, or put it on your PATH.";
-      if (codeOf(error) === "ENOENT") reject(failure(plugin, "was not found", install));
-      else reject(failure(plugin, `could not be run: ${messageOf(error)}`));
+      if (codeOf(error) === "ENOENT") reject(pluginError(plugin, "was not found", install));
+      else reject(pluginError(plugin, `could not be run: ${messageOf(error)}`));
     });
     // A browser that the plugin started may hold its pipes open for hours.
     child.on("exit", () => {
@@ -99,7 +99,7 @@ function outputOf(plugin: ExecPlugin, { interactive, onPrompt }: PluginTerminal,
       clearTimeout(deadline);
       clearTimeout(grace);
       if (code === 0) resolve(stdout);
-      else reject(failure(plugin, `ended with ${killedBy ?? `code ${code}`}${stderr && `: ${oneLine(stderr)}`}`));
+      else reject(pluginError(plugin, `ended with ${killedBy ?? `code ${code}`}${stderr && `: ${oneLine(stderr)}`}`));
     });
   });
 }
@@ -108,6 +108,6 @@ function printable(line: string): string {
   return stripVTControlCharacters(line).replace(/\p{Cc}/gu, "");
 }
 
-function failure(plugin: ExecPlugin, what: string, hint = "Log in to the cluster again, and retry."): KubeError {
+function pluginError(plugin: ExecPlugin, what: string, hint = "Log in to the cluster again, and retry."): KubeError {
   return new KubeError(0, `The credential plugin "${plugin.command}" ${what}.`, { hint, code: "credential-plugin" });
 }

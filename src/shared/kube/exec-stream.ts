@@ -2,8 +2,8 @@ import { PassThrough, Writable } from "node:stream";
 import { oneLine } from "../util/one-line.ts";
 import type { KubeClient } from "./client.ts";
 import { KubeError } from "./cluster.ts";
-import { CHANNEL, exitCodeIn } from "./exec.ts";
-import { openChannels } from "./pod-channels.ts";
+import { CHANNEL, parseExitCode } from "./exec.ts";
+import { openPodWebSocket } from "./pod-channels.ts";
 
 export interface ExecRequest {
   namespace: string;
@@ -16,7 +16,7 @@ export interface ExecRequest {
 }
 
 /** A command that runs in a pod. Read both outputs, or it stalls. */
-export interface Exec {
+export interface ExecSession {
   stdin: Writable;
   stdout: PassThrough;
   stderr: PassThrough;
@@ -26,17 +26,21 @@ export interface Exec {
 }
 
 /** The first that can end a command's input without ending the command. Kubernetes has it from 1.30. */
-const PROTOCOL = "v5.channel.k8s.io";
+const STREAMING_PROTOCOL = "v5.channel.k8s.io";
 const MAX_MESSAGE_BYTES = 256 << 10;
 const MAX_STATUS_BYTES = 64 << 10;
 /** A load balancer before the API server drops a connection that stays silent. */
 const PING_MS = 15_000;
 
 /** Starts a command without a shell, with backpressure in both directions. */
-export async function streamExec(client: KubeClient, request: ExecRequest): Promise<Exec> {
+export async function streamExec(client: KubeClient, request: ExecRequest): Promise<ExecSession> {
   const { namespace, pod, container, command, tty = false, signal } = request;
   const query = { container, command, stdin: "true", stdout: "true", stderr: String(!tty), tty: String(tty) };
-  const socket = await openChannels(client, { namespace, pod, subresource: "exec", query, signal }, PROTOCOL);
+  const socket = await openPodWebSocket(
+    client,
+    { namespace, pod, subresource: "exec", query, signal },
+    STREAMING_PROTOCOL,
+  );
   // A send fails only on a socket that is closing, and `exitCode` tells why.
   const send = (channel: number, data: Uint8Array): Promise<void> =>
     new Promise((done) => socket.send(Buffer.concat([Buffer.of(channel), data]), () => done()));
@@ -74,7 +78,7 @@ export async function streamExec(client: KubeClient, request: ExecRequest): Prom
     for (const output of [stdout, stderr]) output.end();
     signal.throwIfAborted();
     const what = `Running ${oneLine(command[0] ?? "")} in the pod "${pod}" failed`;
-    return exitCodeIn(status, (why) => new KubeError(0, `${what}: ${why}.`));
+    return parseExitCode(status, (why) => new KubeError(0, `${what}: ${why}.`));
   });
   const resize = (Width: number, Height: number): void =>
     void send(CHANNEL.resize, Buffer.from(JSON.stringify({ Width, Height })));

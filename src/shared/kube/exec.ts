@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { oneLine } from "../util/one-line.ts";
 import type { KubeClient } from "./client.ts";
 import { KubeError } from "./cluster.ts";
-import { openChannels } from "./pod-channels.ts";
+import { openPodWebSocket } from "./pod-channels.ts";
 
 interface ExecResult {
   code: number;
@@ -40,7 +40,7 @@ export async function execInPod(
   const failure = (why: string): KubeError =>
     new KubeError(0, `Cannot run ${oneLine(command[0] ?? "")} in pod "${pod}" in namespace "${namespace}": ${why}.`);
   const query = { container, command, stdout: "true", stderr: "true" };
-  const socket = await openChannels(client, { namespace, pod, subresource: "exec", query, signal });
+  const socket = await openPodWebSocket(client, { namespace, pod, subresource: "exec", query, signal });
 
   const messages: Buffer[] = [];
   let size = 0;
@@ -63,14 +63,14 @@ export async function execInPod(
       messages.filter((message) => message[0] === channel).map((message) => message.subarray(1)),
     ).toString();
   return {
-    code: exitCodeIn(textOf(CHANNEL.status), failure),
+    code: parseExitCode(textOf(CHANNEL.status), failure),
     stdout: textOf(CHANNEL.stdout),
     stderr: textOf(CHANNEL.stderr),
   };
 }
 
 /** Reads what came on the status channel. */
-export function exitCodeIn(text: string, failure: (why: string) => Error): number {
+export function parseExitCode(text: string, failure: (why: string) => Error): number {
   const parsed = v.safeParse(ExecStatus, text);
   if (!parsed.success) throw failure("the connection was cut");
   const { status, message, details } = parsed.output;

@@ -8,7 +8,7 @@ import { type ClusterEntry, type ContextEntry, KubeconfigFile, type UserEntry } 
 const MAX_BYTES = 8 << 20;
 
 /** A cluster, user or context, with where it was written. */
-export interface Named<T> {
+export interface NamedEntry<T> {
   name: string;
   entry: T;
   /** What its relative paths start from. */
@@ -21,9 +21,9 @@ interface Kubeconfig {
   /** The files that were looked for. */
   paths: string[];
   currentContext: string;
-  clusters: Map<string, Named<ClusterEntry>>;
-  users: Map<string, Named<UserEntry>>;
-  contexts: Map<string, Named<ContextEntry>>;
+  clusters: Map<string, NamedEntry<ClusterEntry>>;
+  users: Map<string, NamedEntry<UserEntry>>;
+  contexts: Map<string, NamedEntry<ContextEntry>>;
 }
 
 /** Merges files as kubectl does: the first to have a name, or a current context, wins it whole. */
@@ -48,7 +48,7 @@ export async function readKubeconfig(named: string | undefined, env: NodeJS.Proc
 export function selectContext(
   { paths, contexts, currentContext }: Kubeconfig,
   named: string | undefined,
-): Named<ContextEntry> {
+): NamedEntry<ContextEntry> {
   const name = named || currentContext;
   const context = contexts.get(name);
   if (context) return context;
@@ -68,7 +68,7 @@ export function selectContext(
 }
 
 function addNew<Kind extends string, Item extends { name: string } & Record<Kind, unknown>>(
-  merged: Map<string, Named<Item[Kind]>>,
+  merged: Map<string, NamedEntry<Item[Kind]>>,
   file: YamlFile,
   kind: Kind,
   items: Item[],

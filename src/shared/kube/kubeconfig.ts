@@ -1,7 +1,7 @@
 import { resolve, sep } from "node:path";
 import { suggest } from "../util/suggest.ts";
 import { readPem } from "./credentials.ts";
-import { type Named, readKubeconfig, selectContext } from "./kubeconfig-files.ts";
+import { type NamedEntry, readKubeconfig, selectContext } from "./kubeconfig-files.ts";
 import type { ClusterEntry, ContextEntry, ExecEntry, UserEntry } from "./kubeconfig-schema.ts";
 import { isProxyUrl, proxyFromEnvironment } from "./proxy-setting.ts";
 import type { ExecPlugin, Impersonation, KubeTarget, KubeUser, Pem } from "./target.ts";
@@ -19,7 +19,7 @@ const PLUGIN_EXTENSION = "client.authentication.k8s.io/exec";
 export async function loadKubeTarget(flags: KubeFlags, env: NodeJS.ProcessEnv): Promise<KubeTarget> {
   const kubeconfig = await readKubeconfig(flags.kubeconfig, env);
   const context = selectContext(kubeconfig, flags.context);
-  const cluster = referent(context, "cluster", kubeconfig.clusters);
+  const cluster = referencedEntry(context, "cluster", kubeconfig.clusters);
   const server = serverOf(cluster);
   const user = kubeconfig.users.get(context.entry.user);
   const target: KubeTarget = {
@@ -36,32 +36,38 @@ export async function loadKubeTarget(flags: KubeFlags, env: NodeJS.ProcessEnv): 
     ca: authorityOf(cluster),
     insecure: cluster.entry["insecure-skip-tls-verify"],
     serverName: cluster.entry["tls-server-name"] || undefined,
-    user: context.entry.user ? await userOf(referent(context, "user", kubeconfig.users), cluster, env) : undefined,
+    user: context.entry.user
+      ? await userOf(referencedEntry(context, "user", kubeconfig.users), cluster, env)
+      : undefined,
   };
 }
 
-function referent<T>(context: Named<ContextEntry>, kind: "cluster" | "user", known: Map<string, Named<T>>): Named<T> {
+function referencedEntry<T>(
+  context: NamedEntry<ContextEntry>,
+  kind: "cluster" | "user",
+  known: Map<string, NamedEntry<T>>,
+): NamedEntry<T> {
   const name = context.entry[kind];
   const found = known.get(name);
   if (found) return found;
   throw context.error(kind, `names the ${kind} "${name}", which is not defined`, suggest(name, [...known.keys()]));
 }
 
-function serverOf(cluster: Named<ClusterEntry>): URL {
+function serverOf(cluster: NamedEntry<ClusterEntry>): URL {
   const server = cluster.entry.server.trim();
   const url = server.includes("://") ? server : `http://${server}`;
   if (/^https?:/i.test(url) && URL.canParse(url)) return new URL(url);
   throw cluster.error("server", "has no valid server", "It should look like https://host:6443.");
 }
 
-function proxyOf(cluster: Named<ClusterEntry>): string | undefined {
+function proxyOf(cluster: NamedEntry<ClusterEntry>): string | undefined {
   const url = cluster.entry["proxy-url"];
   if (url && !isProxyUrl(url))
     throw cluster.error("proxy-url", "has a proxy-url that is not an http, https or socks5 URL");
   return url || undefined;
 }
 
-function authorityOf(cluster: Named<ClusterEntry>): Pem | undefined {
+function authorityOf(cluster: NamedEntry<ClusterEntry>): Pem | undefined {
   const ca = pemOf(cluster, "certificate-authority");
   if (ca && cluster.entry["insecure-skip-tls-verify"]) {
     throw cluster.error(
@@ -74,7 +80,7 @@ function authorityOf(cluster: Named<ClusterEntry>): Pem | undefined {
 }
 
 function pemOf<Key extends string>(
-  owner: Named<Record<NoInfer<Key | `${Key}-data`>, string>>,
+  owner: NamedEntry<Record<NoInfer<Key | `${Key}-data`>, string>>,
   key: Key,
 ): Pem | undefined {
   const [file, base64] = [owner.entry[key], owner.entry[`${key}-data`]];
@@ -86,7 +92,11 @@ function pemOf<Key extends string>(
   throw owner.error(`${key}-data`, `has ${key}-data that is not a PEM file in base64`, "Fetch the kubeconfig anew.");
 }
 
-async function userOf(user: Named<UserEntry>, cluster: Named<ClusterEntry>, env: NodeJS.ProcessEnv): Promise<KubeUser> {
+async function userOf(
+  user: NamedEntry<UserEntry>,
+  cluster: NamedEntry<ClusterEntry>,
+  env: NodeJS.ProcessEnv,
+): Promise<KubeUser> {
   const { token, tokenFile, username, password, exec } = user.entry;
   const [cert, key] = [pemOf(user, "client-certificate"), pemOf(user, "client-key")];
   if (cert && !key) throw user.error("client-certificate", "has a client certificate but no client-key");
@@ -100,7 +110,7 @@ async function userOf(user: Named<UserEntry>, cluster: Named<ClusterEntry>, env:
   return !exec || Object.values(fixed).some(Boolean) ? fixed : { exec: await pluginOf(exec, user, cluster, env) };
 }
 
-function providerToken(user: Named<UserEntry>): string | undefined {
+function providerToken(user: NamedEntry<UserEntry>): string | undefined {
   const provider = user.entry["auth-provider"];
   if (!provider) return undefined;
   if (provider.name !== "oidc") {
@@ -113,8 +123,8 @@ function providerToken(user: Named<UserEntry>): string | undefined {
 
 async function pluginOf(
   exec: ExecEntry,
-  user: Named<UserEntry>,
-  cluster: Named<ClusterEntry>,
+  user: NamedEntry<UserEntry>,
+  cluster: NamedEntry<ClusterEntry>,
   env: NodeJS.ProcessEnv,
 ): Promise<ExecPlugin> {
   const { apiVersion, command, args, interactiveMode, installHint } = exec;
@@ -138,7 +148,7 @@ async function pluginOf(
   };
 }
 
-async function clusterInfoOf(cluster: Named<ClusterEntry>): Promise<Record<string, unknown>> {
+async function clusterInfoOf(cluster: NamedEntry<ClusterEntry>): Promise<Record<string, unknown>> {
   const { entry } = cluster;
   const ca = authorityOf(cluster);
   return {
@@ -151,7 +161,7 @@ async function clusterInfoOf(cluster: Named<ClusterEntry>): Promise<Record<strin
   };
 }
 
-function impersonationOf(user: Named<UserEntry>): Impersonation | undefined {
+function impersonationOf(user: NamedEntry<UserEntry>): Impersonation | undefined {
   const { as: name, "as-uid": uid, "as-groups": groups, "as-user-extra": extra } = user.entry;
   if (name) return { user: name, uid: uid || undefined, groups, extra };
   if (uid || groups.length > 0 || Object.keys(extra).length > 0) {

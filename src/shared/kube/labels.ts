@@ -6,7 +6,7 @@ type Labels = Readonly<Record<string, string>>;
 /** As in Kubernetes, an empty selector matches everything, and an unknown operator nothing. */
 export function matchesSelector(selector: LabelSelector, labels: Labels): boolean {
   return (
-    matchesQuery(selector.matchLabels, labels) &&
+    matchesLabelQuery(selector.matchLabels, labels) &&
     selector.matchExpressions.every(({ key, operator, values }) => {
       if (operator === "In") return has(labels, key, values);
       if (operator === "NotIn") return !has(labels, key, values);
@@ -16,12 +16,12 @@ export function matchesSelector(selector: LabelSelector, labels: Labels): boolea
   );
 }
 
-export function matchesQuery(query: LabelQuery, labels: Labels): boolean {
+export function matchesLabelQuery(query: LabelQuery, labels: Labels): boolean {
   return Object.entries(query).every(([key, wanted]) => has(labels, key, wanted));
 }
 
 /** The query as the API server's `labelSelector` parameter, and kubectl's `-l`, take it. */
-export function formatQuery(query: LabelQuery): string {
+export function formatLabelQuery(query: LabelQuery): string {
   return Object.entries(query)
     .map(([key, wanted]) => {
       if (wanted === true) return key;

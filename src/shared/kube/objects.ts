@@ -160,7 +160,7 @@ export function resource<T>(
 
 export const SERVICES: Resource<Service> = resource("v1", "Service", "services", Service);
 export const PODS: Resource<Pod> = resource("v1", "Pod", "pods", Pod);
-export const SLICES: Resource<EndpointSlice> = resource(
+export const ENDPOINT_SLICES: Resource<EndpointSlice> = resource(
   "discovery.k8s.io/v1",
   "EndpointSlice",
   "endpointslices",
@@ -171,12 +171,12 @@ export const DEPLOYMENTS: Resource<Workload> = resource("apps/v1", "Deployment",
 /** The label that ties an EndpointSlice to its Service. */
 export const SERVICE_NAME_LABEL = "kubernetes.io/service-name";
 
-export function isReady(pod: Pod): boolean {
+export function isPodReady(pod: Pod): boolean {
   const ready = pod.status.conditions.some(({ type, status }) => type === "Ready" && status === "True");
   return ready && !pod.metadata.deletionTimestamp;
 }
 
-export function hasEnded({ status }: Pod): boolean {
+export function hasPodEnded({ status }: Pod): boolean {
   return status.phase === "Succeeded" || status.phase === "Failed";
 }
 

@@ -1,18 +1,18 @@
 import { usageError } from "../util/errors.ts";
 import { oneLine } from "../util/one-line.ts";
-import type { Access } from "./cluster.ts";
+import type { ResourceAccess } from "./cluster.ts";
 import type { Resource } from "./objects.ts";
 
-export type Query = Record<string, string | string[] | undefined>;
+export type QueryParameters = Record<string, string | string[] | undefined>;
 
 /** Without `name`, the collection; without `namespace` too, that of all namespaces. */
-export function pathOf(resource: Resource<unknown>, namespace: string | undefined, name?: string): string {
+export function resourcePath(resource: Resource<unknown>, namespace: string | undefined, name?: string): string {
   const root = resource.apiVersion.includes("/") ? "apis" : "api";
   const scope = resource.namespaced && namespace ? `/namespaces/${segment(namespace)}` : "";
   return `/${root}/${resource.apiVersion}${scope}/${resource.plural}${name === undefined ? "" : `/${segment(name)}`}`;
 }
 
-export function withQuery(path: string, query: Query): string {
+export function withQuery(path: string, query: QueryParameters): string {
   const parameters = new URLSearchParams();
   for (const [name, values] of Object.entries(query)) {
     for (const value of [values ?? []].flat()) parameters.append(name, value);
@@ -25,7 +25,7 @@ export function accessTo(
   resource: Resource<unknown>,
   namespace: string | undefined,
   name?: string,
-): Access {
+): ResourceAccess {
   const group = resource.apiVersion.includes("/") ? (resource.apiVersion.split("/")[0] ?? "") : "";
   return { verb, group, resource: resource.plural, namespace: resource.namespaced ? namespace : undefined, name };
 }

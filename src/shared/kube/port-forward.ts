@@ -1,12 +1,12 @@
 import type { Duplex } from "node:stream";
-import { ChannelForward } from "./channel-forward.ts";
+import { ChannelForwardStream } from "./channel-forward.ts";
 import type { KubeClient } from "./client.ts";
 import { hasStatus, KubeError } from "./cluster.ts";
-import { openChannels, type PodCall } from "./pod-channels.ts";
-import { openSpdyCarrier } from "./spdy-carrier.ts";
+import { openPodWebSocket, type PodSubresourceRequest } from "./pod-channels.ts";
+import { openSpdyTransport } from "./spdy-carrier.ts";
 import { SpdySession } from "./spdy-session.ts";
 
-type Opening = Pick<PodCall, "namespace" | "pod" | "signal">;
+type PodForwardOptions = Pick<PodSubresourceRequest, "namespace" | "pod" | "signal">;
 
 /** Up to this status, a refusal is about the user or the pod, and another protocol would meet it too. */
 const NOT_FOUND = 404;
@@ -24,7 +24,7 @@ export async function portForward(
 ): Promise<Duplex> {
   const opening = { namespace, pod, signal };
   let refusal: KubeError | undefined;
-  const session = await openSession(client, opening, failureOf(opening, port)).catch((error: unknown) => {
+  const session = await openSpdySession(client, opening, forwardErrorFactory(opening, port)).catch((error: unknown) => {
     // A gateway in front of the API server may have a refusal of its own for a protocol that it does not know.
     if (!(error instanceof KubeError && error.status > NOT_FOUND)) throw error;
     refusal = error;
@@ -36,27 +36,31 @@ export async function portForward(
     });
   }
   const stream = session.open(port);
-  session.retire();
+  session.closeWhenIdle();
   return stream;
 }
 
 /** Resolves to nothing where only the older protocol gets through. */
-export async function openSession(
+export async function openSpdySession(
   client: KubeClient,
-  opening: Opening,
+  opening: PodForwardOptions,
   failure?: (why: string) => Error,
 ): Promise<SpdySession | undefined> {
-  const carrier = await openSpdyCarrier(client, { ...opening, subresource: "portforward", query: {} });
+  const carrier = await openSpdyTransport(client, { ...opening, subresource: "portforward", query: {} });
   return carrier && new SpdySession(carrier, failure);
 }
 
 /** Every API server has this protocol, but it costs the node's runtime several times as much for each byte. */
-export async function forwardByChannels(client: KubeClient, opening: Opening, port: number): Promise<Duplex> {
-  const socket = await openChannels(client, { ...opening, subresource: "portforward", query: { ports: String(port) } });
-  return new ChannelForward(socket, failureOf(opening, port));
+export async function forwardByChannels(client: KubeClient, opening: PodForwardOptions, port: number): Promise<Duplex> {
+  const socket = await openPodWebSocket(client, {
+    ...opening,
+    subresource: "portforward",
+    query: { ports: String(port) },
+  });
+  return new ChannelForwardStream(socket, forwardErrorFactory(opening, port));
 }
 
-function failureOf({ namespace, pod }: Opening, port: number): (why: string) => Error {
+function forwardErrorFactory({ namespace, pod }: PodForwardOptions, port: number): (why: string) => Error {
   return (why) =>
     new KubeError(0, `Forwarding to port ${port} of pod "${pod}" in namespace "${namespace}" failed: ${why}.`);
 }

@@ -1,5 +1,5 @@
 import { BlockList, isIP } from "node:net";
-import { bareHost } from "../net/host-and-port.ts";
+import { unbracketedHost } from "../net/host-and-port.ts";
 import { usageError } from "../util/errors.ts";
 
 export function isProxyUrl(text: string): boolean {
@@ -13,7 +13,7 @@ export function proxyFromEnvironment(server: URL, env: NodeJS.ProcessEnv): strin
   const setting = (env[variable] || env[variable.toLowerCase()])?.trim();
   if (!setting) return undefined;
 
-  const host = bareHost(server);
+  const host = unbracketedHost(server);
   const port = server.port || (secure ? "443" : "80");
   const exemptions = (env.NO_PROXY || env.no_proxy || "").toLowerCase().split(",");
   if (host === "localhost" || inRange(host, "127.0.0.0", 8) || inRange(host, "::1", 128)) return undefined;

@@ -2,21 +2,21 @@ import type { OutgoingHttpHeaders } from "node:http";
 import type { RequestOptions } from "node:https";
 import { isIP } from "node:net";
 import { checkServerIdentity, createSecureContext, type SecureContext } from "node:tls";
-import { bareHost } from "../net/host-and-port.ts";
+import { unbracketedHost } from "../net/host-and-port.ts";
 import { VERSION } from "../util/package.ts";
-import type { Credential, Impersonation, KubeTarget } from "./target.ts";
+import type { Impersonation, KubeCredential, KubeTarget } from "./target.ts";
 
-export type IdentityOptions = Pick<
+export type AuthOptions = Pick<
   RequestOptions,
   "ca" | "cert" | "key" | "servername" | "rejectUnauthorized" | "checkServerIdentity"
 > & { headers: OutgoingHttpHeaders; secureContext: SecureContext | undefined };
 
 /** Parsing certificates and a key costs as much as the handshake. */
-const contexts = new WeakMap<Credential, { ca: string | undefined; context: SecureContext }>();
+const contexts = new WeakMap<KubeCredential, { ca: string | undefined; context: SecureContext }>();
 
 /** What each request and WebSocket carries to check the server and to say who we are. */
-export function identityOptions(target: KubeTarget, ca: string | undefined, credential: Credential): IdentityOptions {
-  const name = target.serverName ?? bareHost(new URL(target.server));
+export function authOptions(target: KubeTarget, ca: string | undefined, credential: KubeCredential): AuthOptions {
+  const name = target.serverName ?? unbracketedHost(new URL(target.server));
   const authorization = authorizationOf(target, credential);
   return {
     ca,
@@ -35,7 +35,7 @@ export function identityOptions(target: KubeTarget, ca: string | undefined, cred
   };
 }
 
-function contextFor(credential: Credential, ca: string | undefined): SecureContext {
+function contextFor(credential: KubeCredential, ca: string | undefined): SecureContext {
   const known = contexts.get(credential);
   if (known && known.ca === ca) return known.context;
   const context = createSecureContext({ ca, cert: credential.cert, key: credential.key });
@@ -43,7 +43,7 @@ function contextFor(credential: Credential, ca: string | undefined): SecureConte
   return context;
 }
 
-function authorizationOf({ user }: KubeTarget, { token }: Credential): string | undefined {
+function authorizationOf({ user }: KubeTarget, { token }: KubeCredential): string | undefined {
   if (token) return `Bearer ${token}`;
   return user?.basic && `Basic ${Buffer.from(`${user.basic.username}:${user.basic.password}`).toString("base64")}`;
 }

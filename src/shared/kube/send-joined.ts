@@ -1,6 +1,6 @@
 import type { Writable } from "node:stream";
 
-const LEAST_BYTES = 16 << 10;
+const MIN_REUSE_BYTES = 16 << 10;
 const SPARE_BYTES = 640 << 10;
 
 /** A new buffer for each large write would keep the garbage collector busy. One that is being sent is not here. */
@@ -9,7 +9,7 @@ let spare: Buffer | undefined;
 /** Sends `parts` in one write. That fails only on a socket that is closing, whose close event tells why. */
 export function sendJoined(socket: Writable, parts: Buffer[], done?: () => void): void {
   const length = parts.reduce((sum, part) => sum + part.length, 0);
-  if (length < LEAST_BYTES || length > SPARE_BYTES) {
+  if (length < MIN_REUSE_BYTES || length > SPARE_BYTES) {
     socket.write(Buffer.concat(parts, length), () => done?.());
     return;
   }

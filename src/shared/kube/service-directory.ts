@@ -1,6 +1,7 @@
 import { messageOf } from "../util/errors.ts";
-import { type Cluster, hasStatus, type Scope, type Store } from "./cluster.ts";
+import { type Cluster, hasStatus, type ListFilter, type WatchCache } from "./cluster.ts";
 import {
+  ENDPOINT_SLICES,
   type EndpointSlice,
   isHeadless,
   type KubeObject,
@@ -9,7 +10,6 @@ import {
   type Resource,
   SERVICES,
   type Service,
-  SLICES,
 } from "./objects.ts";
 import { serviceEntries } from "./service-entries.ts";
 import type { ServiceEntry } from "./service-entry.ts";
@@ -42,7 +42,7 @@ export async function watchServices(
   signal: AbortSignal,
 ): Promise<ServiceDirectory> {
   signal.throwIfAborted();
-  const directory = new Directory(cluster, onChange);
+  const directory = new WatchedDirectory(cluster, onChange);
   const stop = (): void => directory.stop();
   signal.addEventListener("abort", stop, { once: true });
   try {
@@ -55,16 +55,16 @@ export async function watchServices(
   }
 }
 
-class Directory implements ServiceDirectory {
+class WatchedDirectory implements ServiceDirectory {
   readonly #cluster: Cluster;
   readonly #onChange: (entries: ServiceEntry[]) => void;
   readonly #stopped = new AbortController();
-  readonly #services: Store<Service>[] = [];
-  readonly #slices: Store<EndpointSlice>[] = [];
-  readonly #pods: Store<Pod>[] = [];
+  readonly #services: WatchCache<Service>[] = [];
+  readonly #slices: WatchCache<EndpointSlice>[] = [];
+  readonly #pods: WatchCache<Pod>[] = [];
   /** The namespaces whose headless Services' pods are followed, or have been found closed to us. */
-  #covered: Set<string> | "all" = new Set();
-  readonly #refusals: string[] = [];
+  #headlessNamespaces: Set<string> | "all" = new Set();
+  readonly #permissionErrors: string[] = [];
   #failure: string | undefined;
   #published: string | undefined;
   #timer: NodeJS.Timeout | undefined;
@@ -76,14 +76,14 @@ class Directory implements ServiceDirectory {
 
   problem(): string | undefined {
     const stores = [...this.#services, ...this.#slices, ...this.#pods];
-    return stores.find(({ problem }) => problem)?.problem ?? this.#failure ?? this.#refusals[0];
+    return stores.find(({ problem }) => problem)?.problem ?? this.#failure ?? this.#permissionErrors[0];
   }
 
   async start({ namespace, namespaces = [] }: DirectoryScope): Promise<void> {
     if (namespaces.length > 0) await Promise.all([...new Set(namespaces)].map((name) => this.#watchServicesIn(name)));
     else await this.#watchEverywhere();
     if (this.#services.length === 0 && !namespaces.includes(namespace)) await this.#watchServicesIn(namespace);
-    await this.#coverHeadless();
+    await this.#watchHeadlessBackends();
     this.#publish();
     // A headless Service may have appeared meanwhile.
     this.#schedule(COALESCE_MS);
@@ -97,19 +97,19 @@ class Directory implements ServiceDirectory {
   async #watchEverywhere(): Promise<void> {
     const [, refusal] = await Promise.all([
       this.#watch(SERVICES, {}, this.#services),
-      this.#watch(SLICES, { labels: HEADLESS_SLICES }, this.#slices),
+      this.#watch(ENDPOINT_SLICES, { labels: HEADLESS_SLICES }, this.#slices),
     ]);
-    if (!refusal) this.#covered = "all";
+    if (!refusal) this.#headlessNamespaces = "all";
   }
 
   async #watchServicesIn(namespace: string): Promise<void> {
     const refusal = await this.#watch(SERVICES, { namespace }, this.#services);
-    if (refusal) this.#refusals.push(refusal);
+    if (refusal) this.#permissionErrors.push(refusal);
   }
 
   /** Pods are many and change often, so they are watched only where a headless Service needs them. */
-  async #coverHeadless(): Promise<void> {
-    const covered = this.#covered;
+  async #watchHeadlessBackends(): Promise<void> {
+    const covered = this.#headlessNamespaces;
     if (covered === "all") return;
     const namespaces = itemsOf(this.#services)
       .filter(isHeadless)
@@ -118,9 +118,9 @@ class Directory implements ServiceDirectory {
       covered.add(namespace);
       try {
         const refusal =
-          (await this.#watch(SLICES, { namespace, labels: HEADLESS_SLICES }, this.#slices)) &&
+          (await this.#watch(ENDPOINT_SLICES, { namespace, labels: HEADLESS_SLICES }, this.#slices)) &&
           (await this.#watch(PODS, { namespace }, this.#pods));
-        if (refusal) this.#refusals.push(`The pods of headless Services have no names. ${refusal}`);
+        if (refusal) this.#permissionErrors.push(`The pods of headless Services have no names. ${refusal}`);
       } catch (error) {
         covered.delete(namespace);
         throw error;
@@ -132,8 +132,8 @@ class Directory implements ServiceDirectory {
   /** Adds a store to `stores`, or returns why we may not. */
   async #watch<T extends KubeObject>(
     resource: Resource<T>,
-    scope: Scope,
-    stores: Store<T>[],
+    scope: ListFilter,
+    stores: WatchCache<T>[],
   ): Promise<string | undefined> {
     try {
       stores.push(await this.#cluster.watch(resource, scope, () => this.#schedule(COALESCE_MS), this.#stopped.signal));
@@ -150,13 +150,13 @@ class Directory implements ServiceDirectory {
     this.#timer = setTimeout(() => {
       this.#timer = undefined;
       this.#publish();
-      void this.#coverLater();
+      void this.#watchNewHeadlessBackends();
     }, ms);
   }
 
-  async #coverLater(): Promise<void> {
+  async #watchNewHeadlessBackends(): Promise<void> {
     try {
-      await this.#coverHeadless();
+      await this.#watchHeadlessBackends();
       this.#failure = undefined;
     } catch (error) {
       this.#failure = messageOf(error);
@@ -173,6 +173,6 @@ class Directory implements ServiceDirectory {
   }
 }
 
-function itemsOf<T>(stores: Store<T>[]): T[] {
+function itemsOf<T>(stores: WatchCache<T>[]): T[] {
   return stores.flatMap((store) => store.items());
 }

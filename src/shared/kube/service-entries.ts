@@ -1,7 +1,7 @@
 import { groupBy } from "../util/group-by.ts";
 import { ROLE_LABEL } from "./agent-pod.ts";
-import { matchesQuery } from "./labels.ts";
-import { type EndpointSlice, hasEnded, isHeadless, type Pod, SERVICE_NAME_LABEL, type Service } from "./objects.ts";
+import { matchesLabelQuery } from "./labels.ts";
+import { type EndpointSlice, hasPodEnded, isHeadless, type Pod, SERVICE_NAME_LABEL, type Service } from "./objects.ts";
 import type { ServiceEntry } from "./service-entry.ts";
 
 /** Pods or slices behind a headless Service. */
@@ -60,11 +60,11 @@ function podBackend({ spec }: Pod, service: string): Backend {
 }
 
 function selects({ spec: { selector } }: Service, pod: Pod): boolean {
-  return Object.keys(selector).length > 0 && matchesQuery(selector, pod.metadata.labels);
+  return Object.keys(selector).length > 0 && matchesLabelQuery(selector, pod.metadata.labels);
 }
 
 function isRunning(pod: Pod): boolean {
-  return pod.status.podIP !== undefined && !hasEnded(pod);
+  return pod.status.podIP !== undefined && !hasPodEnded(pod);
 }
 
 function sorted<T extends string | number>(items: T[]): T[] {

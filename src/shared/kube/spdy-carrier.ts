@@ -3,16 +3,16 @@ import { WebSocketStream } from "../net/web-socket-stream.ts";
 import { unlessAborted } from "../util/waiting.ts";
 import type { KubeClient } from "./client.ts";
 import { hasStatus, KubeError } from "./cluster.ts";
-import { openChannels, type PodCall, routeOf } from "./pod-channels.ts";
+import { openPodWebSocket, type PodSubresourceRequest, subresourceEndpoint } from "./pod-channels.ts";
 
 const SPDY = "SPDY/3.1";
 const PORT_FORWARD = "portforward.k8s.io";
 export const SPDY_IN_WEB_SOCKET = `${SPDY}+${PORT_FORWARD}`;
 
 /** A gateway that knows only WebSockets may leave another upgrade unanswered. */
-const BARE_MS = 3000;
+const PLAIN_UPGRADE_TIMEOUT_MS = 3000;
 
-const GATEWAY_HINT = 'Behind a gateway that passes only WebSockets, you also need "get" on pods/portforward.';
+const PROXY_HINT = 'Behind a gateway that passes only WebSockets, you also need "get" on pods/portforward.';
 
 /** The clients whose bare connection was refused or left unanswered, and that were then given a WebSocket. */
 const needWebSocket = new WeakSet<KubeClient>();
@@ -21,46 +21,50 @@ const needWebSocket = new WeakSet<KubeClient>();
  * A byte stream on which a pod's runtime speaks SPDY. The bare connection is tried first: every API server has it, and
  * only copies its bytes. Resolves to nothing where that is refused and the API server is too old for the other way.
  */
-export async function openSpdyCarrier(client: KubeClient, call: PodCall): Promise<Duplex | undefined> {
+export async function openSpdyTransport(client: KubeClient, call: PodSubresourceRequest): Promise<Duplex | undefined> {
   const skipsBare = needWebSocket.has(client) || process.env.KUBECTL_PORT_FORWARD_WEBSOCKETS === "true";
   const late = new AbortController();
   let bareFailure: unknown;
   try {
-    if (!skipsBare) return await openBareInTime(client, call, late);
+    if (!skipsBare) return await openPlainUpgradeWithTimeout(client, call, late);
   } catch (error) {
     if (call.signal?.aborted || hasStatus(error, 401)) throw error;
     bareFailure = error;
   }
   try {
-    const socket = await openChannels(client, call, SPDY_IN_WEB_SOCKET);
+    const socket = await openPodWebSocket(client, call, SPDY_IN_WEB_SOCKET);
     if (late.signal.aborted || (bareFailure instanceof KubeError && bareFailure.status > 0)) needWebSocket.add(client);
     return new WebSocketStream(socket);
   } catch (error) {
     if (hasStatus(error, 400)) return undefined;
     if (!hasStatus(error, 403)) throw error;
     // The right that the first way needs is the only one that a user has to ask for, so its outcome counts.
-    if (late.signal.aborted) return openBare(client, call).catch(failWithGatewayHint);
-    if (hasStatus(bareFailure, 0, 404, 500, 502, 503, 504)) failWithGatewayHint(bareFailure);
+    if (late.signal.aborted) return openPlainUpgrade(client, call).catch(failWithProxyHint);
+    if (hasStatus(bareFailure, 0, 404, 500, 502, 503, 504)) failWithProxyHint(bareFailure);
     throw hasStatus(bareFailure, 403) ? bareFailure : error;
   }
 }
 
-function failWithGatewayHint(cause: unknown): never {
+function failWithProxyHint(cause: unknown): never {
   if (!(cause instanceof KubeError) || hasStatus(cause, 401, 403)) throw cause;
-  const hint = cause.hint ? `${cause.hint} ${GATEWAY_HINT}` : GATEWAY_HINT;
+  const hint = cause.hint ? `${cause.hint} ${PROXY_HINT}` : PROXY_HINT;
   throw new KubeError(cause.status, cause.message, { hint, code: cause.code, cause });
 }
 
-async function openBareInTime(client: KubeClient, call: PodCall, late: AbortController): Promise<Duplex> {
+async function openPlainUpgradeWithTimeout(
+  client: KubeClient,
+  call: PodSubresourceRequest,
+  late: AbortController,
+): Promise<Duplex> {
   // A credential plugin may take its time, and that is not the gateway's silence.
   await unlessAborted(client.exportCredential(), call.signal);
-  const timer = setTimeout(() => late.abort(), BARE_MS);
+  const timer = setTimeout(() => late.abort(), PLAIN_UPGRADE_TIMEOUT_MS);
   const signal = AbortSignal.any(call.signal ? [call.signal, late.signal] : [late.signal]);
-  return openBare(client, { ...call, signal }).finally(() => clearTimeout(timer));
+  return openPlainUpgrade(client, { ...call, signal }).finally(() => clearTimeout(timer));
 }
 
-function openBare(client: KubeClient, call: PodCall): Promise<Duplex> {
-  const { path, access } = routeOf(call, "create");
+function openPlainUpgrade(client: KubeClient, call: PodSubresourceRequest): Promise<Duplex> {
+  const { path, access } = subresourceEndpoint(call, "create");
   const headers = { upgrade: SPDY, "x-stream-protocol-version": PORT_FORWARD };
   return client.upgrade(path, headers, { access, signal: call.signal });
 }

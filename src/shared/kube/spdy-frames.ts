@@ -1,6 +1,6 @@
 // As much of SPDY/3 as a port-forward client needs. The server's header blocks hold nothing, so they are never read.
 
-const FRAME_HEAD_BYTES = 8;
+const FRAME_HEADER_BYTES = 8;
 export const MAX_DATA_BYTES = 1 << 20;
 export const FIN = 1;
 export const CONTROL = { synStream: 1, synReply: 2, reset: 3, ping: 6, goAway: 7 } as const;
@@ -32,7 +32,7 @@ export function synStream(streamId: number, headers: Record<string, string>, fla
   return control(CONTROL.synStream, payload, flags);
 }
 
-export function dataHead(streamId: number, length: number, flags = 0): Buffer {
+export function dataFrameHeader(streamId: number, length: number, flags = 0): Buffer {
   return words(streamId, (flags << 24) | length);
 }
 
@@ -55,10 +55,10 @@ function words(...values: number[]): Buffer {
 }
 
 /** Cuts a byte stream into frames. Data is passed on as it comes, and never gathered or copied. */
-export class FrameReader {
+export class SpdyFrameReader {
   readonly #sink: FrameSink;
   /** A head, with a control frame's first word. */
-  readonly #head = Buffer.alloc(FRAME_HEAD_BYTES + 4);
+  readonly #head = Buffer.alloc(FRAME_HEADER_BYTES + 4);
   #headBytes = 0;
   #left = 0;
 
@@ -88,14 +88,14 @@ export class FrameReader {
   #readHead(bytes: Buffer): number {
     const head = this.#head;
     if (this.#headBytes === 0) bytes.copy(head, 0, 0, 1);
-    const wanted = this.#isControl ? head.length : FRAME_HEAD_BYTES;
+    const wanted = this.#isControl ? head.length : FRAME_HEADER_BYTES;
     const taken = bytes.copy(head, this.#headBytes, 0, wanted - this.#headBytes);
     this.#headBytes = (this.#headBytes + taken) % wanted;
     if (this.#headBytes > 0) return taken;
-    this.#left = head.readUIntBE(5, 3) - (wanted - FRAME_HEAD_BYTES);
+    this.#left = head.readUIntBE(5, 3) - (wanted - FRAME_HEADER_BYTES);
     if (this.#isControl) {
       if (head.readUInt16BE() !== CONTROL_V3 || this.#left < 0) throw new Error("the server does not speak SPDY/3");
-      this.#sink.control(head.readUInt16BE(2), head.readUInt32BE(FRAME_HEAD_BYTES));
+      this.#sink.control(head.readUInt16BE(2), head.readUInt32BE(FRAME_HEADER_BYTES));
     } else if (this.#left === 0) this.#passData(bytes.subarray(0, 0));
     return taken;
   }

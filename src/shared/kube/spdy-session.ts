@@ -1,16 +1,16 @@
 import type { Duplex } from "node:stream";
 import { messageOf, UserError } from "../util/errors.ts";
-import { forwardFailure } from "./api-errors.ts";
+import { describeForwardFailure } from "./api-errors.ts";
 import { sendJoined } from "./send-joined.ts";
-import { CONTROL, FIN, FrameReader, pingFrame, resetFrame, synStream } from "./spdy-frames.ts";
-import { SpdyStream, type Wire } from "./spdy-stream.ts";
+import { CONTROL, FIN, pingFrame, resetFrame, SpdyFrameReader, synStream } from "./spdy-frames.ts";
+import { SpdyStream, type SpdyStreamHost } from "./spdy-stream.ts";
 
 const PING_MS = 2000;
 /** With no word for this long, the link may be gone, and a new connection is not entrusted to it. */
-const SUSPECT_MS = 5000;
-const REPLY_MS = 15_000;
+const MAX_SILENCE_MS = 5000;
+const REPLY_TIMEOUT_MS = 15_000;
 /** What surely fits into the buffers before a pod that does not read. More would hold up the streams behind it. */
-const HARMLESS_BYTES = 64 << 10;
+const MAX_UNCONFIRMED_BYTES = 64 << 10;
 const MAX_STREAM_ID = 2 ** 30;
 
 /**
@@ -22,31 +22,31 @@ export class SpdySession {
   readonly #socket: Duplex;
   /** By the id of the data stream. The id of its error stream is two less. */
   readonly #streams = new Map<number, SpdyStream>();
-  readonly #replies = new Map<number, NodeJS.Timeout>();
-  readonly #behind = new Set<SpdyStream>();
-  readonly #wire: Wire;
+  readonly #replyTimers = new Map<number, NodeJS.Timeout>();
+  readonly #blockedStreams = new Set<SpdyStream>();
+  readonly #host: SpdyStreamHost;
   readonly #failure: (why: string) => Error;
   #lastId = -1;
   /** By the wall clock, which goes on while a laptop sleeps. */
-  #heardAt = Date.now();
-  #retired = false;
+  #lastReceivedAt = Date.now();
+  #closing = false;
 
   constructor(socket: Duplex, failure = (why: string): Error => new UserError(why)) {
     this.#socket = socket;
     this.#failure = failure;
-    this.#wire = {
+    this.#host = {
       send: (frames, done) => sendJoined(socket, frames, done),
       drained: (stream) => this.#drained(stream),
       closed: (stream) => this.#forget(stream),
     };
-    const reader = new FrameReader({
+    const reader = new SpdyFrameReader({
       data: (id, bytes, fin) => this.#onData(id, bytes, fin),
       control: (type, id) => this.#onControl(type, id),
     });
     // Pings also keep a load balancer from dropping an idle connection.
     const pinger = setInterval(() => socket.writableLength === 0 && socket.write(pingFrame(1)), PING_MS);
     socket.on("data", (chunk: Buffer) => {
-      this.#heardAt = Date.now();
+      this.#lastReceivedAt = Date.now();
       try {
         reader.read(chunk);
       } catch (error) {
@@ -64,9 +64,10 @@ export class SpdySession {
   }
 
   /** Whether a new connection would get through, and not be held up by what earlier ones left. */
-  get isFit(): boolean {
-    if (this.#retired || this.#behind.size > 0 || Date.now() - this.#heardAt > SUSPECT_MS) return false;
-    for (const stream of this.#streams.values()) if (stream.unansweredBytes > HARMLESS_BYTES) return false;
+  get isReusable(): boolean {
+    if (this.#closing || this.#blockedStreams.size > 0 || Date.now() - this.#lastReceivedAt > MAX_SILENCE_MS)
+      return false;
+    for (const stream of this.#streams.values()) if (stream.unconfirmedBytes > MAX_UNCONFIRMED_BYTES) return false;
     return this.#lastId < MAX_STREAM_ID;
   }
 
@@ -75,20 +76,20 @@ export class SpdySession {
     const [errorId, id] = [this.#lastId + 2, this.#lastId + 4];
     const headers = { port: String(port), requestid: String(id) };
     this.#lastId = id;
-    this.#wire.send([
+    this.#host.send([
       synStream(errorId, { streamtype: "error", ...headers }, FIN),
       synStream(id, { streamtype: "data", ...headers }, 0),
     ]);
-    const stream = new SpdyStream(id, this.#wire);
+    const stream = new SpdyStream(id, this.#host);
     const late = (): void => void stream.destroy(this.#failure("the cluster does not answer"));
     this.#streams.set(id, stream);
-    this.#replies.set(id, setTimeout(late, REPLY_MS));
+    this.#replyTimers.set(id, setTimeout(late, REPLY_TIMEOUT_MS));
     return stream;
   }
 
   /** Closes it once its streams have ended. */
-  retire(): void {
-    this.#retired = true;
+  closeWhenIdle(): void {
+    this.#closing = true;
     if (this.#streams.size === 0) this.#socket.destroy();
   }
 
@@ -96,12 +97,12 @@ export class SpdySession {
     const stream = this.#streams.get(id);
     if (!stream) {
       const owner = this.#streams.get(id + 2);
-      if (bytes.length > 0) owner?.destroy(this.#failure(forwardFailure(bytes.toString())));
+      if (bytes.length > 0) owner?.destroy(this.#failure(describeForwardFailure(bytes.toString())));
       else if (fin) owner?.ended("error");
       return;
     }
     if (!stream.receive(bytes)) {
-      this.#behind.add(stream);
+      this.#blockedStreams.add(stream);
       this.#socket.pause();
     }
     if (fin) stream.ended("data");
@@ -109,34 +110,35 @@ export class SpdySession {
 
   #onControl(type: number, id: number): void {
     const stream = this.#streams.get(id);
-    if (type === CONTROL.synReply) this.#stopClock(id);
-    else if (type === CONTROL.reset && !stream?.isOver) stream?.destroy(this.#failure("the connection was reset"));
+    if (type === CONTROL.synReply) this.#clearReplyTimer(id);
+    else if (type === CONTROL.reset && !stream?.remoteClosed)
+      stream?.destroy(this.#failure("the connection was reset"));
     else if (type === CONTROL.ping && id % 2 === 0) this.#socket.write(pingFrame(id));
-    else if (type === CONTROL.goAway) this.retire();
+    else if (type === CONTROL.goAway) this.closeWhenIdle();
   }
 
-  #stopClock(id: number): void {
-    clearTimeout(this.#replies.get(id));
-    this.#replies.delete(id);
+  #clearReplyTimer(id: number): void {
+    clearTimeout(this.#replyTimers.get(id));
+    this.#replyTimers.delete(id);
   }
 
   #drained(stream: SpdyStream): void {
-    if (this.#behind.delete(stream) && this.#behind.size === 0) this.#socket.resume();
+    if (this.#blockedStreams.delete(stream) && this.#blockedStreams.size === 0) this.#socket.resume();
   }
 
   #forget(stream: SpdyStream): void {
     this.#streams.delete(stream.id);
-    this.#stopClock(stream.id);
+    this.#clearReplyTimer(stream.id);
     this.#drained(stream);
     this.#socket.write(resetFrame(stream.id));
     // The server goes on sending a cancelled download for a while, and may never get rid of bytes that nobody reads.
-    const endedWell = stream.isOver && (stream.unansweredBytes === 0 || stream.finishedFirst);
-    if (!endedWell || this.#retired) this.retire();
+    const endedWell = stream.remoteClosed && (stream.unconfirmedBytes === 0 || stream.endedLocallyFirst);
+    if (!endedWell || this.#closing) this.closeWhenIdle();
   }
 
   #fail(why: string): void {
-    this.#retired = true;
-    for (const stream of this.#streams.values()) if (!stream.isOver) stream.destroy(this.#failure(why));
+    this.#closing = true;
+    for (const stream of this.#streams.values()) if (!stream.remoteClosed) stream.destroy(this.#failure(why));
     this.#socket.destroy();
   }
 }

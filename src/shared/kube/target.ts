@@ -55,11 +55,11 @@ export const KubeTarget = v.object({
 export type KubeTarget = v.InferOutput<typeof KubeTarget>;
 
 /** What one request authenticates with. */
-export const Credential = v.object({
+export const KubeCredential = v.object({
   token: Text,
   cert: Text,
   key: Text,
   /** In milliseconds since the epoch. */
   expiresAt: v.optional(v.number()),
 });
-export type Credential = v.InferOutput<typeof Credential>;
+export type KubeCredential = v.InferOutput<typeof KubeCredential>;

@@ -1,22 +1,29 @@
 import type { ClientRequest, IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import type { Socket } from "node:net";
 import { pause, unlessAborted } from "../util/waiting.ts";
-import { refusal, unreachable, unusable } from "./api-errors.ts";
-import { type Access, hasStatus, KubeError } from "./cluster.ts";
-import { type Agents, agentsFor, type Deadlines, dropIdle, readBody, watchDeadlines } from "./connections.ts";
-import { type Credentials, readPem } from "./credentials.ts";
-import { type IdentityOptions, identityOptions } from "./request-options.ts";
+import { clusterUnreachableError, errorFromResponse, unusableCredentialsError } from "./api-errors.ts";
+import { hasStatus, KubeError, type ResourceAccess } from "./cluster.ts";
+import {
+  closeIdleSockets,
+  createHttpAgents,
+  type HttpAgents,
+  type RequestTimeouts,
+  readBody,
+  startTimeouts,
+} from "./connections.ts";
+import { type CredentialCache, readPem } from "./credentials.ts";
+import { type AuthOptions, authOptions } from "./request-options.ts";
 import type { KubeTarget } from "./target.ts";
-import { startRequest, type Upgrade } from "./upgrades.ts";
+import { startRequest, type UpgradeAttempt } from "./upgrades.ts";
 
-export interface Call {
+export interface CallOptions {
   /** Ends a request, also in the middle of its answer. Of an upgrade it cancels only the opening. */
   signal?: AbortSignal | undefined;
   /** What is being asked for, to word a refusal. */
-  access?: Access | undefined;
+  access?: ResourceAccess | undefined;
 }
 
-interface HttpCall extends Call {
+interface HttpCall extends CallOptions {
   method: string;
   path: string;
   headers?: OutgoingHttpHeaders;
@@ -29,18 +36,18 @@ const THROTTLED_RETRIES = 3;
 const THROTTLED_PAUSE_MS = 1000;
 
 /** Gets a request to the API server, authenticated and within deadlines. Only a successful answer comes back. */
-export class Transport {
+export class ApiTransport {
   readonly #target: KubeTarget;
-  readonly #credentials: Credentials;
-  readonly #deadlines: Deadlines;
+  readonly #credentials: CredentialCache;
+  readonly #timeouts: RequestTimeouts;
   readonly #open = new Set<(reason: Error) => void>();
-  #agents: Agents | undefined;
+  #agents: HttpAgents | undefined;
   #closed: KubeError | undefined;
 
-  constructor(target: KubeTarget, credentials: Credentials, deadlines: Deadlines) {
+  constructor(target: KubeTarget, credentials: CredentialCache, deadlines: RequestTimeouts) {
     this.#target = target;
     this.#credentials = credentials;
-    this.#deadlines = deadlines;
+    this.#timeouts = deadlines;
   }
 
   send(call: HttpCall): Promise<IncomingMessage> {
@@ -50,11 +57,11 @@ export class Transport {
         const options = { ...identity, method, agent, headers: { ...identity.headers, ...headers } };
         const request = startRequest(this.#target, path, options);
         try {
-          return await this.#answerTo(request.end(body), call, repeatable);
+          return await this.#awaitResponse(request.end(body), call, repeatable);
         } catch (error) {
           if (!hasStatus(error, 0) || this.#closed || signal?.aborted) throw error;
           // Whatever cut this connection has most likely cut the others too.
-          dropIdle(kept);
+          closeIdleSockets(kept);
           if (!repeatable || !request.reusedSocket) throw error;
         }
       }
@@ -62,24 +69,24 @@ export class Transport {
   }
 
   /** `open` gets a connection of its own, and may be called again. */
-  upgrade<T>(path: string, call: Call, open: (upgrade: Upgrade) => Promise<T>): Promise<T> {
-    const answerTo = (request: ClientRequest): Promise<IncomingMessage> => this.#answerTo(request, call, false);
+  upgrade<T>(path: string, call: CallOptions, open: (upgrade: UpgradeAttempt) => Promise<T>): Promise<T> {
+    const answerTo = (request: ClientRequest): Promise<IncomingMessage> => this.#awaitResponse(request, call, false);
     return this.#authenticated(call, (identity, { fresh: agent }) =>
-      open({ target: this.#target, path, identity, agent, answerTo }),
+      open({ target: this.#target, path, auth: identity, agent, awaitResponse: answerTo }),
     );
   }
 
   async read(response: IncomingMessage, signal: AbortSignal | undefined): Promise<string> {
     try {
-      return await readBody(response, this.#deadlines);
+      return await readBody(response, this.#timeouts);
     } catch (error) {
       signal?.throwIfAborted();
-      throw this.#closed ?? unreachable(this.#target, error);
+      throw this.#closed ?? clusterUnreachableError(this.#target, error);
     }
   }
 
-  dropIdle(): void {
-    if (this.#agents) dropIdle(this.#agents.kept);
+  closeIdleSockets(): void {
+    if (this.#agents) closeIdleSockets(this.#agents.kept);
   }
 
   close(): void {
@@ -88,10 +95,13 @@ export class Transport {
     this.#agents?.kept.destroy();
   }
 
-  async #authenticated<T>(call: Call, attempt: (identity: IdentityOptions, agents: Agents) => Promise<T>): Promise<T> {
+  async #authenticated<T>(
+    call: CallOptions,
+    attempt: (identity: AuthOptions, agents: HttpAgents) => Promise<T>,
+  ): Promise<T> {
     const { signal } = call;
     const ca = this.#target.ca && (await readPem(this.#target.ca));
-    const agents = this.#agents ?? (await agentsFor(this.#target, this.#deadlines));
+    const agents = this.#agents ?? (await createHttpAgents(this.#target, this.#timeouts));
     this.#agents ??= agents;
     for (let refreshed = false, throttled = 0; ; ) {
       if (this.#closed) throw this.#closed;
@@ -99,11 +109,11 @@ export class Transport {
       const credential = await unlessAborted(this.#credentials.get(), signal);
       if (this.#closed) throw this.#closed;
       try {
-        return await attempt(identityOptions(this.#target, ca, credential), this.#agents);
+        return await attempt(authOptions(this.#target, ca, credential), this.#agents);
       } catch (error) {
         signal?.throwIfAborted();
         // Node throws at once for a key that it cannot parse, or a token that is no header value.
-        if (!(error instanceof KubeError)) throw unusable(this.#target, error);
+        if (!(error instanceof KubeError)) throw unusableCredentialsError(this.#target, error);
         if (error.status === 429 && throttled++ < THROTTLED_RETRIES) await pause(THROTTLED_PAUSE_MS, signal);
         else if (error.status === 401 && !refreshed) {
           refreshed = true;
@@ -117,7 +127,11 @@ export class Transport {
   }
 
   /** Also ties the rest of the exchange to the call's signal and to `close`. */
-  async #answerTo(request: ClientRequest, { signal, access }: Call, repeatable: boolean): Promise<IncomingMessage> {
+  async #awaitResponse(
+    request: ClientRequest,
+    { signal, access }: CallOptions,
+    repeatable: boolean,
+  ): Promise<IncomingMessage> {
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
       let upgraded: Socket | undefined;
       const release = (): void => {
@@ -131,8 +145,8 @@ export class Transport {
         (upgraded ?? request).destroy();
       };
       const abort = (): void => end(signal?.reason);
-      const fail = (cause: Error): void => end(unreachable(this.#target, cause));
-      const stopClock = watchDeadlines(request, this.#deadlines, repeatable, fail);
+      const fail = (cause: Error): void => end(clusterUnreachableError(this.#target, cause));
+      const stopClock = startTimeouts(request, this.#timeouts, repeatable, fail);
       const answered = (answer: IncomingMessage): void => {
         stopClock();
         resolve(answer);
@@ -152,6 +166,6 @@ export class Transport {
     });
     const status = response.statusCode ?? 0;
     if (status < 300) return response;
-    throw refusal(this.#target, status, await this.read(response, signal), access);
+    throw errorFromResponse(this.#target, status, await this.read(response, signal), access);
   }
 }

@@ -2,19 +2,19 @@ import http, { type ClientRequest, type IncomingMessage, type OutgoingHttpHeader
 import https from "node:https";
 import type { Duplex } from "node:stream";
 import type { ClientOptions, WebSocket } from "ws";
-import { unreachable } from "./api-errors.ts";
+import { clusterUnreachableError } from "./api-errors.ts";
 import { KubeError } from "./cluster.ts";
-import type { IdentityOptions } from "./request-options.ts";
+import type { AuthOptions } from "./request-options.ts";
 import type { KubeTarget } from "./target.ts";
 
 /** One try at a request that turns its connection into something else. */
-export interface Upgrade {
+export interface UpgradeAttempt {
   target: KubeTarget;
   path: string;
-  identity: IdentityOptions;
+  auth: AuthOptions;
   agent: http.Agent;
   /** Rejects for a refusal. */
-  answerTo(request: ClientRequest): Promise<IncomingMessage>;
+  awaitResponse(request: ClientRequest): Promise<IncomingMessage>;
 }
 
 const SWITCHED = 101;
@@ -26,22 +26,22 @@ export function startRequest({ server }: KubeTarget, path: string, options: http
 }
 
 /** Resolves to the connection itself. `headers` name the protocol. */
-export async function openBare(upgrade: Upgrade, headers: OutgoingHttpHeaders): Promise<Duplex> {
-  const { target, path, identity, agent } = upgrade;
+export async function openRawUpgrade(upgrade: UpgradeAttempt, headers: OutgoingHttpHeaders): Promise<Duplex> {
+  const { target, path, auth: identity, agent } = upgrade;
   const all = { ...identity.headers, ...headers, connection: "Upgrade", "content-length": 0 };
   const request = startRequest(target, path, { ...identity, agent, method: "POST", headers: all });
   // Its user learns of a failure by the close that follows.
   request.once("upgrade", (_, socket, head) => socket.on("error", () => {}).unshift(head));
-  const response = await upgrade.answerTo(request.end());
+  const response = await upgrade.awaitResponse(request.end());
   if (response.statusCode === SWITCHED) return response.socket;
   response.destroy();
   throw new KubeError(response.statusCode ?? 0, `Something on the way to ${target.server} ignores upgrades.`);
 }
 
 /** Resolves to an open WebSocket that is paused, so that no message is missed. */
-export async function openWebSocket(upgrade: Upgrade, protocol: string): Promise<WebSocket> {
+export async function openWebSocket(upgrade: UpgradeAttempt, protocol: string): Promise<WebSocket> {
   const { WebSocket } = await import("ws");
-  const { target, path, identity, agent } = upgrade;
+  const { target, path, auth: identity, agent } = upgrade;
   // Kubernetes has a protocol with a slash in its name, which `ws` would refuse to offer or to accept.
   const isToken = !protocol.includes("/");
   return new Promise((resolve, reject) => {
@@ -54,17 +54,17 @@ export async function openWebSocket(upgrade: Upgrade, protocol: string): Promise
       // Masking hides bytes from proxies, which TLS does already. With a mask of zeros, `ws` skips the work.
       generateMask: target.server.startsWith("https:") ? (mask) => void mask.fill(0) : undefined,
       finishRequest: (request) => {
-        upgrade.answerTo(request.end()).then((response) => {
+        upgrade.awaitResponse(request.end()).then((response) => {
           if (response.statusCode === SWITCHED) return;
           response.destroy();
-          reject(unreachable(target, new Error("something on the way does not pass WebSockets")));
+          reject(clusterUnreachableError(target, new Error("something on the way does not pass WebSockets")));
         }, reject);
       },
     });
     if (!isToken) socket.once("upgrade", ({ headers }) => delete headers[PROTOCOL_HEADER]);
     // With a listener here, `ws` leaves a refusal's body for us to read.
     socket.on("unexpected-response", () => {});
-    socket.on("error", (error) => reject(unreachable(target, error)));
+    socket.on("error", (error) => reject(clusterUnreachableError(target, error)));
     socket.once("open", () => {
       socket.pause();
       resolve(socket);

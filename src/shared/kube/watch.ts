@@ -4,18 +4,18 @@ import * as v from "valibot";
 import { messageOf, UserError } from "../util/errors.ts";
 import { oneLine } from "../util/one-line.ts";
 import { pause } from "../util/waiting.ts";
-import { hasStatus, KubeError, type Store } from "./cluster.ts";
+import { hasStatus, KubeError, type WatchCache } from "./cluster.ts";
 import type { KubeObject } from "./objects.ts";
-import type { Query } from "./paths.ts";
+import type { QueryParameters } from "./paths.ts";
 
-export interface Listing<T> {
+export interface ListResult<T> {
   items: T[];
   resourceVersion: string;
 }
 
 export interface WatchSource<T> {
-  list(signal: AbortSignal): Promise<Listing<T>>;
-  events(query: Query, signal: AbortSignal): Promise<Readable>;
+  list(signal: AbortSignal): Promise<ListResult<T>>;
+  events(query: QueryParameters, signal: AbortSignal): Promise<Readable>;
   parse(object: unknown): T;
 }
 
@@ -46,7 +46,7 @@ const Event = v.variant("type", [
 ]);
 
 /** A list that is kept up to date, and made again whenever its watch fails. */
-export class Watch<T extends KubeObject> implements Store<T> {
+export class ListWatch<T extends KubeObject> implements WatchCache<T> {
   problem: string | undefined;
   readonly #source: WatchSource<T>;
   readonly #onChange: (object: T) => void;
@@ -56,7 +56,7 @@ export class Watch<T extends KubeObject> implements Store<T> {
   #failures = 0;
   #stopped = false;
   /** Ends whatever the loop is waiting for. */
-  #round = new AbortController();
+  #attempt = new AbortController();
 
   constructor(source: WatchSource<T>, onChange: (object: T) => void, timing: WatchTiming) {
     this.#source = source;
@@ -94,24 +94,24 @@ export class Watch<T extends KubeObject> implements Store<T> {
 
   /** Lists again at once. A first list is left to finish, since its failure would be final. */
   restart(): void {
-    if (this.#version) this.#round.abort();
+    if (this.#version) this.#attempt.abort();
   }
 
   stop(): void {
     this.#stopped = true;
-    this.#round.abort();
+    this.#attempt.abort();
   }
 
   async #run(): Promise<void> {
     for (let listed = true; !this.#stopped; listed = false) {
-      const { signal } = this.#round;
+      const { signal } = this.#attempt;
       try {
         if (!listed) for (const object of await this.#list()) this.#report(object);
         for (;;) await this.#follow(signal);
       } catch (error) {
         if (!signal.aborted) await this.#backOff(error, signal);
       }
-      this.#round = new AbortController();
+      this.#attempt = new AbortController();
     }
   }
 
@@ -126,7 +126,7 @@ export class Watch<T extends KubeObject> implements Store<T> {
 
   /** Returns the objects that were added, changed or deleted. */
   async #list(): Promise<T[]> {
-    const { items, resourceVersion } = await this.#source.list(this.#round.signal);
+    const { items, resourceVersion } = await this.#source.list(this.#attempt.signal);
     const before = this.#objects;
     this.#objects = new Map(items.map((object) => [keyOf(object), object]));
     this.#version = resourceVersion;

@@ -2,15 +2,15 @@ import { once } from "node:events";
 import { type AddressInfo, createServer, isIPv6, type Socket } from "node:net";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { hostAndPort } from "./host-and-port.ts";
-import { portHolder, type Transport } from "./port-holder.ts";
+import { describePortOwner, type PortProtocol } from "./port-holder.ts";
 
-export interface Bound {
+export interface BoundPort {
   address: string;
   port: number;
   close(): void;
 }
 
-export type Bind = (address: string, port: number) => Promise<Bound>;
+export type PortBinder = (address: string, port: number) => Promise<BoundPort>;
 
 const BACKLOG = 4096;
 /** What binding `::1` gives on a machine without IPv6. */
@@ -18,7 +18,7 @@ const NO_SUCH_ADDRESS = ["EADDRNOTAVAIL", "EAFNOSUPPORT", "EPROTONOSUPPORT"];
 const FREE_PORT_TRIES = 5;
 
 /** `accept` gets paused sockets that allow half-close. Closing leaves them open. */
-export function tcpBinder(accept: (socket: Socket) => void): Bind {
+export function tcpBinder(accept: (socket: Socket) => void): PortBinder {
   return async (address, port) => {
     const server = createServer({ allowHalfOpen: true, noDelay: true, pauseOnConnect: true }, (socket) =>
       accept(socket.on("error", () => {})),
@@ -34,10 +34,15 @@ export function tcpBinder(accept: (socket: Socket) => void): Bind {
  * Binds one port on all the addresses, or on none. Port 0 is one that is free on all of them.
  * `localhost` is both loopback addresses, so that no other program answers for it in the other family.
  */
-export async function bindAll(addresses: string[], port: number, transport: Transport, bind: Bind): Promise<Bound[]> {
+export async function bindAll(
+  addresses: string[],
+  port: number,
+  transport: PortProtocol,
+  bind: PortBinder,
+): Promise<BoundPort[]> {
   const wanted = [...new Set(addresses.flatMap((each) => (each === "localhost" ? ["127.0.0.1", "::1"] : each)))].sort();
   for (let tries = 1; ; tries++) {
-    const bound: Bound[] = [];
+    const bound: BoundPort[] = [];
     try {
       for (const address of wanted) {
         const at = bound[0]?.port ?? port;
@@ -46,7 +51,7 @@ export async function bindAll(addresses: string[], port: number, transport: Tran
         } catch (error) {
           const isOptional = address === "::1" && !addresses.includes(address);
           if (isOptional && NO_SUCH_ADDRESS.includes(codeOf(error) ?? "")) continue;
-          throw await bindFailure(error, address, at, transport);
+          throw await bindError(error, address, at, transport);
         }
       }
       return bound;
@@ -57,12 +62,17 @@ export async function bindAll(addresses: string[], port: number, transport: Tran
   }
 }
 
-export async function bindFailure(cause: unknown, address: string, port: number, transport: Transport): Promise<Error> {
+export async function bindError(
+  cause: unknown,
+  address: string,
+  port: number,
+  transport: PortProtocol,
+): Promise<Error> {
   const code = codeOf(cause);
   const failure = (why: string, hint?: string): UserError =>
     new UserError(`Cannot listen on ${hostAndPort(address, port)}: ${why}.`, { hint, code, cause });
   if (code === "EADDRINUSE") {
-    const holder = (await portHolder(port, transport)) ?? "another program";
+    const holder = (await describePortOwner(port, transport)) ?? "another program";
     return failure(`${holder} holds that port`, "End it, or choose another local port.");
   }
   if (code === "EACCES") return failure("this user may not", "Choose a local port from 1024 up.");

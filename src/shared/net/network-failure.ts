@@ -11,7 +11,7 @@ const PHRASES: [codes: RegExp, phrase: string][] = [
 ];
 
 /** Why a server could not be reached, as a phrase that can follow a colon. */
-export function networkFailure(cause: unknown): string {
+export function describeNetworkFailure(cause: unknown): string {
   // The SOCKS client has the system's code only in its message.
   const text = `${codeOf(cause)} ${messageOf(cause)}`;
   return PHRASES.find(([codes]) => codes.test(text))?.[1] ?? oneLine(messageOf(cause));

@@ -1,11 +1,11 @@
 import { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { MuxStream } from "./multiplexer/mux-stream.ts";
-import { reuseOf } from "./read-buffers.ts";
+import { releaseCallbackFor } from "./read-buffers.ts";
 
 /** From this size on, a chunk is likely to have more behind it. */
 const BULK_BYTES = 8 << 10;
-const GATHER_BYTES = 128 << 10;
+const MAX_BATCH_BYTES = 128 << 10;
 
 /**
  * Joins two `allowHalfOpen` streams, with backpressure, and owns them from then on.
@@ -18,7 +18,7 @@ export function splice(a: Duplex, b: Duplex, endB = (): unknown => b.end()): voi
 }
 
 /** Aborts a stream so that its peer sees a failure and not an end: RST for a TCP socket. Safe in any state. */
-export function reset(stream: Duplex): void {
+export function resetStream(stream: Duplex): void {
   if (stream.destroyed) return;
   // What was gathered for it is still sent, as far as it can be at once.
   stream.uncork();
@@ -40,7 +40,7 @@ function canSendReset(socket: Socket): boolean {
 }
 
 function forward(from: Duplex, to: Duplex, end: () => void): void {
-  const onClose = (): void => (from.readableEnded ? closeOnceFlushed(to) : reset(to));
+  const onClose = (): void => (from.readableEnded ? closeOnceFlushed(to) : resetStream(to));
   // Every error is followed by a close, which is what passes it on.
   from.on("error", () => {});
   if (from.destroyed) {
@@ -79,9 +79,9 @@ function pump(from: Duplex, to: Duplex): void {
       setImmediate(flush);
     }
     // Other streams may keep a chunk after they have called back.
-    to.write(chunk, to instanceof MuxStream ? reuseOf(chunk) : undefined);
+    to.write(chunk, to instanceof MuxStream ? releaseCallbackFor(chunk) : undefined);
     if (!gathering) holdBack();
-    else if (to.writableLength >= GATHER_BYTES) flush();
+    else if (to.writableLength >= MAX_BATCH_BYTES) flush();
   });
   resume();
 }

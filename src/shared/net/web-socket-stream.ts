@@ -8,11 +8,11 @@ const MAX_MESSAGE_BYTES = 1 << 20;
 export const WEB_SOCKET_OPTIONS = { maxPayload: MAX_MESSAGE_BYTES, perMessageDeflate: false } as const;
 
 const BUFFER_BYTES = 256 << 10;
-const CLOSED_WITHOUT_GOODBYE = 1006;
+const ABNORMAL_CLOSURE = 1006;
 /** In the range that RFC 6455 leaves to applications. Its reason is a sentence for the user. */
-const DISMISSED = 4000;
+const CLOSED_WITH_USER_ERROR = 4000;
 const MAX_REASON_BYTES = 123;
-const GOODBYE_MS = 2000;
+const CLOSE_TIMEOUT_MS = 2000;
 
 /**
  * An open WebSocket as a byte stream with backpressure, which owns it. There is no half-close: `end` closes both ways.
@@ -31,8 +31,8 @@ export class WebSocketStream extends Duplex {
     });
     socket.on("error", (error) => this.destroy(error));
     socket.on("close", (code, reason) => {
-      if (code === DISMISSED) this.destroy(new UserError(reason.toString()));
-      else if (code === CLOSED_WITHOUT_GOODBYE && !this.writableEnded) this.destroy(cut());
+      if (code === CLOSED_WITH_USER_ERROR) this.destroy(new UserError(reason.toString()));
+      else if (code === ABNORMAL_CLOSURE && !this.writableEnded) this.destroy(connectionCutError());
       else this.push(null);
     });
   }
@@ -57,7 +57,7 @@ export class WebSocketStream extends Duplex {
   }
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
-    if (error instanceof UserError) this.#close(DISMISSED, reasonOf(error));
+    if (error instanceof UserError) this.#close(CLOSED_WITH_USER_ERROR, reasonOf(error));
     else if (error || !this.writableFinished) this.#socket.terminate();
     done(error);
   }
@@ -65,14 +65,14 @@ export class WebSocketStream extends Duplex {
   #close(code?: number, reason?: string): void {
     const socket = this.#socket;
     if (socket.readyState === socket.CLOSED) return;
-    const timer = setTimeout(() => socket.terminate(), GOODBYE_MS).unref();
+    const timer = setTimeout(() => socket.terminate(), CLOSE_TIMEOUT_MS).unref();
     socket.once("close", () => clearTimeout(timer));
     socket.close(code, reason);
     socket.resume();
   }
 }
 
-function cut(): Error {
+function connectionCutError(): Error {
   return Object.assign(new Error("The tunnel's connection was cut."), { code: "ECONNRESET" });
 }
 

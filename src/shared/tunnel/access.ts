@@ -1,19 +1,19 @@
 import type { Duplex } from "node:stream";
 import type { ServiceEntry } from "../kube/service-entry.ts";
 import type { ConnectionKube, Destination } from "../protocol/daemon/api.ts";
-import type { Session } from "./session.ts";
+import type { TunnelSession } from "./session.ts";
 
 /** One way to reach a cluster's agent: all that the daemon knows of the world beyond this machine. */
-export interface Access {
+export interface AgentAccess {
   readonly destination: Destination;
   /** The namespaces that the user named. Their names are published even where they look like public ones. */
   readonly chosenNamespaces: string[];
   /** One attempt to open a byte stream to the agent. Attempts may overlap. `signal` may end the stream too. */
-  openCarrier(signal: AbortSignal): Promise<Duplex>;
+  openTransport(signal: AbortSignal): Promise<Duplex>;
   /** Resolves once `onChange` has had the first list, and calls it with each later one until `signal` aborts. */
   watchServices(onChange: (entries: ServiceEntry[]) => void, signal: AbortSignal): Promise<unknown>;
   /** Called with each session, for an access that asks the agent itself for the Services. */
-  onSession?(session: Session): void;
+  onSession?(session: TunnelSession): void;
   /** Gives the agent's pod the label `key`, with the value AGENT_NAME. */
   labelAgent(key: string, pod: { namespace: string; name: string }): Promise<void>;
   /** Lets a command use the Kubernetes credentials of this connection, where it has any. */

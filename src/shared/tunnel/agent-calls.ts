@@ -1,8 +1,8 @@
 import { codeOf, UserError } from "../util/errors.ts";
 import { pause } from "../util/waiting.ts";
-import type { Access } from "./access.ts";
-import type { Link } from "./link.ts";
-import type { Session } from "./session.ts";
+import type { AgentAccess } from "./access.ts";
+import type { ReconnectingTunnel } from "./link.ts";
+import type { TunnelSession } from "./session.ts";
 
 /** How long a command waits for the tunnel to come back. */
 const RECONNECT_MS = 8000;
@@ -12,7 +12,7 @@ const LABEL_POLL_MS = 150;
 const MAX_LABEL_POLLS = 30;
 
 /** Makes a call that is safe to repeat, and repeats it on the next session if this one ends first. */
-export async function askAgent<T>(link: Link, call: (session: Session) => Promise<T>): Promise<T> {
+export async function callAgent<T>(link: ReconnectingTunnel, call: (session: TunnelSession) => Promise<T>): Promise<T> {
   for (let sessions = 1; ; sessions++) {
     const session = await link.ready(RECONNECT_MS, { lasting: true });
     try {
@@ -28,14 +28,14 @@ export async function askAgent<T>(link: Link, call: (session: Session) => Promis
 }
 
 /** Whether `askAgent` failed for want of a tunnel, and not by the agent's refusal. */
-export function isUnreachable(error: unknown): boolean {
+export function isTunnelDown(error: unknown): boolean {
   return codeOf(error) === "offline" || codeOf(error) === "peer-gone";
 }
 
 /** Makes a call that diverts a Service, first giving the agent's pod the label that it asks for. */
-export async function withLabel<T>(
-  access: Pick<Access, "labelAgent">,
-  { welcome }: Session,
+export async function withAgentLabel<T>(
+  access: Pick<AgentAccess, "labelAgent">,
+  { welcome }: TunnelSession,
   call: () => Promise<T>,
 ): Promise<T> {
   for (let polls = 0; ; polls++) {

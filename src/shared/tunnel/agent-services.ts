@@ -2,16 +2,16 @@ import type { ServiceEntry } from "../kube/service-entry.ts";
 import type { Scope } from "../protocol/gateway/grant.ts";
 import { codeOf, messageOf } from "../util/errors.ts";
 import { pause } from "../util/waiting.ts";
-import type { Session } from "./session.ts";
+import type { TunnelSession } from "./session.ts";
 
 const RETRY_MS = 2000;
 
 /** The cluster's Services as the agent lists them, from whichever session is the latest. Between two, the list stands. */
-export class AgentServices {
+export class AgentServiceList {
   /** Why the list may be stale or incomplete. */
   problem: string | undefined;
   readonly #namespaces: Scope;
-  #session: Session | undefined;
+  #session: TunnelSession | undefined;
   #onChange: (entries: ServiceEntry[]) => void = () => {};
   #onFailure: (error: unknown) => void = () => {};
 
@@ -31,7 +31,7 @@ export class AgentServices {
     });
   }
 
-  async follow(session: Session): Promise<void> {
+  async follow(session: TunnelSession): Promise<void> {
     this.#session = session;
     while (this.#session === session) {
       try {
@@ -48,7 +48,7 @@ export class AgentServices {
     }
   }
 
-  async #readList({ agent }: Session): Promise<{ entries: ServiceEntry[]; problem: string | undefined }> {
+  async #readList({ agent }: TunnelSession): Promise<{ entries: ServiceEntry[]; problem: string | undefined }> {
     for (let entries: ServiceEntry[] = []; ; ) {
       const page = await agent.call("services", { namespaces: this.#namespaces });
       entries = entries.concat(page.entries);

@@ -3,21 +3,21 @@ import { KubeClient } from "../kube/client.ts";
 import { loadKubeTarget } from "../kube/kubeconfig.ts";
 import { PODS } from "../kube/objects.ts";
 import type { ConnectionKube } from "../protocol/daemon/api.ts";
-import { GATE_PATHS } from "../protocol/gateway/gate-protocol.ts";
+import { GATEWAY_PATHS } from "../protocol/gateway/gate-protocol.ts";
 import type { Profile } from "../protocol/profile.ts";
 import { UserError } from "../util/errors.ts";
-import type { Access } from "./access.ts";
-import { AgentServices } from "./agent-services.ts";
-import { gateUrl, openGate } from "./gate-client.ts";
-import { gateTargetOf } from "./gate-target.ts";
+import type { AgentAccess } from "./access.ts";
+import { AgentServiceList } from "./agent-services.ts";
+import { normalizeGatewayUrl, openGatewayStream } from "./gate-client.ts";
+import { loadGatewayTarget } from "./gate-target.ts";
 
 /**
  * Reaches the agent through a relay or its own gate, with a token. The profile's files are read for each attempt, so a
  * token that was replaced in its file needs no command.
  */
-export function gateAccess(profile: Profile, env: NodeJS.ProcessEnv): Access {
+export function gatewayAccess(profile: Profile, env: NodeJS.ProcessEnv): AgentAccess {
   const { name, type, cluster, namespace = "default", namespaces, kubeconfig, kubeContext: context } = profile;
-  const services = new AgentServices(namespaces?.length ? namespaces : "all");
+  const services = new AgentServiceList(namespaces?.length ? namespaces : "all");
   const query = { cluster, namespace, agent: profile.agent.namespace };
   const kube = async (): Promise<ConnectionKube> => ({
     profile,
@@ -26,9 +26,10 @@ export function gateAccess(profile: Profile, env: NodeJS.ProcessEnv): Access {
   const hasKube = Boolean(kubeconfig || context);
 
   return {
-    destination: { profile: name, type, server: gateUrl(profile.url ?? ""), namespace },
+    destination: { profile: name, type, server: normalizeGatewayUrl(profile.url ?? ""), namespace },
     chosenNamespaces: namespaces ?? [],
-    openCarrier: async (signal) => openGate(await gateTargetOf(profile, env), GATE_PATHS.tunnel, query, signal),
+    openTransport: async (signal) =>
+      openGatewayStream(await loadGatewayTarget(profile, env), GATEWAY_PATHS.tunnel, query, signal),
     watchServices: (onChange, signal) => services.watch(onChange, signal),
     onSession: (session) => void services.follow(session),
     async labelAgent(key, pod) {

@@ -5,12 +5,12 @@ import type { Duplex } from "node:stream";
 import * as v from "valibot";
 import { WebSocket } from "ws";
 import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../net/web-socket-stream.ts";
-import { Directory, GATE_PATHS } from "../protocol/gateway/gate-protocol.ts";
+import { ClusterDirectory, GATEWAY_PATHS } from "../protocol/gateway/gate-protocol.ts";
 import { UserError } from "../util/errors.ts";
-import { notAGate, refusalFrom, unreachable } from "./gate-errors.ts";
+import { gatewayRefusalError, gatewayUnreachableError, notAGatewayError } from "./gate-errors.ts";
 
 /** A relay or an exposed agent, and how to get there. It holds secrets: never log it. */
-export interface GateTarget {
+export interface GatewayTarget {
   /** See `gateUrl`. */
   url: string;
   token: string;
@@ -19,17 +19,17 @@ export interface GateTarget {
   proxy?: { address: string; agent: Agent } | undefined;
 }
 
-const ANSWER_MS = 10_000;
-const MAX_ANSWER_BYTES = 4 << 20;
+const RESPONSE_TIMEOUT_MS = 10_000;
+const MAX_RESPONSE_BYTES = 4 << 20;
 
 /** A URL as users may write it, as `ws://` or `wss://` with no credentials, query or final slash. */
-export function gateUrl(typed: string): string {
+export function normalizeGatewayUrl(typed: string): string {
   const { protocol, host, pathname } = new URL(typed);
   return `${protocol.replace(/^http/, "ws")}//${host}${pathname.replace(/\/+$/, "")}`;
 }
 
 /** Whether a token for `url` could be read on its way. */
-export function travelsInClear(url: string, proxy?: string): boolean {
+export function isUnencrypted(url: string, proxy?: string): boolean {
   const hosts = [url, ...(proxy ? [proxy] : [])].map((each) => new URL(each).hostname);
   return url.startsWith("ws:") && !hosts.every(isLoopback);
 }
@@ -39,8 +39,8 @@ export function isLoopback(host: string): boolean {
 }
 
 /** One attempt at a WebSocket. A redirect is never followed. `signal` cancels only the opening. */
-export function openGate(
-  target: GateTarget,
+export function openGatewayStream(
+  target: GatewayTarget,
   path: string,
   query: Record<string, string | undefined>,
   signal?: AbortSignal,
@@ -52,19 +52,19 @@ export function openGate(
     socket.on("error", reject);
     socket.once("open", () => resolve(new WebSocketStream(socket)));
     socket.once("unexpected-response", (_, response) => {
-      jsonOf(response).then((body) => reject(refusalFrom(target, response.statusCode, body)), reject);
+      jsonOf(response).then((body) => reject(gatewayRefusalError(target, response.statusCode, body)), reject);
     });
     return () => socket.terminate();
   });
 }
 
-export function readDirectory(target: GateTarget, signal?: AbortSignal): Promise<Directory> {
-  const url = target.url.replace(/^ws/, "http") + GATE_PATHS.clusters;
-  const read = async (response: IncomingMessage): Promise<Directory> => {
+export function fetchGatewayDirectory(target: GatewayTarget, signal?: AbortSignal): Promise<ClusterDirectory> {
+  const url = target.url.replace(/^ws/, "http") + GATEWAY_PATHS.clusters;
+  const read = async (response: IncomingMessage): Promise<ClusterDirectory> => {
     const body = await jsonOf(response);
-    if (response.statusCode !== 200) throw refusalFrom(target, response.statusCode, body);
-    const parsed = v.safeParse(Directory, body);
-    if (!parsed.success) throw notAGate(target, response.statusCode);
+    if (response.statusCode !== 200) throw gatewayRefusalError(target, response.statusCode, body);
+    const parsed = v.safeParse(ClusterDirectory, body);
+    if (!parsed.success) throw notAGatewayError(target, response.statusCode);
     return parsed.output;
   };
   return attempt(target, signal, (resolve, reject) => {
@@ -74,13 +74,17 @@ export function readDirectory(target: GateTarget, signal?: AbortSignal): Promise
   });
 }
 
-function requestOptions({ token, ca, proxy }: GateTarget): https.RequestOptions & { headers: Record<string, string> } {
+function requestOptions({
+  token,
+  ca,
+  proxy,
+}: GatewayTarget): https.RequestOptions & { headers: Record<string, string> } {
   return { headers: { authorization: `Bearer ${token}` }, ca, agent: proxy?.agent };
 }
 
 /** Gives `start` a deadline, and words its failure. `start` returns the way to cancel it. */
 async function attempt<T>(
-  target: GateTarget,
+  target: GatewayTarget,
   signal: AbortSignal | undefined,
   start: (resolve: (result: T) => void, reject: (error: unknown) => void) => () => void,
 ): Promise<T> {
@@ -92,13 +96,16 @@ async function attempt<T>(
     return await new Promise<T>((resolve, reject) => {
       abort = () => reject(signal?.reason);
       signal?.addEventListener("abort", abort);
-      timer = setTimeout(() => reject(new Error(`it did not answer within ${ANSWER_MS / 1000} s`)), ANSWER_MS);
+      timer = setTimeout(
+        () => reject(new Error(`it did not answer within ${RESPONSE_TIMEOUT_MS / 1000} s`)),
+        RESPONSE_TIMEOUT_MS,
+      );
       cancel = start(resolve, reject);
     });
   } catch (error) {
     cancel();
     signal?.throwIfAborted();
-    throw error instanceof UserError ? error : unreachable(target, error);
+    throw error instanceof UserError ? error : gatewayUnreachableError(target, error);
   } finally {
     clearTimeout(timer);
     signal?.removeEventListener("abort", abort);
@@ -111,7 +118,7 @@ async function jsonOf(response: IncomingMessage): Promise<unknown> {
   let bytes = 0;
   for await (const chunk of response as AsyncIterable<Buffer>) {
     bytes += chunk.length;
-    if (bytes > MAX_ANSWER_BYTES) return undefined;
+    if (bytes > MAX_RESPONSE_BYTES) return undefined;
     chunks.push(chunk);
   }
   try {

@@ -1,10 +1,10 @@
 import * as v from "valibot";
-import { networkFailure } from "../net/network-failure.ts";
+import { describeNetworkFailure } from "../net/network-failure.ts";
 import { RefusalBody } from "../protocol/gateway/gate-protocol.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { oneLine } from "../util/one-line.ts";
 
-interface Place {
+interface GatewayAddress {
   url: string;
   proxy?: { address: string } | undefined;
 }
@@ -38,19 +38,19 @@ const CAUSES: { pattern: RegExp; why?: string; hint?: string }[] = [
   { pattern: /EPROTO/, hint: "Check that it serves TLS on that port." },
 ];
 
-export function unreachable({ url, proxy }: Place, cause: unknown): UserError {
+export function gatewayUnreachableError({ url, proxy }: GatewayAddress, cause: unknown): UserError {
   const known = CAUSES.find(({ pattern }) => pattern.test(`${codeOf(cause)} ${messageOf(cause)}`));
   const through = proxy ? ` through the proxy ${proxy.address}` : "";
-  return new UserError(`Cannot reach ${url}${through}: ${known?.why ?? networkFailure(cause)}.`, {
+  return new UserError(`Cannot reach ${url}${through}: ${known?.why ?? describeNetworkFailure(cause)}.`, {
     hint: known?.hint ?? (proxy ? CHECK_PROXY : CHECK_NETWORK),
     code: "unreachable",
     cause,
   });
 }
 
-export function refusalFrom(place: Place, status: number | undefined, body: unknown): UserError {
+export function gatewayRefusalError(place: GatewayAddress, status: number | undefined, body: unknown): UserError {
   const parsed = v.safeParse(RefusalBody, body);
-  if (!parsed.success) return notAGate(place, status);
+  if (!parsed.success) return notAGatewayError(place, status);
   const { message, hint } = parsed.output.error;
   return new UserError(`${place.url} says: ${oneLine(message)}.`, {
     hint: hint && `${oneLine(hint)}.`,
@@ -59,7 +59,7 @@ export function refusalFrom(place: Place, status: number | undefined, body: unkn
 }
 
 /** Something else answered: a proxy whose backend is down, a login page, or another site. */
-export function notAGate({ url }: Place, status = 0): UserError {
+export function notAGatewayError({ url }: GatewayAddress, status = 0): UserError {
   if (status >= 502 && status <= 504) {
     return new UserError(`The proxy at ${url} cannot reach what is behind it (status ${status}).`, {
       hint: "Check that the relay or the agent is running.",

@@ -3,7 +3,7 @@ import { proxyFromEnvironment } from "../kube/proxy-setting.ts";
 import type { Profile } from "../protocol/profile.ts";
 import { usageError } from "../util/errors.ts";
 import { readTextFile } from "../util/files/text-file.ts";
-import { type GateTarget, gateUrl, travelsInClear } from "./gate-client.ts";
+import { type GatewayTarget, isUnencrypted, normalizeGatewayUrl } from "./gate-client.ts";
 
 const MAX_FILE_BYTES = 1 << 20;
 const MAX_TOKEN_CHARACTERS = 12_000;
@@ -11,10 +11,10 @@ const PROXY_CONNECT_MS = 10_000;
 const PROXY_ADDRESS = /^(?:(?<user>[^:]*)(?::(?<password>.*))?@)?(?<address>[^@]*)$/;
 
 /** Reads the token and the files that a ControlPlaneProxy or ProxyAddress profile names, as they are now. */
-export async function gateTargetOf(profile: Profile, env: NodeJS.ProcessEnv): Promise<GateTarget> {
-  const url = gateUrl(profile.url ?? "");
+export async function loadGatewayTarget(profile: Profile, env: NodeJS.ProcessEnv): Promise<GatewayTarget> {
+  const url = normalizeGatewayUrl(profile.url ?? "");
   const proxy = proxyOf(profile, url, env);
-  if (travelsInClear(url, proxy?.href) && !profile.allowPlaintext) {
+  if (isUnencrypted(url, proxy?.href) && !profile.allowPlaintext) {
     throw usageError(
       `The profile "${profile.name}" would send its token unencrypted to ${url}.`,
       "Use a wss:// URL; or, if you trust the whole way there, add `allowPlaintext: true` to the profile.",
@@ -29,7 +29,7 @@ export async function gateTargetOf(profile: Profile, env: NodeJS.ProcessEnv): Pr
 }
 
 /** `source` says where `text` is from. No message quotes the text. */
-export function checkedToken(text: string | undefined, source: string): string {
+export function validateToken(text: string | undefined, source: string): string {
   const token = text?.trim();
   if (!token) {
     const hint = "Put the token there. `devtunnel token create` makes one.";
@@ -40,7 +40,7 @@ export function checkedToken(text: string | undefined, source: string): string {
 }
 
 export async function readTokenFile(path: string): Promise<string> {
-  return checkedToken(await readTextFile(path, MAX_FILE_BYTES), `the file ${path}`);
+  return validateToken(await readTextFile(path, MAX_FILE_BYTES), `the file ${path}`);
 }
 
 /** Only the certificates, since a PEM file may hold a key too. */
@@ -57,8 +57,8 @@ export async function readCertificates(path: string): Promise<string> {
 
 function tokenOf({ name, token, tokenEnv, tokenFile }: Profile, env: NodeJS.ProcessEnv): string | Promise<string> {
   if (tokenFile) return readTokenFile(tokenFile);
-  if (tokenEnv) return checkedToken(env[tokenEnv], `the variable ${tokenEnv}`);
-  return checkedToken(token, `the token of the profile "${name}"`);
+  if (tokenEnv) return validateToken(env[tokenEnv], `the variable ${tokenEnv}`);
+  return validateToken(token, `the token of the profile "${name}"`);
 }
 
 function proxyOf(profile: Profile, url: string, env: NodeJS.ProcessEnv): URL | undefined {
@@ -78,7 +78,7 @@ function proxyOf(profile: Profile, url: string, env: NodeJS.ProcessEnv): URL | u
   return new URL(`socks5://${login}${address}`);
 }
 
-async function agentFor(proxy: URL): Promise<NonNullable<GateTarget["proxy"]>["agent"]> {
+async function agentFor(proxy: URL): Promise<NonNullable<GatewayTarget["proxy"]>["agent"]> {
   const { ProxyAgent } = await import("../kube/proxy-agent.ts");
   return new ProxyAgent(proxy.href, PROXY_CONNECT_MS, {});
 }

@@ -1,64 +1,64 @@
 import type { Duplex } from "node:stream";
 import { hasStatus } from "../kube/cluster.ts";
 import type { Mux } from "../net/multiplexer/mux.ts";
-import type { Owner } from "../protocol/tunnel/messages.ts";
+import type { OwnerIdentity } from "../protocol/tunnel/messages.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import type { Log } from "../util/log-file.ts";
 import { pause } from "../util/waiting.ts";
-import type { Access } from "./access.ts";
+import type { AgentAccess } from "./access.ts";
 import { redial } from "./redial.ts";
-import { greet, openTunnel, type Session } from "./session.ts";
+import { openTunnel, startTunnelSession, type TunnelSession } from "./session.ts";
 
-interface LinkOptions {
-  access: Pick<Access, "openCarrier">;
-  owner: Owner;
+interface ReconnectingTunnelOptions {
+  access: Pick<AgentAccess, "openTransport">;
+  owner: OwnerIdentity;
   /** The ids of the routes that the agent should keep. */
   keep(): string[];
   onStream(stream: Duplex): void;
   /** Called with each new session. The one before is let go only once this has settled. */
-  onSession(session: Session): Promise<void>;
+  onSession(session: TunnelSession): Promise<void>;
   log: Log;
 }
 
 /** A session that ends sooner is not followed by another at once. */
-const HELD_MS = 500;
+const MIN_RECONNECT_INTERVAL_MS = 500;
 /** Asking again with refused credentials may run a plugin, and open a browser, each time. */
-const REFUSED_MS = 5000;
+const AUTH_FAILURE_BACKOFF_MS = 5000;
 /** How long nodes may go on sending new requests to an agent that has a successor. */
 const HAND_OVER_MS = 5000;
 /** A successor gets traffic as soon as it is ready, and sends ours to the pods until we have found it. */
 const SUCCESSOR_POLL_MS = 200;
 
 /** Keeps a session with the agent, through lost links and replaced agents. */
-export class Link {
+export class ReconnectingTunnel {
   reconnects = 0;
   /** Why there is no session. */
   problem: string | undefined;
-  readonly #options: LinkOptions;
+  readonly #options: ReconnectingTunnelOptions;
   readonly #closing = new AbortController();
   readonly #tunnels = new Set<Mux>();
   readonly #waiting = new Set<() => void>();
-  #session: Session | undefined;
+  #session: TunnelSession | undefined;
   #sessionLeaving = false;
 
-  constructor(options: LinkOptions) {
+  constructor(options: ReconnectingTunnelOptions) {
     this.#options = options;
   }
 
   /** The session that carries new connections. Its agent may be shutting down. */
-  get session(): Session | undefined {
+  get session(): TunnelSession | undefined {
     return this.#session;
   }
 
   /** Makes one attempt, whose failure is the caller's. After a success the link mends itself until it is closed. */
-  async open(signal: AbortSignal): Promise<Session> {
-    const session = await this.#greet(await this.#openTunnel(signal));
-    void this.#hold(session);
+  async open(signal: AbortSignal): Promise<TunnelSession> {
+    const session = await this.#startSession(await this.#openTunnel(signal));
+    void this.#keepConnected(session);
     return session;
   }
 
   /** Waits up to `ms` for a session. With `lasting`, for one whose agent is not shutting down. */
-  async ready(ms: number, { lasting = false } = {}): Promise<Session> {
+  async ready(ms: number, { lasting = false } = {}): Promise<TunnelSession> {
     const deadline = performance.now() + ms;
     while (!this.#session || (lasting && this.#sessionLeaving)) {
       const leftMs = deadline - performance.now();
@@ -80,14 +80,18 @@ export class Link {
   close(): void {
     this.#closing.abort();
     for (const mux of this.#tunnels) mux.close();
-    this.#use(undefined);
+    this.#setSession(undefined);
   }
 
-  async #hold(first: Session): Promise<void> {
+  async #keepConnected(first: TunnelSession): Promise<void> {
     const { signal } = this.#closing;
-    let previous: Session | undefined;
-    for (let session: Session | undefined = first; session && !signal.aborted; session = await this.#reconnect()) {
-      const held = pause(HELD_MS, signal);
+    let previous: TunnelSession | undefined;
+    for (
+      let session: TunnelSession | undefined = first;
+      session && !signal.aborted;
+      session = await this.#reconnect()
+    ) {
+      const held = pause(MIN_RECONNECT_INTERVAL_MS, signal);
       this.#adopt(session, previous);
       await Promise.race([session.mux.closed, session.leaving]);
       if (this.#session === session) {
@@ -99,23 +103,23 @@ export class Link {
     }
   }
 
-  #adopt(session: Session, previous: Session | undefined): void {
+  #adopt(session: TunnelSession, previous: TunnelSession | undefined): void {
     const { log, onSession } = this.#options;
     log(`Connected to the agent ${session.welcome.pod}, version ${session.welcome.version}.`);
     if (previous) this.reconnects++;
     this.problem = undefined;
-    this.#use(session);
+    this.#setSession(session);
     void session.mux.closed.then((reason) => {
       if (this.#session !== session) return;
-      this.#use(undefined);
+      this.#setSession(undefined);
       this.#report(reason ? messageOf(reason) : "The agent closed the tunnel.");
     });
     void onSession(session)
       .catch((error: unknown) => log(messageOf(error)))
-      .then(() => previous && this.#retire(previous.mux));
+      .then(() => previous && this.#closeWhenIdle(previous.mux));
   }
 
-  async #retire(mux: Mux): Promise<void> {
+  async #closeWhenIdle(mux: Mux): Promise<void> {
     const { signal } = this.#closing;
     if (this.#tunnels.has(mux)) await pause(HAND_OVER_MS, signal);
     // The control stream is the last.
@@ -123,11 +127,11 @@ export class Link {
     mux.close();
   }
 
-  async #reconnect(): Promise<Session | undefined> {
+  async #reconnect(): Promise<TunnelSession | undefined> {
     const { signal } = this.#closing;
     const onFailure = (error: unknown): number | undefined => {
       this.#report(messageOf(error));
-      return hasStatus(error, 401, 403) || codeOf(error) === "token-refused" ? REFUSED_MS : undefined;
+      return hasStatus(error, 401, 403) || codeOf(error) === "token-refused" ? AUTH_FAILURE_BACKOFF_MS : undefined;
     };
     for (;;) {
       const attempt = (own: AbortSignal): Promise<Mux> => this.#openTunnel(own);
@@ -135,10 +139,10 @@ export class Link {
       const mux = await redial({ attempt, discard: (late) => late.close(), onFailure, gapMs }, signal);
       if (!mux) return undefined;
       try {
-        return await this.#greet(mux);
+        return await this.#startSession(mux);
       } catch (error) {
         onFailure(error);
-        await pause(HELD_MS, signal);
+        await pause(MIN_RECONNECT_INTERVAL_MS, signal);
       }
     }
   }
@@ -151,11 +155,11 @@ export class Link {
     return mux;
   }
 
-  #greet(mux: Mux): Promise<Session> {
-    return greet(mux, { owner: this.#options.owner, keep: this.#options.keep() });
+  #startSession(mux: Mux): Promise<TunnelSession> {
+    return startTunnelSession(mux, { owner: this.#options.owner, keep: this.#options.keep() });
   }
 
-  #use(session: Session | undefined): void {
+  #setSession(session: TunnelSession | undefined): void {
     this.#session = session;
     this.#sessionLeaving = false;
     for (const wake of this.#waiting) wake();

@@ -6,25 +6,25 @@ import { PODS, type Pod } from "../kube/objects.ts";
 import { portForward } from "../kube/port-forward.ts";
 import { type ServiceDirectory, watchServices } from "../kube/service-directory.ts";
 import type { ConnectionKube } from "../protocol/daemon/api.ts";
-import type { AgentPlace, Search } from "../protocol/daemon/launch.ts";
-import { agentProblem, findAgent, look, readyPod } from "../resources/install/locate.ts";
+import type { AgentLocation, FindAgentRequest } from "../protocol/daemon/launch.ts";
+import { agentProblem, findAgent, readAgentObjects, readyAgentPod } from "../resources/install/locate.ts";
 import { UserError } from "../util/errors.ts";
 import type { Log } from "../util/log-file.ts";
 import { pause } from "../util/waiting.ts";
-import type { Access } from "./access.ts";
+import type { AgentAccess } from "./access.ts";
 
 const MAX_PROMPT_CHARACTERS = 1000;
 /** A credential plugin that takes longer may be waiting for a login, for which the command has a terminal. */
 const CREDENTIAL_MS = 2000;
 
-export interface PortForwardAccess extends Access {
-  findReadyAgent(): Promise<AgentPlace | undefined>;
+export interface PortForwardAccess extends AgentAccess {
+  findReadyAgent(): Promise<AgentLocation | undefined>;
   /** Call it before the first carrier is opened. */
-  aimAt(place: AgentPlace): void;
+  setAgentLocation(place: AgentLocation): void;
 }
 
 /** Reaches the agent through the API server, with the user's own credentials. */
-export function portForwardAccess({ profile, target, credential }: Search, log: Log): PortForwardAccess {
+export function portForwardAccess({ profile, target, credential }: FindAgentRequest, log: Log): PortForwardAccess {
   const { context, server, namespace } = target;
   const client = new KubeClient(target, { credential, onPrompt });
   const query = { agentNamespace: profile.agent.namespace, namespace };
@@ -44,11 +44,11 @@ export function portForwardAccess({ profile, target, credential }: Search, log: 
   }
 
   async function findPod(): Promise<Pod> {
-    const sighting = await look(client, home);
+    const sighting = await readAgentObjects(client, home);
     const gone = !sighting.deployment && sighting.pods.length === 0;
     const moved = gone ? await findAgent(client, query) : undefined;
     home = moved?.namespace ?? home;
-    const pod = moved?.pod ?? readyPod(sighting);
+    const pod = moved?.pod ?? readyAgentPod(sighting);
     if (pod) return pod;
     const problem = (await agentProblem(client, home)) ?? "The agent is starting.";
     throw new UserError(problem, { hint: `See \`devtunnel agent status --namespace ${home}\`.` });
@@ -57,14 +57,14 @@ export function portForwardAccess({ profile, target, credential }: Search, log: 
   return {
     destination: { profile: profile.name, type: profile.type, context, server, namespace },
     chosenNamespaces: profile.namespaces ?? [],
-    async findReadyAgent(): Promise<AgentPlace | undefined> {
+    async findReadyAgent(): Promise<AgentLocation | undefined> {
       const found = await findAgent(client, query);
       return found?.pod && { agentNamespace: found.namespace, agentPod: found.pod.metadata.name };
     },
-    aimAt({ agentNamespace, agentPod }): void {
+    setAgentLocation({ agentNamespace, agentPod }): void {
       [home, knownPod] = [agentNamespace, agentPod];
     },
-    async openCarrier(signal): Promise<Duplex> {
+    async openTransport(signal): Promise<Duplex> {
       const known = knownPod;
       knownPod = undefined;
       try {

@@ -1,6 +1,6 @@
 import { pause } from "../util/waiting.ts";
 
-interface Redial<T> {
+interface RedialOptions<T> {
   attempt(signal: AbortSignal): Promise<T>;
   /** Gets what a slower attempt yields after another has won. */
   discard(late: T): void;
@@ -11,7 +11,7 @@ interface Redial<T> {
 }
 
 const FIRST_GAP_MS = 100;
-const LONGEST_GAP_MS = 1000;
+const MAX_GAP_MS = 1000;
 const ATTEMPT_MS = 15_000;
 const MAX_OPEN_ATTEMPTS = 16;
 
@@ -20,7 +20,7 @@ const MAX_OPEN_ATTEMPTS = 16;
  * long after the link is back, so the next starts within a second whether or not the last has ended.
  */
 export async function redial<T>(
-  { attempt, discard, onFailure, gapMs }: Redial<T>,
+  { attempt, discard, onFailure, gapMs }: RedialOptions<T>,
   signal: AbortSignal,
 ): Promise<T | undefined> {
   const open = new Set<AbortController>();
@@ -48,10 +48,10 @@ export async function redial<T>(
   };
 
   signal.addEventListener("abort", end);
-  for (let gap = FIRST_GAP_MS; !over.signal.aborted && !signal.aborted; gap = Math.min(2 * gap, LONGEST_GAP_MS)) {
+  for (let gap = FIRST_GAP_MS; !over.signal.aborted && !signal.aborted; gap = Math.min(2 * gap, MAX_GAP_MS)) {
     const ended = open.size < MAX_OPEN_ATTEMPTS && performance.now() >= notBefore ? run() : undefined;
     const rested = pause(gapMs?.() ?? gap, over.signal);
-    await Promise.all([rested, Promise.race([ended, pause(LONGEST_GAP_MS, over.signal)])]);
+    await Promise.all([rested, Promise.race([ended, pause(MAX_GAP_MS, over.signal)])]);
   }
   signal.removeEventListener("abort", end);
   for (const loser of open) loser.abort();

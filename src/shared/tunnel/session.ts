@@ -2,37 +2,37 @@ import type { Duplex } from "node:stream";
 import { Mux } from "../net/multiplexer/mux.ts";
 import {
   AGENT_API,
+  type HelloResult,
   LAPTOP_API,
   MAX_CONTROL_MESSAGE_BYTES,
-  type Owner,
+  type OwnerIdentity,
   PROTOCOLS,
-  type Welcome,
 } from "../protocol/tunnel/messages.ts";
-import { writeHeader } from "../protocol/tunnel/stream-header.ts";
+import { writeStreamHeader } from "../protocol/tunnel/stream-header.ts";
 import { UserError } from "../util/errors.ts";
 import { VERSION } from "../util/package.ts";
 import { Peer } from "../util/rpc.ts";
 import { within } from "../util/waiting.ts";
-import type { Access } from "./access.ts";
+import type { AgentAccess } from "./access.ts";
 
 /** One tunnel to one agent, greeted. */
-export interface Session {
+export interface TunnelSession {
   mux: Mux;
   agent: Peer<typeof LAPTOP_API, typeof AGENT_API>;
-  welcome: Welcome;
+  welcome: HelloResult;
   /** Resolves when the agent says that it is shutting down. */
   leaving: Promise<void>;
 }
 
-const HELLO_MS = 10_000;
+const HELLO_TIMEOUT_MS = 10_000;
 
 /** One attempt at a tunnel on which the agent has answered a ping. That changes nothing, so attempts may overlap. */
 export async function openTunnel(
-  access: Pick<Access, "openCarrier">,
+  access: Pick<AgentAccess, "openTransport">,
   onStream: (stream: Duplex) => void,
   signal: AbortSignal,
 ): Promise<Mux> {
-  const mux = new Mux(await access.openCarrier(signal), { side: "client", onStream });
+  const mux = new Mux(await access.openTransport(signal), { side: "client", onStream });
   const cancel = (): void => mux.close();
   if (signal.aborted) cancel();
   signal.addEventListener("abort", cancel);
@@ -45,9 +45,12 @@ export async function openTunnel(
 }
 
 /** Ends the owner's older session on that agent. A failure closes the tunnel. */
-export async function greet(mux: Mux, hello: { owner?: Owner; keep?: string[] }): Promise<Session> {
+export async function startTunnelSession(
+  mux: Mux,
+  hello: { owner?: OwnerIdentity; keep?: string[] },
+): Promise<TunnelSession> {
   const control = mux.open();
-  writeHeader(control, { type: "control" });
+  writeStreamHeader(control, { type: "control" });
   let onGoaway = (): void => {};
   const leaving = new Promise<void>((resolve) => {
     onGoaway = resolve;
@@ -66,7 +69,7 @@ export async function greet(mux: Mux, hello: { owner?: Owner; keep?: string[] })
   void agent.closed.then(() => mux.close());
   try {
     const answer = agent.call("hello", { protocols: [...PROTOCOLS], version: VERSION, ...hello });
-    const welcome = await within(HELLO_MS, answer, () => new UserError("The agent does not answer."));
+    const welcome = await within(HELLO_TIMEOUT_MS, answer, () => new UserError("The agent does not answer."));
     return { mux, agent, welcome, leaving };
   } catch (error) {
     mux.close();
@@ -75,7 +78,7 @@ export async function greet(mux: Mux, hello: { owner?: Owner; keep?: string[] })
 }
 
 /** Throws unless the agent has `feature`. `deed` goes on from "too old to". */
-export function demandFeature({ welcome }: Session, feature: string, deed: string): void {
+export function requireAgentFeature({ welcome }: TunnelSession, feature: string, deed: string): void {
   if (welcome.features.includes(feature)) return;
   throw new UserError(`The agent, version ${welcome.version}, is too old to ${deed}.`, {
     hint: `Upgrade the agent: run \`devtunnel agent install --namespace ${welcome.namespace}\`.`,

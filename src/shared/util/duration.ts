@@ -2,11 +2,11 @@ export const DAY_MS = 86_400_000;
 
 const UNIT_MS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: DAY_MS, w: 7 * DAY_MS };
 /** So that a date plus a duration is still a date. */
-const LONGEST_MS = 10_000 * 366 * DAY_MS;
+const MAX_MS = 10_000 * 366 * DAY_MS;
 
 /** Reads `90s`, `30m`, `1h30m`, `1d` or `1w`. Zero is no duration. */
 export function durationMs(text: string): number | undefined {
   const parts = /^(\d+[smhdw])+$/.test(text) ? [...text.matchAll(/(\d+)(.)/g)] : [];
   const ms = parts.reduce((sum, [, count, unit = ""]) => sum + Number(count) * (UNIT_MS[unit] ?? 0), 0);
-  return ms > 0 && ms <= LONGEST_MS ? ms : undefined;
+  return ms > 0 && ms <= MAX_MS ? ms : undefined;
 }

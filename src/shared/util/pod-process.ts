@@ -1,6 +1,6 @@
 import { messageOf } from "./errors.ts";
 import { VERSION } from "./package.ts";
-import { keepTicksQuick } from "./quick-ticks.ts";
+import { keepNextTickFast } from "./quick-ticks.ts";
 
 export function log(text: string): void {
   process.stdout.write(`${new Date().toISOString()} ${text}\n`);
@@ -8,7 +8,7 @@ export function log(text: string): void {
 
 /** Runs a pod's main process, which ends if `start` fails. */
 export async function runInPod(name: "agent" | "relay", start: () => Promise<void>): Promise<void> {
-  keepTicksQuick();
+  keepNextTickFast();
   try {
     await start();
   } catch (error) {

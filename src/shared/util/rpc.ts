@@ -11,9 +11,9 @@ export interface CallContext {
   progress(text: string): void;
 }
 
-type Answer<S extends v.GenericSchema> = v.InferInput<S> | Promise<v.InferInput<S>>;
+type HandlerResult<S extends v.GenericSchema> = v.InferInput<S> | Promise<v.InferInput<S>>;
 export type Handlers<A extends Api> = {
-  [M in keyof A]: (params: v.InferOutput<A[M]["params"]>, context: CallContext) => Answer<A[M]["result"]>;
+  [M in keyof A]: (params: v.InferOutput<A[M]["params"]>, context: CallContext) => HandlerResult<A[M]["result"]>;
 };
 
 export interface Call {
@@ -22,7 +22,7 @@ export interface Call {
 }
 
 /** The error for a value that does not fit its schema. `place` is the path of the field, if it is in one. */
-type Complaint = (place: string | null, why: string) => UserError;
+type ValidationErrorFactory = (place: string | null, why: string) => UserError;
 
 interface PeerOptions<Local extends Api, Remote extends Api> {
   serves: Local;
@@ -146,7 +146,7 @@ export class Peer<Local extends Api, Remote extends Api> {
       return;
     }
     if (message.method === undefined) this.#settle(message);
-    else void this.#answer(message.id, message.method, message.params);
+    else void this.#respond(message.id, message.method, message.params);
   }
 
   #settle({ id, progress, error, result }: Message): void {
@@ -160,7 +160,7 @@ export class Peer<Local extends Api, Remote extends Api> {
     else pending?.resolve(result);
   }
 
-  async #answer(id: number, method: string, params: unknown): Promise<void> {
+  async #respond(id: number, method: string, params: unknown): Promise<void> {
     const { serves, handlers } = this.#options;
     this.#openCalls++;
     try {
@@ -182,20 +182,24 @@ export function dispatch<A extends Api>(
   handlers: Handlers<A>,
   { method, params }: Call,
   context: CallContext,
-  complaint: Complaint = invalid(`The call ${method}`),
+  complaint: ValidationErrorFactory = invalid(`The call ${method}`),
 ): unknown {
   if (!Object.hasOwn(api, method)) throw new UserError(`Unknown call "${method}".`, { code: "unknown-call" });
   const name = method as keyof A;
   return handlers[name](validate((api[name] as A[typeof name]).params, params, complaint), context);
 }
 
-function validate<S extends v.GenericSchema>(schema: S, value: unknown, complaint: Complaint): v.InferOutput<S> {
+function validate<S extends v.GenericSchema>(
+  schema: S,
+  value: unknown,
+  complaint: ValidationErrorFactory,
+): v.InferOutput<S> {
   const parsed = v.safeParse(schema, value);
   if (parsed.success) return parsed.output;
   throw complaint(v.getDotPath(parsed.issues[0]), parsed.issues[0].message);
 }
 
-function invalid(what: string): Complaint {
+function invalid(what: string): ValidationErrorFactory {
   return (place, why) =>
     new UserError(`${what} is invalid at ${place ?? "its top"}: ${why}`, { code: "invalid-message" });
 }

@@ -1,6 +1,6 @@
 import { distance } from "fastest-levenshtein";
 
-const MOST_LISTED = 8;
+const MAX_LISTED = 8;
 
 /** The choice that `typed` is most likely a misspelling of. */
 export function nearest(typed: string, choices: readonly string[]): string | undefined {
@@ -18,6 +18,6 @@ export function suggest(typed: string, choices: readonly string[]): string | und
   const guess = nearest(typed, choices);
   if (guess !== undefined) return `Did you mean "${guess}"?`;
   if (choices.length === 0) return undefined;
-  const more = choices.length > MOST_LISTED ? ` and ${choices.length - MOST_LISTED} more` : "";
-  return `Choose from: ${choices.slice(0, MOST_LISTED).join(", ")}${more}.`;
+  const more = choices.length > MAX_LISTED ? ` and ${choices.length - MAX_LISTED} more` : "";
+  return `Choose from: ${choices.slice(0, MAX_LISTED).join(", ")}${more}.`;
 }

@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test, vi } from "vitest";
-import { endingOf } from "../../../src/agent/preview/standing.ts";
-import { MOST_LINKS } from "../../../src/agent/preview/store.ts";
+import { permanentDenial } from "../../../src/agent/preview/standing.ts";
+import { MAX_LINKS } from "../../../src/agent/preview/store.ts";
 import { SERVICES } from "../../../src/shared/kube/objects.ts";
 import { previewCalls } from "../../../src/shared/protocol/preview/calls.ts";
 import { workload } from "../../cli/sandbox/files.ts";
@@ -96,9 +96,9 @@ test("a token makes, sees and revokes links only within its namespaces", async (
 test("past the limit a link is refused, until one has ended", async () => {
   const { sample, ana } = await intercepting();
   await GATES.exposed(sample.agent, SINGLE);
-  const links = await Promise.all(Array.from({ length: MOST_LINKS }, () => ana.link()));
-  expect(new Set(links.map(({ url }) => url)).size).toBe(MOST_LINKS);
-  await expect(ana.link()).rejects.toThrow(`as many preview links as can be kept (${MOST_LINKS})`);
+  const links = await Promise.all(Array.from({ length: MAX_LINKS }, () => ana.link()));
+  expect(new Set(links.map(({ url }) => url)).size).toBe(MAX_LINKS);
+  await expect(ana.link()).rejects.toThrow(`as many preview links as can be kept (${MAX_LINKS})`);
   await ana.previews("revoke", { id: links[0].id });
   expect(await ana.link()).toMatchObject({ state: "active" });
 });
@@ -170,7 +170,7 @@ test("a route group's link ends when the group's time is up, though its record i
   await sample.agent("applyGroup", { name: "team", namespace: "shop", spec });
   await sample.client.call("previews", { method: "endpoints", params: { type: "routegroup", name: "team" } });
   const { store, sandboxes } = sample.firstAgent.process.previews;
-  const endings = () => store.all().map((link) => endingOf(link, sandboxes)?.reason);
+  const endings = () => store.all().map((link) => permanentDenial(link, sandboxes)?.reason);
   expect(endings()).toEqual([undefined]);
   onTestFinished(() => vi.useRealTimers());
   vi.setSystemTime(Date.now() + 3_600_000);

@@ -5,12 +5,12 @@ import { text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
 import WebSocket from "ws";
 import { exposeAgent } from "../../../src/agent/gateway/exposed.ts";
-import { exposedEntrance } from "../../../src/agent/preview/entrances.ts";
+import { exposedPreviewGateway } from "../../../src/agent/preview/entrances.ts";
 import { previewSite } from "../../../src/shared/gateway/preview/site.ts";
 import { splice } from "../../../src/shared/net/splice.ts";
 import { previewCalls } from "../../../src/shared/protocol/preview/calls.ts";
-import { confirm, readHeader } from "../../../src/shared/protocol/tunnel/stream-header.ts";
-import { greet, openTunnel } from "../../../src/shared/tunnel/session.ts";
+import { confirmStream, readStreamHeader } from "../../../src/shared/protocol/tunnel/stream-header.ts";
+import { openTunnel, startTunnelSession } from "../../../src/shared/tunnel/session.ts";
 import { cardOf, relay, tokens } from "../../relay/stand.ts";
 import { ruleFor } from "../../support/rules.ts";
 import { startApp } from "./app.ts";
@@ -27,7 +27,7 @@ export const GATES = {
   async exposed(agent, previewUrl?, exposure = {}) {
     const { keyring, log, ...keys } = tokens();
     const setting = { pod: agent.pod.metadata };
-    const find = exposedEntrance(setting, { kind: "clusterIP", previewUrl, ...exposure });
+    const find = exposedPreviewGateway(setting, { kind: "clusterIP", previewUrl, ...exposure });
     const siteFor = previewSite({ previewUrl, links: agent.process.previews.serveAt("exposed", find), log });
     const parts = { agent: agent.process, card: cardOf(agent), keyring, review: {}, siteFor, log };
     const gate = await exposeAgent({ host: "127.0.0.1", port: 0, ...parts });
@@ -41,13 +41,13 @@ export async function developer(agent, name = "ana", secret = name) {
   const app = await startApp();
   onTestFinished(app.close);
   const serve = async (stream) => {
-    await readHeader(stream);
-    confirm(stream);
+    await readStreamHeader(stream);
+    confirmStream(stream);
     splice(stream, connect({ port: app.port, host: "127.0.0.1", allowHalfOpen: true }));
   };
-  const mux = await openTunnel({ openCarrier: agent.openCarrier }, serve, new AbortController().signal);
+  const mux = await openTunnel({ openTransport: agent.openTransport }, serve, new AbortController().signal);
   onTestFinished(() => mux.close());
-  const session = await greet(mux, { owner: { name: `${name}@laptop`, secret: secret.padEnd(16, "-") } });
+  const session = await startTunnelSession(mux, { owner: { name: `${name}@laptop`, secret: secret.padEnd(16, "-") } });
   const previews = previewCalls((envelope) => session.agent.call("previews", envelope));
   return {
     app,

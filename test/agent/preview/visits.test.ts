@@ -1,8 +1,8 @@
 import { once } from "node:events";
 import { describe, expect, test } from "vitest";
-import { MOST_CONNECTIONS_OF_A_LINK } from "../../../src/agent/preview/previews.ts";
+import { MAX_CONNECTIONS_PER_LINK } from "../../../src/agent/preview/previews.ts";
 import { GUESSES_PER_MINUTE } from "../../../src/shared/gateway/preview/guesses.ts";
-import { parseToken } from "../../../src/shared/protocol/preview/preview-token.ts";
+import { parseLinkToken } from "../../../src/shared/protocol/preview/preview-token.ts";
 import { until } from "../../support/until.ts";
 import { shop } from "../stand.ts";
 import { developer, GATES, SINGLE, secretOf, visit, WILDCARD } from "./stand.ts";
@@ -215,10 +215,10 @@ test("a link outlives the relay and the agent, and a revoked one stays dead", as
 
 test("past its limit of open requests a link is busy, until visitors leave", async () => {
   const { sample, link, visitor } = await opened("relay");
-  const token = parseToken(link.url.split("/").at(-1));
+  const token = parseLinkToken(link.url.split("/").at(-1));
   const entrance = { previewUrl: SINGLE, locator: token.locator, namespaces: "all" };
   const links = sample.agent.process.previews.serveAt("exposed", async () => entrance);
-  await Promise.all(Array.from({ length: MOST_CONNECTIONS_OF_A_LINK - 1 }, () => links.connect(token)));
+  await Promise.all(Array.from({ length: MAX_CONNECTIONS_PER_LINK - 1 }, () => links.connect(token)));
   const last = await visitor.send("/events");
   expect([last.statusCode, (await visitor.get()).reason]).toEqual([200, "busy"]);
   last.destroy();

@@ -3,7 +3,7 @@ import { existsSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
-import { offersFor } from "../../../src/cli/completion/offers.ts";
+import { completionsFor } from "../../../src/cli/completion/offers.ts";
 import { buildProgram } from "../../../src/cli/program/program.ts";
 import { sampleCluster } from "../../daemon/stand.ts";
 import { CLI } from "../../support/cli.ts";
@@ -14,7 +14,7 @@ import { newUser, sampleApiServer, writeKubeconfig } from "../stand.ts";
 const ARN = "arn:aws:eks:eu-west-1:1:cluster/shop";
 
 async function offered(...words) {
-  const offers = await offersFor(buildProgram(), words);
+  const offers = await completionsFor(buildProgram(), words);
   return offers === "files" ? offers : offers.map(({ word }) => word);
 }
 

@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { chooseConnection } from "../../../src/cli/connect/connection-choice.ts";
+import { resolveConnectionConfig } from "../../../src/cli/connect/connection-choice.ts";
 import { newConnection } from "../../../src/cli/connect/new-connection.ts";
 import { isRunning } from "../../../src/shared/ipc/process-record.ts";
 import { socketPath } from "../../../src/shared/util/files/state-folder.ts";
@@ -59,7 +59,7 @@ test("the daemon is told the agent's pod, unless that may have been replaced whi
   onTestFinished(() => void vi.unstubAllEnvs());
   const launchAfter = async (promptMs) => {
     const getHelper = () => pause(promptMs).then(() => ({}));
-    const plan = { choice: await chooseConnection({}), getHelper, signal: new AbortController().signal };
+    const plan = { choice: await resolveConnectionConfig({}), getHelper, signal: new AbortController().signal };
     return newConnection({}, { ...plan, launcher: { start: (launch) => Promise.reject(launch) } }).catch(
       (launch) => launch,
     );

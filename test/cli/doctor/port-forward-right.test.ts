@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { readyAgent } from "../../../src/cli/connect/ready-agent.ts";
-import { rights } from "../../../src/cli/doctor/rights-check.ts";
+import { ensureAgent } from "../../../src/cli/connect/ready-agent.ts";
+import { permissions } from "../../../src/cli/doctor/rights-check.ts";
 import { KubeError } from "../../../src/shared/kube/cluster.ts";
-import { stage } from "../../shared/resources/install/stage.ts";
+import { clusterWithRollouts } from "../../shared/resources/install/stage.ts";
 
 const LACK = 'you may not create pods/portforward in namespace "shop".';
 const PAST_THE_CHECK = new KubeError(403, "The install began.");
@@ -13,13 +13,13 @@ test.each([
   [["get"], "warning", `on Kubernetes 1.35 and later: ${LACK}`, PAST_THE_CHECK.message],
   [[], "failed", `Cannot reach the agent: ${LACK}`, `Cannot connect: ${LACK}`],
 ])("with %j on pods/portforward, doctor says %s, and connect agrees", async (verbs, status, message, outcome) => {
-  const { cluster } = await stage();
+  const { cluster } = await clusterWithRollouts();
   const client = cluster.limitedTo(({ verb, resource }) => resource !== "pods/portforward" || verbs.includes(verb));
   client.create = () => Promise.reject(PAST_THE_CHECK);
   const shop = { namespace: "shop" };
   const kube = { client, agentQuery: shop, profile: { agent: {} }, target: shop };
 
-  const findings = await rights.run({ ...shop, kube, usesPortForward: true, agent: async () => undefined });
+  const findings = await permissions.run({ ...shop, kube, usesPortForward: true, agent: async () => undefined });
   expect(findings).toMatchObject([{ status, message: expect.stringContaining(message) }]);
-  await expect(readyAgent(kube, true, new AbortController().signal)).rejects.toThrow(outcome);
+  await expect(ensureAgent(kube, true, new AbortController().signal)).rejects.toThrow(outcome);
 });

@@ -1,9 +1,9 @@
 import { expect, test } from "vitest";
-import { accessesOf, agentRules, MESH_RULES } from "../../../src/shared/resources/install/rights.ts";
+import { agentRules, MESH_RULES, permissionsOf } from "../../../src/shared/resources/install/rights.ts";
 import { documentedRole } from "../../cluster/support/documented-roles.ts";
 
 const rights = (rules) =>
-  new Set(accessesOf(rules, "").map(({ verb, group, resource }) => `${verb} ${group}/${resource}`));
+  new Set(permissionsOf(rules, "").map(({ verb, group, resource }) => `${verb} ${group}/${resource}`));
 const documented = (...names) => rights(names.flatMap((name) => documentedRole(name).rules));
 
 test("the agent's documented Role is the one that is installed", () => {

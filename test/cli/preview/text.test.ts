@@ -2,9 +2,9 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { parseExposure } from "../../../src/cli/admin/exposure-flags.ts";
 import { reportComment } from "../../../src/cli/preview/preview-markdown.ts";
-import { parseLinkId, parseOrder } from "../../../src/cli/preview/preview-order.ts";
-import { pageFor } from "../../../src/shared/gateway/preview/page.ts";
-import { appHeaders, appTarget } from "../../../src/shared/gateway/preview/to-app.ts";
+import { parseLinkId, parseLinkRequest } from "../../../src/cli/preview/preview-order.ts";
+import { errorPageFor } from "../../../src/shared/gateway/preview/page.ts";
+import { headersForApp, requestTargetForApp } from "../../../src/shared/gateway/preview/to-app.ts";
 import { localLocation, parsePreviewUrl } from "../../../src/shared/gateway/preview-address.ts";
 import { carriedKeys } from "../../../src/shared/net/routing/carriers.ts";
 import { RoutedRequest } from "../../../src/shared/net/routing/request.ts";
@@ -35,8 +35,8 @@ test("whatever a visitor sends, the router reads the link's key and no other", (
     "connection",
   );
   const property = fc.property(value, fc.array(fc.tuple(name, value)), (query, sent) => {
-    const headers = appHeaders(sent.flat(), "127.0.0.1", { key: "ana", origin: "http://a.test", hosts: [] });
-    const keys = carriedKeys(new RoutedRequest(appTarget(`/?${query}`), headers.flat(), ""));
+    const headers = headersForApp(sent.flat(), "127.0.0.1", { key: "ana", origin: "http://a.test", hosts: [] });
+    const keys = carriedKeys(new RoutedRequest(requestTargetForApp(`/?${query}`), headers.flat(), ""));
     expect(keys.map(({ key }) => key)).toEqual(["ana", "ana"]);
   });
   fc.assert(property, { seed: 8, numRuns: 1000 });
@@ -50,10 +50,10 @@ test("no path after a link leads to another site", () => {
 });
 
 test("a page shows names as text, and copes with a reason that it does not know", () => {
-  const { body } = pageFor({ reason: "laptop-away", subject: '<img src="x">' }, "text/html");
+  const { body } = errorPageFor({ reason: "laptop-away", subject: '<img src="x">' }, "text/html");
   expect(body).toContain("&#60;img src=&#34;x&#34;&#62;");
-  expect(pageFor({ reason: "expired", at: "2030-01-02T03:04:05.000Z" }).body).toContain("2030-01-02 at 03:04 UTC");
-  expect(pageFor({ reason: "constructor" }).status).toBe(502);
+  expect(errorPageFor({ reason: "expired", at: "2030-01-02T03:04:05.000Z" }).body).toContain("2030-01-02 at 03:04 UTC");
+  expect(errorPageFor({ reason: "constructor" }).status).toBe(502);
 });
 
 test("a comment keeps a spec's words as text", () => {
@@ -91,9 +91,9 @@ test("flags are checked before anything is asked", () => {
   ]) {
     expect(() => parsePreviewUrl(typed)).toThrow("no URL for previews");
   }
-  expect(parseOrder({ ttl: "1h30m", path: "/é b" })).toMatchObject({ lifeMs: 5_400_000, path: "/%C3%A9%20b" });
+  expect(parseLinkRequest({ ttl: "1h30m", path: "/é b" })).toMatchObject({ lifeMs: 5_400_000, path: "/%C3%A9%20b" });
   for (const flags of [{ ttl: "31d" }, { ttl: "0s" }, { path: "cart" }, { port: "8 0" }, { key: "a b" }]) {
-    expect(() => parseOrder(flags)).toThrow(expect.objectContaining({ code: "usage" }));
+    expect(() => parseLinkRequest(flags)).toThrow(expect.objectContaining({ code: "usage" }));
   }
   expect(parseLinkId(`https://a.test/_devtunnel/${"a".repeat(16)}bcdefghi${"a".repeat(26)}/cart`)).toBe("bcdefghi");
 });

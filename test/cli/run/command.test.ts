@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { removeAbandonedFolders } from "../../../src/cli/run/guarded-folder.ts";
-import { isAlive, treeOf } from "../../../src/cli/run/process-tree.ts";
+import { isAlive, processTree } from "../../../src/cli/run/process-tree.ts";
 import { parseRun, parseSyncs } from "../../../src/cli/run/run-order.ts";
 import { serveDaemon } from "../../../src/daemon/serve.ts";
 import { sampleAccess } from "../../../src/demo/sample-access.ts";
@@ -62,7 +62,7 @@ test.each(["SIGTERM", "SIGKILL"])("after %s, neither the command's children nor 
   const sleeper = Number(await until(() => job.stdout));
   expect(readdirSync(join(stateDir, "runs"))).toHaveLength(1);
   // Beside the shell and its child, `run` has a guard, and a witness that starts once the guard knows the shell.
-  await until(() => treeOf(job.child.pid).length === 5);
+  await until(() => processTree(job.child.pid).length === 5);
   job.child.kill(signal);
   await until(() => !isAlive(sleeper) && readdirSync(join(stateDir, "runs")).length === 0);
 });

@@ -1,8 +1,8 @@
 import { spawnSync } from "node:child_process";
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { expand } from "../../../src/cli/run/environment/expansion.ts";
-import { LACKS_TOOL, temporaryJob } from "../../../src/cli/run/in-cluster/job.ts";
+import { expandReferences } from "../../../src/cli/run/environment/expansion.ts";
+import { MISSING_TOOL_EXIT_CODE, temporaryJob } from "../../../src/cli/run/in-cluster/job.ts";
 import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
 import { needs } from "../../support/platform.ts";
 
@@ -45,7 +45,9 @@ test("a workload on the node's network is refused", () => {
 
 test("an image without tar says so", () => {
   needs("sh");
-  const [, ...args] = podFor().spec.initContainers[0].command.map((word) => String(expand(word, () => undefined)));
+  const [, ...args] = podFor().spec.initContainers[0].command.map((word) =>
+    String(expandReferences(word, () => undefined)),
+  );
   const { status, stdout } = spawnSync("/bin/sh", args, { env: { PATH: "/absent" }, encoding: "utf8" });
-  expect([status, stdout]).toEqual([LACKS_TOOL, "tar\n"]);
+  expect([status, stdout]).toEqual([MISSING_TOOL_EXIT_CODE, "tar\n"]);
 });

@@ -4,7 +4,7 @@ import { chmodSync, readdirSync, readFileSync, readlinkSync, renameSync, rmSync,
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { FolderSync } from "../../../src/cli/run/sync/folder-sync.ts";
-import { LIMITS, listFolder } from "../../../src/cli/run/sync/listing.ts";
+import { listFolder, SYNC_LIMITS } from "../../../src/cli/run/sync/listing.ts";
 import { scratchFolder, writeFiles } from "../../support/folders.ts";
 import { needs, needsProgram } from "../../support/platform.ts";
 
@@ -47,7 +47,7 @@ test.each([
   [{ totalBytes: 3 }, "it holds more than"],
 ])("a folder beyond the limit %j is refused", async (limit, message) => {
   const root = scratchFolder({ big: "123", small: "1" });
-  await expect(listFolder({ root, skipped: [] }, { ...LIMITS, ...limit })).rejects.toThrow(message);
+  await expect(listFolder({ root, skipped: [] }, { ...SYNC_LIMITS, ...limit })).rejects.toThrow(message);
 });
 
 test("the other end follows new, changed, renamed and deleted files, and keeps its own", async () => {
@@ -65,7 +65,7 @@ test("the other end follows new, changed, renamed and deleted files, and keeps i
   expect(await sync.push()).toEqual({ removed: [], sent: [] });
 
   const stop = new AbortController();
-  const following = sync.follow({ synced() {}, failed: (error) => expect.unreachable(error.message) }, stop.signal);
+  const following = sync.watch({ synced() {}, failed: (error) => expect.unreachable(error.message) }, stop.signal);
   onTestFinished(() => Promise.all([stop.abort(), following]));
   renameSync(join(root, "a"), join(root, "c"));
   for (const path of ["flips", "turns", long]) rmSync(join(root, path), { recursive: true });

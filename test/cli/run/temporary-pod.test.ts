@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { expect, onTestFinished, test } from "vitest";
-import { LACKS_TOOL, SYNC_CONTAINER } from "../../../src/cli/run/in-cluster/job.ts";
+import { MISSING_TOOL_EXIT_CODE, SYNC_CONTAINER } from "../../../src/cli/run/in-cluster/job.ts";
 import { assertMayRunPods, TemporaryPod } from "../../../src/cli/run/in-cluster/temporary-pod.ts";
 import { PODS } from "../../../src/shared/kube/objects.ts";
 
@@ -11,7 +11,7 @@ function start(...statuses) {
     v.parse(PODS.schema, { metadata, spec: { containers: [{ name: "app", image: "slim" }] }, status });
   const client = { create: async () => ({ metadata }), list: async () => [podWith(statuses.shift())], delete() {} };
   const subject = { name: "pod/web", pod: podWith({}), blueprint: { template: podWith({}) } };
-  const pod = new TemporaryPod(client, { subject, container: "app", synced: [], variables: {}, owner: "ana" });
+  const pod = new TemporaryPod(client, { source: subject, container: "app", synced: [], variables: {}, owner: "ana" });
   onTestFinished(() => pod.close());
   return pod.start(20_000, () => {}, new AbortController().signal);
 }
@@ -24,7 +24,10 @@ test("the start ends once the chosen container runs", async () => {
 });
 
 test("an image that lacks a tool is named with it", async () => {
-  const seeder = { name: `${SYNC_CONTAINER}-0`, state: { terminated: { exitCode: LACKS_TOOL, message: "tar\n" } } };
+  const seeder = {
+    name: `${SYNC_CONTAINER}-0`,
+    state: { terminated: { exitCode: MISSING_TOOL_EXIT_CODE, message: "tar\n" } },
+  };
   await expect(start({ initContainerStatuses: [seeder] })).rejects.toThrow("The image slim has no `tar`.");
   await expect(start(app({ terminated: { exitCode: 128, message: 'exec: "sh"' } }))).rejects.toThrow("no `sh`");
 });

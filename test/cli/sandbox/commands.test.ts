@@ -1,7 +1,7 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { throughDaemon } from "../../../src/cli/sandbox/sandbox-agent.ts";
+import { sandboxesThroughDaemon } from "../../../src/cli/sandbox/sandbox-agent.ts";
 import { nameAddress } from "../../../src/shared/protocol/helper/range.ts";
 import { newUser, sampleApiServer, writeKubeconfig } from "../stand.ts";
 import { fileWith, workload } from "./files.ts";
@@ -52,7 +52,7 @@ test("a toLocal that leads into the cluster is refused at its line", async () =>
 
 test("an agent that knows no sandboxes gets the way to upgrade it", async () => {
   const daemon = { call: () => Promise.reject(Object.assign(new Error("Unknown call"), { code: "unknown-call" })) };
-  await expect(throughDaemon({ daemon })("list", {})).rejects.toMatchObject({
+  await expect(sandboxesThroughDaemon({ daemon })("list", {})).rejects.toMatchObject({
     hint: expect.stringContaining("agent install"),
   });
 });

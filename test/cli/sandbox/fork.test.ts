@@ -2,8 +2,8 @@ import * as v from "valibot";
 import { expect, test } from "vitest";
 import { planFork } from "../../../src/cli/sandbox/apply/fork.ts";
 import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
-import { forkName } from "../../../src/shared/protocol/sandbox/names.ts";
-import { Fork } from "../../../src/shared/protocol/sandbox/spec.ts";
+import { forkObjectName } from "../../../src/shared/protocol/sandbox/names.ts";
+import { ForkSpec } from "../../../src/shared/protocol/sandbox/spec.ts";
 import { workload } from "./files.ts";
 
 const label = (key) => ({ valueFrom: { fieldRef: { fieldPath: `metadata.labels['${key}']` } } });
@@ -40,7 +40,7 @@ function plan(customizations = {}, { pod = {}, spec = {} } = {}) {
     }),
   };
   const fault = (keys, message) => new Error(`${keys.join(".")} ${message}`);
-  const fork = planFork(original, v.parse(Fork, { forkOf: workload("cart"), customizations }), context, fault);
+  const fork = planFork(original, v.parse(ForkSpec, { forkOf: workload("cart"), customizations }), context, fault);
   const made = JSON.parse(JSON.stringify(fork.spec));
   return { ...fork, made, app: made.template.spec.containers.find(({ name }) => name === "app") };
 }
@@ -79,7 +79,7 @@ test("images and variables go to the main container, and a variable keeps its pl
   expect(app.image).toBe("new");
   expect(app.env.filter(({ name }) => !/^(DEVTUNNEL|SIGNADOT)_/.test(name))).toEqual([
     { name: "A", valueFrom: { secretKeyRef: { name: "s", key: "k" } } },
-    { name: "URL", value: `http://${forkName("pr", "other")}.shop.svc:81` },
+    { name: "URL", value: `http://${forkObjectName("pr", "other")}.shop.svc:81` },
   ]);
   expect(app.env).toContainEqual({ name: "SIGNADOT_SANDBOX_ROUTING_KEY", value: "key" });
   expect(() => plan({ images: [{ image: "new", container: "ap" }] })).toThrow(

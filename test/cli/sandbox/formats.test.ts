@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { readPluginFile } from "../../../src/cli/sandbox/plugin.ts";
 import { readRouteGroupFile, readSandboxFile } from "../../../src/cli/sandbox/spec-checks.ts";
-import { matchesGlob, selects } from "../../../src/shared/protocol/sandbox/route-group.ts";
+import { groupSelects, matchesGlob } from "../../../src/shared/protocol/sandbox/route-group.ts";
 import { fileWith } from "./files.ts";
 
 const SANDBOX = `#!/usr/bin/env signadot sandbox apply -f
@@ -104,7 +104,7 @@ describe("files in Signadot's shape", () => {
       { feature: "cart" },
       { team: "web" },
     ];
-    expect(labels.map((each) => selects(match, each))).toEqual([true, true, false, false]);
+    expect(labels.map((each) => groupSelects(match, each))).toEqual([true, true, false, false]);
   });
 
   test("a plugin, whose embedded script gets Unix line ends and is not expanded again", async () => {

@@ -1,12 +1,12 @@
 import { describe, expect, test } from "vitest";
-import { parseTargets } from "../../../src/cli/intercept/remote-address.ts";
-import { order, runningDaemon, sampleCluster } from "../../daemon/stand.ts";
+import { parseInterceptTargets } from "../../../src/cli/intercept/remote-address.ts";
+import { interceptRequest, runningDaemon, sampleCluster } from "../../daemon/stand.ts";
 
 async function stand() {
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });
   const { client, status, link } = await runningDaemon(sample);
   const intercept = (remote, service = "products") =>
-    client.call("intercept", { ...order(1, { service }), ports: parseTargets({ remote }) });
+    client.call("intercept", { ...interceptRequest(1, { service }), ports: parseInterceptTargets({ remote }) });
   return { ...sample, client, status, link, intercept };
 }
 
@@ -49,5 +49,5 @@ test.each([
   [{ remote: "reviews:80", cleanup: true }, "needs --remote pod/NAME:PORT"],
   [{ remote: "reviews:80", port: ["80=:8000"] }, "cannot have a local address"],
 ])("the flags %j are refused", (flags, message) => {
-  expect(() => parseTargets(flags)).toThrow(message);
+  expect(() => parseInterceptTargets(flags)).toThrow(message);
 });

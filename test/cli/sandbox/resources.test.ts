@@ -1,7 +1,7 @@
 import { describe, test } from "vitest";
 import { SECRETS } from "../../../src/cli/sandbox/apply/resource-steps.ts";
 import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
-import { forkName } from "../../../src/shared/protocol/sandbox/names.ts";
+import { forkObjectName } from "../../../src/shared/protocol/sandbox/names.ts";
 import { forkOf } from "./files.ts";
 import { sandboxShop } from "./stand.ts";
 
@@ -22,7 +22,7 @@ describe.concurrent("resources", () => {
     await shop.apply("pr", withDatabase);
     await shop.apply("pr", withDatabase);
 
-    const fork = await shop.cluster.get(DEPLOYMENTS, "shop", forkName("pr", "products"));
+    const fork = await shop.cluster.get(DEPLOYMENTS, "shop", forkObjectName("pr", "products"));
     const { name, key } = fork.spec.template.spec.containers[0].env.at(-1).valueFrom.secretKeyRef;
     expect(atob((await shop.cluster.get(SECRETS, "shop", name)).data[key])).toBe("from /tmp/url\n");
     await shop.remove("pr");

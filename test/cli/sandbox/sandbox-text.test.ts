@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { shellWord } from "../../../src/cli/output/plain-text.ts";
-import { groupLines, sandboxLines } from "../../../src/cli/sandbox/sandbox-text.ts";
+import { shellQuote } from "../../../src/cli/output/plain-text.ts";
+import { routeGroupLines, sandboxLines } from "../../../src/cli/sandbox/sandbox-text.ts";
 
 const paint = { bold: String, green: String };
 const routes = [{ service: "products", namespace: "shop", port: 8080, to: "", state: "active" }];
@@ -22,10 +22,10 @@ test.for([
   ["an unprivileged connection", connection(false), "curl --proxy socks5h://127.0.0.1:1080"],
 ])("the command to try suits %s", ([, summary, curl]) => {
   const tried = (lines: string[]) => lines.at(-1).replace(/^ +Try +/, "");
-  const start = `${curl} -H ${shellWord("x-devtunnel-key: k")}`;
+  const start = `${curl} -H ${shellQuote("x-devtunnel-key: k")}`;
   expect(tried(sandboxLines(report, paint, summary))).toBe(`${start} http://products.shop:8080/`);
   const withEndpoint = { ...report, endpoints: [{ name: "web", target: "http://frontend.shop.svc/cart" }] };
-  for (const render of [sandboxLines, groupLines]) {
+  for (const render of [sandboxLines, routeGroupLines]) {
     expect(tried(render(withEndpoint, paint, summary))).toBe(`${start} http://frontend.shop.svc/cart`);
   }
 });

@@ -1,12 +1,12 @@
 import { describe, test } from "vitest";
 import { SECRETS } from "../../../src/cli/sandbox/apply/resource-steps.ts";
 import { DEPLOYMENTS, PODS, SERVICES } from "../../../src/shared/kube/objects.ts";
-import { everyPage } from "../../../src/shared/protocol/sandbox/calls.ts";
+import { readAllPages } from "../../../src/shared/protocol/sandbox/calls.ts";
 import { addLocalRoutes, servedSandboxes } from "../../../src/shared/protocol/sandbox/local-routes.ts";
-import { forkName } from "../../../src/shared/protocol/sandbox/names.ts";
+import { forkObjectName } from "../../../src/shared/protocol/sandbox/names.ts";
 import { readSandbox } from "../../../src/shared/protocol/sandbox/record.ts";
 import { NETWORK_POLICIES } from "../../../src/shared/resources/intercept/network-policies.ts";
-import { order } from "../../daemon/stand.ts";
+import { interceptRequest } from "../../daemon/stand.ts";
 import { localServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
 import { forkOf, workload } from "./files.ts";
@@ -37,7 +37,7 @@ describe.concurrent("sandboxes", () => {
     expect(await shop.chain(local.routingKey)).toEqual(["frontend", "products", "laptop"]);
     expect(await shop.chain(group.routingKey)).toEqual(["frontend", "products-fork", "laptop"]);
     expect(await shop.chain()).toEqual(USUAL);
-    expect((await everyPage((page) => shop.agent("list", page))).map(({ name }) => name)).toEqual(["fork", "local"]);
+    expect((await readAllPages((page) => shop.agent("list", page))).map(({ name }) => name)).toEqual(["fork", "local"]);
     expect(await readSandbox(shop.cluster, "shop", "fork")).toMatchObject({ routingKey: fork.routingKey });
 
     await shop.apply("fork", products);
@@ -48,7 +48,7 @@ describe.concurrent("sandboxes", () => {
 
   test("applying again keeps the key, and changes only the fork that differs", async ({ expect }) => {
     const shop = await sandboxShop();
-    const deployment = (name) => shop.cluster.get(DEPLOYMENTS, "shop", forkName("pr", name));
+    const deployment = (name) => shop.cluster.get(DEPLOYMENTS, "shop", forkObjectName("pr", name));
     const { routingKey } = await shop.apply("pr", { forks: [forkOf("products"), forkOf("reviews")] });
     const untouched = await deployment("products");
     await shop.chain(routingKey);
@@ -282,7 +282,7 @@ describe.concurrent("sandboxes", () => {
     ).rejects.toThrow("no rights in the namespace other");
     expect(shop.objects()).toEqual(before);
     const { routingKey } = await shop.apply("pr", products);
-    await expect(shop.client.call("intercept", order(1, { key: routingKey }))).rejects.toThrow(
+    await expect(shop.client.call("intercept", interceptRequest(1, { key: routingKey }))).rejects.toThrow(
       "sandbox pr already holds",
     );
   });

@@ -2,20 +2,20 @@ import { applySandbox } from "../../../src/cli/sandbox/apply/apply.ts";
 import { SECRETS } from "../../../src/cli/sandbox/apply/resource-steps.ts";
 import { readPluginFile } from "../../../src/cli/sandbox/plugin.ts";
 import { storePlugin } from "../../../src/cli/sandbox/plugin-store.ts";
-import { throughDaemon } from "../../../src/cli/sandbox/sandbox-agent.ts";
+import { sandboxesThroughDaemon } from "../../../src/cli/sandbox/sandbox-agent.ts";
 import { readSandboxFile } from "../../../src/cli/sandbox/spec-checks.ts";
 import type { ObjectStore } from "../../../src/demo/kubernetes/object-store.ts";
-import { DEPLOYMENTS, PODS, SERVICES, SLICES } from "../../../src/shared/kube/objects.ts";
-import { addLocalRoutes, keeperOf } from "../../../src/shared/protocol/sandbox/local-routes.ts";
+import { DEPLOYMENTS, ENDPOINT_SLICES, PODS, SERVICES } from "../../../src/shared/kube/objects.ts";
+import { addLocalRoutes, owningAgentId } from "../../../src/shared/protocol/sandbox/local-routes.ts";
 import { localRouteId } from "../../../src/shared/protocol/sandbox/names.ts";
-import { BINDINGS, ROLES } from "../../../src/shared/resources/install/resources.ts";
+import { ROLE_BINDINGS, ROLES } from "../../../src/shared/resources/install/resources.ts";
 import { agentRules } from "../../../src/shared/resources/install/rights.ts";
 import { JOBS } from "../../../src/shared/resources/sandbox/parts.ts";
 import { runningDaemon, sampleCluster } from "../../daemon/stand.ts";
 import { runControllers } from "./controllers.ts";
 import { fileWith } from "./files.ts";
 
-const KINDS = [SERVICES, SLICES, DEPLOYMENTS, PODS, JOBS, SECRETS, ROLES, BINDINGS];
+const KINDS = [SERVICES, ENDPOINT_SLICES, DEPLOYMENTS, PODS, JOBS, SECRETS, ROLES, ROLE_BINDINGS];
 
 /** The sample cluster with Deployments, an agent that has only its own Role and what sandboxes grant it, and a laptop. */
 export async function sandboxShop(timing = {}, namespaces = ["shop"]) {
@@ -38,7 +38,7 @@ export async function sandboxShop(timing = {}, namespaces = ["shop"]) {
 
   async function laptop(stateDir?) {
     const running = await runningDaemon(sample, stateDir);
-    const agent = throughDaemon({ daemon: running.client });
+    const agent = sandboxesThroughDaemon({ daemon: running.client });
     const warnings = [];
     async function apply(name, spec, { order = {}, means = {} } = {}) {
       const declared = await readSandboxFile(fileWith({ name, spec }), []);
@@ -53,7 +53,7 @@ export async function sandboxShop(timing = {}, namespaces = ["shop"]) {
           serveLocally: (routingKey) =>
             addLocalRoutes(
               running.stateDir,
-              { name, routingKey, keeper: keeperOf(running.summary) },
+              { name, routingKey, keeper: owningAgentId(running.summary) },
               routes(routingKey),
             ),
           signal: new AbortController().signal,

@@ -5,8 +5,8 @@ import { expect, test } from "vitest";
 import { fetchFrom } from "../../../src/demo/sample-app.ts";
 import { isRunning, readProcessRecord } from "../../../src/shared/ipc/process-record.ts";
 import { SERVICES } from "../../../src/shared/kube/objects.ts";
-import { order, runningDaemon, sampleCluster } from "../../daemon/stand.ts";
-import { linesOf, server, tapOrder, tappedShop } from "../../daemon/traffic/stand.ts";
+import { interceptRequest, runningDaemon, sampleCluster } from "../../daemon/stand.ts";
+import { linesOf, server, tappedShop, tapRequest } from "../../daemon/traffic/stand.ts";
 import { relay } from "../../relay/stand.ts";
 import { localServer } from "../../support/loopback.ts";
 import { needs } from "../../support/platform.ts";
@@ -116,7 +116,7 @@ test("trace names the Service that drops the key, and who answered", async () =>
   await addLeaky(sample, "leaky");
   await sample.addWorkload({ name: "edge", next: "leaky" });
   expect((await user.run("trace", "edge")).stderr).toContain("nothing to watch");
-  await client.call("intercept", order(await localServer(), { key: summary.key, service: "reviews" }));
+  await client.call("intercept", interceptRequest(await localServer(), { key: summary.key, service: "reviews" }));
 
   const dropped = await user.run("trace", "http://edge.shop/", "--through", "edge,leaky");
   expect(dropped.stdout).toMatch(/└ reviews.shop +missing +200 from its pods/);
@@ -134,8 +134,9 @@ test("trace owns up to what it cannot see, and is not failed by Services that ot
   await addLeaky(sample, "db", "redis");
   await sample.addWorkload({ name: "gone" });
   const port = await localServer();
-  for (const service of ["reviews", "gone"]) await client.call("intercept", order(port, { key: summary.key, service }));
-  await client.call("tap", tapOrder("mirror", { service: "db", to: port, force: true }));
+  for (const service of ["reviews", "gone"])
+    await client.call("intercept", interceptRequest(port, { key: summary.key, service }));
+  await client.call("tap", tapRequest("mirror", { service: "db", to: port, force: true }));
   await sample.cluster.delete(SERVICES, "shop", "gone");
   await until(async () =>
     (await client.call("list", {})).diversions.some(({ service, state }) => service === "gone" && state === "pending"),

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { findPath } from "../../../src/cli/traffic/trace/path.ts";
+import { findTracePath } from "../../../src/cli/traffic/trace/path.ts";
 
 const KEY = { carriers: ["baggage"] };
 const PODS = { status: 200, ms: 1, by: "pods" };
@@ -11,7 +11,7 @@ function seen(service, from, start, end, more = {}) {
 
 /** The trace's request is sent at 100, and is with `a` from 101 to 199. */
 const pathOf = (sightings, more = {}) =>
-  findPath({
+  findTracePath({
     sightings: [seen("a", undefined, 101, 199, { ...KEY, marked: true }), ...sightings].sort(
       (x, y) => x.start - y.start,
     ),

@@ -2,12 +2,12 @@ import { expect, test } from "vitest";
 import { redial } from "../../../src/shared/tunnel/redial.ts";
 import { localServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
-import { order, runningDaemon, sampleCluster, throughProxy } from "../stand.ts";
+import { interceptRequest, runningDaemon, sampleCluster, throughProxy } from "../stand.ts";
 
 async function intercepting(plan = {}) {
   const sample = await sampleCluster(plan);
   const running = await runningDaemon(sample);
-  await running.client.call("intercept", order(await localServer()));
+  await running.client.call("intercept", interceptRequest(await localServer()));
   return { sample, ...running };
 }
 
@@ -59,7 +59,7 @@ test.concurrent("a route that the agent has given up is declared again, or shown
   link.cut();
   await until(() => !sample.isDiverted());
   const other = await runningDaemon(sample);
-  await other.client.call("intercept", order(await localServer("other")));
+  await other.client.call("intercept", interceptRequest(await localServer("other")));
 
   link.up = true;
   const failed = await until(async () => (await status()).intercepts.find(({ state }) => state === "failed"));

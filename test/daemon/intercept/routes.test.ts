@@ -2,12 +2,12 @@ import { expect, test } from "vitest";
 import { dialDaemon } from "../../../src/shared/ipc/client.ts";
 import { closedPort, localServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
-import { order, runningDaemon, sampleCluster, throughProxy } from "../stand.ts";
+import { interceptRequest, runningDaemon, sampleCluster, throughProxy } from "../stand.ts";
 
 test("keyed requests reach the local server until it leaves, and others never do", async () => {
   const sample = await sampleCluster();
   const { client, status } = await runningDaemon(sample);
-  await client.call("intercept", order(await localServer()));
+  await client.call("intercept", interceptRequest(await localServer()));
   expect(await sample.answerTo("ana")).toBe("laptop");
   expect(await sample.answerTo("bob")).toMatch(/^products/);
   expect(await status()).toMatchObject({
@@ -23,14 +23,14 @@ test("keyed requests reach the local server until it leaves, and others never do
 test("localhost also means a server that listens only on IPv6", async ({ skip }) => {
   const port = await localServer("six", "::1").catch(() => skip("This machine has no IPv6 loopback."));
   const sample = await sampleCluster();
-  await (await runningDaemon(sample)).client.call("intercept", order(port));
+  await (await runningDaemon(sample)).client.call("intercept", interceptRequest(port));
   expect(await sample.answerTo("ana")).toBe("six");
 });
 
 test("a keyed request gets a 502 that names the address when nothing listens there", async () => {
   const sample = await sampleCluster();
   const port = await closedPort();
-  const { intercepts } = await (await runningDaemon(sample)).client.call("intercept", order(port));
+  const { intercepts } = await (await runningDaemon(sample)).client.call("intercept", interceptRequest(port));
   expect(intercepts[0].listening).toBe(false);
   const answer = await sample.fetch("http://products/", { "x-devtunnel-key": "ana" });
   expect(answer).toEqual({ status: 502, text: expect.stringContaining(`localhost:${port}`) });
@@ -39,7 +39,8 @@ test("a keyed request gets a 502 that names the address when nothing listens the
 test("a misspelt host, an address of the cluster and a misspelt namespace are refused, and divert nothing", async () => {
   const sample = await sampleCluster();
   const { client } = await runningDaemon(sample);
-  const hintFor = (changes) => client.call("intercept", { ...order(8000), ...changes }).catch(({ hint }) => hint);
+  const hintFor = (changes) =>
+    client.call("intercept", { ...interceptRequest(8000), ...changes }).catch(({ hint }) => hint);
   const to = (host) => ({ ports: [{ to: { host, port: 8000 } }] });
   // No resolver is asked about a name with an empty label.
   expect(await hintFor(to("local..host"))).toBe("Did you mean localhost:8000?");
@@ -51,8 +52,8 @@ test("a misspelt host, an address of the cluster and a misspelt namespace are re
 test("intercepting again with the same key moves the route", async () => {
   const sample = await sampleCluster();
   const { client, status } = await runningDaemon(sample);
-  await client.call("intercept", order(await localServer("first")));
-  await client.call("intercept", order(await localServer("second")));
+  await client.call("intercept", interceptRequest(await localServer("first")));
+  await client.call("intercept", interceptRequest(await localServer("second")));
   expect(await sample.answerTo("ana")).toBe("second");
   expect((await status()).intercepts).toHaveLength(1);
 });
@@ -60,7 +61,7 @@ test("intercepting again with the same key moves the route", async () => {
 test("leaving a misspelt Service suggests the one that is intercepted, and leaves nothing", async () => {
   const sample = await sampleCluster();
   const { client } = await runningDaemon(sample);
-  await client.call("intercept", order(await localServer()));
+  await client.call("intercept", interceptRequest(await localServer()));
   await expect(client.call("leave", { service: "prodcts" })).rejects.toMatchObject({
     hint: 'Did you mean "products"?',
   });
@@ -71,7 +72,7 @@ test("the agent's pod is given the label that an unusual selector needs", async 
   const sample = await sampleCluster();
   await sample.addWorkload({ name: "odd", labels: { "example.com/tier": "odd" } });
   const { client } = await runningDaemon(sample);
-  await client.call("intercept", order(await localServer(), { service: "odd" }));
+  await client.call("intercept", interceptRequest(await localServer(), { service: "odd" }));
   expect((await sample.fetch("http://odd/", { "x-devtunnel-key": "ana" })).text).toBe("laptop");
 });
 
@@ -91,7 +92,9 @@ test("a route whose command goes away before it works is withdrawn", async () =>
   const { client, stateDir } = await runningDaemon(sample);
   const command = await dialDaemon(stateDir);
   void whenDiverted(sample, () => command.close());
-  await expect(command.call("intercept", order(await localServer()))).rejects.toMatchObject({ code: "peer-gone" });
+  await expect(command.call("intercept", interceptRequest(await localServer()))).rejects.toMatchObject({
+    code: "peer-gone",
+  });
   await until(() => !sample.isDiverted());
   expect((await client.call("list", {})).routes).toEqual([]);
 });
@@ -100,7 +103,7 @@ test("disconnecting during an intercept restores the Service first", async () =>
   const sample = await sampleCluster();
   const { client, daemon } = await runningDaemon(sample);
   const closed = whenDiverted(sample, () => daemon.close());
-  await expect(client.call("intercept", order(await localServer()))).rejects.toThrow("disconnected");
+  await expect(client.call("intercept", interceptRequest(await localServer()))).rejects.toThrow("disconnected");
   await closed;
   expect(sample.isDiverted()).toBe(false);
 });

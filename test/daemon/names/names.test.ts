@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { beforeEach, describe, expect, onTestFinished, test } from "vitest";
 import { dialledPort } from "../../../src/daemon/names/dialled-port.ts";
-import { Names } from "../../../src/daemon/names/names.ts";
+import { ClusterNames } from "../../../src/daemon/names/names.ts";
 import { windows } from "../../../src/helper/windows.ts";
 import { ORIGINAL, runningHelper } from "../../helper/running-helper.ts";
 import { scratchFolder } from "../../support/folders.ts";
@@ -24,7 +24,7 @@ async function started(options = {}) {
   writeFileSync(hostsFile, ORIGINAL);
   const accept = (socket, host, port) => socket.resume().end(`${host}:${port}`);
   const defaults = { stateDir, hostsFile, namespace: "shop", chosenNamespaces: [], accept, log() {}, checkEveryMs: 20 };
-  const names = new Names({ helperAddress: undefined, ...defaults, ...options });
+  const names = new ClusterNames({ helperAddress: undefined, ...defaults, ...options });
   onTestFinished(() => names.close());
   await names.start();
   const hosts = () => readFileSync(hostsFile, "utf8");

@@ -5,14 +5,14 @@ import { json } from "node:stream/consumers";
 import { runInNewContext } from "node:vm";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
-import { Outbound } from "../../../src/agent/outbound/outbound.ts";
+import { OutboundDialer } from "../../../src/agent/outbound/outbound.ts";
 import { dialUdp, spliceUdp } from "../../../src/agent/outbound/udp-dial.ts";
 import { autoConfigScript } from "../../../src/daemon/proxy/auto-config.ts";
-import { keyedStream } from "../../../src/daemon/proxy/keyed.ts";
+import { streamWithKey } from "../../../src/daemon/proxy/keyed.ts";
 import { mapPorts } from "../../../src/daemon/proxy/mapped-ports.ts";
-import { demandUdp } from "../../../src/daemon/proxy/outbound.ts";
+import { requireUdp } from "../../../src/daemon/proxy/outbound.ts";
 import { startProxy } from "../../../src/daemon/proxy/proxy.ts";
-import { onStablePort } from "../../../src/daemon/proxy/proxy-port.ts";
+import { startOnStablePort } from "../../../src/daemon/proxy/proxy-port.ts";
 import { streamPair } from "../../../src/daemon/proxy/stream-pair.ts";
 import { parseMapping } from "../../../src/shared/protocol/daemon/mapping.ts";
 import { scratchFolder } from "../../support/folders.ts";
@@ -31,7 +31,7 @@ async function mapped(scheme, open) {
 /** The two ways in: a mapped port, and a stream of the SOCKS5 and HTTP proxy. */
 const WAYS = {
   port: async (port) => dial(await mapped("http", () => dial(port))),
-  stream: async (port) => keyedStream(await dial(port), { key: "ana", dial: () => dial(port), log: () => {} }),
+  stream: async (port) => streamWithKey(await dial(port), { key: "ana", dial: () => dial(port), log: () => {} }),
 };
 
 async function through(way, port) {
@@ -113,7 +113,7 @@ test("datagrams keep their bounds, and each client gets its own answers", async 
 test("the agent refuses UDP where it refuses TCP, before anything is dialled", async () => {
   const dialled = [];
   const network = { resolve: async (host) => [host], connectUdp: async (to) => dialled.push(to.address) };
-  const outbound = new Outbound(network, "cluster.local", async (_, addresses) =>
+  const outbound = new OutboundDialer(network, "cluster.local", async (_, addresses) =>
     addresses.filter((each) => each !== "10.0.0.2"),
   );
   for (const host of ["127.0.0.1", "169.254.1.1", "::1", "10.0.0.2"]) {
@@ -125,7 +125,7 @@ test("the agent refuses UDP where it refuses TCP, before anything is dialled", a
 
 test("an agent from before UDP is to be upgraded", async () => {
   const link = { ready: async () => ({ welcome: { features: [], version: "0.0.1", namespace: "shop" } }) };
-  await expect(demandUdp(link)).rejects.toMatchObject({ hint: expect.stringContaining("Upgrade the agent") });
+  await expect(requireUdp(link)).rejects.toMatchObject({ hint: expect.stringContaining("Upgrade the agent") });
 });
 
 test.each([
@@ -158,7 +158,7 @@ test("any --map gives a mapping or a usage error", () => {
 test("the proxy comes back on its port, steps aside while that is taken, and never leaves a chosen one", async () => {
   const folder = scratchFolder();
   const start = async (chosen?) => {
-    const proxy = await onStablePort(folder, chosen, (port) => startProxy({ port, open: () => Promise.reject() }));
+    const proxy = await startOnStablePort(folder, chosen, (port) => startProxy({ port, open: () => Promise.reject() }));
     onTestFinished(proxy.close);
     return proxy;
   };

@@ -7,7 +7,7 @@ import { splice } from "../../../src/shared/net/splice.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { closedPort, localServer, tcpServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
-import { order, runningDaemon, sampleCluster } from "../stand.ts";
+import { interceptRequest, runningDaemon, sampleCluster } from "../stand.ts";
 
 const page = readFileSync(new URL("../../../docs/carrying-the-key.md", import.meta.url), "utf8");
 const [propagation, plainServer, copyingServer] = [...page.matchAll(/```js\n(.*?)```/gs)].map(([, code]) => code);
@@ -15,7 +15,7 @@ const [propagation, plainServer, copyingServer] = [...page.matchAll(/```js\n(.*?
 /** Runs the page's code as a frontend whose `products` is intercepted. Returns the way to ask it who answers. */
 async function frontend(server, preload = "") {
   const sample = await sampleCluster();
-  await (await runningDaemon(sample)).client.call("intercept", order(await localServer("laptop")));
+  await (await runningDaemon(sample)).client.call("intercept", interceptRequest(await localServer("laptop")));
   const products = await tcpServer(async (socket) => splice(socket, await sample.client.dial("products", 80)));
   const [folder, port] = [scratchFolder(), await closedPort()];
   writeFileSync(join(folder, "server.cjs"), server);

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { FrameType, frameHeader, TapEventReader } from "../../../src/shared/protocol/traffic/tap-events.ts";
+import { TapFrameType, TapStreamDecoder, tapFrameHeader } from "../../../src/shared/protocol/traffic/tap-events.ts";
 import { FEATURES } from "../../../src/shared/protocol/tunnel/messages.ts";
 import { forkOf, workload } from "../../cli/sandbox/files.ts";
 import { sandboxShop } from "../../cli/sandbox/stand.ts";
@@ -8,7 +8,7 @@ import { relay, tunnelTo } from "../../relay/stand.ts";
 import { closedPort, localServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
 import { runningDaemon, sampleCluster } from "../stand.ts";
-import { laptopOf, server, tapOrder } from "./stand.ts";
+import { laptopOf, server, tapRequest } from "./stand.ts";
 
 const products = { service: "products" };
 
@@ -52,7 +52,7 @@ test("an agent without taps is named as too old, and diverts nothing", async () 
   const sample = await sampleCluster();
   const removed = FEATURES.splice(FEATURES.indexOf("taps"), 1);
   const running = await runningDaemon(sample).finally(() => FEATURES.push(...removed));
-  await expect(running.client.call("tap", tapOrder("mirror", { ...products, to: 1 }))).rejects.toMatchObject({
+  await expect(running.client.call("tap", tapRequest("mirror", { ...products, to: 1 }))).rejects.toMatchObject({
     message: expect.stringContaining("too old to mirror"),
     hint: expect.stringContaining("devtunnel agent install"),
   });
@@ -100,7 +100,7 @@ test("a token taps and sees only its own namespaces", async () => {
   const gate = await relay();
   await gate.attach(shop.firstAgent, { serves: ["shop", "bank"] });
   const { call } = await tunnelTo(gate, gate.issue("eve", { namespaces: "bank" }), { namespace: "bank" });
-  const record = (more) => call("tap", { ...tapOrder("record", { service: "" }), id: "one", ...more });
+  const record = (more) => call("tap", { ...tapRequest("record", { service: "" }), id: "one", ...more });
   const vault = { namespace: "bank", service: "vault" };
 
   await expect(record({ services: [vault, { namespace: "shop", ...products }] })).rejects.toMatchObject({
@@ -115,14 +115,16 @@ test("a tap's events are the same however its stream is cut", () => {
   const close = Buffer.from('{"type":"close","ms":1}');
   const unknown = Buffer.from('{"type":"newer"}');
   const property = fc.property(fc.array(fc.uint8Array()), fc.integer({ min: 1, max: 40 }), (bodies, size) => {
-    const frames = [...bodies.map((body) => [FrameType.answer, body]), [9, close], [0, unknown], [0, close]];
-    const bytes = Buffer.concat(frames.flatMap(([type, payload]) => [frameHeader(type, 7, payload.length), payload]));
-    const reader = new TapEventReader();
+    const frames = [...bodies.map((body) => [TapFrameType.answer, body]), [9, close], [0, unknown], [0, close]];
+    const bytes = Buffer.concat(
+      frames.flatMap(([type, payload]) => [tapFrameHeader(type, 7, payload.length), payload]),
+    );
+    const reader = new TapStreamDecoder();
     const events = [];
     for (let at = 0; at < bytes.length; at += size) events.push(...reader.read(bytes.subarray(at, at + size)));
     expect(events.pop()).toEqual([7, { type: "close", ms: 1 }]);
     expect(Buffer.concat(events.map(([, event]) => event.bytes))).toEqual(Buffer.concat(bodies));
   });
   fc.assert(property, { seed: 7, numRuns: 100 });
-  expect(() => [...new TapEventReader().read(frameHeader(0, 1, 1 << 30))]).toThrow(/bytes/);
+  expect(() => [...new TapStreamDecoder().read(tapFrameHeader(0, 1, 1 << 30))]).toThrow(/bytes/);
 });

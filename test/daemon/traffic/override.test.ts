@@ -2,13 +2,13 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { buffer } from "node:stream/consumers";
 import { describe, expect, test } from "vitest";
-import { MAX_HELD_BODY_BYTES } from "../../../src/shared/net/http/limits.ts";
+import { MAX_OVERRIDE_BODY_BYTES } from "../../../src/shared/net/http/limits.ts";
 import { grpcCall, grpcChat } from "../../cluster/support/peer/grpc-client.ts";
 import { serveGrpc } from "../../cluster/support/peer/grpc-server.ts";
 import { closedPort, localServer } from "../../support/loopback.ts";
 import { puppet, tap } from "../../support/streams.ts";
 import { until } from "../../support/until.ts";
-import { order } from "../stand.ts";
+import { interceptRequest } from "../stand.ts";
 import { describing, digest, KEYED, laptopOf, PROTOCOLS, server, tappedShop } from "./stand.ts";
 
 /** Reads the whole request, and claims those for `/mine`. */
@@ -77,7 +77,7 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
       response.writeHead(200, { "sd-override": "true" }).write("local ");
       response.end(digest(await buffer(request)));
     });
-    const body = randomBytes(MAX_HELD_BODY_BYTES + 1);
+    const body = randomBytes(MAX_OVERRIDE_BODY_BYTES + 1);
     const { outgoing, answer } = await shop.begin(protocol);
     outgoing.write(body.subarray(0, 1));
     await until(async () => (await shop.tapStatus()).tries.answered);
@@ -92,7 +92,7 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
       request.on("aborted", () => seen.push("aborted")).on("error", () => {});
       request.resume();
     });
-    const body = randomBytes(MAX_HELD_BODY_BYTES + (1 << 20));
+    const body = randomBytes(MAX_OVERRIDE_BODY_BYTES + (1 << 20));
     const declared = await shop.ask(protocol, { body, headers: { ...KEYED, "content-length": body.length } });
     expect([declared.text, seen]).toEqual([`pod ${digest(body)}`, []]);
 
@@ -168,7 +168,8 @@ test("gRPC: a listed code falls through, and a two-way stream goes where its fir
 test("it falls through to its owner's intercept, and takes nothing from a teammate's", async () => {
   const shop = await tappedShop();
   const bob = await laptopOf(shop);
-  const intercept = async (laptop, key) => laptop.client.call("intercept", order(await localServer(key), { key }));
+  const intercept = async (laptop, key) =>
+    laptop.client.call("intercept", interceptRequest(await localServer(key), { key }));
   await Promise.all([intercept(shop, "ana"), intercept(bob, "bob")]);
   const to = await server("http1", choosy);
   await shop.tap("override", { service: "products", to, rule: { all: true } });

@@ -3,14 +3,14 @@ import { appendFileSync, readdirSync, readFileSync, rmSync, statSync, writeFileS
 import { join } from "node:path";
 import * as v from "valibot";
 import { describe, expect, test } from "vitest";
-import { Entry } from "../../../src/shared/protocol/traffic/recording/format.ts";
-import { secrets } from "../../../src/shared/protocol/traffic/recording/masking.ts";
+import { RecordingEntry } from "../../../src/shared/protocol/traffic/recording/format.ts";
+import { maskingRule } from "../../../src/shared/protocol/traffic/recording/masking.ts";
 import { grpcCall, grpcChat } from "../../cluster/support/peer/grpc-client.ts";
 import { closedPort, localServer } from "../../support/loopback.ts";
 import { needs } from "../../support/platform.ts";
 import { tap } from "../../support/streams.ts";
 import { until } from "../../support/until.ts";
-import { order } from "../stand.ts";
+import { interceptRequest } from "../stand.ts";
 import { digest, KEYED, laptopOf, PROTOCOLS, tappedShop } from "./stand.ts";
 
 describe.each(PROTOCOLS)("over %s", (protocol) => {
@@ -29,7 +29,7 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
     await shop.ask(protocol, { path: "/cart?id=1", body: sent });
     await recording.stop();
 
-    const [entry, ...others] = recording.entries().map((line) => v.parse(Entry, line));
+    const [entry, ...others] = recording.entries().map((line) => v.parse(RecordingEntry, line));
     expect(others).toEqual([]);
     expect(entry).toMatchObject({
       service: "app",
@@ -118,8 +118,8 @@ test("what counts as a credential", () => {
     "author",
     "idempotency-key",
   ];
-  expect([...credentials, ...others].filter(secrets(false, []))).toEqual(credentials);
-  expect(credentials.filter(secrets(true, ["Cookie"]))).toEqual(["cookie"]);
+  expect([...credentials, ...others].filter(maskingRule(false, []))).toEqual(credentials);
+  expect(credentials.filter(maskingRule(true, ["Cookie"]))).toEqual(["cookie"]);
 });
 
 test("an answer that ends with its connection is whole, and HEAD has no body", async () => {
@@ -153,8 +153,8 @@ test("gRPC streams and errors are recorded with their status", async () => {
 test("it sees whoever answers, and teammates see it", async () => {
   const shop = await tappedShop();
   const bob = await laptopOf(shop);
-  await bob.client.call("intercept", order(await localServer(), { key: "bob" }));
-  await bob.client.call("intercept", order(await closedPort(), { key: "down" }));
+  await bob.client.call("intercept", interceptRequest(await localServer(), { key: "bob" }));
+  await bob.client.call("intercept", interceptRequest(await closedPort(), { key: "down" }));
   const recording = await shop.record({ service: "products", rule: { all: true } });
   for (const key of ["bob", "down", "nobody"]) await shop.answerTo(key);
   expect((await recording.has(3)).map(({ key, answeredBy, status }) => [key, answeredBy, status])).toEqual([

@@ -6,7 +6,7 @@ import http2 from "node:http2";
 import { join } from "node:path";
 import { buffer, text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
-import { readMessage } from "../../../src/cli/traffic/recording/message.ts";
+import { readStoredMessage } from "../../../src/cli/traffic/recording/message.ts";
 import { dialDaemon } from "../../../src/shared/ipc/client.ts";
 import { splice } from "../../../src/shared/net/splice.ts";
 import { serveGrpc } from "../../cluster/support/peer/grpc-server.ts";
@@ -54,8 +54,8 @@ export async function tappedShop() {
   }));
   await sample.addWorkload({ name: "app", ports });
   const carriers = [];
-  const openCarrier = async () => {
-    carriers.push(await sample.openCarrier());
+  const openTransport = async () => {
+    carriers.push(await sample.openTransport());
     return carriers.at(-1);
   };
   const connect = (protocol) => sample.client.dial("app", PORTS[protocol]);
@@ -91,7 +91,7 @@ export async function tappedShop() {
 
   return {
     ...sample,
-    ...(await laptopOf({ ...sample, openCarrier })),
+    ...(await laptopOf({ ...sample, openTransport })),
     pods,
     connect,
     /** Has the laptop get nothing of what the agent sends, as over a link that is too slow. Returns the way to go on. */
@@ -110,7 +110,7 @@ export async function tappedShop() {
   };
 }
 
-export function tapOrder(kind, { service = "app", port = undefined, rule = {}, to = undefined, ...more } = {}) {
+export function tapRequest(kind, { service = "app", port = undefined, rule = {}, to = undefined, ...more } = {}) {
   return {
     kind,
     services: service ? [{ namespace: "shop", service, port: port && String(PORTS[port] ?? port) }] : [],
@@ -125,13 +125,13 @@ export async function laptopOf(sample, running = undefined) {
   const { client } = laptop;
   return {
     ...laptop,
-    tap: async (kind, order) => (await client.call("tap", tapOrder(kind, order))).tap,
+    tap: async (kind, order) => (await client.call("tap", tapRequest(kind, order))).tap,
     tapStatus: async () => (await laptop.status()).taps[0],
     /** Records as a command does, over a connection of its own. */
     async record({ folder = join(scratchFolder(), "traffic"), settings = {}, ...order } = {}) {
       const command = await dialDaemon(laptop.stateDir);
       const recording = { folder, clean: false, keepCredentials: false, mask: [], ...settings };
-      const { tap } = await command.call("runTap", tapOrder("record", { ...order, recording }));
+      const { tap } = await command.call("runTap", tapRequest("record", { ...order, recording }));
       const entries = () => linesOf(join(folder, "meta.jsons"));
       return {
         folder,
@@ -143,7 +143,7 @@ export async function laptopOf(sample, running = undefined) {
         stop: () => command.call("untap", { ids: [tap.id] }),
         file: ({ id }, name) => readFileSync(join(folder, id, name), "latin1"),
         body: (entry, side) =>
-          Buffer.concat([...readMessage(folder, entry, side).body()].map((each) => Buffer.from(each))),
+          Buffer.concat([...readStoredMessage(folder, entry, side).body()].map((each) => Buffer.from(each))),
       };
     },
   };

@@ -1,11 +1,11 @@
 import { PassThrough } from "node:stream";
 import { expect, test } from "vitest";
-import { sendTraced } from "../../../src/daemon/traffic/send.ts";
+import { sendTraceRequest } from "../../../src/daemon/traffic/send.ts";
 import { until } from "../../support/until.ts";
 
 test("a trace's timeout also bounds the dial, and a connection that comes later is closed", async () => {
   let connected = (_stream) => {};
-  const reply = await sendTraced({
+  const reply = await sendTraceRequest({
     request: { url: "http://products/", method: "GET", headers: [], timeoutMs: 50 },
     key: "key",
     traceId: "0".repeat(32),

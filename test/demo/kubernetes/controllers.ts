@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { SERVICE_NAME_LABEL, SERVICES, SLICES } from "../../../src/shared/kube/objects.ts";
+import { ENDPOINT_SLICES, SERVICE_NAME_LABEL, SERVICES } from "../../../src/shared/kube/objects.ts";
 import { CONFIG_MAPS, namesOf, ownedBy, type Subject, service } from "./fixtures.ts";
 
 const MANAGED_BY = "endpointslice.kubernetes.io/managed-by";
@@ -8,7 +8,7 @@ const PATIENCE = { timeout: 60_000, interval: 100 };
 export function controllersContract(subject: () => Subject) {
   const create = (resource, object: object) => subject().cluster.create(resource, subject().namespace, object);
   const slicesOf = (name: string) =>
-    subject().cluster.list(SLICES, { namespace: subject().namespace, labels: { [SERVICE_NAME_LABEL]: name } });
+    subject().cluster.list(ENDPOINT_SLICES, { namespace: subject().namespace, labels: { [SERVICE_NAME_LABEL]: name } });
   const endpointsOf = async (name: string) =>
     (await slicesOf(name)).flatMap(({ endpoints, ports }) =>
       endpoints.map(({ targetRef, conditions }) => ({ pod: targetRef?.name, port: ports[0]?.port, ...conditions })),
@@ -63,7 +63,7 @@ export function controllersContract(subject: () => Subject) {
   });
 
   test("a Service without pods gets an empty slice, and a slice of ours is left alone", async () => {
-    const { metadata } = await create(SLICES, {
+    const { metadata } = await create(ENDPOINT_SLICES, {
       metadata: { name: "ours", labels: { [SERVICE_NAME_LABEL]: "empty", [MANAGED_BY]: "devtunnel" } },
       addressType: "IPv4",
     });

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { Worker } from "node:worker_threads";
 import { expect, test } from "vitest";
 import { writeBlock } from "../../../src/shared/host/hosts-file.ts";
-import { assertRootsFolder, trustedPath } from "../../../src/shared/host/trusted-path.ts";
+import { assertOnlyRootCanWrite, trustedPath } from "../../../src/shared/host/trusted-path.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { needs } from "../../support/platform.ts";
 
@@ -90,8 +90,8 @@ test("a reader sees a whole file throughout the writes", async () => {
 test("root is not led through a folder that others may write", () => {
   needs("modes");
   const { folder, path } = hostsFile();
-  if (process.getuid() === 0) expect(() => assertRootsFolder(folder)).not.toThrow();
+  if (process.getuid() === 0) expect(() => assertOnlyRootCanWrite(folder)).not.toThrow();
   fs.chmodSync(folder, 0o777);
-  expect(() => assertRootsFolder(folder)).toThrow("not a folder of root's alone");
+  expect(() => assertOnlyRootCanWrite(folder)).toThrow("not a folder of root's alone");
   expect(() => trustedPath(path)).toThrow("not a folder of root's alone");
 });

@@ -56,7 +56,7 @@ export function clientOf(target, options = {}) {
 }
 
 /** A relay to `port` whose open connections can be made to drop bytes silently, as after a change of network. */
-export async function link(port) {
+export async function faultyTcpProxy(port) {
   const pairs = [];
   const server = net.createServer((near) => {
     const far = net.connect(port, "127.0.0.1").on("error", () => {});

@@ -6,7 +6,7 @@ import { DEPLOYMENTS, SERVICES } from "../../../src/shared/kube/objects.ts";
 import { certificateFor } from "../../support/certificates.ts";
 import { closedPort, listen } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
-import { apiServer, clientOf, failureOf, forbidden, link, listOf, service } from "./api-server.ts";
+import { apiServer, clientOf, failureOf, faultyTcpProxy, forbidden, listOf, service } from "./api-server.ts";
 
 describe("requests", () => {
   test("reads, writes and deletes over one kept connection", async () => {
@@ -145,7 +145,7 @@ describe("a cluster out of reach", () => {
 
   test("a read on a kept connection that died is repeated on a new one", async () => {
     const { target, port } = await apiServer(() => service("a"));
-    const { server, cut } = await link(port);
+    const { server, cut } = await faultyTcpProxy(port);
     const client = clientOf({ ...target, server }, { timing: { keptMs: 50 } });
     await Promise.all([1, 2, 3].map(() => client.get(SERVICES, "shop", "a")));
     cut();

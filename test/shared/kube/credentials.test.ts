@@ -4,7 +4,7 @@ import * as v from "valibot";
 import { beforeEach, describe, expect, test } from "vitest";
 import { inClusterTarget } from "../../../src/shared/kube/in-cluster.ts";
 import { loadKubeTarget } from "../../../src/shared/kube/kubeconfig.ts";
-import { Credential, KubeTarget } from "../../../src/shared/kube/target.ts";
+import { KubeCredential, KubeTarget } from "../../../src/shared/kube/target.ts";
 import { certificateFor, serverIdentity } from "../../support/certificates.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { needs } from "../../support/platform.ts";
@@ -95,7 +95,7 @@ describe("a credential plugin", () => {
 
   test("need not run again in a process that was handed its result", async () => {
     const { target, runs } = await withPlugin(await accepting("t1"), 'print({ token: "t" + run })');
-    const credential = v.parse(Credential, JSON.parse(JSON.stringify(await clientOf(target).exportCredential())));
+    const credential = v.parse(KubeCredential, JSON.parse(JSON.stringify(await clientOf(target).exportCredential())));
     await clientOf(target, { credential }).request("GET", "/");
     expect(runs()).toHaveLength(1);
   });

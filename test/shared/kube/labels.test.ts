@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { formatQuery, matchesQuery, matchesSelector } from "../../../src/shared/kube/labels.ts";
+import { formatLabelQuery, matchesLabelQuery, matchesSelector } from "../../../src/shared/kube/labels.ts";
 
 const labels = { app: "web", tier: "" };
 
@@ -18,11 +18,11 @@ test.each([
 });
 
 test("a query needs every one of its labels", () => {
-  expect(matchesQuery({}, labels)).toBe(true);
-  expect(matchesQuery({ app: ["web"], tier: true }, labels)).toBe(true);
-  expect(matchesQuery({ app: "web", tier: "front" }, labels)).toBe(false);
+  expect(matchesLabelQuery({}, labels)).toBe(true);
+  expect(matchesLabelQuery({ app: ["web"], tier: true }, labels)).toBe(true);
+  expect(matchesLabelQuery({ app: "web", tier: "front" }, labels)).toBe(false);
 });
 
 test("a query is written as kubectl takes it", () => {
-  expect(formatQuery({ a: "1", b: ["2", "3"], c: true, d: [] })).toBe("a=1,b in (2,3),c,d,!d");
+  expect(formatLabelQuery({ a: "1", b: ["2", "3"], c: true, d: [] })).toBe("a=1,b in (2,3),c,d,!d");
 });

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { reset, splice } from "../../../src/shared/net/splice.ts";
+import { resetStream, splice } from "../../../src/shared/net/splice.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { needs } from "../../support/platform.ts";
 import { failureOf, memoryPair, readAll, readText, serve, socketPair } from "./multiplexer/links.ts";
@@ -61,7 +61,7 @@ describe("splice", () => {
 describe("reset", () => {
   test("closes a socket that is still connecting", async () => {
     const socket = (await serve(() => {}))();
-    reset(socket);
+    resetStream(socket);
     expect(await failureOf(socket)).toBeUndefined();
   });
 
@@ -70,8 +70,8 @@ describe("reset", () => {
     const errors = [];
     socket.on("error", (error) => errors.push(error)).end("bye");
     for (let i = 0; i < ticks; i++) await new Promise((resolve) => process.nextTick(resolve));
-    reset(socket);
-    reset(socket);
+    resetStream(socket);
+    resetStream(socket);
     await new Promise((resolve) => socket.once("close", resolve));
     expect(errors).toEqual([]);
   });
@@ -79,7 +79,7 @@ describe("reset", () => {
   test("sends RST while data and an end still wait to be written", async () => {
     const [socket, peer] = await socketPair();
     socket.end(Buffer.alloc(32 << 20));
-    reset(socket);
+    resetStream(socket);
     peer.write("anyone there?");
     expect(await failureOf(peer)).toMatch(/ECONNRESET|EPIPE/);
   });
@@ -91,7 +91,7 @@ describe("reset", () => {
     onTestFinished(() => void server.close());
     const socket = connect(path);
     await once(socket, "connect");
-    reset(socket);
+    resetStream(socket);
     expect(await failureOf(socket)).toBeUndefined();
   });
 });

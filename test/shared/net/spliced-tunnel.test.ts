@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { expect, test } from "vitest";
-import { connectWithReuse } from "../../../src/shared/net/read-buffers.ts";
+import { connectWithPooledBuffers } from "../../../src/shared/net/read-buffers.ts";
 import { splice } from "../../../src/shared/net/splice.ts";
 import { flood } from "../../support/streams.ts";
 import { until } from "../../support/until.ts";
@@ -11,7 +11,7 @@ import { failureOf, muxPair, readAll, readText, serve, socketPair } from "./mult
 async function tunnel(...backends) {
   const echo = await serve((socket) => socket.pipe(socket));
   const { client, server } = muxPair(await socketPair(), (stream) =>
-    splice(stream, (backends.shift() ?? echo)(connectWithReuse)),
+    splice(stream, (backends.shift() ?? echo)(connectWithPooledBuffers)),
   );
   return { dial: await serve((socket) => splice(socket, client.open())), client, server };
 }

@@ -3,28 +3,28 @@ import { SERVICES, type Service } from "../../../shared/kube/objects.ts";
 import { entryName, entryService, entrySlice, roleOf } from "../../../shared/resources/intercept/companions.ts";
 import { readUndoRecord, UNDO_ANNOTATION, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import type { Setting } from "../../setting.ts";
-import type { Backends } from "../backends.ts";
+import type { AgentContext } from "../../setting.ts";
+import type { ServiceBackends } from "../backends.ts";
 import { deleteOtherSlices, writeSlices } from "../companion-writes.ts";
-import { heldElsewhere } from "../preflight.ts";
-import { ofLivingPeers } from "../service/by-slices.ts";
+import { divertedByOtherAgentError } from "../preflight.ts";
+import { slicesOfRunningPeers } from "../service/by-slices.ts";
 
 /** Throws if the Service that has the entry's name is not this agent's to write. */
-export async function readEntry({ cluster, pod }: Setting, service: Service): Promise<Service | undefined> {
+export async function readEntry({ cluster, pod }: AgentContext, service: Service): Promise<Service | undefined> {
   const { namespace, name } = service.metadata;
   const entry = await cluster.get(SERVICES, namespace, entryName(name));
   if (entry && roleOf(entry) !== "entry") {
     throw new UserError(`Diverting ${name} needs the name ${entry.metadata.name}, which another Service has.`);
   }
   const record = entry && readUndoRecord(entry);
-  if (record && record.agent !== pod.namespace) throw heldElsewhere(service, record);
+  if (record && record.agent !== pod.namespace) throw divertedByOtherAgentError(service, record);
   return entry;
 }
 
 /** A selector cannot reach into another namespace, so there each agent pod has a slice. */
 export async function writeEntry(
-  setting: Setting,
-  backends: Backends,
+  setting: AgentContext,
+  backends: ServiceBackends,
   service: Service,
   record: UndoRecord,
   found: Service | undefined,
@@ -40,7 +40,7 @@ export async function writeEntry(
   }
   if (namespace === pod.namespace) return;
   const existing = backends.entrySlices;
-  const slices = [entrySlice(name, entry, record, pod), ...(await ofLivingPeers(setting, existing))];
+  const slices = [entrySlice(name, entry, record, pod), ...(await slicesOfRunningPeers(setting, existing))];
   await writeSlices(cluster, namespace, slices, existing);
   await deleteOtherSlices(cluster, namespace, slices, existing);
 }

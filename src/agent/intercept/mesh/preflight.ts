@@ -4,13 +4,13 @@ import type { MeshVia } from "../../../shared/protocol/tunnel/messages.ts";
 import { MESH_KINDS } from "../../../shared/resources/intercept/mesh/edits.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 
-const VERBS = ["list", "watch", "create", "patch", "delete"];
+const MESH_VERBS = ["list", "watch", "create", "patch", "delete"];
 
 /** Throws unless the cluster has this mesh's kind of route, and the agent may write it. */
-export async function demandMeshKind(cluster: Cluster, via: MeshVia, namespace: string): Promise<void> {
+export async function requireMeshKind(cluster: Cluster, via: MeshVia, namespace: string): Promise<void> {
   const { resource, product } = MESH_KINDS[via];
-  const allowed = await Promise.all(VERBS.map((verb) => cluster.can(accessTo(verb, resource, namespace))));
-  const missing = VERBS.filter((_, index) => !allowed[index]);
+  const allowed = await Promise.all(MESH_VERBS.map((verb) => cluster.can(accessTo(verb, resource, namespace))));
+  const missing = MESH_VERBS.filter((_, index) => !allowed[index]);
   if (missing.length > 0) {
     throw new UserError(
       `--via ${via} needs the agent to ${missing.join(", ")} ${resource.plural} in ${namespace}, and it may not.`,

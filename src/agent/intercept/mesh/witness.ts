@@ -1,12 +1,12 @@
 import { Duplex } from "node:stream";
 import type { RouteTarget } from "../../../shared/net/http/port-router.ts";
 import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
-import type { Condition } from "../../../shared/resources/intercept/mesh/conditions.ts";
-import { inBaggage } from "../../../shared/resources/intercept/mesh/expressions.ts";
-import { MARK_HEADER, markOf } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
+import type { MeshCondition } from "../../../shared/resources/intercept/mesh/conditions.ts";
+import { baggagePattern } from "../../../shared/resources/intercept/mesh/expressions.ts";
+import { MARK_HEADER, markValue } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
 import { eventually } from "../../../shared/util/waiting.ts";
-import type { Address, Network } from "../../network.ts";
-import type { Table } from "../front.ts";
+import type { AgentNetwork, SocketAddress } from "../../network.ts";
+import type { ListenerTable } from "../front.ts";
 
 const PROBE = "devtunnel-probe";
 const PROBE_PATH = `/.${PROBE}`;
@@ -16,7 +16,7 @@ const ARRIVAL_MS = 500;
 /** The agent answers its own probes, so that no pod or laptop gets one that the mesh has routed. */
 const PROBE_ROUTE: RouteTarget = {
   rule: { key: PROBE, matchers: [], match: "any", all: false },
-  matched() {},
+  onMatch() {},
   async connect() {
     const answer = new Duplex({ read() {}, write: (_bytes, _encoding, done) => done() });
     setImmediate(() => answer.push("HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n"));
@@ -25,12 +25,12 @@ const PROBE_ROUTE: RouteTarget = {
 };
 
 /** `edition` names the matches that it stands among, so a probe that arrives shows that those are in force. */
-export function probeCondition(edition: string): Condition {
-  return { path: PROBE_PATH, headers: { baggage: { regex: inBaggage(PROBE, edition) } }, query: {} };
+export function probeCondition(edition: string): MeshCondition {
+  return { path: PROBE_PATH, headers: { baggage: { regex: baggagePattern(PROBE, edition) } }, query: {} };
 }
 
 /** Looks out for proof that a mesh sends one Service's keyed requests here. */
-export class MeshWitness {
+export class MeshProbe {
   isWatching = false;
   /** A probe, or a request that a route took, has come with the mark that our matches set. */
   hasProof = false;
@@ -38,10 +38,10 @@ export class MeshWitness {
   #probes = 0;
 
   constructor(name: ServiceName) {
-    this.#mark = markOf(name);
+    this.#mark = markValue(name);
   }
 
-  watching(table: Table): Table {
+  observe(table: ListenerTable): ListenerTable {
     if (!this.isWatching) return table;
     return {
       ...table,
@@ -58,7 +58,7 @@ export class MeshWitness {
   }
 
   /** Sends one request to the Service. Until the mesh has our matches, a pod gets it. */
-  async probeArrives(network: Network, service: Address, host: string, edition: string): Promise<boolean> {
+  async probeArrives(network: AgentNetwork, service: SocketAddress, host: string, edition: string): Promise<boolean> {
     const before = this.#probes;
     const socket = await network.connect(service, CONNECT_MS).catch(() => undefined);
     const head = [

@@ -1,15 +1,15 @@
 import { AGENT_NAME, SELECTABLE_KEYS } from "../../../shared/kube/agent-pod.ts";
 import { PODS } from "../../../shared/kube/objects.ts";
-import { agentKey, specBySelector } from "../../../shared/resources/intercept/service-spec.ts";
+import { agentSelectorKey, specBySelector } from "../../../shared/resources/intercept/service-spec.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import type { Setting } from "../../setting.ts";
-import type { Planner } from "../way.ts";
+import type { AgentContext } from "../../setting.ts";
+import type { ServicePlanner } from "../way.ts";
 
 /** The agent's ReplicaSet finds its pod by this label, so it must keep its value. */
 const REPLICA_SET_KEY = "pod-template-hash";
 
 /** Points one of the Service's own selector keys at the agent's pod. */
-export function bySelector({ cluster, pod }: Setting): Planner {
+export function selectorPlanner({ cluster, pod }: AgentContext): ServicePlanner {
   const keysOnPod = new Set(SELECTABLE_KEYS);
 
   async function chooseKey(service: string, keys: string[]): Promise<string> {
@@ -32,7 +32,7 @@ export function bySelector({ cluster, pod }: Setting): Planner {
   return {
     async plan(service, declared, record) {
       const keys = Object.keys(declared.selector);
-      const current = agentKey(service.spec.selector);
+      const current = agentSelectorKey(service.spec.selector);
       // Another key would shut out the agent pod that serves the Service now.
       const key = await chooseKey(service.metadata.name, current !== undefined ? [current] : keys);
       return { spec: specBySelector(declared, record, key), detours: [] };

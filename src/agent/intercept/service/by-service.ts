@@ -1,20 +1,37 @@
-import { type Service, SLICES } from "../../../shared/kube/objects.ts";
+import { ENDPOINT_SLICES, type Service } from "../../../shared/kube/objects.ts";
 import type { MeshVia, ServiceName, Via } from "../../../shared/protocol/tunnel/messages.ts";
-import { fallbackSlices, isAgent } from "../../../shared/resources/intercept/companions.ts";
-import { declaredSpec, lastWriter, type Spec, sameSpec } from "../../../shared/resources/intercept/service-spec.ts";
-import { COPY_ANNOTATION, readUndoRecord, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
-import { deleteCompanions, writeService } from "../../../shared/resources/intercept/writes.ts";
+import { fallbackSlices, isAgentEndpoint } from "../../../shared/resources/intercept/companions.ts";
+import {
+  declaredSpec,
+  lastWriter,
+  type ServiceRouting,
+  sameSpec,
+} from "../../../shared/resources/intercept/service-spec.ts";
+import {
+  readUndoRecord,
+  UNDO_COPY_ANNOTATION,
+  type UndoRecord,
+} from "../../../shared/resources/intercept/undo-record.ts";
+import { deleteManagedObjects, writeService } from "../../../shared/resources/intercept/writes.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import type { Setting } from "../../setting.ts";
-import type { View } from "../../view.ts";
-import type { Backends } from "../backends.ts";
+import type { AgentContext } from "../../setting.ts";
+import type { ClusterCache } from "../../view.ts";
+import type { ServiceBackends } from "../backends.ts";
 import { deleteOtherSlices, ensureOrigin, writeSlices } from "../companion-writes.ts";
-import type { Front } from "../front.ts";
+import type { ServiceListeners } from "../front.ts";
 import { mayWriteSlices } from "../preflight.ts";
-import type { Check, Phase, Planner, Revert, Site, Verdict, Way } from "../way.ts";
-import { bySelector } from "./by-selector.ts";
-import { bySlices } from "./by-slices.ts";
-import { endpointsAreOurs, verify } from "./verify.ts";
+import type {
+  DiversionContext,
+  DiversionPhase,
+  DiversionRevert,
+  DiversionStrategy,
+  ServicePlanner,
+  VerifyOptions,
+  VerifyResult,
+} from "../way.ts";
+import { selectorPlanner } from "./by-selector.ts";
+import { slicesPlanner } from "./by-slices.ts";
+import { isOnlyReadyEndpoint, verifyDiversion } from "./verify.ts";
 
 type ServiceVia = Exclude<Via, MeshVia>;
 
@@ -22,67 +39,69 @@ type ServiceVia = Exclude<Via, MeshVia>;
 const PODS_RETURN_MS = 3000;
 
 /** The steps that divert and restore one Service by changing the Service itself. */
-export class ByService implements Way<ServiceVia> {
+export class ServiceStrategy implements DiversionStrategy<ServiceVia> {
   /** Whether the agent keeps a fallback slice. */
-  fallback = false;
+  hasFallback = false;
   /** When the Service's callers were last sent back to the pods, by us or by someone else. */
   #undoneAt = Number.NEGATIVE_INFINITY;
-  readonly #setting: Setting;
-  readonly #view: View;
+  readonly #setting: AgentContext;
+  readonly #view: ClusterCache;
   readonly #name: ServiceName;
-  readonly #backends: Backends;
-  readonly #front: Front;
-  readonly #planners: Record<ServiceVia, Planner>;
+  readonly #backends: ServiceBackends;
+  readonly #listeners: ServiceListeners;
+  readonly #planners: Record<ServiceVia, ServicePlanner>;
   /** What we wrote last. It tells a revert from an edit, and outlives a deleted annotation. */
-  #written: { uid: string; record: UndoRecord; declared: Spec; spec: Spec } | undefined;
+  #written: { uid: string; record: UndoRecord; declared: ServiceRouting; spec: ServiceRouting } | undefined;
 
-  constructor({ setting, view, name, backends }: Site, front: Front) {
+  constructor({ agent: setting, cache: view, name, backends }: DiversionContext, front: ServiceListeners) {
     this.#view = view;
     this.#setting = setting;
     this.#name = name;
     this.#backends = backends;
-    this.#front = front;
-    this.#planners = { selector: bySelector(setting), slices: bySlices(setting) };
+    this.#listeners = front;
+    this.#planners = { selector: selectorPlanner(setting), slices: slicesPlanner(setting) };
   }
 
-  recordOf(service: Service): UndoRecord | undefined {
+  undoRecordOf(service: Service): UndoRecord | undefined {
     return readUndoRecord(service) ?? (this.#written?.uid === service.metadata.uid ? this.#written.record : undefined);
   }
 
   /** Who has put back the values that we changed, if anyone has. */
-  revertOf(service: Service): Revert | undefined {
+  revertOf(service: Service): DiversionRevert | undefined {
     const written = this.#written;
     if (written?.uid !== service.metadata.uid || sameSpec(service.spec, written.spec)) return undefined;
-    if (!sameSpec(declaredSpec(service, this.recordOf(service)), written.declared)) return undefined;
+    if (!sameSpec(declaredSpec(service, this.undoRecordOf(service)), written.declared)) return undefined;
     return { writer: lastWriter(service, "selector") ?? "something", version: service.metadata.resourceVersion };
   }
 
   async listen(service: Service): Promise<UndoRecord["ports"]> {
-    const record = this.recordOf(service);
-    return this.#front.open(declaredSpec(service, record).ports, record);
+    const record = this.undoRecordOf(service);
+    return this.#listeners.open(declaredSpec(service, record).ports, record);
   }
 
   /** Serves the ports of a Service that an earlier agent left half diverted or half restored. */
   async listenAsBefore(service: Service, origin: Service): Promise<void> {
-    const copy = readUndoRecord(origin, COPY_ANNOTATION);
-    if (copy) await this.#front.open(service.spec.ports, copy);
+    const copy = readUndoRecord(origin, UNDO_COPY_ANNOTATION);
+    if (copy) await this.#listeners.open(service.spec.ports, copy);
   }
 
   async divert(service: Service, via: ServiceVia, enabled: boolean): Promise<boolean> {
     const { cluster, pod } = this.#setting;
     const { namespace, service: name } = this.#name;
-    const declared = declaredSpec(service, this.recordOf(service));
+    const declared = declaredSpec(service, this.undoRecordOf(service));
     if (Object.keys(declared.selector).length === 0) throw new UserError(`The Service ${name} has lost its selector.`);
     const ports = await this.listen(service);
     const record: UndoRecord = { version: 1, agent: pod.namespace, via, enabled, selector: declared.selector, ports };
     const { spec, detours } = await this.#planners[via].plan(service, declared, record, this.#backends);
 
-    this.fallback ||= await mayWriteSlices(cluster, namespace);
+    this.hasFallback ||= await mayWriteSlices(cluster, namespace);
     const origin = await ensureOrigin(cluster, service, declared, record);
-    const slices = this.fallback
+    const slices = this.hasFallback
       ? [...fallbackSlices(name, origin, this.#backends.slices, pod.namespace), ...detours]
       : [];
-    const existing = this.fallback ? [...this.#backends.ours("fallback"), ...this.#backends.ours("detour")] : [];
+    const existing = this.hasFallback
+      ? [...this.#backends.managedSlices("fallback"), ...this.#backends.managedSlices("detour")]
+      : [];
     await writeSlices(cluster, namespace, slices, existing);
 
     const changed = !sameSpec(service.spec, spec);
@@ -93,19 +112,19 @@ export class ByService implements Way<ServiceVia> {
     return changed;
   }
 
-  verify(check: Check): Promise<Verdict> {
-    return verify({
+  verify(check: VerifyOptions): Promise<VerifyResult> {
+    return verifyDiversion({
       ...check,
       setting: this.#setting,
       backends: this.#backends,
-      front: this.#front,
+      front: this.#listeners,
       service: () => this.#view.service(this.#name.namespace, this.#name.service),
       undoneAt: () => this.#undoneAt,
     });
   }
 
-  state(phase: Phase): ReturnType<Way["state"]> {
-    if (phase === "active" && endpointsAreOurs(this.#backends, this.#setting)) return { state: "active" };
+  state(phase: DiversionPhase): ReturnType<DiversionStrategy["state"]> {
+    if (phase === "active" && isOnlyReadyEndpoint(this.#backends, this.#setting)) return { state: "active" };
     if (phase !== "unverified") return undefined;
     return { state: "unverified", reason: "The agent cannot reach itself through the Service to check." };
   }
@@ -113,26 +132,28 @@ export class ByService implements Way<ServiceVia> {
   async restore(service: Service | undefined): Promise<boolean> {
     const { cluster } = this.#setting;
     if (service) {
-      const record = this.recordOf(service);
+      const record = this.undoRecordOf(service);
       const declared = declaredSpec(service, record);
       if (record) this.#undoneAt = performance.now();
       await writeService(cluster, service, declared, undefined);
       this.#written = undefined;
       if (!this.#podsAreBack()) return false;
     }
-    await deleteCompanions(cluster, this.#name.namespace, this.#name.service);
+    await deleteManagedObjects(cluster, this.#name.namespace, this.#name.service);
     return true;
   }
 
   async withdraw(): Promise<void> {
     const { cluster, pod } = this.#setting;
-    const own = this.#backends.ours("detour").find(({ endpoints }) => endpoints[0]?.targetRef?.name === pod.name);
-    if (own) await cluster.delete(SLICES, this.#name.namespace, own.metadata.name);
+    const own = this.#backends
+      .managedSlices("detour")
+      .find(({ endpoints }) => endpoints[0]?.targetRef?.name === pod.name);
+    if (own) await cluster.delete(ENDPOINT_SLICES, this.#name.namespace, own.metadata.name);
   }
 
   #podsAreBack(): boolean {
-    const selected = this.#backends.selected();
-    if (selected.some(isAgent)) return false;
+    const selected = this.#backends.selectedEndpoints();
+    if (selected.some(isAgentEndpoint)) return false;
     const hasPods = this.#backends.slices.some(({ endpoints }) => endpoints.length > 0);
     return selected.length > 0 || !hasPods || performance.now() - this.#undoneAt > PODS_RETURN_MS;
   }

@@ -1,14 +1,14 @@
-import { grantName } from "../../../shared/kube/agent-pod.ts";
+import { agentRoleName } from "../../../shared/kube/agent-pod.ts";
 import { unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { type EndpointSlice, PODS } from "../../../shared/kube/objects.ts";
-import { BINDINGS, CLUSTER_BINDINGS } from "../../../shared/resources/install/resources.ts";
+import { CLUSTER_ROLE_BINDINGS, ROLE_BINDINGS } from "../../../shared/resources/install/resources.ts";
 import { detourSlice, type OwnerReference, type SliceDraft } from "../../../shared/resources/intercept/companions.ts";
 import { specBySlices } from "../../../shared/resources/intercept/service-spec.ts";
-import type { Setting } from "../../setting.ts";
-import type { Planner } from "../way.ts";
+import type { AgentContext } from "../../setting.ts";
+import type { ServicePlanner } from "../way.ts";
 
 /** Empties the Service's own slices with a selector key that no pod has, and adds a slice that points at the agent. */
-export function bySlices(setting: Setting): Planner {
+export function slicesPlanner(setting: AgentContext): ServicePlanner {
   const { cluster, pod, namespaces } = setting;
 
   /**
@@ -17,8 +17,8 @@ export function bySlices(setting: Setting): Planner {
    */
   async function owners(namespace: string): Promise<OwnerReference[]> {
     if (namespace === pod.namespace) return [{ apiVersion: "v1", kind: "Pod", name: pod.name, uid: pod.uid }];
-    const name = grantName(pod.namespace);
-    const [bindings, where] = namespaces === "all" ? [CLUSTER_BINDINGS, ""] : [BINDINGS, namespace];
+    const name = agentRoleName(pod.namespace);
+    const [bindings, where] = namespaces === "all" ? [CLUSTER_ROLE_BINDINGS, ""] : [ROLE_BINDINGS, namespace];
     const binding = await unlessForbidden(cluster.get(bindings, where, name));
     return binding ? [{ apiVersion: bindings.apiVersion, kind: bindings.kind, name, uid: binding.metadata.uid }] : [];
   }
@@ -28,14 +28,17 @@ export function bySlices(setting: Setting): Planner {
       const own = detourSlice(name, record, pod, await owners(namespace));
       return {
         spec: specBySlices(declared),
-        detours: [own, ...(await ofLivingPeers(setting, backends.ours("detour")))],
+        detours: [own, ...(await slicesOfRunningPeers(setting, backends.managedSlices("detour")))],
       };
     },
   };
 }
 
 /** During a hand-over, each agent pod has a slice of its own. */
-export async function ofLivingPeers({ cluster, pod }: Setting, slices: EndpointSlice[]): Promise<SliceDraft[]> {
+export async function slicesOfRunningPeers(
+  { cluster, pod }: AgentContext,
+  slices: EndpointSlice[],
+): Promise<SliceDraft[]> {
   const living: SliceDraft[] = [];
   for (const slice of slices) {
     const name = slice.endpoints[0]?.targetRef?.name;

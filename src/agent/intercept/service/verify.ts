@@ -1,30 +1,30 @@
 import type { Service } from "../../../shared/kube/objects.ts";
-import { isAgent } from "../../../shared/resources/intercept/companions.ts";
+import { isAgentEndpoint } from "../../../shared/resources/intercept/companions.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/waiting.ts";
-import type { Setting } from "../../setting.ts";
-import type { Backends } from "../backends.ts";
-import type { Front } from "../front.ts";
-import type { Check, Verdict } from "../way.ts";
+import type { AgentContext } from "../../setting.ts";
+import type { ServiceBackends } from "../backends.ts";
+import type { ServiceListeners } from "../front.ts";
+import type { VerifyOptions, VerifyResult } from "../way.ts";
 import { probesArrive } from "./probe.ts";
 
-interface Verification extends Check {
-  setting: Setting;
-  backends: Backends;
-  front: Front;
+interface Verification extends VerifyOptions {
+  setting: AgentContext;
+  backends: ServiceBackends;
+  front: ServiceListeners;
   service(): Service | undefined;
   undoneAt(): number;
 }
 
 /** Whether this agent pod is the Service's only ready endpoint. */
-export function endpointsAreOurs(backends: Backends, { pod }: Setting): boolean {
-  const others = backends.selected().filter((endpoint) => !isAgent(endpoint));
+export function isOnlyReadyEndpoint(backends: ServiceBackends, { pod }: AgentContext): boolean {
+  const others = backends.selectedEndpoints().filter((endpoint) => !isAgentEndpoint(endpoint));
   const ready = [...others, ...backends.agents()].filter(({ conditions }) => conditions.ready !== false);
   return ready.length > 0 && ready.every(({ targetRef }) => targetRef?.name === pod.name);
 }
 
 /** Waits until callers arrive at the agent. Resolves to nothing if that stops being wanted, or else to why they do not. */
-export async function verify(check: Verification): Promise<Verdict> {
+export async function verifyDiversion(check: Verification): Promise<VerifyResult> {
   const { setting, backends, front } = check;
   const { network, timing } = setting;
   const seenBefore = front.seen();
@@ -34,12 +34,12 @@ export async function verify(check: Verification): Promise<Verdict> {
     if (!check.isWanted()) return undefined;
     const spec = check.service()?.spec;
     const port = spec?.ports.find(({ protocol }) => protocol === "TCP")?.port;
-    isOurs = endpointsAreOurs(backends, setting);
+    isOurs = isOnlyReadyEndpoint(backends, setting);
     // Just after a restore, probes may arrive by the old rules, which kube-proxy is about to take away.
     const isSettled = performance.now() - check.undoneAt() > timing.settleMs / 2;
     if (!isOurs || !isSettled || !spec?.clusterIP || !port) await pause(10);
     else if (await probesArrive(network, { address: spec.clusterIP, port }, front)) return "active";
-    else if (check.known) return "unverified";
+    else if (check.knownUnverifiable) return "unverified";
   }
 
   const name = check.service()?.metadata.name ?? "the Service";

@@ -5,20 +5,20 @@ import { type InstallOptions, type InstallResult, installAgent } from "../../../
 import { findAgent } from "../../../shared/resources/install/locate.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { unlessAborted } from "../../../shared/util/waiting.ts";
-import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
-import { interruption } from "../../interruption.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/kube-session.ts";
+import { interruptSignal } from "../../interruption.ts";
 import { print } from "../../output/print.ts";
-import { step, warn } from "../../output/terminal.ts";
-import { agentShape, type ShapeOptions } from "../agent-shape.ts";
-import { relayStateOf } from "../agent-visit.ts";
-import { type EntranceFlags, parseRelay } from "../entrance-flags.ts";
+import { warn, withSpinner } from "../../output/terminal.ts";
+import { agentPlacement, type ShapeOptions } from "../agent-shape.ts";
+import { queryRelayState } from "../agent-visit.ts";
+import { type EntranceFlags, parseRelayFlags } from "../entrance-flags.ts";
 import { parseExposure } from "../exposure-flags.ts";
 import { profileText, type SuggestedProfile, suggestProfile } from "../profile-text.ts";
 
 type Options = ShapeOptions & EntranceFlags;
 
 /** One way for teammates to connect. */
-interface Invitation {
+interface TeammateSetup {
   name: string;
   profile: SuggestedProfile;
   /** How they get a token. */
@@ -29,12 +29,12 @@ const NO_SLICES =
   "The agent may not write EndpointSlices, since you may not grant that. If it dies, an intercepted Service is down " +
   "until it is back. An admin's `devtunnel agent install` adds the right.";
 
-const RELAY_PATIENCE_MS = 5000;
+const RELAY_WAIT_MS = 5000;
 
 export async function run(options: Options): Promise<void> {
-  const relay = await parseRelay(options);
-  const signal = interruption();
-  await withKube(await chooseCluster(options), (kube) => install(options, relay, kube, signal), signal);
+  const relay = await parseRelayFlags(options);
+  const signal = interruptSignal();
+  await withKube(await resolveKubeConfig(options), (kube) => install(options, relay, kube, signal), signal);
 }
 
 async function install(
@@ -44,8 +44,8 @@ async function install(
   signal: AbortSignal,
 ): Promise<void> {
   const { client, profile, target, agentQuery } = kube;
-  const shape = agentShape(options, profile.agent, target.namespace);
-  const installed = await step(`Installing the agent in "${target.context}"`, async (progress) => {
+  const shape = agentPlacement(options, profile.agent, target.namespace);
+  const installed = await withSpinner(`Installing the agent in "${target.context}"`, async (progress) => {
     // Without a scope, this upgrades the agent that `connect` would use.
     const found = shape.namespaces ? undefined : await unlessAborted(findAgent(client, agentQuery), signal);
     const namespace = found?.namespace ?? shape.namespace;
@@ -58,12 +58,12 @@ async function install(
   const isElsewhere = Array.isArray(shape.namespaces) && !shape.namespaces.includes(target.namespace);
   const example = isElsewhere ? shape.namespaces?.[0] : target.namespace;
   const profiles = [
-    ...(await throughRelay(kube, installed, example, signal)),
-    ...(await directly(kube, installed, example)),
+    ...(await setupThroughRelay(kube, installed, example, signal)),
+    ...(await setupThroughExposure(kube, installed, example)),
   ];
   await print(options, { context: target.context, namespace, pod: name, changed, slices, profiles }, (result) => [
     `The agent in the namespace "${result.namespace}" of "${result.context}" is ${changed ? "ready" : "up to date"}.`,
-    ...result.profiles.flatMap(invitationText),
+    ...result.profiles.flatMap(teammateSetupText),
   ]);
   if (!slices) warn(NO_SLICES);
   for (const { profile } of profiles) {
@@ -71,15 +71,15 @@ async function install(
   }
 }
 
-async function throughRelay(
+async function setupThroughRelay(
   { client }: KubeSession,
   { pod, relay }: InstallResult,
   namespace: string | undefined,
   signal: AbortSignal,
-): Promise<Invitation[]> {
+): Promise<TeammateSetup[]> {
   if (!relay) return [];
-  const asked = (): ReturnType<typeof relayStateOf> => relayStateOf(client, pod.metadata, RELAY_PATIENCE_MS, signal);
-  const state = await unlessForbidden(step("Waiting for the agent to reach the relay", asked));
+  const asked = (): ReturnType<typeof queryRelayState> => queryRelayState(client, pod.metadata, RELAY_WAIT_MS, signal);
+  const state = await unlessForbidden(withSpinner("Waiting for the agent to reach the relay", asked));
   if (!state) warn("You may not port-forward to the agent, so only its log tells whether it has reached the relay.");
   else if (state.cluster === undefined) {
     throw new UserError(`The agent is installed and keeps trying, but the relay does not have it. ${state.problem}`, {
@@ -92,11 +92,11 @@ async function throughRelay(
   return [{ name: cluster ?? "relay", profile, token }];
 }
 
-async function directly(
+async function setupThroughExposure(
   { client }: KubeSession,
   { pod, exposure }: InstallResult,
   namespace: string | undefined,
-): Promise<Invitation[]> {
+): Promise<TeammateSetup[]> {
   if (!exposure) return [];
   const home = pod.metadata.namespace;
   const profile = suggestProfile(await agentUrl(client, pod, exposure), { namespace });
@@ -104,7 +104,7 @@ async function directly(
   return [{ name: home, profile, token }];
 }
 
-function invitationText({ name, profile, token }: Invitation): string[] {
+function teammateSetupText({ name, profile, token }: TeammateSetup): string[] {
   return [
     "",
     "Teammates need no kubeconfig with this in ~/.config/devtunnel/config.yaml:",

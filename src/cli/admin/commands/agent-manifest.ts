@@ -2,30 +2,30 @@ import { loadProfiles } from "../../../shared/config/resolve.ts";
 import { RELAY_TOKEN_KEY } from "../../../shared/gateway/pod-settings.ts";
 import { AGENT_NAME } from "../../../shared/kube/agent-pod.ts";
 import type { Profile } from "../../../shared/protocol/profile.ts";
-import { readCode } from "../../../shared/resources/install/code.ts";
-import { RELAY_SECRET, settleEntrances } from "../../../shared/resources/install/entrances.ts";
+import { readBundle } from "../../../shared/resources/install/code.ts";
+import { RELAY_SECRET, resolveExposureSettings } from "../../../shared/resources/install/entrances.ts";
 import { agentManifest } from "../../../shared/resources/install/manifest.ts";
 import { MESH_RULES } from "../../../shared/resources/install/rights.ts";
-import { chooseCluster } from "../../connect/kube-session.ts";
+import { resolveKubeConfig } from "../../connect/kube-session.ts";
 import { note } from "../../output/terminal.ts";
-import { agentShape, type ShapeOptions } from "../agent-shape.ts";
-import { type EntranceFlags, parseRelay } from "../entrance-flags.ts";
+import { agentPlacement, type ShapeOptions } from "../agent-shape.ts";
+import { type EntranceFlags, parseRelayFlags } from "../entrance-flags.ts";
 import { parseExposure } from "../exposure-flags.ts";
 import { manifestText } from "../manifest-text.ts";
 
 export async function run(options: ShapeOptions & EntranceFlags): Promise<void> {
   const { agent, namespace } = await placeOf(options);
-  const shape = agentShape(options, agent, namespace);
+  const shape = agentPlacement(options, agent, namespace);
   const namespaces = shape.namespaces ?? [namespace];
   const exposure = parseExposure(options, { name: AGENT_NAME, namespace: shape.namespace });
-  const entrances = settleEntrances({ ...(await parseRelay(options)), exposure });
+  const entrances = resolveExposureSettings({ ...(await parseRelayFlags(options)), exposure });
   const items = agentManifest({
     ...shape,
     ...entrances,
     namespaces,
     slices: true,
     meshes: MESH_RULES,
-    code: await readCode("agent"),
+    code: await readBundle("agent"),
   });
   process.stdout.write(manifestText(items, options));
   if (!entrances.relay) return;
@@ -39,6 +39,6 @@ async function placeOf(options: ShapeOptions): Promise<{ agent: Profile["agent"]
   if (placed && (await loadProfiles(options, process.env)).length === 0) {
     return { agent: {}, namespace: options.namespace ?? "default" };
   }
-  const { profile, target } = await chooseCluster(options);
+  const { profile, target } = await resolveKubeConfig(options);
   return { agent: profile.agent, namespace: target.namespace };
 }

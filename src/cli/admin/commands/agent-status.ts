@@ -2,20 +2,20 @@ import type { RelayState } from "../../../shared/protocol/gateway/gate-protocol.
 import { type AgentStatus, agentStatus } from "../../../shared/resources/install/status.ts";
 import { messageOf } from "../../../shared/util/errors.ts";
 import { VERSION } from "../../../shared/util/package.ts";
-import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/kube-session.ts";
 import { EXIT, type GlobalOptions } from "../../options.ts";
-import { factLines } from "../../output/plain-text.ts";
+import { detailLines } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
 import { scopeText } from "../agent-shape.ts";
-import { relayStateOf } from "../agent-visit.ts";
+import { queryRelayState } from "../agent-visit.ts";
 
 type Examined = AgentStatus & { relayState?: RelayState };
 
 const RELAY_MS = 15_000;
 
 export async function run(options: GlobalOptions): Promise<void> {
-  const choice = await chooseCluster(options);
+  const choice = await resolveKubeConfig(options);
   const { context, namespace } = choice.target;
   const status = await withKube(choice, examine);
   if (!status?.ready || status.relayState?.problem) process.exitCode = EXIT.unhealthy;
@@ -30,7 +30,7 @@ async function examine({ client, agentQuery }: KubeSession): Promise<Examined | 
   const status = await agentStatus(client, agentQuery);
   if (!status?.ready || !status.pod || !status.relay) return status;
   const pod = { namespace: status.namespace, name: status.pod };
-  const relayState = await relayStateOf(client, pod, 0, AbortSignal.timeout(RELAY_MS)).catch((error: unknown) => ({
+  const relayState = await queryRelayState(client, pod, 0, AbortSignal.timeout(RELAY_MS)).catch((error: unknown) => ({
     problem: `Cannot ask the agent. ${messageOf(error)}`,
   }));
   return { ...status, relayState };
@@ -52,5 +52,5 @@ function render(status: Examined & { context: string }, paint: Paint): string[] 
   ];
   const verdict = ready ? paint.green("ready") : paint.red("not ready");
   const headline = `The agent in the namespace "${namespace}" of "${context}" is ${verdict}.`;
-  return [headline, ...factLines(facts)];
+  return [headline, ...detailLines(facts)];
 }

@@ -1,25 +1,25 @@
-import { sandboxesKeptBy } from "../../../shared/protocol/sandbox/record.ts";
+import { sandboxNamesOfAgent } from "../../../shared/protocol/sandbox/record.ts";
 import { findAgent } from "../../../shared/resources/install/locate.ts";
-import { agentHome } from "../../../shared/resources/install/scope.ts";
+import { chooseAgentNamespace } from "../../../shared/resources/install/scope.ts";
 import { uninstallAgent } from "../../../shared/resources/install/uninstall.ts";
-import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/kube-session.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";
-import { note, step, warn } from "../../output/terminal.ts";
+import { note, warn, withSpinner } from "../../output/terminal.ts";
 
 export async function run(options: GlobalOptions): Promise<void> {
-  await withKube(await chooseCluster(options), (kube) => uninstall(options, kube));
+  await withKube(await resolveKubeConfig(options), (kube) => uninstall(options, kube));
 }
 
 async function uninstall(options: GlobalOptions, { client, target, agentQuery }: KubeSession): Promise<void> {
   // An agent that `connect` merely falls back on is other teams' too, so it goes only when it is named.
-  const namespace = options.namespace ?? agentHome(agentQuery);
-  const done = await step("Removing the agent", (progress) => uninstallAgent(client, namespace, progress));
+  const namespace = options.namespace ?? chooseAgentNamespace(agentQuery);
+  const done = await withSpinner("Removing the agent", (progress) => uninstallAgent(client, namespace, progress));
   await print(options, { context: target.context, namespace, ...done }, ({ context, removed, restored }) => [
     ...restored.map((service) => `Restored ${service}.`),
     `${removed ? "Removed the agent from" : "There is no agent in"} the namespace "${namespace}" of "${context}".`,
   ]);
-  const orphans = await sandboxesKeptBy(client, namespace).catch(() => []);
+  const orphans = await sandboxNamesOfAgent(client, namespace).catch(() => []);
   if (orphans.length > 0) {
     warn(`These sandboxes stay, and cannot expire: ${orphans.join(", ")}. Install the agent again to delete them.`);
   }

@@ -2,14 +2,14 @@ import { loadProfiles, resolveProfile } from "../../../shared/config/resolve.ts"
 import type { Profile } from "../../../shared/protocol/profile.ts";
 import { messageOf } from "../../../shared/util/errors.ts";
 import type { GlobalOptions } from "../../options.ts";
-import { headedTable } from "../../output/plain-text.ts";
+import { tableWithHeading } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
-import { step } from "../../output/terminal.ts";
-import { remarkLine } from "../../output/wording.ts";
+import { withSpinner } from "../../output/terminal.ts";
+import { warningLine } from "../../output/wording.ts";
 import { scopeText } from "../agent-shape.ts";
-import { type Sighted, survey } from "../cluster-survey.ts";
+import { type AgentProbe, probeProfile } from "../cluster-survey.ts";
 
-type Row = Sighted & { profile: string; type: Profile["type"] };
+type Row = AgentProbe & { profile: string; type: Profile["type"] };
 
 export async function run(options: GlobalOptions): Promise<void> {
   const profiles = options.profile
@@ -17,12 +17,15 @@ export async function run(options: GlobalOptions): Promise<void> {
     : await loadProfiles(options, process.env);
   const rowsOf = async ({ name, type }: Profile): Promise<Row[]> => {
     // Resolving is what finds that a profile lacks a setting.
-    const sighted = await resolveProfile({ ...options, profile: name }, process.env).then(survey, (error: unknown) => [
-      { cluster: null, answers: false, agent: null, problem: messageOf(error) },
-    ]);
+    const sighted = await resolveProfile({ ...options, profile: name }, process.env).then(
+      probeProfile,
+      (error: unknown) => [{ cluster: null, answers: false, agent: null, problem: messageOf(error) }],
+    );
     return sighted.map((each) => ({ profile: name, type, ...each }));
   };
-  const clusters = await step("Asking each cluster", async () => (await Promise.all(profiles.map(rowsOf))).flat());
+  const clusters = await withSpinner("Asking each cluster", async () =>
+    (await Promise.all(profiles.map(rowsOf))).flat(),
+  );
   await print(options, { clusters }, render);
 }
 
@@ -39,7 +42,7 @@ function render({ clusters }: { clusters: Row[] }, paint: Paint): string[] {
   const heading = ["PROFILE", "TYPE", "CLUSTER", "AGENT", "VERSION", "SERVES"];
   const problems = clusters.flatMap(({ profile, cluster, problem }) => {
     const where = cluster && cluster !== profile ? `${profile}, ${cluster}` : profile;
-    return problem ? [remarkLine(`${where}: ${problem}`, paint)] : [];
+    return problem ? [warningLine(`${where}: ${problem}`, paint)] : [];
   });
-  return [...headedTable(heading, rows, paint), ...(problems.length > 0 ? ["", ...problems] : [])];
+  return [...tableWithHeading(heading, rows, paint), ...(problems.length > 0 ? ["", ...problems] : [])];
 }

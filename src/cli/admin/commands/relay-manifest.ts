@@ -1,5 +1,5 @@
 import type { Exposure } from "../../../shared/gateway/pod-settings.ts";
-import { readCode } from "../../../shared/resources/install/code.ts";
+import { readBundle } from "../../../shared/resources/install/code.ts";
 import { exposedUrl } from "../../../shared/resources/install/exposure.ts";
 import { RELAY_NAME, RELAY_NAMESPACE, relayManifest } from "../../../shared/resources/install/relay-manifest.ts";
 import type { GlobalOptions } from "../../options.ts";
@@ -17,7 +17,7 @@ export async function run(options: Options): Promise<void> {
   const relay = { name: RELAY_NAME, namespace };
   const exposure = parseExposure({ ...options, expose }, relay) as Exposure;
   process.stdout.write(
-    manifestText(relayManifest({ namespace, exposure, image, code: await readCode("relay") }), options),
+    manifestText(relayManifest({ namespace, exposure, image, code: await readBundle("relay") }), options),
   );
   note(`Once applied, the relay is at ${exposedUrl(relay, exposure)}.`);
   note(`Make its tokens with \`devtunnel token create NAME --in relay -n ${namespace}\`.`);

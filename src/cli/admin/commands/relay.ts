@@ -4,14 +4,14 @@ import { parsePreviewUrl } from "../../../shared/gateway/preview-address.ts";
 import { Keyring } from "../../../shared/gateway/tokens/keyring.ts";
 import { followTokenFile, tokenFilePath } from "../../../shared/gateway/tokens/token-file.ts";
 import { hostAndPort } from "../../../shared/net/host-and-port.ts";
-import { GATE_SERVICE_PORT } from "../../../shared/protocol/gateway/gate-protocol.ts";
+import { GATEWAY_SERVICE_PORT } from "../../../shared/protocol/gateway/gate-protocol.ts";
 import { isLoopback } from "../../../shared/tunnel/gate-client.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { absolutePath } from "../../../shared/util/files/user-paths.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
-import { interruption } from "../../interruption.ts";
+import { interruptSignal } from "../../interruption.ts";
 import type { GlobalOptions } from "../../options.ts";
-import { counted } from "../../output/plain-text.ts";
+import { pluralize } from "../../output/plain-text.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 import { parsePathPrefix } from "../exposure-flags.ts";
@@ -30,12 +30,12 @@ export async function run(options: Options): Promise<void> {
   if (!tlsCert !== !tlsKey) throw usageError("--tls-cert and --tls-key go together.");
   const pathOf = (typed: string): string => absolutePath(typed, ".", process.env);
   const tls = tlsCert && tlsKey ? { certFile: pathOf(tlsCert), keyFile: pathOf(tlsKey) } : undefined;
-  const { host, port } = parseListen(options.listen ?? `${tls ? "" : "127.0.0.1"}:${GATE_SERVICE_PORT}`);
+  const { host, port } = parseListen(options.listen ?? `${tls ? "" : "127.0.0.1"}:${GATEWAY_SERVICE_PORT}`);
   const pathPrefix = parsePathPrefix(options.pathPrefix);
   const previewUrl = parsePreviewUrl(options.previewUrl);
   const tokens = tokenFilePath(options.tokens, process.env);
 
-  const signal = interruption();
+  const signal = interruptSignal();
   const log = (text: string): void => note(`${new Date().toISOString()} ${text}`);
   const keyring = new Keyring(log, signal);
   const catchUp = await followTokenFile(tokens, keyring, signal);
@@ -46,7 +46,7 @@ export async function run(options: Options): Promise<void> {
 
   const url = `${tls ? "wss" : "ws"}://${hostAndPort(host ?? "0.0.0.0", relay.port)}${pathPrefix ?? ""}`;
   await print(options, { url, port: relay.port, tokens }, (result) => [
-    `The relay listens at ${result.url}, with ${counted(keyring.records.length, "token")} from ${result.tokens}.`,
+    `The relay listens at ${result.url}, with ${pluralize(keyring.records.length, "token")} from ${result.tokens}.`,
   ]);
   if (keyring.records.length === 0) note("`devtunnel token create` makes one, which works at once.");
   if (!tls && !isLoopback(host ?? "")) warn("It serves no TLS. Keep it behind a proxy that does, or pass --tls-cert.");

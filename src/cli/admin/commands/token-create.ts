@@ -1,12 +1,12 @@
 import { withToken } from "../../../shared/gateway/tokens/token-list.ts";
-import { issueToken, type TokenOrder } from "../../../shared/gateway/tokens/token-order.ts";
+import { issueToken, type TokenOptions } from "../../../shared/gateway/tokens/token-order.ts";
 import { describeScope } from "../../../shared/protocol/gateway/grant.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
 import { type StoreOptions, withTokenStore } from "../token-store.ts";
 
-export async function run(options: StoreOptions & TokenOrder): Promise<void> {
+export async function run(options: StoreOptions & TokenOptions): Promise<void> {
   const isForAgent = options.in === "agent";
   if (isForAgent && (options.role === "agent" || options.clusters)) {
     throw usageError("--clusters and --role agent are for a relay's tokens, and do not go with --in agent.");

@@ -1,6 +1,6 @@
 import { isExpired, type TokenRecord } from "../../../shared/gateway/tokens/token-list.ts";
 import type { Scope } from "../../../shared/protocol/gateway/grant.ts";
-import { headedTable } from "../../output/plain-text.ts";
+import { tableWithHeading } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { type StoreOptions, withTokenStore } from "../token-store.ts";
 
@@ -28,5 +28,5 @@ function render({ place, tokens }: Listing, paint: Paint): string[] {
     names(namespaces),
     expiresAt === null ? "never" : `${time(expiresAt)}${expired ? paint.red(" (expired)") : ""}`,
   ]);
-  return headedTable(["NAME", "ROLE", "CLUSTERS", "NAMESPACES", "EXPIRES"], rows, paint);
+  return tableWithHeading(["NAME", "ROLE", "CLUSTERS", "NAMESPACES", "EXPIRES"], rows, paint);
 }

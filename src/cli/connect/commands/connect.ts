@@ -1,17 +1,17 @@
-import { portsOf } from "../../forward/forward-text.ts";
-import { interruption } from "../../interruption.ts";
-import { factLines } from "../../output/plain-text.ts";
+import { forwardPortsText } from "../../forward/forward-text.ts";
+import { interruptSignal } from "../../interruption.ts";
+import { detailLines } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
-import { keyUse, namesOf, proxyUse } from "../../output/wording.ts";
-import type { Connected } from "../connect-or-join.ts";
+import { clusterNamesText, proxyExample, routingKeyText } from "../../output/wording.ts";
+import type { ConnectOutput } from "../connect-or-join.ts";
 import type { ConnectOptions } from "../new-connection.ts";
 import { dropRootKeepingHelper } from "../root/privileges.ts";
-import { withDaemonAhead } from "../start-daemon.ts";
+import { withDaemonLauncher } from "../start-daemon.ts";
 
 export async function run(options: ConnectOptions): Promise<void> {
   const getHelper = await dropRootKeepingHelper(options.unprivileged);
-  const signal = interruption();
-  const { connected, stay } = await withDaemonAhead(options, async (launcher) => {
+  const signal = interruptSignal();
+  const { connected, stay } = await withDaemonLauncher(options, async (launcher) => {
     // It loads while the other two processes start.
     const { connectOrJoin } = await import("../connect-or-join.ts");
     return connectOrJoin(options, { getHelper, launcher, signal });
@@ -20,15 +20,15 @@ export async function run(options: ConnectOptions): Promise<void> {
   await stay();
 }
 
-function render(summary: Connected, paint: Paint): string[] {
+function render(summary: ConnectOutput, paint: Paint): string[] {
   const { alreadyConnected, profile, namespace, forwards, hosts } = summary;
-  const example = hosts.published ? `curl http://SERVICE.${namespace}/` : proxyUse(summary);
+  const example = hosts.published ? `curl http://SERVICE.${namespace}/` : proxyExample(summary);
   const facts = [
-    ["Names", `${namesOf(summary)}, as in: ${example}`],
-    ["Key", keyUse(summary)],
-    ...forwards.map((forward) => ["Forward", `${portsOf(forward)} of ${forward.target}`]),
+    ["Names", `${clusterNamesText(summary)}, as in: ${example}`],
+    ["Key", routingKeyText(summary)],
+    ...forwards.map((forward) => ["Forward", `${forwardPortsText(forward)} of ${forward.target}`]),
     ["Next", "devtunnel intercept SERVICE --to localhost:PORT"],
   ];
   const verdict = paint.green(alreadyConnected ? "Already connected" : "Connected");
-  return [`${verdict} to ${paint.bold(profile)}, namespace ${namespace}.`, ...factLines(facts)];
+  return [`${verdict} to ${paint.bold(profile)}, namespace ${namespace}.`, ...detailLines(facts)];
 }

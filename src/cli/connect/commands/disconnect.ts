@@ -3,21 +3,21 @@ import { stopForwards } from "../../../shared/ipc/forwarder/client.ts";
 import { readProcessRecord } from "../../../shared/ipc/process-record.ts";
 import { stopDaemon } from "../../../shared/ipc/stop.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { stoppedLines } from "../../forward/forward-text.ts";
+import { stoppedForwardLines } from "../../forward/forward-text.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";
-import { step, warn } from "../../output/terminal.ts";
-import { leftLines } from "../../output/wording.ts";
-import { assertMeant } from "../attach.ts";
+import { warn, withSpinner } from "../../output/terminal.ts";
+import { leftRouteLines } from "../../output/wording.ts";
+import { assertFlagsMatchConnection } from "../attach.ts";
 
 export async function run(options: GlobalOptions & { cleanLocalSandboxes?: boolean }): Promise<void> {
   const cleaned =
     options.cleanLocalSandboxes &&
-    (await (await import("../../sandbox/sandbox-removal.ts")).cleanLocalSandboxes(options));
+    (await (await import("../../sandbox/sandbox-removal.ts")).deleteLocalSandboxes(options));
   const check = async (daemon: DaemonClient): Promise<void> =>
-    assertMeant(options, (await daemon.call("ping", {})).destination);
+    assertFlagsMatchConnection(options, (await daemon.call("ping", {})).destination);
   const hadHelper = readProcessRecord(defaultStateDir())?.hasHelper;
-  const stopped = await step("Disconnecting", () => stopDaemon(defaultStateDir(), check));
+  const stopped = await withSpinner("Disconnecting", () => stopDaemon(defaultStateDir(), check));
   const { forwards: stoppedForwards } = await stopForwards(defaultStateDir());
   const result = {
     connected: false,
@@ -30,8 +30,8 @@ export async function run(options: GlobalOptions & { cleanLocalSandboxes?: boole
   };
   await print(options, result, (done) => [
     ...(done.deletedSandboxes ?? []).map((name) => `Deleted the sandbox ${name}.`),
-    ...stoppedLines(done.stoppedForwards),
-    ...(done.wasConnected ? [...leftLines(done), "Disconnected."] : ["Not connected."]),
+    ...stoppedForwardLines(done.stoppedForwards),
+    ...(done.wasConnected ? [...leftRouteLines(done), "Disconnected."] : ["Not connected."]),
   ]);
   for (const warning of result.warnings) warn(warning);
   if (cleaned && cleaned.failures.length > 0) throw cleaned.failures[0];

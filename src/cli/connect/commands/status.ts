@@ -1,6 +1,6 @@
-import { dialDaemon, frozen } from "../../../shared/ipc/client.ts";
+import { dialDaemon, frozenDaemonError } from "../../../shared/ipc/client.ts";
 import { listForwards } from "../../../shared/ipc/forwarder/client.ts";
-import type { Status } from "../../../shared/protocol/daemon/api.ts";
+import type { ConnectionStatus } from "../../../shared/protocol/daemon/api.ts";
 import { codeOf, messageOf } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { within } from "../../../shared/util/waiting.ts";
@@ -8,24 +8,24 @@ import { forwardsText } from "../../forward/forward-text.ts";
 import { EXIT, type GlobalOptions } from "../../options.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
-import { assertMeant } from "../attach.ts";
+import { assertFlagsMatchConnection } from "../attach.ts";
 import { statusText } from "../status-text.ts";
 
 /** Longer than the daemon itself waits for the agent. */
 const STATUS_MS = 3000;
 
-interface Absent {
+interface NoStatus {
   problem?: string;
   hint?: string | undefined;
 }
 
 export async function run(options: GlobalOptions): Promise<void> {
   // Forwards need no connection, so they count for neither `healthy` nor the exit code.
-  const [found, { forwards, frozen: stuck }] = await Promise.all([ask(), listForwards(defaultStateDir())]);
+  const [found, { forwards, frozen: stuck }] = await Promise.all([queryStatus(), listForwards(defaultStateDir())]);
   const forwarding = (shown: { forwards: typeof forwards }, paint: Paint): string[] =>
     forwards.length + stuck.length > 0 ? ["", ...forwardsText({ forwards: shown.forwards, frozen: stuck }, paint)] : [];
   if ("healthy" in found) {
-    await assertMeant(options, found);
+    await assertFlagsMatchConnection(options, found);
     await print(options, { connected: true, ...found, forwards }, (shown, paint) => [
       ...statusText(shown, paint),
       ...forwarding(shown, paint),
@@ -50,7 +50,7 @@ export async function run(options: GlobalOptions): Promise<void> {
   process.exitCode = EXIT.unhealthy;
 }
 
-async function ask(): Promise<Status | Absent> {
+async function queryStatus(): Promise<ConnectionStatus | NoStatus> {
   try {
     const daemon = await dialDaemon(defaultStateDir());
     if (!daemon) return { hint: "Run `devtunnel connect`." };
@@ -60,6 +60,6 @@ async function ask(): Promise<Status | Absent> {
     );
   } catch (error) {
     if (codeOf(error) !== "frozen") throw error;
-    return { problem: messageOf(error), hint: frozen().hint };
+    return { problem: messageOf(error), hint: frozenDaemonError().hint };
   }
 }

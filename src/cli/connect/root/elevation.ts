@@ -3,11 +3,11 @@ import { once } from "node:events";
 import { text } from "node:stream/consumers";
 import * as v from "valibot";
 import { isElevated } from "../../../helper/index.ts";
-import { Outcome } from "../../../shared/protocol/helper/protocol.ts";
+import { HelperStartResult } from "../../../shared/protocol/helper/protocol.ts";
 import { codeOf, UserError } from "../../../shared/util/errors.ts";
 import { builtFile } from "../../../shared/util/package.ts";
 
-export interface Elevation {
+export interface ElevationOptions {
   /** Whether sudo may be run, and so ask for a password. */
   ask: boolean;
 }
@@ -36,11 +36,11 @@ export async function runHelper(args: string[]): Promise<string[]> {
       ? new UserError("Changing the hosts file needs root, and sudo is missing.")
       : error;
   });
-  return removedAccordingTo(output, isRoot() ? "Node" : "sudo");
+  return parseHelperOutput(output, isRoot() ? "Node" : "sudo");
 }
 
-export function removedAccordingTo(output: string, starter: string): string[] {
-  const outcome = v.safeParse(v.pipe(v.string(), v.parseJson(), Outcome), output.trim().split("\n").at(-1));
+export function parseHelperOutput(output: string, starter: string): string[] {
+  const outcome = v.safeParse(v.pipe(v.string(), v.parseJson(), HelperStartResult), output.trim().split("\n").at(-1));
   if (!outcome.success) throw new UserError(`${starter} did not start the root helper.`);
   if ("error" in outcome.output) throw new UserError(outcome.output.error);
   return outcome.output.removed;

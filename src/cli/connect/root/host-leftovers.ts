@@ -5,7 +5,7 @@ import { hasBlock } from "../../../shared/host/hosts-block.ts";
 import { readHosts } from "../../../shared/host/hosts-file.ts";
 import { RUN_FOLDER } from "../../../shared/protocol/helper/protocol.ts";
 import { messageOf, UserError } from "../../../shared/util/errors.ts";
-import { assertCanElevate, type Elevation, isRoot, ON_WINDOWS, runHelper } from "./elevation.ts";
+import { assertCanElevate, type ElevationOptions, isRoot, ON_WINDOWS, runHelper } from "./elevation.ts";
 
 /** What a killed helper left. Without root the firewall cannot be read, but the helper's folder outlasts its rules. */
 export async function findHostLeftovers(): Promise<string[]> {
@@ -17,7 +17,7 @@ export async function findHostLeftovers(): Promise<string[]> {
 }
 
 /** Returns what was removed. It asks for root only if there is something to remove. */
-export async function cleanHost({ ask }: Elevation): Promise<string[]> {
+export async function cleanHost({ ask }: ElevationOptions): Promise<string[]> {
   const needed = isRoot() ? !(await isHelperRunning()) : (await findHostLeftovers()).length > 0;
   if (!needed) return [];
   const hint = ON_WINDOWS ? "Run `devtunnel cleanup` in an elevated shell." : "Run `sudo devtunnel cleanup`.";

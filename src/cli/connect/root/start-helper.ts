@@ -1,12 +1,12 @@
 import { once } from "node:events";
 import { connect } from "node:net";
 import { detachHelper } from "../../../helper/index.ts";
-import { HELPER_ADDRESS, helperApi } from "../../../shared/protocol/helper/protocol.ts";
+import { HELPER_ADDRESS, HELPER_API } from "../../../shared/protocol/helper/protocol.ts";
 import { codeOf, messageOf } from "../../../shared/util/errors.ts";
 import { builtFile } from "../../../shared/util/package.ts";
 import { Peer } from "../../../shared/util/rpc.ts";
 import { pause, within } from "../../../shared/util/waiting.ts";
-import { assertCanElevate, type Elevation, isRoot, removedAccordingTo, runHelper } from "./elevation.ts";
+import { assertCanElevate, type ElevationOptions, isRoot, parseHelperOutput, runHelper } from "./elevation.ts";
 import { invokingUser } from "./sudo.ts";
 
 /** One that is `serving` has a live daemon. One that is `busy` may be about to go. */
@@ -20,14 +20,18 @@ const UNDO_MS = 2000;
  * Under sudo it needs root until it has settled or called `onSpawned`.
  */
 export async function startHelper(
-  { ask }: Elevation,
+  { ask }: ElevationOptions,
   onSpawned?: () => void,
 ): Promise<{ address: string } | { unavailable: string }> {
   const uid = invokingUser()?.uid ?? process.getuid?.() ?? 0;
   try {
     assertCanElevate(ask);
-    let found = await hold(uid);
-    for (const deadline = Date.now() + UNDO_MS; found === "busy" && Date.now() < deadline; found = await hold(uid)) {
+    let found = await reserveHelper(uid);
+    for (
+      const deadline = Date.now() + UNDO_MS;
+      found === "busy" && Date.now() < deadline;
+      found = await reserveHelper(uid)
+    ) {
       await pause(50);
     }
     if (found === "busy" || found === "serving") {
@@ -35,11 +39,12 @@ export async function startHelper(
     }
     if (found === "none") {
       const started = isRoot()
-        ? detachHelper(builtFile("helper.js"), String(uid)).then((said) => removedAccordingTo(said, "Node"))
+        ? detachHelper(builtFile("helper.js"), String(uid)).then((said) => parseHelperOutput(said, "Node"))
         : runHelper(["start", String(uid)]);
       onSpawned?.();
       await started;
-      if ((await hold(uid)) !== "held") return { unavailable: "The root helper stopped right after it started." };
+      if ((await reserveHelper(uid)) !== "held")
+        return { unavailable: "The root helper stopped right after it started." };
     }
     return { address: HELPER_ADDRESS };
   } catch (error) {
@@ -48,11 +53,11 @@ export async function startHelper(
 }
 
 /** Stays connected to a helper that is free for `uid`, which keeps it waiting. That does not keep this process alive. */
-async function hold(uid: number): Promise<HelperState> {
+async function reserveHelper(uid: number): Promise<HelperState> {
   const socket = connect(HELPER_ADDRESS);
   try {
     await once(socket, "connect");
-    const peer = new Peer(socket, { serves: {}, handlers: {}, calls: helperApi, name: "the root helper" });
+    const peer = new Peer(socket, { serves: {}, handlers: {}, calls: HELPER_API, name: "the root helper" });
     const state = await within(UNDO_MS, peer.call("state", {}), () => new Error("No answer"));
     if (!state.claimed && state.uid === uid) {
       socket.unref();

@@ -19,7 +19,7 @@ declare global {
 }
 
 /** What sudo, or a login shell under it, sets for root. Any other variable that got through was passed on purpose. */
-const ROOTS_OWN = /^(HOME|USER|USERNAME|LOGNAME|SHELL|MAIL|PATH|XDG_RUNTIME_DIR|SUDO_(USER|UID|GID|COMMAND|HOME))$/;
+const SET_BY_SUDO = /^(HOME|USER|USERNAME|LOGNAME|SHELL|MAIL|PATH|XDG_RUNTIME_DIR|SUDO_(USER|UID|GID|COMMAND|HOME))$/;
 
 /** Who ran sudo, when this process is root because of that. */
 export function invokingUser(): InvokingUser | undefined {
@@ -36,7 +36,7 @@ export function becomeUser(user: InvokingUser): void {
   process.setuid?.(user.uid);
 
   const { PATH } = process.env;
-  for (const name of Object.keys(process.env)) if (ROOTS_OWN.test(name)) delete process.env[name];
+  for (const name of Object.keys(process.env)) if (SET_BY_SUDO.test(name)) delete process.env[name];
   for (const [name, value] of Object.entries({ PATH, ...account(user), ...original })) {
     if (value !== undefined) process.env[name] ??= value;
   }

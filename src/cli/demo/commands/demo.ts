@@ -1,13 +1,13 @@
 import { once as eventOf } from "node:events";
-import { LAPTOP_LINE, startDemo, type Tour, takeTour } from "../../../demo/demo.ts";
+import { LAPTOP_LINE, type SampleResponses, sendSampleRequests, startDemo } from "../../../demo/demo.ts";
 import { KEY_HEADER } from "../../../shared/net/routing/carriers.ts";
 import { pause } from "../../../shared/util/waiting.ts";
-import { interruption } from "../../interruption.ts";
+import { interruptSignal } from "../../interruption.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { type Paint, print } from "../../output/print.ts";
-import { note, step } from "../../output/terminal.ts";
+import { note, withSpinner } from "../../output/terminal.ts";
 
-interface Shown extends Tour {
+interface DemoOutput extends SampleResponses {
   key: string;
   url: string;
   local: string;
@@ -18,15 +18,17 @@ interface Shown extends Tour {
 const UNATTENDED_MINUTES = 10;
 
 export async function run({ once, ...options }: GlobalOptions & { once?: boolean }): Promise<void> {
-  const signal = interruption();
+  const signal = interruptSignal();
   const interrupted = eventOf(signal, "abort");
-  const demo = await step("Starting the sample cluster", () => startDemo(signal, options.verbose ? note : undefined));
+  const demo = await withSpinner("Starting the sample cluster", () =>
+    startDemo(signal, options.verbose ? note : undefined),
+  );
   try {
     const { key, url, local, cli } = demo;
-    await print(options, { key, url, local, cli, ...(await takeTour(demo)) }, (shown, paint) => [
+    await print(options, { key, url, local, cli, ...(await sendSampleRequests(demo)) }, (shown, paint) => [
       ...renderTour(shown, paint),
       "",
-      ...(once ? [paint.green("Both answers are right.")] : renderInvitation(shown, paint)),
+      ...(once ? [paint.green("Both answers are right.")] : renderNextSteps(shown, paint)),
     ]);
     if (once) return;
 
@@ -46,7 +48,7 @@ export async function run({ once, ...options }: GlobalOptions & { once?: boolean
   note("\nThe demo has ended. On a real cluster, start with `devtunnel connect`.");
 }
 
-function renderTour({ key, url, local, unkeyed, keyed }: Shown, { bold, dim, green }: Paint): string[] {
+function renderTour({ key, url, local, unkeyed, keyed }: DemoOutput, { bold, dim, green }: Paint): string[] {
   // curl sends even a request for loopback to the proxy that these name.
   const { http_proxy, all_proxy, ALL_PROXY } = process.env;
   const curl = http_proxy || all_proxy || ALL_PROXY ? 'curl --noproxy "*"' : "curl";
@@ -65,7 +67,7 @@ function renderTour({ key, url, local, unkeyed, keyed }: Shown, { bold, dim, gre
   ];
 }
 
-function renderInvitation({ key, url, cli }: Shown, { bold }: Paint): string[] {
+function renderNextSteps({ key, url, cli }: DemoOutput, { bold }: Paint): string[] {
   return [
     "Paste those into another terminal, or open this in a browser:",
     `  ${bold(`${url}?devtunnel-key=${key}`)}`,

@@ -8,7 +8,7 @@ import { codeOf } from "../../../shared/util/errors.ts";
 import { hasSocketFolder, socketPath } from "../../../shared/util/files/state-folder.ts";
 
 /** The daemon's process record, and the draft of any stored file. The key, the addresses and the log are meant to last. */
-const PASSING_FILE = /^daemon\.json$|\.json\.\d+$/;
+const TEMPORARY_FILE = /^daemon\.json$|\.json\.\d+$/;
 
 export interface UserFiles {
   stateDir: string;
@@ -47,7 +47,7 @@ export async function removeDaemonLeftovers(files: UserFiles): Promise<string[]>
 }
 
 function leftovers({ stateDir, hostsFile }: UserFiles): Leftover[] {
-  const stored = (existsSync(stateDir) ? readdirSync(stateDir) : []).filter((name) => PASSING_FILE.test(name));
+  const stored = (existsSync(stateDir) ? readdirSync(stateDir) : []).filter((name) => TEMPORARY_FILE.test(name));
   const found = stored
     .map((name) => join(stateDir, name))
     .map((path): Leftover => ({ what: path, remove: () => rmSync(path, { force: true }) }));

@@ -1,26 +1,26 @@
 import type { Duplex } from "node:stream";
 import type { Cluster } from "../../../shared/kube/cluster.ts";
-import { isReady, type Pod } from "../../../shared/kube/objects.ts";
+import { isPodReady, type Pod } from "../../../shared/kube/objects.ts";
 import type { DiversionReport, RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
-import { look, type Sighting } from "../../../shared/resources/install/locate.ts";
-import { diagnose } from "../../../shared/resources/install/problem.ts";
-import type { Footprint } from "../../../shared/resources/intercept/abandoned.ts";
-import { visitAgent } from "../../../shared/tunnel/visit.ts";
+import { type AgentObjects, readAgentObjects } from "../../../shared/resources/install/locate.ts";
+import { diagnoseAgent } from "../../../shared/resources/install/problem.ts";
+import type { DiversionRef } from "../../../shared/resources/intercept/abandoned.ts";
+import { withReadOnlySession } from "../../../shared/tunnel/visit.ts";
 import { codeOf } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/waiting.ts";
 
 /** A cluster as its user's own credentials reach it. */
-export interface Reach {
+export interface AgentDialer {
   cluster: Cluster;
   /** A byte stream to the tunnel port of an agent's pod. */
-  openCarrier(pod: Pod): Promise<Duplex>;
+  openTransport(pod: Pod): Promise<Duplex>;
 }
 
 /** The agent that a diverted Service names as its own. */
-export type Keeper =
+export type OwningAgent =
   { state: "unable"; reason: string } | { state: "answering"; diversions: DiversionReport[]; routes: RouteReport[] };
 
-interface Verdict {
+interface Assessment {
   abandoned: boolean;
   /** A sentence. */
   reason: string;
@@ -28,35 +28,39 @@ interface Verdict {
 
 /** How long an agent whose pod is being replaced gets to take its Services over. */
 const SUCCESSOR_MS = 15_000;
-const LOOK_AGAIN_MS = 300;
+const RETRY_MS = 300;
 /** The agent's process may be between two lives, or its pod between ready and gone. */
-const MOST_TRIES = 4;
+const MAX_ATTEMPTS = 4;
 /** One tunnel on which nothing comes may be the fault of our own link. */
-const SILENCES = 2;
+const MAX_SILENT_TUNNELS = 2;
 
 /** Rejects where that cannot be told: a missing right proves nothing about the agent. */
-export async function findKeeper(reach: Reach, namespace: string, patienceMs = SUCCESSOR_MS): Promise<Keeper> {
+export async function findOwningAgent(
+  reach: AgentDialer,
+  namespace: string,
+  patienceMs = SUCCESSOR_MS,
+): Promise<OwningAgent> {
   const deadline = performance.now() + patienceMs;
-  for (let failures = 0; ; await pause(LOOK_AGAIN_MS)) {
-    const sighting = await look(reach.cluster, namespace);
-    const ready = sighting.pods.filter(isReady);
+  for (let failures = 0; ; await pause(RETRY_MS)) {
+    const sighting = await readAgentObjects(reach.cluster, namespace);
+    const ready = sighting.pods.filter(isPodReady);
     if (ready.length === 0) {
-      const { reason, passes } = absence(sighting);
+      const { reason, passes } = explainNoReadyPod(sighting);
       if (!passes || performance.now() > deadline) return { state: "unable", reason };
       continue;
     }
     try {
-      return await ask(reach, ready, namespace);
+      return await queryAgent(reach, ready, namespace);
     } catch (error) {
       const isHandingOver = codeOf(error) === "agent-leaving" && performance.now() < deadline;
-      if (codeOf(error) === "missing-right" || (!isHandingOver && ++failures === MOST_TRIES)) throw error;
+      if (codeOf(error) === "missing-right" || (!isHandingOver && ++failures === MAX_ATTEMPTS)) throw error;
     }
   }
 }
 
-export function judge(footprint: Footprint, keeper: Keeper): Verdict {
+export function assessDiversion(footprint: DiversionRef, keeper: OwningAgent): Assessment {
   if (keeper.state === "unable") return { abandoned: true, reason: keeper.reason };
-  const isIt = ({ namespace, service }: Pick<Footprint, "namespace" | "service">): boolean =>
+  const isIt = ({ namespace, service }: Pick<DiversionRef, "namespace" | "service">): boolean =>
     namespace === footprint.namespace && service === footprint.service;
   const agent = `The agent in ${footprint.agent}`;
   const reports = keeper.diversions.filter(isIt);
@@ -72,20 +76,20 @@ export function judge(footprint: Footprint, keeper: Keeper): Verdict {
   return { abandoned: false, reason: `${agent} is restoring it.` };
 }
 
-function absence({ namespace, deployment, pods }: Sighting): { reason: string; passes: boolean } {
+function explainNoReadyPod({ namespace, deployment, pods }: AgentObjects): { reason: string; passes: boolean } {
   if (!deployment && pods.every(({ metadata }) => metadata.deletionTimestamp)) {
     return { reason: `Its agent in ${namespace} is gone.`, passes: false };
   }
-  const { kind, text } = diagnose(deployment, pods, []);
+  const { kind, text } = diagnoseAgent(deployment, pods, []);
   return { reason: `Its agent in ${namespace} has no ready pod. ${text}`, passes: kind === "starting" };
 }
 
 /** During an upgrade two pods are ready, and either may be the one that serves. */
-async function ask({ openCarrier }: Reach, pods: Pod[], namespace: string): Promise<Keeper> {
+async function queryAgent({ openTransport }: AgentDialer, pods: Pod[], namespace: string): Promise<OwningAgent> {
   const listOf = async (pod: Pod): Promise<{ diversions: DiversionReport[]; routes: RouteReport[] }[]> => {
-    for (let silences = 0; silences < SILENCES; silences++) {
+    for (let silences = 0; silences < MAX_SILENT_TUNNELS; silences++) {
       try {
-        return [await visitAgent(await openCarrier(pod), ({ agent }) => agent.call("list", {}))];
+        return [await withReadOnlySession(await openTransport(pod), ({ agent }) => agent.call("list", {}))];
       } catch (error) {
         if (codeOf(error) !== "agent-silent") throw error;
       }

@@ -2,87 +2,96 @@ import { TUNNEL_PORT } from "../../../shared/kube/agent-pod.ts";
 import type { KubeClient } from "../../../shared/kube/client.ts";
 import type { Service } from "../../../shared/kube/objects.ts";
 import { portForward } from "../../../shared/kube/port-forward.ts";
-import { type Footprint, findFootprints, footprintOf, restore } from "../../../shared/resources/intercept/abandoned.ts";
+import {
+  type DiversionRef,
+  diversionRefOf,
+  findDiversions,
+  restoreService,
+} from "../../../shared/resources/intercept/abandoned.ts";
 import { hintOf, messageOf } from "../../../shared/util/errors.ts";
-import { findKeeper, judge, type Keeper, type Reach } from "./keeper.ts";
+import { type AgentDialer, assessDiversion, findOwningAgent, type OwningAgent } from "./keeper.ts";
 
-export interface Judged extends Footprint {
+export interface AssessedService extends DiversionRef {
   reason: string;
 }
 
 /** Something that could not be done, or could not be told. */
-export interface Failure {
+export interface CleanupFailure {
   message: string;
   hint?: string | undefined;
 }
 
-interface Survey {
-  abandoned: Judged[];
+interface ClassifiedServices {
+  abandoned: AssessedService[];
   /** A live agent serves these. */
-  kept: Judged[];
-  failures: Failure[];
+  kept: AssessedService[];
+  failures: CleanupFailure[];
 }
 
-export function reachOf(client: KubeClient): Reach {
+export function portForwardDialer(client: KubeClient): AgentDialer {
   return {
     cluster: client,
-    openCarrier: ({ metadata }) => portForward(client, metadata.namespace, metadata.name, TUNNEL_PORT),
+    openTransport: ({ metadata }) => portForward(client, metadata.namespace, metadata.name, TUNNEL_PORT),
   };
 }
 
-export function failureOf(error: unknown, lead?: string): Failure {
+export function cleanupFailure(error: unknown, lead?: string): CleanupFailure {
   const message = lead ? `${lead} ${messageOf(error)}` : messageOf(error);
   return { message, hint: hintOf(error) };
 }
 
 /** Sorts the diverted Services by whether anyone still looks after them. It changes nothing. */
-export function surveyServices(reach: Reach, namespaces: string[] | "all"): Promise<Survey> {
-  return sortServices(reach, namespaces, async () => {});
+export function findAbandonedServices(reach: AgentDialer, namespaces: string[] | "all"): Promise<ClassifiedServices> {
+  return classifyServices(reach, namespaces, async () => {});
 }
 
 /** Restores each abandoned Service. One that fails does not stop the others. */
-export async function restoreServices(
-  reach: Reach,
+export async function restoreAbandonedServices(
+  reach: AgentDialer,
   namespaces: string[] | "all",
-): Promise<Omit<Survey, "abandoned"> & { restored: Judged[] }> {
-  const { abandoned, ...rest } = await sortServices(reach, namespaces, restore);
+): Promise<Omit<ClassifiedServices, "abandoned"> & { restored: AssessedService[] }> {
+  const { abandoned, ...rest } = await classifyServices(reach, namespaces, restoreService);
   return { restored: abandoned, ...rest };
 }
 
 /** No verdict waits for another agent's: by then, somebody may have intercepted the Service anew. */
-async function sortServices(reach: Reach, namespaces: string[] | "all", onAbandoned: typeof restore): Promise<Survey> {
-  const { footprints, listed, unreadable } = await findFootprints(reach.cluster, namespaces);
+async function classifyServices(
+  reach: AgentDialer,
+  namespaces: string[] | "all",
+  onAbandoned: typeof restoreService,
+): Promise<ClassifiedServices> {
+  const { footprints, listed, unreadable } = await findDiversions(reach.cluster, namespaces);
   const versions = new Map(listed.map(({ metadata }) => [metadata.uid, metadata.resourceVersion]));
-  const keepers = new Map<string, Promise<Keeper>>();
-  const sort = async (footprint: Footprint): Promise<Partial<Survey>> => {
-    const keeper = keepers.get(footprint.agent) ?? findKeeper(reach, footprint.agent);
+  const keepers = new Map<string, Promise<OwningAgent>>();
+  const sort = async (footprint: DiversionRef): Promise<Partial<ClassifiedServices>> => {
+    const keeper = keepers.get(footprint.agent) ?? findOwningAgent(reach, footprint.agent);
     keepers.set(footprint.agent, keeper);
-    let lead = `Cannot tell whether the agent in ${footprint.agent} still serves ${fullName(footprint)}.`;
+    let lead = `Cannot tell whether the agent in ${footprint.agent} still serves ${qualifiedName(footprint)}.`;
     try {
-      let verdict = judge(footprint, await keeper);
+      let verdict = assessDiversion(footprint, await keeper);
       // A Service that has changed since it was listed may have been intercepted anew, also through another agent.
       const isStillAbandoned = async (service: Service): Promise<boolean> => {
         if (versions.get(service.metadata.uid) === service.metadata.resourceVersion) return true;
-        const present = footprintOf(service) ?? footprint;
-        verdict = judge(present, await findKeeper(reach, present.agent));
+        const present = diversionRefOf(service) ?? footprint;
+        verdict = assessDiversion(present, await findOwningAgent(reach, present.agent));
         return verdict.abandoned;
       };
-      lead = `Cannot finish restoring ${fullName(footprint)}.`;
+      lead = `Cannot finish restoring ${qualifiedName(footprint)}.`;
       if (verdict.abandoned) await onAbandoned(reach.cluster, footprint, isStillAbandoned);
       const judged = [{ ...footprint, reason: verdict.reason }];
       return verdict.abandoned ? { abandoned: judged } : { kept: judged };
     } catch (error) {
-      return { failures: [failureOf(error, lead)] };
+      return { failures: [cleanupFailure(error, lead)] };
     }
   };
   const sorted = await Promise.all(footprints.map(sort));
   return {
     abandoned: sorted.flatMap(({ abandoned = [] }) => abandoned),
     kept: sorted.flatMap(({ kept = [] }) => kept),
-    failures: [...unreadable.map((error) => failureOf(error)), ...sorted.flatMap(({ failures = [] }) => failures)],
+    failures: [...unreadable.map((error) => cleanupFailure(error)), ...sorted.flatMap(({ failures = [] }) => failures)],
   };
 }
 
-export function fullName({ service, namespace }: Footprint): string {
+export function qualifiedName({ service, namespace }: DiversionRef): string {
   return `${service}.${namespace}`;
 }

@@ -1,34 +1,41 @@
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { type Attached, findDaemon } from "../../connect/attach.ts";
-import { meantChoice } from "../../connect/connection-kube.ts";
+import { type AttachedDaemon, findDaemon } from "../../connect/attach.ts";
+import { kubeConfigForCommand } from "../../connect/connection-kube.ts";
 import { withKube } from "../../connect/kube-session.ts";
 import { cleanHost } from "../../connect/root/host-leftovers.ts";
 import { dropRoot } from "../../connect/root/privileges.ts";
 import { EXIT, type GlobalOptions } from "../../options.ts";
 import { type Paint, print } from "../../output/print.ts";
-import { isInteractive, noteFailure, step } from "../../output/terminal.ts";
+import { isInteractive, printError, withSpinner } from "../../output/terminal.ts";
 import { removeAbandonedFolders } from "../../run/guarded-folder.ts";
 import { removeDaemonLeftovers } from "../cleanup/daemon-files.ts";
-import { type Failure, failureOf, fullName, type Judged, reachOf, restoreServices } from "../cleanup/services.ts";
+import {
+  type AssessedService,
+  type CleanupFailure,
+  cleanupFailure,
+  portForwardDialer,
+  qualifiedName,
+  restoreAbandonedServices,
+} from "../cleanup/services.ts";
 
 interface Options extends GlobalOptions {
   local?: boolean;
   allNamespaces?: boolean;
 }
 
-interface Cleaned {
+interface CleanupOutput {
   removed: string[];
   /** Where it looked for Services. Null if it did not, or could not. */
   cluster: { context: string; namespaces: string[] | "all" } | null;
-  restored: Judged[];
-  kept: Judged[];
-  failures: Failure[];
+  restored: AssessedService[];
+  kept: AssessedService[];
+  failures: CleanupFailure[];
 }
 
 export async function run(options: Options): Promise<void> {
-  const failures: Failure[] = [];
+  const failures: CleanupFailure[] = [];
   const attempt = <T>(work: Promise<T>, lead?: string): Promise<T | undefined> =>
-    work.catch((error: unknown) => void failures.push(failureOf(error, lead)));
+    work.catch((error: unknown) => void failures.push(cleanupFailure(error, lead)));
 
   const asRoot = await attempt(cleanHost({ ask: isInteractive() }));
   dropRoot();
@@ -39,7 +46,7 @@ export async function run(options: Options): Promise<void> {
   const attached = await attempt(findDaemon());
   const there = options.local ? undefined : await attempt(cleanCluster(options, attached), "Skipped the cluster.");
 
-  const result: Cleaned = {
+  const result: CleanupOutput = {
     removed: [...(asRoot ?? []), ...(asUser ?? [])],
     ...{ cluster: null, restored: [], kept: [], ...there },
     failures: [...failures, ...(there?.failures ?? [])],
@@ -49,23 +56,28 @@ export async function run(options: Options): Promise<void> {
     ...(wasClean ? ["Nothing was left on this machine."] : cleaned.removed.map((what) => `Removed ${what}.`)),
     ...inCluster(cleaned, paint),
   ]);
-  for (const failure of result.failures) noteFailure(failure);
+  for (const failure of result.failures) printError(failure);
   if (result.failures.length > 0) process.exitCode = EXIT.failed;
 }
 
-async function cleanCluster(options: Options, attached: Attached | undefined): Promise<Omit<Cleaned, "removed">> {
-  return withKube(await meantChoice(options, attached), async ({ client, profile, target }) => {
+async function cleanCluster(
+  options: Options,
+  attached: AttachedDaemon | undefined,
+): Promise<Omit<CleanupOutput, "removed">> {
+  return withKube(await kubeConfigForCommand(options, attached), async ({ client, profile, target }) => {
     const others = options.namespace ? [] : (profile.namespaces ?? []);
     const namespaces = options.allNamespaces ? "all" : [...new Set([target.namespace, ...others])];
-    const done = await step("Looking for abandoned Services", () => restoreServices(reachOf(client), namespaces));
+    const done = await withSpinner("Looking for abandoned Services", () =>
+      restoreAbandonedServices(portForwardDialer(client), namespaces),
+    );
     return { cluster: { context: target.context, namespaces }, ...done };
   });
 }
 
-function inCluster({ cluster, restored, kept, failures }: Cleaned, paint: Paint): string[] {
+function inCluster({ cluster, restored, kept, failures }: CleanupOutput, paint: Paint): string[] {
   const lines = [
-    ...restored.map((each) => `${paint.green("Restored")} ${fullName(each)}. ${each.reason}`),
-    ...kept.map((each) => `Kept ${fullName(each)} as it is. ${each.reason}`),
+    ...restored.map((each) => `${paint.green("Restored")} ${qualifiedName(each)}. ${each.reason}`),
+    ...kept.map((each) => `Kept ${qualifiedName(each)} as it is. ${each.reason}`),
   ];
   if (!cluster || lines.length > 0 || failures.length > 0) return lines;
   const where = cluster.namespaces === "all" ? "any namespace" : cluster.namespaces.join(", ");

@@ -1,36 +1,36 @@
-import { settle } from "../../../shared/config/gate-place.ts";
+import { chooseClusterAndNamespace } from "../../../shared/config/gate-place.ts";
 import { resolveProfile } from "../../../shared/config/resolve.ts";
 import type { Profile } from "../../../shared/protocol/profile.ts";
-import { readDirectory } from "../../../shared/tunnel/gate-client.ts";
-import { gateTargetOf } from "../../../shared/tunnel/gate-target.ts";
+import { fetchGatewayDirectory } from "../../../shared/tunnel/gate-client.ts";
+import { loadGatewayTarget } from "../../../shared/tunnel/gate-target.ts";
 import { codeOf } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { type Attached, findDaemon, isMeant } from "../../connect/attach.ts";
-import { meantChoice } from "../../connect/connection-kube.ts";
+import { type AttachedDaemon, findDaemon, flagsMatchConnection } from "../../connect/attach.ts";
+import { kubeConfigForCommand } from "../../connect/connection-kube.ts";
 import { withKube } from "../../connect/kube-session.ts";
 import { findHostLeftovers } from "../../connect/root/host-leftovers.ts";
 import { EXIT, type GlobalOptions } from "../../options.ts";
-import { counted, table } from "../../output/plain-text.ts";
+import { alignColumns, pluralize } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
-import { step } from "../../output/terminal.ts";
-import { type Result, runChecks, type Verdict } from "../check.ts";
+import { withSpinner } from "../../output/terminal.ts";
+import { type CheckResult, type FindingStatus, runChecks } from "../check.ts";
 import { CHECKS } from "../checks.ts";
-import { Patient, type Situation } from "../patient.ts";
+import { DoctorContext, type DoctorInputs } from "../patient.ts";
 
-const COLOURS: Record<Verdict, keyof Paint> = { ok: "green", warning: "yellow", failed: "red", skipped: "dim" };
+const COLOURS: Record<FindingStatus, keyof Paint> = { ok: "green", warning: "yellow", failed: "red", skipped: "dim" };
 
 export async function run(options: GlobalOptions): Promise<void> {
   const [profile, found] = await Promise.all([
     resolveProfile(options, process.env).catch(asError),
-    meantDaemon(options).catch(asError),
+    matchingDaemon(options).catch(asError),
   ]);
   const attached = found instanceof Error ? undefined : found;
   const connection = found instanceof Error ? found : found && (await statusOf(found).catch(asError));
-  const settled = found || profile instanceof Error ? undefined : await settledAtGate(profile).catch(asError);
-  const examine = (kube: Situation["kube"]): Promise<Result[]> => {
-    const patient = new Patient({
+  const settled = found || profile instanceof Error ? undefined : await resolveAtGateway(profile).catch(asError);
+  const examine = (kube: DoctorInputs["kube"]): Promise<CheckResult[]> => {
+    const patient = new DoctorContext({
       profile,
-      settled,
+      resolvedProfile: settled,
       kube,
       connection,
       namespace: options.namespace,
@@ -39,10 +39,10 @@ export async function run(options: GlobalOptions): Promise<void> {
       env: process.env,
       hostLeftovers: findHostLeftovers,
     });
-    return step("Checking", () => runChecks(CHECKS, patient));
+    return withSpinner("Checking", () => runChecks(CHECKS, patient));
   };
 
-  const checks = await meantChoice(options, attached)
+  const checks = await kubeConfigForCommand(options, attached)
     .then((choice) => withKube(choice, examine))
     .catch((error: unknown) => examine(codeOf(error) === "no-kube" ? undefined : asError(error)));
   const healthy = checks.every(({ status }) => status !== "failed");
@@ -51,18 +51,22 @@ export async function run(options: GlobalOptions): Promise<void> {
 }
 
 /** A connection to another cluster than the flags name is not what the user asks about. */
-async function meantDaemon(options: GlobalOptions): Promise<Attached | undefined> {
+async function matchingDaemon(options: GlobalOptions): Promise<AttachedDaemon | undefined> {
   const attached = await findDaemon();
-  return attached && (await isMeant(options, attached.summary)) ? attached : undefined;
+  return attached && (await flagsMatchConnection(options, attached.summary)) ? attached : undefined;
 }
 
-async function settledAtGate(profile: Profile): Promise<Profile | undefined> {
+async function resolveAtGateway(profile: Profile): Promise<Profile | undefined> {
   if (profile.type === "PortForward") return undefined;
-  const target = await gateTargetOf(profile, process.env);
-  return settle(profile, await step(`Asking ${target.url}`, () => readDirectory(target)), target.url);
+  const target = await loadGatewayTarget(profile, process.env);
+  return chooseClusterAndNamespace(
+    profile,
+    await withSpinner(`Asking ${target.url}`, () => fetchGatewayDirectory(target)),
+    target.url,
+  );
 }
 
-async function statusOf({ daemon }: Attached): Promise<Situation["connection"]> {
+async function statusOf({ daemon }: AttachedDaemon): Promise<DoctorInputs["connection"]> {
   return { daemon, status: await daemon.call("status", {}) };
 }
 
@@ -70,11 +74,15 @@ function asError(error: unknown): Error {
   return error instanceof Error ? error : new Error(String(error));
 }
 
-function render({ checks }: { checks: Result[] }, paint: Paint): string[] {
+function render({ checks }: { checks: CheckResult[] }, paint: Paint): string[] {
   const rows = checks.flatMap(({ check, status, message, hint }) => [
     [paint[COLOURS[status]](status), check, message],
     ...(hint ? [["", "", `→ ${hint}`]] : []),
   ]);
-  const count = (wanted: Verdict): number => checks.filter(({ status }) => status === wanted).length;
-  return [...table(rows), "", `${counted(count("failed"), "failure")}, ${counted(count("warning"), "warning")}.`];
+  const count = (wanted: FindingStatus): number => checks.filter(({ status }) => status === wanted).length;
+  return [
+    ...alignColumns(rows),
+    "",
+    `${pluralize(count("failed"), "failure")}, ${pluralize(count("warning"), "warning")}.`,
+  ];
 }

@@ -4,19 +4,19 @@ import { listForwards, stopForwards } from "../../../shared/ipc/forwarder/client
 import type { DetachedForward } from "../../../shared/protocol/forwarder/api.ts";
 import {
   type ForwardArguments,
-  type ForwardOrder,
-  parseOrder,
-  parseSubject,
-  subjectText,
+  type ForwardSpec,
+  formatForwardTarget,
+  parseForwardSpec,
+  parseForwardTarget,
 } from "../../../shared/protocol/forwarder/order.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { chooseCluster, type KubeSession, withKube } from "../../connect/kube-session.ts";
-import { interruption } from "../../interruption.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/kube-session.ts";
+import { interruptSignal } from "../../interruption.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
-import { forwardingLines, forwardsText, stoppedLines } from "../forward-text.ts";
+import { forwardingLines, forwardsText, stoppedForwardLines } from "../forward-text.ts";
 import { spawnForwarder } from "../start-forwarder.ts";
 
 interface Options extends GlobalOptions, Omit<ForwardArguments, "words"> {
@@ -29,20 +29,15 @@ interface Options extends GlobalOptions, Omit<ForwardArguments, "words"> {
 export async function run(options: Options): Promise<void> {
   if (options.list) return list(options);
   if (options.stop) return stop(options);
-  const parsed = parseOrder({ ...options, words: options.arguments });
-  const signal = interruption();
-  const choice = await chooseCluster(options);
+  const parsed = parseForwardSpec({ ...options, words: options.arguments });
+  const signal = interruptSignal();
+  const choice = await resolveKubeConfig(options);
   const order = { ...parsed, namespace: choice.target.namespace };
   await withKube(choice, (kube) => (options.detach ? detach : stay)(options, kube, order, signal), signal);
 }
 
-async function stay(
-  options: Options,
-  { client }: KubeSession,
-  order: ForwardOrder,
-  signal: AbortSignal,
-): Promise<void> {
-  process.title = `devtunnel forward ${subjectText(order.subject)}`;
+async function stay(options: Options, { client }: KubeSession, order: ForwardSpec, signal: AbortSignal): Promise<void> {
+  process.title = `devtunnel forward ${formatForwardTarget(order.subject)}`;
   const accepted = (port: number): void => {
     if (options.output === "text") process.stdout.write(`Handling connection for ${port}\n`);
   };
@@ -52,7 +47,7 @@ async function stay(
   forward.close();
 }
 
-async function detach(options: Options, kube: KubeSession, order: ForwardOrder, signal: AbortSignal): Promise<void> {
+async function detach(options: Options, kube: KubeSession, order: ForwardSpec, signal: AbortSignal): Promise<void> {
   const { forwards, failures } = await spawnForwarder(kube, [order], signal);
   const [forward] = forwards;
   if (!forward) throw new UserError(failures[0]?.message ?? "The forward was stopped.", { hint: failures[0]?.hint });
@@ -72,7 +67,9 @@ async function list(options: Options): Promise<void> {
 
 async function stop(options: Options): Promise<void> {
   const { selector, namespace, context } = options;
-  const names = options.arguments.map((word) => (/^\d+$/.test(word) ? word : subjectText(parseSubject(word))));
+  const names = options.arguments.map((word) =>
+    /^\d+$/.test(word) ? word : formatForwardTarget(parseForwardTarget(word)),
+  );
   if (selector !== undefined) names.push(`-l ${selector}`);
   const isNamed = ({ target, ports }: DetachedForward, name: string): boolean =>
     target === name || ports.some(({ local }) => String(local) === name);
@@ -85,7 +82,7 @@ async function stop(options: Options): Promise<void> {
   const unknown = names.find((name) => !stopped.some((forward) => isNamed(forward, name)));
   if (stopped.length > 0 || unknown === undefined) {
     await print(options, { stopped }, (done) =>
-      stopped.length > 0 ? stoppedLines(done.stopped) : ["Nothing to stop."],
+      stopped.length > 0 ? stoppedForwardLines(done.stopped) : ["Nothing to stop."],
     );
   }
   for (const pid of isAll ? frozen : []) warn(`The forward in process ${pid} did not answer, and was killed.`);

@@ -1,14 +1,14 @@
 import { hostAndPort } from "../../../shared/net/host-and-port.ts";
-import { parseKey } from "../../../shared/net/routing/parse.ts";
-import { addsKey, MAX_MAPPINGS, type Mapping, parseMapping } from "../../../shared/protocol/daemon/mapping.ts";
+import { parseRoutingKey } from "../../../shared/net/routing/parse.ts";
+import { addsKey, MAX_MAPPINGS, type ProxyMapping, parseMapping } from "../../../shared/protocol/daemon/mapping.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { unlessAborted } from "../../../shared/util/waiting.ts";
-import { type Attached, explainOlderDaemon } from "../../connect/attach.ts";
+import { type AttachedDaemon, explainOlderDaemon } from "../../connect/attach.ts";
 import { abandon, findOrConnect } from "../../connect/find-or-connect.ts";
 import type { ConnectOptions } from "../../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
-import { interruption } from "../../interruption.ts";
-import { table } from "../../output/plain-text.ts";
+import { interruptSignal } from "../../interruption.ts";
+import { alignColumns } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 
@@ -22,11 +22,11 @@ interface Options extends ConnectOptions {
 export async function run(options: Options): Promise<void> {
   if (options.map.length > MAX_MAPPINGS) throw usageError(`--map may be given at most ${MAX_MAPPINGS} times.`);
   const asked = options.map.map(parseMapping).map((mapping) => inNamespace(mapping, options.namespace));
-  if (options.key !== undefined) parseKey(options.key);
+  if (options.key !== undefined) parseRoutingKey(options.key);
 
   // Mapped ports need no names, so sudo is never asked for. Where it was used, the connection gets them.
   const getHelper = await dropRootKeepingHelper(process.getuid?.() !== 0);
-  const signal = interruption();
+  const signal = interruptSignal();
   const connection = await findOrConnect(options, { getHelper, signal });
   const { daemon, fresh } = connection;
 
@@ -49,19 +49,19 @@ export async function run(options: Options): Promise<void> {
 }
 
 /** The one place that decides which key the requests get. */
-async function chooseKey(options: Options, attached: Attached): Promise<string> {
+async function chooseKey(options: Options, attached: AttachedDaemon): Promise<string> {
   if (options.sandbox === undefined && options.routegroup === undefined) return options.key ?? attached.summary.key;
-  return (await import("../../sandbox/sandbox-key.ts")).keyNamedBy(attached, options);
+  return (await import("../../sandbox/sandbox-key.ts")).routingKeyFromFlags(attached, options);
 }
 
 /** A bare name means the namespace of the flag, where there is one, and not the connection's. */
-function inNamespace(mapping: Mapping, namespace: string | undefined): Mapping {
+function inNamespace(mapping: ProxyMapping, namespace: string | undefined): ProxyMapping {
   const isBare = /^[\w-]+$/.test(mapping.host) && mapping.host !== "localhost";
   return namespace && isBare ? { ...mapping, host: `${mapping.host}.${namespace}` } : mapping;
 }
 
-function render({ key, mappings }: { key: string; mappings: Mapping[] }, paint: Paint): string[] {
-  return table(
+function render({ key, mappings }: { key: string; mappings: ProxyMapping[] }, paint: Paint): string[] {
+  return alignColumns(
     mappings.map(({ scheme, host, port, local }) => [
       `${paint.green("Proxying")} ${hostAndPort(local.host, local.port)}`,
       `→ ${scheme}://${hostAndPort(host, port)}`,

@@ -1,25 +1,25 @@
 import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
 import { unlessAborted } from "../../../shared/util/waiting.ts";
 import { parseService } from "../../arguments.ts";
-import { attach } from "../../connect/attach.ts";
-import { interruption } from "../../interruption.ts";
+import { requireDaemon } from "../../connect/attach.ts";
+import { interruptSignal } from "../../interruption.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";
-import { step, warn } from "../../output/terminal.ts";
-import { assertRestartable, type CallerFlags, settleCallers } from "../old-connections.ts";
+import { warn, withSpinner } from "../../output/terminal.ts";
+import { assertRestartable, type CallerFlags, checkCallers } from "../old-connections.ts";
 
 export async function run(options: GlobalOptions & CallerFlags & { service: string; via?: Via }): Promise<void> {
   const named = parseService(options.service, options.namespace);
-  const attached = await attach(options);
+  const attached = await requireDaemon(options);
   const { daemon, summary } = attached;
   const request = { ...named, namespace: named.namespace ?? summary.namespace, via: options.via, force: options.force };
-  const signal = interruption();
+  const signal = interruptSignal();
   if (options.restart) await assertRestartable(attached, request.namespace, signal);
-  const diverted = await step(`Diverting ${named.service}`, () =>
+  const diverted = await withSpinner(`Diverting ${named.service}`, () =>
     unlessAborted(daemon.call("enable", request), signal),
   );
   const undo = (): Promise<unknown> => daemon.call("disable", request);
-  const settled = await settleCallers(options, { attached, diverted, undo, signal });
+  const settled = await checkCallers(options, { attached, diverted, undo, signal });
   const warnings = [...diverted.warnings, ...settled.warnings];
   await print(
     options,

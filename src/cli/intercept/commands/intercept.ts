@@ -1,22 +1,22 @@
-import { parseKey } from "../../../shared/net/routing/parse.ts";
-import type { Rule } from "../../../shared/net/routing/rule.ts";
-import type { Intercept, Intercepted, Summary } from "../../../shared/protocol/daemon/api.ts";
+import { parseRoutingKey } from "../../../shared/net/routing/parse.ts";
+import type { RouteRule } from "../../../shared/net/routing/rule.ts";
+import type { ConnectionSummary, InterceptResult, InterceptStatus } from "../../../shared/protocol/daemon/api.ts";
 import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { unlessAborted } from "../../../shared/util/waiting.ts";
 import { parseService } from "../../arguments.ts";
 import { abandon, findOrConnect } from "../../connect/find-or-connect.ts";
-import { explainNames } from "../../connect/local-names.ts";
+import { explainClusterNames } from "../../connect/local-names.ts";
 import type { ConnectOptions } from "../../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
-import { interruption } from "../../interruption.ts";
-import { factLines } from "../../output/plain-text.ts";
+import { interruptSignal } from "../../interruption.ts";
+import { detailLines } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
-import { step, warn } from "../../output/terminal.ts";
-import { curlToTry, extrasOf, portOf, stateSuffix } from "../../output/wording.ts";
+import { warn, withSpinner } from "../../output/terminal.ts";
+import { curlForIntercept, matcherFlagsText, servicePortText, stateSuffix } from "../../output/wording.ts";
 import { type MatchFlags, parseMatching } from "../match-flags.ts";
-import type { CallerFlags, Settled } from "../old-connections.ts";
-import { parseTargets, type RemoteFlags, withCleanup } from "../remote-address.ts";
+import type { CallerCheck, CallerFlags } from "../old-connections.ts";
+import { parseInterceptTargets, type RemoteFlags, withPodCleanup } from "../remote-address.ts";
 
 interface Options extends ConnectOptions, MatchFlags, CallerFlags, RemoteFlags {
   service: string;
@@ -27,9 +27,9 @@ interface Options extends ConnectOptions, MatchFlags, CallerFlags, RemoteFlags {
   force?: boolean;
 }
 
-interface Shown extends Pick<Settled, "callers"> {
+interface InterceptOutput extends Pick<CallerCheck, "callers"> {
   key: string;
-  intercepts: (Intercept & { curl: string | undefined })[];
+  intercepts: (InterceptStatus & { curl: string | undefined })[];
 }
 
 export async function run(options: Options): Promise<void> {
@@ -40,29 +40,29 @@ export async function run(options: Options): Promise<void> {
       "To answer some of a sandbox's requests, use `devtunnel override`.",
     );
   const named = parseService(options.service, options.namespace);
-  const ports = parseTargets(options);
-  const key = options.key === undefined ? undefined : parseKey(options.key);
+  const ports = parseInterceptTargets(options);
+  const key = options.key === undefined ? undefined : parseRoutingKey(options.key);
   const matching = parseMatching(options);
   const { via, force } = options;
 
   const getHelper = await dropRootKeepingHelper(options.unprivileged);
-  const signal = interruption();
+  const signal = interruptSignal();
   const asked = ports.flatMap(({ port }) => port ?? []);
   const attached = await findOrConnect(options, { service: named, ports: asked, getHelper, signal });
   const { daemon, summary, fresh } = attached;
-  if (fresh) await explainNames(summary, getHelper, options);
+  if (fresh) await explainClusterNames(summary, getHelper, options);
 
   const rule = { key: key ?? summary.key, ...matching };
   const order = { ...named, namespace: named.namespace ?? summary.namespace, via, force, rule, ports };
   try {
     // It loads the Kubernetes client, which may as well happen while the agent works.
     const oldConnections = import("../old-connections.ts");
-    if (options.cleanup) order.ports = await withCleanup(attached, order.namespace, ports);
+    if (options.cleanup) order.ports = await withPodCleanup(attached, order.namespace, ports);
     if (options.restart) await (await oldConnections).assertRestartable(attached, order.namespace, signal);
-    const intercept = (): Promise<Intercepted> => unlessAborted(daemon.call("intercept", order), signal);
-    const diverted = await step(`Intercepting ${order.service}`, intercept);
+    const intercept = (): Promise<InterceptResult> => unlessAborted(daemon.call("intercept", order), signal);
+    const diverted = await withSpinner(`Intercepting ${order.service}`, intercept);
     const undo = (): Promise<unknown> => daemon.call("leave", { service: order.service, namespace: order.namespace });
-    const settled = await (await oldConnections).settleCallers(options, {
+    const settled = await (await oldConnections).checkCallers(options, {
       attached,
       diverted,
       wasEnabled: diverted.diversion.enabled,
@@ -82,20 +82,25 @@ export async function run(options: Options): Promise<void> {
   }
 }
 
-async function report(options: Options, done: Intercepted & Settled, { key }: Rule, summary: Summary): Promise<void> {
+async function report(
+  options: Options,
+  done: InterceptResult & CallerCheck,
+  { key }: RouteRule,
+  summary: ConnectionSummary,
+): Promise<void> {
   const { intercepts, diversion, callers } = done;
   const idle = new Set(intercepts.filter(({ listening }) => !listening).map(({ to }) => to));
   const warnings = [
     ...done.warnings,
     ...[...idle].map((to) => `Nothing listens on ${to} yet. Your requests fail until your server runs there.`),
   ];
-  const withCurl = intercepts.map((intercept) => ({ ...intercept, curl: curlToTry(intercept, done, summary) }));
+  const withCurl = intercepts.map((intercept) => ({ ...intercept, curl: curlForIntercept(intercept, done, summary) }));
   await print(options, { key, via: diversion.via, intercepts: withCurl, callers, warnings }, render);
   for (const warning of warnings) warn(warning);
 }
 
-function render({ key, intercepts, callers }: Shown, paint: Paint): string[] {
-  const extras = intercepts[0] ? extrasOf(intercepts[0].rule) : "";
+function render({ key, intercepts, callers }: InterceptOutput, paint: Paint): string[] {
+  const extras = intercepts[0] ? matcherFlagsText(intercepts[0].rule) : "";
   const facts = [
     ["Key", key],
     ...(extras ? [["Also", extras]] : []),
@@ -103,7 +108,7 @@ function render({ key, intercepts, callers }: Shown, paint: Paint): string[] {
   ];
   const headlines = intercepts.map((intercept) => {
     const { state, to } = intercept;
-    return `${paint.green("Intercepting")} ${paint.bold(portOf(intercept))} → ${to}${stateSuffix(state)}`;
+    return `${paint.green("Intercepting")} ${paint.bold(servicePortText(intercept))} → ${to}${stateSuffix(state)}`;
   });
-  return [...callers.restarted.map((name) => `Restarted ${name}.`), ...headlines, ...factLines(facts)];
+  return [...callers.restarted.map((name) => `Restarted ${name}.`), ...headlines, ...detailLines(facts)];
 }

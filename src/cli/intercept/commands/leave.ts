@@ -1,18 +1,18 @@
 import { parseService } from "../../arguments.ts";
-import { assertMeant, attach, findDaemon } from "../../connect/attach.ts";
+import { assertFlagsMatchConnection, findDaemon, requireDaemon } from "../../connect/attach.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";
-import { step, warn } from "../../output/terminal.ts";
-import { leftLines } from "../../output/wording.ts";
+import { warn, withSpinner } from "../../output/terminal.ts";
+import { leftRouteLines } from "../../output/wording.ts";
 
 export async function run(options: GlobalOptions & { service?: string }): Promise<void> {
   const { service, namespace } = options;
   const which = service === undefined ? { namespace } : parseService(service, namespace);
-  const attached = service === undefined ? await findDaemon() : await attach(options);
-  if (attached && service === undefined) await assertMeant(options, attached.summary);
+  const attached = service === undefined ? await findDaemon() : await requireDaemon(options);
+  if (attached && service === undefined) await assertFlagsMatchConnection(options, attached.summary);
   const result = attached
-    ? await step("Leaving", () => attached.daemon.call("leave", which))
+    ? await withSpinner("Leaving", () => attached.daemon.call("leave", which))
     : { left: [], warnings: [] };
-  await print(options, result, (left) => (left.left.length > 0 ? leftLines(left) : ["You have no intercepts."]));
+  await print(options, result, (left) => (left.left.length > 0 ? leftRouteLines(left) : ["You have no intercepts."]));
   for (const warning of result.warnings) warn(warning);
 }

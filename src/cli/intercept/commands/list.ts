@@ -1,38 +1,38 @@
 import type { TapReport } from "../../../shared/protocol/traffic/taps.ts";
 import type { DiversionReport, RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
-import { attach } from "../../connect/attach.ts";
+import { requireDaemon } from "../../connect/attach.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { type Paint, print } from "../../output/print.ts";
-import { extrasOf, paintState, portOf, remarkLine, routesTable } from "../../output/wording.ts";
-import { tapsTable, tapsWithin } from "../../traffic/tap-text.ts";
+import { matcherFlagsText, paintState, routesTable, servicePortText, warningLine } from "../../output/wording.ts";
+import { tapsInNamespace, tapsTable } from "../../traffic/tap-text.ts";
 
-interface Listing {
+interface ListOutput {
   routes: RouteReport[];
   diversions: DiversionReport[];
   taps: TapReport[];
 }
 
 export async function run(options: GlobalOptions): Promise<void> {
-  const { daemon } = await attach(options);
+  const { daemon } = await requireDaemon(options);
   const { routes, diversions, taps } = await daemon.call("list", {});
   const wanted = ({ namespace }: { namespace: string }): boolean => namespace === (options.namespace ?? namespace);
   const keyed = routes.filter(wanted).map((route) => ({ ...route, key: route.rule.key }));
   await print(
     options,
-    { routes: keyed, diversions: diversions.filter(wanted), taps: tapsWithin(taps, options.namespace) },
+    { routes: keyed, diversions: diversions.filter(wanted), taps: tapsInNamespace(taps, options.namespace) },
     render,
   );
 }
 
-function render({ routes, diversions, taps }: Listing, paint: Paint): string[] {
+function render({ routes, diversions, taps }: ListOutput, paint: Paint): string[] {
   const rows = routes.map((route) => [
-    portOf(route),
+    servicePortText(route),
     route.mine ? `${route.owner} (you)` : route.owner,
     route.rule.key,
     route.to,
     paintState(route.state, paint),
     `${route.matched} of ${route.seen}`,
-    extrasOf(route.rule),
+    matcherFlagsText(route.rule),
   ]);
   const heading = ["SERVICE", "OWNER", "KEY", "TO", "STATE", "REQUESTS"];
   const nameOf = ({ service, namespace }: DiversionReport): string => `${service}.${namespace}`;
@@ -41,6 +41,6 @@ function render({ routes, diversions, taps }: Listing, paint: Paint): string[] {
     ...(rows.length > 0 ? routesTable(heading, rows, paint) : ["Nobody intercepts anything."]),
     ...(taps.length > 0 ? ["", ...tapsTable(taps, paint, { owners: true })] : []),
     ...(enabled.length > 0 ? ["", `Kept on the agent: ${enabled.join(", ")}`] : []),
-    ...diversions.flatMap((each) => (each.reason ? [remarkLine(`${nameOf(each)}: ${each.reason}`, paint)] : [])),
+    ...diversions.flatMap((each) => (each.reason ? [warningLine(`${nameOf(each)}: ${each.reason}`, paint)] : [])),
   ];
 }

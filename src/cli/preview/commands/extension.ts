@@ -21,7 +21,7 @@ interface Options extends GlobalOptions {
   zip?: boolean;
 }
 
-interface Written {
+interface ExtensionOutput {
   folder: string;
   zip: string | undefined;
   version: string;
@@ -46,7 +46,7 @@ async function readSettings(path: string): Promise<Settings> {
   return parseSettings(text, path);
 }
 
-function render({ folder, zip, version, setups, hosts }: Written, { bold }: Paint): string[] {
+function render({ folder, zip, version, setups, hosts }: ExtensionOutput, { bold }: Paint): string[] {
   return [
     `Wrote the extension, version ${version}, to ${bold(folder)}.`,
     ...(setups.length > 0 ? [`Set-ups: ${setups.join(", ")}`] : []),

@@ -1,19 +1,19 @@
 import type { LinkReport } from "../../../shared/protocol/preview/calls.ts";
 import { print } from "../../output/print.ts";
-import { noneWithoutAgent, withSandboxes } from "../../sandbox/sandbox-reach.ts";
+import { emptyIfNoAgent, withSandboxClient } from "../../sandbox/sandbox-reach.ts";
 import { parseSubject, type SubjectOptions } from "../preview-order.ts";
 import { linkTable } from "../preview-text.ts";
 
 export async function run(options: SubjectOptions): Promise<void> {
   const subject = parseSubject(options);
-  const all = await withSandboxes(options, async ({ previews }) => {
+  const all = await withSandboxClient(options, async ({ previews }) => {
     const read: LinkReport[] = [];
     for (;;) {
       const { links } = await previews("list", { subject, after: read.at(-1)?.id });
       if (links.length === 0) return read;
       read.push(...links);
     }
-  }).catch(noneWithoutAgent);
+  }).catch(emptyIfNoAgent);
   await print(
     options,
     all.toSorted((a, b) => a.createdAt.localeCompare(b.createdAt)),

@@ -1,7 +1,7 @@
 import { usageError } from "../../../shared/util/errors.ts";
 import { print } from "../../output/print.ts";
-import { portOf } from "../../output/wording.ts";
-import { withSandboxes } from "../../sandbox/sandbox-reach.ts";
+import { servicePortText } from "../../output/wording.ts";
+import { withSandboxClient } from "../../sandbox/sandbox-reach.ts";
 import { parseLinkId, parseSubject, type SubjectOptions } from "../preview-order.ts";
 
 export async function run(options: SubjectOptions & { link?: string }): Promise<void> {
@@ -10,9 +10,9 @@ export async function run(options: SubjectOptions & { link?: string }): Promise<
     throw usageError("Name a link, or a --sandbox or --routegroup, but not both.");
   }
   const which = subject ? { subject } : { id: parseLinkId(options.link ?? "") };
-  const { links } = await withSandboxes(options, ({ previews }) => previews("revoke", which));
+  const { links } = await withSandboxClient(options, ({ previews }) => previews("revoke", which));
   await print(options, links, (revoked) => {
-    if (revoked.length > 0) return revoked.map((link) => `Revoked the link ${link.id} to ${portOf(link)}.`);
+    if (revoked.length > 0) return revoked.map((link) => `Revoked the link ${link.id} to ${servicePortText(link)}.`);
     return [subject ? `${subject.name} has no link to revoke.` : "That link has ended already."];
   });
 }

@@ -1,22 +1,22 @@
 import type { Links } from "../../../shared/protocol/preview/calls.ts";
-import { attach } from "../../connect/attach.ts";
+import { requireDaemon } from "../../connect/attach.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
-import { type Reach, reachThrough, withSandboxes } from "../../sandbox/sandbox-reach.ts";
+import { type SandboxClient, sandboxClientFor, withSandboxClient } from "../../sandbox/sandbox-reach.ts";
 import { linksComment, wantsMarkdown } from "../preview-markdown.ts";
-import { type PreviewOptions, parseOrder } from "../preview-order.ts";
-import { aboutLink, urlLines } from "../preview-text.ts";
+import { type PreviewOptions, parseLinkRequest } from "../preview-order.ts";
+import { describeLink, urlLines } from "../preview-text.ts";
 
 export async function run(options: PreviewOptions): Promise<void> {
-  const order = parseOrder(options);
-  const create = ({ previews, namespace }: Reach): Promise<Links> =>
+  const order = parseLinkRequest(options);
+  const create = ({ previews, namespace }: SandboxClient): Promise<Links> =>
     previews("create", { ...order, defaultNamespace: namespace });
   // Intercepts belong to the connection, where a sandbox needs none.
   const { links, warnings } = await (order.subject
-    ? withSandboxes(options, create)
-    : create(reachThrough(await attach(options), options)));
+    ? withSandboxClient(options, create)
+    : create(sandboxClientFor(await requireDaemon(options), options)));
   await print(options, links, wantsMarkdown(options) ? linksComment : urlLines);
-  if (options.output === "text") for (const link of links) note(aboutLink(link));
+  if (options.output === "text") for (const link of links) note(describeLink(link));
   for (const warning of warnings) warn(warning);
   const paused = links.find(({ state }) => state !== "active");
   if (paused) warn(`For now, visitors get a page that says: ${paused.state.replaceAll("-", " ")}.`);

@@ -1,5 +1,5 @@
 import { usageError } from "../../../shared/util/errors.ts";
-import { plainLines } from "../../output/plain-text.ts";
+import { sanitizeLines } from "../../output/plain-text.ts";
 import { print } from "../../output/print.ts";
 import { warn } from "../../output/terminal.ts";
 import { asData, asScript, type ScriptFormat } from "../environment/formats.ts";
@@ -49,7 +49,7 @@ function showScript(variables: Variables, format: ScriptFormat): () => void {
   const empty = [...variables].flatMap(([name, value]) => (value.length === 0 ? name : []));
   return () => {
     // Only dotenv has no way to escape what a terminal would act on.
-    process.stdout.write(format === "dotenv" && process.stdout.isTTY ? plainLines(script) : script);
+    process.stdout.write(format === "dotenv" && process.stdout.isTTY ? sanitizeLines(script) : script);
     if (format === "powershell" && empty.length > 0) {
       warn(`PowerShell before 7.5 cannot hold an empty variable, and unsets ${empty.join(", ")}.`);
     }

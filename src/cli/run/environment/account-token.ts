@@ -1,13 +1,13 @@
 import * as v from "valibot";
 import type { KubeClient } from "../../../shared/kube/client.ts";
-import { accessTo, pathOf } from "../../../shared/kube/paths.ts";
-import { ACCOUNTS } from "../../../shared/resources/install/resources.ts";
+import { accessTo, resourcePath } from "../../../shared/kube/paths.ts";
+import { SERVICE_ACCOUNTS } from "../../../shared/resources/install/resources.ts";
 import type { PodModel, TokenProjection } from "./pod-spec.ts";
 
 const TokenRequest = v.object({ status: v.object({ token: v.string() }) });
 
 /** A new token of the pod's service account, as the kubelet asks for one: it also ends when the pod does. */
-export async function requestToken(
+export async function requestAccountToken(
   client: KubeClient,
   { metadata: { name, namespace, uid }, spec }: PodModel,
   { audience, expirationSeconds }: TokenProjection,
@@ -22,10 +22,14 @@ export async function requestToken(
       boundObjectRef: uid ? { apiVersion: "v1", kind: "Pod", name, uid } : undefined,
     },
   };
-  const access = { ...accessTo("create", ACCOUNTS, namespace), resource: "serviceaccounts/token" };
-  const answer = await client.request("POST", `${pathOf(ACCOUNTS, namespace, spec.serviceAccountName)}/token`, {
-    body,
-    access,
-  });
+  const access = { ...accessTo("create", SERVICE_ACCOUNTS, namespace), resource: "serviceaccounts/token" };
+  const answer = await client.request(
+    "POST",
+    `${resourcePath(SERVICE_ACCOUNTS, namespace, spec.serviceAccountName)}/token`,
+    {
+      body,
+      access,
+    },
+  );
   return Buffer.from(v.parse(TokenRequest, answer).status.token);
 }

@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
 import { KubeObject, resource } from "../../../shared/kube/objects.ts";
-import { type Container, containersOf, type Downward, type PodModel, type ResourceRef } from "./pod-spec.ts";
+import { containersOf, type DownwardRef, type PodContainer, type PodModel, type ResourceFieldRef } from "./pod-spec.ts";
 import { divideUp, quantityOf } from "./quantity.ts";
 import { Unavailable } from "./sources.ts";
 
@@ -17,9 +17,9 @@ const NO_POD = new Unavailable("only a running pod has it");
 const NO_NODE = new Unavailable('an unset limit is the node\'s size, and you may not "get" nodes');
 const LIMITED_BY_NODE = ["cpu", "memory", "ephemeral-storage"];
 
-export type ReadDownward = (ref: Downward) => Promise<Buffer | Unavailable>;
+export type ReadDownward = (ref: DownwardRef) => Promise<Buffer | Unavailable>;
 
-export function downwardReader(cluster: Cluster, pod: PodModel, container: Container): ReadDownward {
+export function downwardReader(cluster: Cluster, pod: PodModel, container: PodContainer): ReadDownward {
   let node: Promise<Record<string, string> | Unavailable> | undefined;
   const nodeSize = async (name: string): Promise<string | Unavailable> => {
     node ??= allocatableOf(cluster, pod.spec.nodeName);
@@ -27,7 +27,11 @@ export function downwardReader(cluster: Cluster, pod: PodModel, container: Conta
     return allocatable instanceof Unavailable ? allocatable : (allocatable[name] ?? "0");
   };
 
-  async function resourceValue({ resource: path, containerName, divisor }: ResourceRef): Promise<string | Unavailable> {
+  async function resourceValue({
+    resource: path,
+    containerName,
+    divisor,
+  }: ResourceFieldRef): Promise<string | Unavailable> {
     const meant = containerName ? containersOf(pod).find(({ name }) => name === containerName) : container;
     if (!meant) return new Unavailable(`the pod has no container "${containerName}"`);
     const [kind, name = ""] = path.split(/\.(.*)/);

@@ -1,31 +1,31 @@
 import type { Cluster } from "../../../shared/kube/cluster.ts";
-import { type Changes, changeFiles, isDeleted, withChangedVariables } from "./changes.ts";
+import { changeFiles, type EnvironmentChanges, isDeleted, withChangedVariables } from "./changes.ts";
 import { downwardReader } from "./downward.ts";
-import { belongsToMachine, nameMatcher } from "./machine-variables.ts";
-import type { Container, PodModel, TokenProjection } from "./pod-spec.ts";
-import { type LinkStyle, serviceLinks } from "./service-links.ts";
-import { Sources, Unavailable } from "./sources.ts";
+import { isMachineVariable, nameMatcher } from "./machine-variables.ts";
+import type { PodContainer, PodModel, TokenProjection } from "./pod-spec.ts";
+import { type ServiceLinkStyle, serviceLinks } from "./service-links.ts";
+import { ConfigSources, Unavailable } from "./sources.ts";
 import { type Variables, variablesOf } from "./variables.ts";
-import { type Files, filesOf, type VolumeLookups } from "./volumes.ts";
+import { type ContainerFiles, filesOf, type VolumeLookups } from "./volumes.ts";
 
-interface Wanted {
+interface EnvironmentOptions {
   /** Patterns of variables to take although they belong to the container's machine. */
   include: string[];
   exclude: string[];
-  serviceLinks: LinkStyle;
+  serviceLinks: ServiceLinkStyle;
   secrets: boolean;
   files: boolean;
-  changes?: Changes | undefined;
+  changes?: EnvironmentChanges | undefined;
   /** Left out: the files have no service account token. */
   requestToken?: ((projection: TokenProjection) => Promise<Buffer>) | undefined;
 }
 
 /** What a local process gets of a container. */
-export interface Environment {
+export interface ContainerEnvironment {
   variables: Variables;
-  files: Files;
+  files: ContainerFiles;
   /** The names of the variables that stayed with the container's machine. */
-  ofMachine: string[];
+  machineVariables: string[];
   /** What else is left out, by the reason. */
   omitted: Map<string, string[]>;
 }
@@ -35,14 +35,14 @@ const NO_TOKEN = new Unavailable("a service account's token is made only with --
 export async function readEnvironment(
   cluster: Cluster,
   pod: PodModel,
-  container: Container,
-  wanted: Wanted,
-): Promise<Environment> {
+  container: PodContainer,
+  wanted: EnvironmentOptions,
+): Promise<ContainerEnvironment> {
   const [isIncluded, isExcluded] = [nameMatcher(wanted.include), nameMatcher(wanted.exclude)];
   const { changes = { variables: [], files: [] } } = wanted;
   const omitted = new Map<string, string[]>();
   const lookups: VolumeLookups = {
-    sources: new Sources(cluster, pod.metadata.namespace, wanted),
+    sources: new ConfigSources(cluster, pod.metadata.namespace, wanted),
     downward: downwardReader(cluster, pod, container),
     token: wanted.requestToken ?? (async () => NO_TOKEN),
     omit(what, { reason }) {
@@ -55,7 +55,7 @@ export async function readEnvironment(
   const links: Variables = found instanceof Unavailable ? new Map() : found;
   const declared = await variablesOf(withChangedVariables(container, changes.variables), links, lookups);
   const all: Variables = new Map([...links, ...declared]);
-  const files: Files = wanted.files ? await filesOf(pod, container, all, lookups) : new Map();
+  const files: ContainerFiles = wanted.files ? await filesOf(pod, container, all, lookups) : new Map();
   if (wanted.files) await changeFiles(files, changes.files, lookups);
 
   const byName = (some: Variables): [string, Buffer][] => [...some].sort(([a], [b]) => (a < b ? -1 : 1));
@@ -64,8 +64,8 @@ export async function readEnvironment(
   const ofMachine: string[] = [];
   for (const [name, value] of [...byName(declared), ...linked]) {
     if (isExcluded(name) || isDeleted(name, changes.variables)) continue;
-    if (isIncluded(name) || !belongsToMachine(name, value)) variables.set(name, value);
+    if (isIncluded(name) || !isMachineVariable(name, value)) variables.set(name, value);
     else ofMachine.push(name);
   }
-  return { variables, files, ofMachine, omitted };
+  return { variables, files, machineVariables: ofMachine, omitted };
 }

@@ -1,5 +1,5 @@
 /** Replaces `$(NAME)` and `$$` as the kubelet does: in one pass, and leaving a name that `lookUp` lacks as written. */
-export function expand(text: string, lookUp: (name: string) => Buffer | undefined): Buffer {
+export function expandReferences(text: string, lookUp: (name: string) => Buffer | undefined): Buffer {
   // A value may be any bytes, and latin1 maps each byte to one character and back.
   const expanded = Buffer.from(text)
     .toString("latin1")
@@ -10,6 +10,6 @@ export function expand(text: string, lookUp: (name: string) => Buffer | undefine
 }
 
 /** Text that the kubelet's expansion turns back into `text`. */
-export function unexpandable(text: string): string {
+export function escapeReferences(text: string): string {
   return text.split("$").join("$$");
 }

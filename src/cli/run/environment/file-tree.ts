@@ -3,23 +3,26 @@ import { dirname, join, resolve } from "node:path";
 import { UserError } from "../../../shared/util/errors.ts";
 import { writeFailure } from "../../../shared/util/files/write-failure.ts";
 import type { Variables } from "./variables.ts";
-import { type Files, isWithin } from "./volumes.ts";
+import { type ContainerFiles, isWithin } from "./volumes.ts";
 
 /** Tells a process the folder that stands for the container's `/`. */
 export const FILES_VARIABLE = "DEVTUNNEL_FILES";
 
 /** Marks a folder as ours to replace, and keeps its secrets out of Git. */
-const MARK = { name: ".gitignore", text: "# Written by devtunnel (version 1), which replaces this whole folder.\n*\n" };
+const MARKER = {
+  name: ".gitignore",
+  text: "# Written by devtunnel (version 1), which replaces this whole folder.\n*\n",
+};
 
 /**
  * Makes `root` hold these files and no others, for this user alone. It must be new, empty, or from an earlier call.
  * Nothing lands outside it: no path has a `..`, and no link is made or kept.
  */
-export function writeFileTree(root: string, files: Files): void {
+export function writeFileTree(root: string, files: ContainerFiles): void {
   const entries = [...files].map(([path, file]) => ({ target: localPath(root, path), file }));
   try {
-    empty(root);
-    writeFileSync(join(root, MARK.name), MARK.text, { mode: 0o600, flag: "wx" });
+    emptyFolder(root);
+    writeFileSync(join(root, MARKER.name), MARKER.text, { mode: 0o600, flag: "wx" });
     for (const { target, file } of entries) {
       mkdirSync(file === "folder" ? target : dirname(target), { recursive: true, mode: 0o700 });
       if (file !== "folder") writeFileSync(target, file.data, { mode: ownersMode(file.mode), flag: "wx" });
@@ -43,7 +46,7 @@ export function localPath(root: string, path: string, platform = process.platfor
 }
 
 /** The variables whose whole value is the path of one of the files, or of a folder in a mount. */
-export function pathVariables(variables: Variables, files: Files): string[] {
+export function pathVariables(variables: Variables, files: ContainerFiles): string[] {
   const paths = [...files.keys()];
   const isCopied = (path: string): boolean =>
     paths.some((each) => isWithin(path, each)) && paths.some((each) => isWithin(each, path));
@@ -52,10 +55,10 @@ export function pathVariables(variables: Variables, files: Files): string[] {
     .map(([name]) => name);
 }
 
-function empty(root: string): void {
+function emptyFolder(root: string): void {
   mkdirSync(root, { recursive: true, mode: 0o700 });
-  const mark = join(root, MARK.name);
-  if (readdirSync(root).length > 0 && !(existsSync(mark) && readFileSync(mark, "utf8") === MARK.text)) {
+  const mark = join(root, MARKER.name);
+  if (readdirSync(root).length > 0 && !(existsSync(mark) && readFileSync(mark, "utf8") === MARKER.text)) {
     throw new UserError(`${root} holds files that devtunnel did not write.`, { hint: "Name a new or empty folder." });
   }
   chmodSync(root, 0o700);

@@ -1,7 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import { UserError } from "../../../shared/util/errors.ts";
 import { wildcardMatcher } from "../../../shared/util/patterns.ts";
-import { SHELLS_OWN } from "./machine-variables.ts";
+import { SHELL_RESERVED } from "./machine-variables.ts";
 import type { Variables } from "./variables.ts";
 
 // Each way to hand variables on carries a value exactly, or refuses it by name.
@@ -9,16 +9,16 @@ import type { Variables } from "./variables.ts";
 export type ScriptFormat = "shell" | "dotenv" | "powershell";
 
 /** Why a variable cannot be carried, if it cannot. */
-type Objection = (name: string, value: Buffer) => string | undefined;
+type VariableCheck = (name: string, value: Buffer) => string | undefined;
 
-const isShellsOwn = wildcardMatcher(SHELLS_OWN);
-const notText: Objection = (_, value) => (isUtf8(value) ? undefined : "not UTF-8");
-const holdsZero: Objection = (_, value) => (value.includes(0) ? "holds a zero byte" : undefined);
-const nameUnlike = (pattern: RegExp): Objection => {
+const isShellsOwn = wildcardMatcher(SHELL_RESERVED);
+const notText: VariableCheck = (_, value) => (isUtf8(value) ? undefined : "not UTF-8");
+const holdsZero: VariableCheck = (_, value) => (value.includes(0) ? "holds a zero byte" : undefined);
+const nameUnlike = (pattern: RegExp): VariableCheck => {
   return (name) => (pattern.test(name) ? undefined : "not a valid name there");
 };
 
-const FORMATS: Record<ScriptFormat, { objections: Objection[]; line(name: string, value: Buffer): string }> = {
+const FORMATS: Record<ScriptFormat, { objections: VariableCheck[]; line(name: string, value: Buffer): string }> = {
   shell: {
     objections: [
       nameUnlike(/^[A-Za-z_]\w*$/),
@@ -44,12 +44,12 @@ const FORMATS: Record<ScriptFormat, { objections: Objection[]; line(name: string
 
 export function asScript(variables: Variables, format: ScriptFormat): string {
   const { objections, line } = FORMATS[format];
-  refuseAny(variables, objections, `The ${format} format`, ", or choose another --format");
+  requireRepresentable(variables, objections, `The ${format} format`, ", or choose another --format");
   return [...variables].map(([name, value]) => `${line(name, value)}\n`).join("");
 }
 
 export function asData(variables: Variables): Record<string, string> {
-  refuseAny(variables, [notText], "JSON or YAML", ", or use --format shell");
+  requireRepresentable(variables, [notText], "JSON or YAML", ", or use --format shell");
   return Object.fromEntries([...variables].map(([name, value]) => [name, value.toString()]));
 }
 
@@ -58,13 +58,23 @@ const MAX_ENTRY_BYTES = 128 << 10;
 
 /** For a process that Node starts. */
 export function asProcessEnvironment(variables: Variables): Record<string, string> {
-  const tooLong: Objection = (name, value) =>
+  const tooLong: VariableCheck = (name, value) =>
     process.platform === "linux" && name.length + value.length + 2 > MAX_ENTRY_BYTES ? "over 128 KiB" : undefined;
-  refuseAny(variables, [nameUnlike(/^[^=\0]+$/), notText, holdsZero, tooLong], "The command's environment", "");
+  requireRepresentable(
+    variables,
+    [nameUnlike(/^[^=\0]+$/), notText, holdsZero, tooLong],
+    "The command's environment",
+    "",
+  );
   return asData(variables);
 }
 
-function refuseAny(variables: Variables, objections: Objection[], carrier: string, otherwise: string): void {
+function requireRepresentable(
+  variables: Variables,
+  objections: VariableCheck[],
+  carrier: string,
+  otherwise: string,
+): void {
   const refused = [...variables].flatMap(([name, value]) => {
     const why = objections.map((objection) => objection(name, value)).find(Boolean);
     return why ? [`${name} (${why})`] : [];

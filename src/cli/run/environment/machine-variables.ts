@@ -4,13 +4,13 @@ import { wildcardMatcher } from "../../../shared/util/patterns.ts";
 // ConfigMap should not thereby run code on a teammate's laptop. No list of these is ever complete.
 
 /** A shell computes these itself, refuses to set them, or evaluates what is assigned to them. */
-export const SHELLS_OWN: string[] = words(`
+export const SHELL_RESERVED: string[] = words(`
   _ UID EUID PPID GROUPS RANDOM SRANDOM SECONDS LINENO OPTIND HISTCMD MAILCHECK FUNCNAME DIRSTACK PIPESTATUS SHLVL
   EPOCHSECONDS EPOCHREALTIME SHELLOPTS BASHOPTS BASHPID BASH_ARG* BASH_SUBSHELL BASH_COMMAND BASH_VERSINFO BASH_LINENO
   BASH_SOURCE BASH_ALIASES BASH_CMDS`);
 
-const MACHINE = [
-  ...SHELLS_OWN,
+const MACHINE_VARIABLES = [
+  ...SHELL_RESERVED,
   // Who and where the process is.
   ...words(`
     PATH HOME HOSTNAME USER LOGNAME SHELL PWD OLDPWD TERM TERMINFO* TMPDIR TMP TEMP DISPLAY XDG_* SSH_AUTH_SOCK
@@ -51,9 +51,9 @@ export function nameMatcher(patterns: string[]): (name: string) => boolean {
   return wildcardMatcher(patterns, { ignoreCase: process.platform === "win32" });
 }
 
-const isListed = nameMatcher(MACHINE);
+const isListed = nameMatcher(MACHINE_VARIABLES);
 
-export function belongsToMachine(name: string, value: Buffer): boolean {
+export function isMachineVariable(name: string, value: Buffer): boolean {
   // `sh` runs the file that ENV names, but most workloads that set it mean something like "staging".
   return isListed(name) || (name === "ENV" && !/^[\w-]*$/.test(value.toString()));
 }

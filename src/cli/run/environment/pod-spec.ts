@@ -15,36 +15,36 @@ export type KeyRef = v.InferOutput<typeof KeyRef>;
 
 const FieldRef = v.looseObject({ fieldPath: v.string() });
 
-const ResourceRef = v.looseObject({
+const ResourceFieldRef = v.looseObject({
   resource: v.string(),
   containerName: v.optional(v.string()),
   divisor: v.optional(v.string()),
 });
-export type ResourceRef = v.InferOutput<typeof ResourceRef>;
+export type ResourceFieldRef = v.InferOutput<typeof ResourceFieldRef>;
 
-const Downward = v.looseObject({ fieldRef: v.optional(FieldRef), resourceFieldRef: v.optional(ResourceRef) });
-export type Downward = v.InferOutput<typeof Downward>;
+const DownwardRef = v.looseObject({ fieldRef: v.optional(FieldRef), resourceFieldRef: v.optional(ResourceFieldRef) });
+export type DownwardRef = v.InferOutput<typeof DownwardRef>;
 
 const EnvVar = v.looseObject({
   name: v.string(),
   value: v.optional(v.string()),
   valueFrom: v.optional(
-    v.looseObject({ ...Downward.entries, configMapKeyRef: v.optional(KeyRef), secretKeyRef: v.optional(KeyRef) }),
+    v.looseObject({ ...DownwardRef.entries, configMapKeyRef: v.optional(KeyRef), secretKeyRef: v.optional(KeyRef) }),
   ),
 });
 export type EnvVar = v.InferOutput<typeof EnvVar>;
 
-const Mount = v.looseObject({
+const VolumeMount = v.looseObject({
   name: v.string(),
   mountPath: v.string(),
   subPath: v.optional(v.string()),
   subPathExpr: v.optional(v.string()),
 });
-export type Mount = v.InferOutput<typeof Mount>;
+export type VolumeMount = v.InferOutput<typeof VolumeMount>;
 
 const Resources = v.optional(v.looseObject({ limits: Strings, requests: Strings }));
 
-const Container = v.looseObject({
+const PodContainer = v.looseObject({
   name: v.string(),
   image: v.optional(v.string()),
   ports: list(v.looseObject({ name: v.optional(v.string()), containerPort: v.number() })),
@@ -57,9 +57,9 @@ const Container = v.looseObject({
     }),
   ),
   resources: Resources,
-  volumeMounts: list(Mount),
+  volumeMounts: list(VolumeMount),
 });
-export type Container = v.InferOutput<typeof Container>;
+export type PodContainer = v.InferOutput<typeof PodContainer>;
 
 const Keys = v.looseObject({
   optional: Optional,
@@ -68,7 +68,7 @@ const Keys = v.looseObject({
 const NamedKeys = v.looseObject({ ...Keys.entries, name: v.optional(v.string(), "") });
 export type NamedKeys = v.InferOutput<typeof NamedKeys>;
 
-const Fields = v.looseObject({ items: list(v.looseObject({ ...Downward.entries, path: v.string(), mode: Mode })) });
+const Fields = v.looseObject({ items: list(v.looseObject({ ...DownwardRef.entries, path: v.string(), mode: Mode })) });
 
 const Token = v.looseObject({
   path: v.string(),
@@ -77,22 +77,22 @@ const Token = v.looseObject({
 });
 export type TokenProjection = v.InferOutput<typeof Token>;
 
-const Projection = v.looseObject({
+const VolumeProjection = v.looseObject({
   configMap: v.optional(NamedKeys),
   secret: v.optional(NamedKeys),
   downwardAPI: v.optional(Fields),
   serviceAccountToken: v.optional(Token),
 });
-export type Projection = v.InferOutput<typeof Projection>;
+export type VolumeProjection = v.InferOutput<typeof VolumeProjection>;
 
-const Volume = v.looseObject({
+const PodVolume = v.looseObject({
   name: v.string(),
   configMap: v.optional(v.looseObject({ ...NamedKeys.entries, defaultMode: Mode })),
   secret: v.optional(v.looseObject({ ...Keys.entries, secretName: v.optional(v.string(), ""), defaultMode: Mode })),
   downwardAPI: v.optional(v.looseObject({ ...Fields.entries, defaultMode: Mode })),
-  projected: v.optional(v.looseObject({ sources: list(Projection), defaultMode: Mode })),
+  projected: v.optional(v.looseObject({ sources: list(VolumeProjection), defaultMode: Mode })),
 });
-export type Volume = v.InferOutput<typeof Volume>;
+export type PodVolume = v.InferOutput<typeof PodVolume>;
 
 const Addresses = list(v.object({ ip: v.string() }));
 
@@ -106,9 +106,9 @@ export const PodModel = v.object({
     annotations: Strings,
   }),
   spec: v.looseObject({
-    containers: v.tupleWithRest([Container], Container),
-    initContainers: list(Container),
-    volumes: list(Volume),
+    containers: v.tupleWithRest([PodContainer], PodContainer),
+    initContainers: list(PodContainer),
+    volumes: list(PodVolume),
     resources: Resources,
     nodeName: v.optional(v.string()),
     serviceAccountName: v.optional(v.string(), "default"),
@@ -121,6 +121,6 @@ export const PodModel = v.object({
 });
 export type PodModel = v.InferOutput<typeof PodModel>;
 
-export function containersOf({ spec }: PodModel): Container[] {
+export function containersOf({ spec }: PodModel): PodContainer[] {
   return [...spec.containers, ...spec.initContainers];
 }

@@ -1,26 +1,26 @@
 import { posix } from "node:path";
 import type { Cluster } from "../../../shared/kube/cluster.ts";
 import { DEPLOYMENTS, type Workload } from "../../../shared/kube/objects.ts";
-import { forkName } from "../../../shared/protocol/sandbox/names.ts";
+import { forkObjectName } from "../../../shared/protocol/sandbox/names.ts";
 import type { StoredSandbox } from "../../../shared/protocol/sandbox/record.ts";
 import {
   describeWorkload,
   type EnvChange,
   type FileChange,
-  type Local,
-  type NamedWorkload,
+  type LocalWorkloadSpec,
+  type SandboxWorkload,
   workloadsOf,
 } from "../../../shared/protocol/sandbox/spec.ts";
-import { existing } from "../../../shared/resources/workload/existing.ts";
+import { getExisting } from "../../../shared/resources/workload/existing.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
 import { WORKLOAD_KINDS } from "../../sandbox/originals.ts";
-import { type ChangeContext, sourceOf } from "../../sandbox/variables.ts";
-import type { Changes } from "./changes.ts";
-import { type Subject, subjectOf } from "./subject.ts";
+import { type ChangeContext, envSourceOf } from "../../sandbox/variables.ts";
+import type { EnvironmentChanges } from "./changes.ts";
+import { type SourceWorkload, sourceFromWorkload } from "./subject.ts";
 
 /** One of a sandbox's workloads: the one named, else its only local one, else its only one. */
-export function workloadIn({ name, spec }: StoredSandbox, wanted: string | undefined): NamedWorkload {
+export function chooseSandboxWorkload({ name, spec }: StoredSandbox, wanted: string | undefined): SandboxWorkload {
   const all = workloadsOf(spec);
   const local = all.filter(({ type }) => type === "local");
   const [only, ...others] =
@@ -35,28 +35,34 @@ export function workloadIn({ name, spec }: StoredSandbox, wanted: string | undef
 }
 
 /** A fork's own pod has the sandbox's changes already. The others stand for the original's. */
-export async function sandboxSubject(
+export async function sandboxSourceWorkload(
   cluster: Cluster,
   sandbox: StoredSandbox,
-  { type, name, of }: NamedWorkload,
-): Promise<Subject> {
+  { type, name, of }: SandboxWorkload,
+): Promise<SourceWorkload> {
   const [resource, object] =
-    type === "fork" ? [DEPLOYMENTS, forkName(sandbox.name, name)] : [WORKLOAD_KINDS[of.kind], of.name];
-  return subjectOf(cluster, { resource, workload: await existing(cluster, resource, of.namespace, object) });
+    type === "fork" ? [DEPLOYMENTS, forkObjectName(sandbox.name, name)] : [WORKLOAD_KINDS[of.kind], of.name];
+  return sourceFromWorkload(cluster, {
+    resource,
+    workload: await getExisting(cluster, resource, of.namespace, object),
+  });
 }
 
-export function localOf({ spec }: StoredSandbox, { type, keys: [, index] }: NamedWorkload): Local | undefined {
+export function localSpecOf(
+  { spec }: StoredSandbox,
+  { type, specPath: [, index] }: SandboxWorkload,
+): LocalWorkloadSpec | undefined {
   return type === "local" ? spec.local[index] : undefined;
 }
 
 /** What the sandbox changes for one container of a local workload. A change that names no container is for the main one. */
-export async function changesFor(
+export async function sandboxChangesFor(
   cluster: Cluster,
   sandbox: StoredSandbox,
-  workload: NamedWorkload,
+  workload: SandboxWorkload,
   container: { name: string; isMain: boolean },
-): Promise<Changes> {
-  const local = localOf(sandbox, workload);
+): Promise<EnvironmentChanges> {
+  const local = localSpecOf(sandbox, workload);
   const applies = (change: EnvChange | FileChange): boolean =>
     change.container === undefined ? container.isMain : change.container === container.name;
   const [env, files] = [local?.env.filter(applies) ?? [], local?.files.filter(applies) ?? []];
@@ -65,12 +71,12 @@ export async function changesFor(
   for (const { valueFrom } of [...env, ...files]) {
     const of = valueFrom?.fork?.forkOf;
     if (of)
-      originals.set(describeWorkload(of), await existing(cluster, WORKLOAD_KINDS[of.kind], of.namespace, of.name));
+      originals.set(describeWorkload(of), await getExisting(cluster, WORKLOAD_KINDS[of.kind], of.namespace, of.name));
   }
   const context: ChangeContext = { ...sandbox, originalOf: (of) => originals.get(describeWorkload(of)) };
   const noPort = (name: string): Error => new UserError(`The sandbox asks for a port of ${name}, which declares none.`);
   return {
-    variables: env.map((each) => ({ name: each.name, source: sourceOf(each, context, noPort) })),
-    files: files.map((each) => ({ name: posix.resolve("/", each.path), source: sourceOf(each, context, noPort) })),
+    variables: env.map((each) => ({ name: each.name, source: envSourceOf(each, context, noPort) })),
+    files: files.map((each) => ({ name: posix.resolve("/", each.path), source: envSourceOf(each, context, noPort) })),
   };
 }

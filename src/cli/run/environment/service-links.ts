@@ -7,16 +7,16 @@ import { Unavailable } from "./sources.ts";
 // The variables that the kubelet makes for each Service, such as PRODUCTS_SERVICE_HOST.
 
 /** A laptop reaches a Service by its name, and not at the address that a pod is given. */
-export type LinkStyle = "names" | "addresses" | "none";
+export type ServiceLinkStyle = "names" | "addresses" | "none";
 
-interface Linked {
+interface LinkedService {
   name: string;
   host: string;
   ports: ServicePort[];
 }
 
 /** For a user who may not read the real one. */
-const API_SERVER: Linked = {
+const API_SERVER: LinkedService = {
   name: "kubernetes",
   host: "kubernetes.default.svc",
   ports: [{ name: "https", port: 443, protocol: "TCP" }],
@@ -25,9 +25,9 @@ const API_SERVER: Linked = {
 export async function serviceLinks(
   cluster: Cluster,
   { metadata: { namespace }, spec }: PodModel,
-  style: LinkStyle,
+  style: ServiceLinkStyle,
 ): Promise<Map<string, Buffer> | Unavailable> {
-  const linked = ({ metadata, spec: { clusterIP = "", ports } }: Service): Linked => ({
+  const linked = ({ metadata, spec: { clusterIP = "", ports } }: Service): LinkedService => ({
     name: metadata.name,
     host: style === "addresses" ? clusterIP : `${metadata.name}.${metadata.namespace}.svc`,
     ports,
@@ -42,7 +42,7 @@ export async function serviceLinks(
   return new Map(variables.map(([name, value]) => [name.replaceAll("-", "_").toUpperCase(), Buffer.from(`${value}`)]));
 }
 
-function variablesFor({ name, host, ports }: Linked): [string, string | number][] {
+function variablesFor({ name, host, ports }: LinkedService): [string, string | number][] {
   const [first] = ports;
   if (!first) return [];
   const url = ({ protocol, port }: ServicePort): string => `${protocol.toLowerCase()}://${hostAndPort(host, port)}`;

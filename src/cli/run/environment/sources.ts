@@ -16,7 +16,7 @@ export class Unavailable {
 
 export type SourceKind = "ConfigMap" | "Secret";
 
-export interface Contents {
+export interface SourceContents {
   data: Map<string, Buffer>;
   /** A ConfigMap's `binaryData`, which volumes get and variables do not. */
   binary: Map<string, Buffer>;
@@ -35,11 +35,11 @@ const RESOURCES = {
 };
 
 /** The ConfigMaps and Secrets of one namespace. Each is read once, so that variables and files agree. */
-export class Sources {
+export class ConfigSources {
   readonly #cluster: Cluster;
   readonly #namespace: string;
   readonly #secrets: boolean;
-  readonly #read = new Map<string, Promise<Contents | undefined>>();
+  readonly #read = new Map<string, Promise<SourceContents | undefined>>();
 
   constructor(cluster: Cluster, namespace: string, { secrets }: { secrets: boolean }) {
     this.#cluster = cluster;
@@ -48,7 +48,7 @@ export class Sources {
   }
 
   /** An optional object that is missing is empty. */
-  async contents(kind: SourceKind, { name, optional }: ObjectRef): Promise<Contents | Unavailable> {
+  async contents(kind: SourceKind, { name, optional }: ObjectRef): Promise<SourceContents | Unavailable> {
     if (kind === "Secret" && !this.#secrets) return new Unavailable("--no-secrets was given");
     const reading = this.#read.get(`${kind}/${name}`) ?? this.#fetch(kind, name);
     this.#read.set(`${kind}/${name}`, reading);
@@ -75,7 +75,7 @@ export class Sources {
     });
   }
 
-  async #fetch(kind: SourceKind, name: string): Promise<Contents | undefined> {
+  async #fetch(kind: SourceKind, name: string): Promise<SourceContents | undefined> {
     const object = await this.#cluster.get(RESOURCES[kind], this.#namespace, name).catch((cause: unknown) => {
       if (kind !== "Secret" || !(cause instanceof KubeError && hasStatus(cause, 403))) throw cause;
       const hint = `${cause.hint ?? ""} Or add --no-secrets, and go without "${name}".`.trim();

@@ -3,32 +3,32 @@ import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
 import { matchesSelector } from "../../../shared/kube/labels.ts";
 import {
   DEPLOYMENTS,
-  hasEnded,
-  isReady,
+  hasPodEnded,
+  isPodReady,
   PODS,
   type Pod,
   SERVICES,
   type Workload,
 } from "../../../shared/kube/objects.ts";
-import { declaredSpec, type Spec } from "../../../shared/resources/intercept/service-spec.ts";
+import { declaredSpec, type ServiceRouting } from "../../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { DEFAULT_CONTAINER } from "../../../shared/resources/workload/containers.ts";
-import { existing } from "../../../shared/resources/workload/existing.ts";
+import { getExisting } from "../../../shared/resources/workload/existing.ts";
 import {
   DAEMON_SETS,
   type FoundWorkload,
-  nameOf,
   REPLICA_SETS,
   STATEFUL_SETS,
+  workloadReference,
   workloadsBehind,
 } from "../../../shared/resources/workload/workloads.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
-import { type Container, containersOf, PodModel } from "./pod-spec.ts";
+import { containersOf, type PodContainer, PodModel } from "./pod-spec.ts";
 
 /** The workload whose environment is wanted. */
-export interface Subject {
+export interface SourceWorkload {
   /** Such as `deployment/products`. */
   name: string;
   /** One of its pods, which also has what admission added. Without any, its template. */
@@ -45,57 +45,61 @@ const WORKLOAD_TYPES = [
 ];
 
 /** The Service as its owners declared it, also while it is diverted. */
-export async function declaredService(cluster: Cluster, namespace: string, name: string): Promise<Spec> {
-  const service = await existing(cluster, SERVICES, namespace, name);
+export async function declaredService(cluster: Cluster, namespace: string, name: string): Promise<ServiceRouting> {
+  const service = await getExisting(cluster, SERVICES, namespace, name);
   return declaredSpec(service, readUndoRecord(service));
 }
 
-export async function subjectBehind(
+export async function sourceBehindService(
   cluster: Cluster,
   namespace: string,
   service: string,
-  spec: Spec,
-): Promise<Subject> {
+  spec: ServiceRouting,
+): Promise<SourceWorkload> {
   const { selector } = spec;
   const hint = "Name a workload, such as --from deployment/NAME.";
   if (Object.keys(selector).length === 0) throw new UserError(`The Service "${service}" has no selector.`, { hint });
   const [workloads, pods] = await Promise.all([
-    orRefusal(workloadsBehind(cluster, namespace, selector)),
-    orRefusal(cluster.list(PODS, { namespace, labels: selector })),
+    orForbiddenError(workloadsBehind(cluster, namespace, selector)),
+    orForbiddenError(cluster.list(PODS, { namespace, labels: selector })),
   ]);
-  const all = listed(workloads);
+  const all = itemsOrNone(workloads);
   const scaled = all.filter(({ workload }) => workload.spec.replicas !== 0);
   const candidates = scaled.length > 0 ? scaled : all;
   const found = candidates.find(({ workload }) => candidates.length === 1 || workload.metadata.name === service);
-  if (found) return ofWorkload(found, listed(pods));
+  if (found) return ofWorkload(found, itemsOrNone(pods));
   if (candidates.length > 1) {
-    throw new UserError(`The Service "${service}" selects ${candidates.map(nameOf).join(" and ")}.`, {
-      hint: `Choose one, such as --from ${candidates.map(nameOf)[0]}.`,
+    throw new UserError(`The Service "${service}" selects ${candidates.map(workloadReference).join(" and ")}.`, {
+      hint: `Choose one, such as --from ${candidates.map(workloadReference)[0]}.`,
     });
   }
-  const pod = bestOf(listed(pods));
+  const pod = bestPod(itemsOrNone(pods));
   if (pod) return ofPod(pod);
   const refusal = [pods, workloads].find((each) => each instanceof Error);
   throw refusal ?? new UserError(`The Service "${service}" selects no workload and no pod.`, { hint });
 }
 
 /** `reference` is `TYPE/NAME`, as kubectl takes it. */
-export async function subjectNamed(cluster: Cluster, namespace: string, reference: string): Promise<Subject> {
+export async function sourceByReference(
+  cluster: Cluster,
+  namespace: string,
+  reference: string,
+): Promise<SourceWorkload> {
   const [type = "", name = ""] = reference.toLowerCase().split(/\/(.*)/s);
-  if (name && /^(po|pods?)$/.test(type)) return ofPod(await existing(cluster, PODS, namespace, name));
+  if (name && /^(po|pods?)$/.test(type)) return ofPod(await getExisting(cluster, PODS, namespace, name));
   const resource = WORKLOAD_TYPES.find(({ pattern }) => pattern.test(type))?.resource;
   if (resource && name)
-    return subjectOf(cluster, { resource, workload: await existing(cluster, resource, namespace, name) });
+    return sourceFromWorkload(cluster, { resource, workload: await getExisting(cluster, resource, namespace, name) });
   throw usageError(
     `${quoted(reference)} is not a workload.`,
     "Write it as deployment/NAME, statefulset/NAME, daemonset/NAME, replicaset/NAME or pod/NAME.",
   );
 }
 
-export async function subjectOf(cluster: Cluster, found: FoundWorkload): Promise<Subject> {
+export async function sourceFromWorkload(cluster: Cluster, found: FoundWorkload): Promise<SourceWorkload> {
   const { metadata, spec } = found.workload;
   const scope = { namespace: metadata.namespace, labels: spec.selector.matchLabels };
-  return ofWorkload(found, listed(await orRefusal(cluster.list(PODS, scope))));
+  return ofWorkload(found, itemsOrNone(await orForbiddenError(cluster.list(PODS, scope))));
 }
 
 /** Without a name: kubectl's default container, else the one that `ports` lead to, else the first. */
@@ -103,9 +107,9 @@ export function chooseContainer(
   pod: PodModel,
   name: string | undefined,
   ports: { port: number; targetPort?: number | string | undefined }[] = [],
-): Container {
+): PodContainer {
   const all = containersOf(pod);
-  const named = (wanted: string | undefined): Container | undefined => all.find((each) => each.name === wanted);
+  const named = (wanted: string | undefined): PodContainer | undefined => all.find((each) => each.name === wanted);
   if (name !== undefined) {
     const container = named(name);
     if (container) return container;
@@ -113,14 +117,14 @@ export function chooseContainer(
     throw new UserError(`The workload has no container "${name}".`, { hint: suggest(name, names) });
   }
   const targets = ports.map(({ port, targetPort }) => targetPort ?? port);
-  const serves = (container: Container): boolean =>
+  const serves = (container: PodContainer): boolean =>
     container.ports.some((port) => targets.includes(port.containerPort) || targets.includes(port.name ?? ""));
   const { containers } = pod.spec;
   const preferred = named(pod.metadata.annotations[DEFAULT_CONTAINER]);
   return preferred ?? containers.find(serves) ?? containers[0];
 }
 
-function ofWorkload(found: FoundWorkload, pods: Pod[]): Subject {
+function ofWorkload(found: FoundWorkload, pods: Pod[]): SourceWorkload {
   const { metadata, spec } = found.workload;
   const { name, namespace } = metadata;
   const template = v.parse(PodModel, {
@@ -131,11 +135,11 @@ function ofWorkload(found: FoundWorkload, pods: Pod[]): Subject {
   const isOwn = ({ metadata: { labels, ownerReferences } }: Pod): boolean =>
     matchesSelector(spec.selector, labels) &&
     ownerReferences.some((owner) => owner.name === name || owner.name.replace(/-[^-]*$/, "") === name);
-  const pod = bestOf(pods.filter(isOwn));
-  return { name: nameOf(found), pod: pod ? v.parse(PodModel, pod) : template, blueprint: spec };
+  const pod = bestPod(pods.filter(isOwn));
+  return { name: workloadReference(found), pod: pod ? v.parse(PodModel, pod) : template, blueprint: spec };
 }
 
-function ofPod(pod: Pod): Subject {
+function ofPod(pod: Pod): SourceWorkload {
   const { name, labels, annotations } = pod.metadata;
   // These are given to one pod, and refused in the making of another.
   const spec = {
@@ -150,18 +154,18 @@ function ofPod(pod: Pod): Subject {
 }
 
 /** The newest that is ready, or else the newest: during a rollout it is the likeliest to match the template. */
-function bestOf(pods: Pod[]): Pod | undefined {
+function bestPod(pods: Pod[]): Pod | undefined {
   const born = ({ metadata }: Pod): string => metadata.creationTimestamp ?? "";
   const live = pods
-    .filter((pod) => !pod.metadata.deletionTimestamp && !hasEnded(pod))
+    .filter((pod) => !pod.metadata.deletionTimestamp && !hasPodEnded(pod))
     .sort((a, b) => born(b).localeCompare(born(a)));
-  return live.find(isReady) ?? live[0];
+  return live.find(isPodReady) ?? live[0];
 }
 
-function orRefusal<T>(read: Promise<T[]>): Promise<T[] | Error> {
+function orForbiddenError<T>(read: Promise<T[]>): Promise<T[] | Error> {
   return read.catch((error: Error) => (hasStatus(error, 403) ? error : Promise.reject(error)));
 }
 
-function listed<T>(answer: T[] | Error): T[] {
+function itemsOrNone<T>(answer: T[] | Error): T[] {
   return answer instanceof Error ? [] : answer;
 }

@@ -1,13 +1,13 @@
 import type { ReadDownward } from "./downward.ts";
-import { expand } from "./expansion.ts";
-import type { Container, EnvVar } from "./pod-spec.ts";
-import { type Contents, type Sources, Unavailable } from "./sources.ts";
+import { expandReferences } from "./expansion.ts";
+import type { EnvVar, PodContainer } from "./pod-spec.ts";
+import { type ConfigSources, type SourceContents, Unavailable } from "./sources.ts";
 
 /** A value is bytes, since a Secret's need not be text. */
 export type Variables = Map<string, Buffer>;
 
-export interface Lookups {
-  sources: Sources;
+export interface VariableLookups {
+  sources: ConfigSources;
   downward: ReadDownward;
   /** Told of each variable or file that is left out. */
   omit(what: string, why: Unavailable): void;
@@ -17,7 +17,11 @@ export interface Lookups {
  * The variables that a container declares, in the kubelet's order: each `envFrom`, then each `env`, and the later wins.
  * Only a literal value is expanded, from the variables before it and then from `links`.
  */
-export async function variablesOf(container: Container, links: Variables, lookups: Lookups): Promise<Variables> {
+export async function variablesOf(
+  container: PodContainer,
+  links: Variables,
+  lookups: VariableLookups,
+): Promise<Variables> {
   const [imported, referenced] = await Promise.all([
     Promise.all(container.envFrom.map((from) => importedBy(from, lookups))),
     Promise.all(container.env.map((entry) => referencedBy(entry, lookups))),
@@ -30,7 +34,7 @@ export async function variablesOf(container: Container, links: Variables, lookup
       gap ??= missing.get(other);
       return variables.get(other) ?? links.get(other);
     };
-    const expanded = literal ? expand(literal, lookUp) : referenced[index];
+    const expanded = literal ? expandReferences(literal, lookUp) : referenced[index];
     // A value that is built from one we lack would be wrong, so it is left out too.
     const value = gap ?? expanded;
     if (value instanceof Unavailable) {
@@ -46,10 +50,10 @@ export async function variablesOf(container: Container, links: Variables, lookup
 }
 
 async function importedBy(
-  { prefix, configMapRef, secretRef }: Container["envFrom"][number],
-  { sources, omit }: Lookups,
+  { prefix, configMapRef, secretRef }: PodContainer["envFrom"][number],
+  { sources, omit }: VariableLookups,
 ): Promise<[string, Buffer][]> {
-  let contents: Contents | Unavailable | undefined;
+  let contents: SourceContents | Unavailable | undefined;
   if (configMapRef) contents = await sources.contents("ConfigMap", configMapRef);
   else if (secretRef) contents = await sources.contents("Secret", secretRef);
   if (!(contents instanceof Unavailable))
@@ -61,7 +65,7 @@ async function importedBy(
 /** Nothing where an optional reference finds nothing: an earlier value then stays. */
 async function referencedBy(
   { value, valueFrom }: EnvVar,
-  { sources, downward }: Lookups,
+  { sources, downward }: VariableLookups,
 ): Promise<Buffer | Unavailable | undefined> {
   if (value || !valueFrom) return Buffer.alloc(0);
   if (valueFrom.fieldRef || valueFrom.resourceFieldRef) return downward(valueFrom);

@@ -1,9 +1,17 @@
 import { posix } from "node:path";
 import { UserError } from "../../../shared/util/errors.ts";
-import { expand } from "./expansion.ts";
-import type { Container, Mount, NamedKeys, PodModel, Projection, TokenProjection, Volume } from "./pod-spec.ts";
+import { expandReferences } from "./expansion.ts";
+import type {
+  NamedKeys,
+  PodContainer,
+  PodModel,
+  PodVolume,
+  TokenProjection,
+  VolumeMount,
+  VolumeProjection,
+} from "./pod-spec.ts";
 import { type SourceKind, Unavailable } from "./sources.ts";
-import type { Lookups, Variables } from "./variables.ts";
+import type { VariableLookups, Variables } from "./variables.ts";
 
 export interface PodFile {
   data: Buffer;
@@ -11,39 +19,39 @@ export interface PodFile {
 }
 
 /** By absolute path in the container. A folder is listed only where it may be empty. */
-export type Files = Map<string, PodFile | "folder">;
+export type ContainerFiles = Map<string, PodFile | "folder">;
 
-export interface VolumeLookups extends Lookups {
+export interface VolumeLookups extends VariableLookups {
   token(projection: TokenProjection): Promise<Buffer | Unavailable>;
 }
 
 /** A volume's files, by their path in it. */
 type Payload = [path: string, file: PodFile | Unavailable][];
 
-export const DEFAULT_MODE = 0o644;
+export const DEFAULT_FILE_MODE = 0o644;
 
 /** The files that a container's mounts give it. `variables` are for `subPathExpr`. */
 export async function filesOf(
   { spec }: PodModel,
-  container: Container,
+  container: PodContainer,
   variables: Variables,
   lookups: VolumeLookups,
-): Promise<Files> {
+): Promise<ContainerFiles> {
   const mounts = container.volumeMounts.map(async (mount) => {
     const volume = spec.volumes.find(({ name }) => name === mount.name);
     const payload = volume ? await payloadOf(volume, lookups) : new Unavailable("a claim's files are not copied");
     return { at: posix.resolve("/", mount.mountPath), subPath: subPathOf(mount, variables), payload };
   });
-  const files: Files = new Map();
+  const files: ContainerFiles = new Map();
   // A mount hides what the mounts above it have at its place.
   for (const { at, subPath, payload } of (await Promise.all(mounts)).sort((a, b) => a.at.length - b.at.length)) {
-    place(files, at, "folder");
+    replaceEntry(files, at, "folder");
     if (payload instanceof Unavailable) lookups.omit(at, payload);
     else if (subPath instanceof Unavailable) lookups.omit(at, subPath);
     else {
       for (const [path, file] of payload) {
         // Without a path, it stands for files whose names we do not know.
-        const inVolume = path === "" && file instanceof Unavailable ? subPath : rooted(path);
+        const inVolume = path === "" && file instanceof Unavailable ? subPath : absoluteInVolume(path);
         if (!isWithin(inVolume, subPath)) continue;
         const target = posix.join(at, posix.relative(subPath, inVolume));
         if (file instanceof Unavailable) lookups.omit(target, file);
@@ -55,7 +63,7 @@ export async function filesOf(
 }
 
 /** Puts an entry at `path`, in place of all that is there. Without an entry it only removes. */
-export function place(files: Files, path: string, entry: PodFile | "folder" | undefined): void {
+export function replaceEntry(files: ContainerFiles, path: string, entry: PodFile | "folder" | undefined): void {
   for (const other of files.keys()) if (isWithin(other, path)) files.delete(other);
   if (entry) files.set(path, entry);
 }
@@ -65,24 +73,24 @@ export function isWithin(path: string, folder: string): boolean {
   return path === folder || path.startsWith(folder === "/" ? folder : `${folder}/`);
 }
 
-function rooted(path: string): string {
+function absoluteInVolume(path: string): string {
   if (path.split("/").includes("..")) throw new UserError(`The path ${JSON.stringify(path)} leads out of its volume.`);
   return posix.resolve("/", path);
 }
 
-function subPathOf({ subPath = "", subPathExpr }: Mount, variables: Variables): string | Unavailable {
+function subPathOf({ subPath = "", subPathExpr }: VolumeMount, variables: Variables): string | Unavailable {
   let lacking: string | undefined;
   const lookUp = (name: string): Buffer | undefined => {
     if (!variables.get(name)?.length) lacking = name;
     return variables.get(name);
   };
-  const path = subPathExpr ? expand(subPathExpr, lookUp).toString() : subPath;
-  return lacking === undefined ? rooted(path) : new Unavailable(`its subPathExpr needs ${lacking}`);
+  const path = subPathExpr ? expandReferences(subPathExpr, lookUp).toString() : subPath;
+  return lacking === undefined ? absoluteInVolume(path) : new Unavailable(`its subPathExpr needs ${lacking}`);
 }
 
-async function payloadOf(volume: Volume, lookups: VolumeLookups): Promise<Payload | Unavailable> {
+async function payloadOf(volume: PodVolume, lookups: VolumeLookups): Promise<Payload | Unavailable> {
   const { name: _, configMap, secret, downwardAPI, projected, ...other } = volume;
-  const mode = (configMap ?? secret ?? downwardAPI ?? projected)?.defaultMode ?? DEFAULT_MODE;
+  const mode = (configMap ?? secret ?? downwardAPI ?? projected)?.defaultMode ?? DEFAULT_FILE_MODE;
   if (configMap || secret || downwardAPI) {
     return project({ configMap, secret: secret && { ...secret, name: secret.secretName }, downwardAPI }, mode, lookups);
   }
@@ -91,7 +99,7 @@ async function payloadOf(volume: Volume, lookups: VolumeLookups): Promise<Payloa
   return type === "emptyDir" ? [] : new Unavailable(`${type} volumes are not copied`);
 }
 
-async function project(source: Projection, mode: number, lookups: VolumeLookups): Promise<Payload> {
+async function project(source: VolumeProjection, mode: number, lookups: VolumeLookups): Promise<Payload> {
   const { configMap, secret, downwardAPI, serviceAccountToken: token } = source;
   if (configMap) return keysOf("ConfigMap", configMap, mode, lookups);
   if (secret) return keysOf("Secret", secret, mode, lookups);
@@ -103,7 +111,7 @@ async function project(source: Projection, mode: number, lookups: VolumeLookups)
   return Object.keys(source).map((type) => ["", new Unavailable(`its ${type} is not supported`)]);
 }
 
-async function keysOf(kind: SourceKind, ref: NamedKeys, mode: number, { sources }: Lookups): Promise<Payload> {
+async function keysOf(kind: SourceKind, ref: NamedKeys, mode: number, { sources }: VariableLookups): Promise<Payload> {
   if (ref.items.length === 0) {
     const contents = await sources.contents(kind, ref);
     if (contents instanceof Unavailable) return [["", contents]];

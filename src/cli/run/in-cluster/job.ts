@@ -5,9 +5,9 @@ import { forkOfLabel } from "../../../shared/protocol/sandbox/names.ts";
 import { copyOfPod } from "../../../shared/resources/workload/pod-copy.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { withChangedVariables } from "../environment/changes.ts";
-import { unexpandable } from "../environment/expansion.ts";
-import { type Container, type Mount, PodModel } from "../environment/pod-spec.ts";
-import type { Subject } from "../environment/subject.ts";
+import { escapeReferences } from "../environment/expansion.ts";
+import { type PodContainer, PodModel, type VolumeMount } from "../environment/pod-spec.ts";
+import type { SourceWorkload } from "../environment/subject.ts";
 import { isWithin } from "../environment/volumes.ts";
 
 /** On the Job and its pod: the Job's name. */
@@ -19,11 +19,11 @@ export const LEASE_SECONDS = 60;
 /** Begins the name of each init container that makes a synced folder writable. */
 export const SYNC_CONTAINER = "devtunnel-sync";
 /** Such a container's exit code for an image that lacks a tool. Its last line names the tool. */
-export const LACKS_TOOL = 97;
+export const MISSING_TOOL_EXIT_CODE = 97;
 
-export interface JobOrder {
+export interface JobOptions {
   name: string;
-  subject: Subject;
+  source: SourceWorkload;
   container: string;
   /** In place of that container's own. */
   image?: string | undefined;
@@ -35,13 +35,13 @@ export interface JobOrder {
 }
 
 /** Waits on an input that nobody writes to, which needs no `sleep`. */
-const IDLE = "trap exit TERM; read _";
+const IDLE_SCRIPT = "trap exit TERM; read _";
 
 /**
  * Copies what the image has at $1, such as its `node_modules`, into the volume that takes that place. The folder
  * itself is not archived, since only root could set the volume's mode and times.
  */
-const SEED = `for tool in tar rm; do command -v $tool >/dev/null || { echo $tool; exit ${LACKS_TOOL}; }; done
+const SEED_SCRIPT = `for tool in tar rm; do command -v $tool >/dev/null || { echo $tool; exit ${MISSING_TOOL_EXIT_CODE}; }; done
 cd "$1" 2>/dev/null || exit 0
 set --
 for name in * .[!.]* ..?*; do if [ -e "./$name" ] || [ -L "./$name" ]; then set -- "$@" "./$name"; fi; done
@@ -56,7 +56,15 @@ const WITHOUT_CHECKS = {
 };
 
 /** A Job with one copy of the workload's pod, in which the chosen container only waits for commands. */
-export function temporaryJob({ name, subject, container: chosen, image, synced, variables, owner }: JobOrder): object {
+export function temporaryJob({
+  name,
+  source: subject,
+  container: chosen,
+  image,
+  synced,
+  variables,
+  owner,
+}: JobOptions): object {
   const copy = copyOfPod(subject.blueprint);
   const { spec } = v.parse(PodModel, { metadata: { name, namespace: "" }, spec: copy.spec });
   if (spec.hostNetwork)
@@ -65,12 +73,15 @@ export function temporaryJob({ name, subject, container: chosen, image, synced, 
   if (!original) throw new UserError(`"${chosen}" is not one of the main containers that ${subject.name} declares.`);
   original.image = image ?? original.image;
 
-  const changes = Object.entries(variables).map(([name, value]) => ({ name, source: { value: unexpandable(value) } }));
+  const changes = Object.entries(variables).map(([name, value]) => ({
+    name,
+    source: { value: escapeReferences(value) },
+  }));
   const folders = synced.map((path, index) => ({ name: `${SYNC_CONTAINER}-${index}`, mountPath: path }));
   const main = {
     ...withChangedVariables(original, changes),
     ...WITHOUT_CHECKS,
-    command: ["sh", "-c", IDLE],
+    command: ["sh", "-c", IDLE_SCRIPT],
     args: undefined,
     stdin: true,
     stdinOnce: false,
@@ -95,7 +106,7 @@ export function temporaryJob({ name, subject, container: chosen, image, synced, 
           terminationGracePeriodSeconds: 2,
           readinessGates: undefined,
           containers: spec.containers.map((each) => (each === original ? main : each)),
-          initContainers: [...spec.initContainers, ...folders.map((folder) => seeder(original, folder))],
+          initContainers: [...spec.initContainers, ...folders.map((folder) => seedContainer(original, folder))],
           volumes: [...spec.volumes, ...folders.map((folder) => ({ name: folder.name, emptyDir: {} }))],
         },
       },
@@ -104,18 +115,18 @@ export function temporaryJob({ name, subject, container: chosen, image, synced, 
 }
 
 /** The container's mounts inside a synced folder, relative to it. They stay as they are. */
-export function mountsInside({ volumeMounts }: Container, folder: string): string[] {
+export function mountsInside({ volumeMounts }: PodContainer, folder: string): string[] {
   const inside = volumeMounts.map(mountPoint).filter((path) => path !== folder && isWithin(path, folder));
   return inside.map((path) => posix.relative(folder, path));
 }
 
-function seeder(original: Container, { name, mountPath }: Mount): object {
+function seedContainer(original: PodContainer, { name, mountPath }: VolumeMount): object {
   const above = original.volumeMounts.filter((mount) => isWithin(mountPath, mountPoint(mount)));
   return {
     ...original,
     ...WITHOUT_CHECKS,
     name,
-    command: ["sh", "-c", unexpandable(SEED), "sh", unexpandable(mountPath)],
+    command: ["sh", "-c", escapeReferences(SEED_SCRIPT), "sh", escapeReferences(mountPath)],
     args: undefined,
     ports: undefined,
     resizePolicy: undefined,
@@ -123,6 +134,6 @@ function seeder(original: Container, { name, mountPath }: Mount): object {
   };
 }
 
-function mountPoint({ mountPath }: Mount): string {
+function mountPoint({ mountPath }: VolumeMount): string {
   return posix.resolve("/", mountPath);
 }

@@ -3,24 +3,24 @@ import { text } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
 import type { KubeClient } from "../../../shared/kube/client.ts";
 import { execInPod } from "../../../shared/kube/exec.ts";
-import { type Exec, type ExecRequest, streamExec } from "../../../shared/kube/exec-stream.ts";
+import { type ExecRequest, type ExecSession, streamExec } from "../../../shared/kube/exec-stream.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { oneLine } from "../../../shared/util/one-line.ts";
-import { ENDING_SIGNALS, exitCodeFor, PASSED_SIGNALS } from "../local-command.ts";
+import { exitCodeFor, FORWARDED_SIGNALS, TERMINATING_SIGNALS } from "../local-command.ts";
 
-export type Place = Pick<ExecRequest, "namespace" | "pod" | "container" | "signal">;
+export type ExecTarget = Pick<ExecRequest, "namespace" | "pod" | "container" | "signal">;
 
 /**
  * Runs the command after a line with its process id and group, by which signals find it. $1 stands in for a working
  * folder of `/`. What it leaves in the background is ended, since the runtime reports no exit while the output is open.
  */
-const LAUNCH = `if [ "$PWD" = / ]; then cd "$1"; fi; shift
+const LAUNCH_SCRIPT = `if [ "$PWD" = / ]; then cd "$1"; fi; shift
 trap : INT QUIT TERM HUP
 sh -c 'echo $$ $PPID; exec "$@"' sh "$@"
 code=$?; kill -TERM -$$ 2>/dev/null; exit $code`;
 
 /** Ctrl-C goes to the command's whole group, as from a terminal. */
-const SEND = "case $1 in INT|QUIT) kill -$1 -$3 && exit; esac; kill -$1 $2";
+const SIGNAL_SCRIPT = "case $1 in INT|QUIT) kill -$1 -$3 && exit; esac; kill -$1 $2";
 
 /**
  * Runs a command in a pod on our own input, output and terminal, and passes on our signals. Resolves to its exit code.
@@ -28,7 +28,7 @@ const SEND = "case $1 in INT|QUIT) kill -$1 -$3 && exit; esac; kill -$1 $2";
  */
 export async function runRemotely(
   client: KubeClient,
-  place: Place,
+  place: ExecTarget,
   command: string[],
   folder: string,
 ): Promise<number> {
@@ -46,23 +46,30 @@ export async function runRemotely(
   }
 
   function pass(name: NodeJS.Signals): void {
-    const ends = ENDING_SIGNALS.includes(name);
+    const ends = TERMINATING_SIGNALS.includes(name);
     if (ends && (asked || !ids)) giveUp(name);
     asked ||= ends;
     const send = (line: string): Promise<unknown> =>
-      execInPod(client, namespace, pod, container, ["sh", "-c", SEND, "sh", name.slice(3), ...line.split(" ")], signal);
+      execInPod(
+        client,
+        namespace,
+        pod,
+        container,
+        ["sh", "-c", SIGNAL_SCRIPT, "sh", name.slice(3), ...line.split(" ")],
+        signal,
+      );
     // It fails if the command or the link has ended, and the command's own connection then says so.
     ids?.then(send).catch(() => {});
   }
 
-  for (const name of PASSED_SIGNALS) process.on(name, pass);
+  for (const name of FORWARDED_SIGNALS) process.on(name, pass);
   let detach = (): void => {};
   try {
     const exec = await streamExec(client, {
       ...place,
       signal,
       tty,
-      command: ["sh", "-c", LAUNCH, "sh", folder, ...command],
+      command: ["sh", "-c", LAUNCH_SCRIPT, "sh", folder, ...command],
     });
     detach = attachInput(exec, tty);
     ids = firstLine(exec.stdout);
@@ -76,14 +83,14 @@ export async function runRemotely(
   } finally {
     detach();
     over.abort();
-    for (const name of PASSED_SIGNALS) process.off(name, pass);
+    for (const name of FORWARDED_SIGNALS) process.off(name, pass);
   }
 }
 
 /** Runs a command in a pod on this input. Rejects, with what it complained of, unless it succeeds. */
-export async function feedRemotely(
+export async function runRemotelyWithInput(
   client: KubeClient,
-  place: Place,
+  place: ExecTarget,
   command: string[],
   input: Readable,
 ): Promise<void> {
@@ -104,7 +111,7 @@ function show(output: Readable, here: NodeJS.WriteStream): Promise<void> {
   return pipeline(output, here, { end: false });
 }
 
-function attachInput({ stdin, resize }: Exec, tty: boolean): () => void {
+function attachInput({ stdin, resize }: ExecSession, tty: boolean): () => void {
   const fit = (): void => resize(process.stdout.columns, process.stdout.rows);
   if (tty) {
     process.stdin.setRawMode(true);

@@ -3,50 +3,62 @@ import type { KubeClient } from "../../../shared/kube/client.ts";
 import { hasStatus, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { type KubeObject, PODS, type Pod } from "../../../shared/kube/objects.ts";
 import { EVENTS } from "../../../shared/resources/install/resources.ts";
-import { accessesOf, missingRights, refusal, rule } from "../../../shared/resources/install/rights.ts";
+import {
+  missingPermissions,
+  missingPermissionsError,
+  permissionsOf,
+  policyRule,
+} from "../../../shared/resources/install/rights.ts";
 import { JOBS } from "../../../shared/resources/sandbox/parts.ts";
 import { excerpt, type PodProblem, podProblem } from "../../../shared/resources/sandbox/pod-problem.ts";
 import { containerStatuses } from "../../../shared/resources/workload/pod-state.ts";
 import { messageOf, UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/waiting.ts";
-import { type JobOrder, LACKS_TOOL, LEASE_SECONDS, RUN_LABEL, SYNC_CONTAINER, temporaryJob } from "./job.ts";
+import {
+  type JobOptions,
+  LEASE_SECONDS,
+  MISSING_TOOL_EXIT_CODE,
+  RUN_LABEL,
+  SYNC_CONTAINER,
+  temporaryJob,
+} from "./job.ts";
 
 const RENEW_MS = 10_000;
-const LOOK_AGAIN_MS = 250;
+const POLL_MS = 250;
 
 const RULES = [
-  rule("batch", ["jobs"], ["create", "patch", "delete"]),
-  rule("", ["pods"], ["get", "list", "delete"]),
-  rule("", ["pods/exec"], ["get", "create"]),
+  policyRule("batch", ["jobs"], ["create", "patch", "delete"]),
+  policyRule("", ["pods"], ["get", "list", "delete"]),
+  policyRule("", ["pods/exec"], ["get", "create"]),
 ];
 
 export async function assertMayRunPods(client: KubeClient, namespace: string): Promise<void> {
-  const missing = await missingRights(client, accessesOf(RULES, namespace));
+  const missing = await missingPermissions(client, permissionsOf(RULES, namespace));
   const hint = "Ask an admin for a Role that allows it, or run the command here with --to.";
-  if (missing.length > 0) throw refusal("use --in-cluster", missing, hint, RULES.length);
+  if (missing.length > 0) throw missingPermissionsError("use --in-cluster", missing, hint, RULES.length);
 }
 
 /** A copy of a workload's pod that lives only while this process renews its lease. */
 export class TemporaryPod {
   readonly #client: KubeClient;
   readonly #namespace: string;
-  readonly #order: JobOrder;
+  readonly #options: JobOptions;
   readonly #job: object;
-  readonly #over = new AbortController();
+  readonly #ended = new AbortController();
   #created: Promise<KubeObject> | undefined;
 
   /** Changes nothing yet. Throws for a workload that cannot be copied. */
-  constructor(client: KubeClient, order: Omit<JobOrder, "name">) {
-    const workload = order.subject.name.replace(/^.*\//, "").replaceAll(".", "-");
+  constructor(client: KubeClient, order: Omit<JobOptions, "name">) {
+    const workload = order.source.name.replace(/^.*\//, "").replaceAll(".", "-");
     this.#client = client;
-    this.#namespace = order.subject.pod.metadata.namespace;
-    this.#order = { ...order, name: `${workload.slice(0, 40)}-run-${randomBytes(3).toString("hex")}` };
-    this.#job = temporaryJob(this.#order);
+    this.#namespace = order.source.pod.metadata.namespace;
+    this.#options = { ...order, name: `${workload.slice(0, 40)}-run-${randomBytes(3).toString("hex")}` };
+    this.#job = temporaryJob(this.#options);
   }
 
   /** Aborts once the pod is gone for good. */
   get lost(): AbortSignal {
-    return this.#over.signal;
+    return this.#ended.signal;
   }
 
   /** Resolves once the chosen container runs. */
@@ -56,10 +68,10 @@ export class TemporaryPod {
     const job = await this.#created;
     void this.#renew(since);
     let why = "it is still starting";
-    for (; Date.now() < since + timeoutMs; await pause(LOOK_AGAIN_MS, signal)) {
+    for (; Date.now() < since + timeoutMs; await pause(POLL_MS, signal)) {
       for (const each of [signal, this.lost]) each.throwIfAborted();
       const [pod] = await this.#pods();
-      if (pod && this.#runs(pod)) return pod;
+      if (pod && this.#isRunning(pod)) return pod;
       const problem = pod ? podProblem(pod) : await this.#whyNoPod(job.metadata.uid);
       if (problem?.isFinal || pod?.status.phase === "Failed") throw notStarted(problem?.text ?? "its pod failed");
       if (problem && problem.text !== why) progress(`Waiting: ${problem.text}`);
@@ -69,22 +81,24 @@ export class TemporaryPod {
   }
 
   async close(): Promise<void> {
-    this.#over.abort(new UserError("The temporary pod was removed."));
+    this.#ended.abort(new UserError("The temporary pod was removed."));
     const exists = await this.#created?.then(Boolean, (error: unknown) => hasStatus(error, 0));
-    if (exists) await this.#client.delete(JOBS, this.#namespace, this.#order.name);
+    if (exists) await this.#client.delete(JOBS, this.#namespace, this.#options.name);
   }
 
   #pods(): Promise<Pod[]> {
-    return this.#client.list(PODS, { namespace: this.#namespace, labels: { [RUN_LABEL]: this.#order.name } });
+    return this.#client.list(PODS, { namespace: this.#namespace, labels: { [RUN_LABEL]: this.#options.name } });
   }
 
   /** Throws for an image that lacks what we need. */
-  #runs(pod: Pod): boolean {
-    const { container } = this.#order;
+  #isRunning(pod: Pod): boolean {
+    const { container } = this.#options;
     for (const { name, state } of containerStatuses(pod)) {
       const ended = name === container || name.startsWith(SYNC_CONTAINER) ? state.terminated : undefined;
       const tool =
-        ended?.exitCode === LACKS_TOOL ? excerpt(ended.message) : /exec: "(sh)"/.exec(ended?.message ?? "")?.[1];
+        ended?.exitCode === MISSING_TOOL_EXIT_CODE
+          ? excerpt(ended.message)
+          : /exec: "(sh)"/.exec(ended?.message ?? "")?.[1];
       if (!tool) continue;
       throw new UserError(
         `The image ${pod.spec.containers.find((each) => each.name === container)?.image} has no \`${tool}\`.`,
@@ -117,11 +131,11 @@ export class TemporaryPod {
       const now = Date.now();
       const spec = { activeDeadlineSeconds: Math.ceil((now - since) / 1000) + LEASE_SECONDS };
       try {
-        await this.#client.patch(JOBS, this.#namespace, this.#order.name, { spec });
+        await this.#client.patch(JOBS, this.#namespace, this.#options.name, { spec });
         renewed = now;
       } catch (cause) {
         if (!hasStatus(cause, 404) && Date.now() < renewed + LEASE_SECONDS * 1000) continue;
-        this.#over.abort(new UserError(`The temporary pod has ended. ${messageOf(cause)}`, { cause }));
+        this.#ended.abort(new UserError(`The temporary pod has ended. ${messageOf(cause)}`, { cause }));
       }
     }
   }

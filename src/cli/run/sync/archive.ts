@@ -3,14 +3,14 @@ import { open, readlink } from "node:fs/promises";
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import { pack } from "tar-stream";
-import { type Changes, type Entry, isGone } from "./listing.ts";
+import { type FolderChanges, isGone, type ListingEntry } from "./listing.ts";
 
 /** A tar archive of the entries as they are now. One that has gone since it was listed is left out. */
-export function archiveOf(root: string, entries: Changes["sent"]): Readable {
+export function archiveOf(root: string, entries: FolderChanges["sent"]): Readable {
   const archive = pack();
   const fill = async (): Promise<void> => {
     for (const [path, { type }] of entries) {
-      const member = await read(join(root, path), type).catch((error) =>
+      const member = await readEntry(join(root, path), type).catch((error) =>
         isGone(error) ? undefined : Promise.reject(error),
       );
       if (!member) continue;
@@ -26,7 +26,10 @@ export function archiveOf(root: string, entries: Changes["sent"]): Readable {
 }
 
 /** A file is read whole, since its size goes first and it may be growing. */
-async function read(path: string, type: Entry["type"]): Promise<{ mode: number; linkname?: string; data: Buffer }> {
+async function readEntry(
+  path: string,
+  type: ListingEntry["type"],
+): Promise<{ mode: number; linkname?: string; data: Buffer }> {
   if (type === "directory") return { mode: 0o755, data: Buffer.alloc(0) };
   if (type === "symlink") return { mode: 0o777, linkname: await readlink(path), data: Buffer.alloc(0) };
   const file = await open(path, constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0));

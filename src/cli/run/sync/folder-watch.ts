@@ -1,12 +1,12 @@
 import { type FSWatcher, watch } from "node:fs";
 import { join } from "node:path";
 import { pause } from "../../../shared/util/waiting.ts";
-import type { Listing } from "./listing.ts";
+import type { FolderListing } from "./listing.ts";
 
 /** An editor saves in several steps, and Git changes many files at once. */
-const SETTLE_MS = 50;
+const DEBOUNCE_MS = 50;
 /** For file systems that report no changes, and for another try after a failure. */
-const LOOK_ANYWAY_MS = 3000;
+const POLL_MS = 3000;
 
 /** Says when to list a folder again. A recursive watch would also cover what is ignored, such as `node_modules`. */
 export class FolderWatch {
@@ -19,7 +19,7 @@ export class FolderWatch {
   }
 
   /** Watches the folders of this listing, and no others. */
-  cover(listing: Listing): void {
+  watchFoldersOf(listing: FolderListing): void {
     const folders = [...listing].filter(([, { type }]) => type === "directory");
     const wanted = new Map([["", ""], ...folders.map(([path, { version }]) => [`${version} ${path}`, path] as const)]);
     for (const [key, watcher] of this.#watchers) {
@@ -37,8 +37,8 @@ export class FolderWatch {
 
   /** Resolves when something may have changed since the last call resolved. */
   async nextChange(signal: AbortSignal): Promise<void> {
-    await pause(LOOK_ANYWAY_MS, AbortSignal.any([signal, this.#changed.signal]));
-    await pause(SETTLE_MS, signal);
+    await pause(POLL_MS, AbortSignal.any([signal, this.#changed.signal]));
+    await pause(DEBOUNCE_MS, signal);
     this.#changed = new AbortController();
   }
 

@@ -4,14 +4,14 @@ import { join } from "node:path";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { IgnoreRules } from "./ignore-rules.ts";
 
-export interface Entry {
+export interface ListingEntry {
   type: "file" | "directory" | "symlink";
   /** Differs whenever the entry may have changed. */
   version: string;
 }
 
 /** By path below the folder, with `/` between its parts. A folder comes before what is in it. */
-export type Listing = Map<string, Entry>;
+export type FolderListing = Map<string, ListingEntry>;
 
 interface Limits {
   entries: number;
@@ -19,17 +19,17 @@ interface Limits {
   totalBytes: number;
 }
 
-export const LIMITS: Limits = { entries: 20_000, fileBytes: 100 << 20, totalBytes: 500 << 20 };
+export const SYNC_LIMITS: Limits = { entries: 20_000, fileBytes: 100 << 20, totalBytes: 500 << 20 };
 
-export interface Folder {
+export interface LocalFolder {
   root: string;
   /** Paths below it to pass over. */
   skipped: string[];
 }
 
 /** What is to be uploaded: all but `.git` and what Git ignores. Links are listed as links, and never followed. */
-export async function listFolder({ root, skipped }: Folder, limits = LIMITS): Promise<Listing> {
-  const listing: Listing = new Map();
+export async function listFolder({ root, skipped }: LocalFolder, limits = SYNC_LIMITS): Promise<FolderListing> {
+  const listing: FolderListing = new Map();
   let bytes = 0;
   const tooMuch = (what: string): UserError =>
     new UserError(`Cannot sync ${root}: ${what}.`, { hint: "Name what the pod can do without in .gitignore." });
@@ -70,13 +70,13 @@ export function isGone(error: unknown): boolean {
   return codeOf(error) === "ENOENT" || codeOf(error) === "ENOTDIR";
 }
 
-export interface Changes {
+export interface FolderChanges {
   /** Each with all that is in it. They go before anything is sent. */
   removed: string[];
-  sent: [path: string, entry: Entry][];
+  sent: [path: string, entry: ListingEntry][];
 }
 
-export function changesBetween(before: Listing, after: Listing): Changes {
+export function changesBetween(before: FolderListing, after: FolderListing): FolderChanges {
   const isRemoved = (path: string): boolean => before.has(path) && before.get(path)?.type !== after.get(path)?.type;
   const parentOf = (path: string): string => path.slice(0, Math.max(0, path.lastIndexOf("/")));
   return {

@@ -1,26 +1,31 @@
 import { randomUUID } from "node:crypto";
-import type { Answer, Draft, SandboxCall, SandboxReport } from "../../../shared/protocol/sandbox/calls.ts";
+import type {
+  SandboxCall,
+  SandboxCallResult,
+  SandboxDraft,
+  SandboxReport,
+} from "../../../shared/protocol/sandbox/calls.ts";
 import type { SandboxSpec } from "../../../shared/protocol/sandbox/spec.ts";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/waiting.ts";
-import type { Declared } from "../declared.ts";
-import { applyFork, awaitForks } from "./fork-rollout.ts";
-import type { Making } from "./making.ts";
-import { type ApplyPlan, needsCredentials, planApply } from "./plan.ts";
-import { createResource, shareOutputs } from "./resource-steps.ts";
+import type { SpecFile } from "../declared.ts";
+import { applyFork, waitForForks } from "./fork-rollout.ts";
+import type { ApplyContext } from "./making.ts";
+import { type ApplyPlan, noCredentialsError, planApply } from "./plan.ts";
+import { copyOutputs, createResource } from "./resource-steps.ts";
 
-interface ApplyOrder extends Pick<Draft, "via" | "force"> {
-  declared: Declared<SandboxSpec>;
+interface ApplyOptions extends Pick<SandboxDraft, "via" | "force"> {
+  declared: SpecFile<SandboxSpec>;
   /** The command's own namespace. */
   namespace: string;
   waitsForForks: boolean;
   timeoutMs: number;
 }
 
-export interface ApplyMeans extends Pick<Making, "signal" | "progress"> {
+export interface ApplyDependencies extends Pick<ApplyContext, "signal" | "progress"> {
   agent: SandboxCall;
   /** Missing where the profile has no Kubernetes credentials. */
-  kube: Pick<Making, "cluster" | "exec"> | undefined;
+  kube: Pick<ApplyContext, "cluster" | "exec"> | undefined;
   /** Has this laptop serve the sandbox's `local` workloads. Returns the way to take that back. */
   serveLocally(routingKey: string): () => void;
   warn(text: string): void;
@@ -29,7 +34,7 @@ export interface ApplyMeans extends Pick<Making, "signal" | "progress"> {
 const BUSY_POLL_MS = 1000;
 
 /** Makes the cluster have the sandbox as declared, or else leaves it as it was. */
-export async function applySandbox(order: ApplyOrder, means: ApplyMeans): Promise<SandboxReport> {
+export async function applySandbox(order: ApplyOptions, means: ApplyDependencies): Promise<SandboxReport> {
   const { agent, signal, progress, warn } = means;
   const { name } = order.declared;
   const held = { name, lease: randomUUID() };
@@ -50,17 +55,17 @@ export async function applySandbox(order: ApplyOrder, means: ApplyMeans): Promis
     // A renewal that is lost shows when the commit is refused.
     renewal = setInterval(() => agent("renew", held).catch(() => {}), begun.leaseMs / 4);
     const forks = plan.forks(begun.routingKey);
-    if (forks.length + plan.newResources.length + plan.shares.length > 0) {
-      if (!means.kube) throw needsCredentials("Forks and resources");
+    if (forks.length + plan.newResources.length + plan.outputCopies.length > 0) {
+      if (!means.kube) throw noCredentialsError("Forks and resources");
       const making = { ...means.kube, sandbox: { name, ...begun }, deadline, signal, progress };
       for (const resource of plan.newResources) await createResource(making, resource);
-      for (const { from, namespace } of plan.shares) await shareOutputs(making, from, namespace);
+      for (const { from, namespace } of plan.outputCopies) await copyOutputs(making, from, namespace);
       for (const fork of forks) {
         progress(`Applying the fork ${fork.workload}`);
         const undo = await applyFork(making, fork);
         if (undo) undos.push(undo);
       }
-      if (order.waitsForForks) await awaitForks(making, forks);
+      if (order.waitsForForks) await waitForForks(making, forks);
     }
     signal.throwIfAborted();
     progress("Routing the sandbox's key");
@@ -83,17 +88,17 @@ export async function applySandbox(order: ApplyOrder, means: ApplyMeans): Promis
 
 /** Plans, and takes the lease. While another command has it, the plan is made anew from what that one leaves. */
 async function begin(
-  order: ApplyOrder,
-  means: ApplyMeans,
+  order: ApplyOptions,
+  means: ApplyDependencies,
   held: { name: string; lease: string },
   deadline: number,
-): Promise<{ plan: ApplyPlan; draft: Draft; begun: Answer<"begin"> }> {
+): Promise<{ plan: ApplyPlan; draft: SandboxDraft; begun: SandboxCallResult<"begin"> }> {
   const { agent, kube, signal, progress } = means;
   const { declared, namespace, via, force } = order;
   for (; ; await pause(BUSY_POLL_MS, signal)) {
     const { applied: previous } = await agent("stored", { name: held.name });
     const plan = await planApply(declared, { cluster: kube?.cluster, namespace, previous });
-    const draft: Draft = { ...plan.draft, via, force };
+    const draft: SandboxDraft = { ...plan.draft, via, force };
     const forkLabels = Object.fromEntries(plan.forks("").map((fork) => [fork.workload, fork.podLabels]));
     signal.throwIfAborted();
     try {

@@ -1,15 +1,15 @@
 import * as v from "valibot";
 import { DEPLOYMENTS, type Workload } from "../../../shared/kube/objects.ts";
-import { FORK_LABEL, forkName, forkOfLabel } from "../../../shared/protocol/sandbox/names.ts";
-import { type Shape, shapeOf } from "../../../shared/protocol/sandbox/record.ts";
-import type { Fork } from "../../../shared/protocol/sandbox/spec.ts";
+import { FORK_LABEL, forkObjectName, forkOfLabel } from "../../../shared/protocol/sandbox/names.ts";
+import { shapeOf, type WorkloadShape } from "../../../shared/protocol/sandbox/record.ts";
+import type { ForkSpec } from "../../../shared/protocol/sandbox/spec.ts";
 import { partLabels } from "../../../shared/resources/sandbox/parts.ts";
-import { type Container, mainContainer, withVariable } from "../../../shared/resources/workload/containers.ts";
+import { mainContainer, type TemplateContainer, withVariable } from "../../../shared/resources/workload/containers.ts";
 import { copyOfPod } from "../../../shared/resources/workload/pod-copy.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
-import { below, type Fault } from "../declared.ts";
-import { applyPatch } from "../patches.ts";
-import { type ChangeContext, sandboxVariables, sourceOf } from "../variables.ts";
+import { type FieldErrorFactory, underField } from "../declared.ts";
+import { applyForkPatch } from "../patches.ts";
+import { type ChangeContext, envSourceOf, sandboxVariables } from "../variables.ts";
 
 type Labels = Record<string, string>;
 
@@ -23,7 +23,7 @@ export interface ForkPlan {
   namespace: string;
   labels: Labels;
   podLabels: Labels;
-  shape: Shape;
+  shape: WorkloadShape;
   /** The Deployment's. */
   spec: { replicas: number; [field: string]: unknown };
 }
@@ -31,11 +31,11 @@ export interface ForkPlan {
 const Items = v.nullish(v.array(v.looseObject({ name: v.string() })), () => []);
 
 /** A Deployment that runs one copy of the original's pod, which no other Service selects. */
-export function planFork(original: Workload, fork: Fork, context: ForkContext, fault: Fault): ForkPlan {
+export function planFork(original: Workload, fork: ForkSpec, context: ForkContext, fault: FieldErrorFactory): ForkPlan {
   const { namespace } = fork.forkOf;
   const workload = fork.name ?? fork.forkOf.name;
-  const name = forkName(context.name, workload);
-  const { spec } = customised(original, fork, context, below(fault, "customizations"));
+  const name = forkObjectName(context.name, workload);
+  const { spec } = applyCustomizations(original, fork, context, underField(fault, "customizations"));
 
   const usual = original.spec.template.metadata.labels;
   const { labels: kept, annotations, spec: pod } = copyOfPod(spec, usual);
@@ -63,12 +63,17 @@ export function planFork(original: Workload, fork: Fork, context: ForkContext, f
 }
 
 /** Images first, then variables, then the patch. */
-function customised(original: Workload, { customizations }: Fork, context: ForkContext, fault: Fault): Workload {
+function applyCustomizations(
+  original: Workload,
+  { customizations }: ForkSpec,
+  context: ForkContext,
+  fault: FieldErrorFactory,
+): Workload {
   const copy = structuredClone(original);
   copy.spec.replicas = 1;
   const { containers, initContainers } = copy.spec.template.spec;
   const all = [...containers, ...initContainers];
-  const container = (name: string | undefined, ...keys: [string, number]): Container => {
+  const container = (name: string | undefined, ...keys: [string, number]): TemplateContainer => {
     const found = name === undefined ? mainContainer(copy) : all.find((each) => each.name === name);
     if (found) return found;
     const hint = suggest(
@@ -77,7 +82,7 @@ function customised(original: Workload, { customizations }: Fork, context: ForkC
     );
     throw fault([...keys, "container"], `names no container of ${original.metadata.name}`, hint);
   };
-  const set = (target: Container, name: string, source: object | undefined): void => {
+  const set = (target: TemplateContainer, name: string, source: object | undefined): void => {
     target.env = withVariable(v.parse(Items, target.env), name, source);
   };
 
@@ -88,10 +93,13 @@ function customised(original: Workload, { customizations }: Fork, context: ForkC
   for (const [index, each] of customizations.env.entries()) {
     const noPort = (workload: string): Error =>
       fault(["env", index, "valueFrom", "fork", "expression"], `asks for a port, and ${workload} declares none`);
-    set(container(each.container, "env", index), each.name, sourceOf(each, context, noPort));
+    set(container(each.container, "env", index), each.name, envSourceOf(each, context, noPort));
   }
   if (!customizations.patch) return copy;
-  const patched = v.safeParse(DEPLOYMENTS.schema, applyPatch(copy, customizations.patch, below(fault, "patch")));
+  const patched = v.safeParse(
+    DEPLOYMENTS.schema,
+    applyForkPatch(copy, customizations.patch, underField(fault, "patch")),
+  );
   if (patched.success) return structuredClone(patched.output);
   throw fault(["patch", "value"], `leaves ${v.getDotPath(patched.issues[0]) ?? "the workload"} invalid`);
 }

@@ -1,14 +1,14 @@
 import { type Cluster, hasStatus, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { type KubeObject, type Resource, SERVICES } from "../../../shared/kube/objects.ts";
-import { recordName } from "../../../shared/protocol/sandbox/names.ts";
+import { recordObjectName } from "../../../shared/protocol/sandbox/names.ts";
 import { EVENTS } from "../../../shared/resources/install/resources.ts";
-import { ownedBy } from "../../../shared/resources/sandbox/parts.ts";
+import { ownedByService } from "../../../shared/resources/sandbox/parts.ts";
 import { excerpt } from "../../../shared/resources/sandbox/pod-problem.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/waiting.ts";
 
 /** What making the parts of one sandbox takes. All of it happens with the user's own credentials. */
-export interface Making {
+export interface ApplyContext {
   cluster: Cluster;
   sandbox: { name: string; routingKey: string; agentNamespace: string; anchors: Record<string, string> };
   /** What a program in the pod's main container prints. Rejects unless it succeeds. */
@@ -19,7 +19,7 @@ export interface Making {
   progress(text: string): void;
 }
 
-export interface Owner {
+export interface OwnerServiceRef {
   name: string;
   uid: string;
 }
@@ -29,18 +29,18 @@ export interface NewObject {
   [field: string]: unknown;
 }
 
-export const POLL_MS = 400;
-const COLLECTED_MS = 15_000;
+export const APPLY_POLL_MS = 400;
+const GARBAGE_COLLECTION_WAIT_MS = 15_000;
 
 /** The Service that stands for a fork or a resource. It has no address, and so takes nothing from the cluster. */
-export async function ensurePart(
-  making: Making,
+export async function ensurePartService(
+  making: ApplyContext,
   namespace: string,
   metadata: { name: string; labels: Record<string, string> },
   selector?: Record<string, string>,
-): Promise<Owner> {
+): Promise<OwnerServiceRef> {
   const { name, anchors } = making.sandbox;
-  const anchor = { name: recordName("sandbox", name), uid: anchors[namespace] ?? "" };
+  const anchor = { name: recordObjectName("sandbox", name), uid: anchors[namespace] ?? "" };
   const part = await ensureOwned(making, SERVICES, namespace, anchor, {
     metadata,
     spec: { clusterIP: "None", selector },
@@ -50,15 +50,19 @@ export async function ensurePart(
 
 /** Creates the object, unless `owner` has it already. One of an earlier sandbox may take a moment to be collected. */
 export async function ensureOwned<T extends KubeObject>(
-  { cluster, signal }: Making,
+  { cluster, signal }: ApplyContext,
   resource: Resource<T>,
   namespace: string,
-  owner: Owner,
+  owner: OwnerServiceRef,
   object: NewObject,
 ): Promise<T> {
   const { name } = object.metadata;
-  const owned = { ...object, metadata: { ...object.metadata, ownerReferences: ownedBy(owner) } };
-  for (const giveUp = performance.now() + COLLECTED_MS; performance.now() < giveUp; await pause(POLL_MS, signal)) {
+  const owned = { ...object, metadata: { ...object.metadata, ownerReferences: ownedByService(owner) } };
+  for (
+    const giveUp = performance.now() + GARBAGE_COLLECTION_WAIT_MS;
+    performance.now() < giveUp;
+    await pause(APPLY_POLL_MS, signal)
+  ) {
     signal.throwIfAborted();
     const old = await cluster.get(resource, namespace, name);
     if (old?.metadata.ownerReferences.some(({ uid }) => uid === owner.uid)) return old;

@@ -1,10 +1,10 @@
 import { isDeepStrictEqual } from "node:util";
 import { SHARED_AGENT_NAMESPACE } from "../../../shared/kube/agent-pod.ts";
-import { type Access, type Cluster, unlessForbidden } from "../../../shared/kube/cluster.ts";
+import { type Cluster, type ResourceAccess, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import type { Workload } from "../../../shared/kube/objects.ts";
-import type { Draft } from "../../../shared/protocol/sandbox/calls.ts";
-import { digest } from "../../../shared/protocol/sandbox/names.ts";
-import { type Applied, outputSecret, shapeOf } from "../../../shared/protocol/sandbox/record.ts";
+import type { SandboxDraft } from "../../../shared/protocol/sandbox/calls.ts";
+import { shortDigest } from "../../../shared/protocol/sandbox/names.ts";
+import { type AppliedSandbox, outputSecret, shapeOf } from "../../../shared/protocol/sandbox/record.ts";
 import {
   describeWorkload,
   type SandboxResource,
@@ -12,10 +12,15 @@ import {
   type WorkloadRef,
   workloadsOf,
 } from "../../../shared/protocol/sandbox/spec.ts";
-import { accessesOf, missingRights, refusal, rule } from "../../../shared/resources/install/rights.ts";
+import {
+  missingPermissions,
+  missingPermissionsError,
+  permissionsOf,
+  policyRule,
+} from "../../../shared/resources/install/rights.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
-import { below, type Declared, type Fault } from "../declared.ts";
+import { type FieldErrorFactory, type SpecFile, underField } from "../declared.ts";
 import { readOriginal } from "../originals.ts";
 import { outputsOf, paramsOf } from "../plugin.ts";
 import { findPlugin } from "../plugin-store.ts";
@@ -24,31 +29,31 @@ import { type ForkPlan, planFork } from "./fork.ts";
 import type { ResourcePlan } from "./step-job.ts";
 
 export interface ApplyPlan {
-  draft: Omit<Draft, "via" | "force">;
+  draft: Omit<SandboxDraft, "via" | "force">;
   /** Those that the sandbox does not have yet, in order. */
   newResources: ResourcePlan[];
   /** The outputs that workloads need in a namespace other than the one where they are made. */
-  shares: { from: Applied["resources"][number]; namespace: string }[];
+  outputCopies: { from: AppliedSandbox["resources"][number]; namespace: string }[];
   forks(routingKey: string): ForkPlan[];
 }
 
-interface Surroundings {
+interface PlanContext {
   /** Missing where the profile has no Kubernetes credentials, and then there are no forks or new resources. */
   cluster: Cluster | undefined;
   /** The command's own. */
   namespace: string;
-  previous: Applied | undefined;
+  previous: AppliedSandbox | undefined;
 }
 
 /** Finds all that is wrong with a sandbox before anything is changed, as far as reading can. */
-export async function planApply(declared: Declared<SandboxSpec>, surroundings: Surroundings): Promise<ApplyPlan> {
-  const { name, spec, fault } = declared;
+export async function planApply(declared: SpecFile<SandboxSpec>, surroundings: PlanContext): Promise<ApplyPlan> {
+  const { name, spec, fieldError: fault } = declared;
   const workloads = workloadsOf(spec);
   const originals = new Map<string, Workload>();
-  const shapes: Draft["shapes"] = {};
-  for (const { name, type, of, keys } of workloads) {
+  const shapes: SandboxDraft["shapes"] = {};
+  for (const { name, type, of, specPath: keys } of workloads) {
     if (!surroundings.cluster) break;
-    const reading = readOriginal(surroundings.cluster, of, below(fault, ...keys));
+    const reading = readOriginal(surroundings.cluster, of, underField(fault, ...keys));
     const original = await (type === "fork" ? reading : unlessForbidden(reading));
     if (!original) continue;
     originals.set(describeWorkload(of), original);
@@ -57,10 +62,10 @@ export async function planApply(declared: Declared<SandboxSpec>, surroundings: S
 
   const places = [...workloads.map(({ of }) => of.namespace), surroundings.namespace];
   const newResources: ResourcePlan[] = [];
-  const resources: Draft["resources"] = [];
+  const resources: SandboxDraft["resources"] = [];
   for (const [index, resource] of spec.resources.entries()) {
-    const here = below(fault, "resources", index);
-    const made = madeBefore(resource, surroundings.previous, here);
+    const here = underField(fault, "resources", index);
+    const made = previouslyCreated(resource, surroundings.previous, here);
     if (made) {
       resources.push(made);
       continue;
@@ -75,32 +80,37 @@ export async function planApply(declared: Declared<SandboxSpec>, surroundings: S
   const forks = (routingKey: string): ForkPlan[] =>
     spec.forks.map((fork, index) => {
       const original = originalOf(fork.forkOf);
-      if (!original) throw needsCredentials("Forks");
-      return planFork(original, fork, { name, spec, routingKey, resources, originalOf }, below(fault, "forks", index));
+      if (!original) throw noCredentialsError("Forks");
+      return planFork(
+        original,
+        fork,
+        { name, spec, routingKey, resources, originalOf },
+        underField(fault, "forks", index),
+      );
     });
-  for (const fork of forks("")) shapes[fork.workload] = { ...fork.shape, revision: digest(fork.spec) };
+  for (const fork of forks("")) shapes[fork.workload] = { ...fork.shape, revision: shortDigest(fork.spec) };
 
   const used = [...new Set([...workloads.map(({ of }) => of.namespace), ...resources.map((each) => each.namespace)])];
   const draft = { spec, shapes, resources, namespaces: used.length > 0 ? used : [surroundings.namespace] };
-  const plan = { draft, newResources, shares, forks };
-  const missing = surroundings.cluster ? await missingRights(surroundings.cluster, rightsFor(plan)) : [];
+  const plan = { draft, newResources, outputCopies: shares, forks };
+  const missing = surroundings.cluster ? await missingPermissions(surroundings.cluster, requiredPermissions(plan)) : [];
   if (missing.length > 0)
-    throw refusal("apply the sandbox", missing, "Kubernetes' own admin role has all that it takes.");
+    throw missingPermissionsError("apply the sandbox", missing, "Kubernetes' own admin role has all that it takes.");
   return plan;
 }
 
-export function needsCredentials(what: string): UserError {
+export function noCredentialsError(what: string): UserError {
   return new UserError(`${what} are made with your own Kubernetes credentials, and this profile has none.`, {
     hint: "Add kubeContext to the profile, or use one of the type PortForward.",
   });
 }
 
 /** Making a resource again would lose what it holds, so that takes more than an edit. */
-function madeBefore(
+function previouslyCreated(
   resource: SandboxResource,
-  previous: Applied | undefined,
-  fault: Fault,
-): Applied["resources"][number] | undefined {
+  previous: AppliedSandbox | undefined,
+  fault: FieldErrorFactory,
+): AppliedSandbox["resources"][number] | undefined {
   const before = previous?.spec.resources.find(({ name }) => name === resource.name);
   if (before && !isDeepStrictEqual({ ...before }, { ...resource })) {
     throw fault(
@@ -114,11 +124,11 @@ function madeBefore(
 
 async function planResource(
   resource: SandboxResource,
-  { cluster, namespace }: Surroundings,
+  { cluster, namespace }: PlanContext,
   places: string[],
-  fault: Fault,
+  fault: FieldErrorFactory,
 ): Promise<ResourcePlan> {
-  if (!cluster) throw needsCredentials("Resources");
+  if (!cluster) throw noCredentialsError("Resources");
   const { spec: steps } = await findPlugin(
     cluster,
     [namespace, ...places, SHARED_AGENT_NAMESPACE],
@@ -138,10 +148,10 @@ async function planResource(
 }
 
 function checkOutputs(
-  { name, spec, fault }: Declared<SandboxSpec>,
-  resources: Applied["resources"],
-): ApplyPlan["shares"] {
-  const shares = new Map<string, ApplyPlan["shares"][number]>();
+  { name, spec, fieldError: fault }: SpecFile<SandboxSpec>,
+  resources: AppliedSandbox["resources"],
+): ApplyPlan["outputCopies"] {
+  const shares = new Map<string, ApplyPlan["outputCopies"][number]>();
   for (const { change, of, keys } of changesOf(spec)) {
     const reference = change.valueFrom?.resource;
     const from = resources.find((resource) => resource.name === reference?.name);
@@ -157,22 +167,24 @@ function checkOutputs(
   return [...shares.values()];
 }
 
-function rightsFor({ draft, newResources }: ApplyPlan): Access[] {
+function requiredPermissions({ draft, newResources }: ApplyPlan): ResourceAccess[] {
   const forFork = [
-    rule("", ["services"], ["create"]),
-    rule("apps", ["deployments"], ["create", "patch"]),
-    rule("", ["pods"], ["list"]),
+    policyRule("", ["services"], ["create"]),
+    policyRule("apps", ["deployments"], ["create", "patch"]),
+    policyRule("", ["pods"], ["list"]),
   ];
   return [
-    ...draft.spec.forks.flatMap(({ forkOf }) => accessesOf(forFork, forkOf.namespace)),
+    ...draft.spec.forks.flatMap(({ forkOf }) => permissionsOf(forFork, forkOf.namespace)),
     ...newResources.flatMap(({ steps, namespace }) => {
       const rules = [
-        rule("", ["services", "secrets"], ["create", "patch"]),
-        rule("batch", ["jobs"], ["create", "patch", "delete"]),
-        ...(outputsOf(steps).length > 0 ? [rule("", ["pods/exec"], ["get"])] : []),
-        ...(steps.delete.length > 0 ? [rule("rbac.authorization.k8s.io", ["roles", "rolebindings"], ["create"])] : []),
+        policyRule("", ["services", "secrets"], ["create", "patch"]),
+        policyRule("batch", ["jobs"], ["create", "patch", "delete"]),
+        ...(outputsOf(steps).length > 0 ? [policyRule("", ["pods/exec"], ["get"])] : []),
+        ...(steps.delete.length > 0
+          ? [policyRule("rbac.authorization.k8s.io", ["roles", "rolebindings"], ["create"])]
+          : []),
       ];
-      return accessesOf(rules, namespace);
+      return permissionsOf(rules, namespace);
     }),
   ];
 }

@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { AGENT_NAME } from "../../../shared/kube/agent-pod.ts";
 import { unlessForbidden } from "../../../shared/kube/cluster.ts";
 import {
-  isReady,
+  isPodReady,
   KubeObject,
   PODS,
   type Pod,
@@ -10,9 +10,9 @@ import {
   resource,
   SERVICES,
 } from "../../../shared/kube/objects.ts";
-import { resourceName, SANDBOX_LABEL } from "../../../shared/protocol/sandbox/names.ts";
+import { resourceObjectName, SANDBOX_LABEL } from "../../../shared/protocol/sandbox/names.ts";
 import { RECORD_ANNOTATION } from "../../../shared/protocol/sandbox/record.ts";
-import { BINDINGS, NAMESPACES, ROLES } from "../../../shared/resources/install/resources.ts";
+import { NAMESPACES, ROLE_BINDINGS, ROLES } from "../../../shared/resources/install/resources.ts";
 import {
   JOBS,
   type Job,
@@ -23,13 +23,20 @@ import {
 import { excerpt, podProblem } from "../../../shared/resources/sandbox/pod-problem.ts";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/waiting.ts";
-import { outputsOf, type Step } from "../plugin.ts";
-import { ensureOwned, ensurePart, lastWarning, type Making, type Owner, POLL_MS } from "./making.ts";
+import { outputsOf, type PluginStep } from "../plugin.ts";
 import {
-  DELETE_SECONDS,
+  APPLY_POLL_MS,
+  type ApplyContext,
+  ensureOwned,
+  ensurePartService,
+  lastWarning,
+  type OwnerServiceRef,
+} from "./making.ts";
+import {
+  DELETE_STEP_SECONDS,
   type ResourcePlan,
   STEP_CONTAINER,
-  type StepSetting,
+  type StepContext,
   stepJob,
   stepsSecretData,
   stepsSecretName,
@@ -38,14 +45,14 @@ import {
 const Secret = v.looseObject({ ...KubeObject.entries, data: v.nullish(v.record(v.string(), v.string()), () => ({})) });
 export const SECRETS: Resource<v.InferOutput<typeof Secret>> = resource("v1", "Secret", "secrets", Secret);
 
-const MOST_OUTPUT_BYTES = 64 << 10;
+const MAX_OUTPUT_BYTES = 64 << 10;
 const RBAC = "rbac.authorization.k8s.io";
 
 /** Runs a resource's create steps. Its delete steps stand ready before that, so they run however this ends. */
-export async function createResource(making: Making, resource: ResourcePlan): Promise<void> {
+export async function createResource(making: ApplyContext, resource: ResourcePlan): Promise<void> {
   const { cluster, sandbox } = making;
   const { namespace, steps } = resource;
-  const name = resourceName(sandbox.name, resource.name);
+  const name = resourceObjectName(sandbox.name, resource.name);
   const labels = partLabels(sandbox.name, "resource");
   const enforced = (await unlessForbidden(cluster.get(NAMESPACES, "", namespace)))?.metadata.labels;
   const setting = {
@@ -54,7 +61,7 @@ export async function createResource(making: Making, resource: ResourcePlan): Pr
     isRestricted: enforced?.["pod-security.kubernetes.io/enforce"] === "restricted",
   };
 
-  const owner = await ensurePart(making, namespace, { name, labels });
+  const owner = await ensurePartService(making, namespace, { name, labels });
   const secret = (secretName: string, texts: Record<string, string>): Promise<unknown> => {
     const data = Object.fromEntries(Object.entries(texts).map(([key, text]) => [key, base64(text)]));
     return ensureOwned(making, SECRETS, namespace, owner, { metadata: { name: secretName, labels }, data });
@@ -66,7 +73,7 @@ export async function createResource(making: Making, resource: ResourcePlan): Pr
     cluster.patch(SERVICES, namespace, name, {
       metadata: { annotations: { [RECORD_ANNOTATION]: value && JSON.stringify(value) } },
     });
-  const deleteSteps = await leaveDeleteSteps(making, setting, owner);
+  const deleteSteps = await createDeleteJobs(making, setting, owner);
   await record({ version: 1, name: resource.name, createdAt: new Date().toISOString(), deleteSteps });
 
   for (const step of steps.create) {
@@ -80,26 +87,26 @@ export async function createResource(making: Making, resource: ResourcePlan): Pr
 }
 
 /** A pod can read only the Secrets of its own namespace. */
-export async function shareOutputs(
-  making: Making,
+export async function copyOutputs(
+  making: ApplyContext,
   from: { name: string; namespace: string },
   namespace: string,
 ): Promise<void> {
   const { cluster, sandbox } = making;
-  const metadata = { name: resourceName(sandbox.name, from.name), labels: partLabels(sandbox.name, "resource") };
+  const metadata = { name: resourceObjectName(sandbox.name, from.name), labels: partLabels(sandbox.name, "resource") };
   const outputs = await cluster.get(SECRETS, from.namespace, metadata.name);
   if (!outputs) throw new UserError(`The Secret ${metadata.name} with the outputs of ${from.name} is gone.`);
-  await ensureOwned(making, SECRETS, namespace, await ensurePart(making, namespace, metadata), {
+  await ensureOwned(making, SECRETS, namespace, await ensurePartService(making, namespace, metadata), {
     metadata,
     data: outputs.data,
   });
 }
 
 /** The agent may resume these Jobs, by name, and no others. A Job's pod cannot be changed once it exists. */
-async function leaveDeleteSteps(
-  making: Making,
-  setting: StepSetting,
-  owner: Owner,
+async function createDeleteJobs(
+  making: ApplyContext,
+  setting: StepContext,
+  owner: OwnerServiceRef,
 ): Promise<ResourceRecord["deleteSteps"]> {
   const { namespace, steps } = setting.resource;
   const left: ResourceRecord["deleteSteps"] = [];
@@ -109,7 +116,7 @@ async function leaveDeleteSteps(
       JOBS,
       namespace,
       owner,
-      stepJob(setting, "delete", step, DELETE_SECONDS),
+      stepJob(setting, "delete", step, DELETE_STEP_SECONDS),
     );
     left.push({ name: step.name, job: metadata.name });
   }
@@ -122,7 +129,7 @@ async function leaveDeleteSteps(
     resourceNames: left.map(({ job }) => job),
   };
   await ensureOwned(making, ROLES, namespace, owner, { metadata, rules: [rule] });
-  await ensureOwned(making, BINDINGS, namespace, owner, {
+  await ensureOwned(making, ROLE_BINDINGS, namespace, owner, {
     metadata,
     roleRef: { apiGroup: RBAC, kind: "Role", name: owner.name },
     subjects: [{ kind: "ServiceAccount", name: AGENT_NAME, namespace: making.sandbox.agentNamespace }],
@@ -132,10 +139,10 @@ async function leaveDeleteSteps(
 
 /** Resolves to the step's outputs, as a Secret's data. */
 async function runStep(
-  making: Making,
-  setting: StepSetting,
-  owner: Owner,
-  step: Step,
+  making: ApplyContext,
+  setting: StepContext,
+  owner: OwnerServiceRef,
+  step: PluginStep,
 ): Promise<Record<string, string>> {
   const { cluster, deadline, signal, progress, sandbox } = making;
   const { namespace, name } = setting.resource;
@@ -144,12 +151,12 @@ async function runStep(
   const seconds = Math.max(1, Math.ceil((deadline - performance.now()) / 1000)) + 30;
   const job = await ensureOwned(making, JOBS, namespace, owner, stepJob(setting, "create", step, seconds));
   try {
-    for (; ; await pause(POLL_MS, signal)) {
+    for (; ; await pause(APPLY_POLL_MS, signal)) {
       signal.throwIfAborted();
       const pods = await cluster.list(PODS, { namespace, labels: { [SANDBOX_LABEL]: sandbox.name } });
       const pod = pods.find(({ metadata }) => metadata.ownerReferences.some(({ uid }) => uid === job.metadata.uid));
-      if (pod && isReady(pod)) return await readOutputs(making, pod, step, what);
-      const { why, hasFailed, isKeptFromStarting } = await obstacle(making, job, pod);
+      if (pod && isPodReady(pod)) return await readOutputs(making, pod, step, what);
+      const { why, hasFailed, neverStarted: isKeptFromStarting } = await stepStatus(making, job, pod);
       const code = isKeptFromStarting ? "never-ran" : undefined;
       if (hasFailed) throw new UserError(`The ${what} failed: ${why}.`, { code });
       if (performance.now() > deadline) {
@@ -165,19 +172,19 @@ async function runStep(
   }
 }
 
-interface Obstacle {
+interface StepStatus {
   why: string | undefined;
   hasFailed: boolean;
   /** The script has certainly not run. A pod's phase cannot tell: it may still be Pending when its container has ended. */
-  isKeptFromStarting: boolean;
+  neverStarted: boolean;
 }
 
-async function obstacle({ cluster }: Making, job: Job, pod: Pod | undefined): Promise<Obstacle> {
+async function stepStatus({ cluster }: ApplyContext, job: Job, pod: Pod | undefined): Promise<StepStatus> {
   if (!pod) {
     const now = await cluster.get(JOBS, job.metadata.namespace, job.metadata.name);
     const failure = now ? jobCondition(now, "Failed") : { message: "its Job was deleted" };
     const why = failure ? excerpt(failure.message ?? "") : await lastWarning(cluster, job);
-    return { why, hasFailed: failure !== undefined, isKeptFromStarting: !failure && why !== undefined };
+    return { why, hasFailed: failure !== undefined, neverStarted: !failure && why !== undefined };
   }
   const problem = podProblem(pod);
   const isPending = pod.status.phase === "Pending";
@@ -185,13 +192,17 @@ async function obstacle({ cluster }: Making, job: Job, pod: Pod | undefined): Pr
   const why = problem?.text ?? (isPending ? await lastWarning(cluster, pod) : undefined);
   const hasFailed = state?.terminated !== undefined || pod.status.phase === "Failed" || problem?.isFinal === true;
   const isKeptFromStarting = isPending && problem !== undefined && (state === undefined || state.waiting !== undefined);
-  return { why: why ?? (hasFailed ? "its container ended early" : undefined), hasFailed, isKeptFromStarting };
+  return {
+    why: why ?? (hasFailed ? "its container ended early" : undefined),
+    hasFailed,
+    neverStarted: isKeptFromStarting,
+  };
 }
 
 async function readOutputs(
-  { exec }: Making,
+  { exec }: ApplyContext,
   { metadata }: Pod,
-  { name, outputs }: Step,
+  { name, outputs }: PluginStep,
   what: string,
 ): Promise<Record<string, string>> {
   const reads = outputs.map(async (output) => {
@@ -202,8 +213,8 @@ async function readOutputs(
       });
     });
     const bytes = Buffer.from(text, "base64");
-    if (bytes.length <= MOST_OUTPUT_BYTES) return [`${name}.${output.name}`, bytes.toString("base64")];
-    throw new UserError(`The output ${output.name} of the ${what} is larger than ${MOST_OUTPUT_BYTES >> 10} KiB.`);
+    if (bytes.length <= MAX_OUTPUT_BYTES) return [`${name}.${output.name}`, bytes.toString("base64")];
+    throw new UserError(`The output ${output.name} of the ${what} is larger than ${MAX_OUTPUT_BYTES >> 10} KiB.`);
   });
   return Object.fromEntries(await Promise.all(reads));
 }

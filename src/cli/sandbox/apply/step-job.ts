@@ -1,9 +1,9 @@
-import { hashedName, resourceName } from "../../../shared/protocol/sandbox/names.ts";
+import { hashedName, resourceObjectName } from "../../../shared/protocol/sandbox/names.ts";
 import type { SandboxResource } from "../../../shared/protocol/sandbox/spec.ts";
 import { partLabels, STEP_LABEL } from "../../../shared/resources/sandbox/parts.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { strategicMerge } from "../patches.ts";
-import { type Input, overlayOf, type PluginSpec, type Step } from "../plugin.ts";
+import { overlayOf, type PluginSpec, type PluginStep, type StepInput } from "../plugin.ts";
 import { sandboxVariables } from "../variables.ts";
 import type { NewObject } from "./making.ts";
 
@@ -18,7 +18,7 @@ export interface ResourcePlan extends SandboxResource {
   namespace: string;
 }
 
-export interface StepSetting {
+export interface StepContext {
   sandbox: { name: string; routingKey: string };
   resource: ResourcePlan;
   /** The namespace enforces the `restricted` Pod Security profile. Elsewhere a step runs as its image's user. */
@@ -26,7 +26,7 @@ export interface StepSetting {
 }
 
 export const STEP_CONTAINER = "main";
-export const DELETE_SECONDS = 300;
+export const DELETE_STEP_SECONDS = 300;
 
 const SCRIPT = "/devtunnel/script/run";
 const DONE = "/devtunnel/state/done";
@@ -35,7 +35,7 @@ const USER_ID = 1000;
 /** The container stays once the script has succeeded, and shows that by turning ready, so that outputs can be read. */
 const RUN_AND_STAY = `trap 'exit 143' TERM; ${SCRIPT} & wait $! || exit; : >${DONE}; while :; do sleep 1 & wait $!; done`;
 
-export function stepsSecretName({ sandbox, resource }: StepSetting): string {
+export function stepsSecretName({ sandbox, resource }: StepContext): string {
   return hashedName([sandbox.name, resource.name, "steps"], "resource");
 }
 
@@ -47,7 +47,7 @@ export function stepsSecretData({ steps, params }: ResourcePlan): Record<string,
 }
 
 /** A delete step's Job is suspended. Its time runs from when the agent resumes it. */
-export function stepJob(setting: StepSetting, phase: Phase, step: Step, seconds: number): NewObject {
+export function stepJob(setting: StepContext, phase: Phase, step: PluginStep, seconds: number): NewObject {
   const { sandbox, resource } = setting;
   const labels = { ...partLabels(sandbox.name, "resource"), [STEP_LABEL]: phase };
   const overlay = overlayOf(
@@ -66,10 +66,10 @@ export function stepJob(setting: StepSetting, phase: Phase, step: Step, seconds:
   };
 }
 
-function podTemplate(setting: StepSetting, phase: Phase, { name, inputs }: Step): object {
+function podTemplate(setting: StepContext, phase: Phase, { name, inputs }: PluginStep): object {
   const { sandbox, resource, isRestricted } = setting;
-  const secrets = { steps: stepsSecretName(setting), outputs: resourceName(sandbox.name, resource.name) };
-  const source = ({ name, valueFromStep: from }: Input): { volume: keyof typeof secrets; key: string } =>
+  const secrets = { steps: stepsSecretName(setting), outputs: resourceObjectName(sandbox.name, resource.name) };
+  const source = ({ name, valueFromStep: from }: StepInput): { volume: keyof typeof secrets; key: string } =>
     from ? { volume: "outputs", key: `${from.name}.${from.output}` } : { volume: "steps", key: `param.${name}` };
   const given = inputs.map((input) => ({ ...input.as, ...source(input) }));
   const variables = {

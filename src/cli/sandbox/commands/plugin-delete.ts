@@ -1,10 +1,10 @@
-import { type DeleteOptions, deleteNamed } from "../delete-named.ts";
+import { type DeleteOptions, runDeleteCommand } from "../delete-named.ts";
 import { readPluginFile } from "../plugin.ts";
 import { withPlugins } from "../plugin-cluster.ts";
 import { deletePlugin } from "../plugin-store.ts";
 
 export async function run(options: DeleteOptions): Promise<void> {
-  await deleteNamed("plugin", options, readPluginFile, async (name) => {
+  await runDeleteCommand("plugin", options, readPluginFile, async (name) => {
     await withPlugins(options, (cluster, namespace) => deletePlugin(cluster, namespace, name));
     return true;
   });

@@ -1,5 +1,5 @@
 import type { GlobalOptions } from "../../options.ts";
-import { headedTable } from "../../output/plain-text.ts";
+import { tableWithHeading } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { outputsOf, paramsOf } from "../plugin.ts";
 import { withPlugins } from "../plugin-cluster.ts";
@@ -17,5 +17,5 @@ function render(plugins: Plugin[], paint: Paint): string[] {
     paramsOf(spec).join(", "),
     outputsOf(spec).join(", "),
   ]);
-  return headedTable(["NAME", "IMAGE", "PARAMS", "OUTPUTS"], rows, paint);
+  return tableWithHeading(["NAME", "IMAGE", "PARAMS", "OUTPUTS"], rows, paint);
 }

@@ -1,10 +1,10 @@
-import { type DeleteOptions, deleteNamed } from "../delete-named.ts";
-import { withSandboxes } from "../sandbox-reach.ts";
+import { type DeleteOptions, runDeleteCommand } from "../delete-named.ts";
+import { withSandboxClient } from "../sandbox-reach.ts";
 import { readRouteGroupFile } from "../spec-checks.ts";
 
 export async function run(options: DeleteOptions): Promise<void> {
-  await deleteNamed("route group", options, readRouteGroupFile, async (name, settled) => {
-    await withSandboxes(settled, ({ agent }) => agent("deleteGroup", { name }));
+  await runDeleteCommand("route group", options, readRouteGroupFile, async (name, settled) => {
+    await withSandboxClient(settled, ({ agent }) => agent("deleteGroup", { name }));
     return true;
   });
 }

@@ -1,12 +1,12 @@
 import type { GlobalOptions } from "../../options.ts";
 import { printWithLinks } from "../../preview/endpoint-links.ts";
 import { parseName } from "../sandbox-names.ts";
-import { withSandboxes } from "../sandbox-reach.ts";
-import { groupLines } from "../sandbox-text.ts";
+import { withSandboxClient } from "../sandbox-reach.ts";
+import { routeGroupLines } from "../sandbox-text.ts";
 
 export async function run(options: GlobalOptions & { name: string }): Promise<void> {
   const name = parseName(options.name);
-  await withSandboxes(options, async (reach) =>
-    printWithLinks(options, reach, await reach.agent("getGroup", { name }), groupLines),
+  await withSandboxClient(options, async (reach) =>
+    printWithLinks(options, reach, await reach.agent("getGroup", { name }), routeGroupLines),
   );
 }

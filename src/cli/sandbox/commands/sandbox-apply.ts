@@ -6,44 +6,44 @@ import type { SandboxReport } from "../../../shared/protocol/sandbox/calls.ts";
 import {
   addLocalRoutes,
   dropLocalRoutes,
-  keeperOf,
+  owningAgentId,
   type ServedSandbox,
 } from "../../../shared/protocol/sandbox/local-routes.ts";
 import { localRouteId } from "../../../shared/protocol/sandbox/names.ts";
-import type { Local, SandboxSpec } from "../../../shared/protocol/sandbox/spec.ts";
+import type { LocalWorkloadSpec, SandboxSpec } from "../../../shared/protocol/sandbox/spec.ts";
 import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
 import { findAgent } from "../../../shared/resources/install/locate.ts";
 import { durationMs } from "../../../shared/util/duration.ts";
 import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
-import { parseAddress } from "../../arguments.ts";
+import { parseLocalAddress } from "../../arguments.ts";
 import { abandon, findOrConnect } from "../../connect/find-or-connect.ts";
 import { type KubeSession, withKube } from "../../connect/kube-session.ts";
-import { explainNames } from "../../connect/local-names.ts";
-import type { ConnectOptions, ConnectPlan } from "../../connect/new-connection.ts";
+import { explainClusterNames } from "../../connect/local-names.ts";
+import type { ConnectContext, ConnectOptions } from "../../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
-import { interruption } from "../../interruption.ts";
+import { interruptSignal } from "../../interruption.ts";
 import { print } from "../../output/print.ts";
-import { isDecorated, note, step, warn } from "../../output/terminal.ts";
-import { type ApplyMeans, applySandbox } from "../apply/apply.ts";
+import { note, supportsStyling, warn, withSpinner } from "../../output/terminal.ts";
+import { type ApplyDependencies, applySandbox } from "../apply/apply.ts";
 import { planApply } from "../apply/plan.ts";
 import { STEP_CONTAINER } from "../apply/step-job.ts";
-import type { Declared } from "../declared.ts";
-import type { FileOptions } from "../sandbox-names.ts";
+import type { SpecFile } from "../declared.ts";
+import type { SpecFileOptions } from "../sandbox-names.ts";
 import { withClusterOf, withNamespaceOf } from "../sandbox-place.ts";
-import { type Reach, reachThrough, withSandboxes } from "../sandbox-reach.ts";
+import { type SandboxClient, sandboxClientFor, withSandboxClient } from "../sandbox-reach.ts";
 import { sandboxLines } from "../sandbox-text.ts";
 import { readSandboxFile } from "../spec-checks.ts";
 
-interface Options extends ConnectOptions, FileOptions {
+interface Options extends ConnectOptions, SpecFileOptions {
   wait: boolean;
   waitTimeout: string;
   via?: Via;
   force?: boolean;
 }
 
-type Mapping = Local["mappings"][number] & { to: LocalAddress };
+type Mapping = LocalWorkloadSpec["mappings"][number] & { to: LocalAddress };
 
 export async function run(given: Options): Promise<void> {
   const getHelper = await dropRootKeepingHelper(given.unprivileged);
@@ -53,20 +53,20 @@ export async function run(given: Options): Promise<void> {
   const declared = await readSandboxFile(given.filename, given.set ?? []);
   const mappings = await localMappings(declared);
   const { options, usual } = await withNamespaceOf(await withClusterOf(given, declared), declared.spec);
-  const signal = interruption();
+  const signal = interruptSignal();
 
   // No agent is installed for a file that cannot be applied.
   const check = async ({ client, agentQuery, target }: KubeSession): Promise<void> => {
     if (await findAgent(client, agentQuery)) return;
     await planApply(declared, { cluster: client, namespace: usual ?? target.namespace, previous: undefined });
   };
-  const apply = async (reach: Reach, keeper = ""): Promise<[SandboxReport, Reach]> => {
+  const apply = async (reach: SandboxClient, keeper = ""): Promise<[SandboxReport, SandboxClient]> => {
     const { wait: waitsForForks, via, force = false } = options;
     const order = { declared, namespace: usual ?? reach.namespace, waitsForForks, timeoutMs, via, force };
     const choice = await reach.kube();
     const using = (client?: KubeClient): Promise<SandboxReport> =>
       servingLocally({ name: declared.name, keeper }, mappings, (serveLocally) =>
-        step(`Applying ${declared.name}`, (show) => {
+        withSpinner(`Applying ${declared.name}`, (show) => {
           const kube = client && { cluster: client, exec: execWith(client, signal) };
           return applySandbox(order, {
             agent: reach.agent,
@@ -83,7 +83,7 @@ export async function run(given: Options): Promise<void> {
   const [sandbox, { connection }] =
     declared.spec.local.length > 0
       ? await connected(options, { getHelper, check, signal }, apply)
-      : await withSandboxes(options, apply, { install: { yes: options.yes === true, check, signal } });
+      : await withSandboxClient(options, apply, { install: { yes: options.yes === true, check, signal } });
 
   await print(options, sandbox, (shown, paint) => sandboxLines(shown, paint, connection));
   if (usual)
@@ -94,11 +94,11 @@ export async function run(given: Options): Promise<void> {
   }
 }
 
-function localMappings({ spec, fault }: Declared<SandboxSpec>): Promise<Mapping[]> {
+function localMappings({ spec, fieldError: fault }: SpecFile<SandboxSpec>): Promise<Mapping[]> {
   const checked = spec.local.flatMap(({ mappings }, index) =>
     mappings.map(async (mapping, at) => {
       try {
-        const to = parseAddress(mapping.toLocal);
+        const to = parseLocalAddress(mapping.toLocal);
         await assertLocal(to);
         return { ...mapping, to };
       } catch (error) {
@@ -113,13 +113,13 @@ function localMappings({ spec, fault }: Declared<SandboxSpec>): Promise<Mapping[
 /** Local workloads belong to this laptop, so they need its connection. One that was made for a failed apply is ended. */
 async function connected<T>(
   options: Options,
-  plan: Omit<ConnectPlan, "choice">,
-  work: (reach: Reach, keeper: string) => Promise<T>,
+  plan: Omit<ConnectContext, "choice">,
+  work: (reach: SandboxClient, keeper: string) => Promise<T>,
 ): Promise<T> {
   const attached = await findOrConnect(options, plan);
-  if (attached.fresh) await explainNames(attached.summary, plan.getHelper, options);
+  if (attached.fresh) await explainClusterNames(attached.summary, plan.getHelper, options);
   try {
-    return await work(reachThrough(attached, options), keeperOf(attached.summary));
+    return await work(sandboxClientFor(attached, options), owningAgentId(attached.summary));
   } catch (error) {
     await abandon(attached);
     throw error;
@@ -130,7 +130,7 @@ async function connected<T>(
 async function servingLocally(
   served: Omit<ServedSandbox, "routingKey">,
   mappings: Mapping[],
-  apply: (serve: ApplyMeans["serveLocally"]) => Promise<SandboxReport>,
+  apply: (serve: ApplyDependencies["serveLocally"]) => Promise<SandboxReport>,
 ): Promise<SandboxReport> {
   const routesFor = (key: string): Map<string, LocalAddress> =>
     new Map(mappings.map((each) => [localRouteId(key, each), each.to]));
@@ -141,7 +141,7 @@ async function servingLocally(
   return sandbox;
 }
 
-function execWith(client: KubeClient, signal: AbortSignal): NonNullable<ApplyMeans["kube"]>["exec"] {
+function execWith(client: KubeClient, signal: AbortSignal): NonNullable<ApplyDependencies["kube"]>["exec"] {
   return async (namespace, pod, command) => {
     const { code, stdout, stderr } = await execInPod(client, namespace, pod, STEP_CONTAINER, command, signal);
     if (code !== 0) throw new UserError(stderr);
@@ -152,7 +152,7 @@ function execWith(client: KubeClient, signal: AbortSignal): NonNullable<ApplyMea
 /** Off a terminal, as in CI, each new step is a line. */
 function logged(show: (text: string) => void, { verbose }: Options): (text: string) => void {
   const said = new Set<string>();
-  const hasSpinner = isDecorated(process.stderr) && !verbose;
+  const hasSpinner = supportsStyling(process.stderr) && !verbose;
   return (text) => {
     if (hasSpinner) show(text);
     else if (!said.has(text)) note(text);

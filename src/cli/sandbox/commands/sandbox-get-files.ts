@@ -1,7 +1,7 @@
 import { join, resolve } from "node:path";
 import { usageError } from "../../../shared/util/errors.ts";
 import { defaultStateDir, prepareStateDir } from "../../../shared/util/files/state-folder.ts";
-import { counted, shellWord } from "../../output/plain-text.ts";
+import { pluralize, shellQuote } from "../../output/plain-text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
 import { FILES_VARIABLE } from "../../run/environment/file-tree.ts";
@@ -22,7 +22,7 @@ export async function run(options: Options): Promise<void> {
   const files = [...environment.files].flatMap(([path, file]) => (file === "folder" ? [] : path)).sort();
   await print(options, { folder, files }, render);
   noteOmissions(environment);
-  note(`To tell your program, set ${FILES_VARIABLE}=${shellWord(folder)}. Delete the folder when you are done.`);
+  note(`To tell your program, set ${FILES_VARIABLE}=${shellQuote(folder)}. Delete the folder when you are done.`);
 }
 
 function usualFolder(sandbox: string, workload: string): string {
@@ -31,5 +31,5 @@ function usualFolder(sandbox: string, workload: string): string {
 }
 
 function render({ folder, files }: { folder: string; files: string[] }, paint: Paint): string[] {
-  return [`Wrote ${counted(files.length, "file")} to ${paint.bold(folder)}`, ...files.map((path) => `  ${path}`)];
+  return [`Wrote ${pluralize(files.length, "file")} to ${paint.bold(folder)}`, ...files.map((path) => `  ${path}`)];
 }

@@ -1,12 +1,12 @@
 import type { GlobalOptions } from "../../options.ts";
 import { printWithLinks } from "../../preview/endpoint-links.ts";
 import { parseName } from "../sandbox-names.ts";
-import { withSandboxes } from "../sandbox-reach.ts";
+import { withSandboxClient } from "../sandbox-reach.ts";
 import { sandboxLines } from "../sandbox-text.ts";
 
 export async function run(options: GlobalOptions & { name: string }): Promise<void> {
   const name = parseName(options.name);
-  await withSandboxes(options, async (reach) =>
+  await withSandboxClient(options, async (reach) =>
     printWithLinks(options, reach, await reach.agent("get", { name }), sandboxLines),
   );
 }

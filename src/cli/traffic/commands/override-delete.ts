@@ -3,11 +3,11 @@ import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
 import { parseService } from "../../arguments.ts";
-import { attach } from "../../connect/attach.ts";
+import { requireDaemon } from "../../connect/attach.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";
-import { step, warn } from "../../output/terminal.ts";
-import { placeOf, tallyOf } from "../tap-text.ts";
+import { warn, withSpinner } from "../../output/terminal.ts";
+import { describeTapCounts, describeTapPorts } from "../tap-text.ts";
 
 interface Options extends GlobalOptions {
   "id-or-service"?: string;
@@ -21,7 +21,7 @@ export async function run(options: Options): Promise<void> {
     throw usageError("Name the override's id or Service, or add --sandbox or --all.", "See `devtunnel override list`.");
   }
   const named = typed === undefined ? undefined : parseService(typed, options.namespace);
-  const { daemon } = await attach(options);
+  const { daemon } = await requireDaemon(options);
   const own = (await daemon.call("status", {})).taps.filter(({ kind }) => kind === "override");
   const isNamed = ({ id, ports }: TapStatus): boolean =>
     id === typed ||
@@ -34,10 +34,10 @@ export async function run(options: Options): Promise<void> {
     const names = new Set(own.flatMap(({ id, ports }) => [id, ...ports.map(({ service }) => service)]));
     throw new UserError(`You have no override ${quoted(asked)}.`, { hint: suggest(asked, [...names]) });
   }
-  const { taps: deleted, warnings } = await step("Ending the override", () => daemon.call("untap", { ids }));
+  const { taps: deleted, warnings } = await withSpinner("Ending the override", () => daemon.call("untap", { ids }));
   await print(options, { deleted, warnings }, (result) =>
     deleted.length > 0
-      ? result.deleted.map((tap) => `Ended the override of ${placeOf(tap)}: ${tallyOf(tap)}.`)
+      ? result.deleted.map((tap) => `Ended the override of ${describeTapPorts(tap)}: ${describeTapCounts(tap)}.`)
       : ["You have no overrides."],
   );
   for (const warning of warnings) warn(warning);

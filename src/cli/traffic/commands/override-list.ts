@@ -1,12 +1,12 @@
-import { attach } from "../../connect/attach.ts";
+import { requireDaemon } from "../../connect/attach.ts";
 import type { GlobalOptions } from "../../options.ts";
 import { print } from "../../output/print.ts";
-import { tapsTable, tapsWithin } from "../tap-text.ts";
+import { tapsInNamespace, tapsTable } from "../tap-text.ts";
 
 export async function run(options: GlobalOptions & { sandbox?: string }): Promise<void> {
-  const { daemon } = await attach(options);
+  const { daemon } = await requireDaemon(options);
   const { taps } = await daemon.call("list", {});
-  const overrides = tapsWithin(taps, options.namespace).filter(
+  const overrides = tapsInNamespace(taps, options.namespace).filter(
     ({ kind, sandbox }) => kind === "override" && sandbox === (options.sandbox ?? sandbox),
   );
   await print(options, { overrides }, (result, paint) =>

@@ -1,11 +1,11 @@
-import type { TapOrder } from "../../../shared/protocol/traffic/api.ts";
+import type { AddTapRequest } from "../../../shared/protocol/traffic/api.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
-import { parseAddress, parsePortNumber, parseService } from "../../arguments.ts";
+import { parseLocalAddress, parsePortNumber, parseService } from "../../arguments.ts";
 import { type MatchFlags, parseMatching } from "../../intercept/match-flags.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
-import { placeOf, startLines, tallyOf } from "../tap-text.ts";
+import { describeTapCounts, describeTapPorts, tapStartedLines } from "../tap-text.ts";
 import { holdTap, placeTap, type TapFlags, visit } from "../tap-visit.ts";
 
 interface Options extends TapFlags, MatchFlags {
@@ -27,7 +27,7 @@ export async function run(options: Options): Promise<void> {
   if (options.with === undefined) {
     throw usageError("An override needs a local address to try first.", "Add one, such as --with localhost:8000.");
   }
-  const to = parseAddress(options.with);
+  const to = parseLocalAddress(options.with);
   const exceptStatus = options.exceptStatus?.split(",").map(parseStatus);
   const matching = parseMatching(options);
 
@@ -38,18 +38,18 @@ export async function run(options: Options): Promise<void> {
       ? `each answer, unless its status is ${exceptStatus.join(" or ")}`
       : 'an answer with the header "devtunnel-override: true"';
     await print(options, tap, (shown, paint) =>
-      startLines("Overriding", shown, here.summary, paint, [["Counts", counts]]),
+      tapStartedLines("Overriding", shown, here.summary, paint, [["Counts", counts]]),
     );
     if (!tap.listening) warn(`Nothing listens on ${tap.to} yet. The cluster answers until your server runs there.`);
     if (lasting) return note(`To end it, run \`devtunnel override delete ${tap.id}\`.`);
     note("Press Ctrl-C to stop.");
     const ended = await holdTap(here, tap, here.signal, ({ notices }) => notices.forEach(note));
-    if (ended.tap) note(`Ended the override of ${placeOf(ended.tap)}: ${tallyOf(ended.tap)}.`);
+    if (ended.tap) note(`Ended the override of ${describeTapPorts(ended.tap)}: ${describeTapCounts(ended.tap)}.`);
     for (const warning of ended.warnings) warn(warning);
   });
 }
 
-function parseSandbox({ service, port, sandbox: name, workload, workloadPort }: Options): TapOrder["sandbox"] {
+function parseSandbox({ service, port, sandbox: name, workload, workloadPort }: Options): AddTapRequest["sandbox"] {
   if (service === undefined && name === undefined) {
     throw usageError("Name a Service to override, or a --sandbox.", "Such as: devtunnel override products --with 8000");
   }

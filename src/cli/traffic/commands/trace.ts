@@ -1,19 +1,19 @@
-import type { TapOrder } from "../../../shared/protocol/traffic/api.ts";
+import type { AddTapRequest } from "../../../shared/protocol/traffic/api.ts";
 import { MAX_TAPPED_SERVICES } from "../../../shared/protocol/traffic/taps.ts";
 import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
-import { protocolOf } from "../../../shared/resources/intercept/service-ports.ts";
+import { declaredProtocol } from "../../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { unlessAborted } from "../../../shared/util/waiting.ts";
 import { parseService } from "../../arguments.ts";
 import { EXIT } from "../../options.ts";
 import { print } from "../../output/print.ts";
-import { step, warn } from "../../output/terminal.ts";
+import { warn, withSpinner } from "../../output/terminal.ts";
 import { placeTap, type TapFlags, type Visit, visit } from "../tap-visit.ts";
-import { findPath } from "../trace/path.ts";
-import { parseTraceHead, type RequestFlags, readBody } from "../trace-request.ts";
-import { traceText } from "../trace-text.ts";
+import { findTracePath } from "../trace/path.ts";
+import { parseTraceHead, readTraceBody, type TraceRequestFlags } from "../trace-request.ts";
+import { traceLines } from "../trace-text.ts";
 
-interface Options extends TapFlags, RequestFlags {
+interface Options extends TapFlags, TraceRequestFlags {
   through?: string[];
 }
 
@@ -28,7 +28,7 @@ export async function run(options: Options): Promise<void> {
 
   await visit(options, { service: typed[0], wantsNames: false }, async (here) => {
     // Only now has root been given up, which reading a file must wait for.
-    const request = { ...head, body: await readBody(options) };
+    const request = { ...head, body: await readTraceBody(options) };
     const through = typed.map((each) => ({
       ...each,
       namespace: each.namespace ?? options.namespace ?? here.summary.namespace,
@@ -46,17 +46,17 @@ export async function run(options: Options): Promise<void> {
     const { id, key, ports } = await placeTap(here, order, everything, { checks: (name) => named.includes(name) });
 
     const sending = here.daemon.call("trace", { id, request });
-    const evidence = await step("Sending the request", () => unlessAborted(sending, here.signal));
-    const { warnings } = await step("Leaving", () => here.daemon.call("untap", { ids: [id] }));
+    const evidence = await withSpinner("Sending the request", () => unlessAborted(sending, here.signal));
+    const { warnings } = await withSpinner("Leaving", () => here.daemon.call("untap", { ids: [id] }));
     const { status, grpcStatus, failure, complete, meshed } = evidence;
-    const path = findPath(evidence);
+    const path = findTracePath(evidence);
     const watched = [...new Set(ports.map(nameOf))];
     const unreached = watched.filter((name) => !path.hops.some(({ service }) => service === name));
     const { method, url } = request;
     await print(
       options,
       { method, url, key, status, grpcStatus, failure, ...path, watched, unreached, meshed, complete },
-      traceText,
+      traceLines,
     );
     for (const warning of warnings) warn(warning);
     if (failure || path.drops.length > 0 || named.some((name) => unreached.includes(name)))
@@ -65,7 +65,7 @@ export async function run(options: Options): Promise<void> {
 }
 
 /** The HTTP ports that are on the agent already, for anyone's route, mirror, override or recording. */
-async function routedPorts({ daemon }: Visit): Promise<TapOrder["services"]> {
+async function routedPorts({ daemon }: Visit): Promise<AddTapRequest["services"]> {
   const { routes, taps, diversions } = await daemon.call("list", {});
   // A route outlasts its Service, which could then not be tapped.
   const onAgent = diversions.filter(({ state }) => state === "active" || state === "unverified").map(nameOf);
@@ -73,7 +73,7 @@ async function routedPorts({ daemon }: Visit): Promise<TapOrder["services"]> {
   const ports = [
     ...routes
       .filter(works)
-      .filter(({ port, portName }) => protocolOf({ port, name: portName, protocol: "TCP" }) !== "other"),
+      .filter(({ port, portName }) => declaredProtocol({ port, name: portName, protocol: "TCP" }) !== "other"),
     ...taps.filter((tap) => works(tap) && tap.kind !== "trace").flatMap((tap) => tap.ports),
   ].filter((port) => onAgent.includes(nameOf(port)));
   const distinct = new Map(ports.map((each) => [`${nameOf(each)}:${each.port}`, each]));

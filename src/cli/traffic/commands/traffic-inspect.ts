@@ -1,11 +1,11 @@
 import { UserError } from "../../../shared/util/errors.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
-import { interruption } from "../../interruption.ts";
+import { interruptSignal } from "../../interruption.ts";
 import { print } from "../../output/print.ts";
-import { visible } from "../inspector/cells.ts";
-import { inspect } from "../inspector/inspect.ts";
-import { messageLines, summaryOf } from "../inspector/message-lines.ts";
-import { folderToRead } from "../recording/location.ts";
+import { escapeInvisible } from "../inspector/cells.ts";
+import { inspectRecording } from "../inspector/inspect.ts";
+import { messageLines, requestSummary } from "../inspector/message-lines.ts";
+import { recordingFolderToRead } from "../recording/location.ts";
 import { loadRecording } from "../recording/recording.ts";
 import type { RecordingOptions } from "../recording-choice.ts";
 
@@ -16,9 +16,9 @@ interface Options extends RecordingOptions {
 
 export async function run(options: Options): Promise<void> {
   const { id, follow, filter, output } = options;
-  const folder = folderToRead(options.outDir);
+  const folder = recordingFolderToRead(options.outDir);
   if (id !== undefined) return printOne(folder, id, options);
-  await inspect({ folder, follow, filter, output, signal: follow ? interruption() : undefined });
+  await inspectRecording({ folder, follow, filter, output, signal: follow ? interruptSignal() : undefined });
 }
 
 async function printOne(folder: string, id: string, options: Options): Promise<void> {
@@ -29,7 +29,9 @@ async function printOne(folder: string, id: string, options: Options): Promise<v
     });
   }
   const sides = await Promise.all([messageLines(folder, entry, "request"), messageLines(folder, entry, "response")]);
-  const texts = sides.map((lines) => lines.map((spans) => visible(spans.map(({ text }) => text).join(""))).join("\n"));
-  const sections = [visible(summaryOf(entry)), ...texts.map((text) => text.trimEnd())];
+  const texts = sides.map((lines) =>
+    lines.map((spans) => escapeInvisible(spans.map(({ text }) => text).join(""))).join("\n"),
+  );
+  const sections = [escapeInvisible(requestSummary(entry)), ...texts.map((text) => text.trimEnd())];
   await print(options, entry, () => [sections.join("\n\n")]);
 }

@@ -1,16 +1,16 @@
 import { appendFileSync } from "node:fs";
 import { resolve } from "node:path";
-import type { TapNews, TapStatus } from "../../../shared/protocol/traffic/api.ts";
-import { FILE_MODE } from "../../../shared/protocol/traffic/recording/folder.ts";
-import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
+import type { TapEvents, TapStatus } from "../../../shared/protocol/traffic/api.ts";
+import { RECORDING_FILE_MODE } from "../../../shared/protocol/traffic/recording/folder.ts";
+import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
 import { parseService } from "../../arguments.ts";
 import { type MatchFlags, parseMatching } from "../../intercept/match-flags.ts";
-import { counted, plain, plainJson } from "../../output/plain-text.ts";
+import { pluralize, sanitizeLine, terminalSafeJson } from "../../output/plain-text.ts";
 import { NO_PAINT, writeOut } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
-import { defaultFolder, rememberFolder } from "../recording/location.ts";
-import { startLines } from "../tap-text.ts";
+import { defaultRecordingFolder, rememberRecordingFolder } from "../recording/location.ts";
+import { tapStartedLines } from "../tap-text.ts";
 import { holdTap, placeTap, type TapFlags, type Visit, visit } from "../tap-visit.ts";
 
 interface Options extends TapFlags, MatchFlags {
@@ -36,14 +36,14 @@ export async function run(options: Options): Promise<void> {
   const matching = parseMatching(options);
 
   await visit(options, { service: named, wantsNames: false }, async (here) => {
-    const folder = options.short ? undefined : resolve(options.outDir ?? defaultFolder());
+    const folder = options.short ? undefined : resolve(options.outDir ?? defaultRecordingFolder());
     const namespace = named?.namespace ?? here.summary.namespace;
     const services = named ? ports.map((port) => ({ ...named, namespace, port })) : [];
     const recording = { folder, clean, keepCredentials, mask };
     append(options.toFile, []);
     const tap = await placeTap(here, { kind: "record", services, sandbox, recording }, matching);
-    if (folder) rememberFolder(folder);
-    note(startLines("Recording", tap, here.summary, NO_PAINT).join("\n"));
+    if (folder) rememberRecordingFolder(folder);
+    note(tapStartedLines("Recording", tap, here.summary, NO_PAINT).join("\n"));
     await record(options, here, tap);
   });
 }
@@ -54,10 +54,10 @@ async function record(options: Options, here: Visit, tap: TapStatus): Promise<vo
   const folder = options.inspect ? tap.folder : undefined;
   /** The inspector has the terminal to itself, so notices wait for its end. */
   const notices: string[] = [];
-  let totals: TapNews["totals"] = { recorded: 0, cut: 0, dropped: 0 };
+  let totals: TapEvents["totals"] = { recorded: 0, cut: 0, dropped: 0 };
 
-  const hear = async (news: TapNews): Promise<void> => {
-    const unlisted = news.unlisted > 0 ? [`${counted(news.unlisted, "request")} came too fast to be listed.`] : [];
+  const hear = async (news: TapEvents): Promise<void> => {
+    const unlisted = news.unlisted > 0 ? [`${pluralize(news.unlisted, "request")} came too fast to be listed.`] : [];
     totals = news.totals;
     append(options.toFile, news.entries);
     notices.push(...news.notices, ...unlisted);
@@ -67,7 +67,7 @@ async function record(options: Options, here: Visit, tap: TapStatus): Promise<vo
   };
   const show = async (): Promise<void> => {
     if (!folder) return note("Press Ctrl-C to stop.");
-    const { inspect } = await import("../inspector/inspect.ts");
+    const { inspectRecording: inspect } = await import("../inspector/inspect.ts");
     await inspect({ folder, follow: true, signal: stop, output: options.output }).finally(() => over.abort());
   };
   // A reader that has had enough, as `head` does, ends the recording.
@@ -81,14 +81,14 @@ async function record(options: Options, here: Visit, tap: TapStatus): Promise<vo
   for (const warning of warnings) warn(warning);
 }
 
-async function list({ output }: Options, entries: Entry[]): Promise<void> {
+async function list({ output }: Options, entries: RecordingEntry[]): Promise<void> {
   const yaml = output === "yaml" ? (await import("../../output/yaml-text.ts")).yamlText : undefined;
-  const render = (entry: Entry): string =>
-    yaml ? yaml([entry]) : `${output === "json" ? plainJson(entry) : plain(lineOf(entry))}\n`;
+  const render = (entry: RecordingEntry): string =>
+    yaml ? yaml([entry]) : `${output === "json" ? terminalSafeJson(entry) : sanitizeLine(lineOf(entry))}\n`;
   await writeOut(entries.map(render).join(""));
 }
 
-function lineOf(entry: Entry): string {
+function lineOf(entry: RecordingEntry): string {
   const { startedAt, method, url, status, grpcStatus, durationMs, answeredBy, request, response } = entry;
   const time = new Date(startedAt).toTimeString().slice(0, 8);
   const outcome = grpcStatus === undefined ? String(status ?? "no answer") : `gRPC ${grpcStatus}`;
@@ -101,18 +101,20 @@ function lineOf(entry: Entry): string {
   return `${time}  ${outcome.padEnd(7)} ${took}  ${method} ${url}${remarks.length > 0 ? `  (${remarks.join(", ")})` : ""}`;
 }
 
-function append(file: string | undefined, entries: Entry[]): void {
+function append(file: string | undefined, entries: RecordingEntry[]): void {
   if (file === undefined) return;
   try {
-    appendFileSync(file, entries.map((entry) => `${plainJson(entry)}\n`).join(""), { mode: FILE_MODE });
+    appendFileSync(file, entries.map((entry) => `${terminalSafeJson(entry)}\n`).join(""), {
+      mode: RECORDING_FILE_MODE,
+    });
   } catch (cause) {
     throw new UserError(`Cannot write to ${file}: ${messageOf(cause)}`, { hint: "Name another --to-file.", cause });
   }
 }
 
-function summaryOf({ recorded, cut, dropped }: TapNews["totals"], { folder, rule }: TapStatus): string {
+function summaryOf({ recorded, cut, dropped }: TapEvents["totals"], { folder, rule }: TapStatus): string {
   const losses = [...(cut > 0 ? [`${cut} cut short`] : []), ...(dropped > 0 ? [`${dropped} more left out`] : [])];
-  const count = `${counted(recorded, "request")}${losses.length > 0 ? ` (${losses.join(", ")})` : ""}`;
+  const count = `${pluralize(recorded, "request")}${losses.length > 0 ? ` (${losses.join(", ")})` : ""}`;
   const said = folder ? `Recorded ${count} in ${folder}.` : `Saw ${count}.`;
   if (recorded === 0) return rule.all ? said : `${said} None matched the key ${rule.key}; --all takes everyone's.`;
   return folder ? `${said}\nTo look at ${recorded === 1 ? "it" : "them"}, run \`devtunnel traffic inspect\`.` : said;

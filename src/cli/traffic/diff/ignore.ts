@@ -1,11 +1,11 @@
 import { usageError } from "../../../shared/util/errors.ts";
 import { wildcardMatcher } from "../../../shared/util/patterns.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
-import type { Place, Step } from "./place.ts";
+import type { DiffLocation, JsonPathStep } from "./place.ts";
 
-export interface Ignore {
+export interface IgnoreRule {
   text: string;
-  covers(place: Place): boolean;
+  covers(place: DiffLocation): boolean;
 }
 
 /** Headers that differ between two correct answers, or that come from what stands in front of a pod. */
@@ -15,29 +15,29 @@ const VOLATILE_HEADERS = `date age expires last-modified etag server via alt-svc
 
 /** Stands for any number of steps. */
 const DEEP = "**";
-type StepPattern = typeof DEEP | ((step: Step) => boolean);
+type StepPattern = typeof DEEP | ((step: JsonPathStep) => boolean);
 
 const QUOTED = String.raw`"(?:[^"\\]|\\.)*"`;
 const STEP = new RegExp(String.raw`\.\.(?=[^.])|\.?\[(\d+|\*?|${QUOTED})\]|\.?([^.[\]"]+)`, "y");
 const LIST_ITEM = new RegExp(`(?:${QUOTED}|[^,])+`, "g");
 
 /** Reads the values of `--ignore`, each a pattern or several with commas between them. */
-export function parseIgnores(values: string[]): Ignore[] {
+export function parseIgnores(values: string[]): IgnoreRule[] {
   return values.flatMap((value) => value.match(LIST_ITEM) ?? [value]).map((text) => parseIgnore(text.trim()));
 }
 
-export function defaultIgnores(): Ignore[] {
+export function defaultIgnores(): IgnoreRule[] {
   return VOLATILE_HEADERS.map((name) => parseIgnore(`header:${name}`));
 }
 
-function parseIgnore(text: string): Ignore {
+function parseIgnore(text: string): IgnoreRule {
   const [, header] = /^(?:header|trailer):\s*(.*)$/is.exec(text) ?? [];
   if (text === "" || header === "") throw notAPattern(text);
   const headerName = header ?? (/^[\w*-]+$/.test(text) ? text : undefined);
   const isHeader = headerName === undefined ? () => false : wildcardMatcher([headerName.toLowerCase()]);
   const steps = header === undefined ? parsePath(text) : undefined;
-  const covers = (place: Place): boolean => {
-    if (place.part === "body") return steps !== undefined && leadsTo(steps, place.path);
+  const covers = (place: DiffLocation): boolean => {
+    if (place.part === "body") return steps !== undefined && matchesPrefix(steps, place.path);
     return place.part !== "status" && isHeader(place.name);
   };
   return { text, covers };
@@ -72,11 +72,13 @@ function bracketPattern(inside: string, text: string): StepPattern {
 }
 
 /** Whether the pattern names `path` or something that holds it. */
-function leadsTo(pattern: StepPattern[], path: Step[], from = 0, at = 0): boolean {
+function matchesPrefix(pattern: StepPattern[], path: JsonPathStep[], from = 0, at = 0): boolean {
   const [wanted, step] = [pattern[from], path[at]];
   if (wanted === undefined) return true;
-  if (wanted !== DEEP) return step !== undefined && wanted(step) && leadsTo(pattern, path, from + 1, at + 1);
-  return leadsTo(pattern, path, from + 1, at) || (step !== undefined && leadsTo(pattern, path, from, at + 1));
+  if (wanted !== DEEP) return step !== undefined && wanted(step) && matchesPrefix(pattern, path, from + 1, at + 1);
+  return (
+    matchesPrefix(pattern, path, from + 1, at) || (step !== undefined && matchesPrefix(pattern, path, from, at + 1))
+  );
 }
 
 function notAPattern(text: string): Error {

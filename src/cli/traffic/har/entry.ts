@@ -1,26 +1,26 @@
-import { bodyOf, MAX_BODY_BYTES, textOf } from "../../../shared/net/content/body.ts";
-import { readable } from "../../../shared/net/content/fields.ts";
-import { isGrpcMessage } from "../../../shared/net/content/grpc.ts";
-import { inflate } from "../../../shared/net/content/inflate.ts";
-import { type Field, fieldValue, valuesOf } from "../../../shared/net/routing/fields.ts";
+import { collectBody, decodeUtf8, MAX_BUFFERED_BODY_BYTES } from "../../../shared/net/content/body.ts";
+import { displayText } from "../../../shared/net/content/fields.ts";
+import { hasGrpcContentType } from "../../../shared/net/content/grpc.ts";
+import { decompress } from "../../../shared/net/content/inflate.ts";
+import { type HeaderPair, headerValues, joinedHeaderValue } from "../../../shared/net/routing/fields.ts";
 import { parseCookies } from "../../../shared/net/routing/lists.ts";
-import { type Entry, MASK } from "../../../shared/protocol/traffic/recording/format.ts";
-import { describeCut, readMessage, type StoredMessage } from "../recording/message.ts";
+import { MASK, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { describeCut, readStoredMessage, type StoredMessage } from "../recording/message.ts";
 
 // One request as HAR 1.2 has it. Names that start with an underscore are ours, as the format allows.
 
 interface HarEntry {
   har: object;
   /** Clauses on what it lacks. The same are in its comments. */
-  flaws: string[];
+  omissions: string[];
 }
 
-interface Pair {
+interface HarPair {
   name: string;
   value: string;
 }
 
-interface Content {
+interface HarContent {
   size: number;
   mimeType: string;
   text?: string;
@@ -30,7 +30,7 @@ interface Content {
 }
 
 const UNKNOWN = -1;
-const TOO_LARGE = `a body over ${MAX_BODY_BYTES >> 20} MiB is left out`;
+const TOO_LARGE = `a body over ${MAX_BUFFERED_BODY_BYTES >> 20} MiB is left out`;
 /** What browsers write for a request that got no answer. */
 const NO_RESPONSE = {
   status: 0,
@@ -46,13 +46,13 @@ const NO_RESPONSE = {
 };
 
 /** Throws Damaged. */
-export async function harEntry(folder: string, entry: Entry): Promise<HarEntry> {
+export async function harEntry(folder: string, entry: RecordingEntry): Promise<HarEntry> {
   const { id, service, namespace, port, client, key, sandbox, answeredBy, grpcStatus } = entry;
-  const request = readMessage(folder, entry, "request");
-  const response = entry.response && readMessage(folder, entry, "response");
+  const request = readStoredMessage(folder, entry, "request");
+  const response = entry.response && readStoredMessage(folder, entry, "response");
   // A request's body stays encoded, so that it still fits its headers when a tool sends it again.
   const sent = await contentOf(request, undefined);
-  const received = response && (await contentOf(response, fieldValue(response.headers, "content-encoding")));
+  const received = response && (await contentOf(response, joinedHeaderValue(response.headers, "content-encoding")));
   const time = Math.max(0, entry.durationMs);
   const wait = Math.max(0, Math.min(entry.waitMs ?? time, time));
   const har = {
@@ -64,54 +64,67 @@ export async function harEntry(folder: string, entry: Entry): Promise<HarEntry> 
     timings: { send: 0, wait, receive: time - wait },
     _devtunnel: { id, service, namespace, port, client, key, sandbox, answeredBy, grpcStatus },
   };
-  return { har, flaws: [sent.comment, received?.comment].filter((flaw) => flaw !== undefined) };
+  return { har, omissions: [sent.comment, received?.comment].filter((flaw) => flaw !== undefined) };
 }
 
-function harRequest(entry: Entry, message: StoredMessage, { mimeType, text = "", encoding, comment }: Content): object {
+function harRequest(
+  entry: RecordingEntry,
+  message: StoredMessage,
+  { mimeType, text = "", encoding, comment }: HarContent,
+): object {
   const url = uriOf(entry);
-  const cookies = valuesOf(message.headers, "cookie").filter((value) => value !== MASK);
+  const cookies = headerValues(message.headers, "cookie").filter((value) => value !== MASK);
   return {
     method: entry.method,
     url,
-    ...common(entry, message),
-    cookies: pairs(cookies.flatMap((header) => parseCookies(header).map(([name, value]): Field => [name, value]))),
+    ...commonFields(entry, message),
+    cookies: harPairs(
+      cookies.flatMap((header) => parseCookies(header).map(([name, value]): HeaderPair => [name, value])),
+    ),
     queryString: [...new URLSearchParams(/\?.*/s.exec(url)?.[0])].map(([name, value]) => ({ name, value })),
     postData: message.bodyBytes > 0 || comment ? { mimeType, text, _encoding: encoding, comment } : undefined,
   };
 }
 
-function harResponse(entry: Entry, message: StoredMessage, content: Content): object {
+function harResponse(entry: RecordingEntry, message: StoredMessage, content: HarContent): object {
   const [, status, ...reason] = message.firstLine.split(/ +/);
-  const cookies = valuesOf(message.headers, "set-cookie").filter((value) => value !== MASK);
+  const cookies = headerValues(message.headers, "set-cookie").filter((value) => value !== MASK);
   return {
     status: Number(status),
-    statusText: readable(reason.join(" ")),
-    ...common(entry, message),
-    cookies: cookies.flatMap(setCookie),
+    statusText: displayText(reason.join(" ")),
+    ...commonFields(entry, message),
+    cookies: cookies.flatMap(parseSetCookie),
     content,
-    redirectURL: readable(fieldValue(message.headers, "location") ?? ""),
+    redirectURL: displayText(joinedHeaderValue(message.headers, "location") ?? ""),
   };
 }
 
-function common({ protocol }: Entry, { firstLine, headers, trailers, cut, bodyBytes }: StoredMessage): object {
+function commonFields(
+  { protocol }: RecordingEntry,
+  { firstLine, headers, trailers, cut, bodyBytes }: StoredMessage,
+): object {
   return {
     httpVersion: protocol === "HTTP/2" ? "HTTP/2.0" : (/^HTTP\/1\.\d|HTTP\/1\.\d$/.exec(firstLine)?.[0] ?? protocol),
-    headers: pairs(headers),
+    headers: harPairs(headers),
     // Masking and HTTP/2's compression both make the stored head's size another than the one that was sent.
     headersSize: UNKNOWN,
     bodySize: cut === undefined ? bodyBytes : UNKNOWN,
-    _trailers: trailers.length > 0 ? pairs(trailers) : undefined,
+    _trailers: trailers.length > 0 ? harPairs(trailers) : undefined,
   };
 }
 
-async function contentOf(message: StoredMessage, encoding: string | undefined): Promise<Content> {
+async function contentOf(message: StoredMessage, encoding: string | undefined): Promise<HarContent> {
   const { headers, cut, bodyBytes } = message;
-  const mimeType = fieldValue(headers, "content-type") ?? "x-unknown";
-  if (bodyBytes > MAX_BODY_BYTES) return { size: bodyBytes, mimeType, comment: TOO_LARGE };
-  const [stored, isStart] = [bodyOf(message.body()).bytes, cut !== undefined];
-  const { bytes, over, problem } = await inflate(stored, encoding, { limit: MAX_BODY_BYTES, isStart });
+  const mimeType = joinedHeaderValue(headers, "content-type") ?? "x-unknown";
+  if (bodyBytes > MAX_BUFFERED_BODY_BYTES) return { size: bodyBytes, mimeType, comment: TOO_LARGE };
+  const [stored, isStart] = [collectBody(message.body()).bytes, cut !== undefined];
+  const {
+    bytes,
+    truncated: over,
+    problem,
+  } = await decompress(stored, encoding, { limit: MAX_BUFFERED_BODY_BYTES, isPartial: isStart });
   if (over) return { size: bodyBytes, mimeType, comment: TOO_LARGE };
-  const text = isGrpcMessage(headers) ? undefined : textOf(bytes, { isStart });
+  const text = hasGrpcContentType(headers) ? undefined : decodeUtf8(bytes, { isStart });
   const flaws = [isStart && `a body is cut: ${describeCut(cut ?? "")}`, problem && `a body stays encoded: ${problem}`];
   return {
     size: bytes.length,
@@ -124,28 +137,28 @@ async function contentOf(message: StoredMessage, encoding: string | undefined): 
 }
 
 /** Callers send characters that a URI may not hold, and hosts that are none. */
-function uriOf({ url, service, namespace, port }: Entry): string {
+function uriOf({ url, service, namespace, port }: RecordingEntry): string {
   const [, host = "", target = ""] = /^(?:http:\/\/([^/?]*))?(.*)$/s.exec(url) ?? [];
   const isHost = /^(?:[\w.-]+|\[[\da-f:.]+\])(?::\d+)?$/i.test(host) && URL.canParse(`http://${host}`);
-  const authority = isHost ? host : `${escaped(service)}.${escaped(namespace)}:${port}`;
-  return `http://${authority}${/^(?:[/?]|$)/.test(target) ? "" : "/"}${escaped(target)}`;
+  const authority = isHost ? host : `${percentEncode(service)}.${percentEncode(namespace)}:${port}`;
+  return `http://${authority}${/^(?:[/?]|$)/.test(target) ? "" : "/"}${percentEncode(target)}`;
 }
 
-function escaped(text: string): string {
+function percentEncode(text: string): string {
   return text.replace(/%(?![\da-f]{2})|[^\w!$&'()*+,./:;=?@~%-]/giu, (char) => {
     const bytes = Buffer.from(char, char <= "\xff" ? "latin1" : "utf8");
     return bytes.toString("hex").toUpperCase().replace(/../g, "%$&");
   });
 }
 
-function setCookie(header: string): object[] {
-  const [first = "", ...rest] = readable(header).split(";");
-  const split = (part: string): Field => {
+function parseSetCookie(header: string): object[] {
+  const [first = "", ...rest] = displayText(header).split(";");
+  const split = (part: string): HeaderPair => {
     const [name = "", ...value] = part.split("=");
     return [name.trim(), value.join("=").trim()];
   };
   const [[name, value], attributes] = [split(first), rest.map(split)];
-  const attribute = (wanted: string): string | undefined => valuesOf(attributes, wanted).at(-1);
+  const attribute = (wanted: string): string | undefined => headerValues(attributes, wanted).at(-1);
   const expires = new Date(attribute("expires") ?? "");
   const cookie = {
     name,
@@ -159,6 +172,6 @@ function setCookie(header: string): object[] {
   return first.includes("=") ? [cookie] : [];
 }
 
-function pairs(fields: Field[]): Pair[] {
-  return fields.map(([name, value]) => ({ name, value: readable(value) }));
+function harPairs(fields: HeaderPair[]): HarPair[] {
+  return fields.map(([name, value]) => ({ name, value: displayText(value) }));
 }

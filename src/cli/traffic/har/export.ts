@@ -2,19 +2,19 @@ import { randomBytes } from "node:crypto";
 import { open, rename, rm, stat } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { pipeline } from "node:stream/promises";
-import { Damaged } from "../../../shared/protocol/traffic/recording/own-file.ts";
+import { DamagedRecordingError } from "../../../shared/protocol/traffic/recording/own-file.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { writeFailure } from "../../../shared/util/files/write-failure.ts";
 import { VERSION } from "../../../shared/util/package.ts";
-import { Reasons } from "../recording/reasons.ts";
+import { RequestsByReason } from "../recording/reasons.ts";
 import type { Recording } from "../recording/recording.ts";
 import { harEntry } from "./entry.ts";
 
 /** A recording as HAR 1.2, an entry at a time. */
 export class HarExport {
   exported = 0;
-  readonly skipped = new Reasons();
-  readonly incomplete = new Reasons();
+  readonly skipped = new RequestsByReason();
+  readonly incomplete = new RequestsByReason();
   readonly #recording: Recording;
 
   constructor(recording: Recording) {
@@ -28,11 +28,11 @@ export class HarExport {
     for (const entry of entries) {
       signal?.throwIfAborted();
       try {
-        const { har, flaws } = await harEntry(folder, entry);
+        const { har, omissions: flaws } = await harEntry(folder, entry);
         for (const flaw of new Set(flaws)) this.incomplete.add(flaw, entry.id);
         yield `${this.exported++ > 0 ? "," : ""}\n${stringify(har)}`;
       } catch (error) {
-        if (!(error instanceof Damaged)) throw error;
+        if (!(error instanceof DamagedRecordingError)) throw error;
         this.skipped.add(error.message, entry.id);
       }
     }
@@ -43,7 +43,7 @@ export class HarExport {
 }
 
 /** A new file that only its owner may read takes the place of `path` once it is whole. */
-export async function writePrivately(path: string, text: AsyncIterable<string>): Promise<void> {
+export async function writeHarFile(path: string, text: AsyncIterable<string>): Promise<void> {
   // Renaming over a device such as /dev/null would replace it.
   if ((await stat(path).catch(() => undefined))?.isFile() === false) {
     throw new UserError(`${path} is not a regular file.`, { hint: "Name a file, or - for standard output." });

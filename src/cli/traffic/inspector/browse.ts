@@ -1,14 +1,18 @@
 import type { Key } from "node:readline";
-import { frameOf, layOut } from "./frame.ts";
-import type { Listing } from "./listing.ts";
+import { computeLayout, renderFrame } from "./frame.ts";
+import type { RequestList } from "./listing.ts";
 import { NO_LINES, Panes } from "./panes.ts";
 import { Screen } from "./screen.ts";
-import { clamp, press, type View } from "./view.ts";
+import { applyKey, clamp, type InspectorState } from "./view.ts";
 
 export const POLL_MS = 200;
 
 /** Runs the inspector on the terminal until the user quits or `signal` aborts. */
-export async function browse(listing: Listing, first: View, signal: AbortSignal | undefined): Promise<void> {
+export async function runInteractive(
+  listing: RequestList,
+  first: InspectorState,
+  signal: AbortSignal | undefined,
+): Promise<void> {
   const panes = new Panes(listing.folder);
   const keys: Key[] = [];
   let view = first;
@@ -41,7 +45,7 @@ export async function browse(listing: Listing, first: View, signal: AbortSignal 
       apply(keys.shift() as Key);
       resetScroll();
     }
-    const [position, layout] = [selected(), layOut(screen.size, view)];
+    const [position, layout] = [selected(), computeLayout(screen.size, view)];
     const height = Math.max(1, layout.listHeight);
     top = clamp(Math.min(Math.max(top, position - height + 1), position), listing.length - height);
     const row = listing.at(position);
@@ -49,7 +53,7 @@ export async function browse(listing: Listing, first: View, signal: AbortSignal 
     // One frame is skipped for panes that are being read, since blanking them at each move would flicker.
     if (ready || waited) {
       const lines = ready ? panes.wrappedTo(layout.paneWidth) : NO_LINES;
-      screen.draw(frameOf({ view, listing, position, top, panes: lines }, layout));
+      screen.draw(renderFrame({ view, listing, position, top, panes: lines }, layout));
     }
     waited = !ready;
     panes.show(row).then((changed) => changed && drawSoon(), fail);
@@ -69,9 +73,9 @@ export async function browse(listing: Listing, first: View, signal: AbortSignal 
   }
 
   function apply(key: Key): void {
-    const layout = layOut(screen.size, view);
+    const layout = computeLayout(screen.size, view);
     const { request, response } = panes.wrappedTo(layout.paneWidth);
-    const next = press(view, key, {
+    const next = applyKey(view, key, {
       ...layout,
       position: selected(),
       rows: listing.length,
@@ -91,7 +95,7 @@ export async function browse(listing: Listing, first: View, signal: AbortSignal 
     drawSoon();
   }
 
-  const screen = new Screen({ key: onKey, damaged: drawSoon, ended: quit });
+  const screen = new Screen({ key: onKey, needsRedraw: drawSoon, ended: quit });
   const poll = setInterval(attempt, POLL_MS, () => listing.refresh() && drawSoon());
   signal?.addEventListener("abort", quit);
   try {

@@ -16,7 +16,7 @@ const HIDDEN = /[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}\p{Variation_Selector}]/gu;
 const COMBINING = /[\p{Mn}\p{Me}\u1160-\u11ff]/u;
 
 /** Spells out what is hidden, since whoever inspects a request wants to know that it is there. */
-export function visible(text: string): string {
+export function escapeInvisible(text: string): string {
   if (ASCII.test(text)) return text;
   return text.replace(HIDDEN, (char) => {
     const code = char.codePointAt(0) ?? 0;
@@ -25,7 +25,7 @@ export function visible(text: string): string {
   });
 }
 
-export function widthOf(text: string): number {
+export function displayWidth(text: string): number {
   if (ASCII.test(text)) return text.length;
   let width = 0;
   for (const char of text) width += cellsOf(char);
@@ -33,22 +33,22 @@ export function widthOf(text: string): number {
 }
 
 /** Exactly `width` cells: padded, or cut with an ellipsis. */
-export function fit(spans: Span[], width: number): Span[] {
+export function fitToWidth(spans: Span[], width: number): Span[] {
   if (width <= 0) return [];
-  const [first = [], more] = wrap(spans, width);
-  const [kept = []] = more ? wrap(first, width - 1) : [first];
+  const [first = [], more] = wrapToWidth(spans, width);
+  const [kept = []] = more ? wrapToWidth(first, width - 1) : [first];
   const line = more ? [...kept, { text: "…" }] : kept;
-  const used = line.reduce((sum, { text }) => sum + widthOf(text), 0);
+  const used = line.reduce((sum, { text }) => sum + displayWidth(text), 0);
   return used > width ? [{ text: " ".repeat(width) }] : [...line, { text: " ".repeat(width - used) }];
 }
 
 /** Rows of at most `width` cells, but for a character that is wider than that. */
-export function* wrap(spans: Span[], width: number): Generator<Span[]> {
+export function* wrapToWidth(spans: Span[], width: number): Generator<Span[]> {
   let row: Span[] = [];
   let used = 0;
   for (const { text: raw, tone } of spans) {
     let text = "";
-    for (const char of visible(raw)) {
+    for (const char of escapeInvisible(raw)) {
       const cells = cellsOf(char);
       if (used > 0 && used + cells > width) {
         yield [...row, { text, tone }];

@@ -1,16 +1,16 @@
-import { readable } from "../../../shared/net/content/fields.ts";
+import { displayText } from "../../../shared/net/content/fields.ts";
 import { grpcStatusName } from "../../../shared/net/content/grpc.ts";
-import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
-import { targetOf } from "../recording/entries.ts";
+import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { requestTargetOf } from "../recording/entries.ts";
 import type { Tone } from "./cells.ts";
 
 // What a row of the list or of the table says about a request.
 
-export interface Column {
+export interface RequestColumn {
   title: string;
   /** What most values fit in. */
   width: number;
-  text(entry: Entry): string;
+  text(entry: RecordingEntry): string;
 }
 
 export const COLUMNS = {
@@ -21,10 +21,10 @@ export const COLUMNS = {
   status: { title: "STATUS", width: 11, text: statusText },
   took: { title: "TOOK", width: 7, text: ({ durationMs }) => durationText(durationMs) },
   size: { title: "SIZE", width: 9, text: ({ response }) => (response ? sizeText(response.bodyBytes) : "-") },
-  path: { title: "PATH", width: 0, text: (entry) => readable(targetOf(entry)) },
-} satisfies Record<string, Column>;
+  path: { title: "PATH", width: 0, text: (entry) => displayText(requestTargetOf(entry)) },
+} satisfies Record<string, RequestColumn>;
 
-export function statusTone({ status = 599, grpcStatus }: Entry): Tone {
+export function statusTone({ status = 599, grpcStatus }: RecordingEntry): Tone {
   if (status >= 500 || grpcStatus) return "red";
   return status >= 400 ? "yellow" : "green";
 }
@@ -35,7 +35,7 @@ export function sizeText(bytes: number): string {
   return bytes < 999_950_000 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`;
 }
 
-function statusText({ status, grpcStatus, request, response }: Entry): string {
+function statusText({ status, grpcStatus, request, response }: RecordingEntry): string {
   const text = grpcStatus === undefined ? String(status ?? "none") : grpcStatusName(grpcStatus);
   const cut = request.cut ?? response?.cut;
   return cut === undefined || cut === "omitted" ? text : `${text} cut`;

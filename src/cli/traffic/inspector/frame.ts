@@ -1,31 +1,31 @@
-import { counted } from "../../output/plain-text.ts";
+import { pluralize } from "../../output/plain-text.ts";
 import { isUnreadable } from "../recording/entries.ts";
-import type { Side } from "../recording/message.ts";
+import type { RecordedSide } from "../recording/message.ts";
 import { describeUnreadable } from "../recording/recording.ts";
-import { fit, type Span, widthOf } from "./cells.ts";
-import { COLUMNS, type Column, statusTone } from "./columns.ts";
-import type { Listing, Row } from "./listing.ts";
-import { summaryOf } from "./message-lines.ts";
-import type { Patch, Size } from "./screen.ts";
-import { clamp, HELP, type View } from "./view.ts";
+import { displayWidth, fitToWidth, type Span } from "./cells.ts";
+import { COLUMNS, type RequestColumn, statusTone } from "./columns.ts";
+import type { RequestList, RequestRow } from "./listing.ts";
+import { requestSummary } from "./message-lines.ts";
+import type { RowSegment, ScreenSize } from "./screen.ts";
+import { clamp, type InspectorState, KEY_HELP } from "./view.ts";
 
 // One screenful, from top to bottom: title, list, the selected request's summary, its panes, and a line for keys.
 
-interface Layout extends Size {
+interface Layout extends ScreenSize {
   listHeight: number;
   paneHeight: number;
   paneWidth: number;
-  sides: Side[];
+  sides: RecordedSide[];
 }
 
-interface Scene {
-  view: View;
-  listing: Listing;
+interface FrameInput {
+  view: InspectorState;
+  listing: RequestList;
   /** The selected row, and the first that is on screen. */
   position: number;
   top: number;
   /** Wrapped to the panes' width. */
-  panes: Record<Side, Span[][]>;
+  panes: Record<RecordedSide, Span[][]>;
 }
 
 const SIDE_BY_SIDE_COLUMNS = 80;
@@ -34,7 +34,7 @@ const SPLIT_ROWS = 14;
 const TITLES = { request: "Request", response: "Response" };
 
 /** Each column, and the narrowest terminal that shows it. */
-const LIST: [Column, number][] = [
+const LIST_COLUMNS: [RequestColumn, number][] = [
   [COLUMNS.time, 70],
   [COLUMNS.service, 100],
   [COLUMNS.method, 0],
@@ -43,9 +43,9 @@ const LIST: [Column, number][] = [
   [COLUMNS.size, 80],
 ];
 
-export function layOut(size: Size, { zoomed, focus }: View): Layout {
+export function computeLayout(size: ScreenSize, { zoomed, focus }: InspectorState): Layout {
   const both = size.columns >= SIDE_BY_SIDE_COLUMNS;
-  const sides: Side[] = both ? ["request", "response"] : [focus === "request" ? focus : "response"];
+  const sides: RecordedSide[] = both ? ["request", "response"] : [focus === "request" ? focus : "response"];
   const across = { ...size, sides, paneWidth: both ? (size.columns - 3) >> 1 : size.columns };
   const isLow = size.rows < SPLIT_ROWS;
   if (zoomed || (isLow && focus !== "list"))
@@ -55,20 +55,20 @@ export function layOut(size: Size, { zoomed, focus }: View): Layout {
   return { ...across, listHeight, paneHeight: size.rows - 5 - listHeight };
 }
 
-export function frameOf(scene: Scene, layout: Layout): Patch[][] {
-  const whole = (spans: Span[]): Patch[] => [{ column: 0, spans: fit(spans, layout.columns) }];
+export function renderFrame(scene: FrameInput, layout: Layout): RowSegment[][] {
+  const whole = (spans: Span[]): RowSegment[] => [{ column: 0, spans: fitToWidth(spans, layout.columns) }];
   const middle = scene.view.help
-    ? [[], ...HELP.map(([keys, does]) => whole([{ text: ` ${keys.padEnd(20)}`, tone: "cyan" }, { text: does }]))]
+    ? [[], ...KEY_HELP.map(([keys, does]) => whole([{ text: ` ${keys.padEnd(20)}`, tone: "cyan" }, { text: does }]))]
     : [...listRows(scene, layout), ...paneRows(scene, layout)];
   const padded = Array.from({ length: Math.max(0, layout.rows - 2) }, (_, row) => middle[row] ?? []);
   return [whole(title(scene)), ...padded, whole(footer(scene, layout))].slice(0, layout.rows);
 }
 
-function title({ view, listing, position }: Scene): Span[] {
+function title({ view, listing, position }: FrameInput): Span[] {
   const place = listing.length > 0 ? `${position + 1} of ` : "";
   const count = view.filter.trim()
     ? `${listing.length} matching, of ${listing.total}`
-    : counted(listing.total, "request");
+    : pluralize(listing.total, "request");
   return [
     { text: `${place}${count}${listing.scanning ? "…" : ""}`, tone: "bold" },
     { text: view.follow ? "  following" : "", tone: "green" },
@@ -77,11 +77,11 @@ function title({ view, listing, position }: Scene): Span[] {
   ];
 }
 
-function footer({ view }: Scene, { columns }: Layout): Span[] {
+function footer({ view }: FrameInput, { columns }: Layout): Span[] {
   if (view.help) return [{ text: "Press any key.", tone: "dim" }];
   if (view.editing !== undefined) {
     const typed = [...view.filter];
-    while (typed.length > 0 && widthOf(typed.join("")) > columns - 2) typed.shift();
+    while (typed.length > 0 && displayWidth(typed.join("")) > columns - 2) typed.shift();
     return [{ text: `/${typed.join("")}█` }];
   }
   const keys = "? help  q quit  / filter  Tab pane  Enter enlarge  f follow";
@@ -91,20 +91,20 @@ function footer({ view }: Scene, { columns }: Layout): Span[] {
   ];
 }
 
-function listRows({ view, listing, position, top }: Scene, { columns, listHeight }: Layout): Patch[][] {
+function listRows({ view, listing, position, top }: FrameInput, { columns, listHeight }: Layout): RowSegment[][] {
   if (listHeight === 0) return [];
-  const shown = LIST.filter(([, least]) => columns >= least).map(([column]) => column);
-  const widthIn = (column: Column): number => (columns < 60 ? Math.min(column.width, 6) : column.width);
-  const cells = (spanOf: (column: Column) => Span): Span[] => [
-    ...shown.flatMap((column) => [...fit([spanOf(column)], widthIn(column)), { text: " " }]),
+  const shown = LIST_COLUMNS.filter(([, least]) => columns >= least).map(([column]) => column);
+  const widthIn = (column: RequestColumn): number => (columns < 60 ? Math.min(column.width, 6) : column.width);
+  const cells = (spanOf: (column: RequestColumn) => Span): Span[] => [
+    ...shown.flatMap((column) => [...fitToWidth([spanOf(column)], widthIn(column)), { text: " " }]),
     spanOf(COLUMNS.path),
   ];
-  const spansOf = (row: Row): Span[] =>
+  const spansOf = (row: RequestRow): Span[] =>
     isUnreadable(row)
       ? [{ text: describeUnreadable(row), tone: "yellow" }]
       : cells((column) => ({ text: column.text(row), tone: column === COLUMNS.status ? statusTone(row) : undefined }));
-  const line = (marker: string, spans: Span[], inverse = false): Patch[] => [
-    { column: 0, spans: fit([{ text: marker }, ...spans], columns), inverse },
+  const line = (marker: string, spans: Span[], inverse = false): RowSegment[] => [
+    { column: 0, spans: fitToWidth([{ text: marker }, ...spans], columns), inverse },
   ];
   const rows = Array.from({ length: listHeight }, (_, offset) => {
     const [row, selected] = [listing.at(top + offset), top + offset === position];
@@ -115,33 +115,33 @@ function listRows({ view, listing, position, top }: Scene, { columns, listHeight
   return [line("  ", heading), ...rows];
 }
 
-function emptyText({ total }: Listing): string {
+function emptyText({ total }: RequestList): string {
   return total > 0 ? "No request matches. Esc clears the filter." : "No requests yet.";
 }
 
-function paneRows({ view, listing, position, panes }: Scene, layout: Layout): Patch[][] {
+function paneRows({ view, listing, position, panes }: FrameInput, layout: Layout): RowSegment[][] {
   const { columns, sides, paneHeight, paneWidth } = layout;
   if (paneHeight === 0) return [];
-  const topOf = (side: Side): number => clamp(view.scroll[side], panes[side].length - paneHeight);
-  const across = (spansOf: (side: Side) => Span[], marksFocus = false): Patch[] =>
-    sides.flatMap((side, index): Patch[] => [
+  const topOf = (side: RecordedSide): number => clamp(view.scroll[side], panes[side].length - paneHeight);
+  const across = (spansOf: (side: RecordedSide) => Span[], marksFocus = false): RowSegment[] =>
+    sides.flatMap((side, index): RowSegment[] => [
       ...(index > 0 ? [{ column: paneWidth + 1, spans: [{ text: "│", tone: "dim" as const }] }] : []),
       {
         column: index * (paneWidth + 3),
-        spans: fit(spansOf(side), paneWidth),
+        spans: fitToWidth(spansOf(side), paneWidth),
         inverse: marksFocus && side === view.focus,
       },
     ]);
-  const heading = (side: Side): Span[] => {
+  const heading = (side: RecordedSide): Span[] => {
     const [top, { length }] = [topOf(side), panes[side]];
     const range = length > paneHeight ? `  ${top + 1}-${top + paneHeight} of ${length}` : "";
     return [{ text: TITLES[side], tone: "bold" }, { text: range }];
   };
   const row = listing.at(position);
-  const summary = row && !isUnreadable(row) ? `─ ${summaryOf(row)} ` : "";
-  const rule = summary + "─".repeat(Math.max(0, columns - widthOf(summary)));
+  const summary = row && !isUnreadable(row) ? `─ ${requestSummary(row)} ` : "";
+  const rule = summary + "─".repeat(Math.max(0, columns - displayWidth(summary)));
   return [
-    [{ column: 0, spans: fit([{ text: rule, tone: "dim" }], columns) }],
+    [{ column: 0, spans: fitToWidth([{ text: rule, tone: "dim" }], columns) }],
     across(heading, true),
     ...Array.from({ length: paneHeight }, (_, offset) => across((side) => panes[side][topOf(side) + offset] ?? [])),
   ];

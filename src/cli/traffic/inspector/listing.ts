@@ -1,29 +1,29 @@
 import { join } from "node:path";
-import { type Entry, INDEX_FILE } from "../../../shared/protocol/traffic/recording/format.ts";
-import { type Line, LineFile } from "../../../shared/protocol/traffic/recording/line-file.ts";
-import { isUnreadable, parseEntry, type Unreadable } from "../recording/entries.ts";
-import { type Filter, parseFilter } from "../recording/filter.ts";
-import { gapWarnings, UNFINISHED } from "../recording/recording.ts";
+import { INDEX_FILE, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { JsonLinesReader, type NumberedLine } from "../../../shared/protocol/traffic/recording/line-file.ts";
+import { isUnreadable, parseEntry, type UnreadableLine } from "../recording/entries.ts";
+import { type EntryFilter, parseEntryFilter } from "../recording/filter.ts";
+import { gapWarnings, UNFINISHED_LINE_WARNING } from "../recording/recording.ts";
 
-export type Row = Entry | Unreadable;
+export type RequestRow = RecordingEntry | UnreadableLine;
 
 const SCAN_LINES = 3000;
 
 /** The rows that pass a filter. A line is parsed only once it is shown or filtered, so a long recording opens at once. */
-export class Listing {
+export class RequestList {
   readonly folder: string;
   /** Sentences on what the recording lacks. */
   warnings: string[] = [];
-  readonly #file: LineFile;
-  #lines: Line[] = [];
-  #rows = new WeakMap<Line, Row>();
-  #shown: Line[] = [];
+  readonly #file: JsonLinesReader;
+  #lines: NumberedLine[] = [];
+  #rows = new WeakMap<NumberedLine, RequestRow>();
+  #shown: NumberedLine[] = [];
   #scanned = 0;
-  #filter: Filter | undefined;
+  #filter: EntryFilter | undefined;
 
   constructor(folder: string) {
     this.folder = folder;
-    this.#file = new LineFile(join(folder, INDEX_FILE));
+    this.#file = new JsonLinesReader(join(folder, INDEX_FILE));
   }
 
   get exists(): boolean {
@@ -43,7 +43,7 @@ export class Listing {
     return this.#scanned < this.#lines.length;
   }
 
-  at(position: number): Row | undefined {
+  at(position: number): RequestRow | undefined {
     const line = this.#shown[position];
     return line && this.#rowOf(line);
   }
@@ -65,12 +65,15 @@ export class Listing {
     if (restarted) [this.#lines, this.#shown, this.#scanned] = [[], [], 0];
     for (const line of lines) this.#lines.push(line);
     const before = this.warnings.join();
-    this.warnings = [...gapWarnings(this.folder), ...(this.#file.unfinished && lines.length === 0 ? [UNFINISHED] : [])];
+    this.warnings = [
+      ...gapWarnings(this.folder),
+      ...(this.#file.unfinished && lines.length === 0 ? [UNFINISHED_LINE_WARNING] : []),
+    ];
     return restarted || lines.length > 0 || before !== this.warnings.join();
   }
 
   filterBy(text: string): void {
-    this.#filter = text.trim() ? parseFilter(text) : undefined;
+    this.#filter = text.trim() ? parseEntryFilter(text) : undefined;
     [this.#shown, this.#scanned] = [[], 0];
   }
 
@@ -89,7 +92,7 @@ export class Listing {
     this.#file.close();
   }
 
-  #rowOf(line: Line): Row {
+  #rowOf(line: NumberedLine): RequestRow {
     const row = this.#rows.get(line) ?? parseEntry(line);
     this.#rows.set(line, row);
     return row;

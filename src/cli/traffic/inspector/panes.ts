@@ -1,17 +1,17 @@
 import { isUnreadable } from "../recording/entries.ts";
-import type { Side } from "../recording/message.ts";
-import { type Span, wrap } from "./cells.ts";
-import type { Row } from "./listing.ts";
+import type { RecordedSide } from "../recording/message.ts";
+import { type Span, wrapToWidth } from "./cells.ts";
+import type { RequestRow } from "./listing.ts";
 import { messageLines } from "./message-lines.ts";
 
-type Lines = Record<Side, Span[][]>;
+type Lines = Record<RecordedSide, Span[][]>;
 
 export const NO_LINES: Lines = { request: [], response: [] };
 
 /** The lines of the selected request and of its answer. One is read at a time, however fast the selection moves. */
 export class Panes {
   readonly #folder: string;
-  #row: Row | undefined;
+  #row: RequestRow | undefined;
   #reading = false;
   #lines = NO_LINES;
   #wrapped: { width: number; lines: Lines } | undefined;
@@ -20,15 +20,15 @@ export class Panes {
     this.#folder = folder;
   }
 
-  shows(row: Row | undefined): boolean {
+  shows(row: RequestRow | undefined): boolean {
     return row === this.#row;
   }
 
   /** Tells whether it has read `row` just now. If it was busy, ask again once that other call has returned. */
-  async show(row: Row | undefined): Promise<boolean> {
+  async show(row: RequestRow | undefined): Promise<boolean> {
     if (this.shows(row) || this.#reading) return false;
     this.#reading = true;
-    const read = (side: Side): Promise<Span[][]> | Span[][] =>
+    const read = (side: RecordedSide): Promise<Span[][]> | Span[][] =>
       row && !isUnreadable(row) ? messageLines(this.#folder, row, side) : [];
     this.#lines = { request: await read("request"), response: await read("response") };
     [this.#row, this.#wrapped, this.#reading] = [row, undefined, false];
@@ -37,7 +37,8 @@ export class Panes {
 
   wrappedTo(width: number): Lines {
     if (this.#wrapped?.width !== width) {
-      const rowsOf = (side: Side): Span[][] => this.#lines[side].flatMap((line) => [...wrap(line, width)]);
+      const rowsOf = (side: RecordedSide): Span[][] =>
+        this.#lines[side].flatMap((line) => [...wrapToWidth(line, width)]);
       this.#wrapped = { width, lines: { request: rowsOf("request"), response: rowsOf("response") } };
     }
     return this.#wrapped.lines;

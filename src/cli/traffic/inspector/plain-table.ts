@@ -1,28 +1,28 @@
 import { join } from "node:path";
-import { type Entry, INDEX_FILE } from "../../../shared/protocol/traffic/recording/format.ts";
-import { LineFile } from "../../../shared/protocol/traffic/recording/line-file.ts";
+import { INDEX_FILE, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { JsonLinesReader } from "../../../shared/protocol/traffic/recording/line-file.ts";
 import { pause } from "../../../shared/util/waiting.ts";
 import type { GlobalOptions } from "../../options.ts";
-import { plainJson } from "../../output/plain-text.ts";
+import { terminalSafeJson } from "../../output/plain-text.ts";
 import { print, writeOut } from "../../output/print.ts";
 import { warn } from "../../output/terminal.ts";
 import { isUnreadable, parseEntry } from "../recording/entries.ts";
-import type { Filter } from "../recording/filter.ts";
+import type { EntryFilter } from "../recording/filter.ts";
 import { describeUnreadable, gapWarnings, loadRecording } from "../recording/recording.ts";
 import { POLL_MS } from "./browse.ts";
-import { visible, widthOf } from "./cells.ts";
-import { COLUMNS, type Column } from "./columns.ts";
+import { displayWidth, escapeInvisible } from "./cells.ts";
+import { COLUMNS, type RequestColumn } from "./columns.ts";
 
 // The list for a pipe or a file.
 
 type Output = GlobalOptions["output"];
 
-const ALL: Column[] = Object.values(COLUMNS);
-const HEADING = ALL.map(({ title }) => title);
+const ALL_COLUMNS: RequestColumn[] = Object.values(COLUMNS);
+const HEADING = ALL_COLUMNS.map(({ title }) => title);
 /** One long value does not widen every row. */
 const MAX_WIDTH = 64;
 
-export async function printRequests(folder: string, filter: Filter, output: Output): Promise<void> {
+export async function printRequests(folder: string, filter: EntryFilter, output: Output): Promise<void> {
   const { entries, warnings } = loadRecording(folder);
   const requests = entries.filter(filter);
   if (output === "text") {
@@ -37,16 +37,16 @@ export async function printRequests(folder: string, filter: Filter, output: Outp
 /** Prints requests as they end, until `signal` aborts or nobody reads: rows, JSON lines or YAML documents. */
 export async function followRequests(
   folder: string,
-  filter: Filter,
+  filter: EntryFilter,
   output: Output,
   signal?: AbortSignal,
 ): Promise<void> {
-  const file = new LineFile(join(folder, INDEX_FILE));
+  const file = new JsonLinesReader(join(folder, INDEX_FILE));
   const write = await writerFor(output);
   try {
     for (let last = false; !last; ) {
       last = signal?.aborted === true;
-      const entries: Entry[] = [];
+      const entries: RecordingEntry[] = [];
       for (const row of file.read().lines.map(parseEntry)) {
         if (isUnreadable(row)) warn(describeUnreadable(row));
         else if (filter(row)) entries.push(row);
@@ -61,13 +61,13 @@ export async function followRequests(
   }
 }
 
-async function writerFor(output: Output): Promise<(entries: Entry[]) => string> {
-  if (output === "json") return (entries) => entries.map((entry) => `${plainJson(entry)}\n`).join("");
+async function writerFor(output: Output): Promise<(entries: RecordingEntry[]) => string> {
+  if (output === "json") return (entries) => entries.map((entry) => `${terminalSafeJson(entry)}\n`).join("");
   if (output === "yaml") {
     const { yamlText } = await import("../../output/yaml-text.ts");
     return (entries) => entries.map((entry) => `---\n${yamlText(entry)}`).join("");
   }
-  let widths = ALL.map(({ width }) => width);
+  let widths = ALL_COLUMNS.map(({ width }) => width);
   const unprinted = [HEADING];
   return (entries) => {
     if (entries.length === 0) return "";
@@ -77,18 +77,20 @@ async function writerFor(output: Output): Promise<(entries: Entry[]) => string> 
   };
 }
 
-function cellsOf(entry: Entry): string[] {
-  return ALL.map((column) => visible(column.text(entry)));
+function cellsOf(entry: RecordingEntry): string[] {
+  return ALL_COLUMNS.map((column) => escapeInvisible(column.text(entry)));
 }
 
 function widen(rows: string[][], widths: number[]): number[] {
   const widest = (column: number): number =>
-    rows.reduce((most, row) => Math.max(most, widthOf(row[column] ?? "")), widths[column] ?? 0);
-  return ALL.map((_, column) => (ALL[column] === COLUMNS.path ? 0 : Math.min(widest(column), MAX_WIDTH)));
+    rows.reduce((most, row) => Math.max(most, displayWidth(row[column] ?? "")), widths[column] ?? 0);
+  return ALL_COLUMNS.map((_, column) =>
+    ALL_COLUMNS[column] === COLUMNS.path ? 0 : Math.min(widest(column), MAX_WIDTH),
+  );
 }
 
 function linesOf(rows: string[][], widths: number[]): string {
   const padded = (cell: string, column: number): string =>
-    cell + " ".repeat(Math.max(0, (widths[column] ?? 0) - widthOf(cell)));
+    cell + " ".repeat(Math.max(0, (widths[column] ?? 0) - displayWidth(cell)));
   return rows.map((row) => `${row.map(padded).join("  ")}\n`).join("");
 }

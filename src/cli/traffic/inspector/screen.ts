@@ -1,14 +1,14 @@
 import { emitKeypressEvents, type Interface, type Key } from "node:readline";
-import { isDecorated } from "../../output/terminal.ts";
-import { type Span, type Tone, visible } from "./cells.ts";
+import { supportsStyling } from "../../output/terminal.ts";
+import { escapeInvisible, type Span, type Tone } from "./cells.ts";
 
-export interface Size {
+export interface ScreenSize {
   columns: number;
   rows: number;
 }
 
 /** Placed by its column, so that a character of disputed width cannot push the pane beside it. */
-export interface Patch {
+export interface RowSegment {
   column: number;
   spans: Span[];
   inverse?: boolean;
@@ -17,7 +17,7 @@ export interface Patch {
 interface ScreenEvents {
   key(key: Key): void;
   /** The screen must be drawn again. */
-  damaged(): void;
+  needsRedraw(): void;
   /** The terminal is gone, or the process is told to end. */
   ended(): void;
 }
@@ -32,7 +32,7 @@ const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
 /** How long a lone Esc may be the start of another key. Node's own half a second would swallow the next one. */
 const ESCAPE_MS = 50;
 
-export function hasScreen(): boolean {
+export function isInteractiveTerminal(): boolean {
   return process.stdin.isTTY === true && process.stdout.isTTY === true && process.env.TERM !== "dumb";
 }
 
@@ -46,7 +46,7 @@ export class Screen {
     const { stdin, stdout } = process;
     const redraw = (): void => {
       this.#enter();
-      events.damaged();
+      events.needsRedraw();
     };
     const onKey = (_: unknown, key: Key): void => (key.ctrl && key.name === "l" ? redraw() : events.key(key));
     this.#listeners = [
@@ -66,14 +66,14 @@ export class Screen {
     stdin.resume();
   }
 
-  get size(): Size {
+  get size(): ScreenSize {
     return { columns: process.stdout.columns || 80, rows: process.stdout.rows || 24 };
   }
 
   /** Writes the rows that changed. */
-  draw(frame: Patch[][]): void {
+  draw(frame: RowSegment[][]): void {
     if (!this.#entered) return;
-    const rows = frame.map((patches, row) => `${CSI}${row + 1};1H${CSI}2K${patches.map(painted).join("")}`);
+    const rows = frame.map((patches, row) => `${CSI}${row + 1};1H${CSI}2K${patches.map(renderSegment).join("")}`);
     const changed = rows.filter((text, row) => text !== this.#drawn[row]);
     this.#drawn = rows;
     if (changed.length > 0) process.stdout.write(changed.join(""));
@@ -109,11 +109,11 @@ export class Screen {
   }
 }
 
-function painted({ column, spans, inverse }: Patch): string {
-  const coloured = isDecorated(process.stdout);
+function renderSegment({ column, spans, inverse }: RowSegment): string {
+  const coloured = supportsStyling(process.stdout);
   const paint = ({ text, tone }: Span): string => {
     const code = inverse ? INVERSE : coloured && tone && TONES[tone];
-    return code && text ? `${CSI}${code}m${visible(text)}${CSI}0m` : visible(text);
+    return code && text ? `${CSI}${code}m${escapeInvisible(text)}${CSI}0m` : escapeInvisible(text);
   };
   return `${CSI}${column + 1}G${spans.map(paint).join("")}`;
 }

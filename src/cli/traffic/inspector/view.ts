@@ -1,10 +1,10 @@
 import type { Key } from "node:readline";
-import type { Side } from "../recording/message.ts";
+import type { RecordedSide } from "../recording/message.ts";
 
 // What the inspector shows, and how keys change that.
 
-export interface View {
-  focus: "list" | Side;
+export interface InspectorState {
+  focus: "list" | RecordedSide;
   /** The panes take the list's room. */
   zoomed: boolean;
   help: boolean;
@@ -15,20 +15,20 @@ export interface View {
   editing: string | undefined;
   /** The selected row, as a line of the index. */
   line: number;
-  scroll: Record<Side, number>;
+  scroll: Record<RecordedSide, number>;
 }
 
 /** What keys move within. */
-interface Extent {
+interface Bounds {
   position: number;
   rows: number;
   lineAt(position: number): number | undefined;
   listHeight: number;
   paneHeight: number;
-  paneRows: Record<Side, number>;
+  paneRows: Record<RecordedSide, number>;
 }
 
-export const HELP = [
+export const KEY_HELP = [
   ["↑ ↓  k j", "move, or scroll a pane"],
   ["PgUp PgDn  b Space", "a page; Ctrl-U and Ctrl-D half a page"],
   ["Home End  g G", "first and last"],
@@ -42,18 +42,18 @@ export const HELP = [
   ["q  Ctrl-C", "quit"],
 ] as const;
 
-const FOCI = ["list", "request", "response"] as const;
+const FOCUS_ORDER = ["list", "request", "response"] as const;
 
-export function firstView({ follow = false, filter = "" }): View {
+export function initialState({ follow = false, filter = "" }): InspectorState {
   const scroll = { request: 0, response: 0 };
   return { focus: "list", zoomed: false, help: false, follow, filter, editing: undefined, line: 0, scroll };
 }
 
-export function press(view: View, key: Key, extent: Extent): View | "quit" | "suspend" {
+export function applyKey(view: InspectorState, key: Key, extent: Bounds): InspectorState | "quit" | "suspend" {
   const name = nameOf(key);
   if (name === "ctrl-c") return "quit";
   if (name === "ctrl-z") return "suspend";
-  if (view.editing !== undefined) return edit(view, name, view.editing);
+  if (view.editing !== undefined) return editFilter(view, name, view.editing);
   if (view.help) return { ...view, help: false };
   switch (name) {
     case "q":
@@ -73,11 +73,11 @@ export function press(view: View, key: Key, extent: Extent): View | "quit" | "su
     case "tab":
     case "right":
     case "l":
-      return turn(view, 1, extent);
+      return moveFocus(view, 1, extent);
     case "shift-tab":
     case "left":
     case "h":
-      return turn(view, -1, extent);
+      return moveFocus(view, -1, extent);
     case "n":
     case "p":
       return select(view, name === "n" ? 1 : -1, extent);
@@ -94,7 +94,7 @@ function nameOf({ sequence = "", name = "", ctrl, shift }: Key): string {
   return name.length > 1 ? name : "";
 }
 
-function edit(view: View, name: string, before: string): View {
+function editFilter(view: InspectorState, name: string, before: string): InspectorState {
   if (name === "return" || name === "enter") return { ...view, editing: undefined };
   if (name === "escape") return { ...view, editing: undefined, filter: before };
   if (name === "backspace") return { ...view, filter: view.filter.replace(/.$/u, "") };
@@ -104,17 +104,17 @@ function edit(view: View, name: string, before: string): View {
 }
 
 /** Going into a pane stops following, or the request would change while it is being read. */
-function turn(view: View, by: number, extent: Extent): View {
-  const foci = view.zoomed ? FOCI.slice(1) : FOCI;
+function moveFocus(view: InspectorState, by: number, extent: Bounds): InspectorState {
+  const foci = view.zoomed ? FOCUS_ORDER.slice(1) : FOCUS_ORDER;
   return { ...select(view, 0, extent), focus: foci.at((foci.indexOf(view.focus) + by) % foci.length) ?? "list" };
 }
 
-function select(view: View, by: number, { position, rows, lineAt }: Extent): View {
+function select(view: InspectorState, by: number, { position, rows, lineAt }: Bounds): InspectorState {
   const line = lineAt(clamp(position + by, rows - 1));
   return line === undefined ? view : { ...view, follow: false, line };
 }
 
-function move(view: View, name: string, extent: Extent): View {
+function move(view: InspectorState, name: string, extent: Bounds): InspectorState {
   const { focus, scroll } = view;
   const by = distance(name, Math.max(1, focus === "list" ? extent.listHeight : extent.paneHeight));
   if (by === undefined) return view;

@@ -1,24 +1,28 @@
 import { closeSync, lstatSync } from "node:fs";
 import { join } from "node:path";
 import { Unchunker } from "../../../shared/net/content/chunks.ts";
-import { parseFields } from "../../../shared/net/content/fields.ts";
-import { Malformed } from "../../../shared/net/http/http1/malformed.ts";
-import { type Field, withoutFields } from "../../../shared/net/routing/fields.ts";
+import { parseHeaderLines } from "../../../shared/net/content/fields.ts";
+import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
+import { type HeaderPair, withoutHeaders } from "../../../shared/net/routing/fields.ts";
 import {
-  type Entry,
-  type Message,
+  type MessageMetadata,
   REQUEST_FILE,
   RESPONSE_FILE,
+  type RecordingEntry,
 } from "../../../shared/protocol/traffic/recording/format.ts";
-import { blocksOf, Damaged, openOwnFile } from "../../../shared/protocol/traffic/recording/own-file.ts";
+import {
+  DamagedRecordingError,
+  openRegularFile,
+  readBlocks,
+} from "../../../shared/protocol/traffic/recording/own-file.ts";
 
-export type Side = "request" | "response";
+export type RecordedSide = "request" | "response";
 
 export interface StoredMessage {
   firstLine: string;
   /** As they were sent. */
-  headers: Field[];
-  trailers: Field[];
+  headers: HeaderPair[];
+  trailers: HeaderPair[];
   /** Why only the start of the body was recorded. */
   cut: string | undefined;
   bodyBytes: number;
@@ -34,7 +38,7 @@ const FIRST_LINES = {
   response: /^HTTP\/\d\.\d +\d{3}(?: |$)/,
 };
 
-const CUTS = new Map([
+const CUT_REASONS = new Map([
   ["aborted", "it never ended"],
   ["backlog", "the recorder fell behind"],
   ["stopped", "the recording stopped"],
@@ -42,22 +46,23 @@ const CUTS = new Map([
 ]);
 
 export function describeCut(cut: string): string {
-  return CUTS.get(cut) ?? cut;
+  return CUT_REASONS.get(cut) ?? cut;
 }
 
 /** Reads the head of a request or of its answer. Throws Damaged. */
-export function readMessage(folder: string, entry: Entry, side: Side): StoredMessage {
+export function readStoredMessage(folder: string, entry: RecordingEntry, side: RecordedSide): StoredMessage {
   const meta = entry[side];
-  if (!meta) throw new Damaged("no answer was recorded");
+  if (!meta) throw new DamagedRecordingError("no answer was recorded");
   const open = (): number => openMessage(join(folder, entry.id), side);
   const head = readHead(open(), side);
   const [firstLine = "", ...lines] = head.replace(/^\xef\xbb\xbf/, "").split(/\r?\n/);
-  if (!FIRST_LINES[side].test(firstLine)) throw new Damaged(`its ${side} file does not start like an HTTP ${side}`);
-  const headers = parseFields(lines);
-  if (!headers) throw new Damaged(`its ${side} file has a header line that is not "name: value"`);
+  if (!FIRST_LINES[side].test(firstLine))
+    throw new DamagedRecordingError(`its ${side} file does not start like an HTTP ${side}`);
+  const headers = parseHeaderLines(lines);
+  if (!headers) throw new DamagedRecordingError(`its ${side} file has a header line that is not "name: value"`);
   return {
     firstLine,
-    headers: entry.protocol === "HTTP/2" ? withoutFields(headers, ["transfer-encoding"]) : headers,
+    headers: entry.protocol === "HTTP/2" ? withoutHeaders(headers, ["transfer-encoding"]) : headers,
     trailers: meta.trailers ?? [],
     cut: meta.cut,
     bodyBytes: meta.bodyBytes,
@@ -65,48 +70,52 @@ export function readMessage(folder: string, entry: Entry, side: Side): StoredMes
   };
 }
 
-function openMessage(folder: string, side: Side): number {
-  if (lstatSync(folder, { throwIfNoEntry: false })?.isSymbolicLink()) throw new Damaged("its folder is a link");
-  const fd = openOwnFile(join(folder, FILES[side]), `its ${side} file`);
-  if (fd === undefined) throw new Damaged(`its ${side} file is missing`);
+function openMessage(folder: string, side: RecordedSide): number {
+  if (lstatSync(folder, { throwIfNoEntry: false })?.isSymbolicLink())
+    throw new DamagedRecordingError("its folder is a link");
+  const fd = openRegularFile(join(folder, FILES[side]), `its ${side} file`);
+  if (fd === undefined) throw new DamagedRecordingError(`its ${side} file is missing`);
   return fd;
 }
 
 /** The end is looked for, not taken from the index, so that a head may be edited before a replay. */
-function readHead(fd: number, side: Side): string {
+function readHead(fd: number, side: RecordedSide): string {
   try {
     let text = "";
-    for (const block of blocksOf(fd, 0, BLOCK_BYTES)) {
+    for (const block of readBlocks(fd, 0, BLOCK_BYTES)) {
       text += block.toString("latin1");
       const end = /\n\r?\n/.exec(text);
       if (end) return text.slice(0, end.index + end[0].length);
       if (text.length >= MAX_STORED_HEAD_BYTES) break;
     }
-    throw new Damaged(`its ${side} file has no whole HTTP head`);
+    throw new DamagedRecordingError(`its ${side} file has no whole HTTP head`);
   } finally {
     closeSync(fd);
   }
 }
 
-function* readBody(open: () => number, start: number, meta: Message, side: Side): Generator<Buffer> {
+function* readBody(open: () => number, start: number, meta: MessageMetadata, side: RecordedSide): Generator<Buffer> {
   const fd = open();
   const unchunker = meta.chunked ? new Unchunker() : undefined;
   let size = 0;
   try {
-    for (const block of blocksOf(fd, start, BLOCK_BYTES)) {
+    for (const block of readBlocks(fd, start, BLOCK_BYTES)) {
       for (const data of unchunker?.push(block) ?? [withoutPadding(block, meta.bodyBytes - size)]) {
         size += data.length;
         if (data.length > 0) yield data;
       }
     }
   } catch (error) {
-    throw error instanceof Malformed ? new Damaged(`in its ${side} file, ${error.message}`) : error;
+    throw error instanceof MalformedHttpError
+      ? new DamagedRecordingError(`in its ${side} file, ${error.message}`)
+      : error;
   } finally {
     closeSync(fd);
   }
   if (meta.cut !== undefined) return;
-  if (size !== meta.bodyBytes) throw new Damaged(`the body in its ${side} file is not of the recorded size`);
-  if (unchunker?.done === false) throw new Damaged(`its ${side} file lacks the last chunk`);
+  if (size !== meta.bodyBytes)
+    throw new DamagedRecordingError(`the body in its ${side} file is not of the recorded size`);
+  if (unchunker?.done === false) throw new DamagedRecordingError(`its ${side} file lacks the last chunk`);
 }
 
 /** Editors end a file with a line break, which is no part of the body. */

@@ -1,11 +1,11 @@
 /** Requests that have one thing in common. */
-export interface Reason {
+export interface ReasonGroup {
   reason: string;
   /** Their ids. */
   requests: string[];
 }
 
-export class Reasons {
+export class RequestsByReason {
   readonly #requests = new Map<string, string[]>();
 
   add(reason: string, id: string): void {
@@ -15,7 +15,7 @@ export class Reasons {
   }
 
   /** The most frequent first. */
-  list(): Reason[] {
+  list(): ReasonGroup[] {
     const reasons = [...this.#requests].map(([reason, requests]) => ({ reason, requests }));
     return reasons.sort((a, b) => b.requests.length - a.requests.length);
   }
@@ -25,6 +25,6 @@ export class Reasons {
   }
 }
 
-export function countOf(reasons: Reason[]): number {
+export function countRequests(reasons: ReasonGroup[]): number {
   return reasons.reduce((sum, { requests }) => sum + requests.length, 0);
 }

@@ -1,25 +1,30 @@
 import { join } from "node:path";
-import { type Entry, GAPS_FILE, type Gap, INDEX_FILE } from "../../../shared/protocol/traffic/recording/format.ts";
-import { type Line, LineFile } from "../../../shared/protocol/traffic/recording/line-file.ts";
+import {
+  GAPS_FILE,
+  INDEX_FILE,
+  type RecordingEntry,
+  type RecordingGap,
+} from "../../../shared/protocol/traffic/recording/format.ts";
+import { JsonLinesReader, type NumberedLine } from "../../../shared/protocol/traffic/recording/line-file.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
-import { isUnreadable, parseEntry, parseGap, type Unreadable } from "./entries.ts";
+import { isUnreadable, parseEntry, parseGap, type UnreadableLine } from "./entries.ts";
 
 export interface Recording {
   folder: string;
   /** In the order in which the requests began. */
-  entries: Entry[];
+  entries: RecordingEntry[];
   /** Sentences on what the recording lacks. */
   warnings: string[];
 }
 
-const LINES_NAMED = 5;
+const MAX_LINE_WARNINGS = 5;
 
 /** Every entry that is whole. It fails only if there is no recording, or nothing in it can be read. */
 export function loadRecording(folder: string): Recording {
   const index = readOnce(join(folder, INDEX_FILE));
-  if (!index.exists) throw noRecording(folder);
-  const unreadable: Unreadable[] = [];
-  const timed = new Map<string, { entry: Entry; time: number }>();
+  if (!index.exists) throw noRecordingError(folder);
+  const unreadable: UnreadableLine[] = [];
+  const timed = new Map<string, { entry: RecordingEntry; time: number }>();
   for (const line of index.lines) {
     const entry = parseEntry(line);
     if (isUnreadable(entry)) unreadable.push(entry);
@@ -30,20 +35,20 @@ export function loadRecording(folder: string): Recording {
   if (first && timed.size === 0) {
     throw usageError(`No line of ${join(folder, INDEX_FILE)} can be read. Line ${first.line}: ${first.problem}.`);
   }
-  const warnings = unreadable.slice(0, LINES_NAMED).map(describeUnreadable);
-  if (unreadable.length > LINES_NAMED) warnings.push(`In all, ${unreadable.length} lines are left out.`);
-  if (index.unfinished) warnings.push(UNFINISHED);
+  const warnings = unreadable.slice(0, MAX_LINE_WARNINGS).map(describeUnreadable);
+  if (unreadable.length > MAX_LINE_WARNINGS) warnings.push(`In all, ${unreadable.length} lines are left out.`);
+  if (index.unfinished) warnings.push(UNFINISHED_LINE_WARNING);
   const entries = [...timed.values()].sort((a, b) => a.time - b.time).map(({ entry }) => entry);
   return { folder, entries, warnings: [...warnings, ...gapWarnings(folder)] };
 }
 
-export const UNFINISHED = `The last line of ${INDEX_FILE} is unfinished, and is left out.`;
+export const UNFINISHED_LINE_WARNING = `The last line of ${INDEX_FILE} is unfinished, and is left out.`;
 
-export function describeUnreadable({ line, problem }: Unreadable): string {
+export function describeUnreadable({ line, problem }: UnreadableLine): string {
   return `Line ${line} of ${INDEX_FILE} is left out: ${problem}.`;
 }
 
-export function noRecording(folder: string): UserError {
+export function noRecordingError(folder: string): UserError {
   return new UserError(`There is no recording in ${folder}.`, {
     hint: "Make one with `devtunnel traffic record SERVICE`, or name its folder with --out-dir.",
   });
@@ -52,7 +57,7 @@ export function noRecording(folder: string): UserError {
 /** What went by while the recorder could not take it. */
 export function gapWarnings(folder: string): string[] {
   const lines = readOnce(join(folder, GAPS_FILE)).lines.map(parseGap);
-  const counted = lines.filter((gap): gap is Gap => !isUnreadable(gap) && gap.dropped !== undefined);
+  const counted = lines.filter((gap): gap is RecordingGap => !isUnreadable(gap) && gap.dropped !== undefined);
   const dropped = counted.reduce((sum, gap) => sum + (gap.dropped ?? 0), 0);
   const unknown = lines.length - counted.length;
   return [
@@ -61,8 +66,8 @@ export function gapWarnings(folder: string): string[] {
   ];
 }
 
-function readOnce(path: string): { lines: Line[]; exists: boolean; unfinished: boolean } {
-  const file = new LineFile(path);
+function readOnce(path: string): { lines: NumberedLine[]; exists: boolean; unfinished: boolean } {
+  const file = new JsonLinesReader(path);
   try {
     return { lines: file.read().lines, exists: file.exists, unfinished: file.unfinished };
   } finally {

@@ -1,18 +1,18 @@
 import type { Socket } from "node:net";
-import type { Answer } from "../diff/compare.ts";
-import type { Outgoing } from "./outgoing.ts";
+import type { ComparableResponse } from "../diff/compare.ts";
+import type { ReplayRequest } from "./outgoing.ts";
 
 /** The only way that a replay gets a connection. It always leads to the same address. */
-export type Dial = () => Promise<Socket>;
+export type DialServer = () => Promise<Socket>;
 
-export interface Sending {
+export interface ReplaySendOptions {
   /** Hang up after the answer's head. */
   headOnly: boolean;
   signal: AbortSignal;
 }
 
 /** Sends one request at a time. */
-export interface Client {
-  send(request: Outgoing, sending: Sending): Promise<Answer>;
+export interface ReplayClient {
+  send(request: ReplayRequest, sending: ReplaySendOptions): Promise<ComparableResponse>;
   close(): void;
 }

@@ -1,45 +1,45 @@
-import { bodyOf } from "../../../shared/net/content/body.ts";
-import { readable } from "../../../shared/net/content/fields.ts";
-import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
-import { Damaged } from "../../../shared/protocol/traffic/recording/own-file.ts";
-import { type Answer, differences } from "../diff/compare.ts";
-import { Groups } from "../diff/groups.ts";
-import type { Ignore } from "../diff/ignore.ts";
-import { targetOf } from "../recording/entries.ts";
-import { describeCut, readMessage } from "../recording/message.ts";
-import { Reasons } from "../recording/reasons.ts";
+import { collectBody } from "../../../shared/net/content/body.ts";
+import { displayText } from "../../../shared/net/content/fields.ts";
+import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { DamagedRecordingError } from "../../../shared/protocol/traffic/recording/own-file.ts";
+import { type ComparableResponse, diffResponses } from "../diff/compare.ts";
+import { DifferenceGroups } from "../diff/groups.ts";
+import type { IgnoreRule } from "../diff/ignore.ts";
+import { requestTargetOf } from "../recording/entries.ts";
+import { describeCut, readStoredMessage } from "../recording/message.ts";
+import { RequestsByReason } from "../recording/reasons.ts";
 import type { DiffReport } from "./report.ts";
 
-export interface Ignores {
-  own: Ignore[];
-  defaults: Ignore[];
+export interface IgnoreRules {
+  own: IgnoreRule[];
+  defaults: IgnoreRule[];
 }
 
 /** Holds each new answer against the recorded one, and keeps the score. */
-export class Comparison {
+export class ResponseComparison {
   readonly #folder: string;
-  readonly #ignores: Ignore[];
-  readonly #unused: Set<Ignore>;
-  readonly #groups = new Groups();
-  readonly #notCompared = new Reasons();
-  readonly #headOnly = new Reasons();
+  readonly #ignores: IgnoreRule[];
+  readonly #unused: Set<IgnoreRule>;
+  readonly #groups = new DifferenceGroups();
+  readonly #notCompared = new RequestsByReason();
+  readonly #headOnly = new RequestsByReason();
   readonly #counts = { same: 0, different: 0 };
 
-  constructor(folder: string, { own, defaults }: Ignores) {
+  constructor(folder: string, { own, defaults }: IgnoreRules) {
     this.#folder = folder;
     this.#ignores = [...own, ...defaults];
     this.#unused = new Set(own);
   }
 
-  async add(entry: Entry, replayed: Answer): Promise<void> {
-    const recorded = recordedAnswer(this.#folder, entry);
+  async add(entry: RecordingEntry, replayed: ComparableResponse): Promise<void> {
+    const recorded = recordedResponse(this.#folder, entry);
     if (typeof recorded === "string") return this.#notCompared.add(recorded, entry.id);
     const cut = entry.response?.cut;
     if (cut !== undefined) this.#headOnly.add(`the recorded answer is cut: ${describeCut(cut)}`, entry.id);
-    const request = `${entry.method} ${readable(targetOf(entry))}`;
+    const request = `${entry.method} ${displayText(requestTargetOf(entry))}`;
     let verdict: "same" | "different" = "same";
-    for await (const difference of differences(recorded, replayed)) {
-      const covering = this.#ignores.filter((ignore) => ignore.covers(difference.place));
+    for await (const difference of diffResponses(recorded, replayed)) {
+      const covering = this.#ignores.filter((ignore) => ignore.covers(difference.location));
       for (const ignore of covering) this.#unused.delete(ignore);
       if (covering.length > 0) continue;
       verdict = "different";
@@ -61,16 +61,16 @@ export class Comparison {
 }
 
 /** Or a clause that says why there is none. */
-function recordedAnswer(folder: string, entry: Entry): Answer | string {
+function recordedResponse(folder: string, entry: RecordingEntry): ComparableResponse | string {
   if (entry.answeredBy === "devtunnel") return "the recorded answer is an error of devtunnel's own";
   try {
-    const { firstLine, headers, trailers, cut, body } = readMessage(folder, entry, "response");
+    const { firstLine, headers, trailers, cut, body } = readStoredMessage(folder, entry, "response");
     // With a full backlog the agent sends only the status, and every header would then count as new.
     if (cut === "backlog" && headers.length === 0) return "the recorder fell behind, and has only the answer's status";
     const status = Number(firstLine.split(/ +/)[1]);
-    return { status, headers, trailers, body: cut === undefined ? bodyOf(body()) : undefined };
+    return { status, headers, trailers, body: cut === undefined ? collectBody(body()) : undefined };
   } catch (error) {
-    if (error instanceof Damaged) return error.message;
+    if (error instanceof DamagedRecordingError) return error.message;
     throw error;
   }
 }

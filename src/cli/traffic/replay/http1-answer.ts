@@ -1,19 +1,24 @@
-import { BodySink } from "../../../shared/net/content/body.ts";
+import { BodyCollector } from "../../../shared/net/content/body.ts";
 import { Unchunker } from "../../../shared/net/content/chunks.ts";
-import { parseFields } from "../../../shared/net/content/fields.ts";
-import { type AnswerHead, headEnd, parseAnswerHead, type RequestHead } from "../../../shared/net/http/http1/head.ts";
-import { Malformed } from "../../../shared/net/http/http1/malformed.ts";
-import type { Answer } from "../diff/compare.ts";
+import { parseHeaderLines } from "../../../shared/net/content/fields.ts";
+import {
+  findHeadEnd,
+  parseResponseHead,
+  type RequestHead,
+  type ResponseHead,
+} from "../../../shared/net/http/http1/head.ts";
+import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
+import type { ComparableResponse } from "../diff/compare.ts";
 
 /** Reads the final answer to one request, as its bytes come. It throws Malformed. */
-export class AnswerReader {
+export class ResponseReader {
   /** Known once the head is whole. */
-  head: Answer | undefined;
+  head: ComparableResponse | undefined;
   began = false;
   readonly #request: RequestHead;
-  readonly #sink = new BodySink();
+  readonly #collector = new BodyCollector();
   readonly #unchunker = new Unchunker();
-  #framed: AnswerHead | undefined;
+  #framed: ResponseHead | undefined;
   #held: Buffer = Buffer.alloc(0);
   #bodyBytes = 0;
 
@@ -28,47 +33,47 @@ export class AnswerReader {
   }
 
   /** Returns the answer once it is whole. */
-  push(bytes: Buffer): Answer | undefined {
+  push(bytes: Buffer): ComparableResponse | undefined {
     this.began = true;
     const body = this.#framed ? bytes : this.#readHeads(bytes);
     const framing = this.#framed?.framing;
     if (framing === undefined) return undefined;
     if (framing === "chunked") {
-      for (const data of this.#unchunker.push(body)) this.#sink.write(data);
-      return this.#unchunker.done ? this.#whole() : undefined;
+      for (const data of this.#unchunker.push(body)) this.#collector.write(data);
+      return this.#unchunker.done ? this.#complete() : undefined;
     }
     const length = framing === "until-close" ? Number.POSITIVE_INFINITY : framing;
-    this.#sink.write(body.subarray(0, Math.min(body.length, length - this.#bodyBytes)));
+    this.#collector.write(body.subarray(0, Math.min(body.length, length - this.#bodyBytes)));
     this.#bodyBytes += body.length;
-    return this.#bodyBytes >= length ? this.#whole() : undefined;
+    return this.#bodyBytes >= length ? this.#complete() : undefined;
   }
 
   /** The server has hung up. Returns the answer if that is how it ends. */
-  end(): Answer | undefined {
-    return this.#framed?.framing === "until-close" ? this.#whole() : undefined;
+  end(): ComparableResponse | undefined {
+    return this.#framed?.framing === "until-close" ? this.#complete() : undefined;
   }
 
   /** Returns what follows them. */
   #readHeads(bytes: Buffer): Buffer {
     this.#held = Buffer.concat([this.#held, bytes]);
     while (!this.#framed) {
-      if (!"HTTP/".startsWith(this.#held.toString("latin1", 0, 5))) throw new Malformed("it is not HTTP/1");
-      const end = headEnd(this.#held, 0);
+      if (!"HTTP/".startsWith(this.#held.toString("latin1", 0, 5))) throw new MalformedHttpError("it is not HTTP/1");
+      const end = findHeadEnd(this.#held, 0);
       if (end < 0) break;
       const text = this.#held.toString("latin1", 0, end);
       this.#held = this.#held.subarray(end);
-      const framed = parseAnswerHead(text, this.#request);
+      const framed = parseResponseHead(text, this.#request);
       if (framed.kind === "interim") continue;
       const [statusLine = "", ...lines] = text.split(/\r?\n/);
-      const headers = parseFields(lines);
-      if (!headers) throw new Malformed('a header line is not "name: value"');
+      const headers = parseHeaderLines(lines);
+      if (!headers) throw new MalformedHttpError('a header line is not "name: value"');
       this.head = { status: Number(statusLine.split(/ +/)[1]), headers, trailers: [] };
       this.#framed = framed;
     }
     return this.#held;
   }
 
-  #whole(): Answer | undefined {
-    return this.head && { ...this.head, trailers: this.#unchunker.trailers, body: this.#sink.end() };
+  #complete(): ComparableResponse | undefined {
+    return this.head && { ...this.head, trailers: this.#unchunker.trailers, body: this.#collector.end() };
   }
 }

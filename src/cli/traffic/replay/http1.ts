@@ -1,27 +1,27 @@
 import type { Socket } from "node:net";
 import { Readable } from "node:stream";
-import { chunkOf, headBytes, lastChunk } from "../../../shared/net/content/wire-text.ts";
-import type { Answer } from "../diff/compare.ts";
-import type { Client, Dial, Sending } from "./client.ts";
-import { AnswerReader } from "./http1-answer.ts";
+import { encodeChunk, encodeHead, encodeLastChunk } from "../../../shared/net/content/wire-text.ts";
+import type { ComparableResponse } from "../diff/compare.ts";
+import type { DialServer, ReplayClient, ReplaySendOptions } from "./client.ts";
+import { ResponseReader } from "./http1-answer.ts";
 import { SAFE_METHODS } from "./order.ts";
-import type { Outgoing } from "./outgoing.ts";
+import type { ReplayRequest } from "./outgoing.ts";
 
 /** Writes heads itself: node:http adds headers of its own, and cannot speak HTTP/1.0. */
-export class Http1Client implements Client {
-  readonly #dial: Dial;
+export class Http1Client implements ReplayClient {
+  readonly #dial: DialServer;
   #idle: Socket | undefined;
 
-  constructor(dial: Dial) {
+  constructor(dial: DialServer) {
     this.#dial = dial;
   }
 
-  async send(request: Outgoing, sending: Sending): Promise<Answer> {
+  async send(request: ReplayRequest, sending: ReplaySendOptions): Promise<ComparableResponse> {
     // A server may close a kept connection just as it is used, and only a safe request may then be sent again.
     const kept = this.#idle;
     if (kept?.readyState === "open" && SAFE_METHODS.includes(request.head.method)) {
       this.#idle = undefined;
-      const reader = new AnswerReader(request.head);
+      const reader = new ResponseReader(request.head);
       try {
         return await this.#exchange(kept, request, reader, sending);
       } catch (error) {
@@ -29,7 +29,7 @@ export class Http1Client implements Client {
       }
     }
     this.close();
-    return this.#exchange(await this.#dial(), request, new AnswerReader(request.head), sending);
+    return this.#exchange(await this.#dial(), request, new ResponseReader(request.head), sending);
   }
 
   close(): void {
@@ -37,11 +37,16 @@ export class Http1Client implements Client {
     this.#idle = undefined;
   }
 
-  async #exchange(socket: Socket, request: Outgoing, reader: AnswerReader, sending: Sending): Promise<Answer> {
+  async #exchange(
+    socket: Socket,
+    request: ReplayRequest,
+    reader: ResponseReader,
+    sending: ReplaySendOptions,
+  ): Promise<ComparableResponse> {
     const { signal, headOnly } = sending;
     signal.throwIfAborted();
-    const source = Readable.from(wireOf(request), { objectMode: false });
-    const { promise, stop } = answerFrom(socket, reader, headOnly);
+    const source = Readable.from(encodeRequest(request), { objectMode: false });
+    const { promise, stop } = readResponse(socket, reader, headOnly);
     const abort = (): void => void socket.destroy(signal.reason);
     signal.addEventListener("abort", abort);
     source.on("error", (error) => socket.destroy(error)).pipe(socket, { end: false });
@@ -58,13 +63,13 @@ export class Http1Client implements Client {
   }
 }
 
-function answerFrom(
+function readResponse(
   socket: Socket,
-  reader: AnswerReader,
+  reader: ResponseReader,
   headOnly: boolean,
-): { promise: Promise<Answer>; stop(): void } {
+): { promise: Promise<ComparableResponse>; stop(): void } {
   let stop = (): void => {};
-  const promise = new Promise<Answer>((resolve, reject) => {
+  const promise = new Promise<ComparableResponse>((resolve, reject) => {
     const onData = (bytes: Buffer): void => {
       try {
         const answer = reader.push(bytes) ?? (headOnly ? reader.head : undefined);
@@ -85,10 +90,10 @@ function answerFrom(
   return { promise, stop };
 }
 
-function* wireOf({ protocol, head, headers, trailers, body }: Outgoing): Generator<Buffer> {
-  yield headBytes(`${head.method} ${head.target} ${protocol}`, headers);
+function* encodeRequest({ protocol, head, headers, trailers, body }: ReplayRequest): Generator<Buffer> {
+  yield encodeHead(`${head.method} ${head.target} ${protocol}`, headers);
   if (head.framing === 0) return;
   if (head.framing !== "chunked") return yield* body();
-  for (const data of body()) yield chunkOf(data);
-  yield lastChunk(trailers);
+  for (const data of body()) yield encodeChunk(data);
+  yield encodeLastChunk(trailers);
 }

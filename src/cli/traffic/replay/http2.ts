@@ -1,28 +1,33 @@
 import { type ClientHttp2Session, type ClientHttp2Stream, connect, constants } from "node:http2";
 import { Readable } from "node:stream";
-import { BodySink } from "../../../shared/net/content/body.ts";
-import { pairsOf } from "../../../shared/net/http/taps.ts";
-import { type Field, fieldValue, grouped, withoutFields } from "../../../shared/net/routing/fields.ts";
-import type { Answer } from "../diff/compare.ts";
-import type { Client, Dial, Sending } from "./client.ts";
-import type { Outgoing } from "./outgoing.ts";
+import { BodyCollector } from "../../../shared/net/content/body.ts";
+import { toHeaderPairs } from "../../../shared/net/http/taps.ts";
+import {
+  groupHeaders,
+  type HeaderPair,
+  joinedHeaderValue,
+  withoutHeaders,
+} from "../../../shared/net/routing/fields.ts";
+import type { ComparableResponse } from "../diff/compare.ts";
+import type { DialServer, ReplayClient, ReplaySendOptions } from "./client.ts";
+import type { ReplayRequest } from "./outgoing.ts";
 
 /** HTTP/2 without TLS, and so gRPC. */
-export class Http2Client implements Client {
-  readonly #dial: Dial;
+export class Http2Client implements ReplayClient {
+  readonly #dial: DialServer;
   #session: ClientHttp2Session | undefined;
 
-  constructor(dial: Dial) {
+  constructor(dial: DialServer) {
     this.#dial = dial;
   }
 
-  async send(request: Outgoing, { headOnly, signal }: Sending): Promise<Answer> {
+  async send(request: ReplayRequest, { headOnly, signal }: ReplaySendOptions): Promise<ComparableResponse> {
     const { head, headers, trailers, bodyBytes } = request;
     const session = await this.#open();
-    const pseudo = { ":method": head.method, ":path": head.target, ":authority": fieldValue(headers, "host") };
+    const pseudo = { ":method": head.method, ":path": head.target, ":authority": joinedHeaderValue(headers, "host") };
     const endStream = bodyBytes === 0 && trailers.length === 0;
     const stream = session.request(
-      { ...pseudo, ...grouped(withoutFields(headers, ["host"])) },
+      { ...pseudo, ...groupHeaders(withoutHeaders(headers, ["host"])) },
       { endStream, waitForTrailers: trailers.length > 0, signal },
     );
     const source = Readable.from(endStream ? [] : request.body(), { objectMode: false });
@@ -30,14 +35,14 @@ export class Http2Client implements Client {
     if (!endStream) source.pipe(stream);
     stream.once("wantTrailers", () => {
       try {
-        stream.sendTrailers(grouped(trailers));
+        stream.sendTrailers(groupHeaders(trailers));
       } catch (error) {
         stream.destroy(error as Error);
       }
     });
-    let answer: Answer | undefined;
+    let answer: ComparableResponse | undefined;
     try {
-      answer = await answerFrom(stream, headOnly);
+      answer = await readResponse(stream, headOnly);
       return answer;
     } finally {
       source.destroy();
@@ -61,19 +66,19 @@ export class Http2Client implements Client {
   }
 }
 
-function answerFrom(stream: ClientHttp2Stream, headOnly: boolean): Promise<Answer> {
+function readResponse(stream: ClientHttp2Stream, headOnly: boolean): Promise<ComparableResponse> {
   return new Promise((resolve, reject) => {
-    const sink = new BodySink();
-    let head: Answer | undefined;
-    let trailers: Field[] = [];
+    const sink = new BodyCollector();
+    let head: ComparableResponse | undefined;
+    let trailers: HeaderPair[] = [];
     // Node passes the raw lists, in which repeated headers are not joined, though its types leave them out.
     const events: NodeJS.EventEmitter = stream;
     events.on("response", (joined: Record<string, unknown>, _flags: number, raw: string[]) => {
-      head = { status: Number(joined[":status"]), headers: fieldsOf(raw), trailers: [] };
+      head = { status: Number(joined[":status"]), headers: withoutPseudoHeaders(raw), trailers: [] };
       if (headOnly) resolve(head);
     });
     events.on("trailers", (_joined: unknown, _flags: number, raw: string[]) => {
-      trailers = fieldsOf(raw);
+      trailers = withoutPseudoHeaders(raw);
     });
     const hungUp = (): void =>
       reject(new Error(`the server hung up ${head ? "in the middle of its answer" : "without an answer"}`));
@@ -87,6 +92,6 @@ function answerFrom(stream: ClientHttp2Stream, headOnly: boolean): Promise<Answe
   });
 }
 
-function fieldsOf(raw: string[]): Field[] {
-  return pairsOf(raw).filter(([name]) => !name.startsWith(":"));
+function withoutPseudoHeaders(raw: string[]): HeaderPair[] {
+  return toHeaderPairs(raw).filter(([name]) => !name.startsWith(":"));
 }

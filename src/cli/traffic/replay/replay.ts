@@ -1,23 +1,23 @@
-import { Malformed } from "../../../shared/net/http/http1/malformed.ts";
-import type { Entry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
+import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
-import type { Answer } from "../diff/compare.ts";
-import { Reasons } from "../recording/reasons.ts";
-import type { Client, Dial } from "./client.ts";
-import { Comparison, type Ignores } from "./comparison.ts";
+import type { ComparableResponse } from "../diff/compare.ts";
+import { RequestsByReason } from "../recording/reasons.ts";
+import type { DialServer, ReplayClient } from "./client.ts";
+import { type IgnoreRules, ResponseComparison } from "./comparison.ts";
 import { Http1Client } from "./http1.ts";
 import { Http2Client } from "./http2.ts";
-import { type Choices, type Outgoing, prepare } from "./outgoing.ts";
-import type { Report } from "./report.ts";
+import { prepareRequest, type ReplayRequest, type ReplayRequestOptions } from "./outgoing.ts";
+import type { ReplayReport } from "./report.ts";
 
-interface Replay extends Choices {
+interface ReplayOptions extends ReplayRequestOptions {
   folder: string;
-  entries: Entry[];
-  dial: Dial;
+  entries: RecordingEntry[];
+  dial: DialServer;
   /** For each request, until its answer is whole. */
   timeoutMs: number;
   /** Left out, answers are not compared. */
-  diff?: Ignores | undefined;
+  diff?: IgnoreRules | undefined;
   signal?: AbortSignal | undefined;
   onProgress?: (done: number) => void;
 }
@@ -26,23 +26,28 @@ interface Replay extends Choices {
 const MAX_TIMEOUTS = 5;
 
 /** Sends the requests in order, each once the one before is answered. It throws if the very first cannot connect. */
-export async function replay(order: Replay): Promise<Report> {
+export async function replay(order: ReplayOptions): Promise<ReplayReport> {
   const { folder, entries, signal } = order;
-  const dial = endingWithPeer(order.dial);
+  const dial = withReplayDefaults(order.dial);
   const [http1, http2] = [new Http1Client(dial), new Http2Client(dial)];
-  const comparison = order.diff && new Comparison(folder, order.diff);
-  const [statuses, failed, skipped, withheld] = [new Reasons(), new Reasons(), new Reasons(), new Reasons()];
+  const comparison = order.diff && new ResponseComparison(folder, order.diff);
+  const [statuses, failed, skipped, withheld] = [
+    new RequestsByReason(),
+    new RequestsByReason(),
+    new RequestsByReason(),
+    new RequestsByReason(),
+  ];
   let [sent, replayed, timeouts] = [0, 0, 0];
   let gaveUp: string | undefined;
   try {
     for (const [done, entry] of entries.entries()) {
       order.onProgress?.(done);
-      const request = gaveUp ?? prepare(folder, entry, order);
+      const request = gaveUp ?? prepareRequest(folder, entry, order);
       if (typeof request === "string") {
         skipped.add(request, entry.id);
         continue;
       }
-      const outcome = await attempt(entry.protocol === "HTTP/2" ? http2 : http1, request, entry, order);
+      const outcome = await sendWithTimeout(entry.protocol === "HTTP/2" ? http2 : http1, request, entry, order);
       signal?.throwIfAborted();
       if (codeOf(outcome) === "unreachable" && sent === 0) throw outcome;
       sent++;
@@ -65,7 +70,12 @@ export async function replay(order: Replay): Promise<Report> {
   return { replayed, statuses: statuses.counts(), ...lists, withheld: withheld.counts(), diff: comparison?.report() };
 }
 
-async function attempt(client: Client, request: Outgoing, entry: Entry, order: Replay): Promise<Answer | Error> {
+async function sendWithTimeout(
+  client: ReplayClient,
+  request: ReplayRequest,
+  entry: RecordingEntry,
+  order: ReplayOptions,
+): Promise<ComparableResponse | Error> {
   const controller = new AbortController();
   const abort = (): void => controller.abort();
   const timer = setTimeout(abort, order.timeoutMs);
@@ -84,14 +94,14 @@ async function attempt(client: Client, request: Outgoing, entry: Entry, order: R
 }
 
 function describeFailure(error: unknown): string {
-  if (error instanceof Malformed) return `the answer is not valid: ${error.message}`;
+  if (error instanceof MalformedHttpError) return `the answer is not valid: ${error.message}`;
   if (codeOf(error) === "ECONNRESET" || codeOf(error) === "EPIPE") return "the server reset the connection";
   if (codeOf(error) === "ERR_HTTP2_ERROR") return "it was recorded as HTTP/2, which the server does not speak";
   return messageOf(error);
 }
 
 /** Connections that close when the server ends its side, and whose errors wait for the next request to find them. */
-function endingWithPeer(dial: Dial): Dial {
+function withReplayDefaults(dial: DialServer): DialServer {
   return async () => {
     const socket = await dial().catch((cause: unknown) => {
       throw new UserError(messageOf(cause), {

@@ -1,4 +1,4 @@
-import type { Evidence, Sighting } from "../../../shared/protocol/traffic/evidence.ts";
+import type { ObservedRequest, TraceEvidence } from "../../../shared/protocol/traffic/evidence.ts";
 
 // Which sightings follow from the trace's request, and where its key was lost. Other people's requests look just like
 // one that has lost the key, so each conclusion names what it rests on.
@@ -7,9 +7,9 @@ import type { Evidence, Sighting } from "../../../shared/protocol/traffic/eviden
  * `trace-id`: it held the trace's id. `key`: it held the key. `timing`: its caller sent it while serving the trace's
  * request, and nothing else that was seen explains it. `sent`: the URL names it, and it was not watched.
  */
-export type Basis = "trace-id" | "key" | "timing" | "sent";
+export type HopBasis = "trace-id" | "key" | "timing" | "sent";
 
-export interface Hop {
+export interface TraceHop {
   service: string;
   /** The index of the hop that called it. */
   parent: number | undefined;
@@ -17,23 +17,23 @@ export interface Hop {
   via?: string | undefined;
   hasKey: boolean;
   carriers: string[];
-  basis: Basis;
+  basis: HopBasis;
   request?: { method: string; target: string };
-  answer?: Sighting["answer"];
+  answer?: ObservedRequest["answer"];
 }
 
 /** A request that arrived without the key, from a hop that had it. */
-export interface Drop {
+export interface KeyDrop {
   /** Who sent it: a Service, or an address. */
   by: string;
   to: string;
   /** The last hop that is known to have had the key. If it is not `by`, either may have dropped it. */
   lastKeyed: string | undefined;
-  basis: Basis;
+  basis: HopBasis;
 }
 
 /** Requests without the key that may follow from the trace's request, or from somebody else's. */
-export interface Doubt {
+export interface PossibleKeyDrop {
   by: string;
   to: string;
   requests: number;
@@ -41,27 +41,27 @@ export interface Doubt {
   byHadKey: boolean;
 }
 
-export interface Path {
-  hops: Hop[];
-  drops: Drop[];
-  doubts: Doubt[];
+export interface TracePath {
+  hops: TraceHop[];
+  drops: KeyDrop[];
+  doubts: PossibleKeyDrop[];
   /** Other requests carry the same key, so a hop that rests on the key alone may be one of theirs. */
   keyIsShared: boolean;
 }
 
 interface Node {
-  hop: Hop;
+  hop: TraceHop;
   start: number;
   end: number;
   /** Undefined for an entry that was not watched. */
-  sighting: Sighting | undefined;
+  sighting: ObservedRequest | undefined;
 }
 
-export function findPath(evidence: Evidence): Path {
+export function findTracePath(evidence: TraceEvidence): TracePath {
   const { sightings, sent, answered } = evidence;
   const later = sightings.filter(({ start }) => start > sent);
   const nodes = unwatchedEntry(evidence, later);
-  const unexplained: Sighting[] = [];
+  const unexplained: ObservedRequest[] = [];
   for (const sighting of later) {
     const basis = basisOf(sighting, nodes, evidence);
     if (basis) nodes.push(nodeOf(sighting, basis, nodes));
@@ -71,18 +71,18 @@ export function findPath(evidence: Evidence): Path {
   return {
     hops,
     drops: distinct(nodes.flatMap((node) => dropAt(node, hops))),
-    doubts: doubtsAbout(unexplained, nodes),
+    doubts: possibleDrops(unexplained, nodes),
     keyIsShared: sightings.some(({ start, carriers }) => start < sent && carriers.length > 0),
   };
 }
 
-function unwatchedEntry({ entry, sent, answered }: Evidence, later: Sighting[]): Node[] {
+function unwatchedEntry({ entry, sent, answered }: TraceEvidence, later: ObservedRequest[]): Node[] {
   if (entry === undefined || later.some(({ service, marked }) => service === entry && marked)) return [];
-  const hop: Hop = { service: entry, parent: undefined, hasKey: true, carriers: [], basis: "sent" };
+  const hop: TraceHop = { service: entry, parent: undefined, hasKey: true, carriers: [], basis: "sent" };
   return [{ hop, start: sent, end: answered, sighting: undefined }];
 }
 
-function basisOf(sighting: Sighting, nodes: Node[], evidence: Evidence): Basis | undefined {
+function basisOf(sighting: ObservedRequest, nodes: Node[], evidence: TraceEvidence): HopBasis | undefined {
   if (sighting.marked) return "trace-id";
   if (sighting.carriers.length > 0) return "key";
   const caller = callerOf(sighting, nodes);
@@ -90,11 +90,11 @@ function basisOf(sighting: Sighting, nodes: Node[], evidence: Evidence): Basis |
 }
 
 /** The hop that was being served where this request came from, at the time. */
-function callerOf(sighting: Sighting, nodes: Node[]): Node | undefined {
+function callerOf(sighting: ObservedRequest, nodes: Node[]): Node | undefined {
   return nodes.findLast((node) => isDuring(sighting, node) && comesFrom(sighting, node.hop));
 }
 
-function comesFrom({ from, fromAgent }: Sighting, { service, answer }: Hop): boolean {
+function comesFrom({ from, fromAgent }: ObservedRequest, { service, answer }: TraceHop): boolean {
   if (answer === undefined || answer.by === "pods") return from.includes(service);
   // A fork is a Service of its own, which its route names. A laptop calls through the agent.
   const fork = `${answer.to?.split(":")[0]}.${service.split(".")[1]}`;
@@ -102,7 +102,7 @@ function comesFrom({ from, fromAgent }: Sighting, { service, answer }: Hop): boo
   return fromAgent && answer.by !== "devtunnel";
 }
 
-function isOnlyExplanation(caller: Node, call: Sighting, nodes: Node[], evidence: Evidence): boolean {
+function isOnlyExplanation(caller: Node, call: ObservedRequest, nodes: Node[], evidence: TraceEvidence): boolean {
   const { sightings, complete, meshed } = evidence;
   // All laptops call from the agent's address.
   if (!complete || call.fromAgent) return false;
@@ -119,13 +119,13 @@ function isOnlyExplanation(caller: Node, call: Sighting, nodes: Node[], evidence
 }
 
 function isDuring(
-  { start: at }: Sighting,
+  { start: at }: ObservedRequest,
   { start, end = Number.POSITIVE_INFINITY }: { start: number; end?: number | undefined },
 ): boolean {
   return start < at && at < end;
 }
 
-function nodeOf(sighting: Sighting, basis: Basis, nodes: Node[]): Node {
+function nodeOf(sighting: ObservedRequest, basis: HopBasis, nodes: Node[]): Node {
   const { service, method, target, carriers, answer, start, end = Number.POSITIVE_INFINITY } = sighting;
   const direct = callerOf(sighting, nodes) ?? nodes.findLast(({ hop }) => comesFrom(sighting, hop));
   // Of hops that ran side by side, nothing says which led to an unwatched caller. What holds them all did.
@@ -135,7 +135,7 @@ function nodeOf(sighting: Sighting, basis: Basis, nodes: Node[]): Node {
   return { hop: { ...hop, request: { method, target }, answer }, start, end, sighting };
 }
 
-function dropAt({ hop, sighting }: Node, hops: Hop[]): Drop[] {
+function dropAt({ hop, sighting }: Node, hops: TraceHop[]): KeyDrop[] {
   const parent = hops[hop.parent ?? -1];
   if (hop.hasKey || !sighting || parent?.hasKey === false) return [];
   // An unwatched caller may have been called by a hop that had already lost the key.
@@ -145,8 +145,8 @@ function dropAt({ hop, sighting }: Node, hops: Hop[]): Drop[] {
 }
 
 /** Only for Services that the path does not explain: where the key did arrive, other requests are just traffic. */
-function doubtsAbout(unexplained: Sighting[], nodes: Node[]): Doubt[] {
-  const doubts = new Map<string, Doubt>();
+function possibleDrops(unexplained: ObservedRequest[], nodes: Node[]): PossibleKeyDrop[] {
+  const doubts = new Map<string, PossibleKeyDrop>();
   for (const sighting of unexplained) {
     const caller = callerOf(sighting, nodes)?.hop;
     const isReached = nodes.some(({ hop }) => hop.service === sighting.service);
@@ -159,10 +159,10 @@ function doubtsAbout(unexplained: Sighting[], nodes: Node[]): Doubt[] {
   return [...doubts.values()];
 }
 
-function senderOf({ from, client }: Sighting): string {
+function senderOf({ from, client }: ObservedRequest): string {
   return from[0] ?? client;
 }
 
-function distinct(drops: Drop[]): Drop[] {
+function distinct(drops: KeyDrop[]): KeyDrop[] {
   return drops.filter((drop, index) => drops.findIndex(({ by, to }) => by === drop.by && to === drop.to) === index);
 }

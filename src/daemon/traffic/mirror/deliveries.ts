@@ -1,44 +1,44 @@
 import { connect, constants } from "node:http2";
 import type { Socket } from "node:net";
 import type { Readable } from "node:stream";
-import { headBytes } from "../../../shared/net/content/wire-text.ts";
-import { pairsOf } from "../../../shared/net/http/taps.ts";
-import { type Field, grouped } from "../../../shared/net/routing/fields.ts";
-import { reset } from "../../../shared/net/splice.ts";
+import { encodeHead } from "../../../shared/net/content/wire-text.ts";
+import { toHeaderPairs } from "../../../shared/net/http/taps.ts";
+import { groupHeaders, type HeaderPair } from "../../../shared/net/routing/fields.ts";
+import { resetStream } from "../../../shared/net/splice.ts";
 import type { RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
 
 /** Tells a local server that its answer goes nowhere, so that it may leave out side effects. */
 const MIRROR_HEADER = "devtunnel-mirror";
 
 /** A request that is to be sent on a connection of its own. */
-interface Parcel {
+interface OutgoingCopy {
   head: RequestEvent;
   /** For HTTP/1 with its chunk framing. It ends only if the request is whole. */
   body: Readable;
-  trailers(): Field[];
+  trailers(): HeaderPair[];
   /** Breaks the request off, so that the server cannot take it for whole. */
   signal: AbortSignal;
 }
 
-const OF_THE_CONNECTION = /^(?:connection|keep-alive|upgrade|http2-settings|expect)$/i;
+const CONNECTION_HEADERS = /^(?:connection|keep-alive|upgrade|http2-settings|expect)$/i;
 
 /** Resolves when the connection is over, to whether the server answered. The answer is discarded. */
-export function deliver(socket: Socket, parcel: Parcel): Promise<boolean> {
-  return parcel.head.protocol === "HTTP/2" ? overHttp2(socket, parcel) : overHttp1(socket, parcel);
+export function sendCopy(socket: Socket, parcel: OutgoingCopy): Promise<boolean> {
+  return parcel.head.protocol === "HTTP/2" ? sendHttp2(socket, parcel) : sendHttp1(socket, parcel);
 }
 
-function overHttp1(socket: Socket, { head, body, signal }: Parcel): Promise<boolean> {
-  const kept = pairsOf(head.headers).filter(([name]) => !OF_THE_CONNECTION.test(name));
-  const fields: Field[] = [...kept, [MIRROR_HEADER, "true"], ["Connection", "close"]];
-  socket.write(headBytes(`${head.method} ${head.target} ${head.protocol}`, fields));
+function sendHttp1(socket: Socket, { head, body, signal }: OutgoingCopy): Promise<boolean> {
+  const kept = toHeaderPairs(head.headers).filter(([name]) => !CONNECTION_HEADERS.test(name));
+  const fields: HeaderPair[] = [...kept, [MIRROR_HEADER, "true"], ["Connection", "close"]];
+  socket.write(encodeHead(`${head.method} ${head.target} ${head.protocol}`, fields));
   body.pipe(socket, { end: false });
-  signal.addEventListener("abort", () => reset(socket));
+  signal.addEventListener("abort", () => resetStream(socket));
   socket.once("end", () => socket.destroy()).resume();
   return new Promise((resolve) => socket.once("close", () => resolve(socket.bytesRead > 0)));
 }
 
-function overHttp2(socket: Socket, { head, body, trailers, signal }: Parcel): Promise<boolean> {
-  const { host, ...others } = grouped(pairsOf(head.headers));
+function sendHttp2(socket: Socket, { head, body, trailers, signal }: OutgoingCopy): Promise<boolean> {
+  const { host, ...others } = groupHeaders(toHeaderPairs(head.headers));
   const pseudo = { ":method": head.method, ":path": head.target, ...(host && { ":authority": host }) };
   const session = connect("http://localhost", { createConnection: () => socket }).on("error", () => {});
   let answered = false;
@@ -52,7 +52,7 @@ function overHttp2(socket: Socket, { head, body, trailers, signal }: Parcel): Pr
   });
   stream.once("wantTrailers", () => {
     try {
-      if (body.readableEnded && !stream.closed) stream.sendTrailers(grouped(trailers()));
+      if (body.readableEnded && !stream.closed) stream.sendTrailers(groupHeaders(trailers()));
     } catch {
       stream.close(constants.NGHTTP2_CANCEL);
     }

@@ -1,38 +1,38 @@
 import type { Socket } from "node:net";
 import { PassThrough } from "node:stream";
-import { chunkOf, lastChunk, saysChunked } from "../../../shared/net/content/wire-text.ts";
-import { pairsOf } from "../../../shared/net/http/taps.ts";
-import type { Field } from "../../../shared/net/routing/fields.ts";
+import { encodeChunk, encodeLastChunk, isChunked } from "../../../shared/net/content/wire-text.ts";
+import { toHeaderPairs } from "../../../shared/net/http/taps.ts";
+import type { HeaderPair } from "../../../shared/net/routing/fields.ts";
 import type { RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
 import { messageOf } from "../../../shared/util/errors.ts";
-import type { Consumer, Follower, LaterEvent } from "../feed-reader.ts";
-import { deliver } from "./deliveries.ts";
+import type { FollowUpEvent, RequestListener, TapConsumer } from "../feed-reader.ts";
+import { sendCopy } from "./deliveries.ts";
 
 export const MAX_OPEN_COPIES = 256;
 /** The most that waits for a local server that reads slowly. */
 const MAX_BACKLOG_BYTES = 16 << 20;
 /** How long the local server may go on with a copy after the real request is over. */
-const OVERTIME_MS = 60_000;
+const GRACE_MS = 60_000;
 
 /** Sends a local server copies of a tap's requests. It never waits for that server: what does not fit is dropped. */
-export class Mirror implements Consumer {
+export class Mirror implements TapConsumer {
   /** Copies that got this far, and did not reach the server whole. */
   dropped = 0;
   /** Why the latest of them did not. */
   lastDrop: string | undefined;
   readonly #dial: () => Promise<Socket>;
-  readonly #open = new Set<Copy>();
+  readonly #open = new Set<MirroredRequest>();
 
   constructor(dial: () => Promise<Socket>) {
     this.#dial = dial;
   }
 
-  follow(head: RequestEvent): Follower | undefined {
+  onRequest(head: RequestEvent): RequestListener | undefined {
     if (this.#open.size >= MAX_OPEN_COPIES) {
       this.#drop(`The local server has ${MAX_OPEN_COPIES} copies unanswered.`);
       return undefined;
     }
-    const copy = new Copy(head, () => this.#hasRoom());
+    const copy = new MirroredRequest(head, () => this.#hasCapacity());
     this.#open.add(copy);
     void copy.send(this.#dial).then((why) => {
       this.#open.delete(copy);
@@ -42,10 +42,10 @@ export class Mirror implements Consumer {
   }
 
   async close(): Promise<void> {
-    for (const copy of this.#open) copy.breakOff(undefined);
+    for (const copy of this.#open) copy.abort(undefined);
   }
 
-  #hasRoom(): boolean {
+  #hasCapacity(): boolean {
     let backlog = 0;
     for (const copy of this.#open) backlog += copy.backlog;
     return backlog < MAX_BACKLOG_BYTES;
@@ -57,20 +57,20 @@ export class Mirror implements Consumer {
   }
 }
 
-class Copy implements Follower {
+class MirroredRequest implements RequestListener {
   readonly #head: RequestEvent;
-  readonly #hasRoom: () => boolean;
+  readonly #hasCapacity: () => boolean;
   readonly #chunked: boolean;
   readonly #body = new PassThrough();
-  readonly #broken = new AbortController();
-  #trailers: Field[] = [];
-  #why: string | undefined;
-  #overtime: NodeJS.Timeout | undefined;
+  readonly #aborted = new AbortController();
+  #trailers: HeaderPair[] = [];
+  #dropReason: string | undefined;
+  #graceTimer: NodeJS.Timeout | undefined;
 
   constructor(head: RequestEvent, hasRoom: () => boolean) {
     this.#head = head;
-    this.#hasRoom = hasRoom;
-    this.#chunked = head.protocol !== "HTTP/2" && saysChunked(pairsOf(head.headers));
+    this.#hasCapacity = hasRoom;
+    this.#chunked = head.protocol !== "HTTP/2" && isChunked(toHeaderPairs(head.headers));
   }
 
   get backlog(): number {
@@ -79,51 +79,53 @@ class Copy implements Follower {
 
   /** Resolves when it is over, to why it counts as dropped if it does. */
   async send(dial: () => Promise<Socket>): Promise<string | undefined> {
-    const { signal } = this.#broken;
+    const { signal } = this.#aborted;
     let socket: Socket | undefined;
     try {
       socket = await dial();
-      if (signal.aborted) return this.#why;
+      if (signal.aborted) return this.#dropReason;
       const parcel = { head: this.#head, body: this.#body, trailers: () => this.#trailers, signal };
-      const answered = await deliver(socket, parcel);
-      return signal.aborted || answered ? this.#why : `The local server did not answer in ${this.#head.protocol}.`;
+      const answered = await sendCopy(socket, parcel);
+      return signal.aborted || answered
+        ? this.#dropReason
+        : `The local server did not answer in ${this.#head.protocol}.`;
     } catch (error) {
-      return signal.aborted ? this.#why : messageOf(error);
+      return signal.aborted ? this.#dropReason : messageOf(error);
     } finally {
-      clearTimeout(this.#overtime);
+      clearTimeout(this.#graceTimer);
       this.#body.destroy();
       socket?.destroy();
     }
   }
 
-  on(event: LaterEvent): void {
+  on(event: FollowUpEvent): void {
     if (event.type === "close") this.abandon();
     else if (event.type === "answer" || event.side === "answer" || !this.#body.writable) return;
     // The agent has counted it.
-    else if (event.type === "cut") this.breakOff(undefined);
-    else if (event.type === "end") this.#end(pairsOf(event.trailers));
-    else if (this.#hasRoom()) this.#body.write(this.#chunked ? chunkOf(event.bytes) : Buffer.from(event.bytes));
-    else this.breakOff("The local server reads too slowly.");
+    else if (event.type === "cut") this.abort(undefined);
+    else if (event.type === "end") this.#end(toHeaderPairs(event.trailers));
+    else if (this.#hasCapacity()) this.#body.write(this.#chunked ? encodeChunk(event.bytes) : Buffer.from(event.bytes));
+    else this.abort("The local server reads too slowly.");
   }
 
   abandon(): void {
     if (this.#body.destroyed) return;
-    if (!this.#body.writableEnded) this.breakOff("The request itself was broken off.");
+    if (!this.#body.writableEnded) this.abort("The request itself was broken off.");
     else {
-      const end = (): void => this.breakOff(this.backlog > 0 ? "The local server reads too slowly." : undefined);
-      this.#overtime = setTimeout(end, OVERTIME_MS).unref();
+      const end = (): void => this.abort(this.backlog > 0 ? "The local server reads too slowly." : undefined);
+      this.#graceTimer = setTimeout(end, GRACE_MS).unref();
     }
   }
 
-  breakOff(why: string | undefined): void {
-    if (this.#broken.signal.aborted) return;
-    this.#why = why;
+  abort(why: string | undefined): void {
+    if (this.#aborted.signal.aborted) return;
+    this.#dropReason = why;
     this.#body.destroy();
-    this.#broken.abort();
+    this.#aborted.abort();
   }
 
-  #end(trailers: Field[]): void {
+  #end(trailers: HeaderPair[]): void {
     this.#trailers = trailers;
-    this.#body.end(this.#chunked ? lastChunk(trailers) : undefined);
+    this.#body.end(this.#chunked ? encodeLastChunk(trailers) : undefined);
   }
 }

@@ -1,11 +1,11 @@
-import { chunkOf, headBytes, lastChunk, saysChunked } from "../../../shared/net/content/wire-text.ts";
-import { type Field, fieldValue } from "../../../shared/net/routing/fields.ts";
-import type { Message } from "../../../shared/protocol/traffic/recording/format.ts";
-import { type IsSecret, mask } from "../../../shared/protocol/traffic/recording/masking.ts";
+import { encodeChunk, encodeHead, encodeLastChunk, isChunked } from "../../../shared/net/content/wire-text.ts";
+import { type HeaderPair, joinedHeaderValue } from "../../../shared/net/routing/fields.ts";
+import type { MessageMetadata } from "../../../shared/protocol/traffic/recording/format.ts";
+import { maskHeaders, type ShouldMask } from "../../../shared/protocol/traffic/recording/masking.ts";
 
 interface MessageHead {
   firstLine: string;
-  headers: Field[];
+  headers: HeaderPair[];
   hasBody: boolean;
   isHttp2: boolean;
 }
@@ -17,7 +17,7 @@ const BATCH_MS = 200;
 /** One request or answer on its way into a file. Without `write`, only its description is wanted. */
 export class MessageFile {
   readonly #write: ((bytes: Buffer) => void) | undefined;
-  readonly #isSecret: IsSecret;
+  readonly #shouldMask: ShouldMask;
   readonly #masked = new Set<string>();
   readonly #headBytes: number;
   readonly #hasBody: boolean;
@@ -26,38 +26,38 @@ export class MessageFile {
   #batchBytes = 0;
   #timer: NodeJS.Timeout | undefined;
   #bodyBytes = 0;
-  #trailers: Field[] | undefined;
+  #trailers: HeaderPair[] | undefined;
   #cut: string | undefined;
 
-  constructor(head: MessageHead, isSecret: IsSecret, write: ((bytes: Buffer) => void) | undefined) {
+  constructor(head: MessageHead, isSecret: ShouldMask, write: ((bytes: Buffer) => void) | undefined) {
     const { firstLine, headers, hasBody, isHttp2 } = head;
-    const needsFraming = isHttp2 && hasBody && fieldValue(headers, "content-length") === undefined;
-    const framing: Field[] = needsFraming ? [["transfer-encoding", "chunked"]] : [];
-    const bytes = headBytes(firstLine, [...mask(headers, isSecret, this.#masked), ...framing]);
+    const needsFraming = isHttp2 && hasBody && joinedHeaderValue(headers, "content-length") === undefined;
+    const framing: HeaderPair[] = needsFraming ? [["transfer-encoding", "chunked"]] : [];
+    const bytes = encodeHead(firstLine, [...maskHeaders(headers, isSecret, this.#masked), ...framing]);
     this.#write = write;
-    this.#isSecret = isSecret;
+    this.#shouldMask = isSecret;
     this.#headBytes = bytes.length;
     this.#hasBody = hasBody;
-    this.#chunked = needsFraming || (hasBody && saysChunked(headers));
+    this.#chunked = needsFraming || (hasBody && isChunked(headers));
     this.#add(bytes);
   }
 
   body(bytes: Buffer): void {
     this.#bodyBytes += bytes.length;
-    this.#add(this.#chunked ? chunkOf(bytes) : bytes);
+    this.#add(this.#chunked ? encodeChunk(bytes) : bytes);
   }
 
   cut(): void {
     this.#cut = "backlog";
   }
 
-  end(trailers: Field[]): void {
-    this.#trailers = mask(trailers, this.#isSecret, this.#masked);
-    if (this.#chunked && !this.#cut) this.#add(lastChunk(this.#trailers));
+  end(trailers: HeaderPair[]): void {
+    this.#trailers = maskHeaders(trailers, this.#shouldMask, this.#masked);
+    if (this.#chunked && !this.#cut) this.#add(encodeLastChunk(this.#trailers));
   }
 
   /** `unended` is why the body is cut, if it has not ended by now. */
-  close(unended: "aborted" | "stopped"): Message {
+  close(unended: "aborted" | "stopped"): MessageMetadata {
     this.#flush();
     const lacking = this.#trailers ? (this.#write ? undefined : "omitted") : unended;
     return {

@@ -1,13 +1,13 @@
-import { cleanFolder, newRequestId, prepareIndex } from "../../../shared/protocol/traffic/recording/folder.ts";
-import { type Entry, FORMAT_VERSION } from "../../../shared/protocol/traffic/recording/format.ts";
-import { type IsSecret, secrets } from "../../../shared/protocol/traffic/recording/masking.ts";
+import { newRequestId, prepareIndex, removeRecording } from "../../../shared/protocol/traffic/recording/folder.ts";
+import { RECORDING_VERSION, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { maskingRule, type ShouldMask } from "../../../shared/protocol/traffic/recording/masking.ts";
 import type { RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
 import { messageOf } from "../../../shared/util/errors.ts";
-import type { Consumer, Follower } from "../feed-reader.ts";
-import { Disk } from "./disk.ts";
+import type { RequestListener, TapConsumer } from "../feed-reader.ts";
+import { RecordingWriter } from "./disk.ts";
 import { RecordedRequest } from "./recorded-request.ts";
 
-interface RecordingPlan {
+interface RecorderOptions {
   /** Left out: nothing is written, and only the entries are wanted. */
   folder?: string | undefined;
   clean: boolean;
@@ -19,28 +19,28 @@ interface RecordingPlan {
 
 interface RecordingListener {
   /** Its files and its line are written. */
-  recorded(entry: Entry): void;
+  recorded(entry: RecordingEntry): void;
   missed(count: number): void;
   /** The recording cannot go on. */
   failed(why: string): void;
 }
 
 /** Writes a tap's requests into a recording. It takes none before `start`. */
-export class Recorder implements Consumer {
-  readonly #plan: RecordingPlan;
+export class Recorder implements TapConsumer {
+  readonly #options: RecorderOptions;
   readonly #listener: RecordingListener;
-  readonly #isSecret: IsSecret;
-  readonly #disk: Disk | undefined;
+  readonly #shouldMask: ShouldMask;
+  readonly #writer: RecordingWriter | undefined;
   readonly #started: Promise<boolean>;
   #settleStart: (hasStarted: boolean) => void = () => {};
   #isRecording = false;
 
-  constructor(plan: RecordingPlan, listener: RecordingListener) {
+  constructor(plan: RecorderOptions, listener: RecordingListener) {
     const { folder } = plan;
-    this.#plan = plan;
+    this.#options = plan;
     this.#listener = listener;
-    this.#isSecret = secrets(plan.keepCredentials, plan.mask);
-    this.#disk = folder === undefined ? undefined : new Disk(folder, (error) => this.#fail(error));
+    this.#shouldMask = maskingRule(plan.keepCredentials, plan.mask);
+    this.#writer = folder === undefined ? undefined : new RecordingWriter(folder, (error) => this.#fail(error));
     this.#started = new Promise((resolve) => {
       this.#settleStart = resolve;
     });
@@ -48,9 +48,9 @@ export class Recorder implements Consumer {
 
   /** Call it once the tap stands, so that a command that fails has cleaned nothing. */
   async start(): Promise<void> {
-    const { folder, clean } = this.#plan;
+    const { folder, clean } = this.#options;
     try {
-      if (folder !== undefined && clean) await cleanFolder(folder);
+      if (folder !== undefined && clean) await removeRecording(folder);
       if (folder !== undefined) await prepareIndex(folder);
       this.#isRecording = true;
     } catch (error) {
@@ -64,19 +64,25 @@ export class Recorder implements Consumer {
     this.#settleStart(false);
   }
 
-  async room(): Promise<void> {
-    if (await this.#started) await this.#disk?.room();
+  async ready(): Promise<void> {
+    if (await this.#started) await this.#writer?.ready();
   }
 
-  follow(head: RequestEvent): Follower | undefined {
+  onRequest(head: RequestEvent): RequestListener | undefined {
     if (!this.#isRecording) return undefined;
     const id = newRequestId(new Date(head.at));
-    const folder = this.#disk?.request(id);
-    const done = async (entry: Entry): Promise<void> => {
+    const folder = this.#writer?.request(id);
+    const done = async (entry: RecordingEntry): Promise<void> => {
       await folder?.finish(entry);
-      if (!this.#disk?.failed) this.#listener.recorded(entry);
+      if (!this.#writer?.failed) this.#listener.recorded(entry);
     };
-    return new RecordedRequest(head, { id, sandbox: this.#plan.sandbox, isSecret: this.#isSecret, folder, done });
+    return new RecordedRequest(head, {
+      id,
+      sandbox: this.#options.sandbox,
+      shouldMask: this.#shouldMask,
+      folder,
+      done,
+    });
   }
 
   missed(dropped: number | undefined): void {
@@ -89,17 +95,17 @@ export class Recorder implements Consumer {
   }
 
   async close(): Promise<void> {
-    await this.#disk?.settled();
+    await this.#writer?.settled();
   }
 
   #gap(reason: "backlog" | "disconnected", dropped: number | undefined): void {
     if (!this.#isRecording) return;
-    this.#disk?.gap({ version: FORMAT_VERSION, at: new Date().toISOString(), reason, dropped });
+    this.#writer?.gap({ version: RECORDING_VERSION, at: new Date().toISOString(), reason, dropped });
     if (dropped) this.#listener.missed(dropped);
   }
 
   #fail(error: unknown): void {
     this.#isRecording = false;
-    this.#listener.failed(`Cannot write to ${this.#plan.folder}: ${messageOf(error)}`);
+    this.#listener.failed(`Cannot write to ${this.#options.folder}: ${messageOf(error)}`);
   }
 }

@@ -1,9 +1,9 @@
 import type { Setup } from "../../settings/schema.ts";
-import type { Choice, Entry, Overview } from "../messages.ts";
+import type { Overview, SetupEntry, SetupRef } from "../messages.ts";
 import { element } from "./elements.ts";
 
 interface EntryActions {
-  choose(choice: Choice): void;
+  choose(choice: SetupRef): void;
   edit(setup: Setup): void;
 }
 
@@ -17,7 +17,7 @@ export function entryElements({ entries, team }: Overview, actions: EntryActions
   });
 }
 
-function rowOf({ choice, setup, isChosen }: Entry, { choose, edit }: EntryActions): HTMLElement {
+function rowOf({ choice, setup, isChosen }: SetupEntry, { choose, edit }: EntryActions): HTMLElement {
   const radio = element("input", { type: "radio", name: "setup", checked: isChosen, onclick: () => choose(choice) });
   const row = element("div", { className: "entry" }, element("label", {}, radio, setup.name));
   if (choice.from === "own") {

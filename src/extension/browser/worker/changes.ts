@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { UserError } from "../../../shared/util/errors.ts";
-import { explain } from "../../../shared/util/yaml/schema-issues.ts";
+import { explainIssue } from "../../../shared/util/yaml/schema-issues.ts";
 import { parseSettings } from "../../settings/file.ts";
 import { MAX_SETUPS, Setup } from "../../settings/schema.ts";
 import type { PopupCall } from "../messages.ts";
@@ -52,7 +52,7 @@ function withOwn(state: State, setup: Setup, replaces: string | undefined): Stat
 function parseSetup(input: unknown): Setup {
   const result = v.safeParse(Setup, input);
   if (result.success) return result.output;
-  const message = explain(result.issues[0], Setup)
+  const message = explainIssue(result.issues[0], Setup)
     .message.replace(/^the file/, "a set-up")
     .replace(/^(site|redirect)s\[(\d+)\]/, (_, field, index) => `${field} ${Number(index) + 1}`)
     .replace(/^(redirect \d+)\.(\w+)/, '$1: "$2"');

@@ -6,10 +6,10 @@ import type { Overview } from "../messages.ts";
 import { rulesFor } from "./rules.ts";
 import { activeSetup, type State, settingsOf } from "./state.ts";
 
-export type Outcome = Pick<Overview, "problem" | "lacking">;
+export type EnforceResult = Pick<Overview, "problem" | "lacking">;
 
 /** Makes the browser's rules, buttons and badge match the state. A set-up is in force whole or not at all. */
-export async function enforce(state: State): Promise<Outcome> {
+export async function enforce(state: State): Promise<EnforceResult> {
   const [setup, settings] = [activeSetup(state), settingsOf(state)];
   const lacking = {
     setup: await notGranted(setup ? accessForSetup(setup) : []),
@@ -26,13 +26,13 @@ export async function enforce(state: State): Promise<Outcome> {
 }
 
 /** For when the state cannot be read: the rules of an earlier one must not go on unseen. */
-export async function standDown(problem: string): Promise<void> {
+export async function removeRules(problem: string): Promise<void> {
   await putInForce(undefined);
   await showBadge(undefined, problem);
 }
 
 /** Has the buttons on open pages ask again what they should show. */
-export async function tellButtons(settings: Settings): Promise<void> {
+export async function notifyButtons(settings: Settings): Promise<void> {
   const url = accessForPages(settings);
   for (const { id } of url.length > 0 ? await chrome.tabs.query({ url }) : []) {
     // A tab that was opened before the buttons were registered has nobody to hear it.

@@ -1,8 +1,8 @@
 import { hintOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { queue } from "../../../shared/util/serial.ts";
-import type { Answer, Offer, Overview, PopupCall } from "../messages.ts";
+import type { Offer, Overview, PopupCall, WorkerReply } from "../messages.ts";
 import { changed } from "./changes.ts";
-import { enforce, type Outcome, standDown, tellButtons } from "./enforce.ts";
+import { type EnforceResult, enforce, notifyButtons, removeRules } from "./enforce.ts";
 import { isFromPullRequest, offersFor, parsePageCall, pressed } from "./page-calls.ts";
 import { dropCached, reloadFrontTab } from "./stale-pages.ts";
 import { activeSetup, entriesOf, loadState, type State, saveState, settingsOf } from "./state.ts";
@@ -13,13 +13,13 @@ const jobs = queue();
 function inTurn<T>(job: (state: State) => Promise<T>): Promise<T> {
   return jobs(() =>
     loadState().then(job, async (error) => {
-      await standDown(messageOf(error));
+      await removeRules(messageOf(error));
       throw error;
     }),
   );
 }
 
-async function move(from: State, to: State): Promise<Outcome> {
+async function move(from: State, to: State): Promise<EnforceResult> {
   await saveState(to);
   const outcome = await enforce(to);
   const [before, after] = [activeSetup(from), activeSetup(to)];
@@ -27,7 +27,7 @@ async function move(from: State, to: State): Promise<Outcome> {
     if (before?.key) await dropCached(before);
     await reloadFrontTab([before, after].filter((setup) => setup !== undefined));
   }
-  await tellButtons(settingsOf(from));
+  await notifyButtons(settingsOf(from));
   return outcome;
 }
 
@@ -51,11 +51,11 @@ async function answerPage(state: State, message: unknown, sender: chrome.runtime
   throw new UserError(problem);
 }
 
-function failureOf(error: unknown): Answer<never> {
+function failureOf(error: unknown): WorkerReply<never> {
   return { error: [messageOf(error), hintOf(error)].filter(Boolean).join(" ") };
 }
 
-chrome.runtime.onMessage.addListener((message, sender, reply: (answer: Answer<unknown>) => void) => {
+chrome.runtime.onMessage.addListener((message, sender, reply: (answer: WorkerReply<unknown>) => void) => {
   const isPopup = sender.origin === location.origin;
   inTurn<unknown>((state) => (isPopup ? answerPopup(state, message) : answerPage(state, message, sender)))
     .then((result) => ({ result }), failureOf)

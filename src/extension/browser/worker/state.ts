@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { UserError } from "../../../shared/util/errors.ts";
 import { setupForLink } from "../../settings/pull-requests.ts";
 import { Settings, Setup } from "../../settings/schema.ts";
-import type { Choice, Entry } from "../messages.ts";
+import type { SetupEntry, SetupRef } from "../messages.ts";
 
 const Stored = v.object({
   version: v.literal(1),
@@ -36,7 +36,7 @@ export function settingsOf({ imported, baked }: State): Settings {
   return imported ?? baked;
 }
 
-export function setupOf(state: State, choice: Choice | undefined): Setup | undefined {
+export function setupOf(state: State, choice: SetupRef | undefined): Setup | undefined {
   if (!choice) return undefined;
   if (choice.from === "link") return setupForLink(settingsOf(state), choice.address);
   return (choice.from === "own" ? state.own : settingsOf(state).setups).find(({ name }) => name === choice.name);
@@ -46,9 +46,9 @@ export function activeSetup(state: State): Setup | undefined {
   return state.on ? setupOf(state, state.chosen) : undefined;
 }
 
-export function entriesOf(state: State): Entry[] {
+export function entriesOf(state: State): SetupEntry[] {
   const chosen = setupOf(state, state.chosen);
-  const listed = (from: "team" | "own", setups: Setup[]): Entry[] =>
+  const listed = (from: "team" | "own", setups: Setup[]): SetupEntry[] =>
     setups.map((setup) => ({ choice: { from, name: setup.name }, setup, isChosen: setup === chosen }));
   const linked =
     chosen && state.chosen?.from === "link" ? [{ choice: state.chosen, setup: chosen, isChosen: true }] : [];

@@ -1,12 +1,12 @@
 import http, { type ClientRequest, type IncomingMessage, type ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
-import { hangUp } from "../../net/http/hang-up.ts";
-import { type Field, grouped } from "../../net/routing/fields.ts";
+import { closeGracefully } from "../../net/http/hang-up.ts";
+import { groupHeaders, type HeaderPair } from "../../net/routing/fields.ts";
 import { splice } from "../../net/splice.ts";
-import { addressOf, answerHead } from "../listener.ts";
-import { pageFor } from "./page.ts";
-import { appHeaders, appTarget, originForm } from "./to-app.ts";
-import { visitorHeaders } from "./to-visitor.ts";
+import { formatResponseHead, remoteAddressOf } from "../listener.ts";
+import { errorPageFor } from "./page.ts";
+import { headersForApp, originForm, requestTargetForApp } from "./to-app.ts";
+import { headersForBrowser } from "./to-visitor.ts";
 import { type Admission, type Denial, denied } from "./verdict.ts";
 
 // One request of a visitor, on a stream of its own. No byte follows it there unless the app has switched to
@@ -17,14 +17,14 @@ interface Admitted {
   stream: Duplex;
 }
 
-const WEB_SOCKET: Field[] = [
+const WEB_SOCKET: HeaderPair[] = [
   ["connection", "Upgrade"],
   ["upgrade", "websocket"],
 ];
 const MAX_ANSWER_HEADER_BYTES = 64 << 10;
 const UNREACHABLE = denied("unreachable").denial;
 
-export function passRequest(request: IncomingMessage, response: ServerResponse, admitted: Admitted): void {
+export function proxyRequest(request: IncomingMessage, response: ServerResponse, admitted: Admitted): void {
   const { admission, stream } = admitted;
   if (request.socket.destroyed) return void stream.destroy();
   const leave = (): void => void stream.destroy();
@@ -32,38 +32,38 @@ export function passRequest(request: IncomingMessage, response: ServerResponse, 
   request.socket.once("close", leave);
   response.once("close", () => {
     request.socket.off("close", leave);
-    if (response.writableFinished) hangUp(stream);
+    if (response.writableFinished) closeGracefully(stream);
     else leave();
   });
   const onward = ask(request, admitted, [...framingOf(request), ["connection", "close"]]);
   onward.once("close", () => {
-    if (!response.headersSent) showPage(request, response, UNREACHABLE);
+    if (!response.headersSent) sendErrorPage(request, response, UNREACHABLE);
     // The app may answer without reading the body, and the visitor may not read before it has sent that.
     request.unpipe(onward).resume();
   });
   onward.once("response", (answer) => {
     const { statusCode = 0, rawHeaders } = answer;
     if (statusCode < 200) return leave();
-    response.writeHead(statusCode, grouped(visitorHeaders(rawHeaders, admission)));
+    response.writeHead(statusCode, groupHeaders(headersForBrowser(rawHeaders, admission)));
     if (answer.headers["content-length"] === undefined) response.flushHeaders();
     answer.on("error", () => response.destroy()).pipe(response);
   });
   request.pipe(onward);
 }
 
-export function passWebSocket(request: IncomingMessage, socket: Duplex, head: Buffer, admitted: Admitted): void {
+export function proxyWebSocket(request: IncomingMessage, socket: Duplex, head: Buffer, admitted: Admitted): void {
   const { admission, stream } = admitted;
   if (socket.destroyed) return void stream.destroy();
   const leave = (): void => void stream.destroy();
   socket.once("close", leave);
   let isAnswered = false;
-  const begin = ({ statusCode = 0, rawHeaders }: IncomingMessage, own: Field[]): void => {
+  const begin = ({ statusCode = 0, rawHeaders }: IncomingMessage, own: HeaderPair[]): void => {
     isAnswered = true;
-    const headers = [...visitorHeaders(rawHeaders, admission), ...own];
-    socket.write(answerHead(statusCode, headers), "latin1");
+    const headers = [...headersForBrowser(rawHeaders, admission), ...own];
+    socket.write(formatResponseHead(statusCode, headers), "latin1");
   };
   const onward = ask(request, admitted, WEB_SOCKET);
-  onward.once("close", () => isAnswered || showPageOn(request, socket, UNREACHABLE));
+  onward.once("close", () => isAnswered || sendErrorPageOnSocket(request, socket, UNREACHABLE));
   onward.once("response", (answer) => {
     begin(answer, [["connection", "close"]]);
     socket.once("finish", () => socket.destroy());
@@ -78,24 +78,24 @@ export function passWebSocket(request: IncomingMessage, socket: Duplex, head: Bu
   onward.end();
 }
 
-export function showPage(request: IncomingMessage, response: ServerResponse, denial: Denial): void {
-  const { status, headers, body } = pageFor(denial, request.headers.accept);
-  response.writeHead(status, grouped(headers)).end(body);
+export function sendErrorPage(request: IncomingMessage, response: ServerResponse, denial: Denial): void {
+  const { status, headers, body } = errorPageFor(denial, request.headers.accept);
+  response.writeHead(status, groupHeaders(headers)).end(body);
 }
 
 /** For a request that asked to upgrade, and so has no response object. */
-export function showPageOn(request: IncomingMessage, socket: Duplex, denial: Denial): void {
-  const { status, headers, body } = pageFor(denial, request.headers.accept);
-  const head = answerHead(status, [...headers, ["connection", "close"]]);
+export function sendErrorPageOnSocket(request: IncomingMessage, socket: Duplex, denial: Denial): void {
+  const { status, headers, body } = errorPageFor(denial, request.headers.accept);
+  const head = formatResponseHead(status, [...headers, ["connection", "close"]]);
   socket.end(head + body, () => socket.destroy());
 }
 
-function ask(request: IncomingMessage, { admission, stream }: Admitted, own: Field[]): ClientRequest {
+function ask(request: IncomingMessage, { admission, stream }: Admitted, own: HeaderPair[]): ClientRequest {
   stream.on("error", () => {});
   const onward = http.request({
     method: request.method,
-    path: appTarget(originForm(request.url ?? "/")),
-    headers: grouped([...appHeaders(request.rawHeaders, addressOf(request), admission), ...own]),
+    path: requestTargetForApp(originForm(request.url ?? "/")),
+    headers: groupHeaders([...headersForApp(request.rawHeaders, remoteAddressOf(request), admission), ...own]),
     maxHeaderSize: MAX_ANSWER_HEADER_BYTES,
     createConnection: () => stream,
   });
@@ -103,7 +103,7 @@ function ask(request: IncomingMessage, { admission, stream }: Admitted, own: Fie
   return onward.on("error", () => {});
 }
 
-function framingOf({ headers }: IncomingMessage): Field[] {
+function framingOf({ headers }: IncomingMessage): HeaderPair[] {
   if (headers["transfer-encoding"] !== undefined) return [["transfer-encoding", "chunked"]];
   return headers["content-length"] === undefined ? [] : [["content-length", headers["content-length"]]];
 }

@@ -1,5 +1,5 @@
 import { digestOf, type LinkToken } from "../../protocol/preview/preview-token.ts";
-import { FailureLimit } from "../failure-limit.ts";
+import { FailureRateLimiter } from "../failure-limit.ts";
 import { type Denial, denied, type Verdict } from "./verdict.ts";
 
 export const GUESSES_PER_MINUTE = 30;
@@ -9,10 +9,10 @@ const MOST_KNOWN = 10_000;
  * Limits guessing, without letting one guesser behind a proxy lock everyone else out: what stops being looked up is
  * one link's unseen secrets, from one address.
  */
-export class Guesses {
+export class LinkGuessLimiter {
   readonly #log: (text: string) => void;
-  readonly #ofAddress = new FailureLimit(GUESSES_PER_MINUTE);
-  readonly #atLink = new FailureLimit(GUESSES_PER_MINUTE);
+  readonly #ofAddress = new FailureRateLimiter(GUESSES_PER_MINUTE);
+  readonly #atLink = new FailureRateLimiter(GUESSES_PER_MINUTE);
   /** The digests of tokens that an agent has recognised. */
   readonly #known = new Set<string>();
 

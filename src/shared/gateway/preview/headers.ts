@@ -1,11 +1,11 @@
-import { pairsOf } from "../../net/http/taps.ts";
-import { type Field, valuesOf, withoutFields } from "../../net/routing/fields.ts";
+import { toHeaderPairs } from "../../net/http/taps.ts";
+import { type HeaderPair, headerValues, withoutHeaders } from "../../net/routing/fields.ts";
 
 const HOP_BY_HOP = ["connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding", "upgrade"];
 
 /** Node's `rawHeaders` without those that are about one connection. Names are in lower case. */
-export function endToEnd(rawHeaders: string[]): Field[] {
-  const headers = pairsOf(rawHeaders).map(([name, value]): Field => [name.toLowerCase(), value]);
-  const named = valuesOf(headers, "connection").flatMap((value) => value.toLowerCase().split(/[ \t]*,[ \t]*/));
-  return withoutFields(headers, [...HOP_BY_HOP, ...named]);
+export function endToEnd(rawHeaders: string[]): HeaderPair[] {
+  const headers = toHeaderPairs(rawHeaders).map(([name, value]): HeaderPair => [name.toLowerCase(), value]);
+  const named = headerValues(headers, "connection").flatMap((value) => value.toLowerCase().split(/[ \t]*,[ \t]*/));
+  return withoutHeaders(headers, [...HOP_BY_HOP, ...named]);
 }

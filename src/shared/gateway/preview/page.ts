@@ -1,11 +1,11 @@
-import type { Field } from "../../net/routing/fields.ts";
-import type { Denial, Reason } from "./verdict.ts";
+import type { HeaderPair } from "../../net/routing/fields.ts";
+import type { Denial, DenialReason } from "./verdict.ts";
 
 // What a visitor is told in place of the app. It is written for someone who has never heard of devtunnel.
 
 interface Page {
   status: number;
-  headers: Field[];
+  headers: HeaderPair[];
   body: string;
 }
 
@@ -14,7 +14,7 @@ type Wording = [status: number, title: string, why: string, next: string];
 const ASK = "Ask whoever sent it to you for a new one.";
 const RETRY = "The link is still good. Reload this page in a moment.";
 
-const WORDINGS: Record<Reason, (subject: string, at: string) => Wording> = {
+const WORDINGS: Record<DenialReason, (subject: string, at: string) => Wording> = {
   expired: (_, at) => [410, "This preview link has expired", `It worked until ${at}.`, ASK],
   revoked: (_, at) => [410, "This preview link was revoked", `It was switched off on ${at}.`, ASK],
   "sandbox-deleted": (name) => [410, "This preview is gone", `Its sandbox, ${name}, was deleted.`, ASK],
@@ -62,20 +62,20 @@ h1{font-size:1.6rem;line-height:1.25}
 footer{margin-top:2.5rem;padding-top:.8rem;border-top:1px solid #8885;font-size:.85rem;opacity:.7}`;
 
 /** For every answer of the gate's own, whose URL may hold a secret. */
-export const DISCREET: Field[] = [
+export const PRIVACY_HEADERS: HeaderPair[] = [
   ["cache-control", "no-store"],
   ["referrer-policy", "no-referrer"],
   ["x-robots-tag", "noindex"],
 ];
 
 /** HTML for a request that accepts it, and otherwise plain text. */
-export function pageFor({ reason, subject = "the app", at = "" }: Denial, accept = ""): Page {
-  const known = Object.hasOwn(WORDINGS, reason) ? (reason as Reason) : "unreachable";
+export function errorPageFor({ reason, subject = "the app", at = "" }: Denial, accept = ""): Page {
+  const known = Object.hasOwn(WORDINGS, reason) ? (reason as DenialReason) : "unreachable";
   const [status, ...sentences] = WORDINGS[known](subject, `${at.slice(0, 10)} at ${at.slice(11, 16)} UTC`);
   const isHtml = accept.includes("text/html");
   const body = isHtml ? html(sentences.map(escaped)) : `${sentences[0]}.\n${sentences.slice(1).join(" ")}\n`;
-  const headers: Field[] = [
-    ...DISCREET,
+  const headers: HeaderPair[] = [
+    ...PRIVACY_HEADERS,
     ["content-type", `text/${isHtml ? "html" : "plain"}; charset=utf-8`],
     ["content-length", String(Buffer.byteLength(body))],
     ["content-security-policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:"],

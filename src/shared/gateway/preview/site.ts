@@ -1,17 +1,17 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
-import { GATE_PATHS } from "../../protocol/gateway/gate-protocol.ts";
-import { type LinkToken, parseToken } from "../../protocol/preview/preview-token.ts";
+import { GATEWAY_PATHS } from "../../protocol/gateway/gate-protocol.ts";
+import { type LinkToken, parseLinkToken } from "../../protocol/preview/preview-token.ts";
 import { codeOf } from "../../util/errors.ts";
-import type { GateOptions, Site } from "../gate.ts";
-import { addressOf } from "../listener.ts";
-import { ENTRY_PATH, isWildcard, localLocation, NO_PREVIEWS, nameInHost, splitEntry } from "../preview-address.ts";
+import type { GatewayOptions, HttpSite } from "../gate.ts";
+import { remoteAddressOf } from "../listener.ts";
+import { ENTRY_PATH, isWildcard, localLocation, NO_PREVIEWS, nameInHost, splitEntryPath } from "../preview-address.ts";
 import { cookieFor, cookieValues } from "./cookie.ts";
-import { passRequest, passWebSocket, showPage, showPageOn } from "./exchange.ts";
-import { Guesses } from "./guesses.ts";
-import { DISCREET } from "./page.ts";
+import { proxyRequest, proxyWebSocket, sendErrorPage, sendErrorPageOnSocket } from "./exchange.ts";
+import { LinkGuessLimiter } from "./guesses.ts";
+import { PRIVACY_HEADERS } from "./page.ts";
 import { originForm } from "./to-app.ts";
-import { type Connection, denied, type LinkSource } from "./verdict.ts";
+import { denied, type LinkConnection, type LinkSource } from "./verdict.ts";
 
 interface SiteOptions {
   /** Left out: links share the gate's own host. */
@@ -24,11 +24,11 @@ interface SiteOptions {
  * Claims for previews each request that opens a link, carries a link's cookie, or is for a link's host. None of those
  * reaches a route of the gate, whatever its path.
  */
-export function previewSite(options: SiteOptions): NonNullable<GateOptions["siteFor"]> {
+export function previewSite(options: SiteOptions): NonNullable<GatewayOptions["siteFor"]> {
   const { previewUrl } = options;
   if (previewUrl === NO_PREVIEWS) return () => undefined;
   const site = new PreviewSite(options);
-  const gatePaths: string[] = Object.values(GATE_PATHS);
+  const gatePaths: string[] = Object.values(GATEWAY_PATHS);
   return ({ url = "", headers }, path) => {
     const isStray = headers.accept?.includes("text/html") && !gatePaths.includes(path);
     const isVisit =
@@ -39,13 +39,13 @@ export function previewSite(options: SiteOptions): NonNullable<GateOptions["site
   };
 }
 
-class PreviewSite implements Site {
+class PreviewSite implements HttpSite {
   readonly #options: SiteOptions;
-  readonly #guesses: Guesses;
+  readonly #guesses: LinkGuessLimiter;
 
   constructor(options: SiteOptions) {
     this.#options = options;
-    this.#guesses = new Guesses(options.log);
+    this.#guesses = new LinkGuessLimiter(options.log);
   }
 
   request(request: IncomingMessage, response: ServerResponse): void {
@@ -62,12 +62,14 @@ class PreviewSite implements Site {
 
   /** Moves the secret from the URL into a cookie, before any page of the app can see it. */
   async #enter(request: IncomingMessage, response: ServerResponse, rest: string): Promise<void> {
-    const { token: text, page } = splitEntry(rest);
+    const { token: text, page } = splitEntryPath(rest);
     const token = this.#tokenAmong([text], request);
-    const verdict = await this.#guesses.judge(token, addressOf(request), (each) => this.#options.links.check(each));
-    if ("denial" in verdict) return showPage(request, response, verdict.denial);
+    const verdict = await this.#guesses.judge(token, remoteAddressOf(request), (each) =>
+      this.#options.links.check(each),
+    );
+    if ("denial" in verdict) return sendErrorPage(request, response, verdict.denial);
     const headers = {
-      ...Object.fromEntries(DISCREET),
+      ...Object.fromEntries(PRIVACY_HEADERS),
       "set-cookie": cookieFor(request.headers, text, verdict.admission.origin),
       location: localLocation(page),
       "content-length": 0,
@@ -79,8 +81,8 @@ class PreviewSite implements Site {
     // One would see the secret of each link that is opened on its host, and go on showing the app after a link's end.
     const isWorker = request.headers["service-worker"] !== undefined;
     const connection = isWorker ? denied("unsupported", "service workers") : await this.#connect(request);
-    if ("denial" in connection) showPage(request, response, connection.denial);
-    else passRequest(request, response, connection);
+    if ("denial" in connection) sendErrorPage(request, response, connection.denial);
+    else proxyRequest(request, response, connection);
   }
 
   async #upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
@@ -90,21 +92,21 @@ class PreviewSite implements Site {
       isWebSocket && !originForm(url).startsWith(ENTRY_PATH)
         ? await this.#connect(request)
         : denied("unsupported", "this upgrade");
-    if ("denial" in connection) showPageOn(request, socket, connection.denial);
-    else passWebSocket(request, socket, head, connection);
+    if ("denial" in connection) sendErrorPageOnSocket(request, socket, connection.denial);
+    else proxyWebSocket(request, socket, head, connection);
   }
 
-  async #connect(request: IncomingMessage): Promise<Connection> {
+  async #connect(request: IncomingMessage): Promise<LinkConnection> {
     const values = cookieValues(request.headers);
     if (values.length === 0) return denied("no-link");
     const token = this.#tokenAmong(values, request);
-    return this.#guesses.judge(token, addressOf(request), (each) => this.#options.links.connect(each));
+    return this.#guesses.judge(token, remoteAddressOf(request), (each) => this.#options.links.connect(each));
   }
 
   /** Under a wildcard a link works on its own host only, so that no other's app shares its origin. */
   #tokenAmong(texts: string[], { headers }: IncomingMessage): LinkToken | undefined {
     const { previewUrl } = this.#options;
-    const tokens = texts.flatMap((text) => parseToken(text) ?? []);
+    const tokens = texts.flatMap((text) => parseLinkToken(text) ?? []);
     return tokens.find(({ name }) => !isWildcard(previewUrl) || name === nameInHost(previewUrl, headers.host));
   }
 

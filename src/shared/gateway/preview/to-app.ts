@@ -1,6 +1,6 @@
 import { baggageWithKey, carriedKeys, KEY_HEADER } from "../../net/routing/carriers.ts";
-import { type Field, valuesOf } from "../../net/routing/fields.ts";
-import { ORIGIN, RoutedRequest } from "../../net/routing/request.ts";
+import { type HeaderPair, headerValues } from "../../net/routing/fields.ts";
+import { RoutedRequest, URL_ORIGIN } from "../../net/routing/request.ts";
 import { ENTRY_PATH } from "../preview-address.ts";
 import { isLinkCookie } from "./cookie.ts";
 import { endToEnd } from "./headers.ts";
@@ -20,11 +20,11 @@ const SEPARATORS = new Map([
 
 /** The path and query of a request's target. An absolute URL does not get to choose a host. */
 export function originForm(target: string): string {
-  const rest = target.replace(ORIGIN, "");
+  const rest = target.replace(URL_ORIGIN, "");
   return rest.startsWith("/") ? rest : `/${rest}`;
 }
 
-export function appTarget(target: string): string {
+export function requestTargetForApp(target: string): string {
   const start = target.indexOf("?");
   if (start < 0) return target;
   const members = target.slice(start + 1).split("&");
@@ -32,10 +32,10 @@ export function appTarget(target: string): string {
   return kept.length > 0 ? `${target.slice(0, start)}?${kept.join("&")}` : target.slice(0, start);
 }
 
-export function appHeaders(rawHeaders: string[], address: string, { key, origin }: Admission): Field[] {
+export function headersForApp(rawHeaders: string[], address: string, { key, origin }: Admission): HeaderPair[] {
   const given = endToEnd(rawHeaders);
-  const [dialled] = valuesOf(given, "host");
-  const headers = given.flatMap(([name, value]): Field[] => {
+  const [dialled] = headerValues(given, "host");
+  const headers = given.flatMap(([name, value]): HeaderPair[] => {
     // Some servers read `_` as `-`.
     if (NOT_THE_VISITORS.test(name.replaceAll("_", "-"))) return [];
     if (name === "referer" && value.includes(ENTRY_PATH)) return [];
@@ -44,7 +44,7 @@ export function appHeaders(rawHeaders: string[], address: string, { key, origin 
     return withoutKeys(name, value);
   });
   const [scheme = "", host = ""] = origin.split("://");
-  const baggage = baggageWithKey(valuesOf(headers, "baggage"), key);
+  const baggage = baggageWithKey(headerValues(headers, "baggage"), key);
   return [
     ["host", host],
     ...headers.filter(([name]) => name !== "baggage"),
@@ -56,7 +56,7 @@ export function appHeaders(rawHeaders: string[], address: string, { key, origin 
   ];
 }
 
-function withoutKeys(name: string, value: string): Field[] {
+function withoutKeys(name: string, value: string): HeaderPair[] {
   const separator = SEPARATORS.get(name);
   if (!separator) return carriesKey("/", [name.replaceAll("_", "-"), value]) ? [] : [[name, value]];
   const isKept = (member: string): boolean => !carriesKey("/", [name, member]) && !isLinkCookie(member);

@@ -1,4 +1,4 @@
-import { type Field, valuesOf } from "../../net/routing/fields.ts";
+import { type HeaderPair, headerValues } from "../../net/routing/fields.ts";
 import { localLocation } from "../preview-address.ts";
 import { isLinkCookie } from "./cookie.ts";
 import { endToEnd } from "./headers.ts";
@@ -10,15 +10,15 @@ import type { Admission } from "./verdict.ts";
 const BEYOND_THE_LINK =
   /^(strict-transport-security|alt-svc|clear-site-data|nel|x-accel-.*|x-sendfile|surrogate-control|.*cache-control)$/;
 
-export function visitorHeaders(rawHeaders: string[], admission: Admission): Field[] {
+export function headersForBrowser(rawHeaders: string[], admission: Admission): HeaderPair[] {
   const given = endToEnd(rawHeaders);
-  const headers = given.flatMap(([name, value]): Field[] => {
+  const headers = given.flatMap(([name, value]): HeaderPair[] => {
     if (BEYOND_THE_LINK.test(name)) return [];
     if (name === "location" || name === "content-location") return [[name, locationFor(value, admission)]];
     if (name !== "set-cookie") return [[name, value]];
     return isLinkCookie(value) ? [] : [[name, value.replace(/;\s*domain\s*=[^;]*/gi, "")]];
   });
-  const kept = valuesOf(given, "cache-control").flatMap((value) => value.match(/no-store|no-transform/gi) ?? []);
+  const kept = headerValues(given, "cache-control").flatMap((value) => value.match(/no-store|no-transform/gi) ?? []);
   return [
     ...headers,
     // A copy that is used unasked would outlive the link, or be shown for the next link on the same host.

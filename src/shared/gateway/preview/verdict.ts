@@ -1,12 +1,12 @@
 import type { Duplex } from "node:stream";
 import * as v from "valibot";
-import { Key } from "../../net/routing/rule.ts";
+import { RoutingKey } from "../../net/routing/rule.ts";
 import type { LinkToken } from "../../protocol/preview/preview-token.ts";
 
 // What an agent tells a gate about a link. To a relay it is the reply on a `preview` stream.
 
 export const Admission = v.object({
-  key: Key,
+  key: RoutingKey,
   /** The link's own, as browsers have it. */
   origin: v.pipe(v.string(), v.regex(/^https?:\/\/[\w.:[\]-]+$/)),
   /** What the app may call itself in a redirect: each a host name, or a host with a port. */
@@ -27,10 +27,10 @@ export const Verdict = v.union([v.object({ denial: Denial }), v.object({ admissi
 export type Verdict = v.InferOutput<typeof Verdict>;
 
 /** Why a link will not work again. */
-export type Ending = "expired" | "revoked" | "sandbox-deleted" | "routegroup-deleted" | "endpoint-removed";
+export type LinkEndReason = "expired" | "revoked" | "sandbox-deleted" | "routegroup-deleted" | "endpoint-removed";
 
-export type Reason =
-  | Ending
+export type DenialReason =
+  | LinkEndReason
   | "laptop-away"
   | "not-ready"
   | "cluster-away"
@@ -41,16 +41,16 @@ export type Reason =
   | "too-many-guesses"
   | "unsupported";
 
-export function denied(reason: Reason, subject?: string, at?: string): { denial: Denial } {
+export function denied(reason: DenialReason, subject?: string, at?: string): { denial: Denial } {
   return { denial: { reason, subject, at } };
 }
 
-export type Connection = { denial: Denial } | { admission: Admission; stream: Duplex };
+export type LinkConnection = { denial: Denial } | { admission: Admission; stream: Duplex };
 
 /** Where a gate asks about links: the agent that it is part of, or those that are registered with it. */
 export interface LinkSource {
   /** Admits a link that has not ended, whether or not its app can be reached at present. */
   check(token: LinkToken): Promise<Verdict>;
   /** A stream to the link's one endpoint. The agent cuts it when the link ends. */
-  connect(token: LinkToken): Promise<Connection>;
+  connect(token: LinkToken): Promise<LinkConnection>;
 }

@@ -1,5 +1,5 @@
 import { messageOf } from "../../util/errors.ts";
-import { type Pass, Refusal } from "./pass.ts";
+import { HttpRefusal, type Principal } from "./pass.ts";
 import { findByToken } from "./token.ts";
 import { isExpired, type TokenRecord } from "./token-list.ts";
 
@@ -43,13 +43,13 @@ export class Keyring {
   }
 
   /** Throws a Refusal unless the token holds. */
-  admit(token: string): Pass {
-    if (this.#problem) throw new Refusal(503, UNREADABLE, "Whoever runs it finds the reason in its log.");
+  admit(token: string): Principal {
+    if (this.#problem) throw new HttpRefusal(503, UNREADABLE, "Whoever runs it finds the reason in its log.");
     const record = findByToken(this.#records, token);
-    if (!record) throw new Refusal(401, "The token is wrong, or has been revoked.", ASK_ANEW);
+    if (!record) throw new HttpRefusal(401, "The token is wrong, or has been revoked.", ASK_ANEW);
     const { name, role, clusters, namespaces, expiresAt } = record;
-    if (isExpired(record)) throw new Refusal(401, `The token "${name}" expired at ${expiresAt}.`, ASK_ANEW);
-    const watch: Pass["watch"] = (onEnd) => {
+    if (isExpired(record)) throw new HttpRefusal(401, `The token "${name}" expired at ${expiresAt}.`, ASK_ANEW);
+    const watch: Principal["watch"] = (onEnd) => {
       const watcher = { record, onEnd };
       this.#watchers.add(watcher);
       return () => void this.#watchers.delete(watcher);

@@ -3,7 +3,7 @@ import { UserError } from "../../util/errors.ts";
 import type { TokenRecord } from "./token-list.ts";
 
 /** What an accepted token is good for. */
-export interface Pass extends Grant {
+export interface Principal extends Grant {
   role: TokenRecord["role"];
   clusters: Scope;
   /** Calls `onEnd` with a sentence once the token no longer holds. Returns the way to stop watching. */
@@ -11,7 +11,7 @@ export interface Pass extends Grant {
 }
 
 /** Turns a request away, with an HTTP status. The caller gets to read its message and hint. */
-export class Refusal extends UserError {
+export class HttpRefusal extends UserError {
   readonly status: number;
 
   constructor(status: number, message: string, hint?: string) {

@@ -8,7 +8,7 @@ import { suggest } from "../../util/suggest.ts";
 const VERSION = 1;
 const MOST_TOKENS = 1000;
 /** A grant must fit in the header of a stream. */
-export const MOST_IN_SCOPE = 50;
+export const MAX_SCOPE_SIZE = 50;
 
 const ROLES = ["developer", "agent"] as const;
 
@@ -30,8 +30,8 @@ const Time = v.pipe(
 );
 
 function scopeOf(name: v.GenericSchema<string>): v.GenericSchema<"all" | string[]> {
-  const message = `must be "all", or a list of 1 to ${MOST_IN_SCOPE} names`;
-  const names = v.pipe(v.array(name), v.minLength(1, message), v.maxLength(MOST_IN_SCOPE, message));
+  const message = `must be "all", or a list of 1 to ${MAX_SCOPE_SIZE} names`;
+  const names = v.pipe(v.array(name), v.minLength(1, message), v.maxLength(MAX_SCOPE_SIZE, message));
   return v.union([v.literal("all"), names], message);
 }
 

@@ -4,11 +4,11 @@ import type { Scope } from "../../protocol/gateway/grant.ts";
 import { DAY_MS, durationMs } from "../../util/duration.ts";
 import { usageError } from "../../util/errors.ts";
 import { quoted } from "../../util/quoted.ts";
-import { hashOf, isOurs, newToken } from "./token.ts";
-import { MOST_IN_SCOPE, NamespaceName, TokenName, type TokenRecord } from "./token-list.ts";
+import { hashToken, isDevtunnelToken, newToken } from "./token.ts";
+import { MAX_SCOPE_SIZE, NamespaceName, TokenName, type TokenRecord } from "./token-list.ts";
 
 /** As a user types it. */
-export interface TokenOrder {
+export interface TokenOptions {
   name: string;
   role: TokenRecord["role"];
   clusters?: string | undefined;
@@ -22,7 +22,7 @@ const LONGEST_YEARS = 10;
 const DEFAULT_LIFE: Record<TokenRecord["role"], string> = { developer: "90d", agent: "never" };
 
 /** The token itself is returned this once, and the record is all that is kept of it. */
-export function issueToken(order: TokenOrder, now = new Date()): { token: string; record: TokenRecord } {
+export function issueToken(order: TokenOptions, now = new Date()): { token: string; record: TokenRecord } {
   const { role, expires = DEFAULT_LIFE[role] } = order;
   const clusters = typedScope(order.clusters, ClusterName, "cluster");
   if (role === "agent" && (clusters === "all" || clusters.length > 1)) {
@@ -36,13 +36,13 @@ export function issueToken(order: TokenOrder, now = new Date()): { token: string
     namespaces: typedScope(order.namespaces, NamespaceName, "namespace"),
     createdAt: now.toISOString(),
     expiresAt: expires === "never" ? null : new Date(now.getTime() + parseLife(expires)).toISOString(),
-    sha256: hashOf(token),
+    sha256: hashToken(token),
   };
   return { token, record };
 }
 
 export function parseTokenName(typed: string): string {
-  if (isOurs(typed))
+  if (isDevtunnelToken(typed))
     throw usageError("That is a token, where its name belongs.", "`devtunnel token list` has the names.");
   return checked(typed, TokenName, "token");
 }
@@ -50,8 +50,8 @@ export function parseTokenName(typed: string): string {
 function typedScope(typed: string | undefined, schema: v.GenericSchema<string>, noun: string): Scope {
   if (typed === undefined || typed === "*") return "all";
   const names = new Set(typed.split(",").flatMap((name) => name.trim() || []));
-  if (names.size > 0 && names.size <= MOST_IN_SCOPE) return [...names].map((name) => checked(name, schema, noun));
-  throw usageError(`--${noun}s takes 1 to ${MOST_IN_SCOPE} names.`, `Leave it out for all ${noun}s.`);
+  if (names.size > 0 && names.size <= MAX_SCOPE_SIZE) return [...names].map((name) => checked(name, schema, noun));
+  throw usageError(`--${noun}s takes 1 to ${MAX_SCOPE_SIZE} names.`, `Leave it out for all ${noun}s.`);
 }
 
 function checked(name: string, schema: v.GenericSchema<string>, noun: string): string {

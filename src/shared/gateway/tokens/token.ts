@@ -8,16 +8,16 @@ export function newToken(): string {
 }
 
 /** Tells our own tokens from a cluster's, so that neither is ever shown to the other's judge. */
-export function isOurs(token: string): boolean {
+export function isDevtunnelToken(token: string): boolean {
   return token.startsWith(PREFIX);
 }
 
-export function hashOf(token: string): string {
+export function hashToken(token: string): string {
   return createHash("sha256").update(token).digest("hex");
 }
 
 /** Compares with every record, each in constant time. */
 export function findByToken<T extends { sha256: string }>(records: readonly T[], token: string): T | undefined {
-  const wanted = Buffer.from(hashOf(token), "hex");
+  const wanted = Buffer.from(hashToken(token), "hex");
   return records.filter(({ sha256 }) => timingSafeEqual(Buffer.from(sha256, "hex"), wanted))[0];
 }

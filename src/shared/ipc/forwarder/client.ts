@@ -3,28 +3,31 @@ import { type DetachedForward, FORWARDER_API } from "../../protocol/forwarder/ap
 import { codeOf } from "../../util/errors.ts";
 import { Peer } from "../../util/rpc.ts";
 import { within } from "../../util/waiting.ts";
-import { frozen, openSocketIn, proveOnWindows } from "../client.ts";
+import { frozenDaemonError, openSocketIn, proveOnWindows } from "../client.ts";
 import { readProcessRecord } from "../process-record.ts";
-import { forwarderFolders, removeFolder } from "./folders.ts";
+import { forwarderFolders, removeForwarderFolder } from "./folders.ts";
 
-type Client = Peer<Record<never, never>, typeof FORWARDER_API>;
+type ForwarderClient = Peer<Record<never, never>, typeof FORWARDER_API>;
 
-export interface Found {
+export interface BackgroundForwards {
   forwards: DetachedForward[];
   /** The ids of the processes that hold their socket and do not answer. */
   frozen: number[];
 }
 
-const ANSWER_MS = 2000;
+const RESPONSE_TIMEOUT_MS = 2000;
 
 /** This user's background forwards. It also removes what killed ones left. */
-export function listForwards(stateDir: string): Promise<Found> {
-  return visitAll(stateDir, async (_, forwards) => forwards);
+export function listForwards(stateDir: string): Promise<BackgroundForwards> {
+  return forEachForwarder(stateDir, async (_, forwards) => forwards);
 }
 
 /** Stops those that `isMeant` picks, and returns them once their ports are free. Without it, frozen ones go too. */
-export async function stopForwards(stateDir: string, isMeant?: (forward: DetachedForward) => boolean): Promise<Found> {
-  const found = await visitAll(stateDir, async (client, forwards) => {
+export async function stopForwards(
+  stateDir: string,
+  isMeant?: (forward: DetachedForward) => boolean,
+): Promise<BackgroundForwards> {
+  const found = await forEachForwarder(stateDir, async (client, forwards) => {
     const meant = isMeant ? forwards.filter(isMeant) : forwards;
     if (meant.length > 0) await client.call("stop", { ids: meant.map(({ id }) => id) });
     return meant;
@@ -33,22 +36,27 @@ export async function stopForwards(stateDir: string, isMeant?: (forward: Detache
   return found;
 }
 
-async function visitAll(
+async function forEachForwarder(
   stateDir: string,
-  visit: (client: Client, forwards: DetachedForward[]) => Promise<DetachedForward[]>,
-): Promise<Found> {
-  const found: Found = { forwards: [], frozen: [] };
+  visit: (client: ForwarderClient, forwards: DetachedForward[]) => Promise<DetachedForward[]>,
+): Promise<BackgroundForwards> {
+  const found: BackgroundForwards = { forwards: [], frozen: [] };
   const visits = forwarderFolders(stateDir).map(async (folder) => {
     const pid = readProcessRecord(folder)?.pid;
     let socket: Socket | undefined;
     const ask = async (): Promise<void> => {
       socket = await openSocketIn(folder);
-      if (!socket) return pid === undefined ? undefined : removeFolder(folder);
+      if (!socket) return pid === undefined ? undefined : removeForwarderFolder(folder);
       await proveOnWindows(socket, folder);
-      const client: Client = new Peer(socket, { serves: {}, handlers: {}, calls: FORWARDER_API, name: "the forward" });
+      const client: ForwarderClient = new Peer(socket, {
+        serves: {},
+        handlers: {},
+        calls: FORWARDER_API,
+        name: "the forward",
+      });
       found.forwards.push(...(await visit(client, (await client.call("list", {})).forwards)));
     };
-    await within(ANSWER_MS, ask(), frozen).catch((error: unknown) => {
+    await within(RESPONSE_TIMEOUT_MS, ask(), frozenDaemonError).catch((error: unknown) => {
       // Any other failure is that of a forwarder that is just ending.
       if (codeOf(error) === "frozen" && pid) found.frozen.push(pid);
     });

@@ -20,7 +20,7 @@ export function forwarderFolders(stateDir: string): string[] {
   }
 }
 
-export function removeFolder(folder: string): void {
+export function removeForwarderFolder(folder: string): void {
   // Where the path is too long for a socket, that lies elsewhere.
   const folders = process.platform === "win32" ? [folder] : [dirname(socketPath(folder)), folder];
   for (const each of folders) rmSync(each, { recursive: true, force: true });

@@ -1,13 +1,13 @@
-import { Malformed } from "../http/http1/malformed.ts";
+import { MalformedHttpError } from "../http/http1/malformed.ts";
 import { MAX_HEAD_BYTES } from "../http/limits.ts";
-import type { Field } from "../routing/fields.ts";
-import { parseFields } from "./fields.ts";
+import type { HeaderPair } from "../routing/fields.ts";
+import { parseHeaderLines } from "./fields.ts";
 
 const LF = 10;
 
 /** Takes the framing off a chunked body, as its bytes come. */
 export class Unchunker {
-  trailers: Field[] = [];
+  trailers: HeaderPair[] = [];
   #next: "size" | "chunk-end" | "trailer" | "nothing" = "size";
   #remaining = 0;
   #text = "";
@@ -30,7 +30,8 @@ export class Unchunker {
       const end = bytes.indexOf(LF, at) + 1 || bytes.length;
       this.#text += bytes.toString("latin1", at, end);
       at = end;
-      if (this.#text.length > MAX_HEAD_BYTES) throw new Malformed("a chunk's size line or the trailers are too long");
+      if (this.#text.length > MAX_HEAD_BYTES)
+        throw new MalformedHttpError("a chunk's size line or the trailers are too long");
       if (bytes[end - 1] === LF) this.#endLine();
     }
     return data;
@@ -39,16 +40,16 @@ export class Unchunker {
   #endLine(): void {
     if (this.#next === "trailer") {
       if (!/(?:^|\n)\r?\n$/.test(this.#text)) return;
-      const trailers = parseFields(this.#text.split(/\r?\n/));
-      if (!trailers) throw new Malformed('a trailer is not "name: value"');
+      const trailers = parseHeaderLines(this.#text.split(/\r?\n/));
+      if (!trailers) throw new MalformedHttpError('a trailer is not "name: value"');
       this.trailers = trailers;
       this.#next = "nothing";
     } else if (this.#next === "chunk-end") {
-      if (!/^\r?\n$/.test(this.#text)) throw new Malformed("a chunk does not end where its size says");
+      if (!/^\r?\n$/.test(this.#text)) throw new MalformedHttpError("a chunk does not end where its size says");
       this.#next = "size";
     } else {
       const digits = /^0*([\da-f]{1,13})[ \t]*[;\r\n]/i.exec(this.#text)?.[1];
-      if (digits === undefined) throw new Malformed("the size line of a chunk is not valid");
+      if (digits === undefined) throw new MalformedHttpError("the size line of a chunk is not valid");
       this.#remaining = Number.parseInt(digits, 16);
       this.#next = this.#remaining > 0 ? "chunk-end" : "trailer";
     }

@@ -1,20 +1,20 @@
-import type { Field } from "../routing/fields.ts";
-import { trimmed } from "../routing/lists.ts";
+import type { HeaderPair } from "../routing/fields.ts";
+import { trimBlanks } from "../routing/lists.ts";
 
 /** Reads `name: value` lines, joining folded ones and passing over empty ones. Undefined if one is anything else. */
-export function parseFields(lines: string[]): Field[] | undefined {
-  const fields: Field[] = [];
+export function parseHeaderLines(lines: string[]): HeaderPair[] | undefined {
+  const fields: HeaderPair[] = [];
   for (const line of lines.filter(Boolean)) {
     const [last, colon] = [fields.at(-1), line.indexOf(":")];
-    if (last && /^[ \t]/.test(line)) last[1] += ` ${trimmed(line)}`;
-    else if (colon > 0) fields.push([line.slice(0, colon), trimmed(line, colon + 1)]);
+    if (last && /^[ \t]/.test(line)) last[1] += ` ${trimBlanks(line)}`;
+    else if (colon > 0) fields.push([line.slice(0, colon), trimBlanks(line, colon + 1)]);
     else return undefined;
   }
   return fields;
 }
 
 /** A value for people to read: as UTF-8 where its bytes are that. */
-export function readable(value: string): string {
+export function displayText(value: string): string {
   if (!/[\x80-\xff]/.test(value)) return value;
   const bytes = Buffer.from(value, "latin1");
   const text = bytes.toString();

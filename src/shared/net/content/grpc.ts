@@ -1,7 +1,7 @@
-import { type Field, fieldValue } from "../routing/fields.ts";
-import { textOf } from "./body.ts";
-import { inflate } from "./inflate.ts";
-import { type Json, JsonNumber, parseJson } from "./json.ts";
+import { type HeaderPair, joinedHeaderValue } from "../routing/fields.ts";
+import { decodeUtf8 } from "./body.ts";
+import { decompress } from "./inflate.ts";
+import { type ExactJson, JsonNumber, parseExactJson } from "./json.ts";
 
 interface GrpcMessages {
   messages: Buffer[];
@@ -20,19 +20,19 @@ export function grpcStatusName(status: number | string): string {
   return STATUS_NAMES[Number(status)] ?? String(status);
 }
 
-export function isGrpcMessage(headers: Field[]): boolean {
-  return /^application\/grpc(?:$|[+;])/i.test(fieldValue(headers, "content-type") ?? "");
+export function hasGrpcContentType(headers: HeaderPair[]): boolean {
+  return /^application\/grpc(?:$|[+;])/i.test(joinedHeaderValue(headers, "content-type") ?? "");
 }
 
 /** The messages of a body, decompressed, and together at most `limit` bytes. */
-export async function grpcMessages(body: Buffer, headers: Field[], limit: number): Promise<GrpcMessages> {
+export async function splitGrpcMessages(body: Buffer, headers: HeaderPair[], limit: number): Promise<GrpcMessages> {
   const messages: Buffer[] = [];
   for (let at = 0, room = limit; at < body.length; ) {
     const start = at + PREFIX_BYTES;
     const end = start > body.length ? start : start + body.readUInt32BE(at + 1);
     if (end > body.length) return { messages, problem: "the next message is not whole" };
-    const encoding = body[at] === 0 ? "" : (fieldValue(headers, "grpc-encoding") ?? "unnamed");
-    const { bytes, over, problem } = await inflate(body.subarray(start, end), encoding, { limit: room });
+    const encoding = body[at] === 0 ? "" : (joinedHeaderValue(headers, "grpc-encoding") ?? "unnamed");
+    const { bytes, truncated: over, problem } = await decompress(body.subarray(start, end), encoding, { limit: room });
     if (problem) return { messages, problem };
     room -= bytes.length;
     if (over || room < 0) return { messages, problem: "the messages are too large" };
@@ -43,19 +43,19 @@ export async function grpcMessages(body: Buffer, headers: Field[], limit: number
 }
 
 /** What can be told of a message without its schema: protobuf fields by their numbers, else JSON, text or hex. */
-export function messageValue(bytes: Buffer): Json {
-  const json = bytes[0] === 0x7b ? parseJson(bytes.toString()) : undefined;
-  return json ?? protobufFields(bytes, 0) ?? bytesValue(bytes, MAX_DEPTH);
+export function decodeGrpcMessage(bytes: Buffer): ExactJson {
+  const json = bytes[0] === 0x7b ? parseExactJson(bytes.toString()) : undefined;
+  return json ?? decodeProtobuf(bytes, 0) ?? decodeBytesField(bytes, MAX_DEPTH);
 }
 
 /** A string, a nested message and raw bytes share one wire type, so this is a guess. */
-function bytesValue(bytes: Buffer, depth: number): Json {
-  const text = textOf(bytes);
+function decodeBytesField(bytes: Buffer, depth: number): ExactJson {
+  const text = decodeUtf8(bytes);
   if (text !== undefined && !/\p{Cc}/u.test(text)) return text;
-  return (depth < MAX_DEPTH ? protobufFields(bytes, depth + 1) : undefined) ?? text ?? `0x${bytes.toString("hex")}`;
+  return (depth < MAX_DEPTH ? decodeProtobuf(bytes, depth + 1) : undefined) ?? text ?? `0x${bytes.toString("hex")}`;
 }
 
-function protobufFields(bytes: Buffer, depth: number): Json | undefined {
+function decodeProtobuf(bytes: Buffer, depth: number): ExactJson | undefined {
   let at = 0;
   const varint = (): bigint | undefined => {
     for (let value = 0n, shift = 0n; at < bytes.length && shift < 70n; shift += 7n) {
@@ -80,10 +80,10 @@ function protobufFields(bytes: Buffer, depth: number): Json | undefined {
     fields.set(name, values);
     at = end;
   }
-  const decoded = [...fields].map(([name, raw]): [string, Json] => {
+  const decoded = [...fields].map(([name, raw]): [string, ExactJson] => {
     const values = raw.map((each) => {
       if (each instanceof JsonNumber) return each;
-      if (each.wire === WIRE.bytes) return bytesValue(each.data, depth);
+      if (each.wire === WIRE.bytes) return decodeBytesField(each.data, depth);
       return `0x${Buffer.from(each.data).reverse().toString("hex")}`;
     });
     return [name, values.length > 1 ? values : (values[0] ?? null)];

@@ -2,37 +2,41 @@ import type { Transform } from "node:stream";
 import * as zlib from "node:zlib";
 import { messageOf } from "../../util/errors.ts";
 
-interface Inflated {
+interface Decompressed {
   /** With a `problem`, the bytes as they were given. */
   bytes: Buffer;
   /** Whether there was more than the limit, and this is only the start. */
-  over: boolean;
+  truncated: boolean;
   /** A clause that says why it could not be decompressed. */
   problem?: string;
 }
 
-interface Limits {
+interface DecompressOptions {
   limit: number;
   /** The bytes are only the start of the body. */
-  isStart?: boolean;
+  isPartial?: boolean;
 }
 
 const MAX_CODINGS = 4;
 
 /** Undoes a Content-Encoding, and stops at `limit` bytes however many it would give. */
-export async function inflate(bytes: Buffer, encoding = "", { limit, isStart = false }: Limits): Promise<Inflated> {
+export async function decompress(
+  bytes: Buffer,
+  encoding = "",
+  { limit, isPartial: isStart = false }: DecompressOptions,
+): Promise<Decompressed> {
   const named = encoding.toLowerCase().split(",");
   const codings = named.map((name) => name.trim()).filter((name) => name && name !== "identity");
-  if (codings.length > MAX_CODINGS) return { bytes, over: false, problem: "it has too many encodings" };
-  let result: Inflated = { bytes, over: false };
+  if (codings.length > MAX_CODINGS) return { bytes, truncated: false, problem: "it has too many encodings" };
+  let result: Decompressed = { bytes, truncated: false };
   for (const coding of bytes.length > 0 ? codings.reverse() : []) {
-    const decoder = decoderFor(coding, result.bytes, isStart || result.over);
-    if (!decoder) return { bytes, over: false, problem: `the encoding "${coding}" is not supported` };
+    const decoder = decoderFor(coding, result.bytes, isStart || result.truncated);
+    if (!decoder) return { bytes, truncated: false, problem: `the encoding "${coding}" is not supported` };
     try {
-      const next = await drain(decoder.end(result.bytes), limit);
-      result = { bytes: next.bytes, over: next.over || result.over };
+      const next = await readUpTo(decoder.end(result.bytes), limit);
+      result = { bytes: next.bytes, truncated: next.truncated || result.truncated };
     } catch (error) {
-      return { bytes, over: false, problem: `it is not valid ${coding} (${messageOf(error)})` };
+      return { bytes, truncated: false, problem: `it is not valid ${coding} (${messageOf(error)})` };
     }
   }
   return result;
@@ -49,7 +53,7 @@ function decoderFor(coding: string, bytes: Buffer, isStart: boolean): Transform 
   return hasHeader ? zlib.createInflate(options) : zlib.createInflateRaw(options);
 }
 
-async function drain(decoder: AsyncIterable<Buffer>, limit: number): Promise<Inflated> {
+async function readUpTo(decoder: AsyncIterable<Buffer>, limit: number): Promise<Decompressed> {
   const parts: Buffer[] = [];
   let size = 0;
   for await (const part of decoder) {
@@ -57,5 +61,5 @@ async function drain(decoder: AsyncIterable<Buffer>, limit: number): Promise<Inf
     size += part.length;
     if (size > limit) break;
   }
-  return { bytes: Buffer.concat(parts, Math.min(size, limit)), over: size > limit };
+  return { bytes: Buffer.concat(parts, Math.min(size, limit)), truncated: size > limit };
 }

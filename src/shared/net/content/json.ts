@@ -13,13 +13,13 @@ export class JsonNumber {
   }
 }
 
-export type Json = null | boolean | string | JsonNumber | Json[] | Map<string, Json>;
+export type ExactJson = null | boolean | string | JsonNumber | ExactJson[] | Map<string, ExactJson>;
 
 const MAX_DEPTH = 200;
 const MAX_INDENT = 40;
 
 /** Undefined if `text` is not JSON, or is nested deeper than MAX_DEPTH. */
-export function parseJson(text: string): Json | undefined {
+export function parseExactJson(text: string): ExactJson | undefined {
   const bare = text.replace(/^\ufeff/, "");
   try {
     JSON.parse(bare);
@@ -51,11 +51,11 @@ export function* indentJson(text: string): Generator<string> {
   yield line;
 }
 
-export function jsonText(value: Json): string {
+export function stringifyExactJson(value: ExactJson): string {
   if (value instanceof JsonNumber) return value.text;
-  if (Array.isArray(value)) return `[${value.map(jsonText).join(",")}]`;
+  if (Array.isArray(value)) return `[${value.map(stringifyExactJson).join(",")}]`;
   if (!(value instanceof Map)) return JSON.stringify(value);
-  return `{${[...value].map(([key, item]) => `${JSON.stringify(key)}:${jsonText(item)}`).join(",")}}`;
+  return `{${[...value].map(([key, item]) => `${JSON.stringify(key)}:${stringifyExactJson(item)}`).join(",")}}`;
 }
 
 function* tokens(text: string): Generator<string> {
@@ -70,15 +70,15 @@ function* tokens(text: string): Generator<string> {
   }
 }
 
-function build(token: string, next: () => string, depth: number): Json {
+function build(token: string, next: () => string, depth: number): ExactJson {
   if (depth > MAX_DEPTH) throw new RangeError("nested too deeply");
   if (token === "[") {
-    const items: Json[] = [];
+    const items: ExactJson[] = [];
     for (let item = next(); item !== "]"; item = next()) items.push(build(item, next, depth + 1));
     return items;
   }
   if (token === "{") {
-    const members = new Map<string, Json>();
+    const members = new Map<string, ExactJson>();
     for (let key = next(); key !== "}"; key = next()) members.set(JSON.parse(key), build(next(), next, depth + 1));
     return members;
   }

@@ -1,21 +1,21 @@
-import { type Field, headText, valuesOf } from "../routing/fields.ts";
+import { formatHttp1Head, type HeaderPair, headerValues } from "../routing/fields.ts";
 
 // The pieces of a message in HTTP/1's wire format.
 
-export function headBytes(firstLine: string, fields: Field[]): Buffer {
-  return Buffer.from(headText(firstLine, fields), "latin1");
+export function encodeHead(firstLine: string, fields: HeaderPair[]): Buffer {
+  return Buffer.from(formatHttp1Head(firstLine, fields), "latin1");
 }
 
 /** An empty chunk would end the body, so there is none for no bytes. */
-export function chunkOf(bytes: Buffer): Buffer {
+export function encodeChunk(bytes: Buffer): Buffer {
   if (bytes.length === 0) return bytes;
   return Buffer.concat([Buffer.from(`${bytes.length.toString(16)}\r\n`), bytes, Buffer.from("\r\n")]);
 }
 
-export function lastChunk(trailers: Field[]): Buffer {
-  return headBytes("0", trailers);
+export function encodeLastChunk(trailers: HeaderPair[]): Buffer {
+  return encodeHead("0", trailers);
 }
 
-export function saysChunked(fields: Field[]): boolean {
-  return /(?:^|,)[ \t]*chunked$/i.test(valuesOf(fields, "transfer-encoding").at(-1) ?? "");
+export function isChunked(fields: HeaderPair[]): boolean {
+  return /(?:^|,)[ \t]*chunked$/i.test(headerValues(fields, "transfer-encoding").at(-1) ?? "");
 }

@@ -1,19 +1,19 @@
 import type { Duplex } from "node:stream";
 import { codeOf, messageOf, UserError } from "../../util/errors.ts";
 import { RoutedRequest } from "../routing/request.ts";
-import type { Rule } from "../routing/rule.ts";
-import type { Decision, RouteTable } from "../routing/table.ts";
-import type { PortTaps, Tapping } from "./taps.ts";
+import type { RouteRule } from "../routing/rule.ts";
+import type { RouteDecision, RouteTable } from "../routing/table.ts";
+import type { PortTaps, RequestTaps } from "./taps.ts";
 
 export interface RouteTarget {
-  rule: Rule;
+  rule: RouteRule;
   /** Further keys that it answers to. */
   aliases?: readonly string[];
   /** Names it in what a caller is told, unless it is a local server. */
   subject?: string | undefined;
   /** Opens a stream to the developer's local server. Rejecting with the code `laptop-gone` leaves it to the pods. */
   connect(): Promise<Duplex>;
-  matched(): void;
+  onMatch(): void;
 }
 
 export interface PortTable extends Pick<RouteTable<RouteTarget>, "routes" | "decide" | "decideRaw"> {
@@ -25,14 +25,14 @@ export interface PortRouterOptions {
   /** Asked for each request. A route must stay the same object from table to table to keep its connections. */
   table(): PortTable;
   /** Dials a real pod, with retries of its own. */
-  pods(clientAddress: string): Promise<Duplex>;
+  dialPods(clientAddress: string): Promise<Duplex>;
   /** Called for each request, and each connection that is not HTTP. */
-  seen(): void;
+  onRequest(): void;
   log(text: string): void;
 }
 
 /** A route, or undefined for the cluster's own pods. */
-export type Destination = RouteTarget | undefined;
+export type RequestDestination = RouteTarget | undefined;
 
 /** Chooses and dials the destinations of one caller's requests, whatever protocol they come in. */
 export class Dispatcher {
@@ -45,7 +45,7 @@ export class Dispatcher {
   }
 
   /** The one place where a request's destination is chosen. `headers` holds lower-case names and values in turn. */
-  choose(target: string, headers: readonly string[]): Decision<RouteTarget> & Tapping {
+  choose(target: string, headers: readonly string[]): RouteDecision<RouteTarget> & RequestTaps {
     const table = this.#options.table();
     const request = new RoutedRequest(target, headers, this.#clientAddress);
     const decision = table.decide(request);
@@ -54,23 +54,23 @@ export class Dispatcher {
   }
 
   /** Counts nothing, since it is also asked about connections that turn out to be HTTP. */
-  chooseRaw(): Destination {
+  chooseRaw(): RequestDestination {
     return this.#options.table().decideRaw(this.#clientAddress);
   }
 
-  count(destination: Destination): void {
-    this.#options.seen();
-    destination?.matched();
+  count(destination: RequestDestination): void {
+    this.#options.onRequest();
+    destination?.onMatch();
   }
 
-  hasLeft(destination: Destination): boolean {
+  isRemoved(destination: RequestDestination): boolean {
     if (destination === undefined) return false;
     const { routes, taps } = this.#options.table();
     return !routes.includes(destination) && !taps?.overrides.includes(destination);
   }
 
   /** Rejects with a message that is fit for the caller. */
-  async dial(destination: Destination): Promise<Duplex> {
+  async dial(destination: RequestDestination): Promise<Duplex> {
     const stream = await (destination ? destination.connect() : this.#dialPods());
     return stream.on("error", () => {});
   }
@@ -81,7 +81,7 @@ export class Dispatcher {
 
   async #dialPods(): Promise<Duplex> {
     try {
-      return await this.#options.pods(this.#clientAddress);
+      return await this.#options.dialPods(this.#clientAddress);
     } catch (cause) {
       throw new UserError(`devtunnel could not reach the Service's pods: ${messageOf(cause)}`, { cause });
     }
@@ -93,7 +93,7 @@ export function isLaptopGone(error: unknown): boolean {
 }
 
 /** The subject of a sentence that tells a caller who failed it. */
-export function nameOf(destination: Destination): string {
+export function describeDestination(destination: RequestDestination): string {
   if (!destination) return "The Service's pod";
   return `${destination.subject ?? "The local server"} behind the devtunnel key "${destination.rule.key}"`;
 }

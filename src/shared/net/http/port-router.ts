@@ -1,8 +1,8 @@
 import type { Socket } from "node:net";
-import { reset } from "../splice.ts";
+import { resetStream } from "../splice.ts";
 import { Dispatcher, type PortRouterOptions } from "./dispatcher.ts";
-import { Opening } from "./opening.ts";
-import type { Port, Stage } from "./stage.ts";
+import { ProtocolDetector } from "./opening.ts";
+import type { ConnectionHandler, PortContext } from "./stage.ts";
 
 export type { PortRouterOptions, PortTable, RouteTarget } from "./dispatcher.ts";
 
@@ -12,7 +12,7 @@ const KEEP_ALIVE_MS = 60_000;
 /** Serves the callers of one diverted TCP port, and routes each of their requests on its own. */
 export class PortRouter {
   readonly #options: PortRouterOptions;
-  readonly #stages = new Map<Socket, Stage>();
+  readonly #handlers = new Map<Socket, ConnectionHandler>();
   #draining = false;
 
   constructor(options: PortRouterOptions) {
@@ -26,17 +26,17 @@ export class PortRouter {
 
   set draining(draining: boolean) {
     this.#draining = draining;
-    if (draining) for (const stage of this.#stages.values()) stage.drain?.();
+    if (draining) for (const stage of this.#handlers.values()) stage.drain?.();
   }
 
   get connections(): number {
-    return this.#stages.size;
+    return this.#handlers.size;
   }
 
   /** Requests in flight, and connections that are raw or upgraded. */
   get busy(): number {
     let busy = 0;
-    for (const stage of this.#stages.values()) busy += stage.busy;
+    for (const stage of this.#handlers.values()) busy += stage.busy;
     return busy;
   }
 
@@ -45,29 +45,29 @@ export class PortRouter {
     socket.on("error", () => {});
     if (socket.destroyed) return;
     socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS);
-    socket.once("close", () => this.#stages.delete(socket));
-    const port: Port = {
+    socket.once("close", () => this.#handlers.delete(socket));
+    const port: PortContext = {
       isDraining: () => this.#draining,
-      handOver: (next) => {
-        if (!socket.destroyed) this.#stages.set(socket, next);
+      setHandler: (next) => {
+        if (!socket.destroyed) this.#handlers.set(socket, next);
       },
     };
     const clientAddress = (socket.remoteAddress ?? "").replace(/^::ffff:(?=\d+\.)/, "");
-    port.handOver(new Opening(socket, new Dispatcher(this.#options, clientAddress), port));
+    port.setHandler(new ProtocolDetector(socket, new Dispatcher(this.#options, clientAddress), port));
   }
 
   closeIdle(): void {
-    for (const stage of this.#stages.values()) {
+    for (const stage of this.#handlers.values()) {
       if (stage.busy === 0) stage.closeIdle?.();
     }
   }
 
   /** Ends every connection at once, with its upstreams. Busy ones are reset, so that no cut answer looks whole. */
   close(): void {
-    for (const [socket, stage] of this.#stages) {
-      if (stage.busy > 0) reset(socket);
+    for (const [socket, stage] of this.#handlers) {
+      if (stage.busy > 0) resetStream(socket);
       else socket.destroy();
     }
-    this.#stages.clear();
+    this.#handlers.clear();
   }
 }

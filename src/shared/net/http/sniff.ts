@@ -7,7 +7,7 @@ const HTTP2_PREFACE = "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const REQUEST_LINE = /^[\w!#$%&'*+.^`|~-]+ [^\n]* HTTP\/1\.\d[ \t]*\r?\n/;
 
 /** What a caller's first bytes are. */
-export function sniff(bytes: Buffer): Protocol {
+export function sniffProtocol(bytes: Buffer): Protocol {
   const start = bytes.toString("latin1");
   if (start.startsWith(HTTP2_PREFACE)) return "http2";
   const text = start.replace(/^(?:\r\n){1,4}/, "");
@@ -20,6 +20,6 @@ export function sniff(bytes: Buffer): Protocol {
 }
 
 /** Whether a server's first bytes are the SETTINGS frame that HTTP/2 servers send without waiting for the caller. */
-export function isHttp2Greeting(bytes: Buffer): boolean {
+export function isHttp2ServerPreface(bytes: Buffer): boolean {
   return bytes.length >= 9 && bytes.readUIntBE(0, 3) % 6 === 0 && bytes.toString("hex", 3, 9) === "040000000000";
 }

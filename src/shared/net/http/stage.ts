@@ -1,5 +1,5 @@
 /** What serves a caller's connection at present: the opening, then one protocol, and raw bytes after an upgrade. */
-export interface Stage {
+export interface ConnectionHandler {
   /** Requests in flight; one for raw bytes. */
   readonly busy: number;
   /** Asks the caller to move away, where the protocol can say so between requests. */
@@ -9,10 +9,10 @@ export interface Stage {
 }
 
 /** What a stage knows of the port that it serves. */
-export interface Port {
+export interface PortContext {
   isDraining(): boolean;
   /** Names the stage that serves this connection from now on. */
-  handOver(next: Stage): void;
+  setHandler(next: ConnectionHandler): void;
 }
 
-export const RAW: Stage = { busy: 1 };
+export const RAW_HANDLER: ConnectionHandler = { busy: 1 };

@@ -3,9 +3,9 @@
 export const HEADER_BYTES = 12;
 const MAX_FRAME_BYTES = 1 << 20;
 
-export const Type = { data: 0, window: 1, ping: 2, goAway: 3 } as const;
-export const Flag = { syn: 1, ack: 2, fin: 4, rst: 8 } as const;
-export const GoAway = { normal: 0, protocolError: 1, internalError: 2 } as const;
+export const MuxFrameType = { data: 0, window: 1, ping: 2, goAway: 3 } as const;
+export const MuxFlag = { syn: 1, ack: 2, fin: 4, rst: 8 } as const;
+export const GoAwayReason = { normal: 0, protocolError: 1, internalError: 2 } as const;
 
 interface Header {
   type: number;
@@ -15,12 +15,12 @@ interface Header {
   value: number;
 }
 
-export interface Frame extends Header {
+export interface MuxFrame extends Header {
   payload: Buffer;
 }
 
 /** The peer broke the protocol, so nothing more that it sends can be trusted. */
-export class ProtocolError extends Error {
+export class MuxProtocolError extends Error {
   readonly code = "EPROTO";
 
   constructor(what: string) {
@@ -30,9 +30,9 @@ export class ProtocolError extends Error {
 
 const VERSION = 0;
 const NO_PAYLOAD = Buffer.alloc(0);
-const CLOSING_FLAGS = Flag.fin | Flag.rst;
+const CLOSING_FLAGS = MuxFlag.fin | MuxFlag.rst;
 
-export function writeHeader(target: Buffer, { type, flags, id, value }: Header): void {
+export function writeFrameHeader(target: Buffer, { type, flags, id, value }: Header): void {
   target.writeUInt8(VERSION, 0);
   target.writeUInt8(type, 1);
   target.writeUInt16BE(flags, 2);
@@ -40,9 +40,9 @@ export function writeHeader(target: Buffer, { type, flags, id, value }: Header):
   target.writeUInt32BE(value, 8);
 }
 
-export function encode(header: Header): Buffer {
+export function encodeFrameHeader(header: Header): Buffer {
   const frame = Buffer.allocUnsafe(HEADER_BYTES);
-  writeHeader(frame, header);
+  writeFrameHeader(frame, header);
   return frame;
 }
 
@@ -51,12 +51,12 @@ function readHeader(bytes: Buffer): Header {
   const type = bytes.readUInt8(1);
   const id = bytes.readUInt32BE(4);
   const value = bytes.readUInt32BE(8);
-  if (version !== VERSION) throw new ProtocolError(`a frame of the unknown version ${version}`);
-  if (type > Type.goAway) throw new ProtocolError(`a frame of the unknown type ${type}`);
-  const ofSession = type === Type.ping || type === Type.goAway;
-  if (ofSession !== (id === 0)) throw new ProtocolError(`a frame of type ${type} for stream ${id}`);
-  if (type === Type.data && value > MAX_FRAME_BYTES) {
-    throw new ProtocolError(`a frame of ${value} bytes, where the limit is ${MAX_FRAME_BYTES}`);
+  if (version !== VERSION) throw new MuxProtocolError(`a frame of the unknown version ${version}`);
+  if (type > MuxFrameType.goAway) throw new MuxProtocolError(`a frame of the unknown type ${type}`);
+  const ofSession = type === MuxFrameType.ping || type === MuxFrameType.goAway;
+  if (ofSession !== (id === 0)) throw new MuxProtocolError(`a frame of type ${type} for stream ${id}`);
+  if (type === MuxFrameType.data && value > MAX_FRAME_BYTES) {
+    throw new MuxProtocolError(`a frame of ${value} bytes, where the limit is ${MAX_FRAME_BYTES}`);
   }
   return { type, flags: bytes.readUInt16BE(2), id, value };
 }
@@ -72,7 +72,7 @@ export class FrameDecoder {
   #rest: Header | undefined;
 
   /** Payloads are views of `chunk`. Throws a ProtocolError at the first malformed header. */
-  *decode(chunk: Buffer): Generator<Frame> {
+  *decode(chunk: Buffer): Generator<MuxFrame> {
     for (let at = 0; at < chunk.length; ) {
       if (this.#rest) {
         const { type, flags, id, value } = this.#rest;
@@ -88,7 +88,7 @@ export class FrameDecoder {
       this.#headerBytes = (this.#headerBytes + copied) % HEADER_BYTES;
       if (this.#headerBytes > 0) return;
       const header = readHeader(this.#header);
-      if (header.type === Type.data && header.value > 0) this.#rest = header;
+      if (header.type === MuxFrameType.data && header.value > 0) this.#rest = header;
       else yield { type: header.type, flags: header.flags, id: header.id, value: header.value, payload: NO_PAYLOAD };
     }
   }

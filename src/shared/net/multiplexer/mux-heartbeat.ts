@@ -15,7 +15,7 @@ const MAX_PENDING_PINGS = 4096;
 /** Pings the peer, measures the round trip, and says when the link is dead. */
 export class Heartbeat {
   rttMs: number | undefined;
-  leastRttMs: number | undefined;
+  minRttMs: number | undefined;
   readonly #options: HeartbeatOptions;
   readonly #sendPing: (id: number) => void;
   readonly #onDead: (error: Error) => void;
@@ -23,7 +23,7 @@ export class Heartbeat {
   readonly #timer: NodeJS.Timeout;
   #lastId = 0;
   #ticks = 0;
-  #heardAt = performance.now();
+  #lastReceivedAt = performance.now();
   /** By both clocks: the monotonic one stands still while the machine sleeps, and the other can be set back. */
   #tickedAt = { monotonic: performance.now(), wall: Date.now() };
   /** Set from when this process woke until the link has proved itself. */
@@ -39,7 +39,7 @@ export class Heartbeat {
   }
 
   get silentMs(): number {
-    return performance.now() - this.#heardAt;
+    return performance.now() - this.#lastReceivedAt;
   }
 
   async ping(): Promise<number> {
@@ -52,19 +52,19 @@ export class Heartbeat {
     });
   }
 
-  heard(): void {
-    this.#heardAt = performance.now();
+  onData(): void {
+    this.#lastReceivedAt = performance.now();
     // What is read right after waking may have lain in the socket since before the link died.
-    if (this.#wokeAt !== undefined && this.#heardAt - this.#wokeAt > this.#tickMs) this.#wokeAt = undefined;
+    if (this.#wokeAt !== undefined && this.#lastReceivedAt - this.#wokeAt > this.#tickMs) this.#wokeAt = undefined;
   }
 
-  answered(id: number): void {
+  onPong(id: number): void {
     const ping = this.#pending.get(id);
     if (!ping) return;
     this.#pending.delete(id);
     if (this.#wokeAt !== undefined && ping.sentAt >= this.#wokeAt) this.#wokeAt = undefined;
     this.rttMs = performance.now() - ping.sentAt;
-    this.leastRttMs = Math.min(this.rttMs, this.leastRttMs ?? this.rttMs);
+    this.minRttMs = Math.min(this.rttMs, this.minRttMs ?? this.rttMs);
     ping.resolve(this.rttMs);
   }
 
@@ -89,15 +89,16 @@ export class Heartbeat {
     if (woke) this.#wokeAt = now.monotonic;
     if (++this.#ticks % TICKS_PER_PING === 0 || woke) this.ping().catch(() => {});
     // Timers run before sockets are read, and a busy process must not take its own delay for the link's.
-    setImmediate(() => this.#judge(now.monotonic));
+    setImmediate(() => this.#checkAlive(now.monotonic));
   }
 
-  #judge(now: number): void {
+  #checkAlive(now: number): void {
     if (this.#stopped) return;
     const { deadAfterMs } = this.#options;
     if (this.#wokeAt === undefined) {
-      if (now - this.#heardAt > deadAfterMs) this.#die(`Nothing came through the tunnel for ${deadAfterMs / 1000} s.`);
-    } else if (now - this.#wokeAt > 1.5 * this.#tickMs + 3 * (this.leastRttMs ?? 0)) {
+      if (now - this.#lastReceivedAt > deadAfterMs)
+        this.#die(`Nothing came through the tunnel for ${deadAfterMs / 1000} s.`);
+    } else if (now - this.#wokeAt > 1.5 * this.#tickMs + 3 * (this.minRttMs ?? 0)) {
       this.#die("The tunnel did not answer after this process had been asleep.");
     }
   }

@@ -1,15 +1,23 @@
 import { Duplex } from "node:stream";
 import { ByteQueue } from "./mux-bytes.ts";
-import { encode, Flag, type Frame, HEADER_BYTES, ProtocolError, Type, writeHeader } from "./mux-frame.ts";
-import { type Outbox, type Sender, TURN_BYTES } from "./mux-outbox.ts";
-import { INITIAL_WINDOW, type LinkState, ReceiveWindow } from "./mux-window.ts";
+import {
+  encodeFrameHeader,
+  HEADER_BYTES,
+  MuxFlag,
+  type MuxFrame,
+  MuxFrameType,
+  MuxProtocolError,
+  writeFrameHeader,
+} from "./mux-frame.ts";
+import { type FrameSource, MAX_TURN_BYTES, type Outbox } from "./mux-outbox.ts";
+import { INITIAL_WINDOW, ReceiveWindow, type TransportState } from "./mux-window.ts";
 
 /** What a stream needs of its multiplexer. */
 export interface StreamHost {
   outbox: Outbox;
-  link(): LinkState;
+  transportState(): TransportState;
   /** Reports a change in the bytes that wait for the stream's reader. */
-  hold(bytes: number): void;
+  addUnreadBytes(bytes: number): void;
   forget(id: number): void;
 }
 
@@ -22,7 +30,7 @@ export function resetError(message: string, cause?: Error): Error {
 }
 
 /** One stream of a multiplexer. To its user it behaves as a TCP socket with `allowHalfOpen` does. */
-export class MuxStream extends Duplex implements Sender {
+export class MuxStream extends Duplex implements FrameSource {
   readonly #id: number;
   readonly #host: StreamHost;
   readonly #window = new ReceiveWindow();
@@ -35,7 +43,7 @@ export class MuxStream extends Duplex implements Sender {
   #finSent = false;
   #finReceived = false;
   /** The peer no longer knows this stream. */
-  #cut = false;
+  #detached = false;
 
   constructor(id: number, host: StreamHost) {
     super({ allowHalfOpen: true, readableHighWaterMark: 16 << 10, writableHighWaterMark: 128 << 10 });
@@ -61,21 +69,21 @@ export class MuxStream extends Duplex implements Sender {
   }
 
   /** Throws a ProtocolError for a frame that the peer may not send. */
-  receive({ type, flags, value, payload }: Frame): void {
-    if (this.#cut) return;
-    if (type === Type.window) this.#widen(value);
+  receive({ type, flags, value, payload }: MuxFrame): void {
+    if (this.#detached) return;
+    if (type === MuxFrameType.window) this.#growSendWindow(value);
     else if (payload.length > 0) this.#accept(payload);
-    if (flags & Flag.fin) {
+    if (flags & MuxFlag.fin) {
       this.#finReceived = true;
       this.#deliver();
     }
-    if (flags & Flag.rst) this.cut(resetError("The connection was reset at the other end of the tunnel."));
+    if (flags & MuxFlag.rst) this.failLocally(resetError("The connection was reset at the other end of the tunnel."));
   }
 
   /** Fails the stream without telling the peer. If the peer had ended its side, the reader first gets all of that. */
-  cut(error: Error): void {
-    if (this.#cut) return;
-    this.#cut = true;
+  failLocally(error: Error): void {
+    if (this.#detached) return;
+    this.#detached = true;
     if (this.#finReceived && this.#finSent) return;
     if (!this.#finReceived || this.readableEnded) {
       this.destroy(error);
@@ -93,24 +101,24 @@ export class MuxStream extends Duplex implements Sender {
   }
 
   override _writev(chunks: { chunk: Buffer }[], callback: Callback): void {
-    if (!this.#cut) for (const { chunk } of chunks) this.#unsent.push(chunk);
+    if (!this.#detached) for (const { chunk } of chunks) this.#unsent.push(chunk);
     this.#onSent = callback;
     if (this.#unsent.length === 0) this.#finishWrite();
     else this.#host.outbox.offer(this);
   }
 
   override _final(callback: Callback): void {
-    this.#signal(Flag.fin);
+    this.#sendWindowUpdate(MuxFlag.fin);
     this.#finSent = true;
     callback();
   }
 
   override _destroy(error: Error | null, callback: Callback): void {
-    this.#sendLastWords();
-    if (!this.#finSent || !this.#finReceived) this.#signal(Flag.rst);
-    this.#cut = true;
+    this.#sendFinalFrame();
+    if (!this.#finSent || !this.#finReceived) this.#sendWindowUpdate(MuxFlag.rst);
+    this.#detached = true;
     this.#dropUnsent();
-    this.#host.hold(-this.#unread.length);
+    this.#host.addUnreadBytes(-this.#unread.length);
     this.#unread.clear();
     this.#host.forget(this.#id);
     if (this.#onSent) this.#finishWrite(error ?? resetError("The connection was closed before all was sent."));
@@ -118,16 +126,16 @@ export class MuxStream extends Duplex implements Sender {
   }
 
   /** As on a socket, a short write just before a close still goes out: it often says why. */
-  #sendLastWords(): void {
-    if (this.#cut || this.sendableBytes === 0 || this.#host.outbox.congested) return;
-    const frame = Buffer.allocUnsafe(Math.min(HEADER_BYTES + this.sendableBytes, TURN_BYTES));
+  #sendFinalFrame(): void {
+    if (this.#detached || this.sendableBytes === 0 || this.#host.outbox.congested) return;
+    const frame = Buffer.allocUnsafe(Math.min(HEADER_BYTES + this.sendableBytes, MAX_TURN_BYTES));
     this.#frameInto(frame);
     this.#host.outbox.send(frame);
   }
 
   #frameInto(target: Buffer): number {
     const bytes = Math.min(this.sendableBytes, target.length - HEADER_BYTES);
-    writeHeader(target, { type: Type.data, flags: 0, id: this.#id, value: bytes });
+    writeFrameHeader(target, { type: MuxFrameType.data, flags: 0, id: this.#id, value: bytes });
     this.#unsent.moveTo(target.subarray(HEADER_BYTES, HEADER_BYTES + bytes));
     this.#sendWindow -= bytes;
     return HEADER_BYTES + bytes;
@@ -144,23 +152,24 @@ export class MuxStream extends Duplex implements Sender {
     this.#host.outbox.withdraw(this);
   }
 
-  #signal(flags: number, grant = 0): void {
-    if (!this.#cut) this.#host.outbox.send(encode({ type: Type.window, flags, id: this.#id, value: grant }));
+  #sendWindowUpdate(flags: number, grant = 0): void {
+    if (!this.#detached)
+      this.#host.outbox.send(encodeFrameHeader({ type: MuxFrameType.window, flags, id: this.#id, value: grant }));
   }
 
-  #widen(bytes: number): void {
+  #growSendWindow(bytes: number): void {
     this.#sendWindow += bytes;
-    if (this.#sendWindow > MAX_SEND_WINDOW) throw new ProtocolError("a window of more than 4 GiB");
+    if (this.#sendWindow > MAX_SEND_WINDOW) throw new MuxProtocolError("a window of more than 4 GiB");
     this.#host.outbox.offer(this);
   }
 
   #accept(payload: Buffer): void {
-    if (this.#finReceived) throw new ProtocolError("data after the end of a stream");
-    if (!this.#window.receive(payload.length)) throw new ProtocolError("more data than its window allows");
+    if (this.#finReceived) throw new MuxProtocolError("data after the end of a stream");
+    if (!this.#window.receive(payload.length)) throw new MuxProtocolError("more data than its window allows");
     if (this.#unread.length === 0) this.#waitingSince = performance.now();
     if (this.#readerWaits && this.readableFlowing) this.#unread.push(payload);
     else this.#unread.pushCopy(payload);
-    this.#host.hold(payload.length);
+    this.#host.addUnreadBytes(payload.length);
     this.#deliver();
   }
 
@@ -170,9 +179,9 @@ export class MuxStream extends Duplex implements Sender {
       if (!chunk) break;
       this.#readerWaits = false;
       this.#waitingSince = performance.now();
-      this.#host.hold(-chunk.length);
-      const grant = this.#window.read(chunk.length, this.#waitingSince, this.#host.link());
-      if (grant > 0 && !this.#finReceived) this.#signal(0, grant);
+      this.#host.addUnreadBytes(-chunk.length);
+      const grant = this.#window.read(chunk.length, this.#waitingSince, this.#host.transportState());
+      if (grant > 0 && !this.#finReceived) this.#sendWindowUpdate(0, grant);
       if (this.push(chunk)) this.#readerWaits = true;
     }
     if (this.#finReceived && this.#unread.length === 0 && !this.destroyed) {

@@ -5,13 +5,13 @@ export const MAX_WINDOW = 16 << 20;
 /** Enough to keep a link full while grants are on their way, or late. More would only queue up in front of other streams. */
 const TRIPS_PER_WINDOW = 3;
 /** On a near link the delay is that of the processes on the way, which a ping between bursts does not show. */
-const LEAST_RTT_MS = 20;
+const RTT_FLOOR_MS = 20;
 /** One stream may take this share of the memory that is still free, so stalled streams never add up to all of it. */
 const SHARE_OF_FREE = 1 / 8;
 
-export interface LinkState {
+export interface TransportState {
   /** The shortest round trip seen. Later ones include queues that large windows cause themselves. */
-  leastRttMs: number | undefined;
+  minRttMs: number | undefined;
   freeBytes: number;
 }
 
@@ -22,8 +22,8 @@ export class ReceiveWindow {
   #open = INITIAL_WINDOW;
   /** Granted and not yet read. */
   #unread = INITIAL_WINDOW;
-  #lapStart: number | undefined;
-  #lapBytes = 0;
+  #sampleStart: number | undefined;
+  #sampleBytes = 0;
 
   /** False if the peer has sent more than it may. */
   receive(bytes: number): boolean {
@@ -32,14 +32,14 @@ export class ReceiveWindow {
   }
 
   /** Notes that the reader took `bytes`, and returns what to grant the peer now, often nothing. */
-  read(bytes: number, now: number, link: LinkState): number {
+  read(bytes: number, now: number, link: TransportState): number {
     this.#unread -= bytes;
-    this.#lapBytes += bytes;
-    this.#lapStart ??= now;
-    if (this.#lapBytes >= this.#size) {
-      this.#size = resize(this.#size, now - this.#lapStart, link);
-      this.#lapStart = now;
-      this.#lapBytes = 0;
+    this.#sampleBytes += bytes;
+    this.#sampleStart ??= now;
+    if (this.#sampleBytes >= this.#size) {
+      this.#size = resize(this.#size, now - this.#sampleStart, link);
+      this.#sampleStart = now;
+      this.#sampleBytes = 0;
     }
     const grant = this.#size - this.#unread;
     if (grant < this.#size / 4) return 0;
@@ -50,9 +50,9 @@ export class ReceiveWindow {
 }
 
 /** `lapMs` is how long one whole window took to read. Near one round trip, the window is what holds the stream back. */
-function resize(size: number, lapMs: number, { leastRttMs, freeBytes }: LinkState): number {
+function resize(size: number, lapMs: number, { minRttMs: leastRttMs, freeBytes }: TransportState): number {
   if (leastRttMs === undefined) return size;
-  const trips = lapMs / Math.max(leastRttMs, LEAST_RTT_MS);
+  const trips = lapMs / Math.max(leastRttMs, RTT_FLOOR_MS);
   const wanted = size * Math.min(4, Math.max(0.5, TRIPS_PER_WINDOW / trips));
   return Math.floor(Math.max(INITIAL_WINDOW, Math.min(wanted, MAX_WINDOW, freeBytes * SHARE_OF_FREE)));
 }

@@ -1,6 +1,14 @@
 import type { Duplex } from "node:stream";
 import { messageOf } from "../../util/errors.ts";
-import { encode, Flag, type Frame, FrameDecoder, GoAway, ProtocolError, Type } from "./mux-frame.ts";
+import {
+  encodeFrameHeader,
+  FrameDecoder,
+  GoAwayReason,
+  MuxFlag,
+  type MuxFrame,
+  MuxFrameType,
+  MuxProtocolError,
+} from "./mux-frame.ts";
 import { Heartbeat, type HeartbeatOptions } from "./mux-heartbeat.ts";
 import { Outbox } from "./mux-outbox.ts";
 import { MuxStream, resetError, type StreamHost } from "./mux-stream.ts";
@@ -35,7 +43,7 @@ const LINGER_MS = 2000;
 export class Mux {
   /** Resolves to why the multiplexer ended, or to nothing if either side closed it without a reason. */
   readonly closed: Promise<Error | undefined>;
-  readonly #carrier: Duplex;
+  readonly #transport: Duplex;
   readonly #onStream: (stream: Duplex) => void;
   readonly #limits: MuxLimits;
   readonly #outbox: Outbox;
@@ -53,20 +61,23 @@ export class Mux {
     this.closed = new Promise((resolve) => {
       this.#resolveClosed = resolve;
     });
-    this.#carrier = carrier;
+    this.#transport = carrier;
     this.#onStream = options.onStream;
     this.#limits = { ...MUX_LIMITS, ...options.limits };
     this.#nextId = options.side === "client" ? 1 : 2;
     this.#outbox = new Outbox(carrier);
     this.#heartbeat = new Heartbeat(
       options.heartbeat ?? DEFAULT_HEARTBEAT,
-      (value) => this.#outbox.send(encode({ type: Type.ping, flags: Flag.syn, id: 0, value })),
+      (value) => this.#outbox.send(encodeFrameHeader({ type: MuxFrameType.ping, flags: MuxFlag.syn, id: 0, value })),
       (error) => this.#abort(error),
     );
     this.#host = {
       outbox: this.#outbox,
-      link: () => ({ leastRttMs: this.#heartbeat.leastRttMs, freeBytes: this.#limits.unreadBytes - this.#unreadBytes }),
-      hold: (bytes) => {
+      transportState: () => ({
+        minRttMs: this.#heartbeat.minRttMs,
+        freeBytes: this.#limits.unreadBytes - this.#unreadBytes,
+      }),
+      addUnreadBytes: (bytes) => {
         this.#unreadBytes += bytes;
       },
       forget: (id) => this.#streams.delete(id),
@@ -100,13 +111,13 @@ export class Mux {
     this.#nextId += 2;
     const stream = new MuxStream(id, this.#host);
     if (this.#ended) {
-      stream.cut(this.#ended);
+      stream.failLocally(this.#ended);
     } else if (this.#streams.size >= this.#limits.streams) {
       const message = `The tunnel already carries its limit of ${this.#limits.streams} connections.`;
-      stream.cut(Object.assign(new Error(message), { code: "EMFILE" }));
+      stream.failLocally(Object.assign(new Error(message), { code: "EMFILE" }));
     } else {
       this.#streams.set(id, stream);
-      this.#outbox.send(encode({ type: Type.window, flags: Flag.syn, id, value: 0 }));
+      this.#outbox.send(encodeFrameHeader({ type: MuxFrameType.window, flags: MuxFlag.syn, id, value: 0 }));
     }
     return stream;
   }
@@ -119,39 +130,46 @@ export class Mux {
   /** Resets the open streams and ends the carrier. What a stream has finished writing is still sent. */
   close(reason?: Error): void {
     if (this.#ended) return;
-    const failure = reason instanceof ProtocolError ? GoAway.protocolError : GoAway.internalError;
+    const failure = reason instanceof MuxProtocolError ? GoAwayReason.protocolError : GoAwayReason.internalError;
     // Deferred because a stream's writer may call this in the middle of a batch.
     queueMicrotask(() => {
-      this.#outbox.send(encode({ type: Type.goAway, flags: 0, id: 0, value: reason ? failure : GoAway.normal }));
+      this.#outbox.send(
+        encodeFrameHeader({
+          type: MuxFrameType.goAway,
+          flags: 0,
+          id: 0,
+          value: reason ? failure : GoAwayReason.normal,
+        }),
+      );
       this.#outbox.end();
     });
-    const linger = setTimeout(() => this.#carrier.destroy(), LINGER_MS).unref();
-    this.#carrier.once("close", () => clearTimeout(linger));
+    const linger = setTimeout(() => this.#transport.destroy(), LINGER_MS).unref();
+    this.#transport.once("close", () => clearTimeout(linger));
     this.#end(reason);
   }
 
   #abort(reason: Error | undefined): void {
     this.#end(reason);
-    this.#carrier.destroy();
+    this.#transport.destroy();
   }
 
   #end(reason: Error | undefined): void {
     if (this.#ended) return;
     this.#ended = resetError(reason ? `The tunnel was lost: ${messageOf(reason)}` : "The tunnel was closed.", reason);
     this.#heartbeat.stop(this.#ended);
-    for (const stream of this.#streams.values()) stream.cut(this.#ended);
+    for (const stream of this.#streams.values()) stream.failLocally(this.#ended);
     this.#streams.clear();
     this.#resolveClosed(reason);
   }
 
   #read(chunk: Buffer): void {
     if (this.#ended) return;
-    this.#heartbeat.heard();
+    this.#heartbeat.onData();
     try {
       for (const frame of this.#decoder.decode(chunk)) {
         this.#handle(frame);
         if (this.#ended) return;
-        if (this.#outbox.overflowing) throw new ProtocolError("requests without reading the answers");
+        if (this.#outbox.overflowing) throw new MuxProtocolError("requests without reading the answers");
       }
     } catch (error) {
       // A stream's listener that throws lands here too. The rest of the chunk is lost, so the carrier cannot go on.
@@ -159,15 +177,17 @@ export class Mux {
     }
   }
 
-  #handle(frame: Frame): void {
+  #handle(frame: MuxFrame): void {
     const { type, flags, id, value } = frame;
-    if (type === Type.goAway) {
-      this.#abort(value === GoAway.normal ? undefined : resetError("The other end closed the tunnel after an error."));
-    } else if (type === Type.ping) {
-      if (flags & Flag.syn) this.#outbox.send(encode({ type, flags: Flag.ack, id, value }));
-      else this.#heartbeat.answered(value);
+    if (type === MuxFrameType.goAway) {
+      this.#abort(
+        value === GoAwayReason.normal ? undefined : resetError("The other end closed the tunnel after an error."),
+      );
+    } else if (type === MuxFrameType.ping) {
+      if (flags & MuxFlag.syn) this.#outbox.send(encodeFrameHeader({ type, flags: MuxFlag.ack, id, value }));
+      else this.#heartbeat.onPong(value);
     } else {
-      if (flags & Flag.syn) this.#accept(id);
+      if (flags & MuxFlag.syn) this.#accept(id);
       // Frames for a stream that we have reset may still be on their way.
       this.#streams.get(id)?.receive(frame);
       while (this.#unreadBytes > this.#limits.unreadBytes && this.#evict());
@@ -175,14 +195,14 @@ export class Mux {
   }
 
   #accept(id: number): void {
-    if (id % 2 === this.#nextId % 2 || this.#streams.has(id)) throw new ProtocolError(`a wrong new stream, ${id}`);
+    if (id % 2 === this.#nextId % 2 || this.#streams.has(id)) throw new MuxProtocolError(`a wrong new stream, ${id}`);
     if (this.#streams.size >= this.#limits.streams) {
-      this.#outbox.send(encode({ type: Type.window, flags: Flag.rst, id, value: 0 }));
+      this.#outbox.send(encodeFrameHeader({ type: MuxFrameType.window, flags: MuxFlag.rst, id, value: 0 }));
       return;
     }
     const stream = new MuxStream(id, this.#host);
     this.#streams.set(id, stream);
-    this.#outbox.sendWithNext(encode({ type: Type.window, flags: Flag.ack, id, value: 0 }));
+    this.#outbox.sendWithNext(encodeFrameHeader({ type: MuxFrameType.window, flags: MuxFlag.ack, id, value: 0 }));
     this.#onStream(stream);
   }
 

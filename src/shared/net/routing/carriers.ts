@@ -1,12 +1,12 @@
 import { KEY_HEADER, KEY_NAME } from "./key-names.ts";
-import { type Pair, parseBaggage, parseCookies, parseTracestate, percentDecoded, trimmed } from "./lists.ts";
+import { type NameValue, parseBaggage, parseCookies, parseTracestate, percentDecoded, trimBlanks } from "./lists.ts";
 import type { RoutedRequest } from "./request.ts";
 
 export { KEY_HEADER };
 
 const NAMES = [KEY_NAME, "sd-routing-key"];
 const MEMBER_NAMES = [...NAMES, "sd-sandbox", "sd-workspace"];
-export const PLAYPEN = "x-playpen-session";
+export const PLAYPEN_SESSION = "x-playpen-session";
 
 /** Where a key may travel: as `place:name`, strongest first. */
 const CARRIERS = [
@@ -16,8 +16,8 @@ const CARRIERS = [
   ...["baggage:", "tracestate:", "header:uberctx-", "header:ot-baggage-"].flatMap((place) =>
     MEMBER_NAMES.map((name) => place + name),
   ),
-  `header:${PLAYPEN}`,
-  `cookie:${PLAYPEN}`,
+  `header:${PLAYPEN_SESSION}`,
+  `cookie:${PLAYPEN_SESSION}`,
 ];
 
 function ranksIn(place: string): Map<string, number> {
@@ -57,7 +57,7 @@ export function carriedKeys({ headers, query }: RoutedRequest): CarriedKey[] {
     const rank = HEADER_RANKS.get(name);
     if (rank === undefined) continue;
     // A proxy on the way may have joined repeated headers.
-    for (const key of value.split(",")) found.push({ key: percentDecoded(trimmed(key)), inBaggage: false, rank });
+    for (const key of value.split(",")) found.push({ key: percentDecoded(trimBlanks(key)), inBaggage: false, rank });
   }
   return found.length > 1 ? found.sort((a, b) => a.rank - b.rank) : found;
 }
@@ -72,7 +72,12 @@ export function baggageWithKey(values: readonly string[], key: string): string[]
   return [`${first ? `${first},` : ""}${KEY_NAME}=${key}`, ...rest];
 }
 
-function collect(found: CarriedKey[], pairs: readonly Pair[], ranks: Map<string, number>, inBaggage: boolean): void {
+function collect(
+  found: CarriedKey[],
+  pairs: readonly NameValue[],
+  ranks: Map<string, number>,
+  inBaggage: boolean,
+): void {
   for (const [name, key] of pairs) {
     const rank = ranks.get(name);
     if (rank !== undefined) found.push({ key, inBaggage, rank });
@@ -80,6 +85,9 @@ function collect(found: CarriedKey[], pairs: readonly Pair[], ranks: Map<string,
 }
 
 /** Playpen's cookie is named like its header, and so is written in any case. */
-function parseKeyCookies(header: string): Pair[] {
-  return parseCookies(header).map(([name, value]) => [name.toLowerCase() === PLAYPEN ? PLAYPEN : name, value]);
+function parseKeyCookies(header: string): NameValue[] {
+  return parseCookies(header).map(([name, value]) => [
+    name.toLowerCase() === PLAYPEN_SESSION ? PLAYPEN_SESSION : name,
+    value,
+  ]);
 }

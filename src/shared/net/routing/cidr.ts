@@ -25,7 +25,7 @@ export function parseCidr(text: string): Cidr | undefined {
   return { family, network: value >> hostBits, hostBits };
 }
 
-export function contains(range: Cidr, address: Cidr): boolean {
+export function cidrContains(range: Cidr, address: Cidr): boolean {
   return range.family === address.family && address.network >> range.hostBits === range.network;
 }
 

@@ -5,14 +5,14 @@ import type { Matcher } from "./rule.ts";
 export function describeMatcher(matcher: Matcher): string {
   switch (matcher.type) {
     case "path":
-      return `--path ${shown(matcher.prefix)}`;
+      return `--path ${quoteIfNeeded(matcher.prefix)}`;
     case "clientIp":
-      return `--client-ip ${shown(matcher.cidr)}`;
+      return `--client-ip ${quoteIfNeeded(matcher.cidr)}`;
     default:
-      return `--${matcher.type} ${shown(`${matcher.name}=${matcher.value}`)}`;
+      return `--${matcher.type} ${quoteIfNeeded(`${matcher.name}=${matcher.value}`)}`;
   }
 }
 
-function shown(text: string): string {
+function quoteIfNeeded(text: string): string {
   return /^[\p{L}\p{N}_.,:=/@%+~-]+$/u.test(text) ? text : quoted(text);
 }

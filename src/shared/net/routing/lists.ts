@@ -1,19 +1,19 @@
 /** The headers that hold lists of `name=value`. A member that is malformed is skipped, and spoils no other. */
 
-export type Pair = readonly [name: string, value: string];
+export type NameValue = readonly [name: string, value: string];
 
 /** W3C Baggage: a member may have `;properties`, and its value is percent-encoded. */
-export function parseBaggage(header: string): Pair[] {
+export function parseBaggage(header: string): NameValue[] {
   const members = header.split(",").map((member) => member.split(";", 1)[0] as string);
   return pairsOf(members).map(([name, value]) => [name, percentDecoded(value)]);
 }
 
 /** W3C Trace Context: a value is opaque, so `;` and `%` stand for themselves. */
-export function parseTracestate(header: string): Pair[] {
+export function parseTracestate(header: string): NameValue[] {
   return pairsOf(header.split(","));
 }
 
-export function parseCookies(header: string): Pair[] {
+export function parseCookies(header: string): NameValue[] {
   return pairsOf(header.split(";")).map(([name, value]) => [name, value.replace(/^"(.*)"$/, "$1")]);
 }
 
@@ -27,7 +27,7 @@ export function percentDecoded(text: string): string {
 }
 
 /** `text.slice(start, end)` without spaces and tabs around it. `trim` would also cut 0xA0 off a UTF-8 value. */
-export function trimmed(text: string, start = 0, end = text.length): string {
+export function trimBlanks(text: string, start = 0, end = text.length): string {
   let from = start;
   let to = end;
   while (from < to && isBlank(text.charCodeAt(from))) from++;
@@ -39,11 +39,11 @@ function isBlank(code: number): boolean {
   return code === 32 || code === 9;
 }
 
-function pairsOf(members: string[]): Pair[] {
-  const pairs: Pair[] = [];
+function pairsOf(members: string[]): NameValue[] {
+  const pairs: NameValue[] = [];
   for (const member of members) {
     const equals = member.indexOf("=");
-    if (equals > 0) pairs.push([trimmed(member, 0, equals), trimmed(member, equals + 1)]);
+    if (equals > 0) pairs.push([trimBlanks(member, 0, equals), trimBlanks(member, equals + 1)]);
   }
   return pairs;
 }

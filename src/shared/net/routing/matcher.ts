@@ -1,45 +1,45 @@
-import { contains, parseCidr } from "./cidr.ts";
+import { cidrContains, parseCidr } from "./cidr.ts";
 import { percentDecoded } from "./lists.ts";
 import type { RoutedRequest } from "./request.ts";
-import type { Matcher, Rule } from "./rule.ts";
+import type { Matcher, RouteRule } from "./rule.ts";
 
-export type Test = (request: RoutedRequest) => boolean;
+export type RequestPredicate = (request: RoutedRequest) => boolean;
 
 /** The sets of matchers of which one must hold in full. */
-export function alternativesOf({ matchers, match }: Rule): Matcher[][] {
+export function matcherAlternatives({ matchers, match }: RouteRule): Matcher[][] {
   return match === "all" && matchers.length > 0 ? [matchers] : matchers.map((matcher) => [matcher]);
 }
 
-export function compileMatcher(matcher: Matcher): Test {
+export function compileMatcher(matcher: Matcher): RequestPredicate {
   switch (matcher.type) {
     case "header": {
       const name = matcher.name.toLowerCase();
-      const bytes = asBytes(matcher.value);
+      const bytes = asHeaderBytes(matcher.value);
       return (request) => request.values(name).includes(bytes);
     }
     case "cookie": {
-      const bytes = asBytes(matcher.value);
+      const bytes = asHeaderBytes(matcher.value);
       const isValue = (value: string): boolean => value === bytes || percentDecoded(value) === matcher.value;
       return ({ cookies }) => cookies.some(([name, value]) => name === matcher.name && isValue(value));
     }
     case "query":
       return ({ query }) => query.some(([name, value]) => name === matcher.name && value === matcher.value);
     case "path": {
-      const folder = asFolder(matcher.prefix);
-      return ({ path }) => asFolder(path).startsWith(folder);
+      const folder = normalizePathPrefix(matcher.prefix);
+      return ({ path }) => normalizePathPrefix(path).startsWith(folder);
     }
     case "clientIp": {
       const range = parseCidr(matcher.cidr);
-      return ({ client }) => range !== undefined && client !== undefined && contains(range, client);
+      return ({ client }) => range !== undefined && client !== undefined && cidrContains(range, client);
     }
   }
 }
 
 /** Equal for two spellings of one matcher. */
-export function identityOf(matcher: Matcher): string {
+export function matcherIdentity(matcher: Matcher): string {
   switch (matcher.type) {
     case "path":
-      return `path ${asFolder(matcher.prefix)}`;
+      return `path ${normalizePathPrefix(matcher.prefix)}`;
     case "clientIp":
       return `clientIp ${Object.values(parseCidr(matcher.cidr) ?? [matcher.cidr])}`;
     default: {
@@ -50,11 +50,11 @@ export function identityOf(matcher: Matcher): string {
 }
 
 /** With a slash at the end, so that a prefix matches whole segments only. */
-export function asFolder(path: string): string {
+export function normalizePathPrefix(path: string): string {
   return percentDecoded(path.endsWith("/") ? path : `${path}/`);
 }
 
 /** As a header holds it: one character a byte. */
-export function asBytes(text: string): string {
+export function asHeaderBytes(text: string): string {
   return Buffer.from(text).toString("latin1");
 }

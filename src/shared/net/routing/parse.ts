@@ -2,16 +2,16 @@ import * as v from "valibot";
 import { type UserError, usageError } from "../../util/errors.ts";
 import { quoted } from "../../util/quoted.ts";
 import { parseCidr } from "./cidr.ts";
-import { TOKEN } from "./fields.ts";
-import { identityOf } from "./matcher.ts";
-import { Key, MAX_MATCHER_TEXT, MAX_MATCHERS, type Matcher } from "./rule.ts";
+import { HTTP_TOKEN } from "./fields.ts";
+import { matcherIdentity } from "./matcher.ts";
+import { MAX_MATCHER_TEXT, MAX_MATCHERS, type Matcher, RoutingKey } from "./rule.ts";
 
 export type MatcherFlags = {
   [Flag in "header" | "cookie" | "query" | "path" | "clientIp"]?: readonly string[] | undefined;
 };
 
-export function parseKey(text: string): string {
-  const parsed = v.safeParse(Key, text);
+export function parseRoutingKey(text: string): string {
+  const parsed = v.safeParse(RoutingKey, text);
   if (parsed.success) return parsed.output;
   throw usageError(`${quoted(text)} is not a valid key: ${parsed.issues[0].message}.`);
 }
@@ -26,7 +26,7 @@ export function parseMatchers(flags: MatcherFlags): Matcher[] {
     ...path.map(parsePath),
     ...clientIp.map(parseClientIp),
   ];
-  const distinct = [...new Map(matchers.map((matcher) => [identityOf(matcher), matcher])).values()];
+  const distinct = [...new Map(matchers.map((matcher) => [matcherIdentity(matcher), matcher])).values()];
   if (distinct.length > MAX_MATCHERS) {
     throw usageError(`A route has at most ${MAX_MATCHERS} matchers, and this one has ${distinct.length}.`);
   }
@@ -42,7 +42,7 @@ function parsePair(type: "header" | "cookie" | "query", text: string): Matcher {
   if (split === 0) throw invalid(type, text, "it has no name", hint);
   const [name, value] = [text.slice(0, split), text.slice(split + 1)];
   if (type === "query") return { type, name, value };
-  if (!TOKEN.test(name.trim())) throw invalid(type, text, `${quoted(name)} cannot be the name of a ${type}`);
+  if (!HTTP_TOKEN.test(name.trim())) throw invalid(type, text, `${quoted(name)} cannot be the name of a ${type}`);
   if (type === "cookie" && value.includes(";")) {
     throw invalid(type, text, `a cookie's value cannot hold ";"`, "Give --cookie once for each cookie.");
   }

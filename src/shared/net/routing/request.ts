@@ -1,9 +1,9 @@
 import { type Cidr, parseCidr } from "./cidr.ts";
-import { type Pair, parseCookies } from "./lists.ts";
+import { type NameValue, parseCookies } from "./lists.ts";
 
-const NONE: readonly Pair[] = [];
+const NONE: readonly NameValue[] = [];
 /** What an absolute URL has before its path. */
-export const ORIGIN = /^[a-z][a-z0-9+.-]*:\/\/[^/?]*/i;
+export const URL_ORIGIN = /^[a-z][a-z0-9+.-]*:\/\/[^/?]*/i;
 
 /** What routing may look at, whichever HTTP version carried it. Each part is parsed when first asked for. */
 export class RoutedRequest {
@@ -13,8 +13,8 @@ export class RoutedRequest {
   readonly headers: readonly string[];
   readonly #clientAddress: string;
   #path: string | undefined;
-  #cookies: readonly Pair[] | undefined;
-  #query: readonly Pair[] | undefined;
+  #cookies: readonly NameValue[] | undefined;
+  #query: readonly NameValue[] | undefined;
   #client: Cidr | undefined;
 
   constructor(target: string, headers: readonly string[], clientAddress: string) {
@@ -24,17 +24,17 @@ export class RoutedRequest {
   }
 
   get path(): string {
-    this.#path ??= this.target.replace(ORIGIN, "").split("?", 1)[0] || "/";
+    this.#path ??= this.target.replace(URL_ORIGIN, "").split("?", 1)[0] || "/";
     return this.#path;
   }
 
-  get query(): readonly Pair[] {
+  get query(): readonly NameValue[] {
     const start = this.target.indexOf("?");
     this.#query ??= start < 0 ? NONE : [...new URLSearchParams(this.target.slice(start))];
     return this.#query;
   }
 
-  get cookies(): readonly Pair[] {
+  get cookies(): readonly NameValue[] {
     this.#cookies ??= this.values("cookie").flatMap(parseCookies);
     return this.#cookies;
   }

@@ -1,6 +1,6 @@
 import * as v from "valibot";
 
-export const Key = v.pipe(
+export const RoutingKey = v.pipe(
   v.string(),
   v.regex(/^[A-Za-z0-9._-]{1,63}$/, "a key is 1 to 63 letters, digits, dots, underscores and hyphens"),
 );
@@ -17,12 +17,12 @@ export const Matcher = v.variant("type", [
 export type Matcher = v.InferOutput<typeof Matcher>;
 
 /** Which requests a route takes. The key alone is always enough. */
-export const Rule = v.object({
-  key: Key,
+export const RouteRule = v.object({
+  key: RoutingKey,
   matchers: v.pipe(v.array(Matcher), v.maxLength(MAX_MATCHERS, `a route has at most ${MAX_MATCHERS} matchers`)),
   /** Whether one matcher is enough, or all must hold. */
   match: v.picklist(["any", "all"]),
   /** Also takes what no other route takes, and bytes that are not HTTP. */
   all: v.boolean(),
 });
-export type Rule = v.InferOutput<typeof Rule>;
+export type RouteRule = v.InferOutput<typeof RouteRule>;

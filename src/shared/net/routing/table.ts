@@ -1,9 +1,9 @@
 import { carriedKeys } from "./carriers.ts";
 import { MatcherIndex } from "./matcher-index.ts";
 import { RoutedRequest } from "./request.ts";
-import type { Rule } from "./rule.ts";
+import type { RouteRule } from "./rule.ts";
 
-export interface Decision<T> {
+export interface RouteDecision<T> {
   /** Undefined means the cluster's own pods. */
   route: T | undefined;
   /** A live key that `baggage` lacks, and that is to be added there. */
@@ -13,7 +13,7 @@ export interface Decision<T> {
 }
 
 /** The routes of one port. A change of routes makes a new table. */
-export class RouteTable<T extends { rule: Rule; aliases?: readonly string[] }> {
+export class RouteTable<T extends { rule: RouteRule; aliases?: readonly string[] }> {
   readonly routes: readonly T[];
   readonly #byKey = new Map<string, T>();
   readonly #byMatchers: MatcherIndex<T>;
@@ -36,7 +36,7 @@ export class RouteTable<T extends { rule: Rule; aliases?: readonly string[] }> {
     }
   }
 
-  decide(request: RoutedRequest): Decision<T> {
+  decide(request: RoutedRequest): RouteDecision<T> {
     const carried = carriedKeys(request);
     if (carried.length === 0) return { route: this.#withoutKey(request), baggageKey: undefined };
     const live = carried.filter(({ key }) => this.#byKey.has(key) || this.#isLiveElsewhere(key));

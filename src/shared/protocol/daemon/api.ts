@@ -1,12 +1,12 @@
 import * as v from "valibot";
-import { Credential, KubeTarget } from "../../kube/target.ts";
-import { Key, Rule } from "../../net/routing/rule.ts";
+import { KubeCredential, KubeTarget } from "../../kube/target.ts";
+import { RouteRule, RoutingKey } from "../../net/routing/rule.ts";
 import { type Api, Nothing } from "../../util/rpc.ts";
 import { Profile } from "../profile.ts";
 import { TAP_API, TapStatus } from "../traffic/api.ts";
-import { AGENT_API, Diverted, RouteReport } from "../tunnel/messages.ts";
+import { AGENT_API, DivertResult, RouteReport } from "../tunnel/messages.ts";
 import { LocalAddress } from "./local-address.ts";
-import { MAX_MAPPINGS, Mapping } from "./mapping.ts";
+import { MAX_MAPPINGS, ProxyMapping } from "./mapping.ts";
 
 // The calls that the CLI makes on the daemon. A newer CLI may meet an older daemon, so fields are only ever added.
 
@@ -43,7 +43,7 @@ const Hosts = v.object({
 });
 
 /** What the daemon knows without asking the cluster. */
-export const Summary = v.object({
+export const ConnectionSummary = v.object({
   ...Destination.entries,
   key: v.string(),
   hosts: Hosts,
@@ -55,16 +55,16 @@ export const Summary = v.object({
   agent: v.optional(v.object({ pod: v.string(), namespace: v.string(), version: v.string() })),
   daemon: v.object({ pid: v.number(), version: v.string(), log: v.string() }),
 });
-export type Summary = v.InferOutput<typeof Summary>;
+export type ConnectionSummary = v.InferOutput<typeof ConnectionSummary>;
 
-export const Intercept = v.object({
+export const InterceptStatus = v.object({
   ...v.pick(RouteReport, ["service", "namespace", "port", "portName", "to"]).entries,
   key: v.string(),
   ...v.pick(RouteReport, ["state", "reason", "via", "matched", "seen", "rule"]).entries,
   /** Whether something accepts connections at `to`. */
   listening: v.boolean(),
 });
-export type Intercept = v.InferOutput<typeof Intercept>;
+export type InterceptStatus = v.InferOutput<typeof InterceptStatus>;
 
 /** A sandbox whose `local` workloads go to this machine, with their routes. */
 export const LocalSandbox = v.object({
@@ -72,61 +72,65 @@ export const LocalSandbox = v.object({
   routingKey: v.string(),
   status: v.object({ ready: v.boolean(), reason: v.string(), message: v.string() }),
   routes: v.array(v.pick(RouteReport, ["service", "namespace", "port", "to", "state", "matched"])),
-  addresses: v.array(v.pick(Intercept, ["to", "listening"])),
+  addresses: v.array(v.pick(InterceptStatus, ["to", "listening"])),
 });
 export type LocalSandbox = v.InferOutput<typeof LocalSandbox>;
 
-export const Status = v.object({
+export const ConnectionStatus = v.object({
   healthy: v.boolean(),
-  ...Summary.entries,
+  ...ConnectionSummary.entries,
   tunnel: v.object({
     state: v.picklist(["up", "silent", "reconnecting"]),
     rttMs: v.nullable(v.number()),
     reconnects: v.number(),
     reason: v.optional(v.string()),
   }),
-  intercepts: v.array(Intercept),
+  intercepts: v.array(InterceptStatus),
   sandboxes: v.optional(v.array(LocalSandbox), () => []),
   /** Mirrors, overrides, recordings and traces. */
   taps: v.optional(v.array(TapStatus), () => []),
   notices: v.array(v.string()),
 });
-export type Status = v.InferOutput<typeof Status>;
+export type ConnectionStatus = v.InferOutput<typeof ConnectionStatus>;
 
-export const InterceptOrder = v.object({
+export const DaemonInterceptRequest = v.object({
   ...AGENT_API.enable.params.entries,
-  rule: Rule,
+  rule: RouteRule,
   ports: v.pipe(v.array(v.object({ port: v.optional(v.string()), to: RouteAddress })), v.minLength(1)),
 });
-export type InterceptOrder = v.InferOutput<typeof InterceptOrder>;
+export type DaemonInterceptRequest = v.InferOutput<typeof DaemonInterceptRequest>;
 
-export const Intercepted = v.object({ ...Diverted.entries, intercepts: v.array(Intercept) });
-export type Intercepted = v.InferOutput<typeof Intercepted>;
+export const InterceptResult = v.object({ ...DivertResult.entries, intercepts: v.array(InterceptStatus) });
+export type InterceptResult = v.InferOutput<typeof InterceptResult>;
 
-export const Left = v.object({
-  left: v.array(v.pick(Intercept, ["service", "namespace", "port", "key"])),
+export const LeaveResult = v.object({
+  left: v.array(v.pick(InterceptStatus, ["service", "namespace", "port", "key"])),
   warnings: v.array(v.string()),
 });
-export type Left = v.InferOutput<typeof Left>;
+export type LeaveResult = v.InferOutput<typeof LeaveResult>;
 
-export const RunEnded = v.object({
-  ...Left.entries,
+export const EndRunResult = v.object({
+  ...LeaveResult.entries,
   /** An older daemon does not say. */
-  left: v.optional(Left.entries.left, () => []),
+  left: v.optional(LeaveResult.entries.left, () => []),
   /** The connection was made for runs, and this was the last. */
   unused: v.boolean(),
 });
-export type RunEnded = v.InferOutput<typeof RunEnded>;
+export type EndRunResult = v.InferOutput<typeof EndRunResult>;
 
 /** What a connection was made with. It holds secrets: never print or log it. */
-export const ConnectionKube = v.object({ profile: Profile, target: KubeTarget, credential: v.optional(Credential) });
+export const ConnectionKube = v.object({
+  profile: Profile,
+  target: KubeTarget,
+  credential: v.optional(KubeCredential),
+});
 export type ConnectionKube = v.InferOutput<typeof ConnectionKube>;
 
 export const DAEMON_API = {
   /** Answers at once, also during start-up. Every other call but `disconnect` waits until that is over. */
   ping: { params: Nothing, result: v.object({ destination: Destination }) },
-  summary: { params: Nothing, result: Summary },
-  status: { params: Nothing, result: Status },
+  summary: { params: Nothing, result: ConnectionSummary },
+  status: { params: Nothing, result: ConnectionStatus },
   /** The Services that the daemon has listed, and the connection's namespace. */
   serviceNames: {
     params: Nothing,
@@ -136,24 +140,27 @@ export const DAEMON_API = {
     }),
   },
   /** Publishes cluster names through a root helper, on a connection that has none. */
-  publishNames: { params: v.object({ helperAddress: v.string() }), result: Summary },
+  publishNames: { params: v.object({ helperAddress: v.string() }), result: ConnectionSummary },
   /** Withdrawn if the caller goes before the answer. */
-  intercept: { params: InterceptOrder, result: Intercepted },
+  intercept: { params: DaemonInterceptRequest, result: InterceptResult },
   /** Without a Service, all of them. Without a namespace, the Service of that name in any. */
-  leave: { params: v.object({ service: v.optional(v.string()), namespace: v.optional(v.string()) }), result: Left },
-  injectKey: { params: v.object({ on: v.boolean() }), result: Summary },
+  leave: {
+    params: v.object({ service: v.optional(v.string()), namespace: v.optional(v.string()) }),
+    result: LeaveResult,
+  },
+  injectKey: { params: v.object({ on: v.boolean() }), result: ConnectionSummary },
   /** Answers once it listens for all the mappings, and goes on until the caller goes. */
   proxy: {
-    params: v.object({ key: Key, mappings: v.pipe(v.array(Mapping), v.maxLength(MAX_MAPPINGS)) }),
-    result: v.object({ mappings: v.array(Mapping), warnings: v.array(v.string()) }),
+    params: v.object({ key: RoutingKey, mappings: v.pipe(v.array(ProxyMapping), v.maxLength(MAX_MAPPINGS)) }),
+    result: v.object({ mappings: v.array(ProxyMapping), warnings: v.array(v.string()) }),
   },
   /** Never answers. Its progress says why connections to the caller's mappings fail. */
   proxyFailures: { params: Nothing, result: Nothing },
   /** Begins a `run`, which ends when its caller goes. `connected` says that this run made the connection. */
   beginRun: { params: v.object({ connected: v.boolean() }), result: Nothing },
   /** An intercept that ends with the caller's run, and replaces none. */
-  runIntercept: { params: InterceptOrder, result: Intercepted },
-  endRun: { params: Nothing, result: RunEnded },
+  runIntercept: { params: DaemonInterceptRequest, result: InterceptResult },
+  endRun: { params: Nothing, result: EndRunResult },
   /** Has a connection that a run made outlast it. */
   stay: { params: Nothing, result: Nothing },
   ...TAP_API,
@@ -166,5 +173,5 @@ export const DAEMON_API = {
   /** Nothing, on a connection without Kubernetes credentials. */
   kube: { params: Nothing, result: v.object({ kube: v.optional(ConnectionKube) }) },
   /** Answers once the routes are left and the names are gone. The daemon then ends. */
-  disconnect: { params: Nothing, result: Left },
+  disconnect: { params: Nothing, result: LeaveResult },
 } satisfies Api;

@@ -2,7 +2,7 @@ import { randomBytes, randomInt } from "node:crypto";
 import { hostname, userInfo } from "node:os";
 import { join } from "node:path";
 import * as v from "valibot";
-import { Key } from "../../net/routing/rule.ts";
+import { RoutingKey } from "../../net/routing/rule.ts";
 import { readStored, writeStored } from "../../util/files/stored.ts";
 
 const Identity = v.object({
@@ -10,7 +10,7 @@ const Identity = v.object({
   /** Proves to an agent which routes are this user's on this machine. */
   secret: v.pipe(v.string(), v.minLength(16), v.maxLength(200)),
   /** The routing key of an intercept that names none. */
-  key: Key,
+  key: RoutingKey,
   /** `user@machine`, for teammates to read. */
   name: v.string(),
 });

@@ -1,40 +1,44 @@
 import * as v from "valibot";
-import { Credential, KubeTarget } from "../../kube/target.ts";
+import { KubeCredential, KubeTarget } from "../../kube/target.ts";
 import { type Api, Nothing } from "../../util/rpc.ts";
 import { Profile } from "../profile.ts";
 
-const Search = v.object({
+const FindAgentRequest = v.object({
   profile: Profile,
   target: KubeTarget,
   /** What a credential plugin gave on the terminal. */
-  credential: v.optional(Credential),
+  credential: v.optional(KubeCredential),
   stateDir: v.string(),
 });
-export type Search = v.InferOutput<typeof Search>;
+export type FindAgentRequest = v.InferOutput<typeof FindAgentRequest>;
 
-const AgentPlace = v.object({
+const AgentLocation = v.object({
   /** Where the agent was found. The daemon looks elsewhere only once that one is uninstalled. */
   agentNamespace: v.string(),
   /** Its ready pod, which the first attempt need not look for again. */
   agentPod: v.optional(v.string()),
 });
-export type AgentPlace = v.InferOutput<typeof AgentPlace>;
+export type AgentLocation = v.InferOutput<typeof AgentLocation>;
 
-const PortForwardLaunch = v.object({ ...Search.entries, ...AgentPlace.entries, helperAddress: v.optional(v.string()) });
+const PortForwardLaunch = v.object({
+  ...FindAgentRequest.entries,
+  ...AgentLocation.entries,
+  helperAddress: v.optional(v.string()),
+});
 
 /** For a relay or an exposed agent, the profile says it all. */
-const GateLaunch = v.pick(PortForwardLaunch, ["profile", "stateDir", "helperAddress"]);
+const GatewayLaunch = v.pick(PortForwardLaunch, ["profile", "stateDir", "helperAddress"]);
 
 /** All that a daemon needs to connect. It holds secrets, so it travels over a pipe and never as arguments. */
-export const Launch = v.union([PortForwardLaunch, GateLaunch]);
-export type Launch = v.InferOutput<typeof Launch>;
+export const DaemonLaunch = v.union([PortForwardLaunch, GatewayLaunch]);
+export type DaemonLaunch = v.InferOutput<typeof DaemonLaunch>;
 
 /** The descriptor on which a new daemon process serves LAUNCH_API. */
 export const LAUNCH_FD = 3;
 
 export const LAUNCH_API = {
   /** Looks for a ready agent, and only reads. If there is one, `start` goes on with the same connections. */
-  find: { params: Search, result: v.object({ place: v.optional(AgentPlace) }) },
+  find: { params: FindAgentRequest, result: v.object({ place: v.optional(AgentLocation) }) },
   /** Answers once connected. If it fails, or the caller goes first, the process ends. */
-  start: { params: Launch, result: Nothing },
+  start: { params: DaemonLaunch, result: Nothing },
 } satisfies Api;

@@ -10,20 +10,20 @@ export const MAX_MAPPINGS = 100;
 const Port = v.pipe(v.number(), v.integer(), v.minValue(0), v.maxValue(65535));
 
 /** One `--map`. */
-export const Mapping = v.object({
+export const ProxyMapping = v.object({
   scheme: v.picklist(SCHEMES),
   host: v.pipe(v.string(), v.minLength(1), v.maxLength(253)),
   port: Port,
   /** An IP address or `localhost`. Port 0 is any free one. */
   local: v.object({ host: v.string(), port: Port }),
 });
-export type Mapping = v.InferOutput<typeof Mapping>;
+export type ProxyMapping = v.InferOutput<typeof ProxyMapping>;
 
 const HOST = String.raw`(?:\[([^\]]+)\]|([\w.-]{1,253}))`;
 const FORM = new RegExp(String.raw`^([a-z0-9]+)://${HOST}(?::(\d+))?/?@(?:${HOST}?:)?(\d+)$`, "i");
 const HINT = "Write it as SCHEME://HOST:PORT@LOCAL, such as http://web.shop:80@localhost:8080.";
 
-export function parseMapping(text: string): Mapping {
+export function parseMapping(text: string): ProxyMapping {
   const invalid = (why: string, hint = HINT): Error => usageError(`--map ${quoted(text)} ${why}.`, hint);
   const [, typed, ipv6, name, port, localIpv6, localName, localPort] = FORM.exec(text.toLowerCase()) ?? [];
   if (!typed || [ipv6, localIpv6].some((address) => address && !isIPv6(address))) throw invalid("cannot be read");
@@ -40,6 +40,6 @@ export function parseMapping(text: string): Mapping {
   return mapping;
 }
 
-export function addsKey({ scheme }: Pick<Mapping, "scheme">): boolean {
+export function addsKey({ scheme }: Pick<ProxyMapping, "scheme">): boolean {
   return scheme === "http" || scheme === "grpc";
 }

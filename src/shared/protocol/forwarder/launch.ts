@@ -1,24 +1,24 @@
 import * as v from "valibot";
-import { Credential, KubeTarget } from "../../kube/target.ts";
+import { KubeCredential, KubeTarget } from "../../kube/target.ts";
 import type { Api } from "../../util/rpc.ts";
 import { DetachedForward } from "./api.ts";
-import { ForwardOrder } from "./order.ts";
+import { ForwardSpec } from "./order.ts";
 
 /** It holds secrets, so it travels over a pipe and never as arguments. */
 export const ForwarderLaunch = v.object({
   target: KubeTarget,
-  credential: v.optional(Credential),
+  credential: v.optional(KubeCredential),
   stateDir: v.string(),
-  orders: v.array(v.object({ ...ForwardOrder.entries, declared: v.optional(v.string()) })),
+  orders: v.array(v.object({ ...ForwardSpec.entries, declared: v.optional(v.string()) })),
 });
 export type ForwarderLaunch = v.InferOutput<typeof ForwarderLaunch>;
 
 const Failure = v.object({ message: v.string(), hint: v.optional(v.string()), declared: v.optional(v.string()) });
 
-export const Launched = v.object({ forwards: v.array(DetachedForward), failures: v.array(Failure) });
-export type Launched = v.InferOutput<typeof Launched>;
+export const ForwarderLaunchResult = v.object({ forwards: v.array(DetachedForward), failures: v.array(Failure) });
+export type ForwarderLaunchResult = v.InferOutput<typeof ForwarderLaunchResult>;
 
 export const FORWARDER_LAUNCH_API = {
   /** Answers once each forward listens or has failed. If none listens, or the caller goes first, the process ends. */
-  start: { params: ForwarderLaunch, result: Launched },
+  start: { params: ForwarderLaunch, result: ForwarderLaunchResult },
 } satisfies Api;

@@ -20,30 +20,30 @@ const KINDS = {
 type Kind = keyof typeof KINDS;
 const KIND_NAMES = Object.keys(KINDS) as Kind[];
 
-const PortOrder = v.object({
+const PortSpec = v.object({
   /** 0 is any free port. Left out: the number that `remote` has, or stands for. */
   local: v.optional(v.number()),
   remote: v.union([v.number(), v.string()]),
 });
-export type PortOrder = v.InferOutput<typeof PortOrder>;
+export type PortSpec = v.InferOutput<typeof PortSpec>;
 
-const Subject = v.union([
+const ForwardTarget = v.union([
   v.object({ kind: v.picklist(KIND_NAMES), name: v.string() }),
   v.object({ kind: v.literal("selector"), name: v.string(), selector: LabelSelector }),
 ]);
-type Subject = v.InferOutput<typeof Subject>;
+type ForwardTarget = v.InferOutput<typeof ForwardTarget>;
 
 /** One `forward` command. */
-export const ForwardOrder = v.object({
+export const ForwardSpec = v.object({
   namespace: v.string(),
-  subject: Subject,
-  ports: v.array(PortOrder),
+  subject: ForwardTarget,
+  ports: v.array(PortSpec),
   /** IP addresses, and `localhost`. */
   addresses: v.array(v.string()),
   /** How long to wait for a pod at the start. */
   podTimeoutMs: v.number(),
 });
-export type ForwardOrder = v.InferOutput<typeof ForwardOrder>;
+export type ForwardSpec = v.InferOutput<typeof ForwardSpec>;
 
 export interface ForwardArguments {
   /** TYPE/NAME, unless there is a selector, and then the ports. */
@@ -58,7 +58,7 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const UNIT_MS: Record<string, number> = { h: 3_600_000, m: 60_000, s: 1000, ms: 1, us: 1e-3, µs: 1e-3, ns: 1e-6 };
 const EXAMPLE = "For example: devtunnel forward svc/web 8080:80";
 
-export function parseOrder(given: ForwardArguments): Omit<ForwardOrder, "namespace"> {
+export function parseForwardSpec(given: ForwardArguments): Omit<ForwardSpec, "namespace"> {
   const { words, selector, address = ["localhost"], podRunningTimeout = "1m" } = given;
   const ports = selector === undefined ? words.slice(1) : words;
   if (selector !== undefined && words[0]?.includes("/")) {
@@ -69,7 +69,7 @@ export function parseOrder(given: ForwardArguments): Omit<ForwardOrder, "namespa
   return {
     subject:
       selector === undefined
-        ? parseSubject(words[0] ?? "")
+        ? parseForwardTarget(words[0] ?? "")
         : { kind: "selector", name: selector, selector: parseSelector(selector) },
     ports: ports.map(parsePort),
     addresses: parseAddresses(address),
@@ -77,7 +77,7 @@ export function parseOrder(given: ForwardArguments): Omit<ForwardOrder, "namespa
   };
 }
 
-export function parseSubject(text: string): Subject {
+export function parseForwardTarget(text: string): ForwardTarget {
   const [, type = "pod", name] = /^(?:([^/]+)\/)?([\w.:-]+)$/.exec(text) ?? [];
   if (!name) throw usageError(`${quoted(text)} is not of the form TYPE/NAME.`, EXAMPLE);
   const [noun = "", ...rest] = type.toLowerCase().split(".");
@@ -90,11 +90,11 @@ export function parseSubject(text: string): Subject {
 }
 
 /** As a user would type it. */
-export function subjectText({ kind, name }: Subject): string {
+export function formatForwardTarget({ kind, name }: ForwardTarget): string {
   return kind === "selector" ? `-l ${name}` : `${kind}/${name}`;
 }
 
-function parsePort(text: string): PortOrder {
+function parsePort(text: string): PortSpec {
   const [, local, remote] = /^(?:([^:]*):)?([a-z0-9-]+)$/i.exec(text) ?? [];
   if (!remote || (local && local !== remote && !/^\d+$/.test(local))) {
     throw usageError(`${quoted(text)} is not a port to forward.`, "Write it as 80, 8080:80, 8080:http or :80.");

@@ -32,7 +32,7 @@ function parseRequirement(text: string): Requirement | undefined {
 }
 
 /** A query for all that the selector matches. It may find more, since a query cannot say "not". */
-export function queryFor({ matchLabels, matchExpressions }: LabelSelector): LabelQuery {
+export function labelQueryFor({ matchLabels, matchExpressions }: LabelSelector): LabelQuery {
   const required = matchExpressions.flatMap(({ key, operator, values }): [string, string[] | true][] => {
     if (operator === "In") return [[key, values]];
     return operator === "Exists" ? [[key, true]] : [];

@@ -4,7 +4,7 @@ import { Scope } from "./grant.ts";
 
 // What a relay and an exposed agent serve, below their URL. Each route but the first demands a bearer token.
 
-export const GATE_PATHS = {
+export const GATEWAY_PATHS = {
   health: "/healthz",
   /** Answers with a Directory. */
   clusters: "/v1/clusters",
@@ -15,7 +15,7 @@ export const GATE_PATHS = {
 } as const;
 
 /** The port of the Service in front of a relay or an exposed agent. */
-export const GATE_SERVICE_PORT = 8443;
+export const GATEWAY_SERVICE_PORT = 8443;
 
 const Name = v.pipe(v.string(), v.regex(/^[a-z0-9.-]{1,253}$/));
 
@@ -36,26 +36,26 @@ export type TunnelQuery = v.InferOutput<typeof TunnelQuery>;
 /** The body of every answer that is not a success. */
 export const RefusalBody = v.object({ error: v.object({ message: v.string(), hint: v.optional(v.string()) }) });
 
-export const AgentCard = v.object({
+export const AgentInfo = v.object({
   namespace: Name,
   pod: Name,
   version: v.pipe(v.string(), v.regex(/^[\w.+-]{1,64}$/)),
   serves: v.union([v.literal("all"), v.array(Name)]),
 });
-export type AgentCard = v.InferOutput<typeof AgentCard>;
+export type AgentInfo = v.InferOutput<typeof AgentInfo>;
 
 /** What one token can reach. An exposed agent lists one cluster, which has no name. */
-export const Directory = v.object({
+export const ClusterDirectory = v.object({
   /** The token's. */
   namespaces: Scope,
   clusters: v.array(
     v.object({
       name: v.optional(v.string()),
-      agents: v.array(v.object({ ...AgentCard.entries, answers: v.boolean() })),
+      agents: v.array(v.object({ ...AgentInfo.entries, answers: v.boolean() })),
     }),
   ),
 });
-export type Directory = v.InferOutput<typeof Directory>;
+export type ClusterDirectory = v.InferOutput<typeof ClusterDirectory>;
 
 /** How a relay serves an agent's preview links: its `--preview-url`, and the namespaces of the agent's token. */
 export const RelayPreviews = v.object({ url: v.optional(v.string()), namespaces: Scope });
@@ -65,7 +65,7 @@ export type RelayPreviews = v.InferOutput<typeof RelayPreviews>;
 export const RELAY_API = {
   /** Comes first. The cluster's name is the token's. Of two pods of one agent, laptops get the later. */
   register: {
-    params: v.object({ ...AgentCard.entries, startedAt: v.number() }),
+    params: v.object({ ...AgentInfo.entries, startedAt: v.number() }),
     result: v.object({ cluster: v.string(), previews: v.optional(RelayPreviews) }),
   },
   /** The agent is shutting down. Open tunnels go on, and it gets no new one. */

@@ -12,12 +12,12 @@ export const Grant = v.object({
 });
 export type Grant = v.InferOutput<typeof Grant>;
 
-export function covers(scope: Scope, name: string): boolean {
+export function scopeIncludes(scope: Scope, name: string): boolean {
   return scope === "all" || scope.includes(name);
 }
 
-export function overlap(a: Scope, b: Scope): Scope {
-  return a === "all" ? b : a.filter((name) => covers(b, name));
+export function intersectScopes(a: Scope, b: Scope): Scope {
+  return a === "all" ? b : a.filter((name) => scopeIncludes(b, name));
 }
 
 export function describeScope(scope: Scope, noun: "namespace" | "cluster"): string {

@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { Nothing } from "../../util/rpc.ts";
-import { HALF_SIZE, isMarker, isNameAddress } from "./range.ts";
+import { ADDRESSES_PER_HALF, isMarker, isNameAddress } from "./range.ts";
 
 /** Exists from a helper's start until it has undone everything, so one without a helper means a crash. */
 export const RUN_FOLDER = process.platform === "linux" ? "/run/devtunnel" : "/var/run/devtunnel";
@@ -47,27 +47,27 @@ const Redirect = v.object({
 export type Redirect = v.InferOutput<typeof Redirect>;
 
 /** A port that only root may bind, passed on to the port `to` of the same address. */
-const Relay = v.object({ address: Address, port: Port, to: Port });
-export type Relay = v.InferOutput<typeof Relay>;
+const LowPortRelay = v.object({ address: Address, port: Port, to: Port });
+export type LowPortRelay = v.InferOutput<typeof LowPortRelay>;
 
-const RelayFailure = v.object({ address: v.string(), port: v.number(), code: v.string() });
-export type RelayFailure = v.InferOutput<typeof RelayFailure>;
+const LowPortFailure = v.object({ address: v.string(), port: v.number(), code: v.string() });
+export type LowPortFailure = v.InferOutput<typeof LowPortFailure>;
 
 /** All but `state` and `claim` are for the connection that has claimed. Each list replaces the last one. */
-export const helperApi = {
+export const HELPER_API = {
   state: {
     params: Nothing,
     result: v.object({ uid: v.number(), claimed: v.boolean(), stopping: v.optional(v.boolean()) }),
   },
   claim: { params: Nothing, result: v.object({ firewall: v.optional(v.string()) }) },
   redirect: {
-    params: v.object({ gatePort: Port, redirects: v.pipe(v.array(Redirect), v.maxLength(HALF_SIZE)) }),
+    params: v.object({ gatePort: Port, redirects: v.pipe(v.array(Redirect), v.maxLength(ADDRESSES_PER_HALF)) }),
     result: Nothing,
   },
   alias: { params: v.object({ addresses: v.pipe(v.array(Address), v.maxLength(MAX_ADDRESSES)) }), result: Nothing },
   relay: {
-    params: v.object({ relays: v.pipe(v.array(Relay), v.maxLength(MAX_LISTENERS)) }),
-    result: v.object({ failures: v.array(RelayFailure) }),
+    params: v.object({ relays: v.pipe(v.array(LowPortRelay), v.maxLength(MAX_LISTENERS)) }),
+    result: v.object({ failures: v.array(LowPortFailure) }),
   },
   publish: {
     params: v.object({ lines: v.pipe(v.array(HostLine), v.maxLength(MAX_ADDRESSES)) }),
@@ -78,5 +78,5 @@ export const helperApi = {
 };
 
 /** The one line that `helper.js start UID` and `helper.js clean` print. */
-export const Outcome = v.union([v.object({ removed: v.array(v.string()) }), v.object({ error: v.string() })]);
-export type Outcome = v.InferOutput<typeof Outcome>;
+export const HelperStartResult = v.union([v.object({ removed: v.array(v.string()) }), v.object({ error: v.string() })]);
+export type HelperStartResult = v.InferOutput<typeof HelperStartResult>;

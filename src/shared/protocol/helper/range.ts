@@ -1,40 +1,40 @@
 import { isIPv4 } from "node:net";
 
 /** Every address that devtunnel uses. The lower half is for names, the upper half for markers. */
-export const RANGE = "127.77.0.0/16";
+export const LOOPBACK_RANGE = "127.77.0.0/16";
 
 /** Where the daemon's one listener is, when a firewall redirects to it. */
-export const GATE = "127.77.0.1";
+export const LISTENER_ADDRESS = "127.77.0.1";
 
 /**
  * Node cannot ask a redirected socket where it was headed. So the firewall also rewrites its source,
  * to a marker: an address that stands for one address and port.
  */
-export const MARKERS = "127.77.128.0/17";
+export const MARKER_RANGE = "127.77.128.0/17";
 
 /** Last bytes of 0 and 255 are left out, since some programs take them for a network or a broadcast. */
 const PER_BLOCK = 254;
-export const HALF_SIZE = 128 * PER_BLOCK;
+export const ADDRESSES_PER_HALF = 128 * PER_BLOCK;
 
 /** The address at `index`, counted around the lower half. */
 export function nameAddress(index: number): string {
-  return addressAt(index % HALF_SIZE);
+  return addressAt(index % ADDRESSES_PER_HALF);
 }
 
 export function markerAddress(index: number): string {
-  return addressAt(HALF_SIZE + (index % HALF_SIZE));
+  return addressAt(ADDRESSES_PER_HALF + (index % ADDRESSES_PER_HALF));
 }
 
-export function inRange(address: string): boolean {
+export function inLoopbackRange(address: string): boolean {
   return isIPv4(address) && address.startsWith("127.77.");
 }
 
 export function isMarker(address: string): boolean {
-  return inRange(address) && Number(address.split(".")[2]) >= 128;
+  return inLoopbackRange(address) && Number(address.split(".")[2]) >= 128;
 }
 
 export function isNameAddress(address: string): boolean {
-  return inRange(address) && !isMarker(address) && address !== GATE;
+  return inLoopbackRange(address) && !isMarker(address) && address !== LISTENER_ADDRESS;
 }
 
 function addressAt(index: number): string {

@@ -1,17 +1,17 @@
 import * as v from "valibot";
-import { Key } from "../../net/routing/rule.ts";
+import { RoutingKey } from "../../net/routing/rule.ts";
 import type { Api } from "../../util/rpc.ts";
-import { Name } from "../sandbox/fields.ts";
+import { DnsLabel } from "../sandbox/fields.ts";
 
 // What a command asks of the agent about preview links, inside the tunnel's call `previews`. Fields are only added.
 
-export const LONGEST_LIFE_MS = 30 * 86_400_000;
+export const MAX_LINK_LIFETIME_MS = 30 * 86_400_000;
 
 export const LandingPath = v.pipe(v.string(), v.regex(/^\/[!-~]{0,500}$/));
 
 /** The sandbox or route group that a link shows. */
-export const Subject = v.object({ type: v.picklist(["sandbox", "routegroup"]), name: Name });
-export type Subject = v.InferOutput<typeof Subject>;
+export const LinkSubjectRef = v.object({ type: v.picklist(["sandbox", "routegroup"]), name: DnsLabel });
+export type LinkSubjectRef = v.InferOutput<typeof LinkSubjectRef>;
 
 export const LinkReport = v.object({
   id: v.string(),
@@ -42,29 +42,29 @@ const Links = v.object({
   warnings: v.array(v.string()),
 });
 
-export const LinkOrder = v.object({
+export const LinkRequest = v.object({
   /** Left out: the caller's intercepts. */
-  subject: v.optional(Subject),
-  key: v.optional(Key),
+  subject: v.optional(LinkSubjectRef),
+  key: v.optional(RoutingKey),
   /** Where the link enters: a Service, or one of the subject's endpoints. */
-  service: v.optional(Name),
-  namespace: v.optional(Name),
+  service: v.optional(DnsLabel),
+  namespace: v.optional(DnsLabel),
   /** For a Service whose namespace nothing else tells. */
-  defaultNamespace: Name,
-  port: v.optional(Name),
+  defaultNamespace: DnsLabel,
+  port: v.optional(DnsLabel),
   path: v.optional(LandingPath),
-  lifeMs: v.optional(v.pipe(v.number(), v.minValue(1), v.maxValue(LONGEST_LIFE_MS))),
+  lifeMs: v.optional(v.pipe(v.number(), v.minValue(1), v.maxValue(MAX_LINK_LIFETIME_MS))),
 });
-export type LinkOrder = v.InferOutput<typeof LinkOrder>;
+export type LinkRequest = v.InferOutput<typeof LinkRequest>;
 
 export const PREVIEW_API = {
-  create: { params: LinkOrder, result: Links },
+  create: { params: LinkRequest, result: Links },
   /** Each endpoint's newest link. One that has none gets one, unless its last was revoked. */
-  endpoints: { params: Subject, result: Links },
+  endpoints: { params: LinkSubjectRef, result: Links },
   /** By id, until a page is empty. */
-  list: { params: v.object({ subject: v.optional(Subject), after: v.optional(v.string(), "") }), result: Links },
+  list: { params: v.object({ subject: v.optional(LinkSubjectRef), after: v.optional(v.string(), "") }), result: Links },
   /** Answers with the links that it ended, once their connections are cut. */
-  revoke: { params: v.union([v.object({ id: v.string() }), v.object({ subject: Subject })]), result: Links },
+  revoke: { params: v.union([v.object({ id: v.string() }), v.object({ subject: LinkSubjectRef })]), result: Links },
 } satisfies Api;
 
 type Calls = typeof PREVIEW_API;

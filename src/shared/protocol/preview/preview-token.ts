@@ -28,17 +28,17 @@ export interface LinkToken {
   secret: string;
 }
 
-export function parseToken(text: string): LinkToken | undefined {
+export function parseLinkToken(text: string): LinkToken | undefined {
   if (!TOKEN.test(text)) return undefined;
   const name = text.slice(0, NAME_END);
   return { text, name, locator: name.slice(0, LOCATOR_END), id: name.slice(LOCATOR_END), secret: text.slice(NAME_END) };
 }
 
-export function newId(): string {
+export function newLinkId(): string {
   return spelled(randomBytes(ID_LENGTH));
 }
 
-export function newSecret(): string {
+export function newLinkSecret(): string {
   return spelled(randomBytes(SECRET_LENGTH));
 }
 
@@ -48,11 +48,11 @@ export function digestOf(secret: string): string {
 }
 
 export function locatorOf(cluster: string, agentNamespace: string): string {
-  return clusterMark(cluster) + mark(`${cluster}/${agentNamespace}`, AGENT_LENGTH);
+  return clusterLocatorPrefix(cluster) + mark(`${cluster}/${agentNamespace}`, AGENT_LENGTH);
 }
 
 /** How each locator of a cluster begins. By it a relay tells a link whose agent is away from one that is made up. */
-export function clusterMark(cluster: string): string {
+export function clusterLocatorPrefix(cluster: string): string {
   return mark(cluster, CLUSTER_LENGTH);
 }
 

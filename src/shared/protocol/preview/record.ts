@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import { Key } from "../../net/routing/rule.ts";
-import { Endpoint, Name } from "../sandbox/fields.ts";
-import { LandingPath, Subject } from "./calls.ts";
+import { RoutingKey } from "../../net/routing/rule.ts";
+import { DnsLabel, SandboxEndpoint } from "../sandbox/fields.ts";
+import { LandingPath, LinkSubjectRef } from "./calls.ts";
 import { LINK_ID } from "./preview-token.ts";
 
 const Time = v.pipe(v.string(), v.isoTimestamp());
@@ -11,14 +11,14 @@ export const StoredLink = v.object({
   /** Of each secret that opens it. Many may read a Service, so the secrets themselves are not stored. */
   digests: v.array(v.string()),
   /** In the record's own namespace, so that whoever may write the record gains no other. */
-  service: Name,
+  service: DnsLabel,
   port: v.number(),
   path: LandingPath,
-  key: Key,
+  key: RoutingKey,
   shows: v.variant("type", [
     /** `laptop` is how that laptop's identity begins. */
     v.object({ type: v.literal("intercept"), laptop: v.string() }),
-    v.object({ ...Subject.entries, endpoint: v.optional(Endpoint) }),
+    v.object({ ...LinkSubjectRef.entries, endpoint: v.optional(SandboxEndpoint) }),
   ]),
   createdBy: v.string(),
   createdAt: Time,
@@ -32,7 +32,7 @@ export const PreviewRecord = v.object({
   version: v.literal(1),
   revision: v.number(),
   /** The agent's namespace. */
-  name: Name,
+  name: DnsLabel,
   createdAt: v.string(),
   /** Oldest first. */
   links: v.array(StoredLink),

@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { type Api, Nothing } from "../../util/rpc.ts";
 import { Via } from "../tunnel/messages.ts";
-import { Name } from "./fields.ts";
-import { Applied } from "./record.ts";
+import { DnsLabel } from "./fields.ts";
+import { AppliedSandbox } from "./record.ts";
 import { RouteGroupSpec } from "./route-group.ts";
 
 // What a command asks of the agent about sandboxes and route groups. These calls travel inside the tunnel's call
@@ -16,7 +16,7 @@ const Status = v.object({
   message: v.string(),
 });
 
-const Reported = v.object({
+const CommonReport = v.object({
   name: v.string(),
   routingKey: v.string(),
   createdAt: v.string(),
@@ -51,7 +51,7 @@ export const WorkloadReport = v.object({
 export type WorkloadReport = v.InferOutput<typeof WorkloadReport>;
 
 export const SandboxReport = v.object({
-  ...Reported.entries,
+  ...CommonReport.entries,
   /** Its `local` workloads go to the laptop that asks. */
   mine: v.boolean(),
   workloads: v.array(WorkloadReport),
@@ -59,27 +59,27 @@ export const SandboxReport = v.object({
 });
 export type SandboxReport = v.InferOutput<typeof SandboxReport>;
 
-export const RouteGroupReport = v.object({ ...Reported.entries, sandboxes: v.array(v.string()) });
+export const RouteGroupReport = v.object({ ...CommonReport.entries, sandboxes: v.array(v.string()) });
 export type RouteGroupReport = v.InferOutput<typeof RouteGroupReport>;
 
-const Named = v.object({ name: Name });
-const Leased = v.object({ name: Name, lease: v.pipe(v.string(), v.maxLength(64)) });
+const Named = v.object({ name: DnsLabel });
+const Leased = v.object({ name: DnsLabel, lease: v.pipe(v.string(), v.maxLength(64)) });
 const Warnings = v.object({ warnings: v.array(v.string()) });
 const Page = v.object({ after: v.optional(v.string(), "") });
 
 /** `shapes` may lack those of workloads that the user cannot read: the agent then goes by their pods. */
-export const Draft = v.object({
-  ...v.pick(Applied, ["spec", "shapes", "resources", "namespaces", "force"]).entries,
+export const SandboxDraft = v.object({
+  ...v.pick(AppliedSandbox, ["spec", "shapes", "resources", "namespaces", "force"]).entries,
   via: v.optional(Via),
 });
-export type Draft = v.InferOutput<typeof Draft>;
+export type SandboxDraft = v.InferOutput<typeof SandboxDraft>;
 
 export const SANDBOX_API = {
   /** Checks the draft against the cluster, and takes the sandbox's lease. `forkLabels` are each fork's pod labels. */
   begin: {
     params: v.object({
       ...Leased.entries,
-      draft: Draft,
+      draft: SandboxDraft,
       forkLabels: v.record(v.string(), Strings),
       /** The `updatedAt` of the commit that the draft was planned from. */
       after: v.optional(v.string()),
@@ -92,22 +92,28 @@ export const SANDBOX_API = {
       leaseMs: v.number(),
       /** The uid of the anchor in each namespace. */
       anchors: Strings,
-      shapes: Applied.entries.shapes,
+      shapes: AppliedSandbox.entries.shapes,
     }),
   },
   renew: { params: Leased, result: Nothing },
   /** Answers once the draft's routes work and it is stored. */
-  commit: { params: v.object({ ...Leased.entries, draft: Draft, forksAreReady: v.boolean() }), result: Warnings },
+  commit: {
+    params: v.object({ ...Leased.entries, draft: SandboxDraft, forksAreReady: v.boolean() }),
+    result: Warnings,
+  },
   /** Gives the lease up, and removes all that the last commit does not name. Without `wait`, after answering. */
   finish: { params: v.object({ ...Leased.entries, wait: v.boolean() }), result: Warnings },
-  delete: { params: v.object({ name: Name, force: v.boolean(), wait: v.boolean() }), result: Warnings },
+  delete: { params: v.object({ name: DnsLabel, force: v.boolean(), wait: v.boolean() }), result: Warnings },
   get: { params: Named, result: SandboxReport },
   /** The last commit, if there was one. */
-  stored: { params: Named, result: v.object({ applied: v.optional(Applied) }) },
+  stored: { params: Named, result: v.object({ applied: v.optional(AppliedSandbox) }) },
   /** By name, until a page is empty. */
   list: { params: Page, result: v.array(SandboxReport) },
 
-  applyGroup: { params: v.object({ name: Name, namespace: Name, spec: RouteGroupSpec }), result: RouteGroupReport },
+  applyGroup: {
+    params: v.object({ name: DnsLabel, namespace: DnsLabel, spec: RouteGroupSpec }),
+    result: RouteGroupReport,
+  },
   getGroup: { params: Named, result: RouteGroupReport },
   listGroups: { params: Page, result: v.array(RouteGroupReport) },
   deleteGroup: { params: Named, result: Nothing },
@@ -115,13 +121,13 @@ export const SANDBOX_API = {
 
 type Calls = typeof SANDBOX_API;
 
-export type Answer<M extends keyof Calls> = v.InferOutput<Calls[M]["result"]>;
+export type SandboxCallResult<M extends keyof Calls> = v.InferOutput<Calls[M]["result"]>;
 
 export type SandboxCall = <M extends keyof Calls>(
   method: M,
   params: v.InferInput<Calls[M]["params"]>,
   onProgress?: (text: string) => void,
-) => Promise<Answer<M>>;
+) => Promise<SandboxCallResult<M>>;
 
 /** Typed calls over whatever delivers an envelope to the agent. */
 export function sandboxCalls(
@@ -131,7 +137,7 @@ export function sandboxCalls(
     v.parse(SANDBOX_API[method].result, await send({ method, params }, onProgress));
 }
 
-export async function everyPage<T extends { name: string }>(
+export async function readAllPages<T extends { name: string }>(
   read: (page: { after: string }) => Promise<T[]>,
 ): Promise<T[]> {
   const all: T[] = [];

@@ -3,9 +3,9 @@ import { durationMs } from "../../util/duration.ts";
 
 // Fields that sandboxes, route groups and plugins share. A message continues the sentence that the field's name begins.
 
-const MOST_ITEMS = 50;
+const MAX_ITEMS = 50;
 
-export const Name = v.pipe(
+export const DnsLabel = v.pipe(
   v.string(),
   v.regex(/^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$/, "must be up to 63 lower-case letters, digits and inner hyphens"),
 );
@@ -20,7 +20,7 @@ export const DataKey = v.pipe(v.string(), v.regex(/^[\w.-]{1,120}$/, "must be up
 
 export const VariableName = v.pipe(v.string(), v.regex(/^[!-<>-~]+$/, "must be printable ASCII, without spaces or ="));
 
-export const Image = v.pipe(v.string(), v.regex(/^[!-~]+$/, "must be the name of an image"));
+export const ImageName = v.pipe(v.string(), v.regex(/^[!-~]+$/, "must be the name of an image"));
 
 export const Description = v.optional(v.pipe(v.string(), v.maxLength(4000, "is longer than 4000 characters")));
 
@@ -29,7 +29,7 @@ type List<S extends v.GenericSchema> = v.OptionalSchema<
   () => never[]
 >;
 
-export function listOf<S extends v.GenericSchema>(item: S, most = MOST_ITEMS): List<S> {
+export function listOf<S extends v.GenericSchema>(item: S, most = MAX_ITEMS): List<S> {
   return v.optional(v.pipe(v.array(item), v.maxLength(most, `has more than ${most} entries`)), () => []);
 }
 
@@ -46,8 +46,8 @@ export function expiryOf(ttl: Ttl | undefined, times: Record<Ttl["offsetFrom"], 
   return ttl && new Date(Date.parse(times[ttl.offsetFrom]) + (durationMs(ttl.duration) ?? 0));
 }
 
-export const Endpoint = v.strictObject({
-  name: Name,
+export const SandboxEndpoint = v.strictObject({
+  name: DnsLabel,
   target: v.pipe(
     v.string(),
     v.check(
@@ -56,4 +56,4 @@ export const Endpoint = v.strictObject({
     ),
   ),
 });
-export type Endpoint = v.InferOutput<typeof Endpoint>;
+export type SandboxEndpoint = v.InferOutput<typeof SandboxEndpoint>;

@@ -2,7 +2,7 @@ import { mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import * as v from "valibot";
 import { readStored, writeStored } from "../../util/files/stored.ts";
-import { LocalAddress, type Summary } from "../daemon/api.ts";
+import { type ConnectionSummary, LocalAddress } from "../daemon/api.ts";
 
 // Where the routes of this laptop's sandboxes lead. A command writes them, and the daemon reads one when the agent asks
 // for it, so they outlast a connection and need no declaring.
@@ -15,7 +15,7 @@ const LocalRoute = v.object({ version: v.literal(1), ...ServedSandbox.entries, t
 const ID = /^[\da-f]{16}$/;
 
 /** Names the agent behind a connection, whichever its pod. */
-export function keeperOf({ profile, server, agent }: Summary): string {
+export function owningAgentId({ profile, server, agent }: ConnectionSummary): string {
   return JSON.stringify([profile, server, agent?.namespace]);
 }
 
@@ -28,7 +28,7 @@ export function localAddresses(stateDir: string, routingKey: string): LocalAddre
 }
 
 export function localRouteAddress(stateDir: string, id: string): LocalAddress | undefined {
-  return ID.test(id) ? readStored(join(folderOf(stateDir), id), LocalRoute)?.to : undefined;
+  return ID.test(id) ? readStored(join(routesFolder(stateDir), id), LocalRoute)?.to : undefined;
 }
 
 /** Returns the way to forget those that were new. */
@@ -38,31 +38,31 @@ export function addLocalRoutes(
   routes: ReadonlyMap<string, LocalAddress>,
 ): () => void {
   const known = storedIds(stateDir);
-  if (routes.size > 0) mkdirSync(folderOf(stateDir), { recursive: true, mode: 0o700 });
-  for (const [id, to] of routes) writeStored(join(folderOf(stateDir), id), { version: 1, ...sandbox, to });
+  if (routes.size > 0) mkdirSync(routesFolder(stateDir), { recursive: true, mode: 0o700 });
+  for (const [id, to] of routes) writeStored(join(routesFolder(stateDir), id), { version: 1, ...sandbox, to });
   return () => dropLocalRoutes(stateDir, sandbox.routingKey, known);
 }
 
 /** Forgets a sandbox's routes, but for those in `keep`. */
 export function dropLocalRoutes(stateDir: string, routingKey: string, keep: string[] = []): void {
   for (const id of storedIds(stateDir)) {
-    const path = join(folderOf(stateDir), id);
+    const path = join(routesFolder(stateDir), id);
     if (!keep.includes(id) && readStored(path, LocalRoute)?.routingKey === routingKey) rmSync(path, { force: true });
   }
 }
 
 function storedRoutes(stateDir: string): v.InferOutput<typeof LocalRoute>[] {
-  return storedIds(stateDir).flatMap((id) => readStored(join(folderOf(stateDir), id), LocalRoute) ?? []);
+  return storedIds(stateDir).flatMap((id) => readStored(join(routesFolder(stateDir), id), LocalRoute) ?? []);
 }
 
 function storedIds(stateDir: string): string[] {
   try {
-    return readdirSync(folderOf(stateDir));
+    return readdirSync(routesFolder(stateDir));
   } catch {
     return [];
   }
 }
 
-function folderOf(stateDir: string): string {
+function routesFolder(stateDir: string): string {
   return join(stateDir, "sandbox-routes");
 }

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import type { Local } from "./spec.ts";
+import type { LocalWorkloadSpec } from "./spec.ts";
 
 // The names and labels of what sandboxes, route groups and plugins keep in the cluster.
 
@@ -17,31 +17,31 @@ export function forkOfLabel(workload: string): Record<string, string> {
   return { [FORK_OF_LABEL]: workload.slice(0, 63).replace(/[.-]+$/, "") };
 }
 
-export function recordName(role: "sandbox" | "routegroup" | "plugin" | "preview", name: string): string {
+export function recordObjectName(role: "sandbox" | "routegroup" | "plugin" | "preview", name: string): string {
   const plain = `devtunnel-${role}-${name}`;
   return plain.length <= 63 ? plain : hashedName([plain]);
 }
 
-export function forkName(sandbox: string, fork: string): string {
+export function forkObjectName(sandbox: string, fork: string): string {
   return hashedName([sandbox, fork], "fork");
 }
 
 /** Of the resource's Service, and of the Secret with its outputs. */
-export function resourceName(sandbox: string, resource: string): string {
+export function resourceObjectName(sandbox: string, resource: string): string {
   return hashedName([sandbox, resource], "resource");
 }
 
 /** A name that suits a Service or a Job. The digest tells `a-b`, `c` from `a`, `b-c`, and long names apart. */
 export function hashedName(words: string[], salt = ""): string {
   const readable = words.join("-").replaceAll(".", "-").replace(/^\d/, "x$&").slice(0, 54).replace(/-+$/, "");
-  return `${readable}-${digest([salt, words]).slice(0, 6)}`;
+  return `${readable}-${shortDigest([salt, words]).slice(0, 6)}`;
 }
 
-export function digest(value: unknown): string {
+export function shortDigest(value: unknown): string {
   return createHash("sha256").update(JSON.stringify(value)).digest("hex").slice(0, 16);
 }
 
 /** What the agent asks a laptop for. The laptop keeps the address itself, so a stored sandbox cannot change it. */
-export function localRouteId(routingKey: string, { port, toLocal }: Local["mappings"][number]): string {
-  return digest([routingKey, port, toLocal]);
+export function localRouteId(routingKey: string, { port, toLocal }: LocalWorkloadSpec["mappings"][number]): string {
+  return shortDigest([routingKey, port, toLocal]);
 }

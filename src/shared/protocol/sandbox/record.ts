@@ -1,12 +1,12 @@
 import * as v from "valibot";
-import { KEEPER_LABEL, ROLE_LABEL } from "../../kube/agent-pod.ts";
+import { OWNING_AGENT_LABEL, ROLE_LABEL } from "../../kube/agent-pod.ts";
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
 import { type KubeObject, type Pod, SERVICES } from "../../kube/objects.ts";
-import { Key } from "../../net/routing/rule.ts";
+import { RoutingKey } from "../../net/routing/rule.ts";
 import { UserError } from "../../util/errors.ts";
 import { suggest } from "../../util/suggest.ts";
-import { Name } from "./fields.ts";
-import { resourceName, SANDBOX_LABEL } from "./names.ts";
+import { DnsLabel } from "./fields.ts";
+import { resourceObjectName, SANDBOX_LABEL } from "./names.ts";
 import { type OutputRef, SandboxSpec } from "./spec.ts";
 
 // A sandbox is stored in an annotation of an anchor: a Service without address, selector or ports, one in each
@@ -16,16 +16,16 @@ import { type OutputRef, SandboxSpec } from "./spec.ts";
 export const RECORD_ANNOTATION = "devtunnel/record";
 
 /** What is needed of a workload to find its Services and their ports. */
-export const Shape = v.object({
+export const WorkloadShape = v.object({
   labels: v.record(v.string(), v.string()),
   /** Those of its containers' ports that have a name. */
   ports: v.record(v.string(), v.number()),
   /** Of a fork: changes when its pods do, so that callers' open connections do not stay with the old ones. */
   revision: v.optional(v.string()),
 });
-export type Shape = v.InferOutput<typeof Shape>;
+export type WorkloadShape = v.InferOutput<typeof WorkloadShape>;
 
-export function shapeOf(labels: Record<string, string>, { containers, initContainers }: Pod["spec"]): Shape {
+export function shapeOf(labels: Record<string, string>, { containers, initContainers }: Pod["spec"]): WorkloadShape {
   const ports = [...initContainers, ...containers].flatMap((container) => container.ports);
   return {
     labels,
@@ -33,21 +33,21 @@ export function shapeOf(labels: Record<string, string>, { containers, initContai
   };
 }
 
-const MadeResource = v.object({
-  name: Name,
+const CreatedResource = v.object({
+  name: DnsLabel,
   /** Where its steps run. */
-  namespace: Name,
+  namespace: DnsLabel,
   /** Each as `step.output`. */
   outputs: v.array(v.string()),
 });
 
 /** What a successful apply leaves. */
-export const Applied = v.object({
+export const AppliedSandbox = v.object({
   spec: SandboxSpec,
   /** By the workload's name in the sandbox. A fork's has the original's labels, and its own ports. */
-  shapes: v.record(v.string(), Shape),
-  resources: v.array(MadeResource),
-  namespaces: v.array(Name),
+  shapes: v.record(v.string(), WorkloadShape),
+  resources: v.array(CreatedResource),
+  namespaces: v.array(DnsLabel),
   via: v.optional(v.string()),
   force: v.boolean(),
   updatedAt: v.string(),
@@ -56,17 +56,17 @@ export const Applied = v.object({
   /** The laptop that its `local` workloads go to, as the digest of that laptop's secret. */
   laptop: v.optional(v.string()),
 });
-export type Applied = v.InferOutput<typeof Applied>;
+export type AppliedSandbox = v.InferOutput<typeof AppliedSandbox>;
 
 export const SandboxRecord = v.object({
   version: v.literal(1),
   /** Counts the writes. */
   revision: v.number(),
-  name: Name,
-  routingKey: Key,
+  name: DnsLabel,
+  routingKey: RoutingKey,
   createdAt: v.string(),
   /** Missing until the first apply has succeeded. */
-  applied: v.optional(Applied),
+  applied: v.optional(AppliedSandbox),
   /** An apply is under way. Once this lapses, the agent removes whatever `applied` does not name. */
   lease: v.optional(v.object({ id: v.string(), holder: v.string(), until: v.string() })),
   /** It is being deleted. With `force`, also if a delete step fails. */
@@ -74,10 +74,10 @@ export const SandboxRecord = v.object({
 });
 export type SandboxRecord = v.InferOutput<typeof SandboxRecord>;
 
-export type StoredSandbox = Pick<SandboxRecord, "name" | "routingKey" | "createdAt"> & Applied;
+export type StoredSandbox = Pick<SandboxRecord, "name" | "routingKey" | "createdAt"> & AppliedSandbox;
 
 /** Throws for a record that this release cannot read. */
-export function recordIn<T>(schema: v.GenericSchema<unknown, T>, { metadata }: KubeObject): T {
+export function parseRecord<T>(schema: v.GenericSchema<unknown, T>, { metadata }: KubeObject): T {
   try {
     return v.parse(schema, JSON.parse(metadata.annotations[RECORD_ANNOTATION] ?? ""));
   } catch (cause) {
@@ -100,23 +100,23 @@ export async function readSandbox(cluster: Cluster, namespace: string, name: str
   const anchor = anchors.find(isWanted);
   if (!anchor) {
     const names = anchors.flatMap(({ metadata }) => metadata.labels[SANDBOX_LABEL] ?? []);
-    throw noSuch("sandbox", name, names);
+    throw notFoundError("sandbox", name, names);
   }
-  const { routingKey, createdAt, applied } = recordIn(SandboxRecord, anchor);
+  const { routingKey, createdAt, applied } = parseRecord(SandboxRecord, anchor);
   if (!applied) throw new UserError(`The sandbox ${name} is still being made.`);
   return { name, routingKey, createdAt, ...applied };
 }
 
 /** The names of the sandboxes that the agent in `keeper` has, as far as the user may see them. */
-export async function sandboxesKeptBy(cluster: Cluster, keeper: string): Promise<string[]> {
-  const labels = { [ROLE_LABEL]: "sandbox", [KEEPER_LABEL]: keeper };
+export async function sandboxNamesOfAgent(cluster: Cluster, keeper: string): Promise<string[]> {
+  const labels = { [ROLE_LABEL]: "sandbox", [OWNING_AGENT_LABEL]: keeper };
   const anchors = await cluster
     .list(SERVICES, { labels })
     .catch(() => cluster.list(SERVICES, { namespace: keeper, labels }));
   return [...new Set(anchors.flatMap(({ metadata }) => metadata.labels[SANDBOX_LABEL] ?? []))];
 }
 
-export function noSuch(noun: "sandbox" | "route group" | "plugin", name: string, known: string[]): UserError {
+export function notFoundError(noun: "sandbox" | "route group" | "plugin", name: string, known: string[]): UserError {
   const hint =
     suggest(name, [...new Set(known)]) ?? `Make one with \`devtunnel ${noun.replace(" ", "")} apply -f FILE\`.`;
   return new UserError(`There is no ${noun} "${name}".`, { hint, code: "not-found" });
@@ -131,7 +131,7 @@ export function outputSecret(
   const [key, ...others] = outputs.includes(outputKey)
     ? [outputKey]
     : outputs.filter((output) => output.slice(output.indexOf(".") + 1) === outputKey);
-  if (key !== undefined && others.length === 0) return { name: resourceName(sandbox.name, name), key };
+  if (key !== undefined && others.length === 0) return { name: resourceObjectName(sandbox.name, name), key };
   const problem = key === undefined ? "no output" : "more than one output";
   throw new UserError(`The resource ${name} has ${problem} "${outputKey}".`, { hint: suggest(outputKey, outputs) });
 }

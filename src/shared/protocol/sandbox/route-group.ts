@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import { Key } from "../../net/routing/rule.ts";
+import { RoutingKey } from "../../net/routing/rule.ts";
 import { Scope } from "../gateway/grant.ts";
-import { Description, Endpoint, listOf, Name, Ttl } from "./fields.ts";
+import { Description, DnsLabel, listOf, SandboxEndpoint, Ttl } from "./fields.ts";
 
 /** Exactly one is set. */
 interface Match {
@@ -10,12 +10,12 @@ interface Match {
   all?: Match[] | undefined;
 }
 
-const MOST_LEVELS = 8;
+const MAX_DEPTH = 8;
 const Text = v.pipe(v.string(), v.maxLength(256, "is longer than 256 characters"));
 
 /** Spelt out level by level, which limits the depth and lets an error name the keys that are allowed. */
 function matchSchema(levels: number): v.GenericSchema<unknown, Match> {
-  const inner = levels > 1 ? matchSchema(levels - 1) : v.never(`is nested more than ${MOST_LEVELS} deep`);
+  const inner = levels > 1 ? matchSchema(levels - 1) : v.never(`is nested more than ${MAX_DEPTH} deep`);
   const list = v.optional(v.pipe(v.array(inner), v.nonEmpty("is empty")));
   return v.pipe(
     v.strictObject({ label: v.optional(v.strictObject({ key: Text, value: Text })), any: list, all: list }),
@@ -29,8 +29,8 @@ function matchSchema(levels: number): v.GenericSchema<unknown, Match> {
 export const RouteGroupSpec = v.strictObject({
   cluster: v.optional(v.string()),
   description: Description,
-  match: matchSchema(MOST_LEVELS),
-  endpoints: listOf(Endpoint),
+  match: matchSchema(MAX_DEPTH),
+  endpoints: listOf(SandboxEndpoint),
   ttl: v.optional(Ttl),
 });
 export type RouteGroupSpec = v.InferOutput<typeof RouteGroupSpec>;
@@ -39,8 +39,8 @@ export type RouteGroupSpec = v.InferOutput<typeof RouteGroupSpec>;
 export const RouteGroupRecord = v.object({
   version: v.literal(1),
   revision: v.number(),
-  name: Name,
-  routingKey: Key,
+  name: DnsLabel,
+  routingKey: RoutingKey,
   createdAt: v.string(),
   updatedAt: v.string(),
   appliedBy: v.string(),
@@ -50,9 +50,9 @@ export const RouteGroupRecord = v.object({
 });
 export type RouteGroupRecord = v.InferOutput<typeof RouteGroupRecord>;
 
-export function selects({ label, any, all = [] }: Match, labels: Record<string, string>): boolean {
+export function groupSelects({ label, any, all = [] }: Match, labels: Record<string, string>): boolean {
   if (label) return Object.hasOwn(labels, label.key) && matchesGlob(label.value, labels[label.key] ?? "");
-  return any ? any.some((each) => selects(each, labels)) : all.every((each) => selects(each, labels));
+  return any ? any.some((each) => groupSelects(each, labels)) : all.every((each) => groupSelects(each, labels));
 }
 
 /** `*` stands for any text and `?` for one character. Only the last `*` is ever retried, so no pattern is slow. */

@@ -1,12 +1,12 @@
 import * as v from "valibot";
 import type { Api } from "../../util/rpc.ts";
 import { LocalAddress } from "../daemon/local-address.ts";
-import { AGENT_API, Diverted } from "../tunnel/messages.ts";
-import { Evidence, TraceRequest } from "./evidence.ts";
-import { Entry } from "./recording/format.ts";
+import { AGENT_API, DivertResult } from "../tunnel/messages.ts";
+import { TraceEvidence, TraceRequest } from "./evidence.ts";
+import { RecordingEntry } from "./recording/format.ts";
 import { TapReport } from "./taps.ts";
 
-export const TapOrder = v.object({
+export const AddTapRequest = v.object({
   ...v.omit(AGENT_API.tap.params, ["id", "to", "headsOnly"]).entries,
   to: v.optional(LocalAddress),
   recording: v.optional(
@@ -19,7 +19,7 @@ export const TapOrder = v.object({
     }),
   ),
 });
-export type TapOrder = v.InferOutput<typeof TapOrder>;
+export type AddTapRequest = v.InferOutput<typeof AddTapRequest>;
 
 export const TapStatus = v.object({
   ...TapReport.entries,
@@ -32,11 +32,11 @@ export const TapStatus = v.object({
 });
 export type TapStatus = v.InferOutput<typeof TapStatus>;
 
-export const Tapped = v.object({ tap: TapStatus, diverted: v.array(Diverted) });
-export type Tapped = v.InferOutput<typeof Tapped>;
+export const AddTapResult = v.object({ tap: TapStatus, diverted: v.array(DivertResult) });
+export type AddTapResult = v.InferOutput<typeof AddTapResult>;
 
-export const TapNews = v.object({
-  entries: v.array(Entry),
+export const TapEvents = v.object({
+  entries: v.array(RecordingEntry),
   /** Entries that were recorded and are not listed here, because the command fell behind. */
   unlisted: v.number(),
   notices: v.array(v.string()),
@@ -45,22 +45,22 @@ export const TapNews = v.object({
   /** This is the last news. `why` is missing if its own command ended the tap. */
   ended: v.optional(v.object({ why: v.optional(v.string()) })),
 });
-export type TapNews = v.InferOutput<typeof TapNews>;
+export type TapEvents = v.InferOutput<typeof TapEvents>;
 
 const ById = v.object({ id: v.string() });
 
 export const TAP_API = {
   /** A tap that stays until it is removed. */
-  tap: { params: TapOrder, result: Tapped },
+  tap: { params: AddTapRequest, result: AddTapResult },
   /** A tap that ends when its caller goes. */
-  runTap: { params: TapOrder, result: Tapped },
+  runTap: { params: AddTapRequest, result: AddTapResult },
   /** Answers as soon as there is any about the caller's `runTap`. */
-  tapNews: { params: ById, result: TapNews },
+  tapNews: { params: ById, result: TapEvents },
   /** Answers once what was recorded is on disk, and Services are restored. Unknown ids are ignored. */
   untap: {
     params: v.object({ ids: v.array(v.string()) }),
     result: v.object({ taps: v.array(TapStatus), warnings: v.array(v.string()) }),
   },
   /** Sends the request of a trace whose tap stands. */
-  trace: { params: v.object({ ...ById.entries, request: TraceRequest }), result: Evidence },
+  trace: { params: v.object({ ...ById.entries, request: TraceRequest }), result: TraceEvidence },
 } satisfies Api;

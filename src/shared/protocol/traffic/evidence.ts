@@ -2,7 +2,7 @@ import * as v from "valibot";
 
 // What a trace has seen. Times are places in the one order in which the agent saw things, so no clock comes into it.
 
-export const Sighting = v.object({
+export const ObservedRequest = v.object({
   /** `name.namespace`. */
   service: v.string(),
   method: v.string(),
@@ -29,10 +29,10 @@ export const Sighting = v.object({
     }),
   ),
 });
-export type Sighting = v.InferOutput<typeof Sighting>;
+export type ObservedRequest = v.InferOutput<typeof ObservedRequest>;
 
-export const Evidence = v.object({
-  sightings: v.array(Sighting),
+export const TraceEvidence = v.object({
+  sightings: v.array(ObservedRequest),
   /** When the trace's request set out, and when its answer was over. */
   sent: v.number(),
   answered: v.number(),
@@ -47,7 +47,7 @@ export const Evidence = v.object({
   /** Why there was no answer. */
   failure: v.optional(v.string()),
 });
-export type Evidence = v.InferOutput<typeof Evidence>;
+export type TraceEvidence = v.InferOutput<typeof TraceEvidence>;
 
 export const TraceRequest = v.object({
   url: v.string(),
@@ -60,4 +60,4 @@ export const TraceRequest = v.object({
 });
 export type TraceRequest = v.InferOutput<typeof TraceRequest>;
 
-export type Reply = Pick<Evidence, "status" | "grpcStatus" | "failure">;
+export type TraceResponse = Pick<TraceEvidence, "status" | "grpcStatus" | "failure">;

@@ -7,11 +7,11 @@ const FRAME_HEADER_BYTES = 9;
 /** A head of 64 KiB may be six times as long in JSON. */
 const MAX_FRAME_BYTES = 1 << 20;
 
-export const FrameType = { event: 0, request: 1, answer: 2 } as const;
+export const TapFrameType = { event: 0, request: 1, answer: 2 } as const;
 
 const Side = v.picklist(["request", "answer"]);
 const Line = v.pipe(v.string(), v.regex(/^[^\r\n]*$/));
-const Fields = v.array(Line);
+const HeaderList = v.array(Line);
 
 const RequestEvent = v.object({
   type: v.literal("request"),
@@ -29,18 +29,18 @@ const RequestEvent = v.object({
   protocol: v.picklist(["HTTP/1.0", "HTTP/1.1", "HTTP/2"]),
   method: Line,
   target: Line,
-  headers: Fields,
+  headers: HeaderList,
   hasBody: v.boolean(),
 });
 export type RequestEvent = v.InferOutput<typeof RequestEvent>;
 
-const AnswerEvent = v.object({
+const ResponseEvent = v.object({
   type: v.literal("answer"),
   /** Since the request. */
   ms: v.number(),
   status: v.number(),
   reason: Line,
-  headers: Fields,
+  headers: HeaderList,
   hasBody: v.boolean(),
   /** `pods`, `intercept`, `override`, `sandbox` or `devtunnel`. */
   by: v.string(),
@@ -48,12 +48,12 @@ const AnswerEvent = v.object({
   holder: v.optional(v.string()),
   to: v.optional(v.string()),
 });
-export type AnswerEvent = v.InferOutput<typeof AnswerEvent>;
+export type ResponseEvent = v.InferOutput<typeof ResponseEvent>;
 
 const Event = v.variant("type", [
   RequestEvent,
-  AnswerEvent,
-  v.object({ type: v.literal("end"), side: Side, trailers: Fields }),
+  ResponseEvent,
+  v.object({ type: v.literal("end"), side: Side, trailers: HeaderList }),
   /** The backlog was full, so no more of this body follows. Its end still may. */
   v.object({ type: v.literal("cut"), side: Side }),
   /** A request's last event. */
@@ -61,13 +61,13 @@ const Event = v.variant("type", [
   /** Belongs to no request: so many were left out altogether. */
   v.object({ type: v.literal("dropped"), count: v.number() }),
 ]);
-export type JsonEvent = v.InferOutput<typeof Event>;
+export type JsonStreamEvent = v.InferOutput<typeof Event>;
 
-export type TapEvent = JsonEvent | { type: "body"; side: v.InferOutput<typeof Side>; bytes: Buffer };
+export type TapStreamEvent = JsonStreamEvent | { type: "body"; side: v.InferOutput<typeof Side>; bytes: Buffer };
 
-const KNOWN: readonly unknown[] = Event.options.map(({ entries }) => entries.type.literal);
+const KNOWN_EVENT_TYPES: readonly unknown[] = Event.options.map(({ entries }) => entries.type.literal);
 
-export function frameHeader(type: number, request: number, length: number): Buffer {
+export function tapFrameHeader(type: number, request: number, length: number): Buffer {
   const header = Buffer.allocUnsafe(FRAME_HEADER_BYTES);
   header.writeUInt8(type);
   header.writeUInt32BE(request >>> 0, 1);
@@ -76,12 +76,12 @@ export function frameHeader(type: number, request: number, length: number): Buff
 }
 
 /** Cuts a stream's bytes into events. A body is handed on in whatever pieces it comes. */
-export class TapEventReader {
+export class TapStreamDecoder {
   #rest: Buffer = Buffer.alloc(0);
   #body: { side: "request" | "answer"; request: number; left: number } | undefined;
 
   /** Throws for a malformed frame. */
-  *read(chunk: Buffer): Generator<[request: number, event: TapEvent]> {
+  *read(chunk: Buffer): Generator<[request: number, event: TapStreamEvent]> {
     let bytes = this.#rest.length > 0 ? Buffer.concat([this.#rest, chunk]) : chunk;
     while (bytes.length > 0) {
       if (this.#body?.left) {
@@ -93,17 +93,18 @@ export class TapEventReader {
       }
       if (bytes.length < FRAME_HEADER_BYTES) break;
       const [type, request, length] = [bytes[0], bytes.readUInt32BE(1), bytes.readUInt32BE(5)];
-      if (type === FrameType.request || type === FrameType.answer) {
-        this.#body = { side: type === FrameType.request ? "request" : "answer", request, left: length };
+      if (type === TapFrameType.request || type === TapFrameType.answer) {
+        this.#body = { side: type === TapFrameType.request ? "request" : "answer", request, left: length };
         bytes = bytes.subarray(FRAME_HEADER_BYTES);
         continue;
       }
       if (length > MAX_FRAME_BYTES) throw new Error(`The agent sent an event of ${length} bytes.`);
       const end = FRAME_HEADER_BYTES + length;
       if (bytes.length < end) break;
-      const json = type === FrameType.event ? JSON.parse(bytes.toString("utf8", FRAME_HEADER_BYTES, end)) : undefined;
+      const json =
+        type === TapFrameType.event ? JSON.parse(bytes.toString("utf8", FRAME_HEADER_BYTES, end)) : undefined;
       bytes = bytes.subarray(end);
-      if (KNOWN.includes(json?.type)) yield [request, v.parse(Event, json)];
+      if (KNOWN_EVENT_TYPES.includes(json?.type)) yield [request, v.parse(Event, json)];
     }
     this.#rest = bytes;
   }

@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { Rule } from "../../net/routing/rule.ts";
-import { Id, Label, Name } from "../tunnel/fields.ts";
+import { RouteRule } from "../../net/routing/rule.ts";
+import { ClientId, DisplayText, KubeName } from "../tunnel/fields.ts";
 
 // A tap watches requests or gets the first try at them, and leaves the routes as they are. Taps have calls of their
 // own, so that an agent which lacks them can never take one for an intercept.
@@ -14,18 +14,18 @@ export type TapKind = v.InferOutput<typeof TapKind>;
 
 export const TapRequest = v.object({
   /** Chosen by the laptop, and the same after a reconnect. A trace's is also the trace id that it looks for. */
-  id: Id,
+  id: ClientId,
   kind: TapKind,
-  rule: Rule,
+  rule: RouteRule,
   /** Without a port, a mirror or an override takes the only HTTP port, and the others take each. */
   services: v.pipe(
-    v.array(v.object({ namespace: Name, service: Name, port: v.optional(Label) })),
+    v.array(v.object({ namespace: KubeName, service: KubeName, port: v.optional(DisplayText) })),
     v.maxLength(MAX_TAPPED_SERVICES),
   ),
   /** Its keys stand in for the rule's. Without `services`, the tap is on whichever ports it has routes. */
-  sandbox: v.optional(v.object({ name: Label, workload: v.optional(Label), port: v.optional(v.number()) })),
+  sandbox: v.optional(v.object({ name: DisplayText, workload: v.optional(DisplayText), port: v.optional(v.number()) })),
   /** Where the laptop sends it, for people to read. */
-  to: v.optional(Label),
+  to: v.optional(DisplayText),
   /** An override's answer counts unless it has one of these HTTP statuses or gRPC codes. */
   exceptStatus: v.optional(v.pipe(v.array(v.number()), v.maxLength(600))),
   /** A recording that wants no bodies. */
@@ -39,7 +39,7 @@ export const TapReport = v.object({
   ports: v.array(v.object({ namespace: v.string(), service: v.string(), port: v.number() })),
   sandbox: v.optional(v.string()),
   workload: v.optional(v.string()),
-  rule: Rule,
+  rule: RouteRule,
   to: v.optional(v.string()),
   exceptStatus: v.optional(v.array(v.number())),
   owner: v.string(),

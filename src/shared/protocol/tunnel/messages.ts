@@ -1,12 +1,12 @@
 import * as v from "valibot";
 import { UDP_FEATURE } from "../../net/datagrams.ts";
-import { Rule } from "../../net/routing/rule.ts";
+import { RouteRule } from "../../net/routing/rule.ts";
 import { type Api, Nothing } from "../../util/rpc.ts";
 import { RelayState } from "../gateway/gate-protocol.ts";
 import { Scope } from "../gateway/grant.ts";
 import { TAPS_FEATURE, TapReport, TapRequest } from "../traffic/taps.ts";
-import { Id, Label, Name } from "./fields.ts";
-import { REMOTE_FEATURE, Remote } from "./remote.ts";
+import { ClientId, DisplayText, KubeName } from "./fields.ts";
+import { REMOTE_FEATURE, RemoteAddress } from "./remote.ts";
 import { SERVICES_CALL } from "./service-pages.ts";
 
 // The calls on a tunnel's control stream. Within a protocol version, fields and calls are only ever added, and
@@ -20,7 +20,7 @@ export const FEATURES: readonly string[] = [REMOTE_FEATURE, UDP_FEATURE, TAPS_FE
 
 export const MAX_CONTROL_MESSAGE_BYTES = 1 << 20;
 
-const ServiceName = v.object({ namespace: Name, service: Name });
+const ServiceName = v.object({ namespace: KubeName, service: KubeName });
 export type ServiceName = v.InferOutput<typeof ServiceName>;
 
 export const Via = v.picklist(["selector", "slices", "istio", "gateway"]);
@@ -43,18 +43,18 @@ export type DivertRequest = v.InferOutput<typeof DivertRequest>;
 
 export const InterceptRequest = v.object({
   ...DivertRequest.entries,
-  rule: Rule,
+  rule: RouteRule,
   routes: v.pipe(
     v.array(
       v.object({
         /** Chosen by the laptop. The agent names it, and never an address, when it opens a stream. */
-        id: Id,
+        id: ClientId,
         /** The Service port's number or name. Left out: its only HTTP port. */
-        port: v.optional(Label),
+        port: v.optional(DisplayText),
         /** Where the laptop sends it, for people to read. */
-        to: Label,
+        to: DisplayText,
         /** The agent dials this itself, and opens no stream to the laptop. */
-        remote: v.optional(Remote),
+        remote: v.optional(RemoteAddress),
       }),
     ),
     v.minLength(1),
@@ -68,7 +68,7 @@ export const RouteReport = v.object({
   id: v.string(),
   port: v.number(),
   portName: v.optional(v.string()),
-  rule: Rule,
+  rule: RouteRule,
   to: v.string(),
   owner: v.string(),
   mine: v.boolean(),
@@ -103,7 +103,7 @@ export const DiversionReport = v.object({
 });
 export type DiversionReport = v.InferOutput<typeof DiversionReport>;
 
-export const Diverted = v.object({
+export const DivertResult = v.object({
   diversion: DiversionReport,
   /** Whole sentences for the user: sibling Services, no ready pod, no fallback. */
   warnings: v.array(v.string()),
@@ -118,17 +118,17 @@ export const Diverted = v.object({
     agentAddress: v.string(),
   }),
 });
-export type Diverted = v.InferOutput<typeof Diverted>;
+export type DivertResult = v.InferOutput<typeof DivertResult>;
 
-const Owner = v.object({
+const OwnerIdentity = v.object({
   /** Proves which routes are this laptop's. The agent never shows it. */
   secret: v.pipe(v.string(), v.minLength(16), v.maxLength(200)),
   /** `user@machine`. */
-  name: Label,
+  name: DisplayText,
 });
-export type Owner = v.InferOutput<typeof Owner>;
+export type OwnerIdentity = v.InferOutput<typeof OwnerIdentity>;
 
-export const Welcome = v.object({
+export const HelloResult = v.object({
   protocol: v.number(),
   version: v.string(),
   pod: v.string(),
@@ -141,10 +141,10 @@ export const Welcome = v.object({
   /** Those of FEATURES that it has. */
   features: v.optional(v.array(v.string()), () => []),
 });
-export type Welcome = v.InferOutput<typeof Welcome>;
+export type HelloResult = v.InferOutput<typeof HelloResult>;
 
 /** Carries a call that only a command and the agent need to understand. */
-const ENCLOSED_CALL = { params: v.object({ method: v.string(), params: v.unknown() }), result: v.unknown() };
+const NESTED_CALL = { params: v.object({ method: v.string(), params: v.unknown() }), result: v.unknown() };
 
 /** A token for some namespaces may make only the calls that have a rule in agent/guard.ts. */
 export const AGENT_API = {
@@ -152,20 +152,20 @@ export const AGENT_API = {
   hello: {
     params: v.object({
       protocols: v.array(v.number()),
-      version: Label,
+      version: DisplayText,
       /** Left out by a caller that only looks. */
-      owner: v.optional(Owner),
-      keep: v.optional(v.array(Id), () => []),
+      owner: v.optional(OwnerIdentity),
+      keep: v.optional(v.array(ClientId), () => []),
     }),
-    result: Welcome,
+    result: HelloResult,
   },
   /** Adds all the routes or none, and answers once they work. The owner's route with the same port and key goes. */
   intercept: {
     params: InterceptRequest,
-    result: v.object({ ...Diverted.entries, routes: v.array(RouteReport), replaced: v.array(v.string()) }),
+    result: v.object({ ...DivertResult.entries, routes: v.array(RouteReport), replaced: v.array(v.string()) }),
   },
   /** Answers once each Service that nobody needs any more is as it was. Unknown ids are ignored. */
-  leave: { params: v.object({ ids: v.array(Id) }), result: v.object({ warnings: v.array(v.string()) }) },
+  leave: { params: v.object({ ids: v.array(ClientId) }), result: v.object({ warnings: v.array(v.string()) }) },
   list: {
     params: Nothing,
     result: v.object({
@@ -177,25 +177,25 @@ export const AGENT_API = {
   /** Answers once the tap works. The owner's tap with the same id goes, and so does one of the same kind, port and key. */
   tap: {
     params: v.object({ ...TapRequest.entries, ...v.pick(DivertRequest, ["via", "force"]).entries }),
-    result: v.object({ tap: TapReport, diverted: v.array(Diverted), replaced: v.array(v.string()) }),
+    result: v.object({ tap: TapReport, diverted: v.array(DivertResult), replaced: v.array(v.string()) }),
   },
   /** As `leave`, for taps. */
-  untap: { params: v.object({ ids: v.array(Id) }), result: v.object({ warnings: v.array(v.string()) }) },
-  enable: { params: DivertRequest, result: Diverted },
+  untap: { params: v.object({ ids: v.array(ClientId) }), result: v.object({ warnings: v.array(v.string()) }) },
+  enable: { params: DivertRequest, result: DivertResult },
   /** `routes` is how many routes still keep the Service on the agent. */
   disable: { params: ServiceName, result: v.object({ wasEnabled: v.boolean(), routes: v.number() }) },
   /** Changes nothing: what stands in the way of diverting each Service of a namespace. */
   examine: {
-    params: v.object({ namespace: Name }),
+    params: v.object({ namespace: KubeName }),
     result: v.object({
       obstacles: v.array(v.object({ service: v.string(), kind: v.string(), message: v.string(), hint: v.string() })),
     }),
   },
   services: SERVICES_CALL,
   /** One of the calls in sandbox/calls.ts. */
-  sandboxes: ENCLOSED_CALL,
+  sandboxes: NESTED_CALL,
   /** One of the calls in preview/calls.ts. */
-  previews: ENCLOSED_CALL,
+  previews: NESTED_CALL,
   relay: { params: Nothing, result: RelayState },
 } satisfies Api;
 

@@ -4,10 +4,10 @@ import * as v from "valibot";
 export const REMOTE_FEATURE = "remote";
 
 /** An address in the cluster that answers a route in place of the laptop. */
-export const Remote = v.object({
+export const RemoteAddress = v.object({
   host: v.pipe(v.string(), v.regex(/^[\w.:-]{1,253}$/)),
   port: v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535)),
   /** `host` names a pod in the namespace of the route's Service. */
   pod: v.optional(v.boolean(), false),
 });
-export type Remote = v.InferOutput<typeof Remote>;
+export type RemoteAddress = v.InferOutput<typeof RemoteAddress>;

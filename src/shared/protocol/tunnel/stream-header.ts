@@ -38,37 +38,37 @@ const Reply = v.object({
 const MAX_HEADER_BYTES = 4096;
 const MAX_REASON_CHARACTERS = 600;
 
-export function writeHeader(stream: Duplex, header: StreamHeader): void {
+export function writeStreamHeader(stream: Duplex, header: StreamHeader): void {
   stream.write(encode(header));
 }
 
 /** Leaves the bytes after the header unread. Rejects, with the code `stream-gone`, if no valid header comes. */
-export function readHeader(stream: Duplex): Promise<StreamHeader> {
+export function readStreamHeader(stream: Duplex): Promise<StreamHeader> {
   return read(stream, Header);
 }
 
-export function confirm(stream: Duplex): void {
+export function confirmStream(stream: Duplex): void {
   stream.write(encode({}));
 }
 
 /** For a kind of stream whose reply says more than yes or no. */
-export function writeReply(stream: Duplex, reply: object): void {
+export function writeStreamReply(stream: Duplex, reply: object): void {
   stream.write(encode(reply));
 }
 
 /** Rejects as `readHeader` does. */
-export function readReply<S extends v.GenericSchema>(stream: Duplex, schema: S): Promise<v.InferOutput<S>> {
+export function readStreamReply<S extends v.GenericSchema>(stream: Duplex, schema: S): Promise<v.InferOutput<S>> {
   return read(stream, schema);
 }
 
-export function refuse(stream: Duplex, error: unknown): void {
+export function refuseStream(stream: Duplex, error: unknown): void {
   const message = messageOf(error).slice(0, MAX_REASON_CHARACTERS);
   stream.end(encode({ error: { message, code: codeOf(error) } }));
   stream.resume();
 }
 
 /** Resolves when the other side confirms. Rejects with the error it refused with, or with the code `stream-gone`. */
-export async function confirmed(stream: Duplex): Promise<void> {
+export async function waitForConfirmation(stream: Duplex): Promise<void> {
   const { error } = await read(stream, Reply);
   if (!error) return;
   stream.destroy();

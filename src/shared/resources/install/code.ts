@@ -20,7 +20,7 @@ module._compile(require("node:zlib").gunzipSync(packed).toString(), __filename);
  * The container's first process. The kubelet waits ever longer to restart a container, so this restarts the agent itself.
  * It gives up only on an agent that has never come up, because that is how the kubelet learns the reason.
  */
-const PARENT = `stopping= child= has_run= deaths=0 failures=0
+const SUPERVISOR_SCRIPT = `stopping= child= has_run= deaths=0 failures=0
 trap 'stopping=1; kill -TERM $child 2>/dev/null' TERM INT
 while [ -z "$stopping" ]; do
   started=$(date +%s)
@@ -49,7 +49,7 @@ interface PackedCode {
 
 type Program = "agent" | "relay";
 
-export async function readCode(program: Program): Promise<string> {
+export async function readBundle(program: Program): Promise<string> {
   const path = builtFile(`${program}.cjs`);
   try {
     return await readFile(path, "utf8");
@@ -61,8 +61,8 @@ export async function readCode(program: Program): Promise<string> {
 }
 
 /** The files of the agent's ConfigMap. */
-export function packCode(code: string): PackedCode {
-  return pack("agent", code, { "parent.sh": PARENT });
+export function packAgentCode(code: string): PackedCode {
+  return pack("agent", code, { "parent.sh": SUPERVISOR_SCRIPT });
 }
 
 /** Nobody's requests wait for a relay, so the kubelet's own restarts will do. */

@@ -4,8 +4,8 @@ import { AGENT_NAME, READY_PORT, ROLE_LABEL, SELECTABLE_KEYS } from "../../kube/
 import type { Pod, Workload } from "../../kube/objects.ts";
 import { VERSION } from "../../util/package.ts";
 import { AGENT_COMMAND, shortHash } from "./code.ts";
-import { type Entrances, entrancesInPod } from "./entrances.ts";
-import { DEFAULT_IMAGE, podSpec } from "./pod.ts";
+import { agentExposureInPod, type ExposureSettings } from "./entrances.ts";
+import { DEFAULT_IMAGE, nodePodSpec } from "./pod.ts";
 import { type AgentScope, formatScope, parseScope } from "./scope.ts";
 
 export const AGENT_CONTAINER = "agent";
@@ -14,14 +14,14 @@ export const AGENT_POD_LABELS: Record<string, string> = {
   ...AGENT_LABELS,
   ...Object.fromEntries(SELECTABLE_KEYS.map((key) => [key, AGENT_NAME])),
 };
-export const GRACE_SECONDS = 60;
+export const AGENT_GRACE_SECONDS = 60;
 
 export const VERSION_ANNOTATION = "devtunnel/version";
 const SLICES_ANNOTATION = "devtunnel/slices";
 /** Tells the pods of the present template from those of an earlier one. */
 const TEMPLATE_ANNOTATION = "devtunnel/template";
 
-interface DeploymentSettings extends Entrances {
+interface DeploymentSettings extends ExposureSettings {
   scope: AgentScope;
   image: string;
   slices: boolean;
@@ -29,7 +29,7 @@ interface DeploymentSettings extends Entrances {
   openShift: boolean;
 }
 
-export function deploymentSpec(settings: DeploymentSettings): object {
+export function agentDeploymentSpec(settings: DeploymentSettings): object {
   const spec = agentPod(settings);
   const annotations = {
     [VERSION_ANNOTATION]: VERSION,
@@ -55,7 +55,7 @@ export function deploymentSpec(settings: DeploymentSettings): object {
 function agentPod(settings: DeploymentSettings): object {
   const { scope, image, configMap, openShift } = settings;
   const field = (name: string, fieldPath: string): object => ({ name, valueFrom: { fieldRef: { fieldPath } } });
-  const { env, secrets } = entrancesInPod(settings);
+  const { env, secrets } = agentExposureInPod(settings);
   const container = {
     name: AGENT_CONTAINER,
     image,
@@ -71,10 +71,17 @@ function agentPod(settings: DeploymentSettings): object {
     ],
     readinessProbe: { tcpSocket: { port: READY_PORT }, periodSeconds: 1, failureThreshold: 2 },
   };
-  return podSpec({ account: AGENT_NAME, graceSeconds: GRACE_SECONDS, configMap, secrets, container, openShift });
+  return nodePodSpec({
+    account: AGENT_NAME,
+    graceSeconds: AGENT_GRACE_SECONDS,
+    configMap,
+    secrets,
+    container,
+    openShift,
+  });
 }
 
-interface Installed extends Entrances {
+interface InstalledSettings extends ExposureSettings {
   version: string | undefined;
   scope: AgentScope;
   image: string;
@@ -89,7 +96,7 @@ const WithEnv = v.object({
 type Template = Workload["spec"]["template"] | Pod;
 
 /** How the agent of this pod or pod template was installed. */
-export function installedAs(template: Template, home: string): Installed {
+export function installedSettings(template: Template, home: string): InstalledSettings {
   const { annotations } = v.parse(Annotated, template.metadata);
   const container = template.spec.containers.find(({ name }) => name === AGENT_CONTAINER);
   const { env } = v.parse(WithEnv, container ?? {});
@@ -105,7 +112,7 @@ export function installedAs(template: Template, home: string): Installed {
 }
 
 /** Whether the pod comes from the Deployment's present template. */
-export function isCurrent(pod: Pod, deployment: Workload): boolean {
+export function isFromCurrentTemplate(pod: Pod, deployment: Workload): boolean {
   const { annotations } = v.parse(Annotated, deployment.spec.template.metadata);
   return pod.metadata.annotations[TEMPLATE_ANNOTATION] === annotations[TEMPLATE_ANNOTATION];
 }

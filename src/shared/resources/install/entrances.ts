@@ -13,18 +13,25 @@ import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts"
 import { type Pod, SERVICES } from "../../kube/objects.ts";
 import { UserError, usageError } from "../../util/errors.ts";
 import { shortHash } from "./code.ts";
-import { exposedUrl, exposureInPod, exposureObjects, isRoute } from "./exposure.ts";
+import { exposedUrl, exposureInPod, exposureObjects, isOpenShiftRoute } from "./exposure.ts";
 import type { SecretMount } from "./pod.ts";
-import { type Owner, objectOf, type Ref, ROUTES, SECRETS, type Wanted } from "./resources.ts";
+import {
+  type DesiredObject,
+  desiredObject,
+  type Installation,
+  OPENSHIFT_ROUTES,
+  type ResourceRef,
+  SECRETS,
+} from "./resources.ts";
 
 /** The ways into an agent beside port-forward. */
-export interface Entrances {
+export interface ExposureSettings {
   exposure?: Exposure | undefined;
   relay?: RelaySetting | undefined;
 }
 
 /** Left out, each stays as it is installed. */
-export interface EntranceOptions {
+export interface ExposureOptions {
   exposure?: Exposure | "none" | undefined;
   relay?: RelaySetting | "none" | undefined;
   relayToken?: string | undefined;
@@ -33,7 +40,7 @@ export interface EntranceOptions {
 /** Mounted, since the agent may not read Secrets. */
 export const RELAY_SECRET = `${AGENT_NAME}-relay`;
 
-export function settleEntrances(options: EntranceOptions, installed: Entrances = {}): Entrances {
+export function resolveExposureSettings(options: ExposureOptions, installed: ExposureSettings = {}): ExposureSettings {
   const { exposure = installed.exposure, relay = installed.relay, relayToken } = options;
   if (relayToken && (!relay || relay === "none")) throw usageError("A token for a relay needs --relay URL.");
   const tokenMark = relayToken ? shortHash(relayToken) : installed.relay?.tokenMark;
@@ -44,20 +51,24 @@ export function settleEntrances(options: EntranceOptions, installed: Entrances =
 }
 
 /** Without `relayToken` the Secret is not among them, and must be there already. */
-export function entranceObjects(agent: Owner, { exposure }: Entrances, relayToken?: string): Wanted[] {
+export function agentExposureObjects(
+  agent: Installation,
+  { exposure }: ExposureSettings,
+  relayToken?: string,
+): DesiredObject[] {
   const data = relayToken && { [RELAY_TOKEN_KEY]: Buffer.from(relayToken).toString("base64") };
   return [
-    ...(data ? [objectOf({ ...agent, ...relaySecret(agent.namespace) }, { data })] : []),
+    ...(data ? [desiredObject({ ...agent, ...relaySecret(agent.namespace) }, { data })] : []),
     ...(exposure ? exposureObjects(agent, exposure) : []),
   ];
 }
 
 /** Every object that these entrances have. */
-export function entranceRefs(agent: Owner, entrances: Entrances): Ref[] {
-  return [...(entrances.relay ? [relaySecret(agent.namespace)] : []), ...entranceObjects(agent, entrances)];
+export function agentExposureRefs(agent: Installation, entrances: ExposureSettings): ResourceRef[] {
+  return [...(entrances.relay ? [relaySecret(agent.namespace)] : []), ...agentExposureObjects(agent, entrances)];
 }
 
-export function entrancesInPod({ exposure, relay }: Entrances): { env: object[]; secrets: SecretMount[] } {
+export function agentExposureInPod({ exposure, relay }: ExposureSettings): { env: object[]; secrets: SecretMount[] } {
   const { env, secrets } = exposureInPod(exposure);
   if (!relay) return { env, secrets };
   return {
@@ -67,10 +78,10 @@ export function entrancesInPod({ exposure, relay }: Entrances): { env: object[];
 }
 
 /** Refuses what would leave the pod waiting for a Secret, or fail half-way. */
-export async function checkEntrances(
+export async function checkExposureSettings(
   cluster: Cluster,
   namespace: string,
-  { exposure, relay }: Entrances,
+  { exposure, relay }: ExposureSettings,
   relayToken: string | undefined,
 ): Promise<void> {
   const isMissing = async (secret: string): Promise<boolean> =>
@@ -86,8 +97,8 @@ export async function checkEntrances(
       hint: `Create it with: kubectl -n ${namespace} create secret tls ${exposure.tlsSecret} --cert FILE --key FILE`,
     });
   }
-  if (!isRoute(exposure)) return;
-  await unlessForbidden(cluster.list(ROUTES, { namespace })).catch((cause: unknown) => {
+  if (!isOpenShiftRoute(exposure)) return;
+  await unlessForbidden(cluster.list(OPENSHIFT_ROUTES, { namespace })).catch((cause: unknown) => {
     if (!hasStatus(cause, 404)) throw cause;
     throw new UserError("This cluster has no OpenShift Routes.", { hint: "Use --expose ingress or nodePort.", cause });
   });
@@ -99,8 +110,8 @@ const NodePort = v.object({ nodePort: v.number() });
 /** The exposed agent's URL, with what the cluster has assigned. */
 export async function agentUrl(cluster: Cluster, pod: Pod, exposure: Exposure): Promise<string> {
   const agent = { name: AGENT_NAME, namespace: pod.metadata.namespace };
-  if (isRoute(exposure)) {
-    const route = await unlessForbidden(cluster.get(ROUTES, agent.namespace, agent.name));
+  if (isOpenShiftRoute(exposure)) {
+    const route = await unlessForbidden(cluster.get(OPENSHIFT_ROUTES, agent.namespace, agent.name));
     return exposedUrl(agent, exposure, { host: v.is(RouteHost, route) ? route.spec.host : undefined });
   }
   const port = (await unlessForbidden(cluster.get(SERVICES, agent.namespace, agent.name)))?.spec.ports[0];
@@ -111,6 +122,6 @@ export async function agentUrl(cluster: Cluster, pod: Pod, exposure: Exposure): 
   });
 }
 
-function relaySecret(namespace: string): Ref {
+function relaySecret(namespace: string): ResourceRef {
   return { resource: SECRETS, namespace, name: RELAY_SECRET };
 }

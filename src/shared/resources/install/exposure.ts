@@ -2,32 +2,32 @@ import {
   EXPOSURE_VARIABLE,
   type Exposure,
   formatSetting,
-  GATE_PORT,
+  GATEWAY_PORT,
   servesTls,
   TLS_FOLDER,
 } from "../../gateway/pod-settings.ts";
 import { previewHost } from "../../gateway/preview-address.ts";
 import { SERVICES } from "../../kube/objects.ts";
 import { hostAndPort } from "../../net/host-and-port.ts";
-import { GATE_SERVICE_PORT } from "../../protocol/gateway/gate-protocol.ts";
+import { GATEWAY_SERVICE_PORT } from "../../protocol/gateway/gate-protocol.ts";
 import type { SecretMount } from "./pod.ts";
-import { INGRESSES, type Owner, objectOf, ROUTES, type Wanted } from "./resources.ts";
+import { type DesiredObject, desiredObject, INGRESSES, type Installation, OPENSHIFT_ROUTES } from "./resources.ts";
 
 // What makes an agent's or a relay's gate reachable.
 
 /** A Service, and the Ingress or Route in front of it. The user's annotations go on the outermost. */
-export function exposureObjects(owner: Owner, exposure: Exposure): Wanted[] {
+export function exposureObjects(owner: Installation, exposure: Exposure): DesiredObject[] {
   const { kind, nodePort, annotations } = exposure;
   const portName = servesTls(exposure) ? "https" : "http";
-  const front = frontOf(owner.name, portName, exposure);
+  const front = ingressOrRoute(owner.name, portName, exposure);
   const service = {
     type: kind === "nodePort" ? "NodePort" : "ClusterIP",
     selector: owner.labels,
-    ports: [{ name: portName, port: GATE_SERVICE_PORT, targetPort: GATE_PORT, nodePort }],
+    ports: [{ name: portName, port: GATEWAY_SERVICE_PORT, targetPort: GATEWAY_PORT, nodePort }],
   };
   return [
-    objectOf({ ...owner, resource: SERVICES }, { spec: service }, front ? undefined : annotations),
-    ...(front ? [objectOf({ ...owner, resource: front.resource }, { spec: front.spec }, annotations)] : []),
+    desiredObject({ ...owner, resource: SERVICES }, { spec: service }, front ? undefined : annotations),
+    ...(front ? [desiredObject({ ...owner, resource: front.resource }, { spec: front.spec }, annotations)] : []),
   ];
 }
 
@@ -40,20 +40,20 @@ export function exposureInPod(exposure: Exposure | undefined): { env: object[]; 
   };
 }
 
-export function isRoute(exposure: Exposure | undefined): boolean {
+export function isOpenShiftRoute(exposure: Exposure | undefined): boolean {
   return exposure?.kind === "route" || exposure?.kind === "secureRoute";
 }
 
 /** The URL to dial. `assigned` is what the cluster chose, where the exposure leaves it open. */
 export function exposedUrl(
-  { name, namespace }: Omit<Owner, "labels">,
+  { name, namespace }: Omit<Installation, "labels">,
   exposure: Exposure,
   assigned: { host?: string | undefined; nodePort?: number | undefined } = {},
 ): string {
   const { kind, tlsSecret, pathPrefix = "" } = exposure;
   const host = exposure.host ?? assigned.host ?? "HOST";
   const authority = {
-    clusterIP: `${name}.${namespace}.svc:${GATE_SERVICE_PORT}`,
+    clusterIP: `${name}.${namespace}.svc:${GATEWAY_SERVICE_PORT}`,
     nodePort: hostAndPort(host, exposure.nodePort ?? assigned.nodePort ?? "PORT"),
     ingress: host,
     route: host,
@@ -62,11 +62,11 @@ export function exposedUrl(
   return `${tlsSecret || kind === "secureRoute" ? "wss" : "ws"}://${authority}${pathPrefix}`;
 }
 
-function frontOf(
+function ingressOrRoute(
   name: string,
   portName: string,
   exposure: Exposure,
-): { resource: Wanted["resource"]; spec: object } | undefined {
+): { resource: DesiredObject["resource"]; spec: object } | undefined {
   const { kind, host, pathPrefix, tlsSecret, ingressClass } = exposure;
   if (kind === "ingress") {
     const backend = { service: { name, port: { name: portName } } };
@@ -80,7 +80,7 @@ function frontOf(
     };
     return { resource: INGRESSES, spec };
   }
-  if (!isRoute(exposure)) return undefined;
+  if (!isOpenShiftRoute(exposure)) return undefined;
   // A Route would hold the key itself, so a certificate of one's own stays in its Secret and is served by the pod.
   const tls = { termination: tlsSecret ? "passthrough" : "edge", insecureEdgeTerminationPolicy: "None" };
   const spec = {
@@ -90,5 +90,5 @@ function frontOf(
     port: { targetPort: portName },
     tls: kind === "secureRoute" ? tls : undefined,
   };
-  return { resource: ROUTES, spec };
+  return { resource: OPENSHIFT_ROUTES, spec };
 }

@@ -3,17 +3,17 @@ import { type Cluster, hasStatus } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, type Pod } from "../../kube/objects.ts";
 import { codeOf, messageOf, UserError } from "../../util/errors.ts";
 import { pause } from "../../util/waiting.ts";
-import { readCode } from "./code.ts";
-import { installedAs } from "./deployment.ts";
-import type { Entrances } from "./entrances.ts";
+import { readBundle } from "./code.ts";
+import { installedSettings } from "./deployment.ts";
+import type { ExposureSettings } from "./entrances.ts";
 import { reverseOf } from "./merge.ts";
-import { type InstallOptions, type Plan, planInstall, type Step } from "./plan.ts";
-import { keyOf, type Ref } from "./resources.ts";
-import { type Progress, waitUntilEnded, waitUntilReady } from "./rollout.ts";
+import { type InstallOptions, type InstallPlan, type InstallStep, planInstall } from "./plan.ts";
+import { objectKey, type ResourceRef } from "./resources.ts";
+import { type InstallProgress, waitUntilAgentEnded, waitUntilAgentReady } from "./rollout.ts";
 
 export type { InstallOptions } from "./plan.ts";
 
-export interface InstallResult extends Entrances {
+export interface InstallResult extends ExposureSettings {
   pod: Pod;
   /** Whether the agent may write EndpointSlices. */
   slices: boolean;
@@ -23,7 +23,7 @@ export interface InstallResult extends Entrances {
 /** What to take back if the install fails. */
 interface Journal {
   /** Each object as we first found it. */
-  steps: Map<string, Step>;
+  steps: Map<string, InstallStep>;
   /** There was no Deployment when we looked. */
   first: boolean;
   wroteDeployment: boolean;
@@ -41,45 +41,47 @@ const LAST_POD_MS = 5000;
 export async function installAgent(
   cluster: Cluster,
   options: InstallOptions,
-  progress: Progress,
+  progress: InstallProgress,
   signal?: AbortSignal,
 ): Promise<InstallResult> {
   const { namespace } = options;
   const journal: Journal = { steps: new Map(), first: false, wroteDeployment: false };
-  const { plan, pod } = await bringUp(cluster, options, journal, progress, signal).catch(async (error: unknown) => {
-    await takeBack(cluster, namespace, journal, error).catch((failure: unknown) => {
-      const hint = `Undoing the install failed too (${messageOf(failure)}); see \`devtunnel agent status\`.`;
-      throw new UserError(messageOf(error), { hint, code: codeOf(error), cause: error });
-    });
-    throw error;
-  });
-  if (plan.oldRights.length > 0) {
+  const { plan, pod } = await applyUntilReady(cluster, options, journal, progress, signal).catch(
+    async (error: unknown) => {
+      await rollBack(cluster, namespace, journal, error).catch((failure: unknown) => {
+        const hint = `Undoing the install failed too (${messageOf(failure)}); see \`devtunnel agent status\`.`;
+        throw new UserError(messageOf(error), { hint, code: codeOf(error), cause: error });
+      });
+      throw error;
+    },
+  );
+  if (plan.oldRbac.length > 0) {
     progress("Waiting for the old agent to restore its Services");
-    await waitUntilEnded(cluster, namespace, { keep: pod });
+    await waitUntilAgentEnded(cluster, namespace, { keep: pod });
   }
-  await Promise.all([...plan.oldRights, ...plan.oldCode, ...plan.oldEntrances].map((ref) => remove(cluster, ref)));
+  await Promise.all([...plan.oldRbac, ...plan.oldCode, ...plan.oldExposure].map((ref) => remove(cluster, ref)));
   // The pod may be that of somebody who installed at the same time, with other rights.
-  const slices = plan.slices || installedAs(pod, namespace).slices;
-  return { ...plan.entrances, pod, slices, changed: journal.steps.size > 0 };
+  const slices = plan.slices || installedSettings(pod, namespace).slices;
+  return { ...plan.exposureSettings, pod, slices, changed: journal.steps.size > 0 };
 }
 
-async function bringUp(
+async function applyUntilReady(
   cluster: Cluster,
   options: InstallOptions,
   journal: Journal,
-  progress: Progress,
+  progress: InstallProgress,
   signal: AbortSignal | undefined,
-): Promise<{ plan: Plan; pod: Pod }> {
-  const code = options.code ?? (await readCode("agent"));
+): Promise<{ plan: InstallPlan; pod: Pod }> {
+  const code = options.code ?? (await readBundle("agent"));
   progress("Checking your rights");
   for (let attempt = 1; attempt <= MAX_ATTEMPTS; attempt++) {
     signal?.throwIfAborted();
     const plan = await planInstall(cluster, options, code);
     journal.first ||= plan.steps.some(({ resource, before }) => resource === DEPLOYMENTS && !before);
     if (plan.steps.length > 0) progress(`Installing the agent in "${options.namespace}"`);
-    if (await write(cluster, plan.steps, journal, signal)) {
+    if (await applySteps(cluster, plan.steps, journal, signal)) {
       progress("Waiting for the agent's pod");
-      const pod = await waitUntilReady(cluster, options.namespace, progress, signal);
+      const pod = await waitUntilAgentReady(cluster, options.namespace, progress, signal);
       if (pod) return { plan, pod };
     }
     await pause(RETRY_MS * (1 + Math.random()), signal);
@@ -88,19 +90,24 @@ async function bringUp(
 }
 
 /** False if an object has changed since it was read. */
-async function write(cluster: Cluster, steps: Step[], journal: Journal, signal?: AbortSignal): Promise<boolean> {
+async function applySteps(
+  cluster: Cluster,
+  steps: InstallStep[],
+  journal: Journal,
+  signal?: AbortSignal,
+): Promise<boolean> {
   for (const step of steps) {
     signal?.throwIfAborted();
     const { resource, namespace, name, body, before } = step;
     // Noted first: a write whose answer is lost may still have happened.
-    const known = journal.steps.has(keyOf(step));
-    if (!known) journal.steps.set(keyOf(step), step);
+    const known = journal.steps.has(objectKey(step));
+    if (!known) journal.steps.set(objectKey(step), step);
     try {
       if (before) await cluster.patch(resource, namespace, name, ifUnchanged(body, before.metadata.resourceVersion));
       else await cluster.create(resource, namespace, body);
     } catch (error) {
       // Taking back a refused write would undo somebody else's, or be refused too and keep us from the others.
-      if (!known && hasStatus(error, 400, 403, 404, 409, 422)) journal.steps.delete(keyOf(step));
+      if (!known && hasStatus(error, 400, 403, 404, 409, 422)) journal.steps.delete(objectKey(step));
       if (hasStatus(error, 409) || (before && hasStatus(error, 404))) return false;
       throw error;
     }
@@ -113,7 +120,7 @@ function ifUnchanged(body: { metadata?: object }, resourceVersion: string): obje
   return { ...body, metadata: { ...body.metadata, resourceVersion } };
 }
 
-async function takeBack(cluster: Cluster, namespace: string, journal: Journal, cause: unknown): Promise<void> {
+async function rollBack(cluster: Cluster, namespace: string, journal: Journal, cause: unknown): Promise<void> {
   const steps = [...journal.steps.values()].reverse();
   if (steps.length === 0) return;
   if (journal.first && !journal.wroteDeployment && codeOf(cause) !== "agent-not-ready") {
@@ -128,9 +135,9 @@ async function takeBack(cluster: Cluster, namespace: string, journal: Journal, c
     else if (!wasOvertaken) await remove(cluster, step);
   }
   if (journal.first && !wasOvertaken && codeOf(cause) === "agent-not-ready")
-    await waitUntilEnded(cluster, namespace, { timeoutMs: LAST_POD_MS });
+    await waitUntilAgentEnded(cluster, namespace, { timeoutMs: LAST_POD_MS });
 }
 
-async function remove(cluster: Cluster, { resource, namespace, name }: Ref): Promise<void> {
+async function remove(cluster: Cluster, { resource, namespace, name }: ResourceRef): Promise<void> {
   await cluster.delete(resource, namespace, name);
 }

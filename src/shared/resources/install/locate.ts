@@ -1,9 +1,9 @@
 import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
 import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
-import { DEPLOYMENTS, isReady, PODS, type Pod, type Workload } from "../../kube/objects.ts";
+import { DEPLOYMENTS, isPodReady, PODS, type Pod, type Workload } from "../../kube/objects.ts";
 import { newestPod } from "../workload/pod-state.ts";
 import { AGENT_LABELS } from "./deployment.ts";
-import { currentPod, diagnose, type Problem } from "./problem.ts";
+import { type AgentProblem, currentAgentPod, diagnoseAgent } from "./problem.ts";
 import { EVENTS } from "./resources.ts";
 
 export interface AgentQuery {
@@ -20,7 +20,7 @@ interface FoundAgent {
 }
 
 /** What there is of an agent in one namespace. */
-export interface Sighting {
+export interface AgentObjects {
   namespace: string;
   /** Also missing if we may not read it. */
   deployment: Workload | undefined;
@@ -28,20 +28,24 @@ export interface Sighting {
 }
 
 export async function findAgent(cluster: Cluster, query: AgentQuery): Promise<FoundAgent | undefined> {
-  const found = await sightAgent(cluster, query, glance);
-  return found && { namespace: found.namespace, pod: readyPod(found) };
+  const found = await findAgentObjects(cluster, query, readAgentObjectsLazily);
+  return found && { namespace: found.namespace, pod: readyAgentPod(found) };
 }
 
 /** Why the agent in `namespace` has no ready pod. Nothing if it has one. */
 export async function agentProblem(cluster: Cluster, namespace: string): Promise<string | undefined> {
-  const sighting = await look(cluster, namespace);
-  if (readyPod(sighting)) return undefined;
+  const sighting = await readAgentObjects(cluster, namespace);
+  if (readyAgentPod(sighting)) return undefined;
   if (!isInstalled(sighting)) return `No agent is installed in the namespace "${namespace}".`;
-  return (await problemOf(cluster, sighting)).text;
+  return (await explainAgentProblem(cluster, sighting)).text;
 }
 
 /** Asks every namespace at once. A 403 counts only from the first, and only if no other has an agent. */
-export async function sightAgent(cluster: Cluster, query: AgentQuery, see = look): Promise<Sighting | undefined> {
+export async function findAgentObjects(
+  cluster: Cluster,
+  query: AgentQuery,
+  see = readAgentObjects,
+): Promise<AgentObjects | undefined> {
   const namespaces = new Set([query.agentNamespace ?? query.namespace, query.namespace, SHARED_AGENT_NAMESPACE]);
   const looks = [...namespaces].map((namespace) => see(cluster, namespace));
   for (const each of looks) each.catch(() => {});
@@ -59,15 +63,15 @@ export async function sightAgent(cluster: Cluster, query: AgentQuery, see = look
   return undefined;
 }
 
-export async function look(cluster: Cluster, namespace: string): Promise<Sighting> {
+export async function readAgentObjects(cluster: Cluster, namespace: string): Promise<AgentObjects> {
   const [pods, deployment] = await Promise.all([podsIn(cluster, namespace), deploymentIn(cluster, namespace)]);
   return { namespace, deployment, pods };
 }
 
 /** A ready pod is answer enough, and a request beside the first would cost a TLS handshake. */
-async function glance(cluster: Cluster, namespace: string): Promise<Sighting> {
+async function readAgentObjectsLazily(cluster: Cluster, namespace: string): Promise<AgentObjects> {
   const pods = await podsIn(cluster, namespace);
-  return { namespace, pods, deployment: pods.some(isReady) ? undefined : await deploymentIn(cluster, namespace) };
+  return { namespace, pods, deployment: pods.some(isPodReady) ? undefined : await deploymentIn(cluster, namespace) };
 }
 
 function podsIn(cluster: Cluster, namespace: string): Promise<Pod[]> {
@@ -78,17 +82,20 @@ function deploymentIn(cluster: Cluster, namespace: string): Promise<Workload | u
   return unlessForbidden(cluster.get(DEPLOYMENTS, namespace, AGENT_NAME));
 }
 
-export function readyPod({ pods }: Sighting): Pod | undefined {
-  return newestPod(pods.filter(isReady));
+export function readyAgentPod({ pods }: AgentObjects): Pod | undefined {
+  return newestPod(pods.filter(isPodReady));
 }
 
-export async function problemOf(cluster: Cluster, { namespace, deployment, pods }: Sighting): Promise<Problem> {
-  const plain = diagnose(deployment, pods, []);
-  const eventsMayTell = (plain.kind === "starting" || plain.kind === "scheduling") && currentPod(deployment, pods);
+export async function explainAgentProblem(
+  cluster: Cluster,
+  { namespace, deployment, pods }: AgentObjects,
+): Promise<AgentProblem> {
+  const plain = diagnoseAgent(deployment, pods, []);
+  const eventsMayTell = (plain.kind === "starting" || plain.kind === "scheduling") && currentAgentPod(deployment, pods);
   if (!eventsMayTell) return plain;
-  return diagnose(deployment, pods, (await unlessForbidden(cluster.list(EVENTS, { namespace }))) ?? []);
+  return diagnoseAgent(deployment, pods, (await unlessForbidden(cluster.list(EVENTS, { namespace }))) ?? []);
 }
 
-function isInstalled({ deployment, pods }: Sighting): boolean {
-  return deployment !== undefined || currentPod(undefined, pods) !== undefined;
+function isInstalled({ deployment, pods }: AgentObjects): boolean {
+  return deployment !== undefined || currentAgentPod(undefined, pods) !== undefined;
 }

@@ -1,34 +1,43 @@
 import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
-import { type Access, type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
+import { type Cluster, hasStatus, type ResourceAccess, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, type KubeObject, PODS, type Resource } from "../../kube/objects.ts";
 import { accessTo } from "../../kube/paths.ts";
 import { UserError } from "../../util/errors.ts";
 import { suggest } from "../../util/suggest.ts";
-import { AGENT_LABELS, installedAs } from "./deployment.ts";
+import { AGENT_LABELS, installedSettings } from "./deployment.ts";
 import {
-  checkEntrances,
-  type EntranceOptions,
-  type Entrances,
-  entranceObjects,
-  entranceRefs,
-  settleEntrances,
+  agentExposureObjects,
+  agentExposureRefs,
+  checkExposureSettings,
+  type ExposureOptions,
+  type ExposureSettings,
+  resolveExposureSettings,
 } from "./entrances.ts";
-import { agentIn, agentObjects } from "./manifest.ts";
+import { agentInstallation, desiredAgentObjects } from "./manifest.ts";
 import { holds, replacing } from "./merge.ts";
-import { BINDINGS, CONFIG_MAPS, keyOf, NAMESPACES, type Ref, ROLES, type Role, type Wanted } from "./resources.ts";
 import {
-  accessesOf,
+  CONFIG_MAPS,
+  type DesiredObject,
+  NAMESPACES,
+  objectKey,
+  type RbacRole,
+  type ResourceRef,
+  ROLE_BINDINGS,
+  ROLES,
+} from "./resources.ts";
+import {
   agentRules,
   MESH_RULES,
-  missingRights,
+  missingPermissions,
+  missingPermissionsError,
   type PolicyRule,
-  refusal,
+  permissionsOf,
   SLICE_WRITES,
   writesSlices,
 } from "./rights.ts";
-import { type AgentScope, type Grant, grantsOf, normalScope, refsOf } from "./scope.ts";
+import { type AgentScope, agentRoles, normalizeScope, type RoleAndBinding, roleRefs } from "./scope.ts";
 
-export interface InstallOptions extends EntranceOptions {
+export interface InstallOptions extends ExposureOptions {
   /** Where the agent lives; see `agentHome`. */
   namespace: string;
   /** Left out, these two stay as they are installed. */
@@ -41,40 +50,40 @@ export interface InstallOptions extends EntranceOptions {
 }
 
 /** An object to create, or to patch if it was there `before`. */
-export interface Step extends Wanted {
+export interface InstallStep extends DesiredObject {
   before: KubeObject | undefined;
 }
 
-export interface Plan {
-  steps: Step[];
+export interface InstallPlan {
+  steps: InstallStep[];
   slices: boolean;
   meshes: PolicyRule[];
   /** What only the agent that is being replaced still needs. */
-  oldCode: Ref[];
-  oldRights: Ref[];
-  oldEntrances: Ref[];
-  entrances: Entrances;
+  oldCode: ResourceRef[];
+  oldRbac: ResourceRef[];
+  oldExposure: ResourceRef[];
+  exposureSettings: ExposureSettings;
 }
 
 const OPENSHIFT_USERS = "openshift.io/sa.scc.uid-range";
 const HINT = "Ask an admin to run `devtunnel agent install`, or to apply the output of `devtunnel agent manifest`.";
 
 /** Works out what must change, and that the user may do all of it. It changes nothing. */
-export async function planInstall(cluster: Cluster, options: InstallOptions, code: string): Promise<Plan> {
+export async function planInstall(cluster: Cluster, options: InstallOptions, code: string): Promise<InstallPlan> {
   const { namespace, relayToken } = options;
-  normalScope(namespace, options.namespaces);
+  normalizeScope(namespace, options.namespaces);
   const own = <T extends KubeObject>(resource: Resource<T>): Promise<T | undefined> =>
     unlessForbidden(cluster.get(resource, namespace, AGENT_NAME));
   const [deployment, role, binding, configMaps = []] = await Promise.all([
     own(DEPLOYMENTS),
     own(ROLES),
-    own(BINDINGS),
+    own(ROLE_BINDINGS),
     unlessForbidden(cluster.list(CONFIG_MAPS, { namespace, labels: AGENT_LABELS })),
   ]);
-  const installed = deployment && installedAs(deployment.spec.template, namespace);
-  const scope = normalScope(namespace, options.namespaces ?? installed?.scope);
-  const grants = grantsOf(namespace, scope);
-  const entrances = settleEntrances(options, installed);
+  const installed = deployment && installedSettings(deployment.spec.template, namespace);
+  const scope = normalizeScope(namespace, options.namespaces ?? installed?.scope);
+  const grants = agentRoles(namespace, scope);
+  const entrances = resolveExposureSettings(options, installed);
   const hasSlices = role !== undefined && binding !== undefined && writesSlices(role);
   const [slices, meshes, home] = await Promise.all([
     options.slices ?? (hasSlices || mayGrant(cluster, grants, SLICE_WRITES)),
@@ -85,11 +94,11 @@ export async function planInstall(cluster: Cluster, options: InstallOptions, cod
       .map((name) => requireNamespace(cluster, name)),
   ]);
   if (home === "missing" && namespace !== SHARED_AGENT_NAMESPACE) throw await noSuchNamespace(cluster, namespace);
-  await checkEntrances(cluster, namespace, entrances, relayToken);
+  await checkExposureSettings(cluster, namespace, entrances, relayToken);
 
   const openShift = typeof home === "object" && OPENSHIFT_USERS in home.metadata.annotations;
   const image = options.image ?? installed?.image;
-  const wanted = agentObjects({
+  const wanted = desiredAgentObjects({
     namespace,
     namespaces: scope,
     image,
@@ -100,32 +109,37 @@ export async function planInstall(cluster: Cluster, options: InstallOptions, cod
     ...entrances,
     relayToken,
   }).filter(({ resource }) => resource !== NAMESPACES || home === "missing");
-  const agent = agentIn(namespace);
-  const former = entranceObjects(agent, installed ?? {});
-  const surveyed = await Promise.all(wanted.map((object) => survey(cluster, object, former)));
+  const agent = agentInstallation(namespace);
+  const former = agentExposureObjects(agent, installed ?? {});
+  const surveyed = await Promise.all(wanted.map((object) => planStep(cluster, object, former)));
   const steps = surveyed.flatMap(({ step }) => step ?? []);
-  const unwanted = (ref: Ref): boolean =>
-    ![...wanted, ...entranceRefs(agent, entrances)].some((object) => keyOf(object) === keyOf(ref));
-  const plan: Plan = {
+  const unwanted = (ref: ResourceRef): boolean =>
+    ![...wanted, ...agentExposureRefs(agent, entrances)].some((object) => objectKey(object) === objectKey(ref));
+  const plan: InstallPlan = {
     steps,
     slices,
     meshes,
     oldCode: configMaps.map(({ metadata: { name } }) => ({ resource: CONFIG_MAPS, namespace, name })).filter(unwanted),
-    oldRights: (installed ? grantsOf(namespace, installed.scope) : []).flatMap(refsOf).filter(unwanted),
-    oldEntrances: entranceRefs(agent, installed ?? {}).filter(unwanted),
-    entrances,
+    oldRbac: (installed ? agentRoles(namespace, installed.scope) : []).flatMap(roleRefs).filter(unwanted),
+    oldExposure: agentExposureRefs(agent, installed ?? {}).filter(unwanted),
+    exposureSettings: entrances,
   };
   const unread = surveyed.flatMap(({ unread }) => unread ?? []);
-  const missing = await missingRights(cluster, [...rightsFor(plan, grants, namespace), ...unread]);
-  if (missing.length > 0) throw refusal(`${installed ? "upgrade" : "install"} the agent`, missing, HINT);
+  const missing = await missingPermissions(cluster, [...permissionsFor(plan, grants, namespace), ...unread]);
+  if (missing.length > 0)
+    throw missingPermissionsError(`${installed ? "upgrade" : "install"} the agent`, missing, HINT);
   return plan;
 }
 
 /** `former` has the objects from which an upgrade may have to take fields away. */
-async function survey(cluster: Cluster, object: Wanted, former: Wanted[]): Promise<{ step?: Step; unread?: Access }> {
+async function planStep(
+  cluster: Cluster,
+  object: DesiredObject,
+  former: DesiredObject[],
+): Promise<{ step?: InstallStep; unread?: ResourceAccess }> {
   try {
     const before = await cluster.get(object.resource, object.namespace, object.name);
-    const old = before && former.find((each) => keyOf(each) === keyOf(object));
+    const old = before && former.find((each) => objectKey(each) === objectKey(object));
     const body = replacing(old?.body ?? {}, object.body);
     // A ConfigMap's name vouches for its content, whose compressed form may differ.
     const upToDate = before && (object.resource === CONFIG_MAPS || holds(before, contentOf(body)));
@@ -140,13 +154,13 @@ function contentOf(body: object): object {
   return Object.fromEntries(Object.entries(body).filter(([key]) => key !== "apiVersion" && key !== "kind"));
 }
 
-function rightsFor(
-  { steps, slices, meshes, oldCode, oldRights, oldEntrances }: Plan,
-  grants: Grant[],
+function permissionsFor(
+  { steps, slices, meshes, oldCode, oldRbac: oldRights, oldExposure: oldEntrances }: InstallPlan,
+  grants: RoleAndBinding[],
   namespace: string,
-): Access[] {
-  const written = new Set(steps.map(keyOf));
-  const granted = grants.filter((grant) => refsOf(grant).some((ref) => written.has(keyOf(ref))));
+): ResourceAccess[] {
+  const written = new Set(steps.map(objectKey));
+  const granted = grants.filter((grant) => roleRefs(grant).some((ref) => written.has(objectKey(ref))));
   return [
     // What is created must be deleted again if the install fails.
     ...steps.flatMap((step) =>
@@ -155,21 +169,25 @@ function rightsFor(
     ...[...oldCode, ...oldRights, ...oldEntrances].map((ref) => accessTo("delete", ref.resource, ref.namespace)),
     accessTo("list", PODS, namespace),
     // Kubernetes lets nobody grant a right that they lack.
-    ...granted.flatMap(({ role }) => accessesOf(agentRules({ slices, meshes }), role.namespace)),
+    ...granted.flatMap(({ role }) => permissionsOf(agentRules({ slices, meshes }), role.namespace)),
   ];
 }
 
 /** Those that the agent has already, or that the user can grant. */
-async function meshRules(cluster: Cluster, grants: Grant[], role: Role | undefined): Promise<PolicyRule[]> {
+async function meshRules(
+  cluster: Cluster,
+  grants: RoleAndBinding[],
+  role: RbacRole | undefined,
+): Promise<PolicyRule[]> {
   const granted = await Promise.all(
     MESH_RULES.map((rule) => role?.rules.some((held) => holds(held, rule)) || mayGrant(cluster, grants, rule)),
   );
   return MESH_RULES.filter((_, index) => granted[index]);
 }
 
-async function mayGrant(cluster: Cluster, grants: Grant[], rule: PolicyRule): Promise<boolean> {
-  const needed = grants.flatMap(({ role }) => accessesOf([rule], role.namespace));
-  return (await missingRights(cluster, needed)).length === 0;
+async function mayGrant(cluster: Cluster, grants: RoleAndBinding[], rule: PolicyRule): Promise<boolean> {
+  const needed = grants.flatMap(({ role }) => permissionsOf([rule], role.namespace));
+  return (await missingPermissions(cluster, needed)).length === 0;
 }
 
 async function readNamespace(cluster: Cluster, name: string): Promise<KubeObject | "missing" | "hidden"> {

@@ -14,7 +14,7 @@ export interface SecretMount {
   folder: string;
 }
 
-interface PodPlan {
+interface PodOptions {
   account: string;
   graceSeconds: number;
   /** Holds the code. */
@@ -26,7 +26,7 @@ interface PodPlan {
 }
 
 /** A pod that runs code from a ConfigMap in a stock Node image, within the `restricted` Pod Security profile. */
-export function podSpec({ account, graceSeconds, configMap, secrets, container, openShift }: PodPlan): object {
+export function nodePodSpec({ account, graceSeconds, configMap, secrets, container, openShift }: PodOptions): object {
   if (!/^[!-~]+$/.test(container.image)) {
     throw usageError(`${JSON.stringify(container.image)} is not the name of an image.`);
   }

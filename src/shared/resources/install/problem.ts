@@ -2,11 +2,11 @@ import { AGENT_NAME } from "../../kube/agent-pod.ts";
 import type { Pod, Workload } from "../../kube/objects.ts";
 import { oneLine } from "../../util/one-line.ts";
 import { type ContainerStatus, containerStatuses, newestPod, pullFailure } from "../workload/pod-state.ts";
-import { AGENT_CONTAINER, installedAs, isCurrent } from "./deployment.ts";
-import type { Event } from "./resources.ts";
+import { AGENT_CONTAINER, installedSettings, isFromCurrentTemplate } from "./deployment.ts";
+import type { KubeEvent } from "./resources.ts";
 
 /** Why the agent has no ready pod. */
-export interface Problem {
+export interface AgentProblem {
   /** `starting` mends itself, as far as we can tell. */
   kind: "starting" | "scaled" | "admission" | "quota" | "scheduling" | "image" | "crash";
   text: string;
@@ -17,21 +17,21 @@ const MAX_QUOTED = 400;
 const IMAGE_HINT = "Name an image with Node 20.19 or later and `sh` that the cluster can run: `agent install --image`.";
 
 /** The newest pod of the present template that is not on its way out. */
-export function currentPod(deployment: Workload | undefined, pods: Pod[]): Pod | undefined {
+export function currentAgentPod(deployment: Workload | undefined, pods: Pod[]): Pod | undefined {
   const live = pods.filter(({ metadata, status }) => !metadata.deletionTimestamp && status.phase !== "Failed");
-  return newestPod(live.filter((pod) => !deployment || isCurrent(pod, deployment)));
+  return newestPod(live.filter((pod) => !deployment || isFromCurrentTemplate(pod, deployment)));
 }
 
 /** For an agent whose current pod is missing or not ready. `events` may be those of the whole namespace. */
-export function diagnose(deployment: Workload | undefined, pods: Pod[], events: Event[]): Problem {
-  const pod = currentPod(deployment, pods);
-  if (!pod) return withoutPod(deployment, pods);
+export function diagnoseAgent(deployment: Workload | undefined, pods: Pod[], events: KubeEvent[]): AgentProblem {
+  const pod = currentAgentPod(deployment, pods);
+  if (!pod) return missingPodProblem(deployment, pods);
   const own = events.filter(({ involvedObject }) => involvedObject.uid === pod.metadata.uid);
-  const failing = containerStatuses(pod).flatMap((each) => ofContainer(each, pod) ?? []);
-  return ofScheduling(pod, own) ?? failing[0] ?? stillStarting(pod, own);
+  const failing = containerStatuses(pod).flatMap((each) => containerProblem(each, pod) ?? []);
+  return schedulingProblem(pod, own) ?? failing[0] ?? stillStarting(pod, own);
 }
 
-function withoutPod(deployment: Workload | undefined, pods: Pod[]): Problem {
+function missingPodProblem(deployment: Workload | undefined, pods: Pod[]): AgentProblem {
   if (deployment?.spec.replicas === 0) {
     const text = `The Deployment ${AGENT_NAME} is scaled to zero.`;
     return { kind: "scaled", text, hint: "Run `devtunnel agent install`." };
@@ -48,14 +48,14 @@ function withoutPod(deployment: Workload | undefined, pods: Pod[]): Problem {
     return { kind: "admission", text: `The cluster refuses the agent's pod: ${reason}`, hint };
   }
   const failed = newestPod(
-    pods.filter((pod) => pod.status.phase === "Failed" && deployment && isCurrent(pod, deployment)),
+    pods.filter((pod) => pod.status.phase === "Failed" && deployment && isFromCurrentTemplate(pod, deployment)),
   );
   if (failed)
     return { kind: "scheduling", text: `The node turned the agent's pod away: ${quote(failed.status.message)}` };
   return { kind: "starting", text: "The agent's pod has not been created yet." };
 }
 
-function ofScheduling(pod: Pod, events: Event[]): Problem | undefined {
+function schedulingProblem(pod: Pod, events: KubeEvent[]): AgentProblem | undefined {
   const unplaced = pod.status.conditions.find(({ type, status }) => type === "PodScheduled" && status === "False");
   if (!unplaced) return undefined;
   // The cluster autoscaler and Karpenter say with these that a node is on its way.
@@ -66,14 +66,14 @@ function ofScheduling(pod: Pod, events: Event[]): Problem | undefined {
   return { kind: "scheduling", text, hint: "Make room, or adapt and apply the output of `devtunnel agent manifest`." };
 }
 
-function ofContainer(status: ContainerStatus, pod: Pod): Problem | undefined {
+function containerProblem(status: ContainerStatus, pod: Pod): AgentProblem | undefined {
   const { name, image, state, lastState } = status;
   const ours = name === AGENT_CONTAINER;
   const who = ours ? "The agent" : `The container ${name} in the agent's pod`;
   const { waiting } = state;
   const unpulled = pullFailure(status);
   if (unpulled) {
-    const named = ours ? installedAs(pod, pod.metadata.namespace).image : image;
+    const named = ours ? installedSettings(pod, pod.metadata.namespace).image : image;
     const text = `The cluster cannot pull the image ${named}: ${quote(unpulled)}`;
     return { kind: "image", text, ...(ours && { hint: IMAGE_HINT }) };
   }
@@ -89,7 +89,7 @@ function ofContainer(status: ContainerStatus, pod: Pod): Problem | undefined {
   return undefined;
 }
 
-function stillStarting(pod: Pod, events: Event[]): Problem {
+function stillStarting(pod: Pod, events: KubeEvent[]): AgentProblem {
   const warning = events.findLast(({ type }) => type === "Warning");
   const state = pod.status.phase === "Running" ? "is running, but not ready yet" : "is starting";
   return { kind: "starting", text: `The agent's pod ${state}${warning ? `: ${quote(warning.message)}` : "."}` };

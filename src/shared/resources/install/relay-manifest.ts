@@ -1,23 +1,31 @@
-import { type Exposure, GATE_PORT, servesTls } from "../../gateway/pod-settings.ts";
+import { type Exposure, GATEWAY_PORT, servesTls } from "../../gateway/pod-settings.ts";
 import { RELAY_TOKENS } from "../../gateway/tokens/token-config-map.ts";
 import { ROLE_LABEL, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
 import { DEPLOYMENTS } from "../../kube/objects.ts";
-import { GATE_PATHS } from "../../protocol/gateway/gate-protocol.ts";
+import { GATEWAY_PATHS } from "../../protocol/gateway/gate-protocol.ts";
 import { VERSION } from "../../util/package.ts";
 import { packRelayCode, RELAY_COMMAND } from "./code.ts";
 import { VERSION_ANNOTATION } from "./deployment.ts";
-import { exposureInPod, exposureObjects, isRoute } from "./exposure.ts";
-import { DEFAULT_IMAGE, podSpec } from "./pod.ts";
-import { ACCOUNTS, BINDINGS, bindingOf, CONFIG_MAPS, NAMESPACES, objectOf, ROLES } from "./resources.ts";
+import { exposureInPod, exposureObjects, isOpenShiftRoute } from "./exposure.ts";
+import { DEFAULT_IMAGE, nodePodSpec } from "./pod.ts";
+import {
+  CONFIG_MAPS,
+  desiredObject,
+  NAMESPACES,
+  ROLE_BINDINGS,
+  ROLES,
+  roleBindingContent,
+  SERVICE_ACCOUNTS,
+} from "./resources.ts";
 import { tokensRule } from "./rights.ts";
-import { normalScope } from "./scope.ts";
+import { normalizeScope } from "./scope.ts";
 
 export const RELAY_NAME = "devtunnel-relay";
 /** Where a relay lives unless told otherwise. */
 export const RELAY_NAMESPACE = SHARED_AGENT_NAMESPACE;
 
 const RELAY_LABELS = { [ROLE_LABEL]: "relay" };
-const GRACE_SECONDS = 5;
+const RELAY_GRACE_SECONDS = 5;
 
 interface RelayManifestOptions {
   namespace: string;
@@ -28,20 +36,20 @@ interface RelayManifestOptions {
 
 /** The relay as objects for `kubectl apply`. It may read its own tokens, and nothing else. */
 export function relayManifest({ namespace, exposure, image = DEFAULT_IMAGE, code }: RelayManifestOptions): object[] {
-  normalScope(namespace);
+  normalizeScope(namespace);
   const relay = { name: RELAY_NAME, namespace, labels: RELAY_LABELS };
   const { hash, ...files } = packRelayCode(code);
   const configMap = `${RELAY_NAME}-${hash}`;
   const { env, secrets } = exposureInPod(exposure);
-  const httpGet = { path: GATE_PATHS.health, port: GATE_PORT, scheme: servesTls(exposure) ? "HTTPS" : "HTTP" };
+  const httpGet = { path: GATEWAY_PATHS.health, port: GATEWAY_PORT, scheme: servesTls(exposure) ? "HTTPS" : "HTTP" };
   const readinessProbe = { httpGet, periodSeconds: 2, timeoutSeconds: 5 };
-  const pod = podSpec({
+  const pod = nodePodSpec({
     account: RELAY_NAME,
-    graceSeconds: GRACE_SECONDS,
+    graceSeconds: RELAY_GRACE_SECONDS,
     configMap,
     secrets,
     container: { name: "relay", image, command: RELAY_COMMAND, env, readinessProbe },
-    openShift: isRoute(exposure),
+    openShift: isOpenShiftRoute(exposure),
   });
   const deployment = {
     // A laptop and its agent must meet in one process.
@@ -51,14 +59,14 @@ export function relayManifest({ namespace, exposure, image = DEFAULT_IMAGE, code
   };
   const role = { ...relay, resource: ROLES };
   // Without labels, since an agent's manifest may declare the same Namespace.
-  const home = objectOf({ resource: NAMESPACES, namespace: "", name: namespace }, {});
+  const home = desiredObject({ resource: NAMESPACES, namespace: "", name: namespace }, {});
   return [
     ...(namespace === RELAY_NAMESPACE ? [home] : []),
-    objectOf({ ...relay, resource: ACCOUNTS }, {}),
-    objectOf(role, { rules: [tokensRule(RELAY_TOKENS)] }),
-    objectOf({ ...relay, resource: BINDINGS }, bindingOf(role, relay)),
-    objectOf({ ...relay, resource: CONFIG_MAPS, name: configMap }, { immutable: true, ...files }),
+    desiredObject({ ...relay, resource: SERVICE_ACCOUNTS }, {}),
+    desiredObject(role, { rules: [tokensRule(RELAY_TOKENS)] }),
+    desiredObject({ ...relay, resource: ROLE_BINDINGS }, roleBindingContent(role, relay)),
+    desiredObject({ ...relay, resource: CONFIG_MAPS, name: configMap }, { immutable: true, ...files }),
     ...exposureObjects(relay, exposure),
-    objectOf({ ...relay, resource: DEPLOYMENTS }, { spec: deployment }, { [VERSION_ANNOTATION]: VERSION }),
+    desiredObject({ ...relay, resource: DEPLOYMENTS }, { spec: deployment }, { [VERSION_ANNOTATION]: VERSION }),
   ].map(({ body }) => body);
 }

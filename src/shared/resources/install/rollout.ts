@@ -1,12 +1,12 @@
 import { type Cluster, KubeError } from "../../kube/cluster.ts";
-import { hasEnded, isReady, PODS, type Pod } from "../../kube/objects.ts";
+import { hasPodEnded, isPodReady, PODS, type Pod } from "../../kube/objects.ts";
 import { UserError } from "../../util/errors.ts";
 import { pause } from "../../util/waiting.ts";
-import { AGENT_LABELS, GRACE_SECONDS } from "./deployment.ts";
-import { look, problemOf } from "./locate.ts";
-import { currentPod, diagnose, type Problem } from "./problem.ts";
+import { AGENT_GRACE_SECONDS, AGENT_LABELS } from "./deployment.ts";
+import { explainAgentProblem, readAgentObjects } from "./locate.ts";
+import { type AgentProblem, currentAgentPod, diagnoseAgent } from "./problem.ts";
 
-export type Progress = (text: string) => void;
+export type InstallProgress = (text: string) => void;
 
 const POLL_MS = 200;
 /** Events are many and can only be listed whole, so a pod that starts as usual is not worth them. */
@@ -15,7 +15,7 @@ const READY_TIMEOUT_MS = 300_000;
 const OUTAGE_MS = 15_000;
 
 /** How long a problem must last to be believed. Some pass: a new account takes a moment, and so does making room. */
-const PATIENCE_MS: Record<Problem["kind"], number> = {
+const TOLERATED_MS: Record<AgentProblem["kind"], number> = {
   starting: READY_TIMEOUT_MS,
   scaled: 0,
   crash: 0,
@@ -26,31 +26,31 @@ const PATIENCE_MS: Record<Problem["kind"], number> = {
 };
 
 /** The ready pod of the Deployment's present template, or nothing if the Deployment was deleted meanwhile. */
-export async function waitUntilReady(
+export async function waitUntilAgentReady(
   cluster: Cluster,
   namespace: string,
-  progress: Progress,
+  progress: InstallProgress,
   signal?: AbortSignal,
 ): Promise<Pod | undefined> {
   const started = performance.now();
   let seen = { kind: "starting", since: started };
-  let explained: Problem | undefined;
+  let explained: AgentProblem | undefined;
   let explainedAt = started;
   for (; ; await pause(POLL_MS, signal)) {
     signal?.throwIfAborted();
-    const sighting = await despiteOutage(() => look(cluster, namespace), signal);
+    const sighting = await retryDuringOutage(() => readAgentObjects(cluster, namespace), signal);
     if (!sighting.deployment) return undefined;
-    const pod = currentPod(sighting.deployment, sighting.pods);
-    if (pod && isReady(pod)) return pod;
+    const pod = currentAgentPod(sighting.deployment, sighting.pods);
+    if (pod && isPodReady(pod)) return pod;
 
     const now = performance.now();
-    const plain = diagnose(sighting.deployment, sighting.pods, []);
+    const plain = diagnoseAgent(sighting.deployment, sighting.pods, []);
     if (plain.kind !== seen.kind) [seen, explained] = [{ kind: plain.kind, since: now }, undefined];
-    const overdue = now - seen.since >= PATIENCE_MS[plain.kind] && explained?.kind !== "starting";
+    const overdue = now - seen.since >= TOLERATED_MS[plain.kind] && explained?.kind !== "starting";
     if (!overdue && now - explainedAt < EVENTS_EVERY_MS) continue;
 
-    const problem = await despiteOutage(() => problemOf(cluster, sighting), signal);
-    if (now - seen.since >= PATIENCE_MS[problem.kind]) throw notReady(problem.text, problem);
+    const problem = await retryDuringOutage(() => explainAgentProblem(cluster, sighting), signal);
+    if (now - seen.since >= TOLERATED_MS[problem.kind]) throw notReady(problem.text, problem);
     if (now - started >= READY_TIMEOUT_MS) {
       throw notReady(`The agent was not ready after ${READY_TIMEOUT_MS / 60_000} minutes. ${problem.text}`, problem);
     }
@@ -60,25 +60,25 @@ export async function waitUntilReady(
 }
 
 /** Waits until no pod of the agent but `keep` runs. False if one outlasts its grace, as on a lost node. */
-export async function waitUntilEnded(
+export async function waitUntilAgentEnded(
   cluster: Cluster,
   namespace: string,
-  { keep, timeoutMs = (GRACE_SECONDS + 15) * 1000 }: { keep?: Pod; timeoutMs?: number } = {},
+  { keep, timeoutMs = (AGENT_GRACE_SECONDS + 15) * 1000 }: { keep?: Pod; timeoutMs?: number } = {},
 ): Promise<boolean> {
   const deadline = performance.now() + timeoutMs;
-  const runs = (pod: Pod): boolean => pod.metadata.uid !== keep?.metadata.uid && !hasEnded(pod);
+  const runs = (pod: Pod): boolean => pod.metadata.uid !== keep?.metadata.uid && !hasPodEnded(pod);
   for (; performance.now() < deadline; await pause(POLL_MS)) {
-    const pods = await despiteOutage(() => cluster.list(PODS, { namespace, labels: AGENT_LABELS }));
+    const pods = await retryDuringOutage(() => cluster.list(PODS, { namespace, labels: AGENT_LABELS }));
     if (!pods.some(runs)) return true;
   }
   return false;
 }
 
-function notReady(message: string, { hint }: Problem): UserError {
+function notReady(message: string, { hint }: AgentProblem): UserError {
   return new UserError(message, { hint, code: "agent-not-ready" });
 }
 
-async function despiteOutage<T>(read: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+async function retryDuringOutage<T>(read: () => Promise<T>, signal?: AbortSignal): Promise<T> {
   const deadline = performance.now() + OUTAGE_MS;
   for (; ; await pause(5 * POLL_MS, signal)) {
     signal?.throwIfAborted();

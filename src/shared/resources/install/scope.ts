@@ -1,20 +1,20 @@
-import { AGENT_NAME, grantName, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
+import { AGENT_NAME, agentRoleName, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
 import { usageError } from "../../util/errors.ts";
-import { BINDINGS, CLUSTER_BINDINGS, CLUSTER_ROLES, type Ref, ROLES } from "./resources.ts";
+import { CLUSTER_ROLE_BINDINGS, CLUSTER_ROLES, type ResourceRef, ROLE_BINDINGS, ROLES } from "./resources.ts";
 
 /** The namespaces that an agent serves. */
 export type AgentScope = string[] | "all";
 
 /** A role of the agent's, and what binds it. */
-export interface Grant {
-  role: Ref;
-  binding: Ref;
+export interface RoleAndBinding {
+  role: ResourceRef;
+  binding: ResourceRef;
 }
 
 const NAMESPACE_NAME = /^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$/;
 
 /** Where an agent goes. Whoever can port-forward to it has its whole reach, so a wide one gets a namespace of its own. */
-export function agentHome(options: {
+export function chooseAgentNamespace(options: {
   agentNamespace?: string | undefined;
   namespace: string;
   namespaces?: AgentScope | undefined;
@@ -25,7 +25,7 @@ export function agentHome(options: {
 }
 
 /** Checked and in one order, so that the same scope always gives the same objects. */
-export function normalScope(home: string, scope: AgentScope = []): AgentScope {
+export function normalizeScope(home: string, scope: AgentScope = []): AgentScope {
   const wrong = [home, ...(scope === "all" ? [] : scope)].find((name) => !NAMESPACE_NAME.test(name));
   if (wrong !== undefined) {
     throw usageError(
@@ -46,20 +46,20 @@ export function parseScope(text: string): AgentScope {
 }
 
 /** The first is in the agent's own namespace, where it looks for its successor. The others are named after that. */
-export function grantsOf(home: string, scope: AgentScope): Grant[] {
-  const name = grantName(home);
-  const local = (namespace: string, name: string): Grant => ({
+export function agentRoles(home: string, scope: AgentScope): RoleAndBinding[] {
+  const name = agentRoleName(home);
+  const local = (namespace: string, name: string): RoleAndBinding => ({
     role: { resource: ROLES, namespace, name },
-    binding: { resource: BINDINGS, namespace, name },
+    binding: { resource: ROLE_BINDINGS, namespace, name },
   });
-  const global: Grant = {
+  const global: RoleAndBinding = {
     role: { resource: CLUSTER_ROLES, namespace: "", name },
-    binding: { resource: CLUSTER_BINDINGS, namespace: "", name },
+    binding: { resource: CLUSTER_ROLE_BINDINGS, namespace: "", name },
   };
   const others = scope === "all" ? [global] : scope.filter((each) => each !== home).map((each) => local(each, name));
   return [local(home, AGENT_NAME), ...others];
 }
 
-export function refsOf({ role, binding }: Grant): Ref[] {
+export function roleRefs({ role, binding }: RoleAndBinding): ResourceRef[] {
   return [binding, role];
 }

@@ -1,9 +1,9 @@
 import { AGENT_NAME } from "../../kube/agent-pod.ts";
 import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
-import { installedAs } from "./deployment.ts";
+import { installedSettings } from "./deployment.ts";
 import { agentUrl } from "./entrances.ts";
-import { type AgentQuery, problemOf, readyPod, sightAgent } from "./locate.ts";
-import { currentPod } from "./problem.ts";
+import { type AgentQuery, explainAgentProblem, findAgentObjects, readyAgentPod } from "./locate.ts";
+import { currentAgentPod } from "./problem.ts";
 import { ROLES } from "./resources.ts";
 import { writesSlices } from "./rights.ts";
 import type { AgentScope } from "./scope.ts";
@@ -29,19 +29,19 @@ export interface AgentStatus {
 
 /** Nothing if no agent is installed. */
 export async function agentStatus(cluster: Cluster, query: AgentQuery): Promise<AgentStatus | undefined> {
-  const sighting = await sightAgent(cluster, query);
+  const sighting = await findAgentObjects(cluster, query);
   if (!sighting) return undefined;
   const { namespace, deployment, pods } = sighting;
-  const ready = readyPod(sighting);
-  const current = currentPod(deployment, pods);
+  const ready = readyAgentPod(sighting);
+  const current = currentAgentPod(deployment, pods);
   const pod = ready ?? current;
   const template = pod ?? deployment?.spec.template;
   if (!template) return undefined;
   const [role, problem] = await Promise.all([
     unlessForbidden(cluster.get(ROLES, namespace, AGENT_NAME)),
-    ready && ready === current ? undefined : problemOf(cluster, sighting),
+    ready && ready === current ? undefined : explainAgentProblem(cluster, sighting),
   ]);
-  const { version, image, scope, slices, exposure, relay } = installedAs(template, namespace);
+  const { version, image, scope, slices, exposure, relay } = installedSettings(template, namespace);
   return {
     namespace,
     pod: pod?.metadata.name ?? null,

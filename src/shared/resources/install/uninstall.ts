@@ -1,16 +1,16 @@
 import { AGENT_TOKENS } from "../../gateway/tokens/token-config-map.ts";
-import { AGENT_NAME, KEEPER_LABEL, ROLE_LABEL } from "../../kube/agent-pod.ts";
+import { AGENT_NAME, OWNING_AGENT_LABEL, ROLE_LABEL } from "../../kube/agent-pod.ts";
 import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, SERVICES } from "../../kube/objects.ts";
 import { accessTo } from "../../kube/paths.ts";
 import { restoreAbandoned } from "../intercept/abandoned.ts";
-import { AGENT_LABELS, installedAs } from "./deployment.ts";
+import { AGENT_LABELS, installedSettings } from "./deployment.ts";
 import { RELAY_SECRET } from "./entrances.ts";
 import { SCOPE_ANNOTATION } from "./manifest.ts";
-import { ACCOUNTS, CONFIG_MAPS, INGRESSES, type Ref, ROUTES, SECRETS } from "./resources.ts";
-import { missingRights, refusal } from "./rights.ts";
-import { type Progress, waitUntilEnded } from "./rollout.ts";
-import { type AgentScope, grantsOf, parseScope, refsOf } from "./scope.ts";
+import { CONFIG_MAPS, INGRESSES, OPENSHIFT_ROUTES, type ResourceRef, SECRETS, SERVICE_ACCOUNTS } from "./resources.ts";
+import { missingPermissions, missingPermissionsError } from "./rights.ts";
+import { type InstallProgress, waitUntilAgentEnded } from "./rollout.ts";
+import { type AgentScope, agentRoles, parseScope, roleRefs } from "./scope.ts";
 
 interface UninstallResult {
   /** False if there was nothing of an agent. */
@@ -23,34 +23,35 @@ interface UninstallResult {
 export async function uninstallAgent(
   cluster: Cluster,
   namespace: string,
-  progress: Progress,
+  progress: InstallProgress,
 ): Promise<UninstallResult> {
   const [deployment, account, configMaps, entrances] = await Promise.all([
     cluster.get(DEPLOYMENTS, namespace, AGENT_NAME),
-    cluster.get(ACCOUNTS, namespace, AGENT_NAME),
+    cluster.get(SERVICE_ACCOUNTS, namespace, AGENT_NAME),
     cluster.list(CONFIG_MAPS, { namespace, labels: AGENT_LABELS }),
-    findEntrances(cluster, namespace),
+    findExposureObjects(cluster, namespace),
   ]);
   const scope = deployment
-    ? installedAs(deployment.spec.template, namespace).scope
+    ? installedSettings(deployment.spec.template, namespace).scope
     : parseScope(account?.metadata.annotations[SCOPE_ANNOTATION] ?? namespace);
-  const first: Ref = { resource: DEPLOYMENTS, namespace, name: AGENT_NAME };
-  const last: Ref = { resource: ACCOUNTS, namespace, name: AGENT_NAME };
-  const between: Ref[] = [
+  const first: ResourceRef = { resource: DEPLOYMENTS, namespace, name: AGENT_NAME };
+  const last: ResourceRef = { resource: SERVICE_ACCOUNTS, namespace, name: AGENT_NAME };
+  const between: ResourceRef[] = [
     ...configMaps.map(({ metadata: { name } }) => ({ resource: CONFIG_MAPS, namespace, name })),
     ...entrances,
     ...(await findPreviewLinks(cluster, namespace, scope)),
-    ...grantsOf(namespace, scope).flatMap(refsOf),
+    ...agentRoles(namespace, scope).flatMap(roleRefs),
   ];
   const needed = [first, ...between, last].map((ref) => accessTo("delete", ref.resource, ref.namespace));
-  const missing = await missingRights(cluster, needed);
-  if (missing.length > 0) throw refusal("uninstall the agent", missing, "Ask an admin to run this command.");
+  const missing = await missingPermissions(cluster, needed);
+  if (missing.length > 0)
+    throw missingPermissionsError("uninstall the agent", missing, "Ask an admin to run this command.");
 
-  const remove = (ref: Ref): Promise<boolean> => cluster.delete(ref.resource, ref.namespace, ref.name);
+  const remove = (ref: ResourceRef): Promise<boolean> => cluster.delete(ref.resource, ref.namespace, ref.name);
   // The agent restores its Services as it ends, and needs its rights until then.
   const removed = [await remove(first)];
   progress("Waiting for the agent to restore its Services and end");
-  if (!(await waitUntilEnded(cluster, namespace))) progress("The agent's pod does not end; going on without it");
+  if (!(await waitUntilAgentEnded(cluster, namespace))) progress("The agent's pod does not end; going on without it");
   const restored = await restoreAbandoned(cluster, { namespaces: scope, agentNamespace: namespace });
   progress("Removing the agent's rights and code");
   removed.push(...(await Promise.all(between.map(remove))), await remove(last));
@@ -58,8 +59,8 @@ export async function uninstallAgent(
 }
 
 /** Like tokens, they would work again with the next agent. */
-async function findPreviewLinks(cluster: Cluster, home: string, scope: AgentScope): Promise<Ref[]> {
-  const labels = { [ROLE_LABEL]: "preview", [KEEPER_LABEL]: home };
+async function findPreviewLinks(cluster: Cluster, home: string, scope: AgentScope): Promise<ResourceRef[]> {
+  const labels = { [ROLE_LABEL]: "preview", [OWNING_AGENT_LABEL]: home };
   const lists = (scope === "all" ? [undefined] : scope).map((namespace) =>
     unlessForbidden(cluster.list(SERVICES, { namespace, labels })),
   );
@@ -68,9 +69,9 @@ async function findPreviewLinks(cluster: Cluster, home: string, scope: AgentScop
 }
 
 /** Its tokens go too, or they would come back into force with the next agent. */
-async function findEntrances(cluster: Cluster, namespace: string): Promise<Ref[]> {
-  const candidates: Ref[] = [
-    ...[SERVICES, INGRESSES, ROUTES].map((resource) => ({ resource, namespace, name: AGENT_NAME })),
+async function findExposureObjects(cluster: Cluster, namespace: string): Promise<ResourceRef[]> {
+  const candidates: ResourceRef[] = [
+    ...[SERVICES, INGRESSES, OPENSHIFT_ROUTES].map((resource) => ({ resource, namespace, name: AGENT_NAME })),
     { resource: SECRETS, namespace, name: RELAY_SECRET },
     { resource: CONFIG_MAPS, namespace, name: AGENT_TOKENS },
   ];

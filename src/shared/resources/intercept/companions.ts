@@ -8,8 +8,8 @@ import {
   SERVICE_NAME_LABEL,
   type Service,
 } from "../../kube/objects.ts";
-import type { Spec } from "./service-spec.ts";
-import { COPY_ANNOTATION, UNDO_ANNOTATION, type UndoRecord } from "./undo-record.ts";
+import type { ServiceRouting } from "./service-spec.ts";
+import { UNDO_ANNOTATION, UNDO_COPY_ANNOTATION, type UndoRecord } from "./undo-record.ts";
 
 // The objects that accompany a diverted Service:
 //   origin    a Service with its real selector, so that Kubernetes goes on tracking the real pods
@@ -18,12 +18,12 @@ import { COPY_ANNOTATION, UNDO_ANNOTATION, type UndoRecord } from "./undo-record
 //   entry     a Service that leads to the agent, when diverting by a mesh; it needs none of the others
 
 /** On each companion: the diverted Service's name. */
-export const COMPANION_OF_LABEL = "devtunnel/service";
+export const DIVERTED_SERVICE_LABEL = "devtunnel/service";
 
 /** On each companion: the namespace of the agent that made it. */
 export const MADE_BY_LABEL = "devtunnel/agent";
 
-const MOST_ENDPOINTS_IN_A_SLICE = 1000;
+const MAX_ENDPOINTS_PER_SLICE = 1000;
 
 export interface OwnerReference {
   apiVersion: string;
@@ -38,12 +38,12 @@ export interface SliceDraft extends Pick<EndpointSlice, "addressType" | "ports" 
 
 interface OriginDraft {
   metadata: SliceDraft["metadata"] & { annotations: Record<string, string> };
-  spec: Spec;
+  spec: ServiceRouting;
 }
 
 interface EntryDraft {
   metadata: Omit<OriginDraft["metadata"], "ownerReferences">;
-  spec: Spec;
+  spec: ServiceRouting;
 }
 
 type AgentPod = Record<"name" | "namespace" | "uid" | "address" | "node", string>;
@@ -52,16 +52,16 @@ export function roleOf({ metadata }: KubeObject): string | undefined {
   return metadata.labels[ROLE_LABEL];
 }
 
-export function isAgent({ targetRef }: Endpoint): boolean {
+export function isAgentEndpoint({ targetRef }: Endpoint): boolean {
   return targetRef?.name?.startsWith(AGENT_NAME) ?? false;
 }
 
 export function originName(service: string): string {
-  return companionName(service, "origin");
+  return managedName(service, "origin");
 }
 
 export function entryName(service: string): string {
-  return companionName(service, "entry");
+  return managedName(service, "entry");
 }
 
 /** It has no owner: its record must outlast the Service, whose matches are still to be removed then. */
@@ -72,7 +72,7 @@ export function entryService({ metadata, spec }: Service, record: UndoRecord): E
   return {
     metadata: {
       name: entryName(metadata.name),
-      labels: companionLabels("entry", metadata.name, record.agent),
+      labels: managedLabels("entry", metadata.name, record.agent),
       annotations: { [UNDO_ANNOTATION]: JSON.stringify(record) },
     },
     spec: { selector: metadata.namespace === record.agent ? { [ROLE_LABEL]: "agent" } : {}, ports },
@@ -80,13 +80,13 @@ export function entryService({ metadata, spec }: Service, record: UndoRecord): E
 }
 
 export function entrySlice(service: string, entry: Service, record: UndoRecord, pod: AgentPod): SliceDraft {
-  const slice = detourSlice(entry.metadata.name, record, pod, [owner(entry)]);
-  const labels = { ...slice.metadata.labels, ...companionLabels("entry", service, record.agent) };
+  const slice = detourSlice(entry.metadata.name, record, pod, [ownerReference(entry)]);
+  const labels = { ...slice.metadata.labels, ...managedLabels("entry", service, record.agent) };
   return { ...slice, metadata: { ...slice.metadata, labels } };
 }
 
 /** A headless Service: it takes no cluster IP, no kube-proxy rule and no variable in new pods. */
-export function originService(service: Service, declared: Spec, record: UndoRecord): OriginDraft {
+export function originService(service: Service, declared: ServiceRouting, record: UndoRecord): OriginDraft {
   const { name } = service.metadata;
   const { ipFamilies, ipFamilyPolicy, publishNotReadyAddresses } = service.spec;
   const ports = declared.ports.map(({ name, port, protocol, targetPort }) => ({
@@ -99,9 +99,9 @@ export function originService(service: Service, declared: Spec, record: UndoReco
   return {
     metadata: {
       name: originName(name),
-      labels: companionLabels("origin", name, record.agent),
-      annotations: { [COPY_ANNOTATION]: JSON.stringify(record) },
-      ownerReferences: [owner(service)],
+      labels: managedLabels("origin", name, record.agent),
+      annotations: { [UNDO_COPY_ANNOTATION]: JSON.stringify(record) },
+      ownerReferences: [ownerReference(service)],
     },
     spec: { ...rest, selector: declared.selector, ports },
   };
@@ -113,12 +113,16 @@ export function fallbackSlices(service: string, origin: Service, pods: EndpointS
   for (const { addressType, ports, endpoints } of pods) {
     const sorted = ports.toSorted((a, b) => a.name.localeCompare(b.name));
     const name = `${service}-devtunnel-${digest(JSON.stringify([addressType, sorted]))}`;
-    const metadata = { name, labels: sliceLabels("fallback", service, agent), ownerReferences: [owner(origin)] };
+    const metadata = {
+      name,
+      labels: sliceLabels("fallback", service, agent),
+      ownerReferences: [ownerReference(origin)],
+    };
     for (const { addresses, nodeName, targetRef, conditions } of endpoints) {
       if (conditions.ready === false) continue;
       const draft = drafts.get(name) ?? { metadata, addressType, ports: sorted, endpoints: [] };
       drafts.set(name, draft);
-      if (draft.endpoints.length === MOST_ENDPOINTS_IN_A_SLICE) break;
+      if (draft.endpoints.length === MAX_ENDPOINTS_PER_SLICE) break;
       if (draft.endpoints.some((each) => each.addresses[0] === addresses[0])) continue;
       const lastResort = { ready: false, serving: true, terminating: true };
       draft.endpoints.push({ addresses, nodeName, targetRef, conditions: lastResort });
@@ -149,24 +153,24 @@ export function detourSlice(
   };
 }
 
-export function companionLabels(role: string, service: string, agent: string): Record<string, string> {
-  return { [ROLE_LABEL]: role, [COMPANION_OF_LABEL]: service, [MADE_BY_LABEL]: agent };
+export function managedLabels(role: string, service: string, agent: string): Record<string, string> {
+  return { [ROLE_LABEL]: role, [DIVERTED_SERVICE_LABEL]: service, [MADE_BY_LABEL]: agent };
 }
 
 function sliceLabels(role: string, service: string, agent: string): Record<string, string> {
   return {
-    ...companionLabels(role, service, agent),
+    ...managedLabels(role, service, agent),
     [SERVICE_NAME_LABEL]: service,
     "endpointslice.kubernetes.io/managed-by": FIELD_MANAGER,
   };
 }
 
-function companionName(service: string, role: string): string {
+function managedName(service: string, role: string): string {
   const name = `${service}-devtunnel-${role}`;
   return name.length <= 63 ? name : `${service.slice(0, 36)}-${digest(service)}-devtunnel-${role}`;
 }
 
-function owner({ metadata: { name, uid } }: Service): OwnerReference {
+function ownerReference({ metadata: { name, uid } }: Service): OwnerReference {
   return { apiVersion: "v1", kind: "Service", name, uid };
 }
 

@@ -26,7 +26,7 @@ export const NETWORK_POLICIES: Resource<NetworkPolicy> = resource(
   NetworkPolicy,
 );
 
-interface Party {
+interface PodIdentity {
   namespace: string;
   labels: Record<string, string>;
 }
@@ -35,12 +35,12 @@ interface Party {
  * How these policies treat a caller of the agent differently from a caller of the pods, as a sentence. It reads the
  * policies alone, and cannot tell whether the cluster's network enforces them.
  */
-export function policyDifference(policies: NetworkPolicy[], pods: Party, agent: Party): string | undefined {
-  const guards = ({ metadata, spec }: NetworkPolicy, { namespace, labels }: Party): boolean =>
+export function policyDifference(policies: NetworkPolicy[], pods: PodIdentity, agent: PodIdentity): string | undefined {
+  const guards = ({ metadata, spec }: NetworkPolicy, { namespace, labels }: PodIdentity): boolean =>
     spec.policyTypes.includes("Ingress") &&
     metadata.namespace === namespace &&
     matchesSelector(spec.podSelector, labels);
-  const leadsTo = ({ metadata, spec }: NetworkPolicy, { namespace, labels }: Party): boolean =>
+  const leadsTo = ({ metadata, spec }: NetworkPolicy, { namespace, labels }: PodIdentity): boolean =>
     spec.policyTypes.includes("Egress") &&
     spec.egress.some(({ to }) =>
       to.some(
@@ -74,12 +74,12 @@ export function policyDifference(policies: NetworkPolicy[], pods: Party, agent: 
 }
 
 /** Those that cover a workload's pods and not a copy of them, unless the copy has policies of its own in their place. */
-export function escapedPolicies(
+export function policiesEscapedByCopy(
   policies: NetworkPolicy[],
-  original: Party["labels"],
-  copy: Party["labels"],
+  original: PodIdentity["labels"],
+  copy: PodIdentity["labels"],
 ): NetworkPolicy[] {
-  const coveringOnly = (one: Party["labels"], other: Party["labels"]): NetworkPolicy[] =>
+  const coveringOnly = (one: PodIdentity["labels"], other: PodIdentity["labels"]): NetworkPolicy[] =>
     policies.filter(({ spec }) => matchesSelector(spec.podSelector, one) && !matchesSelector(spec.podSelector, other));
   const replaced = coveringOnly(copy, original).flatMap(({ spec }) => spec.policyTypes);
   return coveringOnly(original, copy).filter(({ spec }) => spec.policyTypes.some((type) => !replaced.includes(type)));

@@ -8,7 +8,7 @@ const OTHER_NAME =
 const OTHER_NUMBERS = new Set([22, 25, 443, 1433, 1883, 3306, 4222, 5432, 5672, 6379, 8443, 9092, 11211, 27017]);
 
 /** What a port's declaration tells of its protocol. The router finds out for itself, on each connection. */
-export function protocolOf({ appProtocol, name, port }: ServicePort): "http" | "other" | "unknown" {
+export function declaredProtocol({ appProtocol, name, port }: ServicePort): "http" | "other" | "unknown" {
   for (const word of [appProtocol, name]) {
     if (word && HTTP_NAME.test(word.toLowerCase())) return "http";
     if (word && OTHER_NAME.test(word.toLowerCase())) return "other";
@@ -17,7 +17,7 @@ export function protocolOf({ appProtocol, name, port }: ServicePort): "http" | "
 }
 
 /** The port that the user named by number or name, or else the only one that they can have meant. */
-export function choosePort(
+export function chooseServicePort(
   service: { metadata: { name: string }; spec: { ports: ServicePort[] } },
   typed: string | undefined,
 ): ServicePort {
@@ -27,8 +27,8 @@ export function choosePort(
   if (tcp.length === 0) throw new UserError(`The Service ${name} has no TCP port, and only those can be intercepted.`);
 
   if (typed === undefined) {
-    const maybeHttp = tcp.filter((port) => protocolOf(port) !== "other");
-    const http = tcp.filter((port) => protocolOf(port) === "http");
+    const maybeHttp = tcp.filter((port) => declaredProtocol(port) !== "other");
+    const http = tcp.filter((port) => declaredProtocol(port) === "http");
     const only = [tcp, maybeHttp, http].find(({ length }) => length === 1)?.[0];
     if (only) return only;
     throw new UserError(`The Service ${name} has several ports: ${choices}.`, { hint: "Choose one with --port." });

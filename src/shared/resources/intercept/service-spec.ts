@@ -4,7 +4,7 @@ import type { KubeObject, Service, ServicePort } from "../../kube/objects.ts";
 import { UNDO_ANNOTATION, type UndoRecord } from "./undo-record.ts";
 
 /** The part of a Service that diverting changes. */
-export interface Spec {
+export interface ServiceRouting {
   selector: Record<string, string>;
   ports: ServicePort[];
 }
@@ -13,15 +13,15 @@ export interface Spec {
 const NO_POD_KEY = "devtunnel/diverted";
 
 /** The selector key that points at the agent, if one does. */
-export function agentKey(selector: Record<string, string>): string | undefined {
+export function agentSelectorKey(selector: Record<string, string>): string | undefined {
   return Object.keys(selector).find((key) => selector[key] === AGENT_NAME);
 }
 
 /** The Service as its owners want it: our values are undone, and whatever they changed since stands. */
-export function declaredSpec({ spec }: Service, record: UndoRecord | undefined): Spec {
+export function declaredSpec({ spec }: Service, record: UndoRecord | undefined): ServiceRouting {
   const live = without(spec.selector, NO_POD_KEY);
   if (record?.via !== "selector") return { selector: live, ports: spec.ports };
-  const key = agentKey(live);
+  const key = agentSelectorKey(live);
   return {
     selector: key === undefined ? live : { ...record.selector, ...without(live, key) },
     ports: spec.ports.map((port) => {
@@ -32,29 +32,33 @@ export function declaredSpec({ spec }: Service, record: UndoRecord | undefined):
 }
 
 /** `key` is one of the Service's own selector keys, so that applying its manifest again reverts us cleanly. */
-export function specBySelector(declared: Spec, record: UndoRecord, key: string): Spec {
+export function specBySelector(declared: ServiceRouting, record: UndoRecord, key: string): ServiceRouting {
   return {
     selector: { [key]: AGENT_NAME },
     ports: declared.ports.map((port, index) => ({ ...port, targetPort: record.ports[index]?.agentPort })),
   };
 }
 
-export function specBySlices(declared: Spec): Spec {
+export function specBySlices(declared: ServiceRouting): ServiceRouting {
   return { selector: { ...declared.selector, [NO_POD_KEY]: "true" }, ports: declared.ports };
 }
 
-export function sameSpec(a: Spec, b: Spec): boolean {
+export function sameSpec(a: ServiceRouting, b: ServiceRouting): boolean {
   return isDeepStrictEqual(a.selector, b.selector) && isDeepStrictEqual(a.ports, b.ports);
 }
 
 /** A merge patch of `spec` alone. */
-export function specPatch(from: Spec, to: Spec): object {
+export function specPatch(from: ServiceRouting, to: ServiceRouting): object {
   const dropped = Object.fromEntries(Object.keys(from.selector).map((key) => [key, null]));
   return { selector: { ...dropped, ...to.selector }, ports: to.ports };
 }
 
 /** The one patch that gives the Service this spec and record, unless it has changed since; or nothing to do. */
-export function servicePatch(service: Service, spec: Spec, record: UndoRecord | undefined): object | undefined {
+export function servicePatch(
+  service: Service,
+  spec: ServiceRouting,
+  record: UndoRecord | undefined,
+): object | undefined {
   const { annotations, resourceVersion } = service.metadata;
   const text = record && JSON.stringify(record);
   if (sameSpec(service.spec, spec) && annotations[UNDO_ANNOTATION] === text) return undefined;

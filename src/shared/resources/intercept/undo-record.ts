@@ -13,7 +13,7 @@ export const UNDO_ANNOTATION = "devtunnel/undo";
  * On the origin, which is made first and deleted last: a copy of the record. Callers are sent to the agent's ports
  * a little before and after the Service itself says so.
  */
-export const COPY_ANNOTATION = "devtunnel/undo-copy";
+export const UNDO_COPY_ANNOTATION = "devtunnel/undo-copy";
 
 const UndoRecord = v.object({
   version: v.literal(1),

@@ -1,19 +1,19 @@
 import { ROLE_LABEL } from "../../kube/agent-pod.ts";
 import { type Cluster, FIELD_MANAGER, hasStatus } from "../../kube/cluster.ts";
-import { type KubeObject, type Resource, SERVICES, type Service, SLICES } from "../../kube/objects.ts";
-import { COMPANION_OF_LABEL } from "./companions.ts";
-import { type Spec, servicePatch } from "./service-spec.ts";
+import { ENDPOINT_SLICES, type KubeObject, type Resource, SERVICES, type Service } from "../../kube/objects.ts";
+import { DIVERTED_SERVICE_LABEL } from "./companions.ts";
+import { type ServiceRouting, servicePatch } from "./service-spec.ts";
 import type { UndoRecord } from "./undo-record.ts";
 
-const MOST_CONFLICTS = 5;
+const MAX_CONFLICTS = 5;
 
 /** Runs `work` again when someone else's write got in first. It must read anew what it changes. */
-export async function despiteConflicts<T>(work: () => Promise<T>): Promise<T> {
+export async function retryOnConflict<T>(work: () => Promise<T>): Promise<T> {
   for (let conflicts = 0; ; conflicts++) {
     try {
       return await work();
     } catch (error) {
-      if (!hasStatus(error, 409) || conflicts === MOST_CONFLICTS) throw error;
+      if (!hasStatus(error, 409) || conflicts === MAX_CONFLICTS) throw error;
     }
   }
 }
@@ -22,19 +22,24 @@ export async function despiteConflicts<T>(work: () => Promise<T>): Promise<T> {
 export async function writeService(
   cluster: Cluster,
   service: Service,
-  spec: Spec,
+  spec: ServiceRouting,
   record: UndoRecord | undefined,
 ): Promise<void> {
   const { namespace, name } = service.metadata;
   const patch = servicePatch(service, spec, record);
-  await handBack(cluster, SERVICES, service, patch ? await cluster.patch(SERVICES, namespace, name, patch) : service);
+  await restoreFieldManagers(
+    cluster,
+    SERVICES,
+    service,
+    patch ? await cluster.patch(SERVICES, namespace, name, patch) : service,
+  );
 }
 
 /**
  * A patch makes us the manager of the fields that it changes, and a teammate's server-side apply would then fail with
  * a conflict. So a second patch hands them back. If that one is lost, the next call at least gives them up.
  */
-export async function handBack(
+export async function restoreFieldManagers(
   cluster: Cluster,
   resource: Resource<KubeObject>,
   before: KubeObject,
@@ -49,18 +54,18 @@ export async function handBack(
 }
 
 /** Call it only once the real pods are back in the Service's own slices. */
-export async function deleteCompanions(cluster: Cluster, namespace: string, service: string): Promise<void> {
+export async function deleteManagedObjects(cluster: Cluster, namespace: string, service: string): Promise<void> {
   const having = (role: string[]): Record<string, string | string[]> => ({
-    [COMPANION_OF_LABEL]: service,
+    [DIVERTED_SERVICE_LABEL]: service,
     [ROLE_LABEL]: role,
   });
   const [slices, origins] = await Promise.all([
-    cluster.list(SLICES, { namespace, labels: having(["fallback", "detour"]) }),
+    cluster.list(ENDPOINT_SLICES, { namespace, labels: having(["fallback", "detour"]) }),
     cluster.list(SERVICES, { namespace, labels: having(["origin"]) }),
   ]);
   await Promise.all(
     slices.map(({ metadata }) =>
-      cluster.delete(SLICES, namespace, metadata.name).catch((error: unknown) => {
+      cluster.delete(ENDPOINT_SLICES, namespace, metadata.name).catch((error: unknown) => {
         // A fallback goes with its owner, the origin.
         if (!hasStatus(error, 403) || metadata.labels[ROLE_LABEL] !== "fallback") throw error;
       }),

@@ -48,6 +48,6 @@ export function partLabels(sandbox: string, role: "fork" | "resource"): Record<s
   return { [ROLE_LABEL]: role, [SANDBOX_LABEL]: sandbox };
 }
 
-export function ownedBy({ name, uid }: { name: string; uid: string }): OwnerReference[] {
+export function ownedByService({ name, uid }: { name: string; uid: string }): OwnerReference[] {
   return [{ apiVersion: "v1", kind: "Service", name, uid }];
 }

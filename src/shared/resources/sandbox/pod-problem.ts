@@ -11,23 +11,23 @@ export interface PodProblem {
 
 const FINAL_REASONS = ["InvalidImageName", "ErrImageNeverPull"];
 const CRASHES_TO_GIVE_UP = 3;
-const MOST_QUOTED = 300;
+const MAX_EXCERPT_LENGTH = 300;
 
 /** What keeps a pod from running. Nothing, while it only takes its time. */
 export function podProblem(pod: Pod): PodProblem | undefined {
   const unplaced = pod.status.conditions.find(({ type, status }) => type === "PodScheduled" && status === "False");
   if (unplaced) return { text: `no node takes its pod: ${excerpt(unplaced.message ?? "")}`, isFinal: false };
-  const [problem] = containerStatuses(pod).flatMap((each) => ofContainer(each) ?? []);
+  const [problem] = containerStatuses(pod).flatMap((each) => containerProblem(each) ?? []);
   if (problem || pod.status.phase !== "Failed") return problem;
   return { text: `its pod failed: ${excerpt(String(pod.status.message ?? ""))}`, isFinal: false };
 }
 
 /** The cluster's words, on one line and without a full stop. */
 export function excerpt(words: string): string {
-  return oneLine(words, MOST_QUOTED) || "no reason was given";
+  return oneLine(words, MAX_EXCERPT_LENGTH) || "no reason was given";
 }
 
-function ofContainer(status: ContainerStatus): PodProblem | undefined {
+function containerProblem(status: ContainerStatus): PodProblem | undefined {
   const { name, image, state, lastState, restartCount } = status;
   const { waiting } = state;
   const unpulled = pullFailure(status);

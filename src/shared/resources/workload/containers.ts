@@ -1,15 +1,15 @@
 import * as v from "valibot";
 import type { Workload } from "../../kube/objects.ts";
 
-export type Container = Workload["spec"]["template"]["spec"]["containers"][number];
+export type TemplateContainer = Workload["spec"]["template"]["spec"]["containers"][number];
 
 /** The annotation that names the container which kubectl takes unless told another. */
 export const DEFAULT_CONTAINER = "kubectl.kubernetes.io/default-container";
 
-const Strings = v.nullish(v.record(v.string(), v.string()), () => ({}));
+const Annotations = v.nullish(v.record(v.string(), v.string()), () => ({}));
 
-export function mainContainer({ spec: { template } }: Workload): Container | undefined {
-  const named = v.parse(Strings, template.metadata.annotations)[DEFAULT_CONTAINER];
+export function mainContainer({ spec: { template } }: Workload): TemplateContainer | undefined {
+  const named = v.parse(Annotations, template.metadata.annotations)[DEFAULT_CONTAINER];
   return template.spec.containers.find(({ name }) => name === named) ?? template.spec.containers[0];
 }
 

@@ -5,7 +5,7 @@ import { UserError } from "../../util/errors.ts";
 import { suggest } from "../../util/suggest.ts";
 
 /** An object that the user has named. Rejects if there is none, with a hint at what they may have meant. */
-export async function existing<T extends KubeObject>(
+export async function getExisting<T extends KubeObject>(
   cluster: Cluster,
   resource: Resource<T>,
   namespace: string,

@@ -11,7 +11,7 @@ interface PodCopy {
 }
 
 /** Labels that switch on a sidecar or a cloud identity, and that nobody selects pods by. */
-const SWITCHES =
+const FEATURE_LABELS =
   /^(sidecar\.istio\.io\/inject|istio\.io\/(rev|dataplane-mode)|kuma\.io\/sidecar-injection|azure\.workload\.identity\/use)$/;
 const list = <S extends v.GenericSchema>(item: S) => v.nullish(v.array(item), () => []);
 const Strings = v.nullish(v.record(v.string(), v.string()), () => ({}));
@@ -27,7 +27,9 @@ export function copyOfPod(
   usual: Labels = template.metadata.labels,
 ): PodCopy {
   const { metadata, spec: pod } = structuredClone(template);
-  const kept = Object.entries(metadata.labels).filter(([key, value]) => SWITCHES.test(key) || usual[key] !== value);
+  const kept = Object.entries(metadata.labels).filter(
+    ([key, value]) => FEATURE_LABELS.test(key) || usual[key] !== value,
+  );
   const annotations = v.parse(Strings, metadata.annotations);
   redirectLabelFields(pod, metadata.labels, annotations);
 

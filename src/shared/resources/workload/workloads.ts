@@ -1,5 +1,5 @@
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
-import { matchesQuery } from "../../kube/labels.ts";
+import { matchesLabelQuery } from "../../kube/labels.ts";
 import { DEPLOYMENTS, type Resource, type Workload } from "../../kube/objects.ts";
 
 const kind = (name: string): Resource<Workload> => ({ ...DEPLOYMENTS, kind: name, plural: `${name.toLowerCase()}s` });
@@ -28,7 +28,7 @@ export async function workloadsBehind(
       return [];
     });
     return workloads
-      .filter(({ spec }) => matchesQuery(selector, spec.template.metadata.labels))
+      .filter(({ spec }) => matchesLabelQuery(selector, spec.template.metadata.labels))
       .map((workload) => ({ resource, workload }));
   });
   const found = (await Promise.all(lists)).flat();
@@ -36,6 +36,6 @@ export async function workloadsBehind(
   return found;
 }
 
-export function nameOf({ resource, workload }: FoundWorkload): string {
+export function workloadReference({ resource, workload }: FoundWorkload): string {
   return `${resource.kind.toLowerCase()}/${workload.metadata.name}`;
 }

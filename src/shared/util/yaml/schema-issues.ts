@@ -11,15 +11,15 @@ interface Explanation {
 }
 
 /** The parts of valibot's schemas that lead to others, or list choices. */
-interface Shape {
+interface SchemaShape {
   type: string;
-  wrapped?: Shape;
-  entries?: Record<string, Shape>;
-  item?: Shape;
-  value?: Shape;
+  wrapped?: SchemaShape;
+  entries?: Record<string, SchemaShape>;
+  item?: SchemaShape;
+  value?: SchemaShape;
   options?: unknown[];
   /** Of a value with several forms. */
-  getter?(input: unknown): Shape;
+  getter?(input: unknown): SchemaShape;
 }
 
 const KINDS: Record<string, string> = {
@@ -50,7 +50,7 @@ export function isUnknownKey(issue: Issue): boolean {
  * Where the writer's meaning is plain, changes the validated value in place and returns true: a key without a value,
  * a quoted number, a number for a name, a choice in another case. `source` gives the value as it was typed.
  */
-export function mend(issue: Issue, schema: Shape, source: () => string | undefined): boolean {
+export function coerceValue(issue: Issue, schema: SchemaShape, source: () => string | undefined): boolean {
   const place = issue.path?.at(-1);
   if (issue.kind !== "schema" || place?.origin !== "value") return false;
   const holder = place.input as Record<string, unknown>;
@@ -61,52 +61,53 @@ export function mend(issue: Issue, schema: Shape, source: () => string | undefin
     const shape = shapeAt(schema, keysOf(issue).slice(0, -1));
     if (shape?.entries) return delete holder[key];
   }
-  const meant = meaningOf(issue, schema, source);
+  const meant = coercedValue(issue, schema, source);
   if (meant !== undefined) holder[key] = meant;
   return meant !== undefined;
 }
 
-function meaningOf(issue: Issue, schema: Shape, source: () => string | undefined): unknown {
+function coercedValue(issue: Issue, schema: SchemaShape, source: () => string | undefined): unknown {
   const { type, input } = issue;
   if (input === null) return /object|record/.test(type) ? {} : undefined;
   if (type === "string") return /^(number|boolean)$/.test(typeof input) ? (source() ?? String(input)) : undefined;
   if (typeof input !== "string") return undefined;
   if (type === "number") return /^\s*\d{1,15}\s*$/.test(input) ? Number(input) : undefined;
   if (type === "boolean") return BOOLEANS.get(input.toLowerCase());
-  if (type === "picklist") return choicesAt(schema, keysOf(issue)).find((choice) => bare(choice) === bare(input));
+  if (type === "picklist")
+    return choicesAt(schema, keysOf(issue)).find((choice) => normalizeChoice(choice) === normalizeChoice(input));
   return undefined;
 }
 
 /** Never repeats a value other than a choice, since it might be a secret. */
-export function explain(issue: Issue, schema: Shape): Explanation {
+export function explainIssue(issue: Issue, schema: SchemaShape): Explanation {
   const keys = keysOf(issue);
   const [parent, key] = [keys.slice(0, -1), String(keys.at(-1))];
   if (isUnknownKey(issue)) {
-    const where = parent.length > 0 ? ` in ${nameOf(parent)}` : "";
+    const where = parent.length > 0 ? ` in ${formatKeyPath(parent)}` : "";
     const known = Object.keys(shapeAt(schema, parent)?.entries ?? {});
     return { keys, message: `unknown key "${key}"${where}`, hint: suggest(key, known) };
   }
-  if (issue.kind !== "schema") return { keys, message: `${nameOf(keys)} ${issue.message}` };
-  if (issue.input === undefined) return { keys, message: `${nameOf(parent)} needs the key "${key}"` };
+  if (issue.kind !== "schema") return { keys, message: `${formatKeyPath(keys)} ${issue.message}` };
+  if (issue.input === undefined) return { keys, message: `${formatKeyPath(parent)} needs the key "${key}"` };
   if (issue.type === "picklist") {
     const hint = suggest(String(issue.input), choicesAt(schema, keys));
-    return { keys, message: `${nameOf(keys)} cannot be ${issue.received}`, hint };
+    return { keys, message: `${formatKeyPath(keys)} cannot be ${issue.received}`, hint };
   }
   const kind = KINDS[issue.type];
   const lacksSpace = /object|record/.test(issue.type) && typeof issue.input === "string" && /:\S/.test(issue.input);
   return {
     keys,
-    message: `${nameOf(keys)} ${kind ? `must be ${kind}` : issue.message}`,
+    message: `${formatKeyPath(keys)} ${kind ? `must be ${kind}` : issue.message}`,
     hint: lacksSpace ? "Put a space after each key's colon." : undefined,
   };
 }
 
 /** valibot takes a list for a mapping with the keys 0, 1 and so on, so such a list is looked for first. */
-export function listForMapping(schema: Shape, value: unknown, keys: KeyPath = []): Explanation | undefined {
+export function listForMapping(schema: SchemaShape, value: unknown, keys: KeyPath = []): Explanation | undefined {
   const shape = shapeAt(schema, keys);
   if (typeof value !== "object" || value === null || !(shape?.entries ?? shape?.value ?? shape?.item)) return undefined;
   if (Array.isArray(value) && value.length > 0 && !shape?.item) {
-    return { keys, message: `${nameOf(keys)} must be ${KINDS.record}, not a list` };
+    return { keys, message: `${formatKeyPath(keys)} must be ${KINDS.record}, not a list` };
   }
   for (const [key, child] of Array.isArray(value) ? value.entries() : Object.entries(value)) {
     const found = listForMapping(schema, child, [...keys, key]);
@@ -115,22 +116,22 @@ export function listForMapping(schema: Shape, value: unknown, keys: KeyPath = []
   return undefined;
 }
 
-function shapeAt(schema: Shape | undefined, keys: KeyPath): Shape | undefined {
+function shapeAt(schema: SchemaShape | undefined, keys: KeyPath): SchemaShape | undefined {
   if (schema?.wrapped) return shapeAt(schema.wrapped, keys);
   const [key, ...rest] = keys;
   if (schema?.getter) return shapeAt(schema.getter(typeof key === "number" ? [] : {}), keys);
   return key === undefined ? schema : shapeAt(schema?.entries?.[key] ?? schema?.item ?? schema?.value, rest);
 }
 
-function choicesAt(schema: Shape, keys: KeyPath): string[] {
+function choicesAt(schema: SchemaShape, keys: KeyPath): string[] {
   return shapeAt(schema, keys)?.options?.filter((option) => typeof option === "string") ?? [];
 }
 
-export function nameOf(keys: KeyPath): string {
+export function formatKeyPath(keys: KeyPath): string {
   const name = keys.map((key) => (typeof key === "number" ? `[${key}]` : `.${key}`)).join("");
   return name.replace(/^\./, "") || "the file";
 }
 
-function bare(word: string): string {
+function normalizeChoice(word: string): string {
   return word.toLowerCase().replace(/[\s_-]/g, "");
 }

@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { isAlias, isMap, isNode, isScalar, isSeq, type Node, type Pair, type YAMLMap } from "yaml";
 import { type UserError, usageError } from "../errors.ts";
 import { readTextFile } from "../files/text-file.ts";
-import { explain, isUnknownKey, type KeyPath, keysOf, listForMapping, mend } from "./schema-issues.ts";
+import { coerceValue, explainIssue, isUnknownKey, type KeyPath, keysOf, listForMapping } from "./schema-issues.ts";
 import { type ParsedYaml, parseYaml, type SyntaxOptions, YamlSyntaxError } from "./yaml-syntax.ts";
 
 interface YamlFileOptions extends SyntaxOptions {
@@ -41,11 +41,11 @@ export class YamlFile {
     for (;;) {
       const result = v.safeParse(schema, value);
       if (result.success) return result.output;
-      const mended = result.issues.filter((issue) => mend(issue, schema, () => this.#sourceAt(keysOf(issue))));
+      const mended = result.issues.filter((issue) => coerceValue(issue, schema, () => this.#sourceAt(keysOf(issue))));
       if (mended.length > 0) continue;
       // A misspelt key is often the cause of the other issues.
       const issue = result.issues.find(isUnknownKey) ?? result.issues[0];
-      const { keys, message, hint } = explain(issue, schema);
+      const { keys, message, hint } = explainIssue(issue, schema);
       throw this.error(keys, message, hint);
     }
   }

@@ -1,7 +1,7 @@
 import { createServer, request as send } from "node:http";
 import { describe, expect, test } from "vitest";
 import { Tap } from "../../../../src/agent/traffic/tap.ts";
-import { TapList } from "../../../../src/agent/traffic/tap-list.ts";
+import { TapSet } from "../../../../src/agent/traffic/tap-list.ts";
 import { PODS, SERVICES } from "../../../../src/shared/kube/objects.ts";
 import { restoreAbandoned } from "../../../../src/shared/resources/intercept/abandoned.ts";
 import { MESH_KINDS } from "../../../../src/shared/resources/intercept/mesh/edits.ts";
@@ -194,8 +194,8 @@ test("a tap that follows a sandbox asks the mesh for nothing, so its matchers ca
   const port = { ...PRODUCTS, port: 80 };
   const matchers = [{ type: "clientIp", cidr: "10.0.0.1" }];
   const request = tapOf("record", { services: [], sandbox: { name: "pr" } }, { matchers });
-  const taps = new TapList([new Tap({ request, maySee: () => true })]);
+  const taps = new TapSet([new Tap({ request, maySee: () => true })]);
   const routes = [{ spec: { ...port, sandbox: "pr" }, rule: { key: "pr" }, aliases: [] }];
-  expect(taps.on(port, routes)).toBeDefined();
-  expect(taps.wishesOn(port, routes)).toEqual([]);
+  expect(taps.forPort(port, routes)).toBeDefined();
+  expect(taps.meshRulesFor(port, routes)).toEqual([]);
 });

@@ -7,8 +7,12 @@ import { SERVICES } from "../../../../src/shared/kube/objects.ts";
 import { parseMatchers } from "../../../../src/shared/net/routing/parse.ts";
 import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
 import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
-import { conditionsOf } from "../../../../src/shared/resources/intercept/mesh/conditions.ts";
-import { applyEdits, MESH_KINDS, removeMatches } from "../../../../src/shared/resources/intercept/mesh/edits.ts";
+import { meshConditionsOf } from "../../../../src/shared/resources/intercept/mesh/conditions.ts";
+import {
+  applyMeshEdits,
+  MESH_KINDS,
+  removeMeshMatches,
+} from "../../../../src/shared/resources/intercept/mesh/edits.ts";
 import { ruleFor } from "../../../support/rules.ts";
 import { ENTRY, expectValid, httpRoute, PROXIES, to, under, virtualService } from "./objects.ts";
 
@@ -24,7 +28,7 @@ function demand(routes, name = "products") {
     service: v.parse(SERVICES.schema, { metadata: { name, namespace: "shop" }, spec }),
     agent: "shop",
     clusterDomain: "cluster.local",
-    ports: [{ port: 80, conditions: conditionsOf(routes) }],
+    ports: [{ port: 80, conditions: meshConditionsOf(routes) }],
     probe: probeCondition("1"),
   };
 }
@@ -40,11 +44,11 @@ async function mesh(via, ...theirs) {
     add,
     specs: async () => (await list()).map(({ spec }) => spec),
     patch: (name, spec) => cluster.patch(kind.resource, "shop", name, { spec }),
-    undo: (service = "products") => removeMatches(cluster, via, { namespace: "shop", service }),
+    undo: (service = "products") => removeMeshMatches(cluster, via, { namespace: "shop", service }),
     pending: async (routes, name?) => kind.plan(await list(), demand(routes, name)),
     /** Resolves to a function that tells where a request then goes. */
     async divert(routes, name?) {
-      await applyEdits(cluster, kind, "shop", kind.plan(await list(), demand(routes, name)));
+      await applyMeshEdits(cluster, kind, "shop", kind.plan(await list(), demand(routes, name)));
       const objects = await list();
       for (const object of objects) expectValid(object);
       expect(kind.plan(objects, demand(routes, name))).toEqual([]);
@@ -146,7 +150,7 @@ test.each([
   [{ cookie: [`a=${"x".repeat(900)}`] }, "too long"],
   [{ cookie: ["a=1", "b=2"] }, '--cookie a=1 --cookie b=2: a match has only one condition on "cookie"'],
 ])("a matcher that no mesh can express is refused by name: %#", (flags, message) => {
-  expect(() => conditionsOf([route("ana", flags, { match: "all" })])).toThrow(message);
+  expect(() => meshConditionsOf([route("ana", flags, { match: "all" })])).toThrow(message);
 });
 
 describe("VirtualServices", () => {

@@ -1,7 +1,7 @@
 import { Duplex } from "node:stream";
 import { expect, test } from "vitest";
-import { judge } from "../../../../src/cli/doctor/cleanup/keeper.ts";
-import { restoreServices } from "../../../../src/cli/doctor/cleanup/services.ts";
+import { assessDiversion } from "../../../../src/cli/doctor/cleanup/keeper.ts";
+import { restoreAbandonedServices } from "../../../../src/cli/doctor/cleanup/services.ts";
 import type { SampleAgent } from "../../../../src/demo/sample-agent.ts";
 import { KubeError } from "../../../../src/shared/kube/cluster.ts";
 import { SERVICES } from "../../../../src/shared/kube/objects.ts";
@@ -13,8 +13,8 @@ async function intercepted() {
   const sample = await shop();
   const declared = (await sample.service()).spec;
   await (await laptop(sample, "ana")).intercept();
-  const cleanUp = (openCarrier = sample.openCarrier) =>
-    restoreServices({ cluster: sample.cluster, openCarrier }, ["shop"]);
+  const cleanUp = (openTransport = sample.openTransport) =>
+    restoreAbandonedServices({ cluster: sample.cluster, openTransport: openTransport }, ["shop"]);
   return { ...sample, declared, diverted: (await sample.service()).spec, cleanUp };
 }
 
@@ -47,7 +47,7 @@ test("an agent that takes tunnels and says nothing cannot act, so its Service is
 });
 
 test("a verdict is acted on while it is fresh, however long another agent takes to answer", async () => {
-  const { cluster, openCarrier, agent, patch, service, declared } = await intercepted();
+  const { cluster, openTransport, agent, patch, service, declared } = await intercepted();
   await agent.kill();
   await patch({ metadata: { labels: { [MADE_BY_LABEL]: "slow" } } }, "reviews");
   const slow = cluster.limitedTo(() => true);
@@ -55,7 +55,9 @@ test("a verdict is acted on while it is fresh, however long another agent takes 
     if (scope.namespace === "slow") await expect.poll(async () => (await service()).spec).toEqual(declared);
     return cluster.list(kind, scope);
   };
-  expect((await restoreServices({ cluster: slow, openCarrier }, ["shop"])).failures).toEqual([]);
+  expect((await restoreAbandonedServices({ cluster: slow, openTransport: openTransport }, ["shop"])).failures).toEqual(
+    [],
+  );
 });
 
 test("a Service that is intercepted between the verdict and the write is judged again, and kept", async () => {
@@ -70,7 +72,9 @@ test("a Service that is intercepted between the verdict and the write is judged 
     }
     return cluster.get(kind, ...rest);
   };
-  expect(await restoreServices({ cluster: late, openCarrier: () => successor.openCarrier() }, ["shop"])).toMatchObject({
+  expect(
+    await restoreAbandonedServices({ cluster: late, openTransport: () => successor.openTransport() }, ["shop"]),
+  ).toMatchObject({
     restored: [],
     kept: [{ reason: "The agent in shop serves it; it is enabled." }],
   });
@@ -96,5 +100,5 @@ test.each([
   [[{ state: "from-a-newer-agent" }], false],
 ])("where the agent's pods report %j, abandoned is %s", (reports, abandoned) => {
   const keeper = { state: "answering", routes: [], diversions: reports.map((each) => ({ ...PRODUCTS, ...each })) };
-  expect(judge({ ...PRODUCTS, agent: "shop" }, keeper)).toMatchObject({ abandoned });
+  expect(assessDiversion({ ...PRODUCTS, agent: "shop" }, keeper)).toMatchObject({ abandoned });
 });

@@ -2,11 +2,11 @@ import fc from "fast-check";
 import * as v from "valibot";
 import { expect, test } from "vitest";
 import { readEnvironment } from "../../../../src/cli/run/environment/environment.ts";
-import { expand, unexpandable } from "../../../../src/cli/run/environment/expansion.ts";
+import { escapeReferences, expandReferences } from "../../../../src/cli/run/environment/expansion.ts";
 import { asData } from "../../../../src/cli/run/environment/formats.ts";
 import { PodModel } from "../../../../src/cli/run/environment/pod-spec.ts";
 import { quantityOf } from "../../../../src/cli/run/environment/quantity.ts";
-import { chooseContainer, declaredService, subjectBehind } from "../../../../src/cli/run/environment/subject.ts";
+import { chooseContainer, declaredService, sourceBehindService } from "../../../../src/cli/run/environment/subject.ts";
 import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
 import { DEPLOYMENTS, PODS, SERVICES } from "../../../../src/shared/kube/objects.ts";
 import { CONFIG_MAPS } from "../../../../src/shared/resources/install/resources.ts";
@@ -27,7 +27,7 @@ const literals = (values) => ({ env: Object.entries(values).map(([name, value]) 
 
 test("escaped text comes through expansion unchanged", () => {
   const texts = fc.string({ unit: fc.constantFrom("$", "(", ")", "A", "é") });
-  const unchanged = (text) => expand(unexpandable(text), () => Buffer.from("x")).toString() === text;
+  const unchanged = (text) => expandReferences(escapeReferences(text), () => Buffer.from("x")).toString() === text;
   fc.assert(fc.property(texts, unchanged), { seed: 1 });
 });
 
@@ -47,7 +47,7 @@ test("the machine's variables are named and left out, and their look-alikes stay
   expect(await read(container)).toMatchObject({ variables: own, ofMachine: ["LD_PRELOAD", "PATH"] });
   const { variables } = await read(container, { include: ["PATH"], exclude: ["LD_*", "*_COMMIT"] });
   expect(variables).toEqual({ ENV: "staging", PATH: "/bin", user: "u" });
-  expect((await read(literals({ ENV: "/etc/profile" }))).ofMachine).toEqual(["ENV"]);
+  expect((await read(literals({ ENV: "/etc/profile" }))).machineVariables).toEqual(["ENV"]);
 });
 
 test("without a pod, its address is left out with all that is built from it, and a limit is the request", async () => {
@@ -93,7 +93,7 @@ async function shop(...names) {
   }
   const service = await declaredService(cluster, "shop", "web");
   const addPod = () => cluster.create(PODS, "shop", { metadata: { name: "bare", labels }, spec: { containers } });
-  return { service, addPod, subject: () => subjectBehind(cluster, "shop", "web", service) };
+  return { service, addPod, subject: () => sourceBehindService(cluster, "shop", "web", service) };
 }
 
 test("of several workloads the Service's namesake is taken, and of its containers the one that it leads to", async () => {

@@ -1,9 +1,9 @@
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { changesFor, workloadIn } from "../../../../src/cli/run/environment/sandbox-changes.ts";
+import { chooseSandboxWorkload, sandboxChangesFor } from "../../../../src/cli/run/environment/sandbox-changes.ts";
 import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
 import { DEPLOYMENTS } from "../../../../src/shared/kube/objects.ts";
-import { forkName, resourceName } from "../../../../src/shared/protocol/sandbox/names.ts";
+import { forkObjectName, resourceObjectName } from "../../../../src/shared/protocol/sandbox/names.ts";
 import { SandboxSpec } from "../../../../src/shared/protocol/sandbox/spec.ts";
 import { workload } from "../../sandbox/files.ts";
 
@@ -14,7 +14,7 @@ async function changes(local, ports = []) {
   const forks = [{ name: "new", forkOf: workload("cart") }];
   const spec = v.parse(SandboxSpec, { forks, local: [{ from: workload("web"), ...local }] });
   const sandbox = { name: "pr", spec, resources: [{ name: "db", outputs: ["make.url"] }] };
-  return changesFor(cluster, sandbox, workloadIn(sandbox, undefined), { name: "app", isMain: true });
+  return sandboxChangesFor(cluster, sandbox, chooseSandboxWorkload(sandbox, undefined), { name: "app", isMain: true });
 }
 
 const ofCart = (expression) => ({ name: "CART", valueFrom: { fork: { forkOf: workload("cart"), expression } } });
@@ -28,8 +28,11 @@ test("a local workload gets a fork's address, a resource's output and files, but
   ];
   expect(await changes({ env, files: [{ path: "etc/a", value: "1" }] }, [{ containerPort: 81 }])).toEqual({
     variables: [
-      { name: "CART", source: { value: `${forkName("pr", "new")}.shop.svc:81` } },
-      { name: "DB", source: { valueFrom: { secretKeyRef: { name: resourceName("pr", "db"), key: "make.url" } } } },
+      { name: "CART", source: { value: `${forkObjectName("pr", "new")}.shop.svc:81` } },
+      {
+        name: "DB",
+        source: { valueFrom: { secretKeyRef: { name: resourceObjectName("pr", "db"), key: "make.url" } } },
+      },
       { name: "OLD", source: undefined },
     ],
     files: [{ name: "/etc/a", source: { value: "1" } }],

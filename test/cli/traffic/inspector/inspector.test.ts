@@ -3,13 +3,13 @@ import { once } from "node:events";
 import { gzipSync } from "node:zlib";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
-import { shellWord } from "../../../../src/cli/output/plain-text.ts";
-import { fit, widthOf } from "../../../../src/cli/traffic/inspector/cells.ts";
-import { frameOf, layOut } from "../../../../src/cli/traffic/inspector/frame.ts";
-import { Listing } from "../../../../src/cli/traffic/inspector/listing.ts";
+import { shellQuote } from "../../../../src/cli/output/plain-text.ts";
+import { displayWidth, fitToWidth } from "../../../../src/cli/traffic/inspector/cells.ts";
+import { computeLayout, renderFrame } from "../../../../src/cli/traffic/inspector/frame.ts";
+import { RequestList } from "../../../../src/cli/traffic/inspector/listing.ts";
 import { messageLines } from "../../../../src/cli/traffic/inspector/message-lines.ts";
 import { Panes } from "../../../../src/cli/traffic/inspector/panes.ts";
-import { firstView } from "../../../../src/cli/traffic/inspector/view.ts";
+import { initialState } from "../../../../src/cli/traffic/inspector/view.ts";
 import { CLI } from "../../../support/cli.ts";
 import { needs, needsProgram } from "../../../support/platform.ts";
 import { until } from "../../../support/until.ts";
@@ -26,11 +26,11 @@ async function shown(response) {
 
 test("any text fills exactly the cells it is given, with nothing that a terminal acts on", () => {
   const holds = (text, width) => {
-    const line = textOf(fit([{ text }, { text: "日本" }], width));
-    return widthOf(line) === width && !/[\p{Cc}\p{Cf}]/u.test(line);
+    const line = textOf(fitToWidth([{ text }, { text: "日本" }], width));
+    return displayWidth(line) === width && !/[\p{Cc}\p{Cf}]/u.test(line);
   };
   fc.assert(fc.property(fc.string({ unit: "binary" }), fc.nat(30), holds), { seed: 1, numRuns: 500 });
-  expect(["日本", "e\u0301", "🙂"].map(widthOf)).toEqual([4, 1, 2]);
+  expect(["日本", "e\u0301", "🙂"].map(displayWidth)).toEqual([4, 1, 2]);
 });
 
 test("bodies are decompressed and formatted, within a limit", async () => {
@@ -53,7 +53,7 @@ test("a frame stays within a terminal of any size", async () => {
   const { folder, add } = newRecording();
   add({ service: "日本".repeat(20), key: ESCAPES, response: { body: "長い".repeat(500) } });
   add({ version: 9 });
-  const [listing, panes] = [new Listing(folder), new Panes(folder)];
+  const [listing, panes] = [new RequestList(folder), new Panes(folder)];
   onTestFinished(() => listing.close());
   listing.refresh();
   listing.scan();
@@ -61,10 +61,10 @@ test("a frame stays within a terminal of any size", async () => {
   const size = fc.record({ columns: fc.integer({ min: 1, max: 130 }), rows: fc.integer({ min: 1, max: 40 }) });
   const state = fc.record({ zoomed: fc.boolean(), help: fc.boolean(), focus: fc.constantFrom("list", "request") });
   const holds = (terminal, changes) => {
-    const view = { ...firstView({}), ...changes };
-    const layout = layOut(terminal, view);
-    const frame = frameOf({ view, listing, position: 0, top: 0, panes: panes.wrappedTo(layout.paneWidth) }, layout);
-    const fits = ({ column, spans }) => column + widthOf(textOf(spans)) <= terminal.columns;
+    const view = { ...initialState({}), ...changes };
+    const layout = computeLayout(terminal, view);
+    const frame = renderFrame({ view, listing, position: 0, top: 0, panes: panes.wrappedTo(layout.paneWidth) }, layout);
+    const fits = ({ column, spans }) => column + displayWidth(textOf(spans)) <= terminal.columns;
     return frame.length === terminal.rows && frame.flat().every(fits);
   };
   fc.assert(fc.property(size, state, holds), { seed: 1 });
@@ -93,7 +93,7 @@ test("off a terminal it prints a table, one request, or JSON lines as they are r
 function onTerminal(folder) {
   needsProgram("script");
   const inspect = [process.execPath, CLI, "traffic", "inspect", "-f", "--out-dir", folder].map((word) =>
-    shellWord(word),
+    shellQuote(word),
   );
   const command = `stty -g; sh -c 'echo pid $$; exec "$@"' - ${inspect.join(" ")}; echo exit $?; stty -g`;
   const env = { PATH: process.env.PATH, TERM: "xterm", NO_COLOR: "1" };

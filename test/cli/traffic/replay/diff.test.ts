@@ -1,23 +1,23 @@
 import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from "node:zlib";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { differences } from "../../../../src/cli/traffic/diff/compare.ts";
+import { diffResponses } from "../../../../src/cli/traffic/diff/compare.ts";
 import { parseIgnores } from "../../../../src/cli/traffic/diff/ignore.ts";
-import { placeText } from "../../../../src/cli/traffic/diff/place.ts";
-import { bodyOf, MAX_BODY_BYTES } from "../../../../src/shared/net/content/body.ts";
-import { messageValue } from "../../../../src/shared/net/content/grpc.ts";
-import { indentJson, jsonText, parseJson } from "../../../../src/shared/net/content/json.ts";
+import { formatDiffLocation } from "../../../../src/cli/traffic/diff/place.ts";
+import { collectBody, MAX_BUFFERED_BODY_BYTES } from "../../../../src/shared/net/content/body.ts";
+import { decodeGrpcMessage } from "../../../../src/shared/net/content/grpc.ts";
+import { indentJson, parseExactJson, stringifyExactJson } from "../../../../src/shared/net/content/json.ts";
 import { grpcFrame } from "./stand.ts";
 
 const answer = (body, headers = {}, rest = {}) => ({
-  ...{ status: 200, headers: Object.entries(headers), trailers: [], body: bodyOf([Buffer.from(body)]) },
+  ...{ status: 200, headers: Object.entries(headers), trailers: [], body: collectBody([Buffer.from(body)]) },
   ...rest,
 });
 
 async function diff(before, after) {
   const found = [];
-  for await (const { place, recorded, replayed } of differences(before, after)) {
-    found.push([placeText(place), recorded, replayed]);
+  for await (const { location: place, recorded, replayed } of diffResponses(before, after)) {
+    found.push([formatDiffLocation(place), recorded, replayed]);
   }
   return found;
 }
@@ -38,14 +38,14 @@ test("JSON differs by field, whatever its order, spacing or spelling, and big nu
 test("any JSON is parsed and indented as JSON itself would", () => {
   const holds = (value) => {
     const text = JSON.stringify(value);
-    expect(jsonText(parseJson(text))).toBe(text);
+    expect(stringifyExactJson(parseExactJson(text))).toBe(text);
     expect([...indentJson(text)].join("\n")).toBe(JSON.stringify(value, null, 2));
   };
   fc.assert(fc.property(fc.jsonValue(), holds), { seed: 1, numRuns: 300 });
 });
 
 test("any bytes can be shown as a gRPC message", () => {
-  const holds = (bytes) => parseJson(jsonText(messageValue(Buffer.from(bytes)))) !== undefined;
+  const holds = (bytes) => parseExactJson(stringifyExactJson(decodeGrpcMessage(Buffer.from(bytes)))) !== undefined;
   fc.assert(fc.property(fc.uint8Array({ max: 40 }), holds), { seed: 1, numRuns: 300 });
 });
 
@@ -61,7 +61,7 @@ test.each([
 });
 
 test("a body that is too large, too deep or not what it claims still shows a change", async () => {
-  const large = (last) => Buffer.concat([Buffer.alloc(MAX_BODY_BYTES + 1), Buffer.of(last)]);
+  const large = (last) => Buffer.concat([Buffer.alloc(MAX_BUFFERED_BODY_BYTES + 1), Buffer.of(last)]);
   const [gzip, deep] = [{ "content-encoding": "gzip" }, (text) => answer("[".repeat(9000) + text + "]".repeat(9000))];
   const says = (text) => [["$", expect.any(String), expect.stringContaining(text)]];
   expect(await diff(answer(large(1)), answer(large(2)))).toEqual(says("too large to look into"));
@@ -116,7 +116,7 @@ test.each([
 test("each place is printed as a pattern that covers it, and a broken pattern is refused", () => {
   const holds = (path, anyIndex) => {
     const place = { part: "body", path };
-    return parseIgnores([placeText(place, { anyIndex })]).every((ignore) => ignore.covers(place));
+    return parseIgnores([formatDiffLocation(place, { anyIndex })]).every((ignore) => ignore.covers(place));
   };
   fc.assert(fc.property(fc.array(fc.oneof(fc.string(), fc.nat())), fc.boolean(), holds), { seed: 1 });
   for (const broken of ["", "a[", "a.", "header:"]) expect(() => parseIgnores([broken])).toThrow("names no field");

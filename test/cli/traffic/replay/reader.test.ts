@@ -2,11 +2,11 @@ import { appendFileSync, readFileSync, renameSync, rmSync, symlinkSync, writeFil
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { parseFilter } from "../../../../src/cli/traffic/recording/filter.ts";
-import { readMessage } from "../../../../src/cli/traffic/recording/message.ts";
+import { parseEntryFilter } from "../../../../src/cli/traffic/recording/filter.ts";
+import { readStoredMessage } from "../../../../src/cli/traffic/recording/message.ts";
 import { loadRecording } from "../../../../src/cli/traffic/recording/recording.ts";
 import { Unchunker } from "../../../../src/shared/net/content/chunks.ts";
-import { LineFile } from "../../../../src/shared/protocol/traffic/recording/line-file.ts";
+import { JsonLinesReader } from "../../../../src/shared/protocol/traffic/recording/line-file.ts";
 import { needs } from "../../../support/platform.ts";
 import { newRecording } from "./stand.ts";
 
@@ -53,7 +53,7 @@ test("a growing file gives each line once, wherever the writes part, and starts 
   needs("replacing open files");
   const { index } = newRecording();
   const lines = ['{"a":"é日本"}', '{"b":{"c":"}"}}'];
-  const file = new LineFile(index);
+  const file = new JsonLinesReader(index);
   const seen = [...Buffer.from(`${lines.join("\n")}\n`)].flatMap((byte) => {
     appendFileSync(index, Buffer.of(byte));
     return file.read().lines;
@@ -69,7 +69,7 @@ test("a request file may be edited in its head, and be saved with a final line b
   const { folder, add } = newRecording();
   const entry = add({ request: { body: "{}" } });
   writeFileSync(join(folder, "r1/request"), "\ufeffGET /other HTTP/1.1\nContent-Length: 2\n\n{}\n");
-  const { firstLine, body } = readMessage(folder, entry, "request");
+  const { firstLine, body } = readStoredMessage(folder, entry, "request");
   expect([firstLine, [...body()].join("")]).toEqual(["GET /other HTTP/1.1", "{}"]);
 });
 
@@ -81,8 +81,8 @@ test("no link is followed out of a recording", () => {
   symlinkSync("elsewhere", join(folder, "r1"));
   rmSync(join(folder, "r2/request"));
   symlinkSync("../elsewhere/request", join(folder, "r2/request"));
-  expect(() => readMessage(folder, one, "request")).toThrow("its folder is a link");
-  expect(() => readMessage(folder, two, "request")).toThrow("its request file is a link");
+  expect(() => readStoredMessage(folder, one, "request")).toThrow("its folder is a link");
+  expect(() => readStoredMessage(folder, two, "request")).toThrow("its request file is a link");
 });
 
 test("chunks give the same body and trailers wherever the reads part", () => {
@@ -107,5 +107,5 @@ test.each([
 ])("the filter %j chooses %j", (text, wanted) => {
   const { add } = newRecording();
   const entries = [add(), add({ path: "/cart", method: "POST", status: 503 }), add({ path: "/cart", response: null })];
-  expect(ids(entries.filter(parseFilter(text)))).toEqual(wanted);
+  expect(ids(entries.filter(parseEntryFilter(text)))).toEqual(wanted);
 });

@@ -5,7 +5,7 @@ import * as net from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
-import { parseHeader } from "../../../../src/cli/traffic/replay/order.ts";
+import { parseReplayHeader } from "../../../../src/cli/traffic/replay/order.ts";
 import { serveGrpc } from "../../../cluster/support/peer/grpc-server.ts";
 import { closedPort, listen } from "../../../support/loopback.ts";
 import { grpcFrame, newRecording, replayTo } from "./stand.ts";
@@ -77,10 +77,13 @@ test("a mask is never sent, and fresh headers replace or remove recorded ones", 
   const [recording, { port, seen }] = [newRecording(), await witness()];
   const headers = Object.entries({ Authorization: "[masked]", Cookie: "[masked]", "X-Old": "1" });
   recording.add({ request: { headers } });
-  const report = await replayTo(port, recording, { headers: ["authorization=Basic YQ==", "x-old="].map(parseHeader) });
+  const report = await replayTo(port, recording, {
+    headers: ["authorization=Basic YQ==", "x-old="].map(parseReplayHeader),
+  });
   expect(seen[0].rawHeaders).toEqual(["Host", "products", "authorization", "Basic YQ=="]);
   expect(report.withheld).toEqual({ cookie: 1 });
-  for (const bad of ["a=b\r\nc: d", "no name", "content-length=1"]) expect(() => parseHeader(bad)).toThrow("--header");
+  for (const bad of ["a=b\r\nc: d", "no name", "content-length=1"])
+    expect(() => parseReplayHeader(bad)).toThrow("--header");
 });
 
 test("nothing is sent that is unsafe, cut, damaged, or not what the index says", async () => {

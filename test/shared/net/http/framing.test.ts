@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { Malformed } from "../../../../src/shared/net/http/http1/malformed.ts";
+import { MalformedHttpError } from "../../../../src/shared/net/http/http1/malformed.ts";
 import { RequestReader } from "../../../../src/shared/net/http/http1/requests.ts";
-import { sniff } from "../../../../src/shared/net/http/sniff.ts";
+import { sniffProtocol } from "../../../../src/shared/net/http/sniff.ts";
 
 const data = fc
   .array(fc.constantFrom("a", "\r\n", "0\r\n\r\n", "\xff", "GET / HTTP/1.1\r\n\r\n"))
@@ -38,7 +38,7 @@ function cut(text, pieces) {
       }
     }
   } catch (error) {
-    if (!(error instanceof Malformed)) throw error;
+    if (!(error instanceof MalformedHttpError)) throw error;
     return { requests, refused: true };
   }
   return { requests, refused: false };
@@ -70,12 +70,12 @@ test.each([
   ["http1", "\r\nPROPFIND http://shop/ HTTP/1.0\r\n"],
   ["http2", "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"],
 ])("%s is recognised, and no start of it is taken for raw bytes", (protocol, text) => {
-  expect(sniff(Buffer.from(text))).toBe(protocol);
+  expect(sniffProtocol(Buffer.from(text))).toBe(protocol);
   for (let length = 2; length < text.length; length++)
-    expect(sniff(Buffer.from(text.slice(0, length)))).not.toBe("raw");
+    expect(sniffProtocol(Buffer.from(text.slice(0, length)))).not.toBe("raw");
 });
 
 test.each(["\x16\x03\x01", "GET user:1\r\n", "*1\r\n$4\r\nPING\r\n", "OPTIONS * RTSP/1.0\r\n", "PING", "\0\0\0\x08"])(
   "%j is raw at once",
-  (text) => expect(sniff(Buffer.from(text, "latin1"))).toBe("raw"),
+  (text) => expect(sniffProtocol(Buffer.from(text, "latin1"))).toBe("raw"),
 );

@@ -5,7 +5,7 @@ import { Client, credentials, Metadata, Server, ServerCredentials, status } from
 import { describe, expect, onTestFinished, test } from "vitest";
 import { closedPort, listen } from "../../../support/loopback.ts";
 import { until } from "../../../support/until.ts";
-import { KEYS, laptop, stand, standFor } from "./stand.ts";
+import { KEYS, laptop, startRouter, startRouterFor } from "./stand.ts";
 
 const method = (path, streams) => ({
   path,
@@ -66,7 +66,7 @@ function grpcClient(port) {
 describe.each(KEYS)("with the key of %s", (key) => {
   async function begin() {
     const backend = await grpcServer("it");
-    const agent = await standFor(key, backend.port);
+    const agent = await startRouterFor(key, backend.port);
     return { ...backend, agent, client: grpcClient(agent.port) };
   }
 
@@ -109,7 +109,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
   test("a server that dies in mid-call gives status 14", async () => {
     const backend = await grpcServer("it");
     const route = await laptop("ana", backend.port);
-    const { ended, say } = grpcClient((await stand(backend.port, [route])).port).chat(key);
+    const { ended, say } = grpcClient((await startRouter(backend.port, [route])).port).chat(key);
     await say("hi");
     if (key === "ana") route.vanish();
     else backend.server.forceShutdown();
@@ -119,7 +119,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
 
 test("a local server that is down gives status 14 with its address", async () => {
   const port = await closedPort();
-  expect(await grpcClient((await standFor("ana", port)).port).ask("ana", "hi")).toMatchObject({
+  expect(await grpcClient((await startRouterFor("ana", port)).port).ask("ana", "hi")).toMatchObject({
     code: status.UNAVAILABLE,
     details: `Nothing listens on localhost:${port}.`,
   });
@@ -127,7 +127,7 @@ test("a local server that is down gives status 14 with its address", async () =>
 
 test("steady calls survive rolling pods and a draining router", async () => {
   let pod = await grpcServer("pod0");
-  const agent = await stand(pod.port);
+  const agent = await startRouter(pod.port);
   const client = grpcClient(agent.port);
   const outcomes = new Set();
   let running = true;
@@ -158,8 +158,8 @@ test.each([
 ])("with %j intercepted, each port of a Service behaves on its own", async (ports, page, answer) => {
   const web = (name) => listen(createServer((_request, response) => response.end(name)));
   const routes = async (name, port) => (ports.includes(name) ? [await laptop("ana", port)] : []);
-  const http = await stand(await web("pod"), await routes("http", await web("ana")));
-  const grpc = await stand((await grpcServer("pod")).port, await routes("grpc", (await grpcServer("ana")).port));
+  const http = await startRouter(await web("pod"), await routes("http", await web("ana")));
+  const grpc = await startRouter((await grpcServer("pod")).port, await routes("grpc", (await grpcServer("ana")).port));
   const client = grpcClient(grpc.port);
   const fetched = async (key) => (await fetch(`http://127.0.0.1:${http.port}/?devtunnel-key=${key}`)).text();
   expect([await fetched("ana"), (await client.ask("ana", "hi")).answer]).toEqual([page, answer]);

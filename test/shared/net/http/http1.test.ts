@@ -6,7 +6,7 @@ import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
 import { closedPort, listen } from "../../../support/loopback.ts";
 import { caller, flood, puppet } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";
-import { KEYS, laptop, stand, standFor } from "./stand.ts";
+import { KEYS, laptop, startRouter, startRouterFor } from "./stand.ts";
 
 const head = (start, key, ...lines) =>
   [`${start} HTTP/1.1`, "Host: shop", `baggage: devtunnel-key=${key}`, ...lines, "", ""].join("\r\n");
@@ -25,7 +25,7 @@ function skipTime(ms) {
 describe.each(KEYS)("with the key of %s", (key) => {
   async function begin(request) {
     const server = await puppet();
-    const agent = await standFor(key, server.port);
+    const agent = await startRouterFor(key, server.port);
     const client = await caller(agent.port);
     client.send(request);
     const peer = await server.peer();
@@ -125,7 +125,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
   test("one reset and one refused connection leave a third alone", async () => {
     const server = await puppet();
     const route = await laptop("ana", server.port);
-    const agent = await stand(server.port, [route]);
+    const agent = await startRouter(server.port, [route]);
     // Each speaks as soon as it has dialled: a silent caller would get an upstream of its own.
     const open = await caller(agent.port);
     open.send(get("/open", key));
@@ -204,7 +204,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
   test("a WebSocket carries messages and its close code, and counts as busy", async () => {
     const server = createServer();
     new WebSocketServer({ server }).on("connection", (socket) => socket.on("message", (data) => socket.send(data)));
-    const agent = await standFor(key, await listen(server));
+    const agent = await startRouterFor(key, await listen(server));
     const socket = new WebSocket(`ws://127.0.0.1:${agent.port}/?devtunnel-key=${key}`);
     await once(socket, "open");
     agent.router.closeIdle();
@@ -220,7 +220,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
 describe("on one connection", () => {
   async function shared() {
     const [ana, bob] = [await laptop("ana", await named("ana")), await laptop("bob", await named("bob"))];
-    const agent = await stand(await named("pod"), [ana, bob]);
+    const agent = await startRouter(await named("pod"), [ana, bob]);
     return { ana, bob, agent, client: await caller(agent.port) };
   }
 
@@ -272,7 +272,7 @@ describe("on one connection", () => {
 
 test("a request at a breakpoint sets no timer, holds up nobody, and is answered in the end", async () => {
   const local = await puppet();
-  const agent = await stand(await named("pod"), [await laptop("ana", local.port)]);
+  const agent = await startRouter(await named("pod"), [await laptop("ana", local.port)]);
   const [waiting, other] = [await caller(agent.port), await caller(agent.port)];
   vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
   onTestFinished(() => void vi.useRealTimers());
@@ -301,7 +301,7 @@ test.each([
   ["Connection: Upgrade\r\nUpgrade: h2c", "Connection: Upgrade\r\nUpgrade: h2c"],
 ])("the headers %j arrive as %j", async (sent, received) => {
   const server = await puppet();
-  const agent = await stand(server.port, [await laptop("ana", server.port)]);
+  const agent = await startRouter(server.port, [await laptop("ana", server.port)]);
   const request = (headers) => `POST / HTTP/1.1\r\nContent-Length: 4\r\n${headers}\r\n\r\nbody`;
   (await caller(agent.port)).send(request(sent));
   await (await server.peer()).receives("body");
@@ -324,7 +324,7 @@ test.each([
   [400, "Transfer-Encoding: chunked\r\n\r\n1\r\nab"],
   [431, `A: ${"a".repeat(70_000)}`],
 ])("a bad request gets %i and goes nowhere (%#)", async (status, rest) => {
-  const agent = await stand(await closedPort());
+  const agent = await startRouter(await closedPort());
   const client = await caller(agent.port);
   client.send(`POST / HTTP/1.1\r\n${rest}`);
   expect(await client.ends()).toBe("end");
@@ -333,7 +333,7 @@ test.each([
 
 test("a body that turns bad midway is cut off from the server", async () => {
   const server = await puppet();
-  const client = await caller((await stand(server.port)).port);
+  const client = await caller((await startRouter(server.port)).port);
   client.send(`${head("POST /", "nobody", "Transfer-Encoding: chunked")}2\r\nok\r\n`);
   await (await server.peer()).receives("ok");
   client.send("junk\r\n");
@@ -344,7 +344,7 @@ test("a body that turns bad midway is cut off from the server", async () => {
 
 test("draining closes a connection after its next answer, and closeIdle only those at rest", async () => {
   const server = await puppet();
-  const { port, router } = await stand(server.port);
+  const { port, router } = await startRouter(server.port);
   const idle = await caller(port);
   idle.send(get("/"));
   await (await server.peer(0)).receives("GET");
@@ -368,7 +368,7 @@ test("draining closes a connection after its next answer, and closeIdle only tho
 
 test("closing the router resets what is in flight, on both sides", async () => {
   const server = await puppet();
-  const { port, router } = await stand(server.port);
+  const { port, router } = await startRouter(server.port);
   const client = await caller(port);
   client.send(get("/"));
   await (await server.peer()).receives("GET");

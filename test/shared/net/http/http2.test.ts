@@ -2,11 +2,11 @@ import { once } from "node:events";
 import { createServer as createHttp1Server } from "node:http";
 import { connect, constants, createServer } from "node:http2";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { ALLOWS_ANY_CANCELS } from "../../../../src/shared/net/http/http2/options.ts";
+import { CAN_LIFT_CANCEL_LIMIT } from "../../../../src/shared/net/http/http2/options.ts";
 import { closedPort, dial, listen, tcpServer } from "../../../support/loopback.ts";
 import { caller, flood } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";
-import { KEYS, laptop, stand, standFor } from "./stand.ts";
+import { KEYS, laptop, startRouter, startRouterFor } from "./stand.ts";
 
 const { NGHTTP2_CANCEL, NGHTTP2_ENHANCE_YOUR_CALM, NGHTTP2_INTERNAL_ERROR, NGHTTP2_REFUSED_STREAM } = constants;
 
@@ -46,7 +46,10 @@ async function ask(session, key, path = "/") {
 describe.each(KEYS)("with the key of %s", (key) => {
   async function begin(headers = {}, options = {}) {
     const arrived = [];
-    const agent = await standFor(key, await serve((stream, _headers, _flags, raw) => arrived.push({ stream, raw })));
+    const agent = await startRouterFor(
+      key,
+      await serve((stream, _headers, _flags, raw) => arrived.push({ stream, raw })),
+    );
     const session = open(agent.port);
     const call = (more = {}) =>
       session.request({ ":method": "POST", "x-devtunnel-key": key, ...more }, options).on("error", () => {});
@@ -178,7 +181,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
 
 test("mixed keys on one connection each reach their own server, also after a laptop vanishes", async () => {
   const [ana, bob] = [await laptop("ana", await named("ana")), await laptop("bob", await named("bob"))];
-  const agent = await stand(await named("pod"), [ana, bob]);
+  const agent = await startRouter(await named("pod"), [ana, bob]);
   const session = open(agent.port);
   const keys = Array.from({ length: 300 }, (_, index) => ["ana", "pod", "bob"][index % 3]);
   const answers = await Promise.all(keys.map((key, index) => ask(session, key, `/${index}`)));
@@ -192,7 +195,7 @@ test("mixed keys on one connection each reach their own server, also after a lap
 
 test("a local server that is down, or speaks only HTTP/1.1, gives a 502 that says so", async () => {
   const ana = await laptop("ana", await closedPort());
-  const session = open((await stand(await named("pod"), [ana])).port);
+  const session = open((await startRouter(await named("pod"), [ana])).port);
   expect(await ask(session, "ana")).toBe(`502 Nothing listens on localhost:${ana.port}.\n`);
   ana.port = await listen(createHttp1Server());
   expect(await ask(session, "ana")).toMatch(/^502 .*"ana".*only HTTP\/1\.1/);
@@ -203,7 +206,7 @@ test("a local server that is down, or speaks only HTTP/1.1, gives a 502 that say
 });
 
 test("draining serves a stream that was on its way when the GOAWAY was sent", async () => {
-  const { port, router } = await stand(await named("pod"));
+  const { port, router } = await startRouter(await named("pod"));
   const link = [];
   const session = open(await tcpServer((socket) => link.push(socket)));
   const [toCaller, toRouter] = [await until(() => link[0]), await dial(port)];
@@ -231,7 +234,7 @@ test("more streams than a server takes on one connection spread over several, wh
     stream.respond();
     if (held.push(stream) === 5) for (const each of held.splice(0)) each.end("ok");
   });
-  const agent = await stand(await listen(pod));
+  const agent = await startRouter(await listen(pod));
   const session = open(agent.port);
   for (let round = 0; round < 3; round++) {
     expect(await Promise.all(Array.from({ length: 5 }, () => ask(session, "nobody")))).toEqual(Array(5).fill("200 ok"));
@@ -240,7 +243,7 @@ test("more streams than a server takes on one connection spread over several, wh
 });
 
 test("closeIdle spares a connection with an open stream", async () => {
-  const { port, router } = await stand(await echo());
+  const { port, router } = await startRouter(await echo());
   const [idle, busy] = [open(port), open(port)];
   await ask(idle, "nobody");
   const stream = busy.request({ ":method": "POST" });
@@ -251,7 +254,7 @@ test("closeIdle spares a connection with an open stream", async () => {
 });
 
 test("a burst of 5,000 cancels never ends another stream of its connection", async () => {
-  const { port } = await stand(await echo());
+  const { port } = await startRouter(await echo());
   const session = open(port);
   const survivor = session.request({ ":method": "POST" });
   survivor.write("before");
@@ -263,14 +266,14 @@ test("a burst of 5,000 cancels never ends another stream of its connection", asy
     await until(() => streams.every((stream) => stream.resume().destroyed));
   }
   expect((await survivor.end(" after").toArray()).join("")).toBe("before after");
-  expect(session.closed).toBe(!ALLOWS_ANY_CANCELS);
+  expect(session.closed).toBe(!CAN_LIFT_CANCEL_LIMIT);
 });
 
 test.each([
   ["too large", { big: "a".repeat(40_000), bigger: "a".repeat(40_000) }],
   ["too many", { a: Array(2001).fill("1") }],
 ])("headers that are %s end one stream, and go nowhere", async (_what, headers) => {
-  const agent = await stand(await named("pod"));
+  const agent = await startRouter(await named("pod"));
   const session = open(agent.port, { maxSendHeaderBlockLength: 1e6 });
   await ask(session, "nobody");
   expect(await closed(session.request(headers).on("error", () => {}))).toBe(NGHTTP2_ENHANCE_YOUR_CALM);
@@ -300,7 +303,7 @@ describe("frames written by hand", () => {
         stream.respond({}, { endStream: true });
       });
     });
-    const agent = await stand(port);
+    const agent = await startRouter(port);
     const [session, client] = [open(agent.port), await caller(agent.port)];
     // The first request opens the connection to the pod, so that the second need not wait for one.
     client.socket.write(start + frame(1, 5, 1, "828684410178"), "latin1");
@@ -320,7 +323,7 @@ describe("frames written by hand", () => {
     ["a request, then GOAWAY", post(1) + frame(7, 0, 0, "0000000000000000")],
     ["a request, then a window that overflows", post(1) + frame(8, 0, 0, "7fffffff")],
   ])("%s, and a request in the same packet, end their connection and no other", async (_what, frames) => {
-    const agent = await stand(await named("pod"));
+    const agent = await startRouter(await named("pod"));
     const [session, bad] = [open(agent.port), await caller(agent.port)];
     await ask(session, "nobody");
     bad.socket.end(start + frames + post(3), "latin1");

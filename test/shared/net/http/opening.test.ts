@@ -4,7 +4,7 @@ import { describe, expect, test } from "vitest";
 import { closedPort, dial, listen, tcpServer } from "../../../support/loopback.ts";
 import { caller, puppet } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";
-import { laptop, stand } from "./stand.ts";
+import { laptop, startRouter } from "./stand.ts";
 
 const KEYED = "GET / HTTP/1.1\r\nx-devtunnel-key: ana\r\n\r\n";
 
@@ -16,7 +16,7 @@ describe.each([
   async function begin() {
     const server = await puppet();
     const route = await laptop("ana", rule ? server.port : await closedPort(), rule);
-    const agent = await stand(rule ? await closedPort() : server.port, [route]);
+    const agent = await startRouter(rule ? await closedPort() : server.port, [route]);
     return { server, route, agent, client: await caller(agent.port) };
   }
 
@@ -55,7 +55,7 @@ describe.each([
 
 test("raw bytes go to the pods when the laptop is gone, and are reset when nobody answers", async () => {
   const route = await laptop("ana", await closedPort(), { all: true });
-  const agent = await stand(await tcpServer((socket) => socket.pipe(socket)), [route]);
+  const agent = await startRouter(await tcpServer((socket) => socket.pipe(socket)), [route]);
   const refused = await caller(agent.port);
   refused.send("\0");
   expect(await refused.ends()).toBe("reset");
@@ -67,14 +67,14 @@ test("raw bytes go to the pods when the laptop is gone, and are reset when nobod
 });
 
 test("bytes that only look like the start of HTTP are passed on in the end", async () => {
-  const client = await caller((await stand(await tcpServer((socket) => socket.pipe(socket)))).port);
+  const client = await caller((await startRouter(await tcpServer((socket) => socket.pipe(socket)))).port);
   client.send("P");
   await client.receives("P");
   expect(client.text).toBe("P");
 });
 
 test("a probe dials nothing and is not seen", async () => {
-  const agent = await stand(await closedPort());
+  const agent = await startRouter(await closedPort());
   for (let round = 0; round < 20; round++) {
     const probe = await caller(agent.port);
     probe.socket.end();
@@ -86,7 +86,7 @@ test("a probe dials nothing and is not seen", async () => {
 
 test("HTTP that comes late, a byte at a time, is still routed by its key", async () => {
   const [pods, local] = [await puppet(), await puppet()];
-  const agent = await stand(pods.port, [await laptop("ana", local.port)]);
+  const agent = await startRouter(pods.port, [await laptop("ana", local.port)]);
   const client = await caller(agent.port);
   const early = await pods.peer();
   for (const byte of KEYED) await new Promise((resolve) => client.socket.write(byte, () => setImmediate(resolve)));
@@ -96,7 +96,7 @@ test("HTTP that comes late, a byte at a time, is still routed by its key", async
 
 test("late HTTP is routed although the early dial failed", async () => {
   const local = await puppet();
-  const agent = await stand(await closedPort(), [await laptop("ana", local.port)]);
+  const agent = await startRouter(await closedPort(), [await laptop("ana", local.port)]);
   const client = await caller(agent.port);
   await until(() => agent.dials === 1);
   client.send(KEYED);
@@ -105,14 +105,14 @@ test("late HTTP is routed although the early dial failed", async () => {
 });
 
 test("a silent caller is closed after a server that closes in silence", async () => {
-  const client = await caller((await stand(await tcpServer((socket) => socket.end()))).port);
+  const client = await caller((await startRouter(await tcpServer((socket) => socket.end()))).port);
   expect(await client.ends()).toBe("end");
 });
 
 test("late HTTP/2 is routed by its key although the pod has sent its settings", async () => {
   const named = (name) => createServer((_request, response) => response.end(name));
   const pod = named("pod");
-  const agent = await stand(await listen(pod), [await laptop("ana", await listen(named("ana")))]);
+  const agent = await startRouter(await listen(pod), [await laptop("ana", await listen(named("ana")))]);
   const greeted = once(pod, "connection");
   const socket = await dial(agent.port);
   const [early] = await greeted;

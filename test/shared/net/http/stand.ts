@@ -3,7 +3,11 @@ import { PortRouter } from "../../../../src/shared/net/http/port-router.ts";
 import { Mux } from "../../../../src/shared/net/multiplexer/mux.ts";
 import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
 import { splice } from "../../../../src/shared/net/splice.ts";
-import { confirm, confirmed, refuse } from "../../../../src/shared/protocol/tunnel/stream-header.ts";
+import {
+  confirmStream,
+  refuseStream,
+  waitForConfirmation,
+} from "../../../../src/shared/protocol/tunnel/stream-header.ts";
 import { UserError } from "../../../../src/shared/util/errors.ts";
 import { closedPort, dial, tcpServer } from "../../../support/loopback.ts";
 import { ruleFor } from "../../../support/rules.ts";
@@ -19,7 +23,7 @@ export async function laptop(key, port, more = {}) {
     async connect() {
       if (target.gone) throw new UserError("The laptop is gone.", { code: "laptop-gone" });
       const stream = agentEnd.open();
-      await confirmed(stream);
+      await waitForConfirmation(stream);
       return stream;
     },
     vanish() {
@@ -30,8 +34,8 @@ export async function laptop(key, port, more = {}) {
   };
   const onStream = async (stream) => {
     const socket = await dial(target.port).catch(() => undefined);
-    if (!socket) return refuse(stream, new Error(`Nothing listens on localhost:${target.port}.`));
-    confirm(stream);
+    if (!socket) return refuseStream(stream, new Error(`Nothing listens on localhost:${target.port}.`));
+    confirmStream(stream);
     splice(stream, socket);
   };
   const link = await tcpServer((socket) => new Mux(socket, { side: "client", onStream }));
@@ -41,12 +45,12 @@ export async function laptop(key, port, more = {}) {
 }
 
 /** A router before the pods at port `pods`. Tests may change `pods` and `table` at any time. */
-export async function stand(pods, routes = []) {
+export async function startRouter(pods, routes = []) {
   const state = { pods, table: new RouteTable(routes), seen: 0, dials: 0, logs: [] };
   const router = new PortRouter({
     table: () => state.table,
-    pods: () => ++state.dials && dial(state.pods),
-    seen: () => state.seen++,
+    dialPods: () => ++state.dials && dial(state.pods),
+    onRequest: () => state.seen++,
     log: (text) => state.logs.push(text),
   });
   onTestFinished(() => router.close());
@@ -54,8 +58,8 @@ export async function stand(pods, routes = []) {
 }
 
 /** Puts the server at `port` behind the router: as the pods, or on the laptop that holds `key`. */
-export async function standFor(key, port) {
-  return key === "ana" ? stand(await closedPort(), [await laptop(key, port)]) : stand(port);
+export async function startRouterFor(key, port) {
+  return key === "ana" ? startRouter(await closedPort(), [await laptop(key, port)]) : startRouter(port);
 }
 
 /** The tests that hold with and without a live key. */

@@ -4,7 +4,7 @@ import { Duplex } from "node:stream";
 import { setImmediate as turn } from "node:timers/promises";
 import { onTestFinished } from "vitest";
 import { Mux } from "../../../../src/shared/net/multiplexer/mux.ts";
-import { encode, FrameDecoder, Type } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
+import { encodeFrameHeader, FrameDecoder, MuxFrameType } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
 import { listen } from "../../../support/loopback.ts";
 
 /** A loopback server that is closed, with its sockets, when the test ends. Resolves to a way to dial it. */
@@ -84,7 +84,10 @@ export async function failureOf(stream) {
 }
 
 export function dataFrame(id, payload, flags = 0) {
-  return Buffer.concat([encode({ type: Type.data, flags, id, value: payload.length }), Buffer.from(payload)]);
+  return Buffer.concat([
+    encodeFrameHeader({ type: MuxFrameType.data, flags, id, value: payload.length }),
+    Buffer.from(payload),
+  ]);
 }
 
 export function framesIn(...chunks) {

@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { encode, Flag, Type } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
+import { encodeFrameHeader, MuxFlag, MuxFrameType } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
 import { dataFrame, failureOf, memoryPair, muxOn, muxPair, settle } from "./links.ts";
 
 beforeEach(() => vi.useFakeTimers({ toFake: ["setInterval", "clearInterval", "Date", "performance"] }));
@@ -48,7 +48,7 @@ test("a link that silently drops bytes is given up after six seconds", async () 
 test("any byte counts as life, even while pings go unanswered", async () => {
   const [peer, carrier] = memoryPair();
   muxOn(carrier);
-  for (const byte of dataFrame(1, "slow", Flag.syn)) {
+  for (const byte of dataFrame(1, "slow", MuxFlag.syn)) {
     peer.write(Buffer.of(byte));
     await pass(2000);
   }
@@ -60,7 +60,7 @@ test("after sleep, a dead link is noticed within two seconds, whatever old bytes
   link.up = false;
   vi.setSystemTime(Date.now() + 3_600_000);
   await pass(500);
-  carrier.push(encode({ type: Type.ping, flags: Flag.syn, id: 0, value: 9 }));
+  carrier.push(encodeFrameHeader({ type: MuxFrameType.ping, flags: MuxFlag.syn, id: 0, value: 9 }));
   await pass(1000);
   expect(link.ended?.message).toMatch(/asleep/);
 });

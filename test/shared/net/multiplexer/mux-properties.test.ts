@@ -1,6 +1,11 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { encode, Flag, FrameDecoder, Type } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
+import {
+  encodeFrameHeader,
+  FrameDecoder,
+  MuxFlag,
+  MuxFrameType,
+} from "../../../../src/shared/net/multiplexer/mux-frame.ts";
 import { INITIAL_WINDOW, MAX_WINDOW, ReceiveWindow } from "../../../../src/shared/net/multiplexer/mux-window.ts";
 import { dataFrame, failureOf, memoryPair, muxOn, muxPair, settle } from "./links.ts";
 
@@ -96,8 +101,13 @@ test("whatever a peer sends, the worst is a protocol error, and every stream clo
     {
       weight: 3,
       arbitrary: fc
-        .record({ type: fc.constantFrom(Type.window, Type.ping), flags: fc.nat(0xffff), id, value: fc.nat() })
-        .map(encode),
+        .record({
+          type: fc.constantFrom(MuxFrameType.window, MuxFrameType.ping),
+          flags: fc.nat(0xffff),
+          id,
+          value: fc.nat(),
+        })
+        .map(encodeFrameHeader),
     },
     { weight: 1, arbitrary: fc.uint8Array({ maxLength: 30 }).map((bytes) => Buffer.from(bytes)) },
   );
@@ -105,7 +115,7 @@ test("whatever a peer sends, the worst is a protocol error, and every stream clo
     const [peer, carrier] = memoryPair();
     const streams = [];
     const mux = muxOn(carrier, { onStream: (stream) => streams.push(stream.pipe(stream)) });
-    for (const piece of [dataFrame(1, "hello", Flag.syn), ...pieces]) peer.write(piece);
+    for (const piece of [dataFrame(1, "hello", MuxFlag.syn), ...pieces]) peer.write(piece);
     peer.end();
     expect(["EPROTO", "ECONNRESET"]).toContain((await mux.closed)?.code);
     await settle();
@@ -123,7 +133,7 @@ test("a window stays within its bounds, and never leaves a sender waiting on a r
       const bytes = Math.ceil((credit * share) / 100);
       now += ms;
       expect(window.receive(bytes)).toBe(true);
-      credit += window.read(bytes, now, { leastRttMs: 200, freeBytes }) - bytes;
+      credit += window.read(bytes, now, { minRttMs: 200, freeBytes }) - bytes;
       expect(Number.isInteger(credit) && credit > 0 && credit <= MAX_WINDOW).toBe(true);
     }
     expect(window.receive(credit + 1)).toBe(false);

@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { Duplex } from "node:stream";
 import { describe, expect, test } from "vitest";
-import { encode, Flag, Type } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
+import { encodeFrameHeader, MuxFlag, MuxFrameType } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
 import { INITIAL_WINDOW } from "../../../../src/shared/net/multiplexer/mux-window.ts";
 import { flood } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";
@@ -128,7 +128,7 @@ describe("the carrier", () => {
     const wire = carrier.writes[0].toString("hex");
     expect(wire).toContain("000100010000000100000000");
     expect(wire).toContain("0000000000000001000000026869000100040000000100000000");
-    expect(framesIn(carrier.writes[0]).filter(({ flags }) => flags & Flag.fin)).toHaveLength(21);
+    expect(framesIn(carrier.writes[0]).filter(({ flags }) => flags & MuxFlag.fin)).toHaveLength(21);
   });
 
   test("while it is congested data waits, and then pings and small writes go before bulk, which takes turns", async () => {
@@ -150,7 +150,7 @@ describe("the carrier", () => {
     expect(carrier.writableLength).toBeLessThan(300_000);
     release();
     await settle();
-    const order = framesIn(writes[1]).map(({ type, id }) => (type === Type.ping ? "ping" : id));
+    const order = framesIn(writes[1]).map(({ type, id }) => (type === MuxFrameType.ping ? "ping" : id));
     expect(order.slice(0, 3)).toEqual([13, "ping", 13]);
     const served = framesIn(...writes).filter(({ payload }) => payload.length > 1000);
     expect(served.map(({ id }) => id)).toEqual([1, 3, 5, 7, 9, 11, 1]);
@@ -200,24 +200,24 @@ describe("limits", () => {
     expect(streams.map((stream) => stream.errored?.code)).toEqual(["ECONNRESET", undefined, undefined]);
   });
 
-  const header = (type, flags, id, value) => encode({ type, flags, id, value });
-  const syn = header(Type.window, Flag.syn, 1, 0);
+  const header = (type, flags, id, value) => encodeFrameHeader({ type, flags, id, value });
+  const syn = header(MuxFrameType.window, MuxFlag.syn, 1, 0);
   test.each([
     ["another protocol", [Buffer.from("GET / HTTP/1.1\r\n\r\n")], /unknown version/],
     ["an unknown type", [header(9, 0, 1, 0)], /unknown type/],
-    ["an oversized frame", [syn, header(Type.data, 0, 1, 2 ** 31)], /the limit is/],
+    ["an oversized frame", [syn, header(MuxFrameType.data, 0, 1, 2 ** 31)], /the limit is/],
     ["data for stream 0", [dataFrame(0, "x")], /for stream 0/],
-    ["a stream with our own parity", [header(Type.window, Flag.syn, 2, 0)], /wrong new stream/],
+    ["a stream with our own parity", [header(MuxFrameType.window, MuxFlag.syn, 2, 0)], /wrong new stream/],
     ["a stream that is open already", [syn, syn], /wrong new stream/],
     ["more data than the window", [syn, dataFrame(1, Buffer.alloc(INITIAL_WINDOW + 1))], /window allows/],
-    ["data after the end", [syn, dataFrame(1, "a", Flag.fin), dataFrame(1, "b")], /after the end/],
-    ["a window that overflows", [syn, header(Type.window, 0, 1, 2 ** 32 - 1)], /4 GiB/],
-    ["endless pings", [Buffer.alloc(12 * 200_000, header(Type.ping, Flag.syn, 0, 7))], /without reading/],
+    ["data after the end", [syn, dataFrame(1, "a", MuxFlag.fin), dataFrame(1, "b")], /after the end/],
+    ["a window that overflows", [syn, header(MuxFrameType.window, 0, 1, 2 ** 32 - 1)], /4 GiB/],
+    ["endless pings", [Buffer.alloc(12 * 200_000, header(MuxFrameType.ping, MuxFlag.syn, 0, 7))], /without reading/],
   ])("ends the carrier and tells the peer, given %s", async (_, frames, message) => {
     const [peer, carrier] = memoryPair();
     const mux = muxOn(carrier);
     peer.write(Buffer.concat(frames));
     expect(await mux.closed).toMatchObject({ code: "EPROTO", message: expect.stringMatching(message) });
-    expect(framesIn((await readAll(peer)).subarray(-12))).toMatchObject([{ type: Type.goAway, value: 1 }]);
+    expect(framesIn((await readAll(peer)).subarray(-12))).toMatchObject([{ type: MuxFrameType.goAway, value: 1 }]);
   });
 });

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { alternativesOf, compileMatcher } from "../../../../src/shared/net/routing/matcher.ts";
+import { compileMatcher, matcherAlternatives } from "../../../../src/shared/net/routing/matcher.ts";
 import { MatcherIndex } from "../../../../src/shared/net/routing/matcher-index.ts";
 import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
 
@@ -32,7 +32,9 @@ test("finds the route that trying each in turn finds", () => {
   fc.assert(
     fc.property(fc.array(route, { maxLength: 6 }), request, (routes, request) => {
       const holds = (matchers) => matchers.every((each) => compileMatcher(each)(request));
-      expect(new MatcherIndex(routes).find(request)).toBe(routes.find(({ rule }) => alternativesOf(rule).some(holds)));
+      expect(new MatcherIndex(routes).find(request)).toBe(
+        routes.find(({ rule }) => matcherAlternatives(rule).some(holds)),
+      );
     }),
     { seed: 1, numRuns: 3000 },
   );

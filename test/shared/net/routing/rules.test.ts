@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import { conflict } from "../../../../src/shared/net/routing/conflict.ts";
+import { describeRuleConflict } from "../../../../src/shared/net/routing/conflict.ts";
 import { describeMatcher } from "../../../../src/shared/net/routing/describe.ts";
-import { parseKey, parseMatchers } from "../../../../src/shared/net/routing/parse.ts";
+import { parseMatchers, parseRoutingKey } from "../../../../src/shared/net/routing/parse.ts";
 import { ruleFor } from "../../../support/rules.ts";
 
 const rule = (key, flags = {}, more = {}) => ruleFor(key, { matchers: parseMatchers(flags), ...more });
@@ -19,12 +19,12 @@ test.each([
   [undefined, strict("ana", "a=1", "user=ana"), strict("bob", "a=1", "user=bob")],
   [undefined, rule("ana", { header: ["a=1"] }, { all: true }), rule("ana2", { cookie: ["a=1"] })],
   [undefined, strict("ana"), strict("bob")],
-])("two rules clash over %s", (phrase, wanted, held) => expect(conflict(wanted, held)).toBe(phrase));
+])("two rules clash over %s", (phrase, wanted, held) => expect(describeRuleConflict(wanted, held)).toBe(phrase));
 
-test("a valid key is returned as it is", () => expect(parseKey("Ana_k3.f-9")).toBe("Ana_k3.f-9"));
+test("a valid key is returned as it is", () => expect(parseRoutingKey("Ana_k3.f-9")).toBe("Ana_k3.f-9"));
 
 test.each(["", "a b", "ana\n", "é", "k".repeat(64)])("the key %j is refused with the rule", (text) => {
-  expect(() => parseKey(text)).toThrow(usage("1 to 63"));
+  expect(() => parseRoutingKey(text)).toThrow(usage("1 to 63"));
 });
 
 test("matchers are split at the first sign, and given once", () => {

@@ -2,7 +2,7 @@ import { BlockList } from "node:net";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { baggageWithKey } from "../../../../src/shared/net/routing/carriers.ts";
-import { contains, parseCidr } from "../../../../src/shared/net/routing/cidr.ts";
+import { cidrContains, parseCidr } from "../../../../src/shared/net/routing/cidr.ts";
 import { parseBaggage } from "../../../../src/shared/net/routing/lists.ts";
 import { parseMatchers } from "../../../../src/shared/net/routing/parse.ts";
 import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
@@ -156,8 +156,8 @@ describe("matchers", () => {
         const list = new BlockList();
         list.addSubnet(network, bits, family);
         const range = parseCidr(`${network}/${bits}`);
-        expect(contains(range, parseCidr(network))).toBe(true);
-        expect(contains(range, parseCidr(other))).toBe(list.check(other, family));
+        expect(cidrContains(range, parseCidr(network))).toBe(true);
+        expect(cidrContains(range, parseCidr(other))).toBe(list.check(other, family));
       }),
       { seed: 1, numRuns: 300 },
     );

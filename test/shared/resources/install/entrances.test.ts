@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { parseRelay } from "../../../../src/cli/admin/entrance-flags.ts";
+import { parseRelayFlags } from "../../../../src/cli/admin/entrance-flags.ts";
 import { parseExposure } from "../../../../src/cli/admin/exposure-flags.ts";
 import { tokenConfigMap } from "../../../../src/shared/gateway/tokens/token-config-map.ts";
 import { exposedUrl } from "../../../../src/shared/resources/install/exposure.ts";
@@ -7,7 +7,7 @@ import { agentManifest } from "../../../../src/shared/resources/install/manifest
 import { relayManifest } from "../../../../src/shared/resources/install/relay-manifest.ts";
 import { INGRESSES, SECRETS } from "../../../../src/shared/resources/install/resources.ts";
 import { uninstallAgent } from "../../../../src/shared/resources/install/uninstall.ts";
-import { install, stage } from "./stage.ts";
+import { clusterWithRollouts, install } from "./stage.ts";
 
 const AGENT = { name: "devtunnel-agent", namespace: "shop" };
 const exposure = (flags) => parseExposure(flags, AGENT);
@@ -39,11 +39,11 @@ test.each([
 });
 
 test("an agent's token goes unencrypted only when asked, and is never an argument", async () => {
-  await expect(parseRelay({ relay: "ws://relay.example" })).rejects.toThrow("unencrypted");
-  expect(await parseRelay({ relay: "http://relay.example/dt/", relayAllowPlaintext: true })).toEqual({
+  await expect(parseRelayFlags({ relay: "ws://relay.example" })).rejects.toThrow("unencrypted");
+  expect(await parseRelayFlags({ relay: "http://relay.example/dt/", relayAllowPlaintext: true })).toEqual({
     relay: { url: "ws://relay.example/dt" },
   });
-  await expect(parseRelay({ relayTokenFile: "devtunnel_abc" })).rejects.toThrow("not the token itself");
+  await expect(parseRelayFlags({ relayTokenFile: "devtunnel_abc" })).rejects.toThrow("not the token itself");
 });
 
 test("a Route ends TLS at the router, or passes it to the pod that has the Secret", () => {
@@ -79,7 +79,7 @@ test("an exposed agent and a relay may each read one ConfigMap, and the relay no
 });
 
 test("an upgrade keeps the entrances, and a change takes away only what was ours", async () => {
-  const { cluster, snapshot } = await stage();
+  const { cluster, snapshot } = await clusterWithRollouts();
   await install(cluster);
   const plain = Object.keys(await snapshot()).sort();
   const ingress = { expose: "ingress", host: "a.example" };
@@ -96,7 +96,7 @@ test("an upgrade keeps the entrances, and a change takes away only what was ours
 });
 
 test("the agent's token is in its Secret alone, and a new one makes a new pod", async () => {
-  const { cluster, snapshot } = await stage();
+  const { cluster, snapshot } = await clusterWithRollouts();
   const { pod } = await install(cluster, RELAY);
   const holders = Object.entries(await snapshot()).filter(([, object]) =>
     [RELAY.relayToken, btoa(RELAY.relayToken)].some((form) => JSON.stringify(object).includes(form)),
@@ -107,7 +107,7 @@ test("the agent's token is in its Secret alone, and a new one makes a new pod", 
 });
 
 test("a failed install and an uninstall each leave no entrance and no token", async () => {
-  const { cluster, snapshot } = await stage();
+  const { cluster, snapshot } = await clusterWithRollouts();
   const before = await snapshot();
   const options = { ...RELAY, exposure: exposure({ expose: "secureRoute" }) };
   await expect(install(cluster, { ...options, image: "nosuch:1" })).rejects.toThrow("cannot pull");

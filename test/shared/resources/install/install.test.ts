@@ -6,7 +6,7 @@ import { NAMESPACES } from "../../../../src/shared/resources/install/resources.t
 import { agentStatus } from "../../../../src/shared/resources/install/status.ts";
 import { uninstallAgent } from "../../../../src/shared/resources/install/uninstall.ts";
 import { until } from "../../../support/until.ts";
-import { install, namespaceAdmin, READY, stage } from "./stage.ts";
+import { clusterWithRollouts, install, namespaceAdmin, READY } from "./stage.ts";
 
 const kinds = (snapshot) =>
   Object.keys(snapshot)
@@ -17,7 +17,7 @@ const shop = { namespace: "shop" };
 
 describe.concurrent("installing", () => {
   test("needs only the admin role of one namespace, and a second run changes nothing", async () => {
-    const { developer, history, snapshot } = await stage();
+    const { developer, history, snapshot } = await clusterWithRollouts();
     const first = await install(developer);
     expect(first).toMatchObject({ slices: false, changed: true });
     expect(kinds(await snapshot())).toEqual(ONE_AGENT);
@@ -31,14 +31,14 @@ describe.concurrent("installing", () => {
     ["get", "deployments"],
     ["patch", "services"],
   ])("without the right to %s %s, says so and changes nothing", async (verb, resource) => {
-    const { cluster, history } = await stage();
+    const { cluster, history } = await clusterWithRollouts();
     const user = cluster.limitedTo((a) => namespaceAdmin(a) && !(a.verb === verb && a.resource === resource));
     await expect(install(user)).rejects.toThrow(`you may not ${verb} ${resource} in namespace "shop".`);
     expect(history).toEqual([]);
   });
 
   test("a misspelt namespace gets the nearest one", async () => {
-    const { cluster, history } = await stage();
+    const { cluster, history } = await clusterWithRollouts();
     const failure = { message: 'There is no namespace "wev".', hint: 'Did you mean "web"?' };
     await expect(install(cluster, { namespace: "wev" })).rejects.toMatchObject(failure);
     await expect(install(cluster, { namespaces: ["shop", "wev"] })).rejects.toMatchObject(failure);
@@ -46,14 +46,14 @@ describe.concurrent("installing", () => {
   });
 
   test("several people at once get the same agent", async () => {
-    const { cluster, developer, snapshot } = await stage();
+    const { cluster, developer, snapshot } = await clusterWithRollouts();
     const results = await Promise.all([cluster, cluster, developer].map((user) => install(user)));
     expect(kinds(await snapshot())).toEqual(ONE_AGENT);
     expect(new Set(results.map(({ pod, slices }) => `${pod.metadata.name} ${slices}`)).size).toBe(1);
   });
 
   test("one who loses the race and then fails leaves the winner's agent as it was", async () => {
-    const { cluster, snapshot } = await stage();
+    const { cluster, snapshot } = await clusterWithRollouts();
     const loser = cluster.limitedTo(() => true);
     let won: object | undefined;
     loser.create = async (resource, ...rest) => {
@@ -65,14 +65,14 @@ describe.concurrent("installing", () => {
   });
 
   test("a pod that cannot start gives its reason, and leaves nothing, not even the namespace made for it", async () => {
-    const { cluster, snapshot } = await stage();
+    const { cluster, snapshot } = await clusterWithRollouts();
     const attempt = install(cluster, { namespace: "devtunnel", namespaces: "all", image: "nosuch:1" });
     await expect(attempt).rejects.toThrow("The cluster cannot pull the image nosuch:1: not found.");
     expect(await snapshot()).toEqual({});
   });
 
   test("a write that admission refuses takes the earlier ones back", async () => {
-    const { cluster, snapshot } = await stage();
+    const { cluster, snapshot } = await clusterWithRollouts();
     const create = cluster.create.bind(cluster);
     const refusal = new KubeError(403, "A webhook denied it.");
     cluster.create = (resource, ...rest) =>
@@ -82,7 +82,7 @@ describe.concurrent("installing", () => {
   });
 
   test("cancelling leaves nothing", async () => {
-    const { cluster, snapshot } = await stage();
+    const { cluster, snapshot } = await clusterWithRollouts();
     const cancel = new AbortController();
     const attempt = install(cluster, { image: "slow:1" }, cancel.signal);
     await until(async () => kinds(await snapshot()).includes("Pod"));
@@ -92,7 +92,7 @@ describe.concurrent("installing", () => {
   });
 
   test("on OpenShift the platform picks the user", async () => {
-    const { cluster } = await stage();
+    const { cluster } = await clusterWithRollouts();
     const annotations = { "openshift.io/sa.scc.uid-range": "1000680000/10000" };
     await cluster.patch(NAMESPACES, "", "shop", { metadata: { annotations } });
     const { pod } = await install(cluster);
@@ -102,7 +102,7 @@ describe.concurrent("installing", () => {
 
 describe.concurrent("upgrading", () => {
   test("keeps scope, image and slice rights, also for a user who could not grant them, and drops the old code", async () => {
-    const { cluster, developer, snapshot } = await stage();
+    const { cluster, developer, snapshot } = await clusterWithRollouts();
     const old = await install(cluster, { namespaces: ["shop"], image: "mirror/node:22" });
     const { pod } = await install(developer, { code: "two" });
     const status = { pod: pod.metadata.name, ready: true, image: "mirror/node:22", scope: ["shop"], slices: true };
@@ -112,7 +112,7 @@ describe.concurrent("upgrading", () => {
   });
 
   test("narrows the scope only when told, and takes rights away only after the old pod has ended", async () => {
-    const { cluster, history, snapshot } = await stage();
+    const { cluster, history, snapshot } = await clusterWithRollouts();
     await install(cluster, { namespaces: ["shop", "db"] });
     const { pod } = await install(cluster, { code: "two" });
     expect(await snapshot()).toHaveProperty(["Role db/devtunnel-agent-shop"]);
@@ -125,7 +125,7 @@ describe.concurrent("upgrading", () => {
   });
 
   test("that is overtaken and then fails goes back to the other's version", async () => {
-    const { cluster, snapshot } = await stage();
+    const { cluster, snapshot } = await clusterWithRollouts();
     await install(cluster);
     const loser = cluster.limitedTo(() => true);
     let won: object | undefined;
@@ -138,7 +138,7 @@ describe.concurrent("upgrading", () => {
   });
 
   test("that fails puts everything back, and the old pod runs on", async () => {
-    const { cluster, developer, snapshot } = await stage();
+    const { cluster, developer, snapshot } = await clusterWithRollouts();
     await install(developer);
     const before = await snapshot();
     await expect(install(cluster, { code: "two", namespaces: "all", image: "nosuch:1" })).rejects.toThrow(
@@ -150,7 +150,7 @@ describe.concurrent("upgrading", () => {
 
 describe.concurrent("uninstalling", () => {
   test("removes the rights only after the pod has ended, and leaves nothing", async () => {
-    const { cluster, history, snapshot } = await stage();
+    const { cluster, history, snapshot } = await clusterWithRollouts();
     await install(cluster, { namespaces: "all" });
     history.length = 0;
     expect(await uninstallAgent(cluster, "shop", () => {})).toEqual({ removed: true, restored: [] });
@@ -160,7 +160,7 @@ describe.concurrent("uninstalling", () => {
   });
 
   test("finds the roles in other namespaces after the Deployment has gone", async () => {
-    const { cluster, snapshot } = await stage();
+    const { cluster, snapshot } = await clusterWithRollouts();
     await install(cluster, { namespaces: ["db", "web"] });
     await cluster.delete(DEPLOYMENTS, "shop", "devtunnel-agent");
     await uninstallAgent(cluster, "shop", () => {});
@@ -168,7 +168,7 @@ describe.concurrent("uninstalling", () => {
   });
 
   test("changes nothing if a right is missing", async () => {
-    const { cluster, developer, history } = await stage();
+    const { cluster, developer, history } = await clusterWithRollouts();
     await install(cluster, { namespaces: ["shop", "db"] });
     history.length = 0;
     await expect(uninstallAgent(developer, "shop", () => {})).rejects.toThrow(
@@ -180,7 +180,7 @@ describe.concurrent("uninstalling", () => {
 
 describe.concurrent("finding the agent", () => {
   test("prefers the profile's namespace, then the connection's, then the shared one", async () => {
-    const { cluster } = await stage();
+    const { cluster } = await clusterWithRollouts();
     const query = { agentNamespace: "db", namespace: "shop" };
     expect(await findAgent(cluster, query)).toBeUndefined();
     for (const namespace of ["devtunnel", "shop", "db"]) {
@@ -190,7 +190,7 @@ describe.concurrent("finding the agent", () => {
   });
 
   test("a refusal counts only in the first namespace, and only if no agent is found", async () => {
-    const { cluster, developer } = await stage();
+    const { cluster, developer } = await clusterWithRollouts();
     expect(await findAgent(developer, shop)).toBeUndefined();
     await expect(findAgent(developer, { namespace: "db" })).rejects.toMatchObject({ status: 403 });
     await install(cluster);
@@ -198,7 +198,7 @@ describe.concurrent("finding the agent", () => {
   });
 
   test("passes over a pod that is ending, and explains one that is not ready", async () => {
-    const { cluster } = await stage();
+    const { cluster } = await clusterWithRollouts();
     const { pod } = await install(cluster);
     const metadata = { name: "ending", labels: pod.metadata.labels, deletionTimestamp: "2030-01-01T00:00:00Z" };
     await cluster.create(PODS, "shop", { metadata, spec: pod.spec, status: READY });

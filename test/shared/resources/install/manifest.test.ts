@@ -1,12 +1,12 @@
 import { randomBytes } from "node:crypto";
 import { expect, test } from "vitest";
 import { agentManifest } from "../../../../src/shared/resources/install/manifest.ts";
-import { accessesOf, agentRules } from "../../../../src/shared/resources/install/rights.ts";
-import { agentHome } from "../../../../src/shared/resources/install/scope.ts";
+import { agentRules, permissionsOf } from "../../../../src/shared/resources/install/rights.ts";
+import { chooseAgentNamespace } from "../../../../src/shared/resources/install/scope.ts";
 
 const manifest = (options = {}) => agentManifest({ namespace: "shop", slices: false, code: "one", ...options });
 const names = (objects) => objects.map(({ kind, metadata }) => `${kind} ${metadata.namespace ?? ""}/${metadata.name}`);
-const rights = (rules) => accessesOf(rules, "shop").map(({ verb, resource }) => `${verb} ${resource}`);
+const rights = (rules) => permissionsOf(rules, "shop").map(({ verb, resource }) => `${verb} ${resource}`);
 
 test("the agent writes only Services, and slices where that is granted", () => {
   const writes = (slices) => rights(agentRules({ slices })).filter((right) => !/^(get|list|watch) /.test(right));
@@ -34,7 +34,12 @@ test("a wide agent lives apart unless told otherwise", () => {
     { namespaces: ["db", "web"] },
     { namespaces: "all", agentNamespace: "ops" },
   ];
-  expect(homes.map((each) => agentHome({ namespace: "shop", ...each }))).toEqual(["shop", "db", "devtunnel", "ops"]);
+  expect(homes.map((each) => chooseAgentNamespace({ namespace: "shop", ...each }))).toEqual([
+    "shop",
+    "db",
+    "devtunnel",
+    "ops",
+  ]);
 });
 
 test("the same input gives the same objects, and new code a new ConfigMap that the pod mounts", () => {

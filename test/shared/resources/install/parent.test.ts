@@ -4,13 +4,13 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { beforeEach, describe, expect, onTestFinished, test } from "vitest";
-import { AGENT_COMMAND, CODE_FOLDER, packCode } from "../../../../src/shared/resources/install/code.ts";
+import { AGENT_COMMAND, CODE_FOLDER, packAgentCode } from "../../../../src/shared/resources/install/code.ts";
 import { scratchFolder } from "../../../support/folders.ts";
 import { needs } from "../../../support/platform.ts";
 
 /** Runs the container's command on the ConfigMap's files. */
 function container(code) {
-  const { data, binaryData } = packCode(code);
+  const { data, binaryData } = packAgentCode(code);
   const folder = scratchFolder(data);
   for (const [name, text] of Object.entries(binaryData)) writeFileSync(join(folder, name), text, "base64");
   const [shell, ...args] = AGENT_COMMAND.map((word) => word.replace(CODE_FOLDER, folder));

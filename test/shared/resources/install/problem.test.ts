@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { expect, test } from "vitest";
 import { DEPLOYMENTS, PODS } from "../../../../src/shared/kube/objects.ts";
 import { agentManifest } from "../../../../src/shared/resources/install/manifest.ts";
-import { diagnose } from "../../../../src/shared/resources/install/problem.ts";
+import { diagnoseAgent } from "../../../../src/shared/resources/install/problem.ts";
 import { UNPULLABLE } from "./stage.ts";
 
 const declared = agentManifest({ namespace: "shop", slices: false, code: "", image: "nosuch:1" }).at(-1);
@@ -23,14 +23,17 @@ test.each([
   ["quota", "exceeded quota: q, requested: limits.memory=512Mi"],
   ["admission", 'violates PodSecurity "restricted:latest"'],
 ])("a pod that is refused for %s gives the cluster's words", (kind, words) => {
-  expect(diagnose(refused(words), [], [])).toMatchObject({ kind, text: expect.stringContaining(`pod: ${words}.`) });
+  expect(diagnoseAgent(refused(words), [], [])).toMatchObject({
+    kind,
+    text: expect.stringContaining(`pod: ${words}.`),
+  });
 });
 
 test("a refusal from before the last change, or from before the pod came, does not count", () => {
   const changed = refused("no");
   changed.metadata.generation = 2;
-  expect(diagnose(changed, [], []).kind).toBe("starting");
-  expect(diagnose(refused("no"), [pod({ phase: "Pending" })], []).kind).toBe("starting");
+  expect(diagnoseAgent(changed, [], []).kind).toBe("starting");
+  expect(diagnoseAgent(refused("no"), [pod({ phase: "Pending" })], []).kind).toBe("starting");
 });
 
 const log = "/devtunnel/agent.cjs:1\n\nTypeError: \u001b[31mboom\n    at main\n\nNode.js v22.1.0\n";
@@ -52,11 +55,11 @@ test.each([
   ],
   ["crash", { initContainerStatuses: [{ name: "mesh", state: { terminated: { exitCode: 2 } } }] }, "container mesh"],
 ])("a pod's %s problem is named", (kind, status, words) => {
-  expect(diagnose(deployment(), [pod(status)], [])).toMatchObject({ kind, text: expect.stringContaining(words) });
+  expect(diagnoseAgent(deployment(), [pod(status)], [])).toMatchObject({ kind, text: expect.stringContaining(words) });
 });
 
 test("a pod for which a node is being added is only starting", () => {
   const event = (uid) => ({ involvedObject: { uid }, reason: "TriggeredScaleUp", message: "" });
-  expect(diagnose(deployment(), [pod(UNPLACED)], [event("1")]).kind).toBe("starting");
-  expect(diagnose(deployment(), [pod(UNPLACED)], [event("another")]).kind).toBe("scheduling");
+  expect(diagnoseAgent(deployment(), [pod(UNPLACED)], [event("1")]).kind).toBe("starting");
+  expect(diagnoseAgent(deployment(), [pod(UNPLACED)], [event("another")]).kind).toBe("scheduling");
 });

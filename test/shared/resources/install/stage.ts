@@ -1,7 +1,7 @@
 import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
 import { DEPLOYMENTS, PODS } from "../../../../src/shared/kube/objects.ts";
 import { installAgent } from "../../../../src/shared/resources/install/install.ts";
-import { keyOf, NAMESPACES } from "../../../../src/shared/resources/install/resources.ts";
+import { NAMESPACES, objectKey } from "../../../../src/shared/resources/install/resources.ts";
 
 export const READY = { phase: "Running", conditions: [{ type: "Ready", status: "True" }] };
 
@@ -31,7 +31,7 @@ export function namespaceAdmin({ verb, resource, namespace, name }) {
  * A cluster in memory in which Deployments roll: each template gets a pod, and the others go once that is ready.
  * The image `nosuch:1` cannot be pulled, and `slow:1` never starts. `history` lists what was written and deleted.
  */
-export async function stage() {
+export async function clusterWithRollouts() {
   const cluster = new MemoryCluster();
   for (const name of ["shop", "db", "web"]) await cluster.create(NAMESPACES, "", { metadata: { name } });
   const history = [];
@@ -51,7 +51,7 @@ export async function stage() {
   }
 
   cluster.store.subscribe(({ resource, object, deleted }) => {
-    const key = keyOf({ resource, ...object.metadata });
+    const key = objectKey({ resource, ...object.metadata });
     history.push(`${deleted ? "-" : "+"}${key}`);
     if (deleted) objects.delete(key);
     else objects.set(key, { ...object, metadata: { ...object.metadata, resourceVersion: "" } });

@@ -1,33 +1,33 @@
 import type { Duplex } from "node:stream";
 import { messageOf } from "../../../util/errors.ts";
-import { reset, splice } from "../../splice.ts";
-import { type Destination, type Dispatcher, nameOf } from "../dispatcher.ts";
-import { hangUp } from "../hang-up.ts";
-import { type Port, RAW, type Stage } from "../stage.ts";
-import type { Outcome } from "../taps.ts";
-import { acceptsAnswer, type Exchange, passesInterim, planExchange } from "./exchange.ts";
-import type { AnswerHead } from "./head.ts";
-import { Malformed } from "./malformed.ts";
-import { UpstreamPool } from "./pool.ts";
+import { resetStream, splice } from "../../splice.ts";
+import { type Dispatcher, describeDestination, type RequestDestination } from "../dispatcher.ts";
+import { closeGracefully } from "../hang-up.ts";
+import { type ConnectionHandler, type PortContext, RAW_HANDLER } from "../stage.ts";
+import type { OverrideOutcome } from "../taps.ts";
+import { acceptOverrideResponse, type Http1Exchange, planExchange, shouldForwardInterim } from "./exchange.ts";
+import type { ResponseHead } from "./head.ts";
+import { MalformedHttpError } from "./malformed.ts";
+import { Http1UpstreamPool } from "./pool.ts";
 import { RequestReader } from "./requests.ts";
-import { ownAnswer } from "./rewrite.ts";
-import type { AnswerSink, Loss, Upstream } from "./upstream.ts";
+import { plainTextResponse } from "./rewrite.ts";
+import type { Http1Upstream, ResponseSink, UpstreamLoss } from "./upstream.ts";
 
 /** A caller that speaks HTTP/1. Pipelined requests take turns, so their answers keep their order. */
-export class Http1Connection implements Stage, AnswerSink {
+export class Http1Connection implements ConnectionHandler, ResponseSink {
   readonly #socket: Duplex;
   readonly #dispatcher: Dispatcher;
-  readonly #port: Port;
-  readonly #pool: UpstreamPool;
+  readonly #port: PortContext;
+  readonly #pool: Http1UpstreamPool;
   readonly #requests = new RequestReader();
-  #exchange: Exchange | undefined;
+  #exchange: Http1Exchange | undefined;
   #closed = false;
 
-  constructor(socket: Duplex, dispatcher: Dispatcher, port: Port) {
+  constructor(socket: Duplex, dispatcher: Dispatcher, port: PortContext) {
     this.#socket = socket;
     this.#dispatcher = dispatcher;
     this.#port = port;
-    this.#pool = new UpstreamPool(dispatcher, this);
+    this.#pool = new Http1UpstreamPool(dispatcher, this);
     socket.on("data", this.read).on("end", this.#advance).on("drain", this.#drained).on("close", this.#stop);
   }
 
@@ -45,52 +45,55 @@ export class Http1Connection implements Stage, AnswerSink {
     this.#close();
   }
 
-  pass(bytes: Buffer): boolean {
-    this.#exchange?.watch?.answerBytes(bytes, this.#exchange.upstream?.destination);
+  forward(bytes: Buffer): boolean {
+    this.#exchange?.tap?.responseBytes(bytes, this.#exchange.upstream?.destination);
     return this.#socket.write(bytes);
   }
 
-  admits(kind: AnswerHead["kind"], text: string): boolean {
+  acceptHead(kind: ResponseHead["kind"], text: string): boolean {
     const exchange = this.#exchange;
-    if (exchange && kind === "interim") return passesInterim(exchange, text);
-    if (!exchange?.trial || acceptsAnswer(exchange, exchange.trial, text)) return true;
+    if (exchange && kind === "interim") return shouldForwardInterim(exchange, text);
+    if (!exchange?.attempt || acceptOverrideResponse(exchange, exchange.attempt, text)) return true;
     this.#fallThrough(exchange, "declined");
     return false;
   }
 
-  wantsLastAnswer(): boolean {
+  shouldCloseAfterResponse(): boolean {
     return this.#port.isDraining() && this.#requests.bodyDone && this.#requests.isEmpty;
   }
 
-  answered(persistent: boolean): void {
+  onResponseEnd(persistent: boolean): void {
     if (this.#exchange && !persistent) this.#exchange.persistent = false;
     this.#advance();
   }
 
-  writable(): void {
+  onUpstreamDrain(): void {
     this.#advance();
   }
 
-  switched(stream: Duplex): void {
+  onUpgrade(stream: Duplex): void {
     this.#stop();
-    this.#port.handOver(RAW);
+    this.#port.setHandler(RAW_HANDLER);
     if (!this.#requests.isEmpty) stream.write(this.#requests.takeAll());
     splice(this.#socket, stream);
   }
 
-  lost(loss: Loss): void {
+  onUpstreamLost(loss: UpstreamLoss): void {
     const exchange = this.#exchange;
     if (!exchange?.upstream) return;
     const { destination, progress, idleSince } = exchange.upstream;
     const wasStale = progress === "none" && idleSince !== undefined && !this.#socket.readableEnded;
     const canAnswer = progress === "none" || progress === "head";
-    if (loss === "end") exchange.watch?.serverEnded();
+    if (loss === "end") exchange.tap?.serverEnded();
     if (wasStale && exchange.repeatable) void this.#dial(exchange, destination);
-    else if (exchange.trial) this.#fallThrough(exchange, "failed");
+    else if (exchange.attempt) this.#fallThrough(exchange, "failed");
     else if (canAnswer && typeof loss === "object") {
-      this.#fail(exchange, `${nameOf(destination)} sent an answer that cannot be passed on: ${loss.malformed}.`);
+      this.#respondBadGateway(
+        exchange,
+        `${describeDestination(destination)} sent an answer that cannot be passed on: ${loss.malformed}.`,
+      );
     } else if (canAnswer && destination) {
-      this.#fail(exchange, `${nameOf(destination)} closed the connection without an answer.`);
+      this.#respondBadGateway(exchange, `${describeDestination(destination)} closed the connection without an answer.`);
     }
     // The caller sees what it would have seen without us, and applies its own rules for trying again.
     else if (loss === "end" || progress === "done") this.#close();
@@ -102,7 +105,7 @@ export class Http1Connection implements Stage, AnswerSink {
     try {
       while (!this.#closed && this.#step());
     } catch (error) {
-      this.#refuse(error);
+      this.#rejectRequest(error);
     }
     if (this.#closed) return;
     const upstream = this.#exchange?.upstream?.stream;
@@ -121,7 +124,7 @@ export class Http1Connection implements Stage, AnswerSink {
       const start = this.#requests.isEmpty || this.#socket.writableNeedDrain ? undefined : this.#requests.takeStart();
       if (!start) return false;
       this.#exchange = planExchange(start, this.#dispatcher);
-      this.#send(this.#exchange, this.#exchange.trial?.override ?? this.#exchange.destination);
+      this.#send(this.#exchange, this.#exchange.attempt?.override ?? this.#exchange.destination);
       return true;
     }
     const { upstream } = exchange;
@@ -129,37 +132,37 @@ export class Http1Connection implements Stage, AnswerSink {
     if (!this.#requests.bodyDone) {
       if (this.#requests.isEmpty) return false;
       const body = this.#requests.takeBody();
-      exchange.watch?.requestBody(body);
-      if (exchange.trial?.hold(body) === false) this.#fallThrough(exchange, "tooLarge");
+      exchange.tap?.requestBody(body);
+      if (exchange.attempt?.buffer(body) === false) this.#fallThrough(exchange, "tooLarge");
       else upstream.stream.write(body);
       return true;
     }
     if (upstream.progress !== "done") return false;
     upstream.release();
-    exchange.watch?.close();
+    exchange.tap?.close();
     this.#exchange = undefined;
     if (!exchange.persistent) this.#close();
     return true;
   }
 
-  #send(exchange: Exchange, destination: Destination): void {
+  #send(exchange: Http1Exchange, destination: RequestDestination): void {
     const kept = this.#pool.reuse(destination, exchange.repeatable);
     if (kept) this.#sendOn(exchange, kept);
     else void this.#dial(exchange, destination);
   }
 
-  #sendOn(exchange: Exchange, upstream: Upstream): void {
+  #sendOn(exchange: Http1Exchange, upstream: Http1Upstream): void {
     exchange.upstream = upstream;
     upstream.begin(exchange.head);
-    upstream.stream.write(exchange.opening);
+    upstream.stream.write(exchange.initialBytes);
   }
 
-  async #dial(exchange: Exchange, destination: Destination): Promise<void> {
+  async #dial(exchange: Http1Exchange, destination: RequestDestination): Promise<void> {
     exchange.upstream = undefined;
     try {
       const upstream = await this.#pool.dial(destination);
       if (this.#closed) upstream?.close();
-      else if (!upstream && exchange.trial) this.#fallThrough(exchange, "failed");
+      else if (!upstream && exchange.attempt) this.#fallThrough(exchange, "failed");
       else if (!upstream) this.#send(exchange, undefined);
       else {
         this.#pool.keep(upstream);
@@ -167,18 +170,18 @@ export class Http1Connection implements Stage, AnswerSink {
       }
       this.#advance();
     } catch (error) {
-      if (exchange.trial) this.#fallThrough(exchange, "failed");
-      else if (!this.#closed) this.#fail(exchange, messageOf(error));
+      if (exchange.attempt) this.#fallThrough(exchange, "failed");
+      else if (!this.#closed) this.#respondBadGateway(exchange, messageOf(error));
     }
   }
 
   /** Takes the request away from its override, and sends all that has come of it to its usual destination. */
-  #fallThrough(exchange: Exchange, outcome: Outcome): void {
+  #fallThrough(exchange: Http1Exchange, outcome: OverrideOutcome): void {
     if (this.#closed) return;
-    if (outcome === "declined" && this.#requests.bodyDone) exchange.upstream?.dismiss();
+    if (outcome === "declined" && this.#requests.bodyDone) exchange.upstream?.closeWithoutReset();
     else exchange.upstream?.close();
-    exchange.opening = Buffer.concat([exchange.opening, ...(exchange.trial?.end(outcome) ?? [])]);
-    exchange.trial = undefined;
+    exchange.initialBytes = Buffer.concat([exchange.initialBytes, ...(exchange.attempt?.end(outcome) ?? [])]);
+    exchange.attempt = undefined;
     this.#send(exchange, exchange.destination);
     process.nextTick(this.#advance);
   }
@@ -188,22 +191,22 @@ export class Http1Connection implements Stage, AnswerSink {
     this.#advance();
   };
 
-  #fail(exchange: Exchange, why: string): void {
-    const persistent = exchange.persistent && this.#requests.bodyDone && !this.wantsLastAnswer();
-    const answer = Buffer.from(ownAnswer(502, why, { bodiless: exchange.head.method === "HEAD", persistent }));
+  #respondBadGateway(exchange: Http1Exchange, why: string): void {
+    const persistent = exchange.persistent && this.#requests.bodyDone && !this.shouldCloseAfterResponse();
+    const answer = Buffer.from(plainTextResponse(502, why, { bodiless: exchange.head.method === "HEAD", persistent }));
     this.#socket.write(answer);
-    exchange.watch?.answerBytes(answer, "devtunnel");
-    exchange.watch?.close();
+    exchange.tap?.responseBytes(answer, "devtunnel");
+    exchange.tap?.close();
     this.#exchange = undefined;
     if (persistent) this.#advance();
     else this.#close();
   }
 
-  #refuse(error: unknown): void {
+  #rejectRequest(error: unknown): void {
     this.#dispatcher.log(`refused a request: ${messageOf(error)}`);
     const progress = this.#exchange?.upstream?.progress;
-    if (error instanceof Malformed && progress !== "body" && progress !== "done") {
-      this.#socket.write(ownAnswer(error.status, `devtunnel refused this request: ${error.message}.`));
+    if (error instanceof MalformedHttpError && progress !== "body" && progress !== "done") {
+      this.#socket.write(plainTextResponse(error.status, `devtunnel refused this request: ${error.message}.`));
       this.#close();
     } else this.#abort();
   }
@@ -211,18 +214,18 @@ export class Http1Connection implements Stage, AnswerSink {
   #close(): void {
     if (this.#closed) return;
     this.#stop();
-    hangUp(this.#socket);
+    closeGracefully(this.#socket);
   }
 
   #abort(): void {
     this.#stop();
-    reset(this.#socket);
+    resetStream(this.#socket);
   }
 
   readonly #stop = (): void => {
     this.#closed = true;
-    this.#exchange?.watch?.close();
-    this.#exchange?.trial?.end();
+    this.#exchange?.tap?.close();
+    this.#exchange?.attempt?.end();
     this.#exchange = undefined;
     this.#pool.close();
     this.#socket.off("data", this.read).off("end", this.#advance).off("drain", this.#drained).off("close", this.#stop);

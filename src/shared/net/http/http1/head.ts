@@ -1,28 +1,28 @@
-import { trimmed } from "../../routing/lists.ts";
+import { trimBlanks } from "../../routing/lists.ts";
 import { MAX_HEAD_BYTES } from "../limits.ts";
-import type { Framing } from "./body.ts";
-import { Malformed } from "./malformed.ts";
+import type { BodyFraming } from "./body.ts";
+import { MalformedHttpError } from "./malformed.ts";
 
 export interface RequestHead {
   method: string;
   target: string;
   /** Lower-case names and their values in turn. */
   headers: string[];
-  framing: Framing;
+  framing: BodyFraming;
   /** Whether another request may follow on this connection. */
   persistent: boolean;
   upgrade: string | undefined;
 }
 
-export interface AnswerHead {
+export interface ResponseHead {
   /** After `switch`, the bytes in both directions are no longer HTTP. */
   kind: "interim" | "final" | "switch";
-  framing: Framing;
+  framing: BodyFraming;
   persistent: boolean;
 }
 
 /** What the headers say about framing and the connection. Repeated ones are joined with commas. */
-interface Controls {
+interface ControlHeaders {
   length: string | undefined;
   encoding: string | undefined;
   connection: string | undefined;
@@ -32,7 +32,7 @@ interface Controls {
 const CR = 13;
 const LF = 10;
 const REQUEST_LINE = /^([\w!#$%&'*+.^`|~-]+) ([!-~\x80-\xff]+) HTTP\/1\.(\d)\r\n/;
-const FIELD_LINES = /(?:[\w!#$%&'*+.^`|~-]+:[^\0\r\n]*\r\n)*\r\n$/y;
+const HEADER_LINES = /(?:[\w!#$%&'*+.^`|~-]+:[^\0\r\n]*\r\n)*\r\n$/y;
 const STATUS_LINE = /^HTTP\/1\.(\d) +([1-9]\d\d)[ \r\n]/;
 const CLOSE = /(?:^|,)[ \t]*close[ \t]*(?:,|$)/i;
 const KEEP_ALIVE = /(?:^|,)[ \t]*keep-alive[ \t]*(?:,|$)/i;
@@ -42,30 +42,30 @@ const CHUNKED_LAST = /(?:^|,)[ \t]*chunked$/i;
  * The offset just past the head that `bytes` start with, or -1 if it is not all there.
  * The first `searched` bytes are known to hold no end.
  */
-export function headEnd(bytes: Buffer, searched: number, most = MAX_HEAD_BYTES): number {
+export function findHeadEnd(bytes: Buffer, searched: number, most = MAX_HEAD_BYTES): number {
   const limit = Math.min(bytes.length, most);
   for (let at = Math.max(searched, 1); at < limit; at++) {
     if (bytes[at] !== LF) continue;
     if (bytes[at - 1] === LF || (bytes[at - 1] === CR && bytes[at - 2] === LF)) return at + 1;
   }
-  if (bytes.length >= most) throw new Malformed(`its head is over ${most >> 10} KiB`, 431);
+  if (bytes.length >= most) throw new MalformedHttpError(`its head is over ${most >> 10} KiB`, 431);
   return -1;
 }
 
 /** Strict, because whatever a server might frame in another way could hide a second request from us. */
 export function parseRequestHead(text: string): RequestHead {
   const line = REQUEST_LINE.exec(text);
-  if (!line) throw new Malformed("its first line is not a request line of HTTP/1");
-  FIELD_LINES.lastIndex = line[0].length;
-  if (!FIELD_LINES.test(text)) throw new Malformed('a header line is not "name: value" with CRLF at its end');
-  const headers = parseFields(text);
-  const { length, encoding, connection, upgrade } = controlsOf(headers);
+  if (!line) throw new MalformedHttpError("its first line is not a request line of HTTP/1");
+  HEADER_LINES.lastIndex = line[0].length;
+  if (!HEADER_LINES.test(text)) throw new MalformedHttpError('a header line is not "name: value" with CRLF at its end');
+  const headers = parseHeaders(text);
+  const { length, encoding, connection, upgrade } = controlHeadersOf(headers);
   const isOld = line[3] === "0";
   if (encoding !== undefined) {
-    if (length !== undefined) throw new Malformed("it has both Content-Length and Transfer-Encoding");
-    if (isOld) throw new Malformed("HTTP/1.0 has no Transfer-Encoding");
+    if (length !== undefined) throw new MalformedHttpError("it has both Content-Length and Transfer-Encoding");
+    if (isOld) throw new MalformedHttpError("HTTP/1.0 has no Transfer-Encoding");
     if (!CHUNKED_LAST.test(encoding) || /chunked.*,/i.test(encoding)) {
-      throw new Malformed('its Transfer-Encoding must have "chunked" once, at its end');
+      throw new MalformedHttpError('its Transfer-Encoding must have "chunked" once, at its end');
     }
   }
   return {
@@ -79,27 +79,27 @@ export function parseRequestHead(text: string): RequestHead {
 }
 
 /** Lenient, as callers are: small servers do send bare line feeds and folded headers. */
-export function parseAnswerHead(text: string, request: RequestHead): AnswerHead {
+export function parseResponseHead(text: string, request: RequestHead): ResponseHead {
   const line = STATUS_LINE.exec(text);
-  if (!line) throw new Malformed("its first line is not a status line of HTTP/1");
+  if (!line) throw new MalformedHttpError("its first line is not a status line of HTTP/1");
   const status = Number(line[2]);
-  if (status === 101 && request.upgrade === undefined) throw new Malformed("it switches protocols unasked");
+  if (status === 101 && request.upgrade === undefined) throw new MalformedHttpError("it switches protocols unasked");
   if (status === 101 || (request.method === "CONNECT" && status >= 200 && status < 300)) {
     return { kind: "switch", framing: 0, persistent: false };
   }
   if (status < 200) return { kind: "interim", framing: 0, persistent: true };
-  const controls = controlsOf(parseFields(text));
-  const framing = request.method === "HEAD" || status === 204 || status === 304 ? 0 : answerFraming(controls);
+  const controls = controlHeadersOf(parseHeaders(text));
+  const framing = request.method === "HEAD" || status === 204 || status === 304 ? 0 : responseFraming(controls);
   const persistent = framing !== "until-close" && isPersistent(line[1] === "0", controls.connection);
   return { kind: "final", framing, persistent };
 }
 
-function answerFraming({ encoding, length }: Controls): Framing {
+function responseFraming({ encoding, length }: ControlHeaders): BodyFraming {
   if (encoding !== undefined) return CHUNKED_LAST.test(encoding) ? "chunked" : "until-close";
   return length === undefined ? "until-close" : parseLength(length);
 }
 
-function parseFields(text: string): string[] {
+function parseHeaders(text: string): string[] {
   const fields: string[] = [];
   let start = text.indexOf("\n") + 1;
   for (let end = text.indexOf("\n", start); end >= 0; start = end + 1, end = text.indexOf("\n", start)) {
@@ -107,13 +107,18 @@ function parseFields(text: string): string[] {
     if (colon < 0) break;
     if (colon > end) continue;
     const valueEnd = text.charCodeAt(end - 1) === CR ? end - 1 : end;
-    fields.push(text.slice(start, colon).toLowerCase(), trimmed(text, colon + 1, valueEnd));
+    fields.push(text.slice(start, colon).toLowerCase(), trimBlanks(text, colon + 1, valueEnd));
   }
   return fields;
 }
 
-function controlsOf(fields: string[]): Controls {
-  const controls: Controls = { length: undefined, encoding: undefined, connection: undefined, upgrade: undefined };
+function controlHeadersOf(fields: string[]): ControlHeaders {
+  const controls: ControlHeaders = {
+    length: undefined,
+    encoding: undefined,
+    connection: undefined,
+    upgrade: undefined,
+  };
   for (let index = 0; index < fields.length; index += 2) {
     const name = fields[index];
     const value = fields[index + 1] as string;
@@ -131,7 +136,7 @@ function join(list: string | undefined, value: string): string {
 
 function parseLength(text: string): number {
   if (!/^\d+$/.test(text) || !Number.isSafeInteger(Number(text))) {
-    throw new Malformed("its Content-Length is not one number");
+    throw new MalformedHttpError("its Content-Length is not one number");
   }
   return Number(text);
 }

@@ -1,5 +1,5 @@
 /** A message that cannot be passed on. The text says why, as a phrase. */
-export class Malformed extends Error {
+export class MalformedHttpError extends Error {
   /** The answer to a caller who sent it. */
   readonly status: 400 | 431;
 

@@ -1,17 +1,17 @@
-import { type Destination, type Dispatcher, isLaptopGone } from "../dispatcher.ts";
-import { type AnswerSink, Upstream } from "./upstream.ts";
+import { type Dispatcher, isLaptopGone, type RequestDestination } from "../dispatcher.ts";
+import { Http1Upstream, type ResponseSink } from "./upstream.ts";
 
 /** Under the keep-alive time of every common server; Gunicorn's 2 seconds is the shortest. */
-const SURELY_OPEN_MS = 1000;
+const SAFE_IDLE_MS = 1000;
 
 /** The upstreams that one caller's connection keeps between requests, one for each destination. */
-export class UpstreamPool {
+export class Http1UpstreamPool {
   readonly #dispatcher: Dispatcher;
-  readonly #sink: AnswerSink;
-  readonly #kept = new Map<Destination, Upstream>();
-  #last: Upstream | undefined;
+  readonly #sink: ResponseSink;
+  readonly #kept = new Map<RequestDestination, Http1Upstream>();
+  #last: Http1Upstream | undefined;
 
-  constructor(dispatcher: Dispatcher, sink: AnswerSink) {
+  constructor(dispatcher: Dispatcher, sink: ResponseSink) {
     this.#dispatcher = dispatcher;
     this.#sink = sink;
   }
@@ -21,11 +21,11 @@ export class UpstreamPool {
    * as long as the caller, who knows that risk. Any other upstream has aged unseen or is far away, so a request that
    * cannot be sent twice gets it only while it is fresh.
    */
-  reuse(destination: Destination, repeatable: boolean): Upstream | undefined {
+  reuse(destination: RequestDestination, repeatable: boolean): Http1Upstream | undefined {
     const upstream = this.#kept.get(destination);
     if (!upstream?.usable) return undefined;
     const isCallersRisk = upstream === this.#last && destination === undefined;
-    if (!repeatable && !isCallersRisk && performance.now() - (upstream.idleSince ?? 0) > SURELY_OPEN_MS) {
+    if (!repeatable && !isCallersRisk && performance.now() - (upstream.idleSince ?? 0) > SAFE_IDLE_MS) {
       return undefined;
     }
     this.#last = upstream;
@@ -33,22 +33,22 @@ export class UpstreamPool {
   }
 
   /** Resolves with undefined if the laptop is gone. */
-  async dial(destination: Destination): Promise<Upstream | undefined> {
+  async dial(destination: RequestDestination): Promise<Http1Upstream | undefined> {
     for (const [held, upstream] of this.#kept) {
-      if (held !== destination && upstream.usable && !this.#dispatcher.hasLeft(held)) continue;
+      if (held !== destination && upstream.usable && !this.#dispatcher.isRemoved(held)) continue;
       upstream.close();
       this.#kept.delete(held);
     }
     this.#last = undefined;
     try {
-      return new Upstream(await this.#dispatcher.dial(destination), destination, this.#sink);
+      return new Http1Upstream(await this.#dispatcher.dial(destination), destination, this.#sink);
     } catch (error) {
       if (destination && isLaptopGone(error)) return undefined;
       throw error;
     }
   }
 
-  keep(upstream: Upstream): void {
+  keep(upstream: Http1Upstream): void {
     this.#kept.set(upstream.destination, upstream);
     this.#last = upstream;
   }

@@ -1,5 +1,5 @@
-import { BodyScanner } from "./body.ts";
-import { headEnd, parseRequestHead, type RequestHead } from "./head.ts";
+import { BodyDecoder } from "./body.ts";
+import { findHeadEnd, parseRequestHead, type RequestHead } from "./head.ts";
 
 export interface RequestStart {
   head: RequestHead;
@@ -13,7 +13,7 @@ const EMPTY: Buffer = Buffer.alloc(0);
 
 /** Cuts a caller's bytes into requests. Both ways of taking some throw Malformed. */
 export class RequestReader {
-  readonly #body = new BodyScanner();
+  readonly #body = new BodyDecoder();
   #bytes = EMPTY;
   #searched = 0;
 
@@ -33,7 +33,7 @@ export class RequestReader {
   /** The next request, once all of its head is there. */
   takeStart(): RequestStart | undefined {
     this.#skipBlankLines();
-    const end = headEnd(this.#bytes, this.#searched);
+    const end = findHeadEnd(this.#bytes, this.#searched);
     this.#searched = end < 0 ? this.#bytes.length : 0;
     if (end < 0) return undefined;
     const text = this.#bytes.toString("latin1", 0, end);

@@ -1,13 +1,13 @@
 import { STATUS_CODES } from "node:http";
 import { baggageWithKey, KEY_HEADER } from "../../routing/carriers.ts";
-import { trimmed } from "../../routing/lists.ts";
+import { trimBlanks } from "../../routing/lists.ts";
 
 /** The only changes that we make to a head, and the only answers that we write. Heads are text, one character a byte. */
 
 const BAGGAGE = /(?<=\n)(baggage:[ \t]*)([^\r\n]*)\r\n/gi;
 
 export function withBaggageKey(head: string, key: string): string {
-  const held = [...head.matchAll(BAGGAGE)].map(([, , value = ""]) => trimmed(value));
+  const held = [...head.matchAll(BAGGAGE)].map(([, , value = ""]) => trimBlanks(value));
   const values = baggageWithKey(held, key);
   if (held.length === 0) return withLine(head, `baggage: ${values[0]}`);
   return head.replace(BAGGAGE, (_line, name: string) => {
@@ -25,8 +25,8 @@ export function withoutH2cOffer(head: string): string {
   return head
     .replace(/(?<=\n)(?:upgrade|http2-settings):[^\n]*\n/gi, "")
     .replace(/(?<=\n)(connection:[ \t]*)([^\r\n]*)\r\n/gi, (_line, name: string, value: string) => {
-      const options = value.split(",").filter((option) => !/^(?:upgrade|http2-settings)$/i.test(trimmed(option)));
-      return options.length > 0 ? `${name}${trimmed(options.join(","))}\r\n` : "";
+      const options = value.split(",").filter((option) => !/^(?:upgrade|http2-settings)$/i.test(trimBlanks(option)));
+      return options.length > 0 ? `${name}${trimBlanks(options.join(","))}\r\n` : "";
     });
 }
 
@@ -34,7 +34,7 @@ export function withConnectionClose(head: string): string {
   return withLine(head.replace(/(?<=\n)(?:connection|keep-alive):[^\n]*\n/gi, ""), "Connection: close");
 }
 
-export function ownAnswer(status: number, text: string, { bodiless = false, persistent = false } = {}): string {
+export function plainTextResponse(status: number, text: string, { bodiless = false, persistent = false } = {}): string {
   return [
     `HTTP/1.1 ${status} ${STATUS_CODES[status]}`,
     "Content-Type: text/plain; charset=utf-8",

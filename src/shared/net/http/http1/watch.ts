@@ -1,23 +1,23 @@
-import { trimmed } from "../../routing/lists.ts";
-import type { Destination } from "../dispatcher.ts";
-import type { Fields, Observer, Side } from "../taps.ts";
-import { BodyScanner, type Framing } from "./body.ts";
-import { headEnd, parseAnswerHead, type RequestHead } from "./head.ts";
+import { trimBlanks } from "../../routing/lists.ts";
+import type { RequestDestination } from "../dispatcher.ts";
+import type { ExchangeObserver, MessageSide, RawHeaders } from "../taps.ts";
+import { BodyDecoder, type BodyFraming } from "./body.ts";
+import { findHeadEnd, parseResponseHead, type RequestHead } from "./head.ts";
 
 /** Reads the bytes of one exchange a second time, for an observer. They have passed the router's checks by then. */
-export class Watch {
-  readonly #observer: Observer;
+export class ExchangeTap {
+  readonly #observer: ExchangeObserver;
   readonly #head: RequestHead;
   readonly #request: (bytes: Buffer) => void;
-  #answer: ((bytes: Buffer) => void) | undefined;
+  #response: ((bytes: Buffer) => void) | undefined;
   #endsAtClose = false;
 
-  constructor(observer: Observer, head: RequestHead, text: string) {
+  constructor(observer: ExchangeObserver, head: RequestHead, text: string) {
     const { method, target, framing } = head;
     const protocol = text[text.indexOf("\r") - 1] === "0" ? "HTTP/1.0" : "HTTP/1.1";
     this.#observer = observer;
     this.#head = head;
-    observer.request({ protocol, method, target, headers: fieldsOf(text), hasBody: framing !== 0 });
+    observer.request({ protocol, method, target, headers: rawHeadersOf(text), hasBody: framing !== 0 });
     this.#request = bodyReader(observer, "request", framing);
   }
 
@@ -26,19 +26,19 @@ export class Watch {
   }
 
   /** Takes all that the caller is sent. A head must come in one piece. */
-  answerBytes(bytes: Buffer, by: Destination | "devtunnel"): void {
-    if (this.#answer) {
-      this.#answer(bytes);
+  responseBytes(bytes: Buffer, by: RequestDestination | "devtunnel"): void {
+    if (this.#response) {
+      this.#response(bytes);
       return;
     }
-    const end = headEnd(bytes, 0, bytes.length + 1);
+    const end = findHeadEnd(bytes, 0, bytes.length + 1);
     const text = bytes.toString("latin1", 0, end);
-    const { kind, framing } = parseAnswerHead(text, this.#head);
+    const { kind, framing } = parseResponseHead(text, this.#head);
     if (kind === "interim") return;
-    this.#observer.answer({ ...statusOf(text), headers: fieldsOf(text), hasBody: framing !== 0 }, by);
+    this.#observer.response({ ...statusOf(text), headers: rawHeadersOf(text), hasBody: framing !== 0 }, by);
     this.#endsAtClose = framing === "until-close";
-    this.#answer = bodyReader(this.#observer, "answer", framing);
-    this.#answer(bytes.subarray(end));
+    this.#response = bodyReader(this.#observer, "answer", framing);
+    this.#response(bytes.subarray(end));
   }
 
   /** The server has closed its connection in good order. */
@@ -56,21 +56,21 @@ export function statusOf(head: string): { status: number; reason: string } {
   return { status: Number(status), reason };
 }
 
-export function fieldsOf(head: string): Fields {
-  return head.split(/\r?\n/).slice(1).flatMap(fieldOf);
+export function rawHeadersOf(head: string): RawHeaders {
+  return head.split(/\r?\n/).slice(1).flatMap(parseHeaderLine);
 }
 
 /** A server may leave a bare CR in a line, which stands for a space. */
-function fieldOf(line: string): Fields {
+function parseHeaderLine(line: string): RawHeaders {
   const colon = line.indexOf(":");
-  return colon > 0 ? [line.slice(0, colon), trimmed(line, colon + 1)].map((text) => text.replaceAll("\r", " ")) : [];
+  return colon > 0 ? [line.slice(0, colon), trimBlanks(line, colon + 1)].map((text) => text.replaceAll("\r", " ")) : [];
 }
 
-function bodyReader(observer: Observer, side: Side, framing: Framing): (bytes: Buffer) => void {
-  const trailers: Fields = [];
-  const scanner = new BodyScanner({
+function bodyReader(observer: ExchangeObserver, side: MessageSide, framing: BodyFraming): (bytes: Buffer) => void {
+  const trailers: RawHeaders = [];
+  const scanner = new BodyDecoder({
     data: (bytes) => observer.body(side, bytes),
-    trailer: (line) => trailers.push(...fieldOf(line)),
+    trailer: (line) => trailers.push(...parseHeaderLine(line)),
   });
   let ended = false;
   scanner.start(framing);

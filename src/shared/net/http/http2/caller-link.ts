@@ -1,5 +1,5 @@
 import { Duplex } from "node:stream";
-import { hangUp } from "../hang-up.ts";
+import { closeGracefully } from "../hang-up.ts";
 
 type Callback = (error?: Error | null) => void;
 
@@ -11,7 +11,7 @@ const RST_STREAM = 3;
 /** GOAWAY with the highest stream id and no error: "open no more streams; those on their way will be served". */
 const SHUTDOWN_NOTICE = Buffer.from("000008" + "0700" + "00000000" + "7fffffff" + "00000000", "hex");
 
-interface LinkedSession {
+interface SessionHooks {
   isDestroyed(): boolean;
   /** Called for each RST_STREAM, before the session reads it. */
   cancelled(): void;
@@ -22,15 +22,15 @@ interface LinkedSession {
  * accepting streams, and tell of a cancel before nghttp2 counts it. It also keeps new streams from a session that an
  * earlier frame of the same read has destroyed, at which Node 22 aborts the process.
  */
-export class CallerLink extends Duplex {
+export class CallerSocket extends Duplex {
   readonly #socket: Duplex;
-  readonly #session: LinkedSession;
+  readonly #session: SessionHooks;
   /** The bytes that are left of the frame being read, or of the preface. */
   #skip = PREFACE_BYTES;
   #headerBytes = 0;
   #frameLength = 0;
 
-  constructor(socket: Duplex, session: LinkedSession) {
+  constructor(socket: Duplex, session: SessionHooks) {
     super();
     this.#socket = socket;
     this.#session = session;
@@ -85,13 +85,13 @@ export class CallerLink extends Duplex {
   }
 
   override _final(callback: Callback): void {
-    hangUp(this.#socket);
+    closeGracefully(this.#socket);
     callback();
   }
 
   override _destroy(error: Error | null, callback: Callback): void {
     this.#socket.off("data", this.receive);
-    hangUp(this.#socket);
+    closeGracefully(this.#socket);
     callback(error);
   }
 

@@ -3,32 +3,32 @@ import type { Duplex } from "node:stream";
 import { messageOf } from "../../../util/errors.ts";
 import { KEY_HEADER } from "../../routing/carriers.ts";
 import type { Dispatcher } from "../dispatcher.ts";
-import { SAFE_CANCELS } from "../limits.ts";
-import type { Port, Stage } from "../stage.ts";
-import { CallerLink } from "./caller-link.ts";
-import { Exchange } from "./exchange.ts";
-import { addBaggageKey, outgoing } from "./headers.ts";
-import { ALLOWS_ANY_CANCELS, SERVER_OPTIONS } from "./options.ts";
-import { UpstreamPool } from "./pool.ts";
+import { MAX_CANCELLED_STREAMS } from "../limits.ts";
+import type { ConnectionHandler, PortContext } from "../stage.ts";
+import { CallerSocket } from "./caller-link.ts";
+import { Http2Exchange } from "./exchange.ts";
+import { addBaggageKey, forwardableHeaders } from "./headers.ts";
+import { CAN_LIFT_CANCEL_LIMIT, SERVER_OPTIONS } from "./options.ts";
+import { Http2UpstreamPool } from "./pool.ts";
 
 /** A caller that speaks HTTP/2 with prior knowledge. Each of its streams is routed on its own. */
-export class Http2Connection implements Stage {
+export class Http2Connection implements ConnectionHandler {
   readonly #dispatcher: Dispatcher;
-  readonly #port: Port;
-  readonly #link: CallerLink;
-  readonly #pool: UpstreamPool;
+  readonly #port: PortContext;
+  readonly #callerSocket: CallerSocket;
+  readonly #pool: Http2UpstreamPool;
   readonly #socket: Duplex;
   #session: ServerHttp2Session | undefined;
   #streams = 0;
   #cancels = 0;
-  #leaving = false;
+  #draining = false;
 
-  constructor(socket: Duplex, dispatcher: Dispatcher, port: Port) {
+  constructor(socket: Duplex, dispatcher: Dispatcher, port: PortContext) {
     this.#socket = socket;
     this.#dispatcher = dispatcher;
     this.#port = port;
-    this.#pool = new UpstreamPool(dispatcher);
-    this.#link = new CallerLink(socket, {
+    this.#pool = new Http2UpstreamPool(dispatcher);
+    this.#callerSocket = new CallerSocket(socket, {
       isDestroyed: () => this.#session?.destroyed === true,
       cancelled: () => this.#cancelled(),
     });
@@ -39,7 +39,7 @@ export class Http2Connection implements Stage {
       })
       .on("sessionError", (error) => dispatcher.log(`ended an HTTP/2 connection: ${messageOf(error)}`))
       .on("stream", this.#serve)
-      .emit("connection", this.#link);
+      .emit("connection", this.#callerSocket);
   }
 
   get busy(): number {
@@ -47,7 +47,7 @@ export class Http2Connection implements Stage {
   }
 
   read(chunk: Buffer): void {
-    this.#link.receive(chunk);
+    this.#callerSocket.receive(chunk);
   }
 
   /**
@@ -55,10 +55,10 @@ export class Http2Connection implements Stage {
    * that they have all arrived. The ping before that makes sure that our SETTINGS are out.
    */
   drain(): void {
-    if (this.#leaving) return;
-    this.#leaving = true;
+    if (this.#draining) return;
+    this.#draining = true;
     this.#afterPing(() => {
-      this.#link.warnOfGoaway();
+      this.#callerSocket.warnOfGoaway();
       this.#afterPing(() => this.#session?.close());
     });
   }
@@ -80,10 +80,10 @@ export class Http2Connection implements Stage {
     if (this.#port.isDraining()) this.drain();
     const choice = this.#dispatcher.choose(joined[":path"] ?? "", raw);
     const { baggageKey, headerKey } = choice;
-    const headers = outgoing(joined, raw);
+    const headers = forwardableHeaders(joined, raw);
     if (baggageKey !== undefined) addBaggageKey(headers, baggageKey);
     if (headerKey !== undefined) headers[KEY_HEADER] = headerKey;
-    new Exchange(stream, headers, this.#pool, choice.route).begin(choice);
+    new Http2Exchange(stream, headers, this.#pool, choice.route).begin(choice);
   };
 
   /**
@@ -91,9 +91,9 @@ export class Http2Connection implements Stage {
    * Should it not move in time, a GOAWAY of our own stops the counting, and the open streams go on.
    */
   #cancelled(): void {
-    if (ALLOWS_ANY_CANCELS) return;
-    if (++this.#cancels === SAFE_CANCELS / 2) this.drain();
-    else if (this.#cancels === SAFE_CANCELS) this.#session?.close();
+    if (CAN_LIFT_CANCEL_LIMIT) return;
+    if (++this.#cancels === MAX_CANCELLED_STREAMS / 2) this.drain();
+    else if (this.#cancels === MAX_CANCELLED_STREAMS) this.#session?.close();
   }
 
   #afterPing(action: () => void): void {

@@ -7,14 +7,14 @@ import {
   type ServerStreamResponseOptions,
 } from "node:http2";
 import { messageOf } from "../../../util/errors.ts";
-import { type Destination, isLaptopGone, nameOf } from "../dispatcher.ts";
-import type { Observer, Outcome, Tapping } from "../taps.ts";
-import { Trial } from "../trial.ts";
-import { grpcUnavailable, isGrpc, outgoing } from "./headers.ts";
-import type { UpstreamPool } from "./pool.ts";
-import { Relay } from "./relay.ts";
-import type { Upstream } from "./upstream.ts";
-import { bodyListener, fieldsOf, seenAnswer, seenRequest } from "./watch.ts";
+import { describeDestination, isLaptopGone, type RequestDestination } from "../dispatcher.ts";
+import type { ExchangeObserver, OverrideOutcome, RequestTaps } from "../taps.ts";
+import { OverrideAttempt } from "../trial.ts";
+import { forwardableHeaders, grpcUnavailable, isGrpc } from "./headers.ts";
+import type { Http2UpstreamPool } from "./pool.ts";
+import { BodyPipe } from "./relay.ts";
+import type { Http2Upstream } from "./upstream.ts";
+import { bodyListener, observedRequest, observedResponse, rawHeadersOf } from "./watch.ts";
 
 const { NGHTTP2_CANCEL, NGHTTP2_FLAG_END_STREAM, NGHTTP2_INTERNAL_ERROR, NGHTTP2_REFUSED_STREAM } = constants;
 
@@ -25,56 +25,61 @@ const BAD_GATEWAY = {
 };
 
 /** One stream of a caller, passed to its destination and back. */
-export class Exchange {
+export class Http2Exchange {
   readonly #caller: ServerHttp2Stream;
   readonly #headers: OutgoingHttpHeaders;
-  readonly #pool: UpstreamPool;
-  readonly #request: Relay;
-  readonly #route: Destination;
+  readonly #pool: Http2UpstreamPool;
+  readonly #request: BodyPipe;
+  readonly #route: RequestDestination;
   #server: ClientHttp2Stream | undefined;
-  #answer: Relay | undefined;
+  #response: BodyPipe | undefined;
   #mayRepeat: boolean;
-  #observer: Observer | undefined;
+  #observer: ExchangeObserver | undefined;
   /** While an override has the request, and its answer may yet be declined. */
-  #trial: Trial | undefined;
+  #attempt: OverrideAttempt | undefined;
   /** The body that went to an override, until it has been sent again. */
-  #held: Buffer[] | undefined;
-  #continued = false;
+  #bufferedBody: Buffer[] | undefined;
+  #sentContinue = false;
 
-  constructor(caller: ServerHttp2Stream, headers: OutgoingHttpHeaders, pool: UpstreamPool, route: Destination) {
+  constructor(
+    caller: ServerHttp2Stream,
+    headers: OutgoingHttpHeaders,
+    pool: Http2UpstreamPool,
+    route: RequestDestination,
+  ) {
     this.#caller = caller;
     this.#headers = headers;
     this.#pool = pool;
     this.#route = route;
-    this.#request = new Relay(caller);
+    this.#request = new BodyPipe(caller);
     this.#mayRepeat = caller.endAfterHeaders;
     caller.on("aborted", this.#callerClosed).once("close", this.#callerClosed);
   }
 
-  begin({ observer, override }: Tapping): void {
+  begin({ observer, override }: RequestTaps): void {
     if (observer) this.#observe(observer);
-    this.#trial = override && Trial.begin(override, Number(this.#headers["content-length"]));
-    if (this.#trial) {
+    this.#attempt = override && OverrideAttempt.begin(override, Number(this.#headers["content-length"]));
+    if (this.#attempt) {
       this.#caller.pause().on("data", (chunk: Buffer) => {
-        if (this.#trial?.hold(chunk) === false) this.#fallThrough("tooLarge");
+        if (this.#attempt?.buffer(chunk) === false) this.#fallThrough("tooLarge");
       });
     }
-    const destination = this.#trial?.override ?? this.#route;
+    const destination = this.#attempt?.override ?? this.#route;
     // By then, Node has announced any trailers that came in the head's packet.
     process.nextTick(() => this.#send(destination));
   }
 
-  #observe(observer: Observer): void {
+  #observe(observer: ExchangeObserver): void {
     const hasBody = !this.#caller.endAfterHeaders;
     this.#observer = observer;
-    observer.request(seenRequest(this.#headers, hasBody));
-    if (hasBody) this.#request.watch(bodyListener(observer, "request"));
+    observer.request(observedRequest(this.#headers, hasBody));
+    if (hasBody) this.#request.observe(bodyListener(observer, "request"));
     else observer.end("request", []);
     this.#caller.on("close", () => observer.close());
   }
 
   /** Never rejects: a failure is told to the caller. */
-  async #send(destination: Destination): Promise<void> {
+  async #send(destination: RequestDestination): Promise<void> {
     try {
       while (!this.#isOver) {
         const upstream = this.#pool.find(destination);
@@ -82,7 +87,7 @@ export class Exchange {
         await this.#pool.open(destination);
       }
     } catch (error) {
-      if (this.#trial) this.#fallThrough("failed");
+      if (this.#attempt) this.#fallThrough("failed");
       else if (destination && isLaptopGone(error)) await this.#send(undefined);
       else this.#fail(messageOf(error));
     }
@@ -92,89 +97,89 @@ export class Exchange {
     return this.#caller.closed || this.#caller.destroyed;
   }
 
-  #sendOn(upstream: Upstream, destination: Destination): void {
+  #sendOn(upstream: Http2Upstream, destination: RequestDestination): void {
     const { endAfterHeaders } = this.#caller;
-    const whole = this.#trial || this.#held ? undefined : this.#request.takeWhole();
+    const whole = this.#attempt || this.#bufferedBody ? undefined : this.#request.takeWhole();
     const sending = { endStream: endAfterHeaders, waitForTrailers: !endAfterHeaders && !whole };
-    const server = upstream.request(this.#headers, sending, () => answer.rescue());
-    const answer = new Relay(server);
+    const server = upstream.request(this.#headers, sending, () => answer.flushIfEnded());
+    const answer = new BodyPipe(server);
     this.#server = server;
-    this.#answer = answer;
+    this.#response = answer;
     server.on("headers", (joined: IncomingHttpHeaders, _flags: number, raw: string[]) => {
-      if (server !== this.#server || !this.#passesInterim(Number(joined[":status"]))) return;
-      this.#attempt(() => this.#caller.additionalHeaders(outgoing(joined, raw)));
+      if (server !== this.#server || !this.#shouldForwardInterim(Number(joined[":status"]))) return;
+      this.#trySend(() => this.#caller.additionalHeaders(forwardableHeaders(joined, raw)));
     });
     server.on("response", (joined: IncomingHttpHeaders, flags: number, raw: string[]) => {
-      if (server !== this.#server || !this.#admits(joined)) return;
-      this.#attempt(() => {
-        this.#respond(outgoing(joined, raw), (flags & NGHTTP2_FLAG_END_STREAM) !== 0, destination);
-        if (this.#observer) answer.watch(bodyListener(this.#observer, "answer"));
-        answer.start(this.#caller, this.#cannotPass);
+      if (server !== this.#server || !this.#acceptResponse(joined)) return;
+      this.#trySend(() => {
+        this.#respond(forwardableHeaders(joined, raw), (flags & NGHTTP2_FLAG_END_STREAM) !== 0, destination);
+        if (this.#observer) answer.observe(bodyListener(this.#observer, "answer"));
+        answer.start(this.#caller, this.#resetBothStreams);
         if (this.#caller.writableEnded) answer.finish();
       });
     });
     server.on("close", () => this.#serverClosed(server, upstream, destination));
     if (whole) server.end(whole);
     if (endAfterHeaders || whole) this.#caller.resume();
-    else this.#request.start(server, this.#cannotPass, this.#held);
-    this.#held = undefined;
+    else this.#request.start(server, this.#resetBothStreams, this.#bufferedBody);
+    this.#bufferedBody = undefined;
   }
 
   /** Of an override's interim answers the caller gets only the one that it may be waiting for, and that only once. */
-  #passesInterim(status: number): boolean {
-    if (status !== 100) return !this.#trial;
-    if (this.#continued) return false;
-    this.#continued = this.#trial !== undefined;
+  #shouldForwardInterim(status: number): boolean {
+    if (status !== 100) return !this.#attempt;
+    if (this.#sentContinue) return false;
+    this.#sentContinue = this.#attempt !== undefined;
     return true;
   }
 
   /** A final answer ends a trial, one way or the other. */
-  #admits(headers: IncomingHttpHeaders): boolean {
-    if (!this.#trial) return true;
-    const isAccepted = this.#trial.override.accepts(Number(headers[":status"]), fieldsOf(headers));
-    if (isAccepted) this.#endTrial("answered");
+  #acceptResponse(headers: IncomingHttpHeaders): boolean {
+    if (!this.#attempt) return true;
+    const isAccepted = this.#attempt.override.accepts(Number(headers[":status"]), rawHeadersOf(headers));
+    if (isAccepted) this.#endAttempt("answered");
     else this.#fallThrough("declined");
     return isAccepted;
   }
 
   /** Takes the request away from its override, and sends all that has come of it to its usual destination. */
-  #fallThrough(outcome: Outcome): void {
+  #fallThrough(outcome: OverrideOutcome): void {
     const server = this.#server;
     this.#server = undefined;
-    this.#answer = undefined;
+    this.#response = undefined;
     this.#request.stop();
     server?.resume().close(NGHTTP2_CANCEL);
-    this.#held = this.#endTrial(outcome);
+    this.#bufferedBody = this.#endAttempt(outcome);
     void this.#send(this.#route);
   }
 
-  #endTrial(outcome?: Outcome): Buffer[] | undefined {
-    const held = this.#trial?.end(outcome);
-    this.#trial = undefined;
+  #endAttempt(outcome?: OverrideOutcome): Buffer[] | undefined {
+    const held = this.#attempt?.end(outcome);
+    this.#attempt = undefined;
     return held;
   }
 
-  #serverClosed(server: ClientHttp2Stream, upstream: Upstream, destination: Destination): void {
+  #serverClosed(server: ClientHttp2Stream, upstream: Http2Upstream, destination: RequestDestination): void {
     const { rstCode } = server;
     if (this.#isOver || server !== this.#server) return;
-    if (this.#trial) this.#fallThrough("failed");
-    else if (this.#caller.headersSent && this.#answer?.complete) this.#discardRequest();
+    if (this.#attempt) this.#fallThrough("failed");
+    else if (this.#caller.headersSent && this.#response?.complete) this.#discardRequest();
     else if (this.#mayRepeat && !this.#caller.headersSent && this.#isRepeatable(rstCode, upstream)) {
       this.#mayRepeat = false;
       void this.#send(destination);
     } else if (upstream.lost && rstCode !== NGHTTP2_REFUSED_STREAM) {
-      this.#fail(`${nameOf(destination)} closed the connection before it had answered in full.`);
+      this.#fail(`${describeDestination(destination)} closed the connection before it had answered in full.`);
     } else this.#caller.close(rstCode || NGHTTP2_INTERNAL_ERROR);
   }
 
-  #isRepeatable(rstCode: number, upstream: Upstream): boolean {
+  #isRepeatable(rstCode: number, upstream: Http2Upstream): boolean {
     const method = this.#headers[":method"];
     return rstCode === NGHTTP2_REFUSED_STREAM || (upstream.lost && (method === "GET" || method === "HEAD"));
   }
 
   readonly #callerClosed = (): void => {
-    this.#endTrial();
-    const endedWell = this.#answer?.complete && this.#request.complete;
+    this.#endAttempt();
+    const endedWell = this.#response?.complete && this.#request.complete;
     if (!endedWell) this.#server?.close(this.#caller.rstCode || NGHTTP2_CANCEL);
     this.#caller.resume();
   };
@@ -185,7 +190,7 @@ export class Exchange {
     caller.on("data", () => caller.state.localClose && !caller.state.remoteClose && caller.close()).resume();
   }
 
-  #respond(headers: OutgoingHttpHeaders, endStream: boolean, by: Destination | "devtunnel"): void {
+  #respond(headers: OutgoingHttpHeaders, endStream: boolean, by: RequestDestination | "devtunnel"): void {
     const hasBody = !endStream && !this.#caller.writableEnded && ![204, 205, 304].includes(Number(headers[":status"]));
     const options: ServerStreamResponseOptions & { sendDate: boolean } = {
       endStream: !hasBody,
@@ -193,19 +198,19 @@ export class Exchange {
       sendDate: false,
     };
     this.#caller.respond(headers, options);
-    this.#observer?.answer(seenAnswer(headers, hasBody), by);
+    this.#observer?.response(observedResponse(headers, hasBody), by);
   }
 
   /** Node throws for headers that it will not send. */
-  #attempt(action: () => void): void {
+  #trySend(action: () => void): void {
     try {
       if (!this.#isOver) action();
     } catch {
-      this.#cannotPass();
+      this.#resetBothStreams();
     }
   }
 
-  readonly #cannotPass = (): void => {
+  readonly #resetBothStreams = (): void => {
     this.#server?.close(NGHTTP2_CANCEL);
     this.#caller.close(NGHTTP2_INTERNAL_ERROR);
   };
@@ -214,7 +219,7 @@ export class Exchange {
     const caller = this.#caller;
     if (this.#isOver) return;
     if (caller.headersSent) {
-      if (isGrpc(this.#headers)) this.#answer?.finish(grpcUnavailable(why));
+      if (isGrpc(this.#headers)) this.#response?.finish(grpcUnavailable(why));
       else caller.close(NGHTTP2_INTERNAL_ERROR);
     } else if (isGrpc(this.#headers)) {
       this.#respond({ ":status": 200, "content-type": "application/grpc", ...grpcUnavailable(why) }, true, "devtunnel");
@@ -224,7 +229,7 @@ export class Exchange {
       caller.respond({ ...BAD_GATEWAY });
       const hasBody = caller.writable;
       if (hasBody) caller.end(text);
-      this.#observer?.answer(seenAnswer(BAD_GATEWAY, hasBody), "devtunnel");
+      this.#observer?.response(observedResponse(BAD_GATEWAY, hasBody), "devtunnel");
       if (hasBody) this.#observer?.body("answer", text);
       this.#observer?.end("answer", []);
     }

@@ -7,7 +7,7 @@ const GRPC_UNAVAILABLE = "14";
  * Received headers, ready to send on: often `joined` itself.
  * Node joins repeated ones, which would spoil gRPC metadata, so they are parted again.
  */
-export function outgoing(joined: IncomingHttpHeaders, raw: readonly string[]): OutgoingHttpHeaders {
+export function forwardableHeaders(joined: IncomingHttpHeaders, raw: readonly string[]): OutgoingHttpHeaders {
   if (Object.keys(joined).length * 2 === raw.length) return joined;
   const headers: OutgoingHttpHeaders = Object.assign(Object.create(null), joined);
   const lists = new Map<string, string[]>();

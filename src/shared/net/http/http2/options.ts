@@ -4,7 +4,7 @@ import { MAX_HEAD_BYTES, MAX_HTTP2_HEADERS, MAX_HTTP2_STREAMS } from "../limits.
 const [major = 0, minor = 0] = process.versions.node.split(".").map(Number);
 
 /** Whether nghttp2's limit on cancelled streams can be lifted. Older versions of Node ignore the two options. */
-export const ALLOWS_ANY_CANCELS = major > 22 || (major === 22 && minor >= 10);
+export const CAN_LIFT_CANCEL_LIMIT = major > 22 || (major === 22 && minor >= 10);
 
 export const SESSION_OPTIONS: SessionOptions = {
   maxHeaderListPairs: MAX_HTTP2_HEADERS,

@@ -1,5 +1,5 @@
 import type { Http2Stream, IncomingHttpHeaders, OutgoingHttpHeaders } from "node:http2";
-import { outgoing } from "./headers.ts";
+import { forwardableHeaders } from "./headers.ts";
 
 export interface BodyListener {
   data(bytes: Buffer): void;
@@ -12,7 +12,7 @@ const NO_TRAILERS: OutgoingHttpHeaders = Object.freeze({});
  * One direction of an exchange: a body, and its trailers. The receiving stream must wait for trailers, because Node
  * ends a stream before it resets it, and would otherwise pass a cut body off as whole.
  */
-export class Relay {
+export class BodyPipe {
   readonly #from: Http2Stream;
   #to: Http2Stream | undefined;
   #trailers = NO_TRAILERS;
@@ -23,7 +23,7 @@ export class Relay {
   constructor(from: Http2Stream) {
     this.#from = from;
     from.on("trailers", (joined: IncomingHttpHeaders, _flags: number, raw: string[]) => {
-      this.#trailers = outgoing(joined, raw);
+      this.#trailers = forwardableHeaders(joined, raw);
     });
     // A stream that is reset, or loses its connection, emits an end too. Node's own listener destroys it either way.
     from.prependListener("end", () => {
@@ -46,7 +46,7 @@ export class Relay {
   }
 
   /** The listener also hears what is read only to be discarded. Call it before `start`. */
-  watch(listener: BodyListener): void {
+  observe(listener: BodyListener): void {
     this.#listener = listener;
     this.#from.pause().on("data", listener.data);
     if (this.#complete) listener.end(this.#trailers);
@@ -80,7 +80,7 @@ export class Relay {
   }
 
   /** Node drops a stream's unread bytes with its connection, even if the stream had ended well. */
-  rescue(): void {
+  flushIfEnded(): void {
     if (!this.#to || !this.#from.closed || this.#from.rstCode || this.#from.destroyed) return;
     while (this.#from.read() !== null);
     this.finish();

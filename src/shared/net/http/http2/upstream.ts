@@ -7,8 +7,8 @@ import {
   type OutgoingHttpHeaders,
 } from "node:http2";
 import type { Duplex } from "node:stream";
-import type { Destination } from "../dispatcher.ts";
-import { SAFE_CANCELS } from "../limits.ts";
+import type { RequestDestination } from "../dispatcher.ts";
+import { MAX_CANCELLED_STREAMS } from "../limits.ts";
 import { SESSION_OPTIONS } from "./options.ts";
 
 /** Keeps a link with a long round trip full. It is also the most that we hold for a caller who stops reading. */
@@ -16,8 +16,8 @@ const STREAM_WINDOW = 1 << 20;
 const SESSION_WINDOW = 16 << 20;
 
 /** One HTTP/2 connection to a pod or a local server. */
-export class Upstream {
-  readonly destination: Destination;
+export class Http2Upstream {
+  readonly destination: RequestDestination;
   /** Whether the server turned out to speak HTTP/2. */
   readonly ready: Promise<boolean>;
   readonly #session: ClientHttp2Session;
@@ -26,10 +26,10 @@ export class Upstream {
   /** None until the server's settings have come. */
   #maxStreams = 0;
   #cancels = 0;
-  #retired = false;
+  #closing = false;
   #lost = false;
 
-  constructor(stream: Duplex, destination: Destination) {
+  constructor(stream: Duplex, destination: RequestDestination) {
     this.destination = destination;
     const lose = (): void => {
       this.#lost = true;
@@ -45,7 +45,7 @@ export class Upstream {
     });
     this.#session = session;
     session.on("error", () => {});
-    session.on("remoteSettings", ({ maxConcurrentStreams = SAFE_CANCELS }) => {
+    session.on("remoteSettings", ({ maxConcurrentStreams = MAX_CANCELLED_STREAMS }) => {
       this.#maxStreams = maxConcurrentStreams;
     });
     session.once("close", () => stream.destroy());
@@ -63,8 +63,8 @@ export class Upstream {
   }
 
   /** Whether it will never take another stream, as after a GOAWAY. */
-  get spent(): boolean {
-    return this.lost || this.#session.closed || this.#cancels >= SAFE_CANCELS / 2;
+  get exhausted(): boolean {
+    return this.lost || this.#session.closed || this.#cancels >= MAX_CANCELLED_STREAMS / 2;
   }
 
   /**
@@ -72,7 +72,7 @@ export class Upstream {
    * stream is cancelled.
    */
   get hasRoom(): boolean {
-    return !this.spent && this.#open.size < Math.min(this.#maxStreams, SAFE_CANCELS - this.#cancels);
+    return !this.exhausted && this.#open.size < Math.min(this.#maxStreams, MAX_CANCELLED_STREAMS - this.#cancels);
   }
 
   request(headers: OutgoingHttpHeaders, options: ClientSessionRequestOptions, lastCall: () => void): ClientHttp2Stream {
@@ -82,14 +82,14 @@ export class Upstream {
     stream.on("close", () => {
       this.#open.delete(stream);
       if (stream.rstCode !== constants.NGHTTP2_NO_ERROR) this.#cancels++;
-      if (this.#retired) this.retire();
+      if (this.#closing) this.closeWhenIdle();
     });
     return stream;
   }
 
   /** Closes it once its streams are over. A GOAWAY now would stop those that have not been sent yet. */
-  retire(): void {
-    this.#retired = true;
+  closeWhenIdle(): void {
+    this.#closing = true;
     if (this.#open.size > 0) return;
     if (this.#maxStreams > 0) this.#session.close();
     else this.#session.destroy();

@@ -4,15 +4,15 @@ import { join } from "node:path";
 import { UserError } from "../../../util/errors.ts";
 import { writeFailure } from "../../../util/files/write-failure.ts";
 import { GAPS_FILE, INDEX_FILE } from "./format.ts";
-import { isWholeLine } from "./line-file.ts";
+import { isCompleteJsonLine } from "./line-file.ts";
 
-export const FILE_MODE = 0o600;
-export const FOLDER_MODE = 0o700;
+export const RECORDING_FILE_MODE = 0o600;
+export const RECORDING_FOLDER_MODE = 0o700;
 
-const OWN_ID = /^\d{8}-\d{6}-\d{3}-[\da-f]{6}$/;
+const REQUEST_FOLDER_NAME = /^\d{8}-\d{6}-\d{3}-[\da-f]{6}$/;
 /** Longer than any line. */
 const TAIL_BYTES = 1 << 20;
-const ELSEWHERE = "Name another folder with --out-dir.";
+const OTHER_FOLDER_HINT = "Name another folder with --out-dir.";
 
 /** Ids sort by time, and two recorders may share a folder. */
 export function newRequestId(at: Date): string {
@@ -21,36 +21,36 @@ export function newRequestId(at: Date): string {
 }
 
 /** Makes sure that a recording can be written there. It changes no recording. */
-export async function claimFolder(folder: string): Promise<void> {
+export async function ensureRecordingFolder(folder: string): Promise<void> {
   try {
-    await mkdir(folder, { recursive: true, mode: FOLDER_MODE });
+    await mkdir(folder, { recursive: true, mode: RECORDING_FOLDER_MODE });
     await access(folder, constants.W_OK);
   } catch (cause) {
-    throw writeFailure(`to ${folder}`, cause, ELSEWHERE);
+    throw writeFailure(`to ${folder}`, cause, OTHER_FOLDER_HINT);
   }
   const { uid } = await stat(folder);
   if (uid !== (process.getuid?.() ?? uid)) {
-    throw new UserError(`${folder} belongs to another user (id ${uid}).`, { hint: ELSEWHERE });
+    throw new UserError(`${folder} belongs to another user (id ${uid}).`, { hint: OTHER_FOLDER_HINT });
   }
 }
 
 /** Removes a recording, and nothing else that the folder holds. */
-export async function cleanFolder(folder: string): Promise<void> {
-  const requests = (await readdir(folder)).filter((name) => OWN_ID.test(name));
+export async function removeRecording(folder: string): Promise<void> {
+  const requests = (await readdir(folder)).filter((name) => REQUEST_FOLDER_NAME.test(name));
   for (const name of [INDEX_FILE, GAPS_FILE, ...requests])
     await rm(join(folder, name), { recursive: true, force: true });
 }
 
 /** Creates the index, or cuts off the half line that a killed recorder left, so that new lines stand alone. */
 export async function prepareIndex(folder: string): Promise<void> {
-  const file = await open(join(folder, INDEX_FILE), constants.O_RDWR | constants.O_CREAT, FILE_MODE);
+  const file = await open(join(folder, INDEX_FILE), constants.O_RDWR | constants.O_CREAT, RECORDING_FILE_MODE);
   try {
-    await file.chmod(FILE_MODE);
+    await file.chmod(RECORDING_FILE_MODE);
     const { size } = await file.stat();
     const position = Math.max(0, size - TAIL_BYTES);
     const { buffer } = await file.read({ buffer: Buffer.alloc(size - position), position });
     const start = buffer.lastIndexOf("\n") + 1;
-    if (isWholeLine(buffer.toString("utf8", start).replace(/^\ufeff/, ""))) await file.write("\n", size);
+    if (isCompleteJsonLine(buffer.toString("utf8", start).replace(/^\ufeff/, ""))) await file.write("\n", size);
     else if (position + start < size) await file.truncate(position + start);
   } finally {
     await file.close();

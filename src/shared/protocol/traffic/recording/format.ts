@@ -14,7 +14,7 @@ import * as v from "valibot";
 // HTTP/2 is written like HTTP/1: `POST /path HTTP/2.0` with `:authority` as `host`, and `HTTP/2.0 200 OK`. Where it has
 // a body without a `content-length`, that is chunked under a `transfer-encoding: chunked` that was never sent.
 
-export const FORMAT_VERSION = 1;
+export const RECORDING_VERSION = 1;
 
 export const INDEX_FILE = "meta.jsons";
 export const GAPS_FILE = "gaps.jsons";
@@ -30,7 +30,7 @@ const Count = v.pipe(v.number(), v.integer(), v.minValue(0));
 /** Also the name of the request's folder, so it can never lead out of the recording. */
 const RequestId = v.pipe(v.string(), v.regex(/^\w[\w-]{0,63}$/));
 
-export const Message = v.object({
+export const MessageMetadata = v.object({
   /** Where the body starts in the file. */
   headBytes: Count,
   /** How much of the body the file holds, without chunk framing. */
@@ -47,10 +47,10 @@ export const Message = v.object({
    */
   cut: v.optional(v.string()),
 });
-export type Message = v.InferOutput<typeof Message>;
+export type MessageMetadata = v.InferOutput<typeof MessageMetadata>;
 
-export const Entry = v.object({
-  version: v.literal(FORMAT_VERSION),
+export const RecordingEntry = v.object({
+  version: v.literal(RECORDING_VERSION),
   id: RequestId,
   /** When the agent had the request's head, by its clock, in ISO 8601. Lines are in the order of their ends. */
   startedAt: v.string(),
@@ -77,17 +77,17 @@ export const Entry = v.object({
   grpcStatus: v.optional(v.number()),
   /** `pods`, `intercept`, `override`, `sandbox`, or `devtunnel` for an error of the agent's own. */
   answeredBy: v.optional(v.string()),
-  request: Message,
-  response: v.optional(Message),
+  request: MessageMetadata,
+  response: v.optional(MessageMetadata),
 });
-export type Entry = v.InferOutput<typeof Entry>;
+export type RecordingEntry = v.InferOutput<typeof RecordingEntry>;
 
-export const Gap = v.object({
-  version: v.literal(FORMAT_VERSION),
+export const RecordingGap = v.object({
+  version: v.literal(RECORDING_VERSION),
   at: v.string(),
   /** `backlog`: the recorder fell behind. `disconnected`: the tunnel was down. */
   reason: v.string(),
   /** How many requests are missing. Unknown if the tunnel was down, or the recording ended before its backlog did. */
   dropped: v.optional(Count),
 });
-export type Gap = v.InferOutput<typeof Gap>;
+export type RecordingGap = v.InferOutput<typeof RecordingGap>;

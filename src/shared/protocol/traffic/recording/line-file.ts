@@ -1,11 +1,11 @@
 import { closeSync, fstatSync, statSync } from "node:fs";
 import { StringDecoder } from "node:string_decoder";
 import { usageError } from "../../../util/errors.ts";
-import { blocksOf, openOwnFile } from "./own-file.ts";
+import { openRegularFile, readBlocks } from "./own-file.ts";
 
 export const MAX_LINE_LENGTH = 1 << 20;
 
-export interface Line {
+export interface NumberedLine {
   /** From 1. */
   number: number;
   /** Of a line that is over MAX_LINE_LENGTH, just enough to tell that. */
@@ -13,7 +13,7 @@ export interface Line {
 }
 
 /** A file of JSON lines that may be missing, growing, cut off or replaced. */
-export class LineFile {
+export class JsonLinesReader {
   readonly #path: string;
   #fd: number | undefined;
   #decoder = new StringDecoder();
@@ -35,14 +35,14 @@ export class LineFile {
   }
 
   /** The lines that are new since the last call. After `restarted`, those from before are no longer in the file. */
-  read(): { lines: Line[]; restarted: boolean } {
+  read(): { lines: NumberedLine[]; restarted: boolean } {
     const restarted = this.#wasReplaced();
     if (restarted) this.close();
-    this.#fd ??= openOwnFile(this.#path, this.#path);
-    const lines: Line[] = [];
+    this.#fd ??= openRegularFile(this.#path, this.#path);
+    const lines: NumberedLine[] = [];
     if (this.#fd === undefined) return { lines, restarted };
-    for (const block of blocksOf(this.#fd, this.#offset, MAX_LINE_LENGTH)) this.#split(block, lines);
-    if (isWholeLine(this.#rest)) lines.push({ number: this.#number, text: this.#takeRest() });
+    for (const block of readBlocks(this.#fd, this.#offset, MAX_LINE_LENGTH)) this.#split(block, lines);
+    if (isCompleteJsonLine(this.#rest)) lines.push({ number: this.#number, text: this.#takeRest() });
     return { lines, restarted };
   }
 
@@ -55,7 +55,7 @@ export class LineFile {
     this.#rest = "";
   }
 
-  #split(block: Buffer, lines: Line[]): void {
+  #split(block: Buffer, lines: NumberedLine[]): void {
     let text = this.#decoder.write(block);
     if (this.#offset === 0) {
       if (block[0] === 0xff || block[0] === 0xfe || (block[0] === 0x7b && block[1] === 0)) {
@@ -87,7 +87,7 @@ export class LineFile {
 }
 
 /** No part of a JSON object is JSON, so such a line lacks only its line feed, as an editor may leave it. */
-export function isWholeLine(text: string): boolean {
+export function isCompleteJsonLine(text: string): boolean {
   try {
     return text.includes("}") && JSON.parse(text) !== undefined;
   } catch {

@@ -1,16 +1,24 @@
-import { carrierNames, PLAYPEN } from "../../../net/routing/carriers.ts";
+import { carrierNames, PLAYPEN_SESSION } from "../../../net/routing/carriers.ts";
 import { describeMatcher } from "../../../net/routing/describe.ts";
 import { percentDecoded } from "../../../net/routing/lists.ts";
-import { alternativesOf } from "../../../net/routing/matcher.ts";
-import type { Matcher, Rule } from "../../../net/routing/rule.ts";
+import { matcherAlternatives } from "../../../net/routing/matcher.ts";
+import type { Matcher, RouteRule } from "../../../net/routing/rule.ts";
 import { UserError } from "../../../util/errors.ts";
-import { literal } from "../../../util/patterns.ts";
-import { inBaggage, inCookies, inHeader, inTracestate, maybeEncoded, oneOf, whole } from "./expressions.ts";
+import { escapeRegExp } from "../../../util/patterns.ts";
+import {
+  anchored,
+  anyOfPatterns,
+  baggagePattern,
+  cookiePattern,
+  headerPattern,
+  maybeEncoded,
+  tracestatePattern,
+} from "./expressions.ts";
 
 export type TextMatch = { exact: string } | { regex: string };
 
 /** Requests that a mesh is to send to the agent. All of its parts must hold. */
-export interface Condition {
+export interface MeshCondition {
   headers: Record<string, TextMatch>;
   query: Record<string, TextMatch>;
   /** Whole segments, with no slash at the end: "" is every path. */
@@ -19,90 +27,90 @@ export interface Condition {
   flags?: string | undefined;
 }
 
-export interface Keyed {
-  rule: Rule;
+export interface KeyedRoute {
+  rule: RouteRule;
   aliases?: readonly string[];
   /** Also takes the requests that have this W3C trace id. */
   traceId?: string;
 }
 
 /** Istio refuses a longer expression, and so does the Gateway API for a query. */
-const LONGEST_EXPRESSION = 1024;
-const LONGEST_NAME = 256;
+const MAX_EXPRESSION_LENGTH = 1024;
+const MAX_NAME_LENGTH = 256;
 /** The Gateway API allows 16, and the guard against loops takes one. */
-const MOST_PARTS = 15;
+const MAX_PARTS = 15;
 /** Istio ignores a condition on the first four, which would take everyone's requests. Proxies rename the last. */
 const RESERVED_HEADERS = ["uri", "scheme", "method", "authority", "host"];
 
 /** What takes the requests of one port's routes. Throws for a matcher that no mesh can express. */
-export function conditionsOf(routes: readonly Keyed[]): Condition[] {
+export function meshConditionsOf(routes: readonly KeyedRoute[]): MeshCondition[] {
   const keys = new Set(routes.flatMap(({ rule, aliases = [] }) => [rule.key, ...aliases]));
   return [
     ...(routes.some(({ rule }) => rule.all) ? [{ headers: {}, query: {}, path: "", flags: "--all" }] : []),
-    ...keyConditions([...keys].sort().map(literal)),
+    ...keyConditions([...keys].sort().map(escapeRegExp)),
     ...routes.flatMap(({ traceId }) => (traceId === undefined ? [] : traceCondition(traceId))),
-    ...routes.flatMap(({ rule }) => alternativesOf(rule).map(matcherCondition)),
+    ...routes.flatMap(({ rule }) => matcherAlternatives(rule).map(matcherCondition)),
   ];
 }
 
-export function inexpressible(flags: string, why: string): UserError {
+export function unsupportedMatchError(flags: string, why: string): UserError {
   return new UserError(`The mesh cannot match ${flags}: ${why}.`, {
     hint: "Leave that out and use the key, or divert by --via selector.",
   });
 }
 
 /** Whether `path` is `folder` or lies below it. */
-export function isWithin(path: string, folder: string): boolean {
+export function isPathWithin(path: string, folder: string): boolean {
   return `${path}/`.startsWith(`${folder}/`);
 }
 
 /** The keys share each carrier's expression, so that a further key seldom costs a further match. */
-function keyConditions(keys: string[]): Condition[] {
+function keyConditions(keys: string[]): MeshCondition[] {
   const names = (place: string): string =>
-    oneOf(carrierNames(place).map((name) => (name === PLAYPEN ? `(?i:${name})` : name)));
-  const header = (name: string, expression: (key: string) => string): Condition[] =>
-    packed(keys, expression).map((regex) => ({ headers: { [name]: { regex } }, query: {} }));
+    anyOfPatterns(carrierNames(place).map((name) => (name === PLAYPEN_SESSION ? `(?i:${name})` : name)));
+  const header = (name: string, expression: (key: string) => string): MeshCondition[] =>
+    packKeys(keys, expression).map((regex) => ({ headers: { [name]: { regex } }, query: {} }));
   return [
-    ...carrierNames("header").flatMap((name) => header(name, inHeader)),
-    ...header("baggage", (key) => inBaggage(names("baggage"), key)),
-    ...header("tracestate", (key) => inTracestate(names("tracestate"), key)),
-    ...header("cookie", (key) => inCookies(names("cookie"), key)),
+    ...carrierNames("header").flatMap((name) => header(name, headerPattern)),
+    ...header("baggage", (key) => baggagePattern(names("baggage"), key)),
+    ...header("tracestate", (key) => tracestatePattern(names("tracestate"), key)),
+    ...header("cookie", (key) => cookiePattern(names("cookie"), key)),
     ...carrierNames("query").flatMap((name) =>
-      packed(keys, whole).map((regex) => ({ headers: {}, query: { [name]: { regex } } })),
+      packKeys(keys, anchored).map((regex) => ({ headers: {}, query: { [name]: { regex } } })),
     ),
   ];
 }
 
-function traceCondition(id: string): Condition {
-  return { headers: { traceparent: { regex: whole(`..-${literal(id)}-.*`) } }, query: {} };
+function traceCondition(id: string): MeshCondition {
+  return { headers: { traceparent: { regex: anchored(`..-${escapeRegExp(id)}-.*`) } }, query: {} };
 }
 
-function packed(keys: string[], expression: (key: string) => string): string[] {
+function packKeys(keys: string[], expression: (key: string) => string): string[] {
   const groups: string[][] = [];
   for (const key of keys) {
     const last = groups.at(-1);
-    if (last && expression(oneOf([...last, key])).length <= LONGEST_EXPRESSION) last.push(key);
+    if (last && expression(anyOfPatterns([...last, key])).length <= MAX_EXPRESSION_LENGTH) last.push(key);
     else groups.push([key]);
   }
-  return groups.map((group) => expression(oneOf(group)));
+  return groups.map((group) => expression(anyOfPatterns(group)));
 }
 
-function matcherCondition(matchers: Matcher[]): Condition {
+function matcherCondition(matchers: Matcher[]): MeshCondition {
   const flags = matchers.map(describeMatcher).join(" ");
   const parts = { headers: new Map<string, TextMatch>(), query: new Map<string, TextMatch>() };
   const paths: string[] = [];
   for (const matcher of matchers) {
-    const refuse = (why: string): UserError => inexpressible(describeMatcher(matcher), why);
+    const refuse = (why: string): UserError => unsupportedMatchError(describeMatcher(matcher), why);
     if (matcher.type === "clientIp") throw refuse("its routes do not see a caller's address");
     if (matcher.type === "path") {
       paths.push(wirePath(matcher.prefix, refuse));
       continue;
     }
     const { place, name, match } = textPart(matcher, refuse);
-    const isTooLong = Buffer.byteLength(Object.values(match).join()) > LONGEST_EXPRESSION;
-    if (isTooLong || name.length > LONGEST_NAME) throw refuse("it is too long");
-    if (parts[place].has(name)) throw inexpressible(flags, `a match has only one condition on "${name}"`);
-    if (parts[place].size === MOST_PARTS) throw inexpressible(flags, "a match cannot have so many conditions");
+    const isTooLong = Buffer.byteLength(Object.values(match).join()) > MAX_EXPRESSION_LENGTH;
+    if (isTooLong || name.length > MAX_NAME_LENGTH) throw refuse("it is too long");
+    if (parts[place].has(name)) throw unsupportedMatchError(flags, `a match has only one condition on "${name}"`);
+    if (parts[place].size === MAX_PARTS) throw unsupportedMatchError(flags, "a match cannot have so many conditions");
     parts[place].set(name, match);
   }
   const [path] = paths.sort((a, b) => b.length - a.length);
@@ -114,22 +122,26 @@ function textPart(
   refuse: (why: string) => UserError,
 ): { place: "headers" | "query"; name: string; match: TextMatch } {
   if (type === "cookie") {
-    return { place: "headers", name: "cookie", match: { regex: inCookies(literal(name), maybeEncoded(value)) } };
+    return {
+      place: "headers",
+      name: "cookie",
+      match: { regex: cookiePattern(escapeRegExp(name), maybeEncoded(value)) },
+    };
   }
   if (type === "query") {
     if (!/^[\w.~-]+$/.test(name)) throw refuse("proxies differ on a name that needs encoding");
-    return { place: "query", name, match: { regex: whole(maybeEncoded(value, { plusIsSpace: true })) } };
+    return { place: "query", name, match: { regex: anchored(maybeEncoded(value, { plusIsSpace: true })) } };
   }
   const header = name.toLowerCase();
   if (RESERVED_HEADERS.includes(header)) throw refuse("proxies give that name a meaning of its own");
   // An empty exact value is refused, or taken for any value.
-  return { place: "headers", name: header, match: value === "" ? { regex: whole("") } : { exact: value } };
+  return { place: "headers", name: header, match: value === "" ? { regex: anchored("") } : { exact: value } };
 }
 
 function wirePath(prefix: string, refuse: (why: string) => UserError): string {
   const decoded = percentDecoded(prefix).replace(/\/$/, "");
   if (/%2f/i.test(prefix) || /\/\.{0,2}(\/|$)|\p{Cs}/u.test(decoded)) throw refuse("proxies normalize such a path");
   const path = encodeURI(decoded).replace(/[?#]/g, encodeURIComponent);
-  if (literal(path).length > LONGEST_EXPRESSION / 2) throw refuse("it is too long");
+  if (escapeRegExp(path).length > MAX_EXPRESSION_LENGTH / 2) throw refuse("it is too long");
   return path;
 }

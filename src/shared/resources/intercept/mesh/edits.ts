@@ -2,23 +2,23 @@ import { ROLE_LABEL } from "../../../kube/agent-pod.ts";
 import { type Cluster, hasStatus } from "../../../kube/cluster.ts";
 import { type KubeObject, SERVICES, type Service } from "../../../kube/objects.ts";
 import { isMesh, type MeshVia, type ServiceName } from "../../../protocol/tunnel/messages.ts";
-import { COMPANION_OF_LABEL, entryName, MADE_BY_LABEL, roleOf } from "../companions.ts";
+import { DIVERTED_SERVICE_LABEL, entryName, MADE_BY_LABEL, roleOf } from "../companions.ts";
 import { readUndoRecord } from "../undo-record.ts";
-import { despiteConflicts, handBack } from "../writes.ts";
-import { GATEWAY } from "./http-routes.ts";
-import { type Edit, isCreatedByUs, type MeshKind } from "./mesh-kind.ts";
+import { restoreFieldManagers, retryOnConflict } from "../writes.ts";
+import { GATEWAY_API } from "./http-routes.ts";
+import { isCreatedByUs, type MeshEdit, type MeshKind } from "./mesh-kind.ts";
 import { ISTIO } from "./virtual-services.ts";
 
-export const MESH_KINDS: Record<MeshVia, MeshKind> = { istio: ISTIO, gateway: GATEWAY };
+export const MESH_KINDS: Record<MeshVia, MeshKind> = { istio: ISTIO, gateway: GATEWAY_API };
 
-const NO_LABELS = { [ROLE_LABEL]: null, [COMPANION_OF_LABEL]: null, [MADE_BY_LABEL]: null };
+const NO_LABELS = { [ROLE_LABEL]: null, [DIVERTED_SERVICE_LABEL]: null, [MADE_BY_LABEL]: null };
 
 /** Status 409 if an object has changed since it was read. */
-export async function applyEdits(
+export async function applyMeshEdits(
   cluster: Cluster,
   { resource }: MeshKind,
   namespace: string,
-  edits: Edit[],
+  edits: MeshEdit[],
 ): Promise<void> {
   for (const edit of edits) {
     if (edit.type === "create") await cluster.create(resource, namespace, edit.object);
@@ -28,13 +28,16 @@ export async function applyEdits(
       const { name, resourceVersion } = before.metadata;
       const metadata = { resourceVersion, ...(disown && { labels: NO_LABELS }) };
       const after = await cluster.patch(resource, namespace, name, { metadata, spec });
-      if (disown || !isCreatedByUs(before)) await handBack(cluster, resource, before, after);
+      if (disown || !isCreatedByUs(before)) await restoreFieldManagers(cluster, resource, before, after);
     }
   }
 }
 
 /** The Service that leads a mesh to the agent. It holds the record, so it is made first and deleted last. */
-export async function findEntry(cluster: Cluster, { namespace, service }: ServiceName): Promise<Service | undefined> {
+export async function findEntryService(
+  cluster: Cluster,
+  { namespace, service }: ServiceName,
+): Promise<Service | undefined> {
   const entry = await cluster.get(SERVICES, namespace, entryName(service));
   return entry && roleOf(entry) === "entry" ? entry : undefined;
 }
@@ -45,16 +48,20 @@ export function meshOfEntry(entry: Service | undefined): MeshVia | undefined {
 }
 
 /** Takes our matches out, and resolves to whether there were any. */
-export function removeMatches(cluster: Cluster, via: MeshVia, { namespace, service }: ServiceName): Promise<boolean> {
+export function removeMeshMatches(
+  cluster: Cluster,
+  via: MeshVia,
+  { namespace, service }: ServiceName,
+): Promise<boolean> {
   const kind = MESH_KINDS[via];
-  return despiteConflicts(async () => {
+  return retryOnConflict(async () => {
     const objects = await cluster.list(kind.resource, { namespace }).catch((error: unknown): KubeObject[] => {
       // The kind has been removed, and its objects with it.
       if (hasStatus(error, 404)) return [];
       throw error;
     });
     const edits = kind.undo(objects, service);
-    await applyEdits(cluster, kind, namespace, edits);
+    await applyMeshEdits(cluster, kind, namespace, edits);
     return edits.length > 0;
   });
 }

@@ -1,49 +1,53 @@
 import { isDeepStrictEqual } from "node:util";
 import { entryName } from "../companions.ts";
-import { type Condition, inexpressible, isWithin, type TextMatch } from "./conditions.ts";
+import { isPathWithin, type MeshCondition, type TextMatch, unsupportedMatchError } from "./conditions.ts";
 import type { HttpRoute, HttpRule, Match } from "./http-route-schema.ts";
-import { type Demand, MARK_HEADER, markOf, nameIn } from "./mesh-kind.ts";
+import { MARK_HEADER, type MeshRouting, markValue, serviceNameOf } from "./mesh-kind.ts";
 
 // Among the HTTPRoutes of one Service the most specific match wins: by path, then method, then the number of headers,
 // then of query parameters. So each match of the user's gets twins that also ask for a key. All defaults are spelled
 // out, so that an object reads back as it was written.
 
 /** A match to outrank, and the user's HTTPRoute that has it. */
-interface Rival {
+interface CompetingMatch {
   match: Match;
-  route?: string;
+  routeName?: string;
 }
 
 /** Before version 1.2 of the Gateway API, a rule had no more. Sixteen such rules are also the most for one object. */
-const MATCHES_IN_A_RULE = 8;
-const MOST_PARTS = 16;
+const MAX_MATCHES_PER_RULE = 8;
+const MAX_PARTS = 16;
 const EVERY_PATH = { type: "PathPrefix", value: "/" };
 
 /** Our rules for one port, in order. `theirs` are the user's HTTPRoutes on that port. */
-export function rulesFor(demand: Demand, { port, conditions }: Demand["ports"][0], theirs: HttpRoute[]): HttpRule[] {
-  const name = nameIn(demand);
-  const mark = { type: "Exact", name: MARK_HEADER, value: markOf(name) };
+export function rulesFor(
+  demand: MeshRouting,
+  { port, conditions }: MeshRouting["ports"][0],
+  theirs: HttpRoute[],
+): HttpRule[] {
+  const name = serviceNameOf(demand);
+  const mark = { type: "Exact", name: MARK_HEADER, value: markValue(name) };
   const marked = (match: Match): Match => ({ ...match, headers: [...(match.headers ?? []), mark] });
-  const everything: Rival = { match: { path: EVERY_PATH } };
-  const rivals = [everything, ...theirs.flatMap(rivalsIn)];
+  const everything: CompetingMatch = { match: { path: EVERY_PATH } };
+  const rivals = [everything, ...theirs.flatMap(competingMatchesIn)];
 
   const twins = rivals.flatMap((rival) =>
     conditions.flatMap((condition) => {
-      const match = twinOf(rival, condition);
+      const match = combinedMatch(rival, condition);
       // A key's twin has one part more than its rival, and so has the marked rival, which comes first.
       return match ? { match, guard: marked(condition.flags ? match : rival.match) } : [];
     }),
   );
-  const keyed = [...twins.map(({ match }) => match), twinOf(everything, demand.probe) ?? []].flat();
+  const keyed = [...twins.map(({ match }) => match), combinedMatch(everything, demand.probe) ?? []].flat();
   const filters = [
     { type: "RequestHeaderModifier", requestHeaderModifier: { set: [{ name: mark.name, value: mark.value }] } },
   ];
   return [
-    ...inRules(
+    ...toRules(
       twins.map(({ guard }) => guard),
       { backendRefs: backend(name.service, port) },
     ),
-    ...inRules(keyed, { filters, backendRefs: backend(entryName(name.service), port) }),
+    ...toRules(keyed, { filters, backendRefs: backend(entryName(name.service), port) }),
   ];
 }
 
@@ -65,17 +69,17 @@ export function isKeyRule({ matches = [], backendRefs = [] }: HttpRule, service:
   return isGuard || backendRefs.some(({ name }) => name === entryName(service));
 }
 
-function rivalsIn({ metadata, spec: { rules = [{}] } }: HttpRoute): Rival[] {
+function competingMatchesIn({ metadata, spec: { rules = [{}] } }: HttpRoute): CompetingMatch[] {
   return rules
     .flatMap(({ matches }): Match[] => (matches?.length ? matches : [{}]))
     .map((match) => ({ match: { ...match, path: { ...EVERY_PATH, ...match.path } }, route: metadata.name }));
 }
 
 /** The match for requests that meet both. Nothing if there are none, or if both ask about one header or parameter. */
-function twinOf({ match, route }: Rival, condition: Condition): Match | undefined {
+function combinedMatch({ match, routeName: route }: CompetingMatch, condition: MeshCondition): Match | undefined {
   const path = narrowedPath(match.path, condition.path);
-  const headers = joined(match.headers, condition.headers);
-  const queryParams = joined(match.queryParams, condition.query);
+  const headers = mergeConditions(match.headers, condition.headers);
+  const queryParams = mergeConditions(match.queryParams, condition.query);
   if (!path || !headers || !queryParams) return undefined;
   const twin = {
     ...match,
@@ -84,20 +88,20 @@ function twinOf({ match, route }: Rival, condition: Condition): Match | undefine
     ...(queryParams.length > 0 && { queryParams }),
   };
   // Between equals the older HTTPRoute wins.
-  const loses = isDeepStrictEqual(twin, match) || headers.length >= MOST_PARTS || queryParams.length > MOST_PARTS;
+  const loses = isDeepStrictEqual(twin, match) || headers.length >= MAX_PARTS || queryParams.length > MAX_PARTS;
   if (route && loses)
-    throw inexpressible(condition.flags ?? "a key", `a match of the HTTPRoute ${route} would go first`);
+    throw unsupportedMatchError(condition.flags ?? "a key", `a match of the HTTPRoute ${route} would go first`);
   return twin;
 }
 
 function narrowedPath(theirs: Match["path"], ours: string | undefined): Match["path"] {
   if (!ours || theirs?.type === "RegularExpression") return theirs;
   const folder = theirs?.value?.replace(/\/$/, "") ?? "";
-  if (isWithin(folder, ours)) return theirs;
-  return theirs?.type === "PathPrefix" && isWithin(ours, folder) ? { type: "PathPrefix", value: ours } : undefined;
+  if (isPathWithin(folder, ours)) return theirs;
+  return theirs?.type === "PathPrefix" && isPathWithin(ours, folder) ? { type: "PathPrefix", value: ours } : undefined;
 }
 
-function joined(theirs: Match["headers"] = [], ours: Record<string, TextMatch>): Match["headers"] {
+function mergeConditions(theirs: Match["headers"] = [], ours: Record<string, TextMatch>): Match["headers"] {
   if (theirs.some(({ name }) => Object.hasOwn(ours, name.toLowerCase()) || Object.hasOwn(ours, name))) return undefined;
   const added = Object.entries(ours).map(([name, text]) =>
     "exact" in text
@@ -107,12 +111,12 @@ function joined(theirs: Match["headers"] = [], ours: Record<string, TextMatch>):
   return [...theirs, ...added];
 }
 
-function inRules(matches: Match[], action: HttpRule): HttpRule[] {
+function toRules(matches: Match[], action: HttpRule): HttpRule[] {
   const distinct = [...new Map(matches.map((match) => [JSON.stringify(match), match])).values()];
-  return inGroups(distinct, MATCHES_IN_A_RULE).map((group) => ({ matches: group, ...action }));
+  return chunked(distinct, MAX_MATCHES_PER_RULE).map((group) => ({ matches: group, ...action }));
 }
 
-export function inGroups<T>(items: T[], size: number): T[][] {
+export function chunked<T>(items: T[], size: number): T[][] {
   return Array.from({ length: Math.ceil(items.length / size) }, (_, at) => items.slice(at * size, (at + 1) * size));
 }
 

@@ -2,25 +2,25 @@ import { isDeepStrictEqual } from "node:util";
 import * as v from "valibot";
 import type { KubeObject, Service } from "../../../kube/objects.ts";
 import { UserError } from "../../../util/errors.ts";
-import { defaultRule, inGroups, isDefaultRule, isKeyRule, rulesFor } from "./gateway-rules.ts";
+import { chunked, defaultRule, isDefaultRule, isKeyRule, rulesFor } from "./gateway-rules.ts";
 import { HTTP_ROUTES, HttpRoute } from "./http-route-schema.ts";
-import { creation, type Demand, type Edit, isCreatedFor, type MeshKind } from "./mesh-kind.ts";
+import { createEdit, isCreatedFor, type MeshEdit, type MeshKind, type MeshRouting } from "./mesh-kind.ts";
 
 /** One less than the kind allows, which leaves room for the default rule. */
-const RULES_IN_A_ROUTE = 15;
-const MOST_ROUTES_OF_A_PORT = 8;
+const MAX_RULES_PER_ROUTE = 15;
+const MAX_ROUTES_PER_PORT = 8;
 
 /** A mesh merges the HTTPRoutes of one Service, so ours stand beside the user's, which are only read. */
-export const GATEWAY: MeshKind = {
+export const GATEWAY_API: MeshKind = {
   resource: HTTP_ROUTES,
   product: "the Gateway API",
 
   plan(objects, demand) {
-    const { own, theirs, releases } = sorted(objects, demand.service.metadata.name);
+    const { own, theirs, releases } = partition(objects, demand.service.metadata.name);
     const wanted = demand.ports.flatMap((port) => routesFor(demand, port, theirs));
-    const writes = wanted.flatMap(({ name, spec }): Edit | [] => {
+    const writes = wanted.flatMap(({ name, spec }): MeshEdit | [] => {
       const before = own.find(({ metadata }) => metadata.name === name);
-      if (!before) return creation(name, demand, spec);
+      if (!before) return createEdit(name, demand, spec);
       return isDeepStrictEqual(before.spec, spec) ? [] : { type: "patch", before, spec };
     });
     const spare = own.filter(({ metadata }) => !wanted.some(({ name }) => name === metadata.name));
@@ -28,16 +28,19 @@ export const GATEWAY: MeshKind = {
   },
 
   undo(objects, service) {
-    const { own, releases } = sorted(objects, service);
+    const { own, releases } = partition(objects, service);
     return [...releases, ...deletions(own)];
   },
 
-  entered: () => [],
+  editedUserObjects: () => [],
 };
 
 /** One that we created is the user's from the moment that they add to it. It keeps the default rule, which theirs need. */
-function sorted(objects: KubeObject[], service: string): { own: HttpRoute[]; theirs: HttpRoute[]; releases: Edit[] } {
-  const found: ReturnType<typeof sorted> = { own: [], theirs: [], releases: [] };
+function partition(
+  objects: KubeObject[],
+  service: string,
+): { own: HttpRoute[]; theirs: HttpRoute[]; releases: MeshEdit[] } {
+  const found: ReturnType<typeof partition> = { own: [], theirs: [], releases: [] };
   for (const route of objects.map((object) => v.parse(HttpRoute, object))) {
     const rules = route.spec.rules?.filter((rule) => !isKeyRule(rule, service)) ?? [];
     if (!isCreatedFor(route, service)) found.theirs.push(route);
@@ -50,13 +53,17 @@ function sorted(objects: KubeObject[], service: string): { own: HttpRoute[]; the
   return found;
 }
 
-function routesFor(demand: Demand, wanted: Demand["ports"][0], theirs: HttpRoute[]): { name: string; spec: object }[] {
+function routesFor(
+  demand: MeshRouting,
+  wanted: MeshRouting["ports"][0],
+  theirs: HttpRoute[],
+): { name: string; spec: object }[] {
   const { name: service } = demand.service.metadata;
   const { port } = wanted;
   const attached = theirs.filter((route) => isAttached(route, demand.service, port));
-  const groups = inGroups(rulesFor(demand, wanted, attached), RULES_IN_A_ROUTE);
-  if (groups.length > MOST_ROUTES_OF_A_PORT) {
-    throw new UserError(`Port ${port} of ${service} would need over ${MOST_ROUTES_OF_A_PORT} HTTPRoutes of matches.`, {
+  const groups = chunked(rulesFor(demand, wanted, attached), MAX_RULES_PER_ROUTE);
+  if (groups.length > MAX_ROUTES_PER_PORT) {
+    throw new UserError(`Port ${port} of ${service} would need over ${MAX_ROUTES_PER_PORT} HTTPRoutes of matches.`, {
       hint: "Each match of its own HTTPRoutes multiplies them. Use fewer matchers, or divert by --via selector.",
     });
   }
@@ -85,7 +92,7 @@ function isAttached(route: HttpRoute, { metadata, spec }: Service, port: number)
 }
 
 /** The first of a port has the default rule, and so goes last. */
-function deletions(routes: HttpRoute[]): Edit[] {
+function deletions(routes: HttpRoute[]): MeshEdit[] {
   return routes
     .toSorted((a, b) => b.metadata.name.localeCompare(a.metadata.name))
     .map((before) => ({ type: "delete", before }));

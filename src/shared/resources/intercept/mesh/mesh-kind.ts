@@ -1,7 +1,7 @@
 import type { KubeObject, Resource, Service } from "../../../kube/objects.ts";
 import type { ServiceName } from "../../../protocol/tunnel/messages.ts";
-import { COMPANION_OF_LABEL, companionLabels, roleOf } from "../companions.ts";
-import type { Condition } from "./conditions.ts";
+import { DIVERTED_SERVICE_LABEL, managedLabels, roleOf } from "../companions.ts";
+import type { MeshCondition } from "./conditions.ts";
 
 /**
  * The mesh sets it to the Service's name on each request that it sends to the agent. That proves the matches, and
@@ -10,17 +10,17 @@ import type { Condition } from "./conditions.ts";
 export const MARK_HEADER = "x-devtunnel-mesh";
 
 /** What a mesh is to send to the agent. */
-export interface Demand {
+export interface MeshRouting {
   service: Service;
   /** The agent's namespace. */
   agent: string;
   clusterDomain: string;
   /** The Service's ports that have routes. */
-  ports: { port: number; conditions: Condition[] }[];
-  probe: Condition;
+  ports: { port: number; conditions: MeshCondition[] }[];
+  probe: MeshCondition;
 }
 
-export type Edit =
+export type MeshEdit =
   | { type: "create"; object: object }
   | { type: "patch"; before: KubeObject; spec: object; disown?: boolean }
   | { type: "delete"; before: KubeObject };
@@ -31,29 +31,29 @@ export interface MeshKind {
   /** What brings the kind to a cluster. */
   product: string;
   /** Throws for what the kind cannot express. */
-  plan(objects: KubeObject[], demand: Demand): Edit[];
-  undo(objects: KubeObject[], service: string): Edit[];
+  plan(objects: KubeObject[], demand: MeshRouting): MeshEdit[];
+  undo(objects: KubeObject[], service: string): MeshEdit[];
   /** Those of the user's objects that hold entries of ours. */
-  entered(objects: KubeObject[], service: string): KubeObject[];
+  editedUserObjects(objects: KubeObject[], service: string): KubeObject[];
 }
 
 const ROLE = "matches";
 
-export function markOf({ service, namespace }: ServiceName): string {
+export function markValue({ service, namespace }: ServiceName): string {
   return `${service}.${namespace}`;
 }
 
-export function nameIn({ service: { metadata } }: Demand): ServiceName {
+export function serviceNameOf({ service: { metadata } }: MeshRouting): ServiceName {
   return { service: metadata.name, namespace: metadata.namespace };
 }
 
-export function creation(name: string, { service, agent }: Demand, spec: object): Edit {
-  const labels = companionLabels(ROLE, service.metadata.name, agent);
+export function createEdit(name: string, { service, agent }: MeshRouting, spec: object): MeshEdit {
+  const labels = managedLabels(ROLE, service.metadata.name, agent);
   return { type: "create", object: { metadata: { name, labels }, spec } };
 }
 
 export function isCreatedFor(object: KubeObject, service: string): boolean {
-  return isCreatedByUs(object) && object.metadata.labels[COMPANION_OF_LABEL] === service;
+  return isCreatedByUs(object) && object.metadata.labels[DIVERTED_SERVICE_LABEL] === service;
 }
 
 export function isCreatedByUs(object: KubeObject): boolean {

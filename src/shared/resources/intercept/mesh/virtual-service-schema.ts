@@ -18,13 +18,13 @@ const Destination = v.looseObject({
   port: v.optional(v.looseObject({ number: v.optional(v.number()) })),
 });
 
-const HttpRoute = v.looseObject({
+const IstioRoute = v.looseObject({
   name: v.optional(v.string()),
   match: v.optional(v.array(Match)),
   route: v.optional(v.array(v.looseObject({ destination: v.optional(Destination) }))),
   headers: v.optional(v.looseObject({ request: v.optional(v.looseObject({ set: Fields })) })),
 });
-export type HttpRoute = v.InferOutput<typeof HttpRoute>;
+export type IstioRoute = v.InferOutput<typeof IstioRoute>;
 
 export const VirtualService = v.looseObject({
   ...KubeObject.entries,
@@ -32,7 +32,7 @@ export const VirtualService = v.looseObject({
     v.looseObject({
       hosts: v.optional(v.array(v.string())),
       gateways: v.optional(v.array(v.string())),
-      http: v.optional(v.array(HttpRoute)),
+      http: v.optional(v.array(IstioRoute)),
     }),
     () => ({}),
   ),
