@@ -1,4 +1,4 @@
-import { pause } from "../src/shared/util/waiting.ts";
+import { pause } from "../src/shared/util/async.ts";
 import { addRoutes, holdStream, withLaptops } from "./laptops.ts";
 import { h2load, IN_CLUSTER, wrk } from "./load-tools.ts";
 import { agentMegabytes } from "./programs.ts";

@@ -4,7 +4,7 @@ import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { homedir } from "node:os";
 import { join } from "node:path";
-import { pause } from "../src/shared/util/waiting.ts";
+import { pause } from "../src/shared/util/async.ts";
 import {
   connect,
   daemonMegabytes,

@@ -1,4 +1,4 @@
-import { pause } from "../src/shared/util/waiting.ts";
+import { pause } from "../src/shared/util/async.ts";
 import { withLocalServer } from "./commands.ts";
 import { curl } from "./load-tools.ts";
 import { agentMegabytes, daemonMegabytes, devtunnel, fetchText, NAMESPACE, whileConnected } from "./programs.ts";

@@ -3,7 +3,7 @@ import { truncateSync, writeFileSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { homedir } from "node:os";
 import { join } from "node:path";
-import { pause } from "../src/shared/util/waiting.ts";
+import { pause } from "../src/shared/util/async.ts";
 import { curl, wrk } from "./load-tools.ts";
 import { daemonMegabytes, kubectlForward, type Link, NAMESPACE, stop, whileConnected } from "./programs.ts";
 import { type Comparison, medianOf, type Report } from "./report.ts";

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import type { Grant } from "../shared/protocol/gateway/grant.ts";
-import { GrantAddressFilter } from "./gateway/grant-reach.ts";
+import { GrantAddressFilter } from "./gateway/grant-filter.ts";
 import type { RelayLink } from "./gateway/relay-link.ts";
 import { Diversions } from "./intercept/diversions.ts";
 import { handOver } from "./intercept/hand-over.ts";
@@ -15,7 +15,7 @@ import { LaptopSession, type SessionDependencies } from "./session.ts";
 import type { AgentContext } from "./setting.ts";
 import { AgentTaps } from "./traffic/taps.ts";
 
-export type { AgentNetwork, NetworkListener, SocketAddress } from "./network.ts";
+export type { AgentNetwork, NetworkListener, SocketAddress } from "./context.ts";
 export type { AgentContext, AgentTiming } from "./setting.ts";
 
 export interface Agent {

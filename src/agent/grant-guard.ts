@@ -1,8 +1,8 @@
-import { describeScope, type Grant, intersectScopes, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
-import type { AGENT_API } from "../../shared/protocol/tunnel/messages.ts";
-import type { StreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
-import { UserError } from "../../shared/util/errors.ts";
-import type { Handlers } from "../../shared/util/rpc.ts";
+import { describeScope, type Grant, intersectScopes, scopeIncludes } from "../shared/protocol/gateway/grant.ts";
+import type { AGENT_API } from "../shared/protocol/tunnel/messages.ts";
+import type { StreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import { UserError } from "../shared/util/errors.ts";
+import type { Handlers } from "../shared/util/rpc.ts";
 
 // What a session may do under a grant for some namespaces. A call or a kind of stream that has no rule here is refused.
 

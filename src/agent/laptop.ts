@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import type { Mux } from "../shared/net/multiplexer/mux.ts";
+import type { Mux } from "../shared/net/multiplexer/multiplexer.ts";
 import { waitForConfirmation, writeStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { codeOf, UserError } from "../shared/util/errors.ts";
 

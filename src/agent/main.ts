@@ -1,11 +1,11 @@
 import { readFileSync } from "node:fs";
-import { READY_PORT, TUNNEL_PORT } from "../shared/kube/agent-pod.ts";
-import { KubeClient } from "../shared/kube/client.ts";
-import { inClusterTarget } from "../shared/kube/in-cluster.ts";
-import { parseScope } from "../shared/resources/install/scope.ts";
+import { READY_PORT, TUNNEL_PORT } from "../shared/kube/agent-constants.ts";
+import { KubeClient } from "../shared/kube/client/client.ts";
+import { inClusterTarget } from "../shared/kube/client/in-cluster.ts";
+import { parseScope } from "../shared/resources/agent-scope.ts";
 import { log, runInPod } from "../shared/util/pod-process.ts";
 import { startAgent } from "./agent.ts";
-import { startRemoteAccess } from "./gateway/entrances.ts";
+import { startRemoteAccess } from "./gateway/remote-access.ts";
 import { listenTcp, parseClusterDomain, podNetwork } from "./pod-network.ts";
 import { AGENT_TIMING, type AgentContext } from "./setting.ts";
 

@@ -4,7 +4,7 @@ import { connect, createServer, type Socket } from "node:net";
 import { connectWithPooledBuffers } from "../shared/net/read-buffers.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
 import { relayUdp } from "./intercept/udp-relay.ts";
-import type { AgentNetwork, DialOptions, NetworkListener, SocketAddress } from "./network.ts";
+import type { AgentNetwork, DialOptions, NetworkListener, SocketAddress } from "./context.ts";
 import { dialUdp } from "./outbound/udp-dial.ts";
 
 const BACKLOG = 4096;

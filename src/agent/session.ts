@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
-import { Mux } from "../shared/net/multiplexer/mux.ts";
+import { Mux } from "../shared/net/multiplexer/multiplexer.ts";
 import { resetStream, splice } from "../shared/net/splice.ts";
-import type { RelayState } from "../shared/protocol/gateway/gate-protocol.ts";
+import type { RelayState } from "../shared/protocol/gateway/api.ts";
 import type { Grant } from "../shared/protocol/gateway/grant.ts";
 import {
   AGENT_API,
@@ -23,7 +23,7 @@ import type { Diversions } from "./intercept/diversions.ts";
 import type { Intercepts } from "./intercept/intercepts.ts";
 import type { RouteRegistry } from "./intercept/routes.ts";
 import type { Laptop } from "./laptop.ts";
-import { mayOpenStream, restrictHandlers } from "./outbound/guard.ts";
+import { mayOpenStream, restrictHandlers } from "./grant-guard.ts";
 import type { OutboundDialer } from "./outbound/outbound.ts";
 import type { ServiceFeed } from "./outbound/service-feed.ts";
 import { spliceUdp } from "./outbound/udp-dial.ts";

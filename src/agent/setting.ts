@@ -1,5 +1,5 @@
 import type { Cluster } from "../shared/kube/cluster.ts";
-import type { AgentNetwork } from "./network.ts";
+import type { AgentNetwork } from "./context.ts";
 
 /** Where an agent runs: all that it knows of the world. */
 export interface AgentContext {

@@ -1,5 +1,5 @@
 import { UserError } from "../shared/util/errors.ts";
-import { EXIT } from "./options.ts";
+import { EXIT } from "./command.ts";
 
 const CLEAN_UP_MS = 8000;
 

@@ -1,6 +1,6 @@
 import type { CommanderError } from "commander";
 import { codeOf, messageOf, UserError } from "../shared/util/errors.ts";
-import { EXIT } from "./options.ts";
+import { EXIT } from "./command.ts";
 import { isVerbose, note } from "./output/terminal.ts";
 
 const unfinished: Promise<unknown>[] = [];

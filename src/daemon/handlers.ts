@@ -7,8 +7,8 @@ import type { Connection } from "./connection/connection.ts";
 import { describeRoute } from "./connection/health.ts";
 import { deleteRemotePods } from "./intercept/remote-pods.ts";
 import { egressHandlers } from "./proxy/egress-calls.ts";
-import { withRunCalls } from "./run/run-calls.ts";
-import { leaveRoutesAndTaps, tapHandlers } from "./traffic/calls.ts";
+import { withRunCalls } from "./sessions.ts";
+import { leaveRoutesAndTaps, tapHandlers } from "./traffic/handlers.ts";
 
 interface HandlerContext {
   access: AgentAccess;

@@ -8,11 +8,11 @@ import {
   LAUNCH_API,
   LAUNCH_FD,
 } from "../shared/protocol/daemon/launch.ts";
-import { createAgentAccess } from "../shared/tunnel/launch-access.ts";
+import { createAgentAccess } from "../shared/tunnel/create-access.ts";
 import { type PortForwardAccess, portForwardAccess } from "../shared/tunnel/port-forward-access.ts";
 import { logPath } from "../shared/util/files/state-folder.ts";
 import { fileLog } from "../shared/util/log-file.ts";
-import { keepNextTickFast } from "../shared/util/quick-ticks.ts";
+import { keepNextTickFast } from "../shared/util/next-tick.ts";
 import { Peer } from "../shared/util/rpc.ts";
 import { type Daemon, serveDaemon } from "./serve.ts";
 

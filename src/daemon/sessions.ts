@@ -1,9 +1,9 @@
-import type { RouteRule } from "../../shared/net/routing/rule.ts";
-import type { DAEMON_API, DaemonInterceptRequest, EndRunResult } from "../../shared/protocol/daemon/api.ts";
-import { UserError } from "../../shared/util/errors.ts";
-import type { CallContext, Handlers } from "../../shared/util/rpc.ts";
-import type { Connection } from "../connection/connection.ts";
-import type { WantedRoute } from "../intercept/intercepts.ts";
+import type { RouteRule } from "../shared/net/routing/rule.ts";
+import type { DAEMON_API, DaemonInterceptRequest, EndRunResult } from "../shared/protocol/daemon/api.ts";
+import { UserError } from "../shared/util/errors.ts";
+import type { CallContext, Handlers } from "../shared/util/rpc.ts";
+import type { Connection } from "./connection/connection.ts";
+import type { WantedRoute } from "./intercept/intercepts.ts";
 
 type All = Handlers<typeof DAEMON_API>;
 type RunCall = "beginRun" | "runIntercept" | "endRun" | "stay";

@@ -4,7 +4,7 @@ import { connect } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { serveDaemon } from "../daemon/serve.ts";
-import { dialDaemon } from "../shared/ipc/client.ts";
+import { dialDaemon } from "../shared/ipc/daemon-client.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { exposeFrontend, LOOPBACK, startLocalProducts, tunnelDialer } from "./laptop.ts";
 import { writeLauncher } from "./launcher.ts";

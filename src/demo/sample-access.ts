@@ -1,4 +1,4 @@
-import { AGENT_NAME } from "../shared/kube/agent-pod.ts";
+import { AGENT_NAME } from "../shared/kube/agent-constants.ts";
 import { PODS } from "../shared/kube/objects.ts";
 import { watchServices } from "../shared/kube/service-directory.ts";
 import type { AgentAccess } from "../shared/tunnel/access.ts";

@@ -1,14 +1,14 @@
 import { setMaxListeners } from "node:events";
-import type { KubeClient } from "../shared/kube/client.ts";
+import type { KubeClient } from "../shared/kube/client/client.ts";
 import { hasStatus } from "../shared/kube/cluster.ts";
 import { hasPodEnded, isPodReady, type Pod } from "../shared/kube/objects.ts";
-import { type ForwardSpec, formatForwardTarget, type PortSpec } from "../shared/protocol/forwarder/order.ts";
+import { type ForwardSpec, formatForwardTarget, type PortSpec } from "../shared/protocol/forwarder/forward-spec.ts";
 import type { ForwardReport } from "../shared/protocol/forwarder/report.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
-import { pause } from "../shared/util/waiting.ts";
-import { type WatchedTarget, watchTarget } from "./follow.ts";
+import { pause } from "../shared/util/async.ts";
+import { type WatchedTarget, watchTarget } from "./watch-target.ts";
 import { choosePod, isRunning, whyNoPod } from "./pod-choice.ts";
-import { type PodConnection, PodSessionPool } from "./pod-link.ts";
+import { type PodConnection, PodSessionPool } from "./session-pool.ts";
 import { type PortPair, resolvePort, servicePort } from "./ports.ts";
 
 /** How long a new pod has to become ready, before one that merely runs is better than none. */

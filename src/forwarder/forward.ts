@@ -1,8 +1,8 @@
 import type { Socket } from "node:net";
-import type { KubeClient } from "../shared/kube/client.ts";
+import type { KubeClient } from "../shared/kube/client/client.ts";
 import { type BoundPort, bindAll, tcpBinder } from "../shared/net/listen.ts";
 import { resetStream } from "../shared/net/splice.ts";
-import { type ForwardSpec, formatForwardTarget, type PortSpec } from "../shared/protocol/forwarder/order.ts";
+import { type ForwardSpec, formatForwardTarget, type PortSpec } from "../shared/protocol/forwarder/forward-spec.ts";
 import type { ForwardReport } from "../shared/protocol/forwarder/report.ts";
 import { messageOf } from "../shared/util/errors.ts";
 import { ForwardDestination } from "./destination.ts";

@@ -1,6 +1,6 @@
 import type { Socket } from "node:net";
 import { splice } from "../shared/net/splice.ts";
-import type { PodConnection } from "./pod-link.ts";
+import type { PodConnection } from "./session-pool.ts";
 
 /** How long a pod may be silent before a client that has half-closed stops waiting for its answer. */
 const RESPONSE_SILENCE_MS = 5000;

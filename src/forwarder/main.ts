@@ -8,7 +8,7 @@ import {
   type ForwarderLaunchResult,
 } from "../shared/protocol/forwarder/launch.ts";
 import { fileLog } from "../shared/util/log-file.ts";
-import { keepNextTickFast } from "../shared/util/quick-ticks.ts";
+import { keepNextTickFast } from "../shared/util/next-tick.ts";
 import { type CallContext, Peer } from "../shared/util/rpc.ts";
 import { type Forwarder, serveForwards } from "./serve.ts";
 

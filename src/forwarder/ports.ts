@@ -1,5 +1,5 @@
 import { isHeadless, type Pod, type Service, type ServicePort } from "../shared/kube/objects.ts";
-import type { PortSpec } from "../shared/protocol/forwarder/order.ts";
+import type { PortSpec } from "../shared/protocol/forwarder/forward-spec.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { suggest } from "../shared/util/suggest.ts";
 

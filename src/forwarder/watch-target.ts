@@ -1,4 +1,4 @@
-import type { ListScope } from "../shared/kube/client.ts";
+import type { ListScope } from "../shared/kube/client/client.ts";
 import { type Cluster, hasStatus } from "../shared/kube/cluster.ts";
 import { matchesSelector } from "../shared/kube/labels.ts";
 import {
@@ -12,14 +12,14 @@ import {
   SERVICES,
   type Service,
 } from "../shared/kube/objects.ts";
-import type { ForwardSpec } from "../shared/protocol/forwarder/order.ts";
+import type { ForwardSpec } from "../shared/protocol/forwarder/forward-spec.ts";
 import { labelQueryFor } from "../shared/protocol/forwarder/selector.ts";
 import { declaredSpec } from "../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../shared/resources/intercept/undo-record.ts";
 import { getExisting } from "../shared/resources/workload/existing.ts";
 import { DAEMON_SETS, REPLICA_SETS, STATEFUL_SETS } from "../shared/resources/workload/workloads.ts";
 import { UserError } from "../shared/util/errors.ts";
-import { pause } from "../shared/util/waiting.ts";
+import { pause } from "../shared/util/async.ts";
 
 /** What a forward's subject stands for at present. */
 export interface WatchedTarget {

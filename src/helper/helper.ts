@@ -1,9 +1,9 @@
 import type { Socket } from "node:net";
-import { HELPER_API } from "../shared/protocol/helper/protocol.ts";
+import { HELPER_API } from "../shared/protocol/helper/api.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { type Handlers, Peer } from "../shared/util/rpc.ts";
 import type { Machine } from "./machine.ts";
-import { LowPortRelays } from "./relays.ts";
+import { LowPortRelays } from "./low-port-relays.ts";
 
 interface HelperOptions {
   machine: Machine;

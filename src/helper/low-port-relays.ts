@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { connect, createServer, type Server } from "node:net";
 import { splice } from "../shared/net/splice.ts";
-import type { LowPortFailure, LowPortRelay } from "../shared/protocol/helper/protocol.ts";
+import type { LowPortFailure, LowPortRelay } from "../shared/protocol/helper/api.ts";
 import { codeOf } from "../shared/util/errors.ts";
 
 const SOCKET = { allowHalfOpen: true, noDelay: true };

@@ -1,5 +1,5 @@
 import { networkInterfaces } from "node:os";
-import { inLoopbackRange } from "../shared/protocol/helper/range.ts";
+import { inLoopbackRange } from "../shared/protocol/helper/addresses.ts";
 import type { Platform } from "./platform.ts";
 
 /** Untested on macOS. A listener on one address can share its port with one on 0.0.0.0 there, so it needs no firewall. */

@@ -7,7 +7,7 @@ import { fileURLToPath } from "node:url";
 import { HOSTS } from "hosts-etc";
 import { listenAsHelper, removeHelperSocket } from "../shared/host/helper-socket.ts";
 import { trustedPath } from "../shared/host/trusted-path.ts";
-import type { HelperStartResult } from "../shared/protocol/helper/protocol.ts";
+import type { HelperStartResult } from "../shared/protocol/helper/api.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
 import { detachHelper } from "./detach.ts";
 import { Helper } from "./helper.ts";

@@ -1,4 +1,4 @@
-import type { Redirect } from "../shared/protocol/helper/protocol.ts";
+import type { Redirect } from "../shared/protocol/helper/api.ts";
 
 export interface SystemCommand {
   argv: readonly [program: string, ...args: string[]];

@@ -2,7 +2,7 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { closeSync, openSync, rmSync, writeFileSync } from "node:fs";
 import { text } from "node:stream/consumers";
-import { RUN_FOLDER } from "../shared/protocol/helper/protocol.ts";
+import { RUN_FOLDER } from "../shared/protocol/helper/api.ts";
 import { UserError } from "../shared/util/errors.ts";
 import type { SystemCommand } from "./platform.ts";
 

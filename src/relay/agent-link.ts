@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
-import type { Principal } from "../shared/gateway/tokens/pass.ts";
-import { Mux } from "../shared/net/multiplexer/mux.ts";
-import { type AgentInfo, MAX_RELAY_MESSAGE_BYTES, RELAY_API } from "../shared/protocol/gateway/gate-protocol.ts";
+import type { Principal } from "../shared/gateway/tokens/principal.ts";
+import { Mux } from "../shared/net/multiplexer/multiplexer.ts";
+import { type AgentInfo, MAX_RELAY_MESSAGE_BYTES, RELAY_API } from "../shared/protocol/gateway/api.ts";
 import { describeScope, intersectScopes, scopeIncludes } from "../shared/protocol/gateway/grant.ts";
 import { readStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { UserError } from "../shared/util/errors.ts";

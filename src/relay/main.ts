@@ -3,8 +3,8 @@
 import { EXPOSURE_VARIABLE, Exposure, listenOptionsFor, parseSetting } from "../shared/gateway/pod-settings.ts";
 import { Keyring } from "../shared/gateway/tokens/keyring.ts";
 import { followTokenConfigMap, RELAY_TOKENS } from "../shared/gateway/tokens/token-config-map.ts";
-import { KubeClient } from "../shared/kube/client.ts";
-import { inClusterTarget } from "../shared/kube/in-cluster.ts";
+import { KubeClient } from "../shared/kube/client/client.ts";
+import { inClusterTarget } from "../shared/kube/client/in-cluster.ts";
 import { log, runInPod } from "../shared/util/pod-process.ts";
 import { startRelay } from "./relay.ts";
 

@@ -1,8 +1,8 @@
 import type { Duplex } from "node:stream";
 import { denied, type LinkConnection, type LinkSource, Verdict } from "../shared/gateway/preview/verdict.ts";
-import { clusterLocatorPrefix, type LinkToken, locatorOf } from "../shared/protocol/preview/preview-token.ts";
+import { clusterLocatorPrefix, type LinkToken, locatorOf } from "../shared/protocol/preview/link-token.ts";
 import { readStreamReply, writeStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
-import { within } from "../shared/util/waiting.ts";
+import { within } from "../shared/util/async.ts";
 import type { AgentRegistry, Registration } from "./registry.ts";
 
 /** Longer than an agent tries to reach an endpoint. */

@@ -1,5 +1,5 @@
-import type { Mux } from "../shared/net/multiplexer/mux.ts";
-import type { AgentInfo } from "../shared/protocol/gateway/gate-protocol.ts";
+import type { Mux } from "../shared/net/multiplexer/multiplexer.ts";
+import type { AgentInfo } from "../shared/protocol/gateway/api.ts";
 import { type Scope, scopeIncludes } from "../shared/protocol/gateway/grant.ts";
 
 export interface Registration {

@@ -1,13 +1,13 @@
-import { type Gateway, type GatewayOptions, startGateway, type WebSocketRoute } from "../shared/gateway/gate.ts";
+import { type Gateway, type GatewayOptions, startGateway, type WebSocketRoute } from "../shared/gateway/gateway.ts";
 import { previewSite } from "../shared/gateway/preview/site.ts";
 import type { Keyring } from "../shared/gateway/tokens/keyring.ts";
-import { HttpRefusal, type Principal } from "../shared/gateway/tokens/pass.ts";
+import { HttpRefusal, type Principal } from "../shared/gateway/tokens/principal.ts";
 import { authorizeTunnelRequest, requireDeveloperRole } from "../shared/gateway/tunnel-request.ts";
 import { splice } from "../shared/net/splice.ts";
-import { type ClusterDirectory, GATEWAY_PATHS } from "../shared/protocol/gateway/gate-protocol.ts";
+import { type ClusterDirectory, GATEWAY_PATHS } from "../shared/protocol/gateway/api.ts";
 import { describeScope, intersectScopes, scopeIncludes } from "../shared/protocol/gateway/grant.ts";
 import { writeStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
-import { within } from "../shared/util/waiting.ts";
+import { within } from "../shared/util/async.ts";
 import { serveAgentLink } from "./agent-link.ts";
 import { relayedLinks } from "./preview-links.ts";
 import { AgentRegistry, type Registration } from "./registry.ts";

@@ -2,7 +2,7 @@ import { createServer } from "node:http";
 import { onTestFinished } from "vitest";
 import { startSampleCluster } from "../../src/demo/sample-cluster.ts";
 import { ENDPOINT_SLICES, SERVICES } from "../../src/shared/kube/objects.ts";
-import { Mux } from "../../src/shared/net/multiplexer/mux.ts";
+import { Mux } from "../../src/shared/net/multiplexer/multiplexer.ts";
 import { AGENT_API, LAPTOP_API } from "../../src/shared/protocol/tunnel/messages.ts";
 import { confirmStream, readStreamHeader, writeStreamHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
 import { Peer } from "../../src/shared/util/rpc.ts";

@@ -3,12 +3,12 @@ import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { parse, parseAllDocuments } from "yaml";
 import { version } from "../../package.json";
-import { abandon } from "../../src/cli/connect/find-or-connect.ts";
-import { shellQuote } from "../../src/cli/output/plain-text.ts";
-import { dialDaemon } from "../../src/shared/ipc/client.ts";
-import { interceptRequest, runningDaemon, sampleCluster } from "../daemon/stand.ts";
+import { abandon } from "../../src/cli/connect/session.ts";
+import { shellQuote } from "../../src/cli/output/text.ts";
+import { dialDaemon } from "../../src/shared/ipc/daemon-client.ts";
+import { interceptRequest, runningDaemon, sampleCluster } from "../daemon/setup.ts";
 import { closedPort } from "../support/loopback.ts";
-import { newUser } from "./stand.ts";
+import { newUser } from "./setup.ts";
 
 test("without a connection, status exits with 3 and disconnect is content", async () => {
   const user = newUser();

@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { afterAll, beforeAll } from "vitest";
-import { KubeClient } from "../../src/shared/kube/client.ts";
-import { loadKubeTarget } from "../../src/shared/kube/kubeconfig.ts";
+import { KubeClient } from "../../src/shared/kube/client/client.ts";
+import { loadKubeTarget } from "../../src/shared/kube/config/kubeconfig.ts";
 import { KubeObject, PODS, resource } from "../../src/shared/kube/objects.ts";
 import { clusterContract } from "../demo/kubernetes/cluster-contract.ts";
 import { until } from "../support/until.ts";

@@ -16,7 +16,7 @@ import * as v from "valibot";
 import { expect, onTestFinished, test } from "vitest";
 import { serveDaemon } from "../../src/daemon/serve.ts";
 import { claimSocket } from "../../src/shared/ipc/claim-socket.ts";
-import { dialDaemon } from "../../src/shared/ipc/client.ts";
+import { dialDaemon } from "../../src/shared/ipc/daemon-client.ts";
 import { proveSecret } from "../../src/shared/ipc/pipe-proof.ts";
 import { RoutingKey } from "../../src/shared/net/routing/rule.ts";
 import { loadIdentity, newIdentity } from "../../src/shared/protocol/daemon/identity.ts";
@@ -24,7 +24,7 @@ import { defaultStateDir, prepareStateDir, socketPath } from "../../src/shared/u
 import { fileLog } from "../../src/shared/util/log-file.ts";
 import { scratchFolder } from "../support/folders.ts";
 import { needs } from "../support/platform.ts";
-import { breakable, runningDaemon, sampleCluster } from "./stand.ts";
+import { breakable, runningDaemon, sampleCluster } from "./setup.ts";
 
 test("the state folder does not follow HOME or XDG variables", () => {
   expect(defaultStateDir({ HOME: "/elsewhere", XDG_STATE_HOME: "/other" })).toBe(defaultStateDir({}));

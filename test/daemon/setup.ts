@@ -4,7 +4,7 @@ import { serveDaemon } from "../../src/daemon/serve.ts";
 import { sampleAccess } from "../../src/demo/sample-access.ts";
 import { fetchFrom } from "../../src/demo/sample-app.ts";
 import { startSampleCluster } from "../../src/demo/sample-cluster.ts";
-import { dialDaemon } from "../../src/shared/ipc/client.ts";
+import { dialDaemon } from "../../src/shared/ipc/daemon-client.ts";
 import { SERVICES } from "../../src/shared/kube/objects.ts";
 import { atFileEnd } from "../support/file-end.ts";
 import { scratchFolder } from "../support/folders.ts";

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { unzipSync } from "fflate";
 import { expect, test } from "vitest";
 import { version } from "../../package.json";
-import { newUser } from "../cli/stand.ts";
+import { newUser } from "../cli/setup.ts";
 import { TEAM_TEXT } from "./team.ts";
 
 function stand(settings: string | Buffer = TEAM_TEXT) {

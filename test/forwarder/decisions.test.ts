@@ -4,10 +4,10 @@ import { expect, test } from "vitest";
 import { choosePod } from "../../src/forwarder/pod-choice.ts";
 import { matchesLabelQuery, matchesSelector } from "../../src/shared/kube/labels.ts";
 import { PODS } from "../../src/shared/kube/objects.ts";
-import { dataFrameHeader, FIN, pingFrame, resetFrame, SpdyFrameReader } from "../../src/shared/kube/spdy-frames.ts";
-import { parseForwardSpec } from "../../src/shared/protocol/forwarder/order.ts";
+import { dataFrameHeader, FIN, pingFrame, resetFrame, SpdyFrameReader } from "../../src/shared/kube/port-forward/spdy-frames.ts";
+import { parseForwardSpec } from "../../src/shared/protocol/forwarder/forward-spec.ts";
 import { labelQueryFor, parseSelector } from "../../src/shared/protocol/forwarder/selector.ts";
-import { pod } from "./stand.ts";
+import { pod } from "./setup.ts";
 
 test("kubectl's forms of ports, addresses and times are read", () => {
   const words = ["deployments.v1.apps/web", "80", "8080:80", ":80", "0:http", "http"];

@@ -4,7 +4,7 @@ import { forbidden } from "../shared/kube/api-server.ts";
 import { dial, tcpServer } from "../support/loopback.ts";
 import { caller, flood, puppet } from "../support/streams.ts";
 import { until } from "../support/until.ts";
-import { cluster, pod, refusingPort } from "./stand.ts";
+import { cluster, pod, refusingPort } from "./setup.ts";
 
 const greeter = (name) => tcpServer((socket) => socket.end(name));
 const echo = () => tcpServer((socket) => socket.pipe(socket));

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { resolveProfile } from "../../src/shared/config/resolve.ts";
+import { resolveProfile } from "../../src/shared/config/resolve-profile.ts";
 import { scratchFolder } from "../support/folders.ts";
 
 const read = (entry) =>

@@ -4,9 +4,9 @@ import { constants, inflateSync } from "node:zlib";
 import { onTestFinished } from "vitest";
 import { createWebSocketStream } from "ws";
 import { startForward } from "../../src/forwarder/forward.ts";
-import { SPDY_IN_WEB_SOCKET } from "../../src/shared/kube/spdy-carrier.ts";
-import { dataFrameHeader, FIN } from "../../src/shared/kube/spdy-frames.ts";
-import { parseForwardSpec } from "../../src/shared/protocol/forwarder/order.ts";
+import { SPDY_IN_WEB_SOCKET } from "../../src/shared/kube/port-forward/port-forward.ts";
+import { dataFrameHeader, FIN } from "../../src/shared/kube/port-forward/spdy-frames.ts";
+import { parseForwardSpec } from "../../src/shared/protocol/forwarder/forward-spec.ts";
 import { apiServer, clientOf, listOf, sendEvent } from "../shared/kube/api-server.ts";
 import { dial, listen } from "../support/loopback.ts";
 

@@ -1,10 +1,10 @@
 import * as v from "valibot";
 import { expect, onTestFinished, test } from "vitest";
-import { watchTarget } from "../../src/forwarder/follow.ts";
+import { watchTarget } from "../../src/forwarder/watch-target.ts";
 import { KubeError } from "../../src/shared/kube/cluster.ts";
 import { PODS } from "../../src/shared/kube/objects.ts";
 import { until } from "../support/until.ts";
-import { pod } from "./stand.ts";
+import { pod } from "./setup.ts";
 
 test("a polled pod that has gone stays gone while the cluster does not answer", async () => {
   const answers = [v.parse(PODS.schema, pod("a")), undefined];

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { Helper } from "../../src/helper/helper.ts";
 import { Machine } from "../../src/helper/machine.ts";
-import { HELPER_API } from "../../src/shared/protocol/helper/protocol.ts";
+import { HELPER_API } from "../../src/shared/protocol/helper/api.ts";
 import { socketPath } from "../../src/shared/util/files/state-folder.ts";
 import { Peer } from "../../src/shared/util/rpc.ts";
 import { scratchFolder } from "../support/folders.ts";

@@ -2,11 +2,11 @@ import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { RelayLink } from "../../src/agent/gateway/relay-link.ts";
-import { shop } from "../agent/stand.ts";
-import { newUser } from "../cli/stand.ts";
+import { shop } from "../agent/setup.ts";
+import { newUser } from "../cli/setup.ts";
 import { needs } from "../support/platform.ts";
 import { until } from "../support/until.ts";
-import { cardOf } from "./stand.ts";
+import { cardOf } from "./setup.ts";
 
 test("a relay run by hand takes tokens as they are made, and drops a laptop when its token is revoked", async () => {
   needs("signals");

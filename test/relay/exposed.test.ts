@@ -1,10 +1,10 @@
 import { expect, onTestFinished, test } from "vitest";
 import { BearerReview, FAILED_REVIEWS_PER_MINUTE } from "../../src/agent/gateway/bearer-review.ts";
 import { exposeAgent } from "../../src/agent/gateway/exposed.ts";
-import { shop } from "../agent/stand.ts";
+import { shop } from "../agent/setup.ts";
 import { apiServer } from "../shared/kube/api-server.ts";
 import { until } from "../support/until.ts";
-import { cardOf, tokens, tunnelTo } from "./stand.ts";
+import { cardOf, tokens, tunnelTo } from "./setup.ts";
 
 /** `users` says of each token whether it may port-forward. The API server knows no other. */
 async function exposed(users, { openShift = false } = {}) {

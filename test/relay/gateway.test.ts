@@ -7,13 +7,13 @@ import { join } from "node:path";
 import { buffer, text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
-import { FAILURES_PER_MINUTE, MAX_SESSIONS_PER_TOKEN, startGateway } from "../../src/shared/gateway/gate.ts";
-import { fetchGatewayDirectory, openGatewayStream } from "../../src/shared/tunnel/gate-client.ts";
+import { FAILURES_PER_MINUTE, MAX_SESSIONS_PER_TOKEN, startGateway } from "../../src/shared/gateway/gateway.ts";
+import { fetchGatewayDirectory, openGatewayStream } from "../../src/shared/tunnel/gateway-client.ts";
 import { serverIdentity } from "../support/certificates.ts";
 import { scratchFolder } from "../support/folders.ts";
 import { listen } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
-import { tokens } from "./stand.ts";
+import { tokens } from "./setup.ts";
 
 /** A gate whose one door hands its streams to the test. */
 async function gate(options = {}) {

@@ -1,14 +1,14 @@
 import { connect, createServer } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
-import { GrantAddressFilter } from "../../src/agent/gateway/grant-reach.ts";
-import { mayOpenStream, restrictHandlers } from "../../src/agent/outbound/guard.ts";
-import { ClusterCache } from "../../src/agent/view.ts";
+import { GrantAddressFilter } from "../../src/agent/gateway/grant-filter.ts";
+import { mayOpenStream, restrictHandlers } from "../../src/agent/grant-guard.ts";
+import { ClusterCache } from "../../src/agent/cluster-cache.ts";
 import { PODS, SERVICES } from "../../src/shared/kube/objects.ts";
-import { shop } from "../agent/stand.ts";
+import { shop } from "../agent/setup.ts";
 import { listen } from "../support/loopback.ts";
 import { ruleFor } from "../support/rules.ts";
 import { until } from "../support/until.ts";
-import { sessionOver } from "./stand.ts";
+import { sessionOver } from "./setup.ts";
 
 const SHOP_ONLY = { owner: "token ana", namespaces: ["shop"] };
 const LEDGER = { namespace: "bank", service: "ledger" };

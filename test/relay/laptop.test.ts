@@ -5,19 +5,19 @@ import { connect } from "node:net";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { serveDaemon } from "../../src/daemon/serve.ts";
-import { chooseClusterAndNamespace } from "../../src/shared/config/gate-place.ts";
-import { dialDaemon } from "../../src/shared/ipc/client.ts";
+import { chooseClusterAndNamespace } from "../../src/shared/config/gateway-profile.ts";
+import { dialDaemon } from "../../src/shared/ipc/daemon-client.ts";
 import { SERVICES } from "../../src/shared/kube/objects.ts";
-import { gatewayAccess } from "../../src/shared/tunnel/gate-access.ts";
-import { fetchGatewayDirectory } from "../../src/shared/tunnel/gate-client.ts";
-import { loadGatewayTarget } from "../../src/shared/tunnel/gate-target.ts";
-import { shop } from "../agent/stand.ts";
-import { interceptRequest, throughProxy } from "../daemon/stand.ts";
+import { gatewayAccess } from "../../src/shared/tunnel/gateway-access.ts";
+import { fetchGatewayDirectory } from "../../src/shared/tunnel/gateway-client.ts";
+import { loadGatewayTarget } from "../../src/shared/tunnel/gateway-target.ts";
+import { shop } from "../agent/setup.ts";
+import { interceptRequest, throughProxy } from "../daemon/setup.ts";
 import { httpProxy } from "../shared/kube/api-server.ts";
 import { scratchFolder } from "../support/folders.ts";
 import { closedPort, localServer } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
-import { relay } from "./stand.ts";
+import { relay } from "./setup.ts";
 
 const MICROSOCKS = "/usr/bin/microsocks";
 

@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { fetchGatewayDirectory } from "../../src/shared/tunnel/gate-client.ts";
-import { shop } from "../agent/stand.ts";
+import { fetchGatewayDirectory } from "../../src/shared/tunnel/gateway-client.ts";
+import { shop } from "../agent/setup.ts";
 import { until } from "../support/until.ts";
-import { relay, tunnelTo } from "./stand.ts";
+import { relay, tunnelTo } from "./setup.ts";
 
 test("each laptop reaches the agent for its cluster and namespace", async () => {
   const [staging, production, hub] = await Promise.all([shop(), shop(), relay({ pathPrefix: "/dt" })]);

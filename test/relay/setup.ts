@@ -4,7 +4,7 @@ import { startRelay } from "../../src/relay/relay.ts";
 import { Keyring } from "../../src/shared/gateway/tokens/keyring.ts";
 import { issueToken } from "../../src/shared/gateway/tokens/token-order.ts";
 import { waitForConfirmation, writeStreamHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
-import { openGatewayStream } from "../../src/shared/tunnel/gate-client.ts";
+import { openGatewayStream } from "../../src/shared/tunnel/gateway-client.ts";
 import { openTunnel, startTunnelSession } from "../../src/shared/tunnel/session.ts";
 import { until } from "../support/until.ts";
 

@@ -1,7 +1,7 @@
 import { DAEMON_API } from "../../src/shared/protocol/daemon/api.ts";
 import { FORWARDER_API } from "../../src/shared/protocol/forwarder/api.ts";
-import { RELAY_API } from "../../src/shared/protocol/gateway/gate-protocol.ts";
-import { HELPER_API } from "../../src/shared/protocol/helper/protocol.ts";
+import { RELAY_API } from "../../src/shared/protocol/gateway/api.ts";
+import { HELPER_API } from "../../src/shared/protocol/helper/api.ts";
 import { PREVIEW_API } from "../../src/shared/protocol/preview/calls.ts";
 import { SANDBOX_API } from "../../src/shared/protocol/sandbox/calls.ts";
 import { AGENT_API, LAPTOP_API } from "../../src/shared/protocol/tunnel/messages.ts";

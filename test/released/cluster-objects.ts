@@ -3,14 +3,14 @@
 
 import { SECRETS } from "../../src/cli/sandbox/apply/resource-steps.ts";
 import { DEPLOYMENTS, ENDPOINT_SLICES, SERVICES } from "../../src/shared/kube/objects.ts";
-import { CONFIG_MAPS, ROLE_BINDINGS, ROLES } from "../../src/shared/resources/install/resources.ts";
-import { MESH_KINDS } from "../../src/shared/resources/intercept/mesh/edits.ts";
-import { JOBS } from "../../src/shared/resources/sandbox/parts.ts";
+import { CONFIG_MAPS, ROLE_BINDINGS, ROLES } from "../../src/shared/resources/kinds.ts";
+import { MESH_KINDS } from "../../src/shared/resources/intercept/mesh/mesh.ts";
+import { JOBS } from "../../src/shared/resources/sandbox.ts";
 import { to, virtualService } from "../agent/intercept/mesh/objects.ts";
-import { developer, GATES, WILDCARD } from "../agent/preview/stand.ts";
-import { laptop, PRODUCTS, shop } from "../agent/stand.ts";
+import { developer, GATES, WILDCARD } from "../agent/preview/setup.ts";
+import { laptop, PRODUCTS, shop } from "../agent/setup.ts";
 import { forkOf, workload } from "../cli/sandbox/files.ts";
-import { sandboxShop } from "../cli/sandbox/stand.ts";
+import { sandboxShop } from "../cli/sandbox/setup.ts";
 
 export const MESH_ROUTES = [MESH_KINDS.istio.resource, MESH_KINDS.gateway.resource];
 const KINDS = [

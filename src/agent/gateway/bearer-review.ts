@@ -1,13 +1,13 @@
 import * as v from "valibot";
-import { FailureRateLimiter } from "../../shared/gateway/failure-limit.ts";
-import { HttpRefusal, type Principal } from "../../shared/gateway/tokens/pass.ts";
+import { FailureRateLimiter } from "../../shared/gateway/rate-limiter.ts";
+import { HttpRefusal, type Principal } from "../../shared/gateway/tokens/principal.ts";
 import { hashToken } from "../../shared/gateway/tokens/token.ts";
-import { KubeClient } from "../../shared/kube/client.ts";
+import { KubeClient } from "../../shared/kube/client/client.ts";
 import { hasStatus } from "../../shared/kube/cluster.ts";
-import type { KubeTarget } from "../../shared/kube/target.ts";
+import type { KubeTarget } from "../../shared/kube/config/target.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { oneLine } from "../../shared/util/one-line.ts";
-import { pause } from "../../shared/util/waiting.ts";
+import { pause } from "../../shared/util/async.ts";
 
 interface ReviewOptions {
   /** The API server. Its own user is never used: each question is asked with the token in question. */

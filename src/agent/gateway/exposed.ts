@@ -1,9 +1,9 @@
-import { type Gateway, type GatewayOptions, startGateway, type WebSocketRoute } from "../../shared/gateway/gate.ts";
+import { type Gateway, type GatewayOptions, startGateway, type WebSocketRoute } from "../../shared/gateway/gateway.ts";
 import type { Keyring } from "../../shared/gateway/tokens/keyring.ts";
-import { HttpRefusal } from "../../shared/gateway/tokens/pass.ts";
+import { HttpRefusal } from "../../shared/gateway/tokens/principal.ts";
 import { isDevtunnelToken } from "../../shared/gateway/tokens/token.ts";
 import { authorizeTunnelRequest, requireDeveloperRole } from "../../shared/gateway/tunnel-request.ts";
-import { type AgentInfo, GATEWAY_PATHS } from "../../shared/protocol/gateway/gate-protocol.ts";
+import { type AgentInfo, GATEWAY_PATHS } from "../../shared/protocol/gateway/api.ts";
 import { describeScope, intersectScopes, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import type { Agent } from "../agent.ts";
 import type { BearerReview } from "./bearer-review.ts";

@@ -1,9 +1,9 @@
 import { hasPodEnded, PODS, type Pod } from "../../shared/kube/objects.ts";
 import { describeScope, type Grant } from "../../shared/protocol/gateway/grant.ts";
-import { isAgentEndpoint, roleOf } from "../../shared/resources/intercept/companions.ts";
+import { isAgentEndpoint, roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { AgentContext } from "../setting.ts";
-import type { ClusterCache } from "../view.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
 
 /**
  * Keeps those of the addresses behind `host` that may be dialled, and rejects if that is none. It also judges a name

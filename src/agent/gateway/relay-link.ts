@@ -1,21 +1,21 @@
 import type { Duplex } from "node:stream";
 import type { LinkSource } from "../../shared/gateway/preview/verdict.ts";
-import { Mux } from "../../shared/net/multiplexer/mux.ts";
+import { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
 import {
   type AgentInfo,
   GATEWAY_PATHS,
   MAX_RELAY_MESSAGE_BYTES,
   RELAY_API,
   type RelayState,
-} from "../../shared/protocol/gateway/gate-protocol.ts";
+} from "../../shared/protocol/gateway/api.ts";
 import { describeScope } from "../../shared/protocol/gateway/grant.ts";
 import { readStreamHeader, writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
-import { type GatewayTarget, openGatewayStream } from "../../shared/tunnel/gate-client.ts";
+import { type GatewayTarget, openGatewayStream } from "../../shared/tunnel/gateway-client.ts";
 import { codeOf, hintOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { Peer } from "../../shared/util/rpc.ts";
-import { pause, within } from "../../shared/util/waiting.ts";
+import { pause, within } from "../../shared/util/async.ts";
 import type { Agent } from "../agent.ts";
-import { type RelayRegistration, relayPreviewGateway } from "../preview/entrances.ts";
+import { type RelayRegistration, relayPreviewGateway } from "../preview/gateways.ts";
 import { serveRelayedPreview } from "../preview/relayed.ts";
 
 interface RelayLinkOptions {

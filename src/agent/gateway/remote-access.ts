@@ -12,12 +12,12 @@ import {
 import { previewSite } from "../../shared/gateway/preview/site.ts";
 import { Keyring } from "../../shared/gateway/tokens/keyring.ts";
 import { AGENT_TOKENS, followTokenConfigMap } from "../../shared/gateway/tokens/token-config-map.ts";
-import { inClusterTarget } from "../../shared/kube/in-cluster.ts";
-import type { AgentInfo } from "../../shared/protocol/gateway/gate-protocol.ts";
-import type { GatewayTarget } from "../../shared/tunnel/gate-client.ts";
+import { inClusterTarget } from "../../shared/kube/client/in-cluster.ts";
+import type { AgentInfo } from "../../shared/protocol/gateway/api.ts";
+import type { GatewayTarget } from "../../shared/tunnel/gateway-client.ts";
 import { VERSION } from "../../shared/util/package.ts";
 import type { Agent } from "../agent.ts";
-import { exposedPreviewGateway } from "../preview/entrances.ts";
+import { exposedPreviewGateway } from "../preview/gateways.ts";
 import type { AgentContext } from "../setting.ts";
 import { BearerReview } from "./bearer-review.ts";
 import { exposeAgent } from "./exposed.ts";

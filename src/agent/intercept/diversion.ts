@@ -3,16 +3,16 @@ import type { DiversionReport, ServiceName, Via } from "../../shared/protocol/tu
 import { retryOnConflict } from "../../shared/resources/intercept/writes.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serial } from "../../shared/util/serial.ts";
-import { eventually } from "../../shared/util/waiting.ts";
+import { eventually } from "../../shared/util/async.ts";
 import type { AgentContext } from "../setting.ts";
-import type { ClusterCache } from "../view.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
 import { ServiceBackends } from "./backends.ts";
-import type { ServiceListeners } from "./front.ts";
+import type { ServiceListeners } from "./service-listeners.ts";
 import { divertedByOtherAgentError, type StrategyChoice } from "./preflight.ts";
 import { RevertCounter, strategyAfterReverts } from "./reverts.ts";
 import type { RouteRegistry } from "./routes.ts";
-import type { DiversionPhase } from "./way.ts";
-import { DiversionStrategies } from "./ways.ts";
+import type { DiversionPhase } from "./strategies/strategy.ts";
+import { DiversionStrategies } from "./strategies/strategies.ts";
 
 const RESTORE_MS = 10_000;
 

@@ -1,7 +1,7 @@
-import { ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
+import { ROLE_LABEL } from "../../shared/kube/agent-constants.ts";
 import { PODS } from "../../shared/kube/objects.ts";
 import { messageOf } from "../../shared/util/errors.ts";
-import { eventually, pause } from "../../shared/util/waiting.ts";
+import { eventually, pause } from "../../shared/util/async.ts";
 import type { AgentContext } from "../setting.ts";
 import type { Diversion } from "./diversion.ts";
 

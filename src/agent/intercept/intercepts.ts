@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import type { Service } from "../../shared/kube/objects.ts";
-import type { Mux } from "../../shared/net/multiplexer/mux.ts";
+import type { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
 import type {
   DivertResult,
   InterceptRequest,

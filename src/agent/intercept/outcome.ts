@@ -1,11 +1,11 @@
 import { type EndpointSlice, SERVICE_NAME_LABEL, type Service } from "../../shared/kube/objects.ts";
 import { type DivertResult, isMesh } from "../../shared/protocol/tunnel/messages.ts";
-import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import type { AgentContext } from "../setting.ts";
-import type { ClusterCache } from "../view.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
 import type { Diversion } from "./diversion.ts";
 
 /** How the warning about other Services of the same pods begins. */

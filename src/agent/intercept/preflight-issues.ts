@@ -1,6 +1,6 @@
 import { unlessForbidden } from "../../shared/kube/cluster.ts";
 import { isHeadless, PODS, type Pod, type Service } from "../../shared/kube/objects.ts";
-import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { NETWORK_POLICIES, policyDifference } from "../../shared/resources/intercept/network-policies.ts";
 import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
 import type { AgentContext } from "../setting.ts";

@@ -3,14 +3,14 @@ import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
 import { ENDPOINT_SLICES, KubeObject, type Resource, type Service } from "../../shared/kube/objects.ts";
 import { accessTo } from "../../shared/kube/paths.ts";
 import { type DivertRequest, isMesh, type Via } from "../../shared/protocol/tunnel/messages.ts";
-import { INGRESSES } from "../../shared/resources/install/resources.ts";
+import { INGRESSES } from "../../shared/resources/kinds.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { AgentContext } from "../setting.ts";
 import type { ServiceBackends } from "./backends.ts";
 import { requireMeshKind } from "./mesh/preflight.ts";
-import { findPreflightIssues, issuesForMeshStrategy } from "./obstacles.ts";
+import { findPreflightIssues, issuesForMeshStrategy } from "./preflight-issues.ts";
 
 /** How a user has asked for a Service to be diverted. */
 export interface StrategyChoice {

@@ -1,7 +1,7 @@
 import type { ServicePort } from "../../shared/kube/objects.ts";
 import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { codeOf } from "../../shared/util/errors.ts";
-import type { AgentNetwork, SocketAddress } from "../network.ts";
+import type { AgentNetwork, SocketAddress } from "../context.ts";
 import type { ServiceBackends } from "./backends.ts";
 
 const DIAL_TIMEOUT_MS = 2000;

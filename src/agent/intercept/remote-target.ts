@@ -4,7 +4,7 @@ import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
 import type { OutboundDialer } from "../outbound/outbound.ts";
 import type { AgentContext } from "../setting.ts";
-import type { ClusterCache } from "../view.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
 import { isSamePort, type RouteDestination, type RouteRegistry, type ServicePortRef } from "./routes.ts";
 
 interface RemoteTargetDependencies {

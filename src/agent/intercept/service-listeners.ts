@@ -1,11 +1,11 @@
 import type { Socket } from "node:net";
-import { READY_PORT, TUNNEL_PORT } from "../../shared/kube/agent-pod.ts";
+import { READY_PORT, TUNNEL_PORT } from "../../shared/kube/agent-constants.ts";
 import type { ServicePort } from "../../shared/kube/objects.ts";
 import { PortRouter, type PortRouterOptions } from "../../shared/net/http/port-router.ts";
 import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
 import { queue } from "../../shared/util/serial.ts";
-import type { NetworkListener, SocketAddress } from "../network.ts";
+import type { NetworkListener, SocketAddress } from "../context.ts";
 import type { AgentContext } from "../setting.ts";
 import type { ServiceBackends } from "./backends.ts";
 

@@ -1,4 +1,4 @@
-import type { AgentNetwork, SocketAddress } from "../network.ts";
+import type { AgentNetwork, SocketAddress } from "../context.ts";
 import type { AgentContext } from "../setting.ts";
 import type { Diversions } from "./diversions.ts";
 

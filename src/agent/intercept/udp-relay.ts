@@ -1,7 +1,7 @@
 import { createSocket, type RemoteInfo, type Socket } from "node:dgram";
 import { once } from "node:events";
 import { isIPv6 } from "node:net";
-import type { NetworkListener, SocketAddress } from "../network.ts";
+import type { NetworkListener, SocketAddress } from "../context.ts";
 
 const UDP_IDLE_MS = 60_000;
 const MAX_UDP_CLIENTS = 2000;

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { isIPv6 } from "node:net";
 import type { Duplex } from "node:stream";
 import { readDatagrams, sendDatagram } from "../../shared/net/datagrams.ts";
-import type { SocketAddress } from "../network.ts";
+import type { SocketAddress } from "../context.ts";
 
 /** Longer than a laptop's own limit, so it ends only the flows that a laptop forgot. */
 const IDLE_MS = 120_000;

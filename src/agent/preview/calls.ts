@@ -13,9 +13,9 @@ import { DAY_MS } from "../../shared/util/duration.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { type Call, type CallContext, dispatch, type Handlers } from "../../shared/util/rpc.ts";
 import { type TunnelCaller, unsupportedCallError } from "../enclosed-calls.ts";
-import { requireGrantedNamespace } from "../outbound/guard.ts";
+import { requireGrantedNamespace } from "../grant-guard.ts";
 import { handleSandboxCall } from "../sandbox/calls.ts";
-import { namesOutsideScope } from "../sandbox/group-keys.ts";
+import { namesOutsideScope } from "../sandbox/route-groups.ts";
 import {
   endpointTarget,
   interceptTarget,
@@ -23,11 +23,11 @@ import {
   type LinkTarget,
   linkSubjectOf,
   serviceTarget,
-} from "./aims.ts";
+} from "./link-target.ts";
 import { backendPort } from "./entry.ts";
 import type { Previews } from "./previews.ts";
 import { reportLink } from "./report.ts";
-import { isSameEndpoint, permanentDenial } from "./standing.ts";
+import { isSameEndpoint, permanentDenial } from "./link-status.ts";
 import type { PreviewLink } from "./store.ts";
 
 /** A link to a laptop is the shorter, since it comes back with each intercept under the same key. */

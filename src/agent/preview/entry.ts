@@ -1,9 +1,9 @@
 import type { Service } from "../../shared/kube/objects.ts";
 import type { SandboxEndpoint } from "../../shared/protocol/sandbox/fields.ts";
-import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { chooseServicePort, declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { ClusterCache } from "../view.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
 
 /** Where a link leads, before it is checked against the cluster. */
 export interface LinkBackend {

@@ -1,11 +1,11 @@
 import type { Exposure } from "../../shared/gateway/pod-settings.ts";
 import { defaultPreviewUrl, NO_PREVIEWS } from "../../shared/gateway/preview-address.ts";
-import { AGENT_NAME } from "../../shared/kube/agent-pod.ts";
+import { AGENT_NAME } from "../../shared/kube/agent-constants.ts";
 import { PODS, SERVICES } from "../../shared/kube/objects.ts";
-import type { RelayPreviews } from "../../shared/protocol/gateway/gate-protocol.ts";
+import type { RelayPreviews } from "../../shared/protocol/gateway/api.ts";
 import type { Scope } from "../../shared/protocol/gateway/grant.ts";
-import { locatorOf } from "../../shared/protocol/preview/preview-token.ts";
-import { exposedUrl } from "../../shared/resources/install/exposure.ts";
+import { locatorOf } from "../../shared/protocol/preview/link-token.ts";
+import { exposedUrl } from "../../shared/resources/exposed-url.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { AgentContext } from "../setting.ts";
 

@@ -9,10 +9,10 @@ import {
 import { previewOrigin } from "../../shared/gateway/preview-address.ts";
 import { resetStream } from "../../shared/net/splice.ts";
 import { scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
-import type { LinkToken } from "../../shared/protocol/preview/preview-token.ts";
+import type { LinkToken } from "../../shared/protocol/preview/link-token.ts";
 import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { messageOf } from "../../shared/util/errors.ts";
-import type { GrantAddressFilter } from "../gateway/grant-reach.ts";
+import type { GrantAddressFilter } from "../gateway/grant-filter.ts";
 import { type AgentRoute, isSamePort } from "../intercept/routes.ts";
 import { OutboundDialer } from "../outbound/outbound.ts";
 import type { Sandboxes } from "../sandbox/sandboxes.ts";
@@ -21,9 +21,9 @@ import {
   noPreviewGatewayError,
   outsideRelayScopeError,
   type PreviewGateway,
-} from "./entrances.ts";
+} from "./gateways.ts";
 import { backendService } from "./entry.ts";
-import { permanentDenial, routesOf, temporaryDenial } from "./standing.ts";
+import { permanentDenial, routesOf, temporaryDenial } from "./link-status.ts";
 import { keyOf, LinkStore, type PreviewLink } from "./store.ts";
 
 const GATES = ["relay", "exposed"] as const;

@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
 import { denied, type LinkSource } from "../../shared/gateway/preview/verdict.ts";
 import { splice } from "../../shared/net/splice.ts";
-import { parseLinkToken } from "../../shared/protocol/preview/preview-token.ts";
+import { parseLinkToken } from "../../shared/protocol/preview/link-token.ts";
 import { type StreamHeader, writeStreamReply } from "../../shared/protocol/tunnel/stream-header.ts";
 
 /** Answers a relay's `preview` stream with a verdict, and then joins it to the link's endpoint if it asked for that. */

@@ -1,7 +1,7 @@
 import { linkUrl } from "../../shared/gateway/preview-address.ts";
 import type { LinkReport } from "../../shared/protocol/preview/calls.ts";
 import type { Previews } from "./previews.ts";
-import { effectiveExpiry, permanentDenial, temporaryDenial } from "./standing.ts";
+import { effectiveExpiry, permanentDenial, temporaryDenial } from "./link-status.ts";
 import type { PreviewLink } from "./store.ts";
 
 export async function reportLink(previews: Previews, link: PreviewLink): Promise<LinkReport> {

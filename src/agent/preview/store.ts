@@ -1,11 +1,11 @@
-import { digestOf, type LinkToken, newLinkId, newLinkSecret } from "../../shared/protocol/preview/preview-token.ts";
+import { digestOf, type LinkToken, newLinkId, newLinkSecret } from "../../shared/protocol/preview/link-token.ts";
 import { PreviewRecord, type StoredLink } from "../../shared/protocol/preview/record.ts";
 import { DAY_MS } from "../../shared/util/duration.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { queue } from "../../shared/util/serial.ts";
 import { RecordStore } from "../sandbox/records.ts";
 import type { AgentContext } from "../setting.ts";
-import type { ClusterCache } from "../view.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
 
 export interface PreviewLink extends StoredLink {
   namespace: string;

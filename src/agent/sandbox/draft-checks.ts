@@ -5,7 +5,7 @@ import type { SandboxDraft } from "../../shared/protocol/sandbox/calls.ts";
 import { FORK_OF_LABEL } from "../../shared/protocol/sandbox/names.ts";
 import { shapeOf, type WorkloadShape } from "../../shared/protocol/sandbox/record.ts";
 import { describeWorkload, type WorkloadRef, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
-import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import {
   NETWORK_POLICIES,
   type NetworkPolicy,

@@ -1,13 +1,13 @@
 import { randomInt } from "node:crypto";
 import type * as v from "valibot";
-import { OWNING_AGENT_LABEL, ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
+import { OWNING_AGENT_LABEL, ROLE_LABEL } from "../../shared/kube/agent-constants.ts";
 import { SERVICES, type Service } from "../../shared/kube/objects.ts";
 import { recordObjectName, SANDBOX_LABEL } from "../../shared/protocol/sandbox/names.ts";
 import { parseRecord, RECORD_ANNOTATION } from "../../shared/protocol/sandbox/record.ts";
 import { retryOnConflict } from "../../shared/resources/intercept/writes.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { AgentContext } from "../setting.ts";
-import type { ClusterCache } from "../view.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
 
 export interface OwnerService<T> {
   namespace: string;

@@ -3,7 +3,7 @@ import type { SandboxReport, WorkloadReport } from "../../shared/protocol/sandbo
 import { FORK_LABEL, forkObjectName } from "../../shared/protocol/sandbox/names.ts";
 import type { AppliedSandbox, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { type SandboxWorkload, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
-import { podProblem } from "../../shared/resources/sandbox/pod-problem.ts";
+import { podProblem } from "../../shared/resources/workload/pod-status.ts";
 import { newestPod } from "../../shared/resources/workload/pod-state.ts";
 import { isSamePort } from "../intercept/routes.ts";
 import type { Laptop } from "../laptop.ts";

@@ -5,7 +5,7 @@ import type { Diversions } from "../intercept/diversions.ts";
 import type { Intercepts } from "../intercept/intercepts.ts";
 import type { AgentRouteSpec, RouteDestination, RouteHolder, RouteRegistry } from "../intercept/routes.ts";
 import type { AgentContext } from "../setting.ts";
-import type { ClusterCache } from "../view.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
 import type { PlannedRoute } from "./route-plan.ts";
 
 /** The rest of the agent, as sandboxes use it. */

@@ -7,12 +7,12 @@ import {
   type SandboxWorkload,
   workloadsOf,
 } from "../../shared/protocol/sandbox/spec.ts";
-import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { declaredSpec, type ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import { unsupportedServiceIssue } from "../intercept/obstacles.ts";
+import { unsupportedServiceIssue } from "../intercept/preflight-issues.ts";
 import { isSamePort, type ServicePortRef } from "../intercept/routes.ts";
 
 // Which Service ports a sandbox takes keyed requests from. It follows from the workloads' labels and the Services as

@@ -1,4 +1,4 @@
-import { AGENT_NAME, SELECTABLE_KEYS } from "../../shared/kube/agent-pod.ts";
+import { AGENT_NAME, SELECTABLE_KEYS } from "../../shared/kube/agent-constants.ts";
 import { unlessForbidden } from "../../shared/kube/cluster.ts";
 import { isPodReady, PODS, type Pod } from "../../shared/kube/objects.ts";
 import { type DivertRequest, isMesh, type ServiceName } from "../../shared/protocol/tunnel/messages.ts";

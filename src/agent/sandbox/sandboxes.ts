@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
 import { messageOf } from "../../shared/util/errors.ts";
-import { assignGroupKeys, type GroupKeyAssignment } from "./group-keys.ts";
+import { assignGroupKeys, type GroupKeyAssignment } from "./route-groups.ts";
 import { hasGroupExpired } from "./lifetime.ts";
 import { RecordStore } from "./records.ts";
 import type { SandboxDependencies } from "./route-drafts.ts";

@@ -3,9 +3,9 @@ import { hasPodEnded, PODS, type Pod, SERVICES, type Service } from "../../share
 import { FORK_LABEL, forkObjectName, resourceObjectName, SANDBOX_LABEL } from "../../shared/protocol/sandbox/names.ts";
 import { parseRecord, RECORD_ANNOTATION } from "../../shared/protocol/sandbox/record.ts";
 import { workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
-import { roleOf } from "../../shared/resources/intercept/companions.ts";
-import { JOBS, jobCondition, ResourceRecord, STEP_LABEL } from "../../shared/resources/sandbox/parts.ts";
-import { excerpt, podProblem } from "../../shared/resources/sandbox/pod-problem.ts";
+import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
+import { JOBS, jobCondition, ResourceRecord, STEP_LABEL } from "../../shared/resources/sandbox.ts";
+import { excerpt, podProblem } from "../../shared/resources/workload/pod-status.ts";
 import { newestPod } from "../../shared/resources/workload/pod-state.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { desiredState, isBeingDeleted, type SandboxOwnerService } from "./lifetime.ts";

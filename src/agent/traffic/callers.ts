@@ -1,7 +1,7 @@
 import { type EndpointSlice, SERVICE_NAME_LABEL } from "../../shared/kube/objects.ts";
-import type { RequestEvent } from "../../shared/protocol/traffic/tap-events.ts";
-import { DIVERTED_SERVICE_LABEL } from "../../shared/resources/intercept/companions.ts";
-import type { ClusterCache } from "../view.ts";
+import type { RequestEvent } from "../../shared/protocol/traffic/tap-stream.ts";
+import { DIVERTED_SERVICE_LABEL } from "../../shared/resources/intercept/managed-objects.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
 
 type Caller = Pick<RequestEvent, "from" | "fromAgent">;
 

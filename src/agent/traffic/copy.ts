@@ -6,8 +6,8 @@ import type {
   ObservedResponseHead,
   RawHeaders,
 } from "../../shared/net/http/taps.ts";
-import type { RequestEvent, ResponseEvent } from "../../shared/protocol/traffic/tap-events.ts";
-import type { TapStreamWriter } from "./feed.ts";
+import type { RequestEvent, ResponseEvent } from "../../shared/protocol/traffic/tap-stream.ts";
+import type { TapStreamWriter } from "./tap-stream.ts";
 
 /** What one tap wants of one request. */
 export interface CopyOptions {

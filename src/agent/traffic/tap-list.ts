@@ -2,7 +2,7 @@ import type { PortTaps } from "../../shared/net/http/taps.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import type { KeyedRoute } from "../../shared/resources/intercept/mesh/conditions.ts";
 import type { AgentRoute, ServicePortRef } from "../intercept/routes.ts";
-import { TappedPort } from "./port-taps.ts";
+import { TappedPort } from "./tap-set.ts";
 import type { Tap } from "./tap.ts";
 
 /** Everyone's taps, oldest first. Call `Routes.changed` after changing them. */

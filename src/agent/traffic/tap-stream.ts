@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
-import type { Mux } from "../../shared/net/multiplexer/mux.ts";
-import { type JsonStreamEvent, TapFrameType, tapFrameHeader } from "../../shared/protocol/traffic/tap-events.ts";
+import type { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
+import { type JsonStreamEvent, TapFrameType, tapFrameHeader } from "../../shared/protocol/traffic/tap-stream.ts";
 import { writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
 
 /** The most that waits for one tap's laptop. */

@@ -1,12 +1,12 @@
 import type { RequestDestination } from "../../shared/net/http/dispatcher.ts";
 import { type ExchangeObserver, type MessageSide, type RawHeaders, toHeaderPairs } from "../../shared/net/http/taps.ts";
-import type { Mux } from "../../shared/net/multiplexer/mux.ts";
-import type { RequestEvent } from "../../shared/protocol/traffic/tap-events.ts";
+import type { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
+import type { RequestEvent } from "../../shared/protocol/traffic/tap-stream.ts";
 import type { TapRequest } from "../../shared/protocol/traffic/taps.ts";
 import type { AgentRoute, ServicePortRef } from "../intercept/routes.ts";
 import type { Laptop } from "../laptop.ts";
 import { type CopyOptions, RequestCopier } from "./copy.ts";
-import { TapStreamWriter } from "./feed.ts";
+import { TapStreamWriter } from "./tap-stream.ts";
 import { LocalOverride } from "./override.ts";
 
 interface TapOptions {

@@ -1,4 +1,4 @@
-import type { Mux } from "../../shared/net/multiplexer/mux.ts";
+import type { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
 import { type Grant, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import type { TapReport, TapRequest } from "../../shared/protocol/traffic/taps.ts";
 import type { DivertRequest, DivertResult, ServiceName } from "../../shared/protocol/tunnel/messages.ts";
@@ -8,7 +8,7 @@ import type { RouteRegistry } from "../intercept/routes.ts";
 import type { Laptop } from "../laptop.ts";
 import type { AgentContext } from "../setting.ts";
 import { callerLookup } from "./callers.ts";
-import { assertOneTarget, portsToTap, requireSandboxKey, tapsReplacedBy } from "./placing.ts";
+import { assertOneTarget, portsToTap, requireSandboxKey, tapsReplacedBy } from "./validation.ts";
 import { Tap } from "./tap.ts";
 
 interface TapOwner {

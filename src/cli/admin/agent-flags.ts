@@ -1,8 +1,8 @@
 import { text } from "node:stream/consumers";
 import { isDevtunnelToken } from "../../shared/gateway/tokens/token.ts";
-import type { ExposureOptions } from "../../shared/resources/install/entrances.ts";
-import { isUnencrypted, normalizeGatewayUrl } from "../../shared/tunnel/gate-client.ts";
-import { readCertificates, readTokenFile, validateToken } from "../../shared/tunnel/gate-target.ts";
+import type { ExposureOptions } from "../../shared/resources/install/agent-exposure.ts";
+import { isUnencrypted, normalizeGatewayUrl } from "../../shared/tunnel/gateway-client.ts";
+import { readCertificates, readTokenFile, validateToken } from "../../shared/tunnel/gateway-target.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { absolutePath } from "../../shared/util/files/user-paths.ts";
 import type { ExposureFlags } from "./exposure-flags.ts";

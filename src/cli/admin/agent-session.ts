@@ -1,10 +1,10 @@
-import { TUNNEL_PORT } from "../../shared/kube/agent-pod.ts";
-import type { KubeClient } from "../../shared/kube/client.ts";
+import { TUNNEL_PORT } from "../../shared/kube/agent-constants.ts";
+import type { KubeClient } from "../../shared/kube/client/client.ts";
 import { portForward } from "../../shared/kube/port-forward.ts";
-import type { RelayState } from "../../shared/protocol/gateway/gate-protocol.ts";
+import type { RelayState } from "../../shared/protocol/gateway/api.ts";
 import type { TunnelSession } from "../../shared/tunnel/session.ts";
 import { withReadOnlySession } from "../../shared/tunnel/visit.ts";
-import { pause, unlessAborted } from "../../shared/util/waiting.ts";
+import { pause, unlessAborted } from "../../shared/util/async.ts";
 
 interface AgentPod {
   namespace: string;

@@ -1,7 +1,7 @@
 import type { Profile } from "../../shared/protocol/profile.ts";
-import { type AgentScope, chooseAgentNamespace } from "../../shared/resources/install/scope.ts";
+import { type AgentScope, chooseAgentNamespace } from "../../shared/resources/agent-scope.ts";
 import { usageError } from "../../shared/util/errors.ts";
-import type { GlobalOptions } from "../options.ts";
+import type { GlobalOptions } from "../command.ts";
 
 export interface ShapeOptions extends GlobalOptions {
   namespaces?: string;

@@ -1,5 +1,5 @@
-import type { GlobalOptions } from "../options.ts";
-import { terminalSafeJson } from "../output/plain-text.ts";
+import type { GlobalOptions } from "../command.ts";
+import { terminalSafeJson } from "../output/text.ts";
 import { yamlText } from "../output/yaml-text.ts";
 
 /** For `kubectl apply`. */

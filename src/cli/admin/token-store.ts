@@ -11,8 +11,8 @@ import { DEPLOYMENTS } from "../../shared/kube/objects.ts";
 import { findAgent } from "../../shared/resources/install/locate.ts";
 import { RELAY_NAME, RELAY_NAMESPACE } from "../../shared/resources/install/relay-manifest.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import { type KubeSession, resolveKubeConfig, withKube } from "../connect/kube-session.ts";
-import type { GlobalOptions } from "../options.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../connect/resolve-config.ts";
+import type { GlobalOptions } from "../command.ts";
 
 export interface StoreOptions extends GlobalOptions {
   tokens?: string;

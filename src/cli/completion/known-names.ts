@@ -1,7 +1,7 @@
-import type { ProfileFlags } from "../../shared/config/resolve.ts";
-import { dialDaemon } from "../../shared/ipc/client.ts";
+import type { ProfileFlags } from "../../shared/config/resolve-profile.ts";
+import { dialDaemon } from "../../shared/ipc/daemon-client.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { resultWithin } from "../../shared/util/waiting.ts";
+import { resultWithin } from "../../shared/util/async.ts";
 
 // Names that this machine already knows. Tab never asks a cluster, and never runs a credential plugin.
 
@@ -33,7 +33,7 @@ export async function knownNames(kind: NameKind, flags: ProfileFlags, typed: str
 }
 
 async function contexts(flags: ProfileFlags): Promise<string[]> {
-  const { readKubeconfig } = await import("../../shared/kube/kubeconfig-files.ts");
+  const { readKubeconfig } = await import("../../shared/kube/config/kubeconfig-files.ts");
   return [...(await readKubeconfig(flags.kubeconfig, process.env)).contexts.keys()];
 }
 

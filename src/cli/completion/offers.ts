@@ -1,6 +1,6 @@
 import type { Command } from "commander";
-import { knownNames, type NameKind } from "./live-names.ts";
-import { argumentAt, type CursorPosition, positionOf, withAncestors } from "./position.ts";
+import { knownNames, type NameKind } from "./known-names.ts";
+import { argumentAt, type CursorPosition, positionOf, withAncestors } from "./completion.ts";
 
 interface Completion {
   word: string;

@@ -1,9 +1,9 @@
-import { type DaemonClient, dialDaemon } from "../../shared/ipc/client.ts";
+import { type DaemonClient, dialDaemon } from "../../shared/ipc/daemon-client.ts";
 import type { ConnectionSummary, Destination } from "../../shared/protocol/daemon/api.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import type { GlobalOptions } from "../options.ts";
-import { shellQuote } from "../output/plain-text.ts";
+import type { GlobalOptions } from "../command.ts";
+import { shellQuote } from "../output/text.ts";
 import type { ResolvedConnectionConfig } from "./connection-choice.ts";
 
 /** The running daemon. The command's end closes it. */

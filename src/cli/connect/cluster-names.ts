@@ -1,5 +1,5 @@
 import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
-import type { GlobalOptions } from "../options.ts";
+import type { GlobalOptions } from "../command.ts";
 import { note, warn } from "../output/terminal.ts";
 import { type AttachedDaemon, connectCommand } from "./attach.ts";
 import type { GetHelper } from "./root/privileges.ts";

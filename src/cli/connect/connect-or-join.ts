@@ -1,15 +1,15 @@
 import { once } from "node:events";
 import type { Daemon } from "../../daemon/serve.ts";
-import { stopForwards } from "../../shared/ipc/forwarder/client.ts";
+import { stopForwards } from "../../shared/ipc/forwarder-client.ts";
 import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import { note, warn } from "../output/terminal.ts";
 import { type AttachedDaemon, assertSameCluster, findDaemon, reconnectError } from "./attach.ts";
 import { resolveConnectionConfig } from "./connection-choice.ts";
-import { explainClusterNames, publishClusterNames } from "./local-names.ts";
+import { explainClusterNames, publishClusterNames } from "./cluster-names.ts";
 import { type ConnectContext, type ConnectOptions, type NewConnection, newConnection } from "./new-connection.ts";
 import type { GetHelper } from "./root/privileges.ts";
 
@@ -36,7 +36,7 @@ export async function connectOrJoin(
   const summary = fresh ? connection.summary : await unlessAborted(join(options, connection, getHelper), signal);
   await explainClusterNames(summary, getHelper, options);
   const forwards = choice.profile.forwards?.length
-    ? await (await import("../forward/profile-forwards.ts")).startProfileForwards(connection, choice.profile, signal)
+    ? await (await import("../forward/background-forwards.ts")).startProfileForwards(connection, choice.profile, signal)
     : [];
   return {
     connected: { connected: true, alreadyConnected: !fresh, ...summary, forwards },

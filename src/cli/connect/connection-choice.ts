@@ -1,7 +1,7 @@
-import { resolveProfile } from "../../shared/config/resolve.ts";
+import { resolveProfile } from "../../shared/config/resolve-profile.ts";
 import type { Profile } from "../../shared/protocol/profile.ts";
-import type { GlobalOptions } from "../options.ts";
-import { kubeConfigOfProfile, type ResolvedConfig } from "./kube-session.ts";
+import type { GlobalOptions } from "../command.ts";
+import { kubeConfigOfProfile, type ResolvedConfig } from "./resolve-config.ts";
 
 /** A profile that connects with a token. `target` is what tells its connection from another. */
 export interface ResolvedGatewayConfig {
@@ -15,7 +15,7 @@ export type ResolvedConnectionConfig = ResolvedConfig | ResolvedGatewayConfig;
 export async function resolveConnectionConfig(options: GlobalOptions): Promise<ResolvedConnectionConfig> {
   const profile = await resolveProfile(options, process.env);
   if (profile.type === "PortForward") return kubeConfigOfProfile(profile);
-  const { normalizeGatewayUrl: gateUrl } = await import("../../shared/tunnel/gate-client.ts");
+  const { normalizeGatewayUrl: gateUrl } = await import("../../shared/tunnel/gateway-client.ts");
   return { profile, target: { server: gateUrl(profile.url ?? "") } };
 }
 

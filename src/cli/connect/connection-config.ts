@@ -1,6 +1,6 @@
-import type { GlobalOptions } from "../options.ts";
+import type { GlobalOptions } from "../command.ts";
 import { type AttachedDaemon, explainOlderDaemon, hasClusterFlags } from "./attach.ts";
-import { noKubeCredentialsError, type ResolvedConfig, resolveKubeConfig } from "./kube-session.ts";
+import { noKubeCredentialsError, type ResolvedConfig, resolveKubeConfig } from "./resolve-config.ts";
 
 /**
  * The cluster, user and namespace that the connection was made with, for `withKube`. They come from the daemon, so it

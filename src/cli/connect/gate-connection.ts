@@ -1,8 +1,8 @@
-import { chooseClusterAndNamespace } from "../../shared/config/gate-place.ts";
-import { fetchGatewayDirectory } from "../../shared/tunnel/gate-client.ts";
-import { loadGatewayTarget } from "../../shared/tunnel/gate-target.ts";
+import { chooseClusterAndNamespace } from "../../shared/config/gateway-profile.ts";
+import { fetchGatewayDirectory } from "../../shared/tunnel/gateway-client.ts";
+import { loadGatewayTarget } from "../../shared/tunnel/gateway-target.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import { note, withSpinner } from "../output/terminal.ts";
 import type { ConnectContext } from "./new-connection.ts";
 import type { DaemonLauncher, StartedDaemon } from "./start-daemon.ts";

@@ -1,9 +1,9 @@
 import { UserError } from "../../shared/util/errors.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
-import type { GlobalOptions } from "../options.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
+import type { GlobalOptions } from "../command.ts";
 import { type AttachedDaemon, assertSameCluster, findDaemon } from "./attach.ts";
 import { type ResolvedConnectionConfig, usesPortForward } from "./connection-choice.ts";
-import type { KubeSession } from "./kube-session.ts";
+import type { KubeSession } from "./resolve-config.ts";
 import { startByPortForward } from "./port-forward-connection.ts";
 import type { GetHelper } from "./root/privileges.ts";
 import { type DaemonLauncher, type StartedDaemon, withDaemonLauncher } from "./start-daemon.ts";

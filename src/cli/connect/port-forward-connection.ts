@@ -1,10 +1,10 @@
-import type { KubeClient } from "../../shared/kube/client.ts";
+import type { KubeClient } from "../../shared/kube/client/client.ts";
 import type { AgentLocation } from "../../shared/protocol/daemon/launch.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import { note, warn, withSpinner } from "../output/terminal.ts";
-import { type KubeSession, type ResolvedConfig, withKube } from "./kube-session.ts";
+import { type KubeSession, type ResolvedConfig, withKube } from "./resolve-config.ts";
 import type { ConnectContext, ConnectOptions } from "./new-connection.ts";
 import type { DaemonLauncher, StartedDaemon } from "./start-daemon.ts";
 
@@ -34,7 +34,7 @@ async function prepareAndLaunch(
   const { check, signal } = plan;
   const { client } = kube;
   if (check) await withSpinner("Checking the Service", () => unlessAborted(check(kube), signal));
-  const { ensureAgent: readyAgent } = await import("./ready-agent.ts");
+  const { ensureAgent: readyAgent } = await import("./ensure-agent.ts");
   const { namespace, pod, installed } = await readyAgent(kube, options.yes === true, signal);
   try {
     return await launch(plan, { agentNamespace: namespace, agentPod: pod }, client);

@@ -1,12 +1,12 @@
-import { resolveProfile } from "../../shared/config/resolve.ts";
-import type { KubeClient } from "../../shared/kube/client.ts";
-import { loadKubeTarget } from "../../shared/kube/kubeconfig.ts";
-import type { KubeCredential, KubeTarget } from "../../shared/kube/target.ts";
+import { resolveProfile } from "../../shared/config/resolve-profile.ts";
+import type { KubeClient } from "../../shared/kube/client/client.ts";
+import { loadKubeTarget } from "../../shared/kube/config/kubeconfig.ts";
+import type { KubeCredential, KubeTarget } from "../../shared/kube/config/target.ts";
 import type { Profile } from "../../shared/protocol/profile.ts";
 import type { AgentQuery } from "../../shared/resources/install/locate.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
-import type { GlobalOptions } from "../options.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
+import type { GlobalOptions } from "../command.ts";
 
 /** What a command's flags, the config file and the kubeconfig come to. */
 export interface ResolvedConfig {
@@ -46,7 +46,7 @@ export async function withKube<T>(
   work: (kube: KubeSession) => Promise<T>,
   signal?: AbortSignal,
 ): Promise<T> {
-  const kube = await import("../../shared/kube/client.ts");
+  const kube = await import("../../shared/kube/client/client.ts");
   const client = new kube.KubeClient(target, { interactive: true, credential });
   const agentQuery = { agentNamespace: profile.agent.namespace, namespace: target.namespace };
   try {

@@ -1,6 +1,6 @@
-import { stopDaemon } from "../../shared/ipc/stop.ts";
+import { stopDaemon } from "../../shared/ipc/stop-daemon.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import { note } from "../output/terminal.ts";
 import { assertFlagsMatchConnection, findDaemon } from "./attach.ts";

@@ -11,7 +11,7 @@ import { codeOf } from "../../shared/util/errors.ts";
 import { defaultStateDir, logPath, socketPath } from "../../shared/util/files/state-folder.ts";
 import { fileLog } from "../../shared/util/log-file.ts";
 import { builtFile } from "../../shared/util/package.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import { spawnBackground } from "../background-process.ts";
 import { note, withSpinner } from "../output/terminal.ts";
 
@@ -108,7 +108,7 @@ function spawnDaemon(stateDir: string): WaitingDaemon {
 async function runDaemonInProcess(launch: DaemonLaunch, signal: AbortSignal): Promise<Daemon> {
   const [{ serveDaemon }, { createAgentAccess: accessFor }] = await Promise.all([
     import("../../daemon/serve.ts"),
-    import("../../shared/tunnel/launch-access.ts"),
+    import("../../shared/tunnel/create-access.ts"),
   ]);
   const { stateDir, helperAddress } = launch;
   const toFile = fileLog(logPath(stateDir));

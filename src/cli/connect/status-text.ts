@@ -1,7 +1,7 @@
 import type { ConnectionStatus, InterceptStatus, LocalSandbox } from "../../shared/protocol/daemon/api.ts";
 import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { VERSION } from "../../shared/util/package.ts";
-import { alignColumns, detailLines, pluralize, tableWithHeading } from "../output/plain-text.ts";
+import { alignColumns, detailLines, pluralize, tableWithHeading } from "../output/text.ts";
 import type { Paint } from "../output/print.ts";
 import {
   clusterNamesText,
@@ -12,7 +12,7 @@ import {
   routingKeyText,
   servicePortText,
   warningLine,
-} from "../output/wording.ts";
+} from "../output/phrases.ts";
 import { tapsTable, tapWarnings } from "../traffic/tap-text.ts";
 
 const MAX_SKIPPED_SHOWN = 10;

@@ -1,13 +1,13 @@
 import type { Duplex } from "node:stream";
-import type { Cluster } from "../../../shared/kube/cluster.ts";
-import { isPodReady, type Pod } from "../../../shared/kube/objects.ts";
-import type { DiversionReport, RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
-import { type AgentObjects, readAgentObjects } from "../../../shared/resources/install/locate.ts";
-import { diagnoseAgent } from "../../../shared/resources/install/problem.ts";
-import type { DiversionRef } from "../../../shared/resources/intercept/abandoned.ts";
-import { withReadOnlySession } from "../../../shared/tunnel/visit.ts";
-import { codeOf } from "../../../shared/util/errors.ts";
-import { pause } from "../../../shared/util/waiting.ts";
+import type { Cluster } from "../../shared/kube/cluster.ts";
+import { isPodReady, type Pod } from "../../shared/kube/objects.ts";
+import type { DiversionReport, RouteReport } from "../../shared/protocol/tunnel/messages.ts";
+import { type AgentObjects, readAgentObjects } from "../../shared/resources/install/locate.ts";
+import { diagnoseAgent } from "../../shared/resources/install/diagnose.ts";
+import type { DiversionRef } from "../../shared/resources/intercept/abandoned.ts";
+import { withReadOnlySession } from "../../shared/tunnel/visit.ts";
+import { codeOf } from "../../shared/util/errors.ts";
+import { pause } from "../../shared/util/async.ts";
 
 /** A cluster as its user's own credentials reach it. */
 export interface AgentDialer {

@@ -1,6 +1,6 @@
 import { readBundle } from "../../shared/resources/install/code.ts";
 import { planInstall } from "../../shared/resources/install/plan.ts";
-import { chooseAgentNamespace } from "../../shared/resources/install/scope.ts";
+import { chooseAgentNamespace } from "../../shared/resources/agent-scope.ts";
 import { VERSION } from "../../shared/util/package.ts";
 import { type Check, type Finding, failed, ok, skipped, warning } from "./check.ts";
 

@@ -1,5 +1,5 @@
 import { hintOf, messageOf } from "../../shared/util/errors.ts";
-import type { DoctorContext } from "./patient.ts";
+import type { DoctorContext } from "./doctor.ts";
 
 /** Only `failed` makes `doctor` fail. */
 export type FindingStatus = "ok" | "warning" | "failed" | "skipped";

@@ -1,11 +1,11 @@
 import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { hasBlock } from "../../../shared/host/hosts-block.ts";
-import { readHosts, writeBlock } from "../../../shared/host/hosts-file.ts";
-import { claimSocket } from "../../../shared/ipc/claim-socket.ts";
-import { openSocket } from "../../../shared/ipc/client.ts";
-import { codeOf } from "../../../shared/util/errors.ts";
-import { hasSocketFolder, socketPath } from "../../../shared/util/files/state-folder.ts";
+import { hasBlock } from "../../shared/host/hosts-block.ts";
+import { readHosts, writeBlock } from "../../shared/host/hosts-file.ts";
+import { claimSocket } from "../../shared/ipc/claim-socket.ts";
+import { openSocket } from "../../shared/ipc/daemon-client.ts";
+import { codeOf } from "../../shared/util/errors.ts";
+import { hasSocketFolder, socketPath } from "../../shared/util/files/state-folder.ts";
 
 /** The daemon's process record, and the draft of any stored file. The key, the addresses and the log are meant to last. */
 const TEMPORARY_FILE = /^daemon\.json$|\.json\.\d+$/;

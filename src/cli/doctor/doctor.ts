@@ -1,17 +1,17 @@
 import type { InferOutput } from "valibot";
-import type { DaemonClient } from "../../shared/ipc/client.ts";
-import type { KubeClient } from "../../shared/kube/client.ts";
+import type { DaemonClient } from "../../shared/ipc/daemon-client.ts";
+import type { KubeClient } from "../../shared/kube/client/client.ts";
 import type { ConnectionStatus } from "../../shared/protocol/daemon/api.ts";
 import type { Profile } from "../../shared/protocol/profile.ts";
 import type { AGENT_API } from "../../shared/protocol/tunnel/messages.ts";
 import { type AgentQuery, findAgent } from "../../shared/resources/install/locate.ts";
 import { type AgentStatus, agentStatus } from "../../shared/resources/install/status.ts";
 import type { AgentAccess } from "../../shared/tunnel/access.ts";
-import { gatewayAccess } from "../../shared/tunnel/gate-access.ts";
+import { gatewayAccess } from "../../shared/tunnel/gateway-access.ts";
 import type { TunnelSession } from "../../shared/tunnel/session.ts";
 import { withReadOnlySession } from "../../shared/tunnel/visit.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { UserFiles } from "./cleanup/daemon-files.ts";
+import type { UserFiles } from "./daemon-leftovers.ts";
 import { portForwardDialer } from "./cleanup/services.ts";
 
 export type ReportedIssue = InferOutput<typeof AGENT_API.examine.result>["obstacles"][number];

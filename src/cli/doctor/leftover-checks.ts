@@ -1,6 +1,6 @@
 import { hasStatus } from "../../shared/kube/cluster.ts";
 import { type Check, failed, findingsOrOk, skipped, warning } from "./check.ts";
-import { findDaemonLeftovers } from "./cleanup/daemon-files.ts";
+import { findDaemonLeftovers } from "./daemon-leftovers.ts";
 import { findAbandonedServices, portForwardDialer, qualifiedName } from "./cleanup/services.ts";
 
 export const localLeftovers: Check = {

@@ -8,7 +8,7 @@ import { SYSTEM_PATH } from "../../helper/index.ts";
 import { readHosts } from "../../shared/host/hosts-file.ts";
 import { dialLocal } from "../../shared/host/local-server.ts";
 import type { ConnectionStatus } from "../../shared/protocol/daemon/api.ts";
-import { inLoopbackRange } from "../../shared/protocol/helper/range.ts";
+import { inLoopbackRange } from "../../shared/protocol/helper/addresses.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { type Check, type Finding, failed, findingsOrOk, ok, warning } from "./check.ts";
 

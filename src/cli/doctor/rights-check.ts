@@ -3,7 +3,7 @@ import {
   missingPermissions,
   missingPermissionsError,
   missingPortForwardPermission,
-} from "../../shared/resources/install/rights.ts";
+} from "../../shared/resources/install/permissions.ts";
 import { type Check, type Finding, findingsOrOk } from "./check.ts";
 
 interface Requirement {

@@ -1,12 +1,12 @@
-import { listForwards } from "../../shared/ipc/forwarder/client.ts";
+import { listForwards } from "../../shared/ipc/forwarder-client.ts";
 import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
 import type { ForwarderLaunch } from "../../shared/protocol/forwarder/launch.ts";
-import { parseForwardSpec } from "../../shared/protocol/forwarder/order.ts";
+import { parseForwardSpec } from "../../shared/protocol/forwarder/forward-spec.ts";
 import type { DeclaredForward, Profile } from "../../shared/protocol/profile.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import type { AttachedDaemon } from "../connect/attach.ts";
-import { type KubeSession, kubeConfigOfProfile, type ResolvedConfig, withKube } from "../connect/kube-session.ts";
+import { type KubeSession, kubeConfigOfProfile, type ResolvedConfig, withKube } from "../connect/resolve-config.ts";
 import { warn, withSpinner } from "../output/terminal.ts";
 import { spawnForwarder } from "./start-forwarder.ts";
 

@@ -6,9 +6,9 @@ import {
 } from "../../shared/protocol/forwarder/launch.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { builtFile } from "../../shared/util/package.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import { spawnBackground } from "../background-process.ts";
-import type { KubeSession } from "../connect/kube-session.ts";
+import type { KubeSession } from "../connect/resolve-config.ts";
 import { note } from "../output/terminal.ts";
 
 /** Starts the forwards in one background process. If `signal` aborts first, that ends by itself. */

@@ -1,4 +1,4 @@
-import { type MatcherFlags, parseMatchers } from "../../shared/net/routing/parse.ts";
+import { type MatcherFlags, parseMatchers } from "../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import { usageError } from "../../shared/util/errors.ts";
 

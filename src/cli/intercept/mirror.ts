@@ -4,9 +4,9 @@ import { parsePortFlags, parseService } from "../arguments.ts";
 import { print } from "../output/print.ts";
 import { warn } from "../output/terminal.ts";
 import { tapStartedLines } from "../traffic/tap-text.ts";
-import { placeTap, type TapFlags, visit } from "../traffic/tap-visit.ts";
+import { placeTap, type TapFlags, visit } from "../traffic/tap-session.ts";
 import { type MatchFlags, parseMatching } from "./match-flags.ts";
-import type { RemoteFlags } from "./remote-address.ts";
+import type { RemoteFlags } from "./route-flags.ts";
 
 interface Options extends TapFlags, MatchFlags, RemoteFlags {
   service: string;

@@ -1,9 +1,9 @@
-import type { KubeClient } from "../../shared/kube/client.ts";
+import type { KubeClient } from "../../shared/kube/client/client.ts";
 import { hasStatus } from "../../shared/kube/cluster.ts";
 import { execInPod } from "../../shared/kube/exec.ts";
 import type { Pod } from "../../shared/kube/objects.ts";
-import { pause } from "../../shared/util/waiting.ts";
-import { parseTcpTable, type TcpSocket } from "./tcp-table.ts";
+import { pause } from "../../shared/util/async.ts";
+import { parseTcpTable, type TcpSocket } from "./callers/pod-sockets.ts";
 
 export type ReadSockets = (pod: Pod) => Promise<TcpSocket[]>;
 

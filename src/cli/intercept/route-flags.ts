@@ -33,8 +33,8 @@ export function parseInterceptTargets({ to, port = [], remote, cleanup }: Remote
 /** Has the pod that these ports go to deleted when they are left. Throws now if that could not be done. */
 export async function withPodCleanup(attached: AttachedDaemon, namespace: string, ports: Ports): Promise<Ports> {
   const [{ kubeConfigOfConnection: connectionChoice }, { withKube }, { PODS }] = await Promise.all([
-    import("../connect/connection-kube.ts"),
-    import("../connect/kube-session.ts"),
+    import("../connect/connection-config.ts"),
+    import("../connect/resolve-config.ts"),
     import("../../shared/kube/objects.ts"),
   ]);
   const name = ports[0]?.to.host ?? "";

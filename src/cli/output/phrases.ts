@@ -6,7 +6,7 @@ import type {
   InterceptStatus,
   LeaveResult,
 } from "../../shared/protocol/daemon/api.ts";
-import { pluralize, shellQuote, tableWithHeading } from "./plain-text.ts";
+import { pluralize, shellQuote, tableWithHeading } from "./text.ts";
 import type { Paint } from "./print.ts";
 
 // Phrases that several commands print.

@@ -1,5 +1,5 @@
-import type { GlobalOptions } from "../options.ts";
-import { sanitizeStrings, terminalSafeJson } from "./plain-text.ts";
+import type { GlobalOptions } from "../command.ts";
+import { sanitizeStrings, terminalSafeJson } from "./text.ts";
 import { supportsStyling } from "./terminal.ts";
 
 export type Paint = Record<"bold" | "dim" | "green" | "yellow" | "red", (text: string) => string>;

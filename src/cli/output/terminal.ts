@@ -1,5 +1,5 @@
 import type { Ora } from "ora";
-import { sanitizeLine, sanitizeLines } from "./plain-text.ts";
+import { sanitizeLine, sanitizeLines } from "./text.ts";
 
 // All that goes to stderr: progress, hints, warnings and questions.
 

@@ -3,11 +3,11 @@ import type { LinkReport, LinkSubjectRef, Links, PreviewCall } from "../../share
 import type { RouteGroupReport, SandboxReport } from "../../shared/protocol/sandbox/calls.ts";
 import type { SandboxEndpoint } from "../../shared/protocol/sandbox/fields.ts";
 import { codeOf } from "../../shared/util/errors.ts";
-import type { GlobalOptions } from "../options.ts";
-import { sanitizeStrings } from "../output/plain-text.ts";
+import type { GlobalOptions } from "../command.ts";
+import { sanitizeStrings } from "../output/text.ts";
 import { type Paint, print } from "../output/print.ts";
 import { warn } from "../output/terminal.ts";
-import type { SandboxClient } from "../sandbox/sandbox-reach.ts";
+import type { SandboxClient } from "../sandbox/sandbox-client.ts";
 import { reportComment, wantsMarkdown } from "./preview-markdown.ts";
 
 type Report = SandboxReport | RouteGroupReport;

@@ -7,13 +7,13 @@ import {
   type LinkSubjectRef,
   MAX_LINK_LIFETIME_MS,
 } from "../../shared/protocol/preview/calls.ts";
-import { LINK_ID, parseLinkToken } from "../../shared/protocol/preview/preview-token.ts";
+import { LINK_ID, parseLinkToken } from "../../shared/protocol/preview/link-token.ts";
 import { DnsLabel } from "../../shared/protocol/sandbox/fields.ts";
 import { durationMs } from "../../shared/util/duration.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/quoted.ts";
 import { parseService } from "../arguments.ts";
-import type { GlobalOptions } from "../options.ts";
+import type { GlobalOptions } from "../command.ts";
 import { parseName } from "../sandbox/sandbox-names.ts";
 
 export interface SubjectOptions extends GlobalOptions {

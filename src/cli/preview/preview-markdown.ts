@@ -1,7 +1,7 @@
 import { withKeyInUrl } from "../../shared/gateway/preview-address.ts";
 import type { LinkReport } from "../../shared/protocol/preview/calls.ts";
 import type { RouteGroupReport, SandboxReport } from "../../shared/protocol/sandbox/calls.ts";
-import { servicePortText } from "../output/wording.ts";
+import { servicePortText } from "../output/phrases.ts";
 
 // Comments for a pull request. Whatever a spec says stays text in them.
 

@@ -1,8 +1,8 @@
 import type { LinkReport } from "../../shared/protocol/preview/calls.ts";
-import { alignColumns, tableWithHeading } from "../output/plain-text.ts";
+import { alignColumns, tableWithHeading } from "../output/text.ts";
 import type { Paint } from "../output/print.ts";
-import { servicePortText } from "../output/wording.ts";
-import { roughDuration } from "../sandbox/sandbox-text.ts";
+import { servicePortText } from "../output/phrases.ts";
+import { roughDuration } from "../sandbox/output.ts";
 
 const NOUNS: Record<string, string> = { sandbox: "sandbox", routegroup: "route group" };
 

@@ -1,7 +1,7 @@
 import { Argument, Command, Option } from "commander";
 import { VERSION } from "../../shared/util/package.ts";
-import { OUTPUT_FORMATS } from "../options.ts";
-import { sanitizeLines } from "../output/plain-text.ts";
+import { OUTPUT_FORMATS } from "../command.ts";
+import { sanitizeLines } from "../output/text.ts";
 import { collect, connecting, diverting, matching, runs } from "./command-parts.ts";
 import { arrangeHelp } from "./help.ts";
 import { addPreviewCommands } from "./preview-commands.ts";

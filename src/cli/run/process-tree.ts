@@ -1,6 +1,6 @@
 import { execFileSync } from "node:child_process";
 import { readdirSync, readFileSync } from "node:fs";
-import { eventually } from "../../shared/util/waiting.ts";
+import { eventually } from "../../shared/util/async.ts";
 
 const GRACE_MS = 5000;
 

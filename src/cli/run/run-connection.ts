@@ -1,20 +1,20 @@
-import { stopDaemon } from "../../shared/ipc/stop.ts";
+import { stopDaemon } from "../../shared/ipc/stop-daemon.ts";
 import type { DaemonInterceptRequest, EndRunResult, InterceptResult } from "../../shared/protocol/daemon/api.ts";
 import { codeOf, messageOf } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import { type AttachedDaemon, assertFlagsMatchConnection, explainOlderDaemon, findDaemon } from "../connect/attach.ts";
 import { resolveConnectionConfig, usesPortForward } from "../connect/connection-choice.ts";
-import { kubeConfigOfConnection } from "../connect/connection-kube.ts";
-import { kubeConfigOfProfile, type ResolvedConfig } from "../connect/kube-session.ts";
-import { explainClusterNames } from "../connect/local-names.ts";
+import { kubeConfigOfConnection } from "../connect/connection-config.ts";
+import { kubeConfigOfProfile, type ResolvedConfig } from "../connect/resolve-config.ts";
+import { explainClusterNames } from "../connect/cluster-names.ts";
 import { newConnection } from "../connect/new-connection.ts";
 import type { GetHelper } from "../connect/root/privileges.ts";
-import { assertRestartable, checkCallers } from "../intercept/old-connections.ts";
+import { assertRestartable, checkCallers } from "../intercept/callers/check-callers.ts";
 import { note, warn, withSpinner } from "../output/terminal.ts";
-import { curlForIntercept, leftRouteLines, servicePortText, stateSuffix } from "../output/wording.ts";
-import type { RunOptions } from "./run-order.ts";
-import { namedService } from "./workload-choice.ts";
+import { curlForIntercept, leftRouteLines, servicePortText, stateSuffix } from "../output/phrases.ts";
+import type { RunOptions } from "./run-options.ts";
+import { namedService } from "./workload.ts";
 
 /** The connection of a `run`, which need not exist yet. */
 export interface PendingConnection {

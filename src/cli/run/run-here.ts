@@ -1,13 +1,13 @@
 import type { DaemonInterceptRequest } from "../../shared/protocol/daemon/api.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
-import { withKube } from "../connect/kube-session.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
+import { withKube } from "../connect/resolve-config.ts";
 import { printError, warn } from "../output/terminal.ts";
 import { asProcessEnvironment } from "./environment/formats.ts";
 import { createGuardedFolder } from "./guarded-folder.ts";
 import { CommandNotStartedError, runLocally } from "./local-command.ts";
 import type { PendingConnection } from "./run-connection.ts";
-import type { RunOptions } from "./run-order.ts";
+import type { RunOptions } from "./run-options.ts";
 import {
   noteMachineVariables,
   noteOmissions,

@@ -1,5 +1,5 @@
 import { hostname } from "node:os";
-import type { KubeClient } from "../../shared/kube/client.ts";
+import type { KubeClient } from "../../shared/kube/client/client.ts";
 import { unlessForbidden } from "../../shared/kube/cluster.ts";
 import { PODS, type Pod } from "../../shared/kube/objects.ts";
 import type { DaemonInterceptRequest } from "../../shared/protocol/daemon/api.ts";
@@ -9,21 +9,21 @@ import { NETWORK_POLICIES, policiesEscapedByCopy } from "../../shared/resources/
 import { chooseServicePort } from "../../shared/resources/intercept/service-ports.ts";
 import { durationMs } from "../../shared/util/duration.ts";
 import { messageOf, UserError, usageError } from "../../shared/util/errors.ts";
-import { resultWithin, unlessAborted, within } from "../../shared/util/waiting.ts";
+import { resultWithin, unlessAborted, within } from "../../shared/util/async.ts";
 import { parsePortFlags } from "../arguments.ts";
-import { withKube } from "../connect/kube-session.ts";
-import { pluralize } from "../output/plain-text.ts";
+import { withKube } from "../connect/resolve-config.ts";
+import { pluralize } from "../output/text.ts";
 import { note, warn, withSpinner } from "../output/terminal.ts";
-import type { SourceWorkload } from "./environment/subject.ts";
+import type { SourceWorkload } from "./environment/source-workload.ts";
 import { LEASE_SECONDS, mountsInside } from "./in-cluster/job.ts";
 import { type ExecTarget, runRemotely, runRemotelyWithInput } from "./in-cluster/remote-command.ts";
 import { assertMayRunPods, TemporaryPod } from "./in-cluster/temporary-pod.ts";
 import type { RunConnection } from "./run-connection.ts";
 import type { RunContext } from "./run-here.ts";
-import { parseSyncs, type RunOptions, type SyncedFolder } from "./run-order.ts";
-import { FolderSync } from "./sync/folder-sync.ts";
-import { type FolderChanges, type LocalFolder, listFolder } from "./sync/listing.ts";
-import { type ChosenContainer, chooseWorkload } from "./workload-choice.ts";
+import { parseSyncs, type RunOptions, type SyncedFolder } from "./run-options.ts";
+import { FolderSync } from "./in-cluster/folder-sync.ts";
+import { type FolderChanges, type LocalFolder, listFolder } from "./in-cluster/folder-listing.ts";
+import { type ChosenContainer, chooseWorkload } from "./workload.ts";
 
 const REMOVE_MS = 5000;
 /** The agent tries the address at once, and the command starts only then. */

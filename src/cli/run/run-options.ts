@@ -1,6 +1,6 @@
 import { statSync } from "node:fs";
 import { posix } from "node:path";
-import { parseMatchers, parseRoutingKey } from "../../shared/net/routing/parse.ts";
+import { parseMatchers, parseRoutingKey } from "../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { Via } from "../../shared/protocol/tunnel/messages.ts";
 import { usageError } from "../../shared/util/errors.ts";
@@ -9,9 +9,9 @@ import { quoted } from "../../shared/util/quoted.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import type { ConnectOptions } from "../connect/new-connection.ts";
 import type { MatchFlags } from "../intercept/match-flags.ts";
-import type { CallerFlags } from "../intercept/old-connections.ts";
+import type { CallerFlags } from "../intercept/callers/check-callers.ts";
 import { isWithin } from "./environment/volumes.ts";
-import { namedService } from "./workload-choice.ts";
+import { namedService } from "./workload.ts";
 import type { EnvironmentFlags } from "./workload-environment.ts";
 
 export interface RunFlags extends ConnectOptions, EnvironmentFlags, MatchFlags, CallerFlags {

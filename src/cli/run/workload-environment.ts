@@ -1,15 +1,15 @@
 import { resolve } from "node:path";
-import type { KubeClient } from "../../shared/kube/client.ts";
+import type { KubeClient } from "../../shared/kube/client/client.ts";
 import { findDaemon } from "../connect/attach.ts";
-import { kubeConfigForCommand } from "../connect/connection-kube.ts";
-import { withKube } from "../connect/kube-session.ts";
+import { kubeConfigForCommand } from "../connect/connection-config.ts";
+import { withKube } from "../connect/resolve-config.ts";
 import { note, withSpinner } from "../output/terminal.ts";
 import { requestAccountToken } from "./environment/account-token.ts";
 import { type ContainerEnvironment, readEnvironment } from "./environment/environment.ts";
 import { FILES_VARIABLE, localPath, pathVariables, writeFileTree } from "./environment/file-tree.ts";
 import type { ServiceLinkStyle } from "./environment/service-links.ts";
 import type { Variables } from "./environment/variables.ts";
-import { type ChosenContainer, chooseWorkload, type WorkloadFlags } from "./workload-choice.ts";
+import { type ChosenContainer, chooseWorkload, type WorkloadFlags } from "./workload.ts";
 
 export interface EnvironmentFlags extends WorkloadFlags {
   include?: string[];

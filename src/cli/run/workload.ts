@@ -1,8 +1,8 @@
-import type { KubeClient } from "../../shared/kube/client.ts";
+import type { KubeClient } from "../../shared/kube/client/client.ts";
 import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { parseService, type ServiceArgument } from "../arguments.ts";
-import type { GlobalOptions } from "../options.ts";
+import type { GlobalOptions } from "../command.ts";
 import { note } from "../output/terminal.ts";
 import type { EnvironmentChanges } from "./environment/changes.ts";
 import type { PodContainer } from "./environment/pod-spec.ts";
@@ -12,7 +12,7 @@ import {
   type SourceWorkload,
   sourceBehindService,
   sourceByReference,
-} from "./environment/subject.ts";
+} from "./environment/source-workload.ts";
 
 export interface WorkloadFlags extends GlobalOptions {
   /** A Service, or a workload as `TYPE/NAME`. */

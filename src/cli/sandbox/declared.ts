@@ -4,7 +4,7 @@ import { DnsLabel } from "../../shared/protocol/sandbox/fields.ts";
 import { type UserError, usageError } from "../../shared/util/errors.ts";
 import { formatKeyPath, type KeyPath } from "../../shared/util/yaml/schema-issues.ts";
 import { readYamlFile } from "../../shared/util/yaml/yaml-file.ts";
-import { expandPlaceholders, parseSetFlags } from "./template.ts";
+import { expandPlaceholders, parseSetFlags } from "./spec-file.ts";
 
 /** Makes the error for a field below `spec`. `message` continues the sentence that the field's name begins. */
 export type FieldErrorFactory = (keys: KeyPath, message: string, hint?: string) => UserError;

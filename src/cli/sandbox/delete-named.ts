@@ -1,9 +1,9 @@
 import { codeOf, usageError } from "../../shared/util/errors.ts";
-import type { GlobalOptions } from "../options.ts";
+import type { GlobalOptions } from "../command.ts";
 import { print } from "../output/print.ts";
 import type { SpecFile } from "./declared.ts";
 import { parseName, type SpecFileOptions } from "./sandbox-names.ts";
-import { withClusterOf } from "./sandbox-place.ts";
+import { withClusterOf } from "./options.ts";
 
 export interface DeleteOptions extends GlobalOptions, Partial<Pick<SpecFileOptions, "filename" | "set">> {
   name?: string;

@@ -2,7 +2,7 @@ import { readAllPages, type SandboxCall } from "../../shared/protocol/sandbox/ca
 import { dropLocalRoutes } from "../../shared/protocol/sandbox/local-routes.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { assertFlagsMatchConnection, findDaemon } from "../connect/attach.ts";
-import type { GlobalOptions } from "../options.ts";
+import type { GlobalOptions } from "../command.ts";
 import { warn, withSpinner } from "../output/terminal.ts";
 import { sandboxesThroughDaemon } from "./sandbox-agent.ts";
 

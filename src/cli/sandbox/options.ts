@@ -1,10 +1,10 @@
 import { readConfigFile } from "../../shared/config/config-file.ts";
-import { readKubeconfig } from "../../shared/kube/kubeconfig-files.ts";
+import { readKubeconfig } from "../../shared/kube/config/kubeconfig-files.ts";
 import { type SandboxSpec, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
 import { suggest } from "../../shared/util/suggest.ts";
 import { findDaemon, hasClusterFlags } from "../connect/attach.ts";
 import { resolveConnectionConfig, usesPortForward } from "../connect/connection-choice.ts";
-import type { GlobalOptions } from "../options.ts";
+import type { GlobalOptions } from "../command.ts";
 import { note } from "../output/terminal.ts";
 import type { SpecFile } from "./declared.ts";
 

@@ -1,7 +1,7 @@
 import type { Cluster } from "../../shared/kube/cluster.ts";
 import { DEPLOYMENTS, type Resource, type Workload } from "../../shared/kube/objects.ts";
 import type { WorkloadRef } from "../../shared/protocol/sandbox/spec.ts";
-import { roleOf } from "../../shared/resources/intercept/companions.ts";
+import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { suggestObject } from "../../shared/resources/workload/existing.ts";
 import { DAEMON_SETS, REPLICA_SETS, STATEFUL_SETS } from "../../shared/resources/workload/workloads.ts";
 import type { FieldErrorFactory } from "./declared.ts";

@@ -1,13 +1,13 @@
 import * as v from "valibot";
-import { ROLE_LABEL } from "../../shared/kube/agent-pod.ts";
+import { ROLE_LABEL } from "../../shared/kube/agent-constants.ts";
 import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
 import type { KubeObject } from "../../shared/kube/objects.ts";
 import { DnsLabel } from "../../shared/protocol/sandbox/fields.ts";
 import { recordObjectName } from "../../shared/protocol/sandbox/names.ts";
 import { notFoundError } from "../../shared/protocol/sandbox/record.ts";
-import { CONFIG_MAPS } from "../../shared/resources/install/resources.ts";
+import { CONFIG_MAPS } from "../../shared/resources/kinds.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import { PluginSpec } from "./plugin.ts";
+import { PluginSpec } from "./plugins.ts";
 
 // Plugins are ConfigMaps that only commands read. A sandbox takes its own copy of the steps, so changing or deleting
 // a plugin leaves those that use it as they are.

@@ -6,7 +6,7 @@ import { withAgentLabel } from "../../shared/tunnel/agent-calls.ts";
 import { openTunnel, startTunnelSession, type TunnelSession } from "../../shared/tunnel/session.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
 import type { Call } from "../../shared/util/rpc.ts";
-import { pause } from "../../shared/util/waiting.ts";
+import { pause } from "../../shared/util/async.ts";
 import type { AttachedDaemon } from "../connect/attach.ts";
 
 type Send = (envelope: Call, onProgress?: (text: string) => void) => Promise<unknown>;

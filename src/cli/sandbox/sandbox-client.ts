@@ -1,22 +1,22 @@
 import { hostname } from "node:os";
-import { chooseClusterAndNamespace } from "../../shared/config/gate-place.ts";
+import { chooseClusterAndNamespace } from "../../shared/config/gateway-profile.ts";
 import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import { newIdentity, userName } from "../../shared/protocol/daemon/identity.ts";
 import type { DaemonLaunch } from "../../shared/protocol/daemon/launch.ts";
 import type { PreviewCall } from "../../shared/protocol/preview/calls.ts";
 import type { SandboxCall } from "../../shared/protocol/sandbox/calls.ts";
 import { findAgent } from "../../shared/resources/install/locate.ts";
-import { fetchGatewayDirectory } from "../../shared/tunnel/gate-client.ts";
-import { loadGatewayTarget } from "../../shared/tunnel/gate-target.ts";
-import { createAgentAccess } from "../../shared/tunnel/launch-access.ts";
+import { fetchGatewayDirectory } from "../../shared/tunnel/gateway-client.ts";
+import { loadGatewayTarget } from "../../shared/tunnel/gateway-target.ts";
+import { createAgentAccess } from "../../shared/tunnel/create-access.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { type AttachedDaemon, findDaemon, flagsMatchConnection } from "../connect/attach.ts";
 import { resolveConnectionConfig, usesPortForward } from "../connect/connection-choice.ts";
-import { kubeConfigOfConnection } from "../connect/connection-kube.ts";
-import { type KubeSession, kubeConfigOfProfile, type ResolvedConfig, withKube } from "../connect/kube-session.ts";
-import { ensureAgent } from "../connect/ready-agent.ts";
-import type { GlobalOptions } from "../options.ts";
+import { kubeConfigOfConnection } from "../connect/connection-config.ts";
+import { type KubeSession, kubeConfigOfProfile, type ResolvedConfig, withKube } from "../connect/resolve-config.ts";
+import { ensureAgent } from "../connect/ensure-agent.ts";
+import type { GlobalOptions } from "../command.ts";
 import { callsOverOwnTunnel, previewsThroughDaemon, sandboxesThroughDaemon } from "./sandbox-agent.ts";
 
 /** A way to an agent's sandboxes. */

@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { DnsLabel } from "../../shared/protocol/sandbox/fields.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/quoted.ts";
-import type { GlobalOptions } from "../options.ts";
+import type { GlobalOptions } from "../command.ts";
 
 export interface SpecFileOptions extends GlobalOptions {
   filename: string;

@@ -1,11 +1,11 @@
-import { collectBody, decodeUtf8, MAX_BUFFERED_BODY_BYTES } from "../../../shared/net/content/body.ts";
-import { displayText } from "../../../shared/net/content/fields.ts";
-import { hasGrpcContentType } from "../../../shared/net/content/grpc.ts";
-import { decompress } from "../../../shared/net/content/inflate.ts";
-import { type HeaderPair, headerValues, joinedHeaderValue } from "../../../shared/net/routing/fields.ts";
-import { parseCookies } from "../../../shared/net/routing/lists.ts";
-import { MASK, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
-import { describeCut, readStoredMessage, type StoredMessage } from "../recording/message.ts";
+import { collectBody, decodeUtf8, MAX_BUFFERED_BODY_BYTES } from "../../shared/net/content/body.ts";
+import { displayText } from "../../shared/net/content/wire-format.ts";
+import { hasGrpcContentType } from "../../shared/net/content/grpc.ts";
+import { decompress } from "../../shared/net/content/inflate.ts";
+import { type HeaderPair, headerValues, joinedHeaderValue } from "../../shared/net/http/headers.ts";
+import { parseCookies } from "../../shared/net/routing/header-lists.ts";
+import { MASK, type RecordingEntry } from "../../shared/protocol/traffic/recording/format.ts";
+import { describeCut, readStoredMessage, type StoredMessage } from "./recording/message.ts";
 
 // One request as HAR 1.2 has it. Names that start with an underscore are ours, as the format allows.
 

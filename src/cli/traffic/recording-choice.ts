@@ -1,8 +1,8 @@
 import { UserError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/quoted.ts";
-import type { GlobalOptions } from "../options.ts";
+import type { GlobalOptions } from "../command.ts";
 import { warn } from "../output/terminal.ts";
-import { parseEntryFilter } from "./recording/filter.ts";
+import { parseEntryFilter } from "./recording/selection.ts";
 import { recordingFolderToRead } from "./recording/location.ts";
 import { loadRecording, type Recording } from "./recording/recording.ts";
 

@@ -1,18 +1,18 @@
-import { stopDaemon } from "../../shared/ipc/stop.ts";
-import { parseRoutingKey } from "../../shared/net/routing/parse.ts";
+import { stopDaemon } from "../../shared/ipc/stop-daemon.ts";
+import { parseRoutingKey } from "../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { AddTapRequest, TapEvents, TapStatus } from "../../shared/protocol/traffic/api.ts";
 import type { Via } from "../../shared/protocol/tunnel/messages.ts";
 import { codeOf, messageOf, UserError, usageError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import { type AttachedDaemon, explainOlderDaemon } from "../connect/attach.ts";
-import { findOrConnect } from "../connect/find-or-connect.ts";
-import { explainClusterNames } from "../connect/local-names.ts";
+import { findOrConnect } from "../connect/session.ts";
+import { explainClusterNames } from "../connect/cluster-names.ts";
 import type { ConnectOptions } from "../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../connect/root/privileges.ts";
-import type { CallerFlags } from "../intercept/old-connections.ts";
+import type { CallerFlags } from "../intercept/callers/check-callers.ts";
 import { interruptSignal } from "../interruption.ts";
 import { note, warn, withSpinner } from "../output/terminal.ts";
 
@@ -66,7 +66,7 @@ export async function placeTap(
 ): Promise<TapStatus> {
   const attached = { daemon, summary };
   // It loads the Kubernetes client, which may as well happen while the agent works.
-  const oldConnections = import("../intercept/old-connections.ts");
+  const oldConnections = import("../intercept/callers/check-callers.ts");
   for (const namespace of new Set(flags.restart ? order.services.map((each) => each.namespace) : [])) {
     await (await oldConnections).assertRestartable(attached, namespace, signal);
   }

@@ -1,7 +1,7 @@
 import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import type { TapStatus } from "../../shared/protocol/traffic/api.ts";
 import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
-import { detailLines, pluralize } from "../output/plain-text.ts";
+import { detailLines, pluralize } from "../output/text.ts";
 import type { Paint } from "../output/print.ts";
 import {
   curlForRoute,
@@ -10,7 +10,7 @@ import {
   routesTable,
   servicePortText,
   stateSuffix,
-} from "../output/wording.ts";
+} from "../output/phrases.ts";
 
 type TapRow = TapReport & Partial<TapStatus>;
 

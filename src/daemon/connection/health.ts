@@ -2,9 +2,9 @@ import { formatAddress, isListening } from "../../shared/host/local-server.ts";
 import type { ConnectionStatus, InterceptStatus } from "../../shared/protocol/daemon/api.ts";
 import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
 import type { RouteReport } from "../../shared/protocol/tunnel/messages.ts";
-import type { ReconnectingTunnel } from "../../shared/tunnel/link.ts";
+import type { ReconnectingTunnel } from "../../shared/tunnel/reconnecting-tunnel.ts";
 import type { TunnelSession } from "../../shared/tunnel/session.ts";
-import { resultWithin } from "../../shared/util/waiting.ts";
+import { resultWithin } from "../../shared/util/async.ts";
 import type { WantedRoute } from "../intercept/intercepts.ts";
 import type { DaemonTaps } from "../traffic/taps.ts";
 

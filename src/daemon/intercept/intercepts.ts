@@ -6,11 +6,11 @@ import type { DivertRequest, DivertResult, RouteReport } from "../../shared/prot
 import { REMOTE_FEATURE, type RemoteAddress } from "../../shared/protocol/tunnel/remote.ts";
 import type { AgentAccess } from "../../shared/tunnel/access.ts";
 import { callAgent, withAgentLabel } from "../../shared/tunnel/agent-calls.ts";
-import type { ReconnectingTunnel } from "../../shared/tunnel/link.ts";
+import type { ReconnectingTunnel } from "../../shared/tunnel/reconnecting-tunnel.ts";
 import { requireAgentFeature, type TunnelSession } from "../../shared/tunnel/session.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
-import { within } from "../../shared/util/waiting.ts";
+import { within } from "../../shared/util/async.ts";
 
 /** A route that the user wants, whether or not an agent has it now. */
 export interface WantedRoute {

@@ -1,4 +1,4 @@
-import { KubeClient } from "../../shared/kube/client.ts";
+import { KubeClient } from "../../shared/kube/client/client.ts";
 import { PODS } from "../../shared/kube/objects.ts";
 import type { AgentAccess } from "../../shared/tunnel/access.ts";
 import { messageOf } from "../../shared/util/errors.ts";

@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { type AddressInfo, createServer, type Server } from "node:net";
-import { type LowPortRelay, MAX_LISTENERS } from "../../shared/protocol/helper/protocol.ts";
+import { type LowPortRelay, MAX_LISTENERS } from "../../shared/protocol/helper/api.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import {
   ACCEPTED_SOCKETS,

@@ -1,5 +1,5 @@
 import type { Socket } from "node:net";
-import type { HELPER_API } from "../../shared/protocol/helper/protocol.ts";
+import type { HELPER_API } from "../../shared/protocol/helper/api.ts";
 import type { Peer } from "../../shared/util/rpc.ts";
 import type { NameTarget, SkippedName } from "./plan.ts";
 

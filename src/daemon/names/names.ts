@@ -6,15 +6,15 @@ import { join } from "node:path";
 import { HOSTS } from "hosts-etc";
 import { writeBlock } from "../../shared/host/hosts-file.ts";
 import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
-import { HELPER_API, type HostLine } from "../../shared/protocol/helper/protocol.ts";
+import { HELPER_API, type HostLine } from "../../shared/protocol/helper/api.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { Peer } from "../../shared/util/rpc.ts";
-import { within } from "../../shared/util/waiting.ts";
+import { within } from "../../shared/util/async.ts";
 import { AddressBook } from "./address-book.ts";
-import { DirectListeners } from "./direct.ts";
+import { DirectListeners } from "./direct-listeners.ts";
 import type { AcceptConnection, HelperPeer, NameListeners } from "./listeners.ts";
 import { planNames, type SkippedName } from "./plan.ts";
-import { RedirectedListeners } from "./redirected.ts";
+import { RedirectedListeners } from "./redirected-listeners.ts";
 
 interface ClusterNamesOptions {
   helperAddress: string | undefined;

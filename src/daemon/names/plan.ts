@@ -1,6 +1,6 @@
 import tlds from "tlds";
 import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
-import { isDnsName, isLocalhost, MAX_ADDRESSES, MAX_PORTS } from "../../shared/protocol/helper/protocol.ts";
+import { isDnsName, isLocalhost, MAX_ADDRESSES, MAX_PORTS } from "../../shared/protocol/helper/api.ts";
 
 /** A Service, or one pod of a headless Service: what gets an address. */
 export interface NameTarget {

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer, type Socket } from "node:net";
-import type { Redirect } from "../../shared/protocol/helper/protocol.ts";
-import { LISTENER_ADDRESS, markerAddress } from "../../shared/protocol/helper/range.ts";
+import type { Redirect } from "../../shared/protocol/helper/api.ts";
+import { LISTENER_ADDRESS, markerAddress } from "../../shared/protocol/helper/addresses.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { dialledPort } from "./dialled-port.ts";
 import {

@@ -4,7 +4,7 @@ import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
 import { UDP_FEATURE } from "../../shared/net/datagrams.ts";
 import { resetStream, splice } from "../../shared/net/splice.ts";
 import { waitForConfirmation, writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
-import type { ReconnectingTunnel } from "../../shared/tunnel/link.ts";
+import type { ReconnectingTunnel } from "../../shared/tunnel/reconnecting-tunnel.ts";
 import { requireAgentFeature } from "../../shared/tunnel/session.ts";
 
 /** How long a new connection waits for the tunnel to come back. */

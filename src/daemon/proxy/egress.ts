@@ -2,12 +2,12 @@ import type { Socket } from "node:net";
 import { hostname } from "node:os";
 import type { Duplex } from "node:stream";
 import type { ProxyMapping } from "../../shared/protocol/daemon/mapping.ts";
-import type { ReconnectingTunnel } from "../../shared/tunnel/link.ts";
+import type { ReconnectingTunnel } from "../../shared/tunnel/reconnecting-tunnel.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
 import { nearest } from "../../shared/util/suggest.ts";
 import { autoConfigScript, autoConfigUrl } from "./auto-config.ts";
-import { type KeyInjection, serveWithKey, streamWithKey } from "./keyed.ts";
+import { type KeyInjection, serveWithKey, streamWithKey } from "./key-injection.ts";
 import { type MappedPorts, mapPorts } from "./mapped-ports.ts";
 import {
   dialCluster,
@@ -16,8 +16,8 @@ import {
   qualifyHostName,
   requireUdp,
   spliceToCluster,
-} from "./outbound.ts";
-import { startProxy } from "./proxy.ts";
+} from "./dial.ts";
+import { startProxy } from "./proxy-server.ts";
 import { type StableProxy, startOnStablePort } from "./proxy-port.ts";
 
 /** A profile's settings for what leaves this machine. */

@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
 import { Dispatcher, type PortRouterOptions, type RouteTarget } from "../../shared/net/http/dispatcher.ts";
 import { closeGracefully } from "../../shared/net/http/hang-up.ts";
-import { ProtocolDetector } from "../../shared/net/http/opening.ts";
+import { ProtocolDetector } from "../../shared/net/http/protocol-detector.ts";
 import { carriedKeys } from "../../shared/net/routing/carriers.ts";
 import type { RoutedRequest } from "../../shared/net/routing/request.ts";
 import type { RouteDecision } from "../../shared/net/routing/table.ts";

@@ -4,7 +4,7 @@ import { type BoundPort, bindAll, type PortBinder, tcpBinder } from "../../share
 import { resetStream, splice } from "../../shared/net/splice.ts";
 import { addsKey, type ProxyMapping } from "../../shared/protocol/daemon/mapping.ts";
 import { messageOf } from "../../shared/util/errors.ts";
-import { serveWithKey } from "./keyed.ts";
+import { serveWithKey } from "./key-injection.ts";
 import { udpBinder } from "./udp-front.ts";
 
 interface MappedPortsOptions {

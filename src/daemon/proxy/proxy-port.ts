@@ -4,7 +4,7 @@ import * as v from "valibot";
 import { bindError } from "../../shared/net/listen.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { readStored, writeStored } from "../../shared/util/files/stored.ts";
-import type { RunningProxy } from "./proxy.ts";
+import type { RunningProxy } from "./proxy-server.ts";
 
 /** Below the ports that systems hand to outgoing connections, and below Kubernetes' node ports. */
 const PORT_RANGE = [20_000, 30_000] as const;

@@ -9,7 +9,7 @@ import {
 } from "../../shared/protocol/sandbox/local-routes.ts";
 import type { TunnelSession } from "../../shared/tunnel/session.ts";
 import { codeOf } from "../../shared/util/errors.ts";
-import { resultWithin } from "../../shared/util/waiting.ts";
+import { resultWithin } from "../../shared/util/async.ts";
 
 export type LocalSandboxState = Omit<LocalSandbox, "addresses">;
 

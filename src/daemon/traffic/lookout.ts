@@ -1,9 +1,9 @@
 import { toHeaderPairs } from "../../shared/net/http/taps.ts";
 import { carriedKeys } from "../../shared/net/routing/carriers.ts";
 import { RoutedRequest } from "../../shared/net/routing/request.ts";
-import type { ObservedRequest } from "../../shared/protocol/traffic/evidence.ts";
-import type { RequestEvent } from "../../shared/protocol/traffic/tap-events.ts";
-import type { FollowUpEvent, RequestListener, TapConsumer } from "./feed-reader.ts";
+import type { ObservedRequest } from "../../shared/protocol/traffic/trace.ts";
+import type { RequestEvent } from "../../shared/protocol/traffic/tap-stream.ts";
+import type { FollowUpEvent, RequestListener, TapConsumer } from "./tap-stream.ts";
 
 const MAX_OBSERVED_REQUESTS = 20_000;
 const MAX_TARGET_LENGTH = 200;

@@ -1,12 +1,12 @@
 import type { Socket } from "node:net";
 import { PassThrough } from "node:stream";
-import { encodeChunk, encodeLastChunk, isChunked } from "../../../shared/net/content/wire-text.ts";
-import { toHeaderPairs } from "../../../shared/net/http/taps.ts";
-import type { HeaderPair } from "../../../shared/net/routing/fields.ts";
-import type { RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
-import { messageOf } from "../../../shared/util/errors.ts";
-import type { FollowUpEvent, RequestListener, TapConsumer } from "../feed-reader.ts";
-import { sendCopy } from "./deliveries.ts";
+import { encodeChunk, encodeLastChunk, isChunked } from "../../shared/net/content/wire-text.ts";
+import { toHeaderPairs } from "../../shared/net/http/taps.ts";
+import type { HeaderPair } from "../../shared/net/http/headers.ts";
+import type { RequestEvent } from "../../shared/protocol/traffic/tap-stream.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import type { FollowUpEvent, RequestListener, TapConsumer } from "./tap-stream.ts";
+import { sendCopy } from "./mirror/deliveries.ts";
 
 export const MAX_OPEN_COPIES = 256;
 /** The most that waits for a local server that reads slowly. */

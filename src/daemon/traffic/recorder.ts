@@ -1,17 +1,17 @@
 import { STATUS_CODES } from "node:http";
-import { hasGrpcContentType } from "../../../shared/net/content/grpc.ts";
-import { type RawHeaders, rawHeaderValue, toHeaderPairs } from "../../../shared/net/http/taps.ts";
+import { hasGrpcContentType } from "../../shared/net/content/grpc.ts";
+import { type RawHeaders, rawHeaderValue, toHeaderPairs } from "../../shared/net/http/taps.ts";
 import {
   RECORDING_VERSION,
   REQUEST_FILE,
   RESPONSE_FILE,
   type RecordingEntry,
-} from "../../../shared/protocol/traffic/recording/format.ts";
-import type { ShouldMask } from "../../../shared/protocol/traffic/recording/masking.ts";
-import type { RequestEvent, ResponseEvent } from "../../../shared/protocol/traffic/tap-events.ts";
-import type { FollowUpEvent, RequestListener } from "../feed-reader.ts";
-import type { RequestFolder } from "./disk.ts";
-import { MessageFile } from "./message-file.ts";
+} from "../../shared/protocol/traffic/recording/format.ts";
+import type { ShouldMask } from "../../shared/protocol/traffic/recording/masking.ts";
+import type { RequestEvent, ResponseEvent } from "../../shared/protocol/traffic/tap-stream.ts";
+import type { FollowUpEvent, RequestListener } from "./tap-stream.ts";
+import type { RequestFolder } from "./record/disk.ts";
+import { MessageFile } from "./recording-writer.ts";
 
 interface RecordedRequestOptions {
   id: string;

@@ -1,7 +1,7 @@
-import { encodeChunk, encodeHead, encodeLastChunk, isChunked } from "../../../shared/net/content/wire-text.ts";
-import { type HeaderPair, joinedHeaderValue } from "../../../shared/net/routing/fields.ts";
-import type { MessageMetadata } from "../../../shared/protocol/traffic/recording/format.ts";
-import { maskHeaders, type ShouldMask } from "../../../shared/protocol/traffic/recording/masking.ts";
+import { encodeChunk, encodeHead, encodeLastChunk, isChunked } from "../../shared/net/content/wire-text.ts";
+import { type HeaderPair, joinedHeaderValue } from "../../shared/net/http/headers.ts";
+import type { MessageMetadata } from "../../shared/protocol/traffic/recording/format.ts";
+import { maskHeaders, type ShouldMask } from "../../shared/protocol/traffic/recording/masking.ts";
 
 interface MessageHead {
   firstLine: string;

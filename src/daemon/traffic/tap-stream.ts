@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import { type RequestEvent, TapStreamDecoder, type TapStreamEvent } from "../../shared/protocol/traffic/tap-events.ts";
+import { type RequestEvent, TapStreamDecoder, type TapStreamEvent } from "../../shared/protocol/traffic/tap-stream.ts";
 
 /** An event of a request that has begun. */
 export type FollowUpEvent = Exclude<TapStreamEvent, { type: "request" | "dropped" }>;

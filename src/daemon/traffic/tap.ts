@@ -5,10 +5,10 @@ import type { AddTapRequest, TapStatus } from "../../shared/protocol/traffic/api
 import { TAPS_FEATURE, type TapReport } from "../../shared/protocol/traffic/taps.ts";
 import { type DivertResult, isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { requireAgentFeature, type TunnelSession } from "../../shared/tunnel/session.ts";
-import { resultWithin } from "../../shared/util/waiting.ts";
-import { readTapStream, type TapConsumer } from "./feed-reader.ts";
+import { resultWithin } from "../../shared/util/async.ts";
+import { readTapStream, type TapConsumer } from "./tap-stream.ts";
 import { TraceCollector } from "./lookout.ts";
-import { Mirror } from "./mirror/mirror.ts";
+import { Mirror } from "./mirror.ts";
 import { TapEventQueue } from "./news.ts";
 import { Recorder } from "./record/recorder.ts";
 

@@ -7,12 +7,12 @@ import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
 import type { DivertResult } from "../../shared/protocol/tunnel/messages.ts";
 import type { AgentAccess } from "../../shared/tunnel/access.ts";
 import { callAgent, isTunnelDown, withAgentLabel } from "../../shared/tunnel/agent-calls.ts";
-import type { ReconnectingTunnel } from "../../shared/tunnel/link.ts";
+import type { ReconnectingTunnel } from "../../shared/tunnel/reconnecting-tunnel.ts";
 import type { TunnelSession } from "../../shared/tunnel/session.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
-import { resultWithin } from "../../shared/util/waiting.ts";
-import { DaemonTap } from "./held-tap.ts";
+import { resultWithin } from "../../shared/util/async.ts";
+import { DaemonTap } from "./tap.ts";
 import { Recorder } from "./record/recorder.ts";
 
 const REDECLARE_MS = 2000;

@@ -8,9 +8,9 @@ import { finished } from "node:stream/promises";
 import { connect as tlsConnect } from "node:tls";
 import { unbracketedHost } from "../../shared/net/host-and-port.ts";
 import { baggageWithKey, KEY_HEADER } from "../../shared/net/routing/carriers.ts";
-import type { TraceRequest, TraceResponse } from "../../shared/protocol/traffic/evidence.ts";
+import type { TraceRequest, TraceResponse } from "../../shared/protocol/traffic/trace.ts";
 import { messageOf } from "../../shared/util/errors.ts";
-import { unlessAborted } from "../../shared/util/waiting.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 
 type Headers = Record<string, string>;
 

@@ -1,4 +1,4 @@
-import { escapeRegExp } from "../../shared/util/patterns.ts";
+import { escapeRegExp } from "../../shared/util/text.ts";
 import { parseSite, splitAddress } from "./site.ts";
 
 // A link's pattern is an address with placeholders, such as `https://builds.example.com/pr-{number}/`. Anybody who can

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { escapeRegExp } from "../../shared/util/patterns.ts";
+import { escapeRegExp } from "../../shared/util/text.ts";
 import { fill, matchLink } from "./placeholders.ts";
 import { type Settings, Setup } from "./schema.ts";
 import { isOnSite, siteOf, splitAddress } from "./site.ts";

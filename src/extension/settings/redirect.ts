@@ -1,4 +1,4 @@
-import { escapeRegExp } from "../../shared/util/patterns.ts";
+import { escapeRegExp } from "../../shared/util/text.ts";
 import { parseSite, siteOf, siteText, splitAddress } from "./site.ts";
 
 /** Only the path of `from` is a regular expression, and only the path of `to` takes its groups: both hosts are fixed. */

@@ -1,4 +1,4 @@
-import type { ClusterDirectory } from "../protocol/gateway/gate-protocol.ts";
+import type { ClusterDirectory } from "../protocol/gateway/api.ts";
 import { describeScope, scopeIncludes } from "../protocol/gateway/grant.ts";
 import type { Profile } from "../protocol/profile.ts";
 import { UserError, usageError } from "../util/errors.ts";

@@ -1,4 +1,4 @@
-import { readKubeconfig, selectContext } from "../kube/kubeconfig-files.ts";
+import { readKubeconfig, selectContext } from "../kube/config/kubeconfig-files.ts";
 import type { Profile } from "../protocol/profile.ts";
 import { usageError } from "../util/errors.ts";
 import { absolutePath } from "../util/files/user-paths.ts";

@@ -2,11 +2,11 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import { WebSocketServer } from "ws";
 import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../net/web-socket-stream.ts";
-import { type ClusterDirectory, GATEWAY_PATHS } from "../protocol/gateway/gate-protocol.ts";
+import { type ClusterDirectory, GATEWAY_PATHS } from "../protocol/gateway/api.ts";
 import { messageOf, UserError } from "../util/errors.ts";
-import { FailureRateLimiter } from "./failure-limit.ts";
+import { FailureRateLimiter } from "./rate-limiter.ts";
 import { formatResponseHead, type ListenOptions, listenHttp, remoteAddressOf } from "./listener.ts";
-import { HttpRefusal, type Principal } from "./tokens/pass.ts";
+import { HttpRefusal, type Principal } from "./tokens/principal.ts";
 
 /** Judges a WebSocket before it is opened, by throwing a Refusal. Returns what takes the stream over. */
 export type WebSocketRoute = (

@@ -5,7 +5,7 @@ import https from "node:https";
 import type { AddressInfo, Socket } from "node:net";
 import { createSecureContext } from "node:tls";
 import { bindError } from "../net/listen.ts";
-import { formatHttp1Head, type HeaderPair } from "../net/routing/fields.ts";
+import { formatHttp1Head, type HeaderPair } from "../net/http/headers.ts";
 import { messageOf, usageError } from "../util/errors.ts";
 
 export interface ListenOptions {

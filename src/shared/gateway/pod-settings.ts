@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { UserError } from "../util/errors.ts";
 import { EXPOSURES } from "./exposure-kinds.ts";
-import type { GatewayOptions } from "./gate.ts";
+import type { GatewayOptions } from "./gateway.ts";
 
 // What the installer tells an agent's or a relay's pod about being reached, as JSON in a variable.
 

@@ -1,4 +1,4 @@
-import { LINK_NAME } from "../protocol/preview/preview-token.ts";
+import { LINK_NAME } from "../protocol/preview/link-token.ts";
 import { usageError } from "../util/errors.ts";
 import { quoted } from "../util/quoted.ts";
 

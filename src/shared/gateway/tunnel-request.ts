@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import { TunnelQuery } from "../protocol/gateway/gate-protocol.ts";
+import { TunnelQuery } from "../protocol/gateway/api.ts";
 import { describeScope, scopeIncludes } from "../protocol/gateway/grant.ts";
-import { HttpRefusal, type Principal } from "./tokens/pass.ts";
+import { HttpRefusal, type Principal } from "./tokens/principal.ts";
 
 /** What a laptop asks for. Throws a Refusal unless its token is a developer's, and good for that namespace. */
 export function authorizeTunnelRequest(pass: Principal, query: URLSearchParams): TunnelQuery {

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { chmodSync, chownSync, mkdirSync, rmSync } from "node:fs";
 import { connect, createServer, type Server } from "node:net";
-import { HELPER_ADDRESS, RUN_FOLDER } from "../protocol/helper/protocol.ts";
+import { HELPER_ADDRESS, RUN_FOLDER } from "../protocol/helper/api.ts";
 import { codeOf, UserError } from "../util/errors.ts";
 import { assertOnlyRootCanWrite } from "./trusted-path.ts";
 

@@ -1,6 +1,6 @@
 import * as fs from "node:fs";
 import { basename, dirname, join } from "node:path";
-import type { HostLine } from "../protocol/helper/protocol.ts";
+import type { HostLine } from "../protocol/helper/api.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { withBlock } from "./hosts-block.ts";
 

@@ -2,7 +2,7 @@ import { lookup } from "node:dns/promises";
 import { connect, type Socket } from "node:net";
 import { hostAndPort } from "../net/host-and-port.ts";
 import type { LocalAddress, RouteAddress } from "../protocol/daemon/api.ts";
-import { inLoopbackRange } from "../protocol/helper/range.ts";
+import { inLoopbackRange } from "../protocol/helper/addresses.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { nearest } from "../util/suggest.ts";
 

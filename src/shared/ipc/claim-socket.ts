@@ -2,8 +2,8 @@ import { once } from "node:events";
 import { mkdirSync, rmSync, statSync } from "node:fs";
 import { createServer, type Server } from "node:net";
 import { codeOf, UserError } from "../util/errors.ts";
-import { pause } from "../util/waiting.ts";
-import { openSocket } from "./client.ts";
+import { pause } from "../util/async.ts";
+import { openSocket } from "./daemon-client.ts";
 
 /** The lock is held for milliseconds, so one this old was left by a process that died. */
 const STALE_LOCK_MS = 3000;

@@ -1,11 +1,11 @@
 import type { Socket } from "node:net";
-import { type DetachedForward, FORWARDER_API } from "../../protocol/forwarder/api.ts";
-import { codeOf } from "../../util/errors.ts";
-import { Peer } from "../../util/rpc.ts";
-import { within } from "../../util/waiting.ts";
-import { frozenDaemonError, openSocketIn, proveOnWindows } from "../client.ts";
-import { readProcessRecord } from "../process-record.ts";
-import { forwarderFolders, removeForwarderFolder } from "./folders.ts";
+import { type DetachedForward, FORWARDER_API } from "../protocol/forwarder/api.ts";
+import { codeOf } from "../util/errors.ts";
+import { Peer } from "../util/rpc.ts";
+import { within } from "../util/async.ts";
+import { frozenDaemonError, openSocketIn, proveOnWindows } from "./daemon-client.ts";
+import { readProcessRecord } from "./process-record.ts";
+import { forwarderFolders, removeForwarderFolder } from "./forwarder/folders.ts";
 
 type ForwarderClient = Peer<Record<never, never>, typeof FORWARDER_API>;
 

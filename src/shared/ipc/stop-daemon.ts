@@ -3,8 +3,8 @@ import { isHelperRunning } from "../host/helper-socket.ts";
 import type { LeaveResult } from "../protocol/daemon/api.ts";
 import { codeOf, UserError } from "../util/errors.ts";
 import { socketPath } from "../util/files/state-folder.ts";
-import { eventually } from "../util/waiting.ts";
-import { type DaemonClient, dialDaemon, frozenDaemonError, openSocketIn } from "./client.ts";
+import { eventually } from "../util/async.ts";
+import { type DaemonClient, dialDaemon, frozenDaemonError, openSocketIn } from "./daemon-client.ts";
 import { isRunning, readProcessRecord, removeProcessRecord } from "./process-record.ts";
 
 const EXIT_MS = 3000;

@@ -1,9 +1,9 @@
 import { PassThrough, Writable } from "node:stream";
 import { oneLine } from "../util/one-line.ts";
-import type { KubeClient } from "./client.ts";
+import type { KubeClient } from "./client/client.ts";
 import { KubeError } from "./cluster.ts";
 import { CHANNEL, parseExitCode } from "./exec.ts";
-import { openPodWebSocket } from "./pod-channels.ts";
+import { openPodWebSocket } from "./pod-subresource.ts";
 
 export interface ExecRequest {
   namespace: string;

@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { oneLine } from "../util/one-line.ts";
-import type { KubeClient } from "./client.ts";
+import type { KubeClient } from "./client/client.ts";
 import { KubeError } from "./cluster.ts";
-import { openPodWebSocket } from "./pod-channels.ts";
+import { openPodWebSocket } from "./pod-subresource.ts";
 
 interface ExecResult {
   code: number;

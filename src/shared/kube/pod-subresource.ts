@@ -1,5 +1,5 @@
 import type { WebSocket } from "ws";
-import type { KubeClient } from "./client.ts";
+import type { KubeClient } from "./client/client.ts";
 import type { ResourceAccess } from "./cluster.ts";
 import { PODS } from "./objects.ts";
 import { accessTo, type QueryParameters, resourcePath, withQuery } from "./paths.ts";

@@ -1,10 +1,10 @@
 import type { Duplex } from "node:stream";
-import { ChannelForwardStream } from "./channel-forward.ts";
-import type { KubeClient } from "./client.ts";
+import { ChannelForwardStream } from "./port-forward/channel-stream.ts";
+import type { KubeClient } from "./client/client.ts";
 import { hasStatus, KubeError } from "./cluster.ts";
-import { openPodWebSocket, type PodSubresourceRequest } from "./pod-channels.ts";
-import { openSpdyTransport } from "./spdy-carrier.ts";
-import { SpdySession } from "./spdy-session.ts";
+import { openPodWebSocket, type PodSubresourceRequest } from "./pod-subresource.ts";
+import { openSpdyTransport } from "./port-forward/port-forward.ts";
+import { SpdySession } from "./port-forward/spdy-session.ts";
 
 type PodForwardOptions = Pick<PodSubresourceRequest, "namespace" | "pod" | "signal">;
 

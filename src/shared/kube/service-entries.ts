@@ -1,5 +1,5 @@
 import { groupBy } from "../util/group-by.ts";
-import { ROLE_LABEL } from "./agent-pod.ts";
+import { ROLE_LABEL } from "./agent-constants.ts";
 import { matchesLabelQuery } from "./labels.ts";
 import { type EndpointSlice, hasPodEnded, isHeadless, type Pod, SERVICE_NAME_LABEL, type Service } from "./objects.ts";
 import type { ServiceEntry } from "./service-entry.ts";

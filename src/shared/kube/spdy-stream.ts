@@ -1,5 +1,5 @@
 import { Duplex } from "node:stream";
-import { dataFrameHeader, FIN, MAX_DATA_BYTES } from "./spdy-frames.ts";
+import { dataFrameHeader, FIN, MAX_DATA_BYTES } from "./port-forward/spdy-frames.ts";
 
 const BUFFER_BYTES = 256 << 10;
 

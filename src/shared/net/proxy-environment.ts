@@ -1,5 +1,5 @@
 import { BlockList, isIP } from "node:net";
-import { unbracketedHost } from "../net/host-and-port.ts";
+import { unbracketedHost } from "./host-and-port.ts";
 import { usageError } from "../util/errors.ts";
 
 export function isProxyUrl(text: string): boolean {

@@ -1,6 +1,6 @@
 import { Socket } from "node:net";
 import type { Duplex } from "node:stream";
-import { MuxStream } from "./multiplexer/mux-stream.ts";
+import { MuxStream } from "./multiplexer/stream.ts";
 import { releaseCallbackFor } from "./read-buffers.ts";
 
 /** From this size on, a chunk is likely to have more behind it. */

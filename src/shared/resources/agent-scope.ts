@@ -1,6 +1,6 @@
-import { AGENT_NAME, agentRoleName, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
-import { usageError } from "../../util/errors.ts";
-import { CLUSTER_ROLE_BINDINGS, CLUSTER_ROLES, type ResourceRef, ROLE_BINDINGS, ROLES } from "./resources.ts";
+import { AGENT_NAME, agentRoleName, SHARED_AGENT_NAMESPACE } from "../kube/agent-constants.ts";
+import { usageError } from "../util/errors.ts";
+import { CLUSTER_ROLE_BINDINGS, CLUSTER_ROLES, type ResourceRef, ROLE_BINDINGS, ROLES } from "./kinds.ts";
 
 /** The namespaces that an agent serves. */
 export type AgentScope = string[] | "all";

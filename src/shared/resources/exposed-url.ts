@@ -5,13 +5,13 @@ import {
   GATEWAY_PORT,
   servesTls,
   TLS_FOLDER,
-} from "../../gateway/pod-settings.ts";
-import { previewHost } from "../../gateway/preview-address.ts";
-import { SERVICES } from "../../kube/objects.ts";
-import { hostAndPort } from "../../net/host-and-port.ts";
-import { GATEWAY_SERVICE_PORT } from "../../protocol/gateway/gate-protocol.ts";
-import type { SecretMount } from "./pod.ts";
-import { type DesiredObject, desiredObject, INGRESSES, type Installation, OPENSHIFT_ROUTES } from "./resources.ts";
+} from "../gateway/pod-settings.ts";
+import { previewHost } from "../gateway/preview-address.ts";
+import { SERVICES } from "../kube/objects.ts";
+import { hostAndPort } from "../net/host-and-port.ts";
+import { GATEWAY_SERVICE_PORT } from "../protocol/gateway/api.ts";
+import type { SecretMount } from "./install/pod.ts";
+import { type DesiredObject, desiredObject, INGRESSES, type Installation, OPENSHIFT_ROUTES } from "./kinds.ts";
 
 // What makes an agent's or a relay's gate reachable.
 

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { KubeObject, type Resource, resource } from "../../kube/objects.ts";
+import { KubeObject, type Resource, resource } from "../kube/objects.ts";
 
 const RBAC = "rbac.authorization.k8s.io/v1";
 const Names = v.nullish(v.array(v.string()), () => []);

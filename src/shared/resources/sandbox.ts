@@ -1,8 +1,8 @@
 import * as v from "valibot";
-import { ROLE_LABEL } from "../../kube/agent-pod.ts";
-import { KubeObject, type Resource, resource } from "../../kube/objects.ts";
-import { SANDBOX_LABEL } from "../../protocol/sandbox/names.ts";
-import type { OwnerReference } from "../intercept/companions.ts";
+import { ROLE_LABEL } from "../kube/agent-constants.ts";
+import { KubeObject, type Resource, resource } from "../kube/objects.ts";
+import { SANDBOX_LABEL } from "../protocol/sandbox/names.ts";
+import type { OwnerReference } from "./intercept/managed-objects.ts";
 
 // Each fork and each resource has a Service that the anchor owns, and that owns the rest of that part. So the agent,
 // which may delete Services but no workload or Secret, can remove a part, and choose the order.

@@ -1,7 +1,7 @@
 import { codeOf, UserError } from "../util/errors.ts";
-import { pause } from "../util/waiting.ts";
+import { pause } from "../util/async.ts";
 import type { AgentAccess } from "./access.ts";
-import type { ReconnectingTunnel } from "./link.ts";
+import type { ReconnectingTunnel } from "./reconnecting-tunnel.ts";
 import type { TunnelSession } from "./session.ts";
 
 /** How long a command waits for the tunnel to come back. */

@@ -1,7 +1,7 @@
 import type { ServiceEntry } from "../kube/service-entry.ts";
 import type { Scope } from "../protocol/gateway/grant.ts";
 import { codeOf, messageOf } from "../util/errors.ts";
-import { pause } from "../util/waiting.ts";
+import { pause } from "../util/async.ts";
 import type { TunnelSession } from "./session.ts";
 
 const RETRY_MS = 2000;

@@ -9,7 +9,7 @@ export async function createAgentAccess(
   log: Log,
   finder?: PortForwardAccess,
 ): Promise<AgentAccess> {
-  if (!("target" in launch)) return (await import("./gate-access.ts")).gatewayAccess(launch.profile, process.env);
+  if (!("target" in launch)) return (await import("./gateway-access.ts")).gatewayAccess(launch.profile, process.env);
   const access = finder ?? (await import("./port-forward-access.ts")).portForwardAccess(launch, log);
   access.setAgentLocation(launch);
   return access;

@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { describeNetworkFailure } from "../net/network-failure.ts";
-import { RefusalBody } from "../protocol/gateway/gate-protocol.ts";
+import { RefusalBody } from "../protocol/gateway/api.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { oneLine } from "../util/one-line.ts";
 

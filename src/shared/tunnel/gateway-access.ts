@@ -1,15 +1,15 @@
-import { AGENT_NAME } from "../kube/agent-pod.ts";
-import { KubeClient } from "../kube/client.ts";
-import { loadKubeTarget } from "../kube/kubeconfig.ts";
+import { AGENT_NAME } from "../kube/agent-constants.ts";
+import { KubeClient } from "../kube/client/client.ts";
+import { loadKubeTarget } from "../kube/config/kubeconfig.ts";
 import { PODS } from "../kube/objects.ts";
 import type { ConnectionKube } from "../protocol/daemon/api.ts";
-import { GATEWAY_PATHS } from "../protocol/gateway/gate-protocol.ts";
+import { GATEWAY_PATHS } from "../protocol/gateway/api.ts";
 import type { Profile } from "../protocol/profile.ts";
 import { UserError } from "../util/errors.ts";
 import type { AgentAccess } from "./access.ts";
 import { AgentServiceList } from "./agent-services.ts";
-import { normalizeGatewayUrl, openGatewayStream } from "./gate-client.ts";
-import { loadGatewayTarget } from "./gate-target.ts";
+import { normalizeGatewayUrl, openGatewayStream } from "./gateway-client.ts";
+import { loadGatewayTarget } from "./gateway-target.ts";
 
 /**
  * Reaches the agent through a relay or its own gate, with a token. The profile's files are read for each attempt, so a

@@ -5,7 +5,7 @@ import type { Duplex } from "node:stream";
 import * as v from "valibot";
 import { WebSocket } from "ws";
 import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../net/web-socket-stream.ts";
-import { ClusterDirectory, GATEWAY_PATHS } from "../protocol/gateway/gate-protocol.ts";
+import { ClusterDirectory, GATEWAY_PATHS } from "../protocol/gateway/api.ts";
 import { UserError } from "../util/errors.ts";
 import { gatewayRefusalError, gatewayUnreachableError, notAGatewayError } from "./gate-errors.ts";
 

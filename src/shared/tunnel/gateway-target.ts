@@ -1,9 +1,9 @@
 import { X509Certificate } from "node:crypto";
-import { proxyFromEnvironment } from "../kube/proxy-setting.ts";
+import { proxyFromEnvironment } from "../net/proxy-environment.ts";
 import type { Profile } from "../protocol/profile.ts";
 import { usageError } from "../util/errors.ts";
 import { readTextFile } from "../util/files/text-file.ts";
-import { type GatewayTarget, isUnencrypted, normalizeGatewayUrl } from "./gate-client.ts";
+import { type GatewayTarget, isUnencrypted, normalizeGatewayUrl } from "./gateway-client.ts";
 
 const MAX_FILE_BYTES = 1 << 20;
 const MAX_TOKEN_CHARACTERS = 12_000;
@@ -79,6 +79,6 @@ function proxyOf(profile: Profile, url: string, env: NodeJS.ProcessEnv): URL | u
 }
 
 async function agentFor(proxy: URL): Promise<NonNullable<GatewayTarget["proxy"]>["agent"]> {
-  const { ProxyAgent } = await import("../kube/proxy-agent.ts");
+  const { ProxyAgent } = await import("../net/proxy-agent.ts");
   return new ProxyAgent(proxy.href, PROXY_CONNECT_MS, {});
 }

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
-import { AGENT_NAME, TUNNEL_PORT } from "../kube/agent-pod.ts";
-import { KubeClient } from "../kube/client.ts";
+import { AGENT_NAME, TUNNEL_PORT } from "../kube/agent-constants.ts";
+import { KubeClient } from "../kube/client/client.ts";
 import { hasStatus } from "../kube/cluster.ts";
 import { PODS, type Pod } from "../kube/objects.ts";
 import { portForward } from "../kube/port-forward.ts";
@@ -10,7 +10,7 @@ import type { AgentLocation, FindAgentRequest } from "../protocol/daemon/launch.
 import { agentProblem, findAgent, readAgentObjects, readyAgentPod } from "../resources/install/locate.ts";
 import { UserError } from "../util/errors.ts";
 import type { Log } from "../util/log-file.ts";
-import { pause } from "../util/waiting.ts";
+import { pause } from "../util/async.ts";
 import type { AgentAccess } from "./access.ts";
 
 const MAX_PROMPT_CHARACTERS = 1000;

@@ -1,10 +1,10 @@
 import type { Duplex } from "node:stream";
 import { hasStatus } from "../kube/cluster.ts";
-import type { Mux } from "../net/multiplexer/mux.ts";
+import type { Mux } from "../net/multiplexer/multiplexer.ts";
 import type { OwnerIdentity } from "../protocol/tunnel/messages.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import type { Log } from "../util/log-file.ts";
-import { pause } from "../util/waiting.ts";
+import { pause } from "../util/async.ts";
 import type { AgentAccess } from "./access.ts";
 import { redial } from "./redial.ts";
 import { openTunnel, startTunnelSession, type TunnelSession } from "./session.ts";

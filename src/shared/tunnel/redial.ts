@@ -1,4 +1,4 @@
-import { pause } from "../util/waiting.ts";
+import { pause } from "../util/async.ts";
 
 interface RedialOptions<T> {
   attempt(signal: AbortSignal): Promise<T>;

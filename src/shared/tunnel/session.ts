@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import { Mux } from "../net/multiplexer/mux.ts";
+import { Mux } from "../net/multiplexer/multiplexer.ts";
 import {
   AGENT_API,
   type HelloResult,
@@ -12,7 +12,7 @@ import { writeStreamHeader } from "../protocol/tunnel/stream-header.ts";
 import { UserError } from "../util/errors.ts";
 import { VERSION } from "../util/package.ts";
 import { Peer } from "../util/rpc.ts";
-import { within } from "../util/waiting.ts";
+import { within } from "../util/async.ts";
 import type { AgentAccess } from "./access.ts";
 
 /** One tunnel to one agent, greeted. */

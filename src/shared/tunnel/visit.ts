@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
-import { Mux } from "../net/multiplexer/mux.ts";
+import { Mux } from "../net/multiplexer/multiplexer.ts";
 import { UserError } from "../util/errors.ts";
-import { within } from "../util/waiting.ts";
+import { within } from "../util/async.ts";
 import { startTunnelSession, type TunnelSession } from "./session.ts";
 
 /** Shorter than the silence at which the tunnel ends itself, with an error like any other. */

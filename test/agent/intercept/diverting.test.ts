@@ -5,7 +5,7 @@ import { PODS, SERVICES } from "../../../src/shared/kube/objects.ts";
 import { restoreAbandoned } from "../../../src/shared/resources/intercept/abandoned.ts";
 import { readUndoRecord } from "../../../src/shared/resources/intercept/undo-record.ts";
 import { until } from "../../support/until.ts";
-import { laptop, PRODUCTS, shop } from "../stand.ts";
+import { laptop, PRODUCTS, shop } from "../setup.ts";
 
 describe.each(["selector", "slices"])("diverting by %s", (via) => {
   test("routes by key, and leaves the Service as it was", async () => {

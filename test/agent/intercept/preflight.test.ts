@@ -1,10 +1,10 @@
 import * as v from "valibot";
 import { describe, expect, test } from "vitest";
-import { mayDial, OutboundDialer } from "../../src/agent/outbound/outbound.ts";
-import { parseClusterDomain } from "../../src/agent/pod-network.ts";
-import { SERVICES } from "../../src/shared/kube/objects.ts";
-import { NETWORK_POLICIES, policyDifference } from "../../src/shared/resources/intercept/network-policies.ts";
-import { laptop, shop } from "./stand.ts";
+import { mayDial, OutboundDialer } from "../../../src/agent/outbound/outbound.ts";
+import { parseClusterDomain } from "../../../src/agent/pod-network.ts";
+import { SERVICES } from "../../../src/shared/kube/objects.ts";
+import { NETWORK_POLICIES, policyDifference } from "../../../src/shared/resources/intercept/network-policies.ts";
+import { laptop, shop } from "../setup.ts";
 
 test("what cannot be intercepted is refused with the reason, and nothing changes", async () => {
   const cluster = await shop();

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { until } from "../../support/until.ts";
-import { laptop, PRODUCTS, shop } from "../stand.ts";
+import { laptop, PRODUCTS, shop } from "../setup.ts";
 
 test("the second to ask for a key, a matcher or --all is told who holds it", async () => {
   const cluster = await shop();

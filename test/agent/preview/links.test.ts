@@ -1,16 +1,16 @@
 import { expect, onTestFinished, test, vi } from "vitest";
-import { permanentDenial } from "../../../src/agent/preview/standing.ts";
+import { permanentDenial } from "../../../src/agent/preview/link-status.ts";
 import { MAX_LINKS } from "../../../src/agent/preview/store.ts";
 import { SERVICES } from "../../../src/shared/kube/objects.ts";
 import { previewCalls } from "../../../src/shared/protocol/preview/calls.ts";
 import { workload } from "../../cli/sandbox/files.ts";
-import { sandboxShop } from "../../cli/sandbox/stand.ts";
-import { relay, tunnelTo } from "../../relay/stand.ts";
+import { sandboxShop } from "../../cli/sandbox/setup.ts";
+import { relay, tunnelTo } from "../../relay/setup.ts";
 import { localServer } from "../../support/loopback.ts";
 import { ruleFor } from "../../support/rules.ts";
 import { until } from "../../support/until.ts";
-import { shop } from "../stand.ts";
-import { developer, GATES, SINGLE, visit } from "./stand.ts";
+import { shop } from "../setup.ts";
+import { developer, GATES, SINGLE, visit } from "./setup.ts";
 
 const WEB = { name: "web", target: "http://frontend.shop.svc/cart" };
 const PR = { type: "sandbox", name: "pr" };

@@ -2,10 +2,10 @@ import { once } from "node:events";
 import { describe, expect, test } from "vitest";
 import { MAX_CONNECTIONS_PER_LINK } from "../../../src/agent/preview/previews.ts";
 import { GUESSES_PER_MINUTE } from "../../../src/shared/gateway/preview/guesses.ts";
-import { parseLinkToken } from "../../../src/shared/protocol/preview/preview-token.ts";
+import { parseLinkToken } from "../../../src/shared/protocol/preview/link-token.ts";
 import { until } from "../../support/until.ts";
-import { shop } from "../stand.ts";
-import { developer, GATES, SINGLE, secretOf, visit, WILDCARD } from "./stand.ts";
+import { shop } from "../setup.ts";
+import { developer, GATES, SINGLE, secretOf, visit, WILDCARD } from "./setup.ts";
 
 async function opened(kind, previewUrl = SINGLE) {
   const logged = [];

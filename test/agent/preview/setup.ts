@@ -5,13 +5,13 @@ import { text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
 import WebSocket from "ws";
 import { exposeAgent } from "../../../src/agent/gateway/exposed.ts";
-import { exposedPreviewGateway } from "../../../src/agent/preview/entrances.ts";
+import { exposedPreviewGateway } from "../../../src/agent/preview/gateways.ts";
 import { previewSite } from "../../../src/shared/gateway/preview/site.ts";
 import { splice } from "../../../src/shared/net/splice.ts";
 import { previewCalls } from "../../../src/shared/protocol/preview/calls.ts";
 import { confirmStream, readStreamHeader } from "../../../src/shared/protocol/tunnel/stream-header.ts";
 import { openTunnel, startTunnelSession } from "../../../src/shared/tunnel/session.ts";
-import { cardOf, relay, tokens } from "../../relay/stand.ts";
+import { cardOf, relay, tokens } from "../../relay/setup.ts";
 import { ruleFor } from "../../support/rules.ts";
 import { startApp } from "./app.ts";
 

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test, vi } from "vitest";
 import { MemoryCluster } from "../../../src/demo/kubernetes/memory-cluster.ts";
 import { forkOf } from "../../cli/sandbox/files.ts";
-import { sandboxShop } from "../../cli/sandbox/stand.ts";
+import { sandboxShop } from "../../cli/sandbox/setup.ts";
 import { until } from "../../support/until.ts";
 
 test("of two applies that begin a new sandbox at once, one gets the lease, however long their checks take", async () => {

@@ -5,11 +5,11 @@ import { text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
 import { completionsFor } from "../../../src/cli/completion/offers.ts";
 import { buildProgram } from "../../../src/cli/program/program.ts";
-import { sampleCluster } from "../../daemon/stand.ts";
+import { sampleCluster } from "../../daemon/setup.ts";
 import { CLI } from "../../support/cli.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { needs, needsProgram } from "../../support/platform.ts";
-import { newUser, sampleApiServer, writeKubeconfig } from "../stand.ts";
+import { newUser, sampleApiServer, writeKubeconfig } from "../setup.ts";
 
 const ARN = "arn:aws:eks:eu-west-1:1:cluster/shop";
 

@@ -5,14 +5,14 @@ import { resolveConnectionConfig } from "../../../src/cli/connect/connection-cho
 import { newConnection } from "../../../src/cli/connect/new-connection.ts";
 import { isRunning } from "../../../src/shared/ipc/process-record.ts";
 import { socketPath } from "../../../src/shared/util/files/state-folder.ts";
-import { pause } from "../../../src/shared/util/waiting.ts";
-import { sampleCluster } from "../../daemon/stand.ts";
+import { pause } from "../../../src/shared/util/async.ts";
+import { sampleCluster } from "../../daemon/setup.ts";
 import { apiServer, forbidden } from "../../shared/kube/api-server.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { localServer } from "../../support/loopback.ts";
 import { needs } from "../../support/platform.ts";
 import { until } from "../../support/until.ts";
-import { newUser, sampleApiServer, writeKubeconfig } from "../stand.ts";
+import { newUser, sampleApiServer, writeKubeconfig } from "../setup.ts";
 
 // Every connection here is --unprivileged, so that no root helper starts even where the tests run as root.
 const CONNECT = ["connect", "--unprivileged"];

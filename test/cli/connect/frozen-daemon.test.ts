@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { writeProcessRecord } from "../../../src/shared/ipc/process-record.ts";
 import { prepareStateDir, socketPath } from "../../../src/shared/util/files/state-folder.ts";
 import { needs } from "../../support/platform.ts";
-import { newUser } from "../stand.ts";
+import { newUser } from "../setup.ts";
 
 test("status reports a daemon that does not answer, and disconnect ends it", async () => {
   needs("signals");

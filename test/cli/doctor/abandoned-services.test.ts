@@ -1,13 +1,13 @@
 import { Duplex } from "node:stream";
 import { expect, test } from "vitest";
-import { assessDiversion } from "../../../../src/cli/doctor/cleanup/keeper.ts";
-import { restoreAbandonedServices } from "../../../../src/cli/doctor/cleanup/services.ts";
-import type { SampleAgent } from "../../../../src/demo/sample-agent.ts";
-import { KubeError } from "../../../../src/shared/kube/cluster.ts";
-import { SERVICES } from "../../../../src/shared/kube/objects.ts";
-import { MADE_BY_LABEL } from "../../../../src/shared/resources/intercept/companions.ts";
-import { laptop, PRODUCTS, shop } from "../../../agent/stand.ts";
-import { until } from "../../../support/until.ts";
+import { assessDiversion } from "../../../src/cli/doctor/abandoned-services.ts";
+import { restoreAbandonedServices } from "../../../src/cli/doctor/cleanup/services.ts";
+import type { SampleAgent } from "../../../src/demo/sample-agent.ts";
+import { KubeError } from "../../../src/shared/kube/cluster.ts";
+import { SERVICES } from "../../../src/shared/kube/objects.ts";
+import { MADE_BY_LABEL } from "../../../src/shared/resources/intercept/managed-objects.ts";
+import { laptop, PRODUCTS, shop } from "../../agent/setup.ts";
+import { until } from "../../support/until.ts";
 
 async function intercepted() {
   const sample = await shop();

@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { ensureAgent } from "../../../src/cli/connect/ready-agent.ts";
+import { ensureAgent } from "../../../src/cli/connect/ensure-agent.ts";
 import { permissions } from "../../../src/cli/doctor/rights-check.ts";
 import { KubeError } from "../../../src/shared/kube/cluster.ts";
-import { clusterWithRollouts } from "../../shared/resources/install/stage.ts";
+import { clusterWithRollouts } from "../../shared/resources/install/setup.ts";
 
 const LACK = 'you may not create pods/portforward in namespace "shop".';
 const PAST_THE_CHECK = new KubeError(403, "The install began.");

@@ -1,11 +1,11 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { shop } from "../../agent/stand.ts";
-import { runningDaemon, sampleCluster } from "../../daemon/stand.ts";
-import { relay } from "../../relay/stand.ts";
+import { shop } from "../../agent/setup.ts";
+import { runningDaemon, sampleCluster } from "../../daemon/setup.ts";
+import { relay } from "../../relay/setup.ts";
 import { closedPort } from "../../support/loopback.ts";
-import { newUser } from "../stand.ts";
+import { newUser } from "../setup.ts";
 
 async function doctor(user, ...flags) {
   const { code, stdout } = await user.run("doctor", "-o", "json", ...flags);

@@ -3,11 +3,11 @@ import { once } from "node:events";
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { findDaemonLeftovers, removeDaemonLeftovers } from "../../../../src/cli/doctor/cleanup/daemon-files.ts";
-import { writeBlock } from "../../../../src/shared/host/hosts-file.ts";
-import { socketPath } from "../../../../src/shared/util/files/state-folder.ts";
-import { scratchFolder } from "../../../support/folders.ts";
-import { needs } from "../../../support/platform.ts";
+import { findDaemonLeftovers, removeDaemonLeftovers } from "../../../src/cli/doctor/daemon-leftovers.ts";
+import { writeBlock } from "../../../src/shared/host/hosts-file.ts";
+import { socketPath } from "../../../src/shared/util/files/state-folder.ts";
+import { scratchFolder } from "../../support/folders.ts";
+import { needs } from "../../support/platform.ts";
 
 test("a daemon's files stay while it lives and go once it is killed, but for its key", async () => {
   needs("sockets");

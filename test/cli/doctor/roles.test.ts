@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { agentRules, MESH_RULES, permissionsOf } from "../../../src/shared/resources/install/rights.ts";
+import { agentRules, MESH_RULES, permissionsOf } from "../../../src/shared/resources/install/permissions.ts";
 import { documentedRole } from "../../cluster/support/documented-roles.ts";
 
 const rights = (rules) =>

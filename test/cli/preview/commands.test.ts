@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { GATES, visit } from "../../agent/preview/stand.ts";
+import { GATES, visit } from "../../agent/preview/setup.ts";
 import { workload } from "../sandbox/files.ts";
-import { sandboxShop } from "../sandbox/stand.ts";
-import { newUser, sampleApiServer, writeKubeconfig } from "../stand.ts";
+import { sandboxShop } from "../sandbox/setup.ts";
+import { newUser, sampleApiServer, writeKubeconfig } from "../setup.ts";
 
 test("the commands show, list and revoke a sandbox's link with no connection", async () => {
   const shop = await sandboxShop();

@@ -2,13 +2,13 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { parseExposure } from "../../../src/cli/admin/exposure-flags.ts";
 import { reportComment } from "../../../src/cli/preview/preview-markdown.ts";
-import { parseLinkId, parseLinkRequest } from "../../../src/cli/preview/preview-order.ts";
-import { errorPageFor } from "../../../src/shared/gateway/preview/page.ts";
+import { parseLinkId, parseLinkRequest } from "../../../src/cli/preview/preview-flags.ts";
+import { errorPageFor } from "../../../src/shared/gateway/preview/error-page.ts";
 import { headersForApp, requestTargetForApp } from "../../../src/shared/gateway/preview/to-app.ts";
 import { localLocation, parsePreviewUrl } from "../../../src/shared/gateway/preview-address.ts";
 import { carriedKeys } from "../../../src/shared/net/routing/carriers.ts";
 import { RoutedRequest } from "../../../src/shared/net/routing/request.ts";
-import { exposureObjects } from "../../../src/shared/resources/install/exposure.ts";
+import { exposureObjects } from "../../../src/shared/resources/exposed-url.ts";
 
 const pieces = (...words) => fc.array(fc.constantFrom(...words), { maxLength: 8 }).map((list) => list.join(""));
 

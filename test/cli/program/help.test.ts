@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { EXAMPLES } from "../../src/cli/program/examples.ts";
-import { buildProgram } from "../../src/cli/program/program.ts";
+import { EXAMPLES } from "../../../src/cli/program/examples.ts";
+import { buildProgram } from "../../../src/cli/program/program.ts";
 
 const walk = (command, path = []) => [
   { command, path: path.join(" ") },

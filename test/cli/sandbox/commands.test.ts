@@ -2,10 +2,10 @@ import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { sandboxesThroughDaemon } from "../../../src/cli/sandbox/sandbox-agent.ts";
-import { nameAddress } from "../../../src/shared/protocol/helper/range.ts";
-import { newUser, sampleApiServer, writeKubeconfig } from "../stand.ts";
+import { nameAddress } from "../../../src/shared/protocol/helper/addresses.ts";
+import { newUser, sampleApiServer, writeKubeconfig } from "../setup.ts";
 import { fileWith, workload } from "./files.ts";
-import { sandboxShop } from "./stand.ts";
+import { sandboxShop } from "./setup.ts";
 
 const watch = (spec = {}) =>
   fileWith({ name: "watch", spec: { virtual: [{ workload: workload("reviews") }], ...spec } });

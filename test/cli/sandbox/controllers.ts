@@ -1,7 +1,7 @@
 // Stand-ins for the Deployment and Job controllers and the kubelet, on the in-memory cluster.
 import { sampleApp } from "../../../src/demo/sample-app.ts";
 import { DEPLOYMENTS, PODS } from "../../../src/shared/kube/objects.ts";
-import { JOBS } from "../../../src/shared/resources/sandbox/parts.ts";
+import { JOBS } from "../../../src/shared/resources/sandbox.ts";
 
 const ownedBy = (kind, { name, uid }) => [{ apiVersion: "v1", kind, name, uid }];
 

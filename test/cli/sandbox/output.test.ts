@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { shellQuote } from "../../../src/cli/output/plain-text.ts";
-import { routeGroupLines, sandboxLines } from "../../../src/cli/sandbox/sandbox-text.ts";
+import { shellQuote } from "../../../src/cli/output/text.ts";
+import { routeGroupLines, sandboxLines } from "../../../src/cli/sandbox/output.ts";
 
 const paint = { bold: String, green: String };
 const routes = [{ service: "products", namespace: "shop", port: 8080, to: "", state: "active" }];

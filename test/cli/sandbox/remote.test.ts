@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { parseInterceptTargets } from "../../../src/cli/intercept/remote-address.ts";
-import { interceptRequest, runningDaemon, sampleCluster } from "../../daemon/stand.ts";
+import { parseInterceptTargets } from "../../../src/cli/intercept/route-flags.ts";
+import { interceptRequest, runningDaemon, sampleCluster } from "../../daemon/setup.ts";
 
 async function stand() {
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });

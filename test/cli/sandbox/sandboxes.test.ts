@@ -6,11 +6,11 @@ import { addLocalRoutes, servedSandboxes } from "../../../src/shared/protocol/sa
 import { forkObjectName } from "../../../src/shared/protocol/sandbox/names.ts";
 import { readSandbox } from "../../../src/shared/protocol/sandbox/record.ts";
 import { NETWORK_POLICIES } from "../../../src/shared/resources/intercept/network-policies.ts";
-import { interceptRequest } from "../../daemon/stand.ts";
+import { interceptRequest } from "../../daemon/setup.ts";
 import { localServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
 import { forkOf, workload } from "./files.ts";
-import { sandboxShop } from "./stand.ts";
+import { sandboxShop } from "./setup.ts";
 
 const USUAL = ["frontend", "products", "reviews"];
 const FORKED = ["frontend", "products-fork", "reviews"];

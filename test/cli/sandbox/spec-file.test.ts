@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { readPluginFile } from "../../../src/cli/sandbox/plugin.ts";
-import { readRouteGroupFile, readSandboxFile } from "../../../src/cli/sandbox/spec-checks.ts";
+import { readPluginFile } from "../../../src/cli/sandbox/plugins.ts";
+import { readRouteGroupFile, readSandboxFile } from "../../../src/cli/sandbox/sandbox-file.ts";
 import { groupSelects, matchesGlob } from "../../../src/shared/protocol/sandbox/route-group.ts";
 import { fileWith } from "./files.ts";
 

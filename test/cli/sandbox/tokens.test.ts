@@ -3,10 +3,10 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { previewCalls } from "../../../src/shared/protocol/preview/calls.ts";
 import { sandboxCalls } from "../../../src/shared/protocol/sandbox/calls.ts";
-import { relay, tunnelTo } from "../../relay/stand.ts";
-import { newUser } from "../stand.ts";
+import { relay, tunnelTo } from "../../relay/setup.ts";
+import { newUser } from "../setup.ts";
 import { fileWith, forkOf, workload } from "./files.ts";
-import { sandboxShop } from "./stand.ts";
+import { sandboxShop } from "./setup.ts";
 
 const match = { label: { key: "team", value: "*" } };
 

@@ -5,13 +5,13 @@ import { expect, test } from "vitest";
 import { fetchFrom } from "../../../src/demo/sample-app.ts";
 import { isRunning, readProcessRecord } from "../../../src/shared/ipc/process-record.ts";
 import { SERVICES } from "../../../src/shared/kube/objects.ts";
-import { interceptRequest, runningDaemon, sampleCluster } from "../../daemon/stand.ts";
-import { linesOf, server, tappedShop, tapRequest } from "../../daemon/traffic/stand.ts";
-import { relay } from "../../relay/stand.ts";
+import { interceptRequest, runningDaemon, sampleCluster } from "../../daemon/setup.ts";
+import { linesOf, server, tappedShop, tapRequest } from "../../daemon/traffic/setup.ts";
+import { relay } from "../../relay/setup.ts";
 import { localServer } from "../../support/loopback.ts";
 import { needs } from "../../support/platform.ts";
 import { until } from "../../support/until.ts";
-import { newUser } from "../stand.ts";
+import { newUser } from "../setup.ts";
 
 async function connectedUser() {
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });

@@ -1,11 +1,11 @@
 import { appendFileSync, mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { defaultIgnores, parseIgnores } from "../../../../src/cli/traffic/diff/ignore.ts";
-import { loadRecording } from "../../../../src/cli/traffic/recording/recording.ts";
-import { SAFE_METHODS } from "../../../../src/cli/traffic/replay/order.ts";
-import { replay } from "../../../../src/cli/traffic/replay/replay.ts";
-import { dialLocal } from "../../../../src/shared/host/local-server.ts";
-import { scratchFolder } from "../../../support/folders.ts";
+import { defaultIgnores, parseIgnores } from "../../../src/cli/traffic/diff/ignore.ts";
+import { loadRecording } from "../../../src/cli/traffic/recording/recording.ts";
+import { SAFE_METHODS } from "../../../src/cli/traffic/replay/options.ts";
+import { replay } from "../../../src/cli/traffic/replay/replay.ts";
+import { dialLocal } from "../../../src/shared/host/local-server.ts";
+import { scratchFolder } from "../../support/folders.ts";
 
 const lines = (fields) => `${fields.map(([name, value]) => `${name}: ${value}\r\n`).join("")}\r\n`;
 

@@ -1,8 +1,8 @@
 import { expect, onTestFinished, test } from "vitest";
-import { serveAgentStream } from "../../src/daemon/intercept/inbound.ts";
-import { qualifyHostName } from "../../src/daemon/proxy/outbound.ts";
-import { waitForConfirmation, writeStreamHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
-import { dial, localServer, tcpServer } from "../support/loopback.ts";
+import { serveAgentStream } from "../../../src/daemon/connection/agent-streams.ts";
+import { qualifyHostName } from "../../../src/daemon/proxy/dial.ts";
+import { waitForConfirmation, writeStreamHeader } from "../../../src/shared/protocol/tunnel/stream-header.ts";
+import { dial, localServer, tcpServer } from "../../support/loopback.ts";
 
 async function askLaptop(header) {
   const stream = await dial(await tcpServer((socket) => void serveAgentStream(socket, () => undefined)));

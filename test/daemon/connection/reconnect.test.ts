@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { redial } from "../../../src/shared/tunnel/redial.ts";
 import { localServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
-import { interceptRequest, runningDaemon, sampleCluster, throughProxy } from "../stand.ts";
+import { interceptRequest, runningDaemon, sampleCluster, throughProxy } from "../setup.ts";
 
 async function intercepting(plan = {}) {
   const sample = await sampleCluster(plan);

@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { dialDaemon } from "../../../src/shared/ipc/client.ts";
+import { dialDaemon } from "../../../src/shared/ipc/daemon-client.ts";
 import { closedPort, localServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
-import { interceptRequest, runningDaemon, sampleCluster, throughProxy } from "../stand.ts";
+import { interceptRequest, runningDaemon, sampleCluster, throughProxy } from "../setup.ts";
 
 test("keyed requests reach the local server until it leaves, and others never do", async () => {
   const sample = await sampleCluster();

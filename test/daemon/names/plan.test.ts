@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { AddressBook } from "../../../src/daemon/names/address-book.ts";
 import { planNames } from "../../../src/daemon/names/plan.ts";
-import { isNameAddress } from "../../../src/shared/protocol/helper/range.ts";
+import { isNameAddress } from "../../../src/shared/protocol/helper/addresses.ts";
 import { scratchFolder } from "../../support/folders.ts";
 
 const service = (name, namespace, pods = []) => ({ name, namespace, ports: [80], pods });

@@ -9,7 +9,7 @@ import { promisify } from "node:util";
 import fc from "fast-check";
 import { SocksClient } from "socks";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { startProxy } from "../../../src/daemon/proxy/proxy.ts";
+import { startProxy } from "../../../src/daemon/proxy/proxy-server.ts";
 import { listen } from "../../support/loopback.ts";
 import { needsProgram } from "../../support/platform.ts";
 import { until } from "../../support/until.ts";

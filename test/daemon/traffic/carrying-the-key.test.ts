@@ -7,7 +7,7 @@ import { splice } from "../../../src/shared/net/splice.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { closedPort, localServer, tcpServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
-import { interceptRequest, runningDaemon, sampleCluster } from "../stand.ts";
+import { interceptRequest, runningDaemon, sampleCluster } from "../setup.ts";
 
 const page = readFileSync(new URL("../../../docs/carrying-the-key.md", import.meta.url), "utf8");
 const [propagation, plainServer, copyingServer] = [...page.matchAll(/```js\n(.*?)```/gs)].map(([, code]) => code);

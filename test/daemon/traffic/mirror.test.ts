@@ -1,10 +1,10 @@
 import { randomBytes } from "node:crypto";
 import { describe, expect, test } from "vitest";
-import { MAX_OPEN_COPIES } from "../../../src/daemon/traffic/mirror/mirror.ts";
+import { MAX_OPEN_COPIES } from "../../../src/daemon/traffic/mirror.ts";
 import { grpcChat } from "../../cluster/support/peer/grpc-client.ts";
 import { closedPort, tcpServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
-import { digest, KEYED, laptopOf, PROTOCOLS, server, tappedShop } from "./stand.ts";
+import { digest, KEYED, laptopOf, PROTOCOLS, server, tappedShop } from "./setup.ts";
 
 /** Notes each request, and whether it came whole. */
 function collector() {

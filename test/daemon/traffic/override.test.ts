@@ -8,8 +8,8 @@ import { serveGrpc } from "../../cluster/support/peer/grpc-server.ts";
 import { closedPort, localServer } from "../../support/loopback.ts";
 import { puppet, tap } from "../../support/streams.ts";
 import { until } from "../../support/until.ts";
-import { interceptRequest } from "../stand.ts";
-import { describing, digest, KEYED, laptopOf, PROTOCOLS, server, tappedShop } from "./stand.ts";
+import { interceptRequest } from "../setup.ts";
+import { describing, digest, KEYED, laptopOf, PROTOCOLS, server, tappedShop } from "./setup.ts";
 
 /** Reads the whole request, and claims those for `/mine`. */
 async function choosy(request, response) {

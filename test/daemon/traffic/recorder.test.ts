@@ -10,8 +10,8 @@ import { closedPort, localServer } from "../../support/loopback.ts";
 import { needs } from "../../support/platform.ts";
 import { tap } from "../../support/streams.ts";
 import { until } from "../../support/until.ts";
-import { interceptRequest } from "../stand.ts";
-import { digest, KEYED, laptopOf, PROTOCOLS, tappedShop } from "./stand.ts";
+import { interceptRequest } from "../setup.ts";
+import { digest, KEYED, laptopOf, PROTOCOLS, tappedShop } from "./setup.ts";
 
 describe.each(PROTOCOLS)("over %s", (protocol) => {
   test("binary bodies are recorded as they were, with what describes them", async () => {

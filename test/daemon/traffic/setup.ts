@@ -7,14 +7,14 @@ import { join } from "node:path";
 import { buffer, text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
 import { readStoredMessage } from "../../../src/cli/traffic/recording/message.ts";
-import { dialDaemon } from "../../../src/shared/ipc/client.ts";
+import { dialDaemon } from "../../../src/shared/ipc/daemon-client.ts";
 import { splice } from "../../../src/shared/net/splice.ts";
 import { serveGrpc } from "../../cluster/support/peer/grpc-server.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { dial, listen, tcpServer } from "../../support/loopback.ts";
 import { ruleFor } from "../../support/rules.ts";
 import { until } from "../../support/until.ts";
-import { runningDaemon, sampleCluster } from "../stand.ts";
+import { runningDaemon, sampleCluster } from "../setup.ts";
 
 export const KEYED = { "x-devtunnel-key": "ana" };
 const PORTS = { http1: 80, http2: 81, grpc: 9090 };

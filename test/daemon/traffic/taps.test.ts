@@ -1,14 +1,14 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { TapFrameType, TapStreamDecoder, tapFrameHeader } from "../../../src/shared/protocol/traffic/tap-events.ts";
+import { TapFrameType, TapStreamDecoder, tapFrameHeader } from "../../../src/shared/protocol/traffic/tap-stream.ts";
 import { FEATURES } from "../../../src/shared/protocol/tunnel/messages.ts";
 import { forkOf, workload } from "../../cli/sandbox/files.ts";
-import { sandboxShop } from "../../cli/sandbox/stand.ts";
-import { relay, tunnelTo } from "../../relay/stand.ts";
+import { sandboxShop } from "../../cli/sandbox/setup.ts";
+import { relay, tunnelTo } from "../../relay/setup.ts";
 import { closedPort, localServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
-import { runningDaemon, sampleCluster } from "../stand.ts";
-import { laptopOf, server, tapRequest } from "./stand.ts";
+import { runningDaemon, sampleCluster } from "../setup.ts";
+import { laptopOf, server, tapRequest } from "./setup.ts";
 
 const products = { service: "products" };
 

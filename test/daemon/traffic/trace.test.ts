@@ -1,6 +1,6 @@
 import { PassThrough } from "node:stream";
 import { expect, test } from "vitest";
-import { sendTraceRequest } from "../../../src/daemon/traffic/send.ts";
+import { sendTraceRequest } from "../../../src/daemon/traffic/trace.ts";
 import { until } from "../../support/until.ts";
 
 test("a trace's timeout also bounds the dial, and a connection that comes later is closed", async () => {

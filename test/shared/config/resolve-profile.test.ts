@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import * as v from "valibot";
 import { describe, expect, test } from "vitest";
-import { loadProfiles, resolveProfile } from "../../../src/shared/config/resolve.ts";
+import { loadProfiles, resolveProfile } from "../../../src/shared/config/resolve-profile.ts";
 import { Profile } from "../../../src/shared/protocol/profile.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { kubeconfig } from "./kubeconfig.ts";

@@ -7,7 +7,7 @@ import { followTokenConfigMap, tokenConfigMap } from "../../../src/shared/gatewa
 import { followTokenFile, tokenFile } from "../../../src/shared/gateway/tokens/token-file.ts";
 import { formatTokens, parseTokens, withoutToken, withToken } from "../../../src/shared/gateway/tokens/token-list.ts";
 import { issueToken } from "../../../src/shared/gateway/tokens/token-order.ts";
-import { tokens } from "../../relay/stand.ts";
+import { tokens } from "../../relay/setup.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { needs } from "../../support/platform.ts";
 import { until } from "../../support/until.ts";

@@ -5,7 +5,7 @@ import net from "node:net";
 import { text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
 import { WebSocketServer } from "ws";
-import { KubeClient } from "../../../src/shared/kube/client.ts";
+import { KubeClient } from "../../../src/shared/kube/client/client.ts";
 import { serverIdentity } from "../../support/certificates.ts";
 import { listen, socketsOf } from "../../support/loopback.ts";
 

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { ROLE_LABEL } from "../../../src/shared/kube/agent-pod.ts";
+import { ROLE_LABEL } from "../../../src/shared/kube/agent-constants.ts";
 import { watchServices } from "../../../src/shared/kube/service-directory.ts";
 import { until } from "../../support/until.ts";
 import { apiServer, clientOf, forbidden, listOf, sendEvent, service } from "./api-server.ts";

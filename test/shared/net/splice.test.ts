@@ -6,7 +6,7 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { resetStream, splice } from "../../../src/shared/net/splice.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { needs } from "../../support/platform.ts";
-import { failureOf, memoryPair, readAll, readText, serve, socketPair } from "./multiplexer/links.ts";
+import { failureOf, memoryPair, readAll, readText, serve, socketPair } from "./multiplexer/transports.ts";
 
 async function spliced() {
   const [[client, a], [b, backend]] = await Promise.all([socketPair(), socketPair()]);

@@ -5,7 +5,7 @@ import { connectWithPooledBuffers } from "../../../src/shared/net/read-buffers.t
 import { splice } from "../../../src/shared/net/splice.ts";
 import { flood } from "../../support/streams.ts";
 import { until } from "../../support/until.ts";
-import { failureOf, muxPair, readAll, readText, serve, socketPair } from "./multiplexer/links.ts";
+import { failureOf, muxPair, readAll, readText, serve, socketPair } from "./multiplexer/transports.ts";
 
 /** TCP, then the multiplexer, then TCP. Each connection goes to the next of `backends`, and later ones are echoed. */
 async function tunnel(...backends) {

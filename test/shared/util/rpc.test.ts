@@ -5,7 +5,7 @@ import { expect, test } from "vitest";
 import { UserError } from "../../../src/shared/util/errors.ts";
 import { Nothing, Peer } from "../../../src/shared/util/rpc.ts";
 import { until } from "../../support/until.ts";
-import { memoryPair, socketPair } from "../net/multiplexer/links.ts";
+import { memoryPair, socketPair } from "../net/multiplexer/transports.ts";
 
 const seed = 20_240_611;
 const Text = v.object({ text: v.string() });

@@ -5,8 +5,8 @@ import type { MeshRouting } from "../../../shared/resources/intercept/mesh/mesh-
 import { declaredProtocol } from "../../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { isSamePort } from "../routes.ts";
-import type { DiversionContext } from "../way.ts";
-import { probeCondition } from "./witness.ts";
+import type { DiversionContext } from "../strategies/strategy.ts";
+import { probeCondition } from "../strategies/mesh-probe.ts";
 
 /** What the routes ask of a mesh. Those of a laptop that is away count too, so that a reconnect rewrites nothing. */
 export function desiredRouting(

@@ -1,13 +1,13 @@
 import { isDeepStrictEqual } from "node:util";
 import { SERVICES, type Service } from "../../../shared/kube/objects.ts";
-import { entryName, entryService, entrySlice, roleOf } from "../../../shared/resources/intercept/companions.ts";
+import { entryName, entryService, entrySlice, roleOf } from "../../../shared/resources/intercept/managed-objects.ts";
 import { readUndoRecord, UNDO_ANNOTATION, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import type { AgentContext } from "../../setting.ts";
 import type { ServiceBackends } from "../backends.ts";
-import { deleteOtherSlices, writeSlices } from "../companion-writes.ts";
+import { deleteOtherSlices, writeSlices } from "../strategies/managed-object-writes.ts";
 import { divertedByOtherAgentError } from "../preflight.ts";
-import { slicesOfRunningPeers } from "../service/by-slices.ts";
+import { slicesOfRunningPeers } from "../strategies/service-planners.ts";
 
 /** Throws if the Service that has the entry's name is not this agent's to write. */
 export async function readEntry({ cluster, pod }: AgentContext, service: Service): Promise<Service | undefined> {

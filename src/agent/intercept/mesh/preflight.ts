@@ -1,7 +1,7 @@
 import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
 import { accessTo } from "../../../shared/kube/paths.ts";
 import type { MeshVia } from "../../../shared/protocol/tunnel/messages.ts";
-import { MESH_KINDS } from "../../../shared/resources/intercept/mesh/edits.ts";
+import { MESH_KINDS } from "../../../shared/resources/intercept/mesh/mesh.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 
 const MESH_VERBS = ["list", "watch", "create", "patch", "delete"];

@@ -1,9 +1,9 @@
-import { AGENT_NAME, SELECTABLE_KEYS } from "../../../shared/kube/agent-pod.ts";
+import { AGENT_NAME, SELECTABLE_KEYS } from "../../../shared/kube/agent-constants.ts";
 import { PODS } from "../../../shared/kube/objects.ts";
 import { agentSelectorKey, specBySelector } from "../../../shared/resources/intercept/service-spec.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import type { AgentContext } from "../../setting.ts";
-import type { ServicePlanner } from "../way.ts";
+import type { ServicePlanner } from "../strategies/strategy.ts";
 
 /** The agent's ReplicaSet finds its pod by this label, so it must keep its value. */
 const REPLICA_SET_KEY = "pod-template-hash";

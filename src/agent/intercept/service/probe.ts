@@ -1,6 +1,6 @@
-import { eventually, pause } from "../../../shared/util/waiting.ts";
-import type { AgentNetwork, SocketAddress } from "../../network.ts";
-import type { ServiceListeners } from "../front.ts";
+import { eventually, pause } from "../../../shared/util/async.ts";
+import type { AgentNetwork, SocketAddress } from "../../context.ts";
+import type { ServiceListeners } from "../service-listeners.ts";
 
 // While kube-proxy catches up, connections may go both ways, so one that arrives proves nothing.
 const PROBE_COUNT = 16;

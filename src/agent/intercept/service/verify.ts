@@ -1,11 +1,11 @@
 import type { Service } from "../../../shared/kube/objects.ts";
-import { isAgentEndpoint } from "../../../shared/resources/intercept/companions.ts";
+import { isAgentEndpoint } from "../../../shared/resources/intercept/managed-objects.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import { pause } from "../../../shared/util/waiting.ts";
+import { pause } from "../../../shared/util/async.ts";
 import type { AgentContext } from "../../setting.ts";
 import type { ServiceBackends } from "../backends.ts";
-import type { ServiceListeners } from "../front.ts";
-import type { VerifyOptions, VerifyResult } from "../way.ts";
+import type { ServiceListeners } from "../service-listeners.ts";
+import type { VerifyOptions, VerifyResult } from "../strategies/strategy.ts";
 import { probesArrive } from "./probe.ts";
 
 interface Verification extends VerifyOptions {

@@ -4,9 +4,9 @@ import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
 import type { MeshCondition } from "../../../shared/resources/intercept/mesh/conditions.ts";
 import { baggagePattern } from "../../../shared/resources/intercept/mesh/expressions.ts";
 import { MARK_HEADER, markValue } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
-import { eventually } from "../../../shared/util/waiting.ts";
-import type { AgentNetwork, SocketAddress } from "../../network.ts";
-import type { ListenerTable } from "../front.ts";
+import { eventually } from "../../../shared/util/async.ts";
+import type { AgentNetwork, SocketAddress } from "../../context.ts";
+import type { ListenerTable } from "../service-listeners.ts";
 
 const PROBE = "devtunnel-probe";
 const PROBE_PATH = `/.${PROBE}`;

@@ -1,20 +1,20 @@
 import { ENDPOINT_SLICES, type KubeObject, PODS, SERVICES, type Service } from "../../../shared/kube/objects.ts";
 import type { MeshVia } from "../../../shared/protocol/tunnel/messages.ts";
-import { entryName } from "../../../shared/resources/intercept/companions.ts";
+import { entryName } from "../../../shared/resources/intercept/managed-objects.ts";
 import {
   applyMeshEdits,
   findEntryService,
   MESH_KINDS,
   meshOfEntry,
   removeMeshMatches,
-} from "../../../shared/resources/intercept/mesh/edits.ts";
+} from "../../../shared/resources/intercept/mesh/mesh.ts";
 import type { MeshKind } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
 import { lastWriter } from "../../../shared/resources/intercept/service-spec.ts";
 import type { UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import { eventually, pause } from "../../../shared/util/waiting.ts";
-import type { ServiceListeners } from "../front.ts";
-import { meshOf } from "../obstacles.ts";
+import { eventually, pause } from "../../../shared/util/async.ts";
+import type { ServiceListeners } from "../service-listeners.ts";
+import { meshOf } from "../preflight-issues.ts";
 import type {
   DiversionContext,
   DiversionPhase,
@@ -22,10 +22,10 @@ import type {
   DiversionStrategy,
   VerifyOptions,
   VerifyResult,
-} from "../way.ts";
-import { desiredRouting } from "./demand.ts";
-import { readEntry, writeEntry } from "./entry-writes.ts";
-import type { MeshProbe } from "./witness.ts";
+} from "./strategy.ts";
+import { desiredRouting } from "../mesh/demand.ts";
+import { readEntry, writeEntry } from "../mesh/entry-writes.ts";
+import type { MeshProbe } from "./mesh-probe.ts";
 
 const NOT_PROBED = "The agent is outside the mesh and cannot probe it, and no keyed request has come through it yet.";
 const NOT_ARRIVED = "Neither the agent's probe nor a keyed request has come through the mesh yet.";

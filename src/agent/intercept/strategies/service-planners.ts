@@ -1,11 +1,11 @@
-import { agentRoleName } from "../../../shared/kube/agent-pod.ts";
+import { agentRoleName } from "../../../shared/kube/agent-constants.ts";
 import { unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { type EndpointSlice, PODS } from "../../../shared/kube/objects.ts";
-import { CLUSTER_ROLE_BINDINGS, ROLE_BINDINGS } from "../../../shared/resources/install/resources.ts";
-import { detourSlice, type OwnerReference, type SliceDraft } from "../../../shared/resources/intercept/companions.ts";
+import { CLUSTER_ROLE_BINDINGS, ROLE_BINDINGS } from "../../../shared/resources/kinds.ts";
+import { detourSlice, type OwnerReference, type SliceDraft } from "../../../shared/resources/intercept/managed-objects.ts";
 import { specBySlices } from "../../../shared/resources/intercept/service-spec.ts";
 import type { AgentContext } from "../../setting.ts";
-import type { ServicePlanner } from "../way.ts";
+import type { ServicePlanner } from "./strategy.ts";
 
 /** Empties the Service's own slices with a selector key that no pod has, and adds a slice that points at the agent. */
 export function slicesPlanner(setting: AgentContext): ServicePlanner {

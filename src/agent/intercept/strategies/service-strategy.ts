@@ -1,6 +1,6 @@
 import { ENDPOINT_SLICES, type Service } from "../../../shared/kube/objects.ts";
 import type { MeshVia, ServiceName, Via } from "../../../shared/protocol/tunnel/messages.ts";
-import { fallbackSlices, isAgentEndpoint } from "../../../shared/resources/intercept/companions.ts";
+import { fallbackSlices, isAgentEndpoint } from "../../../shared/resources/intercept/managed-objects.ts";
 import {
   declaredSpec,
   lastWriter,
@@ -15,10 +15,10 @@ import {
 import { deleteManagedObjects, writeService } from "../../../shared/resources/intercept/writes.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import type { AgentContext } from "../../setting.ts";
-import type { ClusterCache } from "../../view.ts";
+import type { ClusterCache } from "../../cluster-cache.ts";
 import type { ServiceBackends } from "../backends.ts";
-import { deleteOtherSlices, ensureOrigin, writeSlices } from "../companion-writes.ts";
-import type { ServiceListeners } from "../front.ts";
+import { deleteOtherSlices, ensureOrigin, writeSlices } from "./managed-object-writes.ts";
+import type { ServiceListeners } from "../service-listeners.ts";
 import { mayWriteSlices } from "../preflight.ts";
 import type {
   DiversionContext,
@@ -28,10 +28,10 @@ import type {
   ServicePlanner,
   VerifyOptions,
   VerifyResult,
-} from "../way.ts";
-import { selectorPlanner } from "./by-selector.ts";
-import { slicesPlanner } from "./by-slices.ts";
-import { isOnlyReadyEndpoint, verifyDiversion } from "./verify.ts";
+} from "./strategy.ts";
+import { selectorPlanner } from "../service/by-selector.ts";
+import { slicesPlanner } from "./service-planners.ts";
+import { isOnlyReadyEndpoint, verifyDiversion } from "../service/verify.ts";
 
 type ServiceVia = Exclude<Via, MeshVia>;
 

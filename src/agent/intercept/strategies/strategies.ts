@@ -1,12 +1,12 @@
-import type { Service } from "../../shared/kube/objects.ts";
-import { isMesh, type Via } from "../../shared/protocol/tunnel/messages.ts";
-import { originName } from "../../shared/resources/intercept/companions.ts";
-import { readUndoRecord, type UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
-import { ServiceListeners } from "./front.ts";
-import { MeshStrategy } from "./mesh/by-mesh.ts";
-import { MeshProbe } from "./mesh/witness.ts";
-import { ServiceStrategy } from "./service/by-service.ts";
-import type { DiversionContext, DiversionStrategy } from "./way.ts";
+import type { Service } from "../../../shared/kube/objects.ts";
+import { isMesh, type Via } from "../../../shared/protocol/tunnel/messages.ts";
+import { originName } from "../../../shared/resources/intercept/managed-objects.ts";
+import { readUndoRecord, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
+import { ServiceListeners } from "../service-listeners.ts";
+import { MeshStrategy } from "./mesh-strategy.ts";
+import { MeshProbe } from "./mesh-probe.ts";
+import { ServiceStrategy } from "./service-strategy.ts";
+import type { DiversionContext, DiversionStrategy } from "./strategy.ts";
 
 /** The ways of one Service. Only one is in force: taking one up undoes what is left of the other. */
 export class DiversionStrategies {

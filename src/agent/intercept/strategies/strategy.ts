@@ -1,13 +1,13 @@
-import type { Service } from "../../shared/kube/objects.ts";
-import type { DiversionReport, ServiceName, Via } from "../../shared/protocol/tunnel/messages.ts";
-import type { SliceDraft } from "../../shared/resources/intercept/companions.ts";
-import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
-import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
-import type { UserError } from "../../shared/util/errors.ts";
-import type { AgentContext } from "../setting.ts";
-import type { ClusterCache } from "../view.ts";
-import type { ServiceBackends } from "./backends.ts";
-import type { RouteRegistry } from "./routes.ts";
+import type { Service } from "../../../shared/kube/objects.ts";
+import type { DiversionReport, ServiceName, Via } from "../../../shared/protocol/tunnel/messages.ts";
+import type { SliceDraft } from "../../../shared/resources/intercept/managed-objects.ts";
+import type { ServiceRouting } from "../../../shared/resources/intercept/service-spec.ts";
+import type { UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
+import type { UserError } from "../../../shared/util/errors.ts";
+import type { AgentContext } from "../../setting.ts";
+import type { ClusterCache } from "../../cluster-cache.ts";
+import type { ServiceBackends } from "../backends.ts";
+import type { RouteRegistry } from "../routes.ts";
 
 /** What the ways of one Service work with. */
 export interface DiversionContext {

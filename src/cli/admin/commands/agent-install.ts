@@ -1,17 +1,17 @@
-import { AGENT_NAME } from "../../../shared/kube/agent-pod.ts";
+import { AGENT_NAME } from "../../../shared/kube/agent-constants.ts";
 import { unlessForbidden } from "../../../shared/kube/cluster.ts";
-import { agentUrl } from "../../../shared/resources/install/entrances.ts";
+import { agentUrl } from "../../../shared/resources/install/agent-exposure.ts";
 import { type InstallOptions, type InstallResult, installAgent } from "../../../shared/resources/install/install.ts";
 import { findAgent } from "../../../shared/resources/install/locate.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import { unlessAborted } from "../../../shared/util/waiting.ts";
-import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/kube-session.ts";
+import { unlessAborted } from "../../../shared/util/async.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
 import { interruptSignal } from "../../interruption.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
 import { agentPlacement, type ShapeOptions } from "../agent-shape.ts";
-import { queryRelayState } from "../agent-visit.ts";
-import { type EntranceFlags, parseRelayFlags } from "../entrance-flags.ts";
+import { queryRelayState } from "../agent-session.ts";
+import { type EntranceFlags, parseRelayFlags } from "../agent-flags.ts";
 import { parseExposure } from "../exposure-flags.ts";
 import { profileText, type SuggestedProfile, suggestProfile } from "../profile-text.ts";
 

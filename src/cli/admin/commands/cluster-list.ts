@@ -1,13 +1,13 @@
-import { loadProfiles, resolveProfile } from "../../../shared/config/resolve.ts";
+import { loadProfiles, resolveProfile } from "../../../shared/config/resolve-profile.ts";
 import type { Profile } from "../../../shared/protocol/profile.ts";
 import { messageOf } from "../../../shared/util/errors.ts";
-import type { GlobalOptions } from "../../options.ts";
-import { tableWithHeading } from "../../output/plain-text.ts";
+import type { GlobalOptions } from "../../command.ts";
+import { tableWithHeading } from "../../output/text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { withSpinner } from "../../output/terminal.ts";
-import { warningLine } from "../../output/wording.ts";
+import { warningLine } from "../../output/phrases.ts";
 import { scopeText } from "../agent-shape.ts";
-import { type AgentProbe, probeProfile } from "../cluster-survey.ts";
+import { type AgentProbe, probeProfile } from "./cluster.ts";
 
 type Row = AgentProbe & { profile: string; type: Profile["type"] };
 

@@ -1,13 +1,13 @@
-import { KubeClient } from "../../shared/kube/client.ts";
-import type { Scope } from "../../shared/protocol/gateway/grant.ts";
-import type { Profile } from "../../shared/protocol/profile.ts";
-import { agentProblem, findAgent } from "../../shared/resources/install/locate.ts";
-import { fetchGatewayDirectory } from "../../shared/tunnel/gate-client.ts";
-import { loadGatewayTarget } from "../../shared/tunnel/gate-target.ts";
-import { messageOf, UserError } from "../../shared/util/errors.ts";
-import { within } from "../../shared/util/waiting.ts";
-import { kubeConfigOfProfile } from "../connect/kube-session.ts";
-import { withPodSession } from "./agent-visit.ts";
+import { KubeClient } from "../../../shared/kube/client/client.ts";
+import type { Scope } from "../../../shared/protocol/gateway/grant.ts";
+import type { Profile } from "../../../shared/protocol/profile.ts";
+import { agentProblem, findAgent } from "../../../shared/resources/install/locate.ts";
+import { fetchGatewayDirectory } from "../../../shared/tunnel/gateway-client.ts";
+import { loadGatewayTarget } from "../../../shared/tunnel/gateway-target.ts";
+import { messageOf, UserError } from "../../../shared/util/errors.ts";
+import { within } from "../../../shared/util/async.ts";
+import { kubeConfigOfProfile } from "../../connect/resolve-config.ts";
+import { withPodSession } from "../agent-session.ts";
 
 /** One agent that a profile leads to, or the lack of one. */
 export interface AgentProbe {

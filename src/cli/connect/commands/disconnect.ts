@@ -1,19 +1,19 @@
-import type { DaemonClient } from "../../../shared/ipc/client.ts";
-import { stopForwards } from "../../../shared/ipc/forwarder/client.ts";
+import type { DaemonClient } from "../../../shared/ipc/daemon-client.ts";
+import { stopForwards } from "../../../shared/ipc/forwarder-client.ts";
 import { readProcessRecord } from "../../../shared/ipc/process-record.ts";
-import { stopDaemon } from "../../../shared/ipc/stop.ts";
+import { stopDaemon } from "../../../shared/ipc/stop-daemon.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { stoppedForwardLines } from "../../forward/forward-text.ts";
-import type { GlobalOptions } from "../../options.ts";
+import type { GlobalOptions } from "../../command.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { leftRouteLines } from "../../output/wording.ts";
+import { leftRouteLines } from "../../output/phrases.ts";
 import { assertFlagsMatchConnection } from "../attach.ts";
 
 export async function run(options: GlobalOptions & { cleanLocalSandboxes?: boolean }): Promise<void> {
   const cleaned =
     options.cleanLocalSandboxes &&
-    (await (await import("../../sandbox/sandbox-removal.ts")).deleteLocalSandboxes(options));
+    (await (await import("../../sandbox/delete.ts")).deleteLocalSandboxes(options));
   const check = async (daemon: DaemonClient): Promise<void> =>
     assertFlagsMatchConnection(options, (await daemon.call("ping", {})).destination);
   const hadHelper = readProcessRecord(defaultStateDir())?.hasHelper;

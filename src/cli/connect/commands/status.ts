@@ -1,11 +1,11 @@
-import { dialDaemon, frozenDaemonError } from "../../../shared/ipc/client.ts";
-import { listForwards } from "../../../shared/ipc/forwarder/client.ts";
+import { dialDaemon, frozenDaemonError } from "../../../shared/ipc/daemon-client.ts";
+import { listForwards } from "../../../shared/ipc/forwarder-client.ts";
 import type { ConnectionStatus } from "../../../shared/protocol/daemon/api.ts";
 import { codeOf, messageOf } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { within } from "../../../shared/util/waiting.ts";
+import { within } from "../../../shared/util/async.ts";
 import { forwardsText } from "../../forward/forward-text.ts";
-import { EXIT, type GlobalOptions } from "../../options.ts";
+import { EXIT, type GlobalOptions } from "../../command.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
 import { assertFlagsMatchConnection } from "../attach.ts";

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { text } from "node:stream/consumers";
 import * as v from "valibot";
 import { isElevated } from "../../../helper/index.ts";
-import { HelperStartResult } from "../../../shared/protocol/helper/protocol.ts";
+import { HelperStartResult } from "../../../shared/protocol/helper/api.ts";
 import { codeOf, UserError } from "../../../shared/util/errors.ts";
 import { builtFile } from "../../../shared/util/package.ts";
 

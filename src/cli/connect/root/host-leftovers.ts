@@ -3,7 +3,7 @@ import { HOSTS } from "hosts-etc";
 import { isHelperRunning } from "../../../shared/host/helper-socket.ts";
 import { hasBlock } from "../../../shared/host/hosts-block.ts";
 import { readHosts } from "../../../shared/host/hosts-file.ts";
-import { RUN_FOLDER } from "../../../shared/protocol/helper/protocol.ts";
+import { RUN_FOLDER } from "../../../shared/protocol/helper/api.ts";
 import { messageOf, UserError } from "../../../shared/util/errors.ts";
 import { assertCanElevate, type ElevationOptions, isRoot, ON_WINDOWS, runHelper } from "./elevation.ts";
 

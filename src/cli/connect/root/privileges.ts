@@ -14,7 +14,7 @@ export function dropRoot(): void {
 export async function dropRootKeepingHelper(unprivileged: boolean | undefined): Promise<GetHelper> {
   const start = async (onSpawned?: () => void): ReturnType<GetHelper> => {
     if (unprivileged) return {};
-    const { startHelper } = await import("./start-helper.ts");
+    const { startHelper } = await import("./root-helper.ts");
     return startHelper({ ask: isInteractive() }, onSpawned);
   };
   let helper: ReturnType<GetHelper> | undefined;

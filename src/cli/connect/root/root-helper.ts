@@ -1,11 +1,11 @@
 import { once } from "node:events";
 import { connect } from "node:net";
 import { detachHelper } from "../../../helper/index.ts";
-import { HELPER_ADDRESS, HELPER_API } from "../../../shared/protocol/helper/protocol.ts";
+import { HELPER_ADDRESS, HELPER_API } from "../../../shared/protocol/helper/api.ts";
 import { codeOf, messageOf } from "../../../shared/util/errors.ts";
 import { builtFile } from "../../../shared/util/package.ts";
 import { Peer } from "../../../shared/util/rpc.ts";
-import { pause, within } from "../../../shared/util/waiting.ts";
+import { pause, within } from "../../../shared/util/async.ts";
 import { assertCanElevate, type ElevationOptions, isRoot, parseHelperOutput, runHelper } from "./elevation.ts";
 import { invokingUser } from "./sudo.ts";
 

@@ -1,5 +1,5 @@
-import { TUNNEL_PORT } from "../../../shared/kube/agent-pod.ts";
-import type { KubeClient } from "../../../shared/kube/client.ts";
+import { TUNNEL_PORT } from "../../../shared/kube/agent-constants.ts";
+import type { KubeClient } from "../../../shared/kube/client/client.ts";
 import type { Service } from "../../../shared/kube/objects.ts";
 import { portForward } from "../../../shared/kube/port-forward.ts";
 import {
@@ -9,7 +9,7 @@ import {
   restoreService,
 } from "../../../shared/resources/intercept/abandoned.ts";
 import { hintOf, messageOf } from "../../../shared/util/errors.ts";
-import { type AgentDialer, assessDiversion, findOwningAgent, type OwningAgent } from "./keeper.ts";
+import { type AgentDialer, assessDiversion, findOwningAgent, type OwningAgent } from "../abandoned-services.ts";
 
 export interface AssessedService extends DiversionRef {
   reason: string;

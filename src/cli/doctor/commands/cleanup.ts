@@ -1,14 +1,14 @@
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { type AttachedDaemon, findDaemon } from "../../connect/attach.ts";
-import { kubeConfigForCommand } from "../../connect/connection-kube.ts";
-import { withKube } from "../../connect/kube-session.ts";
+import { kubeConfigForCommand } from "../../connect/connection-config.ts";
+import { withKube } from "../../connect/resolve-config.ts";
 import { cleanHost } from "../../connect/root/host-leftovers.ts";
 import { dropRoot } from "../../connect/root/privileges.ts";
-import { EXIT, type GlobalOptions } from "../../options.ts";
+import { EXIT, type GlobalOptions } from "../../command.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { isInteractive, printError, withSpinner } from "../../output/terminal.ts";
 import { removeAbandonedFolders } from "../../run/guarded-folder.ts";
-import { removeDaemonLeftovers } from "../cleanup/daemon-files.ts";
+import { removeDaemonLeftovers } from "../daemon-leftovers.ts";
 import {
   type AssessedService,
   type CleanupFailure,

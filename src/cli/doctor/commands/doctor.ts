@@ -1,21 +1,21 @@
-import { chooseClusterAndNamespace } from "../../../shared/config/gate-place.ts";
-import { resolveProfile } from "../../../shared/config/resolve.ts";
+import { chooseClusterAndNamespace } from "../../../shared/config/gateway-profile.ts";
+import { resolveProfile } from "../../../shared/config/resolve-profile.ts";
 import type { Profile } from "../../../shared/protocol/profile.ts";
-import { fetchGatewayDirectory } from "../../../shared/tunnel/gate-client.ts";
-import { loadGatewayTarget } from "../../../shared/tunnel/gate-target.ts";
+import { fetchGatewayDirectory } from "../../../shared/tunnel/gateway-client.ts";
+import { loadGatewayTarget } from "../../../shared/tunnel/gateway-target.ts";
 import { codeOf } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { type AttachedDaemon, findDaemon, flagsMatchConnection } from "../../connect/attach.ts";
-import { kubeConfigForCommand } from "../../connect/connection-kube.ts";
-import { withKube } from "../../connect/kube-session.ts";
+import { kubeConfigForCommand } from "../../connect/connection-config.ts";
+import { withKube } from "../../connect/resolve-config.ts";
 import { findHostLeftovers } from "../../connect/root/host-leftovers.ts";
-import { EXIT, type GlobalOptions } from "../../options.ts";
-import { alignColumns, pluralize } from "../../output/plain-text.ts";
+import { EXIT, type GlobalOptions } from "../../command.ts";
+import { alignColumns, pluralize } from "../../output/text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { withSpinner } from "../../output/terminal.ts";
 import { type CheckResult, type FindingStatus, runChecks } from "../check.ts";
 import { CHECKS } from "../checks.ts";
-import { DoctorContext, type DoctorInputs } from "../patient.ts";
+import { DoctorContext, type DoctorInputs } from "../doctor.ts";
 
 const COLOURS: Record<FindingStatus, keyof Paint> = { ok: "green", warning: "yellow", failed: "red", skipped: "dim" };
 

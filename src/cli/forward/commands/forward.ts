@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { startForward } from "../../../forwarder/forward.ts";
-import { listForwards, stopForwards } from "../../../shared/ipc/forwarder/client.ts";
+import { listForwards, stopForwards } from "../../../shared/ipc/forwarder-client.ts";
 import type { DetachedForward } from "../../../shared/protocol/forwarder/api.ts";
 import {
   type ForwardArguments,
@@ -8,12 +8,12 @@ import {
   formatForwardTarget,
   parseForwardSpec,
   parseForwardTarget,
-} from "../../../shared/protocol/forwarder/order.ts";
+} from "../../../shared/protocol/forwarder/forward-spec.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/kube-session.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
 import { interruptSignal } from "../../interruption.ts";
-import type { GlobalOptions } from "../../options.ts";
+import type { GlobalOptions } from "../../command.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 import { forwardingLines, forwardsText, stoppedForwardLines } from "../forward-text.ts";

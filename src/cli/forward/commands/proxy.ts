@@ -1,14 +1,14 @@
 import { hostAndPort } from "../../../shared/net/host-and-port.ts";
-import { parseRoutingKey } from "../../../shared/net/routing/parse.ts";
+import { parseRoutingKey } from "../../../shared/net/routing/matcher-flags.ts";
 import { addsKey, MAX_MAPPINGS, type ProxyMapping, parseMapping } from "../../../shared/protocol/daemon/mapping.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
-import { unlessAborted } from "../../../shared/util/waiting.ts";
+import { unlessAborted } from "../../../shared/util/async.ts";
 import { type AttachedDaemon, explainOlderDaemon } from "../../connect/attach.ts";
-import { abandon, findOrConnect } from "../../connect/find-or-connect.ts";
+import { abandon, findOrConnect } from "../../connect/session.ts";
 import type { ConnectOptions } from "../../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 import { interruptSignal } from "../../interruption.ts";
-import { alignColumns } from "../../output/plain-text.ts";
+import { alignColumns } from "../../output/text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 

@@ -1,17 +1,17 @@
 import * as v from "valibot";
-import type { Cluster } from "../../shared/kube/cluster.ts";
-import { matchesSelector } from "../../shared/kube/labels.ts";
-import { hasPodEnded, isPodReady, PODS, type Pod } from "../../shared/kube/objects.ts";
-import { accessTo } from "../../shared/kube/paths.ts";
+import type { Cluster } from "../../../shared/kube/cluster.ts";
+import { matchesSelector } from "../../../shared/kube/labels.ts";
+import { hasPodEnded, isPodReady, PODS, type Pod } from "../../../shared/kube/objects.ts";
+import { accessTo } from "../../../shared/kube/paths.ts";
 import {
   type FoundWorkload,
   ROLLING_KINDS,
   STATEFUL_SETS,
   workloadReference,
   workloadsBehind,
-} from "../../shared/resources/workload/workloads.ts";
-import { UserError } from "../../shared/util/errors.ts";
-import { pause } from "../../shared/util/waiting.ts";
+} from "../../../shared/resources/workload/workloads.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { pause } from "../../../shared/util/async.ts";
 
 const RESTARTED_AT = "kubectl.kubernetes.io/restartedAt";
 const ROLLOUT_MS = 10 * 60_000;

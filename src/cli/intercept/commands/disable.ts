@@ -1,7 +1,7 @@
 import { parseService } from "../../arguments.ts";
 import { requireDaemon } from "../../connect/attach.ts";
-import type { GlobalOptions } from "../../options.ts";
-import { pluralize } from "../../output/plain-text.ts";
+import type { GlobalOptions } from "../../command.ts";
+import { pluralize } from "../../output/text.ts";
 import { print } from "../../output/print.ts";
 import { withSpinner } from "../../output/terminal.ts";
 

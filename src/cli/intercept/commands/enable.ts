@@ -1,12 +1,12 @@
 import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
-import { unlessAborted } from "../../../shared/util/waiting.ts";
+import { unlessAborted } from "../../../shared/util/async.ts";
 import { parseService } from "../../arguments.ts";
 import { requireDaemon } from "../../connect/attach.ts";
 import { interruptSignal } from "../../interruption.ts";
-import type { GlobalOptions } from "../../options.ts";
+import type { GlobalOptions } from "../../command.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { assertRestartable, type CallerFlags, checkCallers } from "../old-connections.ts";
+import { assertRestartable, type CallerFlags, checkCallers } from "../callers/check-callers.ts";
 
 export async function run(options: GlobalOptions & CallerFlags & { service: string; via?: Via }): Promise<void> {
   const named = parseService(options.service, options.namespace);

@@ -1,22 +1,22 @@
-import { parseRoutingKey } from "../../../shared/net/routing/parse.ts";
+import { parseRoutingKey } from "../../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../../shared/net/routing/rule.ts";
 import type { ConnectionSummary, InterceptResult, InterceptStatus } from "../../../shared/protocol/daemon/api.ts";
 import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
 import { usageError } from "../../../shared/util/errors.ts";
-import { unlessAborted } from "../../../shared/util/waiting.ts";
+import { unlessAborted } from "../../../shared/util/async.ts";
 import { parseService } from "../../arguments.ts";
-import { abandon, findOrConnect } from "../../connect/find-or-connect.ts";
-import { explainClusterNames } from "../../connect/local-names.ts";
+import { abandon, findOrConnect } from "../../connect/session.ts";
+import { explainClusterNames } from "../../connect/cluster-names.ts";
 import type { ConnectOptions } from "../../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 import { interruptSignal } from "../../interruption.ts";
-import { detailLines } from "../../output/plain-text.ts";
+import { detailLines } from "../../output/text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { curlForIntercept, matcherFlagsText, servicePortText, stateSuffix } from "../../output/wording.ts";
+import { curlForIntercept, matcherFlagsText, servicePortText, stateSuffix } from "../../output/phrases.ts";
 import { type MatchFlags, parseMatching } from "../match-flags.ts";
-import type { CallerCheck, CallerFlags } from "../old-connections.ts";
-import { parseInterceptTargets, type RemoteFlags, withPodCleanup } from "../remote-address.ts";
+import type { CallerCheck, CallerFlags } from "../callers/check-callers.ts";
+import { parseInterceptTargets, type RemoteFlags, withPodCleanup } from "../route-flags.ts";
 
 interface Options extends ConnectOptions, MatchFlags, CallerFlags, RemoteFlags {
   service: string;
@@ -56,7 +56,7 @@ export async function run(options: Options): Promise<void> {
   const order = { ...named, namespace: named.namespace ?? summary.namespace, via, force, rule, ports };
   try {
     // It loads the Kubernetes client, which may as well happen while the agent works.
-    const oldConnections = import("../old-connections.ts");
+    const oldConnections = import("../callers/check-callers.ts");
     if (options.cleanup) order.ports = await withPodCleanup(attached, order.namespace, ports);
     if (options.restart) await (await oldConnections).assertRestartable(attached, order.namespace, signal);
     const intercept = (): Promise<InterceptResult> => unlessAborted(daemon.call("intercept", order), signal);

@@ -12,7 +12,7 @@ import {
 } from "../../../extension/index.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { readTextFile } from "../../../shared/util/files/text-file.ts";
-import type { GlobalOptions } from "../../options.ts";
+import type { GlobalOptions } from "../../command.ts";
 import { type Paint, print } from "../../output/print.ts";
 
 interface Options extends GlobalOptions {

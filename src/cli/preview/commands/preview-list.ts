@@ -1,7 +1,7 @@
 import type { LinkReport } from "../../../shared/protocol/preview/calls.ts";
 import { print } from "../../output/print.ts";
-import { emptyIfNoAgent, withSandboxClient } from "../../sandbox/sandbox-reach.ts";
-import { parseSubject, type SubjectOptions } from "../preview-order.ts";
+import { emptyIfNoAgent, withSandboxClient } from "../../sandbox/sandbox-client.ts";
+import { parseSubject, type SubjectOptions } from "../preview-flags.ts";
 import { linkTable } from "../preview-text.ts";
 
 export async function run(options: SubjectOptions): Promise<void> {

@@ -1,8 +1,8 @@
 import { usageError } from "../../../shared/util/errors.ts";
 import { print } from "../../output/print.ts";
-import { servicePortText } from "../../output/wording.ts";
-import { withSandboxClient } from "../../sandbox/sandbox-reach.ts";
-import { parseLinkId, parseSubject, type SubjectOptions } from "../preview-order.ts";
+import { servicePortText } from "../../output/phrases.ts";
+import { withSandboxClient } from "../../sandbox/sandbox-client.ts";
+import { parseLinkId, parseSubject, type SubjectOptions } from "../preview-flags.ts";
 
 export async function run(options: SubjectOptions & { link?: string }): Promise<void> {
   const subject = parseSubject(options);

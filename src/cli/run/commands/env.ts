@@ -1,10 +1,10 @@
 import { usageError } from "../../../shared/util/errors.ts";
-import { sanitizeLines } from "../../output/plain-text.ts";
+import { sanitizeLines } from "../../output/text.ts";
 import { print } from "../../output/print.ts";
 import { warn } from "../../output/terminal.ts";
 import { asData, asScript, type ScriptFormat } from "../environment/formats.ts";
 import type { Variables } from "../environment/variables.ts";
-import { namedService } from "../workload-choice.ts";
+import { namedService } from "../workload.ts";
 import {
   type EnvironmentFlags,
   noteMachineVariables,

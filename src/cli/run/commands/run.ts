@@ -3,7 +3,7 @@ import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 import { interruptSignal } from "../../interruption.ts";
 import { prepareConnection } from "../run-connection.ts";
 import { runHere } from "../run-here.ts";
-import { parseRun, type RunFlags } from "../run-order.ts";
+import { parseRun, type RunFlags } from "../run-options.ts";
 
 export async function run(options: RunFlags): Promise<void> {
   // A command in the cluster needs no names here, so sudo is never asked for. Where it was used, the connection gets them.

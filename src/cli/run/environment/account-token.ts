@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import type { KubeClient } from "../../../shared/kube/client.ts";
+import type { KubeClient } from "../../../shared/kube/client/client.ts";
 import { accessTo, resourcePath } from "../../../shared/kube/paths.ts";
-import { SERVICE_ACCOUNTS } from "../../../shared/resources/install/resources.ts";
+import { SERVICE_ACCOUNTS } from "../../../shared/resources/kinds.ts";
 import type { PodModel, TokenProjection } from "./pod-spec.ts";
 
 const TokenRequest = v.object({ status: v.object({ token: v.string() }) });

@@ -1,6 +1,6 @@
 import { withVariable } from "../../../shared/resources/workload/containers.ts";
 import type { EnvVar, PodContainer } from "./pod-spec.ts";
-import { Unavailable } from "./sources.ts";
+import { Unavailable } from "./config-sources.ts";
 import type { VariableLookups } from "./variables.ts";
 import { type ContainerFiles, DEFAULT_FILE_MODE, replaceEntry } from "./volumes.ts";
 

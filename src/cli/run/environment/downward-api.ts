@@ -3,7 +3,7 @@ import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
 import { KubeObject, resource } from "../../../shared/kube/objects.ts";
 import { containersOf, type DownwardRef, type PodContainer, type PodModel, type ResourceFieldRef } from "./pod-spec.ts";
 import { divideUp, quantityOf } from "./quantity.ts";
-import { Unavailable } from "./sources.ts";
+import { Unavailable } from "./config-sources.ts";
 
 // The downward API: what a pod is told about itself.
 

@@ -1,10 +1,10 @@
 import type { Cluster } from "../../../shared/kube/cluster.ts";
 import { changeFiles, type EnvironmentChanges, isDeleted, withChangedVariables } from "./changes.ts";
-import { downwardReader } from "./downward.ts";
+import { downwardReader } from "./downward-api.ts";
 import { isMachineVariable, nameMatcher } from "./machine-variables.ts";
 import type { PodContainer, PodModel, TokenProjection } from "./pod-spec.ts";
 import { type ServiceLinkStyle, serviceLinks } from "./service-links.ts";
-import { ConfigSources, Unavailable } from "./sources.ts";
+import { ConfigSources, Unavailable } from "./config-sources.ts";
 import { type Variables, variablesOf } from "./variables.ts";
 import { type ContainerFiles, filesOf, type VolumeLookups } from "./volumes.ts";
 

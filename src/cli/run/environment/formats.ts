@@ -1,6 +1,6 @@
 import { isUtf8 } from "node:buffer";
 import { UserError } from "../../../shared/util/errors.ts";
-import { wildcardMatcher } from "../../../shared/util/patterns.ts";
+import { wildcardMatcher } from "../../../shared/util/text.ts";
 import { SHELL_RESERVED } from "./machine-variables.ts";
 import type { Variables } from "./variables.ts";
 

@@ -1,4 +1,4 @@
-import { wildcardMatcher } from "../../../shared/util/patterns.ts";
+import { wildcardMatcher } from "../../../shared/util/text.ts";
 
 // Variables that describe the container's machine, or make a process load or run something. Whoever may edit a
 // ConfigMap should not thereby run code on a teammate's laptop. No list of these is ever complete.

@@ -17,7 +17,7 @@ import { suggest } from "../../../shared/util/suggest.ts";
 import { WORKLOAD_KINDS } from "../../sandbox/originals.ts";
 import { type ChangeContext, envSourceOf } from "../../sandbox/variables.ts";
 import type { EnvironmentChanges } from "./changes.ts";
-import { type SourceWorkload, sourceFromWorkload } from "./subject.ts";
+import { type SourceWorkload, sourceFromWorkload } from "./source-workload.ts";
 
 /** One of a sandbox's workloads: the one named, else its only local one, else its only one. */
 export function chooseSandboxWorkload({ name, spec }: StoredSandbox, wanted: string | undefined): SandboxWorkload {

@@ -1,7 +1,7 @@
-import type { ReadDownward } from "./downward.ts";
+import type { ReadDownward } from "./downward-api.ts";
 import { expandReferences } from "./expansion.ts";
 import type { EnvVar, PodContainer } from "./pod-spec.ts";
-import { type ConfigSources, type SourceContents, Unavailable } from "./sources.ts";
+import { type ConfigSources, type SourceContents, Unavailable } from "./config-sources.ts";
 
 /** A value is bytes, since a Secret's need not be text. */
 export type Variables = Map<string, Buffer>;

@@ -10,7 +10,7 @@ import type {
   VolumeMount,
   VolumeProjection,
 } from "./pod-spec.ts";
-import { type SourceKind, Unavailable } from "./sources.ts";
+import { type SourceKind, Unavailable } from "./config-sources.ts";
 import type { VariableLookups, Variables } from "./variables.ts";
 
 export interface PodFile {

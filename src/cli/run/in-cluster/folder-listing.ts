@@ -2,7 +2,7 @@ import { lstatSync } from "node:fs";
 import { readdir } from "node:fs/promises";
 import { join } from "node:path";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
-import { IgnoreRules } from "./ignore-rules.ts";
+import { IgnoreRules } from "../sync/ignore-rules.ts";
 
 export interface ListingEntry {
   type: "file" | "directory" | "symlink";

@@ -1,7 +1,7 @@
 import { Readable } from "node:stream";
-import { archiveOf } from "./archive.ts";
-import { FolderWatch } from "./folder-watch.ts";
-import { changesBetween, type FolderChanges, type FolderListing, type LocalFolder, listFolder } from "./listing.ts";
+import { archiveOf } from "../sync/archive.ts";
+import { FolderWatch } from "../sync/folder-watch.ts";
+import { changesBetween, type FolderChanges, type FolderListing, type LocalFolder, listFolder } from "./folder-listing.ts";
 
 /** Runs a command at the other end, with this input. Rejects unless it succeeds. */
 type RunInPod = (command: string[], input: Readable) => Promise<void>;

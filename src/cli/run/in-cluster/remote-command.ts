@@ -1,7 +1,7 @@
 import type { Readable } from "node:stream";
 import { text } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
-import type { KubeClient } from "../../../shared/kube/client.ts";
+import type { KubeClient } from "../../../shared/kube/client/client.ts";
 import { execInPod } from "../../../shared/kube/exec.ts";
 import { type ExecRequest, type ExecSession, streamExec } from "../../../shared/kube/exec-stream.ts";
 import { UserError } from "../../../shared/util/errors.ts";

@@ -3,7 +3,7 @@ import { open, readlink } from "node:fs/promises";
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import { pack } from "tar-stream";
-import { type FolderChanges, isGone, type ListingEntry } from "./listing.ts";
+import { type FolderChanges, isGone, type ListingEntry } from "../in-cluster/folder-listing.ts";
 
 /** A tar archive of the entries as they are now. One that has gone since it was listed is left out. */
 export function archiveOf(root: string, entries: FolderChanges["sent"]): Readable {

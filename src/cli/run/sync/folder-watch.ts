@@ -1,7 +1,7 @@
 import { type FSWatcher, watch } from "node:fs";
 import { join } from "node:path";
-import { pause } from "../../../shared/util/waiting.ts";
-import type { FolderListing } from "./listing.ts";
+import { pause } from "../../../shared/util/async.ts";
+import type { FolderListing } from "../in-cluster/folder-listing.ts";
 
 /** An editor saves in several steps, and Git changes many files at once. */
 const DEBOUNCE_MS = 50;

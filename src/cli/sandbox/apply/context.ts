@@ -1,11 +1,11 @@
 import { type Cluster, hasStatus, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { type KubeObject, type Resource, SERVICES } from "../../../shared/kube/objects.ts";
 import { recordObjectName } from "../../../shared/protocol/sandbox/names.ts";
-import { EVENTS } from "../../../shared/resources/install/resources.ts";
-import { ownedByService } from "../../../shared/resources/sandbox/parts.ts";
-import { excerpt } from "../../../shared/resources/sandbox/pod-problem.ts";
+import { EVENTS } from "../../../shared/resources/kinds.ts";
+import { ownedByService } from "../../../shared/resources/sandbox.ts";
+import { excerpt } from "../../../shared/resources/workload/pod-status.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import { pause } from "../../../shared/util/waiting.ts";
+import { pause } from "../../../shared/util/async.ts";
 
 /** What making the parts of one sandbox takes. All of it happens with the user's own credentials. */
 export interface ApplyContext {

@@ -1,13 +1,13 @@
 import * as v from "valibot";
 import { DEPLOYMENTS, isPodReady, PODS, type Pod, type Workload } from "../../../shared/kube/objects.ts";
 import { FORK_LABEL, shortDigest } from "../../../shared/protocol/sandbox/names.ts";
-import { excerpt, type PodProblem, podProblem } from "../../../shared/resources/sandbox/pod-problem.ts";
+import { excerpt, type PodProblem, podProblem } from "../../../shared/resources/workload/pod-status.ts";
 import { newestPod } from "../../../shared/resources/workload/pod-state.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import { pause } from "../../../shared/util/waiting.ts";
+import { pause } from "../../../shared/util/async.ts";
 import { exactMergePatch, strategicMerge } from "../patches.ts";
 import type { ForkPlan } from "./fork.ts";
-import { APPLY_POLL_MS, type ApplyContext, ensureOwned, ensurePartService, lastWarning } from "./making.ts";
+import { APPLY_POLL_MS, type ApplyContext, ensureOwned, ensurePartService, lastWarning } from "./context.ts";
 
 /** On a fork's Deployment and pods: a digest of what was asked for, which tells whether an apply changes it. */
 const PLAN_ANNOTATION = "devtunnel/plan";

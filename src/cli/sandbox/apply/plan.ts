@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import { SHARED_AGENT_NAMESPACE } from "../../../shared/kube/agent-pod.ts";
+import { SHARED_AGENT_NAMESPACE } from "../../../shared/kube/agent-constants.ts";
 import { type Cluster, type ResourceAccess, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import type { Workload } from "../../../shared/kube/objects.ts";
 import type { SandboxDraft } from "../../../shared/protocol/sandbox/calls.ts";
@@ -17,14 +17,14 @@ import {
   missingPermissionsError,
   permissionsOf,
   policyRule,
-} from "../../../shared/resources/install/rights.ts";
+} from "../../../shared/resources/install/permissions.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
 import { type FieldErrorFactory, type SpecFile, underField } from "../declared.ts";
 import { readOriginal } from "../originals.ts";
-import { outputsOf, paramsOf } from "../plugin.ts";
+import { outputsOf, paramsOf } from "../plugins.ts";
 import { findPlugin } from "../plugin-store.ts";
-import { changesOf } from "../spec-checks.ts";
+import { changesOf } from "../sandbox-file.ts";
 import { type ForkPlan, planFork } from "./fork.ts";
 import type { ResourcePlan } from "./step-job.ts";
 

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { AGENT_NAME } from "../../../shared/kube/agent-pod.ts";
+import { AGENT_NAME } from "../../../shared/kube/agent-constants.ts";
 import { unlessForbidden } from "../../../shared/kube/cluster.ts";
 import {
   isPodReady,
@@ -12,18 +12,18 @@ import {
 } from "../../../shared/kube/objects.ts";
 import { resourceObjectName, SANDBOX_LABEL } from "../../../shared/protocol/sandbox/names.ts";
 import { RECORD_ANNOTATION } from "../../../shared/protocol/sandbox/record.ts";
-import { NAMESPACES, ROLE_BINDINGS, ROLES } from "../../../shared/resources/install/resources.ts";
+import { NAMESPACES, ROLE_BINDINGS, ROLES } from "../../../shared/resources/kinds.ts";
 import {
   JOBS,
   type Job,
   jobCondition,
   partLabels,
   type ResourceRecord,
-} from "../../../shared/resources/sandbox/parts.ts";
-import { excerpt, podProblem } from "../../../shared/resources/sandbox/pod-problem.ts";
+} from "../../../shared/resources/sandbox.ts";
+import { excerpt, podProblem } from "../../../shared/resources/workload/pod-status.ts";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
-import { pause } from "../../../shared/util/waiting.ts";
-import { outputsOf, type PluginStep } from "../plugin.ts";
+import { pause } from "../../../shared/util/async.ts";
+import { outputsOf, type PluginStep } from "../plugins.ts";
 import {
   APPLY_POLL_MS,
   type ApplyContext,
@@ -31,7 +31,7 @@ import {
   ensurePartService,
   lastWarning,
   type OwnerServiceRef,
-} from "./making.ts";
+} from "./context.ts";
 import {
   DELETE_STEP_SECONDS,
   type ResourcePlan,

@@ -1,11 +1,11 @@
 import { hashedName, resourceObjectName } from "../../../shared/protocol/sandbox/names.ts";
 import type { SandboxResource } from "../../../shared/protocol/sandbox/spec.ts";
-import { partLabels, STEP_LABEL } from "../../../shared/resources/sandbox/parts.ts";
+import { partLabels, STEP_LABEL } from "../../../shared/resources/sandbox.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { strategicMerge } from "../patches.ts";
-import { overlayOf, type PluginSpec, type PluginStep, type StepInput } from "../plugin.ts";
+import { overlayOf, type PluginSpec, type PluginStep, type StepInput } from "../plugins.ts";
 import { sandboxVariables } from "../variables.ts";
-import type { NewObject } from "./making.ts";
+import type { NewObject } from "./context.ts";
 
 // A step's script and the resource's parameters come from one Secret, and outputs go to another, so none of them
 // shows in a Job, a pod or a log.

@@ -1,5 +1,5 @@
 import { type DeleteOptions, runDeleteCommand } from "../delete-named.ts";
-import { readPluginFile } from "../plugin.ts";
+import { readPluginFile } from "../plugins.ts";
 import { withPlugins } from "../plugin-cluster.ts";
 import { deletePlugin } from "../plugin-store.ts";
 

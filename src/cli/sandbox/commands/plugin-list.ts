@@ -1,7 +1,7 @@
-import type { GlobalOptions } from "../../options.ts";
-import { tableWithHeading } from "../../output/plain-text.ts";
+import type { GlobalOptions } from "../../command.ts";
+import { tableWithHeading } from "../../output/text.ts";
 import { type Paint, print } from "../../output/print.ts";
-import { outputsOf, paramsOf } from "../plugin.ts";
+import { outputsOf, paramsOf } from "../plugins.ts";
 import { withPlugins } from "../plugin-cluster.ts";
 import { listPlugins, type Plugin } from "../plugin-store.ts";
 

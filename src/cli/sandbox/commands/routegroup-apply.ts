@@ -1,10 +1,10 @@
 import { interruptSignal } from "../../interruption.ts";
 import { print } from "../../output/print.ts";
 import type { SpecFileOptions } from "../sandbox-names.ts";
-import { withClusterOf } from "../sandbox-place.ts";
-import { withSandboxClient } from "../sandbox-reach.ts";
-import { routeGroupLines } from "../sandbox-text.ts";
-import { readRouteGroupFile } from "../spec-checks.ts";
+import { withClusterOf } from "../options.ts";
+import { withSandboxClient } from "../sandbox-client.ts";
+import { routeGroupLines } from "../output.ts";
+import { readRouteGroupFile } from "../sandbox-file.ts";
 
 export async function run(options: SpecFileOptions & { yes?: boolean }): Promise<void> {
   const declared = await readRouteGroupFile(options.filename, options.set ?? []);

@@ -1,6 +1,6 @@
 import { type DeleteOptions, runDeleteCommand } from "../delete-named.ts";
-import { withSandboxClient } from "../sandbox-reach.ts";
-import { readRouteGroupFile } from "../spec-checks.ts";
+import { withSandboxClient } from "../sandbox-client.ts";
+import { readRouteGroupFile } from "../sandbox-file.ts";
 
 export async function run(options: DeleteOptions): Promise<void> {
   await runDeleteCommand("route group", options, readRouteGroupFile, async (name, settled) => {

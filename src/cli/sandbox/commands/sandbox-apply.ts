@@ -1,5 +1,5 @@
 import { assertLocal, isListening } from "../../../shared/host/local-server.ts";
-import type { KubeClient } from "../../../shared/kube/client.ts";
+import type { KubeClient } from "../../../shared/kube/client/client.ts";
 import { execInPod } from "../../../shared/kube/exec.ts";
 import type { LocalAddress } from "../../../shared/protocol/daemon/api.ts";
 import type { SandboxReport } from "../../../shared/protocol/sandbox/calls.ts";
@@ -18,9 +18,9 @@ import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
 import { parseLocalAddress } from "../../arguments.ts";
-import { abandon, findOrConnect } from "../../connect/find-or-connect.ts";
-import { type KubeSession, withKube } from "../../connect/kube-session.ts";
-import { explainClusterNames } from "../../connect/local-names.ts";
+import { abandon, findOrConnect } from "../../connect/session.ts";
+import { type KubeSession, withKube } from "../../connect/resolve-config.ts";
+import { explainClusterNames } from "../../connect/cluster-names.ts";
 import type { ConnectContext, ConnectOptions } from "../../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 import { interruptSignal } from "../../interruption.ts";
@@ -31,10 +31,10 @@ import { planApply } from "../apply/plan.ts";
 import { STEP_CONTAINER } from "../apply/step-job.ts";
 import type { SpecFile } from "../declared.ts";
 import type { SpecFileOptions } from "../sandbox-names.ts";
-import { withClusterOf, withNamespaceOf } from "../sandbox-place.ts";
-import { type SandboxClient, sandboxClientFor, withSandboxClient } from "../sandbox-reach.ts";
-import { sandboxLines } from "../sandbox-text.ts";
-import { readSandboxFile } from "../spec-checks.ts";
+import { withClusterOf, withNamespaceOf } from "../options.ts";
+import { type SandboxClient, sandboxClientFor, withSandboxClient } from "../sandbox-client.ts";
+import { sandboxLines } from "../output.ts";
+import { readSandboxFile } from "../sandbox-file.ts";
 
 interface Options extends ConnectOptions, SpecFileOptions {
   wait: boolean;

@@ -1,8 +1,8 @@
 import { type DeleteOptions, runDeleteCommand } from "../delete-named.ts";
-import { withNamespaceOf } from "../sandbox-place.ts";
-import { withSandboxClient } from "../sandbox-reach.ts";
-import { deleteSandbox } from "../sandbox-removal.ts";
-import { readSandboxFile } from "../spec-checks.ts";
+import { withNamespaceOf } from "../options.ts";
+import { withSandboxClient } from "../sandbox-client.ts";
+import { deleteSandbox } from "../delete.ts";
+import { readSandboxFile } from "../sandbox-file.ts";
 
 export async function run(options: DeleteOptions & { wait: boolean; force?: boolean }): Promise<void> {
   const { wait, force = false } = options;

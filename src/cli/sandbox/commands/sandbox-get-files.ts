@@ -1,7 +1,7 @@
 import { join, resolve } from "node:path";
 import { usageError } from "../../../shared/util/errors.ts";
 import { defaultStateDir, prepareStateDir } from "../../../shared/util/files/state-folder.ts";
-import { pluralize, shellQuote } from "../../output/plain-text.ts";
+import { pluralize, shellQuote } from "../../output/text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
 import { FILES_VARIABLE } from "../../run/environment/file-tree.ts";

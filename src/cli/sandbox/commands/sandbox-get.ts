@@ -1,8 +1,8 @@
-import type { GlobalOptions } from "../../options.ts";
+import type { GlobalOptions } from "../../command.ts";
 import { printWithLinks } from "../../preview/endpoint-links.ts";
 import { parseName } from "../sandbox-names.ts";
-import { withSandboxClient } from "../sandbox-reach.ts";
-import { sandboxLines } from "../sandbox-text.ts";
+import { withSandboxClient } from "../sandbox-client.ts";
+import { sandboxLines } from "../output.ts";
 
 export async function run(options: GlobalOptions & { name: string }): Promise<void> {
   const name = parseName(options.name);

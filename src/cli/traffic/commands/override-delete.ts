@@ -4,7 +4,7 @@ import { quoted } from "../../../shared/util/quoted.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
 import { parseService } from "../../arguments.ts";
 import { requireDaemon } from "../../connect/attach.ts";
-import type { GlobalOptions } from "../../options.ts";
+import type { GlobalOptions } from "../../command.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
 import { describeTapCounts, describeTapPorts } from "../tap-text.ts";

@@ -6,7 +6,7 @@ import { type MatchFlags, parseMatching } from "../../intercept/match-flags.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 import { describeTapCounts, describeTapPorts, tapStartedLines } from "../tap-text.ts";
-import { holdTap, placeTap, type TapFlags, visit } from "../tap-visit.ts";
+import { holdTap, placeTap, type TapFlags, visit } from "../tap-session.ts";
 
 interface Options extends TapFlags, MatchFlags {
   service?: string;

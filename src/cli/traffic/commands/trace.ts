@@ -3,15 +3,15 @@ import { MAX_TAPPED_SERVICES } from "../../../shared/protocol/traffic/taps.ts";
 import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
 import { declaredProtocol } from "../../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import { unlessAborted } from "../../../shared/util/waiting.ts";
+import { unlessAborted } from "../../../shared/util/async.ts";
 import { parseService } from "../../arguments.ts";
-import { EXIT } from "../../options.ts";
+import { EXIT } from "../../command.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { placeTap, type TapFlags, type Visit, visit } from "../tap-visit.ts";
+import { placeTap, type TapFlags, type Visit, visit } from "../tap-session.ts";
 import { findTracePath } from "../trace/path.ts";
-import { parseTraceHead, readTraceBody, type TraceRequestFlags } from "../trace-request.ts";
-import { traceLines } from "../trace-text.ts";
+import { parseTraceHead, readTraceBody, type TraceRequestFlags } from "../trace/request.ts";
+import { traceLines } from "../trace/text.ts";
 
 interface Options extends TapFlags, TraceRequestFlags {
   through?: string[];

@@ -1,11 +1,11 @@
 import { resolve } from "node:path";
 import { interruptSignal } from "../../interruption.ts";
-import { pluralize, terminalSafeJson } from "../../output/plain-text.ts";
+import { pluralize, terminalSafeJson } from "../../output/text.ts";
 import { print, writeOut } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
 import { HarExport, writeHarFile } from "../har/export.ts";
 import { loadSelectedRequests, type RecordingOptions } from "../recording-choice.ts";
-import { reasonLines } from "../replay-text.ts";
+import { reasonLines } from "../replay/text.ts";
 
 interface Options extends RecordingOptions {
   har: string;

@@ -4,7 +4,7 @@ import { interruptSignal } from "../../interruption.ts";
 import { print } from "../../output/print.ts";
 import { escapeInvisible } from "../inspector/cells.ts";
 import { inspectRecording } from "../inspector/inspect.ts";
-import { messageLines, requestSummary } from "../inspector/message-lines.ts";
+import { messageLines, requestSummary } from "../inspector/request-text.ts";
 import { recordingFolderToRead } from "../recording/location.ts";
 import { loadRecording } from "../recording/recording.ts";
 import type { RecordingOptions } from "../recording-choice.ts";

@@ -6,12 +6,12 @@ import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/
 import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
 import { parseService } from "../../arguments.ts";
 import { type MatchFlags, parseMatching } from "../../intercept/match-flags.ts";
-import { pluralize, sanitizeLine, terminalSafeJson } from "../../output/plain-text.ts";
+import { pluralize, sanitizeLine, terminalSafeJson } from "../../output/text.ts";
 import { NO_PAINT, writeOut } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 import { defaultRecordingFolder, rememberRecordingFolder } from "../recording/location.ts";
 import { tapStartedLines } from "../tap-text.ts";
-import { holdTap, placeTap, type TapFlags, type Visit, visit } from "../tap-visit.ts";
+import { holdTap, placeTap, type TapFlags, type Visit, visit } from "../tap-session.ts";
 
 interface Options extends TapFlags, MatchFlags {
   service?: string;

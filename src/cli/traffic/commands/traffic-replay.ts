@@ -3,18 +3,18 @@ import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { parseLocalAddress } from "../../arguments.ts";
 import { interruptSignal } from "../../interruption.ts";
-import { EXIT } from "../../options.ts";
-import { pluralize, shellQuote } from "../../output/plain-text.ts";
+import { EXIT } from "../../command.ts";
+import { pluralize, shellQuote } from "../../output/text.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { servicePortText } from "../../output/wording.ts";
+import { servicePortText } from "../../output/phrases.ts";
 import { defaultIgnores, parseIgnores } from "../diff/ignore.ts";
 import { loadSelectedRequests, type RecordingOptions } from "../recording-choice.ts";
-import { parseMethods, parseReplayHeader, parseReplayTimeout } from "../replay/order.ts";
-import { METHOD_NOT_SELECTED } from "../replay/outgoing.ts";
+import { parseMethods, parseReplayHeader, parseReplayTimeout } from "../replay/options.ts";
+import { METHOD_NOT_SELECTED } from "../replay/request.ts";
 import { replay } from "../replay/replay.ts";
 import type { ReplayReport } from "../replay/report.ts";
-import { replayLines } from "../replay-text.ts";
+import { replayLines } from "../replay/text.ts";
 
 interface Options extends RecordingOptions {
   to: string;

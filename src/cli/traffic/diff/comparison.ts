@@ -1,14 +1,14 @@
 import { collectBody } from "../../../shared/net/content/body.ts";
-import { displayText } from "../../../shared/net/content/fields.ts";
+import { displayText } from "../../../shared/net/content/wire-format.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { DamagedRecordingError } from "../../../shared/protocol/traffic/recording/own-file.ts";
-import { type ComparableResponse, diffResponses } from "../diff/compare.ts";
-import { DifferenceGroups } from "../diff/groups.ts";
-import type { IgnoreRule } from "../diff/ignore.ts";
+import { type ComparableResponse, diffResponses } from "./diff.ts";
+import { DifferenceGroups } from "./groups.ts";
+import type { IgnoreRule } from "./ignore.ts";
 import { requestTargetOf } from "../recording/entries.ts";
 import { describeCut, readStoredMessage } from "../recording/message.ts";
 import { RequestsByReason } from "../recording/reasons.ts";
-import type { DiffReport } from "./report.ts";
+import type { DiffReport } from "../replay/report.ts";
 
 export interface IgnoreRules {
   own: IgnoreRule[];

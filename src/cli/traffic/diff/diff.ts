@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import { type BufferedBody, decodeUtf8, MAX_BUFFERED_BODY_BYTES } from "../../../shared/net/content/body.ts";
-import { displayText } from "../../../shared/net/content/fields.ts";
+import { displayText } from "../../../shared/net/content/wire-format.ts";
 import {
   decodeGrpcMessage,
   grpcStatusName,
@@ -9,7 +9,7 @@ import {
 } from "../../../shared/net/content/grpc.ts";
 import { decompress } from "../../../shared/net/content/inflate.ts";
 import { type ExactJson, parseExactJson } from "../../../shared/net/content/json.ts";
-import { type HeaderPair, joinedHeaderValue } from "../../../shared/net/routing/fields.ts";
+import { type HeaderPair, joinedHeaderValue } from "../../../shared/net/http/headers.ts";
 import { MASK } from "../../../shared/protocol/traffic/recording/format.ts";
 import { maskingRule } from "../../../shared/protocol/traffic/recording/masking.ts";
 import { changeOf, type ResponseDifference } from "./place.ts";

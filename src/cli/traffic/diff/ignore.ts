@@ -1,5 +1,5 @@
 import { usageError } from "../../../shared/util/errors.ts";
-import { wildcardMatcher } from "../../../shared/util/patterns.ts";
+import { wildcardMatcher } from "../../../shared/util/text.ts";
 import { quoted } from "../../../shared/util/quoted.ts";
 import type { DiffLocation, JsonPathStep } from "./place.ts";
 

@@ -8,7 +8,7 @@ import { writeFailure } from "../../../shared/util/files/write-failure.ts";
 import { VERSION } from "../../../shared/util/package.ts";
 import { RequestsByReason } from "../recording/reasons.ts";
 import type { Recording } from "../recording/recording.ts";
-import { harEntry } from "./entry.ts";
+import { harEntry } from "../har.ts";
 
 /** A recording as HAR 1.2, an entry at a time. */
 export class HarExport {

@@ -1,4 +1,4 @@
-import { displayText } from "../../../shared/net/content/fields.ts";
+import { displayText } from "../../../shared/net/content/wire-format.ts";
 import { grpcStatusName } from "../../../shared/net/content/grpc.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { requestTargetOf } from "../recording/entries.ts";

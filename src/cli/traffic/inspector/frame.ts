@@ -1,13 +1,13 @@
-import { pluralize } from "../../output/plain-text.ts";
+import { pluralize } from "../../output/text.ts";
 import { isUnreadable } from "../recording/entries.ts";
 import type { RecordedSide } from "../recording/message.ts";
 import { describeUnreadable } from "../recording/recording.ts";
 import { displayWidth, fitToWidth, type Span } from "./cells.ts";
 import { COLUMNS, type RequestColumn, statusTone } from "./columns.ts";
-import type { RequestList, RequestRow } from "./listing.ts";
-import { requestSummary } from "./message-lines.ts";
+import type { RequestList, RequestRow } from "./request-list.ts";
+import { requestSummary } from "./request-text.ts";
 import type { RowSegment, ScreenSize } from "./screen.ts";
-import { clamp, type InspectorState, KEY_HELP } from "./view.ts";
+import { clamp, type InspectorState, KEY_HELP } from "./state.ts";
 
 // One screenful, from top to bottom: title, list, the selected request's summary, its panes, and a line for keys.
 

@@ -1,11 +1,11 @@
-import type { GlobalOptions } from "../../options.ts";
-import { parseEntryFilter } from "../recording/filter.ts";
+import type { GlobalOptions } from "../../command.ts";
+import { parseEntryFilter } from "../recording/selection.ts";
 import { noRecordingError } from "../recording/recording.ts";
-import { runInteractive } from "./browse.ts";
-import { RequestList } from "./listing.ts";
-import { followRequests, printRequests } from "./plain-table.ts";
+import { runInteractive } from "./interactive.ts";
+import { RequestList } from "./request-list.ts";
+import { followRequests, printRequests } from "./inspector.ts";
 import { isInteractiveTerminal } from "./screen.ts";
-import { initialState } from "./view.ts";
+import { initialState } from "./state.ts";
 
 interface InspectOptions {
   folder: string;

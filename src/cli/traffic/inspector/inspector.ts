@@ -1,15 +1,15 @@
 import { join } from "node:path";
 import { INDEX_FILE, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
-import { JsonLinesReader } from "../../../shared/protocol/traffic/recording/line-file.ts";
-import { pause } from "../../../shared/util/waiting.ts";
-import type { GlobalOptions } from "../../options.ts";
-import { terminalSafeJson } from "../../output/plain-text.ts";
+import { JsonLinesReader } from "../../../shared/protocol/traffic/recording/file-reader.ts";
+import { pause } from "../../../shared/util/async.ts";
+import type { GlobalOptions } from "../../command.ts";
+import { terminalSafeJson } from "../../output/text.ts";
 import { print, writeOut } from "../../output/print.ts";
 import { warn } from "../../output/terminal.ts";
 import { isUnreadable, parseEntry } from "../recording/entries.ts";
-import type { EntryFilter } from "../recording/filter.ts";
+import type { EntryFilter } from "../recording/selection.ts";
 import { describeUnreadable, gapWarnings, loadRecording } from "../recording/recording.ts";
-import { POLL_MS } from "./browse.ts";
+import { POLL_MS } from "./interactive.ts";
 import { displayWidth, escapeInvisible } from "./cells.ts";
 import { COLUMNS, type RequestColumn } from "./columns.ts";
 

@@ -1,9 +1,9 @@
 import type { Key } from "node:readline";
 import { computeLayout, renderFrame } from "./frame.ts";
-import type { RequestList } from "./listing.ts";
+import type { RequestList } from "./request-list.ts";
 import { NO_LINES, Panes } from "./panes.ts";
 import { Screen } from "./screen.ts";
-import { applyKey, clamp, type InspectorState } from "./view.ts";
+import { applyKey, clamp, type InspectorState } from "./state.ts";
 
 export const POLL_MS = 200;
 

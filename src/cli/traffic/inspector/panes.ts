@@ -1,8 +1,8 @@
 import { isUnreadable } from "../recording/entries.ts";
 import type { RecordedSide } from "../recording/message.ts";
 import { type Span, wrapToWidth } from "./cells.ts";
-import type { RequestRow } from "./listing.ts";
-import { messageLines } from "./message-lines.ts";
+import type { RequestRow } from "./request-list.ts";
+import { messageLines } from "./request-text.ts";
 
 type Lines = Record<RecordedSide, Span[][]>;
 

@@ -1,9 +1,9 @@
 import { decodeUtf8 } from "../../../shared/net/content/body.ts";
-import { displayText } from "../../../shared/net/content/fields.ts";
+import { displayText } from "../../../shared/net/content/wire-format.ts";
 import { decodeGrpcMessage, hasGrpcContentType, splitGrpcMessages } from "../../../shared/net/content/grpc.ts";
 import { decompress } from "../../../shared/net/content/inflate.ts";
 import { indentJson, parseExactJson, stringifyExactJson } from "../../../shared/net/content/json.ts";
-import { type HeaderPair, joinedHeaderValue } from "../../../shared/net/routing/fields.ts";
+import { type HeaderPair, joinedHeaderValue } from "../../../shared/net/http/headers.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { DamagedRecordingError } from "../../../shared/protocol/traffic/recording/own-file.ts";
 import { describeCut, type RecordedSide, readStoredMessage, type StoredMessage } from "../recording/message.ts";

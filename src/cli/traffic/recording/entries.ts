@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { RECORDING_VERSION, RecordingEntry, RecordingGap } from "../../../shared/protocol/traffic/recording/format.ts";
-import { MAX_LINE_LENGTH, type NumberedLine } from "../../../shared/protocol/traffic/recording/line-file.ts";
+import { MAX_LINE_LENGTH, type NumberedLine } from "../../../shared/protocol/traffic/recording/file-reader.ts";
 
 export interface UnreadableLine {
   line: number;

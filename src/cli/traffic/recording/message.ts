@@ -1,9 +1,9 @@
 import { closeSync, lstatSync } from "node:fs";
 import { join } from "node:path";
 import { Unchunker } from "../../../shared/net/content/chunks.ts";
-import { parseHeaderLines } from "../../../shared/net/content/fields.ts";
+import { parseHeaderLines } from "../../../shared/net/content/wire-format.ts";
 import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
-import { type HeaderPair, withoutHeaders } from "../../../shared/net/routing/fields.ts";
+import { type HeaderPair, withoutHeaders } from "../../../shared/net/http/headers.ts";
 import {
   type MessageMetadata,
   REQUEST_FILE,

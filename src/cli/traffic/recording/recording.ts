@@ -5,7 +5,7 @@ import {
   type RecordingEntry,
   type RecordingGap,
 } from "../../../shared/protocol/traffic/recording/format.ts";
-import { JsonLinesReader, type NumberedLine } from "../../../shared/protocol/traffic/recording/line-file.ts";
+import { JsonLinesReader, type NumberedLine } from "../../../shared/protocol/traffic/recording/file-reader.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { isUnreadable, parseEntry, parseGap, type UnreadableLine } from "./entries.ts";
 

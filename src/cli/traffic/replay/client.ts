@@ -1,6 +1,6 @@
 import type { Socket } from "node:net";
-import type { ComparableResponse } from "../diff/compare.ts";
-import type { ReplayRequest } from "./outgoing.ts";
+import type { ComparableResponse } from "../diff/diff.ts";
+import type { ReplayRequest } from "./request.ts";
 
 /** The only way that a replay gets a connection. It always leads to the same address. */
 export type DialServer = () => Promise<Socket>;

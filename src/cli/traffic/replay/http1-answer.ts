@@ -1,6 +1,6 @@
 import { BodyCollector } from "../../../shared/net/content/body.ts";
 import { Unchunker } from "../../../shared/net/content/chunks.ts";
-import { parseHeaderLines } from "../../../shared/net/content/fields.ts";
+import { parseHeaderLines } from "../../../shared/net/content/wire-format.ts";
 import {
   findHeadEnd,
   parseResponseHead,
@@ -8,7 +8,7 @@ import {
   type ResponseHead,
 } from "../../../shared/net/http/http1/head.ts";
 import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
-import type { ComparableResponse } from "../diff/compare.ts";
+import type { ComparableResponse } from "../diff/diff.ts";
 
 /** Reads the final answer to one request, as its bytes come. It throws Malformed. */
 export class ResponseReader {

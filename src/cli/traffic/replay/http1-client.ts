@@ -1,11 +1,11 @@
 import type { Socket } from "node:net";
 import { Readable } from "node:stream";
 import { encodeChunk, encodeHead, encodeLastChunk } from "../../../shared/net/content/wire-text.ts";
-import type { ComparableResponse } from "../diff/compare.ts";
+import type { ComparableResponse } from "../diff/diff.ts";
 import type { DialServer, ReplayClient, ReplaySendOptions } from "./client.ts";
 import { ResponseReader } from "./http1-answer.ts";
-import { SAFE_METHODS } from "./order.ts";
-import type { ReplayRequest } from "./outgoing.ts";
+import { SAFE_METHODS } from "./options.ts";
+import type { ReplayRequest } from "./request.ts";
 
 /** Writes heads itself: node:http adds headers of its own, and cannot speak HTTP/1.0. */
 export class Http1Client implements ReplayClient {

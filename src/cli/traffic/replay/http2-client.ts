@@ -7,10 +7,10 @@ import {
   type HeaderPair,
   joinedHeaderValue,
   withoutHeaders,
-} from "../../../shared/net/routing/fields.ts";
-import type { ComparableResponse } from "../diff/compare.ts";
+} from "../../../shared/net/http/headers.ts";
+import type { ComparableResponse } from "../diff/diff.ts";
 import type { DialServer, ReplayClient, ReplaySendOptions } from "./client.ts";
-import type { ReplayRequest } from "./outgoing.ts";
+import type { ReplayRequest } from "./request.ts";
 
 /** HTTP/2 without TLS, and so gRPC. */
 export class Http2Client implements ReplayClient {

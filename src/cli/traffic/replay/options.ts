@@ -1,5 +1,5 @@
-import { type HeaderPair, HTTP_TOKEN } from "../../../shared/net/routing/fields.ts";
-import { trimBlanks } from "../../../shared/net/routing/lists.ts";
+import { type HeaderPair, HTTP_TOKEN } from "../../../shared/net/http/headers.ts";
+import { trimBlanks } from "../../../shared/net/routing/header-lists.ts";
 import { MASK } from "../../../shared/protocol/traffic/recording/format.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { quoted } from "../../../shared/util/quoted.ts";

@@ -6,11 +6,11 @@ import {
   HTTP_TOKEN,
   joinedHeaderValue,
   withoutHeaders,
-} from "../../../shared/net/routing/fields.ts";
+} from "../../../shared/net/http/headers.ts";
 import { MASK, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { DamagedRecordingError } from "../../../shared/protocol/traffic/recording/own-file.ts";
 import { describeCut, readStoredMessage, type StoredMessage } from "../recording/message.ts";
-import type { ReplayMethods } from "./order.ts";
+import type { ReplayMethods } from "./options.ts";
 
 /** A recorded request that is whole, and safe to put on the wire. */
 export interface ReplayRequest {

@@ -1,9 +1,9 @@
-import { pluralize } from "../output/plain-text.ts";
-import type { Paint } from "../output/print.ts";
-import type { DifferenceExample, DifferenceGroup } from "./diff/groups.ts";
-import { escapeInvisible } from "./inspector/cells.ts";
-import { countRequests, type ReasonGroup } from "./recording/reasons.ts";
-import type { DiffReport, ReplayReport } from "./replay/report.ts";
+import { pluralize } from "../../output/text.ts";
+import type { Paint } from "../../output/print.ts";
+import type { DifferenceExample, DifferenceGroup } from "../diff/groups.ts";
+import { escapeInvisible } from "../inspector/cells.ts";
+import { countRequests, type ReasonGroup } from "../recording/reasons.ts";
+import type { DiffReport, ReplayReport } from "./report.ts";
 
 const GROUPS_SHOWN = 20;
 const REASONS_SHOWN = 8;

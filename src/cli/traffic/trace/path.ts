@@ -1,4 +1,4 @@
-import type { ObservedRequest, TraceEvidence } from "../../../shared/protocol/traffic/evidence.ts";
+import type { ObservedRequest, TraceEvidence } from "../../../shared/protocol/traffic/trace.ts";
 
 // Which sightings follow from the trace's request, and where its key was lost. Other people's requests look just like
 // one that has lost the key, so each conclusion names what it rests on.

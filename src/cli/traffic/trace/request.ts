@@ -1,10 +1,10 @@
 import { createReadStream } from "node:fs";
 import { validateHeaderName, validateHeaderValue } from "node:http";
 import { buffer } from "node:stream/consumers";
-import type { TraceRequest } from "../../shared/protocol/traffic/evidence.ts";
-import { durationMs } from "../../shared/util/duration.ts";
-import { messageOf, usageError } from "../../shared/util/errors.ts";
-import { quoted } from "../../shared/util/quoted.ts";
+import type { TraceRequest } from "../../../shared/protocol/traffic/trace.ts";
+import { durationMs } from "../../../shared/util/duration.ts";
+import { messageOf, usageError } from "../../../shared/util/errors.ts";
+import { quoted } from "../../../shared/util/quoted.ts";
 
 export interface TraceRequestFlags {
   url: string;

@@ -1,7 +1,7 @@
-import type { TraceResponse } from "../../shared/protocol/traffic/evidence.ts";
-import { pluralize, tableWithHeading } from "../output/plain-text.ts";
-import type { Paint } from "../output/print.ts";
-import type { KeyDrop, PossibleKeyDrop, TraceHop, TracePath } from "./trace/path.ts";
+import type { TraceResponse } from "../../../shared/protocol/traffic/trace.ts";
+import { pluralize, tableWithHeading } from "../../output/text.ts";
+import type { Paint } from "../../output/print.ts";
+import type { KeyDrop, PossibleKeyDrop, TraceHop, TracePath } from "./path.ts";
 
 interface TraceResult extends TracePath, TraceResponse {
   method: string;

@@ -3,9 +3,9 @@ import type { Socket } from "node:net";
 import type { Readable } from "node:stream";
 import { encodeHead } from "../../../shared/net/content/wire-text.ts";
 import { toHeaderPairs } from "../../../shared/net/http/taps.ts";
-import { groupHeaders, type HeaderPair } from "../../../shared/net/routing/fields.ts";
+import { groupHeaders, type HeaderPair } from "../../../shared/net/http/headers.ts";
 import { resetStream } from "../../../shared/net/splice.ts";
-import type { RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
+import type { RequestEvent } from "../../../shared/protocol/traffic/tap-stream.ts";
 
 /** Tells a local server that its answer goes nowhere, so that it may leave out side effects. */
 const MIRROR_HEADER = "devtunnel-mirror";

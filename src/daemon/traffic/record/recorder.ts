@@ -1,11 +1,11 @@
 import { newRequestId, prepareIndex, removeRecording } from "../../../shared/protocol/traffic/recording/folder.ts";
 import { RECORDING_VERSION, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { maskingRule, type ShouldMask } from "../../../shared/protocol/traffic/recording/masking.ts";
-import type { RequestEvent } from "../../../shared/protocol/traffic/tap-events.ts";
+import type { RequestEvent } from "../../../shared/protocol/traffic/tap-stream.ts";
 import { messageOf } from "../../../shared/util/errors.ts";
-import type { RequestListener, TapConsumer } from "../feed-reader.ts";
+import type { RequestListener, TapConsumer } from "../tap-stream.ts";
 import { RecordingWriter } from "./disk.ts";
-import { RecordedRequest } from "./recorded-request.ts";
+import { RecordedRequest } from "../recorder.ts";
 
 interface RecorderOptions {
   /** Left out: nothing is written, and only the entries are wanted. */

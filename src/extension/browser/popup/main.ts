@@ -5,7 +5,7 @@ import { MAX_SETTINGS_BYTES } from "../../settings/file.ts";
 import { ask, type Overview, type PopupCall } from "../messages.ts";
 import { addRedirect, type Draft, fillEditor, readEditor } from "./editor.ts";
 import { byId } from "./elements.ts";
-import { entryElements } from "./entries.ts";
+import { entryElements } from "./views.ts";
 
 const toggle = byId<HTMLInputElement>("switch");
 const picker = byId<HTMLInputElement>("file");

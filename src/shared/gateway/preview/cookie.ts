@@ -1,5 +1,5 @@
 import type { IncomingHttpHeaders } from "node:http";
-import { parseCookies } from "../../net/routing/lists.ts";
+import { parseCookies } from "../../net/routing/header-lists.ts";
 
 const NAME = "devtunnel-preview";
 /** Longer than any link is remembered, so that a dead one can still say why. */

@@ -1,4 +1,4 @@
-import type { HeaderPair } from "../../net/routing/fields.ts";
+import type { HeaderPair } from "../../net/http/headers.ts";
 import type { Denial, DenialReason } from "./verdict.ts";
 
 // What a visitor is told in place of the app. It is written for someone who has never heard of devtunnel.

@@ -1,5 +1,5 @@
-import { digestOf, type LinkToken } from "../../protocol/preview/preview-token.ts";
-import { FailureRateLimiter } from "../failure-limit.ts";
+import { digestOf, type LinkToken } from "../../protocol/preview/link-token.ts";
+import { FailureRateLimiter } from "../rate-limiter.ts";
 import { type Denial, denied, type Verdict } from "./verdict.ts";
 
 export const GUESSES_PER_MINUTE = 30;

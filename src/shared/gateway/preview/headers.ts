@@ -1,5 +1,5 @@
 import { toHeaderPairs } from "../../net/http/taps.ts";
-import { type HeaderPair, headerValues, withoutHeaders } from "../../net/routing/fields.ts";
+import { type HeaderPair, headerValues, withoutHeaders } from "../../net/http/headers.ts";
 
 const HOP_BY_HOP = ["connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding", "upgrade"];
 

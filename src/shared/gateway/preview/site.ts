@@ -1,15 +1,15 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
-import { GATEWAY_PATHS } from "../../protocol/gateway/gate-protocol.ts";
-import { type LinkToken, parseLinkToken } from "../../protocol/preview/preview-token.ts";
+import { GATEWAY_PATHS } from "../../protocol/gateway/api.ts";
+import { type LinkToken, parseLinkToken } from "../../protocol/preview/link-token.ts";
 import { codeOf } from "../../util/errors.ts";
-import type { GatewayOptions, HttpSite } from "../gate.ts";
+import type { GatewayOptions, HttpSite } from "../gateway.ts";
 import { remoteAddressOf } from "../listener.ts";
 import { ENTRY_PATH, isWildcard, localLocation, NO_PREVIEWS, nameInHost, splitEntryPath } from "../preview-address.ts";
 import { cookieFor, cookieValues } from "./cookie.ts";
-import { proxyRequest, proxyWebSocket, sendErrorPage, sendErrorPageOnSocket } from "./exchange.ts";
+import { proxyRequest, proxyWebSocket, sendErrorPage, sendErrorPageOnSocket } from "./reverse-proxy.ts";
 import { LinkGuessLimiter } from "./guesses.ts";
-import { PRIVACY_HEADERS } from "./page.ts";
+import { PRIVACY_HEADERS } from "./error-page.ts";
 import { originForm } from "./to-app.ts";
 import { denied, type LinkConnection, type LinkSource } from "./verdict.ts";
 

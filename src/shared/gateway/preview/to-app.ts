@@ -1,5 +1,5 @@
 import { baggageWithKey, carriedKeys, KEY_HEADER } from "../../net/routing/carriers.ts";
-import { type HeaderPair, headerValues } from "../../net/routing/fields.ts";
+import { type HeaderPair, headerValues } from "../../net/http/headers.ts";
 import { RoutedRequest, URL_ORIGIN } from "../../net/routing/request.ts";
 import { ENTRY_PATH } from "../preview-address.ts";
 import { isLinkCookie } from "./cookie.ts";

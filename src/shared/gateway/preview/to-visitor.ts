@@ -1,4 +1,4 @@
-import { type HeaderPair, headerValues } from "../../net/routing/fields.ts";
+import { type HeaderPair, headerValues } from "../../net/http/headers.ts";
 import { localLocation } from "../preview-address.ts";
 import { isLinkCookie } from "./cookie.ts";
 import { endToEnd } from "./headers.ts";

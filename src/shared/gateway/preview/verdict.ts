@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
 import * as v from "valibot";
 import { RoutingKey } from "../../net/routing/rule.ts";
-import type { LinkToken } from "../../protocol/preview/preview-token.ts";
+import type { LinkToken } from "../../protocol/preview/link-token.ts";
 
 // What an agent tells a gate about a link. To a relay it is the reply on a `preview` stream.
 

@@ -1,5 +1,5 @@
 import { messageOf } from "../../util/errors.ts";
-import { HttpRefusal, type Principal } from "./pass.ts";
+import { HttpRefusal, type Principal } from "./principal.ts";
 import { findByToken } from "./token.ts";
 import { isExpired, type TokenRecord } from "./token-list.ts";
 

@@ -5,7 +5,7 @@ import { readTextFile } from "../../util/files/text-file.ts";
 import { absolutePath, defaultConfigPath } from "../../util/files/user-paths.ts";
 import { writeFailure } from "../../util/files/write-failure.ts";
 import { serial } from "../../util/serial.ts";
-import { pause } from "../../util/waiting.ts";
+import { pause } from "../../util/async.ts";
 import type { Keyring } from "./keyring.ts";
 import { formatTokens, parseTokens, type TokenRecord, type TokenStore } from "./token-list.ts";
 

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { ClusterName } from "../../protocol/gateway/gate-protocol.ts";
+import { ClusterName } from "../../protocol/gateway/api.ts";
 import { messageOf, UserError, usageError } from "../../util/errors.ts";
 import { suggest } from "../../util/suggest.ts";
 

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { ClusterName } from "../../protocol/gateway/gate-protocol.ts";
+import { ClusterName } from "../../protocol/gateway/api.ts";
 import type { Scope } from "../../protocol/gateway/grant.ts";
 import { DAY_MS, durationMs } from "../../util/duration.ts";
 import { usageError } from "../../util/errors.ts";

@@ -1,9 +1,9 @@
 import * as v from "valibot";
-import { describeNetworkFailure } from "../net/network-failure.ts";
-import { codeOf, messageOf } from "../util/errors.ts";
-import { oneLine } from "../util/one-line.ts";
-import { KubeError, type ResourceAccess } from "./cluster.ts";
-import type { KubeTarget } from "./target.ts";
+import { describeNetworkFailure } from "../../net/network-failure.ts";
+import { codeOf, messageOf } from "../../util/errors.ts";
+import { oneLine } from "../../util/one-line.ts";
+import { KubeError, type ResourceAccess } from "../cluster.ts";
+import type { KubeTarget } from "../config/target.ts";
 
 const Status = v.object({ message: v.string() });
 

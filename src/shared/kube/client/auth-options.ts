@@ -2,9 +2,9 @@ import type { OutgoingHttpHeaders } from "node:http";
 import type { RequestOptions } from "node:https";
 import { isIP } from "node:net";
 import { checkServerIdentity, createSecureContext, type SecureContext } from "node:tls";
-import { unbracketedHost } from "../net/host-and-port.ts";
-import { VERSION } from "../util/package.ts";
-import type { Impersonation, KubeCredential, KubeTarget } from "./target.ts";
+import { unbracketedHost } from "../../net/host-and-port.ts";
+import { VERSION } from "../../util/package.ts";
+import type { Impersonation, KubeCredential, KubeTarget } from "../config/target.ts";
 
 export type AuthOptions = Pick<
   RequestOptions,

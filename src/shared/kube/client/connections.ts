@@ -4,7 +4,7 @@ import type { Socket } from "node:net";
 import { pipeline } from "node:stream";
 import { TLSSocket } from "node:tls";
 import { createGunzip } from "node:zlib";
-import type { KubeTarget } from "./target.ts";
+import type { KubeTarget } from "../config/target.ts";
 
 export interface RequestTimeouts {
   /** To connect, with any proxy and the TLS handshake. */
@@ -33,7 +33,7 @@ export async function createHttpAgents(
 ): Promise<HttpAgents> {
   const kept = { keepAlive: true, timeout: IDLE_MS };
   if (proxy) {
-    const { ProxyAgent } = await import("./proxy-agent.ts");
+    const { ProxyAgent } = await import("../../net/proxy-agent.ts");
     return { kept: new ProxyAgent(proxy, connectMs, kept), fresh: new ProxyAgent(proxy, connectMs, {}) };
   }
   const { Agent } = server.startsWith("https:") ? https : http;

@@ -1,10 +1,10 @@
 import { spawn } from "node:child_process";
 import { stripVTControlCharacters } from "node:util";
 import * as v from "valibot";
-import { codeOf, messageOf } from "../util/errors.ts";
-import { oneLine } from "../util/one-line.ts";
-import { KubeError } from "./cluster.ts";
-import type { ExecPlugin, KubeCredential } from "./target.ts";
+import { codeOf, messageOf } from "../../util/errors.ts";
+import { oneLine } from "../../util/one-line.ts";
+import { KubeError } from "../cluster.ts";
+import type { ExecPlugin, KubeCredential } from "../config/target.ts";
 
 export interface PluginTerminal {
   /** Lets a credential plugin use this process's stdin and stderr. */

@@ -1,8 +1,8 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { hostAndPort } from "../net/host-and-port.ts";
-import { messageOf, UserError } from "../util/errors.ts";
-import type { KubeTarget } from "./target.ts";
+import { hostAndPort } from "../../net/host-and-port.ts";
+import { messageOf, UserError } from "../../util/errors.ts";
+import type { KubeTarget } from "../config/target.ts";
 
 const SERVICE_ACCOUNT_FOLDER = "/var/run/secrets/kubernetes.io/serviceaccount";
 

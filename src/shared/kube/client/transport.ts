@@ -1,8 +1,8 @@
 import type { ClientRequest, IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import type { Socket } from "node:net";
-import { pause, unlessAborted } from "../util/waiting.ts";
+import { pause, unlessAborted } from "../../util/async.ts";
 import { clusterUnreachableError, errorFromResponse, unusableCredentialsError } from "./api-errors.ts";
-import { hasStatus, KubeError, type ResourceAccess } from "./cluster.ts";
+import { hasStatus, KubeError, type ResourceAccess } from "../cluster.ts";
 import {
   closeIdleSockets,
   createHttpAgents,
@@ -12,8 +12,8 @@ import {
   startTimeouts,
 } from "./connections.ts";
 import { type CredentialCache, readPem } from "./credentials.ts";
-import { type AuthOptions, authOptions } from "./request-options.ts";
-import type { KubeTarget } from "./target.ts";
+import { type AuthOptions, authOptions } from "./auth-options.ts";
+import type { KubeTarget } from "../config/target.ts";
 import { startRequest, type UpgradeAttempt } from "./upgrades.ts";
 
 export interface CallOptions {

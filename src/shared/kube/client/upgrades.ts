@@ -3,9 +3,9 @@ import https from "node:https";
 import type { Duplex } from "node:stream";
 import type { ClientOptions, WebSocket } from "ws";
 import { clusterUnreachableError } from "./api-errors.ts";
-import { KubeError } from "./cluster.ts";
-import type { AuthOptions } from "./request-options.ts";
-import type { KubeTarget } from "./target.ts";
+import { KubeError } from "../cluster.ts";
+import type { AuthOptions } from "./auth-options.ts";
+import type { KubeTarget } from "../config/target.ts";
 
 /** One try at a request that turns its connection into something else. */
 export interface UpgradeAttempt {

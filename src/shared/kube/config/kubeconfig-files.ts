@@ -1,9 +1,9 @@
 import { delimiter, dirname, join, resolve } from "node:path";
-import { type UserError, usageError } from "../util/errors.ts";
-import { absolutePath, homeOf } from "../util/files/user-paths.ts";
-import { suggest } from "../util/suggest.ts";
-import { readYamlFile, type YamlFile } from "../util/yaml/yaml-file.ts";
-import { type ClusterEntry, type ContextEntry, KubeconfigFile, type UserEntry } from "./kubeconfig-schema.ts";
+import { type UserError, usageError } from "../../util/errors.ts";
+import { absolutePath, homeOf } from "../../util/files/user-paths.ts";
+import { suggest } from "../../util/suggest.ts";
+import { readYamlFile, type YamlFile } from "../../util/yaml/yaml-file.ts";
+import { type ClusterEntry, type ContextEntry, KubeconfigFile, type UserEntry } from "../kubeconfig-schema.ts";
 
 const MAX_BYTES = 8 << 20;
 

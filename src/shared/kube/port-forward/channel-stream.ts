@@ -1,7 +1,7 @@
 import { Duplex } from "node:stream";
 import type { WebSocket } from "ws";
-import { oneLine } from "../util/one-line.ts";
-import { describeForwardFailure } from "./api-errors.ts";
+import { oneLine } from "../../util/one-line.ts";
+import { describeForwardFailure } from "../client/api-errors.ts";
 
 const DATA_CHANNEL = 0;
 const ERROR_CHANNEL = 1;

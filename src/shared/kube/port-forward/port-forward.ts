@@ -1,9 +1,9 @@
 import type { Duplex } from "node:stream";
-import { WebSocketStream } from "../net/web-socket-stream.ts";
-import { unlessAborted } from "../util/waiting.ts";
-import type { KubeClient } from "./client.ts";
-import { hasStatus, KubeError } from "./cluster.ts";
-import { openPodWebSocket, type PodSubresourceRequest, subresourceEndpoint } from "./pod-channels.ts";
+import { WebSocketStream } from "../../net/web-socket-stream.ts";
+import { unlessAborted } from "../../util/async.ts";
+import type { KubeClient } from "../client/client.ts";
+import { hasStatus, KubeError } from "../cluster.ts";
+import { openPodWebSocket, type PodSubresourceRequest, subresourceEndpoint } from "../pod-subresource.ts";
 
 const SPDY = "SPDY/3.1";
 const PORT_FORWARD = "portforward.k8s.io";

@@ -1,9 +1,9 @@
 import type { Duplex } from "node:stream";
-import { messageOf, UserError } from "../util/errors.ts";
-import { describeForwardFailure } from "./api-errors.ts";
-import { sendJoined } from "./send-joined.ts";
+import { messageOf, UserError } from "../../util/errors.ts";
+import { describeForwardFailure } from "../client/api-errors.ts";
+import { sendJoined } from "../send-joined.ts";
 import { CONTROL, FIN, pingFrame, resetFrame, SpdyFrameReader, synStream } from "./spdy-frames.ts";
-import { SpdyStream, type SpdyStreamHost } from "./spdy-stream.ts";
+import { SpdyStream, type SpdyStreamHost } from "../spdy-stream.ts";
 
 const PING_MS = 2000;
 /** With no word for this long, the link may be gone, and a new connection is not entrusted to it. */

@@ -1,7 +1,7 @@
 import { MalformedHttpError } from "../http/http1/malformed.ts";
 import { MAX_HEAD_BYTES } from "../http/limits.ts";
-import type { HeaderPair } from "../routing/fields.ts";
-import { parseHeaderLines } from "./fields.ts";
+import type { HeaderPair } from "../http/headers.ts";
+import { parseHeaderLines } from "./wire-format.ts";
 
 const LF = 10;
 

@@ -1,4 +1,4 @@
-import { type HeaderPair, joinedHeaderValue } from "../routing/fields.ts";
+import { type HeaderPair, joinedHeaderValue } from "../http/headers.ts";
 import { decodeUtf8 } from "./body.ts";
 import { decompress } from "./inflate.ts";
 import { type ExactJson, JsonNumber, parseExactJson } from "./json.ts";

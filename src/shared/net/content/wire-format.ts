@@ -1,5 +1,5 @@
-import type { HeaderPair } from "../routing/fields.ts";
-import { trimBlanks } from "../routing/lists.ts";
+import type { HeaderPair } from "../http/headers.ts";
+import { trimBlanks } from "../routing/header-lists.ts";
 
 /** Reads `name: value` lines, joining folded ones and passing over empty ones. Undefined if one is anything else. */
 export function parseHeaderLines(lines: string[]): HeaderPair[] | undefined {

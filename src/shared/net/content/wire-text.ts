@@ -1,4 +1,4 @@
-import { formatHttp1Head, type HeaderPair, headerValues } from "../routing/fields.ts";
+import { formatHttp1Head, type HeaderPair, headerValues } from "../http/headers.ts";
 
 // The pieces of a message in HTTP/1's wire format.
 

@@ -7,7 +7,7 @@ import { Http1Connection } from "./http1/connection.ts";
 import { Http2Connection } from "./http2/connection.ts";
 import { MAX_HEAD_BYTES } from "./limits.ts";
 import { isHttp2ServerPreface, sniffProtocol } from "./sniff.ts";
-import { type ConnectionHandler, type PortContext, RAW_HANDLER } from "./stage.ts";
+import { type ConnectionHandler, type PortContext, RAW_HANDLER } from "./connection-handler.ts";
 
 /** A caller that is silent for this long may be waiting for the server to speak. */
 const SILENCE_MS = 25;

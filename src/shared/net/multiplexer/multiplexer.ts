@@ -8,10 +8,10 @@ import {
   type MuxFrame,
   MuxFrameType,
   MuxProtocolError,
-} from "./mux-frame.ts";
-import { Heartbeat, type HeartbeatOptions } from "./mux-heartbeat.ts";
-import { Outbox } from "./mux-outbox.ts";
-import { MuxStream, resetError, type StreamHost } from "./mux-stream.ts";
+} from "./frames.ts";
+import { Heartbeat, type HeartbeatOptions } from "./heartbeat.ts";
+import { Outbox } from "./outbox.ts";
+import { MuxStream, resetError, type StreamHost } from "./stream.ts";
 
 interface MuxLimits {
   /** Open streams, of both sides together. One more is refused. */

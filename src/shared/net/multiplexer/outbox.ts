@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import { HEADER_BYTES } from "./mux-frame.ts";
+import { HEADER_BYTES } from "./frames.ts";
 
 /** The most that one stream sends before the next has its turn, header included. */
 export const MAX_TURN_BYTES = (64 << 10) + HEADER_BYTES;

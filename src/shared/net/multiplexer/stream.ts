@@ -8,9 +8,9 @@ import {
   MuxFrameType,
   MuxProtocolError,
   writeFrameHeader,
-} from "./mux-frame.ts";
-import { type FrameSource, MAX_TURN_BYTES, type Outbox } from "./mux-outbox.ts";
-import { INITIAL_WINDOW, ReceiveWindow, type TransportState } from "./mux-window.ts";
+} from "./frames.ts";
+import { type FrameSource, MAX_TURN_BYTES, type Outbox } from "./outbox.ts";
+import { INITIAL_WINDOW, ReceiveWindow, type TransportState } from "./receive-window.ts";
 
 /** What a stream needs of its multiplexer. */
 export interface StreamHost {

@@ -1,5 +1,5 @@
 import { cidrContains, parseCidr } from "./cidr.ts";
-import { percentDecoded } from "./lists.ts";
+import { percentDecoded } from "./header-lists.ts";
 import type { RoutedRequest } from "./request.ts";
 import type { Matcher, RouteRule } from "./rule.ts";
 

@@ -1,5 +1,5 @@
 import { type Cidr, parseCidr } from "./cidr.ts";
-import { type NameValue, parseCookies } from "./lists.ts";
+import { type NameValue, parseCookies } from "./header-lists.ts";
 
 const NONE: readonly NameValue[] = [];
 /** What an absolute URL has before its path. */

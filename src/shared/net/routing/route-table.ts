@@ -1,4 +1,4 @@
-import { percentDecoded } from "./lists.ts";
+import { percentDecoded } from "./header-lists.ts";
 import {
   asHeaderBytes,
   compileMatcher,

@@ -1,5 +1,5 @@
 import { carriedKeys } from "./carriers.ts";
-import { MatcherIndex } from "./matcher-index.ts";
+import { MatcherIndex } from "./route-table.ts";
 import { RoutedRequest } from "./request.ts";
 import type { RouteRule } from "./rule.ts";
 

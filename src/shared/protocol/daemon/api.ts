@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { KubeCredential, KubeTarget } from "../../kube/target.ts";
+import { KubeCredential, KubeTarget } from "../../kube/config/target.ts";
 import { RouteRule, RoutingKey } from "../../net/routing/rule.ts";
 import { type Api, Nothing } from "../../util/rpc.ts";
 import { Profile } from "../profile.ts";

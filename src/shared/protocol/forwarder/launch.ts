@@ -1,8 +1,8 @@
 import * as v from "valibot";
-import { KubeCredential, KubeTarget } from "../../kube/target.ts";
+import { KubeCredential, KubeTarget } from "../../kube/config/target.ts";
 import type { Api } from "../../util/rpc.ts";
 import { DetachedForward } from "./api.ts";
-import { ForwardSpec } from "./order.ts";
+import { ForwardSpec } from "./forward-spec.ts";
 
 /** It holds secrets, so it travels over a pipe and never as arguments. */
 export const ForwarderLaunch = v.object({

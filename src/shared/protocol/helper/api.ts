@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { Nothing } from "../../util/rpc.ts";
-import { ADDRESSES_PER_HALF, isMarker, isNameAddress } from "./range.ts";
+import { ADDRESSES_PER_HALF, isMarker, isNameAddress } from "./addresses.ts";
 
 /** Exists from a helper's start until it has undone everything, so one without a helper means a crash. */
 export const RUN_FOLDER = process.platform === "linux" ? "/run/devtunnel" : "/var/run/devtunnel";

@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { RoutingKey } from "../../net/routing/rule.ts";
 import { DnsLabel, SandboxEndpoint } from "../sandbox/fields.ts";
 import { LandingPath, LinkSubjectRef } from "./calls.ts";
-import { LINK_ID } from "./preview-token.ts";
+import { LINK_ID } from "./link-token.ts";
 
 const Time = v.pipe(v.string(), v.isoTimestamp());
 

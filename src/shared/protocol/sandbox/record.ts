@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { OWNING_AGENT_LABEL, ROLE_LABEL } from "../../kube/agent-pod.ts";
+import { OWNING_AGENT_LABEL, ROLE_LABEL } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
 import { type KubeObject, type Pod, SERVICES } from "../../kube/objects.ts";
 import { RoutingKey } from "../../net/routing/rule.ts";

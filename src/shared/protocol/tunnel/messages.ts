@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { UDP_FEATURE } from "../../net/datagrams.ts";
 import { RouteRule } from "../../net/routing/rule.ts";
 import { type Api, Nothing } from "../../util/rpc.ts";
-import { RelayState } from "../gateway/gate-protocol.ts";
+import { RelayState } from "../gateway/api.ts";
 import { Scope } from "../gateway/grant.ts";
 import { TAPS_FEATURE, TapReport, TapRequest } from "../traffic/taps.ts";
 import { ClientId, DisplayText, KubeName } from "./fields.ts";

@@ -8,12 +8,12 @@ import {
   type RelaySetting,
   servesTls,
 } from "../../gateway/pod-settings.ts";
-import { AGENT_NAME } from "../../kube/agent-pod.ts";
+import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
 import { type Pod, SERVICES } from "../../kube/objects.ts";
 import { UserError, usageError } from "../../util/errors.ts";
 import { shortHash } from "./code.ts";
-import { exposedUrl, exposureInPod, exposureObjects, isOpenShiftRoute } from "./exposure.ts";
+import { exposedUrl, exposureInPod, exposureObjects, isOpenShiftRoute } from "../exposed-url.ts";
 import type { SecretMount } from "./pod.ts";
 import {
   type DesiredObject,
@@ -22,7 +22,7 @@ import {
   OPENSHIFT_ROUTES,
   type ResourceRef,
   SECRETS,
-} from "./resources.ts";
+} from "../kinds.ts";
 
 /** The ways into an agent beside port-forward. */
 export interface ExposureSettings {

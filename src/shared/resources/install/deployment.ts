@@ -1,12 +1,12 @@
 import * as v from "valibot";
 import { EXPOSURE_VARIABLE, Exposure, parseSetting, RELAY_VARIABLE, RelaySetting } from "../../gateway/pod-settings.ts";
-import { AGENT_NAME, READY_PORT, ROLE_LABEL, SELECTABLE_KEYS } from "../../kube/agent-pod.ts";
+import { AGENT_NAME, READY_PORT, ROLE_LABEL, SELECTABLE_KEYS } from "../../kube/agent-constants.ts";
 import type { Pod, Workload } from "../../kube/objects.ts";
 import { VERSION } from "../../util/package.ts";
 import { AGENT_COMMAND, shortHash } from "./code.ts";
-import { agentExposureInPod, type ExposureSettings } from "./entrances.ts";
+import { agentExposureInPod, type ExposureSettings } from "./agent-exposure.ts";
 import { DEFAULT_IMAGE, nodePodSpec } from "./pod.ts";
-import { type AgentScope, formatScope, parseScope } from "./scope.ts";
+import { type AgentScope, formatScope, parseScope } from "../agent-scope.ts";
 
 export const AGENT_CONTAINER = "agent";
 export const AGENT_LABELS: Record<string, string> = { [ROLE_LABEL]: "agent" };

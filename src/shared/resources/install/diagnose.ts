@@ -1,9 +1,9 @@
-import { AGENT_NAME } from "../../kube/agent-pod.ts";
+import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import type { Pod, Workload } from "../../kube/objects.ts";
 import { oneLine } from "../../util/one-line.ts";
 import { type ContainerStatus, containerStatuses, newestPod, pullFailure } from "../workload/pod-state.ts";
 import { AGENT_CONTAINER, installedSettings, isFromCurrentTemplate } from "./deployment.ts";
-import type { KubeEvent } from "./resources.ts";
+import type { KubeEvent } from "../kinds.ts";
 
 /** Why the agent has no ready pod. */
 export interface AgentProblem {

@@ -1,11 +1,11 @@
 import { AGENT_TOKENS } from "../../gateway/tokens/token-config-map.ts";
-import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
+import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-constants.ts";
 import { DEPLOYMENTS } from "../../kube/objects.ts";
 import { VERSION } from "../../util/package.ts";
 import { packAgentCode } from "./code.ts";
 import { AGENT_LABELS, agentDeploymentSpec, VERSION_ANNOTATION } from "./deployment.ts";
-import { agentExposureObjects, type ExposureSettings } from "./entrances.ts";
-import { isOpenShiftRoute } from "./exposure.ts";
+import { agentExposureObjects, type ExposureSettings } from "./agent-exposure.ts";
+import { isOpenShiftRoute } from "../exposed-url.ts";
 import { DEFAULT_IMAGE } from "./pod.ts";
 import {
   CONFIG_MAPS,
@@ -16,9 +16,9 @@ import {
   type ResourceRef,
   roleBindingContent,
   SERVICE_ACCOUNTS,
-} from "./resources.ts";
-import { agentRules, ownBindingRule, type PolicyRule, tokensRule } from "./rights.ts";
-import { type AgentScope, agentRoles, formatScope, normalizeScope } from "./scope.ts";
+} from "../kinds.ts";
+import { agentRules, ownBindingRule, type PolicyRule, tokensRule } from "./permissions.ts";
+import { type AgentScope, agentRoles, formatScope, normalizeScope } from "../agent-scope.ts";
 
 /** On the ServiceAccount, which is made first and removed last: it says where the agent's roles are. */
 export const SCOPE_ANNOTATION = "devtunnel/namespaces";

@@ -1,7 +1,7 @@
 import type { Cluster, ResourceAccess } from "../../kube/cluster.ts";
 import { UserError } from "../../util/errors.ts";
 import { groupBy } from "../../util/group-by.ts";
-import type { RbacRole, ResourceRef } from "./resources.ts";
+import type { RbacRole, ResourceRef } from "../kinds.ts";
 
 export interface PolicyRule {
   apiGroups: string[];

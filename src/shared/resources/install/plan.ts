@@ -1,4 +1,4 @@
-import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
+import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus, type ResourceAccess, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, type KubeObject, PODS, type Resource } from "../../kube/objects.ts";
 import { accessTo } from "../../kube/paths.ts";
@@ -12,7 +12,7 @@ import {
   type ExposureOptions,
   type ExposureSettings,
   resolveExposureSettings,
-} from "./entrances.ts";
+} from "./agent-exposure.ts";
 import { agentInstallation, desiredAgentObjects } from "./manifest.ts";
 import { holds, replacing } from "./merge.ts";
 import {
@@ -24,7 +24,7 @@ import {
   type ResourceRef,
   ROLE_BINDINGS,
   ROLES,
-} from "./resources.ts";
+} from "../kinds.ts";
 import {
   agentRules,
   MESH_RULES,
@@ -34,8 +34,8 @@ import {
   permissionsOf,
   SLICE_WRITES,
   writesSlices,
-} from "./rights.ts";
-import { type AgentScope, agentRoles, normalizeScope, type RoleAndBinding, roleRefs } from "./scope.ts";
+} from "./permissions.ts";
+import { type AgentScope, agentRoles, normalizeScope, type RoleAndBinding, roleRefs } from "../agent-scope.ts";
 
 export interface InstallOptions extends ExposureOptions {
   /** Where the agent lives; see `agentHome`. */

@@ -1,12 +1,12 @@
 import { type Exposure, GATEWAY_PORT, servesTls } from "../../gateway/pod-settings.ts";
 import { RELAY_TOKENS } from "../../gateway/tokens/token-config-map.ts";
-import { ROLE_LABEL, SHARED_AGENT_NAMESPACE } from "../../kube/agent-pod.ts";
+import { ROLE_LABEL, SHARED_AGENT_NAMESPACE } from "../../kube/agent-constants.ts";
 import { DEPLOYMENTS } from "../../kube/objects.ts";
-import { GATEWAY_PATHS } from "../../protocol/gateway/gate-protocol.ts";
+import { GATEWAY_PATHS } from "../../protocol/gateway/api.ts";
 import { VERSION } from "../../util/package.ts";
 import { packRelayCode, RELAY_COMMAND } from "./code.ts";
 import { VERSION_ANNOTATION } from "./deployment.ts";
-import { exposureInPod, exposureObjects, isOpenShiftRoute } from "./exposure.ts";
+import { exposureInPod, exposureObjects, isOpenShiftRoute } from "../exposed-url.ts";
 import { DEFAULT_IMAGE, nodePodSpec } from "./pod.ts";
 import {
   CONFIG_MAPS,
@@ -16,9 +16,9 @@ import {
   ROLES,
   roleBindingContent,
   SERVICE_ACCOUNTS,
-} from "./resources.ts";
-import { tokensRule } from "./rights.ts";
-import { normalizeScope } from "./scope.ts";
+} from "../kinds.ts";
+import { tokensRule } from "./permissions.ts";
+import { normalizeScope } from "../agent-scope.ts";
 
 export const RELAY_NAME = "devtunnel-relay";
 /** Where a relay lives unless told otherwise. */

@@ -1,12 +1,12 @@
-import { AGENT_NAME } from "../../kube/agent-pod.ts";
+import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
 import { installedSettings } from "./deployment.ts";
-import { agentUrl } from "./entrances.ts";
+import { agentUrl } from "./agent-exposure.ts";
 import { type AgentQuery, explainAgentProblem, findAgentObjects, readyAgentPod } from "./locate.ts";
-import { currentAgentPod } from "./problem.ts";
-import { ROLES } from "./resources.ts";
-import { writesSlices } from "./rights.ts";
-import type { AgentScope } from "./scope.ts";
+import { currentAgentPod } from "./diagnose.ts";
+import { ROLES } from "../kinds.ts";
+import { writesSlices } from "./permissions.ts";
+import type { AgentScope } from "../agent-scope.ts";
 
 export interface AgentStatus {
   namespace: string;

@@ -1,8 +1,8 @@
 import type { Cluster } from "../../kube/cluster.ts";
 import { ENDPOINT_SLICES, SERVICE_NAME_LABEL, SERVICES, type Service } from "../../kube/objects.ts";
-import { pause } from "../../util/waiting.ts";
-import { DIVERTED_SERVICE_LABEL, isAgentEndpoint, MADE_BY_LABEL, roleOf } from "./companions.ts";
-import { findEntryService, meshOfEntry, removeMeshMatches } from "./mesh/edits.ts";
+import { pause } from "../../util/async.ts";
+import { DIVERTED_SERVICE_LABEL, isAgentEndpoint, MADE_BY_LABEL, roleOf } from "./managed-objects.ts";
+import { findEntryService, meshOfEntry, removeMeshMatches } from "./mesh/mesh.ts";
 import { declaredSpec } from "./service-spec.ts";
 import { readUndoRecord } from "./undo-record.ts";
 import { deleteManagedObjects, retryOnConflict, writeService } from "./writes.ts";

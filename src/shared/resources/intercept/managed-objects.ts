@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { AGENT_NAME, ROLE_LABEL } from "../../kube/agent-pod.ts";
+import { AGENT_NAME, ROLE_LABEL } from "../../kube/agent-constants.ts";
 import { FIELD_MANAGER } from "../../kube/cluster.ts";
 import {
   type Endpoint,

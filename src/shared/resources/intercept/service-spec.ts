@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import { AGENT_NAME } from "../../kube/agent-pod.ts";
+import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import type { KubeObject, Service, ServicePort } from "../../kube/objects.ts";
 import { UNDO_ANNOTATION, type UndoRecord } from "./undo-record.ts";
 

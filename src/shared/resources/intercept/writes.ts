@@ -1,7 +1,7 @@
-import { ROLE_LABEL } from "../../kube/agent-pod.ts";
+import { ROLE_LABEL } from "../../kube/agent-constants.ts";
 import { type Cluster, FIELD_MANAGER, hasStatus } from "../../kube/cluster.ts";
 import { ENDPOINT_SLICES, type KubeObject, type Resource, SERVICES, type Service } from "../../kube/objects.ts";
-import { DIVERTED_SERVICE_LABEL } from "./companions.ts";
+import { DIVERTED_SERVICE_LABEL } from "./managed-objects.ts";
 import { type ServiceRouting, servicePatch } from "./service-spec.ts";
 import type { UndoRecord } from "./undo-record.ts";
 

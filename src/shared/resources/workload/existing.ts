@@ -1,4 +1,4 @@
-import { ROLE_LABEL } from "../../kube/agent-pod.ts";
+import { ROLE_LABEL } from "../../kube/agent-constants.ts";
 import type { Cluster } from "../../kube/cluster.ts";
 import type { KubeObject, Resource } from "../../kube/objects.ts";
 import { UserError } from "../../util/errors.ts";

@@ -1,6 +1,6 @@
 import type { Pod } from "../../kube/objects.ts";
 import { oneLine } from "../../util/one-line.ts";
-import { type ContainerStatus, containerStatuses, pullFailure } from "../workload/pod-state.ts";
+import { type ContainerStatus, containerStatuses, pullFailure } from "./pod-state.ts";
 
 export interface PodProblem {
   /** A phrase that can follow a colon. */

@@ -4,10 +4,10 @@ import { Tap } from "../../../../src/agent/traffic/tap.ts";
 import { TapSet } from "../../../../src/agent/traffic/tap-list.ts";
 import { PODS, SERVICES } from "../../../../src/shared/kube/objects.ts";
 import { restoreAbandoned } from "../../../../src/shared/resources/intercept/abandoned.ts";
-import { MESH_KINDS } from "../../../../src/shared/resources/intercept/mesh/edits.ts";
+import { MESH_KINDS } from "../../../../src/shared/resources/intercept/mesh/mesh.ts";
 import { ruleFor } from "../../../support/rules.ts";
 import { until } from "../../../support/until.ts";
-import { laptop, PRODUCTS, shop } from "../../stand.ts";
+import { laptop, PRODUCTS, shop } from "../../setup.ts";
 import { ENTRY, PROXIES, to, virtualService } from "./objects.ts";
 
 async function meshedShop(via, plan = {}) {

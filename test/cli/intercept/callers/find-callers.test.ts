@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { examineCallers } from "../../../src/cli/intercept/callers.ts";
-import { PODS } from "../../../src/shared/kube/objects.ts";
+import { examineCallers } from "../../../../src/cli/intercept/callers/find-callers.ts";
+import { PODS } from "../../../../src/shared/kube/objects.ts";
 
 const CALLEE = {
   namespace: "shop",

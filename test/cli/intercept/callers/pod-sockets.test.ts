@@ -3,9 +3,9 @@ import { readFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { parseTcpTable } from "../../../src/cli/intercept/tcp-table.ts";
-import { listen } from "../../support/loopback.ts";
-import { needs } from "../../support/platform.ts";
+import { parseTcpTable } from "../../../../src/cli/intercept/callers/pod-sockets.ts";
+import { listen } from "../../../support/loopback.ts";
+import { needs } from "../../../support/platform.ts";
 
 test("finds a real connection in the kernel's table", async () => {
   needs("/proc");

@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { restartWorkloads } from "../../../src/cli/intercept/restart.ts";
-import { MemoryCluster } from "../../../src/demo/kubernetes/memory-cluster.ts";
-import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
-import { STATEFUL_SETS } from "../../../src/shared/resources/workload/workloads.ts";
+import { restartWorkloads } from "../../../../src/cli/intercept/callers/restart.ts";
+import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
+import { DEPLOYMENTS } from "../../../../src/shared/kube/objects.ts";
+import { STATEFUL_SETS } from "../../../../src/shared/resources/workload/workloads.ts";
 
 const labels = { app: "products" };
 

@@ -6,10 +6,10 @@ import { escapeReferences, expandReferences } from "../../../../src/cli/run/envi
 import { asData } from "../../../../src/cli/run/environment/formats.ts";
 import { PodModel } from "../../../../src/cli/run/environment/pod-spec.ts";
 import { quantityOf } from "../../../../src/cli/run/environment/quantity.ts";
-import { chooseContainer, declaredService, sourceBehindService } from "../../../../src/cli/run/environment/subject.ts";
+import { chooseContainer, declaredService, sourceBehindService } from "../../../../src/cli/run/environment/source-workload.ts";
 import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
 import { DEPLOYMENTS, PODS, SERVICES } from "../../../../src/shared/kube/objects.ts";
-import { CONFIG_MAPS } from "../../../../src/shared/resources/install/resources.ts";
+import { CONFIG_MAPS } from "../../../../src/shared/resources/kinds.ts";
 import { needs } from "../../../support/platform.ts";
 
 // The comparison with a real kubelet is in test/cluster/run.test.ts. These are the cases that a running pod cannot show.

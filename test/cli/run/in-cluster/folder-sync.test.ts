@@ -3,10 +3,10 @@ import { once } from "node:events";
 import { chmodSync, readdirSync, readFileSync, readlinkSync, renameSync, rmSync, statSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { FolderSync } from "../../../src/cli/run/sync/folder-sync.ts";
-import { listFolder, SYNC_LIMITS } from "../../../src/cli/run/sync/listing.ts";
-import { scratchFolder, writeFiles } from "../../support/folders.ts";
-import { needs, needsProgram } from "../../support/platform.ts";
+import { FolderSync } from "../../../../src/cli/run/in-cluster/folder-sync.ts";
+import { listFolder, SYNC_LIMITS } from "../../../../src/cli/run/in-cluster/folder-listing.ts";
+import { scratchFolder, writeFiles } from "../../../support/folders.ts";
+import { needs, needsProgram } from "../../../support/platform.ts";
 
 const filesIn = async (root, skipped = []) =>
   [...(await listFolder({ root, skipped }))].flatMap(([path, { type }]) => (type === "directory" ? [] : path)).sort();

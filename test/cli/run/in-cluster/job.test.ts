@@ -1,10 +1,10 @@
 import { spawnSync } from "node:child_process";
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { expandReferences } from "../../../src/cli/run/environment/expansion.ts";
-import { MISSING_TOOL_EXIT_CODE, temporaryJob } from "../../../src/cli/run/in-cluster/job.ts";
-import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
-import { needs } from "../../support/platform.ts";
+import { expandReferences } from "../../../../src/cli/run/environment/expansion.ts";
+import { MISSING_TOOL_EXIT_CODE, temporaryJob } from "../../../../src/cli/run/in-cluster/job.ts";
+import { DEPLOYMENTS } from "../../../../src/shared/kube/objects.ts";
+import { needs } from "../../../support/platform.ts";
 
 function podFor(podSpec = {}) {
   const app = {

@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { expect, onTestFinished, test } from "vitest";
-import { MISSING_TOOL_EXIT_CODE, SYNC_CONTAINER } from "../../../src/cli/run/in-cluster/job.ts";
-import { assertMayRunPods, TemporaryPod } from "../../../src/cli/run/in-cluster/temporary-pod.ts";
-import { PODS } from "../../../src/shared/kube/objects.ts";
+import { MISSING_TOOL_EXIT_CODE, SYNC_CONTAINER } from "../../../../src/cli/run/in-cluster/job.ts";
+import { assertMayRunPods, TemporaryPod } from "../../../../src/cli/run/in-cluster/temporary-pod.ts";
+import { PODS } from "../../../../src/shared/kube/objects.ts";
 
 /** Starts a copy whose pod has each of these statuses in turn. */
 function start(...statuses) {

@@ -1,10 +1,10 @@
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { planFork } from "../../../src/cli/sandbox/apply/fork.ts";
-import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
-import { forkObjectName } from "../../../src/shared/protocol/sandbox/names.ts";
-import { ForkSpec } from "../../../src/shared/protocol/sandbox/spec.ts";
-import { workload } from "./files.ts";
+import { planFork } from "../../../../src/cli/sandbox/apply/fork.ts";
+import { DEPLOYMENTS } from "../../../../src/shared/kube/objects.ts";
+import { forkObjectName } from "../../../../src/shared/protocol/sandbox/names.ts";
+import { ForkSpec } from "../../../../src/shared/protocol/sandbox/spec.ts";
+import { workload } from "../files.ts";
 
 const label = (key) => ({ valueFrom: { fieldRef: { fieldPath: `metadata.labels['${key}']` } } });
 

@@ -1,9 +1,9 @@
 import { describe, test } from "vitest";
-import { SECRETS } from "../../../src/cli/sandbox/apply/resource-steps.ts";
-import { DEPLOYMENTS } from "../../../src/shared/kube/objects.ts";
-import { forkObjectName } from "../../../src/shared/protocol/sandbox/names.ts";
-import { forkOf } from "./files.ts";
-import { sandboxShop } from "./stand.ts";
+import { SECRETS } from "../../../../src/cli/sandbox/apply/resource-steps.ts";
+import { DEPLOYMENTS } from "../../../../src/shared/kube/objects.ts";
+import { forkObjectName } from "../../../../src/shared/protocol/sandbox/names.ts";
+import { forkOf } from "../files.ts";
+import { sandboxShop } from "../setup.ts";
 
 const step = (name, more = {}) => ({ name, script: "true", ...more });
 const database = {

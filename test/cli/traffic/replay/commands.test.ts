@@ -6,8 +6,8 @@ import { har as validateHar } from "har-validator";
 import { expect, test } from "vitest";
 import { listen } from "../../../support/loopback.ts";
 import { needs } from "../../../support/platform.ts";
-import { newUser } from "../../stand.ts";
-import { grpcFrame, newRecording } from "./stand.ts";
+import { newUser } from "../../setup.ts";
+import { grpcFrame, newRecording } from "../setup.ts";
 
 const traffic = ({ folder }, ...args) => newUser().run("traffic", ...args, "--out-dir", folder);
 

@@ -5,10 +5,10 @@ import * as net from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
-import { parseReplayHeader } from "../../../../src/cli/traffic/replay/order.ts";
+import { parseReplayHeader } from "../../../../src/cli/traffic/replay/options.ts";
 import { serveGrpc } from "../../../cluster/support/peer/grpc-server.ts";
 import { closedPort, listen } from "../../../support/loopback.ts";
-import { grpcFrame, newRecording, replayTo } from "./stand.ts";
+import { grpcFrame, newRecording, replayTo } from "../setup.ts";
 
 async function witness(respond = (_request, response) => response.end()) {
   const seen = [];

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { findTracePath } from "../../../src/cli/traffic/trace/path.ts";
+import { findTracePath } from "../../../../src/cli/traffic/trace/path.ts";
 
 const KEY = { carriers: ["baggage"] };
 const PODS = { status: 200, ms: 1, by: "pods" };

@@ -2,11 +2,11 @@ import { once } from "node:events";
 import net from "node:net";
 import { gzipSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
-import { DEPLOYMENTS, SERVICES } from "../../../src/shared/kube/objects.ts";
-import { certificateFor } from "../../support/certificates.ts";
-import { closedPort, listen } from "../../support/loopback.ts";
-import { until } from "../../support/until.ts";
-import { apiServer, clientOf, failureOf, faultyTcpProxy, forbidden, listOf, service } from "./api-server.ts";
+import { DEPLOYMENTS, SERVICES } from "../../../../src/shared/kube/objects.ts";
+import { certificateFor } from "../../../support/certificates.ts";
+import { closedPort, listen } from "../../../support/loopback.ts";
+import { until } from "../../../support/until.ts";
+import { apiServer, clientOf, failureOf, faultyTcpProxy, forbidden, listOf, service } from "../api-server.ts";
 
 describe("requests", () => {
   test("reads, writes and deletes over one kept connection", async () => {

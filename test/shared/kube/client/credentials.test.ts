@@ -2,15 +2,15 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { delimiter, dirname, join } from "node:path";
 import * as v from "valibot";
 import { beforeEach, describe, expect, test } from "vitest";
-import { inClusterTarget } from "../../../src/shared/kube/in-cluster.ts";
-import { loadKubeTarget } from "../../../src/shared/kube/kubeconfig.ts";
-import { KubeCredential, KubeTarget } from "../../../src/shared/kube/target.ts";
-import { certificateFor, serverIdentity } from "../../support/certificates.ts";
-import { scratchFolder } from "../../support/folders.ts";
-import { needs } from "../../support/platform.ts";
-import { until } from "../../support/until.ts";
-import { kubeconfig } from "../config/kubeconfig.ts";
-import { apiServer, clientOf, failureOf } from "./api-server.ts";
+import { inClusterTarget } from "../../../../src/shared/kube/client/in-cluster.ts";
+import { loadKubeTarget } from "../../../../src/shared/kube/config/kubeconfig.ts";
+import { KubeCredential, KubeTarget } from "../../../../src/shared/kube/config/target.ts";
+import { certificateFor, serverIdentity } from "../../../support/certificates.ts";
+import { scratchFolder } from "../../../support/folders.ts";
+import { needs } from "../../../support/platform.ts";
+import { until } from "../../../support/until.ts";
+import { kubeconfig } from "../../config/kubeconfig.ts";
+import { apiServer, clientOf, failureOf } from "../api-server.ts";
 
 const V1 = "client.authentication.k8s.io/v1";
 

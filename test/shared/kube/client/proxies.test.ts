@@ -1,16 +1,16 @@
 import { once } from "node:events";
 import net from "node:net";
 import { expect, test } from "vitest";
-import { loadKubeTarget } from "../../../src/shared/kube/kubeconfig.ts";
-import { SERVICES } from "../../../src/shared/kube/objects.ts";
-import { portForward } from "../../../src/shared/kube/port-forward.ts";
-import { proxyFromEnvironment } from "../../../src/shared/kube/proxy-setting.ts";
-import { certificateFor } from "../../support/certificates.ts";
-import { scratchFolder } from "../../support/folders.ts";
-import { listen, socketsOf } from "../../support/loopback.ts";
-import { until } from "../../support/until.ts";
-import { kubeconfig } from "../config/kubeconfig.ts";
-import { apiServer, clientOf, failureOf, httpProxy, listOf, sendEvent, service, socksProxy } from "./api-server.ts";
+import { loadKubeTarget } from "../../../../src/shared/kube/config/kubeconfig.ts";
+import { SERVICES } from "../../../../src/shared/kube/objects.ts";
+import { portForward } from "../../../../src/shared/kube/port-forward.ts";
+import { proxyFromEnvironment } from "../../../../src/shared/net/proxy-environment.ts";
+import { certificateFor } from "../../../support/certificates.ts";
+import { scratchFolder } from "../../../support/folders.ts";
+import { listen, socketsOf } from "../../../support/loopback.ts";
+import { until } from "../../../support/until.ts";
+import { kubeconfig } from "../../config/kubeconfig.ts";
+import { apiServer, clientOf, failureOf, httpProxy, listOf, sendEvent, service, socksProxy } from "../api-server.ts";
 
 function cluster(identity) {
   const answer = ({ query }, response) =>

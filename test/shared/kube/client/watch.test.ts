@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import { SERVICES } from "../../../src/shared/kube/objects.ts";
-import { until } from "../../support/until.ts";
-import { apiServer, clientOf, forbidden, listOf, sendEvent, service } from "./api-server.ts";
+import { SERVICES } from "../../../../src/shared/kube/objects.ts";
+import { until } from "../../../support/until.ts";
+import { apiServer, clientOf, forbidden, listOf, sendEvent, service } from "../api-server.ts";
 
 async function watching(timing = {}) {
   const state = { items: [service("a"), service("b")], lists: 0, watches: [], onWatch: () => {} };

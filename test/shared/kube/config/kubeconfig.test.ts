@@ -1,9 +1,9 @@
 import { delimiter, join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { loadKubeTarget } from "../../../src/shared/kube/kubeconfig.ts";
-import { scratchFolder } from "../../support/folders.ts";
-import { kubeconfig } from "../config/kubeconfig.ts";
-import { failureOf } from "./api-server.ts";
+import { loadKubeTarget } from "../../../../src/shared/kube/config/kubeconfig.ts";
+import { scratchFolder } from "../../../support/folders.ts";
+import { kubeconfig } from "../../config/kubeconfig.ts";
+import { failureOf } from "../api-server.ts";
 
 const load = (config, flags = {}) => loadKubeTarget(flags, { HOME: scratchFolder({ ".kube/config": config }) });
 const exec = { apiVersion: "client.authentication.k8s.io/v1beta1", command: "./login", args: [30], env: null };

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { MalformedHttpError } from "../../../../src/shared/net/http/http1/malformed.ts";
-import { RequestReader } from "../../../../src/shared/net/http/http1/requests.ts";
+import { RequestReader } from "../../../../src/shared/net/http/http1/request-reader.ts";
 import { sniffProtocol } from "../../../../src/shared/net/http/sniff.ts";
 
 const data = fc

@@ -5,7 +5,7 @@ import { Client, credentials, Metadata, Server, ServerCredentials, status } from
 import { describe, expect, onTestFinished, test } from "vitest";
 import { closedPort, listen } from "../../../support/loopback.ts";
 import { until } from "../../../support/until.ts";
-import { KEYS, laptop, startRouter, startRouterFor } from "./stand.ts";
+import { KEYS, laptop, startRouter, startRouterFor } from "./setup.ts";
 
 const method = (path, streams) => ({
   path,

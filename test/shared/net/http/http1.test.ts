@@ -6,7 +6,7 @@ import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
 import { closedPort, listen } from "../../../support/loopback.ts";
 import { caller, flood, puppet } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";
-import { KEYS, laptop, startRouter, startRouterFor } from "./stand.ts";
+import { KEYS, laptop, startRouter, startRouterFor } from "./setup.ts";
 
 const head = (start, key, ...lines) =>
   [`${start} HTTP/1.1`, "Host: shop", `baggage: devtunnel-key=${key}`, ...lines, "", ""].join("\r\n");

@@ -6,7 +6,7 @@ import { CAN_LIFT_CANCEL_LIMIT } from "../../../../src/shared/net/http/http2/opt
 import { closedPort, dial, listen, tcpServer } from "../../../support/loopback.ts";
 import { caller, flood } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";
-import { KEYS, laptop, startRouter, startRouterFor } from "./stand.ts";
+import { KEYS, laptop, startRouter, startRouterFor } from "./setup.ts";
 
 const { NGHTTP2_CANCEL, NGHTTP2_ENHANCE_YOUR_CALM, NGHTTP2_INTERNAL_ERROR, NGHTTP2_REFUSED_STREAM } = constants;
 

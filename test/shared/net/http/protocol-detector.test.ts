@@ -4,7 +4,7 @@ import { describe, expect, test } from "vitest";
 import { closedPort, dial, listen, tcpServer } from "../../../support/loopback.ts";
 import { caller, puppet } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";
-import { laptop, startRouter } from "./stand.ts";
+import { laptop, startRouter } from "./setup.ts";
 
 const KEYED = "GET / HTTP/1.1\r\nx-devtunnel-key: ana\r\n\r\n";
 

@@ -1,6 +1,6 @@
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { encodeFrameHeader, MuxFlag, MuxFrameType } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
-import { dataFrame, failureOf, memoryPair, muxOn, muxPair, settle } from "./links.ts";
+import { encodeFrameHeader, MuxFlag, MuxFrameType } from "../../../../src/shared/net/multiplexer/frames.ts";
+import { dataFrame, failureOf, memoryPair, muxOn, muxPair, settle } from "./transports.ts";
 
 beforeEach(() => vi.useFakeTimers({ toFake: ["setInterval", "clearInterval", "Date", "performance"] }));
 afterEach(() => vi.useRealTimers());

@@ -2,8 +2,8 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { Duplex } from "node:stream";
 import { describe, expect, test } from "vitest";
-import { encodeFrameHeader, MuxFlag, MuxFrameType } from "../../../../src/shared/net/multiplexer/mux-frame.ts";
-import { INITIAL_WINDOW } from "../../../../src/shared/net/multiplexer/mux-window.ts";
+import { encodeFrameHeader, MuxFlag, MuxFrameType } from "../../../../src/shared/net/multiplexer/frames.ts";
+import { INITIAL_WINDOW } from "../../../../src/shared/net/multiplexer/receive-window.ts";
 import { flood } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";
 import {
@@ -17,7 +17,7 @@ import {
   readText,
   settle,
   socketPair,
-} from "./links.ts";
+} from "./transports.ts";
 
 const echo = (stream) => stream.pipe(stream);
 

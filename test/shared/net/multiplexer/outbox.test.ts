@@ -1,7 +1,7 @@
 import { Duplex } from "node:stream";
 import { setImmediate as turn } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { Outbox } from "../../../../src/shared/net/multiplexer/mux-outbox.ts";
+import { Outbox } from "../../../../src/shared/net/multiplexer/outbox.ts";
 
 function watched() {
   const writes = [];

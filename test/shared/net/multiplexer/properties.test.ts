@@ -5,9 +5,9 @@ import {
   FrameDecoder,
   MuxFlag,
   MuxFrameType,
-} from "../../../../src/shared/net/multiplexer/mux-frame.ts";
-import { INITIAL_WINDOW, MAX_WINDOW, ReceiveWindow } from "../../../../src/shared/net/multiplexer/mux-window.ts";
-import { dataFrame, failureOf, memoryPair, muxOn, muxPair, settle } from "./links.ts";
+} from "../../../../src/shared/net/multiplexer/frames.ts";
+import { INITIAL_WINDOW, MAX_WINDOW, ReceiveWindow } from "../../../../src/shared/net/multiplexer/receive-window.ts";
+import { dataFrame, failureOf, memoryPair, muxOn, muxPair, settle } from "./transports.ts";
 
 const seed = 20_240_611;
 const Cuts = fc.array(fc.oneof(fc.integer({ min: 1, max: 30 }), fc.integer({ min: 1, max: 100_000 })), {

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { compileMatcher, matcherAlternatives } from "../../../../src/shared/net/routing/matcher.ts";
-import { MatcherIndex } from "../../../../src/shared/net/routing/matcher-index.ts";
+import { MatcherIndex } from "../../../../src/shared/net/routing/route-table.ts";
 import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
 
 const name = fc.constantFrom("a", "b");

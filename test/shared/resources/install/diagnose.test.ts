@@ -2,8 +2,8 @@ import * as v from "valibot";
 import { expect, test } from "vitest";
 import { DEPLOYMENTS, PODS } from "../../../../src/shared/kube/objects.ts";
 import { agentManifest } from "../../../../src/shared/resources/install/manifest.ts";
-import { diagnoseAgent } from "../../../../src/shared/resources/install/problem.ts";
-import { UNPULLABLE } from "./stage.ts";
+import { diagnoseAgent } from "../../../../src/shared/resources/install/diagnose.ts";
+import { UNPULLABLE } from "./setup.ts";
 
 const declared = agentManifest({ namespace: "shop", slices: false, code: "", image: "nosuch:1" }).at(-1);
 const { template } = declared.spec;

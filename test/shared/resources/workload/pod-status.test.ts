@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { expect, test } from "vitest";
 import { PODS } from "../../../../src/shared/kube/objects.ts";
-import { podProblem } from "../../../../src/shared/resources/sandbox/pod-problem.ts";
+import { podProblem } from "../../../../src/shared/resources/workload/pod-status.ts";
 
 const podWith = (status) => v.parse(PODS.schema, { metadata: { name: "fork" }, spec: {}, status });
 const crashing = (restartCount) => ({

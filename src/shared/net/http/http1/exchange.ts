@@ -1,7 +1,7 @@
 import type { Dispatcher, RequestDestination } from "../dispatcher.ts";
 import { OverrideAttempt } from "../trial.ts";
 import type { RequestHead } from "./head.ts";
-import type { RequestStart } from "./requests.ts";
+import type { RequestStart } from "./request-reader.ts";
 import { withBaggageKey, withHeaderKey, withoutH2cOffer } from "./rewrite.ts";
 import type { Http1Upstream } from "./upstream.ts";
 import { ExchangeTap, rawHeadersOf, statusOf } from "./watch.ts";

@@ -1,4 +1,4 @@
-import { trimBlanks } from "../../routing/lists.ts";
+import { trimBlanks } from "../../routing/header-lists.ts";
 import { MAX_HEAD_BYTES } from "../limits.ts";
 import type { BodyFraming } from "./body.ts";
 import { MalformedHttpError } from "./malformed.ts";

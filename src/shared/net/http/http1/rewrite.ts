@@ -1,6 +1,6 @@
 import { STATUS_CODES } from "node:http";
 import { baggageWithKey, KEY_HEADER } from "../../routing/carriers.ts";
-import { trimBlanks } from "../../routing/lists.ts";
+import { trimBlanks } from "../../routing/header-lists.ts";
 
 /** The only changes that we make to a head, and the only answers that we write. Heads are text, one character a byte. */
 

@@ -1,4 +1,4 @@
-import { trimBlanks } from "../../routing/lists.ts";
+import { trimBlanks } from "../../routing/header-lists.ts";
 import type { RequestDestination } from "../dispatcher.ts";
 import type { ExchangeObserver, MessageSide, RawHeaders } from "../taps.ts";
 import { BodyDecoder, type BodyFraming } from "./body.ts";

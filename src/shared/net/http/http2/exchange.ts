@@ -12,7 +12,7 @@ import type { ExchangeObserver, OverrideOutcome, RequestTaps } from "../taps.ts"
 import { OverrideAttempt } from "../trial.ts";
 import { forwardableHeaders, grpcUnavailable, isGrpc } from "./headers.ts";
 import type { Http2UpstreamPool } from "./pool.ts";
-import { BodyPipe } from "./relay.ts";
+import { BodyPipe } from "./body-pipe.ts";
 import type { Http2Upstream } from "./upstream.ts";
 import { bodyListener, observedRequest, observedResponse, rawHeadersOf } from "./watch.ts";
 

@@ -1,6 +1,6 @@
 import type { OutgoingHttpHeaders } from "node:http2";
 import type { ExchangeObserver, MessageSide, ObservedRequestHead, ObservedResponseHead, RawHeaders } from "../taps.ts";
-import type { BodyListener } from "./relay.ts";
+import type { BodyListener } from "./body-pipe.ts";
 
 // An HTTP/2 exchange in an observer's terms.
 

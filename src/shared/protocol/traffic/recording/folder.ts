@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { UserError } from "../../../util/errors.ts";
 import { writeFailure } from "../../../util/files/write-failure.ts";
 import { GAPS_FILE, INDEX_FILE } from "./format.ts";
-import { isCompleteJsonLine } from "./line-file.ts";
+import { isCompleteJsonLine } from "./file-reader.ts";
 
 export const RECORDING_FILE_MODE = 0o600;
 export const RECORDING_FOLDER_MODE = 0o700;

@@ -1,4 +1,4 @@
-import type { HeaderPair } from "../../../net/routing/fields.ts";
+import type { HeaderPair } from "../../../net/http/headers.ts";
 import { MASK } from "./format.ts";
 
 /** Says whether the header with this lower-case name is masked. */

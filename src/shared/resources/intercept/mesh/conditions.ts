@@ -1,10 +1,10 @@
 import { carrierNames, PLAYPEN_SESSION } from "../../../net/routing/carriers.ts";
 import { describeMatcher } from "../../../net/routing/describe.ts";
-import { percentDecoded } from "../../../net/routing/lists.ts";
+import { percentDecoded } from "../../../net/routing/header-lists.ts";
 import { matcherAlternatives } from "../../../net/routing/matcher.ts";
 import type { Matcher, RouteRule } from "../../../net/routing/rule.ts";
 import { UserError } from "../../../util/errors.ts";
-import { escapeRegExp } from "../../../util/patterns.ts";
+import { escapeRegExp } from "../../../util/text.ts";
 import {
   anchored,
   anyOfPatterns,

@@ -1,7 +1,7 @@
 // Regular expressions for a mesh's proxies. They keep to what RE2, Go and Rust share, and are anchored at both ends,
 // since some proxies match a whole value and others search it.
 
-import { escapeRegExp } from "../../../util/patterns.ts";
+import { escapeRegExp } from "../../../util/text.ts";
 
 const BLANKS = "[ \\t]*";
 const UNRESERVED = /^[\w.~-]$/;

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import { entryName } from "../companions.ts";
+import { entryName } from "../managed-objects.ts";
 import { isPathWithin, type MeshCondition, type TextMatch, unsupportedMatchError } from "./conditions.ts";
 import type { HttpRoute, HttpRule, Match } from "./http-route-schema.ts";
 import { MARK_HEADER, type MeshRouting, markValue, serviceNameOf } from "./mesh-kind.ts";

@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import * as v from "valibot";
 import type { KubeObject, Service } from "../../../kube/objects.ts";
 import { UserError } from "../../../util/errors.ts";
-import { chunked, defaultRule, isDefaultRule, isKeyRule, rulesFor } from "./gateway-rules.ts";
+import { chunked, defaultRule, isDefaultRule, isKeyRule, rulesFor } from "./gateway-api.ts";
 import { HTTP_ROUTES, HttpRoute } from "./http-route-schema.ts";
 import { createEdit, isCreatedFor, type MeshEdit, type MeshKind, type MeshRouting } from "./mesh-kind.ts";
 

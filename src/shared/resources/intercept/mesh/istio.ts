@@ -1,8 +1,8 @@
-import { ROLE_LABEL } from "../../../kube/agent-pod.ts";
+import { ROLE_LABEL } from "../../../kube/agent-constants.ts";
 import { bracketIpv6 } from "../../../net/host-and-port.ts";
 import { UserError } from "../../../util/errors.ts";
-import { escapeRegExp } from "../../../util/patterns.ts";
-import { entryName } from "../companions.ts";
+import { escapeRegExp } from "../../../util/text.ts";
+import { entryName } from "../managed-objects.ts";
 import { isPathWithin, type MeshCondition } from "./conditions.ts";
 import { anchored, anyOfPatterns, pathPrefixPattern } from "./expressions.ts";
 import { MARK_HEADER, type MeshRouting, markValue, serviceNameOf } from "./mesh-kind.ts";

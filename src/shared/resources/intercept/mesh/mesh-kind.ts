@@ -1,6 +1,6 @@
 import type { KubeObject, Resource, Service } from "../../../kube/objects.ts";
 import type { ServiceName } from "../../../protocol/tunnel/messages.ts";
-import { DIVERTED_SERVICE_LABEL, managedLabels, roleOf } from "../companions.ts";
+import { DIVERTED_SERVICE_LABEL, managedLabels, roleOf } from "../managed-objects.ts";
 import type { MeshCondition } from "./conditions.ts";
 
 /**

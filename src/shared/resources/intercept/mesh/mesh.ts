@@ -1,8 +1,8 @@
-import { ROLE_LABEL } from "../../../kube/agent-pod.ts";
+import { ROLE_LABEL } from "../../../kube/agent-constants.ts";
 import { type Cluster, hasStatus } from "../../../kube/cluster.ts";
 import { type KubeObject, SERVICES, type Service } from "../../../kube/objects.ts";
 import { isMesh, type MeshVia, type ServiceName } from "../../../protocol/tunnel/messages.ts";
-import { DIVERTED_SERVICE_LABEL, entryName, MADE_BY_LABEL, roleOf } from "../companions.ts";
+import { DIVERTED_SERVICE_LABEL, entryName, MADE_BY_LABEL, roleOf } from "../managed-objects.ts";
 import { readUndoRecord } from "../undo-record.ts";
 import { restoreFieldManagers, retryOnConflict } from "../writes.ts";
 import { GATEWAY_API } from "./http-routes.ts";

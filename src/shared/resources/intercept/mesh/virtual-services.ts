@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import * as v from "valibot";
 import type { KubeObject } from "../../../kube/objects.ts";
-import { appliesToSidecars, defaultRoute, hostOf, hostRoutes, parseRouteName, withMatches } from "./istio-routes.ts";
+import { appliesToSidecars, defaultRoute, hostOf, hostRoutes, parseRouteName, withMatches } from "./istio.ts";
 import { createEdit, isCreatedByUs, isCreatedFor, type MeshEdit, type MeshKind } from "./mesh-kind.ts";
 import { type IstioRoute, VIRTUAL_SERVICES, VirtualService } from "./virtual-service-schema.ts";
 
