@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { TUNNEL_PORT } from "../src/shared/kube/agent-constants.ts";
 import { KubeClient } from "../src/shared/kube/client/client.ts";
 import { loadKubeTarget } from "../src/shared/kube/config/kubeconfig.ts";
-import { portForward } from "../src/shared/kube/port-forward.ts";
+import { portForward } from "../src/shared/kube/port-forward/port-forward.ts";
 import { Mux } from "../src/shared/net/multiplexer/multiplexer.ts";
 import { writeStreamHeader } from "../src/shared/protocol/tunnel/stream-header.ts";
 import { findAgent } from "../src/shared/resources/install/locate.ts";

@@ -51,7 +51,7 @@ const results = await Promise.all([
   // Only other flags and commands load what is left out.
   buildWhole(
     { status: "src/cli/status-main.ts" },
-    { minify: true, external: ["*/connection-choice.ts", "*/yaml-text.ts", "ora"] },
+    { minify: true, external: ["*/resolve-config.ts", "*/yaml-text.ts", "ora"] },
   ),
   // These outlive an upgrade of the package, so they load nothing later.
   buildWhole(

@@ -1,22 +1,20 @@
 import type { Duplex } from "node:stream";
 import type { Grant } from "../shared/protocol/gateway/grant.ts";
+import type { AgentContext } from "./context.ts";
 import { GrantAddressFilter } from "./gateway/grant-filter.ts";
 import type { RelayLink } from "./gateway/relay-link.ts";
-import { Diversions } from "./intercept/diversions.ts";
+import { Diversions, withMeshBypass } from "./intercept/diversions.ts";
 import { handOver } from "./intercept/hand-over.ts";
 import { Intercepts } from "./intercept/intercepts.ts";
 import { RouteRegistry } from "./intercept/routes.ts";
-import { withMeshBypass } from "./intercept/shortcuts.ts";
 import { OutboundDialer } from "./outbound/outbound.ts";
 import { ServiceFeed } from "./outbound/service-feed.ts";
 import { Previews } from "./preview/previews.ts";
 import { Sandboxes } from "./sandbox/sandboxes.ts";
 import { LaptopSession, type SessionDependencies } from "./session.ts";
-import type { AgentContext } from "./setting.ts";
 import { AgentTaps } from "./traffic/taps.ts";
 
-export type { AgentNetwork, NetworkListener, SocketAddress } from "./context.ts";
-export type { AgentContext, AgentTiming } from "./setting.ts";
+export type { AgentContext, AgentNetwork, AgentTiming, NetworkListener, SocketAddress } from "./context.ts";
 
 export interface Agent {
   previews: Pick<Previews, "serveAt">;

@@ -8,10 +8,10 @@ import {
 } from "../shared/kube/objects.ts";
 import type { ServiceName } from "../shared/protocol/tunnel/messages.ts";
 import { DIVERTED_SERVICE_LABEL, roleOf } from "../shared/resources/intercept/managed-objects.ts";
+import { pause } from "../shared/util/async.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
 import { suggest } from "../shared/util/suggest.ts";
-import { pause } from "../shared/util/async.ts";
-import type { AgentContext } from "./setting.ts";
+import type { AgentContext } from "./context.ts";
 
 interface Stores {
   services: WatchCache<Service>;

@@ -1,5 +1,6 @@
 import type { Duplex } from "node:stream";
 import type { Mux } from "../shared/net/multiplexer/multiplexer.ts";
+import type { Grant } from "../shared/protocol/gateway/grant.ts";
 import { waitForConfirmation, writeStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { codeOf, UserError } from "../shared/util/errors.ts";
 
@@ -36,4 +37,21 @@ export class Laptop {
   #gone(): UserError {
     return new UserError(`${this.name} is not connected.`, { code: "laptop-gone" });
   }
+}
+
+// What the calls have in common that travel inside the tunnel's `sandboxes` and `previews`.
+
+/** Who is on a tunnel. */
+export interface TunnelCaller {
+  grant: Grant | undefined;
+  laptop: Laptop | undefined;
+  /** Throws for a session that only looks. */
+  requireLaptop(): Laptop;
+}
+
+/** The CLI has checked what it sends, so what does not fit comes from a newer one. */
+export function unsupportedCallError(place: string | null): UserError {
+  return new UserError(`The agent does not understand ${place ?? "the call"}.`, {
+    hint: "Upgrade it with `devtunnel agent install`.",
+  });
 }

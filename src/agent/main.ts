@@ -5,9 +5,9 @@ import { inClusterTarget } from "../shared/kube/client/in-cluster.ts";
 import { parseScope } from "../shared/resources/agent-scope.ts";
 import { log, runInPod } from "../shared/util/pod-process.ts";
 import { startAgent } from "./agent.ts";
+import { AGENT_TIMING, type AgentContext } from "./context.ts";
 import { startRemoteAccess } from "./gateway/remote-access.ts";
 import { listenTcp, parseClusterDomain, podNetwork } from "./pod-network.ts";
-import { AGENT_TIMING, type AgentContext } from "./setting.ts";
 
 function requireVariable(name: string): string {
   const value = process.env[name];

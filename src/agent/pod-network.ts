@@ -1,9 +1,9 @@
+import { createSocket, type RemoteInfo, type Socket as UdpSocket } from "node:dgram";
 import { lookup } from "node:dns/promises";
 import { once } from "node:events";
-import { connect, createServer, type Socket } from "node:net";
+import { connect, createServer, isIPv6, type Socket } from "node:net";
 import { connectWithPooledBuffers } from "../shared/net/read-buffers.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
-import { relayUdp } from "./intercept/udp-relay.ts";
 import type { AgentNetwork, DialOptions, NetworkListener, SocketAddress } from "./context.ts";
 import { dialUdp } from "./outbound/udp-dial.ts";
 
@@ -71,4 +71,70 @@ export function parseClusterDomain(resolvConf: string, namespace: string): strin
   const domains = /^search\s+(.*)$/m.exec(resolvConf)?.[1]?.split(/\s+/) ?? [];
   const own = domains.find((domain) => domain.startsWith(prefix));
   return own?.slice(prefix.length).replace(/\.$/, "") ?? "cluster.local";
+}
+
+const UDP_IDLE_MS = 60_000;
+const MAX_UDP_CLIENTS = 2000;
+
+interface UdpFlow {
+  socket: UdpSocket;
+  to: SocketAddress;
+  idle: NodeJS.Timeout;
+}
+
+/** Each client gets a socket of its own, so that answers find their way back. Past the limit, the stalest one goes. */
+export async function relayUdp(
+  at: SocketAddress,
+  pick: () => SocketAddress | undefined,
+  isCurrent: (address: SocketAddress) => boolean,
+): Promise<NetworkListener> {
+  const front = createSocket(isIPv6(at.address) ? "udp6" : "udp4");
+  const flows = new Map<string, UdpFlow>();
+
+  function end(key: string): void {
+    clearTimeout(flows.get(key)?.idle);
+    flows.get(key)?.socket.close();
+    flows.delete(key);
+  }
+
+  function begin(key: string, client: RemoteInfo): UdpFlow | undefined {
+    const to = pick();
+    if (!to) return undefined;
+    const [stalest] = flows.keys();
+    if (flows.size >= MAX_UDP_CLIENTS && stalest !== undefined) end(stalest);
+    const socket = createSocket(isIPv6(to.address) ? "udp6" : "udp4");
+    const idle = setTimeout(() => end(key), UDP_IDLE_MS).unref();
+    socket.on("error", () => end(key));
+    socket.on("message", (answer) => {
+      idle.refresh();
+      front.send(answer, client.port, client.address, () => {});
+    });
+    return { socket, to, idle };
+  }
+
+  front.on("message", (datagram, client) => {
+    const key = `${client.address} ${client.port}`;
+    const known = flows.get(key);
+    if (known && !isCurrent(known.to)) end(key);
+    const flow = flows.get(key) ?? begin(key, client);
+    if (!flow) return;
+    flows.delete(key);
+    flows.set(key, flow);
+    flow.idle.refresh();
+    flow.socket.send(datagram, flow.to.port, flow.to.address, () => {});
+  });
+
+  try {
+    await once(front.bind(at.port, at.address), "listening");
+  } catch (error) {
+    front.close();
+    throw error;
+  }
+  front.on("error", () => {});
+  return {
+    close() {
+      for (const key of [...flows.keys()]) end(key);
+      front.close();
+    },
+  };
 }

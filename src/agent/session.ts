@@ -19,11 +19,12 @@ import {
 import { UserError } from "../shared/util/errors.ts";
 import { VERSION } from "../shared/util/package.ts";
 import { type Handlers, Peer } from "../shared/util/rpc.ts";
+import type { AgentContext } from "./context.ts";
+import { mayOpenStream, restrictHandlers } from "./grant-guard.ts";
 import type { Diversions } from "./intercept/diversions.ts";
 import type { Intercepts } from "./intercept/intercepts.ts";
 import type { RouteRegistry } from "./intercept/routes.ts";
 import type { Laptop } from "./laptop.ts";
-import { mayOpenStream, restrictHandlers } from "./grant-guard.ts";
 import type { OutboundDialer } from "./outbound/outbound.ts";
 import type { ServiceFeed } from "./outbound/service-feed.ts";
 import { spliceUdp } from "./outbound/udp-dial.ts";
@@ -31,7 +32,6 @@ import { handlePreviewCall } from "./preview/calls.ts";
 import type { Previews } from "./preview/previews.ts";
 import { handleSandboxCall } from "./sandbox/calls.ts";
 import type { Sandboxes } from "./sandbox/sandboxes.ts";
-import type { AgentContext } from "./setting.ts";
 import type { AgentTaps } from "./traffic/taps.ts";
 
 /** What all of an agent's sessions share. */

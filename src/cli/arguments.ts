@@ -1,7 +1,7 @@
 import { isIPv6 } from "node:net";
 import type { DaemonInterceptRequest, LocalAddress } from "../shared/protocol/daemon/api.ts";
 import { usageError } from "../shared/util/errors.ts";
-import { quoted } from "../shared/util/quoted.ts";
+import { quoted } from "../shared/util/text.ts";
 
 export interface ServiceArgument {
   service: string;

@@ -3,6 +3,6 @@ import { runProcess } from "./process.ts";
 void runProcess(async () => {
   // A half-typed line is no command line, so it must not reach the parser.
   if (process.argv[2] === "__complete")
-    await (await import("./completion/answer.ts")).printCompletions(process.argv.slice(3));
+    await (await import("./completion/completion.ts")).printCompletions(process.argv.slice(3));
   else await (await import("./program/program.ts")).buildProgram().parseAsync();
 });

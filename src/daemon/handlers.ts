@@ -5,7 +5,7 @@ import { callAgent, withAgentLabel } from "../shared/tunnel/agent-calls.ts";
 import type { Handlers } from "../shared/util/rpc.ts";
 import type { Connection } from "./connection/connection.ts";
 import { describeRoute } from "./connection/health.ts";
-import { deleteRemotePods } from "./intercept/remote-pods.ts";
+import { deleteRemotePods } from "./intercept/intercepts.ts";
 import { egressHandlers } from "./proxy/egress-calls.ts";
 import { withRunCalls } from "./sessions.ts";
 import { leaveRoutesAndTaps, tapHandlers } from "./traffic/handlers.ts";

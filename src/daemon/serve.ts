@@ -1,3 +1,4 @@
+import { statSync } from "node:fs";
 import type { Server, Socket } from "node:net";
 import { claimSocket } from "../shared/ipc/claim-socket.ts";
 import { proveSecret } from "../shared/ipc/pipe-proof.ts";
@@ -11,7 +12,6 @@ import { fileLog, type Log } from "../shared/util/log-file.ts";
 import { VERSION } from "../shared/util/package.ts";
 import { Peer } from "../shared/util/rpc.ts";
 import { Connection } from "./connection/connection.ts";
-import { watchSocket } from "./connection/socket-loss.ts";
 import { daemonHandlers } from "./handlers.ts";
 import type { EgressSettings } from "./proxy/egress.ts";
 
@@ -140,4 +140,28 @@ function closingOnFailure<T>(server: Server, work: () => T): T {
     server.close();
     throw new UserError(`Cannot write to the state folder: ${messageOf(cause)}`, { cause });
   }
+}
+
+const CHECK_EVERY_MS = 1000;
+
+/** Calls `onLoss` once the socket at `path` has been removed or replaced. Returns the way to stop looking. */
+export function watchSocket(path: string, onLoss: () => void): () => void {
+  // A named pipe is no file, and cannot be taken away.
+  if (process.platform === "win32") return () => {};
+  const ours = inodeOf(path);
+  const timer = setInterval(() => {
+    try {
+      if (inodeOf(path) === ours) return;
+    } catch {
+      // A home on a network drive may be out of reach for a while.
+      return;
+    }
+    clearInterval(timer);
+    onLoss();
+  }, CHECK_EVERY_MS).unref();
+  return () => clearInterval(timer);
+}
+
+function inodeOf(path: string): number | undefined {
+  return statSync(path, { throwIfNoEntry: false })?.ino;
 }

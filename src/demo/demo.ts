@@ -5,15 +5,17 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { serveDaemon } from "../daemon/serve.ts";
 import { dialDaemon } from "../shared/ipc/daemon-client.ts";
+import { AGENT_NAME } from "../shared/kube/agent-constants.ts";
+import { PODS } from "../shared/kube/objects.ts";
+import { watchServices } from "../shared/kube/service-directory.ts";
+import { KEY_HEADER } from "../shared/net/routing/carriers.ts";
+import type { AgentAccess } from "../shared/tunnel/access.ts";
 import { UserError } from "../shared/util/errors.ts";
-import { exposeFrontend, LOOPBACK, startLocalProducts, tunnelDialer } from "./laptop.ts";
-import { writeLauncher } from "./launcher.ts";
-import { sampleAccess } from "./sample-access.ts";
-import { fetchFrom, type SampleResponse } from "./sample-app.ts";
-import { SAMPLE_NAMESPACE, startSampleCluster } from "./sample-cluster.ts";
+import { exposeFrontend, LAPTOP_LINE, LOOPBACK, startLocalProducts, tunnelDialer, writeLauncher } from "./laptop.ts";
+import { SAMPLE_NAMESPACE, type SampleCluster, startSampleCluster } from "./sample-cluster.ts";
+import { fetchFrom, type SampleResponse } from "./sample-workload.ts";
 
 export { LAPTOP_LINE } from "./laptop.ts";
-export { type SampleResponses, sendSampleRequests } from "./tour.ts";
 
 export interface Demo {
   key: string;
@@ -84,4 +86,45 @@ async function temporaryFolder(): Promise<{ path: string; close(): void }> {
   };
   process.on("exit", close);
   return { path, close };
+}
+
+/** The answer to each of the demo's two requests, one line a hop. */
+export interface SampleResponses {
+  unkeyed: string[];
+  keyed: string[];
+}
+
+/** Sends a request without the key and one with it. Rejects unless each took the way that it should. */
+export async function sendSampleRequests({ ask, key }: Pick<Demo, "ask" | "key">): Promise<SampleResponses> {
+  return {
+    unkeyed: hopsOf(await ask(), "products products-", "without the key"),
+    keyed: hopsOf(await ask({ [KEY_HEADER]: key }), LAPTOP_LINE, "with the key"),
+  };
+}
+
+function hopsOf({ status, text }: SampleResponse, products: string, which: string): string[] {
+  const expected = ["frontend frontend-", products, "reviews reviews-"];
+  const hops = text.trimEnd().split("\n");
+  const asExpected = hops.length === expected.length && expected.every((start, hop) => hops[hop]?.startsWith(start));
+  if (status === 200 && asExpected) return hops;
+  throw new UserError(`The request ${which} got the wrong answer: ${status} ${JSON.stringify(text)}`, {
+    hint: "This is a fault in devtunnel. `devtunnel demo -v` shows the agent's log.",
+  });
+}
+
+const SAMPLE_PROFILE = "demo";
+
+/** Lets a daemon reach the sample cluster, as a kubeconfig lets it reach a real one. */
+export function sampleAccess({ cluster, openTransport }: SampleCluster): AgentAccess {
+  return {
+    destination: { profile: SAMPLE_PROFILE, type: "Demo", namespace: SAMPLE_NAMESPACE },
+    chosenNamespaces: [SAMPLE_NAMESPACE],
+    openTransport: openTransport,
+    watchServices: (onChange, signal) => watchServices(cluster, { namespace: SAMPLE_NAMESPACE }, onChange, signal),
+    async labelAgent(key, { namespace, name }) {
+      await cluster.patch(PODS, namespace, name, { metadata: { labels: { [key]: AGENT_NAME } } });
+    },
+    // The cluster belongs to whoever started it.
+    close() {},
+  };
 }

@@ -1,12 +1,11 @@
 import type { Duplex } from "node:stream";
-import type { AgentContext, AgentTiming } from "../agent/agent.ts";
-import { type Agent, startAgent } from "../agent/agent.ts";
+import { type Agent, type AgentContext, type AgentTiming, startAgent } from "../agent/agent.ts";
 import { AGENT_NAME, TUNNEL_PORT } from "../shared/kube/agent-constants.ts";
 import { PODS, type Pod } from "../shared/kube/objects.ts";
 import { AGENT_POD_LABELS } from "../shared/resources/install/deployment.ts";
-import { CLUSTER_DOMAIN } from "./kubernetes/service-network.ts";
 import { type MemoryCluster, type Permissions, randomSuffix } from "./kubernetes/memory-cluster.ts";
 import { NODE_NAME, type SampleNode } from "./kubernetes/node.ts";
+import { CLUSTER_DOMAIN } from "./kubernetes/service-network.ts";
 
 export interface SampleAgentOptions {
   namespace: string;

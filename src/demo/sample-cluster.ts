@@ -6,8 +6,13 @@ import { MemoryCluster } from "./kubernetes/memory-cluster.ts";
 import { SampleNode } from "./kubernetes/node.ts";
 import type { PodNetwork } from "./kubernetes/pod-network.ts";
 import { type SampleAgent, type SampleAgentOptions, startSampleAgent } from "./sample-agent.ts";
-import { fetchFrom, type SampleResponse } from "./sample-app.ts";
-import { type SampleWorkload, type SampleWorkloadOptions, startWorkload } from "./sample-workload.ts";
+import {
+  fetchFrom,
+  type SampleResponse,
+  type SampleWorkload,
+  type SampleWorkloadOptions,
+  startWorkload,
+} from "./sample-workload.ts";
 
 export const SAMPLE_NAMESPACE = "shop";
 

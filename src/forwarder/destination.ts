@@ -2,14 +2,13 @@ import { setMaxListeners } from "node:events";
 import type { KubeClient } from "../shared/kube/client/client.ts";
 import { hasStatus } from "../shared/kube/cluster.ts";
 import { hasPodEnded, isPodReady, type Pod } from "../shared/kube/objects.ts";
+import type { ForwardReport } from "../shared/protocol/forwarder/api.ts";
 import { type ForwardSpec, formatForwardTarget, type PortSpec } from "../shared/protocol/forwarder/forward-spec.ts";
-import type { ForwardReport } from "../shared/protocol/forwarder/report.ts";
-import { messageOf, UserError } from "../shared/util/errors.ts";
 import { pause } from "../shared/util/async.ts";
-import { type WatchedTarget, watchTarget } from "./watch-target.ts";
-import { choosePod, isRunning, whyNoPod } from "./pod-choice.ts";
-import { type PodConnection, PodSessionPool } from "./session-pool.ts";
+import { messageOf, UserError } from "../shared/util/errors.ts";
 import { type PortPair, resolvePort, servicePort } from "./ports.ts";
+import { type PodConnection, PodSessionPool } from "./session-pool.ts";
+import { type WatchedTarget, watchTarget } from "./watch-target.ts";
 
 /** How long a new pod has to become ready, before one that merely runs is better than none. */
 const READY_MS = 10_000;
@@ -165,4 +164,34 @@ export class ForwardDestination {
     this.#changed.abort();
     this.#changed = new AbortController();
   }
+}
+
+/**
+ * The pod for new connections. The present one stays while it is ready, or while it runs and no other is ready.
+ * The first choice is the oldest, as kubectl's. A later one is the newest, which a rollout will not take away next.
+ */
+export function choosePod(pods: readonly Pod[], last: Pod | undefined, acceptsUnready: boolean): Pod | undefined {
+  const running = pods.filter(isRunning).sort((a, b) => (last ? byAge(b, a) : byAge(a, b)));
+  const present = running.find(({ metadata }) => metadata.uid === last?.metadata.uid);
+  if (present && isPodReady(present)) return present;
+  return running.find(isPodReady) ?? present ?? (acceptsUnready ? running[0] : undefined);
+}
+
+export function isRunning({ metadata, status }: Pod): boolean {
+  return status.phase === "Running" && !metadata.deletionTimestamp;
+}
+
+/** Why none of these pods can be forwarded to, as a sentence. */
+export function whyNoPod(pods: readonly Pod[]): string {
+  const pod = pods.find(({ metadata }) => !metadata.deletionTimestamp) ?? pods[0];
+  if (!pod) return "There is none.";
+  const { metadata, status } = pod;
+  if (metadata.deletionTimestamp) return `"${metadata.name}" is being deleted.`;
+  const waiting = status.containerStatuses.find(({ state }) => state?.waiting?.reason)?.state?.waiting?.reason;
+  const reason = waiting ?? status.conditions.find((condition) => condition.status === "False")?.reason;
+  return `"${metadata.name}" is ${status.phase ?? "Pending"}${reason ? ` (${reason})` : ""}.`;
+}
+
+function byAge({ metadata: a }: Pod, { metadata: b }: Pod): number {
+  return (a.creationTimestamp ?? "").localeCompare(b.creationTimestamp ?? "") || a.name.localeCompare(b.name);
 }

@@ -1,12 +1,12 @@
 import type { Socket } from "node:net";
 import type { KubeClient } from "../shared/kube/client/client.ts";
 import { type BoundPort, bindAll, tcpBinder } from "../shared/net/listen.ts";
-import { resetStream } from "../shared/net/splice.ts";
+import { resetStream, splice } from "../shared/net/splice.ts";
+import type { ForwardReport } from "../shared/protocol/forwarder/api.ts";
 import { type ForwardSpec, formatForwardTarget, type PortSpec } from "../shared/protocol/forwarder/forward-spec.ts";
-import type { ForwardReport } from "../shared/protocol/forwarder/report.ts";
 import { messageOf } from "../shared/util/errors.ts";
 import { ForwardDestination } from "./destination.ts";
-import { spliceToPod } from "./join.ts";
+import type { PodConnection } from "./session-pool.ts";
 
 interface ForwardEvents {
   /** Sentences on what happens to the pod, the link and single connections. */
@@ -96,4 +96,32 @@ export async function startForward(
 
 function sentence(error: unknown): string {
   return messageOf(error).replace(/\.?$/, ".");
+}
+
+/** How long a pod may be silent before a client that has half-closed stops waiting for its answer. */
+const RESPONSE_SILENCE_MS = 5000;
+
+/**
+ * Joins a client to the pod. containerd passes no half-close on: it closes the whole connection a second later.
+ * So the end of a client that is still owed an answer is held back until the pod has fallen silent.
+ */
+export function spliceToPod(socket: Socket, { stream, release }: PodConnection, answerMs = RESPONSE_SILENCE_MS): void {
+  let isOwed = false;
+  let silence: NodeJS.Timeout | undefined;
+  const onEnd = (): void => {
+    // An answer that waits for the client to read it is no silence.
+    const finish = (): unknown => (stream.isPaused() ? silence?.refresh() : stream.end());
+    if (isOwed) silence = setTimeout(finish, answerMs);
+    else stream.end();
+    if (stream.writableLength === 0) release();
+  };
+  splice(socket, stream, onEnd);
+  socket.on("data", () => {
+    isOwed = true;
+  });
+  stream.on("data", () => {
+    isOwed = false;
+    silence?.refresh();
+  });
+  stream.once("close", () => clearTimeout(silence));
 }

@@ -1,6 +1,6 @@
 // A forwarder's process. `forward --detach` or `connect` starts it, and says over a pipe what to forward.
 import { Socket } from "node:net";
-import { forwardLogPath } from "../shared/ipc/forwarder/folders.ts";
+import { forwardLogPath } from "../shared/ipc/forwarder-client.ts";
 import { LAUNCH_FD } from "../shared/protocol/daemon/launch.ts";
 import {
   FORWARDER_LAUNCH_API,

@@ -1,14 +1,14 @@
 import { mkdirSync, mkdtempSync } from "node:fs";
 import { join } from "node:path";
 import { claimSocket } from "../shared/ipc/claim-socket.ts";
-import { forwardersDir, forwardLogPath, removeForwarderFolder } from "../shared/ipc/forwarder/folders.ts";
+import { forwardersDir, forwardLogPath, removeForwarderFolder } from "../shared/ipc/forwarder-client.ts";
 import { proveSecret } from "../shared/ipc/pipe-proof.ts";
 import { writeProcessRecord } from "../shared/ipc/process-record.ts";
 import { KubeClient } from "../shared/kube/client/client.ts";
 import { loadIdentity } from "../shared/protocol/daemon/identity.ts";
 import { type DetachedForward, FORWARDER_API } from "../shared/protocol/forwarder/api.ts";
-import type { ForwarderLaunch, ForwarderLaunchResult } from "../shared/protocol/forwarder/launch.ts";
 import { formatForwardTarget } from "../shared/protocol/forwarder/forward-spec.ts";
+import type { ForwarderLaunch, ForwarderLaunchResult } from "../shared/protocol/forwarder/launch.ts";
 import { hintOf, messageOf } from "../shared/util/errors.ts";
 import { prepareStateDir, socketPath } from "../shared/util/files/state-folder.ts";
 import { fileLog } from "../shared/util/log-file.ts";

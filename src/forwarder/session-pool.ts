@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
 import type { KubeClient } from "../shared/kube/client/client.ts";
 import type { Pod } from "../shared/kube/objects.ts";
-import { forwardByChannels, openSpdySession } from "../shared/kube/port-forward.ts";
+import { forwardByChannels, openSpdySession } from "../shared/kube/port-forward/port-forward.ts";
 import type { SpdySession } from "../shared/kube/port-forward/spdy-session.ts";
 
 /** How many sessions are kept ready once connections are being made. Until then it is one. */

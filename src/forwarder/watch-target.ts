@@ -12,14 +12,12 @@ import {
   SERVICES,
   type Service,
 } from "../shared/kube/objects.ts";
-import type { ForwardSpec } from "../shared/protocol/forwarder/forward-spec.ts";
-import { labelQueryFor } from "../shared/protocol/forwarder/selector.ts";
+import { type ForwardSpec, labelQueryFor } from "../shared/protocol/forwarder/forward-spec.ts";
 import { declaredSpec } from "../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../shared/resources/intercept/undo-record.ts";
-import { getExisting } from "../shared/resources/workload/existing.ts";
-import { DAEMON_SETS, REPLICA_SETS, STATEFUL_SETS } from "../shared/resources/workload/workloads.ts";
-import { UserError } from "../shared/util/errors.ts";
+import { DAEMON_SETS, getExisting, REPLICA_SETS, STATEFUL_SETS } from "../shared/resources/workload/workloads.ts";
 import { pause } from "../shared/util/async.ts";
+import { UserError } from "../shared/util/errors.ts";
 
 /** What a forward's subject stands for at present. */
 export interface WatchedTarget {

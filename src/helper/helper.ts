@@ -2,8 +2,8 @@ import type { Socket } from "node:net";
 import { HELPER_API } from "../shared/protocol/helper/api.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { type Handlers, Peer } from "../shared/util/rpc.ts";
-import type { Machine } from "./machine.ts";
 import { LowPortRelays } from "./low-port-relays.ts";
+import type { Machine } from "./machine.ts";
 
 interface HelperOptions {
   machine: Machine;

@@ -1,5 +1,5 @@
-import type { Redirect } from "../shared/protocol/helper/api.ts";
 import { LISTENER_ADDRESS, LOOPBACK_RANGE, MARKER_RANGE } from "../shared/protocol/helper/addresses.ts";
+import type { Redirect } from "../shared/protocol/helper/api.ts";
 import type { Firewall, Platform, SystemCommand } from "./platform.ts";
 
 // Both firewalls do the same. All TCP to our range goes to the gate; what is listed gets its marker as the source;

@@ -1,6 +1,6 @@
 import { writeBlock } from "../shared/host/hosts-file.ts";
-import type { HostLine, Redirect } from "../shared/protocol/helper/api.ts";
 import { markerAddress, nameAddress } from "../shared/protocol/helper/addresses.ts";
+import type { HostLine, Redirect } from "../shared/protocol/helper/api.ts";
 import { UserError } from "../shared/util/errors.ts";
 import type { Firewall, Platform, SystemCommand } from "./platform.ts";
 

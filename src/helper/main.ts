@@ -14,8 +14,7 @@ import { Helper } from "./helper.ts";
 import { linux } from "./linux.ts";
 import { Machine } from "./machine.ts";
 import { macos } from "./macos.ts";
-import type { Platform } from "./platform.ts";
-import { runCommand } from "./run-command.ts";
+import { type Platform, runCommand } from "./platform.ts";
 import { windows } from "./windows.ts";
 
 const PLATFORMS: Partial<Record<NodeJS.Platform, Platform>> = { linux, darwin: macos, win32: windows };

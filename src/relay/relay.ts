@@ -1,16 +1,23 @@
-import { type Gateway, type GatewayOptions, startGateway, type WebSocketRoute } from "../shared/gateway/gateway.ts";
+import type { Duplex } from "node:stream";
+import {
+  authorizeTunnelRequest,
+  type Gateway,
+  type GatewayOptions,
+  requireDeveloperRole,
+  startGateway,
+  type WebSocketRoute,
+} from "../shared/gateway/gateway.ts";
 import { previewSite } from "../shared/gateway/preview/site.ts";
+import { denied, type LinkConnection, type LinkSource, Verdict } from "../shared/gateway/preview/verdict.ts";
 import type { Keyring } from "../shared/gateway/tokens/keyring.ts";
 import { HttpRefusal, type Principal } from "../shared/gateway/tokens/principal.ts";
-import { authorizeTunnelRequest, requireDeveloperRole } from "../shared/gateway/tunnel-request.ts";
 import { splice } from "../shared/net/splice.ts";
 import { type ClusterDirectory, GATEWAY_PATHS } from "../shared/protocol/gateway/api.ts";
 import { describeScope, intersectScopes, scopeIncludes } from "../shared/protocol/gateway/grant.ts";
-import { writeStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
+import { clusterLocatorPrefix, type LinkToken, locatorOf } from "../shared/protocol/preview/link-token.ts";
+import { readStreamReply, writeStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { within } from "../shared/util/async.ts";
-import { serveAgentLink } from "./agent-link.ts";
-import { relayedLinks } from "./preview-links.ts";
-import { AgentRegistry, type Registration } from "./registry.ts";
+import { AgentRegistry, type Registration, serveAgentLink } from "./registry.ts";
 
 interface RelayOptions extends Omit<GatewayOptions, "admit" | "directory" | "doors" | "siteFor"> {
   keyring: Keyring;
@@ -101,4 +108,31 @@ async function describe(
     () => false,
   );
   return [{ ...card, serves, answers }];
+}
+
+/** Longer than an agent tries to reach an endpoint. */
+const VERDICT_MS = 35_000;
+
+/** Asks the one agent that a token names, for each request. So the relay keeps nothing about links. */
+export function relayedLinks(registry: AgentRegistry, clusters: () => string[]): LinkSource {
+  async function ask(token: LinkToken, connect: boolean): Promise<LinkConnection> {
+    const named = clusters().filter((cluster) => token.locator.startsWith(clusterLocatorPrefix(cluster)));
+    if (named.length === 0) return denied("unknown");
+    const isNamed = ({ cluster, card }: Registration): boolean => locatorOf(cluster, card.namespace) === token.locator;
+    const agent = named.flatMap((cluster) => registry.agentsOf(cluster)).find(isNamed);
+    if (!agent) return denied("cluster-away");
+    let stream: Duplex | undefined;
+    try {
+      stream = agent.mux.open().on("error", () => {});
+      writeStreamHeader(stream, { type: "preview", token: token.text, connect });
+      const verdict = await within(VERDICT_MS, readStreamReply(stream, Verdict), () => new Error("No answer"));
+      if ("denial" in verdict || !connect) stream.end().resume();
+      return { ...verdict, stream };
+    } catch {
+      stream?.destroy();
+      return denied("cluster-away");
+    }
+  }
+
+  return { check: (token) => ask(token, false), connect: (token) => ask(token, true) };
 }

@@ -1,9 +1,9 @@
 import { Duplex } from "node:stream";
 import { SocksClient } from "socks";
 import { serveDaemon } from "../../src/daemon/serve.ts";
-import { sampleAccess } from "../../src/demo/sample-access.ts";
-import { fetchFrom } from "../../src/demo/sample-app.ts";
+import { sampleAccess } from "../../src/demo/demo.ts";
 import { startSampleCluster } from "../../src/demo/sample-cluster.ts";
+import { fetchFrom } from "../../src/demo/sample-workload.ts";
 import { dialDaemon } from "../../src/shared/ipc/daemon-client.ts";
 import { SERVICES } from "../../src/shared/kube/objects.ts";
 import { atFileEnd } from "../support/file-end.ts";

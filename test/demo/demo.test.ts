@@ -3,7 +3,7 @@ import { mkdir, readdir } from "node:fs/promises";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { beforeEach, expect, test } from "vitest";
-import { sendSampleRequests } from "../../src/demo/tour.ts";
+import { sendSampleRequests } from "../../src/demo/demo.ts";
 import { startCli } from "../support/cli.ts";
 import { scratchFolder } from "../support/folders.ts";
 import { localServer } from "../support/loopback.ts";

@@ -1,12 +1,17 @@
 import fc from "fast-check";
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { choosePod } from "../../src/forwarder/pod-choice.ts";
+import { choosePod } from "../../src/forwarder/destination.ts";
 import { matchesLabelQuery, matchesSelector } from "../../src/shared/kube/labels.ts";
 import { PODS } from "../../src/shared/kube/objects.ts";
-import { dataFrameHeader, FIN, pingFrame, resetFrame, SpdyFrameReader } from "../../src/shared/kube/port-forward/spdy-frames.ts";
-import { parseForwardSpec } from "../../src/shared/protocol/forwarder/forward-spec.ts";
-import { labelQueryFor, parseSelector } from "../../src/shared/protocol/forwarder/selector.ts";
+import {
+  dataFrameHeader,
+  FIN,
+  pingFrame,
+  resetFrame,
+  SpdyFrameReader,
+} from "../../src/shared/kube/port-forward/spdy-frames.ts";
+import { labelQueryFor, parseForwardSpec, parseSelector } from "../../src/shared/protocol/forwarder/forward-spec.ts";
 import { pod } from "./setup.ts";
 
 test("kubectl's forms of ports, addresses and times are read", () => {

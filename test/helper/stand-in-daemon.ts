@@ -1,8 +1,7 @@
 // The part of `connect` and of the daemon that concerns names, for the tests that need root.
 // It answers each line of JSON on stdin with one on stdout, and each connection with the name and port dialled.
 import { createInterface } from "node:readline";
-import { cleanHost, findHostLeftovers } from "../../src/cli/connect/root/host-leftovers.ts";
-import { startHelper } from "../../src/cli/connect/root/root-helper.ts";
+import { cleanHost, findHostLeftovers, startHelper } from "../../src/cli/connect/root/root-helper.ts";
 import { becomeUser, invokingUser } from "../../src/cli/connect/root/sudo.ts";
 import { ClusterNames } from "../../src/daemon/names/names.ts";
 

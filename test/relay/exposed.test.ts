@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test } from "vitest";
 import { BearerReview, FAILED_REVIEWS_PER_MINUTE } from "../../src/agent/gateway/bearer-review.ts";
-import { exposeAgent } from "../../src/agent/gateway/exposed.ts";
+import { exposeAgent } from "../../src/agent/gateway/remote-access.ts";
 import { shop } from "../agent/setup.ts";
 import { apiServer } from "../shared/kube/api-server.ts";
 import { until } from "../support/until.ts";

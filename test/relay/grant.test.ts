@@ -1,8 +1,8 @@
 import { connect, createServer } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
+import { ClusterCache } from "../../src/agent/cluster-cache.ts";
 import { GrantAddressFilter } from "../../src/agent/gateway/grant-filter.ts";
 import { mayOpenStream, restrictHandlers } from "../../src/agent/grant-guard.ts";
-import { ClusterCache } from "../../src/agent/cluster-cache.ts";
 import { PODS, SERVICES } from "../../src/shared/kube/objects.ts";
 import { shop } from "../agent/setup.ts";
 import { listen } from "../support/loopback.ts";

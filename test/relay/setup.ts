@@ -2,7 +2,7 @@ import { onTestFinished } from "vitest";
 import { RelayLink } from "../../src/agent/gateway/relay-link.ts";
 import { startRelay } from "../../src/relay/relay.ts";
 import { Keyring } from "../../src/shared/gateway/tokens/keyring.ts";
-import { issueToken } from "../../src/shared/gateway/tokens/token-order.ts";
+import { issueToken } from "../../src/shared/gateway/tokens/token.ts";
 import { waitForConfirmation, writeStreamHeader } from "../../src/shared/protocol/tunnel/stream-header.ts";
 import { openGatewayStream } from "../../src/shared/tunnel/gateway-client.ts";
 import { openTunnel, startTunnelSession } from "../../src/shared/tunnel/session.ts";

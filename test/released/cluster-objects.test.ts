@@ -1,5 +1,5 @@
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { listPlugins } from "../../src/cli/sandbox/plugin-store.ts";
+import { listPlugins } from "../../src/cli/sandbox/plugins.ts";
 import { SERVICES } from "../../src/shared/kube/objects.ts";
 import { restoreAbandoned } from "../../src/shared/resources/intercept/abandoned.ts";
 import { developer, GATES, visit, WILDCARD } from "../agent/preview/setup.ts";

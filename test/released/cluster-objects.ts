@@ -3,8 +3,8 @@
 
 import { SECRETS } from "../../src/cli/sandbox/apply/resource-steps.ts";
 import { DEPLOYMENTS, ENDPOINT_SLICES, SERVICES } from "../../src/shared/kube/objects.ts";
-import { CONFIG_MAPS, ROLE_BINDINGS, ROLES } from "../../src/shared/resources/kinds.ts";
 import { MESH_KINDS } from "../../src/shared/resources/intercept/mesh/mesh.ts";
+import { CONFIG_MAPS, ROLE_BINDINGS, ROLES } from "../../src/shared/resources/kinds.ts";
 import { JOBS } from "../../src/shared/resources/sandbox.ts";
 import { to, virtualService } from "../agent/intercept/mesh/objects.ts";
 import { developer, GATES, WILDCARD } from "../agent/preview/setup.ts";

@@ -5,9 +5,9 @@ import { hashToken } from "../../shared/gateway/tokens/token.ts";
 import { KubeClient } from "../../shared/kube/client/client.ts";
 import { hasStatus } from "../../shared/kube/cluster.ts";
 import type { KubeTarget } from "../../shared/kube/config/target.ts";
+import { pause } from "../../shared/util/async.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { oneLine } from "../../shared/util/one-line.ts";
-import { pause } from "../../shared/util/async.ts";
 
 interface ReviewOptions {
   /** The API server. Its own user is never used: each question is asked with the token in question. */

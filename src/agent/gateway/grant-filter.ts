@@ -2,8 +2,8 @@ import { hasPodEnded, PODS, type Pod } from "../../shared/kube/objects.ts";
 import { describeScope, type Grant } from "../../shared/protocol/gateway/grant.ts";
 import { isAgentEndpoint, roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { AgentContext } from "../setting.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
+import type { AgentContext } from "../context.ts";
 
 /**
  * Keeps those of the addresses behind `host` that may be dialled, and rejects if that is none. It also judges a name

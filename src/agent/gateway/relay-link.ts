@@ -11,12 +11,12 @@ import {
 import { describeScope } from "../../shared/protocol/gateway/grant.ts";
 import { readStreamHeader, writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
 import { type GatewayTarget, openGatewayStream } from "../../shared/tunnel/gateway-client.ts";
+import { pause, within } from "../../shared/util/async.ts";
 import { codeOf, hintOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { Peer } from "../../shared/util/rpc.ts";
-import { pause, within } from "../../shared/util/async.ts";
 import type { Agent } from "../agent.ts";
 import { type RelayRegistration, relayPreviewGateway } from "../preview/gateways.ts";
-import { serveRelayedPreview } from "../preview/relayed.ts";
+import { serveRelayedPreview } from "../preview/previews.ts";
 
 interface RelayLinkOptions {
   agent: Pick<Agent, "accept" | "previews">;

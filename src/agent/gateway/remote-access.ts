@@ -1,5 +1,13 @@
 import { readFile } from "node:fs/promises";
 import {
+  authorizeTunnelRequest,
+  type Gateway,
+  type GatewayOptions,
+  requireDeveloperRole,
+  startGateway,
+  type WebSocketRoute,
+} from "../../shared/gateway/gateway.ts";
+import {
   EXPOSURE_VARIABLE,
   Exposure,
   listenOptionsFor,
@@ -11,16 +19,18 @@ import {
 } from "../../shared/gateway/pod-settings.ts";
 import { previewSite } from "../../shared/gateway/preview/site.ts";
 import { Keyring } from "../../shared/gateway/tokens/keyring.ts";
+import { HttpRefusal } from "../../shared/gateway/tokens/principal.ts";
+import { isDevtunnelToken } from "../../shared/gateway/tokens/token.ts";
 import { AGENT_TOKENS, followTokenConfigMap } from "../../shared/gateway/tokens/token-config-map.ts";
 import { inClusterTarget } from "../../shared/kube/client/in-cluster.ts";
-import type { AgentInfo } from "../../shared/protocol/gateway/api.ts";
+import { type AgentInfo, GATEWAY_PATHS } from "../../shared/protocol/gateway/api.ts";
+import { describeScope, intersectScopes, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import type { GatewayTarget } from "../../shared/tunnel/gateway-client.ts";
 import { VERSION } from "../../shared/util/package.ts";
 import type { Agent } from "../agent.ts";
+import type { AgentContext } from "../context.ts";
 import { exposedPreviewGateway } from "../preview/gateways.ts";
-import type { AgentContext } from "../setting.ts";
 import { BearerReview } from "./bearer-review.ts";
-import { exposeAgent } from "./exposed.ts";
 import { RelayLink } from "./relay-link.ts";
 
 /**
@@ -50,4 +60,36 @@ export async function startRemoteAccess(agent: Agent, setting: AgentContext, env
     const siteFor = previewSite({ previewUrl: exposure.previewUrl, links, log });
     await exposeAgent({ ...listenOptionsFor(exposure), siteFor, agent, card, keyring, review, log });
   }
+}
+
+interface ExposeOptions extends Omit<GatewayOptions, "admit" | "directory" | "doors"> {
+  agent: Pick<Agent, "accept">;
+  card: AgentInfo;
+  keyring: Keyring;
+  review: Pick<BearerReview, "admit">;
+}
+
+/** Lets laptops dial the agent itself, with one of its own tokens or with their own for the cluster. */
+export function exposeAgent({ agent, card, keyring, review, ...options }: ExposeOptions): Promise<Gateway> {
+  const forLaptops: WebSocketRoute = (pass, query) => {
+    const { namespace } = authorizeTunnelRequest(pass, query);
+    if (!scopeIncludes(card.serves, namespace)) {
+      const hint = `It serves ${describeScope(intersectScopes(card.serves, pass.namespaces), "namespace")}.`;
+      throw new HttpRefusal(404, `The agent does not serve the namespace ${namespace}.`, hint);
+    }
+    const grant = { owner: pass.owner, namespaces: pass.namespaces };
+    return { what: "a tunnel", enter: (carrier) => agent.accept(carrier, grant) };
+  };
+
+  return startGateway({
+    ...options,
+    admit: (token, address) => (isDevtunnelToken(token) ? keyring.admit(token) : review.admit(token, address)),
+    directory(pass) {
+      requireDeveloperRole(pass);
+      const serves = intersectScopes(card.serves, pass.namespaces);
+      const agents = serves.length > 0 ? [{ ...card, serves, answers: true }] : [];
+      return { namespaces: pass.namespaces, clusters: [{ agents }] };
+    },
+    doors: { [GATEWAY_PATHS.tunnel]: forLaptops },
+  });
 }

@@ -3,8 +3,8 @@ import type { Endpoint, EndpointSlice, Service } from "../../shared/kube/objects
 import { entryName, isAgentEndpoint, originName, roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { readUndoRecord, type UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { AgentNetwork, SocketAddress } from "../context.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
+import type { AgentNetwork, SocketAddress } from "../context.ts";
 
 const CONNECT_MS = 3000;
 const MAX_TRIES = 4;

@@ -1,18 +1,18 @@
+import type { Cluster } from "../../shared/kube/cluster.ts";
 import { SERVICES, type Service } from "../../shared/kube/objects.ts";
-import type { DiversionReport, ServiceName, Via } from "../../shared/protocol/tunnel/messages.ts";
+import { type DiversionReport, isMesh, type ServiceName, type Via } from "../../shared/protocol/tunnel/messages.ts";
 import { retryOnConflict } from "../../shared/resources/intercept/writes.ts";
+import { eventually } from "../../shared/util/async.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serial } from "../../shared/util/serial.ts";
-import { eventually } from "../../shared/util/async.ts";
-import type { AgentContext } from "../setting.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
+import type { AgentContext } from "../context.ts";
 import { ServiceBackends } from "./backends.ts";
-import type { ServiceListeners } from "./service-listeners.ts";
-import { divertedByOtherAgentError, type StrategyChoice } from "./preflight.ts";
-import { RevertCounter, strategyAfterReverts } from "./reverts.ts";
+import { divertedByOtherAgentError, isBehindIngress, type StrategyChoice } from "./preflight.ts";
 import type { RouteRegistry } from "./routes.ts";
-import type { DiversionPhase } from "./strategies/strategy.ts";
+import type { ServiceListeners } from "./service-listeners.ts";
 import { DiversionStrategies } from "./strategies/strategies.ts";
+import type { DiversionPhase } from "./strategies/strategy.ts";
 
 const RESTORE_MS = 10_000;
 
@@ -268,4 +268,41 @@ export class Diversion {
 
 function messageWithHint({ message, hint }: UserError): string {
   return hint ? `${message} ${hint}` : message;
+}
+
+const MAX_REVERTS = 2;
+const REVERT_WINDOW_MS = 120_000;
+
+/** Tells a teammate's deploy, which undoes a diversion once, from a controller that will always undo it. */
+export class RevertCounter {
+  readonly #times = new Map<string, number>();
+
+  /** One revert may be seen in several rounds, so each is counted by the version of the Service that it made. */
+  isOneTooMany(resourceVersion: string): boolean {
+    const now = performance.now();
+    for (const [version, time] of this.#times) if (now - time > REVERT_WINDOW_MS) this.#times.delete(version);
+    this.#times.set(resourceVersion, now);
+    return this.#times.size > MAX_REVERTS;
+  }
+
+  reset(): void {
+    this.#times.clear();
+  }
+}
+
+/** Once `writer` has undone a diversion too often: the way to go on by, or why there is none. */
+export async function strategyAfterReverts(
+  cluster: Cluster,
+  service: Service,
+  writer: string,
+  { via, viaIsExplicit: viaIsChosen }: StrategyChoice,
+  mayWriteSlices: boolean,
+): Promise<"slices" | UserError> {
+  const couldUseSlices = via === "selector" && mayWriteSlices;
+  if (couldUseSlices && !viaIsChosen && !(await isBehindIngress(cluster, service))) return "slices";
+  const { name } = service.metadata;
+  const change = isMesh(via) ? "the mesh's matches for" : "the change to";
+  return new UserError(`${writer} keeps undoing ${change} the Service ${name}, so it was restored.`, {
+    hint: `Pause that for this Service and intercept again${couldUseSlices ? ", or add --via slices" : ""}.`,
+  });
 }

@@ -1,4 +1,4 @@
-import { SERVICES, type Service } from "../../shared/kube/objects.ts";
+import { type EndpointSlice, SERVICE_NAME_LABEL, SERVICES, type Service } from "../../shared/kube/objects.ts";
 import {
   type DivertRequest,
   type DivertResult,
@@ -6,16 +6,17 @@ import {
   type ServiceName,
 } from "../../shared/protocol/tunnel/messages.ts";
 import { diversionRefOf } from "../../shared/resources/intercept/abandoned.ts";
+import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
+import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
-import type { AgentContext } from "../setting.ts";
 import { ClusterCache } from "../cluster-cache.ts";
+import type { AgentContext, AgentNetwork, SocketAddress } from "../context.ts";
 import { ServiceBackends } from "./backends.ts";
 import { Diversion } from "./diversion.ts";
-import { findPreflightIssues, type PreflightIssue, unsupportedServiceIssue } from "./preflight-issues.ts";
-import { describeDiversion } from "./outcome.ts";
 import { preflight, type StrategyChoice } from "./preflight.ts";
+import { findPreflightIssues, type PreflightIssue, unsupportedServiceIssue } from "./preflight-issues.ts";
 import type { RouteRegistry } from "./routes.ts";
 
 /** Registers what keeps a Service on the agent, and returns the way to take that back. */
@@ -189,4 +190,92 @@ export class Diversions {
 
 function keyOf({ namespace, service }: ServiceName): string {
   return `${namespace}/${service}`;
+}
+
+/** How the warning about other Services of the same pods begins. */
+export const SIBLING_SERVICES_WARNING = "Its pods also serve";
+
+/** What a user must know about a Service that has just been diverted for them. */
+export function describeDiversion(
+  { pod }: AgentContext,
+  view: ClusterCache,
+  service: Service,
+  diversion: Diversion,
+): DivertResult {
+  const { name } = service.metadata;
+  const report = diversion.report();
+  const { slices } = diversion.backends;
+  const { selector, ports } = declaredSpec(service, readUndoRecord(service));
+  const siblings = siblingServices(view, service, diversion);
+
+  const warnings: string[] = [];
+  if (report.state === "unverified") warnings.push(`${name} is diverted, but unverified. ${report.reason}`);
+  if (!slices.some(({ endpoints }) => endpoints.some(({ conditions }) => conditions.ready !== false))) {
+    warnings.push(`${name} has no ready pod, so the requests that no route takes fail.`);
+  }
+  if (siblings.length > 0) {
+    warnings.push(`${SIBLING_SERVICES_WARNING} ${siblings.join(", ")}. Requests sent there are not intercepted.`);
+  }
+  if (!report.fallback && !isMesh(report.via)) {
+    warnings.push(`The agent may not write EndpointSlices, so ${name} has no fallback if the agent's pod is lost.`);
+  }
+  if (report.via === "slices") {
+    warnings.push(
+      `While ${name} is diverted by slices, \`kubectl port-forward|logs|exec svc/${name}\` finds no pod, and its Endpoints object is empty.`,
+    );
+  }
+  return {
+    diversion: report,
+    warnings,
+    notHttp: ports.filter((each) => declaredProtocol(each) === "other").map(({ port }) => port),
+    workload: {
+      selector,
+      clusterIP: service.spec.clusterIP ?? "",
+      servicePorts: ports.map(({ port }) => port),
+      podPorts: [...new Set(slices.flatMap((slice) => slice.ports.flatMap(({ port }) => port ?? [])))],
+      agentAddress: pod.address,
+    },
+  };
+}
+
+/** Other Services that lead to the same port of the same pod. */
+function siblingServices(
+  view: ClusterCache,
+  { metadata: { namespace, name } }: Service,
+  { backends }: Diversion,
+): string[] {
+  const targets = (slices: EndpointSlice[]): string[] =>
+    slices.flatMap(({ ports, endpoints }) =>
+      endpoints.flatMap(({ addresses }) => ports.map(({ port }) => `${addresses[0]}:${port}`)),
+    );
+  const ours = new Set(targets(backends.slices));
+  const leadingThere = new Set(
+    view
+      .slices(namespace)
+      .filter((slice) => !roleOf(slice) && targets([slice]).some((target) => ours.has(target)))
+      .map(({ metadata }) => metadata.labels[SERVICE_NAME_LABEL] ?? name),
+  );
+  return [...leadingThere].filter((each) => each !== name).sort();
+}
+
+/** The network for laptops' calls: where only a mesh would bring them to a Service's routes, they go there directly. */
+export function withMeshBypass({ network, pod }: AgentContext, diversions: Diversions): AgentNetwork {
+  function destinationOf(to: SocketAddress): SocketAddress {
+    for (const diversion of diversions.list()) {
+      const port = diversion.directPort(to.port);
+      const { namespace, service } = diversion.name;
+      if (port && diversions.cache.service(namespace, service)?.spec.clusterIP === to.address) {
+        return { address: pod.address, port };
+      }
+    }
+    return to;
+  }
+
+  return {
+    connect: (to, timeoutMs, use) => network.connect(destinationOf(to), timeoutMs, use),
+    resolve: network.resolve.bind(network),
+    listen: network.listen.bind(network),
+    relayUdp: network.relayUdp.bind(network),
+    ...(network.connectUdp && { connectUdp: network.connectUdp.bind(network) }),
+  };
 }

@@ -1,8 +1,8 @@
 import { ROLE_LABEL } from "../../shared/kube/agent-constants.ts";
 import { PODS } from "../../shared/kube/objects.ts";
-import { messageOf } from "../../shared/util/errors.ts";
 import { eventually, pause } from "../../shared/util/async.ts";
-import type { AgentContext } from "../setting.ts";
+import { messageOf } from "../../shared/util/errors.ts";
+import type { AgentContext } from "../context.ts";
 import type { Diversion } from "./diversion.ts";
 
 const POLL_MS = 250;

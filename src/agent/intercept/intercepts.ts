@@ -9,9 +9,9 @@ import type {
 } from "../../shared/protocol/tunnel/messages.ts";
 import { chooseServicePort, declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../shared/util/errors.ts";
+import type { AgentContext } from "../context.ts";
 import { Laptop } from "../laptop.ts";
 import type { OutboundDialer } from "../outbound/outbound.ts";
-import type { AgentContext } from "../setting.ts";
 import type { Diversions } from "./diversions.ts";
 import { refuseLoop, remoteTarget } from "./remote-target.ts";
 import { AgentRoute, type AgentRouteSpec, type RouteRegistry } from "./routes.ts";

@@ -1,15 +1,15 @@
 import * as v from "valibot";
-import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
+import { type Cluster, hasStatus, unlessForbidden } from "../../shared/kube/cluster.ts";
 import { ENDPOINT_SLICES, KubeObject, type Resource, type Service } from "../../shared/kube/objects.ts";
 import { accessTo } from "../../shared/kube/paths.ts";
-import { type DivertRequest, isMesh, type Via } from "../../shared/protocol/tunnel/messages.ts";
-import { INGRESSES } from "../../shared/resources/kinds.ts";
+import { type DivertRequest, isMesh, type MeshVia, type Via } from "../../shared/protocol/tunnel/messages.ts";
+import { MESH_KINDS } from "../../shared/resources/intercept/mesh/mesh.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
+import { INGRESSES } from "../../shared/resources/kinds.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { AgentContext } from "../setting.ts";
+import type { AgentContext } from "../context.ts";
 import type { ServiceBackends } from "./backends.ts";
-import { requireMeshKind } from "./mesh/preflight.ts";
 import { findPreflightIssues, issuesForMeshStrategy } from "./preflight-issues.ts";
 
 /** How a user has asked for a Service to be diverted. */
@@ -97,4 +97,26 @@ async function chooseStrategy({ cluster, pod }: AgentContext, service: Service, 
     );
   }
   return "slices";
+}
+
+const MESH_VERBS = ["list", "watch", "create", "patch", "delete"];
+
+/** Throws unless the cluster has this mesh's kind of route, and the agent may write it. */
+export async function requireMeshKind(cluster: Cluster, via: MeshVia, namespace: string): Promise<void> {
+  const { resource, product } = MESH_KINDS[via];
+  const allowed = await Promise.all(MESH_VERBS.map((verb) => cluster.can(accessTo(verb, resource, namespace))));
+  const missing = MESH_VERBS.filter((_, index) => !allowed[index]);
+  if (missing.length > 0) {
+    throw new UserError(
+      `--via ${via} needs the agent to ${missing.join(", ")} ${resource.plural} in ${namespace}, and it may not.`,
+      { hint: "Someone who has those rights must run `devtunnel agent install`." },
+    );
+  }
+  await cluster.list(resource, { namespace }).catch((error: unknown) => {
+    if (!hasStatus(error, 404)) throw error;
+    throw new UserError(
+      `--via ${via} needs the kind ${resource.kind} (${resource.apiVersion}), which this cluster lacks.`,
+      { hint: `It comes with ${product}. Without a mesh, leave out --via.` },
+    );
+  });
 }

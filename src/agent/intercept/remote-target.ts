@@ -1,10 +1,10 @@
 import { PODS } from "../../shared/kube/objects.ts";
-import type { RemoteAddress } from "../../shared/protocol/tunnel/remote.ts";
+import type { RemoteAddress } from "../../shared/protocol/tunnel/messages.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import type { OutboundDialer } from "../outbound/outbound.ts";
-import type { AgentContext } from "../setting.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
+import type { AgentContext } from "../context.ts";
+import type { OutboundDialer } from "../outbound/outbound.ts";
 import { isSamePort, type RouteDestination, type RouteRegistry, type ServicePortRef } from "./routes.ts";
 
 interface RemoteTargetDependencies {

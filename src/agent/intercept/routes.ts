@@ -1,11 +1,11 @@
 import type { Duplex } from "node:stream";
 import type { PortTable, RouteTarget } from "../../shared/net/http/port-router.ts";
-import { describeRuleConflict } from "../../shared/net/routing/conflict.ts";
+import { describeRuleConflict } from "../../shared/net/routing/matcher.ts";
+import { RouteTable } from "../../shared/net/routing/route-table.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
-import { RouteTable } from "../../shared/net/routing/table.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import { TapSet } from "../traffic/tap-list.ts";
+import { TapSet } from "../traffic/tap-set.ts";
 
 export interface ServicePortRef extends ServiceName {
   port: number;

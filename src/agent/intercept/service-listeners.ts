@@ -5,8 +5,7 @@ import { PortRouter, type PortRouterOptions } from "../../shared/net/http/port-r
 import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
 import { queue } from "../../shared/util/serial.ts";
-import type { NetworkListener, SocketAddress } from "../context.ts";
-import type { AgentContext } from "../setting.ts";
+import type { AgentContext, NetworkListener, SocketAddress } from "../context.ts";
 import type { ServiceBackends } from "./backends.ts";
 
 export type ListenerTable = ReturnType<PortRouterOptions["table"]>;

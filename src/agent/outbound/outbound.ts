@@ -1,8 +1,8 @@
 import type { Socket as UdpSocket } from "node:dgram";
 import { BlockList, isIPv6, type Socket } from "node:net";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
-import type { AddressFilter } from "../gateway/grant-filter.ts";
 import type { AgentNetwork, DialOptions, SocketAddress } from "../context.ts";
+import type { AddressFilter } from "../gateway/grant-filter.ts";
 
 const CONNECT_MS = 10_000;
 const DNS_CACHE_MS = 2000;

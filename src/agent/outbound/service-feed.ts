@@ -1,11 +1,10 @@
 import { EventEmitter, once } from "node:events";
 import { watchServices } from "../../shared/kube/service-directory.ts";
-import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
+import type { ServiceEntry } from "../../shared/kube/service-entries.ts";
 import { type Scope, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
-import { MAX_CONTROL_MESSAGE_BYTES } from "../../shared/protocol/tunnel/messages.ts";
-import type { ServicePage } from "../../shared/protocol/tunnel/service-pages.ts";
+import { MAX_CONTROL_MESSAGE_BYTES, type ServicePage } from "../../shared/protocol/tunnel/messages.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { AgentContext } from "../setting.ts";
+import type { AgentContext } from "../context.ts";
 
 type ReadPage = (params: { namespaces: Scope }, context: { signal: AbortSignal }) => Promise<ServicePage>;
 

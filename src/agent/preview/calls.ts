@@ -1,7 +1,9 @@
 import * as v from "valibot";
+import { linkUrl } from "../../shared/gateway/preview-address.ts";
 import { scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import {
   LandingPath,
+  type LinkReport,
   type LinkRequest,
   type LinkSubjectRef,
   type Links,
@@ -12,11 +14,13 @@ import type { SandboxEndpoint } from "../../shared/protocol/sandbox/fields.ts";
 import { DAY_MS } from "../../shared/util/duration.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { type Call, type CallContext, dispatch, type Handlers } from "../../shared/util/rpc.ts";
-import { type TunnelCaller, unsupportedCallError } from "../enclosed-calls.ts";
 import { requireGrantedNamespace } from "../grant-guard.ts";
+import { type TunnelCaller, unsupportedCallError } from "../laptop.ts";
 import { handleSandboxCall } from "../sandbox/calls.ts";
 import { namesOutsideScope } from "../sandbox/route-groups.ts";
+import { effectiveExpiry, isSameEndpoint, permanentDenial, temporaryDenial } from "./link-status.ts";
 import {
+  backendPort,
   endpointTarget,
   interceptTarget,
   type LinkSubject,
@@ -24,10 +28,7 @@ import {
   linkSubjectOf,
   serviceTarget,
 } from "./link-target.ts";
-import { backendPort } from "./entry.ts";
 import type { Previews } from "./previews.ts";
-import { reportLink } from "./report.ts";
-import { isSameEndpoint, permanentDenial } from "./link-status.ts";
 import type { PreviewLink } from "./store.ts";
 
 /** A link to a laptop is the shorter, since it comes back with each intercept under the same key. */
@@ -185,4 +186,35 @@ class PreviewCalls {
   async #reported(links: PreviewLink[], warnings: string[] = []): Promise<Links> {
     return { links: await Promise.all(links.map((link) => reportLink(this.#all, link))), warnings };
   }
+}
+
+export async function reportLink(previews: Previews, link: PreviewLink): Promise<LinkReport> {
+  const { sandboxes } = previews;
+  const { id, shows, service, namespace, port, key, createdBy, createdAt } = link;
+  const ending = permanentDenial(link, sandboxes);
+  const [url, directUrl] = ending ? [] : await urlsOf(previews, link);
+  const subject = shows.type === "intercept" ? undefined : shows;
+  return {
+    id,
+    url,
+    directUrl,
+    state: (ending ?? temporaryDenial(link, sandboxes))?.reason ?? (url ? "active" : "not-served"),
+    type: shows.type,
+    name: subject?.name,
+    endpoint: subject?.endpoint?.name,
+    service,
+    namespace,
+    port,
+    key,
+    createdBy,
+    createdAt,
+    expiresAt: effectiveExpiry(link, sandboxes),
+  };
+}
+
+async function urlsOf(previews: Previews, link: PreviewLink): Promise<string[]> {
+  const entrances = await previews.entrancesTo(link.namespace).catch(() => []);
+  if (entrances.length === 0) return [];
+  const secret = await previews.store.secretOf(link);
+  return entrances.map(({ previewUrl, locator }) => linkUrl(previewUrl, locator + link.id, secret, link.path));
 }

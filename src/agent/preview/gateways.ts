@@ -7,7 +7,7 @@ import type { Scope } from "../../shared/protocol/gateway/grant.ts";
 import { locatorOf } from "../../shared/protocol/preview/link-token.ts";
 import { exposedUrl } from "../../shared/resources/exposed-url.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import type { AgentContext } from "../setting.ts";
+import type { AgentContext } from "../context.ts";
 
 /** A gate at which browsers can open this agent's links. */
 export interface PreviewGateway {

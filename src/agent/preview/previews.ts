@@ -7,10 +7,11 @@ import {
   type LinkSource,
 } from "../../shared/gateway/preview/verdict.ts";
 import { previewOrigin } from "../../shared/gateway/preview-address.ts";
-import { resetStream } from "../../shared/net/splice.ts";
+import { resetStream, splice } from "../../shared/net/splice.ts";
 import { scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
-import type { LinkToken } from "../../shared/protocol/preview/link-token.ts";
+import { type LinkToken, parseLinkToken } from "../../shared/protocol/preview/link-token.ts";
 import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
+import { type StreamHeader, writeStreamReply } from "../../shared/protocol/tunnel/stream-header.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import type { GrantAddressFilter } from "../gateway/grant-filter.ts";
 import { type AgentRoute, isSamePort } from "../intercept/routes.ts";
@@ -22,8 +23,8 @@ import {
   outsideRelayScopeError,
   type PreviewGateway,
 } from "./gateways.ts";
-import { backendService } from "./entry.ts";
 import { permanentDenial, routesOf, temporaryDenial } from "./link-status.ts";
+import { backendService } from "./link-target.ts";
 import { keyOf, LinkStore, type PreviewLink } from "./store.ts";
 
 const GATES = ["relay", "exposed"] as const;
@@ -150,4 +151,24 @@ export class Previews {
     const names = labels.map((_, index) => labels.slice(0, index + 1).join("."));
     return local?.target.type === "laptop" ? [...names, local.to] : names;
   }
+}
+
+/** Answers a relay's `preview` stream with a verdict, and then joins it to the link's endpoint if it asked for that. */
+export async function serveRelayedPreview(
+  stream: Duplex,
+  header: Extract<StreamHeader, { type: "preview" }>,
+  links: LinkSource,
+): Promise<void> {
+  stream.on("error", () => {});
+  const token = parseLinkToken(header.token);
+  if (!token || !header.connect) return conclude(stream, token ? await links.check(token) : denied("unknown"));
+  const connection = await links.connect(token);
+  if ("denial" in connection) return conclude(stream, connection);
+  writeStreamReply(stream, { admission: connection.admission });
+  splice(stream, connection.stream);
+}
+
+function conclude(stream: Duplex, verdict: object): void {
+  writeStreamReply(stream, verdict);
+  stream.end().resume();
 }

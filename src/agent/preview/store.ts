@@ -3,9 +3,9 @@ import { PreviewRecord, type StoredLink } from "../../shared/protocol/preview/re
 import { DAY_MS } from "../../shared/util/duration.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { queue } from "../../shared/util/serial.ts";
-import { RecordStore } from "../sandbox/records.ts";
-import type { AgentContext } from "../setting.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
+import type { AgentContext } from "../context.ts";
+import { RecordStore } from "../sandbox/records.ts";
 
 export interface PreviewLink extends StoredLink {
   namespace: string;

@@ -13,8 +13,8 @@ import {
 } from "../../shared/resources/intercept/network-policies.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import type { SandboxDependencies } from "./route-drafts.ts";
 import { servicesSelecting } from "./route-plan.ts";
+import type { SandboxDependencies } from "./routing.ts";
 
 type Labels = Record<string, string>;
 

@@ -2,12 +2,19 @@ import { randomInt } from "node:crypto";
 import type * as v from "valibot";
 import { OWNING_AGENT_LABEL, ROLE_LABEL } from "../../shared/kube/agent-constants.ts";
 import { SERVICES, type Service } from "../../shared/kube/objects.ts";
+import { expiryOf } from "../../shared/protocol/sandbox/fields.ts";
 import { recordObjectName, SANDBOX_LABEL } from "../../shared/protocol/sandbox/names.ts";
-import { parseRecord, RECORD_ANNOTATION } from "../../shared/protocol/sandbox/record.ts";
+import {
+  type AppliedSandbox,
+  parseRecord,
+  RECORD_ANNOTATION,
+  type SandboxRecord,
+} from "../../shared/protocol/sandbox/record.ts";
+import type { RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
 import { retryOnConflict } from "../../shared/resources/intercept/writes.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
-import type { AgentContext } from "../setting.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
+import type { AgentContext } from "../context.ts";
 
 export interface OwnerService<T> {
   namespace: string;
@@ -165,4 +172,36 @@ function nameTakenError({ metadata: { name, namespace, labels } }: Service): Use
         : "Choose another name.",
     },
   );
+}
+
+export type SandboxOwnerService = OwnerService<SandboxRecord>;
+
+export function isLeased({ lease }: SandboxRecord): boolean {
+  return lease !== undefined && Date.parse(lease.until) > Date.now();
+}
+
+export function sandboxExpiry({ applied, createdAt }: SandboxRecord): Date | undefined {
+  return applied && expiryOf(applied.spec.ttl, { createdAt, updatedAt: applied.updatedAt });
+}
+
+/** It was deleted, or its time is up. An apply that is under way may still give it more. */
+export function isBeingDeleted(record: SandboxRecord): boolean {
+  return (
+    record.ending !== undefined || (!isLeased(record) && (sandboxExpiry(record)?.getTime() ?? Infinity) <= Date.now())
+  );
+}
+
+/** What the anchor's namespace should have of the sandbox, if anything. */
+export function desiredState({ namespace, record }: SandboxOwnerService): AppliedSandbox | undefined {
+  return !isBeingDeleted(record) && record.applied?.namespaces.includes(namespace) ? record.applied : undefined;
+}
+
+/** Of one sandbox's anchors, the record that was applied last. */
+export function latestRecord(anchors: SandboxOwnerService[]): SandboxRecord | undefined {
+  const appliedAt = ({ record }: SandboxOwnerService): string => record.applied?.updatedAt ?? "";
+  return anchors.toSorted((a, b) => appliedAt(a).localeCompare(appliedAt(b))).at(-1)?.record;
+}
+
+export function hasGroupExpired(group: RouteGroupRecord): boolean {
+  return (expiryOf(group.spec.ttl, group)?.getTime() ?? Infinity) <= Date.now();
 }

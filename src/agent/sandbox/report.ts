@@ -3,13 +3,12 @@ import type { SandboxReport, WorkloadReport } from "../../shared/protocol/sandbo
 import { FORK_LABEL, forkObjectName } from "../../shared/protocol/sandbox/names.ts";
 import type { AppliedSandbox, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { type SandboxWorkload, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
-import { podProblem } from "../../shared/resources/workload/pod-status.ts";
-import { newestPod } from "../../shared/resources/workload/pod-state.ts";
+import { newestPod, podProblem } from "../../shared/resources/workload/pod-status.ts";
 import { isSamePort } from "../intercept/routes.ts";
 import type { Laptop } from "../laptop.ts";
-import { isBeingDeleted, isLeased, sandboxExpiry } from "./lifetime.ts";
-import { forkAddresses, type SandboxDependencies } from "./route-drafts.ts";
+import { isBeingDeleted, isLeased, sandboxExpiry } from "./records.ts";
 import { planSandboxRoutes } from "./route-plan.ts";
+import { forkAddresses, type SandboxDependencies } from "./routing.ts";
 import type { Sandbox } from "./sandbox.ts";
 
 const WORKING_STATES = ["active", "unverified"];

@@ -1,8 +1,7 @@
 import { type Scope, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import { groupSelects, type RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
 import type { AgentRoute } from "../intercept/routes.ts";
-import { desiredState, type SandboxOwnerService } from "./lifetime.ts";
-import type { OwnerService } from "./records.ts";
+import { desiredState, type OwnerService, type SandboxOwnerService } from "./records.ts";
 
 export interface GroupKeyAssignment {
   /** The keys of the groups that each route answers for. */

@@ -2,16 +2,23 @@ import * as v from "valibot";
 import type { SandboxDraft } from "../../shared/protocol/sandbox/calls.ts";
 import type { AppliedSandbox, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { Via } from "../../shared/protocol/tunnel/messages.ts";
+import { pause } from "../../shared/util/async.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { CallContext } from "../../shared/util/rpc.ts";
 import { queue } from "../../shared/util/serial.ts";
-import { pause } from "../../shared/util/async.ts";
 import type { Laptop } from "../laptop.ts";
-import { desiredState, isBeingDeleted, isLeased, latestRecord, type SandboxOwnerService } from "./lifetime.ts";
-import { type DesiredRoutes, SandboxRouting } from "./routing.ts";
-import { newRoutingKey, type RecordStore, serializeRecord } from "./records.ts";
-import type { SandboxDependencies } from "./route-drafts.ts";
+import {
+  desiredState,
+  isBeingDeleted,
+  isLeased,
+  latestRecord,
+  newRoutingKey,
+  type RecordStore,
+  type SandboxOwnerService,
+  serializeRecord,
+} from "./records.ts";
 import { planSandboxRoutes, type SandboxRoutePlan } from "./route-plan.ts";
+import { type DesiredRoutes, type SandboxDependencies, SandboxRouting } from "./routing.ts";
 import { removeUnwantedParts, type TeardownStatus, unwantedParts } from "./teardown.ts";
 
 const TEARDOWN_POLL_MS = 300;

@@ -2,10 +2,9 @@ import { isDeepStrictEqual } from "node:util";
 import { SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
 import { messageOf } from "../../shared/util/errors.ts";
+import { hasGroupExpired, RecordStore } from "./records.ts";
 import { assignGroupKeys, type GroupKeyAssignment } from "./route-groups.ts";
-import { hasGroupExpired } from "./lifetime.ts";
-import { RecordStore } from "./records.ts";
-import type { SandboxDependencies } from "./route-drafts.ts";
+import type { SandboxDependencies } from "./routing.ts";
 import { Sandbox } from "./sandbox.ts";
 
 const RECONCILE_INTERVAL_MS = 1000;

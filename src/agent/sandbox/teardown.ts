@@ -5,10 +5,9 @@ import { parseRecord, RECORD_ANNOTATION } from "../../shared/protocol/sandbox/re
 import { workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
 import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { JOBS, jobCondition, ResourceRecord, STEP_LABEL } from "../../shared/resources/sandbox.ts";
-import { excerpt, podProblem } from "../../shared/resources/workload/pod-status.ts";
-import { newestPod } from "../../shared/resources/workload/pod-state.ts";
+import { excerpt, newestPod, podProblem } from "../../shared/resources/workload/pod-status.ts";
 import { messageOf } from "../../shared/util/errors.ts";
-import { desiredState, isBeingDeleted, type SandboxOwnerService } from "./lifetime.ts";
+import { desiredState, isBeingDeleted, type SandboxOwnerService } from "./records.ts";
 
 /** Where the removal of a sandbox, or of its unwanted parts, has come to. */
 export interface TeardownStatus {

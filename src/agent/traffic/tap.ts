@@ -1,13 +1,21 @@
+import type { Duplex } from "node:stream";
 import type { RequestDestination } from "../../shared/net/http/dispatcher.ts";
-import { type ExchangeObserver, type MessageSide, type RawHeaders, toHeaderPairs } from "../../shared/net/http/taps.ts";
+import {
+  type ExchangeObserver,
+  type MessageSide,
+  type OverrideOutcome,
+  type OverrideTarget,
+  type RawHeaders,
+  rawHeaderValue,
+  toHeaderPairs,
+} from "../../shared/net/http/taps.ts";
 import type { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
+import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { RequestEvent } from "../../shared/protocol/traffic/tap-stream.ts";
 import type { TapRequest } from "../../shared/protocol/traffic/taps.ts";
 import type { AgentRoute, ServicePortRef } from "../intercept/routes.ts";
 import type { Laptop } from "../laptop.ts";
-import { type CopyOptions, RequestCopier } from "./copy.ts";
-import { TapStreamWriter } from "./tap-stream.ts";
-import { LocalOverride } from "./override.ts";
+import { type CopyOptions, RequestCopier, TapStreamWriter } from "./tap-stream.ts";
 
 interface TapOptions {
   request: TapRequest;
@@ -109,4 +117,42 @@ function describeResponder(by: RequestDestination | "devtunnel"): ReturnType<Cop
   if (by instanceof LocalOverride) return { by: "override", holder: by.tap.laptop.name, to: by.tap.request.to };
   const { sandbox, holder, to } = (by as AgentRoute).spec;
   return { by: sandbox ? "sandbox" : "intercept", holder: sandbox ?? holder.name, to };
+}
+
+const OVERRIDE_HEADERS = ["devtunnel-override", "sd-override"];
+
+/** Whether a local server's answer counts. Only its head is known, so a gRPC code counts if it comes without a body. */
+function shouldUseResponse(status: number, headers: RawHeaders, exceptStatus: readonly number[] | undefined): boolean {
+  if (OVERRIDE_HEADERS.some((name) => rawHeaderValue(headers, name)?.toLowerCase() === "true")) return true;
+  if (!exceptStatus) return false;
+  return !exceptStatus.includes(status) && !exceptStatus.includes(Number(rawHeaderValue(headers, "grpc-status")));
+}
+
+/** An override as the router sees it. */
+export class LocalOverride implements OverrideTarget {
+  readonly tap: Tap;
+  readonly rule: RouteRule;
+  readonly bufferBudget: { bytes: number };
+
+  constructor(tap: Tap, room: { bytes: number }) {
+    this.tap = tap;
+    this.rule = tap.request.rule;
+    this.bufferBudget = room;
+  }
+
+  connect(): Promise<Duplex> {
+    return this.tap.laptop.connect(this.tap.request.id);
+  }
+
+  onMatch(): void {
+    this.tap.counts.matched++;
+  }
+
+  accepts(status: number, headers: RawHeaders): boolean {
+    return shouldUseResponse(status, headers, this.tap.request.exceptStatus);
+  }
+
+  onOutcome(outcome: OverrideOutcome): void {
+    this.tap.counts[outcome]++;
+  }
 }

@@ -1,15 +1,18 @@
+import { type EndpointSlice, SERVICE_NAME_LABEL } from "../../shared/kube/objects.ts";
 import type { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
 import { type Grant, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
+import type { RequestEvent } from "../../shared/protocol/traffic/tap-stream.ts";
 import type { TapReport, TapRequest } from "../../shared/protocol/traffic/taps.ts";
 import type { DivertRequest, DivertResult, ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import { DIVERTED_SERVICE_LABEL } from "../../shared/resources/intercept/managed-objects.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
+import type { AgentContext } from "../context.ts";
 import type { Diversions } from "../intercept/diversions.ts";
 import type { RouteRegistry } from "../intercept/routes.ts";
 import type { Laptop } from "../laptop.ts";
-import type { AgentContext } from "../setting.ts";
-import { callerLookup } from "./callers.ts";
-import { assertOneTarget, portsToTap, requireSandboxKey, tapsReplacedBy } from "./validation.ts";
 import { Tap } from "./tap.ts";
+import { assertOneTarget, portsToTap, requireSandboxKey, tapsReplacedBy } from "./validation.ts";
 
 interface TapOwner {
   laptop: Laptop;
@@ -173,4 +176,32 @@ export class AgentTaps {
       `${laptop.name}: ${what} a tap (${kind}) on ${where} for ${rule.all ? "all requests" : `the key ${rule.key}`}`,
     );
   }
+}
+
+type Caller = Pick<RequestEvent, "from" | "fromAgent">;
+
+/** Names the Services behind an address. It reads the slices once, which will do for the seconds that a trace lasts. */
+export function callerLookup(
+  view: ClusterCache,
+  agentAddress: string,
+  maySee: (namespace: string) => boolean,
+): (address: string) => Caller {
+  let names: Map<string, Set<string>> | undefined;
+  return (address) => {
+    if (address === agentAddress) return { from: [], fromAgent: true };
+    names ??= servicesByAddress(view.allSlices().filter(({ metadata }) => maySee(metadata.namespace)));
+    return { from: [...(names.get(address) ?? [])] };
+  };
+}
+
+function servicesByAddress(slices: EndpointSlice[]): Map<string, Set<string>> {
+  const names = new Map<string, Set<string>>();
+  for (const { metadata, endpoints } of slices) {
+    // A diverted Service's pods are those of its companion.
+    const name = `${metadata.labels[DIVERTED_SERVICE_LABEL] ?? metadata.labels[SERVICE_NAME_LABEL]}.${metadata.namespace}`;
+    for (const address of endpoints.flatMap(({ addresses }) => addresses)) {
+      names.set(address, (names.get(address) ?? new Set<string>()).add(name));
+    }
+  }
+  return names;
 }

@@ -1,5 +1,5 @@
 import type { Service } from "../../shared/kube/objects.ts";
-import { describeRuleConflict } from "../../shared/net/routing/conflict.ts";
+import { describeRuleConflict } from "../../shared/net/routing/matcher.ts";
 import type { TapKind, TapRequest } from "../../shared/protocol/traffic/taps.ts";
 import { chooseServicePort, declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../shared/util/errors.ts";

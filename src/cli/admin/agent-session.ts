@@ -1,9 +1,8 @@
 import { TUNNEL_PORT } from "../../shared/kube/agent-constants.ts";
 import type { KubeClient } from "../../shared/kube/client/client.ts";
-import { portForward } from "../../shared/kube/port-forward.ts";
+import { portForward } from "../../shared/kube/port-forward/port-forward.ts";
 import type { RelayState } from "../../shared/protocol/gateway/api.ts";
-import type { TunnelSession } from "../../shared/tunnel/session.ts";
-import { withReadOnlySession } from "../../shared/tunnel/visit.ts";
+import { type TunnelSession, withReadOnlySession } from "../../shared/tunnel/session.ts";
 import { pause, unlessAborted } from "../../shared/util/async.ts";
 
 interface AgentPod {

@@ -3,7 +3,7 @@ import { EXPOSURES } from "../../shared/gateway/exposure-kinds.ts";
 import type { Exposure } from "../../shared/gateway/pod-settings.ts";
 import { parsePreviewUrl } from "../../shared/gateway/preview-address.ts";
 import { usageError } from "../../shared/util/errors.ts";
-import { quoted } from "../../shared/util/quoted.ts";
+import { quoted } from "../../shared/util/text.ts";
 
 export interface ExposureFlags {
   expose?: Exposure["kind"] | "none";

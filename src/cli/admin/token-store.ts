@@ -9,10 +9,10 @@ import type { TokenStore } from "../../shared/gateway/tokens/token-list.ts";
 import { unlessForbidden } from "../../shared/kube/cluster.ts";
 import { DEPLOYMENTS } from "../../shared/kube/objects.ts";
 import { findAgent } from "../../shared/resources/install/locate.ts";
-import { RELAY_NAME, RELAY_NAMESPACE } from "../../shared/resources/install/relay-manifest.ts";
+import { RELAY_NAME, RELAY_NAMESPACE } from "../../shared/resources/install/manifest.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import { type KubeSession, resolveKubeConfig, withKube } from "../connect/resolve-config.ts";
 import type { GlobalOptions } from "../command.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../connect/resolve-config.ts";
 
 export interface StoreOptions extends GlobalOptions {
   tokens?: string;

@@ -1,7 +1,7 @@
 import type { ProfileFlags } from "../../shared/config/resolve-profile.ts";
 import { dialDaemon } from "../../shared/ipc/daemon-client.ts";
-import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { resultWithin } from "../../shared/util/async.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 
 // Names that this machine already knows. Tab never asks a cluster, and never runs a credential plugin.
 

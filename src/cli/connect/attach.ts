@@ -4,7 +4,7 @@ import { codeOf, UserError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import type { GlobalOptions } from "../command.ts";
 import { shellQuote } from "../output/text.ts";
-import type { ResolvedConnectionConfig } from "./connection-choice.ts";
+import type { ResolvedConnectionConfig } from "./resolve-config.ts";
 
 /** The running daemon. The command's end closes it. */
 export interface AttachedDaemon {
@@ -51,7 +51,7 @@ export async function assertFlagsMatchConnection(options: GlobalOptions, connect
   const byNameAlone =
     options.profile === connected.profile && CLUSTER_FLAGS.filter((flag) => options[flag]).length === 1;
   if (byNameAlone) return;
-  const { resolveConnectionConfig: chooseConnection } = await import("./connection-choice.ts");
+  const { resolveConnectionConfig: chooseConnection } = await import("./resolve-config.ts");
   assertSameCluster(options, connected, await chooseConnection(options));
 }
 

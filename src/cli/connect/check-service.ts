@@ -1,7 +1,7 @@
 import { ROLE_LABEL } from "../../shared/kube/agent-constants.ts";
 import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
-import { suggestSameNameService } from "../../shared/kube/same-name-service.ts";
 import { SERVICES } from "../../shared/kube/objects.ts";
+import { suggestSameNameService } from "../../shared/kube/same-name-service.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { nearest, suggest } from "../../shared/util/suggest.ts";

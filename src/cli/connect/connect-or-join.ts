@@ -3,14 +3,14 @@ import type { Daemon } from "../../daemon/serve.ts";
 import { stopForwards } from "../../shared/ipc/forwarder-client.ts";
 import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { unlessAborted } from "../../shared/util/async.ts";
 import { note, warn } from "../output/terminal.ts";
 import { type AttachedDaemon, assertSameCluster, findDaemon, reconnectError } from "./attach.ts";
-import { resolveConnectionConfig } from "./connection-choice.ts";
 import { explainClusterNames, publishClusterNames } from "./cluster-names.ts";
 import { type ConnectContext, type ConnectOptions, type NewConnection, newConnection } from "./new-connection.ts";
+import { resolveConnectionConfig } from "./resolve-config.ts";
 import type { GetHelper } from "./root/privileges.ts";
 
 export type ConnectOutput = ConnectionSummary & {

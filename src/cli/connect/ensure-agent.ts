@@ -1,10 +1,10 @@
+import { chooseAgentNamespace } from "../../shared/resources/agent-scope.ts";
 import { installAgent } from "../../shared/resources/install/install.ts";
 import { agentProblem, findAgent } from "../../shared/resources/install/locate.ts";
 import { missingPermissionsError, missingPortForwardPermission } from "../../shared/resources/install/permissions.ts";
 import { waitUntilAgentReady } from "../../shared/resources/install/rollout.ts";
-import { chooseAgentNamespace } from "../../shared/resources/agent-scope.ts";
-import { UserError } from "../../shared/util/errors.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import { confirm, isInteractive, note, withSpinner } from "../output/terminal.ts";
 import type { KubeSession } from "./resolve-config.ts";
 

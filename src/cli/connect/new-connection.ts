@@ -1,10 +1,21 @@
-import { UserError } from "../../shared/util/errors.ts";
+import { chooseClusterAndNamespace } from "../../shared/config/gateway-profile.ts";
+import type { KubeClient } from "../../shared/kube/client/client.ts";
+import type { AgentLocation } from "../../shared/protocol/daemon/launch.ts";
+import { fetchGatewayDirectory } from "../../shared/tunnel/gateway-client.ts";
+import { loadGatewayTarget } from "../../shared/tunnel/gateway-target.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
+import { messageOf, UserError } from "../../shared/util/errors.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import type { GlobalOptions } from "../command.ts";
+import { note, warn, withSpinner } from "../output/terminal.ts";
 import { type AttachedDaemon, assertSameCluster, findDaemon } from "./attach.ts";
-import { type ResolvedConnectionConfig, usesPortForward } from "./connection-choice.ts";
-import type { KubeSession } from "./resolve-config.ts";
-import { startByPortForward } from "./port-forward-connection.ts";
+import {
+  type KubeSession,
+  type ResolvedConfig,
+  type ResolvedConnectionConfig,
+  usesPortForward,
+  withKube,
+} from "./resolve-config.ts";
 import type { GetHelper } from "./root/privileges.ts";
 import { type DaemonLauncher, type StartedDaemon, withDaemonLauncher } from "./start-daemon.ts";
 
@@ -34,10 +45,78 @@ export async function newConnection(options: ConnectOptions, plan: ConnectContex
   const startWith = async (launcher: DaemonLauncher): Promise<StartedDaemon> =>
     usesPortForward(choice)
       ? startByPortForward(options, { ...plan, choice, launcher })
-      : (await import("./gate-connection.ts")).startThroughGateway(plan, launcher);
+      : (await import("./new-connection.ts")).startThroughGateway(plan, launcher);
   const started = await (plan.launcher ? startWith(plan.launcher) : withDaemonLauncher(options, startWith));
   const attached = await unlessAborted(findDaemon(), started.fresh ? undefined : signal);
   if (!attached) throw new UserError("The connection ended as it started.", { hint: "Run the command again." });
   if (!started.fresh) assertSameCluster(options, attached.summary, choice);
   return { ...attached, ...started };
+}
+
+type PortForwardContext = ConnectContext & { choice: ResolvedConfig; launcher: DaemonLauncher };
+
+/** After a longer wait, as for a password, the agent's pod may be shutting down, and would still take a tunnel. */
+const AGENT_POD_TRUSTED_MS = 1000;
+
+/** Starts a daemon that reaches the agent through the API server. A failure leaves no agent that was installed for it. */
+export async function startByPortForward(options: ConnectOptions, plan: PortForwardContext): Promise<StartedDaemon> {
+  const { choice, launcher, check, signal } = plan;
+  const { profile, target } = choice;
+  note(`Connecting to the context "${target.context}" (${target.server}), namespace "${target.namespace}".`);
+  // Mostly the agent is ready. If the daemon finds it so, this process need not even load a Kubernetes client.
+  // A credential plugin must run here, where it has the terminal, and may have to again if its first answer is refused.
+  const search = { profile, target, stateDir: defaultStateDir() };
+  const place = check || target.user?.exec ? undefined : await launcher.findAgent?.(search, signal);
+  if (place) return launch(plan, place);
+  return withKube(choice, (kube) => prepareAndLaunch(options, plan, kube), signal);
+}
+
+async function prepareAndLaunch(
+  options: ConnectOptions,
+  plan: PortForwardContext,
+  kube: KubeSession,
+): Promise<StartedDaemon> {
+  const { check, signal } = plan;
+  const { client } = kube;
+  if (check) await withSpinner("Checking the Service", () => unlessAborted(check(kube), signal));
+  const { ensureAgent: readyAgent } = await import("./ensure-agent.ts");
+  const { namespace, pod, installed } = await readyAgent(kube, options.yes === true, signal);
+  try {
+    return await launch(plan, { agentNamespace: namespace, agentPod: pod }, client);
+  } catch (error) {
+    if (installed) {
+      const { uninstallAgent } = await import("../../shared/resources/install/uninstall.ts");
+      await withSpinner("Removing the agent again", (progress) => uninstallAgent(client, namespace, progress)).then(
+        () => note("Removed the agent again."),
+        (failure: unknown) => warn(`The agent stays installed. ${messageOf(failure)}`),
+      );
+    }
+    throw error;
+  }
+}
+
+async function launch(
+  { choice: { profile, target }, launcher, getHelper, signal }: PortForwardContext,
+  { agentNamespace, agentPod }: AgentLocation,
+  client?: KubeClient,
+): Promise<StartedDaemon> {
+  const seenAt = Date.now();
+  const { address: helperAddress } = await unlessAborted(getHelper(), signal);
+  const credential = client && (await unlessAborted(client.exportCredential(), signal));
+  const place = { agentNamespace, agentPod: Date.now() - seenAt < AGENT_POD_TRUSTED_MS ? agentPod : undefined };
+  return launcher.start({ profile, target, credential, ...place, stateDir: defaultStateDir(), helperAddress }, signal);
+}
+
+/** Starts a daemon for a relay or an exposed agent. The token is tried first, before sudo asks for anything. */
+export async function startThroughGateway(
+  { choice, getHelper, signal }: ConnectContext,
+  launcher: DaemonLauncher,
+): Promise<StartedDaemon> {
+  const target = await loadGatewayTarget(choice.profile, process.env);
+  const directory = await withSpinner(`Asking ${target.url}`, () => fetchGatewayDirectory(target, signal));
+  const profile = chooseClusterAndNamespace(choice.profile, directory, target.url);
+  const cluster = profile.cluster ? `the cluster "${profile.cluster}" at ` : "the agent at ";
+  note(`Connecting to ${cluster}${target.url}, namespace "${profile.namespace}".`);
+  const { address: helperAddress } = await unlessAborted(getHelper(), signal);
+  return launcher.start({ profile, stateDir: defaultStateDir(), helperAddress }, signal);
 }

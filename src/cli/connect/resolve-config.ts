@@ -4,8 +4,8 @@ import { loadKubeTarget } from "../../shared/kube/config/kubeconfig.ts";
 import type { KubeCredential, KubeTarget } from "../../shared/kube/config/target.ts";
 import type { Profile } from "../../shared/protocol/profile.ts";
 import type { AgentQuery } from "../../shared/resources/install/locate.ts";
-import { UserError } from "../../shared/util/errors.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
+import { UserError } from "../../shared/util/errors.ts";
 import type { GlobalOptions } from "../command.ts";
 
 /** What a command's flags, the config file and the kubeconfig come to. */
@@ -55,4 +55,24 @@ export async function withKube<T>(
   } finally {
     client.close();
   }
+}
+
+/** A profile that connects with a token. `target` is what tells its connection from another. */
+export interface ResolvedGatewayConfig {
+  profile: Profile;
+  target: { context?: undefined; server: string };
+}
+
+export type ResolvedConnectionConfig = ResolvedConfig | ResolvedGatewayConfig;
+
+/** What `connect` would connect to, of any type. Reads files only. */
+export async function resolveConnectionConfig(options: GlobalOptions): Promise<ResolvedConnectionConfig> {
+  const profile = await resolveProfile(options, process.env);
+  if (profile.type === "PortForward") return kubeConfigOfProfile(profile);
+  const { normalizeGatewayUrl: gateUrl } = await import("../../shared/tunnel/gateway-client.ts");
+  return { profile, target: { server: gateUrl(profile.url ?? "") } };
+}
+
+export function usesPortForward(choice: ResolvedConnectionConfig): choice is ResolvedConfig {
+  return choice.profile.type === "PortForward";
 }

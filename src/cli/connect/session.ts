@@ -1,6 +1,6 @@
 import { stopDaemon } from "../../shared/ipc/stop-daemon.ts";
-import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import { note } from "../output/terminal.ts";
 import { assertFlagsMatchConnection, findDaemon } from "./attach.ts";
@@ -21,7 +21,7 @@ export async function findOrConnect(options: ConnectOptions, plan: FindOrConnect
     return { ...running, fresh: false };
   }
   const [{ resolveConnectionConfig: chooseConnection }, { newConnection }, { checkService }] = await Promise.all([
-    import("./connection-choice.ts"),
+    import("./resolve-config.ts"),
     import("./new-connection.ts"),
     import("./check-service.ts"),
   ]);

@@ -7,11 +7,11 @@ import {
   type FindAgentRequest,
   LAUNCH_API,
 } from "../../shared/protocol/daemon/launch.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { defaultStateDir, logPath, socketPath } from "../../shared/util/files/state-folder.ts";
 import { fileLog } from "../../shared/util/log-file.ts";
 import { builtFile } from "../../shared/util/package.ts";
-import { unlessAborted } from "../../shared/util/async.ts";
 import { spawnBackground } from "../background-process.ts";
 import { note, withSpinner } from "../output/terminal.ts";
 

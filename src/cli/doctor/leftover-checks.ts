@@ -1,7 +1,7 @@
 import { hasStatus } from "../../shared/kube/cluster.ts";
-import { type Check, failed, findingsOrOk, skipped, warning } from "./check.ts";
+import { findAbandonedServices, portForwardDialer, qualifiedName } from "./abandoned-services.ts";
 import { findDaemonLeftovers } from "./daemon-leftovers.ts";
-import { findAbandonedServices, portForwardDialer, qualifiedName } from "./cleanup/services.ts";
+import { type Check, failed, findingsOrOk, skipped, warning } from "./doctor.ts";
 
 export const localLeftovers: Check = {
   name: "local-leftovers",

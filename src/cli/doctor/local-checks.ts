@@ -10,7 +10,7 @@ import { dialLocal } from "../../shared/host/local-server.ts";
 import type { ConnectionStatus } from "../../shared/protocol/daemon/api.ts";
 import { inLoopbackRange } from "../../shared/protocol/helper/addresses.ts";
 import { messageOf } from "../../shared/util/errors.ts";
-import { type Check, type Finding, failed, findingsOrOk, ok, warning } from "./check.ts";
+import { type Check, type Finding, failed, findingsOrOk, ok, warning } from "./doctor.ts";
 
 const PROXY_VARIABLES = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];
 const MAX_NAMES_SHOWN = 5;

@@ -1,7 +1,6 @@
 import type { InterceptStatus } from "../../shared/protocol/daemon/api.ts";
 import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
-import { type Check, type Finding, failed, findingsOrOk, ok, skipped, warning } from "./check.ts";
-import type { ReportedIssue } from "./doctor.ts";
+import { type Check, type Finding, failed, findingsOrOk, ok, type ReportedIssue, skipped, warning } from "./doctor.ts";
 
 const MAX_ISSUES_SHOWN = 10;
 

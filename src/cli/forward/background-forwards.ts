@@ -1,14 +1,41 @@
-import { listForwards } from "../../shared/ipc/forwarder-client.ts";
+import { forwardLogPath, listForwards } from "../../shared/ipc/forwarder-client.ts";
 import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
-import type { ForwarderLaunch } from "../../shared/protocol/forwarder/launch.ts";
 import { parseForwardSpec } from "../../shared/protocol/forwarder/forward-spec.ts";
+import {
+  FORWARDER_LAUNCH_API,
+  type ForwarderLaunch,
+  type ForwarderLaunchResult,
+} from "../../shared/protocol/forwarder/launch.ts";
 import type { DeclaredForward, Profile } from "../../shared/protocol/profile.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
+import { builtFile } from "../../shared/util/package.ts";
+import { spawnBackground } from "../background-process.ts";
 import type { AttachedDaemon } from "../connect/attach.ts";
 import { type KubeSession, kubeConfigOfProfile, type ResolvedConfig, withKube } from "../connect/resolve-config.ts";
-import { warn, withSpinner } from "../output/terminal.ts";
-import { spawnForwarder } from "./start-forwarder.ts";
+import { note, warn, withSpinner } from "../output/terminal.ts";
+
+/** Starts the forwards in one background process. If `signal` aborts first, that ends by itself. */
+export async function spawnForwarder(
+  { client, target }: Pick<KubeSession, "client" | "target">,
+  orders: ForwarderLaunch["orders"],
+  signal: AbortSignal,
+): Promise<ForwarderLaunchResult> {
+  const stateDir = defaultStateDir();
+  const launch = { target, credential: await client.exportCredential(), stateDir, orders };
+  const { child, peer, explain } = spawnBackground({
+    name: "forward",
+    args: [builtFile("forwarder.js")],
+    stateDir,
+    logFile: forwardLogPath(stateDir),
+    calls: FORWARDER_LAUNCH_API,
+  });
+  child.unref();
+  return unlessAborted(peer.call("start", launch, note), signal)
+    .catch(explain)
+    .finally(() => peer.close());
+}
 
 /** Shorter than the command's, since `connect` waits for it. */
 const POD_TIMEOUT = "10s";

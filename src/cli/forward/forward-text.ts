@@ -1,10 +1,9 @@
 import type { BackgroundForwards } from "../../shared/ipc/forwarder-client.ts";
 import { hostAndPort } from "../../shared/net/host-and-port.ts";
-import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
-import type { ForwardReport } from "../../shared/protocol/forwarder/report.ts";
-import { tableWithHeading } from "../output/text.ts";
-import type { Paint } from "../output/print.ts";
+import type { DetachedForward, ForwardReport } from "../../shared/protocol/forwarder/api.ts";
 import { paintState, warningLine } from "../output/phrases.ts";
+import type { Paint } from "../output/print.ts";
+import { tableWithHeading } from "../output/text.ts";
 
 /** kubectl's lines, to the letter: scripts read the port from them. */
 export function forwardingLines({ ports }: ForwardReport): string[] {

@@ -3,10 +3,9 @@ import { usageError } from "../../shared/util/errors.ts";
 import { parsePortFlags, parseService } from "../arguments.ts";
 import { print } from "../output/print.ts";
 import { warn } from "../output/terminal.ts";
-import { tapStartedLines } from "../traffic/tap-text.ts";
 import { placeTap, type TapFlags, visit } from "../traffic/tap-session.ts";
-import { type MatchFlags, parseMatching } from "./match-flags.ts";
-import type { RemoteFlags } from "./route-flags.ts";
+import { tapStartedLines } from "../traffic/tap-text.ts";
+import { type MatchFlags, parseMatching, type RemoteFlags } from "./route-flags.ts";
 
 interface Options extends TapFlags, MatchFlags, RemoteFlags {
   service: string;

@@ -1,13 +1,12 @@
-import { describeMatcher } from "../../shared/net/routing/describe.ts";
-import type { RouteRule } from "../../shared/net/routing/rule.ts";
+import { describeMatcher, type RouteRule } from "../../shared/net/routing/rule.ts";
 import type {
   ConnectionSummary,
   InterceptResult,
   InterceptStatus,
   LeaveResult,
 } from "../../shared/protocol/daemon/api.ts";
-import { pluralize, shellQuote, tableWithHeading } from "./text.ts";
 import type { Paint } from "./print.ts";
+import { pluralize, shellQuote, tableWithHeading } from "./text.ts";
 
 // Phrases that several commands print.
 

@@ -1,6 +1,6 @@
 import type { GlobalOptions } from "../command.ts";
-import { sanitizeStrings, terminalSafeJson } from "./text.ts";
 import { supportsStyling } from "./terminal.ts";
+import { sanitizeStrings, terminalSafeJson } from "./text.ts";
 
 export type Paint = Record<"bold" | "dim" | "green" | "yellow" | "red", (text: string) => string>;
 

@@ -4,9 +4,9 @@ import type { RouteGroupReport, SandboxReport } from "../../shared/protocol/sand
 import type { SandboxEndpoint } from "../../shared/protocol/sandbox/fields.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import type { GlobalOptions } from "../command.ts";
-import { sanitizeStrings } from "../output/text.ts";
 import { type Paint, print } from "../output/print.ts";
 import { warn } from "../output/terminal.ts";
+import { sanitizeStrings } from "../output/text.ts";
 import type { SandboxClient } from "../sandbox/sandbox-client.ts";
 import { reportComment, wantsMarkdown } from "./preview-markdown.ts";
 

@@ -11,10 +11,10 @@ import { LINK_ID, parseLinkToken } from "../../shared/protocol/preview/link-toke
 import { DnsLabel } from "../../shared/protocol/sandbox/fields.ts";
 import { durationMs } from "../../shared/util/duration.ts";
 import { usageError } from "../../shared/util/errors.ts";
-import { quoted } from "../../shared/util/quoted.ts";
+import { quoted } from "../../shared/util/text.ts";
 import { parseService } from "../arguments.ts";
 import type { GlobalOptions } from "../command.ts";
-import { parseName } from "../sandbox/sandbox-names.ts";
+import { parseName } from "../sandbox/options.ts";
 
 export interface SubjectOptions extends GlobalOptions {
   sandbox?: string;

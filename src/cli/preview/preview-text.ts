@@ -1,7 +1,7 @@
 import type { LinkReport } from "../../shared/protocol/preview/calls.ts";
-import { alignColumns, tableWithHeading } from "../output/text.ts";
-import type { Paint } from "../output/print.ts";
 import { servicePortText } from "../output/phrases.ts";
+import type { Paint } from "../output/print.ts";
+import { alignColumns, tableWithHeading } from "../output/text.ts";
 import { roughDuration } from "../sandbox/output.ts";
 
 const NOUNS: Record<string, string> = { sandbox: "sandbox", routegroup: "route group" };

@@ -16,7 +16,7 @@ export function addRelayCommands(program: Command): void {
     .description("See what you can reach")
     .command("list")
     .description("Show your profiles and a relay's clusters, and whether each agent answers")
-    .action(runs(() => import("../admin/commands/cluster-list.ts")));
+    .action(runs(() => import("../admin/commands/cluster.ts")));
 
   const relay = withTokenFile(program.command("relay"))
     .description("Run the server that agents and laptops both dial")

@@ -1,18 +1,22 @@
 import { stopDaemon } from "../../shared/ipc/stop-daemon.ts";
 import type { DaemonInterceptRequest, EndRunResult, InterceptResult } from "../../shared/protocol/daemon/api.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import { codeOf, messageOf } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { unlessAborted } from "../../shared/util/async.ts";
 import { type AttachedDaemon, assertFlagsMatchConnection, explainOlderDaemon, findDaemon } from "../connect/attach.ts";
-import { resolveConnectionConfig, usesPortForward } from "../connect/connection-choice.ts";
-import { kubeConfigOfConnection } from "../connect/connection-config.ts";
-import { kubeConfigOfProfile, type ResolvedConfig } from "../connect/resolve-config.ts";
 import { explainClusterNames } from "../connect/cluster-names.ts";
+import { kubeConfigOfConnection } from "../connect/connection-config.ts";
 import { newConnection } from "../connect/new-connection.ts";
+import {
+  kubeConfigOfProfile,
+  type ResolvedConfig,
+  resolveConnectionConfig,
+  usesPortForward,
+} from "../connect/resolve-config.ts";
 import type { GetHelper } from "../connect/root/privileges.ts";
 import { assertRestartable, checkCallers } from "../intercept/callers/check-callers.ts";
-import { note, warn, withSpinner } from "../output/terminal.ts";
 import { curlForIntercept, leftRouteLines, servicePortText, stateSuffix } from "../output/phrases.ts";
+import { note, warn, withSpinner } from "../output/terminal.ts";
 import type { RunOptions } from "./run-options.ts";
 import { namedService } from "./workload.ts";
 

@@ -1,6 +1,6 @@
 import type { DaemonInterceptRequest } from "../../shared/protocol/daemon/api.ts";
-import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
+import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { withKube } from "../connect/resolve-config.ts";
 import { printError, warn } from "../output/terminal.ts";
 import { asProcessEnvironment } from "./environment/formats.ts";
@@ -15,7 +15,7 @@ import {
   variablesWithFiles,
   type WorkloadEnvironment,
   writeFiles,
-} from "./workload-environment.ts";
+} from "./workload.ts";
 
 export interface RunContext {
   prospect: PendingConnection;

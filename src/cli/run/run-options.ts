@@ -5,14 +5,13 @@ import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { Via } from "../../shared/protocol/tunnel/messages.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { absolutePath } from "../../shared/util/files/user-paths.ts";
-import { quoted } from "../../shared/util/quoted.ts";
+import { quoted } from "../../shared/util/text.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import type { ConnectOptions } from "../connect/new-connection.ts";
-import type { MatchFlags } from "../intercept/match-flags.ts";
 import type { CallerFlags } from "../intercept/callers/check-callers.ts";
+import type { MatchFlags } from "../intercept/route-flags.ts";
 import { isWithin } from "./environment/volumes.ts";
-import { namedService } from "./workload.ts";
-import type { EnvironmentFlags } from "./workload-environment.ts";
+import { type EnvironmentFlags, namedService } from "./workload.ts";
 
 export interface RunFlags extends ConnectOptions, EnvironmentFlags, MatchFlags, CallerFlags {
   words: string[];

@@ -1,11 +1,17 @@
+import { resolve } from "node:path";
 import type { KubeClient } from "../../shared/kube/client/client.ts";
 import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { parseService, type ServiceArgument } from "../arguments.ts";
 import type { GlobalOptions } from "../command.ts";
-import { note } from "../output/terminal.ts";
-import type { EnvironmentChanges } from "./environment/changes.ts";
+import { findDaemon } from "../connect/attach.ts";
+import { kubeConfigForCommand } from "../connect/connection-config.ts";
+import { withKube } from "../connect/resolve-config.ts";
+import { note, withSpinner } from "../output/terminal.ts";
+import { type ContainerEnvironment, type EnvironmentChanges, readEnvironment } from "./environment/environment.ts";
+import { FILES_VARIABLE, localPath, pathVariables, writeFileTree } from "./environment/file-tree.ts";
 import type { PodContainer } from "./environment/pod-spec.ts";
+import type { ServiceLinkStyle } from "./environment/service-links.ts";
 import {
   chooseContainer,
   declaredService,
@@ -13,6 +19,8 @@ import {
   sourceBehindService,
   sourceByReference,
 } from "./environment/source-workload.ts";
+import type { Variables } from "./environment/variables.ts";
+import { requestAccountToken } from "./environment/volumes.ts";
 
 export interface WorkloadFlags extends GlobalOptions {
   /** A Service, or a workload as `TYPE/NAME`. */
@@ -97,4 +105,82 @@ async function chooseFromSandbox(
     container,
     sandbox: { workload: workload.name, changes, variables: sandboxVariables(sandbox) },
   };
+}
+
+export interface EnvironmentFlags extends WorkloadFlags {
+  include?: string[];
+  exclude?: string[];
+  serviceLinks?: ServiceLinkStyle;
+  secrets?: boolean;
+  serviceAccountToken?: boolean;
+  localPaths?: boolean;
+}
+
+export type WorkloadEnvironment = ContainerEnvironment & ChosenContainer;
+
+/** Needs no connection. If there is one, and the flags name no cluster, it reads from the connection's. */
+export async function readWithoutTunnel(
+  flags: EnvironmentFlags,
+  { files }: { files: boolean },
+): Promise<WorkloadEnvironment> {
+  const choice = await kubeConfigForCommand(flags, await findDaemon());
+  return withKube(choice, ({ client, target }) => readWorkload(client, target.namespace, flags, { files }));
+}
+
+export function readWorkload(
+  client: KubeClient,
+  namespace: string,
+  flags: EnvironmentFlags,
+  { files }: { files: boolean },
+): Promise<WorkloadEnvironment> {
+  const { include = [], exclude = [], serviceLinks = "names", secrets = true } = flags;
+  return withSpinner("Reading the workload", async () => {
+    const chosen = await chooseWorkload(client, namespace, flags);
+    const { source: subject, container, sandbox } = chosen;
+    const own = Object.entries(sandbox?.variables ?? {}).map(([name, value]) => ({ name, source: { value } }));
+    const environment = await readEnvironment(client, subject.pod, container, {
+      ...{ exclude, serviceLinks, secrets, files },
+      include: [...include, ...own.map(({ name }) => name)],
+      changes: sandbox && { ...sandbox.changes, variables: [...own, ...sandbox.changes.variables] },
+      requestToken: flags.serviceAccountToken
+        ? (projection) => requestAccountToken(client, subject.pod, projection)
+        : undefined,
+    });
+    return { ...chosen, ...environment };
+  });
+}
+
+/** The variables for a process that finds the workload's files in `folder`. */
+export function variablesWithFiles(
+  { variables, files }: ContainerEnvironment,
+  folder: string,
+  flags: EnvironmentFlags,
+): Variables {
+  const root = resolve(folder);
+  const named = pathVariables(variables, files);
+  const result = new Map(variables).set(FILES_VARIABLE, Buffer.from(root));
+  if (flags.localPaths) {
+    for (const name of named) {
+      const path = String(variables.get(name));
+      result.set(name, Buffer.from(localPath(root, path) + (path.endsWith("/") ? "/" : "")));
+    }
+  } else if (named.length > 0) {
+    note(`The paths in ${named.join(", ")} are the container's. --local-paths points them at the copies here.`);
+  }
+  return result;
+}
+
+export function writeFiles({ files }: ContainerEnvironment, folder: string): void {
+  writeFileTree(resolve(folder), files);
+}
+
+export function noteMachineVariables({ machineVariables: ofMachine }: ContainerEnvironment): void {
+  const isApiServers = (name: string): boolean => name.startsWith("KUBERNETES_");
+  const names = new Set(ofMachine.map((name) => (isApiServers(name) ? "KUBERNETES_*" : name)));
+  if (names.size > 0)
+    note(`Left out, since they belong to the container's machine: ${[...names].join(", ")}. --include NAME takes one.`);
+}
+
+export function noteOmissions({ omitted }: ContainerEnvironment): void {
+  for (const [reason, what] of omitted) note(`Left out, since ${reason}: ${what.join(", ")}.`);
 }

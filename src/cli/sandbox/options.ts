@@ -1,12 +1,26 @@
+import * as v from "valibot";
 import { readConfigFile } from "../../shared/config/config-file.ts";
 import { readKubeconfig } from "../../shared/kube/config/kubeconfig-files.ts";
+import { DnsLabel } from "../../shared/protocol/sandbox/fields.ts";
 import { type SandboxSpec, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
+import { usageError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import { findDaemon, hasClusterFlags } from "../connect/attach.ts";
-import { resolveConnectionConfig, usesPortForward } from "../connect/connection-choice.ts";
+import { quoted } from "../../shared/util/text.ts";
 import type { GlobalOptions } from "../command.ts";
+import { findDaemon, hasClusterFlags } from "../connect/attach.ts";
+import { resolveConnectionConfig, usesPortForward } from "../connect/resolve-config.ts";
 import { note } from "../output/terminal.ts";
-import type { SpecFile } from "./declared.ts";
+import type { SpecFile } from "./spec-file.ts";
+
+export interface SpecFileOptions extends GlobalOptions {
+  filename: string;
+  set?: string[];
+}
+
+export function parseName(name: string): string {
+  if (v.is(DnsLabel, name)) return name;
+  throw usageError(`${quoted(name)} is not a name.`, "One has up to 63 lower-case letters, digits and hyphens.");
+}
 
 // Which cluster and namespace a file means, where the flags do not say.
 

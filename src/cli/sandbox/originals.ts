@@ -2,9 +2,8 @@ import type { Cluster } from "../../shared/kube/cluster.ts";
 import { DEPLOYMENTS, type Resource, type Workload } from "../../shared/kube/objects.ts";
 import type { WorkloadRef } from "../../shared/protocol/sandbox/spec.ts";
 import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
-import { suggestObject } from "../../shared/resources/workload/existing.ts";
-import { DAEMON_SETS, REPLICA_SETS, STATEFUL_SETS } from "../../shared/resources/workload/workloads.ts";
-import type { FieldErrorFactory } from "./declared.ts";
+import { DAEMON_SETS, REPLICA_SETS, STATEFUL_SETS, suggestObject } from "../../shared/resources/workload/workloads.ts";
+import type { FieldErrorFactory } from "./spec-file.ts";
 
 const ROLLOUTS: Resource<Workload> = {
   ...DEPLOYMENTS,

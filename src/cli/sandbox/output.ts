@@ -1,11 +1,10 @@
 import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import type { RouteGroupReport, SandboxReport, WorkloadReport } from "../../shared/protocol/sandbox/calls.ts";
-import { alignColumns, detailLines, tableWithHeading } from "../output/text.ts";
-import type { Paint } from "../output/print.ts";
 import { curlForRoute, curlForUrl, servicePortText, stateSuffix } from "../output/phrases.ts";
+import type { Paint } from "../output/print.ts";
+import { alignColumns, detailLines, tableWithHeading } from "../output/text.ts";
 import type { LinkedEndpoint } from "../preview/endpoint-links.ts";
-import { outputsOf, paramsOf } from "./plugins.ts";
-import type { Plugin } from "./plugin-store.ts";
+import { outputsOf, type Plugin, paramsOf } from "./plugins.ts";
 
 type Report = SandboxReport | RouteGroupReport;
 type Fact = [label: string, values: (string | undefined)[]];

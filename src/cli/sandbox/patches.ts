@@ -2,7 +2,7 @@ import jsonPatch, { type Operation } from "fast-json-patch";
 import type { ForkPatch } from "../../shared/protocol/sandbox/spec.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { parseYaml } from "../../shared/util/yaml/yaml-syntax.ts";
-import type { FieldErrorFactory } from "./declared.ts";
+import type { FieldErrorFactory } from "./spec-file.ts";
 
 type Mapping = Record<string, unknown>;
 

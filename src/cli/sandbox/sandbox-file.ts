@@ -10,6 +10,7 @@ import {
 } from "../../shared/protocol/sandbox/spec.ts";
 import { suggest } from "../../shared/util/suggest.ts";
 import type { KeyPath } from "../../shared/util/yaml/schema-issues.ts";
+import { parsePatch } from "./patches.ts";
 import {
   type FieldErrorFactory,
   namesWithPaths,
@@ -17,8 +18,7 @@ import {
   requireUniqueNames,
   type SpecFile,
   underField,
-} from "./declared.ts";
-import { parsePatch } from "./patches.ts";
+} from "./spec-file.ts";
 
 interface Change {
   change: EnvChange | FileChange;

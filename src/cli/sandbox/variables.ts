@@ -8,7 +8,7 @@ import {
   type WorkloadRef,
   workloadsOf,
 } from "../../shared/protocol/sandbox/spec.ts";
-import { mainContainer } from "../../shared/resources/workload/containers.ts";
+import { mainContainer } from "../../shared/resources/workload/pod-template.ts";
 
 // What a sandbox's variables hold, the same in a fork and in a process on a laptop.
 

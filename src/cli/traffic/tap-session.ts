@@ -3,18 +3,18 @@ import { parseRoutingKey } from "../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { AddTapRequest, TapEvents, TapStatus } from "../../shared/protocol/traffic/api.ts";
 import type { Via } from "../../shared/protocol/tunnel/messages.ts";
+import { unlessAborted } from "../../shared/util/async.ts";
 import { codeOf, messageOf, UserError, usageError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { unlessAborted } from "../../shared/util/async.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import { type AttachedDaemon, explainOlderDaemon } from "../connect/attach.ts";
-import { findOrConnect } from "../connect/session.ts";
 import { explainClusterNames } from "../connect/cluster-names.ts";
 import type { ConnectOptions } from "../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../connect/root/privileges.ts";
+import { findOrConnect } from "../connect/session.ts";
 import type { CallerFlags } from "../intercept/callers/check-callers.ts";
-import { interruptSignal } from "../interruption.ts";
 import { note, warn, withSpinner } from "../output/terminal.ts";
+import { interruptSignal } from "../process.ts";
 
 // What the commands that place taps share: a connection for as long as they need one, and a tap's life on it.
 

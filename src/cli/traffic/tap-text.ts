@@ -1,8 +1,6 @@
 import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import type { TapStatus } from "../../shared/protocol/traffic/api.ts";
 import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
-import { detailLines, pluralize } from "../output/text.ts";
-import type { Paint } from "../output/print.ts";
 import {
   curlForRoute,
   matcherFlagsText,
@@ -11,6 +9,8 @@ import {
   servicePortText,
   stateSuffix,
 } from "../output/phrases.ts";
+import type { Paint } from "../output/print.ts";
+import { detailLines, pluralize } from "../output/text.ts";
 
 type TapRow = TapReport & Partial<TapStatus>;
 

@@ -1,5 +1,5 @@
 import { suggestSameNameService } from "../../shared/kube/same-name-service.ts";
-import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
+import type { ServiceEntry } from "../../shared/kube/service-entries.ts";
 import type { ConnectionStatus, ConnectionSummary, LeaveResult } from "../../shared/protocol/daemon/api.ts";
 import type { Identity } from "../../shared/protocol/daemon/identity.ts";
 import { scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
@@ -9,20 +9,19 @@ import type { AgentAccess } from "../../shared/tunnel/access.ts";
 import { isTunnelDown } from "../../shared/tunnel/agent-calls.ts";
 import { ReconnectingTunnel } from "../../shared/tunnel/reconnecting-tunnel.ts";
 import type { TunnelSession } from "../../shared/tunnel/session.ts";
+import { resultWithin, within } from "../../shared/util/async.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { logPath } from "../../shared/util/files/state-folder.ts";
 import type { Log } from "../../shared/util/log-file.ts";
 import { VERSION } from "../../shared/util/package.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import { resultWithin, within } from "../../shared/util/async.ts";
-import { serveAgentStream } from "./agent-streams.ts";
-import { Intercepts, type WantedRoute } from "../intercept/intercepts.ts";
-import { deleteRemotePods } from "../intercept/remote-pods.ts";
+import { deleteRemotePods, Intercepts, type WantedRoute } from "../intercept/intercepts.ts";
 import { ClusterNames } from "../names/names.ts";
-import { Egress, type EgressSettings } from "../proxy/egress.ts";
 import type { NameScope } from "../proxy/dial.ts";
+import { Egress, type EgressSettings } from "../proxy/egress.ts";
 import { type LocalSandboxState, refreshLocalSandboxes, withAddresses } from "../sandbox/local-sandboxes.ts";
 import { DaemonTaps } from "../traffic/taps.ts";
+import { serveAgentStream } from "./agent-streams.ts";
 import { checkHealth } from "./health.ts";
 
 interface ConnectionOptions {

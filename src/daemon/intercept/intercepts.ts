@@ -1,16 +1,23 @@
 import { randomBytes } from "node:crypto";
 import { formatAddress } from "../../shared/host/local-server.ts";
+import { KubeClient } from "../../shared/kube/client/client.ts";
+import { PODS } from "../../shared/kube/objects.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { DaemonInterceptRequest, LocalAddress, RouteAddress } from "../../shared/protocol/daemon/api.ts";
-import type { DivertRequest, DivertResult, RouteReport } from "../../shared/protocol/tunnel/messages.ts";
-import { REMOTE_FEATURE, type RemoteAddress } from "../../shared/protocol/tunnel/remote.ts";
+import {
+  type DivertRequest,
+  type DivertResult,
+  REMOTE_FEATURE,
+  type RemoteAddress,
+  type RouteReport,
+} from "../../shared/protocol/tunnel/messages.ts";
 import type { AgentAccess } from "../../shared/tunnel/access.ts";
 import { callAgent, withAgentLabel } from "../../shared/tunnel/agent-calls.ts";
 import type { ReconnectingTunnel } from "../../shared/tunnel/reconnecting-tunnel.ts";
 import { requireAgentFeature, type TunnelSession } from "../../shared/tunnel/session.ts";
+import { within } from "../../shared/util/async.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
-import { within } from "../../shared/util/async.ts";
 
 /** A route that the user wants, whether or not an agent has it now. */
 export interface WantedRoute {
@@ -189,4 +196,41 @@ function supersedes(route: WantedRoute, old: WantedRoute): boolean {
 
 function unreachable(): UserError {
   return new UserError("Lost the connection to the agent.", { code: "peer-gone" });
+}
+
+/**
+ * Deletes the pods that the routes which have `ended` were to take with them, unless a route that stays uses the same
+ * pod: that one inherits the duty. Resolves to a sentence for each pod that is left behind.
+ */
+export async function deleteRemotePods(
+  access: AgentAccess,
+  ended: WantedRoute[],
+  staying: WantedRoute[],
+): Promise<string[]> {
+  const doomed = new Map<string, { namespace: string; name: string }>();
+  for (const { divert, to } of ended) {
+    if (to.cleanup === undefined) continue;
+    const heir = staying.find((each) => each.divert.namespace === divert.namespace && each.to.host === to.host);
+    if (heir?.to.remote === "pod") heir.to.cleanup = to.cleanup;
+    else doomed.set(to.cleanup, { namespace: divert.namespace, name: to.host });
+  }
+  const warnings = [...doomed].map(([uid, { namespace, name }]) =>
+    deletePod(access, namespace, name, uid).then(
+      () => [],
+      (error: unknown) => [`The pod ${name}.${namespace} was not deleted. ${messageOf(error)}`],
+    ),
+  );
+  return (await Promise.all(warnings)).flat();
+}
+
+/** Another pod that has taken the name since is not ours to delete. */
+async function deletePod(access: AgentAccess, namespace: string, name: string, uid: string): Promise<void> {
+  if (!access.kube) throw new Error("This connection has no Kubernetes credentials.");
+  const { target, credential } = await access.kube();
+  const client = new KubeClient(target, { credential });
+  try {
+    if ((await client.get(PODS, namespace, name))?.metadata.uid === uid) await client.delete(PODS, namespace, name);
+  } finally {
+    client.close();
+  }
 }

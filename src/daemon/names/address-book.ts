@@ -2,8 +2,8 @@ import { createHash } from "node:crypto";
 import { mkdir, readFile, rename, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
 import * as v from "valibot";
-import { MAX_ADDRESSES } from "../../shared/protocol/helper/api.ts";
 import { isNameAddress, LISTENER_ADDRESS, nameAddress } from "../../shared/protocol/helper/addresses.ts";
+import { MAX_ADDRESSES } from "../../shared/protocol/helper/api.ts";
 
 const VERSION = 1;
 const MAX_REMEMBERED = 2 * MAX_ADDRESSES;

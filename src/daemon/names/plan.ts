@@ -1,5 +1,5 @@
 import tlds from "tlds";
-import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
+import type { ServiceEntry } from "../../shared/kube/service-entries.ts";
 import { isDnsName, isLocalhost, MAX_ADDRESSES, MAX_PORTS } from "../../shared/protocol/helper/api.ts";
 
 /** A Service, or one pod of a headless Service: what gets an address. */

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
-import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
+import type { ServiceEntry } from "../../shared/kube/service-entries.ts";
 import { type NameRules, planNames, TOP_LEVEL_DOMAINS } from "../names/plan.ts";
 
 const PATH = "/proxy.pac";

@@ -1,11 +1,19 @@
 import { isIP } from "node:net";
 import type { Duplex } from "node:stream";
-import type { ServiceEntry } from "../../shared/kube/service-entry.ts";
+import type { ServiceEntry } from "../../shared/kube/service-entries.ts";
 import { UDP_FEATURE } from "../../shared/net/datagrams.ts";
 import { resetStream, splice } from "../../shared/net/splice.ts";
 import { waitForConfirmation, writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
 import type { ReconnectingTunnel } from "../../shared/tunnel/reconnecting-tunnel.ts";
 import { requireAgentFeature } from "../../shared/tunnel/session.ts";
+
+/** Rejects with the code ENOTFOUND, ECONNREFUSED, ETIMEDOUT or `forbidden`, where it knows why. */
+export type DialTarget = (host: string, port: number) => Promise<Duplex>;
+
+/** Keeps a client's arbitrary bytes out of the tunnel and the logs. */
+export function isDialable(host: string, port: number): boolean {
+  return port > 0 && port < 65536 && (isIP(host) !== 0 || /^[\w.-]{1,254}$/.test(host));
+}
 
 /** How long a new connection waits for the tunnel to come back. */
 const RECONNECT_MS = 5000;

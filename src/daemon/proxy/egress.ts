@@ -7,18 +7,10 @@ import { UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
 import { nearest } from "../../shared/util/suggest.ts";
 import { autoConfigScript, autoConfigUrl } from "./auto-config.ts";
+import { dialCluster, dialDatagrams, type NameScope, qualifyHostName, requireUdp, spliceToCluster } from "./dial.ts";
 import { type KeyInjection, serveWithKey, streamWithKey } from "./key-injection.ts";
 import { type MappedPorts, mapPorts } from "./mapped-ports.ts";
-import {
-  dialCluster,
-  dialDatagrams,
-  type NameScope,
-  qualifyHostName,
-  requireUdp,
-  spliceToCluster,
-} from "./dial.ts";
-import { startProxy } from "./proxy-server.ts";
-import { type StableProxy, startOnStablePort } from "./proxy-port.ts";
+import { type StableProxy, startOnStablePort, startProxy } from "./proxy-server.ts";
 
 /** A profile's settings for what leaves this machine. */
 export interface EgressSettings {

@@ -4,7 +4,7 @@ import type { Duplex } from "node:stream";
 import { resetStream, splice } from "../../shared/net/splice.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serveAutoConfig } from "./auto-config.ts";
-import { type DialTarget, isDialable } from "./proxy-target.ts";
+import { type DialTarget, isDialable } from "./dial.ts";
 
 const MAX_HEADER_BYTES = 64 << 10;
 const IDLE_MS = 60_000;

@@ -1,11 +1,10 @@
-import type { Duplex } from "node:stream";
+import { Duplex } from "node:stream";
 import { Dispatcher, type PortRouterOptions, type RouteTarget } from "../../shared/net/http/dispatcher.ts";
-import { closeGracefully } from "../../shared/net/http/hang-up.ts";
 import { ProtocolDetector } from "../../shared/net/http/protocol-detector.ts";
 import { carriedKeys } from "../../shared/net/routing/carriers.ts";
 import type { RoutedRequest } from "../../shared/net/routing/request.ts";
-import type { RouteDecision } from "../../shared/net/routing/table.ts";
-import { streamPair } from "./stream-pair.ts";
+import type { RouteDecision } from "../../shared/net/routing/route-table.ts";
+import { closeGracefully } from "../../shared/net/splice.ts";
 
 export interface KeyInjection {
   key: string;
@@ -37,4 +36,41 @@ export function streamWithKey(opened: Duplex, keying: KeyInjection): Duplex {
   far.once("close", () => unused.splice(0).forEach(closeGracefully));
   serveWithKey(far, { ...keying, dial: async () => unused.pop() ?? keying.dial() });
   return near;
+}
+
+class PairedStream extends Duplex {
+  other: PairedStream = this;
+  /** Lets the other end's writer go on. */
+  #onRoom: (() => void) | undefined;
+
+  override _read(): void {
+    const onRoom = this.#onRoom;
+    this.#onRoom = undefined;
+    onRoom?.();
+  }
+
+  override _write(chunk: Buffer, _: BufferEncoding, done: (error?: Error) => void): void {
+    if (this.other.destroyed) done(new Error("The other end has closed."));
+    else if (this.other.push(chunk)) done();
+    else this.other.#onRoom = done;
+  }
+
+  override _final(done: () => void): void {
+    this.other.push(null);
+    done();
+  }
+
+  override _destroy(error: Error | null, done: (error: Error | null) => void): void {
+    // After a clean end, the other may still have bytes to read.
+    if (this.writableFinished) this._read();
+    else this.other.destroy();
+    done(error);
+  }
+}
+
+/** The two ends of a connection within this process, with backpressure, half-close and reset. */
+export function streamPair(): [Duplex, Duplex] {
+  const [a, b] = [new PairedStream(), new PairedStream()];
+  [a.other, b.other] = [b, a];
+  return [a.on("error", () => {}), b.on("error", () => {})];
 }

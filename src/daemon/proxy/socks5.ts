@@ -2,7 +2,7 @@
 import { type Socket, SocketAddress } from "node:net";
 import { splice } from "../../shared/net/splice.ts";
 import { codeOf } from "../../shared/util/errors.ts";
-import { type DialTarget, isDialable } from "./proxy-target.ts";
+import { type DialTarget, isDialable } from "./dial.ts";
 
 export const SOCKS_VERSION = 5;
 

@@ -8,8 +8,8 @@ import {
   servedSandboxes,
 } from "../../shared/protocol/sandbox/local-routes.ts";
 import type { TunnelSession } from "../../shared/tunnel/session.ts";
-import { codeOf } from "../../shared/util/errors.ts";
 import { resultWithin } from "../../shared/util/async.ts";
+import { codeOf } from "../../shared/util/errors.ts";
 
 export type LocalSandboxState = Omit<LocalSandbox, "addresses">;
 

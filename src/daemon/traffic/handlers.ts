@@ -4,14 +4,13 @@ import type { Duplex } from "node:stream";
 import type { LeaveResult } from "../../shared/protocol/daemon/api.ts";
 import type { AddTapRequest, AddTapResult, TAP_API } from "../../shared/protocol/traffic/api.ts";
 import type { TraceEvidence, TraceRequest } from "../../shared/protocol/traffic/trace.ts";
+import { pause, resultWithin } from "../../shared/util/async.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { Handlers } from "../../shared/util/rpc.ts";
-import { pause, resultWithin } from "../../shared/util/async.ts";
 import type { Connection } from "../connection/connection.ts";
 import { dialCluster, qualifyHostName } from "../proxy/dial.ts";
 import type { DaemonTap } from "./tap.ts";
-import { TraceCollector } from "./lookout.ts";
-import { sendTraceRequest } from "./trace.ts";
+import { sendTraceRequest, TraceCollector } from "./trace.ts";
 
 /** A trace watches for this long before its request, to learn what the Services do without it. */
 const BASELINE_MS = 1000;

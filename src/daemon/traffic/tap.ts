@@ -1,16 +1,16 @@
 import { randomBytes } from "node:crypto";
 import type { Duplex } from "node:stream";
 import { dialLocal, formatAddress, isListening } from "../../shared/host/local-server.ts";
-import type { AddTapRequest, TapStatus } from "../../shared/protocol/traffic/api.ts";
+import type { AddTapRequest, TapEvents, TapStatus } from "../../shared/protocol/traffic/api.ts";
+import type { RecordingEntry } from "../../shared/protocol/traffic/recording/format.ts";
 import { TAPS_FEATURE, type TapReport } from "../../shared/protocol/traffic/taps.ts";
 import { type DivertResult, isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { requireAgentFeature, type TunnelSession } from "../../shared/tunnel/session.ts";
 import { resultWithin } from "../../shared/util/async.ts";
-import { readTapStream, type TapConsumer } from "./tap-stream.ts";
-import { TraceCollector } from "./lookout.ts";
 import { Mirror } from "./mirror.ts";
-import { TapEventQueue } from "./news.ts";
-import { Recorder } from "./record/recorder.ts";
+import { Recorder } from "./recorder.ts";
+import { readTapStream, type TapConsumer } from "./tap-stream.ts";
+import { TraceCollector } from "./trace.ts";
 
 /** How long the agent's backlog may take to arrive once a tap has ended. */
 const BACKLOG_TIMEOUT_MS = 4000;
@@ -108,5 +108,55 @@ export class DaemonTap {
       listening: to && (await isListening(to)),
       folder: recording?.folder,
     };
+  }
+}
+
+const MAX_QUEUED_ENTRIES = 20_000;
+/** An entry may hold a URL of 64 KiB, and an answer must fit into one message. */
+const MAX_ENTRIES_PER_CALL = 100;
+
+/** What a tap's command has not heard yet. The command asks for it, so one that is stopped holds nothing up. */
+export class TapEventQueue {
+  readonly #entries: RecordingEntry[] = [];
+  readonly #notices: string[] = [];
+  readonly #totals = { recorded: 0, cut: 0, dropped: 0 };
+  #unlisted = 0;
+  #ended: TapEvents["ended"];
+  #wake: (() => void) | undefined;
+
+  recorded(entry: RecordingEntry): void {
+    this.#totals.recorded++;
+    if ([entry.request.cut, entry.response?.cut].some((why) => why && why !== "omitted")) this.#totals.cut++;
+    if (this.#entries.length < MAX_QUEUED_ENTRIES) this.#entries.push(entry);
+    else this.#unlisted++;
+    this.#wake?.();
+  }
+
+  missed(count: number): void {
+    if (this.#totals.dropped === 0)
+      this.notice("Requests come faster than they can be recorded, so some are left out.");
+    this.#totals.dropped += count;
+  }
+
+  notice(text: string): void {
+    if (this.#notices.at(-1) !== text) this.#notices.push(text);
+    this.#wake?.();
+  }
+
+  end(why: string | undefined): void {
+    this.#ended ??= { why };
+    this.#wake?.();
+  }
+
+  async take(): Promise<TapEvents> {
+    if (this.#entries.length + this.#notices.length === 0 && !this.#ended) {
+      await new Promise<void>((resolve) => {
+        this.#wake = resolve;
+      });
+    }
+    const [entries, unlisted] = [this.#entries.splice(0, MAX_ENTRIES_PER_CALL), this.#unlisted];
+    const ended = this.#entries.length === 0 ? this.#ended : undefined;
+    this.#unlisted = 0;
+    return { entries, unlisted, notices: this.#notices.splice(0), totals: { ...this.#totals }, ended };
   }
 }

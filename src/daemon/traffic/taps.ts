@@ -9,11 +9,11 @@ import type { AgentAccess } from "../../shared/tunnel/access.ts";
 import { callAgent, isTunnelDown, withAgentLabel } from "../../shared/tunnel/agent-calls.ts";
 import type { ReconnectingTunnel } from "../../shared/tunnel/reconnecting-tunnel.ts";
 import type { TunnelSession } from "../../shared/tunnel/session.ts";
+import { resultWithin } from "../../shared/util/async.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
-import { resultWithin } from "../../shared/util/async.ts";
+import { Recorder } from "./recorder.ts";
 import { DaemonTap } from "./tap.ts";
-import { Recorder } from "./record/recorder.ts";
 
 const REDECLARE_MS = 2000;
 /** How long a tap's end waits for a sign of life from the agent. */

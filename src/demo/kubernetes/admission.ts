@@ -2,6 +2,15 @@ import * as v from "valibot";
 import { KubeError } from "../../shared/kube/cluster.ts";
 import { type KubeObject, type Resource, SERVICES, type Service } from "../../shared/kube/objects.ts";
 
+/** Hands out the addresses of a /16 in turn. They are only names: no packet is ever sent to one. */
+export function addressPool(prefix: string): () => string {
+  let last = 9;
+  return () => {
+    last++;
+    return `${prefix}.${last >> 8}.${last & 255}`;
+  };
+}
+
 const SERVICE_NAME = /^[a-z]([a-z0-9-]{0,61}[a-z0-9])?$/;
 const OBJECT_NAME = /^[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?$/;
 const LABEL_VALUE = /^([A-Za-z0-9]([\w.-]{0,61}[A-Za-z0-9])?)?$/;

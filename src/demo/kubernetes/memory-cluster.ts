@@ -8,11 +8,10 @@ import {
   type ResourceAccess,
   type WatchCache,
 } from "../../shared/kube/cluster.ts";
+import { mergePatch } from "../../shared/kube/merge-patch.ts";
 import type { KubeObject, Resource } from "../../shared/kube/objects.ts";
 import { accessTo } from "../../shared/kube/paths.ts";
-import { addressPool } from "./addresses.ts";
-import { admit } from "./admission.ts";
-import { mergePatch } from "../../shared/kube/merge-patch.ts";
+import { addressPool, admit } from "./admission.ts";
 import { type Change, inScope, ObjectStore, prefixOf } from "./object-store.ts";
 import { syncSlices } from "./slice-controller.ts";
 

@@ -1,5 +1,5 @@
 import { PODS, type Pod } from "../../shared/kube/objects.ts";
-import { addressPool } from "./addresses.ts";
+import { addressPool } from "./admission.ts";
 import type { MemoryCluster } from "./memory-cluster.ts";
 import { ClusterNetwork, PodNetwork } from "./pod-network.ts";
 

@@ -2,9 +2,8 @@ import { randomInt } from "node:crypto";
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer, type Socket } from "node:net";
 import type { AgentNetwork, NetworkListener, SocketAddress } from "../../agent/agent.ts";
-import { lookUp } from "./service-network.ts";
-import { destinationsOf } from "./kube-proxy.ts";
 import type { ObjectStore } from "./object-store.ts";
+import { destinationsOf, lookUp } from "./service-network.ts";
 
 const LOOPBACK = "127.0.0.1";
 

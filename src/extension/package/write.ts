@@ -2,9 +2,8 @@ import { mkdir, readdir, readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { unzipSync, zipSync } from "fflate";
 import { codeOf, usageError } from "../../shared/util/errors.ts";
-import { writeFailure } from "../../shared/util/files/write-failure.ts";
-import type { Files } from "./files.ts";
-import { SHORT_NAME } from "./manifest.ts";
+import { writeFailure } from "../../shared/util/files/text-file.ts";
+import { type Files, SHORT_NAME } from "./files.ts";
 
 /** Writes the folder, and the zip if one is named. Either may replace an earlier extension of ours, and nothing else. */
 export async function writeExtension(files: Files, folder: string, zip: string | undefined): Promise<void> {

@@ -2,8 +2,8 @@ import { readKubeconfig, selectContext } from "../kube/config/kubeconfig-files.t
 import type { Profile } from "../protocol/profile.ts";
 import { usageError } from "../util/errors.ts";
 import { absolutePath } from "../util/files/user-paths.ts";
-import { quoted } from "../util/quoted.ts";
 import { suggest } from "../util/suggest.ts";
+import { quoted } from "../util/text.ts";
 import { type ConfigFile, readConfigFile } from "./config-file.ts";
 import { isNamespace } from "./config-schema.ts";
 

@@ -1,11 +1,13 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
+import * as v from "valibot";
 import { WebSocketServer } from "ws";
 import { WEB_SOCKET_OPTIONS, WebSocketStream } from "../net/web-socket-stream.ts";
-import { type ClusterDirectory, GATEWAY_PATHS } from "../protocol/gateway/api.ts";
+import { type ClusterDirectory, GATEWAY_PATHS, TunnelQuery } from "../protocol/gateway/api.ts";
+import { describeScope, scopeIncludes } from "../protocol/gateway/grant.ts";
 import { messageOf, UserError } from "../util/errors.ts";
-import { FailureRateLimiter } from "./rate-limiter.ts";
 import { formatResponseHead, type ListenOptions, listenHttp, remoteAddressOf } from "./listener.ts";
+import { FailureRateLimiter } from "./rate-limiter.ts";
 import { HttpRefusal, type Principal } from "./tokens/principal.ts";
 
 /** Judges a WebSocket before it is opened, by throwing a Refusal. Returns what takes the stream over. */
@@ -180,4 +182,27 @@ function answer(status: number, content: object): Answer {
     ...(status === 429 && { "retry-after": "60" }),
   };
   return { status, headers, body };
+}
+
+/** What a laptop asks for. Throws a Refusal unless its token is a developer's, and good for that namespace. */
+export function authorizeTunnelRequest(pass: Principal, query: URLSearchParams): TunnelQuery {
+  requireDeveloperRole(pass);
+  const parsed = v.safeParse(TunnelQuery, Object.fromEntries(query));
+  if (!parsed.success) throw new HttpRefusal(400, `The request's ${v.getDotPath(parsed.issues[0])} is not a name.`);
+  const { namespace } = parsed.output;
+  if (scopeIncludes(pass.namespaces, namespace)) return parsed.output;
+  throw new HttpRefusal(
+    403,
+    `The ${pass.owner} is not for the namespace ${namespace}.`,
+    `It is for ${describeScope(pass.namespaces, "namespace")}; choose with --namespace.`,
+  );
+}
+
+export function requireDeveloperRole({ role, owner }: Principal): void {
+  if (role === "developer") return;
+  throw new HttpRefusal(
+    403,
+    `The ${owner} is an agent's.`,
+    "Use one from `devtunnel token create` without --role agent.",
+  );
 }

@@ -4,8 +4,8 @@ import http, { type IncomingMessage } from "node:http";
 import https from "node:https";
 import type { AddressInfo, Socket } from "node:net";
 import { createSecureContext } from "node:tls";
-import { bindError } from "../net/listen.ts";
 import { formatHttp1Head, type HeaderPair } from "../net/http/headers.ts";
+import { bindError } from "../net/listen.ts";
 import { messageOf, usageError } from "../util/errors.ts";
 
 export interface ListenOptions {

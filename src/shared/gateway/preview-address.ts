@@ -1,6 +1,6 @@
 import { LINK_NAME } from "../protocol/preview/link-token.ts";
 import { usageError } from "../util/errors.ts";
-import { quoted } from "../util/quoted.ts";
+import { quoted } from "../util/text.ts";
 
 // A preview URL says where browsers reach a gate: `https://preview.example.com`, or `https://*.preview.example.com`
 // for a host for each link.

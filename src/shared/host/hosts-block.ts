@@ -1,6 +1,6 @@
 import { Host } from "hosts-etc";
-import type { HostLine } from "../protocol/helper/api.ts";
 import { inLoopbackRange } from "../protocol/helper/addresses.ts";
+import type { HostLine } from "../protocol/helper/api.ts";
 
 // The text here has one character for each byte of the file, so that any encoding survives.
 

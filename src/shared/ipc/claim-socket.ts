@@ -1,8 +1,8 @@
 import { once } from "node:events";
 import { mkdirSync, rmSync, statSync } from "node:fs";
 import { createServer, type Server } from "node:net";
-import { codeOf, UserError } from "../util/errors.ts";
 import { pause } from "../util/async.ts";
+import { codeOf, UserError } from "../util/errors.ts";
 import { openSocket } from "./daemon-client.ts";
 
 /** The lock is held for milliseconds, so one this old was left by a process that died. */

@@ -1,9 +1,9 @@
 import { connect, type Socket } from "node:net";
 import { DAEMON_API } from "../protocol/daemon/api.ts";
+import { within } from "../util/async.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { hasSocketFolder, socketPath } from "../util/files/state-folder.ts";
 import { Peer } from "../util/rpc.ts";
-import { within } from "../util/async.ts";
 
 export type DaemonClient = Peer<Record<never, never>, typeof DAEMON_API>;
 

@@ -1,11 +1,13 @@
+import { readdirSync, rmSync } from "node:fs";
 import type { Socket } from "node:net";
+import { dirname, join } from "node:path";
 import { type DetachedForward, FORWARDER_API } from "../protocol/forwarder/api.ts";
-import { codeOf } from "../util/errors.ts";
-import { Peer } from "../util/rpc.ts";
 import { within } from "../util/async.ts";
+import { codeOf } from "../util/errors.ts";
+import { socketPath } from "../util/files/state-folder.ts";
+import { Peer } from "../util/rpc.ts";
 import { frozenDaemonError, openSocketIn, proveOnWindows } from "./daemon-client.ts";
 import { readProcessRecord } from "./process-record.ts";
-import { forwarderFolders, removeForwarderFolder } from "./forwarder/folders.ts";
 
 type ForwarderClient = Peer<Record<never, never>, typeof FORWARDER_API>;
 
@@ -65,4 +67,28 @@ async function forEachForwarder(
   await Promise.all(visits);
   found.forwards.sort((a, b) => (a.ports[0]?.local ?? 0) - (b.ports[0]?.local ?? 0));
   return found;
+}
+
+// Each forwarder has a state folder of its own, laid out as the daemon's, below the user's.
+
+export function forwardersDir(stateDir: string): string {
+  return join(stateDir, "forwards");
+}
+
+export function forwardLogPath(stateDir: string): string {
+  return join(stateDir, "forward.log");
+}
+
+export function forwarderFolders(stateDir: string): string[] {
+  try {
+    return readdirSync(forwardersDir(stateDir)).map((name) => join(forwardersDir(stateDir), name));
+  } catch {
+    return [];
+  }
+}
+
+export function removeForwarderFolder(folder: string): void {
+  // Where the path is too long for a socket, that lies elsewhere.
+  const folders = process.platform === "win32" ? [folder] : [dirname(socketPath(folder)), folder];
+  for (const each of folders) rmSync(each, { recursive: true, force: true });
 }

@@ -1,8 +1,8 @@
 import { createHmac, randomBytes, timingSafeEqual } from "node:crypto";
 import { once } from "node:events";
 import type { Duplex } from "node:stream";
-import { UserError } from "../util/errors.ts";
 import { within } from "../util/async.ts";
+import { UserError } from "../util/errors.ts";
 
 const PROOF_BYTES = 32;
 const PROOF_MS = 3000;

@@ -1,9 +1,9 @@
 import { rmSync } from "node:fs";
 import { isHelperRunning } from "../host/helper-socket.ts";
 import type { LeaveResult } from "../protocol/daemon/api.ts";
+import { eventually } from "../util/async.ts";
 import { codeOf, UserError } from "../util/errors.ts";
 import { socketPath } from "../util/files/state-folder.ts";
-import { eventually } from "../util/async.ts";
 import { type DaemonClient, dialDaemon, frozenDaemonError, openSocketIn } from "./daemon-client.ts";
 import { isRunning, readProcessRecord, removeProcessRecord } from "./process-record.ts";
 

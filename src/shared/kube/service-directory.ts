@@ -11,8 +11,7 @@ import {
   SERVICES,
   type Service,
 } from "./objects.ts";
-import { serviceEntries } from "./service-entries.ts";
-import type { ServiceEntry } from "./service-entry.ts";
+import { type ServiceEntry, serviceEntries } from "./service-entries.ts";
 
 interface DirectoryScope {
   /** The connection's namespace. */

@@ -2,7 +2,16 @@ import { groupBy } from "../util/group-by.ts";
 import { ROLE_LABEL } from "./agent-constants.ts";
 import { matchesLabelQuery } from "./labels.ts";
 import { type EndpointSlice, hasPodEnded, isHeadless, type Pod, SERVICE_NAME_LABEL, type Service } from "./objects.ts";
-import type { ServiceEntry } from "./service-entry.ts";
+
+/** A Service, as far as its names need it. */
+export interface ServiceEntry {
+  name: string;
+  namespace: string;
+  /** The TCP ports that callers dial. For a headless Service those are its pods' ports. */
+  ports: number[];
+  /** The hostnames of a headless Service's pods. */
+  pods: string[];
+}
 
 /** Pods or slices behind a headless Service. */
 interface Backend {

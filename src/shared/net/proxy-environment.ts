@@ -1,6 +1,6 @@
 import { BlockList, isIP } from "node:net";
-import { unbracketedHost } from "./host-and-port.ts";
 import { usageError } from "../util/errors.ts";
+import { unbracketedHost } from "./host-and-port.ts";
 
 export function isProxyUrl(text: string): boolean {
   return /^(https?|socks5h?):\/\/[^/]/i.test(text) && URL.canParse(text);

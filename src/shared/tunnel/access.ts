@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import type { ServiceEntry } from "../kube/service-entry.ts";
+import type { ServiceEntry } from "../kube/service-entries.ts";
 import type { ConnectionKube, Destination } from "../protocol/daemon/api.ts";
 import type { TunnelSession } from "./session.ts";
 

@@ -1,5 +1,5 @@
-import { codeOf, UserError } from "../util/errors.ts";
 import { pause } from "../util/async.ts";
+import { codeOf, UserError } from "../util/errors.ts";
 import type { AgentAccess } from "./access.ts";
 import type { ReconnectingTunnel } from "./reconnecting-tunnel.ts";
 import type { TunnelSession } from "./session.ts";

@@ -2,14 +2,17 @@ import { AGENT_NAME } from "../kube/agent-constants.ts";
 import { KubeClient } from "../kube/client/client.ts";
 import { loadKubeTarget } from "../kube/config/kubeconfig.ts";
 import { PODS } from "../kube/objects.ts";
+import type { ServiceEntry } from "../kube/service-entries.ts";
 import type { ConnectionKube } from "../protocol/daemon/api.ts";
 import { GATEWAY_PATHS } from "../protocol/gateway/api.ts";
+import type { Scope } from "../protocol/gateway/grant.ts";
 import type { Profile } from "../protocol/profile.ts";
-import { UserError } from "../util/errors.ts";
+import { pause } from "../util/async.ts";
+import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import type { AgentAccess } from "./access.ts";
-import { AgentServiceList } from "./agent-services.ts";
 import { normalizeGatewayUrl, openGatewayStream } from "./gateway-client.ts";
 import { loadGatewayTarget } from "./gateway-target.ts";
+import type { TunnelSession } from "./session.ts";
 
 /**
  * Reaches the agent through a relay or its own gate, with a token. The profile's files are read for each attempt, so a
@@ -51,4 +54,57 @@ function cannotLabel(key: string, { namespace, name }: { namespace: string; name
       hint: `Add --via slices, or ask an admin to run: kubectl -n ${namespace} label pod ${name} ${key}=${AGENT_NAME}`,
     },
   );
+}
+
+const RETRY_MS = 2000;
+
+/** The cluster's Services as the agent lists them, from whichever session is the latest. Between two, the list stands. */
+export class AgentServiceList {
+  /** Why the list may be stale or incomplete. */
+  problem: string | undefined;
+  readonly #namespaces: Scope;
+  #session: TunnelSession | undefined;
+  #onChange: (entries: ServiceEntry[]) => void = () => {};
+  #onFailure: (error: unknown) => void = () => {};
+
+  constructor(namespaces: Scope) {
+    this.#namespaces = namespaces;
+  }
+
+  /** Call it before the first session. Settles with the first list. */
+  watch(onChange: (entries: ServiceEntry[]) => void, signal: AbortSignal): Promise<void> {
+    return new Promise((resolve, reject) => {
+      signal.addEventListener("abort", () => reject(signal.reason));
+      this.#onFailure = reject;
+      this.#onChange = (entries) => {
+        if (!signal.aborted) onChange(entries);
+        resolve();
+      };
+    });
+  }
+
+  async follow(session: TunnelSession): Promise<void> {
+    this.#session = session;
+    while (this.#session === session) {
+      try {
+        const { entries, problem } = await this.#readList(session);
+        if (this.#session !== session) return;
+        this.problem = problem;
+        this.#onChange(entries);
+      } catch (error) {
+        this.#onFailure(error);
+        if (codeOf(error) === "peer-gone") return;
+        this.problem = messageOf(error);
+        await pause(RETRY_MS);
+      }
+    }
+  }
+
+  async #readList({ agent }: TunnelSession): Promise<{ entries: ServiceEntry[]; problem: string | undefined }> {
+    for (let entries: ServiceEntry[] = []; ; ) {
+      const page = await agent.call("services", { namespaces: this.#namespaces });
+      entries = entries.concat(page.entries);
+      if (!page.more) return { entries, problem: page.problem };
+    }
+  }
 }

@@ -3,14 +3,14 @@ import { AGENT_NAME, TUNNEL_PORT } from "../kube/agent-constants.ts";
 import { KubeClient } from "../kube/client/client.ts";
 import { hasStatus } from "../kube/cluster.ts";
 import { PODS, type Pod } from "../kube/objects.ts";
-import { portForward } from "../kube/port-forward.ts";
+import { portForward } from "../kube/port-forward/port-forward.ts";
 import { type ServiceDirectory, watchServices } from "../kube/service-directory.ts";
 import type { ConnectionKube } from "../protocol/daemon/api.ts";
 import type { AgentLocation, FindAgentRequest } from "../protocol/daemon/launch.ts";
 import { agentProblem, findAgent, readAgentObjects, readyAgentPod } from "../resources/install/locate.ts";
+import { pause } from "../util/async.ts";
 import { UserError } from "../util/errors.ts";
 import type { Log } from "../util/log-file.ts";
-import { pause } from "../util/async.ts";
 import type { AgentAccess } from "./access.ts";
 
 const MAX_PROMPT_CHARACTERS = 1000;

@@ -9,10 +9,10 @@ import {
   PROTOCOLS,
 } from "../protocol/tunnel/messages.ts";
 import { writeStreamHeader } from "../protocol/tunnel/stream-header.ts";
+import { within } from "../util/async.ts";
 import { UserError } from "../util/errors.ts";
 import { VERSION } from "../util/package.ts";
 import { Peer } from "../util/rpc.ts";
-import { within } from "../util/async.ts";
 import type { AgentAccess } from "./access.ts";
 
 /** One tunnel to one agent, greeted. */
@@ -83,4 +83,20 @@ export function requireAgentFeature({ welcome }: TunnelSession, feature: string,
   throw new UserError(`The agent, version ${welcome.version}, is too old to ${deed}.`, {
     hint: `Upgrade the agent: run \`devtunnel agent install --namespace ${welcome.namespace}\`.`,
   });
+}
+
+/** Shorter than the silence at which the tunnel ends itself, with an error like any other. */
+const PING_TIMEOUT_MS = 5000;
+
+/** Asks an agent questions over a tunnel of its own, and closes `carrier`. It has no owner, so it can change nothing. */
+export async function withReadOnlySession<T>(carrier: Duplex, ask: (session: TunnelSession) => Promise<T>): Promise<T> {
+  const mux = new Mux(carrier, { side: "client", onStream: (stream) => stream.destroy() });
+  const silent = (): Error =>
+    new UserError(`The agent did not answer within ${PING_TIMEOUT_MS / 1000} s.`, { code: "agent-silent" });
+  try {
+    await within(PING_TIMEOUT_MS, mux.ping(), silent);
+    return await ask(await startTunnelSession(mux, {}));
+  } finally {
+    mux.close();
+  }
 }

@@ -1,6 +1,6 @@
 import { messageOf } from "./errors.ts";
-import { VERSION } from "./package.ts";
 import { keepNextTickFast } from "./next-tick.ts";
+import { VERSION } from "./package.ts";
 
 export function log(text: string): void {
   process.stdout.write(`${new Date().toISOString()} ${text}\n`);

@@ -1,3 +1,8 @@
+/** In double quotes, with nothing left that a terminal would act on. */
+export function quoted(text: string): string {
+  return JSON.stringify(text).replace(/[\p{Cc}\p{Cf}]/gu, (char) => `\\u{${char.codePointAt(0)?.toString(16)}}`);
+}
+
 /** The source of a regular expression that matches just `text`, in JavaScript and in RE2. */
 export function escapeRegExp(text: string): string {
   return text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { describe, expect, test } from "vitest";
 import { MAX_CONNECTIONS_PER_LINK } from "../../../src/agent/preview/previews.ts";
-import { GUESSES_PER_MINUTE } from "../../../src/shared/gateway/preview/guesses.ts";
+import { GUESSES_PER_MINUTE } from "../../../src/shared/gateway/preview/site.ts";
 import { parseLinkToken } from "../../../src/shared/protocol/preview/link-token.ts";
 import { until } from "../../support/until.ts";
 import { shop } from "../setup.ts";

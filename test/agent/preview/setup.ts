@@ -4,7 +4,7 @@ import { connect } from "node:net";
 import { text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
 import WebSocket from "ws";
-import { exposeAgent } from "../../../src/agent/gateway/exposed.ts";
+import { exposeAgent } from "../../../src/agent/gateway/remote-access.ts";
 import { exposedPreviewGateway } from "../../../src/agent/preview/gateways.ts";
 import { previewSite } from "../../../src/shared/gateway/preview/site.ts";
 import { splice } from "../../../src/shared/net/splice.ts";

@@ -3,7 +3,7 @@ import { existsSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
-import { completionsFor } from "../../../src/cli/completion/offers.ts";
+import { completionsFor } from "../../../src/cli/completion/completion.ts";
 import { buildProgram } from "../../../src/cli/program/program.ts";
 import { sampleCluster } from "../../daemon/setup.ts";
 import { CLI } from "../../support/cli.ts";

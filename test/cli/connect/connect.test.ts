@@ -1,11 +1,11 @@
 import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { resolveConnectionConfig } from "../../../src/cli/connect/connection-choice.ts";
 import { newConnection } from "../../../src/cli/connect/new-connection.ts";
+import { resolveConnectionConfig } from "../../../src/cli/connect/resolve-config.ts";
 import { isRunning } from "../../../src/shared/ipc/process-record.ts";
-import { socketPath } from "../../../src/shared/util/files/state-folder.ts";
 import { pause } from "../../../src/shared/util/async.ts";
+import { socketPath } from "../../../src/shared/util/files/state-folder.ts";
 import { sampleCluster } from "../../daemon/setup.ts";
 import { apiServer, forbidden } from "../../shared/kube/api-server.ts";
 import { scratchFolder } from "../../support/folders.ts";

@@ -1,7 +1,6 @@
 import { Duplex } from "node:stream";
 import { expect, test } from "vitest";
-import { assessDiversion } from "../../../src/cli/doctor/abandoned-services.ts";
-import { restoreAbandonedServices } from "../../../src/cli/doctor/cleanup/services.ts";
+import { assessDiversion, restoreAbandonedServices } from "../../../src/cli/doctor/abandoned-services.ts";
 import type { SampleAgent } from "../../../src/demo/sample-agent.ts";
 import { KubeError } from "../../../src/shared/kube/cluster.ts";
 import { SERVICES } from "../../../src/shared/kube/objects.ts";

@@ -1,7 +1,9 @@
 import { expect, test } from "vitest";
 import { ensureAgent } from "../../../src/cli/connect/ensure-agent.ts";
-import { permissions } from "../../../src/cli/doctor/rights-check.ts";
+import { permissions } from "../../../src/cli/doctor/access-checks.ts";
 import { KubeError } from "../../../src/shared/kube/cluster.ts";
+import { agentRules, MESH_RULES, permissionsOf } from "../../../src/shared/resources/install/permissions.ts";
+import { documentedRole } from "../../cluster/support/documented-roles.ts";
 import { clusterWithRollouts } from "../../shared/resources/install/setup.ts";
 
 const LACK = 'you may not create pods/portforward in namespace "shop".';
@@ -22,4 +24,17 @@ test.each([
   const findings = await permissions.run({ ...shop, kube, usesPortForward: true, agent: async () => undefined });
   expect(findings).toMatchObject([{ status, message: expect.stringContaining(message) }]);
   await expect(ensureAgent(kube, true, new AbortController().signal)).rejects.toThrow(outcome);
+});
+
+const rights = (rules) =>
+  new Set(permissionsOf(rules, "").map(({ verb, group, resource }) => `${verb} ${group}/${resource}`));
+const documented = (...names) => rights(names.flatMap((name) => documentedRole(name).rules));
+
+test("the agent's documented Role is the one that is installed", () => {
+  expect(documented("devtunnel-agent")).toEqual(rights(agentRules({ slices: true, meshes: MESH_RULES })));
+});
+
+test("the developer's documented Role changes nothing", () => {
+  const writes = [...documented("devtunnel-developer")].filter((right) => !/^(get|list|watch) /.test(right));
+  expect(writes).toEqual(["create /pods/portforward"]);
 });

@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { parseExposure } from "../../../src/cli/admin/exposure-flags.ts";
-import { reportComment } from "../../../src/cli/preview/preview-markdown.ts";
 import { parseLinkId, parseLinkRequest } from "../../../src/cli/preview/preview-flags.ts";
+import { reportComment } from "../../../src/cli/preview/preview-markdown.ts";
 import { errorPageFor } from "../../../src/shared/gateway/preview/error-page.ts";
-import { headersForApp, requestTargetForApp } from "../../../src/shared/gateway/preview/to-app.ts";
+import { headersForApp, requestTargetForApp } from "../../../src/shared/gateway/preview/headers.ts";
 import { localLocation, parsePreviewUrl } from "../../../src/shared/gateway/preview-address.ts";
 import { carriedKeys } from "../../../src/shared/net/routing/carriers.ts";
 import { RoutedRequest } from "../../../src/shared/net/routing/request.ts";

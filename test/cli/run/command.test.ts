@@ -5,7 +5,7 @@ import { removeAbandonedFolders } from "../../../src/cli/run/guarded-folder.ts";
 import { isAlive, processTree } from "../../../src/cli/run/process-tree.ts";
 import { parseRun, parseSyncs } from "../../../src/cli/run/run-options.ts";
 import { serveDaemon } from "../../../src/daemon/serve.ts";
-import { sampleAccess } from "../../../src/demo/sample-access.ts";
+import { sampleAccess } from "../../../src/demo/demo.ts";
 import { dialDaemon } from "../../../src/shared/ipc/daemon-client.ts";
 import { sampleCluster } from "../../daemon/setup.ts";
 import { startCli } from "../../support/cli.ts";

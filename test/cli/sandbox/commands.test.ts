@@ -1,7 +1,7 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { sandboxesThroughDaemon } from "../../../src/cli/sandbox/sandbox-agent.ts";
+import { sandboxesThroughDaemon } from "../../../src/cli/sandbox/sandbox-client.ts";
 import { nameAddress } from "../../../src/shared/protocol/helper/addresses.ts";
 import { newUser, sampleApiServer, writeKubeconfig } from "../setup.ts";
 import { fileWith, workload } from "./files.ts";

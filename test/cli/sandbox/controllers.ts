@@ -1,5 +1,5 @@
 // Stand-ins for the Deployment and Job controllers and the kubelet, on the in-memory cluster.
-import { sampleApp } from "../../../src/demo/sample-app.ts";
+import { sampleApp } from "../../../src/demo/sample-workload.ts";
 import { DEPLOYMENTS, PODS } from "../../../src/shared/kube/objects.ts";
 import { JOBS } from "../../../src/shared/resources/sandbox.ts";
 

@@ -1,15 +1,14 @@
 import { applySandbox } from "../../../src/cli/sandbox/apply/apply.ts";
 import { SECRETS } from "../../../src/cli/sandbox/apply/resource-steps.ts";
-import { readPluginFile } from "../../../src/cli/sandbox/plugins.ts";
-import { storePlugin } from "../../../src/cli/sandbox/plugin-store.ts";
-import { sandboxesThroughDaemon } from "../../../src/cli/sandbox/sandbox-agent.ts";
+import { readPluginFile, storePlugin } from "../../../src/cli/sandbox/plugins.ts";
+import { sandboxesThroughDaemon } from "../../../src/cli/sandbox/sandbox-client.ts";
 import { readSandboxFile } from "../../../src/cli/sandbox/sandbox-file.ts";
 import type { ObjectStore } from "../../../src/demo/kubernetes/object-store.ts";
 import { DEPLOYMENTS, ENDPOINT_SLICES, PODS, SERVICES } from "../../../src/shared/kube/objects.ts";
 import { addLocalRoutes, owningAgentId } from "../../../src/shared/protocol/sandbox/local-routes.ts";
 import { localRouteId } from "../../../src/shared/protocol/sandbox/names.ts";
-import { ROLE_BINDINGS, ROLES } from "../../../src/shared/resources/kinds.ts";
 import { agentRules } from "../../../src/shared/resources/install/permissions.ts";
+import { ROLE_BINDINGS, ROLES } from "../../../src/shared/resources/kinds.ts";
 import { JOBS } from "../../../src/shared/resources/sandbox.ts";
 import { runningDaemon, sampleCluster } from "../../daemon/setup.ts";
 import { runControllers } from "./controllers.ts";

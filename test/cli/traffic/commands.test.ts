@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import http from "node:http";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { fetchFrom } from "../../../src/demo/sample-app.ts";
+import { fetchFrom } from "../../../src/demo/sample-workload.ts";
 import { isRunning, readProcessRecord } from "../../../src/shared/ipc/process-record.ts";
 import { SERVICES } from "../../../src/shared/kube/objects.ts";
 import { interceptRequest, runningDaemon, sampleCluster } from "../../daemon/setup.ts";

@@ -3,8 +3,7 @@ import { appendFileSync, readdirSync, readFileSync, rmSync, statSync, writeFileS
 import { join } from "node:path";
 import * as v from "valibot";
 import { describe, expect, test } from "vitest";
-import { RecordingEntry } from "../../../src/shared/protocol/traffic/recording/format.ts";
-import { maskingRule } from "../../../src/shared/protocol/traffic/recording/masking.ts";
+import { maskingRule, RecordingEntry } from "../../../src/shared/protocol/traffic/recording/format.ts";
 import { grpcCall, grpcChat } from "../../cluster/support/peer/grpc-client.ts";
 import { closedPort, localServer } from "../../support/loopback.ts";
 import { needs } from "../../support/platform.ts";

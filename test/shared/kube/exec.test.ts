@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { buffer, text } from "node:stream/consumers";
 import { expect, test } from "vitest";
-import { streamExec } from "../../../src/shared/kube/exec-stream.ts";
+import { streamExec } from "../../../src/shared/kube/exec.ts";
 import { apiServer, clientOf } from "./api-server.ts";
 
 const on = (channel, data) => Buffer.concat([Buffer.of(channel), Buffer.from(data)]);

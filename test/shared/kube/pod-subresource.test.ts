@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { buffer, text } from "node:stream/consumers";
 import { describe, expect, test } from "vitest";
 import { execInPod } from "../../../src/shared/kube/exec.ts";
-import { portForward } from "../../../src/shared/kube/port-forward.ts";
+import { portForward } from "../../../src/shared/kube/port-forward/port-forward.ts";
 import { until } from "../../support/until.ts";
 import { apiServer, clientOf, failureOf, forbidden } from "./api-server.ts";
 

@@ -1,6 +1,11 @@
 import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
 import { ENDPOINT_SLICES, type EndpointSlice, SERVICES, type Service } from "../../../shared/kube/objects.ts";
-import { originName, originService, roleOf, type SliceDraft } from "../../../shared/resources/intercept/managed-objects.ts";
+import {
+  originName,
+  originService,
+  roleOf,
+  type SliceDraft,
+} from "../../../shared/resources/intercept/managed-objects.ts";
 import { type ServiceRouting, sameSpec, specPatch } from "../../../shared/resources/intercept/service-spec.ts";
 import { UNDO_COPY_ANNOTATION, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../../shared/util/errors.ts";

@@ -1,8 +1,7 @@
 import { Duplex } from "node:stream";
 import type { RouteTarget } from "../../../shared/net/http/port-router.ts";
 import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
-import type { MeshCondition } from "../../../shared/resources/intercept/mesh/conditions.ts";
-import { baggagePattern } from "../../../shared/resources/intercept/mesh/expressions.ts";
+import { baggagePattern, type MeshCondition } from "../../../shared/resources/intercept/mesh/conditions.ts";
 import { MARK_HEADER, markValue } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
 import { eventually } from "../../../shared/util/async.ts";
 import type { AgentNetwork, SocketAddress } from "../../context.ts";

@@ -1,6 +1,9 @@
+import { createHash } from "node:crypto";
+import { isDeepStrictEqual } from "node:util";
 import { ENDPOINT_SLICES, type KubeObject, PODS, SERVICES, type Service } from "../../../shared/kube/objects.ts";
 import type { MeshVia } from "../../../shared/protocol/tunnel/messages.ts";
-import { entryName } from "../../../shared/resources/intercept/managed-objects.ts";
+import { entryName, entryService, entrySlice, roleOf } from "../../../shared/resources/intercept/managed-objects.ts";
+import { meshConditionsOf } from "../../../shared/resources/intercept/mesh/conditions.ts";
 import {
   applyMeshEdits,
   findEntryService,
@@ -8,13 +11,21 @@ import {
   meshOfEntry,
   removeMeshMatches,
 } from "../../../shared/resources/intercept/mesh/mesh.ts";
-import type { MeshKind } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
+import type { MeshKind, MeshRouting } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
+import { declaredProtocol } from "../../../shared/resources/intercept/service-ports.ts";
 import { lastWriter } from "../../../shared/resources/intercept/service-spec.ts";
-import type { UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
-import { UserError } from "../../../shared/util/errors.ts";
+import { readUndoRecord, UNDO_ANNOTATION, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { eventually, pause } from "../../../shared/util/async.ts";
-import type { ServiceListeners } from "../service-listeners.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import type { AgentContext } from "../../context.ts";
+import type { ServiceBackends } from "../backends.ts";
+import { divertedByOtherAgentError } from "../preflight.ts";
 import { meshOf } from "../preflight-issues.ts";
+import { isSamePort } from "../routes.ts";
+import type { ServiceListeners } from "../service-listeners.ts";
+import { deleteOtherSlices, writeSlices } from "./managed-object-writes.ts";
+import { type MeshProbe, probeCondition } from "./mesh-probe.ts";
+import { slicesOfRunningPeers } from "./service-planners.ts";
 import type {
   DiversionContext,
   DiversionPhase,
@@ -23,9 +34,6 @@ import type {
   VerifyOptions,
   VerifyResult,
 } from "./strategy.ts";
-import { desiredRouting } from "../mesh/demand.ts";
-import { readEntry, writeEntry } from "../mesh/entry-writes.ts";
-import type { MeshProbe } from "./mesh-probe.ts";
 
 const NOT_PROBED = "The agent is outside the mesh and cannot probe it, and no keyed request has come through it yet.";
 const NOT_ARRIVED = "Neither the agent's probe nor a keyed request has come through the mesh yet.";
@@ -182,4 +190,63 @@ export class MeshStrategy implements DiversionStrategy<MeshVia> {
     this.#revert = { writer: lastWriter(reverted, "http") ?? "something", version: reverted.metadata.resourceVersion };
     return true;
   }
+}
+
+/** What the routes ask of a mesh. Those of a laptop that is away count too, so that a reconnect rewrites nothing. */
+export function desiredRouting(
+  { agent: setting, routes, name }: DiversionContext,
+  service: Service,
+): MeshRouting & { edition: string } {
+  const ports = service.spec.ports.flatMap((each) => {
+    const { port, protocol } = each;
+    const held = routes.list().filter(({ spec }) => protocol === "TCP" && isSamePort(spec, { ...name, port }));
+    const tapped = protocol === "TCP" ? routes.taps.meshRulesFor({ ...name, port }, routes.list()) : [];
+    if (held.length + tapped.length === 0) return [];
+    if (declaredProtocol(each) === "other") {
+      throw new UserError(
+        `Port ${port} of ${name.service} does not look like plain HTTP, so a mesh cannot match on it.`,
+        { hint: "Give it the appProtocol http if it is, or divert by --via selector." },
+      );
+    }
+    return { port, conditions: meshConditionsOf([...held, ...tapped]) };
+  });
+  const edition = createHash("sha256").update(JSON.stringify(ports)).digest("hex").slice(0, 8);
+  const { pod, clusterDomain } = setting;
+  return { service, agent: pod.namespace, clusterDomain, ports, probe: probeCondition(edition), edition };
+}
+
+/** Throws if the Service that has the entry's name is not this agent's to write. */
+export async function readEntry({ cluster, pod }: AgentContext, service: Service): Promise<Service | undefined> {
+  const { namespace, name } = service.metadata;
+  const entry = await cluster.get(SERVICES, namespace, entryName(name));
+  if (entry && roleOf(entry) !== "entry") {
+    throw new UserError(`Diverting ${name} needs the name ${entry.metadata.name}, which another Service has.`);
+  }
+  const record = entry && readUndoRecord(entry);
+  if (record && record.agent !== pod.namespace) throw divertedByOtherAgentError(service, record);
+  return entry;
+}
+
+/** A selector cannot reach into another namespace, so there each agent pod has a slice. */
+export async function writeEntry(
+  setting: AgentContext,
+  backends: ServiceBackends,
+  service: Service,
+  record: UndoRecord,
+  found: Service | undefined,
+): Promise<void> {
+  const { cluster, pod } = setting;
+  const { namespace, name } = service.metadata;
+  const wanted = entryService(service, record);
+  const { annotations } = wanted.metadata;
+  const entry = found ?? (await cluster.create(SERVICES, namespace, wanted));
+  const hasRecord = entry.metadata.annotations[UNDO_ANNOTATION] === annotations[UNDO_ANNOTATION];
+  if (!hasRecord || !isDeepStrictEqual(entry.spec.ports, wanted.spec.ports)) {
+    await cluster.patch(SERVICES, namespace, entry.metadata.name, { metadata: { annotations }, spec: wanted.spec });
+  }
+  if (namespace === pod.namespace) return;
+  const existing = backends.entrySlices;
+  const slices = [entrySlice(name, entry, record, pod), ...(await slicesOfRunningPeers(setting, existing))];
+  await writeSlices(cluster, namespace, slices, existing);
+  await deleteOtherSlices(cluster, namespace, slices, existing);
 }

@@ -1,11 +1,51 @@
-import { agentRoleName } from "../../../shared/kube/agent-constants.ts";
+import { AGENT_NAME, agentRoleName, SELECTABLE_KEYS } from "../../../shared/kube/agent-constants.ts";
 import { unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { type EndpointSlice, PODS } from "../../../shared/kube/objects.ts";
+import {
+  detourSlice,
+  type OwnerReference,
+  type SliceDraft,
+} from "../../../shared/resources/intercept/managed-objects.ts";
+import { agentSelectorKey, specBySelector, specBySlices } from "../../../shared/resources/intercept/service-spec.ts";
 import { CLUSTER_ROLE_BINDINGS, ROLE_BINDINGS } from "../../../shared/resources/kinds.ts";
-import { detourSlice, type OwnerReference, type SliceDraft } from "../../../shared/resources/intercept/managed-objects.ts";
-import { specBySlices } from "../../../shared/resources/intercept/service-spec.ts";
-import type { AgentContext } from "../../setting.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import type { AgentContext } from "../../context.ts";
 import type { ServicePlanner } from "./strategy.ts";
+
+/** The agent's ReplicaSet finds its pod by this label, so it must keep its value. */
+const REPLICA_SET_KEY = "pod-template-hash";
+
+/** Points one of the Service's own selector keys at the agent's pod. */
+export function selectorPlanner({ cluster, pod }: AgentContext): ServicePlanner {
+  const keysOnPod = new Set(SELECTABLE_KEYS);
+
+  async function chooseKey(service: string, keys: string[]): Promise<string> {
+    const known = (): string | undefined => keys.find((key) => keysOnPod.has(key));
+    if (known() === undefined) {
+      const labels = (await cluster.get(PODS, pod.namespace, pod.name))?.metadata.labels ?? {};
+      for (const key of keys) if (labels[key] === AGENT_NAME) keysOnPod.add(key);
+    }
+    const key = known();
+    if (key !== undefined) return key;
+    const missing = keys.find((each) => each !== REPLICA_SET_KEY);
+    if (missing === undefined) {
+      throw new UserError(`The Service ${service} selects by ${REPLICA_SET_KEY} alone, which the agent cannot take.`, {
+        hint: "Add --via slices.",
+      });
+    }
+    throw new UserError(`The agent's pod needs the label ${missing}.`, { code: "needs-label", hint: missing });
+  }
+
+  return {
+    async plan(service, declared, record) {
+      const keys = Object.keys(declared.selector);
+      const current = agentSelectorKey(service.spec.selector);
+      // Another key would shut out the agent pod that serves the Service now.
+      const key = await chooseKey(service.metadata.name, current !== undefined ? [current] : keys);
+      return { spec: specBySelector(declared, record, key), detours: [] };
+    },
+  };
+}
 
 /** Empties the Service's own slices with a selector key that no pod has, and adds a slice that points at the agent. */
 export function slicesPlanner(setting: AgentContext): ServicePlanner {

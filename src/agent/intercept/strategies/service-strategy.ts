@@ -13,13 +13,15 @@ import {
   type UndoRecord,
 } from "../../../shared/resources/intercept/undo-record.ts";
 import { deleteManagedObjects, writeService } from "../../../shared/resources/intercept/writes.ts";
+import { eventually, pause } from "../../../shared/util/async.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import type { AgentContext } from "../../setting.ts";
 import type { ClusterCache } from "../../cluster-cache.ts";
+import type { AgentContext, AgentNetwork, SocketAddress } from "../../context.ts";
 import type { ServiceBackends } from "../backends.ts";
-import { deleteOtherSlices, ensureOrigin, writeSlices } from "./managed-object-writes.ts";
-import type { ServiceListeners } from "../service-listeners.ts";
 import { mayWriteSlices } from "../preflight.ts";
+import type { ServiceListeners } from "../service-listeners.ts";
+import { deleteOtherSlices, ensureOrigin, writeSlices } from "./managed-object-writes.ts";
+import { selectorPlanner, slicesPlanner } from "./service-planners.ts";
 import type {
   DiversionContext,
   DiversionPhase,
@@ -29,9 +31,6 @@ import type {
   VerifyOptions,
   VerifyResult,
 } from "./strategy.ts";
-import { selectorPlanner } from "../service/by-selector.ts";
-import { slicesPlanner } from "./service-planners.ts";
-import { isOnlyReadyEndpoint, verifyDiversion } from "../service/verify.ts";
 
 type ServiceVia = Exclude<Via, MeshVia>;
 
@@ -157,4 +156,85 @@ export class ServiceStrategy implements DiversionStrategy<ServiceVia> {
     const hasPods = this.#backends.slices.some(({ endpoints }) => endpoints.length > 0);
     return selected.length > 0 || !hasPods || performance.now() - this.#undoneAt > PODS_RETURN_MS;
   }
+}
+
+interface Verification extends VerifyOptions {
+  setting: AgentContext;
+  backends: ServiceBackends;
+  front: ServiceListeners;
+  service(): Service | undefined;
+  undoneAt(): number;
+}
+
+/** Whether this agent pod is the Service's only ready endpoint. */
+export function isOnlyReadyEndpoint(backends: ServiceBackends, { pod }: AgentContext): boolean {
+  const others = backends.selectedEndpoints().filter((endpoint) => !isAgentEndpoint(endpoint));
+  const ready = [...others, ...backends.agents()].filter(({ conditions }) => conditions.ready !== false);
+  return ready.length > 0 && ready.every(({ targetRef }) => targetRef?.name === pod.name);
+}
+
+/** Waits until callers arrive at the agent. Resolves to nothing if that stops being wanted, or else to why they do not. */
+export async function verifyDiversion(check: Verification): Promise<VerifyResult> {
+  const { setting, backends, front } = check;
+  const { network, timing } = setting;
+  const seenBefore = front.seen();
+  const deadline = performance.now() + timing.probeMs;
+  let isOurs = false;
+  while (performance.now() < deadline) {
+    if (!check.isWanted()) return undefined;
+    const spec = check.service()?.spec;
+    const port = spec?.ports.find(({ protocol }) => protocol === "TCP")?.port;
+    isOurs = isOnlyReadyEndpoint(backends, setting);
+    // Just after a restore, probes may arrive by the old rules, which kube-proxy is about to take away.
+    const isSettled = performance.now() - check.undoneAt() > timing.settleMs / 2;
+    if (!isOurs || !isSettled || !spec?.clusterIP || !port) await pause(10);
+    else if (await probesArrive(network, { address: spec.clusterIP, port }, front)) return "active";
+    else if (check.knownUnverifiable) return "unverified";
+  }
+
+  const name = check.service()?.metadata.name ?? "the Service";
+  if (!isOurs) {
+    return new UserError(`Kubernetes did not make the agent the only endpoint of ${name}, so it was restored.`, {
+      hint: `Look for a webhook that changes Services, or a slice of another tool: kubectl get endpointslices -l kubernetes.io/service-name=${name}`,
+    });
+  }
+  if (check.lenient || front.seen() > seenBefore) return "unverified";
+  return new UserError(`Connections to ${name} did not arrive at the agent, so it was restored.`, {
+    hint: "A NetworkPolicy, a mesh or a stopped kube-proxy may be in the way. If a pod cannot reach itself through a Service here, add --force.",
+  });
+}
+
+// While kube-proxy catches up, connections may go both ways, so one that arrives proves nothing.
+const PROBE_COUNT = 16;
+const CONNECT_MS = 500;
+const ARRIVAL_MS = 60;
+const RETRY_MS = 20;
+
+/**
+ * Whether a run of new connections to the Service all arrive at this agent. They carry no byte, so a real pod that
+ * gets one sees no more than a TCP health check.
+ */
+export async function probesArrive(
+  network: AgentNetwork,
+  service: SocketAddress,
+  front: ServiceListeners,
+): Promise<boolean> {
+  const arrive = async (count: number, withinMs: number): Promise<boolean> => {
+    const expected = front.emptyConnections + count;
+    const sent = await Promise.all(Array.from({ length: count }, () => sendProbe(network, service)));
+    return sent.every(Boolean) && eventually(() => front.emptyConnections >= expected, withinMs);
+  };
+  if ((await arrive(1, ARRIVAL_MS)) && (await arrive(PROBE_COUNT, CONNECT_MS))) return true;
+  await pause(RETRY_MS);
+  return false;
+}
+
+async function sendProbe(network: AgentNetwork, service: SocketAddress): Promise<boolean> {
+  const socket = await network.connect(service, CONNECT_MS).catch(() => undefined);
+  socket
+    ?.on("error", () => {})
+    .setTimeout(CONNECT_MS, () => socket.destroy())
+    .end()
+    .resume();
+  return socket !== undefined;
 }

@@ -3,8 +3,8 @@ import { isMesh, type Via } from "../../../shared/protocol/tunnel/messages.ts";
 import { originName } from "../../../shared/resources/intercept/managed-objects.ts";
 import { readUndoRecord, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { ServiceListeners } from "../service-listeners.ts";
-import { MeshStrategy } from "./mesh-strategy.ts";
 import { MeshProbe } from "./mesh-probe.ts";
+import { MeshStrategy } from "./mesh-strategy.ts";
 import { ServiceStrategy } from "./service-strategy.ts";
 import type { DiversionContext, DiversionStrategy } from "./strategy.ts";
 

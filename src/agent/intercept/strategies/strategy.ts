@@ -4,8 +4,8 @@ import type { SliceDraft } from "../../../shared/resources/intercept/managed-obj
 import type { ServiceRouting } from "../../../shared/resources/intercept/service-spec.ts";
 import type { UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import type { UserError } from "../../../shared/util/errors.ts";
-import type { AgentContext } from "../../setting.ts";
 import type { ClusterCache } from "../../cluster-cache.ts";
+import type { AgentContext } from "../../context.ts";
 import type { ServiceBackends } from "../backends.ts";
 import type { RouteRegistry } from "../routes.ts";
 

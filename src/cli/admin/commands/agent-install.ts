@@ -3,17 +3,47 @@ import { unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { agentUrl } from "../../../shared/resources/install/agent-exposure.ts";
 import { type InstallOptions, type InstallResult, installAgent } from "../../../shared/resources/install/install.ts";
 import { findAgent } from "../../../shared/resources/install/locate.ts";
-import { UserError } from "../../../shared/util/errors.ts";
 import { unlessAborted } from "../../../shared/util/async.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
-import { interruptSignal } from "../../interruption.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { agentPlacement, type ShapeOptions } from "../agent-shape.ts";
+import { interruptSignal } from "../../process.ts";
+import { agentPlacement, type EntranceFlags, parseRelayFlags, type ShapeOptions } from "../agent-flags.ts";
 import { queryRelayState } from "../agent-session.ts";
-import { type EntranceFlags, parseRelayFlags } from "../agent-flags.ts";
 import { parseExposure } from "../exposure-flags.ts";
-import { profileText, type SuggestedProfile, suggestProfile } from "../profile-text.ts";
+
+export interface SuggestedProfile {
+  type: "ControlPlaneProxy" | "ProxyAddress";
+  proxyAddress?: string;
+  url: string;
+  allowPlaintext?: boolean;
+  caFile?: string;
+  cluster?: string;
+  namespace?: string;
+  tokenEnv: string;
+}
+
+/** What a teammate writes to use a relay or an exposed agent. A Service's own name is reached through a proxy. */
+export function suggestProfile(
+  url: string,
+  details: Pick<SuggestedProfile, "caFile" | "cluster" | "namespace">,
+): SuggestedProfile {
+  const isInside = /^[^/]+\/\/[^/]+\.svc[:.]/.test(url);
+  return {
+    ...(isInside ? { type: "ProxyAddress", proxyAddress: "proxy.example.com:1080" } : { type: "ControlPlaneProxy" }),
+    url,
+    ...(url.startsWith("ws:") && { allowPlaintext: true }),
+    ...details,
+    tokenEnv: "DEVTUNNEL_TOKEN",
+  };
+}
+
+/** As lines of a config file. */
+export function profileText(name: string, profile: SuggestedProfile): string[] {
+  const settings = Object.entries(profile).filter(([, value]) => value !== undefined);
+  return ["profiles:", `  ${name}:`, ...settings.map(([key, value]) => `    ${key}: ${value}`)];
+}
 
 type Options = ShapeOptions & EntranceFlags;
 

@@ -4,11 +4,11 @@ import { accessTo, resourcePath, withQuery } from "../../../shared/kube/paths.ts
 import { AGENT_CONTAINER } from "../../../shared/resources/install/deployment.ts";
 import { agentStatus } from "../../../shared/resources/install/status.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
-import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
 import type { GlobalOptions } from "../../command.ts";
-import { sanitizeLine, terminalSafeJson } from "../../output/text.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
 import { writeOut } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
+import { sanitizeLine, terminalSafeJson } from "../../output/text.ts";
 
 interface Options extends GlobalOptions {
   follow?: boolean;

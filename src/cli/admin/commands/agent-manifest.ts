@@ -2,14 +2,13 @@ import { loadProfiles } from "../../../shared/config/resolve-profile.ts";
 import { RELAY_TOKEN_KEY } from "../../../shared/gateway/pod-settings.ts";
 import { AGENT_NAME } from "../../../shared/kube/agent-constants.ts";
 import type { Profile } from "../../../shared/protocol/profile.ts";
-import { readBundle } from "../../../shared/resources/install/code.ts";
 import { RELAY_SECRET, resolveExposureSettings } from "../../../shared/resources/install/agent-exposure.ts";
 import { agentManifest } from "../../../shared/resources/install/manifest.ts";
 import { MESH_RULES } from "../../../shared/resources/install/permissions.ts";
+import { readBundle } from "../../../shared/resources/install/pod.ts";
 import { resolveKubeConfig } from "../../connect/resolve-config.ts";
 import { note } from "../../output/terminal.ts";
-import { agentPlacement, type ShapeOptions } from "../agent-shape.ts";
-import { type EntranceFlags, parseRelayFlags } from "../agent-flags.ts";
+import { agentPlacement, type EntranceFlags, parseRelayFlags, type ShapeOptions } from "../agent-flags.ts";
 import { parseExposure } from "../exposure-flags.ts";
 import { manifestText } from "../manifest-text.ts";
 

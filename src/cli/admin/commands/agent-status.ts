@@ -2,12 +2,12 @@ import type { RelayState } from "../../../shared/protocol/gateway/api.ts";
 import { type AgentStatus, agentStatus } from "../../../shared/resources/install/status.ts";
 import { messageOf } from "../../../shared/util/errors.ts";
 import { VERSION } from "../../../shared/util/package.ts";
-import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
 import { EXIT, type GlobalOptions } from "../../command.ts";
-import { detailLines } from "../../output/text.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
-import { scopeText } from "../agent-shape.ts";
+import { detailLines } from "../../output/text.ts";
+import { scopeText } from "../agent-flags.ts";
 import { queryRelayState } from "../agent-session.ts";
 
 type Examined = AgentStatus & { relayState?: RelayState };

@@ -1,9 +1,9 @@
 import { sandboxNamesOfAgent } from "../../../shared/protocol/sandbox/record.ts";
-import { findAgent } from "../../../shared/resources/install/locate.ts";
 import { chooseAgentNamespace } from "../../../shared/resources/agent-scope.ts";
+import { findAgent } from "../../../shared/resources/install/locate.ts";
 import { uninstallAgent } from "../../../shared/resources/install/uninstall.ts";
-import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
 import type { GlobalOptions } from "../../command.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
 import { print } from "../../output/print.ts";
 import { note, warn, withSpinner } from "../../output/terminal.ts";
 

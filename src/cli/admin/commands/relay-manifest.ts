@@ -1,7 +1,7 @@
 import type { Exposure } from "../../../shared/gateway/pod-settings.ts";
-import { readBundle } from "../../../shared/resources/install/code.ts";
 import { exposedUrl } from "../../../shared/resources/exposed-url.ts";
-import { RELAY_NAME, RELAY_NAMESPACE, relayManifest } from "../../../shared/resources/install/relay-manifest.ts";
+import { RELAY_NAME, RELAY_NAMESPACE, relayManifest } from "../../../shared/resources/install/manifest.ts";
+import { readBundle } from "../../../shared/resources/install/pod.ts";
 import type { GlobalOptions } from "../../command.ts";
 import { note } from "../../output/terminal.ts";
 import { type ExposureFlags, parseExposure } from "../exposure-flags.ts";

@@ -8,12 +8,12 @@ import { GATEWAY_SERVICE_PORT } from "../../../shared/protocol/gateway/api.ts";
 import { isLoopback } from "../../../shared/tunnel/gateway-client.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { absolutePath } from "../../../shared/util/files/user-paths.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
-import { interruptSignal } from "../../interruption.ts";
+import { quoted } from "../../../shared/util/text.ts";
 import type { GlobalOptions } from "../../command.ts";
-import { pluralize } from "../../output/text.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
+import { pluralize } from "../../output/text.ts";
+import { interruptSignal } from "../../process.ts";
 import { parsePathPrefix } from "../exposure-flags.ts";
 
 interface Options extends GlobalOptions {

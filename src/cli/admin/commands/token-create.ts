@@ -1,5 +1,5 @@
+import { issueToken, type TokenOptions } from "../../../shared/gateway/tokens/token.ts";
 import { withToken } from "../../../shared/gateway/tokens/token-list.ts";
-import { issueToken, type TokenOptions } from "../../../shared/gateway/tokens/token-order.ts";
 import { describeScope } from "../../../shared/protocol/gateway/grant.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { print } from "../../output/print.ts";

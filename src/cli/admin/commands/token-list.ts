@@ -1,7 +1,7 @@
 import { isExpired, type TokenRecord } from "../../../shared/gateway/tokens/token-list.ts";
 import type { Scope } from "../../../shared/protocol/gateway/grant.ts";
-import { tableWithHeading } from "../../output/text.ts";
 import { type Paint, print } from "../../output/print.ts";
+import { tableWithHeading } from "../../output/text.ts";
 import { type StoreOptions, withTokenStore } from "../token-store.ts";
 
 interface Listing {

@@ -1,5 +1,5 @@
+import { parseTokenName } from "../../../shared/gateway/tokens/token.ts";
 import { withoutToken } from "../../../shared/gateway/tokens/token-list.ts";
-import { parseTokenName } from "../../../shared/gateway/tokens/token-order.ts";
 import { print } from "../../output/print.ts";
 import { type StoreOptions, withTokenStore } from "../token-store.ts";
 

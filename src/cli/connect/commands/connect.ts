@@ -1,8 +1,8 @@
 import { forwardPortsText } from "../../forward/forward-text.ts";
-import { interruptSignal } from "../../interruption.ts";
-import { detailLines } from "../../output/text.ts";
-import { type Paint, print } from "../../output/print.ts";
 import { clusterNamesText, proxyExample, routingKeyText } from "../../output/phrases.ts";
+import { type Paint, print } from "../../output/print.ts";
+import { detailLines } from "../../output/text.ts";
+import { interruptSignal } from "../../process.ts";
 import type { ConnectOutput } from "../connect-or-join.ts";
 import type { ConnectOptions } from "../new-connection.ts";
 import { dropRootKeepingHelper } from "../root/privileges.ts";

@@ -3,17 +3,16 @@ import { stopForwards } from "../../../shared/ipc/forwarder-client.ts";
 import { readProcessRecord } from "../../../shared/ipc/process-record.ts";
 import { stopDaemon } from "../../../shared/ipc/stop-daemon.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { stoppedForwardLines } from "../../forward/forward-text.ts";
 import type { GlobalOptions } from "../../command.ts";
+import { stoppedForwardLines } from "../../forward/forward-text.ts";
+import { leftRouteLines } from "../../output/phrases.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { leftRouteLines } from "../../output/phrases.ts";
 import { assertFlagsMatchConnection } from "../attach.ts";
 
 export async function run(options: GlobalOptions & { cleanLocalSandboxes?: boolean }): Promise<void> {
   const cleaned =
-    options.cleanLocalSandboxes &&
-    (await (await import("../../sandbox/delete.ts")).deleteLocalSandboxes(options));
+    options.cleanLocalSandboxes && (await (await import("../../sandbox/delete.ts")).deleteLocalSandboxes(options));
   const check = async (daemon: DaemonClient): Promise<void> =>
     assertFlagsMatchConnection(options, (await daemon.call("ping", {})).destination);
   const hadHelper = readProcessRecord(defaultStateDir())?.hasHelper;
@@ -39,7 +38,7 @@ export async function run(options: GlobalOptions & { cleanLocalSandboxes?: boole
 
 /** A root helper that was killed has undone nothing, and only root can do it now. */
 async function hostWarnings(): Promise<string[]> {
-  const leftovers = await (await import("../root/host-leftovers.ts")).findHostLeftovers();
+  const leftovers = await (await import("../root/root-helper.ts")).findHostLeftovers();
   if (leftovers.length === 0) return [];
   return [`The root helper was killed, and left ${leftovers.join("; ")}. Run \`devtunnel cleanup --local\`.`];
 }

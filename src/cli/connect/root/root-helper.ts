@@ -1,12 +1,19 @@
+import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { existsSync } from "node:fs";
 import { connect } from "node:net";
-import { detachHelper } from "../../../helper/index.ts";
-import { HELPER_ADDRESS, HELPER_API } from "../../../shared/protocol/helper/api.ts";
-import { codeOf, messageOf } from "../../../shared/util/errors.ts";
+import { text } from "node:stream/consumers";
+import { HOSTS } from "hosts-etc";
+import * as v from "valibot";
+import { detachHelper, isElevated } from "../../../helper/index.ts";
+import { isHelperRunning } from "../../../shared/host/helper-socket.ts";
+import { hasBlock } from "../../../shared/host/hosts-block.ts";
+import { readHosts } from "../../../shared/host/hosts-file.ts";
+import { HELPER_ADDRESS, HELPER_API, HelperStartResult, RUN_FOLDER } from "../../../shared/protocol/helper/api.ts";
+import { pause, within } from "../../../shared/util/async.ts";
+import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { builtFile } from "../../../shared/util/package.ts";
 import { Peer } from "../../../shared/util/rpc.ts";
-import { pause, within } from "../../../shared/util/async.ts";
-import { assertCanElevate, type ElevationOptions, isRoot, parseHelperOutput, runHelper } from "./elevation.ts";
 import { invokingUser } from "./sudo.ts";
 
 /** One that is `serving` has a live daemon. One that is `busy` may be about to go. */
@@ -72,4 +79,76 @@ async function reserveHelper(uid: number): Promise<HelperState> {
   }
   socket.destroy();
   return "busy";
+}
+
+/** What a killed helper left. Without root the firewall cannot be read, but the helper's folder outlasts its rules. */
+export async function findHostLeftovers(): Promise<string[]> {
+  if (await isHelperRunning()) return [];
+  const leftovers: string[] = [];
+  if (hostsFileHasBlock()) leftovers.push(`a block of cluster names in ${HOSTS}`);
+  if (!ON_WINDOWS && existsSync(RUN_FOLDER)) leftovers.push(`${RUN_FOLDER}, and the rules or addresses of its helper`);
+  return leftovers;
+}
+
+/** Returns what was removed. It asks for root only if there is something to remove. */
+export async function cleanHost({ ask }: ElevationOptions): Promise<string[]> {
+  const needed = isRoot() ? !(await isHelperRunning()) : (await findHostLeftovers()).length > 0;
+  if (!needed) return [];
+  const hint = ON_WINDOWS ? "Run `devtunnel cleanup` in an elevated shell." : "Run `sudo devtunnel cleanup`.";
+  const hadFolder = !ON_WINDOWS && existsSync(RUN_FOLDER);
+  try {
+    assertCanElevate(ask);
+    const removed = await runHelper(["clean"]);
+    if (hostsFileHasBlock()) throw new UserError(`${HOSTS} cannot be written.`);
+    return hadFolder ? [...removed, RUN_FOLDER] : removed;
+  } catch (error) {
+    throw new UserError(`Cannot remove what was left on this machine. ${messageOf(error)}`, { hint, cause: error });
+  }
+}
+
+function hostsFileHasBlock(): boolean {
+  try {
+    return hasBlock(readHosts(HOSTS));
+  } catch {
+    return false;
+  }
+}
+
+export interface ElevationOptions {
+  /** Whether sudo may be run, and so ask for a password. */
+  ask: boolean;
+}
+
+export const ON_WINDOWS = process.platform === "win32";
+
+export function isRoot(): boolean {
+  return ON_WINDOWS ? isElevated() : process.geteuid?.() === 0;
+}
+
+export function assertCanElevate(ask: boolean): void {
+  if (isRoot()) return;
+  if (ON_WINDOWS) throw new UserError("The hosts file can be changed only from an elevated shell.");
+  if (!ask) throw new UserError("Changing the hosts file needs root, and there is no terminal for sudo to ask on.");
+}
+
+/** Node is named by its full path, which sudo's PATH may lack. Returns what the helper removed as it started. */
+export async function runHelper(args: string[]): Promise<string[]> {
+  const helper = [builtFile("helper.js"), ...args];
+  const prompt = "devtunnel needs root to change the hosts file. Password for %p: ";
+  const child = isRoot()
+    ? spawn(process.execPath, helper, { env: {}, stdio: ["ignore", "pipe", "inherit"], windowsHide: true })
+    : spawn("sudo", ["-p", prompt, "--", process.execPath, ...helper], { stdio: ["inherit", "pipe", "inherit"] });
+  const [output] = await Promise.all([text(child.stdout), once(child, "close")]).catch((error: unknown) => {
+    throw codeOf(error) === "ENOENT"
+      ? new UserError("Changing the hosts file needs root, and sudo is missing.")
+      : error;
+  });
+  return parseHelperOutput(output, isRoot() ? "Node" : "sudo");
+}
+
+export function parseHelperOutput(output: string, starter: string): string[] {
+  const outcome = v.safeParse(v.pipe(v.string(), v.parseJson(), HelperStartResult), output.trim().split("\n").at(-1));
+  if (!outcome.success) throw new UserError(`${starter} did not start the root helper.`);
+  if ("error" in outcome.output) throw new UserError(outcome.output.error);
+  return outcome.output.removed;
 }

@@ -2,10 +2,10 @@ import { once as eventOf } from "node:events";
 import { LAPTOP_LINE, type SampleResponses, sendSampleRequests, startDemo } from "../../../demo/demo.ts";
 import { KEY_HEADER } from "../../../shared/net/routing/carriers.ts";
 import { pause } from "../../../shared/util/async.ts";
-import { interruptSignal } from "../../interruption.ts";
 import type { GlobalOptions } from "../../command.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note, withSpinner } from "../../output/terminal.ts";
+import { interruptSignal } from "../../process.ts";
 
 interface DemoOutput extends SampleResponses {
   key: string;

@@ -1,14 +1,13 @@
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
+import { EXIT, type GlobalOptions } from "../../command.ts";
 import { type AttachedDaemon, findDaemon } from "../../connect/attach.ts";
 import { kubeConfigForCommand } from "../../connect/connection-config.ts";
 import { withKube } from "../../connect/resolve-config.ts";
-import { cleanHost } from "../../connect/root/host-leftovers.ts";
 import { dropRoot } from "../../connect/root/privileges.ts";
-import { EXIT, type GlobalOptions } from "../../command.ts";
+import { cleanHost } from "../../connect/root/root-helper.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { isInteractive, printError, withSpinner } from "../../output/terminal.ts";
 import { removeAbandonedFolders } from "../../run/guarded-folder.ts";
-import { removeDaemonLeftovers } from "../daemon-leftovers.ts";
 import {
   type AssessedService,
   type CleanupFailure,
@@ -16,7 +15,8 @@ import {
   portForwardDialer,
   qualifiedName,
   restoreAbandonedServices,
-} from "../cleanup/services.ts";
+} from "../abandoned-services.ts";
+import { removeDaemonLeftovers } from "../daemon-leftovers.ts";
 
 interface Options extends GlobalOptions {
   local?: boolean;

@@ -5,17 +5,43 @@ import { fetchGatewayDirectory } from "../../../shared/tunnel/gateway-client.ts"
 import { loadGatewayTarget } from "../../../shared/tunnel/gateway-target.ts";
 import { codeOf } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
+import { EXIT, type GlobalOptions } from "../../command.ts";
 import { type AttachedDaemon, findDaemon, flagsMatchConnection } from "../../connect/attach.ts";
 import { kubeConfigForCommand } from "../../connect/connection-config.ts";
 import { withKube } from "../../connect/resolve-config.ts";
-import { findHostLeftovers } from "../../connect/root/host-leftovers.ts";
-import { EXIT, type GlobalOptions } from "../../command.ts";
-import { alignColumns, pluralize } from "../../output/text.ts";
+import { findHostLeftovers } from "../../connect/root/root-helper.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { withSpinner } from "../../output/terminal.ts";
-import { type CheckResult, type FindingStatus, runChecks } from "../check.ts";
-import { CHECKS } from "../checks.ts";
-import { DoctorContext, type DoctorInputs } from "../doctor.ts";
+import { alignColumns, pluralize } from "../../output/text.ts";
+import { agent, config, credentials, permissions } from "../access-checks.ts";
+import {
+  type Check,
+  type CheckResult,
+  DoctorContext,
+  type DoctorInputs,
+  type FindingStatus,
+  runChecks,
+} from "../doctor.ts";
+import { clusterLeftovers, localLeftovers } from "../leftover-checks.ts";
+import { localPorts, names } from "../local-checks.ts";
+import { affinity, intercepts, mesh, networkPolicy, tunnel } from "../tunnel-checks.ts";
+
+/** In the order of the report. A check comes after those that it needs. */
+export const CHECKS: readonly Check[] = [
+  config,
+  credentials,
+  permissions,
+  agent,
+  tunnel,
+  intercepts,
+  names,
+  localPorts,
+  localLeftovers,
+  clusterLeftovers,
+  networkPolicy,
+  mesh,
+  affinity,
+];
 
 const COLOURS: Record<FindingStatus, keyof Paint> = { ok: "green", warning: "yellow", failed: "red", skipped: "dim" };
 

@@ -11,13 +11,13 @@ import {
 } from "../../../shared/protocol/forwarder/forward-spec.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
-import { interruptSignal } from "../../interruption.ts";
 import type { GlobalOptions } from "../../command.ts";
+import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
+import { interruptSignal } from "../../process.ts";
+import { spawnForwarder } from "../background-forwards.ts";
 import { forwardingLines, forwardsText, stoppedForwardLines } from "../forward-text.ts";
-import { spawnForwarder } from "../start-forwarder.ts";
 
 interface Options extends GlobalOptions, Omit<ForwardArguments, "words"> {
   arguments: string[];

@@ -1,16 +1,16 @@
 import { hostAndPort } from "../../../shared/net/host-and-port.ts";
 import { parseRoutingKey } from "../../../shared/net/routing/matcher-flags.ts";
 import { addsKey, MAX_MAPPINGS, type ProxyMapping, parseMapping } from "../../../shared/protocol/daemon/mapping.ts";
-import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { unlessAborted } from "../../../shared/util/async.ts";
+import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { type AttachedDaemon, explainOlderDaemon } from "../../connect/attach.ts";
-import { abandon, findOrConnect } from "../../connect/session.ts";
 import type { ConnectOptions } from "../../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
-import { interruptSignal } from "../../interruption.ts";
-import { alignColumns } from "../../output/text.ts";
+import { abandon, findOrConnect } from "../../connect/session.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
+import { alignColumns } from "../../output/text.ts";
+import { interruptSignal } from "../../process.ts";
 
 interface Options extends ConnectOptions {
   map: string[];
@@ -51,7 +51,7 @@ export async function run(options: Options): Promise<void> {
 /** The one place that decides which key the requests get. */
 async function chooseKey(options: Options, attached: AttachedDaemon): Promise<string> {
   if (options.sandbox === undefined && options.routegroup === undefined) return options.key ?? attached.summary.key;
-  return (await import("../../sandbox/sandbox-key.ts")).routingKeyFromFlags(attached, options);
+  return (await import("../../sandbox/sandbox-client.ts")).routingKeyFromFlags(attached, options);
 }
 
 /** A bare name means the namespace of the flag, where there is one, and not the connection's. */

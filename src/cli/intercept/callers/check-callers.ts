@@ -1,13 +1,13 @@
 import type { KubeClient } from "../../../shared/kube/client/client.ts";
 import type { Pod } from "../../../shared/kube/objects.ts";
 import { type DivertResult, isMesh } from "../../../shared/protocol/tunnel/messages.ts";
-import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { pause, unlessAborted } from "../../../shared/util/async.ts";
+import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import type { AttachedDaemon } from "../../connect/attach.ts";
 import { kubeConfigOfConnection } from "../../connect/connection-config.ts";
 import { withKube } from "../../connect/resolve-config.ts";
-import { pluralize } from "../../output/text.ts";
 import { confirm, isInteractive, withSpinner } from "../../output/terminal.ts";
+import { pluralize } from "../../output/text.ts";
 import { type BypassingCaller, examineCallers, findBlockedCallers, podReader } from "./find-callers.ts";
 import { assertMayRestart, restartWorkloads } from "./restart.ts";
 

@@ -3,10 +3,9 @@ import type { KubeClient } from "../../../shared/kube/client/client.ts";
 import { matchesLabelQuery } from "../../../shared/kube/labels.ts";
 import { PODS, type Pod } from "../../../shared/kube/objects.ts";
 import type { DivertResult } from "../../../shared/protocol/tunnel/messages.ts";
-import { messageOf } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/async.ts";
-import { longLivedSockets, type ReadSockets, readPodSockets } from "../pod-sockets.ts";
-import type { TcpSocket } from "./pod-sockets.ts";
+import { messageOf } from "../../../shared/util/errors.ts";
+import { longLivedSockets, type ReadSockets, readPodSockets, type TcpSocket } from "./pod-sockets.ts";
 
 export interface BypassingCaller {
   /** Its workload's name, or else its address. */

@@ -10,8 +10,8 @@ import {
   workloadReference,
   workloadsBehind,
 } from "../../../shared/resources/workload/workloads.ts";
-import { UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/async.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 
 const RESTARTED_AT = "kubectl.kubernetes.io/restartedAt";
 const ROLLOUT_MS = 10 * 60_000;

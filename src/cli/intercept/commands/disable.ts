@@ -1,9 +1,9 @@
 import { parseService } from "../../arguments.ts";
-import { requireDaemon } from "../../connect/attach.ts";
 import type { GlobalOptions } from "../../command.ts";
-import { pluralize } from "../../output/text.ts";
+import { requireDaemon } from "../../connect/attach.ts";
 import { print } from "../../output/print.ts";
 import { withSpinner } from "../../output/terminal.ts";
+import { pluralize } from "../../output/text.ts";
 
 export async function run(options: GlobalOptions & { service: string }): Promise<void> {
   const named = parseService(options.service, options.namespace);

@@ -1,11 +1,11 @@
 import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
 import { unlessAborted } from "../../../shared/util/async.ts";
 import { parseService } from "../../arguments.ts";
-import { requireDaemon } from "../../connect/attach.ts";
-import { interruptSignal } from "../../interruption.ts";
 import type { GlobalOptions } from "../../command.ts";
+import { requireDaemon } from "../../connect/attach.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
+import { interruptSignal } from "../../process.ts";
 import { assertRestartable, type CallerFlags, checkCallers } from "../callers/check-callers.ts";
 
 export async function run(options: GlobalOptions & CallerFlags & { service: string; via?: Via }): Promise<void> {

@@ -2,21 +2,26 @@ import { parseRoutingKey } from "../../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../../shared/net/routing/rule.ts";
 import type { ConnectionSummary, InterceptResult, InterceptStatus } from "../../../shared/protocol/daemon/api.ts";
 import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
-import { usageError } from "../../../shared/util/errors.ts";
 import { unlessAborted } from "../../../shared/util/async.ts";
+import { usageError } from "../../../shared/util/errors.ts";
 import { parseService } from "../../arguments.ts";
-import { abandon, findOrConnect } from "../../connect/session.ts";
 import { explainClusterNames } from "../../connect/cluster-names.ts";
 import type { ConnectOptions } from "../../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
-import { interruptSignal } from "../../interruption.ts";
-import { detailLines } from "../../output/text.ts";
+import { abandon, findOrConnect } from "../../connect/session.ts";
+import { curlForIntercept, matcherFlagsText, servicePortText, stateSuffix } from "../../output/phrases.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { curlForIntercept, matcherFlagsText, servicePortText, stateSuffix } from "../../output/phrases.ts";
-import { type MatchFlags, parseMatching } from "../match-flags.ts";
+import { detailLines } from "../../output/text.ts";
+import { interruptSignal } from "../../process.ts";
 import type { CallerCheck, CallerFlags } from "../callers/check-callers.ts";
-import { parseInterceptTargets, type RemoteFlags, withPodCleanup } from "../route-flags.ts";
+import {
+  type MatchFlags,
+  parseInterceptTargets,
+  parseMatching,
+  type RemoteFlags,
+  withPodCleanup,
+} from "../route-flags.ts";
 
 interface Options extends ConnectOptions, MatchFlags, CallerFlags, RemoteFlags {
   service: string;

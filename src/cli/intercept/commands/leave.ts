@@ -1,9 +1,9 @@
 import { parseService } from "../../arguments.ts";
-import { assertFlagsMatchConnection, findDaemon, requireDaemon } from "../../connect/attach.ts";
 import type { GlobalOptions } from "../../command.ts";
+import { assertFlagsMatchConnection, findDaemon, requireDaemon } from "../../connect/attach.ts";
+import { leftRouteLines } from "../../output/phrases.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { leftRouteLines } from "../../output/phrases.ts";
 
 export async function run(options: GlobalOptions & { service?: string }): Promise<void> {
   const { service, namespace } = options;

@@ -1,9 +1,9 @@
 import type { TapReport } from "../../../shared/protocol/traffic/taps.ts";
 import type { DiversionReport, RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
-import { requireDaemon } from "../../connect/attach.ts";
 import type { GlobalOptions } from "../../command.ts";
-import { type Paint, print } from "../../output/print.ts";
+import { requireDaemon } from "../../connect/attach.ts";
 import { matcherFlagsText, paintState, routesTable, servicePortText, warningLine } from "../../output/phrases.ts";
+import { type Paint, print } from "../../output/print.ts";
 import { tapsInNamespace, tapsTable } from "../../traffic/tap-text.ts";
 
 interface ListOutput {

@@ -1,6 +1,6 @@
 import { usageError } from "../../../shared/util/errors.ts";
-import { print } from "../../output/print.ts";
 import { servicePortText } from "../../output/phrases.ts";
+import { print } from "../../output/print.ts";
 import { withSandboxClient } from "../../sandbox/sandbox-client.ts";
 import { parseLinkId, parseSubject, type SubjectOptions } from "../preview-flags.ts";
 

@@ -3,8 +3,8 @@ import { requireDaemon } from "../../connect/attach.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 import { type SandboxClient, sandboxClientFor, withSandboxClient } from "../../sandbox/sandbox-client.ts";
-import { linksComment, wantsMarkdown } from "../preview-markdown.ts";
 import { type PreviewOptions, parseLinkRequest } from "../preview-flags.ts";
+import { linksComment, wantsMarkdown } from "../preview-markdown.ts";
 import { describeLink, urlLines } from "../preview-text.ts";
 
 export async function run(options: PreviewOptions): Promise<void> {

@@ -1,18 +1,18 @@
 import { usageError } from "../../../shared/util/errors.ts";
-import { sanitizeLines } from "../../output/text.ts";
 import { print } from "../../output/print.ts";
 import { warn } from "../../output/terminal.ts";
+import { sanitizeLines } from "../../output/text.ts";
 import { asData, asScript, type ScriptFormat } from "../environment/formats.ts";
 import type { Variables } from "../environment/variables.ts";
-import { namedService } from "../workload.ts";
 import {
   type EnvironmentFlags,
+  namedService,
   noteMachineVariables,
   noteOmissions,
   readWithoutTunnel,
   variablesWithFiles,
   writeFiles,
-} from "../workload-environment.ts";
+} from "../workload.ts";
 
 interface Options extends EnvironmentFlags {
   format?: ScriptFormat | "json";

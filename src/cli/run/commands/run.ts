@@ -1,6 +1,6 @@
 import { parsePortFlags } from "../../arguments.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
-import { interruptSignal } from "../../interruption.ts";
+import { interruptSignal } from "../../process.ts";
 import { prepareConnection } from "../run-connection.ts";
 import { runHere } from "../run-here.ts";
 import { parseRun, type RunFlags } from "../run-options.ts";

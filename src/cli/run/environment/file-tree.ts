@@ -1,7 +1,7 @@
 import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { UserError } from "../../../shared/util/errors.ts";
-import { writeFailure } from "../../../shared/util/files/write-failure.ts";
+import { writeFailure } from "../../../shared/util/files/text-file.ts";
 import type { Variables } from "./variables.ts";
 import { type ContainerFiles, isWithin } from "./volumes.ts";
 

@@ -11,12 +11,12 @@ import {
   type SandboxWorkload,
   workloadsOf,
 } from "../../../shared/protocol/sandbox/spec.ts";
-import { getExisting } from "../../../shared/resources/workload/existing.ts";
+import { getExisting } from "../../../shared/resources/workload/workloads.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
 import { WORKLOAD_KINDS } from "../../sandbox/originals.ts";
 import { type ChangeContext, envSourceOf } from "../../sandbox/variables.ts";
-import type { EnvironmentChanges } from "./changes.ts";
+import type { EnvironmentChanges } from "./environment.ts";
 import { type SourceWorkload, sourceFromWorkload } from "./source-workload.ts";
 
 /** One of a sandbox's workloads: the one named, else its only local one, else its only one. */

@@ -1,8 +1,8 @@
 import { type Cluster, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { isHeadless, SERVICES, type Service, type ServicePort } from "../../../shared/kube/objects.ts";
 import { hostAndPort } from "../../../shared/net/host-and-port.ts";
-import type { PodModel } from "./pod-spec.ts";
 import { Unavailable } from "./config-sources.ts";
+import type { PodModel } from "./pod-spec.ts";
 
 // The variables that the kubelet makes for each Service, such as PRODUCTS_SERVICE_HOST.
 

@@ -12,19 +12,19 @@ import {
 } from "../../../shared/kube/objects.ts";
 import { declaredSpec, type ServiceRouting } from "../../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
-import { DEFAULT_CONTAINER } from "../../../shared/resources/workload/containers.ts";
-import { getExisting } from "../../../shared/resources/workload/existing.ts";
+import { DEFAULT_CONTAINER } from "../../../shared/resources/workload/pod-template.ts";
 import {
   DAEMON_SETS,
   type FoundWorkload,
+  getExisting,
   REPLICA_SETS,
   STATEFUL_SETS,
   workloadReference,
   workloadsBehind,
 } from "../../../shared/resources/workload/workloads.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
+import { quoted } from "../../../shared/util/text.ts";
 import { containersOf, type PodContainer, PodModel } from "./pod-spec.ts";
 
 /** The workload whose environment is wanted. */

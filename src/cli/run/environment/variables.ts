@@ -1,7 +1,6 @@
-import type { ReadDownward } from "./downward-api.ts";
-import { expandReferences } from "./expansion.ts";
-import type { EnvVar, PodContainer } from "./pod-spec.ts";
 import { type ConfigSources, type SourceContents, Unavailable } from "./config-sources.ts";
+import type { ReadDownward } from "./downward-api.ts";
+import type { EnvVar, PodContainer } from "./pod-spec.ts";
 
 /** A value is bytes, since a Secret's need not be text. */
 export type Variables = Map<string, Buffer>;
@@ -72,4 +71,20 @@ async function referencedBy(
   if (valueFrom.configMapKeyRef) return sources.value("ConfigMap", valueFrom.configMapKeyRef);
   if (valueFrom.secretKeyRef) return sources.value("Secret", valueFrom.secretKeyRef);
   return new Unavailable(`${Object.keys(valueFrom).join(", ")} is not supported`);
+}
+
+/** Replaces `$(NAME)` and `$$` as the kubelet does: in one pass, and leaving a name that `lookUp` lacks as written. */
+export function expandReferences(text: string, lookUp: (name: string) => Buffer | undefined): Buffer {
+  // A value may be any bytes, and latin1 maps each byte to one character and back.
+  const expanded = Buffer.from(text)
+    .toString("latin1")
+    .replace(/\$\$|\$\(([^)]*)\)/g, (whole, name: string | undefined) =>
+      name === undefined ? "$" : (lookUp(name)?.toString("latin1") ?? whole),
+    );
+  return Buffer.from(expanded, "latin1");
+}
+
+/** Text that the kubelet's expansion turns back into `text`. */
+export function escapeReferences(text: string): string {
+  return text.split("$").join("$$");
 }

@@ -1,6 +1,10 @@
 import { posix } from "node:path";
+import * as v from "valibot";
+import type { KubeClient } from "../../../shared/kube/client/client.ts";
+import { accessTo, resourcePath } from "../../../shared/kube/paths.ts";
+import { SERVICE_ACCOUNTS } from "../../../shared/resources/kinds.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import { expandReferences } from "./expansion.ts";
+import { type SourceKind, Unavailable } from "./config-sources.ts";
 import type {
   NamedKeys,
   PodContainer,
@@ -10,8 +14,7 @@ import type {
   VolumeMount,
   VolumeProjection,
 } from "./pod-spec.ts";
-import { type SourceKind, Unavailable } from "./config-sources.ts";
-import type { VariableLookups, Variables } from "./variables.ts";
+import { expandReferences, type VariableLookups, type Variables } from "./variables.ts";
 
 export interface PodFile {
   data: Buffer;
@@ -126,4 +129,34 @@ async function keysOf(kind: SourceKind, ref: NamedKeys, mode: number, { sources 
 
 function entry(path: string, data: Buffer | Unavailable, mode: number): Payload[number] {
   return [path, data instanceof Unavailable ? data : { data, mode }];
+}
+
+const TokenRequest = v.object({ status: v.object({ token: v.string() }) });
+
+/** A new token of the pod's service account, as the kubelet asks for one: it also ends when the pod does. */
+export async function requestAccountToken(
+  client: KubeClient,
+  { metadata: { name, namespace, uid }, spec }: PodModel,
+  { audience, expirationSeconds }: TokenProjection,
+): Promise<Buffer> {
+  const body = {
+    apiVersion: "authentication.k8s.io/v1",
+    kind: "TokenRequest",
+    spec: {
+      audiences: audience ? [audience] : [],
+      // The API server takes the kubelet's 3607 seconds as a request for a year.
+      expirationSeconds: expirationSeconds === 3607 ? 3600 : expirationSeconds,
+      boundObjectRef: uid ? { apiVersion: "v1", kind: "Pod", name, uid } : undefined,
+    },
+  };
+  const access = { ...accessTo("create", SERVICE_ACCOUNTS, namespace), resource: "serviceaccounts/token" };
+  const answer = await client.request(
+    "POST",
+    `${resourcePath(SERVICE_ACCOUNTS, namespace, spec.serviceAccountName)}/token`,
+    {
+      body,
+      access,
+    },
+  );
+  return Buffer.from(v.parse(TokenRequest, answer).status.token);
 }

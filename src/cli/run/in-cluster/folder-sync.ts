@@ -1,7 +1,18 @@
+import { constants, type FSWatcher, watch } from "node:fs";
+import { open, readlink } from "node:fs/promises";
+import { join } from "node:path";
 import { Readable } from "node:stream";
-import { archiveOf } from "../sync/archive.ts";
-import { FolderWatch } from "../sync/folder-watch.ts";
-import { changesBetween, type FolderChanges, type FolderListing, type LocalFolder, listFolder } from "./folder-listing.ts";
+import { pack } from "tar-stream";
+import { pause } from "../../../shared/util/async.ts";
+import {
+  changesBetween,
+  type FolderChanges,
+  type FolderListing,
+  isGone,
+  type ListingEntry,
+  type LocalFolder,
+  listFolder,
+} from "./folder-listing.ts";
 
 /** Runs a command at the other end, with this input. Rejects unless it succeeds. */
 type RunInPod = (command: string[], input: Readable) => Promise<void>;
@@ -56,5 +67,95 @@ export class FolderSync {
     if (sent.length > 0) await this.#run(["tar", "-xmof", "-", "-C", this.#target], archiveOf(this.#folder.root, sent));
     this.#remote = listing;
     return changes;
+  }
+}
+
+/** An editor saves in several steps, and Git changes many files at once. */
+const DEBOUNCE_MS = 50;
+/** For file systems that report no changes, and for another try after a failure. */
+const POLL_MS = 3000;
+
+/** Says when to list a folder again. A recursive watch would also cover what is ignored, such as `node_modules`. */
+export class FolderWatch {
+  readonly #root: string;
+  readonly #watchers = new Map<string, FSWatcher | undefined>();
+  #changed = new AbortController();
+
+  constructor(root: string) {
+    this.#root = root;
+  }
+
+  /** Watches the folders of this listing, and no others. */
+  watchFoldersOf(listing: FolderListing): void {
+    const folders = [...listing].filter(([, { type }]) => type === "directory");
+    const wanted = new Map([["", ""], ...folders.map(([path, { version }]) => [`${version} ${path}`, path] as const)]);
+    for (const [key, watcher] of this.#watchers) {
+      if (wanted.has(key)) continue;
+      watcher?.close();
+      this.#watchers.delete(key);
+    }
+    for (const [key, path] of wanted) {
+      if (this.#watchers.has(key)) continue;
+      this.#watchers.set(key, this.#start(path));
+      // What happened there since it was listed has gone unreported.
+      this.#changed.abort();
+    }
+  }
+
+  /** Resolves when something may have changed since the last call resolved. */
+  async nextChange(signal: AbortSignal): Promise<void> {
+    await pause(POLL_MS, AbortSignal.any([signal, this.#changed.signal]));
+    await pause(DEBOUNCE_MS, signal);
+    this.#changed = new AbortController();
+  }
+
+  close(): void {
+    for (const watcher of this.#watchers.values()) watcher?.close();
+  }
+
+  #start(path: string): FSWatcher | undefined {
+    try {
+      return watch(join(this.#root, path), () => this.#changed.abort()).on("error", () => {});
+    } catch {
+      // It has gone, or the system has no watches left. Looking anyway covers both.
+      return undefined;
+    }
+  }
+}
+
+/** A tar archive of the entries as they are now. One that has gone since it was listed is left out. */
+export function archiveOf(root: string, entries: FolderChanges["sent"]): Readable {
+  const archive = pack();
+  const fill = async (): Promise<void> => {
+    for (const [path, { type }] of entries) {
+      const member = await readEntry(join(root, path), type).catch((error) =>
+        isGone(error) ? undefined : Promise.reject(error),
+      );
+      if (!member) continue;
+      const { data, ...header } = member;
+      await new Promise<void>((resolve, reject) => {
+        archive.entry({ name: `./${path}`, type, ...header }, data, (error) => (error ? reject(error) : resolve()));
+      });
+    }
+    archive.finalize();
+  };
+  fill().catch((error: Error) => archive.destroy(error));
+  return Readable.from(archive, { objectMode: false });
+}
+
+/** A file is read whole, since its size goes first and it may be growing. */
+async function readEntry(
+  path: string,
+  type: ListingEntry["type"],
+): Promise<{ mode: number; linkname?: string; data: Buffer }> {
+  if (type === "directory") return { mode: 0o755, data: Buffer.alloc(0) };
+  if (type === "symlink") return { mode: 0o777, linkname: await readlink(path), data: Buffer.alloc(0) };
+  const file = await open(path, constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0));
+  try {
+    // Windows has no mode to say which files are programs.
+    const executable = process.platform === "win32" || ((await file.stat()).mode & 0o100) !== 0;
+    return { mode: executable ? 0o755 : 0o644, data: await file.readFile() };
+  } finally {
+    await file.close();
   }
 }

@@ -4,10 +4,10 @@ import { ROLE_LABEL } from "../../../shared/kube/agent-constants.ts";
 import { forkOfLabel } from "../../../shared/protocol/sandbox/names.ts";
 import { copyOfPod } from "../../../shared/resources/workload/pod-template.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import { withChangedVariables } from "../environment/changes.ts";
-import { escapeReferences } from "../environment/expansion.ts";
+import { withChangedVariables } from "../environment/environment.ts";
 import { type PodContainer, PodModel, type VolumeMount } from "../environment/pod-spec.ts";
 import type { SourceWorkload } from "../environment/source-workload.ts";
+import { escapeReferences } from "../environment/variables.ts";
 import { isWithin } from "../environment/volumes.ts";
 
 /** On the Job and its pod: the Job's name. */

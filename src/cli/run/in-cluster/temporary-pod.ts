@@ -2,18 +2,22 @@ import { randomBytes } from "node:crypto";
 import type { KubeClient } from "../../../shared/kube/client/client.ts";
 import { hasStatus, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { type KubeObject, PODS, type Pod } from "../../../shared/kube/objects.ts";
-import { EVENTS } from "../../../shared/resources/kinds.ts";
 import {
   missingPermissions,
   missingPermissionsError,
   permissionsOf,
   policyRule,
 } from "../../../shared/resources/install/permissions.ts";
+import { EVENTS } from "../../../shared/resources/kinds.ts";
 import { JOBS } from "../../../shared/resources/sandbox.ts";
-import { excerpt, type PodProblem, podProblem } from "../../../shared/resources/workload/pod-status.ts";
-import { containerStatuses } from "../../../shared/resources/workload/pod-state.ts";
-import { messageOf, UserError } from "../../../shared/util/errors.ts";
+import {
+  containerStatuses,
+  excerpt,
+  type PodProblem,
+  podProblem,
+} from "../../../shared/resources/workload/pod-status.ts";
 import { pause } from "../../../shared/util/async.ts";
+import { messageOf, UserError } from "../../../shared/util/errors.ts";
 import {
   type JobOptions,
   LEASE_SECONDS,

@@ -6,11 +6,11 @@ import type {
   SandboxReport,
 } from "../../../shared/protocol/sandbox/calls.ts";
 import type { SandboxSpec } from "../../../shared/protocol/sandbox/spec.ts";
-import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/async.ts";
-import type { SpecFile } from "../declared.ts";
-import { applyFork, waitForForks } from "./fork-rollout.ts";
+import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
+import type { SpecFile } from "../spec-file.ts";
 import type { ApplyContext } from "./context.ts";
+import { applyFork, waitForForks } from "./fork.ts";
 import { type ApplyPlan, noCredentialsError, planApply } from "./plan.ts";
 import { copyOutputs, createResource } from "./resource-steps.ts";
 

@@ -4,8 +4,8 @@ import { recordObjectName } from "../../../shared/protocol/sandbox/names.ts";
 import { EVENTS } from "../../../shared/resources/kinds.ts";
 import { ownedByService } from "../../../shared/resources/sandbox.ts";
 import { excerpt } from "../../../shared/resources/workload/pod-status.ts";
-import { UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/async.ts";
+import { UserError } from "../../../shared/util/errors.ts";
 
 /** What making the parts of one sandbox takes. All of it happens with the user's own credentials. */
 export interface ApplyContext {

@@ -20,11 +20,10 @@ import {
 } from "../../../shared/resources/install/permissions.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
-import { type FieldErrorFactory, type SpecFile, underField } from "../declared.ts";
 import { readOriginal } from "../originals.ts";
-import { outputsOf, paramsOf } from "../plugins.ts";
-import { findPlugin } from "../plugin-store.ts";
+import { findPlugin, outputsOf, paramsOf } from "../plugins.ts";
 import { changesOf } from "../sandbox-file.ts";
+import { type FieldErrorFactory, type SpecFile, underField } from "../spec-file.ts";
 import { type ForkPlan, planFork } from "./fork.ts";
 import type { ResourcePlan } from "./step-job.ts";
 

@@ -13,16 +13,10 @@ import {
 import { resourceObjectName, SANDBOX_LABEL } from "../../../shared/protocol/sandbox/names.ts";
 import { RECORD_ANNOTATION } from "../../../shared/protocol/sandbox/record.ts";
 import { NAMESPACES, ROLE_BINDINGS, ROLES } from "../../../shared/resources/kinds.ts";
-import {
-  JOBS,
-  type Job,
-  jobCondition,
-  partLabels,
-  type ResourceRecord,
-} from "../../../shared/resources/sandbox.ts";
+import { JOBS, type Job, jobCondition, partLabels, type ResourceRecord } from "../../../shared/resources/sandbox.ts";
 import { excerpt, podProblem } from "../../../shared/resources/workload/pod-status.ts";
-import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { pause } from "../../../shared/util/async.ts";
+import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { outputsOf, type PluginStep } from "../plugins.ts";
 import {
   APPLY_POLL_MS,

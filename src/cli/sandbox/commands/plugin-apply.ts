@@ -1,9 +1,8 @@
 import { print } from "../../output/print.ts";
-import { readPluginFile } from "../plugins.ts";
-import { withPlugins } from "../plugin-cluster.ts";
-import { storePlugin } from "../plugin-store.ts";
-import type { SpecFileOptions } from "../sandbox-names.ts";
+import type { SpecFileOptions } from "../options.ts";
 import { pluginLines } from "../output.ts";
+import { withPlugins } from "../plugin-cluster.ts";
+import { readPluginFile, storePlugin } from "../plugins.ts";
 
 export async function run(options: SpecFileOptions): Promise<void> {
   const { name, spec } = await readPluginFile(options.filename, options.set ?? []);

@@ -1,7 +1,6 @@
-import { type DeleteOptions, runDeleteCommand } from "../delete-named.ts";
-import { readPluginFile } from "../plugins.ts";
+import { type DeleteOptions, runDeleteCommand } from "../delete.ts";
 import { withPlugins } from "../plugin-cluster.ts";
-import { deletePlugin } from "../plugin-store.ts";
+import { deletePlugin, readPluginFile } from "../plugins.ts";
 
 export async function run(options: DeleteOptions): Promise<void> {
   await runDeleteCommand("plugin", options, readPluginFile, async (name) => {

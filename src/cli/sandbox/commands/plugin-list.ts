@@ -1,9 +1,8 @@
 import type { GlobalOptions } from "../../command.ts";
-import { tableWithHeading } from "../../output/text.ts";
 import { type Paint, print } from "../../output/print.ts";
-import { outputsOf, paramsOf } from "../plugins.ts";
+import { tableWithHeading } from "../../output/text.ts";
 import { withPlugins } from "../plugin-cluster.ts";
-import { listPlugins, type Plugin } from "../plugin-store.ts";
+import { listPlugins, outputsOf, type Plugin, paramsOf } from "../plugins.ts";
 
 export async function run(options: GlobalOptions): Promise<void> {
   await print(options, await withPlugins(options, listPlugins), render);

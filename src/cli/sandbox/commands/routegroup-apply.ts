@@ -1,9 +1,8 @@
-import { interruptSignal } from "../../interruption.ts";
 import { print } from "../../output/print.ts";
-import type { SpecFileOptions } from "../sandbox-names.ts";
-import { withClusterOf } from "../options.ts";
-import { withSandboxClient } from "../sandbox-client.ts";
+import { interruptSignal } from "../../process.ts";
+import { type SpecFileOptions, withClusterOf } from "../options.ts";
 import { routeGroupLines } from "../output.ts";
+import { withSandboxClient } from "../sandbox-client.ts";
 import { readRouteGroupFile } from "../sandbox-file.ts";
 
 export async function run(options: SpecFileOptions & { yes?: boolean }): Promise<void> {

@@ -1,4 +1,4 @@
-import { type DeleteOptions, runDeleteCommand } from "../delete-named.ts";
+import { type DeleteOptions, runDeleteCommand } from "../delete.ts";
 import { withSandboxClient } from "../sandbox-client.ts";
 import { readRouteGroupFile } from "../sandbox-file.ts";
 

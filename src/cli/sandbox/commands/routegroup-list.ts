@@ -1,8 +1,8 @@
 import { readAllPages } from "../../../shared/protocol/sandbox/calls.ts";
 import type { GlobalOptions } from "../../command.ts";
 import { print } from "../../output/print.ts";
-import { emptyIfNoAgent, withSandboxClient } from "../sandbox-client.ts";
 import { reportTable } from "../output.ts";
+import { emptyIfNoAgent, withSandboxClient } from "../sandbox-client.ts";
 
 export async function run(options: GlobalOptions): Promise<void> {
   const reading = withSandboxClient(options, ({ agent }) => readAllPages((page) => agent("listGroups", page)));

@@ -1,7 +1,6 @@
-import { type DeleteOptions, runDeleteCommand } from "../delete-named.ts";
+import { type DeleteOptions, deleteSandbox, runDeleteCommand } from "../delete.ts";
 import { withNamespaceOf } from "../options.ts";
 import { withSandboxClient } from "../sandbox-client.ts";
-import { deleteSandbox } from "../delete.ts";
 import { readSandboxFile } from "../sandbox-file.ts";
 
 export async function run(options: DeleteOptions & { wait: boolean; force?: boolean }): Promise<void> {

@@ -1,12 +1,12 @@
 import { join, resolve } from "node:path";
 import { usageError } from "../../../shared/util/errors.ts";
 import { defaultStateDir, prepareStateDir } from "../../../shared/util/files/state-folder.ts";
-import { pluralize, shellQuote } from "../../output/text.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
+import { pluralize, shellQuote } from "../../output/text.ts";
 import { FILES_VARIABLE } from "../../run/environment/file-tree.ts";
-import { type EnvironmentFlags, noteOmissions, readWithoutTunnel, writeFiles } from "../../run/workload-environment.ts";
-import { parseName } from "../sandbox-names.ts";
+import { type EnvironmentFlags, noteOmissions, readWithoutTunnel, writeFiles } from "../../run/workload.ts";
+import { parseName } from "../options.ts";
 
 interface Options extends EnvironmentFlags {
   sandbox: string;

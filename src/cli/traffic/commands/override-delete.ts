@@ -1,10 +1,10 @@
 import type { TapStatus } from "../../../shared/protocol/traffic/api.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
+import { quoted } from "../../../shared/util/text.ts";
 import { parseService } from "../../arguments.ts";
-import { requireDaemon } from "../../connect/attach.ts";
 import type { GlobalOptions } from "../../command.ts";
+import { requireDaemon } from "../../connect/attach.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
 import { describeTapCounts, describeTapPorts } from "../tap-text.ts";

@@ -1,5 +1,5 @@
-import { requireDaemon } from "../../connect/attach.ts";
 import type { GlobalOptions } from "../../command.ts";
+import { requireDaemon } from "../../connect/attach.ts";
 import { print } from "../../output/print.ts";
 import { tapsInNamespace, tapsTable } from "../tap-text.ts";
 

@@ -1,12 +1,12 @@
 import type { AddTapRequest } from "../../../shared/protocol/traffic/api.ts";
 import { usageError } from "../../../shared/util/errors.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
+import { quoted } from "../../../shared/util/text.ts";
 import { parseLocalAddress, parsePortNumber, parseService } from "../../arguments.ts";
-import { type MatchFlags, parseMatching } from "../../intercept/match-flags.ts";
+import { type MatchFlags, parseMatching } from "../../intercept/route-flags.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
-import { describeTapCounts, describeTapPorts, tapStartedLines } from "../tap-text.ts";
 import { holdTap, placeTap, type TapFlags, visit } from "../tap-session.ts";
+import { describeTapCounts, describeTapPorts, tapStartedLines } from "../tap-text.ts";
 
 interface Options extends TapFlags, MatchFlags {
   service?: string;

@@ -1,10 +1,10 @@
 import { resolve } from "node:path";
-import { interruptSignal } from "../../interruption.ts";
-import { pluralize, terminalSafeJson } from "../../output/text.ts";
 import { print, writeOut } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { HarExport, writeHarFile } from "../har/export.ts";
-import { loadSelectedRequests, type RecordingOptions } from "../recording-choice.ts";
+import { pluralize, terminalSafeJson } from "../../output/text.ts";
+import { interruptSignal } from "../../process.ts";
+import { HarExport, writeHarFile } from "../har.ts";
+import { loadSelectedRequests, type RecordingOptions } from "../recording/selection.ts";
 import { reasonLines } from "../replay/text.ts";
 
 interface Options extends RecordingOptions {

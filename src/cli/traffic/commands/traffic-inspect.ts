@@ -1,13 +1,12 @@
 import { UserError } from "../../../shared/util/errors.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
-import { interruptSignal } from "../../interruption.ts";
+import { quoted } from "../../../shared/util/text.ts";
 import { print } from "../../output/print.ts";
+import { interruptSignal } from "../../process.ts";
 import { escapeInvisible } from "../inspector/cells.ts";
-import { inspectRecording } from "../inspector/inspect.ts";
+import { inspectRecording } from "../inspector/inspector.ts";
 import { messageLines, requestSummary } from "../inspector/request-text.ts";
-import { recordingFolderToRead } from "../recording/location.ts";
 import { loadRecording } from "../recording/recording.ts";
-import type { RecordingOptions } from "../recording-choice.ts";
+import { type RecordingOptions, recordingFolderToRead } from "../recording/selection.ts";
 
 interface Options extends RecordingOptions {
   id?: string;

@@ -5,13 +5,13 @@ import { RECORDING_FILE_MODE } from "../../../shared/protocol/traffic/recording/
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
 import { parseService } from "../../arguments.ts";
-import { type MatchFlags, parseMatching } from "../../intercept/match-flags.ts";
-import { pluralize, sanitizeLine, terminalSafeJson } from "../../output/text.ts";
+import { type MatchFlags, parseMatching } from "../../intercept/route-flags.ts";
 import { NO_PAINT, writeOut } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
-import { defaultRecordingFolder, rememberRecordingFolder } from "../recording/location.ts";
-import { tapStartedLines } from "../tap-text.ts";
+import { pluralize, sanitizeLine, terminalSafeJson } from "../../output/text.ts";
+import { defaultRecordingFolder, rememberRecordingFolder } from "../recording/selection.ts";
 import { holdTap, placeTap, type TapFlags, type Visit, visit } from "../tap-session.ts";
+import { tapStartedLines } from "../tap-text.ts";
 
 interface Options extends TapFlags, MatchFlags {
   service?: string;
@@ -67,7 +67,7 @@ async function record(options: Options, here: Visit, tap: TapStatus): Promise<vo
   };
   const show = async (): Promise<void> => {
     if (!folder) return note("Press Ctrl-C to stop.");
-    const { inspectRecording: inspect } = await import("../inspector/inspect.ts");
+    const { inspectRecording: inspect } = await import("../inspector/inspector.ts");
     await inspect({ folder, follow: true, signal: stop, output: options.output }).finally(() => over.abort());
   };
   // A reader that has had enough, as `head` does, ends the recording.

@@ -2,18 +2,18 @@ import { dialLocal, formatAddress } from "../../../shared/host/local-server.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { parseLocalAddress } from "../../arguments.ts";
-import { interruptSignal } from "../../interruption.ts";
 import { EXIT } from "../../command.ts";
-import { pluralize, shellQuote } from "../../output/text.ts";
+import { servicePortText } from "../../output/phrases.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { servicePortText } from "../../output/phrases.ts";
+import { pluralize, shellQuote } from "../../output/text.ts";
+import { interruptSignal } from "../../process.ts";
+import type { ReplayReport } from "../diff/comparison.ts";
 import { defaultIgnores, parseIgnores } from "../diff/ignore.ts";
-import { loadSelectedRequests, type RecordingOptions } from "../recording-choice.ts";
+import { loadSelectedRequests, type RecordingOptions } from "../recording/selection.ts";
 import { parseMethods, parseReplayHeader, parseReplayTimeout } from "../replay/options.ts";
-import { METHOD_NOT_SELECTED } from "../replay/request.ts";
 import { replay } from "../replay/replay.ts";
-import type { ReplayReport } from "../replay/report.ts";
+import { METHOD_NOT_SELECTED } from "../replay/request.ts";
 import { replayLines } from "../replay/text.ts";
 
 interface Options extends RecordingOptions {

@@ -1,14 +1,44 @@
 import { collectBody } from "../../../shared/net/content/body.ts";
 import { displayText } from "../../../shared/net/content/wire-format.ts";
+import { DamagedRecordingError } from "../../../shared/protocol/traffic/recording/file-reader.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
-import { DamagedRecordingError } from "../../../shared/protocol/traffic/recording/own-file.ts";
-import { type ComparableResponse, diffResponses } from "./diff.ts";
-import { DifferenceGroups } from "./groups.ts";
-import type { IgnoreRule } from "./ignore.ts";
-import { requestTargetOf } from "../recording/entries.ts";
 import { describeCut, readStoredMessage } from "../recording/message.ts";
-import { RequestsByReason } from "../recording/reasons.ts";
-import type { DiffReport } from "../replay/report.ts";
+import { type ReasonGroup, RequestsByReason } from "../recording/reasons.ts";
+import { requestTargetOf } from "../recording/recording.ts";
+import {
+  type ComparableResponse,
+  type DiffLocation,
+  diffResponses,
+  formatDiffLocation,
+  type ResponseDifference,
+} from "./diff.ts";
+import type { IgnoreRule } from "./ignore.ts";
+
+export interface DiffReport {
+  same: number;
+  different: number;
+  differences: DifferenceGroup[];
+  /** Differences beyond the limit on kinds. */
+  unlisted: number;
+  /** Answered, but with nothing to compare the answer to. */
+  notCompared: ReasonGroup[];
+  /** Counted as the same or different by status and headers alone. */
+  headOnly: ReasonGroup[];
+  /** The patterns of --ignore that no difference fell under. */
+  unusedIgnores: string[];
+}
+
+export interface ReplayReport {
+  /** Requests that were answered. */
+  replayed: number;
+  /** How many answers had each status. */
+  statuses: Record<string, number>;
+  failed: ReasonGroup[];
+  skipped: ReasonGroup[];
+  /** How many requests went without each masked header. */
+  withheld: Record<string, number>;
+  diff?: DiffReport | undefined;
+}
 
 export interface IgnoreRules {
   own: IgnoreRule[];
@@ -72,5 +102,49 @@ function recordedResponse(folder: string, entry: RecordingEntry): ComparableResp
   } catch (error) {
     if (error instanceof DamagedRecordingError) return error.message;
     throw error;
+  }
+}
+
+export interface DifferenceExample extends Pick<ResponseDifference, "recorded" | "replayed"> {
+  id: string;
+  /** Its method and path. */
+  request: string;
+  at: string;
+}
+
+/** Differences of one kind in one place, whichever request or array item they are in. */
+export interface DifferenceGroup {
+  at: string;
+  part: DiffLocation["part"];
+  change: ResponseDifference["change"];
+  /** The ids of the requests that show it. */
+  requests: string[];
+  examples: DifferenceExample[];
+}
+
+const MAX_GROUPS = 1000;
+const MAX_EXAMPLES = 3;
+
+export class DifferenceGroups {
+  /** Differences that would each have begun a group beyond the limit. */
+  unlisted = 0;
+  readonly #groups = new Map<string, DifferenceGroup>();
+
+  add(id: string, request: string, { location: place, change, recorded, replayed }: ResponseDifference): void {
+    const at = formatDiffLocation(place, { anyIndex: true });
+    const key = place.part === "status" ? `${recorded} ${replayed}` : `${change} ${at}`;
+    const group = this.#groups.get(key) ?? { at, part: place.part, change, requests: [], examples: [] };
+    if (!this.#groups.has(key) && this.#groups.size >= MAX_GROUPS) this.unlisted++;
+    else this.#groups.set(key, group);
+    if (group.requests.at(-1) === id) return;
+    group.requests.push(id);
+    if (group.examples.length < MAX_EXAMPLES)
+      group.examples.push({ id, request, at: formatDiffLocation(place), recorded, replayed });
+  }
+
+  /** Statuses first, then the rarest: what differs everywhere is usually volatile, and must not bury the rest. */
+  list(): DifferenceGroup[] {
+    const rank = ({ part }: DifferenceGroup): number => (part === "status" ? 0 : 1);
+    return [...this.#groups.values()].sort((a, b) => rank(a) - rank(b) || a.requests.length - b.requests.length);
   }
 }

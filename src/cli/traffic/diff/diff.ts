@@ -1,19 +1,20 @@
 import { createHash } from "node:crypto";
-import { type BufferedBody, decodeUtf8, MAX_BUFFERED_BODY_BYTES } from "../../../shared/net/content/body.ts";
-import { displayText } from "../../../shared/net/content/wire-format.ts";
+import {
+  type BufferedBody,
+  decodeUtf8,
+  decompress,
+  MAX_BUFFERED_BODY_BYTES,
+} from "../../../shared/net/content/body.ts";
 import {
   decodeGrpcMessage,
   grpcStatusName,
   hasGrpcContentType,
   splitGrpcMessages,
 } from "../../../shared/net/content/grpc.ts";
-import { decompress } from "../../../shared/net/content/inflate.ts";
-import { type ExactJson, parseExactJson } from "../../../shared/net/content/json.ts";
+import { type ExactJson, JsonNumber, parseExactJson, stringifyExactJson } from "../../../shared/net/content/json.ts";
+import { displayText } from "../../../shared/net/content/wire-format.ts";
 import { type HeaderPair, joinedHeaderValue } from "../../../shared/net/http/headers.ts";
-import { MASK } from "../../../shared/protocol/traffic/recording/format.ts";
-import { maskingRule } from "../../../shared/protocol/traffic/recording/masking.ts";
-import { changeOf, type ResponseDifference } from "./place.ts";
-import { excerpts, jsonDifferences, textDifference, wholeBodyDifference } from "./values.ts";
+import { MASK, maskingRule } from "../../../shared/protocol/traffic/recording/format.ts";
 
 export interface ComparableResponse {
   status: number;
@@ -110,4 +111,97 @@ async function decodeBody({ headers, body }: CompleteResponse): Promise<DecodedB
 
 function summaryOf(size: number, digest: string): string {
   return `${size} bytes, SHA-256 ${digest.slice(0, 16)}`;
+}
+
+/** A member's name, or an item's index. */
+export type JsonPathStep = string | number;
+
+/** Where two answers differ. A body as a whole has the empty path. */
+export type DiffLocation =
+  { part: "status" } | { part: "header" | "trailer"; name: string } | { part: "body"; path: JsonPathStep[] };
+
+export interface ResponseDifference {
+  location: DiffLocation;
+  change: "changed" | "added" | "removed";
+  /** As text, and shortened. JSON values are as they were written. */
+  recorded?: string | undefined;
+  replayed?: string | undefined;
+}
+
+const BARE_NAME = /^[\w-]+$/;
+
+/** As `--ignore` takes it. With `anyIndex`, it names the same field of every item. */
+export function formatDiffLocation(place: DiffLocation, { anyIndex = false } = {}): string {
+  if (place.part === "status") return "status";
+  if (place.part !== "body") return `${place.part}:${place.name}`;
+  const stepText = (step: JsonPathStep): string => {
+    if (typeof step === "number") return `[${anyIndex ? "*" : step}]`;
+    return BARE_NAME.test(step) ? `.${step}` : `[${JSON.stringify(step)}]`;
+  };
+  return `$${place.path.map(stepText).join("")}`;
+}
+
+export function changeOf(recorded: unknown, replayed: unknown): ResponseDifference["change"] {
+  if (recorded === undefined) return "added";
+  return replayed === undefined ? "removed" : "changed";
+}
+
+const EXCERPT_LENGTH = 100;
+const LEAD_LENGTH = 30;
+
+/** Members by name, in any order, and items by their index. */
+export function* jsonDifferences(
+  recorded?: ExactJson,
+  replayed?: ExactJson,
+  path: JsonPathStep[] = [],
+): Generator<ResponseDifference> {
+  if (recorded instanceof Map && replayed instanceof Map) {
+    for (const name of new Set([...recorded.keys(), ...replayed.keys()])) {
+      yield* jsonDifferences(recorded.get(name), replayed.get(name), [...path, name]);
+    }
+  } else if (Array.isArray(recorded) && Array.isArray(replayed)) {
+    for (let index = 0; index < Math.max(recorded.length, replayed.length); index++) {
+      yield* jsonDifferences(recorded[index], replayed[index], [...path, index]);
+    }
+  } else if (!isSame(recorded, replayed)) {
+    const [before, after] = [recorded, replayed].map((value) =>
+      value === undefined ? value : stringifyExactJson(value),
+    );
+    yield { location: { part: "body", path }, change: changeOf(before, after), ...excerpts(before, after) };
+  }
+}
+
+/** The first line that differs. */
+export function textDifference(recorded: string, replayed: string): ResponseDifference {
+  const before = recorded.slice(0, firstMismatch(recorded, replayed));
+  const [start, number] = [before.lastIndexOf("\n") + 1, before.split("\n").length];
+  const lineOf = (text: string): string =>
+    JSON.stringify(text.slice(start, text.indexOf("\n", start) + 1 || undefined));
+  const lines = excerpts(lineOf(recorded), lineOf(replayed));
+  return wholeBodyDifference(`line ${number}: ${lines.recorded}`, `line ${number}: ${lines.replayed}`);
+}
+
+export function wholeBodyDifference(recorded: string, replayed: string): ResponseDifference {
+  return { location: { part: "body", path: [] }, change: "changed", recorded, replayed };
+}
+
+/** Long values are cut around the place where they part, so that the two never look alike. */
+export function excerpts(recorded?: string, replayed?: string): Pick<ResponseDifference, "recorded" | "replayed"> {
+  const mismatch = firstMismatch(recorded ?? "", replayed ?? "");
+  const start = mismatch < EXCERPT_LENGTH - LEAD_LENGTH ? 0 : mismatch - LEAD_LENGTH;
+  const end = start + EXCERPT_LENGTH;
+  // The copy lets go of the body that a slice would keep alive.
+  const cut = (text?: string): string | undefined =>
+    text && Buffer.from(`${start > 0 ? "…" : ""}${text.slice(start, end)}${text.length > end ? "…" : ""}`).toString();
+  return { recorded: cut(recorded), replayed: cut(replayed) };
+}
+
+function isSame(a: ExactJson | undefined, b: ExactJson | undefined): boolean {
+  return a instanceof JsonNumber && b instanceof JsonNumber ? a.equals(b) : a === b;
+}
+
+function firstMismatch(a: string, b: string): number {
+  let at = 0;
+  while (at < a.length && a[at] === b[at]) at++;
+  return at;
 }

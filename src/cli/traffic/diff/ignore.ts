@@ -1,7 +1,6 @@
 import { usageError } from "../../../shared/util/errors.ts";
-import { wildcardMatcher } from "../../../shared/util/text.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
-import type { DiffLocation, JsonPathStep } from "./place.ts";
+import { quoted, wildcardMatcher } from "../../../shared/util/text.ts";
+import type { DiffLocation, JsonPathStep } from "./diff.ts";
 
 export interface IgnoreRule {
   text: string;

@@ -1,11 +1,9 @@
 import { pluralize } from "../../output/text.ts";
-import { isUnreadable } from "../recording/entries.ts";
 import type { RecordedSide } from "../recording/message.ts";
-import { describeUnreadable } from "../recording/recording.ts";
+import { describeUnreadable, isUnreadable } from "../recording/recording.ts";
 import { displayWidth, fitToWidth, type Span } from "./cells.ts";
-import { COLUMNS, type RequestColumn, statusTone } from "./columns.ts";
 import type { RequestList, RequestRow } from "./request-list.ts";
-import { requestSummary } from "./request-text.ts";
+import { COLUMNS, type RequestColumn, requestSummary, statusTone } from "./request-text.ts";
 import type { RowSegment, ScreenSize } from "./screen.ts";
 import { clamp, type InspectorState, KEY_HELP } from "./state.ts";
 

@@ -1,17 +1,60 @@
 import { join } from "node:path";
-import { INDEX_FILE, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { JsonLinesReader } from "../../../shared/protocol/traffic/recording/file-reader.ts";
+import { INDEX_FILE, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { pause } from "../../../shared/util/async.ts";
 import type { GlobalOptions } from "../../command.ts";
-import { terminalSafeJson } from "../../output/text.ts";
 import { print, writeOut } from "../../output/print.ts";
 import { warn } from "../../output/terminal.ts";
-import { isUnreadable, parseEntry } from "../recording/entries.ts";
-import type { EntryFilter } from "../recording/selection.ts";
-import { describeUnreadable, gapWarnings, loadRecording } from "../recording/recording.ts";
-import { POLL_MS } from "./interactive.ts";
+import { terminalSafeJson } from "../../output/text.ts";
+import {
+  describeUnreadable,
+  gapWarnings,
+  isUnreadable,
+  loadRecording,
+  noRecordingError,
+  parseEntry,
+} from "../recording/recording.ts";
+import { type EntryFilter, parseEntryFilter } from "../recording/selection.ts";
 import { displayWidth, escapeInvisible } from "./cells.ts";
-import { COLUMNS, type RequestColumn } from "./columns.ts";
+import { POLL_MS, runInteractive } from "./interactive.ts";
+import { RequestList } from "./request-list.ts";
+import { COLUMNS, type RequestColumn } from "./request-text.ts";
+import { isInteractiveTerminal } from "./screen.ts";
+import { initialState } from "./state.ts";
+
+interface InspectOptions {
+  folder: string;
+  /** Keeps up with a recording that is being made, and waits for one that has not begun. */
+  follow?: boolean | undefined;
+  signal?: AbortSignal | undefined;
+  filter?: string | undefined;
+  output?: GlobalOptions["output"];
+}
+
+/**
+ * Shows a recording: interactively on a terminal, as a table elsewhere. It returns when the user quits or `signal`
+ * aborts, and neither is an error. Meanwhile Ctrl-C is a key that quits, and nothing else may write to the terminal.
+ */
+export async function inspectRecording({
+  folder,
+  follow,
+  signal,
+  filter,
+  output = "text",
+}: InspectOptions): Promise<void> {
+  if (output !== "text" || !isInteractiveTerminal()) {
+    const wanted = parseEntryFilter(filter);
+    return follow ? followRequests(folder, wanted, output, signal) : printRequests(folder, wanted, output);
+  }
+  const listing = new RequestList(folder);
+  try {
+    listing.refresh();
+    if (!listing.exists && !follow) throw noRecordingError(folder);
+    await runInteractive(listing, initialState({ follow, filter }), signal);
+  } finally {
+    listing.close();
+  }
+}
 
 // The list for a pipe or a file.
 

@@ -1,7 +1,10 @@
 import type { Key } from "node:readline";
+import type { RecordedSide } from "../recording/message.ts";
+import { isUnreadable } from "../recording/recording.ts";
+import { type Span, wrapToWidth } from "./cells.ts";
 import { computeLayout, renderFrame } from "./frame.ts";
-import type { RequestList } from "./request-list.ts";
-import { NO_LINES, Panes } from "./panes.ts";
+import type { RequestList, RequestRow } from "./request-list.ts";
+import { messageLines } from "./request-text.ts";
 import { Screen } from "./screen.ts";
 import { applyKey, clamp, type InspectorState } from "./state.ts";
 
@@ -109,5 +112,46 @@ export async function runInteractive(
     drawSoon();
     clearImmediate(pending);
     screen.close();
+  }
+}
+
+type Lines = Record<RecordedSide, Span[][]>;
+
+export const NO_LINES: Lines = { request: [], response: [] };
+
+/** The lines of the selected request and of its answer. One is read at a time, however fast the selection moves. */
+export class Panes {
+  readonly #folder: string;
+  #row: RequestRow | undefined;
+  #reading = false;
+  #lines = NO_LINES;
+  #wrapped: { width: number; lines: Lines } | undefined;
+
+  constructor(folder: string) {
+    this.#folder = folder;
+  }
+
+  shows(row: RequestRow | undefined): boolean {
+    return row === this.#row;
+  }
+
+  /** Tells whether it has read `row` just now. If it was busy, ask again once that other call has returned. */
+  async show(row: RequestRow | undefined): Promise<boolean> {
+    if (this.shows(row) || this.#reading) return false;
+    this.#reading = true;
+    const read = (side: RecordedSide): Promise<Span[][]> | Span[][] =>
+      row && !isUnreadable(row) ? messageLines(this.#folder, row, side) : [];
+    this.#lines = { request: await read("request"), response: await read("response") };
+    [this.#row, this.#wrapped, this.#reading] = [row, undefined, false];
+    return true;
+  }
+
+  wrappedTo(width: number): Lines {
+    if (this.#wrapped?.width !== width) {
+      const rowsOf = (side: RecordedSide): Span[][] =>
+        this.#lines[side].flatMap((line) => [...wrapToWidth(line, width)]);
+      this.#wrapped = { width, lines: { request: rowsOf("request"), response: rowsOf("response") } };
+    }
+    return this.#wrapped.lines;
   }
 }

@@ -1,9 +1,14 @@
 import { join } from "node:path";
-import { INDEX_FILE, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { JsonLinesReader, type NumberedLine } from "../../../shared/protocol/traffic/recording/file-reader.ts";
-import { isUnreadable, parseEntry, type UnreadableLine } from "../recording/entries.ts";
+import { INDEX_FILE, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
+import {
+  gapWarnings,
+  isUnreadable,
+  parseEntry,
+  UNFINISHED_LINE_WARNING,
+  type UnreadableLine,
+} from "../recording/recording.ts";
 import { type EntryFilter, parseEntryFilter } from "../recording/selection.ts";
-import { gapWarnings, UNFINISHED_LINE_WARNING } from "../recording/recording.ts";
 
 export type RequestRow = RecordingEntry | UnreadableLine;
 

@@ -2,19 +2,19 @@ import { closeSync, lstatSync } from "node:fs";
 import { join } from "node:path";
 import { Unchunker } from "../../../shared/net/content/chunks.ts";
 import { parseHeaderLines } from "../../../shared/net/content/wire-format.ts";
-import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
 import { type HeaderPair, withoutHeaders } from "../../../shared/net/http/headers.ts";
+import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
+import {
+  DamagedRecordingError,
+  openRegularFile,
+  readBlocks,
+} from "../../../shared/protocol/traffic/recording/file-reader.ts";
 import {
   type MessageMetadata,
   REQUEST_FILE,
   RESPONSE_FILE,
   type RecordingEntry,
 } from "../../../shared/protocol/traffic/recording/format.ts";
-import {
-  DamagedRecordingError,
-  openRegularFile,
-  readBlocks,
-} from "../../../shared/protocol/traffic/recording/own-file.ts";
 
 export type RecordedSide = "request" | "response";
 

@@ -1,4 +1,53 @@
+import { join, resolve } from "node:path";
+import * as v from "valibot";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { UserError } from "../../../shared/util/errors.ts";
+import { defaultStateDir, prepareStateDir } from "../../../shared/util/files/state-folder.ts";
+import { readStored, writeStored } from "../../../shared/util/files/stored.ts";
+import { quoted } from "../../../shared/util/text.ts";
+import type { GlobalOptions } from "../../command.ts";
+import { warn } from "../../output/terminal.ts";
+import { loadRecording, type Recording } from "./recording.ts";
+
+export interface RecordingOptions extends GlobalOptions {
+  outDir?: string;
+  filter?: string;
+}
+
+/** The requests that the flags choose, of which there is at least one. It warns of what the recording lacks. */
+export function loadSelectedRequests({ outDir, filter }: RecordingOptions): Recording {
+  const recording = loadRecording(recordingFolderToRead(outDir));
+  for (const warning of recording.warnings) warn(warning);
+  if (recording.entries.length === 0) {
+    throw new UserError(`The recording in ${recording.folder} holds no requests.`, {
+      hint: "Only requests with your key are recorded, unless `traffic record` is given --all or a matcher.",
+    });
+  }
+  const entries = recording.entries.filter(parseEntryFilter(filter));
+  if (entries.length > 0) return { ...recording, entries };
+  throw new UserError(`No recorded request matches --filter ${quoted(filter ?? "")}.`, {
+    hint: "`devtunnel traffic inspect` shows them all.",
+  });
+}
+
+const LAST_RECORDING_FILE = "last-recording.json";
+const LastRecording = v.object({ version: v.literal(1), folder: v.string() });
+
+/** Where `traffic record` writes without `--out-dir`. */
+export function defaultRecordingFolder(stateDir = defaultStateDir()): string {
+  return join(stateDir, "traffic");
+}
+
+/** The recording to read: the one that `--out-dir` names, else the last one made. It may not exist. */
+export function recordingFolderToRead(outDir: string | undefined, stateDir = defaultStateDir()): string {
+  if (outDir !== undefined) return resolve(outDir);
+  return readStored(join(stateDir, LAST_RECORDING_FILE), LastRecording)?.folder ?? defaultRecordingFolder(stateDir);
+}
+
+export function rememberRecordingFolder(folder: string, stateDir = defaultStateDir()): void {
+  prepareStateDir(stateDir);
+  writeStored(join(stateDir, LAST_RECORDING_FILE), { version: 1, folder: resolve(folder) });
+}
 
 export type EntryFilter = (entry: RecordingEntry) => boolean;
 

@@ -1,16 +1,10 @@
 import { type ClientHttp2Session, type ClientHttp2Stream, connect, constants } from "node:http2";
 import { Readable } from "node:stream";
 import { BodyCollector } from "../../../shared/net/content/body.ts";
+import { groupHeaders, type HeaderPair, joinedHeaderValue, withoutHeaders } from "../../../shared/net/http/headers.ts";
 import { toHeaderPairs } from "../../../shared/net/http/taps.ts";
-import {
-  groupHeaders,
-  type HeaderPair,
-  joinedHeaderValue,
-  withoutHeaders,
-} from "../../../shared/net/http/headers.ts";
 import type { ComparableResponse } from "../diff/diff.ts";
-import type { DialServer, ReplayClient, ReplaySendOptions } from "./client.ts";
-import type { ReplayRequest } from "./request.ts";
+import type { DialServer, ReplayClient, ReplayRequest, ReplaySendOptions } from "./request.ts";
 
 /** HTTP/2 without TLS, and so gRPC. */
 export class Http2Client implements ReplayClient {

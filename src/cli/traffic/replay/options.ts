@@ -2,7 +2,7 @@ import { type HeaderPair, HTTP_TOKEN } from "../../../shared/net/http/headers.ts
 import { trimBlanks } from "../../../shared/net/routing/header-lists.ts";
 import { MASK } from "../../../shared/protocol/traffic/recording/format.ts";
 import { usageError } from "../../../shared/util/errors.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
+import { quoted } from "../../../shared/util/text.ts";
 
 // What the flags of a replay ask for.
 

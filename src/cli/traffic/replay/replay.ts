@@ -1,14 +1,18 @@
 import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
+import { type IgnoreRules, type ReplayReport, ResponseComparison } from "../diff/comparison.ts";
 import type { ComparableResponse } from "../diff/diff.ts";
 import { RequestsByReason } from "../recording/reasons.ts";
-import type { DialServer, ReplayClient } from "./client.ts";
-import { type IgnoreRules, ResponseComparison } from "../diff/comparison.ts";
 import { Http1Client } from "./http1-client.ts";
 import { Http2Client } from "./http2-client.ts";
-import { prepareRequest, type ReplayRequest, type ReplayRequestOptions } from "./request.ts";
-import type { ReplayReport } from "./report.ts";
+import {
+  type DialServer,
+  prepareRequest,
+  type ReplayClient,
+  type ReplayRequest,
+  type ReplayRequestOptions,
+} from "./request.ts";
 
 interface ReplayOptions extends ReplayRequestOptions {
   folder: string;

@@ -1,5 +1,4 @@
-import { parseRequestHead, type RequestHead } from "../../../shared/net/http/http1/head.ts";
-import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
+import type { Socket } from "node:net";
 import {
   formatHttp1Head,
   type HeaderPair,
@@ -7,8 +6,11 @@ import {
   joinedHeaderValue,
   withoutHeaders,
 } from "../../../shared/net/http/headers.ts";
+import { parseRequestHead, type RequestHead } from "../../../shared/net/http/http1/head.ts";
+import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
+import { DamagedRecordingError } from "../../../shared/protocol/traffic/recording/file-reader.ts";
 import { MASK, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
-import { DamagedRecordingError } from "../../../shared/protocol/traffic/recording/own-file.ts";
+import type { ComparableResponse } from "../diff/diff.ts";
 import { describeCut, readStoredMessage, type StoredMessage } from "../recording/message.ts";
 import type { ReplayMethods } from "./options.ts";
 
@@ -83,4 +85,19 @@ function buildRequest(
   for (const _ of message.body());
 
   return { protocol, head, headers, trailers, withheld, bodyBytes: request.bodyBytes, body: message.body };
+}
+
+/** The only way that a replay gets a connection. It always leads to the same address. */
+export type DialServer = () => Promise<Socket>;
+
+export interface ReplaySendOptions {
+  /** Hang up after the answer's head. */
+  headOnly: boolean;
+  signal: AbortSignal;
+}
+
+/** Sends one request at a time. */
+export interface ReplayClient {
+  send(request: ReplayRequest, sending: ReplaySendOptions): Promise<ComparableResponse>;
+  close(): void;
 }

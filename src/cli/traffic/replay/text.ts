@@ -1,9 +1,8 @@
-import { pluralize } from "../../output/text.ts";
 import type { Paint } from "../../output/print.ts";
-import type { DifferenceExample, DifferenceGroup } from "../diff/groups.ts";
+import { pluralize } from "../../output/text.ts";
+import type { DifferenceExample, DifferenceGroup, DiffReport, ReplayReport } from "../diff/comparison.ts";
 import { escapeInvisible } from "../inspector/cells.ts";
 import { countRequests, type ReasonGroup } from "../recording/reasons.ts";
-import type { DiffReport, ReplayReport } from "./report.ts";
 
 const GROUPS_SHOWN = 20;
 const REASONS_SHOWN = 8;

@@ -4,7 +4,7 @@ import { buffer } from "node:stream/consumers";
 import type { TraceRequest } from "../../../shared/protocol/traffic/trace.ts";
 import { durationMs } from "../../../shared/util/duration.ts";
 import { messageOf, usageError } from "../../../shared/util/errors.ts";
-import { quoted } from "../../../shared/util/quoted.ts";
+import { quoted } from "../../../shared/util/text.ts";
 
 export interface TraceRequestFlags {
   url: string;

@@ -1,6 +1,6 @@
 import type { TraceResponse } from "../../../shared/protocol/traffic/trace.ts";
-import { pluralize, tableWithHeading } from "../../output/text.ts";
 import type { Paint } from "../../output/print.ts";
+import { pluralize, tableWithHeading } from "../../output/text.ts";
 import type { KeyDrop, PossibleKeyDrop, TraceHop, TracePath } from "./path.ts";
 
 interface TraceResult extends TracePath, TraceResponse {

@@ -3,9 +3,7 @@ import { decodeText } from "../../../shared/util/files/text-bytes.ts";
 import { hostsOf } from "../../settings/access.ts";
 import { MAX_SETTINGS_BYTES } from "../../settings/file.ts";
 import { ask, type Overview, type PopupCall } from "../messages.ts";
-import { addRedirect, type Draft, fillEditor, readEditor } from "./editor.ts";
-import { byId } from "./elements.ts";
-import { entryElements } from "./views.ts";
+import { addRedirect, byId, type Draft, entryElements, fillEditor, readEditor } from "./views.ts";
 
 const toggle = byId<HTMLInputElement>("switch");
 const picker = byId<HTMLInputElement>("file");

@@ -1,11 +1,9 @@
 import { hintOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { queue } from "../../../shared/util/serial.ts";
 import type { Offer, Overview, PopupCall, WorkerReply } from "../messages.ts";
-import { changed } from "./changes.ts";
-import { type EnforceResult, enforce, notifyButtons, removeRules } from "./enforce.ts";
+import { dropCached, type EnforceResult, enforce, notifyButtons, reloadFrontTab, removeRules } from "./enforce.ts";
 import { isFromPullRequest, offersFor, parsePageCall, pressed } from "./page-calls.ts";
-import { dropCached, reloadFrontTab } from "./stale-pages.ts";
-import { activeSetup, entriesOf, loadState, type State, saveState, settingsOf } from "./state.ts";
+import { activeSetup, changed, entriesOf, loadState, type State, saveState, settingsOf } from "./state.ts";
 
 const jobs = queue();
 

@@ -1,12 +1,10 @@
 import http, { type ClientRequest, type IncomingMessage, type ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
-import { closeGracefully } from "../../net/http/hang-up.ts";
 import { groupHeaders, type HeaderPair } from "../../net/http/headers.ts";
-import { splice } from "../../net/splice.ts";
+import { closeGracefully, splice } from "../../net/splice.ts";
 import { formatResponseHead, remoteAddressOf } from "../listener.ts";
 import { errorPageFor } from "./error-page.ts";
-import { headersForApp, originForm, requestTargetForApp } from "./to-app.ts";
-import { headersForBrowser } from "./to-visitor.ts";
+import { headersForApp, headersForBrowser, originForm, requestTargetForApp } from "./headers.ts";
 import { type Admission, type Denial, denied } from "./verdict.ts";
 
 // One request of a visitor, on a stream of its own. No byte follows it there unless the app has switched to

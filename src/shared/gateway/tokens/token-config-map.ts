@@ -3,8 +3,8 @@ import { AGENT_NAME, ROLE_LABEL } from "../../kube/agent-constants.ts";
 import type { ListScope } from "../../kube/client/client.ts";
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
 import { KubeObject, resource } from "../../kube/objects.ts";
-import { UserError } from "../../util/errors.ts";
 import { pause } from "../../util/async.ts";
+import { UserError } from "../../util/errors.ts";
 import type { Keyring } from "./keyring.ts";
 import { formatTokens, parseTokens, type TokenRecord, type TokenStore } from "./token-list.ts";
 

@@ -1,11 +1,10 @@
 import { chmod, chown, mkdir, open, realpath, rename, rm, stat } from "node:fs/promises";
 import { dirname, join } from "node:path";
-import { codeOf, messageOf, UserError } from "../../util/errors.ts";
-import { readTextFile } from "../../util/files/text-file.ts";
-import { absolutePath, defaultConfigPath } from "../../util/files/user-paths.ts";
-import { writeFailure } from "../../util/files/write-failure.ts";
-import { serial } from "../../util/serial.ts";
 import { pause } from "../../util/async.ts";
+import { codeOf, messageOf, UserError } from "../../util/errors.ts";
+import { readTextFile, writeFailure } from "../../util/files/text-file.ts";
+import { absolutePath, defaultConfigPath } from "../../util/files/user-paths.ts";
+import { serial } from "../../util/serial.ts";
 import type { Keyring } from "./keyring.ts";
 import { formatTokens, parseTokens, type TokenRecord, type TokenStore } from "./token-list.ts";
 

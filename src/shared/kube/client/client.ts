@@ -1,7 +1,6 @@
 import type { Duplex, Readable } from "node:stream";
 import * as v from "valibot";
 import type { WebSocket } from "ws";
-import { notKubernetesError } from "./api-errors.ts";
 import {
   type Cluster,
   FIELD_MANAGER,
@@ -10,13 +9,14 @@ import {
   type ResourceAccess,
   type WatchCache,
 } from "../cluster.ts";
-import { DEFAULT_TIMEOUTS, type RequestTimeouts } from "./connections.ts";
-import { CredentialCache } from "./credentials.ts";
-import type { PluginTerminal } from "./exec-plugin.ts";
+import type { KubeCredential, KubeTarget } from "../config/target.ts";
 import { formatLabelQuery } from "../labels.ts";
 import type { KubeObject, Resource } from "../objects.ts";
 import { accessTo, type QueryParameters, resourcePath, withQuery } from "../paths.ts";
-import type { KubeCredential, KubeTarget } from "../config/target.ts";
+import { notKubernetesError } from "./api-errors.ts";
+import { DEFAULT_TIMEOUTS, type RequestTimeouts } from "./connections.ts";
+import { CredentialCache } from "./credentials.ts";
+import type { PluginTerminal } from "./exec-plugin.ts";
 import { ApiTransport, type CallOptions } from "./transport.ts";
 import { openRawUpgrade, openWebSocket } from "./upgrades.ts";
 import { type ListResult, ListWatch, WATCH_TIMING, type WatchSource, type WatchTiming } from "./watch.ts";

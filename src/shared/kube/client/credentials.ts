@@ -1,8 +1,8 @@
 import { readFile } from "node:fs/promises";
 import { messageOf } from "../../util/errors.ts";
 import { KubeError } from "../cluster.ts";
-import { type PluginTerminal, runCredentialPlugin } from "./exec-plugin.ts";
 import type { KubeCredential, KubeUser, Pem } from "../config/target.ts";
+import { type PluginTerminal, runCredentialPlugin } from "./exec-plugin.ts";
 
 const REREAD_FILES_MS = 60_000;
 

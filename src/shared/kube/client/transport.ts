@@ -1,8 +1,10 @@
 import type { ClientRequest, IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import type { Socket } from "node:net";
 import { pause, unlessAborted } from "../../util/async.ts";
-import { clusterUnreachableError, errorFromResponse, unusableCredentialsError } from "./api-errors.ts";
 import { hasStatus, KubeError, type ResourceAccess } from "../cluster.ts";
+import type { KubeTarget } from "../config/target.ts";
+import { clusterUnreachableError, errorFromResponse, unusableCredentialsError } from "./api-errors.ts";
+import { type AuthOptions, authOptions } from "./auth-options.ts";
 import {
   closeIdleSockets,
   createHttpAgents,
@@ -12,8 +14,6 @@ import {
   startTimeouts,
 } from "./connections.ts";
 import { type CredentialCache, readPem } from "./credentials.ts";
-import { type AuthOptions, authOptions } from "./auth-options.ts";
-import type { KubeTarget } from "../config/target.ts";
 import { startRequest, type UpgradeAttempt } from "./upgrades.ts";
 
 export interface CallOptions {

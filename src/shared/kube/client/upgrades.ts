@@ -2,10 +2,10 @@ import http, { type ClientRequest, type IncomingMessage, type OutgoingHttpHeader
 import https from "node:https";
 import type { Duplex } from "node:stream";
 import type { ClientOptions, WebSocket } from "ws";
-import { clusterUnreachableError } from "./api-errors.ts";
 import { KubeError } from "../cluster.ts";
-import type { AuthOptions } from "./auth-options.ts";
 import type { KubeTarget } from "../config/target.ts";
+import { clusterUnreachableError } from "./api-errors.ts";
+import type { AuthOptions } from "./auth-options.ts";
 
 /** One try at a request that turns its connection into something else. */
 export interface UpgradeAttempt {

@@ -1,9 +1,9 @@
 import { setMaxListeners } from "node:events";
 import type { Readable } from "node:stream";
 import * as v from "valibot";
+import { pause } from "../../util/async.ts";
 import { messageOf, UserError } from "../../util/errors.ts";
 import { oneLine } from "../../util/one-line.ts";
-import { pause } from "../../util/async.ts";
 import { hasStatus, KubeError, type WatchCache } from "../cluster.ts";
 import type { KubeObject } from "../objects.ts";
 import type { QueryParameters } from "../paths.ts";

@@ -1,9 +1,16 @@
 import { resolve, sep } from "node:path";
+import { isProxyUrl, proxyFromEnvironment } from "../../net/proxy-environment.ts";
 import { suggest } from "../../util/suggest.ts";
 import { readPem } from "../client/credentials.ts";
-import { type NamedEntry, readKubeconfig, selectContext } from "./kubeconfig-files.ts";
-import type { ClusterEntry, ContextEntry, ExecEntry, UserEntry } from "../kubeconfig-schema.ts";
-import { isProxyUrl, proxyFromEnvironment } from "../../net/proxy-environment.ts";
+import {
+  type ClusterEntry,
+  type ContextEntry,
+  type ExecEntry,
+  type NamedEntry,
+  readKubeconfig,
+  selectContext,
+  type UserEntry,
+} from "./kubeconfig-files.ts";
 import type { ExecPlugin, Impersonation, KubeTarget, KubeUser, Pem } from "./target.ts";
 
 interface KubeFlags {

@@ -1,9 +1,16 @@
-import type { Duplex } from "node:stream";
+import { Duplex, type Writable } from "node:stream";
 import { messageOf, UserError } from "../../util/errors.ts";
 import { describeForwardFailure } from "../client/api-errors.ts";
-import { sendJoined } from "../send-joined.ts";
-import { CONTROL, FIN, pingFrame, resetFrame, SpdyFrameReader, synStream } from "./spdy-frames.ts";
-import { SpdyStream, type SpdyStreamHost } from "../spdy-stream.ts";
+import {
+  CONTROL,
+  dataFrameHeader,
+  FIN,
+  MAX_DATA_BYTES,
+  pingFrame,
+  resetFrame,
+  SpdyFrameReader,
+  synStream,
+} from "./spdy-frames.ts";
 
 const PING_MS = 2000;
 /** With no word for this long, the link may be gone, and a new connection is not entrusted to it. */
@@ -141,4 +148,100 @@ export class SpdySession {
     for (const stream of this.#streams.values()) if (!stream.remoteClosed) stream.destroy(this.#failure(why));
     this.#socket.destroy();
   }
+}
+
+const BUFFER_BYTES = 256 << 10;
+
+/** What a stream needs of its session. */
+export interface SpdyStreamHost {
+  send(frames: Buffer[], done?: () => void): void;
+  /** The stream's reader is ready for more. */
+  drained(stream: SpdyStream): void;
+  closed(stream: SpdyStream): void;
+}
+
+/** One connection to a port of the pod. */
+export class SpdyStream extends Duplex {
+  readonly id: number;
+  /** Bytes sent since the pod last sent any. For all we know, they still wait to be read. */
+  unconfirmedBytes = 0;
+  /** Whether the runtime has closed its connection to the pod's port. */
+  remoteClosed = false;
+  /** Whether our side had ended before that. */
+  endedLocallyFirst = false;
+  readonly #host: SpdyStreamHost;
+  readonly #ended = new Set<string>();
+
+  constructor(id: number, wire: SpdyStreamHost) {
+    super({ allowHalfOpen: false, highWaterMark: BUFFER_BYTES });
+    this.id = id;
+    this.#host = wire;
+    this.on("error", () => {});
+  }
+
+  /** Returns false if the reader is behind. */
+  receive(bytes: Buffer): boolean {
+    if (this.remoteClosed || bytes.length === 0) return true;
+    this.unconfirmedBytes = 0;
+    return this.push(bytes);
+  }
+
+  /** containerd ends the data before it tells of a failure, so the end is clean only once the error stream's is there. */
+  ended(which: "data" | "error"): void {
+    if (this.remoteClosed || this.#ended.add(which).size < 2) return;
+    this.remoteClosed = true;
+    this.push(null);
+    this.#host.drained(this);
+  }
+
+  override _read(): void {
+    this.#host.drained(this);
+  }
+
+  override _writev(writes: { chunk: Buffer }[], done: () => void): void {
+    const frames: Buffer[] = [];
+    for (const { chunk } of this.remoteClosed ? [] : writes) {
+      this.unconfirmedBytes += chunk.length;
+      for (let at = 0; at < chunk.length; at += MAX_DATA_BYTES) {
+        const part = chunk.subarray(at, at + MAX_DATA_BYTES);
+        frames.push(dataFrameHeader(this.id, part.length), part);
+      }
+    }
+    if (frames.length > 0) this.#host.send(frames, done);
+    else done();
+  }
+
+  override _final(done: () => void): void {
+    this.endedLocallyFirst = !this.remoteClosed;
+    if (this.remoteClosed) done();
+    else this.#host.send([dataFrameHeader(this.id, 0, FIN)], done);
+  }
+
+  override _destroy(error: Error | null, done: (error: Error | null) => void): void {
+    this.#host.closed(this);
+    done(error);
+  }
+}
+
+const MIN_REUSE_BYTES = 16 << 10;
+const SPARE_BYTES = 640 << 10;
+
+/** A new buffer for each large write would keep the garbage collector busy. One that is being sent is not here. */
+let spare: Buffer | undefined;
+
+/** Sends `parts` in one write. That fails only on a socket that is closing, whose close event tells why. */
+export function sendJoined(socket: Writable, parts: Buffer[], done?: () => void): void {
+  const length = parts.reduce((sum, part) => sum + part.length, 0);
+  if (length < MIN_REUSE_BYTES || length > SPARE_BYTES) {
+    socket.write(Buffer.concat(parts, length), () => done?.());
+    return;
+  }
+  const buffer = spare ?? Buffer.allocUnsafeSlow(SPARE_BYTES);
+  spare = undefined;
+  let at = 0;
+  for (const part of parts) at += part.copy(buffer, at);
+  socket.write(buffer.subarray(0, length), (error) => {
+    if (!error) spare = buffer;
+    done?.();
+  });
 }

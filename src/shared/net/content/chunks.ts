@@ -1,6 +1,6 @@
+import type { HeaderPair } from "../http/headers.ts";
 import { MalformedHttpError } from "../http/http1/malformed.ts";
 import { MAX_HEAD_BYTES } from "../http/limits.ts";
-import type { HeaderPair } from "../http/headers.ts";
 import { parseHeaderLines } from "./wire-format.ts";
 
 const LF = 10;

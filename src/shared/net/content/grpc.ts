@@ -1,6 +1,5 @@
 import { type HeaderPair, joinedHeaderValue } from "../http/headers.ts";
-import { decodeUtf8 } from "./body.ts";
-import { decompress } from "./inflate.ts";
+import { decodeUtf8, decompress } from "./body.ts";
 import { type ExactJson, JsonNumber, parseExactJson } from "./json.ts";
 
 interface GrpcMessages {

@@ -1,8 +1,8 @@
 import type { Duplex } from "node:stream";
 import { codeOf, messageOf, UserError } from "../../util/errors.ts";
 import { RoutedRequest } from "../routing/request.ts";
+import type { RouteDecision, RouteTable } from "../routing/route-table.ts";
 import type { RouteRule } from "../routing/rule.ts";
-import type { RouteDecision, RouteTable } from "../routing/table.ts";
 import type { PortTaps, RequestTaps } from "./taps.ts";
 
 export interface RouteTarget {

@@ -1,8 +1,8 @@
 import type { Socket } from "node:net";
 import { resetStream } from "../splice.ts";
+import type { ConnectionHandler, PortContext } from "./connection-handler.ts";
 import { Dispatcher, type PortRouterOptions } from "./dispatcher.ts";
 import { ProtocolDetector } from "./protocol-detector.ts";
-import type { ConnectionHandler, PortContext } from "./connection-handler.ts";
 
 export type { PortRouterOptions, PortTable, RouteTarget } from "./dispatcher.ts";
 

@@ -1,5 +1,12 @@
+import {
+  type NameValue,
+  parseBaggage,
+  parseCookies,
+  parseTracestate,
+  percentDecoded,
+  trimBlanks,
+} from "./header-lists.ts";
 import { KEY_HEADER, KEY_NAME } from "./key-names.ts";
-import { type NameValue, parseBaggage, parseCookies, parseTracestate, percentDecoded, trimBlanks } from "./header-lists.ts";
 import type { RoutedRequest } from "./request.ts";
 
 export { KEY_HEADER };

@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { type UserError, usageError } from "../../util/errors.ts";
-import { quoted } from "../../util/quoted.ts";
-import { parseCidr } from "./cidr.ts";
+import { quoted } from "../../util/text.ts";
 import { HTTP_TOKEN } from "../http/headers.ts";
+import { parseCidr } from "./cidr.ts";
 import { matcherIdentity } from "./matcher.ts";
 import { MAX_MATCHER_TEXT, MAX_MATCHERS, type Matcher, RoutingKey } from "./rule.ts";
 

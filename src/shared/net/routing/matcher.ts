@@ -1,7 +1,7 @@
 import { cidrContains, parseCidr } from "./cidr.ts";
 import { percentDecoded } from "./header-lists.ts";
 import type { RoutedRequest } from "./request.ts";
-import type { Matcher, RouteRule } from "./rule.ts";
+import { describeMatcher, type Matcher, type RouteRule } from "./rule.ts";
 
 export type RequestPredicate = (request: RoutedRequest) => boolean;
 
@@ -57,4 +57,25 @@ export function normalizePathPrefix(path: string): string {
 /** As a header holds it: one character a byte. */
 export function asHeaderBytes(text: string): string {
   return Buffer.from(text).toString("latin1");
+}
+
+/**
+ * What keeps two rules from being held on one port, as a phrase. Rules that demand all of their matchers may share
+ * some, as long as each has one that the other lacks.
+ */
+export function describeRuleConflict(wanted: RouteRule, held: RouteRule): string | undefined {
+  if (wanted.key === held.key) return `the key "${held.key}"`;
+  if (wanted.all && held.all) return "--all";
+  for (const ours of matcherAlternatives(wanted)) {
+    for (const theirs of matcherAlternatives(held)) {
+      const shared = isSubset(ours, theirs) ? ours : isSubset(theirs, ours) ? theirs : undefined;
+      if (shared) return shared.map(describeMatcher).join(" ");
+    }
+  }
+  return undefined;
+}
+
+function isSubset(some: Matcher[], all: Matcher[]): boolean {
+  const identities = new Set(all.map(matcherIdentity));
+  return some.every((matcher) => identities.has(matcherIdentity(matcher)));
 }

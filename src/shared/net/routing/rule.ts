@@ -1,4 +1,5 @@
 import * as v from "valibot";
+import { quoted } from "../../util/text.ts";
 
 export const RoutingKey = v.pipe(
   v.string(),
@@ -26,3 +27,19 @@ export const RouteRule = v.object({
   all: v.boolean(),
 });
 export type RouteRule = v.InferOutput<typeof RouteRule>;
+
+/** The matcher as the flag that asks for it: `--header x=y`. */
+export function describeMatcher(matcher: Matcher): string {
+  switch (matcher.type) {
+    case "path":
+      return `--path ${quoteIfNeeded(matcher.prefix)}`;
+    case "clientIp":
+      return `--client-ip ${quoteIfNeeded(matcher.cidr)}`;
+    default:
+      return `--${matcher.type} ${quoteIfNeeded(`${matcher.name}=${matcher.value}`)}`;
+  }
+}
+
+function quoteIfNeeded(text: string): string {
+  return /^[\p{L}\p{N}_.,:=/@%+~-]+$/u.test(text) ? text : quoted(text);
+}

@@ -1,8 +1,8 @@
 import { isIP, isIPv6 } from "node:net";
 import * as v from "valibot";
 import { usageError } from "../../util/errors.ts";
-import { quoted } from "../../util/quoted.ts";
 import { suggest } from "../../util/suggest.ts";
+import { quoted } from "../../util/text.ts";
 
 const SCHEMES = ["http", "grpc", "tcp", "udp"] as const;
 export const MAX_MAPPINGS = 100;

@@ -2,9 +2,9 @@ import * as v from "valibot";
 import type { Api } from "../../util/rpc.ts";
 import { LocalAddress } from "../daemon/local-address.ts";
 import { AGENT_API, DivertResult } from "../tunnel/messages.ts";
-import { TraceEvidence, TraceRequest } from "./trace.ts";
 import { RecordingEntry } from "./recording/format.ts";
 import { TapReport } from "./taps.ts";
+import { TraceEvidence, TraceRequest } from "./trace.ts";
 
 export const AddTapRequest = v.object({
   ...v.omit(AGENT_API.tap.params, ["id", "to", "headsOnly"]).entries,

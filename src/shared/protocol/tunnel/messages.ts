@@ -6,8 +6,41 @@ import { RelayState } from "../gateway/api.ts";
 import { Scope } from "../gateway/grant.ts";
 import { TAPS_FEATURE, TapReport, TapRequest } from "../traffic/taps.ts";
 import { ClientId, DisplayText, KubeName } from "./fields.ts";
-import { REMOTE_FEATURE, RemoteAddress } from "./remote.ts";
-import { SERVICES_CALL } from "./service-pages.ts";
+
+/** The feature of an agent that dials a route's `remote` itself. An older one would ignore the field. */
+export const REMOTE_FEATURE = "remote";
+
+/** An address in the cluster that answers a route in place of the laptop. */
+export const RemoteAddress = v.object({
+  host: v.pipe(v.string(), v.regex(/^[\w.:-]{1,253}$/)),
+  port: v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535)),
+  /** `host` names a pod in the namespace of the route's Service. */
+  pod: v.optional(v.boolean(), false),
+});
+export type RemoteAddress = v.InferOutput<typeof RemoteAddress>;
+
+const ServiceEntry = v.object({
+  name: v.string(),
+  namespace: v.string(),
+  ports: v.array(v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535))),
+  pods: v.array(v.string()),
+});
+
+/**
+ * The call by which a laptop without Kubernetes credentials follows the Services that the agent sees. Each gives one
+ * page of a list. After a list's last page, the next call waits until there is a list that differs.
+ */
+export const SERVICES_CALL = {
+  params: v.object({ namespaces: v.optional(Scope, "all") }),
+  result: v.object({
+    entries: v.array(ServiceEntry),
+    /** Whether this list has another page. */
+    more: v.boolean(),
+    /** Why the list may be stale or incomplete. */
+    problem: v.optional(v.string()),
+  }),
+};
+export type ServicePage = v.InferOutput<typeof SERVICES_CALL.result>;
 
 // The calls on a tunnel's control stream. Within a protocol version, fields and calls are only ever added, and
 // answers use plain strings where a newer agent may have more values.

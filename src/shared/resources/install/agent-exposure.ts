@@ -12,9 +12,7 @@ import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
 import { type Pod, SERVICES } from "../../kube/objects.ts";
 import { UserError, usageError } from "../../util/errors.ts";
-import { shortHash } from "./code.ts";
 import { exposedUrl, exposureInPod, exposureObjects, isOpenShiftRoute } from "../exposed-url.ts";
-import type { SecretMount } from "./pod.ts";
 import {
   type DesiredObject,
   desiredObject,
@@ -23,6 +21,7 @@ import {
   type ResourceRef,
   SECRETS,
 } from "../kinds.ts";
+import { type SecretMount, shortHash } from "./pod.ts";
 
 /** The ways into an agent beside port-forward. */
 export interface ExposureSettings {

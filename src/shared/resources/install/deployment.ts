@@ -3,10 +3,9 @@ import { EXPOSURE_VARIABLE, Exposure, parseSetting, RELAY_VARIABLE, RelaySetting
 import { AGENT_NAME, READY_PORT, ROLE_LABEL, SELECTABLE_KEYS } from "../../kube/agent-constants.ts";
 import type { Pod, Workload } from "../../kube/objects.ts";
 import { VERSION } from "../../util/package.ts";
-import { AGENT_COMMAND, shortHash } from "./code.ts";
-import { agentExposureInPod, type ExposureSettings } from "./agent-exposure.ts";
-import { DEFAULT_IMAGE, nodePodSpec } from "./pod.ts";
 import { type AgentScope, formatScope, parseScope } from "../agent-scope.ts";
+import { agentExposureInPod, type ExposureSettings } from "./agent-exposure.ts";
+import { AGENT_COMMAND, DEFAULT_IMAGE, nodePodSpec, shortHash } from "./pod.ts";
 
 export const AGENT_CONTAINER = "agent";
 export const AGENT_LABELS: Record<string, string> = { [ROLE_LABEL]: "agent" };

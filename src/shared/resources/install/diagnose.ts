@@ -1,9 +1,9 @@
 import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import type { Pod, Workload } from "../../kube/objects.ts";
 import { oneLine } from "../../util/one-line.ts";
-import { type ContainerStatus, containerStatuses, newestPod, pullFailure } from "../workload/pod-state.ts";
-import { AGENT_CONTAINER, installedSettings, isFromCurrentTemplate } from "./deployment.ts";
 import type { KubeEvent } from "../kinds.ts";
+import { type ContainerStatus, containerStatuses, newestPod, pullFailure } from "../workload/pod-status.ts";
+import { AGENT_CONTAINER, installedSettings, isFromCurrentTemplate } from "./deployment.ts";
 
 /** Why the agent has no ready pod. */
 export interface AgentProblem {

@@ -1,14 +1,14 @@
 import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, type Pod } from "../../kube/objects.ts";
-import { codeOf, messageOf, UserError } from "../../util/errors.ts";
 import { pause } from "../../util/async.ts";
-import { readBundle } from "./code.ts";
-import { installedSettings } from "./deployment.ts";
+import { codeOf, messageOf, UserError } from "../../util/errors.ts";
+import { objectKey, type ResourceRef } from "../kinds.ts";
 import type { ExposureSettings } from "./agent-exposure.ts";
+import { installedSettings } from "./deployment.ts";
 import { reverseOf } from "./merge.ts";
 import { type InstallOptions, type InstallPlan, type InstallStep, planInstall } from "./plan.ts";
-import { objectKey, type ResourceRef } from "../kinds.ts";
+import { readBundle } from "./pod.ts";
 import { type InstallProgress, waitUntilAgentEnded, waitUntilAgentReady } from "./rollout.ts";
 
 export type { InstallOptions } from "./plan.ts";

@@ -1,10 +1,10 @@
 import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, isPodReady, PODS, type Pod, type Workload } from "../../kube/objects.ts";
-import { newestPod } from "../workload/pod-state.ts";
+import { EVENTS } from "../kinds.ts";
+import { newestPod } from "../workload/pod-status.ts";
 import { AGENT_LABELS } from "./deployment.ts";
 import { type AgentProblem, currentAgentPod, diagnoseAgent } from "./diagnose.ts";
-import { EVENTS } from "../kinds.ts";
 
 export interface AgentQuery {
   /** The profile's `agent.namespace`. */

@@ -4,17 +4,7 @@ import { DEPLOYMENTS, type KubeObject, PODS, type Resource } from "../../kube/ob
 import { accessTo } from "../../kube/paths.ts";
 import { UserError } from "../../util/errors.ts";
 import { suggest } from "../../util/suggest.ts";
-import { AGENT_LABELS, installedSettings } from "./deployment.ts";
-import {
-  agentExposureObjects,
-  agentExposureRefs,
-  checkExposureSettings,
-  type ExposureOptions,
-  type ExposureSettings,
-  resolveExposureSettings,
-} from "./agent-exposure.ts";
-import { agentInstallation, desiredAgentObjects } from "./manifest.ts";
-import { holds, replacing } from "./merge.ts";
+import { type AgentScope, agentRoles, normalizeScope, type RoleAndBinding, roleRefs } from "../agent-scope.ts";
 import {
   CONFIG_MAPS,
   type DesiredObject,
@@ -26,6 +16,17 @@ import {
   ROLES,
 } from "../kinds.ts";
 import {
+  agentExposureObjects,
+  agentExposureRefs,
+  checkExposureSettings,
+  type ExposureOptions,
+  type ExposureSettings,
+  resolveExposureSettings,
+} from "./agent-exposure.ts";
+import { AGENT_LABELS, installedSettings } from "./deployment.ts";
+import { agentInstallation, desiredAgentObjects } from "./manifest.ts";
+import { holds, replacing } from "./merge.ts";
+import {
   agentRules,
   MESH_RULES,
   missingPermissions,
@@ -35,7 +36,6 @@ import {
   SLICE_WRITES,
   writesSlices,
 } from "./permissions.ts";
-import { type AgentScope, agentRoles, normalizeScope, type RoleAndBinding, roleRefs } from "../agent-scope.ts";
 
 export interface InstallOptions extends ExposureOptions {
   /** Where the agent lives; see `agentHome`. */

@@ -1,10 +1,10 @@
 import { type Cluster, KubeError } from "../../kube/cluster.ts";
 import { hasPodEnded, isPodReady, PODS, type Pod } from "../../kube/objects.ts";
-import { UserError } from "../../util/errors.ts";
 import { pause } from "../../util/async.ts";
+import { UserError } from "../../util/errors.ts";
 import { AGENT_GRACE_SECONDS, AGENT_LABELS } from "./deployment.ts";
-import { explainAgentProblem, readAgentObjects } from "./locate.ts";
 import { type AgentProblem, currentAgentPod, diagnoseAgent } from "./diagnose.ts";
+import { explainAgentProblem, readAgentObjects } from "./locate.ts";
 
 export type InstallProgress = (text: string) => void;
 

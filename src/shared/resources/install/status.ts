@@ -1,12 +1,12 @@
 import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
-import { installedSettings } from "./deployment.ts";
-import { agentUrl } from "./agent-exposure.ts";
-import { type AgentQuery, explainAgentProblem, findAgentObjects, readyAgentPod } from "./locate.ts";
-import { currentAgentPod } from "./diagnose.ts";
-import { ROLES } from "../kinds.ts";
-import { writesSlices } from "./permissions.ts";
 import type { AgentScope } from "../agent-scope.ts";
+import { ROLES } from "../kinds.ts";
+import { agentUrl } from "./agent-exposure.ts";
+import { installedSettings } from "./deployment.ts";
+import { currentAgentPod } from "./diagnose.ts";
+import { type AgentQuery, explainAgentProblem, findAgentObjects, readyAgentPod } from "./locate.ts";
+import { writesSlices } from "./permissions.ts";
 
 export interface AgentStatus {
   namespace: string;

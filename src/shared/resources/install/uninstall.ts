@@ -3,14 +3,14 @@ import { AGENT_NAME, OWNING_AGENT_LABEL, ROLE_LABEL } from "../../kube/agent-con
 import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, SERVICES } from "../../kube/objects.ts";
 import { accessTo } from "../../kube/paths.ts";
+import { type AgentScope, agentRoles, parseScope, roleRefs } from "../agent-scope.ts";
 import { restoreAbandoned } from "../intercept/abandoned.ts";
-import { AGENT_LABELS, installedSettings } from "./deployment.ts";
-import { RELAY_SECRET } from "./agent-exposure.ts";
-import { SCOPE_ANNOTATION } from "./manifest.ts";
 import { CONFIG_MAPS, INGRESSES, OPENSHIFT_ROUTES, type ResourceRef, SECRETS, SERVICE_ACCOUNTS } from "../kinds.ts";
+import { RELAY_SECRET } from "./agent-exposure.ts";
+import { AGENT_LABELS, installedSettings } from "./deployment.ts";
+import { SCOPE_ANNOTATION } from "./manifest.ts";
 import { missingPermissions, missingPermissionsError } from "./permissions.ts";
 import { type InstallProgress, waitUntilAgentEnded } from "./rollout.ts";
-import { type AgentScope, agentRoles, parseScope, roleRefs } from "../agent-scope.ts";
 
 interface UninstallResult {
   /** False if there was nothing of an agent. */

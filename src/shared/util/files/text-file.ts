@@ -1,6 +1,6 @@
 import { createReadStream } from "node:fs";
 import { buffer } from "node:stream/consumers";
-import { codeOf, messageOf, usageError } from "../errors.ts";
+import { codeOf, messageOf, UserError, usageError } from "../errors.ts";
 import { decodeText } from "./text-bytes.ts";
 
 const READ_FAILURES: Record<string, string> = { EISDIR: "it is a folder", EACCES: "permission denied" };
@@ -21,4 +21,18 @@ export async function readTextFile(path: string, maxBytes: number): Promise<stri
   }
   if (bytes.length > maxBytes) throw usageError(`${path} is larger than the limit of ${maxBytes / 2 ** 20} MiB.`);
   return decodeText(bytes, path);
+}
+
+const REASONS: Record<string, string> = {
+  EACCES: "permission denied",
+  EISDIR: "it is a folder",
+  ENOTDIR: "a file is in the way",
+  ENOENT: "its folder does not exist",
+  ENOSPC: "the disk is full",
+};
+
+/** `what` goes on from "Cannot write". A UserError stays as it is. */
+export function writeFailure(what: string, cause: unknown, hint?: string): UserError {
+  if (cause instanceof UserError) return cause;
+  return new UserError(`Cannot write ${what}: ${REASONS[codeOf(cause) ?? ""] ?? messageOf(cause)}.`, { hint, cause });
 }

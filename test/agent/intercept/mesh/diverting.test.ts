@@ -1,7 +1,7 @@
 import { createServer, request as send } from "node:http";
 import { describe, expect, test } from "vitest";
 import { Tap } from "../../../../src/agent/traffic/tap.ts";
-import { TapSet } from "../../../../src/agent/traffic/tap-list.ts";
+import { TapSet } from "../../../../src/agent/traffic/tap-set.ts";
 import { PODS, SERVICES } from "../../../../src/shared/kube/objects.ts";
 import { restoreAbandoned } from "../../../../src/shared/resources/intercept/abandoned.ts";
 import { MESH_KINDS } from "../../../../src/shared/resources/intercept/mesh/mesh.ts";

@@ -6,13 +6,9 @@ import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts
 import { SERVICES } from "../../../../src/shared/kube/objects.ts";
 import { parseMatchers } from "../../../../src/shared/net/routing/matcher-flags.ts";
 import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
-import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
+import { RouteTable } from "../../../../src/shared/net/routing/route-table.ts";
 import { meshConditionsOf } from "../../../../src/shared/resources/intercept/mesh/conditions.ts";
-import {
-  applyMeshEdits,
-  MESH_KINDS,
-  removeMeshMatches,
-} from "../../../../src/shared/resources/intercept/mesh/mesh.ts";
+import { applyMeshEdits, MESH_KINDS, removeMeshMatches } from "../../../../src/shared/resources/intercept/mesh/mesh.ts";
 import { ruleFor } from "../../../support/rules.ts";
 import { ENTRY, expectValid, httpRoute, PROXIES, to, under, virtualService } from "./objects.ts";
 

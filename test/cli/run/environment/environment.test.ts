@@ -1,12 +1,16 @@
 import fc from "fast-check";
 import * as v from "valibot";
 import { expect, test } from "vitest";
+import { quantityOf } from "../../../../src/cli/run/environment/downward-api.ts";
 import { readEnvironment } from "../../../../src/cli/run/environment/environment.ts";
-import { escapeReferences, expandReferences } from "../../../../src/cli/run/environment/expansion.ts";
 import { asData } from "../../../../src/cli/run/environment/formats.ts";
 import { PodModel } from "../../../../src/cli/run/environment/pod-spec.ts";
-import { quantityOf } from "../../../../src/cli/run/environment/quantity.ts";
-import { chooseContainer, declaredService, sourceBehindService } from "../../../../src/cli/run/environment/source-workload.ts";
+import {
+  chooseContainer,
+  declaredService,
+  sourceBehindService,
+} from "../../../../src/cli/run/environment/source-workload.ts";
+import { escapeReferences, expandReferences } from "../../../../src/cli/run/environment/variables.ts";
 import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
 import { DEPLOYMENTS, PODS, SERVICES } from "../../../../src/shared/kube/objects.ts";
 import { CONFIG_MAPS } from "../../../../src/shared/resources/kinds.ts";

@@ -3,8 +3,8 @@ import { once } from "node:events";
 import { chmodSync, readdirSync, readFileSync, readlinkSync, renameSync, rmSync, statSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { FolderSync } from "../../../../src/cli/run/in-cluster/folder-sync.ts";
 import { listFolder, SYNC_LIMITS } from "../../../../src/cli/run/in-cluster/folder-listing.ts";
+import { FolderSync } from "../../../../src/cli/run/in-cluster/folder-sync.ts";
 import { scratchFolder, writeFiles } from "../../../support/folders.ts";
 import { needs, needsProgram } from "../../../support/platform.ts";
 

@@ -1,7 +1,7 @@
 import { spawnSync } from "node:child_process";
 import * as v from "valibot";
 import { expect, test } from "vitest";
-import { expandReferences } from "../../../../src/cli/run/environment/expansion.ts";
+import { expandReferences } from "../../../../src/cli/run/environment/variables.ts";
 import { MISSING_TOOL_EXIT_CODE, temporaryJob } from "../../../../src/cli/run/in-cluster/job.ts";
 import { DEPLOYMENTS } from "../../../../src/shared/kube/objects.ts";
 import { needs } from "../../../support/platform.ts";

@@ -1,9 +1,8 @@
 import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from "node:zlib";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { diffResponses } from "../../../../src/cli/traffic/diff/diff.ts";
+import { diffResponses, formatDiffLocation } from "../../../../src/cli/traffic/diff/diff.ts";
 import { parseIgnores } from "../../../../src/cli/traffic/diff/ignore.ts";
-import { formatDiffLocation } from "../../../../src/cli/traffic/diff/place.ts";
 import { collectBody, MAX_BUFFERED_BODY_BYTES } from "../../../../src/shared/net/content/body.ts";
 import { decodeGrpcMessage } from "../../../../src/shared/net/content/grpc.ts";
 import { indentJson, parseExactJson, stringifyExactJson } from "../../../../src/shared/net/content/json.ts";

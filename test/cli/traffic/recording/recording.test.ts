@@ -2,9 +2,9 @@ import { appendFileSync, readFileSync, renameSync, rmSync, symlinkSync, writeFil
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { parseEntryFilter } from "../../../../src/cli/traffic/recording/selection.ts";
 import { readStoredMessage } from "../../../../src/cli/traffic/recording/message.ts";
 import { loadRecording } from "../../../../src/cli/traffic/recording/recording.ts";
+import { parseEntryFilter } from "../../../../src/cli/traffic/recording/selection.ts";
 import { Unchunker } from "../../../../src/shared/net/content/chunks.ts";
 import { JsonLinesReader } from "../../../../src/shared/protocol/traffic/recording/file-reader.ts";
 import { needs } from "../../../support/platform.ts";

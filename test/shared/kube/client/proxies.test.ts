@@ -3,7 +3,7 @@ import net from "node:net";
 import { expect, test } from "vitest";
 import { loadKubeTarget } from "../../../../src/shared/kube/config/kubeconfig.ts";
 import { SERVICES } from "../../../../src/shared/kube/objects.ts";
-import { portForward } from "../../../../src/shared/kube/port-forward.ts";
+import { portForward } from "../../../../src/shared/kube/port-forward/port-forward.ts";
 import { proxyFromEnvironment } from "../../../../src/shared/net/proxy-environment.ts";
 import { certificateFor } from "../../../support/certificates.ts";
 import { scratchFolder } from "../../../support/folders.ts";

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import net from "node:net";
 import { buffer, text } from "node:stream/consumers";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { portForward } from "../../../../src/shared/kube/port-forward.ts";
+import { portForward } from "../../../../src/shared/kube/port-forward/port-forward.ts";
 import { cluster } from "../../../forwarder/setup.ts";
 import { closedPort, listen, socketsOf } from "../../../support/loopback.ts";
 import { until } from "../../../support/until.ts";

@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { MalformedHttpError } from "../../../../src/shared/net/http/http1/malformed.ts";
 import { RequestReader } from "../../../../src/shared/net/http/http1/request-reader.ts";
-import { sniffProtocol } from "../../../../src/shared/net/http/sniff.ts";
+import { sniffProtocol } from "../../../../src/shared/net/http/protocol-detector.ts";
 
 const data = fc
   .array(fc.constantFrom("a", "\r\n", "0\r\n\r\n", "\xff", "GET / HTTP/1.1\r\n\r\n"))

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { WebSocket, WebSocketServer } from "ws";
-import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
+import { RouteTable } from "../../../../src/shared/net/routing/route-table.ts";
 import { closedPort, listen } from "../../../support/loopback.ts";
 import { caller, flood, puppet } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";

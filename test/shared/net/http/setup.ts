@@ -1,7 +1,7 @@
 import { onTestFinished } from "vitest";
 import { PortRouter } from "../../../../src/shared/net/http/port-router.ts";
 import { Mux } from "../../../../src/shared/net/multiplexer/multiplexer.ts";
-import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
+import { RouteTable } from "../../../../src/shared/net/routing/route-table.ts";
 import { splice } from "../../../../src/shared/net/splice.ts";
 import {
   confirmStream,

@@ -3,8 +3,8 @@ import { connect, createServer } from "node:net";
 import { Duplex } from "node:stream";
 import { setImmediate as turn } from "node:timers/promises";
 import { onTestFinished } from "vitest";
-import { Mux } from "../../../../src/shared/net/multiplexer/multiplexer.ts";
 import { encodeFrameHeader, FrameDecoder, MuxFrameType } from "../../../../src/shared/net/multiplexer/frames.ts";
+import { Mux } from "../../../../src/shared/net/multiplexer/multiplexer.ts";
 import { listen } from "../../../support/loopback.ts";
 
 /** A loopback server that is closed, with its sockets, when the test ends. Resolves to a way to dial it. */

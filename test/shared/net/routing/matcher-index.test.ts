@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { compileMatcher, matcherAlternatives } from "../../../../src/shared/net/routing/matcher.ts";
-import { MatcherIndex } from "../../../../src/shared/net/routing/route-table.ts";
 import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
+import { MatcherIndex } from "../../../../src/shared/net/routing/route-table.ts";
 
 const name = fc.constantFrom("a", "b");
 const value = fc.constantFrom("1", "é", "%31", "");

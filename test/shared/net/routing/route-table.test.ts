@@ -6,7 +6,7 @@ import { cidrContains, parseCidr } from "../../../../src/shared/net/routing/cidr
 import { parseBaggage } from "../../../../src/shared/net/routing/header-lists.ts";
 import { parseMatchers } from "../../../../src/shared/net/routing/matcher-flags.ts";
 import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
-import { RouteTable } from "../../../../src/shared/net/routing/table.ts";
+import { RouteTable } from "../../../../src/shared/net/routing/route-table.ts";
 import { ruleFor } from "../../../support/rules.ts";
 
 const route = (key, flags = {}, more = {}) => ({

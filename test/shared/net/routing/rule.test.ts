@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import { describeRuleConflict } from "../../../../src/shared/net/routing/conflict.ts";
-import { describeMatcher } from "../../../../src/shared/net/routing/describe.ts";
+import { describeRuleConflict } from "../../../../src/shared/net/routing/matcher.ts";
 import { parseMatchers, parseRoutingKey } from "../../../../src/shared/net/routing/matcher-flags.ts";
+import { describeMatcher } from "../../../../src/shared/net/routing/rule.ts";
 import { ruleFor } from "../../../support/rules.ts";
 
 const rule = (key, flags = {}, more = {}) => ruleFor(key, { matchers: parseMatchers(flags), ...more });

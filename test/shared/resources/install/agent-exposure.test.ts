@@ -3,10 +3,9 @@ import { parseRelayFlags } from "../../../../src/cli/admin/agent-flags.ts";
 import { parseExposure } from "../../../../src/cli/admin/exposure-flags.ts";
 import { tokenConfigMap } from "../../../../src/shared/gateway/tokens/token-config-map.ts";
 import { exposedUrl } from "../../../../src/shared/resources/exposed-url.ts";
-import { agentManifest } from "../../../../src/shared/resources/install/manifest.ts";
-import { relayManifest } from "../../../../src/shared/resources/install/relay-manifest.ts";
-import { INGRESSES, SECRETS } from "../../../../src/shared/resources/kinds.ts";
+import { agentManifest, relayManifest } from "../../../../src/shared/resources/install/manifest.ts";
 import { uninstallAgent } from "../../../../src/shared/resources/install/uninstall.ts";
+import { INGRESSES, SECRETS } from "../../../../src/shared/resources/kinds.ts";
 import { clusterWithRollouts, install } from "./setup.ts";
 
 const AGENT = { name: "devtunnel-agent", namespace: "shop" };

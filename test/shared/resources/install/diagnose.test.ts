@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { expect, test } from "vitest";
 import { DEPLOYMENTS, PODS } from "../../../../src/shared/kube/objects.ts";
-import { agentManifest } from "../../../../src/shared/resources/install/manifest.ts";
 import { diagnoseAgent } from "../../../../src/shared/resources/install/diagnose.ts";
+import { agentManifest } from "../../../../src/shared/resources/install/manifest.ts";
 import { UNPULLABLE } from "./setup.ts";
 
 const declared = agentManifest({ namespace: "shop", slices: false, code: "", image: "nosuch:1" }).at(-1);

@@ -2,9 +2,9 @@ import { describe, expect, test } from "vitest";
 import { KubeError } from "../../../../src/shared/kube/cluster.ts";
 import { DEPLOYMENTS, PODS } from "../../../../src/shared/kube/objects.ts";
 import { agentProblem, findAgent } from "../../../../src/shared/resources/install/locate.ts";
-import { NAMESPACES } from "../../../../src/shared/resources/kinds.ts";
 import { agentStatus } from "../../../../src/shared/resources/install/status.ts";
 import { uninstallAgent } from "../../../../src/shared/resources/install/uninstall.ts";
+import { NAMESPACES } from "../../../../src/shared/resources/kinds.ts";
 import { until } from "../../../support/until.ts";
 import { clusterWithRollouts, install, namespaceAdmin, READY } from "./setup.ts";
 

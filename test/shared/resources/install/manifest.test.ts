@@ -1,8 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { expect, test } from "vitest";
+import { chooseAgentNamespace } from "../../../../src/shared/resources/agent-scope.ts";
 import { agentManifest } from "../../../../src/shared/resources/install/manifest.ts";
 import { agentRules, permissionsOf } from "../../../../src/shared/resources/install/permissions.ts";
-import { chooseAgentNamespace } from "../../../../src/shared/resources/agent-scope.ts";
 
 const manifest = (options = {}) => agentManifest({ namespace: "shop", slices: false, code: "one", ...options });
 const names = (objects) => objects.map(({ kind, metadata }) => `${kind} ${metadata.namespace ?? ""}/${metadata.name}`);

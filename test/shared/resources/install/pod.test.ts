@@ -4,7 +4,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { beforeEach, describe, expect, onTestFinished, test } from "vitest";
-import { AGENT_COMMAND, CODE_FOLDER, packAgentCode } from "../../../../src/shared/resources/install/code.ts";
+import { AGENT_COMMAND, CODE_FOLDER, packAgentCode } from "../../../../src/shared/resources/install/pod.ts";
 import { scratchFolder } from "../../../support/folders.ts";
 import { needs } from "../../../support/platform.ts";
 

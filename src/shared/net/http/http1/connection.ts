@@ -1,17 +1,15 @@
 import type { Duplex } from "node:stream";
 import { messageOf } from "../../../util/errors.ts";
-import { resetStream, splice } from "../../splice.ts";
-import { type Dispatcher, describeDestination, type RequestDestination } from "../dispatcher.ts";
-import { closeGracefully } from "../hang-up.ts";
+import { closeGracefully, resetStream, splice } from "../../splice.ts";
 import { type ConnectionHandler, type PortContext, RAW_HANDLER } from "../connection-handler.ts";
+import { type Dispatcher, describeDestination, type RequestDestination } from "../dispatcher.ts";
 import type { OverrideOutcome } from "../taps.ts";
 import { acceptOverrideResponse, type Http1Exchange, planExchange, shouldForwardInterim } from "./exchange.ts";
 import type { ResponseHead } from "./head.ts";
 import { MalformedHttpError } from "./malformed.ts";
-import { Http1UpstreamPool } from "./pool.ts";
 import { RequestReader } from "./request-reader.ts";
 import { plainTextResponse } from "./rewrite.ts";
-import type { Http1Upstream, ResponseSink, UpstreamLoss } from "./upstream.ts";
+import { type Http1Upstream, Http1UpstreamPool, type ResponseSink, type UpstreamLoss } from "./upstream.ts";
 
 /** A caller that speaks HTTP/1. Pipelined requests take turns, so their answers keep their order. */
 export class Http1Connection implements ConnectionHandler, ResponseSink {

@@ -1,5 +1,5 @@
 import { Duplex } from "node:stream";
-import { closeGracefully } from "../hang-up.ts";
+import { closeGracefully } from "../../splice.ts";
 
 type Callback = (error?: Error | null) => void;
 

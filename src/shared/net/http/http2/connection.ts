@@ -2,14 +2,14 @@ import { createServer, type IncomingHttpHeaders, type ServerHttp2Session, type S
 import type { Duplex } from "node:stream";
 import { messageOf } from "../../../util/errors.ts";
 import { KEY_HEADER } from "../../routing/carriers.ts";
+import type { ConnectionHandler, PortContext } from "../connection-handler.ts";
 import type { Dispatcher } from "../dispatcher.ts";
 import { MAX_CANCELLED_STREAMS } from "../limits.ts";
-import type { ConnectionHandler, PortContext } from "../connection-handler.ts";
 import { CallerSocket } from "./caller-socket.ts";
 import { Http2Exchange } from "./exchange.ts";
 import { addBaggageKey, forwardableHeaders } from "./headers.ts";
 import { CAN_LIFT_CANCEL_LIMIT, SERVER_OPTIONS } from "./options.ts";
-import { Http2UpstreamPool } from "./pool.ts";
+import { Http2UpstreamPool } from "./upstream.ts";
 
 /** A caller that speaks HTTP/2 with prior knowledge. Each of its streams is routed on its own. */
 export class Http2Connection implements ConnectionHandler {

@@ -8,13 +8,19 @@ import {
 } from "node:http2";
 import { messageOf } from "../../../util/errors.ts";
 import { describeDestination, isLaptopGone, type RequestDestination } from "../dispatcher.ts";
-import type { ExchangeObserver, OverrideOutcome, RequestTaps } from "../taps.ts";
-import { OverrideAttempt } from "../trial.ts";
+import {
+  type ExchangeObserver,
+  type MessageSide,
+  type ObservedRequestHead,
+  type ObservedResponseHead,
+  OverrideAttempt,
+  type OverrideOutcome,
+  type RawHeaders,
+  type RequestTaps,
+} from "../taps.ts";
+import { type BodyListener, BodyPipe } from "./body-pipe.ts";
 import { forwardableHeaders, grpcUnavailable, isGrpc } from "./headers.ts";
-import type { Http2UpstreamPool } from "./pool.ts";
-import { BodyPipe } from "./body-pipe.ts";
-import type { Http2Upstream } from "./upstream.ts";
-import { bodyListener, observedRequest, observedResponse, rawHeadersOf } from "./watch.ts";
+import type { Http2Upstream, Http2UpstreamPool } from "./upstream.ts";
 
 const { NGHTTP2_CANCEL, NGHTTP2_FLAG_END_STREAM, NGHTTP2_INTERNAL_ERROR, NGHTTP2_REFUSED_STREAM } = constants;
 
@@ -235,4 +241,27 @@ export class Http2Exchange {
     }
     this.#discardRequest();
   }
+}
+
+// An HTTP/2 exchange in an observer's terms.
+
+export function observedRequest(headers: OutgoingHttpHeaders, hasBody: boolean): ObservedRequestHead {
+  const { ":method": method, ":path": path, ":authority": authority, host } = headers;
+  const named = authority !== undefined && host === undefined ? ["host", String(authority)] : [];
+  const target = String(path ?? authority);
+  return { protocol: "HTTP/2", method: String(method), target, headers: [...named, ...rawHeadersOf(headers)], hasBody };
+}
+
+export function observedResponse(headers: OutgoingHttpHeaders, hasBody: boolean): ObservedResponseHead {
+  return { status: Number(headers[":status"]), reason: "", headers: rawHeadersOf(headers), hasBody };
+}
+
+export function bodyListener(observer: ExchangeObserver, side: MessageSide): BodyListener {
+  return { data: (bytes) => observer.body(side, bytes), end: (trailers) => observer.end(side, rawHeadersOf(trailers)) };
+}
+
+export function rawHeadersOf(headers: OutgoingHttpHeaders): RawHeaders {
+  return Object.entries(headers).flatMap(([name, values]) =>
+    name.startsWith(":") ? [] : [values ?? []].flat().flatMap((value) => [name, String(value)]),
+  );
 }

@@ -2,9 +2,9 @@ import { randomBytes } from "node:crypto";
 import { access, constants, mkdir, open, readdir, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { UserError } from "../../../util/errors.ts";
-import { writeFailure } from "../../../util/files/write-failure.ts";
-import { GAPS_FILE, INDEX_FILE } from "./format.ts";
+import { writeFailure } from "../../../util/files/text-file.ts";
 import { isCompleteJsonLine } from "./file-reader.ts";
+import { GAPS_FILE, INDEX_FILE } from "./format.ts";
 
 export const RECORDING_FILE_MODE = 0o600;
 export const RECORDING_FOLDER_MODE = 0o700;

@@ -1,12 +1,163 @@
+import { isDeepStrictEqual } from "node:util";
+import * as v from "valibot";
 import { ROLE_LABEL } from "../../../kube/agent-constants.ts";
+import { KubeObject, type Resource, resource } from "../../../kube/objects.ts";
 import { bracketIpv6 } from "../../../net/host-and-port.ts";
 import { UserError } from "../../../util/errors.ts";
 import { escapeRegExp } from "../../../util/text.ts";
 import { entryName } from "../managed-objects.ts";
-import { isPathWithin, type MeshCondition } from "./conditions.ts";
-import { anchored, anyOfPatterns, pathPrefixPattern } from "./expressions.ts";
-import { MARK_HEADER, type MeshRouting, markValue, serviceNameOf } from "./mesh-kind.ts";
-import type { IstioRoute, Match, VirtualService } from "./virtual-service-schema.ts";
+import { anchored, anyOfPatterns, isPathWithin, type MeshCondition, pathPrefixPattern } from "./conditions.ts";
+import {
+  createEdit,
+  isCreatedByUs,
+  isCreatedFor,
+  MARK_HEADER,
+  type MeshEdit,
+  type MeshKind,
+  type MeshRouting,
+  markValue,
+  serviceNameOf,
+} from "./mesh-kind.ts";
+
+// Nothing gets a default here: the user's routes are written back just as they were read.
+
+const Fields = v.optional(v.record(v.string(), v.unknown()));
+
+const Match = v.looseObject({
+  uri: v.optional(v.looseObject({ exact: v.optional(v.string()), prefix: v.optional(v.string()) })),
+  headers: Fields,
+  queryParams: Fields,
+  sourceLabels: Fields,
+});
+export type Match = v.InferOutput<typeof Match>;
+
+const Destination = v.looseObject({
+  host: v.optional(v.string()),
+  port: v.optional(v.looseObject({ number: v.optional(v.number()) })),
+});
+
+const IstioRoute = v.looseObject({
+  name: v.optional(v.string()),
+  match: v.optional(v.array(Match)),
+  route: v.optional(v.array(v.looseObject({ destination: v.optional(Destination) }))),
+  headers: v.optional(v.looseObject({ request: v.optional(v.looseObject({ set: Fields })) })),
+});
+export type IstioRoute = v.InferOutput<typeof IstioRoute>;
+
+export const VirtualService = v.looseObject({
+  ...KubeObject.entries,
+  spec: v.optional(
+    v.looseObject({
+      hosts: v.optional(v.array(v.string())),
+      gateways: v.optional(v.array(v.string())),
+      http: v.optional(v.array(IstioRoute)),
+    }),
+    () => ({}),
+  ),
+});
+export type VirtualService = v.InferOutput<typeof VirtualService>;
+
+/** Every Istio since 1.5 serves this version. */
+export const VIRTUAL_SERVICES: Resource<VirtualService> = resource(
+  "networking.istio.io/v1beta1",
+  "VirtualService",
+  "virtualservices",
+  VirtualService,
+);
+
+/**
+ * Sidecars do not merge the VirtualServices of one host: they take one. So our routes go into each of the user's, and
+ * one of our own exists only while they have none.
+ */
+export const ISTIO: MeshKind = {
+  resource: VIRTUAL_SERVICES,
+  product: "Istio",
+
+  plan(objects, demand) {
+    const { name: service } = demand.service.metadata;
+    if (demand.ports.length === 0) return ISTIO.undo(objects, service);
+    const { own, theirs } = partition(objects, service);
+    const edits = theirs.flatMap((object) =>
+      rewrite(object, withMatches(object, withoutOurs(object, service), demand), service),
+    );
+    if (theirs.some((object) => appliesToSidecars(object, demand))) return [...edits, ...own.map(deletion)];
+
+    const http = [...hostRoutes({}, demand), defaultRoute(service, hostOf(demand))];
+    const [first, ...spare] = own;
+    if (!first) return [...edits, createEdit(freeName(objects, service), demand, { hosts: [hostOf(demand)], http })];
+    const isCurrent = isDeepStrictEqual(first.spec.http, http);
+    return [
+      ...edits,
+      ...(isCurrent ? [] : [{ type: "patch" as const, before: first, spec: { http } }]),
+      ...spare.map(deletion),
+    ];
+  },
+
+  undo(objects, service) {
+    const { own, theirs } = partition(objects, service);
+    return [
+      ...theirs.flatMap((object) => rewrite(object, withoutOurs(object, service), service)),
+      ...own.map(deletion),
+    ];
+  },
+
+  editedUserObjects(objects, service) {
+    return partition(objects, service).theirs.filter(({ spec }) => spec.http?.some((route) => isOurs(route, service)));
+  },
+};
+
+/** One that we created is the user's from the moment that they add to it. */
+function partition(objects: KubeObject[], service: string): { own: VirtualService[]; theirs: VirtualService[] } {
+  const all = objects.map((object) => v.parse(VirtualService, object));
+  const own = all.filter((object) => isCreatedFor(object, service) && !wasExtendedByUser(object, service));
+  const theirs = all.filter((object) =>
+    isCreatedFor(object, service) ? !own.includes(object) : !isCreatedByUs(object),
+  );
+  return { own, theirs };
+}
+
+function wasExtendedByUser({ spec: { hosts = [], http = [], ...rest } }: VirtualService, service: string): boolean {
+  return hosts.length !== 1 || Object.keys(rest).length > 0 || http.some((route) => !isOurs(route, service));
+}
+
+/** Our default route is no longer ours once it has been edited. */
+function isOurs(route: IstioRoute, service: string): boolean {
+  const label = parseRouteName(route);
+  if (label?.service !== service) return false;
+  const host = route.route?.[0]?.destination?.host ?? "";
+  return label.place !== "default" || isDeepStrictEqual(route, defaultRoute(service, host));
+}
+
+/** Routes that were added beside our default route rely on it for the other requests, so it stays, without our name. */
+function withoutOurs({ spec: { http = [] } }: VirtualService, service: string): IstioRoute[] {
+  if (http.every((route) => isOurs(route, service))) return [];
+  return http.flatMap<IstioRoute>((route) => {
+    const label = parseRouteName(route);
+    if (label?.service !== service) return route;
+    const { name, ...unnamed } = route;
+    return label.place === "default" ? unnamed : [];
+  });
+}
+
+function rewrite(before: VirtualService, http: IstioRoute[], service: string): MeshEdit[] {
+  const disown = isCreatedFor(before, service);
+  // Istio refuses a VirtualService without any route.
+  const isBare = http.length === 0 && !before.spec.tcp && !before.spec.tls;
+  const routes = disown && isBare ? [{ route: [{ destination: { host: service } }] }] : http;
+  if (!disown && isDeepStrictEqual(before.spec.http ?? [], routes)) return [];
+  return [{ type: "patch", before, spec: { http: routes.length > 0 ? routes : null }, disown }];
+}
+
+function deletion(before: KubeObject): MeshEdit {
+  return { type: "delete", before };
+}
+
+function freeName(objects: KubeObject[], service: string): string {
+  for (let number = 1; ; number++) {
+    const name = `${service}-devtunnel${number > 1 ? `-${number}` : ""}`;
+    if (!objects.some(({ metadata }) => metadata.name === name)) return name;
+  }
+}
 
 // Our routes in a VirtualService are named `devtunnel:SERVICE:PLACE:PURPOSE`. Those of the place `host` lead the list
 // and take the Service's own callers. Those of `route` stand just before a route that leads to it from elsewhere.

@@ -5,9 +5,9 @@ import { isMesh, type MeshVia, type ServiceName } from "../../../protocol/tunnel
 import { DIVERTED_SERVICE_LABEL, entryName, MADE_BY_LABEL, roleOf } from "../managed-objects.ts";
 import { readUndoRecord } from "../undo-record.ts";
 import { restoreFieldManagers, retryOnConflict } from "../writes.ts";
-import { GATEWAY_API } from "./http-routes.ts";
+import { GATEWAY_API } from "./gateway-api.ts";
+import { ISTIO } from "./istio.ts";
 import { isCreatedByUs, type MeshEdit, type MeshKind } from "./mesh-kind.ts";
-import { ISTIO } from "./virtual-services.ts";
 
 export const MESH_KINDS: Record<MeshVia, MeshKind> = { istio: ISTIO, gateway: GATEWAY_API };
 
