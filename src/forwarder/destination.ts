@@ -10,15 +10,15 @@ import { type PortPair, resolvePort, servicePort } from "./ports.ts";
 import { type PodConnection, PodSessionPool } from "./session-pool.ts";
 import { type WatchedTarget, watchTarget } from "./watch-target.ts";
 
-/** How long a new pod has to become ready, before one that merely runs is better than none. */
+/** How long to wait for a new pod to become ready. After that, a pod that is running but not ready is used. */
 const READY_MS = 10_000;
-/** How long a new connection is held while there is no pod or no link. */
+/** How long a new connection is held while there is no pod, or the cluster cannot be reached. */
 const HOLD_MS = 30_000;
 const MAINTAIN_MS = 1000;
-/** Asking again with refused credentials may run a plugin, and open a browser, each time. */
+/** The pause after the cluster refuses our credentials. Each retry may run a credential plugin that opens a browser. */
 const REFUSED_MS = 10_000;
 
-/** Where a forward's new connections go. It moves from pod to pod, and finds the cluster again after a lost link. */
+/** Chooses the pod for a forward's new connections. It moves on when that pod goes, and reconnects after an outage. */
 export class ForwardDestination {
   readonly #client: KubeClient;
   readonly #spec: ForwardSpec;
@@ -26,16 +26,19 @@ export class ForwardDestination {
   readonly #closing = new AbortController();
   #changed = new AbortController();
   #target: WatchedTarget = { pods: () => [] };
-  /** Stays when the pod has gone; the link does not. */
+  /** The current pod, or the last one if there is none now. `#pool` is set only while there is a current pod. */
   #pod: Pod | undefined;
   #pool: PodSessionPool | undefined;
-  /** When a pod that runs but is not ready was first the only choice. One that is there at the start will do. */
+  /**
+   * Since when the only running pods have been unready ones. It begins at -Infinity, so that an unready pod is used at
+   * once when the forward starts.
+   */
   #unreadySince: number | undefined = -Infinity;
   #outage: string | undefined;
 
-  constructor(client: KubeClient, order: ForwardSpec, log: (text: string) => void) {
+  constructor(client: KubeClient, spec: ForwardSpec, log: (text: string) => void) {
     this.#client = client;
-    this.#spec = order;
+    this.#spec = spec;
     this.#log = log;
     setMaxListeners(0, this.#closing.signal);
   }
@@ -48,13 +51,13 @@ export class ForwardDestination {
     const service = this.#target.service?.();
     if (service) for (const { remote } of ports) servicePort(service, remote);
     this.#choose();
-    const isHopeless = subject.kind === "pod" && this.#target.pods().every(hasPodEnded);
-    if (!this.#pool && !isHopeless) this.#log(`Waiting for a pod of ${this.#name}. ${this.#whyNoPod()}`);
-    for (const deadline = performance.now() + (isHopeless ? 0 : podTimeoutMs); !this.#pool; this.#choose()) {
+    const podHasEnded = subject.kind === "pod" && this.#target.pods().every(hasPodEnded);
+    if (!this.#pool && !podHasEnded) this.#log(`Waiting for a pod of ${this.#name}. ${this.#whyNoPod()}`);
+    for (const deadline = performance.now() + (podHasEnded ? 0 : podTimeoutMs); !this.#pool; this.#choose()) {
       if (performance.now() >= deadline) {
         this.#choose(true);
         if (this.#pool) break;
-        const hint = isHopeless ? undefined : "Wait longer with --pod-running-timeout.";
+        const hint = podHasEnded ? undefined : "Wait longer with --pod-running-timeout.";
         throw new UserError(`No pod of ${this.#name} is running. ${this.#whyNoPod()}`, { hint });
       }
       await this.#nextChange(deadline);
@@ -67,13 +70,15 @@ export class ForwardDestination {
     void this.#maintain();
   }
 
-  /** On the present pod, or the last. Throws if that has no such port. */
+  /** Resolves a port against the current pod, or the last one. Throws if that pod has no such port. */
   resolve(port: PortSpec): PortPair {
     if (!this.#pod) throw new UserError(`${this.#name} has no pod yet.`);
     return resolvePort(port, this.#pod, this.#target.service?.());
   }
 
-  /** Trying again is safe, since none of the client's bytes has been sent yet. */
+  /**
+   * Opens a connection to the pod, and retries during an outage. That is safe, as no byte of the client has been sent.
+   */
   async open(port: PortSpec, isWanted: () => boolean): Promise<PodConnection> {
     const { signal } = this.#closing;
     const deadline = performance.now() + HOLD_MS;
@@ -131,14 +136,14 @@ export class ForwardDestination {
     while (!signal.aborted) {
       await this.#nextChange(Infinity);
       this.#choose();
-      const link = this.#pool;
+      const pool = this.#pool;
       try {
-        await link?.maintain();
-        if (link) this.#setOutage(undefined);
+        await pool?.maintain();
+        if (pool) this.#setOutage(undefined);
       } catch (error) {
-        if (signal.aborted || link !== this.#pool) continue;
+        if (signal.aborted || pool !== this.#pool) continue;
         this.#setOutage(messageOf(error));
-        // The pod may have gone while its watch was cut off.
+        // The pod may have been deleted while our watch was disconnected.
         if (hasStatus(error, 404)) this.#client.resync();
         if (hasStatus(error, 401, 403)) await pause(REFUSED_MS, signal);
       }
@@ -167,8 +172,9 @@ export class ForwardDestination {
 }
 
 /**
- * The pod for new connections. The present one stays while it is ready, or while it runs and no other is ready.
- * The first choice is the oldest, as kubectl's. A later one is the newest, which a rollout will not take away next.
+ * Chooses the pod for new connections. The current pod stays while it is ready, or while it runs and no other is ready.
+ * The first choice is the oldest pod, as in kubectl. A later choice is the newest, which a rollout will not remove
+ * next.
  */
 export function choosePod(pods: readonly Pod[], last: Pod | undefined, acceptsUnready: boolean): Pod | undefined {
   const running = pods.filter(isRunning).sort((a, b) => (last ? byAge(b, a) : byAge(a, b)));
@@ -177,11 +183,11 @@ export function choosePod(pods: readonly Pod[], last: Pod | undefined, acceptsUn
   return running.find(isPodReady) ?? present ?? (acceptsUnready ? running[0] : undefined);
 }
 
-export function isRunning({ metadata, status }: Pod): boolean {
+function isRunning({ metadata, status }: Pod): boolean {
   return status.phase === "Running" && !metadata.deletionTimestamp;
 }
 
-/** Why none of these pods can be forwarded to, as a sentence. */
+/** Explains in a sentence why none of these pods can be forwarded to. */
 export function whyNoPod(pods: readonly Pod[]): string {
   const pod = pods.find(({ metadata }) => !metadata.deletionTimestamp) ?? pods[0];
   if (!pod) return "There is none.";

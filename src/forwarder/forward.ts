@@ -1,3 +1,6 @@
+// `devtunnel forward`: port-forwarding that survives rollouts and lost connections. It talks to the API server
+// directly, and needs no daemon or agent. The CLI runs a forward in the foreground through this file; main.ts is the
+// background process for `--detach`.
 import type { Socket } from "node:net";
 import type { KubeClient } from "../shared/kube/client/client.ts";
 import { type BoundPort, bindAll, tcpBinder } from "../shared/net/listen.ts";
@@ -9,52 +12,52 @@ import { ForwardDestination } from "./destination.ts";
 import type { PodConnection } from "./session-pool.ts";
 
 interface ForwardEvents {
-  /** Sentences on what happens to the pod, the link and single connections. */
+  /** Called with a sentence when the pod changes, the cluster cannot be reached, or a connection fails. */
   log(text: string): void;
   accepted?(localPort: number): void;
 }
 
 export interface Forward {
   report(): ForwardReport;
-  /** Also ends the open connections. */
+  /** Stops listening, and resets the open connections. */
   close(): void;
 }
 
-/** Each takes a connection to the API server. */
+/** Connections are limited because each one takes a connection to the API server. */
 const MAX_CONNECTIONS = 1024;
 
-/** Resolves once every port is listened on. A failure leaves none. `signal` cancels the start. */
+/** Resolves once it listens on every port. After a failure it listens on none. `signal` cancels the start. */
 export async function startForward(
   client: KubeClient,
-  order: ForwardSpec,
+  spec: ForwardSpec,
   { log, accepted }: ForwardEvents,
   signal: AbortSignal,
 ): Promise<Forward> {
-  const destination = new ForwardDestination(client, order, log);
-  const listeners: (BoundPort & { order: PortSpec; remote: number })[] = [];
+  const destination = new ForwardDestination(client, spec, log);
+  const listeners: (BoundPort & { portSpec: PortSpec; remote: number })[] = [];
   const sockets = new Set<Socket>();
 
   async function serve(socket: Socket, port: PortSpec): Promise<void> {
     const { localPort = 0 } = socket;
-    const complain = (why: unknown): void => log(`A connection to port ${localPort} failed: ${sentence(why)}`);
+    const logFailure = (why: unknown): void => log(`A connection to port ${localPort} failed: ${sentence(why)}`);
     try {
       if (sockets.size >= MAX_CONNECTIONS) throw new Error(`a forward has at most ${MAX_CONNECTIONS} at once`);
       sockets.add(socket.once("close", () => sockets.delete(socket)));
       accepted?.(localPort);
       const connection = await destination.open(port, () => !socket.destroyed);
-      connection.stream.once("error", complain);
+      connection.stream.once("error", logFailure);
       spliceToPod(socket, connection);
     } catch (error) {
-      if (!socket.destroyed) complain(error);
+      if (!socket.destroyed) logFailure(error);
       resetStream(socket);
     }
   }
 
-  function remoteOf({ order, remote }: (typeof listeners)[number]): number {
+  function remoteOf({ portSpec, remote }: (typeof listeners)[number]): number {
     try {
-      return destination.resolve(order).remote;
+      return destination.resolve(portSpec).remote;
     } catch {
-      // Each connection says that the port has gone.
+      // The current pod lacks the port. Each connection reports that, so the status shows the last known port.
       return remote;
     }
   }
@@ -69,10 +72,10 @@ export async function startForward(
   try {
     signal.throwIfAborted();
     await destination.start();
-    for (const { port, local, remote } of order.ports.map((port) => ({ port, ...destination.resolve(port) }))) {
+    for (const { port, local, remote } of spec.ports.map((port) => ({ port, ...destination.resolve(port) }))) {
       const bind = tcpBinder((socket) => void serve(socket, port));
-      const bound = await bindAll(order.addresses, local, "tcp", bind);
-      listeners.push(...bound.map((each) => ({ ...each, order: port, remote })));
+      const bound = await bindAll(spec.addresses, local, "tcp", bind);
+      listeners.push(...bound.map((each) => ({ ...each, portSpec: port, remote })));
     }
     signal.throwIfAborted();
   } catch (error) {
@@ -83,9 +86,9 @@ export async function startForward(
   }
   return {
     report: () => ({
-      target: formatForwardTarget(order.subject),
+      target: formatForwardTarget(spec.subject),
       context: client.target.context,
-      namespace: order.namespace,
+      namespace: spec.namespace,
       ...destination.report(),
       ports: listeners.map((each) => ({ address: each.address, local: each.port, remote: remoteOf(each) })),
       connections: sockets.size,
@@ -98,29 +101,30 @@ function sentence(error: unknown): string {
   return messageOf(error).replace(/\.?$/, ".");
 }
 
-/** How long a pod may be silent before a client that has half-closed stops waiting for its answer. */
+/** How long a pod may stay silent before a client that has half-closed stops waiting for its response. */
 const RESPONSE_SILENCE_MS = 5000;
 
 /**
- * Joins a client to the pod. containerd passes no half-close on: it closes the whole connection a second later.
- * So the end of a client that is still owed an answer is held back until the pod has fallen silent.
+ * Joins a client's connection to the pod. containerd does not pass on a half-close: it closes the whole connection a
+ * second later. So when a client half-closes while it waits for a response, that is held back until the pod falls
+ * silent.
  */
-export function spliceToPod(socket: Socket, { stream, release }: PodConnection, answerMs = RESPONSE_SILENCE_MS): void {
-  let isOwed = false;
+export function spliceToPod(socket: Socket, { stream, release }: PodConnection, silenceMs = RESPONSE_SILENCE_MS): void {
+  let awaitsResponse = false;
   let silence: NodeJS.Timeout | undefined;
   const onEnd = (): void => {
-    // An answer that waits for the client to read it is no silence.
+    // The pod is not silent if its response is only waiting for the client to read it.
     const finish = (): unknown => (stream.isPaused() ? silence?.refresh() : stream.end());
-    if (isOwed) silence = setTimeout(finish, answerMs);
+    if (awaitsResponse) silence = setTimeout(finish, silenceMs);
     else stream.end();
     if (stream.writableLength === 0) release();
   };
   splice(socket, stream, onEnd);
   socket.on("data", () => {
-    isOwed = true;
+    awaitsResponse = true;
   });
   stream.on("data", () => {
-    isOwed = false;
+    awaitsResponse = false;
     silence?.refresh();
   });
   stream.once("close", () => clearTimeout(silence));

@@ -1,4 +1,6 @@
-// A forwarder's process. `forward --detach` or `connect` starts it, and says over a pipe what to forward.
+// The forwarder: the background process of `forward --detach`, and of a profile's forwards. The command that starts it
+// sends the forwards over a pipe.
+
 import { Socket } from "node:net";
 import { forwardLogPath } from "../shared/ipc/forwarder-client.ts";
 import { LAUNCH_FD } from "../shared/protocol/daemon/launch.ts";
@@ -7,6 +9,7 @@ import {
   type ForwarderLaunch,
   type ForwarderLaunchResult,
 } from "../shared/protocol/forwarder/launch.ts";
+import { ignoreError, redirectDebugLog } from "../shared/util/debug-log.ts";
 import { fileLog } from "../shared/util/log-file.ts";
 import { keepNextTickFast } from "../shared/util/next-tick.ts";
 import { type CallContext, Peer } from "../shared/util/rpc.ts";
@@ -24,7 +27,8 @@ async function start(
   { signal: callerGone, progress }: CallContext,
 ): Promise<ForwarderLaunchResult> {
   const log = fileLog(forwardLogPath(launch.stateDir));
-  // One connection's surprise must not take the others with it.
+  redirectDebugLog(log);
+  // An unexpected error in one connection must not end all the others.
   process.on("uncaughtException", (error) => log(`Unexpected: ${error.stack ?? error}`));
   callerGone.addEventListener("abort", cancel);
   started = serveForwards(launch, progress, stop.signal);
@@ -43,6 +47,6 @@ const launcher = new Peer(new Socket({ fd: LAUNCH_FD }), {
 });
 
 void launcher.closed.then(async () => {
-  await (await started?.catch(() => undefined))?.closed;
+  await (await started?.catch(ignoreError("starting the forwards")))?.closed;
   process.exit();
 });

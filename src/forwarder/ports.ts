@@ -5,11 +5,13 @@ import { suggest } from "../shared/util/suggest.ts";
 
 export interface PortPair {
   local: number;
-  /** On the pod. */
+  /** The port on the pod. */
   remote: number;
 }
 
-/** What a port means on this pod, by kubectl's rules: with a Service it is one of the Service's ports. */
+/**
+ * Resolves a port by kubectl's rules. For a Service, it names one of the Service's ports, and leads to its target port.
+ */
 export function resolvePort({ local, remote }: PortSpec, pod: Pod, service: Service | undefined): PortPair {
   if (!service) {
     const port = podPort(pod, remote);
@@ -33,7 +35,7 @@ export function servicePort({ metadata, spec }: Service, wanted: number | string
   });
 }
 
-/** A number needs no declaration. */
+/** A port's name must be declared by the pod. A number need not be. */
 function podPort({ metadata, spec }: Pod, wanted: number | string): number {
   const declared = [...spec.containers, ...spec.initContainers].flatMap(({ ports }) => ports);
   const matching = declared.filter(({ name, containerPort }) => name === wanted || containerPort === wanted);

@@ -9,6 +9,7 @@ import { loadIdentity } from "../shared/protocol/daemon/identity.ts";
 import { type DetachedForward, FORWARDER_API } from "../shared/protocol/forwarder/api.ts";
 import { formatForwardTarget } from "../shared/protocol/forwarder/forward-spec.ts";
 import type { ForwarderLaunch, ForwarderLaunchResult } from "../shared/protocol/forwarder/launch.ts";
+import { ignoreError } from "../shared/util/debug-log.ts";
 import { hintOf, messageOf } from "../shared/util/errors.ts";
 import { prepareStateDir, socketPath } from "../shared/util/files/state-folder.ts";
 import { fileLog } from "../shared/util/log-file.ts";
@@ -20,10 +21,12 @@ export interface Forwarder extends ForwarderLaunchResult {
   closed: Promise<void>;
 }
 
-/** Starts the forwards side by side. `signal` stops them all, then or later. `onNews` hears their log meanwhile. */
+/**
+ * Starts the forwards in parallel. `signal` stops them all, now or later. `onProgress` gets their log while they start.
+ */
 export async function serveForwards(
   { target, credential, stateDir, orders }: ForwarderLaunch,
-  onNews: (text: string) => void,
+  onProgress: (text: string) => void,
   signal: AbortSignal,
 ): Promise<Forwarder> {
   const toFile = fileLog(forwardLogPath(stateDir));
@@ -34,15 +37,15 @@ export async function serveForwards(
   const running = new Map<number, Forward>();
   const failures: ForwarderLaunchResult["failures"] = [];
   let isStarting = true;
-  const starts = orders.map(async (order, id) => {
+  const starts = orders.map(async (spec, id) => {
     const log = (text: string): void => {
-      toFile(`${formatForwardTarget(order.subject)}: ${text}`);
-      if (isStarting) onNews(text);
+      toFile(`${formatForwardTarget(spec.subject)}: ${text}`);
+      if (isStarting) onProgress(text);
     };
     try {
-      running.set(id, await startForward(client, order, { log }, signal));
+      running.set(id, await startForward(client, spec, { log }, signal));
     } catch (error) {
-      failures.push({ message: messageOf(error), hint: hintOf(error), declared: order.declared });
+      failures.push({ message: messageOf(error), hint: hintOf(error), declared: spec.declared });
     }
   });
   await Promise.all(starts);
@@ -63,13 +66,13 @@ export async function serveForwards(
       running.delete(id);
     }
     if (running.size > 0) return {};
-    withdraw();
+    stopListening();
     client.close();
-    // The answer to `stop` goes out first.
+    // The exit is delayed so that the response to `stop` is sent first.
     setImmediate(onClosed);
     return {};
   };
-  const withdraw = await listenForCommands(stateDir, {
+  const stopListening = await listenForCommands(stateDir, {
     list: () => ({ forwards: list() }),
     stop: ({ ids }) => stop(ids),
   });
@@ -78,20 +81,20 @@ export async function serveForwards(
   return { forwards: list(), failures, closed };
 }
 
-/** Lets commands find this process. Returns the way to undo that. */
+/** Creates the socket and the record by which CLI commands find this process. Returns a function that removes them. */
 async function listenForCommands(stateDir: string, handlers: Handlers<typeof FORWARDER_API>): Promise<() => void> {
   mkdirSync(forwardersDir(stateDir), { recursive: true, mode: 0o700 });
   const folder = mkdtempSync(join(forwardersDir(stateDir), "f"));
   prepareStateDir(folder);
   const secret = process.platform === "win32" ? loadIdentity(folder).secret : undefined;
   const server = await claimSocket(socketPath(folder));
-  // Last, so that a folder with a record and no listener is a dead process's.
+  // The record is written last, so that a folder with a record and no listener always belongs to a dead process.
   writeProcessRecord(folder, { pid: process.pid, hasHelper: false });
   server.on("connection", (socket) => {
-    socket.on("error", () => {});
+    socket.on("error", ignoreError("serving a command"));
     (secret ? proveSecret(socket, secret, "daemon") : Promise.resolve()).then(
       () => new Peer(socket, { serves: FORWARDER_API, handlers, calls: {}, name: "the command" }),
-      () => {},
+      ignoreError("checking who connected to the pipe"),
     );
   });
   return () => {

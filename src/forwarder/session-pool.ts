@@ -3,26 +3,27 @@ import type { KubeClient } from "../shared/kube/client/client.ts";
 import type { Pod } from "../shared/kube/objects.ts";
 import { forwardByChannels, openSpdySession } from "../shared/kube/port-forward/port-forward.ts";
 import type { SpdySession } from "../shared/kube/port-forward/spdy-session.ts";
+import { ignoreError } from "../shared/util/debug-log.ts";
 
-/** How many sessions are kept ready once connections are being made. Until then it is one. */
+/** How many idle sessions are kept open once connections are being made. Before the first connection it is one. */
 const SPARES = 2;
 const MAX_IDLE = 64;
 const SURPLUS_MS = 30_000;
 
 export interface PodConnection {
   stream: Duplex;
-  /** Says that the client will send no more, so that the session may serve the next. */
+  /** Call this when the client will send no more. The session may then be used for the next connection. */
   release(): void;
 }
 
 /**
- * The way to one pod's ports. Each connection has a session to itself, so that none can stall another. Sessions are
- * opened ahead and used again, so that a new connection seldom waits for a handshake.
+ * A pool of port-forward sessions to one pod. Each connection has a session to itself, so that none can stall another.
+ * Sessions are opened in advance and reused, so that a new connection seldom waits for a handshake.
  */
 export class PodSessionPool {
   readonly #client: KubeClient;
   readonly #pod: Pod["metadata"];
-  /** The most recently used come last. */
+  /** The idle sessions. The most recently used comes last. */
   readonly #idle: { session: SpdySession; since: number }[] = [];
   readonly #retired = new AbortController();
   #speaksSpdy = true;
@@ -33,7 +34,7 @@ export class PodSessionPool {
     this.#pod = pod.metadata;
   }
 
-  /** Drops what has gone stale, and makes sure of one spare session. Rejects if the cluster gives none. */
+  /** Closes stale sessions, and makes sure that one idle session is open. Rejects if none can be opened. */
   async maintain(): Promise<void> {
     for (const [index, { session, since }] of [...this.#idle.entries()].reverse()) {
       const isSurplus = this.#idle.length > SPARES && performance.now() - since > SURPLUS_MS;
@@ -52,8 +53,9 @@ export class PodSessionPool {
       return { stream, release: () => {} };
     }
     const stream = session.open(port);
-    // The next `open` or `tend` reports a failure.
-    if (this.#idle.length + this.#preparing < SPARES) this.#prepare().catch(() => {});
+    // If this failure lasts, the next call of `open` or `maintain` reports it.
+    if (this.#idle.length + this.#preparing < SPARES)
+      this.#prepare().catch(ignoreError("opening a spare port-forward session"));
     let released = false;
     const release = (): void => {
       if (!released) this.#keep(session);
@@ -62,7 +64,7 @@ export class PodSessionPool {
     return { stream: stream.once("close", release), release };
   }
 
-  /** Open connections go on. */
+  /** Closes the idle sessions. Open connections continue. */
   retire(): void {
     this.#retired.abort();
     for (const { session } of this.#idle.splice(0)) session.closeWhenIdle();
@@ -91,7 +93,9 @@ export class PodSessionPool {
     }
   }
 
-  /** Nothing where the API server has only the older protocol, in which a WebSocket is one connection to the pod. */
+  /**
+   * Resolves to undefined if the API server offers only WebSocket channels, which need a WebSocket for each connection.
+   */
   async #openSession(signal: AbortSignal): Promise<SpdySession | undefined> {
     if (!this.#speaksSpdy) return undefined;
     const { namespace, name } = this.#pod;

@@ -17,12 +17,13 @@ import { declaredSpec } from "../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../shared/resources/intercept/undo-record.ts";
 import { DAEMON_SETS, getExisting, REPLICA_SETS, STATEFUL_SETS } from "../shared/resources/workload/workloads.ts";
 import { pause } from "../shared/util/async.ts";
+import { ignoreError, logIgnored } from "../shared/util/debug-log.ts";
 import { UserError } from "../shared/util/errors.ts";
 
-/** What a forward's subject stands for at present. */
+/** The pods that a forward's target, such as `svc/web`, currently stands for. */
 export interface WatchedTarget {
   pods(): Pod[];
-  /** As its owners declared it, also while it is diverted to the agent. */
+  /** The Service as its owners declared it, even while an intercept has diverted it to the agent. */
   service?(): Service;
 }
 
@@ -42,7 +43,7 @@ const WORKLOADS = {
   daemonset: DAEMON_SETS,
   job: resource("batch/v1", "Job", "jobs", DEPLOYMENTS.schema),
 };
-/** Its selector is a plain map, as a Service's is. */
+/** A ReplicationController is read with a Service's schema, because its selector is a plain map too. */
 const CONTROLLERS = resource("v1", "ReplicationController", "replicationcontrollers", SERVICES.schema);
 
 /** Rejects if there is no such object. From then on it calls `onChange` until `signal` aborts. */
@@ -52,18 +53,18 @@ export async function watchTarget(
   onChange: () => void,
   signal: AbortSignal,
 ): Promise<WatchedTarget> {
-  const following = { cluster, namespace, onChange, signal };
+  const context = { cluster, namespace, onChange, signal };
   const { kind, name } = subject;
-  if (kind === "selector") return watchPods(following, subject.selector);
-  if (kind === "service") return watchService(following, name);
+  if (kind === "selector") return watchPods(context, subject.selector);
+  if (kind === "service") return watchService(context, name);
   if (kind === "pod") {
-    const pod = await watchObject(following, PODS, name);
+    const pod = await watchObject(context, PODS, name);
     return { pods: () => [pod() ?? []].flat() };
   }
   if (kind !== "replicationcontroller") {
-    return watchPods(following, (await getExisting(cluster, WORKLOADS[kind], namespace, name)).spec.selector);
+    return watchPods(context, (await getExisting(cluster, WORKLOADS[kind], namespace, name)).spec.selector);
   }
-  return watchPods(following, selectorOf(await getExisting(cluster, CONTROLLERS, namespace, name)));
+  return watchPods(context, selectorOf(await getExisting(cluster, CONTROLLERS, namespace, name)));
 }
 
 async function watchPods(
@@ -74,11 +75,11 @@ async function watchPods(
   return { pods: () => store.items().filter(({ metadata }) => matchesSelector(by, metadata.labels)) };
 }
 
-/** A change of the selector, as in a blue-green deployment, leads to other pods. */
-async function watchService(following: WatchContext, name: string): Promise<WatchedTarget> {
-  const { cluster, namespace, onChange, signal } = following;
+/** Also follows changes of the Service's selector, as in a blue-green deployment. */
+async function watchService(context: WatchContext, name: string): Promise<WatchedTarget> {
+  const { cluster, namespace, onChange, signal } = context;
   let changed = new AbortController();
-  const live = await watchObject({ ...following, onChange: () => changed.abort() }, SERVICES, name);
+  const live = await watchObject({ ...context, onChange: () => changed.abort() }, SERVICES, name);
   let service = asDeclared(live() ?? (await getExisting(cluster, SERVICES, namespace, name)));
   if (Object.keys(service.spec.selector).length === 0) {
     throw new UserError(`The Service "${name}" has no selector, so it has no pods to forward to.`, {
@@ -87,7 +88,7 @@ async function watchService(following: WatchContext, name: string): Promise<Watc
   }
   let watching = new AbortController();
   const watch = (of: Service, until: AbortController): Promise<WatchedTarget> =>
-    watchPods({ ...following, signal: AbortSignal.any([signal, until.signal]) }, selectorOf(of));
+    watchPods({ ...context, signal: AbortSignal.any([signal, until.signal]) }, selectorOf(of));
   let selected = await watch(service, watching);
 
   const catchUp = async (): Promise<void> => {
@@ -107,8 +108,8 @@ async function watchService(following: WatchContext, name: string): Promise<Watc
     while (!signal.aborted) {
       await pause(POLL_MS, changed.signal);
       changed = new AbortController();
-      // What failed is tried again in the next round.
-      await catchUp().catch(() => {});
+      // After a failure, the next turn of the loop tries again.
+      await catchUp().catch(ignoreError("following a Service's selector"));
     }
   };
   void keepUp();
@@ -123,13 +124,13 @@ function selectorOf({ spec }: Service): LabelSelector {
   return { matchLabels: spec.selector, matchExpressions: [] };
 }
 
-/** The right to get it is enough, as it is for kubectl. */
+/** Watches one object, or polls it if watching is forbidden. So permission to get it is enough, as with kubectl. */
 async function watchObject<T extends KubeObject>(
-  following: WatchContext,
+  context: WatchContext,
   kind: Resource<T>,
   name: string,
 ): Promise<() => T | undefined> {
-  const { cluster, namespace, onChange, signal } = following;
+  const { cluster, namespace, onChange, signal } = context;
   const scope: ListScope = { namespace, fields: { "metadata.name": name } };
   const store = await cluster.watch(kind, scope, onChange, signal).catch((error: unknown) => {
     if (!hasStatus(error, 403)) throw error;
@@ -138,7 +139,11 @@ async function watchObject<T extends KubeObject>(
   if (store) return () => store.get(namespace, name);
   const poll = async (): Promise<void> => {
     for (await pause(POLL_MS, signal); !signal.aborted; await pause(POLL_MS, signal)) {
-      object = await cluster.get(kind, namespace, name).catch(() => object);
+      try {
+        object = await cluster.get(kind, namespace, name);
+      } catch (error) {
+        logIgnored(`polling ${name}`, error);
+      }
       onChange();
     }
   };

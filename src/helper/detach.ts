@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 
-/** Starts the helper in a session of its own, where it outlives sudo and its terminal. Resolves to what it first says. */
+/** Starts the helper in a new session, so that it outlives sudo and its terminal. Resolves to its first output. */
 export async function detachHelper(program: string, uid: string): Promise<string> {
   const child = spawn(process.execPath, [program, "serve", uid], {
     cwd: "/",

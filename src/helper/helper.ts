@@ -8,7 +8,7 @@ import type { Machine } from "./machine.ts";
 interface HelperOptions {
   machine: Machine;
   uid: number;
-  /** Called once, after everything is undone. */
+  /** Ends the process. It is called once, after every change has been undone. */
   exit(): void;
 }
 
@@ -16,8 +16,9 @@ const FIRST_CLIENT_MS = 10_000;
 const UNCLAIMED_MS = 1000;
 
 /**
- * Serves the one connection that claims it, and undoes everything when that ends. Until then it lives as long as
- * anyone is connected: the command that started it stays on while its user answers prompts.
+ * Serves the daemon that calls `claim`, and undoes every change when that daemon's connection ends. Before it is
+ * claimed, the helper stays alive while any client is connected. The command that started it holds a connection open
+ * for that purpose, because the user may still be answering prompts.
  */
 export class Helper {
   readonly #options: HelperOptions;
@@ -27,7 +28,7 @@ export class Helper {
   #queue: Promise<unknown>;
   #stopped: Promise<void> | undefined;
   #idle: NodeJS.Timeout;
-  /** Settles with what an earlier helper had left behind. */
+  /** Resolves to a description of each thing that an earlier, killed helper had left behind and this one removed. */
   readonly removedLeftovers: Promise<string[]>;
 
   constructor(options: HelperOptions) {
@@ -58,7 +59,7 @@ export class Helper {
     this.#stopped ??= this.#queue.then(async () => {
       await this.#relays.set([]);
       if (this.#owner) await this.#options.machine.removeAll();
-      // The answer to `release` goes out first.
+      // The exit is delayed so that the response to `release` is sent first.
       setImmediate(this.#options.exit);
     });
     return this.#stopped;
@@ -69,12 +70,13 @@ export class Helper {
     const assertOwner = (): void => {
       if (socket !== this.#owner) throw new UserError("Only the connection that claimed the root helper may use it.");
     };
-    const inTurn = <T>(work: () => Promise<T>): Promise<T> => {
+    const enqueue = <T>(work: () => Promise<T>): Promise<T> => {
       assertOwner();
       const result = this.#queue.then(() => {
         if (this.#stopped) throw new UserError("The root helper is stopping.");
         return work();
       });
+      // The caller gets the error through `result`. The queue only needs to know that the work has ended.
       this.#queue = result.catch(() => {});
       return result;
     };
@@ -84,12 +86,12 @@ export class Helper {
       claim: async () => {
         if (claimed()) throw new UserError("The root helper already serves another connection.");
         this.#owner = socket;
-        return { firewall: await inTurn(() => machine.chooseFirewall()) };
+        return { firewall: await enqueue(() => machine.chooseFirewall()) };
       },
-      redirect: ({ gatePort, redirects }) => inTurn(() => machine.redirect(gatePort, redirects)).then(() => ({})),
-      alias: ({ addresses }) => inTurn(() => machine.alias(addresses)).then(() => ({})),
-      relay: async ({ relays }) => ({ failures: await inTurn(() => this.#relays.set(relays)) }),
-      publish: async ({ lines }) => ({ taken: (await inTurn(() => machine.publish(lines))).taken }),
+      redirect: ({ gatePort, redirects }) => enqueue(() => machine.redirect(gatePort, redirects)).then(() => ({})),
+      alias: ({ addresses }) => enqueue(() => machine.alias(addresses)).then(() => ({})),
+      relay: async ({ relays }) => ({ failures: await enqueue(() => this.#relays.set(relays)) }),
+      publish: async ({ lines }) => ({ taken: (await enqueue(() => machine.publish(lines))).taken }),
       release: async () => {
         assertOwner();
         await this.stop();

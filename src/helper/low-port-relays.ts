@@ -2,11 +2,15 @@ import { once } from "node:events";
 import { connect, createServer, type Server } from "node:net";
 import { splice } from "../shared/net/splice.ts";
 import type { LowPortFailure, LowPortRelay } from "../shared/protocol/helper/api.ts";
+import { ignoreError } from "../shared/util/debug-log.ts";
 import { codeOf } from "../shared/util/errors.ts";
 
 const SOCKET = { allowHalfOpen: true, noDelay: true };
 
-/** Listeners on low ports. Node passes a listener only to its own child, so the bytes are passed instead, unread. */
+/**
+ * Listens on ports that only root may bind, and relays each connection to a port of the daemon without reading it. The
+ * listener itself cannot be handed over, because Node passes one only to its own child processes.
+ */
 export class LowPortRelays {
   readonly #servers = new Map<string, Server>();
 
@@ -21,7 +25,7 @@ export class LowPortRelays {
     for (const [key, { address, port, to }] of wanted) {
       if (this.#servers.has(key)) continue;
       const server = createServer(SOCKET, (socket) => splice(socket, connect({ ...SOCKET, host: address, port: to })));
-      server.on("error", () => {});
+      server.on("error", ignoreError("relaying a low port"));
       try {
         await once(server.listen(port, address), "listening");
         this.#servers.set(key, server);

@@ -1,20 +1,21 @@
 import { writeBlock } from "../shared/host/hosts-file.ts";
 import { markerAddress, nameAddress } from "../shared/protocol/helper/addresses.ts";
 import type { HostLine, Redirect } from "../shared/protocol/helper/api.ts";
+import { ignoreError, logIgnored } from "../shared/util/debug-log.ts";
 import { UserError } from "../shared/util/errors.ts";
 import type { Firewall, Platform, SystemCommand } from "./platform.ts";
 
 interface MachineOptions {
   platform: Platform;
-  /** Asked before each write, since a link may change. */
+  /** Returns the path of the hosts file. It is called before each write, because a symbolic link may have changed. */
   hostsFile(): string;
   run(command: SystemCommand): Promise<void>;
 }
 
-/** Rules of every kind that we use: a firewall can be installed while the kernel lacks a part of it. */
+/** Rules that use every feature that we need. A firewall's tool can be installed while the kernel lacks a module. */
 const TEST_RULES: Redirect[] = [{ address: nameAddress(1), port: 1, marker: markerAddress(0) }];
 
-/** Every change that the helper makes to the machine, and their undoing. Calls must not overlap. */
+/** Makes and undoes every change that the helper makes to this machine. Calls must not overlap. */
 export class Machine {
   readonly #options: MachineOptions;
   #passedDryRun: Firewall | undefined;
@@ -24,29 +25,30 @@ export class Machine {
     this.#options = options;
   }
 
-  /** Does ahead as much of `chooseFirewall` as changes nothing. */
+  /** Tests the preferred firewall without changing anything, so that `chooseFirewall` is quicker later. */
   async dryRunFirewall(): Promise<void> {
     const [first] = this.#options.platform.firewalls;
     if (first?.dryRun && (await this.#succeeds(first.dryRun(1, TEST_RULES)))) this.#passedDryRun = first;
   }
 
-  /** Returns the name of the first firewall that takes our rules. */
+  /** Returns the name of the first firewall that accepts our rules. */
   async chooseFirewall(): Promise<string | undefined> {
     for (const firewall of this.#options.platform.firewalls) {
       try {
         if (firewall !== this.#passedDryRun) await this.#runAll(firewall.load(1, TEST_RULES));
         this.#firewall = firewall;
         return firewall.name;
-      } catch {
+      } catch (error) {
+        logIgnored(`trying ${firewall.name}`, error);
         await this.#unload(firewall);
       }
     }
     return undefined;
   }
 
-  async redirect(gatePort: number, redirects: readonly Redirect[]): Promise<void> {
+  async redirect(listenerPort: number, redirects: readonly Redirect[]): Promise<void> {
     if (!this.#firewall) throw new UserError("No firewall can redirect on this machine.");
-    await this.#runAll(this.#firewall.load(gatePort, redirects));
+    await this.#runAll(this.#firewall.load(listenerPort, redirects));
   }
 
   async alias(addresses: readonly string[]): Promise<void> {
@@ -63,11 +65,13 @@ export class Machine {
     return result;
   }
 
-  /** Removes all that any helper has made, names first. One step's failure does not stop the next. */
+  /**
+   * Removes everything that this or an earlier helper added, the names first. A failed step does not stop the others.
+   */
   async removeAll(): Promise<string[]> {
     const { firewalls, aliases } = this.#options.platform;
     const removed: string[] = [];
-    const hosts = await this.publish([]).catch(() => undefined);
+    const hosts = await this.publish([]).catch(ignoreError("removing the block from the hosts file"));
     if (hosts?.changed) removed.push(`the block of cluster names in ${this.#options.hostsFile()}`);
     for (const firewall of this.#firewall ? [this.#firewall] : firewalls) {
       if (await this.#unload(firewall)) removed.push(`devtunnel's ${firewall.name} rules`);
@@ -93,7 +97,7 @@ export class Machine {
   }
 
   async #tryAll(commands: readonly SystemCommand[]): Promise<void> {
-    for (const command of commands) await this.#succeeds(command);
+    for (const command of commands) await this.#options.run(command).catch(ignoreError(`running ${command.argv[0]}`));
   }
 
   #succeeds(command: SystemCommand): Promise<boolean> {

@@ -2,7 +2,10 @@ import { networkInterfaces } from "node:os";
 import { inLoopbackRange } from "../shared/protocol/helper/addresses.ts";
 import type { Platform } from "./platform.ts";
 
-/** Untested on macOS. A listener on one address can share its port with one on 0.0.0.0 there, so it needs no firewall. */
+/**
+ * This has not been tested on macOS. It uses no firewall, because macOS lets a listener on one address share its port
+ * with a listener on 0.0.0.0.
+ */
 export const macos: Platform = {
   firewalls: [],
   aliases: {

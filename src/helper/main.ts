@@ -1,8 +1,11 @@
-// The only code that runs as root.
-//   helper.js start UID   leaves a helper for that user in the background
-//   helper.js serve UID   is that helper
-//   helper.js clean       removes what a killed helper left
-// Each prints one line, an Outcome.
+// The root helper, which is the only part of devtunnel that runs as root. On the daemon's behalf it edits the hosts
+// file and the firewall, and it undoes those changes when the daemon exits or is killed.
+//
+//   helper.js start UID   starts a helper for that user in the background
+//   helper.js serve UID   runs that helper
+//   helper.js clean       removes what a killed helper left behind
+//
+// Each command prints one line of JSON, a HelperStartResult.
 import { fileURLToPath } from "node:url";
 import { HOSTS } from "hosts-etc";
 import { listenAsHelper, removeHelperSocket } from "../shared/host/helper-socket.ts";

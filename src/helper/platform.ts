@@ -1,3 +1,4 @@
+// What the root helper needs from an operating system, described as commands, and the function that runs them.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { closeSync, openSync, rmSync, writeFileSync } from "node:fs";
@@ -8,24 +9,27 @@ import { UserError } from "../shared/util/errors.ts";
 export interface SystemCommand {
   argv: readonly [program: string, ...args: string[]];
   input?: string;
-  /** Skips the command if this one succeeds. */
+  /** The command is skipped if this other command succeeds. */
   unless?: SystemCommand;
 }
 
-/** Sends each redirect to the daemon's listener, from its marker, and rejects all else in our range. */
+/**
+ * A firewall that redirects connections to the daemon's listener, with the destination's marker as their source, and
+ * rejects all other connections to our loopback range.
+ */
 export interface Firewall {
   name: string;
-  /** Replaces our rules, whether or not they exist. Open connections live on. */
-  load(gatePort: number, redirects: readonly Redirect[]): SystemCommand[];
-  /** Succeeds if `load` would, and changes nothing. */
-  dryRun?(gatePort: number, redirects: readonly Redirect[]): SystemCommand;
-  /** Succeeds if anything of ours is loaded. */
+  /** The commands that create or replace our rules. Open connections are not affected. */
+  load(listenerPort: number, redirects: readonly Redirect[]): SystemCommand[];
+  /** A command that succeeds if `load` would, and changes nothing. */
+  dryRun?(listenerPort: number, redirects: readonly Redirect[]): SystemCommand;
+  /** A command that succeeds if any of our rules are loaded. */
   check: SystemCommand;
-  /** All of them run, whichever fail. */
+  /** The commands that remove our rules. All of them run, even if some fail. */
   unload: SystemCommand[];
 }
 
-/** For a system on which a loopback address must be added before it can be bound. */
+/** Manages loopback addresses on a system, such as macOS, where an address must be added before it can be bound. */
 export interface LoopbackAliases {
   present(): string[];
   add(address: string): SystemCommand;
@@ -33,10 +37,10 @@ export interface LoopbackAliases {
 }
 
 export interface Platform {
-  /** In order of preference. */
+  /** The firewalls to try, in order of preference. */
   firewalls: Firewall[];
   aliases?: LoopbackAliases;
-  /** Makes the resolver read the hosts file again. */
+  /** The commands that make the system's resolver read the hosts file again. */
   flushDnsCache: SystemCommand[];
 }
 
@@ -53,12 +57,11 @@ export async function runCommand({ argv: [program, ...args], input }: SystemComm
     windowsHide: true,
   });
   if (stdin !== "ignore") closeSync(stdin);
-  const [[status], complaint] = await Promise.all([once(child, "close"), child.stderr ? text(child.stderr) : ""]);
-  if (status !== 0)
-    throw new UserError(`${program} failed: ${complaint.trim().split("\n", 1)[0] || "no reason given"}`);
+  const [[status], stderr] = await Promise.all([once(child, "close"), child.stderr ? text(child.stderr) : ""]);
+  if (status !== 0) throw new UserError(`${program} failed: ${stderr.trim().split("\n", 1)[0] || "no reason given"}`);
 }
 
-/** Node's pipes are sockets, which cannot be opened as /dev/stdin. */
+/** Puts the input in a deleted file. nft opens /dev/stdin, which fails for Node's pipes because they are sockets. */
 function openInput(input: string): number {
   const path = `${RUN_FOLDER}/input`;
   writeFileSync(path, input, { mode: 0o600 });

@@ -4,6 +4,7 @@ import { dirname } from "node:path";
 import * as v from "valibot";
 import { isNameAddress, LISTENER_ADDRESS, nameAddress } from "../../shared/protocol/helper/addresses.ts";
 import { MAX_ADDRESSES } from "../../shared/protocol/helper/api.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 
 const VERSION = 1;
 const MAX_REMEMBERED = 2 * MAX_ADDRESSES;
@@ -13,12 +14,12 @@ const Stored = v.pipe(
   v.parseJson(),
   v.object({
     version: v.literal(VERSION),
-    /** The least recently used come first. */
+    /** Pairs of a target's id and its address. The least recently used come first. */
     addresses: v.array(v.tuple([v.string(), v.pipe(v.string(), v.check(isNameAddress))])),
   }),
 );
 
-/** Gives each name an address, and the same one next time: programs cache them across a reconnect. */
+/** Gives each name a loopback address, and remembers it, because programs cache addresses across a reconnect. */
 export class AddressBook {
   readonly #path: string;
   readonly #addresses = new Map<string, string>();
@@ -29,9 +30,12 @@ export class AddressBook {
     this.#path = path;
   }
 
-  /** A missing or damaged file costs little, since an address starts from a hash of its name. */
+  /** Ignores a missing or damaged file. Most names then get the same address again, as it is derived from a hash. */
   async load(): Promise<void> {
-    const stored = v.safeParse(Stored, await readFile(this.#path, "utf8").catch(() => ""));
+    const stored = v.safeParse(
+      Stored,
+      await readFile(this.#path, "utf8").catch(ignoreError("reading the saved addresses")),
+    );
     for (const [id, address] of stored.success ? stored.output.addresses.slice(-MAX_REMEMBERED) : []) {
       if (this.#used.has(address) || this.#addresses.has(id)) continue;
       this.#used.add(address);
@@ -40,7 +44,7 @@ export class AddressBook {
   }
 
   assign<T extends { id: string }>(targets: readonly T[]): (T & { address: string })[] {
-    const placed = targets.map((target) => {
+    const addressed = targets.map((target) => {
       const address = this.#addresses.get(target.id) ?? this.#freeAddress(target.id);
       this.#addresses.delete(target.id);
       this.#addresses.set(target.id, address);
@@ -51,7 +55,7 @@ export class AddressBook {
       this.#addresses.delete(id);
       this.#used.delete(address);
     }
-    return placed;
+    return addressed;
   }
 
   async save(): Promise<void> {
@@ -63,7 +67,7 @@ export class AddressBook {
     this.#unsaved = false;
   }
 
-  /** The path is in the hash so that two users' daemons, binding directly, do not want the same addresses. */
+  /** The hash includes the file's path, so that two users' daemons on one machine do not bind the same addresses. */
   #freeAddress(id: string): string {
     let index = createHash("sha256").update(`${this.#path}\0${id}`).digest().readUInt32BE();
     while (this.#used.has(nameAddress(index))) index++;

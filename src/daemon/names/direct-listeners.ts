@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { type AddressInfo, createServer, type Server } from "node:net";
 import { type LowPortRelay, MAX_LISTENERS } from "../../shared/protocol/helper/api.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import {
   ACCEPTED_SOCKETS,
@@ -11,8 +12,13 @@ import {
 } from "./listeners.ts";
 import type { SkippedName } from "./plan.ts";
 
-/** For a Service without ports. On Linux each port that we bind is lost to the user's own servers, so guess less. */
+/**
+ * The ports to listen on for a Service that declares none. On Linux the list is short, because the user's own servers
+ * cannot bind 0.0.0.0 on any port that we bind.
+ */
 const USUAL_PORTS = process.platform === "linux" ? [80, 443] : [80, 443, 1433, 3306, 5432, 5672, 6379, 9092, 27017];
+
+const ignoreSocketError = ignoreError("serving a connection to a cluster name");
 
 interface Binding {
   address: string;
@@ -28,7 +34,10 @@ function bindingsOf({ address, host, ports }: AddressedTarget): Binding[] {
   return (ports.length > 0 ? ports : USUAL_PORTS).map((port) => ({ address, port, host }));
 }
 
-/** A listener on each address and port. The helper, if there is one, adds the addresses and relays the low ports. */
+/**
+ * Opens one listener for each address and port. This is used where no firewall can redirect connections. The root
+ * helper, if there is one, adds the loopback addresses and relays the ports that only root may bind.
+ */
 export class DirectListeners implements NameListeners {
   readonly #helper: HelperPeer | undefined;
   readonly #accept: AcceptConnection;
@@ -55,7 +64,8 @@ export class DirectListeners implements NameListeners {
 
     const served = fitting.filter((target) => {
       const failed = bindingsOf(target).map((binding) => ({ ...binding, code: failures.get(keyOf(binding)) }));
-      // With its name published, the Service's callers would reach that other program.
+      // Another program listens on the port. If the name were published, the Service's callers would reach that
+      // program.
       const clash = failed.find(({ code }) => code === "EADDRINUSE");
       if (clash) skipped.push({ name: target.id, reason: `another program listens on port ${clash.port}` });
       for (const { port, code } of clash ? [] : failed) {
@@ -76,7 +86,7 @@ export class DirectListeners implements NameListeners {
     this.#bound.clear();
   }
 
-  /** Returns the error code of each binding that failed. */
+  /** Listens on these bindings and closes all others. Returns the error code of each binding that failed. */
   async #bindOnly(bindings: Binding[]): Promise<Map<string, string>> {
     const wanted = new Map(bindings.map((binding) => [keyOf(binding), binding]));
     for (const [key, { server, host }] of this.#bound) {
@@ -97,10 +107,10 @@ export class DirectListeners implements NameListeners {
 
   async #bind({ address, port, host }: Binding): Promise<void> {
     const server = createServer(ACCEPTED_SOCKETS, (socket) => {
-      socket.on("error", () => {});
+      socket.on("error", ignoreSocketError);
       this.#accept(socket, host, port);
     });
-    server.on("error", () => {});
+    server.on("error", ignoreError("listening for a cluster name"));
     let relay: LowPortRelay | undefined;
     try {
       await once(server.listen(port, address), "listening");

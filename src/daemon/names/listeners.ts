@@ -7,11 +7,11 @@ export type HelperPeer = Peer<Record<never, never>, typeof HELPER_API>;
 export type AcceptConnection = (socket: Socket, host: string, port: number) => void;
 export type AddressedTarget = NameTarget & { address: string };
 
-/** One way to receive the connections that programs make to the targets' addresses. */
+/** Receives the connections that local programs make to the targets' addresses, either directly or by a redirect. */
 export interface NameListeners {
-  /** Serves these targets and no others, and returns those whose names may be published. Open connections live on. */
+  /** Serves these targets and no others, and returns those whose names may be published. Open connections stay open. */
   set(targets: readonly AddressedTarget[]): Promise<{ served: AddressedTarget[]; skipped: SkippedName[] }>;
-  /** Whether calling `set` again could mend something. */
+  /** Whether something is broken that calling `set` again could fix. */
   needsRepair(): Promise<boolean>;
   close(): void;
 }

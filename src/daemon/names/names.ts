@@ -1,3 +1,6 @@
+// Makes the cluster's names, such as `products.shop`, work on this machine. Each Service gets a loopback address and a
+// line in the hosts file, and a connection to that address is sent into the tunnel. plan.ts chooses the names,
+// address-book.ts the addresses, and the two kinds of listeners receive the connections.
 import { once } from "node:events";
 import { statSync } from "node:fs";
 import { connect } from "node:net";
@@ -20,25 +23,25 @@ interface ClusterNamesOptions {
   helperAddress: string | undefined;
   stateDir: string;
   namespace: string;
-  /** Namespaces that the user named. The connection's own always counts as one. */
+  /** The namespaces that the user listed in the profile. The connection's own namespace always counts as listed. */
   chosenNamespaces: string[];
-  /** Gets a paused socket that allows half-close, and the full cluster name to dial. */
+  /** Called for each connection, with a paused socket that allows half-close, and the full cluster name to dial. */
   accept: AcceptConnection;
   log(text: string): void;
-  /** Written by this process in place of the system's file. The default is DEVTUNNEL_HOSTS_FILE. */
+  /** A hosts file that the daemon writes itself, in place of the system's. The default is DEVTUNNEL_HOSTS_FILE. */
   hostsFile?: string | undefined;
-  /** How often to look for what another program has undone. */
+  /** How often to check whether another program has removed our hosts lines or firewall rules. */
   checkEveryMs?: number;
 }
 
 interface NamesStatus {
-  /** Names, of which a Service has three or four. */
+  /** The number of names that work. A Service has three or four. */
   count: number;
   published: boolean;
   skipped: SkippedName[];
-  /** Why names that should work do not. */
+  /** Why no names are published, when they should be. */
   problem?: string;
-  /** Names work, at a cost that the user should know. */
+  /** A side effect of the published names that the user should know about. */
   warning?: string;
 }
 
@@ -48,7 +51,10 @@ const NO_FIREWALL =
   "Neither nft nor iptables works here, so your own servers cannot bind 0.0.0.0 on a port that a Service has. " +
   "Bind 127.0.0.1, or install nftables.";
 
-/** Makes cluster names work on this machine. A failure never rejects: the connection goes on, and `status` says why. */
+/**
+ * Keeps the hosts file and the listeners in step with the cluster's Services. Its methods never reject: after a failure
+ * the tunnel stays up, and `status` reports why names do not work.
+ */
 export class ClusterNames {
   readonly #options: ClusterNamesOptions;
   readonly #ownFile: string | undefined;
@@ -81,7 +87,7 @@ export class ClusterNames {
     });
   }
 
-  /** Resolves when these names work, or those of a later call that overtook it. */
+  /** Resolves when these names work. If a later call arrives before the work starts, only its names are published. */
   update(entries: ServiceEntry[], clusterDomain: string): Promise<void> {
     this.#wanted = { entries, clusterDomain };
     return this.#syncSoon();
@@ -91,7 +97,7 @@ export class ClusterNames {
     return this.#warning && this.#status.published ? { ...this.#status, warning: this.#warning } : this.#status;
   }
 
-  /** Resolves once the helper has undone everything and gone. */
+  /** Resolves once the root helper has undone its changes and exited. */
   close(): Promise<void> {
     this.#closed ??= this.#undo();
     return this.#closed;
@@ -146,7 +152,7 @@ export class ClusterNames {
     });
   }
 
-  /** Listeners come first, so that a name never resolves before it works. */
+  /** Sets up the listeners before it writes the hosts file, so that a name never resolves before it works. */
   async #sync(): Promise<void> {
     const listeners = this.#listeners;
     if (!listeners || !this.#wanted) return;
@@ -174,27 +180,30 @@ export class ClusterNames {
     };
   }
 
-  /** Returns the names that the file had already. */
+  /** Writes our block of the hosts file. Returns the names that were left out because the rest of the file has them. */
   async #publish(lines: HostLine[]): Promise<string[]> {
-    // Taken before the write, so that an edit right after it is not missed.
+    // The version is read before the write, so that another program's edit right after ours is not missed.
     this.#fileVersion = fileVersion(this.#ownFile ?? HOSTS);
     if (this.#ownFile) return writeBlock(this.#ownFile, lines).taken;
     return (await this.#helper?.call("publish", { lines }))?.taken ?? [];
   }
 
-  /** VPN clients rewrite the hosts file, a firewall's reload drops our rules, and a port that was taken comes free. */
+  /**
+   * Repairs what other programs have changed: VPN clients rewrite the hosts file, reloading a firewall drops our rules,
+   * and a port that was in use may have become free.
+   */
   async #check(): Promise<void> {
     const broken = await this.#listeners?.needsRepair();
     if (broken || fileVersion(this.#ownFile ?? HOSTS) !== this.#fileVersion) await this.#syncSoon();
   }
 
   async #undo(): Promise<void> {
-    const complain = (error: unknown): void => this.#options.log(`Removing names: ${messageOf(error)}`);
-    await withHelperTimeout(this.#queue).catch(complain);
+    const logFailure = (error: unknown): void => this.#options.log(`Removing names: ${messageOf(error)}`);
+    await withHelperTimeout(this.#queue).catch(logFailure);
     clearInterval(this.#timer);
-    if (this.#ownFile && this.#fileVersion) await this.#publish([]).catch(complain);
+    if (this.#ownFile && this.#fileVersion) await this.#publish([]).catch(logFailure);
     const helper = this.#helper;
-    if (helper) await withHelperTimeout(helper.call("release", {}).then(() => helper.closed)).catch(complain);
+    if (helper) await withHelperTimeout(helper.call("release", {}).then(() => helper.closed)).catch(logFailure);
     helper?.close();
     this.#listeners?.close();
     this.#status = { count: 0, published: false, skipped: [] };
@@ -202,9 +211,10 @@ export class ClusterNames {
 }
 
 function withHelperTimeout<T>(call: Promise<T>): Promise<T> {
-  return within(HELPER_TIMEOUT_MS, call, () => new UserError("The root helper does not answer."));
+  return within(HELPER_TIMEOUT_MS, call, () => new UserError("The root helper does not respond."));
 }
 
+/** A string that changes whenever the file does. */
 function fileVersion(path: string): string {
   try {
     const { ino, size, ctimeMs } = statSync(path);

@@ -2,14 +2,14 @@ import tlds from "tlds";
 import type { ServiceEntry } from "../../shared/kube/service-entries.ts";
 import { isDnsName, isLocalhost, MAX_ADDRESSES, MAX_PORTS } from "../../shared/protocol/helper/api.ts";
 
-/** A Service, or one pod of a headless Service: what gets an address. */
+/** Something that gets a loopback address of its own: a Service, or one pod of a headless Service. */
 export interface NameTarget {
-  /** `svc.ns` or `pod.svc.ns`. */
+  /** Identifies the target, in the form `service.namespace` or `pod.service.namespace`. */
   id: string;
   /** The full name, which the agent dials. */
   host: string;
   names: string[];
-  /** None means that the Service does not say, as with most ExternalNames. */
+  /** The list is empty if the Service declares no ports, like most Services of the type ExternalName. */
   ports: number[];
 }
 
@@ -22,13 +22,13 @@ export interface NameRules {
   namespace: string;
   chosenNamespaces: readonly string[];
   clusterDomain: string;
-  /** This machine's own name. */
+  /** This machine's host name, which a Service must not shadow. */
   hostname: string;
 }
 
 export const TOP_LEVEL_DOMAINS = new Set([...tlds, "local"]);
 
-/** Decides which names each target gets. At a limit, and where two want one name, the earlier target wins. */
+/** Decides which names each target gets. When a limit is reached, or two targets want one name, the earlier wins. */
 export function planNames(
   entries: readonly ServiceEntry[],
   rules: NameRules,
@@ -82,6 +82,10 @@ function inOrderOfPrecedence(
   ]);
 }
 
+/**
+ * A short name must not shadow this machine or a public site. For example, the Service `web` in the namespace `dev`
+ * gets the name `web.dev` only if the user chose that namespace.
+ */
 function reasonToSkip(name: string, endsInNamespace: boolean, rules: NameRules): string | undefined {
   if (isLocalhost(name) || name === rules.hostname.toLowerCase()) return "it names this machine";
   const last = name.slice(name.lastIndexOf(".") + 1);

@@ -4,6 +4,7 @@ import { type AddressInfo, connect, createServer, type Socket } from "node:net";
 import { endianness } from "node:os";
 import { LISTENER_ADDRESS, markerAddress } from "../../shared/protocol/helper/addresses.ts";
 import type { Redirect } from "../../shared/protocol/helper/api.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import {
   ACCEPTED_SOCKETS,
@@ -14,32 +15,40 @@ import {
 } from "./listeners.ts";
 import type { SkippedName } from "./plan.ts";
 
-/** The kernel forgets how to translate a half-closed connection after a silent minute. */
+/** Keep-alives stop conntrack from forgetting a half-closed connection, which it does after a minute of silence. */
 const KEEP_ALIVE = { keepAlive: true, keepAliveInitialDelay: 20_000 };
 const BACKLOG = 4096;
 const PROBE_MS = 1000;
 const MAX_LEARNED = 1024;
 
+const ignoreSocketError = ignoreError("serving a connection to a cluster name");
+
 type MarkedDestination = Redirect & { host: string };
 
-/** One listener for every name. The helper's firewall leads to it, and a connection's source tells what was dialled. */
+/**
+ * Serves all names with a single listener. The root helper's firewall rules redirect each connection to it, and rewrite
+ * the connection's source to a marker address that tells which address and port were dialled.
+ */
 export class RedirectedListeners implements NameListeners {
   readonly #helper: HelperPeer;
   readonly #accept: AcceptConnection;
   readonly #onLearned: () => void;
   readonly #server = createServer({ ...ACCEPTED_SOCKETS, ...KEEP_ALIVE }, (socket) => void this.#receive(socket));
   readonly #byMarker = new Map<string, MarkedDestination>();
-  /** Ports seen in use on Services that declare none. With markers of their own, they need no second look-up. */
+  /**
+   * The ports that callers have dialled on Services that declare none. Each gets a marker of its own, so that later
+   * connections need no look-up in /proc.
+   */
   readonly #learned: { address: string; port: number }[] = [];
   #nextMarker = 0;
   #loaded: string | undefined;
 
-  /** `onLearned` asks for another call of `set`. */
+  /** `onLearned` is called when a new port has been seen. The caller should then call `set` again. */
   constructor(helper: HelperPeer, accept: AcceptConnection, onLearned: () => void) {
     this.#helper = helper;
     this.#accept = accept;
     this.#onLearned = onLearned;
-    this.#server.on("error", () => {});
+    this.#server.on("error", ignoreError("listening for cluster names"));
   }
 
   async set(targets: readonly AddressedTarget[]): Promise<{ served: AddressedTarget[]; skipped: SkippedName[] }> {
@@ -54,11 +63,14 @@ export class RedirectedListeners implements NameListeners {
     return { served: [...targets], skipped: [] };
   }
 
-  /** Our rules reject a connection made straight to the gate, so one that succeeds means a firewall reload took them. */
+  /**
+   * Our rules reject a connection made straight to the listener. If one gets through, a reload of the firewall has
+   * removed them.
+   */
   async needsRepair(): Promise<boolean> {
     if (!this.#server.listening) return false;
     const probe = connect({ host: LISTENER_ADDRESS, port: this.#port });
-    // The gate resets a connection without a marker, at times before the probe has seen it open.
+    // The listener resets a connection that has no marker, sometimes before the probe has seen it open.
     const gotThrough = await once(probe, "connect", { signal: AbortSignal.timeout(PROBE_MS) }).then(
       () => true,
       (error: unknown) => codeOf(error) === "ECONNRESET",
@@ -76,7 +88,10 @@ export class RedirectedListeners implements NameListeners {
     return (this.#server.address() as AddressInfo).port;
   }
 
-  /** A destination keeps its marker, and a freed one is taken last: connections are under way while the rules change. */
+  /**
+   * A destination keeps its marker, and a freed marker is reused last. Otherwise a connection that is being opened
+   * while the rules change could be sent to the wrong Service.
+   */
   #assignMarkers(targets: readonly AddressedTarget[]): MarkedDestination[] {
     const keyOf = ({ address, port }: Omit<Redirect, "marker">): string => `${address}:${port}`;
     const wanted = targets.flatMap(({ address, host, ports }) =>
@@ -101,7 +116,7 @@ export class RedirectedListeners implements NameListeners {
   }
 
   async #receive(socket: Socket): Promise<void> {
-    socket.on("error", () => {});
+    socket.on("error", ignoreSocketError);
     const destination = this.#byMarker.get(socket.remoteAddress ?? "");
     const port = destination && (destination.port ?? (await this.#learnPort(socket, destination.address)));
     if (destination && port) this.#accept(socket, destination.host, port);
@@ -122,21 +137,22 @@ export class RedirectedListeners implements NameListeners {
   }
 }
 
-/** ESTABLISHED, FIN_WAIT1 and FIN_WAIT2: the caller may have finished sending already. */
+/** The socket states ESTABLISHED, FIN_WAIT1 and FIN_WAIT2. The caller may already have finished sending. */
 const OPEN_STATES = "0[145]";
 
 /**
- * The port that the local socket with `sourcePort` dialled on `address`, from Linux's table of sockets, which shows
- * it as it was before the redirect. Reading the table takes milliseconds, so this is only for Services without ports.
+ * Finds the port that the local socket with `sourcePort` dialled on `address`. Linux's table of sockets shows the
+ * destination as it was before the redirect. Reading the table takes milliseconds, so this is used only for Services
+ * that declare no ports.
  */
-export async function dialledPort(sourcePort: number, address: string): Promise<number | undefined> {
+async function dialledPort(sourcePort: number, address: string): Promise<number | undefined> {
   const bytes = Buffer.from(address.split(".").map(Number));
   const remote = (endianness() === "LE" ? bytes.reverse() : bytes).toString("hex");
   const local = sourcePort.toString(16).padStart(4, "0");
   const row = new RegExp(`:${local} [0-9a-f]*${remote}:([0-9a-f]{4}) ${OPEN_STATES} `, "gi");
   // Java dials IPv4 addresses from IPv6 sockets. A table that changes while it is read can lose a row, so look twice.
   for (const table of ["tcp", "tcp6", "tcp", "tcp6"]) {
-    const rows = await readFile(`/proc/net/${table}`, "latin1").catch(() => "");
+    const rows = (await readFile(`/proc/net/${table}`, "latin1").catch(ignoreError("reading the socket table"))) ?? "";
     const [port, other] = new Set(Array.from(rows.matchAll(row), ([, hex = ""]) => Number.parseInt(hex, 16)));
     if (port !== undefined) return other === undefined ? port : undefined;
   }

@@ -9,13 +9,14 @@ export function autoConfigUrl(proxyAddress: string): string {
 }
 
 /**
- * A browser's proxy auto-config script: cluster names go to the proxy, and all else as before. Browsers keep it for
- * long, so it names whole namespaces where it can, and later Services work too.
+ * Writes a proxy auto-config (PAC) script, which tells a browser to send cluster names to the proxy and everything else
+ * directly. Browsers cache the script for a long time, so it matches whole namespaces where it can. That way it also
+ * covers Services that are created later.
  */
 export function autoConfigScript(entries: readonly ServiceEntry[], rules: NameRules, proxyAddress: string): string {
   const { targets } = planNames(entries, rules);
   const namespaces = new Set([rules.namespace, ...targets.map(({ id }) => id.slice(id.lastIndexOf(".") + 1))]);
-  // A namespace such as `dev` must not take every site of that domain.
+  // A namespace named like a top-level domain, such as `dev`, must not capture every site in that domain.
   const own = [...namespaces].filter((namespace) => !TOP_LEVEL_DOMAINS.has(namespace) && namespace !== "localhost");
   const endings = ["svc", `svc.${rules.clusterDomain}`, ...own].map((ending) => `.${ending}`);
   const others = targets.flatMap(({ names }) => names.filter((name) => !endings.some((end) => name.endsWith(end))));
@@ -31,12 +32,12 @@ export function autoConfigScript(entries: readonly ServiceEntry[], rules: NameRu
 }
 
 /**
- * Answers a request for the script, and returns whether it was one. A web page cannot learn the names from it: its own
- * host name is refused, and the type keeps it from being run as a script.
+ * Serves the script if the request asks for it, and returns whether it did. A web page cannot use this to learn the
+ * cluster's names: only a loopback Host header is accepted, and the content type stops a page from running the script.
  */
 export function serveAutoConfig(request: IncomingMessage, response: ServerResponse, script: () => string): boolean {
-  const isAsked = request.url?.split("?")[0] === PATH && request.method === "GET";
-  if (!isAsked || !/^(?:127\.0\.0\.1|localhost):\d+$/i.test(request.headers.host ?? "")) return false;
+  const isForScript = request.url?.split("?")[0] === PATH && request.method === "GET";
+  if (!isForScript || !/^(?:127\.0\.0\.1|localhost):\d+$/i.test(request.headers.host ?? "")) return false;
   response.writeHead(200, {
     "Content-Type": "application/x-ns-proxy-autoconfig",
     "X-Content-Type-Options": "nosniff",

@@ -1,3 +1,5 @@
+// Opens connections to hosts in the cluster, each as a stream of the tunnel.
+
 import { isIP } from "node:net";
 import type { Duplex } from "node:stream";
 import type { ServiceEntry } from "../../shared/kube/service-entries.ts";
@@ -6,33 +8,40 @@ import { resetStream, splice } from "../../shared/net/splice.ts";
 import { waitForConfirmation, writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
 import type { ReconnectingTunnel } from "../../shared/tunnel/reconnecting-tunnel.ts";
 import { requireAgentFeature } from "../../shared/tunnel/session.ts";
+import { ignoreError, logIgnored } from "../../shared/util/debug-log.ts";
 
-/** Rejects with the code ENOTFOUND, ECONNREFUSED, ETIMEDOUT or `forbidden`, where it knows why. */
+/** Connects to a host. Where the cause is known, it rejects with ENOTFOUND, ECONNREFUSED, ETIMEDOUT or `forbidden`. */
 export type DialTarget = (host: string, port: number) => Promise<Duplex>;
 
-/** Keeps a client's arbitrary bytes out of the tunnel and the logs. */
+/** Checks a destination that a proxy client named, so that arbitrary bytes never reach the tunnel or the logs. */
 export function isDialable(host: string, port: number): boolean {
   return port > 0 && port < 65536 && (isIP(host) !== 0 || /^[\w.-]{1,254}$/.test(host));
 }
 
 /** How long a new connection waits for the tunnel to come back. */
 const RECONNECT_MS = 5000;
-/** Longer than between two heartbeats. */
+/** A tunnel that has been silent for this long has missed a heartbeat, and may be dead. */
 const SUSPICIOUS_SILENCE_MS = 2500;
 
-/** Joins a local connection to `host` in the cluster. It loses no round trip, so a failure shows as a reset. */
+const ignoreStreamError = ignoreError("carrying a connection into the cluster");
+
+/**
+ * Joins a local connection to `host` in the cluster. To save a round trip it does not wait for the agent to confirm the
+ * dial, so the local program sees a failure as a reset.
+ */
 export async function spliceToCluster(
   link: ReconnectingTunnel,
   socket: Duplex,
   host: string,
   port: number,
 ): Promise<void> {
-  socket.on("error", () => {});
+  socket.on("error", ignoreStreamError);
   try {
     const stream = await openStream(link);
     writeStreamHeader(stream, { type: "dial", host, port });
     splice(socket, stream);
-  } catch {
+  } catch (error) {
+    logIgnored(`connecting to ${host}:${port}`, error);
     resetStream(socket);
   }
 }
@@ -45,7 +54,7 @@ export async function dialCluster(link: ReconnectingTunnel, host: string, port: 
   return stream;
 }
 
-/** Like `dialCluster`, for a stream of datagrams. */
+/** Works like `dialCluster`, and resolves to a stream of UDP datagrams. */
 export async function dialDatagrams(link: ReconnectingTunnel, host: string, port: number): Promise<Duplex> {
   await requireUdp(link);
   const stream = await openStream(link);
@@ -60,9 +69,14 @@ export async function requireUdp(link: ReconnectingTunnel): Promise<void> {
 
 async function openStream(link: ReconnectingTunnel): Promise<Duplex> {
   const { mux } = link.session ?? (await link.ready(RECONNECT_MS));
-  // A stream on a tunnel that is about to be given up would be lost with it.
-  if (mux.silentMs > SUSPICIOUS_SILENCE_MS) await mux.ping().catch(() => mux.closed);
-  return (link.session ?? (await link.ready(RECONNECT_MS))).mux.open().on("error", () => {});
+  // If the tunnel may be dead, check it first. A stream opened on it would be lost when the daemon reconnects.
+  if (mux.silentMs > SUSPICIOUS_SILENCE_MS) {
+    await mux.ping().catch((error: unknown) => {
+      logIgnored("checking a silent tunnel", error);
+      return mux.closed;
+    });
+  }
+  return (link.session ?? (await link.ready(RECONNECT_MS))).mux.open().on("error", ignoreStreamError);
 }
 
 export interface NameScope {
@@ -71,7 +85,10 @@ export interface NameScope {
   entries: readonly ServiceEntry[];
 }
 
-/** What a pod of the connection's namespace would mean by `typed`. The agent may live in another. */
+/**
+ * Expands a short name as DNS would for a pod in the connection's namespace. The agent cannot do that itself, because
+ * it may run in another namespace.
+ */
 export function qualifyHostName(typed: string, { namespace, clusterDomain, entries }: NameScope): string {
   const host = typed.toLowerCase();
   if (isIP(host) || host.endsWith(".") || host === "localhost") return host;

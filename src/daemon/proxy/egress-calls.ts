@@ -5,11 +5,12 @@ import type { Connection } from "../connection/connection.ts";
 
 type EgressCalls = Pick<Handlers<typeof DAEMON_API>, "injectKey" | "proxy" | "proxyFailures">;
 
-/** A client that retries, or a stream of datagrams, would otherwise fill the terminal with one line. */
+/** An identical failure is reported once in this time. A client that retries would otherwise flood the terminal. */
 const REPEAT_MS = 5000;
 
+/** Handles the daemon's calls for `devtunnel proxy` and `connect --inject-key`. */
 export function egressHandlers(connected: () => Promise<Connection>): EgressCalls {
-  /** By the signal that all calls of one command share. */
+  /** Where to report each command's failed connections. The key is the signal that all calls of one command share. */
   const listeners = new WeakMap<AbortSignal, (text: string) => void>();
   return {
     async injectKey({ on }) {

@@ -1,3 +1,5 @@
+// Carries this machine's connections into the cluster. A connection arrives by a cluster name in the hosts file,
+// through the local SOCKS5 and HTTP proxy, or at a port that `devtunnel proxy` has mapped.
 import type { Socket } from "node:net";
 import { hostname } from "node:os";
 import type { Duplex } from "node:stream";
@@ -12,7 +14,7 @@ import { type KeyInjection, serveWithKey, streamWithKey } from "./key-injection.
 import { type MappedPorts, mapPorts } from "./mapped-ports.ts";
 import { type StableProxy, startOnStablePort, startProxy } from "./proxy-server.ts";
 
-/** A profile's settings for what leaves this machine. */
+/** The settings of a profile that concern connections from this machine into the cluster. */
 export interface EgressSettings {
   socksPort?: number | undefined;
   injectKey?: boolean | undefined;
@@ -20,7 +22,7 @@ export interface EgressSettings {
 
 interface EgressOptions extends EgressSettings {
   link: ReconnectingTunnel;
-  /** The user's own. */
+  /** The user's routing key. */
   key: string;
   scope(): NameScope;
   chosenNamespaces: string[];
@@ -28,9 +30,9 @@ interface EgressOptions extends EgressSettings {
   log: Log;
 }
 
-/** Every way in which this machine's programs get into the tunnel: names, the proxy, and `proxy`'s mapped ports. */
+/** Owns the proxy and the mapped ports, and sends their connections, and those to cluster names, into the tunnel. */
 export class Egress {
-  /** Holds for connections from now on. */
+  /** Whether the routing key is added to outgoing requests. A change applies to new connections only. */
   injectKey: boolean;
   readonly #options: EgressOptions;
   readonly #mapped = new Set<MappedPorts>();
@@ -59,7 +61,7 @@ export class Egress {
     return this.#proxy?.notice ? [this.#proxy.notice] : [];
   }
 
-  /** Takes a connection to a name of the hosts file. */
+  /** Handles a connection that a local program made to a cluster name in the hosts file. */
   accept(socket: Socket, host: string, port: number): void {
     if (this.injectKey) serveWithKey(socket, this.#keyInjection(host, port));
     else void spliceToCluster(this.#options.link, socket, host, port);
@@ -80,10 +82,12 @@ export class Egress {
     signal.addEventListener("abort", close);
     if (!signal.aborted) return mapped.mappings;
     close();
-    throw new UserError("The command has gone.");
+    throw new UserError("The command that asked for these ports has ended.");
   }
 
-  /** A sentence, if the host looks like a misspelt Service. It may yet be created, so that is no refusal. */
+  /**
+   * Returns a warning if the host looks like a misspelt Service. It is not an error: the Service may be created later.
+   */
   misspellingWarning({ host }: ProxyMapping): string | undefined {
     const { entries, namespace: own } = this.#options.scope();
     const [, name, namespace = own] = /^([a-z][a-z0-9-]*)(?:\.([a-z0-9-]+))?$/.exec(host) ?? [];
@@ -98,7 +102,9 @@ export class Egress {
     await this.#proxy?.close();
   }
 
-  /** The proxy also leads to hosts outside the cluster, which are not told the key. */
+  /**
+   * Dials for the proxy. The proxy can also reach hosts outside the cluster, and those are never sent the routing key.
+   */
   async #open(typed: string, port: number): Promise<Duplex> {
     const scope = this.#options.scope();
     const host = qualifyHostName(typed, scope);

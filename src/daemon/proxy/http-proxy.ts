@@ -2,6 +2,7 @@ import { createServer, type IncomingMessage, request, type Server, type ServerRe
 import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { resetStream, splice } from "../../shared/net/splice.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serveAutoConfig } from "./auto-config.ts";
 import { type DialTarget, isDialable } from "./dial.ts";
@@ -9,10 +10,12 @@ import { type DialTarget, isDialable } from "./dial.ts";
 const MAX_HEADER_BYTES = 64 << 10;
 const IDLE_MS = 60_000;
 const STATUS_BY_CODE: Record<string, number> = { "bad-request": 400, forbidden: 403, ETIMEDOUT: 504 };
-const FOR_THE_PROXY = ["host", "proxy-connection", "proxy-authorization"];
+const PROXY_HEADERS = ["host", "proxy-connection", "proxy-authorization"];
 const HOP_BY_HOP = ["connection", "keep-alive", "te", "upgrade"];
-/** Node frames the next hop by these, so a `Connection` header cannot take them away. */
+/** Node needs these headers to frame the forwarded message, so they stay even if a `Connection` header lists them. */
 const FRAMING = ["content-length", "transfer-encoding"];
+
+const ignoreUpstreamError = ignoreError("forwarding a request for the HTTP proxy");
 
 interface Destination {
   host: string;
@@ -21,14 +24,17 @@ interface Destination {
   path: string;
 }
 
-/** A server to hand connections to. Each request is dialled on its own, so a kept-alive client may change host. */
+/**
+ * Creates an HTTP proxy that does not listen itself: the caller hands it connections. Each request gets its own
+ * upstream connection, so a kept-alive client may send requests to different hosts.
+ */
 export function createHttpProxy(
   open: DialTarget,
   onRequest: (socket: Socket) => void,
   autoConfig?: () => string,
 ): Server {
   const server = createServer({ maxHeaderSize: MAX_HEADER_BYTES, requestTimeout: 0, keepAliveTimeout: IDLE_MS });
-  // Without it, Node drops the request of a client that has shut its write side.
+  // Without this setting, Node drops the request of a client that has half-closed its connection.
   Object.assign(server, { httpAllowHalfOpen: true });
   server.maxHeadersCount = 0;
   server.on("request", (incoming, response) => {
@@ -46,7 +52,10 @@ export function createHttpProxy(
   return server;
 }
 
-/** A web page can make a browser send only a path, never a whole URL or CONNECT, so it gets no further than this. */
+/**
+ * Reads the destination from a CONNECT or an absolute URL. A web page can make a browser send neither of those, so it
+ * cannot use the proxy to reach the cluster.
+ */
 function destinationOf({ method, url = "" }: IncomingMessage): Destination {
   const form = method === "CONNECT" ? /^([^/?#@]+:\d+)()$/ : /^(?:http|ws):\/\/(?:[^/?#]*@)?([^/?#]+)([^#]*)/i;
   const [, authority = "", rest = ""] = form.exec(url) ?? [];
@@ -64,7 +73,7 @@ async function tunnel(incoming: IncomingMessage, socket: Socket, open: DialTarge
   if (incoming.method === "CONNECT") {
     socket.write("HTTP/1.1 200 Connection established\r\n\r\n");
   } else {
-    const headers = [["Host", authority], ...without(incoming.rawHeaders, FOR_THE_PROXY)];
+    const headers = [["Host", authority], ...without(incoming.rawHeaders, PROXY_HEADERS)];
     const lines = [`${incoming.method} ${path} HTTP/1.1`, ...headers.map((header) => header.join(": "))];
     target.write(`${lines.join("\r\n")}\r\n\r\n`, "latin1");
   }
@@ -74,12 +83,12 @@ async function tunnel(incoming: IncomingMessage, socket: Socket, open: DialTarge
 async function forward(incoming: IncomingMessage, response: ServerResponse, open: DialTarget): Promise<void> {
   const { host, port, authority, path } = destinationOf(incoming);
   const target = await open(host, port);
-  target.on("error", () => {});
+  target.on("error", ignoreUpstreamError);
   if (incoming.socket.destroyed) return resetStream(target);
   const release = (): void => void (response.writableFinished ? target.destroy() : resetStream(target));
   response.on("close", release);
 
-  const headers = [["Host", authority], ...endToEnd(incoming, FOR_THE_PROXY), ["Connection", "close"]].flat();
+  const headers = [["Host", authority], ...endToEnd(incoming, PROXY_HEADERS), ["Connection", "close"]].flat();
   const outgoing = request({
     method: incoming.method,
     path,
@@ -89,21 +98,21 @@ async function forward(incoming: IncomingMessage, response: ServerResponse, open
   });
   outgoing.maxHeadersCount = 0;
   outgoing.on("error", (error) => fail(response, error));
-  outgoing.on("response", (answer) => {
+  outgoing.on("response", (upstream) => {
     try {
       response.sendDate = false;
-      // Node chunks the answer again for a client that can take it.
+      // Transfer-Encoding is dropped, because Node chunks the response again if the client supports that.
       response.writeHead(
-        answer.statusCode ?? 502,
-        answer.statusMessage,
-        endToEnd(answer, ["transfer-encoding"]).flat(),
+        upstream.statusCode ?? 502,
+        upstream.statusMessage,
+        endToEnd(upstream, ["transfer-encoding"]).flat(),
       );
     } catch (error) {
       return fail(response, error);
     }
     response.flushHeaders();
-    answer.on("error", () => response.destroy());
-    relayBody(answer, response);
+    upstream.on("error", () => response.destroy());
+    relayBody(upstream, response);
   });
   relayBody(incoming, outgoing);
 }
@@ -124,19 +133,19 @@ function without(raw: string[], names: string[]): [string, string][] {
   );
 }
 
-function refusalOf(error: unknown): { status: number; body: string; headers: Record<string, string | number> } {
+function errorResponseFor(error: unknown): { status: number; body: string; headers: Record<string, string | number> } {
   const body = `devtunnel: ${messageOf(error)}\n`;
   const headers = { "Content-Type": "text/plain; charset=utf-8", "Content-Length": Buffer.byteLength(body) };
   return { status: STATUS_BY_CODE[codeOf(error) ?? ""] ?? 502, body, headers };
 }
 
 function fail(response: ServerResponse, error: unknown): void {
-  const { status, body, headers } = refusalOf(error);
+  const { status, body, headers } = errorResponseFor(error);
   if (!response.headersSent) response.writeHead(status, STATUS_CODES[status], headers).end(body);
 }
 
 function refuse(socket: Socket, error: unknown): void {
-  const { status, body, headers } = refusalOf(error);
+  const { status, body, headers } = errorResponseFor(error);
   const lines = Object.entries({ ...headers, Connection: "close" }).map(([name, value]) => `${name}: ${value}\r\n`);
   socket
     .resume()

@@ -1,3 +1,5 @@
+// Adds the user's routing key to the requests that local programs send into the cluster.
+
 import { Duplex } from "node:stream";
 import { Dispatcher, type PortRouterOptions, type RouteTarget } from "../../shared/net/http/dispatcher.ts";
 import { ProtocolDetector } from "../../shared/net/http/protocol-detector.ts";
@@ -5,17 +7,21 @@ import { carriedKeys } from "../../shared/net/routing/carriers.ts";
 import type { RoutedRequest } from "../../shared/net/routing/request.ts";
 import type { RouteDecision } from "../../shared/net/routing/route-table.ts";
 import { closeGracefully } from "../../shared/net/splice.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
+
+const ignoreStreamError = ignoreError("adding the routing key to a connection");
 
 export interface KeyInjection {
   key: string;
-  /** May be called again, as when the server closes a connection that the client keeps. */
+  /** Opens a connection to the server. It is called again if the server closes a connection that the client keeps. */
   dial(): Promise<Duplex>;
   log(text: string): void;
 }
 
 /**
- * Serves a client with the agent's own router, which here has one destination and adds the key to each HTTP/1 and
- * HTTP/2 request that has none. Other bytes pass as they are. The client must allow half-close.
+ * Serves a client with the same HTTP router that the agent uses. Here the router has one destination, and adds the key
+ * to each HTTP/1 and HTTP/2 request that has none. Other protocols pass unchanged. The client's socket must allow
+ * half-close.
  */
 export function serveWithKey(client: Duplex, { key, dial, log }: KeyInjection): void {
   const decide = (request: RoutedRequest): RouteDecision<RouteTarget> => {
@@ -24,12 +30,12 @@ export function serveWithKey(client: Duplex, { key, dial, log }: KeyInjection): 
   };
   const table = { routes: [], decide, decideRaw: () => undefined };
   const options: PortRouterOptions = { table: () => table, dialPods: dial, onRequest: () => {}, log };
-  client.on("error", () => {});
+  client.on("error", ignoreStreamError);
   if (client.destroyed) return;
   new ProtocolDetector(client, new Dispatcher(options, "localhost"), { isDraining: () => false, setHandler: () => {} });
 }
 
-/** A stream that stands for `opened`, and adds the key to what is written to it. */
+/** Wraps the connection `opened` in a stream that adds the key to the requests that are written to it. */
 export function streamWithKey(opened: Duplex, keying: KeyInjection): Duplex {
   const [near, far] = streamPair();
   const unused = [opened];
@@ -40,7 +46,7 @@ export function streamWithKey(opened: Duplex, keying: KeyInjection): Duplex {
 
 class PairedStream extends Duplex {
   other: PairedStream = this;
-  /** Lets the other end's writer go on. */
+  /** The callback of the other end's pending write. It is called when this end has room to read again. */
   #onRoom: (() => void) | undefined;
 
   override _read(): void {
@@ -61,16 +67,16 @@ class PairedStream extends Duplex {
   }
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
-    // After a clean end, the other may still have bytes to read.
+    // After a clean end, the other side stays open, because it may still have bytes to read.
     if (this.writableFinished) this._read();
     else this.other.destroy();
     done(error);
   }
 }
 
-/** The two ends of a connection within this process, with backpressure, half-close and reset. */
-export function streamPair(): [Duplex, Duplex] {
+/** Creates the two ends of a connection within this process, with backpressure, half-close and reset. */
+function streamPair(): [Duplex, Duplex] {
   const [a, b] = [new PairedStream(), new PairedStream()];
   [a.other, b.other] = [b, a];
-  return [a.on("error", () => {}), b.on("error", () => {})];
+  return [a.on("error", ignoreStreamError), b.on("error", ignoreStreamError)];
 }

@@ -1,3 +1,5 @@
+// The local TCP and UDP ports of `devtunnel proxy --map`, each of which leads to one host and port in the cluster.
+
 import { createSocket, type RemoteInfo } from "node:dgram";
 import { once } from "node:events";
 import { isIPv6, type Socket } from "node:net";
@@ -6,25 +8,26 @@ import { readDatagrams, sendDatagram } from "../../shared/net/datagrams.ts";
 import { type BoundPort, bindAll, type PortBinder, tcpBinder } from "../../shared/net/listen.ts";
 import { resetStream, splice } from "../../shared/net/splice.ts";
 import { addsKey, type ProxyMapping } from "../../shared/protocol/daemon/mapping.ts";
+import { ignoreError, logIgnored } from "../../shared/util/debug-log.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { serveWithKey } from "./key-injection.ts";
 
 interface MappedPortsOptions {
   key: string;
-  /** Resolves to a stream of bytes, or for `udp` of datagrams. */
+  /** Resolves to a byte stream, or to a stream of datagrams if the mapping's scheme is `udp`. */
   dial(mapping: ProxyMapping): Promise<Duplex>;
-  /** Hears why a connection failed. */
+  /** Called with the reason when a connection fails. */
   log(text: string): void;
 }
 
 export interface MappedPorts {
-  /** As asked for, with the local ports that they got. */
+  /** The requested mappings, with the local ports that were bound for them. */
   mappings: ProxyMapping[];
-  /** Also ends the open connections. */
+  /** Stops listening, and resets the open connections. */
   close(): void;
 }
 
-/** Listens for all the mappings, or for none. */
+/** Listens on the local port of every mapping. If one cannot be bound, the others are closed again. */
 export async function mapPorts(mappings: ProxyMapping[], { key, dial, log }: MappedPortsOptions): Promise<MappedPorts> {
   const listeners: BoundPort[] = [];
   const sockets = new Set<Socket>();
@@ -39,6 +42,7 @@ export async function mapPorts(mappings: ProxyMapping[], { key, dial, log }: Map
     return tcpBinder((socket) => {
       sockets.add(socket.once("close", () => sockets.delete(socket)));
       if (addsKey(mapping)) return serveWithKey(socket, { key, dial: open, log });
+      // `open` has already reported a failure to the user.
       open().then(
         (stream) => splice(socket, stream),
         () => resetStream(socket),
@@ -68,7 +72,7 @@ export async function mapPorts(mappings: ProxyMapping[], { key, dial, log }: Map
 
 const IDLE_MS = 60_000;
 const MAX_CLIENTS = 256;
-/** Of a client whose stream is still being opened. */
+/** How many datagrams are queued for a client while its stream is being opened. Further ones are dropped. */
 const MAX_WAITING_DATAGRAMS = 64;
 
 interface Flow {
@@ -77,10 +81,13 @@ interface Flow {
   idle: NodeJS.Timeout;
 }
 
-/** Each client gets a stream of its own, so that answers find their way back. Past the limit, the stalest one goes. */
-export function udpBinder(open: () => Promise<Duplex>): PortBinder {
+/**
+ * Each UDP client gets a stream of its own, so that replies can be sent back to the right one. When there are too many
+ * clients, the one that has been idle longest is dropped.
+ */
+function udpBinder(open: () => Promise<Duplex>): PortBinder {
   return async (address, port) => {
-    const front = createSocket(isIPv6(address) ? { type: "udp6", ipv6Only: true } : { type: "udp4" });
+    const listener = createSocket(isIPv6(address) ? { type: "udp6", ipv6Only: true } : { type: "udp4" });
     const flows = new Map<string, Flow>();
 
     function end(client: string, flow = flows.get(client)): void {
@@ -90,24 +97,24 @@ export function udpBinder(open: () => Promise<Duplex>): PortBinder {
     }
 
     function begin(client: string, from: RemoteInfo): Flow {
-      const [stalest] = flows.keys();
-      if (flows.size >= MAX_CLIENTS && stalest !== undefined) end(stalest);
-      const over = (): void => end(client, flow);
-      const flow: Flow = { stream: undefined, waiting: [], idle: setTimeout(over, IDLE_MS) };
+      const [longestIdle] = flows.keys();
+      if (flows.size >= MAX_CLIENTS && longestIdle !== undefined) end(longestIdle);
+      const endFlow = (): void => end(client, flow);
+      const flow: Flow = { stream: undefined, waiting: [], idle: setTimeout(endFlow, IDLE_MS) };
       open().then((stream) => {
-        flow.stream = stream.once("close", over).once("end", over);
-        if (flows.get(client) !== flow || stream.destroyed) return over();
+        flow.stream = stream.once("close", endFlow).once("end", endFlow);
+        if (flows.get(client) !== flow || stream.destroyed) return endFlow();
         for (const datagram of flow.waiting.splice(0)) sendDatagram(stream, datagram);
-        readDatagrams(stream, (answer) => {
+        readDatagrams(stream, (reply) => {
           if (flows.get(client) !== flow) return;
           flow.idle.refresh();
-          front.send(answer, from.port, from.address, () => {});
+          listener.send(reply, from.port, from.address, (error) => error && logIgnored("sending a UDP reply", error));
         });
-      }, over);
+      }, endFlow);
       return flow;
     }
 
-    front.on("message", (datagram, from) => {
+    listener.on("message", (datagram, from) => {
       const client = `${from.address} ${from.port}`;
       const flow = flows.get(client) ?? begin(client, from);
       flows.delete(client);
@@ -118,16 +125,16 @@ export function udpBinder(open: () => Promise<Duplex>): PortBinder {
     });
 
     try {
-      await once(front.bind(port, address), "listening");
+      await once(listener.bind(port, address), "listening");
     } catch (error) {
-      front.close();
+      listener.close();
       throw error;
     }
-    front.on("error", () => {});
+    listener.on("error", ignoreError("serving a mapped UDP port"));
     const close = (): void => {
       for (const client of [...flows.keys()]) end(client);
-      front.close();
+      listener.close();
     };
-    return { address, port: front.address().port, close };
+    return { address, port: listener.address().port, close };
   };
 }

@@ -1,9 +1,12 @@
+// The local SOCKS5 and HTTP proxy, through which programs reach cluster names without root or the hosts file.
+
 import { randomInt } from "node:crypto";
 import { once } from "node:events";
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import { join } from "node:path";
 import * as v from "valibot";
 import { bindError } from "../../shared/net/listen.ts";
+import { ignoreError, logIgnored } from "../../shared/util/debug-log.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { readStored, writeStored } from "../../shared/util/files/stored.ts";
 import type { DialTarget } from "./dial.ts";
@@ -14,7 +17,7 @@ interface ProxyOptions {
   /** The default is any free port. */
   port?: number | undefined;
   open: DialTarget;
-  /** The script for browsers, which is served at /proxy.pac. */
+  /** Returns the proxy auto-config script for browsers, which is served at /proxy.pac. */
   autoConfig?: () => string;
   /** How long a client has to say where it wants to go. */
   handshakeMs?: number;
@@ -25,13 +28,15 @@ export interface RunningProxy {
   close(): Promise<void>;
 }
 
+const ignoreClientError = ignoreError("serving a client of the proxy");
+
 const HOST = "127.0.0.1";
 const HANDSHAKE_MS = 10_000;
 const MAX_HANDSHAKES = 1024;
 const SOCKS4_VERSION = 4;
 const SOCKS4_REJECTED = Buffer.from([0, 0x5b, 0, 0, 0, 0, 0, 0]);
 
-/** A SOCKS5 and HTTP proxy on one loopback port. A connection's first byte tells which it wants. */
+/** Serves SOCKS5 and HTTP on one loopback port. The first byte of a connection tells which protocol it speaks. */
 export async function startProxy(options: ProxyOptions): Promise<RunningProxy> {
   const { port = 0, open, autoConfig, handshakeMs = HANDSHAKE_MS } = options;
   const sockets = new Set<Socket>();
@@ -43,7 +48,7 @@ export async function startProxy(options: ProxyOptions): Promise<RunningProxy> {
   const http = createHttpProxy(open, endHandshake, autoConfig);
 
   const server = createServer({ allowHalfOpen: true, noDelay: true }, (socket) => {
-    socket.on("error", () => {});
+    socket.on("error", ignoreClientError);
     if (handshakes.size >= MAX_HANDSHAKES) return void socket.destroy();
     sockets.add(socket);
     handshakes.set(
@@ -65,7 +70,7 @@ export async function startProxy(options: ProxyOptions): Promise<RunningProxy> {
       socket.resume();
     });
   });
-  server.on("error", () => {});
+  server.on("error", ignoreError("listening as the proxy"));
   await once(server.listen(port, HOST), "listening").catch((error: unknown) => {
     const why = codeOf(error) === "EADDRINUSE" ? "another program does" : messageOf(error);
     throw new UserError(`The proxy cannot listen on ${HOST}:${port}: ${why}.`, { code: codeOf(error), cause: error });
@@ -81,23 +86,25 @@ export async function startProxy(options: ProxyOptions): Promise<RunningProxy> {
   };
 }
 
-/** Below the ports that systems hand to outgoing connections, and below Kubernetes' node ports. */
+/** The proxy's port is chosen from this range, which lies below the ephemeral ports and Kubernetes' node ports. */
 const PORT_RANGE = [20_000, 30_000] as const;
 const MAX_REMEMBERED_PORTS = 4;
 const NEW_PORT_TRIES = 20;
 
 const Stored = v.object({
   version: v.literal(1),
-  /** The usual one, and then those that stood in while it was taken. */
+  /** The first is the usual port. The others were used while that one was taken. */
   ports: v.array(v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535))),
 });
 
 export interface StableProxy extends RunningProxy {
-  /** Why it is not at its usual port. */
+  /** Tells the user that the proxy is not on its usual port. */
   notice?: string;
 }
 
-/** Starts the proxy on the chosen port, or else on the same one as last time, so that a browser's setting holds. */
+/**
+ * Starts the proxy on the chosen port, or else on the same port as last time, so that a browser's setting stays valid.
+ */
 export async function startOnStablePort(
   stateDir: string,
   chosen: number | undefined,
@@ -121,8 +128,9 @@ export async function startOnStablePort(
     try {
       if (!known.includes(port))
         writeStored(path, { version: 1, ports: [...known.slice(0, MAX_REMEMBERED_PORTS - 1), port] });
-    } catch {
-      // A full disk costs only the port's stability.
+    } catch (error) {
+      // The proxy works anyway, but may get another port next time.
+      logIgnored("saving the proxy's port", error);
     }
     if (port === (known[0] ?? port)) return proxy;
     return {

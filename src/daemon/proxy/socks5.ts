@@ -1,4 +1,4 @@
-// The server side of RFC 1928: CONNECT, without authentication.
+// A SOCKS5 server (RFC 1928). It supports the CONNECT command, without authentication.
 import { type Socket, SocketAddress } from "node:net";
 import { splice } from "../../shared/net/splice.ts";
 import { codeOf } from "../../shared/util/errors.ts";
@@ -12,7 +12,7 @@ const ADDRESS = { ipv4: 1, name: 3, ipv6: 4 };
 const REPLY = { succeeded: 0, failure: 1, badCommand: 7, badAddressType: 8 };
 const REPLY_BY_CODE: Record<string, number> = { forbidden: 2, ENOTFOUND: 4, ECONNREFUSED: 5, ETIMEDOUT: 6 };
 
-/** Takes a paused socket. Whatever the client sent behind its request reaches the target. */
+/** Serves one client, whose socket must be paused. Bytes that it sent right after its request reach the target too. */
 export async function serveSocks(socket: Socket, open: DialTarget, onRequest: (socket: Socket) => void): Promise<void> {
   try {
     const methods = await readBytes(socket, (await readBytes(socket, 2)).readUInt8(1));
@@ -39,8 +39,8 @@ function reply(code: number): Buffer {
   return Buffer.from([SOCKS_VERSION, code, 0, ADDRESS.ipv4, 0, 0, 0, 0, 0, 0]);
 }
 
-function refuse(socket: Socket, answer: Buffer): void {
-  socket.resume().end(answer, () => socket.destroy());
+function refuse(socket: Socket, response: Buffer): void {
+  socket.resume().end(response, () => socket.destroy());
 }
 
 async function readHost(socket: Socket, type: number | undefined): Promise<string | undefined> {

@@ -11,7 +11,10 @@ export interface ConfigFile {
   path: string;
   defaultProfile: string | undefined;
   profiles: Profile[];
-  /** Throws if the profile lacks what its type needs. That is no reason to refuse the file's other profiles. */
+  /**
+   * Throws if the profile lacks a setting that its type needs. This is checked only for the profile in use, so that one
+   * incomplete profile does not block the others.
+   */
   checkUsable(profile: Profile): void;
 }
 
@@ -21,7 +24,9 @@ interface ProfileEntry {
   keys: KeyPath;
 }
 
-/** Our own file or Signadot's. Resolves to undefined if none was named and there is none in the usual place. */
+/**
+ * Reads a config file in our format or Signadot's. Resolves to undefined if none was named and the default is absent.
+ */
 export async function readConfigFile(
   named: string | undefined,
   env: NodeJS.ProcessEnv,
@@ -41,13 +46,13 @@ export async function readConfigFile(
       keys: ["local", "connections", index],
     })),
   ];
-  const places = new Map<string, KeyPath>();
+  const keyPaths = new Map<string, KeyPath>();
   for (const { name, keys } of entries) {
-    if (places.has(name)) throw file.error(keys, `there are two profiles named "${name}"`, "Rename or remove one.");
-    places.set(name, keys);
+    if (keyPaths.has(name)) throw file.error(keys, `there are two profiles named "${name}"`, "Rename or remove one.");
+    keyPaths.set(name, keys);
   }
-  if (defaultProfile !== undefined && !places.has(defaultProfile)) {
-    const hint = suggest(defaultProfile, [...places.keys()]) ?? 'Add it under "profiles".';
+  if (defaultProfile !== undefined && !keyPaths.has(defaultProfile)) {
+    const hint = suggest(defaultProfile, [...keyPaths.keys()]) ?? 'Add it under "profiles".';
     throw file.error(["defaultProfile"], `there is no profile "${defaultProfile}"`, hint);
   }
   return {
@@ -58,7 +63,7 @@ export async function readConfigFile(
       const missing = missingSetting(profile);
       if (!missing) return;
       const message = `the ${profile.type} profile "${profile.name}" needs ${missing.keys}`;
-      throw file.error(places.get(profile.name) ?? [], message, missing.hint);
+      throw file.error(keyPaths.get(profile.name) ?? [], message, missing.hint);
     },
   };
 }
@@ -75,22 +80,22 @@ function checkVersion(file: YamlFile): void {
 }
 
 function profileOf({ name, settings, keys }: ProfileEntry, file: YamlFile, env: NodeJS.ProcessEnv): Profile {
-  for (const rivals of [
+  for (const alternatives of [
     ["token", "tokenEnv", "tokenFile"],
     ["kubeconfig", "kubeConfig"],
   ] as const) {
-    const [first, second] = rivals.filter((key) => settings[key] !== undefined);
+    const [first, second] = alternatives.filter((key) => settings[key] !== undefined);
     if (second)
       throw file.error([...keys, second], `profile "${name}" has both "${first}" and "${second}"`, "Keep one.");
   }
   const { kubeConfig, kubeconfig = kubeConfig, tokenFile, caFile, ...rest } = settings;
-  const beside = (path: string): string => absolutePath(path, dirname(file.path), env);
+  const fromFileFolder = (path: string): string => absolutePath(path, dirname(file.path), env);
   return {
     name,
     ...rest,
-    ...(kubeconfig && { kubeconfig: beside(kubeconfig) }),
-    ...(tokenFile && { tokenFile: beside(tokenFile) }),
-    ...(caFile && { caFile: beside(caFile) }),
+    ...(kubeconfig && { kubeconfig: fromFileFolder(kubeconfig) }),
+    ...(tokenFile && { tokenFile: fromFileFolder(tokenFile) }),
+    ...(caFile && { caFile: fromFileFolder(caFile) }),
   };
 }
 

@@ -44,7 +44,7 @@ const Port = v.pipe(
   v.check((port) => Number.isInteger(port) && port >= 1 && port <= 65535, "must be a port from 1 to 65535"),
 );
 
-/** A list, or its only item by itself. */
+/** Accepts a list, or a single item in place of a list of one. */
 function oneOrMore(item: v.GenericSchema<string, string>): v.GenericSchema<string | string[], string[]> {
   const one = v.pipe(
     item,
@@ -85,7 +85,7 @@ const Forwards = v.pipe(
 const settings = {
   type: v.optional(v.picklist(CONNECTION_TYPES), "PortForward"),
   kubeconfig: v.optional(Text),
-  /** Signadot's spelling. */
+  /** Signadot spells `kubeconfig` this way. */
   kubeConfig: v.optional(Text),
   kubeContext: v.optional(Text),
   namespace: v.optional(Namespace),
@@ -108,11 +108,12 @@ const settings = {
 const ProfileSettings = v.strictObject(settings);
 export type ProfileSettings = v.InferOutput<typeof ProfileSettings>;
 
+/** A key of Signadot's config file that is accepted and has no effect. */
 const Unused = v.optional(v.unknown());
 
 const SignadotConnection = v.strictObject({ ...settings, cluster: Text, inbound: Unused, outbound: Unused });
 
-/** Read before the rest, since a newer file may well have keys that we do not know. */
+/** The version is checked before the rest, so that a newer file is reported as newer and not as having unknown keys. */
 export const Versioned = v.object({ version: v.optional(v.number(), CONFIG_VERSION) });
 
 export const Config = v.strictObject({

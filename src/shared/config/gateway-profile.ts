@@ -6,7 +6,10 @@ import { suggest } from "../util/suggest.ts";
 
 type ListedCluster = ClusterDirectory["clusters"][0];
 
-/** The profile with its cluster and namespace, which it may leave out where the token has only one choice. */
+/**
+ * Completes a profile that connects through a relay or an exposed agent. It may leave out the cluster and the namespace
+ * when its token allows only one.
+ */
 export function chooseClusterAndNamespace(profile: Profile, directory: ClusterDirectory, url: string): Profile {
   const cluster = clusterFor(profile, directory, url);
   const where = cluster.name ? `the cluster "${cluster.name}" at ${url}` : url;

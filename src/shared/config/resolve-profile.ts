@@ -1,3 +1,5 @@
+// This folder reads the user's config file, which holds profiles: named ways to reach a cluster. This file chooses the
+// profile for a command.
 import { readKubeconfig, selectContext } from "../kube/config/kubeconfig-files.ts";
 import type { Profile } from "../protocol/profile.ts";
 import { usageError } from "../util/errors.ts";
@@ -18,8 +20,8 @@ export interface ProfileFlags {
 }
 
 /**
- * The profile that a command works on, with the flags applied. Where no file has profiles, each kube context is one.
- * `env` is the invoking user's.
+ * Returns the profile that a command should use, with its flags applied. If no file defines profiles, each kube context
+ * serves as one. `env` is the environment of the invoking user, also under sudo.
  */
 export async function resolveProfile(flags: ProfileFlags, env: NodeJS.ProcessEnv): Promise<Profile> {
   const overrides = overridesOf(flags, env);
@@ -29,7 +31,7 @@ export async function resolveProfile(flags: ProfileFlags, env: NodeJS.ProcessEnv
   return { ...(profile ?? (await contextProfile(flags, env))), ...overrides };
 }
 
-/** The file's profiles as they are written; where it has none, the current kube context, if there is one. */
+/** Lists the config file's profiles, without the flags applied. If it has none, lists the current kube context. */
 export async function loadProfiles(flags: ProfileFlags, env: NodeJS.ProcessEnv): Promise<Profile[]> {
   const file = await readConfigFile(flags.config, env);
   if (file && file.profiles.length > 0) return file.profiles;
@@ -54,7 +56,7 @@ function overridesOf(flags: ProfileFlags, env: NodeJS.ProcessEnv): Partial<Profi
   };
 }
 
-/** Returns undefined where a kube context is to stand in. */
+/** Returns undefined if a kube context should serve as the profile. */
 function choose({ path, profiles, defaultProfile }: ConfigFile, flags: ProfileFlags): Profile | undefined {
   if (profiles.length === 0) return undefined;
   const names = profiles.map(({ name }) => name);

@@ -5,10 +5,11 @@ import { HELPER_ADDRESS, RUN_FOLDER } from "../protocol/helper/api.ts";
 import { codeOf, UserError } from "../util/errors.ts";
 import { assertOnlyRootCanWrite } from "./trusted-path.ts";
 
-// A Windows pipe needs none of the file work: it goes with its process, and only administrators may write to it.
+// On Windows the socket is a named pipe, which needs no folder or permissions: it disappears with its process, and only
+// administrators may write to it.
 const IS_FILE = process.platform !== "win32";
 
-/** Listens where only `uid` can connect. The socket is also the lock that keeps a second helper out. */
+/** Listens on a socket that only `uid` can connect to. The socket is also the lock that keeps a second helper out. */
 export async function listenAsHelper(uid: number): Promise<Server> {
   if (IS_FILE) {
     mkdirSync(RUN_FOLDER, { recursive: true, mode: 0o755 });
@@ -29,7 +30,7 @@ export function removeHelperSocket(): void {
   if (IS_FILE) rmSync(RUN_FOLDER, { recursive: true, force: true });
 }
 
-/** Another user's socket cannot be tried, and counts as running. */
+/** We may not connect to the socket of another user's helper, so such a socket counts as a running helper. */
 export async function isHelperRunning(): Promise<boolean> {
   const socket = connect(HELPER_ADDRESS);
   try {

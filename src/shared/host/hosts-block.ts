@@ -2,15 +2,16 @@ import { Host } from "hosts-etc";
 import { inLoopbackRange } from "../protocol/helper/addresses.ts";
 import type { HostLine } from "../protocol/helper/api.ts";
 
-// The text here has one character for each byte of the file, so that any encoding survives.
+// Edits devtunnel's block in the text of a hosts file. The text is read as Latin-1, one character for each byte, so
+// that the rest of the file survives in any encoding.
 
 const BEGIN = new Host("", "", { region: "devtunnel" }).makeRegionLine();
-/** Begins a block that had to end the file's last line first. */
+/** Used when the file did not end in a line break and we added one. It tells us to remove that line break again. */
 const BEGIN_AFTER_BREAK = `${BEGIN} (and the line break before it)`;
 const END = "# end region";
 const BOM = "\xef\xbb\xbf";
 
-/** The file without our block, cut where the block was. */
+/** The text of the file before and after our block. */
 interface Surroundings {
   before: string;
   after: string;
@@ -20,7 +21,10 @@ export function hasBlock(text: string): boolean {
   return withBlock(text, []).text !== text;
 }
 
-/** Replaces our block, or removes it when no line is left. Names that the rest of the file has are `taken`. */
+/**
+ * Replaces our block, or removes it when no line is left. Names that the rest of the file already has are left out, and
+ * returned as `taken`.
+ */
 export function withBlock(text: string, lines: readonly HostLine[]): { text: string; taken: string[] } {
   const bom = text.startsWith(BOM) ? BOM : "";
   const { before, after } = cutBlock(text.slice(bom.length));
@@ -37,34 +41,37 @@ export function withBlock(text: string, lines: readonly HostLine[]): { text: str
   return { text: bom + before + [begin, ...rows, END, ""].join(newline) + after, taken };
 }
 
-/** Only lines with our addresses are ours: what someone typed into the block stays, and its end may be missing. */
+/**
+ * Removes our block. Only lines with our addresses count as ours, so lines that somebody typed into the block are kept,
+ * and a missing end marker loses nothing.
+ */
 function cutBlock(text: string): Surroundings {
   let before = "";
   let after = "";
   let addedBreak = "";
-  let place: "before" | "inside" | "end" | "after" = "before";
+  let position: "before" | "inside" | "end" | "after" = "before";
   for (const line of text.split(/(?<=\n)/)) {
     const content = line.trim();
     if (content === BEGIN || content === BEGIN_AFTER_BREAK) {
-      if (place === "before" && content === BEGIN_AFTER_BREAK) addedBreak = /\r?\n$/.exec(line)?.[0] ?? "";
-      place = "inside";
-    } else if (place === "before") {
+      if (position === "before" && content === BEGIN_AFTER_BREAK) addedBreak = /\r?\n$/.exec(line)?.[0] ?? "";
+      position = "inside";
+    } else if (position === "before") {
       before += line;
-    } else if (place === "inside" && content === END) {
-      place = "end";
-    } else if (!isOurs(line, place)) {
+    } else if (position === "inside" && content === END) {
+      position = "end";
+    } else if (!isOurs(line, position)) {
       after += line;
-      if (place === "end" || content.startsWith("# region ")) place = "after";
+      if (position === "end" || content.startsWith("# region ")) position = "after";
     }
   }
   if (after === "" && before.endsWith(addedBreak)) before = before.slice(0, before.length - addedBreak.length);
   return { before, after };
 }
 
-function isOurs(line: string, place: "inside" | "end" | "after"): boolean {
-  // Spaces right after the block are the padding of a write in place that was cut short.
-  if (place === "end") return /^ +$/.test(line);
-  return place === "inside" && inLoopbackRange(line.trim().split(/\s/, 1)[0] ?? "");
+function isOurs(line: string, position: "inside" | "end" | "after"): boolean {
+  // Spaces right after the block are padding from a write in position that was interrupted.
+  if (position === "end") return /^ +$/.test(line);
+  return position === "inside" && inLoopbackRange(line.trim().split(/\s/, 1)[0] ?? "");
 }
 
 function namesIn(text: string): Set<string> {

@@ -1,4 +1,4 @@
-// Only what is safe to use: the package's `set` and `remove` rewrite the whole file, and lose lines.
+// Declares only the parts of this package that are safe to use. Its `set` and `remove` lose lines of the file.
 declare module "hosts-etc" {
   export const HOSTS: string;
   export class Host {

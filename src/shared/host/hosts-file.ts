@@ -1,11 +1,13 @@
+// This folder holds what several programs need to know about the user's machine: its hosts file, the root helper's
+// socket, and the user's own local server. This file reads and writes the hosts file safely.
 import * as fs from "node:fs";
 import { basename, dirname, join } from "node:path";
 import type { HostLine } from "../protocol/helper/api.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { withBlock } from "./hosts-block.ts";
 
-// All of this is synchronous: it keeps the gap in which another program's edit could be lost short,
-// and no signal handler runs halfway through a write.
+// All of this is synchronous. That keeps short the time in which another program's edit could be lost, and no signal
+// handler can run halfway through a write.
 
 const MAX_BYTES = 64 << 20;
 const ATTEMPTS = 10;
@@ -20,7 +22,9 @@ export function readHosts(path: string): string {
   return fs.readFileSync(path, "latin1");
 }
 
-/** Makes our block hold `lines`, or removes it when there are none. A file that is already right is not touched. */
+/**
+ * Sets our block of the file to `lines`, or removes it when there are none. A file that needs no change is not written.
+ */
 export function writeBlock(path: string, lines: readonly HostLine[]): { changed: boolean; taken: string[] } {
   try {
     const file = fs.existsSync(path) ? fs.realpathSync(path) : path;
@@ -49,7 +53,7 @@ function assertUsable(file: string, text: string): void {
     throw new UserError(`${file} is saved as UTF-16 or holds binary data.`, { hint: "Save it as UTF-8." });
   }
   fs.closeSync(fs.openSync(file, "a", 0o644));
-  // Root may write any file, but someone took these bits away on purpose.
+  // Root could write the file anyway, but somebody removed its write permissions on purpose.
   if ((fs.statSync(file).mode & 0o222) === 0) throw readOnly(file);
 }
 
@@ -57,7 +61,7 @@ function draftOf(file: string): string {
   return join(dirname(file), `.${basename(file)}.devtunnel`);
 }
 
-/** Returns false, and changes nothing, if the file no longer holds `old`. */
+/** Replaces the file's text. Returns false, and changes nothing, if another program has changed it from `old`. */
 function replace(file: string, old: string, text: string): boolean {
   const stats = fs.statSync(file);
   if (stats.nlink > 1) return overwrite(file, old, text);
@@ -68,8 +72,8 @@ function replace(file: string, old: string, text: string): boolean {
     fs.renameSync(draft, file);
     return true;
   } catch (error) {
-    // A bind mount cannot be renamed over, and a writable file may lie in a folder that is not.
-    // On a full disk, though, only a write that shrinks the file is sure to complete.
+    // Renaming fails for a bind mount, and for a writable file in a read-only folder, so write in place instead. On a
+    // full disk that is safe only if the file does not grow.
     if (codeOf(error) === "ENOSPC" && text.length > old.length) throw error;
     return overwrite(file, old, text);
   } finally {
@@ -89,7 +93,10 @@ function writeDraft(draft: string, text: string, like: fs.Stats): void {
   }
 }
 
-/** One write from the first byte that differs. Spaces blank out the old tail until it is cut off. */
+/**
+ * Writes in place, in one write that begins at the first changed byte. If the new text is shorter it is padded with
+ * spaces, so that the file is valid even if we are killed before it is truncated.
+ */
 function overwrite(file: string, old: string, text: string): boolean {
   let same = 0;
   while (same < text.length && text[same] === old[same]) same++;

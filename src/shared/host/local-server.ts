@@ -15,7 +15,7 @@ export function formatAddress({ host, port, remote }: RouteAddress): string {
 
 /** Connects to the developer's own server. A failure names the address. */
 export async function dialLocal(address: LocalAddress, timeoutMs = DIAL_MS): Promise<Socket> {
-  // Servers that bind "localhost" get one family or the other, and the hosts file may list only one.
+  // A server that binds "localhost" may get IPv4 or IPv6, and the hosts file may list only one, so try both.
   const hosts = address.host === "localhost" ? ["127.0.0.1", "::1"] : [address.host];
   let cause: unknown;
   for (const host of hosts) {
@@ -31,7 +31,7 @@ export async function dialLocal(address: LocalAddress, timeoutMs = DIAL_MS): Pro
   throw new UserError(message, { code, cause });
 }
 
-/** Refuses a host that no server can be started on, and one that leads back into the cluster, perhaps in a circle. */
+/** Refuses a host that does not resolve, and a cluster name, which could send requests round in a loop. */
 export async function assertLocal(address: RouteAddress): Promise<void> {
   const { host, port, remote } = address;
   if (remote || host === "localhost") return;
@@ -41,11 +41,13 @@ export async function assertLocal(address: RouteAddress): Promise<void> {
   });
   if (!found.some((each) => inLoopbackRange(each.address))) return;
   throw new UserError(`${formatAddress(address)} is in the cluster, not on this machine.`, {
-    hint: "Name your own server, such as localhost:8000. To answer from the cluster, use --remote.",
+    hint: "Name your own server, such as localhost:8000. For a server in the cluster, use --remote.",
   });
 }
 
-/** An address in the cluster is the agent's to check. */
+/**
+ * Whether a server accepts connections at the address. A `--remote` address counts as listening: the agent checks it.
+ */
 export async function isListening(address: RouteAddress): Promise<boolean> {
   if (address.remote) return true;
   const socket = await dialLocal(address, PROBE_MS).catch(() => undefined);

@@ -4,7 +4,10 @@ import { UserError } from "../util/errors.ts";
 
 const MAX_LINKS = 16;
 
-/** Resolves the links in `path`, and refuses to pass through a folder in which anyone but root could swap an entry. */
+/**
+ * Resolves the symbolic links in `path`. It refuses a path through a folder that anyone but root can write to, because
+ * that user could redirect the root helper's write to another file.
+ */
 export function trustedPath(path: string, links = 0): string {
   if (process.platform === "win32" || path === dirname(path)) return path;
   if (links > MAX_LINKS) throw new UserError(`${path} is behind too many links.`);

@@ -4,7 +4,7 @@ export const CONNECTION_TYPES = ["PortForward", "ControlPlaneProxy", "ProxyAddre
 
 const Text = v.optional(v.string());
 
-/** One of a profile's `forwards`. It has a target or a selector. */
+/** One entry of a profile's `forwards`. It has either a target or a selector. */
 export const DeclaredForward = v.object({
   target: Text,
   selector: Text,
@@ -15,32 +15,35 @@ export const DeclaredForward = v.object({
 });
 export type DeclaredForward = v.InferOutput<typeof DeclaredForward>;
 
-/** One way to reach one cluster. Plain JSON whose paths are absolute. `token` and `proxyAddress` may hold secrets. */
+/**
+ * A profile says how to reach one cluster. This is its form after the config file has been read: plain JSON with
+ * absolute paths, as the CLI sends it to the daemon. `token` and `proxyAddress` may hold secrets.
+ */
 export const Profile = v.object({
   name: v.string(),
   type: v.picklist(CONNECTION_TYPES),
   kubeconfig: Text,
   kubeContext: Text,
-  /** Left out: the kube context's. */
+  /** The default is the namespace of the kube context. */
   namespace: Text,
-  /** Whose names to publish. Left out: all that may be listed. */
+  /** The namespaces whose Services get names on this machine. The default is all that the user may list. */
   namespaces: v.optional(v.array(v.string())),
   agent: v.object({ namespace: Text, image: Text }),
-  /** The relay or the exposed agent. */
+  /** The URL of the relay or of the exposed agent. */
   url: Text,
-  /** Which of a relay's clusters. */
+  /** The cluster to use, if the relay serves several. */
   cluster: Text,
   token: Text,
   tokenEnv: Text,
   tokenFile: Text,
-  /** The authority that signed the certificate of `url`. */
+  /** A file with the certificate authority that signed the certificate of `url`. */
   caFile: Text,
   /** Whether the token may go unencrypted to a host that is not loopback. */
   allowPlaintext: v.optional(v.boolean()),
-  /** `[user[:password]@]host:port` of a SOCKS5 proxy. */
+  /** The SOCKS5 proxy through which `url` is reached, as `[user[:password]@]host:port`. */
   proxyAddress: Text,
   forwards: v.optional(v.array(DeclaredForward)),
-  /** The local port of the connection's own proxy. */
+  /** The local port for devtunnel's own SOCKS5 and HTTP proxy. */
   socksPort: v.optional(v.number()),
   injectKey: v.optional(v.boolean()),
   proxyPasswordEnv: Text,

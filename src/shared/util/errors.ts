@@ -1,4 +1,5 @@
-// The errors that users see, and the codes by which one failure is told from another.
+// shared/util holds small pieces that every program uses, and that know nothing of Kubernetes or the tunnel. This
+// file has the errors that users see, and the codes by which one failure is told from another.
 
 /**
  * Every code that devtunnel gives an error. Codes cross sockets and tunnels to programs of other releases, so a code is

@@ -3,8 +3,9 @@ import { createHook } from "node:async_hooks";
 const kept: object[] = [];
 
 /**
- * For a process that moves bytes through streams. When a full garbage collection finds no `process.nextTick` pending,
- * V8 forgets the shape of its entries, and after a few such the call stays four times slower. So one is kept alive.
+ * Works around a slowdown in V8 that affects processes which move many bytes through streams. If a full garbage
+ * collection happens while no `process.nextTick` callback is pending, V8 discards the hidden class of the queue's
+ * entries. After a few such collections `nextTick` stays four times slower. Keeping one entry alive prevents that.
  */
 export function keepNextTickFast(): void {
   const hook = createHook({ init: (_id, _type, _trigger, tick) => void kept.push(tick) }).enable();

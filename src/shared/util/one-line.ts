@@ -1,7 +1,7 @@
 import { stripVTControlCharacters } from "node:util";
 
-/** Another program's words, fit for one line of a terminal and without a final full stop. */
-export function oneLine(text: string, longest = 1000): string {
-  const line = stripVTControlCharacters(text.slice(0, longest)).replace(/[\p{Cc}\s]+/gu, " ");
-  return line.trim().replace(/\.$/, "") + (text.length > longest ? "…" : "");
+/** Turns another program's output into one line that is safe to print, without a final full stop. */
+export function oneLine(text: string, maxLength = 1000): string {
+  const line = stripVTControlCharacters(text.slice(0, maxLength)).replace(/[\p{Cc}\s]+/gu, " ");
+  return line.trim().replace(/\.$/, "") + (text.length > maxLength ? "…" : "");
 }

@@ -3,7 +3,7 @@ import { version } from "../../../package.json";
 
 export const VERSION: string = version;
 
-/** The path of a built program. Bundled code lies in `dist` itself; tests run this file from `src/base`. */
+/** The path of a built program. Bundled code lies in `dist` itself; tests run this file from `src`. */
 export function builtFile(
   name:
     | "cli.js"
@@ -15,6 +15,6 @@ export function builtFile(
     | "relay.cjs"
     | `extension-${string}`,
 ): string {
-  const folder = import.meta.url.endsWith(".ts") ? "../../dist/" : "./";
+  const folder = import.meta.url.endsWith(".ts") ? "../../../dist/" : "./";
   return fileURLToPath(new URL(folder + name, import.meta.url));
 }

@@ -6,7 +6,7 @@ export function log(text: string): void {
   process.stdout.write(`${new Date().toISOString()} ${text}\n`);
 }
 
-/** Runs a pod's main process, which ends if `start` fails. */
+/** Runs the main process of the agent's or the relay's pod. The process exits if `start` fails. */
 export async function runInPod(name: "agent" | "relay", start: () => Promise<void>): Promise<void> {
   keepNextTickFast();
   try {

@@ -1,12 +1,15 @@
+// Remote procedure calls over a byte stream. All of devtunnel's processes talk to each other with these.
+
 import type { Duplex } from "node:stream";
 import * as v from "valibot";
+import { ignoreError, logIgnored } from "./debug-log.ts";
 import { codeOf, type ErrorCode, hintOf, isErrorCode, messageOf, UserError } from "./errors.ts";
 
-/** The calls that one side answers. Unknown fields are dropped, so a newer peer may add some. */
+/** The calls that one side serves, each with its schemas. Unknown fields are dropped, so a newer peer may add some. */
 export type Api = Record<string, { params: v.GenericSchema; result: v.GenericSchema }>;
 
 export interface CallContext {
-  /** Aborts when the caller has gone. */
+  /** Aborts when the connection to the caller closes. */
   signal: AbortSignal;
   progress(text: string): void;
 }
@@ -21,19 +24,19 @@ export interface Call {
   params: unknown;
 }
 
-/** The error for a value that does not fit its schema. `place` is the path of the field, if it is in one. */
-type ValidationErrorFactory = (place: string | null, why: string) => UserError;
+/** Makes the error for a value that does not fit its schema. `path` names the field, or is null for the whole value. */
+type ValidationErrorFactory = (path: string | null, why: string) => UserError;
 
 interface PeerOptions<Local extends Api, Remote extends Api> {
   serves: Local;
   handlers: Handlers<Local>;
   calls: Remote;
-  /** Who is at the other end, for messages: "the agent". */
+  /** Names the other end in error messages, as in "the agent". */
   name: string;
   maxMessageBytes?: number;
 }
 
-/** The params or result of a call that has none. */
+/** The schema for a call that has no parameters or no result. */
 export const Nothing = v.object({});
 
 const Message = v.object({
@@ -58,7 +61,10 @@ const DEFAULT_MAX_MESSAGE_BYTES = 16 << 20;
 const MAX_OPEN_CALLS = 4096;
 const NEWLINE = 10;
 
-/** Calls in both directions over one byte stream, as lines of JSON. A malformed or oversized line ends the stream. */
+/**
+ * One end of a connection on which both sides can make calls. Each message is a line of JSON. A malformed or oversized
+ * line closes the stream.
+ */
 export class Peer<Local extends Api, Remote extends Api> {
   readonly closed: Promise<void>;
   readonly #stream: Duplex;
@@ -75,7 +81,7 @@ export class Peer<Local extends Api, Remote extends Api> {
     this.#options = options;
     this.closed = new Promise((resolve) => this.#gone.signal.addEventListener("abort", () => resolve()));
     stream.on("data", (chunk: Buffer) => this.#read(chunk));
-    stream.on("error", () => {});
+    stream.on("error", ignoreError(`talking to ${options.name}`));
     stream.on("end", () => this.close());
     stream.on("close", () => this.close());
     stream.resume();
@@ -95,7 +101,7 @@ export class Peer<Local extends Api, Remote extends Api> {
       this.#send({ id, method, params });
     });
     const { result: schema } = this.#options.calls[method] as Remote[M];
-    return validate(schema, result, invalid(`The answer of ${this.#options.name} to ${method}`));
+    return validate(schema, result, invalid(`The response of ${this.#options.name} to ${method}`));
   }
 
   /** Sends what has been written, then ends the stream. */
@@ -117,7 +123,7 @@ export class Peer<Local extends Api, Remote extends Api> {
 
   #send(message: Message): void {
     if (this.#gone.signal.aborted) return;
-    // A peer that asks and never reads would otherwise fill our memory.
+    // A peer that makes calls and never reads the responses would otherwise fill our memory.
     if (this.#stream.writableLength > DEFAULT_MAX_MESSAGE_BYTES) this.#stream.destroy();
     else this.#stream.write(`${JSON.stringify(message)}\n`);
   }
@@ -142,6 +148,8 @@ export class Peer<Local extends Api, Remote extends Api> {
     try {
       message = v.parse(Message, JSON.parse(line));
     } catch {
+      // The parser's own message may quote the line, which can hold a secret.
+      logIgnored(`reading from ${this.#options.name}`, "It sent a malformed message.");
       this.#stream.destroy();
       return;
     }
@@ -182,24 +190,24 @@ export function dispatch<A extends Api>(
   handlers: Handlers<A>,
   { method, params }: Call,
   context: CallContext,
-  complaint: ValidationErrorFactory = invalid(`The call ${method}`),
+  makeError: ValidationErrorFactory = invalid(`The call ${method}`),
 ): unknown {
   if (!Object.hasOwn(api, method)) throw new UserError(`Unknown call "${method}".`, { code: "unknown-call" });
   const name = method as keyof A;
-  return handlers[name](validate((api[name] as A[typeof name]).params, params, complaint), context);
+  return handlers[name](validate((api[name] as A[typeof name]).params, params, makeError), context);
 }
 
 function validate<S extends v.GenericSchema>(
   schema: S,
   value: unknown,
-  complaint: ValidationErrorFactory,
+  makeError: ValidationErrorFactory,
 ): v.InferOutput<S> {
   const parsed = v.safeParse(schema, value);
   if (parsed.success) return parsed.output;
-  throw complaint(v.getDotPath(parsed.issues[0]), parsed.issues[0].message);
+  throw makeError(v.getDotPath(parsed.issues[0]), parsed.issues[0].message);
 }
 
 function invalid(what: string): ValidationErrorFactory {
-  return (place, why) =>
-    new UserError(`${what} is invalid at ${place ?? "its top"}: ${why}`, { code: "invalid-message" });
+  return (path, why) =>
+    new UserError(`${what} is invalid at ${path ?? "its top"}: ${why}`, { code: "invalid-message" });
 }

@@ -1,6 +1,6 @@
 /**
- * Runs `work` one call at a time. Each call settles with a run that began after it was made, and all calls made
- * during one run share the next.
+ * Returns a function that runs `work`, never twice at the same time. Each call settles with a run that began after the
+ * call was made, and all calls made during one run share the next run.
  */
 export function serial(work: () => Promise<void>): () => Promise<void> {
   let last: Promise<void> = Promise.resolve();
@@ -19,7 +19,7 @@ export function serial(work: () => Promise<void>): () => Promise<void> {
 
 type Queue = <T>(work: () => Promise<T>) => Promise<T>;
 
-/** Runs each piece of work once the one before it has settled, however that ended. */
+/** Returns a queue that runs each piece of work after the previous one has settled. Each caller gets its own error. */
 export function queue(): Queue {
   let last: Promise<unknown> = Promise.resolve();
   return (work) => {

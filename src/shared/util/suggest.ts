@@ -2,18 +2,18 @@ import { distance } from "fastest-levenshtein";
 
 const MAX_LISTED = 8;
 
-/** The choice that `typed` is most likely a misspelling of. */
+/** Returns the choice that `typed` is most likely a misspelling of, if any is close enough. */
 export function nearest(typed: string, choices: readonly string[]): string | undefined {
   let best: string | undefined;
-  let least = Math.max(2, Math.floor(typed.length / 3)) + 1;
+  let fewestEdits = Math.max(2, Math.floor(typed.length / 3)) + 1;
   for (const choice of choices) {
     const edits = distance(typed.toLowerCase(), choice.toLowerCase());
-    if (edits < least) [best, least] = [choice, edits];
+    if (edits < fewestEdits) [best, fewestEdits] = [choice, edits];
   }
   return best;
 }
 
-/** A hint that names the nearest choice, or else the first few. */
+/** Returns a hint that names the nearest choice, or else lists the first few choices. */
 export function suggest(typed: string, choices: readonly string[]): string | undefined {
   const guess = nearest(typed, choices);
   if (guess !== undefined) return `Did you mean "${guess}"?`;

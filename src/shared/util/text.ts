@@ -1,14 +1,14 @@
-/** In double quotes, with nothing left that a terminal would act on. */
+/** Puts the text in double quotes, and escapes every character that a terminal would act on. */
 export function quoted(text: string): string {
   return JSON.stringify(text).replace(/[\p{Cc}\p{Cf}]/gu, (char) => `\\u{${char.codePointAt(0)?.toString(16)}}`);
 }
 
-/** The source of a regular expression that matches just `text`, in JavaScript and in RE2. */
+/** Escapes `text` so that a regular expression matches it literally, both in JavaScript and in RE2. */
 export function escapeRegExp(text: string): string {
   return text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
 }
 
-/** Whether a whole text is one of `patterns`, in which `*` stands for any text. */
+/** Returns a test for whether a whole text matches one of `patterns`, in which `*` stands for any text. */
 export function wildcardMatcher(patterns: string[], { ignoreCase = false } = {}): (text: string) => boolean {
   const sources = patterns.map((pattern) => pattern.split(/\*+/).map(escapeRegExp).join(".*"));
   const expression = new RegExp(`^(?:${sources.join("|")})$`, ignoreCase ? "is" : "s");

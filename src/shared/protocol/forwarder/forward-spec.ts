@@ -1,3 +1,4 @@
+// What one `devtunnel forward` should do, and the parsing of its arguments, which are those of `kubectl port-forward`.
 import { isIP } from "node:net";
 import * as v from "valibot";
 import type { LabelQuery } from "../../kube/cluster.ts";
@@ -6,7 +7,7 @@ import { usageError } from "../../util/errors.ts";
 import { suggest } from "../../util/suggest.ts";
 import { quoted } from "../../util/text.ts";
 
-/** Each kind that has pods, with its API group and the other names that kubectl knows it by. */
+/** The kinds that can be forwarded to, each with its API group and kubectl's short name for it. */
 const KINDS = {
   pod: { group: "", short: "po" },
   service: { group: "", short: "svc" },
@@ -21,7 +22,7 @@ type Kind = keyof typeof KINDS;
 const KIND_NAMES = Object.keys(KINDS) as Kind[];
 
 const PortSpec = v.object({
-  /** 0 is any free port. Left out: the number that `remote` has, or stands for. */
+  /** 0 means any free port. If it is left out, the local port has the same number as the remote one. */
   local: v.optional(v.number()),
   remote: v.union([v.number(), v.string()]),
 });
@@ -33,12 +34,11 @@ const ForwardTarget = v.union([
 ]);
 type ForwardTarget = v.InferOutput<typeof ForwardTarget>;
 
-/** One `forward` command. */
 export const ForwardSpec = v.object({
   namespace: v.string(),
   subject: ForwardTarget,
   ports: v.array(PortSpec),
-  /** IP addresses, and `localhost`. */
+  /** The local addresses to listen on. Each is an IP address or `localhost`. */
   addresses: v.array(v.string()),
   /** How long to wait for a pod at the start. */
   podTimeoutMs: v.number(),
@@ -46,7 +46,7 @@ export const ForwardSpec = v.object({
 export type ForwardSpec = v.InferOutput<typeof ForwardSpec>;
 
 export interface ForwardArguments {
-  /** TYPE/NAME, unless there is a selector, and then the ports. */
+  /** The positional arguments: TYPE/NAME (unless there is a selector), followed by the ports. */
   words: readonly string[];
   selector?: string | undefined;
   address?: readonly string[] | undefined;
@@ -54,7 +54,7 @@ export interface ForwardArguments {
 }
 
 const MAX_PORTS = 100;
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
+const MAX_TIMER_MS = 2 ** 31 - 1;
 const UNIT_MS: Record<string, number> = { h: 3_600_000, m: 60_000, s: 1000, ms: 1, us: 1e-3, µs: 1e-3, ns: 1e-6 };
 const EXAMPLE = "For example: devtunnel forward svc/web 8080:80";
 
@@ -64,7 +64,7 @@ export function parseForwardSpec(given: ForwardArguments): Omit<ForwardSpec, "na
   if (selector !== undefined && words[0]?.includes("/")) {
     throw usageError(`Both ${quoted(words[0])} and a selector say where to forward to.`, "Leave one of them out.");
   }
-  if (ports.length === 0) throw usageError("A forward needs TYPE/NAME, or a selector, and at least one port.", EXAMPLE);
+  if (ports.length === 0) throw usageError("A forward needs TYPE/NAME, or a selector, and at min one port.", EXAMPLE);
   if (ports.length > MAX_PORTS) throw usageError(`A forward has at most ${MAX_PORTS} ports.`);
   return {
     subject:
@@ -89,7 +89,7 @@ export function parseForwardTarget(text: string): ForwardTarget {
   return { kind, name };
 }
 
-/** As a user would type it. */
+/** Formats the target as a user would type it. */
 export function formatForwardTarget({ kind, name }: ForwardTarget): string {
   return kind === "selector" ? `-l ${name}` : `${kind}/${name}`;
 }
@@ -99,13 +99,13 @@ function parsePort(text: string): PortSpec {
   if (!remote || (local && local !== remote && !/^\d+$/.test(local))) {
     throw usageError(`${quoted(text)} is not a port to forward.`, "Write it as 80, 8080:80, 8080:http or :80.");
   }
-  const order = { remote: /^\d+$/.test(remote) ? portNumber(remote, 1) : remote };
-  return local === undefined || local === remote ? order : { ...order, local: portNumber(local, 0) };
+  const spec = { remote: /^\d+$/.test(remote) ? portNumber(remote, 1) : remote };
+  return local === undefined || local === remote ? spec : { ...spec, local: portNumber(local, 0) };
 }
 
-function portNumber(digits: string, least: number): number {
+function portNumber(digits: string, min: number): number {
   const port = Number(digits);
-  if (port < least || port > 65535) throw usageError(`${digits} is not a port: ports go from 1 to 65535.`);
+  if (port < min || port > 65535) throw usageError(`${digits} is not a port: ports go from 1 to 65535.`);
   return port;
 }
 
@@ -116,11 +116,11 @@ function parseAddresses(lists: readonly string[]): string[] {
   throw usageError(`${quoted(wrong)} is not an address to listen on.`, "Give IP addresses, or localhost.");
 }
 
-/** Go's durations, such as `1m30s`. */
+/** Parses a duration in Go's format, such as `1m30s`. */
 function parseTimeout(text: string): number {
   const parts = [...text.matchAll(/(\d+\.?\d*|\.\d+)(h|ms|m|s|us|µs|ns)/gy)];
   const ms = parts.reduce((sum, [, count, unit = ""]) => sum + Number(count) * (UNIT_MS[unit] ?? 0), 0);
-  if (ms > 0 && parts.map(([part]) => part).join("") === text) return Math.min(ms, LONGEST_TIMER_MS);
+  if (ms > 0 && parts.map(([part]) => part).join("") === text) return Math.min(ms, MAX_TIMER_MS);
   throw usageError(`${quoted(text)} is not a time to wait for a pod.`, "Give one above zero, such as 5s, 2m or 1h.");
 }
 
@@ -133,7 +133,7 @@ const EQUALITY = new RegExp(String.raw`^(${KEY})\s*(!=|==?)\s*(${VALUE})$`, "i")
 const MEMBERSHIP = new RegExp(String.raw`^(${KEY})\s+(in|notin)\s*\(([\w.,\s-]*)\)$`, "i");
 const COMMA_OUTSIDE_BRACKETS = /,(?![^(]*\))/;
 
-/** Reads what kubectl's `-l` takes. */
+/** Parses a label selector in the syntax of kubectl's `-l`. */
 export function parseSelector(text: string): LabelSelector {
   const matchExpressions = text.split(COMMA_OUTSIDE_BRACKETS).map((part) => {
     const requirement = parseRequirement(part.trim());
@@ -152,7 +152,9 @@ function parseRequirement(text: string): Requirement | undefined {
   return { key, operator: /^(!=|notin)$/i.test(sign) ? "NotIn" : "In", values };
 }
 
-/** A query for all that the selector matches. It may find more, since a query cannot say "not". */
+/**
+ * A query that finds every object that the selector matches. It may find more, because a query cannot express "not".
+ */
 export function labelQueryFor({ matchLabels, matchExpressions }: LabelSelector): LabelQuery {
   const required = matchExpressions.flatMap(({ key, operator, values }): [string, string[] | true][] => {
     if (operator === "In") return [[key, values]];

@@ -4,7 +4,7 @@ import type { Api } from "../../util/rpc.ts";
 import { DetachedForward } from "./api.ts";
 import { ForwardSpec } from "./forward-spec.ts";
 
-/** It holds secrets, so it travels over a pipe and never as arguments. */
+/** What a new forwarder should do. It contains credentials, so it is sent over a pipe and never as arguments. */
 export const ForwarderLaunch = v.object({
   target: KubeTarget,
   credential: v.optional(KubeCredential),
@@ -19,6 +19,8 @@ export const ForwarderLaunchResult = v.object({ forwards: v.array(DetachedForwar
 export type ForwarderLaunchResult = v.InferOutput<typeof ForwarderLaunchResult>;
 
 export const FORWARDER_LAUNCH_API = {
-  /** Answers once each forward listens or has failed. If none listens, or the caller goes first, the process ends. */
+  /**
+   * Responds once each forward listens or has failed. The process exits if all failed, or if the caller hangs up first.
+   */
   start: { params: ForwarderLaunch, result: ForwarderLaunchResult },
 } satisfies Api;

@@ -1,22 +1,22 @@
 import { isIPv4 } from "node:net";
 
-/** Every address that devtunnel uses. The lower half is for names, the upper half for markers. */
+/** The loopback addresses that devtunnel uses. The lower half is for cluster names, and the upper half for markers. */
 export const LOOPBACK_RANGE = "127.77.0.0/16";
 
-/** Where the daemon's one listener is, when a firewall redirects to it. */
+/** The address of the daemon's single listener, when a firewall redirects connections to it. */
 export const LISTENER_ADDRESS = "127.77.0.1";
 
 /**
- * Node cannot ask a redirected socket where it was headed. So the firewall also rewrites its source,
- * to a marker: an address that stands for one address and port.
+ * Node cannot ask a redirected socket for its original destination. So the firewall also rewrites the connection's
+ * source to a marker, which is an address from this range that stands for one destination address and port.
  */
 export const MARKER_RANGE = "127.77.128.0/17";
 
-/** Last bytes of 0 and 255 are left out, since some programs take them for a network or a broadcast. */
+/** Addresses that end in .0 and .255 are not used, since some programs take them for a network or a broadcast. */
 const PER_BLOCK = 254;
 export const ADDRESSES_PER_HALF = 128 * PER_BLOCK;
 
-/** The address at `index`, counted around the lower half. */
+/** The address for a name with this index. The index wraps around at the end of the lower half. */
 export function nameAddress(index: number): string {
   return addressAt(index % ADDRESSES_PER_HALF);
 }

@@ -1,15 +1,17 @@
+// The calls that the daemon makes on the root helper. The helper does not trust the daemon, so these schemas are also
+// its checks: only loopback addresses of our range and valid DNS names get through.
 import * as v from "valibot";
 import { Nothing } from "../../util/rpc.ts";
 import { ADDRESSES_PER_HALF, isMarker, isNameAddress } from "./addresses.ts";
 
-/** Exists from a helper's start until it has undone everything, so one without a helper means a crash. */
+/** The folder of the helper's socket. The helper removes it last, so finding it without a helper means a crash. */
 export const RUN_FOLDER = process.platform === "linux" ? "/run/devtunnel" : "/var/run/devtunnel";
 export const HELPER_ADDRESS =
   process.platform === "win32" ? String.raw`\\.\pipe\devtunnel-helper` : `${RUN_FOLDER}/helper.sock`;
 
 export const MAX_ADDRESSES = 10_000;
 export const MAX_PORTS = 30_000;
-/** Each takes a file descriptor. */
+/** Listeners are limited because each one takes a file descriptor. */
 export const MAX_LISTENERS = 4096;
 /** Windows reads no more than nine names on a line, and BSD no more than 1,024 bytes. */
 const MAX_NAMES_PER_LINE = 4;
@@ -38,7 +40,7 @@ const HostLine = v.object({
 });
 export type HostLine = v.InferOutput<typeof HostLine>;
 
-/** Without a port, it stands for every TCP port of the address that no earlier one has. */
+/** A redirect without a port covers every TCP port of the address that no earlier redirect names. */
 const Redirect = v.object({
   address: Address,
   port: v.optional(Port),
@@ -46,20 +48,21 @@ const Redirect = v.object({
 });
 export type Redirect = v.InferOutput<typeof Redirect>;
 
-/** A port that only root may bind, passed on to the port `to` of the same address. */
+/** A port that only root may bind. Its connections are relayed to the port `to` of the same address. */
 const LowPortRelay = v.object({ address: Address, port: Port, to: Port });
 export type LowPortRelay = v.InferOutput<typeof LowPortRelay>;
 
 const LowPortFailure = v.object({ address: v.string(), port: v.number(), code: v.string() });
 export type LowPortFailure = v.InferOutput<typeof LowPortFailure>;
 
-/** All but `state` and `claim` are for the connection that has claimed. Each list replaces the last one. */
+/** Only the client that has called `claim` may make calls other than `state`. Each list replaces the previous one. */
 export const HELPER_API = {
   state: {
     params: Nothing,
     result: v.object({ uid: v.number(), claimed: v.boolean(), stopping: v.optional(v.boolean()) }),
   },
   claim: { params: Nothing, result: v.object({ firewall: v.optional(v.string()) }) },
+  /** Loads the firewall rules. `gatePort` is the port of the daemon's listener. */
   redirect: {
     params: v.object({ gatePort: Port, redirects: v.pipe(v.array(Redirect), v.maxLength(ADDRESSES_PER_HALF)) }),
     result: Nothing,
@@ -73,7 +76,7 @@ export const HELPER_API = {
     params: v.object({ lines: v.pipe(v.array(HostLine), v.maxLength(MAX_ADDRESSES)) }),
     result: v.object({ taken: v.array(v.string()) }),
   },
-  /** Answers once all is undone. The connection then ends with the helper's process. */
+  /** Responds once every change is undone. The helper then exits, which closes the connection. */
   release: { params: Nothing, result: Nothing },
 };
 

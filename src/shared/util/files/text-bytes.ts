@@ -1,6 +1,6 @@
 import { usageError } from "../errors.ts";
 
-/** UTF-8 or UTF-16 as text with `\n` line ends and no byte-order mark. Bytes of any other encoding become U+FFFD. */
+/** Decodes UTF-8 or UTF-16 to text with `\n` line ends and no byte-order mark. Invalid bytes become U+FFFD. */
 export function decodeText(bytes: Uint8Array, fileName: string): string {
   const text = new TextDecoder(encodingOf(bytes)).decode(bytes);
   if (text.includes("\0")) throw usageError(`${fileName} is not text in UTF-8 or UTF-16.`, "Save it as UTF-8.");
@@ -9,7 +9,7 @@ export function decodeText(bytes: Uint8Array, fileName: string): string {
     .replace(/^\uFEFF+/gm, "");
 }
 
-/** Without a byte-order mark, UTF-16 shows by the zero byte of its first character. */
+/** UTF-16 without a byte-order mark is recognised by the zero byte in its first character. */
 function encodingOf([first, second]: Uint8Array): string {
   if ((first === 0xff && second === 0xfe) || second === 0) return "utf-16le";
   return (first === 0xfe && second === 0xff) || first === 0 ? "utf-16be" : "utf-8";

@@ -5,14 +5,11 @@ import { decodeText } from "./text-bytes.ts";
 
 const READ_FAILURES: Record<string, string> = { EISDIR: "it is a folder", EACCES: "permission denied" };
 
-/**
- * The text of a UTF-8 or UTF-16 file, with `\n` line ends and no byte-order mark; undefined if there is no such file.
- * Bytes of any other encoding become U+FFFD.
- */
+/** Reads a text file as `decodeText` does. Resolves to undefined if there is no such file. */
 export async function readTextFile(path: string, maxBytes: number): Promise<string | undefined> {
   let bytes: Buffer;
   try {
-    // A pipe or a device has no size to ask for, so the read itself is bounded.
+    // A pipe or a device has no size that could be checked first, so the read itself is limited.
     bytes = await buffer(createReadStream(path, { end: maxBytes }));
   } catch (error) {
     const code = codeOf(error) ?? "";
@@ -31,7 +28,7 @@ const REASONS: Record<string, string> = {
   ENOSPC: "the disk is full",
 };
 
-/** `what` goes on from "Cannot write". A UserError stays as it is. */
+/** Makes the error for a failed write. `what` completes "Cannot write". A UserError is returned unchanged. */
 export function writeFailure(what: string, cause: unknown, hint?: string): UserError {
   if (cause instanceof UserError) return cause;
   return new UserError(`Cannot write ${what}: ${REASONS[codeOf(cause) ?? ""] ?? messageOf(cause)}.`, { hint, cause });

@@ -5,13 +5,15 @@ export function homeOf(env: NodeJS.ProcessEnv): string {
   return env.HOME || env.USERPROFILE || homedir();
 }
 
-/** The XDG specification has a relative `XDG_CONFIG_HOME` ignored. */
+/** A relative `XDG_CONFIG_HOME` is ignored, as the XDG specification requires. */
 export function defaultConfigPath(env: NodeJS.ProcessEnv): string {
   const { XDG_CONFIG_HOME: folder = "" } = env;
   return join(isAbsolute(folder) ? folder : join(homeOf(env), ".config"), "devtunnel", "config.yaml");
 }
 
-/** Expands a leading `~`, which no shell does inside a file or after `--flag=`. */
+/**
+ * Resolves `path` against `folder`. It expands a leading `~`, which a shell does not do in a file or after `--flag=`.
+ */
 export function absolutePath(path: string, folder: string, env: NodeJS.ProcessEnv): string {
   return /^~([/\\]|$)/.test(path) ? join(homeOf(env), path.slice(1)) : resolve(folder, path);
 }

@@ -1,3 +1,4 @@
+// Turns the issues that valibot finds in a user's file into coerced values or into messages that a person can act on.
 import type * as v from "valibot";
 import { suggest } from "../suggest.ts";
 
@@ -10,7 +11,7 @@ interface Explanation {
   hint?: string | undefined;
 }
 
-/** The parts of valibot's schemas that lead to others, or list choices. */
+/** The fields of a valibot schema that lead to nested schemas, or that list its choices. */
 interface SchemaShape {
   type: string;
   wrapped?: SchemaShape;
@@ -18,7 +19,7 @@ interface SchemaShape {
   item?: SchemaShape;
   value?: SchemaShape;
   options?: unknown[];
-  /** Of a value with several forms. */
+  /** Returns the schema of a value that can have several forms. */
   getter?(input: unknown): SchemaShape;
 }
 
@@ -47,17 +48,17 @@ export function isUnknownKey(issue: Issue): boolean {
 }
 
 /**
- * Where the writer's meaning is plain, changes the validated value in place and returns true: a key without a value,
- * a quoted number, a number for a name, a choice in another case. `source` gives the value as it was typed.
+ * Fixes the value in step and returns true if its meaning is clear. That covers a key without a value, a quoted
+ * number, a number in step of a name, and a choice in the wrong case. `source` returns the value as it was typed.
  */
 export function coerceValue(issue: Issue, schema: SchemaShape, source: () => string | undefined): boolean {
-  const place = issue.path?.at(-1);
-  if (issue.kind !== "schema" || place?.origin !== "value") return false;
-  const holder = place.input as Record<string, unknown>;
-  const key = String(place.key);
-  // A value that a schema has already transformed is not the file's to change.
+  const step = issue.path?.at(-1);
+  if (issue.kind !== "schema" || step?.origin !== "value") return false;
+  const holder = step.input as Record<string, unknown>;
+  const key = String(step.key);
+  // If a schema has already transformed the value, the issue is not about what the file says, so leave it.
   if (holder[key] !== issue.input) return false;
-  if (issue.input === null && place.type === "object") {
+  if (issue.input === null && step.type === "object") {
     const shape = shapeAt(schema, keysOf(issue).slice(0, -1));
     if (shape?.entries) return delete holder[key];
   }
@@ -78,7 +79,7 @@ function coercedValue(issue: Issue, schema: SchemaShape, source: () => string | 
   return undefined;
 }
 
-/** Never repeats a value other than a choice, since it might be a secret. */
+/** Describes an issue for the user. It quotes a value only if that is a choice, since any other might be a secret. */
 export function explainIssue(issue: Issue, schema: SchemaShape): Explanation {
   const keys = keysOf(issue);
   const [parent, key] = [keys.slice(0, -1), String(keys.at(-1))];
@@ -102,7 +103,7 @@ export function explainIssue(issue: Issue, schema: SchemaShape): Explanation {
   };
 }
 
-/** valibot takes a list for a mapping with the keys 0, 1 and so on, so such a list is looked for first. */
+/** Finds a list where a mapping is expected. valibot would accept it as a mapping with the keys 0, 1 and so on. */
 export function listForMapping(schema: SchemaShape, value: unknown, keys: KeyPath = []): Explanation | undefined {
   const shape = shapeAt(schema, keys);
   if (typeof value !== "object" || value === null || !(shape?.entries ?? shape?.value ?? shape?.item)) return undefined;

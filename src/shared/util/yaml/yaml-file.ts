@@ -1,3 +1,5 @@
+// Reads the YAML files that users write. It tolerates common slips whose meaning is clear, and its errors name the file
+// and the line.
 import * as v from "valibot";
 import { isAlias, isMap, isNode, isScalar, isSeq, type Node, type Pair, type YAMLMap } from "yaml";
 import { type UserError, usageError } from "../errors.ts";
@@ -11,7 +13,7 @@ interface YamlFileOptions extends SyntaxOptions {
 
 const MAX_BYTES = 1 << 20;
 
-/** Reads YAML as people save it. Resolves to undefined if there is no such file. */
+/** Resolves to undefined if there is no such file. */
 export async function readYamlFile(path: string, options: YamlFileOptions = {}): Promise<YamlFile | undefined> {
   const text = await readTextFile(path, options.maxBytes ?? MAX_BYTES);
   if (text === undefined) return undefined;
@@ -32,17 +34,19 @@ export class YamlFile {
     this.#yaml = yaml;
   }
 
-  /** Validates the file, where an empty one counts as `{}`. Values whose meaning is plain are mended first. */
+  /**
+   * Validates the file. An empty file counts as `{}`, and values whose meaning is clear are coerced to the right type.
+   */
   parse<S extends v.GenericSchema>(schema: S): v.InferOutput<S> {
     const value = structuredClone(this.#yaml.value) ?? {};
     const list = listForMapping(schema, value);
     if (list) throw this.error(list.keys, list.message);
-    // One mend can uncover the next, since a value's checks run only once its type is right.
+    // Coercing one value can reveal another issue, because a value's checks run only once its type is right.
     for (;;) {
       const result = v.safeParse(schema, value);
       if (result.success) return result.output;
-      const mended = result.issues.filter((issue) => coerceValue(issue, schema, () => this.#sourceAt(keysOf(issue))));
-      if (mended.length > 0) continue;
+      const coerced = result.issues.filter((issue) => coerceValue(issue, schema, () => this.#sourceAt(keysOf(issue))));
+      if (coerced.length > 0) continue;
       // A misspelt key is often the cause of the other issues.
       const issue = result.issues.find(isUnknownKey) ?? result.issues[0];
       const { keys, message, hint } = explainIssue(issue, schema);
@@ -50,12 +54,14 @@ export class YamlFile {
     }
   }
 
-  /** The same file with other data of the same layout, such as a template's after its expansion. */
+  /**
+   * Returns this file with other data in the same layout, such as a template after its variables have been filled in.
+   */
   withValue(value: unknown): YamlFile {
     return new YamlFile(this.path, { ...this.#yaml, value });
   }
 
-  /** A usage error that names this file, and the line of `keys` or of as much of it as exists. */
+  /** Makes a usage error that names this file and the line of `keys`, or of the nearest parent key that exists. */
   error(keys: KeyPath, message: string, hint?: string): UserError {
     const { label } = this.#find(keys);
     return errorAt(this.path, label ? this.#yaml.lineOf(label) : 1, message, hint);

@@ -8,7 +8,7 @@ const MAX_TOKENS = 250_000;
 const TAB_WIDTHS = [2, 4, 8];
 
 export interface SyntaxOptions {
-  /** As kubectl reads: of a repeated key the last counts, and of several documents the first. */
+  /** Read as kubectl does: the last of repeated keys counts, and so does the first of several documents. */
   lenient?: boolean;
 }
 
@@ -29,7 +29,7 @@ export class YamlSyntaxError extends Error {
   }
 }
 
-/** Tabs may indent, as long as every usual tab width that makes sense of the text makes the same sense. */
+/** Parses YAML. Tabs are accepted as indentation if every usual tab width that parses gives the same value. */
 export function parseYaml(source: string, options: SyntaxOptions): ParsedYaml {
   const text = withoutPasteMarks(source);
   const tabbedLine = text.split("\n").findIndex((line) => /^ *\t\s*[^\s#]/.test(line)) + 1;
@@ -44,7 +44,7 @@ export function parseYaml(source: string, options: SyntaxOptions): ParsedYaml {
   throw new YamlSyntaxError(tabbedLine, "the meaning depends on how wide a tab is", "Indent with spaces only.");
 }
 
-/** Copying from a web page or a chat leaves code fences, and no-break spaces around keys. Lines keep their numbers. */
+/** Removes the code fences and no-break spaces that copying from a web page or a chat leaves. Line numbers are kept. */
 function withoutPasteMarks(text: string): string {
   return text
     .replace(/^```\w*$/gm, "")
@@ -60,7 +60,7 @@ function attempt(text: string, options: SyntaxOptions): ParsedYaml | YamlSyntaxE
   try {
     return parse(text, options);
   } catch (error) {
-    // Aliases that expand too far, and merges of what is no mapping, show only when the value is built.
+    // Aliases that expand too far, and merges of a value that is not a mapping, fail only when the value is built.
     return error instanceof YamlSyntaxError ? error : new YamlSyntaxError(1, messageOf(error));
   }
 }
@@ -91,7 +91,10 @@ function parse(text: string, { lenient = false }: SyntaxOptions): ParsedYaml {
   return { document, value: document.toJS({ maxAliasCount: MAX_ALIASES + 1 }), lineOf };
 }
 
-/** Checks the limits as it goes, since composing recurses. */
+/**
+ * Checks the limits while it tokenises, because the library composes recursively and deep nesting would overflow the
+ * stack.
+ */
 function* tokensOf(text: string, lines: LineCounter): Generator<CST.Token> {
   const parser = new Parser(lines.addNewLine);
   lines.addNewLine(0);
@@ -103,7 +106,7 @@ function* tokensOf(text: string, lines: LineCounter): Generator<CST.Token> {
       if (token.type === "error") return;
     }
     const line = lines.lineStarts.length;
-    // The stack also holds the document and the scalar at hand.
+    // The parser's stack also holds the document and the current scalar.
     if (parser.stack.length > MAX_DEPTH + 2)
       throw new YamlSyntaxError(line, `nested more than ${MAX_DEPTH} levels deep`);
     if (++count > MAX_TOKENS) throw new YamlSyntaxError(line, `more than ${MAX_TOKENS} YAML tokens`);
