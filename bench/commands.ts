@@ -18,7 +18,7 @@ import {
   whileConnected,
 } from "./programs.ts";
 import { medianOf, type Report } from "./report.ts";
-import { applyAll } from "./stage.ts";
+import { applyAll } from "./workloads.ts";
 
 /** Lets kube-proxy's once-a-second sync come to rest, as it would have before a person's next command. */
 const REST_MS = 3000;

@@ -1,13 +1,14 @@
-// Runs on the lab's first laptop; bench/run puts it there.
+// The benchmark of speed, memory and recovery times. bench/run bundles it, and runs it on the lab's first laptop.
 import { cpus, loadavg, release, totalmem } from "node:os";
 import { parseArgs } from "node:util";
 import { agentMemory, unkeyed } from "./agent.ts";
 import { commands, manyServices } from "./commands.ts";
 import { recording } from "./recording.ts";
+import { readMeasurements, recoveryTable } from "./recovery.ts";
 import { Report } from "./report.ts";
 import { soak } from "./soak.ts";
-import { createStage, removeStage } from "./stage.ts";
 import { tunnel } from "./tunnel.ts";
+import { createWorkloads, removeWorkloads } from "./workloads.ts";
 
 const PARTS: Record<string, (report: Report) => Promise<void>> = {
   memory: agentMemory,
@@ -20,15 +21,23 @@ const PARTS: Record<string, (report: Report) => Promise<void>> = {
   soak,
 };
 
+/** The fault suite measures this part, outside the laptop. bench/run runs it first, and passes its file. */
+const RECOVERY = "recovery";
+const NAMES = [...Object.keys(PARTS), RECOVERY];
+
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { rounds: { type: "string", default: "3" } },
+  options: { rounds: { type: "string", default: "3" }, list: { type: "boolean" }, measurements: { type: "string" } },
 });
 const rounds = Number(values.rounds);
-const chosen = positionals.length > 0 ? positionals : Object.keys(PARTS).filter((name) => name !== "soak");
-if (!Number.isInteger(rounds) || rounds < 1 || chosen.some((name) => !Object.hasOwn(PARTS, name))) {
-  console.error(`Usage: npm run bench -- [--rounds N] [${Object.keys(PARTS).join("] [")}]`);
+const chosen = positionals.length > 0 ? positionals : NAMES.filter((name) => name !== "soak");
+if (!Number.isInteger(rounds) || rounds < 1 || chosen.some((name) => !NAMES.includes(name))) {
+  console.error(`Usage: npm run bench -- [--rounds N] [${NAMES.join("] [")}]`);
   process.exit(2);
+}
+if (values.list) {
+  console.log(chosen.join("\n"));
+  process.exit();
 }
 
 const machine = {
@@ -40,10 +49,16 @@ const machine = {
   loadBefore: loadavg()[0],
 };
 const report = new Report(rounds);
-try {
-  await createStage();
-  for (const name of chosen) await PARTS[name]?.(report);
-} finally {
-  await removeStage();
+const parts = chosen.flatMap((name) => PARTS[name] ?? []);
+if (parts.length > 0) {
+  try {
+    await createWorkloads();
+    for (const part of parts) await part(report);
+  } finally {
+    await removeWorkloads();
+  }
+  console.log(`${report.table()}\n`);
 }
-console.log(`${report.table()}\n\n${JSON.stringify({ machine, rounds, rows: report.json() })}`);
+const recovery = values.measurements ? readMeasurements(values.measurements) : [];
+if (recovery.length > 0) console.log(`${recoveryTable(recovery)}\n`);
+console.log(JSON.stringify({ machine, rounds, rows: report.json(), recovery }));

@@ -1,18 +1,14 @@
 import { appendFile, chmod, cp, mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { setTimeout as delay } from "node:timers/promises";
 import { expect, inject, onTestFinished } from "vitest";
 import { podOf } from "../cluster/support/expectations.ts";
 import type { AgentPod } from "./support/agent-pod.ts";
-import { type Fault, inTurn, type Scene, sideBySide } from "./support/suite.ts";
+import { type Fault, type FaultContext, inParallel, inParallelUnlessTimed } from "./support/suite.ts";
 
-const WHOLE = "Unkeyed traffic whole again";
-const BACK = "Intercept back";
-/** Longer than the target, so that `cleanup` cannot be what meets it. */
-const BEFORE_CLEANUP_MS = 8000;
+const RECOVERED = "Unkeyed requests succeed again";
 
-/** The CLI of a release whose agent differs from this run's. */
+/** Returns the command line of a copy of this run's package whose agent differs, so that installing it is an upgrade. */
 async function nextRelease() {
   const folder = await mkdtemp(join(tmpdir(), "devtunnel-next-"));
   onTestFinished(() => rm(folder, { recursive: true }));
@@ -22,107 +18,120 @@ async function nextRelease() {
   return ["node", join(folder, "bin/devtunnel.js")];
 }
 
-async function expectUnnoticedReplacement(scene: Scene, replace: (pod: AgentPod) => Promise<unknown>) {
-  const { stage, load, keyed, time, failures } = scene;
-  const old = await stage.agent();
+async function expectReplacementFailsNoRequest(context: FaultContext, replace: (pod: AgentPod) => Promise<unknown>) {
+  const { environment, load, keyed, recordTime, expectFailures } = context;
+  const old = await environment.agent();
   const at = Date.now();
   await replace(old);
-  const successor = await stage.agent();
+  const successor = await environment.agent();
   expect(successor.name).not.toBe(old.name);
-  failures(await load.stop(), 0);
-  await keyed.goTo("laptop", at);
-  time("Keyed requests miss the laptop for", { ms: keyed.astraySince(at), atWorst: 30_000 });
-  expect((await stage.healthy()).agent.pod).toBe(successor.name);
-  expect((await stage.callFromLaptop()).by).toEqual(podOf("products"));
+  const [result] = await Promise.all([load.stop(), keyed.waitUntilTheyReach("laptop")]);
+  expectFailures(result, 0);
+  recordTime("Keyed requests miss the laptop for", keyed.missedLaptopMs(at));
+  expect((await environment.waitUntilHealthy()).agent.pod).toBe(successor.name);
+  expect((await environment.callFromLaptop()).by).toEqual(podOf("products"));
 }
 
-/** `kill` returns when it struck last. `atWorst` is for a set-up that cannot meet the target. */
-async function expectQuickRecovery(scene: Scene, kill: (pod: AgentPod) => Promise<number>, atWorst?: number) {
-  const { stage, load, keyed, time, failures } = scene;
-  const { reconnects } = (await stage.healthy()).tunnel;
-  const killedAt = await kill(await stage.agent());
-  const back = await keyed.goTo("laptop", killedAt);
-  expect((await stage.healthy()).tunnel.reconnects).toBeGreaterThan(reconnects);
-  const losses = await load.stop();
-  failures(losses);
-  time(WHOLE, { ms: losses.wholeAfter(killedAt), target: 3000, atWorst });
-  time(BACK, { ms: back, atWorst: 30_000 });
+/**
+ * Requires that the intercept and the unkeyed traffic both recover with no command. `kill` returns the time of its
+ * last kill. Returns the agent's pod as it was before and after, and when the last unkeyed request failed.
+ */
+async function expectRecovery(context: FaultContext, kill: (pod: AgentPod) => Promise<number>) {
+  const { environment, load, keyed, recordTime, recordFailures } = context;
+  const { reconnects } = (await environment.waitUntilHealthy()).tunnel;
+  const before = await environment.agent();
+  const killedAt = await kill(before);
+  const interceptBackMs = await keyed.waitUntilTheyReach("laptop", killedAt);
+  expect((await environment.waitUntilHealthy()).tunnel.reconnects).toBeGreaterThan(reconnects);
+  const result = await load.stop();
+  recordFailures(result);
+  recordTime(RECOVERED, result.lastFailureAfter(killedAt), 3000);
+  recordTime("Intercept back", interceptBackMs);
+  return { before, after: await environment.agent(), lastFailureAt: killedAt + result.lastFailureAfter(killedAt) };
+}
+
+/** The kubelet waits longer before each restart, so the agent's process must be restarted inside its container. */
+async function expectRecoveryInSameContainer(context: FaultContext, kill: (pod: AgentPod) => Promise<number>) {
+  const { before, after } = await expectRecovery(context, kill);
+  expect([after.name, after.restarts]).toEqual([before.name, before.restarts]);
 }
 
 export function agentFaults(fault: Fault) {
-  fault("The agent's pod is deleted", (scenes) =>
-    sideBySide(scenes, (scene) => expectUnnoticedReplacement(scene, (pod) => pod.delete())),
+  fault("The agent's pod is deleted", (contexts) =>
+    inParallel(contexts, (context) => expectReplacementFailsNoRequest(context, (pod) => pod.delete())),
   );
 
-  fault("The agent's pod is evicted", (scenes) =>
-    sideBySide(scenes, (scene) => expectUnnoticedReplacement(scene, (pod) => pod.evict())),
+  fault("The agent's pod is evicted", (contexts) =>
+    inParallel(contexts, (context) => expectReplacementFailsNoRequest(context, (pod) => pod.evict())),
   );
 
-  fault("The agent is upgraded", async (scenes) => {
+  fault("The agent is upgraded", async (contexts) => {
     const devtunnel = await nextRelease();
-    await sideBySide(scenes, (scene) =>
-      expectUnnoticedReplacement(scene, () => scene.stage.installAgent(...devtunnel)),
+    await inParallel(contexts, (context) =>
+      expectReplacementFailsNoRequest(context, () => context.environment.installAgent(...devtunnel)),
     );
   });
 
-  fault("The agent's process is killed", (scenes) =>
-    inTurn(scenes, (scene) => expectQuickRecovery(scene, (pod) => pod.killProcess())),
+  fault("The agent's process is killed", (contexts) =>
+    inParallelUnlessTimed(contexts, (context) => expectRecoveryInSameContainer(context, (pod) => pod.killProcess())),
   );
 
-  fault("The agent's process is killed three times in a row", (scenes) =>
-    inTurn(scenes, (scene) =>
-      expectQuickRecovery(scene, async (pod) => {
-        // The second strikes while it starts, and the third once it serves again.
+  fault("The agent's process is killed three times in a row", (contexts) =>
+    inParallelUnlessTimed(contexts, (context) =>
+      expectRecoveryInSameContainer(context, async (pod) => {
+        // The second kill comes while the agent starts, and the third once it serves again.
         await pod.killProcess();
-        await scene.keyed.goTo("laptop", await pod.killProcess());
+        await context.keyed.waitUntilTheyReach("laptop", await pod.killProcess());
         return pod.killProcess();
       }),
     ),
   );
 
-  // With no fallback it takes a restart, a readiness probe and a round of kube-proxy, of up to a second or two each.
-  fault("The agent's container is killed", (scenes) =>
-    inTurn(scenes, (scene) =>
-      expectQuickRecovery(scene, (pod) => pod.killContainer(), scene.stage.setUp.fallback ? undefined : 6000),
-    ),
+  fault("The agent's container is killed", (contexts) =>
+    inParallelUnlessTimed(contexts, (context) => expectRecovery(context, (pod) => pod.killContainer())),
   );
 
-  // The kubelet waits 10 s before a second restart, and only by selector does the fallback take over meanwhile.
-  fault("The same container is killed again", (scenes) =>
-    sideBySide(scenes, (scene) => {
-      const { via, fallback } = scene.stage.setUp;
-      return expectQuickRecovery(
-        scene,
-        (pod) => pod.killContainer(),
-        via === "selector" && fallback ? undefined : 30_000,
-      );
+  // The kubelet waits 10 s before a second restart. Only by selector does the fallback take over in the meantime.
+  fault("The same container is killed again", (contexts) =>
+    inParallel(contexts, async (context) => {
+      const { via, fallback } = context.environment.setUp;
+      const { before, after, lastFailureAt } = await expectRecovery(context, (pod) => pod.killContainer());
+      // When this test is run alone, its kill is the first, and the kubelet does not wait.
+      if (via === "selector" && fallback && before.restarts > 0) {
+        expect(lastFailureAt, "the fallback takes over before the container restarts").toBeLessThan(after.startedAt);
+      }
     }),
   );
 
-  fault("The agent and its rights are deleted with no grace", (scenes) =>
-    sideBySide(scenes, async ({ stage, load, time, failures, fact }) => {
-      const { shop, setUp } = stage;
+  fault("The agent and its permissions are deleted with no grace period", (contexts) =>
+    inParallel(contexts, async ({ environment, load, recordTime, recordFailures, recordText }) => {
+      const { shop, setUp } = environment;
       const token = setUp.fallback ? "" : await shop.tokenWithRole("admin");
-      const teammate = await shop.developer("ben", { token });
-      onTestFinished(() => stage.installAgent());
+      const [teammate, pod] = await Promise.all([shop.developer("ben", { token }), environment.agent()]);
+      onTestFinished(() => environment.installAgent());
 
       const deletedAt = Date.now();
-      await stage.destroyAgent();
-      await delay(deletedAt + BEFORE_CLEANUP_MS - Date.now());
-      expect((await shop.get("service/products")).metadata.annotations).toHaveProperty(["devtunnel/undo"]);
+      await environment.destroyAgent();
+      await pod.waitUntilEnded();
+      // With no agent and the Service still diverted, only the fallback can make requests succeed.
+      await (setUp.fallback ? load.waitUntilHealthy() : load.waitForFailure());
+      expect(await environment.isDiverted()).toBe(true);
       const cleanupAt = Date.now();
       await teammate.run("cleanup");
-      const restored = await stage.restored(cleanupAt);
+      const restoredMs = await environment.waitUntilRestored(cleanupAt);
 
-      const losses = await load.stop();
-      failures(losses);
-      if (setUp.fallback) time(WHOLE, { ms: losses.wholeAfter(deletedAt), target: 5000 });
-      else {
-        expect(losses.wholeAfter(cleanupAt)).toBeGreaterThan(0);
-        expect(losses.wholeAfter(cleanupAt + restored)).toBeLessThan(3000);
-        fact(WHOLE, "**Only after `cleanup`**");
+      const result = await load.stop();
+      recordFailures(result);
+      if (setUp.fallback) {
+        const duringCleanup = result.failures.filter(({ sentAt }) => sentAt >= cleanupAt);
+        expect(duringCleanup, `${setUp.title}: requests that cleanup made fail`).toEqual([]);
+        recordTime(RECOVERED, result.lastFailureAfter(deletedAt), 5000);
+      } else {
+        expect(result.lastFailureAfter(cleanupAt)).toBeGreaterThan(0);
+        recordText(RECOVERED, "**Only after `cleanup`**");
       }
-      time("`cleanup` elsewhere restores the Service", { ms: restored, atWorst: 15_000 });
+      recordTime("`cleanup` elsewhere restores the Service", restoredMs);
+      recordTime("Then requests fail for", result.lastFailureAfter(cleanupAt + restoredMs), 3000);
     }),
   );
 }

@@ -1,36 +1,31 @@
-// Every fault in docs/reliability.md, in three set-ups at once. The run ends by printing that page's table.
+// Injects every fault that the manual's page on reliability lists, in three environments at once.
 import { afterAll, beforeAll, describe, test } from "vitest";
 import { installOnLaptops } from "../cluster/support/laptop.ts";
 import { onLab } from "../cluster/support/settings.ts";
 import { agentFaults } from "./agent-faults.ts";
 import { clusterFaults } from "./cluster-faults.ts";
-import { cutFaults } from "./cut-faults.ts";
 import { laptopFaults } from "./laptop-faults.ts";
-import { Results } from "./support/results.ts";
-import { SET_UPS, Stage } from "./support/stage.ts";
-import { faultsOn, sideBySide } from "./support/suite.ts";
+import { Environment, SET_UPS } from "./support/environment.ts";
+import { faultsOn, inParallel } from "./support/suite.ts";
+import { writeFaults } from "./write-faults.ts";
 
 test.skipIf(onLab)("the faults", ({ skip }) => {
   skip("they need the lab, whose links, processes and API server can be broken");
 });
 
 describe.runIf(onLab)("under steady load", () => {
-  const results = new Results();
-  let stages: Stage[] = [];
+  let environments: Environment[] = [];
 
   beforeAll(async () => {
     await installOnLaptops();
-    stages = SET_UPS.map((setUp) => new Stage(setUp));
-    await sideBySide(stages, (stage) => stage.open());
+    environments = SET_UPS.map((setUp) => new Environment(setUp));
+    await inParallel(environments, (environment) => environment.open());
   });
-  afterAll(async () => {
-    process.stdout.write(`\n${results.markdown()}\n\n`);
-    await sideBySide(stages, (stage) => stage.close());
-  });
+  afterAll(() => inParallel(environments, (environment) => environment.close()));
 
-  const fault = faultsOn(() => stages, results);
+  const fault = faultsOn(() => environments);
   laptopFaults(fault);
   agentFaults(fault);
-  cutFaults(fault);
+  writeFaults(fault);
   clusterFaults(fault);
 });

@@ -1,14 +1,25 @@
 // Ctrl-C while the API server cannot be reached.
 import { once } from "node:events";
-import { afterAll, afterEach, beforeAll, describe, expect, test } from "vitest";
+import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { running } from "../cluster/support/foreground.ts";
 import { installOnLaptops, Laptop, lab } from "../cluster/support/laptop.ts";
 import { Namespace } from "../cluster/support/namespace.ts";
 import { onLab } from "../cluster/support/settings.ts";
+import { EVENTUALLY } from "../cluster/support/waiting.ts";
 import { deployment } from "../cluster/support/workloads.ts";
 import { until } from "../support/until.ts";
+import { SET_UPS } from "./support/environment.ts";
+import { record } from "./support/measurements.ts";
 
-const SOON = { timeout: 3000, interval: 200 };
-const DEADLINE_MS = 10_000;
+/** The column of the benchmark's table. These tests connect as that set-up does. */
+const SET_UP = SET_UPS[0].title;
+
+interface Ending {
+  code: number;
+  output: string;
+  /** Since Ctrl-C. */
+  ms: number;
+}
 
 describe.runIf(onLab)("Ctrl-C with the API server out of reach", () => {
   const namespace = new Namespace("interrupt");
@@ -18,7 +29,7 @@ describe.runIf(onLab)("Ctrl-C with the API server out of reach", () => {
   beforeAll(async () => {
     laptop = new Laptop("laptop1");
     await Promise.all([installOnLaptops(), namespace.create(deployment("products"))]);
-    before = await laptop.snapshot();
+    before = await laptop.snapshotWhenIdle();
   });
   afterEach(() => lab("mend"));
   afterAll(() => laptop.close().finally(() => namespace.close()));
@@ -32,10 +43,10 @@ describe.runIf(onLab)("Ctrl-C with the API server out of reach", () => {
     child.stdout.on("data", (chunk) => {
       output += chunk;
     });
-    const says = (text: string) => until(() => output.includes(text), { what: `"${text}"`, timeout: 60_000 });
-    await says("Connecting to the context");
+    const prints = (text: string) => until(() => output.includes(text), { what: `"${text}"`, timeout: 90_000 });
+    await prints("Connecting to the context");
     return {
-      says,
+      prints,
       interrupt() {
         child.stdin.write("\x03");
         const at = Date.now();
@@ -44,37 +55,56 @@ describe.runIf(onLab)("Ctrl-C with the API server out of reach", () => {
     };
   }
 
-  async function expectCleanEnd(ending: Promise<{ code: number; output: string; ms: number }>, code: number) {
+  /** The link stays unplugged, so the command can only end by giving up on the cluster. */
+  async function expectCleanEnd(fault: string, ending: Promise<Ending>, code: number) {
     const ended = await ending;
     expect(ended.code, ended.output).toBe(code);
-    expect(ended.ms, ended.output).toBeLessThan(DEADLINE_MS);
+    record({ fault, setUp: SET_UP, measure: "The command ends", value: { ms: ended.ms, targetMs: 10_000 } });
     expect(ended.output).not.toMatch(/^\s+at /m);
-    await expect.poll(() => laptop.snapshot(), SOON).toEqual(before);
+    await expect.poll(() => laptop.snapshot(), EVENTUALLY).toEqual(before);
   }
 
-  test("before the cluster has answered, it ends and leaves nothing", async () => {
+  test("before the cluster has responded, it ends and leaves nothing", async () => {
     await lab("unplug", "laptop1");
     const { ending } = (await startConnect()).interrupt();
-    await expectCleanEnd(ending, 130);
+    await expectCleanEnd("Ctrl-C before the cluster responds", ending, 130);
   });
 
   test("while the agent installs, it gives up on the cluster by a deadline and leaves nothing here", async () => {
+    // The kubelet is paused until the link is unplugged. Otherwise the install could finish before that.
+    const signalKubelet = (name: string) =>
+      lab("node", "sh", "-c", `kill -${name} "$(cat "$LAB_HOME/run/kubelet.pid")"`);
+    onTestFinished(async () => void (await signalKubelet("CONT")));
+    await signalKubelet("STOP");
     const connect = await startConnect();
     await until(() => namespace.get("deployment/devtunnel-agent"), { what: "the install to begin" });
     await lab("unplug", "laptop1");
-    await expectCleanEnd(connect.interrupt().ending, 130);
+    await signalKubelet("CONT");
+    await expectCleanEnd("Ctrl-C while the agent installs", connect.interrupt().ending, 130);
   });
 
-  test("once connected, the names go first, before it waits for the agent", async () => {
+  test("once connected, the names are removed while it still waits for the agent", async () => {
     const connect = await startConnect("--foreground");
-    await connect.says("Press Ctrl-C");
+    await connect.prints("Press Ctrl-C");
     await laptop.run("intercept", "products", "--to", "localhost:8000");
     expect(await laptop.shell("base64 /etc/hosts")).not.toBe(before.hosts);
+    const { pid } = (await laptop.status()).daemon;
+    // This watches from the laptop itself, and fails if the daemon has stopped waiting by the time the names are gone.
+    const watcher = running(
+      laptop.launch(
+        ...["timeout", "90", "bash", "-ec"],
+        `echo watching; while grep -qi devtunnel /etc/hosts; do sleep 0.05; done; date +%s%3N; sleep 0.2; kill -0 ${pid}`,
+      ),
+    );
+    await watcher.prints("watching");
     await lab("unplug", "laptop1");
 
+    const fault = "Ctrl-C once connected";
     const { at, ending } = connect.interrupt();
-    await until(async () => (await laptop.shell("base64 /etc/hosts")) === before.hosts, { what: "the names to go" });
-    expect(Date.now() - at).toBeLessThan(2000);
-    await expectCleanEnd(ending, 0);
+    await expectCleanEnd(fault, ending, 0);
+    await until(() => watcher.code !== undefined, EVENTUALLY);
+    expect(watcher.code, watcher.stderr).toBe(0);
+    const ms = Number(watcher.stdout.split("\n")[1]) - at;
+    record({ fault, setUp: SET_UP, measure: "Hosts block gone", value: { ms, targetMs: 2000 } });
   });
 });

@@ -1,23 +1,24 @@
 import { expect, onTestFinished } from "vitest";
 import { podOf } from "../cluster/support/expectations.ts";
 import { lab } from "../cluster/support/laptop.ts";
+import { EVENTUALLY } from "../cluster/support/waiting.ts";
 import { until } from "../support/until.ts";
-import type { Stage } from "./support/stage.ts";
-import { type Fault, type Scene, sideBySide } from "./support/suite.ts";
+import type { Environment } from "./support/environment.ts";
+import { type Fault, type FaultContext, inParallel } from "./support/suite.ts";
 
-/** Returns the way to signal this stage's daemon, which tells when the signal was sent. */
-async function daemonOf({ laptop }: Stage) {
+/** Returns a function that sends a signal to the environment's daemon, and returns the time at which it was sent. */
+async function daemonSignaller({ laptop }: Environment) {
   const { pid } = (await laptop.status()).daemon;
   return async (name: "KILL" | "STOP" | "CONT") => Number(await laptop.shell(`date +%s%3N; kill -${name} ${pid}`));
 }
 
-async function freeze(stage: Stage) {
-  const signal = await daemonOf(stage);
+async function freeze(environment: Environment) {
+  const signal = await daemonSignaller(environment);
   onTestFinished(async () => void (await signal("CONT")));
   return { frozenAt: await signal("STOP"), thaw: () => signal("CONT") };
 }
 
-/** Returns a time just before it happened, as `mend` does. */
+/** Drops all packets from both laptops, and returns the time just before. */
 async function unplug() {
   const at = Date.now();
   onTestFinished(async () => void (await lab("mend")));
@@ -26,83 +27,95 @@ async function unplug() {
   return at;
 }
 
-async function mend() {
+/** Undoes `unplug`, and returns the time just before. */
+async function plugIn() {
   const at = Date.now();
   await lab("mend");
   return at;
 }
 
-async function expectClusterCarriesOn({ stage, keyed, time }: Scene, since: number) {
-  time("Keyed requests go to the pods", { ms: await keyed.goTo("pods", since), target: 10_000 });
-  time("Service restored", { ms: await stage.restored(since), target: 60_000 });
+/** The agent must give up on the laptop well before it restores the Service, or keyed requests would hang until then. */
+async function expectKeyedGoToPods({ environment, keyed, recordTime }: FaultContext, since: number) {
+  recordTime("Keyed requests go to the pods", await keyed.waitUntilTheyReach("pods", since), 10_000);
+  expect(await environment.isDiverted(), "the Service is still diverted").toBe(true);
 }
 
-/** Notes the laptop's addresses and routes, and returns the check that they come back by themselves. */
-async function remember({ stage, keyed, load, time, failures }: Scene) {
+async function expectRestored({ environment, recordTime }: FaultContext, since: number) {
+  recordTime("Service restored", await environment.waitUntilRestored(since), 60_000);
+}
+
+/** Notes the laptop's addresses and routes. Returns a function that checks that the same ones return by themselves. */
+async function rememberConnection({ environment, keyed, load, recordTime, expectFailures }: FaultContext) {
   const routes = ({ key, socks, intercepts }) => ({ key, socks, to: intercepts.map(({ to }) => to) });
-  const [before, { address }] = [await stage.healthy(), await stage.callFromLaptop()];
+  const [before, { address }] = [await environment.waitUntilHealthy(), await environment.callFromLaptop()];
   return async (since: number) => {
-    const namesBack = until(() => stage.callFromLaptop(), { what: "a call from the laptop", timeout: 30_000 });
-    const [called, calledAt] = [await namesBack, Date.now()];
+    const called = await until(() => environment.callFromLaptop(), {
+      what: "a call from the laptop",
+      timeout: EVENTUALLY.timeout,
+    });
+    recordTime("Then the same address works", Date.now() - since, 3000);
     expect(called).toEqual({ address, by: podOf("products") });
-    time("Then the same address works", { ms: calledAt - since, target: 3000 });
-    time("Then the intercept is back", { ms: await keyed.goTo("laptop", since), target: 3000 });
-    expect(routes(await stage.healthy())).toEqual(routes(before));
-    failures(await load.stop(), 0);
+    recordTime("Then the intercept is back", await keyed.waitUntilTheyReach("laptop", since), 3000);
+    expect(routes(await environment.waitUntilHealthy())).toEqual(routes(before));
+    expectFailures(await load.stop(), 0);
   };
 }
 
-async function expectStatusSaysSo({ laptop }: Stage) {
+async function expectUnhealthyStatus({ laptop }: Environment) {
   const { code, stdout } = await laptop.attempt("status", "-o", "json");
   expect({ code, ...JSON.parse(stdout) }).toMatchObject({ code: 3, healthy: false });
 }
 
-/** The lines of the hosts file and of the firewall that mention devtunnel. */
-const TRACES = "{ cat /etc/hosts; sudo nft list tables; sudo iptables-save; } | grep -ci devtunnel || true";
+/** Counts the lines of the hosts file and of the firewall that mention devtunnel. */
+const COUNT_OUR_LINES = "{ cat /etc/hosts; sudo nft list tables; sudo iptables-save; } | grep -ci devtunnel || true";
 
 export function laptopFaults(fault: Fault) {
-  fault("The daemon is killed", (scenes) =>
-    sideBySide(scenes, async (scene) => {
-      const { laptop, setUp } = scene.stage;
-      if (setUp.sudo) expect(Number(await laptop.shell(TRACES))).toBeGreaterThan(1);
-      const killedAt = await (await daemonOf(scene.stage))("KILL");
+  fault("The daemon is killed", (contexts) =>
+    inParallel(contexts, async (context) => {
+      const { laptop, setUp } = context.environment;
+      const ourLines = async () => Number(await laptop.shell(COUNT_OUR_LINES));
+      if (setUp.sudo) expect(await ourLines()).toBeGreaterThan(1);
+      const killedAt = await (await daemonSignaller(context.environment))("KILL");
       if (setUp.sudo) {
-        await until(async () => Number(await laptop.shell(TRACES)) === 0, { what: "the names and rules to go" });
-        scene.time("Hosts block and rules gone", { ms: Date.now() - killedAt, target: 2000 });
+        await until(async () => (await ourLines()) === 0, { what: "the names and rules to go" });
+        context.recordTime("Hosts block and rules gone", Date.now() - killedAt, 2000);
       }
-      await expectClusterCarriesOn(scene, killedAt);
-      scene.failures(await scene.load.stop(), 0);
+      await expectKeyedGoToPods(context, killedAt);
+      await expectRestored(context, killedAt);
+      context.expectFailures(await context.load.stop(), 0);
     }),
   );
 
-  fault("The daemon freezes, then thaws", (scenes) =>
-    sideBySide(scenes, async (scene) => {
-      const expectSameAgain = await remember(scene);
-      const { frozenAt, thaw } = await freeze(scene.stage);
-      await expectStatusSaysSo(scene.stage);
-      await expectClusterCarriesOn(scene, frozenAt);
-      await expectSameAgain(await thaw());
+  // This daemon thaws while the agent still keeps its routes. The sleeping laptop below stays away for longer.
+  fault("The daemon freezes, then thaws", (contexts) =>
+    inParallel(contexts, async (context) => {
+      const expectSameConnection = await rememberConnection(context);
+      const { frozenAt, thaw } = await freeze(context.environment);
+      await expectUnhealthyStatus(context.environment);
+      await expectKeyedGoToPods(context, frozenAt);
+      await expectSameConnection(await thaw());
     }),
   );
 
-  fault("The link drops all bytes, then returns", async (scenes) => {
-    const checks = await sideBySide(scenes, remember);
+  fault("The link drops all bytes, then returns", async (contexts) => {
+    const checks = await inParallel(contexts, rememberConnection);
     const unpluggedAt = await unplug();
-    await sideBySide(scenes, async (scene) => {
-      await expectStatusSaysSo(scene.stage);
-      await expectClusterCarriesOn(scene, unpluggedAt);
+    await inParallel(contexts, async (context) => {
+      await expectUnhealthyStatus(context.environment);
+      await expectKeyedGoToPods(context, unpluggedAt);
+      await expectRestored(context, unpluggedAt);
     });
-    const mendedAt = await mend();
-    await sideBySide(checks, (expectSameAgain) => expectSameAgain(mendedAt));
+    const pluggedInAt = await plugIn();
+    await inParallel(checks, (expectSameConnection) => expectSameConnection(pluggedInAt));
   });
 
-  fault("The laptop sleeps until its Service is restored, then wakes", async (scenes) => {
-    const checks = await sideBySide(scenes, remember);
-    const sleepers = await sideBySide(scenes, ({ stage }) => freeze(stage));
+  fault("The laptop sleeps until its Service is restored, then wakes", async (contexts) => {
+    const checks = await inParallel(contexts, rememberConnection);
+    const frozen = await inParallel(contexts, ({ environment }) => freeze(environment));
     const asleepAt = await unplug();
-    await sideBySide(scenes, ({ stage }) => stage.restored(asleepAt));
-    const wokeAt = await mend();
-    await sideBySide(sleepers, ({ thaw }) => thaw());
-    await sideBySide(checks, (expectSameAgain) => expectSameAgain(wokeAt));
+    await inParallel(contexts, (context) => expectRestored(context, asleepAt));
+    const wokeAt = await plugIn();
+    await inParallel(frozen, ({ thaw }) => thaw());
+    await inParallel(checks, (expectSameConnection) => expectSameConnection(wokeAt));
   });
 }

@@ -5,6 +5,7 @@ import { inject, onTestFinished } from "vitest";
 import { until } from "../../support/until.ts";
 import { launcher, successOf } from "./command.ts";
 import { User } from "./user.ts";
+import { EVENTUALLY } from "./waiting.ts";
 
 const LAB = fileURLToPath(new URL("../../../scripts/lab/lab", import.meta.url));
 const launchLab = launcher([LAB], { cwd: "/" });
@@ -41,6 +42,16 @@ export class Laptop extends User {
   /** Runs a line of shell, which must succeed, and returns what it printed. */
   async shell(line: string, input?: string) {
     return (await successOf(this.launch("bash", "-c", line), input)).stdout;
+  }
+
+  /** A snapshot to compare later ones with. It first waits for the processes of an earlier test's connection to end. */
+  snapshotWhenIdle() {
+    const idle = async () => {
+      const snapshot = await this.snapshot();
+      if (/dist\/(daemon|helper)\.js|<defunct>/.test(snapshot.processes)) throw new Error(snapshot.processes);
+      return snapshot;
+    };
+    return until(idle, { what: "the laptop to be idle", ...EVENTUALLY });
   }
 
   /** All that `connect` may change on the machine, to compare before and after. */

@@ -9,18 +9,22 @@ async function onNode(script: string, ...argv: (string | number)[]) {
   return (await lab("node", "sh", "-ec", script, "sh", ...argv.map(String))).stdout.trim();
 }
 
-/** Returns when the signal was sent. */
+/** Returns the time at which the signal was sent. */
 async function kill(pid: number) {
   return Number(await onNode(`date +%s%3N; kill -KILL "$1"`, pid));
 }
 
-/** The one running pod of the agent in a namespace, and the ways to end it. */
+/** The one running pod of the agent in a namespace, with methods that end it. */
 export class AgentPod {
   readonly namespace: string;
   readonly name: string;
+  /** How often the kubelet has restarted the container, and when it last started it, to the second. */
+  readonly restarts: number;
+  readonly startedAt: number;
+  /** The container's first process, which starts the agent's process again when that dies. */
   readonly #parent: number;
 
-  /** Waits until there is just one, and it is ready. */
+  /** Waits until the namespace has exactly one agent pod, and that pod is ready. */
   static async in(namespace: string) {
     const only = async () => {
       const argv = ["--namespace", namespace, "get", "pods", "--selector", "devtunnel/role=agent", "--output", "json"];
@@ -28,14 +32,17 @@ export class AgentPod {
       const { ready, containerID } = pod.status.containerStatuses[0];
       if (others.length > 0 || pod.metadata.deletionTimestamp || !ready) return undefined;
       const parent = Number(await onNode(FIRST_PROCESS, containerID.replace("containerd://", "")));
-      return parent > 1 && new AgentPod(namespace, pod.metadata.name, parent);
+      return parent > 1 && new AgentPod(pod, parent);
     };
     return (await until(only, { what: `one ready agent in ${namespace}`, timeout: 90_000, interval: 400 })) as AgentPod;
   }
 
-  private constructor(namespace: string, name: string, parent: number) {
-    this.namespace = namespace;
-    this.name = name;
+  private constructor({ metadata, status }, parent: number) {
+    const [{ restartCount, state }] = status.containerStatuses;
+    this.namespace = metadata.namespace;
+    this.name = metadata.name;
+    this.restarts = restartCount;
+    this.startedAt = Date.parse(state.running.startedAt);
     this.#parent = parent;
   }
 
@@ -47,6 +54,12 @@ export class AgentPod {
 
   killContainer() {
     return kill(this.#parent);
+  }
+
+  /** Waits until the container's processes have ended, which can be after its pod has gone from the API. */
+  async waitUntilEnded() {
+    const hasEnded = () => onNode(`test ! -e "/proc/$1"`, this.#parent).then(() => true);
+    await until(hasEnded, { what: "the agent's container to end", timeout: 90_000, interval: 400 });
   }
 
   delete() {

@@ -2,8 +2,8 @@ import { once } from "node:events";
 import { type AddressInfo, connect, createServer, type Socket } from "node:net";
 
 /**
- * A TCP load balancer that forgets a connection after `idleMs` without a byte. It tells neither end, and answers
- * whichever sends next with a reset.
+ * A TCP load balancer that forgets a connection after `idleMs` without a byte. It tells neither end, and sends a
+ * reset to whichever end writes next.
  */
 export async function idleDroppingProxy(target: URL, idleMs: number) {
   const sockets = new Set<Socket>();

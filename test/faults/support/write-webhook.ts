@@ -1,4 +1,4 @@
-// Cuts the real agent off between two writes: an admission webhook holds one of them while the agent is killed.
+// Kills the real agent between two of its writes. An admission webhook delays one write, kills the agent, and rejects it.
 import { once } from "node:events";
 import { createServer } from "node:https";
 import type { AddressInfo } from "node:net";
@@ -7,61 +7,67 @@ import { onTestFinished } from "vitest";
 import { kubectl } from "../../cluster/support/kubectl.ts";
 import { certificateFor } from "../../support/certificates.ts";
 import { until } from "../../support/until.ts";
-import type { Stage } from "./stage.ts";
+import type { Environment } from "./environment.ts";
 
-export interface Cut {
+interface Kill {
   /** The write that was refused, such as `create services`. */
   write: string;
   killedAt: number;
 }
 
-interface WriteGate {
+interface WriteWebhook {
   /**
    * Runs `command`. The agent's first `allowed` writes pass; at the next it is killed, and that write is refused.
-   * `cut` is missing if it made no more than those.
+   * Returns nothing if the agent made no more than `allowed` writes.
    */
-  cutAfter<T>(allowed: number, command: () => Promise<T>): Promise<{ outcome: T; cut: Cut | undefined }>;
+  killAfter(allowed: number, command: () => Promise<unknown>): Promise<Kill | undefined>;
 }
 
-export async function openWriteGate(stage: Stage): Promise<WriteGate> {
-  const agent = await stage.agent();
-  let judge = async (_write: string) => true;
-  let asked = false;
+export async function startWriteWebhook(environment: Environment): Promise<WriteWebhook> {
+  const agent = await environment.agent();
+  let admit = async (_write: string) => true;
+  let wasCalled = false;
 
-  const { cert, key } = await certificateFor("gate", [{ type: 7, ip: "127.0.0.1" }]);
+  const { cert, key } = await certificateFor("webhook", [{ type: 7, ip: "127.0.0.1" }]);
   const server = createServer({ cert, key }, async (incoming, response) => {
     const { request, ...review } = await json(incoming);
-    asked = true;
-    const allowed = await judge(`${request.operation.toLowerCase()} ${request.resource.resource}`);
+    wasCalled = true;
+    const allowed = await admit(`${request.operation.toLowerCase()} ${request.resource.resource}`);
     response.setHeader("content-type", "application/json");
     response.end(JSON.stringify({ ...review, response: { uid: request.uid, allowed } }));
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
   onTestFinished(async () => {
-    await kubectl(["delete", "validatingwebhookconfiguration", stage.shop.name, "--ignore-not-found"]);
+    await kubectl(["delete", "validatingwebhookconfiguration", environment.shop.name, "--ignore-not-found"]);
     server.close().closeAllConnections();
   });
 
-  const user = `system:serviceaccount:${stage.home.name}:devtunnel-agent`;
-  await stage.shop.apply(webhook(stage.shop.name, user, (server.address() as AddressInfo).port, cert));
-  const trial = ["create", "service", "clusterip", "trial", "--tcp", "80", "--dry-run=server", "--as", user];
-  await until(() => stage.shop.kubectl(...trial).then(() => asked), { what: "the webhook", interval: 200 });
+  const user = `system:serviceaccount:${environment.home.name}:devtunnel-agent`;
+  await environment.shop.apply(webhook(environment.shop.name, user, (server.address() as AddressInfo).port, cert));
+  const dryRun = ["create", "service", "clusterip", "trial", "--tcp", "80", "--dry-run=server", "--as", user];
+  await until(() => environment.shop.kubectl(...dryRun).then(() => wasCalled), { what: "the webhook", interval: 200 });
 
   return {
-    async cutAfter(allowed, command) {
+    async killAfter(allowed, command) {
       let writes = 0;
-      let killing: Promise<Cut> | undefined;
+      let killing: Promise<Kill> | undefined;
       let isDead = false;
-      judge = async (write) => {
+      admit = async (write) => {
         if (isDead || writes++ < allowed) return true;
         killing ??= agent.killProcess().then((killedAt) => ({ write, killedAt }));
         await killing;
         isDead = true;
         return false;
       };
-      const outcome = await command();
-      judge = async () => true;
-      return { outcome, cut: await killing };
+      try {
+        await command();
+      } catch (cause) {
+        const when = killing ? `at write ${allowed + 1}, ${(await killing).write}` : "never";
+        throw new Error(`${environment.setUp.title}: a command failed. The agent was killed: ${when}.`, { cause });
+      } finally {
+        admit = async () => true;
+      }
+      return killing;
     },
   };
 }
@@ -74,7 +80,7 @@ function webhook(namespace: string, user: string, port: number, cert: string) {
     metadata: { name: namespace, labels: { "devtunnel-test": "true" } },
     webhooks: [
       {
-        name: "gate.devtunnel.test",
+        name: "writes.devtunnel.test",
         admissionReviewVersions: ["v1"],
         sideEffects: "None",
         clientConfig: { url: `https://127.0.0.1:${port}/`, caBundle: Buffer.from(cert).toString("base64") },

@@ -2,7 +2,6 @@ import { expect, onTestFinished } from "vitest";
 import { kubectl } from "../../cluster/support/kubectl.ts";
 import { Laptop } from "../../cluster/support/laptop.ts";
 import { Namespace } from "../../cluster/support/namespace.ts";
-import type { Peer } from "../../cluster/support/peer.ts";
 import { deployment, service } from "../../cluster/support/workloads.ts";
 import { until } from "../../support/until.ts";
 import { AgentPod } from "./agent-pod.ts";
@@ -26,20 +25,20 @@ export const SET_UPS: SetUp[] = [
 ];
 
 const PRODUCTS = "http://products/";
-const PATIENCE = { timeout: 90_000, interval: 400 };
+/** Long enough for the agent's grace period of 30 s, and then for a busy machine. */
+const EVENTUALLY = { timeout: 120_000, interval: 400 };
 
-/** One set-up: an agent, a developer who intercepts `products`, and a Service `control` that has the same pods. */
-export class Stage {
+/** One running set-up: an agent, a developer who intercepts `products`, and a Service `control` with the same pods. */
+export class Environment {
   readonly setUp: SetUp;
   readonly shop = new Namespace("faults");
-  /** Where the agent lives. */
+  /** The agent's namespace. */
   readonly home: Namespace;
   readonly laptop: Laptop;
-  /** What picks the cluster, the user and the namespace. */
+  /** The flags that choose the cluster, the user and the namespace. */
   readonly flags: string[];
   readonly #neighbour = new Namespace("neighbour");
   readonly #folder = `/home/dev/${this.shop.name}`;
-  #callers: Record<"load" | "keyed" | "control", Peer>;
   #local: string;
   #socks: string;
   #declared: unknown;
@@ -69,8 +68,6 @@ export class Stage {
     await shop.kubectl("create", "rolebinding", "developer", "--clusterrole", "admin", "--user", "developer");
     const folder = `${this.#folder}/devtunnel`;
     if (!this.setUp.sudo) await laptop.shell(`mkdir -p ${folder} && cat >${folder}/config.yaml`, this.config);
-    const [load, keyed, control] = await Promise.all([callerIn(shop), callerIn(shop), callerIn(shop)]);
-    this.#callers = { load, keyed, control };
     this.#local = (await (await laptop.peer()).serve("laptop")).http;
     this.#declared = await this.#services();
     await this.installAgent();
@@ -78,7 +75,7 @@ export class Stage {
 
   async close() {
     try {
-      await Promise.all([this.laptop.close(), ...Object.values(this.#callers ?? {}).map((each) => each.close())]);
+      await this.laptop.close();
       await this.laptop.shell(`rm -rf ${this.#folder}`);
     } finally {
       await Promise.all(this.#namespaces.map((each) => each.close()));
@@ -96,7 +93,7 @@ export class Stage {
     return AgentPod.in(this.home.name);
   }
 
-  /** Deletes the agent's rights and then the agent, in one go and with no grace. */
+  /** Deletes the agent's permissions and then the agent, in one command and with no grace period. */
   async destroyAgent() {
     const ours = ["--selector", "devtunnel/role=agent", "--force", "--grace-period=0", "--wait=false"];
     const remove = (namespace: Namespace) =>
@@ -105,60 +102,74 @@ export class Stage {
   }
 
   intercept() {
-    return this.laptop.attempt("intercept", "products", "--to", this.#local);
+    return this.laptop.run("intercept", "products", "--to", this.#local);
   }
 
-  /** Connects and intercepts unless that is so, whatever the last fault left, and starts the traffic. */
+  /** Connects and intercepts again if the last fault ended either, and starts the traffic. */
   async begin() {
     const { laptop, setUp } = this;
     if (!(await laptop.status()).connected) {
       const connect = setUp.sudo ? "sudo devtunnel connect" : "devtunnel connect --unprivileged";
       await laptop.shell(`${connect} --yes ${this.flags.join(" ")}`);
     }
-    if ((await laptop.status()).intercepts.length === 0) expect(await this.intercept()).toMatchObject({ code: 0 });
-    const { key, socks } = await this.healthy();
+    if ((await laptop.status()).intercepts.length === 0) await this.intercept();
+    const { key, socks } = await this.waitUntilHealthy();
     this.#socks = socks;
     const { via, fallback } = setUp;
     expect((await laptop.json("list")).diversions).toMatchObject([{ service: "products", via, fallback }]);
 
-    const keyed = new KeyedRequests(this.#callers.keyed, PRODUCTS, key);
+    const caller = await this.#callerForThisTest();
+    const keyed = new KeyedRequests(caller, PRODUCTS, key);
     onTestFinished(() => keyed.stop());
-    const [load] = await Promise.all([this.#load(this.#callers.load, PRODUCTS), keyed.goTo("laptop", Date.now())]);
+    const [load] = await Promise.all([this.#load(PRODUCTS), keyed.waitUntilTheyReach("laptop")]);
     return { load, keyed };
   }
 
   /** The same load on the same pods, without devtunnel in between. */
   controlLoad() {
-    return this.#load(this.#callers.control, "http://control/");
+    return this.#load("http://control/");
   }
 
-  async #load(caller: Peer, url: string) {
-    onTestFinished(async () => void (await caller.stopLoad()));
-    return Load.start(caller, url);
+  async #load(url: string) {
+    return Load.start(await this.#callerForThisTest(), url);
   }
 
-  /** Waits until `status` says that the intercept works, and returns what it says. */
-  healthy() {
+  /**
+   * A connection that a fault leaves unanswered goes on trying for up to two minutes. A later `intercept` would see it,
+   * conclude that the caller cannot reach the agent, and fail. So each test's callers end with it, with their sockets.
+   */
+  async #callerForThisTest() {
+    const caller = await callerIn(this.shop);
+    onTestFinished(() => caller.close());
+    return caller;
+  }
+
+  /** Waits until `status` says that the intercept works, and returns its output. */
+  waitUntilHealthy() {
     const status = async () => {
-      const said = await this.laptop.status();
-      if (!said.healthy || said.intercepts[0]?.state !== "active") throw new Error(JSON.stringify(said));
-      return said;
+      const output = await this.laptop.status();
+      if (!output.healthy || output.intercepts[0]?.state !== "active") throw new Error(JSON.stringify(output));
+      return output;
     };
-    return until(status, { what: "a healthy intercept", ...PATIENCE });
+    return until(status, { what: "a healthy intercept", ...EVENTUALLY });
   }
 
-  /** Calls `products` from the laptop, and returns the address that it dialled and the pod that answered. */
+  /** Calls `products` from the laptop, and returns the address that it dialled and the pod that responded. */
   async callFromLaptop() {
     const proxy = this.setUp.sudo ? "" : `--proxy socks5h://${this.#socks}`;
     const format = "'\\n%{remote_ip}:%{remote_port}'";
-    const said = await this.laptop.shell(`curl -fsS -m 10 ${proxy} -w ${format} http://products.${this.shop.name}/`);
-    const [body, address] = said.split("\n").filter(Boolean);
+    const output = await this.laptop.shell(`curl -fsS -m 10 ${proxy} -w ${format} http://products.${this.shop.name}/`);
+    const [body, address] = output.split("\n").filter(Boolean);
     return { address, by: JSON.parse(body).by };
   }
 
-  /** Waits until the Services are as declared, with no object of ours beside them. Returns how long after `since`. */
-  async restored(since: number) {
-    await expect.poll(() => this.#services(), PATIENCE).toEqual(this.#declared);
+  async isDiverted() {
+    return "devtunnel/undo" in ((await this.shop.get("service/products")).metadata.annotations ?? {});
+  }
+
+  /** Waits until the Services are as declared, and the agent's objects are gone. Returns the time since `since`. */
+  async waitUntilRestored(since = Date.now()) {
+    await expect.poll(() => this.#services(), EVENTUALLY).toEqual(this.#declared);
     return Date.now() - since;
   }
 

@@ -65,7 +65,7 @@ export function applyAll(items: object[], namespace = NAMESPACE): Promise<string
   );
 }
 
-export async function createStage(): Promise<void> {
+export async function createWorkloads(): Promise<void> {
   const http = { name: "http", port: 80, targetPort: 8080 };
   const ports = [http, { name: "grpc", port: 9090 }];
   const readinessProbe = { tcpSocket: { port: 8080 }, periodSeconds: 1 };
@@ -101,7 +101,7 @@ export async function createStage(): Promise<void> {
   await kubectl(["wait", "--for", "condition=Available", "--timeout", "120s", "deployment", "--all"]);
 }
 
-export async function removeStage(): Promise<void> {
+export async function removeWorkloads(): Promise<void> {
   await devtunnel("disconnect");
   await kubectl(["delete", "namespace", NAMESPACE, "--wait=false"]);
 }
