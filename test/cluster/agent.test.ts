@@ -5,6 +5,7 @@ import type { Developer } from "./support/developer.ts";
 import { keyed, podOf, withoutAgent } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment } from "./support/workloads.ts";
 
 const namespace = new Namespace("agent");
@@ -91,7 +92,7 @@ test("logs shows what the agent did", async () => {
 test("uninstall first restores a Service that is diverted, fails no request, and leaves nothing", async () => {
   await caller.startLoad("http://products/");
   await ana.run("agent", "uninstall");
-  await expect.poll(() => namespace.snapshot(), { timeout: 60_000, interval: 500 }).toEqual(before);
+  await expect.poll(() => namespace.snapshot(), EVENTUALLY).toEqual(before);
   const { sent, failures } = await caller.stopLoad();
   expect(sent).toBeGreaterThan(0);
   expect(failures).toEqual([]);

@@ -10,10 +10,10 @@ import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { onLab } from "./support/settings.ts";
 import { tokenHolder } from "./support/token-holder.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, service } from "./support/workloads.ts";
 
 const namespace = new Namespace("types");
-const patiently = { timeout: 60_000, interval: 250 };
 const connected = new Map<string, { developer: Developer; key: string }>();
 let admin: Developer;
 let caller: Peer;
@@ -77,7 +77,7 @@ async function recovers(name: string, reconnectsBefore: number) {
     const { healthy, tunnel } = await connected.get(name).developer.status();
     return healthy && tunnel.reconnects > reconnectsBefore && (await reaches(name));
   };
-  await until(isBack, { ...patiently, what: `${name} to recover` });
+  await until(isBack, { ...EVENTUALLY, what: `${name} to recover` });
 }
 
 describe.skipIf(!onLab)("every connection type (needs the lab's nginx image)", () => {
@@ -115,7 +115,7 @@ describe.skipIf(!onLab)("every connection type (needs the lab's nginx image)", (
       expect(await outbound.request("http://products/")).toMatchObject({ by: podOf("products") });
       await namespace.apply(service(`new-${name}`, { app: "products" }));
       const later = `http://new-${name}.${namespace.name}/`;
-      await until(async () => (await outbound.request(later)).status === 200, patiently);
+      await until(async () => (await outbound.request(later)).status === 200, EVENTUALLY);
 
       await developer.run("intercept", "products", "--to", local.http);
       expect(await reaches(name)).toBe(true);
@@ -172,7 +172,7 @@ describe.skipIf(!onLab)("every connection type (needs the lab's nginx image)", (
       expectRefusal(await connectWith(""), 2, "There is no token");
       expectRefusal(await connectWith(`devtunnel_${"0".repeat(64)}`), 1, "is wrong");
       expectRefusal(await connectWith(elsewhere), 1, "not for the namespace");
-      await until(async () => (await tokenCommand(where, "list")).stdout.includes("(expired)"), patiently);
+      await until(async () => (await tokenCommand(where, "list")).stdout.includes("(expired)"), EVENTUALLY);
       expectRefusal(await connectWith(expired), 1, "expired");
       expect(await eve.status()).toMatchObject({ connected: false });
     });
@@ -186,7 +186,7 @@ describe.skipIf(!onLab)("every connection type (needs the lab's nginx image)", (
       expect(await reaches(name)).toBe(true);
 
       await tokenCommand(where, "revoke", name);
-      await until(async () => (await developer.status()).tunnel.reason?.includes("revoked"), patiently);
+      await until(async () => (await developer.status()).tunnel.reason?.includes("revoked"), EVENTUALLY);
       expect(await reaches(name)).toBe(false);
       const status = await developer.status();
       const traces = await Promise.all([
@@ -220,7 +220,7 @@ describe.skipIf(!onLab)("every connection type (needs the lab's nginx image)", (
         const { clusterIP } = (await other.get("service/hidden")).spec;
         for (const host of [`hidden.${other.name}.svc`, clusterIP, "alias"]) {
           const failure = () => outbound.request(`http://${host}/`).catch(String);
-          await until(async () => /NotAllowed/.test(await failure()), { ...patiently, what: `${host} to be refused` });
+          await until(async () => /NotAllowed/.test(await failure()), { ...EVENTUALLY, what: `${host} to be refused` });
         }
       } finally {
         await other.close();

@@ -4,6 +4,7 @@ import type { Developer } from "./support/developer.ts";
 import { keyed, podOf } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, PORT } from "./support/workloads.ts";
 
 /** What the kernel's buffers and the tunnel's window may hold of a gigabyte that nobody reads. */
@@ -91,7 +92,7 @@ describe.each([outbound, inbound, passing])("HTTP $way", ({ way, host, headers, 
       await stalled.close();
       // As with plain TCP, the end of an upload waits behind the bytes that the server has yet to read.
       if (direction === "upload") await ask("/resume");
-      await expect.poll(async () => (await ask("/transfer")).transfer.cancelled, { timeout: 15_000 }).toBe(true);
+      await expect.poll(async () => (await ask("/transfer")).transfer.cancelled, EVENTUALLY).toBe(true);
       expect((await ask("/transfer")).transfer.bytes).toBeLessThan(MOST_BUFFERED);
     },
   );

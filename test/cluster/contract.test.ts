@@ -6,6 +6,7 @@ import { KubeObject, PODS, resource } from "../../src/shared/kube/objects.ts";
 import { clusterContract } from "../demo/kubernetes/cluster-contract.ts";
 import { until } from "../support/until.ts";
 import { clusterSettings } from "./support/settings.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 
 const NAMESPACES = resource("v1", "Namespace", "namespaces", KubeObject, false);
 const SERVICE_ACCOUNTS = resource("v1", "ServiceAccount", "serviceaccounts", KubeObject);
@@ -19,7 +20,7 @@ beforeAll(async () => {
   cluster = new KubeClient(target);
   stranger = new KubeClient({ ...target, impersonate: { user: `${namespace}-stranger`, groups: [], extra: {} } });
   await cluster.create(NAMESPACES, "", { metadata: { name: namespace } });
-  await until(() => cluster.get(SERVICE_ACCOUNTS, namespace, "default"), { timeout: 30_000, interval: 100 });
+  await until(() => cluster.get(SERVICE_ACCOUNTS, namespace, "default"), EVENTUALLY);
 });
 
 afterAll(async () => {

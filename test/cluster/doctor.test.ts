@@ -9,6 +9,7 @@ import { borrowLaptop } from "./support/laptop.ts";
 import { Namespace } from "./support/namespace.ts";
 import { onLab } from "./support/settings.ts";
 import type { User } from "./support/user.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, service } from "./support/workloads.ts";
 
 const namespace = new Namespace("doctor");
@@ -110,7 +111,7 @@ test.runIf(onLab)(
     const laptop = await borrowLaptop();
     const devtunnel = `node ${inject("built").cli}`;
     const sudo = `sudo "$(command -v node)" ${inject("built").cli}`;
-    const clean = await laptop.snapshot();
+    const clean = await laptop.snapshotWhenIdle();
     const { daemon } = JSON.parse(await laptop.shell(`${sudo} connect -n ${namespace.name} -o json`));
     onTestFinished(async () => void (await laptop.shell(`${devtunnel} disconnect && ${sudo} cleanup --local`)));
     expect(await laptop.shell(`${devtunnel} doctor`)).toMatch(/ok +names +\d+ are in \/etc\/hosts/);
@@ -120,25 +121,26 @@ test.runIf(onLab)(
     expect(await laptop.shell(`! ${devtunnel} doctor`)).toMatch(/failed +local-leftovers .*\/etc\/hosts/);
     const said = await laptop.shell(`! ${sudo} cleanup --kubeconfig /dev/null 2>&1`);
     expect(said).toMatch(/Removed .*\/etc\/hosts[\s\S]*nft rules[\s\S]*daemon\.sock[\s\S]*Skipped the cluster/);
-    expect(await laptop.snapshot()).toEqual(clean);
+    await expect.poll(() => laptop.snapshot(), EVENTUALLY).toEqual(clean);
   },
 );
 
 test("cleanup restores a Service whose agent runs but has lost its rights", async () => {
   const binding = await namespace.get("rolebinding/devtunnel-agent");
   await namespace.kubectl("delete", "rolebinding/devtunnel-agent");
+  await namespace.waitForAgentPermission(false, "patch", "services");
   expect((await ana.run("leave")).stderr).toContain("not restored yet");
   const { restored } = await ben.json("cleanup");
   expect(restored).toMatchObject([{ service: "products", reason: expect.stringContaining("may not") }]);
   expect(await selector()).toEqual({ app: "products", tier: "backend" });
   await namespace.apply({ ...binding, metadata: { name: binding.metadata.name } });
+  await namespace.waitForAgentPermission(true, "patch", "services");
 });
 
 test("after the daemon is killed and the agent is gone, doctor finds both, and cleanup mends both", async () => {
   await ana.run("intercept", "products", "--to", "127.0.0.1:1");
   process.kill((await ana.status()).daemon.pid, "SIGKILL");
-  await namespace.kubectl("delete", "rolebinding/devtunnel-agent", "deployment/devtunnel-agent");
-  await namespace.kubectl("delete", "pods", "--selector", "devtunnel/role=agent", "--force", "--grace-period=0");
+  await namespace.destroyAgent();
 
   expect((await doctor(ana)).problems).toEqual(
     expect.arrayContaining(
@@ -149,7 +151,7 @@ test("after the daemon is killed and the agent is gone, doctor finds both, and c
     ),
   );
   expect((await ben.run("cleanup")).stdout).toMatch(/Restored products.* is gone/);
-  await expect.poll(async () => withoutAgent(await namespace.snapshot()), { timeout: 20_000 }).toEqual(before);
+  await expect.poll(async () => withoutAgent(await namespace.snapshot()), EVENTUALLY).toEqual(before);
   const caller = await namespace.caller();
   expect((await until(() => caller.request("http://products:18471/"))).by).toEqual(podOf("products"));
 

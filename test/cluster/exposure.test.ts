@@ -6,6 +6,7 @@ import { expectRefusal } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import { onLab } from "./support/settings.ts";
 import { tokenHolder } from "./support/token-holder.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 
 const namespace = new Namespace("exposure");
 let owner: Developer;
@@ -67,7 +68,7 @@ test("a namespace's admin exposes the agent with TLS below a path, and the print
     tokenHolder(namespace, "ana", pasted, token, ca),
     tokenHolder(namespace, "doubter", pasted, token),
   ]);
-  await until(() => ana.connect(), { timeout: 30_000, interval: 500 });
+  await until(() => ana.connect(), EVENTUALLY);
   expectRefusal(await doubter.attempt("connect", "--unprivileged"), 1, "not trusted here", "caFile");
 });
 

@@ -9,10 +9,10 @@ import { freePorts, running } from "./support/foreground.ts";
 import { launchKubectl } from "./support/kubectl.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, PORT, service, statefulSet } from "./support/workloads.ts";
 
 const namespace = new Namespace("forward");
-const SOON = { timeout: 60_000, interval: 200 };
 let ana: Developer;
 let laptop: Peer;
 let replicaSet: string;
@@ -99,7 +99,7 @@ const REFUSED = [
 async function outcome(child: Parameters<typeof running>[0], argv: string[], lines?: number) {
   const command = running(child);
   const printed = () => command.stdout.match(/^Forwarding from .*$/gm) ?? [];
-  await until(() => command.code !== undefined || printed().length >= (lines ?? 1), { ...SOON, interval: 20 });
+  await until(() => command.code !== undefined || printed().length >= (lines ?? 1), { ...EVENTUALLY, interval: 20 });
   if (command.code !== undefined) return { failed: command.code !== 0, lines: printed() };
   const [, first, remote] = /from (\S+) -> (\d+)/.exec(printed()[0]) ?? [];
   const by = remote === "8080" ? (await laptop.request(`http://${first}/`)).by : undefined;
@@ -143,7 +143,7 @@ test("a reset, a refusal and a stalled gigabyte fail only their own connections"
   expect(await laptop.say(open.id, "hi")).toMatch(/^web-.* hi$/);
   await quitter.close();
   const transfer = async () => (await laptop.request(`http://${http}/transfer?id=down`)).transfer;
-  await expect.poll(transfer, SOON).toMatchObject({ cancelled: true });
+  await expect.poll(transfer, EVENTUALLY).toMatchObject({ cancelled: true });
 });
 
 test("a client that half-closes gets an answer that comes seconds later", async () => {
@@ -165,7 +165,7 @@ test("a rollout fails no new connection, and a pod that is made again is found a
     JSON.stringify({ spec: { template: { spec: { containers } } } }),
   );
   await namespace.kubectl("delete", "pod/db-0", "--wait=false");
-  await expect.poll(answerer, SOON).not.toBe(first);
+  await expect.poll(answerer, EVENTUALLY).not.toBe(first);
   const second = await answerer();
   await namespace.kubectl("rollout", "restart", "deploy/rolling");
   for (let by = second; by === second; by = await answerer());

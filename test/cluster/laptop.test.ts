@@ -5,9 +5,8 @@ import { installOnLaptops, Laptop } from "./support/laptop.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { onLab } from "./support/settings.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, PORT, service, statefulSet } from "./support/workloads.ts";
-
-const SOON = { timeout: 20_000, interval: 200 };
 
 if (!onLab)
   process.stderr.write("Skipped the tests of sudo, the hosts file and the firewall: they need the lab's laptops.\n");
@@ -39,8 +38,8 @@ describe.runIf(onLab)("on a laptop", () => {
     // Names and Services are as before at once. Processes may take a moment to end.
     expect(await laptop.shell("base64 /etc/hosts")).toBe(machineBefore.hosts);
     expect((await namespace.snapshot())["Service/products"]).toEqual(clusterBefore["Service/products"]);
-    await expect.poll(() => laptop.snapshot(), SOON).toEqual(machineBefore);
-    await expect.poll(async () => withoutAgent(await namespace.snapshot()), SOON).toEqual(clusterBefore);
+    await expect.poll(() => laptop.snapshot(), EVENTUALLY).toEqual(machineBefore);
+    await expect.poll(async () => withoutAgent(await namespace.snapshot()), EVENTUALLY).toEqual(clusterBefore);
     expect(await laptop.shell("sudo find /home ! -user dev ! -path /home")).toBe("");
   }
 
@@ -59,7 +58,7 @@ describe.runIf(onLab)("on a laptop", () => {
     programs = await laptop.peer();
     await programs.serve("laptop", { ports: { http: 8000 } });
     await programs.serve("early", { host: "0.0.0.0", ports: { http: 8080 } });
-    [machineBefore, clusterBefore] = await Promise.all([laptop.snapshot(), namespace.snapshot()]);
+    [machineBefore, clusterBefore] = await Promise.all([laptop.snapshotWhenIdle(), namespace.snapshot()]);
   });
   afterAll(() => laptop.close().finally(() => namespace.close()));
 
@@ -103,24 +102,24 @@ describe.runIf(onLab)("on a laptop", () => {
 
     test("each pod of a StatefulSet has a name and an address of its own, as the set is scaled", async () => {
       const greeting = async (pod: string) => (await programs.openLines(`${pod}.${inCluster("db")}:7000`)).greeting;
-      const expectReached = (pod: string) => expect.poll(() => greeting(pod), SOON).toBe(`${pod} ready`);
+      const expectReached = (pod: string) => expect.poll(() => greeting(pod), EVENTUALLY).toBe(`${pod} ready`);
       await Promise.all(["db-0", "db-1"].map(expectReached));
 
       await namespace.kubectl("scale", "statefulset/db", "--replicas", "3");
       await Promise.all(["db-0", "db-1", "db-2"].map(expectReached));
       await namespace.kubectl("scale", "statefulset/db", "--replicas", "2");
-      await expect.poll(() => programs.lookUp(`db-2.${inCluster("db")}`), SOON).toBeNull();
+      await expect.poll(() => programs.lookUp(`db-2.${inCluster("db")}`), EVENTUALLY).toBeNull();
       await Promise.all(["db-0", "db-1"].map(expectReached));
     });
 
     test("names follow a Service that is made, given another port, and deleted", async () => {
       const answerer = async (host: string) => (await programs.request(`http://${host}/`)).by;
       await namespace.apply(service("latecomer", { app: "frontend" }));
-      await expect.poll(() => answerer("latecomer"), SOON).toEqual(podOf("frontend"));
+      await expect.poll(() => answerer("latecomer"), EVENTUALLY).toEqual(podOf("frontend"));
       await namespace.apply(service("latecomer", { app: "frontend", ports: [{ ...PORT.http, port: 8080 }] }));
-      await expect.poll(() => answerer("latecomer:8080"), SOON).toEqual(podOf("frontend"));
+      await expect.poll(() => answerer("latecomer:8080"), EVENTUALLY).toEqual(podOf("frontend"));
       await namespace.kubectl("delete", "service/latecomer");
-      await expect.poll(() => programs.lookUp("latecomer"), SOON).toBeNull();
+      await expect.poll(() => programs.lookUp("latecomer"), EVENTUALLY).toBeNull();
     });
 
     test("disconnect leaves nothing but the agent", expectDisconnectLeavesNothing);

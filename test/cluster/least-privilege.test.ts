@@ -8,6 +8,7 @@ import { borrowLaptop } from "./support/laptop.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { onLab } from "./support/settings.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment } from "./support/workloads.ts";
 
 const namespace = new Namespace("least");
@@ -72,7 +73,8 @@ test("the developer's Role is enough for the main job, and each refusal names th
   ]);
   expect(elsewhere.stderr).toContain('may not list services in namespace "kube-system"');
   await ana.run("disconnect");
-  await expect.poll(() => namespace.snapshot(), { timeout: 20_000 }).toEqual(before);
+  expect((await namespace.snapshot())["Service/products"]).toEqual(before["Service/products"]);
+  await expect.poll(() => namespace.snapshot(), EVENTUALLY).toEqual(before);
 });
 
 test.each(["create", "get"])("only %s on pods/portforward does as much as it does for kubectl", async (granted) => {
@@ -138,12 +140,11 @@ test("the extras are enough for an unusual selector, the look for callers, and -
 test("the Role for cleanup restores what a lost agent left, and without it the refusal names the right", async () => {
   const served = withoutAgent(await namespace.snapshot());
   await Promise.all([ben.run("enable", "products"), ben.run("enable", "odd", "--via", "slices")]);
-  await namespace.kubectl("delete", "rolebinding/devtunnel-agent", "deployment/devtunnel-agent");
-  await namespace.kubectl("delete", "pods", "--selector", "devtunnel/role=agent", "--force", "--grace-period=0");
+  await namespace.destroyAgent();
 
   const refused = await ana.attempt("cleanup");
   expect(refused.code).toBe(1);
   expect(refused.stderr).toMatch(/Cannot finish restoring products.* may not get services/);
   expect((await janitor.json("cleanup")).restored).toHaveLength(2);
-  await expect.poll(async () => withoutAgent(await namespace.snapshot()), { timeout: 20_000 }).toEqual(served);
+  await expect.poll(async () => withoutAgent(await namespace.snapshot()), EVENTUALLY).toEqual(served);
 });

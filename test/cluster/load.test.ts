@@ -4,6 +4,7 @@ import type { Developer } from "./support/developer.ts";
 import { keyed, podOf, withoutAgent } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment } from "./support/workloads.ts";
 
 const PRODUCTS = "http://products/";
@@ -29,7 +30,7 @@ test("the load counts a real outage, on new and kept-alive connections, and says
 
   await namespace.kubectl("scale", "deployment/doomed", "--replicas", "0");
   const failedCallers = async () => new Set((await caller.loadReport()).failures.map(({ caller }) => caller));
-  await until(async () => (await failedCallers()).size === 2, { timeout: 30_000, interval: 100 });
+  await until(async () => (await failedCallers()).size === 2, EVENTUALLY);
 
   const { failures, sent, answeredBy } = await caller.stopLoad();
   expect(Object.keys(answeredBy)).toEqual([podOf("doomed")]);
@@ -72,7 +73,7 @@ async function expectUnnoticedRounds(
   expect(sent).toBeGreaterThan(rounds * 20);
   expect(Object.keys(answeredBy)).toEqual([podOf("products"), podOf("products")]);
   // The snapshot holds each pod's identity and restarts, the agent's too.
-  await expect.poll(() => namespace.snapshot(), { timeout: 15_000, interval: 500 }).toEqual(before);
+  await expect.poll(() => namespace.snapshot(), EVENTUALLY).toEqual(before);
 }
 
 test("20 rounds of intercept and leave fail no request and restart no pod", { timeout: 400_000 }, async () => {

@@ -7,6 +7,7 @@ import { kubectl } from "./support/kubectl.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { apply } from "./support/sandbox-files.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment } from "./support/workloads.ts";
 
 const KINDS = {
@@ -14,7 +15,6 @@ const KINDS = {
   gateway: { group: "gateway.networking.k8s.io", version: "v1", kind: "HTTPRoute", plural: "httproutes" },
 };
 const OURS = "devtunnel-test=mesh";
-const PATIENCE = { timeout: 30_000, interval: 300 };
 
 const namespace = new Namespace("mesh");
 let ana: Developer;
@@ -102,13 +102,13 @@ describe("with the kinds registered", () => {
 
     const fromLaptop = await (await ana.caller()).request("http://products/", { headers: keyed("ana") });
     expect([fromLaptop.by, (await ana.status()).intercepts[0].state]).toEqual(["ana", "unverified"]);
-    await expect.poll(() => meshed("istio", { baggage: "a=1, devtunnel-key=ana" }), PATIENCE).toBe("ana");
+    await expect.poll(() => meshed("istio", { baggage: "a=1, devtunnel-key=ana" }), EVENTUALLY).toBe("ana");
     expect((await ana.status()).intercepts[0].state).toBe("active");
     expect((await route("istio", keyed("ana2"))).to).toBe("products");
     expect((await caller.request(`http://${ENTRY}/`)).by).toEqual(podOf("products"));
 
     await deploy("2s");
-    await expect.poll(async () => (await route("istio", keyed("ana"))).to, PATIENCE).toBe(ENTRY);
+    await expect.poll(async () => (await route("istio", keyed("ana"))).to, EVENTUALLY).toBe(ENTRY);
     await ana.run("leave");
     expect(await specs("istio")).toEqual([declared("2s").spec]);
     expect(await snapshot()).toEqual(before);
@@ -119,7 +119,7 @@ describe("with the kinds registered", () => {
     const theirs = httpRoute("products", [under("/api", "products")]);
     await namespace.apply(theirs);
     await ana.run(...intercept("gateway"));
-    await expect.poll(() => meshed("gateway", keyed("ana"), "/api/1"), PATIENCE).toBe("ana");
+    await expect.poll(() => meshed("gateway", keyed("ana"), "/api/1"), EVENTUALLY).toBe("ana");
 
     const from = { kind: "Deployment", namespace: namespace.name, name: "products" };
     const spec = { labels: { team: "cart" }, local: [{ from, mappings: [{ port: 80, toLocal: local }] }] };
@@ -128,16 +128,16 @@ describe("with the kinds registered", () => {
       apply(ana, "routegroup", { name: "cart", spec: { match: { label: { key: "team", value: "cart" } } } }),
     ]);
     for (const { routingKey } of [sandbox, group]) {
-      await expect.poll(() => meshed("gateway", keyed(routingKey), "/api"), PATIENCE).toBe("ana");
+      await expect.poll(() => meshed("gateway", keyed(routingKey), "/api"), EVENTUALLY).toBe("ana");
     }
     for (const object of await objects("gateway")) expectValid(object);
     await ana.run("routegroup", "delete", "cart");
     await expect
-      .poll(async () => (await route("gateway", keyed(group.routingKey), "/api")).to, PATIENCE)
+      .poll(async () => (await route("gateway", keyed(group.routingKey), "/api")).to, EVENTUALLY)
       .toBe("products");
 
     await Promise.all([ana.run("sandbox", "delete", "mine"), ana.run("leave")]);
-    await expect.poll(snapshot, PATIENCE).toEqual(before);
+    await expect.poll(snapshot, EVENTUALLY).toEqual(before);
     expect(await specs("gateway")).toEqual([theirs.spec]);
   });
 
@@ -153,6 +153,7 @@ describe("with the kinds registered", () => {
       "--patch",
       JSON.stringify({ rules: others }),
     );
+    await namespace.waitForAgentPermission(false, "list", "virtualservices.networking.istio.io");
     expect((await ana.run("leave")).stderr).toMatch(/not restored yet.* may not list virtualservices/);
     expectRefusal(await ana.attempt(...intercept("gateway")), 1, "httproutes", "agent install");
 

@@ -8,6 +8,7 @@ import { expectRefusal, keyed, podOf } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { onLab } from "./support/settings.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, service } from "./support/workloads.ts";
 
 const namespace = new Namespace("old");
@@ -142,7 +143,7 @@ test.runIf(onLab).each(["intercept", "enable"])(
     expectRefusal(outcome, 1, "from client to products", "restored", "NetworkPolicy");
     expect(await selector()).toEqual({ app: "products", tier: "backend" });
     expect((await ana.status()).intercepts).toEqual([]);
-    await until(async () => (await caller.request("http://products/")).status === 200, { timeout: 30_000 });
+    await until(async () => (await caller.request("http://products/")).status === 200, EVENTUALLY);
   },
 );
 

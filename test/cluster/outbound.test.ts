@@ -3,10 +3,10 @@ import { type Developer, OWN_HOSTS } from "./support/developer.ts";
 import { podOf } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, PORT, service, statefulSet } from "./support/workloads.ts";
 
 const namespace = new Namespace("outbound");
-const SOON = { timeout: 20_000, interval: 200 };
 let ana: Developer;
 let laptop: Peer;
 
@@ -39,28 +39,28 @@ test("any TCP protocol works: one where the server speaks first, WebSocket, and 
 
 test("each pod of a StatefulSet is reached by its own name, also after scaling", async () => {
   const expectReached = (pod: string) =>
-    expect.poll(() => greeting(`${pod}.db.${namespace.name}`), SOON).toBe(`${pod} ready`);
+    expect.poll(() => greeting(`${pod}.db.${namespace.name}`), EVENTUALLY).toBe(`${pod} ready`);
   await Promise.all(["db-0", "db-1"].map(expectReached));
   await namespace.kubectl("scale", "statefulset/db", "--replicas", "3");
   await namespace.ready();
   await Promise.all(["db-0", "db-1", "db-2"].map(expectReached));
-  await expect.poll(publishedNames, SOON).toContain(`db-2.db.${namespace.name}`);
+  await expect.poll(publishedNames, EVENTUALLY).toContain(`db-2.db.${namespace.name}`);
 });
 
 test("a Service that is made while connected is named and reached, until it is deleted", async () => {
   const host = `latecomer.${namespace.name}`;
   await namespace.apply(service("latecomer", { app: "products" }));
-  await expect.poll(() => answerer(host), SOON).toEqual(podOf("products"));
-  await expect.poll(publishedNames, SOON).toContain(host);
+  await expect.poll(() => answerer(host), EVENTUALLY).toEqual(podOf("products"));
+  await expect.poll(publishedNames, EVENTUALLY).toContain(host);
   await namespace.kubectl("delete", "service/latecomer");
-  await expect.poll(publishedNames, SOON).not.toContain(host);
-  await expect.poll(() => answerer(host).catch(String), SOON).toMatch("HostUnreachable");
+  await expect.poll(publishedNames, EVENTUALLY).not.toContain(host);
+  await expect.poll(() => answerer(host).catch(String), EVENTUALLY).toMatch("HostUnreachable");
 });
 
 test("an ExternalName Service leads where it points", async () => {
   const spec = { type: "ExternalName", externalName: `products.${namespace.name}.svc.cluster.local` };
   await namespace.apply({ apiVersion: "v1", kind: "Service", metadata: { name: "alias" }, spec });
-  await expect.poll(() => answerer(`alias.${namespace.name}`), SOON).toEqual(podOf("products"));
+  await expect.poll(() => answerer(`alias.${namespace.name}`), EVENTUALLY).toEqual(podOf("products"));
 });
 
 test("after disconnect the hosts file is byte for byte as before, and the daemon and its proxy are gone", async () => {
@@ -69,5 +69,5 @@ test("after disconnect the hosts file is byte for byte as before, and the daemon
   await ana.run("disconnect");
   expect(await ana.hostsFile()).toBe(OWN_HOSTS);
   await expect(answerer("products")).rejects.toThrow("ECONNREFUSED");
-  await vi.waitFor(() => expect(() => process.kill(daemon.pid, 0)).toThrow("ESRCH"), SOON);
+  await vi.waitFor(() => expect(() => process.kill(daemon.pid, 0)).toThrow("ESRCH"), EVENTUALLY);
 });

@@ -8,10 +8,10 @@ import type { Developer } from "./support/developer.ts";
 import { Namespace } from "./support/namespace.ts";
 import { apply } from "./support/sandbox-files.ts";
 import { onLab } from "./support/settings.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, service } from "./support/workloads.ts";
 
 const namespace = new Namespace("preview");
-const patiently = { timeout: 90_000, interval: 500 };
 let ana: Developer;
 let app: Awaited<ReturnType<typeof startApp>>;
 let elsewhere: typeof app;
@@ -146,7 +146,7 @@ describe.skipIf(!onLab)("preview links (needs node ports, and so the lab)", () =
     await namespace.ready();
     const isBack = async () =>
       (await ana.json("preview", "list")).find(({ id, state }) => id === link.id && state === "active");
-    const listed = await until(isBack, patiently);
+    const listed = await until(isBack, EVENTUALLY);
     link.url = `http://relay.test/_devtunnel/${tokenOf(link.url)}`;
     link.directUrl = `${new URL(listed.directUrl).origin}/_devtunnel/${tokenOf(link.directUrl)}`;
     expect(link.directUrl).toMatch(/^http:\/\/\w{24}\.agent\.test\//);

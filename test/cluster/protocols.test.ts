@@ -3,6 +3,7 @@ import type { Developer } from "./support/developer.ts";
 import { expectRefusal, keyed, podOf } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, PORT } from "./support/workloads.ts";
 
 const namespace = new Namespace("protocols");
@@ -116,6 +117,6 @@ describe.each([
       [1, 2, 3].map((n) => `${server()} ${n}`),
     );
     const stream = async () => (await caller.request("http://shop/transfer?id=e", { headers })).transfer;
-    await expect.poll(stream, { timeout: 10_000 }).toMatchObject({ cancelled: true });
+    await expect.poll(stream, EVENTUALLY).toMatchObject({ cancelled: true });
   });
 });

@@ -8,11 +8,11 @@ import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import type { User } from "./support/user.ts";
 import { bothVersions, type Versions } from "./support/versions.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, service } from "./support/workloads.ts";
 
 type Version = keyof Versions;
 
-const EVENTUALLY = { timeout: 60_000, interval: 300 };
 const POD = podOf("products");
 const namespace = new Namespace("mixes");
 let versions: Versions;

@@ -8,9 +8,9 @@ import { running } from "./support/foreground.ts";
 import { shapeOf } from "./support/json-shape.ts";
 import { Namespace } from "./support/namespace.ts";
 import { type Build, bothVersions, type Versions } from "./support/versions.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment } from "./support/workloads.ts";
 
-const EVENTUALLY = { timeout: 60_000, interval: 300 };
 const namespace = new Namespace("output");
 let versions: Versions;
 

@@ -11,6 +11,7 @@ import type { Developer } from "./support/developer.ts";
 import { freePorts, running } from "./support/foreground.ts";
 import { Namespace } from "./support/namespace.ts";
 import { POD_PORTS } from "./support/peer/ports.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, PORT } from "./support/workloads.ts";
 
 const REQUESTS = 1000;
@@ -36,7 +37,7 @@ beforeAll(async () => {
     await caller.requestsOnKeptAlive("http://products/", numbered);
     await caller.grpcChat("products:9090", {}, ["one", "two", "three"]);
     const recorded = async () => (await readFile(join(folder, "meta.jsons"), "utf8")).split("\n").length - 1;
-    await until(async () => (await recorded()) === REQUESTS + 1, { timeout: 60_000, interval: 200 });
+    await until(async () => (await recorded()) === REQUESTS + 1, EVENTUALLY);
   } finally {
     await recorder.stop();
   }

@@ -11,10 +11,12 @@ import { freePorts, running } from "./support/foreground.ts";
 import { Namespace } from "./support/namespace.ts";
 import { POD_PORTS } from "./support/peer/ports.ts";
 import type { Peer } from "./support/peer.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, service } from "./support/workloads.ts";
 
 const namespace = new Namespace("run");
-const WAIT = { timeout: 60_000, interval: 200 };
+/** A temporary pod's lease ends it after a minute, which must not pass for the cleanup that is tested here. */
+const WITHIN_THE_LEASE = { ...EVENTUALLY, timeout: 60_000 };
 let admin: Developer;
 let token: string;
 let caller: Peer;
@@ -126,11 +128,11 @@ describe("with an agent", () => {
       expect(await answerer("configured")).toMatch(/^configured-/);
 
       child.kill(signal);
-      await until(() => run.code !== undefined, WAIT);
+      await until(() => run.code !== undefined, EVENTUALLY);
       expect(run.code).toBe(signal === "SIGTERM" ? 143 : null);
       if (signal === "SIGTERM")
         expect(run.stderr).toMatch(/Left configured\.\S+:80 \(key ana\)\.\n(.*\n)*Disconnected\./);
-      await until(async () => !(await ana.status()).connected && (await isOver("configured")), WAIT);
+      await until(async () => !(await ana.status()).connected && (await isOver("configured")), EVENTUALLY);
       expect([files, `/proc/${pid}/cwd`].filter(existsSync)).toEqual([]);
     }
   });
@@ -162,12 +164,12 @@ describe("with an agent", () => {
     await rm(join(bob.home, "app/server.js"));
     // The image's own peer.cjs stays, as its node_modules would.
     const expected = "./.gitignore\n./new/a b.txt\n./new/it's é\n./peer.cjs\nchanged";
-    await expect.poll(there, WAIT).toBe(expected);
+    await expect.poll(there, EVENTUALLY).toBe(expected);
 
     child.stdin.end("7\n");
-    await until(() => run.code !== undefined, WAIT);
+    await until(() => run.code !== undefined, EVENTUALLY);
     expect(run.code, run.stderr).toBe(7);
-    await until(() => isOver("reviews"), WAIT);
+    await until(() => isOver("reviews"), WITHIN_THE_LEASE);
   });
 
   test.concurrent("a temporary pod goes after kill -9, and by its lease when the laptop is lost", async () => {
@@ -190,7 +192,7 @@ describe("with an agent", () => {
     // With no route, the daemon knows nothing of the second pod: only the lease is left to end it.
     const children = await Promise.all([start("orders"), start("pod/client")]);
     const lease = async () => (await namespace.get("jobs")).items.find(({ metadata }) => /^client/.test(metadata.name));
-    await until(async () => (await lease()).spec.activeDeadlineSeconds > 60, WAIT);
+    await until(async () => (await lease()).spec.activeDeadlineSeconds > 60, EVENTUALLY);
     for (const child of children) child.kill("SIGKILL");
     // The lease is cut short, to spare the minute.
     await namespace.kubectl(
@@ -200,7 +202,7 @@ describe("with an agent", () => {
       "-p",
       '{"spec":{"activeDeadlineSeconds":1}}',
     );
-    await until(async () => (await isOver("orders")) && !(await lease()), WAIT);
+    await until(async () => (await isOver("orders")) && !(await lease()), WITHIN_THE_LEASE);
     expect(await eve.status()).toMatchObject({ connected: true, intercepts: [] });
   });
 
@@ -234,5 +236,5 @@ describe("with an agent", () => {
   });
 
   test("the namespace is as it was", () =>
-    expect.poll(() => namespace.snapshot().then(withoutAgent), WAIT).toEqual(before));
+    expect.poll(() => namespace.snapshot().then(withoutAgent), EVENTUALLY).toEqual(before));
 });

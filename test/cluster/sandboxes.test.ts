@@ -5,11 +5,11 @@ import { expectRefusal, keyed } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { apply, everything } from "./support/sandbox-files.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment } from "./support/workloads.ts";
 
 const namespace = new Namespace("sandboxes");
 const workload = (name) => ({ kind: "Deployment", namespace: namespace.name, name });
-const SLOWLY = { timeout: 90_000, interval: 1000 };
 let ci: Developer;
 let ana: Developer;
 let caller: Peer;
@@ -124,10 +124,11 @@ test("a sandbox with a resource outlives the agent's pod, and on expiry leaves n
   };
   const { routingKey } = await apply(ci, "sandbox", { name: "brief", spec });
   await namespace.kubectl("delete", "pod", "--selector", "devtunnel/role=agent");
-  await expect.poll(() => chain(routingKey), SLOWLY).toBe("first made third");
+  await expect.poll(() => chain(routingKey), EVENTUALLY).toBe("first made third");
 
-  await apply(ci, "sandbox", { name: "brief", spec: { ...spec, ttl: { duration: "5s", offsetFrom: "updatedAt" } } });
-  await expect.poll(async () => withoutPods(await everything(namespace)), SLOWLY).toEqual(before);
+  // The time to live must outlast the command that sets it.
+  await apply(ci, "sandbox", { name: "brief", spec: { ...spec, ttl: { duration: "15s", offsetFrom: "updatedAt" } } });
+  await expect.poll(async () => withoutPods(await everything(namespace)), EVENTUALLY).toEqual(before);
 }, 400_000);
 
 test("--remote has a pod answer the key, and --cleanup deletes it on leaving", async () => {
@@ -146,7 +147,7 @@ test("--remote has a pod answer the key, and --cleanup deletes it on leaving", a
   );
   expect([await chain(key), await chain()]).toEqual(["first second loose", "first second third"]);
   await ana.run("leave");
-  await until(async () => (await namespace.kubectl("get", "pod", "loose", "--ignore-not-found")) === "", SLOWLY);
+  await until(async () => (await namespace.kubectl("get", "pod", "loose", "--ignore-not-found")) === "", EVENTUALLY);
 });
 
 test("uninstalling the agent names the sandboxes that stay", async () => {

@@ -10,9 +10,9 @@ import { kubectl } from "./support/kubectl.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { onLab } from "./support/settings.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { clientPod, deployment, service } from "./support/workloads.ts";
 
-const SOON = { timeout: 30_000, interval: 200 };
 const DECLARED = { app: "products", tier: "backend" };
 const home = new Namespace("shared");
 const other = new Namespace("other");
@@ -24,7 +24,7 @@ let to: string[];
 const intercept = (name: string, ...flags: string[]) => ["intercept", name, ...to, "--no-check-callers", ...flags];
 const answerer = async (host: string, headers = {}) => (await caller.request(`http://${host}/`, { headers })).by;
 const selectorOf = async (name: string, namespace = home) => (await namespace.get(`service/${name}`)).spec.selector;
-const arrives = (host: string) => until(async () => (await answerer(host, keyed(key))) === "ana", SOON);
+const arrives = (host: string) => until(async () => (await answerer(host, keyed(key))) === "ana", EVENTUALLY);
 const alias = (name: string, spec = {}) => service(name, { app: "products", spec });
 const apply = (object: object, ...flags: string[]) =>
   kubectl(["--namespace", home.name, "apply", "--filename", "-", ...flags], JSON.stringify(object));
@@ -49,7 +49,7 @@ describe.concurrent("mid-intercept", () => {
     await ana.run(...intercept(name));
     const next = alias(name, { ports: [...alias(name).spec.ports, { name: "tcp-lines", port: 7000 }] });
     await apply(next, ...flags);
-    await until(async () => (await selectorOf(name)).app === "devtunnel-agent", SOON);
+    await until(async () => (await selectorOf(name)).app === "devtunnel-agent", EVENTUALLY);
     await arrives(name);
 
     await home.kubectl("annotate", `service/${name}`, "team=checkout");
@@ -63,13 +63,10 @@ describe.concurrent("mid-intercept", () => {
 
   /** Does what Argo CD's self-heal does, each time that the selector differs from the declared one. */
   async function healUntil(name: string, done: () => Promise<unknown>) {
-    await until(
-      async () => {
-        if ((await selectorOf(name)).app !== DECLARED.app) await apply(alias(name), "--field-manager", "self-heal");
-        return done();
-      },
-      { timeout: 90_000, interval: 200 },
-    );
+    await until(async () => {
+      if ((await selectorOf(name)).app !== DECLARED.app) await apply(alias(name), "--field-manager", "self-heal");
+      return done();
+    }, EVENTUALLY);
   }
 
   test("a controller that keeps reverting the Service moves it to slices, which its applies leave alone", async () => {
@@ -89,7 +86,7 @@ describe.concurrent("mid-intercept", () => {
     const route = async () => (await ana.status()).intercepts.find((each) => each.service === "fought");
     await healUntil("fought", async () => (await route()).state === "failed");
     expect((await route()).reason).toContain("self-heal keeps undoing");
-    await until(async () => (await answerer("fought", keyed(key))).startsWith("products-"), SOON);
+    await until(async () => (await answerer("fought", keyed(key))).startsWith("products-"), EVENTUALLY);
     await ana.run("leave", "fought");
   });
 });
@@ -109,7 +106,7 @@ describe("diverting by slices", () => {
     expect((await namespace.get(`service/${name}`)).spec).toMatchObject(before[`Service/${name}`].spec);
 
     await ana.run("leave", host);
-    await expect.poll(() => namespace.snapshot(), SOON).toEqual(before);
+    await expect.poll(() => namespace.snapshot(), EVENTUALLY).toEqual(before);
     expect((await caller.stopLoad()).failures).toEqual([]);
   });
 
@@ -165,6 +162,11 @@ describe("an agent's pod that cannot start gives its reason", () => {
     try {
       await namespace.create();
       if (objects.length > 0) await namespace.apply(objects);
+      // Until a new quota has counted what is in use, it refuses pods with another message.
+      await until(
+        async () => (await namespace.get("resourcequotas")).items.every(({ status }) => status.used),
+        EVENTUALLY,
+      );
       const ben = await namespace.developer("ben");
       expectRefusal(await ben.attempt("agent", "install", ...flags), 1, reason);
     } finally {
@@ -202,10 +204,10 @@ test("a cluster domain other than cluster.local is learned from the agent", asyn
   await home.kubectl("patch", "deployment/devtunnel-agent", "--patch", JSON.stringify(patch));
 
   const hosts = () => readFile(join(ana.home, "hosts"), "utf8");
-  await expect.poll(hosts, { timeout: 90_000 }).toContain(`products.${home.name}.svc.corp.example`);
+  await expect.poll(hosts, EVENTUALLY).toContain(`products.${home.name}.svc.corp.example`);
   expect(await hosts()).not.toContain("cluster.local");
   const laptop = await ana.caller();
   for (const host of [`products.${home.name}.svc.corp.example`, "products"]) {
-    await expect.poll(async () => (await laptop.request(`http://${host}/`)).by, SOON).toEqual(podOf("products"));
+    await expect.poll(async () => (await laptop.request(`http://${host}/`)).by, EVENTUALLY).toEqual(podOf("products"));
   }
 });

@@ -12,6 +12,7 @@ import { launchKubectl } from "./support/kubectl.ts";
 import { Namespace } from "./support/namespace.ts";
 import { POD_PORTS } from "./support/peer/ports.ts";
 import type { Peer } from "./support/peer.ts";
+import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, PORT } from "./support/workloads.ts";
 
 const namespace = new Namespace("traffic");
@@ -137,7 +138,7 @@ describe("while connected", () => {
       };
       for (let sent = 5; sent <= 100; sent += 5) {
         paced.send(5);
-        await until(() => onDisk() >= (sent - 1) * MB, { timeout: 60_000 });
+        await until(() => onDisk() >= (sent - 1) * MB, { ...EVENTUALLY, interval: 20 });
       }
       const whole = await paced.end();
       const [first] = await until(() => entries().length === 1 && entries());
@@ -150,7 +151,7 @@ describe("while connected", () => {
       fast.send(100);
       const { sent, received } = await fast.end();
       expect(received).toBe(sent);
-      const [, second] = await until(() => entries().length === 2 && entries(), { timeout: 60_000 });
+      const [, second] = await until(() => entries().length === 2 && entries(), EVENTUALLY);
       for (const side of ["request", "response"]) {
         expect(second[side].cut).toBe(digestOf(second, side) === sent ? undefined : "backlog");
       }

@@ -1,5 +1,4 @@
 import type { ChildProcessWithoutNullStreams } from "node:child_process";
-import { randomInt } from "node:crypto";
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { until } from "../../support/until.ts";
@@ -30,8 +29,11 @@ export function running(child: ChildProcessWithoutNullStreams) {
   return command;
 }
 
-/** Below the range of outgoing connections, and counted up, so that a port stays free after it was tried. */
-let nextPort = randomInt(12_000, 19_000);
+/**
+ * Each test worker counts up through a range of its own, below the ports that the system gives out. So nothing else
+ * takes a port between the check here and its use.
+ */
+let nextPort = 12_000 + 500 * Number(process.env.VITEST_POOL_ID ?? 0);
 
 export async function freePorts(count: number) {
   const ports: number[] = [];

@@ -1,9 +1,11 @@
 import { randomBytes } from "node:crypto";
 import { inject } from "vitest";
 import { until } from "../../support/until.ts";
+import { outcomeOf } from "./command.ts";
 import { Developer } from "./developer.ts";
 import { kubectl, launchKubectl } from "./kubectl.ts";
 import { type Peer, startPeer } from "./peer.ts";
+import { EVENTUALLY } from "./waiting.ts";
 import { clientPod, PEER_IN_POD } from "./workloads.ts";
 
 const KINDS =
@@ -18,14 +20,33 @@ export class Namespace {
     this.name = `dt-${purpose}-${randomBytes(3).toString("hex")}`;
   }
 
-  /** Creates it, with `objects` and a client pod, and returns once they all run. */
+  /** Creates it, with `objects` and a client pod, and returns once the pods run and the Services reach them. */
   async create(...objects: (object | object[])[]) {
     const labels = { "pod-security.kubernetes.io/enforce": "restricted", "devtunnel-test": "true" };
     await this.apply({ apiVersion: "v1", kind: "Namespace", metadata: { name: this.name, labels } });
     await this.kubectl("create", "configmap", "peer", "--from-file", inject("built").peer);
-    await until(() => this.get("serviceaccount/default"), { what: "the default ServiceAccount", timeout: 30_000 });
+    await until(() => this.get("serviceaccount/default"), { what: "the default ServiceAccount", ...EVENTUALLY });
     await this.apply(clientPod(), ...objects);
     await this.ready();
+    await this.#waitForServices();
+  }
+
+  /** A pod is ready a moment before kube-proxy sends its Service's traffic to it. A request in between is refused. */
+  async #waitForServices() {
+    const { items } = await this.get("services,pods");
+    const pods = items.filter(({ kind }) => kind === "Pod");
+    const selectsAPod = (selector: object) =>
+      pods.some(({ metadata }) => Object.entries(selector).every(([key, value]) => metadata.labels?.[key] === value));
+    const addresses = items
+      .filter(({ kind, spec }) => kind === "Service" && spec.clusterIP !== "None")
+      .filter(({ spec }) => spec.selector && selectsAPod(spec.selector))
+      .map(({ spec }) => ({ host: spec.clusterIP, port: spec.ports[0].port }));
+    if (addresses.length === 0) return;
+    const caller = await this.caller();
+    for (const { host, port } of addresses) {
+      await until(() => caller.canConnect(host, port), { what: `${host}:${port} in ${this.name}`, ...EVENTUALLY });
+    }
+    await caller.close();
   }
 
   async close() {
@@ -80,6 +101,14 @@ export class Namespace {
     const agent = ["--selector", "devtunnel/role=agent"];
     await this.kubectl("delete", "rolebindings,deployments,replicasets", ...agent);
     await this.kubectl("delete", "pods", ...agent, "--force", "--grace-period=0");
+  }
+
+  /** Waits until the agent may, or may not, do something. The API server applies a change to RBAC a moment later. */
+  async waitForAgentPermission(isAllowed: boolean, verb: string, resource: string) {
+    const as = `system:serviceaccount:${this.name}:devtunnel-agent`;
+    const canI = () => outcomeOf(launchKubectl("--namespace", this.name, "auth", "can-i", "--as", as, verb, resource));
+    const expected = isAllowed ? "yes" : "no";
+    await until(async () => (await canI()).stdout.startsWith(expected), { what: `"${expected}"`, ...EVENTUALLY });
   }
 
   /** A new process in the client pod. */

@@ -1,5 +1,5 @@
 // What a test can ask a peer to do. Arguments and results travel as JSON.
-export { address, lookUp } from "./dial.ts";
+export { address, canConnect, lookUp } from "./dial.ts";
 export { grpcCall, grpcCancelMany, grpcChat } from "./grpc-client.ts";
 export { events, request, requestsOnHttp2, requestsOnKeptAlive, stall, webSocket } from "./http-client.ts";
 export { loadReport, startLoad, stopLoad } from "./load.ts";

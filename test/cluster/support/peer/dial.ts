@@ -27,6 +27,17 @@ export async function dial(target: string): Promise<Socket> {
   return socket.setNoDelay();
 }
 
+/** Whether a TCP connection opens within a second. It carries no bytes. */
+export async function canConnect(host: string, port: number) {
+  const socket = connect({ host, port });
+  return once(socket, "connect", { signal: AbortSignal.timeout(1000) })
+    .then(
+      () => true,
+      () => false,
+    )
+    .finally(() => socket.destroy());
+}
+
 /** The address that others see this peer's connections come from. */
 export function address() {
   const all = Object.values(networkInterfaces()).flat();
