@@ -8,7 +8,7 @@ const http = async (service: string): Promise<number> =>
   (await wrk(`http://${service}/`, ["-c32"], IN_CLUSTER)).perSecond;
 const grpc = (service: string): Promise<number> => h2load(`http://${service}:9090/bench.Echo/Say`);
 
-/** Teammates' requests, from a pod to a diverted Service. */
+/** Measures teammates' requests, which go from a pod through the agent to a diverted Service. */
 export function unkeyed(report: Report): Promise<void> {
   return withLaptops(1, async ([laptop]) => {
     if (!laptop) return;
@@ -36,7 +36,7 @@ export function unkeyed(report: Report): Promise<void> {
   });
 }
 
-/** Comes first, while the agent is new. */
+/** This part runs first, before other work has grown the agent's memory. */
 export async function agentMemory(report: Report): Promise<void> {
   await pause(3000);
   report.add({ work: "The agent's pod, idle", unit: "MB", target: { atMost: 80 } }, [await agentMegabytes()]);

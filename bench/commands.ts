@@ -20,7 +20,10 @@ import {
 import { medianOf, type Report } from "./report.ts";
 import { applyAll } from "./workloads.ts";
 
-/** Lets kube-proxy's once-a-second sync come to rest, as it would have before a person's next command. */
+/**
+ * kube-proxy syncs at most once a second. This pause lets it become idle, as it would be before a person's next
+ * command.
+ */
 const REST_MS = 3000;
 
 export async function withLocalServer<T>(work: (port: string) => Promise<T>): Promise<T> {
@@ -31,7 +34,7 @@ export async function withLocalServer<T>(work: (port: string) => Promise<T>): Pr
 
 export async function commands(report: Report): Promise<void> {
   await report.compare(
-    { work: "`connect`, until a name answers", unit: "ms", peer: "`kubectl port-forward`", target: { atMost: 3 } },
+    { work: "`connect`, until a name responds", unit: "ms", peer: "`kubectl port-forward`", target: { atMost: 3 } },
     () => medianOf(5, timeToConnect),
     () => medianOf(5, timeToForward),
   );
@@ -51,8 +54,8 @@ export async function commands(report: Report): Promise<void> {
 }
 
 function timeToConnect(): Promise<number> {
-  const answered = (): Promise<string> => connect("lab").then(() => fetchText(`http://web.${NAMESPACE}/`));
-  return milliseconds(answered).finally(() => devtunnel("disconnect"));
+  const responded = (): Promise<string> => connect("lab").then(() => fetchText(`http://web.${NAMESPACE}/`));
+  return milliseconds(responded).finally(() => devtunnel("disconnect"));
 }
 
 async function timeToForward(): Promise<number> {

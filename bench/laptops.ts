@@ -9,7 +9,10 @@ import { findAgent } from "../src/shared/resources/install/locate.ts";
 import { startTunnelSession, type TunnelSession } from "../src/shared/tunnel/session.ts";
 import { NAMESPACE } from "./programs.ts";
 
-/** Runs `work` with real tunnels to the agent, each of another owner. One machine has no room for so many daemons. */
+/**
+ * Runs `work` with real tunnels to the agent, each with a different owner. So many daemons would not fit on one
+ * machine.
+ */
 export async function withLaptops<T>(count: number, work: (laptops: TunnelSession[]) => Promise<T>): Promise<T> {
   const client = new KubeClient(await loadKubeTarget({ context: "lab" }, process.env));
   const pod = (await findAgent(client, { namespace: NAMESPACE }))?.pod?.metadata.name ?? "";
@@ -28,7 +31,7 @@ export async function withLaptops<T>(count: number, work: (laptops: TunnelSessio
   }
 }
 
-/** Adds routes to `web`, each with a key and a header of its own, and resolves to the way to end them. */
+/** Adds routes to `web`, each with a key and a header of its own, and resolves to a function that removes them. */
 export async function addRoutes(
   { agent, welcome }: TunnelSession,
   prefix: string,
@@ -46,7 +49,7 @@ export async function addRoutes(
   return () => agent.call("leave", { ids });
 }
 
-/** Resolves once the stream has carried a request and its answer. It stays open. */
+/** Resolves once the stream has carried a request and its response. It stays open. */
 export async function holdStream({ mux }: TunnelSession): Promise<void> {
   const stream = mux.open();
   writeStreamHeader(stream, { type: "dial", host: `web-pods.${NAMESPACE}`, port: 80 });

@@ -18,7 +18,7 @@ export async function wrk(url: string, flags: string[], where: string[] = []): P
   const [, requests, seconds] = /(\d+) requests in ([\d.]+)s/.exec(text) ?? [];
   const [, p99, unit = ""] = /99%\s+([\d.]+)(\w+)/.exec(text) ?? [];
   const refused = Number(/Non-2xx or 3xx responses: (\d+)/.exec(text)?.[1] ?? 0);
-  if (!Number(requests)) throw new Error(`No request to ${url} was answered:\n${text}`);
+  if (!Number(requests)) throw new Error(`No request to ${url} got a response:\n${text}`);
   return {
     perSecond: (Number(requests) - refused) / Number(seconds),
     p99Ms: Number(p99) * (UNITS[unit] ?? Number.NaN),
@@ -31,7 +31,7 @@ export async function h2load(url: string): Promise<number> {
   const headers = ["-H", "content-type: application/grpc", "-H", "te: trailers"];
   const text = await run([...IN_CLUSTER, "h2load", ...flags, ...headers, url]);
   const succeeded = Number(/(\d+) succeeded/.exec(text)?.[1]);
-  if (!succeeded) throw new Error(`No call to ${url} was answered:\n${text}`);
+  if (!succeeded) throw new Error(`No call to ${url} got a response:\n${text}`);
   return succeeded / SECONDS;
 }
 

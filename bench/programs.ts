@@ -58,7 +58,7 @@ export async function kubectlForward(link: Link, service: string): Promise<{ url
 export function fetchText(url: string, headers: OutgoingHttpHeaders = {}): Promise<string> {
   return new Promise((resolve, reject) => {
     const request = get(url, { agent: false, headers }, (response) => {
-      if (response.statusCode !== 200) reject(new Error(`${url} answered ${response.statusCode}.`));
+      if (response.statusCode !== 200) reject(new Error(`${url} responded with ${response.statusCode}.`));
       response.toArray().then((chunks) => resolve(chunks.join("")), reject);
     });
     request.on("error", reject);
@@ -83,7 +83,7 @@ export async function daemonMegabytes(): Promise<number> {
   return megabytesIn(readFileSync(`/proc/${daemon.pid}/status`, "utf8"));
 }
 
-/** The agent and its parent. */
+/** The memory of the agent's process and of the shell that restarts it. */
 export async function agentMegabytes(): Promise<number> {
   const files = "cat /proc/1/status /proc/$(pidof node)/status";
   return megabytesIn(await kubectl(["exec", "deploy/devtunnel-agent", "--", "sh", "-c", files]));

@@ -1,4 +1,5 @@
-// Reports how long devtunnel takes to recover from each fault. bench/run runs the fault suite, which records the figures.
+// Reports how long devtunnel takes to recover from each fault. bench/run runs the fault suite, which records the
+// figures.
 import { readFileSync } from "node:fs";
 
 /** One cell of the table. Its value is a duration, a count of failed requests, or a remark. */
@@ -16,7 +17,9 @@ export function readMeasurements(file: string): Measurement[] {
     .map((line) => JSON.parse(line));
 }
 
-/** A Markdown table with a row for each measure and a column for each set-up. A figure that misses its target is bold. */
+/**
+ * A Markdown table with a row for each measure and a column for each set-up. A figure that misses its target is bold.
+ */
 export function recoveryTable(measurements: Measurement[]): string {
   const setUps = distinct(measurements.map(({ setUp }) => setUp)).sort();
   const rows = distinct(measurements.map(({ fault }) => fault)).flatMap((fault) => {

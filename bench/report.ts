@@ -2,7 +2,7 @@ export interface Comparison {
   work: string;
   unit: string;
   peer?: string;
-  /** A ratio to the peer; or, with no peer, an amount. */
+  /** The target is a ratio to the peer. If there is no peer, it is an absolute amount. */
   target?: { atMost: number } | { atLeast: number };
 }
 

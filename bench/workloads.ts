@@ -9,7 +9,7 @@ http {
   ${servers}
 }`;
 
-/** nginx answers, so that the proxy in front of it is what is measured. */
+/** The backend is nginx, which is fast enough that the figures measure the proxy in front of it. */
 const WEB = nginx(`
   server { listen 8080 backlog=4096; location / { return 200 "ok\\n"; } }
   server {
@@ -23,7 +23,7 @@ const PROXY = nginx(`
   server { listen 8080; location / { proxy_pass http://web; proxy_http_version 1.1; proxy_set_header Connection ""; } }
   server { listen 9090 http2; location / { grpc_pass grpc://grpc; } }`);
 
-/** GET /N sends N megabytes. Any other request is answered once its body has come. */
+/** GET /N sends N megabytes. Any other request gets a response once its body has arrived. */
 const BULK = `
 const megabyte = require("node:crypto").randomBytes(1e6);
 require("node:http").createServer((request, response) => {

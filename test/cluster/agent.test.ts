@@ -1,4 +1,4 @@
-// One agent's life, from its manifest to its removal. The tests build on each other.
+// Follows one agent from its manifest to its removal. The tests build on each other.
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { parseAllDocuments } from "yaml";
 import type { Developer } from "./support/developer.ts";
@@ -14,7 +14,7 @@ let caller: Peer;
 let before: Record<string, unknown>;
 
 const agentPods = async () => (await namespace.get("pods", "--selector", "app=devtunnel-agent")).items;
-const answerer = async () => (await caller.request("http://products/", { headers: keyed("ana") })).by;
+const responder = async () => (await caller.request("http://products/", { headers: keyed("ana") })).by;
 
 beforeAll(async () => {
   await namespace.create(deployment("products"));
@@ -63,7 +63,7 @@ test("status names the agent's pod and version", async () => {
   expect(JSON.stringify(await ana.json("agent", "status"))).toContain(pod.metadata.name);
 });
 
-test("the agent may neither read Secrets nor make workloads, and has no rights elsewhere", async () => {
+test("the agent may neither read Secrets nor make workloads, and has no permissions elsewhere", async () => {
   const as = ["--as", `system:serviceaccount:${namespace.name}:devtunnel-agent`];
   const may = (...what: string[]) =>
     namespace.kubectl("auth", "can-i", ...as, ...what).then(
@@ -85,7 +85,7 @@ test("the agent may neither read Secrets nor make workloads, and has no rights e
 
 test("logs shows what the agent did", async () => {
   await ana.run("intercept", "products", "--key", "ana", "--to", (await ana.serve()).http);
-  expect(await answerer()).toBe("ana");
+  expect(await responder()).toBe("ana");
   expect((await ana.run("agent", "logs")).stdout).toContain("products");
 });
 
@@ -96,7 +96,7 @@ test("uninstall first restores a Service that is diverted, fails no request, and
   const { sent, failures } = await caller.stopLoad();
   expect(sent).toBeGreaterThan(0);
   expect(failures).toEqual([]);
-  expect(await answerer()).toEqual(podOf("products"));
+  expect(await responder()).toEqual(podOf("products"));
   await ana.run("disconnect");
 });
 

@@ -1,4 +1,4 @@
-// One contract for every way of reaching the agent. All of them are connected to one agent at the same time.
+// Every connection type passes the same tests. All of them are connected to one agent at the same time.
 import { readFile } from "node:fs/promises";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { until } from "../support/until.ts";
@@ -25,7 +25,7 @@ const tokenCommand = (where: string, ...argv: string[]) => admin.run("token", ..
 const newToken = async (where: string, name: string, ...flags: string[]) =>
   (await tokenCommand(where, "create", name, ...flags)).stdout.trim();
 
-const ENTRANCES = {
+const HOLDER_OF_TOKEN_FOR = {
   relay: (name: string, token: string) =>
     tokenHolder(namespace, name, { url: edge.relayUrl, cluster: "staging" }, token, edge.ca),
   agent: (name: string, token: string) => tokenHolder(namespace, name, exposed, token),
@@ -37,19 +37,20 @@ async function throughSocks(name: string, proxyAddress: string) {
   return tokenHolder(namespace, name, profile, await newToken("agent", name));
 }
 
-const WAYS = [
+const CONNECTIONS = [
   { name: "forward", type: "PortForward", how: "by port-forward", make: (name) => namespace.developer(name) },
   {
     name: "relayed",
     type: "ControlPlaneProxy",
     how: "through nginx and a relay",
-    make: async (name) => ENTRANCES.relay(name, await newToken("relay", name, "--namespaces", namespace.name)),
+    make: async (name) =>
+      HOLDER_OF_TOKEN_FOR.relay(name, await newToken("relay", name, "--namespaces", namespace.name)),
   },
   {
     name: "direct",
     type: "ControlPlaneProxy",
     how: "to a node port, with the user's own token",
-    make: (name) => ENTRANCES.agent(name, usersOwnToken),
+    make: (name) => HOLDER_OF_TOKEN_FOR.agent(name, usersOwnToken),
   },
   {
     name: "socks",
@@ -104,36 +105,40 @@ describe.skipIf(!onLab)("every connection type (needs the lab's nginx image)", (
   afterAll(() => namespace.close());
 
   describe("the contract", () => {
-    test.concurrent.for(WAYS)("$type $how: connect, names, intercept, status, reconnect", async (way, { skip }) => {
-      const { name, type } = way;
-      skip(type === "ProxyAddress" && !hasSocksServer, "microsocks is not installed");
-      const developer = await way.make(name);
-      const key = await developer.connect();
-      connected.set(name, { developer, key });
+    test.concurrent.for(CONNECTIONS)(
+      "$type $how: connect, names, intercept, status, reconnect",
+      async (connection, { skip }) => {
+        const { name, type } = connection;
+        skip(type === "ProxyAddress" && !hasSocksServer, "microsocks is not installed");
+        const developer = await connection.make(name);
+        const key = await developer.connect();
+        connected.set(name, { developer, key });
 
-      const [outbound, local] = await Promise.all([developer.caller(), developer.serve()]);
-      expect(await outbound.request("http://products/")).toMatchObject({ by: podOf("products") });
-      await namespace.apply(service(`new-${name}`, { app: "products" }));
-      const later = `http://new-${name}.${namespace.name}/`;
-      await until(async () => (await outbound.request(later)).status === 200, EVENTUALLY);
+        const [outbound, local] = await Promise.all([developer.caller(), developer.serve()]);
+        expect(await outbound.request("http://products/")).toMatchObject({ by: podOf("products") });
+        await namespace.apply(service(`new-${name}`, { app: "products" }));
+        const later = `http://new-${name}.${namespace.name}/`;
+        await until(async () => (await outbound.request(later)).status === 200, EVENTUALLY);
 
-      await developer.run("intercept", "products", "--to", local.http);
-      expect(await reaches(name)).toBe(true);
-      expect(await caller.request("http://products/")).toMatchObject({ by: podOf("products") });
+        await developer.run("intercept", "products", "--to", local.http);
+        expect(await reaches(name)).toBe(true);
+        expect(await caller.request("http://products/")).toMatchObject({ by: podOf("products") });
 
-      const status = await developer.status();
-      const intercepts = [{ service: "products", key, state: "active", matched: 1 }];
-      expect(status).toMatchObject({ healthy: true, type, namespace: namespace.name, intercepts });
+        const status = await developer.status();
+        const intercepts = [{ service: "products", key, state: "active", matched: 1 }];
+        expect(status).toMatchObject({ healthy: true, type, namespace: namespace.name, intercepts });
 
-      // A frozen daemon is a laptop that sleeps. Its request goes to the pods once the agent has given it up.
-      process.kill(status.daemon.pid, "SIGSTOP");
-      try {
-        expect(await reaches(name)).toBe(false);
-      } finally {
-        process.kill(status.daemon.pid, "SIGCONT");
-      }
-      await recovers(name, status.tunnel.reconnects);
-    });
+        // Freezing the daemon imitates a sleeping laptop. Its request goes to the pods once the agent gives up on the
+        // tunnel.
+        process.kill(status.daemon.pid, "SIGSTOP");
+        try {
+          expect(await reaches(name)).toBe(false);
+        } finally {
+          process.kill(status.daemon.pid, "SIGCONT");
+        }
+        await recovers(name, status.tunnel.reconnects);
+      },
+    );
   });
 
   test("restarting the relay fails no unkeyed request, and needs no command", async () => {
@@ -159,28 +164,31 @@ describe.skipIf(!onLab)("every connection type (needs the lab's nginx image)", (
   });
 
   describe("tokens", () => {
-    test.concurrent.for(["relay", "agent"])("the %s gives nothing to a token that does not hold", async (where) => {
-      const [expired, elsewhere] = await Promise.all([
-        newToken(where, "expired", "--expires", "1s"),
-        newToken(where, "elsewhere", "--namespaces", "kube-system"),
-      ]);
-      const eve = await ENTRANCES[where](`eve-${where}`, "");
-      const connectWith = async (token: string) => {
-        await eve.write("token", token);
-        return eve.attempt("connect", "--unprivileged", "-n", namespace.name);
-      };
-      expectRefusal(await connectWith(""), 2, "There is no token");
-      expectRefusal(await connectWith(`devtunnel_${"0".repeat(64)}`), 1, "is wrong");
-      expectRefusal(await connectWith(elsewhere), 1, "not for the namespace");
-      await until(async () => (await tokenCommand(where, "list")).stdout.includes("(expired)"), EVENTUALLY);
-      expectRefusal(await connectWith(expired), 1, "expired");
-      expect(await eve.status()).toMatchObject({ connected: false });
-    });
+    test.concurrent.for(["relay", "agent"])(
+      "the %s refuses a missing, wrong, expired or out-of-scope token",
+      async (where) => {
+        const [expired, elsewhere] = await Promise.all([
+          newToken(where, "expired", "--expires", "1s"),
+          newToken(where, "elsewhere", "--namespaces", "kube-system"),
+        ]);
+        const eve = await HOLDER_OF_TOKEN_FOR[where](`eve-${where}`, "");
+        const connectWith = async (token: string) => {
+          await eve.write("token", token);
+          return eve.attempt("connect", "--unprivileged", "-n", namespace.name);
+        };
+        expectRefusal(await connectWith(""), 2, "There is no token");
+        expectRefusal(await connectWith(`devtunnel_${"0".repeat(64)}`), 1, "is wrong");
+        expectRefusal(await connectWith(elsewhere), 1, "not for the namespace");
+        await until(async () => (await tokenCommand(where, "list")).stdout.includes("(expired)"), EVENTUALLY);
+        expectRefusal(await connectWith(expired), 1, "expired");
+        expect(await eve.status()).toMatchObject({ connected: false });
+      },
+    );
 
     test.concurrent.for(["relay", "agent"])("revoking at the %s ends a live session", async (where) => {
       const name = `gone-${where}`;
       const token = await newToken(where, name);
-      const developer = await ENTRANCES[where](name, token);
+      const developer = await HOLDER_OF_TOKEN_FOR[where](name, token);
       connected.set(name, { developer, key: await developer.connect() });
       await developer.run("intercept", "products", "--to", (await developer.serve()).http);
       expect(await reaches(name)).toBe(true);
@@ -199,7 +207,7 @@ describe.skipIf(!onLab)("every connection type (needs the lab's nginx image)", (
     });
 
     test.concurrent("a cluster token gets in only if it may port-forward to the agent", async () => {
-      const viewer = await ENTRANCES.agent("viewer", await namespace.tokenWithRole("view"));
+      const viewer = await HOLDER_OF_TOKEN_FOR.agent("viewer", await namespace.tokenWithRole("view"));
       expectRefusal(await viewer.attempt("connect", "--unprivileged"), 1, "may not port-forward");
       await viewer.write("token", "not.a.token");
       expectRefusal(await viewer.attempt("connect", "--unprivileged"), 1, "does not accept the token");

@@ -1,4 +1,4 @@
-// What happens on one connection stays on it, on each of the three ways through the agent.
+// A failure on one connection affects no other connection, on each of the three paths through the agent.
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import type { Developer } from "./support/developer.ts";
 import { keyed, podOf } from "./support/expectations.ts";
@@ -7,8 +7,8 @@ import type { Peer } from "./support/peer.ts";
 import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, PORT } from "./support/workloads.ts";
 
-/** What the kernel's buffers and the tunnel's window may hold of a gigabyte that nobody reads. */
-const MOST_BUFFERED = 100 << 20;
+/** The most that the kernel's buffers and the tunnel's window may hold of a gigabyte that nobody reads. */
+const MAX_BUFFERED = 100 << 20;
 const NOTHING_LISTENS = { name: "http-closed", port: 82, targetPort: 8082 };
 /** A port that no unprivileged program can be listening on. */
 const CLOSED_LOCALLY = "127.0.0.1:1";
@@ -28,39 +28,39 @@ beforeAll(async () => {
 });
 afterAll(() => namespace.close());
 
-const outbound = { way: "from the laptop to a pod", host: "plain", headers: {}, by: podOf("plain") };
-const inbound = { way: "from a pod to the laptop", host: "mine", headers: keyed("ana"), by: "ana" };
-const passing = { way: "from a pod, past the agent, to a pod", host: "mine", headers: {}, by: podOf("mine") };
-const callerFor = (way: string) => (way === outbound.way ? ana.caller() : namespace.caller());
+const outbound = { flow: "from the laptop to a pod", host: "plain", headers: {}, by: podOf("plain") };
+const inbound = { flow: "from a pod to the laptop", host: "mine", headers: keyed("ana"), by: "ana" };
+const passing = { flow: "from a pod, past the agent, to a pod", host: "mine", headers: {}, by: podOf("mine") };
+const callerFor = (flow: string) => (flow === outbound.flow ? ana.caller() : namespace.caller());
 
-describe.each([outbound, inbound])("TCP $way", ({ way, host, by }) => {
+describe.each([outbound, inbound])("TCP $flow", ({ flow, host, by }) => {
   let caller: Peer;
   beforeAll(async () => {
-    caller = await callerFor(way);
+    caller = await callerFor(flow);
   });
 
   test("a reset and a refused connection leave a third one open", async () => {
     const [kept, doomed] = [await caller.openLines(`${host}:7000`), await caller.openLines(`${host}:7000`)];
     await expect(caller.say(doomed.id, "reset")).rejects.toThrow("ECONNRESET");
     const refused = caller.request(`http://${host}:82/`, { headers: keyed("ana") });
-    if (way === outbound.way) await expect(refused).rejects.toThrow("ConnectionRefused");
+    if (flow === outbound.flow) await expect(refused).rejects.toThrow("ConnectionRefused");
     else expect(await refused).toEqual({ status: 502, text: expect.stringContaining(CLOSED_LOCALLY) });
 
     expect((await caller.say(kept.id, "still-here")).split(" ")).toEqual([by, "still-here"]);
     expect((await ana.status()).tunnel.reconnects).toBe(0);
   });
 
-  test("an answer that comes seconds after the client shut its write side arrives whole", async () => {
+  test("a response that comes seconds after the client shut its write side arrives whole", async () => {
     const [, padding, last] = (await caller.exchange(`${host}:7000`, "later\n")).split("\n");
     expect([padding?.length, last?.split(" ")]).toEqual([1 << 20, [by, "done"]]);
   });
 });
 
-describe.each([outbound, inbound, passing])("HTTP $way", ({ way, host, headers, by }) => {
+describe.each([outbound, inbound, passing])("HTTP $flow", ({ flow, host, headers, by }) => {
   const origin = `http://${host}`;
   let caller: Peer;
   beforeAll(async () => {
-    caller = await callerFor(way);
+    caller = await callerFor(flow);
   });
 
   test("a request that the server resets fails alone", async () => {
@@ -70,30 +70,30 @@ describe.each([outbound, inbound, passing])("HTTP $way", ({ way, host, headers, 
     expect(await slow).toMatchObject({ status: 200, by, last: true });
   });
 
-  test("an answer that comes seconds after the client shut its write side arrives whole", async () => {
+  test("a response that comes seconds after the client shut its write side arrives whole", async () => {
     const lines = Object.entries({ host, ...headers }).map(([name, value]) => `${name}: ${value}\r\n`);
-    const answer = await caller.exchange(`${host}:80`, `GET /later HTTP/1.0\r\n${lines.join("")}\r\n`);
-    const { padding, ...rest } = JSON.parse(answer.slice(answer.indexOf("\r\n\r\n")));
+    const response = await caller.exchange(`${host}:80`, `GET /later HTTP/1.0\r\n${lines.join("")}\r\n`);
+    const { padding, ...rest } = JSON.parse(response.slice(response.indexOf("\r\n\r\n")));
     expect({ ...rest, length: padding.length }).toEqual({ by, last: true, length: 1 << 20 });
   });
 
   test.each(["download", "upload"] as const)(
     "a stalled 1 GB %s is not buffered and holds up nobody, and the server sees its client killed",
     async (direction) => {
-      const ask = (path: string) => caller.request(`${origin}${path}?id=${direction}`, { headers });
-      const stalled = await callerFor(way);
+      const get = (path: string) => caller.request(`${origin}${path}?id=${direction}`, { headers });
+      const stalled = await callerFor(flow);
       const sent = await stalled.stall(direction, origin, direction, headers);
       expect(sent).toBeGreaterThan(0);
-      expect(sent).toBeLessThan(MOST_BUFFERED);
+      expect(sent).toBeLessThan(MAX_BUFFERED);
 
-      const others = await Promise.all(Array.from({ length: 20 }, () => ask("/transfer")));
+      const others = await Promise.all(Array.from({ length: 20 }, () => get("/transfer")));
       for (const other of others) expect(other).toMatchObject({ by, transfer: { cancelled: false } });
 
       await stalled.close();
       // As with plain TCP, the end of an upload waits behind the bytes that the server has yet to read.
-      if (direction === "upload") await ask("/resume");
-      await expect.poll(async () => (await ask("/transfer")).transfer.cancelled, EVENTUALLY).toBe(true);
-      expect((await ask("/transfer")).transfer.bytes).toBeLessThan(MOST_BUFFERED);
+      if (direction === "upload") await get("/resume");
+      await expect.poll(async () => (await get("/transfer")).transfer.cancelled, EVENTUALLY).toBe(true);
+      expect((await get("/transfer")).transfer.bytes).toBeLessThan(MAX_BUFFERED);
     },
   );
 });

@@ -1,4 +1,4 @@
-// Finding what is wrong, and removing what a crash left.
+// `doctor` finds what is wrong, and `cleanup` removes what a crash left behind.
 import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, inject, onTestFinished, test } from "vitest";
@@ -54,11 +54,11 @@ test("before anything is installed, doctor says who could install it, and change
   expect(await namespace.snapshot()).toEqual(before);
 });
 
-test("with an agent all is well, connected or not, and the text says what the JSON does", async () => {
+test("with an agent every check passes, connected or not, and the text output matches the JSON", async () => {
   await ana.connect();
-  const [connected, apart, { stdout }] = await Promise.all([doctor(ana), doctor(ben), ben.run("doctor")]);
-  expect([connected.problems, apart.problems]).toEqual([[], []]);
-  for (const { check, status } of apart.checks) {
+  const [connected, unconnected, { stdout }] = await Promise.all([doctor(ana), doctor(ben), ben.run("doctor")]);
+  expect([connected.problems, unconnected.problems]).toEqual([[], []]);
+  for (const { check, status } of unconnected.checks) {
     expect(status).toBe("ok");
     expect(stdout).toMatch(new RegExp(`^ok +${check} `, "m"));
   }
@@ -119,13 +119,13 @@ test.runIf(onLab)(
     const helper = /pid=(\d+)/.exec(await laptop.shell("sudo ss -xlp src /run/devtunnel/helper.sock"))[1];
     await laptop.shell(`sudo kill -9 ${helper} ${daemon.pid}`);
     expect(await laptop.shell(`! ${devtunnel} doctor`)).toMatch(/failed +local-leftovers .*\/etc\/hosts/);
-    const said = await laptop.shell(`! ${sudo} cleanup --kubeconfig /dev/null 2>&1`);
-    expect(said).toMatch(/Removed .*\/etc\/hosts[\s\S]*nft rules[\s\S]*daemon\.sock[\s\S]*Skipped the cluster/);
+    const output = await laptop.shell(`! ${sudo} cleanup --kubeconfig /dev/null 2>&1`);
+    expect(output).toMatch(/Removed .*\/etc\/hosts[\s\S]*nft rules[\s\S]*daemon\.sock[\s\S]*Skipped the cluster/);
     await expect.poll(() => laptop.snapshot(), EVENTUALLY).toEqual(clean);
   },
 );
 
-test("cleanup restores a Service whose agent runs but has lost its rights", async () => {
+test("cleanup restores a Service whose agent runs but has lost its permissions", async () => {
   const binding = await namespace.get("rolebinding/devtunnel-agent");
   await namespace.kubectl("delete", "rolebinding/devtunnel-agent");
   await namespace.waitForAgentPermission(false, "patch", "services");
@@ -137,7 +137,7 @@ test("cleanup restores a Service whose agent runs but has lost its rights", asyn
   await namespace.waitForAgentPermission(true, "patch", "services");
 });
 
-test("after the daemon is killed and the agent is gone, doctor finds both, and cleanup mends both", async () => {
+test("after the daemon is killed and the agent is gone, doctor finds both, and cleanup fixes both", async () => {
   await ana.run("intercept", "products", "--to", "127.0.0.1:1");
   process.kill((await ana.status()).daemon.pid, "SIGKILL");
   await namespace.destroyAgent();

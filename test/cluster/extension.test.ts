@@ -18,7 +18,7 @@ async function visit(page: Page, address: string) {
   return (await page.goto(address)).json();
 }
 
-function socketAnswer(page: Page) {
+function socketResponse(page: Page) {
   return page.evaluate(
     () =>
       new Promise((resolve, reject) => {
@@ -30,7 +30,7 @@ function socketAnswer(page: Page) {
   );
 }
 
-/** The pods answer every path with JSON that names them, so the bundle is read rather than run. */
+/** The pods respond to every path with JSON that names them, so the bundle is read rather than run. */
 const bundleBy = (page: Page) => page.evaluate(async () => (await (await fetch("/app/main.js")).json()).by);
 
 test("a browser with the extension sees the laptop and its bundle, while another sees the cluster", async () => {
@@ -60,11 +60,11 @@ test("a browser with the extension sees the laptop and its bundle, while another
   await tester.choose("Ana");
   expect((await visit(page, OTHER)).headers).not.toHaveProperty("x-devtunnel-key");
   expect(await visit(page, SITE)).toMatchObject({ by: "ana" });
-  expect([await socketAnswer(page), await bundleBy(page)]).toEqual(["ana hello", "dev server"]);
+  expect([await socketResponse(page), await bundleBy(page)]).toEqual(["ana hello", "dev server"]);
   expect(dev.seen).toEqual([{ url: `${dev.local}/main.js`, method: "GET", key: undefined }]);
   expect([(await visit(plain, SITE)).by, await bundleBy(plain)]).toEqual([podOf("web"), podOf("web")]);
 
   await tester.switchOff();
   expect([(await visit(page, SITE)).by, await bundleBy(page)]).toEqual([podOf("web"), podOf("web")]);
-  expect(await socketAnswer(page)).toMatch(/^web-.* hello$/);
+  expect(await socketResponse(page)).toMatch(/^web-.* hello$/);
 });

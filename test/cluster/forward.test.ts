@@ -50,7 +50,7 @@ async function forward(...argv: string[]) {
   return { command, ports };
 }
 
-// A and B are free local ports. An address of the row's own keeps the rows with a fixed port apart.
+// A and B are free local ports. A row with a fixed port has an address of its own, so that rows do not clash.
 const ACCEPTED = [
   "db-0 A:8080",
   "pod/db-0 A:web B:7000",
@@ -95,7 +95,7 @@ const REFUSED = [
   "svc/web/http A:80",
 ];
 
-/** The `Forwarding from` lines and who answers on the first port; or that the command failed. */
+/** Returns whether the command failed, its `Forwarding from` lines, and who responds on the first port. */
 async function outcome(child: Parameters<typeof running>[0], argv: string[], lines?: number) {
   const command = running(child);
   const printed = () => command.stdout.match(/^Forwarding from .*$/gm) ?? [];
@@ -146,17 +146,17 @@ test("a reset, a refusal and a stalled gigabyte fail only their own connections"
   await expect.poll(transfer, EVENTUALLY).toMatchObject({ cancelled: true });
 });
 
-test("a client that half-closes gets an answer that comes seconds later", async () => {
+test("a client that half-closes gets a response that comes seconds later", async () => {
   const { ports } = await forward("svc/web", ":80");
-  const answer = await laptop.exchange(ports[0], "GET /later HTTP/1.1\r\nHost: web\r\nConnection: close\r\n\r\n");
-  expect(answer).toContain(`${"x".repeat(1 << 20)}","last":true}`);
+  const response = await laptop.exchange(ports[0], "GET /later HTTP/1.1\r\nHost: web\r\nConnection: close\r\n\r\n");
+  expect(response).toContain(`${"x".repeat(1 << 20)}","last":true}`);
 });
 
 test("a rollout fails no new connection, and a pod that is made again is found again", async () => {
   const [rolling, named] = await Promise.all([forward("svc/rolling", ":80"), forward("db-0", ":8080")]);
-  const answerer = async () => (await laptop.request(`http://${rolling.ports[0]}/`)).by;
-  const first = await answerer();
-  // The pause is what any pod needs that is to lose no request; callers of its Service hear of its end no sooner.
+  const responder = async () => (await laptop.request(`http://${rolling.ports[0]}/`)).by;
+  const first = await responder();
+  // Any pod needs this pause to lose no request, because its Service's callers learn of its shutdown a moment late.
   const containers = [{ name: "peer", lifecycle: { preStop: { sleep: { seconds: 2 } } } }];
   await namespace.kubectl(
     "patch",
@@ -165,10 +165,10 @@ test("a rollout fails no new connection, and a pod that is made again is found a
     JSON.stringify({ spec: { template: { spec: { containers } } } }),
   );
   await namespace.kubectl("delete", "pod/db-0", "--wait=false");
-  await expect.poll(answerer, EVENTUALLY).not.toBe(first);
-  const second = await answerer();
+  await expect.poll(responder, EVENTUALLY).not.toBe(first);
+  const second = await responder();
   await namespace.kubectl("rollout", "restart", "deploy/rolling");
-  for (let by = second; by === second; by = await answerer());
+  for (let by = second; by === second; by = await responder());
   await named.command.prints("Moved to the pod db-0");
   expect((await laptop.request(`http://${named.ports[0]}/`)).by).toBe("db-0");
 });
@@ -205,8 +205,8 @@ test("--detach shows in status without a connection, until --stop or disconnect"
     ana.json("forward", "svc/web", ":80", "--detach"),
     ana.json("forward", "sts/db", ":web", "--detach"),
   ]);
-  const answerer = async ({ ports }) => (await laptop.request(`http://127.0.0.1:${ports[0].local}/`)).by;
-  expect([await answerer(web), await answerer(db)]).toEqual([podOf("web"), "db-0"]);
+  const responder = async ({ ports }) => (await laptop.request(`http://127.0.0.1:${ports[0].local}/`)).by;
+  expect([await responder(web), await responder(db)]).toEqual([podOf("web"), "db-0"]);
   const { code, stdout } = await ana.attempt("status", "-o", "json");
   expect({ code, ...JSON.parse(stdout) }).toMatchObject({
     code: 3,
@@ -215,9 +215,9 @@ test("--detach shows in status without a connection, until --stop or disconnect"
     forwards: expect.arrayContaining([expect.objectContaining({ target: "service/web", state: "active" })]),
   });
   await ana.run("forward", "--stop", "svc/web");
-  await expect(answerer(web)).rejects.toThrow("ECONNREFUSED");
+  await expect(responder(web)).rejects.toThrow("ECONNREFUSED");
   expect((await ana.json("forward", "--list")).forwards).toMatchObject([{ target: "statefulset/db", pod: "db-0" }]);
   expect((await ana.run("disconnect")).stdout).toContain("Stopped forwarding");
-  await expect(answerer(db)).rejects.toThrow("ECONNREFUSED");
+  await expect(responder(db)).rejects.toThrow("ECONNREFUSED");
   await until(() => !isRunning(db.pid));
 });

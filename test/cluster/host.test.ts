@@ -1,4 +1,4 @@
-// The real root helper, firewall and sudo, each test in namespaces of its own. No cluster is needed.
+// Runs the real root helper, firewall and sudo, each test in Linux namespaces of its own. No cluster is needed.
 import { beforeEach, describe, expect, test } from "vitest";
 import { ORIGINAL, privateMachine, whyNoPrivateMachine } from "../helper/private-machine.ts";
 import { until } from "../support/until.ts";
@@ -38,14 +38,14 @@ function ownServer(port) {
   return machine.node(script).nextLine();
 }
 
-/** The hosts file, and then anything else that is left. */
+/** Prints the hosts file, followed by any firewall rule, file or process that the helper has left. */
 function remains() {
   const rules = "{ /run/nft list ruleset; iptables-save; } 2>/dev/null | grep -i devtunnel";
   return machine.sh(`cat /etc/hosts; ${rules} || true; ls -A /run /etc | grep devtunnel || true; ${HELPER_PID}`);
 }
 
-describe.each(Object.keys(SETUPS))("with %s", (way) => {
-  beforeEach(() => machine.sh(`cp "$(command -v nft)" /run/nft; ${SETUPS[way]}`));
+describe.each(Object.keys(SETUPS))("with %s", (backend) => {
+  beforeEach(() => machine.sh(`cp "$(command -v nft)" /run/nft; ${SETUPS[backend]}`));
 
   test("each name reaches its own Service or pod while a set is scaled, and open connections live on", async () => {
     const { call } = await connected([WEB, service("kafka", [9092], ["kafka-0", "kafka-1"])]);
@@ -79,7 +79,7 @@ describe.each(Object.keys(SETUPS))("with %s", (way) => {
     await until(async () => (await call("status")).problem);
     expect(await call("findHostLeftovers")).toHaveLength(2);
     expect((await call("cleanHost", { ask: false })).error).toContain("needs root");
-    expect(await call("cleanHost", { ask: true })).toHaveLength(way === "direct" ? 2 : 3);
+    expect(await call("cleanHost", { ask: true })).toHaveLength(backend === "direct" ? 2 : 3);
     expect(await remains()).toBe(ORIGINAL);
   });
 
@@ -87,10 +87,10 @@ describe.each(Object.keys(SETUPS))("with %s", (way) => {
     const { status, pid } = await connected(Array.from({ length: 2000 }, (_, i) => service(`s${i}`, [80, 8080])));
     expect(status).toMatchObject({ count: 8000, skipped: [] });
     expect(await dial("s1999", 8080)).toBe(reached("s1999", 8080));
-    if (way !== "direct") expect(Number(await machine.sh(`ls /proc/${pid}/fd | wc -l`))).toBeLessThan(40);
+    if (backend !== "direct") expect(Number(await machine.sh(`ls /proc/${pid}/fd | wc -l`))).toBeLessThan(40);
   });
 
-  if (way === "direct") {
+  if (backend === "direct") {
     test("a clash with the user's server is named, and the name never reaches that server", async () => {
       await ownServer(8080);
       const { status } = await connected();
@@ -133,13 +133,13 @@ test("SIGTERM undoes everything", async () => {
   await until(async () => (await remains()) === ORIGINAL);
 });
 
-test("a helper that is never claimed goes with the command that started it", async () => {
+test("a helper that no daemon connects to ends with the command that started it", async () => {
   const script = `echo '["startHelper",{"ask":false}]' | /run/app/node /run/app/daemon.js`;
   expect(JSON.parse(await machine.sh(script))).toHaveProperty("address");
   await until(async () => (await remains()) === ORIGINAL);
 });
 
-test("a stale block goes at the next start", async () => {
+test("a stale hosts block is removed at the next start", async () => {
   await connected();
   await machine.sh(`kill -9 $(${HELPER_PID})`);
   await connected([]);

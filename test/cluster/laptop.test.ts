@@ -113,11 +113,11 @@ describe.runIf(onLab)("on a laptop", () => {
     });
 
     test("names follow a Service that is made, given another port, and deleted", async () => {
-      const answerer = async (host: string) => (await programs.request(`http://${host}/`)).by;
+      const responder = async (host: string) => (await programs.request(`http://${host}/`)).by;
       await namespace.apply(service("latecomer", { app: "frontend" }));
-      await expect.poll(() => answerer("latecomer"), EVENTUALLY).toEqual(podOf("frontend"));
+      await expect.poll(() => responder("latecomer"), EVENTUALLY).toEqual(podOf("frontend"));
       await namespace.apply(service("latecomer", { app: "frontend", ports: [{ ...PORT.http, port: 8080 }] }));
-      await expect.poll(() => answerer("latecomer:8080"), EVENTUALLY).toEqual(podOf("frontend"));
+      await expect.poll(() => responder("latecomer:8080"), EVENTUALLY).toEqual(podOf("frontend"));
       await namespace.kubectl("delete", "service/latecomer");
       await expect.poll(() => programs.lookUp("latecomer"), EVENTUALLY).toBeNull();
     });

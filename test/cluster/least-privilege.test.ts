@@ -91,7 +91,7 @@ test.each(["create", "get"])("only %s on pods/portforward does as much as it doe
   else expectRefusal(outcome, 1, "may not create pods/portforward", namespace.name);
 });
 
-test.runIf(onLab)("another user of the laptop can command neither the daemon nor the root helper", async () => {
+test.runIf(onLab)("another user of the laptop can control neither the daemon nor the root helper", async () => {
   const laptop = await borrowLaptop();
   const devtunnel = `"$(command -v node)" ${inject("built").cli}`;
   const { socks } = JSON.parse(await laptop.shell(`sudo ${devtunnel} connect -n ${namespace.name} -o json`));
@@ -113,8 +113,10 @@ test.runIf(onLab)("another user of the laptop can command neither the daemon nor
   expect(JSON.parse(await laptop.shell(`${devtunnel} status -o json`))).toMatchObject({ healthy: true });
 
   // The listeners are open to every local user, and to no other machine.
-  for (const way of ["", `--proxy socks5h://${socks}`]) {
-    expect(JSON.parse(await laptop.shell(`${other} curl -fsS ${way} http://products/`)).by).toEqual(podOf("products"));
+  for (const proxyFlags of ["", `--proxy socks5h://${socks}`]) {
+    expect(JSON.parse(await laptop.shell(`${other} curl -fsS ${proxyFlags} http://products/`)).by).toEqual(
+      podOf("products"),
+    );
   }
   const listeners = await laptop.shell("ss --no-header --listening --numeric --tcp | awk '{ print $4 }'");
   expect(
@@ -125,7 +127,7 @@ test.runIf(onLab)("another user of the laptop can command neither the daemon nor
   ).toEqual([]);
 });
 
-test("the extras are enough for an unusual selector, the look for callers, and --restart", async () => {
+test("the extras are enough for an unusual selector, the check for old connections, and --restart", async () => {
   const [workload, service] = deployment("odd");
   workload.spec.template.metadata.labels["example.com/part"] = "odd";
   service.spec.selector = { "example.com/part": "odd" };
@@ -137,7 +139,7 @@ test("the extras are enough for an unusual selector, the look for callers, and -
   await ben.run("leave");
 });
 
-test("the Role for cleanup restores what a lost agent left, and without it the refusal names the right", async () => {
+test("the Role for cleanup restores what a lost agent left, and without it the refusal names the permission", async () => {
   const served = withoutAgent(await namespace.snapshot());
   await Promise.all([ben.run("enable", "products"), ben.run("enable", "odd", "--via", "slices")]);
   await namespace.destroyAgent();

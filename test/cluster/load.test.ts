@@ -32,9 +32,9 @@ test("the load counts a real outage, on new and kept-alive connections, and says
   const failedCallers = async () => new Set((await caller.loadReport()).failures.map(({ caller }) => caller));
   await until(async () => (await failedCallers()).size === 2, EVENTUALLY);
 
-  const { failures, sent, answeredBy } = await caller.stopLoad();
-  expect(Object.keys(answeredBy)).toEqual([podOf("doomed")]);
-  expect(failures.length + Object.values(answeredBy)[0]).toBe(sent);
+  const { failures, sent, servedBy } = await caller.stopLoad();
+  expect(Object.keys(servedBy)).toEqual([podOf("doomed")]);
+  expect(failures.length + Object.values(servedBy)[0]).toBe(sent);
   for (const { sentAt, failedAt } of failures) expect(failedAt).toBeGreaterThanOrEqual(sentAt);
   await namespace.ready();
 });
@@ -50,14 +50,14 @@ async function expectUnnoticedRounds(
   const key = await developer.connect();
   const local = await developer.serve();
   const before = await namespace.snapshot();
-  const firstAnswer = async () => (await caller.request(PRODUCTS, { headers: keyed(key) })).by;
+  const firstResponder = async () => (await caller.request(PRODUCTS, { headers: keyed(key) })).by;
   await startLoad(PRODUCTS);
 
   for (let round = 1; round <= rounds; round++) {
     await developer.run("intercept", "products", "--to", local.http);
-    expect(await firstAnswer(), `after intercept ${round}`).toBe(developer.name);
+    expect(await firstResponder(), `after intercept ${round}`).toBe(developer.name);
     await developer.run("leave", "products");
-    expect(await firstAnswer(), `after leave ${round}`).toEqual(podOf("products"));
+    expect(await firstResponder(), `after leave ${round}`).toEqual(podOf("products"));
   }
   const { stderr } = await developer.run("intercept", "products", "--to", local.http);
   const slices = await namespace.get("endpointslices", "--selector", "devtunnel/role=fallback");
@@ -68,10 +68,10 @@ async function expectUnnoticedRounds(
   await developer.run("disconnect");
   expect((await namespace.snapshot())["Service/products"]).toEqual(before["Service/products"]);
 
-  const { failures, sent, answeredBy } = await caller.stopLoad();
+  const { failures, sent, servedBy } = await caller.stopLoad();
   expect(failures).toEqual([]);
   expect(sent).toBeGreaterThan(rounds * 20);
-  expect(Object.keys(answeredBy)).toEqual([podOf("products"), podOf("products")]);
+  expect(Object.keys(servedBy)).toEqual([podOf("products"), podOf("products")]);
   // The snapshot holds each pod's identity and restarts, the agent's too.
   await expect.poll(() => namespace.snapshot(), EVENTUALLY).toEqual(before);
 }
@@ -82,7 +82,7 @@ test("20 rounds of intercept and leave fail no request and restart no pod", { ti
 
 test("with only the admin role in one namespace, the agent installs and rounds go unnoticed too", async () => {
   const [admin, token] = await Promise.all([namespace.developer("root"), namespace.tokenWithRole("admin")]);
-  // An agent that the cluster's admin installed has rights that this developer could not give it.
+  // An agent that the cluster's admin installed has permissions that this developer could not give it.
   await admin.run("agent", "uninstall");
   await namespace.ready();
   const before = await namespace.snapshot();

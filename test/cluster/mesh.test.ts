@@ -1,4 +1,5 @@
-// The kinds are registered, and no mesh runs: a model of its proxy reads the objects and says where a request goes.
+// No mesh runs here. Its resource kinds are registered, and a model of its proxy reads them to decide where a request
+// goes.
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { ENTRY, expectValid, httpRoute, PROXIES, to, under, virtualService } from "../agent/intercept/mesh/objects.ts";
 import type { Developer } from "./support/developer.ts";
@@ -21,7 +22,7 @@ let ana: Developer;
 let caller: Peer;
 let local: string;
 let before: Record<string, unknown>;
-/** The ways whose kind the cluster did not have. */
+/** The strategies (`--via`) whose resource kind the cluster did not have. */
 let lacking: string[];
 
 function definition({ group, version, kind, plural }) {
@@ -53,7 +54,7 @@ async function route(via, headers, target = "/") {
   return PROXIES[via](JSON.parse(inShop), { headers, target });
 }
 
-/** Who answers a caller whose proxy follows the routes. */
+/** Returns who responds to a caller whose proxy follows the routes. */
 async function meshed(via, headers, target = "/") {
   const { to, set } = await route(via, headers, target);
   return (await caller.request(`http://${to}${target}`, { headers: { ...headers, ...set } })).by;
@@ -141,7 +142,7 @@ describe("with the kinds registered", () => {
     expect(await specs("gateway")).toEqual([theirs.spec]);
   });
 
-  test("an agent without the rights says so, and uninstall restores what it cannot", async () => {
+  test("an agent without the permissions says so, and uninstall restores what it cannot", async () => {
     const theirs = await specs("istio");
     await ana.run(...intercept("istio"));
     const { rules } = await namespace.get("role/devtunnel-agent");

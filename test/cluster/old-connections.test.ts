@@ -22,8 +22,8 @@ const POOLING = `
   const agent = new http.Agent({ keepAlive: true });
   http.createServer((request, response) => {
     const key = request.headers["x-devtunnel-key"];
-    http.get("http://products/", { agent, headers: key ? { "x-devtunnel-key": key } : {} }, (answer) =>
-      answer.pipe(response.writeHead(answer.statusCode))
+    http.get("http://products/", { agent, headers: key ? { "x-devtunnel-key": key } : {} }, (upstream) =>
+      upstream.pipe(response.writeHead(upstream.statusCode))
     ).on("error", (error) => response.writeHead(502).end(String(error)));
   }).listen(8080, "0.0.0.0");`;
 
@@ -39,7 +39,7 @@ const generation = async () => (await namespace.get("deployment/products")).meta
 const addressOf = async (label) => (await namespace.get("pods", "--selector", label)).items[0].status.podIP;
 const selector = async () => (await namespace.get("service/products")).spec.selector;
 
-/** Until kube-proxy has heard of the last restore, the frontend's pool fills with connections to the agent. */
+/** Whether the frontend has a connection straight to the pods. Just after a restore, it may still dial the agent. */
 async function frontendIsDirect() {
   const table = await namespace.kubectl("exec", "deploy/products", "--", "netstat", "-tn");
   return new RegExp(`${await addressOf("app=frontend")}:\\d+ +ESTABLISHED`).test(table);
@@ -110,9 +110,9 @@ describe("with a caller that pools its connections, under steady load", () => {
   });
 
   test("and no unkeyed request has failed", async () => {
-    const { failures, answeredBy } = await caller.stopLoad();
+    const { failures, servedBy } = await caller.stopLoad();
     expect(failures).toEqual([]);
-    expect(Object.keys(answeredBy)).toEqual([podOf("products"), podOf("products")]);
+    expect(Object.keys(servedBy)).toEqual([podOf("products"), podOf("products")]);
   });
 });
 

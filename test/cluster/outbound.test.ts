@@ -10,7 +10,7 @@ const namespace = new Namespace("outbound");
 let ana: Developer;
 let laptop: Peer;
 
-const answerer = async (host: string) => (await laptop.request(`http://${host}/`)).by;
+const responder = async (host: string) => (await laptop.request(`http://${host}/`)).by;
 const greeting = async (host: string) => (await laptop.openLines(`${host}:7000`)).greeting;
 const publishedNames = async () => (await ana.hostsFile()).split(/\s+/);
 
@@ -25,16 +25,16 @@ afterAll(() => namespace.close());
 test.each(["products", "products.NS", "products.NS.svc", "products.NS.svc.cluster.local"])(
   "%s reaches the Service, on its named target port",
   async (name) => {
-    expect(await answerer(name.replace("NS", namespace.name))).toEqual(podOf("products"));
+    expect(await responder(name.replace("NS", namespace.name))).toEqual(podOf("products"));
   },
 );
 
 test("any TCP protocol works: one where the server speaks first, WebSocket, and gRPC by HTTP CONNECT", async () => {
-  const pod = await answerer("products");
+  const pod = await responder("products");
   const { id, greeting } = await laptop.openLines("products:7000");
   expect([greeting, await laptop.say(id, "hi")]).toEqual([`${pod} ready`, `${pod} hi`]);
-  expect((await laptop.webSocket("ws://products/", {}, ["hi"])).answers).toEqual([`${pod} hi`]);
-  expect(await laptop.grpcChat("products:9090", {}, ["hi"])).toMatchObject({ code: 0, answers: [`${pod} hi`] });
+  expect((await laptop.webSocket("ws://products/", {}, ["hi"])).responses).toEqual([`${pod} hi`]);
+  expect(await laptop.grpcChat("products:9090", {}, ["hi"])).toMatchObject({ code: 0, responses: [`${pod} hi`] });
 });
 
 test("each pod of a StatefulSet is reached by its own name, also after scaling", async () => {
@@ -50,17 +50,17 @@ test("each pod of a StatefulSet is reached by its own name, also after scaling",
 test("a Service that is made while connected is named and reached, until it is deleted", async () => {
   const host = `latecomer.${namespace.name}`;
   await namespace.apply(service("latecomer", { app: "products" }));
-  await expect.poll(() => answerer(host), EVENTUALLY).toEqual(podOf("products"));
+  await expect.poll(() => responder(host), EVENTUALLY).toEqual(podOf("products"));
   await expect.poll(publishedNames, EVENTUALLY).toContain(host);
   await namespace.kubectl("delete", "service/latecomer");
   await expect.poll(publishedNames, EVENTUALLY).not.toContain(host);
-  await expect.poll(() => answerer(host).catch(String), EVENTUALLY).toMatch("HostUnreachable");
+  await expect.poll(() => responder(host).catch(String), EVENTUALLY).toMatch("HostUnreachable");
 });
 
 test("an ExternalName Service leads where it points", async () => {
   const spec = { type: "ExternalName", externalName: `products.${namespace.name}.svc.cluster.local` };
   await namespace.apply({ apiVersion: "v1", kind: "Service", metadata: { name: "alias" }, spec });
-  await expect.poll(() => answerer(`alias.${namespace.name}`), EVENTUALLY).toEqual(podOf("products"));
+  await expect.poll(() => responder(`alias.${namespace.name}`), EVENTUALLY).toEqual(podOf("products"));
 });
 
 test("after disconnect the hosts file is byte for byte as before, and the daemon and its proxy are gone", async () => {
@@ -68,6 +68,6 @@ test("after disconnect the hosts file is byte for byte as before, and the daemon
   expect(await publishedNames()).toContain("products");
   await ana.run("disconnect");
   expect(await ana.hostsFile()).toBe(OWN_HOSTS);
-  await expect(answerer("products")).rejects.toThrow("ECONNREFUSED");
+  await expect(responder("products")).rejects.toThrow("ECONNREFUSED");
   await vi.waitFor(() => expect(() => process.kill(daemon.pid, 0)).toThrow("ESRCH"), EVENTUALLY);
 });

@@ -114,7 +114,7 @@ describe.skipIf(!onLab)("preview links (needs node ports, and so the lab)", () =
     await showsTheLaptop(link.directUrl);
   });
 
-  test("a link enters at another Service, and on a single host replaces the link before it", async () => {
+  test("a link can open another Service, and on a single host replaces the link before it", async () => {
     const [{ directUrl }] = await ana.json("preview", "frontend", "--path", "/next?host=products/echo");
     expect(await (await open(visitor, directUrl)).textContent("body")).toContain('"by":"frontend-');
     expect(app.requests).toMatchObject([{ url: "/echo/", headers: { "x-devtunnel-key": key } }]);

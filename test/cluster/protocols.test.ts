@@ -8,7 +8,7 @@ import { deployment, PORT } from "./support/workloads.ts";
 
 const namespace = new Namespace("protocols");
 const KEY = "ana";
-/** Its name promises HTTP, but it leads to the lines server. */
+/** Its name says HTTP, but it leads to the lines server. */
 const MISNAMED = { ...PORT.lines, name: "http-misnamed", port: 7002 };
 let caller: Peer;
 let ana: Developer;
@@ -16,14 +16,14 @@ let local: Awaited<ReturnType<Developer["serve"]>>;
 let pod: string;
 
 const intercept = (...flags: string[]) => ana.run("intercept", "shop", "--key", KEY, ...flags);
-const httpAnswerer = async (headers = {}) => (await caller.request("http://shop/", { headers })).by;
-const grpcAnswerer = async (headers = {}) => (await caller.grpcCall("shop:9090", headers, "hi")).trailer;
+const httpResponder = async (headers = {}) => (await caller.request("http://shop/", { headers })).by;
+const grpcResponder = async (headers = {}) => (await caller.grpcCall("shop:9090", headers, "hi")).trailer;
 
 beforeAll(async () => {
   await namespace.create(deployment("shop", { ports: [PORT.http, PORT.grpc, PORT.lines, PORT.udp, MISNAMED] }));
   [caller, ana] = await Promise.all([namespace.caller(), namespace.developer("ana")]);
   [local] = await Promise.all([ana.serve(), ana.connect()]);
-  pod = await httpAnswerer();
+  pod = await httpResponder();
   expect(pod).toEqual(podOf("shop"));
 });
 afterAll(() => namespace.close());
@@ -35,8 +35,8 @@ describe("a Service with several ports", () => {
 
   test("with only the gRPC port intercepted, HTTP stays on the pods whatever its key", async () => {
     await intercept("--port", "grpc", "--to", local.grpc);
-    expect([await grpcAnswerer(keyed(KEY)), await grpcAnswerer()]).toEqual(["ana", pod]);
-    expect([await httpAnswerer(keyed(KEY)), await httpAnswerer()]).toEqual([pod, pod]);
+    expect([await grpcResponder(keyed(KEY)), await grpcResponder()]).toEqual(["ana", pod]);
+    expect([await httpResponder(keyed(KEY)), await httpResponder()]).toEqual([pod, pod]);
   });
 
   test("TCP and UDP ports without a route pass through to the pods", async () => {
@@ -48,17 +48,17 @@ describe("a Service with several ports", () => {
   test("with only the HTTP port intercepted, gRPC stays on the pods whatever its key", async () => {
     await ana.run("leave");
     await intercept("--port", "80", "--to", local.http);
-    expect([await httpAnswerer(keyed(KEY)), await httpAnswerer()]).toEqual(["ana", pod]);
-    expect([await grpcAnswerer(keyed(KEY)), await grpcAnswerer()]).toEqual([pod, pod]);
+    expect([await httpResponder(keyed(KEY)), await httpResponder()]).toEqual(["ana", pod]);
+    expect([await grpcResponder(keyed(KEY)), await grpcResponder()]).toEqual([pod, pod]);
   });
 
   test("with both intercepted, each reaches its own local address", async () => {
     await intercept("--port", `http=${local.http}`, "--port", `9090=${local.grpc}`);
-    expect([await httpAnswerer(keyed(KEY)), await httpAnswerer()]).toEqual(["ana", pod]);
-    expect([await grpcAnswerer(keyed(KEY)), await grpcAnswerer()]).toEqual(["ana", pod]);
+    expect([await httpResponder(keyed(KEY)), await httpResponder()]).toEqual(["ana", pod]);
+    expect([await grpcResponder(keyed(KEY)), await grpcResponder()]).toEqual(["ana", pod]);
   });
 
-  test("bytes that are not HTTP pass a keyed route by", async () => {
+  test("bytes that are not HTTP go to the pods, though the port has a keyed route", async () => {
     await intercept("--port", MISNAMED.name, "--to", local.lines);
     expect(await caller.exchange("shop:7002", "\0\u0001 hi\n")).toBe(`${pod} ready\n${pod} \0\u0001 hi\n`);
   });
@@ -67,7 +67,7 @@ describe("a Service with several ports", () => {
     await intercept("--port", "7000", "--all", "--to", local.lines);
     const { id, greeting } = await caller.openLines("shop:7000");
     expect([greeting, await caller.say(id, "hi")]).toEqual(["ana ready", "ana hi"]);
-    expect(await httpAnswerer()).toBe(pod);
+    expect(await httpResponder()).toBe(pod);
   });
 });
 
@@ -79,37 +79,37 @@ describe.each([
     await intercept("--port", `http=${local.http}`, "--port", `grpc=${local.grpc}`);
   });
 
-  test("a gRPC answer keeps its trailers", async () => {
+  test("a gRPC response keeps its trailers", async () => {
     const ended = await caller.grpcCall("shop:9090", headers, "hi");
-    expect(ended).toMatchObject({ answers: [`${server()} hi`], code: 0, trailer: server() });
+    expect(ended).toMatchObject({ responses: [`${server()} hi`], code: 0, trailer: server() });
   });
 
   test("a gRPC error without a body keeps its code, text and metadata", async () => {
     const ended = await caller.grpcCall("shop:9090", headers, "fail");
-    expect(ended).toEqual({ answers: [], code: 5, details: "no such thing: ü", trailer: server() });
+    expect(ended).toEqual({ responses: [], code: 5, details: "no such thing: ü", trailer: server() });
   });
 
   test("a two-way gRPC stream flows both ways while it is open", async () => {
     const messages = ["one", "x".repeat(300_000), "three"];
-    const answers = messages.map((message) => `${server()} ${message}`);
+    const responses = messages.map((message) => `${server()} ${message}`);
     expect(await caller.grpcChat("shop:9090", headers, messages)).toMatchObject({
-      answers,
+      responses,
       code: 0,
       trailer: server(),
     });
   });
 
   test("5,000 cancelled gRPC calls leave their connection working", async () => {
-    // The peer's own server hangs up after every 1,000 resets, as Node does. Only the calls under way may feel that.
-    const { cancelled, unanswered, afterwards } = await caller.grpcCancelMany("shop:9090", headers, 5000);
+    // The peer's own server hangs up after every 1,000 resets, as Node does. Only the calls in flight may fail then.
+    const { cancelled, failed, afterwards } = await caller.grpcCancelMany("shop:9090", headers, 5000);
     expect(afterwards).toBe(`${server()} hi`);
     expect(cancelled).toBeGreaterThanOrEqual(5000);
-    expect(unanswered).toBeLessThan(500);
+    expect(failed).toBeLessThan(500);
   });
 
   test("a WebSocket carries messages both ways, and its close code", async () => {
-    const answers = [`${server()} one`, `${server()} two`];
-    expect(await caller.webSocket("ws://shop/", headers, ["one", "two"])).toEqual({ answers, closeCode: 4321 });
+    const responses = [`${server()} one`, `${server()} two`];
+    expect(await caller.webSocket("ws://shop/", headers, ["one", "two"])).toEqual({ responses, closeCode: 4321 });
   });
 
   test("an endless event stream arrives as it is written, and its server sees the caller go", async () => {

@@ -53,8 +53,8 @@ test("tcp and udp pass as they are", async () => {
   expect((await laptop.openLines(at.lines)).greeting).toBe(`${by} ready`);
   expect(await laptop.exchange(at.lines, "later\n")).toContain(`${by} done`);
   const port = Number(at.udp.split(":")[1]);
-  const answers = await Promise.all(["one", "two"].map((message) => laptop.datagram("127.0.0.1", port, message)));
-  expect(answers).toEqual([`${by} one`, `${by} two`]);
+  const responses = await Promise.all(["one", "two"].map((message) => laptop.datagram("127.0.0.1", port, message)));
+  expect(responses).toEqual([`${by} one`, `${by} two`]);
 });
 
 test("a misspelt Service is pointed out, to the user and to the caller", async () => {
@@ -71,8 +71,8 @@ test("the key leads HTTP, WebSocket and gRPC to the intercept that holds it", as
   const local = await ana.serve();
   await ana.run("intercept", "web", "--port", `80=${local.http}`, "--port", `grpc=${local.grpc}`);
   expect((await laptop.request(`http://${at.http}/`)).by).toBe("ana");
-  expect((await laptop.webSocket(`ws://${at.http}/`, {}, ["hi"])).answers).toEqual(["ana hi"]);
-  expect(await laptop.grpcChat(at.grpc, {}, ["a", "b"])).toMatchObject({ code: 0, answers: ["ana a", "ana b"] });
+  expect((await laptop.webSocket(`ws://${at.http}/`, {}, ["hi"])).responses).toEqual(["ana hi"]);
+  expect(await laptop.grpcChat(at.grpc, {}, ["a", "b"])).toMatchObject({ code: 0, responses: ["ana a", "ana b"] });
   expect((await laptop.request(`http://${at.tcp}/`)).by).toEqual(podOf("web"));
 
   // The Service selects the agent now, and a forward still means its own pods.
@@ -86,14 +86,14 @@ test("the key leads HTTP, WebSocket and gRPC to the intercept that holds it", as
 test("curl reaches names and pod addresses through the proxy, by SOCKS5 and by HTTP", async () => {
   const { socks, proxyAutoConfig } = await ana.status();
   const [{ status, metadata }] = (await namespace.get("pods", "--selector", "app=web")).items;
-  for (const way of [
+  for (const proxyFlags of [
     ["-x", `socks5h://${socks}`],
     ["-x", `http://${socks}`],
     ["-p", "-x", `http://${socks}`],
   ]) {
     for (const host of ["web", `web.${namespace.name}`, `${status.podIP}:8080`]) {
-      const answer = JSON.parse(await curl(...way, `http://${host}/`));
-      expect([answer.by, keyIn(answer)]).toEqual([metadata.name, undefined]);
+      const response = JSON.parse(await curl(...proxyFlags, `http://${host}/`));
+      expect([response.by, keyIn(response)]).toEqual([metadata.name, undefined]);
     }
   }
   expect(await curl(proxyAutoConfig)).toContain(`PROXY ${socks}`);

@@ -1,4 +1,4 @@
-// Each mistake gets one clear message, with the nearest valid choice or the mend, and changes nothing.
+// Each mistake gets one clear message, with the nearest valid choice or the fix, and changes nothing.
 
 import { afterAll, afterEach, beforeAll, describe, expect, test } from "vitest";
 import { type Developer, OWN_HOSTS } from "./support/developer.ts";
@@ -72,11 +72,11 @@ describe("with no connection and no agent", () => {
     expectRefusal(await ana.attempt(...CONNECT, "--kubeconfig", file), 1, address, /refused/i, /VPN|kubectl|--context/);
   });
 
-  test("a missing right to reach an agent", async () => {
+  test("a missing permission to reach an agent", async () => {
     expectRefusal(await viewer.attempt(...CONNECT), 1, "create pods/portforward", namespace.name);
   });
 
-  test("a missing right to install the agent", async () => {
+  test("a missing permission to install the agent", async () => {
     await namespace.kubectl("create", "role", "tunnel", "--verb", "get,create", "--resource", "pods/portforward");
     await namespace.kubectl(
       "create",

@@ -20,7 +20,7 @@ const CHANGED = "617";
 const namespace = new Namespace("replay");
 let ana: Developer;
 let forward: ReturnType<typeof running> | undefined;
-/** Local ports that lead to the pod that gave the recorded answers. */
+/** Local ports that lead to the pod that gave the recorded responses. */
 let [http, grpc] = [0, 0];
 
 const replay = (port: number, ...flags: string[]) => ["traffic", "replay", "--to", String(port), "--diff", ...flags];
@@ -54,7 +54,7 @@ afterAll(async () => {
 });
 
 // The pod echoes each request's headers, so this also shows that they are sent just as they were recorded.
-test("the unchanged service differs in none of 1,000 answers, nor in a gRPC stream", async () => {
+test("the unchanged service differs in none of 1,000 responses, nor in a gRPC stream", async () => {
   const [web, calls] = await Promise.all([
     ana.json(...replay(http, "--filter", "port:80")),
     ana.json(...replay(grpc, "--filter", "port:9090", "--methods", "POST")),
@@ -63,10 +63,10 @@ test("the unchanged service differs in none of 1,000 answers, nor in a gRPC stre
   expect(calls).toMatchObject({ replayed: 1, diff: { same: 1, differences: [], headOnly: [] } });
 });
 
-test("one changed field is found among 1,000 answers", async () => {
+test("one changed field is found among 1,000 responses", async () => {
   const changed = createServer(async ({ url, headers }, response) => {
-    const [answer] = await once(get({ host: "127.0.0.1", port: http, path: url, headers }), "response");
-    response.end((await text(answer)).replace(`"x-number":"${CHANGED}"`, `"x-number":${CHANGED}`));
+    const [upstream] = await once(get({ host: "127.0.0.1", port: http, path: url, headers }), "response");
+    response.end((await text(upstream)).replace(`"x-number":"${CHANGED}"`, `"x-number":${CHANGED}`));
   });
   await once(changed.listen(0, "127.0.0.1"), "listening");
   onTestFinished(() => void changed.close());

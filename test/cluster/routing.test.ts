@@ -17,8 +17,8 @@ let anaLocal: Awaited<ReturnType<Developer["serve"]>>;
 let benLocal: typeof anaLocal;
 let firstIntercept: string;
 
-const ask = (path: string, headers = {}) => caller.request(`http://products${path}`, { headers });
-const answerer = async (path: string, headers = {}) => (await ask(path, headers)).by;
+const get = (path: string, headers = {}) => caller.request(`http://products${path}`, { headers });
+const responder = async (path: string, headers = {}) => (await get(path, headers)).by;
 const benIntercepts = (...flags: string[]) => ben.run("intercept", "products", "--to", benLocal.http, ...flags);
 
 // Ana's intercept of products stays throughout. Ben's come and go.
@@ -52,21 +52,21 @@ describe("a key", () => {
       [`ot-baggage-${member}`, "KEY"],
     ]),
   ])("is found in %s: %s, and matches only whole", async (header, value) => {
-    expect(await answerer("/", { [header]: value.replace("KEY", anaKey) })).toBe("ana");
-    expect(await answerer("/", { [header]: value.replace("KEY", `${anaKey}2`) })).toEqual(POD);
+    expect(await responder("/", { [header]: value.replace("KEY", anaKey) })).toBe("ana");
+    expect(await responder("/", { [header]: value.replace("KEY", `${anaKey}2`) })).toEqual(POD);
   });
 
   test.each(["devtunnel-key", "sd-routing-key"])(
     "is found in the query as %s, and matches only whole",
     async (name) => {
-      expect(await answerer(`/?page=2&${name}=${anaKey}`)).toBe("ana");
-      expect(await answerer(`/?${name}=${anaKey.slice(0, -1)}`)).toEqual(POD);
+      expect(await responder(`/?page=2&${name}=${anaKey}`)).toBe("ana");
+      expect(await responder(`/?${name}=${anaKey.slice(0, -1)}`)).toEqual(POD);
     },
   );
 
   test("is found in a repeated, percent-encoded baggage header", async () => {
     const encoded = Buffer.from(anaKey).toString("hex").replace(/../g, "%$&");
-    expect(await answerer("/", { baggage: ["user=1", `devtunnel-key=${encoded}`] })).toBe("ana");
+    expect(await responder("/", { baggage: ["user=1", `devtunnel-key=${encoded}`] })).toBe("ana");
   });
 
   test("is added to baggage for the next hop, and the request is otherwise unchanged", async () => {
@@ -90,8 +90,8 @@ describe("a key", () => {
 
   test("can be chosen with --key", async () => {
     await benIntercepts("--key", "Review_1.2");
-    expect(await answerer("/", keyed("Review_1.2"))).toBe("ben");
-    expect(await answerer("/", keyed(benKey))).toEqual(POD);
+    expect(await responder("/", keyed("Review_1.2"))).toBe("ben");
+    expect(await responder("/", keyed(benKey))).toEqual(POD);
     await ben.run("leave");
   });
 });
@@ -101,35 +101,35 @@ describe("matchers", () => {
 
   test("any one is enough, as is the key, and another's key comes first", async () => {
     await benIntercepts(...flags, "--header", "x-user=bo");
-    expect(await answerer("/", { "X-User": "ben" })).toBe("ben");
-    expect(await answerer("/", { "x-user": "bo" })).toBe("ben");
-    expect(await answerer("/", { cookie: "a=1; team=blue" })).toBe("ben");
-    expect(await answerer("/?a=1&debug=1")).toBe("ben");
-    expect(await answerer("/cart/7")).toBe("ben");
-    expect(await answerer("/", keyed(benKey))).toBe("ben");
-    expect(await answerer("/my/cart?debug=10", { "x-user": "benny", cookie: "team=blues" })).toEqual(POD);
-    expect(await answerer("/cart", keyed(anaKey))).toBe("ana");
+    expect(await responder("/", { "X-User": "ben" })).toBe("ben");
+    expect(await responder("/", { "x-user": "bo" })).toBe("ben");
+    expect(await responder("/", { cookie: "a=1; team=blue" })).toBe("ben");
+    expect(await responder("/?a=1&debug=1")).toBe("ben");
+    expect(await responder("/cart/7")).toBe("ben");
+    expect(await responder("/", keyed(benKey))).toBe("ben");
+    expect(await responder("/my/cart?debug=10", { "x-user": "benny", cookie: "team=blues" })).toEqual(POD);
+    expect(await responder("/cart", keyed(anaKey))).toBe("ana");
   });
 
-  test("--match all demands every one", async () => {
+  test("--match all requires every one", async () => {
     await benIntercepts(...flags, "--match", "all");
     const headers = { "x-user": "ben", cookie: "team=blue" };
-    expect(await answerer("/cart?debug=1", headers)).toBe("ben");
-    expect(await answerer("/cart", headers)).toEqual(POD);
-    expect(await answerer("/cart?debug=1", { "x-user": "ben" })).toEqual(POD);
+    expect(await responder("/cart?debug=1", headers)).toBe("ben");
+    expect(await responder("/cart", headers)).toEqual(POD);
+    expect(await responder("/cart?debug=1", { "x-user": "ben" })).toEqual(POD);
   });
 
   test("--client-ip takes the requests of those callers only", async () => {
     await benIntercepts("--client-ip", `${await caller.address()}/32`);
-    expect(await answerer("/")).toBe("ben");
+    expect(await responder("/")).toBe("ben");
     expect((await caller.request("http://frontend/next?host=products")).next).toEqual(POD);
   });
 
   test("--all takes what no key does", async () => {
     await benIntercepts("--all");
-    expect(await answerer("/")).toBe("ben");
-    expect(await answerer("/", keyed("nobody-has-this"))).toBe("ben");
-    expect(await answerer("/", keyed(anaKey))).toBe("ana");
+    expect(await responder("/")).toBe("ben");
+    expect(await responder("/", keyed("nobody-has-this"))).toBe("ben");
+    expect(await responder("/", keyed(anaKey))).toBe("ana");
     await ben.run("leave");
   });
 });
@@ -138,18 +138,18 @@ describe("two developers on one Service", () => {
   const turns = Array.from({ length: 90 }, (_, turn) => ["ana", "ben", "pod", "ben", "ben", "ana", "pod"][turn % 7]);
   const headersOf = (who: string) => ({ ana: keyed(anaKey), ben: keyed(benKey) })[who] ?? {};
   const expected = (pod: unknown) => turns.map((who) => (who === "pod" ? pod : who));
-  const answerers = (answers: { by: string }[]) => answers.map(({ by }) => by);
+  const responders = (responses: { by: string }[]) => responses.map(({ by }) => by);
 
   beforeAll(async () => {
     await benIntercepts();
   });
 
   test("each get all of their own requests and none of the other's, on new connections", async () => {
-    expect(await Promise.all(turns.map((who) => answerer("/", headersOf(who))))).toEqual(expected(POD));
+    expect(await Promise.all(turns.map((who) => responder("/", headersOf(who))))).toEqual(expected(POD));
   });
 
   test("and when they are mixed on one kept-alive connection", async () => {
-    expect(answerers(await caller.requestsOnKeptAlive("http://products/", turns.map(headersOf)))).toEqual(
+    expect(responders(await caller.requestsOnKeptAlive("http://products/", turns.map(headersOf)))).toEqual(
       expected(POD),
     );
   });
@@ -159,8 +159,8 @@ describe("two developers on one Service", () => {
       ana.run("intercept", "reviews", "--to", anaLocal.h2),
       ben.run("intercept", "reviews", "--to", benLocal.h2),
     ]);
-    const answers = await caller.requestsOnHttp2("http://reviews:81", turns.map(headersOf));
-    expect(answerers(answers)).toEqual(expected(podOf("reviews")));
+    const responses = await caller.requestsOnHttp2("http://reviews:81", turns.map(headersOf));
+    expect(responders(responses)).toEqual(expected(podOf("reviews")));
   });
 
   test("list shows everyone's routes", async () => {
@@ -177,11 +177,11 @@ describe("two developers on one Service", () => {
   test("leave with a Service ends that intercept, and without one all of your own", async () => {
     await ben.run("leave", "svc/products");
     expect((await ben.status()).intercepts).toMatchObject([{ service: "reviews" }]);
-    expect(await answerer("/", keyed(benKey))).toEqual(POD);
+    expect(await responder("/", keyed(benKey))).toEqual(POD);
     await ben.run("leave");
     expect((await ben.status()).intercepts).toEqual([]);
     expect((await ana.status()).intercepts).toMatchObject([{ state: "active" }, { state: "active" }]);
-    expect(await answerer("/", keyed(anaKey))).toBe("ana");
+    expect(await responder("/", keyed(anaKey))).toBe("ana");
   });
 
   test.each([
@@ -193,8 +193,8 @@ describe("two developers on one Service", () => {
     const { owner } = (await ana.json("list")).routes.find(({ mine }) => !mine);
     expect(owner).toMatch(/.@./);
     expectRefusal(await ana.attempt("intercept", "products", "--to", anaLocal.http, ...flags), 1, owner);
-    expect(await answerer("/", headers)).toBe("ben");
-    expect(await answerer("/", keyed(anaKey))).toBe("ana");
+    expect(await responder("/", headers)).toBe("ben");
+    expect(await responder("/", keyed(anaKey))).toBe("ana");
     await ben.run("leave");
   });
 });
@@ -203,7 +203,7 @@ describe("status", () => {
   test("describes the connection and counts matched requests, alike in JSON and YAML", async () => {
     const onProducts = ({ intercepts }) => intercepts.find(({ service }) => service === "products");
     const { matched } = onProducts(await ana.status());
-    await Promise.all([ask("/", keyed(anaKey)), ask("/", keyed(anaKey)), ask("/")]);
+    await Promise.all([get("/", keyed(anaKey)), get("/", keyed(anaKey)), get("/")]);
 
     for (const status of [await ana.json("status"), parseYaml((await ana.run("status", "-o", "yaml")).stdout)]) {
       expect(status).toMatchObject({
@@ -234,6 +234,6 @@ describe("status", () => {
 
     await benIntercepts();
     expect(await ben.status()).toMatchObject({ connected: true, key: benKey });
-    expect(await answerer("/", keyed(benKey))).toBe("ben");
+    expect(await responder("/", keyed(benKey))).toBe("ben");
   });
 });

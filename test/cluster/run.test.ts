@@ -37,7 +37,7 @@ const server = (port: number) => `
     .listen(${port}, () => console.log("listening", process.pid, process.env.DEVTUNNEL_FILES));`;
 
 const inPod = (...argv: string[]) => namespace.kubectl("exec", "deploy/configured", "-c", "peer", "--", ...argv);
-const answerer = async (name: string, key?: string) =>
+const responder = async (name: string, key?: string) =>
   (await caller.request(`http://${name}/`, { headers: key ? keyed(key) : {} })).by;
 
 beforeAll(async () => {
@@ -63,7 +63,7 @@ describe.concurrent("env", () => {
     expect(Object.entries(ours).filter(isCompared).sort()).toEqual(Object.entries(real).sort());
   });
 
-  test("the files are those in the real pod, for the user alone, and a token is made only when asked for", async () => {
+  test("the files are those in the real pod, readable only by the user, and a token is made only when asked for", async () => {
     const [real, { stdout }] = await Promise.all([
       inPod("node", "-e", LIST_FILES).then(JSON.parse),
       admin.run("env", "configured", "-o", "json", "--files", "pod", "--local-paths", "--service-account-token"),
@@ -71,7 +71,7 @@ describe.concurrent("env", () => {
     const { DEVTUNNEL_FILES, CONFIG } = JSON.parse(stdout);
     const listed = await successOf(admin.launch("env", `DEVTUNNEL_FILES=${DEVTUNNEL_FILES}`, "node", "-e", LIST_FILES));
     const { "/opt/all/token": made, ...ours } = JSON.parse(listed.stdout);
-    // The kubelet has two annotations of its own, which it never tells the API server.
+    // The kubelet has two annotations of its own, which it does not send to the API server.
     const [annotations] = real["/opt/about/annotations"];
     const told = Buffer.from(annotations, "hex")
       .toString()
@@ -84,7 +84,7 @@ describe.concurrent("env", () => {
     for (const path of [DEVTUNNEL_FILES, CONFIG]) expect((await stat(path)).mode & 0o077).toBe(0);
   });
 
-  test("what is left out is named, and so is a missing right", async () => {
+  test("what is left out is named, and so is a missing permission", async () => {
     const viewer = await namespace.developer("viewer", { token: await namespace.tokenWithRole("view") });
     const refused = await viewer.attempt("env", "configured");
     expect(refused).toMatchObject({ code: 1, stdout: "" });
@@ -124,8 +124,8 @@ describe("with an agent", () => {
       await run.prints("listening");
       const [, pid, files] = run.stdout.trim().split(" ");
       expect(existsSync(join(files, "opt/keys/password"))).toBe(true);
-      expect(await answerer("configured", "ana")).toBe("run");
-      expect(await answerer("configured")).toMatch(/^configured-/);
+      expect(await responder("configured", "ana")).toBe("run");
+      expect(await responder("configured")).toMatch(/^configured-/);
 
       child.kill(signal);
       await until(() => run.code !== undefined, EVENTUALLY);
@@ -153,8 +153,8 @@ describe("with an agent", () => {
     const run = running(child);
     await run.prints("listening");
     const [, pod] = /temporary pod (\S+)\./.exec(run.stderr) ?? [];
-    expect(await answerer("reviews", "bob")).toBe("run");
-    expect(await answerer("reviews")).toMatch(/^reviews-/);
+    expect(await responder("reviews", "bob")).toBe("run");
+    expect(await responder("reviews")).toMatch(/^reviews-/);
     expect(await namespace.kubectl("get", "endpointslices", "--output", "json")).not.toContain(pod);
 
     const list = "cd /peer; find . -path './..*' -prune -o ! -type d -print | sort; cat new/it*";
@@ -194,7 +194,7 @@ describe("with an agent", () => {
     const lease = async () => (await namespace.get("jobs")).items.find(({ metadata }) => /^client/.test(metadata.name));
     await until(async () => (await lease()).spec.activeDeadlineSeconds > 60, EVENTUALLY);
     for (const child of children) child.kill("SIGKILL");
-    // The lease is cut short, to spare the minute.
+    // The lease is shortened, so that the test need not wait a minute.
     await namespace.kubectl(
       "patch",
       "job",

@@ -14,12 +14,12 @@ let ci: Developer;
 let ana: Developer;
 let caller: Peer;
 
-/** Adds its name to what the Service `NEXT` answers. */
+/** Adds its name to the response of the Service `NEXT`. */
 const HOP = `
 const { NAME, NEXT } = process.env;
 require("http").createServer(async ({ headers: { baggage = "", "x-devtunnel-key": key } }, response) => {
   const headers = { baggage, connection: "close", ...(key && { "x-devtunnel-key": key }) };
-  const next = NEXT && (await fetch("http://" + NEXT, { headers }).then((answer) => answer.json()).catch(() => ({ by: "failed" })));
+  const next = NEXT && (await fetch("http://" + NEXT, { headers }).then((upstream) => upstream.json()).catch(() => ({ by: "failed" })));
   response.end(JSON.stringify({ by: next ? NAME + " " + next.by : NAME }));
 }).listen(process.env.PORT);
 process.on("SIGTERM", () => process.exit());`;
@@ -131,7 +131,7 @@ test("a sandbox with a resource outlives the agent's pod, and on expiry leaves n
   await expect.poll(async () => withoutPods(await everything(namespace)), EVENTUALLY).toEqual(before);
 }, 400_000);
 
-test("--remote has a pod answer the key, and --cleanup deletes it on leaving", async () => {
+test("--remote sends keyed requests to a pod, and --cleanup deletes it on leaving", async () => {
   const { spec } = hop("loose")[0].spec.template;
   await namespace.apply({ apiVersion: "v1", kind: "Pod", metadata: { name: "loose" }, spec });
   await namespace.ready();

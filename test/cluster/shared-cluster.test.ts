@@ -1,4 +1,4 @@
-// What teammates, controllers and the cluster's own rules do while devtunnel is at work.
+// Teammates, controllers and the cluster's own rules change or restrict things while devtunnel is at work.
 import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
@@ -22,9 +22,9 @@ let key: string;
 let to: string[];
 
 const intercept = (name: string, ...flags: string[]) => ["intercept", name, ...to, "--no-check-callers", ...flags];
-const answerer = async (host: string, headers = {}) => (await caller.request(`http://${host}/`, { headers })).by;
+const responder = async (host: string, headers = {}) => (await caller.request(`http://${host}/`, { headers })).by;
 const selectorOf = async (name: string, namespace = home) => (await namespace.get(`service/${name}`)).spec.selector;
-const arrives = (host: string) => until(async () => (await answerer(host, keyed(key))) === "ana", EVENTUALLY);
+const arrives = (host: string) => until(async () => (await responder(host, keyed(key))) === "ana", EVENTUALLY);
 const alias = (name: string, spec = {}) => service(name, { app: "products", spec });
 const apply = (object: object, ...flags: string[]) =>
   kubectl(["--namespace", home.name, "apply", "--filename", "-", ...flags], JSON.stringify(object));
@@ -80,13 +80,13 @@ describe.concurrent("mid-intercept", () => {
     expect(await selectorOf("healed")).toEqual(DECLARED);
   });
 
-  test("where slices are no way out, it is restored and status says who keeps undoing it", async () => {
+  test("where slices cannot be used, it is restored and status says who keeps undoing it", async () => {
     await apply(alias("fought"));
     await ana.run(...intercept("fought", "--via", "selector"));
     const route = async () => (await ana.status()).intercepts.find((each) => each.service === "fought");
     await healUntil("fought", async () => (await route()).state === "failed");
     expect((await route()).reason).toContain("self-heal keeps undoing");
-    await until(async () => (await answerer("fought", keyed(key))).startsWith("products-"), EVENTUALLY);
+    await until(async () => (await responder("fought", keyed(key))).startsWith("products-"), EVENTUALLY);
     await ana.run("leave", "fought");
   });
 });
@@ -102,7 +102,7 @@ describe("diverting by slices", () => {
     const { via, warnings } = await ana.json(...intercept(host, ...flags));
     expect(via).toBe("slices");
     expect(warnings).toContainEqual(expect.stringContaining("kubectl port-forward"));
-    expect([await answerer(host, keyed(key)), await answerer(host)]).toEqual(["ana", podOf(name)]);
+    expect([await responder(host, keyed(key)), await responder(host)]).toEqual(["ana", podOf(name)]);
     expect((await namespace.get(`service/${name}`)).spec).toMatchObject(before[`Service/${name}`].spec);
 
     await ana.run("leave", host);
@@ -110,7 +110,7 @@ describe("diverting by slices", () => {
     expect((await caller.stopLoad()).failures).toEqual([]);
   });
 
-  test("a namespace that the agent does not serve is refused, with the way to widen it", async () => {
+  test("a namespace that the agent does not serve is refused, with a hint on how to add it", async () => {
     expectRefusal(await ana.attempt(...intercept("products.elsewhere")), 1, "no rights", "--namespaces");
   });
 });
@@ -175,7 +175,9 @@ describe("an agent's pod that cannot start gives its reason", () => {
   });
 });
 
-/** A name server for the domain corp.example, and no other. It answers with the addresses that the cluster's own gives. */
+/**
+ * A name server for the domain corp.example, and no other. It returns the addresses that the cluster's own DNS gives.
+ */
 const CORP_DNS = `
   const server = dgram.createSocket("udp4").bind(5353);
   server.on("message", async (query, { port, address }) => {

@@ -102,14 +102,14 @@ async function peaks(daemon) {
 test("record needs no connect, passes a gRPC stream unharmed, and leaves no daemon", async () => {
   const { command, entries, folder } = await record("shop", "--yes");
   const messages = Array.from({ length: 200 }, (_, index) => `${index}`.padEnd(20_000, "x"));
-  const { answers, code, trailer } = await caller.grpcChat("shop:9090", { authorization: "s3cret" }, messages);
-  expect([code, answers]).toEqual([0, messages.map((message) => `${trailer} ${message}`)]);
+  const { responses, code, trailer } = await caller.grpcChat("shop:9090", { authorization: "s3cret" }, messages);
+  expect([code, responses]).toEqual([0, messages.map((message) => `${trailer} ${message}`)]);
   expect(await command.stop()).toBe(0);
 
   const [entry] = entries();
   expect(entry).toMatchObject({ grpcStatus: 0, request: { bodyBytes: 200 * 20_005, masked: ["authorization"] } });
   expect([entry.request.cut, entry.response.cut]).toEqual([undefined, undefined]);
-  expect(readStoredMessage(folder, entry, "response").trailers).toContainEqual(["answered-by", trailer]);
+  expect(readStoredMessage(folder, entry, "response").trailers).toContainEqual(["served-by", trailer]);
   expect((await ana.status()).connected).toBe(false);
   expect((await namespace.get("service/shop")).spec.selector.app).toBe("shop");
 });
@@ -194,16 +194,16 @@ describe("while connected", () => {
     expect([...drops, ...doubts]).toMatchObject([{ by: products, to: reviews }]);
   });
 
-  test("an override answers or falls through with the body, beside a mirror", async () => {
+  test("an override responds or falls through with the body, beside a mirror", async () => {
     const local = await ana.serve();
-    const ask = (path) => caller.request(`http://shop${path}`, { method: "POST", headers: keyed(key), body: "kept" });
+    const post = (path) => caller.request(`http://shop${path}`, { method: "POST", headers: keyed(key), body: "kept" });
     const override = (...flags) =>
       ana.run("override", "shop", "--port", "http", "--with", local.http, "--detach", QUICK, ...flags);
     await ana.run("intercept", "shop", "--port", `http=${local.http}`, "--mirror", QUICK);
     await override();
-    expect(await ask("/")).toMatchObject({ by: podOf("shop"), body: "kept" });
+    expect(await post("/")).toMatchObject({ by: podOf("shop"), body: "kept" });
     await override("--except-status", "404");
-    expect(await ask("/")).toMatchObject({ by: "ana", body: "kept" });
+    expect(await post("/")).toMatchObject({ by: "ana", body: "kept" });
     expect((await ana.status()).taps).toMatchObject([
       { kind: "mirror", matched: 2 },
       { kind: "override", tries: { answered: 1 } },

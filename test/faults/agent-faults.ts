@@ -8,7 +8,9 @@ import { type Fault, type FaultContext, inParallel, inParallelUnlessTimed } from
 
 const RECOVERED = "Unkeyed requests succeed again";
 
-/** Returns the command line of a copy of this run's package whose agent differs, so that installing it is an upgrade. */
+/**
+ * Returns the command line of a copy of this run's package whose agent differs, so that installing it is an upgrade.
+ */
 async function nextRelease() {
   const folder = await mkdtemp(join(tmpdir(), "devtunnel-next-"));
   onTestFinished(() => rm(folder, { recursive: true }));

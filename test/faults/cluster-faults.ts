@@ -43,7 +43,7 @@ export function clusterFaults(fault: Fault) {
     const controls = new Map(
       await inParallel(contexts, async ({ environment }) => [environment, await environment.controlLoad()] as const),
     );
-    // After the outage the watches of kube-proxy and DNS back off for up to a minute. A restart spares the next test that.
+    // The watches of kube-proxy and DNS back off for up to a minute, so both are restarted for the next test.
     onTestFinished(async () => {
       for (const step of ["stop", "start"]) await Promise.all([lab(step, "kube-proxy"), lab(step, "dns")]);
     });

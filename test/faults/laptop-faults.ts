@@ -34,7 +34,9 @@ async function plugIn() {
   return at;
 }
 
-/** The agent must give up on the laptop well before it restores the Service, or keyed requests would hang until then. */
+/**
+ * The agent must give up on the laptop well before it restores the Service, or keyed requests would hang until then.
+ */
 async function expectKeyedGoToPods({ environment, keyed, recordTime }: FaultContext, since: number) {
   recordTime("Keyed requests go to the pods", await keyed.waitUntilTheyReach("pods", since), 10_000);
   expect(await environment.isDiverted(), "the Service is still diverted").toBe(true);

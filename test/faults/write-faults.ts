@@ -8,8 +8,9 @@ function minimumWrites({ environment: { setUp } }: FaultContext) {
 }
 
 /**
- * Kills the agent at the first write of `leave` and at the first write of `intercept`, then at the second write of each,
- * and so on until neither has a write left. The daemon repeats a command on the next agent, so each must also succeed.
+ * Kills the agent at the first write of `leave` and at the first write of `intercept`, then at the second write of
+ * each, and so on until neither has a write left. The daemon repeats a command on the next agent, so each command must
+ * also succeed.
  */
 async function killAtEveryWrite(context: FaultContext) {
   const { environment, keyed, load, recordTime, recordFailures, recordText } = context;

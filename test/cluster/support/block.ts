@@ -2,7 +2,7 @@ import { lab } from "./laptop.ts";
 
 /**
  * Drops new connections from one pod's address to another's, as an enforced NetworkPolicy would. Lab only.
- * Returns the way to lift this block, and no other.
+ * Returns a function that removes this block, and no other.
  */
 export async function block(from: string, to: string) {
   await lab("block", from, to);

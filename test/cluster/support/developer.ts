@@ -5,7 +5,7 @@ import { inject } from "vitest";
 import { launcher } from "./command.ts";
 import { User } from "./user.ts";
 
-/** Root would change this machine's own hosts file and firewall, so a run as root hands the CLI to `nobody`. */
+/** Root would change this machine's own hosts file and firewall, so a run as root runs the CLI as `nobody`. */
 const account = process.getuid?.() === 0 ? { uid: 65534, gid: 65534 } : undefined;
 
 /** What a developer's hosts file holds to begin with. */
@@ -71,7 +71,7 @@ export class Developer extends User {
     return (await this.status()).key;
   }
 
-  /** Starts local servers, which answer under this developer's name, and returns their addresses. */
+  /** Starts local servers, whose responses carry this developer's name, and returns their addresses. */
   async serve() {
     return (await this.peer()).serve(this.name);
   }

@@ -7,14 +7,14 @@ export const keyed = (key: string) => ({ "x-devtunnel-key": key });
 export const podOf = (deployment: string) => expect.stringMatching(new RegExp(`^${deployment}-\\w+-\\w+$`));
 
 /** An error is one or two lines. `connect` may have named the context in a line before it. */
-const MOST_LINES = 3;
+const MAX_LINES = 3;
 
 /** The command failed with `code`, printed no result, and said each of `mentions` in one short message. */
 export function expectRefusal(outcome: Outcome, code: 1 | 2, ...mentions: (string | RegExp)[]) {
   const { stdout, stderr } = outcome;
   expect({ code: outcome.code, stdout }, stderr).toEqual({ code, stdout: "" });
   for (const mention of mentions) expect(stderr).toMatch(mention);
-  expect(stderr.trimEnd().split("\n").length, stderr).toBeLessThanOrEqual(MOST_LINES);
+  expect(stderr.trimEnd().split("\n").length, stderr).toBeLessThanOrEqual(MAX_LINES);
 }
 
 /** A namespace's snapshot without the agent's own objects. */

@@ -19,7 +19,7 @@ export async function installOnLaptops() {
   await lab("install", "--offline", "--no-audit", "--no-fund", inject("built").tarball);
 }
 
-/** The second laptop, for this test alone. Files run side by side, and a socket's name is the lock. */
+/** Reserves the second laptop for this test. Test files run in parallel, so an abstract socket serves as a lock. */
 export async function borrowLaptop() {
   const take = async () => {
     const lock = createServer().listen("\0devtunnel-test-laptop2");

@@ -79,7 +79,8 @@ export class Namespace {
   }
 
   /**
-   * All that a user declared, by `Kind/name`, to compare before and after. A pod shows its identity and restarts.
+   * Everything that a user declared, by `Kind/name`, to compare before and after. A pod's entry has its UID and
+   * restarts.
    * Slices are left out if Kubernetes keeps them, since their names are random.
    */
   async snapshot(): Promise<Record<string, unknown>> {
@@ -114,12 +115,12 @@ export class Namespace {
   /** A new process in the client pod. */
   async caller(): Promise<Peer> {
     const exec = ["--namespace", this.name, "exec", "--stdin", "client", "--", "node", PEER_IN_POD];
-    return this.#adopt(await startPeer(launchKubectl(...exec)));
+    return this.#closeLater(await startPeer(launchKubectl(...exec)));
   }
 
   /** Someone whose current context is this namespace: the cluster's admin, or the holder of `token`. */
   async developer(name: string, { token = "" } = {}): Promise<Developer> {
-    return this.#adopt(await Developer.create(name, await this.kubeconfig(token)));
+    return this.#closeLater(await Developer.create(name, await this.kubeconfig(token)));
   }
 
   /** Makes a ServiceAccount that has only the given ClusterRole, only here, and returns its token. */
@@ -138,7 +139,7 @@ export class Namespace {
     return config;
   }
 
-  #adopt<T extends { close(): Promise<unknown> }>(member: T): T {
+  #closeLater<T extends { close(): Promise<unknown> }>(member: T): T {
     this.#members.push(member);
     return member;
   }

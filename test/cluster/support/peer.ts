@@ -11,7 +11,7 @@ type Remote<T> = {
 /** The functions of `peer/calls.ts`, run in another process. `close` kills it with SIGKILL. */
 export type Peer = Remote<typeof calls> & { close(): Promise<void> };
 
-/** Takes over a process that runs the peer program, and returns once that answers. */
+/** Takes over a process that runs the peer program, and returns once it responds. */
 export async function startPeer(child: ChildProcessWithoutNullStreams): Promise<Peer> {
   const waiting = new Map<number, (reply: { result?: unknown; error?: string }) => void>();
   let lastId = 0;
@@ -44,7 +44,7 @@ export async function startPeer(child: ChildProcessWithoutNullStreams): Promise<
   };
   const peer = new Proxy({} as Peer, {
     get(_, name: string) {
-      // With a `then`, it would be taken for a promise.
+      // If the proxy had a `then`, `await` would treat it as a promise.
       if (name === "then") return undefined;
       return name === "close" ? close : (...args: unknown[]) => call(name, args);
     },

@@ -3,7 +3,7 @@ import { resolve } from "node:path";
 /** Whether the cluster is the lab, with its laptops. */
 export const onLab = process.env.DEVTUNNEL_TEST_LAB === "1";
 
-/** The cluster under test. Never the user's own by default: these tests divert Services and delete namespaces. */
+/** The cluster under test. There is no default, because these tests divert Services and delete namespaces. */
 export function clusterSettings() {
   const { DEVTUNNEL_TEST_KUBECONFIG: kubeconfig, DEVTUNNEL_TEST_CONTEXT: context } = process.env;
   if (!kubeconfig) {

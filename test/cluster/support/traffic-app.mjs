@@ -1,5 +1,5 @@
 // A service in a chain, and a caller with large bodies.
-//   serve       calls NEXT with the headers in PASS_ON; /echo answers with the request's body
+//   serve       calls NEXT with the headers in PASS_ON; /echo responds with the request's body
 //   echo URL    for each line of its input, sends that many random megabytes to URL; then prints both digests
 import { createHash, randomBytes } from "node:crypto";
 import { once } from "node:events";
@@ -23,7 +23,7 @@ async function respond(request, response) {
 async function echo(url) {
   const [sent, received] = [createHash("sha256"), createHash("sha256")];
   const request = http.request(url, { method: "POST" });
-  const answered = once(request, "response").then(([response]) =>
+  const responded = once(request, "response").then(([response]) =>
     once(
       response.on("data", (chunk) => received.update(chunk)),
       "end",
@@ -37,7 +37,7 @@ async function echo(url) {
     }
   }
   request.end();
-  await answered;
+  await responded;
   console.log(JSON.stringify({ sent: sent.digest("hex"), received: received.digest("hex") }));
 }
 

@@ -22,7 +22,7 @@ export class User {
     return this.launch(...this.#programs.devtunnel, ...argv);
   }
 
-  /** Runs devtunnel, however that ends. */
+  /** Runs devtunnel, and returns its exit code and output even if it fails. */
   attempt(...argv: string[]) {
     return outcomeOf(this.launch(...this.#programs.devtunnel, ...argv));
   }

@@ -21,7 +21,9 @@ async function buildIn(folder: string): Promise<Build> {
   return { cli: join(folder, "bin/devtunnel.js"), version };
 }
 
-/** Returns the last release, built from the repository's history, and the package that this run made of the checkout. */
+/**
+ * Returns the last release, built from the repository's history, and the package that this run made of the checkout.
+ */
 export async function bothVersions(): Promise<Versions> {
   const cached = (await successOf(launcher([])(BUILD_RELEASE))).stdout.trim();
   // The developers in the tests may run as another user, who cannot read this checkout.

@@ -72,7 +72,9 @@ export class KeyedRequests {
     this.#timer = setInterval(() => send().then(note, () => note("nobody")), SAMPLE_MS);
   }
 
-  /** Waits until they steadily reach `responder`. Returns how long after `since` that began, or 0 if it began before. */
+  /**
+   * Waits until they steadily reach `responder`. Returns how long after `since` that began, or 0 if it began before.
+   */
   async waitUntilTheyReach(responder: "laptop" | "pods", since = Date.now()) {
     const seen = this.#responses.length;
     const isSteady = () => {

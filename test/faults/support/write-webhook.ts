@@ -1,4 +1,5 @@
-// Kills the real agent between two of its writes. An admission webhook delays one write, kills the agent, and rejects it.
+// Kills the real agent between two of its writes. An admission webhook delays one write, kills the agent, and then
+// rejects that write.
 import { once } from "node:events";
 import { createServer } from "node:https";
 import type { AddressInfo } from "node:net";

@@ -10,10 +10,13 @@ import { GIGABYTE, gigabyte } from "./gigabyte.ts";
 
 type Headers = http.OutgoingHttpHeaders;
 
-const PATIENCE_MS = 20_000;
+const TIMEOUT_MS = 20_000;
 
-/** The status, with the fields of the peer's JSON answer, or else the `text` of someone else's. */
-function answerOf(status: number | undefined, body: string) {
+/**
+ * Returns the status with the fields of a peer's JSON response. For a status other than 200, it returns the body as
+ * `text`.
+ */
+function resultOf(status: number | undefined, body: string) {
   return { status, ...(status === 200 ? JSON.parse(body) : { text: body }) };
 }
 
@@ -25,14 +28,14 @@ async function begin(url: string, options: http.RequestOptions) {
 async function responseTo(outgoing: http.ClientRequest): Promise<http.IncomingMessage> {
   // Errors after the response has begun show on the response.
   outgoing.on("error", () => {});
-  const [response] = await once(outgoing, "response", { signal: AbortSignal.timeout(PATIENCE_MS) });
+  const [response] = await once(outgoing, "response", { signal: AbortSignal.timeout(TIMEOUT_MS) });
   return response;
 }
 
 /** One request on a new connection. */
 export async function request(url: string, { method = "GET", headers = {} as Headers, body = "" } = {}) {
   const response = await responseTo((await begin(url, { method, headers })).end(body));
-  return answerOf(response.statusCode, await text(response));
+  return resultOf(response.statusCode, await text(response));
 }
 
 /** One request for each set of headers, in turn. It fails if they cannot all use one connection. */
@@ -44,13 +47,13 @@ export async function requestsOnKeptAlive(url: string, each: Headers[]) {
     if (!socket) throw new Error("the connection was not kept alive");
     return socket;
   };
-  const answers: ReturnType<typeof answerOf>[] = [];
+  const responses: ReturnType<typeof resultOf>[] = [];
   for (const headers of each) {
     const response = await responseTo(http.get(url, { agent, headers }));
-    answers.push(answerOf(response.statusCode, await text(response)));
+    responses.push(resultOf(response.statusCode, await text(response)));
   }
   agent.destroy();
-  return answers;
+  return responses;
 }
 
 export async function connectHttp2(url: string) {
@@ -62,12 +65,12 @@ export async function connectHttp2(url: string) {
 /** One request for each set of headers, all at once on one connection. */
 export async function requestsOnHttp2(url: string, each: Headers[]) {
   const session = await connectHttp2(url);
-  const ask = async (headers: Headers) => {
-    const stream = session.request({ ":path": "/", ...headers }, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  const send = async (headers: Headers) => {
+    const stream = session.request({ ":path": "/", ...headers }, { signal: AbortSignal.timeout(TIMEOUT_MS) });
     const [head] = await once(stream, "response");
-    return answerOf(head[":status"], await text(stream));
+    return resultOf(head[":status"], await text(stream));
   };
-  return Promise.all(each.map(ask)).finally(() => session.close());
+  return Promise.all(each.map(send)).finally(() => session.close());
 }
 
 /** Reads the first `count` events of a stream, and hangs up. */
@@ -81,25 +84,25 @@ export async function events(url: string, headers: Headers, count: number) {
   return seen;
 }
 
-/** Sends each message once the one before was answered, and closes with a code that should come back. */
+/** Sends each message after the response to the one before, and closes with a code that should come back. */
 export async function webSocket(url: string, headers: Headers, messages: string[]) {
   const socket = await dial(url);
   const peer = new WebSocket(url, { headers, createConnection: () => socket });
-  const signal = AbortSignal.timeout(PATIENCE_MS);
+  const signal = AbortSignal.timeout(TIMEOUT_MS);
   await once(peer, "open", { signal });
-  const answers: string[] = [];
+  const responses: string[] = [];
   for (const message of messages) {
     peer.send(message);
-    answers.push(String(await once(peer, "message", { signal }).then(([data]) => data)));
+    responses.push(String(await once(peer, "message", { signal }).then(([data]) => data)));
   }
   peer.close(4321);
   const [closeCode] = await once(peer, "close", { signal });
-  return { answers, closeCode };
+  return { responses, closeCode };
 }
 
 /**
  * Starts a gigabyte that nobody reads: a download that this side ignores, or an upload that the server does.
- * Returns how many bytes the sender got rid of before it was held up, and leaves the connection open.
+ * Returns how many bytes the sender wrote before backpressure stopped it, and leaves the connection open.
  */
 export async function stall(direction: "download" | "upload", origin: string, id: string, headers: Headers) {
   const url = `${origin}/${direction}?id=${id}`;

@@ -4,7 +4,7 @@ import { text } from "node:stream/consumers";
 import { setTimeout as delay } from "node:timers/promises";
 import { WebSocketServer } from "ws";
 import { GIGABYTE, gigabyte } from "./gigabyte.ts";
-import { request as ask } from "./http-client.ts";
+import { request as callUpstream } from "./http-client.ts";
 
 const PASSED_ON = ["x-devtunnel-key", "baggage", "tracestate"];
 
@@ -36,7 +36,7 @@ async function respond(name: string, request: IncomingMessage, response: ServerR
   switch (pathname) {
     case "/next": {
       const headers = Object.fromEntries(Object.entries(request.headers).filter(([key]) => PASSED_ON.includes(key)));
-      return reply({ next: (await ask(`http://${searchParams.get("host")}/`, { headers })).by });
+      return reply({ next: (await callUpstream(`http://${searchParams.get("host")}/`, { headers })).by });
     }
     case "/reset":
       return request.socket.resetAndDestroy();

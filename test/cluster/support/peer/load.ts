@@ -5,18 +5,21 @@ import type { Socket } from "node:net";
 import { text } from "node:stream/consumers";
 import { setTimeout as delay } from "node:timers/promises";
 
-/** Below the second after which the kernel sends a lost SYN again, and so would hide a short outage. */
+/** The kernel resends a lost SYN after one second, which would hide a short outage. So the limit is below that. */
 const CONNECT_MS = 800;
-const ANSWER_MS = 5000;
+const RESPONSE_MS = 5000;
 const PAUSE_MS = 25;
 
-/** Requests on each connection. Kept-alive callers dial again now and then, so as to meet the agent too. */
+/**
+ * How many requests each caller sends on one connection. Kept-alive callers dial again at times, so they reach the
+ * agent too.
+ */
 const CALLERS = [1, 1, 60, 600];
 
 export interface LoadReport {
   sent: number;
-  /** How many requests each pod or laptop answered. */
-  answeredBy: Record<string, number>;
+  /** How many requests each pod or laptop responded to. */
+  servedBy: Record<string, number>;
   /** Times are milliseconds since 1970, on the pod's clock. */
   failures: { sentAt: number; failedAt: number; caller: "new" | "kept-alive"; error: string }[];
 }
@@ -31,9 +34,9 @@ function limitConnecting(socket: Socket) {
   if (socket.connecting) setTimeout(giveUp, CONNECT_MS);
 }
 
-function ask(url: URL, agent: Agent): Promise<string> {
+function send(url: URL, agent: Agent): Promise<string> {
   return new Promise((resolve, reject) => {
-    const outgoing = get(url, { agent, signal: AbortSignal.timeout(ANSWER_MS) }, (response) => {
+    const outgoing = get(url, { agent, signal: AbortSignal.timeout(RESPONSE_MS) }, (response) => {
       const by = (body: string) => {
         if (response.statusCode !== 200) throw new Error(`${response.statusCode} ${body}`);
         return JSON.parse(body).by;
@@ -51,8 +54,8 @@ async function keepCalling(url: URL, perConnection: number) {
     for (let count = 0; count < perConnection && running; count++) {
       const sentAt = Date.now();
       try {
-        const by = await ask(url, agent);
-        report.answeredBy[by] = (report.answeredBy[by] ?? 0) + 1;
+        const by = await send(url, agent);
+        report.servedBy[by] = (report.servedBy[by] ?? 0) + 1;
       } catch (error) {
         report.failures.push({ sentAt, failedAt: Date.now(), caller, error: String(error) });
       }
@@ -68,7 +71,7 @@ export async function startLoad(target: string) {
   if (running) throw new Error("a peer runs one load at a time");
   const url = new URL(target);
   url.hostname = (await lookup(url.hostname, 4)).address;
-  report = { sent: 0, answeredBy: {}, failures: [] };
+  report = { sent: 0, servedBy: {}, failures: [] };
   running = true;
   callers = CALLERS.map((perConnection) => keepCalling(url, perConnection));
 }

@@ -14,7 +14,7 @@ const SHUTDOWN_MS = 3000;
 
 const CALLS = { ...calls };
 
-async function answer(line: string) {
+async function handleCall(line: string) {
   const { id, name, args } = JSON.parse(line);
   try {
     console.log(JSON.stringify({ id, result: await CALLS[name](...args) }));
@@ -33,6 +33,6 @@ if (positionals[0] === "serve") {
 } else {
   if (values.proxy) dialThrough(values.proxy);
   createInterface(process.stdin)
-    .on("line", answer)
+    .on("line", handleCall)
     .on("close", () => process.kill(process.pid, "SIGKILL"));
 }

@@ -7,7 +7,10 @@ import { serveGrpc } from "./grpc-server.ts";
 import { httpServer } from "./http-server.ts";
 import type { POD_PORTS } from "./ports.ts";
 
-/** Speaks first, as a mail or database server does, then answers each line. `reset` and `later` are commands. */
+/**
+ * Speaks first, as a mail or database server does, then echoes each line with its name. `reset` and `later` are
+ * commands.
+ */
 function linesServer(name: string) {
   return createServer({ allowHalfOpen: true }, (socket) => {
     let later = false;
@@ -37,7 +40,7 @@ function serveUdp(name: string, host: string, port: number) {
   socket.bind(port, host);
 }
 
-/** Starts one server for each protocol, and returns their addresses. Every answer tells `name`. */
+/** Starts one server for each protocol, and returns their addresses. Every response includes `name`. */
 export async function serve(name: string, { host = "127.0.0.1", ports = {} as Partial<typeof POD_PORTS> } = {}) {
   const listen = async (server: Server, port = 0) => {
     await once(server.listen(port, host), "listening");

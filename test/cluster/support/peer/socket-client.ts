@@ -9,7 +9,7 @@ const conversations: { socket: Socket; lines: AsyncIterator<string> }[] = [];
 /** Sends `message`, shuts the write side, and returns all that comes back. */
 export async function exchange(target: string, message: string) {
   const socket = await dial(target);
-  socket.setTimeout(20_000, () => socket.destroy(new Error("no answer")));
+  socket.setTimeout(20_000, () => socket.destroy(new Error("no response")));
   // The SOCKS library emits what came with the proxy's reply as a "data" event, which an iterator would miss.
   const chunks: Buffer[] = [];
   socket.on("data", (chunk: Buffer) => chunks.push(chunk));
@@ -19,7 +19,7 @@ export async function exchange(target: string, message: string) {
 
 async function nextLine(lines: AsyncIterator<string>) {
   const { done, value } = await lines.next();
-  if (done) throw new Error("closed without an answer");
+  if (done) throw new Error("closed without a response");
   return value;
 }
 
@@ -41,8 +41,8 @@ export async function datagram(host: string, port: number, message: string) {
   const socket = createSocket("udp4");
   try {
     socket.send(message, port, host);
-    const [answer] = await once(socket, "message", { signal: AbortSignal.timeout(5000) });
-    return String(answer);
+    const [response] = await once(socket, "message", { signal: AbortSignal.timeout(5000) });
+    return String(response);
   } finally {
     socket.close();
   }
