@@ -1,3 +1,4 @@
+// Handles the calls of SANDBOX_API, which the `sandbox` and `routegroup` commands make.
 import { describeScope, type Scope, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import {
   type RouteGroupReport,
@@ -27,10 +28,10 @@ import type { Sandboxes } from "./sandboxes.ts";
 type AnyOwnerService = OwnerService<{ name: string; revision: number; createdAt: string }>;
 
 const PAGE_BYTES = MAX_CONTROL_MESSAGE_BYTES / 2;
-/** A command that has seen a fork's pod ready may be ahead of the slice that shows it. */
+/** How long a commit waits for the forks' EndpointSlices, which can lag behind the ready pod that the CLI has seen. */
 const SLICE_LAG_MS = 5000;
 
-/** Opens the envelope of the tunnel's call `sandboxes`. */
+/** Unwraps the tunnel's `sandboxes` call, and dispatches the SANDBOX_API call inside it. */
 export async function handleSandboxCall(
   sandboxes: Sandboxes,
   caller: TunnelCaller,
@@ -42,7 +43,10 @@ export async function handleSandboxCall(
   return dispatch(SANDBOX_API, handlers, call, { ...context, signal }, unsupportedCallError);
 }
 
-/** A grant sees and changes a sandbox only if it covers every namespace that the sandbox uses. */
+/**
+ * The handlers for one caller. A caller with a token can see or change a sandbox only if the token's grant covers every
+ * namespace that the sandbox uses.
+ */
 class SandboxCallHandlers {
   readonly #sandboxes: Sandboxes;
   readonly #caller: TunnelCaller;
@@ -54,25 +58,26 @@ class SandboxCallHandlers {
 
   readonly handlers: Handlers<typeof SANDBOX_API> = {
     begin: async ({ name, lease, draft, forkLabels, after }) => {
-      const { deps: host } = this.#sandboxes;
+      const { deps } = this.#sandboxes;
       this.#authorizeChange(name, draft);
-      const shapes = await completeShapes(host.context.cluster, draft);
-      const cautions = await checkForks(host, { ...draft, shapes }, forkLabels);
-      // Only now: a sandbox with no record is forgotten while it is idle, and two of one name would not take turns.
+      const shapes = await completeShapes(deps.context.cluster, draft);
+      const forkWarnings = await checkForks(deps, { ...draft, shapes }, forkLabels);
+      // Get the Sandbox only after the slow checks above. An idle Sandbox without a record is dropped, so two applies
+      // could otherwise hold different objects for one name, and would not be queued behind each other.
       const sandbox = this.#sandboxes.get(name);
-      const { anchors, warnings } = await sandbox.begin(
+      const { owners, warnings } = await sandbox.begin(
         lease,
         { ...draft, shapes },
         after,
         this.#caller.requireLaptop(),
       );
       return {
-        routingKey: latestRecord(anchors)?.routingKey ?? "",
-        agentNamespace: host.context.pod.namespace,
-        anchors: Object.fromEntries(anchors.map(({ namespace, uid }) => [namespace, uid])),
+        routingKey: latestRecord(owners)?.routingKey ?? "",
+        agentNamespace: deps.context.pod.namespace,
+        anchors: Object.fromEntries(owners.map(({ namespace, uid }) => [namespace, uid])),
         leaseMs: sandbox.leaseMs,
         shapes,
-        warnings: [...cautions, ...warnings],
+        warnings: [...forkWarnings, ...warnings],
       };
     },
     renew: async ({ name, lease }) => {
@@ -105,7 +110,7 @@ class SandboxCallHandlers {
     list: ({ after }) => pageOfReports(this.#visible(this.#sandboxes.records), after, (name) => this.#report(name)),
 
     applyGroup: async ({ name, namespace, spec }) => {
-      const { groups, deps: host } = this.#sandboxes;
+      const { groups, deps } = this.#sandboxes;
       const { name: appliedBy } = this.#caller.requireLaptop();
       const home = groups.named(name)[0]?.namespace ?? namespace;
       this.#requireNamespace(home);
@@ -119,30 +124,30 @@ class SandboxCallHandlers {
         reach: this.#scope,
         spec,
       }));
-      host.context.log(`${appliedBy}: applied the route group ${name}`);
+      deps.context.log(`${appliedBy}: applied the route group ${name}`);
       return this.#reportGroup(name);
     },
     getGroup: ({ name }) => this.#reportGroup(name),
     listGroups: ({ after }) =>
       pageOfReports(this.#visible(this.#sandboxes.groups), after, (name) => this.#reportGroup(name)),
     deleteGroup: async ({ name }) => {
-      const { groups, deps: host } = this.#sandboxes;
-      const by = this.#caller.requireLaptop();
-      const anchors = this.#find("route group", groups, name);
+      const { groups, deps } = this.#sandboxes;
+      const laptop = this.#caller.requireLaptop();
+      const owners = this.#find("route group", groups, name);
       this.#requireGroupMembersInScope(name);
-      for (const anchor of anchors) await groups.remove(anchor);
-      host.context.log(`${by.name}: deleted the route group ${name}`);
+      for (const owner of owners) await groups.remove(owner);
+      deps.context.log(`${laptop.name}: deleted the route group ${name}`);
       this.#sandboxes.updateGroupKeys();
       return {};
     },
   };
 
   #report(name: string): Promise<SandboxReport> {
-    const anchors = this.#find("sandbox", this.#sandboxes.records, name);
+    const owners = this.#find("sandbox", this.#sandboxes.records, name);
     return reportSandbox(
       this.#sandboxes.deps,
       this.#sandboxes.get(name),
-      latestRecord(anchors) ?? anchors[0].record,
+      latestRecord(owners) ?? owners[0].record,
       this.#caller.laptop,
     );
   }
@@ -158,35 +163,37 @@ class SandboxCallHandlers {
     return { ...record, expiresAt, endpoints: record.spec.endpoints, status, sandboxes };
   }
 
+  /** Explains why a route group is not ready. Returns undefined if it is ready. */
   async #groupProblem({ routingKey }: RouteGroupRecord, members: string[]): Promise<string | undefined> {
     const clash = this.#sandboxes.updateGroupKeys().clashes.get(routingKey);
     if (members.length === 0) return "It selects no sandbox yet.";
     const [winner = "", loser = ""] = [clash?.winner.spec.sandbox, clash?.loser.spec.sandbox];
     if (clash && members.includes(winner) && members.includes(loser)) {
-      return `${winner} and ${loser} both take ${clash.winner.spec.service}; ${winner}, the older, answers.`;
+      return `${winner} and ${loser} both take ${clash.winner.spec.service}; ${winner}, the older, gets the requests.`;
     }
     const waiting = (await Promise.all(members.map((name) => this.#report(name)))).find(({ status }) => !status.ready);
     return waiting && `${waiting.name}: ${waiting.status.message}`;
   }
 
   #forksHaveEndpoints(sandbox: string, { spec }: SandboxDraft): boolean {
-    const { cache: view } = this.#sandboxes.deps.diversions;
+    const { cache } = this.#sandboxes.deps.diversions;
     return workloadsOf(spec).every(
       ({ type, name, of }) =>
-        type !== "fork" || forkAddresses(view, of.namespace, forkObjectName(sandbox, name)).length > 0,
+        type !== "fork" || forkAddresses(cache, of.namespace, forkObjectName(sandbox, name)).length > 0,
     );
   }
 
+  /** Returns the sandbox, or throws unless the caller may change all the namespaces that it and the draft use. */
   #authorizeChange(name: string, draft?: SandboxDraft): Sandbox {
     this.#caller.requireLaptop();
     const used = draft ? workloadsOf(draft.spec).map(({ of }) => of.namespace) : [];
-    const made = draft?.resources.map(({ namespace }) => namespace) ?? [];
+    const created = draft?.resources.map(({ namespace }) => namespace) ?? [];
     this.#requireInScope(`The sandbox ${name}`, this.#sandboxes.records.named(name));
-    for (const namespace of [...used, ...made, ...(draft?.namespaces ?? [])]) this.#requireNamespace(namespace);
+    for (const namespace of [...used, ...created, ...(draft?.namespaces ?? [])]) this.#requireNamespace(namespace);
     return this.#sandboxes.get(name);
   }
 
-  /** Changing a group changes the routes of all that it selects. */
+  /** Changing a route group changes the routes of every sandbox it selects, so the caller needs access to them all. */
   #requireGroupMembersInScope(name: string): void {
     const members = this.#sandboxes.groups
       .named(name)
@@ -194,9 +201,9 @@ class SandboxCallHandlers {
     this.#requireInScope(`The route group ${name}`, members);
   }
 
-  /** It does not tell a token which other namespaces there are. */
-  #requireInScope(what: string, anchors: AnyOwnerService[]): void {
-    if (anchors.every(({ namespace }) => scopeIncludes(this.#scope, namespace))) return;
+  /** Throws if a record lies outside the caller's namespaces. The error does not reveal the other namespaces' names. */
+  #requireInScope(what: string, owners: AnyOwnerService[]): void {
+    if (owners.every(({ namespace }) => scopeIncludes(this.#scope, namespace))) return;
     throw new UserError(`${what} reaches beyond ${describeScope(this.#scope, "namespace")}, which your token is for.`, {
       hint: "Choose another name, or ask whoever applied it.",
       code: "forbidden",
@@ -232,13 +239,16 @@ class SandboxCallHandlers {
   }
 }
 
-/** The reports after a name, as many as fit in a message. One that goes while the page is made is left out. */
+/**
+ * Returns the reports whose names sort after `after`, as many as fit in one message. A sandbox or route group that is
+ * deleted while the page is being built is left out.
+ */
 async function pageOfReports<T>(
-  anchors: AnyOwnerService[],
+  owners: AnyOwnerService[],
   after: string,
   report: (name: string) => Promise<T>,
 ): Promise<T[]> {
-  const names = [...new Set(anchors.map(({ record }) => record.name))].filter((name) => name > after).sort();
+  const names = [...new Set(owners.map(({ record }) => record.name))].filter((name) => name > after).sort();
   const reports: T[] = [];
   let bytes = 0;
   for (const name of names) {

@@ -1,3 +1,4 @@
+// What the agent adds to and checks in a draft, which is the sandbox that an apply proposes, before the apply begins.
 import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
 import { matchesSelector } from "../../shared/kube/labels.ts";
 import { type LabelSelector, PODS, type Pod } from "../../shared/kube/objects.ts";
@@ -18,11 +19,14 @@ import type { SandboxDependencies } from "./routing.ts";
 
 type Labels = Record<string, string>;
 
-/** Labels that tell one of a workload's pods, or one of its revisions, from another. */
+/** The labels that controllers add to tell a workload's pods, or its revisions, apart. They are not in its template. */
 const PER_POD_LABELS =
   /^(pod-template-hash|rollouts-pod-template-hash|controller-revision-hash|pod-template-generation|statefulset\.kubernetes\.io\/pod-name|apps\.kubernetes\.io\/pod-index)$/;
 
-/** The draft's shapes, and those that it lacks. The agent may not read workloads, so it goes by their pods. */
+/**
+ * Returns the draft's shapes, plus those of the workloads that the user could not read. The agent may not read
+ * workloads either, so it derives a missing shape from one of the workload's pods.
+ */
 export async function completeShapes(
   cluster: Cluster,
   { spec, shapes }: SandboxDraft,
@@ -34,9 +38,12 @@ export async function completeShapes(
   return Object.fromEntries(await Promise.all(found));
 }
 
-/** Throws if a fork would get unkeyed requests, or slip out of a NetworkPolicy. Resolves to warnings. */
+/**
+ * Throws if a Service would send a fork requests that lack the sandbox's key, or, without `force`, if a NetworkPolicy
+ * that covers the original would not cover the fork. Resolves to warnings.
+ */
 export async function checkForks(
-  { context: setting, diversions }: SandboxDependencies,
+  { context, diversions }: SandboxDependencies,
   { spec, shapes, force }: SandboxDraft,
   forkLabels: Record<string, Labels>,
 ): Promise<string[]> {
@@ -49,8 +56,8 @@ export async function checkForks(
         hint: "Take the labels that it selects by out of the fork's patch.",
       });
     }
-    const policies = (await unlessForbidden(setting.cluster.list(NETWORK_POLICIES, { namespace: of.namespace }))) ?? [];
-    const loses = (selector: LabelSelector): boolean =>
+    const policies = (await unlessForbidden(context.cluster.list(NETWORK_POLICIES, { namespace: of.namespace }))) ?? [];
+    const selectsOnlyOriginal = (selector: LabelSelector): boolean =>
       matchesSelector(selector, original) && !matchesSelector(selector, fork);
     const remedy = `Give pods labelled ${FORK_OF_LABEL}=${fork[FORK_OF_LABEL]} a policy of their own`;
     const [escaped] = policiesEscapedByCopy(policies, original, fork);
@@ -61,7 +68,7 @@ export async function checkForks(
     }
     for (const policy of policies) {
       const peers = ingressPodSelectors(policy);
-      if (!peers.some(loses) || peers.some((peer) => matchesSelector(peer, fork))) continue;
+      if (!peers.some(selectsOnlyOriginal) || peers.some((peer) => matchesSelector(peer, fork))) continue;
       warnings.push(
         `The NetworkPolicy ${policy.metadata.name} admits ${of.name} by its labels, so it may turn the fork away.`,
       );
@@ -87,7 +94,10 @@ async function shapeFromPods(cluster: Cluster, of: WorkloadRef): Promise<Workloa
   return shapeOf(Object.fromEntries(labels), pod.spec);
 }
 
-/** A Deployment or Rollout names each of its ReplicaSets after itself and the hash on that one's pods. */
+/**
+ * Returns the name of the pod's workload of this kind. A Deployment or Rollout owns its pods through a ReplicaSet,
+ * which is named `<workload>-<hash>`, and the pod has that hash in a label.
+ */
 function workloadName({ metadata: { ownerReferences, labels } }: Pod, kind: WorkloadRef["kind"]): string | undefined {
   if (kind !== "Deployment" && !kind.endsWith("Rollout"))
     return ownerReferences.find((each) => each.kind === kind)?.name;

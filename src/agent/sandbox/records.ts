@@ -1,3 +1,5 @@
+// Stores sandboxes, route groups and preview links as JSON records in the annotations of Services. The format, and the
+// reason for using Services, are in shared/protocol/sandbox/record.ts.
 import { randomInt } from "node:crypto";
 import type * as v from "valibot";
 import { OWNING_AGENT_LABEL, ROLE_LABEL } from "../../shared/kube/agent-constants.ts";
@@ -16,6 +18,7 @@ import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext } from "../context.ts";
 
+/** A Service that holds a record. That of a sandbox also owns the sandbox's other objects in its namespace. */
 export interface OwnerService<T> {
   namespace: string;
   uid: string;
@@ -31,52 +34,57 @@ interface StoredRecord {
 }
 
 const MAX_RECORDS = 500;
-/** Half of what Kubernetes allows in an object's annotations. */
+/** This is half of what Kubernetes allows for all the annotations of one object. */
 const MAX_RECORD_BYTES = 128 << 10;
-/** How long our own write stands in for a watch that has not shown it. */
+/** How long the store trusts its own write over the cache, while it waits for the watch to deliver that write. */
 const OWN_WRITE_MS = 60_000;
+/** The characters of a routing key. There are no vowels, so a key spells no word. */
 const KEY_ALPHABET = "bcdfghjkmnpqrstvwxz23456789";
 
 export function newRoutingKey(): string {
   return Array.from({ length: 12 }, () => KEY_ALPHABET[randomInt(KEY_ALPHABET.length)]).join("");
 }
 
-/** This agent's stored sandboxes, groups or links. Reads come from the watch, but never lag behind our own writes. */
+/**
+ * This agent's records of one kind. Reads come from the cluster cache, with the store's own recent writes laid over it,
+ * so a read never returns something older than the last write.
+ */
 export class RecordStore<T extends StoredRecord> {
   readonly #context: AgentContext;
   readonly #cache: ClusterCache;
   readonly #role: Role;
   readonly #schema: v.GenericSchema<unknown, T>;
   readonly #parsed = new WeakMap<Service, OwnerService<T> | undefined>();
-  /** By uid. Without an anchor, it was deleted. */
-  readonly #written = new Map<string, { anchor: OwnerService<T> | undefined; until: number }>();
+  /** The recent writes, by the Service's uid. An entry without `owner` stands for a deletion. */
+  readonly #written = new Map<string, { owner: OwnerService<T> | undefined; until: number }>();
 
-  constructor(setting: AgentContext, view: ClusterCache, role: Role, schema: v.GenericSchema<unknown, T>) {
-    this.#context = setting;
-    this.#cache = view;
+  constructor(context: AgentContext, cache: ClusterCache, role: Role, schema: v.GenericSchema<unknown, T>) {
+    this.#context = context;
+    this.#cache = cache;
     this.#role = role;
     this.#schema = schema;
   }
 
-  /** Oldest first. */
+  /** Returns every record, oldest first. */
   all(): OwnerService<T>[] {
     const watched = this.#cache.allServices().flatMap((service) => this.#read(service) ?? []);
-    const anchors = new Map(watched.map((anchor) => [anchor.uid, anchor]));
-    for (const [uid, { anchor, until }] of this.#written) {
-      const isShown = anchor && (anchors.get(uid)?.record.revision ?? -1) >= anchor.record.revision;
-      if (isShown || until < performance.now()) this.#written.delete(uid);
-      else if (anchor) anchors.set(uid, anchor);
-      else anchors.delete(uid);
+    const owners = new Map(watched.map((owner) => [owner.uid, owner]));
+    for (const [uid, { owner, until }] of this.#written) {
+      const isInCache = owner && (owners.get(uid)?.record.revision ?? -1) >= owner.record.revision;
+      if (isInCache || until < performance.now()) this.#written.delete(uid);
+      else if (owner) owners.set(uid, owner);
+      else owners.delete(uid);
     }
     const age = ({ record }: OwnerService<T>): string => `${record.createdAt} ${record.name}`;
-    return [...anchors.values()].sort((a, b) => (age(a) < age(b) ? -1 : 1));
+    return [...owners.values()].sort((a, b) => (age(a) < age(b) ? -1 : 1));
   }
 
+  /** Returns the records with this name, one for each namespace that has one. */
   named(name: string): OwnerService<T>[] {
     return this.all().filter(({ record }) => record.name === name);
   }
 
-  /** As the API server has them now, for a decision that cannot be taken back. */
+  /** Reads the records with this name from the API server, bypassing the cache. Use it before an irreversible step. */
   async readFresh(name: string): Promise<OwnerService<T>[]> {
     const reads = this.named(name).map(async ({ namespace, uid }) => {
       const service = await this.#context.cluster.get(SERVICES, namespace, recordObjectName(this.#role, name));
@@ -86,16 +94,16 @@ export class RecordStore<T extends StoredRecord> {
     return (await Promise.all(reads)).flat();
   }
 
-  /** Stores what `change` makes of the present record. It may be called more than once. */
+  /** Creates or updates a record. `change` gets the current record, and is called again if the write conflicts. */
   write(
     namespace: string,
     name: string,
     change: (old: T | undefined) => Omit<T, "revision">,
   ): Promise<OwnerService<T>> {
     const { cluster, pod } = this.#context;
-    const object = recordObjectName(this.#role, name);
+    const objectName = recordObjectName(this.#role, name);
     return retryOnConflict(async () => {
-      const old = await cluster.get(SERVICES, namespace, object);
+      const old = await cluster.get(SERVICES, namespace, objectName);
       if (old && !this.#isOurs(old)) throw nameTakenError(old);
       if (!old && this.all().length >= MAX_RECORDS) {
         throw new UserError(`An agent keeps at most ${MAX_RECORDS} records of sandboxes, and as many route groups.`);
@@ -110,16 +118,16 @@ export class RecordStore<T extends StoredRecord> {
         ...(this.#role === "sandbox" && { [SANDBOX_LABEL]: name }),
       };
       const service = old
-        ? await cluster.patch(SERVICES, namespace, object, {
+        ? await cluster.patch(SERVICES, namespace, objectName, {
             metadata: { resourceVersion: old.metadata.resourceVersion, annotations },
           })
         : await cluster.create(SERVICES, namespace, {
-            metadata: { name: object, labels, annotations },
+            metadata: { name: objectName, labels, annotations },
             spec: { clusterIP: "None" },
           });
-      const anchor = { namespace, uid: service.metadata.uid, record: parseRecord(this.#schema, service) };
-      this.#remember(anchor.uid, anchor);
-      return anchor;
+      const owner = { namespace, uid: service.metadata.uid, record: parseRecord(this.#schema, service) };
+      this.#remember(owner.uid, owner);
+      return owner;
     });
   }
 
@@ -128,15 +136,18 @@ export class RecordStore<T extends StoredRecord> {
     this.#remember(uid, undefined);
   }
 
-  #remember(uid: string, anchor: OwnerService<T> | undefined): void {
-    this.#written.set(uid, { anchor, until: performance.now() + OWN_WRITE_MS });
+  #remember(uid: string, owner: OwnerService<T> | undefined): void {
+    this.#written.set(uid, { owner, until: performance.now() + OWN_WRITE_MS });
   }
 
   #isOurs({ metadata: { labels } }: Service): boolean {
     return labels[ROLE_LABEL] === this.#role && labels[OWNING_AGENT_LABEL] === this.#context.pod.namespace;
   }
 
-  /** A record that cannot be read is left alone, and so is a copy of one under another name. */
+  /**
+   * Parses a Service's record, once. A Service is ignored if its record cannot be parsed, or if its name does not fit
+   * the record, which means that someone copied it.
+   */
   #read(service: Service): OwnerService<T> | undefined {
     if (!this.#isOurs(service)) return undefined;
     if (!this.#parsed.has(service)) {
@@ -153,7 +164,7 @@ export class RecordStore<T extends StoredRecord> {
   }
 }
 
-/** The record as text. Throws if it is too large to store. */
+/** Returns the record as JSON. Throws if it is too large to store. */
 export function serializeRecord(record: object): string {
   const text = JSON.stringify(record);
   if (Buffer.byteLength(text) <= MAX_RECORD_BYTES) return text;
@@ -163,12 +174,12 @@ export function serializeRecord(record: object): string {
 }
 
 function nameTakenError({ metadata: { name, namespace, labels } }: Service): UserError {
-  const keeper = labels[OWNING_AGENT_LABEL];
+  const owningAgent = labels[OWNING_AGENT_LABEL];
   return new UserError(
-    `The Service ${name}.${namespace} belongs to ${keeper ? `the agent in ${keeper}` : "someone else"}.`,
+    `The Service ${name}.${namespace} belongs to ${owningAgent ? `the agent in ${owningAgent}` : "someone else"}.`,
     {
-      hint: keeper
-        ? `Use that agent (agent.namespace: ${keeper} in your profile), or another name.`
+      hint: owningAgent
+        ? `Use that agent (agent.namespace: ${owningAgent} in your profile), or another name.`
         : "Choose another name.",
     },
   );
@@ -176,6 +187,7 @@ function nameTakenError({ metadata: { name, namespace, labels } }: Service): Use
 
 export type SandboxOwnerService = OwnerService<SandboxRecord>;
 
+/** Whether an apply of the sandbox is in progress. */
 export function isLeased({ lease }: SandboxRecord): boolean {
   return lease !== undefined && Date.parse(lease.until) > Date.now();
 }
@@ -184,22 +196,22 @@ export function sandboxExpiry({ applied, createdAt }: SandboxRecord): Date | und
   return applied && expiryOf(applied.spec.ttl, { createdAt, updatedAt: applied.updatedAt });
 }
 
-/** It was deleted, or its time is up. An apply that is under way may still give it more. */
+/** Whether the sandbox was deleted or has expired. It does not expire during an apply, which may extend its TTL. */
 export function isBeingDeleted(record: SandboxRecord): boolean {
   return (
     record.ending !== undefined || (!isLeased(record) && (sandboxExpiry(record)?.getTime() ?? Infinity) <= Date.now())
   );
 }
 
-/** What the anchor's namespace should have of the sandbox, if anything. */
+/** Returns the applied sandbox, or undefined if nothing of it should exist in this owner Service's namespace. */
 export function desiredState({ namespace, record }: SandboxOwnerService): AppliedSandbox | undefined {
   return !isBeingDeleted(record) && record.applied?.namespaces.includes(namespace) ? record.applied : undefined;
 }
 
-/** Of one sandbox's anchors, the record that was applied last. */
-export function latestRecord(anchors: SandboxOwnerService[]): SandboxRecord | undefined {
+/** A sandbox has a record in each namespace that it uses. This returns the one that was applied most recently. */
+export function latestRecord(owners: SandboxOwnerService[]): SandboxRecord | undefined {
   const appliedAt = ({ record }: SandboxOwnerService): string => record.applied?.updatedAt ?? "";
-  return anchors.toSorted((a, b) => appliedAt(a).localeCompare(appliedAt(b))).at(-1)?.record;
+  return owners.toSorted((a, b) => appliedAt(a).localeCompare(appliedAt(b))).at(-1)?.record;
 }
 
 export function hasGroupExpired(group: RouteGroupRecord): boolean {

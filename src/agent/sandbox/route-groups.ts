@@ -1,42 +1,47 @@
+// Decides which sandboxes a route group selects, and which of their routes match the group's routing key.
 import { type Scope, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import { groupSelects, type RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
 import type { AgentRoute } from "../intercept/routes.ts";
 import { desiredState, type OwnerService, type SandboxOwnerService } from "./records.ts";
 
 export interface GroupKeyAssignment {
-  /** The keys of the groups that each route answers for. */
+  /** For each route, the keys of the route groups that it matches in addition to its own sandbox's key. */
   aliases: Map<AgentRoute, string[]>;
-  /** By a group's key: a route that lost a port to that of another sandbox in the group. */
+  /**
+   * By a route group's key: two of the group's routes that are for the same Service port. Only the winner gets the key.
+   */
   clashes: Map<string, { winner: AgentRoute; loser: AgentRoute }>;
 }
 
-/** The anchors of the sandboxes or groups that have none outside `scope`. */
+/** Keeps the owner Services of those sandboxes or route groups that use no namespace outside `scope`. */
 export function entirelyInScope<T extends { name: string }>(
   scope: Scope,
-  anchors: OwnerService<T>[],
+  owners: OwnerService<T>[],
 ): OwnerService<T>[] {
-  const outside = namesOutsideScope(scope, anchors);
-  return anchors.filter(({ record }) => !outside.has(record.name));
+  const outside = namesOutsideScope(scope, owners);
+  return owners.filter(({ record }) => !outside.has(record.name));
 }
 
-export function namesOutsideScope<T extends { name: string }>(scope: Scope, anchors: OwnerService<T>[]): Set<string> {
-  return new Set(anchors.flatMap(({ namespace, record }) => (scopeIncludes(scope, namespace) ? [] : record.name)));
+export function namesOutsideScope<T extends { name: string }>(scope: Scope, owners: OwnerService<T>[]): Set<string> {
+  return new Set(owners.flatMap(({ namespace, record }) => (scopeIncludes(scope, namespace) ? [] : record.name)));
 }
 
-export function membersOf({ spec, reach }: RouteGroupRecord, anchors: SandboxOwnerService[]): SandboxOwnerService[] {
-  return entirelyInScope(reach, anchors).filter((anchor) => {
-    const applied = desiredState(anchor);
+/** Returns the owner Services of the live sandboxes that a route group selects. */
+export function membersOf({ spec, reach }: RouteGroupRecord, owners: SandboxOwnerService[]): SandboxOwnerService[] {
+  return entirelyInScope(reach, owners).filter((owner) => {
+    const applied = desiredState(owner);
     return applied && groupSelects(spec.match, applied.spec.labels);
   });
 }
 
 /**
- * Where two of a group's sandboxes have the same Service port, the older one answers, unless its workload is only
- * virtual. `anchors` come oldest first.
+ * Gives each route group's key to the routes of the sandboxes that it selects. If two of them route the same Service
+ * port, the older sandbox gets the key, except that a virtual workload yields to any other. `owners` must be sorted
+ * oldest first.
  */
 export function assignGroupKeys(
   groups: RouteGroupRecord[],
-  anchors: SandboxOwnerService[],
+  owners: SandboxOwnerService[],
   routes: readonly AgentRoute[],
 ): GroupKeyAssignment {
   const keys: GroupKeyAssignment = { aliases: new Map(), clashes: new Map() };
@@ -44,7 +49,7 @@ export function assignGroupKeys(
   for (const group of groups) {
     const { routingKey } = group;
     const taken = new Map<string, AgentRoute>();
-    const candidates = membersOf(group, anchors).flatMap(({ namespace, record }) =>
+    const candidates = membersOf(group, owners).flatMap(({ namespace, record }) =>
       routes.filter(({ spec }) => spec.sandbox === record.name && spec.namespace === namespace),
     );
     for (const route of candidates.sort((a, b) => isVirtual(a) - isVirtual(b))) {

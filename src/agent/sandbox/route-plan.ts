@@ -11,25 +11,25 @@ import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { declaredSpec, type ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
+// Decides on which Service ports a sandbox needs routes. The plan is computed from the workloads' labels and the
+// current Services, so a Service that is created after the sandbox gets a route too.
+import { logIgnored } from "../../shared/util/debug-log.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { unsupportedServiceIssue } from "../intercept/preflight-issues.ts";
 import { isSamePort, type ServicePortRef } from "../intercept/routes.ts";
-
-// Which Service ports a sandbox takes keyed requests from. It follows from the workloads' labels and the Services as
-// they are now, so a Service that is created later joins in.
 
 export interface PlannedRoute extends ServicePortRef {
   workload: SandboxWorkload;
   portName: string | undefined;
   targetPort: number;
   revision: string | undefined;
-  /** Of a `local` workload. */
+  /** The port mapping that the route serves. Only routes of `local` workloads have one. */
   mapping?: LocalWorkloadSpec["mappings"][number] | undefined;
 }
 
 export interface SandboxRoutePlan {
   routes: PlannedRoute[];
-  /** What an apply must not go ahead with. */
+  /** Problems that make an apply fail. When reconciling, the agent ignores them and uses the routes that remain. */
   errors: UserError[];
   warnings: string[];
 }
@@ -42,7 +42,7 @@ type PlanInput = Pick<AppliedSandbox, "spec" | "shapes" | "force">;
 
 const declaredSpecs = new WeakMap<Service, ServiceRouting | undefined>();
 
-/** `services` are those of `namespace`. */
+/** Plans the sandbox's routes in one namespace. `services` must be the Services of that namespace. */
 export function planSandboxRoutes(
   { spec, shapes, force }: PlanInput,
   namespace: string,
@@ -63,15 +63,15 @@ export function planSandboxRoutes(
       );
     }
     for (const route of chosen) {
-      const rival = plan.routes.find((each) => isSamePort(each, route));
-      if (!rival) plan.routes.push(route);
-      else plan.errors.push(portConflictError(rival, route));
+      const conflicting = plan.routes.find((each) => isSamePort(each, route));
+      if (!conflicting) plan.routes.push(route);
+      else plan.errors.push(portConflictError(conflicting, route));
     }
   }
   return plan;
 }
 
-/** The Services whose own selector matches these labels, whether or not they are diverted now. */
+/** Returns the Services that select these labels. For a diverted Service, its original selector counts. */
 export function servicesSelecting(labels: Record<string, string>, services: Service[]): [Service, ServiceRouting][] {
   return services.flatMap((service): [Service, ServiceRouting][] => {
     const spec = roleOf(service) ? undefined : cachedDeclaredSpec(service);
@@ -84,14 +84,16 @@ function cachedDeclaredSpec(service: Service): ServiceRouting | undefined {
   if (!declaredSpecs.has(service)) {
     try {
       declaredSpecs.set(service, declaredSpec(service, readUndoRecord(service)));
-    } catch {
-      // Its selector cannot be known, and it cannot be diverted either.
+    } catch (error) {
+      // The undo record is unreadable, so the original selector is unknown, and the Service cannot be diverted either.
+      logIgnored("reading the undo record of a Service", error);
       declaredSpecs.set(service, undefined);
     }
   }
   return declaredSpecs.get(service);
 }
 
+/** Returns the TCP Service ports that lead to the workload. It warns of Services that cannot be diverted. */
 function servicePortsOf(
   workload: SandboxWorkload,
   shape: WorkloadShape,
@@ -100,8 +102,8 @@ function servicePortsOf(
 ): Candidate[] {
   return servicesSelecting(shape.labels, services).flatMap(([service, spec]) => {
     const { name, namespace } = service.metadata;
-    const obstacle = unsupportedServiceIssue(service, spec);
-    if (obstacle) warnings.push(`${obstacle.message} Its callers never reach ${workload.name}.`);
+    const issue = unsupportedServiceIssue(service, spec);
+    if (issue) warnings.push(`${issue.message} Its callers never reach ${workload.name}.`);
     const candidate = (each: ServicePort): Candidate[] => {
       const { port, targetPort: target = port } = each;
       const targetPort = typeof target === "number" ? target : shape.ports[target];
@@ -111,21 +113,24 @@ function servicePortsOf(
         { workload, namespace, service: name, port, portName: each.name, targetPort, revision: shape.revision, isHttp },
       ];
     };
-    return obstacle ? [] : spec.ports.flatMap(candidate);
+    return issue ? [] : spec.ports.flatMap(candidate);
   });
 }
 
-/** A mapping names the workload's port, or else a Service's. */
+/**
+ * Returns the routes for one mapping of a `local` workload, or adds to `errors`. The mapping's port is taken as a port
+ * of the workload if a Service leads to that, and otherwise as a port of a Service.
+ */
 function routesForMapping(
   { name, of }: SandboxWorkload,
   mapping: LocalWorkloadSpec["mappings"][number],
   ports: Candidate[],
   force: boolean,
-  refusals: UserError[],
+  errors: UserError[],
 ): PlannedRoute[] {
   const { port } = mapping;
   const refuse = (why: string, hint: string): [] => {
-    refusals.push(new UserError(`Cannot map port ${port} of ${name}: ${why}.`, { hint }));
+    errors.push(new UserError(`Cannot map port ${port} of ${name}: ${why}.`, { hint }));
     return [];
   };
   const targetsOf = (some: Candidate[]): number[] => [...new Set(some.map(({ targetPort }) => targetPort))];
@@ -147,5 +152,7 @@ function routesForMapping(
 function portConflictError(first: PlannedRoute, { workload, service, port }: PlannedRoute): UserError {
   const who =
     first.workload === workload ? `Two mappings of ${workload.name}` : `${first.workload.name} and ${workload.name}`;
-  return new UserError(`${who} would both answer ${service}:${port}.`, { hint: "Keep one of them in this sandbox." });
+  return new UserError(`${who} would both get the requests for ${service}:${port}.`, {
+    hint: "Keep one of them in this sandbox.",
+  });
 }

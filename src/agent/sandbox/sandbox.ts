@@ -3,6 +3,7 @@ import type { SandboxDraft } from "../../shared/protocol/sandbox/calls.ts";
 import type { AppliedSandbox, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { Via } from "../../shared/protocol/tunnel/messages.ts";
 import { pause } from "../../shared/util/async.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { CallContext } from "../../shared/util/rpc.ts";
 import { queue } from "../../shared/util/serial.ts";
@@ -25,14 +26,16 @@ const TEARDOWN_POLL_MS = 300;
 const STUCK_RETRY_MS = 30_000;
 
 /**
- * One sandbox, from the agent's side. An apply takes a lease, makes its parts, commits and gives the lease up. Whenever
- * there is no lease, all that the last commit does not name is removed. That one rule undoes a failed or killed apply,
- * drops what an apply has left out, and deletes the sandbox.
+ * The life cycle of one sandbox in the agent. An apply has four steps: `begin` takes a lease, the CLI creates the forks
+ * and resources, `commit` stores the new state, and `release` gives up the lease.
+ *
+ * Whenever nobody holds the lease, the agent removes everything that the last commit does not name. That one rule
+ * undoes an apply that failed or was killed, drops what a new spec leaves out, and deletes the sandbox.
  */
 export class Sandbox {
   readonly name: string;
   readonly routing: SandboxRouting;
-  /** How far the last round of removing came. */
+  /** The result of the last attempt to remove the sandbox's unwanted parts. */
   teardown: TeardownStatus | undefined;
   readonly #deps: SandboxDependencies;
   readonly #records: RecordStore<SandboxRecord>;
@@ -42,11 +45,11 @@ export class Sandbox {
   #retryTeardownAt = 0;
   #lastLogged = "";
 
-  constructor(host: SandboxDependencies, records: RecordStore<SandboxRecord>, name: string) {
+  constructor(deps: SandboxDependencies, records: RecordStore<SandboxRecord>, name: string) {
     this.name = name;
-    this.#deps = host;
+    this.#deps = deps;
     this.#records = records;
-    this.routing = new SandboxRouting(host, name);
+    this.routing = new SandboxRouting(deps, name);
   }
 
   get leaseMs(): number {
@@ -57,13 +60,16 @@ export class Sandbox {
     return this.#queuedTasks === 0 && this.#waitingCallers === 0;
   }
 
-  /** Resolves to the anchors and to warnings. Nothing is written unless the draft's routes could be established. */
+  /**
+   * Takes the lease, and resolves to the owner Services and to warnings. It writes no record unless the draft's routes
+   * pass their checks. `after` is the `updatedAt` of the commit that the draft was planned from.
+   */
   begin(
     lease: string,
     draft: SandboxDraft,
     after: string | undefined,
     by: Laptop,
-  ): Promise<{ anchors: SandboxOwnerService[]; warnings: string[] }> {
+  ): Promise<{ owners: SandboxOwnerService[]; warnings: string[] }> {
     return this.#enqueue(async () => {
       const old = await this.#records.readFresh(this.name);
       if (!old.some(({ record }) => record.lease?.id === lease)) await this.#requireNotBusy(old);
@@ -71,37 +77,38 @@ export class Sandbox {
       const { routingKey = newRoutingKey(), createdAt = new Date().toISOString(), applied } = latestRecord(old) ?? {};
       if (applied?.updatedAt !== after)
         throw new UserError(`The sandbox ${this.name} has just changed.`, { code: "sandbox-busy" });
-      const { wishes, warnings } = this.#planDraft(routingKey, draft, by);
-      await this.routing.check(wishes);
+      const { desired, warnings } = this.#planDraft(routingKey, draft, by);
+      await this.routing.check(desired);
       const first = { version: 1 as const, name: this.name, routingKey, createdAt };
-      const anchors: SandboxOwnerService[] = [];
+      const owners: SandboxOwnerService[] = [];
       for (const namespace of new Set([...old.map((each) => each.namespace), ...draft.namespaces])) {
         const leased = (record: SandboxRecord | undefined): Omit<SandboxRecord, "revision"> => ({
           ...(record ?? first),
           lease: this.#newLease(lease, by),
         });
         try {
-          anchors.push(await this.#records.write(namespace, this.name, leased));
+          owners.push(await this.#records.write(namespace, this.name, leased));
         } catch (error) {
-          await this.#dropLease(lease).catch(() => {});
+          await this.#dropLease(lease).catch(ignoreError("releasing the lease of a failed apply"));
           throw error;
         }
       }
-      return { anchors, warnings };
+      return { owners, warnings };
     });
   }
 
-  /** It does not wait its turn, since a long commit must not cost the lease. */
+  /** Extends the lease. This bypasses the queue, because the lease could otherwise expire behind a slow commit. */
   async renew(lease: string, by: Laptop): Promise<void> {
     await this.#updateRecords((record) => ({ ...this.#requireLease(lease, record), lease: this.#newLease(lease, by) }));
   }
 
+  /** Adds the draft's routes, and stores the draft as the applied state once they work. Resolves to warnings. */
   commit(lease: string, draft: SandboxDraft, by: Laptop): Promise<string[]> {
     return this.#enqueue(async () => {
       const { routingKey } = this.#requireLease(lease, latestRecord(await this.#records.readFresh(this.name)));
-      const { wishes, applied } = this.#planDraft(routingKey, draft, by);
+      const { desired, applied } = this.#planDraft(routingKey, draft, by);
       try {
-        const warnings = await this.routing.establish(wishes);
+        const warnings = await this.routing.establish(desired);
         await this.#updateRecords((record) => ({ ...this.#requireLease(lease, record), applied }));
         this.#deps.context.log(`${by.name}: applied the sandbox ${this.name}`);
         return warnings;
@@ -115,23 +122,26 @@ export class Sandbox {
     return this.#enqueue(() => this.#dropLease(lease));
   }
 
-  /** An apply that is under way loses its lease. */
+  /** Marks the sandbox for teardown. An apply that is in progress loses its lease. */
   async markDeleted(force: boolean, by: Laptop): Promise<void> {
     await this.#enqueue(() => this.#updateRecords((record) => ({ ...record, lease: undefined, ending: { force } })));
     this.#deps.context.log(`${by.name}: deleted the sandbox ${this.name}`);
   }
 
-  /** Resolves to warnings once all that is unwanted has gone. If the caller goes first, `tick` carries on. */
+  /**
+   * Drives the teardown, and resolves to warnings once every unwanted part is gone. If the caller disconnects first,
+   * `reconcile` finishes the work.
+   */
   async waitForTeardown({ signal, progress }: CallContext): Promise<string[]> {
     const warnings: string[] = [];
     this.#waitingCallers++;
     try {
       for (; !signal.aborted; await pause(TEARDOWN_POLL_MS, signal)) {
-        const remainder = await this.#enqueue(() => this.#advanceTeardown());
-        warnings.push(...remainder.warnings);
-        if (remainder.text === undefined) break;
-        if (remainder.isStuck) throw this.#stuckError(remainder.text);
-        progress(remainder.text);
+        const teardown = await this.#enqueue(() => this.#advanceTeardown());
+        warnings.push(...teardown.warnings);
+        if (teardown.text === undefined) break;
+        if (teardown.isStuck) throw this.#stuckError(teardown.text);
+        progress(teardown.text);
       }
       return warnings;
     } finally {
@@ -143,18 +153,18 @@ export class Sandbox {
     return this.#enqueue(() => this.routing.adoptDiverted(this.#desiredRoutes()));
   }
 
-  /** Follows the cluster and the clock. It never rejects. */
-  async reconcile(anchors: SandboxOwnerService[]): Promise<void> {
+  /** Brings the routes up to date and advances any teardown, unless the sandbox is busy. It never rejects. */
+  async reconcile(owners: SandboxOwnerService[]): Promise<void> {
     if (!this.isIdle) return;
-    const { cache: view } = this.#deps.diversions;
-    const isUntidy = (anchor: SandboxOwnerService): boolean =>
-      !isLeased(anchor.record) &&
-      (!desiredState(anchor) || unwantedParts(anchor, view.services(anchor.namespace)).length > 0);
-    const mustTidy =
-      (this.teardown?.text !== undefined || anchors.some(isUntidy)) && performance.now() > this.#retryTeardownAt;
+    const { cache } = this.#deps.diversions;
+    const hasUnwantedParts = (owner: SandboxOwnerService): boolean =>
+      !isLeased(owner.record) &&
+      (!desiredState(owner) || unwantedParts(owner, cache.services(owner.namespace)).length > 0);
+    const needsTeardown =
+      (this.teardown?.text !== undefined || owners.some(hasUnwantedParts)) && performance.now() > this.#retryTeardownAt;
     try {
       await this.#enqueue<unknown>(() =>
-        mustTidy ? this.#advanceTeardown() : this.routing.reconcile(this.#desiredRoutes(anchors)),
+        needsTeardown ? this.#advanceTeardown() : this.routing.reconcile(this.#desiredRoutes(owners)),
       );
     } catch (error) {
       this.#logOnce(messageOf(error));
@@ -166,30 +176,32 @@ export class Sandbox {
   }
 
   async #advanceTeardown(): Promise<TeardownStatus> {
-    const anchors = await this.#records.readFresh(this.name);
-    await this.routing.reconcile(this.#desiredRoutes(anchors));
-    const free = anchors.filter(({ record }) => !isLeased(record));
-    const remainder = await removeUnwantedParts(this.#deps.context.cluster, free);
-    for (const text of [...remainder.warnings, ...(remainder.isStuck ? [remainder.text ?? ""] : [])])
-      this.#logOnce(text);
-    for (const anchor of remainder.text === undefined ? free.filter((each) => !desiredState(each)) : []) {
-      await this.#records.remove(anchor);
-      this.#deps.context.log(`sandbox ${this.name}: removed from ${anchor.namespace}`);
+    const owners = await this.#records.readFresh(this.name);
+    await this.routing.reconcile(this.#desiredRoutes(owners));
+    const unleased = owners.filter(({ record }) => !isLeased(record));
+    const teardown = await removeUnwantedParts(this.#deps.context.cluster, unleased);
+    for (const text of [...teardown.warnings, ...(teardown.isStuck ? [teardown.text ?? ""] : [])]) this.#logOnce(text);
+    for (const owner of teardown.text === undefined ? unleased.filter((each) => !desiredState(each)) : []) {
+      await this.#records.remove(owner);
+      this.#deps.context.log(`sandbox ${this.name}: removed from ${owner.namespace}`);
     }
-    this.#retryTeardownAt = remainder.isStuck ? performance.now() + STUCK_RETRY_MS : 0;
-    this.teardown = remainder;
-    return remainder;
+    this.#retryTeardownAt = teardown.isStuck ? performance.now() + STUCK_RETRY_MS : 0;
+    this.teardown = teardown;
+    return teardown;
   }
 
-  /** What an earlier apply left must be gone, or a resource that it half made would pass for whole. */
-  async #requireNotBusy(anchors: SandboxOwnerService[]): Promise<void> {
+  /**
+   * Throws unless a new apply may begin. The leftovers of an earlier apply must be gone first, or a half-created
+   * resource would be mistaken for a complete one.
+   */
+  async #requireNotBusy(owners: SandboxOwnerService[]): Promise<void> {
     const busy = (text: string): UserError => new UserError(text, { code: "sandbox-busy" });
-    const holder = anchors.find(({ record }) => isLeased(record))?.record.lease?.holder;
+    const holder = owners.find(({ record }) => isLeased(record))?.record.lease?.holder;
     if (holder !== undefined) throw busy(`${holder} is applying the sandbox ${this.name}.`);
-    if (anchors.length === 0) return;
+    if (owners.length === 0) return;
     const { text, isStuck } = await this.#advanceTeardown();
     if (isStuck) throw this.#stuckError(text ?? "");
-    if (text !== undefined || anchors.some((anchor) => !desiredState(anchor))) {
+    if (text !== undefined || owners.some((owner) => !desiredState(owner))) {
       throw busy(`What is left of an earlier sandbox ${this.name} is still being removed.`);
     }
   }
@@ -198,19 +210,19 @@ export class Sandbox {
     routingKey: string,
     draft: SandboxDraft,
     by: Laptop,
-  ): { applied: AppliedSandbox; wishes: DesiredRoutes[]; warnings: string[] } {
+  ): { applied: AppliedSandbox; desired: DesiredRoutes[]; warnings: string[] } {
     const laptop = draft.spec.local.length > 0 ? by.identity : undefined;
     const applied = { ...draft, updatedAt: new Date().toISOString(), appliedBy: by.name, laptop };
     const plans = draft.namespaces.map((namespace) => this.#plan(routingKey, applied, namespace));
-    const [refusal] = plans.flatMap(({ errors: refusals }) => refusals);
-    if (refusal) throw refusal;
-    return { applied, wishes: plans, warnings: plans.flatMap(({ warnings }) => warnings) };
+    const [error] = plans.flatMap(({ errors }) => errors);
+    if (error) throw error;
+    return { applied, desired: plans, warnings: plans.flatMap(({ warnings }) => warnings) };
   }
 
-  #desiredRoutes(anchors = this.#records.named(this.name)): DesiredRoutes[] {
-    return anchors.flatMap((anchor) => {
-      const applied = desiredState(anchor);
-      return applied ? this.#plan(anchor.record.routingKey, applied, anchor.namespace) : [];
+  #desiredRoutes(owners = this.#records.named(this.name)): DesiredRoutes[] {
+    return owners.flatMap((owner) => {
+      const applied = desiredState(owner);
+      return applied ? this.#plan(owner.record.routingKey, applied, owner.namespace) : [];
     });
   }
 
@@ -249,6 +261,7 @@ export class Sandbox {
     this.#lastLogged = text;
   }
 
+  /** Runs `work` after the sandbox's earlier tasks have finished. */
   #enqueue<T>(work: () => Promise<T>): Promise<T> {
     this.#queuedTasks++;
     return this.#queue(work).finally(() => this.#queuedTasks--);

@@ -1,3 +1,9 @@
+// The agent's side of sandboxes and route groups. A sandbox has a routing key, and sends the requests that carry that
+// key to forks of some workloads, or to a laptop. A route group has a key that reaches several sandboxes at once.
+//
+// The CLI creates the forks and resources, with the user's credentials. The agent stores each sandbox (records.ts),
+// keeps its routes in place (routing.ts), and removes what it no longer needs (teardown.ts). The CLI's calls arrive in
+// calls.ts, and sandbox.ts ties these together for one sandbox.
 import { isDeepStrictEqual } from "node:util";
 import { SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
@@ -9,7 +15,7 @@ import { Sandbox } from "./sandbox.ts";
 
 const RECONCILE_INTERVAL_MS = 1000;
 
-/** Every sandbox and route group that this agent keeps. */
+/** Holds all the sandboxes and route groups of this agent, and reconciles them with the cluster once a second. */
 export class Sandboxes {
   readonly deps: SandboxDependencies;
   readonly records: RecordStore<SandboxRecord>;
@@ -17,11 +23,11 @@ export class Sandboxes {
   readonly #byName = new Map<string, Sandbox>();
   readonly #stopped = new AbortController();
 
-  constructor(host: SandboxDependencies) {
-    const { context: setting, diversions } = host;
-    this.deps = host;
-    this.records = new RecordStore(setting, diversions.cache, "sandbox", SandboxRecord);
-    this.groups = new RecordStore(setting, diversions.cache, "routegroup", RouteGroupRecord);
+  constructor(deps: SandboxDependencies) {
+    const { context, diversions } = deps;
+    this.deps = deps;
+    this.records = new RecordStore(context, diversions.cache, "sandbox", SandboxRecord);
+    this.groups = new RecordStore(context, diversions.cache, "routegroup", RouteGroupRecord);
   }
 
   /** Aborts when the agent begins to shut down. */
@@ -29,7 +35,10 @@ export class Sandboxes {
     return this.#stopped.signal;
   }
 
-  /** Resolves once each Service that an earlier agent left diverted has its sandboxes' routes again. */
+  /**
+   * Starts the reconcile loop. Resolves once the Services that an earlier agent left diverted have their sandbox routes
+   * again.
+   */
   async start(): Promise<void> {
     const names = new Set(this.records.all().map(({ record }) => record.name));
     await Promise.all([...names].map((name) => this.get(name).adoptDiverted().catch(this.#log)));
@@ -38,24 +47,28 @@ export class Sandboxes {
     this.stopped.addEventListener("abort", () => clearInterval(timer));
   }
 
-  /** The routes stay, for as long as requests come. All else is a successor's. */
+  /**
+   * Stops reconciling. The routes keep serving the requests that still arrive, and all other work is left to the next
+   * agent.
+   */
   stop(): void {
     this.#stopped.abort();
   }
 
+  /** Returns the sandbox with this name, whether or not it has a record yet. `#reconcile` drops unused ones again. */
   get(name: string): Sandbox {
     const sandbox = this.#byName.get(name) ?? new Sandbox(this.deps, this.records, name);
     this.#byName.set(name, sandbox);
     return sandbox;
   }
 
-  /** Gives each route the keys of the groups that select its sandbox. */
+  /** Makes each sandbox route also match the keys of the route groups that select its sandbox. */
   updateGroupKeys(): GroupKeyAssignment {
     const { routes } = this.deps;
     const groups = this.groups.all().flatMap(({ record }) => (hasGroupExpired(record) ? [] : record));
-    const shared = routes.list().filter(({ spec }) => spec.sandbox !== undefined);
-    const keys = assignGroupKeys(groups, this.records.all(), shared);
-    for (const route of shared) {
+    const sandboxRoutes = routes.list().filter(({ spec }) => spec.sandbox !== undefined);
+    const keys = assignGroupKeys(groups, this.records.all(), sandboxRoutes);
+    for (const route of sandboxRoutes) {
       const aliases = keys.aliases.get(route) ?? [];
       if (isDeepStrictEqual(aliases, route.aliases)) continue;
       route.aliases = aliases;
@@ -65,10 +78,10 @@ export class Sandboxes {
   }
 
   #reconcile(): void {
-    const anchors = this.records.all();
-    for (const { record } of anchors) this.get(record.name);
+    const owners = this.records.all();
+    for (const { record } of owners) this.get(record.name);
     for (const [name, sandbox] of this.#byName) {
-      const own = anchors.filter(({ record }) => record.name === name);
+      const own = owners.filter(({ record }) => record.name === name);
       if (own.length === 0 && sandbox.isIdle && sandbox.routing.routes.length === 0) this.#byName.delete(name);
       else void sandbox.reconcile(own);
     }

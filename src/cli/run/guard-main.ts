@@ -1,9 +1,9 @@
+// The guard process, which cleans up if `devtunnel run` is killed: it removes the run's files and ends its command. Its
+// argument is the folder to remove, and the command's process id arrives on stdin. Stdin closes when `run` dies, which
+// starts the cleanup. A `run` that exits normally kills the guard first.
 import { rmSync } from "node:fs";
 import { text } from "node:stream/consumers";
 import { processTree, terminateAll } from "./process-tree.ts";
-
-// Outlives a `run` that is killed, to remove its files and end its command. Its argument is the folder, and its input
-// is the command's process id. That input ends when the `run` does; one that ends in good order kills this first.
 
 const [folder] = process.argv.slice(2);
 void text(process.stdin).then(async (input) => {

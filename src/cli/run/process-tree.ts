@@ -1,10 +1,14 @@
+// Finds and ends a process's descendants.
 import { execFileSync } from "node:child_process";
 import { readdirSync, readFileSync } from "node:fs";
 import { eventually } from "../../shared/util/async.ts";
 
 const GRACE_MS = 5000;
 
-/** A process and all that descend from it. Call it while they live: an orphan no longer shows whose it was. */
+/**
+ * Returns the ids of a process and all its descendants. Call it while they are alive, since an orphan gets a new
+ * parent.
+ */
 export function processTree(pid: number): number[] {
   const parents = parentsOfAll();
   const tree = new Set([pid]);
@@ -12,7 +16,7 @@ export function processTree(pid: number): number[] {
   return [...tree];
 }
 
-/** Asks the processes to end, and after a few seconds kills those that have not. */
+/** Sends SIGTERM to the processes, and SIGKILL to those that are still alive a few seconds later. */
 export async function terminateAll(pids: number[]): Promise<void> {
   let left = pids.filter((pid) => send(pid, "SIGTERM"));
   const allEnded = (): boolean => {
@@ -22,11 +26,12 @@ export async function terminateAll(pids: number[]): Promise<void> {
   if (!(await eventually(allEnded, GRACE_MS))) for (const pid of left) send(pid, "SIGKILL");
 }
 
-/** A process that has ended, and that nobody has collected yet, is not alive. */
+/** Whether the process is running. A zombie does not count. */
 export function isAlive(pid: number): boolean {
   return send(pid, 0) && statOf(pid)?.[0] !== "Z";
 }
 
+/** Sends a signal. Returns false if the process is gone or is not ours. Signal 0 only tests for that. */
 function send(pid: number, signal: NodeJS.Signals | 0): boolean {
   try {
     return process.kill(pid, signal);
@@ -35,7 +40,10 @@ function send(pid: number, signal: NodeJS.Signals | 0): boolean {
   }
 }
 
-/** On Linux, the fields after the process's name: its state, its parent, and so on. */
+/**
+ * Returns the fields of /proc/PID/stat after the name: the state, the parent's id, and so on. It is undefined if the
+ * process is gone, or the system has no /proc.
+ */
 function statOf(pid: number): string[] | undefined {
   try {
     const stat = readFileSync(`/proc/${pid}/stat`, "latin1");
@@ -45,7 +53,10 @@ function statOf(pid: number): string[] | undefined {
   }
 }
 
-/** Untested on macOS. On Windows, Node's own job object ends its descendants with it. */
+/**
+ * Lists every process with its parent. The `ps` branch is untested on macOS. Windows needs no list, because Node's job
+ * object ends the descendants when Node exits.
+ */
 function parentsOfAll(): [pid: number, parent: number][] {
   if (process.platform === "win32") return [];
   if (process.platform === "linux") {

@@ -1,3 +1,4 @@
+// Parses and checks the arguments of `devtunnel run`.
 import { statSync } from "node:fs";
 import { posix } from "node:path";
 import { parseMatchers, parseRoutingKey } from "../../shared/net/routing/matcher-flags.ts";
@@ -27,7 +28,7 @@ export interface RunFlags extends ConnectOptions, EnvironmentFlags, MatchFlags, 
   waitTimeout?: string;
 }
 
-/** What `run` was asked for, checked as far as that needs no cluster. */
+/** The parsed arguments of `run`, after every check that needs no cluster. */
 export interface RunOptions {
   flags: RunFlags;
   command: string[];
@@ -39,7 +40,7 @@ export interface RunOptions {
 
 const EXAMPLE = "For example: devtunnel run products --to 8000 -- npm start";
 
-/** `argv` is the process's, since the parser does not tell which words came after `--`. */
+/** `argv` must be the process's own arguments, because the flag parser does not say which words came after `--`. */
 export function parseRun(given: RunFlags, argv: string[]): RunOptions {
   const command = argv.includes("--") ? argv.slice(argv.indexOf("--") + 1) : [];
   if (!command[0]) throw usageError("`run` needs a command, after --.", EXAMPLE);
@@ -90,11 +91,11 @@ function parseVariable(text: string): [string, string] {
 
 export interface SyncedFolder {
   root: string;
-  /** In the container. */
+  /** The absolute path in the container that the local folder `root` is synced to. */
   path: string;
 }
 
-/** Reads each `FOLDER:PATH`. A folder on Windows has a colon of its own, and a container's path may have none. */
+/** Parses each `--sync FOLDER:PATH`. It splits at the last colon, because a Windows folder contains one too. */
 export function parseSyncs(texts: string[]): SyncedFolder[] {
   const folders: SyncedFolder[] = [];
   for (const text of texts) {

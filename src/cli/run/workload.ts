@@ -1,3 +1,6 @@
+// This folder runs a command with the environment of a workload, on this machine (run-here.ts) or in a temporary pod
+// (run-in-cluster.ts), and prints that environment for `env`. This file chooses the workload and container from the
+// flags, and reads their environment.
 import { resolve } from "node:path";
 import type { KubeClient } from "../../shared/kube/client/client.ts";
 import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
@@ -23,7 +26,7 @@ import type { Variables } from "./environment/variables.ts";
 import { requestAccountToken } from "./environment/volumes.ts";
 
 export interface WorkloadFlags extends GlobalOptions {
-  /** A Service, or a workload as `TYPE/NAME`. */
+  /** The command's argument: the name of a Service, or a workload written as `TYPE/NAME`. */
   service?: string | undefined;
   from?: string | undefined;
   sandbox?: string | undefined;
@@ -32,16 +35,16 @@ export interface WorkloadFlags extends GlobalOptions {
   container?: string | undefined;
 }
 
-/** The container that a command stands in for. */
+/** The container whose environment the command gets. */
 export interface ChosenContainer {
   source: SourceWorkload;
   container: PodContainer;
-  /** The Service, if it was named by one. */
+  /** The Service's own selector and ports, if the user named a Service. */
   service?: ServiceRouting | undefined;
   sandbox?: { workload: string; changes: EnvironmentChanges; variables: Record<string, string> };
 }
 
-/** The Service that the flags name, unless they name a workload. */
+/** Returns the Service that the flags name, or undefined if they name a workload or nothing. */
 export function namedService({ service, namespace, from }: WorkloadFlags): ServiceArgument | undefined {
   if (service === undefined) return undefined;
   if (!service.includes("/") || /^(svc|services?)\//i.test(service)) return parseService(service, namespace);
@@ -55,23 +58,27 @@ export async function chooseWorkload(
   flags: WorkloadFlags,
 ): Promise<ChosenContainer> {
   const chosen = await (flags.sandbox === undefined ? chooseFromCluster : chooseFromSandbox)(client, namespace, flags);
-  const { source: subject, container } = chosen;
-  const others = subject.pod.spec.containers.filter((each) => each !== container).map(({ name }) => name);
+  const { source, container } = chosen;
+  const others = source.pod.spec.containers.filter((each) => each !== container).map(({ name }) => name);
   if (others.length > 0 && flags.container === undefined) {
-    note(`Using the container ${container.name} of ${subject.name}. --container can choose ${others.join(" or ")}.`);
+    note(`Using the container ${container.name} of ${source.name}. --container can choose ${others.join(" or ")}.`);
   }
   return chosen;
 }
 
-async function chooseFromCluster(client: KubeClient, usual: string, flags: WorkloadFlags): Promise<ChosenContainer> {
+async function chooseFromCluster(
+  client: KubeClient,
+  defaultNamespace: string,
+  flags: WorkloadFlags,
+): Promise<ChosenContainer> {
   const named = namedService(flags);
-  const namespace = named?.namespace ?? usual;
+  const namespace = named?.namespace ?? defaultNamespace;
   const service = named && (await declaredService(client, namespace, named.service));
-  const subject =
+  const source =
     named && service && flags.from === undefined
       ? await sourceBehindService(client, namespace, named.service, service)
       : await sourceByReference(client, namespace, flags.from ?? flags.service ?? "");
-  return { source: subject, service, container: chooseContainer(subject.pod, flags.container, service?.ports) };
+  return { source, service, container: chooseContainer(source.pod, flags.container, service?.ports) };
 }
 
 async function chooseFromSandbox(
@@ -79,29 +86,25 @@ async function chooseFromSandbox(
   namespace: string,
   flags: WorkloadFlags,
 ): Promise<ChosenContainer> {
+  // The sandbox code is loaded only when `--sandbox` is given.
   const [
     { readSandbox },
     { sandboxVariables },
-    {
-      sandboxChangesFor: changesFor,
-      localSpecOf: localOf,
-      sandboxSourceWorkload: sandboxSubject,
-      chooseSandboxWorkload: workloadIn,
-    },
+    { sandboxChangesFor, localSpecOf, sandboxSourceWorkload, chooseSandboxWorkload },
   ] = await Promise.all([
     import("../../shared/protocol/sandbox/record.ts"),
     import("../sandbox/variables.ts"),
     import("./environment/sandbox-changes.ts"),
   ]);
   const sandbox = await readSandbox(client, namespace, flags.sandbox ?? "");
-  const workload = workloadIn(sandbox, flags.workload ?? flags.local);
-  const subject = await sandboxSubject(client, sandbox, workload);
-  const mapped = localOf(sandbox, workload)?.mappings;
-  const container = chooseContainer(subject.pod, flags.container, mapped);
-  const isMain = container === chooseContainer(subject.pod, undefined, mapped);
-  const changes = await changesFor(client, sandbox, workload, { name: container.name, isMain });
+  const workload = chooseSandboxWorkload(sandbox, flags.workload ?? flags.local);
+  const source = await sandboxSourceWorkload(client, sandbox, workload);
+  const mapped = localSpecOf(sandbox, workload)?.mappings;
+  const container = chooseContainer(source.pod, flags.container, mapped);
+  const isMain = container === chooseContainer(source.pod, undefined, mapped);
+  const changes = await sandboxChangesFor(client, sandbox, workload, { name: container.name, isMain });
   return {
-    source: subject,
+    source,
     container,
     sandbox: { workload: workload.name, changes, variables: sandboxVariables(sandbox) },
   };
@@ -118,13 +121,16 @@ export interface EnvironmentFlags extends WorkloadFlags {
 
 export type WorkloadEnvironment = ContainerEnvironment & ChosenContainer;
 
-/** Needs no connection. If there is one, and the flags name no cluster, it reads from the connection's. */
+/**
+ * Reads a workload's environment straight from the API server, with no agent or daemon. If a daemon is connected and
+ * the flags name no cluster, it reads from the daemon's cluster.
+ */
 export async function readWithoutTunnel(
   flags: EnvironmentFlags,
   { files }: { files: boolean },
 ): Promise<WorkloadEnvironment> {
-  const choice = await kubeConfigForCommand(flags, await findDaemon());
-  return withKube(choice, ({ client, target }) => readWorkload(client, target.namespace, flags, { files }));
+  const config = await kubeConfigForCommand(flags, await findDaemon());
+  return withKube(config, ({ client, target }) => readWorkload(client, target.namespace, flags, { files }));
 }
 
 export function readWorkload(
@@ -136,21 +142,21 @@ export function readWorkload(
   const { include = [], exclude = [], serviceLinks = "names", secrets = true } = flags;
   return withSpinner("Reading the workload", async () => {
     const chosen = await chooseWorkload(client, namespace, flags);
-    const { source: subject, container, sandbox } = chosen;
+    const { source, container, sandbox } = chosen;
     const own = Object.entries(sandbox?.variables ?? {}).map(([name, value]) => ({ name, source: { value } }));
-    const environment = await readEnvironment(client, subject.pod, container, {
+    const environment = await readEnvironment(client, source.pod, container, {
       ...{ exclude, serviceLinks, secrets, files },
       include: [...include, ...own.map(({ name }) => name)],
       changes: sandbox && { ...sandbox.changes, variables: [...own, ...sandbox.changes.variables] },
       requestToken: flags.serviceAccountToken
-        ? (projection) => requestAccountToken(client, subject.pod, projection)
+        ? (projection) => requestAccountToken(client, source.pod, projection)
         : undefined,
     });
     return { ...chosen, ...environment };
   });
 }
 
-/** The variables for a process that finds the workload's files in `folder`. */
+/** Returns the variables for a process whose copy of the workload's files is in `folder`. */
 export function variablesWithFiles(
   { variables, files }: ContainerEnvironment,
   folder: string,

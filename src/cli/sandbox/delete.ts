@@ -1,3 +1,4 @@
+// Deletes sandboxes, and holds what `sandbox delete`, `routegroup delete` and `plugin delete` have in common.
 import { readAllPages, type SandboxCall } from "../../shared/protocol/sandbox/calls.ts";
 import { dropLocalRoutes } from "../../shared/protocol/sandbox/local-routes.ts";
 import { codeOf, usageError } from "../../shared/util/errors.ts";
@@ -15,11 +16,14 @@ export interface DeleteOptions extends GlobalOptions, Partial<Pick<SpecFileOptio
   ignoreNotFound?: boolean;
 }
 
-/** What the three `delete` commands share. `remove` resolves to false if the agent is still at it. */
+/**
+ * Runs a `delete` command for the object that is named by an argument or by a file, and prints the outcome. `remove`
+ * resolves to false if the agent is still deleting the object in the background.
+ */
 export async function runDeleteCommand<O extends DeleteOptions, Spec extends object & { cluster?: string | undefined }>(
   noun: string,
   options: O,
-  read: (path: string, settings: string[]) => Promise<SpecFile<Spec>>,
+  read: (path: string, setFlags: string[]) => Promise<SpecFile<Spec>>,
   remove: (name: string, options: O, spec: Spec | undefined) => Promise<boolean>,
 ): Promise<void> {
   const { filename, set = [], ignoreNotFound } = options;
@@ -43,15 +47,17 @@ export async function runDeleteCommand<O extends DeleteOptions, Spec extends obj
 export async function deleteSandbox(
   agent: SandboxCall,
   name: string,
-  how: { force: boolean; wait: boolean },
+  options: { force: boolean; wait: boolean },
 ): Promise<void> {
   const { routingKey } = await agent("get", { name });
-  const { warnings } = await withSpinner(`Deleting ${name}`, (progress) => agent("delete", { name, ...how }, progress));
+  const { warnings } = await withSpinner(`Deleting ${name}`, (progress) =>
+    agent("delete", { name, ...options }, progress),
+  );
   dropLocalRoutes(defaultStateDir(), routingKey);
   for (const warning of warnings) warn(warning);
 }
 
-/** Deletes the sandboxes whose local workloads go to this laptop. One that fails does not hold up the others. */
+/** Deletes the sandboxes whose `local` workloads this laptop serves. If one fails, the others are still deleted. */
 export async function deleteLocalSandboxes(
   options: GlobalOptions,
 ): Promise<{ deleted: string[]; failures: unknown[] }> {

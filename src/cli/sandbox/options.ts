@@ -1,3 +1,5 @@
+// The options that the sandbox, route group and plugin commands share, and how a spec file chooses the cluster and
+// namespace when the flags do not.
 import * as v from "valibot";
 import { readConfigFile } from "../../shared/config/config-file.ts";
 import { readKubeconfig } from "../../shared/kube/config/kubeconfig-files.ts";
@@ -22,15 +24,14 @@ export function parseName(name: string): string {
   throw usageError(`${quoted(name)} is not a name.`, "One has up to 63 lower-case letters, digits and hyphens.");
 }
 
-// Which cluster and namespace a file means, where the flags do not say.
-
 /**
- * The flags, with the profile that a file's `cluster` names. Where no file has profiles, a name that is no kube context
- * either is only a label from another tool.
+ * Returns the options with the profile that the file's `spec.cluster` names, unless a flag already chooses one. If the
+ * user has no profiles and the name is not a kube context either, it is taken for another tool's cluster name and
+ * ignored.
  */
 export async function withClusterOf<O extends GlobalOptions>(
   options: O,
-  { spec, fieldError: fault }: SpecFile<{ cluster?: string | undefined }>,
+  { spec, fieldError }: SpecFile<{ cluster?: string | undefined }>,
 ): Promise<O> {
   const { cluster } = spec;
   if (!cluster || options.profile || options.context) return options;
@@ -40,7 +41,7 @@ export async function withClusterOf<O extends GlobalOptions>(
   const names = profiles.map(({ name }) => name);
   if (names.length > 0) {
     const hint = `${suggest(cluster, names)} --profile overrides the file.`;
-    throw fault(["cluster"], `is "${cluster}", and there is no such profile`, hint);
+    throw fieldError(["cluster"], `is "${cluster}", and there is no such profile`, hint);
   }
   const { contexts } = await readKubeconfig(options.kubeconfig, process.env);
   if (contexts.has(cluster)) return { ...options, profile: cluster };
@@ -49,8 +50,9 @@ export async function withClusterOf<O extends GlobalOptions>(
 }
 
 /**
- * An agent usually serves one namespace. So a sandbox with no workload in the usual one, which `usual` then names, is
- * taken to the agent of its first workload.
+ * Returns the options with the namespace whose agent should get the sandbox. An agent usually serves one namespace, so
+ * a sandbox with no workload in the default namespace goes to the agent of its first workload. In that case, `usual` is
+ * the default namespace that was passed over.
  */
 export async function withNamespaceOf<O extends GlobalOptions>(
   options: O,
@@ -66,6 +68,6 @@ async function defaultNamespace(options: GlobalOptions): Promise<string | undefi
   const attached = hasClusterFlags(options) ? undefined : await findDaemon();
   attached?.daemon.close();
   if (attached) return attached.summary.namespace;
-  const choice = await resolveConnectionConfig(options);
-  return usesPortForward(choice) ? choice.target.namespace : choice.profile.namespace;
+  const config = await resolveConnectionConfig(options);
+  return usesPortForward(config) ? config.target.namespace : config.profile.namespace;
 }

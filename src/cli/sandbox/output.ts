@@ -1,3 +1,4 @@
+// Formats sandboxes, route groups and plugins as text for the terminal.
 import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import type { RouteGroupReport, SandboxReport, WorkloadReport } from "../../shared/protocol/sandbox/calls.ts";
 import { curlForRoute, curlForUrl, servicePortText, stateSuffix } from "../output/phrases.ts";
@@ -67,7 +68,9 @@ export function pluginLines({ name, namespace, spec }: Plugin, paint: Paint): st
   ];
 }
 
-/** `column` is the heading and the cell of what the two kinds do not share. */
+/**
+ * Formats the table of `sandbox list` or `routegroup list`. The last argument is the one column in which they differ.
+ */
 export function reportTable<T extends Report>(
   reports: T[],
   paint: Paint,
@@ -85,18 +88,24 @@ function endpointCurl(
   { endpoints, routingKey }: Report,
   connection: ConnectionSummary | undefined,
 ): string | undefined {
-  const tried = endpoints.find(({ target }) => /^http:\/\/[^/]+\.svc\b/.test(target));
-  return tried && curlForUrl(tried.target, routingKey, connection);
+  const endpoint = endpoints.find(({ target }) => /^http:\/\/[^/]+\.svc\b/.test(target));
+  return endpoint && curlForUrl(endpoint.target, routingKey, connection);
 }
 
-function reportLines(noun: string, report: Report, paint: Paint, curl: string | undefined, own: Fact[]): string[] {
+function reportLines(
+  noun: string,
+  report: Report,
+  paint: Paint,
+  curl: string | undefined,
+  extraFacts: Fact[],
+): string[] {
   const { name, routingKey, status, spec, endpoints, appliedBy } = report;
   return [
     `${noun} ${paint.bold(name)} is ${stateOf(report, paint)}. ${status.message}`.trimEnd(),
     ...listedFacts([
       ["Key", [routingKey]],
       ["About", [spec.description]],
-      ...own,
+      ...extraFacts,
       ["Endpoints", alignColumns(endpoints.map(endpointRow))],
       ["Applied by", [appliedBy]],
       ["Expires", [expiryText(report)]],
@@ -134,6 +143,7 @@ function expiryText({ expiresAt }: Report): string | undefined {
   return expiresAt && (left > 0 ? `in ${roughDuration(left)}` : "now");
 }
 
+/** Formats a duration in the largest unit that fits into it twice, such as `90s` or `3h`. */
 export function roughDuration(ms: number): string {
   const [unit, seconds] = UNITS.find(([, size]) => ms >= 2000 * size) ?? UNITS[3];
   return `${Math.max(0, Math.round(ms / 1000 / seconds))}${unit}`;

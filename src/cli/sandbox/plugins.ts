@@ -1,3 +1,5 @@
+// A plugin is a set of scripts that create and delete a resource for a sandbox, such as a temporary database. This file
+// has its schema, its checks and its storage.
 import * as v from "valibot";
 import { ROLE_LABEL } from "../../shared/kube/agent-constants.ts";
 import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
@@ -29,7 +31,7 @@ const Path = v.pipe(v.string(), v.regex(/^\/[^\0:]*[^\0:/]$/, "must be the absol
 
 const StepInput = v.strictObject({
   name: DataKey,
-  /** The resource's parameter of this name. */
+  /** If true, the value is the parameter of the same name in the sandbox's `resources` entry. */
   valueFromSandbox: v.optional(v.boolean()),
   valueFromStep: v.optional(v.strictObject({ name: DnsLabel, output: DataKey })),
   as: v.strictObject({ env: v.optional(VariableName), path: v.optional(Path) }),
@@ -48,9 +50,9 @@ export const PluginSpec = v.strictObject({
   description: Description,
   runner: v.strictObject({
     image: ImageName,
-    /** Left out: that of the sandbox's first workload. */
+    /** The namespace in which the steps run. The default is that of the sandbox's first workload. */
     namespace: v.optional(DnsLabel),
-    /** A strategic merge patch of the steps' pod template, whose container is `main`. */
+    /** A strategic merge patch for the pod template of the steps. The container in it is named `main`. */
     podTemplateOverlay: v.optional(v.unknown()),
   }),
   create: listOf(PluginStep),
@@ -58,29 +60,32 @@ export const PluginSpec = v.strictObject({
 });
 export type PluginSpec = v.InferOutput<typeof PluginSpec>;
 
-export async function readPluginFile(path: string, settings: string[]): Promise<SpecFile<PluginSpec>> {
-  const declared = await readSpecFile(path, settings, PluginSpec);
-  const { spec, fieldError: fault } = declared;
-  if (spec.create.length + spec.delete.length === 0) throw fault([], 'needs a step under "create" or "delete"');
-  overlayOf(spec, (_, message) => fault(["runner", "podTemplateOverlay"], message));
+export async function readPluginFile(path: string, setFlags: string[]): Promise<SpecFile<PluginSpec>> {
+  const declared = await readSpecFile(path, setFlags, PluginSpec);
+  const { spec, fieldError } = declared;
+  if (spec.create.length + spec.delete.length === 0) throw fieldError([], 'needs a step under "create" or "delete"');
+  overlayOf(spec, (_, message) => fieldError(["runner", "podTemplateOverlay"], message));
   for (const phase of ["create", "delete"] as const) {
-    requireUniqueNames(namesWithPaths(spec[phase], phase), fault);
+    requireUniqueNames(namesWithPaths(spec[phase], phase), fieldError);
     for (const [index, step] of spec[phase].entries()) {
       const earlier = phase === "create" ? spec.create.slice(0, index) : spec.create;
-      const here = underField(fault, phase, index);
-      if (phase === "delete" && step.outputs.length > 0) throw here(["outputs"], "are only for create steps");
-      requireUniqueNames(namesWithPaths(step.outputs, "outputs"), here);
-      for (const [at, input] of step.inputs.entries()) checkInput(input, earlier, underField(here, "inputs", at));
+      const stepError = underField(fieldError, phase, index);
+      if (phase === "delete" && step.outputs.length > 0) throw stepError(["outputs"], "are only for create steps");
+      requireUniqueNames(namesWithPaths(step.outputs, "outputs"), stepError);
+      for (const [at, input] of step.inputs.entries()) checkInput(input, earlier, underField(stepError, "inputs", at));
     }
   }
   return declared;
 }
 
-export function overlayOf({ runner: { podTemplateOverlay: value } }: PluginSpec, fault: FieldErrorFactory): unknown {
-  return value ? parsePatch({ type: "strategic", value }, fault) : {};
+export function overlayOf(
+  { runner: { podTemplateOverlay: value } }: PluginSpec,
+  fieldError: FieldErrorFactory,
+): unknown {
+  return value ? parsePatch({ type: "strategic", value }, fieldError) : {};
 }
 
-/** Each as `step.output`. */
+/** Returns the names of the plugin's outputs, each written as `step.output`. */
 export function outputsOf({ create }: PluginSpec): string[] {
   return create.flatMap((step) => step.outputs.map(({ name }) => `${step.name}.${name}`));
 }
@@ -93,12 +98,12 @@ export function paramsOf(spec: PluginSpec): string[] {
 function checkInput(
   { valueFromSandbox = false, valueFromStep, as }: StepInput,
   earlier: PluginStep[],
-  fault: FieldErrorFactory,
+  fieldError: FieldErrorFactory,
 ): void {
   if (valueFromSandbox === (valueFromStep !== undefined)) {
-    throw fault([], 'needs exactly one of "valueFromSandbox: true" and "valueFromStep"');
+    throw fieldError([], 'needs exactly one of "valueFromSandbox: true" and "valueFromStep"');
   }
-  if (!as.env && !as.path) throw fault(["as"], 'needs "env" or "path"');
+  if (!as.env && !as.path) throw fieldError(["as"], 'needs "env" or "path"');
   if (!valueFromStep) return;
   const step = earlier.find(({ name }) => name === valueFromStep.name);
   if (!step) {
@@ -106,16 +111,20 @@ function checkInput(
       valueFromStep.name,
       earlier.map(({ name }) => name),
     );
-    throw fault(["valueFromStep", "name"], "names no earlier create step", hint);
+    throw fieldError(["valueFromStep", "name"], "names no earlier create step", hint);
   }
   const outputs = step.outputs.map(({ name }) => name);
   if (!outputs.includes(valueFromStep.output)) {
-    throw fault(["valueFromStep", "output"], `names no output of ${step.name}`, suggest(valueFromStep.output, outputs));
+    throw fieldError(
+      ["valueFromStep", "output"],
+      `names no output of ${step.name}`,
+      suggest(valueFromStep.output, outputs),
+    );
   }
 }
 
-// Plugins are ConfigMaps that only commands read. A sandbox takes its own copy of the steps, so changing or deleting
-// a plugin leaves those that use it as they are.
+// A plugin is stored in a ConfigMap, which only the CLI reads. A sandbox gets its own copy of the steps, so changing or
+// deleting a plugin does not affect the sandboxes that already use it.
 
 const StoredPlugin = v.object({
   version: v.literal(1),
@@ -137,7 +146,7 @@ export async function listPlugins(cluster: Cluster, namespace: string): Promise<
   return (await cluster.list(CONFIG_MAPS, { namespace, labels: LABELS })).map(parsePlugin);
 }
 
-/** From the first of `namespaces` that has it. Those that the user may not read are passed over. */
+/** Returns the plugin from the first of `namespaces` that has it, skipping those that the user may not read. */
 export async function findPlugin(cluster: Cluster, namespaces: string[], name: string): Promise<Plugin> {
   for (const namespace of new Set(namespaces)) {
     const found = await unlessForbidden(cluster.get(CONFIG_MAPS, namespace, recordObjectName("plugin", name)));
@@ -152,8 +161,8 @@ export async function storePlugin(
   name: string,
   spec: PluginSpec,
 ): Promise<Plugin> {
-  const object = recordObjectName("plugin", name);
-  const old = await cluster.get(CONFIG_MAPS, namespace, object);
+  const objectName = recordObjectName("plugin", name);
+  const old = await cluster.get(CONFIG_MAPS, namespace, objectName);
   const updatedAt = new Date().toISOString();
   const text = JSON.stringify({
     version: 1,
@@ -169,8 +178,8 @@ export async function storePlugin(
   }
   const data = { "plugin.json": text };
   const written = old
-    ? cluster.patch(CONFIG_MAPS, namespace, object, { data })
-    : cluster.create(CONFIG_MAPS, namespace, { metadata: { name: object, labels: LABELS }, data });
+    ? cluster.patch(CONFIG_MAPS, namespace, objectName, { data })
+    : cluster.create(CONFIG_MAPS, namespace, { metadata: { name: objectName, labels: LABELS }, data });
   return parsePlugin(await written);
 }
 

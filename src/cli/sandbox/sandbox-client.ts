@@ -1,3 +1,5 @@
+// The CLI's side of sandboxes, route groups and plugins. This folder reads their files (spec-file.ts), applies them
+// (apply/), and prints them (output.ts). This file connects those commands, and the preview commands, to the agent.
 import { randomBytes } from "node:crypto";
 import { hostname } from "node:os";
 import { chooseClusterAndNamespace } from "../../shared/config/gateway-profile.ts";
@@ -14,6 +16,7 @@ import { fetchGatewayDirectory } from "../../shared/tunnel/gateway-client.ts";
 import { loadGatewayTarget } from "../../shared/tunnel/gateway-target.ts";
 import { openTunnel, startTunnelSession, type TunnelSession } from "../../shared/tunnel/session.ts";
 import { pause } from "../../shared/util/async.ts";
+import { logIgnored } from "../../shared/util/debug-log.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import type { Call } from "../../shared/util/rpc.ts";
@@ -32,33 +35,39 @@ import {
 import { warn } from "../output/terminal.ts";
 import { parseName } from "./options.ts";
 
-/** A way to an agent's sandboxes. */
+/** A client for one agent's sandbox, route group and preview link calls. */
 export interface SandboxClient {
   agent: SandboxCall;
   previews: PreviewCall;
   namespace: string;
-  /** The running connection, if the way leads through that. */
+  /** The daemon's connection, if the calls go through it. */
   connection?: ConnectionSummary;
-  /** The user's Kubernetes credentials for the same cluster, if the profile has any. */
+  /** Resolves to the user's Kubernetes credentials for the same cluster, or to undefined if the profile has none. */
   kube(): Promise<ResolvedConfig | undefined>;
 }
 
 interface SandboxClientOptions {
-  /** Installs an agent where there is none. `yes` spares the question, and `check` may refuse first. */
+  /**
+   * If set, a missing agent is installed. `yes` skips the confirmation. `check` runs first, and may throw to prevent
+   * it.
+   */
   install?: { yes: boolean; signal: AbortSignal; check?(kube: KubeSession): Promise<void> };
 }
 
-/** Goes through the running connection if the command means that one. Otherwise it starts no daemon. */
+/**
+ * Runs `work` with a client for the agent that the options select. It uses the daemon's connection if that leads to the
+ * same agent. Otherwise it opens a tunnel for this command alone, and starts no daemon.
+ */
 export async function withSandboxClient<T>(
   options: GlobalOptions,
-  work: (reach: SandboxClient) => Promise<T>,
-  plan: SandboxClientOptions = {},
+  work: (client: SandboxClient) => Promise<T>,
+  clientOptions: SandboxClientOptions = {},
 ): Promise<T> {
   const attached = await findDaemon();
   if (attached && (await connectsToRequestedAgent(options, attached))) return work(sandboxClientFor(attached, options));
-  const choice = await resolveConnectionConfig(options);
+  const config = await resolveConnectionConfig(options);
   const stateDir = defaultStateDir();
-  const using = async (launch: DaemonLaunch, namespace: string, kube: SandboxClient["kube"]): Promise<T> => {
+  const overOwnTunnel = async (launch: DaemonLaunch, namespace: string, kube: SandboxClient["kube"]): Promise<T> => {
     const { close, ...calls } = callsOverOwnTunnel(
       await createAgentAccess(launch, () => {}),
       newIdentity(userName(), hostname()).name,
@@ -66,34 +75,38 @@ export async function withSandboxClient<T>(
     return work({ ...calls, namespace, kube }).finally(close);
   };
 
-  if (!usesPortForward(choice)) {
-    const target = await loadGatewayTarget(choice.profile, process.env);
+  if (!usesPortForward(config)) {
+    const target = await loadGatewayTarget(config.profile, process.env);
     const profile = chooseClusterAndNamespace(
-      choice.profile,
-      await fetchGatewayDirectory(target, plan.install?.signal),
+      config.profile,
+      await fetchGatewayDirectory(target, clientOptions.install?.signal),
       target.url,
     );
     const hasKube = Boolean(profile.kubeconfig || profile.kubeContext);
-    return using({ profile, stateDir }, profile.namespace ?? "default", async () =>
+    return overOwnTunnel({ profile, stateDir }, profile.namespace ?? "default", async () =>
       hasKube ? kubeConfigOfProfile(profile) : undefined,
     );
   }
-  return withKube(choice, async (kube) => {
+  return withKube(config, async (kube) => {
     const { client, profile, target, agentQuery } = kube;
-    const { install } = plan;
+    const { install } = clientOptions;
     await install?.check?.(kube);
     const agent = install ? await ensureAgent(kube, install.yes, install.signal) : await findAgent(client, agentQuery);
     if (!agent) {
       throw new UserError(
         `There is no agent for the namespace "${target.namespace}" of "${target.context}", and so no sandbox.`,
         {
-          hint: "Choose another --namespace, or apply one.",
+          hint: "Choose another --namespace, or apply a sandbox.",
           code: "no-agent",
         },
       );
     }
-    const given = { profile, target, credential: await client.exportCredential() };
-    return using({ ...given, agentNamespace: agent.namespace, stateDir }, target.namespace, async () => given);
+    const kubeConfig = { profile, target, credential: await client.exportCredential() };
+    return overOwnTunnel(
+      { ...kubeConfig, agentNamespace: agent.namespace, stateDir },
+      target.namespace,
+      async () => kubeConfig,
+    );
   });
 }
 
@@ -110,7 +123,7 @@ export function sandboxClientFor(attached: AttachedDaemon, { namespace }: Global
   };
 }
 
-/** A connection in another namespace may have another agent. */
+/** Whether the daemon is connected to the agent that the options select. Another namespace may have its own agent. */
 async function connectsToRequestedAgent(options: GlobalOptions, { summary }: AttachedDaemon): Promise<boolean> {
   const isOtherNamespace = (options.namespace ?? summary.namespace) !== summary.namespace;
   if (isOtherNamespace && summary.agent?.namespace === summary.namespace && summary.type === "PortForward")
@@ -126,10 +139,10 @@ export function emptyIfNoAgent(error: unknown): never[] {
 type Send = (envelope: Call, onProgress?: (text: string) => void) => Promise<unknown>;
 
 const REDIAL_MS = 1000;
-/** Long enough for an agent's pod to be replaced. */
+/** The redials together last long enough for the agent's pod to be replaced. */
 const MAX_REDIALS = 30;
 
-/** The agent's sandboxes through the running connection, and so as this laptop. */
+/** Makes sandbox calls through the daemon's connection, so the agent sees them as coming from this laptop. */
 export function sandboxesThroughDaemon({ daemon }: AttachedDaemon): SandboxCall {
   return sandboxCalls(
     explainUnknownCall("sandboxes", (envelope, onProgress) => daemon.call("sandboxes", envelope, onProgress)),
@@ -141,8 +154,8 @@ export function previewsThroughDaemon({ daemon }: AttachedDaemon): PreviewCall {
 }
 
 /**
- * The same over a tunnel of this command's own, which is opened again if the agent is replaced. Its owner exists only
- * for that tunnel, so a connection that the same user has elsewhere is left alone.
+ * Makes sandbox and preview calls over a tunnel of this command's own, and reopens it if the agent is replaced. The
+ * tunnel uses a throwaway identity, so it does not displace a connection that the same user has elsewhere.
  */
 export function callsOverOwnTunnel(
   access: AgentAccess,
@@ -167,16 +180,17 @@ export function callsOverOwnTunnel(
     async (envelope, onProgress) => {
       for (let redials = 0; ; redials++) {
         current ??= open();
-        const tried = current;
+        const attempt = current;
         let session: TunnelSession | undefined;
         try {
-          session = await tried;
+          session = await attempt;
           const { agent } = session;
           return await withAgentLabel(access, session, () => agent.call(call, envelope, onProgress));
         } catch (error) {
           const isLost = !session || codeOf(error) === "agent-leaving" || codeOf(error) === "peer-gone";
           if (!isLost || !hasWorked || redials === MAX_REDIALS || closed.signal.aborted) throw error;
-          if (current === tried) current = undefined;
+          logIgnored("calling the agent, which will be redialled", error);
+          if (current === attempt) current = undefined;
           session?.mux.close();
           await pause(REDIAL_MS, closed.signal);
         }
@@ -193,7 +207,7 @@ export function callsOverOwnTunnel(
   };
 }
 
-/** Explains the error of a call that the other side does not know, and keeps its code. */
+/** Rewrites an `unknown-call` error to say that the agent or the daemon needs an upgrade. The error keeps its code. */
 function explainUnknownCall(what: string, send: Send): Send {
   return (envelope, onProgress) =>
     send(envelope, onProgress).catch((cause: unknown) => {
@@ -206,7 +220,7 @@ function explainUnknownCall(what: string, send: Send): Send {
     });
 }
 
-/** The key of the sandbox or route group that a flag names. */
+/** Returns the routing key of the sandbox or route group that `--sandbox` or `--routegroup` names. */
 export async function routingKeyFromFlags(
   attached: AttachedDaemon,
   flags: { sandbox?: string; routegroup?: string },

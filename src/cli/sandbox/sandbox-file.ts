@@ -1,3 +1,4 @@
+// Reads the file of a sandbox or route group, and makes the checks that involve several fields at once.
 import { RouteGroupSpec } from "../../shared/protocol/sandbox/route-group.ts";
 import {
   describeWorkload,
@@ -22,51 +23,54 @@ import {
 
 interface Change {
   change: EnvChange | FileChange;
-  /** The workload that it is made to. */
+  /** The workload whose variable or file is changed. */
   of: WorkloadRef;
   keys: KeyPath;
 }
 
-/** Reads a sandbox's file, and checks all that needs no cluster. */
-export async function readSandboxFile(path: string, settings: string[]): Promise<SpecFile<SandboxSpec>> {
-  const declared = await readSpecFile(path, settings, SandboxSpec);
-  const { spec, fieldError: fault } = declared;
+/** Reads a sandbox's file, and makes every check that needs no cluster. */
+export async function readSandboxFile(path: string, setFlags: string[]): Promise<SpecFile<SandboxSpec>> {
+  const declared = await readSpecFile(path, setFlags, SandboxSpec);
+  const { spec, fieldError } = declared;
   const workloads = workloadsOf(spec);
-  const once = "A sandbox may stand in for a workload only once.";
+  const once = "A sandbox may list each workload only once.";
   requireUniqueNames(
     workloads.map(({ of, specPath: keys }) => ({ name: describeWorkload(of), keys })),
-    fault,
+    fieldError,
     once,
   );
   requireUniqueNames(
     workloads.map(({ name, specPath: keys }) => ({ name, keys: keys.slice(0, 2) })),
-    fault,
+    fieldError,
     "Give it a name of its own.",
   );
-  requireUniqueNames(namesWithPaths(spec.resources, "resources"), fault);
-  requireUniqueNames(namesWithPaths(spec.defaultRouteGroup?.endpoints ?? [], "defaultRouteGroup", "endpoints"), fault);
+  requireUniqueNames(namesWithPaths(spec.resources, "resources"), fieldError);
+  requireUniqueNames(
+    namesWithPaths(spec.defaultRouteGroup?.endpoints ?? [], "defaultRouteGroup", "endpoints"),
+    fieldError,
+  );
   for (const [index, { mappings }] of spec.local.entries()) {
     const ports = mappings.map(({ port }, at) => ({
       name: String(port),
       keys: ["local", index, "mappings", at, "port"],
     }));
-    requireUniqueNames(ports, fault);
+    requireUniqueNames(ports, fieldError);
   }
   for (const [index, { customizations }] of spec.forks.entries()) {
     if (customizations.patch)
-      parsePatch(customizations.patch, underField(fault, "forks", index, "customizations", "patch"));
+      parsePatch(customizations.patch, underField(fieldError, "forks", index, "customizations", "patch"));
   }
-  for (const { change, keys } of changesOf(spec)) checkChange(spec, change, underField(fault, ...keys));
+  for (const { change, keys } of changesOf(spec)) checkChange(spec, change, underField(fieldError, ...keys));
   return declared;
 }
 
-export async function readRouteGroupFile(path: string, settings: string[]): Promise<SpecFile<RouteGroupSpec>> {
-  const declared = await readSpecFile(path, settings, RouteGroupSpec);
+export async function readRouteGroupFile(path: string, setFlags: string[]): Promise<SpecFile<RouteGroupSpec>> {
+  const declared = await readSpecFile(path, setFlags, RouteGroupSpec);
   requireUniqueNames(namesWithPaths(declared.spec.endpoints, "endpoints"), declared.fieldError);
   return declared;
 }
 
-/** Every variable and file that the sandbox sets or deletes. */
+/** Lists every variable and file that the sandbox sets or deletes, with its path in the spec. */
 export function changesOf({ forks, local }: SandboxSpec): Change[] {
   const each = (changes: Change["change"][], of: WorkloadRef, ...keys: KeyPath): Change[] =>
     changes.map((change, index) => ({ change, of, keys: [...keys, index] }));
@@ -82,24 +86,24 @@ export function changesOf({ forks, local }: SandboxSpec): Change[] {
 function checkChange(
   spec: SandboxSpec,
   { operation, value, valueFrom }: Change["change"],
-  fault: FieldErrorFactory,
+  fieldError: FieldErrorFactory,
 ): void {
-  if (operation === "delete" && (value || valueFrom)) throw fault([], "deletes, so it can have no value");
+  if (operation === "delete" && (value || valueFrom)) throw fieldError([], "deletes, so it can have no value");
   if (!valueFrom) return;
-  if (value) throw fault(["valueFrom"], 'cannot stand beside "value"');
+  if (value) throw fieldError(["valueFrom"], 'cannot stand beside "value"');
   if (Object.values(valueFrom).filter(Boolean).length !== 1) {
-    throw fault(["valueFrom"], 'needs exactly one of "configMap", "secret", "resource" and "fork"');
+    throw fieldError(["valueFrom"], 'needs exactly one of "configMap", "secret", "resource" and "fork"');
   }
   const { resource, fork } = valueFrom;
   const resources = spec.resources.map(({ name }) => name);
   if (resource && !resources.includes(resource.name)) {
     const hint = suggest(resource.name, resources) ?? "Declare it under spec.resources.";
-    throw fault(["valueFrom", "resource", "name"], "names no resource of this sandbox", hint);
+    throw fieldError(["valueFrom", "resource", "name"], "names no resource of this sandbox", hint);
   }
   if (fork && !spec.forks.some(({ forkOf }) => describeWorkload(forkOf) === describeWorkload(fork.forkOf))) {
-    throw fault(["valueFrom", "fork", "forkOf"], "names a workload that this sandbox does not fork");
+    throw fieldError(["valueFrom", "fork", "forkOf"], "names a workload that this sandbox does not fork");
   }
   if (fork?.expression.replace(FORK_FIELD, "").includes("{{")) {
-    throw fault(["valueFrom", "fork", "expression"], "may use only {{.Service.Host}} and {{.Service.Port}}");
+    throw fieldError(["valueFrom", "fork", "expression"], "may use only {{.Service.Host}} and {{.Service.Port}}");
   }
 }

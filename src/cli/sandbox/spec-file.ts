@@ -1,3 +1,5 @@
+// Reads the YAML file of a sandbox, route group or plugin, and fills in its placeholders: `@{name}` for a value from
+// `--set`, and `@{embed: path}` for the contents of a file.
 import { createReadStream } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { buffer } from "node:stream/consumers";
@@ -11,29 +13,35 @@ import { formatKeyPath, type KeyPath } from "../../shared/util/yaml/schema-issue
 import { readYamlFile } from "../../shared/util/yaml/yaml-file.ts";
 import { parseYaml } from "../../shared/util/yaml/yaml-syntax.ts";
 
-/** Makes the error for a field below `spec`. `message` continues the sentence that the field's name begins. */
+/**
+ * Makes an error that points at a field's line in the file. `keys` is the field's path below `spec`. `message` is
+ * printed after the field's name, as in "is empty".
+ */
 export type FieldErrorFactory = (keys: KeyPath, message: string, hint?: string) => UserError;
 
-/** A sandbox, route group or plugin as a file declares it. */
+/** The parsed file of a sandbox, route group or plugin. */
 export interface SpecFile<Spec> {
   name: string;
   spec: Spec;
   fieldError: FieldErrorFactory;
 }
 
-/** What `get -o yaml` prints beside the name and spec, here and in Signadot. It is ignored, so that output applies. */
+/**
+ * The keys that `get -o yaml` prints beside `name` and `spec`, in devtunnel and in Signadot. They are ignored, so that
+ * such output can be applied again.
+ */
 const REPORT_ONLY_KEYS = [
   ...["routingKey", "createdAt", "updatedAt", "expiresAt", "appliedBy", "endpoints", "status", "mine"],
   ...["workloads", "resources", "sandboxes", "namespace"],
 ];
 
-/** `path` may be `-`, for standard input. `settings` are the values of `--set`. */
+/** Reads and validates a spec file. `path` may be `-` for standard input. `setFlags` are the values of `--set`. */
 export async function readSpecFile<Spec>(
   path: string,
-  settings: string[],
+  setFlags: string[],
   spec: v.GenericSchema<unknown, Spec>,
 ): Promise<SpecFile<Spec>> {
-  const values = parseSetFlags(settings);
+  const values = parseSetFlags(setFlags);
   const template = await readYamlFile(path === "-" ? "/dev/stdin" : path);
   if (!template) throw usageError(`The file ${path} does not exist.`);
   const folder = path === "-" ? "." : dirname(path);
@@ -47,25 +55,25 @@ export async function readSpecFile<Spec>(
     ? Object.fromEntries(Object.entries(data).filter(([key]) => !REPORT_ONLY_KEYS.includes(key)))
     : data;
   const file = template.withValue(declared);
-  const fault: FieldErrorFactory = (keys, message, hint) =>
+  const fieldError: FieldErrorFactory = (keys, message, hint) =>
     file.error(["spec", ...keys], `${formatKeyPath(["spec", ...keys])} ${message}`, hint);
   const parsed = file.parse(v.strictObject({ name: DnsLabel, spec }));
-  return { name: parsed.name, spec: parsed.spec as Spec, fieldError: fault };
+  return { name: parsed.name, spec: parsed.spec as Spec, fieldError };
 }
 
-/** The faults of the fields below `path`. */
-export function underField(fault: FieldErrorFactory, ...path: KeyPath): FieldErrorFactory {
-  return (keys, message, hint) => fault([...path, ...keys], message, hint);
+/** Returns an error factory whose paths are relative to the field at `path`. */
+export function underField(fieldError: FieldErrorFactory, ...path: KeyPath): FieldErrorFactory {
+  return (keys, message, hint) => fieldError([...path, ...keys], message, hint);
 }
 
-/** Throws for the first item whose name an earlier one has. */
+/** Throws for the first item that repeats the name of an earlier one. */
 export function requireUniqueNames(
   items: { name: string; keys: KeyPath }[],
-  fault: FieldErrorFactory,
+  fieldError: FieldErrorFactory,
   hint?: string,
 ): void {
   const repeat = items.find(({ name }, index) => items.findIndex((each) => each.name === name) < index);
-  if (repeat) throw fault(repeat.keys, `repeats "${repeat.name}"`, hint);
+  if (repeat) throw fieldError(repeat.keys, `repeats "${repeat.name}"`, hint);
 }
 
 export function namesWithPaths(items: { name: string }[], ...keys: KeyPath): { name: string; keys: KeyPath }[] {
@@ -74,7 +82,7 @@ export function namesWithPaths(items: { name: string }[], ...keys: KeyPath): { n
 
 interface TemplateContext {
   values: ReadonlyMap<string, string>;
-  /** Where `embed` looks. */
+  /** The folder that the paths in `@{embed: path}` are relative to. */
   folder: string;
   error(keys: KeyPath, message: string, hint?: string): UserError;
 }
@@ -84,18 +92,18 @@ const PLACEHOLDER = new RegExp(`@\\{\\s*(${NAME})\\s*(?:\\[(\\w*)\\])?\\s*(?::([
 const MAX_EMBEDDED_BYTES = 1 << 20;
 const MAX_EXPANDED_BYTES = 4 << 20;
 
-/** Reads each `--set NAME=VALUE`. Of a repeated name the last counts. */
-export function parseSetFlags(settings: string[]): Map<string, string> {
-  const pairs = settings.map((setting): [string, string] => {
-    const [, name, value = ""] = new RegExp(`^(${NAME})=(.*)$`, "s").exec(setting) ?? [];
-    if (name === undefined) throw usageError(`--set ${quoted(setting)} is not NAME=VALUE.`);
+/** Parses each `--set NAME=VALUE`. If a name is repeated, the last value wins. */
+function parseSetFlags(setFlags: string[]): Map<string, string> {
+  const pairs = setFlags.map((flag): [string, string] => {
+    const [, name, value = ""] = new RegExp(`^(${NAME})=(.*)$`, "s").exec(flag) ?? [];
+    if (name === undefined) throw usageError(`--set ${quoted(flag)} is not NAME=VALUE.`);
     return [name, value];
   });
   return new Map(pairs);
 }
 
-/** Replaces the placeholders in every string of parsed data. What they bring in is not searched for more. */
-export async function expandPlaceholders(data: unknown, template: TemplateContext): Promise<unknown> {
+/** Replaces the placeholders in every string of the parsed data. The inserted text is not searched for placeholders. */
+async function expandPlaceholders(data: unknown, template: TemplateContext): Promise<unknown> {
   let bytes = 0;
 
   async function visit(value: unknown, keys: KeyPath): Promise<unknown> {
@@ -153,7 +161,10 @@ async function readBytes(file: string): Promise<Buffer> {
   return bytes;
 }
 
-/** Outside a patch, a number or boolean stays as it was typed: the schema converts it where it wants one. */
+/**
+ * Parses the value of a `[yaml]` placeholder. Outside a patch, a number or boolean is kept as text, because the schema
+ * converts it where a number or boolean is expected.
+ */
 function parseYamlValue(text: string, keys: KeyPath, fail: (why: string) => UserError): unknown {
   try {
     const { value } = parseYaml(text, {});

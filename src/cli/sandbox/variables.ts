@@ -1,3 +1,4 @@
+// The values of the variables that a sandbox sets. A fork and a process on a laptop get the same values.
 import type { Workload } from "../../shared/kube/objects.ts";
 import { forkObjectName } from "../../shared/protocol/sandbox/names.ts";
 import { outputSecret, type StoredSandbox } from "../../shared/protocol/sandbox/record.ts";
@@ -10,19 +11,20 @@ import {
 } from "../../shared/protocol/sandbox/spec.ts";
 import { mainContainer } from "../../shared/resources/workload/pod-template.ts";
 
-// What a sandbox's variables hold, the same in a fork and in a process on a laptop.
-
 type KeyRef = { name: string; key: string; optional?: boolean | undefined };
 
-/** As in a container's `env`. */
+/** The value of a variable, in the form of an entry of a container's `env`. */
 type EnvSource = { value?: string; valueFrom?: { configMapKeyRef?: KeyRef; secretKeyRef?: KeyRef } };
 
 export interface ChangeContext extends Pick<StoredSandbox, "name" | "spec" | "resources"> {
-  /** The original of one of the sandbox's forks. */
+  /** Returns the original workload of one of the sandbox's forks. */
   originalOf(forkOf: WorkloadRef): Workload | undefined;
 }
 
-/** Lets a fork put the key on what it sends of its own accord, such as messages and callbacks. */
+/**
+ * The variables that tell a program its sandbox and routing key. With them it can add the key to traffic that it starts
+ * itself, such as queue messages and callbacks.
+ */
 export function sandboxVariables({
   name,
   routingKey,
@@ -35,7 +37,10 @@ export function sandboxVariables({
   };
 }
 
-/** Nothing for a change that deletes. `noPort` makes the error for asking a port of a workload that declares none. */
+/**
+ * Returns the value that a change gives its variable, or undefined if the change deletes it. `noPort` makes the error
+ * for an expression that uses the port of a workload that declares none.
+ */
 export function envSourceOf(
   { operation, value = "", valueFrom = {} }: Pick<EnvChange, "operation" | "value" | "valueFrom">,
   context: ChangeContext,

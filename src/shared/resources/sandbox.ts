@@ -1,22 +1,22 @@
+// The Kubernetes objects of a sandbox's parts. A part is a fork or a resource. Each part has a Service, which belongs
+// to the sandbox's owner Service and in turn owns the part's other objects. The agent may delete Services, but no
+// workloads or Secrets. This ownership lets it remove the parts anyway, in the order that it chooses.
 import * as v from "valibot";
 import { ROLE_LABEL } from "../kube/agent-constants.ts";
 import { KubeObject, type Resource, resource } from "../kube/objects.ts";
 import { SANDBOX_LABEL } from "../protocol/sandbox/names.ts";
 import type { OwnerReference } from "./intercept/managed-objects.ts";
 
-// Each fork and each resource has a Service that the anchor owns, and that owns the rest of that part. So the agent,
-// which may delete Services but no workload or Secret, can remove a part, and choose the order.
-
-/** On the pods of a plugin's steps: `create` or `delete`. */
+/** The label on the pods of a plugin's steps. Its value is `create` or `delete`. */
 export const STEP_LABEL = "devtunnel/step";
 
-/** Held by a resource's Service once its delete steps stand ready. */
+/** The record in the annotation of a resource's Service. It is written once the Jobs of the delete steps exist. */
 export const ResourceRecord = v.object({
   version: v.literal(1),
   name: v.string(),
-  /** The newest is removed first. */
+  /** Resources are removed in the reverse order of their creation. */
   createdAt: v.string(),
-  /** Suspended Jobs, which the agent may read and resume by name. */
+  /** Each delete step is a suspended Job. A Role lets the agent read and resume exactly these Jobs. */
   deleteSteps: v.array(v.object({ name: v.string(), job: v.string() })),
 });
 export type ResourceRecord = v.InferOutput<typeof ResourceRecord>;

@@ -61,7 +61,7 @@ test.each(["SIGTERM", "SIGKILL"])("after %s, neither the command's children nor 
   const job = run("sh", "-c", "sleep 100 & echo $!; wait");
   const sleeper = Number(await until(() => job.stdout));
   expect(readdirSync(join(stateDir, "runs"))).toHaveLength(1);
-  // Beside the shell and its child, `run` has a guard, and a witness that starts once the guard knows the shell.
+  // Beside the shell and its child, `run` has a guard, and a signal probe that starts once the guard knows the shell.
   await until(() => processTree(job.child.pid).length === 5);
   job.child.kill(signal);
   await until(() => !isAlive(sleeper) && readdirSync(join(stateDir, "runs")).length === 0);
@@ -75,7 +75,7 @@ test("the folder of a run that is gone is removed, and that of a living one is n
   expect([living, gone].filter(existsSync)).toEqual([living]);
 });
 
-async function order(key, text) {
+async function interceptRequest(key, text) {
   const ports = [{ to: { host: "127.0.0.1", port: await localServer(text) } }];
   return { service: "products", namespace: "shop", rule: ruleFor(key), ports };
 }
@@ -83,11 +83,13 @@ async function order(key, text) {
 test("a run's routes go with its caller, and the user's other intercepts stay as they are", async () => {
   const { sample, dial } = await connected();
   const [user, run] = [await dial(), await dial()];
-  await user.call("intercept", await order("old", "old"));
+  await user.call("intercept", await interceptRequest("old", "old"));
   await run.call("beginRun", { connected: true });
-  await expect(run.call("runIntercept", await order("old", "run"))).rejects.toThrow("You already intercept products");
-  for (const key of ["own", "taken"]) await run.call("runIntercept", await order(key, "run"));
-  await user.call("intercept", await order("taken", "newer"));
+  await expect(run.call("runIntercept", await interceptRequest("old", "run"))).rejects.toThrow(
+    "You already intercept products",
+  );
+  for (const key of ["own", "taken"]) await run.call("runIntercept", await interceptRequest(key, "run"));
+  await user.call("intercept", await interceptRequest("taken", "newer"));
   run.close();
   await until(async () => (await sample.answerTo("own")) !== "run");
   expect([await sample.answerTo("old"), await sample.answerTo("taken")]).toEqual(["old", "newer"]);
@@ -97,8 +99,8 @@ test("a run that ends names only the routes that were still its own", async () =
   const { dial } = await connected();
   const [user, run] = [await dial(), await dial()];
   await run.call("beginRun", { connected: false });
-  for (const key of ["own", "taken"]) await run.call("runIntercept", await order(key, "run"));
-  await user.call("intercept", await order("taken", "newer"));
+  for (const key of ["own", "taken"]) await run.call("runIntercept", await interceptRequest(key, "run"));
+  await user.call("intercept", await interceptRequest("taken", "newer"));
   expect((await run.call("endRun", {})).left).toEqual([
     { service: "products", namespace: "shop", port: 80, key: "own" },
   ]);

@@ -50,7 +50,7 @@ test("a toLocal that leads into the cluster is refused at its line", async () =>
   });
 });
 
-test("an agent that knows no sandboxes gets the way to upgrade it", async () => {
+test("an agent too old for sandboxes causes a hint to upgrade it", async () => {
   const daemon = { call: () => Promise.reject(Object.assign(new Error("Unknown call"), { code: "unknown-call" })) };
   await expect(sandboxesThroughDaemon({ daemon })("list", {})).rejects.toMatchObject({
     hint: expect.stringContaining("agent install"),

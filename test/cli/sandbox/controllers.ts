@@ -6,7 +6,7 @@ import { JOBS } from "../../../src/shared/resources/sandbox.ts";
 const ownedBy = (kind, { name, uid }) => [{ apiVersion: "v1", kind, name, uid }];
 
 /**
- * A fork's pod answers with its image, and one with the image `missing` never starts. A step succeeds unless its name
+ * A fork's pod responds with its image, and one with the image `missing` never starts. A step succeeds unless its name
  * has `fails` in it. Returns the steps that have run, each with how many pods of forks there were at the time.
  */
 export function runControllers({ cluster, node }) {

@@ -2,7 +2,7 @@ import { describe, expect, test } from "vitest";
 import { parseInterceptTargets } from "../../../src/cli/intercept/route-flags.ts";
 import { interceptRequest, runningDaemon, sampleCluster } from "../../daemon/setup.ts";
 
-async function stand() {
+async function setup() {
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });
   const { client, status, link } = await runningDaemon(sample);
   const intercept = (remote, service = "products") =>
@@ -11,8 +11,8 @@ async function stand() {
 }
 
 describe.concurrent("intercept --remote", () => {
-  test("has a Service or a pod answer the key, and no other request", async ({ expect }) => {
-    const shop = await stand();
+  test("sends the key's requests, and no others, to a Service or a pod", async ({ expect }) => {
+    const shop = await setup();
     const { name } = shop.workloads.reviews.pods[0].metadata;
     for (const remote of ["reviews:80", `pod/${name}:8080`]) {
       await shop.intercept(remote);
@@ -25,14 +25,14 @@ describe.concurrent("intercept --remote", () => {
   });
 
   test("ends with its laptop", async ({ expect }) => {
-    const shop = await stand();
+    const shop = await setup();
     await shop.intercept("reviews:80");
     shop.link.cut();
     await expect.poll(() => shop.answerTo("ana")).toMatch(/^products/);
   });
 
-  test("refuses what does not exist, and a circle, and warns of a closed port", async ({ expect }) => {
-    const shop = await stand();
+  test("refuses what does not exist, and a loop, and warns of a closed port", async ({ expect }) => {
+    const shop = await setup();
     await expect(shop.intercept("reviws:80")).rejects.toMatchObject({ hint: 'Did you mean "reviews"?' });
     await expect(shop.intercept("pod/gone:80")).rejects.toThrow('no pod "gone"');
     await expect(shop.intercept("products.shop:80")).rejects.toThrow("in a circle");

@@ -88,9 +88,11 @@ describe.concurrent("sandboxes", () => {
     const before = shop.objects();
     const dying = (method, ...rest) =>
       ["stored", "begin"].includes(method) ? shop.agent(method, ...rest) : Promise.reject(new Error("killed"));
-    await expect(shop.apply("pr", products, { means: { agent: dying } })).rejects.toThrow("killed");
+    await expect(shop.apply("pr", products, { deps: { agent: dying } })).rejects.toThrow("killed");
     expect(shop.objects()).not.toEqual(before);
-    await expect(shop.apply("pr", products, { order: { timeoutMs: 0 } })).rejects.toThrow(/is applying|being removed/);
+    await expect(shop.apply("pr", products, { options: { timeoutMs: 0 } })).rejects.toThrow(
+      /is applying|being removed/,
+    );
     await expect.poll(shop.objects).toEqual(before);
   });
 
@@ -99,7 +101,7 @@ describe.concurrent("sandboxes", () => {
     const { routingKey } = await shop.apply(
       "pr",
       { forks: [forkOf("products", "missing")] },
-      { order: { waitsForForks: false } },
+      { options: { waitsForForks: false } },
     );
     expect(await shop.answerTo(routingKey)).toContain("cannot reach the fork products: it has no ready pod");
     await expect
@@ -189,9 +191,9 @@ describe.concurrent("sandboxes", () => {
     await expect.poll(() => servedSandboxes(shop.stateDir)).toMatchObject([elsewhere]);
   });
 
-  test("without Kubernetes credentials the agent goes by the pods, and forks are refused", async ({ expect }) => {
+  test("without Kubernetes credentials the agent reads the pods instead, and forks are refused", async ({ expect }) => {
     const shop = await sandboxShop();
-    const means = { kube: undefined };
+    const deps = { kube: undefined };
     const [pod] = shop.workloads.reviews.pods;
     const owner = await shop.cluster.get(DEPLOYMENTS, "shop", "reviews");
     const ownerReferences = [
@@ -201,15 +203,15 @@ describe.concurrent("sandboxes", () => {
       metadata: { labels: { "pod-template-hash": "5d8f" }, ownerReferences },
     });
 
-    const { routingKey } = await shop.apply("watch", { virtual: [{ workload: workload("reviews") }] }, { means });
+    const { routingKey } = await shop.apply("watch", { virtual: [{ workload: workload("reviews") }] }, { deps });
     expect(await shop.chain(routingKey)).toEqual(USUAL);
     expect((await shop.agent("get", { name: "watch" })).workloads[0].routes).toMatchObject([
       { service: "reviews", matched: 1 },
     ]);
-    await expect(shop.apply("typo", { virtual: [{ workload: workload("reviws") }] }, { means })).rejects.toMatchObject({
+    await expect(shop.apply("typo", { virtual: [{ workload: workload("reviws") }] }, { deps })).rejects.toMatchObject({
       hint: 'Did you mean "reviews"?',
     });
-    await expect(shop.apply("pr", products, { means })).rejects.toThrow("your own Kubernetes credentials");
+    await expect(shop.apply("pr", products, { deps })).rejects.toThrow("your own Kubernetes credentials");
   });
 
   test("a sandbox spans namespaces, and leaves the one that it no longer uses", async ({ expect }) => {
@@ -260,14 +262,14 @@ describe.concurrent("sandboxes", () => {
     await expect.poll(shop.objects).toEqual(before);
   });
 
-  test("of two sandboxes in a group that take one Service, the older answers, and the group says so", async ({
+  test("of two sandboxes in a group that take one Service, the older wins, and the group says so", async ({
     expect,
   }) => {
     const shop = await sandboxShop();
     await shop.apply("old", { ...products, labels: { feature: "a" } });
     await shop.apply("new", { forks: [forkOf("products", "newer")], labels: { feature: "a" } });
     const group = await shop.agent("applyGroup", { name: "both", namespace: "shop", spec: matching("a") });
-    expect(group.status.message).toBe("old and new both take products; old, the older, answers.");
+    expect(group.status.message).toBe("old and new both take products; old, the older, gets the requests.");
     expect(await shop.chain(group.routingKey)).toEqual(FORKED);
   });
 
@@ -278,7 +280,7 @@ describe.concurrent("sandboxes", () => {
       hint: "Name a port of the workload: 8080.",
     });
     await expect(
-      shop.apply("pr", { virtual: [{ workload: workload("x", "other") }] }, { means: { kube: undefined } }),
+      shop.apply("pr", { virtual: [{ workload: workload("x", "other") }] }, { deps: { kube: undefined } }),
     ).rejects.toThrow("no rights in the namespace other");
     expect(shop.objects()).toEqual(before);
     const { routingKey } = await shop.apply("pr", products);

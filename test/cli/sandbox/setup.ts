@@ -39,13 +39,13 @@ export async function sandboxShop(timing = {}, namespaces = ["shop"]) {
     const running = await runningDaemon(sample, stateDir);
     const agent = sandboxesThroughDaemon({ daemon: running.client });
     const warnings = [];
-    async function apply(name, spec, { order = {}, means = {} } = {}) {
+    async function apply(name, spec, { options: applyOptions = {}, deps = {} } = {}) {
       const declared = await readSandboxFile(fileWith({ name, spec }), []);
       const mappings = declared.spec.local.flatMap((local) => local.mappings);
       const routes = (key) =>
         new Map(mappings.map((each) => [localRouteId(key, each), { host: "localhost", port: Number(each.toLocal) }]));
       return applySandbox(
-        { declared, namespace: "shop", waitsForForks: true, timeoutMs: 30_000, force: false, ...order },
+        { declared, namespace: "shop", waitsForForks: true, timeoutMs: 30_000, force: false, ...applyOptions },
         {
           agent,
           kube: { cluster, exec: async (_, __, command) => btoa(`from ${command.at(-1)}\n`) },
@@ -58,7 +58,7 @@ export async function sandboxShop(timing = {}, namespaces = ["shop"]) {
           signal: new AbortController().signal,
           progress() {},
           warn: (text) => warnings.push(text),
-          ...means,
+          ...deps,
         },
       );
     }
@@ -72,7 +72,7 @@ export async function sandboxShop(timing = {}, namespaces = ["shop"]) {
     ...(await laptop()),
     laptop,
     steps,
-    /** Who answers at each hop. */
+    /** Returns who responds at each hop. */
     async chain(key?, url = "http://frontend/") {
       const { text } = await sample.fetch(url, key ? { "x-devtunnel-key": key } : {});
       return text

@@ -12,13 +12,13 @@ const match = { label: { key: "team", value: "*" } };
 
 async function behindRelay() {
   const shop = await sandboxShop({}, ["shop", "bank"]);
-  const gate = await relay();
-  await gate.attach(shop.firstAgent, { serves: ["shop", "bank"] });
-  return { shop, gate, token: gate.issue("ana", { namespaces: "shop" }) };
+  const gateway = await relay();
+  await gateway.attach(shop.firstAgent, { serves: ["shop", "bank"] });
+  return { shop, gateway, token: gateway.issue("ana", { namespaces: "shop" }) };
 }
 
 test("a token sees and changes only the sandboxes and groups that lie within its namespaces", async () => {
-  const { shop, gate, token } = await behindRelay();
+  const { shop, gateway, token } = await behindRelay();
   await shop.plugin("vault", {
     runner: { image: "tools", namespace: "bank" },
     create: [{ name: "make", script: "true" }],
@@ -31,7 +31,7 @@ test("a token sees and changes only the sandboxes and groups that lie within its
   });
   await shop.apply("near", { labels });
   await shop.agent("applyGroup", { name: "wide", namespace: "bank", spec: { match } });
-  const { call: send } = await tunnelTo(gate, token);
+  const { call: send } = await tunnelTo(gateway, token);
   const call = sandboxCalls((envelope) => send("sandboxes", envelope));
   const before = shop.objects();
 
@@ -62,7 +62,7 @@ test("a token sees and changes only the sandboxes and groups that lie within its
 });
 
 test("a token's group reaches no sandbox beyond it, and a group that does is not the token's to change", async () => {
-  const { shop, gate, token } = await behindRelay();
+  const { shop, gateway, token } = await behindRelay();
   await shop.plugin("vault", {
     runner: { image: "tools", namespace: "bank" },
     create: [{ name: "make", script: "true" }],
@@ -70,7 +70,7 @@ test("a token's group reaches no sandbox beyond it, and a group that does is not
   const resources = [{ name: "vault", plugin: "vault" }];
   await shop.apply("wide", { labels: { team: "web" }, forks: [forkOf("products")], resources });
   const admins = await shop.agent("applyGroup", { name: "admins", namespace: "shop", spec: { match } });
-  const { call: send } = await tunnelTo(gate, token);
+  const { call: send } = await tunnelTo(gateway, token);
   const call = sandboxCalls((envelope) => send("sandboxes", envelope));
 
   const own = await call("applyGroup", { name: "own", namespace: "shop", spec: { match } });
@@ -87,7 +87,7 @@ test("a token's group reaches no sandbox beyond it, and a group that does is not
 });
 
 test("a token neither sees nor revokes the links of a sandbox or group that it cannot see", async () => {
-  const { shop, gate, token } = await behindRelay();
+  const { shop, gateway, token } = await behindRelay();
   await shop.plugin("vault", {
     runner: { image: "tools", namespace: "bank" },
     create: [{ name: "make", script: "true" }],
@@ -102,7 +102,7 @@ test("a token neither sees nor revokes the links of a sandbox or group that it c
   };
   const near = await linkTo("sandbox", "near");
   const hidden = [await linkTo("sandbox", "wide"), await linkTo("routegroup", "near")];
-  const { call: send } = await tunnelTo(gate, token);
+  const { call: send } = await tunnelTo(gateway, token);
   const previews = previewCalls((envelope) => send("previews", envelope));
 
   expect((await previews("list", {})).links).toMatchObject([{ id: near.id }]);
@@ -114,13 +114,13 @@ test("a token neither sees nor revokes the links of a sandbox or group that it c
 });
 
 test("the commands work through a relay, with no kubeconfig", async () => {
-  const { shop, gate, token } = await behindRelay();
+  const { shop, gateway, token } = await behindRelay();
   await shop.apply("pr", { labels: { team: "web" }, forks: [forkOf("products")] });
   const user = newUser();
   const config = join(user.home, "config.json");
   writeFileSync(
     config,
-    JSON.stringify({ profiles: { shared: { type: "ControlPlaneProxy", url: gate.url, token, namespace: "shop" } } }),
+    JSON.stringify({ profiles: { shared: { type: "ControlPlaneProxy", url: gateway.url, token, namespace: "shop" } } }),
   );
 
   const [group, fork] = await Promise.all([

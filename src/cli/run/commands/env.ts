@@ -31,7 +31,7 @@ export async function run(options: Options): Promise<void> {
 
   const environment = await readWithoutTunnel(options, { files: folder !== undefined });
   const variables = folder ? variablesWithFiles(environment, folder, options) : environment.variables;
-  // A value that the format refuses leaves no files behind.
+  // Format the variables before writing any files, so that a value which the format rejects leaves no files behind.
   const show = format === "json" || format === "yaml" ? showData(variables, format) : showScript(variables, format);
   if (folder) writeFiles(environment, folder);
   await show();
@@ -48,7 +48,7 @@ function showScript(variables: Variables, format: ScriptFormat): () => void {
   const script = asScript(variables, format);
   const empty = [...variables].flatMap(([name, value]) => (value.length === 0 ? name : []));
   return () => {
-    // Only dotenv has no way to escape what a terminal would act on.
+    // The dotenv format cannot escape control characters, so they are made harmless when the output is a terminal.
     process.stdout.write(format === "dotenv" && process.stdout.isTTY ? sanitizeLines(script) : script);
     if (format === "powershell" && empty.length > 0) {
       warn(`PowerShell before 7.5 cannot hold an empty variable, and unsets ${empty.join(", ")}.`);

@@ -6,7 +6,8 @@ import { runHere } from "../run-here.ts";
 import { parseRun, type RunFlags } from "../run-options.ts";
 
 export async function run(options: RunFlags): Promise<void> {
-  // A command in the cluster needs no names here, so sudo is never asked for. Where it was used, the connection gets them.
+  // A command that runs in the cluster needs no cluster names on this machine, so it never asks for sudo. If the user
+  // ran it with sudo anyway, the connection gets the names as usual.
   const unprivileged = options.unprivileged || (options.inCluster && process.getuid?.() !== 0);
   const order = parseRun(options, process.argv);
   const ports = order.intercepted && !options.inCluster ? parsePortFlags(options.port ?? [], options.to) : [];

@@ -1,3 +1,4 @@
+// Reads the ConfigMaps and Secrets that a pod's variables and volumes refer to.
 import * as v from "valibot";
 import { type Cluster, hasStatus, KubeError } from "../../../shared/kube/cluster.ts";
 import { KubeObject, resource } from "../../../shared/kube/objects.ts";
@@ -5,7 +6,9 @@ import { UserError } from "../../../shared/util/errors.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
 import type { KeyRef, ObjectRef } from "./pod-spec.ts";
 
-/** Why something that the pod has cannot be had here. It is left out, and the user is told. */
+/**
+ * Stands in for a value that the pod has but that we cannot get. The value is left out, and the user is told `reason`.
+ */
 export class Unavailable {
   readonly reason: string;
 
@@ -18,11 +21,11 @@ export type SourceKind = "ConfigMap" | "Secret";
 
 export interface SourceContents {
   data: Map<string, Buffer>;
-  /** A ConfigMap's `binaryData`, which volumes get and variables do not. */
+  /** A ConfigMap's `binaryData`. Kubernetes gives it to volumes, but not to variables. */
   binary: Map<string, Buffer>;
 }
 
-// Not `v.record`, which drops keys such as `constructor`.
+// This avoids `v.record`, which drops keys such as `constructor`.
 const Entries = v.pipe(
   v.nullish(v.unknown(), {}),
   v.transform((data) => Object.entries(data as object)),
@@ -34,7 +37,7 @@ const RESOURCES = {
   Secret: resource("v1", "Secret", "secrets", WithData),
 };
 
-/** The ConfigMaps and Secrets of one namespace. Each is read once, so that variables and files agree. */
+/** Reads the ConfigMaps and Secrets of one namespace. Each is fetched only once, so that variables and files agree. */
 export class ConfigSources {
   readonly #cluster: Cluster;
   readonly #namespace: string;
@@ -47,7 +50,10 @@ export class ConfigSources {
     this.#secrets = secrets;
   }
 
-  /** An optional object that is missing is empty. */
+  /**
+   * Returns all the keys of a ConfigMap or Secret. A missing object counts as empty if it is optional, and otherwise
+   * throws.
+   */
   async contents(kind: SourceKind, { name, optional }: ObjectRef): Promise<SourceContents | Unavailable> {
     if (kind === "Secret" && !this.#secrets) return new Unavailable("--no-secrets was given");
     const reading = this.#read.get(`${kind}/${name}`) ?? this.#fetch(kind, name);
@@ -62,7 +68,7 @@ export class ConfigSources {
     );
   }
 
-  /** Nothing for an optional key that is missing. */
+  /** Returns the value of one key. A missing key gives undefined if it is optional, and otherwise throws. */
   async value(kind: SourceKind, ref: KeyRef, { binary = false } = {}): Promise<Buffer | Unavailable | undefined> {
     const contents = await this.contents(kind, ref);
     if (contents instanceof Unavailable) return contents;

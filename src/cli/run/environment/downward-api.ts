@@ -1,11 +1,10 @@
+// Reproduces Kubernetes' downward API, through which a pod reads its own fields and resource limits.
 import * as v from "valibot";
-import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
+import { type Cluster, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { KubeObject, resource } from "../../../shared/kube/objects.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { Unavailable } from "./config-sources.ts";
 import { containersOf, type DownwardRef, type PodContainer, type PodModel, type ResourceFieldRef } from "./pod-spec.ts";
-
-// The downward API: what a pod is told about itself.
 
 const Node = v.looseObject({
   ...KubeObject.entries,
@@ -32,11 +31,11 @@ export function downwardReader(cluster: Cluster, pod: PodModel, container: PodCo
     containerName,
     divisor,
   }: ResourceFieldRef): Promise<string | Unavailable> {
-    const meant = containerName ? containersOf(pod).find(({ name }) => name === containerName) : container;
-    if (!meant) return new Unavailable(`the pod has no container "${containerName}"`);
+    const target = containerName ? containersOf(pod).find(({ name }) => name === containerName) : container;
+    if (!target) return new Unavailable(`the pod has no container "${containerName}"`);
     const [kind, name = ""] = path.split(/\.(.*)/);
-    const { limits = {}, requests = {} } = meant.resources ?? {};
-    // The API server gives a pod its limit as the request, but not a template.
+    const { limits = {}, requests = {} } = target.resources ?? {};
+    // A missing request defaults to the limit. The API server fills that in for a pod, but not for a template.
     const declared = (kind === "requests" ? requests[name] : undefined) ?? limits[name] ?? "0";
     const unlimited = kind === "limits" && quantityOf(declared) === 0n && LIMITED_BY_NODE.includes(name);
     const amount = unlimited ? (pod.spec.resources?.limits[name] ?? (await nodeSize(name))) : declared;
@@ -55,12 +54,9 @@ async function allocatableOf(
   cluster: Cluster,
   name: string | undefined,
 ): Promise<Record<string, string> | Unavailable> {
-  try {
-    return (name ? await cluster.get(NODES, "", name) : undefined)?.status.allocatable ?? NO_POD;
-  } catch (error) {
-    if (hasStatus(error, 403)) return NO_NODE;
-    throw error;
-  }
+  if (!name) return NO_POD;
+  const reading = cluster.get(NODES, "", name).then((node) => node?.status.allocatable ?? NO_POD);
+  return (await unlessForbidden(reading)) ?? NO_NODE;
 }
 
 function fieldValue({ metadata, spec, status }: PodModel, path: string): string | Unavailable {
@@ -102,7 +98,7 @@ const GO_ESCAPES: Record<string, string> = {
   "\\": "\\",
 };
 
-/** As Go's `strconv.Quote`. */
+/** Quotes text as Go's `strconv.Quote` does, which is how the kubelet writes labels and annotations to a file. */
 function goQuoted(text: string): string {
   const escaped = text.replace(/["\\]|[^\p{L}\p{M}\p{N}\p{P}\p{S} ]/gu, (char) => {
     const point = char.codePointAt(0) ?? 0;
@@ -115,7 +111,7 @@ function goQuoted(text: string): string {
 const QUANTITY = /^\+?(?=\.?\d)(\d*)\.?(\d*)(?:([KMGTPE])i|[eE]([+-]?\d{1,2})|([numkMGTPE]))?$/;
 const POWERS_OF_TEN: Record<string, number> = { n: -9, u: -6, m: -3, k: 3, M: 6, G: 9, T: 12, P: 15, E: 18 };
 
-/** A Kubernetes quantity such as `250m` or `1.5Gi`, times ten to the power of `scale`, rounded up. */
+/** Parses a Kubernetes quantity such as `250m` or `1.5Gi`. Returns it multiplied by 10 ** `scale`, and rounded up. */
 export function quantityOf(text: string, scale = 0): bigint {
   const [matched, whole = "", fraction = "", binary, exponent, decimal = ""] = QUANTITY.exec(text) ?? [];
   if (matched === undefined) throw new UserError(`${JSON.stringify(text)} is not a Kubernetes quantity.`);
@@ -124,6 +120,6 @@ export function quantityOf(text: string, scale = 0): bigint {
   return power >= 0 ? digits * 10n ** BigInt(power) : divideUp(digits, 10n ** BigInt(-power));
 }
 
-export function divideUp(amount: bigint, divisor: bigint): bigint {
+function divideUp(amount: bigint, divisor: bigint): bigint {
   return (amount + divisor - 1n) / divisor;
 }

@@ -1,3 +1,5 @@
+// Reproduces on this machine what the kubelet gives a container: its environment variables (variables.ts) and the files
+// of its volumes (volumes.ts). `run`, `env` and `sandbox get-files` use it.
 import type { Cluster } from "../../../shared/kube/cluster.ts";
 import { withVariable } from "../../../shared/resources/workload/pod-template.ts";
 import { ConfigSources, Unavailable } from "./config-sources.ts";
@@ -8,25 +10,38 @@ import { type ServiceLinkStyle, serviceLinks } from "./service-links.ts";
 import { type VariableLookups, type Variables, variablesOf } from "./variables.ts";
 import { type ContainerFiles, DEFAULT_FILE_MODE, filesOf, replaceEntry, type VolumeLookups } from "./volumes.ts";
 
+export interface EnvironmentChange {
+  /** A variable's name, or a file's absolute path. */
+  name: string;
+  /** The new value. It is undefined if the variable or file is deleted. */
+  source: Pick<EnvVar, "value" | "valueFrom"> | undefined;
+}
+
+/** The changes that a sandbox makes to the pod's variables and files. */
+export interface EnvironmentChanges {
+  variables: EnvironmentChange[];
+  files: EnvironmentChange[];
+}
+
 interface EnvironmentOptions {
-  /** Patterns of variables to take although they belong to the container's machine. */
+  /** Name patterns of the variables to keep even though they are machine variables. See machine-variables.ts. */
   include: string[];
   exclude: string[];
   serviceLinks: ServiceLinkStyle;
   secrets: boolean;
   files: boolean;
   changes?: EnvironmentChanges | undefined;
-  /** Left out: the files have no service account token. */
+  /** Requests a service account token. Without it, the token's file is left out. */
   requestToken?: ((projection: TokenProjection) => Promise<Buffer>) | undefined;
 }
 
-/** What a local process gets of a container. */
+/** The variables and files of a container, as a local process gets them. */
 export interface ContainerEnvironment {
   variables: Variables;
   files: ContainerFiles;
-  /** The names of the variables that stayed with the container's machine. */
+  /** The names of the variables that were left out because they describe the container's machine. */
   machineVariables: string[];
-  /** What else is left out, by the reason. */
+  /** The other variables and files that were left out, grouped by the reason. */
   omitted: Map<string, string[]>;
 }
 
@@ -36,51 +51,38 @@ export async function readEnvironment(
   cluster: Cluster,
   pod: PodModel,
   container: PodContainer,
-  wanted: EnvironmentOptions,
+  options: EnvironmentOptions,
 ): Promise<ContainerEnvironment> {
-  const [isIncluded, isExcluded] = [nameMatcher(wanted.include), nameMatcher(wanted.exclude)];
-  const { changes = { variables: [], files: [] } } = wanted;
+  const [isIncluded, isExcluded] = [nameMatcher(options.include), nameMatcher(options.exclude)];
+  const { changes = { variables: [], files: [] } } = options;
   const omitted = new Map<string, string[]>();
   const lookups: VolumeLookups = {
-    sources: new ConfigSources(cluster, pod.metadata.namespace, wanted),
+    sources: new ConfigSources(cluster, pod.metadata.namespace, options),
     downward: downwardReader(cluster, pod, container),
-    token: wanted.requestToken ?? (async () => NO_TOKEN),
+    token: options.requestToken ?? (async () => NO_TOKEN),
     omit(what, { reason }) {
       if (!isExcluded(what)) omitted.set(reason, [...new Set(omitted.get(reason)).add(what)]);
     },
   };
 
-  const found = await serviceLinks(cluster, pod, wanted.serviceLinks);
+  const found = await serviceLinks(cluster, pod, options.serviceLinks);
   if (found instanceof Unavailable) lookups.omit("the Services' variables", found);
   const links: Variables = found instanceof Unavailable ? new Map() : found;
   const declared = await variablesOf(withChangedVariables(container, changes.variables), links, lookups);
   const all: Variables = new Map([...links, ...declared]);
-  const files: ContainerFiles = wanted.files ? await filesOf(pod, container, all, lookups) : new Map();
-  if (wanted.files) await changeFiles(files, changes.files, lookups);
+  const files: ContainerFiles = options.files ? await filesOf(pod, container, all, lookups) : new Map();
+  if (options.files) await changeFiles(files, changes.files, lookups);
 
   const byName = (some: Variables): [string, Buffer][] => [...some].sort(([a], [b]) => (a < b ? -1 : 1));
-  const linked = wanted.serviceLinks === "none" ? [] : byName(links).filter(([name]) => !declared.has(name));
+  const linked = options.serviceLinks === "none" ? [] : byName(links).filter(([name]) => !declared.has(name));
   const variables: Variables = new Map();
-  const ofMachine: string[] = [];
+  const machineVariables: string[] = [];
   for (const [name, value] of [...byName(declared), ...linked]) {
     if (isExcluded(name) || isDeleted(name, changes.variables)) continue;
     if (isIncluded(name) || !isMachineVariable(name, value)) variables.set(name, value);
-    else ofMachine.push(name);
+    else machineVariables.push(name);
   }
-  return { variables, files, machineVariables: ofMachine, omitted };
-}
-
-export interface EnvironmentChange {
-  /** A variable's name, or a file's absolute path. */
-  name: string;
-  /** Left out: it is deleted. */
-  source: Pick<EnvVar, "value" | "valueFrom"> | undefined;
-}
-
-/** What a sandbox wants different from the pod. */
-export interface EnvironmentChanges {
-  variables: EnvironmentChange[];
-  files: EnvironmentChange[];
+  return { variables, files, machineVariables, omitted };
 }
 
 export function withChangedVariables(container: PodContainer, changes: EnvironmentChange[]): PodContainer {
@@ -89,13 +91,13 @@ export function withChangedVariables(container: PodContainer, changes: Environme
   return { ...container, env };
 }
 
-/** Whether the last change to this variable deletes it, which also goes for one from `envFrom`. */
-export function isDeleted(name: string, changes: EnvironmentChange[]): boolean {
+/** Whether the last change to this variable deletes it. That also removes a variable that comes from `envFrom`. */
+function isDeleted(name: string, changes: EnvironmentChange[]): boolean {
   const last = changes.findLast((change) => change.name === name);
   return last !== undefined && !last.source;
 }
 
-export async function changeFiles(
+async function changeFiles(
   files: ContainerFiles,
   changes: EnvironmentChange[],
   { sources, omit }: VariableLookups,
@@ -108,7 +110,7 @@ export async function changeFiles(
       : source && Buffer.from(source.value ?? "");
     if (data instanceof Unavailable) omit(path, data);
     if (data instanceof Buffer) replaceEntry(files, path, { data, mode: DEFAULT_FILE_MODE });
-    // An optional key that is missing leaves the pod's own file.
+    // If the change refers to an optional key that is missing, the pod's own file stays.
     else if (data || !source) replaceEntry(files, path, undefined);
   }
 }

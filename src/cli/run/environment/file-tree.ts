@@ -1,3 +1,4 @@
+// Writes a container's files into a folder on this machine.
 import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { UserError } from "../../../shared/util/errors.ts";
@@ -5,18 +6,19 @@ import { writeFailure } from "../../../shared/util/files/text-file.ts";
 import type { Variables } from "./variables.ts";
 import { type ContainerFiles, isWithin } from "./volumes.ts";
 
-/** Tells a process the folder that stands for the container's `/`. */
+/** The variable that tells a process which local folder stands for the container's `/`. */
 export const FILES_VARIABLE = "DEVTUNNEL_FILES";
 
-/** Marks a folder as ours to replace, and keeps its secrets out of Git. */
+/** This file marks a folder as one that devtunnel may replace, and keeps the secrets in it out of Git. */
 const MARKER = {
   name: ".gitignore",
   text: "# Written by devtunnel (version 1), which replaces this whole folder.\n*\n",
 };
 
 /**
- * Makes `root` hold these files and no others, for this user alone. It must be new, empty, or from an earlier call.
- * Nothing lands outside it: no path has a `..`, and no link is made or kept.
+ * Replaces the contents of `root` with these files, readable only by this user. The folder must be new, empty, or
+ * written by an earlier call. Nothing can be written outside it: paths with `..` are refused, and no symbolic link is
+ * created or kept.
  */
 export function writeFileTree(root: string, files: ContainerFiles): void {
   const entries = [...files].map(([path, file]) => ({ target: localPath(root, path), file }));
@@ -36,6 +38,7 @@ function ownersMode(mode: number): number {
   return (mode & 0o700) | 0o400;
 }
 
+/** Maps a path in the container to its path under `root`. Throws for a name that is unsafe on this platform. */
 export function localPath(root: string, path: string, platform = process.platform): string {
   const parts = path.split("/").filter(Boolean);
   const unsafe = platform === "win32" ? /[\0\\:]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i : /\0|^\.\.$/;
@@ -45,7 +48,7 @@ export function localPath(root: string, path: string, platform = process.platfor
   return resolve(root, ...parts);
 }
 
-/** The variables whose whole value is the path of one of the files, or of a folder in a mount. */
+/** Returns the names of the variables whose whole value is the path of a copied file, or of a folder inside a mount. */
 export function pathVariables(variables: Variables, files: ContainerFiles): string[] {
   const paths = [...files.keys()];
   const isCopied = (path: string): boolean =>
@@ -57,8 +60,8 @@ export function pathVariables(variables: Variables, files: ContainerFiles): stri
 
 function emptyFolder(root: string): void {
   mkdirSync(root, { recursive: true, mode: 0o700 });
-  const mark = join(root, MARKER.name);
-  if (readdirSync(root).length > 0 && !(existsSync(mark) && readFileSync(mark, "utf8") === MARKER.text)) {
+  const marker = join(root, MARKER.name);
+  if (readdirSync(root).length > 0 && !(existsSync(marker) && readFileSync(marker, "utf8") === MARKER.text)) {
     throw new UserError(`${root} holds files that devtunnel did not write.`, { hint: "Name a new or empty folder." });
   }
   chmodSync(root, 0o700);

@@ -1,34 +1,34 @@
+// Writes variables as a script, as data, or as a process's environment. A format either preserves a value exactly, or
+// fails with an error that names the variable.
 import { isUtf8 } from "node:buffer";
 import { UserError } from "../../../shared/util/errors.ts";
 import { wildcardMatcher } from "../../../shared/util/text.ts";
 import { SHELL_RESERVED } from "./machine-variables.ts";
 import type { Variables } from "./variables.ts";
 
-// Each way to hand variables on carries a value exactly, or refuses it by name.
-
 export type ScriptFormat = "shell" | "dotenv" | "powershell";
 
-/** Why a variable cannot be carried, if it cannot. */
+/** Returns the reason why a format cannot represent this variable, or undefined if it can. */
 type VariableCheck = (name: string, value: Buffer) => string | undefined;
 
-const isShellsOwn = wildcardMatcher(SHELL_RESERVED);
+const isShellReserved = wildcardMatcher(SHELL_RESERVED);
 const notText: VariableCheck = (_, value) => (isUtf8(value) ? undefined : "not UTF-8");
 const holdsZero: VariableCheck = (_, value) => (value.includes(0) ? "holds a zero byte" : undefined);
 const nameUnlike = (pattern: RegExp): VariableCheck => {
   return (name) => (pattern.test(name) ? undefined : "not a valid name there");
 };
 
-const FORMATS: Record<ScriptFormat, { objections: VariableCheck[]; line(name: string, value: Buffer): string }> = {
+const FORMATS: Record<ScriptFormat, { checks: VariableCheck[]; line(name: string, value: Buffer): string }> = {
   shell: {
-    objections: [
+    checks: [
       nameUnlike(/^[A-Za-z_]\w*$/),
-      (name) => (isShellsOwn(name) ? "the shell sets it itself" : undefined),
+      (name) => (isShellReserved(name) ? "the shell sets it itself" : undefined),
       holdsZero,
     ],
     line: (name, value) => `export ${name}=${shellValue(value)}`,
   },
   dotenv: {
-    objections: [
+    checks: [
       nameUnlike(/^(?!__proto__$)[\w.-]+$/),
       notText,
       holdsZero,
@@ -37,14 +37,14 @@ const FORMATS: Record<ScriptFormat, { objections: VariableCheck[]; line(name: st
     line: (name, value) => `${name}=${dotenvValue(value.toString())}`,
   },
   powershell: {
-    objections: [nameUnlike(/^[\w.-]+$/), notText, holdsZero],
+    checks: [nameUnlike(/^[\w.-]+$/), notText, holdsZero],
     line: (name, value) => `\${env:${name}} = ${powerShellValue(value.toString())}`,
   },
 };
 
 export function asScript(variables: Variables, format: ScriptFormat): string {
-  const { objections, line } = FORMATS[format];
-  requireRepresentable(variables, objections, `The ${format} format`, ", or choose another --format");
+  const { checks, line } = FORMATS[format];
+  requireRepresentable(variables, checks, `The ${format} format`, ", or choose another --format");
   return [...variables].map(([name, value]) => `${line(name, value)}\n`).join("");
 }
 
@@ -53,10 +53,10 @@ export function asData(variables: Variables): Record<string, string> {
   return Object.fromEntries([...variables].map(([name, value]) => [name, value.toString()]));
 }
 
-/** Linux starts no program that has a longer `NAME=value`. */
+/** Linux refuses to start a program if one `NAME=value` entry is longer than this. */
 const MAX_ENTRY_BYTES = 128 << 10;
 
-/** For a process that Node starts. */
+/** Returns the variables in the form that `spawn` takes. */
 export function asProcessEnvironment(variables: Variables): Record<string, string> {
   const tooLong: VariableCheck = (name, value) =>
     process.platform === "linux" && name.length + value.length + 2 > MAX_ENTRY_BYTES ? "over 128 KiB" : undefined;
@@ -71,21 +71,21 @@ export function asProcessEnvironment(variables: Variables): Record<string, strin
 
 function requireRepresentable(
   variables: Variables,
-  objections: VariableCheck[],
-  carrier: string,
-  otherwise: string,
+  checks: VariableCheck[],
+  formatName: string,
+  alternative: string,
 ): void {
   const refused = [...variables].flatMap(([name, value]) => {
-    const why = objections.map((objection) => objection(name, value)).find(Boolean);
+    const why = checks.map((check) => check(name, value)).find(Boolean);
     return why ? [`${name} (${why})`] : [];
   });
   if (refused.length === 0) return;
-  throw new UserError(`${carrier} cannot carry ${refused.join(", ")}.`, {
-    hint: `Leave ${refused.length === 1 ? "it" : "each"} out with --exclude NAME${otherwise}.`,
+  throw new UserError(`${formatName} cannot carry ${refused.join(", ")}.`, {
+    hint: `Leave ${refused.length === 1 ? "it" : "each"} out with --exclude NAME${alternative}.`,
   });
 }
 
-/** POSIX. What a terminal would act on is written as `printf` escapes, so the script is safe to look at. */
+/** Quotes a value for a POSIX shell. Control characters become `printf` escapes, so the script is safe to print. */
 function shellValue(value: Buffer): string {
   const encoding = isUtf8(value) ? "utf8" : "latin1";
   const unprintable = encoding === "utf8" ? /(?:(?![\t\n])[\p{Cc}\p{Bidi_Control}])+/gu : /[^\t\n -~]+/g;
@@ -95,7 +95,10 @@ function shellValue(value: Buffer): string {
   return `'${text.replace(unprintable, (run) => `'"$(printf '${octal(run)}')"'`)}'`;
 }
 
-/** The dialect of the `dotenv` package. Its only escapes are `\n` and `\r` in double quotes, and it drops a bare CR. */
+/**
+ * Quotes a value for the `dotenv` package, or returns undefined if no quoting preserves it. That package's only escapes
+ * are `\n` and `\r` inside double quotes, and it drops a bare carriage return.
+ */
 function dotenvValue(text: string): string | undefined {
   if (/^[\w./:@,+=%-]*$/.test(text)) return text;
   // A backslash before the closing quote may be read as an escape.
@@ -105,7 +108,7 @@ function dotenvValue(text: string): string | undefined {
   return quote && quote + text.replaceAll("\r", "\\r") + quote;
 }
 
-/** One line of ASCII, since PowerShell reads a pipe line by line, in the console's code page. */
+/** Quotes a value as one line of ASCII, because PowerShell reads a pipe line by line, in the console's code page. */
 function powerShellValue(text: string): string {
   const escaped = text.replace(/["$`]/g, "`$&").replace(/[^ -~]/g, (char) => `$([char]${char.charCodeAt(0)})`);
   return `"${escaped}"`;

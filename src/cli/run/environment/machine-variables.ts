@@ -1,9 +1,9 @@
+// Machine variables are those that describe the container's machine, or that make a process load or run something. They
+// are not copied by default, because someone who may edit a ConfigMap should not be able to run code on a teammate's
+// laptop that way. No such list can be complete.
 import { wildcardMatcher } from "../../../shared/util/text.ts";
 
-// Variables that describe the container's machine, or make a process load or run something. Whoever may edit a
-// ConfigMap should not thereby run code on a teammate's laptop. No list of these is ever complete.
-
-/** A shell computes these itself, refuses to set them, or evaluates what is assigned to them. */
+/** The variables that a shell computes itself, refuses to set, or evaluates as code when they are assigned. */
 export const SHELL_RESERVED: string[] = words(`
   _ UID EUID PPID GROUPS RANDOM SRANDOM SECONDS LINENO OPTIND HISTCMD MAILCHECK FUNCNAME DIRSTACK PIPESTATUS SHLVL
   EPOCHSECONDS EPOCHREALTIME SHELLOPTS BASHOPTS BASHPID BASH_ARG* BASH_SUBSHELL BASH_COMMAND BASH_VERSINFO BASH_LINENO
@@ -11,17 +11,17 @@ export const SHELL_RESERVED: string[] = words(`
 
 const MACHINE_VARIABLES = [
   ...SHELL_RESERVED,
-  // Who and where the process is.
+  // The process's user, folders and terminal.
   ...words(`
     PATH HOME HOSTNAME USER LOGNAME SHELL PWD OLDPWD TERM TERMINFO* TMPDIR TMP TEMP DISPLAY XDG_* SSH_AUTH_SOCK
     PATHEXT COMSPEC SYSTEMROOT WINDIR USERPROFILE APPDATA LOCALAPPDATA PSModulePath`),
-  // How it reaches the network, and whom it trusts. KUBERNETES_SERVICE_HOST makes a client think that it is in a pod.
+  // Network access and trusted certificates. KUBERNETES_SERVICE_HOST makes a client think that it runs in a pod.
   ...words(`
     HTTP_PROXY HTTPS_PROXY ALL_PROXY NO_PROXY http_proxy https_proxy all_proxy no_proxy HOSTALIASES SSLKEYLOGFILE
     SSL_CERT_FILE SSL_CERT_DIR CURL_CA_BUNDLE CURL_HOME REQUESTS_CA_BUNDLE NODE_EXTRA_CA_CERTS DOCKER_HOST DOCKER_CONFIG
     KUBECONFIG KUBERNETES_SERVICE_HOST KUBERNETES_SERVICE_PORT* KUBERNETES_PORT KUBERNETES_PORT_* DEVTUNNEL_*
     AWS_CONFIG_FILE AWS_WEB_IDENTITY_TOKEN_FILE AWS_CONTAINER_* AZURE_FEDERATED_TOKEN_FILE`),
-  // The loader. Not all of LD_*, which is also LaunchDarkly's prefix.
+  // The dynamic loader. LD_* is not listed as a whole, because LaunchDarkly uses that prefix too.
   ...words(`
     LD_PRELOAD LD_LIBRARY_PATH LD_AUDIT LD_DEBUG_OUTPUT LD_PROFILE* LD_ORIGIN_PATH DYLD_* GCONV_PATH GLIBC_TUNABLES
     LOCPATH NLSPATH OPENSSL_CONF OPENSSL_ENGINES OPENSSL_MODULES`),
@@ -46,7 +46,7 @@ function words(text: string): string[] {
   return text.trim().split(/\s+/);
 }
 
-/** Windows ignores the case of a variable's name. */
+/** Makes a matcher for variable names from wildcard patterns. On Windows it ignores case, as Windows does. */
 export function nameMatcher(patterns: string[]): (name: string) => boolean {
   return wildcardMatcher(patterns, { ignoreCase: process.platform === "win32" });
 }
@@ -54,6 +54,6 @@ export function nameMatcher(patterns: string[]): (name: string) => boolean {
 const isListed = nameMatcher(MACHINE_VARIABLES);
 
 export function isMachineVariable(name: string, value: Buffer): boolean {
-  // `sh` runs the file that ENV names, but most workloads that set it mean something like "staging".
+  // `sh` runs the file that ENV names, but most workloads set it to a word such as "staging", which is kept.
   return isListed(name) || (name === "ENV" && !/^[\w-]*$/.test(value.toString()));
 }

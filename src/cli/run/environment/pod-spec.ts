@@ -1,6 +1,6 @@
+// Schemas for the parts of a pod that determine its variables and files. They keep unknown fields, so that a copy of a
+// parsed pod loses nothing.
 import * as v from "valibot";
-
-// The parts of a pod that decide its variables and files. The schemas are loose, so a copy of a pod loses nothing.
 
 const list = <S extends v.GenericSchema>(item: S) => v.nullish(v.array(item), () => []);
 const Strings = v.nullish(v.record(v.string(), v.string()), () => ({}));
@@ -96,7 +96,9 @@ export type PodVolume = v.InferOutput<typeof PodVolume>;
 
 const Addresses = list(v.object({ ip: v.string() }));
 
-/** A pod, or a workload's template, which lacks what only a running pod has. */
+/**
+ * A pod, or a workload's pod template. A template lacks the fields that only a running pod has, such as its IP address.
+ */
 export const PodModel = v.object({
   metadata: v.object({
     name: v.string(),

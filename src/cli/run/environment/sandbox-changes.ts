@@ -1,3 +1,4 @@
+// Finds the workload, and the changes to its environment, when a command is given `--sandbox`.
 import { posix } from "node:path";
 import type { Cluster } from "../../../shared/kube/cluster.ts";
 import { DEPLOYMENTS, type Workload } from "../../../shared/kube/objects.ts";
@@ -11,15 +12,17 @@ import {
   type SandboxWorkload,
   workloadsOf,
 } from "../../../shared/protocol/sandbox/spec.ts";
-import { getExisting } from "../../../shared/resources/workload/workloads.ts";
+import { getExisting, WORKLOAD_KINDS } from "../../../shared/resources/workload/workloads.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
-import { WORKLOAD_KINDS } from "../../sandbox/originals.ts";
 import { type ChangeContext, envSourceOf } from "../../sandbox/variables.ts";
 import type { EnvironmentChanges } from "./environment.ts";
 import { type SourceWorkload, sourceFromWorkload } from "./source-workload.ts";
 
-/** One of a sandbox's workloads: the one named, else its only local one, else its only one. */
+/**
+ * Returns the sandbox's workload named `wanted`. Without a name, it is the only `local` workload, or else the only
+ * workload.
+ */
 export function chooseSandboxWorkload({ name, spec }: StoredSandbox, wanted: string | undefined): SandboxWorkload {
   const all = workloadsOf(spec);
   const local = all.filter(({ type }) => type === "local");
@@ -34,7 +37,10 @@ export function chooseSandboxWorkload({ name, spec }: StoredSandbox, wanted: str
   });
 }
 
-/** A fork's own pod has the sandbox's changes already. The others stand for the original's. */
+/**
+ * Returns the workload to read the environment from. For a fork that is the fork itself, whose pod already has the
+ * sandbox's changes. For the other types it is the original.
+ */
 export async function sandboxSourceWorkload(
   cluster: Cluster,
   sandbox: StoredSandbox,
@@ -55,7 +61,10 @@ export function localSpecOf(
   return type === "local" ? spec.local[index] : undefined;
 }
 
-/** What the sandbox changes for one container of a local workload. A change that names no container is for the main one. */
+/**
+ * Returns the sandbox's changes to one container of a `local` workload. A change that names no container applies to the
+ * main one.
+ */
 export async function sandboxChangesFor(
   cluster: Cluster,
   sandbox: StoredSandbox,

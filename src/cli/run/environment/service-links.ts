@@ -1,12 +1,13 @@
+// Reproduces the variables that the kubelet sets for each Service, such as PRODUCTS_SERVICE_HOST.
 import { type Cluster, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { isHeadless, SERVICES, type Service, type ServicePort } from "../../../shared/kube/objects.ts";
 import { hostAndPort } from "../../../shared/net/host-and-port.ts";
 import { Unavailable } from "./config-sources.ts";
 import type { PodModel } from "./pod-spec.ts";
 
-// The variables that the kubelet makes for each Service, such as PRODUCTS_SERVICE_HOST.
-
-/** A laptop reaches a Service by its name, and not at the address that a pod is given. */
+/**
+ * What the variables hold as a Service's host. A pod gets cluster IP addresses, but a laptop reaches Services by name.
+ */
 export type ServiceLinkStyle = "names" | "addresses" | "none";
 
 interface LinkedService {
@@ -15,7 +16,9 @@ interface LinkedService {
   ports: ServicePort[];
 }
 
-/** For a user who may not read the real one. */
+/**
+ * The `kubernetes` Service as it usually is. It is used when the real one is not needed, or the user may not read it.
+ */
 const API_SERVER: LinkedService = {
   name: "kubernetes",
   host: "kubernetes.default.svc",

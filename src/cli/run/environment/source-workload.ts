@@ -1,3 +1,4 @@
+// Finds the workload, pod and container whose environment a command copies.
 import * as v from "valibot";
 import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
 import { matchesSelector } from "../../../shared/kube/labels.ts";
@@ -27,13 +28,16 @@ import { suggest } from "../../../shared/util/suggest.ts";
 import { quoted } from "../../../shared/util/text.ts";
 import { containersOf, type PodContainer, PodModel } from "./pod-spec.ts";
 
-/** The workload whose environment is wanted. */
+/** The workload whose environment is copied. */
 export interface SourceWorkload {
-  /** Such as `deployment/products`. */
+  /** The name as kubectl writes it, such as `deployment/products`. */
   name: string;
-  /** One of its pods, which also has what admission added. Without any, its template. */
+  /**
+   * One of the workload's pods, since that includes what admission webhooks added. If it has none, this is its
+   * template.
+   */
   pod: PodModel;
-  /** What a new pod of it is made from. */
+  /** The spec from which `run --in-cluster` makes a copy of the pod. */
   blueprint: Pick<Workload["spec"], "template">;
 }
 
@@ -44,12 +48,16 @@ const WORKLOAD_TYPES = [
   { pattern: /^(rs|replicasets?)$/, resource: REPLICA_SETS },
 ];
 
-/** The Service as its owners declared it, also while it is diverted. */
+/** Returns the Service's own selector and ports, even while it is diverted. */
 export async function declaredService(cluster: Cluster, namespace: string, name: string): Promise<ServiceRouting> {
   const service = await getExisting(cluster, SERVICES, namespace, name);
   return declaredSpec(service, readUndoRecord(service));
 }
 
+/**
+ * Finds the workload that a Service selects. It prefers workloads that are not scaled to zero, and among several takes
+ * the one named like the Service. If it finds no workload, it uses one of the selected pods.
+ */
 export async function sourceBehindService(
   cluster: Cluster,
   namespace: string,
@@ -75,11 +83,11 @@ export async function sourceBehindService(
   }
   const pod = bestPod(itemsOrNone(pods));
   if (pod) return ofPod(pod);
-  const refusal = [pods, workloads].find((each) => each instanceof Error);
-  throw refusal ?? new UserError(`The Service "${service}" selects no workload and no pod.`, { hint });
+  const forbidden = [pods, workloads].find((each) => each instanceof Error);
+  throw forbidden ?? new UserError(`The Service "${service}" selects no workload and no pod.`, { hint });
 }
 
-/** `reference` is `TYPE/NAME`, as kubectl takes it. */
+/** Finds the workload for a `TYPE/NAME` reference, written as for kubectl. */
 export async function sourceByReference(
   cluster: Cluster,
   namespace: string,
@@ -102,7 +110,10 @@ export async function sourceFromWorkload(cluster: Cluster, found: FoundWorkload)
   return ofWorkload(found, itemsOrNone(await orForbiddenError(cluster.list(PODS, scope))));
 }
 
-/** Without a name: kubectl's default container, else the one that `ports` lead to, else the first. */
+/**
+ * Returns the container called `name`. Without a name, it is kubectl's default container, or else the one that `ports`
+ * lead to, or else the first.
+ */
 export function chooseContainer(
   pod: PodModel,
   name: string | undefined,
@@ -131,7 +142,8 @@ function ofWorkload(found: FoundWorkload, pods: Pod[]): SourceWorkload {
     metadata: { ...spec.template.metadata, name, namespace },
     spec: spec.template.spec,
   });
-  // Selectors may overlap, as a canary's does with its stable twin's. A Deployment's pods belong to `NAME-HASH`.
+  // Selectors may overlap, as those of a canary and a stable Deployment do, so check the owner too. A Deployment's pods
+  // are owned by a ReplicaSet named `NAME-HASH`.
   const isOwn = ({ metadata: { labels, ownerReferences } }: Pod): boolean =>
     matchesSelector(spec.selector, labels) &&
     ownerReferences.some((owner) => owner.name === name || owner.name.replace(/-[^-]*$/, "") === name);
@@ -141,7 +153,7 @@ function ofWorkload(found: FoundWorkload, pods: Pod[]): SourceWorkload {
 
 function ofPod(pod: Pod): SourceWorkload {
   const { name, labels, annotations } = pod.metadata;
-  // These are given to one pod, and refused in the making of another.
+  // Kubernetes sets these fields on an existing pod, and they must not be carried over to a new one.
   const spec = {
     ...pod.spec,
     nodeName: undefined,
@@ -153,19 +165,23 @@ function ofPod(pod: Pod): SourceWorkload {
   return { name: `pod/${name}`, pod: v.parse(PodModel, pod), blueprint };
 }
 
-/** The newest that is ready, or else the newest: during a rollout it is the likeliest to match the template. */
+/**
+ * Returns the newest ready pod, or else the newest pod. During a rollout, that is the most likely to match the
+ * template.
+ */
 function bestPod(pods: Pod[]): Pod | undefined {
-  const born = ({ metadata }: Pod): string => metadata.creationTimestamp ?? "";
+  const createdAt = ({ metadata }: Pod): string => metadata.creationTimestamp ?? "";
   const live = pods
     .filter((pod) => !pod.metadata.deletionTimestamp && !hasPodEnded(pod))
-    .sort((a, b) => born(b).localeCompare(born(a)));
+    .sort((a, b) => createdAt(b).localeCompare(createdAt(a)));
   return live.find(isPodReady) ?? live[0];
 }
 
+/** Unlike `unlessForbidden`, this keeps the 403 error, so that it can be thrown if nothing else is found. */
 function orForbiddenError<T>(read: Promise<T[]>): Promise<T[] | Error> {
   return read.catch((error: Error) => (hasStatus(error, 403) ? error : Promise.reject(error)));
 }
 
-function itemsOrNone<T>(answer: T[] | Error): T[] {
-  return answer instanceof Error ? [] : answer;
+function itemsOrNone<T>(result: T[] | Error): T[] {
+  return result instanceof Error ? [] : result;
 }

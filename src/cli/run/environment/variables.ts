@@ -1,20 +1,22 @@
+// Computes a container's environment variables as the kubelet does.
 import { type ConfigSources, type SourceContents, Unavailable } from "./config-sources.ts";
 import type { ReadDownward } from "./downward-api.ts";
 import type { EnvVar, PodContainer } from "./pod-spec.ts";
 
-/** A value is bytes, since a Secret's need not be text. */
+/** Variables by name. The values are bytes, because a Secret's value need not be text. */
 export type Variables = Map<string, Buffer>;
 
 export interface VariableLookups {
   sources: ConfigSources;
   downward: ReadDownward;
-  /** Told of each variable or file that is left out. */
+  /** Called for each variable or file that has to be left out. */
   omit(what: string, why: Unavailable): void;
 }
 
 /**
- * The variables that a container declares, in the kubelet's order: each `envFrom`, then each `env`, and the later wins.
- * Only a literal value is expanded, from the variables before it and then from `links`.
+ * Returns the variables that a container declares. As in the kubelet, `envFrom` comes before `env`, and a later entry
+ * wins. `$(NAME)` is expanded only in literal values, from the earlier variables and then from the Service variables in
+ * `links`.
  */
 export async function variablesOf(
   container: PodContainer,
@@ -28,14 +30,14 @@ export async function variablesOf(
   const variables: Variables = new Map(imported.flat());
   const missing = new Map<string, Unavailable>();
   for (const [index, { name, value: literal }] of container.env.entries()) {
-    let gap: Unavailable | undefined;
+    let unavailable: Unavailable | undefined;
     const lookUp = (other: string): Buffer | undefined => {
-      gap ??= missing.get(other);
+      unavailable ??= missing.get(other);
       return variables.get(other) ?? links.get(other);
     };
     const expanded = literal ? expandReferences(literal, lookUp) : referenced[index];
-    // A value that is built from one we lack would be wrong, so it is left out too.
-    const value = gap ?? expanded;
+    // A value that refers to an unavailable variable would be wrong, so it is left out too.
+    const value = unavailable ?? expanded;
     if (value instanceof Unavailable) {
       missing.set(name, value);
       variables.delete(name);
@@ -61,7 +63,10 @@ async function importedBy(
   return [];
 }
 
-/** Nothing where an optional reference finds nothing: an earlier value then stays. */
+/**
+ * Resolves an entry's `valueFrom`. Returns undefined if an optional reference is missing, so that an earlier value
+ * stays.
+ */
 async function referencedBy(
   { value, valueFrom }: EnvVar,
   { sources, downward }: VariableLookups,
@@ -73,7 +78,9 @@ async function referencedBy(
   return new Unavailable(`${Object.keys(valueFrom).join(", ")} is not supported`);
 }
 
-/** Replaces `$(NAME)` and `$$` as the kubelet does: in one pass, and leaving a name that `lookUp` lacks as written. */
+/**
+ * Replaces `$(NAME)` and `$$` as the kubelet does: in one pass, and leaving a reference to an unknown name as it is.
+ */
 export function expandReferences(text: string, lookUp: (name: string) => Buffer | undefined): Buffer {
   // A value may be any bytes, and latin1 maps each byte to one character and back.
   const expanded = Buffer.from(text)
@@ -84,7 +91,7 @@ export function expandReferences(text: string, lookUp: (name: string) => Buffer 
   return Buffer.from(expanded, "latin1");
 }
 
-/** Text that the kubelet's expansion turns back into `text`. */
+/** Escapes text so that the kubelet's `$(NAME)` expansion leaves it unchanged. */
 export function escapeReferences(text: string): string {
   return text.split("$").join("$$");
 }

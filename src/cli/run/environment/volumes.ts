@@ -1,3 +1,4 @@
+// Computes the files that a container's volumes hold, as the kubelet does.
 import { posix } from "node:path";
 import * as v from "valibot";
 import type { KubeClient } from "../../../shared/kube/client/client.ts";
@@ -21,19 +22,19 @@ export interface PodFile {
   mode: number;
 }
 
-/** By absolute path in the container. A folder is listed only where it may be empty. */
+/** Files by their absolute path in the container. Only mount points are listed as folders, since they may be empty. */
 export type ContainerFiles = Map<string, PodFile | "folder">;
 
 export interface VolumeLookups extends VariableLookups {
   token(projection: TokenProjection): Promise<Buffer | Unavailable>;
 }
 
-/** A volume's files, by their path in it. */
+/** A volume's files, each with its path inside the volume. */
 type Payload = [path: string, file: PodFile | Unavailable][];
 
 export const DEFAULT_FILE_MODE = 0o644;
 
-/** The files that a container's mounts give it. `variables` are for `subPathExpr`. */
+/** Returns the files of all the container's mounts. `variables` are needed to expand `subPathExpr`. */
 export async function filesOf(
   { spec }: PodModel,
   container: PodContainer,
@@ -46,14 +47,15 @@ export async function filesOf(
     return { at: posix.resolve("/", mount.mountPath), subPath: subPathOf(mount, variables), payload };
   });
   const files: ContainerFiles = new Map();
-  // A mount hides what the mounts above it have at its place.
+  // Mount the shorter paths first, because a nested mount hides what the outer one has at that path.
   for (const { at, subPath, payload } of (await Promise.all(mounts)).sort((a, b) => a.at.length - b.at.length)) {
     replaceEntry(files, at, "folder");
     if (payload instanceof Unavailable) lookups.omit(at, payload);
     else if (subPath instanceof Unavailable) lookups.omit(at, subPath);
     else {
       for (const [path, file] of payload) {
-        // Without a path, it stands for files whose names we do not know.
+        // An unavailable entry with an empty path stands for files whose names we do not know. Report it at the mount
+        // point.
         const inVolume = path === "" && file instanceof Unavailable ? subPath : absoluteInVolume(path);
         if (!isWithin(inVolume, subPath)) continue;
         const target = posix.join(at, posix.relative(subPath, inVolume));
@@ -65,13 +67,13 @@ export async function filesOf(
   return files;
 }
 
-/** Puts an entry at `path`, in place of all that is there. Without an entry it only removes. */
+/** Removes everything at and below `path`, and then puts `entry` there if one is given. */
 export function replaceEntry(files: ContainerFiles, path: string, entry: PodFile | "folder" | undefined): void {
   for (const other of files.keys()) if (isWithin(other, path)) files.delete(other);
   if (entry) files.set(path, entry);
 }
 
-/** Both paths are absolute and normal. */
+/** Whether `path` is `folder` or lies inside it. Both must be absolute and normalised. */
 export function isWithin(path: string, folder: string): boolean {
   return path === folder || path.startsWith(folder === "/" ? folder : `${folder}/`);
 }
@@ -133,7 +135,7 @@ function entry(path: string, data: Buffer | Unavailable, mode: number): Payload[
 
 const TokenRequest = v.object({ status: v.object({ token: v.string() }) });
 
-/** A new token of the pod's service account, as the kubelet asks for one: it also ends when the pod does. */
+/** Requests a token for the pod's service account. Like the kubelet's, it is bound to the pod and expires with it. */
 export async function requestAccountToken(
   client: KubeClient,
   { metadata: { name, namespace, uid }, spec }: PodModel,
@@ -144,13 +146,13 @@ export async function requestAccountToken(
     kind: "TokenRequest",
     spec: {
       audiences: audience ? [audience] : [],
-      // The API server takes the kubelet's 3607 seconds as a request for a year.
+      // The API server treats the kubelet's default of exactly 3607 seconds as a request for a token that lasts a year.
       expirationSeconds: expirationSeconds === 3607 ? 3600 : expirationSeconds,
       boundObjectRef: uid ? { apiVersion: "v1", kind: "Pod", name, uid } : undefined,
     },
   };
   const access = { ...accessTo("create", SERVICE_ACCOUNTS, namespace), resource: "serviceaccounts/token" };
-  const answer = await client.request(
+  const response = await client.request(
     "POST",
     `${resourcePath(SERVICE_ACCOUNTS, namespace, spec.serviceAccountName)}/token`,
     {
@@ -158,5 +160,5 @@ export async function requestAccountToken(
       access,
     },
   );
-  return Buffer.from(v.parse(TokenRequest, answer).status.token);
+  return Buffer.from(v.parse(TokenRequest, response).status.token);
 }

@@ -1,3 +1,4 @@
+// Lists the local files that `run --sync` uploads, and compares two such listings.
 import { existsSync, lstatSync, readFileSync } from "node:fs";
 import { readdir } from "node:fs/promises";
 import { dirname, join, relative, sep } from "node:path";
@@ -6,11 +7,11 @@ import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 
 export interface ListingEntry {
   type: "file" | "directory" | "symlink";
-  /** Differs whenever the entry may have changed. */
+  /** A stamp that changes whenever the entry may have changed. */
   version: string;
 }
 
-/** By path below the folder, with `/` between its parts. A folder comes before what is in it. */
+/** Entries by their `/`-separated path relative to the folder. A folder is listed before its contents. */
 export type FolderListing = Map<string, ListingEntry>;
 
 interface Limits {
@@ -23,11 +24,11 @@ export const SYNC_LIMITS: Limits = { entries: 20_000, fileBytes: 100 << 20, tota
 
 export interface LocalFolder {
   root: string;
-  /** Paths below it to pass over. */
+  /** Relative paths to leave out of the listing. */
   skipped: string[];
 }
 
-/** What is to be uploaded: all but `.git` and what Git ignores. Links are listed as links, and never followed. */
+/** Lists everything except `.git` and what Git ignores. Symbolic links are listed as links, and never followed. */
 export async function listFolder({ root, skipped }: LocalFolder, limits = SYNC_LIMITS): Promise<FolderListing> {
   const listing: FolderListing = new Map();
   let bytes = 0;
@@ -71,7 +72,7 @@ export function isGone(error: unknown): boolean {
 }
 
 export interface FolderChanges {
-  /** Each with all that is in it. They go before anything is sent. */
+  /** The paths to remove, each with all its contents. They are removed before anything is sent. */
   removed: string[];
   sent: [path: string, entry: ListingEntry][];
 }
@@ -86,21 +87,26 @@ export function changesBetween(before: FolderListing, after: FolderListing): Fol
 }
 
 interface Layer {
-  /** The folder that its patterns start from. */
+  /** The folder that the ignore file's patterns are relative to. */
   base: string;
   patterns: Ignore;
 }
 
-/** The ignore files that bear on one folder, as Git reads them: the nearest that speaks of a path decides. */
-export class IgnoreRules {
-  /** The nearest first. */
+/**
+ * The ignore files that apply in one folder. As in Git, the nearest file with a pattern that matches a path decides.
+ */
+class IgnoreRules {
+  /** One layer for each ignore file, the nearest first. */
   readonly #layers: Layer[];
 
   private constructor(layers: Layer[]) {
     this.#layers = layers;
   }
 
-  /** For the folder that the user named. If its repository ignores it, as it may `dist`, only its own rules count. */
+  /**
+   * Returns the rules for the folder that the user named. If its repository ignores the folder itself, as is common for
+   * `dist`, only the ignore files inside the folder apply.
+   */
   static at(root: string): IgnoreRules {
     const chain = [root];
     for (let top = root; !existsSync(join(top, ".git")); top = dirname(top)) {
@@ -124,9 +130,10 @@ export class IgnoreRules {
     return false;
   }
 
-  /** The rules for what is in `folder`, which these rules do not ignore. */
+  /** Returns the rules for the contents of `folder`, which must not itself be ignored. */
   inside(folder: string): IgnoreRules {
-    // Where a nearer file has taken the folder back, a farther one must not go on ignoring all that is in it.
+    // A nearer file may have re-included this folder with `!`. An outer file that ignores the folder must then stop
+    // ignoring its contents, so it gets the same exception.
     const outer = this.#layers.map((layer) => {
       const path = pathIn(layer, folder, true);
       if (layer.base === folder || !layer.patterns.ignores(path)) return layer;

@@ -1,9 +1,12 @@
+// Keeps a folder in the temporary pod up to date with a local one, for `run --sync`. It needs only sh, tar and rm
+// there.
 import { constants, type FSWatcher, watch } from "node:fs";
 import { open, readlink } from "node:fs/promises";
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import { pack } from "tar-stream";
 import { pause } from "../../../shared/util/async.ts";
+import { ignoreError } from "../../../shared/util/debug-log.ts";
 import {
   changesBetween,
   type FolderChanges,
@@ -14,10 +17,12 @@ import {
   listFolder,
 } from "./folder-listing.ts";
 
-/** Runs a command at the other end, with this input. Rejects unless it succeeds. */
+/** Runs a command in the pod with this standard input. Rejects if the command fails. */
 type RunInPod = (command: string[], input: Readable) => Promise<void>;
 
-/** Makes the folder `target` at the other end follow a local one. What only that end has made stays. */
+/**
+ * Copies a local folder's changes to the folder `target` in the pod. Files that exist only in the pod are left alone.
+ */
 export class FolderSync {
   readonly #folder: LocalFolder;
   readonly #target: string;
@@ -30,12 +35,12 @@ export class FolderSync {
     this.#run = run;
   }
 
-  /** Sends what has changed since the last time. */
+  /** Uploads what has changed since the last push. */
   async push(): Promise<FolderChanges> {
     return this.#send(await listFolder(this.#folder));
   }
 
-  /** Goes on pushing until `signal` aborts. */
+  /** Pushes after every local change, until `signal` aborts. */
   async watch(
     report: { synced(changes: FolderChanges): void; failed(error: unknown): void },
     signal: AbortSignal,
@@ -62,7 +67,8 @@ export class FolderSync {
       const lines = removed.map((path) => `rm -rf '${`${this.#target}/${path}`.replaceAll("'", "'\\''")}'\n`);
       await this.#run(["sh", "-e"], Readable.from(lines, { objectMode: false }));
     }
-    // If the upload fails half-way, any of these may be there, in any state.
+    // If the upload fails halfway, these entries may be in any state. An empty version makes the next push send them
+    // again.
     this.#remote = new Map([...listing, ...sent.map(([path, { type }]) => [path, { type, version: "" }] as const)]);
     if (sent.length > 0) await this.#run(["tar", "-xmof", "-", "-C", this.#target], archiveOf(this.#folder.root, sent));
     this.#remote = listing;
@@ -70,13 +76,17 @@ export class FolderSync {
   }
 }
 
-/** An editor saves in several steps, and Git changes many files at once. */
+/** How long to wait for more changes. An editor saves in several steps, and Git changes many files at once. */
 const DEBOUNCE_MS = 50;
-/** For file systems that report no changes, and for another try after a failure. */
+/** The folder is also listed at this interval, to retry after a failure and for file systems that report no changes. */
 const POLL_MS = 3000;
+const ignoreWatchError = ignoreError("watching a synced folder");
 
-/** Says when to list a folder again. A recursive watch would also cover what is ignored, such as `node_modules`. */
-export class FolderWatch {
+/**
+ * Signals when a folder should be listed again. It watches each listed subfolder separately, because a recursive watch
+ * would also cover ignored folders such as `node_modules`.
+ */
+class FolderWatch {
   readonly #root: string;
   readonly #watchers = new Map<string, FSWatcher | undefined>();
   #changed = new AbortController();
@@ -97,7 +107,7 @@ export class FolderWatch {
     for (const [key, path] of wanted) {
       if (this.#watchers.has(key)) continue;
       this.#watchers.set(key, this.#start(path));
-      // What happened there since it was listed has gone unreported.
+      // A change between the listing and the start of this watch was not reported, so list the folder again.
       this.#changed.abort();
     }
   }
@@ -115,16 +125,19 @@ export class FolderWatch {
 
   #start(path: string): FSWatcher | undefined {
     try {
-      return watch(join(this.#root, path), () => this.#changed.abort()).on("error", () => {});
-    } catch {
-      // It has gone, or the system has no watches left. Looking anyway covers both.
+      return watch(join(this.#root, path), () => this.#changed.abort()).on("error", ignoreWatchError);
+    } catch (error) {
+      ignoreWatchError(error);
+      // The folder is gone, or the system has run out of watches. Polling covers both cases.
       return undefined;
     }
   }
 }
 
-/** A tar archive of the entries as they are now. One that has gone since it was listed is left out. */
-export function archiveOf(root: string, entries: FolderChanges["sent"]): Readable {
+/**
+ * Streams a tar archive of the entries' current contents. An entry that was deleted after it was listed is left out.
+ */
+function archiveOf(root: string, entries: FolderChanges["sent"]): Readable {
   const archive = pack();
   const fill = async (): Promise<void> => {
     for (const [path, { type }] of entries) {
@@ -143,7 +156,9 @@ export function archiveOf(root: string, entries: FolderChanges["sent"]): Readabl
   return Readable.from(archive, { objectMode: false });
 }
 
-/** A file is read whole, since its size goes first and it may be growing. */
+/**
+ * Reads one entry for the archive. A file is read whole, because tar needs its size first and it may still be growing.
+ */
 async function readEntry(
   path: string,
   type: ListingEntry["type"],
@@ -152,7 +167,7 @@ async function readEntry(
   if (type === "symlink") return { mode: 0o777, linkname: await readlink(path), data: Buffer.alloc(0) };
   const file = await open(path, constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0));
   try {
-    // Windows has no mode to say which files are programs.
+    // Windows has no executable bit, so every file is marked executable there.
     const executable = process.platform === "win32" || ((await file.stat()).mode & 0o100) !== 0;
     return { mode: executable ? 0o755 : 0o644, data: await file.readFile() };
   } finally {

@@ -1,3 +1,4 @@
+// Builds the Job that runs the temporary pod of `run --in-cluster`.
 import { posix } from "node:path";
 import * as v from "valibot";
 import { ROLE_LABEL } from "../../../shared/kube/agent-constants.ts";
@@ -10,36 +11,39 @@ import type { SourceWorkload } from "../environment/source-workload.ts";
 import { escapeReferences } from "../environment/variables.ts";
 import { isWithin } from "../environment/volumes.ts";
 
-/** On the Job and its pod: the Job's name. */
+/** The label on the Job and its pod. Its value is the Job's name. */
 export const RUN_LABEL = "devtunnel/run";
 
-/** The Job's deadline is kept this far ahead. Once nobody moves it, Kubernetes itself removes the Job and its pod. */
+/**
+ * The CLI keeps moving the Job's deadline this far into the future. If the CLI dies, the deadline passes, and
+ * Kubernetes removes the Job and its pod.
+ */
 export const LEASE_SECONDS = 60;
 
-/** Begins the name of each init container that makes a synced folder writable. */
+/** The name prefix of the init containers that fill each synced folder's writable volume. */
 export const SYNC_CONTAINER = "devtunnel-sync";
-/** Such a container's exit code for an image that lacks a tool. Its last line names the tool. */
+/** The exit code of such an init container if the image lacks a tool. The last line of its output names the tool. */
 export const MISSING_TOOL_EXIT_CODE = 97;
 
 export interface JobOptions {
   name: string;
   source: SourceWorkload;
   container: string;
-  /** In place of that container's own. */
+  /** An image to use instead of the container's own. */
   image?: string | undefined;
-  /** Absolute paths in the container. */
+  /** The absolute paths of the synced folders in the container. */
   synced: string[];
   variables: Record<string, string>;
-  /** Who runs it, for teammates to read. */
+  /** Who started the run. It goes into an annotation, for teammates to read. */
   owner: string;
 }
 
-/** Waits on an input that nobody writes to, which needs no `sleep`. */
+/** Keeps the container running by reading from a stdin that nobody writes to, so the image needs no `sleep`. */
 const IDLE_SCRIPT = "trap exit TERM; read _";
 
 /**
- * Copies what the image has at $1, such as its `node_modules`, into the volume that takes that place. The folder
- * itself is not archived, since only root could set the volume's mode and times.
+ * Copies what the image has in the folder $1, such as `node_modules`, into the volume that will be mounted over it. It
+ * archives the folder's entries and not the folder itself, because only root could set the volume's mode and times.
  */
 const SEED_SCRIPT = `for tool in tar rm; do command -v $tool >/dev/null || { echo $tool; exit ${MISSING_TOOL_EXIT_CODE}; }; done
 cd "$1" 2>/dev/null || exit 0
@@ -47,7 +51,7 @@ set --
 for name in * .[!.]* ..?*; do if [ -e "./$name" ] || [ -L "./$name" ]; then set -- "$@" "./$name"; fi; done
 [ $# = 0 ] || tar -cf - "$@" | tar -xof - -C /${SYNC_CONTAINER}`;
 
-const WITHOUT_CHECKS = {
+const WITHOUT_PROBES_AND_HOOKS = {
   livenessProbe: undefined,
   readinessProbe: undefined,
   startupProbe: undefined,
@@ -55,22 +59,14 @@ const WITHOUT_CHECKS = {
   restartPolicy: undefined,
 };
 
-/** A Job with one copy of the workload's pod, in which the chosen container only waits for commands. */
-export function temporaryJob({
-  name,
-  source: subject,
-  container: chosen,
-  image,
-  synced,
-  variables,
-  owner,
-}: JobOptions): object {
-  const copy = copyOfPod(subject.blueprint);
+/** Builds a Job with one copy of the workload's pod. The chosen container idles, and commands are run in it by exec. */
+export function temporaryJob({ name, source, container: chosen, image, synced, variables, owner }: JobOptions): object {
+  const copy = copyOfPod(source.blueprint);
   const { spec } = v.parse(PodModel, { metadata: { name, namespace: "" }, spec: copy.spec });
   if (spec.hostNetwork)
-    throw new UserError(`${subject.name} uses the node's network, where a copy would get its requests.`);
+    throw new UserError(`${source.name} uses the node's network, where a copy would get its requests.`);
   const original = spec.containers.find((each) => each.name === chosen);
-  if (!original) throw new UserError(`"${chosen}" is not one of the main containers that ${subject.name} declares.`);
+  if (!original) throw new UserError(`"${chosen}" is not one of the main containers that ${source.name} declares.`);
   original.image = image ?? original.image;
 
   const changes = Object.entries(variables).map(([name, value]) => ({
@@ -80,23 +76,24 @@ export function temporaryJob({
   const folders = synced.map((path, index) => ({ name: `${SYNC_CONTAINER}-${index}`, mountPath: path }));
   const main = {
     ...withChangedVariables(original, changes),
-    ...WITHOUT_CHECKS,
+    ...WITHOUT_PROBES_AND_HOOKS,
     command: ["sh", "-c", IDLE_SCRIPT],
     args: undefined,
     stdin: true,
     stdinOnce: false,
     tty: false,
-    // The image's own folder is seldom writable, and a claim's may be shared with the real pods.
+    // Each synced folder gets a volume of its own. The image's folder is seldom writable, and a PersistentVolumeClaim
+    // may be shared with the real pods.
     volumeMounts: [...original.volumeMounts.filter((mount) => !synced.includes(mountPoint(mount))), ...folders],
   };
-  const copied = forkOfLabel(subject.name.replace(/^.*\//, ""));
+  const copied = forkOfLabel(source.name.replace(/^.*\//, ""));
   const labels = { [ROLE_LABEL]: "run", [RUN_LABEL]: name };
   return {
     metadata: { name, labels, annotations: { "devtunnel/owner": owner } },
     spec: {
       activeDeadlineSeconds: LEASE_SECONDS,
       backoffLimit: 0,
-      // Long enough to read why its pod failed.
+      // Keep a finished Job just long enough for the CLI to read why its pod failed.
       ttlSecondsAfterFinished: 5,
       template: {
         metadata: { labels: { ...copy.labels, ...labels, ...copied }, annotations: copy.annotations },
@@ -114,7 +111,7 @@ export function temporaryJob({
   };
 }
 
-/** The container's mounts inside a synced folder, relative to it. They stay as they are. */
+/** Returns the container's mount points inside a synced folder, relative to that folder. The sync leaves them alone. */
 export function mountsInside({ volumeMounts }: PodContainer, folder: string): string[] {
   const inside = volumeMounts.map(mountPoint).filter((path) => path !== folder && isWithin(path, folder));
   return inside.map((path) => posix.relative(folder, path));
@@ -124,7 +121,7 @@ function seedContainer(original: PodContainer, { name, mountPath }: VolumeMount)
   const above = original.volumeMounts.filter((mount) => isWithin(mountPath, mountPoint(mount)));
   return {
     ...original,
-    ...WITHOUT_CHECKS,
+    ...WITHOUT_PROBES_AND_HOOKS,
     name,
     command: ["sh", "-c", escapeReferences(SEED_SCRIPT), "sh", escapeReferences(mountPath)],
     args: undefined,

@@ -1,3 +1,5 @@
+// `run --in-cluster` runs the user's command in a temporary copy of a workload's pod. This file starts that pod and
+// keeps it alive. The rest of the folder builds its Job, runs commands in it, and syncs local folders into it.
 import { randomBytes } from "node:crypto";
 import type { KubeClient } from "../../../shared/kube/client/client.ts";
 import { hasStatus, unlessForbidden } from "../../../shared/kube/cluster.ts";
@@ -17,6 +19,7 @@ import {
   podProblem,
 } from "../../../shared/resources/workload/pod-status.ts";
 import { pause } from "../../../shared/util/async.ts";
+import { logIgnored } from "../../../shared/util/debug-log.ts";
 import { messageOf, UserError } from "../../../shared/util/errors.ts";
 import {
   type JobOptions,
@@ -42,7 +45,7 @@ export async function assertMayRunPods(client: KubeClient, namespace: string): P
   if (missing.length > 0) throw missingPermissionsError("use --in-cluster", missing, hint, RULES.length);
 }
 
-/** A copy of a workload's pod that lives only while this process renews its lease. */
+/** A copy of a workload's pod, which lives only as long as this process keeps extending its Job's deadline. */
 export class TemporaryPod {
   readonly #client: KubeClient;
   readonly #namespace: string;
@@ -51,12 +54,12 @@ export class TemporaryPod {
   readonly #ended = new AbortController();
   #created: Promise<KubeObject> | undefined;
 
-  /** Changes nothing yet. Throws for a workload that cannot be copied. */
-  constructor(client: KubeClient, order: Omit<JobOptions, "name">) {
-    const workload = order.source.name.replace(/^.*\//, "").replaceAll(".", "-");
+  /** Builds the Job without creating it. Throws if the workload cannot be copied. */
+  constructor(client: KubeClient, options: Omit<JobOptions, "name">) {
+    const workload = options.source.name.replace(/^.*\//, "").replaceAll(".", "-");
     this.#client = client;
-    this.#namespace = order.source.pod.metadata.namespace;
-    this.#options = { ...order, name: `${workload.slice(0, 40)}-run-${randomBytes(3).toString("hex")}` };
+    this.#namespace = options.source.pod.metadata.namespace;
+    this.#options = { ...options, name: `${workload.slice(0, 40)}-run-${randomBytes(3).toString("hex")}` };
     this.#job = temporaryJob(this.#options);
   }
 
@@ -65,7 +68,7 @@ export class TemporaryPod {
     return this.#ended.signal;
   }
 
-  /** Resolves once the chosen container runs. */
+  /** Creates the Job, and resolves to its pod once the chosen container is running. */
   async start(timeoutMs: number, progress: (text: string) => void, signal: AbortSignal): Promise<Pod> {
     const since = Date.now();
     this.#created = this.#client.create(JOBS, this.#namespace, this.#job);
@@ -86,6 +89,7 @@ export class TemporaryPod {
 
   async close(): Promise<void> {
     this.#ended.abort(new UserError("The temporary pod was removed."));
+    // `start` has reported a failed create. If it failed without a response (status 0), the Job may exist anyway.
     const exists = await this.#created?.then(Boolean, (error: unknown) => hasStatus(error, 0));
     if (exists) await this.#client.delete(JOBS, this.#namespace, this.#options.name);
   }
@@ -94,7 +98,7 @@ export class TemporaryPod {
     return this.#client.list(PODS, { namespace: this.#namespace, labels: { [RUN_LABEL]: this.#options.name } });
   }
 
-  /** Throws for an image that lacks what we need. */
+  /** Whether the chosen container is running. Throws if the image lacks sh, or a tool that `--sync` needs. */
   #isRunning(pod: Pod): boolean {
     const { container } = this.#options;
     for (const { name, state } of containerStatuses(pod)) {
@@ -115,7 +119,7 @@ export class TemporaryPod {
     return phase === "Running" && main.some(({ name, state }) => name === container && state?.running);
   }
 
-  /** Why the Job may not make its pod, which only an event tells. */
+  /** Explains why the Job cannot create its pod. Kubernetes reports that only in an event. */
   async #whyNoPod(uid: string): Promise<PodProblem | undefined> {
     const fields = { "involvedObject.uid": uid, reason: "FailedCreate" };
     const [event] = (await unlessForbidden(this.#client.list(EVENTS, { namespace: this.#namespace, fields }))) ?? [];
@@ -127,7 +131,9 @@ export class TemporaryPod {
     );
   }
 
-  /** By the wall clock, which also runs while this machine sleeps. */
+  /**
+   * Keeps extending the Job's deadline. It uses the wall clock, because that keeps running while this machine sleeps.
+   */
   async #renew(since: number): Promise<void> {
     for (let renewed = since; ; ) {
       await pause(RENEW_MS, this.lost);
@@ -138,7 +144,10 @@ export class TemporaryPod {
         await this.#client.patch(JOBS, this.#namespace, this.#options.name, { spec });
         renewed = now;
       } catch (cause) {
-        if (!hasStatus(cause, 404) && Date.now() < renewed + LEASE_SECONDS * 1000) continue;
+        if (!hasStatus(cause, 404) && Date.now() < renewed + LEASE_SECONDS * 1000) {
+          logIgnored("extending the temporary pod's deadline", cause);
+          continue;
+        }
         this.#ended.abort(new UserError(`The temporary pod has ended. ${messageOf(cause)}`, { cause }));
       }
     }

@@ -1,3 +1,4 @@
+// What the creation of forks and of resources has in common.
 import { type Cluster, hasStatus, unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { type KubeObject, type Resource, SERVICES } from "../../../shared/kube/objects.ts";
 import { recordObjectName } from "../../../shared/protocol/sandbox/names.ts";
@@ -7,13 +8,16 @@ import { excerpt } from "../../../shared/resources/workload/pod-status.ts";
 import { pause } from "../../../shared/util/async.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 
-/** What making the parts of one sandbox takes. All of it happens with the user's own credentials. */
+/**
+ * What is needed to create the forks and resources of one sandbox. `cluster` has the user's own credentials.
+ * `sandbox.anchors` maps each namespace to the uid of the sandbox's owner Service there.
+ */
 export interface ApplyContext {
   cluster: Cluster;
   sandbox: { name: string; routingKey: string; agentNamespace: string; anchors: Record<string, string> };
-  /** What a program in the pod's main container prints. Rejects unless it succeeds. */
+  /** Runs a command in the main container of a step's pod, and resolves to its output. Rejects if the command fails. */
   exec(namespace: string, pod: string, command: string[]): Promise<string>;
-  /** When waiting ends, by `performance.now()`. */
+  /** The time at which the apply stops waiting, on the clock of `performance.now()`. */
   deadline: number;
   signal: AbortSignal;
   progress(text: string): void;
@@ -32,23 +36,26 @@ export interface NewObject {
 export const APPLY_POLL_MS = 400;
 const GARBAGE_COLLECTION_WAIT_MS = 15_000;
 
-/** The Service that stands for a fork or a resource. It has no address, and so takes nothing from the cluster. */
+/** Creates the Service that owns the objects of one fork or resource. It is headless, so it uses up no cluster IP. */
 export async function ensurePartService(
-  making: ApplyContext,
+  context: ApplyContext,
   namespace: string,
   metadata: { name: string; labels: Record<string, string> },
   selector?: Record<string, string>,
 ): Promise<OwnerServiceRef> {
-  const { name, anchors } = making.sandbox;
-  const anchor = { name: recordObjectName("sandbox", name), uid: anchors[namespace] ?? "" };
-  const part = await ensureOwned(making, SERVICES, namespace, anchor, {
+  const { name, anchors: ownerUids } = context.sandbox;
+  const sandboxOwner = { name: recordObjectName("sandbox", name), uid: ownerUids[namespace] ?? "" };
+  const part = await ensureOwned(context, SERVICES, namespace, sandboxOwner, {
     metadata,
     spec: { clusterIP: "None", selector },
   });
   return { name: metadata.name, uid: part.metadata.uid };
 }
 
-/** Creates the object, unless `owner` has it already. One of an earlier sandbox may take a moment to be collected. */
+/**
+ * Creates the object with `owner` as its owner, or returns it if it exists already. If it belongs to an earlier sandbox
+ * of the same name, this waits for Kubernetes' garbage collector to remove it.
+ */
 export async function ensureOwned<T extends KubeObject>(
   { cluster, signal }: ApplyContext,
   resource: Resource<T>,
@@ -59,8 +66,8 @@ export async function ensureOwned<T extends KubeObject>(
   const { name } = object.metadata;
   const owned = { ...object, metadata: { ...object.metadata, ownerReferences: ownedByService(owner) } };
   for (
-    const giveUp = performance.now() + GARBAGE_COLLECTION_WAIT_MS;
-    performance.now() < giveUp;
+    const deadline = performance.now() + GARBAGE_COLLECTION_WAIT_MS;
+    performance.now() < deadline;
     await pause(APPLY_POLL_MS, signal)
   ) {
     signal.throwIfAborted();
@@ -78,7 +85,7 @@ export async function ensureOwned<T extends KubeObject>(
   });
 }
 
-/** The last warning about an object: a failed probe or mount, or why its pod is refused. */
+/** Returns the last Warning event about an object, such as a failed probe or mount, or why its pod was refused. */
 export async function lastWarning(
   cluster: Cluster,
   { metadata: { namespace, uid } }: KubeObject,

@@ -1,4 +1,7 @@
+// A fork is a Deployment that runs a modified copy of a workload's pod. This file plans it, applies it, and waits for
+// its rollout.
 import * as v from "valibot";
+import { exactMergePatch } from "../../../shared/kube/merge-patch.ts";
 import { DEPLOYMENTS, isPodReady, PODS, type Pod, type Workload } from "../../../shared/kube/objects.ts";
 import { FORK_LABEL, forkObjectName, forkOfLabel, shortDigest } from "../../../shared/protocol/sandbox/names.ts";
 import { shapeOf, type WorkloadShape } from "../../../shared/protocol/sandbox/record.ts";
@@ -14,7 +17,7 @@ import {
 import { pause } from "../../../shared/util/async.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
-import { applyForkPatch, exactMergePatch, strategicMerge } from "../patches.ts";
+import { applyForkPatch, strategicMerge } from "../patches.ts";
 import { type FieldErrorFactory, underField } from "../spec-file.ts";
 import { type ChangeContext, envSourceOf, sandboxVariables } from "../variables.ts";
 import { APPLY_POLL_MS, type ApplyContext, ensureOwned, ensurePartService, lastWarning } from "./context.ts";
@@ -24,40 +27,47 @@ type Labels = Record<string, string>;
 type ForkContext = ChangeContext & { routingKey: string };
 
 export interface ForkPlan {
-  /** Its name in the sandbox. */
+  /** The fork's name in the sandbox. */
   workload: string;
-  /** Of its Service and its Deployment. */
+  /** The name of the fork's Service and Deployment. */
   name: string;
   namespace: string;
   labels: Labels;
   podLabels: Labels;
   shape: WorkloadShape;
-  /** The Deployment's. */
+  /** The spec of the fork's Deployment. */
   spec: { replicas: number; [field: string]: unknown };
 }
 
 const Items = v.nullish(v.array(v.looseObject({ name: v.string() })), () => []);
 
-/** A Deployment that runs one copy of the original's pod, which no other Service selects. */
-export function planFork(original: Workload, fork: ForkSpec, context: ForkContext, fault: FieldErrorFactory): ForkPlan {
+/**
+ * Plans a Deployment that runs a copy of the original's pod, labelled so that the original's Services do not select it.
+ */
+export function planFork(
+  original: Workload,
+  fork: ForkSpec,
+  context: ForkContext,
+  fieldError: FieldErrorFactory,
+): ForkPlan {
   const { namespace } = fork.forkOf;
   const workload = fork.name ?? fork.forkOf.name;
   const name = forkObjectName(context.name, workload);
-  const { spec } = applyCustomizations(original, fork, context, underField(fault, "customizations"));
+  const { spec } = applyCustomizations(original, fork, context, underField(fieldError, "customizations"));
 
-  const usual = original.spec.template.metadata.labels;
-  const { labels: kept, annotations, spec: pod } = copyOfPod(spec, usual);
+  const originalLabels = original.spec.template.metadata.labels;
+  const { labels: kept, annotations, spec: pod } = copyOfPod(spec, originalLabels);
   const labels = { ...partLabels(context.name, "fork"), [FORK_LABEL]: name };
   const podLabels = { ...kept, ...labels, ...forkOfLabel(fork.forkOf.name) };
   if (pod.hostNetwork)
-    throw fault(["forkOf"], "uses the node's network, where a fork would get the original's requests");
+    throw fieldError(["forkOf"], "uses the node's network, where a fork would get the original's requests");
   return {
     workload,
     name,
     namespace,
     labels,
     podLabels,
-    shape: shapeOf(usual, pod),
+    shape: shapeOf(originalLabels, pod),
     spec: {
       replicas: spec.replicas ?? 1,
       revisionHistoryLimit: 1,
@@ -70,12 +80,14 @@ export function planFork(original: Workload, fork: ForkSpec, context: ForkContex
   };
 }
 
-/** Images first, then variables, then the patch. */
+/**
+ * Returns a copy of the original with the fork's changes applied: first the images, then the variables, then the patch.
+ */
 function applyCustomizations(
   original: Workload,
   { customizations }: ForkSpec,
   context: ForkContext,
-  fault: FieldErrorFactory,
+  fieldError: FieldErrorFactory,
 ): Workload {
   const copy = structuredClone(original);
   copy.spec.replicas = 1;
@@ -88,7 +100,7 @@ function applyCustomizations(
       name ?? "",
       all.map((each) => each.name),
     );
-    throw fault([...keys, "container"], `names no container of ${original.metadata.name}`, hint);
+    throw fieldError([...keys, "container"], `names no container of ${original.metadata.name}`, hint);
   };
   const set = (target: TemplateContainer, name: string, source: object | undefined): void => {
     target.env = withVariable(v.parse(Items, target.env), name, source);
@@ -100,48 +112,58 @@ function applyCustomizations(
     set(container(undefined, "env", 0), name, { value });
   for (const [index, each] of customizations.env.entries()) {
     const noPort = (workload: string): Error =>
-      fault(["env", index, "valueFrom", "fork", "expression"], `asks for a port, and ${workload} declares none`);
+      fieldError(["env", index, "valueFrom", "fork", "expression"], `asks for a port, and ${workload} declares none`);
     set(container(each.container, "env", index), each.name, envSourceOf(each, context, noPort));
   }
   if (!customizations.patch) return copy;
   const patched = v.safeParse(
     DEPLOYMENTS.schema,
-    applyForkPatch(copy, customizations.patch, underField(fault, "patch")),
+    applyForkPatch(copy, customizations.patch, underField(fieldError, "patch")),
   );
   if (patched.success) return structuredClone(patched.output);
-  throw fault(["patch", "value"], `leaves ${v.getDotPath(patched.issues[0]) ?? "the workload"} invalid`);
+  throw fieldError(["patch", "value"], `leaves ${v.getDotPath(patched.issues[0]) ?? "the workload"} invalid`);
 }
 
-/** On a fork's Deployment and pods: a digest of what was asked for, which tells whether an apply changes it. */
+/**
+ * The annotation on a fork's pod template that holds a digest of the planned spec. It shows whether an apply changes
+ * the fork, and which pods are up to date.
+ */
 const PLAN_ANNOTATION = "devtunnel/plan";
+
+const STARTING = "its pod is starting";
 
 const Planned = v.object({ annotations: v.nullish(v.record(v.string(), v.string()), () => ({})) });
 
 /**
- * Creates the fork, or changes it if it differs. Resolves to the way to take a change back. A fork that was created
- * needs none, since the agent removes what is not committed.
+ * Creates the fork, or updates it if it differs from the plan. After an update, it resolves to a function that undoes
+ * the update. A new fork needs no undo, because the agent removes whatever is not committed.
  */
-export async function applyFork(making: ApplyContext, plan: ForkPlan): Promise<(() => Promise<unknown>) | undefined> {
-  const { cluster } = making;
+export async function applyFork(context: ApplyContext, plan: ForkPlan): Promise<(() => Promise<unknown>) | undefined> {
+  const { cluster } = context;
   const { name, namespace, labels } = plan;
-  const owner = await ensurePartService(making, namespace, { name, labels }, { [FORK_LABEL]: name });
+  const owner = await ensurePartService(context, namespace, { name, labels }, { [FORK_LABEL]: name });
   const spec = strategicMerge(plan.spec, {
     template: { metadata: { annotations: { [PLAN_ANNOTATION]: shortDigest(plan.spec) } } },
   });
-  const old = await ensureOwned(making, DEPLOYMENTS, namespace, owner, { metadata: { name, labels }, spec });
+  const old = await ensureOwned(context, DEPLOYMENTS, namespace, owner, { metadata: { name, labels }, spec });
   if (planDigestOf(old.spec.template) === shortDigest(plan.spec) && old.spec.replicas === plan.spec.replicas)
     return undefined;
   const changed = await cluster.patch(DEPLOYMENTS, namespace, name, { spec: exactMergePatch(old.spec, spec) });
   return () => cluster.patch(DEPLOYMENTS, namespace, name, { spec: exactMergePatch(changed.spec, old.spec) });
 }
 
-/** Resolves once only the plan's pods take the fork's requests. Rejects with the reason if they do not in time. */
-export async function waitForForks(making: ApplyContext, plans: ForkPlan[]): Promise<void> {
-  const { deadline, signal, progress } = making;
+/**
+ * Resolves once each fork has enough ready pods, and all of those are up to date. Rejects, with the reason, on a
+ * permanent problem or at the deadline.
+ */
+export async function waitForForks(context: ApplyContext, plans: ForkPlan[]): Promise<void> {
+  const { deadline, signal, progress } = context;
   for (; ; await pause(APPLY_POLL_MS, signal)) {
     signal.throwIfAborted();
-    const looks = await Promise.all(plans.map(async (plan) => ({ plan, problem: await rolloutProblem(making, plan) })));
-    const waiting = looks.flatMap(({ plan, problem }) => (problem ? { fork: plan.workload, ...problem } : []));
+    const rollouts = await Promise.all(
+      plans.map(async (plan) => ({ plan, problem: await rolloutProblem(context, plan) })),
+    );
+    const waiting = rollouts.flatMap(({ plan, problem }) => (problem ? { fork: plan.workload, ...problem } : []));
     const worst = waiting.find(({ isFinal }) => isFinal) ?? waiting.find(({ text }) => text !== STARTING) ?? waiting[0];
     if (!worst) return;
     if (worst.isFinal || performance.now() > deadline) {
@@ -153,8 +175,7 @@ export async function waitForForks(making: ApplyContext, plans: ForkPlan[]): Pro
   }
 }
 
-const STARTING = "its pod is starting";
-
+/** Explains why a fork's rollout is not complete. Returns undefined if it is complete. */
 async function rolloutProblem(
   { cluster }: ApplyContext,
   { name, namespace, spec }: ForkPlan,

@@ -1,3 +1,4 @@
+// Creates a sandbox's resource, such as a temporary database, by running the create steps of its plugin as Jobs.
 import * as v from "valibot";
 import { AGENT_NAME } from "../../../shared/kube/agent-constants.ts";
 import { unlessForbidden } from "../../../shared/kube/cluster.ts";
@@ -16,6 +17,7 @@ import { NAMESPACES, ROLE_BINDINGS, ROLES } from "../../../shared/resources/kind
 import { JOBS, type Job, jobCondition, partLabels, type ResourceRecord } from "../../../shared/resources/sandbox.ts";
 import { excerpt, podProblem } from "../../../shared/resources/workload/pod-status.ts";
 import { pause } from "../../../shared/util/async.ts";
+import { ignoreError } from "../../../shared/util/debug-log.ts";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { outputsOf, type PluginStep } from "../plugins.ts";
 import {
@@ -42,116 +44,126 @@ export const SECRETS: Resource<v.InferOutput<typeof Secret>> = resource("v1", "S
 const MAX_OUTPUT_BYTES = 64 << 10;
 const RBAC = "rbac.authorization.k8s.io";
 
-/** Runs a resource's create steps. Its delete steps stand ready before that, so they run however this ends. */
-export async function createResource(making: ApplyContext, resource: ResourcePlan): Promise<void> {
-  const { cluster, sandbox } = making;
+/**
+ * Runs a resource's create steps. The Jobs of its delete steps are created first, suspended, so that the agent can run
+ * them even if this command fails or is killed.
+ */
+export async function createResource(context: ApplyContext, resource: ResourcePlan): Promise<void> {
+  const { cluster, sandbox } = context;
   const { namespace, steps } = resource;
   const name = resourceObjectName(sandbox.name, resource.name);
   const labels = partLabels(sandbox.name, "resource");
-  const enforced = (await unlessForbidden(cluster.get(NAMESPACES, "", namespace)))?.metadata.labels;
-  const setting = {
+  const namespaceLabels = (await unlessForbidden(cluster.get(NAMESPACES, "", namespace)))?.metadata.labels;
+  const stepContext = {
     sandbox,
     resource,
-    isRestricted: enforced?.["pod-security.kubernetes.io/enforce"] === "restricted",
+    isRestricted: namespaceLabels?.["pod-security.kubernetes.io/enforce"] === "restricted",
   };
 
-  const owner = await ensurePartService(making, namespace, { name, labels });
+  const owner = await ensurePartService(context, namespace, { name, labels });
   const secret = (secretName: string, texts: Record<string, string>): Promise<unknown> => {
     const data = Object.fromEntries(Object.entries(texts).map(([key, text]) => [key, base64(text)]));
-    return ensureOwned(making, SECRETS, namespace, owner, { metadata: { name: secretName, labels }, data });
+    return ensureOwned(context, SECRETS, namespace, owner, { metadata: { name: secretName, labels }, data });
   };
-  await secret(stepsSecretName(setting), stepsSecretData(resource));
-  // After a failed create, a delete step finds the outputs that were never made empty.
+  await secret(stepsSecretName(stepContext), stepsSecretData(resource));
+  // Every output starts empty, so that a delete step can still start after a create step has failed.
   await secret(name, Object.fromEntries(outputsOf(steps).map((key) => [key, ""])));
   const record = (value: ResourceRecord | null): Promise<unknown> =>
     cluster.patch(SERVICES, namespace, name, {
       metadata: { annotations: { [RECORD_ANNOTATION]: value && JSON.stringify(value) } },
     });
-  const deleteSteps = await createDeleteJobs(making, setting, owner);
+  const deleteSteps = await createDeleteJobs(context, stepContext, owner);
   await record({ version: 1, name: resource.name, createdAt: new Date().toISOString(), deleteSteps });
 
   for (const step of steps.create) {
-    const data = await runStep(making, setting, owner, step).catch(async (error: unknown) => {
-      // What kept the first step from starting, such as a wrong image, would only hold up the delete steps too.
-      if (step === steps.create[0] && codeOf(error) === "never-ran") await record(null).catch(() => {});
+    const data = await runStep(context, stepContext, owner, step).catch(async (error: unknown) => {
+      // If the first step never started, there is nothing to delete, so drop the record of the delete steps. The same
+      // cause, such as a wrong image, would only block them too.
+      if (step === steps.create[0] && codeOf(error) === "never-ran")
+        await record(null).catch(ignoreError("dropping a resource's delete steps"));
       throw error;
     });
     if (step.outputs.length > 0) await cluster.patch(SECRETS, namespace, name, { data });
   }
 }
 
-/** A pod can read only the Secrets of its own namespace. */
+/**
+ * Copies the Secret with a resource's outputs into `namespace`, since a pod can read only its own namespace's Secrets.
+ */
 export async function copyOutputs(
-  making: ApplyContext,
+  context: ApplyContext,
   from: { name: string; namespace: string },
   namespace: string,
 ): Promise<void> {
-  const { cluster, sandbox } = making;
+  const { cluster, sandbox } = context;
   const metadata = { name: resourceObjectName(sandbox.name, from.name), labels: partLabels(sandbox.name, "resource") };
   const outputs = await cluster.get(SECRETS, from.namespace, metadata.name);
   if (!outputs) throw new UserError(`The Secret ${metadata.name} with the outputs of ${from.name} is gone.`);
-  await ensureOwned(making, SECRETS, namespace, await ensurePartService(making, namespace, metadata), {
+  await ensureOwned(context, SECRETS, namespace, await ensurePartService(context, namespace, metadata), {
     metadata,
     data: outputs.data,
   });
 }
 
-/** The agent may resume these Jobs, by name, and no others. A Job's pod cannot be changed once it exists. */
+/**
+ * Creates the suspended Jobs of the delete steps, and a Role that lets the agent resume these Jobs and no others. The
+ * agent cannot use that to run other code, because a Job's pod template is immutable.
+ */
 async function createDeleteJobs(
-  making: ApplyContext,
-  setting: StepContext,
+  context: ApplyContext,
+  stepContext: StepContext,
   owner: OwnerServiceRef,
 ): Promise<ResourceRecord["deleteSteps"]> {
-  const { namespace, steps } = setting.resource;
-  const left: ResourceRecord["deleteSteps"] = [];
+  const { namespace, steps } = stepContext.resource;
+  const jobs: ResourceRecord["deleteSteps"] = [];
   for (const step of steps.delete) {
     const { metadata } = await ensureOwned(
-      making,
+      context,
       JOBS,
       namespace,
       owner,
-      stepJob(setting, "delete", step, DELETE_STEP_SECONDS),
+      stepJob(stepContext, "delete", step, DELETE_STEP_SECONDS),
     );
-    left.push({ name: step.name, job: metadata.name });
+    jobs.push({ name: step.name, job: metadata.name });
   }
-  if (left.length === 0) return left;
-  const metadata = { name: owner.name, labels: partLabels(making.sandbox.name, "resource") };
+  if (jobs.length === 0) return jobs;
+  const metadata = { name: owner.name, labels: partLabels(context.sandbox.name, "resource") };
   const rule = {
     apiGroups: ["batch"],
     resources: ["jobs"],
     verbs: ["get", "patch"],
-    resourceNames: left.map(({ job }) => job),
+    resourceNames: jobs.map(({ job }) => job),
   };
-  await ensureOwned(making, ROLES, namespace, owner, { metadata, rules: [rule] });
-  await ensureOwned(making, ROLE_BINDINGS, namespace, owner, {
+  await ensureOwned(context, ROLES, namespace, owner, { metadata, rules: [rule] });
+  await ensureOwned(context, ROLE_BINDINGS, namespace, owner, {
     metadata,
     roleRef: { apiGroup: RBAC, kind: "Role", name: owner.name },
-    subjects: [{ kind: "ServiceAccount", name: AGENT_NAME, namespace: making.sandbox.agentNamespace }],
+    subjects: [{ kind: "ServiceAccount", name: AGENT_NAME, namespace: context.sandbox.agentNamespace }],
   });
-  return left;
+  return jobs;
 }
 
-/** Resolves to the step's outputs, as a Secret's data. */
+/** Runs one create step. Resolves to its outputs, base64-encoded as the `data` of a Secret. */
 async function runStep(
-  making: ApplyContext,
-  setting: StepContext,
+  context: ApplyContext,
+  stepContext: StepContext,
   owner: OwnerServiceRef,
   step: PluginStep,
 ): Promise<Record<string, string>> {
-  const { cluster, deadline, signal, progress, sandbox } = making;
-  const { namespace, name } = setting.resource;
+  const { cluster, deadline, signal, progress, sandbox } = context;
+  const { namespace, name } = stepContext.resource;
   const what = `create step ${step.name} of ${name}`;
-  // The Job ends by itself if this command is killed.
+  // Give the Job a deadline a little after ours, so that it ends by itself if this command is killed.
   const seconds = Math.max(1, Math.ceil((deadline - performance.now()) / 1000)) + 30;
-  const job = await ensureOwned(making, JOBS, namespace, owner, stepJob(setting, "create", step, seconds));
+  const job = await ensureOwned(context, JOBS, namespace, owner, stepJob(stepContext, "create", step, seconds));
   try {
     for (; ; await pause(APPLY_POLL_MS, signal)) {
       signal.throwIfAborted();
       const pods = await cluster.list(PODS, { namespace, labels: { [SANDBOX_LABEL]: sandbox.name } });
       const pod = pods.find(({ metadata }) => metadata.ownerReferences.some(({ uid }) => uid === job.metadata.uid));
-      if (pod && isPodReady(pod)) return await readOutputs(making, pod, step, what);
-      const { why, hasFailed, neverStarted: isKeptFromStarting } = await stepStatus(making, job, pod);
-      const code = isKeptFromStarting ? "never-ran" : undefined;
+      if (pod && isPodReady(pod)) return await readOutputs(context, pod, step, what);
+      const { why, hasFailed, neverStarted } = await stepStatus(context, job, pod);
+      const code = neverStarted ? "never-ran" : undefined;
       if (hasFailed) throw new UserError(`The ${what} failed: ${why}.`, { code });
       if (performance.now() > deadline) {
         throw new UserError(`The ${what} did not end in time${why ? `: ${why}` : ""}.`, {
@@ -162,14 +174,17 @@ async function runStep(
       progress(`Running the ${what}${why ? `: ${why}` : ""}`);
     }
   } finally {
-    await cluster.delete(JOBS, namespace, job.metadata.name).catch(() => {});
+    await cluster.delete(JOBS, namespace, job.metadata.name).catch(ignoreError("deleting the Job of a create step"));
   }
 }
 
 interface StepStatus {
   why: string | undefined;
   hasFailed: boolean;
-  /** The script has certainly not run. A pod's phase cannot tell: it may still be Pending when its container has ended. */
+  /**
+   * True only if the script has certainly not run. The pod's phase alone cannot show that, because it may still be
+   * Pending after the container has exited.
+   */
   neverStarted: boolean;
 }
 
@@ -185,11 +200,11 @@ async function stepStatus({ cluster }: ApplyContext, job: Job, pod: Pod | undefi
   const state = pod.status.containerStatuses.find(({ name }) => name === STEP_CONTAINER)?.state;
   const why = problem?.text ?? (isPending ? await lastWarning(cluster, pod) : undefined);
   const hasFailed = state?.terminated !== undefined || pod.status.phase === "Failed" || problem?.isFinal === true;
-  const isKeptFromStarting = isPending && problem !== undefined && (state === undefined || state.waiting !== undefined);
+  const neverStarted = isPending && problem !== undefined && (state === undefined || state.waiting !== undefined);
   return {
     why: why ?? (hasFailed ? "its container ended early" : undefined),
     hasFailed,
-    neverStarted: isKeptFromStarting,
+    neverStarted,
   };
 }
 

@@ -1,3 +1,5 @@
+// Builds the Job that runs one step of a plugin. The scripts and the resource's parameters come from one Secret, and
+// the outputs go to another, so that none of them appears in a Job, a pod or a log.
 import { hashedName, resourceObjectName } from "../../../shared/protocol/sandbox/names.ts";
 import type { SandboxResource } from "../../../shared/protocol/sandbox/spec.ts";
 import { partLabels, STEP_LABEL } from "../../../shared/resources/sandbox.ts";
@@ -7,21 +9,18 @@ import { overlayOf, type PluginSpec, type PluginStep, type StepInput } from "../
 import { sandboxVariables } from "../variables.ts";
 import type { NewObject } from "./context.ts";
 
-// A step's script and the resource's parameters come from one Secret, and outputs go to another, so none of them
-// shows in a Job, a pod or a log.
-
 type Phase = "create" | "delete";
 
 export interface ResourcePlan extends SandboxResource {
   steps: PluginSpec;
-  /** Where its steps run. */
+  /** The namespace in which the resource's steps run. */
   namespace: string;
 }
 
 export interface StepContext {
   sandbox: { name: string; routingKey: string };
   resource: ResourcePlan;
-  /** The namespace enforces the `restricted` Pod Security profile. Elsewhere a step runs as its image's user. */
+  /** Whether the namespace enforces the `restricted` Pod Security profile. If not, a step runs as its image's user. */
   isRestricted: boolean;
 }
 
@@ -32,7 +31,10 @@ const SCRIPT = "/devtunnel/script/run";
 const DONE = "/devtunnel/state/done";
 const USER_ID = 1000;
 
-/** The container stays once the script has succeeded, and shows that by turning ready, so that outputs can be read. */
+/**
+ * The command of a create step. After the script succeeds, the container keeps running so that the CLI can read the
+ * output files from it. It creates the DONE file, which the readiness probe turns into a signal of success.
+ */
 const RUN_AND_STAY = `trap 'exit 143' TERM; ${SCRIPT} & wait $! || exit; : >${DONE}; while :; do sleep 1 & wait $!; done`;
 
 export function stepsSecretName({ sandbox, resource }: StepContext): string {
@@ -46,15 +48,18 @@ export function stepsSecretData({ steps, params }: ResourcePlan): Record<string,
   return Object.fromEntries([...scripts, ...Object.entries(params).map(([name, value]) => [`param.${name}`, value])]);
 }
 
-/** A delete step's Job is suspended. Its time runs from when the agent resumes it. */
-export function stepJob(setting: StepContext, phase: Phase, step: PluginStep, seconds: number): NewObject {
-  const { sandbox, resource } = setting;
+/**
+ * Builds a step's Job, which may run for `seconds`. A delete step's Job is created suspended, and its time starts when
+ * the agent resumes it.
+ */
+export function stepJob(context: StepContext, phase: Phase, step: PluginStep, seconds: number): NewObject {
+  const { sandbox, resource } = context;
   const labels = { ...partLabels(sandbox.name, "resource"), [STEP_LABEL]: phase };
   const overlay = overlayOf(
     resource.steps,
     (_, message) => new UserError(`The plugin's podTemplateOverlay ${message}.`),
   );
-  const template = strategicMerge(strategicMerge(podTemplate(setting, phase, step), overlay), { metadata: { labels } });
+  const template = strategicMerge(strategicMerge(podTemplate(context, phase, step), overlay), { metadata: { labels } });
   return {
     metadata: { name: hashedName([sandbox.name, resource.name, phase, step.name]), labels },
     spec: {
@@ -66,9 +71,9 @@ export function stepJob(setting: StepContext, phase: Phase, step: PluginStep, se
   };
 }
 
-function podTemplate(setting: StepContext, phase: Phase, { name, inputs }: PluginStep): object {
-  const { sandbox, resource, isRestricted } = setting;
-  const secrets = { steps: stepsSecretName(setting), outputs: resourceObjectName(sandbox.name, resource.name) };
+function podTemplate(context: StepContext, phase: Phase, { name, inputs }: PluginStep): object {
+  const { sandbox, resource, isRestricted } = context;
+  const secrets = { steps: stepsSecretName(context), outputs: resourceObjectName(sandbox.name, resource.name) };
   const source = ({ name, valueFromStep: from }: StepInput): { volume: keyof typeof secrets; key: string } =>
     from ? { volume: "outputs", key: `${from.name}.${from.output}` } : { volume: "steps", key: `param.${name}` };
   const given = inputs.map((input) => ({ ...input.as, ...source(input) }));

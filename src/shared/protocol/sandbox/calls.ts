@@ -1,3 +1,6 @@
+// The calls that the CLI makes to the agent about sandboxes and route groups. They travel inside the tunnel's
+// `sandboxes` call, so a daemon forwards them without reading them. Each call is safe to repeat. To stay compatible
+// with older releases, fields may only be added.
 import * as v from "valibot";
 import { type Api, Nothing } from "../../util/rpc.ts";
 import { Via } from "../tunnel/messages.ts";
@@ -5,13 +8,10 @@ import { DnsLabel } from "./fields.ts";
 import { AppliedSandbox } from "./record.ts";
 import { RouteGroupSpec } from "./route-group.ts";
 
-// What a command asks of the agent about sandboxes and route groups. These calls travel inside the tunnel's call
-// `sandboxes`, so a daemon passes them on unread. Each is safe to repeat, and fields are only ever added.
-
 const Strings = v.record(v.string(), v.string());
 const Status = v.object({
   ready: v.boolean(),
-  /** `Ready`, `NotReady`, `Applying`, `Deleting` or `DeleteFailed`. */
+  /** One of `Ready`, `NotReady`, `Applying`, `Deleting` and `DeleteFailed`. */
   reason: v.string(),
   message: v.string(),
 });
@@ -30,17 +30,17 @@ const CommonReport = v.object({
 
 export const WorkloadReport = v.object({
   name: v.string(),
-  /** `fork`, `local` or `virtual`. */
+  /** One of `fork`, `local` and `virtual`. */
   type: v.string(),
   of: v.object({ kind: v.string(), namespace: v.string(), name: v.string() }),
-  /** Why it is not ready. */
+  /** Why the workload is not ready. It is absent if the workload is ready. */
   problem: v.optional(v.string()),
   routes: v.array(
     v.object({
       service: v.string(),
       namespace: v.string(),
       port: v.number(),
-      /** The workload's port behind it. */
+      /** The container port that the Service port leads to. */
       targetPort: v.number(),
       to: v.string(),
       state: v.string(),
@@ -52,7 +52,7 @@ export type WorkloadReport = v.InferOutput<typeof WorkloadReport>;
 
 export const SandboxReport = v.object({
   ...CommonReport.entries,
-  /** Its `local` workloads go to the laptop that asks. */
+  /** Whether the sandbox's `local` workloads are served by the laptop that made the call. */
   mine: v.boolean(),
   workloads: v.array(WorkloadReport),
   resources: v.array(v.object({ name: v.string(), outputs: v.array(v.string()) })),
@@ -67,7 +67,10 @@ const Leased = v.object({ name: DnsLabel, lease: v.pipe(v.string(), v.maxLength(
 const Warnings = v.object({ warnings: v.array(v.string()) });
 const Page = v.object({ after: v.optional(v.string(), "") });
 
-/** `shapes` may lack those of workloads that the user cannot read: the agent then goes by their pods. */
+/**
+ * The sandbox that an apply proposes. `shapes` may omit the workloads that the user cannot read. The agent then derives
+ * their shapes from their pods.
+ */
 export const SandboxDraft = v.object({
   ...v.pick(AppliedSandbox, ["spec", "shapes", "resources", "namespaces", "force"]).entries,
   via: v.optional(Via),
@@ -75,13 +78,18 @@ export const SandboxDraft = v.object({
 export type SandboxDraft = v.InferOutput<typeof SandboxDraft>;
 
 export const SANDBOX_API = {
-  /** Checks the draft against the cluster, and takes the sandbox's lease. `forkLabels` are each fork's pod labels. */
+  /**
+   * Starts an apply: checks the draft against the cluster, and takes the lease. `forkLabels` has each fork's pod
+   * labels.
+   */
   begin: {
     params: v.object({
       ...Leased.entries,
       draft: SandboxDraft,
       forkLabels: v.record(v.string(), Strings),
-      /** The `updatedAt` of the commit that the draft was planned from. */
+      /**
+       * The `updatedAt` of the commit that the draft was planned from. The call fails if there has been another since.
+       */
       after: v.optional(v.string()),
     }),
     result: v.object({
@@ -90,24 +98,27 @@ export const SANDBOX_API = {
       agentNamespace: v.string(),
       /** How long the lease lasts unless it is renewed. */
       leaseMs: v.number(),
-      /** The uid of the anchor in each namespace. */
+      /** By namespace, the uid of the sandbox's owner Service there. */
       anchors: Strings,
       shapes: AppliedSandbox.entries.shapes,
     }),
   },
   renew: { params: Leased, result: Nothing },
-  /** Answers once the draft's routes work and it is stored. */
+  /** Adds the draft's routes and stores the draft. It returns once the routes work. */
   commit: {
     params: v.object({ ...Leased.entries, draft: SandboxDraft, forksAreReady: v.boolean() }),
     result: Warnings,
   },
-  /** Gives the lease up, and removes all that the last commit does not name. Without `wait`, after answering. */
+  /**
+   * Ends an apply: releases the lease, and removes everything that the last commit does not name. Without `wait`, the
+   * call returns at once and the removal happens in the background.
+   */
   finish: { params: v.object({ ...Leased.entries, wait: v.boolean() }), result: Warnings },
   delete: { params: v.object({ name: DnsLabel, force: v.boolean(), wait: v.boolean() }), result: Warnings },
   get: { params: Named, result: SandboxReport },
-  /** The last commit, if there was one. */
+  /** Returns the sandbox's last commit, if it has one. */
   stored: { params: Named, result: v.object({ applied: v.optional(AppliedSandbox) }) },
-  /** By name, until a page is empty. */
+  /** Returns one page of sandboxes, sorted by name. An empty page marks the end. */
   list: { params: Page, result: v.array(SandboxReport) },
 
   applyGroup: {
@@ -129,7 +140,7 @@ export type SandboxCall = <M extends keyof Calls>(
   onProgress?: (text: string) => void,
 ) => Promise<SandboxCallResult<M>>;
 
-/** Typed calls over whatever delivers an envelope to the agent. */
+/** Makes a typed SANDBOX_API client from a function that delivers a call to the agent. It validates each result. */
 export function sandboxCalls(
   send: (envelope: { method: string; params: unknown }, onProgress?: (text: string) => void) => Promise<unknown>,
 ): SandboxCall {

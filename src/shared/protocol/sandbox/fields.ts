@@ -1,7 +1,7 @@
+// Schemas of the fields that sandboxes, route groups and plugins share. Each error message is printed after the field's
+// name, so it reads as the rest of that sentence.
 import * as v from "valibot";
 import { durationMs } from "../../util/duration.ts";
-
-// Fields that sandboxes, route groups and plugins share. A message continues the sentence that the field's name begins.
 
 const MAX_ITEMS = 50;
 
@@ -15,7 +15,7 @@ export const ObjectName = v.pipe(
   v.regex(/^[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?$/, "must be a Kubernetes name: lower-case letters, digits, - and ."),
 );
 
-/** As a key of a ConfigMap or Secret. */
+/** A name that is valid as a key of a ConfigMap or Secret. */
 export const DataKey = v.pipe(v.string(), v.regex(/^[\w.-]{1,120}$/, "must be up to 120 letters, digits, -, _ and ."));
 
 export const VariableName = v.pipe(v.string(), v.regex(/^[!-<>-~]+$/, "must be printable ASCII, without spaces or ="));
@@ -29,8 +29,9 @@ type List<S extends v.GenericSchema> = v.OptionalSchema<
   () => never[]
 >;
 
-export function listOf<S extends v.GenericSchema>(item: S, most = MAX_ITEMS): List<S> {
-  return v.optional(v.pipe(v.array(item), v.maxLength(most, `has more than ${most} entries`)), () => []);
+/** The schema of an optional list with a limited length. It defaults to an empty list. */
+export function listOf<S extends v.GenericSchema>(item: S, max = MAX_ITEMS): List<S> {
+  return v.optional(v.pipe(v.array(item), v.maxLength(max, `has more than ${max} entries`)), () => []);
 }
 
 export const Ttl = v.strictObject({

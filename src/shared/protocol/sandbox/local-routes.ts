@@ -1,12 +1,17 @@
+// The files in the state folder that hold the local address of each sandbox route that this laptop serves. `sandbox
+// apply` writes them, and the daemon reads one whenever the agent opens a stream for that route. So these routes
+// survive a disconnect, and the daemon does not have to declare them to the agent.
 import { mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import * as v from "valibot";
+import { logIgnored } from "../../util/debug-log.ts";
+import { codeOf } from "../../util/errors.ts";
 import { readStored, writeStored } from "../../util/files/stored.ts";
 import { type ConnectionSummary, LocalAddress } from "../daemon/api.ts";
 
-// Where the routes of this laptop's sandboxes lead. A command writes them, and the daemon reads one when the agent asks
-// for it, so they outlast a connection and need no declaring.
-
+/**
+ * A sandbox with `local` workloads on this laptop. The stored field `keeper` holds the `owningAgentId` of its agent.
+ */
 const ServedSandbox = v.object({ name: v.string(), routingKey: v.string(), keeper: v.string() });
 export type ServedSandbox = v.InferOutput<typeof ServedSandbox>;
 
@@ -14,7 +19,7 @@ const LocalRoute = v.object({ version: v.literal(1), ...ServedSandbox.entries, t
 
 const ID = /^[\da-f]{16}$/;
 
-/** Names the agent behind a connection, whichever its pod. */
+/** Identifies the agent of a connection, in a way that stays the same when the agent's pod is replaced. */
 export function owningAgentId({ profile, server, agent }: ConnectionSummary): string {
   return JSON.stringify([profile, server, agent?.namespace]);
 }
@@ -31,7 +36,7 @@ export function localRouteAddress(stateDir: string, id: string): LocalAddress | 
   return ID.test(id) ? readStored(join(routesFolder(stateDir), id), LocalRoute)?.to : undefined;
 }
 
-/** Returns the way to forget those that were new. */
+/** Stores the routes, by id. Returns a function that removes those of them that did not exist before. */
 export function addLocalRoutes(
   stateDir: string,
   sandbox: ServedSandbox,
@@ -43,7 +48,7 @@ export function addLocalRoutes(
   return () => dropLocalRoutes(stateDir, sandbox.routingKey, known);
 }
 
-/** Forgets a sandbox's routes, but for those in `keep`. */
+/** Removes a sandbox's stored routes, except those whose ids are in `keep`. */
 export function dropLocalRoutes(stateDir: string, routingKey: string, keep: string[] = []): void {
   for (const id of storedIds(stateDir)) {
     const path = join(routesFolder(stateDir), id);
@@ -58,7 +63,9 @@ function storedRoutes(stateDir: string): v.InferOutput<typeof LocalRoute>[] {
 function storedIds(stateDir: string): string[] {
   try {
     return readdirSync(routesFolder(stateDir));
-  } catch {
+  } catch (error) {
+    // The folder does not exist until the first route is stored.
+    if (codeOf(error) !== "ENOENT") logIgnored("listing the stored sandbox routes", error);
     return [];
   }
 }

@@ -1,37 +1,41 @@
+// The names and labels of the Kubernetes objects that belong to sandboxes, route groups and plugins.
 import { createHash } from "node:crypto";
 import type { LocalWorkloadSpec } from "./spec.ts";
 
-// The names and labels of what sandboxes, route groups and plugins keep in the cluster.
-
-/** On each object of a sandbox, its pods included: the sandbox's name. */
+/** The label on every object of a sandbox, including its pods. Its value is the sandbox's name. */
 export const SANDBOX_LABEL = "devtunnel/sandbox";
 
-/** On a fork's objects and pods: the name of the fork's Service and Deployment. */
+/** The label on a fork's objects and pods. Its value is the name of the fork's Service and Deployment. */
 export const FORK_LABEL = "devtunnel/fork";
 
-/** On a fork's pods: the name of the workload that they copy. It is there for NetworkPolicies to select. */
+/** The label on a fork's pods that names the workload they copy. It exists so that NetworkPolicies can select forks. */
 export const FORK_OF_LABEL = "devtunnel/fork-of";
 
-/** A label's value is shorter than a workload's name may be. */
+/** Returns the FORK_OF_LABEL for a workload. The name is cut, because a label's value has at most 63 characters. */
 export function forkOfLabel(workload: string): Record<string, string> {
   return { [FORK_OF_LABEL]: workload.slice(0, 63).replace(/[.-]+$/, "") };
 }
 
+/** Returns the name of the Service that stores a record, or of the ConfigMap that stores a plugin. */
 export function recordObjectName(role: "sandbox" | "routegroup" | "plugin" | "preview", name: string): string {
   const plain = `devtunnel-${role}-${name}`;
   return plain.length <= 63 ? plain : hashedName([plain]);
 }
 
+/** Returns the name of a fork's Service and Deployment. */
 export function forkObjectName(sandbox: string, fork: string): string {
   return hashedName([sandbox, fork], "fork");
 }
 
-/** Of the resource's Service, and of the Secret with its outputs. */
+/** Returns the name of a resource's Service, which is also the name of the Secret that holds its outputs. */
 export function resourceObjectName(sandbox: string, resource: string): string {
   return hashedName([sandbox, resource], "resource");
 }
 
-/** A name that suits a Service or a Job. The digest tells `a-b`, `c` from `a`, `b-c`, and long names apart. */
+/**
+ * Joins words into a valid name for a Service or a Job. The digest at the end keeps names distinct when they are cut,
+ * or when different words join to the same text, as `a-b` + `c` and `a` + `b-c` do.
+ */
 export function hashedName(words: string[], salt = ""): string {
   const readable = words.join("-").replaceAll(".", "-").replace(/^\d/, "x$&").slice(0, 54).replace(/-+$/, "");
   return `${readable}-${shortDigest([salt, words]).slice(0, 6)}`;
@@ -41,7 +45,10 @@ export function shortDigest(value: unknown): string {
   return createHash("sha256").update(JSON.stringify(value)).digest("hex").slice(0, 16);
 }
 
-/** What the agent asks a laptop for. The laptop keeps the address itself, so a stored sandbox cannot change it. */
+/**
+ * Returns the id under which the agent opens streams to a laptop for one port mapping. The laptop looks up the address
+ * by this id in its own files, so editing the sandbox in the cluster cannot redirect traffic on the laptop.
+ */
 export function localRouteId(routingKey: string, { port, toLocal }: LocalWorkloadSpec["mappings"][number]): string {
   return shortDigest([routingKey, port, toLocal]);
 }

@@ -1,26 +1,31 @@
+// How a sandbox is stored. Its record is JSON in an annotation of an owner Service, which is a Service with no address,
+// selector or ports. The agent may write Services anyway, so sandboxes need no extra permission.
+//
+// There is one owner Service in each namespace that the sandbox uses. It owns the sandbox's other objects in that
+// namespace, and its record has authority over that namespace only.
 import * as v from "valibot";
 import { OWNING_AGENT_LABEL, ROLE_LABEL } from "../../kube/agent-constants.ts";
-import { type Cluster, hasStatus } from "../../kube/cluster.ts";
+import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
 import { type KubeObject, type Pod, SERVICES } from "../../kube/objects.ts";
 import { RoutingKey } from "../../net/routing/rule.ts";
+import { logIgnored } from "../../util/debug-log.ts";
 import { UserError } from "../../util/errors.ts";
 import { suggest } from "../../util/suggest.ts";
 import { DnsLabel } from "./fields.ts";
 import { resourceObjectName, SANDBOX_LABEL } from "./names.ts";
 import { type OutputRef, SandboxSpec } from "./spec.ts";
 
-// A sandbox is stored in an annotation of an anchor: a Service without address, selector or ports, one in each
-// namespace that the sandbox uses. The agent may write Services anyway, so sandboxes need no further right. The anchor
-// owns all else of the sandbox in its namespace, and what it says counts for that namespace alone.
-
 export const RECORD_ANNOTATION = "devtunnel/record";
 
-/** What is needed of a workload to find its Services and their ports. */
+/** A workload's shape: the facts about its pods that are needed to find its Services and their target ports. */
 export const WorkloadShape = v.object({
   labels: v.record(v.string(), v.string()),
-  /** Those of its containers' ports that have a name. */
+  /** The numbers of the named container ports, by name. */
   ports: v.record(v.string(), v.number()),
-  /** Of a fork: changes when its pods do, so that callers' open connections do not stay with the old ones. */
+  /**
+   * Set only for a fork. It changes with the fork's pods, so that callers' open connections do not stay on the old
+   * ones.
+   */
   revision: v.optional(v.string()),
 });
 export type WorkloadShape = v.InferOutput<typeof WorkloadShape>;
@@ -35,48 +40,51 @@ export function shapeOf(labels: Record<string, string>, { containers, initContai
 
 const CreatedResource = v.object({
   name: DnsLabel,
-  /** Where its steps run. */
+  /** The namespace in which the resource's steps run. */
   namespace: DnsLabel,
-  /** Each as `step.output`. */
+  /** The names of the resource's outputs, each written as `step.output`. */
   outputs: v.array(v.string()),
 });
 
-/** What a successful apply leaves. */
+/** The state that a successful apply commits. */
 export const AppliedSandbox = v.object({
   spec: SandboxSpec,
-  /** By the workload's name in the sandbox. A fork's has the original's labels, and its own ports. */
+  /**
+   * The shapes, by the workload's name in the sandbox. A fork's shape has the original's labels and the fork's own
+   * ports.
+   */
   shapes: v.record(v.string(), WorkloadShape),
   resources: v.array(CreatedResource),
   namespaces: v.array(DnsLabel),
   via: v.optional(v.string()),
   force: v.boolean(),
   updatedAt: v.string(),
-  /** `user@machine`. */
+  /** Who applied the sandbox, as `user@machine`. */
   appliedBy: v.string(),
-  /** The laptop that its `local` workloads go to, as the digest of that laptop's secret. */
+  /** The laptop that serves the `local` workloads, identified by the digest of its secret. */
   laptop: v.optional(v.string()),
 });
 export type AppliedSandbox = v.InferOutput<typeof AppliedSandbox>;
 
 export const SandboxRecord = v.object({
   version: v.literal(1),
-  /** Counts the writes. */
+  /** Increases by one with each write, which tells the agent when its cache has caught up. */
   revision: v.number(),
   name: DnsLabel,
   routingKey: RoutingKey,
   createdAt: v.string(),
-  /** Missing until the first apply has succeeded. */
+  /** The last commit. It is absent until the first apply has succeeded. */
   applied: v.optional(AppliedSandbox),
-  /** An apply is under way. Once this lapses, the agent removes whatever `applied` does not name. */
+  /** Present while an apply is in progress. When it expires, the agent removes whatever `applied` does not name. */
   lease: v.optional(v.object({ id: v.string(), holder: v.string(), until: v.string() })),
-  /** It is being deleted. With `force`, also if a delete step fails. */
+  /** Present while the sandbox is being deleted. With `force`, the deletion continues even if a delete step fails. */
   ending: v.optional(v.object({ force: v.boolean() })),
 });
 export type SandboxRecord = v.InferOutput<typeof SandboxRecord>;
 
 export type StoredSandbox = Pick<SandboxRecord, "name" | "routingKey" | "createdAt"> & AppliedSandbox;
 
-/** Throws for a record that this release cannot read. */
+/** Parses the record in an object's annotation. Throws if it is damaged, or was written by a newer release. */
 export function parseRecord<T>(schema: v.GenericSchema<unknown, T>, { metadata }: KubeObject): T {
   try {
     return v.parse(schema, JSON.parse(metadata.annotations[RECORD_ANNOTATION] ?? ""));
@@ -89,31 +97,38 @@ export function parseRecord<T>(schema: v.GenericSchema<unknown, T>, { metadata }
   }
 }
 
-/** Reads a sandbox with the user's own credentials: from `namespace`, or else from any that they may list. */
+/**
+ * Reads a sandbox with the user's own credentials, without the agent. It looks in `namespace` first, and then in all
+ * namespaces if the user may list Services across the cluster.
+ */
 export async function readSandbox(cluster: Cluster, namespace: string, name: string): Promise<StoredSandbox> {
   const labels = { [ROLE_LABEL]: "sandbox" };
   const isWanted = ({ metadata }: KubeObject): boolean => metadata.labels[SANDBOX_LABEL] === name;
-  const near = await cluster.list(SERVICES, { namespace, labels });
-  const anchors = near.some(isWanted)
-    ? near
-    : await cluster.list(SERVICES, { labels }).catch((error) => (hasStatus(error, 403) ? near : Promise.reject(error)));
-  const anchor = anchors.find(isWanted);
-  if (!anchor) {
-    const names = anchors.flatMap(({ metadata }) => metadata.labels[SANDBOX_LABEL] ?? []);
+  const inNamespace = await cluster.list(SERVICES, { namespace, labels });
+  const owners = inNamespace.some(isWanted)
+    ? inNamespace
+    : ((await unlessForbidden(cluster.list(SERVICES, { labels }))) ?? inNamespace);
+  const owner = owners.find(isWanted);
+  if (!owner) {
+    const names = owners.flatMap(({ metadata }) => metadata.labels[SANDBOX_LABEL] ?? []);
     throw notFoundError("sandbox", name, names);
   }
-  const { routingKey, createdAt, applied } = parseRecord(SandboxRecord, anchor);
+  const { routingKey, createdAt, applied } = parseRecord(SandboxRecord, owner);
   if (!applied) throw new UserError(`The sandbox ${name} is still being made.`);
   return { name, routingKey, createdAt, ...applied };
 }
 
-/** The names of the sandboxes that the agent in `keeper` has, as far as the user may see them. */
-export async function sandboxNamesOfAgent(cluster: Cluster, keeper: string): Promise<string[]> {
-  const labels = { [ROLE_LABEL]: "sandbox", [OWNING_AGENT_LABEL]: keeper };
-  const anchors = await cluster
-    .list(SERVICES, { labels })
-    .catch(() => cluster.list(SERVICES, { namespace: keeper, labels }));
-  return [...new Set(anchors.flatMap(({ metadata }) => metadata.labels[SANDBOX_LABEL] ?? []))];
+/**
+ * Returns the names of the sandboxes of the agent in `agentNamespace`. If the user cannot list Services across the
+ * cluster, only that namespace is searched.
+ */
+export async function sandboxNamesOfAgent(cluster: Cluster, agentNamespace: string): Promise<string[]> {
+  const labels = { [ROLE_LABEL]: "sandbox", [OWNING_AGENT_LABEL]: agentNamespace };
+  const owners = await cluster.list(SERVICES, { labels }).catch((error: unknown) => {
+    logIgnored("listing the sandboxes of all namespaces", error);
+    return cluster.list(SERVICES, { namespace: agentNamespace, labels });
+  });
+  return [...new Set(owners.flatMap(({ metadata }) => metadata.labels[SANDBOX_LABEL] ?? []))];
 }
 
 export function notFoundError(noun: "sandbox" | "route group" | "plugin", name: string, known: string[]): UserError {
@@ -122,7 +137,10 @@ export function notFoundError(noun: "sandbox" | "route group" | "plugin", name: 
   return new UserError(`There is no ${noun} "${name}".`, { hint, code: "not-found" });
 }
 
-/** The Secret and key that hold a resource's output. That Secret is in the namespace of each workload that names it. */
+/**
+ * Returns the Secret and key that hold a resource's output. The Secret exists in the namespace of every workload that
+ * refers to the output.
+ */
 export function outputSecret(
   sandbox: Pick<StoredSandbox, "name" | "resources">,
   { name, outputKey }: OutputRef,

@@ -1,9 +1,10 @@
+// The spec and the stored record of a route group: one routing key for all the sandboxes whose labels it matches.
 import * as v from "valibot";
 import { RoutingKey } from "../../net/routing/rule.ts";
 import { Scope } from "../gateway/grant.ts";
 import { Description, DnsLabel, listOf, SandboxEndpoint, Ttl } from "./fields.ts";
 
-/** Exactly one is set. */
+/** A condition on a sandbox's labels. Exactly one of the fields is set. */
 interface Match {
   label?: { key: string; value: string } | undefined;
   any?: Match[] | undefined;
@@ -13,7 +14,9 @@ interface Match {
 const MAX_DEPTH = 8;
 const Text = v.pipe(v.string(), v.maxLength(256, "is longer than 256 characters"));
 
-/** Spelt out level by level, which limits the depth and lets an error name the keys that are allowed. */
+/**
+ * Builds the schema one level at a time, not lazily. That limits the nesting, and lets an error list the allowed keys.
+ */
 function matchSchema(levels: number): v.GenericSchema<unknown, Match> {
   const inner = levels > 1 ? matchSchema(levels - 1) : v.never(`is nested more than ${MAX_DEPTH} deep`);
   const list = v.optional(v.pipe(v.array(inner), v.nonEmpty("is empty")));
@@ -35,7 +38,7 @@ export const RouteGroupSpec = v.strictObject({
 });
 export type RouteGroupSpec = v.InferOutput<typeof RouteGroupSpec>;
 
-/** Stored as a sandbox is: see record.ts. */
+/** A route group is stored in an owner Service, as a sandbox is. See record.ts. */
 export const RouteGroupRecord = v.object({
   version: v.literal(1),
   revision: v.number(),
@@ -44,7 +47,7 @@ export const RouteGroupRecord = v.object({
   createdAt: v.string(),
   updatedAt: v.string(),
   appliedBy: v.string(),
-  /** That of the token which applied it. It selects no sandbox that uses another namespace. */
+  /** The namespaces of the token that applied the group. The group never selects a sandbox that uses any other. */
   reach: v.optional(Scope, "all"),
   spec: RouteGroupSpec,
 });
@@ -55,7 +58,10 @@ export function groupSelects({ label, any, all = [] }: Match, labels: Record<str
   return any ? any.some((each) => groupSelects(each, labels)) : all.every((each) => groupSelects(each, labels));
 }
 
-/** `*` stands for any text and `?` for one character. Only the last `*` is ever retried, so no pattern is slow. */
+/**
+ * Matches a pattern in which `*` stands for any text and `?` for one character. It backtracks only to the last `*`, so
+ * no pattern takes exponential time.
+ */
 export function matchesGlob(glob: string, value: string): boolean {
   const [pattern, text] = [[...glob], [...value]];
   let [at, star, resume] = [0, -1, 0];

@@ -1,3 +1,8 @@
+// The formats of sandboxes and route groups, which the CLI, the daemon and the agent share. This file is the schema of
+// a sandbox's `spec`, as the user writes it. Checks across several fields are in cli/sandbox/sandbox-file.ts.
+//
+// A sandbox lists workloads of three types. Requests with its routing key go to a modified copy in the cluster for a
+// `fork`, to a laptop for a `local` workload, and to the original pods for a `virtual` one.
 import * as v from "valibot";
 import {
   DataKey,
@@ -11,8 +16,6 @@ import {
   VariableName,
 } from "./fields.ts";
 
-// A sandbox as its file declares it. What concerns several fields at once is in spec-checks.ts.
-
 export const WorkloadRef = v.strictObject({
   kind: v.picklist(["Deployment", "StatefulSet", "DaemonSet", "ReplicaSet", "Rollout", "ArgoRollout"]),
   namespace: DnsLabel,
@@ -22,14 +25,14 @@ export type WorkloadRef = v.InferOutput<typeof WorkloadRef>;
 
 const KeyRef = v.strictObject({ name: ObjectName, key: v.string(), optional: v.optional(v.boolean()) });
 
-/** `outputKey` is `step.output`, or the output's name alone where only one step has it. */
+/** Refers to an output of a resource. `outputKey` is `step.output`, or just `output` if only one step has that name. */
 const OutputRef = v.strictObject({ name: DnsLabel, outputKey: v.string() });
 export type OutputRef = v.InferOutput<typeof OutputRef>;
 
-/** What a fork's `expression` may use. */
+/** Matches the placeholders that `valueFrom.fork.expression` may contain. */
 export const FORK_FIELD = /\{\{\s*\.Service\.(Host|Port)\s*\}\}/g;
 
-/** Exactly one is set. */
+/** Where the value of a variable or file comes from. Exactly one of the fields is set. */
 const ValueFrom = v.strictObject({
   configMap: v.optional(KeyRef),
   secret: v.optional(KeyRef),
@@ -39,7 +42,7 @@ const ValueFrom = v.strictObject({
 
 export const EnvChange = v.strictObject({
   name: VariableName,
-  /** Left out: the main container. */
+  /** The container to change. The default is the main container. */
   container: v.optional(DnsLabel),
   operation: v.optional(v.picklist(["upsert", "delete"]), "upsert"),
   value: v.optional(v.string()),
@@ -68,7 +71,7 @@ export type LocalWorkloadSpec = v.InferOutput<typeof LocalWorkloadSpec>;
 
 export const ForkPatch = v.strictObject({
   type: v.optional(v.picklist(["strategic", "merge", "json"]), "strategic"),
-  /** YAML or JSON as text, or the same in place. */
+  /** The patch, either as a string of YAML or JSON, or written inline as data. */
   value: v.unknown(),
 });
 export type ForkPatch = v.InferOutput<typeof ForkPatch>;
@@ -107,12 +110,13 @@ export const SandboxSpec = v.strictObject({
 });
 export type SandboxSpec = v.InferOutput<typeof SandboxSpec>;
 
+/** An entry of `forks`, `local` or `virtual`, in one common form. `of` is the original workload. */
 export interface SandboxWorkload {
-  /** Its own name in the sandbox, or else that of the workload that it stands for. */
+  /** The workload's name in the sandbox. It defaults to the name of the original workload. */
   name: string;
   type: "local" | "fork" | "virtual";
   of: WorkloadRef;
-  /** Where `of` is in the spec. */
+  /** The path of `of` in the spec, for error messages. The index also finds the workload's entry in its list. */
   specPath: [list: string, index: number, field: string];
 }
 
@@ -121,8 +125,8 @@ export function workloadsOf({ local, forks, virtual }: SandboxSpec): SandboxWork
     type: SandboxWorkload["type"],
     name: string | undefined,
     of: WorkloadRef,
-    ...keys: SandboxWorkload["specPath"]
-  ): SandboxWorkload => ({ name: name ?? of.name, type, of, specPath: keys });
+    ...specPath: SandboxWorkload["specPath"]
+  ): SandboxWorkload => ({ name: name ?? of.name, type, of, specPath });
   return [
     ...forks.map(({ name, forkOf }, index) => named("fork", name, forkOf, "forks", index, "forkOf")),
     ...local.map(({ name, from }, index) => named("local", name, from, "local", index, "from")),

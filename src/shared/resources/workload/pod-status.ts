@@ -1,3 +1,4 @@
+// Reads a pod's status, and explains in a phrase why the pod is not running.
 import * as v from "valibot";
 import type { Pod } from "../../kube/objects.ts";
 import { oneLine } from "../../util/one-line.ts";
@@ -16,20 +17,20 @@ export type ContainerStatus = v.InferOutput<typeof ContainerStatus>;
 const Statuses = v.nullish(v.array(ContainerStatus), () => []);
 
 const IMAGE_REASONS = /^(ErrImage|ImagePullBackOff|ImageInspectError|InvalidImageName|RegistryUnavailable)/;
-/** The runtime wraps the cause in layers that each name the image again. */
+/** The container runtime prefixes the cause of a failed pull with text that only repeats the image's name. */
 const PULL_PREAMBLE = /^.*failed to (resolve reference|pull and unpack image) "[^"]*": /;
 
 export function newestPod(pods: Pod[]): Pod | undefined {
-  const born = ({ metadata }: Pod): string => metadata.creationTimestamp ?? "";
-  return pods.toSorted((a, b) => born(a).localeCompare(born(b))).at(-1);
+  const createdAt = ({ metadata }: Pod): string => metadata.creationTimestamp ?? "";
+  return pods.toSorted((a, b) => createdAt(a).localeCompare(createdAt(b))).at(-1);
 }
 
-/** In the order in which the containers start. */
+/** Returns the statuses of the init containers, then of the main containers, which is the order in which they start. */
 export function containerStatuses({ status }: Pod): ContainerStatus[] {
   return [...v.parse(Statuses, status.initContainerStatuses), ...v.parse(Statuses, status.containerStatuses)];
 }
 
-/** Why the container's image cannot be pulled, in the cluster's words, if it cannot. */
+/** Returns Kubernetes' explanation if the container's image cannot be pulled, and otherwise undefined. */
 export function pullFailure({ state: { waiting } }: ContainerStatus): string | undefined {
   if (!waiting || !IMAGE_REASONS.test(waiting.reason)) return undefined;
   return waiting.message.replace(PULL_PREAMBLE, "") || waiting.reason;
@@ -38,7 +39,7 @@ export function pullFailure({ state: { waiting } }: ContainerStatus): string | u
 export interface PodProblem {
   /** A phrase that can follow a colon. */
   text: string;
-  /** Waiting cannot mend it. */
+  /** Whether the problem is permanent, so that there is no point in waiting longer. */
   isFinal: boolean;
 }
 
@@ -46,33 +47,35 @@ const FINAL_REASONS = ["InvalidImageName", "ErrImageNeverPull"];
 const CRASHES_TO_GIVE_UP = 3;
 const MAX_EXCERPT_LENGTH = 300;
 
-/** What keeps a pod from running. Nothing, while it only takes its time. */
+/** Explains what keeps a pod from running. Returns undefined if the pod is healthy or merely slow to start. */
 export function podProblem(pod: Pod): PodProblem | undefined {
-  const unplaced = pod.status.conditions.find(({ type, status }) => type === "PodScheduled" && status === "False");
-  if (unplaced) return { text: `no node takes its pod: ${excerpt(unplaced.message ?? "")}`, isFinal: false };
+  const unscheduled = pod.status.conditions.find(({ type, status }) => type === "PodScheduled" && status === "False");
+  if (unscheduled) return { text: `no node takes its pod: ${excerpt(unscheduled.message ?? "")}`, isFinal: false };
   const [problem] = containerStatuses(pod).flatMap((each) => containerProblem(each) ?? []);
   if (problem || pod.status.phase !== "Failed") return problem;
   return { text: `its pod failed: ${excerpt(String(pod.status.message ?? ""))}`, isFinal: false };
 }
 
-/** The cluster's words, on one line and without a full stop. */
-export function excerpt(words: string): string {
-  return oneLine(words, MAX_EXCERPT_LENGTH) || "no reason was given";
+/**
+ * Shortens a message from Kubernetes to one line without a final full stop, so that a sentence of ours can quote it.
+ */
+export function excerpt(message: string): string {
+  return oneLine(message, MAX_EXCERPT_LENGTH) || "no reason was given";
 }
 
 function containerProblem(status: ContainerStatus): PodProblem | undefined {
   const { name, image, state, lastState, restartCount } = status;
   const { waiting } = state;
-  const unpulled = pullFailure(status);
-  if (unpulled) {
+  const pullError = pullFailure(status);
+  if (pullError) {
     const isFinal = FINAL_REASONS.includes(waiting?.reason ?? "");
-    return { text: `the image ${image} cannot be pulled: ${excerpt(unpulled)}`, isFinal };
+    return { text: `the image ${image} cannot be pulled: ${excerpt(pullError)}`, isFinal };
   }
   const ended = state.terminated?.exitCode ? state.terminated : waiting && lastState.terminated;
   if (ended) {
     const lines = ended.message.split("\n").filter((line) => line.trim());
-    const said = lines.findLast((line) => /error|fatal|panic/i.test(line)) ?? lines.at(-1) ?? ended.reason;
-    const text = `the container ${name} ended with status ${ended.exitCode}: ${excerpt(said)}`;
+    const lastLine = lines.findLast((line) => /error|fatal|panic/i.test(line)) ?? lines.at(-1) ?? ended.reason;
+    const text = `the container ${name} ended with status ${ended.exitCode}: ${excerpt(lastLine)}`;
     return { text, isFinal: restartCount >= CRASHES_TO_GIVE_UP };
   }
   if (!waiting?.reason.endsWith("Error")) return undefined;

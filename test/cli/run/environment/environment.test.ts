@@ -48,7 +48,7 @@ test("the machine's variables are named and left out, and their look-alikes stay
   needs("case in variables");
   const own = { ENV: "staging", LD_SDK_KEY: "k", GIT_COMMIT: "c", user: "u" };
   const container = literals({ ...own, LD_PRELOAD: "/x.so", PATH: "/bin" });
-  expect(await read(container)).toMatchObject({ variables: own, ofMachine: ["LD_PRELOAD", "PATH"] });
+  expect(await read(container)).toMatchObject({ variables: own, machineVariables: ["LD_PRELOAD", "PATH"] });
   const { variables } = await read(container, { include: ["PATH"], exclude: ["LD_*", "*_COMMIT"] });
   expect(variables).toEqual({ ENV: "staging", PATH: "/bin", user: "u" });
   expect((await read(literals({ ENV: "/etc/profile" }))).machineVariables).toEqual(["ENV"]);
@@ -97,20 +97,20 @@ async function shop(...names) {
   }
   const service = await declaredService(cluster, "shop", "web");
   const addPod = () => cluster.create(PODS, "shop", { metadata: { name: "bare", labels }, spec: { containers } });
-  return { service, addPod, subject: () => sourceBehindService(cluster, "shop", "web", service) };
+  return { service, addPod, source: () => sourceBehindService(cluster, "shop", "web", service) };
 }
 
-test("of several workloads the Service's namesake is taken, and of its containers the one that it leads to", async () => {
-  const { service, subject } = await shop("canary", "web");
-  const { name, pod } = await subject();
+test("of several workloads the one named like the Service is taken, and of its containers the one that it leads to", async () => {
+  const { service, source } = await shop("canary", "web");
+  const { name, pod } = await source();
   expect([name, chooseContainer(pod, undefined, service.ports).name]).toEqual(["deployment/web", "app"]);
   expect(() => chooseContainer(pod, "apq")).toThrow('no container "apq"');
-  await expect((await shop("blue", "green")).subject()).rejects.toThrow("deployment/blue and deployment/green");
+  await expect((await shop("blue", "green")).source()).rejects.toThrow("deployment/blue and deployment/green");
 });
 
-test("a Service without a known workload stands for one of its pods", async () => {
-  const { addPod, subject } = await shop();
-  await expect(subject()).rejects.toThrow("selects no workload");
+test("a Service without a known workload falls back to one of its pods", async () => {
+  const { addPod, source } = await shop();
+  await expect(source()).rejects.toThrow("selects no workload");
   await addPod();
-  expect((await subject()).name).toBe("pod/bare");
+  expect((await source()).name).toBe("pod/bare");
 });

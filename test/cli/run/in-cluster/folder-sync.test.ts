@@ -11,7 +11,7 @@ import { needs, needsProgram } from "../../../support/platform.ts";
 const filesIn = async (root, skipped = []) =>
   [...(await listFolder({ root, skipped }))].flatMap(([path, { type }]) => (type === "directory" ? [] : path)).sort();
 
-/** This machine's own sh and tar stand for the pod's. */
+/** This machine's own sh and tar play the part of the pod's. */
 async function runHere([program, ...args], input) {
   const child = spawn(program, args, { stdio: ["pipe", "ignore", "inherit"] });
   input.pipe(child.stdin.on("error", () => {}));
@@ -50,7 +50,7 @@ test.each([
   await expect(listFolder({ root, skipped: [] }, { ...SYNC_LIMITS, ...limit })).rejects.toThrow(message);
 });
 
-test("the other end follows new, changed, renamed and deleted files, and keeps its own", async () => {
+test("the pod's folder follows new, changed, renamed and deleted files, and keeps its own", async () => {
   needs("sh");
   const long = `${"deep/".repeat(30)}-it's $(é)\n"x"`;
   const root = scratchFolder({ "a/b": "1", flips: "file", "turns/x": "", [long]: "long", "run.sh": "" });

@@ -15,16 +15,16 @@ function podFor(podSpec = {}) {
   };
   const template = { metadata: { labels: { app: "web" } }, spec: { containers: [app], ...podSpec } };
   const { spec } = v.parse(DEPLOYMENTS.schema, { metadata: { name: "web" }, spec: { selector: {}, template } });
-  const subject = { name: "deployment/web", blueprint: spec };
-  const order = {
+  const source = { name: "deployment/web", blueprint: spec };
+  const options = {
     name: "web-run",
-    subject,
+    source,
     container: "app",
     synced: ["/app"],
     variables: { A: "$(B)" },
     owner: "ana",
   };
-  return JSON.parse(JSON.stringify(temporaryJob(order))).spec.template;
+  return JSON.parse(JSON.stringify(temporaryJob(options))).spec.template;
 }
 
 test("the copy has no label, probe or node port of the original, and syncs into a volume of its own", () => {

@@ -10,8 +10,8 @@ function start(...statuses) {
   const podWith = (status) =>
     v.parse(PODS.schema, { metadata, spec: { containers: [{ name: "app", image: "slim" }] }, status });
   const client = { create: async () => ({ metadata }), list: async () => [podWith(statuses.shift())], delete() {} };
-  const subject = { name: "pod/web", pod: podWith({}), blueprint: { template: podWith({}) } };
-  const pod = new TemporaryPod(client, { source: subject, container: "app", synced: [], variables: {}, owner: "ana" });
+  const source = { name: "pod/web", pod: podWith({}), blueprint: { template: podWith({}) } };
+  const pod = new TemporaryPod(client, { source, container: "app", synced: [], variables: {}, owner: "ana" });
   onTestFinished(() => pod.close());
   return pod.start(20_000, () => {}, new AbortController().signal);
 }
@@ -32,7 +32,7 @@ test("an image that lacks a tool is named with it", async () => {
   await expect(start(app({ terminated: { exitCode: 128, message: 'exec: "sh"' } }))).rejects.toThrow("no `sh`");
 });
 
-test("each missing right is named", async () => {
+test("each missing permission is named", async () => {
   const client = { can: async ({ resource }) => resource === "pods" };
   await expect(assertMayRunPods(client, "shop")).rejects.toThrow(
     'you may not create/patch/delete jobs or get/create pods/exec in namespace "shop".',

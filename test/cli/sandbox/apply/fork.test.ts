@@ -39,8 +39,8 @@ function plan(customizations = {}, { pod = {}, spec = {} } = {}) {
       spec: { template: { metadata: {}, spec: { containers: [{ ports: [{ containerPort: 81 }] }] } } },
     }),
   };
-  const fault = (keys, message) => new Error(`${keys.join(".")} ${message}`);
-  const fork = planFork(original, v.parse(ForkSpec, { forkOf: workload("cart"), customizations }), context, fault);
+  const fieldError = (keys, message) => new Error(`${keys.join(".")} ${message}`);
+  const fork = planFork(original, v.parse(ForkSpec, { forkOf: workload("cart"), customizations }), context, fieldError);
   const made = JSON.parse(JSON.stringify(fork.spec));
   return { ...fork, made, app: made.template.spec.containers.find(({ name }) => name === "app") };
 }

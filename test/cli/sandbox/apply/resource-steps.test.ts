@@ -61,7 +61,7 @@ describe.concurrent("resources", () => {
     expect(ran(shop).slice(2)).toEqual(["delete.dump", "delete.drop"]);
   });
 
-  test("a failed delete step keeps the sandbox on show until --force", async ({ expect }) => {
+  test("a failed delete step keeps the sandbox listed until --force", async ({ expect }) => {
     const shop = await sandboxShop();
     await shop.plugin("database", { ...database, delete: [step("fails"), step("drop")] });
     const before = shop.objects();
