@@ -1,3 +1,7 @@
+// The agent is devtunnel's one pod in the cluster. It dials Services for laptops (outbound/), routes the requests of
+// diverted Services (intercept/), observes or overrides those requests (traffic/), keeps sandboxes (sandbox/), serves
+// preview links (preview/), and can take tunnels without a port-forward (gateway/). This file wires those parts
+// together. main.ts runs it in a pod; the demo and the tests run it against a cluster in memory.
 import type { Duplex } from "node:stream";
 import type { Grant } from "../shared/protocol/gateway/grant.ts";
 import type { AgentContext } from "./context.ts";
@@ -18,11 +22,16 @@ export type { AgentContext, AgentNetwork, AgentTiming, NetworkListener, SocketAd
 
 export interface Agent {
   previews: Pick<Previews, "serveAt">;
-  /** Serves a tunnel. Whoever hands it over has checked that its far end may use the agent, within `grant`. */
-  accept(carrier: Duplex, grant?: Grant): void;
-  /** Takes the link over: it leaves and closes with the agent. */
+  /**
+   * Serves one laptop's tunnel on `transport`. The agent authenticates nobody here: the calling code must have checked
+   * that the other end may use the agent. `grant` limits the tunnel to what its token allows.
+   */
+  accept(transport: Duplex, grant?: Grant): void;
+  /** Makes the agent responsible for its link to a relay: the agent ends the link when it stops or closes. */
   relayThrough(link: RelayLink): void;
-  /** Hands each Service to a successor or restores it, lets open requests end, and closes. */
+  /**
+   * Shuts down gracefully: hands each Service to the next agent pod or restores it, lets open requests end, and closes.
+   */
   stop(): Promise<void>;
   /** Ends at once and leaves the cluster as it is, as a crash would. */
   close(): void;
@@ -30,30 +39,30 @@ export interface Agent {
 
 const MAX_SESSIONS = 1000;
 
-/** Resolves once the agent serves every Service that is diverted to it. */
-export async function startAgent(setting: AgentContext): Promise<Agent> {
+/** Starts an agent. Resolves once it serves every Service that an earlier agent pod left diverted. */
+export async function startAgent(context: AgentContext): Promise<Agent> {
   const closed = new AbortController();
   const sessions = new Set<LaptopSession>();
   let stopping: Promise<void> | undefined;
   let relay: RelayLink | undefined;
 
   const routes = new RouteRegistry();
-  const diversions = new Diversions(setting, routes);
-  const intercepts = new Intercepts(setting, routes, diversions);
-  const sandboxes = new Sandboxes({ context: setting, routes, diversions, intercepts });
-  const network = withMeshBypass(setting, diversions);
-  const reach = new GrantAddressFilter(setting, diversions.cache);
-  const previews = new Previews(sandboxes, reach, closed.signal);
-  const parts: SessionDependencies = {
-    context: setting,
+  const diversions = new Diversions(context, routes);
+  const intercepts = new Intercepts(context, routes, diversions);
+  const sandboxes = new Sandboxes({ context, routes, diversions, intercepts });
+  const network = withMeshBypass(context, diversions);
+  const grantFilter = new GrantAddressFilter(context, diversions.cache);
+  const previews = new Previews(sandboxes, grantFilter, closed.signal);
+  const dependencies: SessionDependencies = {
+    context,
     routes,
     diversions,
     intercepts,
     sandboxes,
-    taps: new AgentTaps(setting, routes, diversions),
+    taps: new AgentTaps(context, routes, diversions),
     previews,
-    outbound: new OutboundDialer(network, setting.clusterDomain),
-    services: new ServiceFeed(setting, closed.signal),
+    outbound: new OutboundDialer(network, context.clusterDomain),
+    services: new ServiceFeed(context, closed.signal),
     relayState: () => relay?.state ?? {},
     isShuttingDown: () => stopping !== undefined,
   };
@@ -73,17 +82,17 @@ export async function startAgent(setting: AgentContext): Promise<Agent> {
     sandboxes.stop();
     relay?.leave();
     for (const session of sessions) session.goAway();
-    await handOver(setting, diversions.list());
+    await handOver(context, diversions.list());
     close();
   }
 
   return {
     previews,
-    accept(carrier, grant) {
-      if (closed.signal.aborted || sessions.size >= MAX_SESSIONS) return void carrier.destroy();
-      const filter = reach.filterFor(grant);
-      const outbound = filter ? new OutboundDialer(network, setting.clusterDomain, filter) : parts.outbound;
-      const session = new LaptopSession(carrier, { ...parts, outbound }, grant);
+    accept(transport, grant) {
+      if (closed.signal.aborted || sessions.size >= MAX_SESSIONS) return void transport.destroy();
+      const filter = grantFilter.filterFor(grant);
+      const outbound = filter ? new OutboundDialer(network, context.clusterDomain, filter) : dependencies.outbound;
+      const session = new LaptopSession(transport, { ...dependencies, outbound }, grant);
       sessions.add(session);
       void session.tunnel.closed.then(() => sessions.delete(session));
     },

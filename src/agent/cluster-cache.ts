@@ -19,27 +19,33 @@ interface Stores {
 }
 
 interface CacheListener {
-  /** The Service, one of its slices or one of its companions has changed. */
+  /** Called when the Service, one of its EndpointSlices or an object that the agent manages for it has changed. */
   changed(namespace: string, service: string): void;
-  /** Called for each Service at first, and again whenever it changes. */
+  /** Called for each Service when the watch starts, and again whenever that Service changes. */
   found(service: Service): void;
 }
 
 const ALL_NAMESPACES = "";
 const RETRY_MS = 1000;
 
-/** The Services and slices in the agent's namespaces, as last heard of. */
+/**
+ * A watch-backed cache of the Services and EndpointSlices in the agent's namespaces, like a client-go informer. It may
+ * lag behind the API server, even behind the agent's own writes.
+ */
 export class ClusterCache {
-  readonly #setting: AgentContext;
+  readonly #context: AgentContext;
   readonly #stores = new Map<string, Stores>();
 
-  constructor(setting: AgentContext) {
-    this.#setting = setting;
+  constructor(context: AgentContext) {
+    this.#context = context;
   }
 
-  /** Resolves once each namespace is watched. One of several that refuses us does not hold up the others. */
+  /**
+   * Starts the watches, and resolves once each namespace is watched. If the agent serves several namespaces and is
+   * forbidden to watch one, this resolves without it, and that watch is retried in the background.
+   */
   async open(listener: CacheListener, signal: AbortSignal): Promise<void> {
-    const { namespaces } = this.#setting;
+    const { namespaces } = this.#context;
     const scopes = namespaces === "all" ? [ALL_NAMESPACES] : namespaces;
     const settled = (scope: string): Promise<void> =>
       new Promise((resolve) => {
@@ -48,6 +54,7 @@ export class ClusterCache {
     await Promise.all(scopes.map(settled));
   }
 
+  /** Whether this namespace is being watched. */
   covers(namespace: string): boolean {
     return this.#storesFor(namespace) !== undefined;
   }
@@ -62,7 +69,7 @@ export class ClusterCache {
     );
   }
 
-  /** The names of those that are not our own, to suggest from. */
+  /** Lists the Services of a namespace, except those that devtunnel made, for "did you mean" hints. */
   serviceNames(namespace: string): string[] {
     return this.services(namespace).flatMap((each) => (roleOf(each) ? [] : each.metadata.name));
   }
@@ -80,7 +87,7 @@ export class ClusterCache {
     return [...this.#stores.values()].flatMap(({ services }) => services.items());
   }
 
-  /** Those of one Service, or of all. */
+  /** Lists the EndpointSlices of one Service, or of the whole namespace if `service` is left out. */
   slices(namespace: string, service?: string): EndpointSlice[] {
     return (this.#storesFor(namespace)?.slices.items() ?? []).filter(
       ({ metadata }) =>
@@ -92,8 +99,9 @@ export class ClusterCache {
     return this.#stores.get(namespace) ?? this.#stores.get(ALL_NAMESPACES);
   }
 
+  /** Watches one namespace, or all of them, and retries until both watches have started. */
   async #watch(scope: string, listener: CacheListener, onRefusal: () => void, signal: AbortSignal): Promise<void> {
-    const { cluster, log } = this.#setting;
+    const { cluster, log } = this.#context;
     const namespace = scope || undefined;
     const onSlice = ({ metadata: { namespace, labels } }: EndpointSlice): void =>
       listener.changed(namespace, labels[DIVERTED_SERVICE_LABEL] ?? labels[SERVICE_NAME_LABEL] ?? "");

@@ -1,3 +1,5 @@
+// Everything that the agent needs from its surroundings. main.ts fills it in for a real pod, and the demo for a cluster
+// in memory.
 import type { Socket as UdpSocket } from "node:dgram";
 import type { Socket } from "node:net";
 import type { Cluster } from "../shared/kube/cluster.ts";
@@ -8,26 +10,31 @@ export interface SocketAddress {
 }
 
 export interface DialOptions {
-  /** The socket will only be spliced with a stream of the tunnel, which allows a cheaper way to read it. */
+  /** Promises that the socket will only be spliced to a tunnel stream, which lets it reuse its read buffers. */
   forTunnel?: boolean;
 }
 
 export interface NetworkListener {
-  /** Stops accepting. Open connections go on. */
+  /** Stops accepting connections. Those that are open stay open. */
   close(): void;
 }
 
-/** The pod's network, as the agent uses it. The demo has one of its own, on loopback. */
+/**
+ * The network operations that the agent uses. pod-network.ts has the real ones; the demo simulates them on loopback.
+ */
 export interface AgentNetwork {
-  /** Rejects with the code ENOTFOUND. An IP address resolves to itself. */
+  /** Resolves a host name to its addresses, or rejects with the code ENOTFOUND. An IP address resolves to itself. */
   resolve(host: string): Promise<string[]>;
-  /** The socket allows half-close. Rejects with the system's code, or with ETIMEDOUT. */
+  /** Opens a TCP connection that allows half-close. Rejects with the system's error code, or with ETIMEDOUT. */
   connect(to: SocketAddress, timeoutMs: number, use?: DialOptions): Promise<Socket>;
-  /** Left out where the network carries no datagrams. */
+  /** Opens a connected UDP socket. A network that does not support UDP leaves this out. */
   connectUdp?(to: SocketAddress): Promise<UdpSocket>;
-  /** On the pod's address. Sockets allow half-close. Rejects with EADDRINUSE or EACCES. */
+  /** Listens for TCP connections to the pod, which allow half-close. Rejects with EADDRINUSE or EACCES. */
   listen(port: number, accept: (socket: Socket) => void): Promise<NetworkListener>;
-  /** Passes each client's datagrams to the address that `pick` gave for it, while that is current, and answers back. */
+  /**
+   * Proxies a UDP port. `pick` chooses a backend for each new client, and the client keeps that backend for as long as
+   * `isCurrent` accepts it. Replies are sent back to the client.
+   */
   relayUdp(
     port: number,
     pick: () => SocketAddress | undefined,
@@ -35,12 +42,12 @@ export interface AgentNetwork {
   ): Promise<NetworkListener>;
 }
 
-/** Where an agent runs: all that it knows of the world. */
+/** The cluster, the network and the pod that an agent runs in. */
 export interface AgentContext {
   cluster: Cluster;
   network: AgentNetwork;
   pod: { name: string; namespace: string; uid: string; address: string; node: string };
-  /** Whose Services it may divert. */
+  /** The namespaces whose Services the agent may divert. */
   namespaces: string[] | "all";
   clusterDomain: string;
   timing: AgentTiming;
@@ -48,16 +55,22 @@ export interface AgentContext {
 }
 
 export interface AgentTiming {
-  /** How long the routes of a laptop that vanished, or the Services of an agent that did, wait for it to return. */
+  /**
+   * How long a disconnected laptop's routes are kept for it to reconnect. A new agent pod keeps the Services that it
+   * finds diverted for the same time, so that laptops can declare their routes again.
+   */
   graceMs: number;
-  /** How long a diversion may take to show in probes before it is rolled back. */
+  /**
+   * How long the agent probes a newly diverted Service. If no probe has arrived by then, the diversion is rolled back.
+   */
   probeMs: number;
-  /** How long a port stays open after its Service was restored, for nodes that hear of it late. */
+  /** How long the agent keeps listening after it has restored a Service, for nodes whose kube-proxy is behind. */
   lingerMs: number;
   /** How long every node's kube-proxy is given to act on a change. */
   settleMs: number;
-  /** How long an agent that is shutting down waits for a successor, and then for open requests. */
+  /** How long an agent that is shutting down waits for the next agent pod to take its Services. */
   handOverMs: number;
+  /** How long it then waits for open requests to end. */
   drainMs: number;
 }
 

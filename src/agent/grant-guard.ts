@@ -4,36 +4,39 @@ import type { StreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { UserError } from "../shared/util/errors.ts";
 import type { Handlers } from "../shared/util/rpc.ts";
 
-// What a session may do under a grant for some namespaces. A call or a kind of stream that has no rule here is refused.
+// Enforces a grant, which is what a token allows, on a tunnel that came through a gateway. When the grant covers only
+// some namespaces, a call or a stream type that is not listed here is refused, so a new call is closed by default.
 
 type AgentHandlers = Handlers<typeof AGENT_API>;
 type Rules = { [M in keyof AgentHandlers]?: (handler: AgentHandlers[M], grant: Grant) => AgentHandlers[M] };
 
-/** A `dial` or `udp` is judged by its address, in grant-reach.ts. */
+/** The stream types that any grant may open. gateway/grant-filter.ts checks the address of each `dial` and `udp`. */
 const ALLOWED_STREAMS: readonly StreamHeader["type"][] = ["control", "dial", "udp"];
 
 const RULES: Rules = {
   hello: (hello, grant) => async (params, context) => {
-    // Routes that were added under one grant must not pass to another, and a laptop's own name is only its word.
+    // The grant becomes part of the secret, so that routes added under one token cannot be taken over with another. The
+    // token's owner is added to the name, because a laptop can claim any name.
     const owner = params.owner && {
       secret: JSON.stringify([grant, params.owner.secret]),
       name: `${params.owner.name} (${grant.owner})`,
     };
-    const welcome = await hello({ ...params, owner }, context);
-    return { ...welcome, namespaces: intersectScopes(welcome.namespaces, grant.namespaces) };
+    const result = await hello({ ...params, owner }, context);
+    return { ...result, namespaces: intersectScopes(result.namespaces, grant.namespaces) };
   },
   intercept: inNamespace,
   enable: inNamespace,
   disable: inNamespace,
   examine: inNamespace,
-  // Only sandboxes/calls.ts knows which namespaces such a call touches, so the grant is enforced there.
+  // Only sandbox/calls.ts knows which namespaces a sandbox call touches, so it enforces the grant itself.
   sandboxes: (sandboxes) => sandboxes,
-  // And for these, in previews/calls.ts.
+  // preview/calls.ts does the same for preview calls.
   previews: (previews) => previews,
-  // It ends only the laptop's own routes.
+  // These two need no check, because they end only the laptop's own routes and taps.
   leave: (leave) => leave,
   untap: (untap) => untap,
-  // A tap on a sandbox is kept to the grant's namespaces in taps/tap.ts, since the sandbox may change.
+  // This checks the Services that a tap names. A tap on a sandbox is limited to the grant's namespaces in traffic/,
+  // because the sandbox's Services may change while the tap lasts.
   tap: (tap, grant) => (params, context) => {
     for (const { namespace } of params.services) requireGrantedNamespace(grant, namespace);
     return tap(params, context);
@@ -41,15 +44,15 @@ const RULES: Rules = {
   list: (list, grant) => async (params, context) => {
     const { routes, diversions, taps = [] } = await list(params, context);
     const isVisible = ({ namespace }: { namespace: string }): boolean => scopeIncludes(grant.namespaces, namespace);
-    const cropped = taps.map((tap) => ({ ...tap, ports: tap.ports.filter(isVisible) }));
-    const visibleTaps = cropped.filter(({ ports, mine }) => mine || ports.length > 0);
+    const narrowed = taps.map((tap) => ({ ...tap, ports: tap.ports.filter(isVisible) }));
+    const visibleTaps = narrowed.filter(({ ports, mine }) => mine || ports.length > 0);
     return { routes: routes.filter(isVisible), diversions: diversions.filter(isVisible), taps: visibleTaps };
   },
   services: (services, grant) => (params, context) =>
     services({ ...params, namespaces: intersectScopes(params.namespaces, grant.namespaces) }, context),
 };
 
-/** Without a grant, the handlers as they are. */
+/** Wraps each handler in its rule. A tunnel without a grant came by port-forward, and is not restricted. */
 export function restrictHandlers<H extends AgentHandlers>(handlers: H, grant: Grant | undefined): H {
   if (!grant) return handlers;
   const guard = <M extends keyof AgentHandlers>(name: M): unknown => {

@@ -4,11 +4,11 @@ import type { Grant } from "../shared/protocol/gateway/grant.ts";
 import { waitForConfirmation, writeStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { codeOf, UserError } from "../shared/util/errors.ts";
 
-/** A developer's machine. It outlives its tunnels, so that its routes wait for it to reconnect. */
+/** A developer's machine, as the agent knows it. It outlives its tunnels, so that its routes survive a reconnect. */
 export class Laptop {
-  /** The digest of its secret. */
+  /** The SHA-256 digest of the laptop's secret. */
   readonly identity: string;
-  /** `user@machine`. */
+  /** The name shown to people, as `user@machine`. */
   name: string;
   tunnel: Mux | undefined;
 
@@ -21,7 +21,10 @@ export class Laptop {
     return this.tunnel === undefined;
   }
 
-  /** A stream to the route's local server. Rejects with the code `laptop-gone` if nothing can have reached it. */
+  /**
+   * Opens a stream to the local server of the route `id`. If the tunnel is down or drops the stream, this rejects with
+   * the code `laptop-gone`, which means that no request can have reached the laptop.
+   */
   async connect(id: string): Promise<Duplex> {
     if (!this.tunnel) throw this.#gone();
     const stream = this.tunnel.open();
@@ -39,19 +42,22 @@ export class Laptop {
   }
 }
 
-// What the calls have in common that travel inside the tunnel's `sandboxes` and `previews`.
-
-/** Who is on a tunnel. */
+/**
+ * Tells the handlers of `sandboxes` and `previews` calls who is calling. `laptop` is undefined in a read-only session.
+ */
 export interface TunnelCaller {
   grant: Grant | undefined;
   laptop: Laptop | undefined;
-  /** Throws for a session that only looks. */
+  /** Returns the laptop, or throws in a read-only session. */
   requireLaptop(): Laptop;
 }
 
-/** The CLI has checked what it sends, so what does not fit comes from a newer one. */
-export function unsupportedCallError(place: string | null): UserError {
-  return new UserError(`The agent does not understand ${place ?? "the call"}.`, {
+/**
+ * The error for a `sandboxes` or `previews` call that fails validation at `path`. The CLI validates what it sends, so
+ * such a call must come from a newer CLI.
+ */
+export function unsupportedCallError(path: string | null): UserError {
+  return new UserError(`The agent does not understand ${path ?? "the call"}.`, {
     hint: "Upgrade it with `devtunnel agent install`.",
   });
 }

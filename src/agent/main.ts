@@ -1,3 +1,4 @@
+// The entry point of the agent's pod. shared/resources/install/deployment.ts sets the variables that it reads.
 import { readFileSync } from "node:fs";
 import { READY_PORT, TUNNEL_PORT } from "../shared/kube/agent-constants.ts";
 import { KubeClient } from "../shared/kube/client/client.ts";
@@ -35,9 +36,10 @@ function readContext(): AgentContext {
 }
 
 async function start(): Promise<void> {
-  const setting = readContext();
-  const starting = startAgent(setting);
-  // An agent that is told to stop before it has started may already be serving what it found.
+  const context = readContext();
+  const starting = startAgent(context);
+  // An agent that is still starting may already serve Services that it adopted. So on SIGTERM it gets a moment to
+  // finish starting, and can then hand them over properly.
   process.on("SIGTERM", () => {
     log("Shutting down");
     const giveUp = setTimeout(() => process.exit(0), AGENT_TIMING.settleMs);
@@ -49,7 +51,8 @@ async function start(): Promise<void> {
   });
   const agent = await starting;
   await listenTcp({ host: "127.0.0.1", port: TUNNEL_PORT }, (socket) => agent.accept(socket));
-  await startRemoteAccess(agent, setting, process.env);
+  await startRemoteAccess(agent, context, process.env);
+  // The pod's readiness probe connects to this port, so it opens last.
   await listenTcp({ port: READY_PORT }, (socket) => socket.destroy());
 }
 

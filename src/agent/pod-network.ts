@@ -1,3 +1,4 @@
+// The real network of the agent's pod.
 import { createSocket, type RemoteInfo, type Socket as UdpSocket } from "node:dgram";
 import { lookup } from "node:dns/promises";
 import { once } from "node:events";
@@ -13,10 +14,12 @@ export function podNetwork(podAddress: string): AgentNetwork {
   return {
     async resolve(host) {
       const found = await lookup(host, { all: true }).catch((error: unknown) => {
-        // Where the cluster's DNS has no upstream, an unknown name fails with EAI_AGAIN.
+        // Every failure is reported as ENOTFOUND: where the cluster's DNS has no upstream, an unknown name gives
+        // EAI_AGAIN.
         throw new UserError(messageOf(error), { code: "ENOTFOUND", cause: error });
       });
-      // A dual-stack name is dialled in one family, so that turns spread over its pods and not over families.
+      // Of a dual-stack name, use only the pod's own IP family, so that round-robin alternates between pods and not
+      // families.
       const family = podAddress.includes(":") ? 6 : 4;
       const ours = found.filter((each) => each.family === family);
       return (ours.length > 0 ? ours : found).map(({ address }) => address);
@@ -28,14 +31,14 @@ export function podNetwork(podAddress: string): AgentNetwork {
   };
 }
 
-/** With no `host`, on every address of both families. */
+/** Starts a TCP server. Without a `host`, it listens on every IPv4 and IPv6 address. */
 export async function listenTcp(
   at: { host?: string; port: number },
   accept: (socket: Socket) => void,
 ): Promise<NetworkListener> {
   const server = createServer({ allowHalfOpen: true, noDelay: true }, accept);
   await once(server.listen({ ...at, backlog: BACKLOG }), "listening");
-  // Running out of descriptors fails one accept, and must not end the process.
+  // Running out of file descriptors fails one accept, and must not end the process.
   server.on("error", () => {});
   return { close: () => void server.close() };
 }
@@ -52,8 +55,8 @@ function dialTcp(
       allowHalfOpen: true,
       noDelay: true,
     });
-    const late = (): UserError => new UserError(`${address}:${port} does not answer.`, { code: "ETIMEDOUT" });
-    const timer = setTimeout(() => socket.destroy(late()), timeoutMs);
+    const timeoutError = (): UserError => new UserError(`${address}:${port} does not answer.`, { code: "ETIMEDOUT" });
+    const timer = setTimeout(() => socket.destroy(timeoutError()), timeoutMs);
     socket.on("error", (error) => {
       clearTimeout(timer);
       reject(error);
@@ -65,7 +68,9 @@ function dialTcp(
   });
 }
 
-/** Kubernetes puts `NAMESPACE.svc.DOMAIN` first among a pod's search domains. */
+/**
+ * Reads the cluster's DNS domain from resolv.conf, where Kubernetes lists `NAMESPACE.svc.DOMAIN` as a search domain.
+ */
 export function parseClusterDomain(resolvConf: string, namespace: string): string {
   const prefix = `${namespace}.svc.`;
   const domains = /^search\s+(.*)$/m.exec(resolvConf)?.[1]?.split(/\s+/) ?? [];
@@ -82,41 +87,44 @@ interface UdpFlow {
   idle: NodeJS.Timeout;
 }
 
-/** Each client gets a socket of its own, so that answers find their way back. Past the limit, the stalest one goes. */
+/**
+ * Implements `AgentNetwork.relayUdp`. Each client gets its own socket, so that replies can be sent back to it. At the
+ * limit of clients, the one that has been silent longest is dropped.
+ */
 export async function relayUdp(
   at: SocketAddress,
   pick: () => SocketAddress | undefined,
   isCurrent: (address: SocketAddress) => boolean,
 ): Promise<NetworkListener> {
-  const front = createSocket(isIPv6(at.address) ? "udp6" : "udp4");
+  const server = createSocket(isIPv6(at.address) ? "udp6" : "udp4");
   const flows = new Map<string, UdpFlow>();
 
-  function end(key: string): void {
+  function endFlow(key: string): void {
     clearTimeout(flows.get(key)?.idle);
     flows.get(key)?.socket.close();
     flows.delete(key);
   }
 
-  function begin(key: string, client: RemoteInfo): UdpFlow | undefined {
+  function startFlow(key: string, client: RemoteInfo): UdpFlow | undefined {
     const to = pick();
     if (!to) return undefined;
-    const [stalest] = flows.keys();
-    if (flows.size >= MAX_UDP_CLIENTS && stalest !== undefined) end(stalest);
+    const [oldest] = flows.keys();
+    if (flows.size >= MAX_UDP_CLIENTS && oldest !== undefined) endFlow(oldest);
     const socket = createSocket(isIPv6(to.address) ? "udp6" : "udp4");
-    const idle = setTimeout(() => end(key), UDP_IDLE_MS).unref();
-    socket.on("error", () => end(key));
-    socket.on("message", (answer) => {
+    const idle = setTimeout(() => endFlow(key), UDP_IDLE_MS).unref();
+    socket.on("error", () => endFlow(key));
+    socket.on("message", (reply) => {
       idle.refresh();
-      front.send(answer, client.port, client.address, () => {});
+      server.send(reply, client.port, client.address, () => {});
     });
     return { socket, to, idle };
   }
 
-  front.on("message", (datagram, client) => {
+  server.on("message", (datagram, client) => {
     const key = `${client.address} ${client.port}`;
     const known = flows.get(key);
-    if (known && !isCurrent(known.to)) end(key);
-    const flow = flows.get(key) ?? begin(key, client);
+    if (known && !isCurrent(known.to)) endFlow(key);
+    const flow = flows.get(key) ?? startFlow(key, client);
     if (!flow) return;
     flows.delete(key);
     flows.set(key, flow);
@@ -125,16 +133,16 @@ export async function relayUdp(
   });
 
   try {
-    await once(front.bind(at.port, at.address), "listening");
+    await once(server.bind(at.port, at.address), "listening");
   } catch (error) {
-    front.close();
+    server.close();
     throw error;
   }
-  front.on("error", () => {});
+  server.on("error", () => {});
   return {
     close() {
-      for (const key of [...flows.keys()]) end(key);
-      front.close();
+      for (const key of [...flows.keys()]) endFlow(key);
+      server.close();
     },
   };
 }

@@ -34,7 +34,9 @@ import { handleSandboxCall } from "./sandbox/calls.ts";
 import type { Sandboxes } from "./sandbox/sandboxes.ts";
 import type { AgentTaps } from "./traffic/taps.ts";
 
-/** What all of an agent's sessions share. */
+/**
+ * The parts of the agent that a session calls. All sessions share them, except that a token may get its own `outbound`.
+ */
 export interface SessionDependencies {
   context: AgentContext;
   routes: RouteRegistry;
@@ -49,7 +51,7 @@ export interface SessionDependencies {
   isShuttingDown(): boolean;
 }
 
-/** One tunnel, from the agent's side. */
+/** The agent's end of one tunnel. It serves the streams that the laptop opens, and handles the calls of AGENT_API. */
 export class LaptopSession {
   readonly tunnel: Mux;
   readonly #dependencies: SessionDependencies;
@@ -57,15 +59,16 @@ export class LaptopSession {
   #control: Peer<typeof AGENT_API, typeof LAPTOP_API> | undefined;
   #laptop: Laptop | undefined;
 
-  constructor(carrier: Duplex, parts: SessionDependencies, grant?: Grant) {
-    this.#dependencies = parts;
+  constructor(transport: Duplex, dependencies: SessionDependencies, grant?: Grant) {
+    this.#dependencies = dependencies;
     this.#grant = grant;
-    this.tunnel = new Mux(carrier, {
+    this.tunnel = new Mux(transport, {
       side: "server",
       onStream: (stream) => void this.#serve(stream).catch(() => resetStream(stream)),
     });
   }
 
+  /** Tells the laptop that this agent is shutting down, so that it connects to the next one. */
   goAway(): void {
     this.#control?.call("goaway", {}).catch(() => {});
   }
@@ -109,7 +112,7 @@ export class LaptopSession {
   }
 
   #handlers(): Handlers<typeof AGENT_API> {
-    const { context: setting, routes, diversions, intercepts, taps } = this.#dependencies;
+    const { context, routes, diversions, intercepts, taps } = this.#dependencies;
     return {
       hello: ({ protocols, version, owner, keep }) => {
         this.#requireServing();
@@ -120,7 +123,7 @@ export class LaptopSession {
           });
         }
         if (owner) this.#laptop ??= intercepts.attach(owner, this.tunnel, keep);
-        const { pod, namespaces, clusterDomain } = setting;
+        const { pod, namespaces, clusterDomain } = context;
         const kept = this.#laptop ? routes.of(this.#laptop).map(({ spec }) => spec.id) : [];
         const agent = { version: VERSION, pod: pod.name, namespace: pod.namespace, features: [...FEATURES] };
         return { protocol, ...agent, namespaces, clusterDomain, kept };
@@ -157,7 +160,7 @@ export class LaptopSession {
               diversion.enabled = enabled;
             };
           });
-          setting.log(`${name}: enabled ${request.service}.${request.namespace}`);
+          context.log(`${name}: enabled ${request.service}.${request.namespace}`);
           return diverted;
         }),
       disable: async (service) => {
@@ -167,7 +170,7 @@ export class LaptopSession {
         const wasEnabled = diversion?.enabled ?? false;
         if (diversion && wasEnabled) {
           diversion.enabled = false;
-          setting.log(`${name}: disabled ${service.service}.${service.namespace}`);
+          context.log(`${name}: disabled ${service.service}.${service.namespace}`);
           const warning = await diversion.release();
           if (warning) throw new UserError(warning);
         } else await diversions.find(service);
@@ -195,7 +198,7 @@ export class LaptopSession {
     return this.#laptop;
   }
 
-  /** What was done while the agent began to shut down does not last, so that too is refused. */
+  /** Runs a call, and fails it if the agent is shutting down before or after, since its work would not last then. */
   async #unlessShuttingDown<T>(work: () => Promise<T>): Promise<T> {
     this.#requireServing();
     return work().finally(() => this.#requireServing());

@@ -9,9 +9,12 @@ import type { AgentNetwork, SocketAddress } from "../context.ts";
 const CONNECT_MS = 3000;
 const MAX_TRIES = 4;
 
-/** The real pods of one Service, and what else its slices show. */
+/**
+ * Reads the cached EndpointSlices of one Service to tell where its real pods are, and which agent pods are among its
+ * endpoints. It also balances the requests that no route takes across the real pods.
+ */
 export class ServiceBackends {
-  readonly #view: ClusterCache;
+  readonly #cache: ClusterCache;
   readonly #network: AgentNetwork;
   readonly #namespace: string;
   readonly #service: string;
@@ -21,19 +24,22 @@ export class ServiceBackends {
   readonly #byPort = new Map<string, SocketAddress[]>();
   #turn = 0;
 
-  constructor(view: ClusterCache, network: AgentNetwork, namespace: string, service: string) {
-    this.#view = view;
+  constructor(cache: ClusterCache, network: AgentNetwork, namespace: string, service: string) {
+    this.#cache = cache;
     this.#network = network;
     this.#namespace = namespace;
     this.#service = service;
     this.refresh();
   }
 
-  /** The pods are in the origin's slices, or else in the Service's own. Between the two, the last known ones stand. */
+  /**
+   * Re-reads the cache. The real pods are in the origin Service's slices while the Service is diverted, and otherwise
+   * in its own. When neither lists them, the last known pods are kept, or else those of the fallback slices are used.
+   */
   refresh(): void {
-    this.#serviceSlices = this.#view.slices(this.#namespace, this.#service);
-    this.#entrySlices = this.entry ? this.#view.slices(this.#namespace, entryName(this.#service)) : [];
-    const origin = this.#view.slices(this.#namespace, originName(this.#service));
+    this.#serviceSlices = this.#cache.slices(this.#namespace, this.#service);
+    this.#entrySlices = this.entry ? this.#cache.slices(this.#namespace, entryName(this.#service)) : [];
+    const origin = this.#cache.slices(this.#namespace, originName(this.#service));
     const own = this.#serviceSlices.filter((slice) => !roleOf(slice));
     const isDiverted = this.#serviceSlices.some(({ endpoints }) => endpoints.some(isAgentEndpoint));
     if (origin.length > 0) this.#podSlices = origin;
@@ -47,9 +53,9 @@ export class ServiceBackends {
     return this.#podSlices;
   }
 
-  /** The Service by which a mesh reaches the agent. */
+  /** The entry Service, through which a mesh sends requests to the agent. It exists only when diverting by a mesh. */
   get entry(): Service | undefined {
-    const entry = this.#view.service(this.#namespace, entryName(this.#service));
+    const entry = this.#cache.service(this.#namespace, entryName(this.#service));
     return entry && roleOf(entry) === "entry" ? entry : undefined;
   }
 
@@ -57,6 +63,7 @@ export class ServiceBackends {
     return this.#entrySlices;
   }
 
+  /** Reads the undo record from the Service or, when diverting by a mesh, from its entry Service. */
   undoRecordOf(service: Service): UndoRecord | undefined {
     const { entry } = this;
     return readUndoRecord(service) ?? (entry && readUndoRecord(entry));
@@ -66,7 +73,7 @@ export class ServiceBackends {
     return this.#serviceSlices.filter((slice) => roleOf(slice) === role);
   }
 
-  /** The agent pods among the endpoints of the Service, or of its entry. */
+  /** Lists the agent pods among the endpoints of the Service and of its entry Service. */
   agents(): Endpoint[] {
     return [...this.#serviceSlices, ...this.#entrySlices].flatMap(({ endpoints }) => endpoints.filter(isAgentEndpoint));
   }
@@ -75,12 +82,15 @@ export class ServiceBackends {
     return this.agents().filter(({ targetRef }) => targetRef?.name !== pod);
   }
 
-  /** The endpoints that Kubernetes itself has given the Service. */
+  /** Lists the endpoints that Kubernetes derived from the Service's selector, leaving out the slices that we wrote. */
   selectedEndpoints(): Endpoint[] {
     return this.#serviceSlices.flatMap((slice) => (roleOf(slice) ? [] : slice.endpoints));
   }
 
-  /** As kube-proxy chooses: the ready pods, or else those that still serve while they shut down. */
+  /**
+   * Lists the pods to use for a port, as kube-proxy would: the ready ones, or else those that are terminating but
+   * serving.
+   */
   addresses(portName: string): SocketAddress[] {
     let addresses = this.#byPort.get(portName);
     if (!addresses) {
@@ -102,7 +112,9 @@ export class ServiceBackends {
     return addresses[this.#turn++ % addresses.length];
   }
 
-  /** A pod that has just ended may still be listed, so a failed dial moves on to the next. */
+  /**
+   * Connects to the next pod in turn. A pod that has just ended may still be listed, so a failed dial tries another.
+   */
   async connect(portName: string): Promise<Socket> {
     let failure: unknown = new UserError(`The Service ${this.#service}.${this.#namespace} has no ready pod.`);
     const first = this.#turn++;

@@ -16,14 +16,18 @@ import type { DiversionPhase } from "./strategies/strategy.ts";
 
 const RESTORE_MS = 10_000;
 
-/** One Service that is on the agent, on its way there, or on its way back: what is wanted, and the loop that does it. */
+/**
+ * The controller for one Service that is diverted, being diverted or being restored. The desired state is `isWanted`:
+ * the Service should be diverted while it has routes or taps, or is enabled. Each reconcile reads the Service afresh
+ * and has a strategy (see strategies/) take the steps that are still missing. Reconciles never overlap.
+ */
 export class Diversion {
   readonly name: ServiceName;
   readonly backends: ServiceBackends;
   readonly listeners: ServiceListeners;
   enabled = false;
-  readonly #setting: AgentContext;
-  readonly #view: ClusterCache;
+  readonly #context: AgentContext;
+  readonly #cache: ClusterCache;
   readonly #routes: RouteRegistry;
   readonly #strategies: DiversionStrategies;
   readonly #reverts = new RevertCounter();
@@ -31,25 +35,29 @@ export class Diversion {
   readonly #verify = serial(() => this.#probe());
   #choice: StrategyChoice = { via: "selector", viaIsExplicit: false, force: false };
   #phase: DiversionPhase = "restored";
-  /** Why we gave up. The routes stay, and the next claim tries again. */
+  /** Why the agent gave up and restores the Service. Its routes are kept, and the next `establish` tries again. */
   #failure: UserError | undefined;
-  /** Why the last round did not get through. It is tried again. */
+  /** Why the last reconcile failed. `tick` retries it. */
   #problem: string | undefined;
-  /** Found in the cluster and not yet ours: its routes may return, or another agent pod may be serving it. */
+  /**
+   * True for a diversion that this pod found in the cluster and has not yet made its own. Laptops may still declare its
+   * routes again, or another agent pod may still be serving it.
+   */
   #adopted = false;
+  /** An adopted Service stays diverted until this time, even without routes. */
   #keepUntil = 0;
   #restoredAt = performance.now();
   #lifecycle: "serving" | "leaving" | "retired" = "serving";
 
-  constructor(setting: AgentContext, view: ClusterCache, routes: RouteRegistry, name: ServiceName) {
+  constructor(context: AgentContext, cache: ClusterCache, routes: RouteRegistry, name: ServiceName) {
     this.name = name;
-    this.#setting = setting;
-    this.#view = view;
+    this.#context = context;
+    this.#cache = cache;
     this.#routes = routes;
-    this.backends = new ServiceBackends(view, setting.network, name.namespace, name.service);
+    this.backends = new ServiceBackends(cache, context.network, name.namespace, name.service);
     this.#strategies = new DiversionStrategies({
-      agent: setting,
-      cache: view,
+      agent: context,
+      cache,
       routes,
       name,
       backends: this.backends,
@@ -67,9 +75,11 @@ export class Diversion {
     return this.#phase === "restored";
   }
 
-  /** Nothing refers to it any more, and no caller can still be sent here. */
+  /**
+   * Whether this object can be dropped: the Service is restored and unused, and no node can still send callers here.
+   */
   get isDisposable(): boolean {
-    const lingered = performance.now() - this.#restoredAt > this.#setting.timing.lingerMs;
+    const lingered = performance.now() - this.#restoredAt > this.#context.timing.lingerMs;
     const isNeeded = this.enabled || this.#routes.countOn(this.name) > 0 || this.listeners.connections > 0;
     return this.isRestored && lingered && !isNeeded;
   }
@@ -91,16 +101,16 @@ export class Diversion {
     return { ...common, ...(state ?? { state: "pending", reason: this.#problem }) };
   }
 
-  /** Takes over what an earlier agent left. Resolves once its ports are served. */
+  /** Takes over a Service that an earlier agent pod left diverted. Resolves once this pod listens on its ports. */
   async adopt(): Promise<void> {
-    const service = this.#view.service(this.name.namespace, this.name.service);
+    const service = this.#cache.service(this.name.namespace, this.name.service);
     const record = this.#strategies.undoRecordOf(service);
     this.#adopted = true;
     this.#phase = "pending";
     if (service && record) {
       this.#choice = { via: record.via, viaIsExplicit: false, force: true };
       this.enabled = record.enabled;
-      this.#keepUntil = performance.now() + this.#setting.timing.graceMs;
+      this.#keepUntil = performance.now() + this.#context.timing.graceMs;
     }
     try {
       await this.#strategies.listenAsFound(service);
@@ -109,9 +119,12 @@ export class Diversion {
     }
   }
 
-  /** Resolves once callers arrive. The caller has added its routes or set `enabled`, and undoes that on a rejection. */
-  async establish(claim: StrategyChoice | undefined): Promise<void> {
-    if (claim) this.#choice = claim;
+  /**
+   * Diverts the Service, and resolves once its traffic is verified to arrive. Add the routes or set `enabled` first,
+   * and undo that if this rejects. Without a `choice`, the strategy stays as it is.
+   */
+  async establish(choice: StrategyChoice | undefined): Promise<void> {
+    if (choice) this.#choice = choice;
     if (this.#failure) this.#reverts.reset();
     this.#failure = undefined;
     if (this.isRestored || !this.#anotherAgentServes()) this.#adopted = false;
@@ -121,7 +134,10 @@ export class Diversion {
     if (this.#failure) throw this.#failure;
   }
 
-  /** Call it when a route or `enabled` has gone. Resolves to a warning if the Service should be restored, and is not. */
+  /**
+   * Restores the Service if nothing needs it any more. Call it after removing a route or clearing `enabled`. Resolves
+   * to a warning for the user if the restore has failed or is taking too long.
+   */
   async release(): Promise<string | undefined> {
     this.#keepUntil = 0;
     const failed = await this.#sync().then(() => undefined, messageOf);
@@ -130,12 +146,15 @@ export class Diversion {
     return `${this.name.service} is not restored yet; the agent keeps trying. ${why}`;
   }
 
-  /** Runs a round, since something may have changed. */
+  /** Schedules a reconcile, because something may have changed. */
   requeue(): void {
     this.#sync().catch(() => {});
   }
 
-  /** For what no event announces: a round that failed, a wait that is over, an agent pod that has gone. */
+  /**
+   * Called every second, to notice what no watch event reports: a failed reconcile, an expired grace period, or another
+   * agent pod that has gone.
+   */
   tick(): void {
     const isSettled = this.isWanted
       ? this.#phase !== "pending" && this.backends.agents().length === 1
@@ -143,13 +162,13 @@ export class Diversion {
     if (this.#problem !== undefined || !isSettled) this.requeue();
   }
 
-  /** The agent is shutting down, and no successor serves this Service. */
+  /** Restores the Service, because the agent is shutting down and no other agent pod has taken it over. */
   restoreForShutdown(): void {
     this.#lifecycle = "leaving";
     this.requeue();
   }
 
-  /** The agent is shutting down, and writes no more. Only its own detour slice goes. */
+  /** Stops reconciling, as the last step of a shutdown. It deletes only the slice that points at this pod. */
   async retire(): Promise<void> {
     this.#lifecycle = "retired";
     this.listeners.draining = true;
@@ -166,7 +185,7 @@ export class Diversion {
     try {
       await retryOnConflict(async () => {
         if (this.#lifecycle === "retired" || (this.isRestored && !this.isWanted)) return;
-        await this.#reconcileOnce(await this.#setting.cluster.get(SERVICES, this.name.namespace, this.name.service));
+        await this.#reconcileOnce(await this.#context.cluster.get(SERVICES, this.name.namespace, this.name.service));
       });
       this.#problem = undefined;
     } catch (error) {
@@ -178,21 +197,24 @@ export class Diversion {
 
   async #reconcileOnce(service: Service | undefined): Promise<void> {
     const record = this.#strategies.undoRecordOf(service);
-    if (service && record && record.agent !== this.#setting.pod.namespace) {
+    if (service && record && record.agent !== this.#context.pod.namespace) {
       this.#failure = divertedByOtherAgentError(service, record);
       return this.#markRestored();
     }
     if (this.#adopted && !record) this.#dropAdoptedState();
     if (service && this.isWanted) await this.#noticeRevert(service);
     if (this.isWanted && (await this.#divert(service))) return;
-    // A successor may have taken over since this round began.
+    // The next agent pod may have taken over while this reconcile was waiting.
     if (this.#lifecycle === "retired") return;
     if (this.#adopted && record && this.#anotherAgentServes()) return;
     if (this.#adopted) this.#dropAdoptedState();
     if (await this.#strategies.restore(service)) this.#markRestored();
   }
 
-  /** Resolves to false if this pod cannot take the Service over, and nobody has asked it to. */
+  /**
+   * Resolves to false if this pod adopted the Service but lacks the label to serve it, and no route asks for it. Only a
+   * laptop can add that label, so the Service is then restored.
+   */
   async #divert(service: Service | undefined): Promise<boolean> {
     if (!service || this.isRestored) this.#phase = "pending";
     if (!service) throw new UserError(`The Service ${this.name.service} was deleted. Its routes return with it.`);
@@ -211,14 +233,14 @@ export class Diversion {
   }
 
   async #noticeRevert(service: Service): Promise<void> {
-    const way = this.#strategies.of(this.via);
-    const revert = way.revertOf(service);
+    const strategy = this.#strategies.of(this.via);
+    const revert = strategy.revertOf(service);
     if (!revert || !this.#reverts.isOneTooMany(revert.version)) return;
     const { writer } = revert;
-    const answer = await strategyAfterReverts(this.#setting.cluster, service, writer, this.#choice, way.hasFallback);
-    if (answer instanceof UserError) return this.#giveUp(answer);
-    this.#log(`${writer} keeps undoing the selector, so ${answer} take over`);
-    this.#choice = { ...this.#choice, via: answer };
+    const next = await strategyAfterReverts(this.#context.cluster, service, writer, this.#choice, strategy.hasFallback);
+    if (next instanceof UserError) return this.#giveUp(next);
+    this.#log(`${writer} keeps undoing the selector, so ${next} take over`);
+    this.#choice = { ...this.#choice, via: next };
     this.#reverts.reset();
   }
 
@@ -245,7 +267,7 @@ export class Diversion {
   }
 
   #anotherAgentServes(): boolean {
-    return this.backends.agentsExcept(this.#setting.pod.name).some(({ conditions }) => conditions.serving);
+    return this.backends.agentsExcept(this.#context.pod.name).some(({ conditions }) => conditions.serving);
   }
 
   #giveUp(failure: UserError): void {
@@ -262,7 +284,7 @@ export class Diversion {
   }
 
   #log(text: string): void {
-    this.#setting.log(`${this.name.service}.${this.name.namespace}: ${text}`);
+    this.#context.log(`${this.name.service}.${this.name.namespace}: ${text}`);
   }
 }
 
@@ -273,11 +295,17 @@ function messageWithHint({ message, hint }: UserError): string {
 const MAX_REVERTS = 2;
 const REVERT_WINDOW_MS = 120_000;
 
-/** Tells a teammate's deploy, which undoes a diversion once, from a controller that will always undo it. */
+/**
+ * Counts how often others undo a diversion, to tell a teammate's one-off deploy from a controller, such as a GitOps
+ * tool, that will always undo it.
+ */
 export class RevertCounter {
   readonly #times = new Map<string, number>();
 
-  /** One revert may be seen in several rounds, so each is counted by the version of the Service that it made. */
+  /**
+   * Records a revert, and returns whether there have been too many recently. Several reconciles may see the same
+   * revert, so each is identified by the resourceVersion that it produced.
+   */
   isOneTooMany(resourceVersion: string): boolean {
     const now = performance.now();
     for (const [version, time] of this.#times) if (now - time > REVERT_WINDOW_MS) this.#times.delete(version);
@@ -290,7 +318,7 @@ export class RevertCounter {
   }
 }
 
-/** Once `writer` has undone a diversion too often: the way to go on by, or why there is none. */
+/** Decides what to do once `writer` has undone a diversion too often: switch to slices, or give up with this error. */
 export async function strategyAfterReverts(
   cluster: Cluster,
   service: Service,

@@ -19,32 +19,32 @@ import { preflight, type StrategyChoice } from "./preflight.ts";
 import { findPreflightIssues, type PreflightIssue, unsupportedServiceIssue } from "./preflight-issues.ts";
 import type { RouteRegistry } from "./routes.ts";
 
-/** Registers what keeps a Service on the agent, and returns the way to take that back. */
+/** Registers what keeps a Service diverted (routes, a tap or `enabled`), and returns a function that undoes it. */
 type Hold = (diversion: Diversion) => () => void;
 
 const TICK_MS = 1000;
 const MAX_DIVERSIONS = 500;
 const EXAMINE_CONCURRENCY = 16;
 
-/** Every Service that this agent stands in front of. */
+/** Holds a Diversion for each Service that this agent diverts, and passes the cluster's changes on to it. */
 export class Diversions {
   readonly cache: ClusterCache;
-  readonly #setting: AgentContext;
+  readonly #context: AgentContext;
   readonly #routes: RouteRegistry;
   readonly #all = new Map<string, Diversion>();
   readonly #adoptions = new Set<Promise<void>>();
   #isAdopting = true;
 
-  constructor(setting: AgentContext, routes: RouteRegistry) {
-    this.#setting = setting;
+  constructor(context: AgentContext, routes: RouteRegistry) {
+    this.#context = context;
     this.#routes = routes;
-    this.cache = new ClusterCache(setting);
+    this.cache = new ClusterCache(context);
     routes.onChange = () => {
       for (const diversion of this.#all.values()) if (isMesh(diversion.via)) diversion.requeue();
     };
   }
 
-  /** Resolves once every Service that an earlier agent left diverted is served again. */
+  /** Starts watching the cluster. Resolves once this pod serves every Service that an earlier agent left diverted. */
   async start(signal: AbortSignal): Promise<void> {
     const changed = (namespace: string, service: string): void => {
       const diversion = this.get({ namespace, service });
@@ -57,7 +57,7 @@ export class Diversions {
     signal.addEventListener("abort", () => clearInterval(timer));
   }
 
-  /** From now on, what appears in the cluster is a successor's. */
+  /** Called at shutdown, after which any newly diverted Service belongs to the next agent pod. */
   stopAdopting(): void {
     this.#isAdopting = false;
   }
@@ -70,34 +70,43 @@ export class Diversions {
     return this.#all.get(keyOf(name));
   }
 
-  /** Throws unless there is such a Service, of a kind that can be diverted. */
+  /**
+   * Reads a Service from the API server. Throws if it is out of scope, missing, or of a type that cannot be diverted.
+   */
   async find({ namespace, service: name }: ServiceName): Promise<Service> {
     this.requireInScope(namespace);
-    const service = await this.#setting.cluster.get(SERVICES, namespace, name);
+    const service = await this.#context.cluster.get(SERVICES, namespace, name);
     if (!service) throw this.cache.noSuchService({ namespace, service: name });
-    const obstacle = unsupportedServiceIssue(service, declaredSpec(service, readUndoRecord(service)));
-    if (obstacle) throw new UserError(obstacle.message, { hint: obstacle.hint });
+    const issue = unsupportedServiceIssue(service, declaredSpec(service, readUndoRecord(service)));
+    if (issue) throw new UserError(issue.message, { hint: issue.hint });
     return service;
   }
 
-  /** Resolves once the Service's callers arrive at the agent. If they do not, all is taken back. */
+  /**
+   * Runs the preflight checks, calls `hold` and diverts the Service. Resolves once its traffic arrives at the agent. On
+   * a failure, it undoes `hold` and restores the Service unless something else needs it.
+   */
   async divert(service: Service, request: DivertRequest, hold: Hold): Promise<DivertResult> {
-    const claim = await this.#chooseStrategy(service, request);
+    const choice = await this.#chooseStrategy(service, request);
     const diversion = this.#ensure(request);
-    const letGo = hold(diversion);
+    const undoHold = hold(diversion);
     try {
-      await diversion.establish(claim);
+      await diversion.establish(choice);
     } catch (error) {
-      letGo();
-      // A pod that lacks a label has changed nothing, and the laptop is waiting to add it.
+      undoHold();
+      // With `needs-label` the Service has not been changed, and the laptop is waiting to label this pod and try again.
+      // So that error does not wait for the restore.
       const released = diversion.release();
       if (codeOf(error) !== "needs-label") await released;
       throw error;
     }
-    return describeDiversion(this.#setting, this.cache, service, diversion);
+    return describeDiversion(this.#context, this.cache, service, diversion);
   }
 
-  /** Call it when routes or taps have gone. Resolves to a sentence for each Service that should be restored and is not. */
+  /**
+   * Restores those of these Services that nothing needs any more. Call it after removing routes or taps. Resolves to a
+   * warning for each Service that should be restored and is not yet.
+   */
   async release(names: ServiceName[]): Promise<string[]> {
     const released = [...new Set(names.flatMap((name) => this.get(name) ?? []))].map((diversion) =>
       diversion.release(),
@@ -105,11 +114,12 @@ export class Diversions {
     return (await Promise.all(released)).flatMap((warning) => warning ?? []);
   }
 
-  /** Throws what `divert` would refuse, and changes nothing. */
+  /** Runs the preflight checks of `divert`, and changes nothing. */
   async check(service: Service, request: DivertRequest): Promise<void> {
     await this.#chooseStrategy(service, request);
   }
 
+  /** Lists the preflight issues of every Service in a namespace that is of a type that can be diverted. */
   async examine(namespace: string): Promise<(PreflightIssue & { service: string })[]> {
     this.requireInScope(namespace);
     const queue = this.cache.services(namespace);
@@ -119,8 +129,8 @@ export class Diversions {
         const { name } = service.metadata;
         const declared = declaredSpec(service, readUndoRecord(service));
         if (unsupportedServiceIssue(service, declared)) continue;
-        const obstacles = await findPreflightIssues(this.#setting, service, declared, this.#backendsOf(service));
-        found.push(...obstacles.map((obstacle) => ({ ...obstacle, service: name })));
+        const issues = await findPreflightIssues(this.#context, service, declared, this.#backendsOf(service));
+        found.push(...issues.map((issue) => ({ ...issue, service: name })));
       }
     };
     await Promise.all(Array.from({ length: EXAMINE_CONCURRENCY }, work));
@@ -129,14 +139,17 @@ export class Diversions {
 
   requireInScope(namespace: string): void {
     if (this.cache.covers(namespace)) return;
-    const { namespaces, pod } = this.#setting;
+    const { namespaces, pod } = this.#context;
     const wider = [...new Set([...(namespaces === "all" ? [] : namespaces), namespace])].join(",");
     throw new UserError(`The agent in ${pod.namespace} has no rights in the namespace ${namespace}.`, {
       hint: `Disconnect and connect with \`-n ${namespace}\`, or have an admin run \`devtunnel agent install --namespaces ${wider}\`.`,
     });
   }
 
-  /** Nothing, for a Service that is already on the agent: whoever comes next joins it as it is. */
+  /**
+   * Runs the preflight checks and picks a strategy. Returns undefined for a Service that is already diverted in a
+   * compatible way, because a later user joins the diversion as it is.
+   */
   async #chooseStrategy(service: Service, request: DivertRequest): Promise<StrategyChoice | undefined> {
     const { via, force } = request;
     const current = this.get(request);
@@ -146,12 +159,12 @@ export class Diversions {
         hint: "Leave out --via, or end its routes first; `devtunnel list` shows whose they are.",
       });
     }
-    const way = await preflight(this.#setting, service, request, this.#backendsOf(service));
-    return { via: way, viaIsExplicit: via !== undefined, force };
+    const strategy = await preflight(this.#context, service, request, this.#backendsOf(service));
+    return { via: strategy, viaIsExplicit: via !== undefined, force };
   }
 
   #backendsOf({ metadata: { namespace, name } }: Service): ServiceBackends {
-    return new ServiceBackends(this.cache, this.#setting.network, namespace, name);
+    return new ServiceBackends(this.cache, this.#context.network, namespace, name);
   }
 
   #ensure({ namespace, service }: ServiceName): Diversion {
@@ -159,7 +172,7 @@ export class Diversions {
     let diversion = this.get(name);
     if (!diversion) {
       if (this.#all.size >= MAX_DIVERSIONS) throw new UserError(`An agent diverts at most ${MAX_DIVERSIONS} Services.`);
-      diversion = new Diversion(this.#setting, this.cache, this.#routes, name);
+      diversion = new Diversion(this.#context, this.cache, this.#routes, name);
       this.#all.set(keyOf(name), diversion);
     }
     return diversion;
@@ -167,13 +180,13 @@ export class Diversions {
 
   #adopt(found: Service): void {
     const adopt = async (): Promise<void> => {
-      const footprint = diversionRefOf(found);
-      if (!this.#isAdopting || footprint?.agent !== this.#setting.pod.namespace) return;
-      const known = this.get(footprint);
+      const ref = diversionRefOf(found);
+      if (!this.#isAdopting || ref?.agent !== this.#context.pod.namespace) return;
+      const known = this.get(ref);
       if (known && (known.isWanted || !known.isRestored)) return;
-      await this.#ensure(footprint).adopt();
+      await this.#ensure(ref).adopt();
     };
-    const adoption = adopt().catch((error: unknown) => this.#setting.log(messageOf(error)));
+    const adoption = adopt().catch((error: unknown) => this.#context.log(messageOf(error)));
     this.#adoptions.add(adoption);
     void adoption.then(() => this.#adoptions.delete(adoption));
   }
@@ -192,13 +205,13 @@ function keyOf({ namespace, service }: ServiceName): string {
   return `${namespace}/${service}`;
 }
 
-/** How the warning about other Services of the same pods begins. */
+/** The first words of the warning about other Services that select the same pods. Other code recognizes it by them. */
 export const SIBLING_SERVICES_WARNING = "Its pods also serve";
 
-/** What a user must know about a Service that has just been diverted for them. */
+/** Builds the result of a call that diverted a Service, with the warnings that the user should see. */
 export function describeDiversion(
   { pod }: AgentContext,
-  view: ClusterCache,
+  cache: ClusterCache,
   service: Service,
   diversion: Diversion,
 ): DivertResult {
@@ -206,7 +219,7 @@ export function describeDiversion(
   const report = diversion.report();
   const { slices } = diversion.backends;
   const { selector, ports } = declaredSpec(service, readUndoRecord(service));
-  const siblings = siblingServices(view, service, diversion);
+  const siblings = siblingServices(cache, service, diversion);
 
   const warnings: string[] = [];
   if (report.state === "unverified") warnings.push(`${name} is diverted, but unverified. ${report.reason}`);
@@ -238,9 +251,9 @@ export function describeDiversion(
   };
 }
 
-/** Other Services that lead to the same port of the same pod. */
+/** Names the other Services that lead to the same port of the same pods. Their requests bypass the agent. */
 function siblingServices(
-  view: ClusterCache,
+  cache: ClusterCache,
   { metadata: { namespace, name } }: Service,
   { backends }: Diversion,
 ): string[] {
@@ -250,7 +263,7 @@ function siblingServices(
     );
   const ours = new Set(targets(backends.slices));
   const leadingThere = new Set(
-    view
+    cache
       .slices(namespace)
       .filter((slice) => !roleOf(slice) && targets([slice]).some((target) => ours.has(target)))
       .map(({ metadata }) => metadata.labels[SERVICE_NAME_LABEL] ?? name),
@@ -258,7 +271,11 @@ function siblingServices(
   return [...leadingThere].filter((each) => each !== name).sort();
 }
 
-/** The network for laptops' calls: where only a mesh would bring them to a Service's routes, they go there directly. */
+/**
+ * Wraps the network that the agent dials with on behalf of laptops. When a Service is diverted by a mesh and the agent
+ * is outside that mesh, no proxy would apply the routes to a laptop's own requests. Those connections therefore go
+ * straight to the agent's listener for the Service.
+ */
 export function withMeshBypass({ network, pod }: AgentContext, diversions: Diversions): AgentNetwork {
   function destinationOf(to: SocketAddress): SocketAddress {
     for (const diversion of diversions.list()) {

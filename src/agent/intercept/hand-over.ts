@@ -9,23 +9,24 @@ const POLL_MS = 250;
 const RESTORE_MS = 10_000;
 
 /**
- * A pod that is shutting down still gets traffic. So each Service goes to a ready successor, or else back to its pods,
- * and the agent serves on until every kube-proxy has heard of it and the open requests have ended.
+ * Shuts the diversions down without losing requests, since a terminating pod still receives traffic. Each Service goes
+ * to the next agent pod once that is ready, or else back to its real pods. This pod then serves on until every
+ * kube-proxy has had time to notice, and the open requests have ended.
  */
-export async function handOver(setting: AgentContext, diversions: Diversion[]): Promise<void> {
+export async function handOver(context: AgentContext, diversions: Diversion[]): Promise<void> {
   if (diversions.length === 0) return;
-  const { timing, log, pod } = setting;
+  const { timing, log, pod } = context;
   const done = new AbortController();
-  let isHopeless = false;
-  void waitForNoSuccessor(setting, done.signal).then(() => {
-    isHopeless = true;
+  let hasNoSuccessor = false;
+  void waitForNoSuccessor(context, done.signal).then(() => {
+    hasNoSuccessor = true;
   });
 
   await Promise.all(
     diversions.map(async (diversion) => {
       const isTakenOver = (): boolean =>
         diversion.backends.agentsExcept(pod.name).some(({ conditions }) => conditions.ready);
-      await eventually(() => isTakenOver() || isHopeless || !diversion.isWanted, timing.handOverMs);
+      await eventually(() => isTakenOver() || hasNoSuccessor || !diversion.isWanted, timing.handOverMs);
       if (!isTakenOver()) {
         diversion.restoreForShutdown();
         await eventually(() => diversion.isRestored, RESTORE_MS);
@@ -37,12 +38,15 @@ export async function handOver(setting: AgentContext, diversions: Diversion[]): 
 
   await pause(timing.settleMs);
   await eventually(() => {
-    for (const { listeners: front } of diversions) front.closeIdle();
-    return diversions.every(({ listeners: front }) => front.busy === 0);
+    for (const { listeners } of diversions) listeners.closeIdle();
+    return diversions.every(({ listeners }) => listeners.busy === 0);
   }, timing.drainMs);
 }
 
-/** Resolves once no other agent pod has been on its way for a while, as after an uninstall. */
+/**
+ * Resolves once no other agent pod has existed for a while, as after an uninstall, so that waiting for one is
+ * pointless.
+ */
 async function waitForNoSuccessor({ cluster, pod, timing }: AgentContext, signal: AbortSignal): Promise<void> {
   const scope = { namespace: pod.namespace, labels: { [ROLE_LABEL]: "agent" } };
   for (let seenAt = performance.now(); !signal.aborted && performance.now() - seenAt < timing.settleMs; ) {

@@ -1,3 +1,9 @@
+// This folder puts the agent in the path of a Service's traffic ("diverts" the Service), and sends each request to a
+// matching route or on to the real pods. To follow one `intercept` call, read:
+//   intercepts.ts         turns a laptop's call into routes, which routes.ts stores
+//   diversions.ts         runs the checks of preflight.ts, and holds a Diversion for each Service
+//   diversion.ts          reconciles one Service, using one of strategies/ to change the cluster
+//   service-listeners.ts  accepts the Service's connections; backends.ts knows its real pods
 import { createHash } from "node:crypto";
 import type { Service } from "../../shared/kube/objects.ts";
 import type { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
@@ -16,21 +22,24 @@ import type { Diversions } from "./diversions.ts";
 import { refuseLoop, remoteTarget } from "./remote-target.ts";
 import { AgentRoute, type AgentRouteSpec, type RouteRegistry } from "./routes.ts";
 
-/** The life of a laptop's routes: from `intercept` to `leave`, across its reconnects. */
+/** Manages laptops' routes from `intercept` to `leave`, and keeps them for a while when a laptop disconnects. */
 export class Intercepts {
-  readonly #setting: AgentContext;
+  readonly #context: AgentContext;
   readonly #routes: RouteRegistry;
   readonly #diversions: Diversions;
   readonly #laptops = new Map<string, Laptop>();
   readonly #graceTimers = new Map<Laptop, NodeJS.Timeout>();
 
-  constructor(setting: AgentContext, routes: RouteRegistry, diversions: Diversions) {
-    this.#setting = setting;
+  constructor(context: AgentContext, routes: RouteRegistry, diversions: Diversions) {
+    this.#context = context;
     this.#routes = routes;
     this.#diversions = diversions;
   }
 
-  /** Makes this the laptop's one tunnel, until it closes. Of its routes, only those in `keep` stay. */
+  /**
+   * Makes `tunnel` the laptop's only tunnel, closing any older one, and removes the laptop's routes whose ids are not
+   * in `keep`. When the tunnel closes, the laptop has a grace period to reconnect before it loses all its routes.
+   */
   attach(owner: OwnerIdentity, tunnel: Mux, keep: string[]): Laptop {
     const identity = createHash("sha256").update(owner.secret).digest("hex");
     const laptop = this.#laptops.get(identity) ?? new Laptop(identity, owner.name);
@@ -40,7 +49,7 @@ export class Intercepts {
     laptop.name = owner.name;
     laptop.tunnel = tunnel;
     this.#routes.changed();
-    this.#setting.log(`${laptop.name} connected`);
+    this.#context.log(`${laptop.name} connected`);
     stale?.close();
     const kept = new Set(keep);
     void this.remove(this.#routes.of(laptop).filter(({ spec }) => !kept.has(spec.id)));
@@ -49,27 +58,29 @@ export class Intercepts {
       if (laptop.tunnel !== tunnel) return;
       laptop.tunnel = undefined;
       this.#routes.changed();
-      this.#setting.log(`${laptop.name} disconnected${reason ? `: ${reason.message}` : ""}`);
+      this.#context.log(`${laptop.name} disconnected${reason ? `: ${reason.message}` : ""}`);
       const forget = (): void => {
         this.#laptops.delete(identity);
         this.#graceTimers.delete(laptop);
         void this.remove(this.#routes.of(laptop));
       };
-      this.#graceTimers.set(laptop, setTimeout(forget, this.#setting.timing.graceMs).unref());
+      this.#graceTimers.set(laptop, setTimeout(forget, this.#context.timing.graceMs).unref());
     });
     return laptop;
   }
 
-  /** One that is connected, or was a moment ago. */
+  /** Finds a laptop that is connected or still within its grace period. */
   laptop(identity: string): Laptop | undefined {
     return this.#laptops.get(identity);
   }
 
-  /** `outbound` dials the routes that have a `remote`. */
+  /**
+   * Adds all the request's routes or none, and diverts their Service. `outbound` dials the routes that have a `remote`.
+   */
   async add(
     laptop: Laptop,
     request: InterceptRequest,
-    caller: AbortSignal,
+    signal: AbortSignal,
     outbound: OutboundDialer,
   ): Promise<DivertResult & { routes: RouteReport[]; replaced: string[] }> {
     const service = await this.#diversions.find(request);
@@ -79,11 +90,12 @@ export class Intercepts {
     const added = drafts.map((draft) => new AgentRoute(draft));
     let replaced: AgentRoute[] = [];
 
-    const diverted = await this.#diversions.divert(service, request, ({ listeners: front }) => {
-      caller.throwIfAborted();
+    const diverted = await this.#diversions.divert(service, request, ({ listeners }) => {
+      signal.throwIfAborted();
+      // Other calls may have added routes during the awaits above, so conflicts are checked again here.
       for (const draft of drafts) refuseLoop(this.#routes, draft, draft.target.leadsTo);
       replaced = this.#routes.check(drafts);
-      for (const route of added) route.seenBefore = front.seen(route.spec.port);
+      for (const route of added) route.seenBefore = listeners.seen(route.spec.port);
       this.#routes.swap(replaced, added);
       return () => {
         const isUntouched = added.every((route) => this.#routes.list().includes(route));
@@ -100,21 +112,21 @@ export class Intercepts {
     };
   }
 
-  /** Resolves to a sentence for each Service that should be restored by now and is not. */
+  /** Removes routes. Resolves to a warning for each Service that should now be restored and is not yet. */
   async remove(routes: AgentRoute[]): Promise<string[]> {
     this.#routes.swap(routes, []);
     for (const route of routes) this.#log("removed", route);
     return this.#diversions.release(routes.map(({ spec }) => spec));
   }
 
-  report({ spec, since, matches, seenBefore }: AgentRoute, reader: Laptop | undefined): RouteReport {
+  report({ spec, since, matches, seenBefore }: AgentRoute, viewer: Laptop | undefined): RouteReport {
     const { holder, target, ...rest } = spec;
     const diversion = this.#diversions.get(spec);
     const { state = "pending", reason } = target.isLive() ? (diversion?.report() ?? {}) : { state: "offline" };
     return {
       ...rest,
       owner: holder.name,
-      mine: holder === reader,
+      mine: holder === viewer,
       state,
       reason,
       via: diversion?.via,
@@ -124,18 +136,21 @@ export class Intercepts {
     };
   }
 
-  /** Resolves to a warning for each address at which nothing answers yet. */
+  /**
+   * Points each route that has a `remote` at that address. Resolves to a warning for each one that is not reachable
+   * yet.
+   */
   async #useRemoteTargets(
     drafts: AgentRouteSpec[],
     request: InterceptRequest,
     outbound: OutboundDialer,
   ): Promise<Set<string>> {
-    const surroundings = { context: this.#setting, cache: this.#diversions.cache, outbound };
+    const dependencies = { context: this.#context, cache: this.#diversions.cache, outbound };
     const warnings = new Set<string>();
     for (const [index, draft] of drafts.entries()) {
       const remote = request.routes[index]?.remote;
       if (!remote) continue;
-      const { target, warning } = await remoteTarget(surroundings, request.namespace, remote);
+      const { target, warning } = await remoteTarget(dependencies, request.namespace, remote);
       draft.target = { ...target, isLive: draft.target.isLive };
       if (warning) warnings.add(warning);
     }
@@ -143,7 +158,7 @@ export class Intercepts {
   }
 
   #log(what: string, { spec: { holder, service, namespace, port, rule } }: AgentRoute): void {
-    this.#setting.log(`${holder.name}: ${what} the route ${service}.${namespace}:${port} for the key ${rule.key}`);
+    this.#context.log(`${holder.name}: ${what} the route ${service}.${namespace}:${port} for the key ${rule.key}`);
   }
 }
 

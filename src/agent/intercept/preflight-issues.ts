@@ -1,3 +1,5 @@
+// Finds the reasons why diverting a Service would fail, or would change things for its other callers. preflight.ts
+// refuses a diversion for them, and `devtunnel doctor` lists them.
 import { unlessForbidden } from "../../shared/kube/cluster.ts";
 import { isHeadless, PODS, type Pod, type Service, type ServicePort } from "../../shared/kube/objects.ts";
 import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
@@ -13,7 +15,7 @@ export interface PreflightIssue {
   kind: "kind" | "reach" | "policy" | "mesh" | "affinity";
   message: string;
   hint: string;
-  /** Diverting would work, but change how the Service behaves: `--force` accepts that. */
+  /** True if diverting would work but change how the Service behaves, which the user can accept with `--force`. */
   canBeForced: boolean;
 }
 
@@ -24,7 +26,7 @@ const MESH_SIDECARS = new Map([
   ["consul-dataplane", "Consul"],
 ]);
 
-/** The way that goes through each mesh's own routes. */
+/** The `--via` value that diverts through each mesh's own routing rules. */
 const MESH_STRATEGIES = new Map([
   ["Istio", "istio"],
   ["Linkerd", "gateway"],
@@ -33,7 +35,7 @@ const MESH_STRATEGIES = new Map([
 
 const FORCE_HINT = "Add --force if that is acceptable while it is intercepted.";
 
-/** Why a Service of this kind can never be diverted. */
+/** Returns the issue if the Service is of a type that can never be diverted, such as a headless one. */
 export function unsupportedServiceIssue(service: Service, declared: ServiceRouting): PreflightIssue | undefined {
   const { name } = service.metadata;
   const refuse = (message: string, hint: string): PreflightIssue => ({
@@ -70,7 +72,9 @@ export function unsupportedServiceIssue(service: Service, declared: ServiceRouti
   return undefined;
 }
 
-/** Looks at the pods, the policies and the way to the pods. It changes nothing. */
+/**
+ * Checks the Service's pods, the NetworkPolicies, and whether the agent can connect to the pods. It changes nothing.
+ */
 export async function findPreflightIssues(
   { cluster, network, pod: self }: AgentContext,
   service: Service,
@@ -93,44 +97,48 @@ export async function findPreflightIssues(
     { namespace: self.namespace, labels: agent?.metadata.labels ?? {} },
   );
 
-  const obstacles: PreflightIssue[] = [];
-  const changes = (kind: PreflightIssue["kind"], what: string, hint = FORCE_HINT): void =>
-    void obstacles.push({ kind, message: `${name} was left as it is. ${what}.`, hint, canBeForced: true });
-  const way = MESH_STRATEGIES.get(mesh ?? "");
-  const byMesh = way ? `With --via ${way}, the mesh sends only keyed requests to the agent. ` : "";
+  const issues: PreflightIssue[] = [];
+  const addForcible = (kind: PreflightIssue["kind"], what: string, hint = FORCE_HINT): void =>
+    void issues.push({ kind, message: `${name} was left as it is. ${what}.`, hint, canBeForced: true });
+  const via = MESH_STRATEGIES.get(mesh ?? "");
+  const byMesh = via ? `With --via ${via}, the mesh sends only keyed requests to the agent. ` : "";
   if (blocked) {
-    obstacles.push({
+    issues.push({
       kind: "reach",
       message: `The agent cannot reach the pods of ${name} (${blocked}), so it changed nothing.`,
       hint: `${byMesh}Let ${mesh ?? "your NetworkPolicies"} admit pods labelled devtunnel/role=agent in ${self.namespace}, and check that the pods listen.`,
       canBeForced: false,
     });
   }
-  if (difference) changes("policy", difference);
+  if (difference) addForcible("policy", difference);
   if (mesh)
-    changes(
+    addForcible(
       "mesh",
       `Its pods are in a mesh (${mesh}), whose rules would see the agent as the only caller`,
       byMesh + FORCE_HINT,
     );
   const { sessionAffinity, internalTrafficPolicy, externalTrafficPolicy } = service.spec;
   if (sessionAffinity === "ClientIP") {
-    changes("affinity", "It has sessionAffinity, and through the agent a caller would not keep its pod");
+    addForcible("affinity", "It has sessionAffinity, and through the agent a caller would not keep its pod");
   }
   if (internalTrafficPolicy === "Local" || externalTrafficPolicy === "Local") {
-    changes("affinity", "Its traffic policy is Local, so callers on nodes without the agent could be cut off");
+    addForcible("affinity", "Its traffic policy is Local, so callers on nodes without the agent could be cut off");
   }
-  return obstacles;
+  return issues;
 }
 
-/** By a mesh, other requests keep their way: pods that the agent cannot reach matter only while a laptop is away. */
-export function issuesForMeshStrategy(obstacles: PreflightIssue[]): PreflightIssue[] {
+/**
+ * Keeps the issues that still apply when diverting by a mesh. Requests without a key then never pass the agent, so pods
+ * that it cannot reach matter only for keyed requests whose laptop is offline.
+ */
+export function issuesForMeshStrategy(issues: PreflightIssue[]): PreflightIssue[] {
   const hint = "Keyed requests would fail while their laptop is away. Add --force if that is acceptable.";
-  return obstacles
+  return issues
     .filter(({ kind }) => kind === "reach" || kind === "policy")
-    .map((obstacle) => (obstacle.kind === "reach" ? { ...obstacle, hint, canBeForced: true } : obstacle));
+    .map((issue) => (issue.kind === "reach" ? { ...issue, hint, canBeForced: true } : issue));
 }
 
+/** Names the service mesh that a pod belongs to, judging by its sidecar or by Istio's ambient annotation. */
 export function meshOf({ metadata, spec }: Pod): string | undefined {
   if (metadata.annotations["ambient.istio.io/redirection"] === "enabled") return "Istio";
   return [...spec.containers, ...spec.initContainers].map(({ name }) => MESH_SIDECARS.get(name)).find(Boolean);
@@ -142,9 +150,10 @@ const MAX_PODS_TRIED = 20;
 type DialOutcome = "reached" | "refused" | "dropped" | "hung up";
 
 /**
- * What keeps the agent from the real pods, as a phrase. A port that refuses is one that nobody listens on, unless all
- * of them refuse: some networks answer so for a NetworkPolicy. A mesh accepts any connection, so `inMesh` asks each
- * HTTP port a question too.
+ * Dials the real pods, and describes the failure ("10.0.0.5:80 refuses") if the agent is blocked from them. One refused
+ * connection only means that nothing listens on that port. It counts as blocked when all are refused, because some
+ * networks enforce a NetworkPolicy that way. A mesh's sidecar accepts every connection, so with `inMesh` each HTTP port
+ * is also sent a request.
  */
 export async function whyPodsUnreachable(
   network: AgentNetwork,
@@ -170,12 +179,12 @@ export async function whyPodsUnreachable(
   return `${failed.to.address}:${failed.to.port} ${what[failed.outcome]}`;
 }
 
-async function tryPod(network: AgentNetwork, to: SocketAddress, ask: boolean): Promise<DialOutcome> {
+async function tryPod(network: AgentNetwork, to: SocketAddress, sendRequest: boolean): Promise<DialOutcome> {
   try {
     const socket = await network.connect(to, DIAL_TIMEOUT_MS);
     socket.on("error", () => {});
     const outcome = await new Promise<DialOutcome>((resolve) => {
-      if (!ask) return resolve("reached");
+      if (!sendRequest) return resolve("reached");
       socket.once("data", () => resolve("reached")).setTimeout(DIAL_TIMEOUT_MS, () => resolve("reached"));
       socket.once("end", () => resolve("hung up")).once("close", () => resolve("hung up"));
       socket.write(`OPTIONS * HTTP/1.1\r\nHost: ${to.address}\r\nConnection: close\r\n\r\n`);

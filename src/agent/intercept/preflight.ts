@@ -12,10 +12,10 @@ import type { AgentContext } from "../context.ts";
 import type { ServiceBackends } from "./backends.ts";
 import { findPreflightIssues, issuesForMeshStrategy } from "./preflight-issues.ts";
 
-/** How a user has asked for a Service to be diverted. */
+/** The strategy by which a Service is to be diverted, and what the user said about it. */
 export interface StrategyChoice {
   via: Via;
-  /** The user named the way, so it never changes by itself. */
+  /** True if the user passed `--via`. The agent then never switches to another strategy by itself. */
   viaIsExplicit: boolean;
   force: boolean;
 }
@@ -31,23 +31,23 @@ const Ingress = v.looseObject({
 });
 const READ_INGRESSES: Resource<v.InferOutput<typeof Ingress>> = { ...INGRESSES, schema: Ingress };
 
-/** Throws unless the Service can be diverted without its callers noticing. Resolves to the way to do it. */
+/** Throws unless the Service can be diverted without affecting its other callers. Resolves to the strategy to use. */
 export async function preflight(
-  setting: AgentContext,
+  context: AgentContext,
   service: Service,
   request: DivertRequest,
   backends: ServiceBackends,
 ): Promise<Via> {
   const record = backends.undoRecordOf(service);
-  if (record && record.agent !== setting.pod.namespace) throw divertedByOtherAgentError(service, record);
-  const [via, obstacles] = await Promise.all([
-    chooseStrategy(setting, service, request.via),
-    findPreflightIssues(setting, service, declaredSpec(service, record), backends),
+  if (record && record.agent !== context.pod.namespace) throw divertedByOtherAgentError(service, record);
+  const [via, issues] = await Promise.all([
+    chooseStrategy(context, service, request.via),
+    findPreflightIssues(context, service, declaredSpec(service, record), backends),
   ]);
-  const obstacle = (isMesh(via) ? issuesForMeshStrategy(obstacles) : obstacles).find(
+  const issue = (isMesh(via) ? issuesForMeshStrategy(issues) : issues).find(
     ({ canBeForced }) => !(canBeForced && request.force),
   );
-  if (obstacle) throw new UserError(obstacle.message, { hint: obstacle.hint });
+  if (issue) throw new UserError(issue.message, { hint: issue.hint });
   return via;
 }
 
@@ -61,7 +61,7 @@ export function mayWriteSlices(cluster: Cluster, namespace: string): Promise<boo
   return cluster.can(accessTo("create", ENDPOINT_SLICES, namespace));
 }
 
-/** Whether an Ingress or a load balancer leads to the Service, or may do so for all that we can see. */
+/** Whether an Ingress or a load balancer leads to the Service. If the agent may not list Ingresses, it assumes so. */
 export async function isBehindIngress(cluster: Cluster, { metadata, spec }: Service): Promise<boolean> {
   if (spec.type === "LoadBalancer") return true;
   const ingresses = await unlessForbidden(cluster.list(READ_INGRESSES, { namespace: metadata.namespace }));
@@ -74,11 +74,15 @@ export async function isBehindIngress(cluster: Cluster, { metadata, spec }: Serv
     .some((backend) => backend?.service?.name === metadata.name);
 }
 
-async function chooseStrategy({ cluster, pod }: AgentContext, service: Service, asked: Via | undefined): Promise<Via> {
+async function chooseStrategy(
+  { cluster, pod }: AgentContext,
+  service: Service,
+  requested: Via | undefined,
+): Promise<Via> {
   const { name, namespace } = service.metadata;
-  if (isMesh(asked)) return requireMeshKind(cluster, asked, namespace).then(() => asked);
+  if (isMesh(requested)) return requireMeshKind(cluster, requested, namespace).then(() => requested);
   const isLocal = namespace === pod.namespace;
-  if ((asked ?? (isLocal ? "selector" : "slices")) === "selector") {
+  if ((requested ?? (isLocal ? "selector" : "slices")) === "selector") {
     if (isLocal) return "selector";
     throw new UserError(`A selector of ${name} cannot reach the agent, which is in the namespace ${pod.namespace}.`, {
       hint: "Use --via slices.",
@@ -90,7 +94,7 @@ async function chooseStrategy({ cluster, pod }: AgentContext, service: Service, 
       { hint: "Someone who has that right must run `devtunnel agent install`." },
     );
   }
-  if (asked === undefined && (await isBehindIngress(cluster, service))) {
+  if (requested === undefined && (await isBehindIngress(cluster, service))) {
     throw new UserError(
       `${name} is behind an Ingress or a load balancer, and some of those see no pods in a Service diverted by slices.`,
       { hint: `Add --via slices if yours reads EndpointSlices, or use an agent in ${namespace}.` },
@@ -101,7 +105,7 @@ async function chooseStrategy({ cluster, pod }: AgentContext, service: Service, 
 
 const MESH_VERBS = ["list", "watch", "create", "patch", "delete"];
 
-/** Throws unless the cluster has this mesh's kind of route, and the agent may write it. */
+/** Throws unless the cluster has this mesh's route resource, and the agent has permission to manage it. */
 export async function requireMeshKind(cluster: Cluster, via: MeshVia, namespace: string): Promise<void> {
   const { resource, product } = MESH_KINDS[via];
   const allowed = await Promise.all(MESH_VERBS.map((verb) => cluster.can(accessTo(verb, resource, namespace))));

@@ -10,26 +10,29 @@ import { isSamePort, type RouteDestination, type RouteRegistry, type ServicePort
 interface RemoteTargetDependencies {
   context: AgentContext;
   cache: ClusterCache;
-  /** The session's own, so that a route reaches no more than its laptop could dial. */
+  /** The session's own dialer, so that a route can reach only what its laptop's token may dial. */
   outbound: OutboundDialer;
 }
 
 const POD_CACHE_MS = 2000;
 
-/** An address in the cluster that the agent dials for a route in `namespace`. The warning says that nothing listens. */
+/**
+ * Builds the destination of a route whose requests go to an address in the cluster, and not to the laptop. `namespace`
+ * is that of the intercepted Service. If the address cannot be reached yet, the result has a warning.
+ */
 export async function remoteTarget(
-  { context: setting, cache: view, outbound }: RemoteTargetDependencies,
+  { context, cache, outbound }: RemoteTargetDependencies,
   namespace: string,
   { host, port, pod }: RemoteAddress,
 ): Promise<{ target: Omit<RouteDestination, "isLive">; warning: string | undefined }> {
   const where = `${pod ? "pod/" : ""}${host}:${port}`;
-  // A bare name means a Service beside the intercepted one, wherever the agent lives.
-  const name = view.service(namespace, host) ? `${host}.${namespace}.svc.${setting.clusterDomain}` : host;
-  const locate = pod ? podAddressResolver(setting, namespace, host) : async (): Promise<string> => name;
+  // A bare name means a Service in the intercepted Service's namespace, which may not be the agent's.
+  const name = cache.service(namespace, host) ? `${host}.${namespace}.svc.${context.clusterDomain}` : host;
+  const locate = pod ? podAddressResolver(context, namespace, host) : async (): Promise<string> => name;
   const connect: RouteDestination["connect"] = async () => outbound.connect(await locate(), port);
 
   const located = await locate();
-  // First, so that nothing below tells a token about a name that is beyond it.
+  // Dial before anything else, so that the errors below reveal nothing about a name that the token may not reach.
   const warning = await connect().then(
     (socket) => void socket.destroy(),
     (error: unknown) => {
@@ -37,16 +40,18 @@ export async function remoteTarget(
       return `${messageOf(error).replace(/\.$/, "")}. Your requests fail until it can.`;
     },
   );
-  const addresses = await setting.network.resolve(located).catch(() => {
-    throw new UserError(`The cluster knows no host "${host}".`, { hint: suggest(host, view.serviceNames(namespace)) });
+  const addresses = await context.network.resolve(located).catch(() => {
+    throw new UserError(`The cluster knows no host "${host}".`, { hint: suggest(host, cache.serviceNames(namespace)) });
   });
-  if (addresses.includes(setting.pod.address)) throw new UserError(`${where} is the agent itself.`);
-  const service = view.allServices().find(({ spec }) => addresses.includes(spec.clusterIP ?? ""))?.metadata;
+  if (addresses.includes(context.pod.address)) throw new UserError(`${where} is the agent itself.`);
+  const service = cache.allServices().find(({ spec }) => addresses.includes(spec.clusterIP ?? ""))?.metadata;
   const leadsTo = service && { namespace: service.namespace, service: service.name, port };
   return { target: { type: "remote", subject: where, connect, leadsTo }, warning };
 }
 
-/** Throws if requests that go from this port to `next` could come back to it, and so go round for ever. */
+/**
+ * Throws if requests that are routed from the port `from` to the port `next` could be routed back, in an endless loop.
+ */
 export function refuseLoop(routes: RouteRegistry, from: ServicePortRef, next: ServicePortRef | undefined): void {
   const reached = next ? [next] : [];
   for (const port of reached) {
@@ -64,7 +69,10 @@ export function refuseLoop(routes: RouteRegistry, from: ServicePortRef, next: Se
   }
 }
 
-/** Follows the name, since another pod may get the address of one that has ended. */
+/**
+ * Returns a function that looks up a pod's address. It caches the result only briefly, because another pod may get the
+ * address once this one has ended.
+ */
 function podAddressResolver({ cluster }: AgentContext, namespace: string, name: string): () => Promise<string> {
   let known: { address: Promise<string>; until: number } | undefined;
   const read = async (): Promise<string> => {

@@ -1,3 +1,4 @@
+// A route says that the requests to one port of a Service that match a rule go to a destination, such as a laptop.
 import type { Duplex } from "node:stream";
 import type { PortTable, RouteTarget } from "../../shared/net/http/port-router.ts";
 import { describeRuleConflict } from "../../shared/net/routing/matcher.ts";
@@ -11,22 +12,24 @@ export interface ServicePortRef extends ServiceName {
   port: number;
 }
 
-/** Whose a route is: a laptop's or a sandbox's. Holders are told apart as objects. */
+/** The laptop or sandbox that a route belongs to. Holders are compared by object identity, not by name. */
 export interface RouteHolder {
   readonly name: string;
-  /** Its routes end soon unless it returns. */
+  /** True for a disconnected laptop, whose routes are removed soon unless it reconnects. */
   readonly isOffline?: boolean;
 }
 
-/** What answers a route's requests. */
+/** Where a route sends its requests. */
 export interface RouteDestination {
-  /** A laptop's local server, an address in the cluster, a fork's pods, or the Service's own pods. */
+  /** A laptop's local server, an address in the cluster, a fork's pods, or (`virtual`) the Service's own pods. */
   type: "laptop" | "remote" | "fork" | "virtual";
-  /** Names it to a caller that it has failed. Left out: it is a local server. */
+  /**
+   * What to call the destination in the error response when it cannot be reached. Left out for a laptop's local server.
+   */
   subject?: string;
-  /** The Service port that it dials, if it dials one. */
+  /** The Service port that the destination dials, if any. It is used to detect routing loops. */
   leadsTo?: ServicePortRef | undefined;
-  /** While it is not, requests go to the pods. Call `Routes.changed` when this changes. */
+  /** While this is false, the route's requests go to the real pods. Call `RouteRegistry.changed` when it changes. */
   isLive(): boolean;
   connect(): Promise<Duplex>;
 }
@@ -38,9 +41,9 @@ export interface AgentRouteSpec extends ServicePortRef {
   target: RouteDestination;
   portName: string | undefined;
   rule: RouteRule;
-  /** The target, for people to read. */
+  /** Describes the destination to people, as in "localhost:8000". */
   to: string;
-  /** Of a sandbox's route: the sandbox, and the workload's name in it. */
+  /** For a sandbox's route, these name the sandbox, the workload in it, and that workload's port. */
   sandbox?: string;
   workload?: string;
   workloadPort?: number;
@@ -51,9 +54,12 @@ export class AgentRoute implements RouteTarget {
   readonly rule: RouteRule;
   readonly subject: string | undefined;
   readonly since = new Date();
-  /** The keys of route groups that it answers to as well. Call `Routes.changed` after setting them. */
+  /**
+   * The keys of route groups, which this route matches besides its own. Call `RouteRegistry.changed` after setting
+   * them.
+   */
   aliases: readonly string[] = [];
-  /** The port's count of requests when the route was added. */
+  /** How many requests the port had seen when the route was added. */
   seenBefore = 0;
   matches = 0;
 
@@ -81,12 +87,12 @@ interface RouteIndex {
 const MAX_ROUTES = 10_000;
 const MAX_ROUTES_PER_HOLDER = 2000;
 
-/** Everyone's routes, oldest first. */
+/** Holds the routes of all laptops and sandboxes, oldest first, and builds each port's routing table from them. */
 export class RouteRegistry {
-  /** They keep a Service on the agent as routes do, and go into the same tables. */
+  /** Taps are kept here because, like routes, they keep a Service diverted and are part of its routing tables. */
   readonly taps = new TapSet();
   #routes: AgentRoute[] = [];
-  /** Made from the routes when first needed, and dropped when they change. */
+  /** Built from the routes when first needed, and dropped when they change. */
   #index: RouteIndex | undefined;
   /** Called whenever the routes or their keys may have changed. */
   onChange: () => void = () => {};
@@ -99,11 +105,12 @@ export class RouteRegistry {
     return this.#routes.filter(({ spec }) => spec.holder === holder);
   }
 
+  /** Counts the routes and taps on a Service, whether they are live or not. */
   countOn({ namespace, service }: ServiceName): number {
     return (this.#indexed().counts.get(`${namespace}/${service}`) ?? 0) + this.taps.countOn({ namespace, service });
   }
 
-  /** The routes of a port whose targets are live. */
+  /** Returns the routing table of one Service port: its taps, and those of its routes whose destination is live. */
   table(name: ServiceName, port: number): RouteTable<AgentRoute> & PortTable {
     const { tables, liveKeys } = this.#indexed();
     const key = `${name.namespace}/${name.service}:${port}`;
@@ -117,7 +124,10 @@ export class RouteRegistry {
     return table;
   }
 
-  /** Throws if the routes cannot be added. Returns the holder's own routes that they would replace. */
+  /**
+   * Throws if the routes conflict with others or exceed a limit. Returns the holder's own routes that they would
+   * replace.
+   */
   check(drafts: AgentRouteSpec[]): AgentRoute[] {
     const replaced = this.#routes.filter(({ spec }) => drafts.some((draft) => replaces(draft, spec)));
     const staying = this.#routes.filter((route) => !replaced.includes(route));
@@ -135,14 +145,16 @@ export class RouteRegistry {
     return replaced;
   }
 
-  /** Removes some routes and adds others in one step, so that no request falls between them. */
+  /** Removes some routes and adds others in one step, so that no request sees a table that has neither. */
   swap(removed: readonly AgentRoute[], added: readonly AgentRoute[]): void {
     const gone = new Set(removed);
     this.#routes = [...this.#routes.filter((route) => !gone.has(route)), ...added];
     this.changed();
   }
 
-  /** Call it when a laptop has connected or gone, or a route's aliases have changed. */
+  /**
+   * Drops the cached tables. Call it when a laptop has connected or disconnected, or a route's aliases have changed.
+   */
   changed(): void {
     this.#index = undefined;
     this.onChange();
@@ -182,8 +194,8 @@ function conflictError(what: string, held: AgentRouteSpec, wanted: AgentRouteSpe
     });
   }
   const otherwise = rule.key === wanted.rule.key ? "Choose another --key" : "Match something else";
-  const giveWay = held.sandbox ? "change that sandbox" : "ask them to leave";
+  const remedy = held.sandbox ? "change that sandbox" : "ask them to leave";
   return new UserError(`${holder.name} already holds ${where}.`, {
-    hint: holder.isOffline ? "That laptop is offline; try again in half a minute." : `${otherwise}, or ${giveWay}.`,
+    hint: holder.isOffline ? "That laptop is offline; try again in half a minute." : `${otherwise}, or ${remedy}.`,
   });
 }

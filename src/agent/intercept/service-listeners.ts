@@ -12,21 +12,25 @@ export type ListenerTable = ReturnType<PortRouterOptions["table"]>;
 type PortMapping = UndoRecord["ports"][number];
 
 interface PortListener extends PortMapping {
-  /** The Service's port. */
+  /** The port number that the Service exposes. */
   port: number;
   listener: NetworkListener;
   router: PortRouter | undefined;
 }
 
-// Below the range from which Linux takes the ports of outgoing connections.
+// The agent listens on a spare port when it cannot use the pods' own port number. The range ends below the one from
+// which Linux picks the ports of outgoing connections.
 const FIRST_SPARE_PORT = 20_000;
 const LAST_SPARE_PORT = 32_000;
 
-/** The agent's listeners for one Service: one for each of its ports, routed or not. */
+/**
+ * The agent's listeners for one diverted Service. Every port of the Service needs one, even a port without routes,
+ * because its traffic comes to the agent too. TCP goes through a router, and UDP straight on to the real pods.
+ */
 export class ServiceListeners {
-  /** Connections that ended without a byte, as probes do. */
+  /** Counts the connections that ended without sending a byte, which is how the agent recognizes its own probes. */
   emptyConnections = 0;
-  readonly #setting: AgentContext;
+  readonly #context: AgentContext;
   readonly #backends: ServiceBackends;
   readonly #table: (port: number) => ListenerTable;
   readonly #ports: PortListener[] = [];
@@ -34,15 +38,16 @@ export class ServiceListeners {
   readonly #enqueue = queue();
   #draining = false;
 
-  constructor(setting: AgentContext, backends: ServiceBackends, table: (port: number) => ListenerTable) {
-    this.#setting = setting;
+  constructor(context: AgentContext, backends: ServiceBackends, table: (port: number) => ListenerTable) {
+    this.#context = context;
     this.#backends = backends;
     this.#table = table;
   }
 
   /**
-   * Listens for each port, and says where, in the same order. The port in `record` comes first, since callers may be
-   * sent there already; then the pods' own number, which leaves `targetPort` as it is.
+   * Listens for each of `ports`, and resolves to their mappings in the same order. It prefers the agent port that
+   * `record` names, since callers may already be sent there, and then the pods' own number, which leaves `targetPort`
+   * unchanged.
    */
   open(ports: ServicePort[], record: UndoRecord | undefined): Promise<PortMapping[]> {
     return this.#enqueue(() => this.#open(ports, record));
@@ -54,19 +59,23 @@ export class ServiceListeners {
       const isThis = (each: PortMapping): boolean =>
         each.name === name && each.protocol === protocol && each.targetPort === targetPort;
       const preferred = [record?.ports.find(isThis)?.agentPort, targetPort].filter((each) => typeof each === "number");
-      const door = this.#ports.find(isThis) ?? (await this.#listenFor({ name, protocol, targetPort }, port, preferred));
-      door.port = port;
-      opened.push({ name, protocol, targetPort, agentPort: door.agentPort });
+      const entry =
+        this.#ports.find(isThis) ?? (await this.#listenFor({ name, protocol, targetPort }, port, preferred));
+      entry.port = port;
+      opened.push({ name, protocol, targetPort, agentPort: entry.agentPort });
     }
     return opened;
   }
 
-  /** Requests to this port of the Service so far, or to any. */
+  /** Counts the requests so far to one port of the Service, or to all of them. */
   seen(port?: number): number {
     return port === undefined ? sum([...this.#seen.values()]) : (this.#seen.get(port) ?? 0);
   }
 
-  /** While set, callers are asked to dial again after each answer. */
+  /**
+   * While this is set, each caller is asked to close its connection after the response, so that it dials the Service
+   * anew.
+   */
   set draining(draining: boolean) {
     if (draining === this.#draining) return;
     this.#draining = draining;
@@ -94,34 +103,34 @@ export class ServiceListeners {
 
   async #listenFor(wanted: Omit<PortMapping, "agentPort">, port: number, preferred: number[]): Promise<PortListener> {
     const { name, protocol } = wanted;
-    const { network, log } = this.#setting;
-    const door: PortListener = { ...wanted, port, agentPort: 0, listener: { close: () => {} }, router: undefined };
+    const { network, log } = this.#context;
+    const entry: PortListener = { ...wanted, port, agentPort: 0, listener: { close: () => {} }, router: undefined };
     const isCurrent = (to: SocketAddress): boolean =>
       this.#backends.addresses(name).some(({ address }) => address === to.address);
     let listen = (agentPort: number): Promise<NetworkListener> =>
       network.relayUdp(agentPort, () => this.#backends.pick(name), isCurrent);
     if (protocol === "TCP") {
       const router = new PortRouter({
-        table: () => this.#table(door.port),
+        table: () => this.#table(entry.port),
         dialPods: () => this.#backends.connect(name),
-        onRequest: () => void this.#seen.set(door.port, this.seen(door.port) + 1),
+        onRequest: () => void this.#seen.set(entry.port, this.seen(entry.port) + 1),
         log,
       });
       router.draining = this.#draining;
-      door.router = router;
+      entry.router = router;
       listen = (agentPort) => network.listen(agentPort, (socket) => this.#accept(socket, router));
     }
 
     for (const agentPort of candidatePorts(preferred)) {
       try {
-        door.listener = await listen(agentPort);
+        entry.listener = await listen(agentPort);
       } catch (error) {
         if (codeOf(error) === "EADDRINUSE" || codeOf(error) === "EACCES") continue;
         throw error;
       }
-      door.agentPort = agentPort;
-      this.#ports.push(door);
-      return door;
+      entry.agentPort = agentPort;
+      this.#ports.push(entry);
+      return entry;
     }
     throw new UserError("The agent has no free port left.");
   }
@@ -135,8 +144,8 @@ export class ServiceListeners {
 }
 
 /**
- * Spare ports start at a random one. A port that another Service has just given up is then unlikely to be taken again
- * while some node still sends that Service's callers there.
+ * Yields the ports to try: the preferred ones, then the spare ones from a random start. The random start makes it
+ * unlikely to reuse a port that another Service has just given up, while some node still sends its callers there.
  */
 function* candidatePorts(preferred: number[]): Generator<number> {
   yield* preferred.filter((port) => port !== TUNNEL_PORT && port !== READY_PORT);

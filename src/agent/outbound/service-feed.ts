@@ -9,25 +9,28 @@ import type { AgentContext } from "../context.ts";
 type ReadPage = (params: { namespaces: Scope }, context: { signal: AbortSignal }) => Promise<ServicePage>;
 
 const PAGE_BYTES = MAX_CONTROL_MESSAGE_BYTES / 4;
-/** Keeps even a page that ends with such a Service within one message. */
+/** A page may overshoot PAGE_BYTES by one Service. This limit keeps even such a page within one control message. */
 const MAX_PODS_PER_SERVICE = 5000;
 const PROBLEM_POLL_MS = 2000;
 
-/** The Services of the agent's namespaces, for laptops that cannot ask the API server. It starts with the first. */
+/**
+ * Sends the list of Services to laptops that have no access to the API server. The watch starts when the first one
+ * asks.
+ */
 export class ServiceFeed {
-  readonly #setting: AgentContext;
+  readonly #context: AgentContext;
   readonly #signal: AbortSignal;
   readonly #changes = new EventEmitter().setMaxListeners(0);
   #started: Promise<void> | undefined;
   #entries: ServiceEntry[] = [];
   #problem: string | undefined;
 
-  constructor(setting: AgentContext, signal: AbortSignal) {
-    this.#setting = setting;
+  constructor(context: AgentContext, signal: AbortSignal) {
+    this.#context = context;
     this.#signal = signal;
   }
 
-  /** Serves one session's calls; see SERVICES_CALL. */
+  /** Returns the handler of one session's `services` calls. `AGENT_API.services` describes the paging. */
   reader(): ReadPage {
     let pages: ServiceEntry[][] = [];
     let sent = "";
@@ -62,7 +65,7 @@ export class ServiceFeed {
   }
 
   async #watch(): Promise<void> {
-    const { cluster, namespaces, pod } = this.#setting;
+    const { cluster, namespaces, pod } = this.#context;
     const scope = { namespace: pod.namespace, namespaces: namespaces === "all" ? undefined : namespaces };
     const onChange = (entries: ServiceEntry[]): void => {
       this.#entries = entries.map((entry) => ({ ...entry, pods: entry.pods.slice(0, MAX_PODS_PER_SERVICE) }));

@@ -5,10 +5,10 @@ import type { Duplex } from "node:stream";
 import { readDatagrams, sendDatagram } from "../../shared/net/datagrams.ts";
 import type { SocketAddress } from "../context.ts";
 
-/** Longer than a laptop's own limit, so it ends only the flows that a laptop forgot. */
+/** Longer than the laptop's own idle limit, so that it ends only the flows that a laptop failed to close. */
 const IDLE_MS = 120_000;
 
-/** A connected socket, so that it hears from nobody else. */
+/** Opens a connected UDP socket, which receives datagrams only from that address. */
 export async function dialUdp({ address, port }: SocketAddress): Promise<Socket> {
   const socket = createSocket(isIPv6(address) ? "udp6" : "udp4");
   try {
@@ -21,7 +21,9 @@ export async function dialUdp({ address, port }: SocketAddress): Promise<Socket>
   }
 }
 
-/** Passes datagrams both ways, and owns the stream and the socket from now on. */
+/**
+ * Passes datagrams both ways between a tunnel stream and a socket, and closes both when either fails or they are idle.
+ */
 export function spliceUdp(stream: Duplex, socket: Socket): void {
   if (stream.destroyed) {
     socket.close();
@@ -34,7 +36,8 @@ export function spliceUdp(stream: Duplex, socket: Socket): void {
     clearTimeout(idle);
     socket.close();
   });
-  // Most likely the port is closed. The laptop's next datagram starts a new flow, which may reach another pod.
+  // An error most likely means that the port is closed. The laptop's next datagram starts a new flow, which may reach
+  // another pod.
   socket.on("error", end);
   socket.on("message", (datagram) => {
     idle.refresh();

@@ -5,7 +5,7 @@ import { CLUSTER_ROLE_BINDINGS, CLUSTER_ROLES, type ResourceRef, ROLE_BINDINGS, 
 /** The namespaces that an agent serves. */
 export type AgentScope = string[] | "all";
 
-/** A role of the agent's, and what binds it. */
+/** One of the agent's Roles or ClusterRoles, and its binding. */
 export interface RoleAndBinding {
   role: ResourceRef;
   binding: ResourceRef;
@@ -13,7 +13,10 @@ export interface RoleAndBinding {
 
 const NAMESPACE_NAME = /^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$/;
 
-/** Where an agent goes. Whoever can port-forward to it has its whole reach, so a wide one gets a namespace of its own. */
+/**
+ * Chooses the namespace to install an agent in. Anyone who may port-forward to the agent can use it in every namespace
+ * that it serves, so an agent that serves several gets a namespace of its own.
+ */
 export function chooseAgentNamespace(options: {
   agentNamespace?: string | undefined;
   namespace: string;
@@ -24,7 +27,10 @@ export function chooseAgentNamespace(options: {
   return agentNamespace ?? (wide ? SHARED_AGENT_NAMESPACE : (namespaces[0] ?? namespace));
 }
 
-/** Checked and in one order, so that the same scope always gives the same objects. */
+/**
+ * Validates the names and sorts them, so that the same scope always gives the same objects. An empty scope means
+ * `home`.
+ */
 export function normalizeScope(home: string, scope: AgentScope = []): AgentScope {
   const wrong = [home, ...(scope === "all" ? [] : scope)].find((name) => !NAMESPACE_NAME.test(name));
   if (wrong !== undefined) {
@@ -37,6 +43,7 @@ export function normalizeScope(home: string, scope: AgentScope = []): AgentScope
   return scope.length > 0 ? [...new Set(scope)].sort() : [home];
 }
 
+/** Writes a scope as the agent's DEVTUNNEL_NAMESPACES variable holds it. `parseScope` reads it back. */
 export function formatScope(scope: AgentScope): string {
   return scope === "all" ? "*" : scope.join(",");
 }
@@ -45,7 +52,10 @@ export function parseScope(text: string): AgentScope {
   return text === "*" ? "all" : text.split(",").flatMap((name) => name.trim() || []);
 }
 
-/** The first is in the agent's own namespace, where it looks for its successor. The others are named after that. */
+/**
+ * Names the roles that an agent in the namespace `home` needs. The first is always in `home`, where the agent looks for
+ * its own pods. The others have `home` in their name, so that the roles of several agents do not collide.
+ */
 export function agentRoles(home: string, scope: AgentScope): RoleAndBinding[] {
   const name = agentRoleName(home);
   const local = (namespace: string, name: string): RoleAndBinding => ({

@@ -13,25 +13,26 @@ import { GATEWAY_SERVICE_PORT } from "../protocol/gateway/api.ts";
 import type { SecretMount } from "./install/pod.ts";
 import { type DesiredObject, desiredObject, INGRESSES, type Installation, OPENSHIFT_ROUTES } from "./kinds.ts";
 
-// What makes an agent's or a relay's gate reachable.
-
-/** A Service, and the Ingress or Route in front of it. The user's annotations go on the outermost. */
+/**
+ * Builds the Service that exposes a gateway, and any Ingress or OpenShift Route in front of that Service. The user's
+ * annotations go on the outermost of these objects.
+ */
 export function exposureObjects(owner: Installation, exposure: Exposure): DesiredObject[] {
   const { kind, nodePort, annotations } = exposure;
   const portName = servesTls(exposure) ? "https" : "http";
-  const front = ingressOrRoute(owner.name, portName, exposure);
+  const ingress = ingressOrRoute(owner.name, portName, exposure);
   const service = {
     type: kind === "nodePort" ? "NodePort" : "ClusterIP",
     selector: owner.labels,
     ports: [{ name: portName, port: GATEWAY_SERVICE_PORT, targetPort: GATEWAY_PORT, nodePort }],
   };
   return [
-    desiredObject({ ...owner, resource: SERVICES }, { spec: service }, front ? undefined : annotations),
-    ...(front ? [desiredObject({ ...owner, resource: front.resource }, { spec: front.spec }, annotations)] : []),
+    desiredObject({ ...owner, resource: SERVICES }, { spec: service }, ingress ? undefined : annotations),
+    ...(ingress ? [desiredObject({ ...owner, resource: ingress.resource }, { spec: ingress.spec }, annotations)] : []),
   ];
 }
 
-/** What the pod needs for it. */
+/** Returns the environment variables and Secret mounts that the pod needs for this exposure. */
 export function exposureInPod(exposure: Exposure | undefined): { env: object[]; secrets: SecretMount[] } {
   const secret = exposure && servesTls(exposure) ? exposure.tlsSecret : undefined;
   return {
@@ -44,7 +45,10 @@ export function isOpenShiftRoute(exposure: Exposure | undefined): boolean {
   return exposure?.kind === "route" || exposure?.kind === "secureRoute";
 }
 
-/** The URL to dial. `assigned` is what the cluster chose, where the exposure leaves it open. */
+/**
+ * Builds the URL at which laptops dial an exposed agent or relay. `assigned` holds the host or node port that the
+ * cluster chose. A part that is not known yet appears as HOST or PORT.
+ */
 export function exposedUrl(
   { name, namespace }: Omit<Installation, "labels">,
   exposure: Exposure,
@@ -81,7 +85,8 @@ function ingressOrRoute(
     return { resource: INGRESSES, spec };
   }
   if (!isOpenShiftRoute(exposure)) return undefined;
-  // A Route would hold the key itself, so a certificate of one's own stays in its Secret and is served by the pod.
+  // An OpenShift Route would have to contain the private key. So the user's own certificate stays in its Secret, and
+  // the Route passes TLS through to the pod.
   const tls = { termination: tlsSecret ? "passthrough" : "edge", insecureEdgeTerminationPolicy: "None" };
   const spec = {
     host,

@@ -1,3 +1,4 @@
+// The Kubernetes kinds that devtunnel uses besides the common ones in kube/objects.ts.
 import * as v from "valibot";
 import { KubeObject, type Resource, resource } from "../kube/objects.ts";
 
@@ -37,19 +38,19 @@ export const CLUSTER_ROLE_BINDINGS: Resource<KubeObject> = resource(
   false,
 );
 
-/** Names one object. `namespace` is "" for an object that has none. */
+/** Names one object. `namespace` is "" for a cluster-scoped object. */
 export interface ResourceRef {
   resource: Resource<KubeObject>;
   namespace: string;
   name: string;
 }
 
-/** An object as it should be. */
+/** An object as it should be in the cluster. */
 export interface DesiredObject extends ResourceRef {
   body: object;
 }
 
-/** An agent or a relay: what most of its objects are called, and the labels of all of them. */
+/** One installed agent or relay: the name that most of its objects have, and the labels that all of them have. */
 export interface Installation {
   name: string;
   namespace: string;
@@ -62,12 +63,12 @@ export function desiredObject(
   annotations?: Record<string, string>,
 ): DesiredObject {
   const metadata = { name, namespace: namespace || undefined, labels, annotations };
-  // A copy, without what is undefined, and because YAML would print what two objects share as anchors.
+  // Going through JSON drops undefined fields, and copies shared values, which YAML would otherwise print as anchors.
   const text = JSON.stringify({ apiVersion: resource.apiVersion, kind: resource.kind, metadata, ...content });
   return { resource, namespace, name, body: JSON.parse(text) };
 }
 
-/** The content of a binding that gives `role` to the owner's ServiceAccount. */
+/** Builds the content of a binding that gives `role` to the installation's ServiceAccount. */
 export function roleBindingContent(role: ResourceRef, { name, namespace }: Installation): object {
   return {
     roleRef: { apiGroup: "rbac.authorization.k8s.io", kind: role.resource.kind, name: role.name },

@@ -1,3 +1,4 @@
+// Writes the origin Service and the EndpointSlices that shared/resources/intercept/managed-objects.ts describes.
 import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
 import { ENDPOINT_SLICES, type EndpointSlice, SERVICES, type Service } from "../../../shared/kube/objects.ts";
 import {
@@ -10,6 +11,7 @@ import { type ServiceRouting, sameSpec, specPatch } from "../../../shared/resour
 import { UNDO_COPY_ANNOTATION, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 
+/** Creates or updates the origin Service. Throws if someone else's Service has its name. */
 export async function ensureOrigin(
   cluster: Cluster,
   service: Service,
@@ -32,7 +34,10 @@ export async function ensureOrigin(
   });
 }
 
-/** `existing` may lag behind our own writes. A write that finds so is dropped: the news of it starts another round. */
+/**
+ * Creates or updates the `wanted` slices. `existing` comes from the cache, and may lag behind our own writes. A write
+ * that fails for that reason (404 or 409) is dropped, because the watch event on its way causes another reconcile.
+ */
 export async function writeSlices(
   cluster: Cluster,
   namespace: string,
@@ -67,6 +72,7 @@ export async function deleteOtherSlices(
   await Promise.all(others.map(({ metadata }) => cluster.delete(ENDPOINT_SLICES, namespace, metadata.name)));
 }
 
+/** Summarizes the fields of a slice that we keep up to date, to tell whether it needs a patch. */
 function fingerprint({ metadata, ports, endpoints }: SliceDraft): string {
   return JSON.stringify([
     metadata.ownerReferences.map(({ uid }) => uid),

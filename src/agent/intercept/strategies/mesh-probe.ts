@@ -12,7 +12,7 @@ const PROBE_PATH = `/.${PROBE}`;
 const CONNECT_MS = 500;
 const ARRIVAL_MS = 500;
 
-/** The agent answers its own probes, so that no pod or laptop gets one that the mesh has routed. */
+/** A route that responds to the agent's own probes, so that a probe that the mesh delivers reaches no pod or laptop. */
 const PROBE_ROUTE: RouteTarget = {
   rule: { key: PROBE, matchers: [], match: "any", all: false },
   onMatch() {},
@@ -23,15 +23,18 @@ const PROBE_ROUTE: RouteTarget = {
   },
 };
 
-/** `edition` names the matches that it stands among, so a probe that arrives shows that those are in force. */
-export function probeCondition(edition: string): MeshCondition {
-  return { path: PROBE_PATH, headers: { baggage: { regex: baggagePattern(PROBE, edition) } }, query: {} };
+/**
+ * Builds the mesh match for the probe. `revision` is a hash of the other matches that are written with it, so a probe
+ * that arrives proves that the mesh has applied that very set.
+ */
+export function probeCondition(revision: string): MeshCondition {
+  return { path: PROBE_PATH, headers: { baggage: { regex: baggagePattern(PROBE, revision) } }, query: {} };
 }
 
-/** Looks out for proof that a mesh sends one Service's keyed requests here. */
+/** Gathers proof that a mesh sends one Service's keyed requests to the agent, from probes and from real requests. */
 export class MeshProbe {
   isWatching = false;
-  /** A probe, or a request that a route took, has come with the mark that our matches set. */
+  /** True once a probe, or a request that a route took, has arrived with the marker header that our matches set. */
   hasProof = false;
   readonly #mark: string;
   #probes = 0;
@@ -40,6 +43,7 @@ export class MeshProbe {
     this.#mark = markValue(name);
   }
 
+  /** Wraps a routing table so that it notices the marker header and responds to probes. */
   observe(table: ListenerTable): ListenerTable {
     if (!this.isWatching) return table;
     return {
@@ -56,14 +60,17 @@ export class MeshProbe {
     };
   }
 
-  /** Sends one request to the Service. Until the mesh has our matches, a pod gets it. */
-  async probeArrives(network: AgentNetwork, service: SocketAddress, host: string, edition: string): Promise<boolean> {
+  /**
+   * Sends one probe request to the Service, and resolves to whether it arrived here. Until the mesh has applied our
+   * matches, a real pod receives it.
+   */
+  async probeArrives(network: AgentNetwork, service: SocketAddress, host: string, revision: string): Promise<boolean> {
     const before = this.#probes;
     const socket = await network.connect(service, CONNECT_MS).catch(() => undefined);
     const head = [
       `OPTIONS ${PROBE_PATH} HTTP/1.1`,
       `Host: ${host}`,
-      `baggage: ${PROBE}=${edition}`,
+      `baggage: ${PROBE}=${revision}`,
       "Connection: close",
     ];
     socket?.on("error", () => {}).write(`${head.join("\r\n")}\r\n\r\n`);

@@ -38,23 +38,26 @@ import type {
 const NOT_PROBED = "The agent is outside the mesh and cannot probe it, and no keyed request has come through it yet.";
 const NOT_ARRIVED = "Neither the agent's probe nor a keyed request has come through the mesh yet.";
 
-/** Leaves the Service alone, and has a mesh send the requests that routes take to an entry Service of ours. */
+/**
+ * Diverts by a service mesh (`--via istio` or `--via gateway`). The Service itself is not changed. The agent creates an
+ * entry Service that leads to its pod, and adds matches to the mesh's routes that send the routed requests there.
+ */
 export class MeshStrategy implements DiversionStrategy<MeshVia> {
   readonly hasFallback = false;
   readonly #context: DiversionContext;
   readonly #listeners: ServiceListeners;
   readonly #probe: MeshProbe;
-  /** The kind that we may have written to, and the end of our watch on it. */
+  /** The mesh whose route objects we may have written to, and the controller that stops our watch on them. */
   #inUse: { via: MeshVia; watch: AbortController } | undefined;
-  /** What we wrote last. `entered` holds the uid of each of the user's objects that got matches. */
-  #written: { demand: ReturnType<typeof desiredRouting>; record: UndoRecord; entered: string[] } | undefined;
+  /** What we wrote last. `editedUids` identifies the user's own objects to which we added matches. */
+  #written: { routing: ReturnType<typeof desiredRouting>; record: UndoRecord; editedUids: string[] } | undefined;
   #revert: DiversionRevert | undefined;
   #isInMesh: boolean | undefined;
 
-  constructor(site: DiversionContext, front: ServiceListeners, witness: MeshProbe) {
-    this.#context = site;
-    this.#listeners = front;
-    this.#probe = witness;
+  constructor(context: DiversionContext, listeners: ServiceListeners, probe: MeshProbe) {
+    this.#context = context;
+    this.#listeners = listeners;
+    this.#probe = probe;
   }
 
   listen(service: Service): Promise<UndoRecord["ports"]> {
@@ -63,19 +66,19 @@ export class MeshStrategy implements DiversionStrategy<MeshVia> {
   }
 
   async divert(service: Service, via: MeshVia, enabled: boolean): Promise<boolean> {
-    const { agent: setting, backends, name } = this.#context;
-    const { cluster, pod } = setting;
+    const { agent, backends, name } = this.#context;
+    const { cluster, pod } = agent;
     const kind = MESH_KINDS[via];
-    const demand = desiredRouting(this.#context, service);
-    let entry = await readEntry(setting, service);
+    const routing = desiredRouting(this.#context, service);
+    let entry = await readEntry(agent, service);
     if ((this.#inUse?.via ?? meshOfEntry(entry) ?? via) !== via) entry = await this.restore().then(() => undefined);
     const objects = await cluster.list(kind.resource, { namespace: name.namespace });
-    const edits = kind.plan(objects, demand);
+    const edits = kind.plan(objects, routing);
 
     const ports = await this.listen(service);
     const record: UndoRecord = { version: 1, agent: pod.namespace, via, enabled, selector: {}, ports };
     await this.#startWatching(via);
-    await writeEntry(setting, backends, service, record, entry);
+    await writeEntry(agent, backends, service, record, entry);
     if (!this.#written && !(await this.#mayWriteMatches())) return false;
 
     const isNew = this.#noticeRevert(kind, objects) || !this.#written;
@@ -83,23 +86,26 @@ export class MeshStrategy implements DiversionStrategy<MeshVia> {
     await applyMeshEdits(cluster, kind, name.namespace, edits);
     const after = edits.length > 0 ? await cluster.list(kind.resource, { namespace: name.namespace }) : objects;
     this.#written = {
-      demand,
+      routing,
       record,
-      entered: kind.editedUserObjects(after, name.service).map(({ metadata }) => metadata.uid),
+      editedUids: kind.editedUserObjects(after, name.service).map(({ metadata }) => metadata.uid),
     };
     return isNew;
   }
 
-  /** Only an agent that is in the mesh itself can probe it. A mesh that fails the probe may still serve other callers. */
+  /**
+   * Only an agent that is in the mesh itself can probe it. A failed probe gives `unverified` and never an error,
+   * because the mesh may still route other callers correctly.
+   */
   async verify({ isWanted }: VerifyOptions): Promise<VerifyResult> {
     const { network, timing, clusterDomain } = this.#context.agent;
     const { service, namespace } = this.#context.name;
     for (const deadline = performance.now() + timing.probeMs; this.#isInMesh && performance.now() < deadline; ) {
-      const demand = this.#written?.demand;
-      const [address, port] = [demand?.service.spec.clusterIP, demand?.ports[0]?.port];
-      if (!isWanted() || !demand || !address || !port) break;
+      const routing = this.#written?.routing;
+      const [address, port] = [routing?.service.spec.clusterIP, routing?.ports[0]?.port];
+      if (!isWanted() || !routing || !address || !port) break;
       const host = `${service}.${namespace}.svc.${clusterDomain}:${port}`;
-      if (await this.#probe.probeArrives(network, { address, port }, host, demand.edition)) break;
+      if (await this.#probe.probeArrives(network, { address, port }, host, routing.revision)) break;
     }
     if (!this.#written) return undefined;
     return this.#probe.hasProof ? "active" : "unverified";
@@ -111,40 +117,40 @@ export class MeshStrategy implements DiversionStrategy<MeshVia> {
     return { state: "unverified", reason: this.#isInMesh ? NOT_ARRIVED : NOT_PROBED };
   }
 
-  /** Tells of each revert once, in the round after the one that mended it. */
+  /** Reports each revert once, in the reconcile after the one that found and repaired it. */
   revertOf(): DiversionRevert | undefined {
     const revert = this.#revert;
     this.#revert = undefined;
     return revert;
   }
 
-  /** The entry stays a little longer than the matches, for proxies that hear of it late. */
+  /** Removes our matches, and deletes the entry Service a little later, because some proxies get the change late. */
   async restore(): Promise<true> {
-    const { agent: setting, backends, name } = this.#context;
+    const { agent, backends, name } = this.#context;
     if (!this.#inUse && !backends.entry) return true;
-    const entry = await findEntryService(setting.cluster, name);
+    const entry = await findEntryService(agent.cluster, name);
     const via = meshOfEntry(entry) ?? this.#inUse?.via;
     this.#written = undefined;
     this.#revert = undefined;
-    if (via) await removeMeshMatches(setting.cluster, via, name);
-    if (entry) await pause(setting.timing.settleMs / 2);
-    if (entry) await setting.cluster.delete(SERVICES, name.namespace, entry.metadata.name);
+    if (via) await removeMeshMatches(agent.cluster, via, name);
+    if (entry) await pause(agent.timing.settleMs / 2);
+    if (entry) await agent.cluster.delete(SERVICES, name.namespace, entry.metadata.name);
     this.close();
     return true;
   }
 
   async withdraw(): Promise<void> {
-    const { agent: setting, backends, name } = this.#context;
-    if (name.namespace === setting.pod.namespace) return;
-    const own = backends.entrySlices.find(({ endpoints }) => endpoints[0]?.targetRef?.name === setting.pod.name);
-    if (own) await setting.cluster.delete(ENDPOINT_SLICES, name.namespace, own.metadata.name);
+    const { agent, backends, name } = this.#context;
+    if (name.namespace === agent.pod.namespace) return;
+    const own = backends.entrySlices.find(({ endpoints }) => endpoints[0]?.targetRef?.name === agent.pod.name);
+    if (own) await agent.cluster.delete(ENDPOINT_SLICES, name.namespace, own.metadata.name);
   }
 
-  /** Laptops call through the agent, and no mesh routes the calls of an agent that is outside it. */
+  /** Returns the agent's own port for a routed Service port, if the agent is outside the mesh. See `withMeshBypass`. */
   directPort(port: number): number | undefined {
-    if (this.#isInMesh || !this.#written?.demand.ports.some((each) => each.port === port)) return undefined;
-    const { demand, record } = this.#written;
-    const name = demand.service.spec.ports.find((each) => each.port === port && each.protocol === "TCP")?.name ?? "";
+    if (this.#isInMesh || !this.#written?.routing.ports.some((each) => each.port === port)) return undefined;
+    const { routing, record } = this.#written;
+    const name = routing.service.spec.ports.find((each) => each.port === port && each.protocol === "TCP")?.name ?? "";
     return record.ports.find((each) => each.name === name)?.agentPort;
   }
 
@@ -156,20 +162,23 @@ export class MeshStrategy implements DiversionStrategy<MeshVia> {
 
   async #startWatching(via: MeshVia): Promise<void> {
     if (this.#inUse) return;
-    const { agent: setting, name, requeue: poke } = this.#context;
-    const { cluster, pod } = setting;
+    const { agent, name, requeue } = this.#context;
+    const { cluster, pod } = agent;
     const self = await cluster.get(PODS, pod.namespace, pod.name);
     this.#isInMesh = self !== undefined && meshOf(self) !== undefined;
     const watch = new AbortController();
-    await cluster.watch(MESH_KINDS[via].resource, { namespace: name.namespace }, poke, watch.signal);
+    await cluster.watch(MESH_KINDS[via].resource, { namespace: name.namespace }, requeue, watch.signal);
     this.#inUse = { via, watch };
     this.#probe.isWatching = true;
   }
 
-  /** Matches need an entry that leads here. And a predecessor writes them until it has handed over, or the two would fight. */
+  /**
+   * Whether this pod may write its first matches, which it may once it is the entry Service's only ready endpoint.
+   * Matches are useless before that, and during a hand-over the previous agent pod would keep overwriting them.
+   */
   async #mayWriteMatches(): Promise<boolean> {
-    const { agent: setting, backends, name } = this.#context;
-    const { pod, timing } = setting;
+    const { agent, backends, name } = this.#context;
+    const { pod, timing } = agent;
     const isOurs = (): boolean => {
       const ready = backends.agents().filter(({ conditions }) => conditions.ready !== false);
       return ready.length > 0 && ready.every(({ targetRef }) => targetRef?.name === pod.name);
@@ -181,10 +190,11 @@ export class MeshStrategy implements DiversionStrategy<MeshVia> {
     });
   }
 
+  /** Checks whether someone has removed our matches from one of the user's objects, and remembers who did. */
   #noticeRevert(kind: MeshKind, objects: KubeObject[]): boolean {
     const still = kind.editedUserObjects(objects, this.#context.name.service).map(({ metadata }) => metadata.uid);
     const reverted = objects.find(
-      ({ metadata: { uid } }) => this.#written?.entered.includes(uid) && !still.includes(uid),
+      ({ metadata: { uid } }) => this.#written?.editedUids.includes(uid) && !still.includes(uid),
     );
     if (!reverted) return false;
     this.#revert = { writer: lastWriter(reverted, "http") ?? "something", version: reverted.metadata.resourceVersion };
@@ -192,11 +202,14 @@ export class MeshStrategy implements DiversionStrategy<MeshVia> {
   }
 }
 
-/** What the routes ask of a mesh. Those of a laptop that is away count too, so that a reconnect rewrites nothing. */
+/**
+ * Works out which requests the mesh must send to the agent, from the Service's routes and taps. An offline laptop's
+ * routes count too, so that a reconnect does not rewrite the mesh's objects.
+ */
 export function desiredRouting(
-  { agent: setting, routes, name }: DiversionContext,
+  { agent, routes, name }: DiversionContext,
   service: Service,
-): MeshRouting & { edition: string } {
+): MeshRouting & { revision: string } {
   const ports = service.spec.ports.flatMap((each) => {
     const { port, protocol } = each;
     const held = routes.list().filter(({ spec }) => protocol === "TCP" && isSamePort(spec, { ...name, port }));
@@ -210,12 +223,12 @@ export function desiredRouting(
     }
     return { port, conditions: meshConditionsOf([...held, ...tapped]) };
   });
-  const edition = createHash("sha256").update(JSON.stringify(ports)).digest("hex").slice(0, 8);
-  const { pod, clusterDomain } = setting;
-  return { service, agent: pod.namespace, clusterDomain, ports, probe: probeCondition(edition), edition };
+  const revision = createHash("sha256").update(JSON.stringify(ports)).digest("hex").slice(0, 8);
+  const { pod, clusterDomain } = agent;
+  return { service, agent: pod.namespace, clusterDomain, ports, probe: probeCondition(revision), revision };
 }
 
-/** Throws if the Service that has the entry's name is not this agent's to write. */
+/** Reads the entry Service. Throws if its name is taken by a user's Service, or it belongs to another agent. */
 export async function readEntry({ cluster, pod }: AgentContext, service: Service): Promise<Service | undefined> {
   const { namespace, name } = service.metadata;
   const entry = await cluster.get(SERVICES, namespace, entryName(name));
@@ -227,15 +240,18 @@ export async function readEntry({ cluster, pod }: AgentContext, service: Service
   return entry;
 }
 
-/** A selector cannot reach into another namespace, so there each agent pod has a slice. */
+/**
+ * Creates or updates the entry Service. A selector cannot reach into another namespace, so outside the agent's own
+ * namespace each agent pod also writes an EndpointSlice that points at itself.
+ */
 export async function writeEntry(
-  setting: AgentContext,
+  agent: AgentContext,
   backends: ServiceBackends,
   service: Service,
   record: UndoRecord,
   found: Service | undefined,
 ): Promise<void> {
-  const { cluster, pod } = setting;
+  const { cluster, pod } = agent;
   const { namespace, name } = service.metadata;
   const wanted = entryService(service, record);
   const { annotations } = wanted.metadata;
@@ -246,7 +262,7 @@ export async function writeEntry(
   }
   if (namespace === pod.namespace) return;
   const existing = backends.entrySlices;
-  const slices = [entrySlice(name, entry, record, pod), ...(await slicesOfRunningPeers(setting, existing))];
+  const slices = [entrySlice(name, entry, record, pod), ...(await slicesOfRunningPeers(agent, existing))];
   await writeSlices(cluster, namespace, slices, existing);
   await deleteOtherSlices(cluster, namespace, slices, existing);
 }

@@ -1,3 +1,4 @@
+// The two ways in which ServiceStrategy can point a Service at the agent: `--via selector` and `--via slices`.
 import { AGENT_NAME, agentRoleName, SELECTABLE_KEYS } from "../../../shared/kube/agent-constants.ts";
 import { unlessForbidden } from "../../../shared/kube/cluster.ts";
 import { type EndpointSlice, PODS } from "../../../shared/kube/objects.ts";
@@ -12,10 +13,13 @@ import { UserError } from "../../../shared/util/errors.ts";
 import type { AgentContext } from "../../context.ts";
 import type { ServicePlanner } from "./strategy.ts";
 
-/** The agent's ReplicaSet finds its pod by this label, so it must keep its value. */
+/** The agent's ReplicaSet finds its pod by this label, so the pod must keep the label's value. */
 const REPLICA_SET_KEY = "pod-template-hash";
 
-/** Points one of the Service's own selector keys at the agent's pod. */
+/**
+ * Plans `--via selector`, which makes the Service select the agent's pod by one of its own selector keys. If the pod
+ * has none of those keys, it throws `needs-label` with the key as the hint, and the laptop adds that label.
+ */
 export function selectorPlanner({ cluster, pod }: AgentContext): ServicePlanner {
   const keysOnPod = new Set(SELECTABLE_KEYS);
 
@@ -40,20 +44,23 @@ export function selectorPlanner({ cluster, pod }: AgentContext): ServicePlanner 
     async plan(service, declared, record) {
       const keys = Object.keys(declared.selector);
       const current = agentSelectorKey(service.spec.selector);
-      // Another key would shut out the agent pod that serves the Service now.
+      // Keep the key that is in use: another one would deselect the agent pod that serves the Service now.
       const key = await chooseKey(service.metadata.name, current !== undefined ? [current] : keys);
       return { spec: specBySelector(declared, record, key), detours: [] };
     },
   };
 }
 
-/** Empties the Service's own slices with a selector key that no pod has, and adds a slice that points at the agent. */
-export function slicesPlanner(setting: AgentContext): ServicePlanner {
-  const { cluster, pod, namespaces } = setting;
+/**
+ * Plans `--via slices`, which adds a selector key that no pod has, so that the Service's own slices become empty, and
+ * writes a detour slice that points at the agent.
+ */
+export function slicesPlanner(agent: AgentContext): ServicePlanner {
+  const { cluster, pod, namespaces } = agent;
 
   /**
-   * Nothing but the garbage collector removes the slice of an agent that is gone. An owner must be in the slice's
-   * namespace, so elsewhere the binding that gives the agent its rights stands in for the pod.
+   * Chooses the detour slice's owner, because only the garbage collector removes the slice of an agent that is gone. An
+   * owner cannot be in another namespace, so outside the agent's own the owner is its role binding, not its pod.
    */
   async function owners(namespace: string): Promise<OwnerReference[]> {
     if (namespace === pod.namespace) return [{ apiVersion: "v1", kind: "Pod", name: pod.name, uid: pod.uid }];
@@ -68,23 +75,23 @@ export function slicesPlanner(setting: AgentContext): ServicePlanner {
       const own = detourSlice(name, record, pod, await owners(namespace));
       return {
         spec: specBySlices(declared),
-        detours: [own, ...(await slicesOfRunningPeers(setting, backends.managedSlices("detour")))],
+        detours: [own, ...(await slicesOfRunningPeers(agent, backends.managedSlices("detour")))],
       };
     },
   };
 }
 
-/** During a hand-over, each agent pod has a slice of its own. */
+/** Keeps those of `slices` that point at other running agent pods. During a hand-over, each pod has its own slice. */
 export async function slicesOfRunningPeers(
   { cluster, pod }: AgentContext,
   slices: EndpointSlice[],
 ): Promise<SliceDraft[]> {
-  const living: SliceDraft[] = [];
+  const running: SliceDraft[] = [];
   for (const slice of slices) {
     const name = slice.endpoints[0]?.targetRef?.name;
     if (name === undefined || name === pod.name) continue;
     const peer = await cluster.get(PODS, pod.namespace, name);
-    if (peer?.status.phase === "Running") living.push(slice);
+    if (peer?.status.phase === "Running") running.push(slice);
   }
-  return living;
+  return running;
 }

@@ -34,38 +34,43 @@ import type {
 
 type ServiceVia = Exclude<Via, MeshVia>;
 
-/** A workload whose selector matches no pod any more never shows its pods again. */
+/**
+ * How long a restore waits for the real pods to reappear in the Service. They never do if its selector matches none.
+ */
 const PODS_RETURN_MS = 3000;
 
-/** The steps that divert and restore one Service by changing the Service itself. */
+/** Diverts and restores one Service by patching the Service itself (`--via selector` or `--via slices`). */
 export class ServiceStrategy implements DiversionStrategy<ServiceVia> {
-  /** Whether the agent keeps a fallback slice. */
+  /** Whether the agent keeps a fallback slice, which it does when it has permission to write EndpointSlices. */
   hasFallback = false;
   /** When the Service's callers were last sent back to the pods, by us or by someone else. */
   #undoneAt = Number.NEGATIVE_INFINITY;
-  readonly #setting: AgentContext;
-  readonly #view: ClusterCache;
+  readonly #agent: AgentContext;
+  readonly #cache: ClusterCache;
   readonly #name: ServiceName;
   readonly #backends: ServiceBackends;
   readonly #listeners: ServiceListeners;
   readonly #planners: Record<ServiceVia, ServicePlanner>;
-  /** What we wrote last. It tells a revert from an edit, and outlives a deleted annotation. */
+  /**
+   * What we wrote last. It tells a revert from an ordinary edit, and stands in for the undo annotation if that is
+   * deleted.
+   */
   #written: { uid: string; record: UndoRecord; declared: ServiceRouting; spec: ServiceRouting } | undefined;
 
-  constructor({ agent: setting, cache: view, name, backends }: DiversionContext, front: ServiceListeners) {
-    this.#view = view;
-    this.#setting = setting;
+  constructor({ agent, cache, name, backends }: DiversionContext, listeners: ServiceListeners) {
+    this.#cache = cache;
+    this.#agent = agent;
     this.#name = name;
     this.#backends = backends;
-    this.#listeners = front;
-    this.#planners = { selector: selectorPlanner(setting), slices: slicesPlanner(setting) };
+    this.#listeners = listeners;
+    this.#planners = { selector: selectorPlanner(agent), slices: slicesPlanner(agent) };
   }
 
   undoRecordOf(service: Service): UndoRecord | undefined {
     return readUndoRecord(service) ?? (this.#written?.uid === service.metadata.uid ? this.#written.record : undefined);
   }
 
-  /** Who has put back the values that we changed, if anyone has. */
+  /** Detects that someone has put back the values that we changed, and names who did. */
   revertOf(service: Service): DiversionRevert | undefined {
     const written = this.#written;
     if (written?.uid !== service.metadata.uid || sameSpec(service.spec, written.spec)) return undefined;
@@ -78,14 +83,17 @@ export class ServiceStrategy implements DiversionStrategy<ServiceVia> {
     return this.#listeners.open(declaredSpec(service, record).ports, record);
   }
 
-  /** Serves the ports of a Service that an earlier agent left half diverted or half restored. */
+  /**
+   * Listens on the ports of a Service that an earlier agent left half diverted or half restored. The Service has no
+   * undo record then, so the ports come from the copy on its origin Service.
+   */
   async listenAsBefore(service: Service, origin: Service): Promise<void> {
     const copy = readUndoRecord(origin, UNDO_COPY_ANNOTATION);
     if (copy) await this.#listeners.open(service.spec.ports, copy);
   }
 
   async divert(service: Service, via: ServiceVia, enabled: boolean): Promise<boolean> {
-    const { cluster, pod } = this.#setting;
+    const { cluster, pod } = this.#agent;
     const { namespace, service: name } = this.#name;
     const declared = declaredSpec(service, this.undoRecordOf(service));
     if (Object.keys(declared.selector).length === 0) throw new UserError(`The Service ${name} has lost its selector.`);
@@ -93,6 +101,7 @@ export class ServiceStrategy implements DiversionStrategy<ServiceVia> {
     const record: UndoRecord = { version: 1, agent: pod.namespace, via, enabled, selector: declared.selector, ports };
     const { spec, detours } = await this.#planners[via].plan(service, declared, record, this.#backends);
 
+    // The order matters: the origin Service and the slices must exist before the Service stops selecting its pods.
     this.hasFallback ||= await mayWriteSlices(cluster, namespace);
     const origin = await ensureOrigin(cluster, service, declared, record);
     const slices = this.hasFallback
@@ -111,25 +120,25 @@ export class ServiceStrategy implements DiversionStrategy<ServiceVia> {
     return changed;
   }
 
-  verify(check: VerifyOptions): Promise<VerifyResult> {
+  verify(options: VerifyOptions): Promise<VerifyResult> {
     return verifyDiversion({
-      ...check,
-      setting: this.#setting,
+      ...options,
+      agent: this.#agent,
       backends: this.#backends,
-      front: this.#listeners,
-      service: () => this.#view.service(this.#name.namespace, this.#name.service),
+      listeners: this.#listeners,
+      service: () => this.#cache.service(this.#name.namespace, this.#name.service),
       undoneAt: () => this.#undoneAt,
     });
   }
 
   state(phase: DiversionPhase): ReturnType<DiversionStrategy["state"]> {
-    if (phase === "active" && isOnlyReadyEndpoint(this.#backends, this.#setting)) return { state: "active" };
+    if (phase === "active" && isOnlyReadyEndpoint(this.#backends, this.#agent)) return { state: "active" };
     if (phase !== "unverified") return undefined;
     return { state: "unverified", reason: "The agent cannot reach itself through the Service to check." };
   }
 
   async restore(service: Service | undefined): Promise<boolean> {
-    const { cluster } = this.#setting;
+    const { cluster } = this.#agent;
     if (service) {
       const record = this.undoRecordOf(service);
       const declared = declaredSpec(service, record);
@@ -143,7 +152,7 @@ export class ServiceStrategy implements DiversionStrategy<ServiceVia> {
   }
 
   async withdraw(): Promise<void> {
-    const { cluster, pod } = this.#setting;
+    const { cluster, pod } = this.#agent;
     const own = this.#backends
       .managedSlices("detour")
       .find(({ endpoints }) => endpoints[0]?.targetRef?.name === pod.name);
@@ -159,9 +168,9 @@ export class ServiceStrategy implements DiversionStrategy<ServiceVia> {
 }
 
 interface Verification extends VerifyOptions {
-  setting: AgentContext;
+  agent: AgentContext;
   backends: ServiceBackends;
-  front: ServiceListeners;
+  listeners: ServiceListeners;
   service(): Service | undefined;
   undoneAt(): number;
 }
@@ -173,56 +182,56 @@ export function isOnlyReadyEndpoint(backends: ServiceBackends, { pod }: AgentCon
   return ready.length > 0 && ready.every(({ targetRef }) => targetRef?.name === pod.name);
 }
 
-/** Waits until callers arrive at the agent. Resolves to nothing if that stops being wanted, or else to why they do not. */
-export async function verifyDiversion(check: Verification): Promise<VerifyResult> {
-  const { setting, backends, front } = check;
-  const { network, timing } = setting;
-  const seenBefore = front.seen();
+/** Waits until probes through the Service arrive at the agent. See `VerifyResult` for the outcomes. */
+export async function verifyDiversion(options: Verification): Promise<VerifyResult> {
+  const { agent, backends, listeners } = options;
+  const { network, timing } = agent;
+  const seenBefore = listeners.seen();
   const deadline = performance.now() + timing.probeMs;
   let isOurs = false;
   while (performance.now() < deadline) {
-    if (!check.isWanted()) return undefined;
-    const spec = check.service()?.spec;
+    if (!options.isWanted()) return undefined;
+    const spec = options.service()?.spec;
     const port = spec?.ports.find(({ protocol }) => protocol === "TCP")?.port;
-    isOurs = isOnlyReadyEndpoint(backends, setting);
-    // Just after a restore, probes may arrive by the old rules, which kube-proxy is about to take away.
-    const isSettled = performance.now() - check.undoneAt() > timing.settleMs / 2;
+    isOurs = isOnlyReadyEndpoint(backends, agent);
+    // Just after a restore, probes may still arrive by old rules that kube-proxy is about to remove, and prove nothing.
+    const isSettled = performance.now() - options.undoneAt() > timing.settleMs / 2;
     if (!isOurs || !isSettled || !spec?.clusterIP || !port) await pause(10);
-    else if (await probesArrive(network, { address: spec.clusterIP, port }, front)) return "active";
-    else if (check.knownUnverifiable) return "unverified";
+    else if (await probesArrive(network, { address: spec.clusterIP, port }, listeners)) return "active";
+    else if (options.knownUnverifiable) return "unverified";
   }
 
-  const name = check.service()?.metadata.name ?? "the Service";
+  const name = options.service()?.metadata.name ?? "the Service";
   if (!isOurs) {
     return new UserError(`Kubernetes did not make the agent the only endpoint of ${name}, so it was restored.`, {
       hint: `Look for a webhook that changes Services, or a slice of another tool: kubectl get endpointslices -l kubernetes.io/service-name=${name}`,
     });
   }
-  if (check.lenient || front.seen() > seenBefore) return "unverified";
+  if (options.lenient || listeners.seen() > seenBefore) return "unverified";
   return new UserError(`Connections to ${name} did not arrive at the agent, so it was restored.`, {
     hint: "A NetworkPolicy, a mesh or a stopped kube-proxy may be in the way. If a pod cannot reach itself through a Service here, add --force.",
   });
 }
 
-// While kube-proxy catches up, connections may go both ways, so one that arrives proves nothing.
+// While kube-proxy catches up, some connections may still go to the real pods, so a single probe is not enough.
 const PROBE_COUNT = 16;
 const CONNECT_MS = 500;
 const ARRIVAL_MS = 60;
 const RETRY_MS = 20;
 
 /**
- * Whether a run of new connections to the Service all arrive at this agent. They carry no byte, so a real pod that
+ * Whether a series of new connections to the Service all arrive at this agent. They send no bytes, so a real pod that
  * gets one sees no more than a TCP health check.
  */
 export async function probesArrive(
   network: AgentNetwork,
   service: SocketAddress,
-  front: ServiceListeners,
+  listeners: ServiceListeners,
 ): Promise<boolean> {
   const arrive = async (count: number, withinMs: number): Promise<boolean> => {
-    const expected = front.emptyConnections + count;
+    const expected = listeners.emptyConnections + count;
     const sent = await Promise.all(Array.from({ length: count }, () => sendProbe(network, service)));
-    return sent.every(Boolean) && eventually(() => front.emptyConnections >= expected, withinMs);
+    return sent.every(Boolean) && eventually(() => listeners.emptyConnections >= expected, withinMs);
   };
   if ((await arrive(1, ARRIVAL_MS)) && (await arrive(PROBE_COUNT, CONNECT_MS))) return true;
   await pause(RETRY_MS);

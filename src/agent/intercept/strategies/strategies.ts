@@ -1,3 +1,6 @@
+// This folder changes the cluster so that a Service's traffic comes to the agent, and changes it back. strategy.ts has
+// the interface. service-strategy.ts implements it by patching the Service, and mesh-strategy.ts by adding matches to a
+// service mesh's routes.
 import type { Service } from "../../../shared/kube/objects.ts";
 import { isMesh, type Via } from "../../../shared/protocol/tunnel/messages.ts";
 import { originName } from "../../../shared/resources/intercept/managed-objects.ts";
@@ -8,32 +11,34 @@ import { MeshStrategy } from "./mesh-strategy.ts";
 import { ServiceStrategy } from "./service-strategy.ts";
 import type { DiversionContext, DiversionStrategy } from "./strategy.ts";
 
-/** The ways of one Service. Only one is in force: taking one up undoes what is left of the other. */
+/**
+ * Holds both strategies for one Service. Only one is in force: diverting by one first undoes what is left of the other.
+ */
 export class DiversionStrategies {
   readonly listeners: ServiceListeners;
   readonly #context: DiversionContext;
   readonly #service: ServiceStrategy;
   readonly #mesh: MeshStrategy;
 
-  constructor(site: DiversionContext) {
-    const { agent: setting, routes, name, backends } = site;
-    const witness = new MeshProbe(name);
-    this.#context = site;
-    this.listeners = new ServiceListeners(setting, backends, (port) => witness.observe(routes.table(name, port)));
-    this.#service = new ServiceStrategy(site, this.listeners);
-    this.#mesh = new MeshStrategy(site, this.listeners, witness);
+  constructor(context: DiversionContext) {
+    const { agent, routes, name, backends } = context;
+    const probe = new MeshProbe(name);
+    this.#context = context;
+    this.listeners = new ServiceListeners(agent, backends, (port) => probe.observe(routes.table(name, port)));
+    this.#service = new ServiceStrategy(context, this.listeners);
+    this.#mesh = new MeshStrategy(context, this.listeners, probe);
   }
 
   of(via: Via): Omit<DiversionStrategy, "divert" | "restore"> {
     return isMesh(via) ? this.#mesh : this.#service;
   }
 
-  /** What the cluster says of who has diverted the Service, and how. */
+  /** Reads the undo record, which says which agent has diverted the Service, and how. */
   undoRecordOf(service: Service | undefined): UndoRecord | undefined {
     return service && this.#context.backends.undoRecordOf(service);
   }
 
-  /** Serves the ports that an earlier agent has sent callers to. */
+  /** Listens on the ports to which an earlier agent pod has pointed the Service's callers. */
   async listenAsFound(service: Service | undefined): Promise<void> {
     const [record, origin] = [this.undoRecordOf(service), this.#origin()];
     if (service && record) await this.of(record.via).listen(service);
@@ -53,7 +58,9 @@ export class DiversionStrategies {
     return (await this.#mesh.restore()) && this.#service.restore(service);
   }
 
-  /** Where the agent itself must dial a port of the Service for its routes to apply, if not at the Service. */
+  /**
+   * Returns the port of its own that the agent must dial in place of this Service port, if any. See `withMeshBypass`.
+   */
   directPort(port: number): number | undefined {
     return this.#mesh.directPort(port);
   }
@@ -64,7 +71,7 @@ export class DiversionStrategies {
   }
 
   #origin(): Service | undefined {
-    const { cache: view, name } = this.#context;
-    return view.service(name.namespace, originName(name.service));
+    const { cache, name } = this.#context;
+    return cache.service(name.namespace, originName(name.service));
   }
 }

@@ -9,66 +9,73 @@ import type { AgentContext } from "../../context.ts";
 import type { ServiceBackends } from "../backends.ts";
 import type { RouteRegistry } from "../routes.ts";
 
-/** What the ways of one Service work with. */
+/** What the strategies of one Service work with. */
 export interface DiversionContext {
   agent: AgentContext;
   cache: ClusterCache;
   routes: RouteRegistry;
   name: ServiceName;
   backends: ServiceBackends;
-  /** Asks for another round. */
+  /** Schedules another reconcile of this Service. */
   requeue(): void;
 }
 
 export type DiversionPhase = "pending" | "active" | "unverified" | "restored";
 
-/** Someone has undone our change. */
+/** Says that someone, named by their field manager, has undone our change. */
 export interface DiversionRevert {
   writer: string;
-  /** Of the object that they wrote. */
+  /** The resourceVersion of the object that they wrote. */
   version: string;
 }
 
 export interface VerifyOptions {
   isWanted(): boolean;
-  /** Without probes or callers arriving, the right endpoints are enough for `unverified`. */
+  /**
+   * Set by `--force`. If the endpoints are right but no traffic arrives, the result is `unverified` and not an error.
+   */
   lenient: boolean;
-  /** Probes are known not to arrive, so one try is enough. */
+  /** Probes are already known not to arrive, so one attempt is enough. */
   knownUnverifiable: boolean;
 }
 
-/** Nothing if it stopped being wanted or is to be asked again; an error if callers do not arrive. */
+/**
+ * `active` means that traffic is proven to arrive, and `unverified` that the agent could not prove it but goes on. An
+ * error says why callers do not arrive. Undefined means that the diversion is no longer wanted, or is not written yet.
+ */
 export type VerifyResult = "active" | "unverified" | UserError | undefined;
 
 /**
- * A way of bringing one Service's callers to the agent: by changing the Service, or by a mesh's routes. Each call starts
- * from the cluster as it is and takes only the steps that are left, so it is safe after a crash between any two.
+ * Brings one Service's callers to the agent, by changing either the Service or a mesh's routes. Each method starts from
+ * the cluster's current state and takes only the steps that are left, so it is safe after a crash at any step.
  */
 export interface DiversionStrategy<V extends Via = Via> {
-  /** Whether traffic returns to the pods by itself if the agent dies. */
+  /** Whether traffic returns to the real pods by itself if the agent dies. */
   readonly hasFallback: boolean;
-  /** Serves the Service's ports, and changes nothing in the cluster. */
+  /** Listens for the Service's ports, and changes nothing in the cluster. */
   listen(service: Service): Promise<unknown>;
-  /** Resolves to true if it changed where callers go, so that this must be verified anew. */
+  /** Diverts the Service. Resolves to true if that changed where callers go, which must then be verified again. */
   divert(service: Service, via: V, enabled: boolean): Promise<boolean>;
-  verify(check: VerifyOptions): Promise<VerifyResult>;
-  /** What to report of a Service that is wanted. Nothing means that it is pending. */
+  verify(options: VerifyOptions): Promise<VerifyResult>;
+  /** Returns the state to report for a Service that should be diverted, or undefined while it is pending. */
   state(phase: DiversionPhase, problem: string | undefined): Pick<DiversionReport, "state" | "reason"> | undefined;
   revertOf(service: Service): DiversionRevert | undefined;
-  /** Resolves to false while Kubernetes has yet to give the Service its pods back: call it again. */
+  /**
+   * Undoes the diversion. Resolves to false while the real pods are not yet back in the Service; call it again then.
+   */
   restore(service: Service | undefined): Promise<boolean>;
-  /** Takes this pod's own slice away, and leaves the rest to its successor. */
+  /** Deletes the slice that points at this pod, and leaves everything else to the next agent pod. */
   withdraw(): Promise<void>;
 }
 
 export interface ServicePlan {
-  /** What the Service's spec must be. */
+  /** The selector and ports that the Service must have. */
   spec: ServiceRouting;
-  /** The detour slices that it must have. */
+  /** The detour slices, which point at agent pods, that the Service must have. */
   detours: SliceDraft[];
 }
 
-/** One way of changing the Service itself. Planning changes nothing, and throws if it cannot work. */
+/** Works out how to point a Service at the agent. Planning changes nothing, and throws if the plan cannot work. */
 export interface ServicePlanner {
   plan(service: Service, declared: ServiceRouting, record: UndoRecord, backends: ServiceBackends): Promise<ServicePlan>;
 }

@@ -1,3 +1,6 @@
+// This folder defines what a laptop and the agent say to each other through a tunnel. stream-header.ts has the header
+// that opens each stream, and this file has the calls on the control stream. Within a protocol version, fields and
+// calls are only ever added, and results use plain strings wherever a newer agent may have more values.
 import * as v from "valibot";
 import { UDP_FEATURE } from "../../net/datagrams.ts";
 import { RouteRule } from "../../net/routing/rule.ts";
@@ -7,14 +10,14 @@ import { Scope } from "../gateway/grant.ts";
 import { TAPS_FEATURE, TapReport, TapRequest } from "../traffic/taps.ts";
 import { ClientId, DisplayText, KubeName } from "./fields.ts";
 
-/** The feature of an agent that dials a route's `remote` itself. An older one would ignore the field. */
+/** Announced by an agent that dials a route's `remote` itself. An older agent would silently ignore that field. */
 export const REMOTE_FEATURE = "remote";
 
-/** An address in the cluster that answers a route in place of the laptop. */
+/** An address in the cluster that receives a route's requests in place of the laptop. */
 export const RemoteAddress = v.object({
   host: v.pipe(v.string(), v.regex(/^[\w.:-]{1,253}$/)),
   port: v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535)),
-  /** `host` names a pod in the namespace of the route's Service. */
+  /** If true, `host` is the name of a pod in the namespace of the route's Service. */
   pod: v.optional(v.boolean(), false),
 });
 export type RemoteAddress = v.InferOutput<typeof RemoteAddress>;
@@ -27,8 +30,8 @@ const ServiceEntry = v.object({
 });
 
 /**
- * The call by which a laptop without Kubernetes credentials follows the Services that the agent sees. Each gives one
- * page of a list. After a list's last page, the next call waits until there is a list that differs.
+ * Lets a laptop without Kubernetes credentials follow the Services that the agent sees. Each call returns one page of
+ * the list. After the last page, the next call waits until the list has changed.
  */
 export const SERVICES_CALL = {
   params: v.object({ namespaces: v.optional(Scope, "all") }),
@@ -42,13 +45,10 @@ export const SERVICES_CALL = {
 };
 export type ServicePage = v.InferOutput<typeof SERVICES_CALL.result>;
 
-// The calls on a tunnel's control stream. Within a protocol version, fields and calls are only ever added, and
-// answers use plain strings where a newer agent may have more values.
-
-/** The versions that this release speaks. The agent picks the highest that both sides have. */
+/** The protocol versions that this release speaks. The agent picks the highest that both sides have. */
 export const PROTOCOLS: readonly number[] = [1];
 
-/** What agents have gained within a protocol version. A laptop looks before it relies on one. */
+/** The features that were added within a protocol version. A laptop checks that the agent has one before using it. */
 export const FEATURES: readonly string[] = [REMOTE_FEATURE, UDP_FEATURE, TAPS_FEATURE];
 
 export const MAX_CONTROL_MESSAGE_BYTES = 1 << 20;
@@ -56,10 +56,11 @@ export const MAX_CONTROL_MESSAGE_BYTES = 1 << 20;
 const ServiceName = v.object({ namespace: KubeName, service: KubeName });
 export type ServiceName = v.InferOutput<typeof ServiceName>;
 
+/** The strategies for diverting a Service, which are the values of `--via`. `gateway` means Kubernetes' Gateway API. */
 export const Via = v.picklist(["selector", "slices", "istio", "gateway"]);
 export type Via = v.InferOutput<typeof Via>;
 
-/** The ways that leave the Service alone, and add matches to a mesh's routes. */
+/** The strategies that leave the Service unchanged, and add matches to a service mesh's routes. */
 export type MeshVia = Extract<Via, "istio" | "gateway">;
 
 export function isMesh(via: string | undefined): via is MeshVia {
@@ -69,7 +70,7 @@ export function isMesh(via: string | undefined): via is MeshVia {
 const DivertRequest = v.object({
   ...ServiceName.entries,
   via: v.optional(Via),
-  /** Goes ahead where diverting changes who may call the Service, or which pod a caller gets. */
+  /** Diverts even if that changes who may call the Service, or which pod a caller gets. */
   force: v.optional(v.boolean(), false),
 });
 export type DivertRequest = v.InferOutput<typeof DivertRequest>;
@@ -80,13 +81,18 @@ export const InterceptRequest = v.object({
   routes: v.pipe(
     v.array(
       v.object({
-        /** Chosen by the laptop. The agent names it, and never an address, when it opens a stream. */
+        /**
+         * Chosen by the laptop. The agent opens streams by this id, so it can never choose which address the laptop
+         * dials.
+         */
         id: ClientId,
-        /** The Service port's number or name. Left out: its only HTTP port. */
+        /**
+         * The number or name of the Service's port. If it is left out, the agent takes the Service's only HTTP port.
+         */
         port: v.optional(DisplayText),
-        /** Where the laptop sends it, for people to read. */
+        /** Describes the destination to people, as in "localhost:8000". */
         to: DisplayText,
-        /** The agent dials this itself, and opens no stream to the laptop. */
+        /** If this is set, the agent sends the requests to this address, and not to the laptop. */
         remote: v.optional(RemoteAddress),
       }),
     ),
@@ -105,20 +111,24 @@ export const RouteReport = v.object({
   to: v.string(),
   owner: v.string(),
   mine: v.boolean(),
-  /** Of a sandbox's route: the sandbox, and the workload's name in it. */
+  /** For a sandbox's route, these name the sandbox and the workload in it. */
   sandbox: v.optional(v.string()),
   workload: v.optional(v.string()),
   /**
-   * `active`: probes went through the Service to the agent. `pending`: not yet. `unverified`: callers arrive, but the
-   * agent's own probes cannot. `offline`: its laptop is gone. `failed`: the Service was restored; see `reason`.
+   * One of:
+   *   active      probes through the Service have arrived at the agent
+   *   pending     they have not arrived yet
+   *   unverified  the Service is diverted, but the agent cannot prove it with a probe
+   *   offline     the route's laptop is disconnected
+   *   failed      the agent gave up and restored the Service; `reason` says why
    */
   state: v.string(),
   reason: v.optional(v.string()),
-  /** How its Service is diverted. */
+  /** The strategy by which the route's Service is diverted. */
   via: v.optional(v.string()),
-  /** Requests that it took. */
+  /** How many requests the route has taken. */
   matched: v.number(),
-  /** Requests to its port since it was added, whoever took them. */
+  /** How many requests its port has received since the route was added, wherever they went. */
   seen: v.number(),
   since: v.string(),
 });
@@ -127,7 +137,7 @@ export type RouteReport = v.InferOutput<typeof RouteReport>;
 export const DiversionReport = v.object({
   ...ServiceName.entries,
   via: v.string(),
-  /** Stays on the agent without routes. */
+  /** Whether `devtunnel enable` keeps the Service diverted even without routes. */
   enabled: v.boolean(),
   /** Whether traffic returns to the pods by itself if the agent dies. */
   fallback: v.boolean(),
@@ -138,9 +148,9 @@ export type DiversionReport = v.InferOutput<typeof DiversionReport>;
 
 export const DivertResult = v.object({
   diversion: DiversionReport,
-  /** Whole sentences for the user: sibling Services, no ready pod, no fallback. */
+  /** Whole sentences to show the user, for example that the Service has no ready pod or no fallback. */
   warnings: v.array(v.string()),
-  /** The Service's ports whose name or number says that they do not speak HTTP. */
+  /** The Service's ports whose name or number suggests that they do not speak HTTP. */
   notHttp: v.optional(v.array(v.number())),
   /** What the laptop needs to look for connections that bypass the agent. */
   workload: v.object({
@@ -154,9 +164,9 @@ export const DivertResult = v.object({
 export type DivertResult = v.InferOutput<typeof DivertResult>;
 
 const OwnerIdentity = v.object({
-  /** Proves which routes are this laptop's. The agent never shows it. */
+  /** Proves that routes belong to this laptop. The agent never reveals it. */
   secret: v.pipe(v.string(), v.minLength(16), v.maxLength(200)),
-  /** `user@machine`. */
+  /** The name shown to people, as `user@machine`. */
   name: DisplayText,
 });
 export type OwnerIdentity = v.InferOutput<typeof OwnerIdentity>;
@@ -166,38 +176,48 @@ export const HelloResult = v.object({
   version: v.string(),
   pod: v.string(),
   namespace: v.string(),
-  /** Whose Services it may divert. */
+  /** The namespaces whose Services the agent may divert. */
   namespaces: Scope,
   clusterDomain: v.string(),
-  /** Those of `keep` that the agent still had. They are live again; declare the others anew. */
+  /**
+   * The ids in `keep` whose routes the agent still had. Those are live again; the laptop must declare the others anew.
+   */
   kept: v.array(v.string()),
-  /** Those of FEATURES that it has. */
+  /** The entries of FEATURES that this agent supports. */
   features: v.optional(v.array(v.string()), () => []),
 });
 export type HelloResult = v.InferOutput<typeof HelloResult>;
 
-/** Carries a call that only a command and the agent need to understand. */
+/** Wraps a call that only the CLI and the agent need to understand, so that the daemon can pass it on unread. */
 const NESTED_CALL = { params: v.object({ method: v.string(), params: v.unknown() }), result: v.unknown() };
 
-/** A token for some namespaces may make only the calls that have a rule in agent/guard.ts. */
+/**
+ * The calls that a laptop makes to the agent. agent/session.ts handles them. A token that is limited to some namespaces
+ * may make only the calls that have a rule in agent/grant-guard.ts.
+ */
 export const AGENT_API = {
-  /** Comes first. It ends the owner's older session, and drops that session's routes except `keep`. */
+  /**
+   * The first call on a tunnel. It closes the owner's older tunnel, and removes the owner's routes that are not in
+   * `keep`.
+   */
   hello: {
     params: v.object({
       protocols: v.array(v.number()),
       version: DisplayText,
-      /** Left out by a caller that only looks. */
+      /** Left out for a read-only session. */
       owner: v.optional(OwnerIdentity),
       keep: v.optional(v.array(ClientId), () => []),
     }),
     result: HelloResult,
   },
-  /** Adds all the routes or none, and answers once they work. The owner's route with the same port and key goes. */
+  /**
+   * Adds all the routes or none, and returns once they work. It replaces the owner's route with the same port and key.
+   */
   intercept: {
     params: InterceptRequest,
     result: v.object({ ...DivertResult.entries, routes: v.array(RouteReport), replaced: v.array(v.string()) }),
   },
-  /** Answers once each Service that nobody needs any more is as it was. Unknown ids are ignored. */
+  /** Removes routes, and returns once each Service that nothing needs any more is restored. Unknown ids are ignored. */
   leave: { params: v.object({ ids: v.array(ClientId) }), result: v.object({ warnings: v.array(v.string()) }) },
   list: {
     params: Nothing,
@@ -207,17 +227,21 @@ export const AGENT_API = {
       taps: v.optional(v.array(TapReport), () => []),
     }),
   },
-  /** Answers once the tap works. The owner's tap with the same id goes, and so does one of the same kind, port and key. */
+  /**
+   * Adds a tap, and returns once it works. It replaces the owner's tap with the same id, or the same kind, port and
+   * key.
+   */
   tap: {
     params: v.object({ ...TapRequest.entries, ...v.pick(DivertRequest, ["via", "force"]).entries }),
     result: v.object({ tap: TapReport, diverted: v.array(DivertResult), replaced: v.array(v.string()) }),
   },
-  /** As `leave`, for taps. */
+  /** Removes taps, as `leave` removes routes. */
   untap: { params: v.object({ ids: v.array(ClientId) }), result: v.object({ warnings: v.array(v.string()) }) },
+  /** Diverts a Service and keeps it diverted without routes, so that later intercepts start at once. */
   enable: { params: DivertRequest, result: DivertResult },
-  /** `routes` is how many routes still keep the Service on the agent. */
+  /** Undoes `enable`. The result's `routes` counts the routes and taps that still keep the Service diverted. */
   disable: { params: ServiceName, result: v.object({ wasEnabled: v.boolean(), routes: v.number() }) },
-  /** Changes nothing: what stands in the way of diverting each Service of a namespace. */
+  /** Lists the preflight issues (`obstacles`) of each Service in a namespace, and changes nothing. */
   examine: {
     params: v.object({ namespace: KubeName }),
     result: v.object({
@@ -225,14 +249,19 @@ export const AGENT_API = {
     }),
   },
   services: SERVICES_CALL,
-  /** One of the calls in sandbox/calls.ts. */
+  /** Carries one of the calls that protocol/sandbox defines. */
   sandboxes: NESTED_CALL,
-  /** One of the calls in preview/calls.ts. */
+  /** Carries one of the calls that protocol/preview defines. */
   previews: NESTED_CALL,
+  /** Reports the state of the agent's link to a relay. */
   relay: { params: Nothing, result: RelayState },
 } satisfies Api;
 
+/** The calls that the agent makes to a laptop. */
 export const LAPTOP_API = {
-  /** The agent is shutting down. Open streams go on; open a tunnel to its successor, then let this one go. */
+  /**
+   * Says that the agent is shutting down. Open streams go on. The laptop should open a tunnel to the next agent pod,
+   * and then close this one.
+   */
   goaway: { params: Nothing, result: Nothing },
 } satisfies Api;

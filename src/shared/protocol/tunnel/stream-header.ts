@@ -3,30 +3,36 @@ import * as v from "valibot";
 import { codeOf, type ErrorCode, isErrorCode, messageOf, UserError } from "../../util/errors.ts";
 import { Grant } from "../gateway/grant.ts";
 
-// Each stream opens with a header that says what it is for: two bytes of length, then JSON. Replies look the same.
+// Each stream in a tunnel starts with a header that says what it is for: two bytes of length, then JSON. Some types of
+// stream are then confirmed or refused by a reply in the same format.
 
 const Host = v.pipe(v.string(), v.minLength(1), v.maxLength(253));
 const Port = v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535));
 
 const Header = v.variant("type", [
-  /** Carries the calls of messages.ts. No reply. */
+  /** Carries the calls that messages.ts defines. There is no reply. */
   v.object({ type: v.literal("control") }),
-  /** To the agent: connect to this. Without `confirm` there is no reply, a failure resets, and no round trip is lost. */
+  /** Asks the agent for a TCP connection. Without `confirm` there is no reply, and a failure resets the stream. */
   v.object({
     type: v.literal("dial"),
     host: Host,
     port: Port,
     confirm: v.optional(v.boolean()),
   }),
-  /** To an agent with the feature `udp`: reply, and then pass on the datagrams of datagrams.ts. */
+  /**
+   * Asks an agent with the `udp` feature for a UDP flow. After the reply, the stream carries length-prefixed datagrams.
+   */
   v.object({ type: v.literal("udp"), host: Host, port: Port }),
-  /** To a laptop: connect to this route's local server, and reply. */
+  /** Asks a laptop to connect to the local server of this route. The laptop replies. */
   v.object({ type: v.literal("route"), id: v.string() }),
-  /** To a laptop: the events of this tap, as in tap-events.ts. No reply. */
+  /** Sends a laptop the events of this tap, as protocol/traffic defines them. There is no reply. */
   v.object({ type: v.literal("tap"), id: v.string() }),
-  /** From a relay to an agent: a laptop's whole tunnel, under this grant. No reply. */
+  /** Carries a laptop's whole tunnel from a relay to an agent, limited by this grant. There is no reply. */
   v.object({ type: v.literal("tunnel"), grant: Grant }),
-  /** From a relay to an agent: judge a preview link. After an admission and with `connect`, the endpoint's bytes follow. */
+  /**
+   * Sent by a relay to have the agent check a preview link's token. If the reply admits the visitor and `connect` is
+   * set, the stream then becomes a connection to the link's endpoint.
+   */
   v.object({ type: v.literal("preview"), token: v.string(), connect: v.boolean() }),
 ]);
 export type StreamHeader = v.InferOutput<typeof Header>;
@@ -42,7 +48,9 @@ export function writeStreamHeader(stream: Duplex, header: StreamHeader): void {
   stream.write(encode(header));
 }
 
-/** Leaves the bytes after the header unread. Rejects, with the code `stream-gone`, if no valid header comes. */
+/**
+ * Reads a stream's header, and leaves the bytes after it unread. Rejects with the code `stream-gone` if none is valid.
+ */
 export function readStreamHeader(stream: Duplex): Promise<StreamHeader> {
   return read(stream, Header);
 }
@@ -51,12 +59,12 @@ export function confirmStream(stream: Duplex): void {
   stream.write(encode({}));
 }
 
-/** For a kind of stream whose reply says more than yes or no. */
+/** Writes a reply that says more than yes or no. */
 export function writeStreamReply(stream: Duplex, reply: object): void {
   stream.write(encode(reply));
 }
 
-/** Rejects as `readHeader` does. */
+/** Reads what `writeStreamReply` wrote. Rejects as `readStreamHeader` does. */
 export function readStreamReply<S extends v.GenericSchema>(stream: Duplex, schema: S): Promise<v.InferOutput<S>> {
   return read(stream, schema);
 }
@@ -67,7 +75,10 @@ export function refuseStream(stream: Duplex, error: unknown): void {
   stream.resume();
 }
 
-/** Resolves when the other side confirms. Rejects with the error it refused with, or with the code `stream-gone`. */
+/**
+ * Resolves when the other side confirms the stream. Rejects with the error that it sent, or with the code
+ * `stream-gone`.
+ */
 export async function waitForConfirmation(stream: Duplex): Promise<void> {
   const { error } = await read(stream, Reply);
   if (!error) return;

@@ -23,25 +23,30 @@ import {
 } from "../kinds.ts";
 import { type SecretMount, shortHash } from "./pod.ts";
 
-/** The ways into an agent beside port-forward. */
+/** How laptops can reach an agent without a port-forward: through its own exposed gateway, through a relay, or both. */
 export interface ExposureSettings {
   exposure?: Exposure | undefined;
   relay?: RelaySetting | undefined;
 }
 
-/** Left out, each stays as it is installed. */
+/**
+ * The changes to make to ExposureSettings. A setting that is left out stays as it is installed, and "none" removes it.
+ */
 export interface ExposureOptions {
   exposure?: Exposure | "none" | undefined;
   relay?: RelaySetting | "none" | undefined;
   relayToken?: string | undefined;
 }
 
-/** Mounted, since the agent may not read Secrets. */
+/**
+ * The Secret with the agent's token for a relay. It is mounted into the pod, because the agent may not read Secrets.
+ */
 export const RELAY_SECRET = `${AGENT_NAME}-relay`;
 
 export function resolveExposureSettings(options: ExposureOptions, installed: ExposureSettings = {}): ExposureSettings {
   const { exposure = installed.exposure, relay = installed.relay, relayToken } = options;
   if (relayToken && (!relay || relay === "none")) throw usageError("A token for a relay needs --relay URL.");
+  // The token's hash goes into the pod template, so that a new token replaces the pod.
   const tokenMark = relayToken ? shortHash(relayToken) : installed.relay?.tokenMark;
   return {
     exposure: exposure === "none" ? undefined : exposure,
@@ -49,7 +54,9 @@ export function resolveExposureSettings(options: ExposureOptions, installed: Exp
   };
 }
 
-/** Without `relayToken` the Secret is not among them, and must be there already. */
+/**
+ * Builds the objects for these settings. Without `relayToken` the relay's Secret is left out, and must exist already.
+ */
 export function agentExposureObjects(
   agent: Installation,
   { exposure }: ExposureSettings,
@@ -62,9 +69,12 @@ export function agentExposureObjects(
   ];
 }
 
-/** Every object that these entrances have. */
-export function agentExposureRefs(agent: Installation, entrances: ExposureSettings): ResourceRef[] {
-  return [...(entrances.relay ? [relaySecret(agent.namespace)] : []), ...agentExposureObjects(agent, entrances)];
+/** Names every object that these settings need, including a relay's Secret that exists already. */
+export function agentExposureRefs(agent: Installation, exposureSettings: ExposureSettings): ResourceRef[] {
+  return [
+    ...(exposureSettings.relay ? [relaySecret(agent.namespace)] : []),
+    ...agentExposureObjects(agent, exposureSettings),
+  ];
 }
 
 export function agentExposureInPod({ exposure, relay }: ExposureSettings): { env: object[]; secrets: SecretMount[] } {
@@ -76,7 +86,9 @@ export function agentExposureInPod({ exposure, relay }: ExposureSettings): { env
   };
 }
 
-/** Refuses what would leave the pod waiting for a Secret, or fail half-way. */
+/**
+ * Throws if the install would leave the pod waiting for a missing Secret, or would fail half-way for lack of Routes.
+ */
 export async function checkExposureSettings(
   cluster: Cluster,
   namespace: string,
@@ -106,7 +118,7 @@ export async function checkExposureSettings(
 const RouteHost = v.object({ spec: v.object({ host: v.string() }) });
 const NodePort = v.object({ nodePort: v.number() });
 
-/** The exposed agent's URL, with what the cluster has assigned. */
+/** Builds the exposed agent's URL, using the host or node port that the cluster has assigned. */
 export async function agentUrl(cluster: Cluster, pod: Pod, exposure: Exposure): Promise<string> {
   const agent = { name: AGENT_NAME, namespace: pod.metadata.namespace };
   if (isOpenShiftRoute(exposure)) {

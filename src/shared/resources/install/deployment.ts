@@ -1,3 +1,4 @@
+// Builds the agent's Deployment, and reads the install's settings back from it.
 import * as v from "valibot";
 import { EXPOSURE_VARIABLE, Exposure, parseSetting, RELAY_VARIABLE, RelaySetting } from "../../gateway/pod-settings.ts";
 import { AGENT_NAME, READY_PORT, ROLE_LABEL, SELECTABLE_KEYS } from "../../kube/agent-constants.ts";
@@ -17,7 +18,7 @@ export const AGENT_GRACE_SECONDS = 60;
 
 export const VERSION_ANNOTATION = "devtunnel/version";
 const SLICES_ANNOTATION = "devtunnel/slices";
-/** Tells the pods of the present template from those of an earlier one. */
+/** Holds a hash of the pod template, to tell the current template's pods from those of an earlier one. */
 const TEMPLATE_ANNOTATION = "devtunnel/template";
 
 interface DeploymentSettings extends ExposureSettings {
@@ -37,7 +38,7 @@ export function agentDeploymentSpec(settings: DeploymentSettings): object {
   };
   return {
     replicas: 1,
-    // An earlier template is of no use once its code has been removed.
+    // A rollback to an earlier template could not work, because an upgrade deletes the ConfigMap with its code.
     revisionHistoryLimit: 0,
     strategy: { type: "RollingUpdate", rollingUpdate: { maxUnavailable: 0, maxSurge: 1 } },
     selector: { matchLabels: { ...AGENT_LABELS } },
@@ -94,7 +95,9 @@ const WithEnv = v.object({
 
 type Template = Workload["spec"]["template"] | Pod;
 
-/** How the agent of this pod or pod template was installed. */
+/**
+ * Reads the settings that an agent was installed with from its pod or pod template. `home` is the agent's namespace.
+ */
 export function installedSettings(template: Template, home: string): InstalledSettings {
   const { annotations } = v.parse(Annotated, template.metadata);
   const container = template.spec.containers.find(({ name }) => name === AGENT_CONTAINER);
@@ -110,7 +113,7 @@ export function installedSettings(template: Template, home: string): InstalledSe
   };
 }
 
-/** Whether the pod comes from the Deployment's present template. */
+/** Whether the pod was made from the Deployment's current template. */
 export function isFromCurrentTemplate(pod: Pod, deployment: Workload): boolean {
   const { annotations } = v.parse(Annotated, deployment.spec.template.metadata);
   return pod.metadata.annotations[TEMPLATE_ANNOTATION] === annotations[TEMPLATE_ANNOTATION];

@@ -1,3 +1,4 @@
+// Explains why the agent has no ready pod, from objects that have already been read.
 import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import type { Pod, Workload } from "../../kube/objects.ts";
 import { oneLine } from "../../util/one-line.ts";
@@ -7,7 +8,7 @@ import { AGENT_CONTAINER, installedSettings, isFromCurrentTemplate } from "./dep
 
 /** Why the agent has no ready pod. */
 export interface AgentProblem {
-  /** `starting` mends itself, as far as we can tell. */
+  /** `starting` is the one kind that should pass by itself. */
   kind: "starting" | "scaled" | "admission" | "quota" | "scheduling" | "image" | "crash";
   text: string;
   hint?: string;
@@ -16,13 +17,13 @@ export interface AgentProblem {
 const MAX_QUOTED = 400;
 const IMAGE_HINT = "Name an image with Node 20.19 or later and `sh` that the cluster can run: `agent install --image`.";
 
-/** The newest pod of the present template that is not on its way out. */
+/** Finds the newest pod of the Deployment's current template that has not failed and is not being deleted. */
 export function currentAgentPod(deployment: Workload | undefined, pods: Pod[]): Pod | undefined {
   const live = pods.filter(({ metadata, status }) => !metadata.deletionTimestamp && status.phase !== "Failed");
   return newestPod(live.filter((pod) => !deployment || isFromCurrentTemplate(pod, deployment)));
 }
 
-/** For an agent whose current pod is missing or not ready. `events` may be those of the whole namespace. */
+/** Explains why the agent's current pod is missing or not ready. `events` may be those of the whole namespace. */
 export function diagnoseAgent(deployment: Workload | undefined, pods: Pod[], events: KubeEvent[]): AgentProblem {
   const pod = currentAgentPod(deployment, pods);
   if (!pod) return missingPodProblem(deployment, pods);
@@ -58,7 +59,7 @@ function missingPodProblem(deployment: Workload | undefined, pods: Pod[]): Agent
 function schedulingProblem(pod: Pod, events: KubeEvent[]): AgentProblem | undefined {
   const unplaced = pod.status.conditions.find(({ type, status }) => type === "PodScheduled" && status === "False");
   if (!unplaced) return undefined;
-  // The cluster autoscaler and Karpenter say with these that a node is on its way.
+  // The cluster autoscaler and Karpenter emit these events when they are adding a node.
   if (events.some(({ reason }) => reason === "TriggeredScaleUp" || reason === "Nominated")) {
     return { kind: "starting", text: "The cluster is adding a node for the agent's pod." };
   }
@@ -95,13 +96,13 @@ function stillStarting(pod: Pod, events: KubeEvent[]): AgentProblem {
   return { kind: "starting", text: `The agent's pod ${state}${warning ? `: ${quote(warning.message)}` : "."}` };
 }
 
-/** The line of a log's tail that says most. */
+/** Picks the line of a container's termination message that most likely names the cause. */
 function causeIn(log: string): string | undefined {
   const lines = log.split("\n").filter((line) => line.trim() && !line.startsWith("The agent ended with status"));
   return lines.findLast((line) => /^\w*Error\b/.test(line)) ?? lines.at(-1);
 }
 
-/** The cluster's words, as the end of a sentence. */
+/** Formats a message from the cluster as the end of a sentence: on one line, and shortened if it is long. */
 function quote(words: unknown): string {
   const line = (typeof words === "string" && oneLine(words)) || "no reason was given";
   return line.length > MAX_QUOTED ? `${line.slice(0, MAX_QUOTED)}…` : `${line}.`;

@@ -1,3 +1,6 @@
+// This folder installs, finds and removes the agent, and builds the relay's manifest. It runs on the laptop with the
+// user's credentials, and none of it is in the agent's bundle. manifest.ts builds the objects, plan.ts compares them
+// with the cluster, this file applies the plan, and rollout.ts waits for the pod.
 import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, type Pod } from "../../kube/objects.ts";
@@ -20,18 +23,18 @@ export interface InstallResult extends ExposureSettings {
   changed: boolean;
 }
 
-/** What to take back if the install fails. */
+/** Records what an install has written, so that it can be rolled back. */
 interface Journal {
-  /** Each object as we first found it. */
+  /** The first step taken on each object. Its `before` is the object as it was before this install. */
   steps: Map<string, InstallStep>;
-  /** There was no Deployment when we looked. */
+  /** True if the agent had no Deployment when this install was planned. */
   first: boolean;
   wroteDeployment: boolean;
 }
 
 const MAX_ATTEMPTS = 6;
 const RETRY_MS = 400;
-/** How long a failed first install waits to see its pod go. */
+/** How long a failed first install waits for its pod to be removed. */
 const LAST_POD_MS = 5000;
 
 /**
@@ -60,7 +63,7 @@ export async function installAgent(
     await waitUntilAgentEnded(cluster, namespace, { keep: pod });
   }
   await Promise.all([...plan.oldRbac, ...plan.oldCode, ...plan.oldExposure].map((ref) => remove(cluster, ref)));
-  // The pod may be that of somebody who installed at the same time, with other rights.
+  // The ready pod may come from someone who installed at the same time, with more permissions.
   const slices = plan.slices || installedSettings(pod, namespace).slices;
   return { ...plan.exposureSettings, pod, slices, changed: journal.steps.size > 0 };
 }
@@ -89,7 +92,9 @@ async function applyUntilReady(
   throw new UserError("Somebody else keeps changing the agent's objects.", { hint: "Try again in a moment." });
 }
 
-/** False if an object has changed since it was read. */
+/**
+ * Writes the steps in order. Resolves to false if an object has changed since it was read, so the plan is out of date.
+ */
 async function applySteps(
   cluster: Cluster,
   steps: InstallStep[],
@@ -99,14 +104,15 @@ async function applySteps(
   for (const step of steps) {
     signal?.throwIfAborted();
     const { resource, namespace, name, body, before } = step;
-    // Noted first: a write whose answer is lost may still have happened.
+    // Record the step before writing, because a write whose response is lost may still have happened.
     const known = journal.steps.has(objectKey(step));
     if (!known) journal.steps.set(objectKey(step), step);
     try {
       if (before) await cluster.patch(resource, namespace, name, ifUnchanged(body, before.metadata.resourceVersion));
       else await cluster.create(resource, namespace, body);
     } catch (error) {
-      // Taking back a refused write would undo somebody else's, or be refused too and keep us from the others.
+      // A refused write must not be rolled back. That would undo someone else's write, or be refused too and stop the
+      // rollback before it reaches the other objects.
       if (!known && hasStatus(error, 400, 403, 404, 409, 422)) journal.steps.delete(objectKey(step));
       if (hasStatus(error, 409) || (before && hasStatus(error, 404))) return false;
       throw error;
@@ -124,10 +130,11 @@ async function rollBack(cluster: Cluster, namespace: string, journal: Journal, c
   const steps = [...journal.steps.values()].reverse();
   if (steps.length === 0) return;
   if (journal.first && !journal.wroteDeployment && codeOf(cause) !== "agent-not-ready") {
-    // Somebody else's agent may stand on our objects by now.
+    // Someone else may have created a Deployment meanwhile, and their agent depends on the objects that we made.
     if (await cluster.get(DEPLOYMENTS, namespace, AGENT_NAME)) return;
   }
-  // Somebody else made the Deployment first. It goes back to what they wrote, and needs the objects that we made.
+  // If someone else created the Deployment first, it is patched back to what they wrote. It still needs the objects
+  // that we created, so those stay.
   const wasOvertaken = journal.first && steps.some(({ resource, before }) => resource === DEPLOYMENTS && before);
   for (const step of steps) {
     const { resource, name, body, before } = step;

@@ -1,3 +1,4 @@
+// Finds an installed agent in the cluster.
 import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, isPodReady, PODS, type Pod, type Workload } from "../../kube/objects.ts";
@@ -15,14 +16,14 @@ export interface AgentQuery {
 
 interface FoundAgent {
   namespace: string;
-  /** The newest that is ready. */
+  /** The agent's newest ready pod, if it has one. */
   pod: Pod | undefined;
 }
 
-/** What there is of an agent in one namespace. */
+/** The agent's Deployment and pods in one namespace. */
 export interface AgentObjects {
   namespace: string;
-  /** Also missing if we may not read it. */
+  /** Undefined if there is none, or if the user may not read it. */
   deployment: Workload | undefined;
   pods: Pod[];
 }
@@ -32,31 +33,35 @@ export async function findAgent(cluster: Cluster, query: AgentQuery): Promise<Fo
   return found && { namespace: found.namespace, pod: readyAgentPod(found) };
 }
 
-/** Why the agent in `namespace` has no ready pod. Nothing if it has one. */
+/** Explains why the agent in `namespace` has no ready pod. Resolves to undefined if it has one. */
 export async function agentProblem(cluster: Cluster, namespace: string): Promise<string | undefined> {
-  const sighting = await readAgentObjects(cluster, namespace);
-  if (readyAgentPod(sighting)) return undefined;
-  if (!isInstalled(sighting)) return `No agent is installed in the namespace "${namespace}".`;
-  return (await explainAgentProblem(cluster, sighting)).text;
+  const objects = await readAgentObjects(cluster, namespace);
+  if (readyAgentPod(objects)) return undefined;
+  if (!isInstalled(objects)) return `No agent is installed in the namespace "${namespace}".`;
+  return (await explainAgentProblem(cluster, objects)).text;
 }
 
-/** Asks every namespace at once. A 403 counts only from the first, and only if no other has an agent. */
+/**
+ * Looks for an agent in the profile's namespace for it, the connection's namespace and the shared one, and prefers them
+ * in that order. All are queried at once. A 403 is thrown only for the first, and only if no other has an agent.
+ */
 export async function findAgentObjects(
   cluster: Cluster,
   query: AgentQuery,
-  see = readAgentObjects,
+  read = readAgentObjects,
 ): Promise<AgentObjects | undefined> {
   const namespaces = new Set([query.agentNamespace ?? query.namespace, query.namespace, SHARED_AGENT_NAMESPACE]);
-  const looks = [...namespaces].map((namespace) => see(cluster, namespace));
-  for (const each of looks) each.catch(() => {});
+  const queries = [...namespaces].map((namespace) => read(cluster, namespace));
+  // The loop below reports the errors that matter, but may return before it has awaited every query.
+  for (const each of queries) each.catch(() => {});
   let forbidden: unknown;
-  for (const each of looks) {
+  for (const each of queries) {
     try {
-      const sighting = await each;
-      if (isInstalled(sighting)) return sighting;
+      const objects = await each;
+      if (isInstalled(objects)) return objects;
     } catch (error) {
       if (!hasStatus(error, 403)) throw error;
-      if (each === looks[0]) forbidden = error;
+      if (each === queries[0]) forbidden = error;
     }
   }
   if (forbidden) throw forbidden;
@@ -68,7 +73,10 @@ export async function readAgentObjects(cluster: Cluster, namespace: string): Pro
   return { namespace, deployment, pods };
 }
 
-/** A ready pod is answer enough, and a request beside the first would cost a TLS handshake. */
+/**
+ * Reads the Deployment only if no pod is ready. A ready pod is all that `findAgent` needs, and a second request in
+ * parallel would cost another TLS handshake.
+ */
 async function readAgentObjectsLazily(cluster: Cluster, namespace: string): Promise<AgentObjects> {
   const pods = await podsIn(cluster, namespace);
   return { namespace, pods, deployment: pods.some(isPodReady) ? undefined : await deploymentIn(cluster, namespace) };
@@ -86,6 +94,7 @@ export function readyAgentPod({ pods }: AgentObjects): Pod | undefined {
   return newestPod(pods.filter(isPodReady));
 }
 
+/** Diagnoses the agent, and reads the namespace's events only when they could add to the diagnosis. */
 export async function explainAgentProblem(
   cluster: Cluster,
   { namespace, deployment, pods }: AgentObjects,

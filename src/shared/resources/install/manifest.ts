@@ -1,3 +1,4 @@
+// Builds the Kubernetes objects of the agent and of the relay. Nothing here reads or writes the cluster.
 import { type Exposure, GATEWAY_PORT, servesTls } from "../../gateway/pod-settings.ts";
 import { AGENT_TOKENS, RELAY_TOKENS } from "../../gateway/tokens/token-config-map.ts";
 import { AGENT_NAME, ROLE_LABEL, SHARED_AGENT_NAMESPACE } from "../../kube/agent-constants.ts";
@@ -23,13 +24,16 @@ import { AGENT_LABELS, agentDeploymentSpec, VERSION_ANNOTATION } from "./deploym
 import { agentRules, ownBindingRule, type PolicyRule, tokensRule } from "./permissions.ts";
 import { DEFAULT_IMAGE, nodePodSpec, packAgentCode, packRelayCode, RELAY_COMMAND } from "./pod.ts";
 
-/** On the ServiceAccount, which is made first and removed last: it says where the agent's roles are. */
+/**
+ * Records the agent's namespaces on its ServiceAccount, which is created first and deleted last. An uninstall can then
+ * find the agent's roles even when the Deployment is already gone.
+ */
 export const SCOPE_ANNOTATION = "devtunnel/namespaces";
 
 interface ManifestOptions extends ExposureSettings {
-  /** Where the agent lives; see `agentHome`. */
+  /** The namespace that the agent runs in; see `chooseAgentNamespace`. */
   namespace: string;
-  /** What it serves. By default, where it lives. */
+  /** The namespaces that it serves. The default is the one that it runs in. */
   namespaces?: AgentScope | undefined;
   image?: string | undefined;
   slices: boolean;
@@ -39,12 +43,12 @@ interface ManifestOptions extends ExposureSettings {
   openShift?: boolean | undefined;
 }
 
-/** The agent as objects for `kubectl apply`. */
+/** Builds the agent's objects for `kubectl apply`. */
 export function agentManifest(options: ManifestOptions): object[] {
   return desiredAgentObjects(options).map(({ body }) => body);
 }
 
-/** In the order in which they are made: each needs only those before it. */
+/** Builds the agent's objects in the order in which to create them: each depends only on those before it. */
 export function desiredAgentObjects(options: ManifestOptions): DesiredObject[] {
   const { namespace, slices, exposure, relay, image = DEFAULT_IMAGE } = options;
   const openShift = options.openShift || isOpenShiftRoute(exposure);
@@ -80,7 +84,7 @@ export function agentInstallation(namespace: string): Installation {
 }
 
 export const RELAY_NAME = "devtunnel-relay";
-/** Where a relay lives unless told otherwise. */
+/** The relay's default namespace. */
 export const RELAY_NAMESPACE = SHARED_AGENT_NAMESPACE;
 
 const RELAY_LABELS = { [ROLE_LABEL]: "relay" };
@@ -93,7 +97,7 @@ interface RelayManifestOptions {
   code: string;
 }
 
-/** The relay as objects for `kubectl apply`. It may read its own tokens, and nothing else. */
+/** Builds the relay's objects for `kubectl apply`. The relay may read its own ConfigMap of tokens, and nothing else. */
 export function relayManifest({ namespace, exposure, image = DEFAULT_IMAGE, code }: RelayManifestOptions): object[] {
   normalizeScope(namespace);
   const relay = { name: RELAY_NAME, namespace, labels: RELAY_LABELS };
@@ -111,13 +115,13 @@ export function relayManifest({ namespace, exposure, image = DEFAULT_IMAGE, code
     openShift: isOpenShiftRoute(exposure),
   });
   const deployment = {
-    // A laptop and its agent must meet in one process.
+    // A relay cannot be scaled, because a laptop and its agent must connect to the same process.
     replicas: 1,
     selector: { matchLabels: RELAY_LABELS },
     template: { metadata: { labels: RELAY_LABELS }, spec: pod },
   };
   const role = { ...relay, resource: ROLES };
-  // Without labels, since an agent's manifest may declare the same Namespace.
+  // The Namespace gets no labels, because an agent's manifest may declare the same one.
   const home = desiredObject({ resource: NAMESPACES, namespace: "", name: namespace }, {});
   return [
     ...(namespace === RELAY_NAMESPACE ? [home] : []),

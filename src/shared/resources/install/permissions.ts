@@ -1,3 +1,4 @@
+// Defines the agent's RBAC rules, and checks and explains which permissions the user lacks.
 import type { Cluster, ResourceAccess } from "../../kube/cluster.ts";
 import { UserError } from "../../util/errors.ts";
 import { groupBy } from "../../util/group-by.ts";
@@ -18,16 +19,16 @@ export function policyRule(group: string, resources: string[], verbs: string[]):
   return { apiGroups: [group], resources, verbs };
 }
 
-/** What Kubernetes' own `admin` role lacks, and so cannot grant. */
+/** Kubernetes' built-in `admin` role lacks this permission, so a namespace's admin cannot grant it to the agent. */
 export const SLICE_WRITES: PolicyRule = policyRule("discovery.k8s.io", ["endpointslices"], WRITE);
 
-/** For `--via istio` and `--via gateway`. Each is granted only by someone who has it. */
+/** The rules for `--via istio` and `--via gateway`. The agent gets each only if the installing user has it. */
 export const MESH_RULES: PolicyRule[] = [
   policyRule("networking.istio.io", ["virtualservices"], ["list", "watch", ...WRITE]),
   policyRule("gateway.networking.k8s.io", ["httproutes"], ["list", "watch", ...WRITE]),
 ];
 
-/** What the agent may do in each namespace that it serves. `meshes` holds some of MESH_RULES. */
+/** Lists what the agent may do in each namespace that it serves. `meshes` is a subset of MESH_RULES. */
 export function agentRules({
   slices,
   meshes = [],
@@ -44,12 +45,15 @@ export function agentRules({
   ];
 }
 
-/** Outside its own namespace the agent reads its binding, which it makes the owner of its slices there. */
+/**
+ * Lets the agent read its own binding. Outside its own namespace, it makes that binding the owner of its
+ * EndpointSlices.
+ */
 export function ownBindingRule({ resource, name }: ResourceRef): PolicyRule {
   return { ...policyRule("rbac.authorization.k8s.io", [resource.plural], ["get"]), resourceNames: [name] };
 }
 
-/** To follow one ConfigMap of tokens, and read no other. */
+/** Allows watching one ConfigMap of tokens, and reading no other. */
 export function tokensRule(configMap: string): PolicyRule {
   return { ...policyRule("", ["configmaps"], ["list", "watch"]), resourceNames: [configMap] };
 }
@@ -59,7 +63,7 @@ export function writesSlices(role: RbacRole): boolean {
   return allowed.includes("*") || WRITE.every((verb) => allowed.includes(verb));
 }
 
-/** Each right that `rules` hold. `namespace` is "" for the whole cluster. */
+/** Expands RBAC rules into single permissions that can be checked. `namespace` is "" for the whole cluster. */
 export function permissionsOf(rules: PolicyRule[], namespace: string): ResourceAccess[] {
   return rules.flatMap(({ apiGroups, resources, verbs }) =>
     apiGroups.flatMap((group) =>
@@ -79,8 +83,8 @@ export async function missingPermissions(cluster: Cluster, needed: ResourceAcces
 }
 
 /**
- * Nothing for a user who may `create` on pods/portforward, which is all that a tunnel needs. With `get` alone it opens
- * as a WebSocket, but only before Kubernetes 1.35; with neither, it `isBarred`.
+ * Resolves to undefined if the user may `create` pods/portforward, which is all that a tunnel needs. With only `get`, a
+ * port-forward still opens as a WebSocket before Kubernetes 1.35. `isBarred` means that the user has neither.
  */
 export async function missingPortForwardPermission(
   cluster: Cluster,
@@ -91,25 +95,28 @@ export async function missingPortForwardPermission(
   return mayCreate ? undefined : { missing: [to("create")], isBarred: !mayGet };
 }
 
-/** `action` is what cannot be done: "install the agent". It names `most` kinds of object, and counts the rest. */
+/**
+ * Builds the error "Cannot ACTION: you may not …", where `action` is a phrase such as "install the agent". It names up
+ * to `maxKinds` kinds of object, and counts the remaining permissions.
+ */
 export function missingPermissionsError(
   action: string,
   missing: ResourceAccess[],
   hint: string,
-  most = MAX_NAMED_KINDS,
+  maxKinds = MAX_NAMED_KINDS,
 ): UserError {
   const kinds = groupsOf(missing, (access) => `${access.resource} ${describeNamespace(access)}`);
-  const named = kinds.slice(0, most).map((group) => ({
+  const named = kinds.slice(0, maxKinds).map((group) => ({
     verbs: group.map(({ verb }) => verb).join("/"),
     resource: group[0].resource,
-    place: describeNamespace(group[0]),
+    location: describeNamespace(group[0]),
   }));
-  const phrases = groupsOf(named, ({ place }) => place).map((here) => {
+  const phrases = groupsOf(named, ({ location }) => location).map((here) => {
     const alike = groupsOf(here, ({ verbs }) => verbs);
-    const deeds = alike.map((group) => `${group[0].verbs} ${group.map(({ resource }) => resource).join(", ")}`);
-    return `${deeds.join(" or ")} ${here[0].place}`;
+    const actions = alike.map((group) => `${group[0].verbs} ${group.map(({ resource }) => resource).join(", ")}`);
+    return `${actions.join(" or ")} ${here[0].location}`;
   });
-  const rest = kinds.slice(most).flat().length;
+  const rest = kinds.slice(maxKinds).flat().length;
   const more = rest > 0 ? `, and lack ${rest} more ${rest === 1 ? "right" : "rights"}` : "";
   return new UserError(`Cannot ${action}: you may not ${phrases.join("; ")}${more}.`, { hint, code: "missing-right" });
 }

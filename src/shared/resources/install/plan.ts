@@ -38,18 +38,20 @@ import {
 } from "./permissions.ts";
 
 export interface InstallOptions extends ExposureOptions {
-  /** Where the agent lives; see `agentHome`. */
+  /** The namespace that the agent runs in; see `chooseAgentNamespace`. */
   namespace: string;
-  /** Left out, these two stay as they are installed. */
+  /** If `namespaces` or `image` is left out, it stays as it is installed. */
   namespaces?: AgentScope | undefined;
   image?: string | undefined;
-  /** Left out, the agent gets the right to write EndpointSlices if it has it already or the user can grant it. */
+  /**
+   * Whether the agent may write EndpointSlices. By default it may if it could already, or if the user can grant that.
+   */
   slices?: boolean | undefined;
-  /** In place of the built agent. */
+  /** Code to install in place of the agent's built bundle. */
   code?: string | undefined;
 }
 
-/** An object to create, or to patch if it was there `before`. */
+/** An object to create or, if `before` holds its current state, to patch. */
 export interface InstallStep extends DesiredObject {
   before: KubeObject | undefined;
 }
@@ -58,7 +60,7 @@ export interface InstallPlan {
   steps: InstallStep[];
   slices: boolean;
   meshes: PolicyRule[];
-  /** What only the agent that is being replaced still needs. */
+  /** These three list the objects that only the old agent needs. They are deleted once the new one is ready. */
   oldCode: ResourceRef[];
   oldRbac: ResourceRef[];
   oldExposure: ResourceRef[];
@@ -68,7 +70,7 @@ export interface InstallPlan {
 const OPENSHIFT_USERS = "openshift.io/sa.scc.uid-range";
 const HINT = "Ask an admin to run `devtunnel agent install`, or to apply the output of `devtunnel agent manifest`.";
 
-/** Works out what must change, and that the user may do all of it. It changes nothing. */
+/** Works out what an install must change, and throws unless the user may do all of it. It changes nothing. */
 export async function planInstall(cluster: Cluster, options: InstallOptions, code: string): Promise<InstallPlan> {
   const { namespace, relayToken } = options;
   normalizeScope(namespace, options.namespaces);
@@ -82,19 +84,19 @@ export async function planInstall(cluster: Cluster, options: InstallOptions, cod
   ]);
   const installed = deployment && installedSettings(deployment.spec.template, namespace);
   const scope = normalizeScope(namespace, options.namespaces ?? installed?.scope);
-  const grants = agentRoles(namespace, scope);
-  const entrances = resolveExposureSettings(options, installed);
+  const roles = agentRoles(namespace, scope);
+  const exposureSettings = resolveExposureSettings(options, installed);
   const hasSlices = role !== undefined && binding !== undefined && writesSlices(role);
   const [slices, meshes, home] = await Promise.all([
-    options.slices ?? (hasSlices || mayGrant(cluster, grants, SLICE_WRITES)),
-    meshRules(cluster, grants, binding && role),
+    options.slices ?? (hasSlices || mayGrant(cluster, roles, SLICE_WRITES)),
+    meshRules(cluster, roles, binding && role),
     readNamespace(cluster, namespace),
     ...(scope === "all" ? [] : scope)
       .filter((name) => name !== namespace)
       .map((name) => requireNamespace(cluster, name)),
   ]);
   if (home === "missing" && namespace !== SHARED_AGENT_NAMESPACE) throw await noSuchNamespace(cluster, namespace);
-  await checkExposureSettings(cluster, namespace, entrances, relayToken);
+  await checkExposureSettings(cluster, namespace, exposureSettings, relayToken);
 
   const openShift = typeof home === "object" && OPENSHIFT_USERS in home.metadata.annotations;
   const image = options.image ?? installed?.image;
@@ -106,15 +108,15 @@ export async function planInstall(cluster: Cluster, options: InstallOptions, cod
     meshes,
     code,
     openShift,
-    ...entrances,
+    ...exposureSettings,
     relayToken,
   }).filter(({ resource }) => resource !== NAMESPACES || home === "missing");
   const agent = agentInstallation(namespace);
   const former = agentExposureObjects(agent, installed ?? {});
-  const surveyed = await Promise.all(wanted.map((object) => planStep(cluster, object, former)));
-  const steps = surveyed.flatMap(({ step }) => step ?? []);
+  const compared = await Promise.all(wanted.map((object) => planStep(cluster, object, former)));
+  const steps = compared.flatMap(({ step }) => step ?? []);
   const unwanted = (ref: ResourceRef): boolean =>
-    ![...wanted, ...agentExposureRefs(agent, entrances)].some((object) => objectKey(object) === objectKey(ref));
+    ![...wanted, ...agentExposureRefs(agent, exposureSettings)].some((object) => objectKey(object) === objectKey(ref));
   const plan: InstallPlan = {
     steps,
     slices,
@@ -122,16 +124,19 @@ export async function planInstall(cluster: Cluster, options: InstallOptions, cod
     oldCode: configMaps.map(({ metadata: { name } }) => ({ resource: CONFIG_MAPS, namespace, name })).filter(unwanted),
     oldRbac: (installed ? agentRoles(namespace, installed.scope) : []).flatMap(roleRefs).filter(unwanted),
     oldExposure: agentExposureRefs(agent, installed ?? {}).filter(unwanted),
-    exposureSettings: entrances,
+    exposureSettings,
   };
-  const unread = surveyed.flatMap(({ unread }) => unread ?? []);
-  const missing = await missingPermissions(cluster, [...permissionsFor(plan, grants, namespace), ...unread]);
+  const unread = compared.flatMap(({ unread }) => unread ?? []);
+  const missing = await missingPermissions(cluster, [...permissionsFor(plan, roles, namespace), ...unread]);
   if (missing.length > 0)
     throw missingPermissionsError(`${installed ? "upgrade" : "install"} the agent`, missing, HINT);
   return plan;
 }
 
-/** `former` has the objects from which an upgrade may have to take fields away. */
+/**
+ * Compares one desired object with the cluster, and returns a step if they differ. `former` holds the objects that the
+ * installed settings would give, so that the patch can remove the fields that are no longer wanted.
+ */
 async function planStep(
   cluster: Cluster,
   object: DesiredObject,
@@ -141,7 +146,8 @@ async function planStep(
     const before = await cluster.get(object.resource, object.namespace, object.name);
     const old = before && former.find((each) => objectKey(each) === objectKey(object));
     const body = replacing(old?.body ?? {}, object.body);
-    // A ConfigMap's name vouches for its content, whose compressed form may differ.
+    // The ConfigMap's name has a hash of the code, so its content need not be compared. The compressed bytes may
+    // differ.
     const upToDate = before && (object.resource === CONFIG_MAPS || holds(before, contentOf(body)));
     return upToDate ? {} : { step: { ...object, body, before } };
   } catch (error) {
@@ -156,37 +162,33 @@ function contentOf(body: object): object {
 
 function permissionsFor(
   { steps, slices, meshes, oldCode, oldRbac: oldRights, oldExposure: oldEntrances }: InstallPlan,
-  grants: RoleAndBinding[],
+  roles: RoleAndBinding[],
   namespace: string,
 ): ResourceAccess[] {
   const written = new Set(steps.map(objectKey));
-  const granted = grants.filter((grant) => roleRefs(grant).some((ref) => written.has(objectKey(ref))));
+  const granted = roles.filter((pair) => roleRefs(pair).some((ref) => written.has(objectKey(ref))));
   return [
-    // What is created must be deleted again if the install fails.
+    // Creating an object also needs `delete`, for the rollback if the install fails.
     ...steps.flatMap((step) =>
       (step.before ? ["patch"] : ["create", "delete"]).map((verb) => accessTo(verb, step.resource, step.namespace)),
     ),
     ...[...oldCode, ...oldRights, ...oldEntrances].map((ref) => accessTo("delete", ref.resource, ref.namespace)),
     accessTo("list", PODS, namespace),
-    // Kubernetes lets nobody grant a right that they lack.
+    // Kubernetes lets nobody grant a permission that they lack themselves.
     ...granted.flatMap(({ role }) => permissionsOf(agentRules({ slices, meshes }), role.namespace)),
   ];
 }
 
-/** Those that the agent has already, or that the user can grant. */
-async function meshRules(
-  cluster: Cluster,
-  grants: RoleAndBinding[],
-  role: RbacRole | undefined,
-): Promise<PolicyRule[]> {
+/** Picks the mesh rules that the agent has already, or that the user can grant. */
+async function meshRules(cluster: Cluster, roles: RoleAndBinding[], role: RbacRole | undefined): Promise<PolicyRule[]> {
   const granted = await Promise.all(
-    MESH_RULES.map((rule) => role?.rules.some((held) => holds(held, rule)) || mayGrant(cluster, grants, rule)),
+    MESH_RULES.map((rule) => role?.rules.some((held) => holds(held, rule)) || mayGrant(cluster, roles, rule)),
   );
   return MESH_RULES.filter((_, index) => granted[index]);
 }
 
-async function mayGrant(cluster: Cluster, grants: RoleAndBinding[], rule: PolicyRule): Promise<boolean> {
-  const needed = grants.flatMap(({ role }) => permissionsOf([rule], role.namespace));
+async function mayGrant(cluster: Cluster, roles: RoleAndBinding[], rule: PolicyRule): Promise<boolean> {
+  const needed = roles.flatMap(({ role }) => permissionsOf([rule], role.namespace));
   return (await missingPermissions(cluster, needed)).length === 0;
 }
 

@@ -1,3 +1,5 @@
+// Neither the agent nor the relay has an image of its own. Each is one bundled file, which is compressed into a
+// ConfigMap and mounted into a stock Node image. This file builds that ConfigMap's content and the pod's spec.
 import { createHash } from "node:crypto";
 import { readFile } from "node:fs/promises";
 import { gzipSync } from "node:zlib";
@@ -8,17 +10,17 @@ export const CODE_FOLDER = "/devtunnel";
 export const AGENT_COMMAND: string[] = ["sh", `${CODE_FOLDER}/parent.sh`, "node", `${CODE_FOLDER}/agent.cjs`];
 export const RELAY_COMMAND: string[] = ["node", `${CODE_FOLDER}/relay.cjs`];
 
-/** `kubectl apply` copies an object into an annotation, and those hold 256 KiB. The rest of the object is small. */
+/** `kubectl apply` copies the whole object into an annotation, and annotations hold at most 256 KiB. */
 const MAX_PACKED_BYTES = 250 << 10;
 
-/** The root file system is read-only, so the code is unpacked in memory. */
+/** The script that Node starts. It unpacks the code in memory, because the root file system is read-only. */
 const LOADER = `const packed = require("node:fs").readFileSync(__filename + ".gz");
 module._compile(require("node:zlib").gunzipSync(packed).toString(), __filename);
 `;
 
 /**
- * The container's first process. The kubelet waits ever longer to restart a container, so this restarts the agent itself.
- * It gives up only on an agent that has never come up, because that is how the kubelet learns the reason.
+ * The first process of the agent's container. It restarts a crashed agent at once, whereas the kubelet would back off
+ * for longer each time. It exits only if the agent has never started properly, so that the pod's status shows why.
  */
 const SUPERVISOR_SCRIPT = `stopping= child= has_run= deaths=0 failures=0
 trap 'stopping=1; kill -TERM $child 2>/dev/null' TERM INT
@@ -41,7 +43,7 @@ done
 `;
 
 interface PackedCode {
-  /** Of what runs and not of its compressed form, which differs between versions of Node. */
+  /** A hash of the uncompressed code, because the compressed bytes differ between versions of Node. */
   hash: string;
   data: Record<string, string>;
   binaryData: Record<string, string>;
@@ -60,12 +62,14 @@ export async function readBundle(program: Program): Promise<string> {
   }
 }
 
-/** The files of the agent's ConfigMap. */
+/** Builds the files of the agent's ConfigMap. */
 export function packAgentCode(code: string): PackedCode {
   return pack("agent", code, { "parent.sh": SUPERVISOR_SCRIPT });
 }
 
-/** Nobody's requests wait for a relay, so the kubelet's own restarts will do. */
+/**
+ * The relay gets no supervisor script. No Service's traffic depends on it, so the kubelet's restarts are fast enough.
+ */
 export function packRelayCode(code: string): PackedCode {
   return pack("relay", code, {});
 }
@@ -92,7 +96,9 @@ export const DEFAULT_IMAGE = "node:22-alpine";
 
 /** The `node` user of Node's own images. */
 const USER_ID = 1000;
-/** What a pod of ours serves is down while a lost node holds it, and the default is five minutes. */
+/**
+ * How long the pod stays on a failed node. What it serves is down meanwhile, and Kubernetes' default is five minutes.
+ */
 const TOLERATION_SECONDS = 10;
 
 export interface SecretMount {
@@ -104,15 +110,15 @@ export interface SecretMount {
 interface PodOptions {
   account: string;
   graceSeconds: number;
-  /** Holds the code. */
+  /** The name of the ConfigMap that holds the code. */
   configMap: string;
   secrets: SecretMount[];
   container: { name: string; image: string; command: string[]; env: object[]; readinessProbe: object };
-  /** OpenShift assigns the user itself, and refuses a pod that names one. */
+  /** OpenShift assigns the user id itself, and refuses a pod that sets one. */
   openShift: boolean;
 }
 
-/** A pod that runs code from a ConfigMap in a stock Node image, within the `restricted` Pod Security profile. */
+/** Builds the spec of a pod that runs code from a ConfigMap, within the `restricted` Pod Security profile. */
 export function nodePodSpec({ account, graceSeconds, configMap, secrets, container, openShift }: PodOptions): object {
   if (!/^[!-~]+$/.test(container.image)) {
     throw usageError(`${JSON.stringify(container.image)} is not the name of an image.`);
@@ -137,7 +143,7 @@ export function nodePodSpec({ account, graceSeconds, configMap, secrets, contain
     containers: [
       {
         ...container,
-        // All four are set, because a quota on any of them refuses a pod that leaves it out.
+        // All four values are set, because a ResourceQuota on any of them refuses a pod that leaves it out.
         resources: { requests: { cpu: "50m", memory: "96Mi" }, limits: { cpu: "1", memory: "512Mi" } },
         securityContext: {
           allowPrivilegeEscalation: false,

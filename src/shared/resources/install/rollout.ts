@@ -1,3 +1,4 @@
+// Waits for the agent's pods to become ready, or to end.
 import { type Cluster, KubeError } from "../../kube/cluster.ts";
 import { hasPodEnded, isPodReady, PODS, type Pod } from "../../kube/objects.ts";
 import { pause } from "../../util/async.ts";
@@ -9,12 +10,17 @@ import { explainAgentProblem, readAgentObjects } from "./locate.ts";
 export type InstallProgress = (text: string) => void;
 
 const POLL_MS = 200;
-/** Events are many and can only be listed whole, so a pod that starts as usual is not worth them. */
+/**
+ * Listing a namespace's events is costly, so it is done only this often, and not at all for a pod that starts quickly.
+ */
 const EVENTS_EVERY_MS = 4000;
 const READY_TIMEOUT_MS = 300_000;
 const OUTAGE_MS = 15_000;
 
-/** How long a problem must last to be believed. Some pass: a new account takes a moment, and so does making room. */
+/**
+ * How long each kind of problem may last before the wait fails. Some pass by themselves: a new ServiceAccount takes a
+ * moment to become usable, and the scheduler may need time to make room.
+ */
 const TOLERATED_MS: Record<AgentProblem["kind"], number> = {
   starting: READY_TIMEOUT_MS,
   scaled: 0,
@@ -25,7 +31,10 @@ const TOLERATED_MS: Record<AgentProblem["kind"], number> = {
   scheduling: 10_000,
 };
 
-/** The ready pod of the Deployment's present template, or nothing if the Deployment was deleted meanwhile. */
+/**
+ * Resolves to the ready pod of the Deployment's current template, or to undefined if the Deployment is deleted
+ * meanwhile. Rejects with the code `agent-not-ready` and the reason if the pod cannot start.
+ */
 export async function waitUntilAgentReady(
   cluster: Cluster,
   namespace: string,
@@ -38,18 +47,18 @@ export async function waitUntilAgentReady(
   let explainedAt = started;
   for (; ; await pause(POLL_MS, signal)) {
     signal?.throwIfAborted();
-    const sighting = await retryDuringOutage(() => readAgentObjects(cluster, namespace), signal);
-    if (!sighting.deployment) return undefined;
-    const pod = currentAgentPod(sighting.deployment, sighting.pods);
+    const objects = await retryDuringOutage(() => readAgentObjects(cluster, namespace), signal);
+    if (!objects.deployment) return undefined;
+    const pod = currentAgentPod(objects.deployment, objects.pods);
     if (pod && isPodReady(pod)) return pod;
 
     const now = performance.now();
-    const plain = diagnoseAgent(sighting.deployment, sighting.pods, []);
+    const plain = diagnoseAgent(objects.deployment, objects.pods, []);
     if (plain.kind !== seen.kind) [seen, explained] = [{ kind: plain.kind, since: now }, undefined];
     const overdue = now - seen.since >= TOLERATED_MS[plain.kind] && explained?.kind !== "starting";
     if (!overdue && now - explainedAt < EVENTS_EVERY_MS) continue;
 
-    const problem = await retryDuringOutage(() => explainAgentProblem(cluster, sighting), signal);
+    const problem = await retryDuringOutage(() => explainAgentProblem(cluster, objects), signal);
     if (now - seen.since >= TOLERATED_MS[problem.kind]) throw notReady(problem.text, problem);
     if (now - started >= READY_TIMEOUT_MS) {
       throw notReady(`The agent was not ready after ${READY_TIMEOUT_MS / 60_000} minutes. ${problem.text}`, problem);
@@ -59,7 +68,7 @@ export async function waitUntilAgentReady(
   }
 }
 
-/** Waits until no pod of the agent but `keep` runs. False if one outlasts its grace, as on a lost node. */
+/** Waits until no agent pod other than `keep` runs. Resolves to false on a timeout, as when a pod is on a lost node. */
 export async function waitUntilAgentEnded(
   cluster: Cluster,
   namespace: string,
@@ -78,6 +87,7 @@ function notReady(message: string, { hint }: AgentProblem): UserError {
   return new UserError(message, { hint, code: "agent-not-ready" });
 }
 
+/** Retries a read for a while if the API server is unreachable, overloaded or failing. */
 async function retryDuringOutage<T>(read: () => Promise<T>, signal?: AbortSignal): Promise<T> {
   const deadline = performance.now() + OUTAGE_MS;
   for (; ; await pause(5 * POLL_MS, signal)) {

@@ -15,31 +15,31 @@ export interface AgentStatus {
   version: string | null;
   image: string;
   scope: AgentScope;
-  /** Whether it may write EndpointSlices. */
+  /** Whether the agent may write EndpointSlices. */
   slices: boolean;
-  /** Where it is exposed. */
+  /** The URL of the agent's gateway, if it is exposed. */
   url: string | null;
-  /** The relay that it dials. */
+  /** The URL of the relay that the agent connects to. */
   relay: string | null;
-  /** Of its containers. The agent's process restarts inside its container, which only its log shows. */
+  /** Counts container restarts. The agent's process also restarts inside its container, which only its log shows. */
   restarts: number;
-  /** Why it is not ready, or why its upgrade is stuck. */
+  /** Why the agent is not ready, or why its upgrade is stuck. */
   problem: string | null;
 }
 
-/** Nothing if no agent is installed. */
+/** Gathers what `devtunnel agent status` shows. Resolves to undefined if no agent is installed. */
 export async function agentStatus(cluster: Cluster, query: AgentQuery): Promise<AgentStatus | undefined> {
-  const sighting = await findAgentObjects(cluster, query);
-  if (!sighting) return undefined;
-  const { namespace, deployment, pods } = sighting;
-  const ready = readyAgentPod(sighting);
+  const objects = await findAgentObjects(cluster, query);
+  if (!objects) return undefined;
+  const { namespace, deployment, pods } = objects;
+  const ready = readyAgentPod(objects);
   const current = currentAgentPod(deployment, pods);
   const pod = ready ?? current;
   const template = pod ?? deployment?.spec.template;
   if (!template) return undefined;
   const [role, problem] = await Promise.all([
     unlessForbidden(cluster.get(ROLES, namespace, AGENT_NAME)),
-    ready && ready === current ? undefined : explainAgentProblem(cluster, sighting),
+    ready && ready === current ? undefined : explainAgentProblem(cluster, objects),
   ]);
   const { version, image, scope, slices, exposure, relay } = installedSettings(template, namespace);
   return {

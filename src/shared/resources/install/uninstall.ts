@@ -13,19 +13,19 @@ import { missingPermissions, missingPermissionsError } from "./permissions.ts";
 import { type InstallProgress, waitUntilAgentEnded } from "./rollout.ts";
 
 interface UninstallResult {
-  /** False if there was nothing of an agent. */
+  /** False if none of the agent's objects existed. */
   removed: boolean;
-  /** The Services that the agent had left diverted. */
+  /** The Services that the agent had left diverted, and that the uninstall restored. */
   restored: string[];
 }
 
-/** Removes the agent in `namespace`, but not the namespace. A run that was cut short is finished by the next. */
+/** Removes the agent in `namespace`, but not the namespace. If it is interrupted, running it again finishes the job. */
 export async function uninstallAgent(
   cluster: Cluster,
   namespace: string,
   progress: InstallProgress,
 ): Promise<UninstallResult> {
-  const [deployment, account, configMaps, entrances] = await Promise.all([
+  const [deployment, account, configMaps, exposureSettings] = await Promise.all([
     cluster.get(DEPLOYMENTS, namespace, AGENT_NAME),
     cluster.get(SERVICE_ACCOUNTS, namespace, AGENT_NAME),
     cluster.list(CONFIG_MAPS, { namespace, labels: AGENT_LABELS }),
@@ -38,7 +38,7 @@ export async function uninstallAgent(
   const last: ResourceRef = { resource: SERVICE_ACCOUNTS, namespace, name: AGENT_NAME };
   const between: ResourceRef[] = [
     ...configMaps.map(({ metadata: { name } }) => ({ resource: CONFIG_MAPS, namespace, name })),
-    ...entrances,
+    ...exposureSettings,
     ...(await findPreviewLinks(cluster, namespace, scope)),
     ...agentRoles(namespace, scope).flatMap(roleRefs),
   ];
@@ -48,7 +48,7 @@ export async function uninstallAgent(
     throw missingPermissionsError("uninstall the agent", missing, "Ask an admin to run this command.");
 
   const remove = (ref: ResourceRef): Promise<boolean> => cluster.delete(ref.resource, ref.namespace, ref.name);
-  // The agent restores its Services as it ends, and needs its rights until then.
+  // The Deployment goes first: the agent restores its Services as it shuts down, and needs its roles until then.
   const removed = [await remove(first)];
   progress("Waiting for the agent to restore its Services and end");
   if (!(await waitUntilAgentEnded(cluster, namespace))) progress("The agent's pod does not end; going on without it");
@@ -58,7 +58,9 @@ export async function uninstallAgent(
   return { removed: removed.includes(true), restored };
 }
 
-/** Like tokens, they would work again with the next agent. */
+/**
+ * Finds the Services that store this agent's preview links. If they stayed, the links would work with the next agent.
+ */
 async function findPreviewLinks(cluster: Cluster, home: string, scope: AgentScope): Promise<ResourceRef[]> {
   const labels = { [ROLE_LABEL]: "preview", [OWNING_AGENT_LABEL]: home };
   const lists = (scope === "all" ? [undefined] : scope).map((namespace) =>
@@ -68,7 +70,9 @@ async function findPreviewLinks(cluster: Cluster, home: string, scope: AgentScop
   return records.map(({ metadata: { namespace, name } }) => ({ resource: SERVICES, namespace, name }));
 }
 
-/** Its tokens go too, or they would come back into force with the next agent. */
+/**
+ * Finds the objects that expose the agent, and its tokens. If the tokens stayed, they would work with the next agent.
+ */
 async function findExposureObjects(cluster: Cluster, namespace: string): Promise<ResourceRef[]> {
   const candidates: ResourceRef[] = [
     ...[SERVICES, INGRESSES, OPENSHIFT_ROUTES].map((resource) => ({ resource, namespace, name: AGENT_NAME })),

@@ -1,3 +1,4 @@
+// Finds and restores the Services that an agent left diverted, for `devtunnel cleanup` and for uninstalling.
 import type { Cluster } from "../../kube/cluster.ts";
 import { ENDPOINT_SLICES, SERVICE_NAME_LABEL, SERVICES, type Service } from "../../kube/objects.ts";
 import { pause } from "../../util/async.ts";
@@ -7,26 +8,29 @@ import { declaredSpec } from "./service-spec.ts";
 import { readUndoRecord } from "./undo-record.ts";
 import { deleteManagedObjects, retryOnConflict, writeService } from "./writes.ts";
 
-/** A Service that is diverted, or that still has companions. */
+/** Names a Service that is diverted, or that still has managed objects. */
 export interface DiversionRef {
   namespace: string;
   service: string;
-  /** The namespace of the agent that did it. */
+  /** The namespace of the agent that diverted it. */
   agent: string;
 }
 
 const PODS_RETURN_MS = 3000;
-/** For a mesh's proxies to hear that the matches are gone, before the Service that they lead to goes. */
+/** How long a mesh's proxies get to learn that our matches are gone, before the entry Service is deleted. */
 const MESH_SETTLE_MS = 1500;
 
-/** The footprint that this Service shows: of its own diversion, or of the one whose origin or entry it is. */
+/** Returns the diversion that this Service is part of, as the diverted Service or as its origin or entry Service. */
 export function diversionRefOf(service: Service): DiversionRef | undefined {
   const { namespace, name, labels } = service.metadata;
   const agent = readUndoRecord(service)?.agent ?? labels[MADE_BY_LABEL];
   return agent === undefined ? undefined : { namespace, service: labels[DIVERTED_SERVICE_LABEL] ?? name, agent };
 }
 
-/** `listed` holds every Service as it was read, and `unreadable` an error for each whose record cannot be. */
+/**
+ * Finds the diversions in these namespaces. `listed` holds every Service that was read, and `unreadable` an error for
+ * each one whose undo record cannot be parsed.
+ */
 export async function findDiversions(
   cluster: Cluster,
   namespaces: string[] | "all",
@@ -37,8 +41,8 @@ export async function findDiversions(
   const unreadable: unknown[] = [];
   for (const service of listed) {
     try {
-      const footprint = diversionRefOf(service);
-      if (footprint) footprints.set(`${footprint.service}.${footprint.namespace}`, footprint);
+      const ref = diversionRefOf(service);
+      if (ref) footprints.set(`${ref.service}.${ref.namespace}`, ref);
     } catch (error) {
       unreadable.push(error);
     }
@@ -46,44 +50,50 @@ export async function findDiversions(
   return { footprints: [...footprints.values()], listed, unreadable };
 }
 
-/** Does what the agent would have done, for an agent that is gone. Resolves to the restored `service.namespace`s. */
+/** Restores every Service that an agent that is gone left diverted. Resolves to their names, as `service.namespace`. */
 export async function restoreAbandoned(
   cluster: Cluster,
   { namespaces, agentNamespace }: { namespaces: string[] | "all"; agentNamespace: string },
 ): Promise<string[]> {
   const { footprints } = await findDiversions(cluster, namespaces);
   const abandoned = footprints.filter(({ agent }) => agent === agentNamespace);
-  await Promise.all(abandoned.map((footprint) => restoreService(cluster, footprint)));
+  await Promise.all(abandoned.map((ref) => restoreService(cluster, ref)));
   return abandoned.map(({ service, namespace }) => `${service}.${namespace}`);
 }
 
-/** `mayGoOn` is shown the Service before each write to it, and the write holds only for that version. */
+/**
+ * Restores one Service and deletes its managed objects. `mayRestore` is asked before each attempt, and can stop it. The
+ * patch applies only to the version of the Service that `mayRestore` saw.
+ */
 export async function restoreService(
   cluster: Cluster,
-  footprint: DiversionRef,
-  mayGoOn: (service: Service) => Promise<boolean> = async () => true,
+  ref: DiversionRef,
+  mayRestore: (service: Service) => Promise<boolean> = async () => true,
 ): Promise<void> {
   const outcome = await retryOnConflict(async () => {
-    const service = await cluster.get(SERVICES, footprint.namespace, footprint.service);
+    const service = await cluster.get(SERVICES, ref.namespace, ref.service);
     if (!service) return "gone";
-    if (!(await mayGoOn(service))) return "kept";
+    if (!(await mayRestore(service))) return "kept";
     await writeService(cluster, service, declaredSpec(service, readUndoRecord(service)), undefined);
     return "written";
   });
   if (outcome === "kept") return;
-  if (outcome === "written") await waitForPods(cluster, footprint);
-  await deleteManagedObjects(cluster, footprint.namespace, footprint.service);
-  await restoreMesh(cluster, footprint);
+  if (outcome === "written") await waitForPods(cluster, ref);
+  await deleteManagedObjects(cluster, ref.namespace, ref.service);
+  await restoreMesh(cluster, ref);
 }
 
-async function restoreMesh(cluster: Cluster, footprint: DiversionRef): Promise<void> {
-  const entry = await findEntryService(cluster, footprint);
+async function restoreMesh(cluster: Cluster, ref: DiversionRef): Promise<void> {
+  const entry = await findEntryService(cluster, ref);
   const via = meshOfEntry(entry);
-  if (via && (await removeMeshMatches(cluster, via, footprint))) await pause(MESH_SETTLE_MS);
-  if (entry) await cluster.delete(SERVICES, footprint.namespace, entry.metadata.name);
+  if (via && (await removeMeshMatches(cluster, via, ref))) await pause(MESH_SETTLE_MS);
+  if (entry) await cluster.delete(SERVICES, ref.namespace, entry.metadata.name);
 }
 
-/** The fallback carries the traffic until then. A workload without pods never returns, so the wait is short. */
+/**
+ * Waits for the real pods to reappear in the Service's own slices; the fallback slice carries the traffic until then.
+ * The wait is short, because a workload may have no pods at all.
+ */
 async function waitForPods(cluster: Cluster, { namespace, service }: DiversionRef): Promise<void> {
   for (const deadline = Date.now() + PODS_RETURN_MS; Date.now() < deadline; await pause(100)) {
     const slices = await cluster.list(ENDPOINT_SLICES, { namespace, labels: { [SERVICE_NAME_LABEL]: service } });

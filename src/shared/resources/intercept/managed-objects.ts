@@ -1,3 +1,12 @@
+// This folder describes the changes that divert a Service, and how to undo them. The agent makes those changes, and the
+// CLI undoes them when an agent is gone. service-spec.ts has the change to the Service itself, undo-record.ts the
+// annotation that makes it reversible, and mesh/ the changes to a service mesh's routes.
+//
+// This file builds the objects that devtunnel manages beside a diverted Service. Each has one of these roles:
+//   origin    a Service with the real selector, so that Kubernetes goes on tracking the real pods
+//   fallback  EndpointSlices of the real pods, which kube-proxy uses only while no endpoint is ready
+//   detour    an EndpointSlice that points at one agent pod, when diverting by slices
+//   entry     a Service that leads to the agent, when diverting by a mesh, which needs none of the others
 import { createHash } from "node:crypto";
 import { AGENT_NAME, ROLE_LABEL } from "../../kube/agent-constants.ts";
 import { FIELD_MANAGER } from "../../kube/cluster.ts";
@@ -11,16 +20,10 @@ import {
 import type { ServiceRouting } from "./service-spec.ts";
 import { UNDO_ANNOTATION, UNDO_COPY_ANNOTATION, type UndoRecord } from "./undo-record.ts";
 
-// The objects that accompany a diverted Service:
-//   origin    a Service with its real selector, so that Kubernetes goes on tracking the real pods
-//   fallback  slices of the real pods, which kube-proxy uses only while no endpoint is ready
-//   detour    a slice that points at one agent pod, when diverting by slices
-//   entry     a Service that leads to the agent, when diverting by a mesh; it needs none of the others
-
-/** On each companion: the diverted Service's name. */
+/** This label on a managed object holds the name of the diverted Service. */
 export const DIVERTED_SERVICE_LABEL = "devtunnel/service";
 
-/** On each companion: the namespace of the agent that made it. */
+/** This label on a managed object holds the namespace of the agent that made it. */
 export const MADE_BY_LABEL = "devtunnel/agent";
 
 const MAX_ENDPOINTS_PER_SLICE = 1000;
@@ -48,6 +51,7 @@ interface EntryDraft {
 
 type AgentPod = Record<"name" | "namespace" | "uid" | "address" | "node", string>;
 
+/** Returns the role label of an object that devtunnel made, or undefined for anyone else's object. */
 export function roleOf({ metadata }: KubeObject): string | undefined {
   return metadata.labels[ROLE_LABEL];
 }
@@ -64,7 +68,10 @@ export function entryName(service: string): string {
   return managedName(service, "entry");
 }
 
-/** It has no owner: its record must outlast the Service, whose matches are still to be removed then. */
+/**
+ * Builds the entry Service. It has no owner, because its undo record must outlast the diverted Service: our matches
+ * still have to be removed from the mesh after that is deleted.
+ */
 export function entryService({ metadata, spec }: Service, record: UndoRecord): EntryDraft {
   const ports = spec.ports
     .filter(({ protocol }) => protocol === "TCP")
@@ -85,7 +92,7 @@ export function entrySlice(service: string, entry: Service, record: UndoRecord, 
   return { ...slice, metadata: { ...slice.metadata, labels } };
 }
 
-/** A headless Service: it takes no cluster IP, no kube-proxy rule and no variable in new pods. */
+/** Builds the origin Service. It is headless, so it costs no cluster IP, kube-proxy rule or variable in new pods. */
 export function originService(service: Service, declared: ServiceRouting, record: UndoRecord): OriginDraft {
   const { name } = service.metadata;
   const { ipFamilies, ipFamilyPolicy, publishNotReadyAddresses } = service.spec;
@@ -107,7 +114,10 @@ export function originService(service: Service, declared: ServiceRouting, record
   };
 }
 
-/** The origin owns them, so they also go when someone who may not write slices deletes it. */
+/**
+ * Builds the fallback slices, which list the ready pods as terminating but serving. The origin Service owns them, so
+ * that someone who may not write EndpointSlices can still remove them by deleting it.
+ */
 export function fallbackSlices(service: string, origin: Service, pods: EndpointSlice[], agent: string): SliceDraft[] {
   const drafts = new Map<string, SliceDraft>();
   for (const { addressType, ports, endpoints } of pods) {
@@ -165,6 +175,7 @@ function sliceLabels(role: string, service: string, agent: string): Record<strin
   };
 }
 
+/** A name may have 63 characters, so a long Service name is shortened, and kept unique by a hash. */
 function managedName(service: string, role: string): string {
   const name = `${service}-devtunnel-${role}`;
   return name.length <= 63 ? name : `${service.slice(0, 36)}-${digest(service)}-devtunnel-${role}`;

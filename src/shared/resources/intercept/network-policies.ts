@@ -1,3 +1,4 @@
+// Compares how NetworkPolicies treat two pods, since the agent or a copy of a workload has other labels than its pods.
 import * as v from "valibot";
 import { matchesSelector } from "../../kube/labels.ts";
 import { KubeObject, LabelSelector, type Resource, resource } from "../../kube/objects.ts";
@@ -32,8 +33,8 @@ interface PodIdentity {
 }
 
 /**
- * How these policies treat a caller of the agent differently from a caller of the pods, as a sentence. It reads the
- * policies alone, and cannot tell whether the cluster's network enforces them.
+ * Describes, as a sentence, the first way in which these policies treat callers of the agent differently from callers
+ * of the real pods. It reads only the policies, and cannot tell whether the cluster's network enforces them.
  */
 export function policyDifference(policies: NetworkPolicy[], pods: PodIdentity, agent: PodIdentity): string | undefined {
   const guards = ({ metadata, spec }: NetworkPolicy, { namespace, labels }: PodIdentity): boolean =>
@@ -73,7 +74,10 @@ export function policyDifference(policies: NetworkPolicy[], pods: PodIdentity, a
   return undefined;
 }
 
-/** Those that cover a workload's pods and not a copy of them, unless the copy has policies of its own in their place. */
+/**
+ * Lists the policies that select a workload's pods but not a copy of them. A policy is left out if the copy has
+ * policies of its own for the same directions.
+ */
 export function policiesEscapedByCopy(
   policies: NetworkPolicy[],
   original: PodIdentity["labels"],

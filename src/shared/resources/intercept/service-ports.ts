@@ -7,7 +7,9 @@ const OTHER_NAME =
   /^(kubernetes\.io\/)?(https|tls|wss|grpcs|postgres(ql)?|mysql|mongo(db)?|redis|kafka|amqp|nats|mqtt|memcached|smtp|ssh)($|-)/;
 const OTHER_NUMBERS = new Set([22, 25, 443, 1433, 1883, 3306, 4222, 5432, 5672, 6379, 8443, 9092, 11211, 27017]);
 
-/** What a port's declaration tells of its protocol. The router finds out for itself, on each connection. */
+/**
+ * Guesses a port's protocol from its appProtocol, name or number. The router detects the real one on each connection.
+ */
 export function declaredProtocol({ appProtocol, name, port }: ServicePort): "http" | "other" | "unknown" {
   for (const word of [appProtocol, name]) {
     if (word && HTTP_NAME.test(word.toLowerCase())) return "http";
@@ -16,7 +18,7 @@ export function declaredProtocol({ appProtocol, name, port }: ServicePort): "htt
   return OTHER_NUMBERS.has(port) ? "other" : "unknown";
 }
 
-/** The port that the user named by number or name, or else the only one that they can have meant. */
+/** Finds the port that the user named by number or name, or else the only one that they can have meant. */
 export function chooseServicePort(
   service: { metadata: { name: string }; spec: { ports: ServicePort[] } },
   typed: string | undefined,

@@ -1,3 +1,4 @@
+// Pure functions that compute a Service's selector and ports, both diverted and restored.
 import { isDeepStrictEqual } from "node:util";
 import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import type { KubeObject, Service, ServicePort } from "../../kube/objects.ts";
@@ -9,15 +10,19 @@ export interface ServiceRouting {
   ports: ServicePort[];
 }
 
-/** No pod has this label, so a selector that holds it leaves the Service to our own slice. */
+/**
+ * No pod has this label, so a selector that includes it leaves our detour slice as the Service's only ready endpoints.
+ */
 const NO_POD_KEY = "devtunnel/diverted";
 
-/** The selector key that points at the agent, if one does. */
+/** Returns the selector key that points at the agent, if there is one. */
 export function agentSelectorKey(selector: Record<string, string>): string | undefined {
   return Object.keys(selector).find((key) => selector[key] === AGENT_NAME);
 }
 
-/** The Service as its owners want it: our values are undone, and whatever they changed since stands. */
+/**
+ * Returns the selector and ports as the Service's owners want them: our changes undone, and their later changes kept.
+ */
 export function declaredSpec({ spec }: Service, record: UndoRecord | undefined): ServiceRouting {
   const live = without(spec.selector, NO_POD_KEY);
   if (record?.via !== "selector") return { selector: live, ports: spec.ports };
@@ -31,7 +36,10 @@ export function declaredSpec({ spec }: Service, record: UndoRecord | undefined):
   };
 }
 
-/** `key` is one of the Service's own selector keys, so that applying its manifest again reverts us cleanly. */
+/**
+ * Returns the spec for `--via selector`. `key` must be one of the Service's own selector keys, so that applying its
+ * manifest again overwrites our value. A key of our own would stay, and the Service would select nothing.
+ */
 export function specBySelector(declared: ServiceRouting, record: UndoRecord, key: string): ServiceRouting {
   return {
     selector: { [key]: AGENT_NAME },
@@ -47,13 +55,16 @@ export function sameSpec(a: ServiceRouting, b: ServiceRouting): boolean {
   return isDeepStrictEqual(a.selector, b.selector) && isDeepStrictEqual(a.ports, b.ports);
 }
 
-/** A merge patch of `spec` alone. */
+/** Builds the merge patch for `spec` that turns `from` into `to`. */
 export function specPatch(from: ServiceRouting, to: ServiceRouting): object {
   const dropped = Object.fromEntries(Object.keys(from.selector).map((key) => [key, null]));
   return { selector: { ...dropped, ...to.selector }, ports: to.ports };
 }
 
-/** The one patch that gives the Service this spec and record, unless it has changed since; or nothing to do. */
+/**
+ * Builds the one patch that gives the Service this spec and undo record, or returns undefined if it has both. The patch
+ * names the resourceVersion, so it fails if the Service has changed since it was read.
+ */
 export function servicePatch(
   service: Service,
   spec: ServiceRouting,
@@ -68,7 +79,7 @@ export function servicePatch(
   };
 }
 
-/** Who wrote a field last, as `managedFields` tells. */
+/** Names the field manager that last wrote a field, according to `managedFields`. */
 export function lastWriter({ metadata }: KubeObject, field: string): string | undefined {
   return metadata.managedFields
     .filter(({ fieldsV1 }) => JSON.stringify(fieldsV1 ?? {}).includes(`"f:${field}"`))

@@ -4,14 +4,14 @@ import { Via } from "../../protocol/tunnel/messages.ts";
 import { UserError } from "../../util/errors.ts";
 
 /**
- * The annotation on a diverted Service that holds all that is needed to restore it, or to take it over. By a mesh the
- * Service is left alone, and its entry has the annotation.
+ * The annotation on a diverted Service that holds all that is needed to restore it, or for a new agent pod to take it
+ * over. When diverting by a mesh, the Service is not changed, and its entry Service has this annotation.
  */
 export const UNDO_ANNOTATION = "devtunnel/undo";
 
 /**
- * On the origin, which is made first and deleted last: a copy of the record. Callers are sent to the agent's ports
- * a little before and after the Service itself says so.
+ * Holds a copy of the record on the origin Service, which is made first and deleted last. A new agent pod needs it
+ * because callers may be sent to the agent's ports shortly before and after the Service itself has the record.
  */
 export const UNDO_COPY_ANNOTATION = "devtunnel/undo-copy";
 
@@ -21,20 +21,24 @@ const UndoRecord = v.object({
   agent: v.string(),
   via: Via,
   enabled: v.boolean(),
+  /** The Service's selector before it was diverted. */
   selector: v.record(v.string(), v.string()),
   ports: v.array(
     v.object({
       name: v.string(),
       protocol: v.string(),
       targetPort: v.union([v.number(), v.string()]),
-      /** Where the agent listens for it. */
+      /** The port on which the agent listens for this Service port. */
       agentPort: v.number(),
     }),
   ),
 });
 export type UndoRecord = v.InferOutput<typeof UndoRecord>;
 
-/** Throws for a record that this release cannot read: guessing could lose the Service's selector. */
+/**
+ * Reads a Service's undo record, if it has one. Throws if this release cannot parse it, because a guess could lose the
+ * Service's selector.
+ */
 export function readUndoRecord({ metadata }: Service, annotation: string = UNDO_ANNOTATION): UndoRecord | undefined {
   const text = metadata.annotations[annotation];
   if (text === undefined) return undefined;

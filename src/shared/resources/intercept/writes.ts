@@ -1,3 +1,4 @@
+// The writes that both the agent and the CLI make when they divert or restore a Service.
 import { ROLE_LABEL } from "../../kube/agent-constants.ts";
 import { type Cluster, FIELD_MANAGER, hasStatus } from "../../kube/cluster.ts";
 import { ENDPOINT_SLICES, type KubeObject, type Resource, SERVICES, type Service } from "../../kube/objects.ts";
@@ -7,7 +8,7 @@ import type { UndoRecord } from "./undo-record.ts";
 
 const MAX_CONFLICTS = 5;
 
-/** Runs `work` again when someone else's write got in first. It must read anew what it changes. */
+/** Runs `work` again when it fails with a 409 conflict. `work` must re-read the objects that it changes. */
 export async function retryOnConflict<T>(work: () => Promise<T>): Promise<T> {
   for (let conflicts = 0; ; conflicts++) {
     try {
@@ -18,7 +19,7 @@ export async function retryOnConflict<T>(work: () => Promise<T>): Promise<T> {
   }
 }
 
-/** Gives the Service this spec and record. Status 409 if it has changed since it was read. */
+/** Gives the Service this spec and undo record. Rejects with status 409 if it has changed since it was read. */
 export async function writeService(
   cluster: Cluster,
   service: Service,
@@ -36,8 +37,9 @@ export async function writeService(
 }
 
 /**
- * A patch makes us the manager of the fields that it changes, and a teammate's server-side apply would then fail with
- * a conflict. So a second patch hands them back. If that one is lost, the next call at least gives them up.
+ * A patch makes us the manager of the fields that it changes, and a teammate's server-side apply would then fail with a
+ * conflict. So this second patch restores the `managedFields` of `before`. If it is lost, the next call can no longer
+ * restore them, but still removes us as a manager.
  */
 export async function restoreFieldManagers(
   cluster: Cluster,
@@ -53,7 +55,7 @@ export async function restoreFieldManagers(
   });
 }
 
-/** Call it only once the real pods are back in the Service's own slices. */
+/** Deletes a Service's origin Service and our slices. Call it only once the real pods are back in its own slices. */
 export async function deleteManagedObjects(cluster: Cluster, namespace: string, service: string): Promise<void> {
   const having = (role: string[]): Record<string, string | string[]> => ({
     [DIVERTED_SERVICE_LABEL]: service,
@@ -66,7 +68,7 @@ export async function deleteManagedObjects(cluster: Cluster, namespace: string, 
   await Promise.all(
     slices.map(({ metadata }) =>
       cluster.delete(ENDPOINT_SLICES, namespace, metadata.name).catch((error: unknown) => {
-        // A fallback goes with its owner, the origin.
+        // A fallback slice that we may not delete is garbage-collected with its owner, the origin Service.
         if (!hasStatus(error, 403) || metadata.labels[ROLE_LABEL] !== "fallback") throw error;
       }),
     ),

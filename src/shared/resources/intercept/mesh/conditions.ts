@@ -1,6 +1,5 @@
-// Regular expressions for a mesh's proxies. They keep to what RE2, Go and Rust share, and are anchored at both ends,
-// since some proxies match a whole value and others search it.
-
+// Translates routing keys and matchers into conditions on a request that any mesh can express. istio.ts and
+// gateway-api.ts turn those into each mesh's own matches.
 import { carrierNames, PLAYPEN_SESSION } from "../../../net/routing/carriers.ts";
 import { percentDecoded } from "../../../net/routing/header-lists.ts";
 import { matcherAlternatives } from "../../../net/routing/matcher.ts";
@@ -10,32 +9,38 @@ import { escapeRegExp } from "../../../util/text.ts";
 
 export type TextMatch = { exact: string } | { regex: string };
 
-/** Requests that a mesh is to send to the agent. All of its parts must hold. */
+/** Describes requests that a mesh must send to the agent. A request must meet all of its parts. */
 export interface MeshCondition {
   headers: Record<string, TextMatch>;
   query: Record<string, TextMatch>;
-  /** Whole segments, with no slash at the end: "" is every path. */
+  /** A path prefix of whole segments, with no trailing slash. "" matches every path. */
   path?: string | undefined;
-  /** The flags that ask for it. A key's condition has none. */
+  /** The command-line flags that this condition comes from, for error messages. A routing key's condition has none. */
   flags?: string | undefined;
 }
 
 export interface KeyedRoute {
   rule: RouteRule;
   aliases?: readonly string[];
-  /** Also takes the requests that have this W3C trace id. */
+  /** If this is set, the route also takes the requests that have this W3C trace id. */
   traceId?: string;
 }
 
-/** Istio refuses a longer expression, and so does the Gateway API for a query. */
+/** Istio refuses a longer regular expression, and so does the Gateway API in a query match. */
 const MAX_EXPRESSION_LENGTH = 1024;
 const MAX_NAME_LENGTH = 256;
-/** The Gateway API allows 16, and the guard against loops takes one. */
+/** The Gateway API allows 16 headers or query parameters in a match, and the loop guard needs one. */
 const MAX_PARTS = 15;
-/** Istio ignores a condition on the first four, which would take everyone's requests. Proxies rename the last. */
+/**
+ * Istio ignores a header condition on the first four names, so the match would take everyone's requests. Proxies rename
+ * `host`.
+ */
 const RESERVED_HEADERS = ["uri", "scheme", "method", "authority", "host"];
 
-/** What takes the requests of one port's routes. Throws for a matcher that no mesh can express. */
+/**
+ * Lists the conditions for one port's routes; a request need meet only one. Throws for a matcher that no mesh can
+ * express.
+ */
 export function meshConditionsOf(routes: readonly KeyedRoute[]): MeshCondition[] {
   const keys = new Set(routes.flatMap(({ rule, aliases = [] }) => [rule.key, ...aliases]));
   return [
@@ -57,10 +62,13 @@ export function isPathWithin(path: string, folder: string): boolean {
   return `${path}/`.startsWith(`${folder}/`);
 }
 
-/** The keys share each carrier's expression, so that a further key seldom costs a further match. */
+/**
+ * Builds the conditions for each carrier of a routing key, such as a header or a cookie. All keys share a carrier's
+ * regular expression, so that another key seldom costs another match.
+ */
 function keyConditions(keys: string[]): MeshCondition[] {
-  const names = (place: string): string =>
-    anyOfPatterns(carrierNames(place).map((name) => (name === PLAYPEN_SESSION ? `(?i:${name})` : name)));
+  const names = (location: string): string =>
+    anyOfPatterns(carrierNames(location).map((name) => (name === PLAYPEN_SESSION ? `(?i:${name})` : name)));
   const header = (name: string, expression: (key: string) => string): MeshCondition[] =>
     packKeys(keys, expression).map((regex) => ({ headers: { [name]: { regex } }, query: {} }));
   return [
@@ -78,6 +86,7 @@ function traceCondition(id: string): MeshCondition {
   return { headers: { traceparent: { regex: anchored(`..-${escapeRegExp(id)}-.*`) } }, query: {} };
 }
 
+/** Spreads the keys over as few regular expressions as the length limit allows. */
 function packKeys(keys: string[], expression: (key: string) => string): string[] {
   const groups: string[][] = [];
   for (const key of keys) {
@@ -99,12 +108,13 @@ function matcherCondition(matchers: Matcher[]): MeshCondition {
       paths.push(wirePath(matcher.prefix, refuse));
       continue;
     }
-    const { place, name, match } = textPart(matcher, refuse);
+    const { location, name, match } = textPart(matcher, refuse);
     const isTooLong = Buffer.byteLength(Object.values(match).join()) > MAX_EXPRESSION_LENGTH;
     if (isTooLong || name.length > MAX_NAME_LENGTH) throw refuse("it is too long");
-    if (parts[place].has(name)) throw unsupportedMatchError(flags, `a match has only one condition on "${name}"`);
-    if (parts[place].size === MAX_PARTS) throw unsupportedMatchError(flags, "a match cannot have so many conditions");
-    parts[place].set(name, match);
+    if (parts[location].has(name)) throw unsupportedMatchError(flags, `a match has only one condition on "${name}"`);
+    if (parts[location].size === MAX_PARTS)
+      throw unsupportedMatchError(flags, "a match cannot have so many conditions");
+    parts[location].set(name, match);
   }
   const [path] = paths.sort((a, b) => b.length - a.length);
   return { headers: Object.fromEntries(parts.headers), query: Object.fromEntries(parts.query), path, flags };
@@ -113,22 +123,22 @@ function matcherCondition(matchers: Matcher[]): MeshCondition {
 function textPart(
   { type, name, value }: Extract<Matcher, { name: string }>,
   refuse: (why: string) => UserError,
-): { place: "headers" | "query"; name: string; match: TextMatch } {
+): { location: "headers" | "query"; name: string; match: TextMatch } {
   if (type === "cookie") {
     return {
-      place: "headers",
+      location: "headers",
       name: "cookie",
       match: { regex: cookiePattern(escapeRegExp(name), maybeEncoded(value)) },
     };
   }
   if (type === "query") {
     if (!/^[\w.~-]+$/.test(name)) throw refuse("proxies differ on a name that needs encoding");
-    return { place: "query", name, match: { regex: anchored(maybeEncoded(value, { plusIsSpace: true })) } };
+    return { location: "query", name, match: { regex: anchored(maybeEncoded(value, { plusIsSpace: true })) } };
   }
   const header = name.toLowerCase();
   if (RESERVED_HEADERS.includes(header)) throw refuse("proxies give that name a meaning of its own");
-  // An empty exact value is refused, or taken for any value.
-  return { place: "headers", name: header, match: value === "" ? { regex: anchored("") } : { exact: value } };
+  // Meshes refuse an empty exact value, or take it to match any value, so that case uses a regular expression.
+  return { location: "headers", name: header, match: value === "" ? { regex: anchored("") } : { exact: value } };
 }
 
 function wirePath(prefix: string, refuse: (why: string) => UserError): string {
@@ -138,6 +148,9 @@ function wirePath(prefix: string, refuse: (why: string) => UserError): string {
   if (escapeRegExp(path).length > MAX_EXPRESSION_LENGTH / 2) throw refuse("it is too long");
   return path;
 }
+
+// The regular expressions below use only the syntax that RE2, Go and Rust share. They are anchored at both ends,
+// because some proxies match the whole value and others search in it.
 
 const BLANKS = "[ \\t]*";
 const UNRESERVED = /^[\w.~-]$/;
@@ -150,7 +163,7 @@ export function anchored(pattern: string): string {
   return `^${pattern}$`;
 }
 
-/** A header of its own. A proxy joins repeated headers with commas. */
+/** Matches a header that has this value, even in a list: a proxy joins repeated headers with commas. */
 export function headerPattern(value: string): string {
   return anchored(`(?:.*,)?${BLANKS}${value}${BLANKS}(?:,.*)?`);
 }
@@ -167,12 +180,15 @@ export function cookiePattern(name: string, value: string): string {
   return anchored(`(?:.*;)?${pairPattern(name, `(?:${value}|"${value}")`)}(?:;.*)?`);
 }
 
-/** A path, and those below it. */
+/** Matches a path and the paths below it. */
 export function pathPrefixPattern(path: string): string {
   return anchored(`${escapeRegExp(path)}(?:/.*)?`);
 }
 
-/** The text as it is or percent-encoded: some proxies decode a query before they match it, and others do not. */
+/**
+ * Matches the text whether or not it is percent-encoded. Some proxies decode a query before matching, and others do
+ * not.
+ */
 export function maybeEncoded(text: string, { plusIsSpace = false } = {}): string {
   const spellings = (char: string): string[] => {
     if (UNRESERVED.test(char)) return [escapeRegExp(char)];

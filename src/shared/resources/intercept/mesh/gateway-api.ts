@@ -1,3 +1,4 @@
+// Diverts a Service by the Gateway API's HTTPRoutes (`--via gateway`).
 import { isDeepStrictEqual } from "node:util";
 import * as v from "valibot";
 import { KubeObject, type Resource, resource, type Service } from "../../../kube/objects.ts";
@@ -15,7 +16,8 @@ import {
   serviceNameOf,
 } from "./mesh-kind.ts";
 
-// Nothing gets a default here: a rule that someone has added to an HTTPRoute of ours is written back as it was read.
+// These schemas set no defaults, so that a rule that someone added to one of our HTTPRoutes is written back as it was
+// read.
 
 const Named = v.optional(v.array(v.looseObject({ name: v.string() })));
 
@@ -54,21 +56,21 @@ export const HTTP_ROUTES: Resource<HttpRoute> = resource(
   HttpRoute,
 );
 
-/** One less than the kind allows, which leaves room for the default rule. */
+/** One less than an HTTPRoute may have, which leaves room for the default rule. */
 const MAX_RULES_PER_ROUTE = 15;
 const MAX_ROUTES_PER_PORT = 8;
 
-/** A mesh merges the HTTPRoutes of one Service, so ours stand beside the user's, which are only read. */
+/** A mesh merges all the HTTPRoutes of a Service, so we add our own beside the user's, and only read theirs. */
 export const GATEWAY_API: MeshKind = {
   resource: HTTP_ROUTES,
   product: "the Gateway API",
 
-  plan(objects, demand) {
-    const { own, theirs, releases } = partition(objects, demand.service.metadata.name);
-    const wanted = demand.ports.flatMap((port) => routesFor(demand, port, theirs));
+  plan(objects, routing) {
+    const { own, theirs, releases } = partition(objects, routing.service.metadata.name);
+    const wanted = routing.ports.flatMap((port) => routesFor(routing, port, theirs));
     const writes = wanted.flatMap(({ name, spec }): MeshEdit | [] => {
       const before = own.find(({ metadata }) => metadata.name === name);
-      if (!before) return createEdit(name, demand, spec);
+      if (!before) return createEdit(name, routing, spec);
       return isDeepStrictEqual(before.spec, spec) ? [] : { type: "patch", before, spec };
     });
     const spare = own.filter(({ metadata }) => !wanted.some(({ name }) => name === metadata.name));
@@ -83,7 +85,10 @@ export const GATEWAY_API: MeshKind = {
   editedUserObjects: () => [],
 };
 
-/** One that we created is the user's from the moment that they add to it. It keeps the default rule, which theirs need. */
+/**
+ * Splits HTTPRoutes into ours and the user's. One that we created becomes the user's once they add a rule to it, and
+ * `releases` has the edits that hand it over. It keeps our default rule, which their rules rely on.
+ */
 function partition(
   objects: KubeObject[],
   service: string,
@@ -102,14 +107,14 @@ function partition(
 }
 
 function routesFor(
-  demand: MeshRouting,
+  routing: MeshRouting,
   wanted: MeshRouting["ports"][0],
   theirs: HttpRoute[],
 ): { name: string; spec: object }[] {
-  const { name: service } = demand.service.metadata;
+  const { name: service } = routing.service.metadata;
   const { port } = wanted;
-  const attached = theirs.filter((route) => isAttached(route, demand.service, port));
-  const groups = chunked(rulesFor(demand, wanted, attached), MAX_RULES_PER_ROUTE);
+  const attached = theirs.filter((route) => isAttached(route, routing.service, port));
+  const groups = chunked(rulesFor(routing, wanted, attached), MAX_RULES_PER_ROUTE);
   if (groups.length > MAX_ROUTES_PER_PORT) {
     throw new UserError(`Port ${port} of ${service} would need over ${MAX_ROUTES_PER_PORT} HTTPRoutes of matches.`, {
       hint: "Each match of its own HTTPRoutes multiplies them. Use fewer matchers, or divert by --via selector.",
@@ -139,61 +144,69 @@ function isAttached(route: HttpRoute, { metadata, spec }: Service, port: number)
   );
 }
 
-/** The first of a port has the default rule, and so goes last. */
+/** Deletes in reverse order of name, so that each port's first HTTPRoute, which has the default rule, goes last. */
 function deletions(routes: HttpRoute[]): MeshEdit[] {
   return routes
     .toSorted((a, b) => b.metadata.name.localeCompare(a.metadata.name))
     .map((before) => ({ type: "delete", before }));
 }
 
-// Among the HTTPRoutes of one Service the most specific match wins: by path, then method, then the number of headers,
-// then of query parameters. So each match of the user's gets twins that also ask for a key. All defaults are spelled
-// out, so that an object reads back as it was written.
+// Among the HTTPRoutes of one Service, the most specific match wins: by path, then by method, then by the number of
+// headers, then of query parameters. So for each match of the user's, we write copies that also require one of our
+// conditions, and so win. All defaults are spelled out, so that an object reads back exactly as it was written.
 
-/** A match to outrank, and the user's HTTPRoute that has it. */
+/** A match that ours must outrank, and the name of the user's HTTPRoute that has it. */
 interface CompetingMatch {
   match: Match;
   routeName?: string;
 }
 
-/** Before version 1.2 of the Gateway API, a rule had no more. Sixteen such rules are also the most for one object. */
+/**
+ * The limit before version 1.2 of the Gateway API. Sixteen such rules also reach the limit of matches in one HTTPRoute.
+ */
 const MAX_MATCHES_PER_RULE = 8;
 const MAX_PARTS = 16;
 const EVERY_PATH = { type: "PathPrefix", value: "/" };
 
-/** Our rules for one port, in order. `theirs` are the user's HTTPRoutes on that port. */
+/**
+ * Builds our rules for one port. The loop guards come first: they send requests that already have the marker header to
+ * the real pods. The rest send matching requests to the agent. `theirs` are the user's HTTPRoutes on that port.
+ */
 export function rulesFor(
-  demand: MeshRouting,
+  routing: MeshRouting,
   { port, conditions }: MeshRouting["ports"][0],
   theirs: HttpRoute[],
 ): HttpRule[] {
-  const name = serviceNameOf(demand);
+  const name = serviceNameOf(routing);
   const mark = { type: "Exact", name: MARK_HEADER, value: markValue(name) };
   const marked = (match: Match): Match => ({ ...match, headers: [...(match.headers ?? []), mark] });
   const everything: CompetingMatch = { match: { path: EVERY_PATH } };
-  const rivals = [everything, ...theirs.flatMap(competingMatchesIn)];
+  const competingMatches = [everything, ...theirs.flatMap(competingMatchesIn)];
 
-  const twins = rivals.flatMap((rival) =>
+  const combinations = competingMatches.flatMap((competing) =>
     conditions.flatMap((condition) => {
-      const match = combinedMatch(rival, condition);
-      // A key's twin has one part more than its rival, and so has the marked rival, which comes first.
-      return match ? { match, guard: marked(condition.flags ? match : rival.match) } : [];
+      const match = combinedMatch(competing, condition);
+      // A key's match is the competing match plus one part. Adding the marker to the competing match is then enough for
+      // a guard: it is at least as specific, and it comes first.
+      return match ? { match, guard: marked(condition.flags ? match : competing.match) } : [];
     }),
   );
-  const keyed = [...twins.map(({ match }) => match), combinedMatch(everything, demand.probe) ?? []].flat();
+  const keyed = [...combinations.map(({ match }) => match), combinedMatch(everything, routing.probe) ?? []].flat();
   const filters = [
     { type: "RequestHeaderModifier", requestHeaderModifier: { set: [{ name: mark.name, value: mark.value }] } },
   ];
   return [
     ...toRules(
-      twins.map(({ guard }) => guard),
+      combinations.map(({ guard }) => guard),
       { backendRefs: backend(name.service, port) },
     ),
     ...toRules(keyed, { filters, backendRefs: backend(entryName(name.service), port) }),
   ];
 }
 
-/** Once a port has any HTTPRoute, a request that matches none is refused. */
+/**
+ * Sends all other requests to the real pods. Once a port has any HTTPRoute, a request that matches no rule is refused.
+ */
 export function defaultRule(service: string, port: number): HttpRule {
   return { matches: [{ path: EVERY_PATH }], backendRefs: backend(service, port) };
 }
@@ -204,7 +217,7 @@ export function isDefaultRule(rule: HttpRule, service: string): boolean {
   return isPlain && backendRefs.length === 1 && backendRefs[0]?.name === service;
 }
 
-/** Whether it comes from `rulesFor`. */
+/** Whether `rulesFor` made this rule. */
 export function isKeyRule({ matches = [], backendRefs = [] }: HttpRule, service: string): boolean {
   const isGuard =
     matches.length > 0 && matches.every(({ headers }) => headers?.some(({ name }) => name === MARK_HEADER));
@@ -217,23 +230,27 @@ function competingMatchesIn({ metadata, spec: { rules = [{}] } }: HttpRoute): Co
     .map((match) => ({ match: { ...match, path: { ...EVERY_PATH, ...match.path } }, routeName: metadata.name }));
 }
 
-/** The match for requests that meet both. Nothing if there are none, or if both ask about one header or parameter. */
+/**
+ * Combines a competing match with one of our conditions. Returns undefined if no request can meet both, or if both test
+ * the same header or query parameter.
+ */
 function combinedMatch({ match, routeName: route }: CompetingMatch, condition: MeshCondition): Match | undefined {
   const path = narrowedPath(match.path, condition.path);
   const headers = mergeConditions(match.headers, condition.headers);
   const queryParams = mergeConditions(match.queryParams, condition.query);
   if (!path || !headers || !queryParams) return undefined;
-  const twin = {
+  const combined = {
     ...match,
     path,
     ...(headers.length > 0 && { headers }),
     ...(queryParams.length > 0 && { queryParams }),
   };
-  // Between equals the older HTTPRoute wins.
-  const loses = isDeepStrictEqual(twin, match) || headers.length >= MAX_PARTS || queryParams.length > MAX_PARTS;
+  // Between equally specific matches the older HTTPRoute wins, so ours must be more specific, and still within the
+  // limits.
+  const loses = isDeepStrictEqual(combined, match) || headers.length >= MAX_PARTS || queryParams.length > MAX_PARTS;
   if (route && loses)
     throw unsupportedMatchError(condition.flags ?? "a key", `a match of the HTTPRoute ${route} would go first`);
-  return twin;
+  return combined;
 }
 
 function narrowedPath(theirs: Match["path"], ours: string | undefined): Match["path"] {

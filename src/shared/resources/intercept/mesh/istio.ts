@@ -1,3 +1,4 @@
+// Diverts a Service by Istio's VirtualServices (`--via istio`).
 import { isDeepStrictEqual } from "node:util";
 import * as v from "valibot";
 import { ROLE_LABEL } from "../../../kube/agent-constants.ts";
@@ -19,7 +20,7 @@ import {
   serviceNameOf,
 } from "./mesh-kind.ts";
 
-// Nothing gets a default here: the user's routes are written back just as they were read.
+// These schemas set no defaults, so that the user's routes are written back exactly as they were read.
 
 const Fields = v.optional(v.record(v.string(), v.unknown()));
 
@@ -66,25 +67,25 @@ export const VIRTUAL_SERVICES: Resource<VirtualService> = resource(
 );
 
 /**
- * Sidecars do not merge the VirtualServices of one host: they take one. So our routes go into each of the user's, and
- * one of our own exists only while they have none.
+ * Sidecars do not merge the VirtualServices of a host, but use only one of them. So our routes go into each of the
+ * user's VirtualServices, and we create our own only while none of theirs applies.
  */
 export const ISTIO: MeshKind = {
   resource: VIRTUAL_SERVICES,
   product: "Istio",
 
-  plan(objects, demand) {
-    const { name: service } = demand.service.metadata;
-    if (demand.ports.length === 0) return ISTIO.undo(objects, service);
+  plan(objects, routing) {
+    const { name: service } = routing.service.metadata;
+    if (routing.ports.length === 0) return ISTIO.undo(objects, service);
     const { own, theirs } = partition(objects, service);
     const edits = theirs.flatMap((object) =>
-      rewrite(object, withMatches(object, withoutOurs(object, service), demand), service),
+      rewrite(object, withMatches(object, withoutOurs(object, service), routing), service),
     );
-    if (theirs.some((object) => appliesToSidecars(object, demand))) return [...edits, ...own.map(deletion)];
+    if (theirs.some((object) => appliesToSidecars(object, routing))) return [...edits, ...own.map(deletion)];
 
-    const http = [...hostRoutes({}, demand), defaultRoute(service, hostOf(demand))];
+    const http = [...hostRoutes({}, routing), defaultRoute(service, hostOf(routing))];
     const [first, ...spare] = own;
-    if (!first) return [...edits, createEdit(freeName(objects, service), demand, { hosts: [hostOf(demand)], http })];
+    if (!first) return [...edits, createEdit(freeName(objects, service), routing, { hosts: [hostOf(routing)], http })];
     const isCurrent = isDeepStrictEqual(first.spec.http, http);
     return [
       ...edits,
@@ -106,7 +107,9 @@ export const ISTIO: MeshKind = {
   },
 };
 
-/** One that we created is the user's from the moment that they add to it. */
+/**
+ * Splits VirtualServices into ours and the user's. One that we created becomes the user's once they add anything to it.
+ */
 function partition(objects: KubeObject[], service: string): { own: VirtualService[]; theirs: VirtualService[] } {
   const all = objects.map((object) => v.parse(VirtualService, object));
   const own = all.filter((object) => isCreatedFor(object, service) && !wasExtendedByUser(object, service));
@@ -120,22 +123,25 @@ function wasExtendedByUser({ spec: { hosts = [], http = [], ...rest } }: Virtual
   return hosts.length !== 1 || Object.keys(rest).length > 0 || http.some((route) => !isOurs(route, service));
 }
 
-/** Our default route is no longer ours once it has been edited. */
+/** Whether we wrote this route for the Service. Our default route stops being ours once someone edits it. */
 function isOurs(route: IstioRoute, service: string): boolean {
   const label = parseRouteName(route);
   if (label?.service !== service) return false;
   const host = route.route?.[0]?.destination?.host ?? "";
-  return label.place !== "default" || isDeepStrictEqual(route, defaultRoute(service, host));
+  return label.position !== "default" || isDeepStrictEqual(route, defaultRoute(service, host));
 }
 
-/** Routes that were added beside our default route rely on it for the other requests, so it stays, without our name. */
+/**
+ * Returns the routes without ours. If the user has added routes beside our default route, they rely on it for all other
+ * requests, so it stays and only loses our name.
+ */
 function withoutOurs({ spec: { http = [] } }: VirtualService, service: string): IstioRoute[] {
   if (http.every((route) => isOurs(route, service))) return [];
   return http.flatMap<IstioRoute>((route) => {
     const label = parseRouteName(route);
     if (label?.service !== service) return route;
     const { name, ...unnamed } = route;
-    return label.place === "default" ? unnamed : [];
+    return label.position === "default" ? unnamed : [];
   });
 }
 
@@ -159,62 +165,65 @@ function freeName(objects: KubeObject[], service: string): string {
   }
 }
 
-// Our routes in a VirtualService are named `devtunnel:SERVICE:PLACE:PURPOSE`. Those of the place `host` lead the list
-// and take the Service's own callers. Those of `route` stand just before a route that leads to it from elsewhere.
+// Our routes in a VirtualService are named `devtunnel:SERVICE:POSITION:PURPOSE`. Those with the position `host` come
+// first in the list, and take requests that are addressed to the Service itself. Those with `route` stand just before a
+// user's route that leads to the Service from another host or a gateway. `default` takes all other requests.
 
 const MAX_MATCHES = 1000;
 const MESH = "mesh";
 
-/** The Service and place of a route of ours. */
-export function parseRouteName({ name = "" }: IstioRoute): { service: string; place: string } | undefined {
-  const [, service, place] = /^devtunnel:([^:]+):(host|route|default)\b/.exec(name) ?? [];
-  return service && place ? { service, place } : undefined;
+/** Reads the Service and the position from the name of one of our routes. Returns undefined for a user's route. */
+export function parseRouteName({ name = "" }: IstioRoute): { service: string; position: string } | undefined {
+  const [, service, position] = /^devtunnel:([^:]+):(host|route|default)\b/.exec(name) ?? [];
+  return service && position ? { service, position } : undefined;
 }
 
-export function hostOf(demand: MeshRouting, name: string = demand.service.metadata.name): string {
-  return `${name}.${demand.service.metadata.namespace}.svc.${demand.clusterDomain}`;
+export function hostOf(routing: MeshRouting, name: string = routing.service.metadata.name): string {
+  return `${name}.${routing.service.metadata.namespace}.svc.${routing.clusterDomain}`;
 }
 
-/** Once a VirtualService has any HTTP route, a request that matches none gets a 404. */
+/**
+ * Sends all other requests to the real pods. Once a VirtualService has any HTTP route, an unmatched request gets a 404.
+ */
 export function defaultRoute(service: string, host: string): IstioRoute {
   return { name: `devtunnel:${service}:default`, route: [{ destination: { host } }] };
 }
 
-/** Whether sidecars apply it to the Service's callers. */
+/** Whether sidecars apply this VirtualService to the Service's callers. */
 export function appliesToSidecars(
   { spec: { hosts = [], gateways = [] } }: VirtualService,
-  demand: MeshRouting,
+  routing: MeshRouting,
 ): boolean {
   const covers = (host: string): boolean =>
-    host.startsWith("*") ? hostOf(demand).endsWith(host.slice(1)) : isService(host, demand);
+    host.startsWith("*") ? hostOf(routing).endsWith(host.slice(1)) : isService(host, routing);
   return (gateways.length === 0 || gateways.includes(MESH)) && hosts.some(covers);
 }
 
-/** `routes`, which hold none of this Service's, with ours among them. */
-export function withMatches(object: VirtualService, routes: IstioRoute[], demand: MeshRouting): IstioRoute[] {
-  const { service } = serviceNameOf(demand);
+/** Inserts our routes into `routes`, which must hold none of ours for this Service yet. */
+export function withMatches(object: VirtualService, routes: IstioRoute[], routing: MeshRouting): IstioRoute[] {
+  const { service } = serviceNameOf(routing);
   const { hosts = [], gateways = [] } = object.spec;
-  const isShared = hosts.some((host) => !isService(host, demand));
+  const isShared = hosts.some((host) => !isService(host, routing));
   const hasGateways = gateways.some((gateway) => gateway !== MESH);
-  const isGoverning = appliesToSidecars(object, demand);
-  const needsShadows = !isGoverning || isShared || hasGateways;
+  const applies = appliesToSidecars(object, routing);
+  const needsCopies = !applies || isShared || hasGateways;
   const all = routes.flatMap((route, index): IstioRoute[] =>
-    needsShadows && !parseRouteName(route) ? [...keyedCopies(route, demand, index), route] : [route],
+    needsCopies && !parseRouteName(route) ? [...keyedCopies(route, routing, index), route] : [route],
   );
-  if (isGoverning) {
+  if (applies) {
     if (routes.length === 0 && isShared) {
       throw new UserError(
         `The VirtualService ${object.metadata.name} has other hosts and no HTTP route, so one for ${service} would cut those off.`,
         { hint: `Give ${service} a VirtualService of its own.` },
       );
     }
-    const scope = { ...(isShared && { authority: authorityOf(demand) }), ...(hasGateways && { gateways: [MESH] }) };
-    // Services that share the object keep one order, or each would move ahead of the other for ever.
+    const scope = { ...(isShared && { authority: authorityOf(routing) }), ...(hasGateways && { gateways: [MESH] }) };
+    // Services that share a VirtualService are kept in order of name, or each would keep moving ahead of the other.
     const ahead = all.filter(
-      (route) => parseRouteName(route)?.place === "host" && (parseRouteName(route)?.service ?? "") < service,
+      (route) => parseRouteName(route)?.position === "host" && (parseRouteName(route)?.service ?? "") < service,
     );
-    all.splice(ahead.length, 0, ...hostRoutes(scope, demand));
-    if (routes.length === 0) all.push(defaultRoute(service, hostOf(demand)));
+    all.splice(ahead.length, 0, ...hostRoutes(scope, routing));
+    if (routes.length === 0) all.push(defaultRoute(service, hostOf(routing)));
   }
   if (
     all.filter((route) => parseRouteName(route)?.service === service).flatMap(({ match = [] }) => match).length >
@@ -227,61 +236,68 @@ export function withMatches(object: VirtualService, routes: IstioRoute[], demand
   return all;
 }
 
-export function hostRoutes(scope: Match, demand: MeshRouting): IstioRoute[] {
-  const { service } = serviceNameOf(demand);
-  return demand.ports.flatMap(({ port, conditions }) => {
+/** Builds the two `host` routes of each port: a loop guard, and the route to the agent. */
+export function hostRoutes(scope: Match, routing: MeshRouting): IstioRoute[] {
+  const { service } = serviceNameOf(routing);
+  return routing.ports.flatMap(({ port, conditions }) => {
     const base = { ...scope, port };
-    const pods = [{ destination: { host: hostOf(demand), port: { number: port } } }];
-    const match = [...conditions, demand.probe].flatMap<Match>((condition) => combinedMatch(base, condition) ?? []);
+    const pods = [{ destination: { host: hostOf(routing), port: { number: port } } }];
+    const match = [...conditions, routing.probe].flatMap<Match>((condition) => combinedMatch(base, condition) ?? []);
     return [
-      { name: `devtunnel:${service}:host:${port}-passed-on`, match: [loopGuardMatch(base, demand)], route: pods },
-      { name: `devtunnel:${service}:host:${port}-keyed`, match, ...toAgent({}, port, demand) },
+      { name: `devtunnel:${service}:host:${port}-passed-on`, match: [loopGuardMatch(base, routing)], route: pods },
+      { name: `devtunnel:${service}:host:${port}-keyed`, match, ...toAgent({}, port, routing) },
     ];
   });
 }
 
-/** For a route that leads only to a port of the Service: the same with a key, leading to the agent. */
-function keyedCopies(original: IstioRoute, demand: MeshRouting, index: number): IstioRoute[] {
+/**
+ * If a user's route leads only to one routed port of the Service, this builds two routes to put before it: a loop
+ * guard, and a copy that also requires one of our conditions and leads to the agent.
+ */
+function keyedCopies(original: IstioRoute, routing: MeshRouting, index: number): IstioRoute[] {
   const { route = [], rewrite, corsPolicy } = original;
-  const [only, ...more] = demand.service.spec.ports;
+  const [only, ...more] = routing.service.spec.ports;
   const leadsTo = (port: number): boolean =>
     route.every(
       ({ destination: to }) =>
-        isService(to?.host ?? "", demand) && (to?.port?.number ?? (more.length === 0 && only?.port)) === port,
+        isService(to?.host ?? "", routing) && (to?.port?.number ?? (more.length === 0 && only?.port)) === port,
     );
-  const wanted = route.length > 0 ? demand.ports.find(({ port }) => leadsTo(port)) : undefined;
+  const wanted = route.length > 0 ? routing.ports.find(({ port }) => leadsTo(port)) : undefined;
   if (!wanted) return [];
   const bases = original.match?.length ? original.match : [{}];
-  // A path is asked of the request as the agent sees it, which is after the rewrite.
+  // A path condition is about the path that the agent sees, so it cannot be tested before the route's rewrite.
   const conditions = wanted.conditions.filter(({ path }) => !(rewrite && path));
   const match = bases.flatMap((base) => conditions.flatMap<Match>((condition) => combinedMatch(base, condition) ?? []));
-  const name = `devtunnel:${serviceNameOf(demand).service}:route:${index}`;
+  const name = `devtunnel:${serviceNameOf(routing).service}:route:${index}`;
   const kept = { ...(rewrite ? { rewrite } : {}), ...(corsPolicy ? { corsPolicy } : {}) };
   return [
-    { name: `${name}-passed-on`, match: bases.map((base) => loopGuardMatch(base, demand)), route },
-    { name: `${name}-keyed`, match, ...kept, ...toAgent(original, wanted.port, demand) },
+    { name: `${name}-passed-on`, match: bases.map((base) => loopGuardMatch(base, routing)), route },
+    { name: `${name}-keyed`, match, ...kept, ...toAgent(original, wanted.port, routing) },
   ];
 }
 
-function toAgent({ headers }: IstioRoute, port: number, demand: MeshRouting): IstioRoute {
-  const name = serviceNameOf(demand);
+function toAgent({ headers }: IstioRoute, port: number, routing: MeshRouting): IstioRoute {
+  const name = serviceNameOf(routing);
   const set = { ...headers?.request?.set, [MARK_HEADER]: markValue(name) };
   return {
     headers: { ...headers, request: { ...headers?.request, set } },
-    route: [{ destination: { host: hostOf(demand, entryName(name.service)), port: { number: port } } }],
+    route: [{ destination: { host: hostOf(routing, entryName(name.service)), port: { number: port } } }],
   };
 }
 
-/** A sidecar routes by `Host`, whichever address the agent has dialled. */
-function loopGuardMatch(base: Match, demand: MeshRouting): Match {
+/**
+ * Matches the requests that the agent passes on to the real pods. A sidecar routes by `Host`, whichever address was
+ * dialled, so without this match the agent's own sidecar would send them back to the agent.
+ */
+function loopGuardMatch(base: Match, routing: MeshRouting): Match {
   return {
     ...base,
-    headers: { ...base.headers, [MARK_HEADER]: { exact: markValue(serviceNameOf(demand)) } },
+    headers: { ...base.headers, [MARK_HEADER]: { exact: markValue(serviceNameOf(routing)) } },
     sourceLabels: { ...base.sourceLabels, [ROLE_LABEL]: "agent" },
   };
 }
 
-/** What meets both, if one match can say so. */
+/** Combines a match with one of our conditions. Returns undefined if one Istio match cannot express both. */
 function combinedMatch(base: Match, { headers, query, path }: MeshCondition): Match | undefined {
   const clashes = (ours: object, theirs: object = {}): boolean => Object.keys(ours).some((name) => name in theirs);
   if (clashes(headers, base.headers) || clashes(query, base.queryParams)) return undefined;
@@ -295,21 +311,26 @@ function combinedMatch(base: Match, { headers, query, path }: MeshCondition): Ma
   };
 }
 
-/** Istio's prefixes count characters, and ours whole segments. */
+/**
+ * Combines a URI match with our path prefix. Istio's prefixes compare characters, whereas ours compare whole segments.
+ */
 function narrowedUri(uri: Match["uri"], path: string): Match["uri"] {
   if (!uri || (uri.prefix !== undefined && path.startsWith(uri.prefix))) return { regex: pathPrefixPattern(path) };
   return isPathWithin(uri.exact ?? uri.prefix ?? "", path) ? uri : undefined;
 }
 
-/** Istio completes a name without a dot in the VirtualService's namespace, and takes any other as it is. */
-function isService(host: string, demand: MeshRouting): boolean {
-  return host === demand.service.metadata.name || host === hostOf(demand);
+/**
+ * Whether `host` names the Service. Istio expands a name without a dot in the VirtualService's namespace, and takes any
+ * other name literally.
+ */
+function isService(host: string, routing: MeshRouting): boolean {
+  return host === routing.service.metadata.name || host === hostOf(routing);
 }
 
-function authorityOf(demand: MeshRouting): { regex: string } {
-  const { service, namespace } = serviceNameOf(demand);
-  const names = [service, `${service}.${namespace}`, `${service}.${namespace}.svc`, hostOf(demand)];
-  const { clusterIP = "" } = demand.service.spec;
+function authorityOf(routing: MeshRouting): { regex: string } {
+  const { service, namespace } = serviceNameOf(routing);
+  const names = [service, `${service}.${namespace}`, `${service}.${namespace}.svc`, hostOf(routing)];
+  const { clusterIP = "" } = routing.service.spec;
   return {
     regex: anchored(
       `${anyOfPatterns([...names, bracketIpv6(clusterIP)].filter(Boolean).map(escapeRegExp))}\\.?(?::[0-9]+)?`,

@@ -1,15 +1,17 @@
+// The interface that istio.ts and gateway-api.ts implement, and the helpers that they share.
 import type { KubeObject, Resource, Service } from "../../../kube/objects.ts";
 import type { ServiceName } from "../../../protocol/tunnel/messages.ts";
 import { DIVERTED_SERVICE_LABEL, managedLabels, roleOf } from "../managed-objects.ts";
 import type { MeshCondition } from "./conditions.ts";
 
 /**
- * The mesh sets it to the Service's name on each request that it sends to the agent. That proves the matches, and
- * keeps a sidecar of the agent's own from sending back what the agent passes on to the pods.
+ * The marker header. Our matches make the mesh set it to the Service's name on each request that it sends to the agent.
+ * It proves that the matches work, and keeps the agent's own sidecar from sending a request back to the agent when the
+ * agent passes it on to the real pods.
  */
 export const MARK_HEADER = "x-devtunnel-mesh";
 
-/** What a mesh is to send to the agent. */
+/** Describes which of a Service's requests a mesh must send to the agent. */
 export interface MeshRouting {
   service: Service;
   /** The agent's namespace. */
@@ -20,20 +22,24 @@ export interface MeshRouting {
   probe: MeshCondition;
 }
 
+/** One write to a route object. `disown` also removes our labels, which makes an object that we created the user's. */
 export type MeshEdit =
   | { type: "create"; object: object }
   | { type: "patch"; before: KubeObject; spec: object; disown?: boolean }
   | { type: "delete"; before: KubeObject };
 
-/** One kind of mesh route. `objects` are all of that kind in the Service's namespace, and edits are made in order. */
+/**
+ * Plans the edits to one kind of mesh route object. `objects` are all objects of that kind in the Service's namespace.
+ * The edits must be applied in order.
+ */
 export interface MeshKind {
   resource: Resource<KubeObject>;
-  /** What brings the kind to a cluster. */
+  /** Names what installs this kind in a cluster, for error messages. */
   product: string;
-  /** Throws for what the kind cannot express. */
-  plan(objects: KubeObject[], demand: MeshRouting): MeshEdit[];
+  /** Returns the edits that give the mesh this routing. Throws if the kind cannot express it. */
+  plan(objects: KubeObject[], routing: MeshRouting): MeshEdit[];
   undo(objects: KubeObject[], service: string): MeshEdit[];
-  /** Those of the user's objects that hold entries of ours. */
+  /** Returns those of the user's own objects that contain routes of ours. */
   editedUserObjects(objects: KubeObject[], service: string): KubeObject[];
 }
 

@@ -1,3 +1,5 @@
+// This folder makes a service mesh send some of a Service's requests to the agent. conditions.ts describes those
+// requests, istio.ts and gateway-api.ts plan the edits to each mesh's route objects, and this file applies them.
 import { ROLE_LABEL } from "../../../kube/agent-constants.ts";
 import { type Cluster, hasStatus } from "../../../kube/cluster.ts";
 import { type KubeObject, SERVICES, type Service } from "../../../kube/objects.ts";
@@ -13,7 +15,7 @@ export const MESH_KINDS: Record<MeshVia, MeshKind> = { istio: ISTIO, gateway: GA
 
 const NO_LABELS = { [ROLE_LABEL]: null, [DIVERTED_SERVICE_LABEL]: null, [MADE_BY_LABEL]: null };
 
-/** Status 409 if an object has changed since it was read. */
+/** Applies edits in order. Rejects with status 409 if an object to patch has changed since it was read. */
 export async function applyMeshEdits(
   cluster: Cluster,
   { resource }: MeshKind,
@@ -33,7 +35,10 @@ export async function applyMeshEdits(
   }
 }
 
-/** The Service that leads a mesh to the agent. It holds the record, so it is made first and deleted last. */
+/**
+ * Reads the entry Service, which leads a mesh to the agent. It holds the undo record, so it is made first and deleted
+ * last.
+ */
 export async function findEntryService(
   cluster: Cluster,
   { namespace, service }: ServiceName,
@@ -47,7 +52,7 @@ export function meshOfEntry(entry: Service | undefined): MeshVia | undefined {
   return isMesh(via) ? via : undefined;
 }
 
-/** Takes our matches out, and resolves to whether there were any. */
+/** Removes our matches from the mesh's route objects, and resolves to whether there were any. */
 export function removeMeshMatches(
   cluster: Cluster,
   via: MeshVia,
@@ -56,7 +61,7 @@ export function removeMeshMatches(
   const kind = MESH_KINDS[via];
   return retryOnConflict(async () => {
     const objects = await cluster.list(kind.resource, { namespace }).catch((error: unknown): KubeObject[] => {
-      // The kind has been removed, and its objects with it.
+      // The kind has been removed from the cluster, and its objects with it.
       if (hasStatus(error, 404)) return [];
       throw error;
     });
