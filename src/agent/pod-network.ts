@@ -4,9 +4,10 @@ import { lookup } from "node:dns/promises";
 import { once } from "node:events";
 import { connect, createServer, isIPv6, type Socket } from "node:net";
 import { connectWithPooledBuffers } from "../shared/net/read-buffers.ts";
+import { ignoreError, logIgnored } from "../shared/util/debug-log.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
 import type { AgentNetwork, DialOptions, NetworkListener, SocketAddress } from "./context.ts";
-import { dialUdp } from "./outbound/udp-dial.ts";
+import { dialUdp, logSendError } from "./outbound/udp-dial.ts";
 
 const BACKLOG = 4096;
 
@@ -39,7 +40,7 @@ export async function listenTcp(
   const server = createServer({ allowHalfOpen: true, noDelay: true }, accept);
   await once(server.listen({ ...at, backlog: BACKLOG }), "listening");
   // Running out of file descriptors fails one accept, and must not end the process.
-  server.on("error", () => {});
+  server.on("error", ignoreError("accepting a connection"));
   return { close: () => void server.close() };
 }
 
@@ -112,10 +113,13 @@ export async function relayUdp(
     if (flows.size >= MAX_UDP_CLIENTS && oldest !== undefined) endFlow(oldest);
     const socket = createSocket(isIPv6(to.address) ? "udp6" : "udp4");
     const idle = setTimeout(() => endFlow(key), UDP_IDLE_MS).unref();
-    socket.on("error", () => endFlow(key));
+    socket.on("error", (error) => {
+      logIgnored("relaying a UDP flow", error);
+      endFlow(key);
+    });
     socket.on("message", (reply) => {
       idle.refresh();
-      server.send(reply, client.port, client.address, () => {});
+      server.send(reply, client.port, client.address, logSendError);
     });
     return { socket, to, idle };
   }
@@ -129,7 +133,7 @@ export async function relayUdp(
     flows.delete(key);
     flows.set(key, flow);
     flow.idle.refresh();
-    flow.socket.send(datagram, flow.to.port, flow.to.address, () => {});
+    flow.socket.send(datagram, flow.to.port, flow.to.address, logSendError);
   });
 
   try {
@@ -138,7 +142,7 @@ export async function relayUdp(
     server.close();
     throw error;
   }
-  server.on("error", () => {});
+  server.on("error", ignoreError("receiving on a UDP port"));
   return {
     close() {
       for (const key of [...flows.keys()]) endFlow(key);

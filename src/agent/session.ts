@@ -16,6 +16,7 @@ import {
   refuseStream,
   type StreamHeader,
 } from "../shared/protocol/tunnel/stream-header.ts";
+import { ignoreError, logIgnored } from "../shared/util/debug-log.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { VERSION } from "../shared/util/package.ts";
 import { type Handlers, Peer } from "../shared/util/rpc.ts";
@@ -24,7 +25,7 @@ import { mayOpenStream, restrictHandlers } from "./grant-guard.ts";
 import type { Diversions } from "./intercept/diversions.ts";
 import type { Intercepts } from "./intercept/intercepts.ts";
 import type { RouteRegistry } from "./intercept/routes.ts";
-import type { Laptop } from "./laptop.ts";
+import type { Laptop, TunnelCaller } from "./laptop.ts";
 import type { OutboundDialer } from "./outbound/outbound.ts";
 import type { ServiceFeed } from "./outbound/service-feed.ts";
 import { spliceUdp } from "./outbound/udp-dial.ts";
@@ -64,13 +65,17 @@ export class LaptopSession {
     this.#grant = grant;
     this.tunnel = new Mux(transport, {
       side: "server",
-      onStream: (stream) => void this.#serve(stream).catch(() => resetStream(stream)),
+      onStream: (stream) =>
+        void this.#serve(stream).catch((error: unknown) => {
+          logIgnored("serving a tunnel stream", error);
+          resetStream(stream);
+        }),
     });
   }
 
   /** Tells the laptop that this agent is shutting down, so that it connects to the next one. */
   goAway(): void {
-    this.#control?.call("goaway", {}).catch(() => {});
+    this.#control?.call("goaway", {}).catch(ignoreError("telling a laptop that the agent is shutting down"));
   }
 
   async #serve(stream: Duplex): Promise<void> {
@@ -179,18 +184,17 @@ export class LaptopSession {
       examine: async ({ namespace }) => ({ obstacles: await diversions.examine(namespace) }),
       services: this.#dependencies.services.reader(),
       relay: this.#dependencies.relayState,
-      previews: (envelope, context) => {
+      previews: (envelope, call) => {
         this.#requireServing();
-        const caller = { grant: this.#grant, laptop: this.#laptop, requireLaptop: () => this.#requireLaptop() };
-        return handlePreviewCall(this.#dependencies.previews, caller, envelope, context);
+        return handlePreviewCall(this.#dependencies.previews, this.#caller(), envelope, call);
       },
-      sandboxes: (envelope, context) => {
-        const caller = { grant: this.#grant, laptop: this.#laptop, requireLaptop: () => this.#requireLaptop() };
-        return this.#unlessShuttingDown(() =>
-          handleSandboxCall(this.#dependencies.sandboxes, caller, envelope, context),
-        );
-      },
+      sandboxes: (envelope, call) =>
+        this.#unlessShuttingDown(() => handleSandboxCall(this.#dependencies.sandboxes, this.#caller(), envelope, call)),
     };
+  }
+
+  #caller(): TunnelCaller {
+    return { grant: this.#grant, laptop: this.#laptop, requireLaptop: () => this.#requireLaptop() };
   }
 
   #requireLaptop(): Laptop {

@@ -2,6 +2,7 @@ import type { Socket } from "node:net";
 import type { Endpoint, EndpointSlice, Service } from "../../shared/kube/objects.ts";
 import { entryName, isAgentEndpoint, originName, roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { readUndoRecord, type UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
+import { logIgnored } from "../../shared/util/debug-log.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentNetwork, SocketAddress } from "../context.ts";
@@ -125,6 +126,7 @@ export class ServiceBackends {
       try {
         return await this.#network.connect(address, CONNECT_MS);
       } catch (error) {
+        logIgnored("dialling one of a Service's pods", error);
         failure = error;
       }
     }

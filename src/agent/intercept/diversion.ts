@@ -15,6 +15,8 @@ import { DiversionStrategies } from "./strategies/strategies.ts";
 import type { DiversionPhase } from "./strategies/strategy.ts";
 
 const RESTORE_MS = 10_000;
+const MAX_REVERTS = 2;
+const REVERT_WINDOW_MS = 120_000;
 
 /**
  * The controller for one Service that is diverted, being diverted or being restored. The desired state is `isWanted`:
@@ -148,6 +150,7 @@ export class Diversion {
 
   /** Schedules a reconcile, because something may have changed. */
   requeue(): void {
+    // #reconcile has already logged the error, and keeps it for `report`.
     this.#sync().catch(() => {});
   }
 
@@ -291,9 +294,6 @@ export class Diversion {
 function messageWithHint({ message, hint }: UserError): string {
   return hint ? `${message} ${hint}` : message;
 }
-
-const MAX_REVERTS = 2;
-const REVERT_WINDOW_MS = 120_000;
 
 /**
  * Counts how often others undo a diversion, to tell a teammate's one-off deploy from a controller, such as a GitOps

@@ -22,6 +22,9 @@ import type { RouteRegistry } from "./routes.ts";
 /** Registers what keeps a Service diverted (routes, a tap or `enabled`), and returns a function that undoes it. */
 type Hold = (diversion: Diversion) => () => void;
 
+/** The first words of the warning about other Services that select the same pods. Other code recognizes it by them. */
+export const SIBLING_SERVICES_WARNING = "Its pods also serve";
+
 const TICK_MS = 1000;
 const MAX_DIVERSIONS = 500;
 const EXAMINE_CONCURRENCY = 16;
@@ -141,7 +144,7 @@ export class Diversions {
     if (this.cache.covers(namespace)) return;
     const { namespaces, pod } = this.#context;
     const wider = [...new Set([...(namespaces === "all" ? [] : namespaces), namespace])].join(",");
-    throw new UserError(`The agent in ${pod.namespace} has no rights in the namespace ${namespace}.`, {
+    throw new UserError(`The agent in ${pod.namespace} has no permissions in the namespace ${namespace}.`, {
       hint: `Disconnect and connect with \`-n ${namespace}\`, or have an admin run \`devtunnel agent install --namespaces ${wider}\`.`,
     });
   }
@@ -204,9 +207,6 @@ export class Diversions {
 function keyOf({ namespace, service }: ServiceName): string {
   return `${namespace}/${service}`;
 }
-
-/** The first words of the warning about other Services that select the same pods. Other code recognizes it by them. */
-export const SIBLING_SERVICES_WARNING = "Its pods also serve";
 
 /** Builds the result of a call that diverted a Service, with the warnings that the user should see. */
 export function describeDiversion(

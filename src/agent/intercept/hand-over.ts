@@ -1,6 +1,7 @@
 import { ROLE_LABEL } from "../../shared/kube/agent-constants.ts";
 import { PODS } from "../../shared/kube/objects.ts";
 import { eventually, pause } from "../../shared/util/async.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import type { AgentContext } from "../context.ts";
 import type { Diversion } from "./diversion.ts";
@@ -50,7 +51,7 @@ export async function handOver(context: AgentContext, diversions: Diversion[]): 
 async function waitForNoSuccessor({ cluster, pod, timing }: AgentContext, signal: AbortSignal): Promise<void> {
   const scope = { namespace: pod.namespace, labels: { [ROLE_LABEL]: "agent" } };
   for (let seenAt = performance.now(); !signal.aborted && performance.now() - seenAt < timing.settleMs; ) {
-    const pods = await cluster.list(PODS, scope).catch(() => []);
+    const pods = (await cluster.list(PODS, scope).catch(ignoreError("looking for the next agent pod"))) ?? [];
     if (pods.some(({ metadata }) => metadata.name !== pod.name && !metadata.deletionTimestamp))
       seenAt = performance.now();
     await pause(POLL_MS, signal);

@@ -6,6 +6,7 @@ import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { NETWORK_POLICIES, policyDifference } from "../../shared/resources/intercept/network-policies.ts";
 import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import type { AgentContext, AgentNetwork, SocketAddress } from "../context.ts";
 import type { ServiceBackends } from "./backends.ts";
@@ -182,7 +183,7 @@ export async function whyPodsUnreachable(
 async function tryPod(network: AgentNetwork, to: SocketAddress, sendRequest: boolean): Promise<DialOutcome> {
   try {
     const socket = await network.connect(to, DIAL_TIMEOUT_MS);
-    socket.on("error", () => {});
+    socket.on("error", ignoreError("checking that a pod can be reached"));
     const outcome = await new Promise<DialOutcome>((resolve) => {
       if (!sendRequest) return resolve("reached");
       socket.once("data", () => resolve("reached")).setTimeout(DIAL_TIMEOUT_MS, () => resolve("reached"));

@@ -91,7 +91,7 @@ async function chooseStrategy(
   if (!(await mayWriteSlices(cluster, namespace))) {
     throw new UserError(
       `Diverting by slices needs the agent to create endpointslices in ${namespace}, and it may not.`,
-      { hint: "Someone who has that right must run `devtunnel agent install`." },
+      { hint: "Someone who has that permission must run `devtunnel agent install`." },
     );
   }
   if (requested === undefined && (await isBehindIngress(cluster, service))) {
@@ -113,7 +113,7 @@ export async function requireMeshKind(cluster: Cluster, via: MeshVia, namespace:
   if (missing.length > 0) {
     throw new UserError(
       `--via ${via} needs the agent to ${missing.join(", ")} ${resource.plural} in ${namespace}, and it may not.`,
-      { hint: "Someone who has those rights must run `devtunnel agent install`." },
+      { hint: "Someone who has those permissions must run `devtunnel agent install`." },
     );
   }
   await cluster.list(resource, { namespace }).catch((error: unknown) => {

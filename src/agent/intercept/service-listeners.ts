@@ -59,10 +59,10 @@ export class ServiceListeners {
       const isThis = (each: PortMapping): boolean =>
         each.name === name && each.protocol === protocol && each.targetPort === targetPort;
       const preferred = [record?.ports.find(isThis)?.agentPort, targetPort].filter((each) => typeof each === "number");
-      const entry =
+      const portListener =
         this.#ports.find(isThis) ?? (await this.#listenFor({ name, protocol, targetPort }, port, preferred));
-      entry.port = port;
-      opened.push({ name, protocol, targetPort, agentPort: entry.agentPort });
+      portListener.port = port;
+      opened.push({ name, protocol, targetPort, agentPort: portListener.agentPort });
     }
     return opened;
   }
@@ -104,33 +104,39 @@ export class ServiceListeners {
   async #listenFor(wanted: Omit<PortMapping, "agentPort">, port: number, preferred: number[]): Promise<PortListener> {
     const { name, protocol } = wanted;
     const { network, log } = this.#context;
-    const entry: PortListener = { ...wanted, port, agentPort: 0, listener: { close: () => {} }, router: undefined };
+    const portListener: PortListener = {
+      ...wanted,
+      port,
+      agentPort: 0,
+      listener: { close: () => {} },
+      router: undefined,
+    };
     const isCurrent = (to: SocketAddress): boolean =>
       this.#backends.addresses(name).some(({ address }) => address === to.address);
     let listen = (agentPort: number): Promise<NetworkListener> =>
       network.relayUdp(agentPort, () => this.#backends.pick(name), isCurrent);
     if (protocol === "TCP") {
       const router = new PortRouter({
-        table: () => this.#table(entry.port),
+        table: () => this.#table(portListener.port),
         dialPods: () => this.#backends.connect(name),
-        onRequest: () => void this.#seen.set(entry.port, this.seen(entry.port) + 1),
+        onRequest: () => void this.#seen.set(portListener.port, this.seen(portListener.port) + 1),
         log,
       });
       router.draining = this.#draining;
-      entry.router = router;
+      portListener.router = router;
       listen = (agentPort) => network.listen(agentPort, (socket) => this.#accept(socket, router));
     }
 
     for (const agentPort of candidatePorts(preferred)) {
       try {
-        entry.listener = await listen(agentPort);
+        portListener.listener = await listen(agentPort);
       } catch (error) {
         if (codeOf(error) === "EADDRINUSE" || codeOf(error) === "EACCES") continue;
         throw error;
       }
-      entry.agentPort = agentPort;
-      this.#ports.push(entry);
-      return entry;
+      portListener.agentPort = agentPort;
+      this.#ports.push(portListener);
+      return portListener;
     }
     throw new UserError("The agent has no free port left.");
   }

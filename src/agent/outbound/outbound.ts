@@ -2,6 +2,7 @@
 // udp-dial.ts), and tells it which Services exist (service-feed.ts).
 import type { Socket as UdpSocket } from "node:dgram";
 import { BlockList, isIPv6, type Socket } from "node:net";
+import { logIgnored } from "../../shared/util/debug-log.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import type { AgentNetwork, DialOptions, SocketAddress } from "../context.ts";
 import type { AddressFilter } from "../gateway/grant-filter.ts";
@@ -74,6 +75,7 @@ export class OutboundDialer {
       try {
         return await dial({ address, port });
       } catch (error) {
+        logIgnored("dialling one of a host's addresses", error);
         failure = error;
       }
     }

@@ -30,7 +30,7 @@ export class ServiceFeed {
     this.#signal = signal;
   }
 
-  /** Returns the handler of one session's `services` calls. `AGENT_API.services` describes the paging. */
+  /** Returns the handler of one session's `services` calls. SERVICES_CALL in messages.ts describes the paging. */
   reader(): ReadPage {
     let pages: ServiceEntry[][] = [];
     let sent = "";

@@ -1,15 +1,8 @@
-import { AGENT_NAME, agentRoleName, SHARED_AGENT_NAMESPACE } from "../kube/agent-constants.ts";
+import { SHARED_AGENT_NAMESPACE } from "../kube/agent-constants.ts";
 import { usageError } from "../util/errors.ts";
-import { CLUSTER_ROLE_BINDINGS, CLUSTER_ROLES, type ResourceRef, ROLE_BINDINGS, ROLES } from "./kinds.ts";
 
 /** The namespaces that an agent serves. */
 export type AgentScope = string[] | "all";
-
-/** One of the agent's Roles or ClusterRoles, and its binding. */
-export interface RoleAndBinding {
-  role: ResourceRef;
-  binding: ResourceRef;
-}
 
 const NAMESPACE_NAME = /^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$/;
 
@@ -50,26 +43,4 @@ export function formatScope(scope: AgentScope): string {
 
 export function parseScope(text: string): AgentScope {
   return text === "*" ? "all" : text.split(",").flatMap((name) => name.trim() || []);
-}
-
-/**
- * Names the roles that an agent in the namespace `home` needs. The first is always in `home`, where the agent looks for
- * its own pods. The others have `home` in their name, so that the roles of several agents do not collide.
- */
-export function agentRoles(home: string, scope: AgentScope): RoleAndBinding[] {
-  const name = agentRoleName(home);
-  const local = (namespace: string, name: string): RoleAndBinding => ({
-    role: { resource: ROLES, namespace, name },
-    binding: { resource: ROLE_BINDINGS, namespace, name },
-  });
-  const global: RoleAndBinding = {
-    role: { resource: CLUSTER_ROLES, namespace: "", name },
-    binding: { resource: CLUSTER_ROLE_BINDINGS, namespace: "", name },
-  };
-  const others = scope === "all" ? [global] : scope.filter((each) => each !== home).map((each) => local(each, name));
-  return [local(home, AGENT_NAME), ...others];
-}
-
-export function roleRefs({ role, binding }: RoleAndBinding): ResourceRef[] {
-  return [binding, role];
 }

@@ -23,7 +23,7 @@ test("what cannot be intercepted is refused with the reason, and nothing changes
     [{ service: "db" }, /not look like plain HTTP/, /--all/],
     [{ service: "both" }, /8080 \(http\), 9090 \(grpc\)/, /--port/],
     [{ service: "reviews" }, /sessionAffinity/, /--force/],
-    [{ namespace: "other" }, /no rights in the namespace other/, /--namespaces shop,other/],
+    [{ namespace: "other" }, /no permissions in the namespace other/, /--namespaces shop,other/],
   ]) {
     await expect(ana.intercept(request)).rejects.toMatchObject({
       message: expect.stringMatching(message),

@@ -281,7 +281,7 @@ describe.concurrent("sandboxes", () => {
     });
     await expect(
       shop.apply("pr", { virtual: [{ workload: workload("x", "other") }] }, { deps: { kube: undefined } }),
-    ).rejects.toThrow("no rights in the namespace other");
+    ).rejects.toThrow("no permissions in the namespace other");
     expect(shop.objects()).toEqual(before);
     const { routingKey } = await shop.apply("pr", products);
     await expect(shop.client.call("intercept", interceptRequest(1, { key: routingKey }))).rejects.toThrow(

@@ -9,7 +9,12 @@ import {
 } from "../../../shared/resources/intercept/managed-objects.ts";
 import { type ServiceRouting, sameSpec, specPatch } from "../../../shared/resources/intercept/service-spec.ts";
 import { UNDO_COPY_ANNOTATION, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
+import { logIgnored } from "../../../shared/util/debug-log.ts";
 import { UserError } from "../../../shared/util/errors.ts";
+
+export function nameTakenError(service: string, taken: Service): UserError {
+  return new UserError(`Diverting ${service} needs the name ${taken.metadata.name}, which another Service has.`);
+}
 
 /** Creates or updates the origin Service. Throws if someone else's Service has its name. */
 export async function ensureOrigin(
@@ -22,9 +27,7 @@ export async function ensureOrigin(
   const wanted = originService(service, declared, record);
   const origin = await cluster.get(SERVICES, namespace, originName(name));
   if (!origin) return cluster.create(SERVICES, namespace, wanted);
-  if (roleOf(origin) !== "origin") {
-    throw new UserError(`Diverting ${name} needs the name ${origin.metadata.name}, which another Service has.`);
-  }
+  if (roleOf(origin) !== "origin") throw nameTakenError(name, origin);
   const { annotations } = wanted.metadata;
   const hasCopy = origin.metadata.annotations[UNDO_COPY_ANNOTATION] === annotations[UNDO_COPY_ANNOTATION];
   if (hasCopy && sameSpec(origin.spec, wanted.spec)) return origin;
@@ -59,6 +62,7 @@ export async function writeSlices(
   });
   await Promise.all(writes).catch((error: unknown) => {
     if (!hasStatus(error, 404, 409)) throw error;
+    logIgnored("writing an EndpointSlice", error);
   });
 }
 

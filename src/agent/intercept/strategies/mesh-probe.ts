@@ -4,6 +4,7 @@ import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
 import { baggagePattern, type MeshCondition } from "../../../shared/resources/intercept/mesh/conditions.ts";
 import { MARK_HEADER, markValue } from "../../../shared/resources/intercept/mesh/mesh-kind.ts";
 import { eventually } from "../../../shared/util/async.ts";
+import { ignoreError } from "../../../shared/util/debug-log.ts";
 import type { AgentNetwork, SocketAddress } from "../../context.ts";
 import type { ListenerTable } from "../service-listeners.ts";
 
@@ -11,6 +12,8 @@ const PROBE = "devtunnel-probe";
 const PROBE_PATH = `/.${PROBE}`;
 const CONNECT_MS = 500;
 const ARRIVAL_MS = 500;
+
+const ignoreProbeError = ignoreError("probing a Service through its mesh");
 
 /** A route that responds to the agent's own probes, so that a probe that the mesh delivers reaches no pod or laptop. */
 const PROBE_ROUTE: RouteTarget = {
@@ -66,14 +69,14 @@ export class MeshProbe {
    */
   async probeArrives(network: AgentNetwork, service: SocketAddress, host: string, revision: string): Promise<boolean> {
     const before = this.#probes;
-    const socket = await network.connect(service, CONNECT_MS).catch(() => undefined);
+    const socket = await network.connect(service, CONNECT_MS).catch(ignoreProbeError);
     const head = [
       `OPTIONS ${PROBE_PATH} HTTP/1.1`,
       `Host: ${host}`,
       `baggage: ${PROBE}=${revision}`,
       "Connection: close",
     ];
-    socket?.on("error", () => {}).write(`${head.join("\r\n")}\r\n\r\n`);
+    socket?.on("error", ignoreProbeError).write(`${head.join("\r\n")}\r\n\r\n`);
     const arrived = await eventually(() => this.#probes > before, ARRIVAL_MS);
     socket?.destroy();
     return arrived;

@@ -23,7 +23,7 @@ import { divertedByOtherAgentError } from "../preflight.ts";
 import { meshOf } from "../preflight-issues.ts";
 import { isSamePort } from "../routes.ts";
 import type { ServiceListeners } from "../service-listeners.ts";
-import { deleteOtherSlices, writeSlices } from "./managed-object-writes.ts";
+import { deleteOtherSlices, nameTakenError, writeSlices } from "./managed-object-writes.ts";
 import { type MeshProbe, probeCondition } from "./mesh-probe.ts";
 import { slicesOfRunningPeers } from "./service-planners.ts";
 import type {
@@ -232,9 +232,7 @@ export function desiredRouting(
 export async function readEntry({ cluster, pod }: AgentContext, service: Service): Promise<Service | undefined> {
   const { namespace, name } = service.metadata;
   const entry = await cluster.get(SERVICES, namespace, entryName(name));
-  if (entry && roleOf(entry) !== "entry") {
-    throw new UserError(`Diverting ${name} needs the name ${entry.metadata.name}, which another Service has.`);
-  }
+  if (entry && roleOf(entry) !== "entry") throw nameTakenError(name, entry);
   const record = entry && readUndoRecord(entry);
   if (record && record.agent !== pod.namespace) throw divertedByOtherAgentError(service, record);
   return entry;

@@ -14,6 +14,7 @@ import {
 } from "../../../shared/resources/intercept/undo-record.ts";
 import { deleteManagedObjects, writeService } from "../../../shared/resources/intercept/writes.ts";
 import { eventually, pause } from "../../../shared/util/async.ts";
+import { ignoreError } from "../../../shared/util/debug-log.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import type { ClusterCache } from "../../cluster-cache.ts";
 import type { AgentContext, AgentNetwork, SocketAddress } from "../../context.ts";
@@ -219,6 +220,8 @@ const CONNECT_MS = 500;
 const ARRIVAL_MS = 60;
 const RETRY_MS = 20;
 
+const ignoreProbeError = ignoreError("probing a diverted Service");
+
 /**
  * Whether a series of new connections to the Service all arrive at this agent. They send no bytes, so a real pod that
  * gets one sees no more than a TCP health check.
@@ -239,9 +242,9 @@ export async function probesArrive(
 }
 
 async function sendProbe(network: AgentNetwork, service: SocketAddress): Promise<boolean> {
-  const socket = await network.connect(service, CONNECT_MS).catch(() => undefined);
+  const socket = await network.connect(service, CONNECT_MS).catch(ignoreProbeError);
   socket
-    ?.on("error", () => {})
+    ?.on("error", ignoreProbeError)
     .setTimeout(CONNECT_MS, () => socket.destroy())
     .end()
     .resume();

@@ -10,43 +10,11 @@ import { Scope } from "../gateway/grant.ts";
 import { TAPS_FEATURE, TapReport, TapRequest } from "../traffic/taps.ts";
 import { ClientId, DisplayText, KubeName } from "./fields.ts";
 
-/** Announced by an agent that dials a route's `remote` itself. An older agent would silently ignore that field. */
-export const REMOTE_FEATURE = "remote";
-
-/** An address in the cluster that receives a route's requests in place of the laptop. */
-export const RemoteAddress = v.object({
-  host: v.pipe(v.string(), v.regex(/^[\w.:-]{1,253}$/)),
-  port: v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535)),
-  /** If true, `host` is the name of a pod in the namespace of the route's Service. */
-  pod: v.optional(v.boolean(), false),
-});
-export type RemoteAddress = v.InferOutput<typeof RemoteAddress>;
-
-const ServiceEntry = v.object({
-  name: v.string(),
-  namespace: v.string(),
-  ports: v.array(v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535))),
-  pods: v.array(v.string()),
-});
-
-/**
- * Lets a laptop without Kubernetes credentials follow the Services that the agent sees. Each call returns one page of
- * the list. After the last page, the next call waits until the list has changed.
- */
-export const SERVICES_CALL = {
-  params: v.object({ namespaces: v.optional(Scope, "all") }),
-  result: v.object({
-    entries: v.array(ServiceEntry),
-    /** Whether this list has another page. */
-    more: v.boolean(),
-    /** Why the list may be stale or incomplete. */
-    problem: v.optional(v.string()),
-  }),
-};
-export type ServicePage = v.InferOutput<typeof SERVICES_CALL.result>;
-
 /** The protocol versions that this release speaks. The agent picks the highest that both sides have. */
 export const PROTOCOLS: readonly number[] = [1];
+
+/** Announced by an agent that dials a route's `remote` itself. An older agent would silently ignore that field. */
+export const REMOTE_FEATURE = "remote";
 
 /** The features that were added within a protocol version. A laptop checks that the agent has one before using it. */
 export const FEATURES: readonly string[] = [REMOTE_FEATURE, UDP_FEATURE, TAPS_FEATURE];
@@ -74,6 +42,15 @@ const DivertRequest = v.object({
   force: v.optional(v.boolean(), false),
 });
 export type DivertRequest = v.InferOutput<typeof DivertRequest>;
+
+/** An address in the cluster that receives a route's requests in place of the laptop. */
+export const RemoteAddress = v.object({
+  host: v.pipe(v.string(), v.regex(/^[\w.:-]{1,253}$/)),
+  port: v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535)),
+  /** If true, `host` is the name of a pod in the namespace of the route's Service. */
+  pod: v.optional(v.boolean(), false),
+});
+export type RemoteAddress = v.InferOutput<typeof RemoteAddress>;
 
 export const InterceptRequest = v.object({
   ...DivertRequest.entries,
@@ -187,6 +164,29 @@ export const HelloResult = v.object({
   features: v.optional(v.array(v.string()), () => []),
 });
 export type HelloResult = v.InferOutput<typeof HelloResult>;
+
+const ServiceEntry = v.object({
+  name: v.string(),
+  namespace: v.string(),
+  ports: v.array(v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535))),
+  pods: v.array(v.string()),
+});
+
+/**
+ * Lets a laptop without Kubernetes credentials follow the Services that the agent sees. Each call returns one page of
+ * the list. After the last page, the next call waits until the list has changed.
+ */
+const SERVICES_CALL = {
+  params: v.object({ namespaces: v.optional(Scope, "all") }),
+  result: v.object({
+    entries: v.array(ServiceEntry),
+    /** Whether this list has another page. */
+    more: v.boolean(),
+    /** Why the list may be stale or incomplete. */
+    problem: v.optional(v.string()),
+  }),
+};
+export type ServicePage = v.InferOutput<typeof SERVICES_CALL.result>;
 
 /** Wraps a call that only the CLI and the agent need to understand, so that the daemon can pass it on unread. */
 const NESTED_CALL = { params: v.object({ method: v.string(), params: v.unknown() }), result: v.unknown() };

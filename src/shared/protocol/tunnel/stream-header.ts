@@ -12,7 +12,10 @@ const Port = v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535));
 const Header = v.variant("type", [
   /** Carries the calls that messages.ts defines. There is no reply. */
   v.object({ type: v.literal("control") }),
-  /** Asks the agent for a TCP connection. Without `confirm` there is no reply, and a failure resets the stream. */
+  /**
+   * Asks the agent for a TCP connection. Without `confirm` there is no reply, which saves a round trip, and a failure
+   * resets the stream.
+   */
   v.object({
     type: v.literal("dial"),
     host: Host,

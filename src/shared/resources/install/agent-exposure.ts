@@ -12,15 +12,10 @@ import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
 import { type Pod, SERVICES } from "../../kube/objects.ts";
 import { UserError, usageError } from "../../util/errors.ts";
-import { exposedUrl, exposureInPod, exposureObjects, isOpenShiftRoute } from "../exposed-url.ts";
-import {
-  type DesiredObject,
-  desiredObject,
-  type Installation,
-  OPENSHIFT_ROUTES,
-  type ResourceRef,
-  SECRETS,
-} from "../kinds.ts";
+import { exposedUrl } from "../exposed-url.ts";
+import { OPENSHIFT_ROUTES, SECRETS } from "../kinds.ts";
+import { exposureInPod, exposureObjects, isOpenShiftRoute } from "./exposure.ts";
+import { type DesiredObject, desiredObject, type Installation, type ResourceRef } from "./objects.ts";
 import { type SecretMount, shortHash } from "./pod.ts";
 
 /** How laptops can reach an agent without a port-forward: through its own exposed gateway, through a relay, or both. */

@@ -6,10 +6,10 @@ import { type Cluster, hasStatus } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, type Pod } from "../../kube/objects.ts";
 import { pause } from "../../util/async.ts";
 import { codeOf, messageOf, UserError } from "../../util/errors.ts";
-import { objectKey, type ResourceRef } from "../kinds.ts";
 import type { ExposureSettings } from "./agent-exposure.ts";
 import { installedSettings } from "./deployment.ts";
 import { reverseOf } from "./merge.ts";
+import { objectKey, type ResourceRef } from "./objects.ts";
 import { type InstallOptions, type InstallPlan, type InstallStep, planInstall } from "./plan.ts";
 import { readBundle } from "./pod.ts";
 import { type InstallProgress, waitUntilAgentEnded, waitUntilAgentReady } from "./rollout.ts";
@@ -76,7 +76,7 @@ async function applyUntilReady(
   signal: AbortSignal | undefined,
 ): Promise<{ plan: InstallPlan; pod: Pod }> {
   const code = options.code ?? (await readBundle("agent"));
-  progress("Checking your rights");
+  progress("Checking your permissions");
   for (let attempt = 1; attempt <= MAX_ATTEMPTS; attempt++) {
     signal?.throwIfAborted();
     const plan = await planInstall(cluster, options, code);

@@ -2,6 +2,7 @@
 import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, isPodReady, PODS, type Pod, type Workload } from "../../kube/objects.ts";
+import { ignoreError } from "../../util/debug-log.ts";
 import { EVENTS } from "../kinds.ts";
 import { newestPod } from "../workload/pod-status.ts";
 import { AGENT_LABELS } from "./deployment.ts";
@@ -53,7 +54,7 @@ export async function findAgentObjects(
   const namespaces = new Set([query.agentNamespace ?? query.namespace, query.namespace, SHARED_AGENT_NAMESPACE]);
   const queries = [...namespaces].map((namespace) => read(cluster, namespace));
   // The loop below reports the errors that matter, but may return before it has awaited every query.
-  for (const each of queries) each.catch(() => {});
+  for (const each of queries) each.catch(ignoreError("looking for an agent"));
   let forbidden: unknown;
   for (const each of queries) {
     try {

@@ -5,23 +5,19 @@ import { AGENT_NAME, ROLE_LABEL, SHARED_AGENT_NAMESPACE } from "../../kube/agent
 import { DEPLOYMENTS } from "../../kube/objects.ts";
 import { GATEWAY_PATHS } from "../../protocol/gateway/api.ts";
 import { VERSION } from "../../util/package.ts";
-import { type AgentScope, agentRoles, formatScope, normalizeScope } from "../agent-scope.ts";
-import { exposureInPod, exposureObjects, isOpenShiftRoute } from "../exposed-url.ts";
+import { type AgentScope, formatScope, normalizeScope } from "../agent-scope.ts";
+import { CONFIG_MAPS, NAMESPACES, ROLE_BINDINGS, ROLES, SERVICE_ACCOUNTS } from "../kinds.ts";
+import { agentExposureObjects, type ExposureSettings } from "./agent-exposure.ts";
+import { AGENT_LABELS, agentDeploymentSpec, VERSION_ANNOTATION } from "./deployment.ts";
+import { exposureInPod, exposureObjects, isOpenShiftRoute } from "./exposure.ts";
 import {
-  CONFIG_MAPS,
   type DesiredObject,
   desiredObject,
   type Installation,
-  NAMESPACES,
   type ResourceRef,
-  ROLE_BINDINGS,
-  ROLES,
   roleBindingContent,
-  SERVICE_ACCOUNTS,
-} from "../kinds.ts";
-import { agentExposureObjects, type ExposureSettings } from "./agent-exposure.ts";
-import { AGENT_LABELS, agentDeploymentSpec, VERSION_ANNOTATION } from "./deployment.ts";
-import { agentRules, ownBindingRule, type PolicyRule, tokensRule } from "./permissions.ts";
+} from "./objects.ts";
+import { agentRoles, agentRules, ownBindingRule, type PolicyRule, tokensRule } from "./permissions.ts";
 import { DEFAULT_IMAGE, nodePodSpec, packAgentCode, packRelayCode, RELAY_COMMAND } from "./pod.ts";
 
 /**

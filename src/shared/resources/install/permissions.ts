@@ -1,14 +1,24 @@
 // Defines the agent's RBAC rules, and checks and explains which permissions the user lacks.
+
+import { AGENT_NAME, agentRoleName } from "../../kube/agent-constants.ts";
 import type { Cluster, ResourceAccess } from "../../kube/cluster.ts";
 import { UserError } from "../../util/errors.ts";
 import { groupBy } from "../../util/group-by.ts";
-import type { RbacRole, ResourceRef } from "../kinds.ts";
+import type { AgentScope } from "../agent-scope.ts";
+import { CLUSTER_ROLE_BINDINGS, CLUSTER_ROLES, type RbacRole, ROLE_BINDINGS, ROLES } from "../kinds.ts";
+import type { ResourceRef } from "./objects.ts";
 
 export interface PolicyRule {
   apiGroups: string[];
   resources: string[];
   verbs: string[];
   resourceNames?: string[];
+}
+
+/** One of the agent's Roles or ClusterRoles, and its binding. */
+export interface RoleAndBinding {
+  role: ResourceRef;
+  binding: ResourceRef;
 }
 
 const READ = ["get", "list", "watch"];
@@ -56,6 +66,28 @@ export function ownBindingRule({ resource, name }: ResourceRef): PolicyRule {
 /** Allows watching one ConfigMap of tokens, and reading no other. */
 export function tokensRule(configMap: string): PolicyRule {
   return { ...policyRule("", ["configmaps"], ["list", "watch"]), resourceNames: [configMap] };
+}
+
+/**
+ * Names the roles that an agent in the namespace `home` needs. The first is always in `home`, where the agent looks for
+ * its own pods. The others have `home` in their name, so that the roles of several agents do not collide.
+ */
+export function agentRoles(home: string, scope: AgentScope): RoleAndBinding[] {
+  const name = agentRoleName(home);
+  const local = (namespace: string, name: string): RoleAndBinding => ({
+    role: { resource: ROLES, namespace, name },
+    binding: { resource: ROLE_BINDINGS, namespace, name },
+  });
+  const global: RoleAndBinding = {
+    role: { resource: CLUSTER_ROLES, namespace: "", name },
+    binding: { resource: CLUSTER_ROLE_BINDINGS, namespace: "", name },
+  };
+  const others = scope === "all" ? [global] : scope.filter((each) => each !== home).map((each) => local(each, name));
+  return [local(home, AGENT_NAME), ...others];
+}
+
+export function roleRefs({ role, binding }: RoleAndBinding): ResourceRef[] {
+  return [binding, role];
 }
 
 export function writesSlices(role: RbacRole): boolean {
@@ -117,7 +149,7 @@ export function missingPermissionsError(
     return `${actions.join(" or ")} ${here[0].location}`;
   });
   const rest = kinds.slice(maxKinds).flat().length;
-  const more = rest > 0 ? `, and lack ${rest} more ${rest === 1 ? "right" : "rights"}` : "";
+  const more = rest > 0 ? `, and lack ${rest} more ${rest === 1 ? "permission" : "permissions"}` : "";
   return new UserError(`Cannot ${action}: you may not ${phrases.join("; ")}${more}.`, { hint, code: "missing-right" });
 }
 

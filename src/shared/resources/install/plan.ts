@@ -4,17 +4,8 @@ import { DEPLOYMENTS, type KubeObject, PODS, type Resource } from "../../kube/ob
 import { accessTo } from "../../kube/paths.ts";
 import { UserError } from "../../util/errors.ts";
 import { suggest } from "../../util/suggest.ts";
-import { type AgentScope, agentRoles, normalizeScope, type RoleAndBinding, roleRefs } from "../agent-scope.ts";
-import {
-  CONFIG_MAPS,
-  type DesiredObject,
-  NAMESPACES,
-  objectKey,
-  type RbacRole,
-  type ResourceRef,
-  ROLE_BINDINGS,
-  ROLES,
-} from "../kinds.ts";
+import { type AgentScope, normalizeScope } from "../agent-scope.ts";
+import { CONFIG_MAPS, NAMESPACES, type RbacRole, ROLE_BINDINGS, ROLES } from "../kinds.ts";
 import {
   agentExposureObjects,
   agentExposureRefs,
@@ -26,13 +17,17 @@ import {
 import { AGENT_LABELS, installedSettings } from "./deployment.ts";
 import { agentInstallation, desiredAgentObjects } from "./manifest.ts";
 import { holds, replacing } from "./merge.ts";
+import { type DesiredObject, objectKey, type ResourceRef } from "./objects.ts";
 import {
+  agentRoles,
   agentRules,
   MESH_RULES,
   missingPermissions,
   missingPermissionsError,
   type PolicyRule,
   permissionsOf,
+  type RoleAndBinding,
+  roleRefs,
   SLICE_WRITES,
   writesSlices,
 } from "./permissions.ts";

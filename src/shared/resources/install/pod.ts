@@ -6,7 +6,16 @@ import { gzipSync } from "node:zlib";
 import { codeOf, UserError, usageError } from "../../util/errors.ts";
 import { builtFile } from "../../util/package.ts";
 
-export const CODE_FOLDER = "/devtunnel";
+export const DEFAULT_IMAGE = "node:22-alpine";
+
+/** The `node` user of Node's own images. */
+const USER_ID = 1000;
+/**
+ * How long the pod stays on a failed node. What it serves is down meanwhile, and Kubernetes' default is five minutes.
+ */
+const TOLERATION_SECONDS = 10;
+
+const CODE_FOLDER = "/devtunnel";
 export const AGENT_COMMAND: string[] = ["sh", `${CODE_FOLDER}/parent.sh`, "node", `${CODE_FOLDER}/agent.cjs`];
 export const RELAY_COMMAND: string[] = ["node", `${CODE_FOLDER}/relay.cjs`];
 
@@ -91,15 +100,6 @@ function pack(program: Program, code: string, scripts: Record<string, string>): 
 export function shortHash(value: unknown): string {
   return createHash("sha256").update(JSON.stringify(value)).digest("hex").slice(0, 10);
 }
-
-export const DEFAULT_IMAGE = "node:22-alpine";
-
-/** The `node` user of Node's own images. */
-const USER_ID = 1000;
-/**
- * How long the pod stays on a failed node. What it serves is down meanwhile, and Kubernetes' default is five minutes.
- */
-const TOLERATION_SECONDS = 10;
 
 export interface SecretMount {
   volume: string;

@@ -2,6 +2,7 @@
 import { type Cluster, KubeError } from "../../kube/cluster.ts";
 import { hasPodEnded, isPodReady, PODS, type Pod } from "../../kube/objects.ts";
 import { pause } from "../../util/async.ts";
+import { logIgnored } from "../../util/debug-log.ts";
 import { UserError } from "../../util/errors.ts";
 import { AGENT_GRACE_SECONDS, AGENT_LABELS } from "./deployment.ts";
 import { type AgentProblem, currentAgentPod, diagnoseAgent } from "./diagnose.ts";
@@ -95,8 +96,10 @@ async function retryDuringOutage<T>(read: () => Promise<T>, signal?: AbortSignal
     try {
       return await read();
     } catch (error) {
-      const passing = error instanceof KubeError && (error.status === 0 || error.status === 429 || error.status >= 500);
-      if (!passing || performance.now() > deadline) throw error;
+      const isTransient =
+        error instanceof KubeError && (error.status === 0 || error.status === 429 || error.status >= 500);
+      if (!isTransient || performance.now() > deadline) throw error;
+      logIgnored("waiting for the agent's pods", error);
     }
   }
 }

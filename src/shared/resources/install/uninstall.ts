@@ -3,13 +3,14 @@ import { AGENT_NAME, OWNING_AGENT_LABEL, ROLE_LABEL } from "../../kube/agent-con
 import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, SERVICES } from "../../kube/objects.ts";
 import { accessTo } from "../../kube/paths.ts";
-import { type AgentScope, agentRoles, parseScope, roleRefs } from "../agent-scope.ts";
+import { type AgentScope, parseScope } from "../agent-scope.ts";
 import { restoreAbandoned } from "../intercept/abandoned.ts";
-import { CONFIG_MAPS, INGRESSES, OPENSHIFT_ROUTES, type ResourceRef, SECRETS, SERVICE_ACCOUNTS } from "../kinds.ts";
+import { CONFIG_MAPS, INGRESSES, OPENSHIFT_ROUTES, SECRETS, SERVICE_ACCOUNTS } from "../kinds.ts";
 import { RELAY_SECRET } from "./agent-exposure.ts";
 import { AGENT_LABELS, installedSettings } from "./deployment.ts";
 import { SCOPE_ANNOTATION } from "./manifest.ts";
-import { missingPermissions, missingPermissionsError } from "./permissions.ts";
+import type { ResourceRef } from "./objects.ts";
+import { agentRoles, missingPermissions, missingPermissionsError, roleRefs } from "./permissions.ts";
 import { type InstallProgress, waitUntilAgentEnded } from "./rollout.ts";
 
 interface UninstallResult {
@@ -53,7 +54,7 @@ export async function uninstallAgent(
   progress("Waiting for the agent to restore its Services and end");
   if (!(await waitUntilAgentEnded(cluster, namespace))) progress("The agent's pod does not end; going on without it");
   const restored = await restoreAbandoned(cluster, { namespaces: scope, agentNamespace: namespace });
-  progress("Removing the agent's rights and code");
+  progress("Removing the agent's roles and code");
   removed.push(...(await Promise.all(between.map(remove))), await remove(last));
   return { removed: removed.includes(true), restored };
 }

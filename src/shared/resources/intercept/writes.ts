@@ -2,6 +2,7 @@
 import { ROLE_LABEL } from "../../kube/agent-constants.ts";
 import { type Cluster, FIELD_MANAGER, hasStatus } from "../../kube/cluster.ts";
 import { ENDPOINT_SLICES, type KubeObject, type Resource, SERVICES, type Service } from "../../kube/objects.ts";
+import { logIgnored } from "../../util/debug-log.ts";
 import { DIVERTED_SERVICE_LABEL } from "./managed-objects.ts";
 import { type ServiceRouting, servicePatch } from "./service-spec.ts";
 import type { UndoRecord } from "./undo-record.ts";
@@ -70,6 +71,7 @@ export async function deleteManagedObjects(cluster: Cluster, namespace: string, 
       cluster.delete(ENDPOINT_SLICES, namespace, metadata.name).catch((error: unknown) => {
         // A fallback slice that we may not delete is garbage-collected with its owner, the origin Service.
         if (!hasStatus(error, 403) || metadata.labels[ROLE_LABEL] !== "fallback") throw error;
+        logIgnored("deleting a fallback slice", error);
       }),
     ),
   );

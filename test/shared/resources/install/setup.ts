@@ -1,7 +1,8 @@
 import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
 import { DEPLOYMENTS, PODS } from "../../../../src/shared/kube/objects.ts";
 import { installAgent } from "../../../../src/shared/resources/install/install.ts";
-import { NAMESPACES, objectKey } from "../../../../src/shared/resources/kinds.ts";
+import { objectKey } from "../../../../src/shared/resources/install/objects.ts";
+import { NAMESPACES } from "../../../../src/shared/resources/kinds.ts";
 
 export const READY = { phase: "Running", conditions: [{ type: "Ready", status: "True" }] };
 
