@@ -9,13 +9,16 @@ import type { AgentRoute, ServicePortRef } from "../intercept/routes.ts";
 import type { LocalOverride, Tap } from "./tap.ts";
 import { combineObservers } from "./tap-stream.ts";
 
-/** Everyone's taps, oldest first. Call `Routes.changed` after changing them. */
+/** All users' taps, oldest first. Call `RouteRegistry.changed` after changing the set. */
 export class TapSet extends Set<Tap> {
   countOn(name: ServiceName): number {
     return [...this].filter(({ ports }) => ports.some((each) => isSameService(each, name))).length;
   }
 
-  /** The keys that are passed on in `baggage`. A trace adds none, since it must see what happens without it. */
+  /**
+   * Returns the routing keys that the agent copies into `baggage`. A trace's key is left out, because a trace must show
+   * what the Services pass on by themselves.
+   */
   liveKeys(): string[] {
     return [...this].flatMap(({ isLive, request }) => (isLive && request.kind !== "trace" ? request.rule.key : []));
   }
@@ -26,22 +29,24 @@ export class TapSet extends Set<Tap> {
   }
 
   /**
-   * What the port's taps want, for a mesh that sends the agent only what it asks for. A tap that follows a sandbox
-   * asks for nothing: it diverts no Service, so a matcher that the mesh refuses would fail other people's routes.
+   * Returns the rules of a port's taps, for a mesh, which sends the agent only the requests that match a rule. A tap
+   * that follows a sandbox adds no rule. It diverts no Service itself, so a matcher that the mesh refuses would make
+   * other people's routes fail.
    */
   meshRulesFor(port: ServicePortRef, routes: readonly AgentRoute[]): KeyedRoute[] {
     return this.#tapsOn(port, routes).flatMap((tap) => {
       const { id, kind, rule, services } = tap.request;
       if (services.length === 0) return [];
       const aliases = tap.sandboxKeys(routes);
-      // What a mesh sends here skips the user's own routes, which a trace must not do to everyone's requests.
+      // A request that the mesh sends to the agent skips the user's own mesh routes. A trace must not do that to
+      // everyone's requests, so it never asks for all of them.
       return kind === "trace" ? { rule: { ...rule, all: false }, aliases, traceId: id } : { rule, aliases };
     });
   }
 
   #tapsOn(port: ServicePortRef, routes: readonly AgentRoute[]): Tap[] {
-    const isHere = (each: ServicePortRef): boolean => each.port === port.port && isSameService(each, port);
-    return [...this].filter((tap) => tap.currentPorts(routes).some(isHere));
+    const isThisPort = (each: ServicePortRef): boolean => each.port === port.port && isSameService(each, port);
+    return [...this].filter((tap) => tap.currentPorts(routes).some(isThisPort));
   }
 }
 
@@ -52,11 +57,11 @@ function isSameService(a: ServiceName, b: ServiceName): boolean {
 interface CompiledTap {
   tap: Tap;
   keys: Set<string>;
-  /** One of these must hold in full. */
+  /** The rule's matchers. A request matches if it passes every test in one of these lists. */
   tests: RequestPredicate[][];
 }
 
-/** The taps of one port. A change of taps or routes makes new ones. */
+/** Decides which of one port's taps apply to a request. It is rebuilt whenever the taps or the routes change. */
 export class TappedPort implements PortTaps {
   readonly overrides: readonly LocalOverride[];
   readonly #port: ServicePortRef;
@@ -93,12 +98,15 @@ export class TappedPort implements PortTaps {
     };
   }
 
-  /** In the order of routes: key, matchers, `--all`. Only a key takes a request from somebody else's route. */
+  /**
+   * Chooses an override with the same precedence as routes have: the key, then matchers, then `--all`. Only a key lets
+   * an override take a request that somebody else's route would get.
+   */
   #override(request: RoutedRequest, carried: string[], route: AgentRoute | undefined): CompiledTap | undefined {
     const keyed = this.#overriding.find(({ keys }) => carried.some((key) => keys.has(key)));
     if (keyed) return keyed;
-    const free = this.#overriding.filter(({ tap }) => !route || route.spec.holder === tap.laptop);
-    return free.find((entry) => matches(entry, request)) ?? free.find(({ tap }) => tap.request.rule.all);
+    const eligible = this.#overriding.filter(({ tap }) => !route || route.spec.holder === tap.laptop);
+    return eligible.find((entry) => matches(entry, request)) ?? eligible.find(({ tap }) => tap.request.rule.all);
   }
 }
 
@@ -106,7 +114,10 @@ function matches({ tests }: CompiledTap, request: RoutedRequest): boolean {
   return tests.some((all) => all.every((test) => test(request)));
 }
 
-/** An offer of HTTP/2 comes with an ordinary request, and a copy can do without it. */
+/**
+ * Whether the request asks for an upgrade, such as to WebSocket. An h2c upgrade does not count, because it comes with
+ * an ordinary request, which can be mirrored without it.
+ */
 function switchesProtocol({ headers }: RoutedRequest): boolean {
   return (rawHeaderValue(headers, "upgrade") ?? "h2c").toLowerCase() !== "h2c";
 }

@@ -1,3 +1,5 @@
+// Writes copies of requests and responses to a tap's stream, in the format of shared/protocol/traffic/tap-stream.ts.
+// The real request never waits for the laptop: when the backlog is full, the copy is truncated or dropped.
 import type { Duplex } from "node:stream";
 import type { RequestDestination } from "../../shared/net/http/dispatcher.ts";
 import type {
@@ -17,20 +19,23 @@ import {
 } from "../../shared/protocol/traffic/tap-stream.ts";
 import { writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
 
-/** The most that waits for one tap's laptop. */
+/** The most bytes of one tap that may wait for its laptop to read them. */
 const MAX_BACKLOG_BYTES = 16 << 20;
-/** Large bodies are cut this much sooner, so that one of them does not cost the small requests beside it. */
+/** A large body is truncated when only this much of the backlog is free, which leaves room for small requests. */
 const RESERVE_BYTES = 2 << 20;
 const BLOCK_BYTES = 64 << 10;
-/** How long a laptop has to take the rest, once its tap has ended. */
+/** How long a laptop has to read the backlog after its tap has ended. */
 const LINGER_MS = 10_000;
 
-/** One stream of events to a laptop. Writing never waits: a writer asks for room first, and leaves out what has none. */
+/**
+ * One tap's stream of events to a laptop. Writing never blocks, so callers check `hasCapacity` first and leave out what
+ * does not fit.
+ */
 export class TapStreamWriter {
   readonly #stream: Duplex;
-  /** Memory that all feeds share. */
+  /** The free bytes of the memory budget that all tap streams share. */
   readonly #budget: { bytes: number };
-  /** Frames are packed into blocks, so that a backlog of small ones takes no more memory than it counts. */
+  /** Frames are packed into blocks, so that many small frames take no more memory than `#backlog` counts. */
   readonly #blocks: Buffer[] = [];
   #block: Buffer | undefined;
   #filled = 0;
@@ -40,8 +45,8 @@ export class TapStreamWriter {
   #flushing: NodeJS.Immediate | undefined;
   #ended = false;
 
-  constructor(tunnel: Mux, id: string, room: { bytes: number }) {
-    this.#budget = room;
+  constructor(tunnel: Mux, id: string, budget: { bytes: number }) {
+    this.#budget = budget;
     this.#stream = tunnel.open();
     writeStreamHeader(this.#stream, { type: "tap", id });
     this.#stream.on("drain", this.#flush).once("close", () => {
@@ -65,7 +70,7 @@ export class TapStreamWriter {
     return ++this.#requests;
   }
 
-  /** Notes a request that was left out. The laptop hears of it once there is room again. */
+  /** Counts a request that was not copied. The count is sent to the laptop once the backlog has room again. */
   drop(): void {
     this.#dropped++;
     this.#flushing ??= setImmediate(this.#flush);
@@ -79,7 +84,7 @@ export class TapStreamWriter {
     this.#frame(TapFrameType[side], request, bytes);
   }
 
-  /** The backlog still goes out. */
+  /** Accepts no more frames, and ends the stream once the backlog has been sent. */
   end(): void {
     if (!this.isOpen) return;
     this.#reportDropped();
@@ -107,7 +112,7 @@ export class TapStreamWriter {
     this.#addToBacklog(bytes.length);
   }
 
-  /** What is left of the block becomes the next one. */
+  /** Queues the filled part of the block. The unused part becomes the next block. */
   #seal(block: Buffer): void {
     this.#blocks.push(block.subarray(0, this.#filled));
     this.#block = this.#filled < block.length ? block.subarray(this.#filled) : undefined;
@@ -140,33 +145,33 @@ export class TapStreamWriter {
   }
 }
 
-/** What one tap wants of one request. */
+/** Says which parts of one request and its response a tap copies. */
 export interface CopyOptions {
   origin: Omit<RequestEvent, keyof ObservedRequestHead | "type" | "at">;
   bodies: readonly MessageSide[];
-  /** The headers and trailers that may leave the cluster. */
+  /** Returns the headers or trailers that may leave the cluster. */
   filterHeaders(all: RawHeaders, side: MessageSide): RawHeaders;
   describeResponder(by: RequestDestination | "devtunnel"): Pick<ResponseEvent, "by" | "holder" | "to">;
-  /** Called once, as soon as the copy lacks something. */
+  /** Called at most once, when the first part of the copy is left out. */
   onIncomplete(): void;
 }
 
 const LARGE_BODY_BYTES = 256 << 10;
 
-/** Writes one request and its answer to a feed, as far as that has room. */
+/** Writes one request and its response to a tap's stream, and truncates them if the backlog fills up. */
 export class RequestCopier implements ExchangeObserver {
   readonly #writer: TapStreamWriter;
   readonly #options: CopyOptions;
   readonly #number: number;
   readonly #start = performance.now();
   readonly #bytes = { request: 0, answer: 0 };
-  readonly #cut = { request: false, answer: false };
+  readonly #truncated = { request: false, answer: false };
   #closed = false;
 
-  constructor(feed: TapStreamWriter, plan: CopyOptions) {
-    this.#writer = feed;
-    this.#options = plan;
-    this.#number = feed.nextRequestNumber();
+  constructor(writer: TapStreamWriter, options: CopyOptions) {
+    this.#writer = writer;
+    this.#options = options;
+    this.#number = writer.nextRequestNumber();
   }
 
   request(head: ObservedRequestHead): void {
@@ -176,20 +181,20 @@ export class RequestCopier implements ExchangeObserver {
 
   response(head: ObservedResponseHead, by: RequestDestination | "devtunnel"): void {
     if (this.#closed) return;
-    const wanted = this.#options.filterHeaders(head.headers, "answer");
-    const fits = wanted.length === 0 || this.#writer.hasCapacity();
-    const shown = fits ? { ...head, headers: wanted } : { ...head, reason: "", headers: [] };
+    const headers = this.#options.filterHeaders(head.headers, "answer");
+    const fits = headers.length === 0 || this.#writer.hasCapacity();
+    const copied = fits ? { ...head, headers } : { ...head, reason: "", headers: [] };
     this.#writer.event(this.#number, {
       type: "answer",
       ms: this.#elapsedMs(),
-      ...shown,
+      ...copied,
       ...this.#options.describeResponder(by),
     });
     if (!fits) this.#truncate("answer");
   }
 
   body(side: MessageSide, bytes: Buffer): void {
-    if (this.#closed || this.#cut[side] || !this.#options.bodies.includes(side)) return;
+    if (this.#closed || this.#truncated[side] || !this.#options.bodies.includes(side)) return;
     this.#bytes[side] += bytes.length;
     if (this.#writer.hasCapacity({ large: this.#bytes[side] > LARGE_BODY_BYTES }))
       this.#writer.body(this.#number, side, bytes);
@@ -198,10 +203,10 @@ export class RequestCopier implements ExchangeObserver {
 
   end(side: MessageSide, all: RawHeaders): void {
     if (this.#closed) return;
-    const wanted = this.#options.filterHeaders(all, side);
-    const fits = wanted.length === 0 || this.#writer.hasCapacity();
+    const trailers = this.#options.filterHeaders(all, side);
+    const fits = trailers.length === 0 || this.#writer.hasCapacity();
     if (!fits) this.#truncate(side);
-    this.#writer.event(this.#number, { type: "end", side, trailers: fits ? wanted : [] });
+    this.#writer.event(this.#number, { type: "end", side, trailers: fits ? trailers : [] });
   }
 
   close(): void {
@@ -210,9 +215,9 @@ export class RequestCopier implements ExchangeObserver {
   }
 
   #truncate(side: MessageSide): void {
-    if (this.#cut[side]) return;
-    if (!this.#cut.request && !this.#cut.answer) this.#options.onIncomplete();
-    this.#cut[side] = true;
+    if (this.#truncated[side]) return;
+    if (!this.#truncated.request && !this.#truncated.answer) this.#options.onIncomplete();
+    this.#truncated[side] = true;
     this.#writer.event(this.#number, { type: "cut", side });
   }
 
@@ -221,10 +226,10 @@ export class RequestCopier implements ExchangeObserver {
   }
 }
 
-/** One observer that stands for several. */
+/** Returns one observer that passes each event to all of these, or undefined if there are none. */
 export function combineObservers(observers: ExchangeObserver[]): ExchangeObserver | undefined {
   if (observers.length < 2) return observers[0];
-  const each = (tell: (observer: ExchangeObserver) => void): void => observers.forEach(tell);
+  const each = (notify: (observer: ExchangeObserver) => void): void => observers.forEach(notify);
   return {
     request: (head) => each((observer) => observer.request(head)),
     response: (head, by) => each((observer) => observer.response(head, by)),

@@ -22,38 +22,42 @@ interface TapOptions {
   laptop: Laptop;
   /** The tap is live for as long as this is the laptop's tunnel. */
   tunnel: Mux;
-  /** Whether its session may see this namespace's traffic. A sandbox may gain routes in others later. */
+  /**
+   * Whether the session may see a namespace's traffic. It is asked again later, as a sandbox can gain routes in other
+   * namespaces.
+   */
   maySee(namespace: string): boolean;
   callerOf(address: string): Pick<RequestEvent, "from" | "fromAgent">;
-  budgets: { backlog: { bytes: number }; held: { bytes: number } };
+  budgets: { backlog: { bytes: number }; overrideBodies: { bytes: number } };
 }
 
-/** One mirror, override, recording or trace. */
+/** One mirror, override, recording or trace, as the agent holds it. */
 export class Tap {
   readonly request: TapRequest;
   readonly laptop: Laptop;
   readonly tunnel: Mux;
   readonly override: LocalOverride | undefined;
-  /** The ports that it keeps on the agent. A tap that follows a sandbox has none of its own. */
+  /** The Service ports that this tap keeps diverted. A tap that follows a sandbox has none of its own. */
   ports: ServicePortRef[] = [];
   since = new Date();
   counts = { matched: 0, dropped: 0, answered: 0, declined: 0, failed: 0, tooLarge: 0 };
   readonly #options: TapOptions;
   #writer: TapStreamWriter | undefined;
 
-  constructor(setup: TapOptions) {
-    this.#options = setup;
-    this.request = setup.request;
-    this.laptop = setup.laptop;
-    this.tunnel = setup.tunnel;
-    this.override = setup.request.kind === "override" ? new LocalOverride(this, setup.budgets.held) : undefined;
+  constructor(options: TapOptions) {
+    this.#options = options;
+    this.request = options.request;
+    this.laptop = options.laptop;
+    this.tunnel = options.tunnel;
+    this.override =
+      options.request.kind === "override" ? new LocalOverride(this, options.budgets.overrideBodies) : undefined;
   }
 
   get isLive(): boolean {
     return this.laptop.tunnel === this.tunnel;
   }
 
-  /** The routes of its sandbox that it is meant for. */
+  /** Returns the routes of the tap's sandbox that match the workload and port that the user named. */
   sandboxRoutes(routes: readonly AgentRoute[]): AgentRoute[] {
     const { sandbox } = this.request;
     if (!sandbox) return [];
@@ -68,7 +72,7 @@ export class Tap {
     return byWorkloadPort.length > 0 ? byWorkloadPort : own.filter(({ spec }) => spec.port === sandbox.port);
   }
 
-  /** Its sandbox's key as it is now, and those of the route groups that select the sandbox. */
+  /** Returns the sandbox's current routing key, and the keys of the route groups that select the sandbox. */
   sandboxKeys(routes: readonly AgentRoute[]): string[] {
     return this.sandboxRoutes(routes).flatMap(({ rule, aliases }) => [rule.key, ...aliases]);
   }
@@ -78,12 +82,12 @@ export class Tap {
     return this.sandboxRoutes(routes).map(({ spec: { namespace, service, port } }) => ({ namespace, service, port }));
   }
 
-  /** Nothing if the laptop is away or too far behind. */
+  /** Starts a copy of one request. Returns undefined if the laptop is offline or its backlog is full. */
   observe(origin: CopyOptions["origin"]): ExchangeObserver | undefined {
     const { id, kind, headsOnly } = this.request;
-    const { budgets: room, callerOf } = this.#options;
+    const { budgets, callerOf } = this.#options;
     this.counts.matched++;
-    if (this.isLive && !this.#writer?.isOpen) this.#writer = new TapStreamWriter(this.tunnel, id, room.backlog);
+    if (this.isLive && !this.#writer?.isOpen) this.#writer = new TapStreamWriter(this.tunnel, id, budgets.backlog);
     if (!this.#writer?.hasCapacity()) {
       this.counts.dropped++;
       this.#writer?.drop();
@@ -93,7 +97,7 @@ export class Tap {
       origin: kind === "trace" ? { ...origin, ...callerOf(origin.client) } : origin,
       bodies: kind === "mirror" ? ["request"] : kind === "trace" || headsOnly ? [] : ["request", "answer"],
       filterHeaders: this.#filterHeaders,
-      describeResponder: describeResponder,
+      describeResponder,
       onIncomplete: () => this.counts.dropped++,
     });
   }
@@ -102,7 +106,10 @@ export class Tap {
     this.#writer?.end();
   }
 
-  /** A trace sees everyone's requests, and needs only the headers that show a request to be its own. */
+  /**
+   * Sends the laptop only the headers that this kind of tap needs. A trace sees everyone's requests, so it gets only
+   * the headers that contain its key or its trace id.
+   */
   readonly #filterHeaders = (all: RawHeaders, side: MessageSide): RawHeaders => {
     const { id, kind, rule } = this.request;
     if (kind === "record") return all;
@@ -121,23 +128,26 @@ function describeResponder(by: RequestDestination | "devtunnel"): ReturnType<Cop
 
 const OVERRIDE_HEADERS = ["devtunnel-override", "sd-override"];
 
-/** Whether a local server's answer counts. Only its head is known, so a gRPC code counts if it comes without a body. */
+/**
+ * Whether the local server's response goes to the caller. This is decided from the headers alone, so a gRPC status
+ * counts only in a response without a body, where it is a header and not a trailer.
+ */
 function shouldUseResponse(status: number, headers: RawHeaders, exceptStatus: readonly number[] | undefined): boolean {
   if (OVERRIDE_HEADERS.some((name) => rawHeaderValue(headers, name)?.toLowerCase() === "true")) return true;
   if (!exceptStatus) return false;
   return !exceptStatus.includes(status) && !exceptStatus.includes(Number(rawHeaderValue(headers, "grpc-status")));
 }
 
-/** An override as the router sees it. */
+/** Adapts an override tap to the interface that the HTTP router calls. */
 export class LocalOverride implements OverrideTarget {
   readonly tap: Tap;
   readonly rule: RouteRule;
   readonly bufferBudget: { bytes: number };
 
-  constructor(tap: Tap, room: { bytes: number }) {
+  constructor(tap: Tap, bufferBudget: { bytes: number }) {
     this.tap = tap;
     this.rule = tap.request.rule;
-    this.bufferBudget = room;
+    this.bufferBudget = bufferBudget;
   }
 
   connect(): Promise<Duplex> {

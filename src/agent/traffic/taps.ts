@@ -1,3 +1,6 @@
+// Taps let a user watch a Service's requests (mirror, record, trace) or try them on a local server first (override),
+// without taking the Service's routes. This file adds and removes taps. tap-set.ts chooses the taps for each request,
+// and tap-stream.ts sends the copies to the laptop.
 import { type EndpointSlice, SERVICE_NAME_LABEL } from "../../shared/kube/objects.ts";
 import type { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
 import { type Grant, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
@@ -18,29 +21,32 @@ interface TapOwner {
   laptop: Laptop;
   tunnel: Mux;
   grant: Grant | undefined;
-  /** Aborts when its session ends. */
+  /** Aborts when the laptop's session ends. */
   signal: AbortSignal;
 }
 
 const MAX_TAPS = 200;
-/** For the backlogs of all taps together, and as much again for the bodies that overrides hold. */
+/** The backlogs of all taps share this much memory. The request bodies that overrides buffer share as much again. */
 const MEMORY_BUDGET_BYTES = 48 << 20;
 
-/** The life of taps. One outlasts its tunnel for a while, so that its Service stays diverted through a reconnect. */
+/**
+ * Adds, lists and removes taps. A tap outlives its tunnel by a grace period, so that its Service stays diverted while
+ * the laptop reconnects.
+ */
 export class AgentTaps {
   readonly #context: AgentContext;
   readonly #routes: RouteRegistry;
   readonly #diversions: Diversions;
-  readonly #budgets = { backlog: { bytes: MEMORY_BUDGET_BYTES }, held: { bytes: MEMORY_BUDGET_BYTES } };
+  readonly #budgets = { backlog: { bytes: MEMORY_BUDGET_BYTES }, overrideBodies: { bytes: MEMORY_BUDGET_BYTES } };
   readonly #watchedTunnels = new WeakSet<Mux>();
 
-  constructor(setting: AgentContext, routes: RouteRegistry, diversions: Diversions) {
-    this.#context = setting;
+  constructor(context: AgentContext, routes: RouteRegistry, diversions: Diversions) {
+    this.#context = context;
     this.#routes = routes;
     this.#diversions = diversions;
   }
 
-  /** Resolves once every Service's callers arrive. If one's do not, all is taken back. */
+  /** Resolves once the traffic of every named Service reaches the agent. If one Service fails, the tap is removed. */
   async add(
     owner: TapOwner,
     { via, force, ...request }: TapRequest & Pick<DivertRequest, "via" | "force">,
@@ -54,27 +60,27 @@ export class AgentTaps {
     const tap = this.#create(owner, request);
     const { taps } = this.#routes;
     const ports = [...planned.flatMap((each) => each.ports), ...tap.currentPorts(this.#routes.list())];
-    const displaced = (): Tap[] => {
+    const replacedTaps = (): Tap[] => {
       const others = [...taps].filter((other) => other !== tap);
       return tapsReplacedBy(tap, ports, others, this.#routes.list());
     };
-    const earlier = displaced().find((other) => other.request.id === request.id);
-    if (earlier) Object.assign(tap, { since: earlier.since, counts: { ...earlier.counts } });
+    const previous = replacedTaps().find((other) => other.request.id === request.id);
+    if (previous) Object.assign(tap, { since: previous.since, counts: { ...previous.counts } });
     else if (taps.size >= MAX_TAPS) throw new UserError(`An agent holds at most ${MAX_TAPS} taps.`);
     taps.add(tap);
     this.#routes.changed();
 
     try {
       const diverting = planned.map(({ name, service, ports }) => {
-        // A trace also watches other people's Services, and takes those as they are.
-        const joins = request.kind === "trace" && this.#diversions.get(name)?.isWanted;
-        const wish = { ...name, via: joins ? undefined : via, force };
-        return this.#diversions.divert(service, wish, () => this.#addPorts(tap, ports, owner.signal));
+        // A trace also watches Services that other people have diverted, and keeps the strategy that they chose.
+        const alreadyDiverted = request.kind === "trace" && this.#diversions.get(name)?.isWanted;
+        const divertRequest = { ...name, via: alreadyDiverted ? undefined : via, force };
+        return this.#diversions.divert(service, divertRequest, () => this.#addPorts(tap, ports, owner.signal));
       });
       await Promise.allSettled(diverting);
       const diverted = await Promise.all(diverting);
       owner.signal.throwIfAborted();
-      const replaced = displaced();
+      const replaced = replacedTaps();
       void this.#remove(replaced);
       this.#removeAfterDisconnect(owner);
       this.#log("added", tap);
@@ -87,7 +93,7 @@ export class AgentTaps {
     }
   }
 
-  /** Resolves to a sentence for each Service that should be restored by now and is not. */
+  /** Removes these taps of a laptop. Resolves to a warning for each Service that could not be restored. */
   end(laptop: Laptop, ids: string[]): Promise<string[]> {
     return this.#remove([...this.#routes.taps].filter((tap) => tap.laptop === laptop && ids.includes(tap.request.id)));
   }
@@ -96,12 +102,14 @@ export class AgentTaps {
     return [...this.#routes.taps].map((tap) => this.#report(tap, reader));
   }
 
-  #create({ laptop, tunnel, grant }: TapOwner, asked: TapRequest): Tap {
-    const { sandbox, services, kind } = asked;
+  #create({ laptop, tunnel, grant }: TapOwner, requested: TapRequest): Tap {
+    const { sandbox, services, kind } = requested;
     if (!sandbox && services.length === 0) throw new UserError("A tap needs a Service or a sandbox.");
     const maySee = (namespace: string): boolean => scopeIncludes(grant?.namespaces ?? "all", namespace);
     const visible = this.#routes.list().filter(({ spec }) => maySee(spec.namespace));
-    const request = sandbox ? { ...asked, rule: { ...asked.rule, key: requireSandboxKey(sandbox, visible) } } : asked;
+    const request = sandbox
+      ? { ...requested, rule: { ...requested.rule, key: requireSandboxKey(sandbox, visible) } }
+      : requested;
     const callerOf = callerLookup(this.#diversions.cache, this.#context.pod.address, maySee);
     const tap = new Tap({ request, laptop, tunnel, maySee, callerOf, budgets: this.#budgets });
     if (kind === "override" && services.length === 0) assertOneTarget(tap.sandboxRoutes(visible));
@@ -127,8 +135,8 @@ export class AgentTaps {
     });
   }
 
-  async #remove(some: Tap[]): Promise<string[]> {
-    const removed = some.filter((tap) => this.#routes.taps.delete(tap));
+  async #remove(taps: Tap[]): Promise<string[]> {
+    const removed = taps.filter((tap) => this.#routes.taps.delete(tap));
     this.#routes.changed();
     for (const tap of removed) {
       tap.close();
@@ -139,7 +147,7 @@ export class AgentTaps {
 
   #report(tap: Tap, reader: Laptop | undefined): TapReport {
     const { id, kind, rule, to, sandbox, exceptStatus } = tap.request;
-    const { matched, dropped, ...tries } = tap.counts;
+    const { matched, dropped, ...outcomes } = tap.counts;
     const ports = tap.currentPorts(this.#routes.list());
     return {
       id,
@@ -156,7 +164,7 @@ export class AgentTaps {
       since: tap.since.toISOString(),
       matched,
       dropped,
-      tries: tap.override && tries,
+      tries: tap.override && outcomes,
     };
   }
 
@@ -180,16 +188,19 @@ export class AgentTaps {
 
 type Caller = Pick<RequestEvent, "from" | "fromAgent">;
 
-/** Names the Services behind an address. It reads the slices once, which will do for the seconds that a trace lasts. */
+/**
+ * Returns a function that names the Services to which a pod's address belongs. It reads the EndpointSlices only once,
+ * which is enough for the few seconds that a trace lasts.
+ */
 export function callerLookup(
-  view: ClusterCache,
+  cache: ClusterCache,
   agentAddress: string,
   maySee: (namespace: string) => boolean,
 ): (address: string) => Caller {
   let names: Map<string, Set<string>> | undefined;
   return (address) => {
     if (address === agentAddress) return { from: [], fromAgent: true };
-    names ??= servicesByAddress(view.allSlices().filter(({ metadata }) => maySee(metadata.namespace)));
+    names ??= servicesByAddress(cache.allSlices().filter(({ metadata }) => maySee(metadata.namespace)));
     return { from: [...(names.get(address) ?? [])] };
   };
 }
@@ -197,7 +208,8 @@ export function callerLookup(
 function servicesByAddress(slices: EndpointSlice[]): Map<string, Set<string>> {
   const names = new Map<string, Set<string>>();
   for (const { metadata, endpoints } of slices) {
-    // A diverted Service's pods are those of its companion.
+    // The pods of a diverted Service are listed under the Service that we create for them, whose label names the
+    // original.
     const name = `${metadata.labels[DIVERTED_SERVICE_LABEL] ?? metadata.labels[SERVICE_NAME_LABEL]}.${metadata.namespace}`;
     for (const address of endpoints.flatMap(({ addresses }) => addresses)) {
       names.set(address, (names.get(address) ?? new Set<string>()).add(name));
