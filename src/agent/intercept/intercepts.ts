@@ -20,7 +20,8 @@ import { Laptop } from "../laptop.ts";
 import type { OutboundDialer } from "../outbound/outbound.ts";
 import type { Diversions } from "./diversions.ts";
 import { refuseLoop, remoteTarget } from "./remote-target.ts";
-import { AgentRoute, type AgentRouteSpec, type RouteRegistry } from "./routes.ts";
+import { AgentRoute, type AgentRouteSpec } from "./route.ts";
+import type { RouteRegistry } from "./routes.ts";
 
 /** Manages laptops' routes from `intercept` to `leave`, and keeps them for a while when a laptop disconnects. */
 export class Intercepts {

@@ -5,7 +5,8 @@ import { suggest } from "../../shared/util/suggest.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext } from "../context.ts";
 import type { OutboundDialer } from "../outbound/outbound.ts";
-import { isSamePort, type RouteDestination, type RouteRegistry, type ServicePortRef } from "./routes.ts";
+import { isSamePort, type RouteDestination, type ServicePortRef } from "./route.ts";
+import type { RouteRegistry } from "./routes.ts";
 
 interface RemoteTargetDependencies {
   context: AgentContext;

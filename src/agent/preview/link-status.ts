@@ -1,6 +1,6 @@
 import { type Denial, denied } from "../../shared/gateway/preview/verdict.ts";
 import { expiryOf, type SandboxEndpoint } from "../../shared/protocol/sandbox/fields.ts";
-import type { AgentRoute } from "../intercept/routes.ts";
+import type { AgentRoute } from "../intercept/route.ts";
 import { Laptop } from "../laptop.ts";
 import { hasGroupExpired, isBeingDeleted, latestRecord, sandboxExpiry } from "../sandbox/records.ts";
 import type { Sandboxes } from "../sandbox/sandboxes.ts";

@@ -7,7 +7,7 @@ import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { chooseServicePort, declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
-import type { AgentRoute } from "../intercept/routes.ts";
+import type { AgentRoute } from "../intercept/route.ts";
 
 /** Where a link leads, before it is checked against the cluster. */
 export interface LinkBackend {

@@ -14,7 +14,7 @@ import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { type StreamHeader, writeStreamReply } from "../../shared/protocol/tunnel/stream-header.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import type { GrantAddressFilter } from "../gateway/grant-filter.ts";
-import { type AgentRoute, isSamePort } from "../intercept/routes.ts";
+import { type AgentRoute, isSamePort } from "../intercept/route.ts";
 import { OutboundDialer } from "../outbound/outbound.ts";
 import type { Sandboxes } from "../sandbox/sandboxes.ts";
 import {

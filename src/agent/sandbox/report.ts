@@ -5,7 +5,7 @@ import { FORK_LABEL, forkObjectName } from "../../shared/protocol/sandbox/names.
 import type { AppliedSandbox, SandboxRecord } from "../../shared/protocol/sandbox/record.ts";
 import { type SandboxWorkload, workloadsOf } from "../../shared/protocol/sandbox/spec.ts";
 import { newestPod, podProblem } from "../../shared/resources/workload/pod-status.ts";
-import { isSamePort } from "../intercept/routes.ts";
+import { isSamePort } from "../intercept/route.ts";
 import type { Laptop } from "../laptop.ts";
 import { isBeingDeleted, isLeased, sandboxExpiry } from "./records.ts";
 import { planSandboxRoutes } from "./route-plan.ts";

@@ -1,7 +1,7 @@
 // Decides which sandboxes a route group selects, and which of their routes match the group's routing key.
 import { type Scope, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import { groupSelects, type RouteGroupRecord } from "../../shared/protocol/sandbox/route-group.ts";
-import type { AgentRoute } from "../intercept/routes.ts";
+import type { AgentRoute } from "../intercept/route.ts";
 import { desiredState, type OwnerService, type SandboxOwnerService } from "./records.ts";
 
 export interface GroupKeyAssignment {

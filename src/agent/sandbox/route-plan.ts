@@ -16,7 +16,7 @@ import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts"
 import { logIgnored } from "../../shared/util/debug-log.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { unsupportedServiceIssue } from "../intercept/preflight-issues.ts";
-import { isSamePort, type ServicePortRef } from "../intercept/routes.ts";
+import { isSamePort, type ServicePortRef } from "../intercept/route.ts";
 
 export interface PlannedRoute extends ServicePortRef {
   workload: SandboxWorkload;

@@ -18,8 +18,8 @@ import {
   isSamePort,
   type RouteDestination,
   type RouteHolder,
-  type RouteRegistry,
-} from "../intercept/routes.ts";
+} from "../intercept/route.ts";
+import type { RouteRegistry } from "../intercept/routes.ts";
 import type { PlannedRoute } from "./route-plan.ts";
 
 /** The parts of the agent that sandboxes use. */

@@ -5,7 +5,7 @@ import { compileMatcher, matcherAlternatives, type RequestPredicate } from "../.
 import type { RoutedRequest } from "../../shared/net/routing/request.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import type { KeyedRoute } from "../../shared/resources/intercept/mesh/conditions.ts";
-import type { AgentRoute, ServicePortRef } from "../intercept/routes.ts";
+import type { AgentRoute, ServicePortRef } from "../intercept/route.ts";
 import type { LocalOverride, Tap } from "./tap.ts";
 import { combineObservers } from "./tap-stream.ts";
 

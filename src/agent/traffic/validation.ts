@@ -5,7 +5,7 @@ import type { TapKind, TapRequest } from "../../shared/protocol/traffic/taps.ts"
 import { chooseServicePort, declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import { type AgentRoute, isSamePort, type ServicePortRef } from "../intercept/routes.ts";
+import { type AgentRoute, isSamePort, type ServicePortRef } from "../intercept/route.ts";
 import type { Tap } from "./tap.ts";
 
 export function portsToTap(

@@ -21,7 +21,7 @@ import type { AgentContext } from "../../context.ts";
 import type { ServiceBackends } from "../backends.ts";
 import { divertedByOtherAgentError } from "../preflight.ts";
 import { meshOf } from "../preflight-issues.ts";
-import { isSamePort } from "../routes.ts";
+import { isSamePort } from "../route.ts";
 import type { ServiceListeners } from "../service-listeners.ts";
 import { deleteOtherSlices, nameTakenError, writeSlices } from "./managed-object-writes.ts";
 import { type MeshProbe, probeCondition } from "./mesh-probe.ts";
