@@ -1,7 +1,6 @@
 import { closeSync, lstatSync } from "node:fs";
 import { join } from "node:path";
-import { Unchunker } from "../../../shared/net/content/chunks.ts";
-import { parseHeaderLines } from "../../../shared/net/content/wire-format.ts";
+import { ChunkedBodyReader, parseHeaderLines } from "../../../shared/net/content/wire-format.ts";
 import { type HeaderPair, withoutHeaders } from "../../../shared/net/http/headers.ts";
 import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
 import {
@@ -96,11 +95,11 @@ function readHead(fd: number, side: RecordedSide): string {
 
 function* readBody(open: () => number, start: number, meta: MessageMetadata, side: RecordedSide): Generator<Buffer> {
   const fd = open();
-  const unchunker = meta.chunked ? new Unchunker() : undefined;
+  const chunks = meta.chunked ? new ChunkedBodyReader() : undefined;
   let size = 0;
   try {
     for (const block of readBlocks(fd, start, BLOCK_BYTES)) {
-      for (const data of unchunker?.push(block) ?? [withoutPadding(block, meta.bodyBytes - size)]) {
+      for (const data of chunks?.push(block) ?? [withoutPadding(block, meta.bodyBytes - size)]) {
         size += data.length;
         if (data.length > 0) yield data;
       }
@@ -115,7 +114,7 @@ function* readBody(open: () => number, start: number, meta: MessageMetadata, sid
   if (meta.cut !== undefined) return;
   if (size !== meta.bodyBytes)
     throw new DamagedRecordingError(`the body in its ${side} file is not of the recorded size`);
-  if (unchunker?.done === false) throw new DamagedRecordingError(`its ${side} file lacks the last chunk`);
+  if (chunks?.done === false) throw new DamagedRecordingError(`its ${side} file lacks the last chunk`);
 }
 
 /** Editors end a file with a line break, which is no part of the body. */

@@ -1,8 +1,13 @@
 import type { Socket } from "node:net";
 import { Readable } from "node:stream";
 import { BodyCollector } from "../../../shared/net/content/body.ts";
-import { Unchunker } from "../../../shared/net/content/chunks.ts";
-import { encodeChunk, encodeHead, encodeLastChunk, parseHeaderLines } from "../../../shared/net/content/wire-format.ts";
+import {
+  ChunkedBodyReader,
+  encodeChunk,
+  encodeHead,
+  encodeLastChunk,
+  parseHeaderLines,
+} from "../../../shared/net/content/wire-format.ts";
 import {
   findHeadEnd,
   parseResponseHead,
@@ -112,7 +117,7 @@ export class ResponseReader {
   began = false;
   readonly #request: RequestHead;
   readonly #collector = new BodyCollector();
-  readonly #unchunker = new Unchunker();
+  readonly #chunks = new ChunkedBodyReader();
   #framed: ResponseHead | undefined;
   #held: Buffer = Buffer.alloc(0);
   #bodyBytes = 0;
@@ -134,8 +139,8 @@ export class ResponseReader {
     const framing = this.#framed?.framing;
     if (framing === undefined) return undefined;
     if (framing === "chunked") {
-      for (const data of this.#unchunker.push(body)) this.#collector.write(data);
-      return this.#unchunker.done ? this.#complete() : undefined;
+      for (const data of this.#chunks.push(body)) this.#collector.write(data);
+      return this.#chunks.done ? this.#complete() : undefined;
     }
     const length = framing === "until-close" ? Number.POSITIVE_INFINITY : framing;
     this.#collector.write(body.subarray(0, Math.min(body.length, length - this.#bodyBytes)));
@@ -169,6 +174,6 @@ export class ResponseReader {
   }
 
   #complete(): ComparableResponse | undefined {
-    return this.head && { ...this.head, trailers: this.#unchunker.trailers, body: this.#collector.end() };
+    return this.head && { ...this.head, trailers: this.#chunks.trailers, body: this.#collector.end() };
   }
 }

@@ -1,4 +1,6 @@
 import { formatHttp1Head, type HeaderPair, headerValues } from "../http/headers.ts";
+import { BodyDecoder } from "../http/http1/body.ts";
+import { MalformedHttpError } from "../http/http1/malformed.ts";
 import { trimBlanks } from "../routing/header-lists.ts";
 
 // The pieces of a message in HTTP/1's wire format.
@@ -19,6 +21,35 @@ export function encodeLastChunk(trailers: HeaderPair[]): Buffer {
 
 export function isChunked(fields: HeaderPair[]): boolean {
   return /(?:^|,)[ \t]*chunked$/i.test(headerValues(fields, "transfer-encoding").at(-1) ?? "");
+}
+
+/** Collects the data and the trailers of a chunked body, for callers that read a body and do not forward it. */
+export class ChunkedBodyReader {
+  /** Filled once the body is done. */
+  trailers: HeaderPair[] = [];
+  readonly #data: Buffer[] = [];
+  readonly #trailerLines: string[] = [];
+  readonly #decoder = new BodyDecoder(
+    { data: (bytes) => this.#data.push(bytes), trailer: (line) => this.#trailerLines.push(line) },
+    { lenient: true },
+  );
+
+  constructor() {
+    this.#decoder.start("chunked");
+  }
+
+  get done(): boolean {
+    return this.#decoder.done;
+  }
+
+  /** Returns the parts of `bytes` that are data. Throws MalformedHttpError. */
+  push(bytes: Buffer): Buffer[] {
+    this.#decoder.scan(bytes, 0);
+    const trailers = this.done ? parseHeaderLines(this.#trailerLines) : [];
+    if (!trailers) throw new MalformedHttpError('a trailer is not "name: value"');
+    this.trailers = trailers;
+    return this.#data.splice(0);
+  }
 }
 
 /** Reads `name: value` lines, joining folded ones and passing over empty ones. Undefined if one is anything else. */

@@ -5,7 +5,7 @@ import { expect, test } from "vitest";
 import { readStoredMessage } from "../../../../src/cli/traffic/recording/message.ts";
 import { loadRecording } from "../../../../src/cli/traffic/recording/recording.ts";
 import { parseEntryFilter } from "../../../../src/cli/traffic/recording/selection.ts";
-import { Unchunker } from "../../../../src/shared/net/content/chunks.ts";
+import { ChunkedBodyReader } from "../../../../src/shared/net/content/wire-format.ts";
 import { JsonLinesReader } from "../../../../src/shared/protocol/traffic/recording/file-reader.ts";
 import { needs } from "../../../support/platform.ts";
 import { newRecording } from "../setup.ts";
@@ -90,12 +90,18 @@ test("chunks give the same body and trailers wherever the reads part", () => {
   const holds = (parts, step) => {
     const framed = parts.flatMap((part) => [`${part.length.toString(16)};x=y\r\n`, part, "\r\n"]);
     const wire = Buffer.concat([...framed, "0\r\na: b\r\n\r\n"].map((part) => Buffer.from(part)));
-    const [unchunker, data] = [new Unchunker(), []];
-    for (let at = 0; at < wire.length; at += step) data.push(...unchunker.push(wire.subarray(at, at + step)));
+    const [reader, data] = [new ChunkedBodyReader(), []];
+    for (let at = 0; at < wire.length; at += step) data.push(...reader.push(wire.subarray(at, at + step)));
     expect(Buffer.concat(data).equals(Buffer.concat(parts))).toBe(true);
-    expect(unchunker).toMatchObject({ done: true, trailers: [["a", "b"]] });
+    expect(reader).toMatchObject({ done: true, trailers: [["a", "b"]] });
   };
   fc.assert(fc.property(chunks, fc.integer({ min: 1, max: 50 }), holds), { seed: 1 });
+});
+
+test("chunks can still be read after an editor has changed their line endings to LF", () => {
+  const reader = new ChunkedBodyReader();
+  expect(reader.push(Buffer.from("2\nhi\n0\na: b\n\n")).join("")).toBe("hi");
+  expect(reader).toMatchObject({ done: true, trailers: [["a", "b"]] });
 });
 
 test.each([

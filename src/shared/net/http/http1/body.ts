@@ -9,6 +9,7 @@ type State = "data" | "size" | "chunk-end" | "trailer" | "done";
 
 const LF = 10;
 const SIZE_LINE = /^0*([\da-f]{1,13})[ \t]*(?:;[^\0\r\n]*)?\r\n$/i;
+const LENIENT_SIZE_LINE = /^0*([\da-f]{1,13})[ \t]*[;\r\n]/i;
 const TRAILER_LINE = /^[\w!#$%&'*+.^`|~-]+:[^\0\r\n]*\r\n$/;
 
 /** Hears what is within the framing. */
@@ -20,14 +21,21 @@ interface BodyListener {
 /** Finds where a body ends, as its bytes go by. It keeps none but an unfinished line of chunk framing. */
 export class BodyDecoder {
   readonly #listener: BodyListener | undefined;
+  readonly #lenient: boolean;
   #state: State = "done";
   #chunked = false;
   #remaining = 0;
   #line = "";
   #trailerBytes = 0;
 
-  constructor(content?: BodyListener) {
-    this.#listener = content;
+  /**
+   * `lenient` accepts a bare LF as a line ending, and leaves the trailer lines for the listener to check. It is for a
+   * body that is only read, such as a recording that was saved in an editor. Never use it for bytes that are forwarded,
+   * because the next server could then find another end of the body than we did.
+   */
+  constructor(listener?: BodyListener, { lenient = false } = {}) {
+    this.#listener = listener;
+    this.#lenient = lenient;
   }
 
   get done(): boolean {
@@ -70,7 +78,7 @@ export class BodyDecoder {
   }
 
   #checkPartialLine(line: string): void {
-    if (this.#state === "chunk-end" && !"\r\n".startsWith(line)) {
+    if (this.#state === "chunk-end" && !"\r\n".startsWith(line) && !this.#isEmptyLine(line)) {
       throw new MalformedHttpError("a chunk does not end where its size says");
     }
     if (this.#state === "size" && line.length > MAX_CHUNK_LINE_BYTES) {
@@ -84,15 +92,21 @@ export class BodyDecoder {
   #afterLine(line: string): State {
     if (this.#state === "chunk-end") return "size";
     if (this.#state === "size") {
-      const digits = SIZE_LINE.exec(line)?.[1];
+      const digits = (this.#lenient ? LENIENT_SIZE_LINE : SIZE_LINE).exec(line)?.[1];
       if (digits === undefined) throw new MalformedHttpError("the size line of a chunk is not valid");
       this.#remaining = Number.parseInt(digits, 16);
       return this.#remaining > 0 ? "data" : "trailer";
     }
-    if (line === "\r\n") return "done";
-    if (!TRAILER_LINE.test(line)) throw new MalformedHttpError('a trailer is not "name: value" with CRLF at its end');
+    if (this.#isEmptyLine(line)) return "done";
+    if (!this.#lenient && !TRAILER_LINE.test(line)) {
+      throw new MalformedHttpError('a trailer is not "name: value" with CRLF at its end');
+    }
     this.#trailerBytes += line.length;
-    this.#listener?.trailer(line.slice(0, -2));
+    this.#listener?.trailer(line.replace(/\r?\n$/, ""));
     return "trailer";
+  }
+
+  #isEmptyLine(line: string): boolean {
+    return line === "\r\n" || (this.#lenient && line === "\n");
   }
 }
