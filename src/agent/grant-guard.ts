@@ -1,11 +1,10 @@
+// Enforces a grant, which is what a token allows, on a tunnel that came through a gateway. When the grant covers only
+// some namespaces, a call or a stream type that is not listed here is refused, so a new call is closed by default.
 import { describeScope, type Grant, intersectScopes, scopeIncludes } from "../shared/protocol/gateway/grant.ts";
 import type { AGENT_API } from "../shared/protocol/tunnel/messages.ts";
 import type { StreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { UserError } from "../shared/util/errors.ts";
 import type { Handlers } from "../shared/util/rpc.ts";
-
-// Enforces a grant, which is what a token allows, on a tunnel that came through a gateway. When the grant covers only
-// some namespaces, a call or a stream type that is not listed here is refused, so a new call is closed by default.
 
 type AgentHandlers = Handlers<typeof AGENT_API>;
 type Rules = { [M in keyof AgentHandlers]?: (handler: AgentHandlers[M], grant: Grant) => AgentHandlers[M] };

@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { READY_PORT, TUNNEL_PORT } from "../shared/kube/agent-constants.ts";
 import { KubeClient } from "../shared/kube/client/client.ts";
 import { inClusterTarget } from "../shared/kube/client/in-cluster.ts";
-import { parseScope } from "../shared/resources/agent-scope.ts";
+import { parseScope } from "../shared/resources/agent-settings.ts";
 import { log, runInPod } from "../shared/util/pod-process.ts";
 import { startAgent } from "./agent.ts";
 import { AGENT_TIMING, type AgentContext } from "./context.ts";

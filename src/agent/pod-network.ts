@@ -22,8 +22,8 @@ export function podNetwork(podAddress: string): AgentNetwork {
       // Of a dual-stack name, use only the pod's own IP family, so that round-robin alternates between pods and not
       // families.
       const family = podAddress.includes(":") ? 6 : 4;
-      const ours = found.filter((each) => each.family === family);
-      return (ours.length > 0 ? ours : found).map(({ address }) => address);
+      const sameFamily = found.filter((each) => each.family === family);
+      return (sameFamily.length > 0 ? sameFamily : found).map(({ address }) => address);
     },
     connect: dialTcp,
     connectUdp: dialUdp,
@@ -56,7 +56,7 @@ function dialTcp(
       allowHalfOpen: true,
       noDelay: true,
     });
-    const timeoutError = (): UserError => new UserError(`${address}:${port} does not answer.`, { code: "ETIMEDOUT" });
+    const timeoutError = (): UserError => new UserError(`${address}:${port} does not respond.`, { code: "ETIMEDOUT" });
     const timer = setTimeout(() => socket.destroy(timeoutError()), timeoutMs);
     socket.on("error", (error) => {
       clearTimeout(timer);
@@ -92,7 +92,7 @@ interface UdpFlow {
  * Implements `AgentNetwork.relayUdp`. Each client gets its own socket, so that replies can be sent back to it. At the
  * limit of clients, the one that has been silent longest is dropped.
  */
-export async function relayUdp(
+async function relayUdp(
   at: SocketAddress,
   pick: () => SocketAddress | undefined,
   isCurrent: (address: SocketAddress) => boolean,

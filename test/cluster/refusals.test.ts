@@ -88,7 +88,7 @@ describe("with no connection and no agent", () => {
       `${namespace.name}:only-view`,
     );
     before = await namespace.snapshot();
-    const missing = /may not create.*, and lack \d+ more rights/;
+    const missing = /may not create.*, and lack \d+ more permissions/;
     expectRefusal(await viewer.attempt(...CONNECT), 1, missing, namespace.name, "devtunnel agent install");
   });
 });

@@ -23,7 +23,7 @@ export class ServiceBackends {
   #entrySlices: EndpointSlice[] = [];
   #podSlices: EndpointSlice[] = [];
   readonly #byPort = new Map<string, SocketAddress[]>();
-  #turn = 0;
+  #nextIndex = 0;
 
   constructor(cache: ClusterCache, network: AgentNetwork, namespace: string, service: string) {
     this.#cache = cache;
@@ -110,7 +110,7 @@ export class ServiceBackends {
 
   pick(portName: string): SocketAddress | undefined {
     const addresses = this.addresses(portName);
-    return addresses[this.#turn++ % addresses.length];
+    return addresses[this.#nextIndex++ % addresses.length];
   }
 
   /**
@@ -118,7 +118,7 @@ export class ServiceBackends {
    */
   async connect(portName: string): Promise<Socket> {
     let failure: unknown = new UserError(`The Service ${this.#service}.${this.#namespace} has no ready pod.`);
-    const first = this.#turn++;
+    const first = this.#nextIndex++;
     for (let tries = 0; tries < MAX_TRIES; tries++) {
       const addresses = this.addresses(portName);
       const address = addresses[(first + tries) % addresses.length];

@@ -299,7 +299,7 @@ function messageWithHint({ message, hint }: UserError): string {
  * Counts how often others undo a diversion, to tell a teammate's one-off deploy from a controller, such as a GitOps
  * tool, that will always undo it.
  */
-export class RevertCounter {
+class RevertCounter {
   readonly #times = new Map<string, number>();
 
   /**
@@ -319,15 +319,15 @@ export class RevertCounter {
 }
 
 /** Decides what to do once `writer` has undone a diversion too often: switch to slices, or give up with this error. */
-export async function strategyAfterReverts(
+async function strategyAfterReverts(
   cluster: Cluster,
   service: Service,
   writer: string,
-  { via, viaIsExplicit: viaIsChosen }: StrategyChoice,
+  { via, viaIsExplicit }: StrategyChoice,
   mayWriteSlices: boolean,
 ): Promise<"slices" | UserError> {
   const couldUseSlices = via === "selector" && mayWriteSlices;
-  if (couldUseSlices && !viaIsChosen && !(await isBehindIngress(cluster, service))) return "slices";
+  if (couldUseSlices && !viaIsExplicit && !(await isBehindIngress(cluster, service))) return "slices";
   const { name } = service.metadata;
   const change = isMesh(via) ? "the mesh's matches for" : "the change to";
   return new UserError(`${writer} keeps undoing ${change} the Service ${name}, so it was restored.`, {

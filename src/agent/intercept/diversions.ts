@@ -5,8 +5,7 @@ import {
   isMesh,
   type ServiceName,
 } from "../../shared/protocol/tunnel/messages.ts";
-import { diversionRefOf } from "../../shared/resources/intercept/abandoned.ts";
-import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
+import { diversionRefOf, roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
@@ -209,7 +208,7 @@ function keyOf({ namespace, service }: ServiceName): string {
 }
 
 /** Builds the result of a call that diverted a Service, with the warnings that the user should see. */
-export function describeDiversion(
+function describeDiversion(
   { pod }: AgentContext,
   cache: ClusterCache,
   service: Service,
@@ -261,14 +260,14 @@ function siblingServices(
     slices.flatMap(({ ports, endpoints }) =>
       endpoints.flatMap(({ addresses }) => ports.map(({ port }) => `${addresses[0]}:${port}`)),
     );
-  const ours = new Set(targets(backends.slices));
-  const leadingThere = new Set(
+  const podTargets = new Set(targets(backends.slices));
+  const services = new Set(
     cache
       .slices(namespace)
-      .filter((slice) => !roleOf(slice) && targets([slice]).some((target) => ours.has(target)))
+      .filter((slice) => !roleOf(slice) && targets([slice]).some((target) => podTargets.has(target)))
       .map(({ metadata }) => metadata.labels[SERVICE_NAME_LABEL] ?? name),
   );
-  return [...leadingThere].filter((each) => each !== name).sort();
+  return [...services].filter((each) => each !== name).sort();
 }
 
 /**

@@ -156,7 +156,7 @@ type DialOutcome = "reached" | "refused" | "dropped" | "hung up";
  * networks enforce a NetworkPolicy that way. A mesh's sidecar accepts every connection, so with `inMesh` each HTTP port
  * is also sent a request.
  */
-export async function whyPodsUnreachable(
+async function whyPodsUnreachable(
   network: AgentNetwork,
   backends: ServiceBackends,
   ports: ServicePort[],
@@ -176,7 +176,7 @@ export async function whyPodsUnreachable(
     tries.find(({ outcome }) => outcome === "dropped" || outcome === "hung up") ??
     (tries.some(({ outcome }) => outcome === "reached") ? undefined : tries[0]);
   if (!failed) return undefined;
-  const what = { dropped: "does not answer", refused: "refuses", "hung up": "hangs up on a request", reached: "" };
+  const what = { dropped: "does not respond", refused: "refuses", "hung up": "hangs up on a request", reached: "" };
   return `${failed.to.address}:${failed.to.port} ${what[failed.outcome]}`;
 }
 

@@ -106,7 +106,7 @@ async function chooseStrategy(
 const MESH_VERBS = ["list", "watch", "create", "patch", "delete"];
 
 /** Throws unless the cluster has this mesh's route resource, and the agent has permission to manage it. */
-export async function requireMeshKind(cluster: Cluster, via: MeshVia, namespace: string): Promise<void> {
+async function requireMeshKind(cluster: Cluster, via: MeshVia, namespace: string): Promise<void> {
   const { resource, product } = MESH_KINDS[via];
   const allowed = await Promise.all(MESH_VERBS.map((verb) => cluster.can(accessTo(verb, resource, namespace))));
   const missing = MESH_VERBS.filter((_, index) => !allowed[index]);

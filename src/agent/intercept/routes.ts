@@ -62,8 +62,8 @@ export class RouteRegistry {
     const staying = this.#routes.filter((route) => !replaced.includes(route));
     for (const draft of drafts) {
       for (const { spec } of staying) {
-        const what = isSamePort(spec, draft) ? describeRuleConflict(draft.rule, spec.rule) : undefined;
-        if (what) throw conflictError(what, spec, draft);
+        const conflict = isSamePort(spec, draft) ? describeRuleConflict(draft.rule, spec.rule) : undefined;
+        if (conflict) throw conflictError(conflict, spec, draft);
       }
       if (staying.filter(({ spec }) => spec.holder === draft.holder).length + drafts.length > MAX_ROUTES_PER_HOLDER) {
         throw new UserError(`A laptop or sandbox may hold at most ${MAX_ROUTES_PER_HOLDER} routes.`);
@@ -103,23 +103,23 @@ export class RouteRegistry {
   }
 }
 
-function replaces(draft: AgentRouteSpec, held: AgentRouteSpec): boolean {
+function replaces(draft: AgentRouteSpec, existing: AgentRouteSpec): boolean {
   return (
-    held.holder === draft.holder &&
-    (held.id === draft.id || (isSamePort(held, draft) && held.rule.key === draft.rule.key))
+    existing.holder === draft.holder &&
+    (existing.id === draft.id || (isSamePort(existing, draft) && existing.rule.key === draft.rule.key))
   );
 }
 
-function conflictError(what: string, held: AgentRouteSpec, wanted: AgentRouteSpec): UserError {
-  const { holder, service, port, rule } = held;
-  const where = `${what} on ${service}:${port}`;
+function conflictError(conflict: string, existing: AgentRouteSpec, wanted: AgentRouteSpec): UserError {
+  const { holder, service, port, rule } = existing;
+  const where = `${conflict} on ${service}:${port}`;
   if (holder === wanted.holder) {
     return new UserError(`Your route with the key "${rule.key}" already holds ${where}.`, {
       hint: `Use --key ${rule.key} to replace it, or run \`devtunnel leave ${service}\`.`,
     });
   }
   const otherwise = rule.key === wanted.rule.key ? "Choose another --key" : "Match something else";
-  const remedy = held.sandbox ? "change that sandbox" : "ask them to leave";
+  const remedy = existing.sandbox ? "change that sandbox" : "ask them to leave";
   return new UserError(`${holder.name} already holds ${where}.`, {
     hint: holder.isOffline ? "That laptop is offline; try again in half a minute." : `${otherwise}, or ${remedy}.`,
   });

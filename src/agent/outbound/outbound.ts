@@ -38,7 +38,7 @@ export class OutboundDialer {
   readonly #domain: string;
   readonly #filter: AddressFilter | undefined;
   readonly #dnsCache = new Map<string, { addresses: Promise<string[]>; until: number }>();
-  #turn = 0;
+  #nextIndex = 0;
 
   constructor(network: AgentNetwork, clusterDomain: string, filter?: AddressFilter) {
     this.#filter = filter;
@@ -70,7 +70,7 @@ export class OutboundDialer {
   async #dialFirstAvailable<T>(host: string, port: number, dial: (to: SocketAddress) => Promise<T>): Promise<T> {
     const addresses = await this.#allowedAddresses(host, port);
     let failure: unknown;
-    const first = this.#turn++ % addresses.length;
+    const first = this.#nextIndex++ % addresses.length;
     for (const address of [...addresses.slice(first), ...addresses.slice(0, first)].slice(0, 3)) {
       try {
         return await dial({ address, port });

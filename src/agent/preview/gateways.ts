@@ -5,7 +5,7 @@ import { PODS, SERVICES } from "../../shared/kube/objects.ts";
 import type { RelayPreviews } from "../../shared/protocol/gateway/api.ts";
 import type { Scope } from "../../shared/protocol/gateway/grant.ts";
 import { locatorOf } from "../../shared/protocol/preview/link-token.ts";
-import { exposedUrl } from "../../shared/resources/exposed-url.ts";
+import { exposedUrl } from "../../shared/resources/agent-settings.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { AgentContext } from "../context.ts";
 

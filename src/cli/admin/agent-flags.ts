@@ -1,8 +1,9 @@
 import { text } from "node:stream/consumers";
 import { isDevtunnelToken } from "../../shared/gateway/tokens/token.ts";
 import type { Profile } from "../../shared/protocol/profile.ts";
-import { type AgentScope, chooseAgentNamespace } from "../../shared/resources/agent-scope.ts";
+import type { AgentScope } from "../../shared/resources/agent-settings.ts";
 import type { ExposureOptions } from "../../shared/resources/install/agent-exposure.ts";
+import { chooseAgentNamespace } from "../../shared/resources/install/namespaces.ts";
 import { isUnencrypted, normalizeGatewayUrl } from "../../shared/tunnel/gateway-client.ts";
 import { readCertificates, readTokenFile, validateToken } from "../../shared/tunnel/gateway-target.ts";
 import { usageError } from "../../shared/util/errors.ts";

@@ -1,6 +1,6 @@
-import { chooseAgentNamespace } from "../../shared/resources/agent-scope.ts";
 import { installAgent } from "../../shared/resources/install/install.ts";
 import { agentProblem, findAgent } from "../../shared/resources/install/locate.ts";
+import { chooseAgentNamespace } from "../../shared/resources/install/namespaces.ts";
 import { missingPermissionsError, missingPortForwardPermission } from "../../shared/resources/install/permissions.ts";
 import { waitUntilAgentReady } from "../../shared/resources/install/rollout.ts";
 import { unlessAborted } from "../../shared/util/async.ts";

@@ -7,12 +7,8 @@ import { portForward } from "../../shared/kube/port-forward/port-forward.ts";
 import type { DiversionReport, RouteReport } from "../../shared/protocol/tunnel/messages.ts";
 import { diagnoseAgent } from "../../shared/resources/install/diagnose.ts";
 import { type AgentObjects, readAgentObjects } from "../../shared/resources/install/locate.ts";
-import {
-  type DiversionRef,
-  diversionRefOf,
-  findDiversions,
-  restoreService,
-} from "../../shared/resources/intercept/abandoned.ts";
+import { findDiversions, restoreService } from "../../shared/resources/intercept/abandoned.ts";
+import { type DiversionRef, diversionRefOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { withReadOnlySession } from "../../shared/tunnel/session.ts";
 import { pause } from "../../shared/util/async.ts";
 import { codeOf, hintOf, messageOf } from "../../shared/util/errors.ts";
@@ -162,7 +158,7 @@ async function classifyServices(
   namespaces: string[] | "all",
   onAbandoned: typeof restoreService,
 ): Promise<ClassifiedServices> {
-  const { footprints, listed, unreadable } = await findDiversions(reach.cluster, namespaces);
+  const { diversions, listed, unreadable } = await findDiversions(reach.cluster, namespaces);
   const versions = new Map(listed.map(({ metadata }) => [metadata.uid, metadata.resourceVersion]));
   const keepers = new Map<string, Promise<OwningAgent>>();
   const sort = async (footprint: DiversionRef): Promise<Partial<ClassifiedServices>> => {
@@ -186,7 +182,7 @@ async function classifyServices(
       return { failures: [cleanupFailure(error, lead)] };
     }
   };
-  const sorted = await Promise.all(footprints.map(sort));
+  const sorted = await Promise.all(diversions.map(sort));
   return {
     abandoned: sorted.flatMap(({ abandoned = [] }) => abandoned),
     kept: sorted.flatMap(({ kept = [] }) => kept),

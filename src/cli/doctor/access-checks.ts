@@ -1,5 +1,5 @@
 import type { Cluster, ResourceAccess } from "../../shared/kube/cluster.ts";
-import { chooseAgentNamespace } from "../../shared/resources/agent-scope.ts";
+import { chooseAgentNamespace } from "../../shared/resources/install/namespaces.ts";
 import {
   missingPermissions,
   missingPermissionsError,

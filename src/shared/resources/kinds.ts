@@ -1,4 +1,6 @@
-// The Kubernetes kinds that devtunnel uses besides the common ones in kube/objects.ts.
+// This folder builds the Kubernetes objects that devtunnel writes, and reads them back: those that divert a Service
+// (intercept/), those of the agent and the relay (install/), and the copies of a workload (workload/ and sandbox.ts).
+// This file defines the kinds that they need besides the common ones in kube/objects.ts.
 import * as v from "valibot";
 import { KubeObject, type Resource, resource } from "../kube/objects.ts";
 

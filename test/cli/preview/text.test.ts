@@ -8,7 +8,7 @@ import { headersForApp, requestTargetForApp } from "../../../src/shared/gateway/
 import { localLocation, parsePreviewUrl } from "../../../src/shared/gateway/preview-address.ts";
 import { carriedKeys } from "../../../src/shared/net/routing/carriers.ts";
 import { RoutedRequest } from "../../../src/shared/net/routing/request.ts";
-import { exposureObjects } from "../../../src/shared/resources/exposed-url.ts";
+import { exposureObjects } from "../../../src/shared/resources/install/exposure.ts";
 
 const pieces = (...words) => fc.array(fc.constantFrom(...words), { maxLength: 8 }).map((list) => list.join(""));
 

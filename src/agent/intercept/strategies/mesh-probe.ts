@@ -20,9 +20,9 @@ const PROBE_ROUTE: RouteTarget = {
   rule: { key: PROBE, matchers: [], match: "any", all: false },
   onMatch() {},
   async connect() {
-    const answer = new Duplex({ read() {}, write: (_bytes, _encoding, done) => done() });
-    setImmediate(() => answer.push("HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n"));
-    return answer;
+    const response = new Duplex({ read() {}, write: (_bytes, _encoding, done) => done() });
+    setImmediate(() => response.push("HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n"));
+    return response;
   },
 };
 

@@ -179,12 +179,12 @@ export class MeshStrategy implements DiversionStrategy<MeshVia> {
   async #mayWriteMatches(): Promise<boolean> {
     const { agent, backends, name } = this.#context;
     const { pod, timing } = agent;
-    const isOurs = (): boolean => {
+    const isOnlyEndpoint = (): boolean => {
       const ready = backends.agents().filter(({ conditions }) => conditions.ready !== false);
       return ready.length > 0 && ready.every(({ targetRef }) => targetRef?.name === pod.name);
     };
     const hasPeer = (): boolean => backends.agentsExcept(pod.name).length > 0;
-    if (await eventually(() => isOurs() || hasPeer(), timing.probeMs)) return isOurs();
+    if (await eventually(() => isOnlyEndpoint() || hasPeer(), timing.probeMs)) return isOnlyEndpoint();
     throw new UserError(`Kubernetes did not make the agent the endpoint of ${entryName(name.service)}.`, {
       hint: "Check that its pod is ready: devtunnel agent status",
     });
@@ -206,22 +206,22 @@ export class MeshStrategy implements DiversionStrategy<MeshVia> {
  * Works out which requests the mesh must send to the agent, from the Service's routes and taps. An offline laptop's
  * routes count too, so that a reconnect does not rewrite the mesh's objects.
  */
-export function desiredRouting(
+function desiredRouting(
   { agent, routes, name }: DiversionContext,
   service: Service,
 ): MeshRouting & { revision: string } {
   const ports = service.spec.ports.flatMap((each) => {
     const { port, protocol } = each;
-    const held = routes.list().filter(({ spec }) => protocol === "TCP" && isSamePort(spec, { ...name, port }));
+    const routed = routes.list().filter(({ spec }) => protocol === "TCP" && isSamePort(spec, { ...name, port }));
     const tapped = protocol === "TCP" ? routes.taps.meshRulesFor({ ...name, port }, routes.list()) : [];
-    if (held.length + tapped.length === 0) return [];
+    if (routed.length + tapped.length === 0) return [];
     if (declaredProtocol(each) === "other") {
       throw new UserError(
         `Port ${port} of ${name.service} does not look like plain HTTP, so a mesh cannot match on it.`,
         { hint: "Give it the appProtocol http if it is, or divert by --via selector." },
       );
     }
-    return { port, conditions: meshConditionsOf([...held, ...tapped]) };
+    return { port, conditions: meshConditionsOf([...routed, ...tapped]) };
   });
   const revision = createHash("sha256").update(JSON.stringify(ports)).digest("hex").slice(0, 8);
   const { pod, clusterDomain } = agent;
@@ -229,7 +229,7 @@ export function desiredRouting(
 }
 
 /** Reads the entry Service. Throws if its name is taken by a user's Service, or it belongs to another agent. */
-export async function readEntry({ cluster, pod }: AgentContext, service: Service): Promise<Service | undefined> {
+async function readEntry({ cluster, pod }: AgentContext, service: Service): Promise<Service | undefined> {
   const { namespace, name } = service.metadata;
   const entry = await cluster.get(SERVICES, namespace, entryName(name));
   if (entry && roleOf(entry) !== "entry") throw nameTakenError(name, entry);
@@ -242,7 +242,7 @@ export async function readEntry({ cluster, pod }: AgentContext, service: Service
  * Creates or updates the entry Service. A selector cannot reach into another namespace, so outside the agent's own
  * namespace each agent pod also writes an EndpointSlice that points at itself.
  */
-export async function writeEntry(
+async function writeEntry(
   agent: AgentContext,
   backends: ServiceBackends,
   service: Service,

@@ -1,17 +1,35 @@
 // The two ways in which ServiceStrategy can point a Service at the agent: `--via selector` and `--via slices`.
 import { AGENT_NAME, agentRoleName, SELECTABLE_KEYS } from "../../../shared/kube/agent-constants.ts";
 import { unlessForbidden } from "../../../shared/kube/cluster.ts";
-import { type EndpointSlice, PODS } from "../../../shared/kube/objects.ts";
+import { type EndpointSlice, PODS, type Service } from "../../../shared/kube/objects.ts";
 import {
   detourSlice,
   type OwnerReference,
   type SliceDraft,
 } from "../../../shared/resources/intercept/managed-objects.ts";
-import { agentSelectorKey, specBySelector, specBySlices } from "../../../shared/resources/intercept/service-spec.ts";
+import {
+  agentSelectorKey,
+  type ServiceRouting,
+  specBySelector,
+  specBySlices,
+} from "../../../shared/resources/intercept/service-spec.ts";
+import type { UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import { CLUSTER_ROLE_BINDINGS, ROLE_BINDINGS } from "../../../shared/resources/kinds.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import type { AgentContext } from "../../context.ts";
-import type { ServicePlanner } from "./strategy.ts";
+import type { ServiceBackends } from "../backends.ts";
+
+interface ServicePlan {
+  /** The selector and ports that the Service must have. */
+  spec: ServiceRouting;
+  /** The detour slices, which point at agent pods, that the Service must have. */
+  detours: SliceDraft[];
+}
+
+/** Works out how to point a Service at the agent. Planning changes nothing, and throws if the plan cannot work. */
+export interface ServicePlanner {
+  plan(service: Service, declared: ServiceRouting, record: UndoRecord, backends: ServiceBackends): Promise<ServicePlan>;
+}
 
 /** The agent's ReplicaSet finds its pod by this label, so the pod must keep the label's value. */
 const REPLICA_SET_KEY = "pod-template-hash";

@@ -22,13 +22,12 @@ import type { ServiceBackends } from "../backends.ts";
 import { mayWriteSlices } from "../preflight.ts";
 import type { ServiceListeners } from "../service-listeners.ts";
 import { deleteOtherSlices, ensureOrigin, writeSlices } from "./managed-object-writes.ts";
-import { selectorPlanner, slicesPlanner } from "./service-planners.ts";
+import { type ServicePlanner, selectorPlanner, slicesPlanner } from "./service-planners.ts";
 import type {
   DiversionContext,
   DiversionPhase,
   DiversionRevert,
   DiversionStrategy,
-  ServicePlanner,
   VerifyOptions,
   VerifyResult,
 } from "./strategy.ts";
@@ -177,33 +176,33 @@ interface Verification extends VerifyOptions {
 }
 
 /** Whether this agent pod is the Service's only ready endpoint. */
-export function isOnlyReadyEndpoint(backends: ServiceBackends, { pod }: AgentContext): boolean {
+function isOnlyReadyEndpoint(backends: ServiceBackends, { pod }: AgentContext): boolean {
   const others = backends.selectedEndpoints().filter((endpoint) => !isAgentEndpoint(endpoint));
   const ready = [...others, ...backends.agents()].filter(({ conditions }) => conditions.ready !== false);
   return ready.length > 0 && ready.every(({ targetRef }) => targetRef?.name === pod.name);
 }
 
 /** Waits until probes through the Service arrive at the agent. See `VerifyResult` for the outcomes. */
-export async function verifyDiversion(options: Verification): Promise<VerifyResult> {
+async function verifyDiversion(options: Verification): Promise<VerifyResult> {
   const { agent, backends, listeners } = options;
   const { network, timing } = agent;
   const seenBefore = listeners.seen();
   const deadline = performance.now() + timing.probeMs;
-  let isOurs = false;
+  let isOnlyEndpoint = false;
   while (performance.now() < deadline) {
     if (!options.isWanted()) return undefined;
     const spec = options.service()?.spec;
     const port = spec?.ports.find(({ protocol }) => protocol === "TCP")?.port;
-    isOurs = isOnlyReadyEndpoint(backends, agent);
+    isOnlyEndpoint = isOnlyReadyEndpoint(backends, agent);
     // Just after a restore, probes may still arrive by old rules that kube-proxy is about to remove, and prove nothing.
     const isSettled = performance.now() - options.undoneAt() > timing.settleMs / 2;
-    if (!isOurs || !isSettled || !spec?.clusterIP || !port) await pause(10);
+    if (!isOnlyEndpoint || !isSettled || !spec?.clusterIP || !port) await pause(10);
     else if (await probesArrive(network, { address: spec.clusterIP, port }, listeners)) return "active";
     else if (options.knownUnverifiable) return "unverified";
   }
 
   const name = options.service()?.metadata.name ?? "the Service";
-  if (!isOurs) {
+  if (!isOnlyEndpoint) {
     return new UserError(`Kubernetes did not make the agent the only endpoint of ${name}, so it was restored.`, {
       hint: `Look for a webhook that changes Services, or a slice of another tool: kubectl get endpointslices -l kubernetes.io/service-name=${name}`,
     });
@@ -226,7 +225,7 @@ const ignoreProbeError = ignoreError("probing a diverted Service");
  * Whether a series of new connections to the Service all arrive at this agent. They send no bytes, so a real pod that
  * gets one sees no more than a TCP health check.
  */
-export async function probesArrive(
+async function probesArrive(
   network: AgentNetwork,
   service: SocketAddress,
   listeners: ServiceListeners,

@@ -1,8 +1,5 @@
 import type { Service } from "../../../shared/kube/objects.ts";
 import type { DiversionReport, ServiceName, Via } from "../../../shared/protocol/tunnel/messages.ts";
-import type { SliceDraft } from "../../../shared/resources/intercept/managed-objects.ts";
-import type { ServiceRouting } from "../../../shared/resources/intercept/service-spec.ts";
-import type { UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
 import type { UserError } from "../../../shared/util/errors.ts";
 import type { ClusterCache } from "../../cluster-cache.ts";
 import type { AgentContext } from "../../context.ts";
@@ -66,16 +63,4 @@ export interface DiversionStrategy<V extends Via = Via> {
   restore(service: Service | undefined): Promise<boolean>;
   /** Deletes the slice that points at this pod, and leaves everything else to the next agent pod. */
   withdraw(): Promise<void>;
-}
-
-export interface ServicePlan {
-  /** The selector and ports that the Service must have. */
-  spec: ServiceRouting;
-  /** The detour slices, which point at agent pods, that the Service must have. */
-  detours: SliceDraft[];
-}
-
-/** Works out how to point a Service at the agent. Planning changes nothing, and throws if the plan cannot work. */
-export interface ServicePlanner {
-  plan(service: Service, declared: ServiceRouting, record: UndoRecord, backends: ServiceBackends): Promise<ServicePlan>;
 }

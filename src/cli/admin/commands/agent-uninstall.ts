@@ -1,6 +1,6 @@
 import { sandboxNamesOfAgent } from "../../../shared/protocol/sandbox/record.ts";
-import { chooseAgentNamespace } from "../../../shared/resources/agent-scope.ts";
 import { findAgent } from "../../../shared/resources/install/locate.ts";
+import { chooseAgentNamespace } from "../../../shared/resources/install/namespaces.ts";
 import { uninstallAgent } from "../../../shared/resources/install/uninstall.ts";
 import type { GlobalOptions } from "../../command.ts";
 import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";

@@ -1,5 +1,5 @@
 import type { Exposure } from "../../../shared/gateway/pod-settings.ts";
-import { exposedUrl } from "../../../shared/resources/exposed-url.ts";
+import { exposedUrl } from "../../../shared/resources/agent-settings.ts";
 import { RELAY_NAME, RELAY_NAMESPACE, relayManifest } from "../../../shared/resources/install/manifest.ts";
 import { readBundle } from "../../../shared/resources/install/pod.ts";
 import type { GlobalOptions } from "../../command.ts";

@@ -14,3 +14,4 @@ export const KubeName = v.pipe(
   v.string(),
   v.regex(/^[a-z0-9-]{1,63}$/, "a name is up to 63 lower-case letters, digits and hyphens"),
 );
+export const Port = v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535));

@@ -8,7 +8,7 @@ import { type Api, Nothing } from "../../util/rpc.ts";
 import { RelayState } from "../gateway/api.ts";
 import { Scope } from "../gateway/grant.ts";
 import { TAPS_FEATURE, TapReport, TapRequest } from "../traffic/taps.ts";
-import { ClientId, DisplayText, KubeName } from "./fields.ts";
+import { ClientId, DisplayText, KubeName, Port } from "./fields.ts";
 
 /** The protocol versions that this release speaks. The agent picks the highest that both sides have. */
 export const PROTOCOLS: readonly number[] = [1];
@@ -46,7 +46,7 @@ export type DivertRequest = v.InferOutput<typeof DivertRequest>;
 /** An address in the cluster that receives a route's requests in place of the laptop. */
 export const RemoteAddress = v.object({
   host: v.pipe(v.string(), v.regex(/^[\w.:-]{1,253}$/)),
-  port: v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535)),
+  port: Port,
   /** If true, `host` is the name of a pod in the namespace of the route's Service. */
   pod: v.optional(v.boolean(), false),
 });
@@ -168,7 +168,7 @@ export type HelloResult = v.InferOutput<typeof HelloResult>;
 const ServiceEntry = v.object({
   name: v.string(),
   namespace: v.string(),
-  ports: v.array(v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535))),
+  ports: v.array(Port),
   pods: v.array(v.string()),
 });
 

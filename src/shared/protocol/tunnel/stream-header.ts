@@ -1,13 +1,12 @@
+// Each stream in a tunnel starts with a header that says what it is for: two bytes of length, then JSON. Some types of
+// stream are then confirmed or refused by a reply in the same format.
 import type { Duplex } from "node:stream";
 import * as v from "valibot";
 import { codeOf, type ErrorCode, isErrorCode, messageOf, UserError } from "../../util/errors.ts";
 import { Grant } from "../gateway/grant.ts";
-
-// Each stream in a tunnel starts with a header that says what it is for: two bytes of length, then JSON. Some types of
-// stream are then confirmed or refused by a reply in the same format.
+import { Port } from "./fields.ts";
 
 const Host = v.pipe(v.string(), v.minLength(1), v.maxLength(253));
-const Port = v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535));
 
 const Header = v.variant("type", [
   /** Carries the calls that messages.ts defines. There is no reply. */

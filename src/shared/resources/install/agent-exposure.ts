@@ -12,7 +12,7 @@ import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus, unlessForbidden } from "../../kube/cluster.ts";
 import { type Pod, SERVICES } from "../../kube/objects.ts";
 import { UserError, usageError } from "../../util/errors.ts";
-import { exposedUrl } from "../exposed-url.ts";
+import { exposedUrl } from "../agent-settings.ts";
 import { OPENSHIFT_ROUTES, SECRETS } from "../kinds.ts";
 import { exposureInPod, exposureObjects, isOpenShiftRoute } from "./exposure.ts";
 import { type DesiredObject, desiredObject, type Installation, type ResourceRef } from "./objects.ts";

@@ -4,7 +4,7 @@ import { EXPOSURE_VARIABLE, Exposure, parseSetting, RELAY_VARIABLE, RelaySetting
 import { AGENT_NAME, READY_PORT, ROLE_LABEL, SELECTABLE_KEYS } from "../../kube/agent-constants.ts";
 import type { Pod, Workload } from "../../kube/objects.ts";
 import { VERSION } from "../../util/package.ts";
-import { type AgentScope, formatScope, parseScope } from "../agent-scope.ts";
+import { type AgentScope, formatScope, parseScope } from "../agent-settings.ts";
 import { agentExposureInPod, type ExposureSettings } from "./agent-exposure.ts";
 import { AGENT_COMMAND, DEFAULT_IMAGE, nodePodSpec, shortHash } from "./pod.ts";
 

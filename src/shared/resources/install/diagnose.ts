@@ -51,39 +51,38 @@ function missingPodProblem(deployment: Workload | undefined, pods: Pod[]): Agent
   const failed = newestPod(
     pods.filter((pod) => pod.status.phase === "Failed" && deployment && isFromCurrentTemplate(pod, deployment)),
   );
-  if (failed)
-    return { kind: "scheduling", text: `The node turned the agent's pod away: ${quote(failed.status.message)}` };
+  if (failed) return { kind: "scheduling", text: `The node rejected the agent's pod: ${quote(failed.status.message)}` };
   return { kind: "starting", text: "The agent's pod has not been created yet." };
 }
 
 function schedulingProblem(pod: Pod, events: KubeEvent[]): AgentProblem | undefined {
-  const unplaced = pod.status.conditions.find(({ type, status }) => type === "PodScheduled" && status === "False");
-  if (!unplaced) return undefined;
+  const unscheduled = pod.status.conditions.find(({ type, status }) => type === "PodScheduled" && status === "False");
+  if (!unscheduled) return undefined;
   // The cluster autoscaler and Karpenter emit these events when they are adding a node.
   if (events.some(({ reason }) => reason === "TriggeredScaleUp" || reason === "Nominated")) {
     return { kind: "starting", text: "The cluster is adding a node for the agent's pod." };
   }
-  const text = `No node takes the agent's pod: ${quote(unplaced.message ?? unplaced.reason)}`;
+  const text = `No node takes the agent's pod: ${quote(unscheduled.message ?? unscheduled.reason)}`;
   return { kind: "scheduling", text, hint: "Make room, or adapt and apply the output of `devtunnel agent manifest`." };
 }
 
 function containerProblem(status: ContainerStatus, pod: Pod): AgentProblem | undefined {
   const { name, image, state, lastState } = status;
-  const ours = name === AGENT_CONTAINER;
-  const who = ours ? "The agent" : `The container ${name} in the agent's pod`;
+  const isAgent = name === AGENT_CONTAINER;
+  const who = isAgent ? "The agent" : `The container ${name} in the agent's pod`;
   const { waiting } = state;
-  const unpulled = pullFailure(status);
-  if (unpulled) {
-    const named = ours ? installedSettings(pod, pod.metadata.namespace).image : image;
-    const text = `The cluster cannot pull the image ${named}: ${quote(unpulled)}`;
-    return { kind: "image", text, ...(ours && { hint: IMAGE_HINT }) };
+  const pullError = pullFailure(status);
+  if (pullError) {
+    const named = isAgent ? installedSettings(pod, pod.metadata.namespace).image : image;
+    const text = `The cluster cannot pull the image ${named}: ${quote(pullError)}`;
+    return { kind: "image", text, ...(isAgent && { hint: IMAGE_HINT }) };
   }
   const ended = state.terminated ?? (waiting && lastState.terminated);
   if (ended && ended.exitCode !== 0) {
     const why = causeIn(ended.message) ?? ended.reason;
     const text = `${who} keeps ending with status ${ended.exitCode}: ${quote(why)}`;
     const cannotRun = ended.reason === "StartError" || ended.exitCode === 126 || ended.exitCode === 127;
-    return { kind: "crash", text, ...(ours && cannotRun && { hint: IMAGE_HINT }) };
+    return { kind: "crash", text, ...(isAgent && cannotRun && { hint: IMAGE_HINT }) };
   }
   if (waiting?.reason.endsWith("Error"))
     return { kind: "crash", text: `${who} cannot start: ${quote(waiting.message)}` };
@@ -103,7 +102,7 @@ function causeIn(log: string): string | undefined {
 }
 
 /** Formats a message from the cluster as the end of a sentence: on one line, and shortened if it is long. */
-function quote(words: unknown): string {
-  const line = (typeof words === "string" && oneLine(words)) || "no reason was given";
+function quote(message: unknown): string {
+  const line = (typeof message === "string" && oneLine(message)) || "no reason was given";
   return line.length > MAX_QUOTED ? `${line.slice(0, MAX_QUOTED)}…` : `${line}.`;
 }

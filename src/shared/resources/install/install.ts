@@ -3,12 +3,12 @@
 // with the cluster, this file applies the plan, and rollout.ts waits for the pod.
 import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
+import { isJsonObject } from "../../kube/merge-patch.ts";
 import { DEPLOYMENTS, type Pod } from "../../kube/objects.ts";
 import { pause } from "../../util/async.ts";
 import { codeOf, messageOf, UserError } from "../../util/errors.ts";
 import type { ExposureSettings } from "./agent-exposure.ts";
 import { installedSettings } from "./deployment.ts";
-import { reverseOf } from "./merge.ts";
 import { objectKey, type ResourceRef } from "./objects.ts";
 import { type InstallOptions, type InstallPlan, type InstallStep, planInstall } from "./plan.ts";
 import { readBundle } from "./pod.ts";
@@ -138,11 +138,21 @@ async function rollBack(cluster: Cluster, namespace: string, journal: Journal, c
   const wasOvertaken = journal.first && steps.some(({ resource, before }) => resource === DEPLOYMENTS && before);
   for (const step of steps) {
     const { resource, name, body, before } = step;
-    if (before) await cluster.patch(resource, step.namespace, name, reverseOf(body, before));
+    if (before) await cluster.patch(resource, step.namespace, name, reversePatch(body, before));
     else if (!wasOvertaken) await remove(cluster, step);
   }
   if (journal.first && !wasOvertaken && codeOf(cause) === "agent-not-ready")
     await waitUntilAgentEnded(cluster, namespace, { timeoutMs: LAST_POD_MS });
+}
+
+/** Builds the JSON merge patch that undoes `patch`. `before` is the object that `patch` was applied to. */
+function reversePatch(patch: object, before: object): object {
+  const old = new Map(Object.entries(before));
+  const reverse = ([key, value]: [string, unknown]): [string, unknown] => {
+    const previous: unknown = old.get(key);
+    return [key, isJsonObject(value) && isJsonObject(previous) ? reversePatch(value, previous) : (previous ?? null)];
+  };
+  return Object.fromEntries(Object.entries(patch).map(reverse));
 }
 
 async function remove(cluster: Cluster, { resource, namespace, name }: ResourceRef): Promise<void> {

@@ -5,11 +5,12 @@ import { AGENT_NAME, ROLE_LABEL, SHARED_AGENT_NAMESPACE } from "../../kube/agent
 import { DEPLOYMENTS } from "../../kube/objects.ts";
 import { GATEWAY_PATHS } from "../../protocol/gateway/api.ts";
 import { VERSION } from "../../util/package.ts";
-import { type AgentScope, formatScope, normalizeScope } from "../agent-scope.ts";
+import { type AgentScope, formatScope } from "../agent-settings.ts";
 import { CONFIG_MAPS, NAMESPACES, ROLE_BINDINGS, ROLES, SERVICE_ACCOUNTS } from "../kinds.ts";
 import { agentExposureObjects, type ExposureSettings } from "./agent-exposure.ts";
 import { AGENT_LABELS, agentDeploymentSpec, VERSION_ANNOTATION } from "./deployment.ts";
 import { exposureInPod, exposureObjects, isOpenShiftRoute } from "./exposure.ts";
+import { normalizeScope } from "./namespaces.ts";
 import {
   type DesiredObject,
   desiredObject,
@@ -55,13 +56,13 @@ export function desiredAgentObjects(options: ManifestOptions): DesiredObject[] {
   const { hash, ...files } = packAgentCode(options.code);
   const configMap = `${AGENT_NAME}-${hash}`;
   const ownNamespace = namespace === SHARED_AGENT_NAMESPACE;
-  const atHome = exposure ? [tokensRule(AGENT_TOKENS)] : [];
+  const tokenRules = exposure ? [tokensRule(AGENT_TOKENS)] : [];
   return [
     ...(ownNamespace ? [object({ resource: NAMESPACES, namespace: "", name: namespace }, {})] : []),
     object({ resource: SERVICE_ACCOUNTS, namespace, name: AGENT_NAME }, {}, { [SCOPE_ANNOTATION]: formatScope(scope) }),
     ...agentRoles(namespace, scope).flatMap(({ role, binding }) => [
       object(role, {
-        rules: [...agentRules(options), ...(role.namespace === namespace ? atHome : [ownBindingRule(binding)])],
+        rules: [...agentRules(options), ...(role.namespace === namespace ? tokenRules : [ownBindingRule(binding)])],
       }),
       object(binding, roleBindingContent(role, agent)),
     ]),

@@ -4,7 +4,7 @@ import { AGENT_NAME, agentRoleName } from "../../kube/agent-constants.ts";
 import type { Cluster, ResourceAccess } from "../../kube/cluster.ts";
 import { UserError } from "../../util/errors.ts";
 import { groupBy } from "../../util/group-by.ts";
-import type { AgentScope } from "../agent-scope.ts";
+import type { AgentScope } from "../agent-settings.ts";
 import { CLUSTER_ROLE_BINDINGS, CLUSTER_ROLES, type RbacRole, ROLE_BINDINGS, ROLES } from "../kinds.ts";
 import type { ResourceRef } from "./objects.ts";
 

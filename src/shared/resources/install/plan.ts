@@ -1,10 +1,12 @@
+// Compares the objects that the agent needs with those in the cluster, and works out the writes that are missing.
 import { AGENT_NAME, SHARED_AGENT_NAMESPACE } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus, type ResourceAccess, unlessForbidden } from "../../kube/cluster.ts";
+import { isJsonObject } from "../../kube/merge-patch.ts";
 import { DEPLOYMENTS, type KubeObject, PODS, type Resource } from "../../kube/objects.ts";
 import { accessTo } from "../../kube/paths.ts";
 import { UserError } from "../../util/errors.ts";
 import { suggest } from "../../util/suggest.ts";
-import { type AgentScope, normalizeScope } from "../agent-scope.ts";
+import type { AgentScope } from "../agent-settings.ts";
 import { CONFIG_MAPS, NAMESPACES, type RbacRole, ROLE_BINDINGS, ROLES } from "../kinds.ts";
 import {
   agentExposureObjects,
@@ -16,7 +18,7 @@ import {
 } from "./agent-exposure.ts";
 import { AGENT_LABELS, installedSettings } from "./deployment.ts";
 import { agentInstallation, desiredAgentObjects } from "./manifest.ts";
-import { holds, replacing } from "./merge.ts";
+import { normalizeScope } from "./namespaces.ts";
 import { type DesiredObject, objectKey, type ResourceRef } from "./objects.ts";
 import {
   agentRoles,
@@ -140,10 +142,10 @@ async function planStep(
   try {
     const before = await cluster.get(object.resource, object.namespace, object.name);
     const old = before && former.find((each) => objectKey(each) === objectKey(object));
-    const body = replacing(old?.body ?? {}, object.body);
+    const body = replacementPatch(old?.body ?? {}, object.body);
     // The ConfigMap's name has a hash of the code, so its content need not be compared. The compressed bytes may
     // differ.
-    const upToDate = before && (object.resource === CONFIG_MAPS || holds(before, contentOf(body)));
+    const upToDate = before && (object.resource === CONFIG_MAPS || hasFields(before, contentOf(body)));
     return upToDate ? {} : { step: { ...object, body, before } };
   } catch (error) {
     if (!hasStatus(error, 403)) throw error;
@@ -151,12 +153,39 @@ async function planStep(
   }
 }
 
+/** Whether `actual` has every value in `wanted`. It may have more fields, because the API server fills in defaults. */
+function hasFields(actual: unknown, wanted: unknown): boolean {
+  if (Array.isArray(wanted)) {
+    return (
+      Array.isArray(actual) &&
+      actual.length === wanted.length &&
+      wanted.every((item, index) => hasFields(actual[index], item))
+    );
+  }
+  if (isJsonObject(wanted)) {
+    return isJsonObject(actual) && Object.entries(wanted).every(([key, value]) => hasFields(actual[key], value));
+  }
+  return (actual ?? null) === wanted;
+}
+
+/** Builds a JSON merge patch that sets the fields of `wanted`, and deletes those that only `former` has. */
+function replacementPatch(former: object, wanted: object): object {
+  const patch = new Map(Object.entries(wanted));
+  for (const [key, old] of Object.entries(former)) {
+    const next: unknown = patch.get(key);
+    // Other tools add annotations too, so ours are deleted one by one, even when we no longer want any.
+    const patchesEachKey = isJsonObject(old) && (isJsonObject(next) || key === "annotations");
+    patch.set(key, patchesEachKey ? replacementPatch(old, next ?? {}) : (next ?? null));
+  }
+  return Object.fromEntries(patch);
+}
+
 function contentOf(body: object): object {
   return Object.fromEntries(Object.entries(body).filter(([key]) => key !== "apiVersion" && key !== "kind"));
 }
 
 function permissionsFor(
-  { steps, slices, meshes, oldCode, oldRbac: oldRights, oldExposure: oldEntrances }: InstallPlan,
+  { steps, slices, meshes, oldCode, oldRbac, oldExposure }: InstallPlan,
   roles: RoleAndBinding[],
   namespace: string,
 ): ResourceAccess[] {
@@ -167,7 +196,7 @@ function permissionsFor(
     ...steps.flatMap((step) =>
       (step.before ? ["patch"] : ["create", "delete"]).map((verb) => accessTo(verb, step.resource, step.namespace)),
     ),
-    ...[...oldCode, ...oldRights, ...oldEntrances].map((ref) => accessTo("delete", ref.resource, ref.namespace)),
+    ...[...oldCode, ...oldRbac, ...oldExposure].map((ref) => accessTo("delete", ref.resource, ref.namespace)),
     accessTo("list", PODS, namespace),
     // Kubernetes lets nobody grant a permission that they lack themselves.
     ...granted.flatMap(({ role }) => permissionsOf(agentRules({ slices, meshes }), role.namespace)),
@@ -177,7 +206,9 @@ function permissionsFor(
 /** Picks the mesh rules that the agent has already, or that the user can grant. */
 async function meshRules(cluster: Cluster, roles: RoleAndBinding[], role: RbacRole | undefined): Promise<PolicyRule[]> {
   const granted = await Promise.all(
-    MESH_RULES.map((rule) => role?.rules.some((held) => holds(held, rule)) || mayGrant(cluster, roles, rule)),
+    MESH_RULES.map(
+      (rule) => role?.rules.some((existing) => hasFields(existing, rule)) || mayGrant(cluster, roles, rule),
+    ),
   );
   return MESH_RULES.filter((_, index) => granted[index]);
 }

@@ -15,7 +15,7 @@ const USER_ID = 1000;
  */
 const TOLERATION_SECONDS = 10;
 
-const CODE_FOLDER = "/devtunnel";
+export const CODE_FOLDER = "/devtunnel";
 export const AGENT_COMMAND: string[] = ["sh", `${CODE_FOLDER}/parent.sh`, "node", `${CODE_FOLDER}/agent.cjs`];
 export const RELAY_COMMAND: string[] = ["node", `${CODE_FOLDER}/relay.cjs`];
 

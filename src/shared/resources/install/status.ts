@@ -1,6 +1,6 @@
 import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
-import type { AgentScope } from "../agent-scope.ts";
+import type { AgentScope } from "../agent-settings.ts";
 import { ROLES } from "../kinds.ts";
 import { agentUrl } from "./agent-exposure.ts";
 import { installedSettings } from "./deployment.ts";

@@ -3,7 +3,7 @@ import { AGENT_NAME, OWNING_AGENT_LABEL, ROLE_LABEL } from "../../kube/agent-con
 import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, SERVICES } from "../../kube/objects.ts";
 import { accessTo } from "../../kube/paths.ts";
-import { type AgentScope, parseScope } from "../agent-scope.ts";
+import { type AgentScope, parseScope } from "../agent-settings.ts";
 import { restoreAbandoned } from "../intercept/abandoned.ts";
 import { CONFIG_MAPS, INGRESSES, OPENSHIFT_ROUTES, SECRETS, SERVICE_ACCOUNTS } from "../kinds.ts";
 import { RELAY_SECRET } from "./agent-exposure.ts";
@@ -26,7 +26,7 @@ export async function uninstallAgent(
   namespace: string,
   progress: InstallProgress,
 ): Promise<UninstallResult> {
-  const [deployment, account, configMaps, exposureSettings] = await Promise.all([
+  const [deployment, account, configMaps, exposureObjects] = await Promise.all([
     cluster.get(DEPLOYMENTS, namespace, AGENT_NAME),
     cluster.get(SERVICE_ACCOUNTS, namespace, AGENT_NAME),
     cluster.list(CONFIG_MAPS, { namespace, labels: AGENT_LABELS }),
@@ -39,7 +39,7 @@ export async function uninstallAgent(
   const last: ResourceRef = { resource: SERVICE_ACCOUNTS, namespace, name: AGENT_NAME };
   const between: ResourceRef[] = [
     ...configMaps.map(({ metadata: { name } }) => ({ resource: CONFIG_MAPS, namespace, name })),
-    ...exposureSettings,
+    ...exposureObjects,
     ...(await findPreviewLinks(cluster, namespace, scope)),
     ...agentRoles(namespace, scope).flatMap(roleRefs),
   ];

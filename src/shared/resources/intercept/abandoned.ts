@@ -2,30 +2,15 @@
 import type { Cluster } from "../../kube/cluster.ts";
 import { ENDPOINT_SLICES, SERVICE_NAME_LABEL, SERVICES, type Service } from "../../kube/objects.ts";
 import { pause } from "../../util/async.ts";
-import { DIVERTED_SERVICE_LABEL, isAgentEndpoint, MADE_BY_LABEL, roleOf } from "./managed-objects.ts";
+import { type DiversionRef, diversionRefOf, isAgentEndpoint, roleOf } from "./managed-objects.ts";
 import { findEntryService, meshOfEntry, removeMeshMatches } from "./mesh/mesh.ts";
 import { declaredSpec } from "./service-spec.ts";
 import { readUndoRecord } from "./undo-record.ts";
 import { deleteManagedObjects, retryOnConflict, writeService } from "./writes.ts";
 
-/** Names a Service that is diverted, or that still has managed objects. */
-export interface DiversionRef {
-  namespace: string;
-  service: string;
-  /** The namespace of the agent that diverted it. */
-  agent: string;
-}
-
 const PODS_RETURN_MS = 3000;
 /** How long a mesh's proxies get to learn that our matches are gone, before the entry Service is deleted. */
 const MESH_SETTLE_MS = 1500;
-
-/** Returns the diversion that this Service is part of, as the diverted Service or as its origin or entry Service. */
-export function diversionRefOf(service: Service): DiversionRef | undefined {
-  const { namespace, name, labels } = service.metadata;
-  const agent = readUndoRecord(service)?.agent ?? labels[MADE_BY_LABEL];
-  return agent === undefined ? undefined : { namespace, service: labels[DIVERTED_SERVICE_LABEL] ?? name, agent };
-}
 
 /**
  * Finds the diversions in these namespaces. `listed` holds every Service that was read, and `unreadable` an error for
@@ -34,20 +19,20 @@ export function diversionRefOf(service: Service): DiversionRef | undefined {
 export async function findDiversions(
   cluster: Cluster,
   namespaces: string[] | "all",
-): Promise<{ footprints: DiversionRef[]; listed: Service[]; unreadable: unknown[] }> {
+): Promise<{ diversions: DiversionRef[]; listed: Service[]; unreadable: unknown[] }> {
   const scopes = namespaces === "all" ? [{}] : namespaces.map((namespace) => ({ namespace }));
   const listed = (await Promise.all(scopes.map((scope) => cluster.list(SERVICES, scope)))).flat();
-  const footprints = new Map<string, DiversionRef>();
+  const diversions = new Map<string, DiversionRef>();
   const unreadable: unknown[] = [];
   for (const service of listed) {
     try {
       const ref = diversionRefOf(service);
-      if (ref) footprints.set(`${ref.service}.${ref.namespace}`, ref);
+      if (ref) diversions.set(`${ref.service}.${ref.namespace}`, ref);
     } catch (error) {
       unreadable.push(error);
     }
   }
-  return { footprints: [...footprints.values()], listed, unreadable };
+  return { diversions: [...diversions.values()], listed, unreadable };
 }
 
 /** Restores every Service that an agent that is gone left diverted. Resolves to their names, as `service.namespace`. */
@@ -55,8 +40,8 @@ export async function restoreAbandoned(
   cluster: Cluster,
   { namespaces, agentNamespace }: { namespaces: string[] | "all"; agentNamespace: string },
 ): Promise<string[]> {
-  const { footprints } = await findDiversions(cluster, namespaces);
-  const abandoned = footprints.filter(({ agent }) => agent === agentNamespace);
+  const { diversions } = await findDiversions(cluster, namespaces);
+  const abandoned = diversions.filter(({ agent }) => agent === agentNamespace);
   await Promise.all(abandoned.map((ref) => restoreService(cluster, ref)));
   return abandoned.map(({ service, namespace }) => `${service}.${namespace}`);
 }

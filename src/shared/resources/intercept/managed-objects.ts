@@ -18,7 +18,7 @@ import {
   type Service,
 } from "../../kube/objects.ts";
 import type { ServiceRouting } from "./service-spec.ts";
-import { UNDO_ANNOTATION, UNDO_COPY_ANNOTATION, type UndoRecord } from "./undo-record.ts";
+import { readUndoRecord, UNDO_ANNOTATION, UNDO_COPY_ANNOTATION, type UndoRecord } from "./undo-record.ts";
 
 /** This label on a managed object holds the name of the diverted Service. */
 export const DIVERTED_SERVICE_LABEL = "devtunnel/service";
@@ -54,6 +54,21 @@ type AgentPod = Record<"name" | "namespace" | "uid" | "address" | "node", string
 /** Returns the role label of an object that devtunnel made, or undefined for anyone else's object. */
 export function roleOf({ metadata }: KubeObject): string | undefined {
   return metadata.labels[ROLE_LABEL];
+}
+
+/** Names a Service that is diverted, or that still has managed objects. */
+export interface DiversionRef {
+  namespace: string;
+  service: string;
+  /** The namespace of the agent that diverted it. */
+  agent: string;
+}
+
+/** Returns the diversion that this Service is part of, as the diverted Service or as its origin or entry Service. */
+export function diversionRefOf(service: Service): DiversionRef | undefined {
+  const { namespace, name, labels } = service.metadata;
+  const agent = readUndoRecord(service)?.agent ?? labels[MADE_BY_LABEL];
+  return agent === undefined ? undefined : { namespace, service: labels[DIVERTED_SERVICE_LABEL] ?? name, agent };
 }
 
 export function isAgentEndpoint({ targetRef }: Endpoint): boolean {

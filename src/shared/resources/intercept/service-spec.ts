@@ -30,8 +30,10 @@ export function declaredSpec({ spec }: Service, record: UndoRecord | undefined):
   return {
     selector: key === undefined ? live : { ...record.selector, ...without(live, key) },
     ports: spec.ports.map((port) => {
-      const ours = record.ports.find((each) => each.agentPort === port.targetPort && each.protocol === port.protocol);
-      return ours ? { ...port, targetPort: ours.targetPort } : port;
+      const mapping = record.ports.find(
+        (each) => each.agentPort === port.targetPort && each.protocol === port.protocol,
+      );
+      return mapping ? { ...port, targetPort: mapping.targetPort } : port;
     }),
   };
 }

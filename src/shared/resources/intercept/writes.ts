@@ -49,10 +49,13 @@ export async function restoreFieldManagers(
   { metadata }: KubeObject,
 ): Promise<void> {
   if (!metadata.managedFields.some(({ manager }) => manager === FIELD_MANAGER)) return;
-  const theirs = before.metadata.managedFields.filter(({ manager }) => manager !== FIELD_MANAGER);
+  const otherManagers = before.metadata.managedFields.filter(({ manager }) => manager !== FIELD_MANAGER);
   await cluster.patch(resource, metadata.namespace, metadata.name, {
     // The API server ignores an empty list; one empty entry clears it.
-    metadata: { resourceVersion: metadata.resourceVersion, managedFields: theirs.length > 0 ? theirs : [{}] },
+    metadata: {
+      resourceVersion: metadata.resourceVersion,
+      managedFields: otherManagers.length > 0 ? otherManagers : [{}],
+    },
   });
 }
 

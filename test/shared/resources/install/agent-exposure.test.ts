@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { parseRelayFlags } from "../../../../src/cli/admin/agent-flags.ts";
 import { parseExposure } from "../../../../src/cli/admin/exposure-flags.ts";
 import { tokenConfigMap } from "../../../../src/shared/gateway/tokens/token-config-map.ts";
-import { exposedUrl } from "../../../../src/shared/resources/exposed-url.ts";
+import { exposedUrl } from "../../../../src/shared/resources/agent-settings.ts";
 import { agentManifest, relayManifest } from "../../../../src/shared/resources/install/manifest.ts";
 import { uninstallAgent } from "../../../../src/shared/resources/install/uninstall.ts";
 import { INGRESSES, SECRETS } from "../../../../src/shared/resources/kinds.ts";

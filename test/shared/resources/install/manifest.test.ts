@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { expect, test } from "vitest";
-import { chooseAgentNamespace } from "../../../../src/shared/resources/agent-scope.ts";
 import { agentManifest } from "../../../../src/shared/resources/install/manifest.ts";
+import { chooseAgentNamespace } from "../../../../src/shared/resources/install/namespaces.ts";
 import { agentRules, permissionsOf } from "../../../../src/shared/resources/install/permissions.ts";
 
 const manifest = (options = {}) => agentManifest({ namespace: "shop", slices: false, code: "one", ...options });

@@ -164,7 +164,7 @@ export function anchored(pattern: string): string {
 }
 
 /** Matches a header that has this value, even in a list: a proxy joins repeated headers with commas. */
-export function headerPattern(value: string): string {
+function headerPattern(value: string): string {
   return anchored(`(?:.*,)?${BLANKS}${value}${BLANKS}(?:,.*)?`);
 }
 
@@ -172,11 +172,11 @@ export function baggagePattern(name: string, value: string): string {
   return anchored(`(?:.*,)?${pairPattern(name, value)}(?:[,;].*)?`);
 }
 
-export function tracestatePattern(name: string, value: string): string {
+function tracestatePattern(name: string, value: string): string {
   return anchored(`(?:.*,)?${pairPattern(name, value)}(?:,.*)?`);
 }
 
-export function cookiePattern(name: string, value: string): string {
+function cookiePattern(name: string, value: string): string {
   return anchored(`(?:.*;)?${pairPattern(name, `(?:${value}|"${value}")`)}(?:;.*)?`);
 }
 
@@ -189,7 +189,7 @@ export function pathPrefixPattern(path: string): string {
  * Matches the text whether or not it is percent-encoded. Some proxies decode a query before matching, and others do
  * not.
  */
-export function maybeEncoded(text: string, { plusIsSpace = false } = {}): string {
+function maybeEncoded(text: string, { plusIsSpace = false } = {}): string {
   const spellings = (char: string): string[] => {
     if (UNRESERVED.test(char)) return [escapeRegExp(char)];
     const encoded = Buffer.from(char).toString("hex").replace(/../g, "%$&");

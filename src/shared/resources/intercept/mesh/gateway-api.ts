@@ -26,10 +26,10 @@ const Match = v.looseObject({
   headers: Named,
   queryParams: Named,
 });
-export type Match = v.InferOutput<typeof Match>;
+type Match = v.InferOutput<typeof Match>;
 
 const HttpRule = v.looseObject({ matches: v.optional(v.array(Match)), backendRefs: Named });
-export type HttpRule = v.InferOutput<typeof HttpRule>;
+type HttpRule = v.InferOutput<typeof HttpRule>;
 
 const Parent = v.looseObject({
   group: v.optional(v.string()),
@@ -40,21 +40,16 @@ const Parent = v.looseObject({
   sectionName: v.optional(v.string()),
 });
 
-export const HttpRoute = v.looseObject({
+const HttpRoute = v.looseObject({
   ...KubeObject.entries,
   spec: v.optional(
     v.looseObject({ parentRefs: v.optional(v.array(Parent)), rules: v.optional(v.array(HttpRule)) }),
     () => ({}),
   ),
 });
-export type HttpRoute = v.InferOutput<typeof HttpRoute>;
+type HttpRoute = v.InferOutput<typeof HttpRoute>;
 
-export const HTTP_ROUTES: Resource<HttpRoute> = resource(
-  "gateway.networking.k8s.io/v1",
-  "HTTPRoute",
-  "httproutes",
-  HttpRoute,
-);
+const HTTP_ROUTES: Resource<HttpRoute> = resource("gateway.networking.k8s.io/v1", "HTTPRoute", "httproutes", HttpRoute);
 
 /** One less than an HTTPRoute may have, which leaves room for the default rule. */
 const MAX_RULES_PER_ROUTE = 15;
@@ -66,20 +61,20 @@ export const GATEWAY_API: MeshKind = {
   product: "the Gateway API",
 
   plan(objects, routing) {
-    const { own, theirs, releases } = partition(objects, routing.service.metadata.name);
-    const wanted = routing.ports.flatMap((port) => routesFor(routing, port, theirs));
+    const { managed, userRoutes, releases } = partition(objects, routing.service.metadata.name);
+    const wanted = routing.ports.flatMap((port) => routesFor(routing, port, userRoutes));
     const writes = wanted.flatMap(({ name, spec }): MeshEdit | [] => {
-      const before = own.find(({ metadata }) => metadata.name === name);
+      const before = managed.find(({ metadata }) => metadata.name === name);
       if (!before) return createEdit(name, routing, spec);
       return isDeepStrictEqual(before.spec, spec) ? [] : { type: "patch", before, spec };
     });
-    const spare = own.filter(({ metadata }) => !wanted.some(({ name }) => name === metadata.name));
+    const spare = managed.filter(({ metadata }) => !wanted.some(({ name }) => name === metadata.name));
     return [...writes, ...releases, ...deletions(spare)];
   },
 
   undo(objects, service) {
-    const { own, releases } = partition(objects, service);
-    return [...releases, ...deletions(own)];
+    const { managed, releases } = partition(objects, service);
+    return [...releases, ...deletions(managed)];
   },
 
   editedUserObjects: () => [],
@@ -92,14 +87,14 @@ export const GATEWAY_API: MeshKind = {
 function partition(
   objects: KubeObject[],
   service: string,
-): { own: HttpRoute[]; theirs: HttpRoute[]; releases: MeshEdit[] } {
-  const found: ReturnType<typeof partition> = { own: [], theirs: [], releases: [] };
+): { managed: HttpRoute[]; userRoutes: HttpRoute[]; releases: MeshEdit[] } {
+  const found: ReturnType<typeof partition> = { managed: [], userRoutes: [], releases: [] };
   for (const route of objects.map((object) => v.parse(HttpRoute, object))) {
     const rules = route.spec.rules?.filter((rule) => !isKeyRule(rule, service)) ?? [];
-    if (!isCreatedFor(route, service)) found.theirs.push(route);
-    else if (rules.every((rule) => isDefaultRule(rule, service))) found.own.push(route);
+    if (!isCreatedFor(route, service)) found.userRoutes.push(route);
+    else if (rules.every((rule) => isDefaultRule(rule, service))) found.managed.push(route);
     else {
-      found.theirs.push({ ...route, spec: { ...route.spec, rules } });
+      found.userRoutes.push({ ...route, spec: { ...route.spec, rules } });
       found.releases.push({ type: "patch", before: route, spec: { rules }, disown: true });
     }
   }
@@ -109,11 +104,11 @@ function partition(
 function routesFor(
   routing: MeshRouting,
   wanted: MeshRouting["ports"][0],
-  theirs: HttpRoute[],
+  userRoutes: HttpRoute[],
 ): { name: string; spec: object }[] {
   const { name: service } = routing.service.metadata;
   const { port } = wanted;
-  const attached = theirs.filter((route) => isAttached(route, routing.service, port));
+  const attached = userRoutes.filter((route) => isAttached(route, routing.service, port));
   const groups = chunked(rulesFor(routing, wanted, attached), MAX_RULES_PER_ROUTE);
   if (groups.length > MAX_ROUTES_PER_PORT) {
     throw new UserError(`Port ${port} of ${service} would need over ${MAX_ROUTES_PER_PORT} HTTPRoutes of matches.`, {
@@ -125,7 +120,7 @@ function routesFor(
   let number = 0;
   const freeName = (): string => {
     const name = `${service}-devtunnel-${port}-${++number}`;
-    return theirs.some(({ metadata }) => metadata.name === name) ? freeName() : name;
+    return userRoutes.some(({ metadata }) => metadata.name === name) ? freeName() : name;
   };
   const parentRefs = [{ group: "", kind: "Service", name: service, port }];
   return groups.map((rules) => ({ name: freeName(), spec: { parentRefs, rules } }));
@@ -170,18 +165,18 @@ const EVERY_PATH = { type: "PathPrefix", value: "/" };
 
 /**
  * Builds our rules for one port. The loop guards come first: they send requests that already have the marker header to
- * the real pods. The rest send matching requests to the agent. `theirs` are the user's HTTPRoutes on that port.
+ * the real pods. The rest send matching requests to the agent. `userRoutes` are the user's HTTPRoutes on that port.
  */
-export function rulesFor(
+function rulesFor(
   routing: MeshRouting,
   { port, conditions }: MeshRouting["ports"][0],
-  theirs: HttpRoute[],
+  userRoutes: HttpRoute[],
 ): HttpRule[] {
   const name = serviceNameOf(routing);
   const mark = { type: "Exact", name: MARK_HEADER, value: markValue(name) };
   const marked = (match: Match): Match => ({ ...match, headers: [...(match.headers ?? []), mark] });
   const everything: CompetingMatch = { match: { path: EVERY_PATH } };
-  const competingMatches = [everything, ...theirs.flatMap(competingMatchesIn)];
+  const competingMatches = [everything, ...userRoutes.flatMap(competingMatchesIn)];
 
   const combinations = competingMatches.flatMap((competing) =>
     conditions.flatMap((condition) => {
@@ -207,18 +202,18 @@ export function rulesFor(
 /**
  * Sends all other requests to the real pods. Once a port has any HTTPRoute, a request that matches no rule is refused.
  */
-export function defaultRule(service: string, port: number): HttpRule {
+function defaultRule(service: string, port: number): HttpRule {
   return { matches: [{ path: EVERY_PATH }], backendRefs: backend(service, port) };
 }
 
-export function isDefaultRule(rule: HttpRule, service: string): boolean {
+function isDefaultRule(rule: HttpRule, service: string): boolean {
   const { matches, backendRefs = [], ...rest } = rule;
   const isPlain = Object.keys(rest).length === 0 && isDeepStrictEqual(matches, [{ path: EVERY_PATH }]);
   return isPlain && backendRefs.length === 1 && backendRefs[0]?.name === service;
 }
 
 /** Whether `rulesFor` made this rule. */
-export function isKeyRule({ matches = [], backendRefs = [] }: HttpRule, service: string): boolean {
+function isKeyRule({ matches = [], backendRefs = [] }: HttpRule, service: string): boolean {
   const isGuard =
     matches.length > 0 && matches.every(({ headers }) => headers?.some(({ name }) => name === MARK_HEADER));
   return isGuard || backendRefs.some(({ name }) => name === entryName(service));
@@ -234,7 +229,7 @@ function competingMatchesIn({ metadata, spec: { rules = [{}] } }: HttpRoute): Co
  * Combines a competing match with one of our conditions. Returns undefined if no request can meet both, or if both test
  * the same header or query parameter.
  */
-function combinedMatch({ match, routeName: route }: CompetingMatch, condition: MeshCondition): Match | undefined {
+function combinedMatch({ match, routeName }: CompetingMatch, condition: MeshCondition): Match | undefined {
   const path = narrowedPath(match.path, condition.path);
   const headers = mergeConditions(match.headers, condition.headers);
   const queryParams = mergeConditions(match.queryParams, condition.query);
@@ -248,26 +243,28 @@ function combinedMatch({ match, routeName: route }: CompetingMatch, condition: M
   // Between equally specific matches the older HTTPRoute wins, so ours must be more specific, and still within the
   // limits.
   const loses = isDeepStrictEqual(combined, match) || headers.length >= MAX_PARTS || queryParams.length > MAX_PARTS;
-  if (route && loses)
-    throw unsupportedMatchError(condition.flags ?? "a key", `a match of the HTTPRoute ${route} would go first`);
+  if (routeName && loses)
+    throw unsupportedMatchError(condition.flags ?? "a key", `a match of the HTTPRoute ${routeName} would go first`);
   return combined;
 }
 
-function narrowedPath(theirs: Match["path"], ours: string | undefined): Match["path"] {
-  if (!ours || theirs?.type === "RegularExpression") return theirs;
-  const folder = theirs?.value?.replace(/\/$/, "") ?? "";
-  if (isPathWithin(folder, ours)) return theirs;
-  return theirs?.type === "PathPrefix" && isPathWithin(ours, folder) ? { type: "PathPrefix", value: ours } : undefined;
+function narrowedPath(base: Match["path"], prefix: string | undefined): Match["path"] {
+  if (!prefix || base?.type === "RegularExpression") return base;
+  const folder = base?.value?.replace(/\/$/, "") ?? "";
+  if (isPathWithin(folder, prefix)) return base;
+  return base?.type === "PathPrefix" && isPathWithin(prefix, folder)
+    ? { type: "PathPrefix", value: prefix }
+    : undefined;
 }
 
-function mergeConditions(theirs: Match["headers"] = [], ours: Record<string, TextMatch>): Match["headers"] {
-  if (theirs.some(({ name }) => Object.hasOwn(ours, name.toLowerCase()) || Object.hasOwn(ours, name))) return undefined;
-  const added = Object.entries(ours).map(([name, text]) =>
+function mergeConditions(base: Match["headers"] = [], extra: Record<string, TextMatch>): Match["headers"] {
+  if (base.some(({ name }) => Object.hasOwn(extra, name.toLowerCase()) || Object.hasOwn(extra, name))) return undefined;
+  const added = Object.entries(extra).map(([name, text]) =>
     "exact" in text
       ? { type: "Exact", name, value: text.exact }
       : { type: "RegularExpression", name, value: text.regex },
   );
-  return [...theirs, ...added];
+  return [...base, ...added];
 }
 
 function toRules(matches: Match[], action: HttpRule): HttpRule[] {
@@ -275,7 +272,7 @@ function toRules(matches: Match[], action: HttpRule): HttpRule[] {
   return chunked(distinct, MAX_MATCHES_PER_RULE).map((group) => ({ matches: group, ...action }));
 }
 
-export function chunked<T>(items: T[], size: number): T[][] {
+function chunked<T>(items: T[], size: number): T[][] {
   return Array.from({ length: Math.ceil(items.length / size) }, (_, at) => items.slice(at * size, (at + 1) * size));
 }
 

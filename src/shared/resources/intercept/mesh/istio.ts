@@ -30,7 +30,7 @@ const Match = v.looseObject({
   queryParams: Fields,
   sourceLabels: Fields,
 });
-export type Match = v.InferOutput<typeof Match>;
+type Match = v.InferOutput<typeof Match>;
 
 const Destination = v.looseObject({
   host: v.optional(v.string()),
@@ -43,9 +43,9 @@ const IstioRoute = v.looseObject({
   route: v.optional(v.array(v.looseObject({ destination: v.optional(Destination) }))),
   headers: v.optional(v.looseObject({ request: v.optional(v.looseObject({ set: Fields })) })),
 });
-export type IstioRoute = v.InferOutput<typeof IstioRoute>;
+type IstioRoute = v.InferOutput<typeof IstioRoute>;
 
-export const VirtualService = v.looseObject({
+const VirtualService = v.looseObject({
   ...KubeObject.entries,
   spec: v.optional(
     v.looseObject({
@@ -56,10 +56,10 @@ export const VirtualService = v.looseObject({
     () => ({}),
   ),
 });
-export type VirtualService = v.InferOutput<typeof VirtualService>;
+type VirtualService = v.InferOutput<typeof VirtualService>;
 
 /** Every Istio since 1.5 serves this version. */
-export const VIRTUAL_SERVICES: Resource<VirtualService> = resource(
+const VIRTUAL_SERVICES: Resource<VirtualService> = resource(
   "networking.istio.io/v1beta1",
   "VirtualService",
   "virtualservices",
@@ -77,14 +77,14 @@ export const ISTIO: MeshKind = {
   plan(objects, routing) {
     const { name: service } = routing.service.metadata;
     if (routing.ports.length === 0) return ISTIO.undo(objects, service);
-    const { own, theirs } = partition(objects, service);
-    const edits = theirs.flatMap((object) =>
-      rewrite(object, withMatches(object, withoutOurs(object, service), routing), service),
+    const { managed, userObjects } = partition(objects, service);
+    const edits = userObjects.flatMap((object) =>
+      rewrite(object, withMatches(object, withoutManagedRoutes(object, service), routing), service),
     );
-    if (theirs.some((object) => appliesToSidecars(object, routing))) return [...edits, ...own.map(deletion)];
+    if (userObjects.some((object) => appliesToSidecars(object, routing))) return [...edits, ...managed.map(deletion)];
 
     const http = [...hostRoutes({}, routing), defaultRoute(service, hostOf(routing))];
-    const [first, ...spare] = own;
+    const [first, ...spare] = managed;
     if (!first) return [...edits, createEdit(freeName(objects, service), routing, { hosts: [hostOf(routing)], http })];
     const isCurrent = isDeepStrictEqual(first.spec.http, http);
     return [
@@ -95,36 +95,41 @@ export const ISTIO: MeshKind = {
   },
 
   undo(objects, service) {
-    const { own, theirs } = partition(objects, service);
+    const { managed, userObjects } = partition(objects, service);
     return [
-      ...theirs.flatMap((object) => rewrite(object, withoutOurs(object, service), service)),
-      ...own.map(deletion),
+      ...userObjects.flatMap((object) => rewrite(object, withoutManagedRoutes(object, service), service)),
+      ...managed.map(deletion),
     ];
   },
 
   editedUserObjects(objects, service) {
-    return partition(objects, service).theirs.filter(({ spec }) => spec.http?.some((route) => isOurs(route, service)));
+    return partition(objects, service).userObjects.filter(({ spec }) =>
+      spec.http?.some((route) => isManagedRoute(route, service)),
+    );
   },
 };
 
 /**
  * Splits VirtualServices into ours and the user's. One that we created becomes the user's once they add anything to it.
  */
-function partition(objects: KubeObject[], service: string): { own: VirtualService[]; theirs: VirtualService[] } {
+function partition(
+  objects: KubeObject[],
+  service: string,
+): { managed: VirtualService[]; userObjects: VirtualService[] } {
   const all = objects.map((object) => v.parse(VirtualService, object));
-  const own = all.filter((object) => isCreatedFor(object, service) && !wasExtendedByUser(object, service));
-  const theirs = all.filter((object) =>
-    isCreatedFor(object, service) ? !own.includes(object) : !isCreatedByUs(object),
+  const managed = all.filter((object) => isCreatedFor(object, service) && !wasExtendedByUser(object, service));
+  const userObjects = all.filter((object) =>
+    isCreatedFor(object, service) ? !managed.includes(object) : !isCreatedByUs(object),
   );
-  return { own, theirs };
+  return { managed, userObjects };
 }
 
 function wasExtendedByUser({ spec: { hosts = [], http = [], ...rest } }: VirtualService, service: string): boolean {
-  return hosts.length !== 1 || Object.keys(rest).length > 0 || http.some((route) => !isOurs(route, service));
+  return hosts.length !== 1 || Object.keys(rest).length > 0 || http.some((route) => !isManagedRoute(route, service));
 }
 
 /** Whether we wrote this route for the Service. Our default route stops being ours once someone edits it. */
-function isOurs(route: IstioRoute, service: string): boolean {
+function isManagedRoute(route: IstioRoute, service: string): boolean {
   const label = parseRouteName(route);
   if (label?.service !== service) return false;
   const host = route.route?.[0]?.destination?.host ?? "";
@@ -135,8 +140,8 @@ function isOurs(route: IstioRoute, service: string): boolean {
  * Returns the routes without ours. If the user has added routes beside our default route, they rely on it for all other
  * requests, so it stays and only loses our name.
  */
-function withoutOurs({ spec: { http = [] } }: VirtualService, service: string): IstioRoute[] {
-  if (http.every((route) => isOurs(route, service))) return [];
+function withoutManagedRoutes({ spec: { http = [] } }: VirtualService, service: string): IstioRoute[] {
+  if (http.every((route) => isManagedRoute(route, service))) return [];
   return http.flatMap<IstioRoute>((route) => {
     const label = parseRouteName(route);
     if (label?.service !== service) return route;
@@ -173,34 +178,31 @@ const MAX_MATCHES = 1000;
 const MESH = "mesh";
 
 /** Reads the Service and the position from the name of one of our routes. Returns undefined for a user's route. */
-export function parseRouteName({ name = "" }: IstioRoute): { service: string; position: string } | undefined {
+function parseRouteName({ name = "" }: IstioRoute): { service: string; position: string } | undefined {
   const [, service, position] = /^devtunnel:([^:]+):(host|route|default)\b/.exec(name) ?? [];
   return service && position ? { service, position } : undefined;
 }
 
-export function hostOf(routing: MeshRouting, name: string = routing.service.metadata.name): string {
+function hostOf(routing: MeshRouting, name: string = routing.service.metadata.name): string {
   return `${name}.${routing.service.metadata.namespace}.svc.${routing.clusterDomain}`;
 }
 
 /**
  * Sends all other requests to the real pods. Once a VirtualService has any HTTP route, an unmatched request gets a 404.
  */
-export function defaultRoute(service: string, host: string): IstioRoute {
+function defaultRoute(service: string, host: string): IstioRoute {
   return { name: `devtunnel:${service}:default`, route: [{ destination: { host } }] };
 }
 
 /** Whether sidecars apply this VirtualService to the Service's callers. */
-export function appliesToSidecars(
-  { spec: { hosts = [], gateways = [] } }: VirtualService,
-  routing: MeshRouting,
-): boolean {
+function appliesToSidecars({ spec: { hosts = [], gateways = [] } }: VirtualService, routing: MeshRouting): boolean {
   const covers = (host: string): boolean =>
     host.startsWith("*") ? hostOf(routing).endsWith(host.slice(1)) : isService(host, routing);
   return (gateways.length === 0 || gateways.includes(MESH)) && hosts.some(covers);
 }
 
 /** Inserts our routes into `routes`, which must hold none of ours for this Service yet. */
-export function withMatches(object: VirtualService, routes: IstioRoute[], routing: MeshRouting): IstioRoute[] {
+function withMatches(object: VirtualService, routes: IstioRoute[], routing: MeshRouting): IstioRoute[] {
   const { service } = serviceNameOf(routing);
   const { hosts = [], gateways = [] } = object.spec;
   const isShared = hosts.some((host) => !isService(host, routing));
@@ -237,7 +239,7 @@ export function withMatches(object: VirtualService, routes: IstioRoute[], routin
 }
 
 /** Builds the two `host` routes of each port: a loop guard, and the route to the agent. */
-export function hostRoutes(scope: Match, routing: MeshRouting): IstioRoute[] {
+function hostRoutes(scope: Match, routing: MeshRouting): IstioRoute[] {
   const { service } = serviceNameOf(routing);
   return routing.ports.flatMap(({ port, conditions }) => {
     const base = { ...scope, port };
@@ -299,7 +301,8 @@ function loopGuardMatch(base: Match, routing: MeshRouting): Match {
 
 /** Combines a match with one of our conditions. Returns undefined if one Istio match cannot express both. */
 function combinedMatch(base: Match, { headers, query, path }: MeshCondition): Match | undefined {
-  const clashes = (ours: object, theirs: object = {}): boolean => Object.keys(ours).some((name) => name in theirs);
+  const clashes = (added: object, existing: object = {}): boolean =>
+    Object.keys(added).some((name) => name in existing);
   if (clashes(headers, base.headers) || clashes(query, base.queryParams)) return undefined;
   const uri = path ? narrowedUri(base.uri, path) : (base.uri ?? (path === "" ? { prefix: "/" } : undefined));
   if (path && !uri) return undefined;

@@ -1,8 +1,7 @@
-import { SHARED_AGENT_NAMESPACE } from "../kube/agent-constants.ts";
-import { usageError } from "../util/errors.ts";
-
-/** The namespaces that an agent serves. */
-export type AgentScope = string[] | "all";
+// Decides which namespace an agent runs in, and validates the namespaces that it serves.
+import { SHARED_AGENT_NAMESPACE } from "../../kube/agent-constants.ts";
+import { usageError } from "../../util/errors.ts";
+import type { AgentScope } from "../agent-settings.ts";
 
 const NAMESPACE_NAME = /^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$/;
 
@@ -34,13 +33,4 @@ export function normalizeScope(home: string, scope: AgentScope = []): AgentScope
   }
   if (scope === "all") return scope;
   return scope.length > 0 ? [...new Set(scope)].sort() : [home];
-}
-
-/** Writes a scope as the agent's DEVTUNNEL_NAMESPACES variable holds it. `parseScope` reads it back. */
-export function formatScope(scope: AgentScope): string {
-  return scope === "all" ? "*" : scope.join(",");
-}
-
-export function parseScope(text: string): AgentScope {
-  return text === "*" ? "all" : text.split(",").flatMap((name) => name.trim() || []);
 }
