@@ -1,9 +1,11 @@
 // @ts-check
-// Bundles the programs into dist/, with the licences of the packages that went into them.
+// Bundles the programs into dist/, with the licences of the packages that they contain. The build fails, and leaves
+// dist/ as it was, if a bundle breaks a rule in bundle-rules.mjs.
 import { mkdir, readdir, readFile, rename, rm, writeFile } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { build, transform } from "esbuild";
+import { BUNDLE_RULES, checkBundles } from "./bundle-rules.mjs";
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 
@@ -20,7 +22,8 @@ const common = {
 };
 
 /**
- * Everything runs as CommonJS, which Node starts much sooner than modules. "use strict" must come first.
+ * Every program is built as CommonJS, which Node starts much faster than ES modules. The banner replaces
+ * `import.meta.url`, and begins with "use strict" because that directive works only as the first statement.
  * @type {import("esbuild").CommonOptions & { banner: string }}
  */
 const script = {
@@ -30,10 +33,13 @@ const script = {
   banner: '"use strict"; const __here = { get url() { return require("node:url").pathToFileURL(__filename).href; } };',
 };
 
-/** Smaller text starts sooner. Names stay, for stack traces. */
+/** Node parses a smaller file faster. Identifiers are not minified, so that stack traces stay readable. */
 const compact = { minifySyntax: true, minifyWhitespace: true };
 
-/** Each command's code is a file that loads when it runs. esbuild splits only modules, so those are then converted. */
+/**
+ * Splits the CLI into chunks, so that a command's code loads only when that command runs. esbuild can split only ES
+ * modules, so the chunks are converted to CommonJS afterwards.
+ */
 async function buildCli() {
   const result = await build({ ...common, format: "esm", splitting: true, entryPoints: { cli: "src/cli/main.ts" } });
   for (const file of result.outputFiles ?? []) {
@@ -43,27 +49,27 @@ async function buildCli() {
 }
 
 /** @type {(entryPoints: Record<string, string>, options?: import("esbuild").BuildOptions) => Promise<import("esbuild").BuildResult>} */
-const buildWhole = (entryPoints, options) =>
+const buildSingleFile = (entryPoints, options) =>
   build({ ...common, ...script, banner: { js: script.banner }, entryPoints, ...options });
 
 const results = await Promise.all([
   buildCli(),
-  // Only other flags and commands load what is left out.
-  buildWhole(
+  // This small bundle makes a plain `devtunnel status` start fast. That command never loads the external modules.
+  buildSingleFile(
     { status: "src/cli/status-main.ts" },
     { minify: true, external: ["*/resolve-config.ts", "*/yaml-text.ts", "ora"] },
   ),
-  // These outlive an upgrade of the package, so they load nothing later.
-  buildWhole(
+  // These processes go on running while an upgrade replaces dist/, so each is one file that loads nothing later.
+  buildSingleFile(
     { daemon: "src/daemon/main.ts", forwarder: "src/forwarder/main.ts", "run-guard": "src/cli/run/guard-main.ts" },
     compact,
   ),
-  // The helper is the only code that stays root, and so can be read whole.
-  buildWhole({ helper: "src/helper/main.ts" }),
+  // The helper is the only program that stays running as root. It is not minified, so that a user can audit it.
+  buildSingleFile({ helper: "src/helper/main.ts" }),
   build({
     ...common,
     format: "cjs",
-    // Each must fit in a ConfigMap, and never reaches the API server through a proxy.
+    // The agent and the relay must each fit in a ConfigMap, and never reach the API server through a proxy.
     external: [...(common.external ?? []), "agent-base", "https-proxy-agent", "socks-proxy-agent"],
     ...compact,
     logOverride: { "empty-import-meta": "silent" },
@@ -71,6 +77,15 @@ const results = await Promise.all([
     entryPoints: { agent: "src/agent/main.ts", relay: "src/relay/main.ts" },
   }),
 ]);
+
+const problems = checkBundles(
+  results.flatMap(({ metafile }) => metafile ?? []),
+  BUNDLE_RULES,
+);
+if (problems.length > 0) {
+  console.error([...problems, "These rules are in scripts/bundle-rules.mjs."].join("\n"));
+  process.exit(1);
+}
 
 const extension = await build({
   ...common,
@@ -105,7 +120,8 @@ files.set("package.json", '{ "type": "commonjs" }\n');
 files.set("THIRD-PARTY-LICENSES.txt", await licencesIn(results));
 files.set("extension-licenses.txt", await licencesIn([extension]));
 
-// Each file is swapped in whole, so a program that starts during a build never reads half of one.
+// Each file is written under a temporary name and then renamed, so that a program that starts during a build never
+// reads half of one.
 await mkdir("dist", { recursive: true });
 for (const [name, text] of files) {
   const draft = join("dist", `.${process.pid}`);
