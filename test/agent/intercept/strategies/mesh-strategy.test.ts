@@ -5,10 +5,10 @@ import { TapSet } from "../../../../src/agent/traffic/tap-set.ts";
 import { PODS, SERVICES } from "../../../../src/shared/kube/objects.ts";
 import { restoreAbandoned } from "../../../../src/shared/resources/intercept/abandoned.ts";
 import { MESH_KINDS } from "../../../../src/shared/resources/intercept/mesh/mesh.ts";
+import { ENTRY, PROXIES, to, virtualService } from "../../../shared/resources/intercept/mesh/objects.ts";
 import { ruleFor } from "../../../support/rules.ts";
 import { until } from "../../../support/until.ts";
 import { laptop, PRODUCTS, shop } from "../../setup.ts";
-import { ENTRY, PROXIES, to, virtualService } from "./objects.ts";
 
 async function meshedShop(via, plan = {}) {
   const sample = await shop(plan);

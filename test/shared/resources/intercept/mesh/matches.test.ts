@@ -1,15 +1,19 @@
 import fc from "fast-check";
 import * as v from "valibot";
 import { describe, expect, test } from "vitest";
-import { probeCondition } from "../../../../src/agent/intercept/strategies/mesh-probe.ts";
-import { MemoryCluster } from "../../../../src/demo/kubernetes/memory-cluster.ts";
-import { SERVICES } from "../../../../src/shared/kube/objects.ts";
-import { parseMatchers } from "../../../../src/shared/net/routing/matcher-flags.ts";
-import { RoutedRequest } from "../../../../src/shared/net/routing/request.ts";
-import { RouteTable } from "../../../../src/shared/net/routing/route-table.ts";
-import { meshConditionsOf } from "../../../../src/shared/resources/intercept/mesh/conditions.ts";
-import { applyMeshEdits, MESH_KINDS, removeMeshMatches } from "../../../../src/shared/resources/intercept/mesh/mesh.ts";
-import { ruleFor } from "../../../support/rules.ts";
+import { probeCondition } from "../../../../../src/agent/intercept/strategies/mesh-probe.ts";
+import { MemoryCluster } from "../../../../../src/demo/kubernetes/memory-cluster.ts";
+import { SERVICES } from "../../../../../src/shared/kube/objects.ts";
+import { parseMatchers } from "../../../../../src/shared/net/routing/matcher-flags.ts";
+import { RoutedRequest } from "../../../../../src/shared/net/routing/request.ts";
+import { RouteTable } from "../../../../../src/shared/net/routing/route-table.ts";
+import { meshConditionsOf } from "../../../../../src/shared/resources/intercept/mesh/conditions.ts";
+import {
+  applyMeshEdits,
+  MESH_KINDS,
+  removeMeshMatches,
+} from "../../../../../src/shared/resources/intercept/mesh/mesh.ts";
+import { ruleFor } from "../../../../support/rules.ts";
 import { ENTRY, expectValid, httpRoute, PROXIES, to, under, virtualService } from "./objects.ts";
 
 const route = (key, flags = {}, more = {}) => ({
