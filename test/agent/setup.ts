@@ -10,26 +10,27 @@ import { ruleFor } from "../support/rules.ts";
 
 export const PRODUCTS = { namespace: "shop", service: "products" };
 
-export async function shop(plan = {}) {
-  const sample = await startSampleCluster(plan);
+/** Starts the sample cluster in memory, with an agent, and adds shorthands for the namespace `shop`. */
+export async function shop(options = {}) {
+  const sample = await startSampleCluster(options);
   onTestFinished(() => sample.close());
-  const ours = { labels: { "devtunnel/role": true as const } };
+  const managed = { labels: { "devtunnel/role": true as const } };
   return {
     ...sample,
     service: (name = "products") => sample.cluster.get(SERVICES, "shop", name),
     patch: (patch, name = "products") => sample.cluster.patch(SERVICES, "shop", name, patch),
-    /** The role of each object that diverting has made. */
+    /** Lists the role of each object that devtunnel manages beside a diverted Service. */
     companions: async () =>
-      [...(await sample.cluster.list(SERVICES, ours)), ...(await sample.cluster.list(ENDPOINT_SLICES, ours))].map(
+      [...(await sample.cluster.list(SERVICES, managed)), ...(await sample.cluster.list(ENDPOINT_SLICES, managed))].map(
         ({ metadata }) => metadata.labels["devtunnel/role"],
       ),
-    /** The first word of the answer: who answered. */
+    /** Sends a request, and returns the first word of the response, which names the server that handled it. */
     who: async (key?, url = "http://products.shop/") =>
       (await sample.fetch(url, key ? { "x-devtunnel-key": key } : {})).text.split(/\s/)[0],
   };
 }
 
-/** Speaks the tunnel's protocol as a daemon does. Each route answers with the laptop's name. */
+/** Connects a fake laptop that speaks the tunnel's protocol as a daemon does. Its routes respond with its name. */
 export async function laptop(agent, name, keep = []) {
   const server = createServer((_, response) => response.end(`${name}\n`));
   const mux = new Mux(await agent.openTransport(), {

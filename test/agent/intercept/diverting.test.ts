@@ -81,19 +81,19 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
     await until(async () => (await cluster.companions()).length === 0);
   });
 
-  test("the next agent undoes the work of one that was cut off after any write", async () => {
-    let rounds = 0;
-    for (let wasCut = true; wasCut; rounds++) {
-      let writes = rounds;
-      wasCut = false;
+  test("the next agent restores the Service, whichever write the last one crashed at", async () => {
+    let attempts = 0;
+    for (let crashed = true; crashed; attempts++) {
+      let writes = attempts;
+      crashed = false;
       const cluster = await shop({
         timing: { graceMs: 50 },
         rights: ({ verb }) => {
           if (["create", "patch", "delete"].includes(verb) && writes-- === 0) {
-            wasCut = true;
+            crashed = true;
             void cluster.agent.kill();
           }
-          return !wasCut;
+          return !crashed;
         },
       });
       const before = await cluster.service();
@@ -109,7 +109,7 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
       expect((await cluster.service()).spec).toEqual(before.spec);
       expect(await cluster.who()).toBe("products");
     }
-    expect(rounds).toBeGreaterThan(6);
+    expect(attempts).toBeGreaterThan(6);
   });
 
   test("the next agent serves the same ports of a half-restored Service, whose callers may still be sent there", async () => {
@@ -125,7 +125,7 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
     expect(await cluster.who(undefined, `http://${address}:${agentPort}/`)).toBe("products");
   });
 
-  test("someone's edits outlive the restore", async () => {
+  test("a teammate's edits to a diverted Service survive the restore", async () => {
     const cluster = await shop();
     const ana = await laptop(cluster, "ana");
     await ana.intercept({ via });
@@ -163,7 +163,7 @@ describe("a Service that is applied again", () => {
     expect(await cluster.who("ana")).toBe("ana");
   });
 
-  test("is given up, with the reason, where slices are no way out", async () => {
+  test("is restored, with the reason, if the agent may not switch to slices", async () => {
     const cluster = await shop({ rights: ({ verb, resource }) => resource !== "endpointslices" || verb !== "create" });
     const before = await cluster.service();
     const ana = await laptop(cluster, "ana");
@@ -177,7 +177,7 @@ describe("a Service that is applied again", () => {
     expect((await ana.intercept()).routes).toMatchObject([{ state: "active" }]);
   });
 
-  test("after it was deleted gets its routes back", async () => {
+  test("gets its routes back even if it was deleted first", async () => {
     const cluster = await shop();
     const { spec } = await cluster.service();
     const ana = await laptop(cluster, "ana");
@@ -193,7 +193,7 @@ describe("a Service that is applied again", () => {
   });
 });
 
-test("a selector key that the agent's pod lacks is asked for, and works once it is there", async () => {
+test("the agent asks for a selector label that its pod lacks, and diverts once it has it", async () => {
   const cluster = await shop();
   const { service } = await cluster.addWorkload({ name: "odd", labels: { "example.com/part": "odd" } });
   const ana = await laptop(cluster, "ana");

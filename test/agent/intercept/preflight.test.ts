@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { SERVICES } from "../../../src/shared/kube/objects.ts";
 import { laptop, shop } from "../setup.ts";
 
-test("what cannot be intercepted is refused with the reason, and nothing changes", async () => {
+test("a Service that cannot be intercepted is refused with the reason, and nothing changes", async () => {
   const cluster = await shop();
   const port = (name, port) => ({ name, port, containerPort: port });
   await cluster.addWorkload({ name: "kafka", headless: true });
@@ -30,7 +30,7 @@ test("what cannot be intercepted is refused with the reason, and nothing changes
   expect((await ana.intercept({ service: "reviews", force: true })).routes).toMatchObject([{ state: "active" }]);
 });
 
-test("pods that the agent cannot reach are found before diverting, whatever --force says", async () => {
+test("a Service whose pods the agent cannot reach is refused, even with --force", async () => {
   const cluster = await shop();
   for (const pod of cluster.workloads.products.pods) cluster.networkOf(pod).close();
   const ana = await laptop(cluster, "ana");
@@ -41,7 +41,7 @@ test("pods that the agent cannot reach are found before diverting, whatever --fo
   ]);
 });
 
-test("a sibling Service is named", async () => {
+test("a warning names another Service that selects the same pods", async () => {
   const cluster = await shop();
   const spec = { selector: { app: "products" }, ports: [{ port: 81, targetPort: 8080 }] };
   await cluster.cluster.create(SERVICES, "shop", { metadata: { name: "products-internal" }, spec });

@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { until } from "../../support/until.ts";
 import { laptop, PRODUCTS, shop } from "../setup.ts";
 
-test("the second to ask for a key, a matcher or --all is told who holds it", async () => {
+test("a laptop that asks for a key, a matcher or --all that is in use is told who holds it", async () => {
   const cluster = await shop();
   const matchers = [{ type: "path", prefix: "/beta" }];
   await (await laptop(cluster, "ana")).intercept({ rule: { all: true, matchers } });
@@ -20,7 +20,7 @@ test("the second to ask for a key, a matcher or --all is told who holds it", asy
   ]);
 });
 
-test("a Service stays on the agent until its last route has gone, and nobody can end another's", async () => {
+test("a Service stays diverted until its last route is removed, and a laptop cannot remove another's route", async () => {
   const cluster = await shop();
   const [ana, ben] = [await laptop(cluster, "ana"), await laptop(cluster, "ben")];
   await Promise.all([ana.intercept({ id: "a" }), ben.intercept({ id: "b" })]);
@@ -50,7 +50,7 @@ test("a laptop that reconnects keeps the routes that it names, and ends its stal
   await until(async () => (await cluster.service("reviews")).spec.selector.app === "reviews");
 });
 
-test("a vanished laptop's requests go to the pods, and its route is kept during the grace", async () => {
+test("a disconnected laptop's requests go to the pods, and its route is kept during the grace period", async () => {
   const cluster = await shop({ timing: { graceMs: 3_600_000 } });
   const [ana, ben] = [await laptop(cluster, "ana"), await laptop(cluster, "ben")];
   await ana.intercept();
@@ -60,7 +60,7 @@ test("a vanished laptop's requests go to the pods, and its route is kept during 
   expect((await cluster.service()).spec.selector).toEqual({ app: "devtunnel-agent" });
 });
 
-test("a vanished laptop's Service is restored after the grace", async () => {
+test("a disconnected laptop's Service is restored after the grace period", async () => {
   const cluster = await shop({ timing: { graceMs: 100 } });
   const [ana, ben] = [await laptop(cluster, "ana"), await laptop(cluster, "ben")];
   await ana.intercept();
@@ -69,7 +69,7 @@ test("a vanished laptop's Service is restored after the grace", async () => {
   expect(await ben.routes()).toEqual([]);
 });
 
-test("an enabled Service stays on the agent between routes", async () => {
+test("an enabled Service stays diverted between intercepts", async () => {
   const cluster = await shop();
   const ana = await laptop(cluster, "ana");
   await ana.call("enable", PRODUCTS);
@@ -80,7 +80,7 @@ test("an enabled Service stays on the agent between routes", async () => {
   expect((await cluster.service()).spec.selector).toEqual({ app: "products" });
 });
 
-test("a route counts what it took and what its port saw, and probes count as neither", async () => {
+test("a route counts its own requests and all those to its port, and probes count as neither", async () => {
   const cluster = await shop();
   const ana = await laptop(cluster, "ana");
   expect((await ana.intercept()).routes).toMatchObject([{ matched: 0, seen: 0 }]);

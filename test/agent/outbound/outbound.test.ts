@@ -9,7 +9,7 @@ describe("dialling for a laptop", () => {
     expect(["10.96.0.1", "192.168.1.4", "fd00::5", "::ffff:10.0.0.1"].every(mayDial)).toBe(true);
   });
 
-  test("a name is judged by what it resolves to, and nothing is dialled", async () => {
+  test("a name that resolves to a forbidden address is refused before anything is dialled", async () => {
     const dialled = [];
     const network = { resolve: async () => ["169.254.169.254"], connect: async (to) => dialled.push(to) };
     await expect(new OutboundDialer(network, "cluster.local").connect("alias.shop", 80)).rejects.toMatchObject({

@@ -10,8 +10,8 @@ import { ruleFor } from "../../../support/rules.ts";
 import { until } from "../../../support/until.ts";
 import { laptop, PRODUCTS, shop } from "../../setup.ts";
 
-async function meshedShop(via, plan = {}) {
-  const sample = await shop(plan);
+async function meshedShop(via, options = {}) {
+  const sample = await shop(options);
   const { resource } = MESH_KINDS[via];
   const objects = () => sample.cluster.list(resource, { namespace: "shop" });
   const route = async (request) => PROXIES[via](await objects(), request);
@@ -22,7 +22,7 @@ async function meshedShop(via, plan = {}) {
     route,
     goesTo,
     resource,
-    /** Who answers a caller whose proxy follows the routes. */
+    /** Sends a request as a caller in the mesh would, and returns the name of the server that handled it. */
     async meshed(key?) {
       const headers = key ? { "x-devtunnel-key": key } : {};
       const { to, set } = await route({ headers });
@@ -107,31 +107,31 @@ describe.each(["istio", "gateway"])("diverting by %s", (via) => {
   test.each([
     ["the next agent", (cluster) => cluster.addAgent({ timing: { graceMs: 0 } })],
     ["cleanup", (cluster) => restoreAbandoned(cluster.cluster, { namespaces: ["shop"], agentNamespace: "shop" })],
-  ])("%s undoes what a lost agent left", async (_, mend) => {
+  ])("%s restores a Service that a lost agent left diverted", async (_, restore) => {
     const cluster = await meshedShop(via);
     await (await laptop(cluster, "ana")).intercept({ via });
     await cluster.agent.kill();
     expect(await cluster.meshed()).toBe("products");
-    await mend(cluster);
+    await restore(cluster);
     await until(async () => (await cluster.companions()).length === 0);
     expect(await cluster.objects()).toEqual([]);
   });
 
-  test("a missing right, or a matcher that it cannot express, changes nothing", async () => {
+  test("changes nothing if a permission is missing or the mesh cannot express a matcher", async () => {
     const plural = MESH_KINDS[via].resource.plural;
     const cluster = await meshedShop(via, { rights: ({ resource, verb }) => resource !== plural || verb !== "patch" });
     await expect((await laptop(cluster, "ana")).intercept({ via })).rejects.toThrow(`to patch ${plural} in shop`);
-    const able = await meshedShop(via);
+    const permitted = await meshedShop(via);
     const rule = { matchers: [{ type: "clientIp", cidr: "10.0.0.1" }] };
-    await expect((await laptop(able, "ana")).intercept({ via, rule })).rejects.toThrow("--client-ip 10.0.0.1");
-    for (const each of [cluster, able]) expect([await each.objects(), await each.companions()]).toEqual([[], []]);
+    await expect((await laptop(permitted, "ana")).intercept({ via, rule })).rejects.toThrow("--client-ip 10.0.0.1");
+    for (const each of [cluster, permitted]) expect([await each.objects(), await each.companions()]).toEqual([[], []]);
   });
 });
 
 test("a re-applied VirtualService gets its matches again, until something keeps undoing them", async () => {
   const cluster = await meshedShop("istio");
-  const theirs = virtualService("products", { hosts: ["products"], http: [{ route: to("products") }] });
-  await cluster.cluster.create(cluster.resource, "shop", theirs);
+  const userObject = virtualService("products", { hosts: ["products"], http: [{ route: to("products") }] });
+  await cluster.cluster.create(cluster.resource, "shop", userObject);
   const ana = await laptop(cluster, "ana");
   await ana.intercept({ via: "istio" });
   const apply = (timeout) =>
@@ -148,7 +148,7 @@ test("a re-applied VirtualService gets its matches again, until something keeps 
   expect((await cluster.objects())[0].spec.http).toEqual([{ route: to("products"), timeout: "3s" }]);
 });
 
-test("pods in a mesh get the way suggested, and it needs no --force", async () => {
+test("for pods in a mesh the error suggests --via istio, which needs no --force", async () => {
   const cluster = await meshedShop("istio");
   for (const pod of await cluster.cluster.list(PODS, { labels: { app: "products" } })) await cluster.addSidecar(pod);
   const ana = await laptop(cluster, "ana");
@@ -182,7 +182,7 @@ test("an agent in the mesh proves the matches with a probe, which reaches no lap
   ]);
 });
 
-test("another agent may not divert a Service that one holds by a mesh", async () => {
+test("another agent may not divert a Service that is already diverted by a mesh", async () => {
   const cluster = await meshedShop("istio");
   await (await laptop(cluster, "ana")).call("enable", { ...PRODUCTS, via: "istio" });
   const other = await cluster.addAgent({ namespace: "devtunnel", namespaces: ["shop"] });
@@ -190,7 +190,7 @@ test("another agent may not divert a Service that one holds by a mesh", async ()
   expect(await cluster.cluster.get(SERVICES, "shop", ENTRY)).toBeDefined();
 });
 
-test("a tap that follows a sandbox asks the mesh for nothing, so its matchers cannot fail other routes", () => {
+test("a tap that follows a sandbox adds no mesh matches, so its matchers cannot fail other routes", () => {
   const port = { ...PRODUCTS, port: 80 };
   const matchers = [{ type: "clientIp", cidr: "10.0.0.1" }];
   const request = tapOf("record", { services: [], sandbox: { name: "pr" } }, { matchers });

@@ -37,7 +37,7 @@ test.each([
   expect(() => exposure(flags)).toThrow(message);
 });
 
-test("an agent's token goes unencrypted only when asked, and is never an argument", async () => {
+test("an unencrypted relay needs its own flag, and a token is not accepted as an argument", async () => {
   await expect(parseRelayFlags({ relay: "ws://relay.example" })).rejects.toThrow("unencrypted");
   expect(await parseRelayFlags({ relay: "http://relay.example/dt/", relayAllowPlaintext: true })).toEqual({
     relay: { url: "ws://relay.example/dt" },
@@ -77,7 +77,7 @@ test("an exposed agent and a relay may each read one ConfigMap, and the relay no
   expect(relay.Role.rules).toEqual([rule("devtunnel-relay-tokens")]);
 });
 
-test("an upgrade keeps the entrances, and a change takes away only what was ours", async () => {
+test("an upgrade keeps the exposure, and changing it removes only the fields that we set", async () => {
   const { cluster, snapshot } = await clusterWithRollouts();
   await install(cluster);
   const plain = Object.keys(await snapshot()).sort();
@@ -105,7 +105,7 @@ test("the agent's token is in its Secret alone, and a new one makes a new pod", 
   expect((await cluster.get(SECRETS, "shop", "devtunnel-agent-relay")).data).toEqual({ token: btoa("devtunnel_two") });
 });
 
-test("a failed install and an uninstall each leave no entrance and no token", async () => {
+test("a failed install and an uninstall each leave no exposure object and no token", async () => {
   const { cluster, snapshot } = await clusterWithRollouts();
   const before = await snapshot();
   const options = { ...RELAY, exposure: exposure({ expose: "secureRoute" }) };

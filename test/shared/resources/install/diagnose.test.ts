@@ -15,21 +15,21 @@ const refused = (message) =>
     conditions: [{ type: "ReplicaFailure", status: "True", message: `pods "p" is forbidden: ${message}` }],
   });
 const container = (status) => ({ containerStatuses: [{ name: "agent", ...status }] });
-const UNPLACED = {
+const UNSCHEDULED = {
   conditions: [{ type: "PodScheduled", status: "False", message: "0/3 nodes: Insufficient memory." }],
 };
 
 test.each([
   ["quota", "exceeded quota: q, requested: limits.memory=512Mi"],
   ["admission", 'violates PodSecurity "restricted:latest"'],
-])("a pod that is refused for %s gives the cluster's words", (kind, words) => {
-  expect(diagnoseAgent(refused(words), [], [])).toMatchObject({
+])("a pod that is refused for %s quotes the cluster's message", (kind, message) => {
+  expect(diagnoseAgent(refused(message), [], [])).toMatchObject({
     kind,
-    text: expect.stringContaining(`pod: ${words}.`),
+    text: expect.stringContaining(`pod: ${message}.`),
   });
 });
 
-test("a refusal from before the last change, or from before the pod came, does not count", () => {
+test("a refusal is ignored once the Deployment has changed or the pod exists", () => {
   const changed = refused("no");
   changed.metadata.generation = 2;
   expect(diagnoseAgent(changed, [], []).kind).toBe("starting");
@@ -40,7 +40,7 @@ const log = "/devtunnel/agent.cjs:1\n\nTypeError: \u001b[31mboom\n    at main\n\
 const backOff = { waiting: { reason: "CrashLoopBackOff" } };
 test.each([
   ["image", UNPULLABLE, "nosuch:1: not found."],
-  ["scheduling", UNPLACED, "Insufficient memory."],
+  ["scheduling", UNSCHEDULED, "Insufficient memory."],
   ["scheduling", { phase: "Failed", message: "The node was low on memory." }, "low on memory."],
   [
     "crash",
@@ -54,12 +54,15 @@ test.each([
     "root.",
   ],
   ["crash", { initContainerStatuses: [{ name: "mesh", state: { terminated: { exitCode: 2 } } }] }, "container mesh"],
-])("a pod's %s problem is named", (kind, status, words) => {
-  expect(diagnoseAgent(deployment(), [pod(status)], [])).toMatchObject({ kind, text: expect.stringContaining(words) });
+])("a pod's %s problem is named", (kind, status, message) => {
+  expect(diagnoseAgent(deployment(), [pod(status)], [])).toMatchObject({
+    kind,
+    text: expect.stringContaining(message),
+  });
 });
 
 test("a pod for which a node is being added is only starting", () => {
   const event = (uid) => ({ involvedObject: { uid }, reason: "TriggeredScaleUp", message: "" });
-  expect(diagnoseAgent(deployment(), [pod(UNPLACED)], [event("1")]).kind).toBe("starting");
-  expect(diagnoseAgent(deployment(), [pod(UNPLACED)], [event("another")]).kind).toBe("scheduling");
+  expect(diagnoseAgent(deployment(), [pod(UNSCHEDULED)], [event("1")]).kind).toBe("starting");
+  expect(diagnoseAgent(deployment(), [pod(UNSCHEDULED)], [event("another")]).kind).toBe("scheduling");
 });

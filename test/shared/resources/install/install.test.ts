@@ -30,14 +30,14 @@ describe.concurrent("installing", () => {
     ["create", "rolebindings"],
     ["get", "deployments"],
     ["patch", "services"],
-  ])("without the right to %s %s, says so and changes nothing", async (verb, resource) => {
+  ])("without permission to %s %s, says so and changes nothing", async (verb, resource) => {
     const { cluster, history } = await clusterWithRollouts();
     const user = cluster.limitedTo((a) => namespaceAdmin(a) && !(a.verb === verb && a.resource === resource));
     await expect(install(user)).rejects.toThrow(`you may not ${verb} ${resource} in namespace "shop".`);
     expect(history).toEqual([]);
   });
 
-  test("a misspelt namespace gets the nearest one", async () => {
+  test("a misspelt namespace gets a suggestion", async () => {
     const { cluster, history } = await clusterWithRollouts();
     const failure = { message: 'There is no namespace "wev".', hint: 'Did you mean "web"?' };
     await expect(install(cluster, { namespace: "wev" })).rejects.toMatchObject(failure);
@@ -52,7 +52,7 @@ describe.concurrent("installing", () => {
     expect(new Set(results.map(({ pod, slices }) => `${pod.metadata.name} ${slices}`)).size).toBe(1);
   });
 
-  test("one who loses the race and then fails leaves the winner's agent as it was", async () => {
+  test("an install that loses a race and then fails leaves the winner's agent as it was", async () => {
     const { cluster, snapshot } = await clusterWithRollouts();
     const loser = cluster.limitedTo(() => true);
     let won: object | undefined;
@@ -71,7 +71,7 @@ describe.concurrent("installing", () => {
     expect(await snapshot()).toEqual({});
   });
 
-  test("a write that admission refuses takes the earlier ones back", async () => {
+  test("a write that admission refuses rolls the earlier ones back", async () => {
     const { cluster, snapshot } = await clusterWithRollouts();
     const create = cluster.create.bind(cluster);
     const refusal = new KubeError(403, "A webhook denied it.");
@@ -101,7 +101,7 @@ describe.concurrent("installing", () => {
 });
 
 describe.concurrent("upgrading", () => {
-  test("keeps scope, image and slice rights, also for a user who could not grant them, and drops the old code", async () => {
+  test("keeps scope, image and slice permissions, also for a user who could not grant them, and drops the old code", async () => {
     const { cluster, developer, snapshot } = await clusterWithRollouts();
     const old = await install(cluster, { namespaces: ["shop"], image: "mirror/node:22" });
     const { pod } = await install(developer, { code: "two" });
@@ -111,7 +111,7 @@ describe.concurrent("upgrading", () => {
     expect(kinds(await snapshot())).toEqual(ONE_AGENT);
   });
 
-  test("narrows the scope only when told, and takes rights away only after the old pod has ended", async () => {
+  test("narrows the scope only when told, and removes permissions only after the old pod has ended", async () => {
     const { cluster, history, snapshot } = await clusterWithRollouts();
     await install(cluster, { namespaces: ["shop", "db"] });
     const { pod } = await install(cluster, { code: "two" });
@@ -124,7 +124,7 @@ describe.concurrent("upgrading", () => {
     ]);
   });
 
-  test("that is overtaken and then fails goes back to the other's version", async () => {
+  test("rolls back to someone else's concurrent upgrade if it fails", async () => {
     const { cluster, snapshot } = await clusterWithRollouts();
     await install(cluster);
     const loser = cluster.limitedTo(() => true);
@@ -137,7 +137,7 @@ describe.concurrent("upgrading", () => {
     expect(await snapshot()).toEqual(won);
   });
 
-  test("that fails puts everything back, and the old pod runs on", async () => {
+  test("rolls everything back if it fails, and the old pod keeps running", async () => {
     const { cluster, developer, snapshot } = await clusterWithRollouts();
     await install(developer);
     const before = await snapshot();
@@ -149,7 +149,7 @@ describe.concurrent("upgrading", () => {
 });
 
 describe.concurrent("uninstalling", () => {
-  test("removes the rights only after the pod has ended, and leaves nothing", async () => {
+  test("removes the roles only after the pod has ended, and leaves nothing", async () => {
     const { cluster, history, snapshot } = await clusterWithRollouts();
     await install(cluster, { namespaces: "all" });
     history.length = 0;
@@ -167,7 +167,7 @@ describe.concurrent("uninstalling", () => {
     expect(await snapshot()).toEqual({});
   });
 
-  test("changes nothing if a right is missing", async () => {
+  test("changes nothing if a permission is missing", async () => {
     const { cluster, developer, history } = await clusterWithRollouts();
     await install(cluster, { namespaces: ["shop", "db"] });
     history.length = 0;
@@ -189,7 +189,7 @@ describe.concurrent("finding the agent", () => {
     }
   });
 
-  test("a refusal counts only in the first namespace, and only if no agent is found", async () => {
+  test("a 403 is an error only in the first namespace, and only if no agent is found", async () => {
     const { cluster, developer } = await clusterWithRollouts();
     expect(await findAgent(developer, shop)).toBeUndefined();
     await expect(findAgent(developer, { namespace: "db" })).rejects.toMatchObject({ status: 403 });
@@ -197,7 +197,7 @@ describe.concurrent("finding the agent", () => {
     expect(await findAgent(developer, { agentNamespace: "db", ...shop })).toMatchObject(shop);
   });
 
-  test("passes over a pod that is ending, and explains one that is not ready", async () => {
+  test("skips a terminating pod, and explains one that is not ready", async () => {
     const { cluster } = await clusterWithRollouts();
     const { pod } = await install(cluster);
     const metadata = { name: "ending", labels: pod.metadata.labels, deletionTimestamp: "2030-01-01T00:00:00Z" };

@@ -6,13 +6,14 @@ import { agentRules, permissionsOf } from "../../../../src/shared/resources/inst
 
 const manifest = (options = {}) => agentManifest({ namespace: "shop", slices: false, code: "one", ...options });
 const names = (objects) => objects.map(({ kind, metadata }) => `${kind} ${metadata.namespace ?? ""}/${metadata.name}`);
-const rights = (rules) => permissionsOf(rules, "shop").map(({ verb, resource }) => `${verb} ${resource}`);
+const permissions = (rules) => permissionsOf(rules, "shop").map(({ verb, resource }) => `${verb} ${resource}`);
 
 test("the agent writes only Services, and slices where that is granted", () => {
-  const writes = (slices) => rights(agentRules({ slices })).filter((right) => !/^(get|list|watch) /.test(right));
+  const writes = (slices) =>
+    permissions(agentRules({ slices })).filter((permission) => !/^(get|list|watch) /.test(permission));
   expect(writes(false)).toEqual(["create services", "patch services", "delete services"]);
   expect(writes(true).slice(3)).toEqual(["create endpointslices", "patch endpointslices", "delete endpointslices"]);
-  expect(rights(agentRules({ slices: true })).join()).not.toMatch(/secrets|configmaps|deployments/);
+  expect(permissions(agentRules({ slices: true })).join()).not.toMatch(/secrets|configmaps|deployments/);
 });
 
 test("an agent for several namespaces has a role in each, and one for all has a cluster role", () => {
@@ -27,7 +28,7 @@ test("an agent for several namespaces has a role in each, and one for all has a 
   expect(roles("all")).toEqual([...own, "ClusterRole /devtunnel-agent-devtunnel"]);
 });
 
-test("a wide agent lives apart unless told otherwise", () => {
+test("an agent for several namespaces gets its own namespace by default", () => {
   const homes = [
     {},
     { namespaces: ["db"] },
@@ -51,7 +52,7 @@ test("the same input gives the same objects, and new code a new ConfigMap that t
   ]);
 });
 
-test("the pod meets the restricted profile, and a Service can select it without the Deployment caring", () => {
+test("the pod meets the restricted profile, and a Service can select it by labels that the Deployment does not select by", () => {
   const { selector, template } = manifest().at(-1).spec;
   expect(selector).toEqual({ matchLabels: { "devtunnel/role": "agent" } });
   expect(template.metadata.labels).toMatchObject({ "devtunnel/role": "agent", app: "devtunnel-agent" });

@@ -29,7 +29,7 @@ const AGENT = `
   setInterval(() => {}, 1000);
   if (require.main === module) console.log(String(process.pid));`;
 
-describe("the agent's parent", () => {
+describe("the agent's supervisor script", () => {
   beforeEach(() => needs("sh"));
 
   test("starts a killed agent again, however often", async () => {
@@ -47,7 +47,7 @@ describe("the agent's parent", () => {
     expect([await line(), await line()]).toEqual(["drained", undefined]);
   });
 
-  test("gives up on an agent that never comes up, with its status", async () => {
+  test("gives up on an agent that never starts, and exits with its status", async () => {
     expect(await container("process.exit(7)").status).toBe(7);
   });
 });

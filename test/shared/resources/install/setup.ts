@@ -6,7 +6,7 @@ import { NAMESPACES } from "../../../../src/shared/resources/kinds.ts";
 
 export const READY = { phase: "Running", conditions: [{ type: "Ready", status: "True" }] };
 
-/** As a kubelet reports it. */
+/** The status of a pod whose image cannot be pulled, as a kubelet reports it. */
 export const UNPULLABLE = {
   phase: "Pending",
   containerStatuses: [
@@ -22,14 +22,14 @@ export const UNPULLABLE = {
   ],
 };
 
-/** Kubernetes' own `admin` role in `shop`. */
+/** Whether Kubernetes' built-in `admin` role in the namespace `shop` allows a request. */
 export function namespaceAdmin({ verb, resource, namespace, name }) {
   if (resource === "namespaces") return verb === "get" && name === "shop";
   return namespace === "shop" && (resource !== "endpointslices" || ["get", "list", "watch"].includes(verb));
 }
 
 /**
- * A cluster in memory in which Deployments roll: each template gets a pod, and the others go once that is ready.
+ * Builds a cluster in memory that rolls Deployments out: a new template's pod replaces the others once it is ready.
  * The image `nosuch:1` cannot be pulled, and `slow:1` never starts. `history` lists what was written and deleted.
  */
 export async function clusterWithRollouts() {

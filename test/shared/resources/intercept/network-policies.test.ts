@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { describe, expect, test } from "vitest";
 import { NETWORK_POLICIES, policyDifference } from "../../../../src/shared/resources/intercept/network-policies.ts";
 
-describe("NetworkPolicies", () => {
+describe("whether NetworkPolicies treat the agent and the real pods differently", () => {
   const pods = { namespace: "shop", labels: { app: "products" } };
   const agent = { namespace: "shop", labels: { app: "devtunnel-agent" } };
   const products = { matchLabels: pods.labels };
@@ -12,14 +12,14 @@ describe("NetworkPolicies", () => {
   const egress = (to) => ({ podSelector: {}, policyTypes: ["Egress"], egress: [{ to: [to] }] });
 
   test.each([
-    ["none", [], undefined],
-    ["the same for both", [denyAll, allowAll], undefined],
-    ["about other pods", [{ podSelector: { matchLabels: { app: "db" } } }], undefined],
-    ["out to the whole namespace", [egress({ podSelector: {} })], undefined],
-    ["guarding the pods alone", [guardPods], /any caller could reach them/],
-    ["admitting callers to the pods alone", [denyAll, guardPods], /locked out/],
-    ["by port", [{ podSelector: {}, ingress: [{ ports: [{ port: "web" }] }] }], /by port/],
-    ["out to the pods alone", [egress({ podSelector: products })], /not to the agent/],
+    ["no policies", [], undefined],
+    ["policies that select both", [denyAll, allowAll], undefined],
+    ["a policy for other pods", [{ podSelector: { matchLabels: { app: "db" } } }], undefined],
+    ["egress to the whole namespace", [egress({ podSelector: {} })], undefined],
+    ["an ingress policy on the pods alone", [guardPods], /any caller could reach them/],
+    ["ingress denied to all but the pods", [denyAll, guardPods], /locked out/],
+    ["ingress by port", [{ podSelector: {}, ingress: [{ ports: [{ port: "web" }] }] }], /by port/],
+    ["egress to the pods alone", [egress({ podSelector: products })], /not to the agent/],
   ])("%s", (_, specs, expected) => {
     const policies = specs.map((spec) =>
       v.parse(NETWORK_POLICIES.schema, { metadata: { name: "p", namespace: "shop" }, spec }),

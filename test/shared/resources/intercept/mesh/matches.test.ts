@@ -22,7 +22,7 @@ const route = (key, flags = {}, more = {}) => ({
 const KEYED = { "x-devtunnel-key": "ana" };
 const ANA = [route("ana")];
 
-function demand(routes, name = "products") {
+function routingFor(routes, name = "products") {
   const spec = { clusterIP: "10.96.0.7", ports: [{ name: "http", port: 80 }] };
   return {
     service: v.parse(SERVICES.schema, { metadata: { name, namespace: "shop" }, spec }),
@@ -33,25 +33,25 @@ function demand(routes, name = "products") {
   };
 }
 
-async function mesh(via, ...theirs) {
+async function mesh(via, ...existing) {
   const kind = MESH_KINDS[via];
   const cluster = new MemoryCluster();
   const list = () => cluster.list(kind.resource, { namespace: "shop" });
   const add = (object) => cluster.create(kind.resource, "shop", object);
-  for (const object of theirs) await add(object);
+  for (const object of existing) await add(object);
   return {
     list,
     add,
     specs: async () => (await list()).map(({ spec }) => spec),
     patch: (name, spec) => cluster.patch(kind.resource, "shop", name, { spec }),
     undo: (service = "products") => removeMeshMatches(cluster, via, { namespace: "shop", service }),
-    pending: async (routes, name?) => kind.plan(await list(), demand(routes, name)),
-    /** Resolves to a function that tells where a request then goes. */
+    pending: async (routes, name?) => kind.plan(await list(), routingFor(routes, name)),
+    /** Applies the matches for these routes, and resolves to a function that names a request's destination. */
     async divert(routes, name?) {
-      await applyMeshEdits(cluster, kind, "shop", kind.plan(await list(), demand(routes, name)));
+      await applyMeshEdits(cluster, kind, "shop", kind.plan(await list(), routingFor(routes, name)));
       const objects = await list();
       for (const object of objects) expectValid(object);
-      expect(kind.plan(objects, demand(routes, name))).toEqual([]);
+      expect(kind.plan(objects, routingFor(routes, name))).toEqual([]);
       return (request) => PROXIES[via](objects, request).to;
     },
   };
@@ -87,7 +87,7 @@ describe.each(["istio", "gateway"])("the matches for %s", (via) => {
     ),
   });
 
-  test("take just the requests that the agent's own routes take", async () => {
+  test("take exactly the requests that the agent's own routes take", async () => {
     const routes = [
       route("ana", { path: ["/a.i/"], query: ["q=a b"], cookie: ["user=böb"], header: ["x-user=a(b"] }),
       { ...route("a.b", { path: ["/cart"], header: ["X-User=bob"] }, { match: "all" }), aliases: ["team"] },
@@ -110,7 +110,7 @@ describe.each(["istio", "gateway"])("the matches for %s", (via) => {
     expect(where({})).toBe("products");
   });
 
-  test("do not send back to the agent what it passes on to the pods", async () => {
+  test("do not loop a request that the agent passes on to the pods", async () => {
     const both = route("bob", { header: ["a=1", "b=2"], path: ["/x"] }, { match: "all" });
     const where = await (await mesh(via)).divert([route("ana", {}, { all: true }), both]);
     const passedOn = (headers) => ({
@@ -123,7 +123,7 @@ describe.each(["istio", "gateway"])("the matches for %s", (via) => {
     expect(where({ headers: { ...KEYED, "x-devtunnel-mesh": "frontend.shop" } })).toBe(ENTRY);
   });
 
-  test("an object that we created stays if someone has added to it, and so does its default", async () => {
+  test("an object that we created stays if someone has added to it, and so does its default route", async () => {
     const cluster = await mesh(via);
     await cluster.divert(ANA);
     const [{ metadata, spec }] = await cluster.list();
@@ -157,10 +157,10 @@ describe("VirtualServices", () => {
   const canary = [{ match: [{ uri: { prefix: "/v2" } }], route: to("products", { subset: "v2" }) }];
 
   test.each(["products", "products.shop.svc.cluster.local", "*.shop.svc.cluster.local"])(
-    "each one for the host %s gets the matches first, and is as before afterwards",
+    "each one for the host %s gets the matches first, and the undo restores it",
     async (host) => {
-      const theirs = ["a", "b"].map((name) => virtualService(name, { hosts: [host], http: canary }));
-      const cluster = await mesh("istio", ...theirs);
+      const existing = ["a", "b"].map((name) => virtualService(name, { hosts: [host], http: canary }));
+      const cluster = await mesh("istio", ...existing);
       const where = await cluster.divert(ANA);
       expect([where({ target: "/v2", headers: KEYED }), where({ target: "/v2" }), where({})]).toEqual([
         ENTRY,
@@ -171,7 +171,7 @@ describe("VirtualServices", () => {
         [3, 3].map((n) => (host[0] === "*" ? n + 2 : n)),
       );
       await cluster.undo();
-      expect(await cluster.specs()).toEqual(theirs.map(({ spec }) => spec));
+      expect(await cluster.specs()).toEqual(existing.map(({ spec }) => spec));
     },
   );
 
@@ -188,7 +188,7 @@ describe("VirtualServices", () => {
     expect(JSON.stringify(await cluster.specs())).toContain("reviews-devtunnel-entry");
   });
 
-  test("at a gateway and in a delegate, only routes that lead to the Service get a keyed twin", async () => {
+  test("at a gateway and in a delegate, only routes that lead to the Service get a keyed copy", async () => {
     const http = [
       { match: [{ uri: { prefix: "/products/admin" } }], route: to("admin") },
       { match: [{ uri: { prefix: "/products" } }], rewrite: { uri: "/" }, route: to("products") },
@@ -212,14 +212,14 @@ describe("VirtualServices", () => {
   });
 
   test("one without HTTP routes goes on serving HTTP", async () => {
-    const theirs = virtualService("tcp", { hosts: ["products"], tcp: [{ route: to("products") }] });
-    const cluster = await mesh("istio", theirs);
+    const existing = virtualService("tcp", { hosts: ["products"], tcp: [{ route: to("products") }] });
+    const cluster = await mesh("istio", existing);
     expect((await cluster.divert(ANA))({})).toBe("products");
     await cluster.undo();
-    expect(await cluster.specs()).toEqual([theirs.spec]);
+    expect(await cluster.specs()).toEqual([existing.spec]);
   });
 
-  test("ours gives way to one that the user makes later", async () => {
+  test("the one that we created is deleted when the user creates one", async () => {
     const cluster = await mesh("istio");
     await cluster.divert(ANA);
     await cluster.add(virtualService("later", { hosts: ["products"], http: canary }));
@@ -243,8 +243,8 @@ describe("HTTPRoutes", () => {
   const areas = Array.from({ length: 12 }, (_, index) => under(`/area/${index}`, `area-${index}`));
 
   test("a key outranks each of the user's matches, which are not touched and gain no default", async () => {
-    const theirs = httpRoute("theirs", [...areas, beta]);
-    const cluster = await mesh("gateway", theirs);
+    const existing = httpRoute("user", [...areas, beta]);
+    const cluster = await mesh("gateway", existing);
     const where = await cluster.divert(ANA);
     const requests = [{ target: "/area/11/x" }, { headers: { "x-beta": "1", "x-b": "2" } }, {}];
     expect(requests.map(where)).toEqual(["area-11", "beta", "404"]);
@@ -254,10 +254,10 @@ describe("HTTPRoutes", () => {
     }
     expect((await cluster.list()).length).toBeGreaterThan(2);
     await cluster.undo();
-    expect(await cluster.specs()).toEqual([theirs.spec]);
+    expect(await cluster.specs()).toEqual([existing.spec]);
   });
 
-  test("our default goes when the user attaches a route, but not for one on another port", async () => {
+  test("our default rule is removed when the user attaches a route, but not for one on another port", async () => {
     const cluster = await mesh("gateway", httpRoute("other", [under("/", "metrics")], { port: 9090 }));
     expect((await cluster.divert(ANA))({})).toBe("products");
     await cluster.add(httpRoute("later", [under("/", "v2")]));
@@ -265,10 +265,8 @@ describe("HTTPRoutes", () => {
   });
 
   test("a path that cannot outrank the user's match is refused, and a longer one is taken", async () => {
-    const cluster = await mesh("gateway", httpRoute("theirs", [under("/api", "v2")]));
-    await expect(cluster.divert([route("ana", { path: ["/api"] })])).rejects.toThrow(
-      /--path \/api: .* HTTPRoute theirs/,
-    );
+    const cluster = await mesh("gateway", httpRoute("user", [under("/api", "v2")]));
+    await expect(cluster.divert([route("ana", { path: ["/api"] })])).rejects.toThrow(/--path \/api: .* HTTPRoute user/);
     await expect(cluster.divert([route("ana", {}, { all: true })])).rejects.toThrow("--all");
     const where = await cluster.divert([route("ana", { path: ["/api/cart"] })]);
     expect([where({ target: "/api/cart/1" }), where({ target: "/api" })]).toEqual([ENTRY, "v2"]);

@@ -27,7 +27,7 @@ export const under = (value, name) => ({
   backendRefs: [{ name, port: 80 }],
 });
 
-/** Against the published schema, and the limits that only a cluster or Istio's webhook would check. */
+/** Checks an object against its published schema, and the limits that a cluster or Istio's webhook enforces. */
 export function expectValid({ metadata, spec }) {
   const Model = spec.parentRefs ? HTTPRoute : VirtualService;
   new Model(structuredClone({ metadata: { name: metadata.name }, spec })).validate();

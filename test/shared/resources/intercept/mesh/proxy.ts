@@ -1,4 +1,4 @@
-// A model of how a mesh's proxy chooses among routes, written from the two specifications. Expressions run on RE2.
+// A model of how a mesh's proxy chooses among routes, written from the two specifications. Patterns run on RE2.
 import { RE2JS } from "re2js";
 
 interface Request {
@@ -30,13 +30,13 @@ function parts({ host = "products", port = 80, target = "/", headers = {}, from 
   return { host, port, path, query, headers, from, gateway };
 }
 
-function holds({ exact, prefix, regex }, text) {
+function matchesText({ exact, prefix, regex }, text) {
   if (text === undefined) return false;
   if (regex !== undefined) return matchesRe2(regex, text);
   return prefix === undefined ? text === exact : text.startsWith(prefix);
 }
 
-/** Where Istio sends the request: the first route that matches, in the first VirtualService for the host. */
+/** Routes a request as Istio does, by the first matching route of the first VirtualService for the host. */
 export function byIstio(objects, request: Request) {
   const { host, port, path, query, headers, from, gateway } = parts(request);
   const short = (name) => name.replace(/\.shop\.svc\.cluster\.local$/, "");
@@ -44,12 +44,12 @@ export function byIstio(objects, request: Request) {
     gateways.includes(gateway) && hosts.some((each) => ["*", short(host)].includes(short(each)));
   const object = objects.find(applies);
   if (!object) return { to: short(host), set: {} };
-  const all = (wanted = {}, given) => Object.entries(wanted).every(([name, text]) => holds(text, given[name]));
+  const all = (wanted = {}, given) => Object.entries(wanted).every(([name, text]) => matchesText(text, given[name]));
   const takes = (match) =>
     (match.port ?? port) === port &&
     (!match.gateways || match.gateways.includes(gateway)) &&
-    (!match.authority || holds(match.authority, host)) &&
-    (!match.uri || holds(match.uri, path)) &&
+    (!match.authority || matchesText(match.authority, host)) &&
+    (!match.uri || matchesText(match.uri, path)) &&
     Object.entries(match.sourceLabels ?? {}).every(([name, value]) => from[name] === value) &&
     all(match.headers, headers) &&
     all(match.queryParams, query);
@@ -58,7 +58,7 @@ export function byIstio(objects, request: Request) {
   return { to: short(to) + (subset ? `/${subset}` : ""), set: route?.headers?.request?.set ?? {} };
 }
 
-/** Where the Gateway API sends it: the most specific match of all HTTPRoutes, then the oldest route's first. */
+/** Routes a request as the Gateway API does: the most specific match wins, and in a tie the oldest HTTPRoute's. */
 export function byGateway(objects, request: Request) {
   const { host, port, path, query, headers } = parts(request);
   const attached = objects.filter(({ spec }) =>
@@ -69,7 +69,7 @@ export function byGateway(objects, request: Request) {
   if (attached.length === 0) return { to: host, set: {} };
   const all = (wanted = [], given) =>
     wanted.every(({ type, name, value }) =>
-      holds(type === "RegularExpression" ? { regex: value } : { exact: value }, given[name]),
+      matchesText(type === "RegularExpression" ? { regex: value } : { exact: value }, given[name]),
     );
   const takes = ({ path: { type, value }, ...match }) =>
     (type === "Exact" ? path === value : `${path}/`.startsWith(value.replace(/\/?$/, "/"))) &&
