@@ -1,7 +1,15 @@
 // No mesh runs here. Its resource kinds are registered, and a model of its proxy reads them to decide where a request
 // goes.
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { ENTRY, expectValid, httpRoute, PROXIES, to, under, virtualService } from "../agent/intercept/mesh/objects.ts";
+import {
+  ENTRY,
+  expectValid,
+  httpRoute,
+  PROXIES,
+  to,
+  under,
+  virtualService,
+} from "../shared/resources/intercept/mesh/objects.ts";
 import type { Developer } from "./support/developer.ts";
 import { expectRefusal, keyed, podOf, withoutAgent } from "./support/expectations.ts";
 import { kubectl } from "./support/kubectl.ts";

@@ -6,11 +6,11 @@ import { DEPLOYMENTS, ENDPOINT_SLICES, SERVICES } from "../../src/shared/kube/ob
 import { MESH_KINDS } from "../../src/shared/resources/intercept/mesh/mesh.ts";
 import { CONFIG_MAPS, ROLE_BINDINGS, ROLES } from "../../src/shared/resources/kinds.ts";
 import { JOBS } from "../../src/shared/resources/sandbox.ts";
-import { to, virtualService } from "../agent/intercept/mesh/objects.ts";
 import { developer, GATES, WILDCARD } from "../agent/preview/setup.ts";
 import { laptop, PRODUCTS, shop } from "../agent/setup.ts";
 import { forkOf, workload } from "../cli/sandbox/files.ts";
 import { sandboxShop } from "../cli/sandbox/setup.ts";
+import { to, virtualService } from "../shared/resources/intercept/mesh/objects.ts";
 
 export const MESH_ROUTES = [MESH_KINDS.istio.resource, MESH_KINDS.gateway.resource];
 const KINDS = [
