@@ -73,7 +73,7 @@ test("one changed field is found among 1,000 responses", async () => {
 
   const { code, stdout } = await ana.attempt(...replay((changed.address() as AddressInfo).port, "--filter", "port:80"));
   expect(stdout.trim().split("\n")).toEqual([
-    "$.headers.x-number changed in 1 answer",
+    "$.headers.x-number changed in 1 response",
     expect.stringContaining("GET /"),
     `    - "${CHANGED}"`,
     `    + ${CHANGED}`,

@@ -1,3 +1,6 @@
+// Exports a recording as HAR 1.2, the format that browsers' developer tools import. Fields whose names start with an
+// underscore are our own extensions, which the format allows.
+
 import { randomBytes } from "node:crypto";
 import { open, rename, rm, stat } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
@@ -9,6 +12,7 @@ import { type HeaderPair, headerValues, joinedHeaderValue } from "../../shared/n
 import { parseCookies } from "../../shared/net/routing/header-lists.ts";
 import { DamagedRecordingError } from "../../shared/protocol/traffic/recording/file-reader.ts";
 import { MASK, type RecordingEntry } from "../../shared/protocol/traffic/recording/format.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { writeFailure } from "../../shared/util/files/text-file.ts";
 import { VERSION } from "../../shared/util/package.ts";
@@ -16,7 +20,7 @@ import { describeCut, readStoredMessage, type StoredMessage } from "./recording/
 import { RequestsByReason } from "./recording/reasons.ts";
 import type { Recording } from "./recording/recording.ts";
 
-/** A recording as HAR 1.2, an entry at a time. */
+/** Produces the HAR text one entry at a time, so that a large recording need not fit into memory. */
 export class HarExport {
   exported = 0;
   readonly skipped = new RequestsByReason();
@@ -34,8 +38,8 @@ export class HarExport {
     for (const entry of entries) {
       signal?.throwIfAborted();
       try {
-        const { har, omissions: flaws } = await harEntry(folder, entry);
-        for (const flaw of new Set(flaws)) this.incomplete.add(flaw, entry.id);
+        const { har, omissions } = await harEntry(folder, entry);
+        for (const omission of new Set(omissions)) this.incomplete.add(omission, entry.id);
         yield `${this.exported++ > 0 ? "," : ""}\n${stringify(har)}`;
       } catch (error) {
         if (!(error instanceof DamagedRecordingError)) throw error;
@@ -48,27 +52,25 @@ export class HarExport {
   }
 }
 
-/** A new file that only its owner may read takes the place of `path` once it is whole. */
+/** Writes a temporary file that only its owner may read, and renames it to `path` once it is complete. */
 export async function writeHarFile(path: string, text: AsyncIterable<string>): Promise<void> {
   // Renaming over a device such as /dev/null would replace it.
-  if ((await stat(path).catch(() => undefined))?.isFile() === false) {
+  if ((await stat(path).catch(ignoreError("checking for an existing HAR file")))?.isFile() === false) {
     throw new UserError(`${path} is not a regular file.`, { hint: "Name a file, or - for standard output." });
   }
-  const draft = join(dirname(path), `.${basename(path)}.${randomBytes(4).toString("hex")}`);
+  const temporary = join(dirname(path), `.${basename(path)}.${randomBytes(4).toString("hex")}`);
   try {
-    await pipeline(text, (await open(draft, "wx", 0o600)).createWriteStream());
-    await rename(draft, path);
+    await pipeline(text, (await open(temporary, "wx", 0o600)).createWriteStream());
+    await rename(temporary, path);
   } catch (cause) {
-    await rm(draft, { force: true }).catch(() => {});
+    await rm(temporary, { force: true }).catch(ignoreError("removing an unfinished HAR file"));
     throw writeFailure(path, cause);
   }
 }
 
-// One request as HAR 1.2 has it. Names that start with an underscore are ours, as the format allows.
-
 interface HarEntry {
   har: object;
-  /** Clauses on what it lacks. The same are in its comments. */
+  /** What is missing from the entry. The same texts are in the entry's `comment` fields. */
   omissions: string[];
 }
 
@@ -88,7 +90,7 @@ interface HarContent {
 
 const UNKNOWN = -1;
 const TOO_LARGE = `a body over ${MAX_BUFFERED_BODY_BYTES >> 20} MiB is left out`;
-/** What browsers write for a request that got no answer. */
+/** Browsers write this for a request that got no response. */
 const NO_RESPONSE = {
   status: 0,
   statusText: "",
@@ -99,15 +101,15 @@ const NO_RESPONSE = {
   redirectURL: "",
   headersSize: UNKNOWN,
   bodySize: UNKNOWN,
-  comment: "no answer was recorded",
+  comment: "no response was recorded",
 };
 
-/** Throws Damaged. */
+/** Throws DamagedRecordingError. */
 export async function harEntry(folder: string, entry: RecordingEntry): Promise<HarEntry> {
   const { id, service, namespace, port, client, key, sandbox, answeredBy, grpcStatus } = entry;
   const request = readStoredMessage(folder, entry, "request");
   const response = entry.response && readStoredMessage(folder, entry, "response");
-  // A request's body stays encoded, so that it still fits its headers when a tool sends it again.
+  // A request's body stays compressed, so that it still matches its headers when a tool sends it again.
   const sent = await contentOf(request, undefined);
   const received = response && (await contentOf(response, joinedHeaderValue(response.headers, "content-encoding")));
   const time = Math.max(0, entry.durationMs);
@@ -121,7 +123,7 @@ export async function harEntry(folder: string, entry: RecordingEntry): Promise<H
     timings: { send: 0, wait, receive: time - wait },
     _devtunnel: { id, service, namespace, port, client, key, sandbox, answeredBy, grpcStatus },
   };
-  return { har, omissions: [sent.comment, received?.comment].filter((flaw) => flaw !== undefined) };
+  return { har, omissions: [sent.comment, received?.comment].filter((omission) => omission !== undefined) };
 }
 
 function harRequest(
@@ -163,7 +165,7 @@ function commonFields(
   return {
     httpVersion: protocol === "HTTP/2" ? "HTTP/2.0" : (/^HTTP\/1\.\d|HTTP\/1\.\d$/.exec(firstLine)?.[0] ?? protocol),
     headers: harPairs(headers),
-    // Masking and HTTP/2's compression both make the stored head's size another than the one that was sent.
+    // The stored head does not have the size that was sent, because of masking and HTTP/2's header compression.
     headersSize: UNKNOWN,
     bodySize: cut === undefined ? bodyBytes : UNKNOWN,
     _trailers: trailers.length > 0 ? harPairs(trailers) : undefined,
@@ -174,26 +176,28 @@ async function contentOf(message: StoredMessage, encoding: string | undefined): 
   const { headers, cut, bodyBytes } = message;
   const mimeType = joinedHeaderValue(headers, "content-type") ?? "x-unknown";
   if (bodyBytes > MAX_BUFFERED_BODY_BYTES) return { size: bodyBytes, mimeType, comment: TOO_LARGE };
-  const [stored, isStart] = [collectBody(message.body()).bytes, cut !== undefined];
-  const {
-    bytes,
-    truncated: over,
-    problem,
-  } = await decompress(stored, encoding, { limit: MAX_BUFFERED_BODY_BYTES, isPartial: isStart });
-  if (over) return { size: bodyBytes, mimeType, comment: TOO_LARGE };
-  const text = hasGrpcContentType(headers) ? undefined : decodeUtf8(bytes, { isStart });
-  const flaws = [isStart && `a body is cut: ${describeCut(cut ?? "")}`, problem && `a body stays encoded: ${problem}`];
+  const [stored, isPartial] = [collectBody(message.body()).bytes, cut !== undefined];
+  const { bytes, truncated, problem } = await decompress(stored, encoding, {
+    limit: MAX_BUFFERED_BODY_BYTES,
+    isPartial,
+  });
+  if (truncated) return { size: bodyBytes, mimeType, comment: TOO_LARGE };
+  const text = hasGrpcContentType(headers) ? undefined : decodeUtf8(bytes, { isPartial });
+  const omissions = [
+    isPartial && `a body is cut: ${describeCut(cut ?? "")}`,
+    problem && `a body stays encoded: ${problem}`,
+  ];
   return {
     size: bytes.length,
     compression: bytes.length - stored.length || undefined,
     mimeType,
     text: text ?? bytes.toString("base64"),
     encoding: text === undefined ? "base64" : undefined,
-    comment: flaws.filter(Boolean).join("; ") || undefined,
+    comment: omissions.filter(Boolean).join("; ") || undefined,
   };
 }
 
-/** Callers send characters that a URI may not hold, and hosts that are none. */
+/** Returns a valid URI, even if the caller sent forbidden characters or an invalid host. */
 function uriOf({ url, service, namespace, port }: RecordingEntry): string {
   const [, host = "", target = ""] = /^(?:http:\/\/([^/?]*))?(.*)$/s.exec(url) ?? [];
   const isHost = /^(?:[\w.-]+|\[[\da-f:.]+\])(?::\d+)?$/i.test(host) && URL.canParse(`http://${host}`);

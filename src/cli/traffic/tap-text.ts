@@ -1,3 +1,4 @@
+// Formats taps (mirrors, overrides, recordings and traces) for the commands that start and list them.
 import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import type { TapStatus } from "../../shared/protocol/traffic/api.ts";
 import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
@@ -19,19 +20,19 @@ export function describeTapPorts({ ports, sandbox }: TapReport): string {
   return sandbox ? `${where} (sandbox ${sandbox})`.trim() : where;
 }
 
-/** What became of the requests that it wanted. */
+/** Summarizes what happened to the requests that matched the tap. */
 export function describeTapCounts({ matched, dropped, tries }: TapReport): string {
   if (!tries) return `${matched}, ${dropped} dropped`;
   const { answered, declined, failed, tooLarge } = tries;
   const reasons = [
-    [failed, "got no local answer"],
-    [tooLarge, "too large to hold"],
+    [failed, "got no local response"],
+    [tooLarge, "too large to buffer"],
   ].flatMap(([count, why]) => (count ? `${count} ${why}` : []));
   const passed = `${declined + failed + tooLarge} passed on${reasons.length > 0 ? ` (${reasons.join(", ")})` : ""}`;
   return `${answered} answered, ${passed}`;
 }
 
-/** No lines for no taps. */
+/** Returns no lines if there are no taps. */
 export function tapsTable(taps: TapRow[], paint: Paint, { owners = false } = {}): string[] {
   const rows = taps.map((tap) => [
     tap.kind === "override" ? `override ${tap.id}` : tap.kind,
@@ -48,16 +49,16 @@ export function tapsTable(taps: TapRow[], paint: Paint, { owners = false } = {})
 
 export function tapWarnings(tap: TapStatus): string[] {
   const { kind, reason, listening, lastDrop, dropped, to } = tap;
-  const without = kind === "mirror" ? "copies are dropped" : "the cluster answers everything";
-  const remarks = [
+  const without = kind === "mirror" ? "copies are dropped" : "the cluster serves every request";
+  const warnings = [
     reason,
     listening === false && `nothing listens on ${to}, so ${without}.`,
     listening && lastDrop && `it has dropped ${pluralize(dropped, "request")}. ${lastDrop}`,
   ];
-  return remarks.flatMap((remark) => (remark ? `The ${kind} of ${describeTapPorts(tap)}: ${remark}` : []));
+  return warnings.flatMap((warning) => (warning ? `The ${kind} of ${describeTapPorts(tap)}: ${warning}` : []));
 }
 
-/** What a command prints once its tap works. */
+/** Returns the lines that a command prints once its tap works. */
 export function tapStartedLines(
   verb: string,
   tap: TapStatus,
@@ -69,14 +70,14 @@ export function tapStartedLines(
   const to = tap.to ?? tap.folder;
   const extras = matcherFlagsText(rule);
   const tries = ports.slice(0, 1).map((port) => ["Try", curlForRoute({ ...port, key }, summary)]);
-  const facts = [["Key", key], ...(extras ? [["Also", extras]] : []), ...more, ...tries];
+  const details = [["Key", key], ...(extras ? [["Also", extras]] : []), ...more, ...tries];
   return [
     `${paint.green(verb)} ${paint.bold(describeTapPorts(tap))}${to ? ` → ${to}` : ""}${stateSuffix(state)}`,
-    ...detailLines(facts),
+    ...detailLines(details),
   ];
 }
 
-/** Those that touch a namespace, or all, each with its key. */
+/** Returns the taps that have a port in the namespace, or all taps without one. Each gets its `key` as a field. */
 export function tapsInNamespace(taps: TapReport[], namespace: string | undefined): (TapReport & { key: string })[] {
   const wanted = taps.filter(
     ({ ports }) => namespace === undefined || ports.some((port) => port.namespace === namespace),

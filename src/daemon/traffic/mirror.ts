@@ -6,20 +6,21 @@ import { groupHeaders, type HeaderPair } from "../../shared/net/http/headers.ts"
 import { toHeaderPairs } from "../../shared/net/http/taps.ts";
 import { resetStream } from "../../shared/net/splice.ts";
 import type { RequestEvent } from "../../shared/protocol/traffic/tap-stream.ts";
+import { ignoreError, logIgnored } from "../../shared/util/debug-log.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import type { FollowUpEvent, RequestListener, TapConsumer } from "./tap-stream.ts";
 
 export const MAX_OPEN_COPIES = 256;
-/** The most that waits for a local server that reads slowly. */
+/** The most body bytes that may wait for a local server that reads slowly. */
 const MAX_BACKLOG_BYTES = 16 << 20;
-/** How long the local server may go on with a copy after the real request is over. */
+/** How long the local server may keep working on a copy after the real request has ended. */
 const GRACE_MS = 60_000;
 
-/** Sends a local server copies of a tap's requests. It never waits for that server: what does not fit is dropped. */
+/** Sends copies of a tap's requests to a local server. It never waits for that server, and drops what does not fit. */
 export class Mirror implements TapConsumer {
-  /** Copies that got this far, and did not reach the server whole. */
+  /** How many copies reached the daemon but did not reach the local server in full. */
   dropped = 0;
-  /** Why the latest of them did not. */
+  /** Why the latest copy was dropped. */
   lastDrop: string | undefined;
   readonly #dial: () => Promise<Socket>;
   readonly #open = new Set<MirroredRequest>();
@@ -30,14 +31,14 @@ export class Mirror implements TapConsumer {
 
   onRequest(head: RequestEvent): RequestListener | undefined {
     if (this.#open.size >= MAX_OPEN_COPIES) {
-      this.#drop(`The local server has ${MAX_OPEN_COPIES} copies unanswered.`);
+      this.#drop(`The local server has ${MAX_OPEN_COPIES} copies without a response.`);
       return undefined;
     }
     const copy = new MirroredRequest(head, () => this.#hasCapacity());
     this.#open.add(copy);
-    void copy.send(this.#dial).then((why) => {
+    void copy.send(this.#dial).then((reason) => {
       this.#open.delete(copy);
-      if (why) this.#drop(why);
+      if (reason) this.#drop(reason);
     });
     return copy;
   }
@@ -52,9 +53,9 @@ export class Mirror implements TapConsumer {
     return backlog < MAX_BACKLOG_BYTES;
   }
 
-  #drop(why: string): void {
+  #drop(reason: string): void {
     this.dropped++;
-    this.lastDrop = why;
+    this.lastDrop = reason;
   }
 }
 
@@ -68,9 +69,9 @@ class MirroredRequest implements RequestListener {
   #dropReason: string | undefined;
   #graceTimer: NodeJS.Timeout | undefined;
 
-  constructor(head: RequestEvent, hasRoom: () => boolean) {
+  constructor(head: RequestEvent, hasCapacity: () => boolean) {
     this.#head = head;
-    this.#hasCapacity = hasRoom;
+    this.#hasCapacity = hasCapacity;
     this.#chunked = head.protocol !== "HTTP/2" && isChunked(toHeaderPairs(head.headers));
   }
 
@@ -78,18 +79,18 @@ class MirroredRequest implements RequestListener {
     return this.#body.writableLength;
   }
 
-  /** Resolves when it is over, to why it counts as dropped if it does. */
+  /** Sends the copy. Resolves when it has ended, to the reason if it counts as dropped. */
   async send(dial: () => Promise<Socket>): Promise<string | undefined> {
     const { signal } = this.#aborted;
     let socket: Socket | undefined;
     try {
       socket = await dial();
       if (signal.aborted) return this.#dropReason;
-      const parcel = { head: this.#head, body: this.#body, trailers: () => this.#trailers, signal };
-      const answered = await sendCopy(socket, parcel);
-      return signal.aborted || answered
+      const copy = { head: this.#head, body: this.#body, trailers: () => this.#trailers, signal };
+      const responded = await sendCopy(socket, copy);
+      return signal.aborted || responded
         ? this.#dropReason
-        : `The local server did not answer in ${this.#head.protocol}.`;
+        : `The local server did not respond in ${this.#head.protocol}.`;
     } catch (error) {
       return signal.aborted ? this.#dropReason : messageOf(error);
     } finally {
@@ -102,7 +103,7 @@ class MirroredRequest implements RequestListener {
   on(event: FollowUpEvent): void {
     if (event.type === "close") this.abandon();
     else if (event.type === "answer" || event.side === "answer" || !this.#body.writable) return;
-    // The agent has counted it.
+    // The agent has already counted a truncated copy as dropped, so no reason is given here.
     else if (event.type === "cut") this.abort(undefined);
     else if (event.type === "end") this.#end(toHeaderPairs(event.trailers));
     else if (this.#hasCapacity()) this.#body.write(this.#chunked ? encodeChunk(event.bytes) : Buffer.from(event.bytes));
@@ -111,16 +112,16 @@ class MirroredRequest implements RequestListener {
 
   abandon(): void {
     if (this.#body.destroyed) return;
-    if (!this.#body.writableEnded) this.abort("The request itself was broken off.");
+    if (!this.#body.writableEnded) this.abort("The original request was aborted.");
     else {
       const end = (): void => this.abort(this.backlog > 0 ? "The local server reads too slowly." : undefined);
       this.#graceTimer = setTimeout(end, GRACE_MS).unref();
     }
   }
 
-  abort(why: string | undefined): void {
+  abort(reason: string | undefined): void {
     if (this.#aborted.signal.aborted) return;
-    this.#dropReason = why;
+    this.#dropReason = reason;
     this.#body.destroy();
     this.#aborted.abort();
   }
@@ -131,24 +132,24 @@ class MirroredRequest implements RequestListener {
   }
 }
 
-/** Tells a local server that its answer goes nowhere, so that it may leave out side effects. */
+/** Tells a local server that its response will be discarded, so that it can skip side effects. */
 const MIRROR_HEADER = "devtunnel-mirror";
 
-/** A request that is to be sent on a connection of its own. */
+/** A mirrored request. Each is sent on its own connection. */
 interface OutgoingCopy {
   head: RequestEvent;
-  /** For HTTP/1 with its chunk framing. It ends only if the request is whole. */
+  /** For HTTP/1, the body includes its chunk framing. The stream ends only if the request is complete. */
   body: Readable;
   trailers(): HeaderPair[];
-  /** Breaks the request off, so that the server cannot take it for whole. */
+  /** Aborts the request in a way that the server cannot mistake for a complete one. */
   signal: AbortSignal;
 }
 
 const CONNECTION_HEADERS = /^(?:connection|keep-alive|upgrade|http2-settings|expect)$/i;
 
-/** Resolves when the connection is over, to whether the server answered. The answer is discarded. */
-export function sendCopy(socket: Socket, parcel: OutgoingCopy): Promise<boolean> {
-  return parcel.head.protocol === "HTTP/2" ? sendHttp2(socket, parcel) : sendHttp1(socket, parcel);
+/** Resolves when the connection has closed, to whether the server responded. The response is discarded. */
+export function sendCopy(socket: Socket, copy: OutgoingCopy): Promise<boolean> {
+  return copy.head.protocol === "HTTP/2" ? sendHttp2(socket, copy) : sendHttp1(socket, copy);
 }
 
 function sendHttp1(socket: Socket, { head, body, signal }: OutgoingCopy): Promise<boolean> {
@@ -164,20 +165,25 @@ function sendHttp1(socket: Socket, { head, body, signal }: OutgoingCopy): Promis
 function sendHttp2(socket: Socket, { head, body, trailers, signal }: OutgoingCopy): Promise<boolean> {
   const { host, ...others } = groupHeaders(toHeaderPairs(head.headers));
   const pseudo = { ":method": head.method, ":path": head.target, ...(host && { ":authority": host }) };
-  const session = connect("http://localhost", { createConnection: () => socket }).on("error", () => {});
-  let answered = false;
-  const closed = new Promise<boolean>((resolve) => session.once("close", () => resolve(answered)));
-  // Node ends a stream before it resets it. Waiting for trailers keeps that end from going out.
+  const session = connect("http://localhost", { createConnection: () => socket }).on(
+    "error",
+    ignoreError("connecting to a mirror's local server"),
+  );
+  let responded = false;
+  const closed = new Promise<boolean>((resolve) => session.once("close", () => resolve(responded)));
+  // Node ends a stream before it resets it, which would make an aborted body look complete. Waiting for trailers keeps
+  // that end from being sent.
   const options = { endStream: !head.hasBody, waitForTrailers: head.hasBody };
   const stream = session.request({ ...pseudo, ...others, [MIRROR_HEADER]: "true" }, options);
-  stream.on("error", () => {}).once("close", () => session.destroy());
+  stream.on("error", ignoreError("sending a mirrored request")).once("close", () => session.destroy());
   stream.once("response", () => {
-    answered = true;
+    responded = true;
   });
   stream.once("wantTrailers", () => {
     try {
       if (body.readableEnded && !stream.closed) stream.sendTrailers(groupHeaders(trailers()));
-    } catch {
+    } catch (error) {
+      logIgnored("sending the trailers of a mirrored request", error);
       stream.close(constants.NGHTTP2_CANCEL);
     }
   });

@@ -16,7 +16,7 @@ import { MessageFile, RecordingWriter, type RequestFolder } from "./recording-wr
 import type { FollowUpEvent, RequestListener, TapConsumer } from "./tap-stream.ts";
 
 interface RecorderOptions {
-  /** Left out: nothing is written, and only the entries are wanted. */
+  /** Without a folder, nothing is written, and the entries only go to the listener. */
   folder?: string | undefined;
   clean: boolean;
   keepCredentials: boolean;
@@ -26,14 +26,14 @@ interface RecorderOptions {
 }
 
 interface RecordingListener {
-  /** Its files and its line are written. */
+  /** Called once a request's files and its line in the index are written. */
   recorded(entry: RecordingEntry): void;
   missed(count: number): void;
-  /** The recording cannot go on. */
+  /** Called when the recording cannot continue. */
   failed(why: string): void;
 }
 
-/** Writes a tap's requests into a recording. It takes none before `start`. */
+/** Writes a tap's requests into a recording. It records nothing before `start` is called. */
 export class Recorder implements TapConsumer {
   readonly #options: RecorderOptions;
   readonly #listener: RecordingListener;
@@ -43,18 +43,18 @@ export class Recorder implements TapConsumer {
   #settleStart: (hasStarted: boolean) => void = () => {};
   #isRecording = false;
 
-  constructor(plan: RecorderOptions, listener: RecordingListener) {
-    const { folder } = plan;
-    this.#options = plan;
+  constructor(options: RecorderOptions, listener: RecordingListener) {
+    const { folder } = options;
+    this.#options = options;
     this.#listener = listener;
-    this.#shouldMask = maskingRule(plan.keepCredentials, plan.mask);
+    this.#shouldMask = maskingRule(options.keepCredentials, options.mask);
     this.#writer = folder === undefined ? undefined : new RecordingWriter(folder, (error) => this.#fail(error));
     this.#started = new Promise((resolve) => {
       this.#settleStart = resolve;
     });
   }
 
-  /** Call it once the tap stands, so that a command that fails has cleaned nothing. */
+  /** Call this only once the agent has accepted the tap, so that a command that fails has not deleted a recording. */
   async start(): Promise<void> {
     const { folder, clean } = this.#options;
     try {
@@ -67,7 +67,7 @@ export class Recorder implements TapConsumer {
     this.#settleStart(this.#isRecording);
   }
 
-  /** For a tap that never stood. */
+  /** Releases whoever waits in `ready`, for a tap that was never started. */
   cancel(): void {
     this.#settleStart(false);
   }
@@ -97,7 +97,7 @@ export class Recorder implements TapConsumer {
     this.#gap(dropped === undefined ? "disconnected" : "backlog", dropped);
   }
 
-  /** The agent's backlog did not arrive in time, and nobody knows how many requests it held. */
+  /** Records a gap of unknown size, because the agent's backlog did not arrive in time. */
   giveUpBacklog(): void {
     this.#gap("backlog", undefined);
   }
@@ -122,7 +122,7 @@ interface RecordedRequestOptions {
   id: string;
   sandbox: string | undefined;
   shouldMask: ShouldMask;
-  /** Left out: only the entry is wanted. */
+  /** Without a folder, only the entry is made. */
   folder: RequestFolder | undefined;
   done(entry: RecordingEntry): void;
 }
@@ -131,14 +131,15 @@ interface RecordedRequestOptions {
 export class RecordedRequest implements RequestListener {
   readonly #head: RequestEvent;
   readonly #options: RecordedRequestOptions;
+  /** Keyed by the side as the tap's stream names it. */
   readonly #files: { request: MessageFile; answer?: MessageFile };
   readonly #since = performance.now();
   #response: ResponseEvent | undefined;
   #grpcStatus: number | undefined;
 
-  constructor(head: RequestEvent, setup: RecordedRequestOptions) {
+  constructor(head: RequestEvent, options: RecordedRequestOptions) {
     this.#head = head;
-    this.#options = setup;
+    this.#options = options;
     this.#files = { request: this.#open(REQUEST_FILE, `${head.method} ${head.target} ${this.#version}`, head) };
   }
 
@@ -161,22 +162,22 @@ export class RecordedRequest implements RequestListener {
     return this.#head.protocol === "HTTP/2" ? "HTTP/2.0" : this.#head.protocol;
   }
 
-  #beginResponse(answer: ResponseEvent): void {
-    const { status, reason, headers } = answer;
+  #beginResponse(response: ResponseEvent): void {
+    const { status, reason, headers } = response;
     const version = this.#head.protocol === "HTTP/2" ? this.#version : "HTTP/1.1";
-    this.#response = answer;
+    this.#response = response;
     this.#grpcStatus = grpcStatusIn(headers);
     this.#files.answer = this.#open(
       RESPONSE_FILE,
       `${version} ${status} ${reason || (STATUS_CODES[status] ?? "")}`,
-      answer,
+      response,
     );
   }
 
   #open(file: string, firstLine: string, { headers, hasBody }: RequestEvent | ResponseEvent): MessageFile {
-    const { folder, shouldMask: isSecret } = this.#options;
+    const { folder, shouldMask } = this.#options;
     const head = { firstLine, headers: toHeaderPairs(headers), hasBody, isHttp2: this.#head.protocol === "HTTP/2" };
-    return new MessageFile(head, isSecret, folder && ((bytes) => folder.append(file, bytes)));
+    return new MessageFile(head, shouldMask, folder && ((bytes) => folder.append(file, bytes)));
   }
 
   #finish(unended: "aborted" | "stopped", durationMs: number): void {
@@ -212,7 +213,7 @@ function urlOf({ target, headers, service, namespace, port }: RequestEvent): str
   return `http://${host}${target.startsWith("/") ? target : "/"}`;
 }
 
-function grpcStatusIn(fields: RawHeaders): number | undefined {
-  const text = rawHeaderValue(fields, "grpc-status") ?? "";
+function grpcStatusIn(headers: RawHeaders): number | undefined {
+  const text = rawHeaderValue(headers, "grpc-status") ?? "";
   return /^\d{1,9}$/.test(text) ? Number(text) : undefined;
 }

@@ -14,9 +14,9 @@ import {
   type ShouldMask,
 } from "../../shared/protocol/traffic/recording/format.ts";
 
-/** How much may wait for the disk before the recorder stops reading. */
+/** How many bytes may wait for the disk before the recorder stops reading from the agent. */
 const MAX_WAITING_BYTES = 4 << 20;
-/** What a write weighs besides its bytes, so that a few hundred small ones count as much. */
+/** Each write counts as this many extra bytes, so that a few hundred small writes also reach the limit. */
 const WRITE_OVERHEAD_BYTES = 8 << 10;
 
 export interface RequestFolder {
@@ -25,7 +25,7 @@ export interface RequestFolder {
   finish(entry: RecordingEntry): Promise<void>;
 }
 
-/** Writes a recording in the background, and holds no file open. Nothing is written after the first failure. */
+/** Writes a recording in the background, and keeps no file open. Nothing is written after the first failure. */
 export class RecordingWriter {
   readonly #folder: string;
   readonly #onFailure: (error: unknown) => void;
@@ -63,7 +63,7 @@ export class RecordingWriter {
   }
 
   async ready(): Promise<void> {
-    // The oldest write waits for no other.
+    // The oldest write depends on no other, so it is the one to wait for.
     while (this.#waitingBytes > MAX_WAITING_BYTES) await this.#writes.values().next().value;
   }
 
@@ -105,10 +105,10 @@ interface MessageHead {
 }
 
 const BATCH_BYTES = 256 << 10;
-/** A slow stream reaches the disk this long after it was seen. */
+/** The bytes of a slow stream are written at most this long after they arrived. */
 const BATCH_MS = 200;
 
-/** One request or answer on its way into a file. Without `write`, only its description is wanted. */
+/** Writes one request or response to its file in batches. Without `write`, it only collects the metadata. */
 export class MessageFile {
   readonly #write: ((bytes: Buffer) => void) | undefined;
   readonly #shouldMask: ShouldMask;
@@ -123,13 +123,13 @@ export class MessageFile {
   #trailers: HeaderPair[] | undefined;
   #cut: string | undefined;
 
-  constructor(head: MessageHead, isSecret: ShouldMask, write: ((bytes: Buffer) => void) | undefined) {
+  constructor(head: MessageHead, shouldMask: ShouldMask, write: ((bytes: Buffer) => void) | undefined) {
     const { firstLine, headers, hasBody, isHttp2 } = head;
     const needsFraming = isHttp2 && hasBody && joinedHeaderValue(headers, "content-length") === undefined;
     const framing: HeaderPair[] = needsFraming ? [["transfer-encoding", "chunked"]] : [];
-    const bytes = encodeHead(firstLine, [...maskHeaders(headers, isSecret, this.#masked), ...framing]);
+    const bytes = encodeHead(firstLine, [...maskHeaders(headers, shouldMask, this.#masked), ...framing]);
     this.#write = write;
-    this.#shouldMask = isSecret;
+    this.#shouldMask = shouldMask;
     this.#headBytes = bytes.length;
     this.#hasBody = hasBody;
     this.#chunked = needsFraming || (hasBody && isChunked(headers));
@@ -150,17 +150,17 @@ export class MessageFile {
     if (this.#chunked && !this.#cut) this.#add(encodeLastChunk(this.#trailers));
   }
 
-  /** `unended` is why the body is cut, if it has not ended by now. */
+  /** Returns the message's metadata. If the body has not ended yet, `unended` is given as the reason. */
   close(unended: "aborted" | "stopped"): MessageMetadata {
     this.#flush();
-    const lacking = this.#trailers ? (this.#write ? undefined : "omitted") : unended;
+    const cutReason = this.#trailers ? (this.#write ? undefined : "omitted") : unended;
     return {
       headBytes: this.#headBytes,
       bodyBytes: this.#bodyBytes,
       chunked: this.#chunked,
       trailers: this.#trailers?.length ? this.#trailers : undefined,
       masked: this.#masked.size > 0 ? [...this.#masked] : undefined,
-      cut: this.#cut ?? (this.#hasBody ? lacking : undefined),
+      cut: this.#cut ?? (this.#hasBody ? cutReason : undefined),
     };
   }
 

@@ -1,36 +1,38 @@
 import type { Duplex } from "node:stream";
+import { isValiError } from "valibot";
 import { type RequestEvent, TapStreamDecoder, type TapStreamEvent } from "../../shared/protocol/traffic/tap-stream.ts";
+import { logIgnored } from "../../shared/util/debug-log.ts";
 
-/** An event of a request that has begun. */
+/** Any event of a request after its first. */
 export type FollowUpEvent = Exclude<TapStreamEvent, { type: "request" | "dropped" }>;
 
 export interface RequestListener {
-  /** A body's bytes are part of a larger buffer. `close` comes last. */
+  /** A body event's bytes are a view of a larger buffer, so copy them to keep them for long. `close` comes last. */
   on(event: FollowUpEvent): void;
-  /** In place of `close`, if the feed ends first. */
+  /** Called instead of `close` if the tap's stream ends first. */
   abandon(): void;
 }
 
-/** What a laptop does with the requests that a tap sends it. */
+/** Handles the requests that a tap copies to the laptop. Mirror, Recorder and TraceCollector implement it. */
 export interface TapConsumer {
   onRequest(request: RequestEvent): RequestListener | undefined;
-  /** So many requests were left out. Without a count, the tunnel was down. */
+  /** Called with the number of requests that the agent left out, or with undefined if the tunnel was down. */
   missed?(count: number | undefined): void;
-  /** Resolves when it can take more. Meanwhile the agent's backlog grows. */
+  /** Resolves when the consumer can take more events. Until then, they wait in the agent's backlog. */
   ready?(): Promise<void>;
-  /** Resolves once it has finished with what it was given. */
+  /** Resolves once the consumer has finished with the events that it got. */
   close(): Promise<void>;
 }
 
-/** Hands a tap's stream to its consumer. Resolves when the stream is over, to whether it ended in good order. */
+/** Passes a tap's events to its consumer. Resolves when the stream has ended, to whether it ended without an error. */
 export async function readTapStream(stream: Duplex, consumer: TapConsumer): Promise<boolean> {
-  const reader = new TapStreamDecoder();
+  const decoder = new TapStreamDecoder();
   const open = new Map<number, RequestListener | undefined>();
   try {
     stream.end();
     for await (const chunk of stream) {
       await consumer.ready?.();
-      for (const [request, event] of reader.read(chunk)) {
+      for (const [request, event] of decoder.read(chunk)) {
         if (event.type === "dropped") consumer.missed?.(event.count);
         else if (event.type === "request") open.set(request, consumer.onRequest(event));
         else open.get(request)?.on(event);
@@ -38,10 +40,15 @@ export async function readTapStream(stream: Duplex, consumer: TapConsumer): Prom
       }
     }
     return true;
-  } catch {
+  } catch (error) {
+    // A parser's message can quote the event, and so a credential in its headers.
+    logIgnored(
+      "reading a tap's stream",
+      error instanceof SyntaxError || isValiError(error) ? "a malformed event" : error,
+    );
     stream.destroy();
     return false;
   } finally {
-    for (const follower of open.values()) follower?.abandon();
+    for (const listener of open.values()) listener?.abandon();
   }
 }

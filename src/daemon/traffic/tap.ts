@@ -15,28 +15,28 @@ import { TraceCollector } from "./trace.ts";
 /** How long the agent's backlog may take to arrive once a tap has ended. */
 const BACKLOG_TIMEOUT_MS = 4000;
 
-/** A tap that the user wants, whether or not an agent has it now. */
+/** A tap that the user has asked for. It exists whether or not an agent currently has it. */
 export class DaemonTap {
   readonly id: string;
   readonly request: AddTapRequest;
-  /** Whether it outlasts the command that made it. */
+  /** Whether the tap stays after the command that added it has exited. */
   readonly persistent: boolean;
   readonly events = new TapEventQueue();
   readonly consumer: TapConsumer | undefined;
-  /** The agent's last word on it. Undefined until it first stands. */
+  /** The agent's latest report on the tap. It is undefined until an agent has accepted the tap. */
   report: TapReport | undefined;
-  /** The session whose agent has it. */
+  /** The tunnel session whose agent has the tap. */
   session: TunnelSession | undefined;
-  /** Why it could not be declared again. */
+  /** Why the tap could not be added again after a reconnect. */
   problem: string | undefined;
   readonly #streams = new Map<Duplex, Promise<boolean>>();
 
-  constructor(order: AddTapRequest, lasting: boolean, onFailure: (why: string) => void) {
-    const { kind, to, recording, sandbox } = order;
-    // A trace's id is sent as a W3C trace id. The others are for people to type.
+  constructor(request: AddTapRequest, persistent: boolean, onFailure: (why: string) => void) {
+    const { kind, to, recording, sandbox } = request;
+    // A trace's id is sent as a W3C trace id, which has 16 bytes. The other ids are short, because people type them.
     this.id = randomBytes(kind === "trace" ? 16 : 4).toString("hex");
-    this.request = order;
-    this.persistent = lasting;
+    this.request = request;
+    this.persistent = persistent;
     if (kind === "trace") this.consumer = new TraceCollector(this.id);
     else if (kind === "mirror" && to) this.consumer = new Mirror(() => dialLocal(to));
     else if (kind === "record" && recording) {
@@ -51,12 +51,12 @@ export class DaemonTap {
     }
   }
 
-  /** Safe to repeat: the agent knows the tap by its id. */
+  /** Asks the session's agent to add the tap. This is safe to repeat, because the agent knows the tap by its id. */
   async declare(session: TunnelSession): Promise<{ diverted: DivertResult[]; replaced: string[] }> {
-    const { to, recording, ...order } = this.request;
-    requireAgentFeature(session, TAPS_FEATURE, `${order.kind} requests`);
+    const { to, recording, ...request } = this.request;
+    requireAgentFeature(session, TAPS_FEATURE, `${request.kind} requests`);
     const headsOnly = recording && recording.folder === undefined;
-    const params = { ...order, id: this.id, to: to && formatAddress(to), headsOnly };
+    const params = { ...request, id: this.id, to: to && formatAddress(to), headsOnly };
     const { tap, ...rest } = await session.agent.call("tap", params);
     this.report = tap;
     this.session = session;
@@ -78,13 +78,13 @@ export class DaemonTap {
     this.#streams.set(stream, reading);
   }
 
-  /** Call it once the agent has been asked to end the tap. Resolves when all that it had seen is dealt with. */
-  async close(why: string | undefined, agentHasHeard: boolean): Promise<void> {
+  /** Call this after asking the agent to end the tap. Resolves once the requests that were copied are processed. */
+  async close(why: string | undefined, agentConfirmed: boolean): Promise<void> {
     const read = (): Promise<boolean[]> => Promise.all(this.#streams.values());
     if (this.consumer instanceof Recorder) {
       this.consumer.cancel();
       const ends = (await resultWithin(BACKLOG_TIMEOUT_MS, read())) ?? [false];
-      if (!agentHasHeard || ends.includes(false)) {
+      if (!agentConfirmed || ends.includes(false)) {
         this.consumer.giveUpBacklog();
         this.events.notice("The last requests may be missing: they were still on their way from the agent.");
       }
@@ -92,7 +92,7 @@ export class DaemonTap {
     for (const stream of this.#streams.keys()) stream.destroy();
     await read();
     await this.consumer?.close();
-    // What waits for the same writes as the consumer comes first.
+    // The last entries wait for the same writes as the consumer. Let them reach the queue before the end does.
     await new Promise(setImmediate);
     this.events.end(why);
   }
@@ -112,10 +112,13 @@ export class DaemonTap {
 }
 
 const MAX_QUEUED_ENTRIES = 20_000;
-/** An entry may hold a URL of 64 KiB, and an answer must fit into one message. */
+/** An entry may hold a URL of 64 KiB, and the call's result must fit into one message. */
 const MAX_ENTRIES_PER_CALL = 100;
 
-/** What a tap's command has not heard yet. The command asks for it, so one that is stopped holds nothing up. */
+/**
+ * The events that a tap's command has not fetched yet. The command polls for them, so a suspended command does not hold
+ * up the recording.
+ */
 export class TapEventQueue {
   readonly #entries: RecordingEntry[] = [];
   readonly #notices: string[] = [];

@@ -1,3 +1,6 @@
+// The laptop's side of taps (mirrors, overrides, recordings and traces). This file keeps the user's taps alive across
+// reconnects. The agent streams copies of requests to the daemon (tap-stream.ts), which sends them to a local server
+// (mirror.ts), writes them to disk (recorder.ts) or collects them for a trace (trace.ts).
 import type { Duplex } from "node:stream";
 import { assertLocal } from "../../shared/host/local-server.ts";
 import type { LocalAddress } from "../../shared/protocol/daemon/local-address.ts";
@@ -16,25 +19,25 @@ import { Recorder } from "./recorder.ts";
 import { DaemonTap } from "./tap.ts";
 
 const REDECLARE_MS = 2000;
-/** How long a tap's end waits for a sign of life from the agent. */
+/** When a tap is removed, how long to wait for the agent to respond at all. */
 const AGENT_TIMEOUT_MS = 2000;
 const RESTORE_TIMEOUT_MS = 30_000;
 const AGENT_UNREACHABLE_WARNING =
   "The agent could not be told. It drops the tap and restores the Service by itself within a minute.";
 
-/** Holds the wanted mirrors, overrides, recordings and traces, and declares them to each session's agent. */
+/** Holds the user's taps, and declares them again to the agent of each new tunnel session. */
 export class DaemonTaps {
-  readonly #link: ReconnectingTunnel;
+  readonly #tunnel: ReconnectingTunnel;
   readonly #access: Pick<AgentAccess, "labelAgent">;
   readonly #log: Log;
   readonly #wanted = new Map<string, DaemonTap>();
-  /** Streams may come for a tap before it stands, and until the agent has heard of its end. */
+  /** Also holds taps that are being added or removed, because the agent can open streams for those too. */
   readonly #known = new Map<string, DaemonTap>();
   readonly #inFlight = new Set<Promise<unknown>>();
   readonly #stopped = new AbortController();
 
-  constructor(link: ReconnectingTunnel, access: Pick<AgentAccess, "labelAgent">, log: Log) {
-    this.#link = link;
+  constructor(tunnel: ReconnectingTunnel, access: Pick<AgentAccess, "labelAgent">, log: Log) {
+    this.#tunnel = tunnel;
     this.#access = access;
     this.#log = log;
   }
@@ -43,10 +46,10 @@ export class DaemonTaps {
     return [...this.#wanted.values()];
   }
 
-  /** Only an override has the agent connect to a local server. */
+  /** Returns the local address that the agent may ask to connect to for this tap. Only an override has one. */
   addressOf(id: string): LocalAddress | undefined {
-    const order = this.#known.get(id)?.request;
-    return order?.kind === "override" ? order.to : undefined;
+    const request = this.#known.get(id)?.request;
+    return request?.kind === "override" ? request.to : undefined;
   }
 
   accept(id: string, stream: Duplex): void {
@@ -55,22 +58,25 @@ export class DaemonTaps {
     else stream.destroy();
   }
 
-  /** Resolves once the tap works. If `caller` aborts first, it is taken back. */
+  /** Resolves once the tap works. If `caller` aborts first, the tap is removed again. */
   add(
-    order: AddTapRequest,
-    lasting: boolean,
+    request: AddTapRequest,
+    persistent: boolean,
     caller: AbortSignal,
   ): Promise<{ tap: DaemonTap; diverted: DivertResult[] }> {
-    return this.#track(this.#add(order, lasting, AbortSignal.any([caller, this.#stopped.signal])));
+    return this.#track(this.#add(request, persistent, AbortSignal.any([caller, this.#stopped.signal])));
   }
 
-  /** Never rejects: the taps are gone from this machine whatever the agent says. `why` is told to their commands. */
-  remove(some: DaemonTap[], why?: string): Promise<string[]> {
-    const taps = some.filter(({ id }) => this.#wanted.delete(id));
+  /**
+   * Resolves to warnings and never rejects, because the taps end on this machine whatever the agent says. `why` is
+   * shown by the commands that own the taps.
+   */
+  remove(requested: DaemonTap[], why?: string): Promise<string[]> {
+    const taps = requested.filter(({ id }) => this.#wanted.delete(id));
     return this.#track(this.#withdraw(taps, why));
   }
 
-  /** `reports` is what the agent has just listed. Undefined: it did not answer. */
+  /** `reports` is the agent's current list of taps, or undefined if the agent did not respond. */
   status(reports: TapReport[] | undefined, taps = this.all): Promise<TapStatus[]> {
     const described = taps.flatMap((tap) => {
       const fresh = reports?.findLast(({ id, mine, state }) => mine && id === tap.id && state !== "offline");
@@ -81,12 +87,12 @@ export class DaemonTaps {
     return Promise.all(described);
   }
 
-  /** Resolves after the first try, and goes on trying what failed. */
+  /** Declares the taps to a new session. Resolves after the first attempt, and keeps retrying those that failed. */
   async resume(session: TunnelSession): Promise<void> {
     await Promise.all(this.all.map((tap) => this.#declareAgain(tap, session)));
   }
 
-  /** Ends them all, also those that are being added or removed, and refuses further ones. */
+  /** Ends all taps, including those that are being added or removed, and refuses new ones. */
   async close(): Promise<string[]> {
     this.#stopped.abort(new UserError("devtunnel was disconnected."));
     const removed = this.remove(this.all, "devtunnel was disconnected.");
@@ -95,23 +101,23 @@ export class DaemonTaps {
   }
 
   async #add(
-    order: AddTapRequest,
-    lasting: boolean,
+    request: AddTapRequest,
+    persistent: boolean,
     signal: AbortSignal,
   ): Promise<{ tap: DaemonTap; diverted: DivertResult[] }> {
-    if (order.to) await assertLocal(order.to);
-    if (order.recording?.folder !== undefined) await ensureRecordingFolder(order.recording.folder);
+    if (request.to) await assertLocal(request.to);
+    if (request.recording?.folder !== undefined) await ensureRecordingFolder(request.recording.folder);
     signal.throwIfAborted();
-    const tap: DaemonTap = new DaemonTap(order, lasting, (why) => void this.remove([tap], why));
+    const tap: DaemonTap = new DaemonTap(request, persistent, (why) => void this.remove([tap], why));
     this.#known.set(tap.id, tap);
     try {
-      const { diverted, replaced } = await callAgent(this.#link, (session) => this.#declare(tap, session));
+      const { diverted, replaced } = await callAgent(this.#tunnel, (session) => this.#declare(tap, session));
       const older = this.all.filter(({ id }) => replaced.includes(id));
-      void this.remove(older, `Another ${order.kind} of yours has taken its place.`);
+      void this.remove(older, `Another ${request.kind} of yours has taken its place.`);
       signal.throwIfAborted();
       this.#wanted.set(tap.id, tap);
       if (tap.consumer instanceof Recorder) await tap.consumer.start();
-      if (this.#link.session) void this.#declareAgain(tap, this.#link.session);
+      if (this.#tunnel.session) void this.#declareAgain(tap, this.#tunnel.session);
       return { tap, diverted };
     } catch (error) {
       await (tap.report ? this.#withdraw([tap], undefined) : tap.close(undefined, true));
@@ -127,7 +133,7 @@ export class DaemonTaps {
   }
 
   async #declareAgain(tap: DaemonTap, session: TunnelSession): Promise<void> {
-    if (this.#link.session !== session || tap.session === session || !this.#wanted.has(tap.id)) return;
+    if (this.#tunnel.session !== session || tap.session === session || !this.#wanted.has(tap.id)) return;
     if (tap.session) this.#interrupted(tap);
     try {
       await this.#declare(tap, session);
@@ -154,16 +160,17 @@ export class DaemonTaps {
   async #withdraw(taps: DaemonTap[], why: string | undefined): Promise<string[]> {
     if (taps.length === 0) return [];
     const ids = taps.map(({ id }) => id);
-    const told = callAgent(this.#link, ({ agent }) => agent.call("untap", { ids })).then(
+    const untapped = callAgent(this.#tunnel, ({ agent }) => agent.call("untap", { ids })).then(
       ({ warnings }) => warnings,
       (error: unknown) => [isTunnelDown(error) ? AGENT_UNREACHABLE_WARNING : messageOf(error)],
     );
-    // Calls are answered in order, so once this one is, the agent has ended the taps and sends only their backlog.
-    const heard = callAgent(this.#link, ({ agent }) => agent.call("untap", { ids: [] }));
-    const isReached = (await resultWithin(AGENT_TIMEOUT_MS, heard)) !== undefined;
-    await Promise.all(taps.map((tap) => tap.close(why, isReached)));
+    // The agent handles calls in order. Once it has responded to this empty one, it has ended the taps and sends only
+    // their backlog.
+    const confirmation = callAgent(this.#tunnel, ({ agent }) => agent.call("untap", { ids: [] }));
+    const agentConfirmed = (await resultWithin(AGENT_TIMEOUT_MS, confirmation)) !== undefined;
+    await Promise.all(taps.map((tap) => tap.close(why, agentConfirmed)));
     for (const id of ids) this.#known.delete(id);
-    return isReached ? told : [AGENT_UNREACHABLE_WARNING];
+    return agentConfirmed ? untapped : [AGENT_UNREACHABLE_WARNING];
   }
 
   #track<T>(work: Promise<T>): Promise<T> {

@@ -1,3 +1,6 @@
+// The daemon's part of `devtunnel trace`: it sends one request, and collects the requests that the agent sees
+// meanwhile. The CLI works out the path from them.
+
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { request as http1Request, type IncomingMessage } from "node:http";
@@ -13,18 +16,19 @@ import { RoutedRequest } from "../../shared/net/routing/request.ts";
 import type { RequestEvent } from "../../shared/protocol/traffic/tap-stream.ts";
 import type { ObservedRequest, TraceRequest, TraceResponse } from "../../shared/protocol/traffic/trace.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import type { FollowUpEvent, RequestListener, TapConsumer } from "./tap-stream.ts";
 
 const MAX_OBSERVED_REQUESTS = 20_000;
 const MAX_TARGET_LENGTH = 200;
 
-/** Notes each request that a trace's tap sees. */
+/** Collects the requests that a trace's tap sees. */
 export class TraceCollector implements TapConsumer {
-  /** The key, which the agent chooses if the trace is for a sandbox. */
+  /** The routing key. The agent chooses it if the trace is for a sandbox. */
   key = "";
   complete = true;
-  /** As in the evidence. */
+  /** The Services that a mesh diverts. See `TraceEvidence.meshed`. */
   meshed: string[] = [];
   readonly #traceId: string;
   #observed: ObservedRequest[] = [];
@@ -38,7 +42,7 @@ export class TraceCollector implements TapConsumer {
     return this.#observed;
   }
 
-  /** Forgets what is over, so that a long wait for the trace to begin costs it nothing. */
+  /** Forgets the requests that have ended, so that a long wait before the trace does not use up its limit. */
   begin(): void {
     this.#observed = this.#observed.filter(({ end }) => end === undefined);
   }
@@ -56,13 +60,13 @@ export class TraceCollector implements TapConsumer {
       if (!marked) return undefined;
     }
     const seen = { service: `${service}.${namespace}`, method, target: target.slice(0, MAX_TARGET_LENGTH), client };
-    const sighting: ObservedRequest = { ...seen, from, fromAgent, carriers, marked, start: this.tick() };
-    this.#observed.push(sighting);
+    const observed: ObservedRequest = { ...seen, from, fromAgent, carriers, marked, start: this.tick() };
+    this.#observed.push(observed);
     const on = (event: FollowUpEvent): void => {
-      if (event.type === "close") sighting.end = this.tick();
+      if (event.type === "close") observed.end = this.tick();
       if (event.type !== "answer") return;
       const { status, ms, by, holder, to } = event;
-      sighting.answer = { status, ms, by, holder, to };
+      observed.answer = { status, ms, by, holder, to };
     };
     return { on, abandon: () => this.missed() };
   }
@@ -76,11 +80,11 @@ export class TraceCollector implements TapConsumer {
   }
 
   #carriersIn({ target, headers }: RequestEvent): string[] {
-    const holds = (path: string, fields: string[]): boolean =>
+    const carriesKey = (path: string, fields: string[]): boolean =>
       carriedKeys(new RoutedRequest(path, fields, "")).some(({ key }) => key === this.key);
     const named = toHeaderPairs(headers).map(([name, value]) => [name.toLowerCase(), value]);
-    const names = named.flatMap((field) => (holds("", field) ? (field[0] ?? []) : []));
-    return [...new Set(names), ...(holds(target, []) ? ["query"] : [])];
+    const names = named.flatMap((field) => (carriesKey("", field) ? (field[0] ?? []) : []));
+    return [...new Set(names), ...(carriesKey(target, []) ? ["query"] : [])];
   }
 }
 
@@ -89,14 +93,14 @@ type Headers = Record<string, string>;
 interface SendOptions {
   request: TraceRequest;
   key: string;
-  /** 32 hex digits. */
+  /** The W3C trace id, as 32 hex digits. */
   traceId: string;
-  /** It need not heed `signal`: a connection that comes too late is closed. */
+  /** It may ignore `signal`. A connection that arrives too late is closed. */
   dial(host: string, port: number, signal: AbortSignal): Promise<Duplex>;
   signal: AbortSignal;
 }
 
-/** Sends a trace's one request, and reads its answer to the end or until the time is up. Never rejects. */
+/** Sends a trace's request, and reads the response to its end or until the timeout. It never rejects. */
 export async function sendTraceRequest({
   request,
   key,
@@ -107,7 +111,7 @@ export async function sendTraceRequest({
   const url = new URL(request.url);
   const timeout = AbortSignal.timeout(request.timeoutMs);
   const signal = AbortSignal.any([caller, timeout]);
-  const reply: TraceResponse = {};
+  const result: TraceResponse = {};
   let dialled: Promise<Duplex> | undefined;
   let stream: Duplex | undefined;
   try {
@@ -118,24 +122,20 @@ export async function sendTraceRequest({
     if (isSecure) {
       const ALPNProtocols = [request.http2 ? "h2" : "http/1.1"];
       stream = tlsConnect({ socket: stream, host, ...(!isIP(host) && { servername: host }), ALPNProtocols });
-      await once(
-        stream.on("error", () => {}),
-        "secureConnect",
-        { signal },
-      );
+      await once(stream.on("error", ignoreError("using a trace's TLS connection")), "secureConnect", { signal });
     }
     const exchange = request.http2 ? sendHttp2 : sendHttp1;
-    await exchange(stream, url, request, tracedHeaders(request, key, traceId), reply, signal);
+    await exchange(stream, url, request, tracedHeaders(request, key, traceId), result, signal);
   } catch (error) {
-    const why = timeout.aborted ? `No answer came within ${request.timeoutMs / 1000} s.` : messageOf(error);
-    if (reply.status === undefined) reply.failure = why;
+    const why = timeout.aborted ? `No response came within ${request.timeoutMs / 1000} s.` : messageOf(error);
+    if (result.status === undefined) result.failure = why;
   }
   if (stream) stream.destroy();
-  else dialled?.then((late) => late.destroy()).catch(() => {});
-  return reply;
+  else dialled?.then((late) => late.destroy()).catch(ignoreError("closing a trace's late connection"));
+  return result;
 }
 
-/** The key goes in both of the usual places, which shows what each Service passes on. */
+/** The key is sent both in its own header and in `baggage`, to show which of them each Service passes on. */
 function tracedHeaders({ headers }: TraceRequest, key: string, traceId: string): Headers {
   const own: Headers = Object.fromEntries(headers.map(([name, value]) => [name.toLowerCase(), value]));
   return {
@@ -151,15 +151,17 @@ async function sendHttp1(
   url: URL,
   { method, body }: TraceRequest,
   headers: Headers,
-  reply: TraceResponse,
+  result: TraceResponse,
   signal: AbortSignal,
 ): Promise<void> {
   const path = url.pathname + url.search;
   const createConnection = (): Socket => stream as Socket;
   const outgoing = http1Request({ method, path, headers: { host: url.host, ...headers }, createConnection, signal });
-  outgoing.on("error", () => {}).end(body === undefined ? undefined : Buffer.from(body, "base64"));
+  outgoing
+    .on("error", ignoreError("sending a trace's request"))
+    .end(body === undefined ? undefined : Buffer.from(body, "base64"));
   const [response] = (await once(outgoing, "response")) as [IncomingMessage];
-  reply.status = response.statusCode;
+  result.status = response.statusCode;
   await finished(response.resume());
 }
 
@@ -168,21 +170,24 @@ async function sendHttp2(
   url: URL,
   { method, body }: TraceRequest,
   { host = url.host, ...headers }: Headers,
-  reply: TraceResponse,
+  result: TraceResponse,
   signal: AbortSignal,
 ): Promise<void> {
-  const session = http2Connect(url.origin, { createConnection: () => stream }).on("error", () => {});
+  const session = http2Connect(url.origin, { createConnection: () => stream }).on(
+    "error",
+    ignoreError("using a trace's HTTP/2 connection"),
+  );
   try {
     const pseudo = { ":method": method, ":path": url.pathname + url.search, ":authority": host };
     const outgoing = session.request({ ...pseudo, ...headers }, { endStream: body === undefined, signal });
     const read = (fields: IncomingHttpHeaders): void => {
-      reply.status ??= Number(fields[":status"]);
-      if (fields["grpc-status"] !== undefined) reply.grpcStatus = Number(fields["grpc-status"]) || 0;
+      result.status ??= Number(fields[":status"]);
+      if (fields["grpc-status"] !== undefined) result.grpcStatus = Number(fields["grpc-status"]) || 0;
     };
     outgoing.on("response", read).on("trailers", read);
     if (body !== undefined) outgoing.end(Buffer.from(body, "base64"));
     await once(outgoing.resume(), "close");
-    if (reply.status === undefined) throw new Error("The connection closed without an answer.");
+    if (result.status === undefined) throw new Error("The connection closed without a response.");
   } finally {
     session.destroy();
   }

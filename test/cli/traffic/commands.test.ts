@@ -47,7 +47,7 @@ test("override runs until Ctrl-C, or detached until it is deleted", async () => 
   expect(sample.isDiverted()).toBe(false);
 });
 
-test("intercept --mirror leaves the answer to the cluster, and status counts what it drops", async () => {
+test("intercept --mirror leaves the response to the cluster, and status counts what it drops", async () => {
   const { sample, user } = await connectedUser();
   const port = await server("http1", (request) => request.socket.destroy());
   const { stdout } = await user.run("intercept", "products", "--mirror", "--all", "--to", String(port));
@@ -59,13 +59,13 @@ test("intercept --mirror leaves the answer to the cluster, and status counts wha
 test("traffic record connects through a relay, and leaves no daemon, also when it is killed", async () => {
   needs("signals");
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });
-  const gate = await relay();
-  await gate.attach(sample.agent);
-  const user = newUser({ TOKEN: gate.issue("ana") });
+  const gateway = await relay();
+  await gateway.attach(sample.agent);
+  const user = newUser({ TOKEN: gateway.issue("ana") });
   const config = join(user.home, "config.json");
   const profile = {
     type: "ControlPlaneProxy",
-    url: gate.url,
+    url: gateway.url,
     cluster: "staging",
     namespace: "shop",
     tokenEnv: "TOKEN",
@@ -111,7 +111,7 @@ function addLeaky(sample, name, portName = "http") {
   return sample.addWorkload({ name, ports: [{ name: portName, port: 80, containerPort: 8080, accept }] });
 }
 
-test("trace names the Service that drops the key, and who answered", async () => {
+test("trace names the Service that drops the key, and who responded", async () => {
   const { sample, user, client, summary } = await connectedUser();
   await addLeaky(sample, "leaky");
   await sample.addWorkload({ name: "edge", next: "leaky" });
@@ -128,7 +128,7 @@ test("trace names the Service that drops the key, and who answered", async () =>
   expect(whole.code).toBe(0);
 });
 
-test("trace owns up to what it cannot see, and is not failed by Services that others hold", async () => {
+test("trace reports what it cannot see, and does not fail on Services that others hold", async () => {
   const { sample, user, client, summary } = await connectedUser();
   await addLeaky(sample, "leaky");
   await addLeaky(sample, "db", "redis");

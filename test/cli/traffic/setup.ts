@@ -19,7 +19,7 @@ function writeMessage(path, firstLine, { headers = [], body = "", chunked = fals
   return { headBytes: head.length, bodyBytes: data.length, chunked, trailers, cut };
 }
 
-/** A recording that a test writes by hand. Requests get the ids r1, r2 and so on; `response: null` has no answer. */
+/** A recording that a test writes itself. Requests get the ids r1, r2 and so on. `response: null` omits the response. */
 export function newRecording() {
   const folder = scratchFolder();
   const index = join(folder, "meta.jsons");
@@ -44,13 +44,13 @@ export function newRecording() {
   return { folder, index, add };
 }
 
-export function replayTo(port, { folder }, { ignore = [], ...order } = {}) {
+export function replayTo(port, { folder }, { ignore = [], ...options } = {}) {
   return replay({
     ...loadRecording(folder),
     dial: () => dialLocal({ host: "127.0.0.1", port }),
     ...{ methods: SAFE_METHODS, headers: [], timeoutMs: 20_000 },
-    diff: { own: parseIgnores(ignore), defaults: defaultIgnores() },
-    ...order,
+    diff: { custom: parseIgnores(ignore), defaults: defaultIgnores() },
+    ...options,
   });
 }
 

@@ -12,7 +12,7 @@ import { interceptRequest, runningDaemon, sampleCluster } from "../setup.ts";
 const page = readFileSync(new URL("../../../docs/carrying-the-key.md", import.meta.url), "utf8");
 const [propagation, plainServer, copyingServer] = [...page.matchAll(/```js\n(.*?)```/gs)].map(([, code]) => code);
 
-/** Runs the page's code as a frontend whose `products` is intercepted. Returns the way to ask it who answers. */
+/** Runs the page's code as a frontend whose `products` is intercepted. Returns a function that asks who responds. */
 async function frontend(server, preload = "") {
   const sample = await sampleCluster();
   await (await runningDaemon(sample)).client.call("intercept", interceptRequest(await localServer("laptop")));
@@ -39,8 +39,8 @@ test.each([
   ["without it", copyingServer, ""],
 ])("the example %s passes each request's own key on", async (_, server, preload) => {
   const ask = await frontend(server, preload);
-  const answers = await Promise.all([IN_BAGGAGE, {}, IN_BAGGAGE, {}].map(ask));
-  expect(answers).toEqual(["laptop", "products", "laptop", "products"]);
+  const responders = await Promise.all([IN_BAGGAGE, {}, IN_BAGGAGE, {}].map(ask));
+  expect(responders).toEqual(["laptop", "products", "laptop", "products"]);
 });
 
 test("the same service drops the key without the example's preload", async () => {

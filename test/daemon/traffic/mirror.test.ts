@@ -6,7 +6,7 @@ import { closedPort, tcpServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
 import { digest, KEYED, laptopOf, PROTOCOLS, server, tappedShop } from "./setup.ts";
 
-/** Notes each request, and whether it came whole. */
+/** Collects each request, and whether it arrived complete. */
 function collector() {
   const copies = [];
   const handler = (request, response) => {
@@ -24,15 +24,15 @@ function collector() {
 }
 
 describe.each(PROTOCOLS)("over %s", (protocol) => {
-  test("the pods answer, and the local server gets a whole copy of the key's requests only", async () => {
+  test("the pods respond, and the local server gets a full copy of the key's requests only", async () => {
     const [shop, { copies, handler }] = [await tappedShop(), collector()];
     await shop.tap("mirror", { port: protocol, to: await server(protocol, handler) });
     const body = randomBytes(2 << 20);
     await shop.ask(protocol, { path: "/unkeyed", headers: {} });
-    const { outgoing, answer } = await shop.begin(protocol, { path: "/cart?id=1" });
+    const { outgoing, responded } = await shop.begin(protocol, { path: "/cart?id=1" });
     outgoing.write(body);
     outgoing.end();
-    expect((await answer).text).toBe(`pod ${digest(body)}`);
+    expect((await responded).text).toBe(`pod ${digest(body)}`);
     const headers = { ...KEYED, "devtunnel-mirror": "true" };
     await expect
       .poll(() => copies)
@@ -40,7 +40,7 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
     expect(await shop.tapStatus()).toMatchObject({ kind: "mirror", state: "active", matched: 1, dropped: 0 });
   });
 
-  test("a request that its caller breaks off is broken off for the local server too", async () => {
+  test("a request that its caller aborts is aborted for the local server too", async () => {
     const [shop, { copies, handler }] = [await tappedShop(), collector()];
     await shop.tap("mirror", { port: protocol, to: await server(protocol, handler) });
     const { outgoing, cancel } = await shop.begin(protocol);
@@ -51,17 +51,17 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
     await expect.poll(async () => (await shop.tapStatus()).dropped).toBe(1);
   });
 
-  test("a copy that the agent has to cut is broken off, while the real request passes whole", async () => {
+  test("a copy that the agent has to truncate is aborted, while the real request passes in full", async () => {
     const [shop, { copies, handler }] = [await tappedShop(), collector()];
     await shop.tap("mirror", { port: protocol, to: await server(protocol, handler) });
     const body = randomBytes(40 << 20);
-    const { outgoing, answer } = await shop.begin(protocol);
+    const { outgoing, responded } = await shop.begin(protocol);
     outgoing.write(body.subarray(0, 1));
     await until(() => copies[0]?.chunks.length);
-    const thaw = shop.stall();
+    const resume = shop.stall();
     outgoing.end(body.subarray(1));
-    expect((await answer).text).toBe(`pod ${digest(body)}`);
-    thaw();
+    expect((await responded).text).toBe(`pod ${digest(body)}`);
+    resume();
     await expect.poll(() => copies[0].state).toBe("aborted");
     expect((await shop.tapStatus()).dropped).toBe(1);
   });
@@ -76,14 +76,16 @@ test("a gRPC stream is copied message by message", async () => {
     .toMatchObject([{ url: "/peer.Peer/Chat", digest: digest("\0\0\0\0\x01a\0\0\0\0\x01b") }]);
 });
 
-test("copies for a server that never answers are dropped past a limit, and counted", async () => {
+test("copies for a server that never responds are dropped past a limit, and counted", async () => {
   const shop = await tappedShop();
   await shop.tap("mirror", { port: "http1", to: await tcpServer(() => {}), rule: { all: true } });
   for (let sent = 0; sent < MAX_OPEN_COPIES + 5; sent++) expect((await shop.fetch("http://app/")).status).toBe(200);
-  await expect.poll(shop.tapStatus).toMatchObject({ dropped: 5, lastDrop: expect.stringContaining("unanswered") });
+  await expect
+    .poll(shop.tapStatus)
+    .toMatchObject({ dropped: 5, lastDrop: expect.stringContaining("without a response") });
 });
 
-test("copies are counted as dropped while nothing listens, and while the laptop is away", async () => {
+test("copies are counted as dropped while nothing listens, and while the laptop is offline", async () => {
   const shop = await tappedShop();
   const bob = await laptopOf(shop);
   await shop.tap("mirror", { port: "http1", to: await closedPort() });

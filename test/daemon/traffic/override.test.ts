@@ -12,7 +12,7 @@ import { interceptRequest } from "../setup.ts";
 import { describing, digest, KEYED, laptopOf, PROTOCOLS, server, tappedShop } from "./setup.ts";
 
 /** Reads the whole request, and claims those for `/mine`. */
-async function choosy(request, response) {
+async function selectiveHandler(request, response) {
   const body = await buffer(request).catch(() => undefined);
   if (!body) return;
   if (request.url === "/mine") response.setHeader("devtunnel-override", "true");
@@ -31,8 +31,8 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
     return shop;
   };
 
-  test("a marked answer counts, and any other leaves the request and its body to the pods", async () => {
-    const shop = await overridden(choosy);
+  test("a marked response is used, and any other leaves the request and its body to the pods", async () => {
+    const shop = await overridden(selectiveHandler);
     const body = randomBytes(3 << 20);
     expect((await shop.ask(protocol, { path: "/mine", body })).text).toBe(`local ${digest(body)}`);
     expect((await shop.ask(protocol, { path: "/other", body })).text).toBe(`pod ${digest(body)}`);
@@ -41,8 +41,8 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
     expect((await shop.tapStatus()).tries).toEqual({ answered: 1, declined: 2, failed: 0, tooLarge: 0 });
   });
 
-  test("with exceptStatus each answer counts but those listed", async () => {
-    const shop = await overridden(choosy, { exceptStatus: [404] });
+  test("with exceptStatus every response is used unless its status is listed", async () => {
+    const shop = await overridden(selectiveHandler, { exceptStatus: [404] });
     expect((await shop.ask(protocol, { path: "/other" })).text).toMatch(/^local/);
     expect(await shop.ask(protocol, { path: "/missing" })).toEqual({
       status: 200,
@@ -52,10 +52,7 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
 
   test.each([
     ["nothing listens", undefined],
-    [
-      "the local server breaks off",
-      (request) => request.once("data", () => (request.stream ?? request.socket).destroy()),
-    ],
+    ["the local server aborts", (request) => request.once("data", () => (request.stream ?? request.socket).destroy())],
   ])("the pods get the whole body when %s", async (_, handler) => {
     const shop = await overridden(handler);
     const body = randomBytes(1 << 20);
@@ -65,11 +62,11 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
 
   test("a stream that is declined half-way goes on to the pods from its first byte", async () => {
     const shop = await overridden((request, response) => request.once("data", () => response.end("no")));
-    const { outgoing, answer } = await shop.begin(protocol);
+    const { outgoing, responded } = await shop.begin(protocol);
     outgoing.write("first,");
     await until(async () => (await shop.tapStatus()).tries.declined);
     outgoing.end("second");
-    expect((await answer).text).toBe(`pod ${digest("first,second")}`);
+    expect((await responded).text).toBe(`pod ${digest("first,second")}`);
   });
 
   test("a stream that is claimed at once may be of any size", async () => {
@@ -78,14 +75,14 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
       response.end(digest(await buffer(request)));
     });
     const body = randomBytes(MAX_OVERRIDE_BODY_BYTES + 1);
-    const { outgoing, answer } = await shop.begin(protocol);
+    const { outgoing, responded } = await shop.begin(protocol);
     outgoing.write(body.subarray(0, 1));
     await until(async () => (await shop.tapStatus()).tries.answered);
     outgoing.end(body.subarray(1));
-    expect((await answer).text).toBe(`local ${digest(body)}`);
+    expect((await responded).text).toBe(`local ${digest(body)}`);
   });
 
-  test("a body that is too large to hold reaches the pods whole, and never looks whole to the local server", async () => {
+  test("a body that is too large to buffer reaches the pods in full, and never looks complete to the local server", async () => {
     const seen = [];
     const shop = await overridden((request) => {
       seen.push("begun");
@@ -96,44 +93,44 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
     const declared = await shop.ask(protocol, { body, headers: { ...KEYED, "content-length": body.length } });
     expect([declared.text, seen]).toEqual([`pod ${digest(body)}`, []]);
 
-    const { outgoing, answer } = await shop.begin(protocol);
+    const { outgoing, responded } = await shop.begin(protocol);
     outgoing.write(body.subarray(0, 1));
     await until(() => seen.length);
     outgoing.end(body.subarray(1));
-    expect((await answer).text).toBe(`pod ${digest(body)}`);
+    expect((await responded).text).toBe(`pod ${digest(body)}`);
     await expect.poll(() => seen).toEqual(["begun", "aborted"]);
     expect((await shop.tapStatus()).tries.tooLarge).toBe(2);
   });
 
   test("a caller that waits for 100 Continue gets just one", async () => {
-    const shop = await overridden(choosy);
-    const { outgoing, answer } = await shop.begin(protocol, { headers: { ...KEYED, expect: "100-continue" } });
+    const shop = await overridden(selectiveHandler);
+    const { outgoing, responded } = await shop.begin(protocol, { headers: { ...KEYED, expect: "100-continue" } });
     let continues = 0;
     await once(
       outgoing.on("continue", () => continues++),
       "continue",
     );
     outgoing.end("body");
-    expect([(await answer).text, continues]).toEqual([`pod ${digest("body")}`, 1]);
+    expect([(await responded).text, continues]).toEqual([`pod ${digest("body")}`, 1]);
   });
 
   test("a request that is waiting for a laptop goes to the pods when that is lost, and the override returns", async () => {
     let waiting = 0;
     const shop = await overridden((request, response) =>
-      request.url === "/mine" ? choosy(request, response) : waiting++,
+      request.url === "/mine" ? selectiveHandler(request, response) : waiting++,
     );
-    const answer = shop.ask(protocol, { body: "kept" });
+    const responded = shop.ask(protocol, { body: "kept" });
     await until(() => waiting);
     shop.link.cut();
-    expect((await answer).text).toBe(`pod ${digest("kept")}`);
+    expect((await responded).text).toBe(`pod ${digest("kept")}`);
     shop.link.up = true;
     await until(async () => (await shop.ask(protocol, { path: "/mine" })).text.startsWith("local"));
   });
 });
 
-test("pipelined requests keep their order, whoever answers", async () => {
+test("pipelined requests keep their order, whoever responds", async () => {
   const shop = await tappedShop();
-  await shop.tap("override", { port: "http1", to: await server("http1", choosy) });
+  await shop.tap("override", { port: "http1", to: await server("http1", selectiveHandler) });
   const caller = tap(await shop.connect("http1"));
   const request = (path, body) =>
     `POST ${path} HTTP/1.1\r\nHost: app\r\nx-devtunnel-key: ana\r\nContent-Length: 1\r\n\r\n${body}`;
@@ -144,17 +141,17 @@ test("pipelined requests keep their order, whoever answers", async () => {
   );
 });
 
-test("a local server that has answered in full is not reset", async () => {
+test("a local server that has responded in full is not reset", async () => {
   const shop = await tappedShop();
   const local = await puppet();
   await shop.tap("override", { port: "http1", to: local.port });
-  const answer = shop.ask("http1");
+  const responded = shop.ask("http1");
   const peer = await until(() => local.peers.find(({ text }) => text.includes("\r\n\r\n")));
   peer.send("HTTP/1.1 404 Not Found\r\nContent-Length: 2\r\n\r\nno");
-  expect([(await answer).status, await peer.ends()]).toEqual([200, "end"]);
+  expect([(await responded).status, await peer.ends()]).toEqual([200, "end"]);
 });
 
-test("gRPC: a listed code falls through, and a two-way stream goes where its first answer says", async () => {
+test("gRPC: a listed code falls through, and a two-way stream goes where its first response says", async () => {
   const shop = await tappedShop();
   const [target, to] = [await shop.grpcTarget(), await serveGrpc("local", "127.0.0.1:0")];
   await shop.tap("override", { port: "grpc", to, exceptStatus: [5] });
@@ -171,12 +168,13 @@ test("it falls through to its owner's intercept, and takes nothing from a teamma
   const intercept = async (laptop, key) =>
     laptop.client.call("intercept", interceptRequest(await localServer(key), { key }));
   await Promise.all([intercept(shop, "ana"), intercept(bob, "bob")]);
-  const to = await server("http1", choosy);
+  const to = await server("http1", selectiveHandler);
   await shop.tap("override", { service: "products", to, rule: { all: true } });
-  const answer = async (path, key) => (await shop.fetch(`http://products${path}`, { "x-devtunnel-key": key })).text;
-  expect(await answer("/other", "ana")).toBe("ana");
-  expect(await answer("/mine", "bob")).toBe("bob");
-  expect(await answer("/mine", "nobody")).toMatch(/^local/);
+  const responseText = async (path, key) =>
+    (await shop.fetch(`http://products${path}`, { "x-devtunnel-key": key })).text;
+  expect(await responseText("/other", "ana")).toBe("ana");
+  expect(await responseText("/mine", "bob")).toBe("bob");
+  expect(await responseText("/mine", "nobody")).toMatch(/^local/);
 
   const rival = { service: "products", to: await server("http1", describing("bob")) };
   await expect(bob.tap("override", { ...rival, rule: { key: "bob", all: true } })).rejects.toThrow(/holds --all/);

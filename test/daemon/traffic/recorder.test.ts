@@ -13,15 +13,15 @@ import { interceptRequest } from "../setup.ts";
 import { digest, KEYED, laptopOf, PROTOCOLS, tappedShop } from "./setup.ts";
 
 describe.each(PROTOCOLS)("over %s", (protocol) => {
-  test("binary bodies are recorded as they were, with what describes them", async () => {
+  test("binary bodies are recorded as they were, with their metadata", async () => {
     const shop = await tappedShop();
-    const [sent, answered] = [randomBytes(1 << 20), randomBytes(2 << 20)];
+    const [sent, responseBody] = [randomBytes(1 << 20), randomBytes(2 << 20)];
     shop.pods.handler = (request, response) =>
       request
         .resume()
         .on(
           "end",
-          () => response.writeHead(201, { trailer: "sum" }).addTrailers({ sum: "42" }) ?? response.end(answered),
+          () => response.writeHead(201, { trailer: "sum" }).addTrailers({ sum: "42" }) ?? response.end(responseBody),
         );
     const recording = await shop.record();
     await shop.ask(protocol, { path: "/unkeyed", headers: {} });
@@ -41,23 +41,23 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
     expect([entry.request.cut, entry.response.cut]).toEqual([undefined, undefined]);
     expect(JSON.parse(recording.file(entry, "meta.json"))).toEqual(entry);
     expect(digest(recording.body(entry, "request"))).toBe(digest(sent));
-    expect(digest(recording.body(entry, "response"))).toBe(digest(answered));
+    expect(digest(recording.body(entry, "response"))).toBe(digest(responseBody));
   });
 
-  test("a laptop that falls behind costs the copy its end, and the caller nothing", async () => {
+  test("when the laptop falls behind, the copy is truncated and the caller is not affected", async () => {
     const shop = await tappedShop();
     const recording = await shop.record();
     const body = randomBytes(30 << 20);
-    const thaw = shop.stall();
+    const resume = shop.stall();
     expect((await shop.ask(protocol, { body })).text).toBe(`pod ${digest(body)}`);
     await shop.ask(protocol, { body: "small" });
-    thaw();
+    resume();
     const [large, small] = await recording.has(2);
     expect([large.request.cut, small.request.cut]).toEqual(["backlog", undefined]);
     expect(digest(recording.body(large, "request"))).toBe(digest(body.subarray(0, large.request.bodyBytes)));
   });
 
-  test("a request that is broken off, and one that is open at the end, are marked", async () => {
+  test("a request that is aborted, and one that is open at the end, are marked", async () => {
     const shop = await tappedShop();
     let begun = 0;
     shop.pods.handler = (request, response) =>
@@ -121,7 +121,7 @@ test("what counts as a credential", () => {
   expect(credentials.filter(maskingRule(true, ["Cookie"]))).toEqual(["cookie"]);
 });
 
-test("an answer that ends with its connection is whole, and HEAD has no body", async () => {
+test("a response that ends with its connection is whole, and HEAD has no body", async () => {
   const shop = await tappedShop();
   shop.pods.handler = (request, response) =>
     request.method === "HEAD"
@@ -149,7 +149,7 @@ test("gRPC streams and errors are recorded with their status", async () => {
   expect([chat.request.cut, chat.response.cut, failed.response.cut]).toEqual([undefined, undefined, undefined]);
 });
 
-test("it sees whoever answers, and teammates see it", async () => {
+test("a recording includes requests whoever responds to them, and teammates can list it", async () => {
   const shop = await tappedShop();
   const bob = await laptopOf(shop);
   await bob.client.call("intercept", interceptRequest(await localServer(), { key: "bob" }));
@@ -170,9 +170,9 @@ test("requests that find the backlog full are counted, and so is a lost tunnel",
   const shop = await tappedShop();
   const recording = await shop.record();
   const body = randomBytes(250 << 10);
-  const thaw = shop.stall();
+  const resume = shop.stall();
   for (let sent = 0; sent < 80; sent++) await shop.ask("http1", { body });
-  thaw();
+  resume();
   const dropped = () => recording.gaps().reduce((sum, gap) => sum + (gap.dropped ?? 0), 0);
   await until(() => recording.entries().length + dropped() === 80);
   expect(dropped()).toBeGreaterThan(0);
@@ -190,10 +190,10 @@ test("a recording that ends before its backlog has arrived says so", async () =>
   const recording = await shop.record();
   await shop.ask("http1");
   await recording.has(1);
-  const thaw = shop.stall();
+  const resume = shop.stall();
   await shop.ask("http1");
   await recording.stop();
-  thaw();
+  resume();
   expect([recording.entries().length, recording.gaps().length > 0]).toEqual([1, true]);
 });
 

@@ -22,7 +22,7 @@ export const PROTOCOLS = ["http1", "http2"] as const;
 
 export const digest = (bytes) => createHash("sha256").update(bytes).digest("hex");
 
-/** Answers with who it is, and the digest of the body that it got. */
+/** Responds with its name and the digest of the body that it got. */
 export const describing = (name) => async (request, response) => {
   const body = await buffer(request).catch(() => undefined);
   if (body) response.end(`${name} ${digest(body)}`);
@@ -53,10 +53,10 @@ export async function tappedShop() {
       ),
   }));
   await sample.addWorkload({ name: "app", ports });
-  const carriers = [];
+  const transports = [];
   const openTransport = async () => {
-    carriers.push(await sample.openTransport());
-    return carriers.at(-1);
+    transports.push(await sample.openTransport());
+    return transports.at(-1);
   };
   const connect = (protocol) => sample.client.dial("app", PORTS[protocol]);
 
@@ -71,22 +71,22 @@ export async function tappedShop() {
         headers: { host: "app", ...headers },
         createConnection: () => socket,
       });
-      const answer = once(outgoing, "response").then(async ([response]) => ({
+      const responded = once(outgoing, "response").then(async ([response]) => ({
         status: response.statusCode,
         text: await text(response),
       }));
-      answer.catch(() => {});
-      return { outgoing: outgoing.on("error", () => {}), answer, cancel: () => socket.resetAndDestroy() };
+      responded.catch(() => {});
+      return { outgoing: outgoing.on("error", () => {}), responded, cancel: () => socket.resetAndDestroy() };
     }
     const session = http2.connect("http://app", { createConnection: () => socket }).on("error", () => {});
     const cancel = new AbortController();
     const outgoing = session.request({ ":method": method, ":path": path, ...headers }, { signal: cancel.signal });
-    const answer = once(outgoing, "response").then(async ([head]) => ({
+    const responded = once(outgoing, "response").then(async ([head]) => ({
       status: head[":status"],
       text: await text(outgoing),
     }));
-    answer.catch(() => {});
-    return { outgoing: outgoing.on("error", () => {}), answer, cancel: () => cancel.abort() };
+    responded.catch(() => {});
+    return { outgoing: outgoing.on("error", () => {}), responded, cancel: () => cancel.abort() };
   }
 
   return {
@@ -94,16 +94,16 @@ export async function tappedShop() {
     ...(await laptopOf({ ...sample, openTransport })),
     pods,
     connect,
-    /** Has the laptop get nothing of what the agent sends, as over a link that is too slow. Returns the way to go on. */
+    /** Holds back what the agent sends to the laptop, as a slow link would. Returns a function that resumes it. */
     stall() {
-      for (const carrier of carriers) carrier.pause();
-      return () => carriers.forEach((carrier) => void carrier.resume());
+      for (const transport of transports) transport.pause();
+      return () => transports.forEach((transport) => void transport.resume());
     },
     begin,
     async ask(protocol, { body = undefined, ...head } = {}) {
-      const { outgoing, answer } = await begin(protocol, { method: body ? "POST" : "GET", ...head });
+      const { outgoing, responded } = await begin(protocol, { method: body ? "POST" : "GET", ...head });
       outgoing.end(body);
-      return answer;
+      return responded;
     },
     /** A local port that leads to the Service's gRPC port, from a pod. */
     grpcTarget: async () => `127.0.0.1:${await tcpServer(async (socket) => splice(socket, await connect("grpc")))}`,
@@ -125,13 +125,13 @@ export async function laptopOf(sample, running = undefined) {
   const { client } = laptop;
   return {
     ...laptop,
-    tap: async (kind, order) => (await client.call("tap", tapRequest(kind, order))).tap,
+    tap: async (kind, options) => (await client.call("tap", tapRequest(kind, options))).tap,
     tapStatus: async () => (await laptop.status()).taps[0],
     /** Records as a command does, over a connection of its own. */
-    async record({ folder = join(scratchFolder(), "traffic"), settings = {}, ...order } = {}) {
+    async record({ folder = join(scratchFolder(), "traffic"), settings = {}, ...options } = {}) {
       const command = await dialDaemon(laptop.stateDir);
       const recording = { folder, clean: false, keepCredentials: false, mask: [], ...settings };
-      const { tap } = await command.call("runTap", tapRequest("record", { ...order, recording }));
+      const { tap } = await command.call("runTap", tapRequest("record", { ...options, recording }));
       const entries = () => linesOf(join(folder, "meta.jsons"));
       return {
         folder,

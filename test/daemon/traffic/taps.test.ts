@@ -29,7 +29,7 @@ test("a tap ends with its command, with leave, and with disconnect, and each res
   expect(sample.isDiverted()).toBe(false);
 });
 
-test("the tap of a laptop that stays away ends by itself", async () => {
+test("the tap of a laptop that stays offline ends by itself", async () => {
   const sample = await sampleCluster({ timing: { graceMs: 100 } });
   const laptop = await laptopOf(sample);
   await laptop.record(products);
@@ -48,7 +48,7 @@ test("a tap follows the agent's successor", async () => {
   expect(recording.gaps()).toMatchObject([{ reason: "disconnected" }]);
 });
 
-test("an agent without taps is named as too old, and diverts nothing", async () => {
+test("an agent without taps is reported as too old, and diverts nothing", async () => {
   const sample = await sampleCluster();
   const removed = FEATURES.splice(FEATURES.indexOf("taps"), 1);
   const running = await runningDaemon(sample).finally(() => FEATURES.push(...removed));
@@ -97,9 +97,9 @@ test("a token taps and sees only its own namespaces", async () => {
   await shop.addWorkload({ name: "vault", namespace: "bank" });
   await shop.apply("pr", { virtual: [{ workload: workload("reviews") }] });
   await (await laptopOf(shop, shop)).tap("mirror", { ...products, to: await localServer() });
-  const gate = await relay();
-  await gate.attach(shop.firstAgent, { serves: ["shop", "bank"] });
-  const { call } = await tunnelTo(gate, gate.issue("eve", { namespaces: "bank" }), { namespace: "bank" });
+  const gateway = await relay();
+  await gateway.attach(shop.firstAgent, { serves: ["shop", "bank"] });
+  const { call } = await tunnelTo(gateway, gateway.issue("eve", { namespaces: "bank" }), { namespace: "bank" });
   const record = (more) => call("tap", { ...tapRequest("record", { service: "" }), id: "one", ...more });
   const vault = { namespace: "bank", service: "vault" };
 
@@ -111,7 +111,7 @@ test("a token taps and sees only its own namespaces", async () => {
   expect((await call("list", {})).taps).toMatchObject([{ ports: [vault] }]);
 });
 
-test("a tap's events are the same however its stream is cut", () => {
+test("a tap's events are the same however its stream is split", () => {
   const close = Buffer.from('{"type":"close","ms":1}');
   const unknown = Buffer.from('{"type":"newer"}');
   const property = fc.property(fc.array(fc.uint8Array()), fc.integer({ min: 1, max: 40 }), (bodies, size) => {

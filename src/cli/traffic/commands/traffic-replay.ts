@@ -33,8 +33,11 @@ export async function run(options: Options): Promise<void> {
     throw usageError("Nothing is compared without --diff, so there is nothing to ignore.", "Add --diff.");
   }
   const address = parseLocalAddress(options.to);
-  const ignores = { own: parseIgnores(options.ignore ?? []), defaults: options.defaultIgnores ? defaultIgnores() : [] };
-  const order = {
+  const ignores = {
+    custom: parseIgnores(options.ignore ?? []),
+    defaults: options.defaultIgnores ? defaultIgnores() : [],
+  };
+  const replayOptions = {
     methods: parseMethods(options.methods),
     headers: (options.header ?? []).map(parseReplayHeader),
     timeoutMs: parseReplayTimeout(options.timeout),
@@ -49,18 +52,19 @@ export async function run(options: Options): Promise<void> {
     const onProgress = (done: number): void => {
       if (done % PROGRESS_EVERY === 0) progress(`Replaying to ${to}: ${done} of ${entries.length}`);
     };
-    return replay({ ...order, folder, entries, signal, onProgress });
+    return replay({ ...replayOptions, folder, entries, signal, onProgress });
   });
 
   const { replayed, failed, diff } = report;
   const ok = replayed > 0 && failed.length === 0 && (!diff || (diff.same > 0 && diff.different === 0));
-  // The text is made from the report itself: two values that differ by an escape must not be shown alike.
+  // The text uses the report itself and not the sanitized copy, in which two values that differ only by a control
+  // character would look equal.
   await print(options, { ok, folder, to, ...report, warnings }, (_, paint) => replayLines(report, to, paint));
   advise(report);
   if (!ok) process.exitCode = EXIT.failed;
 }
 
-/** Recordings are appended to, and one server seldom stands in for several Services. */
+/** A recording can hold several Services, because it is appended to. One local server rarely serves them all. */
 function assertOneService(entries: RecordingEntry[]): void {
   const ports = [...new Set(entries.map(servicePortText))];
   const [first] = entries;
@@ -86,7 +90,7 @@ function advise({ replayed, failed, skipped, withheld, diff }: ReplayReport): vo
     throw new UserError("Nothing was replayed.", { hint: byMethod ? hint : undefined });
   }
   if (!diff || replayed === 0) return;
-  if (diff.same + diff.different === 0) throw new UserError("No answer could be compared.");
+  if (diff.same + diff.different === 0) throw new UserError("No response could be compared.");
   if (diff.different === 0) return;
   for (const text of diff.unusedIgnores) warn(`--ignore ${shellQuote(text)} matched no difference.`);
 }

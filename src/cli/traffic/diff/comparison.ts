@@ -1,3 +1,5 @@
+// Compares the responses of a whole replay with the recorded ones (`traffic replay --diff`), and groups similar
+// differences for the report. diff.ts compares one pair of responses, and ignore.ts implements `--ignore`.
 import { collectBody } from "../../../shared/net/content/body.ts";
 import { displayText } from "../../../shared/net/content/wire-format.ts";
 import { DamagedRecordingError } from "../../../shared/protocol/traffic/recording/file-reader.ts";
@@ -18,34 +20,34 @@ export interface DiffReport {
   same: number;
   different: number;
   differences: DifferenceGroup[];
-  /** Differences beyond the limit on kinds. */
+  /** How many differences are not listed, because there were more than MAX_GROUPS kinds. */
   unlisted: number;
-  /** Answered, but with nothing to compare the answer to. */
+  /** Requests that got a response, but have no recorded response to compare it with. */
   notCompared: ReasonGroup[];
-  /** Counted as the same or different by status and headers alone. */
+  /** Requests that were compared by status and headers only. */
   headOnly: ReasonGroup[];
-  /** The patterns of --ignore that no difference fell under. */
+  /** The `--ignore` patterns that matched no difference. */
   unusedIgnores: string[];
 }
 
 export interface ReplayReport {
-  /** Requests that were answered. */
+  /** How many requests got a response. */
   replayed: number;
-  /** How many answers had each status. */
+  /** How many responses had each status. */
   statuses: Record<string, number>;
   failed: ReasonGroup[];
   skipped: ReasonGroup[];
-  /** How many requests went without each masked header. */
+  /** For each masked header, how many requests were sent without it. */
   withheld: Record<string, number>;
   diff?: DiffReport | undefined;
 }
 
 export interface IgnoreRules {
-  own: IgnoreRule[];
+  custom: IgnoreRule[];
   defaults: IgnoreRule[];
 }
 
-/** Holds each new answer against the recorded one, and keeps the score. */
+/** Compares each replayed response with the recorded one, and counts the results. */
 export class ResponseComparison {
   readonly #folder: string;
   readonly #ignores: IgnoreRule[];
@@ -55,17 +57,17 @@ export class ResponseComparison {
   readonly #headOnly = new RequestsByReason();
   readonly #counts = { same: 0, different: 0 };
 
-  constructor(folder: string, { own, defaults }: IgnoreRules) {
+  constructor(folder: string, { custom, defaults }: IgnoreRules) {
     this.#folder = folder;
-    this.#ignores = [...own, ...defaults];
-    this.#unused = new Set(own);
+    this.#ignores = [...custom, ...defaults];
+    this.#unused = new Set(custom);
   }
 
   async add(entry: RecordingEntry, replayed: ComparableResponse): Promise<void> {
     const recorded = recordedResponse(this.#folder, entry);
     if (typeof recorded === "string") return this.#notCompared.add(recorded, entry.id);
     const cut = entry.response?.cut;
-    if (cut !== undefined) this.#headOnly.add(`the recorded answer is cut: ${describeCut(cut)}`, entry.id);
+    if (cut !== undefined) this.#headOnly.add(`the recorded response is cut: ${describeCut(cut)}`, entry.id);
     const request = `${entry.method} ${displayText(requestTargetOf(entry))}`;
     let verdict: "same" | "different" = "same";
     for await (const difference of diffResponses(recorded, replayed)) {
@@ -90,13 +92,14 @@ export class ResponseComparison {
   }
 }
 
-/** Or a clause that says why there is none. */
+/** Returns the recorded response, or the reason why it cannot be compared. */
 function recordedResponse(folder: string, entry: RecordingEntry): ComparableResponse | string {
-  if (entry.answeredBy === "devtunnel") return "the recorded answer is an error of devtunnel's own";
+  if (entry.answeredBy === "devtunnel") return "the recorded response is an error from devtunnel itself";
   try {
     const { firstLine, headers, trailers, cut, body } = readStoredMessage(folder, entry, "response");
-    // With a full backlog the agent sends only the status, and every header would then count as new.
-    if (cut === "backlog" && headers.length === 0) return "the recorder fell behind, and has only the answer's status";
+    // When its backlog is full, the agent sends only the status. Every replayed header would then count as added.
+    if (cut === "backlog" && headers.length === 0)
+      return "the recorder fell behind, and has only the response's status";
     const status = Number(firstLine.split(/ +/)[1]);
     return { status, headers, trailers, body: cut === undefined ? collectBody(body()) : undefined };
   } catch (error) {
@@ -107,17 +110,17 @@ function recordedResponse(folder: string, entry: RecordingEntry): ComparableResp
 
 export interface DifferenceExample extends Pick<ResponseDifference, "recorded" | "replayed"> {
   id: string;
-  /** Its method and path. */
+  /** The request's method and path. */
   request: string;
   at: string;
 }
 
-/** Differences of one kind in one place, whichever request or array item they are in. */
+/** The differences of one kind at one location, across all requests and array items. */
 export interface DifferenceGroup {
   at: string;
   part: DiffLocation["part"];
   change: ResponseDifference["change"];
-  /** The ids of the requests that show it. */
+  /** The ids of the requests that have this difference. */
   requests: string[];
   examples: DifferenceExample[];
 }
@@ -126,23 +129,26 @@ const MAX_GROUPS = 1000;
 const MAX_EXAMPLES = 3;
 
 export class DifferenceGroups {
-  /** Differences that would each have begun a group beyond the limit. */
+  /** How many differences were left out because they would have started a group beyond MAX_GROUPS. */
   unlisted = 0;
   readonly #groups = new Map<string, DifferenceGroup>();
 
-  add(id: string, request: string, { location: place, change, recorded, replayed }: ResponseDifference): void {
-    const at = formatDiffLocation(place, { anyIndex: true });
-    const key = place.part === "status" ? `${recorded} ${replayed}` : `${change} ${at}`;
-    const group = this.#groups.get(key) ?? { at, part: place.part, change, requests: [], examples: [] };
+  add(id: string, request: string, { location, change, recorded, replayed }: ResponseDifference): void {
+    const at = formatDiffLocation(location, { anyIndex: true });
+    const key = location.part === "status" ? `${recorded} ${replayed}` : `${change} ${at}`;
+    const group = this.#groups.get(key) ?? { at, part: location.part, change, requests: [], examples: [] };
     if (!this.#groups.has(key) && this.#groups.size >= MAX_GROUPS) this.unlisted++;
     else this.#groups.set(key, group);
     if (group.requests.at(-1) === id) return;
     group.requests.push(id);
     if (group.examples.length < MAX_EXAMPLES)
-      group.examples.push({ id, request, at: formatDiffLocation(place), recorded, replayed });
+      group.examples.push({ id, request, at: formatDiffLocation(location), recorded, replayed });
   }
 
-  /** Statuses first, then the rarest: what differs everywhere is usually volatile, and must not bury the rest. */
+  /**
+   * Lists status changes first, and then the rarest differences. A value that differs in every response is usually
+   * volatile, such as a timestamp, and must not bury the others.
+   */
   list(): DifferenceGroup[] {
     const rank = ({ part }: DifferenceGroup): number => (part === "status" ? 0 : 1);
     return [...this.#groups.values()].sort((a, b) => rank(a) - rank(b) || a.requests.length - b.requests.length);

@@ -24,22 +24,25 @@ export interface ComparableResponse {
   body?: BufferedBody;
 }
 
-/** How an answer travels, which says nothing of what it means. Bodies are compared without their encoding. */
+/** These headers describe how a response is transported, not what it means. Bodies are compared after decoding. */
 const TRANSPORT_HEADERS = new Set(
   `connection keep-alive transfer-encoding trailer content-length content-encoding grpc-encoding grpc-accept-encoding
   grpc-status`.split(/\s+/),
 );
 
-/** A report ends up in logs, and nobody has masked the new answer. */
+/** Credentials are masked in the report, because it ends up in logs and the replayed response is not masked yet. */
 const isCredential = maskingRule(false, []);
 
-/** With another status, the rest is another kind of answer, so the status is then the only difference. */
+/**
+ * Yields the differences between two responses. If the statuses differ, that is the only difference reported, because
+ * the rest of an error and of a success have nothing in common.
+ */
 export async function* diffResponses(
   recorded: ComparableResponse,
   replayed: ComparableResponse,
 ): AsyncGenerator<ResponseDifference> {
-  const whole = recorded.body !== undefined && replayed.body !== undefined;
-  const [before, after] = [recorded, replayed].map((answer) => statusOf(answer, whole));
+  const hasBodies = recorded.body !== undefined && replayed.body !== undefined;
+  const [before, after] = [recorded, replayed].map((response) => statusOf(response, hasBodies));
   if (before !== after)
     return yield { location: { part: "status" }, change: "changed", recorded: before, replayed: after };
   yield* headerDifferences("header", recorded.headers, replayed.headers);
@@ -60,7 +63,7 @@ function* headerDifferences(
 ): Generator<ResponseDifference> {
   for (const name of new Set([...recorded, ...replayed].map(([each]) => each.toLowerCase()))) {
     const [before, after] = [joinedHeaderValue(recorded, name), joinedHeaderValue(replayed, name)];
-    // Of a masked value, all that is known is that there was one.
+    // A masked value can only be compared by whether the header is present.
     if (TRANSPORT_HEADERS.has(name) || before === after || (before?.includes(MASK) && after !== undefined)) continue;
     const shown = (value?: string): string | undefined => value && (isCredential(name) ? MASK : displayText(value));
     yield { location: { part, name }, change: changeOf(before, after), ...excerpts(shown(before), shown(after)) };
@@ -70,7 +73,7 @@ function* headerDifferences(
 type CompleteResponse = Required<ComparableResponse>;
 
 interface DecodedBody {
-  /** For people, where nothing finer can be said. */
+  /** The size and hash, which are shown when the body cannot be compared as JSON or text. */
   summary: string;
   text?: string | undefined;
   value?: ExactJson | undefined;
@@ -94,12 +97,8 @@ async function decodeBody({ headers, body }: CompleteResponse): Promise<DecodedB
   const opaque = (why: string): DecodedBody => ({ summary: `${summaryOf(body.size, body.digest)}; ${why}` });
   if (body.size > MAX_BUFFERED_BODY_BYTES) return opaque("too large to look into");
   const encoding = joinedHeaderValue(headers, "content-encoding");
-  const {
-    bytes,
-    truncated: over,
-    problem,
-  } = await decompress(body.bytes, encoding, { limit: MAX_BUFFERED_BODY_BYTES });
-  if (over || problem) return opaque(problem ?? "too large to decompress");
+  const { bytes, truncated, problem } = await decompress(body.bytes, encoding, { limit: MAX_BUFFERED_BODY_BYTES });
+  if (truncated || problem) return opaque(problem ?? "too large to decompress");
   const summary = summaryOf(bytes.length, createHash("sha256").update(bytes).digest("hex"));
   if (hasGrpcContentType(headers)) {
     const framed = await splitGrpcMessages(bytes, headers, MAX_BUFFERED_BODY_BYTES);
@@ -113,32 +112,32 @@ function summaryOf(size: number, digest: string): string {
   return `${size} bytes, SHA-256 ${digest.slice(0, 16)}`;
 }
 
-/** A member's name, or an item's index. */
+/** An object member's name, or an array item's index. */
 export type JsonPathStep = string | number;
 
-/** Where two answers differ. A body as a whole has the empty path. */
+/** Where two responses differ. The body as a whole has the empty path. */
 export type DiffLocation =
   { part: "status" } | { part: "header" | "trailer"; name: string } | { part: "body"; path: JsonPathStep[] };
 
 export interface ResponseDifference {
   location: DiffLocation;
   change: "changed" | "added" | "removed";
-  /** As text, and shortened. JSON values are as they were written. */
+  /** The recorded value as shortened text. JSON values appear as they were written. */
   recorded?: string | undefined;
   replayed?: string | undefined;
 }
 
 const BARE_NAME = /^[\w-]+$/;
 
-/** As `--ignore` takes it. With `anyIndex`, it names the same field of every item. */
-export function formatDiffLocation(place: DiffLocation, { anyIndex = false } = {}): string {
-  if (place.part === "status") return "status";
-  if (place.part !== "body") return `${place.part}:${place.name}`;
+/** Formats a location in the syntax of `--ignore`. With `anyIndex`, it names the same field of every array item. */
+export function formatDiffLocation(location: DiffLocation, { anyIndex = false } = {}): string {
+  if (location.part === "status") return "status";
+  if (location.part !== "body") return `${location.part}:${location.name}`;
   const stepText = (step: JsonPathStep): string => {
     if (typeof step === "number") return `[${anyIndex ? "*" : step}]`;
     return BARE_NAME.test(step) ? `.${step}` : `[${JSON.stringify(step)}]`;
   };
-  return `$${place.path.map(stepText).join("")}`;
+  return `$${location.path.map(stepText).join("")}`;
 }
 
 export function changeOf(recorded: unknown, replayed: unknown): ResponseDifference["change"] {
@@ -149,7 +148,7 @@ export function changeOf(recorded: unknown, replayed: unknown): ResponseDifferen
 const EXCERPT_LENGTH = 100;
 const LEAD_LENGTH = 30;
 
-/** Members by name, in any order, and items by their index. */
+/** Compares objects by member name, in any order, and arrays by index. */
 export function* jsonDifferences(
   recorded?: ExactJson,
   replayed?: ExactJson,
@@ -171,7 +170,7 @@ export function* jsonDifferences(
   }
 }
 
-/** The first line that differs. */
+/** Reports the first line that differs. */
 export function textDifference(recorded: string, replayed: string): ResponseDifference {
   const before = recorded.slice(0, firstMismatch(recorded, replayed));
   const [start, number] = [before.lastIndexOf("\n") + 1, before.split("\n").length];
@@ -185,12 +184,12 @@ export function wholeBodyDifference(recorded: string, replayed: string): Respons
   return { location: { part: "body", path: [] }, change: "changed", recorded, replayed };
 }
 
-/** Long values are cut around the place where they part, so that the two never look alike. */
+/** Shortens long values to the part around their first difference, so that the two excerpts never look equal. */
 export function excerpts(recorded?: string, replayed?: string): Pick<ResponseDifference, "recorded" | "replayed"> {
   const mismatch = firstMismatch(recorded ?? "", replayed ?? "");
   const start = mismatch < EXCERPT_LENGTH - LEAD_LENGTH ? 0 : mismatch - LEAD_LENGTH;
   const end = start + EXCERPT_LENGTH;
-  // The copy lets go of the body that a slice would keep alive.
+  // The text is copied through a Buffer, because a string slice would keep the whole body in memory.
   const cut = (text?: string): string | undefined =>
     text && Buffer.from(`${start > 0 ? "…" : ""}${text.slice(start, end)}${text.length > end ? "…" : ""}`).toString();
   return { recorded: cut(recorded), replayed: cut(replayed) };

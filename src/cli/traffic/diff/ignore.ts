@@ -4,15 +4,15 @@ import type { DiffLocation, JsonPathStep } from "./diff.ts";
 
 export interface IgnoreRule {
   text: string;
-  covers(place: DiffLocation): boolean;
+  covers(location: DiffLocation): boolean;
 }
 
-/** Headers that differ between two correct answers, or that come from what stands in front of a pod. */
+/** Headers that differ between two correct responses, or that a proxy in front of the pod adds. */
 const VOLATILE_HEADERS = `date age expires last-modified etag server via alt-svc server-timing traceparent
   tracestate traceresponse request-id x-request-id x-correlation-id x-trace-id x-amzn-trace-id x-b3-* x-envoy-*
   x-response-time x-runtime`.split(/\s+/);
 
-/** Stands for any number of steps. */
+/** Matches any number of path steps. */
 const DEEP = "**";
 type StepPattern = typeof DEEP | ((step: JsonPathStep) => boolean);
 
@@ -20,7 +20,7 @@ const QUOTED = String.raw`"(?:[^"\\]|\\.)*"`;
 const STEP = new RegExp(String.raw`\.\.(?=[^.])|\.?\[(\d+|\*?|${QUOTED})\]|\.?([^.[\]"]+)`, "y");
 const LIST_ITEM = new RegExp(`(?:${QUOTED}|[^,])+`, "g");
 
-/** Reads the values of `--ignore`, each a pattern or several with commas between them. */
+/** Parses the values of `--ignore`. Each is a pattern, or a comma-separated list of patterns. */
 export function parseIgnores(values: string[]): IgnoreRule[] {
   return values.flatMap((value) => value.match(LIST_ITEM) ?? [value]).map((text) => parseIgnore(text.trim()));
 }
@@ -35,9 +35,9 @@ function parseIgnore(text: string): IgnoreRule {
   const headerName = header ?? (/^[\w*-]+$/.test(text) ? text : undefined);
   const isHeader = headerName === undefined ? () => false : wildcardMatcher([headerName.toLowerCase()]);
   const steps = header === undefined ? parsePath(text) : undefined;
-  const covers = (place: DiffLocation): boolean => {
-    if (place.part === "body") return steps !== undefined && matchesPrefix(steps, place.path);
-    return place.part !== "status" && isHeader(place.name);
+  const covers = (location: DiffLocation): boolean => {
+    if (location.part === "body") return steps !== undefined && matchesPrefix(steps, location.path);
+    return location.part !== "status" && isHeader(location.name);
   };
   return { text, covers };
 }
@@ -70,7 +70,7 @@ function bracketPattern(inside: string, text: string): StepPattern {
   }
 }
 
-/** Whether the pattern names `path` or something that holds it. */
+/** Whether the pattern matches `path` or one of its ancestors. */
 function matchesPrefix(pattern: StepPattern[], path: JsonPathStep[], from = 0, at = 0): boolean {
   const [wanted, step] = [pattern[from], path[at]];
   if (wanted === undefined) return true;

@@ -1,21 +1,21 @@
 import { eastAsianWidth } from "get-east-asian-width";
 
-// Text on a grid of terminal cells.
+// Measures, wraps and truncates text by the terminal cells that it takes.
 
 export type Tone = "bold" | "dim" | "green" | "yellow" | "red" | "cyan";
 
-/** Its text may be anything: it is made `visible` where it is laid out. */
+/** A piece of text in one style. It may hold any characters, because `escapeInvisible` is applied during layout. */
 export interface Span {
   text: string;
   tone?: Tone | undefined;
 }
 
 const ASCII = /^[ -~]*$/;
-/** What a terminal acts on or hides, and selectors that change a character's width on some terminals only. */
+/** Characters that a terminal acts on or hides, and variation selectors, whose width differs between terminals. */
 const HIDDEN = /[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}\p{Variation_Selector}]/gu;
 const COMBINING = /[\p{Mn}\p{Me}\u1160-\u11ff]/u;
 
-/** Spells out what is hidden, since whoever inspects a request wants to know that it is there. */
+/** Shows invisible characters as escapes, because someone who inspects a request wants to know that they are there. */
 export function escapeInvisible(text: string): string {
   if (ASCII.test(text)) return text;
   return text.replace(HIDDEN, (char) => {
@@ -32,7 +32,7 @@ export function displayWidth(text: string): number {
   return width;
 }
 
-/** Exactly `width` cells: padded, or cut with an ellipsis. */
+/** Pads the text, or truncates it with an ellipsis, to exactly `width` cells. */
 export function fitToWidth(spans: Span[], width: number): Span[] {
   if (width <= 0) return [];
   const [first = [], more] = wrapToWidth(spans, width);
@@ -42,7 +42,7 @@ export function fitToWidth(spans: Span[], width: number): Span[] {
   return used > width ? [{ text: " ".repeat(width) }] : [...line, { text: " ".repeat(width - used) }];
 }
 
-/** Rows of at most `width` cells, but for a character that is wider than that. */
+/** Wraps the text into rows of at most `width` cells. Only a single character that is wider can exceed that. */
 export function* wrapToWidth(spans: Span[], width: number): Generator<Span[]> {
   let row: Span[] = [];
   let used = 0;

@@ -7,7 +7,8 @@ import { COLUMNS, type RequestColumn, requestSummary, statusTone } from "./reque
 import type { RowSegment, ScreenSize } from "./screen.ts";
 import { clamp, type InspectorState, KEY_HELP } from "./state.ts";
 
-// One screenful, from top to bottom: title, list, the selected request's summary, its panes, and a line for keys.
+// Lays out one frame of the inspector. From top to bottom it has a title, the list of requests, the selected request's
+// summary, the request and response panes, and a footer with the keys.
 
 interface Layout extends ScreenSize {
   listHeight: number;
@@ -17,21 +18,21 @@ interface Layout extends ScreenSize {
 }
 
 interface FrameInput {
-  view: InspectorState;
-  listing: RequestList;
-  /** The selected row, and the first that is on screen. */
+  state: InspectorState;
+  list: RequestList;
+  /** The position of the selected row. `top` is that of the first row on screen. */
   position: number;
   top: number;
-  /** Wrapped to the panes' width. */
+  /** The panes' lines, already wrapped to the panes' width. */
   panes: Record<RecordedSide, Span[][]>;
 }
 
 const SIDE_BY_SIDE_COLUMNS = 80;
-/** Under this, the list and the panes take turns. */
+/** With fewer rows than this, the screen shows either the list or the panes. */
 const SPLIT_ROWS = 14;
 const TITLES = { request: "Request", response: "Response" };
 
-/** Each column, and the narrowest terminal that shows it. */
+/** Each column, with the least terminal width at which it is shown. */
 const LIST_COLUMNS: [RequestColumn, number][] = [
   [COLUMNS.time, 70],
   [COLUMNS.service, 100],
@@ -53,45 +54,43 @@ export function computeLayout(size: ScreenSize, { zoomed, focus }: InspectorStat
   return { ...across, listHeight, paneHeight: size.rows - 5 - listHeight };
 }
 
-export function renderFrame(scene: FrameInput, layout: Layout): RowSegment[][] {
+export function renderFrame(input: FrameInput, layout: Layout): RowSegment[][] {
   const whole = (spans: Span[]): RowSegment[] => [{ column: 0, spans: fitToWidth(spans, layout.columns) }];
-  const middle = scene.view.help
+  const middle = input.state.help
     ? [[], ...KEY_HELP.map(([keys, does]) => whole([{ text: ` ${keys.padEnd(20)}`, tone: "cyan" }, { text: does }]))]
-    : [...listRows(scene, layout), ...paneRows(scene, layout)];
+    : [...listRows(input, layout), ...paneRows(input, layout)];
   const padded = Array.from({ length: Math.max(0, layout.rows - 2) }, (_, row) => middle[row] ?? []);
-  return [whole(title(scene)), ...padded, whole(footer(scene, layout))].slice(0, layout.rows);
+  return [whole(title(input)), ...padded, whole(footer(input, layout))].slice(0, layout.rows);
 }
 
-function title({ view, listing, position }: FrameInput): Span[] {
-  const place = listing.length > 0 ? `${position + 1} of ` : "";
-  const count = view.filter.trim()
-    ? `${listing.length} matching, of ${listing.total}`
-    : pluralize(listing.total, "request");
+function title({ state, list, position }: FrameInput): Span[] {
+  const place = list.length > 0 ? `${position + 1} of ` : "";
+  const count = state.filter.trim() ? `${list.length} matching, of ${list.total}` : pluralize(list.total, "request");
   return [
-    { text: `${place}${count}${listing.scanning ? "…" : ""}`, tone: "bold" },
-    { text: view.follow ? "  following" : "", tone: "green" },
-    { text: listing.warnings.map((warning) => `  ${warning}`).join(""), tone: "yellow" },
-    { text: `  ${listing.folder}`, tone: "dim" },
+    { text: `${place}${count}${list.scanning ? "…" : ""}`, tone: "bold" },
+    { text: state.follow ? "  following" : "", tone: "green" },
+    { text: list.warnings.map((warning) => `  ${warning}`).join(""), tone: "yellow" },
+    { text: `  ${list.folder}`, tone: "dim" },
   ];
 }
 
-function footer({ view }: FrameInput, { columns }: Layout): Span[] {
-  if (view.help) return [{ text: "Press any key.", tone: "dim" }];
-  if (view.editing !== undefined) {
-    const typed = [...view.filter];
+function footer({ state }: FrameInput, { columns }: Layout): Span[] {
+  if (state.help) return [{ text: "Press any key.", tone: "dim" }];
+  if (state.editing !== undefined) {
+    const typed = [...state.filter];
     while (typed.length > 0 && displayWidth(typed.join("")) > columns - 2) typed.shift();
     return [{ text: `/${typed.join("")}█` }];
   }
   const keys = "? help  q quit  / filter  Tab pane  Enter enlarge  f follow";
   return [
-    { text: view.filter ? `/${view.filter}  ` : "", tone: "cyan" },
+    { text: state.filter ? `/${state.filter}  ` : "", tone: "cyan" },
     { text: keys, tone: "dim" },
   ];
 }
 
-function listRows({ view, listing, position, top }: FrameInput, { columns, listHeight }: Layout): RowSegment[][] {
+function listRows({ state, list, position, top }: FrameInput, { columns, listHeight }: Layout): RowSegment[][] {
   if (listHeight === 0) return [];
-  const shown = LIST_COLUMNS.filter(([, least]) => columns >= least).map(([column]) => column);
+  const shown = LIST_COLUMNS.filter(([, minWidth]) => columns >= minWidth).map(([column]) => column);
   const widthIn = (column: RequestColumn): number => (columns < 60 ? Math.min(column.width, 6) : column.width);
   const cells = (spanOf: (column: RequestColumn) => Span): Span[] => [
     ...shown.flatMap((column) => [...fitToWidth([spanOf(column)], widthIn(column)), { text: " " }]),
@@ -105,9 +104,9 @@ function listRows({ view, listing, position, top }: FrameInput, { columns, listH
     { column: 0, spans: fitToWidth([{ text: marker }, ...spans], columns), inverse },
   ];
   const rows = Array.from({ length: listHeight }, (_, offset) => {
-    const [row, selected] = [listing.at(top + offset), top + offset === position];
-    if (row) return line(selected ? "> " : "  ", spansOf(row), selected && view.focus === "list");
-    return offset === 0 && !listing.scanning ? line("  ", [{ text: emptyText(listing), tone: "dim" }]) : [];
+    const [row, selected] = [list.at(top + offset), top + offset === position];
+    if (row) return line(selected ? "> " : "  ", spansOf(row), selected && state.focus === "list");
+    return offset === 0 && !list.scanning ? line("  ", [{ text: emptyText(list), tone: "dim" }]) : [];
   });
   const heading = cells(({ title }) => ({ text: title, tone: "dim" }));
   return [line("  ", heading), ...rows];
@@ -117,17 +116,17 @@ function emptyText({ total }: RequestList): string {
   return total > 0 ? "No request matches. Esc clears the filter." : "No requests yet.";
 }
 
-function paneRows({ view, listing, position, panes }: FrameInput, layout: Layout): RowSegment[][] {
+function paneRows({ state, list, position, panes }: FrameInput, layout: Layout): RowSegment[][] {
   const { columns, sides, paneHeight, paneWidth } = layout;
   if (paneHeight === 0) return [];
-  const topOf = (side: RecordedSide): number => clamp(view.scroll[side], panes[side].length - paneHeight);
+  const topOf = (side: RecordedSide): number => clamp(state.scroll[side], panes[side].length - paneHeight);
   const across = (spansOf: (side: RecordedSide) => Span[], marksFocus = false): RowSegment[] =>
     sides.flatMap((side, index): RowSegment[] => [
       ...(index > 0 ? [{ column: paneWidth + 1, spans: [{ text: "│", tone: "dim" as const }] }] : []),
       {
         column: index * (paneWidth + 3),
         spans: fitToWidth(spansOf(side), paneWidth),
-        inverse: marksFocus && side === view.focus,
+        inverse: marksFocus && side === state.focus,
       },
     ]);
   const heading = (side: RecordedSide): Span[] => {
@@ -135,7 +134,7 @@ function paneRows({ view, listing, position, panes }: FrameInput, layout: Layout
     const range = length > paneHeight ? `  ${top + 1}-${top + paneHeight} of ${length}` : "";
     return [{ text: TITLES[side], tone: "bold" }, { text: range }];
   };
-  const row = listing.at(position);
+  const row = list.at(position);
   const summary = row && !isUnreadable(row) ? `─ ${requestSummary(row)} ` : "";
   const rule = summary + "─".repeat(Math.max(0, columns - displayWidth(summary)));
   return [

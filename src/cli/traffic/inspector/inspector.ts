@@ -1,3 +1,6 @@
+// The inspector behind `traffic inspect`, which shows a recording. On a terminal it is a full-screen viewer:
+// interactive.ts runs it, state.ts handles keys, frame.ts lays it out and screen.ts draws it. For a pipe or a file,
+// this file prints a table.
 import { join } from "node:path";
 import { JsonLinesReader } from "../../../shared/protocol/traffic/recording/file-reader.ts";
 import { INDEX_FILE, type RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
@@ -24,7 +27,7 @@ import { initialState } from "./state.ts";
 
 interface InspectOptions {
   folder: string;
-  /** Keeps up with a recording that is being made, and waits for one that has not begun. */
+  /** Keeps showing new requests as they are recorded, and waits for a recording that has not begun. */
   follow?: boolean | undefined;
   signal?: AbortSignal | undefined;
   filter?: string | undefined;
@@ -32,8 +35,8 @@ interface InspectOptions {
 }
 
 /**
- * Shows a recording: interactively on a terminal, as a table elsewhere. It returns when the user quits or `signal`
- * aborts, and neither is an error. Meanwhile Ctrl-C is a key that quits, and nothing else may write to the terminal.
+ * Shows a recording: interactively on a terminal, and as a table elsewhere. It returns normally when the user quits or
+ * `signal` aborts. While it is interactive, Ctrl-C arrives as a key, and nothing else may write to the terminal.
  */
 export async function inspectRecording({
   folder,
@@ -46,23 +49,21 @@ export async function inspectRecording({
     const wanted = parseEntryFilter(filter);
     return follow ? followRequests(folder, wanted, output, signal) : printRequests(folder, wanted, output);
   }
-  const listing = new RequestList(folder);
+  const list = new RequestList(folder);
   try {
-    listing.refresh();
-    if (!listing.exists && !follow) throw noRecordingError(folder);
-    await runInteractive(listing, initialState({ follow, filter }), signal);
+    list.refresh();
+    if (!list.exists && !follow) throw noRecordingError(folder);
+    await runInteractive(list, initialState({ follow, filter }), signal);
   } finally {
-    listing.close();
+    list.close();
   }
 }
-
-// The list for a pipe or a file.
 
 type Output = GlobalOptions["output"];
 
 const ALL_COLUMNS: RequestColumn[] = Object.values(COLUMNS);
 const HEADING = ALL_COLUMNS.map(({ title }) => title);
-/** One long value does not widen every row. */
+/** Limits a column's width, so that one long value does not widen every row. */
 const MAX_WIDTH = 64;
 
 export async function printRequests(folder: string, filter: EntryFilter, output: Output): Promise<void> {
@@ -77,7 +78,7 @@ export async function printRequests(folder: string, filter: EntryFilter, output:
   for (const warning of warnings) warn(warning);
 }
 
-/** Prints requests as they end, until `signal` aborts or nobody reads: rows, JSON lines or YAML documents. */
+/** Prints requests as they end, as table rows, JSON lines or YAML documents, until `signal` aborts or stdout closes. */
 export async function followRequests(
   folder: string,
   filter: EntryFilter,
@@ -126,7 +127,7 @@ function cellsOf(entry: RecordingEntry): string[] {
 
 function widen(rows: string[][], widths: number[]): number[] {
   const widest = (column: number): number =>
-    rows.reduce((most, row) => Math.max(most, displayWidth(row[column] ?? "")), widths[column] ?? 0);
+    rows.reduce((max, row) => Math.max(max, displayWidth(row[column] ?? "")), widths[column] ?? 0);
   return ALL_COLUMNS.map((_, column) =>
     ALL_COLUMNS[column] === COLUMNS.path ? 0 : Math.min(widest(column), MAX_WIDTH),
   );

@@ -12,13 +12,13 @@ export const POLL_MS = 200;
 
 /** Runs the inspector on the terminal until the user quits or `signal` aborts. */
 export async function runInteractive(
-  listing: RequestList,
+  list: RequestList,
   first: InspectorState,
   signal: AbortSignal | undefined,
 ): Promise<void> {
-  const panes = new Panes(listing.folder);
+  const panes = new Panes(list.folder);
   const keys: Key[] = [];
-  let view = first;
+  let state = first;
   let top = 0;
   let waited = false;
   let scrolledLine: number | undefined;
@@ -34,7 +34,7 @@ export async function runInteractive(
       fail(error);
     }
   };
-  const selected = (): number => (view.follow ? Math.max(0, listing.length - 1) : listing.positionOf(view.line));
+  const selected = (): number => (state.follow ? Math.max(0, list.length - 1) : list.positionOf(state.line));
 
   function drawSoon(): void {
     pending ??= setImmediate(attempt, draw);
@@ -42,54 +42,54 @@ export async function runInteractive(
 
   function draw(): void {
     pending = undefined;
-    listing.scan();
+    list.scan();
     resetScroll();
     while (keys.length > 0 && takesKeys()) {
       apply(keys.shift() as Key);
       resetScroll();
     }
-    const [position, layout] = [selected(), computeLayout(screen.size, view)];
+    const [position, layout] = [selected(), computeLayout(screen.size, state)];
     const height = Math.max(1, layout.listHeight);
-    top = clamp(Math.min(Math.max(top, position - height + 1), position), listing.length - height);
-    const row = listing.at(position);
+    top = clamp(Math.min(Math.max(top, position - height + 1), position), list.length - height);
+    const row = list.at(position);
     const ready = panes.shows(row);
-    // One frame is skipped for panes that are being read, since blanking them at each move would flicker.
+    // One frame is skipped while the panes are being read, because blanking them on every move would flicker.
     if (ready || waited) {
       const lines = ready ? panes.wrappedTo(layout.paneWidth) : NO_LINES;
-      screen.draw(renderFrame({ view, listing, position, top, panes: lines }, layout));
+      screen.draw(renderFrame({ state, list, position, top, panes: lines }, layout));
     }
     waited = !ready;
     panes.show(row).then((changed) => changed && drawSoon(), fail);
-    if (listing.scanning) drawSoon();
+    if (list.scanning) drawSoon();
   }
 
   function resetScroll(): void {
-    const line = listing.lineAt(selected());
-    if (line !== scrolledLine) view = { ...view, scroll: first.scroll };
+    const line = list.lineAt(selected());
+    if (line !== scrolledLine) state = { ...state, scroll: first.scroll };
     scrolledLine = line;
   }
 
-  /** Keys that were typed ahead wait for the rows or the pane that they would move in. */
+  /** Keys that were typed ahead wait until the list or the pane that they act on is loaded. */
   function takesKeys(): boolean {
-    if (view.editing !== undefined) return true;
-    return !listing.scanning && (view.focus === "list" || panes.shows(listing.at(selected())));
+    if (state.editing !== undefined) return true;
+    return !list.scanning && (state.focus === "list" || panes.shows(list.at(selected())));
   }
 
   function apply(key: Key): void {
-    const layout = computeLayout(screen.size, view);
+    const layout = computeLayout(screen.size, state);
     const { request, response } = panes.wrappedTo(layout.paneWidth);
-    const next = applyKey(view, key, {
+    const next = applyKey(state, key, {
       ...layout,
       position: selected(),
-      rows: listing.length,
-      lineAt: (position) => listing.lineAt(position),
+      rows: list.length,
+      lineAt: (position) => list.lineAt(position),
       paneRows: { request: request.length, response: response.length },
     });
     if (next === "quit") quit();
     else if (next === "suspend") screen.suspend();
     else {
-      if (next.filter !== view.filter) listing.filterBy(next.filter);
-      view = next;
+      if (next.filter !== state.filter) list.filterBy(next.filter);
+      state = next;
     }
   }
 
@@ -99,16 +99,16 @@ export async function runInteractive(
   }
 
   const screen = new Screen({ key: onKey, needsRedraw: drawSoon, ended: quit });
-  const poll = setInterval(attempt, POLL_MS, () => listing.refresh() && drawSoon());
+  const poll = setInterval(attempt, POLL_MS, () => list.refresh() && drawSoon());
   signal?.addEventListener("abort", quit);
   try {
-    listing.filterBy(view.filter);
+    list.filterBy(state.filter);
     draw();
     if (!signal?.aborted) await ended;
   } finally {
     signal?.removeEventListener("abort", quit);
     clearInterval(poll);
-    // Left set, `pending` also keeps a pane that is still being read from asking for another frame.
+    // This leaves `pending` set, which keeps a pane that is still being read from scheduling another frame.
     drawSoon();
     clearImmediate(pending);
     screen.close();
@@ -119,7 +119,10 @@ type Lines = Record<RecordedSide, Span[][]>;
 
 export const NO_LINES: Lines = { request: [], response: [] };
 
-/** The lines of the selected request and of its answer. One is read at a time, however fast the selection moves. */
+/**
+ * Holds the lines of the selected request and its response. It reads one request at a time, however fast the selection
+ * moves.
+ */
 export class Panes {
   readonly #folder: string;
   #row: RequestRow | undefined;
@@ -135,7 +138,7 @@ export class Panes {
     return row === this.#row;
   }
 
-  /** Tells whether it has read `row` just now. If it was busy, ask again once that other call has returned. */
+  /** Reads `row`, and returns whether it did. It does nothing during another call, so call it again after that one. */
   async show(row: RequestRow | undefined): Promise<boolean> {
     if (this.shows(row) || this.#reading) return false;
     this.#reading = true;

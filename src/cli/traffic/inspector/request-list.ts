@@ -14,10 +14,12 @@ export type RequestRow = RecordingEntry | UnreadableLine;
 
 const SCAN_LINES = 3000;
 
-/** The rows that pass a filter. A line is parsed only once it is shown or filtered, so a long recording opens at once. */
+/**
+ * The rows that pass the filter. A line is parsed only when it is shown or filtered, so a long recording opens fast.
+ */
 export class RequestList {
   readonly folder: string;
-  /** Sentences on what the recording lacks. */
+  /** Warnings about what is missing from the recording. */
   warnings: string[] = [];
   readonly #file: JsonLinesReader;
   #lines: NumberedLine[] = [];
@@ -53,18 +55,18 @@ export class RequestList {
     return line && this.#rowOf(line);
   }
 
-  /** The line of the index that a row stands for, which a filter does not change. */
+  /** Returns a row's line number in the index. Unlike its position, that does not change with the filter. */
   lineAt(position: number): number | undefined {
     return this.#shown[position]?.number;
   }
 
-  /** The first row at or after a line of the index, or else the last. */
+  /** Returns the position of the first row at or after a line of the index, or else that of the last row. */
   positionOf(line: number): number {
     const position = this.#shown.findIndex(({ number }) => number >= line);
     return position < 0 ? Math.max(0, this.length - 1) : position;
   }
 
-  /** Takes in what was recorded meanwhile, and tells whether anything changed. */
+  /** Reads what was recorded since the last call, and returns whether anything changed. */
   refresh(): boolean {
     const { lines, restarted } = this.#file.read();
     if (restarted) [this.#lines, this.#shown, this.#scanned] = [[], [], 0];
@@ -82,7 +84,7 @@ export class RequestList {
     [this.#shown, this.#scanned] = [[], 0];
   }
 
-  /** Filters some more lines: few enough that keys are still answered. */
+  /** Filters the next batch of lines. A batch is small enough for the inspector to keep responding to keys. */
   scan(): void {
     const filter = this.#filter;
     const lines = this.#lines.slice(this.#scanned, filter && this.#scanned + SCAN_LINES);

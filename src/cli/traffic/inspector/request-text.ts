@@ -14,11 +14,11 @@ import { describeCut, type RecordedSide, readStoredMessage, type StoredMessage }
 import { requestTargetOf } from "../recording/recording.ts";
 import type { Span, Tone } from "./cells.ts";
 
-// What a row of the list or of the table says about a request.
+// Formats a recorded request for display: its columns in the list or table, and the full text of its messages.
 
 export interface RequestColumn {
   title: string;
-  /** What most values fit in. */
+  /** A width that most values fit into. */
   width: number;
   text(entry: RecordingEntry): string;
 }
@@ -67,7 +67,7 @@ const HEX_BYTES = 4000;
 const HEX_ROW_BYTES = 8;
 const SHOWN_LINES = 50_000;
 
-/** A request or its answer for people to read: the head, the body made legible, and what is missing from it. */
+/** Formats a request or response for display: its head, its decoded body, and notices about what is missing. */
 export async function messageLines(folder: string, entry: RecordingEntry, side: RecordedSide): Promise<Span[][]> {
   const lines: Span[][] = [];
   try {
@@ -81,11 +81,11 @@ export async function messageLines(folder: string, entry: RecordingEntry, side: 
     return message.trailers.length > 0 ? [...lines, [], ...message.trailers.map(headerLine)] : lines;
   } catch (error) {
     if (!(error instanceof DamagedRecordingError)) throw error;
-    return [...lines, notice(entry[side] ? `Cannot be shown: ${error.message}.` : "No answer was recorded.")];
+    return [...lines, notice(entry[side] ? `Cannot be shown: ${error.message}.` : "No response was recorded.")];
   }
 }
 
-/** Where a request came from and went to. */
+/** Returns one line that says where a request came from and where it went. */
 export function requestSummary({
   id,
   service,
@@ -111,24 +111,20 @@ async function* bodyLines(message: StoredMessage): AsyncGenerator<Span[]> {
   if (size === 0) return;
   const { headers } = message;
   const encoding = joinedHeaderValue(headers, "content-encoding");
-  const isStart = size > SHOWN_BYTES || message.cut !== undefined;
+  const isPartial = size > SHOWN_BYTES || message.cut !== undefined;
   const stored = Buffer.concat(parts, Math.min(size, SHOWN_BYTES));
-  const {
-    bytes,
-    truncated: over,
-    problem,
-  } = await decompress(stored, encoding, { limit: SHOWN_BYTES, isPartial: isStart });
+  const { bytes, truncated, problem } = await decompress(stored, encoding, { limit: SHOWN_BYTES, isPartial });
   if (problem) yield notice(`Not decompressed: ${problem}.`);
   else if (bytes !== stored) yield [{ text: `Decompressed from ${sizeText(message.bodyBytes)}.`, tone: "dim" }];
-  if (over || size > SHOWN_BYTES) yield notice(`Only the first ${sizeText(SHOWN_BYTES)} are shown.`);
+  if (truncated || size > SHOWN_BYTES) yield notice(`Only the first ${sizeText(SHOWN_BYTES)} are shown.`);
   if (hasGrpcContentType(headers)) yield* grpcLines(bytes, headers);
-  else yield* contentLines(bytes, headers, isStart || over);
+  else yield* contentLines(bytes, headers, isPartial || truncated);
 }
 
-function* contentLines(bytes: Buffer, headers: HeaderPair[], isStart: boolean): Generator<Span[]> {
-  const text = decodeUtf8(bytes, { isStart });
+function* contentLines(bytes: Buffer, headers: HeaderPair[], isPartial: boolean): Generator<Span[]> {
+  const text = decodeUtf8(bytes, { isPartial });
   if (text === undefined || isMostlyControls(text)) return yield* hexLines(bytes);
-  const isJson = isStart
+  const isJson = isPartial
     ? /json/i.test(joinedHeaderValue(headers, "content-type") ?? "")
     : parseExactJson(text) !== undefined;
   if (isJson) return yield* jsonLines(text);

@@ -7,7 +7,10 @@ export interface ScreenSize {
   rows: number;
 }
 
-/** Placed by its column, so that a character of disputed width cannot push the pane beside it. */
+/**
+ * A part of a row. It is drawn at an absolute column, so that a character whose width terminals disagree on cannot
+ * shift the pane beside it.
+ */
 export interface RowSegment {
   column: number;
   spans: Span[];
@@ -18,25 +21,27 @@ interface ScreenEvents {
   key(key: Key): void;
   /** The screen must be drawn again. */
   needsRedraw(): void;
-  /** The terminal is gone, or the process is told to end. */
+  /** The terminal has closed, or the process got a signal to end. */
   ended(): void;
 }
 
 const CSI = "\x1b[";
-/** The alternate screen, without a cursor or line wrap. */
+/** Switches to the alternate screen, hides the cursor and turns off line wrapping. */
 const ENTER = `${CSI}?1049h${CSI}?25l${CSI}?7l`;
 const LEAVE = `${CSI}0m${CSI}?7h${CSI}?25h${CSI}?1049l`;
 const TONES: Record<Tone, number> = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, cyan: 36 };
 const INVERSE = 7;
 const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
-/** How long a lone Esc may be the start of another key. Node's own half a second would swallow the next one. */
+/**
+ * How long to wait for the rest of an escape sequence after Esc. Node's default of 500 ms would swallow the next key.
+ */
 const ESCAPE_MS = 50;
 
 export function isInteractiveTerminal(): boolean {
   return process.stdin.isTTY === true && process.stdout.isTTY === true && process.env.TERM !== "dumb";
 }
 
-/** The whole terminal, until `close` or the end of the process puts it back as it was. */
+/** Takes over the whole terminal, and restores it on `close` or when the process exits. */
 export class Screen {
   readonly #listeners: [NodeJS.EventEmitter, string, (text: unknown, key: Key) => void][];
   #drawn: string[] = [];
@@ -56,7 +61,7 @@ export class Screen {
       [stdout, "resize", redraw],
       [process, "SIGCONT", redraw],
       [process, "exit", () => this.#leave()],
-      // Before the error is printed, or it would vanish with the alternate screen.
+      // Leave before the error is printed, or the error would vanish with the alternate screen.
       [process, "uncaughtExceptionMonitor", () => this.#leave()],
     ];
     for (const name of ENDING_SIGNALS) this.#listeners.push([process, name, events.ended]);
@@ -73,13 +78,13 @@ export class Screen {
   /** Writes the rows that changed. */
   draw(frame: RowSegment[][]): void {
     if (!this.#entered) return;
-    const rows = frame.map((patches, row) => `${CSI}${row + 1};1H${CSI}2K${patches.map(renderSegment).join("")}`);
+    const rows = frame.map((segments, row) => `${CSI}${row + 1};1H${CSI}2K${segments.map(renderSegment).join("")}`);
     const changed = rows.filter((text, row) => text !== this.#drawn[row]);
     this.#drawn = rows;
     if (changed.length > 0) process.stdout.write(changed.join(""));
   }
 
-  /** Does what Ctrl-Z does outside raw mode, and returns once the job is continued. */
+  /** Suspends the job, as Ctrl-Z does outside raw mode. Returns once the job is continued. */
   suspend(): void {
     if (process.platform === "win32") return;
     this.#leave();

@@ -1,24 +1,24 @@
 import type { Key } from "node:readline";
 import type { RecordedSide } from "../recording/message.ts";
 
-// What the inspector shows, and how keys change that.
+// The inspector's state, and how each key changes it. Nothing here does I/O.
 
 export interface InspectorState {
   focus: "list" | RecordedSide;
-  /** The panes take the list's room. */
+  /** Whether the panes fill the screen and hide the list. */
   zoomed: boolean;
   help: boolean;
-  /** The newest request is kept selected. */
+  /** Whether the selection follows the newest request. */
   follow: boolean;
   filter: string;
-  /** While the filter is being typed: what it was before. */
+  /** While the filter is being edited, this is the previous filter, which Esc restores. */
   editing: string | undefined;
-  /** The selected row, as a line of the index. */
+  /** The selected row's line number in the index. */
   line: number;
   scroll: Record<RecordedSide, number>;
 }
 
-/** What keys move within. */
+/** The current sizes of the list and the panes, which limit how far a key moves. */
 interface Bounds {
   position: number;
   rows: number;
@@ -49,44 +49,44 @@ export function initialState({ follow = false, filter = "" }): InspectorState {
   return { focus: "list", zoomed: false, help: false, follow, filter, editing: undefined, line: 0, scroll };
 }
 
-export function applyKey(view: InspectorState, key: Key, extent: Bounds): InspectorState | "quit" | "suspend" {
+export function applyKey(state: InspectorState, key: Key, bounds: Bounds): InspectorState | "quit" | "suspend" {
   const name = nameOf(key);
   if (name === "ctrl-c") return "quit";
   if (name === "ctrl-z") return "suspend";
-  if (view.editing !== undefined) return editFilter(view, name, view.editing);
-  if (view.help) return { ...view, help: false };
+  if (state.editing !== undefined) return editFilter(state, name, state.editing);
+  if (state.help) return { ...state, help: false };
   switch (name) {
     case "q":
       return "quit";
     case "?":
-      return { ...view, help: true };
+      return { ...state, help: true };
     case "/":
-      return { ...view, editing: view.filter, focus: "list", zoomed: false };
+      return { ...state, editing: state.filter, focus: "list", zoomed: false };
     case "f":
-      return { ...view, follow: !view.follow, line: extent.lineAt(extent.position) ?? 0 };
+      return { ...state, follow: !state.follow, line: bounds.lineAt(bounds.position) ?? 0 };
     case "escape":
-      return view.focus === "list" ? { ...view, filter: "" } : { ...view, focus: "list", zoomed: false };
+      return state.focus === "list" ? { ...state, filter: "" } : { ...state, focus: "list", zoomed: false };
     case "return":
     case "enter":
-      if (view.zoomed) return { ...view, focus: "list", zoomed: false };
-      return { ...select(view, 0, extent), zoomed: true, focus: view.focus === "list" ? "response" : view.focus };
+      if (state.zoomed) return { ...state, focus: "list", zoomed: false };
+      return { ...select(state, 0, bounds), zoomed: true, focus: state.focus === "list" ? "response" : state.focus };
     case "tab":
     case "right":
     case "l":
-      return moveFocus(view, 1, extent);
+      return moveFocus(state, 1, bounds);
     case "shift-tab":
     case "left":
     case "h":
-      return moveFocus(view, -1, extent);
+      return moveFocus(state, -1, bounds);
     case "n":
     case "p":
-      return select(view, name === "n" ? 1 : -1, extent);
+      return select(state, name === "n" ? 1 : -1, bounds);
     default:
-      return move(view, name, extent);
+      return move(state, name, bounds);
   }
 }
 
-/** The character that was typed, or else the key's name. */
+/** Returns the character that was typed, or else the key's name. */
 function nameOf({ sequence = "", name = "", ctrl, shift }: Key): string {
   if (/^\P{Cc}$/u.test(sequence)) return sequence;
   if (ctrl) return `ctrl-${name}`;
@@ -94,49 +94,49 @@ function nameOf({ sequence = "", name = "", ctrl, shift }: Key): string {
   return name.length > 1 ? name : "";
 }
 
-function editFilter(view: InspectorState, name: string, before: string): InspectorState {
-  if (name === "return" || name === "enter") return { ...view, editing: undefined };
-  if (name === "escape") return { ...view, editing: undefined, filter: before };
-  if (name === "backspace") return { ...view, filter: view.filter.replace(/.$/u, "") };
-  if (name === "ctrl-w") return { ...view, filter: view.filter.replace(/\S*\s*$/, "") };
-  if (name === "ctrl-u") return { ...view, filter: "" };
-  return [...name].length === 1 ? { ...view, filter: view.filter + name } : view;
+function editFilter(state: InspectorState, name: string, before: string): InspectorState {
+  if (name === "return" || name === "enter") return { ...state, editing: undefined };
+  if (name === "escape") return { ...state, editing: undefined, filter: before };
+  if (name === "backspace") return { ...state, filter: state.filter.replace(/.$/u, "") };
+  if (name === "ctrl-w") return { ...state, filter: state.filter.replace(/\S*\s*$/, "") };
+  if (name === "ctrl-u") return { ...state, filter: "" };
+  return [...name].length === 1 ? { ...state, filter: state.filter + name } : state;
 }
 
-/** Going into a pane stops following, or the request would change while it is being read. */
-function moveFocus(view: InspectorState, by: number, extent: Bounds): InspectorState {
-  const foci = view.zoomed ? FOCUS_ORDER.slice(1) : FOCUS_ORDER;
-  return { ...select(view, 0, extent), focus: foci.at((foci.indexOf(view.focus) + by) % foci.length) ?? "list" };
+/** Moving into a pane stops following, or the request would change while the user reads it. */
+function moveFocus(state: InspectorState, by: number, bounds: Bounds): InspectorState {
+  const foci = state.zoomed ? FOCUS_ORDER.slice(1) : FOCUS_ORDER;
+  return { ...select(state, 0, bounds), focus: foci.at((foci.indexOf(state.focus) + by) % foci.length) ?? "list" };
 }
 
-function select(view: InspectorState, by: number, { position, rows, lineAt }: Bounds): InspectorState {
+function select(state: InspectorState, by: number, { position, rows, lineAt }: Bounds): InspectorState {
   const line = lineAt(clamp(position + by, rows - 1));
-  return line === undefined ? view : { ...view, follow: false, line };
+  return line === undefined ? state : { ...state, follow: false, line };
 }
 
-function move(view: InspectorState, name: string, extent: Bounds): InspectorState {
-  const { focus, scroll } = view;
-  const by = distance(name, Math.max(1, focus === "list" ? extent.listHeight : extent.paneHeight));
-  if (by === undefined) return view;
-  if (focus === "list") return view.follow && by > 0 ? view : select(view, by, extent);
-  const last = extent.paneRows[focus] - extent.paneHeight;
-  return { ...view, scroll: { ...scroll, [focus]: clamp(clamp(scroll[focus], last) + by, last) } };
+function move(state: InspectorState, name: string, bounds: Bounds): InspectorState {
+  const { focus, scroll } = state;
+  const by = distance(name, Math.max(1, focus === "list" ? bounds.listHeight : bounds.paneHeight));
+  if (by === undefined) return state;
+  if (focus === "list") return state.follow && by > 0 ? state : select(state, by, bounds);
+  const last = bounds.paneRows[focus] - bounds.paneHeight;
+  return { ...state, scroll: { ...scroll, [focus]: clamp(clamp(scroll[focus], last) + by, last) } };
 }
 
 function distance(name: string, page: number): number | undefined {
-  const steps: [back: string[], forth: string[], rows: number][] = [
+  const steps: [back: string[], forward: string[], rows: number][] = [
     [["up", "k", "ctrl-p"], ["down", "j", "ctrl-n"], 1],
     [["ctrl-u"], ["ctrl-d"], Math.ceil(page / 2)],
     [["pageup", "b", "ctrl-b"], ["pagedown", " ", "ctrl-f"], page],
     [["home", "g"], ["end", "G"], Number.POSITIVE_INFINITY],
   ];
-  for (const [back, forth, rows] of steps) {
+  for (const [back, forward, rows] of steps) {
     if (back.includes(name)) return -rows;
-    if (forth.includes(name)) return rows;
+    if (forward.includes(name)) return rows;
   }
   return undefined;
 }
 
-export function clamp(value: number, most: number): number {
-  return Math.max(0, Math.min(value, most));
+export function clamp(value: number, max: number): number {
+  return Math.max(0, Math.min(value, max));
 }

@@ -19,13 +19,13 @@ export type RecordedSide = "request" | "response";
 
 export interface StoredMessage {
   firstLine: string;
-  /** As they were sent. */
+  /** The headers as they were sent. */
   headers: HeaderPair[];
   trailers: HeaderPair[];
   /** Why only the start of the body was recorded. */
   cut: string | undefined;
   bodyBytes: number;
-  /** Reads the body, without chunk framing. At its end it throws Damaged if it was not what the index says. */
+  /** Reads the body, without chunk framing. At the end, throws DamagedRecordingError if it does not match the index. */
   body(): Generator<Buffer>;
 }
 
@@ -48,10 +48,10 @@ export function describeCut(cut: string): string {
   return CUT_REASONS.get(cut) ?? cut;
 }
 
-/** Reads the head of a request or of its answer. Throws Damaged. */
+/** Reads the head of a recorded request or response. Throws DamagedRecordingError. */
 export function readStoredMessage(folder: string, entry: RecordingEntry, side: RecordedSide): StoredMessage {
   const meta = entry[side];
-  if (!meta) throw new DamagedRecordingError("no answer was recorded");
+  if (!meta) throw new DamagedRecordingError("no response was recorded");
   const open = (): number => openMessage(join(folder, entry.id), side);
   const head = readHead(open(), side);
   const [firstLine = "", ...lines] = head.replace(/^\xef\xbb\xbf/, "").split(/\r?\n/);
@@ -77,7 +77,7 @@ function openMessage(folder: string, side: RecordedSide): number {
   return fd;
 }
 
-/** The end is looked for, not taken from the index, so that a head may be edited before a replay. */
+/** Searches for the end of the head instead of using `headBytes`, so that a user can edit the head before a replay. */
 function readHead(fd: number, side: RecordedSide): string {
   try {
     let text = "";
@@ -87,7 +87,7 @@ function readHead(fd: number, side: RecordedSide): string {
       if (end) return text.slice(0, end.index + end[0].length);
       if (text.length >= MAX_STORED_HEAD_BYTES) break;
     }
-    throw new DamagedRecordingError(`its ${side} file has no whole HTTP head`);
+    throw new DamagedRecordingError(`its ${side} file has no complete HTTP head`);
   } finally {
     closeSync(fd);
   }
@@ -117,7 +117,7 @@ function* readBody(open: () => number, start: number, meta: MessageMetadata, sid
   if (chunks?.done === false) throw new DamagedRecordingError(`its ${side} file lacks the last chunk`);
 }
 
-/** Editors end a file with a line break, which is no part of the body. */
+/** Removes white space after the expected end of the body, because editors add a line break at the end of a file. */
 function withoutPadding(block: Buffer, expected: number): Buffer {
   if (expected < 0 || block.length <= expected) return block;
   return /^[ \t\r\n]+$/.test(block.toString("latin1", expected)) ? block.subarray(0, expected) : block;

@@ -1,7 +1,7 @@
-/** Requests that have one thing in common. */
+/** The requests that were skipped, or failed, for the same reason. */
 export interface ReasonGroup {
   reason: string;
-  /** Their ids. */
+  /** The requests' ids. */
   requests: string[];
 }
 
@@ -14,7 +14,7 @@ export class RequestsByReason {
     this.#requests.set(reason, ids);
   }
 
-  /** The most frequent first. */
+  /** Lists the most frequent reason first. */
   list(): ReasonGroup[] {
     const reasons = [...this.#requests].map(([reason, requests]) => ({ reason, requests }));
     return reasons.sort((a, b) => b.requests.length - a.requests.length);

@@ -1,3 +1,6 @@
+// Reads the recordings that `traffic record` writes, for the inspect, replay and export commands. This file reads the
+// index, message.ts reads one request or response, and selection.ts applies `--out-dir` and `--filter`. The format is
+// described in shared/protocol/traffic/recording/format.ts.
 import { join } from "node:path";
 import * as v from "valibot";
 import {
@@ -16,15 +19,15 @@ import { UserError, usageError } from "../../../shared/util/errors.ts";
 
 export interface Recording {
   folder: string;
-  /** In the order in which the requests began. */
+  /** The entries, in the order in which the requests began. */
   entries: RecordingEntry[];
-  /** Sentences on what the recording lacks. */
+  /** Warnings about what is missing from the recording. */
   warnings: string[];
 }
 
 const MAX_LINE_WARNINGS = 5;
 
-/** Every entry that is whole. It fails only if there is no recording, or nothing in it can be read. */
+/** Loads every readable entry. It throws only if there is no recording, or if none of its lines can be read. */
 export function loadRecording(folder: string): Recording {
   const index = readOnce(join(folder, INDEX_FILE));
   if (!index.exists) throw noRecordingError(folder);
@@ -59,7 +62,7 @@ export function noRecordingError(folder: string): UserError {
   });
 }
 
-/** What went by while the recorder could not take it. */
+/** Returns warnings about the requests that the recorder missed. */
 export function gapWarnings(folder: string): string[] {
   const lines = readOnce(join(folder, GAPS_FILE)).lines.map(parseGap);
   const counted = lines.filter((gap): gap is RecordingGap => !isUnreadable(gap) && gap.dropped !== undefined);
@@ -82,7 +85,7 @@ function readOnce(path: string): { lines: NumberedLine[]; exists: boolean; unfin
 
 export interface UnreadableLine {
   line: number;
-  /** A clause that says why. */
+  /** Why the line cannot be read, worded to follow a colon in a message. */
   problem: string;
 }
 
@@ -103,7 +106,7 @@ export function parseGap(line: NumberedLine): RecordingGap | UnreadableLine {
   return parseLine(RecordingGap, line);
 }
 
-/** The path and query. */
+/** Returns the request's path and query. */
 export function requestTargetOf({ url }: RecordingEntry): string {
   return url.replace(/^http:\/\/[^/]*/, "") || "/";
 }
@@ -114,7 +117,7 @@ function parseLine<T>(schema: v.GenericSchema<T>, { number: line, text }: Number
   try {
     value = JSON.parse(text);
   } catch {
-    return { line, problem: "it is not a whole JSON object" };
+    return { line, problem: "it is not a complete JSON object" };
   }
   const result = v.safeParse(schema, value, { abortEarly: true });
   if (result.success) return result.output;

@@ -14,7 +14,7 @@ export interface RecordingOptions extends GlobalOptions {
   filter?: string;
 }
 
-/** The requests that the flags choose, of which there is at least one. It warns of what the recording lacks. */
+/** Loads the requests that the flags select, and throws if there are none. It prints the recording's warnings. */
 export function loadSelectedRequests({ outDir, filter }: RecordingOptions): Recording {
   const recording = loadRecording(recordingFolderToRead(outDir));
   for (const warning of recording.warnings) warn(warning);
@@ -38,7 +38,7 @@ export function defaultRecordingFolder(stateDir = defaultStateDir()): string {
   return join(stateDir, "traffic");
 }
 
-/** The recording to read: the one that `--out-dir` names, else the last one made. It may not exist. */
+/** Returns the folder that `--out-dir` names, or else that of the last recording. The folder may not exist. */
 export function recordingFolderToRead(outDir: string | undefined, stateDir = defaultStateDir()): string {
   if (outDir !== undefined) return resolve(outDir);
   return readStored(join(stateDir, LAST_RECORDING_FILE), LastRecording)?.folder ?? defaultRecordingFolder(stateDir);
@@ -51,7 +51,7 @@ export function rememberRecordingFolder(folder: string, stateDir = defaultStateD
 
 export type EntryFilter = (entry: RecordingEntry) => boolean;
 
-/** Whether an entry's field is as a term wants it. Terms are in lower case. */
+/** For each field of a filter, a test of whether an entry has the wanted value. That value is in lower case. */
 const FIELDS = new Map<string, (entry: RecordingEntry, wanted: string) => boolean>([
   ["id", ({ id }, wanted) => id.toLowerCase() === wanted],
   ["method", ({ method }, wanted) => method.toLowerCase() === wanted],
@@ -63,23 +63,26 @@ const FIELDS = new Map<string, (entry: RecordingEntry, wanted: string) => boolea
   ["by", ({ answeredBy }, wanted) => answeredBy === wanted],
 ]);
 
-/** Terms that must all hold: `field:a,b`, or text to find in the method, URL, status or Service. `-` or `!` negates one. */
+/**
+ * Parses `--filter`. An entry must match every term. A term is `field:a,b`, or text to find in the method, URL, status
+ * or Service. A leading `-` or `!` negates it.
+ */
 export function parseEntryFilter(text = ""): EntryFilter {
   const terms = text.toLowerCase().split(/\s+/).filter(Boolean).map(parseTerm);
-  return (entry) => terms.every((holds) => holds(entry));
+  return (entry) => terms.every((matches) => matches(entry));
 }
 
 function parseTerm(term: string): EntryFilter {
   const [, not, rest = ""] = /^([-!]?)(.*)$/s.exec(term) ?? [];
   const [, name = "", list = ""] = /^(\w+):(.*)$/s.exec(rest) ?? [];
   const field = FIELDS.get(name);
-  // A term that is still being typed hides nothing.
+  // An unfinished term matches everything, so that the list does not go blank while the user types.
   if (!(field ? list : rest)) return () => true;
   const values = list.split(",");
-  const holds: EntryFilter = field
+  const matches: EntryFilter = field
     ? (entry) => values.some((value) => field(entry, value))
     : ({ method, url, status, service }) => `${method} ${url} ${status ?? ""} ${service}`.toLowerCase().includes(rest);
-  return not ? (entry) => !holds(entry) : holds;
+  return not ? (entry) => !matches(entry) : matches;
 }
 
 function hasStatus(status: string, wanted: string): boolean {

@@ -15,11 +15,12 @@ import {
   type ResponseHead,
 } from "../../../shared/net/http/http1/head.ts";
 import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
+import { logIgnored } from "../../../shared/util/debug-log.ts";
 import type { ComparableResponse } from "../diff/diff.ts";
 import { SAFE_METHODS } from "./options.ts";
 import type { DialServer, ReplayClient, ReplayRequest, ReplaySendOptions } from "./request.ts";
 
-/** Writes heads itself: node:http adds headers of its own, and cannot speak HTTP/1.0. */
+/** An HTTP/1 client for replays. It writes the head itself, as node:http adds headers and cannot send HTTP/1.0. */
 export class Http1Client implements ReplayClient {
   readonly #dial: DialServer;
   #idle: Socket | undefined;
@@ -28,20 +29,22 @@ export class Http1Client implements ReplayClient {
     this.#dial = dial;
   }
 
-  async send(request: ReplayRequest, sending: ReplaySendOptions): Promise<ComparableResponse> {
-    // A server may close a kept connection just as it is used, and only a safe request may then be sent again.
-    const kept = this.#idle;
-    if (kept?.readyState === "open" && SAFE_METHODS.includes(request.head.method)) {
+  async send(request: ReplayRequest, options: ReplaySendOptions): Promise<ComparableResponse> {
+    // A server may close an idle connection just as we reuse it. Only a safe request may be retried then, so only safe
+    // requests reuse a connection.
+    const idle = this.#idle;
+    if (idle?.readyState === "open" && SAFE_METHODS.includes(request.head.method)) {
       this.#idle = undefined;
       const reader = new ResponseReader(request.head);
       try {
-        return await this.#exchange(kept, request, reader, sending);
+        return await this.#exchange(idle, request, reader, options);
       } catch (error) {
-        if (reader.began || sending.signal.aborted) throw error;
+        if (reader.began || options.signal.aborted) throw error;
+        logIgnored("reusing an idle connection for a replay", error);
       }
     }
     this.close();
-    return this.#exchange(await this.#dial(), request, new ResponseReader(request.head), sending);
+    return this.#exchange(await this.#dial(), request, new ResponseReader(request.head), options);
   }
 
   close(): void {
@@ -53,9 +56,9 @@ export class Http1Client implements ReplayClient {
     socket: Socket,
     request: ReplayRequest,
     reader: ResponseReader,
-    sending: ReplaySendOptions,
+    options: ReplaySendOptions,
   ): Promise<ComparableResponse> {
-    const { signal, headOnly } = sending;
+    const { signal, headOnly } = options;
     signal.throwIfAborted();
     const source = Readable.from(encodeRequest(request), { objectMode: false });
     const { promise, stop } = readResponse(socket, reader, headOnly);
@@ -63,9 +66,9 @@ export class Http1Client implements ReplayClient {
     signal.addEventListener("abort", abort);
     source.on("error", (error) => socket.destroy(error)).pipe(socket, { end: false });
     try {
-      const answer = await promise;
-      if (answer.body && reader.persistent && request.head.persistent && source.readableEnded) this.#idle = socket;
-      return answer;
+      const response = await promise;
+      if (response.body && reader.persistent && request.head.persistent && source.readableEnded) this.#idle = socket;
+      return response;
     } finally {
       signal.removeEventListener("abort", abort);
       stop();
@@ -84,17 +87,19 @@ function readResponse(
   const promise = new Promise<ComparableResponse>((resolve, reject) => {
     const onData = (bytes: Buffer): void => {
       try {
-        const answer = reader.push(bytes) ?? (headOnly ? reader.head : undefined);
-        if (answer) resolve(answer);
+        const response = reader.push(bytes) ?? (headOnly ? reader.head : undefined);
+        if (response) resolve(response);
       } catch (error) {
         reject(error);
       }
     };
     const onEnd = (): void => {
-      const answer = reader.end();
-      if (answer) resolve(answer);
+      const response = reader.end();
+      if (response) resolve(response);
       else
-        reject(new Error(`the server hung up ${reader.began ? "in the middle of its answer" : "without an answer"}`));
+        reject(
+          new Error(`the server hung up ${reader.began ? "in the middle of its response" : "without a response"}`),
+        );
     };
     socket.on("data", onData).on("end", onEnd).on("error", reject);
     stop = () => void socket.off("data", onData).off("end", onEnd).off("error", reject);
@@ -110,29 +115,29 @@ function* encodeRequest({ protocol, head, headers, trailers, body }: ReplayReque
   yield encodeLastChunk(trailers);
 }
 
-/** Reads the final answer to one request, as its bytes come. It throws Malformed. */
+/** Parses the final response to one request as its bytes arrive. It throws MalformedHttpError. */
 export class ResponseReader {
-  /** Known once the head is whole. */
+  /** The response without its body. It is set once the head is complete. */
   head: ComparableResponse | undefined;
   began = false;
   readonly #request: RequestHead;
   readonly #collector = new BodyCollector();
   readonly #chunks = new ChunkedBodyReader();
   #framed: ResponseHead | undefined;
-  #held: Buffer = Buffer.alloc(0);
+  #buffered: Buffer = Buffer.alloc(0);
   #bodyBytes = 0;
 
   constructor(request: RequestHead) {
     this.#request = request;
   }
 
-  /** Whether the connection is fit for another request, now that the answer is whole. */
+  /** Whether the connection can be reused, once the response is complete. */
   get persistent(): boolean {
     const framed = this.#framed;
     return framed?.persistent === true && (framed.framing === "chunked" || framed.framing === this.#bodyBytes);
   }
 
-  /** Returns the answer once it is whole. */
+  /** Returns the response once it is complete. */
   push(bytes: Buffer): ComparableResponse | undefined {
     this.began = true;
     const body = this.#framed ? bytes : this.#readHeads(bytes);
@@ -148,20 +153,21 @@ export class ResponseReader {
     return this.#bodyBytes >= length ? this.#complete() : undefined;
   }
 
-  /** The server has hung up. Returns the answer if that is how it ends. */
+  /** Call this when the server has closed the connection. Returns the response if that is what ends its body. */
   end(): ComparableResponse | undefined {
     return this.#framed?.framing === "until-close" ? this.#complete() : undefined;
   }
 
-  /** Returns what follows them. */
+  /** Parses any interim heads and the final head, and returns the bytes that follow them. */
   #readHeads(bytes: Buffer): Buffer {
-    this.#held = Buffer.concat([this.#held, bytes]);
+    this.#buffered = Buffer.concat([this.#buffered, bytes]);
     while (!this.#framed) {
-      if (!"HTTP/".startsWith(this.#held.toString("latin1", 0, 5))) throw new MalformedHttpError("it is not HTTP/1");
-      const end = findHeadEnd(this.#held, 0);
+      if (!"HTTP/".startsWith(this.#buffered.toString("latin1", 0, 5)))
+        throw new MalformedHttpError("it is not HTTP/1");
+      const end = findHeadEnd(this.#buffered, 0);
       if (end < 0) break;
-      const text = this.#held.toString("latin1", 0, end);
-      this.#held = this.#held.subarray(end);
+      const text = this.#buffered.toString("latin1", 0, end);
+      this.#buffered = this.#buffered.subarray(end);
       const framed = parseResponseHead(text, this.#request);
       if (framed.kind === "interim") continue;
       const [statusLine = "", ...lines] = text.split(/\r?\n/);
@@ -170,7 +176,7 @@ export class ResponseReader {
       this.head = { status: Number(statusLine.split(/ +/)[1]), headers, trailers: [] };
       this.#framed = framed;
     }
-    return this.#held;
+    return this.#buffered;
   }
 
   #complete(): ComparableResponse | undefined {

@@ -3,10 +3,11 @@ import { Readable } from "node:stream";
 import { BodyCollector } from "../../../shared/net/content/body.ts";
 import { groupHeaders, type HeaderPair, joinedHeaderValue, withoutHeaders } from "../../../shared/net/http/headers.ts";
 import { toHeaderPairs } from "../../../shared/net/http/taps.ts";
+import { ignoreError } from "../../../shared/util/debug-log.ts";
 import type { ComparableResponse } from "../diff/diff.ts";
 import type { DialServer, ReplayClient, ReplayRequest, ReplaySendOptions } from "./request.ts";
 
-/** HTTP/2 without TLS, and so gRPC. */
+/** A client for replaying HTTP/2 without TLS, which includes gRPC. */
 export class Http2Client implements ReplayClient {
   readonly #dial: DialServer;
   #session: ClientHttp2Session | undefined;
@@ -34,14 +35,14 @@ export class Http2Client implements ReplayClient {
         stream.destroy(error as Error);
       }
     });
-    let answer: ComparableResponse | undefined;
+    let response: ComparableResponse | undefined;
     try {
-      answer = await readResponse(stream, headOnly);
-      return answer;
+      response = await readResponse(stream, headOnly);
+      return response;
     } finally {
       source.destroy();
-      // Servers limit how many streams one connection may cancel, so the connection goes instead.
-      if (!answer?.body || !(endStream || source.readableEnded)) this.close();
+      // Servers limit how many streams one connection may cancel, so close the connection instead of the stream.
+      if (!response?.body || !(endStream || source.readableEnded)) this.close();
     }
   }
 
@@ -54,18 +55,18 @@ export class Http2Client implements ReplayClient {
     if (this.#session && !this.#session.closed && !this.#session.destroyed) return this.#session;
     this.close();
     const socket = await this.#dial();
-    // The session's errors show on its streams.
+    // An error of the session also fails its streams, which is where it is reported.
     this.#session = connect("http://localhost", { createConnection: () => socket, settings: { enablePush: false } });
-    return this.#session.on("error", () => {});
+    return this.#session.on("error", ignoreError("using a replay's HTTP/2 connection"));
   }
 }
 
 function readResponse(stream: ClientHttp2Stream, headOnly: boolean): Promise<ComparableResponse> {
   return new Promise((resolve, reject) => {
-    const sink = new BodyCollector();
+    const collector = new BodyCollector();
     let head: ComparableResponse | undefined;
     let trailers: HeaderPair[] = [];
-    // Node passes the raw lists, in which repeated headers are not joined, though its types leave them out.
+    // Node also passes the raw header lists, in which repeated headers are not joined. Its types omit that argument.
     const events: NodeJS.EventEmitter = stream;
     events.on("response", (joined: Record<string, unknown>, _flags: number, raw: string[]) => {
       head = { status: Number(joined[":status"]), headers: withoutPseudoHeaders(raw), trailers: [] };
@@ -75,11 +76,11 @@ function readResponse(stream: ClientHttp2Stream, headOnly: boolean): Promise<Com
       trailers = withoutPseudoHeaders(raw);
     });
     const hungUp = (): void =>
-      reject(new Error(`the server hung up ${head ? "in the middle of its answer" : "without an answer"}`));
-    stream.on("data", (data: Buffer) => sink.write(data));
+      reject(new Error(`the server hung up ${head ? "in the middle of its response" : "without a response"}`));
+    stream.on("data", (data: Buffer) => collector.write(data));
     stream.on("end", () => {
       const wasReset = (stream.rstCode ?? constants.NGHTTP2_NO_ERROR) !== constants.NGHTTP2_NO_ERROR;
-      if (head && !wasReset) resolve({ ...head, trailers, body: sink.end() });
+      if (head && !wasReset) resolve({ ...head, trailers, body: collector.end() });
       else stream.destroy();
     });
     stream.on("error", reject).on("close", hungUp);

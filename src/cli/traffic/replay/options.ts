@@ -4,7 +4,7 @@ import { MASK } from "../../../shared/protocol/traffic/recording/format.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { quoted } from "../../../shared/util/text.ts";
 
-// What the flags of a replay ask for.
+// Parses the flags of `traffic replay`.
 
 export const SAFE_METHODS = ["GET", "HEAD", "OPTIONS"];
 
@@ -22,7 +22,7 @@ export function parseMethods(text: string | undefined): ReplayMethods {
   return methods.includes("ALL") || methods.includes("*") ? "all" : methods;
 }
 
-/** Reads `name=value`, or `name: value` as curl takes it. No message repeats the text, which may be a credential. */
+/** Parses `name=value`, or `name: value` as in curl. No error quotes the value, which may be a credential. */
 export function parseReplayHeader(text: string): HeaderPair {
   const [, name = "", value = ""] = /^([^=:]*)[=:](.*)$/s.exec(text) ?? [];
   if (!HTTP_TOKEN.test(name)) {
@@ -35,7 +35,7 @@ export function parseReplayHeader(text: string): HeaderPair {
   return [name, Buffer.from(trimBlanks(value)).toString("latin1")];
 }
 
-/** In milliseconds. */
+/** Returns the timeout in milliseconds. */
 export function parseReplayTimeout(text: string): number {
   const seconds = Number(text.replace(/s$/, ""));
   if (seconds > 0 && seconds <= MAX_TIMEOUT_SECONDS) return Math.ceil(seconds * 1000);

@@ -1,5 +1,9 @@
+// Sends recorded requests to a local server again (`traffic replay`). request.ts decides whether a request may be sent,
+// the two clients send it, and ../diff compares the response with the recorded one.
+
 import { MalformedHttpError } from "../../../shared/net/http/http1/malformed.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { ignoreError } from "../../../shared/util/debug-log.ts";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { type IgnoreRules, type ReplayReport, ResponseComparison } from "../diff/comparison.ts";
 import type { ComparableResponse } from "../diff/diff.ts";
@@ -18,23 +22,23 @@ interface ReplayOptions extends ReplayRequestOptions {
   folder: string;
   entries: RecordingEntry[];
   dial: DialServer;
-  /** For each request, until its answer is whole. */
+  /** How long each request may take, until its response is complete. */
   timeoutMs: number;
-  /** Left out, answers are not compared. */
+  /** Without this, responses are not compared. */
   diff?: IgnoreRules | undefined;
   signal?: AbortSignal | undefined;
   onProgress?: (done: number) => void;
 }
 
-/** After this many in a row, the server is taken to hang, and the rest of a long recording is not waited out. */
+/** After this many timeouts in a row, the server is assumed to hang, and the remaining requests are skipped. */
 const MAX_TIMEOUTS = 5;
 
-/** Sends the requests in order, each once the one before is answered. It throws if the very first cannot connect. */
-export async function replay(order: ReplayOptions): Promise<ReplayReport> {
-  const { folder, entries, signal } = order;
-  const dial = withReplayDefaults(order.dial);
+/** Sends the requests in order, one at a time. It throws if the first request cannot connect. */
+export async function replay(options: ReplayOptions): Promise<ReplayReport> {
+  const { folder, entries, signal } = options;
+  const dial = withReplayDefaults(options.dial);
   const [http1, http2] = [new Http1Client(dial), new Http2Client(dial)];
-  const comparison = order.diff && new ResponseComparison(folder, order.diff);
+  const comparison = options.diff && new ResponseComparison(folder, options.diff);
   const [statuses, failed, skipped, withheld] = [
     new RequestsByReason(),
     new RequestsByReason(),
@@ -45,13 +49,13 @@ export async function replay(order: ReplayOptions): Promise<ReplayReport> {
   let gaveUp: string | undefined;
   try {
     for (const [done, entry] of entries.entries()) {
-      order.onProgress?.(done);
-      const request = gaveUp ?? prepareRequest(folder, entry, order);
+      options.onProgress?.(done);
+      const request = gaveUp ?? prepareRequest(folder, entry, options);
       if (typeof request === "string") {
         skipped.add(request, entry.id);
         continue;
       }
-      const outcome = await sendWithTimeout(entry.protocol === "HTTP/2" ? http2 : http1, request, entry, order);
+      const outcome = await sendWithTimeout(entry.protocol === "HTTP/2" ? http2 : http1, request, entry, options);
       signal?.throwIfAborted();
       if (codeOf(outcome) === "unreachable" && sent === 0) throw outcome;
       sent++;
@@ -59,7 +63,8 @@ export async function replay(order: ReplayOptions): Promise<ReplayReport> {
       for (const name of new Set(request.withheld)) withheld.add(name, entry.id);
       if (outcome instanceof Error) {
         failed.add(outcome.message, entry.id);
-        if (codeOf(outcome) === "unreachable" || timeouts === MAX_TIMEOUTS) gaveUp = "the server had stopped answering";
+        if (codeOf(outcome) === "unreachable" || timeouts === MAX_TIMEOUTS)
+          gaveUp = "the server had stopped responding";
         continue;
       }
       replayed++;
@@ -78,33 +83,36 @@ async function sendWithTimeout(
   client: ReplayClient,
   request: ReplayRequest,
   entry: RecordingEntry,
-  order: ReplayOptions,
+  options: ReplayOptions,
 ): Promise<ComparableResponse | Error> {
   const controller = new AbortController();
   const abort = (): void => controller.abort();
-  const timer = setTimeout(abort, order.timeoutMs);
-  order.signal?.addEventListener("abort", abort);
+  const timer = setTimeout(abort, options.timeoutMs);
+  options.signal?.addEventListener("abort", abort);
   try {
-    // An answer that never ended when it was recorded, such as an event stream, would not end now either.
+    // A response that never ended when it was recorded, such as an event stream, would not end now either.
     return await client.send(request, { headOnly: entry.response?.cut !== undefined, signal: controller.signal });
   } catch (error) {
     if (codeOf(error) === "unreachable") return error as Error;
     if (!controller.signal.aborted) return new Error(describeFailure(error));
-    return new UserError(`no whole answer within ${order.timeoutMs / 1000} s (--timeout)`, { code: "timeout" });
+    return new UserError(`no complete response within ${options.timeoutMs / 1000} s (--timeout)`, { code: "timeout" });
   } finally {
     clearTimeout(timer);
-    order.signal?.removeEventListener("abort", abort);
+    options.signal?.removeEventListener("abort", abort);
   }
 }
 
 function describeFailure(error: unknown): string {
-  if (error instanceof MalformedHttpError) return `the answer is not valid: ${error.message}`;
+  if (error instanceof MalformedHttpError) return `the response is not valid: ${error.message}`;
   if (codeOf(error) === "ECONNRESET" || codeOf(error) === "EPIPE") return "the server reset the connection";
   if (codeOf(error) === "ERR_HTTP2_ERROR") return "it was recorded as HTTP/2, which the server does not speak";
   return messageOf(error);
 }
 
-/** Connections that close when the server ends its side, and whose errors wait for the next request to find them. */
+/**
+ * Makes each connection close when the server ends its side. An error on an idle connection is only logged, as the next
+ * request finds the connection closed.
+ */
 function withReplayDefaults(dial: DialServer): DialServer {
   return async () => {
     const socket = await dial().catch((cause: unknown) => {
@@ -115,6 +123,6 @@ function withReplayDefaults(dial: DialServer): DialServer {
       });
     });
     socket.allowHalfOpen = false;
-    return socket.on("error", () => {});
+    return socket.on("error", ignoreError("using a replay's connection"));
   };
 }

@@ -14,14 +14,14 @@ import type { ComparableResponse } from "../diff/diff.ts";
 import { describeCut, readStoredMessage, type StoredMessage } from "../recording/message.ts";
 import type { ReplayMethods } from "./options.ts";
 
-/** A recorded request that is whole, and safe to put on the wire. */
+/** A recorded request that is complete and has been checked, so that it is safe to send. */
 export interface ReplayRequest {
   protocol: RecordingEntry["protocol"];
-  /** Its method, target and framing. */
+  /** The request's method, target and framing. */
   head: RequestHead;
   headers: HeaderPair[];
   trailers: HeaderPair[];
-  /** The masked headers and trailers that it goes without. */
+  /** The names of the masked headers and trailers, which are not sent. */
   withheld: string[];
   bodyBytes: number;
   body(): Iterable<Buffer>;
@@ -29,13 +29,13 @@ export interface ReplayRequest {
 
 export interface ReplayRequestOptions {
   methods: ReplayMethods;
-  /** They replace the recorded ones of the same name. An empty one only removes. */
+  /** These replace the recorded headers of the same name. One with an empty value only removes the recorded header. */
   headers: HeaderPair[];
 }
 
 export const METHOD_NOT_SELECTED = "is not in --methods";
 
-/** The request to send, or a clause that says why it is not sent. */
+/** Returns the request to send, or the reason why it is skipped. */
 export function prepareRequest(
   folder: string,
   entry: RecordingEntry,
@@ -57,18 +57,18 @@ export function prepareRequest(
 function buildRequest(
   { method, protocol, request }: RecordingEntry,
   message: StoredMessage,
-  fresh: HeaderPair[],
+  replacements: HeaderPair[],
 ): ReplayRequest {
   const isMasked = ([, value]: HeaderPair): boolean => value === MASK;
   const kept = withoutHeaders(
     message.headers,
-    fresh.map(([name]) => name.toLowerCase()),
+    replacements.map(([name]) => name.toLowerCase()),
   );
-  const headers = [...kept.filter((field) => !isMasked(field)), ...fresh.filter(([, value]) => value !== "")];
+  const headers = [...kept.filter((field) => !isMasked(field)), ...replacements.filter(([, value]) => value !== "")];
   const trailers = message.trailers.filter((field) => !isMasked(field));
   const withheld = [...kept, ...message.trailers].filter(isMasked).map(([name]) => name.toLowerCase());
 
-  // A file that disagrees with the index, or with its own framing, could carry a request that --methods excludes.
+  // A file that disagrees with the index, or with its own framing, could smuggle in a request that --methods excludes.
   const [storedMethod, target] = message.firstLine.split(" ");
   if (storedMethod !== method) throw new MalformedHttpError("its method is not the one in the index");
   if (!trailers.every(([name, value]) => HTTP_TOKEN.test(name) && /^[\t -~\x80-\xff]*$/.test(value))) {
@@ -81,23 +81,23 @@ function buildRequest(
     head.framing === "chunked" || (protocol === "HTTP/2" && !joinedHeaderValue(headers, "content-length"));
   if (!isOpenEnded && head.framing !== request.bodyBytes)
     throw new MalformedHttpError("its Content-Length is not its body's");
-  // Read through once, since damage that showed while sending would leave the server with part of a body.
+  // Read the body once now. If damage showed only while sending, the server would get part of a body.
   for (const _ of message.body());
 
   return { protocol, head, headers, trailers, withheld, bodyBytes: request.bodyBytes, body: message.body };
 }
 
-/** The only way that a replay gets a connection. It always leads to the same address. */
+/** Connects to the `--to` address. A replay has no other way to connect, so a recording cannot send it elsewhere. */
 export type DialServer = () => Promise<Socket>;
 
 export interface ReplaySendOptions {
-  /** Hang up after the answer's head. */
+  /** Whether to close the connection after the response's head. */
   headOnly: boolean;
   signal: AbortSignal;
 }
 
 /** Sends one request at a time. */
 export interface ReplayClient {
-  send(request: ReplayRequest, sending: ReplaySendOptions): Promise<ComparableResponse>;
+  send(request: ReplayRequest, options: ReplaySendOptions): Promise<ComparableResponse>;
   close(): void;
 }

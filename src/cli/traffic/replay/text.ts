@@ -9,7 +9,10 @@ const REASONS_SHOWN = 8;
 const IDS_SHOWN = 3;
 const REQUEST_LENGTH = 100;
 
-/** What differs, then what was left out, and last the verdict. Recorded text in it is made visible here. */
+/**
+ * Formats a replay's report: the differences, the requests that were left out, and a summary. Invisible characters from
+ * the recording are escaped here.
+ */
 export function replayLines(report: ReplayReport, to: string, paint: Paint): string[] {
   const { diff } = report;
   return [
@@ -51,7 +54,7 @@ function groupLines({ at, change, requests, examples }: DifferenceGroup, paint: 
   };
   const rest = requests.length - examples.length;
   return [
-    `${paint.bold(at === "$" ? "$ (the body)" : escapeInvisible(at))} ${change} in ${pluralize(requests.length, "answer")}`,
+    `${paint.bold(at === "$" ? "$ (the body)" : escapeInvisible(at))} ${change} in ${pluralize(requests.length, "response")}`,
     ...examples.flatMap(exampleLines),
     ...(rest > 0 ? [paint.dim(`  and ${rest} more`)] : []),
   ];

@@ -1,3 +1,4 @@
+// Builds the request that `devtunnel trace` sends from the command's flags.
 import { createReadStream } from "node:fs";
 import { validateHeaderName, validateHeaderValue } from "node:http";
 import { buffer } from "node:stream/consumers";

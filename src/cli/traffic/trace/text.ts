@@ -8,7 +8,7 @@ interface TraceResult extends TracePath, TraceResponse {
   url: string;
   key: string;
   watched: string[];
-  /** The watched Services that saw nothing of the request. */
+  /** The watched Services that the request did not reach. */
   unreached: string[];
   /** The watched Services that a mesh diverts. */
   meshed: string[];
@@ -22,7 +22,7 @@ export function traceLines(result: TraceResult, paint: Paint): string[] {
   const outcome = failure ?? (grpcStatus === undefined ? String(status) : `gRPC status ${grpcStatus}`);
   const rows = (parent: number | undefined, depth: number): string[][] =>
     hops.flatMap((hop, index) => (hop.parent === parent ? [rowOf(hop, depth, paint), ...rows(index, depth + 1)] : []));
-  const heading = ["SERVICE", "KEY", "ANSWER", "REQUEST"];
+  const heading = ["SERVICE", "KEY", "RESPONSE", "REQUEST"];
   return [
     `${method} ${url} with the key ${key}: ${failure ? paint.red(outcome) : outcome}`,
     ...(hops.length > 0 ? ["", ...tableWithHeading(heading, rows(undefined, 0), paint)] : []),
@@ -85,8 +85,8 @@ function findings(result: TraceResult, paint: Paint): string[] {
 function dropText({ by, to, lastKeyed, basis }: KeyDrop, unwatched: string | undefined): string {
   const timing =
     by === unwatched
-      ? `This rests on timing, and whom else ${by} served was not seen: name it in --through to be sure.`
-      : "This rests on timing: no other traffic explains that call.";
+      ? `This is inferred from timing, and whom else ${by} served was not seen: name it in --through to be sure.`
+      : "This is inferred from timing: no other traffic explains that call.";
   const proof = basis === "timing" ? timing : "The call had this trace's id.";
   if (by === lastKeyed) return `${by} drops the key: it got the key, and called ${to} without it. ${proof}`;
   const where = lastKeyed ? `after ${lastKeyed}` : "on the way in";
@@ -100,7 +100,7 @@ function possibleDropText({ by, to, requests, byHadKey }: PossibleKeyDrop): stri
     : `${calls} Those may be anyone's. If ${by} is on the path, name it in --through.`;
 }
 
-/** The trace sends the key in two ways. People mostly send one. */
+/** A trace sends the key both in its own header and in `baggage`. Users mostly send one, so say if only one works. */
 function carrierAdvice(seen: TraceHop[]): string[] {
   const only = seen.find(({ carriers }) => carriers.length === 1 && carriers[0] === "baggage");
   return only

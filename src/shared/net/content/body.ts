@@ -1,20 +1,22 @@
+// This folder decodes what an HTTP message contains, for recordings, replays and the inspector: bodies and their
+// compression (this file), gRPC messages, JSON, and HTTP/1's wire format. Routing never looks into a body.
 import { createHash } from "node:crypto";
 import type { Transform } from "node:stream";
 import * as zlib from "node:zlib";
 import { messageOf } from "../../util/errors.ts";
 
-/** The most of one body that is held in memory, before and after decompressing. */
+/** The most bytes of one body that are held in memory, both before and after decompression. */
 export const MAX_BUFFERED_BODY_BYTES = 16 << 20;
 
 export interface BufferedBody {
   size: number;
-  /** SHA-256 of all of it, in hex. */
+  /** The SHA-256 of the whole body, in hex. */
   digest: string;
-  /** Its first MAX_BODY_BYTES. */
+  /** The body, up to MAX_BUFFERED_BODY_BYTES. */
   bytes: Buffer;
 }
 
-/** Takes a body of any size in flat memory. */
+/** Measures and hashes a body of any size, and keeps only its first MAX_BUFFERED_BODY_BYTES. */
 export class BodyCollector {
   readonly #hash = createHash("sha256");
   readonly #parts: Buffer[] = [];
@@ -32,50 +34,53 @@ export class BodyCollector {
 }
 
 export function collectBody(parts: Iterable<Buffer>): BufferedBody {
-  const sink = new BodyCollector();
-  for (const part of parts) sink.write(part);
-  return sink.end();
+  const collector = new BodyCollector();
+  for (const part of parts) collector.write(part);
+  return collector.end();
 }
 
-/** The bytes as text, if they are UTF-8 without a NUL. The start of a body may end within a character. */
-export function decodeUtf8(bytes: Buffer, { isStart = false } = {}): string | undefined {
+/**
+ * Returns the bytes as text, or undefined if they are not UTF-8 or contain a NUL. With `isPartial`, the bytes are only
+ * the start of a body, and may end in the middle of a character.
+ */
+export function decodeUtf8(bytes: Buffer, { isPartial = false } = {}): string | undefined {
   if (bytes.includes(0)) return undefined;
   try {
-    return new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes, { stream: isStart });
+    return new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes, { stream: isPartial });
   } catch {
     return undefined;
   }
 }
 
 interface Decompressed {
-  /** With a `problem`, the bytes as they were given. */
+  /** The decompressed bytes. If there is a `problem`, these are the original bytes. */
   bytes: Buffer;
-  /** Whether there was more than the limit, and this is only the start. */
+  /** Whether the output exceeded the limit, so that `bytes` is only its start. */
   truncated: boolean;
-  /** A clause that says why it could not be decompressed. */
+  /** Why the bytes could not be decompressed, worded to follow a colon in a message. */
   problem?: string;
 }
 
 interface DecompressOptions {
   limit: number;
-  /** The bytes are only the start of the body. */
+  /** Whether the bytes are only the start of the body, so that an unfinished stream is no error. */
   isPartial?: boolean;
 }
 
 const MAX_CODINGS = 4;
 
-/** Undoes a Content-Encoding, and stops at `limit` bytes however many it would give. */
+/** Decodes a Content-Encoding. It stops at `limit` bytes, because a small body can expand to a very large one. */
 export async function decompress(
   bytes: Buffer,
   encoding = "",
-  { limit, isPartial: isStart = false }: DecompressOptions,
+  { limit, isPartial = false }: DecompressOptions,
 ): Promise<Decompressed> {
   const named = encoding.toLowerCase().split(",");
   const codings = named.map((name) => name.trim()).filter((name) => name && name !== "identity");
   if (codings.length > MAX_CODINGS) return { bytes, truncated: false, problem: "it has too many encodings" };
   let result: Decompressed = { bytes, truncated: false };
   for (const coding of bytes.length > 0 ? codings.reverse() : []) {
-    const decoder = decoderFor(coding, result.bytes, isStart || result.truncated);
+    const decoder = decoderFor(coding, result.bytes, isPartial || result.truncated);
     if (!decoder) return { bytes, truncated: false, problem: `the encoding "${coding}" is not supported` };
     try {
       const next = await readUpTo(decoder.end(result.bytes), limit);
@@ -87,13 +92,13 @@ export async function decompress(
   return result;
 }
 
-function decoderFor(coding: string, bytes: Buffer, isStart: boolean): Transform | undefined {
+function decoderFor(coding: string, bytes: Buffer, isPartial: boolean): Transform | undefined {
   const { Z_SYNC_FLUSH, BROTLI_OPERATION_FLUSH } = zlib.constants;
-  const options = isStart ? { finishFlush: coding === "br" ? BROTLI_OPERATION_FLUSH : Z_SYNC_FLUSH } : {};
+  const options = isPartial ? { finishFlush: coding === "br" ? BROTLI_OPERATION_FLUSH : Z_SYNC_FLUSH } : {};
   if (coding === "br") return zlib.createBrotliDecompress(options);
   if (coding === "gzip" || coding === "x-gzip") return zlib.createGunzip(options);
   if (coding !== "deflate") return undefined;
-  // Some servers leave off the zlib header that "deflate" calls for.
+  // Some servers omit the zlib header that "deflate" requires.
   const hasHeader = bytes.length > 1 && (bytes.readUInt8(0) & 0x0f) === 8 && bytes.readUInt16BE(0) % 31 === 0;
   return hasHeader ? zlib.createInflate(options) : zlib.createInflateRaw(options);
 }

@@ -4,7 +4,7 @@ import { type ExactJson, JsonNumber, parseExactJson } from "./json.ts";
 
 interface GrpcMessages {
   messages: Buffer[];
-  /** A clause that says why these are not all. */
+  /** Why the remaining messages could not be read, worded to follow a colon in a message. */
   problem?: string;
 }
 
@@ -23,31 +23,31 @@ export function hasGrpcContentType(headers: HeaderPair[]): boolean {
   return /^application\/grpc(?:$|[+;])/i.test(joinedHeaderValue(headers, "content-type") ?? "");
 }
 
-/** The messages of a body, decompressed, and together at most `limit` bytes. */
+/** Splits a gRPC body into its messages and decompresses them, up to `limit` bytes in total. */
 export async function splitGrpcMessages(body: Buffer, headers: HeaderPair[], limit: number): Promise<GrpcMessages> {
   const messages: Buffer[] = [];
-  for (let at = 0, room = limit; at < body.length; ) {
+  for (let at = 0, remaining = limit; at < body.length; ) {
     const start = at + PREFIX_BYTES;
     const end = start > body.length ? start : start + body.readUInt32BE(at + 1);
-    if (end > body.length) return { messages, problem: "the next message is not whole" };
+    if (end > body.length) return { messages, problem: "the next message is incomplete" };
     const encoding = body[at] === 0 ? "" : (joinedHeaderValue(headers, "grpc-encoding") ?? "unnamed");
-    const { bytes, truncated: over, problem } = await decompress(body.subarray(start, end), encoding, { limit: room });
+    const { bytes, truncated, problem } = await decompress(body.subarray(start, end), encoding, { limit: remaining });
     if (problem) return { messages, problem };
-    room -= bytes.length;
-    if (over || room < 0) return { messages, problem: "the messages are too large" };
+    remaining -= bytes.length;
+    if (truncated || remaining < 0) return { messages, problem: "the messages are too large" };
     messages.push(bytes);
     at = end;
   }
   return { messages };
 }
 
-/** What can be told of a message without its schema: protobuf fields by their numbers, else JSON, text or hex. */
+/** Decodes a message without its schema: as JSON, as protobuf with fields named by number, or else as text or hex. */
 export function decodeGrpcMessage(bytes: Buffer): ExactJson {
   const json = bytes[0] === 0x7b ? parseExactJson(bytes.toString()) : undefined;
   return json ?? decodeProtobuf(bytes, 0) ?? decodeBytesField(bytes, MAX_DEPTH);
 }
 
-/** A string, a nested message and raw bytes share one wire type, so this is a guess. */
+/** Protobuf encodes strings, nested messages and raw bytes with one wire type, so this has to guess which it is. */
 function decodeBytesField(bytes: Buffer, depth: number): ExactJson {
   const text = decodeUtf8(bytes);
   if (text !== undefined && !/\p{Cc}/u.test(text)) return text;

@@ -1,4 +1,5 @@
-// JSON.parse rounds numbers and reorders keys, so that two 64-bit ids can look alike. Here both stay as written.
+// A JSON parser that keeps numbers and the order of keys as they were written. JSON.parse rounds numbers, which can
+// make two different 64-bit ids look equal, and it reorders keys.
 
 export class JsonNumber {
   readonly text: string;
@@ -7,7 +8,7 @@ export class JsonNumber {
     this.text = text;
   }
 
-  /** By value: 1.50 is 15e-1. */
+  /** Compares by value, so 1.50 equals 15e-1. */
   equals(other: JsonNumber): boolean {
     return this.text === other.text || canonical(this.text) === canonical(other.text);
   }
@@ -18,7 +19,7 @@ export type ExactJson = null | boolean | string | JsonNumber | ExactJson[] | Map
 const MAX_DEPTH = 200;
 const MAX_INDENT = 40;
 
-/** Undefined if `text` is not JSON, or is nested deeper than MAX_DEPTH. */
+/** Returns undefined if `text` is not JSON, or is nested deeper than MAX_DEPTH. */
 export function parseExactJson(text: string): ExactJson | undefined {
   const bare = text.replace(/^\ufeff/, "");
   try {
@@ -34,7 +35,7 @@ export function parseExactJson(text: string): ExactJson | undefined {
   }
 }
 
-/** Indented lines. Only white space changes, so it also serves for the start of a document. */
+/** Yields the JSON as indented lines. It changes only white space, so it also works on a truncated document. */
 export function* indentJson(text: string): Generator<string> {
   let [line, depth, previous] = ["", 0, ""];
   for (const token of tokens(text)) {

@@ -1,15 +1,14 @@
+// Writes and reads the parts of a message in HTTP/1's wire format, which is also how a recording stores it.
 import { formatHttp1Head, type HeaderPair, headerValues } from "../http/headers.ts";
 import { BodyDecoder } from "../http/http1/body.ts";
 import { MalformedHttpError } from "../http/http1/malformed.ts";
 import { trimBlanks } from "../routing/header-lists.ts";
 
-// The pieces of a message in HTTP/1's wire format.
-
-export function encodeHead(firstLine: string, fields: HeaderPair[]): Buffer {
-  return Buffer.from(formatHttp1Head(firstLine, fields), "latin1");
+export function encodeHead(firstLine: string, headers: HeaderPair[]): Buffer {
+  return Buffer.from(formatHttp1Head(firstLine, headers), "latin1");
 }
 
-/** An empty chunk would end the body, so there is none for no bytes. */
+/** Returns nothing for no bytes, because an empty chunk would end the body. */
 export function encodeChunk(bytes: Buffer): Buffer {
   if (bytes.length === 0) return bytes;
   return Buffer.concat([Buffer.from(`${bytes.length.toString(16)}\r\n`), bytes, Buffer.from("\r\n")]);
@@ -19,8 +18,8 @@ export function encodeLastChunk(trailers: HeaderPair[]): Buffer {
   return encodeHead("0", trailers);
 }
 
-export function isChunked(fields: HeaderPair[]): boolean {
-  return /(?:^|,)[ \t]*chunked$/i.test(headerValues(fields, "transfer-encoding").at(-1) ?? "");
+export function isChunked(headers: HeaderPair[]): boolean {
+  return /(?:^|,)[ \t]*chunked$/i.test(headerValues(headers, "transfer-encoding").at(-1) ?? "");
 }
 
 /** Collects the data and the trailers of a chunked body, for callers that read a body and do not forward it. */
@@ -52,19 +51,19 @@ export class ChunkedBodyReader {
   }
 }
 
-/** Reads `name: value` lines, joining folded ones and passing over empty ones. Undefined if one is anything else. */
+/** Parses `name: value` lines, joins folded lines and skips empty ones. Returns undefined if a line is malformed. */
 export function parseHeaderLines(lines: string[]): HeaderPair[] | undefined {
-  const fields: HeaderPair[] = [];
+  const headers: HeaderPair[] = [];
   for (const line of lines.filter(Boolean)) {
-    const [last, colon] = [fields.at(-1), line.indexOf(":")];
+    const [last, colon] = [headers.at(-1), line.indexOf(":")];
     if (last && /^[ \t]/.test(line)) last[1] += ` ${trimBlanks(line)}`;
-    else if (colon > 0) fields.push([line.slice(0, colon), trimBlanks(line, colon + 1)]);
+    else if (colon > 0) headers.push([line.slice(0, colon), trimBlanks(line, colon + 1)]);
     else return undefined;
   }
-  return fields;
+  return headers;
 }
 
-/** A value for people to read: as UTF-8 where its bytes are that. */
+/** Converts a latin1 header value for display. If its bytes are valid UTF-8, they are shown as UTF-8. */
 export function displayText(value: string): string {
   if (!/[\x80-\xff]/.test(value)) return value;
   const bytes = Buffer.from(value, "latin1");

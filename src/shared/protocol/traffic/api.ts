@@ -1,3 +1,4 @@
+// The calls with which the CLI asks the daemon to add, follow and remove taps.
 import * as v from "valibot";
 import type { Api } from "../../util/rpc.ts";
 import { LocalAddress } from "../daemon/local-address.ts";
@@ -11,7 +12,7 @@ export const AddTapRequest = v.object({
   to: v.optional(LocalAddress),
   recording: v.optional(
     v.object({
-      /** An absolute path. Left out: no bodies are fetched and nothing is written. */
+      /** An absolute path. Without it, no bodies are fetched and nothing is written. */
       folder: v.optional(v.string()),
       clean: v.boolean(),
       keepCredentials: v.boolean(),
@@ -26,7 +27,7 @@ export const TapStatus = v.object({
   key: v.string(),
   /** Whether something accepts connections at `to`. */
   listening: v.optional(v.boolean()),
-  /** Why this machine last dropped a mirror's copy. */
+  /** Why the daemon last dropped a mirrored request. */
   lastDrop: v.optional(v.string()),
   folder: v.optional(v.string()),
 });
@@ -37,12 +38,12 @@ export type AddTapResult = v.InferOutput<typeof AddTapResult>;
 
 export const TapEvents = v.object({
   entries: v.array(RecordingEntry),
-  /** Entries that were recorded and are not listed here, because the command fell behind. */
+  /** How many entries were recorded but are missing from `entries`, because the command read too slowly. */
   unlisted: v.number(),
   notices: v.array(v.string()),
-  /** Of a recording, so far. `cut` counts requests of which a body is incomplete. */
+  /** The recording's totals so far. `cut` counts the requests that have a truncated body. */
   totals: v.object({ recorded: v.number(), cut: v.number(), dropped: v.number() }),
-  /** This is the last news. `why` is missing if its own command ended the tap. */
+  /** Set once the tap has ended, and no more events follow. `why` is missing if the tap's own command ended it. */
   ended: v.optional(v.object({ why: v.optional(v.string()) })),
 });
 export type TapEvents = v.InferOutput<typeof TapEvents>;
@@ -50,17 +51,17 @@ export type TapEvents = v.InferOutput<typeof TapEvents>;
 const ById = v.object({ id: v.string() });
 
 export const TAP_API = {
-  /** A tap that stays until it is removed. */
+  /** Adds a tap that stays until it is removed. */
   tap: { params: AddTapRequest, result: AddTapResult },
-  /** A tap that ends when its caller goes. */
+  /** Adds a tap that ends when the calling command disconnects. */
   runTap: { params: AddTapRequest, result: AddTapResult },
-  /** Answers as soon as there is any about the caller's `runTap`. */
+  /** Waits until a tap that the caller added with `runTap` has new events, and returns them. */
   tapNews: { params: ById, result: TapEvents },
-  /** Answers once what was recorded is on disk, and Services are restored. Unknown ids are ignored. */
+  /** Removes taps, and returns once recordings are on disk and Services are restored. Unknown ids are ignored. */
   untap: {
     params: v.object({ ids: v.array(v.string()) }),
     result: v.object({ taps: v.array(TapStatus), warnings: v.array(v.string()) }),
   },
-  /** Sends the request of a trace whose tap stands. */
+  /** Sends a trace's request. The caller must first have added the trace's tap with `runTap`. */
   trace: { params: v.object({ ...ById.entries, request: TraceRequest }), result: TraceEvidence },
 } satisfies Api;

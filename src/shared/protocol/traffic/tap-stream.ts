@@ -1,10 +1,12 @@
 import * as v from "valibot";
 
-// What an agent writes on a `tap` stream. A frame is a byte of type, four of a request's number and four of length,
-// then a piece of a body or an event as JSON. Readers skip the types and events that they do not know.
+// The format of a `tap` stream, on which the agent sends copies of requests to a laptop. Each frame has a type (1
+// byte), a request number (4 bytes) and a length (4 bytes), followed by a piece of a body or by an event as JSON.
+// Readers skip unknown frame types and events, so that a newer agent can add some. On the wire, a response is called
+// "answer".
 
 const FRAME_HEADER_BYTES = 9;
-/** A head of 64 KiB may be six times as long in JSON. */
+/** A head of 64 KiB can become six times as long when it is escaped as JSON. */
 const MAX_FRAME_BYTES = 1 << 20;
 
 export const TapFrameType = { event: 0, request: 1, answer: 2 } as const;
@@ -23,7 +25,7 @@ const RequestEvent = v.object({
   client: v.string(),
   /** For a trace: the Services, as `name.namespace`, that have the client among their pods. */
   from: v.optional(v.array(v.string())),
-  /** For a trace: the agent itself made the connection, as it does for a laptop. */
+  /** For a trace: whether the agent itself made the connection, as it does on behalf of a laptop. */
   fromAgent: v.optional(v.boolean()),
   key: v.optional(v.string()),
   protocol: v.picklist(["HTTP/1.0", "HTTP/1.1", "HTTP/2"]),
@@ -36,15 +38,15 @@ export type RequestEvent = v.InferOutput<typeof RequestEvent>;
 
 const ResponseEvent = v.object({
   type: v.literal("answer"),
-  /** Since the request. */
+  /** Milliseconds since the request began. */
   ms: v.number(),
   status: v.number(),
   reason: Line,
   headers: HeaderList,
   hasBody: v.boolean(),
-  /** `pods`, `intercept`, `override`, `sandbox` or `devtunnel`. */
+  /** Who responded: `pods`, `intercept`, `override`, `sandbox` or `devtunnel`. */
   by: v.string(),
-  /** Whose route or override that was, and where it leads. */
+  /** The holder of the route or override that responded. `to` is its target. */
   holder: v.optional(v.string()),
   to: v.optional(v.string()),
 });
@@ -54,11 +56,11 @@ const Event = v.variant("type", [
   RequestEvent,
   ResponseEvent,
   v.object({ type: v.literal("end"), side: Side, trailers: HeaderList }),
-  /** The backlog was full, so no more of this body follows. Its end still may. */
+  /** The backlog was full, so no more of this body follows. Its `end` event may still come. */
   v.object({ type: v.literal("cut"), side: Side }),
   /** A request's last event. */
   v.object({ type: v.literal("close"), ms: v.number() }),
-  /** Belongs to no request: so many were left out altogether. */
+  /** The number of requests that were not copied at all. This event belongs to no request. */
   v.object({ type: v.literal("dropped"), count: v.number() }),
 ]);
 export type JsonStreamEvent = v.InferOutput<typeof Event>;
@@ -75,7 +77,7 @@ export function tapFrameHeader(type: number, request: number, length: number): B
   return header;
 }
 
-/** Cuts a stream's bytes into events. A body is handed on in whatever pieces it comes. */
+/** Parses a tap's stream into events. Body bytes are passed on as they arrive, without waiting for a whole frame. */
 export class TapStreamDecoder {
   #rest: Buffer = Buffer.alloc(0);
   #body: { side: "request" | "answer"; request: number; left: number } | undefined;

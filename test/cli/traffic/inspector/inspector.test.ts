@@ -25,11 +25,11 @@ async function shown(response) {
 }
 
 test("any text fills exactly the cells it is given, with nothing that a terminal acts on", () => {
-  const holds = (text, width) => {
+  const property = (text, width) => {
     const line = textOf(fitToWidth([{ text }, { text: "日本" }], width));
     return displayWidth(line) === width && !/[\p{Cc}\p{Cf}]/u.test(line);
   };
-  fc.assert(fc.property(fc.string({ unit: "binary" }), fc.nat(30), holds), { seed: 1, numRuns: 500 });
+  fc.assert(fc.property(fc.string({ unit: "binary" }), fc.nat(30), property), { seed: 1, numRuns: 500 });
   expect(["日本", "e\u0301", "🙂"].map(displayWidth)).toEqual([4, 1, 2]);
 });
 
@@ -53,21 +53,24 @@ test("a frame stays within a terminal of any size", async () => {
   const { folder, add } = newRecording();
   add({ service: "日本".repeat(20), key: ESCAPES, response: { body: "長い".repeat(500) } });
   add({ version: 9 });
-  const [listing, panes] = [new RequestList(folder), new Panes(folder)];
-  onTestFinished(() => listing.close());
-  listing.refresh();
-  listing.scan();
-  await panes.show(listing.at(0));
+  const [list, panes] = [new RequestList(folder), new Panes(folder)];
+  onTestFinished(() => list.close());
+  list.refresh();
+  list.scan();
+  await panes.show(list.at(0));
   const size = fc.record({ columns: fc.integer({ min: 1, max: 130 }), rows: fc.integer({ min: 1, max: 40 }) });
   const state = fc.record({ zoomed: fc.boolean(), help: fc.boolean(), focus: fc.constantFrom("list", "request") });
-  const holds = (terminal, changes) => {
-    const view = { ...initialState({}), ...changes };
-    const layout = computeLayout(terminal, view);
-    const frame = renderFrame({ view, listing, position: 0, top: 0, panes: panes.wrappedTo(layout.paneWidth) }, layout);
+  const property = (terminal, changes) => {
+    const viewState = { ...initialState({}), ...changes };
+    const layout = computeLayout(terminal, viewState);
+    const frame = renderFrame(
+      { state: viewState, list, position: 0, top: 0, panes: panes.wrappedTo(layout.paneWidth) },
+      layout,
+    );
     const fits = ({ column, spans }) => column + displayWidth(textOf(spans)) <= terminal.columns;
     return frame.length === terminal.rows && frame.flat().every(fits);
   };
-  fc.assert(fc.property(size, state, holds), { seed: 1 });
+  fc.assert(fc.property(size, state, property), { seed: 1 });
 });
 
 test("off a terminal it prints a table, one request, or JSON lines as they are recorded", async () => {

@@ -12,7 +12,7 @@ import { newRecording } from "../setup.ts";
 
 const ids = (entries) => entries.map(({ id }) => id);
 
-test("whole lines are read in the order of their starts, and each other line is named", () => {
+test("valid lines are sorted by start time, and each invalid line gets a warning", () => {
   const { folder, index, add } = newRecording();
   const first = add();
   add({ id: "../../etc" });
@@ -49,7 +49,7 @@ test("an index that an editor saved reads the same, or is refused with the cause
   expect(() => loadRecording(folder)).toThrow("There is no recording");
 });
 
-test("a growing file gives each line once, wherever the writes part, and starts over when it is replaced", () => {
+test("a growing file gives each line once, however the writes are split, and starts over when it is replaced", () => {
   needs("replacing open files");
   const { index } = newRecording();
   const lines = ['{"a":"é日本"}', '{"b":{"c":"}"}}'];
@@ -85,9 +85,9 @@ test("no link is followed out of a recording", () => {
   expect(() => readStoredMessage(folder, two, "request")).toThrow("its request file is a link");
 });
 
-test("chunks give the same body and trailers wherever the reads part", () => {
+test("chunks give the same body and trailers however the reads are split", () => {
   const chunks = fc.array(fc.uint8Array({ minLength: 1, maxLength: 40 }));
-  const holds = (parts, step) => {
+  const property = (parts, step) => {
     const framed = parts.flatMap((part) => [`${part.length.toString(16)};x=y\r\n`, part, "\r\n"]);
     const wire = Buffer.concat([...framed, "0\r\na: b\r\n\r\n"].map((part) => Buffer.from(part)));
     const [reader, data] = [new ChunkedBodyReader(), []];
@@ -95,7 +95,7 @@ test("chunks give the same body and trailers wherever the reads part", () => {
     expect(Buffer.concat(data).equals(Buffer.concat(parts))).toBe(true);
     expect(reader).toMatchObject({ done: true, trailers: [["a", "b"]] });
   };
-  fc.assert(fc.property(chunks, fc.integer({ min: 1, max: 50 }), holds), { seed: 1 });
+  fc.assert(fc.property(chunks, fc.integer({ min: 1, max: 50 }), property), { seed: 1 });
 });
 
 test("chunks can still be read after an editor has changed their line endings to LF", () => {

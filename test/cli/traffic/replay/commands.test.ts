@@ -11,7 +11,7 @@ import { grpcFrame, newRecording } from "../setup.ts";
 
 const traffic = ({ folder }, ...args) => newUser().run("traffic", ...args, "--out-dir", folder);
 
-test("one changed field stands out from alike differences, and --ignore brings the exit code to 0", async () => {
+test("one changed field stands out from differences that every response has, and --ignore brings the exit code to 0", async () => {
   const recording = newRecording();
   for (let id = 1; id <= 200; id++) {
     recording.add({ path: `/${id}`, response: { body: `{"items":[{"price":5,"at":1},{"at":1}]}` } });
@@ -26,12 +26,12 @@ test("one changed field stands out from alike differences, and --ignore brings t
   ]);
   expect(noisy.code).toBe(1);
   expect(noisy.stdout.split("\n").slice(0, 6)).toEqual([
-    "$.items[*].price changed in 1 answer",
+    "$.items[*].price changed in 1 response",
     "  GET /77  (r77) at $.items[0].price",
     "    - 5",
     '    + "\\x9b5"',
     "",
-    "$.items[*].at changed in 200 answers",
+    "$.items[*].at changed in 200 responses",
   ]);
   expect(noisy.stdout).toMatch(/and 197 more\n\nReplayed 200 requests to localhost:\d+: 0 the same, 200 different.\n$/);
   expect([quiet.code, JSON.parse(quiet.stdout)]).toMatchObject([0, { ok: true, diff: { same: 200 } }]);
@@ -50,7 +50,7 @@ test("a replay that sends or compares nothing fails, and one for several Service
       stdout: expect.stringContaining("Skipped 1 request (r1)"),
       stderr: expect.stringContaining("--methods"),
     },
-    { code: 1, stderr: expect.stringContaining("No answer could be compared") },
+    { code: 1, stderr: expect.stringContaining("No response could be compared") },
     { code: 2, stderr: expect.stringContaining("--filter 'service:cart.shop port:80'") },
   ]);
 });

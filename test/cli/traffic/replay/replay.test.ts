@@ -10,7 +10,7 @@ import { serveGrpc } from "../../../cluster/support/peer/grpc-server.ts";
 import { closedPort, listen } from "../../../support/loopback.ts";
 import { grpcFrame, newRecording, replayTo } from "../setup.ts";
 
-async function witness(respond = (_request, response) => response.end()) {
+async function recordingServer(respond = (_request, response) => response.end()) {
   const seen = [];
   const server = http.createServer(async (request, response) => {
     const { method, url, httpVersion, rawHeaders } = request;
@@ -25,7 +25,7 @@ const reasons = (list) =>
   Object.fromEntries(list.flatMap(({ reason, requests }) => requests.map((id) => [id, reason])));
 
 test("HTTP/1 requests arrive in order, with their version, headers, bodies and trailers", async () => {
-  const [recording, { port, seen }] = [newRecording(), await witness()];
+  const [recording, { port, seen }] = [newRecording(), await recordingServer()];
   const headers = ["X-Twice: 1", "x-twice: caf\xe9"].map((line) => line.split(": "));
   recording.add({ path: "/a%2F?b", request: { headers } });
   recording.add({ protocol: "HTTP/1.0", method: "PUT", request: { body: "x".repeat(200_000) } });
@@ -42,7 +42,7 @@ test("HTTP/1 requests arrive in order, with their version, headers, bodies and t
   ]);
 });
 
-test("HTTP/2 keeps its authority, body and trailers, and an answer that is reset midway fails", async () => {
+test("HTTP/2 keeps its authority, body and trailers, and a response that is reset midway fails", async () => {
   const [recording, seen] = [newRecording(), []];
   const server = http2.createServer(async (request, response) => {
     const body = await text(request);
@@ -58,7 +58,7 @@ test("HTTP/2 keeps its authority, body and trailers, and an answer that is reset
   expect(seen[1]).toMatchObject({ ":authority": "products", ":method": "POST", body: "b", trailers: ["t", "1"] });
 });
 
-test("a real gRPC server gets every message of a stream, and the one changed answer is found", async () => {
+test("a real gRPC server gets every message of a stream, and the one changed response is found", async () => {
   const [recording, port] = [newRecording(), await serveGrpc("new", "127.0.0.1:0")];
   const headers = [["content-type", "application/grpc"]];
   const stream = (...messages) => ({ chunked: true, body: Buffer.concat(messages.map((each) => grpcFrame(each))) });
@@ -74,7 +74,7 @@ test("a real gRPC server gets every message of a stream, and the one changed ans
 });
 
 test("a mask is never sent, and fresh headers replace or remove recorded ones", async () => {
-  const [recording, { port, seen }] = [newRecording(), await witness()];
+  const [recording, { port, seen }] = [newRecording(), await recordingServer()];
   const headers = Object.entries({ Authorization: "[masked]", Cookie: "[masked]", "X-Old": "1" });
   recording.add({ request: { headers } });
   const report = await replayTo(port, recording, {
@@ -87,7 +87,7 @@ test("a mask is never sent, and fresh headers replace or remove recorded ones", 
 });
 
 test("nothing is sent that is unsafe, cut, damaged, or not what the index says", async () => {
-  const [recording, { port, seen }] = [newRecording(), await witness()];
+  const [recording, { port, seen }] = [newRecording(), await recordingServer()];
   const file = ({ id }) => join(recording.folder, id, "request");
   const edit = (entry, from, to) => writeFileSync(file(entry), readFileSync(file(entry), "latin1").replace(from, to));
   recording.add({ method: "DELETE" });
@@ -112,17 +112,19 @@ test("nothing is sent that is unsafe, cut, damaged, or not what the index says",
 });
 
 test("neither a redirect nor a recorded address leads to another server", async () => {
-  const [recording, other] = [newRecording(), await witness()];
+  const [recording, other] = [newRecording(), await recordingServer()];
   const url = `http://127.0.0.1:${other.port}/`;
-  const { port } = await witness((_, response) => response.writeHead(302, { location: url }).end());
+  const { port } = await recordingServer((_, response) => response.writeHead(302, { location: url }).end());
   recording.add({ url, path: url });
   expect((await replayTo(port, recording)).statuses).toEqual({ 302: 1 });
   expect(other.seen).toEqual([]);
 });
 
-test("an endless answer is compared by its head, and one that was never recorded is not compared", async () => {
+test("an endless response is compared by its head, and one that was never recorded is not compared", async () => {
   const recording = newRecording();
-  const { port } = await witness(({ url }, response) => (url === "/events" ? response.write("1") : response.end()));
+  const { port } = await recordingServer(({ url }, response) =>
+    url === "/events" ? response.write("1") : response.end(),
+  );
   recording.add({ path: "/events", response: { body: "0", chunked: true, cut: "aborted" } });
   recording.add({ response: null });
   recording.add({ status: 502, answeredBy: "devtunnel" });
@@ -132,29 +134,29 @@ test("an endless answer is compared by its head, and one that was never recorded
   expect(Object.keys(reasons(diff.notCompared))).toEqual(["r2", "r3", "r4"]);
 });
 
-test("a broken answer fails its own request only, and an unsafe request is never sent twice", async () => {
+test("a broken response fails its own request only, and an unsafe request is never sent twice", async () => {
   const [recording, seen] = [newRecording(), []];
-  const answers = {
+  const responses = {
     "/short": "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nab",
     "/noise": "220 mail ready\r\n",
     "/old": "HTTP/1.0 200 OK\n\n",
     "/drop": "",
   };
   const server = net.createServer((socket) =>
-    socket.once("data", (bytes) => socket.end(answers[seen[seen.push(String(bytes).split(" ")[1]) - 1]])),
+    socket.once("data", (bytes) => socket.end(responses[seen[seen.push(String(bytes).split(" ")[1]) - 1]])),
   );
-  for (const path of Object.keys(answers)) recording.add({ path, method: "POST" });
+  for (const path of Object.keys(responses)) recording.add({ path, method: "POST" });
   const { failed, diff } = await replayTo(await listen(server), recording, { methods: "all" });
-  expect(seen).toEqual(Object.keys(answers));
+  expect(seen).toEqual(Object.keys(responses));
   expect(diff.same).toBe(1);
   expect(reasons(failed)).toEqual({
-    r1: "the server hung up in the middle of its answer",
-    r2: "the answer is not valid: it is not HTTP/1",
-    r4: "the server hung up without an answer",
+    r1: "the server hung up in the middle of its response",
+    r2: "the response is not valid: it is not HTTP/1",
+    r4: "the server hung up without a response",
   });
 });
 
-test("a kept connection that the server closes costs no safe request", async () => {
+test("a safe request is retried when the server closes an idle connection", async () => {
   const recording = newRecording();
   const server = net.createServer((socket) =>
     socket.once("data", () => {
@@ -166,11 +168,11 @@ test("a kept connection that the server closes costs no safe request", async () 
   expect(await replayTo(await listen(server), recording)).toMatchObject({ replayed: 3, failed: [] });
 });
 
-test("a server that is absent, hangs or speaks only HTTP/1 is named as that", async () => {
+test("a server that is absent, hangs or speaks only HTTP/1 is reported as such", async () => {
   const [recording, h2] = [newRecording(), newRecording()];
   for (let count = 0; count < 7; count++) recording.add();
   await expect(replayTo(await closedPort(), recording)).rejects.toThrow("Nothing listens");
-  const { port } = await witness(() => {});
+  const { port } = await recordingServer(() => {});
   expect(await replayTo(port, recording, { timeoutMs: 20 })).toMatchObject({
     failed: [{ reason: expect.stringContaining("--timeout") }],
     skipped: [{ requests: ["r6", "r7"] }],

@@ -9,7 +9,7 @@ function seen(service, from, start, end, more = {}) {
   return { service, ...request, carriers: [], marked: false, start, end, answer: PODS, ...more };
 }
 
-/** The trace's request is sent at 100, and is with `a` from 101 to 199. */
+/** The trace's request is sent at 100, and `a` serves it from 101 to 199. */
 const pathOf = (sightings, more = {}) =>
   findTracePath({
     sightings: [seen("a", undefined, 101, 199, { ...KEY, marked: true }), ...sightings].sort(
@@ -39,17 +39,17 @@ test.each([
   ["some requests went unseen", [], { complete: false }],
   ["a mesh hides whom else it serves", [], { meshed: ["a"] }],
   ["a mesh hides its other calls", [], { meshed: ["b"] }],
-])("a hop is only doubted if %s", (_, others, more) => {
+])("a drop is only reported as possible if %s", (_, others, more) => {
   const { drops, doubts } = pathOf([seen("b", "a", 110, 120), ...others], more);
   expect([drops, doubts]).toEqual([[], [{ by: "a", to: "b", requests: 1, byHadKey: true }]]);
 });
 
-test("other traffic that has its own explanation casts no doubt", () => {
+test("other traffic that has its own explanation does not make a drop uncertain", () => {
   const earlier = [seen("a", "x", 10, 40), seen("b", "a", 20, 30)];
   expect(pathOf([...earlier, seen("b", "a", 110, 120)]).drops).toMatchObject([{ by: "a", basis: "timing" }]);
 });
 
-test("the trace's id settles it whatever else is going on", () => {
+test("the trace id proves a drop, whatever other traffic there is", () => {
   const busy = [seen("a", "x", 105, 150), seen("b", "a", 108, 109), seen("b", "a", 110, 120, { marked: true })];
   expect(pathOf(busy)).toMatchObject({ drops: [{ by: "a", to: "b", basis: "trace-id" }], doubts: [] });
 });

@@ -1,13 +1,14 @@
+// Reads a recording's files safely, even while they are being written.
 import { closeSync, constants, fstatSync, openSync, readSync, statSync } from "node:fs";
 import { StringDecoder } from "node:string_decoder";
 import { codeOf, messageOf, UserError, usageError } from "../../../util/errors.ts";
 
-/** A part of a recording that cannot be used. The message is a clause that says why, and the rest stays readable. */
+/** One part of a recording cannot be used, while the rest stays readable. The message is worded to follow a colon. */
 export class DamagedRecordingError extends UserError {}
 
 /**
- * Opens a regular file, or gives undefined if there is none. A recording may be somebody else's, so a link could put
- * the reader's own files into a request or an export, and a pipe could hang the reader.
+ * Opens a regular file, or returns undefined if it does not exist. A recording may come from somebody else. A symbolic
+ * link in it could put the user's own files into a replay or an export, and a pipe could hang the command.
  */
 export function openRegularFile(path: string, what: string): number | undefined {
   let fd: number;
@@ -23,7 +24,7 @@ export function openRegularFile(path: string, what: string): number | undefined 
   throw new DamagedRecordingError(`${what} is not a regular file`);
 }
 
-/** The file from `start` to its present end, in blocks of at most `size` bytes. */
+/** Yields the file from `start` to its current end, in blocks of at most `size` bytes. */
 export function* readBlocks(fd: number, start: number, size: number): Generator<Buffer> {
   const end = fstatSync(fd).size;
   for (let at = start; at < end; ) {
@@ -38,13 +39,13 @@ export function* readBlocks(fd: number, start: number, size: number): Generator<
 export const MAX_LINE_LENGTH = 1 << 20;
 
 export interface NumberedLine {
-  /** From 1. */
+  /** The first line has the number 1. */
   number: number;
-  /** Of a line that is over MAX_LINE_LENGTH, just enough to tell that. */
+  /** A line over MAX_LINE_LENGTH may be truncated, but its text stays longer than that limit. */
   text: string;
 }
 
-/** A file of JSON lines that may be missing, growing, cut off or replaced. */
+/** Reads a file of JSON lines that may be missing, still growing, truncated or replaced. */
 export class JsonLinesReader {
   readonly #path: string;
   #fd: number | undefined;
@@ -66,7 +67,9 @@ export class JsonLinesReader {
     return this.#rest.trim() !== "";
   }
 
-  /** The lines that are new since the last call. After `restarted`, those from before are no longer in the file. */
+  /**
+   * Returns the lines added since the last call. `restarted` means that the earlier lines are no longer in the file.
+   */
   read(): { lines: NumberedLine[]; restarted: boolean } {
     const restarted = this.#wasReplaced();
     if (restarted) this.close();
@@ -118,7 +121,10 @@ export class JsonLinesReader {
   }
 }
 
-/** No part of a JSON object is JSON, so such a line lacks only its line feed, as an editor may leave it. */
+/**
+ * Whether a last line is complete and lacks only its line feed, as an editor may leave it. Parsing it is enough to
+ * tell, because a truncated JSON object is never valid JSON.
+ */
 export function isCompleteJsonLine(text: string): boolean {
   try {
     return text.includes("}") && JSON.parse(text) !== undefined;

@@ -1,3 +1,4 @@
+// Prepares and cleans the folder that a recording is written to.
 import { randomBytes } from "node:crypto";
 import { access, constants, mkdir, open, readdir, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
@@ -10,17 +11,17 @@ export const RECORDING_FILE_MODE = 0o600;
 export const RECORDING_FOLDER_MODE = 0o700;
 
 const REQUEST_FOLDER_NAME = /^\d{8}-\d{6}-\d{3}-[\da-f]{6}$/;
-/** Longer than any line. */
+/** How much of the index's end is read to find its last line. No line is this long. */
 const TAIL_BYTES = 1 << 20;
 const OTHER_FOLDER_HINT = "Name another folder with --out-dir.";
 
-/** Ids sort by time, and two recorders may share a folder. */
+/** An id starts with the time, so that ids sort by it. The random part lets two recorders share a folder. */
 export function newRequestId(at: Date): string {
   const time = at.toISOString().replace(/[-:]/g, "").replace(/[T.Z]/g, "-");
   return `${time}${randomBytes(3).toString("hex")}`;
 }
 
-/** Makes sure that a recording can be written there. It changes no recording. */
+/** Creates the folder and checks that the user owns it and can write to it. An existing recording is left as it is. */
 export async function ensureRecordingFolder(folder: string): Promise<void> {
   try {
     await mkdir(folder, { recursive: true, mode: RECORDING_FOLDER_MODE });
@@ -41,7 +42,7 @@ export async function removeRecording(folder: string): Promise<void> {
     await rm(join(folder, name), { recursive: true, force: true });
 }
 
-/** Creates the index, or cuts off the half line that a killed recorder left, so that new lines stand alone. */
+/** Creates the index, or removes the unfinished line that a killed recorder left, so that new lines start cleanly. */
 export async function prepareIndex(folder: string): Promise<void> {
   const file = await open(join(folder, INDEX_FILE), constants.O_RDWR | constants.O_CREAT, RECORDING_FILE_MODE);
   try {
