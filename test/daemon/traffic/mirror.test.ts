@@ -70,7 +70,7 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
 test("a gRPC stream is copied message by message", async () => {
   const [shop, { copies, handler }] = [await tappedShop(), collector()];
   await shop.tap("mirror", { port: "grpc", to: await server("http2", handler) });
-  expect((await grpcChat(await shop.grpcTarget(), KEYED, ["a", "b"])).answers).toEqual(["pod a", "pod b"]);
+  expect((await grpcChat(await shop.grpcTarget(), KEYED, ["a", "b"])).responses).toEqual(["pod a", "pod b"]);
   await expect
     .poll(() => copies)
     .toMatchObject([{ url: "/peer.Peer/Chat", digest: digest("\0\0\0\0\x01a\0\0\0\0\x01b") }]);

@@ -155,10 +155,10 @@ test("gRPC: a listed code falls through, and a two-way stream goes where its fir
   const shop = await tappedShop();
   const [target, to] = [await shop.grpcTarget(), await serveGrpc("local", "127.0.0.1:0")];
   await shop.tap("override", { port: "grpc", to, exceptStatus: [5] });
-  expect(await grpcChat(target, KEYED, ["a", "b"])).toMatchObject({ answers: ["local a", "local b"], code: 0 });
+  expect(await grpcChat(target, KEYED, ["a", "b"])).toMatchObject({ responses: ["local a", "local b"], code: 0 });
   expect(await grpcCall(target, KEYED, "fail")).toMatchObject({ code: 5, trailer: "pod" });
   await shop.tap("override", { port: "grpc", to });
-  expect(await grpcChat(target, KEYED, ["a", "b"])).toMatchObject({ answers: ["pod a", "pod b"], trailer: "pod" });
+  expect(await grpcChat(target, KEYED, ["a", "b"])).toMatchObject({ responses: ["pod a", "pod b"], trailer: "pod" });
   expect((await shop.status()).taps).toHaveLength(1);
 });
 

@@ -140,7 +140,7 @@ test("a response that ends with its connection is whole, and HEAD has no body", 
 test("gRPC streams and errors are recorded with their status", async () => {
   const shop = await tappedShop();
   const [recording, target] = [await shop.record(), await shop.grpcTarget()];
-  expect(await grpcChat(target, KEYED, ["a", "b"])).toMatchObject({ answers: ["pod a", "pod b"], code: 0 });
+  expect(await grpcChat(target, KEYED, ["a", "b"])).toMatchObject({ responses: ["pod a", "pod b"], code: 0 });
   await grpcCall(target, KEYED, "fail");
   const [chat, failed] = await recording.has(2);
   expect([chat, failed]).toMatchObject([0, 5].map((grpcStatus) => ({ protocol: "HTTP/2", grpc: true, grpcStatus })));
