@@ -1,6 +1,6 @@
 import type { Argument, Command, Option } from "commander";
 import { dropRoot } from "../connect/root/privileges.ts";
-import { buildProgram } from "../program/program.ts";
+import { buildProgram, loadCommand } from "../program/program.ts";
 import { knownNames, type NameKind } from "./known-names.ts";
 
 /** Where the cursor is on a command line. */
@@ -83,7 +83,10 @@ const FLAG_VALUES: Record<string, NameKind> = {
 };
 
 /** What may stand in place of the last of `words`. With "files", the shell completes a path itself. */
-export async function completionsFor(program: Command, words: string[]): Promise<Completion[] | "files"> {
+export async function completionsFor(words: string[]): Promise<Completion[] | "files"> {
+  const program = buildProgram();
+  // The first pass finds only the command's name, because its flags and subcommands are not loaded yet.
+  await loadCommand(positionOf(program, words).command);
   const at = positionOf(program, words);
   const found = await candidates(at);
   if (found === "files") return found;
@@ -125,7 +128,7 @@ const [THEN_FILES, NO_FILES] = [":0", ":4"];
 /** Prints an offer a line, and then whether paths fit. It is Cobra's format, which kubectl expects of a plugin. */
 export async function printCompletions(words: string[]): Promise<void> {
   dropRoot();
-  const offers = await completionsFor(buildProgram(), words);
+  const offers = await completionsFor(words);
   const lines =
     offers === "files"
       ? [THEN_FILES]

@@ -4,7 +4,6 @@ import { delimiter, join } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
 import { completionsFor } from "../../../src/cli/completion/completion.ts";
-import { buildProgram } from "../../../src/cli/program/program.ts";
 import { sampleCluster } from "../../daemon/setup.ts";
 import { CLI } from "../../support/cli.ts";
 import { scratchFolder } from "../../support/folders.ts";
@@ -14,7 +13,7 @@ import { newUser, sampleApiServer, writeKubeconfig } from "../setup.ts";
 const ARN = "arn:aws:eks:eu-west-1:1:cluster/shop";
 
 async function offered(...words) {
-  const offers = await completionsFor(buildProgram(), words);
+  const offers = await completionsFor(words);
   return offers === "files" ? offers : offers.map(({ word }) => word);
 }
 

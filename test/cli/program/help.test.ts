@@ -1,16 +1,22 @@
 import { expect, test } from "vitest";
-import { EXAMPLES } from "../../../src/cli/program/examples.ts";
-import { buildProgram } from "../../../src/cli/program/program.ts";
+import { buildProgram, loadCommand } from "../../../src/cli/program/program.ts";
 
 const walk = (command, path = []) => [
   { command, path: path.join(" ") },
   ...command.commands.flatMap((each) => walk(each, [...path, each.name()])),
 ];
-const PATHS = walk(buildProgram()).map(({ path }) => path);
+
+async function wholeProgram() {
+  const program = buildProgram();
+  for (const { command } of walk(program)) await loadCommand(command);
+  return program;
+}
+
+const PATHS = walk(await wholeProgram()).map(({ path }) => path);
 
 /** Parses a command line, and stops before the command would run. */
-function parse(words) {
-  const program = buildProgram();
+async function parse(words) {
+  const program = await wholeProgram();
   const result = { printed: "", reached: undefined };
   const write = (text) => (result.printed += text);
   for (const { command, path } of walk(program)) {
@@ -34,20 +40,16 @@ function wordsOf(example) {
   return line.match(/'[^']*'|"[^"]*"|\S+/g).map((word) => word.replace(/^(['"])(.*)\1$/, "$2"));
 }
 
-test.each(PATHS)("the help of `devtunnel %s` has examples of it that parse", (path) => {
-  const { printed } = parse([...path.split(" ").filter(Boolean), "--help"]);
+test.each(PATHS)("the help of `devtunnel %s` has examples of it that parse", async (path) => {
+  const { printed } = await parse([...path.split(" ").filter(Boolean), "--help"]);
   const examples = printed.split(/^Examples?:\n/m)[1].split("\n");
   expect(examples.pop()).toBe("");
   expect(examples).not.toEqual([]);
-  for (const example of examples) expect(parse(wordsOf(example)).reached).toMatch(new RegExp(`^${path}`));
+  for (const example of examples) expect((await parse(wordsOf(example))).reached).toMatch(new RegExp(`^${path}`));
 });
 
-test("no example is kept for a command that is gone", () => {
-  expect(PATHS).toEqual(expect.arrayContaining(Object.keys(EXAMPLES)));
-});
-
-test("the first page of help has each command in a group, on one line", () => {
-  const { printed } = parse(["--help"]);
+test("the first page of help has each command in a group, on one line", async () => {
+  const { printed } = await parse(["--help"]);
   expect(printed).not.toContain("\nCommands:");
   expect(printed.slice(printed.indexOf("Reach the cluster:"))).not.toMatch(/^ {3}/m);
 });

@@ -1,4 +1,5 @@
 import { resolve } from "node:path";
+import { Argument, Option } from "@commander-js/extra-typings";
 import {
   accessForSettings,
   extensionFiles,
@@ -12,14 +13,8 @@ import {
 } from "../../../extension/index.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { readTextFile } from "../../../shared/util/files/text-file.ts";
-import type { GlobalOptions } from "../../command.ts";
+import { defineCommand } from "../../command.ts";
 import { type Paint, print } from "../../output/print.ts";
-
-interface Options extends GlobalOptions {
-  folder: string;
-  settings?: string;
-  zip?: boolean;
-}
 
 interface ExtensionOutput {
   folder: string;
@@ -30,15 +25,24 @@ interface ExtensionOutput {
   hosts: string[];
 }
 
-export async function run(options: Options): Promise<void> {
-  const settings = options.settings === undefined ? NO_SETTINGS : await readSettings(options.settings);
-  const folder = resolve(options.folder);
-  const zip = options.zip ? `${folder}.zip` : undefined;
-  await writeExtension(await extensionFiles(settings), folder, zip);
-  const setups = settings.setups.map(({ name }) => name);
-  const hosts = hostsOf(accessForSettings(settings));
-  await print(options, { folder, zip, version: extensionVersion(settings), setups, hosts }, render);
-}
+export const command = defineCommand({
+  description: "Write the browser extension to a folder, and say how to load it",
+  arguments: [new Argument("[folder]", "where to write it").default("devtunnel-extension")],
+  flags: [
+    new Option("--settings <file>", "build in a team's settings, and permission to act on their hosts"),
+    new Option("--zip", "also write FOLDER.zip, for publishing"),
+  ],
+  examples: ["devtunnel extension", "devtunnel extension shop-extension --settings team.json --zip"],
+  async run(options) {
+    const settings = options.settings === undefined ? NO_SETTINGS : await readSettings(options.settings);
+    const folder = resolve(options.folder);
+    const zip = options.zip ? `${folder}.zip` : undefined;
+    await writeExtension(await extensionFiles(settings), folder, zip);
+    const setups = settings.setups.map(({ name }) => name);
+    const hosts = hostsOf(accessForSettings(settings));
+    await print(options, { folder, zip, version: extensionVersion(settings), setups, hosts }, render);
+  },
+});
 
 async function readSettings(path: string): Promise<Settings> {
   const text = await readTextFile(path, MAX_SETTINGS_BYTES);

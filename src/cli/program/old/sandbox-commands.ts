@@ -16,15 +16,13 @@ export function addSandboxCommands(program: Command): void {
     .option("--force", "go ahead where a NetworkPolicy, a mesh or session affinity would work differently")
     .option("--unprivileged", "use no root if local workloads need a connection first")
     .option(...YES)
-    .action(runs(() => import("../sandbox/commands/sandbox-apply.ts"), { keepsRoot: true }));
-  getting(sandbox, "Show a sandbox, and why it is not ready").action(
-    runs(() => import("../sandbox/commands/sandbox-get.ts")),
-  );
-  listing(sandbox, "Show every sandbox").action(runs(() => import("../sandbox/commands/sandbox-list.ts")));
+    .action(runs("sandbox", "sandbox-apply", { keepsRoot: true }));
+  getting(sandbox, "Show a sandbox, and why it is not ready").action(runs("sandbox", "sandbox-get"));
+  listing(sandbox, "Show every sandbox").action(runs("sandbox", "sandbox-list"));
   deleting(sandbox, "Remove a sandbox with its forks and resources")
     .option("--no-wait", "return at once; the agent does the rest")
     .option("--force", "remove it even if a delete step fails")
-    .action(runs(() => import("../sandbox/commands/sandbox-delete.ts")));
+    .action(runs("sandbox", "sandbox-delete"));
   addSandboxEnvironmentCommands(sandbox);
 
   const group = program
@@ -33,25 +31,19 @@ export function addSandboxCommands(program: Command): void {
     .description("One routing key for all the sandboxes that have certain labels");
   applying(group, "Create or update a route group")
     .option(...YES)
-    .action(runs(() => import("../sandbox/commands/routegroup-apply.ts")));
-  getting(group, "Show a route group and its sandboxes").action(
-    runs(() => import("../sandbox/commands/routegroup-get.ts")),
-  );
-  listing(group, "Show every route group").action(runs(() => import("../sandbox/commands/routegroup-list.ts")));
-  deleting(group, "Remove a route group; its sandboxes stay").action(
-    runs(() => import("../sandbox/commands/routegroup-delete.ts")),
-  );
+    .action(runs("sandbox", "routegroup-apply"));
+  getting(group, "Show a route group and its sandboxes").action(runs("sandbox", "routegroup-get"));
+  listing(group, "Show every route group").action(runs("sandbox", "routegroup-list"));
+  deleting(group, "Remove a route group; its sandboxes stay").action(runs("sandbox", "routegroup-delete"));
 
   const plugin = program
     .command("plugin")
     .alias("resourceplugin")
     .description("Steps that make and remove a sandbox's resources, such as a database");
-  applying(plugin, "Create or update a plugin").action(runs(() => import("../sandbox/commands/plugin-apply.ts")));
-  getting(plugin, "Show a plugin").action(runs(() => import("../sandbox/commands/plugin-get.ts")));
-  listing(plugin, "Show the namespace's plugins").action(runs(() => import("../sandbox/commands/plugin-list.ts")));
-  deleting(plugin, "Remove a plugin; sandboxes keep their delete steps").action(
-    runs(() => import("../sandbox/commands/plugin-delete.ts")),
-  );
+  applying(plugin, "Create or update a plugin").action(runs("sandbox", "plugin-apply"));
+  getting(plugin, "Show a plugin").action(runs("sandbox", "plugin-get"));
+  listing(plugin, "Show the namespace's plugins").action(runs("sandbox", "plugin-list"));
+  deleting(plugin, "Remove a plugin; sandboxes keep their delete steps").action(runs("sandbox", "plugin-delete"));
 }
 
 function applying(parent: Command, description: string): Command {

@@ -1,25 +1,24 @@
 import { type Command, Option } from "commander";
-import { setVerbose } from "../output/terminal.ts";
+import { usageError } from "../../../shared/util/errors.ts";
+import { setVerbose } from "../../output/terminal.ts";
 
 // What the files that declare commands have in common.
-
-interface CommandModule {
-  /** Gets the command's flags, the global ones and its arguments, each by name. */
-  run(options: never): Promise<void>;
-}
 
 /**
  * Makes an action of a command's file, which loads only when that command runs. Under sudo it runs as the invoking
  * user; one that `keepsRoot` must give root up itself, as its first step.
  */
-export function runs(load: () => Promise<CommandModule>, { keepsRoot = false } = {}): (this: Command) => Promise<void> {
+export function runs(feature: string, file: string, { keepsRoot = false } = {}): (this: Command) => Promise<void> {
   return async function (this: Command): Promise<void> {
     const { cluster, ...flags } = this.optsWithGlobals();
     const named = this.registeredArguments.map((argument, index) => [argument.name(), this.processedArgs[index]]);
+    if (flags.output === "markdown" && !["preview", "sandbox-get", "routegroup-get"].includes(file)) {
+      throw usageError("Only `preview`, `sandbox get` and `routegroup get` print markdown.", "Use text, json or yaml.");
+    }
     setVerbose(flags.verbose === true);
-    if (!keepsRoot && process.getuid?.() === 0) (await import("../connect/root/privileges.ts")).dropRoot();
-    const { run } = await load();
-    await run({ profile: cluster, ...flags, ...Object.fromEntries(named) } as never);
+    if (!keepsRoot && process.getuid?.() === 0) (await import("../../connect/root/privileges.ts")).dropRoot();
+    const { run } = await import(`../../${feature}/commands/${file}.ts`);
+    await run({ profile: cluster, ...flags, ...Object.fromEntries(named) });
   };
 }
 

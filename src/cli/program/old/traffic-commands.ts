@@ -8,7 +8,7 @@ export function addTrafficCommands(program: Command): void {
   reading(traffic.command("inspect [id]"))
     .description("Browse a recording, or print the request with this id")
     .option("-f, --follow", "keep up with new requests")
-    .action(runs(() => import("../traffic/commands/traffic-inspect.ts")));
+    .action(runs("traffic", "traffic-inspect"));
   reading(traffic.command("replay"))
     .description("Send the recorded requests to your server, and show how its answers differ")
     .requiredOption("--to <address>", "your server: host:port, :port or port")
@@ -18,11 +18,11 @@ export function addTrafficCommands(program: Command): void {
     .option("--methods <a,b>", "the methods to send, or all (default: GET,HEAD,OPTIONS); gRPC is POST")
     .option("--header <name=value>", "set a header, such as a fresh credential; repeatable", collect)
     .option("--timeout <seconds>", "how long to wait for each answer", "30")
-    .action(runs(() => import("../traffic/commands/traffic-replay.ts")));
+    .action(runs("traffic", "traffic-replay"));
   reading(traffic.command("export"))
     .description("Write a recording as HAR 1.2, for browsers and other tools")
     .requiredOption("--har <file>", "the file to write, or - for standard output")
-    .action(runs(() => import("../traffic/commands/traffic-export.ts")));
+    .action(runs("traffic", "traffic-export"));
   addRecordCommand(traffic);
 }
 
@@ -42,7 +42,7 @@ function addRecordCommand(traffic: Command): void {
     .option("--keep-credentials", "do not mask Authorization, cookies, tokens and the like")
     .option("--mask <header>", "mask this header too; repeatable", collect)
     .option(...YES);
-  diverting(matching(record)).action(runs(() => import("../traffic/commands/traffic-record.ts"), { keepsRoot: true }));
+  diverting(matching(record)).action(runs("traffic", "traffic-record", { keepsRoot: true }));
 }
 
 function reading(command: Command): Command {

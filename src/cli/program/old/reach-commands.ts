@@ -18,7 +18,7 @@ export function addForwardCommand(parent: Command): void {
     .addOption(
       new Option("--stop", "end those in the background: by local port, TYPE/NAME, or all").conflicts(starting),
     )
-    .action(runs(() => import("../forward/commands/forward.ts")));
+    .action(runs("forward", "forward"));
 }
 
 export function addProxyCommand(parent: Command): void {
@@ -30,7 +30,7 @@ export function addProxyCommand(parent: Command): void {
     .addOption(new Option("--sandbox <name>", "use this sandbox's key").conflicts(["key", "routegroup"]))
     .addOption(new Option("--routegroup <name>", "use this route group's key").conflicts("key"))
     .option(...YES)
-    .action(runs(() => import("../forward/commands/proxy.ts"), { keepsRoot: true }));
+    .action(runs("forward", "proxy", { keepsRoot: true }));
 }
 
 export function withOutboundFlags(connect: Command): Command {

@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import { usageError } from "../../shared/util/errors.ts";
+import { usageError } from "../../../shared/util/errors.ts";
 import { runs } from "./command-parts.ts";
 
 // The flags of `preview` and `extension`.
@@ -14,20 +14,20 @@ export function addPreviewCommands(program: Command): void {
     .option("--port <port>", "the port of the Service, by number or name")
     .option("--path <path>", "the page that it opens")
     .addOption(new Option("--key <key>", "which of your intercepts' keys").conflicts(["sandbox", "routegroup"]))
-    .action(runs(() => import("../preview/commands/preview.ts")));
+    .action(runs("preview", "preview"));
   ofSubject(preview.command("list"), "only those of this")
     .description("Show the links that have not ended")
-    .action(runs(() => import("../preview/commands/preview-list.ts")));
+    .action(runs("preview", "preview-list"));
   ofSubject(preview.command("revoke [link]"), "all those of this")
     .description("End a link, named by its id or URL, and cut its open connections")
-    .action(runs(() => import("../preview/commands/preview-revoke.ts")));
+    .action(runs("preview", "preview-revoke"));
   program
     .command("extension")
     .description("Write the browser extension to a folder, and say how to load it")
     .argument("[folder]", "where to write it", "devtunnel-extension")
     .option("--settings <file>", "bake in a team's settings, and access to their hosts")
     .option("--zip", "also write FOLDER.zip, to publish")
-    .action(runs(() => import("../preview/commands/extension.ts")));
+    .action(runs("preview", "extension"));
 
   program.hook("preAction", (_, command) => {
     if (program.opts().output !== "markdown" || WITH_MARKDOWN.includes(`${command.parent?.name()} ${command.name()}`))

@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import { EXPOSURES } from "../../shared/gateway/exposure-kinds.ts";
+import { EXPOSURES } from "../../../shared/gateway/exposure-kinds.ts";
 import { collect, runs } from "./command-parts.ts";
 
 // The commands and flags for reaching a cluster with a token.
@@ -16,7 +16,7 @@ export function addRelayCommands(program: Command): void {
     .description("See what you can reach")
     .command("list")
     .description("Show your profiles and a relay's clusters, and whether each agent answers")
-    .action(runs(() => import("../admin/commands/cluster.ts")));
+    .action(runs("admin", "cluster"));
 
   const relay = withTokenFile(program.command("relay"))
     .description("Run the server that agents and laptops both dial")
@@ -25,11 +25,11 @@ export function addRelayCommands(program: Command): void {
     .option("--tls-key <file>", "its key")
     .option(...PATH_PREFIX)
     .option(...PREVIEW_URL)
-    .action(runs(() => import("../admin/commands/relay.ts")));
+    .action(runs("admin", "relay"));
   exposing(relay.command("manifest"), EXPOSURES)
     .description("Print a relay's objects, for kubectl apply or Git")
     .option("--image <image>", "the Node image to run the relay in")
-    .action(runs(() => import("../admin/commands/relay-manifest.ts")));
+    .action(runs("admin", "relay-manifest"));
 
   const token = program.command("token").description("Say who may use a relay or an exposed agent");
   storing(token.command("create <name>"))
@@ -38,13 +38,11 @@ export function addRelayCommands(program: Command): void {
     .option("--clusters <a,b>", "only for these of a relay's clusters; for an agent, its cluster's name")
     .option("--namespaces <a,b>", "only for these namespaces")
     .option("--expires <duration>", "such as 12h, 30d, 1w or never (default: 90d; for an agent, never)")
-    .action(runs(() => import("../admin/commands/token-create.ts")));
-  storing(token.command("list"))
-    .description("Show the tokens")
-    .action(runs(() => import("../admin/commands/token-list.ts")));
+    .action(runs("admin", "token-create"));
+  storing(token.command("list")).description("Show the tokens").action(runs("admin", "token-list"));
   storing(token.command("revoke <name>"))
     .description("Delete a token, and end its sessions")
-    .action(runs(() => import("../admin/commands/token-revoke.ts")));
+    .action(runs("admin", "token-revoke"));
 }
 
 /** For `agent install` and `agent manifest`. */

@@ -6,11 +6,11 @@ import { collect, connecting, diverting, matching, runs } from "./command-parts.
 export function addSandboxEnvironmentCommands(sandbox: Command): void {
   printing(inSandbox(sandbox.command("get-env <sandbox>")))
     .description("Print the variables of a sandbox's workload, with the sandbox's changes")
-    .action(runs(() => import("../run/commands/env.ts")));
+    .action(runs("run", "env"));
   reading(inSandbox(sandbox.command("get-files <sandbox>")))
     .description("Write the files of a sandbox's workload to a folder that only you can read")
     .option("-d, --output-dir <folder>", "a new or empty folder (default: one in devtunnel's state folder)")
-    .action(runs(() => import("../sandbox/commands/sandbox-get-files.ts")));
+    .action(runs("sandbox", "sandbox-get-files"));
 }
 
 export function addRunCommands(parent: Command): void {
@@ -31,10 +31,10 @@ export function addRunCommands(parent: Command): void {
     .option("--sync <folder:path>", "keep this path in that pod in step with a local folder; repeatable", collect)
     .option("--image <image>", "the image for that pod's container, in place of its own")
     .option("--wait-timeout <time>", "how long that pod may take to start (default: 3m)");
-  connecting(diverting(matching(run))).action(runs(() => import("../run/commands/run.ts"), { keepsRoot: true }));
+  connecting(diverting(matching(run))).action(runs("run", "run", { keepsRoot: true }));
   printing(parent.command("env <service>"))
     .description("Print the variables of a Service's workload, or of TYPE/NAME")
-    .action(runs(() => import("../run/commands/env.ts")));
+    .action(runs("run", "env"));
 }
 
 function inSandbox(command: Command): Command {

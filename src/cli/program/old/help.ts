@@ -73,7 +73,7 @@ function visibleCommands(this: Help, program: Command): Command[] {
   return Help.prototype.visibleCommands.call(this, program).sort((a, b) => rank(a) - rank(b));
 }
 
-function examplesOf(command: Command): string[] {
+export function examplesOf(command: Command): string[] {
   const path = pathOf(command);
   const aliased = EXAMPLES[path.replace(/^local /, "")];
   if (path.startsWith("local ") && aliased) return aliased.map((line) => line.replace("devtunnel", "devtunnel local"));
@@ -84,7 +84,7 @@ function pathOf(command: Command): string {
   return command.parent ? `${pathOf(command.parent)} ${command.name()}`.trim() : "";
 }
 
-function examplesText(examples: string[]): string {
+export function examplesText(examples: string[]): string {
   const parts = examples.map((example) => example.split(" # "));
   const width = Math.max(...parts.map(([line = "", remark]) => (remark ? line.length : 0)));
   const lines = parts.map(([line = "", remark]) => (remark ? `  ${line.padEnd(width)}  # ${remark}` : `  ${line}`));

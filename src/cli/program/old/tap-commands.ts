@@ -22,15 +22,12 @@ export function addOverrideCommand(parent: Command): void {
     .option("--workload-port <port>", "that workload's port");
   connecting(diverting(matching(override)))
     .addHelpText("after", OVERRIDE_NOTE)
-    .action(runs(() => import("../traffic/commands/override.ts"), { keepsRoot: true }));
-  override
-    .command("list")
-    .description("Show everyone's overrides")
-    .action(runs(() => import("../traffic/commands/override-list.ts")));
+    .action(runs("traffic", "override", { keepsRoot: true }));
+  override.command("list").description("Show everyone's overrides").action(runs("traffic", "override-list"));
   override
     .command("delete [id-or-service]")
     .description("End an override of yours, those of a --sandbox, or --all")
-    .action(runs(() => import("../traffic/commands/override-delete.ts")));
+    .action(runs("traffic", "override-delete"));
 }
 
 export function addTraceCommand(parent: Command): void {
@@ -49,5 +46,5 @@ export function addTraceCommand(parent: Command): void {
     .option(...YES);
   diverting(trace)
     .addHelpText("after", TRACE_NOTE)
-    .action(runs(() => import("../traffic/commands/trace.ts"), { keepsRoot: true }));
+    .action(runs("traffic", "trace", { keepsRoot: true }));
 }
