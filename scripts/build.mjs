@@ -18,6 +18,7 @@ const common = {
   metafile: true,
   write: false,
   legalComments: "none",
+  loader: { ".png": "base64" },
   external: ["bufferutil", "utf-8-validate"],
 };
 

@@ -1,3 +1,7 @@
+// This folder is `devtunnel demo`, which shows an intercept without a cluster and without root. It runs the real agent
+// and the real daemon in one process, against a simulated cluster (kubernetes/) with three sample services. Many tests
+// use the same sample cluster.
+
 import { rmSync } from "node:fs";
 import { mkdtemp } from "node:fs/promises";
 import { connect } from "node:net";
@@ -18,21 +22,22 @@ import { fetchFrom, type SampleResponse } from "./sample-workload.ts";
 export { LAPTOP_LINE } from "./laptop.ts";
 
 export interface Demo {
+  /** The routing key of the demo's intercept. */
   key: string;
-  /** Leads to the cluster's `frontend`, through the tunnel. */
+  /** A local URL that leads through the tunnel to the cluster's `frontend` Service. */
   url: string;
-  /** Where the laptop's version of `products` listens. */
+  /** The address on which the laptop's version of `products` listens. */
   local: string;
-  /** Starts the CLI against this demo, in a shell. */
+  /** The shell command that runs the CLI against this demo. */
   cli: string;
-  /** One request to `url`. */
-  ask(headers?: Record<string, string>): Promise<SampleResponse>;
-  /** Resolves if a CLI disconnects the demo's daemon. */
+  /** Sends one GET request to `url`. */
+  get(headers?: Record<string, string>): Promise<SampleResponse>;
+  /** Resolves when the user runs `disconnect` on the demo's daemon. */
   disconnected: Promise<void>;
   close(): Promise<void>;
 }
 
-/** Connects a daemon of its own to the sample cluster, and intercepts `products`. */
+/** Starts the sample cluster, connects a separate daemon to it, and intercepts `products`. */
 export async function startDemo(signal: AbortSignal, log?: (text: string) => void): Promise<Demo> {
   const opened: { close(): unknown }[] = [];
   const keep = <T extends { close(): unknown }>(part: T): T => {
@@ -53,7 +58,7 @@ export async function startDemo(signal: AbortSignal, log?: (text: string) => voi
 
     const tunnel = tunnelDialer(socks);
     const products = keep(await startLocalProducts(tunnel));
-    const frontDoor = keep(await exposeFrontend(tunnel));
+    const frontend = keep(await exposeFrontend(tunnel));
     await client.call("intercept", {
       namespace: SAMPLE_NAMESPACE,
       service: "products",
@@ -61,13 +66,13 @@ export async function startDemo(signal: AbortSignal, log?: (text: string) => voi
       ports: [{ to: { host: LOOPBACK, port: products.port } }],
     });
 
-    const url = `http://${LOOPBACK}:${frontDoor.port}/`;
+    const url = `http://${LOOPBACK}:${frontend.port}/`;
     return {
       key,
       url,
       local: `${LOOPBACK}:${products.port}`,
       cli: await writeLauncher(stateDir),
-      ask: (headers) => fetchFrom({ dial: async (host, port) => connect(port, host) }, url, headers),
+      get: (headers) => fetchFrom({ dial: async (host, port) => connect(port, host) }, url, headers),
       disconnected: daemon.closed,
       close,
     };
@@ -77,7 +82,9 @@ export async function startDemo(signal: AbortSignal, log?: (text: string) => voi
   }
 }
 
-/** It also goes when the process exits without waiting, as it does at a second Ctrl-C. */
+/**
+ * Creates a folder that is removed on `close`, and also if the process exits at once, as it does on a second Ctrl-C.
+ */
 async function temporaryFolder(): Promise<{ path: string; close(): void }> {
   const path = await mkdtemp(join(tmpdir(), "devtunnel-demo-"));
   const close = (): void => {
@@ -88,17 +95,17 @@ async function temporaryFolder(): Promise<{ path: string; close(): void }> {
   return { path, close };
 }
 
-/** The answer to each of the demo's two requests, one line a hop. */
+/** The responses to the demo's two requests, each as one line for every service that the request passed through. */
 export interface SampleResponses {
   unkeyed: string[];
   keyed: string[];
 }
 
-/** Sends a request without the key and one with it. Rejects unless each took the way that it should. */
-export async function sendSampleRequests({ ask, key }: Pick<Demo, "ask" | "key">): Promise<SampleResponses> {
+/** Sends one request without the routing key and one with it. Rejects unless each reached the expected version. */
+export async function sendSampleRequests({ get, key }: Pick<Demo, "get" | "key">): Promise<SampleResponses> {
   return {
-    unkeyed: hopsOf(await ask(), "products products-", "without the key"),
-    keyed: hopsOf(await ask({ [KEY_HEADER]: key }), LAPTOP_LINE, "with the key"),
+    unkeyed: hopsOf(await get(), "products products-", "without the key"),
+    keyed: hopsOf(await get({ [KEY_HEADER]: key }), LAPTOP_LINE, "with the key"),
   };
 }
 
@@ -107,24 +114,24 @@ function hopsOf({ status, text }: SampleResponse, products: string, which: strin
   const hops = text.trimEnd().split("\n");
   const asExpected = hops.length === expected.length && expected.every((start, hop) => hops[hop]?.startsWith(start));
   if (status === 200 && asExpected) return hops;
-  throw new UserError(`The request ${which} got the wrong answer: ${status} ${JSON.stringify(text)}`, {
+  throw new UserError(`The request ${which} got the wrong response: ${status} ${JSON.stringify(text)}`, {
     hint: "This is a fault in devtunnel. `devtunnel demo -v` shows the agent's log.",
   });
 }
 
 const SAMPLE_PROFILE = "demo";
 
-/** Lets a daemon reach the sample cluster, as a kubeconfig lets it reach a real one. */
+/** Gives a daemon access to the sample cluster, in place of the access that a kubeconfig gives to a real one. */
 export function sampleAccess({ cluster, openTransport }: SampleCluster): AgentAccess {
   return {
     destination: { profile: SAMPLE_PROFILE, type: "Demo", namespace: SAMPLE_NAMESPACE },
     chosenNamespaces: [SAMPLE_NAMESPACE],
-    openTransport: openTransport,
+    openTransport,
     watchServices: (onChange, signal) => watchServices(cluster, { namespace: SAMPLE_NAMESPACE }, onChange, signal),
     async labelAgent(key, { namespace, name }) {
       await cluster.patch(PODS, namespace, name, { metadata: { labels: { [key]: AGENT_NAME } } });
     },
-    // The cluster belongs to whoever started it.
+    // The sample cluster is closed by the code that started it, not by the daemon.
     close() {},
   };
 }

@@ -9,28 +9,28 @@ import { CLUSTER_DOMAIN } from "./kubernetes/service-network.ts";
 
 export interface SampleAgentOptions {
   namespace: string;
-  /** Whose Services it may divert. Left out: those of its own namespace. */
+  /** The namespaces whose Services the agent may divert. The default is its own namespace. */
   namespaces?: AgentContext["namespaces"];
-  /** Changes to SAMPLE_TIMING. */
+  /** Overrides for some of the values in SAMPLE_TIMING. */
   timing?: Partial<AgentTiming> | undefined;
-  /** Left out: it may do everything. */
+  /** The agent's RBAC permissions. By default it may do everything. */
   rights?: Permissions;
   log?: AgentContext["log"] | undefined;
 }
 
 export interface SampleAgent {
   pod: Pod;
-  /** What runs in the pod. */
+  /** The agent that runs in the pod. */
   process: Agent;
-  /** A connection to its tunnel port, as a port-forward gives one. */
+  /** Connects to the agent's tunnel port, as a port-forward would. */
   openTransport(): Promise<Duplex>;
-  /** Deletes the pod with grace, so that the agent hands over or restores. */
+  /** Deletes the pod gracefully, so that the agent hands its Services over to another pod or restores them. */
   stop(): Promise<void>;
-  /** Deletes the pod at once. The agent gets no chance to tidy up. */
+  /** Deletes the pod immediately, as in a crash. The agent gets no chance to clean up. */
   kill(): Promise<void>;
 }
 
-/** The sample's kube-proxy acts at once, so there is little to wait for. */
+/** These delays are short because the simulated kube-proxy applies changes immediately. */
 const SAMPLE_TIMING: AgentTiming = {
   graceMs: 5000,
   probeMs: 5000,

@@ -19,33 +19,37 @@ export const SAMPLE_NAMESPACE = "shop";
 export interface SampleCluster {
   cluster: MemoryCluster;
   node: SampleNode;
-  /** The agent that it started with. */
+  /** The agent that was started together with the cluster. */
   agent: SampleAgent;
   workloads: Record<"frontend" | "products" | "reviews", SampleWorkload>;
-  /** The network of a pod that only calls others. */
+  /** The network of a pod that serves nothing and is used only to call other pods. */
   client: PodNetwork;
   networkOf(pod: Pod): PodNetwork;
-  /** One GET from the client pod, on a new connection. */
+  /** Sends one GET request from the client pod, on a new connection. */
   fetch(url: string, headers?: IncomingHttpHeaders): Promise<SampleResponse>;
-  addWorkload(plan: Omit<SampleWorkloadOptions, "namespace"> & { namespace?: string }): Promise<SampleWorkload>;
-  /** Another agent pod, by default set up like the first. */
-  addAgent(plan?: Partial<SampleAgentOptions>): Promise<SampleAgent>;
-  /** To the newest agent that is ready. */
+  addWorkload(options: Omit<SampleWorkloadOptions, "namespace"> & { namespace?: string }): Promise<SampleWorkload>;
+  /** Starts another agent pod. By default it has the same options as the first. */
+  addAgent(options?: Partial<SampleAgentOptions>): Promise<SampleAgent>;
+  /** Connects to the tunnel port of the newest agent that is ready. */
   openTransport(): Promise<Duplex>;
   close(): Promise<void>;
 }
 
-/** A cluster in this process: frontend → products → reviews, each adding a line to the answer, and an agent. */
+/**
+ * Starts an in-process cluster with an agent and three services. frontend calls products, which calls reviews, and each
+ * adds one line to the response.
+ */
 export async function startSampleCluster(firstAgent: Partial<SampleAgentOptions> = {}): Promise<SampleCluster> {
   const namespace = SAMPLE_NAMESPACE;
   const cluster = new MemoryCluster();
   const node = new SampleNode(cluster);
   const agents: SampleAgent[] = [];
 
-  const addWorkload: SampleCluster["addWorkload"] = (plan) => startWorkload(cluster, node, { namespace, ...plan });
+  const addWorkload: SampleCluster["addWorkload"] = (options) =>
+    startWorkload(cluster, node, { namespace, ...options });
 
-  async function addAgent(plan: Partial<SampleAgentOptions> = {}): Promise<SampleAgent> {
-    const agent = await startSampleAgent(cluster, node, { namespace, ...firstAgent, ...plan });
+  async function addAgent(options: Partial<SampleAgentOptions> = {}): Promise<SampleAgent> {
+    const agent = await startSampleAgent(cluster, node, { namespace, ...firstAgent, ...options });
     agents.push(agent);
     return agent;
   }

@@ -1,3 +1,5 @@
+// The HTTP app that the sample's pods run, and the pods and Service that make up one sample workload.
+
 import { createServer, type IncomingMessage, request, type Server } from "node:http";
 import type { Socket } from "node:net";
 import { text } from "node:stream/consumers";
@@ -7,8 +9,8 @@ import { messageOf } from "../shared/util/errors.ts";
 import { type MemoryCluster, randomSuffix } from "./kubernetes/memory-cluster.ts";
 import type { SampleNode } from "./kubernetes/node.ts";
 
-/** Reaches the cluster's Services by name: a pod's network, or the laptop's tunnel. */
-export interface Dialer {
+/** Connects to the cluster's Services by name, either from a pod's network or through the laptop's tunnel. */
+export interface SampleDialer {
   dial(host: string, port: number): Promise<Socket>;
 }
 
@@ -18,12 +20,12 @@ export interface SampleResponse {
 }
 
 /** The headers that the sample's services forward, as a tracing library would. */
-const PASSED_ON = ["baggage", "tracestate", KEY_HEADER];
+const FORWARDED_HEADERS = ["baggage", "tracestate", KEY_HEADER];
 
-/** Answers with `line`, followed by whatever the Service `next` answers to the same URL. */
-export function sampleApp(line: string, network: Dialer, next: string | undefined): Server {
+/** Creates a server that responds with `line`, followed by the response of the Service `next` to the same URL. */
+export function sampleApp(line: string, network: SampleDialer, next: string | undefined): Server {
   return createServer(async (incoming, response) => {
-    const headers = Object.entries(incoming.headers).filter(([name]) => PASSED_ON.includes(name));
+    const headers = Object.entries(incoming.headers).filter(([name]) => FORWARDED_HEADERS.includes(name));
     const rest = next
       ? await fetchFrom(network, `http://${next}`, Object.fromEntries(headers), incoming.url).catch(badGateway)
       : { status: 200, text: "" };
@@ -31,9 +33,9 @@ export function sampleApp(line: string, network: Dialer, next: string | undefine
   });
 }
 
-/** One GET, on a connection of its own. `path` replaces that of `url`. */
+/** Sends one GET request on a new connection. `path`, if given, replaces the path of `url`. */
 export async function fetchFrom(
-  network: Dialer,
+  network: SampleDialer,
   url: string,
   headers: IncomingMessage["headers"] = {},
   path?: string,
@@ -62,7 +64,7 @@ interface WorkloadPort {
   port: number;
   containerPort: number;
   appProtocol?: string;
-  /** Takes each connection. Left out: the sample's HTTP app does. */
+  /** Handles each connection to this port. By default the sample's HTTP app does. */
   accept?: (socket: Socket, pod: Pod) => void;
 }
 
@@ -70,19 +72,19 @@ export interface SampleWorkloadOptions {
   name: string;
   namespace: string;
   replicas?: number;
-  /** The pods' labels and the Service's selector. Left out: `app: <name>`. */
+  /** The pods' labels, which are also the Service's selector. The default is `app: <name>`. */
   labels?: Record<string, string>;
-  /** Left out: `http`, from 80 to 8080. */
+  /** The default is one port named `http`, from Service port 80 to container port 8080. */
   ports?: WorkloadPort[];
   /** The Service that the sample's app calls. */
   next?: string;
-  /** Names the pods as a StatefulSet does. */
+  /** Makes the Service headless, and numbers the pods as a StatefulSet does. */
   headless?: boolean;
 }
 
 export interface SampleWorkload {
   service: Service;
-  /** Every pod that was started, also those deleted since. */
+  /** Every pod that was started, including those that have since been deleted. */
   pods: Pod[];
   addPod(): Promise<Pod>;
 }

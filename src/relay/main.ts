@@ -1,15 +1,16 @@
-// The relay in a pod, as `devtunnel relay manifest` runs it.
+// The entry point of a relay that runs in a pod, as deployed by `devtunnel relay manifest`.
 
 import { EXPOSURE_VARIABLE, Exposure, listenOptionsFor, parseSetting } from "../shared/gateway/pod-settings.ts";
+import { followTokenConfigMap, RELAY_TOKENS } from "../shared/gateway/tokens/config-map-watch.ts";
 import { Keyring } from "../shared/gateway/tokens/keyring.ts";
-import { followTokenConfigMap, RELAY_TOKENS } from "../shared/gateway/tokens/token-config-map.ts";
 import { KubeClient } from "../shared/kube/client/client.ts";
 import { inClusterTarget } from "../shared/kube/client/in-cluster.ts";
 import { log, runInPod } from "../shared/util/pod-process.ts";
 import { startRelay } from "./relay.ts";
 
 async function start(): Promise<void> {
-  // Agents and laptops dial its successor by themselves, and the sooner all of them move, the sooner they meet again.
+  // Exit without draining. Agents and laptops reconnect to the new pod by themselves, and a laptop cannot reach its
+  // agent until both have moved, so the sooner they all do the better.
   process.on("SIGTERM", () => process.exit(0));
   const { signal } = new AbortController();
   const target = inClusterTarget();

@@ -47,7 +47,7 @@ async function labels() {
   return nodes.filter(({ role }) => role?.value === "button").map(({ name }) => name?.value);
 }
 
-/** Clicks as a person does: some time after the button has appeared, and whatever lies on top. */
+/** Clicks as a person does: some time after the button has appeared, and on whatever element is on top. */
 async function press(index = 0) {
   await delay(1500);
   const { x, y, width, height } = await buttons().nth(index).boundingBox();

@@ -57,8 +57,8 @@ test("pages, assets, frames, fetches and WebSockets of the chosen sites carry th
   const page = await browser.open(`${SHOP}/embeds?to=${SHOP}`);
   expect(await fetched(page, "https://api.test/", { method: "POST" })).toBe("ana");
   expect(await greeting(page, "wss://shop.test/socket")).toBe("ana");
-  const asked = web.seen.filter(({ url }) => !url.endsWith("favicon.ico"));
-  expect(asked.map(({ key }) => key)).toEqual(Array(6).fill("ana"));
+  const requested = web.seen.filter(({ url }) => !url.endsWith("favicon.ico"));
+  expect(requested.map(({ key }) => key)).toEqual(Array(6).fill("ana"));
   expect(await browser.badge()).toBe("ON");
 
   await browser.switchOff();
@@ -109,7 +109,7 @@ test.for(["Others", "Plain and wide"])("the cache never passes one version off a
 
 test("switching reloads the site in front", async () => {
   const page = await browser.open(SHOP);
-  // A real popup floats over the page; this one is a tab, so it is worked from behind.
+  // A real popup floats over the page. This one is a tab, so it is operated while the site's tab is active.
   await browser.popup.getByRole("switch").evaluate((toggle: HTMLElement) => toggle.click());
   await expect.poll(() => page.textContent("body")).toBe("none");
 });

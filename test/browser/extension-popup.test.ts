@@ -32,7 +32,7 @@ async function keyAtShop() {
   return page.textContent("body").finally(() => page.close());
 }
 
-/** Headless Chromium cannot show its question, so the answer is given beforehand on the extensions page. */
+/** Headless Chromium cannot show the permission prompt, so access is granted beforehand on the extensions page. */
 async function agreeTo(...hosts: string[]) {
   const page = await browser.open("chrome://extensions");
   const id = new URL(browser.worker.url()).host;

@@ -39,7 +39,7 @@ async function showsTheLaptop(url: string) {
   const page = await open(visitor, url);
   expect([page.url(), await page.textContent("h1")]).toEqual([`${origin}/`, "The laptop's version"]);
   expect(await page.getAttribute("body", "data-script")).toBe("ran");
-  await page.goto(`${origin}/answer?status=302&location=http://products/&set-cookie=cart=3;Domain=products`);
+  await page.goto(`${origin}/respond?status=302&location=http://products/&set-cookie=cart=3;Domain=products`);
   expect(page.url()).toBe(`${origin}/`);
 
   const other = `http://elsewhere.test:${elsewhere.port}`;
@@ -62,7 +62,7 @@ async function showsTheLaptop(url: string) {
     cookie: "cart=3",
     posted: { body: "one", headers: { cookie: "cart=3", origin } },
   });
-  await page.goto(`${origin}/answer?status=302&location=${other}/landed`);
+  await page.goto(`${origin}/respond?status=302&location=${other}/landed`);
 
   const secret = tokenOf(url).slice(-26);
   expect(new Set(app.requests.map(({ headers }) => headers["x-devtunnel-key"]))).toEqual(new Set([key]));

@@ -15,7 +15,7 @@ let env: Record<string, string>;
 
 beforeEach(async () => {
   home = scratchFolder();
-  // The name checks that printed commands are quoted.
+  // The folder's name needs quoting, which checks that the printed commands are quoted.
   env = {
     PATH: process.env.PATH,
     HOME: home,
@@ -31,7 +31,7 @@ const shell = async (line: string) => (await promisify(execFile)("sh", ["-c", li
 
 const launch = (...flags: string[]) => startCli(["demo", ...flags], { env });
 
-/** Resolves once the demo waits for the user, with a way to find the one line that it printed with some words. */
+/** Resolves once the demo waits for the user. The result can find the one printed line that contains some text. */
 async function launchAndWait() {
   const demo = launch();
   await until(() => demo.stdout.includes("--to") || demo.child.exitCode !== null);
@@ -40,7 +40,7 @@ async function launchAndWait() {
   return Object.assign(demo, { printed: (pattern: RegExp) => lines.find((line) => pattern.test(line)) ?? "false" });
 }
 
-test("--once shows both answers, exits, and leaves no file", async () => {
+test("--once shows both responses, exits, and leaves no file", async () => {
   const demo = launch("--once");
   expect((await demo.ended).code, demo.stderr).toBe(0);
   expect(demo.stdout).toMatch(/products products-\w+\n.*x-devtunnel-key.*products ON YOUR LAPTOP\n +reviews/s);
@@ -99,8 +99,8 @@ test.each([
   ["the key is ignored", { status: 200, text: PODS }, "with the key"],
   ["every request reaches the laptop", { status: 200, text: LAPTOP }, "without the key"],
   ["a hop fails", { status: 502, text: PODS }, "without the key"],
-])("the check fails when %s", async (_, answer, which) => {
-  await expect(sendSampleRequests({ key: "ana", ask: async () => answer })).rejects.toThrow(
+])("the check fails when %s", async (_, response, which) => {
+  await expect(sendSampleRequests({ key: "ana", ask: async () => response })).rejects.toThrow(
     `The request ${which} got the wrong`,
   );
 });

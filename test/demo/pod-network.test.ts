@@ -28,20 +28,20 @@ const start = (plan = {}, accept = sayName) =>
     ...plan,
   });
 
-async function whoAnswers(host = "db", port = 5432) {
-  const answers = await Promise.all(Array.from({ length: 40 }, async () => text(await client.dial(host, port))));
-  return [...new Set(answers)].sort();
+async function whoResponds(host = "db", port = 5432) {
+  const responses = await Promise.all(Array.from({ length: 40 }, async () => text(await client.dial(host, port))));
+  return [...new Set(responses)].sort();
 }
 
 test("a Service's address leads to its ready pods, else to those that terminate, else nowhere", async () => {
   const { pods } = await start({ replicas: 2 });
   const [first, second] = pods.map(({ metadata }) => metadata.name);
-  expect(await whoAnswers()).toEqual([first, second].sort());
+  expect(await whoResponds()).toEqual([first, second].sort());
 
   await node.terminate(pods[0], async () => {
-    expect(await whoAnswers()).toEqual([second]);
+    expect(await whoResponds()).toEqual([second]);
     await node.setReady(pods[1], false);
-    expect(await whoAnswers()).toEqual([first]);
+    expect(await whoResponds()).toEqual([first]);
   });
   await expect(client.dial("db", 5432)).rejects.toMatchObject({ code: "ECONNREFUSED" });
 });
@@ -71,10 +71,10 @@ test("a Service has its four names, an alias follows it, and no other name exist
 test("each pod of a headless Service has a name of its own", async () => {
   await start({ replicas: 2, headless: true });
   expect(await client.resolve("db")).toHaveLength(2);
-  expect(await whoAnswers("db-1.db.shop", 15432)).toEqual(["db-1"]);
+  expect(await whoResponds("db-1.db.shop", 15432)).toEqual(["db-1"]);
 });
 
-test("a server sees the caller's pod address, and may answer after the caller's half-close", async () => {
+test("a server sees the caller's pod address, and may respond after the caller's half-close", async () => {
   await start({}, (socket) => socket.resume().on("end", () => socket.end(socket.remoteAddress)));
   expect(await text((await client.dial("db", 5432)).end("question"))).toBe(client.address);
 });

@@ -6,7 +6,7 @@ import { version } from "../../package.json";
 import { newUser } from "../cli/setup.ts";
 import { TEAM_TEXT } from "./team.ts";
 
-function stand(settings: string | Buffer = TEAM_TEXT) {
+function setup(settings: string | Buffer = TEAM_TEXT) {
   const user = newUser();
   const [folder, file] = [join(user.home, "ours"), join(user.home, "team.json")];
   writeFileSync(file, settings);
@@ -14,7 +14,7 @@ function stand(settings: string | Buffer = TEAM_TEXT) {
 }
 
 test("it says how to load the folder, which has access to no host", async () => {
-  const { run, folder, manifest } = stand();
+  const { run, folder, manifest } = setup();
   const { code, stdout } = await run("extension", folder);
   expect([code, stdout]).toEqual([0, expect.stringContaining("Load unpacked")]);
   expect(manifest()).toMatchObject({ manifest_version: 3, version, host_permissions: [] });
@@ -22,7 +22,7 @@ test("it says how to load the folder, which has access to no host", async () => 
 });
 
 test("settings are baked in with just their hosts, and the zip holds the same files as the folder", async () => {
-  const { json, run, folder, file, manifest } = stand(Buffer.from(`\uFEFF${TEAM_TEXT}`, "utf16le"));
+  const { json, run, folder, file, manifest } = setup(Buffer.from(`\uFEFF${TEAM_TEXT}`, "utf16le"));
   await run("extension", folder, "--zip");
   const result = await json("extension", `${folder}/`, "--settings", file, "--zip");
   expect(result).toMatchObject({ folder, version: `${version}.3`, setups: ["Zoë's laptop", "Local front end"] });
@@ -45,7 +45,7 @@ test("settings are baked in with just their hosts, and the zip holds the same fi
 });
 
 test("a faulty or missing settings file is wrong usage, and nothing is written", async () => {
-  const { run, folder, file } = stand(TEAM_TEXT.replace("(.*)", "(.*)\\.js"));
+  const { run, folder, file } = setup(TEAM_TEXT.replace("(.*)", "(.*)\\.js"));
   const [faulty, missing] = await Promise.all(
     [file, `${file}x`].map((path) => run("extension", folder, "--settings", path)),
   );
@@ -58,7 +58,7 @@ test("a faulty or missing settings file is wrong usage, and nothing is written",
 });
 
 test("somebody else's folder or zip is left alone", async () => {
-  const { run, home, folder, manifest } = stand();
+  const { run, home, folder, manifest } = setup();
   mkdirSync(folder);
   writeFileSync(join(folder, "manifest.json"), '{ "name": "mine" }');
   writeFileSync(join(home, "photos.zip"), "mine");

@@ -6,7 +6,7 @@ import { shop } from "../agent/setup.ts";
 import { newUser } from "../cli/setup.ts";
 import { needs } from "../support/platform.ts";
 import { until } from "../support/until.ts";
-import { cardOf } from "./setup.ts";
+import { agentInfoOf } from "./setup.ts";
 
 test("a relay run by hand takes tokens as they are made, and drops a laptop when its token is revoked", async () => {
   needs("signals");
@@ -19,7 +19,7 @@ test("a relay run by hand takes tokens as they are made, and drops a laptop when
   ]);
   const link = new RelayLink({
     agent: agent.process,
-    card: cardOf(agent),
+    agentInfo: agentInfoOf(agent),
     target: async () => ({ url, token }),
     log() {},
   });

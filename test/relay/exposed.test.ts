@@ -4,9 +4,9 @@ import { exposeAgent } from "../../src/agent/gateway/remote-access.ts";
 import { shop } from "../agent/setup.ts";
 import { apiServer } from "../shared/kube/api-server.ts";
 import { until } from "../support/until.ts";
-import { cardOf, tokens, tunnelTo } from "./setup.ts";
+import { agentInfoOf, tokens, tunnelTo } from "./setup.ts";
 
-/** `users` says of each token whether it may port-forward. The API server knows no other. */
+/** `users` maps each token that the API server knows to whether it may port-forward. */
 async function exposed(users, { openShift = false } = {}) {
   const state = { isDown: false };
   const api = await apiServer(({ path, headers }) => {
@@ -22,9 +22,16 @@ async function exposed(users, { openShift = false } = {}) {
   const target = { ...api.target, user: { token: "the-agent's-own" } };
   const review = new BearerReview({ target, pod: agent.pod.metadata, everyMs: 50, log });
   const where = { host: "127.0.0.1", port: 0 };
-  const gate = await exposeAgent({ ...where, agent: agent.process, card: cardOf(agent), keyring, review, log });
-  onTestFinished(gate.close);
-  return { ...keys, state, review, pod: agent.pod, requests: api.requests, url: `ws://127.0.0.1:${gate.port}` };
+  const gateway = await exposeAgent({
+    ...where,
+    agent: agent.process,
+    agentInfo: agentInfoOf(agent),
+    keyring,
+    review,
+    log,
+  });
+  onTestFinished(gateway.close);
+  return { ...keys, state, review, pod: agent.pod, requests: api.requests, url: `ws://127.0.0.1:${gateway.port}` };
 }
 
 test("its own tokens get in without the API server ever seeing one", async () => {
@@ -54,7 +61,7 @@ test.each([
   await expect(tunnelTo(agent, "eve")).rejects.toThrow("does not accept the token");
 });
 
-test("a session ends when its user loses the right or the token lapses, and outlives a short outage", async () => {
+test("a session ends when its user loses the permission or the token expires, and outlives a short outage", async () => {
   const users = { ana: true, bo: true };
   const agent = await exposed(users);
   const [ana, bo] = [await tunnelTo(agent, "ana"), await tunnelTo(agent, "bo")];

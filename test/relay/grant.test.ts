@@ -12,13 +12,13 @@ import { sessionOver } from "./setup.ts";
 
 const SHOP_ONLY = { owner: "token ana", namespaces: ["shop"] };
 const LEDGER = { namespace: "bank", service: "ledger" };
-const order = (name) => ({
+const interceptOf = (name) => ({
   ...name,
   rule: ruleFor("k"),
   routes: [{ id: "one", to: "localhost:1" }],
 });
 
-/** An agent for every namespace, in a cluster that also has `ledger` in `bank`. */
+/** Starts an agent that serves every namespace, in a cluster that also has the Service `ledger` in `bank`. */
 async function twoTeams() {
   const logged = [];
   const sample = await shop({ namespaces: "all", log: (text) => logged.push(text) });
@@ -38,14 +38,14 @@ async function twoTeams() {
 test("calls act only within the grant, and routes are logged with the token's owner", async () => {
   const { under, logged } = await twoTeams();
   const [ana, bo] = [await under(SHOP_ONLY), await under(undefined, "bo")];
-  await bo.call("intercept", order(LEDGER));
+  await bo.call("intercept", interceptOf(LEDGER));
   expect(ana.welcome.namespaces).toEqual(["shop"]);
   for (const call of ["intercept", "enable", "disable", "examine"]) {
-    await expect(ana.call(call, order(LEDGER)), call).rejects.toMatchObject({ code: "forbidden" });
+    await expect(ana.call(call, interceptOf(LEDGER)), call).rejects.toMatchObject({ code: "forbidden" });
   }
   expect(await ana.call("list", {})).toEqual({ routes: [], diversions: [], taps: [] });
   await ana.call("leave", { ids: ["one"] });
-  await ana.call("intercept", order({ namespace: "shop", service: "products" }));
+  await ana.call("intercept", interceptOf({ namespace: "shop", service: "products" }));
   expect((await bo.call("list", {})).routes.map(({ owner }) => owner)).toEqual(["bo", "ana (token ana)"]);
   expect(logged).toContain("ana (token ana): added the route products.shop:80 for the key k");
 });
@@ -53,12 +53,12 @@ test("calls act only within the grant, and routes are logged with the token's ow
 test("a laptop does not carry its routes over to a narrower grant", async () => {
   const { under } = await twoTeams();
   const wide = { ...SHOP_ONLY, namespaces: "all" };
-  await (await under(wide)).call("intercept", order(LEDGER));
+  await (await under(wide)).call("intercept", interceptOf(LEDGER));
   expect((await under(SHOP_ONLY)).welcome.kept).toEqual([]);
   expect((await under(wide)).welcome.kept).toEqual(["one"]);
 });
 
-test("a dial is judged by the address that it comes to", async () => {
+test("a dial is checked by the address that it resolves to", async () => {
   const { under, cluster, podOf, agent } = await twoTeams();
   const spec = { type: "ExternalName", externalName: "ledger.bank.svc.cluster.local" };
   await cluster.create(SERVICES, "shop", { metadata: { name: "alias" }, spec });
@@ -81,7 +81,7 @@ test("a dial or a remote does not tell which Services another namespace has", as
   const ana = await (await twoTeams()).under(SHOP_ONLY);
   const remote = (host) => {
     const routes = [{ id: "one", to: host, remote: { host, port: 80 } }];
-    return ana.call("intercept", { ...order({ namespace: "shop", service: "products" }), routes });
+    return ana.call("intercept", { ...interceptOf({ namespace: "shop", service: "products" }), routes });
   };
   for (const host of ["ledger.bank", "none.bank", "shop.bank.svc.cluster.local"]) {
     expect(await ana.dial(host, 80), host).toBe("forbidden");
@@ -96,17 +96,17 @@ test("an alias for an outside name leads to no address of another namespace", as
   const spec = { type: "ExternalName", externalName: "db.example.com" };
   await cluster.create(SERVICES, "shop", { metadata: { name: "db" }, spec });
   const pod = { address: agent.pod.status.podIP };
-  const setting = { cluster, namespaces: "all", clusterDomain: "cluster.local", pod, log() {} };
-  const [view, over] = [new ClusterCache(setting), new AbortController()];
+  const context = { cluster, namespaces: "all", clusterDomain: "cluster.local", pod, log() {} };
+  const [cache, over] = [new ClusterCache(context), new AbortController()];
   onTestFinished(() => over.abort());
-  await view.open({ changed() {}, found() {} }, over.signal);
-  const judge = (address) =>
-    new GrantAddressFilter(setting, view).filterFor(SHOP_ONLY)("db.shop.svc.cluster.local", [address], 80);
+  await cache.open({ changed() {}, found() {} }, over.signal);
+  const filter = (address) =>
+    new GrantAddressFilter(context, cache).filterFor(SHOP_ONLY)("db.shop.svc.cluster.local", [address], 80);
 
-  expect(await judge("192.0.2.7")).toEqual(["192.0.2.7"]);
+  expect(await filter("192.0.2.7")).toEqual(["192.0.2.7"]);
   const [ledgerPod] = await podOf("bank", "ledger");
-  for (const address of [view.service("bank", "ledger").spec.clusterIP, ledgerPod, pod.address]) {
-    await expect(judge(address), address).rejects.toMatchObject({ code: "forbidden" });
+  for (const address of [cache.service("bank", "ledger").spec.clusterIP, ledgerPod, pod.address]) {
+    await expect(filter(address), address).rejects.toMatchObject({ code: "forbidden" });
   }
 });
 

@@ -32,9 +32,9 @@ const profileFor = (url, rest = {}) => ({
   ...rest,
 });
 
-async function connected(sample, hub, rest) {
-  await hub.attach(sample.agent);
-  const access = gatewayAccess(profileFor(hub.url, rest), {});
+async function connected(sample, server, rest) {
+  await server.attach(sample.agent);
+  const access = gatewayAccess(profileFor(server.url, rest), {});
   const lists = [];
   const watchServices = (onChange, signal) =>
     access.watchServices((entries) => lists.push(entries) && onChange(entries), signal);
@@ -46,10 +46,10 @@ async function connected(sample, hub, rest) {
 }
 
 test("names and an intercept come back by themselves after the relay restarts", async () => {
-  const [sample, hub] = await Promise.all([shop(), relay()]);
-  const { client, lists, status } = await connected(sample, hub, { token: hub.issue("ana") });
+  const [sample, server] = await Promise.all([shop(), relay()]);
+  const { client, lists, status } = await connected(sample, server, { token: server.issue("ana") });
   await client.call("intercept", interceptRequest(await localServer()));
-  await hub.restart();
+  await server.restart();
   await sample.addWorkload({ name: "late" });
   expect(await sample.who()).toBe("products");
   await until(async () => (await status()).tunnel.reconnects > 0 && (await sample.who("ana")) === "laptop");
@@ -57,34 +57,34 @@ test("names and an intercept come back by themselves after the relay restarts", 
   expect(await throughProxy((await status()).socks, "http://late/")).toContain("late");
 });
 
-test("a revoked token shows in status, and a new one in its file mends that", async () => {
-  const [sample, hub] = await Promise.all([shop(), relay()]);
+test("a revoked token shows in status, and a new one in its file fixes that", async () => {
+  const [sample, server] = await Promise.all([shop(), relay()]);
   const tokenFile = join(scratchFolder(), "token");
-  writeFileSync(tokenFile, `\uFEFF${hub.issue("ana")}\r\n`);
-  const { status } = await connected(sample, hub, { tokenFile });
+  writeFileSync(tokenFile, `\uFEFF${server.issue("ana")}\r\n`);
+  const { status } = await connected(sample, server, { tokenFile });
   writeFileSync(tokenFile, "");
-  hub.revoke("ana");
+  server.revoke("ana");
   await until(async () => !(await status()).healthy);
-  writeFileSync(tokenFile, hub.issue("ana"));
+  writeFileSync(tokenFile, server.issue("ana"));
   await until(async () => (await status()).healthy);
 });
 
 test("2,000 Services arrive whole, though they fill more than one message", async () => {
-  const [sample, hub] = await Promise.all([shop(), relay()]);
+  const [sample, server] = await Promise.all([shop(), relay()]);
   const ports = Array.from({ length: 90 }, (_, n) => ({ name: `p${n}`, port: 30_000 + n, protocol: "TCP" }));
   const template = await sample.service();
   for (let n = 0; n < 2000; n++) {
     const metadata = { ...template.metadata, name: `service-${n}`, uid: `uid-${n}` };
     sample.cluster.store.put(SERVICES, { metadata, spec: { ...template.spec, selector: {}, ports } });
   }
-  const { lists } = await connected(sample, hub, { token: hub.issue("ana") });
+  const { lists } = await connected(sample, server, { token: server.issue("ana") });
   expect(lists[0]).toHaveLength(2003);
   expect(JSON.stringify(lists[0]).length).toBeGreaterThan(1 << 20);
 });
 
 test("a selector key that the agent's pod lacks is explained", async () => {
-  const [sample, hub] = await Promise.all([shop(), relay()]);
-  const { client } = await connected(sample, hub, { token: hub.issue("ana") });
+  const [sample, server] = await Promise.all([shop(), relay()]);
+  const { client } = await connected(sample, server, { token: server.issue("ana") });
   await sample.patch({ spec: { selector: { app: null, team: "blue" } } });
   await expect(client.call("intercept", interceptRequest(1))).rejects.toMatchObject({
     message: expect.stringContaining("no Kubernetes credentials"),
@@ -117,24 +117,24 @@ test("a variable that is unset, or holds more than a token, is named and not quo
 });
 
 test("a relay is reached through the environment's HTTP proxy", async () => {
-  const hub = await relay();
-  const proxy = await httpProxy(hub.port);
-  const profile = profileFor("ws://relay.example", { token: hub.issue("ana"), allowPlaintext: true });
+  const server = await relay();
+  const proxy = await httpProxy(server.port);
+  const profile = profileFor("ws://relay.example", { token: server.issue("ana"), allowPlaintext: true });
   await fetchGatewayDirectory(await loadGatewayTarget(profile, { HTTP_PROXY: proxy.address }));
   expect(proxy.asked).toEqual(["relay.example:80"]);
 });
 
 test("a real SOCKS5 server takes a password from the address or a variable", async ({ skip }) => {
   skip(!existsSync(MICROSOCKS), "microsocks is not installed");
-  const [hub, port] = await Promise.all([relay(), closedPort()]);
-  const server = spawn(MICROSOCKS, ["-i", "127.0.0.1", "-p", `${port}`, "-u", "ana", "-P", "p@s:s%41"], {
+  const [server, port] = await Promise.all([relay(), closedPort()]);
+  const proxy = spawn(MICROSOCKS, ["-i", "127.0.0.1", "-p", `${port}`, "-u", "ana", "-P", "p@s:s%41"], {
     stdio: "ignore",
   });
-  onTestFinished(() => server.kill());
+  onTestFinished(() => proxy.kill());
   await until(() => once(connect(port, "127.0.0.1").end(), "connect"));
-  const token = hub.issue("ana");
+  const token = server.issue("ana");
   const ask = async (login, rest = {}) => {
-    const profile = profileFor(hub.url, {
+    const profile = profileFor(server.url, {
       type: "ProxyAddress",
       proxyAddress: `${login}127.0.0.1:${port}`,
       token,

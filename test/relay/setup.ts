@@ -8,7 +8,7 @@ import { openGatewayStream } from "../../src/shared/tunnel/gateway-client.ts";
 import { openTunnel, startTunnelSession } from "../../src/shared/tunnel/session.ts";
 import { until } from "../support/until.ts";
 
-/** A keyring, the way to change it, and a log. */
+/** Creates a keyring and a log, with functions to issue and revoke tokens. */
 export function tokens() {
   const stop = new AbortController();
   onTestFinished(() => stop.abort());
@@ -19,8 +19,8 @@ export function tokens() {
     keyring,
     logged,
     log,
-    issue(name, order = {}, now = new Date()) {
-      const { token, record } = issueToken({ name, role: "developer", ...order }, now);
+    issue(name, options = {}, now = new Date()) {
+      const { token, record } = issueToken({ name, role: "developer", ...options }, now);
       keyring.set([...keyring.records, record]);
       return token;
     },
@@ -28,7 +28,7 @@ export function tokens() {
   };
 }
 
-export function cardOf({ pod: { metadata } }, serves = [metadata.namespace]) {
+export function agentInfoOf({ pod: { metadata } }, serves = [metadata.namespace]) {
   return { namespace: metadata.namespace, pod: metadata.name, version: "1.0.0", serves };
 }
 
@@ -47,11 +47,16 @@ export async function relay(options = {}) {
       running.close();
       running = await start(port);
     },
-    /** Has a sample agent dial the relay, and resolves to its link once that has succeeded or failed. */
+    /** Connects a sample agent to the relay. Resolves to its link once registration has succeeded or failed. */
     async attach(agent, { cluster = "staging", serves = undefined, token = undefined, ca = undefined } = {}) {
       token ??= keys.issue(`agent-${keys.keyring.records.length}`, { role: "agent", clusters: cluster });
       const target = async () => ({ url, token, ca });
-      const link = new RelayLink({ agent: agent.process, card: cardOf(agent, serves), target, log: keys.log });
+      const link = new RelayLink({
+        agent: agent.process,
+        agentInfo: agentInfoOf(agent, serves),
+        target,
+        log: keys.log,
+      });
       agent.process.relayThrough(link);
       onTestFinished(() => link.close());
       await until(() => link.state.cluster ?? link.state.problem);
@@ -60,13 +65,9 @@ export async function relay(options = {}) {
   };
 }
 
-/** A greeted tunnel over `openTransport`, with no daemon around it. */
+/** Opens a tunnel session over `openTransport`, without a daemon. */
 export async function sessionOver(openTransport, name = "ana") {
-  const mux = await openTunnel(
-    { openTransport: openTransport },
-    (stream) => stream.destroy(),
-    new AbortController().signal,
-  );
+  const mux = await openTunnel({ openTransport }, (stream) => stream.destroy(), new AbortController().signal);
   onTestFinished(() => mux.close());
   const session = await startTunnelSession(mux, { owner: { name, secret: name.padEnd(16, "-") }, keep: ["one"] });
   return {

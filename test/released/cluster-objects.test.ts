@@ -2,7 +2,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { listPlugins } from "../../src/cli/sandbox/plugins.ts";
 import { SERVICES } from "../../src/shared/kube/objects.ts";
 import { restoreAbandoned } from "../../src/shared/resources/intercept/abandoned.ts";
-import { developer, GATES, visit, WILDCARD } from "../agent/preview/setup.ts";
+import { developer, GATEWAYS, visit, WILDCARD } from "../agent/preview/setup.ts";
 import { laptop, PRODUCTS, shop } from "../agent/setup.ts";
 import { sandboxShop } from "../cli/sandbox/setup.ts";
 import { divertedService, MESH_ROUTES, PATIENT, putObjects, sharedSandbox, WAYS } from "./cluster-objects.ts";
@@ -92,7 +92,7 @@ describe("what the release stored for a sandbox", () => {
 
   test("opens its preview link with the address that the release gave out", async () => {
     const { newAgent } = await withNewAgent();
-    const gate = await GATES.relay(newAgent, WILDCARD);
+    const gate = await GATEWAYS.relay(newAgent, WILDCARD);
     const { url, ...link } = released.link;
     await expect.poll(async () => (await (await visit(gate, url)).get()).text).toContain("products-fork");
     expect((await (await developer(newAgent)).previews("list", {})).links).toMatchObject([link]);

@@ -6,7 +6,7 @@ import { DEPLOYMENTS, ENDPOINT_SLICES, SERVICES } from "../../src/shared/kube/ob
 import { MESH_KINDS } from "../../src/shared/resources/intercept/mesh/mesh.ts";
 import { CONFIG_MAPS, ROLE_BINDINGS, ROLES } from "../../src/shared/resources/kinds.ts";
 import { JOBS } from "../../src/shared/resources/sandbox.ts";
-import { developer, GATES, WILDCARD } from "../agent/preview/setup.ts";
+import { developer, GATEWAYS, WILDCARD } from "../agent/preview/setup.ts";
 import { laptop, PRODUCTS, shop } from "../agent/setup.ts";
 import { forkOf, workload } from "../cli/sandbox/files.ts";
 import { sandboxShop } from "../cli/sandbox/setup.ts";
@@ -74,7 +74,7 @@ export async function divertedService(via) {
 /** A sandbox with a fork and a resource from a plugin, a route group that selects it, and a preview link to it. */
 export async function sharedSandbox() {
   const sample = await sandboxShop();
-  await GATES.relay(sample.firstAgent, WILDCARD);
+  await GATEWAYS.relay(sample.firstAgent, WILDCARD);
   await sample.plugin("database", {
     create: [{ name: "make", script: "true", outputs: [{ name: "url", valueFromPath: "/tmp/url" }] }],
     delete: ["dump", "drop"].map((name) => ({ name, script: "true" })),

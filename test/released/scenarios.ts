@@ -7,7 +7,7 @@ import { linux } from "../../src/helper/linux.ts";
 import { macos } from "../../src/helper/macos.ts";
 import { DEPLOYMENTS, SERVICES } from "../../src/shared/kube/objects.ts";
 import { CONFIG_MAPS } from "../../src/shared/resources/kinds.ts";
-import { GATES } from "../agent/preview/setup.ts";
+import { GATEWAYS } from "../agent/preview/setup.ts";
 import { sandboxShop } from "../cli/sandbox/setup.ts";
 import { newUser, sampleApiServer, writeKubeconfig } from "../cli/setup.ts";
 import { sampleCluster } from "../daemon/setup.ts";
@@ -175,7 +175,7 @@ async function traffic() {
 
 async function sandboxes() {
   const shop = await sandboxShop();
-  await GATES.relay(shop.firstAgent, "https://*.preview.test");
+  await GATEWAYS.relay(shop.firstAgent, "https://*.preview.test");
   const { run, fail, home, finish } = await connectedUser(shop);
   const file = (name) => ["-f", fixturePath(`inputs/${name}.yaml`)];
   await run("plugin apply", ...file("plugin"));

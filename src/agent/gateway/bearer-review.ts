@@ -1,41 +1,51 @@
 import * as v from "valibot";
 import { FailureRateLimiter } from "../../shared/gateway/rate-limiter.ts";
 import { HttpRefusal, type Principal } from "../../shared/gateway/tokens/principal.ts";
-import { hashToken } from "../../shared/gateway/tokens/token.ts";
+import { hashToken } from "../../shared/gateway/tokens/token-records.ts";
 import { KubeClient } from "../../shared/kube/client/client.ts";
 import { hasStatus } from "../../shared/kube/cluster.ts";
 import type { KubeTarget } from "../../shared/kube/config/target.ts";
 import { pause } from "../../shared/util/async.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { oneLine } from "../../shared/util/one-line.ts";
 
 interface ReviewOptions {
-  /** The API server. Its own user is never used: each question is asked with the token in question. */
+  /**
+   * The API server. The credentials in it are never used: each request is made with the token that is being reviewed.
+   */
   target: KubeTarget;
   pod: { name: string; namespace: string };
+  /** How often the token of an open session is reviewed again. */
   everyMs?: number;
   log(text: string): void;
 }
 
 const REVIEW_EVERY_MS = 30_000;
-/** A session outlives an outage of the API server for this many reviews. */
-const MAX_PENDING_REVIEWS = 10;
+/** A session ends once this many reviews in a row have failed because the API server was unavailable. */
+const MAX_UNAVAILABLE_REVIEWS = 10;
 export const FAILED_REVIEWS_PER_MINUTE = 60;
 const REMEMBER_INVALID_MS = 60_000;
-const MOST_REMEMBERED = 10_000;
+const MAX_CACHED_TOKENS = 10_000;
 
 const KUBERNETES_SELF = "/apis/authentication.k8s.io/v1/selfsubjectreviews";
 const OPENSHIFT_SELF = "/apis/user.openshift.io/v1/users/~";
 const SelfReview = v.object({ status: v.object({ userInfo: v.object({ username: v.string() }) }) });
 const OpenShiftUser = v.object({ metadata: v.object({ name: v.string() }) });
 
-/** Accepts a user's own Kubernetes or OpenShift token, while it may port-forward to the agent, which gives as much. */
+/**
+ * Authenticates a laptop by its user's own Kubernetes or OpenShift token. The token is accepted for as long as it may
+ * port-forward to the agent's pod, since a port-forward would give the user the same access.
+ */
 export class BearerReview {
   readonly #options: ReviewOptions;
   readonly #failures = new FailureRateLimiter(FAILED_REVIEWS_PER_MINUTE);
-  /** By hash, the user of each token that has been accepted. The limit on failures never keeps these out. */
+  /** The user name of each accepted token, keyed by the token's hash. These tokens are exempt from the rate limit. */
   readonly #users = new Map<string, string>();
-  /** By hash, when a token was found invalid. A laptop that retries with a stale one must not use up the limit. */
+  /**
+   * When each token was found invalid, keyed by its hash. A laptop that keeps retrying with an expired token is refused
+   * from here, so that it does not use up the rate limit.
+   */
   readonly #invalid = new Map<string, number>();
 
   constructor(options: ReviewOptions) {
@@ -44,11 +54,12 @@ export class BearerReview {
 
   async admit(token: string, address: string): Promise<Principal> {
     const hash = hashToken(token);
-    if (performance.now() - (this.#invalid.get(hash) ?? -Infinity) < REMEMBER_INVALID_MS) throw invalid();
+    if (performance.now() - (this.#invalid.get(hash) ?? -Infinity) < REMEMBER_INVALID_MS) throw invalidTokenError();
     if (!this.#users.has(hash) && this.#failures.isReached(address)) {
       const hint = "Try again in a minute, or use a token from `devtunnel token create`.";
       throw new HttpRefusal(429, "Too many cluster tokens from this address have failed.", hint);
     }
+    // Count the attempt as failed until it succeeds, so that many guesses sent at once cannot get past the limit.
     const uncount = this.#failures.count(address);
     await this.#review(token);
     uncount();
@@ -62,22 +73,22 @@ export class BearerReview {
     return { owner: `user ${user}`, role: "developer", clusters: "all", namespaces: "all", watch };
   }
 
-  /** Resolves to why the token no longer holds. */
+  /** Reviews the token periodically. Resolves to the reason once the token is no longer accepted. */
   async #watch(token: string, signal: AbortSignal): Promise<string> {
-    for (let unanswered = 0; ; ) {
+    for (let unavailable = 0; ; ) {
       await pause(this.#options.everyMs ?? REVIEW_EVERY_MS, signal);
       try {
         signal.throwIfAborted();
         await this.#review(token);
-        unanswered = 0;
+        unavailable = 0;
       } catch (error) {
         const isOutage = error instanceof HttpRefusal && error.status === 503;
-        if (!isOutage || ++unanswered >= MAX_PENDING_REVIEWS) return messageOf(error);
+        if (!isOutage || ++unavailable >= MAX_UNAVAILABLE_REVIEWS) return messageOf(error);
       }
     }
   }
 
-  /** Throws a Refusal unless the API server allows it. */
+  /** Throws an HttpRefusal unless the API server says that the token may port-forward to the agent's pod. */
   async #review(token: string): Promise<void> {
     const { pod, log } = this.#options;
     const access = {
@@ -87,7 +98,7 @@ export class BearerReview {
       namespace: pod.namespace,
       name: pod.name,
     };
-    const isAllowed = await this.#as(token, (client) => client.can(access)).catch((error: unknown) => {
+    const isAllowed = await this.#withToken(token, (client) => client.can(access)).catch((error: unknown) => {
       if (hasStatus(error, 401, 403)) return undefined;
       log(`Cannot review a token: ${messageOf(error)}`);
       throw new HttpRefusal(503, "The agent cannot ask the API server about the token.", "Try again in a moment.");
@@ -96,38 +107,40 @@ export class BearerReview {
     this.#users.delete(hashToken(token));
     if (isAllowed === undefined) {
       remember(this.#invalid, hashToken(token), performance.now());
-      throw invalid();
+      throw invalidTokenError();
     }
     const hint = `Ask an admin for a Role in "${pod.namespace}" that allows "create" on pods/portforward.`;
     throw new HttpRefusal(403, "The token's user may not port-forward to the agent.", hint);
   }
 
-  /** Nothing, on Kubernetes before 1.28. */
+  /** Looks up the name of the token's user. Returns undefined on Kubernetes before 1.28, which has no API for that. */
   async #userOf(token: string): Promise<string | undefined> {
     const body = { apiVersion: "authentication.k8s.io/v1", kind: "SelfSubjectReview" };
-    const name = this.#as(token, (client) =>
+    const name = this.#withToken(token, (client) =>
       client.request("POST", KUBERNETES_SELF, { body }).then(
-        (answer) => v.parse(SelfReview, answer).status.userInfo.username,
+        (response) => v.parse(SelfReview, response).status.userInfo.username,
+        // OpenShift has an API of its own for this.
         async () => v.parse(OpenShiftUser, await client.request("GET", OPENSHIFT_SELF)).metadata.name,
       ),
     );
-    return name.then(oneLine, () => undefined);
+    return name.then(oneLine, ignoreError("looking up the user of a cluster token"));
   }
 
-  async #as<T>(token: string, ask: (client: KubeClient) => Promise<T>): Promise<T> {
+  async #withToken<T>(token: string, send: (client: KubeClient) => Promise<T>): Promise<T> {
     const client = new KubeClient({ ...this.#options.target, user: { token } });
-    return ask(client).finally(() => client.close());
+    return send(client).finally(() => client.close());
   }
 }
 
-function invalid(): HttpRefusal {
+function invalidTokenError(): HttpRefusal {
   const hint = "Log in to the cluster again, or use a token from `devtunnel token create`.";
   return new HttpRefusal(401, "The cluster does not accept the token.", hint);
 }
 
+/** Sets a map's entry, and evicts the oldest one if the map is full. */
 function remember<T>(map: Map<string, T>, key: string, value: T): void {
   map.delete(key);
   const [oldest] = map.keys();
-  if (oldest !== undefined && map.size >= MOST_REMEMBERED) map.delete(oldest);
+  if (oldest !== undefined && map.size >= MAX_CACHED_TOKENS) map.delete(oldest);
   map.set(key, value);
 }

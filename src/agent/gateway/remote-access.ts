@@ -1,3 +1,7 @@
+// This folder lets laptops reach the agent without a port-forward. The agent either connects out to a relay
+// (relay-link.ts), or is exposed and runs a gateway of its own (this file). bearer-review.ts checks Kubernetes tokens,
+// and grant-filter.ts limits where the holder of a token may connect.
+
 import { readFile } from "node:fs/promises";
 import {
   authorizeTunnelRequest,
@@ -18,10 +22,10 @@ import {
   RelaySetting,
 } from "../../shared/gateway/pod-settings.ts";
 import { previewSite } from "../../shared/gateway/preview/site.ts";
+import { AGENT_TOKENS, followTokenConfigMap } from "../../shared/gateway/tokens/config-map-watch.ts";
 import { Keyring } from "../../shared/gateway/tokens/keyring.ts";
 import { HttpRefusal } from "../../shared/gateway/tokens/principal.ts";
-import { isDevtunnelToken } from "../../shared/gateway/tokens/token.ts";
-import { AGENT_TOKENS, followTokenConfigMap } from "../../shared/gateway/tokens/token-config-map.ts";
+import { isDevtunnelToken } from "../../shared/gateway/tokens/token-records.ts";
 import { inClusterTarget } from "../../shared/kube/client/in-cluster.ts";
 import { type AgentInfo, GATEWAY_PATHS } from "../../shared/protocol/gateway/api.ts";
 import { describeScope, intersectScopes, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
@@ -34,12 +38,13 @@ import { BearerReview } from "./bearer-review.ts";
 import { RelayLink } from "./relay-link.ts";
 
 /**
- * Opens the ways in that the pod's variables ask for, beside port-forward, for the rest of the process's life.
- * It does not wait for the relay: diverted Services need this pod to be ready whatever the relay does.
+ * Connects to a relay, starts a gateway, or both, as the pod's environment variables say. They run until the process
+ * exits. This does not wait for the relay, because diverted Services need the pod to become ready even when the relay
+ * is down.
  */
-export async function startRemoteAccess(agent: Agent, setting: AgentContext, env: NodeJS.ProcessEnv): Promise<void> {
-  const { cluster, pod, namespaces, log } = setting;
-  const card: AgentInfo = { namespace: pod.namespace, pod: pod.name, version: VERSION, serves: namespaces };
+export async function startRemoteAccess(agent: Agent, context: AgentContext, env: NodeJS.ProcessEnv): Promise<void> {
+  const { cluster, pod, namespaces, log } = context;
+  const agentInfo: AgentInfo = { namespace: pod.namespace, pod: pod.name, version: VERSION, serves: namespaces };
 
   const relay = parseSetting(RelaySetting, env[RELAY_VARIABLE]);
   if (relay) {
@@ -47,7 +52,7 @@ export async function startRemoteAccess(agent: Agent, setting: AgentContext, env
       const token = await readFile(`${RELAY_TOKEN_FOLDER}/${RELAY_TOKEN_KEY}`, "utf8");
       return { url: relay.url, ca: relay.ca, token: token.trim() };
     };
-    agent.relayThrough(new RelayLink({ agent, card, target, log }));
+    agent.relayThrough(new RelayLink({ agent, agentInfo, target, log }));
   }
 
   const exposure = parseSetting(Exposure, env[EXPOSURE_VARIABLE]);
@@ -56,40 +61,40 @@ export async function startRemoteAccess(agent: Agent, setting: AgentContext, env
     const keyring = new Keyring(log, signal);
     await followTokenConfigMap(cluster, { namespace: pod.namespace, name: AGENT_TOKENS }, keyring, signal);
     const review = new BearerReview({ target: inClusterTarget(), pod, log });
-    const links = agent.previews.serveAt("exposed", exposedPreviewGateway(setting, exposure));
+    const links = agent.previews.serveAt("exposed", exposedPreviewGateway(context, exposure));
     const siteFor = previewSite({ previewUrl: exposure.previewUrl, links, log });
-    await exposeAgent({ ...listenOptionsFor(exposure), siteFor, agent, card, keyring, review, log });
+    await exposeAgent({ ...listenOptionsFor(exposure), siteFor, agent, agentInfo, keyring, review, log });
   }
 }
 
-interface ExposeOptions extends Omit<GatewayOptions, "admit" | "directory" | "doors"> {
+interface ExposeOptions extends Omit<GatewayOptions, "admit" | "directory" | "webSocketRoutes"> {
   agent: Pick<Agent, "accept">;
-  card: AgentInfo;
+  agentInfo: AgentInfo;
   keyring: Keyring;
   review: Pick<BearerReview, "admit">;
 }
 
-/** Lets laptops dial the agent itself, with one of its own tokens or with their own for the cluster. */
-export function exposeAgent({ agent, card, keyring, review, ...options }: ExposeOptions): Promise<Gateway> {
-  const forLaptops: WebSocketRoute = (pass, query) => {
-    const { namespace } = authorizeTunnelRequest(pass, query);
-    if (!scopeIncludes(card.serves, namespace)) {
-      const hint = `It serves ${describeScope(intersectScopes(card.serves, pass.namespaces), "namespace")}.`;
+/** Starts the gateway of an exposed agent. It accepts devtunnel's own tokens, and users' Kubernetes tokens. */
+export function exposeAgent({ agent, agentInfo, keyring, review, ...options }: ExposeOptions): Promise<Gateway> {
+  const forLaptops: WebSocketRoute = (principal, query) => {
+    const { namespace } = authorizeTunnelRequest(principal, query);
+    if (!scopeIncludes(agentInfo.serves, namespace)) {
+      const hint = `It serves ${describeScope(intersectScopes(agentInfo.serves, principal.namespaces), "namespace")}.`;
       throw new HttpRefusal(404, `The agent does not serve the namespace ${namespace}.`, hint);
     }
-    const grant = { owner: pass.owner, namespaces: pass.namespaces };
-    return { what: "a tunnel", enter: (carrier) => agent.accept(carrier, grant) };
+    const grant = { owner: principal.owner, namespaces: principal.namespaces };
+    return { description: "a tunnel", accept: (transport) => agent.accept(transport, grant) };
   };
 
   return startGateway({
     ...options,
     admit: (token, address) => (isDevtunnelToken(token) ? keyring.admit(token) : review.admit(token, address)),
-    directory(pass) {
-      requireDeveloperRole(pass);
-      const serves = intersectScopes(card.serves, pass.namespaces);
-      const agents = serves.length > 0 ? [{ ...card, serves, answers: true }] : [];
-      return { namespaces: pass.namespaces, clusters: [{ agents }] };
+    directory(principal) {
+      requireDeveloperRole(principal);
+      const serves = intersectScopes(agentInfo.serves, principal.namespaces);
+      const agents = serves.length > 0 ? [{ ...agentInfo, serves, answers: true }] : [];
+      return { namespaces: principal.namespaces, clusters: [{ agents }] };
     },
-    doors: { [GATEWAY_PATHS.tunnel]: forLaptops },
+    webSocketRoutes: { [GATEWAY_PATHS.tunnel]: forLaptops },
   });
 }

@@ -1,3 +1,5 @@
+// Handles the CLI's calls to create, list and revoke preview links.
+
 import * as v from "valibot";
 import { linkUrl } from "../../shared/gateway/preview-address.ts";
 import { scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
@@ -11,6 +13,7 @@ import {
 } from "../../shared/protocol/preview/calls.ts";
 import { sandboxCalls } from "../../shared/protocol/sandbox/calls.ts";
 import type { SandboxEndpoint } from "../../shared/protocol/sandbox/fields.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { DAY_MS } from "../../shared/util/duration.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { type Call, type CallContext, dispatch, type Handlers } from "../../shared/util/rpc.ts";
@@ -31,11 +34,13 @@ import {
 import type { Previews } from "./previews.ts";
 import type { PreviewLink } from "./store.ts";
 
-/** A link to a laptop is the shorter, since it comes back with each intercept under the same key. */
-const DEFAULT_LIFE_MS = { intercept: DAY_MS, sandbox: 7 * DAY_MS, routegroup: 7 * DAY_MS };
-const PAGE_LINKS = 200;
+/**
+ * Links to intercepts expire sooner, because such a link works again whenever the laptop intercepts with the same key.
+ */
+const DEFAULT_LIFETIME_MS = { intercept: DAY_MS, sandbox: 7 * DAY_MS, routegroup: 7 * DAY_MS };
+const LINKS_PER_PAGE = 200;
 
-/** Opens the envelope of the tunnel's call `previews`. */
+/** Handles the tunnel's `previews` call, which wraps one of the calls in PREVIEW_API. */
 export async function handlePreviewCall(
   previews: Previews,
   caller: TunnelCaller,
@@ -51,49 +56,57 @@ export async function handlePreviewCall(
   );
 }
 
-/** A grant makes, sees and revokes only the links that enter in its namespaces, and show nothing that is hidden from it. */
+/**
+ * The preview calls of one caller. A caller with a restricted token can create, see and revoke a link only if its
+ * Service is in the token's namespaces, and the token may see the sandbox or route group that it previews.
+ */
 class PreviewCalls {
-  readonly #all: Previews;
+  readonly #previews: Previews;
   readonly #caller: TunnelCaller;
-  readonly #context: CallContext;
+  readonly #callContext: CallContext;
 
   constructor(previews: Previews, caller: TunnelCaller, context: CallContext) {
-    this.#all = previews;
+    this.#previews = previews;
     this.#caller = caller;
-    this.#context = context;
+    this.#callContext = context;
   }
 
   readonly handlers: Handlers<typeof PREVIEW_API> = {
-    create: async (order) => {
-      const { subject, service, namespace, port, path, lifeMs } = order;
-      if (!subject) return this.#reported([await this.#make(this.#interceptAim(order), lifeMs)]);
-      const shown = await this.#shown(subject);
-      const isMeant = ({ name }: SandboxEndpoint): boolean => service === undefined || (name === service && !namespace);
-      const endpoints = shown.endpoints.filter(isMeant);
-      if (endpoints.length === 0) return this.#reported([await this.#make(serviceTarget(shown, order), lifeMs)]);
-      const { links, failures, warnings } = await this.#forEach(shown, endpoints, ({ entry, ...aim }) =>
-        this.#make({ ...aim, entry: { ...entry, port: port ?? entry.port, path: path ?? entry.path } }, lifeMs),
+    create: async (request) => {
+      const { subject, service, namespace, port, path, lifeMs } = request;
+      if (!subject) return this.#report([await this.#create(this.#interceptTarget(request), lifeMs)]);
+      const resolved = await this.#resolveSubject(subject);
+      const isRequested = ({ name }: SandboxEndpoint): boolean =>
+        service === undefined || (name === service && !namespace);
+      const endpoints = resolved.endpoints.filter(isRequested);
+      if (endpoints.length === 0) return this.#report([await this.#create(serviceTarget(resolved, request), lifeMs)]);
+      const { links, failures, warnings } = await this.#linkEndpoints(resolved, endpoints, ({ backend, ...target }) =>
+        this.#create(
+          { ...target, backend: { ...backend, port: port ?? backend.port, path: path ?? backend.path } },
+          lifeMs,
+        ),
       );
       if (links.length === 0) throw failures[0];
-      return this.#reported(links, warnings);
+      return this.#report(links, warnings);
     },
     endpoints: async (subject) => {
-      if (!this.#all.hasGate) return this.#reported([]);
-      const shown = await this.#shown(subject);
-      const forBrowsers = shown.endpoints.filter(({ target }) => target.startsWith("http"));
-      const { links, warnings } = await this.#forEach(shown, forBrowsers, async (aim, endpoint) => {
+      if (!this.#previews.hasGateway) return this.#report([]);
+      const resolved = await this.#resolveSubject(subject);
+      const forBrowsers = resolved.endpoints.filter(({ target }) => target.startsWith("http"));
+      const { links, warnings } = await this.#linkEndpoints(resolved, forBrowsers, async (target, endpoint) => {
         const own = this.#visible(subject)
           .filter(({ shows }) => shows.type !== "intercept" && isSameEndpoint(shows.endpoint, endpoint))
-          // One that was made with --port leads somewhere else, and must not be published in the endpoint's name.
-          .filter(({ key, port }) => key === aim.key && String(port) === aim.entry.port);
+          // A link that was created with --port leads to another port, so it must not be reported as the endpoint's
+          // link.
+          .filter(({ key, port }) => key === target.key && String(port) === target.backend.port);
         const last = own.at(-1);
-        return own.findLast((link) => this.#isLive(link)) ?? (last?.revokedAt ? last : this.#make(aim));
+        return own.findLast((link) => this.#isLive(link)) ?? (last?.revokedAt ? last : this.#create(target));
       });
-      return this.#reported(links, warnings);
+      return this.#report(links, warnings);
     },
     list: ({ subject, after }) => {
       const links = this.#visible(subject).filter((link) => link.id > after && this.#isLive(link));
-      return this.#reported(links.sort((a, b) => (a.id < b.id ? -1 : 1)).slice(0, PAGE_LINKS));
+      return this.#report(links.sort((a, b) => (a.id < b.id ? -1 : 1)).slice(0, LINKS_PER_PAGE));
     },
     revoke: async (which) => {
       const by = this.#caller.requireLaptop();
@@ -102,42 +115,48 @@ class PreviewCalls {
         const hint = "`devtunnel preview list` shows those that there are.";
         throw new UserError(`There is no preview link "${which.id}".`, { hint, code: "not-found" });
       }
-      // One whose endpoint was removed would come back with it.
+      // This includes links whose endpoint was removed, because they would work again if the endpoint came back.
       const links = named.filter((link) => !link.revokedAt && Date.parse(link.expiresAt) > Date.now());
       const revokedAt = new Date().toISOString();
-      await this.#all.store.revoke(links, revokedAt).finally(() => this.#all.cutEnded());
-      for (const { id } of links) this.#all.sandboxes.deps.context.log(`${by.name}: revoked the preview link ${id}`);
-      return this.#reported(links.map((link) => ({ ...link, revokedAt })));
+      await this.#previews.store.revoke(links, revokedAt).finally(() => this.#previews.disconnectEndedLinks());
+      for (const { id } of links)
+        this.#previews.sandboxes.deps.context.log(`${by.name}: revoked the preview link ${id}`);
+      return this.#report(links.map((link) => ({ ...link, revokedAt })));
     },
   };
 
-  #interceptAim(order: LinkRequest): LinkTarget {
+  #interceptTarget(request: LinkRequest): LinkTarget {
     const laptop = this.#caller.requireLaptop();
-    return interceptTarget(order, laptop.identity, this.#all.sandboxes.deps.routes.of(laptop));
+    return interceptTarget(request, laptop.identity, this.#previews.sandboxes.deps.routes.of(laptop));
   }
 
-  /** Asked as the caller, who so finds only what their grant lets them see. */
-  async #shown(subject: LinkSubjectRef): Promise<LinkSubject> {
-    const { sandboxes } = this.#all;
-    const ask = sandboxCalls((envelope) => handleSandboxCall(sandboxes, this.#caller, envelope, this.#context));
+  /**
+   * Looks up a sandbox or route group with the caller's own permissions, so that one outside their grant is not found.
+   */
+  async #resolveSubject(subject: LinkSubjectRef): Promise<LinkSubject> {
+    const { sandboxes } = this.#previews;
+    const call = sandboxCalls((envelope) => handleSandboxCall(sandboxes, this.#caller, envelope, this.#callContext));
     const { type, name } = subject;
-    const report = await ask(type === "sandbox" ? "get" : "getGroup", { name });
-    const [anchor] = (type === "sandbox" ? sandboxes.records : sandboxes.groups).named(name);
+    const report = await call(type === "sandbox" ? "get" : "getGroup", { name });
+    const [ownerService] = (type === "sandbox" ? sandboxes.records : sandboxes.groups).named(name);
     const first = "workloads" in report ? report.workloads[0]?.of : undefined;
-    return linkSubjectOf(subject, report, (first ?? anchor ?? sandboxes.deps.context.pod).namespace);
+    return linkSubjectOf(subject, report, (first ?? ownerService ?? sandboxes.deps.context.pod).namespace);
   }
 
-  /** An endpoint that can have no link does not keep the others from theirs. */
-  async #forEach(
-    shown: LinkSubject,
+  /**
+   * Gets a link for each endpoint. When one endpoint fails, that becomes a warning and the others still get their
+   * links.
+   */
+  async #linkEndpoints(
+    resolved: LinkSubject,
     endpoints: SandboxEndpoint[],
-    linkFor: (aim: LinkTarget, endpoint: SandboxEndpoint) => Promise<PreviewLink>,
+    linkFor: (target: LinkTarget, endpoint: SandboxEndpoint) => Promise<PreviewLink>,
   ): Promise<{ links: PreviewLink[]; failures: unknown[]; warnings: string[] }> {
     const outcome = { links: [] as PreviewLink[], failures: [] as unknown[], warnings: [] as string[] };
-    const { clusterDomain } = this.#all.sandboxes.deps.context;
+    const { clusterDomain } = this.#previews.sandboxes.deps.context;
     for (const endpoint of endpoints) {
       try {
-        outcome.links.push(await linkFor(endpointTarget(shown, endpoint, clusterDomain), endpoint));
+        outcome.links.push(await linkFor(endpointTarget(resolved, endpoint, clusterDomain), endpoint));
       } catch (error) {
         outcome.failures.push(error);
         outcome.warnings.push(`The endpoint ${endpoint.name} has no link. ${messageOf(error)}`);
@@ -146,59 +165,61 @@ class PreviewCalls {
     return outcome;
   }
 
-  async #make({ key, shows, entry }: LinkTarget, lifeMs = DEFAULT_LIFE_MS[shows.type]): Promise<PreviewLink> {
-    const { context: setting, diversions } = this.#all.sandboxes.deps;
-    const { service, namespace, path } = entry;
+  async #create({ key, shows, backend }: LinkTarget, lifeMs = DEFAULT_LIFETIME_MS[shows.type]): Promise<PreviewLink> {
+    const { context, diversions } = this.#previews.sandboxes.deps;
+    const { service, namespace, path } = backend;
     const { name: createdBy } = this.#caller.requireLaptop();
-    this.#demand(namespace);
-    await this.#all.entrancesTo(namespace);
+    this.#requireNamespace(namespace);
+    // This throws if no gateway could serve the link.
+    await this.#previews.gatewaysFor(namespace);
     if (!v.is(LandingPath, path)) throw new UserError("A link's path has at most 500 characters.");
-    const port = backendPort(diversions.cache, entry);
+    const port = backendPort(diversions.cache, backend);
     const now = Date.now();
     const times = { createdAt: new Date(now).toISOString(), expiresAt: new Date(now + lifeMs).toISOString() };
-    const link = await this.#all.store.add({ service, namespace, port, path, key, shows, createdBy, ...times });
-    setting.log(`${createdBy}: made the preview link ${link.id} to ${service}.${namespace}:${port} for the key ${key}`);
+    const link = await this.#previews.store.add({ service, namespace, port, path, key, shows, createdBy, ...times });
+    context.log(`${createdBy}: made the preview link ${link.id} to ${service}.${namespace}:${port} for the key ${key}`);
     return link;
   }
 
-  #demand(namespace: string): void {
+  #requireNamespace(namespace: string): void {
     requireGrantedNamespace(this.#caller.grant, namespace);
-    this.#all.sandboxes.deps.diversions.requireInScope(namespace);
+    this.#previews.sandboxes.deps.diversions.requireInScope(namespace);
   }
 
+  /** Returns the stored links that the caller may see, optionally only those of one sandbox or route group. */
   #visible(subject?: LinkSubjectRef): PreviewLink[] {
     const scope = this.#caller.grant?.namespaces ?? "all";
     const isOf = ({ shows }: PreviewLink): boolean =>
       !subject || (shows.type === subject.type && shows.name === subject.name);
-    const { records, groups } = this.#all.sandboxes;
+    const { records, groups } = this.#previews.sandboxes;
     const [sandbox, routegroup] = [namesOutsideScope(scope, records.all()), namesOutsideScope(scope, groups.all())];
     const isHidden = ({ shows }: PreviewLink): boolean =>
       shows.type !== "intercept" && { sandbox, routegroup }[shows.type].has(shows.name);
-    return this.#all.store
+    return this.#previews.store
       .all()
       .filter((link) => scopeIncludes(scope, link.namespace) && isOf(link) && !isHidden(link));
   }
 
   #isLive(link: PreviewLink): boolean {
-    return permanentDenial(link, this.#all.sandboxes) === undefined;
+    return permanentDenial(link, this.#previews.sandboxes) === undefined;
   }
 
-  async #reported(links: PreviewLink[], warnings: string[] = []): Promise<Links> {
-    return { links: await Promise.all(links.map((link) => reportLink(this.#all, link))), warnings };
+  async #report(links: PreviewLink[], warnings: string[] = []): Promise<Links> {
+    return { links: await Promise.all(links.map((link) => reportLink(this.#previews, link))), warnings };
   }
 }
 
-export async function reportLink(previews: Previews, link: PreviewLink): Promise<LinkReport> {
+async function reportLink(previews: Previews, link: PreviewLink): Promise<LinkReport> {
   const { sandboxes } = previews;
   const { id, shows, service, namespace, port, key, createdBy, createdAt } = link;
-  const ending = permanentDenial(link, sandboxes);
-  const [url, directUrl] = ending ? [] : await urlsOf(previews, link);
+  const ended = permanentDenial(link, sandboxes);
+  const [url, directUrl] = ended ? [] : await urlsOf(previews, link);
   const subject = shows.type === "intercept" ? undefined : shows;
   return {
     id,
     url,
     directUrl,
-    state: (ending ?? temporaryDenial(link, sandboxes))?.reason ?? (url ? "active" : "not-served"),
+    state: (ended ?? temporaryDenial(link, sandboxes))?.reason ?? (url ? "active" : "not-served"),
     type: shows.type,
     name: subject?.name,
     endpoint: subject?.endpoint?.name,
@@ -212,9 +233,12 @@ export async function reportLink(previews: Previews, link: PreviewLink): Promise
   };
 }
 
+/** Returns the link's URL at each gateway that serves it, the relay's first. */
 async function urlsOf(previews: Previews, link: PreviewLink): Promise<string[]> {
-  const entrances = await previews.entrancesTo(link.namespace).catch(() => []);
-  if (entrances.length === 0) return [];
+  const gateways = await previews
+    .gatewaysFor(link.namespace)
+    .catch(ignoreError("finding a gateway for a preview link"));
+  if (!gateways) return [];
   const secret = await previews.store.secretOf(link);
-  return entrances.map(({ previewUrl, locator }) => linkUrl(previewUrl, locator + link.id, secret, link.path));
+  return gateways.map(({ previewUrl, locator }) => linkUrl(previewUrl, locator + link.id, secret, link.path));
 }

@@ -1,5 +1,5 @@
 import { text } from "node:stream/consumers";
-import { isDevtunnelToken } from "../../shared/gateway/tokens/token.ts";
+import { isDevtunnelToken } from "../../shared/gateway/tokens/token-records.ts";
 import type { Profile } from "../../shared/protocol/profile.ts";
 import type { AgentScope } from "../../shared/resources/agent-settings.ts";
 import type { ExposureOptions } from "../../shared/resources/install/agent-exposure.ts";

@@ -1,9 +1,5 @@
-import {
-  AGENT_TOKENS,
-  RELAY_TOKENS,
-  type TokenMap,
-  tokenConfigMap,
-} from "../../shared/gateway/tokens/token-config-map.ts";
+import { AGENT_TOKENS, RELAY_TOKENS, type TokenMap } from "../../shared/gateway/tokens/config-map-watch.ts";
+import { tokenConfigMap } from "../../shared/gateway/tokens/token-config-map.ts";
 import { tokenFile, tokenFilePath } from "../../shared/gateway/tokens/token-file.ts";
 import type { TokenStore } from "../../shared/gateway/tokens/token-list.ts";
 import { unlessForbidden } from "../../shared/kube/cluster.ts";

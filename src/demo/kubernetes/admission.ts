@@ -2,7 +2,10 @@ import * as v from "valibot";
 import { KubeError } from "../../shared/kube/cluster.ts";
 import { type KubeObject, type Resource, SERVICES, type Service } from "../../shared/kube/objects.ts";
 
-/** Hands out the addresses of a /16 in turn. They are only names: no packet is ever sent to one. */
+/**
+ * Returns a function that allocates the next address of a /16. The addresses are made up, and no packet is sent to
+ * them.
+ */
 export function addressPool(prefix: string): () => string {
   let last = 9;
   return () => {
@@ -15,8 +18,11 @@ const SERVICE_NAME = /^[a-z]([a-z0-9-]{0,61}[a-z0-9])?$/;
 const OBJECT_NAME = /^[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?$/;
 const LABEL_VALUE = /^([A-Za-z0-9]([\w.-]{0,61}[A-Za-z0-9])?)?$/;
 
-/** What the API server would store for `draft`, with its defaults filled in. Throws status 422 where it would. */
-export function admit<T extends KubeObject>(
+/**
+ * Validates `draft` and fills in its defaults, as the API server does. Throws a KubeError with status 422 if it is
+ * invalid.
+ */
+export function admitObject<T extends KubeObject>(
   resource: Resource<T>,
   draft: unknown,
   old: T | undefined,

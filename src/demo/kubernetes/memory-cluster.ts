@@ -1,3 +1,7 @@
+// This folder simulates as much of Kubernetes as the agent needs, in memory, for the demo and for tests. This file is
+// the API server. The others are its storage and validation, the EndpointSlice controller, the kubelet (node.ts),
+// kube-proxy and DNS (service-network.ts), and the pods' sockets (pod-network.ts).
+
 import { randomBytes } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import * as v from "valibot";
@@ -11,10 +15,11 @@ import {
 import { mergePatch } from "../../shared/kube/merge-patch.ts";
 import type { KubeObject, Resource } from "../../shared/kube/objects.ts";
 import { accessTo } from "../../shared/kube/paths.ts";
-import { addressPool, admit } from "./admission.ts";
-import { type Change, inScope, ObjectStore, prefixOf } from "./object-store.ts";
+import { addressPool, admitObject } from "./admission.ts";
+import { matchesListFilter, ObjectStore, type StoreChange, storeKeyPrefix } from "./object-store.ts";
 import { syncSlices } from "./slice-controller.ts";
 
+/** Stands in for RBAC: returns whether a request is allowed. */
 export type Permissions = (access: ResourceAccess) => boolean;
 
 const Naming = v.object({
@@ -22,24 +27,25 @@ const Naming = v.object({
 });
 
 /**
- * An API server with the controllers for EndpointSlices and garbage, which act within each write.
- * Unlike Kubernetes, it takes every namespace to exist, deletes at once, stores `managedFields` as given, and lets a
- * caller write what a kubelet would: a pod's `status` and `deletionTimestamp`.
+ * An in-memory API server. The EndpointSlice controller and the garbage collector run synchronously within each write.
+ *
+ * Unlike Kubernetes, it assumes that every namespace exists, deletes objects immediately, and stores `managedFields` as
+ * given. It also lets any caller set a pod's `status` and `deletionTimestamp`.
  */
 export class MemoryCluster implements Cluster {
   readonly store: ObjectStore;
-  readonly #rights: Permissions;
+  readonly #permissions: Permissions;
   readonly #newClusterIP: () => string;
 
-  constructor(store = new ObjectStore(), rights: Permissions = () => true, newClusterIP = addressPool("10.96")) {
+  constructor(store = new ObjectStore(), permissions: Permissions = () => true, newClusterIP = addressPool("10.96")) {
     this.store = store;
-    this.#rights = rights;
+    this.#permissions = permissions;
     this.#newClusterIP = newClusterIP;
   }
 
-  /** The same cluster, for a caller who gets status 403 for whatever `rights` denies. */
-  limitedTo(rights: Permissions): MemoryCluster {
-    return new MemoryCluster(this.store, rights, this.#newClusterIP);
+  /** Returns a client of the same cluster that gets status 403 for each request that `permissions` denies. */
+  limitedTo(permissions: Permissions): MemoryCluster {
+    return new MemoryCluster(this.store, permissions, this.#newClusterIP);
   }
 
   async get<T extends KubeObject>(resource: Resource<T>, namespace: string, name: string): Promise<T | undefined> {
@@ -62,7 +68,7 @@ export class MemoryCluster implements Cluster {
       throw new KubeError(409, `${resource.plural} "${name}" already exists`);
     }
     const draft = mergePatch(sent, { metadata: { name, namespace } });
-    return this.#write(resource, admit(resource, draft, undefined, this.#newClusterIP));
+    return this.#write(resource, admitObject(resource, draft, undefined, this.#newClusterIP));
   }
 
   async patch<T extends KubeObject>(resource: Resource<T>, namespace: string, name: string, patch: object): Promise<T> {
@@ -71,7 +77,7 @@ export class MemoryCluster implements Cluster {
     const old = this.store.get(resource, namespace, name);
     if (!old) throw new KubeError(404, `${resource.plural} "${name}" not found`);
     const draft = mergePatch(mergePatch(old, sent), { metadata: { name, namespace } });
-    const object = admit(resource, draft, old, this.#newClusterIP);
+    const object = admitObject(resource, draft, old, this.#newClusterIP);
     const { resourceVersion } = object.metadata;
     if (resourceVersion && resourceVersion !== old.metadata.resourceVersion) {
       throw new KubeError(409, `${resource.plural} "${name}" has been modified since version ${resourceVersion}`);
@@ -98,16 +104,17 @@ export class MemoryCluster implements Cluster {
     const keyOf = ({ metadata }: KubeObject): string => `${metadata.namespace}/${metadata.name}`;
     const seen = new Map(this.store.list(resource, scope).map((object) => [keyOf(object), asListed(resource, object)]));
 
-    const hear = ({ object, deleted }: Change): void => {
+    const onEvent = ({ object, deleted }: StoreChange): void => {
       if (signal.aborted) return;
-      const heard = copy(resource, object);
-      if (!deleted && inScope(object, scope)) seen.set(keyOf(object), heard);
+      const current = copy(resource, object);
+      if (!deleted && matchesListFilter(object, scope)) seen.set(keyOf(object), current);
       else if (!seen.delete(keyOf(object))) return;
-      onChange(heard);
+      onChange(current);
     };
-    // A writer gets its answer before a watch hears of the write, so a store lags here as it does on a real cluster.
+    // Events are delivered after the write has returned, so that a watch's cache lags behind as it does on a real
+    // cluster.
     const unsubscribe = this.store.subscribe((change) => {
-      if (prefixOf(change.resource) === prefixOf(resource)) setImmediate(hear, change);
+      if (storeKeyPrefix(change.resource) === storeKeyPrefix(resource)) setImmediate(onEvent, change);
     });
     signal.addEventListener("abort", unsubscribe, { once: true });
     return {
@@ -118,13 +125,16 @@ export class MemoryCluster implements Cluster {
   }
 
   async can(access: ResourceAccess): Promise<boolean> {
-    return this.#rights(access);
+    return this.#permissions(access);
   }
 
-  /** Takes a turn of the event loop, so that a caller who retries without end cannot starve the watches. */
+  /**
+   * Checks the caller's permission. It first yields to the event loop, so that a caller that retries forever cannot
+   * starve the watches.
+   */
   async #request(verb: string, resource: Resource<KubeObject>, namespace?: string, name?: string): Promise<void> {
     await nextTurn();
-    if (this.#rights(accessTo(verb, resource, namespace, name))) return;
+    if (this.#permissions(accessTo(verb, resource, namespace, name))) return;
     const where = namespace ? `in the namespace ${namespace}` : "across the cluster";
     throw new KubeError(403, `You may not ${verb} ${resource.plural} ${where}.`);
   }
@@ -145,6 +155,7 @@ export function randomSuffix(): string {
   return randomBytes(3).toString("hex").slice(0, 5);
 }
 
+/** Passes a value through JSON, as a real request would. This drops the fields that are undefined. */
 function asSent(value: object): unknown {
   return JSON.parse(JSON.stringify(value));
 }
@@ -153,7 +164,7 @@ function copy<T extends KubeObject>(resource: Resource<T>, object: KubeObject): 
   return v.parse(resource.schema, structuredClone(object));
 }
 
-/** The API server leaves these two out of a list's items. */
+/** Copies an object without `apiVersion` and `kind`, which the API server leaves out of the items of a list. */
 function asListed<T extends KubeObject>(resource: Resource<T>, { apiVersion, kind, ...item }: KubeObject): T {
   return copy(resource, item);
 }

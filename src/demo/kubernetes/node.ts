@@ -5,39 +5,39 @@ import { ClusterNetwork, PodNetwork } from "./pod-network.ts";
 
 export const NODE_NAME = "sample";
 
-interface PodPlan {
+interface SamplePodOptions {
   name: string;
   namespace: string;
   labels: Record<string, string>;
   ports?: { name?: string; containerPort: number }[];
-  /** Gives the pod the name `<its name>.<subdomain>` under the headless Service `subdomain`. */
+  /** Gives the pod the DNS name `<name>.<subdomain>`, where `subdomain` is the name of a headless Service. */
   subdomain?: string | undefined;
 }
 
-/** Does for the sample's pods what a kubelet does: gives each a network, and reports its state. */
+/** Stands in for the kubelet: gives each sample pod a network, and reports the pod's status. */
 export class SampleNode {
   readonly #cluster: MemoryCluster;
-  readonly #fabric: ClusterNetwork;
+  readonly #clusterNetwork: ClusterNetwork;
   readonly #newAddress = addressPool("10.244");
   readonly #networks = new Map<string, PodNetwork>();
 
   constructor(cluster: MemoryCluster) {
     this.#cluster = cluster;
-    this.#fabric = new ClusterNetwork(cluster.store);
+    this.#clusterNetwork = new ClusterNetwork(cluster.store);
     cluster.store.subscribe(({ object: { metadata }, deleted }) => {
       if (deleted) this.#networks.get(metadata.uid)?.close();
     });
   }
 
-  /** The pod runs, but is not ready yet. Deleting its object ends its network. */
-  async addPod({ name, namespace, labels, ports = [], subdomain }: PodPlan): Promise<Pod> {
+  /** Creates a pod that is running but not yet ready. Deleting the Pod object closes the pod's network. */
+  async addPod({ name, namespace, labels, ports = [], subdomain }: SamplePodOptions): Promise<Pod> {
     const podIP = this.#newAddress();
     const pod = await this.#cluster.create(PODS, namespace, {
       metadata: { name, labels },
       spec: { nodeName: NODE_NAME, containers: [{ name: "app", ports }], subdomain, hostname: subdomain && name },
       status: { phase: "Running", podIP },
     });
-    this.#networks.set(pod.metadata.uid, new PodNetwork(this.#fabric, namespace, podIP));
+    this.#networks.set(pod.metadata.uid, new PodNetwork(this.#clusterNetwork, namespace, podIP));
     return pod;
   }
 

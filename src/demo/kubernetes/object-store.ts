@@ -4,21 +4,24 @@ import type { ListFilter } from "../../shared/kube/cluster.ts";
 import { matchesLabelQuery } from "../../shared/kube/labels.ts";
 import type { KubeObject, Resource } from "../../shared/kube/objects.ts";
 
-export interface Change {
+export interface StoreChange {
   resource: Resource<KubeObject>;
-  /** For a deletion, the object as it last was. */
+  /** For a deletion, this is the last state of the object. */
   object: KubeObject;
   deleted: boolean;
 }
 
-export function inScope({ metadata }: KubeObject, { namespace, labels = {} }: ListFilter): boolean {
+export function matchesListFilter({ metadata }: KubeObject, { namespace, labels = {} }: ListFilter): boolean {
   return (!namespace || metadata.namespace === namespace) && matchesLabelQuery(labels, metadata.labels);
 }
 
-/** Holds valid objects, gives them their identity and versions, and collects garbage. Readers must not change them. */
+/**
+ * Stores validated objects, assigns their uid and resourceVersion, and collects garbage. It returns its own objects,
+ * not copies, so callers must not modify them.
+ */
 export class ObjectStore {
   readonly #entries = new Map<string, { resource: Resource<KubeObject>; object: KubeObject }>();
-  readonly #listeners = new Set<(change: Change) => void>();
+  readonly #listeners = new Set<(change: StoreChange) => void>();
   #version = 0;
 
   get<T extends KubeObject>(resource: Resource<T>, namespace: string, name: string): T | undefined {
@@ -27,12 +30,12 @@ export class ObjectStore {
 
   list<T extends KubeObject>(resource: Resource<T>, scope: ListFilter = {}): T[] {
     return [...this.#entries]
-      .filter(([key, { object }]) => key.startsWith(prefixOf(resource)) && inScope(object, scope))
+      .filter(([key, { object }]) => key.startsWith(storeKeyPrefix(resource)) && matchesListFilter(object, scope))
       .sort(([a], [b]) => (a < b ? -1 : 1))
       .map(([, { object }]) => object as T);
   }
 
-  /** Adds or replaces. A write that changes nothing keeps the version, and nobody hears of it. */
+  /** Adds or replaces an object. A write that changes nothing keeps the resourceVersion and notifies no listener. */
   put<T extends KubeObject>(resource: Resource<T>, wanted: T): T {
     const { namespace, name } = wanted.metadata;
     const old = this.get(resource, namespace, name);
@@ -41,7 +44,7 @@ export class ObjectStore {
     if (old && isDeepStrictEqual(old, object)) return old;
     object.metadata.resourceVersion = String(++this.#version);
     this.#entries.set(keyOf(resource, namespace, name), { resource, object });
-    this.#announce({ resource, object, deleted: false });
+    this.#notify({ resource, object, deleted: false });
     return object;
   }
 
@@ -49,39 +52,39 @@ export class ObjectStore {
     const object = this.get(resource, namespace, name);
     if (!object) return false;
     this.#entries.delete(keyOf(resource, namespace, name));
-    this.#announce({ resource, object, deleted: true });
+    this.#notify({ resource, object, deleted: true });
     return true;
   }
 
   /** Removes each object whose owners are all gone. An owner in another namespace counts as gone. */
   collectGarbage(): void {
     const entries = [...this.#entries.values()];
-    const homes = new Map(entries.map(({ object }) => [object.metadata.uid, object.metadata.namespace]));
+    const namespaceByUid = new Map(entries.map(({ object }) => [object.metadata.uid, object.metadata.namespace]));
     const orphans = entries.filter(({ object: { metadata } }) => {
-      const owners = metadata.ownerReferences.map(({ uid }) => homes.get(uid));
-      return owners.length > 0 && !owners.some((home) => home === "" || home === metadata.namespace);
+      const owners = metadata.ownerReferences.map(({ uid }) => namespaceByUid.get(uid));
+      return owners.length > 0 && !owners.some((namespace) => namespace === "" || namespace === metadata.namespace);
     });
     for (const { resource, object } of orphans) this.remove(resource, object.metadata.namespace, object.metadata.name);
     if (orphans.length > 0) this.collectGarbage();
   }
 
-  /** Calls `listener` during each write, until the returned function is called. */
-  subscribe(listener: (change: Change) => void): () => void {
+  /** Calls `listener` synchronously during each write. Returns a function that unsubscribes. */
+  subscribe(listener: (change: StoreChange) => void): () => void {
     this.#listeners.add(listener);
     return () => this.#listeners.delete(listener);
   }
 
-  #announce(change: Change): void {
+  #notify(change: StoreChange): void {
     for (const listener of this.#listeners) listener(change);
   }
 }
 
-export function prefixOf({ apiVersion, plural }: Resource<KubeObject>): string {
+export function storeKeyPrefix({ apiVersion, plural }: Resource<KubeObject>): string {
   return `${apiVersion}/${plural}/`;
 }
 
 function keyOf(resource: Resource<KubeObject>, namespace: string, name: string): string {
-  return `${prefixOf(resource)}${namespace}/${name}`;
+  return `${storeKeyPrefix(resource)}${namespace}/${name}`;
 }
 
 function newIdentity(): { uid: string; creationTimestamp: string; resourceVersion: string } {

@@ -1,3 +1,5 @@
+// Stands in for kube-proxy and the cluster's DNS: finds where a Service's address and its names lead.
+
 import { isIP } from "node:net";
 import type { SocketAddress } from "../../agent/agent.ts";
 import {
@@ -10,7 +12,7 @@ import {
 } from "../../shared/kube/objects.ts";
 import type { ObjectStore } from "./object-store.ts";
 
-export function slicesOf(store: ObjectStore, { metadata }: Service): EndpointSlice[] {
+function slicesOf(store: ObjectStore, { metadata }: Service): EndpointSlice[] {
   return store.list(ENDPOINT_SLICES, {
     namespace: metadata.namespace,
     labels: { [SERVICE_NAME_LABEL]: metadata.name },
@@ -18,8 +20,8 @@ export function slicesOf(store: ObjectStore, { metadata }: Service): EndpointSli
 }
 
 /**
- * Where a TCP connection to `to` may end up. For a cluster IP, those are the ready endpoints, or failing any the ones
- * that still serve while they terminate. Any other address stands for itself.
+ * Returns the addresses that a TCP connection to `to` may be sent to. For a cluster IP these are the ready endpoints
+ * or, if there are none, the terminating ones that still serve. Any other address is returned unchanged.
  */
 export function destinationsOf(store: ObjectStore, to: SocketAddress): SocketAddress[] {
   const service = store.list(SERVICES).find(({ spec }) => spec.clusterIP === to.address);
@@ -47,8 +49,11 @@ export const CLUSTER_DOMAIN = "cluster.local";
 
 const MAX_ALIASES = 4;
 
-/** The addresses that a pod in `namespace` finds for `host`, by its search path. Only the cluster's names exist. */
-export function lookUp(store: ObjectStore, namespace: string, host: string, aliases = 0): string[] {
+/**
+ * Resolves `host` with the DNS search path of a pod in `namespace`. Names outside the cluster do not resolve. `aliases`
+ * counts the ExternalName Services that have been followed so far.
+ */
+export function resolveClusterName(store: ObjectStore, namespace: string, host: string, aliases = 0): string[] {
   if (isIP(host)) return [host];
   const name = host.toLowerCase();
   const searchPath = [`.${namespace}.svc.${CLUSTER_DOMAIN}`, `.svc.${CLUSTER_DOMAIN}`, `.${CLUSTER_DOMAIN}`, ""];
@@ -72,5 +77,5 @@ function recordsOf(store: ObjectStore, fullName: string, aliases: number): strin
   const { clusterIP, externalName } = service.spec;
   if (clusterIP) return [clusterIP];
   if (typeof externalName !== "string" || aliases === MAX_ALIASES) return [];
-  return lookUp(store, namespace, externalName.replace(/\.?$/, "."), aliases + 1);
+  return resolveClusterName(store, namespace, externalName.replace(/\.?$/, "."), aliases + 1);
 }

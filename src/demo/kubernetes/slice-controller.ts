@@ -16,7 +16,10 @@ import type { ObjectStore } from "./object-store.ts";
 
 const MANAGED = { "endpointslice.kubernetes.io/managed-by": "endpointslice-controller.k8s.io" };
 
-/** Makes each Service's slices list the pods that it selects. As in Kubernetes, others' slices are left alone. */
+/**
+ * Updates each Service's EndpointSlices to list the pods that it selects. As in Kubernetes, slices that someone else
+ * manages are left alone.
+ */
 export function syncSlices(store: ObjectStore): void {
   for (const service of store.list(SERVICES)) {
     const { namespace, name } = service.metadata;
@@ -34,7 +37,10 @@ export function syncSlices(store: ObjectStore): void {
   }
 }
 
-/** One slice for each set of port numbers, since a named port may differ between pods. With no pod, an empty one. */
+/**
+ * Builds one slice for each distinct set of port numbers, since a named port may have a different number in each pod. A
+ * Service without pods gets one empty slice.
+ */
 function slicesFor(service: Service, pods: Pod[]): EndpointSlice[] {
   const slices = new Map<string, EndpointSlice>();
   for (const pod of pods) {
@@ -65,7 +71,7 @@ function emptySlice(service: Service, ports: EndpointSlice["ports"]): EndpointSl
   });
 }
 
-/** A named target port that the pod does not declare is left out. */
+/** Resolves the Service's target ports for one pod. A named port that the pod does not declare is left out. */
 function portsOf(service: Service, pod: Pod): EndpointSlice["ports"] {
   const declared = pod.spec.containers.flatMap((container) => container.ports);
   return service.spec.ports.flatMap(({ name = "", protocol, appProtocol, targetPort }) => {

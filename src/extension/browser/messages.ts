@@ -1,8 +1,13 @@
+// This folder is the code that runs in the browser: the service worker (worker/), the popup (popup/), and the content
+// script that adds buttons to pull requests (button/). Only the worker holds state, and this file defines the calls
+// that the other two make to it.
+
 import type { Setup } from "../settings/schema.ts";
 
-// What the popup and the buttons ask of the service worker, which alone holds the state.
-
-/** A link is kept as its address, so it counts only for as long as the team's settings allow it. */
+/**
+ * Identifies a set-up. One that came from a link is stored as the link's address and derived again each time, so it
+ * stops working when the team's settings no longer allow that link.
+ */
 export type SetupRef = { from: "team" | "own"; name: string } | { from: "link"; address: string };
 
 export interface SetupEntry {
@@ -11,14 +16,15 @@ export interface SetupEntry {
   isChosen: boolean;
 }
 
-export interface Overview {
+/** Everything that the popup shows. The worker returns it from each of the popup's calls. */
+export interface PopupOverview {
   on: boolean;
   entries: SetupEntry[];
   team?: { name: string | undefined; isImported: boolean } | undefined;
-  /** Why the chosen set-up is not in force, although it is switched on. */
+  /** Why the chosen set-up is not applied, although it is switched on. */
   problem?: string | undefined;
-  /** The hosts that the browser has yet to grant, as match patterns. */
-  lacking: { setup: string[]; buttons: string[] };
+  /** The match patterns of the hosts that the extension needs, but has no permission for yet. */
+  missingAccess: { setup: string[]; buttons: string[] };
 }
 
 export type PopupCall =
@@ -34,8 +40,8 @@ export const MAX_LINKS_PER_CALL = 200;
 
 export type PageCall = { call: "offers"; addresses: string[] } | { call: "press"; address: string; on: boolean };
 
-/** A link that a button may switch to. */
-export interface Offer {
+/** A link on the page that should get a button. `on` says whether its build is the active set-up. */
+export interface BuildOffer {
   address: string;
   name: string;
   on: boolean;
@@ -43,10 +49,11 @@ export interface Offer {
 
 export type WorkerReply<T> = { result: T } | { error: string };
 
-export function ask(call: PopupCall): Promise<Overview>;
-export function ask(call: PageCall): Promise<Offer[]>;
-export async function ask(call: PopupCall | PageCall): Promise<unknown> {
-  const answer: WorkerReply<unknown> = await chrome.runtime.sendMessage(call);
-  if ("error" in answer) throw new Error(answer.error);
-  return answer.result;
+/** Sends a call to the service worker. Rejects with the worker's message if the call fails. */
+export function callWorker(call: PopupCall): Promise<PopupOverview>;
+export function callWorker(call: PageCall): Promise<BuildOffer[]>;
+export async function callWorker(call: PopupCall | PageCall): Promise<unknown> {
+  const reply: WorkerReply<unknown> = await chrome.runtime.sendMessage(call);
+  if ("error" in reply) throw new Error(reply.error);
+  return reply.result;
 }

@@ -1,12 +1,12 @@
+// Works out which host permissions the extension needs, as the browser's match patterns.
+
 import { widestSite } from "./placeholders.ts";
 import type { Settings, Setup } from "./schema.ts";
 import { siteOf, siteText } from "./site.ts";
 
-// The hosts that the browser must let the extension act on, as match patterns.
-
 export function accessForSetup({ sites, key, redirects }: Setup): string[] {
   const pages = sites.map(patternOf);
-  // Access to a site does not include its WebSockets.
+  // A permission for an http(s) site does not cover its WebSockets, which need the key too.
   const sockets = key ? pages.map((pattern) => pattern.replace(/^http/, "ws")) : [];
   const bundles = redirects.flatMap(({ from, to }) => [from, widestSite(to)]).map(patternOf);
   return [...new Set([...pages, ...sockets, ...bundles])];
@@ -16,7 +16,7 @@ export function accessForPages({ pullRequests }: Settings): string[] {
   return [...new Set(pullRequests?.pages.map(patternOf))];
 }
 
-/** A button cannot ask for access, so it needs all that any build could. */
+/** A button cannot prompt for permissions, so this includes every host that any of the team's builds could need. */
 export function accessForButtons(settings: Settings): string[] {
   return [...new Set([...accessForPages(settings), ...(settings.pullRequests?.builds ?? []).flatMap(accessForSetup)])];
 }
@@ -25,7 +25,7 @@ export function accessForSettings(settings: Settings): string[] {
   return [...new Set([...settings.setups.flatMap(accessForSetup), ...accessForButtons(settings)])];
 }
 
-/** The patterns' hosts, as people would name them. */
+/** Returns just the hosts of match patterns, for use in messages. */
 export function hostsOf(patterns: string[]): string[] {
   return [...new Set(patterns.map((pattern) => pattern.split("/")[2] ?? pattern))];
 }

@@ -6,7 +6,7 @@ import { SETTINGS_VERSION, Settings } from "./schema.ts";
 
 export const MAX_SETTINGS_BYTES = 1 << 20;
 
-/** Reads a team's settings, for the command and for the popup. Comments and trailing commas are allowed. */
+/** Parses a team's settings file, for the CLI and for the popup. Comments and trailing commas are allowed. */
 export function parseSettings(text: string, fileName: string): Settings {
   const root = parseJson(text, fileName);
   const failure = (keys: KeyPath, message: string, hint?: string): UserError =>
@@ -22,7 +22,7 @@ export function parseSettings(text: string, fileName: string): Settings {
   if (list) throw failure(list.keys, list.message);
   const result = v.safeParse(Settings, value);
   if (result.success) return result.output;
-  // A misspelt key is often the cause of the other issues.
+  // Report an unknown key first, because a misspelt key is often the cause of the other issues.
   const { keys, message, hint } = explainIssue(result.issues.find(isUnknownKey) ?? result.issues[0], Settings);
   throw failure(keys, message, hint);
 }
@@ -60,7 +60,9 @@ function refuseRepeatedKeys(node: ValueNode, fileName: string): void {
   }
 }
 
-/** The line of `keys`, or of as much of it as exists. */
+/**
+ * Returns the line of the value at a key path. If the path does not exist, returns that of its deepest existing parent.
+ */
 function lineOf(node: ValueNode, [first, ...rest]: KeyPath): number {
   const child = childrenOf(node).find(([key]) => key === first)?.[1];
   return child ? lineOf(child, rest) : node.loc.start.line;

@@ -1,8 +1,9 @@
+// Matches the links on a pull request against a pattern with placeholders, such as
+// `https://builds.example.com/pr-{number}/`. Anyone who can comment on the pull request chooses the values, so a value
+// may not contain anything that could change the domain or leave the folder.
+
 import { escapeRegExp } from "../../shared/util/text.ts";
 import { parseSite, splitAddress } from "./site.ts";
-
-// A link's pattern is an address with placeholders, such as `https://builds.example.com/pr-{number}/`. Anybody who can
-// comment chooses their values, so a value can hold nothing that would change the host or leave the folder.
 
 const PLACEHOLDER = /\{([A-Za-z]\w*)\}/g;
 const IN_HOST = "[a-z0-9][a-z0-9-]{0,62}";
@@ -15,16 +16,16 @@ export function placeholdersIn(text: string): string[] {
   return [...text.matchAll(PLACEHOLDER)].map(([, name]) => name as string);
 }
 
-export function fill(text: string, values: Values): string {
+export function fillPlaceholders(text: string, values: Values): string {
   return text.replace(PLACEHOLDER, (whole, name: string) => (Object.hasOwn(values, name) ? `${values[name]}` : whole));
 }
 
-/** What the text might become, for checking its form. */
-export function sample(text: string): string {
+/** Replaces each placeholder with a sample value, so that the text can be validated like an ordinary address or key. */
+export function withSampleValues(text: string): string {
   return text.replace(PLACEHOLDER, "x");
 }
 
-/** The site that holds every address that the text might become. */
+/** Returns the site that covers every address the text could become. A placeholder in the host becomes a wildcard. */
 export function widestSite(address: string): string {
   return splitAddress(address).origin.replace(/(?<=^|\/\/)[^./]*\{[^.]*\./, "*.");
 }
@@ -35,7 +36,7 @@ export function hostProblem(address: string): string | undefined {
 }
 
 export function linkProblem(link: string): string | undefined {
-  const { origin, path } = splitAddress(sample(link));
+  const { origin, path } = splitAddress(withSampleValues(link));
   if (!/^https?:\/\//.test(origin) || parseSite(origin)?.subdomains !== false || !path || /[^!-~]|[{}*\\]/.test(path)) {
     return "must be an address with placeholders, such as https://builds.example.com/pr-{number}/";
   }
@@ -44,16 +45,18 @@ export function linkProblem(link: string): string | undefined {
   return new Set(names).size < names.length ? "cannot have the same placeholder twice" : hostProblem(link);
 }
 
-/** The placeholders' values, if the address starts as the pattern says. */
+/** Returns the values of the placeholders if `address` starts with the pattern `link`, and otherwise undefined. */
 export function matchLink(link: string, address: string): Values | undefined {
   if (!URL.canParse(address)) return undefined;
   const { origin, path } = splitAddress(link);
   const end = path.endsWith("/") ? "" : "(?:[/?#&]|$)";
-  const match = new RegExp(`^${source(origin, IN_HOST)}${source(path, IN_PATH)}${end}`).exec(new URL(address).href);
+  const match = new RegExp(`^${regexSource(origin, IN_HOST)}${regexSource(path, IN_PATH)}${end}`).exec(
+    new URL(address).href,
+  );
   return match ? { ...match.groups } : undefined;
 }
 
-function source(text: string, value: string): string {
+function regexSource(text: string, value: string): string {
   return text
     .split(PLACEHOLDER)
     .map((part, index) => (index % 2 ? `(?<${part}>${value})` : escapeRegExp(part)))

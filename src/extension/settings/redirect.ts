@@ -1,7 +1,10 @@
 import { escapeRegExp } from "../../shared/util/text.ts";
 import { parseSite, siteOf, siteText, splitAddress } from "./site.ts";
 
-/** Only the path of `from` is a regular expression, and only the path of `to` takes its groups: both hosts are fixed. */
+/**
+ * A rule that loads a site's bundles from elsewhere. Only the path of `from` is a regular expression, and only the path
+ * of `to` may use its groups, so both hosts are fixed.
+ */
 export interface Redirect {
   from: string;
   to: string;
@@ -10,13 +13,16 @@ export interface Redirect {
 const GROUP = /\$(\d)/g;
 const PRINTABLE = /^[!-~]*$/;
 
-/** Those who write a whole regular expression anchor it and escape its dots, which the origin has no need of. */
-export function tidyFrom(from: string): string {
+/**
+ * Normalises `from`. Users often write all of it as a regular expression, so this removes a leading `^` and the escapes
+ * of slashes and of the host's dots.
+ */
+export function normaliseFrom(from: string): string {
   const { origin, path } = splitAddress(from.replace(/^\^/, "").replaceAll("\\/", "/"));
-  return tidyAddress(origin.replaceAll("\\.", ".") + path);
+  return normaliseAddress(origin.replaceAll("\\.", ".") + path);
 }
 
-export function tidyAddress(address: string): string {
+export function normaliseAddress(address: string): string {
   const { origin, path } = splitAddress(address);
   const site = parseSite(origin);
   return site ? siteText(site) + path : address;
@@ -48,14 +54,14 @@ export function toProblem(to: string): string | undefined {
   return PRINTABLE.test(path) ? undefined : "must have spaces and letters outside ASCII percent-encoded";
 }
 
-/** For a redirect whose two ends are each valid. */
+/** Checks that each `$n` in `to` has a group in `from`. Both must already be valid by themselves. */
 export function groupProblem({ from, to }: Redirect): string | undefined {
   const groups = (new RegExp(`${splitAddress(from).path}|`).exec("")?.length ?? 1) - 1;
   const missing = [...to.matchAll(GROUP)].find(([, number]) => number === "0" || Number(number) > groups);
   return missing && `uses ${missing[0]} in "to", but "from" has no such group in parentheses`;
 }
 
-/** Matches whole addresses. One that goes on with a query matches too. */
+/** Returns the regular expression for `from`. It matches a whole URL, with or without a query string. */
 export function redirectPattern({ from }: Redirect): string {
   return `^${escapeRegExp(siteText(siteOf(from)))}(?:${splitAddress(from).path})(?:\\?.*)?$`;
 }
@@ -64,7 +70,10 @@ export function redirectSubstitution({ to }: Redirect): string {
   return to.replace(GROUP, "\\$1");
 }
 
-/** The start of the addresses that it leads to, if those would be redirected again, as from `/(.*)` to `/next/$1`. */
+/**
+ * Detects a redirect whose target matches its own pattern, as from `/(.*)` to `/next/$1`. Returns the fixed start of
+ * the target, so that those URLs can be exempted, or undefined if there is no such loop.
+ */
 export function loopingPrefix(redirect: Redirect): string | undefined {
   const loops = new RegExp(redirectPattern(redirect)).test(redirect.to.replace(GROUP, "x"));
   return loops ? redirect.to.split(/\$\d/)[0] : undefined;

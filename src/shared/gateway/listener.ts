@@ -6,20 +6,21 @@ import type { AddressInfo, Socket } from "node:net";
 import { createSecureContext } from "node:tls";
 import { formatHttp1Head, type HeaderPair } from "../net/http/headers.ts";
 import { bindError } from "../net/listen.ts";
+import { ignoreError } from "../util/debug-log.ts";
 import { messageOf, usageError } from "../util/errors.ts";
 
 export interface ListenOptions {
-  /** Left out: every address. */
+  /** The address to listen on. The default is every address. */
   host?: string | undefined;
   port: number;
-  /** Read again from time to time, so a renewed certificate needs no restart. */
+  /** These files are read again every minute, so that a renewed certificate needs no restart. */
   tls?: { certFile: string; keyFile: string } | undefined;
 }
 
 interface HttpListener {
   server: http.Server;
   port: number;
-  /** Ends every connection too. */
+  /** Stops listening and closes every connection. */
   close(): void;
 }
 
@@ -30,12 +31,15 @@ interface KeyPair {
 
 const MAX_HEADER_BYTES = 16 << 10;
 const HANDSHAKE_MS = 10_000;
-const MOST_CONNECTIONS = 10_000;
-/** Of connections that have not sent a whole request. The oldest makes room, so idle ones cannot keep others out. */
-const MOST_SILENT = 1000;
+const MAX_CONNECTIONS = 10_000;
+/**
+ * The limit on connections that have not yet sent a request's headers. When it is reached the oldest is closed, so that
+ * idle connections cannot keep new clients out.
+ */
+const MAX_CONNECTIONS_WITHOUT_REQUEST = 1000;
 const RENEW_MS = 60_000;
 
-/** An HTTP server that is fit to face the internet. It has no handlers yet. */
+/** Starts an HTTP or HTTPS server with the limits that it needs to face the internet. The caller adds the handlers. */
 export async function listenHttp(options: ListenOptions, log: (text: string) => void): Promise<HttpListener> {
   const { host, port, tls } = options;
   const limits = {
@@ -46,13 +50,13 @@ export async function listenHttp(options: ListenOptions, log: (text: string) => 
   };
   const secure = tls && https.createServer({ ...limits, ...(await readKeyPair(tls)), handshakeTimeout: HANDSHAKE_MS });
   const server = secure ?? http.createServer(limits);
-  server.maxConnections = MOST_CONNECTIONS;
+  server.maxConnections = MAX_CONNECTIONS;
   const sockets = trackConnections(server);
   await once(server.listen({ host, port }), "listening").catch(async (cause: unknown) => {
     throw await bindError(cause, host ?? "", port, "tcp");
   });
-  // Running out of descriptors fails one accept, and must not end the process.
-  server.on("error", () => {});
+  // When the process runs out of file descriptors, one accept fails. That must not end the process.
+  server.on("error", ignoreError("accepting a connection to the gateway"));
 
   const renew = async (): Promise<void> => tls && secure?.setSecureContext(await readKeyPair(tls));
   const keepOld = (error: unknown): void => log(`Keeping the old certificate. ${messageOf(error)}`);
@@ -68,37 +72,39 @@ export async function listenHttp(options: ListenOptions, log: (text: string) => 
   };
 }
 
-/** The connection's own, never that of a header. */
+/**
+ * Returns the peer address of the connection. Headers such as X-Forwarded-For are ignored, as a client can forge them.
+ */
 export function remoteAddressOf({ socket }: IncomingMessage): string {
   return socket.remoteAddress?.replace(/^::ffff:/, "") ?? "unknown";
 }
 
-/** For a request that asked to upgrade, and so has no response object. */
+/** Formats a status line and headers. Node gives an upgrade request only a socket, and no response object. */
 export function formatResponseHead(status: number, headers: HeaderPair[]): string {
   return formatHttp1Head(`HTTP/1.1 ${status} ${http.STATUS_CODES[status] ?? ""}`, headers);
 }
 
 function trackConnections(server: http.Server): Set<Socket> {
   const open = new Set<Socket>();
-  // Under TLS a request has another socket object than its connection, and the two share only their far end.
-  const silent = new Map<string, Socket>();
-  const endOf = ({ remoteAddress, remotePort }: Socket): string => `${remoteAddress} ${remotePort}`;
+  // With TLS, a request's socket is a different object from the accepted one, so they are matched by peer address.
+  const withoutRequest = new Map<string, Socket>();
+  const peerOf = ({ remoteAddress, remotePort }: Socket): string => `${remoteAddress} ${remotePort}`;
   server.on("connection", (socket) => {
-    const end = endOf(socket);
+    const peer = peerOf(socket);
     open.add(socket);
-    silent.set(end, socket);
+    withoutRequest.set(peer, socket);
     socket.once("close", () => {
       open.delete(socket);
-      if (silent.get(end) === socket) silent.delete(end);
+      if (withoutRequest.get(peer) === socket) withoutRequest.delete(peer);
     });
-    for (const [oldEnd, oldest] of silent) {
-      if (silent.size <= MOST_SILENT) break;
-      silent.delete(oldEnd);
+    for (const [oldPeer, oldest] of withoutRequest) {
+      if (withoutRequest.size <= MAX_CONNECTIONS_WITHOUT_REQUEST) break;
+      withoutRequest.delete(oldPeer);
       oldest.destroy();
     }
   });
-  const spoke = ({ socket }: IncomingMessage): void => void silent.delete(endOf(socket));
-  server.on("request", spoke).on("upgrade", spoke);
+  const onRequest = ({ socket }: IncomingMessage): void => void withoutRequest.delete(peerOf(socket));
+  server.on("request", onRequest).on("upgrade", onRequest);
   return open;
 }
 

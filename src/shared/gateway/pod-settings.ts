@@ -1,17 +1,18 @@
+// The settings that tell an agent's or a relay's pod how it is exposed and which relay to use. The installer passes
+// each one as JSON in an environment variable.
+
 import * as v from "valibot";
 import { UserError } from "../util/errors.ts";
 import { EXPOSURES } from "./exposure-kinds.ts";
 import type { GatewayOptions } from "./gateway.ts";
 
-// What the installer tells an agent's or a relay's pod about being reached, as JSON in a variable.
-
 export const EXPOSURE_VARIABLE = "DEVTUNNEL_EXPOSURE";
 export const RELAY_VARIABLE = "DEVTUNNEL_RELAY";
 
-/** Where the pod's gate listens. */
+/** The container port of the gateway. */
 export const GATEWAY_PORT = 47102;
 
-/** Where Secrets are mounted. */
+/** The folders in which the pod's Secrets are mounted. */
 export const TLS_FOLDER = "/devtunnel-tls";
 export const RELAY_TOKEN_FOLDER = "/devtunnel-relay";
 export const RELAY_TOKEN_KEY = "token";
@@ -32,9 +33,9 @@ export type Exposure = v.InferOutput<typeof Exposure>;
 
 export const RelaySetting = v.object({
   url: v.string(),
-  /** PEM. */
+  /** The CA certificate to trust for the relay, in PEM. */
   ca: Text,
-  /** Changes with the token, so that a new token makes a new pod. */
+  /** A value that changes with the token, so that replacing the token rolls out a new pod. */
   tokenMark: Text,
 });
 export type RelaySetting = v.InferOutput<typeof RelaySetting>;
@@ -57,7 +58,7 @@ export function parseSetting<T>(schema: v.GenericSchema<unknown, T>, text: strin
   }
 }
 
-/** An Ingress ends TLS itself. Behind anything else, a certificate is the pod's to serve. */
+/** Whether the pod terminates TLS itself. With an Ingress, the ingress controller uses the certificate instead. */
 export function servesTls({ kind, tlsSecret }: Exposure): boolean {
   return tlsSecret !== undefined && kind !== "ingress";
 }

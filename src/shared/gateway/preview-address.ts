@@ -1,17 +1,20 @@
+// Builds and parses the URLs of preview links. A preview URL is the address at which browsers reach a gateway: either
+// `https://preview.example.com`, or `https://*.preview.example.com`, which gives each link its own host.
+
 import { LINK_NAME } from "../protocol/preview/link-token.ts";
 import { usageError } from "../util/errors.ts";
 import { quoted } from "../util/text.ts";
 
-// A preview URL says where browsers reach a gate: `https://preview.example.com`, or `https://*.preview.example.com`
-// for a host for each link.
-
-/** In place of a preview URL: the gate serves no links. */
+/** The value of `--preview-url` that turns preview links off. */
 export const NO_PREVIEWS = "none";
 
-/** A link is this path and its token. Opening it sets a cookie, and leads on to whatever follows the token. */
+/**
+ * A link's URL is this path followed by its token. Opening it sets a cookie, and redirects to whatever follows the
+ * token.
+ */
 export const ENTRY_PATH = "/_devtunnel/";
 
-/** What ends the token in a link. A `;` begins the key that a link may name. */
+/** Matches the end of the token in a link. A `;` starts the optional `;key=…` part. */
 const TOKEN_END = /[;/?#]|$/;
 
 const PREVIEW_URL = /^(https?:\/\/)(\*\.)?([a-z0-9][a-z0-9.-]{0,220}|\[[\da-f:.]+\])(:\d{1,5})?\/?$/i;
@@ -28,15 +31,18 @@ export function parsePreviewUrl(typed: string | undefined): string | undefined {
   );
 }
 
-/** The host of a preview URL, with its `*` if it has one. */
+/** Returns the host of a preview URL, including its `*.` if it has one. */
 export function previewHost(previewUrl: string | undefined): string | undefined {
   const [, , wildcard = "", host] = PREVIEW_URL.exec(previewUrl ?? "") ?? [];
   return host && wildcard + host;
 }
 
-/** The preview URL of a gate that was given none. Nothing for one below a path, since an app needs the whole host. */
-export function defaultPreviewUrl(gateUrl: string): string | undefined {
-  const { origin, pathname } = new URL(gateUrl.replace(/^ws/, "http"));
+/**
+ * Derives a preview URL from the gateway's own URL. Returns undefined if the gateway is below a path prefix, because an
+ * app needs the whole host.
+ */
+export function defaultPreviewUrl(gatewayUrl: string): string | undefined {
+  const { origin, pathname } = new URL(gatewayUrl.replace(/^ws/, "http"));
   return pathname === "/" ? origin : undefined;
 }
 
@@ -44,7 +50,7 @@ export function isWildcard(previewUrl: string | undefined): boolean {
   return previewUrl?.includes("*") ?? false;
 }
 
-/** The name of the link that has this Host header to itself. */
+/** Under a wildcard preview URL, returns the name of the link that a Host header refers to. */
 export function nameInHost(previewUrl: string | undefined, host = ""): string | undefined {
   const [name = "", ...domain] = host
     .toLowerCase()
@@ -62,8 +68,8 @@ export function linkUrl(previewUrl: string, name: string, secret: string, path: 
 }
 
 /**
- * The same link, naming its key for the browser extension. In a query or a fragment the key would reach the app, and
- * have no fixed place for a pattern to find it.
+ * Adds the routing key to a link, for the browser extension to read. It follows the token because in a query or a
+ * fragment it would reach the app, and would have no fixed position for a pattern to match.
  */
 export function withKeyInUrl(url: string, key: string): string {
   const start = url.indexOf(ENTRY_PATH) + ENTRY_PATH.length;
@@ -71,13 +77,16 @@ export function withKeyInUrl(url: string, key: string): string {
   return `${url.slice(0, end)};key=${key}${url.slice(end)}`;
 }
 
-/** Splits what follows ENTRY_PATH. A key that is named there is dropped: only the stored one counts. */
+/**
+ * Splits what follows ENTRY_PATH into the token and the page. A `;key=…` part is dropped, as only the stored key is
+ * trusted.
+ */
 export function splitEntryPath(rest: string): { token: string; page: string } {
   const end = rest.search(TOKEN_END);
   return { token: rest.slice(0, end), page: rest.slice(end).replace(/^;[^/?#]*/, "") };
 }
 
-/** As a Location, a path that begins with two slashes would name another site. */
+/** Makes a path safe for a Location header, in which one that starts with two slashes would name another site. */
 export function localLocation(text: string): string {
   const path = text.startsWith("/") ? text : `/${text}`;
   return /^\/[/\\]/.test(path) ? `/.${path}` : path;

@@ -1,9 +1,9 @@
 const WINDOW_MS = 60_000;
-const MOST_ADDRESSES = 10_000;
+const MAX_ADDRESSES = 10_000;
 
 /**
- * Counts each address's failures, a minute at a time. The address is the connection's own, never that of a header,
- * which the caller chooses. So everyone behind one proxy shares a count.
+ * Counts the failed attempts of each address in windows of one minute. Callers pass the connection's peer address,
+ * since a client can forge a header. So all clients behind one proxy share a count.
  */
 export class FailureRateLimiter {
   readonly #perMinute: number;
@@ -18,7 +18,9 @@ export class FailureRateLimiter {
     return (this.#counts.get(this.#keyOf(address)) ?? 0) >= this.#perMinute;
   }
 
-  /** Returns the way to take it back, for an attempt that is counted before its outcome is known. */
+  /**
+   * Counts a failure. Returns a function that undoes this, for an attempt that is counted before its outcome is known.
+   */
   count(address: string): () => void {
     const key = this.#keyOf(address);
     const add = (step: number): void => void this.#counts.set(key, Math.max(0, (this.#counts.get(key) ?? 0) + step));
@@ -31,7 +33,7 @@ export class FailureRateLimiter {
       this.#counts.clear();
       this.#since = performance.now();
     }
-    // Past the limit, newcomers share one count, so that many addresses gain nothing by filling the table.
-    return this.#counts.has(address) || this.#counts.size < MOST_ADDRESSES ? address : "";
+    // When the table is full, new addresses share one count, so that filling it does not get around the limit.
+    return this.#counts.has(address) || this.#counts.size < MAX_ADDRESSES ? address : "";
   }
 }

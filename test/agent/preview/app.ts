@@ -13,7 +13,7 @@ const FILES = {
 };
 
 /**
- * A developer's web app, which notes each request. `/answer` replies with the status and headers in its query,
+ * A developer's web app, which records each request. `/respond` replies with the status and headers in its query,
  * `/events` never ends, `/drop` hangs up, and any other path echoes its request.
  */
 export async function startApp() {
@@ -27,7 +27,7 @@ export async function startApp() {
     if (pathname === "/events") {
       return void response.writeHead(200, { "content-type": "text/event-stream" }).write("data: first\n\n");
     }
-    if (pathname !== "/answer") return void response.writeHead(200, { "content-type": type }).end(body);
+    if (pathname !== "/respond") return void response.writeHead(200, { "content-type": type }).end(body);
     const headers = [...searchParams].filter(([name]) => name !== "status");
     response.writeHead(Number(searchParams.get("status") ?? 200), headers.flat()).end();
   });

@@ -5,18 +5,18 @@ import { GUESSES_PER_MINUTE } from "../../../src/shared/gateway/preview/site.ts"
 import { parseLinkToken } from "../../../src/shared/protocol/preview/link-token.ts";
 import { until } from "../../support/until.ts";
 import { shop } from "../setup.ts";
-import { developer, GATES, SINGLE, secretOf, visit, WILDCARD } from "./setup.ts";
+import { developer, GATEWAYS, SINGLE, secretOf, visit, WILDCARD } from "./setup.ts";
 
 async function opened(kind, previewUrl = SINGLE) {
   const logged = [];
   const sample = await shop({ log: (line) => logged.push(line) });
-  const [gate, ana] = await Promise.all([GATES[kind](sample.agent, previewUrl), developer(sample.agent)]);
+  const [gateway, ana] = await Promise.all([GATEWAYS[kind](sample.agent, previewUrl), developer(sample.agent)]);
   await ana.intercept();
   const link = await ana.link();
-  return { sample, gate, ana, link, logged, visitor: await visit(gate, link.url) };
+  return { sample, gateway, ana, link, logged, visitor: await visit(gateway, link.url) };
 }
 
-const answering = (headers) => `/answer?${new URLSearchParams(headers)}`;
+const respondingWith = (headers) => `/respond?${new URLSearchParams(headers)}`;
 const closed = (stream) => new Promise((resolve) => stream.on("error", () => {}).once("close", resolve));
 
 describe.each([
@@ -24,9 +24,9 @@ describe.each([
   ["relay", WILDCARD],
   ["exposed", SINGLE],
   ["exposed", WILDCARD],
-])("at the gate %s with %s", (kind, previewUrl) => {
+])("at the gateway %s with %s", (kind, previewUrl) => {
   test("a link carries requests, events and WebSockets with the key, until it is revoked", async () => {
-    const { sample, gate, ana, link, logged, visitor } = await opened(kind, previewUrl);
+    const { sample, gateway, ana, link, logged, visitor } = await opened(kind, previewUrl);
     expect(visitor.entry).toMatchObject({ status: 302, headers: { location: "/", "referrer-policy": "no-referrer" } });
     expect(visitor.entry.headers["set-cookie"][0]).toMatch(/; HttpOnly; SameSite=Lax$/);
     expect((await visitor.get("/assets/app.js")).text).toContain("ran");
@@ -44,14 +44,14 @@ describe.each([
 
     await Promise.all([closed(events), closed(socket), ana.previews("revoke", { id: link.id })]);
     expect(await visitor.get()).toMatchObject({ status: 410, reason: "revoked" });
-    expect((await visit(gate, link.url)).entry.reason).toBe("revoked");
+    expect((await visit(gateway, link.url)).entry.reason).toBe("revoked");
     await expect(visitor.socket()).rejects.toThrow("410");
-    const elsewhere = [ana.app.requests, logged, gate.logged, await sample.service("devtunnel-preview-shop")];
+    const elsewhere = [ana.app.requests, logged, gateway.logged, await sample.service("devtunnel-preview-shop")];
     expect(JSON.stringify(elsewhere)).not.toContain(secretOf(link.url));
   });
 
-  test("a visitor reaches the one endpoint with the one key, and none of the gate's routes", async () => {
-    const { sample, gate, ana, visitor } = await opened(kind, previewUrl);
+  test("a visitor reaches the one endpoint with the one key, and none of the gateway's routes", async () => {
+    const { sample, gateway, ana, visitor } = await opened(kind, previewUrl);
     const bo = await developer(sample.agent, "bo");
     await bo.intercept("products", "bo");
     const seen = await visitor.echo("http://reviews.shop/echo?devtunnel%2Dkey=bo&a=1&sd-routing-key=bo", {
@@ -74,7 +74,7 @@ describe.each([
     expect(JSON.stringify(seen.headers)).not.toMatch(/\bbo\b/);
     expect(bo.app.requests).toEqual([]);
 
-    const authorization = `Bearer ${gate.issue("cy")}`;
+    const authorization = `Bearer ${gateway.issue("cy")}`;
     for (const url of ["/healthz", "/v1/clusters"]) {
       expect(await visitor.echo(url, { headers: { authorization } })).toMatchObject({ url });
     }
@@ -85,27 +85,31 @@ describe.each([
   });
 });
 
-test.each(["relay", "exposed"])("at the gate %s, no second request gets past in a body or an upgrade", async (kind) => {
-  const { ana, visitor } = await opened(kind);
-  const second = "GET /second HTTP/1.1\r\nhost: a\r\nx-devtunnel-key: ana\r\n\r\n";
-  await visitor.raw(
-    "GET /one",
-    `connection: close, content-length\r\ncontent-length: ${second.length}\r\n\r\n${second}`,
-  );
-  const chunks = `${second.length.toString(16)}\r\n${second}\r\n0\r\n\r\n`;
-  await visitor.raw("GET /two", `connection: close\r\ntransfer-encoding: chunked\r\n\r\n${chunks}`);
-  await visitor.raw("GET /refused", `connection: upgrade\r\nupgrade: websocket\r\n\r\n${second}`);
-  const got = ana.app.requests.map(({ url, body }) => [url, body]);
-  expect(got).toEqual([
-    ["/one", second],
-    ["/two", second],
-  ]);
-  expect(await visitor.get("/drop")).toMatchObject({ status: 502 });
-});
+test.each(["relay", "exposed"])(
+  "at the gateway %s, no second request gets past in a body or an upgrade",
+  async (kind) => {
+    const { ana, visitor } = await opened(kind);
+    const second = "GET /second HTTP/1.1\r\nhost: a\r\nx-devtunnel-key: ana\r\n\r\n";
+    await visitor.raw(
+      "GET /one",
+      `connection: close, content-length\r\ncontent-length: ${second.length}\r\n\r\n${second}`,
+    );
+    const chunks = `${second.length.toString(16)}\r\n${second}\r\n0\r\n\r\n`;
+    await visitor.raw("GET /two", `connection: close\r\ntransfer-encoding: chunked\r\n\r\n${chunks}`);
+    await visitor.raw("GET /refused", `connection: upgrade\r\nupgrade: websocket\r\n\r\n${second}`);
+    const got = ana.app.requests.map(({ url, body }) => [url, body]);
+    expect(got).toEqual([
+      ["/one", second],
+      ["/two", second],
+    ]);
+    expect(await visitor.get("/drop")).toMatchObject({ status: 502 });
+  },
+);
 
 test("redirects to the Service stay on the link, and cookies and caching stay within it", async () => {
-  const { gate, link, visitor } = await opened("relay");
-  const locationOf = async (location) => (await visitor.get(answering({ status: 302, location }))).headers.location;
+  const { gateway, link, visitor } = await opened("relay");
+  const locationOf = async (location) =>
+    (await visitor.get(respondingWith({ status: 302, location }))).headers.location;
   for (const own of [
     "http://products",
     "//products.shop:8080",
@@ -118,11 +122,11 @@ test("redirects to the Service stay on the link, and cookies and caching stay wi
   for (const other of ["https://products.example/", "http://reviews/", "http://localhost:9000/", "../up"]) {
     expect(await locationOf(other)).toBe(other);
   }
-  expect((await visit(gate, `${link.url}/cart?a=1`)).entry.headers.location).toBe("/cart?a=1");
-  expect((await visit(gate, `${link.url}//elsewhere.test`)).entry.headers.location).toBe("/.//elsewhere.test");
+  expect((await visit(gateway, `${link.url}/cart?a=1`)).entry.headers.location).toBe("/cart?a=1");
+  expect((await visit(gateway, `${link.url}//elsewhere.test`)).entry.headers.location).toBe("/.//elsewhere.test");
 
   const { headers } = await visitor.get(
-    answering([
+    respondingWith([
       ["set-cookie", "a=1; Domain=products.shop; Path=/"],
       ["set-cookie", "b=2"],
       ["set-cookie", "devtunnel-preview=other"],
@@ -136,33 +140,33 @@ test("redirects to the Service stay on the link, and cookies and caching stay wi
 });
 
 test("a key that a link names neither reaches the app nor replaces the link's own", async () => {
-  const { gate, link } = await opened("relay");
-  const visitor = await visit(gate, `${link.url};key=bo/cart;v=2?a=1`);
+  const { gateway, link } = await opened("relay");
+  const visitor = await visit(gateway, `${link.url};key=bo/cart;v=2?a=1`);
   expect(visitor.entry.headers.location).toBe("/cart;v=2?a=1");
   expect((await visitor.echo()).headers["x-devtunnel-key"]).toBe("ana");
 });
 
 test("under a wildcard a link works on its own host only, and a host without its link gets a page", async () => {
-  const { gate, ana, link, visitor } = await opened("relay", WILDCARD);
+  const { gateway, ana, link, visitor } = await opened("relay", WILDCARD);
   const other = new URL((await ana.link()).url).host;
   expect(other).not.toBe(visitor.host);
   expect(visitor.host).not.toContain(secretOf(link.url));
   expect((await visitor.get("/", { headers: { host: other } })).reason).toBe("unknown");
-  expect((await visit(gate, link.url.replace(visitor.host, other))).entry.reason).toBe("unknown");
-  expect((await visit(gate, `http://${other}/healthz`)).entry.reason).toBe("no-link");
-  expect((await visit(gate, "http://tunnel.preview.test/healthz")).entry.status).toBe(200);
+  expect((await visit(gateway, link.url.replace(visitor.host, other))).entry.reason).toBe("unknown");
+  expect((await visit(gateway, `http://${other}/healthz`)).entry.reason).toBe("no-link");
+  expect((await visit(gateway, "http://tunnel.preview.test/healthz")).entry.status).toBe(200);
 });
 
 test("guessing is cut off, and keeps no visitor from a good link", async () => {
-  const { gate, ana, link, visitor } = await opened("relay");
-  const reasonOf = async (url) => (await visit(gate, url)).entry.reason;
+  const { gateway, ana, link, visitor } = await opened("relay");
+  const reasonOf = async (url) => (await visit(gateway, url)).entry.reason;
   const wrong = link.url.replace(secretOf(link.url), "a".repeat(26));
   for (let n = 0; n < GUESSES_PER_MINUTE; n++) expect(await reasonOf(wrong)).toBe("unknown");
   expect(await reasonOf(wrong)).toBe("too-many-guesses");
   expect(await reasonOf(`${SINGLE}/_devtunnel/short`)).toBe("too-many-guesses");
   expect((await visitor.get()).status).toBe(200);
-  expect((await visit(gate, (await ana.link()).url)).entry.status).toBe(302);
-  expect(gate.logged.filter((line) => line.includes("unknown preview links"))).toHaveLength(1);
+  expect((await visit(gateway, (await ana.link()).url)).entry.status).toBe(302);
+  expect(gateway.logged.filter((line) => line.includes("unknown preview links"))).toHaveLength(1);
 });
 
 test("a link says that the laptop is away, takes no other laptop's key, and works when its own is back", async () => {
@@ -177,10 +181,10 @@ test("a link says that the laptop is away, takes no other laptop's key, and work
 });
 
 test("an open WebSocket is cut when its link expires", async () => {
-  const { gate, ana } = await opened("relay");
+  const { gateway, ana } = await opened("relay");
   // On a slow machine a link may expire before it is opened. The next one lasts longer.
   const open = async (lifeMs) => {
-    const visitor = await visit(gate, (await ana.link({ lifeMs })).url);
+    const visitor = await visit(gateway, (await ana.link({ lifeMs })).url);
     const socket = await visitor.socket().catch(() => undefined);
     return socket ? { visitor, socket } : open(2 * lifeMs);
   };
@@ -190,24 +194,24 @@ test("an open WebSocket is cut when its link expires", async () => {
 });
 
 test("a link outlives the relay and the agent, and a revoked one stays dead", async () => {
-  const { sample, gate, ana, link, visitor } = await opened("relay");
+  const { sample, gateway, ana, link, visitor } = await opened("relay");
   const revoked = await ana.link();
   await ana.previews("revoke", { id: revoked.id });
-  await gate.restart();
+  await gateway.restart();
   await until(async () => (await visitor.get()).status === 200);
 
   await sample.agent.kill();
   await until(async () => (await visitor.get()).reason === "cluster-away");
   const successor = await sample.addAgent();
-  await gate.attach(successor);
+  await gateway.attach(successor);
   const back = await developer(successor);
   await back.intercept();
   expect((await visitor.get()).status).toBe(200);
-  expect((await visit(gate, revoked.url)).entry.reason).toBe("revoked");
+  expect((await visit(gateway, revoked.url)).entry.reason).toBe("revoked");
 
   const { links } = await back.previews("list", {});
   expect(links).toMatchObject([{ id: link.id, state: "active" }]);
-  const second = await visit(gate, links[0].url);
+  const second = await visit(gateway, links[0].url);
   expect([(await second.get()).status, (await visitor.get()).status]).toEqual([200, 200]);
   await back.previews("revoke", { id: link.id });
   expect([(await second.get()).reason, (await visitor.get()).reason]).toEqual(["revoked", "revoked"]);
@@ -216,12 +220,12 @@ test("a link outlives the relay and the agent, and a revoked one stays dead", as
 test("past its limit of open requests a link is busy, until visitors leave", async () => {
   const { sample, link, visitor } = await opened("relay");
   const token = parseLinkToken(link.url.split("/").at(-1));
-  const entrance = { previewUrl: SINGLE, locator: token.locator, namespaces: "all" };
-  const links = sample.agent.process.previews.serveAt("exposed", async () => entrance);
+  const gateway = { previewUrl: SINGLE, locator: token.locator, namespaces: "all" };
+  const links = sample.agent.process.previews.serveAt("exposed", async () => gateway);
   await Promise.all(Array.from({ length: MAX_CONNECTIONS_PER_LINK - 1 }, () => links.connect(token)));
   const last = await visitor.send("/events");
   expect([last.statusCode, (await visitor.get()).reason]).toEqual([200, "busy"]);
   last.destroy();
-  // With room for one, each answer shows that the request before it has given its place back.
+  // The limit is one request, so each response shows that the previous request was released.
   for (let n = 0; n < 3; n++) await until(async () => (await visitor.get()).status === 200);
 });

@@ -11,32 +11,32 @@ import { splice } from "../../../src/shared/net/splice.ts";
 import { previewCalls } from "../../../src/shared/protocol/preview/calls.ts";
 import { confirmStream, readStreamHeader } from "../../../src/shared/protocol/tunnel/stream-header.ts";
 import { openTunnel, startTunnelSession } from "../../../src/shared/tunnel/session.ts";
-import { cardOf, relay, tokens } from "../../relay/setup.ts";
+import { agentInfoOf, relay, tokens } from "../../relay/setup.ts";
 import { ruleFor } from "../../support/rules.ts";
 import { startApp } from "./app.ts";
 
 export const SINGLE = "http://preview.test";
 export const WILDCARD = "http://*.preview.test";
 
-export const GATES = {
+export const GATEWAYS = {
   async relay(agent, previewUrl?) {
-    const gate = await relay({ previewUrl });
-    await gate.attach(agent);
-    return gate;
+    const gateway = await relay({ previewUrl });
+    await gateway.attach(agent);
+    return gateway;
   },
   async exposed(agent, previewUrl?, exposure = {}) {
     const { keyring, log, ...keys } = tokens();
-    const setting = { pod: agent.pod.metadata };
-    const find = exposedPreviewGateway(setting, { kind: "clusterIP", previewUrl, ...exposure });
+    const context = { pod: agent.pod.metadata };
+    const find = exposedPreviewGateway(context, { kind: "clusterIP", previewUrl, ...exposure });
     const siteFor = previewSite({ previewUrl, links: agent.process.previews.serveAt("exposed", find), log });
-    const parts = { agent: agent.process, card: cardOf(agent), keyring, review: {}, siteFor, log };
-    const gate = await exposeAgent({ host: "127.0.0.1", port: 0, ...parts });
-    onTestFinished(gate.close);
-    return { ...keys, port: gate.port };
+    const parts = { agent: agent.process, agentInfo: agentInfoOf(agent), keyring, review: {}, siteFor, log };
+    const gateway = await exposeAgent({ host: "127.0.0.1", port: 0, ...parts });
+    onTestFinished(gateway.close);
+    return { ...keys, port: gateway.port };
   },
 };
 
-/** A laptop that runs the app, and has come by port-forward. */
+/** Starts a laptop that runs the app, and is connected by port-forward. */
 export async function developer(agent, name = "ana", secret = name) {
   const app = await startApp();
   onTestFinished(app.close);
@@ -60,11 +60,11 @@ export async function developer(agent, name = "ana", secret = name) {
         rule: ruleFor(key),
         routes: [{ id: `${service}-${key}`, to: "localhost:8000" }],
       }),
-    link: async (order = {}) => (await previews("create", { defaultNamespace: "shop", ...order })).links[0],
+    link: async (request = {}) => (await previews("create", { defaultNamespace: "shop", ...request })).links[0],
   };
 }
 
-/** Opens a link at a gate on loopback, as a browser that resolves its host to there would. */
+/** Opens a link at a gateway on loopback, like a browser that resolves the link's host to that address. */
 export async function visit({ port }, url) {
   const { host, pathname, search } = new URL(url);
   const own = { host };
@@ -80,9 +80,9 @@ export async function visit({ port }, url) {
     return (await once(request.on("error", () => {}).end(body), "response"))[0];
   };
   const get = async (path = "/", options = {}) => {
-    const answer = await send(path, options);
-    const { statusCode: status, headers } = answer;
-    return { status, headers, reason: headers["devtunnel-preview"], text: await text(answer) };
+    const response = await send(path, options);
+    const { statusCode: status, headers } = response;
+    return { status, headers, reason: headers["devtunnel-preview"], text: await text(response) };
   };
   const entry = await get(pathname + search);
   const cookie = entry.headers["set-cookie"]?.[0].split(";")[0];
@@ -101,7 +101,7 @@ export async function visit({ port }, url) {
       await once(socket, "open");
       return socket.on("error", () => {});
     },
-    /** Sends a request line, the link's headers and then `rest`, and resolves to all that comes back. */
+    /** Sends a request line, the link's headers and then `rest`. Resolves to everything that is received. */
     raw(line, rest) {
       const socket = connect(port, "127.0.0.1");
       socket.write(`${line} HTTP/1.1\r\nhost: ${host}\r\ncookie: ${cookie}\r\n${rest}`);

@@ -19,10 +19,10 @@ async function listen(server: Server) {
 }
 
 /**
- * Every site at once, on loopback: all names under `.test` on the usual ports, and `local`, a dev server.
- * `answer` gets the address that was asked for, and the key that came with it.
+ * Serves every site on loopback: all names under `.test` on the usual ports, and `local`, a dev server. `respond` is
+ * called with each request's URL and routing key.
  */
-export async function startWeb(answer: (url: URL, key: string | undefined) => Reply | undefined) {
+export async function startWeb(respond: (url: URL, key: string | undefined) => Reply | undefined) {
   const seen: { url: string; method?: string; key?: string }[] = [];
   const record = ({ socket, headers, method, url }: IncomingMessage) => {
     const address = new URL(`${"encrypted" in socket ? "https" : "http"}://${headers.host}${url}`);
@@ -32,7 +32,7 @@ export async function startWeb(answer: (url: URL, key: string | undefined) => Re
   };
   const respond = (request: IncomingMessage, response: ServerResponse) => {
     const { address, key } = record(request);
-    const { status = 200, body = "", headers } = answer(address, key) ?? {};
+    const { status = 200, body = "", headers } = respond(address, key) ?? {};
     const type = TYPES[address.pathname.split(".")[1]] ?? "text/html; charset=utf-8";
     response.writeHead(status, { "content-type": type, ...headers }).end(body);
   };

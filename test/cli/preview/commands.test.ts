@@ -1,12 +1,12 @@
 import { expect, test } from "vitest";
-import { GATES, visit } from "../../agent/preview/setup.ts";
+import { GATEWAYS, visit } from "../../agent/preview/setup.ts";
 import { workload } from "../sandbox/files.ts";
 import { sandboxShop } from "../sandbox/setup.ts";
 import { newUser, sampleApiServer, writeKubeconfig } from "../setup.ts";
 
 test("the commands show, list and revoke a sandbox's link with no connection", async () => {
   const shop = await sandboxShop();
-  const gate = await GATES.relay(shop.firstAgent, "https://*.preview.test");
+  const gate = await GATEWAYS.relay(shop.firstAgent, "https://*.preview.test");
   const endpoints = [{ name: "web", target: "http://frontend.shop.svc" }];
   await shop.apply("pr", { virtual: [{ workload: workload("reviews") }], defaultRouteGroup: { endpoints } });
   const user = newUser();

@@ -62,7 +62,7 @@ export function controllersContract(subject: () => Subject) {
       .toMatchObject([{ ready: false, serving: true, terminating: true }]);
   });
 
-  test("a Service without pods gets an empty slice, and a slice of ours is left alone", async () => {
+  test("a Service without pods gets an empty slice, and a slice that devtunnel manages is left alone", async () => {
     const { metadata } = await create(ENDPOINT_SLICES, {
       metadata: { name: "ours", labels: { [SERVICE_NAME_LABEL]: "empty", [MANAGED_BY]: "devtunnel" } },
       addressType: "IPv4",

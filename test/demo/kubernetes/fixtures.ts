@@ -3,15 +3,15 @@ import { KubeObject, resource } from "../../../src/shared/kube/objects.ts";
 
 export const CONFIG_MAPS = resource("v1", "ConfigMap", "configmaps", KubeObject);
 
-/** A cluster under the contract, with a namespace that the suite may fill. */
+/** The cluster that the contract suite tests, with a namespace that the suite may fill. */
 export interface Subject {
   cluster: Cluster;
-  /** The same cluster, for a caller without rights. */
+  /** The same cluster, for a caller without permissions. */
   stranger: Cluster;
   namespace: string;
   /** Starts a pod that is or becomes ready, and that names port 8080 `web`. */
   runPod(name: string, labels: Record<string, string>): Promise<unknown>;
-  /** Begins to delete a pod that takes its time to end. */
+  /** Starts deleting a pod that stays in the terminating state for a while. */
   terminatePod(name: string): Promise<unknown>;
 }
 

@@ -97,7 +97,7 @@ export function objectsContract(subject: () => Subject) {
     expect(await statusOf(patch("fixed", { metadata: { uid: "another" } }))).toBe(422);
   });
 
-  test("changing an answer does not change the cluster", async () => {
+  test("changing a returned object does not change the cluster", async () => {
     const created = await create(service("copied", { selector: { a: "1" } }));
     created.spec.selector.a = "2";
     expect((await get("copied"))?.spec.selector).toEqual({ a: "1" });
@@ -105,7 +105,7 @@ export function objectsContract(subject: () => Subject) {
 
   test("a list takes a value, several values or any value of a label, in one namespace or all", async () => {
     const { cluster, namespace } = subject();
-    // The key is this run's own, since a real cluster has other namespaces.
+    // The label key is unique to this run, because a real cluster has other namespaces.
     const key = namespace;
     for (const value of ["red", "green", "blue"]) {
       await cluster.create(CONFIG_MAPS, namespace, { metadata: { name: value, labels: { [key]: value } } });
@@ -121,7 +121,7 @@ export function objectsContract(subject: () => Subject) {
     expect(await list(true, { namespace: "default" })).toEqual([]);
   });
 
-  test("a caller without rights is told so beforehand, and refused", async () => {
+  test("a caller without permissions is told so beforehand, and refused", async () => {
     const { cluster, stranger, namespace } = subject();
     const access = { verb: "create", group: "", resource: "services", namespace };
     expect(await cluster.can(access)).toBe(true);

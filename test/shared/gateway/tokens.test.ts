@@ -3,16 +3,18 @@ import { dirname, join } from "node:path";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
 import { MemoryCluster } from "../../../src/demo/kubernetes/memory-cluster.ts";
+import { followTokenConfigMap } from "../../../src/shared/gateway/tokens/config-map-watch.ts";
 import { issueToken } from "../../../src/shared/gateway/tokens/token.ts";
-import { followTokenConfigMap, tokenConfigMap } from "../../../src/shared/gateway/tokens/token-config-map.ts";
+import { tokenConfigMap } from "../../../src/shared/gateway/tokens/token-config-map.ts";
 import { followTokenFile, tokenFile } from "../../../src/shared/gateway/tokens/token-file.ts";
-import { formatTokens, parseTokens, withoutToken, withToken } from "../../../src/shared/gateway/tokens/token-list.ts";
+import { formatTokens, withoutToken, withToken } from "../../../src/shared/gateway/tokens/token-list.ts";
+import { parseTokens } from "../../../src/shared/gateway/tokens/token-records.ts";
 import { tokens } from "../../relay/setup.ts";
 import { scratchFolder } from "../../support/folders.ts";
 import { needs } from "../../support/platform.ts";
 import { until } from "../../support/until.ts";
 
-const issue = (name, order = {}, now = undefined) => issueToken({ name, role: "developer", ...order }, now);
+const issue = (name, options = {}, now = undefined) => issueToken({ name, role: "developer", ...options }, now);
 const newPath = () => join(scratchFolder(), "deep", "tokens.json");
 
 function untilTestEnds() {
@@ -21,7 +23,7 @@ function untilTestEnds() {
   return stop.signal;
 }
 
-const PLACES = {
+const STORES = {
   file() {
     const path = newPath();
     return { store: tokenFile(path), follow: (keyring) => followTokenFile(path, keyring, untilTestEnds()) };
@@ -33,34 +35,34 @@ const PLACES = {
   },
 };
 
-test.each(Object.keys(PLACES))("a %s loses none of the tokens that are made at once", async (place) => {
-  const { store } = PLACES[place]();
+test.each(Object.keys(STORES))("a %s loses none of the tokens that are made at once", async (kind) => {
+  const { store } = STORES[kind]();
   const names = ["a", "b", "c", "d", "e", "f"];
   await Promise.all(names.map((name) => store.update((records) => withToken(records, issue(name).record))));
   expect((await store.read()).map(({ name }) => name).sort()).toEqual(names);
 });
 
-test.each(Object.keys(PLACES))("a server follows its %s from before there is one", async (place) => {
-  const { store, follow } = PLACES[place]();
+test.each(Object.keys(STORES))("a server follows its %s from before there is one", async (kind) => {
+  const { store, follow } = STORES[kind]();
   const { keyring } = tokens();
   await follow(keyring);
   const { token, record } = issue("ana");
   await store.update((records) => withToken(records, record));
-  const pass = await until(() => keyring.admit(token));
-  const ended = new Promise((resolve) => pass.watch(resolve));
+  const principal = await until(() => keyring.admit(token));
+  const ended = new Promise((resolve) => principal.watch(resolve));
   await store.update((records) => withoutToken(records, "ana", store.place));
   expect(await ended).toContain("revoked");
 });
 
-test("a damaged or deleted file leaves no token in force, until it is mended", async () => {
+test("a damaged or deleted file leaves no token in force, until it is fixed", async () => {
   const path = newPath();
   const { token, record } = issue("ana");
   await tokenFile(path).update(() => [record]);
   const { keyring, logged } = tokens();
-  const catchUp = await followTokenFile(path, keyring, untilTestEnds());
+  const reload = await followTokenFile(path, keyring, untilTestEnds());
   const statusAfter = async (change) => {
     change();
-    await catchUp();
+    await reload();
     return Promise.resolve(token)
       .then((each) => keyring.admit(each).owner)
       .catch(({ status }) => status);
@@ -95,7 +97,7 @@ test.each([
   [{ token: { namespaces: "shop" } }, 'tokens.0.namespaces must be "all"'],
   [{ token: { role: "agent" } }, "must name one cluster"],
   [{ token: { sha256: "devtunnel_secret" } }, /sha256 must be 64 hexadecimal digits\.$/],
-])("a list that is in doubt is refused with the cause: %j", ({ token, ...top }, message) => {
+])("an invalid list is refused with the cause: %j", ({ token, ...top }, message) => {
   const text = JSON.stringify({ version: 1, tokens: [{ ...issue("ana").record, ...token }], ...top });
   expect(() => parseTokens(text, "here")).toThrow(message);
 });
@@ -113,7 +115,7 @@ test("whatever is stored in a field, reading gives a list or a message", () => {
 });
 
 test("a developer's token lasts 90 days unless told otherwise, and an expired one gives up its name", () => {
-  const expiry = (order) => issue("ana", order, new Date(0)).record.expiresAt;
+  const expiry = (options) => issue("ana", options, new Date(0)).record.expiresAt;
   expect([{}, { expires: "1d12h" }, { expires: "never" }, { role: "agent", clusters: "a" }].map(expiry)).toEqual([
     "1970-04-01T00:00:00.000Z",
     "1970-01-02T12:00:00.000Z",
@@ -133,6 +135,6 @@ test.each([
   [{ name: "ana\nbo" }, "cannot name a token"],
   [{ name: "devtunnel_abc" }, "That is a token"],
   [{ role: "agent", clusters: "a,b" }, "the one name"],
-])("the order %j is refused", (order, message) => {
-  expect(() => issue("ana", order)).toThrow(message);
+])("the options %j are refused", (options, message) => {
+  expect(() => issue("ana", options)).toThrow(message);
 });

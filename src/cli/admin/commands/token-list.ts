@@ -1,4 +1,4 @@
-import { isExpired, type TokenRecord } from "../../../shared/gateway/tokens/token-list.ts";
+import { isExpired, type TokenRecord } from "../../../shared/gateway/tokens/token-records.ts";
 import type { Scope } from "../../../shared/protocol/gateway/grant.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { tableWithHeading } from "../../output/text.ts";

@@ -1,7 +1,11 @@
-import { messageOf } from "../../../shared/util/errors.ts";
-import { ask, type Offer } from "../messages.ts";
+// The button that is shown beside a link on a pull request. The page is not trusted, so the button protects itself
+// against being restyled, clicked by a script, or used for clickjacking.
 
-// An important rule inside a shadow tree beats all of the page's. Only generic fonts are named: a page can define others.
+import { messageOf } from "../../../shared/util/errors.ts";
+import { type BuildOffer, callWorker } from "../messages.ts";
+
+// An `!important` rule inside a shadow tree overrides all of the page's rules. Only generic font families are used,
+// because a page could redefine any named font.
 const STYLE = `
   :host { all: initial !important; display: inline-block !important; margin: 0 6px !important;
     vertical-align: middle !important; direction: ltr !important; unicode-bidi: isolate !important; }
@@ -17,15 +21,18 @@ const STYLE = `
   button.refused { background: #b42318; }`;
 
 const REFUSAL_MS = 3000;
+const STEADY_MS = 500;
+const CHECK_MS = 100;
+const MIN_HEIGHT = 16;
 
-export interface Button {
+export interface BuildButton {
   readonly host: HTMLElement;
   readonly address: string;
-  show(offer: Offer): void;
+  show(offer: BuildOffer): void;
   remove(): void;
 }
 
-export function createButton(first: Offer): Button {
+export function createButton(first: BuildOffer): BuildButton {
   const host = document.createElement("span");
   host.dataset.devtunnel = "";
   const root = host.attachShadow({ mode: "closed" });
@@ -34,10 +41,10 @@ export function createButton(first: Offer): Button {
   root.adoptedStyleSheets = [sheet];
   const button = root.appendChild(document.createElement("button"));
   button.type = "button";
-  const sight = watchSight(button, host);
+  const visibility = watchVisibility(button, host);
 
   let offer = first;
-  const show = (next: Offer): void => {
+  const show = (next: BuildOffer): void => {
     offer = next;
     button.className = "";
     button.textContent = offer.on ? `Using ${offer.name}` : `Switch to ${offer.name}`;
@@ -51,66 +58,67 @@ export function createButton(first: Offer): Button {
   };
 
   button.addEventListener("click", (event) => {
+    // A click that a script dispatched is not trusted.
     if (!event.isTrusted) return;
     event.preventDefault();
     event.stopPropagation();
-    if (!sight.isPlain()) return refuse("Moved or covered: click again");
-    ask({ call: "press", address: offer.address, on: !offer.on }).then(
+    if (!visibility.isSteadilyVisible()) return refuse("Moved or covered: click again");
+    callWorker({ call: "press", address: offer.address, on: !offer.on }).then(
       ([next]) => next && show(next),
-      // Once the extension has been reloaded, this script is cut off from it.
+      // After the extension is reloaded, this script can no longer reach it, and `chrome.runtime.id` is undefined.
       (error) => refuse(chrome.runtime?.id ? messageOf(error) : "Reload this page first"),
     );
   });
   show(first);
 
   const remove = (): void => {
-    sight.close();
+    visibility.close();
     host.remove();
   };
   return { host, address: first.address, show, remove };
 }
 
-// A page cannot press the button, but it could hide it under something inviting, or slide it under the pointer.
-
-const STEADY_MS = 500;
-const CHECK_MS = 100;
-const LEAST_HEIGHT = 16;
-
-interface Sight {
-  /** Whether the element has been whole, uncovered and in one place for long enough to have been read. */
-  isPlain(): boolean;
+interface VisibilityWatch {
+  /**
+   * Whether the element has been fully visible and in the same position for long enough that the user could read it.
+   */
+  isSteadilyVisible(): boolean;
   close(): void;
 }
 
-export function watchSight(element: HTMLElement, host: HTMLElement): Sight {
-  let place: string | undefined;
+/**
+ * Guards against clickjacking. A page cannot click the button itself, but it could cover the button with something
+ * that invites a click, or move it under the pointer at the last moment.
+ */
+function watchVisibility(element: HTMLElement, host: HTMLElement): VisibilityWatch {
+  let position: string | undefined;
   let since = 0;
   let isVisible = false;
   let timer: number | undefined;
 
-  const look = (): void => {
+  const measure = (): void => {
     const { x, y, height } = element.getBoundingClientRect();
-    const now = isVisible && height >= LEAST_HEIGHT && !isMasked(host) ? `${x},${y}` : undefined;
-    if (now !== place) [place, since] = [now, performance.now()];
+    const now = isVisible && height >= MIN_HEIGHT && !isMasked(host) ? `${x},${y}` : undefined;
+    if (now !== position) [position, since] = [now, performance.now()];
   };
   const record = (entries: IntersectionObserverEntry[]): void => {
     for (const entry of entries) {
       isVisible = "isVisible" in entry && entry.isVisible === true && entry.intersectionRatio > 0.95;
-      look();
+      measure();
     }
     clearInterval(timer);
-    if (isVisible) timer = setInterval(look, CHECK_MS);
+    if (isVisible) timer = setInterval(measure, CHECK_MS);
   };
 
-  // With `trackVisibility` the browser says whether anything covers, fades, filters or distorts the element.
+  // With `trackVisibility`, the browser reports whether anything covers, fades, filters or distorts the element.
   const options = { threshold: [0.96], trackVisibility: true, delay: CHECK_MS };
   const observer = new IntersectionObserver(record, options);
   observer.observe(element);
   return {
-    isPlain(): boolean {
+    isSteadilyVisible(): boolean {
       record(observer.takeRecords());
-      look();
-      return place !== undefined && performance.now() - since >= STEADY_MS;
+      measure();
+      return position !== undefined && performance.now() - since >= STEADY_MS;
     },
     close(): void {
       observer.disconnect();
@@ -119,6 +127,7 @@ export function watchSight(element: HTMLElement, host: HTMLElement): Sight {
   };
 }
 
+/** Whether a CSS mask or clip path on the element or one of its ancestors could hide part of it. */
 function isMasked(element: Element | null): boolean {
   if (!element) return false;
   const style = getComputedStyle(element);

@@ -1,28 +1,33 @@
-import { ask, MAX_LINKS_PER_CALL, type Offer } from "../messages.ts";
-import { type Button, createButton } from "./button.ts";
+// The content script, which runs on the team's code host. It sends the page's links to the service worker, and keeps a
+// button beside each link that the worker recognises as a build.
 
-// Keeps a button beside each link that the service worker has an offer for.
+import { type BuildOffer, callWorker, MAX_LINKS_PER_CALL } from "../messages.ts";
+import { type BuildButton, createButton } from "./button.ts";
 
 const PAUSE_MS = 150;
 const MAX_ADDRESS = 2048;
 
-const buttons = new Map<HTMLAnchorElement, Button>();
-let offers = new Map<string, Offer | undefined>();
+const buttons = new Map<HTMLAnchorElement, BuildButton>();
+/** The worker's response for each address that has been checked. Undefined means that the link gets no button. */
+let offers = new Map<string, BuildOffer | undefined>();
 let page = location.href;
-let isDue = false;
+let isScheduled = false;
 let last = Promise.resolve();
 
 function schedule(): void {
-  if (isDue) return;
-  isDue = true;
+  if (isScheduled) return;
+  isScheduled = true;
   setTimeout(() => {
-    // Once the extension has been reloaded or removed, there is nobody to ask.
-    last = last.then(update).catch(() => (chrome.runtime?.id ? undefined : observer.disconnect()));
+    last = last.then(update).catch((error: unknown) => {
+      console.debug("devtunnel: Ignored an error while updating the buttons:", error);
+      // After the extension is reloaded or removed, this script can no longer reach the service worker.
+      if (!chrome.runtime?.id) observer.disconnect();
+    });
   }, PAUSE_MS);
 }
 
 async function update(): Promise<void> {
-  isDue = false;
+  isScheduled = false;
   if (page !== location.href) [page, offers] = [location.href, new Map()];
   const known = offers;
   const links = [...document.querySelectorAll("a[href]")].filter(
@@ -32,14 +37,14 @@ async function update(): Promise<void> {
   const unknown = [...new Set(links.map(({ href }) => href))].filter((address) => !known.has(address));
   while (unknown.length > 0) {
     const addresses = unknown.splice(0, MAX_LINKS_PER_CALL);
-    const found = await ask({ call: "offers", addresses });
+    const found = await callWorker({ call: "offers", addresses });
     for (const address of addresses) known.set(address, undefined);
     for (const offer of found) known.set(offer.address, offer);
   }
-  place(links, known);
+  placeButtons(links, known);
 }
 
-function place(links: HTMLAnchorElement[], known: typeof offers): void {
+function placeButtons(links: HTMLAnchorElement[], known: typeof offers): void {
   for (const [link, button] of buttons) {
     if (link.isConnected && link.href === button.address && known.get(link.href)) continue;
     button.remove();
@@ -57,6 +62,7 @@ function place(links: HTMLAnchorElement[], known: typeof offers): void {
 
 const observer = new MutationObserver(schedule);
 observer.observe(document, { subtree: true, childList: true, attributeFilter: ["href"] });
+// The service worker sends a message when its state has changed, which makes the cached offers stale.
 chrome.runtime.onMessage.addListener(() => {
   offers = new Map();
   schedule();

@@ -1,9 +1,12 @@
+// The popup, in which the user chooses, edits and imports set-ups. It sends each action to the service worker, and
+// renders the overview that comes back.
+
 import { messageOf } from "../../../shared/util/errors.ts";
 import { decodeText } from "../../../shared/util/files/text-bytes.ts";
 import { hostsOf } from "../../settings/access.ts";
 import { MAX_SETTINGS_BYTES } from "../../settings/file.ts";
-import { ask, type Overview, type PopupCall } from "../messages.ts";
-import { addRedirect, byId, type Draft, entryElements, fillEditor, readEditor } from "./views.ts";
+import { callWorker, type PopupCall, type PopupOverview } from "../messages.ts";
+import { addRedirect, byId, type EditorDraft, entryElements, fillEditor, readEditor } from "./views.ts";
 
 const toggle = byId<HTMLInputElement>("switch");
 const picker = byId<HTMLInputElement>("file");
@@ -23,8 +26,8 @@ function showView(view: "home" | "editor"): void {
   for (const id of ["home", "editor"]) byId(id).hidden = id !== view;
 }
 
-function render(overview: Overview): void {
-  const { on, entries, team, problem, lacking } = overview;
+function render(overview: PopupOverview): void {
+  const { on, entries, team, problem, missingAccess } = overview;
   const name = entries.find(({ isChosen }) => isChosen)?.setup.name;
   document.body.dataset.state = problem ? "stuck" : on ? "on" : "off";
   byId("status").textContent = on ? `${problem ? "Not in force" : "On"}: ${name}` : "Off";
@@ -42,19 +45,22 @@ function render(overview: Overview): void {
   byId("empty").hidden = entries.length > 0;
   byId("imported").hidden = !team?.isImported;
 
-  const hosts = hostsOf(lacking.buttons).join(", ");
-  if (problem) showNotice(problem, lacking.setup);
-  else showNotice(hosts && `Buttons on pull requests need access to ${hosts}.`, lacking.buttons);
+  const hosts = hostsOf(missingAccess.buttons).join(", ");
+  if (problem) showNotice(problem, missingAccess.setup);
+  else showNotice(hosts && `Buttons on pull requests need access to ${hosts}.`, missingAccess.buttons);
   showView("home");
   void chrome.storage.session.remove("draft");
 }
 
-/** The change is stored before the browser asks for access, because its question may close the popup. */
+/**
+ * Sends a call and renders the result. Host permissions are requested only after the change has been saved, because the
+ * browser's permission prompt may close the popup.
+ */
 async function send(call: PopupCall): Promise<void> {
   try {
-    const overview = await ask(call);
+    const overview = await callWorker(call);
     render(overview);
-    if (["choose", "switch", "save"].includes(call.call)) await requestAccess(overview.lacking.setup);
+    if (["choose", "switch", "save"].includes(call.call)) await requestAccess(overview.missingAccess.setup);
   } catch (error) {
     showFailure(error);
   }
@@ -64,12 +70,13 @@ async function requestAccess(origins: string[]): Promise<void> {
   if (origins.length > 0 && (await chrome.permissions.request({ origins }))) await send({ call: "overview" });
 }
 
-function edit(draft: Draft): void {
+function edit(draft: EditorDraft): void {
   const { replaces } = draft;
   showNotice(undefined);
   showView("editor");
   fillEditor(draft);
-  // The popup closes as soon as its user goes to copy a key or an address.
+  // Save the draft on every keystroke, because the popup closes as soon as the user clicks away to copy a key or an
+  // address.
   byId("editor").oninput = () => chrome.storage.session.set({ draft: { setup: readEditor(), replaces } });
   byId("editor").onsubmit = (event) => {
     event.preventDefault();
@@ -82,7 +89,7 @@ async function start(): Promise<void> {
   const isImporting = location.hash === "#import";
   document.body.classList.toggle("in-tab", isImporting);
   byId(isImporting ? "import" : "pick").hidden = true;
-  const { draft } = await chrome.storage.session.get<{ draft?: Draft }>("draft");
+  const { draft } = await chrome.storage.session.get<{ draft?: EditorDraft }>("draft");
   await send({ call: "overview" });
   if (!draft || isImporting) return;
   edit(draft);
@@ -92,7 +99,7 @@ async function start(): Promise<void> {
 async function importFile(): Promise<void> {
   const file = picker.files?.[0];
   if (!file) return;
-  // Otherwise choosing the same file again, once it is mended, would be no change.
+  // Without this, choosing the same file again after fixing it would not fire a change event.
   picker.value = "";
   if (file.size > MAX_SETTINGS_BYTES) throw new Error(`${file.name} is larger than the limit of 1 MiB.`);
   const text = decodeText(new Uint8Array(await file.arrayBuffer()), file.name);

@@ -1,13 +1,15 @@
+// Builds the popup's list of set-ups, and fills in and reads its editor form.
+
 import type { Redirect } from "../../settings/redirect.ts";
 import type { Setup } from "../../settings/schema.ts";
-import type { Overview, SetupEntry, SetupRef } from "../messages.ts";
+import type { PopupOverview, SetupEntry, SetupRef } from "../messages.ts";
 
 export function byId<T extends HTMLElement = HTMLElement>(id: string): T {
   return document.getElementById(id) as T;
 }
 
-/** Strings become text, never markup. */
-export function element<K extends keyof HTMLElementTagNameMap>(
+/** Creates an element. String children become text nodes, so they are never parsed as HTML. */
+function element<K extends keyof HTMLElementTagNameMap>(
   tag: K,
   properties: Partial<HTMLElementTagNameMap[K]>,
   ...children: (Node | string)[]
@@ -22,8 +24,8 @@ interface EntryActions {
   edit(setup: Setup): void;
 }
 
-/** The set-ups under their headings. The chosen one shows all that it does. */
-export function entryElements({ entries, team }: Overview, actions: EntryActions): HTMLElement[] {
+/** Builds the list of set-ups, with a heading for each source. The chosen set-up is shown with its details. */
+export function entryElements({ entries, team }: PopupOverview, actions: EntryActions): HTMLElement[] {
   const headings = { link: "From a pull request", team: team?.name ?? "Your team", own: "Yours" };
   return entries.flatMap((entry, index) => {
     const { from } = entry.choice;
@@ -65,13 +67,13 @@ function short(address: string): string {
 
 const field = (id: string): HTMLInputElement => byId(id);
 
-/** The form's contents, which nothing has checked yet, and the name of the set-up that they are to replace. */
-export interface Draft {
+/** The contents of the editor form, not yet validated, and the name of the set-up that is being edited, if any. */
+export interface EditorDraft {
   setup?: Setup;
   replaces?: string | undefined;
 }
 
-export function fillEditor({ setup, replaces }: Draft): void {
+export function fillEditor({ setup, replaces }: EditorDraft): void {
   field("name").value = setup?.name ?? "";
   field("sites").value = setup?.sites.join("\n") ?? "";
   field("key").value = setup?.key ?? "";
@@ -94,7 +96,7 @@ export function addRedirect({ from, to }: Redirect = { from: "", to: "" }): void
   first.focus();
 }
 
-/** What was typed, for the service worker to check. A redirect that was left empty is dropped. */
+/** Returns what the user typed, for the service worker to validate. A redirect that was left empty is dropped. */
 export function readEditor(): Setup {
   const redirects = [...byId("redirects").children].map((row) => {
     const [from = "", to = ""] = [...row.querySelectorAll("input")].map(({ value }) => value.trim());

@@ -1,44 +1,55 @@
+// Applies the worker's state to the browser: request rules, the content script, the badge, the cache and open tabs.
+
 import { messageOf } from "../../../shared/util/errors.ts";
 import { accessForButtons, accessForPages, accessForSetup, hostsOf } from "../../settings/access.ts";
 import { redirectPattern } from "../../settings/redirect.ts";
 import type { Settings, Setup } from "../../settings/schema.ts";
 import { isOnSite, siteOf } from "../../settings/site.ts";
-import type { Overview } from "../messages.ts";
+import type { PopupOverview } from "../messages.ts";
 import { rulesFor } from "./rules.ts";
-import { activeSetup, type State, settingsOf } from "./state.ts";
+import { activeSetup, settingsOf, type WorkerState } from "./state.ts";
 
-export type EnforceResult = Pick<Overview, "problem" | "lacking">;
+export type EnforceResult = Pick<PopupOverview, "problem" | "missingAccess">;
 
-/** Makes the browser's rules, buttons and badge match the state. A set-up is in force whole or not at all. */
-export async function enforce(state: State): Promise<EnforceResult> {
+/**
+ * Makes the browser's rules, buttons and badge match the state. A set-up is applied either completely or not at all.
+ */
+export async function enforce(state: WorkerState): Promise<EnforceResult> {
   const [setup, settings] = [activeSetup(state), settingsOf(state)];
-  const lacking = {
+  const missingAccess = {
     setup: await notGranted(setup ? accessForSetup(setup) : []),
     buttons: await notGranted(accessForButtons(settings)),
   };
   const problem =
-    lacking.setup.length > 0
-      ? `It needs access to ${hostsOf(lacking.setup).join(", ")}.`
-      : await putInForce(setup).then(() => undefined, messageOf);
-  if (problem) await putInForce(undefined);
+    missingAccess.setup.length > 0
+      ? `It needs access to ${hostsOf(missingAccess.setup).join(", ")}.`
+      : await applyRules(setup).then(() => undefined, messageOf);
+  if (problem) await applyRules(undefined);
   await showBadge(setup, problem);
-  await registerButtons(lacking.buttons.length > 0 ? [] : accessForPages(settings));
-  return { problem, lacking };
+  await registerButtons(missingAccess.buttons.length > 0 ? [] : accessForPages(settings));
+  return { problem, missingAccess };
 }
 
-/** For when the state cannot be read: the rules of an earlier one must not go on unseen. */
+/**
+ * Removes all rules and shows the problem. It is used when the state cannot be read, so that old rules do not stay
+ * active unnoticed.
+ */
 export async function removeRules(problem: string): Promise<void> {
-  await putInForce(undefined);
+  await applyRules(undefined);
   await showBadge(undefined, problem);
 }
 
-/** Has the buttons on open pages ask again what they should show. */
+/** Tells the content script in each open tab to refresh its buttons. */
 export async function notifyButtons(settings: Settings): Promise<void> {
   const url = accessForPages(settings);
   for (const { id } of url.length > 0 ? await chrome.tabs.query({ url }) : []) {
-    // A tab that was opened before the buttons were registered has nobody to hear it.
-    if (id !== undefined) chrome.tabs.sendMessage(id, "changed").catch(() => undefined);
+    // Sending fails for a tab that was opened before the content script was registered.
+    if (id !== undefined) chrome.tabs.sendMessage(id, "changed").catch(logUnreachableTab);
   }
+}
+
+function logUnreachableTab(error: unknown): void {
+  console.debug("devtunnel: Ignored an error while notifying a tab:", error);
 }
 
 async function notGranted(patterns: string[]): Promise<string[]> {
@@ -46,7 +57,7 @@ async function notGranted(patterns: string[]): Promise<string[]> {
   return patterns.filter((_, index) => !granted[index]);
 }
 
-async function putInForce(setup: Setup | undefined): Promise<void> {
+async function applyRules(setup: Setup | undefined): Promise<void> {
   for (const redirect of setup?.redirects ?? []) {
     const options = { regex: redirectPattern(redirect), isCaseSensitive: true, requireCapturing: true };
     const { isSupported, reason } = await chrome.declarativeNetRequest.isRegexSupported(options);
@@ -66,7 +77,10 @@ async function showBadge(setup: Setup | undefined, problem: string | undefined):
   ]);
 }
 
-/** On whole hosts, because code hosts move from page to page without loading one. */
+/**
+ * Registers the content script. It runs on whole hosts, not only on pull request pages, because sites such as GitHub
+ * navigate between pages without loading a new document.
+ */
 async function registerButtons(matches: string[]): Promise<void> {
   const [registered] = await chrome.scripting.getRegisteredContentScripts();
   if (String(registered?.matches?.toSorted() ?? []) === String(matches.toSorted())) return;
@@ -75,16 +89,20 @@ async function registerButtons(matches: string[]): Promise<void> {
 }
 
 /**
- * The cache stores a keyed answer by the server's own headers, whatever a rule makes of them, and would go on serving it.
- * The browser takes no wildcard here, so one costs the whole cache.
+ * Clears the cache of a set-up's sites. The browser caches a response to a request with the routing key according to
+ * the server's own headers, whatever a rule changes in them, and would keep serving it after the key is gone. The API
+ * accepts no wildcard origins, so a wildcard site clears the whole cache.
  */
-export function dropCached({ sites }: Setup): Promise<void> {
+export function clearSiteCache({ sites }: Setup): Promise<void> {
   const hasWildcard = sites.some((site) => siteOf(site).subdomains);
   return chrome.browsingData.removeCache(hasWildcard ? {} : { origins: sites as [string, ...string[]] });
 }
 
-/** Reloads the tab in front if it shows one of the set-ups' sites. Others may hold unsaved work that is out of sight. */
-export async function reloadFrontTab(setups: Setup[]): Promise<void> {
+/**
+ * Reloads the active tab if it shows a site of one of the set-ups. Other tabs are left alone, as they may hold unsaved
+ * work.
+ */
+export async function reloadActiveTab(setups: Setup[]): Promise<void> {
   const [tab] = await chrome.tabs.query({ active: true, lastFocusedWindow: true });
   const isAffected = setups.some(({ sites }) => sites.some((site) => isOnSite(tab?.url ?? "", siteOf(site))));
   if (tab?.id !== undefined && isAffected) await chrome.tabs.reload(tab.id, { bypassCache: true });

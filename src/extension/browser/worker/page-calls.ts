@@ -1,10 +1,11 @@
+// Handles the calls from buttons. A content script runs in the web page's process, so its calls are validated and not
+// trusted.
+
 import * as v from "valibot";
 import { UserError } from "../../../shared/util/errors.ts";
 import { isPullRequestPage, setupForLink } from "../../settings/pull-requests.ts";
-import { MAX_LINKS_PER_CALL, type Offer, type PageCall } from "../messages.ts";
-import { activeSetup, type State, settingsOf } from "./state.ts";
-
-// A button runs in a page's process, so nothing that it says is taken on trust.
+import { type BuildOffer, MAX_LINKS_PER_CALL, type PageCall } from "../messages.ts";
+import { activeSetup, settingsOf, type WorkerState } from "./state.ts";
 
 const Call = v.variant("call", [
   v.object({ call: v.literal("offers"), addresses: v.pipe(v.array(v.string()), v.maxLength(MAX_LINKS_PER_CALL)) }),
@@ -17,13 +18,16 @@ export function parsePageCall(message: unknown): PageCall {
   return result.output;
 }
 
-/** The sender's own `url` is the one that it was loaded with; the tab's follows the page's history. */
-export function isFromPullRequest(state: State, { frameId, origin, tab }: chrome.runtime.MessageSender): boolean {
+/**
+ * Whether a call comes from the top frame of one of the team's pull request pages. This uses the tab's URL, which
+ * follows in-page navigation; `sender.url` stays at the URL that the document was loaded with.
+ */
+export function isFromPullRequest(state: WorkerState, { frameId, origin, tab }: chrome.runtime.MessageSender): boolean {
   const address = tab?.url ?? "";
   return frameId === 0 && isPullRequestPage(settingsOf(state), address) && new URL(address).origin === origin;
 }
 
-export function offersFor(state: State, addresses: string[]): Offer[] {
+export function offersFor(state: WorkerState, addresses: string[]): BuildOffer[] {
   const active = state.chosen?.from === "link" ? JSON.stringify(activeSetup(state)) : undefined;
   return addresses.flatMap((address) => {
     const setup = setupForLink(settingsOf(state), address);
@@ -31,8 +35,8 @@ export function offersFor(state: State, addresses: string[]): Offer[] {
   });
 }
 
-/** A button can switch off only its own build. */
-export function pressed(state: State, address: string, on: boolean): State {
+/** Returns the state after a click on a button. A button can switch off only its own build. */
+export function stateAfterPress(state: WorkerState, address: string, on: boolean): WorkerState {
   const [offer] = offersFor(state, [address]);
   if (!offer) throw new UserError("Your team's settings do not allow this link.");
   if (on) return { ...state, chosen: { from: "link", address }, on };

@@ -1,7 +1,9 @@
+// Translates a set-up into rules for the browser's declarativeNetRequest API.
+
 import { KEY_HEADER } from "../../../shared/net/routing/key-names.ts";
 import { loopingPrefix, type Redirect, redirectPattern, redirectSubstitution } from "../../settings/redirect.ts";
 import { MAX_REDIRECTS, type Setup } from "../../settings/schema.ts";
-import { type Site, siteOf } from "../../settings/site.ts";
+import { type SitePattern, siteOf } from "../../settings/site.ts";
 
 type Rule = Omit<chrome.declarativeNetRequest.Rule, "id">;
 type Condition = chrome.declarativeNetRequest.RuleCondition;
@@ -10,7 +12,8 @@ type Kinds = NonNullable<Condition["resourceTypes"]>;
 const DOCUMENTS: Kinds = ["main_frame", "sub_frame"];
 const ASSETS: Kinds = ["script", "stylesheet", "font", "image", "media", "xmlhttprequest", "other"];
 
-// Redirects take the priorities below these. An exception also cancels the header rules that are not above it.
+// These are rule priorities; redirects use the ones below them. Header rules must rank above the exceptions, because an
+// `allow` rule also cancels every header rule that does not have a higher priority.
 const EXCEPTION = MAX_REDIRECTS + 1;
 const HEADERS = EXCEPTION + 1;
 
@@ -29,20 +32,26 @@ export function rulesFor({ sites: siteTexts, key, redirects, removeCsp }: Setup)
   return rules.map((rule, index) => ({ ...rule, id: index + 1 }));
 }
 
-/** `requestDomains` alone would take in subdomains, and any scheme and port. */
-function requestsTo({ host, port, subdomains }: Site, scheme: string): Condition {
+/**
+ * Matches the requests to exactly this site. `requestDomains` alone would also match subdomains, and any scheme and
+ * port.
+ */
+function requestsTo({ host, port, subdomains }: SitePattern, scheme: string): Condition {
   return subdomains
     ? { regexFilter: `^${scheme}://[^/:@]+${port}/`, requestDomains: [host] }
     : { urlFilter: `|${scheme}://${host}${port}/` };
 }
 
-/** The browser applies these anew to each hop of a redirect, so the key does not follow one to another site. */
-function keyRules(site: Site, key: string): Rule[] {
+/**
+ * Builds the rules that add the routing key. The browser evaluates them again for each hop of a redirect, so the key is
+ * not sent along to another site.
+ */
+function keyRules(site: SitePattern, key: string): Rule[] {
   const action: Rule["action"] = {
     type: "modifyHeaders",
     requestHeaders: [
       { header: KEY_HEADER, operation: "set", value: key },
-      // No cache knows that the key changes the answer.
+      // Caches do not know that the response depends on the key, so make them revalidate.
       { header: "cache-control", operation: "set", value: "no-cache" },
     ],
   };
@@ -60,8 +69,9 @@ function redirectRules(redirect: Redirect, priority: number, scope: Condition): 
     condition: { ...scope, regexFilter: redirectPattern(redirect), isUrlFilterCaseSensitive: true },
   };
   const target = siteOf(redirect.to);
-  // Modules and fonts need CORS, which dev servers grant only to localhost. A module's imports may lie anywhere on
-  // its server. A server that allows credentials has its own policy, which `*` would break.
+  // Modules and fonts need CORS headers, which dev servers send only to localhost pages. The rule covers the whole
+  // target server, because a module may import from any path. It skips responses that allow credentials: that server
+  // has its own CORS policy, which `*` would break.
   const cors: Rule = {
     priority: HEADERS,
     action: {
@@ -76,15 +86,16 @@ function redirectRules(redirect: Redirect, priority: number, scope: Condition): 
   };
   const prefix = loopingPrefix(redirect);
   if (!prefix) return [swap, cors];
-  const arrived: Rule = {
+  // The target matches the pattern too, so exempt it from being redirected again.
+  const exemptTarget: Rule = {
     priority: EXCEPTION,
     action: { type: "allow" },
     condition: { ...scope, urlFilter: `|${prefix}` },
   };
-  return [swap, cors, arrived];
+  return [swap, cors, exemptTarget];
 }
 
-function cspRule(site: Site): Rule {
+function cspRule(site: SitePattern): Rule {
   return {
     priority: HEADERS,
     action: { type: "modifyHeaders", responseHeaders: [{ header: "content-security-policy", operation: "remove" }] },

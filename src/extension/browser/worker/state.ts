@@ -1,3 +1,5 @@
+// The worker's state, how it is stored, and how each of the popup's calls changes it.
+
 import * as v from "valibot";
 import { UserError } from "../../../shared/util/errors.ts";
 import { explainIssue } from "../../../shared/util/yaml/schema-issues.ts";
@@ -6,6 +8,9 @@ import { setupForLink } from "../../settings/pull-requests.ts";
 import { MAX_SETUPS, Settings, Setup } from "../../settings/schema.ts";
 import type { PopupCall, SetupEntry, SetupRef } from "../messages.ts";
 
+/**
+ * What is kept in `chrome.storage.local`. `own` has the user's set-ups, and `imported` the team settings from a file.
+ */
 const Stored = v.object({
   version: v.literal(1),
   on: v.boolean(),
@@ -19,9 +24,11 @@ const Stored = v.object({
   imported: v.optional(Settings),
 });
 
-export type State = v.InferOutput<typeof Stored> & { baked: Settings };
+/** `baked` has the team settings that `devtunnel extension` wrote into the extension's folder. */
+export type WorkerState = v.InferOutput<typeof Stored> & { baked: Settings };
 
-export async function loadState(): Promise<State> {
+export async function loadState(): Promise<WorkerState> {
+  // A file that is not JSON fails the schema, and is reported on the next line.
   const baked = v.safeParse(Settings, await (await fetch("settings.json")).json().catch(() => undefined));
   if (!baked.success) throw new UserError("Its settings.json is damaged. Run `devtunnel extension` again.");
   const { state = { version: 1, on: false, own: [] } } = await chrome.storage.local.get("state");
@@ -30,25 +37,25 @@ export async function loadState(): Promise<State> {
   return { ...stored.output, baked: baked.output };
 }
 
-export function saveState({ baked: _, ...state }: State): Promise<void> {
+export function saveState({ baked: _, ...state }: WorkerState): Promise<void> {
   return chrome.storage.local.set({ state });
 }
 
-export function settingsOf({ imported, baked }: State): Settings {
+export function settingsOf({ imported, baked }: WorkerState): Settings {
   return imported ?? baked;
 }
 
-export function setupOf(state: State, choice: SetupRef | undefined): Setup | undefined {
+function setupOf(state: WorkerState, choice: SetupRef | undefined): Setup | undefined {
   if (!choice) return undefined;
   if (choice.from === "link") return setupForLink(settingsOf(state), choice.address);
   return (choice.from === "own" ? state.own : settingsOf(state).setups).find(({ name }) => name === choice.name);
 }
 
-export function activeSetup(state: State): Setup | undefined {
+export function activeSetup(state: WorkerState): Setup | undefined {
   return state.on ? setupOf(state, state.chosen) : undefined;
 }
 
-export function entriesOf(state: State): SetupEntry[] {
+export function entriesOf(state: WorkerState): SetupEntry[] {
   const chosen = setupOf(state, state.chosen);
   const listed = (from: "team" | "own", setups: Setup[]): SetupEntry[] =>
     setups.map((setup) => ({ choice: { from, name: setup.name }, setup, isChosen: setup === chosen }));
@@ -57,13 +64,15 @@ export function entriesOf(state: State): SetupEntry[] {
   return [...linked, ...listed("team", settingsOf(state).setups), ...listed("own", state.own)];
 }
 
-/** The state after a call from the popup. It is off whenever the chosen set-up is gone. */
-export function changed(state: State, call: PopupCall): State {
-  const next = applied(state, call);
+/**
+ * Returns the state after a call from the popup. If the chosen set-up no longer exists, the extension is switched off.
+ */
+export function stateAfterCall(state: WorkerState, call: PopupCall): WorkerState {
+  const next = applyCall(state, call);
   return setupOf(next, next.chosen) ? next : { ...next, on: false, chosen: undefined };
 }
 
-function applied(state: State, call: PopupCall): State {
+function applyCall(state: WorkerState, call: PopupCall): WorkerState {
   switch (call.call) {
     case "overview":
       return state;
@@ -86,12 +95,15 @@ function applied(state: State, call: PopupCall): State {
   }
 }
 
-/** Other settings may give the chosen name another meaning, which nobody has chosen. */
-function withImported(state: State, imported: State["imported"]): State {
+/**
+ * Replaces the imported settings, and switches off unless the user's own set-up is chosen. In the new settings the
+ * chosen name may mean a different set-up, which the user never chose.
+ */
+function withImported(state: WorkerState, imported: WorkerState["imported"]): WorkerState {
   return { ...state, imported, on: state.on && state.chosen?.from === "own" };
 }
 
-function withOwn(state: State, setup: Setup, replaces: string | undefined): State {
+function withOwn(state: WorkerState, setup: Setup, replaces: string | undefined): WorkerState {
   const others = state.own.filter(({ name }) => name !== replaces);
   if (others.some(({ name }) => name === setup.name)) throw new UserError(`You have a set-up named "${setup.name}".`);
   if (others.length >= MAX_SETUPS) throw new UserError(`You can have at most ${MAX_SETUPS} set-ups.`);
@@ -99,7 +111,7 @@ function withOwn(state: State, setup: Setup, replaces: string | undefined): Stat
   return { ...state, own, chosen: { from: "own", name: setup.name }, on: true };
 }
 
-/** Its errors name the fields as the popup's form does. */
+/** Validates the editor form. The error messages are reworded to name the fields as the form does. */
 function parseSetup(input: unknown): Setup {
   const result = v.safeParse(Setup, input);
   if (result.success) return result.output;

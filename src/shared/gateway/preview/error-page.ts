@@ -1,7 +1,8 @@
-import type { HeaderPair } from "../../net/http/headers.ts";
-import type { Denial, DenialReason } from "./verdict.ts";
+// The pages that a visitor sees when a link does not work. They are written for someone who has never heard of
+// devtunnel.
 
-// What a visitor is told in place of the app. It is written for someone who has never heard of devtunnel.
+import type { HeaderPair } from "../../net/http/headers.ts";
+import type { DenialReason, LinkDenial } from "./verdict.ts";
 
 interface Page {
   status: number;
@@ -11,15 +12,25 @@ interface Page {
 
 type Wording = [status: number, title: string, why: string, next: string];
 
-const ASK = "Ask whoever sent it to you for a new one.";
+const ASK_FOR_NEW_LINK = "Ask whoever sent it to you for a new one.";
 const RETRY = "The link is still good. Reload this page in a moment.";
 
 const WORDINGS: Record<DenialReason, (subject: string, at: string) => Wording> = {
-  expired: (_, at) => [410, "This preview link has expired", `It worked until ${at}.`, ASK],
-  revoked: (_, at) => [410, "This preview link was revoked", `It was switched off on ${at}.`, ASK],
-  "sandbox-deleted": (name) => [410, "This preview is gone", `Its sandbox, ${name}, was deleted.`, ASK],
-  "routegroup-deleted": (name) => [410, "This preview is gone", `Its route group, ${name}, was deleted.`, ASK],
-  "endpoint-removed": (name) => [410, "This preview is gone", `Its endpoint, ${name}, was removed or changed.`, ASK],
+  expired: (_, at) => [410, "This preview link has expired", `It worked until ${at}.`, ASK_FOR_NEW_LINK],
+  revoked: (_, at) => [410, "This preview link was revoked", `It was switched off on ${at}.`, ASK_FOR_NEW_LINK],
+  "sandbox-deleted": (name) => [410, "This preview is gone", `Its sandbox, ${name}, was deleted.`, ASK_FOR_NEW_LINK],
+  "routegroup-deleted": (name) => [
+    410,
+    "This preview is gone",
+    `Its route group, ${name}, was deleted.`,
+    ASK_FOR_NEW_LINK,
+  ],
+  "endpoint-removed": (name) => [
+    410,
+    "This preview is gone",
+    `Its endpoint, ${name}, was removed or changed.`,
+    ASK_FOR_NEW_LINK,
+  ],
   "laptop-away": (name) => [
     503,
     "The developer's laptop is away",
@@ -61,19 +72,19 @@ body{font:1.05rem/1.55 system-ui,sans-serif;max-width:34rem;margin:18vh auto 0;p
 h1{font-size:1.6rem;line-height:1.25}
 footer{margin-top:2.5rem;padding-top:.8rem;border-top:1px solid #8885;font-size:.85rem;opacity:.7}`;
 
-/** For every answer of the gate's own, whose URL may hold a secret. */
+/** The headers for every response that the gateway itself generates, since the request's URL may contain a secret. */
 export const PRIVACY_HEADERS: HeaderPair[] = [
   ["cache-control", "no-store"],
   ["referrer-policy", "no-referrer"],
   ["x-robots-tag", "noindex"],
 ];
 
-/** HTML for a request that accepts it, and otherwise plain text. */
-export function errorPageFor({ reason, subject = "the app", at = "" }: Denial, accept = ""): Page {
+/** Renders the page as HTML if the request accepts that, and otherwise as plain text. */
+export function errorPageFor({ reason, subject = "the app", at = "" }: LinkDenial, accept = ""): Page {
   const known = Object.hasOwn(WORDINGS, reason) ? (reason as DenialReason) : "unreachable";
   const [status, ...sentences] = WORDINGS[known](subject, `${at.slice(0, 10)} at ${at.slice(11, 16)} UTC`);
   const isHtml = accept.includes("text/html");
-  const body = isHtml ? html(sentences.map(escaped)) : `${sentences[0]}.\n${sentences.slice(1).join(" ")}\n`;
+  const body = isHtml ? html(sentences.map(escapeHtml)) : `${sentences[0]}.\n${sentences.slice(1).join(" ")}\n`;
   const headers: HeaderPair[] = [
     ...PRIVACY_HEADERS,
     ["content-type", `text/${isHtml ? "html" : "plain"}; charset=utf-8`],
@@ -100,6 +111,6 @@ function html([title, why, next]: string[]): string {
 `;
 }
 
-function escaped(text: string): string {
+function escapeHtml(text: string): string {
   return text.replace(/[&<>"']/g, (char) => `&#${char.charCodeAt(0)};`);
 }

@@ -1,3 +1,6 @@
+// Rewrites the headers that pass between a visitor's browser and the app, and handles the cookie that holds a link's
+// token.
+
 import type { IncomingHttpHeaders } from "node:http";
 import { type HeaderPair, headerValues, withoutHeaders } from "../../net/http/headers.ts";
 import { toHeaderPairs } from "../../net/http/taps.ts";
@@ -5,46 +8,55 @@ import { baggageWithKey, carriedKeys, KEY_HEADER } from "../../net/routing/carri
 import { parseCookies } from "../../net/routing/header-lists.ts";
 import { RoutedRequest, URL_ORIGIN } from "../../net/routing/request.ts";
 import { ENTRY_PATH, localLocation } from "../preview-address.ts";
-import type { Admission } from "./verdict.ts";
+import type { LinkAdmission } from "./verdict.ts";
 
 const HOP_BY_HOP = ["connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding", "upgrade"];
 
-/** Node's `rawHeaders` without those that are about one connection. Names are in lower case. */
-export function endToEnd(rawHeaders: string[]): HeaderPair[] {
+/** Returns Node's `rawHeaders` without the hop-by-hop headers, and with the names in lower case. */
+export function endToEndHeaders(rawHeaders: string[]): HeaderPair[] {
   const headers = toHeaderPairs(rawHeaders).map(([name, value]): HeaderPair => [name.toLowerCase(), value]);
   const named = headerValues(headers, "connection").flatMap((value) => value.toLowerCase().split(/[ \t]*,[ \t]*/));
   return withoutHeaders(headers, [...HOP_BY_HOP, ...named]);
 }
 
-const NAME = "devtunnel-preview";
-/** Longer than any link is remembered, so that a dead one can still say why. */
-const LIFE_SECONDS = 40 * 86_400;
+const COOKIE_NAME = "devtunnel-preview";
+/** The cookie outlives the stored link, so that a visitor of an ended link can still be told why it ended. */
+const COOKIE_MAX_AGE_SECONDS = 40 * 86_400;
 
-export function cookieFor(headers: IncomingHttpHeaders, token: string, origin: string): string {
+export function linkCookieFor(headers: IncomingHttpHeaders, token: string, origin: string): string {
   const secure = origin.startsWith("https:") ? "; Secure" : "";
-  return `${nameAt(headers)}=${token}; Path=/; Max-Age=${LIFE_SECONDS}; HttpOnly; SameSite=Lax${secure}`;
+  return `${cookieNameFor(headers)}=${token}; Path=/; Max-Age=${COOKIE_MAX_AGE_SECONDS}; HttpOnly; SameSite=Lax${secure}`;
 }
 
-export function cookieValues(headers: IncomingHttpHeaders): string[] {
-  const own = nameAt(headers);
+export function linkCookieValues(headers: IncomingHttpHeaders): string[] {
+  const own = cookieNameFor(headers);
   return parseCookies(headers.cookie ?? "").flatMap(([name, value]) => (name === own ? value : []));
 }
 
-/** Of a Cookie header's member, or of a Set-Cookie header. A cookie without a name is sent back as its value alone. */
+/**
+ * Whether one cookie of a Cookie header, or a Set-Cookie value, is a link's cookie. A leading `=` is ignored, because a
+ * browser sends a nameless cookie back as its value alone.
+ */
 export function isLinkCookie(text: string): boolean {
-  return text.replace(/^[\s=]+/, "").startsWith(NAME);
+  return text.replace(/^[\s=]+/, "").startsWith(COOKIE_NAME);
 }
 
-/** A browser shares cookies among a host's ports, and one node may have several agents' ports. */
-function nameAt({ host = "" }: IncomingHttpHeaders): string {
+/**
+ * The name includes the port, because browsers share cookies across a host's ports, and several agents may have
+ * NodePorts on one node.
+ */
+function cookieNameFor({ host = "" }: IncomingHttpHeaders): string {
   const port = /:(\d{1,5})$/.exec(host)?.[1];
-  return port ? `${NAME}-${port}` : NAME;
+  return port ? `${COOKIE_NAME}-${port}` : COOKIE_NAME;
 }
 
-// A visitor's request as the app gets it: with the link's key and no other, and without the link's secret.
+// Requests. The app receives the link's routing key and no other key, and never receives the link's secret.
 
-/** What an app takes for the word of its proxy, and the body's framing, which the caller states anew. */
-const NOT_THE_VISITORS =
+/**
+ * A visitor may not set the headers that an app trusts its proxy to set. The body's framing is dropped too, because
+ * reverse-proxy.ts sets it again.
+ */
+const BLOCKED_REQUEST_HEADERS =
   /^(host|forwarded|x-forwarded-.*|x-real-ip|x-(original|rewrite)-.*|proxy-.*|expect|content-length)$/;
 
 const SEPARATORS = new Map([
@@ -53,7 +65,7 @@ const SEPARATORS = new Map([
   ["tracestate", ","],
 ]);
 
-/** The path and query of a request's target. An absolute URL does not get to choose a host. */
+/** Returns the path and query of a request target. The host of an absolute URL is ignored. */
 export function originForm(target: string): string {
   const rest = target.replace(URL_ORIGIN, "");
   return rest.startsWith("/") ? rest : `/${rest}`;
@@ -67,15 +79,15 @@ export function requestTargetForApp(target: string): string {
   return kept.length > 0 ? `${target.slice(0, start)}?${kept.join("&")}` : target.slice(0, start);
 }
 
-export function headersForApp(rawHeaders: string[], address: string, { key, origin }: Admission): HeaderPair[] {
-  const given = endToEnd(rawHeaders);
-  const [dialled] = headerValues(given, "host");
+export function headersForApp(rawHeaders: string[], address: string, { key, origin }: LinkAdmission): HeaderPair[] {
+  const given = endToEndHeaders(rawHeaders);
+  const [requestedHost] = headerValues(given, "host");
   const headers = given.flatMap(([name, value]): HeaderPair[] => {
-    // Some servers read `_` as `-`.
-    if (NOT_THE_VISITORS.test(name.replaceAll("_", "-"))) return [];
+    // Some servers treat `_` in a header's name as `-`.
+    if (BLOCKED_REQUEST_HEADERS.test(name.replaceAll("_", "-"))) return [];
     if (name === "referer" && value.includes(ENTRY_PATH)) return [];
-    // A node port has as many names as there are nodes, and the app knows only one.
-    if (name === "origin" && value.replace(/^https?:\/\//, "") === dialled) return [[name, origin]];
+    // A NodePort can be reached at any node's address, but the app is told only the link's own origin.
+    if (name === "origin" && value.replace(/^https?:\/\//, "") === requestedHost) return [[name, origin]];
     return withoutKeys(name, value);
   });
   const [scheme = "", host = ""] = origin.split("://");
@@ -99,21 +111,21 @@ function withoutKeys(name: string, value: string): HeaderPair[] {
   return kept ? [[name, kept]] : [];
 }
 
-/** Asks the router's own reader, so that no carrier is missed. */
+/** Whether a URL or a header carries a routing key. This uses the router's own parser, so that no place is missed. */
 function carriesKey(target: string, header: string[]): boolean {
   return carriedKeys(new RoutedRequest(target, header, "")).length > 0;
 }
 
-// The app's answer as a visitor gets it.
+// Responses.
 
-/** These would act on the gate's whole host or domain, or command a proxy or cache in front of it. */
-const BEYOND_THE_LINK =
+/** These headers would affect the gateway's whole host or domain, or control a proxy or cache in front of it. */
+const BLOCKED_RESPONSE_HEADERS =
   /^(strict-transport-security|alt-svc|clear-site-data|nel|x-accel-.*|x-sendfile|surrogate-control|.*cache-control)$/;
 
-export function headersForBrowser(rawHeaders: string[], admission: Admission): HeaderPair[] {
-  const given = endToEnd(rawHeaders);
+export function headersForBrowser(rawHeaders: string[], admission: LinkAdmission): HeaderPair[] {
+  const given = endToEndHeaders(rawHeaders);
   const headers = given.flatMap(([name, value]): HeaderPair[] => {
-    if (BEYOND_THE_LINK.test(name)) return [];
+    if (BLOCKED_RESPONSE_HEADERS.test(name)) return [];
     if (name === "location" || name === "content-location") return [[name, locationFor(value, admission)]];
     if (name !== "set-cookie") return [[name, value]];
     return isLinkCookie(value) ? [] : [[name, value.replace(/;\s*domain\s*=[^;]*/gi, "")]];
@@ -121,7 +133,7 @@ export function headersForBrowser(rawHeaders: string[], admission: Admission): H
   const kept = headerValues(given, "cache-control").flatMap((value) => value.match(/no-store|no-transform/gi) ?? []);
   return [
     ...headers,
-    // A copy that is used unasked would outlive the link, or be shown for the next link on the same host.
+    // Force revalidation. A cached copy would outlive the link, or be shown for the next link on the same host.
     ["cache-control", ["private", "no-cache", ...kept].join(", ")],
     ["vary", "Cookie"],
     ["x-accel-buffering", "no"],
@@ -129,7 +141,7 @@ export function headersForBrowser(rawHeaders: string[], admission: Admission): H
   ];
 }
 
-function locationFor(value: string, { origin, hosts }: Admission): string {
+function locationFor(value: string, { origin, hosts }: LinkAdmission): string {
   if (!/^(https?:)?\/\//i.test(value) || !URL.canParse(value, origin)) return value;
   const { host, hostname, pathname, search, hash } = new URL(value, origin);
   const isOwn = host === new URL(origin).host || hosts.includes(host) || hosts.includes(hostname.replace(/\.$/, ""));

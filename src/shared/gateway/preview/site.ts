@@ -1,57 +1,60 @@
+// This folder serves preview links to browsers. This file exchanges a link's token for a cookie, and checks that cookie
+// with the agent on every request. reverse-proxy.ts then forwards the request to the app.
+
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import { GATEWAY_PATHS } from "../../protocol/gateway/api.ts";
-import { digestOf, type LinkToken, parseLinkToken } from "../../protocol/preview/link-token.ts";
+import { digestLinkSecret, type LinkToken, parseLinkToken } from "../../protocol/preview/link-token.ts";
 import { codeOf } from "../../util/errors.ts";
 import type { GatewayOptions, HttpSite } from "../gateway.ts";
 import { remoteAddressOf } from "../listener.ts";
 import { ENTRY_PATH, isWildcard, localLocation, NO_PREVIEWS, nameInHost, splitEntryPath } from "../preview-address.ts";
 import { FailureRateLimiter } from "../rate-limiter.ts";
 import { PRIVACY_HEADERS } from "./error-page.ts";
-import { cookieFor, cookieValues, originForm } from "./headers.ts";
+import { linkCookieFor, linkCookieValues, originForm } from "./headers.ts";
 import { proxyRequest, proxyWebSocket, sendErrorPage, sendErrorPageOnSocket } from "./reverse-proxy.ts";
-import { type Denial, denied, type LinkConnection, type LinkSource, type Verdict } from "./verdict.ts";
+import { denied, type LinkConnection, type LinkDenial, type LinkSource, type LinkVerdict } from "./verdict.ts";
 
 interface SiteOptions {
-  /** Left out: links share the gate's own host. */
+  /** If this is undefined, links are served on the gateway's own host. */
   previewUrl: string | undefined;
   links: LinkSource;
   log(text: string): void;
 }
 
 /**
- * Claims for previews each request that opens a link, carries a link's cookie, or is for a link's host. None of those
- * reaches a route of the gate, whatever its path.
+ * Returns the gateway's `siteFor` hook. It claims each request that opens a link, carries a link's cookie, or is for a
+ * link's host. Such a request never reaches the gateway's own routes, whatever its path.
  */
 export function previewSite(options: SiteOptions): NonNullable<GatewayOptions["siteFor"]> {
   const { previewUrl } = options;
   if (previewUrl === NO_PREVIEWS) return () => undefined;
   const site = new PreviewSite(options);
-  const gatePaths: string[] = Object.values(GATEWAY_PATHS);
+  const gatewayPaths: string[] = Object.values(GATEWAY_PATHS);
   return ({ url = "", headers }, path) => {
-    const isStray = headers.accept?.includes("text/html") && !gatePaths.includes(path);
-    const isVisit =
+    const isBrowserPage = headers.accept?.includes("text/html") && !gatewayPaths.includes(path);
+    const isForLink =
       originForm(url).startsWith(ENTRY_PATH) ||
       nameInHost(previewUrl, headers.host) ||
-      cookieValues(headers).length > 0;
-    return isVisit || isStray ? site : undefined;
+      linkCookieValues(headers).length > 0;
+    return isForLink || isBrowserPage ? site : undefined;
   };
 }
 
 class PreviewSite implements HttpSite {
   readonly #options: SiteOptions;
-  readonly #guesses: LinkGuessLimiter;
+  readonly #guessLimiter: LinkGuessLimiter;
 
   constructor(options: SiteOptions) {
     this.#options = options;
-    this.#guesses = new LinkGuessLimiter(options.log);
+    this.#guessLimiter = new LinkGuessLimiter(options.log);
   }
 
   request(request: IncomingMessage, response: ServerResponse): void {
     const target = originForm(request.url ?? "");
     const served = target.startsWith(ENTRY_PATH)
-      ? this.#enter(request, response, target.slice(ENTRY_PATH.length))
-      : this.#pass(request, response);
+      ? this.#openLink(request, response, target.slice(ENTRY_PATH.length))
+      : this.#proxy(request, response);
     served.catch((error: unknown) => this.#fail(request, error));
   }
 
@@ -60,24 +63,25 @@ class PreviewSite implements HttpSite {
   }
 
   /** Moves the secret from the URL into a cookie, before any page of the app can see it. */
-  async #enter(request: IncomingMessage, response: ServerResponse, rest: string): Promise<void> {
+  async #openLink(request: IncomingMessage, response: ServerResponse, rest: string): Promise<void> {
     const { token: text, page } = splitEntryPath(rest);
     const token = this.#tokenAmong([text], request);
-    const verdict = await this.#guesses.judge(token, remoteAddressOf(request), (each) =>
+    const verdict = await this.#guessLimiter.check(token, remoteAddressOf(request), (each) =>
       this.#options.links.check(each),
     );
     if ("denial" in verdict) return sendErrorPage(request, response, verdict.denial);
     const headers = {
       ...Object.fromEntries(PRIVACY_HEADERS),
-      "set-cookie": cookieFor(request.headers, text, verdict.admission.origin),
+      "set-cookie": linkCookieFor(request.headers, text, verdict.admission.origin),
       location: localLocation(page),
       "content-length": 0,
     };
     response.writeHead(302, headers).end();
   }
 
-  async #pass(request: IncomingMessage, response: ServerResponse): Promise<void> {
-    // One would see the secret of each link that is opened on its host, and go on showing the app after a link's end.
+  async #proxy(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    // Service workers are refused. One would see the secret of every link that is opened on its host, and could keep
+    // showing the app after the link has ended.
     const isWorker = request.headers["service-worker"] !== undefined;
     const connection = isWorker ? denied("unsupported", "service workers") : await this.#connect(request);
     if ("denial" in connection) sendErrorPage(request, response, connection.denial);
@@ -96,20 +100,23 @@ class PreviewSite implements HttpSite {
   }
 
   async #connect(request: IncomingMessage): Promise<LinkConnection> {
-    const values = cookieValues(request.headers);
+    const values = linkCookieValues(request.headers);
     if (values.length === 0) return denied("no-link");
     const token = this.#tokenAmong(values, request);
-    return this.#guesses.judge(token, remoteAddressOf(request), (each) => this.#options.links.connect(each));
+    return this.#guessLimiter.check(token, remoteAddressOf(request), (each) => this.#options.links.connect(each));
   }
 
-  /** Under a wildcard a link works on its own host only, so that no other's app shares its origin. */
+  /**
+   * Returns the first usable token. Under a wildcard URL a link works only on its own host, so that the apps of two
+   * links never share an origin.
+   */
   #tokenAmong(texts: string[], { headers }: IncomingMessage): LinkToken | undefined {
     const { previewUrl } = this.#options;
     const tokens = texts.flatMap((text) => parseLinkToken(text) ?? []);
     return tokens.find(({ name }) => !isWildcard(previewUrl) || name === nameInHost(previewUrl, headers.host));
   }
 
-  /** An error's message may quote the request, and so a secret. */
+  /** Logs only the error's code, because its message may quote the request, and so a secret. */
   #fail({ socket }: IncomingMessage, error: unknown): void {
     this.#options.log(`A preview request failed: ${codeOf(error) ?? (error as Error).name}`);
     socket.destroy();
@@ -117,16 +124,16 @@ class PreviewSite implements HttpSite {
 }
 
 export const GUESSES_PER_MINUTE = 30;
-const MOST_KNOWN = 10_000;
+const MAX_KNOWN_TOKENS = 10_000;
 
 /**
- * Limits guessing, without letting one guesser behind a proxy lock everyone else out: what stops being looked up is
- * one link's unseen secrets, from one address.
+ * Limits the guessing of links. Once an address has made too many wrong guesses at one link, only its unknown secrets
+ * for that link are refused. So one guesser does not lock out the other visitors behind the same proxy.
  */
 export class LinkGuessLimiter {
   readonly #log: (text: string) => void;
-  readonly #ofAddress = new FailureRateLimiter(GUESSES_PER_MINUTE);
-  readonly #atLink = new FailureRateLimiter(GUESSES_PER_MINUTE);
+  readonly #byAddress = new FailureRateLimiter(GUESSES_PER_MINUTE);
+  readonly #byAddressAndLink = new FailureRateLimiter(GUESSES_PER_MINUTE);
   /** The digests of tokens that an agent has recognised. */
   readonly #known = new Set<string>();
 
@@ -134,30 +141,30 @@ export class LinkGuessLimiter {
     this.#log = log;
   }
 
-  async judge<V extends Verdict>(
+  async check<V extends LinkVerdict>(
     token: LinkToken | undefined,
     address: string,
-    ask: (token: LinkToken) => Promise<V>,
-  ): Promise<V | { denial: Denial }> {
-    if (!token) return this.#wrong(address);
-    const [attempt, digest] = [`${address} ${token.id}`, digestOf(token.text)];
-    if (this.#atLink.isReached(attempt) && !this.#known.has(digest)) return denied("too-many-guesses");
-    const verdict = await ask(token);
+    lookUp: (token: LinkToken) => Promise<V>,
+  ): Promise<V | { denial: LinkDenial }> {
+    if (!token) return this.#countWrongToken(address);
+    const [attempt, digest] = [`${address} ${token.id}`, digestLinkSecret(token.text)];
+    if (this.#byAddressAndLink.isReached(attempt) && !this.#known.has(digest)) return denied("too-many-guesses");
+    const verdict = await lookUp(token);
     const reason = "denial" in verdict ? verdict.denial.reason : undefined;
     if (reason === "unknown") {
       this.#known.delete(digest);
-      this.#atLink.count(attempt);
-      return this.#wrong(address);
+      this.#byAddressAndLink.count(attempt);
+      return this.#countWrongToken(address);
     }
-    if (this.#known.size >= MOST_KNOWN) this.#known.clear();
+    if (this.#known.size >= MAX_KNOWN_TOKENS) this.#known.clear();
     if (reason !== "cluster-away") this.#known.add(digest);
     return verdict;
   }
 
-  #wrong(address: string): { denial: Denial } {
-    if (this.#ofAddress.isReached(address)) return denied("too-many-guesses");
-    this.#ofAddress.count(address);
-    if (this.#ofAddress.isReached(address)) this.#log(`${address} has tried too many unknown preview links`);
+  #countWrongToken(address: string): { denial: LinkDenial } {
+    if (this.#byAddress.isReached(address)) return denied("too-many-guesses");
+    this.#byAddress.count(address);
+    if (this.#byAddress.isReached(address)) this.#log(`${address} has tried too many unknown preview links`);
     return denied("unknown");
   }
 }

@@ -1,30 +1,30 @@
+// The agent's decision on whether a preview link may be used. A relay receives it as the reply on a `preview` stream.
+
 import type { Duplex } from "node:stream";
 import * as v from "valibot";
 import { RoutingKey } from "../../net/routing/rule.ts";
 import type { LinkToken } from "../../protocol/preview/link-token.ts";
 
-// What an agent tells a gate about a link. To a relay it is the reply on a `preview` stream.
-
-export const Admission = v.object({
+export const LinkAdmission = v.object({
   key: RoutingKey,
-  /** The link's own, as browsers have it. */
+  /** The origin at which browsers open the link. */
   origin: v.pipe(v.string(), v.regex(/^https?:\/\/[\w.:[\]-]+$/)),
-  /** What the app may call itself in a redirect: each a host name, or a host with a port. */
+  /** The hosts, with or without a port, that the app may use for itself in a redirect. */
   hosts: v.array(v.string()),
 });
-export type Admission = v.InferOutput<typeof Admission>;
+export type LinkAdmission = v.InferOutput<typeof LinkAdmission>;
 
-export const Denial = v.object({
-  /** A Reason, or one that only a newer agent has. */
+export const LinkDenial = v.object({
+  /** A DenialReason. It is typed as a string because a newer agent may send a reason that is unknown here. */
   reason: v.string(),
-  /** Who or what it is about: a developer, a sandbox or a Service. */
+  /** The developer, sandbox or Service that the reason refers to. */
   subject: v.optional(v.string()),
   at: v.optional(v.string()),
 });
-export type Denial = v.InferOutput<typeof Denial>;
+export type LinkDenial = v.InferOutput<typeof LinkDenial>;
 
-export const Verdict = v.union([v.object({ denial: Denial }), v.object({ admission: Admission })]);
-export type Verdict = v.InferOutput<typeof Verdict>;
+export const LinkVerdict = v.union([v.object({ denial: LinkDenial }), v.object({ admission: LinkAdmission })]);
+export type LinkVerdict = v.InferOutput<typeof LinkVerdict>;
 
 /** Why a link will not work again. */
 export type LinkEndReason = "expired" | "revoked" | "sandbox-deleted" | "routegroup-deleted" | "endpoint-removed";
@@ -41,16 +41,16 @@ export type DenialReason =
   | "too-many-guesses"
   | "unsupported";
 
-export function denied(reason: DenialReason, subject?: string, at?: string): { denial: Denial } {
+export function denied(reason: DenialReason, subject?: string, at?: string): { denial: LinkDenial } {
   return { denial: { reason, subject, at } };
 }
 
-export type LinkConnection = { denial: Denial } | { admission: Admission; stream: Duplex };
+export type LinkConnection = { denial: LinkDenial } | { admission: LinkAdmission; stream: Duplex };
 
-/** Where a gate asks about links: the agent that it is part of, or those that are registered with it. */
+/** Looks up links for a gateway: in the exposed agent itself, or in the agents that are registered with a relay. */
 export interface LinkSource {
-  /** Admits a link that has not ended, whether or not its app can be reached at present. */
-  check(token: LinkToken): Promise<Verdict>;
-  /** A stream to the link's one endpoint. The agent cuts it when the link ends. */
+  /** Admits a link that has not ended, even if its app cannot be reached at the moment. */
+  check(token: LinkToken): Promise<LinkVerdict>;
+  /** Opens a stream to the link's Service. The agent closes the stream when the link ends. */
   connect(token: LinkToken): Promise<LinkConnection>;
 }

@@ -1,10 +1,12 @@
+// This folder holds the bearer tokens of a relay or an exposed agent. The CLI issues them (token.ts) and stores their
+// hashes in a file or a ConfigMap. A gateway loads those into the keyring in this file, and checks requests against it.
+
 import { messageOf } from "../../util/errors.ts";
 import { HttpRefusal, type Principal } from "./principal.ts";
-import { findByToken } from "./token.ts";
-import { isExpired, type TokenRecord } from "./token-list.ts";
+import { findByToken, isExpired, type TokenRecord } from "./token-records.ts";
 
 const SWEEP_MS = 500;
-const ASK_ANEW = "Ask whoever runs it for a new one, from `devtunnel token create`.";
+const ASK_FOR_NEW_TOKEN = "Ask whoever runs it for a new one, from `devtunnel token create`.";
 const UNREADABLE = "The list of tokens cannot be read, so none is accepted.";
 
 interface Watcher {
@@ -12,7 +14,10 @@ interface Watcher {
   onEnd(why: string): void;
 }
 
-/** The tokens that a server accepts now. It tells each live session when its token is revoked, changed or expired. */
+/**
+ * Holds the tokens that a gateway accepts, and notifies each open session when its token is revoked, changed or
+ * expired.
+ */
 export class Keyring {
   readonly #log: (text: string) => void;
   readonly #watchers = new Set<Watcher>();
@@ -22,7 +27,7 @@ export class Keyring {
 
   constructor(log: (text: string) => void, signal: AbortSignal) {
     this.#log = log;
-    // A timer for each expiry would miss a change of the clock.
+    // Expiry is polled, because a timer for each token would miss a change of the system clock.
     const timer = setInterval(() => this.#sweep(), SWEEP_MS).unref();
     signal.addEventListener("abort", () => clearInterval(timer));
   }
@@ -36,19 +41,23 @@ export class Keyring {
     this.#replace(records, undefined);
   }
 
-  /** A list that cannot be read may be one from which a token was just taken, so it leaves none in force. */
+  /**
+   * Rejects every token until the next `set`. The list that could not be read may be one from which a token was just
+   * revoked.
+   */
   fail(error: unknown): void {
     if (messageOf(error) !== this.#problem) this.#log(`No token is accepted. ${messageOf(error)}`);
     this.#replace([], messageOf(error));
   }
 
-  /** Throws a Refusal unless the token holds. */
+  /** Authenticates a token. Throws an HttpRefusal if it is unknown or expired, or if the list cannot be read. */
   admit(token: string): Principal {
     if (this.#problem) throw new HttpRefusal(503, UNREADABLE, "Whoever runs it finds the reason in its log.");
     const record = findByToken(this.#records, token);
-    if (!record) throw new HttpRefusal(401, "The token is wrong, or has been revoked.", ASK_ANEW);
+    if (!record) throw new HttpRefusal(401, "The token is wrong, or has been revoked.", ASK_FOR_NEW_TOKEN);
     const { name, role, clusters, namespaces, expiresAt } = record;
-    if (isExpired(record)) throw new HttpRefusal(401, `The token "${name}" expired at ${expiresAt}.`, ASK_ANEW);
+    if (isExpired(record))
+      throw new HttpRefusal(401, `The token "${name}" expired at ${expiresAt}.`, ASK_FOR_NEW_TOKEN);
     const watch: Principal["watch"] = (onEnd) => {
       const watcher = { record, onEnd };
       this.#watchers.add(watcher);
@@ -78,11 +87,11 @@ export class Keyring {
     const current = this.#byHash.get(admitted.sha256);
     if (!current) return `The token "${admitted.name}" was revoked.`;
     if (isExpired(current)) return `The token "${admitted.name}" has expired.`;
-    const isSame = current === admitted || rightsOf(current) === rightsOf(admitted);
+    const isSame = current === admitted || permissionsOf(current) === permissionsOf(admitted);
     return isSame ? undefined : `The token "${admitted.name}" was changed.`;
   }
 }
 
-function rightsOf({ name, role, clusters, namespaces }: TokenRecord): string {
+function permissionsOf({ name, role, clusters, namespaces }: TokenRecord): string {
   return JSON.stringify([name, role, clusters, namespaces]);
 }

@@ -1,16 +1,16 @@
 import type { Grant, Scope } from "../../protocol/gateway/grant.ts";
 import { UserError } from "../../util/errors.ts";
-import type { TokenRecord } from "./token-list.ts";
+import type { TokenRecord } from "./token-records.ts";
 
-/** What an accepted token is good for. */
+/** An authenticated caller, and what its token allows. */
 export interface Principal extends Grant {
   role: TokenRecord["role"];
   clusters: Scope;
-  /** Calls `onEnd` with a sentence once the token no longer holds. Returns the way to stop watching. */
+  /** Calls `onEnd` with the reason when the token stops being valid. Returns a function that stops watching. */
   watch(onEnd: (why: string) => void): () => void;
 }
 
-/** Turns a request away, with an HTTP status. The caller gets to read its message and hint. */
+/** An error that rejects a request with an HTTP status. Its message and hint are sent to the client. */
 export class HttpRefusal extends UserError {
   readonly status: number;
 

@@ -1,12 +1,14 @@
 import { chmod, chown, mkdir, open, realpath, rename, rm, stat } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { pause } from "../../util/async.ts";
+import { ignoreError } from "../../util/debug-log.ts";
 import { codeOf, messageOf, UserError } from "../../util/errors.ts";
 import { readTextFile, writeFailure } from "../../util/files/text-file.ts";
 import { absolutePath, defaultConfigPath } from "../../util/files/user-paths.ts";
 import { serial } from "../../util/serial.ts";
 import type { Keyring } from "./keyring.ts";
-import { formatTokens, parseTokens, type TokenRecord, type TokenStore } from "./token-list.ts";
+import { formatTokens, type TokenStore } from "./token-list.ts";
+import { parseTokens, type TokenRecord } from "./token-records.ts";
 
 const MAX_FILE_BYTES = 8 << 20;
 const POLL_MS = 250;
@@ -24,7 +26,8 @@ export function tokenFile(path: string): TokenStore {
     async update(change) {
       try {
         await mkdir(dirname(path), { recursive: true });
-        await rewrite(await realpath(path).catch(() => path), async () => formatTokens(change(await read())));
+        const target = await realpath(path).catch(ignoreError("resolving the path of the token file"));
+        await rewrite(target ?? path, async () => formatTokens(change(await read())));
       } catch (cause) {
         throw writeFailure(path, cause);
       }
@@ -33,8 +36,8 @@ export function tokenFile(path: string): TokenStore {
 }
 
 /**
- * Keeps `keyring` in step with the file until `signal` aborts. Rejects if the first read fails. Resolves to a function
- * that catches up at once, so that a token works as soon as it has been made.
+ * Keeps `keyring` in sync with the file until `signal` aborts. Rejects if the first read fails. Resolves to a function
+ * that reloads the file immediately, so that a token works as soon as it has been created.
  */
 export async function followTokenFile(
   path: string,
@@ -44,7 +47,7 @@ export async function followTokenFile(
   const store = tokenFile(path);
   let seen = await fingerprint(path);
   keyring.set(await store.read());
-  const catchUp = serial(async () => {
+  const reload = serial(async () => {
     const now = await fingerprint(path);
     if (now === seen) return;
     try {
@@ -55,20 +58,20 @@ export async function followTokenFile(
       seen = "";
     }
   });
-  // Polled, because a watch misses a file that is replaced, lies behind a link, or is on a network drive.
-  const timer = setInterval(catchUp, POLL_MS).unref();
+  // The file is polled, because fs.watch misses one that is replaced, is behind a symlink, or is on a network drive.
+  const timer = setInterval(reload, POLL_MS).unref();
   signal.addEventListener("abort", () => clearInterval(timer));
-  return catchUp;
+  return reload;
 }
 
 function fingerprint(path: string): Promise<string> {
   return stat(path, { bigint: true }).then(({ ino, size, ctimeNs }) => `${ino} ${size} ${ctimeNs}`, messageOf);
 }
 
-/** The draft is also the lock: only one writer can create it, and it takes the file's place in one step. */
+/** Replaces the file atomically. The temporary file is also the lock, because only one writer can create it. */
 async function rewrite(path: string, content: () => Promise<string>): Promise<void> {
   const draft = `${path}.lock`;
-  const handle = await createAlone(draft);
+  const handle = await acquireLock(draft);
   try {
     try {
       await handle.writeFile(await content());
@@ -76,9 +79,12 @@ async function rewrite(path: string, content: () => Promise<string>): Promise<vo
     } finally {
       await handle.close();
     }
-    // The relay may run as another user, who must still be able to read it.
-    const old = await stat(path).catch(() => undefined);
-    if (old) await Promise.all([chmod(draft, old.mode), chown(draft, old.uid, old.gid).catch(() => {})]);
+    // Keep the mode and the owner, because the relay may run as another user and must still be able to read the file.
+    const old = await stat(path).catch(ignoreError("reading the mode of the token file"));
+    if (old) {
+      const owned = chown(draft, old.uid, old.gid).catch(ignoreError("keeping the owner of the token file"));
+      await Promise.all([chmod(draft, old.mode), owned]);
+    }
     await rename(draft, path);
   } catch (error) {
     await rm(draft, { force: true });
@@ -86,7 +92,7 @@ async function rewrite(path: string, content: () => Promise<string>): Promise<vo
   }
 }
 
-async function createAlone(path: string): ReturnType<typeof open> {
+async function acquireLock(path: string): ReturnType<typeof open> {
   for (const deadline = performance.now() + LOCK_MS; performance.now() < deadline; await pause(20)) {
     try {
       return await open(path, "wx", 0o600);

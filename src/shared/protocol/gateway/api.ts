@@ -1,16 +1,19 @@
+// This folder defines the HTTP API of a gateway (a relay or an exposed agent), and the calls that an agent makes on a
+// relay. Every route except the health check requires a bearer token.
+
 import * as v from "valibot";
 import { type Api, Nothing } from "../../util/rpc.ts";
 import { Scope } from "./grant.ts";
 
-// What a relay and an exposed agent serve, below their URL. Each route but the first demands a bearer token.
-
 export const GATEWAY_PATHS = {
   health: "/healthz",
-  /** Answers with a Directory. */
+  /** Responds with a ClusterDirectory. */
   clusters: "/v1/clusters",
   /** A WebSocket that carries one laptop's tunnel. Its query is a TunnelQuery. */
   tunnel: "/v1/tunnel",
-  /** A relay's only: a WebSocket that carries an agent's multiplexer, with a stream for each laptop's tunnel. */
+  /**
+   * Only a relay has this route. It is a WebSocket that carries an agent's multiplexer, with a stream for each tunnel.
+   */
   agent: "/v1/agent",
 } as const;
 
@@ -25,7 +28,7 @@ export const ClusterName = v.pipe(
 );
 
 export const TunnelQuery = v.object({
-  /** Which of a relay's clusters. An exposed agent ignores it. */
+  /** The cluster to connect to, among those of a relay. An exposed agent ignores it. */
   cluster: v.optional(ClusterName),
   namespace: Name,
   /** The namespace of the agent to prefer, where several serve `namespace`. */
@@ -33,7 +36,7 @@ export const TunnelQuery = v.object({
 });
 export type TunnelQuery = v.InferOutput<typeof TunnelQuery>;
 
-/** The body of every answer that is not a success. */
+/** The body of every error response. */
 export const RefusalBody = v.object({ error: v.object({ message: v.string(), hint: v.optional(v.string()) }) });
 
 export const AgentInfo = v.object({
@@ -44,9 +47,9 @@ export const AgentInfo = v.object({
 });
 export type AgentInfo = v.InferOutput<typeof AgentInfo>;
 
-/** What one token can reach. An exposed agent lists one cluster, which has no name. */
+/** The clusters and agents that one token can reach. An exposed agent lists one cluster, which has no name. */
 export const ClusterDirectory = v.object({
-  /** The token's. */
+  /** The namespaces that the token covers. */
   namespaces: Scope,
   clusters: v.array(
     v.object({
@@ -63,18 +66,24 @@ export type RelayPreviews = v.InferOutput<typeof RelayPreviews>;
 
 /** The calls that an agent makes on a relay, on a `control` stream of its multiplexer. */
 export const RELAY_API = {
-  /** Comes first. The cluster's name is the token's. Of two pods of one agent, laptops get the later. */
+  /**
+   * The agent's first call. The cluster's name comes from its token. If two pods of one agent are registered, new
+   * tunnels go to the one that started later.
+   */
   register: {
     params: v.object({ ...AgentInfo.entries, startedAt: v.number() }),
     result: v.object({ cluster: v.string(), previews: v.optional(RelayPreviews) }),
   },
-  /** The agent is shutting down. Open tunnels go on, and it gets no new one. */
+  /** Says that the agent is shutting down. Its open tunnels continue, but it gets no new ones. */
   leave: { params: Nothing, result: Nothing },
 } satisfies Api;
 
 export const MAX_RELAY_MESSAGE_BYTES = 64 << 10;
 
-/** An agent's link to its relay: the cluster that it is registered as, or why it is not. Neither, while it first dials. */
+/**
+ * The state of an agent's connection to its relay: the cluster that it is registered as, or why it is not registered.
+ * Both are missing during the first attempt.
+ */
 export const RelayState = v.object({
   cluster: v.optional(v.string()),
   problem: v.optional(v.string()),

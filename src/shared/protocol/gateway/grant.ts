@@ -1,12 +1,12 @@
 import * as v from "valibot";
 
-/** Some namespaces or clusters, or every one. */
+/** A list of namespaces or clusters, or all of them. */
 export const Scope = v.union([v.literal("all"), v.array(v.string())]);
 export type Scope = v.InferOutput<typeof Scope>;
 
-/** What the token behind a tunnel allows. A tunnel that came by port-forward has none, and may do everything. */
+/** What a tunnel's token allows. A tunnel that was opened by port-forward has no grant, and is not restricted. */
 export const Grant = v.object({
-  /** Whose it is, for the log: `token ana` or `user ana@example.com`. */
+  /** The token's owner, for the log: `token ana` or `user ana@example.com`. */
   owner: v.string(),
   namespaces: Scope,
 });

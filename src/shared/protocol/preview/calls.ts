@@ -1,9 +1,10 @@
+// This folder defines preview links: their tokens, their stored form, and in this file the calls that manage them. The
+// CLI sends those inside the tunnel's `previews` call. For compatibility, fields may be added but never removed.
+
 import * as v from "valibot";
 import { RoutingKey } from "../../net/routing/rule.ts";
 import type { Api } from "../../util/rpc.ts";
 import { DnsLabel } from "../sandbox/fields.ts";
-
-// What a command asks of the agent about preview links, inside the tunnel's call `previews`. Fields are only added.
 
 export const MAX_LINK_LIFETIME_MS = 30 * 86_400_000;
 
@@ -15,15 +16,15 @@ export type LinkSubjectRef = v.InferOutput<typeof LinkSubjectRef>;
 
 export const LinkReport = v.object({
   id: v.string(),
-  /** Missing once the link has ended, and while nothing serves it. */
+  /** This is missing once the link has ended, and while no gateway serves it. */
   url: v.optional(v.string()),
-  /** At the exposed agent, where `url` is at a relay. */
+  /** The link's URL at the exposed agent. It is set only if `url` is at a relay. */
   directUrl: v.optional(v.string()),
   /** `active`, or the reason that a visitor is given. */
   state: v.string(),
   /** `intercept`, `sandbox` or `routegroup`. */
   type: v.string(),
-  /** Of the sandbox or route group. */
+  /** The name of the sandbox or route group. */
   name: v.optional(v.string()),
   endpoint: v.optional(v.string()),
   service: v.string(),
@@ -38,18 +39,18 @@ export type LinkReport = v.InferOutput<typeof LinkReport>;
 
 const Links = v.object({
   links: v.array(LinkReport),
-  /** Whole sentences: why an endpoint has no link. */
+  /** Sentences that explain why an endpoint has no link. */
   warnings: v.array(v.string()),
 });
 
 export const LinkRequest = v.object({
-  /** Left out: the caller's intercepts. */
+  /** The sandbox or route group to preview. Without it, the link previews the caller's intercepts. */
   subject: v.optional(LinkSubjectRef),
   key: v.optional(RoutingKey),
-  /** Where the link enters: a Service, or one of the subject's endpoints. */
+  /** The Service that the link leads to, or the name of one of the subject's endpoints. */
   service: v.optional(DnsLabel),
   namespace: v.optional(DnsLabel),
-  /** For a Service whose namespace nothing else tells. */
+  /** The Service's namespace, if nothing else in the request determines it. */
   defaultNamespace: DnsLabel,
   port: v.optional(DnsLabel),
   path: v.optional(LandingPath),
@@ -59,11 +60,13 @@ export type LinkRequest = v.InferOutput<typeof LinkRequest>;
 
 export const PREVIEW_API = {
   create: { params: LinkRequest, result: Links },
-  /** Each endpoint's newest link. One that has none gets one, unless its last was revoked. */
+  /**
+   * Returns each endpoint's newest link. An endpoint that has none gets a new one, unless its last link was revoked.
+   */
   endpoints: { params: LinkSubjectRef, result: Links },
-  /** By id, until a page is empty. */
+  /** Returns one page of links, sorted by id. The caller passes the last id as `after`, until a page is empty. */
   list: { params: v.object({ subject: v.optional(LinkSubjectRef), after: v.optional(v.string(), "") }), result: Links },
-  /** Answers with the links that it ended, once their connections are cut. */
+  /** Returns the links that it revoked, once their connections have been closed. */
   revoke: { params: v.union([v.object({ id: v.string() }), v.object({ subject: LinkSubjectRef })]), result: Links },
 } satisfies Api;
 
@@ -74,7 +77,7 @@ export type PreviewCall = <M extends keyof Calls>(
   params: v.InferInput<Calls[M]["params"]>,
 ) => Promise<Links>;
 
-/** Typed calls over whatever delivers an envelope to the agent. */
+/** Returns a typed client for PREVIEW_API. `send` delivers one call to the agent. */
 export function previewCalls(send: (envelope: { method: string; params: unknown }) => Promise<unknown>): PreviewCall {
   return async (method, params) => v.parse(Links, await send({ method, params }));
 }

@@ -1,28 +1,28 @@
+// A link's token is a locator, an id and a secret, joined without separators. The first two form the link's name, which
+// is public: under a wildcard domain it is the link's host, so it appears in DNS, TLS handshakes and Referer headers.
+
 import { createHash, randomBytes } from "node:crypto";
 
-// A link's token is a locator, an id and a secret, end to end. The first two are its name, which is public: it is the
-// link's host under a wildcard domain, and so shows in DNS, in TLS handshakes and in Referer headers.
-
-/** 32 characters that suit a host name. */
+/** These 32 characters are all valid in a host name. */
 const ALPHABET = "abcdefghijkmnpqrstuvwxyz23456789";
 const CLUSTER_LENGTH = 4;
 const AGENT_LENGTH = 12;
 const ID_LENGTH = 8;
-/** 130 bits. */
+/** At 5 bits for each character, a secret has 130 bits. */
 const SECRET_LENGTH = 26;
 
 const LOCATOR_END = CLUSTER_LENGTH + AGENT_LENGTH;
 const NAME_END = LOCATOR_END + ID_LENGTH;
 
-const shape = (length: number): RegExp => new RegExp(`^[${ALPHABET}]{${length}}$`);
-export const LINK_ID = shape(ID_LENGTH);
-export const LINK_NAME = shape(NAME_END);
-const TOKEN = shape(NAME_END + SECRET_LENGTH);
+const patternOfLength = (length: number): RegExp => new RegExp(`^[${ALPHABET}]{${length}}$`);
+export const LINK_ID = patternOfLength(ID_LENGTH);
+export const LINK_NAME = patternOfLength(NAME_END);
+const TOKEN = patternOfLength(NAME_END + SECRET_LENGTH);
 
 export interface LinkToken {
   text: string;
   name: string;
-  /** Tells a relay which agent keeps the link, so that no other is shown the secret. */
+  /** Tells a relay which agent stores the link, so that the secret is sent to no other agent. */
   locator: string;
   id: string;
   secret: string;
@@ -35,31 +35,34 @@ export function parseLinkToken(text: string): LinkToken | undefined {
 }
 
 export function newLinkId(): string {
-  return spelled(randomBytes(ID_LENGTH));
+  return encodeInAlphabet(randomBytes(ID_LENGTH));
 }
 
 export function newLinkSecret(): string {
-  return spelled(randomBytes(SECRET_LENGTH));
+  return encodeInAlphabet(randomBytes(SECRET_LENGTH));
 }
 
-/** All that is stored of a secret. */
-export function digestOf(secret: string): string {
+/** Returns the digest that is stored in place of a secret. */
+export function digestLinkSecret(secret: string): string {
   return createHash("sha256").update(secret).digest("base64url").slice(0, 22);
 }
 
 export function locatorOf(cluster: string, agentNamespace: string): string {
-  return clusterLocatorPrefix(cluster) + mark(`${cluster}/${agentNamespace}`, AGENT_LENGTH);
+  return clusterLocatorPrefix(cluster) + hashToAlphabet(`${cluster}/${agentNamespace}`, AGENT_LENGTH);
 }
 
-/** How each locator of a cluster begins. By it a relay tells a link whose agent is away from one that is made up. */
+/**
+ * Returns the prefix of all locators of a cluster. A relay uses it to tell a link whose agent is disconnected from a
+ * link that was made up.
+ */
 export function clusterLocatorPrefix(cluster: string): string {
-  return mark(cluster, CLUSTER_LENGTH);
+  return hashToAlphabet(cluster, CLUSTER_LENGTH);
 }
 
-function mark(text: string, length: number): string {
-  return spelled(createHash("sha256").update(text).digest().subarray(0, length));
+function hashToAlphabet(text: string, length: number): string {
+  return encodeInAlphabet(createHash("sha256").update(text).digest().subarray(0, length));
 }
 
-function spelled(bytes: Buffer): string {
+function encodeInAlphabet(bytes: Buffer): string {
   return Array.from(bytes, (byte) => ALPHABET[byte % ALPHABET.length]).join("");
 }

@@ -8,15 +8,20 @@ const Time = v.pipe(v.string(), v.isoTimestamp());
 
 export const StoredLink = v.object({
   id: v.pipe(v.string(), v.regex(LINK_ID)),
-  /** Of each secret that opens it. Many may read a Service, so the secrets themselves are not stored. */
+  /**
+   * The digest of each secret that opens the link. The secrets are not stored, because many users may read a Service.
+   */
   digests: v.array(v.string()),
-  /** In the record's own namespace, so that whoever may write the record gains no other. */
+  /**
+   * A Service in the record's own namespace, so that permission to write the record gives no access to other
+   * namespaces.
+   */
   service: DnsLabel,
   port: v.number(),
   path: LandingPath,
   key: RoutingKey,
   shows: v.variant("type", [
-    /** `laptop` is how that laptop's identity begins. */
+    /** `laptop` is a prefix of the laptop's identity. */
     v.object({ type: v.literal("intercept"), laptop: v.string() }),
     v.object({ ...LinkSubjectRef.entries, endpoint: v.optional(SandboxEndpoint) }),
   ]),
@@ -27,14 +32,14 @@ export const StoredLink = v.object({
 });
 export type StoredLink = v.InferOutput<typeof StoredLink>;
 
-/** One agent's links into one namespace, stored as a sandbox is: see sandbox/record.ts. */
+/** One agent's links into one namespace. They are stored in the same way as a sandbox: see ../sandbox/record.ts. */
 export const PreviewRecord = v.object({
   version: v.literal(1),
   revision: v.number(),
   /** The agent's namespace. */
   name: DnsLabel,
   createdAt: v.string(),
-  /** Oldest first. */
+  /** The oldest link comes first. */
   links: v.array(StoredLink),
 });
 export type PreviewRecord = v.InferOutput<typeof PreviewRecord>;

@@ -1,6 +1,6 @@
 // Builds the Kubernetes objects of the agent and of the relay. Nothing here reads or writes the cluster.
 import { type Exposure, GATEWAY_PORT, servesTls } from "../../gateway/pod-settings.ts";
-import { AGENT_TOKENS, RELAY_TOKENS } from "../../gateway/tokens/token-config-map.ts";
+import { AGENT_TOKENS, RELAY_TOKENS } from "../../gateway/tokens/config-map-watch.ts";
 import { AGENT_NAME, ROLE_LABEL, SHARED_AGENT_NAMESPACE } from "../../kube/agent-constants.ts";
 import { DEPLOYMENTS } from "../../kube/objects.ts";
 import { GATEWAY_PATHS } from "../../protocol/gateway/api.ts";

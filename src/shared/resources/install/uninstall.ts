@@ -1,4 +1,4 @@
-import { AGENT_TOKENS } from "../../gateway/tokens/token-config-map.ts";
+import { AGENT_TOKENS } from "../../gateway/tokens/config-map-watch.ts";
 import { AGENT_NAME, OWNING_AGENT_LABEL, ROLE_LABEL } from "../../kube/agent-constants.ts";
 import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
 import { DEPLOYMENTS, SERVICES } from "../../kube/objects.ts";
