@@ -7,7 +7,7 @@ import { abandon } from "../../src/cli/connect/session.ts";
 import { shellQuote } from "../../src/cli/output/text.ts";
 import { dialDaemon } from "../../src/shared/ipc/daemon-client.ts";
 import { interceptRequest, runningDaemon, sampleCluster } from "../daemon/setup.ts";
-import { closedPort } from "../support/loopback.ts";
+import { refusingPort } from "../support/loopback.ts";
 import { newUser } from "./setup.ts";
 
 test("without a connection, status exits with 3 and disconnect is content", async () => {
@@ -54,7 +54,7 @@ test("a relay that is out of reach is named, with a stack trace only under -v", 
 test("intercept, status, list, enable and leave print their results, and warnings apart", async () => {
   const user = newUser();
   const { summary } = await runningDaemon(await sampleCluster(), user.stateDir);
-  const port = await closedPort();
+  const port = await refusingPort();
   const flags = ["--to", `${port}`, "--key", "no", "--path", "/v2", "--unprivileged"];
   expect(await user.run("intercept", "svc/products", ...flags)).toEqual({
     code: 0,
@@ -92,7 +92,7 @@ test("a command that fails ends the connection that it made, unless another has 
   const { daemon, client, stateDir } = await runningDaemon(await sampleCluster());
   vi.stubEnv("DEVTUNNEL_STATE_DIR", stateDir);
   onTestFinished(() => vi.unstubAllEnvs());
-  const { rule, ports, ...service } = interceptRequest(await closedPort());
+  const { rule, ports, ...service } = interceptRequest(await refusingPort());
   const { tap } = await client.call("tap", { kind: "override", services: [service], rule, to: ports[0].to });
   await abandon({ daemon: await dialDaemon(stateDir), fresh: true });
   expect((await client.call("untap", { ids: [tap.id] })).taps).toHaveLength(1);

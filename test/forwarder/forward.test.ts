@@ -1,10 +1,10 @@
 import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
 import { forbidden } from "../shared/kube/api-server.ts";
-import { dial, tcpServer } from "../support/loopback.ts";
+import { dial, refusingPort, tcpServer } from "../support/loopback.ts";
 import { caller, flood, puppet } from "../support/streams.ts";
 import { until } from "../support/until.ts";
-import { cluster, pod, refusingPort } from "./setup.ts";
+import { cluster, pod } from "./setup.ts";
 
 const greeter = (name) => tcpServer((socket) => socket.end(name));
 const echo = () => tcpServer((socket) => socket.pipe(socket));

@@ -1,5 +1,4 @@
-import { once } from "node:events";
-import { connect, createServer } from "node:net";
+import { connect } from "node:net";
 import { constants, inflateSync } from "node:zlib";
 import { onTestFinished } from "vitest";
 import { createWebSocketStream } from "ws";
@@ -8,7 +7,6 @@ import { SPDY_IN_WEB_SOCKET } from "../../src/shared/kube/port-forward/port-forw
 import { dataFrameHeader, FIN } from "../../src/shared/kube/port-forward/spdy-frames.ts";
 import { parseForwardSpec } from "../../src/shared/protocol/forwarder/forward-spec.ts";
 import { apiServer, clientOf, listOf, sendEvent } from "../shared/kube/api-server.ts";
-import { dial, listen } from "../support/loopback.ts";
 
 export function pod(name, { ready = true, phase = "Running", age = 1, deleted = false, port = 8080 } = {}) {
   const creationTimestamp = new Date(2e12 - age * 1000).toISOString();
@@ -18,19 +16,6 @@ export function pod(name, { ready = true, phase = "Running", age = 1, deleted = 
     spec: { containers: [{ name: "web", ports: [{ name: "http", containerPort: port }] }] },
     status: { phase, conditions: [{ type: "Ready", status: ready ? "True" : "False" }] },
   };
-}
-
-/**
- * A port on which nothing listens until the test ends. The system may give a port that was merely closed to the next
- * listener that asks for any port, such as the forward's own. One connection stays open on this port to prevent that.
- */
-export async function refusingPort() {
-  const server = createServer();
-  const port = await listen(server);
-  const [, client] = await Promise.all([once(server, "connection"), dial(port)]);
-  onTestFinished(() => void client.destroy());
-  server.close();
-  return port;
 }
 
 const dialPod = (port) => connect({ host: "127.0.0.1", port: Number(port), allowHalfOpen: true });

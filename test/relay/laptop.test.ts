@@ -15,7 +15,7 @@ import { shop } from "../agent/setup.ts";
 import { interceptRequest, throughProxy } from "../daemon/setup.ts";
 import { httpProxy } from "../shared/kube/api-server.ts";
 import { scratchFolder } from "../support/folders.ts";
-import { closedPort, localServer } from "../support/loopback.ts";
+import { freePort, localServer } from "../support/loopback.ts";
 import { until } from "../support/until.ts";
 import { relay } from "./setup.ts";
 
@@ -126,7 +126,7 @@ test("a relay is reached through the environment's HTTP proxy", async () => {
 
 test("a real SOCKS5 server takes a password from the address or a variable", async ({ skip }) => {
   skip(!existsSync(MICROSOCKS), "microsocks is not installed");
-  const [server, port] = await Promise.all([relay(), closedPort()]);
+  const [server, port] = await Promise.all([relay(), freePort()]);
   const proxy = spawn(MICROSOCKS, ["-i", "127.0.0.1", "-p", `${port}`, "-u", "ana", "-P", "p@s:s%41"], {
     stdio: "ignore",
   });

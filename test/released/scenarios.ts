@@ -15,7 +15,7 @@ import { cluster as forwardingCluster, pod } from "../forwarder/setup.ts";
 import { runningHelper } from "../helper/running-helper.ts";
 import { apiServer, listOf } from "../shared/kube/api-server.ts";
 import { scratchFolder, writeFiles } from "../support/folders.ts";
-import { closedPort, localServer } from "../support/loopback.ts";
+import { localServer, refusingPort } from "../support/loopback.ts";
 import { needs } from "../support/platform.ts";
 import { until } from "../support/until.ts";
 import { fixturePath } from "./fixtures.ts";
@@ -249,7 +249,7 @@ async function withoutCluster() {
   await stopRelay();
   writeFiles(user.home, {
     "far.yaml": {
-      profiles: { far: { type: "ControlPlaneProxy", url: `ws://127.0.0.1:${await closedPort()}`, token: "t" } },
+      profiles: { far: { type: "ControlPlaneProxy", url: `ws://127.0.0.1:${await refusingPort()}`, token: "t" } },
     },
     "invalid.yaml": { profiles: { far: { namepsace: "shop" } } },
   });

@@ -30,7 +30,22 @@ export function localServer(text = "laptop", host = undefined) {
   return listen(server, { host, when: atFileEnd });
 }
 
-export async function closedPort() {
+/**
+ * Returns a port that refuses connections until the test file ends. The system may give a port that was merely closed
+ * to the next listener that asks for any port. One connection stays open on this port to prevent that.
+ */
+export async function refusingPort() {
+  const server = createServer();
+  const port = await listen(server, { when: atFileEnd });
+  const [, client] = await Promise.all([once(server, "connection"), dial(port)]);
+  client.on("error", () => {});
+  atFileEnd(() => void client.destroy());
+  server.close();
+  return port;
+}
+
+/** Returns a free port for a server that cannot choose its own. Listen on it at once, as nothing reserves it. */
+export async function freePort() {
   const server = createServer();
   await once(server.listen(0, "127.0.0.1"), "listening");
   const { port } = server.address();

@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { shop } from "../../agent/setup.ts";
 import { runningDaemon, sampleCluster } from "../../daemon/setup.ts";
 import { relay } from "../../relay/setup.ts";
-import { closedPort } from "../../support/loopback.ts";
+import { refusingPort } from "../../support/loopback.ts";
 import { newUser } from "../setup.ts";
 
 async function doctor(user, ...flags) {
@@ -33,7 +33,7 @@ test("a mistake in the config file fails one check, with its line, and the check
 
 test("a cluster that is out of reach is reported once, and a dead daemon's files are found all the same", async () => {
   const user = newUser();
-  const clusters = [{ name: "c", cluster: { server: `http://127.0.0.1:${await closedPort()}` } }];
+  const clusters = [{ name: "c", cluster: { server: `http://127.0.0.1:${await refusingPort()}` } }];
   const contexts = [{ name: "one", context: { cluster: "c" } }];
   writeFileSync(join(user.home, "kubeconfig"), JSON.stringify({ "current-context": "one", clusters, contexts }));
   mkdirSync(user.stateDir);
@@ -49,7 +49,7 @@ test("a cluster that is out of reach is reported once, and a dead daemon's files
 
 test("a profile with a token is tried through its own way in, and needs no kubeconfig", async () => {
   const user = newUser();
-  const [config, address] = [join(user.home, "config.yaml"), `127.0.0.1:${await closedPort()}`];
+  const [config, address] = [join(user.home, "config.yaml"), `127.0.0.1:${await refusingPort()}`];
   writeFileSync(config, `profiles: { far: { type: ControlPlaneProxy, url: "ws://${address}", token: secret } }`);
   expect(await doctor(user, "--config", config)).toMatchObject({
     config: { status: "ok" },
@@ -74,7 +74,7 @@ test("a profile that leaves its cluster and namespace to the token is tried wher
 test("on a connection without Kubernetes credentials, the agent is still asked, and intercept says that it cannot look", async () => {
   const { stateDir } = await runningDaemon(await sampleCluster());
   const user = newUser({ DEVTUNNEL_STATE_DIR: stateDir });
-  const intercept = ["intercept", "products", "--to", `127.0.0.1:${await closedPort()}`];
+  const intercept = ["intercept", "products", "--to", `127.0.0.1:${await refusingPort()}`];
   expect(await user.run(...intercept, "--restart")).toMatchObject({
     code: 1,
     stderr: expect.stringContaining("needs Kubernetes credentials"),

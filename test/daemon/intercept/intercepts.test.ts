@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { dialDaemon } from "../../../src/shared/ipc/daemon-client.ts";
-import { closedPort, localServer } from "../../support/loopback.ts";
+import { localServer, refusingPort } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
 import { interceptRequest, runningDaemon, sampleCluster, throughProxy } from "../setup.ts";
 
@@ -29,7 +29,7 @@ test("localhost also means a server that listens only on IPv6", async ({ skip })
 
 test("a keyed request gets a 502 that names the address when nothing listens there", async () => {
   const sample = await sampleCluster();
-  const port = await closedPort();
+  const port = await refusingPort();
   const { intercepts } = await (await runningDaemon(sample)).client.call("intercept", interceptRequest(port));
   expect(intercepts[0].listening).toBe(false);
   const answer = await sample.fetch("http://products/", { "x-devtunnel-key": "ana" });

@@ -14,7 +14,7 @@ import { mapPorts } from "../../../src/daemon/proxy/mapped-ports.ts";
 import { startOnStablePort, startProxy } from "../../../src/daemon/proxy/proxy-server.ts";
 import { parseMapping } from "../../../src/shared/protocol/daemon/mapping.ts";
 import { scratchFolder } from "../../support/folders.ts";
-import { closedPort, dial, listen } from "../../support/loopback.ts";
+import { dial, freePort, listen } from "../../support/loopback.ts";
 import { caller, flood, puppet, tap } from "../../support/streams.ts";
 
 const ADDED = "baggage: devtunnel-key=ana\r\nx-devtunnel-key: ana\r\n";
@@ -171,7 +171,7 @@ test("the proxy comes back on its port, steps aside while that is taken, and nev
 test("a browser's script takes cluster names and no public site, and is not given to a page's own host", async () => {
   const entries = ["store1", "dev", "com"].map((namespace) => ({ name: "web", namespace, ports: [80], pods: [] }));
   const rules = { namespace: "dev", chosenNamespaces: [], clusterDomain: "cluster.local", hostname: "laptop" };
-  const port = await closedPort();
+  const port = await freePort();
   const autoConfig = () => autoConfigScript(entries, rules, "127.0.0.1:1");
   onTestFinished((await startProxy({ port, open: () => Promise.reject(), autoConfig })).close);
   const script = await (await fetch(`http://127.0.0.1:${port}/proxy.pac`)).text();

@@ -5,7 +5,7 @@ import { fileURLToPath } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
 import { splice } from "../../../src/shared/net/splice.ts";
 import { scratchFolder } from "../../support/folders.ts";
-import { closedPort, localServer, tcpServer } from "../../support/loopback.ts";
+import { freePort, localServer, tcpServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
 import { interceptRequest, runningDaemon, sampleCluster } from "../setup.ts";
 
@@ -17,7 +17,7 @@ async function frontend(server, preload = "") {
   const sample = await sampleCluster();
   await (await runningDaemon(sample)).client.call("intercept", interceptRequest(await localServer("laptop")));
   const products = await tcpServer(async (socket) => splice(socket, await sample.client.dial("products", 80)));
-  const [folder, port] = [scratchFolder(), await closedPort()];
+  const [folder, port] = [scratchFolder(), await freePort()];
   writeFileSync(join(folder, "server.cjs"), server);
   writeFileSync(join(folder, "propagation.cjs"), preload);
   const NODE_PATH = fileURLToPath(new URL("../../../node_modules", import.meta.url));

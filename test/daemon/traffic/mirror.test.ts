@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { describe, expect, test } from "vitest";
 import { MAX_OPEN_COPIES } from "../../../src/daemon/traffic/mirror.ts";
 import { grpcChat } from "../../cluster/support/peer/grpc-client.ts";
-import { closedPort, tcpServer } from "../../support/loopback.ts";
+import { refusingPort, tcpServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
 import { digest, KEYED, laptopOf, PROTOCOLS, server, tappedShop } from "./setup.ts";
 
@@ -88,7 +88,7 @@ test("copies for a server that never responds are dropped past a limit, and coun
 test("copies are counted as dropped while nothing listens, and while the laptop is offline", async () => {
   const shop = await tappedShop();
   const bob = await laptopOf(shop);
-  await shop.tap("mirror", { port: "http1", to: await closedPort() });
+  await shop.tap("mirror", { port: "http1", to: await refusingPort() });
   await shop.ask("http1");
   await expect.poll(shop.tapStatus).toMatchObject({ listening: false, dropped: 1 });
   shop.link.cut();

@@ -5,7 +5,7 @@ import { describe, expect, test } from "vitest";
 import { MAX_OVERRIDE_BODY_BYTES } from "../../../src/shared/net/http/limits.ts";
 import { grpcCall, grpcChat } from "../../cluster/support/peer/grpc-client.ts";
 import { serveGrpc } from "../../cluster/support/peer/grpc-server.ts";
-import { closedPort, localServer } from "../../support/loopback.ts";
+import { localServer, refusingPort } from "../../support/loopback.ts";
 import { puppet, tap } from "../../support/streams.ts";
 import { until } from "../../support/until.ts";
 import { interceptRequest } from "../setup.ts";
@@ -25,7 +25,7 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
     const shop = await tappedShop();
     await shop.tap("override", {
       port: protocol,
-      to: handler ? await server(protocol, handler) : await closedPort(),
+      to: handler ? await server(protocol, handler) : await refusingPort(),
       ...more,
     });
     return shop;

@@ -5,7 +5,7 @@ import * as v from "valibot";
 import { describe, expect, test } from "vitest";
 import { maskingRule, RecordingEntry } from "../../../src/shared/protocol/traffic/recording/format.ts";
 import { grpcCall, grpcChat } from "../../cluster/support/peer/grpc-client.ts";
-import { closedPort, localServer } from "../../support/loopback.ts";
+import { localServer, refusingPort } from "../../support/loopback.ts";
 import { needs } from "../../support/platform.ts";
 import { tap } from "../../support/streams.ts";
 import { until } from "../../support/until.ts";
@@ -153,7 +153,7 @@ test("a recording includes requests whoever responds to them, and teammates can 
   const shop = await tappedShop();
   const bob = await laptopOf(shop);
   await bob.client.call("intercept", interceptRequest(await localServer(), { key: "bob" }));
-  await bob.client.call("intercept", interceptRequest(await closedPort(), { key: "down" }));
+  await bob.client.call("intercept", interceptRequest(await refusingPort(), { key: "down" }));
   const recording = await shop.record({ service: "products", rule: { all: true } });
   for (const key of ["bob", "down", "nobody"]) await shop.answerTo(key);
   expect((await recording.has(3)).map(({ key, answeredBy, status }) => [key, answeredBy, status])).toEqual([

@@ -5,7 +5,7 @@ import { FEATURES } from "../../../src/shared/protocol/tunnel/messages.ts";
 import { forkOf, workload } from "../../cli/sandbox/files.ts";
 import { sandboxShop } from "../../cli/sandbox/setup.ts";
 import { relay, tunnelTo } from "../../relay/setup.ts";
-import { closedPort, localServer } from "../../support/loopback.ts";
+import { localServer, refusingPort } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
 import { runningDaemon, sampleCluster } from "../setup.ts";
 import { laptopOf, server, tapRequest } from "./setup.ts";
@@ -20,11 +20,11 @@ test("a tap ends with its command, with leave, and with disconnect, and each res
   command.close();
   await until(() => !sample.isDiverted());
 
-  await laptop.tap("mirror", { ...products, to: await closedPort() });
+  await laptop.tap("mirror", { ...products, to: await refusingPort() });
   expect((await laptop.client.call("leave", products)).left).toMatchObject([{ ...products, key: "ana" }]);
   expect(sample.isDiverted()).toBe(false);
 
-  await laptop.tap("override", { ...products, to: await closedPort() });
+  await laptop.tap("override", { ...products, to: await refusingPort() });
   await laptop.daemon.close();
   expect(sample.isDiverted()).toBe(false);
 });

@@ -7,7 +7,7 @@ import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
 import { parseReplayHeader } from "../../../../src/cli/traffic/replay/options.ts";
 import { serveGrpc } from "../../../cluster/support/peer/grpc-server.ts";
-import { closedPort, listen } from "../../../support/loopback.ts";
+import { listen, refusingPort } from "../../../support/loopback.ts";
 import { grpcFrame, newRecording, replayTo } from "../setup.ts";
 
 async function recordingServer(respond = (_request, response) => response.end()) {
@@ -171,7 +171,7 @@ test("a safe request is retried when the server closes an idle connection", asyn
 test("a server that is absent, hangs or speaks only HTTP/1 is reported as such", async () => {
   const [recording, h2] = [newRecording(), newRecording()];
   for (let count = 0; count < 7; count++) recording.add();
-  await expect(replayTo(await closedPort(), recording)).rejects.toThrow("Nothing listens");
+  await expect(replayTo(await refusingPort(), recording)).rejects.toThrow("Nothing listens");
   const { port } = await recordingServer(() => {});
   expect(await replayTo(port, recording, { timeoutMs: 20 })).toMatchObject({
     failed: [{ reason: expect.stringContaining("--timeout") }],

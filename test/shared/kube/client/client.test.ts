@@ -4,7 +4,7 @@ import { gzipSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
 import { DEPLOYMENTS, SERVICES } from "../../../../src/shared/kube/objects.ts";
 import { certificateFor } from "../../../support/certificates.ts";
-import { closedPort, listen } from "../../../support/loopback.ts";
+import { listen, refusingPort } from "../../../support/loopback.ts";
 import { until } from "../../../support/until.ts";
 import { apiServer, clientOf, failureOf, faultyTcpProxy, forbidden, listOf, service } from "../api-server.ts";
 
@@ -114,7 +114,7 @@ describe("refusals", () => {
 
 describe("a cluster out of reach", () => {
   test("is named with its context, server and cause", async () => {
-    const server = `https://127.0.0.1:${await closedPort()}`;
+    const server = `https://127.0.0.1:${await refusingPort()}`;
     expect(await failureOf(clientOf({ context: "dev", server, namespace: "a" }).list(SERVICES, {}))).toMatchObject({
       status: 0,
       message: `Cannot reach the cluster of context "dev" at ${server}: the connection was refused.`,

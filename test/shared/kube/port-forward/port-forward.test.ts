@@ -5,7 +5,7 @@ import { buffer, text } from "node:stream/consumers";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { portForward } from "../../../../src/shared/kube/port-forward/port-forward.ts";
 import { cluster } from "../../../forwarder/setup.ts";
-import { closedPort, listen, socketsOf } from "../../../support/loopback.ts";
+import { listen, refusingPort, socketsOf } from "../../../support/loopback.ts";
 import { until } from "../../../support/until.ts";
 import { apiServer, clientOf, forbidden, httpProxy } from "../api-server.ts";
 
@@ -55,7 +55,7 @@ test("a cut link fails the stream, and names the pod", async () => {
 });
 
 test("a port where nothing listens fails the stream", async () => {
-  const port = await closedPort();
+  const port = await refusingPort();
   await expect(text((await forwardedTo(port)).stream)).rejects.toThrow("failed: nothing listens there");
 });
 

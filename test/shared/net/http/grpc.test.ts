@@ -3,7 +3,7 @@ import { createServer } from "node:http";
 import { promisify } from "node:util";
 import { Client, credentials, Metadata, Server, ServerCredentials, status } from "@grpc/grpc-js";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { closedPort, listen } from "../../../support/loopback.ts";
+import { listen, refusingPort } from "../../../support/loopback.ts";
 import { until } from "../../../support/until.ts";
 import { KEYS, laptop, startRouter, startRouterFor } from "./setup.ts";
 
@@ -118,7 +118,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
 });
 
 test("a local server that is down gives status 14 with its address", async () => {
-  const port = await closedPort();
+  const port = await refusingPort();
   expect(await grpcClient((await startRouterFor("ana", port)).port).ask("ana", "hi")).toMatchObject({
     code: status.UNAVAILABLE,
     details: `Nothing listens on localhost:${port}.`,

@@ -3,7 +3,7 @@ import { createServer } from "node:http";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { WebSocket, WebSocketServer } from "ws";
 import { RouteTable } from "../../../../src/shared/net/routing/route-table.ts";
-import { closedPort, listen } from "../../../support/loopback.ts";
+import { listen, refusingPort } from "../../../support/loopback.ts";
 import { caller, flood, puppet } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";
 import { KEYS, laptop, startRouter, startRouterFor } from "./setup.ts";
@@ -136,7 +136,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
     server.peers[1].send("HTTP/1.1 200 OK\r\n\r\npart");
     await broken.receives("part");
     server.peers[1].socket.resetAndDestroy();
-    agent.pods = route.port = await closedPort();
+    agent.pods = route.port = await refusingPort();
     const refused = await caller(agent.port);
     refused.send(get("/", key));
     await refused.receives(`${route.port}`);
@@ -252,7 +252,7 @@ describe("on one connection", () => {
 
   test("a local server that is down gives a 502, and the next request goes on", async () => {
     const { ana, client } = await shared();
-    ana.port = await closedPort();
+    ana.port = await refusingPort();
     client.send(head("HEAD /", "ana") + post("/", "ana") + get("/next"));
     await client.receives("<pod /next>");
     expect(client.text.match(/HTTP\/1.1 \d+/g)).toEqual(["HTTP/1.1 502", "HTTP/1.1 502", "HTTP/1.1 200"]);
@@ -324,7 +324,7 @@ test.each([
   [400, "Transfer-Encoding: chunked\r\n\r\n1\r\nab"],
   [431, `A: ${"a".repeat(70_000)}`],
 ])("a bad request gets %i and goes nowhere (%#)", async (status, rest) => {
-  const agent = await startRouter(await closedPort());
+  const agent = await startRouter(await refusingPort());
   const client = await caller(agent.port);
   client.send(`POST / HTTP/1.1\r\n${rest}`);
   expect(await client.ends()).toBe("end");

@@ -3,7 +3,7 @@ import { createServer as createHttp1Server } from "node:http";
 import { connect, constants, createServer } from "node:http2";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { CAN_LIFT_CANCEL_LIMIT } from "../../../../src/shared/net/http/http2/options.ts";
-import { closedPort, dial, listen, tcpServer } from "../../../support/loopback.ts";
+import { dial, listen, refusingPort, tcpServer } from "../../../support/loopback.ts";
 import { caller, flood } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";
 import { KEYS, laptop, startRouter, startRouterFor } from "./setup.ts";
@@ -194,7 +194,7 @@ test("mixed keys on one connection each reach their own server, also after a lap
 });
 
 test("a local server that is down, or speaks only HTTP/1.1, gives a 502 that says so", async () => {
-  const ana = await laptop("ana", await closedPort());
+  const ana = await laptop("ana", await refusingPort());
   const session = open((await startRouter(await named("pod"), [ana])).port);
   expect(await ask(session, "ana")).toBe(`502 Nothing listens on localhost:${ana.port}.\n`);
   ana.port = await listen(createHttp1Server());

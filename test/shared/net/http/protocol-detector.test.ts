@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { connect, createServer } from "node:http2";
 import { describe, expect, test } from "vitest";
-import { closedPort, dial, listen, tcpServer } from "../../../support/loopback.ts";
+import { dial, listen, refusingPort, tcpServer } from "../../../support/loopback.ts";
 import { caller, puppet } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";
 import { laptop, startRouter } from "./setup.ts";
@@ -15,8 +15,8 @@ describe.each([
 ])("bytes that are not HTTP reach %s", (_who, rule) => {
   async function begin() {
     const server = await puppet();
-    const route = await laptop("ana", rule ? server.port : await closedPort(), rule);
-    const agent = await startRouter(rule ? await closedPort() : server.port, [route]);
+    const route = await laptop("ana", rule ? server.port : await refusingPort(), rule);
+    const agent = await startRouter(rule ? await refusingPort() : server.port, [route]);
     return { server, route, agent, client: await caller(agent.port) };
   }
 
@@ -54,7 +54,7 @@ describe.each([
 });
 
 test("raw bytes go to the pods when the laptop is gone, and are reset when nobody answers", async () => {
-  const route = await laptop("ana", await closedPort(), { all: true });
+  const route = await laptop("ana", await refusingPort(), { all: true });
   const agent = await startRouter(await tcpServer((socket) => socket.pipe(socket)), [route]);
   const refused = await caller(agent.port);
   refused.send("\0");
@@ -74,7 +74,7 @@ test("bytes that only look like the start of HTTP are passed on in the end", asy
 });
 
 test("a probe dials nothing and is not seen", async () => {
-  const agent = await startRouter(await closedPort());
+  const agent = await startRouter(await refusingPort());
   for (let round = 0; round < 20; round++) {
     const probe = await caller(agent.port);
     probe.socket.end();
@@ -96,7 +96,7 @@ test("HTTP that comes late, a byte at a time, is still routed by its key", async
 
 test("late HTTP is routed although the early dial failed", async () => {
   const local = await puppet();
-  const agent = await startRouter(await closedPort(), [await laptop("ana", local.port)]);
+  const agent = await startRouter(await refusingPort(), [await laptop("ana", local.port)]);
   const client = await caller(agent.port);
   await until(() => agent.dials === 1);
   client.send(KEYED);

@@ -9,7 +9,7 @@ import {
   waitForConfirmation,
 } from "../../../../src/shared/protocol/tunnel/stream-header.ts";
 import { UserError } from "../../../../src/shared/util/errors.ts";
-import { closedPort, dial, tcpServer } from "../../../support/loopback.ts";
+import { dial, refusingPort, tcpServer } from "../../../support/loopback.ts";
 import { ruleFor } from "../../../support/rules.ts";
 
 /** A route whose streams cross a real multiplexer on their way to `port`. */
@@ -59,7 +59,7 @@ export async function startRouter(pods, routes = []) {
 
 /** Puts the server at `port` behind the router: as the pods, or on the laptop that holds `key`. */
 export async function startRouterFor(key, port) {
-  return key === "ana" ? startRouter(await closedPort(), [await laptop(key, port)]) : startRouter(port);
+  return key === "ana" ? startRouter(await refusingPort(), [await laptop(key, port)]) : startRouter(port);
 }
 
 /** The tests that hold with and without a live key. */
