@@ -100,7 +100,7 @@ test.each([
   ["every request reaches the laptop", { status: 200, text: LAPTOP }, "without the key"],
   ["a hop fails", { status: 502, text: PODS }, "without the key"],
 ])("the check fails when %s", async (_, response, which) => {
-  await expect(sendSampleRequests({ key: "ana", ask: async () => response })).rejects.toThrow(
+  await expect(sendSampleRequests({ key: "ana", get: async () => response })).rejects.toThrow(
     `The request ${which} got the wrong`,
   );
 });

@@ -30,14 +30,14 @@ export async function startWeb(respond: (url: URL, key: string | undefined) => R
     seen.push({ url: address.href, method, key });
     return { address, key };
   };
-  const respond = (request: IncomingMessage, response: ServerResponse) => {
+  const serve = (request: IncomingMessage, response: ServerResponse) => {
     const { address, key } = record(request);
     const { status = 200, body = "", headers } = respond(address, key) ?? {};
     const type = TYPES[address.pathname.split(".")[1]] ?? "text/html; charset=utf-8";
     response.writeHead(status, { "content-type": type, ...headers }).end(body);
   };
   const { key, cert } = await certificateFor("test");
-  const servers = [createTlsServer({ key, cert }, respond), createServer(respond), createServer(respond)];
+  const servers = [createTlsServer({ key, cert }, serve), createServer(serve), createServer(serve)];
   for (const server of servers) {
     new WebSocketServer({ server }).on("connection", (socket, request) => {
       socket.on("error", () => {}).send(record(request).key ?? "none");

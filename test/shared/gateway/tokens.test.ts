@@ -134,7 +134,7 @@ test.each([
   [{ namespaces: "Shop" }, "cannot name a namespace"],
   [{ name: "ana\nbo" }, "cannot name a token"],
   [{ name: "devtunnel_abc" }, "That is a token"],
-  [{ role: "agent", clusters: "a,b" }, "the one name"],
+  [{ role: "agent", clusters: "a,b" }, "exactly one cluster"],
 ])("the options %j are refused", (options, message) => {
   expect(() => issue("ana", options)).toThrow(message);
 });
