@@ -35,7 +35,7 @@ export const COMMAND_TABLE: Record<string, CommandRow[]> = {
     ["extension", "Write the browser extension that sends a key", () => import("../preview/commands/extension.ts")],
   ],
   "Find out what happens:": [
-    ["traffic", "Record, inspect, replay or export requests"],
+    ["traffic", "Record, inspect, replay or export requests", () => import("../traffic/commands/traffic.ts")],
     ["trace", "Show which Services get your key, and which drops it", () => import("../traffic/commands/trace.ts")],
     ["doctor", "Find what is wrong, and say how to fix it", () => import("../doctor/commands/doctor.ts")],
     ["cleanup", "Remove what a crash left", () => import("../doctor/commands/cleanup.ts")],

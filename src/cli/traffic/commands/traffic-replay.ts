@@ -1,8 +1,9 @@
+import { Option } from "@commander-js/extra-typings";
 import { dialLocal, formatAddress } from "../../../shared/host/local-server.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { parseLocalAddress } from "../../arguments.ts";
-import { EXIT } from "../../command.ts";
+import { type CommandOptions, collect, defineCommand, EXIT, flagGroup } from "../../command.ts";
 import { servicePortText } from "../../output/phrases.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
@@ -10,25 +11,39 @@ import { pluralize, shellQuote } from "../../output/text.ts";
 import { interruptSignal } from "../../process.ts";
 import type { ReplayReport } from "../diff/comparison.ts";
 import { defaultIgnores, parseIgnores } from "../diff/ignore.ts";
-import { loadSelectedRequests, type RecordingOptions } from "../recording/selection.ts";
+import { loadSelectedRequests, SELECTION_FLAGS } from "../recording/selection.ts";
 import { parseMethods, parseReplayHeader, parseReplayTimeout } from "../replay/options.ts";
 import { replay } from "../replay/replay.ts";
 import { METHOD_NOT_SELECTED } from "../replay/request.ts";
 import { replayLines } from "../replay/text.ts";
 
-interface Options extends RecordingOptions {
-  to: string;
-  diff?: boolean;
-  methods?: string;
-  header?: string[];
-  ignore?: string[];
-  defaultIgnores: boolean;
-  timeout: string;
-}
+const FLAGS = [
+  new Option("--to <address>", "your server: host:port, :port or port").makeOptionMandatory(),
+  new Option("--methods <a,b>", "the methods to send, or all (default: GET,HEAD,OPTIONS); gRPC is POST"),
+  new Option("--header <name=value>", "set a header, such as a fresh credential; repeatable").argParser(collect),
+  new Option("--timeout <seconds>", "how long to wait for each response").default("30"),
+  flagGroup("Comparing responses:", [
+    new Option("--diff", "compare each response with the recorded one, and exit with 1 if any differs"),
+    new Option("--ignore <pattern>", "a JSON field or header:name that may differ; repeatable").argParser(collect),
+    new Option("--no-default-ignores", "also compare headers that usually differ, such as Date and ETag"),
+  ]),
+  SELECTION_FLAGS,
+] as const;
+
+export const replayCommand = defineCommand({
+  description: "Send the recorded requests to your server, and show how its responses differ",
+  flags: FLAGS,
+  examples: [
+    "devtunnel traffic replay --to localhost:8000 --diff",
+    "devtunnel traffic replay --to 8000 --diff --ignore updatedAt --ignore '$.items[*].id'",
+    'devtunnel traffic replay --to 8000 --methods GET,POST --header "authorization=Bearer $TOKEN"',
+  ],
+  run,
+});
 
 const PROGRESS_EVERY = 50;
 
-export async function run(options: Options): Promise<void> {
+async function run(options: CommandOptions<typeof FLAGS>): Promise<void> {
   if (!options.diff && (options.ignore || !options.defaultIgnores)) {
     throw usageError("Nothing is compared without --diff, so there is nothing to ignore.", "Add --diff.");
   }

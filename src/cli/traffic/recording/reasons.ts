@@ -1,3 +1,10 @@
+// Groups the requests that a replay or an export could not handle by the reason, and reports each reason once.
+import { pluralize } from "../../output/text.ts";
+import { escapeInvisible } from "../inspector/cells.ts";
+
+const REASONS_SHOWN = 8;
+const IDS_SHOWN = 3;
+
 /** The requests that were skipped, or failed, for the same reason. */
 export interface ReasonGroup {
   reason: string;
@@ -27,4 +34,13 @@ export class RequestsByReason {
 
 export function countRequests(reasons: ReasonGroup[]): number {
   return reasons.reduce((sum, { requests }) => sum + requests.length, 0);
+}
+
+export function reasonLines(what: string, reasons: ReasonGroup[]): string[] {
+  const lines = reasons.slice(0, REASONS_SHOWN).map(({ reason, requests }) => {
+    const ids = `${requests.slice(0, IDS_SHOWN).join(", ")}${requests.length > IDS_SHOWN ? ", …" : ""}`;
+    return escapeInvisible(`${what} ${pluralize(requests.length, "request")} (${ids}): ${reason.replace(/\.$/, "")}.`);
+  });
+  const rest = countRequests(reasons.slice(REASONS_SHOWN));
+  return rest > 0 ? [...lines, `${what} ${rest} more, for reasons that -o json lists.`] : lines;
 }

@@ -1,21 +1,26 @@
 import { join, resolve } from "node:path";
+import { Option } from "@commander-js/extra-typings";
 import * as v from "valibot";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { defaultStateDir, prepareStateDir } from "../../../shared/util/files/state-folder.ts";
 import { readStored, writeStored } from "../../../shared/util/files/stored.ts";
 import { quoted } from "../../../shared/util/text.ts";
-import type { GlobalOptions } from "../../command.ts";
+import { type FlagValues, flagGroup } from "../../command.ts";
 import { warn } from "../../output/terminal.ts";
 import { loadRecording, type Recording } from "./recording.ts";
 
-export interface RecordingOptions extends GlobalOptions {
-  outDir?: string;
-  filter?: string;
-}
+/** The flags of the commands that read a recording. */
+export const SELECTION_FLAGS = flagGroup("Choosing recorded requests:", [
+  new Option("--out-dir <folder>", "the recording's folder (default: the last recording that you made)"),
+  new Option(
+    "--filter <terms>",
+    "only these requests: text, status:5xx, method:post, service:name, id:…; a leading - excludes",
+  ),
+]);
 
 /** Loads the requests that the flags select, and throws if there are none. It prints the recording's warnings. */
-export function loadSelectedRequests({ outDir, filter }: RecordingOptions): Recording {
+export function loadSelectedRequests({ outDir, filter }: FlagValues<typeof SELECTION_FLAGS>): Recording {
   const recording = loadRecording(recordingFolderToRead(outDir));
   for (const warning of recording.warnings) warn(warning);
   if (recording.entries.length === 0) {

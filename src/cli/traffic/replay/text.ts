@@ -2,11 +2,9 @@ import type { Paint } from "../../output/print.ts";
 import { pluralize } from "../../output/text.ts";
 import type { DifferenceExample, DifferenceGroup, DiffReport, ReplayReport } from "../diff/comparison.ts";
 import { escapeInvisible } from "../inspector/cells.ts";
-import { countRequests, type ReasonGroup } from "../recording/reasons.ts";
+import { countRequests, reasonLines } from "../recording/reasons.ts";
 
 const GROUPS_SHOWN = 20;
-const REASONS_SHOWN = 8;
-const IDS_SHOWN = 3;
 const REQUEST_LENGTH = 100;
 
 /**
@@ -23,15 +21,6 @@ export function replayLines(report: ReplayReport, to: string, paint: Paint): str
     ...reasonLines("Compared only the status and headers of", diff?.headOnly ?? []),
     paint.bold(summaryLine(report, to)),
   ];
-}
-
-export function reasonLines(what: string, reasons: ReasonGroup[]): string[] {
-  const lines = reasons.slice(0, REASONS_SHOWN).map(({ reason, requests }) => {
-    const ids = `${requests.slice(0, IDS_SHOWN).join(", ")}${requests.length > IDS_SHOWN ? ", …" : ""}`;
-    return escapeInvisible(`${what} ${pluralize(requests.length, "request")} (${ids}): ${reason.replace(/\.$/, "")}.`);
-  });
-  const rest = countRequests(reasons.slice(REASONS_SHOWN));
-  return rest > 0 ? [...lines, `${what} ${rest} more, for reasons that -o json lists.`] : lines;
 }
 
 function differenceLines({ differences, unlisted }: DiffReport, paint: Paint): string[] {
