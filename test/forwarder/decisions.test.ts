@@ -45,7 +45,7 @@ test.each([
   );
 });
 
-test("any arguments give an order or a usage error", () => {
+test("any arguments give a forward spec or a usage error", () => {
   const word = fc.string({ unit: fc.constantFrom(..."svc/po:80-.,=!() in\n") });
   const parses = (words, selector) => {
     try {
@@ -69,36 +69,36 @@ test.each([
   if (matches) expect(matchesLabelQuery(labelQueryFor(parseSelector(text)), labels)).toBe(true);
 });
 
-test("the oldest ready pod comes first, stays while it can, and gives way to the newest", () => {
-  const made = (name, options) => v.parse(PODS.schema, pod(name, options));
-  const [old, middle, young] = [3, 2, 1].map((age) => made(`aged-${age}`, { age }));
-  const [going, unready] = [made("aged-3", { deleted: true }), made("aged-3", { ready: false })];
+test("the oldest ready pod is chosen first, kept while it is usable, and replaced by the newest", () => {
+  const parsedPod = (name, options) => v.parse(PODS.schema, pod(name, options));
+  const [old, middle, young] = [3, 2, 1].map((age) => parsedPod(`aged-${age}`, { age }));
+  const [terminating, unready] = [parsedPod("aged-3", { deleted: true }), parsedPod("aged-3", { ready: false })];
   expect(choosePod([young, old, middle], undefined, false)).toBe(old);
   expect(choosePod([young, old], old, false)).toBe(old);
-  expect(choosePod([going, middle, young], old, false)).toBe(young);
+  expect(choosePod([terminating, middle, young], old, false)).toBe(young);
   expect(choosePod([unready, young], old, false)).toBe(young);
   expect(choosePod([unready], old, false)).toBe(unready);
   expect(choosePod([unready], young, false)).toBeUndefined();
   expect(choosePod([unready], young, true)).toBe(unready);
 });
 
-test("frames read the same however the bytes are cut", () => {
+test("frames read the same however the bytes are split", () => {
   const frame = fc.oneof(
-    fc.constantFrom({ bytes: pingFrame(1), heard: "[6 1]" }, { bytes: resetFrame(3), heard: "[3 3]" }),
+    fc.constantFrom({ bytes: pingFrame(1), events: "[6 1]" }, { bytes: resetFrame(3), events: "[3 3]" }),
     fc.tuple(fc.string(), fc.boolean()).map(([text, fin]) => ({
       bytes: Buffer.concat([dataFrameHeader(7, text.length, fin ? FIN : 0), Buffer.from(text)]),
-      heard: text + (fin ? "[fin 7]" : ""),
+      events: text + (fin ? "[fin 7]" : ""),
     })),
   );
-  const holds = (frames, size) => {
-    let heard = "";
+  const check = (frames, size) => {
+    let events = "";
     const reader = new SpdyFrameReader({
-      data: (id, bytes, fin) => (heard += bytes + (fin ? `[fin ${id}]` : "")),
-      control: (type, id) => (heard += `[${type} ${id}]`),
+      data: (id, bytes, fin) => (events += bytes + (fin ? `[fin ${id}]` : "")),
+      control: (type, id) => (events += `[${type} ${id}]`),
     });
     const all = Buffer.concat(frames.map(({ bytes }) => bytes));
     for (let at = 0; at < all.length; at += size) reader.read(all.subarray(at, at + size));
-    expect(heard).toBe(frames.map((each) => each.heard).join(""));
+    expect(events).toBe(frames.map((each) => each.events).join(""));
   };
-  fc.assert(fc.property(fc.array(frame), fc.integer({ min: 1, max: 40 }), holds), { seed: 1 });
+  fc.assert(fc.property(fc.array(frame), fc.integer({ min: 1, max: 40 }), check), { seed: 1 });
 });

@@ -39,17 +39,17 @@ test.each([false, true])("megabytes pass unchanged both ways (older protocol: %s
   expect(client.text === sent).toBe(true);
 });
 
-test.each([false, true])("a client that half-closes gets its answer (older protocol: %s)", async (old) => {
+test.each([false, true])("a client that half-closes gets its response (older protocol: %s)", async (old) => {
   const server = await puppet();
   const forward = await (await cluster([pod("a")], { old })).forward([`:${server.port}`, `:${await greeter("x")}`]);
   const client = await caller(forward.port);
-  client.socket.end("question");
+  client.socket.end("request");
   const peer = await server.peer();
-  await peer.receives("question");
-  // A whole connection later, an end that had been passed on would have arrived.
+  await peer.receives("request");
+  // If the forward had passed the half-close on, it would have arrived by the time that another connection completes.
   await greeting(forward.ports[1]);
-  peer.socket.end("answer");
-  expect([await client.ends(), client.text]).toEqual(["end", "answer"]);
+  peer.socket.end("response");
+  expect([await client.ends(), client.text]).toEqual(["end", "response"]);
 });
 
 test("a stalled download holds up no other connection, and the pod sees its cancel", async () => {
@@ -114,13 +114,13 @@ test("the start waits for a pod that is pending, but no longer than asked", asyn
   expect((await starting).report().pod).toBe("a");
 });
 
-test("a missing right is told at the start", async () => {
+test("a missing permission is reported at the start", async () => {
   const kube = await cluster([pod("a")]);
   kube.refusal = forbidden("list", "pods", "shop");
   await expect(kube.forward([":80"])).rejects.toThrow("may not list pods");
 });
 
-test("one busy port names its holder, and leaves none of the others bound", async () => {
+test("one busy port names the process that holds it, and leaves none of the others bound", async () => {
   const [free, busy] = [await refusingPort(), await echo()];
   const failure = await (await cluster([pod("a")])).forward([`${free}:80`, `${busy}:80`]).catch(String);
   expect(failure).toContain(`127.0.0.1:${busy}`);

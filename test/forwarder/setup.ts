@@ -20,7 +20,7 @@ export function pod(name, { ready = true, phase = "Running", age = 1, deleted = 
 
 const dialPod = (port) => connect({ host: "127.0.0.1", port: Number(port), allowHalfOpen: true });
 
-/** The runtime's side of one session. As containerd does, it takes a client's half-close for the end. */
+/** Plays the container runtime in one SPDY session. Like containerd, it treats a client's half-close as a full close. */
 function serveSpdy(socket) {
   const targets = new Map();
   let blocks = Buffer.alloc(0);
@@ -66,14 +66,15 @@ function serveChannels(socket, port) {
 }
 
 /**
- * An API server whose pods' ports are this machine's. `gateway` stands before it and passes only WebSockets: it answers
- * another upgrade with this status, or with "silence". `old` is one from before Kubernetes 1.31, behind such a gateway.
+ * Starts an API server that forwards each pod's port to the same port on this machine. `gateway` simulates a proxy in
+ * front of it that passes only WebSockets: any other upgrade gets that status, or no response if it is "silence". `old`
+ * simulates an API server from before Kubernetes 1.31, behind such a proxy.
  */
 export async function cluster(pods, { old = false, gateway = old ? 400 : undefined } = {}) {
   const watches = new Set();
   const state = { refusal: undefined, sessions: [] };
-  const answer = ({ path, query, headers }, response) => {
-    // The library here does not take its name either.
+  const respond = ({ path, query, headers }, response) => {
+    // The `ws` library rejects this subprotocol's name on the server side too, so the header is removed.
     if (headers["sec-websocket-protocol"] === SPDY_IN_WEB_SOCKET) delete headers["sec-websocket-protocol"];
     if (state.refusal) return state.refusal;
     if (typeof gateway === "number" && headers.upgrade === "SPDY/3.1") return [gateway, {}];
@@ -93,7 +94,7 @@ export async function cluster(pods, { old = false, gateway = old ? 400 : undefin
     socket.write("HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: SPDY/3.1\r\n\r\n");
     serveSpdy(socket);
   };
-  const server = await apiServer(answer, { onSocket, onBare });
+  const server = await apiServer(respond, { onSocket, onBare });
   return Object.assign(state, {
     server,
     isWatched: () => watches.size > 0,
@@ -103,9 +104,9 @@ export async function cluster(pods, { old = false, gateway = old ? 400 : undefin
     },
     async forward(words, more = {}) {
       const logs = [];
-      const order = { ...parseForwardSpec({ words, selector: "app=web", ...more }), namespace: "shop" };
+      const spec = { ...parseForwardSpec({ words, selector: "app=web", ...more }), namespace: "shop" };
       const events = { log: (text) => logs.push(text) };
-      const forward = await startForward(clientOf(server.target), order, events, new AbortController().signal);
+      const forward = await startForward(clientOf(server.target), spec, events, new AbortController().signal);
       onTestFinished(forward.close);
       const ports = [...new Set(forward.report().ports.map(({ local }) => local))];
       return { ...forward, logs, ports, port: ports[0] };

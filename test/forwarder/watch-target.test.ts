@@ -6,17 +6,17 @@ import { PODS } from "../../src/shared/kube/objects.ts";
 import { until } from "../support/until.ts";
 import { pod } from "./setup.ts";
 
-test("a polled pod that has gone stays gone while the cluster does not answer", async () => {
-  const answers = [v.parse(PODS.schema, pod("a")), undefined];
+test("a polled pod that has gone stays gone while the cluster does not respond", async () => {
+  const responses = [v.parse(PODS.schema, pod("a")), undefined];
   const cluster = {
     watch: () => Promise.reject(new KubeError(403, "Forbidden")),
-    get: async () => (answers.length > 0 ? answers.shift() : Promise.reject(new KubeError(0, "No answer"))),
+    get: async () => (responses.length > 0 ? responses.shift() : Promise.reject(new KubeError(0, "No response"))),
   };
   const [stop, counts] = [new AbortController(), []];
   onTestFinished(() => stop.abort());
-  const order = { namespace: "shop", subject: { kind: "pod", name: "a" } };
-  const followed = await watchTarget(cluster, order, () => counts.push(followed.pods().length), stop.signal);
-  expect(followed.pods()).toHaveLength(1);
+  const spec = { namespace: "shop", subject: { kind: "pod", name: "a" } };
+  const watched = await watchTarget(cluster, spec, () => counts.push(watched.pods().length), stop.signal);
+  expect(watched.pods()).toHaveLength(1);
   await until(() => counts.length === 2);
   expect(counts).toEqual([0, 0]);
 });

@@ -12,7 +12,7 @@ const lines = [{ address: "127.77.0.2", names: ["web.shop"] }];
 
 async function claimed(platform, options) {
   const helper = await runningHelper(platform, options);
-  const daemon = helper.visit();
+  const daemon = helper.connectClient();
   return { ...helper, daemon, ...(await daemon.call("claim", {})) };
 }
 
@@ -27,17 +27,17 @@ test("everything is undone when the claiming connection ends", async () => {
   expect(commands.at(-1)).toBe("nft delete table ip devtunnel");
 });
 
-test("a helper that nobody claims goes after its last visitor", async () => {
-  const { visit, exited } = await runningHelper(linux);
-  const command = visit();
+test("a helper that nobody claims exits when its last client disconnects", async () => {
+  const { connectClient, exited } = await runningHelper(linux);
+  const command = connectClient();
   expect(await command.call("state", {})).toEqual({ uid: 1000, claimed: false, stopping: false });
   command.close();
   await exited;
 });
 
-test("a second connection can neither claim nor command it, and its leaving changes nothing", async () => {
-  const { daemon, visit } = await claimed(linux);
-  const other = visit();
+test("a second connection can neither claim nor control the helper, and closing it changes nothing", async () => {
+  const { daemon, connectClient } = await claimed(linux);
+  const other = connectClient();
   await expect(other.call("claim", {})).rejects.toThrow("already serves");
   await expect(other.call("publish", { lines })).rejects.toThrow("Only the connection that claimed");
   await expect(other.call("release", {})).rejects.toThrow("Only the connection that claimed");
@@ -45,7 +45,7 @@ test("a second connection can neither claim nor command it, and its leaving chan
   expect(await daemon.call("publish", { lines })).toEqual({ taken: [] });
 });
 
-test("names and addresses that are not ours to publish are refused", async () => {
+test("invalid names, and addresses outside devtunnel's range, are refused", async () => {
   const { daemon, hosts, commands } = await claimed(linux);
   const refused = (call) => expect(call).rejects.toMatchObject({ code: "invalid-message" });
   commands.length = 0;
@@ -62,10 +62,10 @@ test("names and addresses that are not ours to publish are refused", async () =>
   expect([hosts(), commands]).toEqual([ORIGINAL, []]);
 });
 
-test("a stale block and stale rules go at the start", async () => {
+test("a stale block and stale rules are removed at the start", async () => {
   const stale = `${ORIGINAL}# region devtunnel\n127.77.0.2\tweb\n# end region\n`;
-  const { swept, hosts } = await runningHelper(linux, { hosts: stale, failing: /^iptables/ });
-  expect(swept).toEqual([expect.stringContaining("the block of cluster names"), "devtunnel's nft rules"]);
+  const { removedLeftovers, hosts } = await runningHelper(linux, { hosts: stale, failing: /^iptables/ });
+  expect(removedLeftovers).toEqual([expect.stringContaining("the block of cluster names"), "devtunnel's nft rules"]);
   expect(hosts()).toBe(ORIGINAL);
 });
 

@@ -20,7 +20,10 @@ export function whyNoPrivateMachine() {
   return spawnSync("unshare", [...NAMESPACES, "--fork", "true"]).status === 0 ? undefined : "needs namespaces";
 }
 
-/** Namespaces with their own /etc, /run, firewall and processes, and a user `dev` with sudo. They end with the test. */
+/**
+ * Creates Linux namespaces with their own /etc, /run, firewall and processes, so that a test can run the root helper
+ * without touching this machine. They have a user `dev` who may use sudo, and they end with the test.
+ */
 export async function privateMachine() {
   const folder = scratchFolder();
   chmodSync(folder, 0o755);
@@ -62,11 +65,11 @@ export async function privateMachine() {
     return { stdin: child.stdin, nextLine: async () => (await lines.next()).value };
   };
   return {
-    /** Runs as root. */
+    /** Runs a shell script as root. */
     sh: (script) => run("sh", "-ec", script),
-    /** Starts a script as `dev`. */
+    /** Starts a Node.js script as `dev`. */
     node: (script) => start("/run/app/node", "-e", script),
-    /** Starts the stand-in daemon as `dev`, behind `prefix`, and returns the way to call it. */
+    /** Starts the stand-in daemon as `dev`, wrapped in the command `prefix`. Returns a function that calls it. */
     daemon(...prefix) {
       const { stdin, nextLine } = start(...prefix, "/run/app/node", "/run/app/daemon.js");
       return async (...call) => {

@@ -12,7 +12,10 @@ import { scratchFolder } from "../support/folders.ts";
 
 export const ORIGINAL = "127.0.0.1 localhost\n";
 
-/** The real helper on a hosts file of the test's own. Its commands are recorded, and those matching `failing` fail. */
+/**
+ * Starts the real root helper on a temporary hosts file. Its system commands are recorded instead of run, and those
+ * that match `failing` fail.
+ */
 export async function runningHelper(platform, { failing = /$^/, hosts = ORIGINAL } = {}) {
   const folder = scratchFolder();
   const [address, hostsFile] = [socketPath(folder), join(folder, "hosts")];
@@ -34,15 +37,16 @@ export async function runningHelper(platform, { failing = /$^/, hosts = ORIGINAL
   const helper = new Helper({ machine: new Machine({ platform, hostsFile: () => hostsFile, run }), uid: 1000, exit });
   onTestFinished(() => helper.stop());
   await once(server.listen(address), "listening");
-  const swept = await helper.removedLeftovers;
+  const removedLeftovers = await helper.removedLeftovers;
   commands.length = 0;
   return {
     address,
     commands,
-    swept,
+    removedLeftovers,
     exit,
     exited: once(server, "close"),
     hosts: () => readFileSync(hostsFile, "utf8"),
-    visit: () => new Peer(connect(address), { serves: {}, handlers: {}, calls: HELPER_API, name: "the helper" }),
+    connectClient: () =>
+      new Peer(connect(address), { serves: {}, handlers: {}, calls: HELPER_API, name: "the helper" }),
   };
 }

@@ -1,5 +1,6 @@
-// The part of `connect` and of the daemon that concerns names, for the tests that need root.
-// It answers each line of JSON on stdin with one on stdout, and each connection with the name and port dialled.
+// This program runs only the parts of `connect` and the daemon that publish names, for the tests that need root. It
+// reads one JSON call per line on stdin and prints each result on stdout. It greets each connection with the name and
+// port that were dialled.
 import { createInterface } from "node:readline";
 import { cleanHost, findHostLeftovers, startHelper } from "../../src/cli/connect/root/root-helper.ts";
 import { becomeUser, invokingUser } from "../../src/cli/connect/root/sudo.ts";

@@ -15,7 +15,7 @@ function canRun(path: string) {
   }
 }
 
-/** The program that `DEVTUNNEL_TEST_CHROMIUM` names, or else the Chromium on PATH. */
+/** Returns the program that `DEVTUNNEL_TEST_CHROMIUM` names, or else the Chromium on PATH. */
 function findChromium(): string {
   const onPath = (process.env.PATH ?? "").split(delimiter).flatMap((folder) => NAMES.map((name) => join(folder, name)));
   const found = process.env.DEVTUNNEL_TEST_CHROMIUM || onPath.find(canRun);
@@ -26,9 +26,9 @@ function findChromium(): string {
 export interface ProfileOptions {
   /** The folder of an unpacked extension to load. */
   extension?: string;
-  /** Where names lead, such as `{ "*.shop.example:80": "127.0.0.1:8080" }`. */
+  /** Maps host names to addresses, such as `{ "*.shop.example:80": "127.0.0.1:8080" }`. */
   hosts?: Record<string, string>;
-  /** Such as `socks5://127.0.0.1:1080`. It gets all but loopback requests, and resolves their names. */
+  /** A proxy, such as `socks5://127.0.0.1:1080`. It gets every request except those to loopback, and resolves names. */
   proxy?: string;
   args?: string[];
 }
@@ -39,8 +39,8 @@ export interface Profile {
 }
 
 /**
- * Headless Chromium with a fresh profile. Names under `.test` and `.localhost` lead to 127.0.0.1, no name outside
- * `hosts` resolves, and every certificate is accepted.
+ * Starts headless Chromium with a fresh profile. Names under `.test` and `.localhost` resolve to 127.0.0.1, no other
+ * name resolves unless it is in `hosts`, and every certificate is accepted.
  */
 export async function launchProfile({
   extension,

@@ -5,7 +5,7 @@ import { onTestFinished } from "vitest";
 
 export const CLI = fileURLToPath(new URL("../../bin/devtunnel.js", import.meta.url));
 
-/** Runs the built command, at most until the test ends. `stdout` and `stderr` grow as it prints. */
+/** Starts the built CLI, and kills it when the test ends. `stdout` and `stderr` grow as it prints. */
 export function startCli(args: string[], options: SpawnOptions) {
   const child = spawn(process.execPath, [CLI, ...args], { stdio: ["ignore", "pipe", "pipe"], ...options });
   onTestFinished(() => void child.kill("SIGKILL"));

@@ -1,6 +1,6 @@
 const closers: (() => unknown)[] = [];
 
-/** Has `close` run after the file's last test. Unlike `onTestFinished`, it also serves tests that run concurrently. */
+/** Runs `close` after the file's last test. Unlike `onTestFinished`, this also works in concurrent tests. */
 export function atFileEnd(close: () => unknown) {
   closers.push(close);
 }

@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { atFileEnd } from "./file-end.ts";
 
-/** A new folder with these files, which goes with the test file. */
+/** Creates a temporary folder with these files. It is removed after the test file's last test. */
 export function scratchFolder(files = {}) {
   const folder = realpathSync.native(mkdtempSync(join(tmpdir(), "dt-")));
   atFileEnd(() => rmSync(folder, { recursive: true, force: true, maxRetries: 5 }));
@@ -11,7 +11,7 @@ export function scratchFolder(files = {}) {
   return folder;
 }
 
-/** An object is written as JSON, which is also YAML. What starts with `#!` can be run. */
+/** Writes the files. An object is written as JSON, which is also YAML. A file that starts with `#!` is executable. */
 export function writeFiles(folder, files) {
   for (const [name, content] of Object.entries(files)) {
     const bytes = typeof content === "string" || Buffer.isBuffer(content) ? content : JSON.stringify(content, null, 2);

@@ -4,14 +4,14 @@ import { connect, createServer } from "node:net";
 import { onTestFinished } from "vitest";
 import { atFileEnd } from "./file-end.ts";
 
-/** Every socket that the server accepts from now on. */
+/** Returns a set that collects every socket that the server accepts from now on. */
 export function socketsOf(server) {
   const sockets = new Set();
   server.on("connection", (socket) => sockets.add(socket.on("error", () => {})));
   return sockets;
 }
 
-/** Listens on a free port, and returns it. The server and its connections end with the test, or else `when` says. */
+/** Listens on a free port, and returns it. `when` schedules the closing of the server and its connections. */
 export async function listen(server, { host = "127.0.0.1", when = onTestFinished } = {}) {
   const sockets = socketsOf(server);
   await once(server.listen(0, host), "listening");
@@ -24,7 +24,7 @@ export async function listen(server, { host = "127.0.0.1", when = onTestFinished
 
 export const tcpServer = (serve) => listen(createServer({ allowHalfOpen: true, noDelay: true }, serve));
 
-/** A developer's server, which answers every request with `text`. */
+/** Starts a stand-in for a developer's local server, which responds to every request with `text`. */
 export function localServer(text = "laptop", host = undefined) {
   const server = http.createServer((_, response) => response.end(text));
   return listen(server, { host, when: atFileEnd });

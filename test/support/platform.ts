@@ -1,7 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { TestRunner } from "vitest";
 
-/** What some tests need: the systems that lack it, and why. */
+/** For each feature that some tests need, this table gives the systems that lack it and the reason. */
 const LACKING = {
   signals: [["win32"], "Windows cannot send a process a signal that it may catch"],
   modes: [["win32"], "Windows has no file modes, and links need a privilege"],
@@ -17,13 +17,13 @@ const LACKING = {
 
 const skipIf = (condition: boolean, why: string) => TestRunner.getCurrentTest().context.skip(condition, why);
 
-/** Call it first in a test that is not concurrent. Where that is lacking it skips the test, and gives the reason. */
+/** Skips the current test on a system that lacks the feature. Call it first, and only in a non-concurrent test. */
 export function needs(what: keyof typeof LACKING) {
   const [systems, why] = LACKING[what];
   skipIf(systems.includes(process.platform), why);
 }
 
-/** The same for a program. One that has no `--version`, such as the `script` of macOS, counts as absent. */
+/** Skips the current test if the program is missing or has no `--version`, like the `script` of macOS. */
 export function needsProgram(name: string) {
   skipIf(spawnSync(name, ["--version"]).status !== 0, `needs ${name}`);
 }

@@ -1,4 +1,5 @@
-// Runs anew before each test file, while other modules are loaded once for many files.
+// Vitest runs this module again before each test file. Other modules are loaded once and shared by many files, so
+// they cannot register a hook for each file themselves.
 import { afterAll } from "vitest";
 import { endFile } from "./file-end.ts";
 

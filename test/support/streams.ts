@@ -4,18 +4,18 @@ import { until } from "./until.ts";
 
 /** Records what a socket receives, as text, and how it ends. */
 export function tap(socket) {
-  const heard = {
+  const received = {
     socket,
     text: "",
     ending: undefined,
     send: (text) => socket.write(text, "latin1"),
-    receives: (text) => until(() => heard.text.includes(text), { interval: 2, what: JSON.stringify(text) }),
-    ends: () => until(() => heard.ending, { interval: 2 }),
+    receives: (text) => until(() => received.text.includes(text), { interval: 2, what: JSON.stringify(text) }),
+    ends: () => until(() => received.ending, { interval: 2 }),
   };
-  socket.on("data", (chunk) => (heard.text += chunk.toString("latin1")));
-  socket.on("end", () => (heard.ending ??= "end"));
-  socket.on("error", () => (heard.ending ??= "reset"));
-  return heard;
+  socket.on("data", (chunk) => (received.text += chunk.toString("latin1")));
+  socket.on("end", () => (received.ending ??= "end"));
+  socket.on("error", () => (received.ending ??= "reset"));
+  return received;
 }
 
 export async function caller(port) {
@@ -24,14 +24,14 @@ export async function caller(port) {
   return tap(socket);
 }
 
-/** A server whose connections the test drives by hand. */
+/** Starts a server that sends nothing by itself. The test reads and writes each connection through `peer`. */
 export async function puppet() {
   const peers = [];
   const port = await tcpServer((socket) => peers.push(tap(socket)));
   return { port, peers, peer: (index = 0) => until(() => peers[index], { interval: 2 }) };
 }
 
-/** Writes for as long as the stream takes it, and counts the `bytes`. `stalled` gives them once they stop growing. */
+/** Writes as fast as the stream accepts data. `stalled` resolves to the byte count once backpressure stops it. */
 export function flood(stream) {
   const block = Buffer.alloc(64 << 10, "x");
   let before = 0;

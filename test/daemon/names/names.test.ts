@@ -18,7 +18,7 @@ const DOMAIN = "cluster.local";
 const service = (name, pods = []) => ({ name, namespace: "shop", ports: [PORT], pods });
 const addressIn = (hosts, name) => hosts.match(new RegExp(`^(\\S+)\\t(.* )?${name}( |$)`, "m"))?.[1];
 
-async function started(options = {}) {
+async function startNames(options = {}) {
   const stateDir = options.stateDir ?? scratchFolder();
   const hostsFile = join(stateDir, "hosts");
   writeFileSync(hostsFile, ORIGINAL);
@@ -31,14 +31,14 @@ async function started(options = {}) {
   return { names, stateDir, hostsFile, hosts, dial: (name) => text(connect(PORT, addressIn(hosts(), name))) };
 }
 
-test("with no helper and no hosts file of its own, nothing is published", async () => {
-  const { names } = await started({ hostsFile: undefined });
+test("without a root helper or a custom hosts file, nothing is published", async () => {
+  const { names } = await startNames({ hostsFile: undefined });
   await names.update([service("web")], DOMAIN);
   expect(names.status()).toEqual({ count: 0, published: false, skipped: [] });
 });
 
-test("a helper that cannot be reached is a problem to report, not a failure", async () => {
-  const { names } = await started({ helperAddress: join(scratchFolder(), "none") });
+test("an unreachable root helper is reported in the status, and does not throw", async () => {
+  const { names } = await startNames({ helperAddress: join(scratchFolder(), "none") });
   await names.update([service("web")], DOMAIN);
   expect(names.status()).toMatchObject({ published: false, problem: expect.stringContaining("Cannot reach") });
 });
@@ -47,7 +47,7 @@ describe("where all of 127.0.0.0/8 is local", () => {
   beforeEach(() => needs("127.0.0.0/8"));
 
   test("each name reaches its own pod while the set is scaled, and closing restores the file", async () => {
-    const { names, hosts, dial } = await started();
+    const { names, hosts, dial } = await startNames();
     await names.update([service("kafka", ["kafka-0", "kafka-1"])], DOMAIN);
     const removed = addressIn(hosts(), "kafka-1.kafka");
     await names.update([service("kafka", ["kafka-0", "kafka-2"])], DOMAIN);
@@ -61,47 +61,47 @@ describe("where all of 127.0.0.0/8 is local", () => {
   });
 
   test("a name has the same address on the next connection", async () => {
-    const first = await started();
+    const first = await startNames();
     await first.names.update([service("web")], DOMAIN);
     const address = addressIn(first.hosts(), "web");
     await first.names.close();
-    const second = await started({ stateDir: first.stateDir });
+    const second = await startNames({ stateDir: first.stateDir });
     await second.names.update([service("api"), service("web")], DOMAIN);
     expect(second.hosts()).toContain(`${address}\tweb.shop.svc.cluster.local`);
   });
 
-  test("of a burst of updates the last holds, already when the first resolves", async () => {
-    const { names, dial } = await started();
+  test("the last of several concurrent updates is in effect by the time the first resolves", async () => {
+    const { names, dial } = await startNames();
     const updates = ["a", "b", "c"].map((name) => names.update([service(name)], "other.test"));
     await updates[0];
     expect(await dial("c")).toBe(`c.shop.svc.other.test:${PORT}`);
   });
 
-  test("a Service whose port is taken is named and left out, until the port is free", async () => {
-    const { names, hosts, dial } = await started();
+  test("a Service whose port is taken is reported and skipped until the port is free", async () => {
+    const { names, hosts, dial } = await startNames();
     await names.update([service("web")], DOMAIN);
     const address = addressIn(hosts(), "web");
     await names.update([], DOMAIN);
-    const rival = createServer();
-    await once(rival.listen(PORT, address), "listening");
+    const otherServer = createServer();
+    await once(otherServer.listen(PORT, address), "listening");
     await names.update([service("web")], DOMAIN);
     expect(names.status().skipped).toEqual([{ name: "web.shop", reason: `another program listens on port ${PORT}` }]);
     expect(hosts()).toBe(ORIGINAL);
-    rival.close();
+    otherServer.close();
     await until(() => names.status().count === 4);
     expect(await dial("web")).toContain("web.shop");
   });
 
   test("the block returns after another tool rewrites the file, without the names that the tool added", async () => {
-    const { names, hosts, hostsFile } = await started();
+    const { names, hosts, hostsFile } = await startNames();
     await names.update([service("web")], DOMAIN);
     writeFileSync(hostsFile, "10.0.0.1 web\n");
     await until(() => addressIn(hosts(), "web.shop"));
     expect(names.status()).toMatchObject({ count: 3, skipped: [{ name: "web" }] });
   });
 
-  test("with a read-only file it goes on without names, and publishes once that is mended", async () => {
-    const { names, hostsFile } = await started();
+  test("a read-only hosts file is reported, and names are published once it is writable", async () => {
+    const { names, hostsFile } = await startNames();
     chmodSync(hostsFile, 0o444);
     await names.update([service("web")], DOMAIN);
     expect(names.status()).toMatchObject({ published: false, problem: expect.stringContaining("read-only") });
@@ -110,25 +110,25 @@ describe("where all of 127.0.0.0/8 is local", () => {
     expect(names.status().problem).toBeUndefined();
   });
 
-  test("the helper writes the names, and has undone that when close resolves", async () => {
+  test("the helper writes the names, and has removed them when close resolves", async () => {
     const helper = await runningHelper(windows);
-    const { names } = await started({ helperAddress: helper.address, hostsFile: undefined });
+    const { names } = await startNames({ helperAddress: helper.address, hostsFile: undefined });
     await names.update([service("web")], DOMAIN);
     expect(await text(connect(PORT, addressIn(helper.hosts(), "web")))).toContain("web.shop");
     await names.close();
     expect(helper.hosts()).toBe(ORIGINAL);
   });
 
-  test("a hosts file of its own is never the helper's to write", async () => {
+  test("a custom hosts file is written directly, and never through the root helper", async () => {
     const helper = await runningHelper(windows);
-    const { names, hosts } = await started({ helperAddress: helper.address });
+    const { names, hosts } = await startNames({ helperAddress: helper.address });
     await names.update([service("web")], DOMAIN);
     expect([hosts().includes("web.shop"), helper.hosts()]).toEqual([true, ORIGINAL]);
   });
 
-  test("status tells when the helper has died", async () => {
+  test("the status reports that the helper has died", async () => {
     const helper = await runningHelper(windows);
-    const { names } = await started({ helperAddress: helper.address, hostsFile: undefined });
+    const { names } = await startNames({ helperAddress: helper.address, hostsFile: undefined });
     await names.update([service("web")], DOMAIN);
     helper.exit();
     await until(() => !names.status().published);

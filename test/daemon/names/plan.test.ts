@@ -24,7 +24,7 @@ test("each pod of a headless Service is a target of its own", () => {
   expect(targets[1].names).toContain("kafka-0.kafka");
 });
 
-test("real names are left out, with the reason", () => {
+test("names that would hide a real host are skipped, with the reason", () => {
   const { skipped } = plan([
     service("go", "dev"),
     service("example", "com", ["www"]),
@@ -42,7 +42,7 @@ test("real names are left out, with the reason", () => {
   });
 });
 
-test("a top-level domain keeps its longer names, and the short one once the user chooses it", () => {
+test("a namespace named like a top-level domain gets its short names only if the user chooses it", () => {
   expect(namesOf([service("go", "dev")])).toEqual(["go.dev.svc.k8s.test", "go.dev.svc"]);
   expect(namesOf([service("go", "dev")], { chosenNamespaces: ["dev"] })).toContain("go.dev");
 });
@@ -65,31 +65,31 @@ test("past the limit, the connection's namespace is still served", () => {
   expect(skipped).toEqual([{ name: "s9999.aaa-big", reason: expect.stringContaining("the limit is 10000") }]);
 });
 
-test("addresses are distinct, and the same next time in any order and company", async () => {
+test("addresses are distinct, and stay the same next time, whatever the order and the other names", async () => {
   const path = join(scratchFolder(), "addresses.json");
   const targets = Array.from({ length: 3000 }, (_, i) => ({ id: `s${i}.shop` }));
   const first = new AddressBook(path);
-  const placed = first.assign(targets);
+  const assigned = first.assign(targets);
   await first.save();
-  expect(new Set(placed.map(({ address }) => address).filter(isNameAddress)).size).toBe(3000);
+  expect(new Set(assigned.map(({ address }) => address).filter(isNameAddress)).size).toBe(3000);
 
   const second = new AddressBook(path);
   await second.load();
   second.assign(targets.map(({ id }) => ({ id: `new-${id}` })));
-  expect(second.assign(targets.toReversed()).toReversed()).toEqual(placed);
+  expect(second.assign(targets.toReversed()).toReversed()).toEqual(assigned);
 });
 
 test("names that come and go never use up the range", () => {
   const book = new AddressBook(join(scratchFolder(), "addresses.json"));
   const [kept] = book.assign([{ id: "web.shop" }]);
-  for (let round = 0; round < 8; round++) {
-    const passing = Array.from({ length: 5000 }, (_, i) => ({ id: `job-${round}-${i}` }));
-    expect(book.assign([{ id: "web.shop" }, ...passing])[0]).toEqual(kept);
+  for (let batch = 0; batch < 8; batch++) {
+    const shortLived = Array.from({ length: 5000 }, (_, i) => ({ id: `job-${batch}-${i}` }));
+    expect(book.assign([{ id: "web.shop" }, ...shortLived])[0]).toEqual(kept);
   }
 });
 
 test.each(["{", '{"version":2}', '{"version":1,"addresses":[["web.shop","10.0.0.1"]]}'])(
-  "the damaged address file %s is started afresh",
+  "the damaged address file %s is ignored",
   async (content) => {
     const path = join(scratchFolder(), "addresses.json");
     writeFileSync(path, content);

@@ -26,23 +26,23 @@ async function mapped(scheme, open) {
   return ports.mappings[0].local.port;
 }
 
-/** The two ways in: a mapped port, and a stream of the SOCKS5 and HTTP proxy. */
-const WAYS = {
+/** A request can get the routing key at a mapped port, or on a stream of the SOCKS5 and HTTP proxy. */
+const ENTRY_POINTS = {
   port: async (port) => dial(await mapped("http", () => dial(port))),
   stream: async (port) => streamWithKey(await dial(port), { key: "ana", dial: () => dial(port), log: () => {} }),
 };
 
-async function through(way, port) {
-  const stream = await WAYS[way](port);
+async function through(entryPoint, port) {
+  const stream = await ENTRY_POINTS[entryPoint](port);
   onTestFinished(() => void stream.destroy());
   return stream;
 }
 
-test.each(Object.keys(WAYS))(
+test.each(Object.keys(ENTRY_POINTS))(
   "by %s, each request gets the key unless it carries one, and no other byte changes",
-  async (way) => {
+  async (entryPoint) => {
     const server = await puppet();
-    const client = tap(await through(way, server.port));
+    const client = tap(await through(entryPoint, server.port));
     const requests = [
       ["POST / HTTP/1.1\r\nhOST: x\r\nContent-Length: 3\r\n", ADDED, "\r\nabc"],
       ["GET / HTTP/1.1\r\nCookie: devtunnel-key=bob\r\n", "", "\r\n"],
@@ -62,32 +62,35 @@ test.each(Object.keys(WAYS))(
   },
 );
 
-test.each(Object.keys(WAYS))("by %s, each HTTP/2 stream gets the key", async (way) => {
+test.each(Object.keys(ENTRY_POINTS))("by %s, each HTTP/2 stream gets the key", async (entryPoint) => {
   const port = await listen(http2.createServer((request, response) => response.end(JSON.stringify(request.headers))));
-  const stream = await through(way, port);
+  const stream = await through(entryPoint, port);
   const session = http2.connect("http://web", { createConnection: () => stream }).on("error", () => {});
-  const answers = [{ baggage: "a=b" }, { "x-devtunnel-key": "bob" }].map((headers) => json(session.request(headers)));
-  expect(await Promise.all(answers)).toMatchObject([
+  const responses = [{ baggage: "a=b" }, { "x-devtunnel-key": "bob" }].map((headers) => json(session.request(headers)));
+  expect(await Promise.all(responses)).toMatchObject([
     { "x-devtunnel-key": "ana", baggage: "a=b,devtunnel-key=ana" },
     { "x-devtunnel-key": "bob" },
   ]);
 });
 
-test.each(Object.keys(WAYS))("by %s, other protocols keep their bytes, backpressure and resets", async (way) => {
-  const server = await puppet();
-  const client = tap(await through(way, server.port));
-  const peer = await server.peer();
-  peer.send("220 ready\r\n");
-  await client.receives("220 ready");
-  client.send("HELO me\r\n");
-  await peer.receives("HELO me\r\n");
-  client.socket.pause();
-  expect(await flood(peer.socket).stalled()).toBeLessThan(100 << 20);
-  client.socket.destroy();
-  expect([await peer.ends(), peer.text]).toEqual(["reset", "HELO me\r\n"]);
-});
+test.each(Object.keys(ENTRY_POINTS))(
+  "by %s, other protocols keep their bytes, backpressure and resets",
+  async (entryPoint) => {
+    const server = await puppet();
+    const client = tap(await through(entryPoint, server.port));
+    const peer = await server.peer();
+    peer.send("220 ready\r\n");
+    await client.receives("220 ready");
+    client.send("HELO me\r\n");
+    await peer.receives("HELO me\r\n");
+    client.socket.pause();
+    expect(await flood(peer.socket).stalled()).toBeLessThan(100 << 20);
+    client.socket.destroy();
+    expect([await peer.ends(), peer.text]).toEqual(["reset", "HELO me\r\n"]);
+  },
+);
 
-test("datagrams keep their bounds, and each client gets its own answers", async () => {
+test("datagrams keep their boundaries, and each client gets its own replies", async () => {
   const udp = async () => {
     const socket = createSocket("udp4").bind(0, "127.0.0.1");
     onTestFinished(() => void socket.close());
@@ -121,7 +124,7 @@ test("the agent refuses UDP where it refuses TCP, before anything is dialled", a
   expect(dialled).toEqual(["10.0.0.1"]);
 });
 
-test("an agent from before UDP is to be upgraded", async () => {
+test("an agent too old for UDP causes a hint to upgrade it", async () => {
   const link = { ready: async () => ({ welcome: { features: [], version: "0.0.1", namespace: "shop" } }) };
   await expect(requireUdp(link)).rejects.toMatchObject({ hint: expect.stringContaining("Upgrade the agent") });
 });
@@ -153,7 +156,7 @@ test("any --map gives a mapping or a usage error", () => {
   fc.assert(fc.property(fc.string({ unit: fc.constantFrom(..."a:@80[]./") }), parses), { seed: 1 });
 });
 
-test("the proxy comes back on its port, steps aside while that is taken, and never leaves a chosen one", async () => {
+test("the proxy reuses its port, falls back to another while that is taken, and never replaces a chosen port", async () => {
   const folder = scratchFolder();
   const start = async (chosen?) => {
     const proxy = await startOnStablePort(folder, chosen, (port) => startProxy({ port, open: () => Promise.reject() }));
@@ -161,14 +164,14 @@ test("the proxy comes back on its port, steps aside while that is taken, and nev
     return proxy;
   };
   const usual = await start();
-  const aside = await start();
-  expect(aside.notice).toContain("was taken");
+  const fallback = await start();
+  expect(fallback.notice).toContain("was taken");
   await expect(start(Number(usual.address.split(":")[1]))).rejects.toThrow("holds that port");
-  await Promise.all([usual.close(), aside.close()]);
-  expect([(await start()).address, (await start()).address]).toEqual([usual.address, aside.address]);
+  await Promise.all([usual.close(), fallback.close()]);
+  expect([(await start()).address, (await start()).address]).toEqual([usual.address, fallback.address]);
 });
 
-test("a browser's script takes cluster names and no public site, and is not given to a page's own host", async () => {
+test("the PAC script proxies cluster names and no public site, and is not served under a foreign Host", async () => {
   const entries = ["store1", "dev", "com"].map((namespace) => ({ name: "web", namespace, ports: [80], pods: [] }));
   const rules = { namespace: "dev", chosenNamespaces: [], clusterDomain: "cluster.local", hostname: "laptop" };
   const port = await freePort();
@@ -176,8 +179,8 @@ test("a browser's script takes cluster names and no public site, and is not give
   onTestFinished((await startProxy({ port, open: () => Promise.reject(), autoConfig })).close);
   const script = await (await fetch(`http://127.0.0.1:${port}/proxy.pac`)).text();
   const isProxied = (host) => runInNewContext(`${script}; FindProxyForURL("", "${host}")`) !== "DIRECT";
-  const ours = ["web", "web.dev", "later.store1", "web.com.svc", "WEB.store1.svc.cluster.local."];
-  expect([...ours, "go.dev", "web.com", "localhost", "example.org"].filter(isProxied)).toEqual(ours);
+  const clusterNames = ["web", "web.dev", "later.store1", "web.com.svc", "WEB.store1.svc.cluster.local."];
+  expect([...clusterNames, "go.dev", "web.com", "localhost", "example.org"].filter(isProxied)).toEqual(clusterNames);
 
   const page = await caller(port);
   page.send(`GET /proxy.pac HTTP/1.1\r\nHost: example.org:${port}\r\n\r\n`);

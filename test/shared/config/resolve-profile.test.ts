@@ -49,7 +49,7 @@ describe("without profiles", () => {
 });
 
 describe("with profiles", () => {
-  test("the default is taken, and flags override it", async () => {
+  test("the default profile is used, and flags override it", async () => {
     const profile = await resolveProfile({ context: "prod", namespace: "db", kubeconfig: "k" }, home(CONFIG));
     expect(v.parse(Profile, JSON.parse(JSON.stringify(profile)))).toEqual({
       name: "staging",
@@ -62,7 +62,7 @@ describe("with profiles", () => {
     });
   });
 
-  test("paths start from the home or from the file, which XDG_CONFIG_HOME may move", async () => {
+  test("paths are relative to the home folder or to the config file, which XDG_CONFIG_HOME may move", async () => {
     const env = home(CONFIG);
     expect((await resolveProfile({ profile: "vpn" }, env)).tokenFile).toBe(join(env.HOME, "vpn.token"));
     const XDG_CONFIG_HOME = scratchFolder({ "devtunnel/config.yaml": "profiles: { only: { kubeconfig: k } }" });
@@ -71,14 +71,14 @@ describe("with profiles", () => {
     );
   });
 
-  test("several without a default need a choice", async () => {
+  test("several profiles without a default require a choice", async () => {
     const env = home("profiles: { a: { kubeContext: dev }, b: }");
     await expect(resolveProfile({}, env)).rejects.toMatchObject({ hint: "Pass --profile with one of: a, b." });
     expect((await resolveProfile({ context: "dev" }, env)).name).toBe("a");
     expect((await resolveProfile({ context: "prod" }, env)).name).toBe("prod");
   });
 
-  test("values count as they were meant", async () => {
+  test("values that look like numbers keep their text, and a type may be spelt loosely", async () => {
     const config =
       'version: "1"\nprofiles:\n  1.10:\n    type: port-forward\n    kubeContext: 1.10\n    namespace: 007\n    agent:\n';
     const profile = { name: "1.10", type: "PortForward", kubeContext: "1.10", namespace: "007", agent: {} };
@@ -141,7 +141,7 @@ describe("mistakes", () => {
       "Keep one.",
     ],
     ["defaultProfile", "version: 2\nfuture", ":1: the file has version 2", "Upgrade devtunnel."],
-  ])("%s written as %j is named with its line", async (right, wrong, message, hint) => {
+  ])("%s written as %j is reported with its line", async (right, wrong, message, hint) => {
     await expect(resolveProfile({}, home(CONFIG.replace(right, wrong)))).rejects.toMatchObject({
       code: "usage",
       message: expect.stringContaining(`config.yaml${message}`),

@@ -7,7 +7,7 @@ const db = [{ address: "127.77.0.3", names: ["db.shop"] }];
 const add = (text, lines = web) => withBlock(text, lines).text;
 const remove = (text) => withBlock(text, []).text;
 
-test("the block follows the file's own lines, in their line ends", () => {
+test("the block is appended, with the file's own line endings", () => {
   expect(add("127.0.0.1 localhost\r\n")).toBe(
     "127.0.0.1 localhost\r\n# region devtunnel\r\n127.77.0.2\tweb.shop web\r\n# end region\r\n",
   );
@@ -48,19 +48,19 @@ test("a line typed into the block survives it", () => {
   expect(remove(add("a\n").replace("# end", "10.0.0.1 mine\n# end"))).toBe("a\n10.0.0.1 mine\n");
 });
 
-test("a block that lost its end takes nothing else with it", () => {
+test("removing a block that lost its end marker removes nothing else", () => {
   const theirs = "# region other\n127.77.9.9 theirs\n# end region\n";
   expect(remove(add("a\n").replace("# end region\n", theirs))).toBe(`a\n${theirs}`);
 });
 
-test("a doubled block, a block that an editor converted, and padding from a killed write all go", () => {
+test("a doubled block, a block that an editor converted, and padding from a killed write are all removed", () => {
   expect(remove(add("a\n") + add(""))).toBe("a\n");
   expect(remove(add("a").replaceAll("\n", "\r\n"))).toBe("a");
   expect(remove(`\xef\xbb\xbf${add("")}`)).toBe("\xef\xbb\xbf");
   expect(remove(`${add("a")}      `)).toBe("a");
 });
 
-test("a name that the file has is left to it, however it is spelt", () => {
+test("a name that the file already defines is skipped, however it is spelt", () => {
   const { text, taken } = withBlock("10.0.0.1 other\tWEB. # web.shop\n", web);
   expect(taken).toEqual(["web"]);
   expect(text).toContain("127.77.0.2\tweb.shop\n");

@@ -47,7 +47,7 @@ test("a file with a second hard link is written in place, growing and shrinking"
   expect(fs.readFileSync(other)).toEqual(ORIGINAL);
 });
 
-test("a file that is already right is not touched", () => {
+test("a file that is already up to date is not touched", () => {
   const { path } = hostsFile();
   writeBlock(path, lines(2));
   const { ino } = fs.statSync(path);
@@ -82,12 +82,12 @@ test("a reader sees a whole file throughout the writes", async () => {
     { eval: true, workerData: { path, stop } },
   );
   await once(reader, "message");
-  for (let round = 0; round < 60; round++) writeBlock(path, lines(round % 2 ? 1 : 200));
+  for (let write = 0; write < 60; write++) writeBlock(path, lines(write % 2 ? 1 : 200));
   Atomics.store(stop, 0, 1);
   expect(await once(reader, "message")).toEqual([[]]);
 });
 
-test("root is not led through a folder that others may write", () => {
+test("a path through a folder that others may write is refused", () => {
   needs("modes");
   const { folder, path } = hostsFile();
   if (process.getuid() === 0) expect(() => assertOnlyRootCanWrite(folder)).not.toThrow();

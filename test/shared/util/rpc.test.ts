@@ -22,42 +22,45 @@ async function pair(work, options) {
 }
 
 test("either side calls, and a slow call holds up no other", async () => {
-  const [near, far] = await pair(() => new Promise(() => {}));
-  near.call("work", {}).catch(() => {});
-  const answers = await Promise.all([near.call("echo", { text: "a" }), far.call("echo", { text: "b", newer: 1 })]);
-  expect(answers).toEqual([{ text: "a" }, { text: "b" }]);
+  const [client, server] = await pair(() => new Promise(() => {}));
+  client.call("work", {}).catch(() => {});
+  const responses = await Promise.all([
+    client.call("echo", { text: "a" }),
+    server.call("echo", { text: "b", newer: 1 }),
+  ]);
+  expect(responses).toEqual([{ text: "a" }, { text: "b" }]);
 });
 
 test("progress arrives in order, and a failure keeps its hint and code", async () => {
-  const [near] = await pair((_, { progress }) => {
+  const [client] = await pair((_, { progress }) => {
     progress("one");
     progress("two");
-    throw new UserError("It broke.", { hint: "Mend it.", code: "broken" });
+    throw new UserError("It broke.", { hint: "Fix it.", code: "broken" });
   });
-  const heard = [];
-  const failure = await near.call("work", {}, (text) => heard.push(text)).catch((error) => error);
+  const updates = [];
+  const failure = await client.call("work", {}, (text) => updates.push(text)).catch((error) => error);
   expect(failure).toBeInstanceOf(UserError);
-  expect(failure).toMatchObject({ message: "It broke.", hint: "Mend it.", code: "broken" });
-  expect(heard).toEqual(["one", "two"]);
+  expect(failure).toMatchObject({ message: "It broke.", hint: "Fix it.", code: "broken" });
+  expect(updates).toEqual(["one", "two"]);
 });
 
-test("an unknown call, invalid params and an invalid answer each fail only that call", async () => {
-  const [near] = await pair(() => "not an object");
-  await expect(near.call("constructor", {})).rejects.toMatchObject({ code: "unknown-call" });
-  await expect(near.call("echo", { text: 1 })).rejects.toThrow(/echo is invalid at text/);
-  await expect(near.call("work", {})).rejects.toThrow(/answer of the other to work is invalid/);
-  expect(await near.call("echo", { text: "fine" })).toEqual({ text: "fine" });
+test("an unknown call, invalid params and an invalid response each fail only that call", async () => {
+  const [client] = await pair(() => "not an object");
+  await expect(client.call("constructor", {})).rejects.toMatchObject({ code: "unknown-call" });
+  await expect(client.call("echo", { text: 1 })).rejects.toThrow(/echo is invalid at text/);
+  await expect(client.call("work", {})).rejects.toThrow(/response of the other to work is invalid/);
+  expect(await client.call("echo", { text: "fine" })).toEqual({ text: "fine" });
 });
 
 test("closing fails open and later calls, and aborts the handler at the other end", async () => {
   const signals = [];
-  const [near, far] = await pair((_, { signal }) => new Promise(() => signals.push(signal)));
-  const open = near.call("work", {});
+  const [client, server] = await pair((_, { signal }) => new Promise(() => signals.push(signal)));
+  const open = client.call("work", {});
   await until(() => signals[0]);
-  near.close();
+  client.close();
   await expect(open).rejects.toMatchObject({ code: "peer-gone" });
-  await expect(near.call("work", {})).rejects.toMatchObject({ code: "peer-gone" });
-  await far.closed;
+  await expect(client.call("work", {})).rejects.toMatchObject({ code: "peer-gone" });
+  await server.closed;
   expect(signals[0].aborted).toBe(true);
 });
 
@@ -68,7 +71,7 @@ test("a stream that had ended before it was handed over counts as gone", async (
   await expect(peerOn(a).call("work", {})).rejects.toMatchObject({ code: "peer-gone" });
 });
 
-test("a line past the limit ends the stream before the line does", async () => {
+test("a line over the limit closes the stream without waiting for the line's end", async () => {
   const [a, b] = await socketPair();
   const peer = peerOn(b, undefined, { maxMessageBytes: 1000 });
   a.write("x".repeat(1001));
@@ -77,24 +80,24 @@ test("a line past the limit ends the stream before the line does", async () => {
 });
 
 test("one call too many is refused", async () => {
-  const [near] = await pair(() => new Promise(() => {}));
-  for (let i = 0; i < 4096; i++) near.call("work", {}).catch(() => {});
-  await expect(near.call("work", {})).rejects.toThrow(/More than 4096 calls/);
+  const [client] = await pair(() => new Promise(() => {}));
+  for (let i = 0; i < 4096; i++) client.call("work", {}).catch(() => {});
+  await expect(client.call("work", {})).rejects.toThrow(/More than 4096 calls/);
 });
 
-test("any text survives, however the bytes are cut", async () => {
+test("any text survives, however the bytes are split", async () => {
   const Texts = fc.array(fc.string({ unit: "binary" }), { maxLength: 5 });
   const property = fc.asyncProperty(Texts, fc.integer({ min: 1, max: 50 }), async (texts, size) => {
-    const [near] = memoryPair((chunk, deliver) => {
+    const [client] = memoryPair((chunk, deliver) => {
       for (let at = 0; at < chunk.length; at += size) setImmediate(deliver, chunk.subarray(at, at + size));
     }).map((stream) => peerOn(stream));
     const sent = texts.map((text) => ({ text: `${text}\n` }));
-    expect(await Promise.all(sent.map((params) => near.call("echo", params)))).toEqual(sent);
+    expect(await Promise.all(sent.map((params) => client.call("echo", params)))).toEqual(sent);
   });
   await fc.assert(property, { seed, numRuns: 100 });
 });
 
-test("whatever lines a peer sends, an open call settles with a valid answer or a UserError", async () => {
+test("whatever lines a peer sends, an open call settles with a valid response or a UserError", async () => {
   const field = fc.oneof(fc.jsonValue({ maxDepth: 2 }), fc.constantFrom("echo", "__proto__", { message: "no" }));
   const fields = { id: fc.nat(2), method: field, params: field, progress: field, result: field, error: field };
   const Line = fc.oneof(

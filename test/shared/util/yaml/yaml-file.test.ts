@@ -87,7 +87,7 @@ test("reads back whatever was written", () => {
   );
 });
 
-test("answers any jumble with a result or a usage error", async () => {
+test("gives a result or a usage error for any sequence of YAML tokens", async () => {
   const path = join(scratchFolder(), "file.yaml");
   const pieces = [
     "profiles:",

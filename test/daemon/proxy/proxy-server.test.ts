@@ -20,7 +20,7 @@ async function echo(incoming, response) {
   response.end(`${incoming.method} ${incoming.headers.host}${incoming.url} ${await text(incoming)}`);
 }
 
-/** Every host leads to one local server, except that a host named after an error code fails with it. */
+/** Starts a proxy that sends every host to one local server. A host named after an error code fails with that code. */
 async function proxied(handler = echo, options = {}) {
   const backend = Object.assign(createServer(handler), { httpAllowHalfOpen: true });
   const backendPort = await listen(backend);
@@ -29,7 +29,7 @@ async function proxied(handler = echo, options = {}) {
     opened.push(`${host} ${port}`);
     if (/^(E[A-Z]+|forbidden)$/.test(host)) throw Object.assign(new Error(`${host} happened`), { code: host });
     const socket = connect({ host: "127.0.0.1", port: backendPort, allowHalfOpen: true });
-    // A tunnel's stream is no Socket.
+    // The socket is wrapped because a real tunnel's stream is a plain Duplex.
     return Duplex.from({ readable: socket, writable: socket });
   };
   const proxy = await startProxy({ open, ...options });
@@ -52,7 +52,7 @@ test.each([
   ["ECONNREFUSED", "ConnectionRefused", 502],
   ["ETIMEDOUT", "TTLExpired", 504],
   ["forbidden", "NotAllowed", 403],
-])("%s is told in each protocol's own way", async (code, reply, status) => {
+])("%s is reported with the matching SOCKS5 reply and HTTP status", async (code, reply, status) => {
   const { socks, send } = await proxied();
   await expect(socks(code)).rejects.toThrow(reply);
   for (const line of [`CONNECT ${code}:80`, `GET http://${code}/`]) {
@@ -60,15 +60,15 @@ test.each([
   }
 });
 
-test("a SOCKS5 handshake may be cut anywhere, with data right behind it", async () => {
+test("a SOCKS5 handshake may be split anywhere, and data may follow it at once", async () => {
   const { at } = await proxied();
   const bytes = Buffer.from(`\x05\x02\x02\x00\x05\x01\x00\x03\x03web\x00\x50${GET}`, "latin1");
   const cuts = fc.uniqueArray(fc.integer({ min: 1, max: bytes.length - 1 }));
-  const property = fc.asyncProperty(cuts, async (places) => {
+  const property = fc.asyncProperty(cuts, async (offsets) => {
     const socket = connect({ ...at, noDelay: true });
     await once(socket, "connect");
     let start = 0;
-    for (const end of [...places.toSorted((a, b) => a - b), bytes.length]) {
+    for (const end of [...offsets.toSorted((a, b) => a - b), bytes.length]) {
       socket.write(bytes.subarray(start, end));
       start = end;
       await setImmediate();
@@ -80,12 +80,12 @@ test("a SOCKS5 handshake may be cut anywhere, with data right behind it", async 
 
 test("SOCKS5 refuses other methods, commands, address types and names, and SOCKS4", async () => {
   const { at, opened } = await proxied();
-  const answer = async (hex) => (await buffer(connect(at).end(Buffer.from(hex, "hex")))).toString("hex");
-  expect(await answer("050102")).toBe("05ff");
-  expect(await answer("050100050200017f0000010050")).toMatch(/^05000507/);
-  expect(await answer("05010005010009")).toMatch(/^05000508/);
-  expect(await answer("0501000501000302610a0050")).toMatch(/^05000501/);
-  expect(await answer("040100507f00000100")).toMatch(/^005b/);
+  const replyTo = async (hex) => (await buffer(connect(at).end(Buffer.from(hex, "hex")))).toString("hex");
+  expect(await replyTo("050102")).toBe("05ff");
+  expect(await replyTo("050100050200017f0000010050")).toMatch(/^05000507/);
+  expect(await replyTo("05010005010009")).toMatch(/^05000508/);
+  expect(await replyTo("0501000501000302610a0050")).toMatch(/^05000501/);
+  expect(await replyTo("040100507f00000100")).toMatch(/^005b/);
   expect(opened).toEqual([]);
 });
 
@@ -99,7 +99,7 @@ test("junk ends its own connection and nothing else", async () => {
   expect(await send("GET http://web/ HTTP/1.0\r\n\r\n")).toContain("GET web/");
 });
 
-test("CONNECT passes on what was sent behind it", async () => {
+test("CONNECT forwards the bytes that follow its head", async () => {
   const { send, opened } = await proxied();
   expect(await send(`CONNECT [fd00::1]:443 HTTP/1.1\r\nHost: x\r\n\r\n${GET}`)).toMatch(/^HTTP\/1.1 200 .*GET web\/x/s);
   expect(opened).toEqual(["fd00::1 443"]);
@@ -108,18 +108,18 @@ test("CONNECT passes on what was sent behind it", async () => {
 test("a kept-alive client may change host between requests", async () => {
   const { at, opened } = await proxied();
   const agent = new Agent({ keepAlive: true, maxSockets: 1 });
-  const ask = async (path) => {
+  const post = async (path) => {
     const outgoing = request({ ...at, agent, path, method: "POST" });
     outgoing.write("in ");
-    const [answer] = await once(outgoing.end("chunks"), "response");
-    return [await text(answer), outgoing.reusedSocket];
+    const [response] = await once(outgoing.end("chunks"), "response");
+    return [await text(response), outgoing.reusedSocket];
   };
-  expect(await ask("http://a.shop/x/../%2f?q")).toEqual(["POST a.shop/x/../%2f?q in chunks", false]);
-  expect(await ask("http://b.shop:8080")).toEqual(["POST b.shop:8080/ in chunks", true]);
+  expect(await post("http://a.shop/x/../%2f?q")).toEqual(["POST a.shop/x/../%2f?q in chunks", false]);
+  expect(await post("http://b.shop:8080")).toEqual(["POST b.shop:8080/ in chunks", true]);
   expect(opened).toEqual(["a.shop 80", "b.shop 8080"]);
 });
 
-test("headers meant for the proxy stop there, and a body cannot be unframed", async () => {
+test("hop-by-hop headers are removed, but Connection cannot remove Content-Length", async () => {
   const { send } = await proxied(async (incoming, response) => {
     response.end(`${Object.keys(incoming.headers)} ${await text(incoming)}`);
   });
@@ -129,7 +129,7 @@ test("headers meant for the proxy stop there, and a body cannot be unframed", as
   );
 });
 
-test("an answer streams, and the backend sees the client leave", async () => {
+test("a response streams, and the backend sees the client leave", async () => {
   let left = false;
   const { at } = await proxied((_, response) => {
     response.on("close", () => {
@@ -137,16 +137,16 @@ test("an answer streams, and the backend sees the client leave", async () => {
     });
     const ticks = setInterval(() => (left ? clearInterval(ticks) : response.write("tick")), 5);
   });
-  const [answer] = await once(request({ ...at, path: "http://web/events" }).end(), "response");
-  expect(String(await once(answer, "data"))).toContain("tick");
-  answer.destroy();
+  const [response] = await once(request({ ...at, path: "http://web/events" }).end(), "response");
+  expect(String(await once(response, "data"))).toContain("tick");
+  response.destroy();
   await until(() => left);
 });
 
-test("an answer that is cut short does not look whole", async () => {
+test("a truncated response does not look complete", async () => {
   const { at } = await proxied((_, response) => response.write("half", () => response.destroy()));
-  const [answer] = await once(request({ ...at, path: "http://web/" }).end(), "response");
-  await expect(text(answer)).rejects.toThrow("aborted");
+  const [response] = await once(request({ ...at, path: "http://web/" }).end(), "response");
+  await expect(text(response)).rejects.toThrow("aborted");
 });
 
 test("an upgrade passes through", async () => {
@@ -186,20 +186,20 @@ test("a stalled handshake is dropped, and an idle connection past its handshake 
   expect(await text(idle.end(GET))).toContain("GET web/x");
 });
 
-test("a port that is taken is named", async () => {
+test("the error for a port in use names the port", async () => {
   const { at } = await proxied();
   await expect(startProxy({ port: at.port, open() {} })).rejects.toThrow(`127.0.0.1:${at.port}: another program does`);
 });
 
-test("curl works in all three ways", async () => {
+test("curl works through SOCKS5, the HTTP proxy and CONNECT", async () => {
   needsProgram("curl");
   const { address } = await proxied();
-  for (const way of [["--socks5-hostname"], ["--proxy"], ["--proxytunnel", "--proxy"]]) {
+  for (const proxyFlags of [["--socks5-hostname"], ["--proxy"], ["--proxytunnel", "--proxy"]]) {
     const args = [
       "-sS",
       "--noproxy",
       "",
-      ...way,
+      ...proxyFlags,
       address,
       "-H",
       "Expect: 100-continue",
