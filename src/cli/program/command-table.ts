@@ -28,9 +28,9 @@ export const COMMAND_TABLE: Record<string, CommandRow[]> = {
     ["disable", "Undo enable", () => import("../intercept/commands/disable.ts")],
   ],
   "Share a change:": [
-    ["sandbox", "Fork workloads under one routing key"],
-    ["routegroup", "Give several sandboxes one key"],
-    ["plugin", "Give each sandbox a database or other resource"],
+    ["sandbox", "Fork workloads under one routing key", () => import("../sandbox/commands/sandbox.ts")],
+    ["routegroup", "Give several sandboxes one key", () => import("../sandbox/commands/routegroup.ts")],
+    ["plugin", "Give each sandbox a database or other resource", () => import("../sandbox/commands/plugin.ts")],
     ["preview", "Print a link that shows your change in a browser", () => import("../preview/commands/preview.ts")],
     ["extension", "Write the browser extension that sends a key", () => import("../preview/commands/extension.ts")],
   ],

@@ -6,7 +6,7 @@ import type { KubeClient } from "../../shared/kube/client/client.ts";
 import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { parseService, type ServiceArgument } from "../arguments.ts";
-import type { GlobalOptions } from "../command.ts";
+import type { FlagValues, GlobalOptions } from "../command.ts";
 import { findDaemon } from "../connect/attach.ts";
 import { kubeConfigForCommand } from "../connect/connection-config.ts";
 import { withKube } from "../connect/resolve-config.ts";
@@ -14,7 +14,6 @@ import { note, withSpinner } from "../output/terminal.ts";
 import { type ContainerEnvironment, type EnvironmentChanges, readEnvironment } from "./environment/environment.ts";
 import { FILES_VARIABLE, localPath, pathVariables, writeFileTree } from "./environment/file-tree.ts";
 import type { PodContainer } from "./environment/pod-spec.ts";
-import type { ServiceLinkStyle } from "./environment/service-links.ts";
 import {
   chooseContainer,
   declaredService,
@@ -24,6 +23,7 @@ import {
 } from "./environment/source-workload.ts";
 import type { Variables } from "./environment/variables.ts";
 import { requestAccountToken } from "./environment/volumes.ts";
+import type { READING_FLAGS, VARIABLE_FLAGS } from "./environment-flags.ts";
 
 export interface WorkloadFlags extends GlobalOptions {
   /** The command's argument: the name of a Service, or a workload written as `TYPE/NAME`. */
@@ -110,14 +110,7 @@ async function chooseFromSandbox(
   };
 }
 
-export interface EnvironmentFlags extends WorkloadFlags {
-  include?: string[];
-  exclude?: string[];
-  serviceLinks?: ServiceLinkStyle;
-  secrets?: boolean;
-  serviceAccountToken?: boolean;
-  localPaths?: boolean;
-}
+export type EnvironmentFlags = WorkloadFlags & Partial<FlagValues<[typeof READING_FLAGS, typeof VARIABLE_FLAGS]>>;
 
 export type WorkloadEnvironment = ContainerEnvironment & ChosenContainer;
 
@@ -180,9 +173,9 @@ export function writeFiles({ files }: ContainerEnvironment, folder: string): voi
   writeFileTree(resolve(folder), files);
 }
 
-export function noteMachineVariables({ machineVariables: ofMachine }: ContainerEnvironment): void {
-  const isApiServers = (name: string): boolean => name.startsWith("KUBERNETES_");
-  const names = new Set(ofMachine.map((name) => (isApiServers(name) ? "KUBERNETES_*" : name)));
+export function noteMachineVariables({ machineVariables }: ContainerEnvironment): void {
+  const isApiServerVariable = (name: string): boolean => name.startsWith("KUBERNETES_");
+  const names = new Set(machineVariables.map((name) => (isApiServerVariable(name) ? "KUBERNETES_*" : name)));
   if (names.size > 0)
     note(`Left out, since they belong to the container's machine: ${[...names].join(", ")}. --include NAME takes one.`);
 }

@@ -1,20 +1,25 @@
 // Deletes sandboxes, and holds what `sandbox delete`, `routegroup delete` and `plugin delete` have in common.
+
+import { Option } from "@commander-js/extra-typings";
 import { readAllPages, type SandboxCall } from "../../shared/protocol/sandbox/calls.ts";
 import { dropLocalRoutes } from "../../shared/protocol/sandbox/local-routes.ts";
 import { codeOf, usageError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import type { GlobalOptions } from "../command.ts";
+import type { CommandOptions, GlobalOptions } from "../command.ts";
 import { assertFlagsMatchConnection, findDaemon } from "../connect/attach.ts";
 import { print } from "../output/print.ts";
 import { warn, withSpinner } from "../output/terminal.ts";
-import { parseName, type SpecFileOptions, withClusterOf } from "./options.ts";
+import { parseName, SET_FLAG, withClusterOf } from "./options.ts";
 import { sandboxesThroughDaemon } from "./sandbox-client.ts";
 import type { SpecFile } from "./spec-file.ts";
 
-export interface DeleteOptions extends GlobalOptions, Partial<Pick<SpecFileOptions, "filename" | "set">> {
-  name?: string;
-  ignoreNotFound?: boolean;
-}
+export const DELETE_FLAGS = [
+  new Option("-f, --filename <file>", "take the name from this file"),
+  SET_FLAG,
+  new Option("--ignore-not-found", "succeed even if it does not exist"),
+] as const;
+
+type DeleteOptions = CommandOptions<typeof DELETE_FLAGS> & { name: string | undefined };
 
 /**
  * Runs a `delete` command for the object that is named by an argument or by a file, and prints the outcome. `remove`

@@ -1,5 +1,7 @@
 // The options that the sandbox, route group and plugin commands share, and how a spec file chooses the cluster and
 // namespace when the flags do not.
+
+import { Option } from "@commander-js/extra-typings";
 import * as v from "valibot";
 import { readConfigFile } from "../../shared/config/config-file.ts";
 import { readKubeconfig } from "../../shared/kube/config/kubeconfig-files.ts";
@@ -8,16 +10,24 @@ import { type SandboxSpec, workloadsOf } from "../../shared/protocol/sandbox/spe
 import { usageError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
 import { quoted } from "../../shared/util/text.ts";
-import type { GlobalOptions } from "../command.ts";
+import { type CommandOptions, collect, type GlobalOptions } from "../command.ts";
 import { findDaemon, hasClusterFlags } from "../connect/attach.ts";
 import { resolveConnectionConfig, usesPortForward } from "../connect/resolve-config.ts";
 import { note } from "../output/terminal.ts";
 import type { SpecFile } from "./spec-file.ts";
 
-export interface SpecFileOptions extends GlobalOptions {
-  filename: string;
-  set?: string[];
-}
+export const SET_FLAG = new Option(
+  "--set <name=value>",
+  "replace @{name} in the file with this value; repeatable",
+).argParser(collect);
+
+/** The flags of every `apply` command. */
+export const SPEC_FILE_FLAGS = [
+  new Option("-f, --filename <file>", "a YAML or JSON file, or - for stdin").makeOptionMandatory(),
+  SET_FLAG,
+] as const;
+
+export type SpecFileOptions = CommandOptions<typeof SPEC_FILE_FLAGS>;
 
 export function parseName(name: string): string {
   if (v.is(DnsLabel, name)) return name;

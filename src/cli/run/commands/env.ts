@@ -1,9 +1,12 @@
+import { Argument, Option } from "@commander-js/extra-typings";
 import { usageError } from "../../../shared/util/errors.ts";
+import { defineCommand, type FlagValues } from "../../command.ts";
 import { print } from "../../output/print.ts";
 import { warn } from "../../output/terminal.ts";
 import { sanitizeLines } from "../../output/text.ts";
 import { asData, asScript, type ScriptFormat } from "../environment/formats.ts";
 import type { Variables } from "../environment/variables.ts";
+import { READING_FLAGS, VARIABLE_FLAGS } from "../environment-flags.ts";
 import {
   type EnvironmentFlags,
   namedService,
@@ -14,12 +17,30 @@ import {
   writeFiles,
 } from "../workload.ts";
 
-interface Options extends EnvironmentFlags {
-  format?: ScriptFormat | "json";
-  files?: string;
-}
+export const OUTPUT_FLAGS = [
+  new Option("--format <format>", "how to print the variables (default: shell)").choices([
+    "shell",
+    "dotenv",
+    "json",
+    "powershell",
+  ]),
+  new Option("--files <folder>", "also write the workload's files, to a new or empty folder"),
+] as const;
 
-export async function run(options: Options): Promise<void> {
+export const command = defineCommand({
+  description: "Print the variables of a Service's workload, or of TYPE/NAME",
+  arguments: [new Argument("<service>", "a Service, or a workload such as deployment/worker")],
+  flags: [...OUTPUT_FLAGS, READING_FLAGS, VARIABLE_FLAGS],
+  examples: [
+    'eval "$(devtunnel env products)"',
+    "devtunnel env products --format dotenv --files .pod > .env",
+    "devtunnel env deployment/worker --container worker --format json",
+  ],
+  run: printEnvironment,
+});
+
+/** The handler of both `env` and `sandbox get-env`. */
+export async function printEnvironment(options: EnvironmentFlags & FlagValues<typeof OUTPUT_FLAGS>): Promise<void> {
   const { output, files: folder } = options;
   const format = options.format ?? (output === "text" ? "shell" : output);
   if (output !== "text" && output !== format) throw usageError(`--format ${format} cannot go with --output ${output}.`);
