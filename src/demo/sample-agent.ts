@@ -14,7 +14,7 @@ export interface SampleAgentOptions {
   /** Overrides for some of the values in SAMPLE_TIMING. */
   timing?: Partial<AgentTiming> | undefined;
   /** The agent's RBAC permissions. By default it may do everything. */
-  rights?: Permissions;
+  permissions?: Permissions;
   log?: AgentContext["log"] | undefined;
 }
 
@@ -44,14 +44,14 @@ const SAMPLE_TIMING: AgentTiming = {
 export async function startSampleAgent(
   cluster: MemoryCluster,
   node: SampleNode,
-  { namespace, namespaces = [namespace], timing, rights = () => true, log }: SampleAgentOptions,
+  { namespace, namespaces = [namespace], timing, permissions = () => true, log }: SampleAgentOptions,
 ): Promise<SampleAgent> {
   const name = `${AGENT_NAME}-${randomSuffix()}`;
   const pod = await node.addPod({ name, namespace, labels: AGENT_POD_LABELS });
   const network = node.networkOf(pod);
   let alive = true;
   const agent = await startAgent({
-    cluster: cluster.limitedTo((access) => alive && rights(access)),
+    cluster: cluster.limitedTo((access) => alive && permissions(access)),
     network,
     pod: { name, namespace, uid: pod.metadata.uid, address: network.address, node: NODE_NAME },
     namespaces,

@@ -88,7 +88,7 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
       crashed = false;
       const cluster = await shop({
         timing: { graceMs: 50 },
-        rights: ({ verb }) => {
+        permissions: ({ verb }) => {
           if (["create", "patch", "delete"].includes(verb) && writes-- === 0) {
             crashed = true;
             void cluster.agent.kill();
@@ -104,7 +104,7 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
         .catch(() => {});
       await cluster.agent.kill();
 
-      await cluster.addAgent({ rights: () => true });
+      await cluster.addAgent({ permissions: () => true });
       await until(async () => (await cluster.companions()).length === 0);
       expect((await cluster.service()).spec).toEqual(before.spec);
       expect(await cluster.who()).toBe("products");
@@ -113,7 +113,7 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
   });
 
   test("the next agent serves the same ports of a half-restored Service, whose callers may still be sent there", async () => {
-    const cluster = await shop({ rights: ({ verb }) => verb !== "delete" });
+    const cluster = await shop({ permissions: ({ verb }) => verb !== "delete" });
     const ana = await laptop(cluster, "ana");
     await ana.intercept({ via });
     const [{ agentPort }] = readUndoRecord(await cluster.service()).ports;
@@ -164,7 +164,9 @@ describe("a Service that is applied again", () => {
   });
 
   test("is restored, with the reason, if the agent may not switch to slices", async () => {
-    const cluster = await shop({ rights: ({ verb, resource }) => resource !== "endpointslices" || verb !== "create" });
+    const cluster = await shop({
+      permissions: ({ verb, resource }) => resource !== "endpointslices" || verb !== "create",
+    });
     const before = await cluster.service();
     const ana = await laptop(cluster, "ana");
     expect((await ana.intercept()).warnings.join()).toMatch(/no fallback/);

@@ -19,12 +19,12 @@ const KINDS = [SERVICES, ENDPOINT_SLICES, DEPLOYMENTS, PODS, JOBS, SECRETS, ROLE
 /** The sample cluster with Deployments, an agent that has only its own Role and what sandboxes grant it, and a laptop. */
 export async function sandboxShop(timing = {}, namespaces = ["shop"]) {
   let store: ObjectStore | undefined;
-  const rights = ({ verb, resource, namespace, name }) =>
+  const permissions = ({ verb, resource, namespace, name }) =>
     [...agentRules({ slices: true }), ...(store?.list(ROLES, { namespace }) ?? []).flatMap(({ rules }) => rules)].some(
       (rule) =>
         rule.verbs.includes(verb) && rule.resources.includes(resource) && (rule.resourceNames?.includes(name) ?? true),
     );
-  const sample = await sampleCluster({ rights, namespaces, timing: { probeMs: 30_000, ...timing } });
+  const sample = await sampleCluster({ permissions, namespaces, timing: { probeMs: 30_000, ...timing } });
   const { cluster } = sample;
   store = cluster.store;
   for (const name of ["frontend", "products", "reviews"]) {

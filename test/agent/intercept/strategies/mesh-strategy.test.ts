@@ -119,7 +119,9 @@ describe.each(["istio", "gateway"])("diverting by %s", (via) => {
 
   test("changes nothing if a permission is missing or the mesh cannot express a matcher", async () => {
     const plural = MESH_KINDS[via].resource.plural;
-    const cluster = await meshedShop(via, { rights: ({ resource, verb }) => resource !== plural || verb !== "patch" });
+    const cluster = await meshedShop(via, {
+      permissions: ({ resource, verb }) => resource !== plural || verb !== "patch",
+    });
     await expect((await laptop(cluster, "ana")).intercept({ via })).rejects.toThrow(`to patch ${plural} in shop`);
     const permitted = await meshedShop(via);
     const rule = { matchers: [{ type: "clientIp", cidr: "10.0.0.1" }] };
