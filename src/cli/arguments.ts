@@ -1,3 +1,4 @@
+// Parses the arguments that several commands take: a Service, a local address and ports.
 import { isIPv6 } from "node:net";
 import type { DaemonInterceptRequest, LocalAddress } from "../shared/protocol/daemon/api.ts";
 import { usageError } from "../shared/util/errors.ts";
@@ -5,7 +6,7 @@ import { quoted } from "../shared/util/text.ts";
 
 export interface ServiceArgument {
   service: string;
-  /** Left out: the connection's. */
+  /** If this is undefined, the connection's namespace is used. */
   namespace: string | undefined;
 }
 
@@ -42,11 +43,11 @@ const ADDRESS_HINT = "Write it as host:port, :port or port, such as localhost:80
 /** Pairs each `--port PORT[=ADDR]` with its address, which is `--to` unless it has its own. */
 export function parsePortFlags(ports: string[], to: string | undefined): DaemonInterceptRequest["ports"] {
   const shared = to === undefined ? undefined : parseLocalAddress(to);
-  const needed = (what: string): LocalAddress => {
+  const requireShared = (what: string): LocalAddress => {
     if (shared) return shared;
     throw usageError(`${what} needs a local address to send requests to.`, "Add one, such as --to localhost:8000.");
   };
-  if (ports.length === 0) return [{ to: needed("An intercept") }];
+  if (ports.length === 0) return [{ to: requireShared("An intercept") }];
   if (shared && ports.every((text) => text.includes("="))) {
     throw usageError("--to would go unused, since each --port has an address of its own.", "Leave one of them out.");
   }
@@ -62,7 +63,7 @@ export function parsePortFlags(ports: string[], to: string | undefined): DaemonI
     const port = /^\d+$/.test(given) ? String(parsePortNumber(given)) : given;
     if (seen.has(port)) throw usageError(`--port ${port} is given twice.`);
     seen.add(port);
-    return { port, to: address === undefined ? needed(`--port ${port}`) : parseLocalAddress(address) };
+    return { port, to: address === undefined ? requireShared(`--port ${port}`) : parseLocalAddress(address) };
   });
 }
 

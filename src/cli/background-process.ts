@@ -7,14 +7,14 @@ import { prepareStateDir } from "../shared/util/files/state-folder.ts";
 import { type Api, Peer } from "../shared/util/rpc.ts";
 
 interface BackgroundOptions<A extends Api> {
-  /** For messages: "daemon". */
+  /** What messages call the process, such as "daemon". */
   name: string;
-  /** Node's. */
+  /** The arguments for the `node` executable. */
   args: string[];
   env?: NodeJS.ProcessEnv;
   stateDir: string;
   logFile: string;
-  /** What it serves on its pipe. */
+  /** The calls that the process serves on its pipe. */
   calls: A;
 }
 
@@ -22,11 +22,11 @@ interface BackgroundProcess<A extends Api> {
   child: ChildProcess;
   ended: Promise<unknown>;
   peer: Peer<Record<never, never>, A>;
-  /** Rethrows a call's failure, with where to look if the process has died. */
+  /** Rethrows a call's error. If the process has died, the error points to its log file. */
   explain(cause: unknown): never;
 }
 
-/** Starts a process that can outlive this one and its terminal. It is told what to do over a pipe. */
+/** Starts a process that can outlive this one and its terminal. The caller sends it instructions over a pipe. */
 export function spawnBackground<A extends Api>({
   name,
   args,
@@ -36,7 +36,7 @@ export function spawnBackground<A extends Api>({
   calls,
 }: BackgroundOptions<A>): BackgroundProcess<A> {
   prepareStateDir(stateDir);
-  // Node itself writes there only as it crashes.
+  // The process writes its own log. Its stderr goes to the same file, to catch what Node prints in a crash.
   const stderr = openSync(logFile, "a", 0o600);
   const child = spawn(process.execPath, args, {
     cwd: stateDir,

@@ -5,7 +5,7 @@ import { isVerbose, note } from "./output/terminal.ts";
 
 const unfinished: Promise<unknown>[] = [];
 
-/** Holds the exit back until `work` has settled, however the command ends. */
+/** Delays the exit until `work` has settled, whether the command succeeds or fails. */
 export function finishBeforeExit(work: Promise<unknown>): void {
   unfinished.push(work);
 }
@@ -24,12 +24,12 @@ function reportError(error: unknown): number {
   return codeOf(error) === "usage" ? EXIT.usage : EXIT.failed;
 }
 
-/** A reader that has gone, as in `status | head -1`, is no failure, and must not stop a command half-way. */
+/** A closed pipe, as in `status | head -1`, is not a failure, and must not stop a command half-way. */
 function onOutputError(error: Error): void {
   if (codeOf(error) !== "EPIPE") process.exitCode = EXIT.failed;
 }
 
-/** Runs a whole process: its one command, the report of a failure, and the exit. */
+/** Runs one command, reports its error if it throws, and exits the process. */
 export async function runProcess(command: () => Promise<unknown>): Promise<void> {
   process.stdout.on("error", onOutputError);
   process.stderr.on("error", onOutputError);
@@ -40,7 +40,8 @@ export async function runProcess(command: () => Promise<unknown>): Promise<void>
     process.exitCode = reportError(error);
   }
   await Promise.allSettled(unfinished);
-  // A request to a cluster that does not answer would keep the process alive. Pipes are flushed first.
+  // The exit is explicit, because a pending request to an unresponsive cluster would keep the process alive. Output is
+  // flushed first.
   await Promise.all([process.stdout, process.stderr].map((stream) => new Promise((done) => stream.write("", done))));
   process.exit();
 }
@@ -48,8 +49,8 @@ export async function runProcess(command: () => Promise<unknown>): Promise<void>
 const CLEAN_UP_MS = 8000;
 
 /**
- * Aborts at Ctrl-C. The command then has a few seconds to clean up, and a second Ctrl-C ends it at once.
- * Once `until` aborts, signals are left to others.
+ * Returns a signal that aborts at Ctrl-C. The command then has a few seconds to clean up, and a second Ctrl-C
+ * ends it at once. When `until` aborts, the handlers are removed, so that other code can handle Ctrl-C.
  */
 export function interruptSignal({ until }: { until?: AbortSignal } = {}): AbortSignal {
   const controller = new AbortController();

@@ -10,7 +10,7 @@ import { interceptRequest, runningDaemon, sampleCluster } from "../daemon/setup.
 import { refusingPort } from "../support/loopback.ts";
 import { newUser } from "./setup.ts";
 
-test("without a connection, status exits with 3 and disconnect is content", async () => {
+test("without a connection, status exits with 3 and disconnect succeeds", async () => {
   const user = newUser();
   const [status, disconnect, list, shown] = await Promise.all([
     user.run("-o", "json", "status"),

@@ -47,7 +47,7 @@ export function writeKubeconfig({ home }, target, user = { token: "token" }) {
 /** Serves the sample cluster as an API server does: reads, watches, and a port-forward to its agent. */
 export function sampleApiServer(sample, { refuse = () => undefined } = {}) {
   const { store } = sample.cluster;
-  const answer = (request, response) => {
+  const respond = (request, response) => {
     const refusal = refuse(request);
     if (refusal || !response) return refusal;
     const [, namespace, plural, name] = /^\/(?:api|apis\/[^/]+)\/v1(?:\/namespaces\/([^/]+))?\/(\w+)\/?(.*)/.exec(
@@ -59,21 +59,21 @@ export function sampleApiServer(sample, { refuse = () => undefined } = {}) {
     const labels = Object.fromEntries(terms.map((term) => [term.split("=")[0], term.split("=")[1] ?? true]));
     if (!request.query.has("watch")) return listOf(store.list(resource, { namespace, labels }));
     response.flushHeaders();
-    const tell = (change) =>
+    const sendChange = (change) =>
       resource === SERVICES &&
       change.resource === SERVICES &&
       sendEvent(response, change.deleted ? "DELETED" : "MODIFIED", change.object);
-    response.on("close", store.subscribe(tell));
+    response.on("close", store.subscribe(sendChange));
   };
   const onSocket = async (socket) => {
     socket.pause();
-    const carrier = await sample.openTransport();
+    const transport = await sample.openTransport();
     for (const channel of [0, 1]) socket.send(Buffer.of(channel, 0, 0));
-    carrier.on("data", (chunk) => socket.send(Buffer.concat([Buffer.of(0), chunk])));
-    carrier.on("error", () => {}).on("close", () => socket.close());
-    socket.on("message", (message) => carrier.write(message.subarray(1))).on("close", () => carrier.destroy());
+    transport.on("data", (chunk) => socket.send(Buffer.concat([Buffer.of(0), chunk])));
+    transport.on("error", () => {}).on("close", () => socket.close());
+    socket.on("message", (message) => transport.write(message.subarray(1))).on("close", () => transport.destroy());
     socket.on("error", () => {}).resume();
-    carrier.resume();
+    transport.resume();
   };
-  return apiServer(answer, { onSocket });
+  return apiServer(respond, { onSocket });
 }

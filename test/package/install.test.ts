@@ -47,12 +47,12 @@ async function expectToInstall(source: string) {
   for (const name of ["devtunnel", "kubectl-devtunnel"]) {
     expect(await run(folder, join(prefix, "bin", name), "--version")).toBe(`${version}\n`);
   }
-  expect(await run(folder, join(prefix, "bin/devtunnel"), "demo", "--once")).toContain("Both answers are right.");
+  expect(await run(folder, join(prefix, "bin/devtunnel"), "demo", "--once")).toContain("Both responses are correct.");
 }
 
 test("a fresh clone runs the demo, and packs into a tarball that installs and runs", async () => {
   await run(clone, "npm", "ci");
-  expect(await run(clone, "npm", "run", "demo", "--", "--once")).toContain("Both answers are right.");
+  expect(await run(clone, "npm", "run", "demo", "--", "--once")).toContain("Both responses are correct.");
   await run(clone, "npm", "pack", "--pack-destination", folder);
   await expectToInstall(join(folder, `devtunnel-${version}.tgz`));
 });

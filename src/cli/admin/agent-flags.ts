@@ -1,4 +1,8 @@
+// The flags that `agent install` and `agent manifest` share.
+
 import { text } from "node:stream/consumers";
+import { Option } from "@commander-js/extra-typings";
+import { EXPOSURES } from "../../shared/gateway/exposure-kinds.ts";
 import { isDevtunnelToken } from "../../shared/gateway/tokens/token-records.ts";
 import type { Profile } from "../../shared/protocol/profile.ts";
 import type { AgentScope } from "../../shared/resources/agent-settings.ts";
@@ -8,14 +12,33 @@ import { isUnencrypted, normalizeGatewayUrl } from "../../shared/tunnel/gateway-
 import { readCertificates, readTokenFile, validateToken } from "../../shared/tunnel/gateway-target.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { absolutePath } from "../../shared/util/files/user-paths.ts";
-import type { GlobalOptions } from "../command.ts";
-import type { ExposureFlags } from "./exposure-flags.ts";
+import { type CommandOptions, type FlagValues, flagGroup } from "../command.ts";
+import { EXPOSURE_DETAIL_FLAGS } from "./exposure-flags.ts";
 
-export interface ShapeOptions extends GlobalOptions {
-  namespaces?: string;
-  allNamespaces?: boolean;
-  image?: string;
-}
+export const PLACEMENT_FLAGS = [
+  new Option("--namespaces <a,b>", "serve these namespaces"),
+  new Option("--all-namespaces", "serve every namespace").conflicts("namespaces"),
+  new Option("--image <image>", "the Node image to run the agent in"),
+] as const;
+
+export const EXPOSURE_FLAGS = flagGroup("Exposing the agent:", [
+  new Option("--expose <how>", "let anyone who has a token connect to the agent").choices(["none", ...EXPOSURES]),
+  ...EXPOSURE_DETAIL_FLAGS,
+]);
+
+export const RELAY_FLAGS = flagGroup("Using a relay:", [
+  new Option("--relay <url>", "the relay that the agent connects to, or none"),
+  new Option("--relay-ca-file <file>", "the certificate authority that signed the relay's certificate"),
+  new Option("--relay-allow-plaintext", "let the agent send its token to a ws:// relay"),
+]);
+
+/** Only `agent install` takes this flag, because a manifest holds no secrets. */
+export const RELAY_TOKEN_FLAG = new Option(
+  "--relay-token-file <file>",
+  "the agent's token for the relay; - reads it from standard input",
+);
+
+export type PlacementOptions = CommandOptions<typeof PLACEMENT_FLAGS>;
 
 interface AgentPlacement {
   namespace: string;
@@ -23,28 +46,23 @@ interface AgentPlacement {
   image: string | undefined;
 }
 
-/** Where `agent install` and `agent manifest` put the agent, and what it serves. */
-export function agentPlacement(options: ShapeOptions, agent: Profile["agent"], namespace: string): AgentPlacement {
+/** Decides which namespace the agent runs in, and which namespaces it serves. */
+export function agentPlacement(options: PlacementOptions, agent: Profile["agent"], namespace: string): AgentPlacement {
   const listed = options.namespaces?.split(",").flatMap((name) => name.trim() || []);
   if (listed?.length === 0) throw usageError("--namespaces names no namespace.", "Write it as --namespaces shop,db.");
   const namespaces = options.allNamespaces ? "all" : listed;
-  const home = chooseAgentNamespace({ agentNamespace: agent.namespace, namespace, namespaces });
-  return { namespace: home, namespaces, image: options.image ?? agent.image };
+  const agentNamespace = chooseAgentNamespace({ agentNamespace: agent.namespace, namespace, namespaces });
+  return { namespace: agentNamespace, namespaces, image: options.image ?? agent.image };
 }
 
 export function scopeText(scope: AgentScope): string {
   return scope === "all" ? "all namespaces" : scope.join(", ");
 }
 
-export interface EntranceFlags extends ExposureFlags {
-  relay?: string;
-  relayTokenFile?: string;
-  relayCaFile?: string;
-  relayAllowPlaintext?: boolean;
-}
-
-/** Reads the files that the flags name. */
-export async function parseRelayFlags(flags: EntranceFlags): Promise<Pick<ExposureOptions, "relay" | "relayToken">> {
+/** Validates the --relay flags, and reads the token and certificate files that they name. */
+export async function parseRelayFlags(
+  flags: FlagValues<[typeof RELAY_FLAGS, typeof RELAY_TOKEN_FLAG]>,
+): Promise<Pick<ExposureOptions, "relay" | "relayToken">> {
   const { relay: typed, relayCaFile, relayAllowPlaintext, relayTokenFile } = flags;
   const relayToken = relayTokenFile === undefined ? undefined : await readAgentToken(relayTokenFile);
   if (typed === undefined || typed === "none") {
@@ -58,7 +76,7 @@ export async function parseRelayFlags(flags: EntranceFlags): Promise<Pick<Exposu
   if (isUnencrypted(url) && !relayAllowPlaintext) {
     throw usageError(
       `The agent would send its token unencrypted to ${url}.`,
-      "Use a wss:// URL; or, if you trust the whole way there, add --relay-allow-plaintext.",
+      "Use a wss:// URL; or, if you trust the whole network path, add --relay-allow-plaintext.",
     );
   }
   const ca = relayCaFile && (await readCertificates(absolutePath(relayCaFile, ".", process.env)));
@@ -72,5 +90,5 @@ async function readAgentToken(file: string): Promise<string> {
       ? validateToken(await text(process.stdin), "standard input")
       : await readTokenFile(absolutePath(file, ".", process.env));
   if (isDevtunnelToken(token)) return token;
-  throw usageError("What --relay-token-file names is no token from `devtunnel token create`.");
+  throw usageError("The file that --relay-token-file names holds no token from `devtunnel token create`.");
 }

@@ -12,33 +12,36 @@ interface AgentPod {
 
 const POLL_MS = 200;
 
-/** `visitAgent`, by port-forward. */
+/** Opens a read-only session to the agent's pod through a port-forward, and closes it when `use` ends. */
 export async function withPodSession<T>(
   client: KubeClient,
   { namespace, name }: AgentPod,
-  ask: (session: TunnelSession) => Promise<T>,
+  use: (session: TunnelSession) => Promise<T>,
   signal: AbortSignal,
 ): Promise<T> {
   return unlessAborted(
-    withReadOnlySession(await portForward(client, namespace, name, TUNNEL_PORT, signal), ask),
+    withReadOnlySession(await portForward(client, namespace, name, TUNNEL_PORT, signal), use),
     signal,
   );
 }
 
-/** The agent's own word on its relay. It waits up to `patienceMs` for the agent to be registered. */
+/**
+ * Asks the agent whether it is registered at its relay. A problem is returned only after `waitMs`, since a new agent
+ * may fail its first attempts.
+ */
 export function queryRelayState(
   client: KubeClient,
   pod: AgentPod,
-  patienceMs: number,
+  waitMs: number,
   signal: AbortSignal,
 ): Promise<RelayState> {
-  const ask = async ({ agent }: TunnelSession): Promise<RelayState> => {
-    for (const deadline = performance.now() + patienceMs; ; await pause(POLL_MS)) {
+  const poll = async ({ agent }: TunnelSession): Promise<RelayState> => {
+    for (const deadline = performance.now() + waitMs; ; await pause(POLL_MS)) {
       signal.throwIfAborted();
       const state = await agent.call("relay", {});
       const isSettled = state.cluster !== undefined || (state.problem !== undefined && performance.now() > deadline);
       if (isSettled) return state;
     }
   };
-  return withPodSession(client, pod, ask, signal);
+  return withPodSession(client, pod, poll, signal);
 }

@@ -1,29 +1,44 @@
+// The flags that expose an agent or a relay outside the cluster, through a Service, an Ingress or a Route.
+
 import { isIP } from "node:net";
+import { Option } from "@commander-js/extra-typings";
 import { EXPOSURES } from "../../shared/gateway/exposure-kinds.ts";
 import type { Exposure } from "../../shared/gateway/pod-settings.ts";
 import { parsePreviewUrl } from "../../shared/gateway/preview-address.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/text.ts";
+import { collect, type FlagValues } from "../command.ts";
 
-export interface ExposureFlags {
-  expose?: Exposure["kind"] | "none";
-  host?: string;
-  domain?: string;
-  pathPrefix?: string;
-  previewUrl?: string;
-  tlsSecret?: string;
-  nodePort?: string;
-  ingressClass?: string;
-  annotation?: string[];
-}
+export const PATH_PREFIX_FLAG = new Option("--path-prefix <path>", "serve below this path, such as /devtunnel");
+
+export const PREVIEW_URL_FLAG = new Option(
+  "--preview-url <url>",
+  "where browsers open preview links, such as https://*.preview.example.com; or none",
+);
+
+/** These flags refine --expose. Each command declares that flag itself, because only an agent's may be "none". */
+export const EXPOSURE_DETAIL_FLAGS = [
+  new Option("--host <name>", "the host name to expose it under"),
+  new Option("--domain <name>", "expose it under a name of its own in this domain").conflicts("host"),
+  new Option("--tls-secret <name>", "the Secret that holds its certificate"),
+  PREVIEW_URL_FLAG,
+  PATH_PREFIX_FLAG,
+  new Option("--node-port <port>", "the node port, in place of one that the cluster picks"),
+  new Option("--ingress-class <name>", "the class of the Ingress"),
+  new Option("--annotation <key=value>", "annotate the Ingress or Route, or else the Service; repeatable").argParser(
+    collect,
+  ),
+] as const;
+
+type ExposureFlags = FlagValues<typeof EXPOSURE_DETAIL_FLAGS> & { expose?: Kind | "none" };
 
 type Detail = Exclude<keyof ExposureFlags, "expose">;
 type Kind = Exposure["kind"];
 
 const HOST_ROUTED: Kind[] = ["ingress", "route", "secureRoute"];
 
-/** The kinds with which each flag means something. */
-const GOES_WITH: Record<Detail, readonly Kind[]> = {
+/** For each flag, the values of --expose that it may be used with. */
+const ALLOWED_KINDS: Record<Detail, readonly Kind[]> = {
   host: ["nodePort", ...HOST_ROUTED],
   domain: HOST_ROUTED,
   pathPrefix: EXPOSURES,
@@ -37,13 +52,13 @@ const GOES_WITH: Record<Detail, readonly Kind[]> = {
 const DNS_NAME = /^(?=.{1,253}$)[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?(\.[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?)*$/;
 const ANNOTATION = /^(?<key>(?:[a-z0-9.-]{1,253}\/)?[A-Za-z0-9](?:[\w.-]{0,61}[A-Za-z0-9])?)=(?<value>.*)$/s;
 
-/** Nothing, without --expose. `owner` is what --domain makes a host name from. */
+/** Returns undefined without --expose. --domain builds the host name from the name and namespace of `owner`. */
 export function parseExposure(
   flags: ExposureFlags,
   owner: { name: string; namespace: string },
 ): Exposure | "none" | undefined {
   const { expose: kind, domain, tlsSecret, ingressClass } = flags;
-  for (const [detail, kinds] of Object.entries(GOES_WITH) as [Detail, Kind[]][]) {
+  for (const [detail, kinds] of Object.entries(ALLOWED_KINDS) as [Detail, Kind[]][]) {
     if (flags[detail] === undefined || kinds.some((each) => each === kind)) continue;
     const flag = detail.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
     throw usageError(`--${flag} goes with --expose ${kinds.join(", ").replace(/, (?!.*,)/, " or ")}.`);
@@ -70,7 +85,7 @@ export function parseExposure(
   return { kind, host, pathPrefix, previewUrl, tlsSecret, nodePort, ingressClass, annotations };
 }
 
-/** With a slash in front and none behind. Nothing, for the root. */
+/** Returns the prefix with a leading slash and no trailing one, or undefined for the root path. */
 export function parsePathPrefix(typed = ""): string | undefined {
   const segments = typed.split("/").filter(Boolean);
   if (!segments.every((segment) => /^[\w~-][\w.~-]*$/.test(segment))) {

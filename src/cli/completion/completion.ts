@@ -1,26 +1,28 @@
+// This folder implements Tab completion. A shell script (see commands/completion.ts) calls `devtunnel __complete` with
+// the words typed so far, and this file finds the completions from the commands' own declarations.
 import type { Argument, Command, Option } from "commander";
 import { dropRoot } from "../connect/root/privileges.ts";
-import { buildProgram, loadCommand } from "../program/program.ts";
+import { buildProgram, loadCommand, subcommandNamed } from "../program/program.ts";
 import { knownNames, type NameKind } from "./known-names.ts";
 
 /** Where the cursor is on a command line. */
-export interface CursorPosition {
+interface CursorPosition {
   command: Command;
   /** The flag whose value is being typed. */
   option?: Option | undefined;
-  /** The arguments so far. */
+  /** The arguments before the cursor. */
   operands: string[];
-  /** The values so far, by each flag's attribute name. */
+  /** The flag values before the cursor, by each flag's attribute name. */
   flags: Record<string, string>;
   /** What stands before the value in the same word, as in `--output=`. */
   prefix: string;
   typed: string;
-  /** It is after `--`, in another program's command line. */
+  /** Whether the cursor is after `--`, in another program's command line. */
   isAfterDoubleDash: boolean;
 }
 
-/** `words` follow the program's name, and the last is the one under the cursor. */
-export function positionOf(program: Command, words: string[]): CursorPosition {
+/** Finds the cursor's position. `words` follow the program's name, and the last one is under the cursor. */
+function positionOf(program: Command, words: string[]): CursorPosition {
   const typed = words.at(-1) ?? "";
   const at: CursorPosition = { command: program, operands: [], flags: {}, prefix: "", typed, isAfterDoubleDash: false };
   for (const word of words.slice(0, -1)) {
@@ -42,23 +44,23 @@ export function positionOf(program: Command, words: string[]): CursorPosition {
   return { ...at, option, prefix: typed.slice(0, typed.length - value.length), typed: value };
 }
 
-/** The command, and those above it, whose flags it takes too. */
-export function withAncestors(command: Command): Command[] {
+/** Returns the command and its parents, because a command also takes the flags of its parents. */
+function withAncestors(command: Command): Command[] {
   return command.parent ? [command, ...withAncestors(command.parent)] : [command];
 }
 
-export function argumentAt({ command, operands }: CursorPosition): Argument | undefined {
+function argumentAt({ command, operands }: CursorPosition): Argument | undefined {
   const last = command.registeredArguments.at(-1);
   return command.registeredArguments[operands.length] ?? (last?.variadic ? last : undefined);
 }
 
 function consumeOperand(at: CursorPosition, word: string): void {
-  const below = at.command.commands.find((each) => [each.name(), ...each.aliases()].includes(word));
-  if (below && at.operands.length === 0) at.command = below;
+  const subcommand = subcommandNamed(at.command, word);
+  if (subcommand && at.operands.length === 0) at.command = subcommand;
   else if (word !== "help" || at.command.commands.length === 0) at.operands.push(word);
 }
 
-/** Finds only flags that take a value. */
+/** Looks up the flag in `word`. Flags that take no value are ignored. */
 function readFlag(command: Command, word: string): { option?: Option | undefined; value?: string | undefined } {
   const [, name, value] = /^(-[^=]+)(?:=(.*))?$/s.exec(word) ?? [];
   const options = name ? withAncestors(command).flatMap((each) => each.options) : [];
@@ -70,7 +72,10 @@ interface Completion {
   description?: string;
 }
 
-/** A word that means nothing to any shell. Other names, which a kubeconfig or a cluster may hold, are not offered. */
+/**
+ * Matches a word without special characters of any shell. A kubeconfig or a cluster may hold other names, and those are
+ * never offered.
+ */
 const SHELL_SAFE = /^[\w-][\w.:/@=+,-]*$/;
 const TAKES_PATH = /<(file|folder)\b/;
 
@@ -82,7 +87,7 @@ const FLAG_VALUES: Record<string, NameKind> = {
   through: "services",
 };
 
-/** What may stand in place of the last of `words`. With "files", the shell completes a path itself. */
+/** Returns the completions of the last word, or "files" if the shell should complete a path itself. */
 export async function completionsFor(words: string[]): Promise<Completion[] | "files"> {
   const program = buildProgram();
   // The first pass finds only the command's name, because its flags and subcommands are not loaded yet.
@@ -90,8 +95,10 @@ export async function completionsFor(words: string[]): Promise<Completion[] | "f
   const at = positionOf(program, words);
   const found = await candidates(at);
   if (found === "files") return found;
-  const fitting = found.filter(({ word }) => word.startsWith(at.typed) && SHELL_SAFE.test(word));
-  const distinct = new Map(fitting.map((offer) => [offer.word, { ...offer, word: at.prefix + offer.word }]));
+  const matching = found.filter(({ word }) => word.startsWith(at.typed) && SHELL_SAFE.test(word));
+  const distinct = new Map(
+    matching.map((completion) => [completion.word, { ...completion, word: at.prefix + completion.word }]),
+  );
   return [...distinct.values()];
 }
 
@@ -104,11 +111,11 @@ async function candidates(at: CursorPosition): Promise<Completion[] | "files"> {
   const argument = argumentAt(at);
   if (argument?.name() === "folder") return "files";
   if (operands.length > 0) return [];
-  // The usage line has the word also where the argument's own name does not, as in `run`.
+  // The usage line is searched, because the argument of `run` takes a Service but has another name.
   const kind = /service[>\]]/.test(command.usage()) ? "services" : undefined;
-  const below = command.createHelp().visibleCommands(command);
+  const subcommands = command.createHelp().visibleCommands(command);
   return [
-    ...below.map((each) => ({ word: each.name(), description: each.summary() || each.description() })),
+    ...subcommands.map((each) => ({ word: each.name(), description: each.summary() || each.description() })),
     ...(await values(at, argument?.argChoices, kind)),
   ];
 }
@@ -123,15 +130,18 @@ function flagsOf(command: Command): Completion[] {
     .flatMap(({ long, description }) => (long ? [{ word: long, description }] : []));
 }
 
-const [THEN_FILES, NO_FILES] = [":0", ":4"];
+const [COMPLETE_FILES, NO_FILES] = [":0", ":4"];
 
-/** Prints an offer a line, and then whether paths fit. It is Cobra's format, which kubectl expects of a plugin. */
+/**
+ * Prints one completion a line, and then a directive that says whether the shell should complete paths. This is Cobra's
+ * format, which kubectl expects of a plugin.
+ */
 export async function printCompletions(words: string[]): Promise<void> {
   dropRoot();
-  const offers = await completionsFor(words);
+  const completions = await completionsFor(words);
   const lines =
-    offers === "files"
-      ? [THEN_FILES]
-      : [...offers.map(({ word, description }) => (description ? `${word}\t${description}` : word)), NO_FILES];
+    completions === "files"
+      ? [COMPLETE_FILES]
+      : [...completions.map(({ word, description }) => (description ? `${word}\t${description}` : word)), NO_FILES];
   process.stdout.write(`${lines.join("\n")}\n`);
 }

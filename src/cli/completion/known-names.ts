@@ -3,7 +3,8 @@ import { dialDaemon } from "../../shared/ipc/daemon-client.ts";
 import { resultWithin } from "../../shared/util/async.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 
-// Names that this machine already knows. Tab never asks a cluster, and never runs a credential plugin.
+// Looks up names in local files and in the running daemon. Completion never calls a cluster or runs a credential
+// plugin.
 
 const LOOKUP_MS = 1500;
 
@@ -17,7 +18,7 @@ const SOURCES = {
   async namespaces(): Promise<string[]> {
     return (await connectionNames()).services.map(({ namespace }) => namespace);
   },
-  /** Those of another namespace are offered once a dot is typed. */
+  /** Services of other namespaces are offered once the user has typed a dot. */
   async services(flags: ProfileFlags, typed: string): Promise<string[]> {
     const { services, namespace: connected } = await connectionNames();
     if (typed.includes(".")) return services.map(({ name, namespace }) => `${name}.${namespace}`);
@@ -27,7 +28,7 @@ const SOURCES = {
 
 export type NameKind = keyof typeof SOURCES;
 
-/** A broken file or a daemon that does not answer gives none: the command itself will say what is wrong. */
+/** Returns no names if a file is broken or the daemon does not respond. The command will report that when it runs. */
 export async function knownNames(kind: NameKind, flags: ProfileFlags, typed: string): Promise<string[]> {
   return (await resultWithin(LOOKUP_MS, SOURCES[kind](flags, typed))) ?? [];
 }

@@ -1,3 +1,4 @@
+// Finds and restores abandoned Services: those that are still diverted to an agent that no longer serves them.
 import type { Duplex } from "node:stream";
 import { TUNNEL_PORT } from "../../shared/kube/agent-constants.ts";
 import type { KubeClient } from "../../shared/kube/client/client.ts";
@@ -13,48 +14,51 @@ import { withReadOnlySession } from "../../shared/tunnel/session.ts";
 import { pause } from "../../shared/util/async.ts";
 import { codeOf, hintOf, messageOf } from "../../shared/util/errors.ts";
 
-/** A cluster as its user's own credentials reach it. */
-export interface AgentDialer {
+/** Reaches a cluster and its agents with the user's own Kubernetes credentials. */
+interface AgentDialer {
   cluster: Cluster;
-  /** A byte stream to the tunnel port of an agent's pod. */
+  /** Opens a byte stream to the tunnel port of an agent's pod. */
   openTransport(pod: Pod): Promise<Duplex>;
 }
 
-/** The agent that a diverted Service names as its own. */
-export type OwningAgent =
-  { state: "unable"; reason: string } | { state: "answering"; diversions: DiversionReport[]; routes: RouteReport[] };
+/** The state of the agent that diverted a Service. */
+type OwningAgent =
+  | { state: "unavailable"; reason: string }
+  | { state: "responding"; diversions: DiversionReport[]; routes: RouteReport[] };
 
 interface Assessment {
   abandoned: boolean;
-  /** A sentence. */
+  /** A full sentence, which is shown to the user. */
   reason: string;
 }
 
 /** How long an agent whose pod is being replaced gets to take its Services over. */
-const SUCCESSOR_MS = 15_000;
+const HANDOVER_TIMEOUT_MS = 15_000;
 const RETRY_MS = 300;
-/** The agent's process may be between two lives, or its pod between ready and gone. */
+/** A query is retried, because the agent's container may be restarting, or its pod may be terminating. */
 const MAX_ATTEMPTS = 4;
-/** One tunnel on which nothing comes may be the fault of our own link. */
+/** A single silent tunnel may be caused by the user's own network, so it does not prove that the agent hangs. */
 const MAX_SILENT_TUNNELS = 2;
 
-/** Rejects where that cannot be told: a missing right proves nothing about the agent. */
-export async function findOwningAgent(
-  reach: AgentDialer,
+/**
+ * Throws if the agent's state cannot be determined. For example, a missing permission proves nothing about the agent.
+ */
+async function findOwningAgent(
+  dialer: AgentDialer,
   namespace: string,
-  patienceMs = SUCCESSOR_MS,
+  waitMs = HANDOVER_TIMEOUT_MS,
 ): Promise<OwningAgent> {
-  const deadline = performance.now() + patienceMs;
+  const deadline = performance.now() + waitMs;
   for (let failures = 0; ; await pause(RETRY_MS)) {
-    const sighting = await readAgentObjects(reach.cluster, namespace);
-    const ready = sighting.pods.filter(isPodReady);
+    const objects = await readAgentObjects(dialer.cluster, namespace);
+    const ready = objects.pods.filter(isPodReady);
     if (ready.length === 0) {
-      const { reason, passes } = explainNoReadyPod(sighting);
-      if (!passes || performance.now() > deadline) return { state: "unable", reason };
+      const { reason, isTemporary } = explainNoReadyPod(objects);
+      if (!isTemporary || performance.now() > deadline) return { state: "unavailable", reason };
       continue;
     }
     try {
-      return await queryAgent(reach, ready, namespace);
+      return await queryAgent(dialer, ready, namespace);
     } catch (error) {
       const isHandingOver = codeOf(error) === "agent-leaving" && performance.now() < deadline;
       if (codeOf(error) === "missing-right" || (!isHandingOver && ++failures === MAX_ATTEMPTS)) throw error;
@@ -62,15 +66,15 @@ export async function findOwningAgent(
   }
 }
 
-export function assessDiversion(footprint: DiversionRef, keeper: OwningAgent): Assessment {
-  if (keeper.state === "unable") return { abandoned: true, reason: keeper.reason };
-  const isIt = ({ namespace, service }: Pick<DiversionRef, "namespace" | "service">): boolean =>
-    namespace === footprint.namespace && service === footprint.service;
-  const agent = `The agent in ${footprint.agent}`;
-  const reports = keeper.diversions.filter(isIt);
+export function assessDiversion(diversion: DiversionRef, owningAgent: OwningAgent): Assessment {
+  if (owningAgent.state === "unavailable") return { abandoned: true, reason: owningAgent.reason };
+  const isSameService = ({ namespace, service }: Pick<DiversionRef, "namespace" | "service">): boolean =>
+    namespace === diversion.namespace && service === diversion.service;
+  const agent = `The agent in ${diversion.agent}`;
+  const reports = owningAgent.diversions.filter(isSameService);
   const served = reports.find(({ state }) => state !== "restoring" && state !== "failed");
   if (served) {
-    const owners = [...new Set(keeper.routes.filter(isIt).map(({ owner }) => owner))];
+    const owners = [...new Set(owningAgent.routes.filter(isSameService).map(({ owner }) => owner))];
     const whom = owners.length > 0 ? ` for ${owners.join(", ")}` : "";
     return { abandoned: false, reason: `${agent} serves it${whom}${served.enabled ? "; it is enabled" : ""}.` };
   }
@@ -80,12 +84,12 @@ export function assessDiversion(footprint: DiversionRef, keeper: OwningAgent): A
   return { abandoned: false, reason: `${agent} is restoring it.` };
 }
 
-function explainNoReadyPod({ namespace, deployment, pods }: AgentObjects): { reason: string; passes: boolean } {
+function explainNoReadyPod({ namespace, deployment, pods }: AgentObjects): { reason: string; isTemporary: boolean } {
   if (!deployment && pods.every(({ metadata }) => metadata.deletionTimestamp)) {
-    return { reason: `Its agent in ${namespace} is gone.`, passes: false };
+    return { reason: `Its agent in ${namespace} is gone.`, isTemporary: false };
   }
   const { kind, text } = diagnoseAgent(deployment, pods, []);
-  return { reason: `Its agent in ${namespace} has no ready pod. ${text}`, passes: kind === "starting" };
+  return { reason: `Its agent in ${namespace} has no ready pod. ${text}`, isTemporary: kind === "starting" };
 }
 
 /** During an upgrade two pods are ready, and either may be the one that serves. */
@@ -101,9 +105,9 @@ async function queryAgent({ openTransport }: AgentDialer, pods: Pod[], namespace
     return [];
   };
   const lists = (await Promise.all(pods.map(listOf))).flat();
-  if (lists.length === 0) return { state: "unable", reason: `Its agent in ${namespace} does not answer.` };
+  if (lists.length === 0) return { state: "unavailable", reason: `Its agent in ${namespace} does not respond.` };
   return {
-    state: "answering",
+    state: "responding",
     diversions: lists.flatMap(({ diversions }) => diversions),
     routes: lists.flatMap(({ routes }) => routes),
   };
@@ -113,7 +117,7 @@ export interface AssessedService extends DiversionRef {
   reason: string;
 }
 
-/** Something that could not be done, or could not be told. */
+/** A Service or file that could not be cleaned up, or could not be assessed. */
 export interface CleanupFailure {
   message: string;
   hint?: string | undefined;
@@ -133,60 +137,66 @@ export function portForwardDialer(client: KubeClient): AgentDialer {
   };
 }
 
-export function cleanupFailure(error: unknown, lead?: string): CleanupFailure {
-  const message = lead ? `${lead} ${messageOf(error)}` : messageOf(error);
+export function cleanupFailure(error: unknown, prefix?: string): CleanupFailure {
+  const message = prefix ? `${prefix} ${messageOf(error)}` : messageOf(error);
   return { message, hint: hintOf(error) };
 }
 
-/** Sorts the diverted Services by whether anyone still looks after them. It changes nothing. */
-export function findAbandonedServices(reach: AgentDialer, namespaces: string[] | "all"): Promise<ClassifiedServices> {
-  return classifyServices(reach, namespaces, async () => {});
+/** Sorts the diverted Services into those that an agent still serves and those that none does. It changes nothing. */
+export function findAbandonedServices(dialer: AgentDialer, namespaces: string[] | "all"): Promise<ClassifiedServices> {
+  return classifyServices(dialer, namespaces, async () => {});
 }
 
 /** Restores each abandoned Service. One that fails does not stop the others. */
 export async function restoreAbandonedServices(
-  reach: AgentDialer,
+  dialer: AgentDialer,
   namespaces: string[] | "all",
 ): Promise<Omit<ClassifiedServices, "abandoned"> & { restored: AssessedService[] }> {
-  const { abandoned, ...rest } = await classifyServices(reach, namespaces, restoreService);
+  const { abandoned, ...rest } = await classifyServices(dialer, namespaces, restoreService);
   return { restored: abandoned, ...rest };
 }
 
-/** No verdict waits for another agent's: by then, somebody may have intercepted the Service anew. */
+/**
+ * Each Service is handled as soon as its own agent has been assessed. If it waited for a slower agent, somebody could
+ * intercept it again in the meantime.
+ */
 async function classifyServices(
-  reach: AgentDialer,
+  dialer: AgentDialer,
   namespaces: string[] | "all",
   onAbandoned: typeof restoreService,
 ): Promise<ClassifiedServices> {
-  const { diversions, listed, unreadable } = await findDiversions(reach.cluster, namespaces);
+  const { diversions, listed, unreadable } = await findDiversions(dialer.cluster, namespaces);
   const versions = new Map(listed.map(({ metadata }) => [metadata.uid, metadata.resourceVersion]));
-  const keepers = new Map<string, Promise<OwningAgent>>();
-  const sort = async (footprint: DiversionRef): Promise<Partial<ClassifiedServices>> => {
-    const keeper = keepers.get(footprint.agent) ?? findOwningAgent(reach, footprint.agent);
-    keepers.set(footprint.agent, keeper);
-    let lead = `Cannot tell whether the agent in ${footprint.agent} still serves ${qualifiedName(footprint)}.`;
+  const owningAgents = new Map<string, Promise<OwningAgent>>();
+  const classify = async (diversion: DiversionRef): Promise<Partial<ClassifiedServices>> => {
+    const owningAgent = owningAgents.get(diversion.agent) ?? findOwningAgent(dialer, diversion.agent);
+    owningAgents.set(diversion.agent, owningAgent);
+    let prefix = `Cannot tell whether the agent in ${diversion.agent} still serves ${qualifiedName(diversion)}.`;
     try {
-      let verdict = assessDiversion(footprint, await keeper);
+      let assessment = assessDiversion(diversion, await owningAgent);
       // A Service that has changed since it was listed may have been intercepted anew, also through another agent.
       const isStillAbandoned = async (service: Service): Promise<boolean> => {
         if (versions.get(service.metadata.uid) === service.metadata.resourceVersion) return true;
-        const present = diversionRefOf(service) ?? footprint;
-        verdict = assessDiversion(present, await findOwningAgent(reach, present.agent));
-        return verdict.abandoned;
+        const present = diversionRefOf(service) ?? diversion;
+        assessment = assessDiversion(present, await findOwningAgent(dialer, present.agent));
+        return assessment.abandoned;
       };
-      lead = `Cannot finish restoring ${qualifiedName(footprint)}.`;
-      if (verdict.abandoned) await onAbandoned(reach.cluster, footprint, isStillAbandoned);
-      const judged = [{ ...footprint, reason: verdict.reason }];
-      return verdict.abandoned ? { abandoned: judged } : { kept: judged };
+      prefix = `Cannot finish restoring ${qualifiedName(diversion)}.`;
+      if (assessment.abandoned) await onAbandoned(dialer.cluster, diversion, isStillAbandoned);
+      const assessed = [{ ...diversion, reason: assessment.reason }];
+      return assessment.abandoned ? { abandoned: assessed } : { kept: assessed };
     } catch (error) {
-      return { failures: [cleanupFailure(error, lead)] };
+      return { failures: [cleanupFailure(error, prefix)] };
     }
   };
-  const sorted = await Promise.all(diversions.map(sort));
+  const classified = await Promise.all(diversions.map(classify));
   return {
-    abandoned: sorted.flatMap(({ abandoned = [] }) => abandoned),
-    kept: sorted.flatMap(({ kept = [] }) => kept),
-    failures: [...unreadable.map((error) => cleanupFailure(error)), ...sorted.flatMap(({ failures = [] }) => failures)],
+    abandoned: classified.flatMap(({ abandoned = [] }) => abandoned),
+    kept: classified.flatMap(({ kept = [] }) => kept),
+    failures: [
+      ...unreadable.map((error) => cleanupFailure(error)),
+      ...classified.flatMap(({ failures = [] }) => failures),
+    ],
   };
 }
 

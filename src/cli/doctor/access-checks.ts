@@ -1,3 +1,5 @@
+// Checks of the profile, the user's Kubernetes credentials and permissions, and the installed agent.
+
 import type { Cluster, ResourceAccess } from "../../shared/kube/cluster.ts";
 import { chooseAgentNamespace } from "../../shared/resources/install/namespaces.ts";
 import {
@@ -7,6 +9,7 @@ import {
 } from "../../shared/resources/install/permissions.ts";
 import { planInstall } from "../../shared/resources/install/plan.ts";
 import { readBundle } from "../../shared/resources/install/pod.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { VERSION } from "../../shared/util/package.ts";
 import { type Check, type Finding, failed, findingsOrOk, ok, skipped, warning } from "./doctor.ts";
 
@@ -30,11 +33,11 @@ export const config: Check = {
 export const credentials: Check = {
   name: "credentials",
   needs: ({ connection }) => (connection ? [] : ["config"]),
-  async run(patient) {
-    if (!patient.inputs.kube) return [skipped("This profile has no Kubernetes credentials.")];
-    const { client } = patient.kube;
-    // Every user who is logged in may ask this, and nobody else.
-    await client.can({ verb: "list", group: "", resource: "pods", namespace: patient.namespace });
+  async run(context) {
+    if (!context.inputs.kube) return [skipped("This profile has no Kubernetes credentials.")];
+    const { client } = context.kube;
+    // Every authenticated user may make an access review, so this call tests only the credentials.
+    await client.can({ verb: "list", group: "", resource: "pods", namespace: context.namespace });
     return [ok(`${client.target.server} accepts the credentials of the context "${client.target.context}".`)];
   },
 };
@@ -42,12 +45,12 @@ export const credentials: Check = {
 export const agent: Check = {
   name: "agent",
   needs: () => ["credentials"],
-  async run(patient) {
-    if (!patient.usesPortForward) return [skipped("This profile reaches it with a token; see the tunnel.")];
-    const status = await patient.agent();
-    const { namespace } = patient;
+  async run(context) {
+    if (!context.usesPortForward) return [skipped("This profile reaches it with a token; see the tunnel.")];
+    const status = await context.agent();
+    const { namespace } = context;
     if (!status) {
-      const { client, agentQuery } = patient.kube;
+      const { client, agentQuery } = context.kube;
       await planInstall(
         client,
         { namespace: chooseAgentNamespace(agentQuery), namespaces: [namespace] },
@@ -56,7 +59,7 @@ export const agent: Check = {
       return [
         warning(
           `No agent serves "${namespace}" yet.`,
-          "`devtunnel connect` installs one, and you have the rights for that.",
+          "`devtunnel connect` installs one, and you have the permissions for that.",
         ),
       ];
     }
@@ -64,7 +67,7 @@ export const agent: Check = {
     const where = `--namespace ${status.namespace}`;
     if (!ready)
       return [
-        failed(problem ?? "The agent is not ready.", `Mend that, or run \`devtunnel agent install ${where}\` again.`),
+        failed(problem ?? "The agent is not ready.", `Fix that, or run \`devtunnel agent install ${where}\` again.`),
       ];
     const findings: Finding[] = [ok(`${pod} in "${status.namespace}" is ready.`)];
     if (scope !== "all" && !scope.includes(namespace)) {
@@ -79,33 +82,33 @@ export const agent: Check = {
     if (!slices) {
       const message =
         "It may not write EndpointSlices, so a diverted Service has no fallback if the agent's pod is lost.";
-      findings.push(warning(message, "Someone who has that right can run `devtunnel agent install`."));
+      findings.push(warning(message, "Someone who has that permission can run `devtunnel agent install`."));
     }
     return findings;
   },
 };
 
 interface Requirement {
-  /** What cannot be done while these rights are missing. */
+  /** What the user cannot do while these permissions are missing. */
   action: string;
   status: Finding["status"];
   missing: ResourceAccess[];
 }
 
-const ROLE_HINT = "Ask an admin for a Role with that right. devtunnel's docs/security.md has the whole Role.";
+const ROLE_HINT = "Ask an admin for a Role with that permission. devtunnel's docs/security.md has the whole Role.";
 
 export const permissions: Check = {
   name: "rights",
   needs: () => ["credentials"],
-  async run(patient) {
-    const { namespace } = patient;
-    const { client } = patient.kube;
-    const home = (await patient.agent().catch(() => undefined))?.namespace ?? namespace;
-    const purposes = await Promise.all([
-      patient.usesPortForward ? neededToConnect(client, namespace, home) : [],
+  async run(context) {
+    const { namespace } = context;
+    const { client } = context.kube;
+    const agentNamespace = (await context.agent().catch(ignoreError("looking for the agent")))?.namespace ?? namespace;
+    const requirements = await Promise.all([
+      context.usesPortForward ? neededToConnect(client, namespace, agentNamespace) : [],
       neededToMoveCallers(client, namespace),
     ]);
-    const findings = purposes
+    const findings = requirements
       .flat()
       .filter(({ missing }) => missing.length > 0)
       .map(({ action, status, missing }) => ({
@@ -113,20 +116,19 @@ export const permissions: Check = {
         message: missingPermissionsError(action, missing, ROLE_HINT, missing.length).message,
         hint: ROLE_HINT,
       }));
-    return findingsOrOk(findings, `You have the rights to connect, intercept and restart in "${namespace}".`);
+    return findingsOrOk(findings, `You have the permissions to connect, intercept and restart in "${namespace}".`);
   },
 };
 
-/** `home` is the agent's namespace. */
-async function neededToConnect(cluster: Cluster, namespace: string, home: string): Promise<Requirement[]> {
+async function neededToConnect(cluster: Cluster, namespace: string, agentNamespace: string): Promise<Requirement[]> {
   const [pods, tunnel, services] = await Promise.all([
-    missingPermissions(cluster, permissionsOn("pods", home, ["list"])),
-    missingPortForwardPermission(cluster, home),
+    missingPermissions(cluster, permissionsOn("pods", agentNamespace, ["list"])),
+    missingPortForwardPermission(cluster, agentNamespace),
     missingPermissions(cluster, permissionsOn("services", namespace, ["list", "watch"])),
   ]);
   return [
     { action: "reach the agent", status: "failed", missing: tunnel?.isBarred ? [...pods, ...tunnel.missing] : pods },
-    // The check of the tunnel shows whether this cluster asks for it.
+    // The "tunnel" check shows whether this cluster really requires the permission.
     {
       action: "reach the agent on Kubernetes 1.35 and later",
       status: "warning",

@@ -7,7 +7,7 @@ import { openSocket } from "../../shared/ipc/daemon-client.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import { hasSocketFolder, socketPath } from "../../shared/util/files/state-folder.ts";
 
-/** The daemon's process record, and the draft of any stored file. The key, the addresses and the log are meant to last. */
+/** Matches the daemon's process record and half-written files. The key, the addresses and the log are kept. */
 const TEMPORARY_FILE = /^daemon\.json$|\.json\.\d+$/;
 
 export interface UserFiles {
@@ -21,14 +21,18 @@ interface Leftover {
   remove(): void;
 }
 
-/** What a killed daemon left. Nothing while one holds its socket, whether or not it answers. */
+/**
+ * Lists what a killed daemon left. The list is empty while a daemon holds the socket, even one that does not respond.
+ */
 export async function findDaemonLeftovers(files: UserFiles): Promise<string[]> {
   const socket = hasSocketFolder(files.stateDir) ? await openSocket(socketPath(files.stateDir)) : undefined;
   socket?.destroy();
   return socket ? [] : leftovers(files).map(({ what }) => what);
 }
 
-/** Returns what was removed. It holds the daemon's socket meanwhile, so that no new daemon loses its files. */
+/**
+ * Returns what was removed. It holds the daemon's socket meanwhile, so that no new daemon starts and loses its files.
+ */
 export async function removeDaemonLeftovers(files: UserFiles): Promise<string[]> {
   const found = await findDaemonLeftovers(files);
   if (found.length === 0) return [];

@@ -1,3 +1,6 @@
+// This folder holds `doctor`, which finds problems and changes nothing, and `cleanup`, which removes what a crash left.
+// This file defines a check and runs a list of them. The checks are in the *-checks.ts files, and commands/doctor.ts
+// lists them.
 import type { InferOutput } from "valibot";
 import type { DaemonClient } from "../../shared/ipc/daemon-client.ts";
 import type { KubeClient } from "../../shared/kube/client/client.ts";
@@ -15,31 +18,34 @@ import type { UserFiles } from "./daemon-leftovers.ts";
 
 export type ReportedIssue = InferOutput<typeof AGENT_API.examine.result>["obstacles"][number];
 
-/** What `doctor` was asked about. A part that could not be had is the error that says why. */
+/** What the checks examine. If a part could not be loaded, its field holds the error instead. */
 export interface DoctorInputs extends UserFiles {
   /** The profile as the files have it now, with the flags applied. */
   profile: Profile | Error;
-  /** A profile with a token, with the cluster and namespace that `connect` would choose. Nothing while connected. */
+  /**
+   * For a profile that uses a token, this has the cluster and namespace that `connect` would choose. It is undefined
+   * while connected.
+   */
   resolvedProfile: Profile | Error | undefined;
-  /** Nothing, on a profile without Kubernetes credentials. */
+  /** This is undefined if the profile has no Kubernetes credentials. */
   kube: { client: KubeClient; agentQuery: AgentQuery } | Error | undefined;
-  /** Nothing, unless a daemon is connected to the cluster in question. */
+  /** This is undefined unless a daemon is connected to the cluster that is being checked. */
   connection: { daemon: DaemonClient; status: ConnectionStatus } | Error | undefined;
-  /** Left out: the connection's, or the kube context's. */
+  /** The value of --namespace. The default is the connection's namespace, or else the kube context's. */
   namespace: string | undefined;
   env: NodeJS.ProcessEnv;
-  /** What a killed root helper left. */
+  /** Lists what a killed root helper left on this machine. */
   hostLeftovers(): Promise<string[]>;
 }
 
-/** The situation, and what several checks want to know of it. Each thing is asked for once. */
+/** Gives the checks their inputs, and caches the lookups that several checks share. */
 export class DoctorContext {
   readonly inputs: DoctorInputs;
   #agent: Promise<AgentStatus | undefined> | undefined;
   #preflightIssues: Promise<ReportedIssue[]> | undefined;
 
-  constructor(situation: DoctorInputs) {
-    this.inputs = situation;
+  constructor(inputs: DoctorInputs) {
+    this.inputs = inputs;
   }
 
   get connection(): Exclude<DoctorInputs["connection"], Error> {
@@ -47,7 +53,7 @@ export class DoctorContext {
     return connection instanceof Error ? undefined : connection;
   }
 
-  /** For checks that need "credentials". */
+  /** Throws if there is no Kubernetes client, so a check that uses it should need the check "credentials". */
   get kube(): { client: KubeClient; agentQuery: AgentQuery } {
     const { kube } = this.inputs;
     if (kube instanceof Error) throw kube;
@@ -60,7 +66,7 @@ export class DoctorContext {
     return chosen ?? this.#gatewayAccess()?.destination.namespace ?? this.kube.agentQuery.namespace;
   }
 
-  /** Otherwise a token opens the tunnel, and Kubernetes credentials, if there are any, play no part in that. */
+  /** If this is false, a token opens the tunnel, and any Kubernetes credentials play no part in that. */
   get usesPortForward(): boolean {
     return this.connection ? this.connection.status.type === "PortForward" : !this.#gatewayAccess();
   }
@@ -70,18 +76,18 @@ export class DoctorContext {
     return this.#agent;
   }
 
-  /** Over a tunnel of its own. */
-  async withSession<T>(ask: (session: TunnelSession) => Promise<T>): Promise<T> {
+  /** Runs `use` on a new read-only session to the agent, which is separate from the daemon's tunnel. */
+  async withSession<T>(use: (session: TunnelSession) => Promise<T>): Promise<T> {
     if (this.inputs.resolvedProfile instanceof Error) throw this.inputs.resolvedProfile;
-    const gate = this.#gatewayAccess();
-    if (gate) return withReadOnlySession(await gate.openTransport(new AbortController().signal), ask);
+    const gateway = this.#gatewayAccess();
+    if (gateway) return withReadOnlySession(await gateway.openTransport(new AbortController().signal), use);
     const { client, agentQuery } = this.kube;
     const pod = (await findAgent(client, agentQuery))?.pod;
     if (!pod) throw new UserError("The agent has no ready pod.", { hint: "See `devtunnel agent status`." });
-    return withReadOnlySession(await portForwardDialer(client).openTransport(pod), ask);
+    return withReadOnlySession(await portForwardDialer(client).openTransport(pod), use);
   }
 
-  /** What the agent finds in the way of diverting each Service of the namespace. */
+  /** Asks the agent what would prevent it from diverting each of the namespace's Services. */
   preflightIssues(): Promise<ReportedIssue[]> {
     const request = { namespace: this.namespace };
     this.#preflightIssues ??= (
@@ -92,8 +98,8 @@ export class DoctorContext {
   }
 
   #gatewayAccess(): AgentAccess | undefined {
-    const { resolvedProfile: settled, env } = this.inputs;
-    const profile = settled && !(settled instanceof Error) ? settled : this.inputs.profile;
+    const { resolvedProfile, env } = this.inputs;
+    const profile = resolvedProfile && !(resolvedProfile instanceof Error) ? resolvedProfile : this.inputs.profile;
     return profile instanceof Error || profile.type === "PortForward" ? undefined : gatewayAccess(profile, env);
   }
 }
@@ -104,17 +110,20 @@ export type FindingStatus = "ok" | "warning" | "failed" | "skipped";
 export interface Finding {
   status: FindingStatus;
   message: string;
-  /** What mends it. */
+  /** How to fix the problem. */
   hint?: string | undefined;
 }
 
 export interface Check {
-  /** Scripts rely on it. */
+  /** The name is part of the JSON output, so users' scripts depend on it. */
   name: string;
-  /** Earlier checks. If one of them failed or was skipped, so that this could only repeat it, this is skipped. */
-  needs?(patient: DoctorContext): string[];
-  /** At least one finding. It changes nothing; a rejection is a finding too. */
-  run(patient: DoctorContext): Promise<Finding[]>;
+  /**
+   * Names earlier checks. If one of them failed or was skipped, this check is skipped, because it would only repeat
+   * that finding.
+   */
+  needs?(context: DoctorContext): string[];
+  /** Returns at least one finding, and must change nothing. An error that it throws becomes a failed finding. */
+  run(context: DoctorContext): Promise<Finding[]>;
 }
 
 export interface CheckResult extends Finding {
@@ -126,22 +135,22 @@ export const skipped = (message: string): Finding => ({ status: "skipped", messa
 export const warning = (message: string, hint?: string): Finding => ({ status: "warning", message, hint });
 export const failed = (message: string, hint?: string): Finding => ({ status: "failed", message, hint });
 
-/** `findings`, or that all is well if there are none. */
-export function findingsOrOk(findings: Finding[], allIsWell: string): Finding[] {
-  return findings.length > 0 ? findings : [ok(allIsWell)];
+/** Returns `findings`, or one "ok" finding if there are none. */
+export function findingsOrOk(findings: Finding[], okMessage: string): Finding[] {
+  return findings.length > 0 ? findings : [ok(okMessage)];
 }
 
 /** Runs each check as soon as those that it needs have passed. The results keep the order of `checks`. */
-export async function runChecks(checks: readonly Check[], patient: DoctorContext): Promise<CheckResult[]> {
+export async function runChecks(checks: readonly Check[], context: DoctorContext): Promise<CheckResult[]> {
   const running = new Map<string, Promise<Finding[]>>();
   const run = async (check: Check): Promise<Finding[]> => {
-    for (const name of check.needs?.(patient) ?? []) {
+    for (const name of check.needs?.(context) ?? []) {
       const earlier = (await running.get(name)) ?? [];
       if (earlier.some(({ status }) => status === "failed")) return [skipped(`It needs the check "${name}" to pass.`)];
       const cause = earlier.find(({ status }) => status === "skipped");
       if (cause) return [cause];
     }
-    return check.run(patient).catch((error: unknown) => [failed(messageOf(error), hintOf(error))]);
+    return check.run(context).catch((error: unknown) => [failed(messageOf(error), hintOf(error))]);
   };
   for (const check of checks) running.set(check.name, run(check));
   const results = [...running].map(async ([check, found]) => (await found).map((finding) => ({ check, ...finding })));

@@ -5,8 +5,8 @@ import { type Check, failed, findingsOrOk, skipped, warning } from "./doctor.ts"
 
 export const localLeftovers: Check = {
   name: "local-leftovers",
-  async run({ inputs: situation }) {
-    const [asRoot, asUser] = await Promise.all([situation.hostLeftovers(), findDaemonLeftovers(situation)]);
+  async run({ inputs }) {
+    const [asRoot, asUser] = await Promise.all([inputs.hostLeftovers(), findDaemonLeftovers(inputs)]);
     const hint = "Run `devtunnel cleanup`.";
     return findingsOrOk(
       [

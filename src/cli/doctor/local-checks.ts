@@ -1,3 +1,5 @@
+// Checks of this machine: the hosts file, the resolver, proxy variables and local ports.
+
 import { lookup } from "node:dns/promises";
 import { once } from "node:events";
 import { existsSync, statSync } from "node:fs";
@@ -9,6 +11,7 @@ import { readHosts } from "../../shared/host/hosts-file.ts";
 import { dialLocal } from "../../shared/host/local-server.ts";
 import type { ConnectionStatus } from "../../shared/protocol/daemon/api.ts";
 import { inLoopbackRange } from "../../shared/protocol/helper/addresses.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { messageOf } from "../../shared/util/errors.ts";
 import { type Check, type Finding, failed, findingsOrOk, ok, warning } from "./doctor.ts";
 
@@ -45,7 +48,7 @@ export const localPorts: Check = {
     const { hostname, port } = new URL(`socks5://${socks}`);
     const toProxy = await dialLocal({ host: hostname, port: Number(port) }).then(
       (socket) => socket.destroy(),
-      () => undefined,
+      ignoreError("connecting to the proxy"),
     );
     const idle = intercepts.filter(({ listening }) => !listening);
     return findingsOrOk(
@@ -72,10 +75,10 @@ const NO_FIREWALL = warning(
 );
 
 function checkHostsWritable(path: string): Finding {
-  const without = "Names will work only through the proxy.";
-  if (readHosts(path).includes("\0")) return warning(`${path} is saved as UTF-16. ${without}`, "Save it as UTF-8.");
+  const consequence = "Names will work only through the proxy.";
+  if (readHosts(path).includes("\0")) return warning(`${path} is saved as UTF-16. ${consequence}`, "Save it as UTF-8.");
   const mode = statSync(path, { throwIfNoEntry: false })?.mode ?? 0o644;
-  if ((mode & 0o222) === 0) return warning(`${path} is read-only. ${without}`, "Make it writable for root.");
+  if ((mode & 0o222) === 0) return warning(`${path} is read-only. ${consequence}`, "Make it writable for root.");
   return ok(`None are published, since you are not connected. They will go in ${path}.`);
 }
 
@@ -86,7 +89,7 @@ async function checkResolver(): Promise<Finding | undefined> {
     .map((line) => line.trim().split(/\s+/));
   const [address, name] = lines.find(([first = ""]) => inLoopbackRange(first)) ?? [];
   if (!name) return undefined;
-  const found = (await lookup(name, 4).catch(() => undefined))?.address;
+  const found = (await lookup(name, 4).catch(ignoreError("resolving a cluster name")))?.address;
   if (found === address) return undefined;
   return failed(
     `${HOSTS} gives ${name} the address ${address}, but this machine resolves it to ${found ?? "nothing"}.`,

@@ -1,3 +1,4 @@
+// Checks that need a tunnel to the agent: the tunnel itself, the user's intercepts, and the agent's preflight issues.
 import type { InterceptStatus } from "../../shared/protocol/daemon/api.ts";
 import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
 import { type Check, type Finding, failed, findingsOrOk, ok, type ReportedIssue, skipped, warning } from "./doctor.ts";
@@ -6,10 +7,9 @@ const MAX_ISSUES_SHOWN = 10;
 
 export const tunnel: Check = {
   name: "tunnel",
-  needs: ({ inputs: situation, usesPortForward }) =>
-    situation.connection ? [] : [usesPortForward ? "agent" : "config"],
-  async run(patient) {
-    const { connection } = patient.inputs;
+  needs: ({ inputs, usesPortForward }) => (inputs.connection ? [] : [usesPortForward ? "agent" : "config"]),
+  async run(context) {
+    const { connection } = context.inputs;
     if (connection instanceof Error) throw connection;
     if (connection) {
       const { tunnel, notices, daemon } = connection.status;
@@ -20,8 +20,8 @@ export const tunnel: Check = {
           : failed(`It is ${tunnel.state}. ${tunnel.reason ?? ""}`.trim(), hint);
       return [state, ...notices.map((notice) => warning(notice))];
     }
-    if (patient.usesPortForward && !(await patient.agent())) return [skipped("There is no agent to open one to.")];
-    const rttMs = await patient.withSession(({ mux }) => mux.ping());
+    if (context.usesPortForward && !(await context.agent())) return [skipped("There is no agent to open one to.")];
+    const rttMs = await context.withSession(({ mux }) => mux.ping());
     return [ok(`You are not connected. A trial tunnel had a round trip of ${rttMs.toFixed(1)} ms.`)];
   },
 };
@@ -66,17 +66,17 @@ function interceptFinding({ service, namespace, port, state, reason, via, matche
   return ok(`${name} is ${state}, and took ${matched} of ${seen} requests.`);
 }
 
-/** An obstacle stops only its own Service, so it fails the check only for one that the user intercepts. */
-function preflightCheck(name: string, kinds: string[], allIsWell: string): Check {
+/** A preflight issue affects only its own Service, so it fails the check only if the user intercepts that Service. */
+function preflightCheck(name: string, kinds: string[], okMessage: string): Check {
   return {
     name,
     needs: () => ["tunnel"],
-    async run(patient) {
-      const { namespace, connection } = patient;
+    async run(context) {
+      const { namespace, connection } = context;
       const isMine = ({ service }: ReportedIssue): boolean =>
         connection?.status.intercepts.some((each) => each.service === service && each.namespace === namespace) ?? false;
-      const found = (await patient.preflightIssues()).filter(({ kind }) => kinds.includes(kind));
-      const [mine, others] = [found.filter(isMine), found.filter((obstacle) => !isMine(obstacle))];
+      const found = (await context.preflightIssues()).filter(({ kind }) => kinds.includes(kind));
+      const [mine, others] = [found.filter(isMine), found.filter((issue) => !isMine(issue))];
       const more = others.length - MAX_ISSUES_SHOWN;
       return findingsOrOk(
         [
@@ -84,13 +84,13 @@ function preflightCheck(name: string, kinds: string[], allIsWell: string): Check
           ...others.slice(0, MAX_ISSUES_SHOWN).map((each) => warning(describe(each), each.hint)),
           ...(more > 0 ? [warning(`There are ${more} more of these.`)] : []),
         ],
-        allIsWell,
+        okMessage,
       );
     },
   };
 }
 
-/** The agent words an obstacle as the refusal of an intercept, and here nothing was attempted. */
+/** The agent words each issue as a refused intercept. `doctor` attempted none, so those words are removed. */
 function describe({ service, message }: ReportedIssue): string {
   return message.replace(`${service} was left as it is.`, `${service}:`).replace(", so it changed nothing.", ".");
 }

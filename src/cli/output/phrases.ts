@@ -18,7 +18,7 @@ export function servicePortText({
   return `${service}.${namespace}:${port}`;
 }
 
-/** What a route takes besides its key, as the flags that ask for it. */
+/** Describes a route's matchers other than its key, as the flags that would create them. */
 export function matcherFlagsText({ matchers, match, all }: RouteRule): string {
   const every = match === "all" && matchers.length > 1 ? ["--match all"] : [];
   return [...matchers.map(describeMatcher), ...every, ...(all ? ["--all"] : [])].join(" ");
@@ -29,7 +29,7 @@ export function paintState(state: string, paint: Paint): string {
   return state === "failed" ? paint.red(state) : paint.yellow(state);
 }
 
-/** Follows a route in a headline, and is empty if all is well. */
+/** Returns the state to show after a route in a headline, or nothing if the route is active. */
 export function stateSuffix(state: string): string {
   return state === "active" ? "" : ` (${state})`;
 }
@@ -38,7 +38,10 @@ export function warningLine(text: string, paint: Paint): string {
   return `${paint.yellow("!")} ${text}`;
 }
 
-/** The last cell of each row is `extrasOf` its rule, and has a heading only where there are any. No rows, no lines. */
+/**
+ * Formats routes as a table, or as no lines if there are none. The last cell of each row is the `matcherFlagsText` of
+ * its rule. That column has a heading only if some row fills it.
+ */
 export function routesTable(heading: string[], rows: string[][], paint: Paint): string[] {
   const also = rows.some((row) => row.at(-1)) ? "ALSO TAKES" : "";
   return rows.length > 0 ? tableWithHeading([...heading, also], rows, paint) : [];
@@ -56,7 +59,7 @@ export function routingKeyText({ key, injectKey }: ConnectionSummary): string {
   return injectKey ? `${key}, added to your HTTP requests to cluster names` : key;
 }
 
-/** A command that sends one request with the route's key. */
+/** Returns a curl command that sends one request with the route's key. */
 export function curlForRoute(
   { service, namespace, port, key }: Pick<InterceptStatus, "service" | "namespace" | "port" | "key">,
   summary: ConnectionSummary | undefined,
@@ -66,7 +69,7 @@ export function curlForRoute(
   return curlForUrl(`http://${direct ?? short}${port === 80 ? "" : `:${port}`}/`, key, summary);
 }
 
-/** The same for a URL in the cluster. It names the connection's proxy if the hosts file lacks the URL's host. */
+/** Returns a curl command for a URL in the cluster. It uses the proxy if the hosts file lacks the URL's host. */
 export function curlForUrl(url: string, key: string, summary: ConnectionSummary | undefined): string {
   const proxy =
     summary && !isPublished(new URL(url).hostname, summary) ? ["--proxy", `socks5h://${summary.socks}`] : [];
@@ -77,7 +80,7 @@ function isPublished(name: string, { hosts }: ConnectionSummary): boolean {
   return hosts.published && !hosts.skipped.some((skipped) => skipped.name === name);
 }
 
-/** There is none for a port that was taken whole because it does not speak HTTP. */
+/** Returns undefined for a port that does not speak HTTP, whose connections are all intercepted. */
 export function curlForIntercept(
   intercept: InterceptStatus,
   { notHttp }: InterceptResult,

@@ -1,3 +1,5 @@
+// This folder holds what commands print. A result goes to stdout through `print`, as text, JSON or YAML. Everything
+// else goes to stderr through terminal.ts. Both strip terminal escapes, because much of the text comes from a cluster.
 import type { GlobalOptions } from "../command.ts";
 import { supportsStyling } from "./terminal.ts";
 import { sanitizeStrings, terminalSafeJson } from "./text.ts";
@@ -6,7 +8,10 @@ export type Paint = Record<"bold" | "dim" | "green" | "yellow" | "red", (text: s
 
 export const NO_PAINT: Paint = { bold: String, dim: String, green: String, yellow: String, red: String };
 
-/** Writes a command's result to stdout. `render` gives the text form, from a copy that is free of terminal escapes. */
+/**
+ * Writes a command's result to stdout, in the format of --output. `render` makes the text format. It gets a copy of the
+ * result whose strings hold no terminal escapes.
+ */
 export async function print<T>(
   { output }: Pick<GlobalOptions, "output">,
   result: T,
@@ -26,7 +31,9 @@ export async function print<T>(
   }
 }
 
-/** For output without an end. Resolves once `text` is written, or to false if the reader has gone. */
+/**
+ * Writes one piece of a stream, such as a log. Resolves to true once it is written, or to false if the pipe is closed.
+ */
 export function writeOut(text: string): Promise<boolean> {
   return new Promise((done) => process.stdout.write(text, (error) => done(!error)));
 }

@@ -1,7 +1,7 @@
+// Everything that goes to stderr: progress, hints, warnings and questions.
 import type { Ora } from "ora";
+import { redirectDebugLog } from "../../shared/util/debug-log.ts";
 import { sanitizeLine, sanitizeLines } from "./text.ts";
-
-// All that goes to stderr: progress, hints, warnings and questions.
 
 let spinner: Ora | undefined;
 let verbose = false;
@@ -36,13 +36,18 @@ export function printError({ message, hint }: { message: string; hint?: string |
   note(`Error: ${message}${hint ? `\n${hint}` : ""}`);
 }
 
-/** Shows a spinner while `work` runs, which may say what it has come to. With -v the steps are lines instead. */
+/**
+ * Shows a spinner while `work` runs. `work` can report each step through `progress`. With -v, the steps are printed as
+ * lines instead.
+ */
 export async function withSpinner<T>(text: string, work: (progress: (text: string) => void) => Promise<T>): Promise<T> {
-  // A terminal that reports no width would have ora erase lines without end.
+  // If a terminal reports a width of 0, ora erases lines forever.
   if (!verbose && supportsStyling(process.stderr) && process.stderr.columns > 0) {
     const { default: ora } = await import("ora");
-    // Left alone, stdin keeps what is typed ahead and Ctrl-C stays a signal.
+    // ora must not read stdin, so that typed-ahead input is kept and Ctrl-C still sends a signal.
     spinner = ora({ text: sanitizeLine(text), discardStdin: false, hideCursor: false }).start();
+    // `note` erases the spinner before it writes, so that a debug line does not begin in the middle of it.
+    redirectDebugLog(note);
   }
   const progress = (next: string): void => {
     if (spinner) spinner.text = sanitizeLine(next);
@@ -57,7 +62,7 @@ export async function withSpinner<T>(text: string, work: (progress: (text: strin
   }
 }
 
-/** A question for a terminal, where Enter means `byDefault` and the end of input means no. */
+/** Asks a yes-or-no question on the terminal. Enter means `byDefault`, and the end of input means no. */
 export async function confirm(question: string, signal: AbortSignal, { byDefault = true } = {}): Promise<boolean> {
   const { createInterface } = await import("node:readline");
   const lines = createInterface({ input: process.stdin, terminal: false, signal });

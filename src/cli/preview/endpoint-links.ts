@@ -17,7 +17,7 @@ export interface LinkedEndpoint extends SandboxEndpoint {
   preview?: Pick<LinkReport, "id" | "state" | "expiresAt">;
 }
 
-const NONE: Links = { links: [], warnings: [] };
+const NO_LINKS: Links = { links: [], warnings: [] };
 
 /** Prints a sandbox or route group, with the preview link of each endpoint. */
 export async function printWithLinks<R extends Report>(
@@ -27,7 +27,7 @@ export async function printWithLinks<R extends Report>(
   render: (report: R, paint: Paint, connection: ConnectionSummary | undefined) => string[],
 ): Promise<void> {
   const { links, warnings } = await linksOf(previews, report);
-  const endpoints = report.endpoints.map((each) => linked(each, links));
+  const endpoints = report.endpoints.map((each) => withLink(each, links));
   await print(options, { ...report, endpoints }, (shown, paint) =>
     wantsMarkdown(options) ? reportComment(shown, sanitizeStrings(links)) : render(shown, paint, connection),
   );
@@ -38,9 +38,9 @@ export async function printWithLinks<R extends Report>(
 }
 
 async function linksOf(previews: PreviewCall, report: Report): Promise<Links> {
-  if (report.endpoints.length === 0 || report.status.reason.startsWith("Delet")) return NONE;
+  if (report.endpoints.length === 0 || report.status.reason.startsWith("Delet")) return NO_LINKS;
   return previews("endpoints", subjectOf(report)).catch((error: unknown) =>
-    codeOf(error) === "unknown-call" ? NONE : Promise.reject(error),
+    codeOf(error) === "unknown-call" ? NO_LINKS : Promise.reject(error),
   );
 }
 
@@ -48,7 +48,7 @@ function subjectOf(report: Report): LinkSubjectRef {
   return { type: "workloads" in report ? "sandbox" : "routegroup", name: report.name };
 }
 
-function linked(endpoint: SandboxEndpoint, links: LinkReport[]): LinkedEndpoint {
+function withLink(endpoint: SandboxEndpoint, links: LinkReport[]): LinkedEndpoint {
   const link = links.find((each) => each.endpoint === endpoint.name);
   if (!link) return endpoint;
   return { ...endpoint, url: link.url, preview: { id: link.id, state: link.state, expiresAt: link.expiresAt } };

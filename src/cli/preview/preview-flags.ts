@@ -1,3 +1,4 @@
+import { Argument, Option } from "@commander-js/extra-typings";
 import * as v from "valibot";
 import { ENTRY_PATH, splitEntryPath } from "../../shared/gateway/preview-address.ts";
 import { RoutingKey } from "../../shared/net/routing/rule.ts";
@@ -13,21 +14,31 @@ import { durationMs } from "../../shared/util/duration.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/text.ts";
 import { parseService } from "../arguments.ts";
-import type { GlobalOptions } from "../command.ts";
+import type { CommandOptions, FlagValues } from "../command.ts";
 import { parseName } from "../sandbox/options.ts";
 
-export interface SubjectOptions extends GlobalOptions {
-  sandbox?: string;
-  routegroup?: string;
+/** The flags that choose a link's subject. `phrase` begins their help, as in "show this". */
+export function subjectFlags(phrase: string) {
+  return [
+    new Option("--sandbox <name>", `${phrase} sandbox`),
+    new Option("--routegroup <name>", `${phrase} route group`).conflicts("sandbox"),
+  ] as const;
 }
 
-export interface PreviewOptions extends SubjectOptions {
-  service?: string;
-  ttl?: string;
-  port?: string;
-  path?: string;
-  key?: string;
-}
+export const PREVIEW_FLAGS = [
+  ...subjectFlags("show this"),
+  new Option("--ttl <time>", "how long the link works, up to 30d (default: 1d for intercepts, else 7d)"),
+  new Option("--port <port>", "the port of the Service, by number or name"),
+  new Option("--path <path>", "the page that the link opens"),
+  new Option("--key <key>", "the key to show, if your intercepts have several").conflicts(["sandbox", "routegroup"]),
+] as const;
+
+export const PREVIEW_ARGUMENTS = [
+  new Argument("[service]", "the Service that the link opens, such as a frontend"),
+] as const;
+
+type SubjectOptions = FlagValues<ReturnType<typeof subjectFlags>>;
+type PreviewOptions = CommandOptions<typeof PREVIEW_FLAGS, typeof PREVIEW_ARGUMENTS>;
 
 export function parseSubject({ sandbox, routegroup }: SubjectOptions): LinkSubjectRef | undefined {
   if (sandbox !== undefined) return { type: "sandbox", name: parseName(sandbox) };
@@ -50,7 +61,9 @@ export function parseLinkRequest(options: PreviewOptions): Omit<LinkRequest, "de
   };
 }
 
-/** Never repeats what it refuses, which may be most of a secret. */
+/**
+ * Reads a link's id or URL. The error never quotes the input, because a mistyped URL still holds most of the secret.
+ */
 export function parseLinkId(typed: string): string {
   const id = LINK_ID.test(typed) ? typed : parseLinkToken(splitEntryPath(typed.split(ENTRY_PATH)[1] ?? "").token)?.id;
   if (id) return id;

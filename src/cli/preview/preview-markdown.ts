@@ -3,11 +3,12 @@ import type { LinkReport } from "../../shared/protocol/preview/calls.ts";
 import type { RouteGroupReport, SandboxReport } from "../../shared/protocol/sandbox/calls.ts";
 import { servicePortText } from "../output/phrases.ts";
 
-// Comments for a pull request. Whatever a spec says stays text in them.
+// Formats `-o markdown`, which is meant as a comment on a pull request. Text from a sandbox's spec is escaped, so that
+// it cannot add links or markup.
 
 const WARNING = "Anyone who has a link can open it, with no login.";
 
-/** Most commands never get this format, so their options' type leaves it out. */
+/** `GlobalOptions` leaves this format out of its type, so the commands that support it ask here. */
 export function wantsMarkdown({ output }: { output: string }): boolean {
   return output === "markdown";
 }
@@ -23,7 +24,7 @@ export function linksComment(links: LinkReport[]): string[] {
   ];
 }
 
-/** Its first line is the same each time, so that a job can find its earlier comment and replace it. */
+/** The comment's first line never changes, so that a CI job can find its earlier comment and replace it. */
 export function reportComment(report: SandboxReport | RouteGroupReport, links: LinkReport[]): string[] {
   const { name, routingKey, status, spec, endpoints } = report;
   const isSandbox = "workloads" in report;
@@ -67,7 +68,7 @@ function inlineCode(value: string): string {
   return `\`${value.replace(/[`|]/g, percentEncode)}\``;
 }
 
-/** The joiner keeps `@name` from notifying someone. */
+/** A zero-width joiner after each `@` keeps `@name` from notifying that user. */
 function escapeMarkdown(value: string): string {
   const escaped = value.trim().replace(/[\\`*_[\]<>&|~#!$]|^[-+=]/g, "\\$&");
   return escaped.replaceAll("@", "@&zwj;");

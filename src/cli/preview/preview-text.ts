@@ -6,7 +6,7 @@ import { roughDuration } from "../sandbox/output.ts";
 
 const NOUNS: Record<string, string> = { sandbox: "sandbox", routegroup: "route group" };
 
-/** The URL alone for one link, so that `$(devtunnel preview)` is the link. */
+/** A single link is printed as its bare URL, so that a script can use `$(devtunnel preview)`. */
 export function urlLines(links: LinkReport[]): string[] {
   return alignColumns(links.map(({ endpoint = "", url = "" }) => (links.length === 1 ? [url] : [endpoint, url])));
 }

@@ -41,9 +41,9 @@ export const COMMAND_TABLE: Record<string, CommandRow[]> = {
     ["cleanup", "Remove what a crash left", () => import("../doctor/commands/cleanup.ts")],
   ],
   "Set up for a team:": [
-    ["agent", "Manage devtunnel's one pod in the cluster"],
-    ["relay", "Run the server that agents and laptops both dial", () => import("../admin/commands/relay.ts")],
-    ["token", "Say who may use a relay or an exposed agent"],
+    ["agent", "Manage devtunnel's one pod in the cluster", () => import("../admin/commands/agent.ts")],
+    ["relay", "Run the server that agents and laptops connect to", () => import("../admin/commands/relay.ts")],
+    ["token", "Say who may use a relay or an exposed agent", () => import("../admin/commands/token.ts")],
     ["cluster", "Show the clusters that you can reach", () => import("../admin/commands/cluster.ts")],
   ],
   "More:": [

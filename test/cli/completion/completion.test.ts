@@ -58,14 +58,12 @@ test("contexts and profiles come from the files that the line names, and a broke
 test("Services and namespaces are those of the connection", async () => {
   const user = newUser();
   writeKubeconfig(user, (await sampleApiServer(await sampleCluster())).target);
-  const answer = async (...words) => (await user.run("__complete", ...words)).stdout;
-  expect(await answer("intercept", "pro")).toBe(":4\n");
+  const complete = async (...words) => (await user.run("__complete", ...words)).stdout;
+  expect(await complete("intercept", "pro")).toBe(":4\n");
   await user.run("connect", "--unprivileged");
-  expect(await Promise.all([answer("run", "pro"), answer("env", "products."), answer("list", "-n", "sh")])).toEqual([
-    "products\n:4\n",
-    "products.shop\n:4\n",
-    "shop\n:4\n",
-  ]);
+  expect(
+    await Promise.all([complete("run", "pro"), complete("env", "products."), complete("list", "-n", "sh")]),
+  ).toEqual(["products\n:4\n", "products.shop\n:4\n", "shop\n:4\n"]);
 });
 
 /** What is typed before Tab, and the words that the shell then has. */

@@ -13,7 +13,7 @@ async function intercepted() {
   const declared = (await sample.service()).spec;
   await (await laptop(sample, "ana")).intercept();
   const cleanUp = (openTransport = sample.openTransport) =>
-    restoreAbandonedServices({ cluster: sample.cluster, openTransport: openTransport }, ["shop"]);
+    restoreAbandonedServices({ cluster: sample.cluster, openTransport }, ["shop"]);
   return { ...sample, declared, diverted: (await sample.service()).spec, cleanUp };
 }
 
@@ -39,13 +39,13 @@ test("an agent that cannot be asked keeps its Service, and that is a failure", a
   expect((await service()).spec).toEqual(diverted);
 });
 
-test("an agent that takes tunnels and says nothing cannot act, so its Service is restored", async () => {
+test("an agent that accepts tunnels but never responds cannot act, so its Service is restored", async () => {
   const { cleanUp } = await intercepted();
   const mute = async () => new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
-  expect((await cleanUp(mute)).restored).toMatchObject([{ reason: expect.stringContaining("does not answer") }]);
+  expect((await cleanUp(mute)).restored).toMatchObject([{ reason: expect.stringContaining("does not respond") }]);
 });
 
-test("a verdict is acted on while it is fresh, however long another agent takes to answer", async () => {
+test("an abandoned Service is restored at once, however long another agent takes to respond", async () => {
   const { cluster, openTransport, agent, patch, service, declared } = await intercepted();
   await agent.kill();
   await patch({ metadata: { labels: { [MADE_BY_LABEL]: "slow" } } }, "reviews");
@@ -54,12 +54,10 @@ test("a verdict is acted on while it is fresh, however long another agent takes 
     if (scope.namespace === "slow") await expect.poll(async () => (await service()).spec).toEqual(declared);
     return cluster.list(kind, scope);
   };
-  expect((await restoreAbandonedServices({ cluster: slow, openTransport: openTransport }, ["shop"])).failures).toEqual(
-    [],
-  );
+  expect((await restoreAbandonedServices({ cluster: slow, openTransport }, ["shop"])).failures).toEqual([]);
 });
 
-test("a Service that is intercepted between the verdict and the write is judged again, and kept", async () => {
+test("a Service that is intercepted between its assessment and the write is assessed again, and kept", async () => {
   const { cluster, agent, addAgent, who } = await intercepted();
   await agent.kill();
   let successor: SampleAgent | undefined;
@@ -98,6 +96,10 @@ test.each([
   [[{ state: "restoring", reason: "Conflict." }, { state: "active" }], false],
   [[{ state: "from-a-newer-agent" }], false],
 ])("where the agent's pods report %j, abandoned is %s", (reports, abandoned) => {
-  const keeper = { state: "answering", routes: [], diversions: reports.map((each) => ({ ...PRODUCTS, ...each })) };
-  expect(assessDiversion({ ...PRODUCTS, agent: "shop" }, keeper)).toMatchObject({ abandoned });
+  const owningAgent = {
+    state: "responding",
+    routes: [],
+    diversions: reports.map((each) => ({ ...PRODUCTS, ...each })),
+  };
+  expect(assessDiversion({ ...PRODUCTS, agent: "shop" }, owningAgent)).toMatchObject({ abandoned });
 });

@@ -6,14 +6,14 @@ import { agentRules, MESH_RULES, permissionsOf } from "../../../src/shared/resou
 import { documentedRole } from "../../cluster/support/documented-roles.ts";
 import { clusterWithRollouts } from "../../shared/resources/install/setup.ts";
 
-const LACK = 'you may not create pods/portforward in namespace "shop".';
+const MISSING = 'you may not create pods/portforward in namespace "shop".';
 const PAST_THE_CHECK = new KubeError(403, "The install began.");
 
 test.each([
-  [["create", "get"], "ok", "You have the rights", PAST_THE_CHECK.message],
-  [["create"], "ok", "You have the rights", PAST_THE_CHECK.message],
-  [["get"], "warning", `on Kubernetes 1.35 and later: ${LACK}`, PAST_THE_CHECK.message],
-  [[], "failed", `Cannot reach the agent: ${LACK}`, `Cannot connect: ${LACK}`],
+  [["create", "get"], "ok", "You have the permissions", PAST_THE_CHECK.message],
+  [["create"], "ok", "You have the permissions", PAST_THE_CHECK.message],
+  [["get"], "warning", `on Kubernetes 1.35 and later: ${MISSING}`, PAST_THE_CHECK.message],
+  [[], "failed", `Cannot reach the agent: ${MISSING}`, `Cannot connect: ${MISSING}`],
 ])("with %j on pods/portforward, doctor says %s, and connect agrees", async (verbs, status, message, outcome) => {
   const { cluster } = await clusterWithRollouts();
   const client = cluster.limitedTo(({ verb, resource }) => resource !== "pods/portforward" || verbs.includes(verb));
@@ -26,15 +26,15 @@ test.each([
   await expect(ensureAgent(kube, true, new AbortController().signal)).rejects.toThrow(outcome);
 });
 
-const rights = (rules) =>
+const permissionSet = (rules) =>
   new Set(permissionsOf(rules, "").map(({ verb, group, resource }) => `${verb} ${group}/${resource}`));
-const documented = (...names) => rights(names.flatMap((name) => documentedRole(name).rules));
+const documented = (...names) => permissionSet(names.flatMap((name) => documentedRole(name).rules));
 
 test("the agent's documented Role is the one that is installed", () => {
-  expect(documented("devtunnel-agent")).toEqual(rights(agentRules({ slices: true, meshes: MESH_RULES })));
+  expect(documented("devtunnel-agent")).toEqual(permissionSet(agentRules({ slices: true, meshes: MESH_RULES })));
 });
 
 test("the developer's documented Role changes nothing", () => {
-  const writes = [...documented("devtunnel-developer")].filter((right) => !/^(get|list|watch) /.test(right));
+  const writes = [...documented("devtunnel-developer")].filter((permission) => !/^(get|list|watch) /.test(permission));
   expect(writes).toEqual(["create /pods/portforward"]);
 });

@@ -47,7 +47,7 @@ test("a cluster that is out of reach is reported once, and a dead daemon's files
   });
 });
 
-test("a profile with a token is tried through its own way in, and needs no kubeconfig", async () => {
+test("a profile with a token is tried through its relay, and needs no kubeconfig", async () => {
   const user = newUser();
   const [config, address] = [join(user.home, "config.yaml"), `127.0.0.1:${await refusingPort()}`];
   writeFileSync(config, `profiles: { far: { type: ControlPlaneProxy, url: "ws://${address}", token: secret } }`);
@@ -59,10 +59,10 @@ test("a profile with a token is tried through its own way in, and needs no kubec
 });
 
 test("a profile that leaves its cluster and namespace to the token is tried where connect would go", async () => {
-  const [sample, hub, user] = [await shop(), await relay(), newUser()];
-  await hub.attach(sample.agent);
+  const [sample, gateway, user] = [await shop(), await relay(), newUser()];
+  await gateway.attach(sample.agent);
   const config = join(user.home, "config.yaml");
-  const far = { type: "ControlPlaneProxy", url: hub.url, token: hub.issue("ana", { namespaces: "shop" }) };
+  const far = { type: "ControlPlaneProxy", url: gateway.url, token: gateway.issue("ana", { namespaces: "shop" }) };
   writeFileSync(config, JSON.stringify({ profiles: { far } }));
   expect(await doctor(user, "--config", config)).toMatchObject({
     rights: { status: "skipped", message: "This profile has no Kubernetes credentials." },

@@ -6,7 +6,7 @@ import { newUser, sampleApiServer, writeKubeconfig } from "../setup.ts";
 
 test("the commands show, list and revoke a sandbox's link with no connection", async () => {
   const shop = await sandboxShop();
-  const gate = await GATEWAYS.relay(shop.firstAgent, "https://*.preview.test");
+  const gateway = await GATEWAYS.relay(shop.firstAgent, "https://*.preview.test");
   const endpoints = [{ name: "web", target: "http://frontend.shop.svc" }];
   await shop.apply("pr", { virtual: [{ workload: workload("reviews") }], defaultRouteGroup: { endpoints } });
   const user = newUser();
@@ -15,7 +15,7 @@ test("the commands show, list and revoke a sandbox's link with no connection", a
   const made = await user.run("preview", "--sandbox", "pr", "--ttl", "4h");
   expect(made.stderr).toContain("can use frontend.shop:80 with the sandbox pr, until it expires in 4h");
   const url = made.stdout.trim();
-  expect((await visit(gate, url)).entry.headers["set-cookie"][0]).toMatch(/; Secure$/);
+  expect((await visit(gateway, url)).entry.headers["set-cookie"][0]).toMatch(/; Secure$/);
 
   const [comment, json, list, misplaced] = await Promise.all([
     user.run("sandbox", "get", "pr", "-o", "markdown"),
@@ -26,7 +26,7 @@ test("the commands show, list and revoke a sandbox's link with no connection", a
   expect(comment.stdout).toMatch(/^<!-- devtunnel sandbox pr -->\n### Sandbox `pr` is ready\n/);
   const commented = `${url};key=${json.routingKey}`;
   expect(comment.stdout).toContain(`| [Open web](${commented}) |`);
-  expect((await visit(gate, commented)).entry).toMatchObject({ status: 302, headers: { location: "/" } });
+  expect((await visit(gateway, commented)).entry).toMatchObject({ status: 302, headers: { location: "/" } });
   expect(json.endpoints).toMatchObject([{ ...endpoints[0], url, preview: { state: "active" } }]);
   expect(list.stdout).toMatch(/^\w{8} +sandbox pr +frontend.shop:80 +active .* in 4h +https:/m);
   expect(misplaced.code).toBe(2);
@@ -34,5 +34,5 @@ test("the commands show, list and revoke a sandbox's link with no connection", a
   expect((await user.run("preview", "revoke", commented)).stdout).toMatch(
     /^Revoked the link \w{8} to frontend.shop:80/,
   );
-  expect((await visit(gate, url)).entry.reason).toBe("revoked");
+  expect((await visit(gateway, url)).entry.reason).toBe("revoked");
 });

@@ -7,7 +7,7 @@ import { fetchGatewayDirectory } from "../../../shared/tunnel/gateway-client.ts"
 import { loadGatewayTarget } from "../../../shared/tunnel/gateway-target.ts";
 import { within } from "../../../shared/util/async.ts";
 import { messageOf, UserError } from "../../../shared/util/errors.ts";
-import type { GlobalOptions } from "../../command.ts";
+import { defineCommand } from "../../command.ts";
 import { kubeConfigOfProfile } from "../../connect/resolve-config.ts";
 import { warningLine } from "../../output/phrases.ts";
 import { type Paint, print } from "../../output/print.ts";
@@ -16,8 +16,8 @@ import { tableWithHeading } from "../../output/text.ts";
 import { scopeText } from "../agent-flags.ts";
 import { withPodSession } from "../agent-session.ts";
 
-/** One agent that a profile leads to, or the lack of one. */
-export interface AgentProbe {
+/** The result of probing one agent of a profile. `agent` is null if none was found. */
+interface AgentProbe {
   /** A kube context, or one of a relay's clusters. */
   cluster: string | null;
   answers: boolean;
@@ -27,23 +27,23 @@ export interface AgentProbe {
 
 const PROBE_TIMEOUT_MS = 12_000;
 
-/** Changes nothing, and never rejects. A relay's profile yields every cluster that its token is for. */
-export async function probeProfile(profile: Profile): Promise<AgentProbe[]> {
-  const over = new AbortController();
-  const look = profile.type === "PortForward" ? probeByPortForward : probeByGateway;
-  const late = (): Error => new UserError(`No answer came within ${PROBE_TIMEOUT_MS / 1000} s.`);
+/** Only reads, and reports a failure as a result. For a relay, it returns every cluster that the token may use. */
+async function probeProfile(profile: Profile): Promise<AgentProbe[]> {
+  const finished = new AbortController();
+  const probe = profile.type === "PortForward" ? probeByPortForward : probeByGateway;
+  const timeoutError = (): Error => new UserError(`No response came within ${PROBE_TIMEOUT_MS / 1000} s.`);
   try {
-    return await within(PROBE_TIMEOUT_MS, look(profile, over.signal), late);
+    return await within(PROBE_TIMEOUT_MS, probe(profile, finished.signal), timeoutError);
   } catch (error) {
     return [unreachable(profile.type === "PortForward" ? profile.kubeContext : profile.cluster, messageOf(error))];
   } finally {
-    over.abort();
+    finished.abort();
   }
 }
 
 async function probeByPortForward(profile: Profile, signal: AbortSignal): Promise<AgentProbe[]> {
   const { target } = await kubeConfigOfProfile(profile);
-  // Several profiles are asked at once, so no credential plugin gets the terminal.
+  // Several profiles are probed at once, so a credential plugin is not allowed to prompt on the terminal.
   const client = new KubeClient(target);
   signal.addEventListener("abort", () => client.close());
   const found = await findAgent(client, { agentNamespace: profile.agent.namespace, namespace: target.namespace });
@@ -57,17 +57,19 @@ async function probeByPortForward(profile: Profile, signal: AbortSignal): Promis
 
 async function probeByGateway(profile: Profile, signal: AbortSignal): Promise<AgentProbe[]> {
   const { clusters } = await fetchGatewayDirectory(await loadGatewayTarget(profile, process.env), signal);
-  const sighted = clusters.flatMap(({ name, agents }): AgentProbe[] => {
+  const probes = clusters.flatMap(({ name, agents }): AgentProbe[] => {
     if (agents.length === 0) return [unreachable(name, "No agent for the token's namespaces is connected.")];
     return agents.map(({ answers, ...agent }) => ({
       cluster: name ?? null,
       answers,
       agent,
-      problem: answers ? null : "The agent does not answer the relay.",
+      problem: answers ? null : "The agent does not respond to the relay.",
     }));
   });
-  const hasOwn = clusters.some(({ name }) => name === undefined || name === (profile.cluster ?? name));
-  return hasOwn ? sighted : [unreachable(profile.cluster, "The relay has no such cluster for this token."), ...sighted];
+  const hasProfileCluster = clusters.some(({ name }) => name === undefined || name === (profile.cluster ?? name));
+  return hasProfileCluster
+    ? probes
+    : [unreachable(profile.cluster, "The relay has no such cluster for this token."), ...probes];
 }
 
 function unreachable(cluster: string | undefined, problem: string): AgentProbe {
@@ -76,23 +78,32 @@ function unreachable(cluster: string | undefined, problem: string): AgentProbe {
 
 type Row = AgentProbe & { profile: string; type: Profile["type"] };
 
-export async function run(options: GlobalOptions): Promise<void> {
-  const profiles = options.profile
-    ? [await resolveProfile(options, process.env)]
-    : await loadProfiles(options, process.env);
-  const rowsOf = async ({ name, type }: Profile): Promise<Row[]> => {
-    // Resolving is what finds that a profile lacks a setting.
-    const sighted = await resolveProfile({ ...options, profile: name }, process.env).then(
-      probeProfile,
-      (error: unknown) => [{ cluster: null, answers: false, agent: null, problem: messageOf(error) }],
+const listCommand = defineCommand({
+  description: "Show your profiles and a relay's clusters, and whether each agent responds",
+  examples: ["devtunnel cluster list"],
+  async run(options) {
+    const profiles = options.profile
+      ? [await resolveProfile(options, process.env)]
+      : await loadProfiles(options, process.env);
+    const rowsOf = async ({ name, type }: Profile): Promise<Row[]> => {
+      // A profile that lacks a required setting fails only when it is resolved, so each one is resolved here.
+      const probes = await resolveProfile({ ...options, profile: name }, process.env).then(
+        probeProfile,
+        (error: unknown) => [unreachable(undefined, messageOf(error))],
+      );
+      return probes.map((each) => ({ profile: name, type, ...each }));
+    };
+    const clusters = await withSpinner("Asking each cluster", async () =>
+      (await Promise.all(profiles.map(rowsOf))).flat(),
     );
-    return sighted.map((each) => ({ profile: name, type, ...each }));
-  };
-  const clusters = await withSpinner("Asking each cluster", async () =>
-    (await Promise.all(profiles.map(rowsOf))).flat(),
-  );
-  await print(options, { clusters }, render);
-}
+    await print(options, { clusters }, render);
+  },
+});
+
+export const command = defineCommand({
+  description: "Show the clusters that you can reach",
+  subcommands: { list: listCommand },
+});
 
 function render({ clusters }: { clusters: Row[] }, paint: Paint): string[] {
   if (clusters.length === 0) return ["There is no profile and no current kube context."];
@@ -100,7 +111,7 @@ function render({ clusters }: { clusters: Row[] }, paint: Paint): string[] {
     profile,
     type,
     cluster ?? "-",
-    answers ? paint.green("answers") : paint.red("no answer"),
+    answers ? paint.green("responds") : paint.red("no response"),
     agent?.version ?? "-",
     agent ? scopeText(agent.serves) : "-",
   ]);

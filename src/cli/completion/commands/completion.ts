@@ -1,5 +1,7 @@
-// Each script hands the line to `__complete` of the command that was typed, so none names a command or a flag.
-// What comes back is only ever quoted, never evaluated.
+// Each script passes the typed line to `devtunnel __complete`, so no script lists a command or a flag itself. The
+// scripts quote the words that come back and never evaluate them, because some come from a kubeconfig or a cluster.
+import { Argument } from "@commander-js/extra-typings";
+import { defineCommand } from "../../command.ts";
 
 const BASH = `# bash completion for devtunnel
 _devtunnel() {
@@ -58,8 +60,17 @@ complete -c devtunnel -f -a '(__devtunnel_complete)'
 complete -c kubectl-devtunnel -f -a '(__devtunnel_complete)'
 `;
 
-export const SCRIPTS = { bash: BASH, zsh: ZSH, fish: FISH };
+const SCRIPTS = { bash: BASH, zsh: ZSH, fish: FISH };
 
-export async function run({ shell }: { shell: keyof typeof SCRIPTS }): Promise<void> {
-  process.stdout.write(SCRIPTS[shell]);
-}
+export const command = defineCommand({
+  description: "Print the script that completes commands, flags and names when you press Tab",
+  arguments: [new Argument("<shell>", "your shell").choices(["bash", "zsh", "fish"])],
+  examples: [
+    'eval "$(devtunnel completion bash)" # in ~/.bashrc',
+    'eval "$(devtunnel completion zsh)" # in ~/.zshrc, after compinit',
+    "devtunnel completion fish | source # in ~/.config/fish/config.fish",
+  ],
+  async run({ shell }) {
+    process.stdout.write(SCRIPTS[shell]);
+  },
+});

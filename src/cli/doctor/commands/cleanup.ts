@@ -1,5 +1,6 @@
+import { Option } from "@commander-js/extra-typings";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { EXIT, type GlobalOptions } from "../../command.ts";
+import { type CommandOptions, defineCommand, EXIT } from "../../command.ts";
 import { type AttachedDaemon, findDaemon } from "../../connect/attach.ts";
 import { kubeConfigForCommand } from "../../connect/connection-config.ts";
 import { withKube } from "../../connect/resolve-config.ts";
@@ -18,50 +19,57 @@ import {
 } from "../abandoned-services.ts";
 import { removeDaemonLeftovers } from "../daemon-leftovers.ts";
 
-interface Options extends GlobalOptions {
-  local?: boolean;
-  allNamespaces?: boolean;
-}
+const FLAGS = [
+  new Option("-A, --all-namespaces", "look for abandoned Services in every namespace"),
+  new Option("--local", "clean only this machine, and leave the cluster alone").conflicts("allNamespaces"),
+] as const;
 
 interface CleanupOutput {
   removed: string[];
-  /** Where it looked for Services. Null if it did not, or could not. */
+  /** Where the command looked for Services. It is null with --local, or if the cluster could not be searched. */
   cluster: { context: string; namespaces: string[] | "all" } | null;
   restored: AssessedService[];
   kept: AssessedService[];
   failures: CleanupFailure[];
 }
 
-export async function run(options: Options): Promise<void> {
-  const failures: CleanupFailure[] = [];
-  const attempt = <T>(work: Promise<T>, lead?: string): Promise<T | undefined> =>
-    work.catch((error: unknown) => void failures.push(cleanupFailure(error, lead)));
+export const command = defineCommand({
+  description: "Remove what a crash left on this machine, and restore Services whose agent is gone",
+  flags: FLAGS,
+  examples: ["devtunnel cleanup -n shop", "sudo devtunnel cleanup --local"],
+  async run(options) {
+    const failures: CleanupFailure[] = [];
+    const attempt = <T>(work: Promise<T>, prefix?: string): Promise<T | undefined> =>
+      work.catch((error: unknown) => void failures.push(cleanupFailure(error, prefix)));
 
-  const asRoot = await attempt(cleanHost({ ask: isInteractive() }));
-  dropRoot();
-  const files = { stateDir: defaultStateDir(), hostsFile: process.env.DEVTUNNEL_HOSTS_FILE || undefined };
-  const asUser = await attempt(
-    removeDaemonLeftovers(files).then((removed) => [...removed, ...removeAbandonedFolders(files.stateDir)]),
-  );
-  const attached = await attempt(findDaemon());
-  const there = options.local ? undefined : await attempt(cleanCluster(options, attached), "Skipped the cluster.");
+    const asRoot = await attempt(cleanHost({ ask: isInteractive() }));
+    dropRoot();
+    const files = { stateDir: defaultStateDir(), hostsFile: process.env.DEVTUNNEL_HOSTS_FILE || undefined };
+    const asUser = await attempt(
+      removeDaemonLeftovers(files).then((removed) => [...removed, ...removeAbandonedFolders(files.stateDir)]),
+    );
+    const attached = await attempt(findDaemon());
+    const clusterResult = options.local
+      ? undefined
+      : await attempt(cleanCluster(options, attached), "Skipped the cluster.");
 
-  const result: CleanupOutput = {
-    removed: [...(asRoot ?? []), ...(asUser ?? [])],
-    ...{ cluster: null, restored: [], kept: [], ...there },
-    failures: [...failures, ...(there?.failures ?? [])],
-  };
-  const wasClean = asRoot?.length === 0 && asUser?.length === 0;
-  await print(options, result, (cleaned, paint) => [
-    ...(wasClean ? ["Nothing was left on this machine."] : cleaned.removed.map((what) => `Removed ${what}.`)),
-    ...inCluster(cleaned, paint),
-  ]);
-  for (const failure of result.failures) printError(failure);
-  if (result.failures.length > 0) process.exitCode = EXIT.failed;
-}
+    const result: CleanupOutput = {
+      removed: [...(asRoot ?? []), ...(asUser ?? [])],
+      ...{ cluster: null, restored: [], kept: [], ...clusterResult },
+      failures: [...failures, ...(clusterResult?.failures ?? [])],
+    };
+    const wasClean = asRoot?.length === 0 && asUser?.length === 0;
+    await print(options, result, (cleaned, paint) => [
+      ...(wasClean ? ["Nothing was left on this machine."] : cleaned.removed.map((what) => `Removed ${what}.`)),
+      ...renderClusterResult(cleaned, paint),
+    ]);
+    for (const failure of result.failures) printError(failure);
+    if (result.failures.length > 0) process.exitCode = EXIT.failed;
+  },
+});
 
 async function cleanCluster(
-  options: Options,
+  options: CommandOptions<typeof FLAGS>,
   attached: AttachedDaemon | undefined,
 ): Promise<Omit<CleanupOutput, "removed">> {
   return withKube(await kubeConfigForCommand(options, attached), async ({ client, profile, target }) => {
@@ -74,7 +82,7 @@ async function cleanCluster(
   });
 }
 
-function inCluster({ cluster, restored, kept, failures }: CleanupOutput, paint: Paint): string[] {
+function renderClusterResult({ cluster, restored, kept, failures }: CleanupOutput, paint: Paint): string[] {
   const lines = [
     ...restored.map((each) => `${paint.green("Restored")} ${qualifiedName(each)}. ${each.reason}`),
     ...kept.map((each) => `Kept ${qualifiedName(each)} as it is. ${each.reason}`),

@@ -5,7 +5,7 @@ import { fetchGatewayDirectory } from "../../../shared/tunnel/gateway-client.ts"
 import { loadGatewayTarget } from "../../../shared/tunnel/gateway-target.ts";
 import { codeOf } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import { EXIT, type GlobalOptions } from "../../command.ts";
+import { defineCommand, EXIT, type GlobalOptions } from "../../command.ts";
 import { type AttachedDaemon, findDaemon, flagsMatchConnection } from "../../connect/attach.ts";
 import { kubeConfigForCommand } from "../../connect/connection-config.ts";
 import { withKube } from "../../connect/resolve-config.ts";
@@ -26,8 +26,8 @@ import { clusterLeftovers, localLeftovers } from "../leftover-checks.ts";
 import { localPorts, names } from "../local-checks.ts";
 import { affinity, intercepts, mesh, networkPolicy, tunnel } from "../tunnel-checks.ts";
 
-/** In the order of the report. A check comes after those that it needs. */
-export const CHECKS: readonly Check[] = [
+/** The report shows the checks in this order. Each check must come after the checks that it needs. */
+const CHECKS: readonly Check[] = [
   config,
   credentials,
   permissions,
@@ -45,38 +45,43 @@ export const CHECKS: readonly Check[] = [
 
 const COLOURS: Record<FindingStatus, keyof Paint> = { ok: "green", warning: "yellow", failed: "red", skipped: "dim" };
 
-export async function run(options: GlobalOptions): Promise<void> {
-  const [profile, found] = await Promise.all([
-    resolveProfile(options, process.env).catch(asError),
-    matchingDaemon(options).catch(asError),
-  ]);
-  const attached = found instanceof Error ? undefined : found;
-  const connection = found instanceof Error ? found : found && (await statusOf(found).catch(asError));
-  const settled = found || profile instanceof Error ? undefined : await resolveAtGateway(profile).catch(asError);
-  const examine = (kube: DoctorInputs["kube"]): Promise<CheckResult[]> => {
-    const patient = new DoctorContext({
-      profile,
-      resolvedProfile: settled,
-      kube,
-      connection,
-      namespace: options.namespace,
-      stateDir: defaultStateDir(),
-      hostsFile: process.env.DEVTUNNEL_HOSTS_FILE || undefined,
-      env: process.env,
-      hostLeftovers: findHostLeftovers,
-    });
-    return withSpinner("Checking", () => runChecks(CHECKS, patient));
-  };
+export const command = defineCommand({
+  description: "Find what is wrong, and say how to fix it; changes nothing",
+  examples: ["devtunnel doctor", "devtunnel doctor --context staging -o json"],
+  async run(options) {
+    const [profile, found] = await Promise.all([
+      resolveProfile(options, process.env).catch(asError),
+      matchingDaemon(options).catch(asError),
+    ]);
+    const attached = found instanceof Error ? undefined : found;
+    const connection = found instanceof Error ? found : found && (await statusOf(found).catch(asError));
+    const resolvedProfile =
+      found || profile instanceof Error ? undefined : await resolveAtGateway(profile).catch(asError);
+    const runAll = (kube: DoctorInputs["kube"]): Promise<CheckResult[]> => {
+      const context = new DoctorContext({
+        profile,
+        resolvedProfile,
+        kube,
+        connection,
+        namespace: options.namespace,
+        stateDir: defaultStateDir(),
+        hostsFile: process.env.DEVTUNNEL_HOSTS_FILE || undefined,
+        env: process.env,
+        hostLeftovers: findHostLeftovers,
+      });
+      return withSpinner("Checking", () => runChecks(CHECKS, context));
+    };
 
-  const checks = await kubeConfigForCommand(options, attached)
-    .then((choice) => withKube(choice, examine))
-    .catch((error: unknown) => examine(codeOf(error) === "no-kube" ? undefined : asError(error)));
-  const healthy = checks.every(({ status }) => status !== "failed");
-  await print(options, { healthy, checks }, render);
-  if (!healthy) process.exitCode = EXIT.failed;
-}
+    const checks = await kubeConfigForCommand(options, attached)
+      .then((kubeConfig) => withKube(kubeConfig, runAll))
+      .catch((error: unknown) => runAll(codeOf(error) === "no-kube" ? undefined : asError(error)));
+    const healthy = checks.every(({ status }) => status !== "failed");
+    await print(options, { healthy, checks }, render);
+    if (!healthy) process.exitCode = EXIT.failed;
+  },
+});
 
-/** A connection to another cluster than the flags name is not what the user asks about. */
+/** Ignores a daemon that is connected to another cluster than the one that the flags name. */
 async function matchingDaemon(options: GlobalOptions): Promise<AttachedDaemon | undefined> {
   const attached = await findDaemon();
   return attached && (await flagsMatchConnection(options, attached.summary)) ? attached : undefined;
