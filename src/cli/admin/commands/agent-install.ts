@@ -49,8 +49,8 @@ export const installCommand = defineCommand({
   examples: [
     "devtunnel agent install -n shop",
     "devtunnel agent install --namespaces shop,payments",
-    "devtunnel agent install --relay wss://tunnel.teamNamespace.com --relay-token-file agent.token",
-    "devtunnel agent install --expose ingress --domain dev.teamNamespace.com --tls-secret dev-tls",
+    "devtunnel agent install --relay wss://tunnel.example.com --relay-token-file agent.token",
+    "devtunnel agent install --expose ingress --domain dev.example.com --tls-secret dev-tls",
   ],
   async run(options) {
     const relay = await parseRelayFlags(options);
@@ -159,7 +159,7 @@ function suggestProfile(
   const isClusterInternal = /^[^/]+\/\/[^/]+\.svc[:.]/.test(url);
   return {
     ...(isClusterInternal
-      ? { type: "ProxyAddress", proxyAddress: "proxy.teamNamespace.com:1080" }
+      ? { type: "ProxyAddress", proxyAddress: "proxy.example.com:1080" }
       : { type: "ControlPlaneProxy" }),
     url,
     ...(url.startsWith("ws:") && { allowPlaintext: true }),
