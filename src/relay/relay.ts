@@ -115,7 +115,7 @@ async function describe(
   const serves = intersectScopes(agentInfo.serves, principal.namespaces);
   if (serves.length === 0) return [];
   // A failed ping is reported to the user as `answers: false`.
-  const answers = await within(PING_MS, mux.ping(), () => new Error("No answer")).then(
+  const answers = await within(PING_MS, mux.ping(), () => new Error("No response")).then(
     () => true,
     () => false,
   );
@@ -138,7 +138,7 @@ function relayedLinks(registry: AgentRegistry, clusters: () => string[]): LinkSo
     try {
       stream = agent.mux.open().on("error", ignoreStreamError);
       writeStreamHeader(stream, { type: "preview", token: token.text, connect });
-      const verdict = await within(VERDICT_MS, readStreamReply(stream, LinkVerdict), () => new Error("No answer"));
+      const verdict = await within(VERDICT_MS, readStreamReply(stream, LinkVerdict), () => new Error("No response"));
       if ("denial" in verdict || !connect) stream.end().resume();
       return { ...verdict, stream };
     } catch (error) {

@@ -120,7 +120,7 @@ export class RelayLink {
     const { cluster, previews } = await within(
       REGISTER_MS,
       registered,
-      () => new UserError("The relay does not answer."),
+      () => new UserError("The relay does not respond."),
     );
     this.state = { cluster };
     this.#registration = { url: target.url, cluster, previews };

@@ -52,7 +52,7 @@ export function parseSetting<T>(schema: v.GenericSchema<unknown, T>, text: strin
     return v.parse(schema, v.parse(v.looseObject({ version: v.literal(VERSION) }), JSON.parse(text)));
   } catch (cause) {
     throw new UserError(`The pod's ${EXPOSURE_VARIABLE} or ${RELAY_VARIABLE} is damaged, or of a newer version.`, {
-      hint: "Upgrade devtunnel, or delete the Deployment and install it anew.",
+      hint: "Upgrade devtunnel, or delete the Deployment and install it again.",
       cause,
     });
   }

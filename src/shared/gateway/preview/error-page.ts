@@ -44,7 +44,7 @@ const WORDINGS: Record<DenialReason, (subject: string, at: string) => Wording> =
     "The cluster that it runs in is not connected.",
     "Reload this page in a moment.",
   ],
-  unreachable: (name) => [502, "The app does not answer", `Nothing usable came from ${name}.`, RETRY],
+  unreachable: (name) => [502, "The app does not respond", `Nothing usable came from ${name}.`, RETRY],
   busy: () => [503, "This preview is too busy", "It has too many open connections.", RETRY],
   unknown: () => [
     404,
