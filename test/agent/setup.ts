@@ -20,7 +20,7 @@ export async function shop(options = {}) {
     service: (name = "products") => sample.cluster.get(SERVICES, "shop", name),
     patch: (patch, name = "products") => sample.cluster.patch(SERVICES, "shop", name, patch),
     /** Lists the role of each object that devtunnel manages beside a diverted Service. */
-    companions: async () =>
+    managedRoles: async () =>
       [...(await sample.cluster.list(SERVICES, managed)), ...(await sample.cluster.list(ENDPOINT_SLICES, managed))].map(
         ({ metadata }) => metadata.labels["devtunnel/role"],
       ),

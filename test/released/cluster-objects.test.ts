@@ -25,7 +25,7 @@ describe.each(WAYS)("a Service that the release diverted by %s", (via) => {
   }
 
   async function expectRestored(sample) {
-    await expect.poll(sample.companions).toEqual([]);
+    await expect.poll(sample.managedRoles).toEqual([]);
     const [{ spec, metadata }, original] = [await sample.service(), released.before.Service.products];
     expect([spec, metadata.labels, metadata.annotations]).toEqual([original.spec, original.metadata.labels, {}]);
     for (const kind of MESH_ROUTES) {

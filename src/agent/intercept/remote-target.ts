@@ -41,8 +41,11 @@ export async function remoteTarget(
       return `${messageOf(error).replace(/\.$/, "")}. Your requests fail until it can.`;
     },
   );
-  const addresses = await context.network.resolve(located).catch(() => {
-    throw new UserError(`The cluster knows no host "${host}".`, { hint: suggest(host, cache.serviceNames(namespace)) });
+  const addresses = await context.network.resolve(located).catch((cause: unknown) => {
+    throw new UserError(`The cluster knows no host "${host}".`, {
+      hint: suggest(host, cache.serviceNames(namespace)),
+      cause,
+    });
   });
   if (addresses.includes(context.pod.address)) throw new UserError(`${where} is the agent itself.`);
   const service = cache.allServices().find(({ spec }) => addresses.includes(spec.clusterIP ?? ""))?.metadata;

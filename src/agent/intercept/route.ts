@@ -1,4 +1,5 @@
-// One route: a rule on a Service port, whose it is, and where the matching requests go. routes.ts holds them all.
+// A route says that the requests to one port of a Service that match a rule go to a destination, such as a laptop.
+// routes.ts has the registry of all routes.
 import type { Duplex } from "node:stream";
 import type { RouteTarget } from "../../shared/net/http/port-router.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";

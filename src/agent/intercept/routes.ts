@@ -1,4 +1,3 @@
-// A route says that the requests to one port of a Service that match a rule go to a destination, such as a laptop.
 import type { PortTable } from "../../shared/net/http/port-router.ts";
 import { describeRuleConflict } from "../../shared/net/routing/matcher.ts";
 import { RouteTable } from "../../shared/net/routing/route-table.ts";

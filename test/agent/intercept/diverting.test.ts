@@ -19,13 +19,13 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
       "products",
       "products",
     ]);
-    expect(await cluster.companions()).toEqual(expect.arrayContaining(["origin", "fallback"]));
+    expect(await cluster.managedRoles()).toEqual(expect.arrayContaining(["origin", "fallback"]));
 
     expect(await ana.leave()).toEqual({ warnings: [] });
     const after = await cluster.service();
     expect(after.spec).toEqual(before.spec);
     expect(after.metadata.annotations).toEqual({});
-    await until(async () => (await cluster.companions()).length === 0);
+    await until(async () => (await cluster.managedRoles()).length === 0);
   });
 
   test("traffic returns to the pods when the agent is lost, and anyone can then restore the Service", async () => {
@@ -38,7 +38,7 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
     const scope = { namespaces: ["shop"], agentNamespace: "shop" };
     expect(await restoreAbandoned(cluster.cluster, scope)).toEqual(["products.shop"]);
     expect((await cluster.service()).spec).toEqual(before.spec);
-    await until(async () => (await cluster.companions()).length === 0);
+    await until(async () => (await cluster.managedRoles()).length === 0);
   });
 
   test("a successor takes the Service over, and it stays enabled", async () => {
@@ -78,7 +78,7 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
     await (await laptop(cluster, "ana")).intercept({ via });
     await cluster.agent.stop();
     expect((await cluster.service()).spec).toEqual(before.spec);
-    await until(async () => (await cluster.companions()).length === 0);
+    await until(async () => (await cluster.managedRoles()).length === 0);
   });
 
   test("the next agent restores the Service, whichever write the last one crashed at", async () => {
@@ -105,7 +105,7 @@ describe.each(["selector", "slices"])("diverting by %s", (via) => {
       await cluster.agent.kill();
 
       await cluster.addAgent({ permissions: () => true });
-      await until(async () => (await cluster.companions()).length === 0);
+      await until(async () => (await cluster.managedRoles()).length === 0);
       expect((await cluster.service()).spec).toEqual(before.spec);
       expect(await cluster.who()).toBe("products");
     }
@@ -174,7 +174,7 @@ describe("a Service that is applied again", () => {
     await revert(cluster, before);
     await cluster.patch({ spec: before.spec });
 
-    await until(async () => (await cluster.companions()).length === 0);
+    await until(async () => (await cluster.managedRoles()).length === 0);
     expect(await ana.routes()).toMatchObject([{ state: "failed", reason: expect.stringMatching(/keeps undoing/) }]);
     expect((await ana.intercept()).routes).toMatchObject([{ state: "active" }]);
   });

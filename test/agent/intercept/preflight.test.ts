@@ -35,7 +35,7 @@ test("a Service whose pods the agent cannot reach is refused, even with --force"
   for (const pod of cluster.workloads.products.pods) cluster.networkOf(pod).close();
   const ana = await laptop(cluster, "ana");
   await expect(ana.intercept({ force: true })).rejects.toThrow(/cannot reach the pods of products/);
-  expect(await cluster.companions()).toEqual([]);
+  expect(await cluster.managedRoles()).toEqual([]);
   expect((await ana.call("examine", { namespace: "shop" })).obstacles).toMatchObject([
     { service: "products", kind: "reach" },
   ]);

@@ -18,14 +18,14 @@ async function intercepted() {
 }
 
 test("a Service that a live agent serves is kept, and restored once that agent is gone", async () => {
-  const { cleanUp, agent, who, service, declared, companions } = await intercepted();
+  const { cleanUp, agent, who, service, declared, managedRoles } = await intercepted();
   expect(await cleanUp()).toMatchObject({ restored: [], kept: [{ reason: "The agent in shop serves it for ana." }] });
   expect(await who("ana")).toBe("ana");
 
   await agent.kill();
   expect(await cleanUp()).toMatchObject({ restored: [PRODUCTS], kept: [], failures: [] });
   expect((await service()).spec).toEqual(declared);
-  await until(async () => (await companions()).length === 0);
+  await until(async () => (await managedRoles()).length === 0);
   expect(await cleanUp()).toEqual({ restored: [], kept: [], failures: [] });
 });
 

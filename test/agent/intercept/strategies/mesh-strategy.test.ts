@@ -62,7 +62,7 @@ describe.each(["istio", "gateway"])("diverting by %s", (via) => {
 
     expect(await bob.leave()).toEqual({ warnings: [] });
     expect(await cluster.service()).toEqual(before);
-    expect([await cluster.objects(), await cluster.companions()]).toEqual([[], []]);
+    expect([await cluster.objects(), await cluster.managedRoles()]).toEqual([[], []]);
   });
 
   test("a recording gets its key's requests for as long as it lasts", async () => {
@@ -71,7 +71,7 @@ describe.each(["istio", "gateway"])("diverting by %s", (via) => {
     await ana.call("tap", tapOf("record", { via }));
     expect([await cluster.goesTo("ana"), await cluster.goesTo("bob")]).toEqual([ENTRY, "products"]);
     await ana.call("untap", { ids: [TAP_ID] });
-    expect([await cluster.objects(), await cluster.companions()]).toEqual([[], []]);
+    expect([await cluster.objects(), await cluster.managedRoles()]).toEqual([[], []]);
   });
 
   test("a trace gets the requests with its key or its id, and everyone else's keep their routes", async () => {
@@ -89,7 +89,7 @@ describe.each(["istio", "gateway"])("diverting by %s", (via) => {
     await ana.intercept({ via });
     expect(await cluster.meshed("ana")).toBe("ana");
     await ana.leave();
-    expect([await cluster.objects(), await cluster.companions()]).toEqual([[], []]);
+    expect([await cluster.objects(), await cluster.managedRoles()]).toEqual([[], []]);
   });
 
   test.each(["shop", "devtunnel"])("a successor in %s takes over", async (namespace) => {
@@ -113,7 +113,7 @@ describe.each(["istio", "gateway"])("diverting by %s", (via) => {
     await cluster.agent.kill();
     expect(await cluster.meshed()).toBe("products");
     await restore(cluster);
-    await until(async () => (await cluster.companions()).length === 0);
+    await until(async () => (await cluster.managedRoles()).length === 0);
     expect(await cluster.objects()).toEqual([]);
   });
 
@@ -126,7 +126,8 @@ describe.each(["istio", "gateway"])("diverting by %s", (via) => {
     const permitted = await meshedShop(via);
     const rule = { matchers: [{ type: "clientIp", cidr: "10.0.0.1" }] };
     await expect((await laptop(permitted, "ana")).intercept({ via, rule })).rejects.toThrow("--client-ip 10.0.0.1");
-    for (const each of [cluster, permitted]) expect([await each.objects(), await each.companions()]).toEqual([[], []]);
+    for (const each of [cluster, permitted])
+      expect([await each.objects(), await each.managedRoles()]).toEqual([[], []]);
   });
 });
 
@@ -145,7 +146,7 @@ test("a re-applied VirtualService gets its matches again, until something keeps 
     await until(async () => (await cluster.goesTo("ana")) === ENTRY && (await ana.routes())[0].state === "unverified");
   }
   await apply("3s");
-  await until(async () => (await cluster.companions()).length === 0);
+  await until(async () => (await cluster.managedRoles()).length === 0);
   expect(await ana.routes()).toMatchObject([{ state: "failed", reason: expect.stringContaining("keeps undoing") }]);
   expect((await cluster.objects())[0].spec.http).toEqual([{ route: to("products"), timeout: "3s" }]);
 });
