@@ -1,19 +1,18 @@
-import { assertLocal, isListening } from "../shared/host/local-server.ts";
 import type { DAEMON_API, LeaveResult } from "../shared/protocol/daemon/api.ts";
 import type { AgentAccess } from "../shared/tunnel/access.ts";
 import { callAgent, withAgentLabel } from "../shared/tunnel/agent-calls.ts";
-import type { Handlers } from "../shared/util/rpc.ts";
+import type { CallContext, Handlers } from "../shared/util/rpc.ts";
 import type { Connection } from "./connection/connection.ts";
-import { describeRoute } from "./connection/health.ts";
-import { deleteRemotePods } from "./intercept/intercepts.ts";
+import { interceptHandlers } from "./intercept/handlers.ts";
 import { egressHandlers } from "./proxy/egress-calls.ts";
-import { withRunCalls } from "./sessions.ts";
+import { Sessions } from "./sessions.ts";
 import { leaveRoutesAndTaps, tapHandlers } from "./traffic/handlers.ts";
 
 interface HandlerContext {
   access: AgentAccess;
-  /** Resolves when start-up is over. */
+  /** Resolves once the daemon has finished starting. */
   connected(): Promise<Connection>;
+  /** Called when the connection gets a root helper after it has started. */
   onHelper(): void;
   disconnect(): Promise<LeaveResult>;
 }
@@ -24,7 +23,8 @@ export function daemonHandlers({
   onHelper,
   disconnect,
 }: HandlerContext): Handlers<typeof DAEMON_API> {
-  return withRunCalls(connected, {
+  const sessions = new Sessions(disconnect);
+  return notingCalls(sessions, {
     ping: () => ({ destination: access.destination }),
     summary: async () => (await connected()).summary(),
     status: async () => (await connected()).status(),
@@ -38,28 +38,8 @@ export function daemonHandlers({
       await connection.publishNames(helperAddress);
       return connection.summary();
     },
-    async intercept(order, { signal }) {
-      const connection = await connected();
-      await Promise.all(order.ports.map(({ to }) => assertLocal(to)));
-      const held = connection.intercepts;
-      const before = held.routes;
-      const { diverted, routes } = await held.add(order, signal).catch((error: unknown) => {
-        throw connection.withNamespaceHint(order, error);
-      });
-      const replaced = before.filter((route) => !held.routes.includes(route));
-      diverted.warnings.push(...(await deleteRemotePods(access, replaced, held.routes)));
-      const intercepts = await Promise.all(
-        routes.map(async (route) => describeRoute(route, await isListening(route.to))),
-      );
-      return { ...diverted, intercepts };
-    },
     leave: async ({ service, namespace }) => leaveRoutesAndTaps(await connected(), service, namespace),
     list: async () => callAgent((await connected()).link, ({ agent }) => agent.call("list", {})),
-    enable: async (request) =>
-      callAgent((await connected()).link, (session) =>
-        withAgentLabel(access, session, () => session.agent.call("enable", request)),
-      ),
-    disable: async (service) => callAgent((await connected()).link, ({ agent }) => agent.call("disable", service)),
     examine: async (request) => callAgent((await connected()).link, ({ agent }) => agent.call("examine", request)),
     sandboxes: async (envelope, { progress }) =>
       callAgent((await connected()).link, (session) =>
@@ -68,7 +48,28 @@ export function daemonHandlers({
     previews: async (envelope) => callAgent((await connected()).link, ({ agent }) => agent.call("previews", envelope)),
     kube: async () => ({ kube: await access.kube?.() }),
     ...egressHandlers(connected),
-    ...tapHandlers(connected),
-    disconnect,
+    ...interceptHandlers(connected, sessions, access),
+    ...tapHandlers(connected, sessions),
+    beginRun(params, { signal }) {
+      sessions.begin(signal, params);
+      return { undoable: params.undoable };
+    },
+    commit: (_, { signal }) => sessions.commit(signal),
+    stay: (_, { signal }) => sessions.stay(signal),
+    endRun: (_, { signal }) => sessions.end(signal),
+    disconnect: ({ ifUnused }) =>
+      ifUnused && !sessions.isConnectionUnused ? { left: [], warnings: [], inUse: true } : disconnect(),
   });
+}
+
+/** Reports each call to `sessions` before it is handled. */
+function notingCalls(sessions: Sessions, handlers: Handlers<typeof DAEMON_API>): Handlers<typeof DAEMON_API> {
+  const noting = Object.entries(handlers).map(([method, handler]) => [
+    method,
+    (params: never, context: CallContext): unknown => {
+      sessions.noteCall(context.signal, method);
+      return handler(params, context);
+    },
+  ]);
+  return Object.fromEntries(noting);
 }

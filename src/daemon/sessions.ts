@@ -1,107 +1,94 @@
-import type { RouteRule } from "../shared/net/routing/rule.ts";
-import type { DAEMON_API, DaemonInterceptRequest, EndRunResult } from "../shared/protocol/daemon/api.ts";
-import { UserError } from "../shared/util/errors.ts";
-import type { CallContext, Handlers } from "../shared/util/rpc.ts";
-import type { Connection } from "./connection/connection.ts";
-import type { WantedRoute } from "./intercept/intercepts.ts";
+// Tracks the commands that are at work on this daemon. A session lasts from a command's `beginRun` call until its
+// `endRun` call or until its socket closes, so the daemon also cleans up after a command that was killed.
+// cli/connect/session.ts is the other end.
+import type { DAEMON_API, EndRunResult } from "../shared/protocol/daemon/api.ts";
+import { ignoreError } from "../shared/util/debug-log.ts";
+import type { Change } from "./changes.ts";
 
-type All = Handlers<typeof DAEMON_API>;
-type RunCall = "beginRun" | "runIntercept" | "endRun" | "stay";
+interface Session {
+  /** Whether its changes wait for a commit. The CLI of release 0.1.0 never commits, so its changes count at once. */
+  isUndoable: boolean;
+  uncommitted: Set<Change>;
+  /** Changes that end with the session even after a commit: the intercepts of `devtunnel run`. */
+  temporary: Set<Change>;
+}
 
-/** Any other call shows that somebody besides a `run` relies on the connection. */
-const ONLY_LOOKING = new Set([
-  "ping",
-  "summary",
-  "status",
-  "serviceNames",
-  "list",
-  "examine",
-  "kube",
-  "leave",
-  "disconnect",
+/** These calls leave nothing behind that needs the connection once their caller has gone. */
+const CALLS_WITHOUT_LASTING_EFFECT: ReadonlySet<string> = new Set<keyof typeof DAEMON_API>([
+  ...(["ping", "summary", "status", "serviceNames", "list", "examine", "kube", "leave", "disconnect"] as const),
+  ...(["beginRun", "runIntercept", "commit", "endRun"] as const),
+  // A command whose tap is meant to last calls `stay`.
+  ...(["tap", "runTap", "tapNews", "untap", "trace"] as const),
 ]);
-/** What these make ends with its caller, as a run does. A command whose tap is to last calls `stay`. */
-const FLEETING = new Set(["tap", "runTap", "tapNews", "untap", "trace"]);
 
-/**
- * Adds the calls of `run`. What a run has made lasts as long as its caller, so that it also ends when that is killed:
- * its routes, and the connection itself if only runs have used it.
- */
-export function withRunCalls(connected: () => Promise<Connection>, others: Omit<All, RunCall>): All {
-  /** By the signal that all calls of one command share. A route has the very rule that it was ordered with. */
-  const runs = new Map<AbortSignal, Set<RouteRule>>();
-  const ordering = new Set<DaemonInterceptRequest>();
-  let madeByRun = false;
-  let relied = false;
+/** Each method identifies a command by `caller`, the signal that all calls on one socket share. */
+export class Sessions {
+  readonly #sessions = new WeakMap<AbortSignal, Session>();
+  readonly #open = new Set<Session>();
+  readonly #disconnect: () => Promise<unknown>;
+  #wasConnectedBySession = false;
+  #mustStay = false;
 
-  async function end(caller: AbortSignal): Promise<EndRunResult> {
-    const rules = runs.get(caller);
-    runs.delete(caller);
-    const connection = await connected();
-    const left = await connection.leave(connection.intercepts.routes.filter(({ rule }) => rules?.has(rule)));
-    return { ...left, unused: madeByRun && !relied && runs.size === 0 };
+  constructor(disconnect: () => Promise<unknown>) {
+    this.#disconnect = disconnect;
   }
 
-  async function abandoned(caller: AbortSignal): Promise<void> {
-    if (runs.has(caller) && (await end(caller)).unused) await others.disconnect({}, { signal: caller, progress() {} });
+  /** Whether a command made the connection for its own needs, and no command needs it any more. */
+  get isConnectionUnused(): boolean {
+    return this.#wasConnectedBySession && !this.#mustStay && this.#open.size === 0;
   }
 
-  const noticed = Object.entries(others).map(([name, handler]) => [
-    name,
-    (params: never, context: CallContext): unknown => {
-      relied ||= !ONLY_LOOKING.has(name) && !FLEETING.has(name);
-      return handler(params, context);
-    },
-  ]);
+  begin(caller: AbortSignal, { connected, undoable }: { connected: boolean; undoable: boolean }): void {
+    const session: Session = { isUndoable: undoable, uncommitted: new Set(), temporary: new Set() };
+    this.#wasConnectedBySession ||= connected;
+    this.#sessions.set(caller, session);
+    this.#open.add(session);
+    const cleanUp = async (): Promise<void> => {
+      if (this.#open.has(session) && (await this.end(caller)).unused) await this.#disconnect();
+    };
+    caller.addEventListener("abort", () => void cleanUp().catch(ignoreError("cleaning up after a command")));
+  }
 
-  return {
-    ...(Object.fromEntries(noticed) as typeof others),
-    beginRun({ connected: byThisRun }, { signal }) {
-      madeByRun ||= byThisRun;
-      runs.set(signal, new Set());
-      // It fails only if the daemon is disconnecting anyway.
-      signal.addEventListener("abort", () => void abandoned(signal).catch(() => {}));
-      return {};
-    },
-    async runIntercept(order, context) {
-      const { routes } = (await connected()).intercepts;
-      const isRival = (other: DaemonInterceptRequest): boolean =>
-        other.ports.some(({ port }) => takes(order, other, [port]));
-      if (routes.some((route) => wouldReplace(order, route)) || [...ordering].some(isRival)) throw alreadyYours(order);
-      runs.get(context.signal)?.add(order.rule);
-      ordering.add(order);
-      try {
-        return await others.intercept(order, context);
-      } finally {
-        ordering.delete(order);
-      }
-    },
-    endRun: (_, { signal }) => end(signal),
-    stay() {
-      relied = true;
-      return {};
-    },
-  };
-}
+  /** An undoable session says with `stay` that it needs the connection to last. For other callers, the call tells. */
+  noteCall(caller: AbortSignal, method: string): void {
+    if (!this.#sessions.get(caller)?.isUndoable && !CALLS_WITHOUT_LASTING_EFFECT.has(method)) this.#mustStay = true;
+  }
 
-function wouldReplace(order: DaemonInterceptRequest, { divert, rule, report }: WantedRoute): boolean {
-  return takes(order, { ...divert, rule }, [String(report.port), report.portName ?? ""]);
-}
+  /** Takes charge of a change that the caller has just made. Resolves to warnings for the user. */
+  async record(caller: AbortSignal, change: Change, { isTemporary = false } = {}): Promise<string[]> {
+    const session = this.#sessions.get(caller);
+    if (!session) return change.commit();
+    // After Ctrl-C, a command ends its session without waiting for the agent, which may then still make the change.
+    if (!this.#open.has(session) && (session.isUndoable || isTemporary)) return (await change.undo()).warnings;
+    if (isTemporary) session.temporary.add(change);
+    if (!session.isUndoable) return change.commit();
+    session.uncommitted.add(change);
+    return [];
+  }
 
-/** A port that is not named is the agent's to choose, so it may be any. */
-function takes(
-  order: DaemonInterceptRequest,
-  held: Omit<DaemonInterceptRequest, "ports">,
-  names: (string | undefined)[],
-): boolean {
-  const same = held.service === order.service && held.namespace === order.namespace && held.rule.key === order.rule.key;
-  return (
-    same && order.ports.some(({ port }) => port === undefined || names.includes(port) || names.includes(undefined))
-  );
-}
+  async commit(caller: AbortSignal): Promise<{ warnings: string[] }> {
+    const uncommitted = this.#sessions.get(caller)?.uncommitted;
+    const committing = [...(uncommitted ?? [])].map((change) => change.commit());
+    uncommitted?.clear();
+    return { warnings: (await Promise.all(committing)).flat() };
+  }
 
-function alreadyYours({ service, rule }: DaemonInterceptRequest): UserError {
-  return new UserError(`You already intercept ${service} with the key "${rule.key}", and \`run\` leaves that alone.`, {
-    hint: `Run \`devtunnel leave ${service}\` first, or choose another --key.`,
-  });
+  /** Commits, and keeps the connection until the user disconnects. */
+  stay(caller: AbortSignal): Promise<{ warnings: string[] }> {
+    this.#mustStay = true;
+    return this.commit(caller);
+  }
+
+  /** Undoes the caller's uncommitted and temporary changes, and nothing else. */
+  async end(caller: AbortSignal): Promise<EndRunResult> {
+    const session = this.#sessions.get(caller);
+    const changes = session && this.#open.delete(session) ? [...session.uncommitted, ...session.temporary] : [];
+    session?.uncommitted.clear();
+    const results = await Promise.all([...new Set(changes)].map((change) => change.undo()));
+    return {
+      left: results.flatMap(({ left }) => left),
+      warnings: [...new Set(results.flatMap(({ warnings }) => warnings))],
+      unused: this.isConnectionUnused,
+    };
+  }
 }

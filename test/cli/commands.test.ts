@@ -1,13 +1,9 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, onTestFinished, test, vi } from "vitest";
+import { expect, test } from "vitest";
 import { parse, parseAllDocuments } from "yaml";
 import { version } from "../../package.json";
-import { abandon } from "../../src/cli/connect/session.ts";
 import { shellQuote } from "../../src/cli/output/text.ts";
-import { dialDaemon } from "../../src/shared/ipc/daemon-client.ts";
-import { interceptRequest, runningDaemon, sampleCluster } from "../daemon/setup.ts";
-import { refusingPort } from "../support/loopback.ts";
 import { newUser } from "./setup.ts";
 
 test("without a connection, status exits with 3 and disconnect succeeds", async () => {
@@ -86,16 +82,4 @@ test("a manifest needs no kubeconfig, and a reader that goes away is no failure"
     metadata: { namespace: "devtunnel" },
   });
   expect(await unread.ended).toMatchObject({ code: 0, stderr: "" });
-});
-
-test("a command that fails ends the connection that it made, unless another has placed an override on it", async () => {
-  const { daemon, client, stateDir } = await runningDaemon(await sampleCluster());
-  vi.stubEnv("DEVTUNNEL_STATE_DIR", stateDir);
-  onTestFinished(() => vi.unstubAllEnvs());
-  const { rule, ports, ...service } = interceptRequest(await refusingPort());
-  const { tap } = await client.call("tap", { kind: "override", services: [service], rule, to: ports[0].to });
-  await abandon({ daemon: await dialDaemon(stateDir), fresh: true });
-  expect((await client.call("untap", { ids: [tap.id] })).taps).toHaveLength(1);
-  await abandon({ daemon: await dialDaemon(stateDir), fresh: true });
-  await daemon.closed;
 });

@@ -22,21 +22,21 @@ export type ConnectOutput = ConnectionSummary & {
 /** All that `connect` does. With --foreground, `stay` holds the connection until Ctrl-C. */
 export async function connectOrJoin(
   options: ConnectOptions,
-  plan: Omit<ConnectContext, "choice">,
+  plan: Omit<ConnectContext, "config">,
 ): Promise<{ connected: ConnectOutput; stay(): Promise<void> | undefined }> {
   const { getHelper, signal } = plan;
-  const choice = await resolveConnectionConfig(options);
+  const config = await resolveConnectionConfig(options);
   const running = await unlessAborted(findDaemon(), signal);
-  if (running) assertSameCluster(options, running.summary, choice);
+  if (running) assertSameCluster(options, running.summary, config);
   const connection: NewConnection = running
     ? { ...running, fresh: false }
-    : await newConnection(options, { ...plan, choice });
+    : await newConnection(options, { ...plan, config });
 
   const { fresh, hosted } = connection;
   const summary = fresh ? connection.summary : await unlessAborted(join(options, connection, getHelper), signal);
   await explainClusterNames(summary, getHelper, options);
-  const forwards = choice.profile.forwards?.length
-    ? await (await import("../forward/background-forwards.ts")).startProfileForwards(connection, choice.profile, signal)
+  const forwards = config.profile.forwards?.length
+    ? await (await import("../forward/background-forwards.ts")).startProfileForwards(connection, config.profile, signal)
     : [];
   return {
     connected: { connected: true, alreadyConnected: !fresh, ...summary, forwards },

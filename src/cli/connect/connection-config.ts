@@ -20,6 +20,6 @@ export async function kubeConfigForCommand(
   attached: AttachedDaemon | undefined,
 ): Promise<ResolvedConfig> {
   if (!attached || hasClusterFlags(options)) return resolveKubeConfig(options);
-  const choice = await kubeConfigOfConnection(attached);
-  return { ...choice, target: { ...choice.target, namespace: options.namespace ?? choice.target.namespace } };
+  const config = await kubeConfigOfConnection(attached);
+  return { ...config, target: { ...config.target, namespace: options.namespace ?? config.target.namespace } };
 }

@@ -28,7 +28,7 @@ export interface ConnectOptions extends GlobalOptions {
 }
 
 export interface ConnectContext {
-  choice: ResolvedConnectionConfig;
+  config: ResolvedConnectionConfig;
   getHelper: GetHelper;
   /** From a command that has called `withDaemonAhead` earlier still. */
   launcher?: DaemonLauncher;
@@ -41,34 +41,34 @@ export type NewConnection = AttachedDaemon & StartedDaemon;
 
 /** Connects where no daemon runs. A failure leaves no daemon, and no agent that was installed for it. */
 export async function newConnection(options: ConnectOptions, plan: ConnectContext): Promise<NewConnection> {
-  const { choice, signal } = plan;
+  const { config, signal } = plan;
   const startWith = async (launcher: DaemonLauncher): Promise<StartedDaemon> =>
-    usesPortForward(choice)
-      ? startByPortForward(options, { ...plan, choice, launcher })
+    usesPortForward(config)
+      ? startByPortForward(options, { ...plan, config, launcher })
       : (await import("./new-connection.ts")).startThroughGateway(plan, launcher);
   const started = await (plan.launcher ? startWith(plan.launcher) : withDaemonLauncher(options, startWith));
   const attached = await unlessAborted(findDaemon(), started.fresh ? undefined : signal);
   if (!attached) throw new UserError("The connection ended as it started.", { hint: "Run the command again." });
-  if (!started.fresh) assertSameCluster(options, attached.summary, choice);
+  if (!started.fresh) assertSameCluster(options, attached.summary, config);
   return { ...attached, ...started };
 }
 
-type PortForwardContext = ConnectContext & { choice: ResolvedConfig; launcher: DaemonLauncher };
+type PortForwardContext = ConnectContext & { config: ResolvedConfig; launcher: DaemonLauncher };
 
 /** After a longer wait, as for a password, the agent's pod may be shutting down, and would still take a tunnel. */
 const AGENT_POD_TRUSTED_MS = 1000;
 
 /** Starts a daemon that reaches the agent through the API server. A failure leaves no agent that was installed for it. */
 export async function startByPortForward(options: ConnectOptions, plan: PortForwardContext): Promise<StartedDaemon> {
-  const { choice, launcher, check, signal } = plan;
-  const { profile, target } = choice;
+  const { config, launcher, check, signal } = plan;
+  const { profile, target } = config;
   note(`Connecting to the context "${target.context}" (${target.server}), namespace "${target.namespace}".`);
   // Mostly the agent is ready. If the daemon finds it so, this process need not even load a Kubernetes client.
   // A credential plugin must run here, where it has the terminal, and may have to again if its first answer is refused.
   const search = { profile, target, stateDir: defaultStateDir() };
   const place = check || target.user?.exec ? undefined : await launcher.findAgent?.(search, signal);
   if (place) return launch(plan, place);
-  return withKube(choice, (kube) => prepareAndLaunch(options, plan, kube), signal);
+  return withKube(config, (kube) => prepareAndLaunch(options, plan, kube), signal);
 }
 
 async function prepareAndLaunch(
@@ -96,7 +96,7 @@ async function prepareAndLaunch(
 }
 
 async function launch(
-  { choice: { profile, target }, launcher, getHelper, signal }: PortForwardContext,
+  { config: { profile, target }, launcher, getHelper, signal }: PortForwardContext,
   { agentNamespace, agentPod }: AgentLocation,
   client?: KubeClient,
 ): Promise<StartedDaemon> {
@@ -109,12 +109,12 @@ async function launch(
 
 /** Starts a daemon for a relay or an exposed agent. The token is tried first, before sudo asks for anything. */
 export async function startThroughGateway(
-  { choice, getHelper, signal }: ConnectContext,
+  { config, getHelper, signal }: ConnectContext,
   launcher: DaemonLauncher,
 ): Promise<StartedDaemon> {
-  const target = await loadGatewayTarget(choice.profile, process.env);
+  const target = await loadGatewayTarget(config.profile, process.env);
   const directory = await withSpinner(`Asking ${target.url}`, () => fetchGatewayDirectory(target, signal));
-  const profile = chooseClusterAndNamespace(choice.profile, directory, target.url);
+  const profile = chooseClusterAndNamespace(config.profile, directory, target.url);
   const cluster = profile.cluster ? `the cluster "${profile.cluster}" at ` : "the agent at ";
   note(`Connecting to ${cluster}${target.url}, namespace "${profile.namespace}".`);
   const { address: helperAddress } = await unlessAborted(getHelper(), signal);

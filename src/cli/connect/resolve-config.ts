@@ -73,6 +73,6 @@ export async function resolveConnectionConfig(options: GlobalOptions): Promise<R
   return { profile, target: { server: gateUrl(profile.url ?? "") } };
 }
 
-export function usesPortForward(choice: ResolvedConnectionConfig): choice is ResolvedConfig {
-  return choice.profile.type === "PortForward";
+export function usesPortForward(config: ResolvedConnectionConfig): config is ResolvedConfig {
+  return config.profile.type === "PortForward";
 }

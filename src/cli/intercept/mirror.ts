@@ -3,7 +3,7 @@ import { usageError } from "../../shared/util/errors.ts";
 import { parsePortFlags, parseService } from "../arguments.ts";
 import { print } from "../output/print.ts";
 import { warn } from "../output/terminal.ts";
-import { placeTap, type TapFlags, visit } from "../traffic/tap-session.ts";
+import { startTap, type TapFlags, withTapSession } from "../traffic/tap-session.ts";
 import { tapStartedLines } from "../traffic/tap-text.ts";
 import { type MatchFlags, parseMatching, type RemoteFlags } from "./route-flags.ts";
 
@@ -21,20 +21,17 @@ export async function mirror(options: Options): Promise<void> {
   const matching = parseMatching(options);
   const sandbox = options.sandbox === undefined ? undefined : { name: options.sandbox };
 
-  await visit(options, { service: named, wantsNames: true }, async (here) => {
-    const service = { ...named, namespace: named.namespace ?? here.summary.namespace };
+  await withTapSession(options, { service: named, wantsNames: true }, async (session) => {
+    const service = { ...named, namespace: named.namespace ?? session.summary.namespace };
     const taps: TapStatus[] = [];
-    try {
-      for (const { port, to } of ports) {
-        const order = { kind: "mirror" as const, services: [{ ...service, port }], sandbox, to };
-        taps.push(await placeTap(here, order, matching, { lasting: true, checks: () => taps.length === 0 }));
-      }
-    } catch (error) {
-      if (taps.length > 0) await here.daemon.call("untap", { ids: taps.map(({ id }) => id) });
-      throw error;
+    for (const { port, to } of ports) {
+      const request = { kind: "mirror" as const, services: [{ ...service, port }], sandbox, to, matching };
+      // All ports belong to one Service, so its callers are checked only once.
+      taps.push(await startTap(session, options, request, { detached: true, shouldCheck: () => taps.length === 0 }));
     }
+    await session.keep();
     await print(options, { key: taps[0]?.key, taps }, (result, paint) =>
-      result.taps.flatMap((tap) => tapStartedLines("Mirroring", tap, here.summary, paint)),
+      result.taps.flatMap((tap) => tapStartedLines("Mirroring", tap, session.summary, paint)),
     );
     for (const { to, listening } of taps) {
       if (!listening) warn(`Nothing listens on ${to} yet. Copies are dropped until your server runs there.`);

@@ -1,9 +1,6 @@
-import { stopDaemon } from "../../shared/ipc/stop-daemon.ts";
-import type { DaemonInterceptRequest, EndRunResult, InterceptResult } from "../../shared/protocol/daemon/api.ts";
+import type { ConnectionSummary, DaemonInterceptRequest } from "../../shared/protocol/daemon/api.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
-import { codeOf, messageOf } from "../../shared/util/errors.ts";
-import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import { type AttachedDaemon, assertFlagsMatchConnection, explainOlderDaemon, findDaemon } from "../connect/attach.ts";
+import { assertFlagsMatchConnection, findDaemon } from "../connect/attach.ts";
 import { explainClusterNames } from "../connect/cluster-names.ts";
 import { kubeConfigOfConnection } from "../connect/connection-config.ts";
 import { newConnection } from "../connect/new-connection.ts";
@@ -14,116 +11,91 @@ import {
   usesPortForward,
 } from "../connect/resolve-config.ts";
 import type { GetHelper } from "../connect/root/privileges.ts";
-import { assertRestartable, checkCallers } from "../intercept/callers/check-callers.ts";
-import { curlForIntercept, leftRouteLines, servicePortText, stateSuffix } from "../output/phrases.ts";
-import { note, warn, withSpinner } from "../output/terminal.ts";
+import { Session } from "../connect/session.ts";
+import { addIntercept } from "../intercept/divert.ts";
+import { curlForIntercept, servicePortText, stateSuffix } from "../output/phrases.ts";
+import { note, warn } from "../output/terminal.ts";
 import type { RunOptions } from "./run-options.ts";
 import { namedService } from "./workload.ts";
 
-/** The connection of a `run`, which need not exist yet. */
+/** The connection that `devtunnel run` will use. It may not exist yet. */
 export interface PendingConnection {
-  /** The user's credentials for its cluster, with the namespace to work in. */
+  /** The user's credentials for the connection's cluster, with the namespace to work in. */
   kube(): Promise<ResolvedConfig>;
-  /** Connects if need be. The daemon undoes all of the run when this process goes, also if `close` is never called. */
+  /** Connects if need be. If this process dies without calling `close`, the daemon cleans up after it. */
   open(): Promise<RunConnection>;
 }
 
-export interface RunConnection extends AttachedDaemon {
-  /** The key that the command's requests carry. */
+export interface RunConnection {
+  summary: ConnectionSummary;
+  /** The routing key that the command's requests carry. */
   key: string;
-  /** `isKnown` picks out warnings that the caller expects. */
-  intercept(ports: DaemonInterceptRequest["ports"], isKnown?: (warning: string) => boolean): Promise<void>;
+  /** Does nothing unless the user asked for an intercept. Warnings that `isExpected` accepts are not shown. */
+  intercept(ports: DaemonInterceptRequest["ports"], isExpected?: (warning: string) => boolean): Promise<void>;
   /** Ends the run's intercepts ahead of `close`. */
   leave(): Promise<unknown>;
   close(): Promise<void>;
 }
 
 export async function prepareConnection(
-  order: RunOptions,
+  options: RunOptions,
   getHelper: GetHelper,
   signal: AbortSignal,
 ): Promise<PendingConnection> {
-  const { flags } = order;
+  const { flags } = options;
   const namespace = namedService(flags)?.namespace ?? flags.namespace;
   const running = await unlessAborted(findDaemon(), signal);
   if (running) {
     await assertFlagsMatchConnection(flags, running.summary);
+    // The session begins now, so that another command cannot end the connection while this one reads its workload.
+    const session = await Session.begin(flags, running, signal);
     const kube = async (): Promise<ResolvedConfig> => {
-      const choice = await kubeConfigOfConnection(running);
-      return { ...choice, target: { ...choice.target, namespace: namespace ?? running.summary.namespace } };
+      const config = await kubeConfigOfConnection(running);
+      return { ...config, target: { ...config.target, namespace: namespace ?? running.summary.namespace } };
     };
-    return { kube, open: () => begin(order, { ...running, fresh: false }, signal) };
+    return { kube, open: async () => runConnection(options, session) };
   }
-  // An agent usually serves only the connection's namespace, so that must be the Service's.
-  const choice = await resolveConnectionConfig({ ...flags, namespace });
+  // An agent usually serves only the connection's namespace, so the connection is made in the Service's namespace.
+  const config = await resolveConnectionConfig({ ...flags, namespace });
   return {
-    kube: async () => (usesPortForward(choice) ? choice : kubeConfigOfProfile(choice.profile)),
+    kube: async () => (usesPortForward(config) ? config : kubeConfigOfProfile(config.profile)),
     async open(): Promise<RunConnection> {
-      const made = await newConnection(flags, { choice, getHelper, signal });
-      const connection = await begin(order, made, signal);
-      if (made.fresh) await explainClusterNames(made.summary, getHelper, { ...flags, namespace });
-      return connection;
+      const session = await Session.begin(flags, await newConnection(flags, { config, getHelper, signal }), signal);
+      if (session.fresh) await explainClusterNames(session.summary, getHelper, { ...flags, namespace });
+      return runConnection(options, session);
     },
   };
 }
 
-async function begin(
-  order: RunOptions,
-  attached: AttachedDaemon & { fresh: boolean },
-  signal: AbortSignal,
-): Promise<RunConnection> {
-  const { daemon, summary, fresh } = attached;
-  const { flags, intercepted } = order;
-  await daemon.call("beginRun", { connected: fresh }).catch((error: unknown) => {
-    throw explainOlderDaemon(flags, error);
-  });
-  const rule = { ...order.rule, key: order.rule.key ?? summary.key };
-  let routed = false;
-  let ending: Promise<EndRunResult> | undefined;
-  const end = (): Promise<EndRunResult> => {
-    ending ??= daemon.call("endRun", {});
-    return ending;
-  };
-  void daemon.closed.then(() => {
-    if (!ending) warn(`devtunnel was disconnected${routed ? ", so the command gets no more requests" : ""}.`);
+function runConnection(options: RunOptions, session: Session): RunConnection {
+  const { summary } = session;
+  const { flags, intercepted } = options;
+  const rule = { ...options.rule, key: options.rule.key ?? summary.key };
+  let isIntercepting = false;
+  void session.daemon.closed.then(() => {
+    if (session.hasEnded) return;
+    warn(`devtunnel was disconnected${isIntercepting ? ", so the command gets no more requests" : ""}.`);
   });
 
   return {
-    daemon,
     summary,
     key: rule.key,
-    async intercept(ports, isKnown = () => false): Promise<void> {
+    async intercept(ports, isExpected = () => false): Promise<void> {
       if (!intercepted) return;
       const { service, namespace = summary.namespace } = intercepted;
-      if (flags.restart) await assertRestartable(attached, namespace, signal);
-      const call = (): Promise<InterceptResult> =>
-        daemon.call("runIntercept", { service, namespace, via: flags.via, force: flags.force, rule, ports });
-      const diverted = await withSpinner(`Intercepting ${service}`, () => unlessAborted(call(), signal));
-      routed = true;
-      const wasEnabled = diverted.diversion.enabled;
-      const settled = await checkCallers(flags, { attached, diverted, wasEnabled, undo: end, signal });
-      if (settled.failure) throw settled.failure;
-      for (const name of settled.callers.restarted) note(`Restarted ${name}.`);
-      for (const each of diverted.intercepts) {
+      const result = await addIntercept(session, flags, { service, namespace, rule, ports }, "runIntercept");
+      if (result.failure) throw result.failure;
+      await session.commit();
+      isIntercepting = true;
+      for (const name of result.callers.restarted) note(`Restarted ${name}.`);
+      for (const each of result.intercepts) {
         note(`Intercepting ${servicePortText(each)} → ${each.to}${stateSuffix(each.state)}`);
-        const curl = curlForIntercept(each, diverted, summary);
+        const curl = curlForIntercept(each, result, summary);
         if (curl) note(`  Try  ${curl}`);
       }
-      for (const warning of [...diverted.warnings, ...settled.warnings]) if (!isKnown(warning)) warn(warning);
+      for (const warning of result.warnings) if (!isExpected(warning)) warn(warning);
     },
-    leave: end,
-    async close(): Promise<void> {
-      try {
-        const ended = await withSpinner("Leaving", end);
-        const stopped = ended.unused
-          ? await withSpinner("Disconnecting", () => stopDaemon(defaultStateDir()))
-          : undefined;
-        for (const warning of [...ended.warnings, ...(stopped?.warnings ?? [])]) warn(warning);
-        for (const line of leftRouteLines(ended)) note(line);
-        if (ended.unused) note("Disconnected.");
-      } catch (error) {
-        if (codeOf(error) !== "peer-gone") warn(messageOf(error));
-      }
-    },
+    leave: () => session.end(),
+    close: () => session.close(),
   };
 }

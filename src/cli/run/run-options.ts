@@ -3,23 +3,21 @@ import { statSync } from "node:fs";
 import { posix } from "node:path";
 import { parseMatchers, parseRoutingKey } from "../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
-import type { Via } from "../../shared/protocol/tunnel/messages.ts";
 import { usageError } from "../../shared/util/errors.ts";
 import { absolutePath } from "../../shared/util/files/user-paths.ts";
 import { quoted } from "../../shared/util/text.ts";
 import type { ServiceArgument } from "../arguments.ts";
 import type { ConnectOptions } from "../connect/new-connection.ts";
-import type { CallerFlags } from "../intercept/callers/check-callers.ts";
+import type { InterceptFlags } from "../intercept/divert.ts";
 import type { MatchFlags } from "../intercept/route-flags.ts";
 import { isWithin } from "./environment/volumes.ts";
 import { type EnvironmentFlags, namedService } from "./workload.ts";
 
-export interface RunFlags extends ConnectOptions, EnvironmentFlags, MatchFlags, CallerFlags {
+export interface RunFlags extends ConnectOptions, EnvironmentFlags, MatchFlags, InterceptFlags {
   words: string[];
   to?: string;
   port?: string[];
   key?: string;
-  via?: Via;
   env?: string[];
   files: boolean;
   inCluster?: boolean;

@@ -194,15 +194,19 @@ export class Connection {
     const warnings = await within(RESTORE_MS, this.intercepts.remove(routes), late).catch((error: unknown) => [
       isTunnelDown(error) ? AGENT_UNREACHABLE : messageOf(error),
     ]);
-    const kept = await deleteRemotePods(this.#options.access, routes, this.intercepts.routes);
+    const kept = await deleteRemotePods(this.#options.access, routes, [
+      ...this.intercepts.routes,
+      ...this.intercepts.suspendedRoutes,
+    ]);
     return { left, warnings: [...warnings, ...kept] };
   }
 
   /** This machine's clean-up does not wait for the cluster. */
   async close(): Promise<LeaveResult> {
     const left = this.leave(this.intercepts.routes);
+    const replaced = this.leave(this.intercepts.suspendedRoutes);
     const withdrawn = resultWithin(RESTORE_MS, this.intercepts.stop());
-    await Promise.all([this.#names?.close(), this.egress.close(), left, withdrawn, this.taps.close()]);
+    await Promise.all([this.#names?.close(), this.egress.close(), left, replaced, withdrawn, this.taps.close()]);
     this.#closing.abort(new UserError("The connection was closed while it started."));
     this.link.close();
     // Start-up may have gone on meanwhile.

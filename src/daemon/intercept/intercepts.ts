@@ -5,11 +5,11 @@ import { PODS } from "../../shared/kube/objects.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { DaemonInterceptRequest, LocalAddress, RouteAddress } from "../../shared/protocol/daemon/api.ts";
 import {
-  type DivertRequest,
   type DivertResult,
   REMOTE_FEATURE,
   type RemoteAddress,
   type RouteReport,
+  type ServiceName,
 } from "../../shared/protocol/tunnel/messages.ts";
 import type { AgentAccess } from "../../shared/tunnel/access.ts";
 import { callAgent, withAgentLabel } from "../../shared/tunnel/agent-calls.ts";
@@ -19,10 +19,13 @@ import { within } from "../../shared/util/async.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import type { Log } from "../../shared/util/log-file.ts";
 
+type DivertSettings = Omit<DaemonInterceptRequest, "rule" | "ports">;
+
 /** A route that the user wants, whether or not an agent has it now. */
 export interface WantedRoute {
   id: string;
-  divert: DivertRequest;
+  /** The Service, and the options that the user gave. All routes of one command share this object. */
+  divert: DivertSettings;
   rule: RouteRule;
   to: RouteAddress;
   /** The agent's last word on it, with the port's number. */
@@ -36,6 +39,8 @@ export interface WantedRoute {
 interface AddedRoutes {
   diverted: DivertResult;
   routes: WantedRoute[];
+  /** The user's earlier routes for the same ports and key, which are now suspended. */
+  replaced: WantedRoute[];
 }
 
 const REDECLARE_MS = 2000;
@@ -50,6 +55,8 @@ export class Intercepts {
   readonly #wanted = new Map<string, WantedRoute>();
   /** Requests may come for a route before the agent has answered the call that adds it. */
   readonly #adding = new Map<string, RouteAddress>();
+  /** Routes that were replaced, and that come back if the replacing command fails. See changes.ts. */
+  readonly #suspended = new Set<WantedRoute>();
   readonly #queues = new Map<string, Promise<unknown>>();
   readonly #stopped = new AbortController();
 
@@ -61,6 +68,29 @@ export class Intercepts {
 
   get routes(): WantedRoute[] {
     return [...this.#wanted.values()];
+  }
+
+  get suspendedRoutes(): WantedRoute[] {
+    return [...this.#suspended];
+  }
+
+  stateOf(route: WantedRoute): "active" | "suspended" | "removed" {
+    if (this.#wanted.has(route.id)) return "active";
+    return this.#suspended.has(route) ? "suspended" : "removed";
+  }
+
+  suspend(routes: WantedRoute[]): void {
+    for (const route of routes) if (this.#wanted.delete(route.id)) this.#suspended.add(route);
+  }
+
+  /** Declares suspended routes to the agent again. Resolves after the first try, and keeps trying if that fails. */
+  async reinstate(routes: WantedRoute[]): Promise<void> {
+    for (const route of routes) {
+      if (!this.#suspended.delete(route)) continue;
+      route.session = undefined;
+      this.#wanted.set(route.id, route);
+    }
+    if (routes.length > 0 && this.#link.session) await this.#redeclare(this.#link.session);
   }
 
   addressOf(id: string): LocalAddress | undefined {
@@ -93,11 +123,10 @@ export class Intercepts {
         if (!report) throw new UserError("The agent's answer lacks a route that it was asked for.");
         return { id, divert, rule, to, report, session };
       });
-      for (const old of this.routes) {
-        if (replaced.includes(old.id) || added.some((route) => supersedes(route, old))) this.#wanted.delete(old.id);
-      }
+      const earlier = this.routes.filter((old) => added.some((route) => isSameRoute(route, old)));
+      this.suspend(earlier);
       for (const route of added) this.#wanted.set(route.id, route);
-      return { diverted, routes: added };
+      return { diverted, routes: added, replaced: earlier };
     };
 
     for (const { id, to } of drafts) this.#adding.set(id, to);
@@ -113,7 +142,10 @@ export class Intercepts {
   /** Forgets the routes at once. Resolves to the agent's warnings, or rejects if it cannot be told. */
   async remove(routes: WantedRoute[]): Promise<string[]> {
     const ids = routes.map(({ id }) => id);
-    for (const id of ids) this.#wanted.delete(id);
+    for (const route of routes) {
+      this.#wanted.delete(route.id);
+      this.#suspended.delete(route);
+    }
     if (ids.length === 0) return [];
     // The call stands even if we stop waiting for it, since a silent link may yet come back.
     const told = callAgent(this.#link, ({ agent }) => agent.call("leave", { ids }));
@@ -144,7 +176,7 @@ export class Intercepts {
     if (this.#link.session !== session) return;
     // The routes of one command share their `divert`, and go in one call.
     const commands = new Set(missing().map(({ divert }) => divert));
-    const again = (divert: DivertRequest): Promise<void> =>
+    const again = (divert: DivertSettings): Promise<void> =>
       this.#declareAgain(
         session,
         missing().filter((route) => route.divert === divert),
@@ -175,7 +207,7 @@ export class Intercepts {
   }
 
   /** One declaration at a time for each Service, or an old route declared again could replace its own successor. */
-  #enqueue<T>({ namespace, service }: DivertRequest, work: () => Promise<T>): Promise<T> {
+  #enqueue<T>({ namespace, service }: ServiceName, work: () => Promise<T>): Promise<T> {
     const name = `${service}.${namespace}`;
     const turn = (this.#queues.get(name) ?? Promise.resolve()).then(work, work);
     this.#queues.set(name, turn);
@@ -189,7 +221,8 @@ function routeTarget(to: RouteAddress, session: TunnelSession): { to: string; re
   return { to: formatAddress(to), remote: { host: to.host, port: to.port, pod: to.remote === "pod" } };
 }
 
-function supersedes(route: WantedRoute, old: WantedRoute): boolean {
+/** The agent keeps one route for each user, port and routing key, so one of two such routes replaces the other. */
+export function isSameRoute(route: WantedRoute, old: WantedRoute): boolean {
   const [a, b] = [route.report, old.report];
   return a.namespace === b.namespace && a.service === b.service && a.port === b.port && a.rule.key === b.rule.key;
 }

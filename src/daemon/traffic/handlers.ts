@@ -10,8 +10,10 @@ import { pause, resultWithin } from "../../shared/util/async.ts";
 import { ignoreError } from "../../shared/util/debug-log.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { Handlers } from "../../shared/util/rpc.ts";
+import { tapAdded } from "../changes.ts";
 import type { Connection } from "../connection/connection.ts";
 import { dialCluster, qualifyHostName } from "../proxy/dial.ts";
+import type { Sessions } from "../sessions.ts";
 import type { DaemonTap } from "./tap.ts";
 import { sendTraceRequest, TraceCollector } from "./trace.ts";
 
@@ -21,7 +23,7 @@ const BASELINE_MS = 1000;
 const TRAILING_MS = 500;
 const FINAL_COUNTS_TIMEOUT_MS = 1000;
 
-export function tapHandlers(connected: () => Promise<Connection>): Handlers<typeof TAP_API> {
+export function tapHandlers(connected: () => Promise<Connection>, sessions: Sessions): Handlers<typeof TAP_API> {
   /**
    * The taps of each running command, keyed by the signal that all its calls share. A tap stays here after it has
    * ended, so that the command can still fetch its last events.
@@ -30,11 +32,14 @@ export function tapHandlers(connected: () => Promise<Connection>): Handlers<type
 
   async function add(request: AddTapRequest, persistent: boolean, caller: AbortSignal): Promise<AddTapResult> {
     const connection = await connected();
-    const { tap, diverted } = await connection.taps.add(request, persistent, caller).catch((error: unknown) => {
-      throw request.services.length === 1 && request.services[0]
-        ? connection.withNamespaceHint(request.services[0], error)
-        : error;
-    });
+    const { tap, diverted, replaced } = await connection.taps
+      .add(request, persistent, caller)
+      .catch((error: unknown) => {
+        throw request.services.length === 1 && request.services[0]
+          ? connection.withNamespaceHint(request.services[0], error)
+          : error;
+      });
+    await sessions.record(caller, tapAdded(connection, tap, replaced));
     if (!persistent) {
       const end = (): void => void connection.taps.remove([tap]);
       tapsByCommand.set(caller, [...(tapsByCommand.get(caller) ?? []), tap]);
@@ -58,7 +63,7 @@ export function tapHandlers(connected: () => Promise<Connection>): Handlers<type
     tapNews: ({ id }, { signal }) => requireOwnTap(id, signal).events.take(),
     async untap({ ids }, { signal }) {
       const { taps, link } = await connected();
-      const ending = taps.all.filter(({ id }) => ids.includes(id));
+      const ending = taps.allWithSuspended.filter(({ id }) => ids.includes(id));
       const listing =
         link.session && (await resultWithin(FINAL_COUNTS_TIMEOUT_MS, link.session.agent.call("list", {})));
       const last = await taps.status(listing?.taps, ending);

@@ -18,6 +18,13 @@ import type { Log } from "../../shared/util/log-file.ts";
 import { Recorder } from "./recorder.ts";
 import { DaemonTap } from "./tap.ts";
 
+interface AddedTap {
+  tap: DaemonTap;
+  diverted: DivertResult[];
+  /** The user's earlier taps of the same kind, port and key, which are now suspended. */
+  replaced: DaemonTap[];
+}
+
 const REDECLARE_MS = 2000;
 /** When a tap is removed, how long to wait for the agent to respond at all. */
 const AGENT_TIMEOUT_MS = 2000;
@@ -33,6 +40,8 @@ export class DaemonTaps {
   readonly #wanted = new Map<string, DaemonTap>();
   /** Also holds taps that are being added or removed, because the agent can open streams for those too. */
   readonly #known = new Map<string, DaemonTap>();
+  /** Taps that were replaced, and that come back if the replacing command fails. See changes.ts. */
+  readonly #suspended = new Set<DaemonTap>();
   readonly #inFlight = new Set<Promise<unknown>>();
   readonly #stopped = new AbortController();
 
@@ -44,6 +53,31 @@ export class DaemonTaps {
 
   get all(): DaemonTap[] {
     return [...this.#wanted.values()];
+  }
+
+  get allWithSuspended(): DaemonTap[] {
+    return [...this.all, ...this.#suspended];
+  }
+
+  stateOf(tap: DaemonTap): "active" | "suspended" | "removed" {
+    if (this.#wanted.has(tap.id)) return "active";
+    return this.#suspended.has(tap) ? "suspended" : "removed";
+  }
+
+  suspend(taps: DaemonTap[]): void {
+    for (const tap of taps) if (this.#wanted.delete(tap.id)) this.#suspended.add(tap);
+  }
+
+  /** Declares suspended taps to the agent again. Resolves after the first attempt, and keeps retrying if that fails. */
+  async reinstate(requested: DaemonTap[]): Promise<void> {
+    const taps = requested.filter((tap) => this.#suspended.delete(tap));
+    for (const tap of taps) {
+      tap.session = undefined;
+      this.#wanted.set(tap.id, tap);
+    }
+    const { session } = this.#tunnel;
+    const notice = "Another command replaced this for a moment, and then failed.";
+    if (session) await Promise.all(taps.map((tap) => this.#declareAgain(tap, session, notice)));
   }
 
   /** Returns the local address that the agent may ask to connect to for this tap. Only an override has one. */
@@ -59,11 +93,7 @@ export class DaemonTaps {
   }
 
   /** Resolves once the tap works. If `caller` aborts first, the tap is removed again. */
-  add(
-    request: AddTapRequest,
-    persistent: boolean,
-    caller: AbortSignal,
-  ): Promise<{ tap: DaemonTap; diverted: DivertResult[] }> {
+  add(request: AddTapRequest, persistent: boolean, caller: AbortSignal): Promise<AddedTap> {
     return this.#track(this.#add(request, persistent, AbortSignal.any([caller, this.#stopped.signal])));
   }
 
@@ -72,7 +102,7 @@ export class DaemonTaps {
    * shown by the commands that own the taps.
    */
   remove(requested: DaemonTap[], why?: string): Promise<string[]> {
-    const taps = requested.filter(({ id }) => this.#wanted.delete(id));
+    const taps = requested.filter((tap) => this.#wanted.delete(tap.id) || this.#suspended.delete(tap));
     return this.#track(this.#withdraw(taps, why));
   }
 
@@ -95,31 +125,30 @@ export class DaemonTaps {
   /** Ends all taps, including those that are being added or removed, and refuses new ones. */
   async close(): Promise<string[]> {
     this.#stopped.abort(new UserError("devtunnel was disconnected."));
-    const removed = this.remove(this.all, "devtunnel was disconnected.");
+    const removed = this.remove(this.allWithSuspended, "devtunnel was disconnected.");
     await resultWithin(RESTORE_TIMEOUT_MS, Promise.allSettled(this.#inFlight));
     return removed;
   }
 
-  async #add(
-    request: AddTapRequest,
-    persistent: boolean,
-    signal: AbortSignal,
-  ): Promise<{ tap: DaemonTap; diverted: DivertResult[] }> {
+  async #add(request: AddTapRequest, persistent: boolean, signal: AbortSignal): Promise<AddedTap> {
     if (request.to) await assertLocal(request.to);
     if (request.recording?.folder !== undefined) await ensureRecordingFolder(request.recording.folder);
     signal.throwIfAborted();
     const tap: DaemonTap = new DaemonTap(request, persistent, (why) => void this.remove([tap], why));
     this.#known.set(tap.id, tap);
+    let older: DaemonTap[] = [];
     try {
       const { diverted, replaced } = await callAgent(this.#tunnel, (session) => this.#declare(tap, session));
-      const older = this.all.filter(({ id }) => replaced.includes(id));
-      void this.remove(older, `Another ${request.kind} of yours has taken its place.`);
+      older = this.all.filter(({ id }) => replaced.includes(id));
+      this.suspend(older);
       signal.throwIfAborted();
       this.#wanted.set(tap.id, tap);
       if (tap.consumer instanceof Recorder) await tap.consumer.start();
       if (this.#tunnel.session) void this.#declareAgain(tap, this.#tunnel.session);
-      return { tap, diverted };
+      return { tap, diverted, replaced: older };
     } catch (error) {
+      this.#wanted.delete(tap.id);
+      void this.reinstate(older);
       await (tap.report ? this.#withdraw([tap], undefined) : tap.close(undefined, true));
       this.#known.delete(tap.id);
       throw error;
@@ -132,12 +161,12 @@ export class DaemonTaps {
     return declared;
   }
 
-  async #declareAgain(tap: DaemonTap, session: TunnelSession): Promise<void> {
+  async #declareAgain(tap: DaemonTap, session: TunnelSession, notice = "The tunnel is back."): Promise<void> {
     if (this.#tunnel.session !== session || tap.session === session || !this.#wanted.has(tap.id)) return;
     if (tap.session) this.#interrupted(tap);
     try {
       await this.#declare(tap, session);
-      if (this.#wanted.has(tap.id)) tap.events.notice("The tunnel is back.");
+      if (this.#wanted.has(tap.id)) tap.events.notice(notice);
       else await session.agent.call("untap", { ids: [tap.id] });
     } catch (error) {
       const problem = messageOf(error);
@@ -146,7 +175,7 @@ export class DaemonTaps {
         tap.events.notice(`${problem} devtunnel keeps trying.`);
       }
       tap.problem = problem;
-      setTimeout(() => void this.#declareAgain(tap, session), REDECLARE_MS).unref();
+      setTimeout(() => void this.#declareAgain(tap, session, notice), REDECLARE_MS).unref();
     }
   }
 

@@ -15,13 +15,17 @@ const KILLED =
   "The daemon did not answer and was killed. If you had intercepts, the agent sends your requests to the cluster's " +
   "pods by itself within seconds, and restores each Service within a minute.";
 
-/**
- * Resolves once the daemon and its helper have ended, to nothing if none ran.
- * `check` may refuse, after a look at a daemon that answers.
- */
+interface StopOptions {
+  /** Runs first if the daemon responds, and may throw to refuse. */
+  check?(daemon: DaemonClient): Promise<void>;
+  /** Leaves the daemon running if a command needs the connection. */
+  ifUnused?: boolean;
+}
+
+/** Resolves once the daemon and its root helper have ended. The result is undefined if no daemon was stopped. */
 export async function stopDaemon(
   stateDir: string,
-  check?: (daemon: DaemonClient) => Promise<void>,
+  { check, ifUnused }: StopOptions = {},
 ): Promise<LeaveResult | undefined> {
   if (!(await holdsSocket(stateDir))) return undefined;
   const record = readProcessRecord(stateDir);
@@ -33,7 +37,12 @@ export async function stopDaemon(
     const daemon = await dialDaemon(stateDir);
     if (!daemon) return undefined;
     await check?.(daemon);
-    left = await whileResponsive(daemon, daemon.call("disconnect", {}));
+    const { inUse, ...result } = await whileResponsive(daemon, daemon.call("disconnect", { ifUnused }));
+    if (inUse) {
+      daemon.close();
+      return undefined;
+    }
+    left = result;
   } catch (error) {
     if (codeOf(error) === "peer-gone") left = { left: [], warnings: [] };
     else if (codeOf(error) === "frozen") left = await kill(stateDir, pid);

@@ -16,7 +16,7 @@ export async function run(options: GlobalOptions & { cleanLocalSandboxes?: boole
   const check = async (daemon: DaemonClient): Promise<void> =>
     assertFlagsMatchConnection(options, (await daemon.call("ping", {})).destination);
   const hadHelper = readProcessRecord(defaultStateDir())?.hasHelper;
-  const stopped = await withSpinner("Disconnecting", () => stopDaemon(defaultStateDir(), check));
+  const stopped = await withSpinner("Disconnecting", () => stopDaemon(defaultStateDir(), { check }));
   const { forwards: stoppedForwards } = await stopForwards(defaultStateDir());
   const result = {
     connected: false,

@@ -1,12 +1,14 @@
+import { once } from "node:events";
 import { hostAndPort } from "../../../shared/net/host-and-port.ts";
 import { parseRoutingKey } from "../../../shared/net/routing/matcher-flags.ts";
 import { addsKey, MAX_MAPPINGS, type ProxyMapping, parseMapping } from "../../../shared/protocol/daemon/mapping.ts";
 import { unlessAborted } from "../../../shared/util/async.ts";
+import { ignoreError } from "../../../shared/util/debug-log.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { type AttachedDaemon, explainOlderDaemon } from "../../connect/attach.ts";
 import type { ConnectOptions } from "../../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
-import { abandon, findOrConnect } from "../../connect/session.ts";
+import { withSession } from "../../connect/session.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 import { alignColumns } from "../../output/text.ts";
@@ -21,31 +23,28 @@ interface Options extends ConnectOptions {
 
 export async function run(options: Options): Promise<void> {
   if (options.map.length > MAX_MAPPINGS) throw usageError(`--map may be given at most ${MAX_MAPPINGS} times.`);
-  const asked = options.map.map(parseMapping).map((mapping) => inNamespace(mapping, options.namespace));
+  const requested = options.map.map(parseMapping).map((mapping) => inNamespace(mapping, options.namespace));
   if (options.key !== undefined) parseRoutingKey(options.key);
 
   // Mapped ports need no names, so sudo is never asked for. Where it was used, the connection gets them.
   const getHelper = await dropRootKeepingHelper(process.getuid?.() !== 0);
   const signal = interruptSignal();
-  const connection = await findOrConnect(options, { getHelper, signal });
-  const { daemon, fresh } = connection;
-
-  const lost = daemon.call("proxyFailures", {}, note).catch(() => {});
-  try {
-    const key = await unlessAborted(chooseKey(options, connection), signal);
-    const serving = daemon.call("proxy", { key, mappings: asked }).catch((error: unknown) => {
+  await withSession(options, { getHelper, signal, wantsNames: false }, async (session) => {
+    const { daemon, fresh } = session;
+    // This call never gets a response, so it ends only when the connection to the daemon does.
+    const disconnected = daemon.call("proxyFailures", {}, note).catch(ignoreError("following the proxy's failures"));
+    const key = await unlessAborted(chooseKey(options, session), signal);
+    const serving = daemon.call("proxy", { key, mappings: requested }).catch((error: unknown) => {
       throw explainOlderDaemon(options, error);
     });
     const { mappings, warnings } = await unlessAborted(serving, signal);
+    await session.keep();
     await print(options, { key, mappings, warnings }, render);
     for (const warning of warnings) warn(warning);
-  } catch (error) {
-    await abandon(connection);
-    throw error;
-  }
-  note(`Press Ctrl-C to stop.${fresh ? " The connection stays until `devtunnel disconnect`." : ""}`);
-  await unlessAborted(lost, signal).catch(() => {});
-  if (!signal.aborted) throw new UserError("devtunnel was disconnected, so the proxy has ended.");
+    note(`Press Ctrl-C to stop.${fresh ? " The connection stays until `devtunnel disconnect`." : ""}`);
+    if (!signal.aborted) await Promise.race([disconnected, once(signal, "abort")]);
+    if (!signal.aborted) throw new UserError("devtunnel was disconnected, so the proxy has ended.");
+  });
 }
 
 /** The one place that decides which key the requests get. */

@@ -30,9 +30,8 @@ export interface CallerCheck {
 interface CallerCheckContext {
   attached: AttachedDaemon;
   diverted: DivertResult;
-  wasEnabled?: boolean;
-  /** Takes back what the command has done. */
-  undo(): Promise<unknown>;
+  /** Whether `enable` has checked this diversion already. */
+  wasCheckedBefore: boolean;
   signal: AbortSignal;
 }
 
@@ -48,7 +47,10 @@ export async function assertRestartable(
   await unlessAborted(withKube(await kubeConfigOfConnection(attached), check, signal), signal);
 }
 
-/** Finds callers that bypass the agent, and moves them if asked to. If any cannot reach it, this undoes and rejects. */
+/**
+ * Finds callers whose old connections bypass the agent, and restarts the Service's pods if the user wants that.
+ * Rejects with the code `callers-blocked` if a caller's new connections cannot reach the agent.
+ */
 export async function checkCallers(flags: CallerFlags, diverting: CallerCheckContext): Promise<CallerCheck> {
   const { attached, diverted, signal } = diverting;
   const unchecked = { bypassing: null, restarted: [] };
@@ -63,7 +65,7 @@ export async function checkCallers(flags: CallerFlags, diverting: CallerCheckCon
       signal,
     );
   } catch (error) {
-    if (codeOf(error) === "callers-blocked") throw await rollBack(diverting, messageOf(error));
+    if (codeOf(error) === "callers-blocked") throw error;
     if (signal.aborted || flags.restart) return { callers: unchecked, warnings: [], failure: error };
     return { callers: unchecked, warnings: [cannotCheckText(diverted, messageOf(error))] };
   }
@@ -80,7 +82,11 @@ async function examineAndRestart(
     flags.checkCallers === false
       ? { bypassing: [], blocked: [], recent: [], unknown: undefined }
       : await withSpinner("Looking at its callers", () =>
-          examineCallers(podReader(client), { ...diverted.workload, namespace }, { isNew: !diverting.wasEnabled }),
+          examineCallers(
+            podReader(client),
+            { ...diverted.workload, namespace },
+            { isNew: !diverting.wasCheckedBefore },
+          ),
         );
   assertNoneBlocked(blocked, service);
 
@@ -133,21 +139,6 @@ function assertNoneBlocked(blocked: string[], service: string): void {
   if (blocked.length === 0) return;
   throw new UserError(`New connections from ${blocked.join(", ")} to ${service} do not reach the agent`, {
     code: "callers-blocked",
-  });
-}
-
-async function rollBack({ attached, diverted, undo }: CallerCheckContext, why: string): Promise<UserError> {
-  const { service, namespace } = diverted.diversion;
-  await withSpinner(`Restoring ${service}`, undo);
-  const { diversions } = await attached.daemon.call("list", {});
-  const state = diversions.find((each) => each.service === service && each.namespace === namespace)?.state;
-  if (state !== undefined && state !== "restoring") {
-    return new UserError(`${why}. Your change was taken back, but another route or \`enable\` keeps it diverted.`, {
-      hint: `Run \`devtunnel disable ${service}.${namespace}\`, and ask whoever \`devtunnel list\` shows to leave.`,
-    });
-  }
-  return new UserError(`${why}, so it ${state ? "is being" : "was"} restored.`, {
-    hint: "A NetworkPolicy or a mesh is probably in the way. Let its callers reach pods labelled devtunnel/role=agent.",
   });
 }
 

@@ -1,20 +1,18 @@
 import { parseRoutingKey } from "../../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../../shared/net/routing/rule.ts";
 import type { ConnectionSummary, InterceptResult, InterceptStatus } from "../../../shared/protocol/daemon/api.ts";
-import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
-import { unlessAborted } from "../../../shared/util/async.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { parseService } from "../../arguments.ts";
-import { explainClusterNames } from "../../connect/cluster-names.ts";
 import type { ConnectOptions } from "../../connect/new-connection.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
-import { abandon, findOrConnect } from "../../connect/session.ts";
+import { withSession } from "../../connect/session.ts";
 import { curlForIntercept, matcherFlagsText, servicePortText, stateSuffix } from "../../output/phrases.ts";
 import { type Paint, print } from "../../output/print.ts";
-import { warn, withSpinner } from "../../output/terminal.ts";
+import { warn } from "../../output/terminal.ts";
 import { detailLines } from "../../output/text.ts";
 import { interruptSignal } from "../../process.ts";
-import type { CallerCheck, CallerFlags } from "../callers/check-callers.ts";
+import type { CallerCheck } from "../callers/check-callers.ts";
+import { addIntercept, type Checked, type InterceptFlags } from "../divert.ts";
 import {
   type MatchFlags,
   parseInterceptTargets,
@@ -23,13 +21,11 @@ import {
   withPodCleanup,
 } from "../route-flags.ts";
 
-interface Options extends ConnectOptions, MatchFlags, CallerFlags, RemoteFlags {
+interface Options extends ConnectOptions, MatchFlags, InterceptFlags, RemoteFlags {
   service: string;
   key?: string;
   mirror?: boolean;
   sandbox?: string;
-  via?: Via;
-  force?: boolean;
 }
 
 interface InterceptOutput extends Pick<CallerCheck, "callers"> {
@@ -48,58 +44,38 @@ export async function run(options: Options): Promise<void> {
   const ports = parseInterceptTargets(options);
   const key = options.key === undefined ? undefined : parseRoutingKey(options.key);
   const matching = parseMatching(options);
-  const { via, force } = options;
 
   const getHelper = await dropRootKeepingHelper(options.unprivileged);
-  const signal = interruptSignal();
-  const asked = ports.flatMap(({ port }) => port ?? []);
-  const attached = await findOrConnect(options, { service: named, ports: asked, getHelper, signal });
-  const { daemon, summary, fresh } = attached;
-  if (fresh) await explainClusterNames(summary, getHelper, options);
-
-  const rule = { key: key ?? summary.key, ...matching };
-  const order = { ...named, namespace: named.namespace ?? summary.namespace, via, force, rule, ports };
-  try {
-    // It loads the Kubernetes client, which may as well happen while the agent works.
-    const oldConnections = import("../callers/check-callers.ts");
-    if (options.cleanup) order.ports = await withPodCleanup(attached, order.namespace, ports);
-    if (options.restart) await (await oldConnections).assertRestartable(attached, order.namespace, signal);
-    const intercept = (): Promise<InterceptResult> => unlessAborted(daemon.call("intercept", order), signal);
-    const diverted = await withSpinner(`Intercepting ${order.service}`, intercept);
-    const undo = (): Promise<unknown> => daemon.call("leave", { service: order.service, namespace: order.namespace });
-    const settled = await (await oldConnections).checkCallers(options, {
-      attached,
-      diverted,
-      wasEnabled: diverted.diversion.enabled,
-      undo,
-      signal,
-    });
-    await report(
-      options,
-      { ...diverted, ...settled, warnings: [...diverted.warnings, ...settled.warnings] },
-      rule,
-      summary,
-    );
-    if (settled.failure) throw settled.failure;
-  } catch (error) {
-    await abandon(attached);
-    throw error;
-  }
+  const namedPorts = ports.flatMap(({ port }) => port ?? []);
+  const context = { service: named, ports: namedPorts, wantsNames: true, getHelper, signal: interruptSignal() };
+  await withSession(options, context, async (session) => {
+    const namespace = named.namespace ?? session.summary.namespace;
+    const rule = { key: key ?? session.summary.key, ...matching };
+    const targets = options.cleanup ? await withPodCleanup(session, namespace, ports) : ports;
+    const result = await addIntercept(session, options, { service: named.service, namespace, rule, ports: targets });
+    // The intercept works even if the restart failed or was interrupted, so it is kept and reported first.
+    await session.keep();
+    await report(options, result, rule, session.summary);
+    if (result.failure) throw result.failure;
+  });
 }
 
 async function report(
   options: Options,
-  done: InterceptResult & CallerCheck,
+  result: Checked<InterceptResult>,
   { key }: RouteRule,
   summary: ConnectionSummary,
 ): Promise<void> {
-  const { intercepts, diversion, callers } = done;
+  const { intercepts, diversion, callers } = result;
   const idle = new Set(intercepts.filter(({ listening }) => !listening).map(({ to }) => to));
   const warnings = [
-    ...done.warnings,
+    ...result.warnings,
     ...[...idle].map((to) => `Nothing listens on ${to} yet. Your requests fail until your server runs there.`),
   ];
-  const withCurl = intercepts.map((intercept) => ({ ...intercept, curl: curlForIntercept(intercept, done, summary) }));
+  const withCurl = intercepts.map((intercept) => ({
+    ...intercept,
+    curl: curlForIntercept(intercept, result, summary),
+  }));
   await print(options, { key, via: diversion.via, intercepts: withCurl, callers, warnings }, render);
   for (const warning of warnings) warn(warning);
 }

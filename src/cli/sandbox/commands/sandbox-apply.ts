@@ -18,11 +18,10 @@ import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { quoted } from "../../../shared/util/text.ts";
 import { parseLocalAddress } from "../../arguments.ts";
-import { explainClusterNames } from "../../connect/cluster-names.ts";
 import type { ConnectContext, ConnectOptions } from "../../connect/new-connection.ts";
 import { type KubeSession, withKube } from "../../connect/resolve-config.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
-import { abandon, findOrConnect } from "../../connect/session.ts";
+import { withSession } from "../../connect/session.ts";
 import { print } from "../../output/print.ts";
 import { note, supportsStyling, warn, withSpinner } from "../../output/terminal.ts";
 import { interruptSignal } from "../../process.ts";
@@ -81,7 +80,7 @@ export async function run(given: Options): Promise<void> {
   };
   const [sandbox, { connection }] =
     declared.spec.local.length > 0
-      ? await connected(options, { getHelper, check, signal }, apply)
+      ? await withConnection(options, { getHelper, check, signal }, apply)
       : await withSandboxClient(options, apply, { install: { yes: options.yes === true, check, signal } });
 
   await print(options, sandbox, (shown, paint) => sandboxLines(shown, paint, connection));
@@ -109,20 +108,17 @@ function localMappings({ spec, fieldError: fault }: SpecFile<SandboxSpec>): Prom
   return Promise.all(checked);
 }
 
-/** Local workloads belong to this laptop, so they need its connection. One that was made for a failed apply is ended. */
-async function connected<T>(
+/** Local workloads belong to this laptop, so they need its connection, which has to outlast the command. */
+function withConnection<T>(
   options: Options,
-  plan: Omit<ConnectContext, "choice">,
-  work: (reach: SandboxClient, keeper: string) => Promise<T>,
+  context: Omit<ConnectContext, "config">,
+  work: (client: SandboxClient, keeper: string) => Promise<T>,
 ): Promise<T> {
-  const attached = await findOrConnect(options, plan);
-  if (attached.fresh) await explainClusterNames(attached.summary, plan.getHelper, options);
-  try {
-    return await work(sandboxClientFor(attached, options), owningAgentId(attached.summary));
-  } catch (error) {
-    await abandon(attached);
-    throw error;
-  }
+  return withSession(options, { ...context, wantsNames: true }, async (session) => {
+    const result = await work(sandboxClientFor(session, options), owningAgentId(session.summary));
+    await session.keep();
+    return result;
+  });
 }
 
 /** The old addresses stay known until the new ones are in force, so that no request falls between them. */

@@ -5,7 +5,7 @@ import { parseLocalAddress, parsePortNumber, parseService } from "../../argument
 import { type MatchFlags, parseMatching } from "../../intercept/route-flags.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
-import { holdTap, placeTap, type TapFlags, visit } from "../tap-session.ts";
+import { followTap, startTap, type TapFlags, withTapSession } from "../tap-session.ts";
 import { describeTapCounts, describeTapPorts, tapStartedLines } from "../tap-text.ts";
 
 interface Options extends TapFlags, MatchFlags {
@@ -21,7 +21,7 @@ interface Options extends TapFlags, MatchFlags {
 const LAST_GRPC_CODE = 16;
 
 export async function run(options: Options): Promise<void> {
-  const { detach: lasting = false, port } = options;
+  const { detach: detached = false, port } = options;
   const named = options.service === undefined ? undefined : parseService(options.service, options.namespace);
   const sandbox = parseSandbox(options);
   if (options.with === undefined) {
@@ -31,19 +31,25 @@ export async function run(options: Options): Promise<void> {
   const exceptStatus = options.exceptStatus?.split(",").map(parseStatus);
   const matching = parseMatching(options);
 
-  await visit(options, { service: named, wantsNames: true }, async (here) => {
-    const services = named ? [{ ...named, namespace: named.namespace ?? here.summary.namespace, port }] : [];
-    const tap = await placeTap(here, { kind: "override", services, sandbox, to, exceptStatus }, matching, { lasting });
+  await withTapSession(options, { service: named, wantsNames: true }, async (session) => {
+    const services = named ? [{ ...named, namespace: named.namespace ?? session.summary.namespace, port }] : [];
+    const tap = await startTap(
+      session,
+      options,
+      { kind: "override", services, sandbox, to, exceptStatus, matching },
+      { detached },
+    );
+    await (detached ? session.keep() : session.commit());
     const counts = exceptStatus
       ? `each answer, unless its status is ${exceptStatus.join(" or ")}`
       : 'an answer with the header "devtunnel-override: true"';
     await print(options, tap, (shown, paint) =>
-      tapStartedLines("Overriding", shown, here.summary, paint, [["Counts", counts]]),
+      tapStartedLines("Overriding", shown, session.summary, paint, [["Counts", counts]]),
     );
     if (!tap.listening) warn(`Nothing listens on ${tap.to} yet. The cluster answers until your server runs there.`);
-    if (lasting) return note(`To end it, run \`devtunnel override delete ${tap.id}\`.`);
+    if (detached) return note(`To end it, run \`devtunnel override delete ${tap.id}\`.`);
     note("Press Ctrl-C to stop.");
-    const ended = await holdTap(here, tap, here.signal, ({ notices }) => notices.forEach(note));
+    const ended = await followTap(session, tap, session.signal, ({ notices }) => notices.forEach(note));
     if (ended.tap) note(`Ended the override of ${describeTapPorts(ended.tap)}: ${describeTapCounts(ended.tap)}.`);
     for (const warning of ended.warnings) warn(warning);
   });

@@ -6,9 +6,10 @@ import { unlessAborted } from "../../../shared/util/async.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { parseService } from "../../arguments.ts";
 import { EXIT } from "../../command.ts";
+import type { Session } from "../../connect/session.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { placeTap, type TapFlags, type Visit, visit } from "../tap-session.ts";
+import { startTap, type TapFlags, withTapSession } from "../tap-session.ts";
 import { findTracePath } from "../trace/path.ts";
 import { parseTraceHead, readTraceBody, type TraceRequestFlags } from "../trace/request.ts";
 import { traceLines } from "../trace/text.ts";
@@ -26,28 +27,34 @@ export async function run(options: Options): Promise<void> {
     .map((name) => parseService(name.trim(), undefined));
   const sandbox = options.sandbox === undefined ? undefined : { name: options.sandbox };
 
-  await visit(options, { service: typed[0], wantsNames: false }, async (here) => {
+  await withTapSession(options, { service: typed[0], wantsNames: false }, async (session) => {
     // Only now has root been given up, which reading a file must wait for.
     const request = { ...head, body: await readTraceBody(options) };
     const through = typed.map((each) => ({
       ...each,
-      namespace: each.namespace ?? options.namespace ?? here.summary.namespace,
+      namespace: each.namespace ?? options.namespace ?? session.summary.namespace,
     }));
     const named = through.map(nameOf);
-    const services = [...through, ...(await routedPorts(here)).filter((port) => !named.includes(nameOf(port)))];
+    const services = [...through, ...(await routedPorts(session)).filter((port) => !named.includes(nameOf(port)))];
     if (services.length === 0) {
       throw new UserError("No Service has a route, so there is nothing to watch.", {
         hint: "Name those on the request's way, as in --through frontend,products.",
       });
     }
     if (services.length > MAX_TAPPED_SERVICES) warn(`A trace watches only the first ${MAX_TAPPED_SERVICES} ports.`);
-    const order = { kind: "trace" as const, services: services.slice(0, MAX_TAPPED_SERVICES), sandbox };
+    const tap = { kind: "trace" as const, services: services.slice(0, MAX_TAPPED_SERVICES), sandbox };
     const everything = { matchers: [], match: "any" as const, all: true };
-    const { id, key, ports } = await placeTap(here, order, everything, { checks: (name) => named.includes(name) });
+    const { id, key, ports } = await startTap(
+      session,
+      options,
+      { ...tap, matching: everything },
+      { shouldCheck: (name) => named.includes(name) },
+    );
+    await session.commit();
 
-    const sending = here.daemon.call("trace", { id, request });
-    const evidence = await withSpinner("Sending the request", () => unlessAborted(sending, here.signal));
-    const { warnings } = await withSpinner("Leaving", () => here.daemon.call("untap", { ids: [id] }));
+    const sending = session.daemon.call("trace", { id, request });
+    const evidence = await withSpinner("Sending the request", () => unlessAborted(sending, session.signal));
+    const { warnings } = await withSpinner("Leaving", () => session.daemon.call("untap", { ids: [id] }));
     const { status, grpcStatus, failure, complete, meshed } = evidence;
     const path = findTracePath(evidence);
     const watched = [...new Set(ports.map(nameOf))];
@@ -65,7 +72,7 @@ export async function run(options: Options): Promise<void> {
 }
 
 /** The HTTP ports that are on the agent already, for anyone's route, mirror, override or recording. */
-async function routedPorts({ daemon }: Visit): Promise<AddTapRequest["services"]> {
+async function routedPorts({ daemon }: Session): Promise<AddTapRequest["services"]> {
   const { routes, taps, diversions } = await daemon.call("list", {});
   // A route outlasts its Service, which could then not be tapped.
   const onAgent = diversions.filter(({ state }) => state === "active" || state === "unverified").map(nameOf);

@@ -5,12 +5,13 @@ import { RECORDING_FILE_MODE } from "../../../shared/protocol/traffic/recording/
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
 import { parseService } from "../../arguments.ts";
+import type { Session } from "../../connect/session.ts";
 import { type MatchFlags, parseMatching } from "../../intercept/route-flags.ts";
 import { NO_PAINT, writeOut } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 import { pluralize, sanitizeLine, terminalSafeJson } from "../../output/text.ts";
 import { defaultRecordingFolder, rememberRecordingFolder } from "../recording/selection.ts";
-import { holdTap, placeTap, type TapFlags, type Visit, visit } from "../tap-session.ts";
+import { followTap, startTap, type TapFlags, withTapSession } from "../tap-session.ts";
 import { tapStartedLines } from "../tap-text.ts";
 
 interface Options extends TapFlags, MatchFlags {
@@ -35,34 +36,36 @@ export async function run(options: Options): Promise<void> {
   if (!named && options.port) throw usageError("--port is a Service's, so name that too.");
   const matching = parseMatching(options);
 
-  await visit(options, { service: named, wantsNames: false }, async (here) => {
+  await withTapSession(options, { service: named, wantsNames: false }, async (session) => {
     const folder = options.short ? undefined : resolve(options.outDir ?? defaultRecordingFolder());
-    const namespace = named?.namespace ?? here.summary.namespace;
+    const namespace = named?.namespace ?? session.summary.namespace;
     const services = named ? ports.map((port) => ({ ...named, namespace, port })) : [];
     const recording = { folder, clean, keepCredentials, mask };
     append(options.toFile, []);
-    const tap = await placeTap(here, { kind: "record", services, sandbox, recording }, matching);
+    const tap = await startTap(session, options, { kind: "record", services, sandbox, recording, matching });
+    await session.commit();
     if (folder) rememberRecordingFolder(folder);
-    note(tapStartedLines("Recording", tap, here.summary, NO_PAINT).join("\n"));
-    await record(options, here, tap);
+    note(tapStartedLines("Recording", tap, session.summary, NO_PAINT).join("\n"));
+    await record(options, session, tap);
   });
 }
 
-async function record(options: Options, here: Visit, tap: TapStatus): Promise<void> {
+async function record(options: Options, session: Session, tap: TapStatus): Promise<void> {
   const over = new AbortController();
-  const stop = AbortSignal.any([here.signal, over.signal]);
+  const stop = AbortSignal.any([session.signal, over.signal]);
   const folder = options.inspect ? tap.folder : undefined;
   /** The inspector has the terminal to itself, so notices wait for its end. */
   const notices: string[] = [];
   let totals: TapEvents["totals"] = { recorded: 0, cut: 0, dropped: 0 };
 
-  const hear = async (news: TapEvents): Promise<void> => {
-    const unlisted = news.unlisted > 0 ? [`${pluralize(news.unlisted, "request")} came too fast to be listed.`] : [];
-    totals = news.totals;
-    append(options.toFile, news.entries);
-    notices.push(...news.notices, ...unlisted);
+  const onEvents = async (events: TapEvents): Promise<void> => {
+    const unlisted =
+      events.unlisted > 0 ? [`${pluralize(events.unlisted, "request")} came too fast to be listed.`] : [];
+    totals = events.totals;
+    append(options.toFile, events.entries);
+    notices.push(...events.notices, ...unlisted);
     if (folder) return;
-    await list(options, news.entries);
+    await list(options, events.entries);
     notices.splice(0).forEach(note);
   };
   const show = async (): Promise<void> => {
@@ -72,12 +75,12 @@ async function record(options: Options, here: Visit, tap: TapStatus): Promise<vo
   };
   // A reader that has had enough, as `head` does, ends the recording.
   process.stdout.once("error", () => over.abort());
-  const holding = holdTap(here, tap, stop, hear).finally(() => over.abort());
+  const following = followTap(session, tap, stop, onEvents).finally(() => over.abort());
   const showing = show();
-  await Promise.allSettled([holding, showing]);
+  await Promise.allSettled([following, showing]);
   notices.forEach(note);
   note(summaryOf(totals, tap));
-  const [{ warnings }] = await Promise.all([holding, showing]);
+  const [{ warnings }] = await Promise.all([following, showing]);
   for (const warning of warnings) warn(warning);
 }
 

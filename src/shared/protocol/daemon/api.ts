@@ -1,10 +1,10 @@
 import * as v from "valibot";
 import { KubeCredential, KubeTarget } from "../../kube/config/target.ts";
-import { RouteRule, RoutingKey } from "../../net/routing/rule.ts";
+import { RoutingKey } from "../../net/routing/rule.ts";
 import { type Api, Nothing } from "../../util/rpc.ts";
 import { Profile } from "../profile.ts";
 import { TAP_API, TapStatus } from "../traffic/api.ts";
-import { AGENT_API, DivertResult, RouteReport } from "../tunnel/messages.ts";
+import { AGENT_API, DivertResult, InterceptRequest, RouteReport } from "../tunnel/messages.ts";
 import { LocalAddress } from "./local-address.ts";
 import { MAX_MAPPINGS, ProxyMapping } from "./mapping.ts";
 
@@ -93,9 +93,9 @@ export const ConnectionStatus = v.object({
 });
 export type ConnectionStatus = v.InferOutput<typeof ConnectionStatus>;
 
+/** The agent's request, with `ports` in place of its `routes`, because the daemon chooses each route's id. */
 export const DaemonInterceptRequest = v.object({
-  ...AGENT_API.enable.params.entries,
-  rule: RouteRule,
+  ...v.omit(InterceptRequest, ["routes"]).entries,
   ports: v.pipe(v.array(v.object({ port: v.optional(v.string()), to: RouteAddress })), v.minLength(1)),
 });
 export type DaemonInterceptRequest = v.InferOutput<typeof DaemonInterceptRequest>;
@@ -118,7 +118,9 @@ export const EndRunResult = v.object({
 });
 export type EndRunResult = v.InferOutput<typeof EndRunResult>;
 
-/** What a connection was made with. It holds secrets: never print or log it. */
+const CommitResult = v.object({ warnings: v.optional(v.array(v.string()), () => []) });
+
+/** The Kubernetes settings that a connection was made with. They hold secrets, so never print or log them. */
 export const ConnectionKube = v.object({
   profile: Profile,
   target: KubeTarget,
@@ -156,13 +158,23 @@ export const DAEMON_API = {
   },
   /** Never answers. Its progress says why connections to the caller's mappings fail. */
   proxyFailures: { params: Nothing, result: Nothing },
-  /** Begins a `run`, which ends when its caller goes. `connected` says that this run made the connection. */
-  beginRun: { params: v.object({ connected: v.boolean() }), result: Nothing },
-  /** An intercept that ends with the caller's run, and replaces none. */
+  /**
+   * Begins a session, which lasts until `endRun` or until the caller's socket closes. `connected` says that the caller
+   * made the connection. With `undoable`, the caller's intercepts, taps and `enable` calls are undone when the session
+   * ends, unless it has committed them. A daemon that supports this says so in the result.
+   */
+  beginRun: {
+    params: v.object({ connected: v.boolean(), undoable: v.optional(v.boolean(), false) }),
+    result: v.object({ undoable: v.optional(v.boolean(), false) }),
+  },
+  /** Adds an intercept that ends with the caller's session. It fails rather than replace another intercept. */
   runIntercept: { params: DaemonInterceptRequest, result: InterceptResult },
+  /** Makes the changes of the caller's session final. */
+  commit: { params: Nothing, result: CommitResult },
+  /** Commits, and keeps a connection that a session made until the user disconnects. */
+  stay: { params: Nothing, result: CommitResult },
+  /** Ends the caller's session. */
   endRun: { params: Nothing, result: EndRunResult },
-  /** Has a connection that a run made outlast it. */
-  stay: { params: Nothing, result: Nothing },
   ...TAP_API,
   list: AGENT_API.list,
   enable: AGENT_API.enable,
@@ -172,6 +184,12 @@ export const DAEMON_API = {
   previews: AGENT_API.previews,
   /** Nothing, on a connection without Kubernetes credentials. */
   kube: { params: Nothing, result: v.object({ kube: v.optional(ConnectionKube) }) },
-  /** Answers once the routes are left and the names are gone. The daemon then ends. */
-  disconnect: { params: Nothing, result: LeaveResult },
+  /**
+   * Responds once the routes and the cluster names are gone, and then the daemon ends. With `ifUnused`, it does nothing
+   * but respond with `inUse` if a command has begun to use the connection since `endRun` reported it as unused.
+   */
+  disconnect: {
+    params: v.object({ ifUnused: v.optional(v.boolean()) }),
+    result: v.object({ ...LeaveResult.entries, inUse: v.optional(v.boolean()) }),
+  },
 } satisfies Api;

@@ -35,12 +35,21 @@ export function isMesh(via: string | undefined): via is MeshVia {
   return via === "istio" || via === "gateway";
 }
 
-const DivertRequest = v.object({
-  ...ServiceName.entries,
+/**
+ * The options of every command that diverts a Service. The CLI fills each field from the flag of the same name, and the
+ * daemon passes them on whole. A new field must be optional, and an older daemon or agent ignores it.
+ */
+export const DivertOptions = v.object({
   via: v.optional(Via),
   /** Diverts even if that changes who may call the Service, or which pod a caller gets. */
   force: v.optional(v.boolean(), false),
 });
+export type DivertOptions = v.InferOutput<typeof DivertOptions>;
+
+/** The options of `intercept` and `run`. They travel in the same way. Add an option that concerns only routes here. */
+export const InterceptOptions = v.object({ ...DivertOptions.entries });
+
+const DivertRequest = v.object({ ...ServiceName.entries, ...DivertOptions.entries });
 export type DivertRequest = v.InferOutput<typeof DivertRequest>;
 
 /** An address in the cluster that receives a route's requests in place of the laptop. */
@@ -53,7 +62,8 @@ export const RemoteAddress = v.object({
 export type RemoteAddress = v.InferOutput<typeof RemoteAddress>;
 
 export const InterceptRequest = v.object({
-  ...DivertRequest.entries,
+  ...ServiceName.entries,
+  ...InterceptOptions.entries,
   rule: RouteRule,
   routes: v.pipe(
     v.array(
@@ -232,7 +242,7 @@ export const AGENT_API = {
    * key.
    */
   tap: {
-    params: v.object({ ...TapRequest.entries, ...v.pick(DivertRequest, ["via", "force"]).entries }),
+    params: v.object({ ...TapRequest.entries, ...DivertOptions.entries }),
     result: v.object({ tap: TapReport, diverted: v.array(DivertResult), replaced: v.array(v.string()) }),
   },
   /** Removes taps, as `leave` removes routes. */
