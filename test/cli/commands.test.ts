@@ -4,6 +4,8 @@ import { expect, test } from "vitest";
 import { parse, parseAllDocuments } from "yaml";
 import { version } from "../../package.json";
 import { shellQuote } from "../../src/cli/output/text.ts";
+import { runningDaemon, sampleCluster } from "../daemon/setup.ts";
+import { refusingPort } from "../support/loopback.ts";
 import { newUser } from "./setup.ts";
 
 test("without a connection, status exits with 3 and disconnect succeeds", async () => {

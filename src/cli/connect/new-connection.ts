@@ -6,9 +6,10 @@ import { loadGatewayTarget } from "../../shared/tunnel/gateway-target.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
-import type { GlobalOptions } from "../command.ts";
+import type { FlagValues, GlobalOptions } from "../command.ts";
 import { note, warn, withSpinner } from "../output/terminal.ts";
 import { type AttachedDaemon, assertSameCluster, findDaemon } from "./attach.ts";
+import type { CONNECTING_FLAGS, OUTBOUND_FLAGS } from "./connect-flags.ts";
 import {
   type KubeSession,
   type ResolvedConfig,
@@ -19,13 +20,8 @@ import {
 import type { GetHelper } from "./root/privileges.ts";
 import { type DaemonLauncher, type StartedDaemon, withDaemonLauncher } from "./start-daemon.ts";
 
-export interface ConnectOptions extends GlobalOptions {
-  unprivileged?: boolean;
-  yes?: boolean;
-  foreground?: boolean;
-  injectKey?: boolean;
-  socksPort?: number;
-}
+export type ConnectOptions = GlobalOptions &
+  FlagValues<[typeof CONNECTING_FLAGS, typeof OUTBOUND_FLAGS]> & { foreground?: boolean };
 
 export interface ConnectContext {
   config: ResolvedConnectionConfig;

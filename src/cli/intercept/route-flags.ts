@@ -1,15 +1,14 @@
-import { type MatcherFlags, parseMatchers } from "../../shared/net/routing/matcher-flags.ts";
+import { parseMatchers } from "../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { DaemonInterceptRequest } from "../../shared/protocol/daemon/api.ts";
 import { UserError, usageError } from "../../shared/util/errors.ts";
 import { quoted } from "../../shared/util/text.ts";
 import { parseLocalAddress, parsePortFlags } from "../arguments.ts";
+import type { FlagValues } from "../command.ts";
 import type { AttachedDaemon } from "../connect/attach.ts";
+import type { MATCHING_FLAGS } from "./intercept-flags.ts";
 
-export interface MatchFlags extends MatcherFlags {
-  match: RouteRule["match"];
-  all?: boolean;
-}
+export type MatchFlags = FlagValues<typeof MATCHING_FLAGS>;
 
 /** The rule without its key, which may be the connection's. */
 export function parseMatching(flags: MatchFlags): Omit<RouteRule, "key"> {

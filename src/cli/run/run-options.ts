@@ -17,7 +17,6 @@ export interface RunFlags extends ConnectOptions, EnvironmentFlags, MatchFlags, 
   words: string[];
   to?: string;
   port?: string[];
-  key?: string;
   env?: string[];
   files: boolean;
   inCluster?: boolean;

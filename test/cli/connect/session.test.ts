@@ -14,7 +14,7 @@ import { newUser, sampleApiServer, writeKubeconfig } from "../setup.ts";
  */
 async function interceptThatConnects({ hold = () => undefined } = {}) {
   const sample = await sampleCluster({ timing: { probeMs: 30_000 } });
-  let refuseRestart;
+  let refuseRestart = (_review) => {};
   const refusal = new Promise((resolve) => {
     refuseRestart = resolve;
   });

@@ -1,14 +1,35 @@
+import { Option } from "@commander-js/extra-typings";
+import { type CommandOptions, defineCommand } from "../../command.ts";
 import { forwardPortsText } from "../../forward/forward-text.ts";
 import { clusterNamesText, proxyExample, routingKeyText } from "../../output/phrases.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { detailLines } from "../../output/text.ts";
 import { interruptSignal } from "../../process.ts";
+import { CONNECTING_FLAGS, OUTBOUND_FLAGS } from "../connect-flags.ts";
 import type { ConnectOutput } from "../connect-or-join.ts";
-import type { ConnectOptions } from "../new-connection.ts";
 import { dropRootKeepingHelper } from "../root/privileges.ts";
 import { withDaemonLauncher } from "../start-daemon.ts";
 
-export async function run(options: ConnectOptions): Promise<void> {
+const FLAGS = [
+  new Option("--foreground", "stay in the foreground, and disconnect at Ctrl-C"),
+  CONNECTING_FLAGS,
+  OUTBOUND_FLAGS,
+] as const;
+
+type Options = CommandOptions<typeof FLAGS>;
+
+export const command = defineCommand({
+  description: "Open the tunnel, and make cluster names work on this machine",
+  flags: FLAGS,
+  examples: [
+    "devtunnel connect # the current kube context and its namespace",
+    "devtunnel connect --context staging -n shop",
+    "devtunnel connect --unprivileged --yes # no root and no questions",
+  ],
+  run,
+});
+
+async function run(options: Options): Promise<void> {
   const getHelper = await dropRootKeepingHelper(options.unprivileged);
   const signal = interruptSignal();
   const { connected, stay } = await withDaemonLauncher(options, async (launcher) => {

@@ -1,16 +1,30 @@
+import { Option } from "@commander-js/extra-typings";
 import type { DaemonClient } from "../../../shared/ipc/daemon-client.ts";
 import { stopForwards } from "../../../shared/ipc/forwarder-client.ts";
 import { readProcessRecord } from "../../../shared/ipc/process-record.ts";
 import { stopDaemon } from "../../../shared/ipc/stop-daemon.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import type { GlobalOptions } from "../../command.ts";
+import { type CommandOptions, defineCommand } from "../../command.ts";
 import { stoppedForwardLines } from "../../forward/forward-text.ts";
 import { leftRouteLines } from "../../output/phrases.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
 import { assertFlagsMatchConnection } from "../attach.ts";
 
-export async function run(options: GlobalOptions & { cleanLocalSandboxes?: boolean }): Promise<void> {
+const FLAGS = [
+  new Option("--clean-local-sandboxes", "first delete the sandboxes whose local workloads run on this machine"),
+] as const;
+
+type Options = CommandOptions<typeof FLAGS>;
+
+export const command = defineCommand({
+  description: "Undo all that connect, intercept and forward --detach did; the agent stays installed",
+  flags: FLAGS,
+  examples: ["devtunnel disconnect"],
+  run,
+});
+
+async function run(options: Options): Promise<void> {
   const cleaned =
     options.cleanLocalSandboxes && (await (await import("../../sandbox/delete.ts")).deleteLocalSandboxes(options));
   const check = async (daemon: DaemonClient): Promise<void> =>

@@ -6,7 +6,7 @@ import { within } from "../../../shared/util/async.ts";
 import { codeOf, messageOf } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { VERSION } from "../../../shared/util/package.ts";
-import { EXIT, type GlobalOptions } from "../../command.ts";
+import { defineCommand, EXIT, type GlobalOptions } from "../../command.ts";
 import { forwardsText } from "../../forward/forward-text.ts";
 import {
   clusterNamesText,
@@ -32,7 +32,14 @@ interface NoStatus {
   hint?: string | undefined;
 }
 
-export async function run(options: GlobalOptions): Promise<void> {
+export const command = /* @__PURE__ */ defineCommand({
+  description: "Check your connection and intercepts; exits with 3 unless all is well",
+  examples: ["devtunnel status", "devtunnel status -o json"],
+  run: showStatus,
+});
+
+/** status-main.ts calls this directly, so that plain `status` starts without the flag parser. */
+export async function showStatus(options: GlobalOptions): Promise<void> {
   // Forwards need no connection, so they count for neither `healthy` nor the exit code.
   const [found, { forwards, frozen: stuck }] = await Promise.all([queryStatus(), listForwards(defaultStateDir())]);
   const forwarding = (shown: { forwards: typeof forwards }, paint: Paint): string[] =>

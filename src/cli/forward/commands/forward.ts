@@ -1,9 +1,9 @@
 import { once } from "node:events";
+import { Argument, Option } from "@commander-js/extra-typings";
 import { startForward } from "../../../forwarder/forward.ts";
 import { listForwards, stopForwards } from "../../../shared/ipc/forwarder-client.ts";
 import type { DetachedForward } from "../../../shared/protocol/forwarder/api.ts";
 import {
-  type ForwardArguments,
   type ForwardSpec,
   formatForwardTarget,
   parseForwardSpec,
@@ -11,7 +11,7 @@ import {
 } from "../../../shared/protocol/forwarder/forward-spec.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
-import type { GlobalOptions } from "../../command.ts";
+import { type CommandOptions, collect, defineCommand, flagGroup } from "../../command.ts";
 import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
 import { print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
@@ -19,14 +19,39 @@ import { interruptSignal } from "../../process.ts";
 import { spawnForwarder } from "../background-forwards.ts";
 import { forwardingLines, forwardsText, stoppedForwardLines } from "../forward-text.ts";
 
-interface Options extends GlobalOptions, Omit<ForwardArguments, "words"> {
-  arguments: string[];
-  detach?: boolean;
-  list?: boolean;
-  stop?: boolean;
-}
+/** These flags apply only when a forward is started. */
+const STARTING_FLAGS = ["address", "podRunningTimeout", "detach"];
 
-export async function run(options: Options): Promise<void> {
+const ARGUMENTS = [new Argument("[arguments...]", "the pod, Service or workload, and then its ports")] as const;
+
+const FLAGS = [
+  new Option("-l, --selector <selector>", "choose the pod by its labels, in place of TYPE/NAME"),
+  new Option("--address <a,b>", "where to listen: IP addresses or localhost (default: localhost)").argParser(collect),
+  new Option("--pod-running-timeout <time>", "how long to wait for a pod at the start (default: 1m)"),
+  flagGroup("Background forwards:", [
+    new Option("-d, --detach", "keep forwarding in the background"),
+    new Option("--list", "show the background forwards").conflicts([...STARTING_FLAGS, "selector", "stop"]),
+    new Option("--stop", "end background forwards: by local port, by TYPE/NAME, or all").conflicts(STARTING_FLAGS),
+  ]),
+] as const;
+
+type Options = CommandOptions<typeof FLAGS, typeof ARGUMENTS>;
+
+export const command = defineCommand({
+  description: "Forward local ports to a pod as kubectl does, and follow it through rollouts",
+  arguments: ARGUMENTS,
+  flags: FLAGS,
+  usage: "[options] TYPE/NAME [LOCAL:]REMOTE...",
+  examples: [
+    "devtunnel forward svc/web 8080:80 # localhost:8080 reaches its port 80",
+    "devtunnel forward deploy/db 5432 :metrics # the second on any free local port",
+    "devtunnel forward -l app=web 8080:http --detach",
+    "devtunnel forward --stop 8080",
+  ],
+  run,
+});
+
+async function run(options: Options): Promise<void> {
   if (options.list) return list(options);
   if (options.stop) return stop(options);
   const parsed = parseForwardSpec({ ...options, words: options.arguments });

@@ -1,27 +1,48 @@
 import { once } from "node:events";
+import { Option } from "@commander-js/extra-typings";
 import { hostAndPort } from "../../../shared/net/host-and-port.ts";
 import { parseRoutingKey } from "../../../shared/net/routing/matcher-flags.ts";
 import { addsKey, MAX_MAPPINGS, type ProxyMapping, parseMapping } from "../../../shared/protocol/daemon/mapping.ts";
 import { unlessAborted } from "../../../shared/util/async.ts";
 import { ignoreError } from "../../../shared/util/debug-log.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
+import { type CommandOptions, collect, defineCommand } from "../../command.ts";
 import { type AttachedDaemon, explainOlderDaemon } from "../../connect/attach.ts";
-import type { ConnectOptions } from "../../connect/new-connection.ts";
+import { YES_FLAG } from "../../connect/connect-flags.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 import { withSession } from "../../connect/session.ts";
+import { KEY_FLAG } from "../../intercept/intercept-flags.ts";
 import { type Paint, print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 import { alignColumns } from "../../output/text.ts";
 import { interruptSignal } from "../../process.ts";
 
-interface Options extends ConnectOptions {
-  map: string[];
-  key?: string;
-  sandbox?: string;
-  routegroup?: string;
-}
+const FLAGS = [
+  new Option(
+    "--map <scheme://host:port@local>",
+    "what to serve where; the scheme is http, grpc, tcp or udp; repeatable",
+  )
+    .argParser(collect)
+    .makeOptionMandatory(),
+  KEY_FLAG,
+  new Option("--sandbox <name>", "use this sandbox's key").conflicts(["key", "routegroup"]),
+  new Option("--routegroup <name>", "use this route group's key").conflicts("key"),
+  YES_FLAG,
+] as const;
 
-export async function run(options: Options): Promise<void> {
+type Options = CommandOptions<typeof FLAGS>;
+
+export const command = defineCommand({
+  description: "Serve cluster addresses on local ports, and add a routing key to HTTP and gRPC requests",
+  flags: FLAGS,
+  examples: [
+    "devtunnel proxy --map http://frontend.shop:80@localhost:8080",
+    "devtunnel proxy --key ana --map grpc://orders:9090@9090 --map udp://statsd:8125@8125",
+  ],
+  run,
+});
+
+async function run(options: Options): Promise<void> {
   if (options.map.length > MAX_MAPPINGS) throw usageError(`--map may be given at most ${MAX_MAPPINGS} times.`);
   const requested = options.map.map(parseMapping).map((mapping) => inNamespace(mapping, options.namespace));
   if (options.key !== undefined) parseRoutingKey(options.key);

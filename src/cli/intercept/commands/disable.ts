@@ -1,11 +1,23 @@
+import { Argument } from "@commander-js/extra-typings";
 import { parseService } from "../../arguments.ts";
-import type { GlobalOptions } from "../../command.ts";
+import { type CommandOptions, defineCommand } from "../../command.ts";
 import { requireDaemon } from "../../connect/attach.ts";
 import { print } from "../../output/print.ts";
 import { withSpinner } from "../../output/terminal.ts";
 import { pluralize } from "../../output/text.ts";
 
-export async function run(options: GlobalOptions & { service: string }): Promise<void> {
+const ARGUMENTS = [new Argument("<service>", "the Service, as NAME or NAME.NAMESPACE")] as const;
+
+type Options = CommandOptions<[], typeof ARGUMENTS>;
+
+export const command = defineCommand({
+  description: "Undo enable, so that the Service is restored once it has no routes",
+  arguments: ARGUMENTS,
+  examples: ["devtunnel disable products"],
+  run,
+});
+
+async function run(options: Options): Promise<void> {
   const named = parseService(options.service, options.namespace);
   const { daemon, summary } = await requireDaemon(options);
   const request = { ...named, namespace: named.namespace ?? summary.namespace };

@@ -1,13 +1,29 @@
+import { Argument } from "@commander-js/extra-typings";
 import { parseService } from "../../arguments.ts";
-import type { GlobalOptions } from "../../command.ts";
+import { type CommandOptions, defineCommand } from "../../command.ts";
 import { requireDaemon } from "../../connect/attach.ts";
 import { Session } from "../../connect/session.ts";
 import { print } from "../../output/print.ts";
 import { warn } from "../../output/terminal.ts";
 import { interruptSignal } from "../../process.ts";
-import { type DivertFlags, enableService } from "../divert.ts";
+import { enableService } from "../divert.ts";
+import { DIVERTING_FLAGS } from "../intercept-flags.ts";
 
-export async function run(options: GlobalOptions & DivertFlags & { service: string }): Promise<void> {
+const ARGUMENTS = [new Argument("<service>", "the Service, as NAME or NAME.NAMESPACE")] as const;
+
+const FLAGS = [DIVERTING_FLAGS] as const;
+
+type Options = CommandOptions<typeof FLAGS, typeof ARGUMENTS>;
+
+export const command = defineCommand({
+  description: "Keep a Service diverted to the agent between intercepts",
+  arguments: ARGUMENTS,
+  flags: FLAGS,
+  examples: ["devtunnel enable products", "devtunnel enable products --restart"],
+  run,
+});
+
+async function run(options: Options): Promise<void> {
   const named = parseService(options.service, options.namespace);
   const session = await Session.begin(options, await requireDaemon(options), interruptSignal());
   await session.run(async () => {

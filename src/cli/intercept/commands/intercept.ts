@@ -1,9 +1,11 @@
+import { Argument, Option } from "@commander-js/extra-typings";
 import { parseRoutingKey } from "../../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../../shared/net/routing/rule.ts";
 import type { ConnectionSummary, InterceptResult, InterceptStatus } from "../../../shared/protocol/daemon/api.ts";
 import { usageError } from "../../../shared/util/errors.ts";
 import { parseService } from "../../arguments.ts";
-import type { ConnectOptions } from "../../connect/new-connection.ts";
+import { type CommandOptions, collect, defineCommand, flagGroup } from "../../command.ts";
+import { CONNECTING_FLAGS } from "../../connect/connect-flags.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 import { withSession } from "../../connect/session.ts";
 import { curlForIntercept, matcherFlagsText, servicePortText, stateSuffix } from "../../output/phrases.ts";
@@ -12,28 +14,47 @@ import { warn } from "../../output/terminal.ts";
 import { detailLines } from "../../output/text.ts";
 import { interruptSignal } from "../../process.ts";
 import type { CallerCheck } from "../callers/check-callers.ts";
-import { addIntercept, type Checked, type InterceptFlags } from "../divert.ts";
-import {
-  type MatchFlags,
-  parseInterceptTargets,
-  parseMatching,
-  type RemoteFlags,
-  withPodCleanup,
-} from "../route-flags.ts";
-
-interface Options extends ConnectOptions, MatchFlags, InterceptFlags, RemoteFlags {
-  service: string;
-  key?: string;
-  mirror?: boolean;
-  sandbox?: string;
-}
+import { addIntercept, type Checked } from "../divert.ts";
+import { DIVERTING_FLAGS, MATCHING_FLAGS } from "../intercept-flags.ts";
+import { parseInterceptTargets, parseMatching, withPodCleanup } from "../route-flags.ts";
 
 interface InterceptOutput extends Pick<CallerCheck, "callers"> {
   key: string;
   intercepts: (InterceptStatus & { curl: string | undefined })[];
 }
 
-export async function run(options: Options): Promise<void> {
+const ARGUMENTS = [new Argument("<service>", "the Service, as NAME or NAME.NAMESPACE")] as const;
+
+const FLAGS = [
+  new Option("--to <address>", "your local server: host:port, :port or port"),
+  new Option("--port <port[=address]>", "a port of the Service, by number or name; repeatable").argParser(collect),
+  MATCHING_FLAGS,
+  flagGroup("Other destinations:", [
+    new Option("--mirror", "let the cluster respond, and send your server a copy of each request"),
+    new Option("--sandbox <name>", "with --mirror: copy this sandbox's requests"),
+    new Option("--remote <address>", "send the requests to host:port or pod/name:port in the cluster").conflicts("to"),
+    new Option("--cleanup", "delete the --remote pod when the intercept ends"),
+  ]),
+  DIVERTING_FLAGS,
+  CONNECTING_FLAGS,
+] as const;
+
+type Options = CommandOptions<typeof FLAGS, typeof ARGUMENTS>;
+
+export const command = defineCommand({
+  description: "Send the Service's requests that carry your key to this machine",
+  arguments: ARGUMENTS,
+  flags: FLAGS,
+  examples: [
+    "devtunnel intercept products --to localhost:8000",
+    "devtunnel intercept products --port http=:8000 --port grpc=:9000 --header x-user=ana",
+    "devtunnel intercept db --all --to 5432 # everyone's connections",
+    "devtunnel intercept products --mirror --to 8000 # only copies",
+  ],
+  run,
+});
+
+async function run(options: Options): Promise<void> {
   if (options.mirror) return (await import("../mirror.ts")).mirror(options);
   if (options.sandbox !== undefined)
     throw usageError(

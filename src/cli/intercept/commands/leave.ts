@@ -1,11 +1,23 @@
+import { Argument } from "@commander-js/extra-typings";
 import { parseService } from "../../arguments.ts";
-import type { GlobalOptions } from "../../command.ts";
+import { type CommandOptions, defineCommand } from "../../command.ts";
 import { assertFlagsMatchConnection, findDaemon, requireDaemon } from "../../connect/attach.ts";
 import { leftRouteLines } from "../../output/phrases.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
 
-export async function run(options: GlobalOptions & { service?: string }): Promise<void> {
+const ARGUMENTS = [new Argument("[service]", "the Service, as NAME or NAME.NAMESPACE")] as const;
+
+type Options = CommandOptions<[], typeof ARGUMENTS>;
+
+export const command = defineCommand({
+  description: "End your intercepts of a Service, or all of yours",
+  arguments: ARGUMENTS,
+  examples: ["devtunnel leave products", "devtunnel leave # all of yours"],
+  run,
+});
+
+async function run(options: Options): Promise<void> {
   const { service, namespace } = options;
   const which = service === undefined ? { namespace } : parseService(service, namespace);
   const attached = service === undefined ? await findDaemon() : await requireDaemon(options);

@@ -1,6 +1,6 @@
 import type { TapReport } from "../../../shared/protocol/traffic/taps.ts";
 import type { DiversionReport, RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
-import type { GlobalOptions } from "../../command.ts";
+import { type CommandOptions, defineCommand } from "../../command.ts";
 import { requireDaemon } from "../../connect/attach.ts";
 import { matcherFlagsText, paintState, routesTable, servicePortText, warningLine } from "../../output/phrases.ts";
 import { type Paint, print } from "../../output/print.ts";
@@ -12,7 +12,15 @@ interface ListOutput {
   taps: TapReport[];
 }
 
-export async function run(options: GlobalOptions): Promise<void> {
+type Options = CommandOptions<[]>;
+
+export const command = defineCommand({
+  description: "Show everyone's routes on the agent",
+  examples: ["devtunnel list", "devtunnel list -n shop -o json"],
+  run,
+});
+
+async function run(options: Options): Promise<void> {
   const { daemon } = await requireDaemon(options);
   const { routes, diversions, taps } = await daemon.call("list", {});
   const wanted = ({ namespace }: { namespace: string }): boolean => namespace === (options.namespace ?? namespace);

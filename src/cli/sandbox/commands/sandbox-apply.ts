@@ -1,3 +1,4 @@
+import { Option } from "@commander-js/extra-typings";
 import { assertLocal, isListening } from "../../../shared/host/local-server.ts";
 import type { KubeClient } from "../../../shared/kube/client/client.ts";
 import { execInPod } from "../../../shared/kube/exec.ts";
@@ -11,39 +12,57 @@ import {
 } from "../../../shared/protocol/sandbox/local-routes.ts";
 import { localRouteId } from "../../../shared/protocol/sandbox/names.ts";
 import type { LocalWorkloadSpec, SandboxSpec } from "../../../shared/protocol/sandbox/spec.ts";
-import type { Via } from "../../../shared/protocol/tunnel/messages.ts";
 import { findAgent } from "../../../shared/resources/install/locate.ts";
 import { durationMs } from "../../../shared/util/duration.ts";
 import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
 import { defaultStateDir } from "../../../shared/util/files/state-folder.ts";
 import { quoted } from "../../../shared/util/text.ts";
 import { parseLocalAddress } from "../../arguments.ts";
-import type { ConnectContext, ConnectOptions } from "../../connect/new-connection.ts";
+import { type CommandOptions, defineCommand, flagGroup } from "../../command.ts";
+import { YES_FLAG } from "../../connect/connect-flags.ts";
+import type { ConnectContext } from "../../connect/new-connection.ts";
 import { type KubeSession, withKube } from "../../connect/resolve-config.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
 import { withSession } from "../../connect/session.ts";
+import { VIA_FLAG } from "../../intercept/intercept-flags.ts";
 import { print } from "../../output/print.ts";
 import { note, supportsStyling, warn, withSpinner } from "../../output/terminal.ts";
 import { interruptSignal } from "../../process.ts";
 import { type ApplyDependencies, applySandbox } from "../apply/apply.ts";
 import { planApply } from "../apply/plan.ts";
 import { STEP_CONTAINER } from "../apply/step-job.ts";
-import { type SpecFileOptions, withClusterOf, withNamespaceOf } from "../options.ts";
+import { SPEC_FILE_FLAGS, withClusterOf, withNamespaceOf } from "../options.ts";
 import { sandboxLines } from "../output.ts";
 import { type SandboxClient, sandboxClientFor, withSandboxClient } from "../sandbox-client.ts";
 import { readSandboxFile } from "../sandbox-file.ts";
 import type { SpecFile } from "../spec-file.ts";
 
-interface Options extends ConnectOptions, SpecFileOptions {
-  wait: boolean;
-  waitTimeout: string;
-  via?: Via;
-  force?: boolean;
-}
-
 type Mapping = LocalWorkloadSpec["mappings"][number] & { to: LocalAddress };
 
-export async function run(given: Options): Promise<void> {
+const FLAGS = [
+  ...SPEC_FILE_FLAGS,
+  new Option("--wait-timeout <time>", "how long resources and forks may take").default("3m"),
+  new Option("--no-wait", "do not wait for the forks' pods"),
+  flagGroup("Diverting its Services:", [
+    VIA_FLAG,
+    new Option("--force", "apply it even if a NetworkPolicy, a mesh or session affinity would then work differently"),
+  ]),
+  flagGroup("Connecting:", [
+    new Option("--unprivileged", "do not use root if local workloads need a new connection"),
+    YES_FLAG,
+  ]),
+] as const;
+
+type Options = CommandOptions<typeof FLAGS>;
+
+export const command = defineCommand({
+  description: "Create or update a sandbox, and wait until it works",
+  flags: FLAGS,
+  examples: ["devtunnel sandbox apply -f pull-request.yaml --set pr=482 --set image=shop/products:4f2a91c"],
+  run,
+});
+
+async function run(given: Options): Promise<void> {
   const getHelper = await dropRootKeepingHelper(given.unprivileged);
   const timeoutMs = durationMs(/^\d+$/.test(given.waitTimeout) ? `${given.waitTimeout}s` : given.waitTimeout);
   if (!timeoutMs)

@@ -8,6 +8,7 @@ import { parseName, withNamespaceOf } from "../options.ts";
 import { reportTable, sandboxLines } from "../output.ts";
 import { emptyIfNoAgent, withSandboxClient } from "../sandbox-client.ts";
 import { readSandboxFile } from "../sandbox-file.ts";
+import { command as applyCommand } from "./sandbox-apply.ts";
 import { getEnvCommand, getFilesCommand } from "./sandbox-environment.ts";
 
 const getCommand = defineCommand({
@@ -56,6 +57,7 @@ const deleteCommand = defineCommand({
 export const command = defineCommand({
   description: "Manage sandboxes: forks and local workloads under one routing key, stored in the cluster",
   subcommands: {
+    apply: applyCommand,
     get: getCommand,
     list: listCommand,
     delete: deleteCommand,

@@ -1,3 +1,4 @@
+import { Argument, Option } from "@commander-js/extra-typings";
 import type { AddTapRequest } from "../../../shared/protocol/traffic/api.ts";
 import { MAX_TAPPED_SERVICES } from "../../../shared/protocol/traffic/taps.ts";
 import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
@@ -5,22 +6,53 @@ import { declaredProtocol } from "../../../shared/resources/intercept/service-po
 import { unlessAborted } from "../../../shared/util/async.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { parseService } from "../../arguments.ts";
-import { EXIT } from "../../command.ts";
+import { type CommandOptions, collect, defineCommand, EXIT, flagGroup } from "../../command.ts";
+import { YES_FLAG } from "../../connect/connect-flags.ts";
 import type { Session } from "../../connect/session.ts";
+import { DIVERTING_FLAGS, KEY_FLAG } from "../../intercept/intercept-flags.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
-import { startTap, type TapFlags, withTapSession } from "../tap-session.ts";
+import { startTap, withTapSession } from "../tap-session.ts";
 import { findTracePath } from "../trace/path.ts";
-import { parseTraceHead, readTraceBody, type TraceRequestFlags } from "../trace/request.ts";
+import { parseTraceHead, readTraceBody } from "../trace/request.ts";
 import { traceLines } from "../trace/text.ts";
-
-interface Options extends TapFlags, TraceRequestFlags {
-  through?: string[];
-}
 
 const nameOf = ({ service, namespace }: ServiceName): string => `${service}.${namespace}`;
 
-export async function run(options: Options): Promise<void> {
+const ARGUMENTS = [new Argument("<url>", "the http:// URL to request")] as const;
+
+const FLAGS = [
+  new Option("--through <a,b>", "watch these Services, besides those that have routes").argParser(collect),
+  KEY_FLAG,
+  new Option("--sandbox <name>", "use this sandbox's key").conflicts("key"),
+  YES_FLAG,
+  flagGroup("The request:", [
+    new Option("-X, --method <method>", "the request's method (default: GET, or POST with --data)"),
+    new Option("-H, --header <name=value>", "a header to send; repeatable").argParser(collect),
+    new Option("-d, --data <text>", "the request's body, or @file"),
+    new Option("--http2", "use HTTP/2"),
+    new Option("--grpc", "make a gRPC call, with --data as its encoded message"),
+    new Option("--timeout <time>", "how long to wait for the response").default("30s"),
+  ]),
+  DIVERTING_FLAGS,
+] as const;
+
+type Options = CommandOptions<typeof FLAGS, typeof ARGUMENTS>;
+
+export const command = defineCommand({
+  description: "Send one request with your key, and show which Services get the key and which drops it",
+  arguments: ARGUMENTS,
+  flags: FLAGS,
+  notes: "It exits with 1 if the key was dropped, or did not reach a Service that --through names.",
+  examples: [
+    "devtunnel trace http://frontend.shop/cart",
+    "devtunnel trace http://frontend.shop/ --through frontend,products,reviews",
+    "devtunnel trace http://orders:9090/shop.Orders/List --grpc",
+  ],
+  run,
+});
+
+async function run(options: Options): Promise<void> {
   const head = parseTraceHead(options);
   const typed = (options.through ?? [])
     .flatMap((list) => list.split(","))

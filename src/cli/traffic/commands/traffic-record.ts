@@ -1,32 +1,58 @@
 import { appendFileSync } from "node:fs";
 import { resolve } from "node:path";
+import { Argument, Option } from "@commander-js/extra-typings";
 import type { TapEvents, TapStatus } from "../../../shared/protocol/traffic/api.ts";
 import { RECORDING_FILE_MODE } from "../../../shared/protocol/traffic/recording/folder.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
 import { parseService } from "../../arguments.ts";
+import { type CommandOptions, collect, defineCommand, flagGroup } from "../../command.ts";
+import { YES_FLAG } from "../../connect/connect-flags.ts";
 import type { Session } from "../../connect/session.ts";
-import { type MatchFlags, parseMatching } from "../../intercept/route-flags.ts";
+import { DIVERTING_FLAGS, MATCHING_FLAGS } from "../../intercept/intercept-flags.ts";
+import { parseMatching } from "../../intercept/route-flags.ts";
 import { NO_PAINT, writeOut } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 import { pluralize, sanitizeLine, terminalSafeJson } from "../../output/text.ts";
 import { defaultRecordingFolder, rememberRecordingFolder } from "../recording/selection.ts";
-import { followTap, startTap, type TapFlags, withTapSession } from "../tap-session.ts";
+import { followTap, startTap, withTapSession } from "../tap-session.ts";
 import { tapStartedLines } from "../tap-text.ts";
 
-interface Options extends TapFlags, MatchFlags {
-  service?: string;
-  port?: string[];
-  outDir?: string;
-  clean?: boolean;
-  inspect?: boolean;
-  short?: boolean;
-  toFile?: string;
-  keepCredentials?: boolean;
-  mask?: string[];
-}
+const ARGUMENTS = [new Argument("[service]", "the Service, as NAME or NAME.NAMESPACE")] as const;
 
-export async function run(options: Options): Promise<void> {
+const FLAGS = [
+  new Option("--port <port>", "record only this port of the Service; repeatable").argParser(collect),
+  new Option("--sandbox <name>", "record this sandbox's requests"),
+  new Option("--inspect", "show the recording as it grows"),
+  YES_FLAG,
+  flagGroup("Storing the recording:", [
+    new Option("--out-dir <folder>", "where to record (default: in the state folder)"),
+    new Option("--clean", "remove the folder's earlier requests"),
+    new Option("--short", "only list the requests, and store none").conflicts(["outDir", "clean", "inspect"]),
+    new Option("--to-file <file>", "also append each request's description to this file, as a line of JSON"),
+    new Option("--keep-credentials", "do not mask Authorization, cookies, tokens and the like"),
+    new Option("--mask <header>", "mask this header too; repeatable").argParser(collect),
+  ]),
+  MATCHING_FLAGS,
+  DIVERTING_FLAGS,
+] as const;
+
+type Options = CommandOptions<typeof FLAGS, typeof ARGUMENTS>;
+
+export const command = defineCommand({
+  description: "Write requests and their responses to disk, until Ctrl-C",
+  arguments: ARGUMENTS,
+  flags: FLAGS,
+  examples: [
+    "devtunnel traffic record products # requests with your key",
+    "devtunnel traffic record products --all --inspect # everyone's, shown as they come",
+    "devtunnel traffic record --sandbox pr-482 --out-dir traffic --clean",
+    "devtunnel traffic record products --all --short --to-file requests.jsons",
+  ],
+  run,
+});
+
+async function run(options: Options): Promise<void> {
   const { port: ports = [undefined], clean = false, keepCredentials = false, mask = [] } = options;
   const named = options.service === undefined ? undefined : parseService(options.service, options.namespace);
   const sandbox = options.sandbox === undefined ? undefined : { name: options.sandbox };

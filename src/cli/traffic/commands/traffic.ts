@@ -16,6 +16,7 @@ import { messageLines, requestSummary } from "../inspector/request-text.ts";
 import { reasonLines } from "../recording/reasons.ts";
 import { loadRecording } from "../recording/recording.ts";
 import { loadSelectedRequests, recordingFolderToRead, SELECTION_FLAGS } from "../recording/selection.ts";
+import { command as recordCommand } from "./traffic-record.ts";
 import { replayCommand } from "./traffic-replay.ts";
 
 const inspectCommand = defineCommand({
@@ -59,7 +60,7 @@ const exportCommand = defineCommand({
 
 export const command = defineCommand({
   description: "Record requests, then inspect, replay or export them",
-  subcommands: { inspect: inspectCommand, replay: replayCommand, export: exportCommand },
+  subcommands: { record: recordCommand, inspect: inspectCommand, replay: replayCommand, export: exportCommand },
 });
 
 async function printRequest(folder: string, id: string, options: GlobalOptions): Promise<void> {
