@@ -1,3 +1,4 @@
+// Starts a daemon, serves commands on its socket, and shuts it down.
 import { statSync } from "node:fs";
 import type { Server, Socket } from "node:net";
 import { claimSocket } from "../shared/ipc/claim-socket.ts";
@@ -6,6 +7,7 @@ import { removeProcessRecord, writeProcessRecord } from "../shared/ipc/process-r
 import { DAEMON_API, type LeaveResult } from "../shared/protocol/daemon/api.ts";
 import { loadIdentity } from "../shared/protocol/daemon/identity.ts";
 import type { AgentAccess } from "../shared/tunnel/access.ts";
+import { ignoreError, logIgnored } from "../shared/util/debug-log.ts";
 import { messageOf, UserError } from "../shared/util/errors.ts";
 import { logPath, prepareStateDir, socketPath } from "../shared/util/files/state-folder.ts";
 import { fileLog, type Log } from "../shared/util/log-file.ts";
@@ -16,16 +18,18 @@ import { daemonHandlers } from "./handlers.ts";
 import type { EgressSettings } from "./proxy/egress.ts";
 
 interface DaemonOptions {
-  /** Closed when the daemon ends, or fails to start. */
+  /** The way to reach the agent. The daemon closes it when it ends or fails to start. */
   access: AgentAccess;
   /** Holds the socket, the identity and the log. A CLI finds it through DEVTUNNEL_STATE_DIR. */
   stateDir: string;
   /** The root helper that publishes names. Without one they work only through the proxy. */
   helperAddress?: string | undefined;
   settings?: EgressSettings;
-  /** Whether the process ends with the daemon, so that `disconnect` may wait for that, and kill it when frozen. */
+  /**
+   * Whether the process ends with the daemon. If so, `disconnect` may wait for it to exit, and kill it if it is frozen.
+   */
   ownsProcess?: boolean;
-  /** In place of the file in the state folder. */
+  /** Replaces the log file in the state folder. */
   log?: Log;
   /** Cancels the start-up. */
   signal?: AbortSignal;
@@ -34,7 +38,7 @@ interface DaemonOptions {
 export interface Daemon {
   /** Resolves when the daemon has ended, by `close` or by a CLI's `disconnect`. */
   readonly closed: Promise<void>;
-  /** Does what `disconnect` does. */
+  /** Ends the connection, as `devtunnel disconnect` does. */
   close(): Promise<LeaveResult>;
 }
 
@@ -68,7 +72,7 @@ async function start(options: DaemonOptions): Promise<Daemon> {
     markClosed = resolve;
   });
   let ownsSocket = true;
-  // No command could reach this daemon again, not even to end it.
+  // Without its socket, no command could ever reach this daemon again, not even to end it.
   const stopWatching = watchSocket(socketPath(stateDir), () => {
     ownsSocket = false;
     log("The daemon's socket was removed, so it disconnects.");
@@ -89,7 +93,7 @@ async function start(options: DaemonOptions): Promise<Daemon> {
       server.unref();
       markClosed();
     }
-    // The answer to `disconnect` goes out first.
+    // The delay lets the response to `disconnect` be sent first.
     setImmediate(() => {
       for (const socket of callers) socket.destroySoon();
     });
@@ -108,7 +112,7 @@ async function start(options: DaemonOptions): Promise<Daemon> {
   });
   server.on("connection", (socket) => {
     callers.add(socket);
-    socket.on("error", () => {}).on("close", () => callers.delete(socket));
+    socket.on("error", ignoreError("talking to a command")).on("close", () => callers.delete(socket));
     const trusted = process.platform === "win32" ? proveSecret(socket, identity.secret, "daemon") : Promise.resolve();
     trusted.then(
       () => new Peer(socket, { serves: DAEMON_API, handlers, calls: {}, name: "the command" }),
@@ -119,7 +123,7 @@ async function start(options: DaemonOptions): Promise<Daemon> {
   if (signal?.aborted) void close();
   signal?.addEventListener("abort", close);
   try {
-    // An attempt that hangs is not waited for.
+    // If the daemon is closed meanwhile, do not wait for a connection attempt that hangs.
     await Promise.race([connected, closed]);
     if (closing) throw new UserError("The connection was closed while it started.");
     return { closed, close };
@@ -144,16 +148,17 @@ function closingOnFailure<T>(server: Server, work: () => T): T {
 
 const CHECK_EVERY_MS = 1000;
 
-/** Calls `onLoss` once the socket at `path` has been removed or replaced. Returns the way to stop looking. */
-export function watchSocket(path: string, onLoss: () => void): () => void {
-  // A named pipe is no file, and cannot be taken away.
+/** Calls `onLoss` once the socket at `path` has been removed or replaced. Returns a function that stops watching. */
+function watchSocket(path: string, onLoss: () => void): () => void {
+  // A named pipe is not a file, so it cannot be removed.
   if (process.platform === "win32") return () => {};
-  const ours = inodeOf(path);
+  const originalInode = inodeOf(path);
   const timer = setInterval(() => {
     try {
-      if (inodeOf(path) === ours) return;
-    } catch {
-      // A home on a network drive may be out of reach for a while.
+      if (inodeOf(path) === originalInode) return;
+    } catch (error) {
+      // A home folder on a network drive may be unreachable for a while.
+      logIgnored("checking the daemon's socket", error);
       return;
     }
     clearInterval(timer);

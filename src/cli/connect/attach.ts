@@ -1,3 +1,4 @@
+// Finds the running daemon for a command, and checks that the command's flags mean the cluster that it is connected to.
 import { type DaemonClient, dialDaemon } from "../../shared/ipc/daemon-client.ts";
 import type { ConnectionSummary, Destination } from "../../shared/protocol/daemon/api.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
@@ -6,7 +7,7 @@ import type { GlobalOptions } from "../command.ts";
 import { shellQuote } from "../output/text.ts";
 import type { ResolvedConnectionConfig } from "./resolve-config.ts";
 
-/** The running daemon. The command's end closes it. */
+/** A command's client of the running daemon. Its socket closes when the command's process ends. */
 export interface AttachedDaemon {
   daemon: DaemonClient;
   summary: ConnectionSummary;
@@ -14,7 +15,7 @@ export interface AttachedDaemon {
 
 const CLUSTER_FLAGS = ["config", "profile", "kubeconfig", "context"] as const;
 
-/** Nothing if no daemon runs, or the one that was starting has failed. */
+/** Returns undefined if no daemon runs, or if one was starting and has failed. */
 export async function findDaemon(): Promise<AttachedDaemon | undefined> {
   const daemon = await dialDaemon(defaultStateDir());
   return daemon?.call("summary", {}).then(
@@ -45,14 +46,17 @@ export function flagsMatchConnection(options: GlobalOptions, connected: Destinat
   );
 }
 
-/** A command that names no cluster means the connection, whatever the current kube context has become since. */
+/**
+ * Throws if the flags name another cluster or profile. A command without such flags uses the connection, even if the
+ * current kube context has changed since it was made.
+ */
 export async function assertFlagsMatchConnection(options: GlobalOptions, connected: Destination): Promise<void> {
   if (!hasClusterFlags(options)) return;
-  const byNameAlone =
+  const namesOnlyThatProfile =
     options.profile === connected.profile && CLUSTER_FLAGS.filter((flag) => options[flag]).length === 1;
-  if (byNameAlone) return;
-  const { resolveConnectionConfig: chooseConnection } = await import("./resolve-config.ts");
-  assertSameCluster(options, connected, await chooseConnection(options));
+  if (namesOnlyThatProfile) return;
+  const { resolveConnectionConfig } = await import("./resolve-config.ts");
+  assertSameCluster(options, connected, await resolveConnectionConfig(options));
 }
 
 export function assertSameCluster(
@@ -60,7 +64,7 @@ export function assertSameCluster(
   connected: Destination,
   { profile, target }: ResolvedConnectionConfig,
 ): void {
-  // Naming the connection's context is enough, also where the default profile has another name.
+  // It is enough to name the connection's context, even if the default profile now has another name.
   const sameProfile = profile.name === connected.profile || (options.context && !options.profile);
   if (sameProfile && target.context === connected.context && target.server === connected.server) return;
   const wanted = { profile: profile.name, context: target.context, server: target.server };
@@ -78,7 +82,7 @@ export function reconnectError(options: Partial<GlobalOptions>, message: string)
   });
 }
 
-/** Explains the error of a call that the daemon does not know. Any other is returned as it is. */
+/** Turns the error for a call that the daemon does not know into advice to reconnect. Other errors pass unchanged. */
 export function explainOlderDaemon(options: Partial<GlobalOptions>, error: unknown): unknown {
   return codeOf(error) === "unknown-call" ? reconnectError(options, "An older devtunnel is connected.") : error;
 }

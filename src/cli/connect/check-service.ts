@@ -6,7 +6,7 @@ import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { nearest, suggest } from "../../shared/util/suggest.ts";
 
-/** Catches a misspelt Service or port before anything is installed for it. All else is for the agent to judge. */
+/** Catches a misspelt Service or port before an agent is installed for it. The agent makes all other checks. */
 export async function checkService(
   cluster: Cluster,
   { service, namespace }: ServiceName,
@@ -26,9 +26,9 @@ export async function checkService(
   const known = found.spec.ports.flatMap(({ port, name }) => (name ? [String(port), name] : [String(port)]));
   const wrong = ports.find((port) => !known.includes(port));
   if (wrong === undefined) return;
-  const meant = found.spec.ports.find(({ targetPort }) => String(targetPort) === wrong);
+  const byTargetPort = found.spec.ports.find(({ targetPort }) => String(targetPort) === wrong);
   throw new UserError(`The Service "${service}" has no port "${wrong}".`, {
-    hint: meant ? `That is its pods' port. Use --port ${meant.port}.` : suggest(wrong, known),
+    hint: byTargetPort ? `That is its pods' port. Use --port ${byTargetPort.port}.` : suggest(wrong, known),
   });
 }
 

@@ -4,7 +4,7 @@ import { note, warn } from "../output/terminal.ts";
 import { type AttachedDaemon, connectCommand } from "./attach.ts";
 import type { GetHelper } from "./root/privileges.ts";
 
-/** Gives a connection without names a root helper, if one can be had. */
+/** If the connection does not publish cluster names yet, tries to start a root helper and hands that to the daemon. */
 export async function publishClusterNames(
   { daemon, summary }: AttachedDaemon,
   getHelper: GetHelper,
@@ -14,7 +14,7 @@ export async function publishClusterNames(
   return address ? daemon.call("publishNames", { helperAddress: address }) : summary;
 }
 
-/** Says why cluster names do not work, unless the user asked for that. */
+/** Tells the user why cluster names do not work, unless they chose that with --unprivileged. */
 export async function explainClusterNames(
   { hosts }: ConnectionSummary,
   getHelper: GetHelper,

@@ -1,9 +1,13 @@
+// This folder makes, finds and ends the connection, which a background daemon holds. This file is the work of
+// `devtunnel connect`. Other commands reach the daemon through attach.ts if they need an existing connection, and
+// through session.ts if they may make one or add something to it.
 import { once } from "node:events";
 import type { Daemon } from "../../daemon/serve.ts";
 import { stopForwards } from "../../shared/ipc/forwarder-client.ts";
 import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
 import type { DetachedForward } from "../../shared/protocol/forwarder/api.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
 import { note, warn } from "../output/terminal.ts";
@@ -19,18 +23,18 @@ export type ConnectOutput = ConnectionSummary & {
   forwards: DetachedForward[];
 };
 
-/** All that `connect` does. With --foreground, `stay` holds the connection until Ctrl-C. */
+/** Connects, or joins the running connection. With --foreground, `runUntilInterrupted` holds it until Ctrl-C. */
 export async function connectOrJoin(
   options: ConnectOptions,
-  plan: Omit<ConnectContext, "config">,
-): Promise<{ connected: ConnectOutput; stay(): Promise<void> | undefined }> {
-  const { getHelper, signal } = plan;
+  context: Omit<ConnectContext, "config">,
+): Promise<{ connected: ConnectOutput; runUntilInterrupted(): Promise<void> | undefined }> {
+  const { getHelper, signal } = context;
   const config = await resolveConnectionConfig(options);
   const running = await unlessAborted(findDaemon(), signal);
   if (running) assertSameCluster(options, running.summary, config);
   const connection: NewConnection = running
     ? { ...running, fresh: false }
-    : await newConnection(options, { ...plan, config });
+    : await newConnection(options, { ...context, config });
 
   const { fresh, hosted } = connection;
   const summary = fresh ? connection.summary : await unlessAborted(join(options, connection, getHelper), signal);
@@ -40,7 +44,7 @@ export async function connectOrJoin(
     : [];
   return {
     connected: { connected: true, alreadyConnected: !fresh, ...summary, forwards },
-    stay: () => hosted && runInForeground(signal, hosted),
+    runUntilInterrupted: () => hosted && runInForeground(signal, hosted),
   };
 }
 
@@ -69,8 +73,8 @@ async function join(
       hint: "It keeps trying. To start afresh, or to log in again, run `devtunnel disconnect` and connect again.",
     });
   }
-  // An older daemon lacks the call, and always stays.
-  await attached.daemon.call("stay", {}).catch(() => {});
+  // A connection that `run` made would otherwise end with that command. A daemon that lacks this call always stays.
+  await attached.daemon.call("stay", {}).catch(ignoreError("asking the daemon to stay"));
   const summary = on === undefined ? attached.summary : await attached.daemon.call("injectKey", { on });
   return publishClusterNames({ ...attached, summary }, getHelper);
 }

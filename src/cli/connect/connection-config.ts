@@ -14,7 +14,10 @@ export async function kubeConfigOfConnection({ daemon, summary }: AttachedDaemon
   throw noKubeCredentialsError(summary.profile);
 }
 
-/** For a command that works connected or not: the cluster that its flags name, else the connection's, else the default. */
+/**
+ * For a command that needs no connection. It picks the cluster that the flags name, or else the connection's, or else
+ * the default one.
+ */
 export async function kubeConfigForCommand(
   options: GlobalOptions,
   attached: AttachedDaemon | undefined,

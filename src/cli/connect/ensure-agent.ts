@@ -10,13 +10,13 @@ import type { KubeSession } from "./resolve-config.ts";
 
 interface ReadyAgent {
   namespace: string;
-  /** Its pod, if that was ready from the start. */
+  /** The agent's pod, if it was ready without any waiting. */
   pod?: string | undefined;
-  /** Whether this command installed it. */
+  /** Whether this command installed the agent. */
   installed: boolean;
 }
 
-/** Finds the agent and waits until it is ready. Where there is none it installs one; it never replaces one. */
+/** Finds the agent and waits until it is ready. It installs one if there is none, but never replaces one. */
 export async function ensureAgent(kube: KubeSession, yes: boolean, signal: AbortSignal): Promise<ReadyAgent> {
   const { client, agentQuery } = kube;
   const found = await withSpinner("Looking for the agent", () => unlessAborted(findAgent(client, agentQuery), signal));
@@ -35,13 +35,13 @@ export async function ensureAgent(kube: KubeSession, yes: boolean, signal: Abort
 async function install(kube: KubeSession, yes: boolean, signal: AbortSignal): Promise<ReadyAgent> {
   const { client, agentQuery, profile, target } = kube;
   const namespace = chooseAgentNamespace(agentQuery);
-  // An agent that its user cannot reach would be a change for nothing.
-  const lack = await unlessAborted(missingPortForwardPermission(client, namespace), signal);
-  if (lack?.isBarred)
+  // There is no point in installing an agent that the user has no permission to reach.
+  const denied = await unlessAborted(missingPortForwardPermission(client, namespace), signal);
+  if (denied?.isBarred)
     throw missingPermissionsError(
       "connect",
-      lack.missing,
-      "Ask an admin for that right, or choose another --namespace.",
+      denied.missing,
+      "Ask an admin for that permission, or choose another --namespace.",
     );
 
   const where = `the namespace "${namespace}" of "${target.context}"`;

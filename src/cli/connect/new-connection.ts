@@ -26,23 +26,25 @@ export type ConnectOptions = GlobalOptions &
 export interface ConnectContext {
   config: ResolvedConnectionConfig;
   getHelper: GetHelper;
-  /** From a command that has called `withDaemonAhead` earlier still. */
+  /** Set by a command that has called `withDaemonLauncher` itself, to start the daemon's process earlier. */
   launcher?: DaemonLauncher;
-  /** Runs before an agent is installed, and may only read. */
+  /** Runs before an agent is installed, and may throw to refuse. It must not change the cluster. */
   check?(kube: KubeSession): Promise<void>;
   signal: AbortSignal;
 }
 
 export type NewConnection = AttachedDaemon & StartedDaemon;
 
-/** Connects where no daemon runs. A failure leaves no daemon, and no agent that was installed for it. */
-export async function newConnection(options: ConnectOptions, plan: ConnectContext): Promise<NewConnection> {
-  const { config, signal } = plan;
+/**
+ * Starts a daemon and connects it. After a failure, neither the daemon nor an agent that was installed for it remains.
+ */
+export async function newConnection(options: ConnectOptions, context: ConnectContext): Promise<NewConnection> {
+  const { config, signal } = context;
   const startWith = async (launcher: DaemonLauncher): Promise<StartedDaemon> =>
     usesPortForward(config)
-      ? startByPortForward(options, { ...plan, config, launcher })
-      : (await import("./new-connection.ts")).startThroughGateway(plan, launcher);
-  const started = await (plan.launcher ? startWith(plan.launcher) : withDaemonLauncher(options, startWith));
+      ? startByPortForward(options, { ...context, config, launcher })
+      : startThroughGateway(context, launcher);
+  const started = await (context.launcher ? startWith(context.launcher) : withDaemonLauncher(options, startWith));
   const attached = await unlessAborted(findDaemon(), started.fresh ? undefined : signal);
   if (!attached) throw new UserError("The connection ended as it started.", { hint: "Run the command again." });
   if (!started.fresh) assertSameCluster(options, attached.summary, config);
@@ -51,34 +53,40 @@ export async function newConnection(options: ConnectOptions, plan: ConnectContex
 
 type PortForwardContext = ConnectContext & { config: ResolvedConfig; launcher: DaemonLauncher };
 
-/** After a longer wait, as for a password, the agent's pod may be shutting down, and would still take a tunnel. */
+/**
+ * How long the daemon may rely on the agent pod that was found. After a longer wait, such as for a password, that pod
+ * may be shutting down and would still accept a tunnel.
+ */
 const AGENT_POD_TRUSTED_MS = 1000;
 
-/** Starts a daemon that reaches the agent through the API server. A failure leaves no agent that was installed for it. */
-export async function startByPortForward(options: ConnectOptions, plan: PortForwardContext): Promise<StartedDaemon> {
-  const { config, launcher, check, signal } = plan;
+/**
+ * Starts a daemon that reaches the agent through the API server. If that fails, an agent that was installed for it is
+ * removed again.
+ */
+async function startByPortForward(options: ConnectOptions, context: PortForwardContext): Promise<StartedDaemon> {
+  const { config, launcher, check, signal } = context;
   const { profile, target } = config;
   note(`Connecting to the context "${target.context}" (${target.server}), namespace "${target.namespace}".`);
-  // Mostly the agent is ready. If the daemon finds it so, this process need not even load a Kubernetes client.
-  // A credential plugin must run here, where it has the terminal, and may have to again if its first answer is refused.
+  // Usually the agent is ready. If the daemon finds it so, this process does not need to load a Kubernetes client.
+  // A credential plugin must run in this process, which has the terminal, and runs again if its credential is refused.
   const search = { profile, target, stateDir: defaultStateDir() };
-  const place = check || target.user?.exec ? undefined : await launcher.findAgent?.(search, signal);
-  if (place) return launch(plan, place);
-  return withKube(config, (kube) => prepareAndLaunch(options, plan, kube), signal);
+  const location = check || target.user?.exec ? undefined : await launcher.findAgent?.(search, signal);
+  if (location) return launch(context, location);
+  return withKube(config, (kube) => prepareAndLaunch(options, context, kube), signal);
 }
 
 async function prepareAndLaunch(
   options: ConnectOptions,
-  plan: PortForwardContext,
+  context: PortForwardContext,
   kube: KubeSession,
 ): Promise<StartedDaemon> {
-  const { check, signal } = plan;
+  const { check, signal } = context;
   const { client } = kube;
   if (check) await withSpinner("Checking the Service", () => unlessAborted(check(kube), signal));
-  const { ensureAgent: readyAgent } = await import("./ensure-agent.ts");
-  const { namespace, pod, installed } = await readyAgent(kube, options.yes === true, signal);
+  const { ensureAgent } = await import("./ensure-agent.ts");
+  const { namespace, pod, installed } = await ensureAgent(kube, options.yes === true, signal);
   try {
-    return await launch(plan, { agentNamespace: namespace, agentPod: pod }, client);
+    return await launch(context, { agentNamespace: namespace, agentPod: pod }, client);
   } catch (error) {
     if (installed) {
       const { uninstallAgent } = await import("../../shared/resources/install/uninstall.ts");
@@ -99,12 +107,15 @@ async function launch(
   const seenAt = Date.now();
   const { address: helperAddress } = await unlessAborted(getHelper(), signal);
   const credential = client && (await unlessAborted(client.exportCredential(), signal));
-  const place = { agentNamespace, agentPod: Date.now() - seenAt < AGENT_POD_TRUSTED_MS ? agentPod : undefined };
-  return launcher.start({ profile, target, credential, ...place, stateDir: defaultStateDir(), helperAddress }, signal);
+  const location = { agentNamespace, agentPod: Date.now() - seenAt < AGENT_POD_TRUSTED_MS ? agentPod : undefined };
+  return launcher.start(
+    { profile, target, credential, ...location, stateDir: defaultStateDir(), helperAddress },
+    signal,
+  );
 }
 
-/** Starts a daemon for a relay or an exposed agent. The token is tried first, before sudo asks for anything. */
-export async function startThroughGateway(
+/** Starts a daemon for a relay or an exposed agent. It tries the token first, so that sudo does not ask in vain. */
+async function startThroughGateway(
   { config, getHelper, signal }: ConnectContext,
   launcher: DaemonLauncher,
 ): Promise<StartedDaemon> {

@@ -8,11 +8,11 @@ import { unlessAborted } from "../../shared/util/async.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { GlobalOptions } from "../command.ts";
 
-/** What a command's flags, the config file and the kubeconfig come to. */
+/** The cluster and user that result from a command's flags, the config file and the kubeconfig. */
 export interface ResolvedConfig {
   profile: Profile;
   target: KubeTarget;
-  /** What a credential plugin has given already. */
+  /** A credential that a credential plugin has already returned, so that it need not run again. */
   credential?: KubeCredential | undefined;
 }
 
@@ -28,7 +28,7 @@ export function noKubeCredentialsError(profile: string): UserError {
   });
 }
 
-/** For a command that needs Kubernetes credentials. Reads files only. */
+/** Resolves the config of a command that needs Kubernetes credentials. It only reads files. */
 export async function resolveKubeConfig(options: GlobalOptions): Promise<ResolvedConfig> {
   return kubeConfigOfProfile(await resolveProfile(options, process.env));
 }
@@ -40,7 +40,9 @@ export async function kubeConfigOfProfile(profile: Profile): Promise<ResolvedCon
   return { profile, target: await loadKubeTarget({ kubeconfig, context, namespace }, process.env) };
 }
 
-/** Runs `work` with the user's own credentials. A credential plugin runs first, while it has the terminal to itself. */
+/**
+ * Runs `work` with the user's own credentials. A credential plugin runs first, so that no spinner covers its prompt.
+ */
 export async function withKube<T>(
   { profile, target, credential }: ResolvedConfig,
   work: (kube: KubeSession) => Promise<T>,
@@ -57,7 +59,7 @@ export async function withKube<T>(
   }
 }
 
-/** A profile that connects with a token. `target` is what tells its connection from another. */
+/** The config of a profile that connects with a token. `target` distinguishes its connection from others. */
 export interface ResolvedGatewayConfig {
   profile: Profile;
   target: { context?: undefined; server: string };
@@ -65,12 +67,12 @@ export interface ResolvedGatewayConfig {
 
 export type ResolvedConnectionConfig = ResolvedConfig | ResolvedGatewayConfig;
 
-/** What `connect` would connect to, of any type. Reads files only. */
+/** Resolves what `connect` would connect to, for any type of profile. It only reads files. */
 export async function resolveConnectionConfig(options: GlobalOptions): Promise<ResolvedConnectionConfig> {
   const profile = await resolveProfile(options, process.env);
   if (profile.type === "PortForward") return kubeConfigOfProfile(profile);
-  const { normalizeGatewayUrl: gateUrl } = await import("../../shared/tunnel/gateway-client.ts");
-  return { profile, target: { server: gateUrl(profile.url ?? "") } };
+  const { normalizeGatewayUrl } = await import("../../shared/tunnel/gateway-client.ts");
+  return { profile, target: { server: normalizeGatewayUrl(profile.url ?? "") } };
 }
 
 export function usesPortForward(config: ResolvedConnectionConfig): config is ResolvedConfig {

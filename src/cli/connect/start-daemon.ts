@@ -15,20 +15,22 @@ import { builtFile } from "../../shared/util/package.ts";
 import { spawnBackground } from "../background-process.ts";
 import { note, withSpinner } from "../output/terminal.ts";
 
-/** Read buffers are freed only by a collection, and a small young generation has one before they pile up. */
+/** Only a garbage collection frees read buffers. A small young generation triggers one before they pile up. */
 const NODE_FLAGS = ["--max-semi-space-size=2"];
 
 export interface StartedDaemon {
-  /** False if another command's daemon came first. */
+  /** False if another command started a daemon first. */
   fresh: boolean;
   /** The daemon, if it runs in this process. */
   hosted?: Daemon | undefined;
 }
 
 export interface DaemonLauncher {
-  /** Where a ready agent is, if anywhere. Only a process that has begun ahead can look. */
+  /** Has the daemon look for a ready agent. It is set only if the daemon's process was started ahead of time. */
   findAgent?: WaitingDaemon["findAgent"] | undefined;
-  /** Resolves once a daemon is connected. If that fails or `signal` aborts, the one that it started has ended. */
+  /**
+   * Resolves once a daemon is connected. If that fails or `signal` aborts, the new daemon has ended before it rejects.
+   */
   start(launch: DaemonLaunch, signal: AbortSignal): Promise<StartedDaemon>;
 }
 
@@ -36,30 +38,33 @@ export interface DaemonLauncher {
 interface WaitingDaemon {
   findAgent(search: FindAgentRequest, signal: AbortSignal): Promise<AgentLocation | undefined>;
   start(launch: DaemonLaunch, signal: AbortSignal): Promise<void>;
-  /** Ends the process, unless it has been started. */
+  /** Ends the process, unless `start` has succeeded. */
   dismiss(): Promise<void>;
 }
 
-/** Gives `work` the way to start a daemon. Node takes a while to start, so the process begins at once if it is likely needed. */
+/**
+ * Gives `work` a launcher for the daemon. Node takes a while to start, so if a daemon is likely to be needed, its
+ * process is spawned at once.
+ */
 export async function withDaemonLauncher<T>(
   { foreground }: { foreground?: boolean },
   work: (launcher: DaemonLauncher) => Promise<T>,
 ): Promise<T> {
   const stateDir = defaultStateDir();
   // A first connection that fails must not even leave a state folder.
-  const isLikely = !foreground && existsSync(stateDir) && !existsSync(socketPath(stateDir));
-  const ahead = isLikely ? spawnDaemon(stateDir) : undefined;
+  const isLikelyNeeded = !foreground && existsSync(stateDir) && !existsSync(socketPath(stateDir));
+  const spawnedEarly = isLikelyNeeded ? spawnDaemon(stateDir) : undefined;
   const start: DaemonLauncher["start"] = async (launch, signal) => {
     try {
       if (foreground) return { fresh: true, hosted: await runDaemonInProcess(launch, signal) };
-      await withSpinner("Opening the tunnel", () => (ahead ?? spawnDaemon(stateDir)).start(launch, signal));
+      await withSpinner("Opening the tunnel", () => (spawnedEarly ?? spawnDaemon(stateDir)).start(launch, signal));
       return { fresh: true };
     } catch (error) {
       if (codeOf(error) === "already-running") return { fresh: false };
       throw error;
     }
   };
-  return work({ findAgent: ahead?.findAgent, start }).finally(ahead?.dismiss);
+  return work({ findAgent: spawnedEarly?.findAgent, start }).finally(spawnedEarly?.dismiss);
 }
 
 function spawnDaemon(stateDir: string): WaitingDaemon {
@@ -72,21 +77,21 @@ function spawnDaemon(stateDir: string): WaitingDaemon {
     logFile: logPath(stateDir),
     calls: LAUNCH_API,
   });
-  const hangUp = (): void => peer.close();
+  const closePipe = (): void => peer.close();
   let isStarted = false;
 
   async function dismiss(): Promise<void> {
-    hangUp();
+    closePipe();
     if (!isStarted) await ended;
   }
 
   async function findAgent(search: FindAgentRequest, signal: AbortSignal): Promise<AgentLocation | undefined> {
-    const look = (): Promise<{ place?: AgentLocation | undefined }> => peer.call("find", search).catch(explain);
-    return (await withSpinner("Looking for the agent", () => unlessAborted(look(), signal))).place;
+    const find = (): Promise<{ place?: AgentLocation | undefined }> => peer.call("find", search).catch(explain);
+    return (await withSpinner("Looking for the agent", () => unlessAborted(find(), signal))).place;
   }
 
   async function start(launch: DaemonLaunch, signal: AbortSignal): Promise<void> {
-    signal.addEventListener("abort", hangUp);
+    signal.addEventListener("abort", closePipe);
     try {
       signal.throwIfAborted();
       await peer.call("start", launch);
@@ -96,7 +101,7 @@ function spawnDaemon(stateDir: string): WaitingDaemon {
       signal.throwIfAborted();
       explain(cause);
     } finally {
-      signal.removeEventListener("abort", hangUp);
+      signal.removeEventListener("abort", closePipe);
       await dismiss();
     }
   }
@@ -106,7 +111,7 @@ function spawnDaemon(stateDir: string): WaitingDaemon {
 
 /** Runs the daemon in this process, and shows its log. */
 async function runDaemonInProcess(launch: DaemonLaunch, signal: AbortSignal): Promise<Daemon> {
-  const [{ serveDaemon }, { createAgentAccess: accessFor }] = await Promise.all([
+  const [{ serveDaemon }, { createAgentAccess }] = await Promise.all([
     import("../../daemon/serve.ts"),
     import("../../shared/tunnel/create-access.ts"),
   ]);
@@ -117,7 +122,7 @@ async function runDaemonInProcess(launch: DaemonLaunch, signal: AbortSignal): Pr
     note(text);
   };
   return serveDaemon({
-    access: await accessFor(launch, log),
+    access: await createAgentAccess(launch, log),
     stateDir,
     helperAddress,
     settings: launch.profile,

@@ -5,25 +5,25 @@ import { paintState, warningLine } from "../output/phrases.ts";
 import type { Paint } from "../output/print.ts";
 import { tableWithHeading } from "../output/text.ts";
 
-/** kubectl's lines, to the letter: scripts read the port from them. */
+/** These lines match kubectl's exactly, because scripts read the port from them. */
 export function forwardingLines({ ports }: ForwardReport): string[] {
   return ports.map(({ address, local, remote }) => `Forwarding from ${hostAndPort(address, local)} -> ${remote}`);
 }
 
-/** A section for `status`, or nothing. */
+/** Renders the section about background forwards for `status` and `forward --list`. It is empty if there are none. */
 export function forwardsText({ forwards, frozen }: BackgroundForwards, paint: Paint): string[] {
   const heading = ["FORWARD", "NAMESPACE", "CONTEXT", "PORTS", "POD", "STATE"];
   const rows = forwards.map((forward) => {
     const { target, namespace, context, pod = "", state } = forward;
     return [target, namespace, context, forwardPortsText(forward), pod, paintState(state, paint)];
   });
-  const remarks = [
+  const warnings = [
     ...forwards.flatMap(({ target, reason }) => (reason ? `${target}: ${reason}` : [])),
     ...frozen.map((pid) => `The forward in process ${pid} does not answer. \`devtunnel forward --stop\` ends it.`),
   ];
   return [
     ...(rows.length > 0 ? tableWithHeading(heading, rows, paint) : []),
-    ...remarks.map((text) => warningLine(text, paint)),
+    ...warnings.map((text) => warningLine(text, paint)),
   ];
 }
 

@@ -11,7 +11,7 @@ interface Options extends TapFlags, MatchFlags, RemoteFlags {
   service: string;
 }
 
-/** `intercept --mirror`. */
+/** Runs `intercept --mirror`, which adds a tap for each port in place of a route. */
 export async function mirror(options: Options): Promise<void> {
   if (options.remote !== undefined || options.cleanup) {
     throw usageError("--mirror sends its copies to this machine, so it cannot go with --remote.", "Use --to.");

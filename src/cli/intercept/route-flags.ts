@@ -10,7 +10,7 @@ import type { MATCHING_FLAGS } from "./intercept-flags.ts";
 
 export type MatchFlags = FlagValues<typeof MATCHING_FLAGS>;
 
-/** The rule without its key, which may be the connection's. */
+/** Parses the routing rule, except for its key, which may come from the connection. */
 export function parseMatching(flags: MatchFlags): Omit<RouteRule, "key"> {
   const { match, all = false } = flags;
   const matchers = parseMatchers(flags);
@@ -29,7 +29,9 @@ type Ports = DaemonInterceptRequest["ports"];
 
 const REMOTE = /^(?:(pods?|po)\/|(?:svc|services?)\/|http:\/\/)?((?:[\w.-]+|\[[\da-f:.]+\]):\d+)\/?$/i;
 
-/** Where each port goes: to its own local address if it has one, and else to `--to` or `--remote`. */
+/**
+ * Parses where each port's requests go: to the port's own local address if it has one, or else to `--to` or `--remote`.
+ */
 export function parseInterceptTargets({ to, port = [], remote, cleanup }: RemoteFlags): Ports {
   const [, pod, address] = REMOTE.exec(remote ?? "") ?? [];
   if (remote !== undefined && address === undefined) {
@@ -44,15 +46,15 @@ export function parseInterceptTargets({ to, port = [], remote, cleanup }: Remote
   return parsePortFlags(port, address).map((each) => ({ ...each, to: target }));
 }
 
-/** Has the pod that these ports go to deleted when they are left. Throws now if that could not be done. */
+/** Marks the --remote pod for deletion when the intercept ends. Throws now if the user could not delete it. */
 export async function withPodCleanup(attached: AttachedDaemon, namespace: string, ports: Ports): Promise<Ports> {
-  const [{ kubeConfigOfConnection: connectionChoice }, { withKube }, { PODS }] = await Promise.all([
+  const [{ kubeConfigOfConnection }, { withKube }, { PODS }] = await Promise.all([
     import("../connect/connection-config.ts"),
     import("../connect/resolve-config.ts"),
     import("../../shared/kube/objects.ts"),
   ]);
   const name = ports[0]?.to.host ?? "";
-  const cleanup = await withKube(await connectionChoice(attached), async ({ client }) => {
+  const cleanup = await withKube(await kubeConfigOfConnection(attached), async ({ client }) => {
     const [pod, mayDelete] = await Promise.all([
       client.get(PODS, namespace, name),
       client.can({ verb: "delete", group: "", resource: "pods", namespace, name }),

@@ -1,3 +1,6 @@
+// This folder holds `devtunnel run` and `devtunnel env`. They read a workload's variables and files (environment/), and
+// `run` starts a command with them, on this machine (this file) or in a temporary pod (run-in-cluster.ts). The
+// command's intercept lasts exactly as long as the command (run-connection.ts).
 import type { DaemonInterceptRequest } from "../../shared/protocol/daemon/api.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
 import { defaultStateDir } from "../../shared/util/files/state-folder.ts";
@@ -18,38 +21,43 @@ import {
 } from "./workload.ts";
 
 export interface RunContext {
-  prospect: PendingConnection;
-  /** Aborts at Ctrl-C, until `handOver` leaves signals to the command. */
+  pendingConnection: PendingConnection;
+  /** Aborts at Ctrl-C, until `handOverSignals` is called. From then on, signals go to the user's command. */
   signal: AbortSignal;
-  handOver(): void;
+  handOverSignals(): void;
 }
 
-/** Runs the command on this machine. Resolves to its exit code, once all is undone. */
+/** Runs the command on this machine. Resolves to its exit code once everything has been cleaned up. */
 export async function runHere(
-  order: RunOptions,
+  options: RunOptions,
   ports: DaemonInterceptRequest["ports"],
-  plan: RunContext,
+  context: RunContext,
 ): Promise<number> {
-  const { flags, command } = order;
-  const { prospect, signal } = plan;
-  // Whatever can be refused is refused before anything is installed or diverted.
-  const workload = flags.service === undefined && flags.sandbox === undefined ? undefined : await read(order, plan);
-  const own = Object.entries(order.variables).map(([name, value]) => [name, Buffer.from(value)] as const);
-  if (workload) asProcessEnvironment(new Map([...workload.variables, ...own]));
+  const { flags, command } = options;
+  const { pendingConnection, signal } = context;
+  // Every check that can fail comes first, before anything is installed or diverted.
+  const workload =
+    flags.service === undefined && flags.sandbox === undefined ? undefined : await readEnvironment(options, context);
+  const fromFlags = Object.entries(options.variables).map(([name, value]) => [name, Buffer.from(value)] as const);
+  if (workload) asProcessEnvironment(new Map([...workload.variables, ...fromFlags]));
 
-  const connection = await prospect.open();
+  const connection = await pendingConnection.open();
   try {
     const folder = createGuardedFolder(defaultStateDir());
     try {
       if (workload && flags.files) writeFiles(workload, folder.path);
-      const pods = workload && (flags.files ? variablesWithFiles(workload, folder.path, flags) : workload.variables);
-      const variables = asProcessEnvironment(new Map([...(pods ?? []), ...own]));
-      warnOfOtherPort(order, ports, variables.PORT);
+      const fromWorkload =
+        workload && (flags.files ? variablesWithFiles(workload, folder.path, flags) : workload.variables);
+      const variables = asProcessEnvironment(new Map([...(fromWorkload ?? []), ...fromFlags]));
+      warnOfOtherPort(options, ports, variables.PORT);
       await connection.intercept(ports);
       signal.throwIfAborted();
-      const ours = { DEVTUNNEL_ROUTING_KEY: connection.key, DEVTUNNEL_PROXY: `http://${connection.summary.socks}` };
-      plan.handOver();
-      return await runLocally(command, { ...process.env, ...ours, ...variables }, folder.guard);
+      const fromDevtunnel = {
+        DEVTUNNEL_ROUTING_KEY: connection.key,
+        DEVTUNNEL_PROXY: `http://${connection.summary.socks}`,
+      };
+      context.handOverSignals();
+      return await runLocally(command, { ...process.env, ...fromDevtunnel, ...variables }, folder.guard);
     } finally {
       folder.close();
     }
@@ -62,9 +70,12 @@ export async function runHere(
   }
 }
 
-async function read({ flags }: RunOptions, { prospect, signal }: RunContext): Promise<WorkloadEnvironment> {
+async function readEnvironment(
+  { flags }: RunOptions,
+  { pendingConnection, signal }: RunContext,
+): Promise<WorkloadEnvironment> {
   const workload = await withKube(
-    await prospect.kube(),
+    await pendingConnection.kube(),
     ({ client, target }) => unlessAborted(readWorkload(client, target.namespace, flags, flags), signal),
     signal,
   );
@@ -73,7 +84,7 @@ async function read({ flags }: RunOptions, { prospect, signal }: RunContext): Pr
   return workload;
 }
 
-/** Most servers listen where PORT says, which would leave nothing at the address that gets the requests. */
+/** Most servers listen on $PORT. If the workload sets another port than --to, nothing would receive the requests. */
 function warnOfOtherPort(
   { variables }: RunOptions,
   ports: DaemonInterceptRequest["ports"],

@@ -26,7 +26,10 @@ import { parseSyncs, type RunOptions, type SyncedFolder } from "./run-options.ts
 import { type ChosenContainer, chooseWorkload } from "./workload.ts";
 
 const REMOVE_MS = 5000;
-/** The agent tries the address at once, and the command starts only then. */
+/**
+ * Matches the agent's warning that nothing listens yet. That is expected here, because the command starts only after
+ * the intercept.
+ */
 const NOT_LISTENING = /Your requests fail until/;
 
 interface Prepared {
@@ -36,10 +39,10 @@ interface Prepared {
   timeoutMs: number;
 }
 
-/** Runs the command in a temporary pod. Resolves to its exit code, once all is undone. */
-export async function runInCluster(order: RunOptions, plan: RunContext): Promise<number> {
-  const { flags } = order;
-  const { prospect, signal } = plan;
+/** Runs the command in a temporary pod. Resolves to its exit code once everything has been cleaned up. */
+export async function runInCluster(options: RunOptions, context: RunContext): Promise<number> {
+  const { flags } = options;
+  const { pendingConnection, signal } = context;
   const synced = parseSyncs(flags.sync ?? []);
   const timeoutMs = durationMs(flags.waitTimeout ?? "3m");
   if (!timeoutMs) throw usageError("--wait-timeout must be a length of time, such as 90s or 5m.");
@@ -50,45 +53,49 @@ export async function runInCluster(order: RunOptions, plan: RunContext): Promise
       const folders = synced.map((each) => ({ ...each, skipped: mountsInside(chosen.container, each.path) }));
       const checks = [assertMayRunPods(client, namespace), ...folders.map((folder) => listFolder(folder))];
       await unlessAborted(Promise.all(checks), signal);
-      return { chosen, folders, timeoutMs, ports: podPorts(order, chosen) };
+      return { chosen, folders, timeoutMs, ports: podPorts(options, chosen) };
     });
-    const connection = await prospect.open();
-    return inTemporaryPod(client, order, prepared, connection, plan).finally(connection.close);
+    const connection = await pendingConnection.open();
+    return inTemporaryPod(client, options, prepared, connection, context).finally(connection.close);
   };
-  return withKube(await prospect.kube(), ({ client, target }) => inNamespace(client, target.namespace), signal);
+  return withKube(
+    await pendingConnection.kube(),
+    ({ client, target }) => inNamespace(client, target.namespace),
+    signal,
+  );
 }
 
 async function inTemporaryPod(
   client: KubeClient,
-  order: RunOptions,
-  { chosen: { source: subject, container }, ports, folders, timeoutMs }: Prepared,
+  options: RunOptions,
+  { chosen: { source, container }, ports, folders, timeoutMs }: Prepared,
   connection: RunConnection,
-  { signal, handOver }: RunContext,
+  { signal, handOverSignals }: RunContext,
 ): Promise<number> {
   const pod = new TemporaryPod(client, {
-    source: subject,
+    source,
     container: container.name,
-    image: order.flags.image,
+    image: options.flags.image,
     synced: folders.map(({ path }) => path),
-    variables: { DEVTUNNEL_ROUTING_KEY: connection.key, ...order.variables },
+    variables: { DEVTUNNEL_ROUTING_KEY: connection.key, ...options.variables },
     owner: `${userName()}@${hostname()}`,
   });
   try {
-    const starting = `Starting a copy of ${subject.name}`;
+    const starting = `Starting a copy of ${source.name}`;
     const { metadata } = await withSpinner(starting, (progress) =>
       unlessAborted(pod.start(timeoutMs, progress, signal), signal),
     );
     const { name, namespace, uid } = metadata;
     note(`Started the temporary pod ${name}.`);
-    await unlessAborted(warnOfPolicies(client, subject, metadata), signal);
-    const place: ExecTarget = {
+    await unlessAborted(warnOfPolicies(client, source, metadata), signal);
+    const target: ExecTarget = {
       namespace,
       pod: name,
       container: container.name,
       signal: AbortSignal.any([signal, pod.lost]),
     };
     const syncs = await withSpinner("Uploading", () =>
-      Promise.all(folders.map((folder) => upload(client, place, folder))),
+      Promise.all(folders.map((folder) => upload(client, target, folder))),
     );
     const routes: DaemonInterceptRequest["ports"] = ports.map(({ port, podPort }) => ({
       port,
@@ -97,15 +104,15 @@ async function inTemporaryPod(
     await connection.intercept(routes, (warning) => NOT_LISTENING.test(warning));
     signal.throwIfAborted();
 
-    for (const sync of syncs) void sync.watch(syncReport(), place.signal);
-    handOver();
-    const code = await runRemotely(client, place, order.command, folders[0]?.path ?? "/");
-    if (code === 137) await explainKill(client, place);
+    for (const sync of syncs) void sync.watch(syncReport(), target.signal);
+    handOverSignals();
+    const code = await runRemotely(client, target, options.command, folders[0]?.path ?? "/");
+    if (code === 137) await explainKill(client, target);
     return code;
   } finally {
-    // Requests go back to the real pods before this one ends.
+    // The intercept ends first, so that requests go back to the real pods before the temporary one is deleted.
     await resultWithin(REMOVE_MS, connection.leave());
-    await within(REMOVE_MS, pod.close(), () => new Error("The cluster does not answer.")).catch((error: unknown) =>
+    await within(REMOVE_MS, pod.close(), () => new Error("The cluster does not respond.")).catch((error: unknown) =>
       warn(`The temporary pod ends by itself in ${LEASE_SECONDS} s. ${messageOf(error)}`),
     );
   }
@@ -113,25 +120,25 @@ async function inTemporaryPod(
 
 async function warnOfPolicies(
   client: KubeClient,
-  subject: SourceWorkload,
+  source: SourceWorkload,
   { namespace, labels }: Pod["metadata"],
 ): Promise<void> {
   const policies = (await unlessForbidden(client.list(NETWORK_POLICIES, { namespace }))) ?? [];
-  for (const { metadata } of policiesEscapedByCopy(policies, subject.pod.metadata.labels, labels)) {
+  for (const { metadata } of policiesEscapedByCopy(policies, source.pod.metadata.labels, labels)) {
     warn(
-      `The NetworkPolicy ${metadata.name} covers ${subject.name}, and not this copy. ` +
+      `The NetworkPolicy ${metadata.name} covers ${source.name}, and not this copy. ` +
         `Give pods labelled ${FORK_OF_LABEL}=${labels[FORK_OF_LABEL]} a policy of their own.`,
     );
   }
 }
 
-/** Each port goes to the pod's port that the Service leads to, unless the user gave another. */
+/** Maps each intercepted port to the Service's targetPort, unless the user gave another port of the pod. */
 function podPorts(
   { flags: { port: typed = [], to }, intercepted }: RunOptions,
-  { service, source: subject }: ChosenContainer,
+  { service, source }: ChosenContainer,
 ): Prepared["ports"] {
   if (!service || !intercepted) return [];
-  const declared = subject.pod.spec.containers.flatMap(({ ports }) => ports);
+  const declared = source.pod.spec.containers.flatMap(({ ports }) => ports);
   return (typed.length > 0 ? typed : [undefined]).map((text) => {
     const hasOwn = text?.includes("=") === true;
     const [given] = hasOwn || to !== undefined ? parsePortFlags(text ? [text] : [], hasOwn ? undefined : to) : [];
@@ -139,17 +146,17 @@ function podPorts(
       throw usageError("With --in-cluster, an address is just a port of the pod.");
     const named = { metadata: { name: intercepted.service }, spec: service };
     const { port, targetPort = port } = chooseServicePort(named, given ? given.port : text);
-    const usual =
+    const targetPortNumber =
       typeof targetPort === "number" ? targetPort : declared.find(({ name }) => name === targetPort)?.containerPort;
-    const podPort = given?.to.port ?? usual;
+    const podPort = given?.to.port ?? targetPortNumber;
     if (podPort) return { port: String(port), podPort };
-    throw new UserError(`${subject.name} has no port named "${targetPort}".`, { hint: "Give its number with --to." });
+    throw new UserError(`${source.name} has no port named "${targetPort}".`, { hint: "Give its number with --to." });
   });
 }
 
-async function upload(client: KubeClient, place: ExecTarget, folder: LocalFolder & SyncedFolder): Promise<FolderSync> {
+async function upload(client: KubeClient, target: ExecTarget, folder: LocalFolder & SyncedFolder): Promise<FolderSync> {
   const sync = new FolderSync(folder, folder.path, (command, input) =>
-    runRemotelyWithInput(client, place, command, input),
+    runRemotelyWithInput(client, target, command, input),
   );
   const { sent } = await sync.push();
   const files = sent.filter(([, { type }]) => type !== "directory");

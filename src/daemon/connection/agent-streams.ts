@@ -3,15 +3,19 @@ import { dialLocal } from "../../shared/host/local-server.ts";
 import { splice } from "../../shared/net/splice.ts";
 import type { LocalAddress } from "../../shared/protocol/daemon/api.ts";
 import { confirmStream, readStreamHeader, refuseStream } from "../../shared/protocol/tunnel/stream-header.ts";
+import { ignoreError } from "../../shared/util/debug-log.ts";
 import { UserError } from "../../shared/util/errors.ts";
 
-/** Serves a stream that the agent opened. It can name only a route, so a cluster cannot make us dial anything else. */
+/**
+ * Serves a stream that the agent opened. The stream names a route or a tap and never an address, so a cluster cannot
+ * make this machine dial anything that the user has not asked for.
+ */
 export async function serveAgentStream(
   stream: Duplex,
   addressOf: (id: string) => LocalAddress | undefined,
   onTap: (id: string) => void,
 ): Promise<void> {
-  stream.on("error", () => {});
+  stream.on("error", ignoreError("serving a stream from the agent"));
   try {
     const header = await readStreamHeader(stream);
     if (header.type === "tap") return onTap(header.id);

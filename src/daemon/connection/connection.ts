@@ -1,3 +1,5 @@
+// This folder ties the daemon's parts to one tunnel: it starts and stops them in order, restores them after a
+// reconnect, and reports their health.
 import { suggestSameNameService } from "../../shared/kube/same-name-service.ts";
 import type { ServiceEntry } from "../../shared/kube/service-entries.ts";
 import type { ConnectionStatus, ConnectionSummary, LeaveResult } from "../../shared/protocol/daemon/api.ts";
@@ -32,9 +34,9 @@ interface ConnectionOptions {
   log: Log;
 }
 
-/** How long the agent may take to restore Services. A dead link ends the wait sooner. */
+/** How long the agent may take to restore Services. If the tunnel is dead, the wait ends sooner. */
 const RESTORE_MS = 30_000;
-const REVIEW_SANDBOXES_MS = 60_000;
+const REFRESH_SANDBOXES_MS = 60_000;
 
 const AGENT_UNREACHABLE =
   "The agent could not be told. It sends your requests to the cluster's pods by itself within seconds, " +
@@ -50,7 +52,7 @@ export class Connection {
   readonly #closing = new AbortController();
   #names: ClusterNames | undefined;
   #namesChange: Promise<unknown> = Promise.resolve();
-  #welcome: HelloResult | undefined;
+  #hello: HelloResult | undefined;
   #entries: ServiceEntry[] = [];
 
   constructor(options: ConnectionOptions) {
@@ -83,7 +85,10 @@ export class Connection {
     });
   }
 
-  /** This machine is touched only once the cluster has answered. `close` cancels it, and follows a failure. */
+  /**
+   * Nothing on this machine changes until the cluster has responded. `close` cancels this, and must be called if it
+   * fails.
+   */
   async open(helperAddress: string | undefined): Promise<void> {
     const { signal } = this.#closing;
     const onChange = (entries: ServiceEntry[]): void => {
@@ -98,11 +103,11 @@ export class Connection {
     };
     await Promise.all([this.link.open(signal), prepareMachine()]);
     await this.#updateNames();
-    const reviews = setInterval(() => void this.#reviewSandboxes(), REVIEW_SANDBOXES_MS).unref();
-    signal.addEventListener("abort", () => clearInterval(reviews));
+    const refreshTimer = setInterval(() => void this.#refreshSandboxes(), REFRESH_SANDBOXES_MS).unref();
+    signal.addEventListener("abort", () => clearInterval(refreshTimer));
   }
 
-  /** Unless they work already, starts the names afresh through this helper. */
+  /** Publishes the cluster names through this root helper, unless they are published already. */
   publishNames(helperAddress: string | undefined): Promise<void> {
     const { access, stateDir, log } = this.#options;
     const change = async (): Promise<void> => {
@@ -127,12 +132,12 @@ export class Connection {
 
   nameScope(): NameScope {
     const { namespace } = this.#options.access.destination;
-    return { namespace, clusterDomain: this.#welcome?.clusterDomain ?? "", entries: this.#entries };
+    return { namespace, clusterDomain: this.#hello?.clusterDomain ?? "", entries: this.#entries };
   }
 
   summary(): ConnectionSummary {
     const { access, identity, stateDir } = this.#options;
-    const agent = this.#welcome;
+    const agent = this.#hello;
     return {
       ...access.destination,
       key: identity.key,
@@ -146,7 +151,7 @@ export class Connection {
   async status(): Promise<ConnectionStatus> {
     const [{ healthy, ...health }, sandboxes] = await Promise.all([
       checkHealth(this.link, this.intercepts.routes, this.taps),
-      this.#reviewSandboxes().then((all) =>
+      this.#refreshSandboxes().then((all) =>
         Promise.all(all.map((each) => withAddresses(this.#options.stateDir, each))),
       ),
     ]);
@@ -155,7 +160,10 @@ export class Connection {
     return { ...summary, ...health, healthy: healthy && !summary.hosts.problem, sandboxes, notices };
   }
 
-  /** The routes of one Service, or all. A name alone means the connection's namespace before any other. */
+  /**
+   * Returns the routes of one Service, or all routes. A Service without a namespace is looked for in the connection's
+   * namespace first.
+   */
   routesOf(service: string | undefined, namespace: string | undefined): WantedRoute[] {
     const { routes } = this.intercepts;
     const routesIn = (wanted: string | undefined): WantedRoute[] =>
@@ -164,8 +172,8 @@ export class Connection {
           divert.service === (service ?? divert.service) && divert.namespace === (wanted ?? divert.namespace),
       );
     if (service === undefined) return routesIn(namespace);
-    const near = routesIn(namespace ?? this.#options.access.destination.namespace);
-    const found = near.length > 0 ? near : routesIn(namespace);
+    const preferred = routesIn(namespace ?? this.#options.access.destination.namespace);
+    const found = preferred.length > 0 ? preferred : routesIn(namespace);
     if (found.length > 0) return found;
     const typed = namespace ? `${service}.${namespace}` : service;
     const names = routes.map(({ divert }) => (namespace ? `${divert.service}.${divert.namespace}` : divert.service));
@@ -173,16 +181,19 @@ export class Connection {
     throw new UserError(`You do not intercept "${typed}".`, { hint });
   }
 
-  /** The agent cannot tell a misspelt namespace from one that it does not serve. The list of Services may. */
+  /**
+   * Adds a hint about the namespace to an error. The agent cannot tell a misspelt namespace from one that it does not
+   * serve, but the daemon's list of Services may show which was meant.
+   */
   withNamespaceHint({ service, namespace }: ServiceName, error: unknown): unknown {
-    const isServed = scopeIncludes(this.#welcome?.namespaces ?? "all", namespace);
+    const isServed = scopeIncludes(this.#hello?.namespaces ?? "all", namespace);
     const guess = isServed ? undefined : suggestSameNameService({ name: service, namespace }, this.#entries);
     if (!guess || !(error instanceof UserError)) return error;
     const hint = error.hint ? `${guess} If not: ${error.hint}` : guess;
     return new UserError(error.message, { hint, code: error.code });
   }
 
-  /** Never rejects: the routes are gone from this machine whatever the agent says. */
+  /** Removes the routes. It never rejects, because they are gone from this machine whatever the agent says. */
   async leave(routes: WantedRoute[]): Promise<LeaveResult> {
     const left = routes.map(({ report: { service, namespace, port }, rule }) => ({
       service,
@@ -190,18 +201,18 @@ export class Connection {
       port,
       key: rule.key,
     }));
-    const late = (): Error => new UserError("The agent is still restoring the Service, and goes on by itself.");
-    const warnings = await within(RESTORE_MS, this.intercepts.remove(routes), late).catch((error: unknown) => [
+    const timeoutError = (): Error => new UserError("The agent is still restoring the Service, and goes on by itself.");
+    const warnings = await within(RESTORE_MS, this.intercepts.remove(routes), timeoutError).catch((error: unknown) => [
       isTunnelDown(error) ? AGENT_UNREACHABLE : messageOf(error),
     ]);
-    const kept = await deleteRemotePods(this.#options.access, routes, [
+    const podWarnings = await deleteRemotePods(this.#options.access, routes, [
       ...this.intercepts.routes,
       ...this.intercepts.suspendedRoutes,
     ]);
-    return { left, warnings: [...warnings, ...kept] };
+    return { left, warnings: [...warnings, ...podWarnings] };
   }
 
-  /** This machine's clean-up does not wait for the cluster. */
+  /** Undoes everything. The clean-up on this machine does not wait for the cluster to respond. */
   async close(): Promise<LeaveResult> {
     const left = this.leave(this.intercepts.routes);
     const replaced = this.leave(this.intercepts.suspendedRoutes);
@@ -209,24 +220,24 @@ export class Connection {
     await Promise.all([this.#names?.close(), this.egress.close(), left, replaced, withdrawn, this.taps.close()]);
     this.#closing.abort(new UserError("The connection was closed while it started."));
     this.link.close();
-    // Start-up may have gone on meanwhile.
+    // Start-up may have continued meanwhile, and opened these again.
     await Promise.all([this.#names?.close(), this.egress.close()]);
     return left;
   }
 
   async #resume(session: TunnelSession): Promise<void> {
-    if (this.#welcome) this.#options.access.resync?.();
-    this.#welcome = session.welcome;
+    if (this.#hello) this.#options.access.resync?.();
+    this.#hello = session.welcome;
     this.#options.access.onSession?.(session);
-    void this.#reviewSandboxes(session);
+    void this.#refreshSandboxes(session);
     await Promise.all([this.intercepts.resume(session), this.taps.resume(session), this.#updateNames()]);
   }
 
-  async #reviewSandboxes(session = this.link.session): Promise<LocalSandboxState[]> {
+  async #refreshSandboxes(session = this.link.session): Promise<LocalSandboxState[]> {
     return session ? refreshLocalSandboxes(this.#options.stateDir, session, owningAgentId(this.summary())) : [];
   }
 
   async #updateNames(): Promise<void> {
-    if (this.#welcome) await this.#names?.update(this.#entries, this.#welcome.clusterDomain);
+    if (this.#hello) await this.#names?.update(this.#entries, this.#hello.clusterDomain);
   }
 }

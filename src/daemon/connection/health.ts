@@ -17,19 +17,19 @@ interface AgentReport {
 const RESPONSE_TIMEOUT_MS = 1500;
 const WORKING_STATES = ["active", "unverified"];
 
-/** Asks the agent and the local servers now; nothing that it calls healthy comes from memory. */
+/** Asks the agent and the local servers for their state now. Nothing is reported as healthy from remembered state. */
 export async function checkHealth(
   link: ReconnectingTunnel,
   routes: WantedRoute[],
-  held: DaemonTaps,
+  daemonTaps: DaemonTaps,
 ): Promise<Pick<ConnectionStatus, "healthy" | "tunnel" | "intercepts" | "taps">> {
   const { session, reconnects } = link;
-  const [answer, listening] = await Promise.all([
+  const [response, listening] = await Promise.all([
     session && queryAgent(session),
     Promise.all(routes.map(({ to }) => isListening(to))),
   ]);
-  const tunnel: ConnectionStatus["tunnel"] = answer
-    ? { state: "up", rttMs: Math.round(answer.rttMs * 10) / 10, reconnects }
+  const tunnel: ConnectionStatus["tunnel"] = response
+    ? { state: "up", rttMs: Math.round(response.rttMs * 10) / 10, reconnects }
     : session && session === link.session
       ? {
           state: "silent",
@@ -39,14 +39,14 @@ export async function checkHealth(
         }
       : { state: "reconnecting", rttMs: null, reconnects, reason: link.problem };
   const intercepts = routes.map((route, index) => {
-    const report = answer?.routes.find(({ id, mine }) => mine && id === route.id);
+    const report = response?.routes.find(({ id, mine }) => mine && id === route.id);
     if (report) route.report = report;
     return {
       ...describeRoute(route, listening[index] ?? false),
-      ...(!report && stateWithoutReport(route, answer !== undefined)),
+      ...(!report && stateWithoutReport(route, response !== undefined)),
     };
   });
-  const taps = await held.status(answer?.taps);
+  const taps = await daemonTaps.status(response?.taps);
   const healthy =
     tunnel.state === "up" && [...intercepts, ...taps].every(({ state }) => WORKING_STATES.includes(state));
   return { healthy, tunnel, intercepts, taps };
@@ -60,9 +60,9 @@ export function describeRoute({ report, rule, to }: WantedRoute, listening: bool
 
 function stateWithoutReport(
   { problem }: WantedRoute,
-  agentAnswers: boolean,
+  agentResponds: boolean,
 ): Pick<InterceptStatus, "state" | "reason"> {
-  if (!agentAnswers) return { state: "offline", reason: undefined };
+  if (!agentResponds) return { state: "offline", reason: undefined };
   return problem ? { state: "failed", reason: problem } : { state: "pending", reason: undefined };
 }
 

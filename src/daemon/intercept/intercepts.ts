@@ -1,3 +1,5 @@
+// The laptop's side of intercepts. The daemon remembers the routes that the user wants, and declares them again after
+// each reconnect, so they outlast a lost tunnel or a new agent pod. handlers.ts serves the CLI's calls.
 import { randomBytes } from "node:crypto";
 import { formatAddress } from "../../shared/host/local-server.ts";
 import { KubeClient } from "../../shared/kube/client/client.ts";
@@ -28,11 +30,11 @@ export interface WantedRoute {
   divert: DivertSettings;
   rule: RouteRule;
   to: RouteAddress;
-  /** The agent's last word on it, with the port's number. */
+  /** The agent's latest report on the route. It includes the port's number. */
   report: RouteReport;
-  /** The session whose agent has it. */
+  /** The tunnel session on which the agent has accepted the route. */
   session: TunnelSession | undefined;
-  /** Why it could not be declared again. */
+  /** The reason why the route could not be declared again after a reconnect. */
   problem?: string | undefined;
 }
 
@@ -44,16 +46,16 @@ interface AddedRoutes {
 }
 
 const REDECLARE_MS = 2000;
-/** How long leaving waits for a sign of life from the agent. */
+/** When routes are removed, how long to wait for the agent to respond at all. */
 const PING_TIMEOUT_MS = 3000;
 
-/** Holds the wanted routes, and makes each session's agent have those and no others. */
+/** Holds the routes that the user wants, and makes sure that the agent of each tunnel session has exactly those. */
 export class Intercepts {
   readonly #link: ReconnectingTunnel;
   readonly #access: Pick<AgentAccess, "labelAgent">;
   readonly #log: Log;
   readonly #wanted = new Map<string, WantedRoute>();
-  /** Requests may come for a route before the agent has answered the call that adds it. */
+  /** Addresses of routes that are being added. Requests may arrive for a route before the agent has confirmed it. */
   readonly #adding = new Map<string, RouteAddress>();
   /** Routes that were replaced, and that come back if the replacing command fails. See changes.ts. */
   readonly #suspended = new Set<WantedRoute>();
@@ -98,29 +100,31 @@ export class Intercepts {
     return to?.remote ? undefined : to;
   }
 
-  /** Resolves once the routes work. If `caller` aborts first, all is put back as it was. */
-  async add(order: DaemonInterceptRequest, caller: AbortSignal): Promise<AddedRoutes> {
+  /**
+   * Resolves once the routes work. If `caller` aborts first, they are removed and those that they replaced come back.
+   */
+  async add(request: DaemonInterceptRequest, caller: AbortSignal): Promise<AddedRoutes> {
     const signal = AbortSignal.any([caller, this.#stopped.signal]);
-    const { rule, ports, ...divert } = order;
-    const drafts = ports.map((port) => ({ ...port, id: randomBytes(9).toString("base64url") }));
+    const { rule, ports, ...divert } = request;
+    const newRoutes = ports.map((port) => ({ ...port, id: randomBytes(9).toString("base64url") }));
     const forget = (): void => {
-      for (const { id } of drafts) this.#adding.delete(id);
+      for (const { id } of newRoutes) this.#adding.delete(id);
     };
 
     const declare = async (session: TunnelSession): Promise<AddedRoutes> => {
       signal.throwIfAborted();
-      const routes = drafts.map(({ id, port, to }) => ({ id, port, ...routeTarget(to, session) }));
+      const routes = newRoutes.map(({ id, port, to }) => ({ id, port, ...routeTarget(to, session) }));
       const call = () => session.agent.call("intercept", { ...divert, rule, routes });
       const { routes: reports, replaced, ...diverted } = await withAgentLabel(this.#access, session, call);
       if (signal.aborted) {
         for (const route of this.routes) if (replaced.includes(route.id)) route.session = undefined;
-        await session.agent.call("leave", { ids: drafts.map(({ id }) => id) });
+        await session.agent.call("leave", { ids: newRoutes.map(({ id }) => id) });
         void this.#redeclare(session);
         signal.throwIfAborted();
       }
-      const added = drafts.map(({ id, to }): WantedRoute => {
+      const added = newRoutes.map(({ id, to }): WantedRoute => {
         const report = reports.find((candidate) => candidate.id === id);
-        if (!report) throw new UserError("The agent's answer lacks a route that it was asked for.");
+        if (!report) throw new UserError("The agent's response lacks a route that it was asked for.");
         return { id, divert, rule, to, report, session };
       });
       const earlier = this.routes.filter((old) => added.some((route) => isSameRoute(route, old)));
@@ -129,7 +133,7 @@ export class Intercepts {
       return { diverted, routes: added, replaced: earlier };
     };
 
-    for (const { id, to } of drafts) this.#adding.set(id, to);
+    for (const { id, to } of newRoutes) this.#adding.set(id, to);
     signal.addEventListener("abort", forget);
     try {
       return await callAgent(this.#link, (session) => this.#enqueue(divert, () => declare(session)));
@@ -147,10 +151,10 @@ export class Intercepts {
       this.#suspended.delete(route);
     }
     if (ids.length === 0) return [];
-    // The call stands even if we stop waiting for it, since a silent link may yet come back.
-    const told = callAgent(this.#link, ({ agent }) => agent.call("leave", { ids }));
-    const answers = callAgent(this.#link, ({ mux }) => mux.ping().catch(() => Promise.reject(unreachable())));
-    const [{ warnings }] = await Promise.all([told, within(PING_TIMEOUT_MS, answers, unreachable)]);
+    // The call is not cancelled when we stop waiting for it, because a silent tunnel may still recover.
+    const leaving = callAgent(this.#link, ({ agent }) => agent.call("leave", { ids }));
+    const ping = callAgent(this.#link, ({ mux }) => mux.ping().catch(() => Promise.reject(unreachable())));
+    const [{ warnings }] = await Promise.all([leaving, within(PING_TIMEOUT_MS, ping, unreachable)]);
     return warnings;
   }
 
@@ -160,7 +164,10 @@ export class Intercepts {
     await Promise.allSettled(this.#queues.values());
   }
 
-  /** Brings a new session's agent up to date. Resolves after the first try, and goes on trying what failed. */
+  /**
+   * Declares the routes to a new session's agent. Resolves after the first attempt, and keeps retrying those that
+   * failed.
+   */
   async resume(session: TunnelSession): Promise<void> {
     const { kept } = session.welcome;
     for (const route of this.routes) if (kept.includes(route.id)) Object.assign(route, { session, problem: undefined });
@@ -189,12 +196,12 @@ export class Intercepts {
     if (!routes[0]) return;
     const { divert, rule } = routes[0];
     try {
-      const again = routes.map(({ id, report, to }) => ({
+      const specs = routes.map(({ id, report, to }) => ({
         id,
         port: String(report.port),
         ...routeTarget(to, session),
       }));
-      const request = { ...divert, rule, routes: again };
+      const request = { ...divert, rule, routes: specs };
       await withAgentLabel(this.#access, session, () => session.agent.call("intercept", request));
       for (const route of routes) Object.assign(route, { session, problem: undefined });
       const leftMeanwhile = routes.map(({ id }) => id).filter((id) => !this.#wanted.has(id));
@@ -206,12 +213,15 @@ export class Intercepts {
     }
   }
 
-  /** One declaration at a time for each Service, or an old route declared again could replace its own successor. */
+  /**
+   * Runs one declaration at a time for each Service. Otherwise an old route that is being declared again could replace
+   * its own successor.
+   */
   #enqueue<T>({ namespace, service }: ServiceName, work: () => Promise<T>): Promise<T> {
     const name = `${service}.${namespace}`;
-    const turn = (this.#queues.get(name) ?? Promise.resolve()).then(work, work);
-    this.#queues.set(name, turn);
-    return turn;
+    const queued = (this.#queues.get(name) ?? Promise.resolve()).then(work, work);
+    this.#queues.set(name, queued);
+    return queued;
   }
 }
 
@@ -232,22 +242,22 @@ function unreachable(): UserError {
 }
 
 /**
- * Deletes the pods that the routes which have `ended` were to take with them, unless a route that stays uses the same
- * pod: that one inherits the duty. Resolves to a sentence for each pod that is left behind.
+ * Deletes the --cleanup pods of the routes that have `ended`. If a route that stays uses the same pod, the pod is
+ * deleted when that route ends instead. Resolves to a warning for each pod that could not be deleted.
  */
 export async function deleteRemotePods(
   access: AgentAccess,
   ended: WantedRoute[],
   staying: WantedRoute[],
 ): Promise<string[]> {
-  const doomed = new Map<string, { namespace: string; name: string }>();
+  const toDelete = new Map<string, { namespace: string; name: string }>();
   for (const { divert, to } of ended) {
     if (to.cleanup === undefined) continue;
-    const heir = staying.find((each) => each.divert.namespace === divert.namespace && each.to.host === to.host);
-    if (heir?.to.remote === "pod") heir.to.cleanup = to.cleanup;
-    else doomed.set(to.cleanup, { namespace: divert.namespace, name: to.host });
+    const otherUser = staying.find((each) => each.divert.namespace === divert.namespace && each.to.host === to.host);
+    if (otherUser?.to.remote === "pod") otherUser.to.cleanup = to.cleanup;
+    else toDelete.set(to.cleanup, { namespace: divert.namespace, name: to.host });
   }
-  const warnings = [...doomed].map(([uid, { namespace, name }]) =>
+  const warnings = [...toDelete].map(([uid, { namespace, name }]) =>
     deletePod(access, namespace, name, uid).then(
       () => [],
       (error: unknown) => [`The pod ${name}.${namespace} was not deleted. ${messageOf(error)}`],
@@ -256,7 +266,7 @@ export async function deleteRemotePods(
   return (await Promise.all(warnings)).flat();
 }
 
-/** Another pod that has taken the name since is not ours to delete. */
+/** The uid is compared so that another pod which has taken the name since is not deleted. */
 async function deletePod(access: AgentAccess, namespace: string, name: string, uid: string): Promise<void> {
   if (!access.kube) throw new Error("This connection has no Kubernetes credentials.");
   const { target, credential } = await access.kube();

@@ -1,3 +1,4 @@
+// The daemon's part in sandboxes: it tracks those whose local workloads run on this machine.
 import { formatAddress, isListening } from "../../shared/host/local-server.ts";
 import type { LocalSandbox } from "../../shared/protocol/daemon/api.ts";
 import { sandboxCalls } from "../../shared/protocol/sandbox/calls.ts";
@@ -16,23 +17,23 @@ export type LocalSandboxState = Omit<LocalSandbox, "addresses">;
 const RESPONSE_TIMEOUT_MS = 1500;
 
 /**
- * The sandboxes whose local workloads this agent sends here. The addresses of one that has expired, or that someone
- * else has deleted, are forgotten, so that the cluster can no longer reach them. It never rejects.
+ * Returns the sandboxes whose local workloads this agent sends here. If a sandbox has expired or someone else has
+ * deleted it, its local addresses are forgotten, so that the cluster can no longer reach them. It never rejects.
  */
 export async function refreshLocalSandboxes(
   stateDir: string,
   { agent }: TunnelSession,
-  keeper: string,
+  agentId: string,
 ): Promise<LocalSandboxState[]> {
   const call = sandboxCalls((envelope) => agent.call("sandboxes", envelope));
 
-  async function review({ name, routingKey, keeper: keptBy }: ServedSandbox): Promise<LocalSandboxState[]> {
+  async function refresh({ name, routingKey, keeper: ownerId }: ServedSandbox): Promise<LocalSandboxState[]> {
     const found = await call("get", { name }).catch((error: unknown) =>
       codeOf(error) === "not-found" ? undefined : Promise.reject(error),
     );
     if (found?.routingKey !== routingKey) {
-      // No agent knows the sandboxes of another.
-      if (keptBy === keeper) dropLocalRoutes(stateDir, routingKey);
+      // An agent does not know another agent's sandboxes, so only the owning agent can say that one is gone.
+      if (ownerId === agentId) dropLocalRoutes(stateDir, routingKey);
       return [];
     }
     const { mine, status, workloads } = found;
@@ -40,17 +41,20 @@ export async function refreshLocalSandboxes(
     return mine ? [{ name, routingKey, status, routes }] : [];
   }
 
-  const reviews = servedSandboxes(stateDir).map(
-    async (each) => (await resultWithin(RESPONSE_TIMEOUT_MS, review(each))) ?? [],
+  const refreshing = servedSandboxes(stateDir).map(
+    async (each) => (await resultWithin(RESPONSE_TIMEOUT_MS, refresh(each))) ?? [],
   );
-  return (await Promise.all(reviews)).flat().sort((a, b) => a.name.localeCompare(b.name));
+  return (await Promise.all(refreshing)).flat().sort((a, b) => a.name.localeCompare(b.name));
 }
 
-/** Tries the addresses that this machine has stored, never those that the cluster reports. */
+/**
+ * Checks whether the sandbox's local servers listen. It dials only addresses that this machine has stored, and never
+ * those that the cluster reports.
+ */
 export async function withAddresses(stateDir: string, sandbox: LocalSandboxState): Promise<LocalSandbox> {
-  const tries = localAddresses(stateDir, sandbox.routingKey).map(async (to) => ({
+  const probes = localAddresses(stateDir, sandbox.routingKey).map(async (to) => ({
     to: formatAddress(to),
     listening: await isListening(to),
   }));
-  return { ...sandbox, addresses: await Promise.all(tries) };
+  return { ...sandbox, addresses: await Promise.all(probes) };
 }

@@ -8,23 +8,26 @@ import { openSocket } from "./daemon-client.ts";
 /** The lock is held for milliseconds, so one this old was left by a process that died. */
 const STALE_LOCK_MS = 3000;
 
-/** Listens at `path` in place of a dead daemon. Of several that try at once, all but one get "already-running". */
+/**
+ * Listens at `path`, replacing the socket of a dead daemon. If several processes try at once, all but one fail with the
+ * code `already-running`.
+ */
 export async function claimSocket(path: string): Promise<Server> {
   const listen = async (): Promise<Server> => {
     const server = createServer().listen(path);
     await once(server, "listening").catch((error: unknown) => {
-      throw codeOf(error) === "EADDRINUSE" ? taken() : error;
+      throw codeOf(error) === "EADDRINUSE" ? alreadyRunningError() : error;
     });
     return server;
   };
-  // A named pipe goes with its process.
+  // A named pipe disappears with its process, so there is never a stale one to remove.
   if (process.platform === "win32") return listen();
 
   const unlock = await lock(`${path}.lock`);
   try {
     const other = await openSocket(path);
     other?.destroy();
-    if (other) throw taken();
+    if (other) throw alreadyRunningError();
     rmSync(path, { force: true });
     return await listen();
   } finally {
@@ -32,7 +35,7 @@ export async function claimSocket(path: string): Promise<Server> {
   }
 }
 
-function taken(): UserError {
+function alreadyRunningError(): UserError {
   return new UserError("devtunnel is already connected.", { code: "already-running" });
 }
 

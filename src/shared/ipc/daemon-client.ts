@@ -1,3 +1,5 @@
+// This folder is how devtunnel's processes on one machine find and reach each other. The daemon and each background
+// forwarder listen on a Unix socket in a state folder, or on a named pipe on Windows.
 import { connect, type Socket } from "node:net";
 import { DAEMON_API } from "../protocol/daemon/api.ts";
 import { within } from "../util/async.ts";
@@ -9,7 +11,10 @@ export type DaemonClient = Peer<Record<never, never>, typeof DAEMON_API>;
 
 const RESPONSE_TIMEOUT_MS = 2000;
 
-/** The daemon of this state folder, once it has answered. Nothing if none runs. The caller closes it. */
+/**
+ * Connects to the daemon of this state folder and pings it. Returns undefined if none runs. The caller closes the
+ * client.
+ */
 export async function dialDaemon(stateDir: string): Promise<DaemonClient | undefined> {
   const socket = await openSocketIn(stateDir);
   if (!socket) return undefined;
@@ -48,14 +53,14 @@ export async function openSocketIn(stateDir: string): Promise<Socket | undefined
   return hasSocketFolder(stateDir) ? openSocket(socketPath(stateDir)) : undefined;
 }
 
-/** Nothing if no process listens at `path`. */
+/** Returns undefined if no process listens at `path`. */
 export function openSocket(path: string): Promise<Socket | undefined> {
   return new Promise((resolve, reject) => {
     const socket = connect(path, () => resolve(socket));
     socket.on("error", (cause) => {
       const code = codeOf(cause) ?? "";
       if (["ENOENT", "ECONNREFUSED", "ECONNRESET", "ENOTSOCK"].includes(code)) resolve(undefined);
-      // So many calls have gone unanswered that the socket's queue is full.
+      // The socket's backlog is full, because the daemon has stopped accepting connections.
       else if (code === "EAGAIN") reject(frozenDaemonError());
       else reject(new UserError(`Cannot reach the daemon: ${messageOf(cause)}`, { cause }));
     });

@@ -4,12 +4,15 @@ import * as v from "valibot";
 import { codeOf } from "../util/errors.ts";
 import { readStored, writeStored } from "../util/files/stored.ts";
 
-/** Lets `disconnect` end a daemon that no longer answers. Trust it only while the daemon's socket accepts. */
+/**
+ * Lets `disconnect` end a daemon that no longer responds. Trust it only while the daemon's socket accepts connections,
+ * because a dead daemon's pid may have been reused.
+ */
 const ProcessRecord = v.object({
   version: v.literal(1),
-  /** Left out where the daemon is only part of a process. */
+  /** This is left out if the daemon runs inside another program, which must not be killed. */
   pid: v.optional(v.pipe(v.number(), v.integer(), v.minValue(1))),
-  /** In a container that shares the state folder, the same number is another process. */
+  /** A container may share the state folder, and there the same pid belongs to another process. */
   pidNamespace: v.optional(v.string()),
   hasHelper: v.boolean(),
 });
@@ -34,6 +37,7 @@ function pidNamespace(): string | undefined {
   try {
     return readlinkSync("/proc/self/ns/pid");
   } catch {
+    // Only Linux has pid namespaces.
     return undefined;
   }
 }
@@ -45,9 +49,10 @@ export function isRunning(pid: number): boolean {
     if (codeOf(error) !== "EPERM") return false;
   }
   try {
-    // Where no init process reaps it, as in many containers, an ended process stays as a zombie.
+    // If no init process reaps an ended process, as in many containers, it remains as a zombie.
     return !/\) [ZX] [^)]*$/.test(readFileSync(`/proc/${pid}/stat`, "latin1"));
   } catch {
+    // Without /proc, the result of the signal is all that is known.
     return true;
   }
 }

@@ -2,6 +2,7 @@ import { rmSync } from "node:fs";
 import { isHelperRunning } from "../host/helper-socket.ts";
 import type { LeaveResult } from "../protocol/daemon/api.ts";
 import { eventually } from "../util/async.ts";
+import { ignoreError } from "../util/debug-log.ts";
 import { codeOf, UserError } from "../util/errors.ts";
 import { socketPath } from "../util/files/state-folder.ts";
 import { type DaemonClient, dialDaemon, frozenDaemonError, openSocketIn } from "./daemon-client.ts";
@@ -30,7 +31,7 @@ export async function stopDaemon(
   if (!(await holdsSocket(stateDir))) return undefined;
   const record = readProcessRecord(stateDir);
   const pid = record?.pid;
-  // A daemon that was merely stopped, as by Ctrl-Z, can still leave its routes in good order.
+  // A daemon that was only suspended, as by Ctrl-Z, can still remove its routes properly once it is resumed.
   if (pid && process.platform !== "win32") signal(pid, "SIGCONT");
   let left: LeaveResult;
   try {
@@ -55,7 +56,7 @@ export async function stopDaemon(
   return left;
 }
 
-/** Only then is the recorded process the daemon, and not one that took a dead daemon's id. */
+/** The recorded pid is the daemon's only while the socket is held. Otherwise another process may have reused it. */
 async function holdsSocket(stateDir: string): Promise<boolean> {
   try {
     const socket = await openSocketIn(stateDir);
@@ -76,20 +77,17 @@ async function kill(stateDir: string, pid: number | undefined): Promise<LeaveRes
   return { left: [], warnings: [KILLED] };
 }
 
-/** Waits for `call` for as long as the daemon shows signs of life. */
+/** Waits for `call` for as long as the daemon keeps responding to pings. */
 async function whileResponsive<T>(daemon: DaemonClient, call: Promise<T>): Promise<T> {
   let timer: NodeJS.Timeout | undefined;
   const silence = new Promise<never>((_, reject) => {
-    let answered = true;
+    let hasResponded = true;
     timer = setInterval(() => {
-      if (!answered) reject(frozenDaemonError());
-      answered = false;
-      daemon.call("ping", {}).then(
-        () => {
-          answered = true;
-        },
-        () => {},
-      );
+      if (!hasResponded) reject(frozenDaemonError());
+      hasResponded = false;
+      daemon.call("ping", {}).then(() => {
+        hasResponded = true;
+      }, ignoreError("pinging a daemon that is disconnecting"));
     }, PING_EVERY_MS);
   });
   return Promise.race([call, silence]).finally(() => clearInterval(timer));

@@ -32,13 +32,13 @@ export const command = defineCommand({
 async function run(options: Options): Promise<void> {
   const getHelper = await dropRootKeepingHelper(options.unprivileged);
   const signal = interruptSignal();
-  const { connected, stay } = await withDaemonLauncher(options, async (launcher) => {
-    // It loads while the other two processes start.
+  const { connected, runUntilInterrupted } = await withDaemonLauncher(options, async (launcher) => {
+    // This import happens while the daemon and the root helper start, which saves time.
     const { connectOrJoin } = await import("../connect-or-join.ts");
     return connectOrJoin(options, { getHelper, launcher, signal });
   });
   await print(options, connected, render);
-  await stay();
+  await runUntilInterrupted();
 }
 
 function render(summary: ConnectOutput, paint: Paint): string[] {

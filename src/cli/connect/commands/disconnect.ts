@@ -50,7 +50,7 @@ async function run(options: Options): Promise<void> {
   if (cleaned && cleaned.failures.length > 0) throw cleaned.failures[0];
 }
 
-/** A root helper that was killed has undone nothing, and only root can do it now. */
+/** A root helper that was killed has not undone its changes, and only root can remove them now. */
 async function hostWarnings(): Promise<string[]> {
   const leftovers = await (await import("../root/root-helper.ts")).findHostLeftovers();
   if (leftovers.length === 0) return [];

@@ -24,7 +24,7 @@ import { alignColumns, detailLines, pluralize, tableWithHeading } from "../../ou
 import { tapsTable, tapWarnings } from "../../traffic/tap-text.ts";
 import { assertFlagsMatchConnection } from "../attach.ts";
 
-/** Longer than the daemon itself waits for the agent. */
+/** This is longer than the daemon itself waits for the agent. */
 const STATUS_MS = 3000;
 
 interface NoStatus {
@@ -41,9 +41,9 @@ export const command = /* @__PURE__ */ defineCommand({
 /** status-main.ts calls this directly, so that plain `status` starts without the flag parser. */
 export async function showStatus(options: GlobalOptions): Promise<void> {
   // Forwards need no connection, so they count for neither `healthy` nor the exit code.
-  const [found, { forwards, frozen: stuck }] = await Promise.all([queryStatus(), listForwards(defaultStateDir())]);
+  const [found, { forwards, frozen }] = await Promise.all([queryStatus(), listForwards(defaultStateDir())]);
   const forwarding = (shown: { forwards: typeof forwards }, paint: Paint): string[] =>
-    forwards.length + stuck.length > 0 ? ["", ...forwardsText({ forwards: shown.forwards, frozen: stuck }, paint)] : [];
+    forwards.length + frozen.length > 0 ? ["", ...forwardsText({ forwards: shown.forwards, frozen }, paint)] : [];
   if ("healthy" in found) {
     await assertFlagsMatchConnection(options, found);
     await print(options, { connected: true, ...found, forwards }, (shown, paint) => [
@@ -74,7 +74,7 @@ async function queryStatus(): Promise<ConnectionStatus | NoStatus> {
   try {
     const daemon = await dialDaemon(defaultStateDir());
     if (!daemon) return { hint: "Run `devtunnel connect`." };
-    // It has just answered a ping, so it is start-up that holds the answer back.
+    // The daemon has just responded to a ping, so a delay here means that it is still starting.
     return await within(STATUS_MS, daemon.call("status", {}), () => new Error("devtunnel is still connecting.")).catch(
       (error: unknown) => ({ problem: messageOf(error) }),
     );
@@ -91,7 +91,7 @@ export function statusText(status: ConnectionStatus, paint: Paint): string[] {
   const { healthy, profile, context, namespace, agent, socks, proxyAutoConfig, hosts, intercepts } = status;
   const verdict = healthy ? paint.green("Connected and healthy") : paint.red("Connected, but not healthy");
   const through = context && context !== profile ? `, context ${context}` : "";
-  const facts = [
+  const details = [
     ["Profile", `${profile}${through}, namespace ${namespace}`],
     ["Tunnel", tunnelText(status, paint)],
     ...(agent ? [["Agent", `${agent.pod} in ${agent.namespace}, version ${agent.version}`]] : []),
@@ -113,21 +113,21 @@ export function statusText(status: ConnectionStatus, paint: Paint): string[] {
   const { version } = status.daemon;
   const outdated =
     version === VERSION ? undefined : `The daemon is version ${version}. Connect anew to run ${VERSION}.`;
-  const remarks = [
+  const warnings = [
     hosts.problem,
     hosts.warning,
     outdated,
     ...status.notices,
-    ...intercepts.flatMap(remarksOn),
+    ...intercepts.flatMap(interceptWarnings),
     ...status.taps.flatMap(tapWarnings),
-    ...status.sandboxes.flatMap(remarksOnSandbox),
+    ...status.sandboxes.flatMap(sandboxWarnings),
   ];
   const sections = [
-    [verdict, ...detailLines(facts)],
+    [verdict, ...detailLines(details)],
     rows.length > 0 ? routesTable(heading, rows, paint) : ["No intercepts."],
     tapsTable(status.taps, paint),
     sandboxesText(status.sandboxes, paint),
-    remarks.flatMap((remark) => (remark ? [warningLine(remark, paint)] : [])),
+    warnings.flatMap((warning) => (warning ? [warningLine(warning, paint)] : [])),
     skippedText(status),
   ];
   return sections.flatMap((lines, index) => (index > 0 && lines.length > 0 ? ["", ...lines] : lines));
@@ -153,7 +153,7 @@ function sandboxesText(sandboxes: LocalSandbox[], paint: Paint): string[] {
   return rows.length > 0 ? tableWithHeading(heading, rows, paint) : [];
 }
 
-function remarksOnSandbox({ name, status, addresses }: LocalSandbox): string[] {
+function sandboxWarnings({ name, status, addresses }: LocalSandbox): string[] {
   const down = addresses.filter(({ listening }) => !listening);
   return [
     ...(status.ready ? [] : [`The sandbox ${name} is not ready: ${status.message || status.reason}`]),
@@ -161,16 +161,16 @@ function remarksOnSandbox({ name, status, addresses }: LocalSandbox): string[] {
   ];
 }
 
-function remarksOn(intercept: InterceptStatus): string[] {
+function interceptWarnings(intercept: InterceptStatus): string[] {
   const { state, reason, listening, seen, to } = intercept;
   const name = servicePortText(intercept);
-  const remarks = reason ? [`${name}: ${reason}`] : [];
+  const warnings = reason ? [`${name}: ${reason}`] : [];
   if (state === "offline") return [`${name}: until the tunnel is back, the cluster's pods answer your requests.`];
-  if (!listening) remarks.push(`${name}: nothing listens on ${to}, so your requests fail.`);
+  if (!listening) warnings.push(`${name}: nothing listens on ${to}, so your requests fail.`);
   if (seen === 0 && !isMesh(intercept.via) && (state === "active" || state === "unverified")) {
-    remarks.push(`${name} has seen no traffic at all. A caller's connection from before the intercept bypasses it.`);
+    warnings.push(`${name} has seen no traffic at all. A caller's connection from before the intercept bypasses it.`);
   }
-  return remarks;
+  return warnings;
 }
 
 function skippedText({ hosts: { skipped } }: ConnectionStatus): string[] {
@@ -178,6 +178,6 @@ function skippedText({ hosts: { skipped } }: ConnectionStatus): string[] {
   const rows = skipped.slice(0, MAX_SKIPPED_SHOWN).map(({ name, reason }) => [name, reason]);
   const more =
     skipped.length > MAX_SKIPPED_SHOWN ? [`and ${skipped.length - MAX_SKIPPED_SHOWN} more, which -o json lists`] : [];
-  const mend = skipped.some(({ reason }) => reason.endsWith("top-level domain")) ? [USE_SVC] : [];
-  return ["Names left out:", ...[...alignColumns(rows), ...more, ...mend].map((line) => `  ${line}`)];
+  const fix = skipped.some(({ reason }) => reason.endsWith("top-level domain")) ? [USE_SVC] : [];
+  return ["Names left out:", ...[...alignColumns(rows), ...more, ...fix].map((line) => `  ${line}`)];
 }

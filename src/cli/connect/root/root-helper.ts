@@ -11,20 +11,24 @@ import { hasBlock } from "../../../shared/host/hosts-block.ts";
 import { readHosts } from "../../../shared/host/hosts-file.ts";
 import { HELPER_ADDRESS, HELPER_API, HelperStartResult, RUN_FOLDER } from "../../../shared/protocol/helper/api.ts";
 import { pause, within } from "../../../shared/util/async.ts";
+import { logIgnored } from "../../../shared/util/debug-log.ts";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
 import { builtFile } from "../../../shared/util/package.ts";
 import { Peer } from "../../../shared/util/rpc.ts";
 import { invokingUser } from "./sudo.ts";
 
-/** One that is `serving` has a live daemon. One that is `busy` may be about to go. */
-type HelperState = "held" | "serving" | "busy" | "none";
+/**
+ * A `reserved` helper waits for this command's daemon. A `serving` one has a live daemon. A `busy` one may be about to
+ * exit.
+ */
+type HelperState = "reserved" | "serving" | "busy" | "none";
 
 /** The time that a helper has to undo its work once its daemon is gone. */
 const UNDO_MS = 2000;
 
 /**
- * Leaves a root helper waiting for the daemon's claim; unclaimed, it goes soon after this process.
- * Under sudo it needs root until it has settled or called `onSpawned`.
+ * Starts a root helper, which waits for the daemon to claim it. An unclaimed helper exits soon after this process.
+ * Under sudo, this function needs root until it has settled or called `onSpawned`.
  */
 export async function startHelper(
   { ask }: ElevationOptions,
@@ -46,11 +50,11 @@ export async function startHelper(
     }
     if (found === "none") {
       const started = isRoot()
-        ? detachHelper(builtFile("helper.js"), String(uid)).then((said) => parseHelperOutput(said, "Node"))
+        ? detachHelper(builtFile("helper.js"), String(uid)).then((output) => parseHelperOutput(output, "Node"))
         : runHelper(["start", String(uid)]);
       onSpawned?.();
       await started;
-      if ((await reserveHelper(uid)) !== "held")
+      if ((await reserveHelper(uid)) !== "reserved")
         return { unavailable: "The root helper stopped right after it started." };
     }
     return { address: HELPER_ADDRESS };
@@ -59,16 +63,19 @@ export async function startHelper(
   }
 }
 
-/** Stays connected to a helper that is free for `uid`, which keeps it waiting. That does not keep this process alive. */
+/**
+ * If a helper is free for `uid`, this stays connected to it, which keeps it waiting. The socket does not keep this
+ * process alive.
+ */
 async function reserveHelper(uid: number): Promise<HelperState> {
   const socket = connect(HELPER_ADDRESS);
   try {
     await once(socket, "connect");
     const peer = new Peer(socket, { serves: {}, handlers: {}, calls: HELPER_API, name: "the root helper" });
-    const state = await within(UNDO_MS, peer.call("state", {}), () => new Error("No answer"));
+    const state = await within(UNDO_MS, peer.call("state", {}), () => new Error("The root helper did not respond."));
     if (!state.claimed && state.uid === uid) {
       socket.unref();
-      return "held";
+      return "reserved";
     }
     if (state.claimed && state.stopping === false) {
       socket.destroy();
@@ -76,12 +83,16 @@ async function reserveHelper(uid: number): Promise<HelperState> {
     }
   } catch (error) {
     if (codeOf(error) === "ENOENT" || codeOf(error) === "ECONNREFUSED") return "none";
+    logIgnored("asking the root helper for its state", error);
   }
   socket.destroy();
   return "busy";
 }
 
-/** What a killed helper left. Without root the firewall cannot be read, but the helper's folder outlasts its rules. */
+/**
+ * Lists what a killed helper left behind. Only root can read the firewall, but the helper removes its folder after its
+ * rules, so the folder shows that rules may remain.
+ */
 export async function findHostLeftovers(): Promise<string[]> {
   if (await isHelperRunning()) return [];
   const leftovers: string[] = [];
@@ -90,7 +101,9 @@ export async function findHostLeftovers(): Promise<string[]> {
   return leftovers;
 }
 
-/** Returns what was removed. It asks for root only if there is something to remove. */
+/**
+ * Removes what a killed helper left, and returns a list of it. It asks for root only if there is something to remove.
+ */
 export async function cleanHost({ ask }: ElevationOptions): Promise<string[]> {
   const needed = isRoot() ? !(await isHelperRunning()) : (await findHostLeftovers()).length > 0;
   if (!needed) return [];
@@ -109,30 +122,34 @@ export async function cleanHost({ ask }: ElevationOptions): Promise<string[]> {
 function hostsFileHasBlock(): boolean {
   try {
     return hasBlock(readHosts(HOSTS));
-  } catch {
+  } catch (error) {
+    logIgnored("reading the hosts file", error);
     return false;
   }
 }
 
-export interface ElevationOptions {
+interface ElevationOptions {
   /** Whether sudo may be run, and so ask for a password. */
   ask: boolean;
 }
 
-export const ON_WINDOWS = process.platform === "win32";
+const ON_WINDOWS = process.platform === "win32";
 
-export function isRoot(): boolean {
+function isRoot(): boolean {
   return ON_WINDOWS ? isElevated() : process.geteuid?.() === 0;
 }
 
-export function assertCanElevate(ask: boolean): void {
+function assertCanElevate(ask: boolean): void {
   if (isRoot()) return;
   if (ON_WINDOWS) throw new UserError("The hosts file can be changed only from an elevated shell.");
   if (!ask) throw new UserError("Changing the hosts file needs root, and there is no terminal for sudo to ask on.");
 }
 
-/** Node is named by its full path, which sudo's PATH may lack. Returns what the helper removed as it started. */
-export async function runHelper(args: string[]): Promise<string[]> {
+/**
+ * Runs the helper as root, and returns the leftovers that it removed as it started. Node is named by its full path,
+ * because sudo's PATH may not include it.
+ */
+async function runHelper(args: string[]): Promise<string[]> {
   const helper = [builtFile("helper.js"), ...args];
   const prompt = "devtunnel needs root to change the hosts file. Password for %p: ";
   const child = isRoot()
@@ -146,7 +163,7 @@ export async function runHelper(args: string[]): Promise<string[]> {
   return parseHelperOutput(output, isRoot() ? "Node" : "sudo");
 }
 
-export function parseHelperOutput(output: string, starter: string): string[] {
+function parseHelperOutput(output: string, starter: string): string[] {
   const outcome = v.safeParse(v.pipe(v.string(), v.parseJson(), HelperStartResult), output.trim().split("\n").at(-1));
   if (!outcome.success) throw new UserError(`${starter} did not start the root helper.`);
   if ("error" in outcome.output) throw new UserError(outcome.output.error);

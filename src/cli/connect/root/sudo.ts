@@ -1,6 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { userInfo } from "node:os";
+import { logIgnored } from "../../../shared/util/debug-log.ts";
 
 interface InvokingUser {
   name: string;
@@ -18,10 +19,10 @@ declare global {
   }
 }
 
-/** What sudo, or a login shell under it, sets for root. Any other variable that got through was passed on purpose. */
+/** The variables that sudo, or a login shell under it, sets for root. The user passed any other variable on purpose. */
 const SET_BY_SUDO = /^(HOME|USER|USERNAME|LOGNAME|SHELL|MAIL|PATH|XDG_RUNTIME_DIR|SUDO_(USER|UID|GID|COMMAND|HOME))$/;
 
-/** Who ran sudo, when this process is root because of that. */
+/** Returns the user who ran sudo, if that is why this process is root. */
 export function invokingUser(): InvokingUser | undefined {
   const { SUDO_USER: name, SUDO_UID, SUDO_GID } = process.env;
   const [uid, gid] = [Number(SUDO_UID), Number(SUDO_GID)];
@@ -51,12 +52,13 @@ function environmentOfSudo(): Environment {
   try {
     const entries = process.platform === "linux" ? fromProc() : fromPs();
     return Object.fromEntries(entries.map((entry) => entry.split(/=(.*)/s, 2)));
-  } catch {
+  } catch (error) {
+    logIgnored("reading the environment that sudo was run in", error);
     return {};
   }
 }
 
-/** A shell or npx may stand between sudo and us. */
+/** Walks up the parent processes, because a shell or npx may be between sudo and this process. */
 function fromProc(): string[] {
   for (let pid = process.ppid; pid > 0; ) {
     const status = readFileSync(`/proc/${pid}/status`, "utf8");
@@ -66,7 +68,10 @@ function fromProc(): string[] {
   return [];
 }
 
-/** Untested on macOS. `ps` runs arguments and variables together, so only names that matter to us are believed. */
+/**
+ * This is untested on macOS. `ps` does not separate arguments from variables, so only known variable names are
+ * accepted.
+ */
 function fromPs(): string[] {
   const args = ["-Eww", "-o", "command=", "-p", String(process.ppid)];
   const line = execFileSync("/bin/ps", args, { encoding: "utf8", stdio: "pipe" }).trimEnd();

@@ -56,24 +56,29 @@ async function run(options: Options): Promise<void> {
   if (options.stop) return stop(options);
   const parsed = parseForwardSpec({ ...options, words: options.arguments });
   const signal = interruptSignal();
-  const choice = await resolveKubeConfig(options);
-  const order = { ...parsed, namespace: choice.target.namespace };
-  await withKube(choice, (kube) => (options.detach ? detach : stay)(options, kube, order, signal), signal);
+  const config = await resolveKubeConfig(options);
+  const spec = { ...parsed, namespace: config.target.namespace };
+  await withKube(config, (kube) => (options.detach ? detach : runInForeground)(options, kube, spec, signal), signal);
 }
 
-async function stay(options: Options, { client }: KubeSession, order: ForwardSpec, signal: AbortSignal): Promise<void> {
-  process.title = `devtunnel forward ${formatForwardTarget(order.subject)}`;
+async function runInForeground(
+  options: Options,
+  { client }: KubeSession,
+  spec: ForwardSpec,
+  signal: AbortSignal,
+): Promise<void> {
+  process.title = `devtunnel forward ${formatForwardTarget(spec.subject)}`;
   const accepted = (port: number): void => {
     if (options.output === "text") process.stdout.write(`Handling connection for ${port}\n`);
   };
-  const forward = await startForward(client, order, { log: note, accepted }, signal);
+  const forward = await startForward(client, spec, { log: note, accepted }, signal);
   await print(options, forward.report(), forwardingLines);
   if (!signal.aborted) await once(signal, "abort");
   forward.close();
 }
 
-async function detach(options: Options, kube: KubeSession, order: ForwardSpec, signal: AbortSignal): Promise<void> {
-  const { forwards, failures } = await spawnForwarder(kube, [order], signal);
+async function detach(options: Options, kube: KubeSession, spec: ForwardSpec, signal: AbortSignal): Promise<void> {
+  const { forwards, failures } = await spawnForwarder(kube, [spec], signal);
   const [forward] = forwards;
   if (!forward) throw new UserError(failures[0]?.message ?? "The forward was stopped.", { hint: failures[0]?.hint });
   await print(options, forward, forwardingLines);
@@ -98,12 +103,12 @@ async function stop(options: Options): Promise<void> {
   if (selector !== undefined) names.push(`-l ${selector}`);
   const isNamed = ({ target, ports }: DetachedForward, name: string): boolean =>
     target === name || ports.some(({ local }) => String(local) === name);
-  const isMeant = (forward: DetachedForward): boolean =>
+  const isSelected = (forward: DetachedForward): boolean =>
     (names.length === 0 || names.some((name) => isNamed(forward, name))) &&
     forward.namespace === (namespace ?? forward.namespace) &&
     forward.context === (context ?? forward.context);
   const isAll = names.length === 0 && !namespace && !context;
-  const { forwards: stopped, frozen } = await stopForwards(defaultStateDir(), isAll ? undefined : isMeant);
+  const { forwards: stopped, frozen } = await stopForwards(defaultStateDir(), isAll ? undefined : isSelected);
   const unknown = names.find((name) => !stopped.some((forward) => isNamed(forward, name)));
   if (stopped.length > 0 || unknown === undefined) {
     await print(options, { stopped }, (done) =>

@@ -47,7 +47,8 @@ async function run(options: Options): Promise<void> {
   const requested = options.map.map(parseMapping).map((mapping) => inNamespace(mapping, options.namespace));
   if (options.key !== undefined) parseRoutingKey(options.key);
 
-  // Mapped ports need no names, so sudo is never asked for. Where it was used, the connection gets them.
+  // Mapped ports need no cluster names, so this command never asks for sudo. If the user ran it with sudo anyway, a new
+  // connection gets the names as usual.
   const getHelper = await dropRootKeepingHelper(process.getuid?.() !== 0);
   const signal = interruptSignal();
   await withSession(options, { getHelper, signal, wantsNames: false }, async (session) => {
@@ -68,13 +69,13 @@ async function run(options: Options): Promise<void> {
   });
 }
 
-/** The one place that decides which key the requests get. */
+/** Decides which routing key is added to the requests. */
 async function chooseKey(options: Options, attached: AttachedDaemon): Promise<string> {
   if (options.sandbox === undefined && options.routegroup === undefined) return options.key ?? attached.summary.key;
   return (await import("../../sandbox/sandbox-client.ts")).routingKeyFromFlags(attached, options);
 }
 
-/** A bare name means the namespace of the flag, where there is one, and not the connection's. */
+/** With --namespace, a bare Service name means that namespace and not the connection's. */
 function inNamespace(mapping: ProxyMapping, namespace: string | undefined): ProxyMapping {
   const isBare = /^[\w-]+$/.test(mapping.host) && mapping.host !== "localhost";
   return namespace && isBare ? { ...mapping, host: `${mapping.host}.${namespace}` } : mapping;

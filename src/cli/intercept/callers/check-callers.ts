@@ -1,3 +1,6 @@
+// This folder checks the callers of a Service that has just been diverted. A caller's old connections still go straight
+// to the pods and bypass the agent, and a NetworkPolicy may block its new ones. The check reads the TCP tables inside
+// pods, and can restart the Service's pods so that callers dial again.
 import type { KubeClient } from "../../../shared/kube/client/client.ts";
 import type { Pod } from "../../../shared/kube/objects.ts";
 import { type DivertResult, isMesh } from "../../../shared/protocol/tunnel/messages.ts";
@@ -12,18 +15,18 @@ import { type BypassingCaller, examineCallers, findBlockedCallers, podReader } f
 import { assertMayRestart, restartWorkloads } from "./restart.ts";
 
 export interface CallerFlags {
-  /** Left out: ask on a terminal, if that would help. */
+  /** If this is unset, the user is asked, provided that there is a terminal and a restart would help. */
   restart?: boolean;
   checkCallers?: boolean;
   force?: boolean;
 }
 
-/** What became of the callers of a Service that has just been diverted. */
+/** The outcome of checking the callers of a Service that has just been diverted. */
 export interface CallerCheck {
-  /** `bypassing` is null if they were not all looked at. */
+  /** `bypassing` is null if some callers could not be checked, or the check was skipped. */
   callers: { bypassing: BypassingCaller[] | null; restarted: string[] };
   warnings: string[];
-  /** Why the restart failed. The Service stays diverted. */
+  /** The error with which the restart failed, or the check was interrupted. The Service is still diverted. */
   failure?: unknown;
 }
 
@@ -37,7 +40,7 @@ interface CallerCheckContext {
 
 const WATCH_EVERY_MS = 1500;
 
-/** Call it before anything changes. */
+/** Throws if the user has no permission for --restart. Call it before the Service is diverted. */
 export async function assertRestartable(
   attached: AttachedDaemon,
   namespace: string,
@@ -51,17 +54,17 @@ export async function assertRestartable(
  * Finds callers whose old connections bypass the agent, and restarts the Service's pods if the user wants that.
  * Rejects with the code `callers-blocked` if a caller's new connections cannot reach the agent.
  */
-export async function checkCallers(flags: CallerFlags, diverting: CallerCheckContext): Promise<CallerCheck> {
-  const { attached, diverted, signal } = diverting;
+export async function checkCallers(flags: CallerFlags, context: CallerCheckContext): Promise<CallerCheck> {
+  const { attached, diverted, signal } = context;
   const unchecked = { bypassing: null, restarted: [] };
   // A mesh routes each request anew, so no connection bypasses it.
-  const skips = flags.checkCallers === false || isMesh(diverted.diversion.via);
-  if (skips && !flags.restart) return { callers: unchecked, warnings: [] };
+  const skipsCheck = flags.checkCallers === false || isMesh(diverted.diversion.via);
+  if (skipsCheck && !flags.restart) return { callers: unchecked, warnings: [] };
   try {
-    const choice = await kubeConfigOfConnection(attached);
+    const config = await kubeConfigOfConnection(attached);
     return await withKube(
-      choice,
-      ({ client }) => unlessAborted(examineAndRestart(client, flags, diverting), signal),
+      config,
+      ({ client }) => unlessAborted(examineAndRestart(client, flags, context), signal),
       signal,
     );
   } catch (error) {
@@ -74,53 +77,53 @@ export async function checkCallers(flags: CallerFlags, diverting: CallerCheckCon
 async function examineAndRestart(
   client: KubeClient,
   flags: CallerFlags,
-  diverting: CallerCheckContext,
+  context: CallerCheckContext,
 ): Promise<CallerCheck> {
-  const { diverted, signal } = diverting;
+  const { diverted, signal } = context;
   const { service, namespace } = diverted.diversion;
   const { bypassing, blocked, recent, unknown } =
     flags.checkCallers === false
       ? { bypassing: [], blocked: [], recent: [], unknown: undefined }
       : await withSpinner("Looking at its callers", () =>
-          examineCallers(
-            podReader(client),
-            { ...diverted.workload, namespace },
-            { isNew: !diverting.wasCheckedBefore },
-          ),
+          examineCallers(podReader(client), { ...diverted.workload, namespace }, { isNew: !context.wasCheckedBefore }),
         );
   assertNoneBlocked(blocked, service);
 
   const found = bypassing.length > 0 ? bypassText(bypassing, service) : undefined;
   const question = `${found} Restart the pods of ${service}, which your team shares, so that callers dial again?`;
-  const wanted = flags.restart ?? (found && isInteractive() && (await confirm(question, signal, { byDefault: false })));
-  const left: CallerCheck = {
+  const shouldRestart =
+    flags.restart ?? (found && isInteractive() && (await confirm(question, signal, { byDefault: false })));
+  const withoutRestart: CallerCheck = {
     callers: { bypassing: unknown && !found ? null : bypassing, restarted: [] },
     warnings: [
       ...(found ? [`${found} Add --restart to roll the pods of ${service} once, or restart the caller.`] : []),
       ...(unknown ? [cannotCheckText(diverted, unknown)] : []),
     ],
   };
-  if (!wanted) return left;
+  if (!shouldRestart) return withoutRestart;
   try {
-    const restarted = await restartWatching(client, diverting, recent, flags.force === true);
+    const restarted = await restartWatching(client, context, recent, flags.force === true);
     return { callers: { bypassing: [], restarted }, warnings: [] };
   } catch (failure) {
     if (codeOf(failure) === "callers-blocked") throw failure;
-    return { ...left, warnings: found ? [found] : [], failure };
+    return { ...withoutRestart, warnings: found ? [found] : [], failure };
   }
 }
 
-/** A caller with a pool dials the agent for the first time now, so only now does it show whether it can. */
+/**
+ * Restarts the pods and keeps checking the callers. A caller with a connection pool dials the agent for the first time
+ * during the restart, so only then does it show whether it is blocked.
+ */
 async function restartWatching(
   client: KubeClient,
-  diverting: CallerCheckContext,
+  context: CallerCheckContext,
   callers: Pod[],
   force: boolean,
 ): Promise<string[]> {
-  const { diversion, workload } = diverting.diverted;
+  const { diversion, workload } = context.diverted;
   const { service, namespace } = diversion;
-  const over = new AbortController();
-  const signal = AbortSignal.any([diverting.signal, over.signal]);
+  const finished = new AbortController();
+  const signal = AbortSignal.any([context.signal, finished.signal]);
   const watch = async (): Promise<void> => {
     do {
       await pause(WATCH_EVERY_MS, signal);
@@ -129,7 +132,7 @@ async function restartWatching(
   };
   return withSpinner(`Restarting the pods of ${service}`, async (progress) => {
     const restart = { namespace, service, selector: workload.selector, force, progress, signal };
-    const end = (): void => over.abort();
+    const end = (): void => finished.abort();
     const [names] = await Promise.all([restartWorkloads(client, restart).finally(end), watch()]).finally(end);
     return names;
   });

@@ -4,11 +4,12 @@ import { matchesLabelQuery } from "../../../shared/kube/labels.ts";
 import { PODS, type Pod } from "../../../shared/kube/objects.ts";
 import type { DivertResult } from "../../../shared/protocol/tunnel/messages.ts";
 import { pause } from "../../../shared/util/async.ts";
+import { ignoreError } from "../../../shared/util/debug-log.ts";
 import { messageOf } from "../../../shared/util/errors.ts";
 import { longLivedSockets, type ReadSockets, readPodSockets, type TcpSocket } from "./pod-sockets.ts";
 
 export interface BypassingCaller {
-  /** Its workload's name, or else its address. */
+  /** The name of the caller's workload, or its IP address if the pod is not known. */
   name: string;
   connections: number;
 }
@@ -16,28 +17,30 @@ export interface BypassingCaller {
 interface CallerReport {
   /** Callers that still hold connections straight to the pods. Their requests cannot be routed. */
   bypassing: BypassingCaller[];
-  /** Callers whose new connections to the Service get no answer. */
+  /** Callers whose new connections to the Service get no response. */
   blocked: string[];
   /** The pods that called the Service lately. */
   recent: Pod[];
-  /** Why some of its pods' connections could not be read. */
+  /** The reason why the connections of some of the Service's pods could not be read. */
   unknown?: string | undefined;
 }
 
 /** A Service that has just been diverted. */
 type DivertedService = DivertResult["workload"] & { namespace: string };
 
-/** What of a cluster shows who calls whom. */
+/** Reads the pods and sockets that show who calls a Service. */
 interface PodReader {
   podsIn(namespace: string): Promise<Pod[]>;
-  /** In any namespace. */
+  /** Finds the pods with this IP address, in any namespace. */
   podsAt(address: string): Promise<Pod[]>;
   read: ReadSockets;
 }
 
 const MAX_PODS = 20;
 const MAX_CALLERS = 8;
-/** The kernel sends a lost SYN again after a second, so a caller that is still stuck then has not just been unlucky. */
+/**
+ * The kernel resends a lost SYN after one second. A caller that is still stuck after that has not merely lost a packet.
+ */
 const SYN_RESENT_MS = 1200;
 const MAX_CONFIRMATIONS = 4;
 const POLL_MS = 200;
@@ -52,10 +55,10 @@ export function podReader(client: KubeClient): PodReader {
 
 /**
  * Looks into the Service's pods for old connections, and into their likely callers for new ones that hang.
- * Unless the diversion `isNew`, that has been done before, and fewer pods are worth the time.
+ * If `isNew` is false, the diversion has been checked before, so only pods that are known to be callers are read.
  */
 export async function examineCallers(
-  view: PodReader,
+  reader: PodReader,
   callee: DivertedService,
   { isNew = true } = {},
 ): Promise<CallerReport> {
@@ -64,30 +67,31 @@ export async function examineCallers(
     unknown ??= messageOf(error);
     return [];
   };
-  const all = (await view.podsIn(callee.namespace).catch(unreadable)).filter(hasOwnAddress);
-  const own = all.filter(({ metadata }) => matchesLabelQuery(callee.selector, metadata.labels));
-  if (own.length > MAX_PODS) unknown = `Only ${MAX_PODS} of its ${own.length} pods were looked at.`;
-  // A caller that closes its connections first leaves no trace in the pods, so the neighbours are looked at too.
-  const neighbours = isNew ? onePerWorkload(all.filter((pod) => !own.includes(pod) && !isAgentPod(pod))) : [];
-  const blockedNeighbours = findBlockedCallers(view, callee, neighbours);
+  const all = (await reader.podsIn(callee.namespace).catch(unreadable)).filter(hasOwnAddress);
+  const servicePods = all.filter(({ metadata }) => matchesLabelQuery(callee.selector, metadata.labels));
+  if (servicePods.length > MAX_PODS) unknown = `Only ${MAX_PODS} of its ${servicePods.length} pods were looked at.`;
+  // A caller that closes its connections first leaves no trace in the Service's pods, so the other workloads in the
+  // namespace are checked too.
+  const neighbours = isNew ? onePerWorkload(all.filter((pod) => !servicePods.includes(pod) && !isAgentPod(pod))) : [];
+  const blockedNeighbours = findBlockedCallers(reader, callee, neighbours);
 
-  const looks = await Promise.all(
-    own.slice(0, MAX_PODS).map(async (pod) => {
-      const sockets = await view.read(pod).catch(unreadable);
+  const readings = await Promise.all(
+    servicePods.slice(0, MAX_PODS).map(async (pod) => {
+      const sockets = await reader.read(pod).catch(unreadable);
       return { pod, calls: sockets.filter((socket) => isCall(callee, pod, socket)) };
     }),
   );
   const open = Promise.all(
-    looks.map(({ pod, calls }) => longLivedSockets(view.read, pod, calls.filter(isEstablished)).catch(unreadable)),
+    readings.map(({ pod, calls }) => longLivedSockets(reader.read, pod, calls.filter(isEstablished)).catch(unreadable)),
   );
   const known = await podsAt(
-    view,
+    reader,
     all,
-    new Set(looks.flatMap(({ calls }) => calls.map(({ remote }) => remote.address))),
+    new Set(readings.flatMap(({ calls }) => calls.map(({ remote }) => remote.address))),
   );
   const recent = [...known.values()].filter((pod) => !isAgentPod(pod));
   const others = recent.filter((pod) => !neighbours.includes(pod));
-  const blocked = await Promise.all([blockedNeighbours, findBlockedCallers(view, callee, others)]);
+  const blocked = await Promise.all([blockedNeighbours, findBlockedCallers(reader, callee, others)]);
 
   const bypassing = (await open).flat().flatMap(({ remote: { address } }) => {
     const pod = known.get(address);
@@ -97,7 +101,9 @@ export async function examineCallers(
   return { bypassing: countConnections(bypassing), blocked: distinct(blocked.flat()), recent, unknown };
 }
 
-/** The names of those of `callers` whose new connections to the Service hang. One that cannot be read is passed over. */
+/**
+ * Returns the names of the `callers` whose new connections to the Service hang. A pod that cannot be read is skipped.
+ */
 export async function findBlockedCallers(
   { read }: PodReader,
   callee: DivertedService,
@@ -111,7 +117,7 @@ export async function findBlockedCallers(
     const dialling = async (): Promise<TcpSocket[]> => (await read(pod)).filter(isDialling);
     if ((await dialling()).length === 0) return false;
     await pause(SYN_RESENT_MS);
-    // A caller may just have given a connection up, and dialled again.
+    // Look several times, because a caller may have just given up on one connection and dialled a new one.
     for (let tries = 0; tries < MAX_CONFIRMATIONS; tries++) {
       if ((await dialling()).some(({ state }) => state === "stalled")) return true;
       await pause(POLL_MS);
@@ -120,29 +126,37 @@ export async function findBlockedCallers(
   };
   const names = callers
     .slice(0, MAX_CALLERS)
-    .map(async (pod) => ((await isBlocked(pod).catch(() => false)) ? [callerName(pod, callee)] : []));
+    .map(async (pod) =>
+      (await isBlocked(pod).catch(ignoreError("reading a caller's connections"))) ? [callerName(pod, callee)] : [],
+    );
   return distinct((await Promise.all(names)).flat());
 }
 
-/** The agent, the pod itself, a sidecar and the kubelet's probes are no callers. */
+/** Connections from the agent, the pod itself, a sidecar or the kubelet's probes do not count as calls. */
 function isCall(
   { podPorts, agentAddress }: DivertedService,
   { status }: Pod,
   { local, remote, state }: TcpSocket,
 ): boolean {
-  const isNear = [agentAddress, local.address, status.hostIP, "::1"].includes(remote.address);
-  return state !== "listening" && podPorts.includes(local.port) && !isNear && !remote.address.startsWith("127.");
+  const isInfrastructure = [agentAddress, local.address, status.hostIP, "::1"].includes(remote.address);
+  return (
+    state !== "listening" && podPorts.includes(local.port) && !isInfrastructure && !remote.address.startsWith("127.")
+  );
 }
 
 function isEstablished({ state }: TcpSocket): boolean {
   return state === "established";
 }
 
-/** Pods of other namespaces are asked for by address, where the user may list them. */
-async function podsAt(view: PodReader, near: Pod[], addresses: Set<string>): Promise<Map<string, Pod>> {
-  const far = [...addresses].filter((address) => !near.some(({ status }) => status.podIP === address));
-  const found = await Promise.all(far.slice(0, MAX_CALLERS).map((address) => view.podsAt(address).catch(() => [])));
-  const pods = [...near, ...found.flat().filter(hasOwnAddress)];
+/** Maps each address to its pod. Pods of other namespaces are looked up by address, if the user may list them. */
+async function podsAt(reader: PodReader, sameNamespace: Pod[], addresses: Set<string>): Promise<Map<string, Pod>> {
+  const elsewhere = [...addresses].filter((address) => !sameNamespace.some(({ status }) => status.podIP === address));
+  const found = await Promise.all(
+    elsewhere
+      .slice(0, MAX_CALLERS)
+      .map((address) => reader.podsAt(address).catch(ignoreError("looking up a caller's pod"))),
+  );
+  const pods = [...sameNamespace, ...found.flatMap((each) => each ?? []).filter(hasOwnAddress)];
   return new Map(pods.map((pod) => [pod.status.podIP ?? "", pod] as const).filter(([at]) => addresses.has(at)));
 }
 

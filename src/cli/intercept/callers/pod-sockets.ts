@@ -10,7 +10,7 @@ const READ_TIMEOUT_MS = 10_000;
 /** A connection that is still there after this long is pooled, and not just a request in flight. */
 const SECOND_READ_MS = 300;
 
-/** A pod's containers share its network, so any that has `cat` will do. */
+/** Reads a pod's TCP sockets. Its containers share one network namespace, so any container that has `cat` will do. */
 export async function readPodSockets(client: KubeClient, { metadata, spec }: Pod): Promise<TcpSocket[]> {
   const command = ["cat", "/proc/net/tcp", "/proc/net/tcp6"];
   const signal = AbortSignal.timeout(READ_TIMEOUT_MS);
@@ -29,7 +29,7 @@ export async function readPodSockets(client: KubeClient, { metadata, spec }: Pod
   throw failure;
 }
 
-/** Those of the pod's `sockets` that are still the same at a second look. */
+/** Reads the pod's sockets again after a moment, and returns those of `sockets` that are still there. */
 export async function longLivedSockets(read: ReadSockets, pod: Pod, sockets: TcpSocket[]): Promise<TcpSocket[]> {
   if (sockets.length === 0) return [];
   const first = new Set(sockets.map((socket) => JSON.stringify(socket)));
@@ -45,7 +45,7 @@ interface TcpEnd {
 export interface TcpSocket {
   local: TcpEnd;
   remote: TcpEnd;
-  /** `stalled` is connecting, and has had no answer for longer than any cluster's network takes. */
+  /** A `stalled` socket is still connecting after more time than any cluster's network needs. */
   state: "established" | "connecting" | "stalled" | "listening" | "closing";
 }
 
@@ -71,7 +71,7 @@ export function parseTcpTable(text: string): TcpSocket[] {
   });
 }
 
-/** In the form in which Kubernetes writes it. */
+/** Formats an address from the table in the way that Kubernetes writes it. */
 function addressOf(hex: string): string {
   const bytes = Buffer.from(hex, "hex").swap32();
   if (bytes.length === 4 || bytes.subarray(0, 12).equals(IPV4_MAPPED)) return bytes.subarray(-4).join(".");

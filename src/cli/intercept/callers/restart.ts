@@ -37,7 +37,7 @@ interface RestartOptions {
   namespace: string;
   service: string;
   selector: Record<string, string>;
-  /** Goes ahead where the Service would have no pod for a while. */
+  /** Restarts even if the Service would have no pod for a while. */
   force: boolean;
   progress(text: string): void;
   signal: AbortSignal;
@@ -64,21 +64,21 @@ export async function restartWorkloads(cluster: Cluster, restart: RestartOptions
   for (const deadline = Date.now() + ROLLOUT_MS; Date.now() < deadline; await pause(POLL_MS, signal)) {
     signal.throwIfAborted();
     const pods = await podsNow();
-    const left = pods.filter(({ metadata }) => old.has(metadata.uid)).length;
-    if (left === 0 && (old.size === 0 || (pods.length > 0 && pods.every(isPodReady)))) return names;
-    progress(`Restarting ${names.join(", ")}: ${old.size - left} of ${old.size} old pods have ended`);
+    const remaining = pods.filter(({ metadata }) => old.has(metadata.uid)).length;
+    if (remaining === 0 && (old.size === 0 || (pods.length > 0 && pods.every(isPodReady)))) return names;
+    progress(`Restarting ${names.join(", ")}: ${old.size - remaining} of ${old.size} old pods have ended`);
   }
   throw new UserError(`The restart of ${names.join(", ")} has not finished after ${ROLLOUT_MS / 60_000} minutes.`, {
     hint: `See why with \`kubectl rollout status -n ${namespace} ${names[0]}\`.`,
   });
 }
 
-/** Refuses before anything has changed, unless the user may restart some kind of workload in the namespace. */
+/** Throws unless the user may restart at least one kind of workload in the namespace. */
 export async function assertMayRestart(cluster: Cluster, namespace: string): Promise<void> {
-  const asked = ROLLING_KINDS.map((kind) => cluster.can(accessTo("patch", kind, namespace)));
-  if ((await Promise.all(asked)).includes(true)) return;
+  const permissions = ROLLING_KINDS.map((kind) => cluster.can(accessTo("patch", kind, namespace)));
+  if ((await Promise.all(permissions)).includes(true)) return;
   throw new UserError(`Cannot restart anything: you may not patch deployments in namespace "${namespace}".`, {
-    hint: "Leave out --restart, or ask an admin for that right.",
+    hint: "Leave out --restart, or ask an admin for that permission.",
     code: "missing-right",
   });
 }
@@ -104,10 +104,10 @@ function causesDowntime({ resource, workload }: FoundWorkload, strategy: v.Infer
   if (strategy.type === "Recreate") return true;
   if (!replicas) return false;
   if (resource === STATEFUL_SETS) return replicas === 1;
-  const pods = (share: number | string): number =>
-    typeof share === "number" ? share : (Number.parseInt(share, 10) * replicas) / 100;
+  const pods = (amount: number | string): number =>
+    typeof amount === "number" ? amount : (Number.parseInt(amount, 10) * replicas) / 100;
   const { maxUnavailable, maxSurge } = strategy.rollingUpdate;
-  // With no room for an extra pod, Kubernetes ends one whatever the share comes to.
+  // If no extra pod is allowed, Kubernetes ends one pod even if maxUnavailable rounds down to zero.
   return Math.max(pods(maxUnavailable), pods(maxSurge) === 0 ? 1 : 0) >= replicas;
 }
 

@@ -59,7 +59,7 @@ async function run(options: Options): Promise<void> {
   if (options.sandbox !== undefined)
     throw usageError(
       "--sandbox goes with --mirror.",
-      "To answer some of a sandbox's requests, use `devtunnel override`.",
+      "To respond to some of a sandbox's requests, use `devtunnel override`.",
     );
   const named = parseService(options.service, options.namespace);
   const ports = parseInterceptTargets(options);

@@ -72,30 +72,30 @@ async function run(given: Options): Promise<void> {
   const { options, usual } = await withNamespaceOf(await withClusterOf(given, declared), declared.spec);
   const signal = interruptSignal();
 
-  // No agent is installed for a file that cannot be applied.
+  // If there is no agent yet, the file is checked first, so that none is installed for a file that cannot be applied.
   const check = async ({ client, agentQuery, target }: KubeSession): Promise<void> => {
     if (await findAgent(client, agentQuery)) return;
     await planApply(declared, { cluster: client, namespace: usual ?? target.namespace, previous: undefined });
   };
-  const apply = async (reach: SandboxClient, keeper = ""): Promise<[SandboxReport, SandboxClient]> => {
+  const apply = async (sandboxClient: SandboxClient, keeper = ""): Promise<[SandboxReport, SandboxClient]> => {
     const { wait: waitsForForks, via, force = false } = options;
-    const order = { declared, namespace: usual ?? reach.namespace, waitsForForks, timeoutMs, via, force };
-    const choice = await reach.kube();
-    const using = (client?: KubeClient): Promise<SandboxReport> =>
-      servingLocally({ name: declared.name, keeper }, mappings, (serveLocally) =>
+    const request = { declared, namespace: usual ?? sandboxClient.namespace, waitsForForks, timeoutMs, via, force };
+    const config = await sandboxClient.kube();
+    const applyWith = (client?: KubeClient): Promise<SandboxReport> =>
+      withLocalRoutes({ name: declared.name, keeper }, mappings, (serveLocally) =>
         withSpinner(`Applying ${declared.name}`, (show) => {
           const kube = client && { cluster: client, exec: execWith(client, signal) };
-          return applySandbox(order, {
-            agent: reach.agent,
+          return applySandbox(request, {
+            agent: sandboxClient.agent,
             kube,
             serveLocally,
             signal,
-            progress: logged(show, options),
+            progress: progressReporter(show, options),
             warn,
           });
         }),
       );
-    return [await (choice ? withKube(choice, ({ client }) => using(client), signal) : using()), reach];
+    return [await (config ? withKube(config, ({ client }) => applyWith(client), signal) : applyWith()), sandboxClient];
   };
   const [sandbox, { connection }] =
     declared.spec.local.length > 0
@@ -111,7 +111,7 @@ async function run(given: Options): Promise<void> {
   }
 }
 
-function localMappings({ spec, fieldError: fault }: SpecFile<SandboxSpec>): Promise<Mapping[]> {
+function localMappings({ spec, fieldError }: SpecFile<SandboxSpec>): Promise<Mapping[]> {
   const checked = spec.local.flatMap(({ mappings }, index) =>
     mappings.map(async (mapping, at) => {
       try {
@@ -120,7 +120,7 @@ function localMappings({ spec, fieldError: fault }: SpecFile<SandboxSpec>): Prom
         return { ...mapping, to };
       } catch (error) {
         const field = ["local", index, "mappings", at, "toLocal"];
-        throw fault(field, "must be a local address, such as localhost:8000", messageOf(error));
+        throw fieldError(field, "must be a local address, such as localhost:8000", messageOf(error));
       }
     }),
   );
@@ -140,8 +140,11 @@ function withConnection<T>(
   });
 }
 
-/** The old addresses stay known until the new ones are in force, so that no request falls between them. */
-async function servingLocally(
+/**
+ * Registers the local addresses with the daemon. The old ones are dropped only once the new ones are in force, so that
+ * no request fails in between.
+ */
+async function withLocalRoutes(
   served: Omit<ServedSandbox, "routingKey">,
   mappings: Mapping[],
   apply: (serve: ApplyDependencies["serveLocally"]) => Promise<SandboxReport>,
@@ -163,13 +166,13 @@ function execWith(client: KubeClient, signal: AbortSignal): NonNullable<ApplyDep
   };
 }
 
-/** Off a terminal, as in CI, each new step is a line. */
-function logged(show: (text: string) => void, { verbose }: Options): (text: string) => void {
-  const said = new Set<string>();
+/** Reports progress. Without a spinner, as in CI, each new step is printed as a line. */
+function progressReporter(show: (text: string) => void, { verbose }: Options): (text: string) => void {
+  const printed = new Set<string>();
   const hasSpinner = supportsStyling(process.stderr) && !verbose;
   return (text) => {
     if (hasSpinner) show(text);
-    else if (!said.has(text)) note(text);
-    said.add(text);
+    else if (!printed.has(text)) note(text);
+    printed.add(text);
   };
 }

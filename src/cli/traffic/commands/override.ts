@@ -89,12 +89,12 @@ async function run(options: Options): Promise<void> {
     );
     await (detached ? session.keep() : session.commit());
     const counts = exceptStatus
-      ? `each answer, unless its status is ${exceptStatus.join(" or ")}`
-      : 'an answer with the header "devtunnel-override: true"';
+      ? `each response, unless its status is ${exceptStatus.join(" or ")}`
+      : 'a response with the header "devtunnel-override: true"';
     await print(options, tap, (shown, paint) =>
       tapStartedLines("Overriding", shown, session.summary, paint, [["Counts", counts]]),
     );
-    if (!tap.listening) warn(`Nothing listens on ${tap.to} yet. The cluster answers until your server runs there.`);
+    if (!tap.listening) warn(`Nothing listens on ${tap.to} yet. The cluster responds until your server runs there.`);
     if (detached) return note(`To end it, run \`devtunnel override delete ${tap.id}\`.`);
     note("Press Ctrl-C to stop.");
     const ended = await followTap(session, tap, session.signal, ({ notices }) => notices.forEach(note));

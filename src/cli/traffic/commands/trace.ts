@@ -60,7 +60,7 @@ async function run(options: Options): Promise<void> {
   const sandbox = options.sandbox === undefined ? undefined : { name: options.sandbox };
 
   await withTapSession(options, { service: typed[0], wantsNames: false }, async (session) => {
-    // Only now has root been given up, which reading a file must wait for.
+    // The body may come from a file, which must not be read until root has been dropped.
     const request = { ...head, body: await readTraceBody(options) };
     const through = typed.map((each) => ({
       ...each,
@@ -70,7 +70,7 @@ async function run(options: Options): Promise<void> {
     const services = [...through, ...(await routedPorts(session)).filter((port) => !named.includes(nameOf(port)))];
     if (services.length === 0) {
       throw new UserError("No Service has a route, so there is nothing to watch.", {
-        hint: "Name those on the request's way, as in --through frontend,products.",
+        hint: "Name the Services that the request passes through, as in --through frontend,products.",
       });
     }
     if (services.length > MAX_TAPPED_SERVICES) warn(`A trace watches only the first ${MAX_TAPPED_SERVICES} ports.`);
@@ -103,10 +103,10 @@ async function run(options: Options): Promise<void> {
   });
 }
 
-/** The HTTP ports that are on the agent already, for anyone's route, mirror, override or recording. */
+/** Lists the HTTP ports that are already diverted to the agent, for anyone's route, mirror, override or recording. */
 async function routedPorts({ daemon }: Session): Promise<AddTapRequest["services"]> {
   const { routes, taps, diversions } = await daemon.call("list", {});
-  // A route outlasts its Service, which could then not be tapped.
+  // A route can outlast its Service, and a Service that is gone cannot be tapped.
   const onAgent = diversions.filter(({ state }) => state === "active" || state === "unverified").map(nameOf);
   const works = ({ state }: { state: string }): boolean => state !== "failed";
   const ports = [

@@ -77,10 +77,10 @@ async function run(options: Options): Promise<void> {
 }
 
 async function record(options: Options, session: Session, tap: TapStatus): Promise<void> {
-  const over = new AbortController();
-  const stop = AbortSignal.any([session.signal, over.signal]);
+  const finished = new AbortController();
+  const stop = AbortSignal.any([session.signal, finished.signal]);
   const folder = options.inspect ? tap.folder : undefined;
-  /** The inspector has the terminal to itself, so notices wait for its end. */
+  /** While the inspector has the terminal, notices are kept here until it closes. */
   const notices: string[] = [];
   let totals: TapEvents["totals"] = { recorded: 0, cut: 0, dropped: 0 };
 
@@ -96,12 +96,14 @@ async function record(options: Options, session: Session, tap: TapStatus): Promi
   };
   const show = async (): Promise<void> => {
     if (!folder) return note("Press Ctrl-C to stop.");
-    const { inspectRecording: inspect } = await import("../inspector/inspector.ts");
-    await inspect({ folder, follow: true, signal: stop, output: options.output }).finally(() => over.abort());
+    const { inspectRecording } = await import("../inspector/inspector.ts");
+    await inspectRecording({ folder, follow: true, signal: stop, output: options.output }).finally(() =>
+      finished.abort(),
+    );
   };
-  // A reader that has had enough, as `head` does, ends the recording.
-  process.stdout.once("error", () => over.abort());
-  const following = followTap(session, tap, stop, onEvents).finally(() => over.abort());
+  // If the reader of stdout closes the pipe, as `head` does, the recording ends.
+  process.stdout.once("error", () => finished.abort());
+  const following = followTap(session, tap, stop, onEvents).finally(() => finished.abort());
   const showing = show();
   await Promise.allSettled([following, showing]);
   notices.forEach(note);
@@ -120,7 +122,7 @@ async function list({ output }: Options, entries: RecordingEntry[]): Promise<voi
 function lineOf(entry: RecordingEntry): string {
   const { startedAt, method, url, status, grpcStatus, durationMs, answeredBy, request, response } = entry;
   const time = new Date(startedAt).toTimeString().slice(0, 8);
-  const outcome = grpcStatus === undefined ? String(status ?? "no answer") : `gRPC ${grpcStatus}`;
+  const outcome = grpcStatus === undefined ? String(status ?? "no response") : `gRPC ${grpcStatus}`;
   const cut = [request.cut, response?.cut].find((why) => why && why !== "omitted");
   const remarks = [
     ...(answeredBy && answeredBy !== "pods" ? [`by ${answeredBy}`] : []),
@@ -144,7 +146,10 @@ function append(file: string | undefined, entries: RecordingEntry[]): void {
 function summaryOf({ recorded, cut, dropped }: TapEvents["totals"], { folder, rule }: TapStatus): string {
   const losses = [...(cut > 0 ? [`${cut} cut short`] : []), ...(dropped > 0 ? [`${dropped} more left out`] : [])];
   const count = `${pluralize(recorded, "request")}${losses.length > 0 ? ` (${losses.join(", ")})` : ""}`;
-  const said = folder ? `Recorded ${count} in ${folder}.` : `Saw ${count}.`;
-  if (recorded === 0) return rule.all ? said : `${said} None matched the key ${rule.key}; --all takes everyone's.`;
-  return folder ? `${said}\nTo look at ${recorded === 1 ? "it" : "them"}, run \`devtunnel traffic inspect\`.` : said;
+  const summary = folder ? `Recorded ${count} in ${folder}.` : `Saw ${count}.`;
+  if (recorded === 0)
+    return rule.all ? summary : `${summary} None matched the key ${rule.key}; --all takes everyone's.`;
+  return folder
+    ? `${summary}\nTo look at ${recorded === 1 ? "it" : "them"}, run \`devtunnel traffic inspect\`.`
+    : summary;
 }

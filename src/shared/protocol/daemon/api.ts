@@ -1,3 +1,6 @@
+// This folder is the contract between the CLI and the daemon, and this file holds the calls on the daemon's socket. A
+// daemon keeps running across an upgrade, so the two may be of different releases, and fields and calls are only ever
+// added.
 import * as v from "valibot";
 import { KubeCredential, KubeTarget } from "../../kube/config/target.ts";
 import { RoutingKey } from "../../net/routing/rule.ts";
@@ -8,9 +11,7 @@ import { AGENT_API, DivertResult, InterceptRequest, RouteReport } from "../tunne
 import { LocalAddress } from "./local-address.ts";
 import { MAX_MAPPINGS, ProxyMapping } from "./mapping.ts";
 
-// The calls that the CLI makes on the daemon. A newer CLI may meet an older daemon, so fields are only ever added.
-
-/** What a connection leads to. */
+/** The profile, cluster and namespace that a connection leads to. */
 export const Destination = v.object({
   profile: v.string(),
   type: v.string(),
@@ -25,7 +26,10 @@ export { LocalAddress };
 /** Where an intercept's requests go. */
 export const RouteAddress = v.object({
   ...LocalAddress.entries,
-  /** It is in the cluster, and the agent dials it: `host` is a name or address there, or the name of a pod. */
+  /**
+   * Set if the address is in the cluster, where the agent dials it. `host` is then a host name or IP address, or a
+   * pod's name.
+   */
   remote: v.optional(v.picklist(["host", "pod"])),
   /** The pod's uid, if it is to be deleted when the route ends. */
   cleanup: v.optional(v.string()),
@@ -37,7 +41,7 @@ const Hosts = v.object({
   published: v.boolean(),
   count: v.number(),
   skipped: v.array(v.object({ name: v.string(), reason: v.string() })),
-  /** Why names that should work do not. */
+  /** The reason why cluster names do not work although they should. */
   problem: v.optional(v.string()),
   warning: v.optional(v.string()),
 });
@@ -48,7 +52,7 @@ export const ConnectionSummary = v.object({
   key: v.string(),
   hosts: Hosts,
   socks: v.string(),
-  /** The URL of a script that has a browser use the proxy for cluster names only. */
+  /** The URL of a proxy auto-config script, which has a browser use the proxy only for cluster names. */
   proxyAutoConfig: v.optional(v.string()),
   /** Whether HTTP requests to cluster names get the key. */
   injectKey: v.optional(v.boolean(), false),
@@ -111,9 +115,9 @@ export type LeaveResult = v.InferOutput<typeof LeaveResult>;
 
 export const EndRunResult = v.object({
   ...LeaveResult.entries,
-  /** An older daemon does not say. */
+  /** The routes that were removed. An older daemon leaves this out. */
   left: v.optional(LeaveResult.entries.left, () => []),
-  /** The connection was made for runs, and this was the last. */
+  /** True if a session made the connection, this was the last session, and nothing lasting needs the connection. */
   unused: v.boolean(),
 });
 export type EndRunResult = v.InferOutput<typeof EndRunResult>;
@@ -129,7 +133,7 @@ export const ConnectionKube = v.object({
 export type ConnectionKube = v.InferOutput<typeof ConnectionKube>;
 
 export const DAEMON_API = {
-  /** Answers at once, also during start-up. Every other call but `disconnect` waits until that is over. */
+  /** Responds at once, even during start-up. Calls that need the connection wait until start-up is over. */
   ping: { params: Nothing, result: v.object({ destination: Destination }) },
   summary: { params: Nothing, result: ConnectionSummary },
   status: { params: Nothing, result: ConnectionStatus },
@@ -143,20 +147,23 @@ export const DAEMON_API = {
   },
   /** Publishes cluster names through a root helper, on a connection that has none. */
   publishNames: { params: v.object({ helperAddress: v.string() }), result: ConnectionSummary },
-  /** Withdrawn if the caller goes before the answer. */
+  /** Adds routes. If the caller's socket closes before the response, they are removed again. */
   intercept: { params: DaemonInterceptRequest, result: InterceptResult },
-  /** Without a Service, all of them. Without a namespace, the Service of that name in any. */
+  /**
+   * Ends the user's intercepts and lasting taps on a Service, or on all Services if none is named. Without a namespace,
+   * a Service of that name in any namespace matches.
+   */
   leave: {
     params: v.object({ service: v.optional(v.string()), namespace: v.optional(v.string()) }),
     result: LeaveResult,
   },
   injectKey: { params: v.object({ on: v.boolean() }), result: ConnectionSummary },
-  /** Answers once it listens for all the mappings, and goes on until the caller goes. */
+  /** Responds once the daemon listens for all the mappings. It serves them until the caller's socket closes. */
   proxy: {
     params: v.object({ key: RoutingKey, mappings: v.pipe(v.array(ProxyMapping), v.maxLength(MAX_MAPPINGS)) }),
     result: v.object({ mappings: v.array(ProxyMapping), warnings: v.array(v.string()) }),
   },
-  /** Never answers. Its progress says why connections to the caller's mappings fail. */
+  /** Never responds. Its progress messages say why connections to the caller's mappings fail. */
   proxyFailures: { params: Nothing, result: Nothing },
   /**
    * Begins a session, which lasts until `endRun` or until the caller's socket closes. `connected` says that the caller
@@ -182,7 +189,7 @@ export const DAEMON_API = {
   examine: AGENT_API.examine,
   sandboxes: AGENT_API.sandboxes,
   previews: AGENT_API.previews,
-  /** Nothing, on a connection without Kubernetes credentials. */
+  /** `kube` is left out if the connection has no Kubernetes credentials. */
   kube: { params: Nothing, result: v.object({ kube: v.optional(ConnectionKube) }) },
   /**
    * Responds once the routes and the cluster names are gone, and then the daemon ends. With `ifUnused`, it does nothing

@@ -3,23 +3,24 @@ import { hostname, userInfo } from "node:os";
 import { join } from "node:path";
 import * as v from "valibot";
 import { RoutingKey } from "../../net/routing/rule.ts";
+import { logIgnored } from "../../util/debug-log.ts";
 import { readStored, writeStored } from "../../util/files/stored.ts";
 
 const Identity = v.object({
   version: v.literal(1),
   /** Proves to an agent which routes are this user's on this machine. */
   secret: v.pipe(v.string(), v.minLength(16), v.maxLength(200)),
-  /** The routing key of an intercept that names none. */
+  /** The user's default routing key. */
   key: RoutingKey,
   /** `user@machine`, for teammates to read. */
   name: v.string(),
 });
 export type Identity = v.InferOutput<typeof Identity>;
 
-/** Without the characters that are read for one another. */
+/** This alphabet leaves out characters that are easily confused, such as l and 1. */
 const KEY_ALPHABET = "abcdefghjkmnpqrstuvwxyz23456789";
 
-/** Made at first use, and again if the file is damaged. */
+/** Reads the user's identity. A new one is created on first use, or if the file is damaged. */
 export function loadIdentity(stateDir: string): Identity {
   const path = join(stateDir, "identity.json");
   const stored = readStored(path, Identity);
@@ -44,7 +45,8 @@ export function newIdentity(user: string, machine: string): Identity {
 export function userName(): string {
   try {
     return userInfo().username;
-  } catch {
+  } catch (error) {
+    logIgnored("looking up the user's name", error);
     return process.env.USER ?? "dev";
   }
 }

@@ -1,3 +1,4 @@
+// The calls that a command makes on a daemon process that it has just spawned.
 import * as v from "valibot";
 import { KubeCredential, KubeTarget } from "../../kube/config/target.ts";
 import { type Api, Nothing } from "../../util/rpc.ts";
@@ -6,7 +7,7 @@ import { Profile } from "../profile.ts";
 const FindAgentRequest = v.object({
   profile: Profile,
   target: KubeTarget,
-  /** What a credential plugin gave on the terminal. */
+  /** The credential that a credential plugin returned while the command had the terminal. */
   credential: v.optional(KubeCredential),
   stateDir: v.string(),
 });
@@ -15,7 +16,7 @@ export type FindAgentRequest = v.InferOutput<typeof FindAgentRequest>;
 const AgentLocation = v.object({
   /** Where the agent was found. The daemon looks elsewhere only once that one is uninstalled. */
   agentNamespace: v.string(),
-  /** Its ready pod, which the first attempt need not look for again. */
+  /** The agent's ready pod, so that the first connection attempt need not look for it again. */
   agentPod: v.optional(v.string()),
 });
 export type AgentLocation = v.InferOutput<typeof AgentLocation>;
@@ -26,7 +27,7 @@ const PortForwardLaunch = v.object({
   helperAddress: v.optional(v.string()),
 });
 
-/** For a relay or an exposed agent, the profile says it all. */
+/** For a relay or an exposed agent, the profile holds all that is needed to connect. */
 const GatewayLaunch = v.pick(PortForwardLaunch, ["profile", "stateDir", "helperAddress"]);
 
 /** All that a daemon needs to connect. It holds secrets, so it travels over a pipe and never as arguments. */
@@ -37,8 +38,11 @@ export type DaemonLaunch = v.InferOutput<typeof DaemonLaunch>;
 export const LAUNCH_FD = 3;
 
 export const LAUNCH_API = {
-  /** Looks for a ready agent, and only reads. If there is one, `start` goes on with the same connections. */
+  /**
+   * Looks for a ready agent without changing anything. If it finds one, `start` reuses its connections to the API
+   * server.
+   */
   find: { params: FindAgentRequest, result: v.object({ place: v.optional(AgentLocation) }) },
-  /** Answers once connected. If it fails, or the caller goes first, the process ends. */
+  /** Responds once the daemon is connected. If that fails, or the caller closes the pipe first, the process ends. */
   start: { params: DaemonLaunch, result: Nothing },
 } satisfies Api;
