@@ -10,49 +10,49 @@ import { atFileEnd } from "../support/file-end.ts";
 import { scratchFolder } from "../support/folders.ts";
 import { ruleFor } from "../support/rules.ts";
 
-export async function sampleCluster(plan = {}) {
-  const sample = await startSampleCluster(plan);
+export async function sampleCluster(options = {}) {
+  const sample = await startSampleCluster(options);
   atFileEnd(() => sample.close());
   return {
     ...sample,
-    /** What `products` answers to a pod that sends this key. */
+    /** Returns the response body that a pod gets from `products` when it sends this routing key. */
     answerTo: async (key) => (await sample.fetch("http://products/", { "x-devtunnel-key": key })).text,
     isDiverted: (name = "products") =>
       Object.values(sample.cluster.store.get(SERVICES, "shop", name).spec.selector).includes("devtunnel-agent"),
   };
 }
 
-/** The sample's Access over a link that a test can break. While it is down, attempts hang for ever. */
+/** Reaches the sample's agent over a link that a test can break. While the link is down, connection attempts hang. */
 export function breakable(sample) {
   const access = sampleAccess(sample);
-  const carriers = new Set();
+  const transports = new Set();
   const link = {
     up: true,
     attempts: 0,
-    /** The daemon's bytes vanish, and nothing tells it. */
+    /** Drops the daemon's bytes without closing the connection. */
     silence() {
       link.up = false;
     },
     cut() {
       link.up = false;
-      for (const carrier of carriers) carrier.destroy();
+      for (const transport of transports) transport.destroy();
     },
     access: {
       ...access,
       async openTransport(signal) {
         link.attempts++;
         if (!link.up) await new Promise(() => {});
-        const far = await access.openTransport(signal);
-        const near = new Duplex({
+        const agentSide = await access.openTransport(signal);
+        const daemonSide = new Duplex({
           read() {},
-          write: (chunk, _, done) => (link.up ? far.write(chunk, () => done()) : done()),
-          final: (done) => far.end(() => done()),
+          write: (chunk, _, done) => (link.up ? agentSide.write(chunk, () => done()) : done()),
+          final: (done) => agentSide.end(() => done()),
         });
-        far.on("data", (chunk) => link.up && near.push(chunk)).on("error", () => {});
-        far.on("end", () => near.push(null)).on("close", () => near.push(null));
-        far.resume();
-        carriers.add(near.on("close", () => far.destroy()));
-        return near;
+        agentSide.on("data", (chunk) => link.up && daemonSide.push(chunk)).on("error", () => {});
+        agentSide.on("end", () => daemonSide.push(null)).on("close", () => daemonSide.push(null));
+        agentSide.resume();
+        transports.add(daemonSide.on("close", () => agentSide.destroy()));
+        return daemonSide;
       },
     },
   };

@@ -1,4 +1,5 @@
 import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { connect } from "node:net";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { newConnection } from "../../../src/cli/connect/new-connection.ts";
@@ -16,7 +17,7 @@ import { newUser, sampleApiServer, writeKubeconfig } from "../setup.ts";
 
 // Every connection here is --unprivileged, so that no root helper starts even where the tests run as root.
 const CONNECT = ["connect", "--unprivileged"];
-// The sample API server never answers an exec, which the look for old connections would wait for.
+// The sample API server never responds to an exec, so the caller check would wait for ever.
 const PLAIN = ["--unprivileged", "--no-check-callers"];
 
 async function withCluster({ env, refuse } = {}) {
@@ -42,7 +43,7 @@ test("intercept connects by itself, and disconnect undoes all of it", async () =
   expect(readFileSync(hostsFile, "utf8")).toBe("127.0.0.1 localhost\n");
 });
 
-test("two connects at once share one daemon, and another context is refused with the way to switch", async () => {
+test("two connects at once share one daemon, and another context is refused with a hint on how to switch", async () => {
   const { user } = await withCluster();
   const both = await Promise.all([user.json(...CONNECT), user.json(...CONNECT)]);
   expect(both[0].daemon.pid).toBe(both[1].daemon.pid);
@@ -59,8 +60,8 @@ test("the daemon is told the agent's pod, unless that may have been replaced whi
   onTestFinished(() => void vi.unstubAllEnvs());
   const launchAfter = async (promptMs) => {
     const getHelper = () => pause(promptMs).then(() => ({}));
-    const plan = { choice: await resolveConnectionConfig({}), getHelper, signal: new AbortController().signal };
-    return newConnection({}, { ...plan, launcher: { start: (launch) => Promise.reject(launch) } }).catch(
+    const context = { config: await resolveConnectionConfig({}), getHelper, signal: new AbortController().signal };
+    return newConnection({}, { ...context, launcher: { start: (launch) => Promise.reject(launch) } }).catch(
       (launch) => launch,
     );
   };
@@ -86,7 +87,7 @@ test("a Service that is in another namespace is named with it", async () => {
   expect(stderr).toContain('Did you mean "products.shop"?');
 });
 
-test("a daemon whose state folder is deleted disconnects, and spares its successor", async () => {
+test("a daemon whose state folder is deleted disconnects, and leaves its successor's socket alone", async () => {
   needs("signals");
   const { sample, user } = await withCluster();
   await user.run("intercept", "products", "--to", "8000", ...PLAIN);
@@ -99,7 +100,7 @@ test("a daemon whose state folder is deleted disconnects, and spares its success
   await until(() => !sample.isDiverted());
 });
 
-// With a state folder, the daemon's process starts ahead, and it is that one which looks for the agent.
+// With a state folder, the daemon's process is spawned early, and it looks for the agent in place of the command.
 describe.each(["a first connect", "a later connect"])("%s", (which) => {
   const prepared = (user) => {
     if (which === "a later connect") mkdirSync(user.stateDir, { recursive: true, mode: 0o700 });
@@ -109,14 +110,14 @@ describe.each(["a first connect", "a later connect"])("%s", (which) => {
   test.each([
     ["port-forward", "/portforward", "get", "pods/portforward"],
     ["look for the agent", "/pods", "list", "pods"],
-  ])("that may not %s names the missing right, and leaves no daemon", async (_what, ending, verb, resource) => {
+  ])("that may not %s names the missing permission, and leaves no daemon", async (_what, ending, verb, resource) => {
     const refuse = ({ path }) => path.endsWith(ending) && forbidden(verb, resource, "shop");
     const user = prepared((await withCluster({ refuse })).user);
     expect(await user.run(...CONNECT)).toMatchObject({ code: 1, stderr: expect.stringContaining(`${resource} in`) });
     expect(existsSync(socketPath(user.stateDir))).toBe(false);
   });
 
-  test("ends at Ctrl-C, with its connections, if the API server does not answer", async () => {
+  test("ends at Ctrl-C, with its connections, if the API server does not respond", async () => {
     needs("signals");
     const server = await apiServer(() => undefined);
     const user = prepared(newUser());
@@ -188,6 +189,14 @@ test("a killed daemon's socket is replaced, and --foreground disconnects at Ctrl
   child.kill("SIGINT");
   expect(await ended).toMatchObject({ code: 0, stdout: expect.stringContaining(key) });
   expect(existsSync(socketPath(user.stateDir))).toBe(false);
+});
+
+test("the daemon writes its debug log to its log file", async () => {
+  const { user } = await withCluster({ env: { DEVTUNNEL_DEBUG: "1" } });
+  const { daemon } = await user.json(...CONNECT);
+  connect(socketPath(user.stateDir)).resume().end("not a message\n");
+  // A line that came through the log has a time in front of it, and one that was written to stderr has none.
+  await until(() => /^\S.* debug: Ignored an error while reading/m.test(readFileSync(daemon.log, "utf8")));
 });
 
 test("cluster list asks the agent by port-forward, and starts no daemon", async () => {

@@ -6,7 +6,7 @@ import { prepareStateDir, socketPath } from "../../../src/shared/util/files/stat
 import { needs } from "../../support/platform.ts";
 import { newUser } from "../setup.ts";
 
-test("status reports a daemon that does not answer, and disconnect ends it", async () => {
+test("status reports a daemon that does not respond, and disconnect ends it", async () => {
   needs("signals");
   const user = newUser();
   prepareStateDir(user.stateDir);

@@ -5,7 +5,16 @@ import { waitForConfirmation, writeStreamHeader } from "../../../src/shared/prot
 import { dial, localServer, tcpServer } from "../../support/loopback.ts";
 
 async function askLaptop(header) {
-  const stream = await dial(await tcpServer((socket) => void serveAgentStream(socket, () => undefined)));
+  const stream = await dial(
+    await tcpServer(
+      (socket) =>
+        void serveAgentStream(
+          socket,
+          () => undefined,
+          () => {},
+        ),
+    ),
+  );
   onTestFinished(() => void stream.destroy());
   writeStreamHeader(stream, header);
   return waitForConfirmation(stream);

@@ -28,7 +28,7 @@ test.concurrent("the slower of two attempts is discarded, and the winner is not 
   expect(discarded).toEqual(["first"]);
 });
 
-test.concurrent("routes return with the link though an attempt still hangs, and a new connection waits for it", async () => {
+test.concurrent("routes return with the tunnel although an attempt still hangs, and a new connection waits for the tunnel", async () => {
   const { sample, link, status, summary } = await intercepting();
   link.cut();
   await until(() => link.attempts > 1);
@@ -46,7 +46,7 @@ test.concurrent("routes return with the link though an attempt still hangs, and 
   expect(await status()).toMatchObject({ healthy: true, tunnel: { reconnects: 1 } });
 });
 
-test.concurrent("status does not call a link healthy that drops bytes silently", async () => {
+test.concurrent("status does not call a tunnel healthy that drops bytes silently", async () => {
   const { link, status } = await intercepting();
   link.silence();
   expect(await status()).toMatchObject({ healthy: false, tunnel: { state: "silent", rttMs: null } });
@@ -77,7 +77,7 @@ test.concurrent("routes move to the successor of an agent that shuts down", asyn
   expect(await sample.answerTo("ana")).toBe("laptop");
 });
 
-test.concurrent("a route left with the cluster out of reach says what follows, and does not come back", async () => {
+test.concurrent("leaving a route while the cluster is unreachable warns the user, and the route does not come back", async () => {
   const { sample, link, client } = await intercepting({ timing: { graceMs: 60_000 } });
   link.cut();
   const { left, warnings } = await client.call("leave", {});

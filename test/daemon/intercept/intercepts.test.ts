@@ -32,8 +32,8 @@ test("a keyed request gets a 502 that names the address when nothing listens the
   const port = await refusingPort();
   const { intercepts } = await (await runningDaemon(sample)).client.call("intercept", interceptRequest(port));
   expect(intercepts[0].listening).toBe(false);
-  const answer = await sample.fetch("http://products/", { "x-devtunnel-key": "ana" });
-  expect(answer).toEqual({ status: 502, text: expect.stringContaining(`localhost:${port}`) });
+  const response = await sample.fetch("http://products/", { "x-devtunnel-key": "ana" });
+  expect(response).toEqual({ status: 502, text: expect.stringContaining(`localhost:${port}`) });
 });
 
 test("a misspelt host, an address of the cluster and a misspelt namespace are refused, and divert nothing", async () => {
@@ -76,7 +76,7 @@ test("the agent's pod is given the label that an unusual selector needs", async 
   expect((await sample.fetch("http://odd/", { "x-devtunnel-key": "ana" })).text).toBe("laptop");
 });
 
-/** Calls `act` at the moment that `products` is diverted, which is before the agent answers. */
+/** Calls `act` at the moment that `products` is diverted, which is before the agent responds. */
 function whenDiverted(sample, act) {
   return new Promise((resolve) => {
     const unsubscribe = sample.cluster.store.subscribe(() => {

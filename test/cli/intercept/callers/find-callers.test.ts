@@ -40,21 +40,21 @@ const dialling = (state, address = CALLEE.clusterIP) => ({
   state,
 });
 
-/** `tables` gives each pod's sockets at its nth look. */
+/** `tables` gives each pod's sockets at the nth time that they are read. */
 function examine(tables) {
-  const looks = {};
-  const view = {
+  const readCounts = {};
+  const reader = {
     podsIn: async (namespace) => ALL.filter(({ metadata }) => metadata.namespace === namespace),
     podsAt: async (address) => ALL.filter(({ status }) => status.podIP === address),
     async read({ metadata: { name } }) {
-      looks[name] = (looks[name] ?? 0) + 1;
-      return tables[name]?.(looks[name]) ?? [];
+      readCounts[name] = (readCounts[name] ?? 0) + 1;
+      return tables[name]?.(readCounts[name]) ?? [];
     },
   };
-  return examineCallers(view, CALLEE);
+  return examineCallers(reader, CALLEE);
 }
 
-test.concurrent("lasting connections are named by workload, with the namespace if it is another, or else by address", async () => {
+test.concurrent("long-lived connections are named by workload, with the namespace if it is another, or else by address", async () => {
   const products = () => [from("10.0.0.2", 1), from("10.0.0.2", 2), from("10.0.0.3"), from("192.0.2.7")];
   expect((await examine({ products })).bypassing).toEqual([
     { name: "192.0.2.7", connections: 1 },
@@ -63,10 +63,10 @@ test.concurrent("lasting connections are named by workload, with the namespace i
   ]);
 });
 
-test.concurrent("agents, probes, sidecars and requests in flight are no bypassing callers", async () => {
-  const products = (look) => [
+test.concurrent("agents, probes, sidecars and requests in flight do not count as bypassing callers", async () => {
+  const products = (nthRead) => [
     ...["10.0.0.9", "10.0.0.8", "10.0.0.254", "127.0.0.6"].map((each) => from(each)),
-    from("10.0.0.2", look),
+    from("10.0.0.2", nthRead),
   ];
   expect(await examine({ products })).toMatchObject({ bypassing: [], blocked: [], unknown: undefined });
 });
@@ -81,8 +81,8 @@ test.concurrent("a neighbour, and a recent caller from elsewhere, are blocked if
 });
 
 test.concurrent.each([
-  ["lost one SYN", (look) => (look === 1 ? [dialling("stalled")] : [])],
-  ["is always dialling, and gets its answers", () => [dialling("connecting")]],
+  ["lost one SYN", (nthRead) => (nthRead === 1 ? [dialling("stalled")] : [])],
+  ["is always dialling, and connects each time", () => [dialling("connecting")]],
   ["cannot reach some other Service", () => [dialling("stalled", "10.96.0.10")]],
 ])("a caller that %s is not blocked", async (_, frontend) => {
   expect((await examine({ frontend })).blocked).toEqual([]);

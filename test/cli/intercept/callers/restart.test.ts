@@ -11,9 +11,9 @@ async function clusterWith(resource, spec) {
   const base = { replicas: 1, selector: { matchLabels: labels }, template: { metadata: { labels }, spec: {} } };
   await cluster.create(resource, "shop", { metadata: { name: "products" }, spec: { ...base, ...spec } });
   const { signal } = new AbortController();
-  const order = { namespace: "shop", service: "products", selector: labels, force: false, progress() {}, signal };
+  const options = { namespace: "shop", service: "products", selector: labels, force: false, progress() {}, signal };
   return {
-    restart: (changes = {}) => restartWorkloads(cluster, { ...order, ...changes }),
+    restart: (changes = {}) => restartWorkloads(cluster, { ...options, ...changes }),
     isRolled: async () => "annotations" in (await cluster.get(resource, "shop", "products")).spec.template.metadata,
   };
 }
