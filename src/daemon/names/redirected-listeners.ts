@@ -145,7 +145,7 @@ const OPEN_STATES = "0[145]";
  * destination as it was before the redirect. Reading the table takes milliseconds, so this is used only for Services
  * that declare no ports.
  */
-async function dialledPort(sourcePort: number, address: string): Promise<number | undefined> {
+export async function dialledPort(sourcePort: number, address: string): Promise<number | undefined> {
   const bytes = Buffer.from(address.split(".").map(Number));
   const remote = (endianness() === "LE" ? bytes.reverse() : bytes).toString("hex");
   const local = sourcePort.toString(16).padStart(4, "0");

@@ -75,7 +75,7 @@ class PairedStream extends Duplex {
 }
 
 /** Creates the two ends of a connection within this process, with backpressure, half-close and reset. */
-function streamPair(): [Duplex, Duplex] {
+export function streamPair(): [Duplex, Duplex] {
   const [a, b] = [new PairedStream(), new PairedStream()];
   [a.other, b.other] = [b, a];
   return [a.on("error", ignoreStreamError), b.on("error", ignoreStreamError)];

@@ -64,7 +64,7 @@ export function parseForwardSpec(given: ForwardArguments): Omit<ForwardSpec, "na
   if (selector !== undefined && words[0]?.includes("/")) {
     throw usageError(`Both ${quoted(words[0])} and a selector say where to forward to.`, "Leave one of them out.");
   }
-  if (ports.length === 0) throw usageError("A forward needs TYPE/NAME, or a selector, and at min one port.", EXAMPLE);
+  if (ports.length === 0) throw usageError("A forward needs TYPE/NAME, or a selector, and at least one port.", EXAMPLE);
   if (ports.length > MAX_PORTS) throw usageError(`A forward has at most ${MAX_PORTS} ports.`);
   return {
     subject:
