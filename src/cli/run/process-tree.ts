@@ -2,6 +2,7 @@
 import { execFileSync } from "node:child_process";
 import { readdirSync, readFileSync } from "node:fs";
 import { eventually } from "../../shared/util/async.ts";
+import { logIgnored } from "../../shared/util/debug-log.ts";
 
 const GRACE_MS = 5000;
 
@@ -31,11 +32,12 @@ export function isAlive(pid: number): boolean {
   return send(pid, 0) && statOf(pid)?.[0] !== "Z";
 }
 
-/** Sends a signal. Returns false if the process is gone or is not ours. Signal 0 only tests for that. */
+/** Sends a signal. Returns false if the process is gone or is another user's. Signal 0 only tests for that. */
 function send(pid: number, signal: NodeJS.Signals | 0): boolean {
   try {
     return process.kill(pid, signal);
-  } catch {
+  } catch (error) {
+    if (signal !== 0) logIgnored(`sending ${signal} to process ${pid}`, error);
     return false;
   }
 }

@@ -114,7 +114,7 @@ describe.concurrent("sandboxes", () => {
     const { routingKey } = await shop.apply("pr", products);
     await shop.cluster.create(SERVICES, "shop", service("later", { app: "products" }));
     await until(async () => (await shop.chain(routingKey, "http://later/"))[0] === "products-fork");
-    for (let round = 0; round < 12; round++) expect((await shop.chain(undefined, "http://later/"))[0]).toBe("products");
+    for (let count = 0; count < 12; count++) expect((await shop.chain(undefined, "http://later/"))[0]).toBe("products");
   });
 
   test("a label that a Service selects, and a NetworkPolicy that the fork would escape, are refused", async ({
