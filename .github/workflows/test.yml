@@ -1,4 +1,4 @@
-# This workflow has not been run yet. See docs/testing.md.
+# This workflow has not been run yet. See docs/internals/testing.md.
 name: Test
 
 on:

@@ -1,4 +1,4 @@
-// Everyone here has only the Roles that docs/security.md gives, in a namespace that enforces `restricted`.
+// Everyone here has only the Roles that docs/reference/security.md gives, in a namespace that enforces `restricted`.
 import { afterAll, beforeAll, expect, inject, onTestFinished, test } from "vitest";
 import { parseAllDocuments } from "yaml";
 import type { Developer } from "./support/developer.ts";

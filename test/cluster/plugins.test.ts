@@ -1,4 +1,4 @@
-// Runs the example in docs/plugins.md. The lab can pull no image, so its PostgreSQL is the machine's, by hostPath.
+// Runs the example in docs/guides/plugins.md. The lab can pull no image, so PostgreSQL is the machine's, by hostPath.
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { parse } from "yaml";
@@ -19,9 +19,9 @@ const IMAGE = "node:22-alpine";
 const LIBRARIES = `/usr/lib/${process.arch === "arm64" ? "aarch64" : "x86_64"}-linux-gnu`;
 const FOLDERS = { programs: ROOT, data: "/usr/share/postgresql", zones: "/usr/share/zoneinfo", libraries: LIBRARIES };
 
-const [pluginText, sandboxText] = [...readFileSync("docs/plugins.md", "utf8").matchAll(/```yaml\n(.*?)```/gs)].map(
-  ([, text]) => text,
-);
+const [pluginText, sandboxText] = [
+  ...readFileSync("docs/guides/plugins.md", "utf8").matchAll(/```yaml\n(.*?)```/gs),
+].map(([, text]) => text);
 
 function withPostgres(pod) {
   const [container] = pod.containers;

@@ -24,7 +24,7 @@ describe("a settings file", () => {
   test.for(["", "/cart?a=1", "/#/cart"])(
     "in the manual takes the key from a comment's link to the page '%s'",
     (page) => {
-      const manual = readFileSync(new URL("../../docs/extension.md", import.meta.url), "utf8");
+      const manual = readFileSync(new URL("../../docs/reference/extension.md", import.meta.url), "utf8");
       const team = parse(/```json\n(.*?)```/s.exec(manual)[1]);
       const url = `https://${"a".repeat(24)}.preview.example.com/_devtunnel/${"a".repeat(50)}${page}`;
       const keyIn = (type) => setupForLink(team, commentedLink({ type, url, key: "pr-7" }))?.key;

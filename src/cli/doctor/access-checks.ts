@@ -95,7 +95,8 @@ interface Requirement {
   missing: ResourceAccess[];
 }
 
-const ROLE_HINT = "Ask an admin for a Role with that permission. devtunnel's docs/security.md has the whole Role.";
+const ROLE_HINT =
+  "Ask an admin for a Role with that permission. devtunnel's docs/reference/security.md has the whole Role.";
 
 export const permissions: Check = {
   name: "rights",

@@ -10,7 +10,7 @@ export const hasSocksServer = existsSync(MICROSOCKS);
 export const SOCKS_LOGIN = { user: "ana", password: "p@ss:w/rd%41" };
 export const RELAY_PREFIX = "/devtunnel";
 
-/** The `location` is the one that docs/relay.md gives. */
+/** The `location` is the one that docs/guides/relay.md gives. */
 const nginxConfig = (relay: string) => `
 daemon off;
 pid /tmp/nginx.pid;

@@ -9,7 +9,7 @@ import { freePort, localServer, tcpServer } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
 import { interceptRequest, runningDaemon, sampleCluster } from "../setup.ts";
 
-const page = readFileSync(new URL("../../../docs/carrying-the-key.md", import.meta.url), "utf8");
+const page = readFileSync(new URL("../../../docs/guides/carrying-the-key.md", import.meta.url), "utf8");
 const [propagation, plainServer, copyingServer] = [...page.matchAll(/```js\n(.*?)```/gs)].map(([, code]) => code);
 
 /** Runs the page's code as a frontend whose `products` is intercepted. Returns a function that asks who responds. */

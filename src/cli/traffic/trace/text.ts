@@ -15,7 +15,7 @@ interface TraceResult extends TracePath, TraceResponse {
   complete: boolean;
 }
 
-const GUIDE = "docs/carrying-the-key.md shows how to pass it on.";
+const GUIDE = "docs/guides/carrying-the-key.md shows how to pass it on.";
 
 export function traceLines(result: TraceResult, paint: Paint): string[] {
   const { method, url, key, status, grpcStatus, failure, hops } = result;
