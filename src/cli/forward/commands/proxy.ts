@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { Option } from "@commander-js/extra-typings";
 import { hostAndPort } from "../../../shared/net/host-and-port.ts";
 import { parseRoutingKey } from "../../../shared/net/routing/matcher-flags.ts";
-import { addsKey, MAX_MAPPINGS, type ProxyMapping, parseMapping } from "../../../shared/protocol/daemon/mapping.ts";
+import { addsKey, MAX_MAPPINGS, type ProxyMapping } from "../../../shared/protocol/daemon/mapping.ts";
 import { unlessAborted } from "../../../shared/util/async.ts";
 import { ignoreError } from "../../../shared/util/debug-log.ts";
 import { UserError, usageError } from "../../../shared/util/errors.ts";
@@ -16,6 +16,7 @@ import { type Paint, print } from "../../output/print.ts";
 import { note, warn } from "../../output/terminal.ts";
 import { alignColumns } from "../../output/text.ts";
 import { interruptSignal } from "../../process.ts";
+import { parseMapping } from "../map-flag.ts";
 
 const FLAGS = [
   new Option(
