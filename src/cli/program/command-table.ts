@@ -2,11 +2,7 @@
 import type { CommandDefinition } from "../command.ts";
 
 /** The summary is the command's line on the first page of help. `load` is called only when the command is named. */
-export type CommandRow = [
-  name: string,
-  summary: string,
-  load?: () => Promise<{ command?: CommandDefinition; run?: unknown }>,
-];
+export type CommandRow = [name: string, summary: string, load: () => Promise<{ command: CommandDefinition }>];
 
 /** The rows stand under the headings, and in the order, of the first page of help. */
 export const COMMAND_TABLE: Record<string, CommandRow[]> = {

@@ -11,7 +11,6 @@ import { setVerbose } from "../output/terminal.ts";
 import { sanitizeLines } from "../output/text.ts";
 import { ALIASES, COMMAND_TABLE, type CommandRow, KEEPS_ROOT, LOCAL_COMMANDS } from "./command-table.ts";
 import { GLOBAL_FLAGS } from "./global-flags.ts";
-import { loadEitherWay } from "./old/bridge.ts";
 
 const ROWS = Object.values(COMMAND_TABLE).flat();
 
@@ -69,8 +68,8 @@ export function buildProgram(): Command {
 
 /** Loads the file of a placeholder's command, and fills the placeholder in. It does nothing for the program or `local`. */
 export async function loadCommand(placeholder: Command): Promise<void> {
-  const [name, , load] = ROWS.find(([name]) => name === placeholder.name()) ?? [];
-  if (name) await loadEitherWay(placeholder, (await load?.())?.command, applyDefinition);
+  const [, , load] = ROWS.find(([name]) => name === placeholder.name()) ?? [];
+  if (load) applyDefinition(placeholder, (await load()).command);
 }
 
 /** Follows the words that are not flags down to a placeholder. `help agent` needs `agent` loaded too. */

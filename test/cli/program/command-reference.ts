@@ -18,8 +18,7 @@ export async function commandReference(): Promise<string> {
     ...flagTables(GLOBAL_FLAGS),
   ];
   for (const [name, , load] of Object.values(COMMAND_TABLE).flat()) {
-    const command = (await load?.())?.command;
-    if (command) blocks.push(...section([name], command));
+    blocks.push(...section([name], (await load()).command));
   }
   return `${blocks.join("\n\n")}\n`;
 }
@@ -62,7 +61,10 @@ function meaning({ description, argChoices, defaultValue }: Option | Argument): 
     argChoices && `one of ${argChoices.map(code).join(", ")}`,
     typeof defaultValue === "string" && `default: ${code(defaultValue)}`,
   ].filter(Boolean);
-  return `${prose(description)}${details.length > 0 ? ` (${details.join("; ")})` : ""}`;
+  if (details.length === 0) return prose(description);
+  // A description may state its own default in parentheses, which then joins the other details.
+  const [, text = description, stated] = /^(.*) \((default: .*)\)$/.exec(description) ?? [];
+  return `${prose(text)} (${[...details, ...(stated ? [prose(stated)] : [])].join("; ")})`;
 }
 
 function argumentTerm(argument: Argument): string {
