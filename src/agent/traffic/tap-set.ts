@@ -3,11 +3,11 @@ import { type ExchangeObserver, type PortTaps, type RequestTaps, rawHeaderValue 
 import { carriedKeys } from "../../shared/net/routing/carriers.ts";
 import { compileMatcher, matcherAlternatives, type RequestPredicate } from "../../shared/net/routing/matcher.ts";
 import type { RoutedRequest } from "../../shared/net/routing/request.ts";
+import { combineObservers } from "../../shared/protocol/traffic/tap-writer.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import type { KeyedRoute } from "../../shared/resources/intercept/mesh/conditions.ts";
 import type { AgentRoute, ServicePortRef } from "../intercept/route.ts";
 import type { LocalOverride, Tap } from "./tap.ts";
-import { combineObservers } from "./tap-stream.ts";
 
 /** All users' taps, oldest first. Call `RouteRegistry.changed` after changing the set. */
 export class TapSet extends Set<Tap> {

@@ -12,10 +12,10 @@ import {
 import type { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { RequestEvent } from "../../shared/protocol/traffic/tap-stream.ts";
+import { type CopyOptions, RequestCopier, TapStreamWriter } from "../../shared/protocol/traffic/tap-writer.ts";
 import type { TapRequest } from "../../shared/protocol/traffic/taps.ts";
 import type { AgentRoute, ServicePortRef } from "../intercept/route.ts";
 import type { Laptop } from "../laptop.ts";
-import { type CopyOptions, RequestCopier, TapStreamWriter } from "./tap-stream.ts";
 
 interface TapOptions {
   request: TapRequest;

@@ -1,23 +1,23 @@
-// Writes copies of requests and responses to a tap's stream, in the format of shared/protocol/traffic/tap-stream.ts.
+// Writes copies of requests and responses to a tap's stream, in the format of tap-stream.ts.
 // The real request never waits for the laptop: when the backlog is full, the copy is truncated or dropped.
 import type { Duplex } from "node:stream";
-import type { RequestDestination } from "../../shared/net/http/dispatcher.ts";
+import type { RequestDestination } from "../../net/http/dispatcher.ts";
 import type {
   ExchangeObserver,
   MessageSide,
   ObservedRequestHead,
   ObservedResponseHead,
   RawHeaders,
-} from "../../shared/net/http/taps.ts";
-import type { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
+} from "../../net/http/taps.ts";
+import type { Mux } from "../../net/multiplexer/multiplexer.ts";
+import { writeStreamHeader } from "../tunnel/stream-header.ts";
 import {
   type JsonStreamEvent,
   type RequestEvent,
   type ResponseEvent,
   TapFrameType,
   tapFrameHeader,
-} from "../../shared/protocol/traffic/tap-stream.ts";
-import { writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
+} from "./tap-stream.ts";
 
 /** The most bytes of one tap that may wait for its laptop to read them. */
 const MAX_BACKLOG_BYTES = 16 << 20;
