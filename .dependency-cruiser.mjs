@@ -12,6 +12,7 @@ const PROGRAMS = {
   forwarder: [],
   helper: [],
   agent: [],
+  router: [],
   relay: [],
   extension: [],
 };

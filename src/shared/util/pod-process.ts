@@ -6,8 +6,14 @@ export function log(text: string): void {
   process.stdout.write(`${new Date().toISOString()} ${text}\n`);
 }
 
-/** Runs the main process of the agent's or the relay's pod. The process exits if `start` fails. */
-export async function runInPod(name: "agent" | "relay", start: () => Promise<void>): Promise<void> {
+export function requireVariable(name: string): string {
+  const value = process.env[name];
+  if (!value) throw new Error(`The variable ${name} is not set.`);
+  return value;
+}
+
+/** Runs the main process of a container. The process exits if `start` fails. */
+export async function runInPod(name: "agent" | "relay" | "router", start: () => Promise<void>): Promise<void> {
   keepNextTickFast();
   try {
     await start();

@@ -13,7 +13,7 @@ export interface RouteTarget {
    * Opens a stream to the developer's local server. If it rejects with the code `laptop-gone`, the request goes to the
    * Service's pods instead.
    */
-  connect(): Promise<Duplex>;
+  connect(clientAddress: string): Promise<Duplex>;
   onMatch(): void;
 }
 

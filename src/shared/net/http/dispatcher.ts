@@ -22,8 +22,10 @@ export interface PortRouterOptions {
   /** Connects to one of the Service's own pods. It does its own retries. */
   dialPods(clientAddress: string): Promise<Duplex>;
   /** Is called once for each request, and once for each connection that is not HTTP. */
-  onRequest(): void;
+  onRequest(destination: RequestDestination): void;
   log(text: string): void;
+  /** Lower limits than the usual ones: the streams that one caller may have open, and the window of each upstream. */
+  http2Limits?: { maxStreams: number; streamWindow: number };
 }
 
 /** Chooses and dials the destinations of one caller's requests, whatever protocol they come in. */
@@ -34,6 +36,10 @@ export class Dispatcher {
   constructor(options: PortRouterOptions, clientAddress: string) {
     this.#options = options;
     this.#clientAddress = clientAddress;
+  }
+
+  get http2Limits(): PortRouterOptions["http2Limits"] {
+    return this.#options.http2Limits;
   }
 
   /**
@@ -57,7 +63,7 @@ export class Dispatcher {
   }
 
   count(destination: RequestDestination): void {
-    this.#options.onRequest();
+    this.#options.onRequest(destination);
     destination?.onMatch();
   }
 
@@ -69,7 +75,7 @@ export class Dispatcher {
 
   /** Connects to the destination. The message of a rejection is safe to show to the caller. */
   async dial(destination: RequestDestination): Promise<Duplex> {
-    const stream = await (destination ? destination.connect() : this.#dialPods());
+    const stream = await (destination ? destination.connect(this.#clientAddress) : this.#dialPods());
     return stream.on("error", ignoreUpstreamError);
   }
 

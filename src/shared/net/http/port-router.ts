@@ -4,6 +4,7 @@
 // rules that choose a destination are in ../routing. This code runs for every request, so keep it cheap.
 
 import type { Socket } from "node:net";
+import type { Duplex } from "node:stream";
 import { ignoreError } from "../../util/debug-log.ts";
 import { resetStream } from "../splice.ts";
 import type { ConnectionHandler, PortContext } from "./connection-handler.ts";
@@ -21,7 +22,7 @@ const KEEP_ALIVE_MS = 60_000;
 /** Serves the callers of one diverted TCP port, and routes each of their requests on its own. */
 export class PortRouter {
   readonly #options: PortRouterOptions;
-  readonly #handlers = new Map<Socket, ConnectionHandler>();
+  readonly #handlers = new Map<Duplex, ConnectionHandler>();
   #draining = false;
 
   constructor(options: PortRouterOptions) {
@@ -51,18 +52,28 @@ export class PortRouter {
 
   /** Takes ownership of the socket, which must have been created with `allowHalfOpen`. */
   accept(socket: Socket): void {
-    socket.on("error", ignoreSocketError);
-    if (socket.destroyed) return;
-    socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS);
-    socket.once("close", () => this.#handlers.delete(socket));
-    const port: PortContext = {
-      isDraining: () => this.#draining,
-      setHandler: (next) => {
-        if (!socket.destroyed) this.#handlers.set(socket, next);
-      },
-    };
-    const clientAddress = (socket.remoteAddress ?? "").replace(/^::ffff:(?=\d+\.)/, "");
-    port.setHandler(new ProtocolDetector(socket, new Dispatcher(this.#options, clientAddress), port));
+    if (!socket.destroyed) socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS);
+    this.#serve(socket, (socket.remoteAddress ?? "").replace(/^::ffff:(?=\d+\.)/, ""), this.#options);
+  }
+
+  /** Takes ownership of a caller's connection that another program has passed on, with its own way to the pods. */
+  acceptStream(stream: Duplex, clientAddress: string, dialPods: PortRouterOptions["dialPods"]): void {
+    this.#serve(stream, clientAddress, { ...this.#options, dialPods });
+  }
+
+  /**
+   * Frees memory by resetting connections, until this share of the requests in flight is gone. It begins with the
+   * connections that have the most requests, and then the most bytes that their caller has not read.
+   */
+  shed(share: number): void {
+    const busy = [...this.#handlers].filter(([, handler]) => handler.busy > 0);
+    busy.sort(([a, ofA], [b, ofB]) => ofB.busy - ofA.busy || b.writableLength - a.writableLength);
+    let left = share * this.busy;
+    for (const [socket, handler] of busy) {
+      if (left <= 0) return;
+      left -= handler.busy;
+      resetStream(socket);
+    }
   }
 
   closeIdle(): void {
@@ -80,5 +91,18 @@ export class PortRouter {
       else socket.destroy();
     }
     this.#handlers.clear();
+  }
+
+  #serve(socket: Duplex, clientAddress: string, options: PortRouterOptions): void {
+    socket.on("error", ignoreSocketError);
+    if (socket.destroyed) return;
+    socket.once("close", () => this.#handlers.delete(socket));
+    const port: PortContext = {
+      isDraining: () => this.#draining,
+      setHandler: (next) => {
+        if (!socket.destroyed) this.#handlers.set(socket, next);
+      },
+    };
+    port.setHandler(new ProtocolDetector(socket, new Dispatcher(options, clientAddress), port));
   }
 }

@@ -36,6 +36,8 @@ export interface ExchangeObserver {
   /** Receives a piece of a body, without chunk framing. */
   body(side: MessageSide, bytes: Buffer): void;
   end(side: MessageSide, trailers: RawHeaders): void;
+  /** Says that the rest of this side's body will be left out, because a router's copy of it was cut short. */
+  truncate(side: MessageSide): void;
   /** Is called last, and possibly more than once. A side that has not ended by then never will. */
   close(): void;
 }
@@ -59,6 +61,8 @@ export interface PortTaps {
   readonly overrides: readonly RouteTarget[];
   /** `route` is where the request goes without an override. */
   tap(request: RoutedRequest, route: RequestDestination, clientAddress: string): RequestTaps;
+  /** Says that a router could not copy this many requests. Which of the taps wanted them is not known. */
+  missed?(count: number): void;
 }
 
 /** Returns the first value of a header. `name` must be in lower case. */

@@ -70,9 +70,9 @@ export class TapStreamWriter {
     return ++this.#requests;
   }
 
-  /** Counts a request that was not copied. The count is sent to the laptop once the backlog has room again. */
-  drop(): void {
-    this.#dropped++;
+  /** Counts requests that were not copied. The count is sent to the laptop once the backlog has room again. */
+  drop(count = 1): void {
+    this.#dropped += count;
     this.#flushing ??= setImmediate(this.#flush);
   }
 
@@ -190,7 +190,7 @@ export class RequestCopier implements ExchangeObserver {
       ...copied,
       ...this.#options.describeResponder(by),
     });
-    if (!fits) this.#truncate("answer");
+    if (!fits) this.truncate("answer");
   }
 
   body(side: MessageSide, bytes: Buffer): void {
@@ -198,14 +198,14 @@ export class RequestCopier implements ExchangeObserver {
     this.#bytes[side] += bytes.length;
     if (this.#writer.hasCapacity({ large: this.#bytes[side] > LARGE_BODY_BYTES }))
       this.#writer.body(this.#number, side, bytes);
-    else this.#truncate(side);
+    else this.truncate(side);
   }
 
   end(side: MessageSide, all: RawHeaders): void {
     if (this.#closed) return;
     const trailers = this.#options.filterHeaders(all, side);
     const fits = trailers.length === 0 || this.#writer.hasCapacity();
-    if (!fits) this.#truncate(side);
+    if (!fits) this.truncate(side);
     this.#writer.event(this.#number, { type: "end", side, trailers: fits ? trailers : [] });
   }
 
@@ -214,7 +214,7 @@ export class RequestCopier implements ExchangeObserver {
     this.#closed = true;
   }
 
-  #truncate(side: MessageSide): void {
+  truncate(side: MessageSide): void {
     if (this.#truncated[side]) return;
     if (!this.#truncated.request && !this.#truncated.answer) this.#options.onIncomplete();
     this.#truncated[side] = true;
@@ -235,6 +235,7 @@ export function combineObservers(observers: ExchangeObserver[]): ExchangeObserve
     response: (head, by) => each((observer) => observer.response(head, by)),
     body: (side, bytes) => each((observer) => observer.body(side, bytes)),
     end: (side, trailers) => each((observer) => observer.end(side, trailers)),
+    truncate: (side) => each((observer) => observer.truncate(side)),
     close: () => each((observer) => observer.close()),
   };
 }

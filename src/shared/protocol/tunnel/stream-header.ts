@@ -27,8 +27,15 @@ const Header = v.variant("type", [
   v.object({ type: v.literal("udp"), host: Host, port: Port }),
   /** Asks a laptop to connect to the local server of this route. The laptop replies. */
   v.object({ type: v.literal("route"), id: v.string() }),
-  /** Sends a laptop the events of this tap, as protocol/traffic defines them. There is no reply. */
+  /** Sends a laptop the events of this tap, or the agent a router's copies (see protocol/traffic). No reply follows. */
   v.object({ type: v.literal("tap"), id: v.string() }),
+  /**
+   * Sent by a router to pass one caller's matching requests to the agent. `id` names the Service's port, and `client` is
+   * the caller's address. The agent replies.
+   */
+  v.object({ type: v.literal("caller"), id: v.string(), client: v.pipe(v.string(), v.regex(/^[\w.:%-]{0,64}$/)) }),
+  /** Asks a router to connect to the application behind this port of its pod. A failure resets the stream. */
+  v.object({ type: v.literal("application"), port: Port }),
   /** Carries a laptop's whole tunnel from a relay to an agent, limited by this grant. There is no reply. */
   v.object({ type: v.literal("tunnel"), grant: Grant }),
   /**

@@ -5,7 +5,7 @@ import { messageOf } from "../../../util/errors.ts";
 import { KEY_HEADER } from "../../routing/carriers.ts";
 import type { ConnectionHandler, PortContext } from "../connection-handler.ts";
 import type { Dispatcher } from "../dispatcher.ts";
-import { CAN_LIFT_CANCEL_LIMIT, MAX_CANCELLED_STREAMS, SERVER_OPTIONS } from "../limits.ts";
+import { CAN_LIFT_CANCEL_LIMIT, MAX_CANCELLED_STREAMS, MAX_HTTP2_STREAMS, SERVER_OPTIONS } from "../limits.ts";
 import { CallerSocket } from "./caller-socket.ts";
 import { Http2Exchange } from "./exchange.ts";
 import { addBaggageKey, forwardableHeaders } from "./headers.ts";
@@ -34,7 +34,8 @@ export class Http2Connection implements ConnectionHandler {
       isDestroyed: () => this.#session?.destroyed === true,
       onCancel: () => this.#onCancel(),
     });
-    createServer(SERVER_OPTIONS)
+    const maxConcurrentStreams = dispatcher.http2Limits?.maxStreams ?? MAX_HTTP2_STREAMS;
+    createServer({ ...SERVER_OPTIONS, settings: { ...SERVER_OPTIONS.settings, maxConcurrentStreams } })
       .on("session", (session) => {
         this.#session = session;
         session.once("close", () => this.#pool.close());

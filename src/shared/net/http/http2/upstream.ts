@@ -34,7 +34,7 @@ export class Http2Upstream {
   #closing = false;
   #lost = false;
 
-  constructor(stream: Duplex, destination: RequestDestination) {
+  constructor(stream: Duplex, destination: RequestDestination, streamWindow = STREAM_WINDOW) {
     this.destination = destination;
     const onLost = (): void => {
       this.#lost = true;
@@ -45,7 +45,7 @@ export class Http2Upstream {
     if (!stream.readable) onLost();
     const session = connect("http://upstream", {
       ...SESSION_OPTIONS,
-      settings: { enablePush: false, initialWindowSize: STREAM_WINDOW },
+      settings: { enablePush: false, initialWindowSize: streamWindow },
       createConnection: () => stream,
     });
     this.#session = session;
@@ -157,7 +157,7 @@ export class Http2UpstreamPool {
       const stream = await this.#dispatcher.dial(destination);
       if (this.#closed) return closeGracefully(stream);
       if (stream.destroyed) continue;
-      const upstream = new Http2Upstream(stream, destination);
+      const upstream = new Http2Upstream(stream, destination, this.#dispatcher.http2Limits?.streamWindow);
       this.#upstreams.add(upstream);
       if ((await upstream.ready) && upstream.hasRoom) return;
       this.#retire(upstream);

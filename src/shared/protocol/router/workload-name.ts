@@ -1,0 +1,19 @@
+// A workload without a Service can be intercepted too, as `deployment/worker`. The tunnel's messages name a Service, and
+// an older CLI rejects a list of routes in which a name has a slash. So on the wire that workload is the Service
+// `deployment--worker`, which the agent resolves when no real Service has that name.
+
+export const WORKLOAD_KINDS = ["deployment", "statefulset", "daemonset"] as const;
+
+export interface WorkloadName {
+  kind: (typeof WORKLOAD_KINDS)[number];
+  name: string;
+}
+
+export function serviceNameOfWorkload({ kind, name }: WorkloadName): string {
+  return `${kind}--${name}`;
+}
+
+export function workloadOfServiceName(service: string): WorkloadName | undefined {
+  const kind = WORKLOAD_KINDS.find((each) => service.startsWith(`${each}--`));
+  return kind && { kind, name: service.slice(kind.length + 2) };
+}
