@@ -53,7 +53,18 @@ async function buildCli() {
 const buildSingleFile = (entryPoints, options) =>
   build({ ...common, ...script, banner: { js: script.banner }, entryPoints, ...options });
 
+// The agent sends the router its code through a port-forward, so the router is built first and becomes text in the agent.
+const router = await build({
+  ...common,
+  format: "cjs",
+  minify: true,
+  logOverride: { "empty-import-meta": "silent" },
+  outExtension: { ".js": ".cjs" },
+  entryPoints: { router: "src/router/main.ts" },
+});
+
 const results = await Promise.all([
+  router,
   buildCli(),
   // This small bundle makes a plain `devtunnel status` start fast. That command never loads the external modules.
   buildSingleFile(
@@ -75,6 +86,7 @@ const results = await Promise.all([
     ...compact,
     logOverride: { "empty-import-meta": "silent" },
     outExtension: { ".js": ".cjs" },
+    define: { ROUTER_CODE: JSON.stringify(router.outputFiles?.[0]?.text) },
     entryPoints: { agent: "src/agent/main.ts", relay: "src/relay/main.ts" },
   }),
 ]);

@@ -24,8 +24,9 @@ const LAPTOP_CODE = ["profile", "kubeconfig", "YAML", "installer", "CLI"];
  * @type {Record<string, BundleRule>}
  */
 export const BUNDLE_RULES = {
-  "agent.cjs": { maxBytes: 520_000, forbidden: LAPTOP_CODE },
+  "agent.cjs": { maxBytes: 640_000, forbidden: LAPTOP_CODE },
   "relay.cjs": { maxBytes: 220_000, forbidden: LAPTOP_CODE },
+  "router.cjs": { maxBytes: 90_000, forbidden: ["Kubernetes", ...LAPTOP_CODE] },
   "helper.js": { maxBytes: 80_000, forbidden: ["Kubernetes", ...LAPTOP_CODE] },
 };
 

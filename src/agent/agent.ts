@@ -1,5 +1,5 @@
 // The agent is devtunnel's one pod in the cluster. It dials Services for laptops (outbound/), routes the requests of
-// diverted Services (intercept/), observes or overrides those requests (traffic/), keeps sandboxes (sandbox/), serves
+// diverted Services (intercept/), keeps routers in their pods (router/), observes or overrides those requests (traffic/), keeps sandboxes (sandbox/), serves
 // preview links (preview/), and can take tunnels without a port-forward (gateway/). This file wires those parts
 // together. main.ts runs it in a pod; the demo and the tests run it against a cluster in memory.
 import type { Duplex } from "node:stream";
@@ -73,6 +73,7 @@ export async function startAgent(context: AgentContext): Promise<Agent> {
     closed.abort();
     sandboxes.stop();
     for (const diversion of diversions.list()) diversion.close();
+    diversions.routers.close();
     for (const { tunnel } of sessions) tunnel.close();
     relay?.close();
   }

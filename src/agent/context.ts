@@ -3,6 +3,7 @@
 import type { Socket as UdpSocket } from "node:dgram";
 import type { Socket } from "node:net";
 import type { Cluster } from "../shared/kube/cluster.ts";
+import type { PodAccess } from "./router/pod-access.ts";
 
 export interface SocketAddress {
   address: string;
@@ -46,6 +47,8 @@ export interface AgentNetwork {
 export interface AgentContext {
   cluster: Cluster;
   network: AgentNetwork;
+  /** Left out where no pod can have a router, as in the demo. */
+  pods?: PodAccess | undefined;
   pod: { name: string; namespace: string; uid: string; address: string; node: string };
   /** The namespaces whose Services the agent may divert. */
   namespaces: string[] | "all";
@@ -64,6 +67,8 @@ export interface AgentTiming {
    * How long the agent probes a newly diverted Service. If no probe has arrived by then, the diversion is rolled back.
    */
   probeMs: number;
+  /** How long a diversion waits for its first routers. This includes pulling their images. */
+  attachMs: number;
   /** How long the agent keeps listening after it has restored a Service, for nodes whose kube-proxy is behind. */
   lingerMs: number;
   /** How long every node's kube-proxy is given to act on a change. */
@@ -77,6 +82,7 @@ export interface AgentTiming {
 export const AGENT_TIMING: AgentTiming = {
   graceMs: 30_000,
   probeMs: 10_000,
+  attachMs: 60_000,
   lingerMs: 30_000,
   settleMs: 3000,
   handOverMs: 20_000,

@@ -3,18 +3,22 @@ import { readFileSync } from "node:fs";
 import { READY_PORT, TUNNEL_PORT } from "../shared/kube/agent-constants.ts";
 import { KubeClient } from "../shared/kube/client/client.ts";
 import { inClusterTarget } from "../shared/kube/client/in-cluster.ts";
-import { parseScope } from "../shared/resources/agent-settings.ts";
-import { log, runInPod } from "../shared/util/pod-process.ts";
+import {
+  DEFAULT_IMAGE,
+  DEFAULT_NFT_IMAGE,
+  NFT_IMAGE_VARIABLE,
+  parseScope,
+  ROUTER_IMAGE_VARIABLE,
+} from "../shared/resources/agent-settings.ts";
+import { log, requireVariable, runInPod } from "../shared/util/pod-process.ts";
 import { startAgent } from "./agent.ts";
 import { AGENT_TIMING, type AgentContext } from "./context.ts";
 import { startRemoteAccess } from "./gateway/remote-access.ts";
 import { listenTcp, parseClusterDomain, podNetwork } from "./pod-network.ts";
+import { podAccess } from "./router/pod-access.ts";
 
-function requireVariable(name: string): string {
-  const value = process.env[name];
-  if (!value) throw new Error(`The variable ${name} is not set.`);
-  return value;
-}
+/** The router's bundle, which scripts/build.mjs puts here. */
+declare const ROUTER_CODE: string;
 
 function readContext(): AgentContext {
   const pod = {
@@ -24,8 +28,14 @@ function readContext(): AgentContext {
     address: requireVariable("POD_IP"),
     node: requireVariable("NODE_NAME"),
   };
+  const cluster = new KubeClient(inClusterTarget());
   return {
-    cluster: new KubeClient(inClusterTarget()),
+    cluster,
+    pods: podAccess(cluster, {
+      code: ROUTER_CODE,
+      image: process.env[ROUTER_IMAGE_VARIABLE] || DEFAULT_IMAGE,
+      nftImage: process.env[NFT_IMAGE_VARIABLE] || DEFAULT_NFT_IMAGE,
+    }),
     network: podNetwork(pod.address),
     pod,
     namespaces: parseScope(process.env.DEVTUNNEL_NAMESPACES || pod.namespace),

@@ -34,6 +34,7 @@ export interface SampleAgent {
 const SAMPLE_TIMING: AgentTiming = {
   graceMs: 5000,
   probeMs: 5000,
+  attachMs: 5000,
   lingerMs: 200,
   settleMs: 20,
   handOverMs: 200,

@@ -1,5 +1,5 @@
 import type { Cluster } from "../../shared/kube/cluster.ts";
-import { SERVICES, type Service } from "../../shared/kube/objects.ts";
+import type { Service } from "../../shared/kube/objects.ts";
 import { type DiversionReport, isMesh, type ServiceName, type Via } from "../../shared/protocol/tunnel/messages.ts";
 import { retryOnConflict } from "../../shared/resources/intercept/writes.ts";
 import { eventually } from "../../shared/util/async.ts";
@@ -7,6 +7,8 @@ import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serial } from "../../shared/util/serial.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext } from "../context.ts";
+import type { Routers } from "../router/routers.ts";
+import { readService } from "../router/workload-service.ts";
 import { ServiceBackends } from "./backends.ts";
 import { divertedByOtherAgentError, isBehindIngress, type StrategyChoice } from "./preflight.ts";
 import type { RouteRegistry } from "./routes.ts";
@@ -51,7 +53,7 @@ export class Diversion {
   #restoredAt = performance.now();
   #lifecycle: "serving" | "leaving" | "retired" = "serving";
 
-  constructor(context: AgentContext, cache: ClusterCache, routes: RouteRegistry, name: ServiceName) {
+  constructor(context: AgentContext, cache: ClusterCache, routes: RouteRegistry, routers: Routers, name: ServiceName) {
     this.name = name;
     this.#context = context;
     this.#cache = cache;
@@ -63,6 +65,8 @@ export class Diversion {
       routes,
       name,
       backends: this.backends,
+      routers,
+      isForced: () => this.#choice.force,
       requeue: () => this.requeue(),
     });
     this.listeners = this.#strategies.listeners;
@@ -88,6 +92,17 @@ export class Diversion {
 
   get via(): Via {
     return this.#choice.via;
+  }
+
+  /** The pods' ports that routers take for this Service. */
+  get routedPodPorts(): number[] {
+    return this.#strategies.pod.podPorts;
+  }
+
+  /** Whether the next agent pod serves the Service, so that this one may go. */
+  get isTakenOver(): boolean {
+    if (this.via === "pod") return this.#strategies.pod.isTakenOver;
+    return this.backends.agentsExcept(this.#context.pod.name).some(({ conditions }) => conditions.ready);
   }
 
   directPort(port: number): number | undefined {
@@ -121,6 +136,13 @@ export class Diversion {
     }
   }
 
+  /** Takes over a Service that an earlier agent pod kept enabled by routers. */
+  adoptEnabled(force: boolean): void {
+    this.#choice = { via: "pod", viaIsExplicit: false, force };
+    this.enabled = true;
+    this.requeue();
+  }
+
   /**
    * Diverts the Service, and resolves once its traffic is verified to arrive. Add the routes or set `enabled` first,
    * and undo that if this rejects. Without a `choice`, the strategy stays as it is.
@@ -148,6 +170,12 @@ export class Diversion {
     return `${this.name.service} is not restored yet; the agent keeps trying. ${why}`;
   }
 
+  /** Passes a change of routes on to the routers or the mesh. The agent's own listeners need no notice. */
+  routesChanged(): void {
+    if (this.via === "pod") void this.#strategies.pod.sync();
+    else if (isMesh(this.via)) this.requeue();
+  }
+
   /** Schedules a reconcile, because something may have changed. */
   requeue(): void {
     // #reconcile has already logged the error, and keeps it for `report`.
@@ -160,7 +188,7 @@ export class Diversion {
    */
   tick(): void {
     const isSettled = this.isWanted
-      ? this.#phase !== "pending" && this.backends.agents().length === 1
+      ? this.#phase !== "pending" && (this.via === "pod" || this.backends.agents().length === 1)
       : this.isRestored;
     if (this.#problem !== undefined || !isSettled) this.requeue();
   }
@@ -188,7 +216,7 @@ export class Diversion {
     try {
       await retryOnConflict(async () => {
         if (this.#lifecycle === "retired" || (this.isRestored && !this.isWanted)) return;
-        await this.#reconcileOnce(await this.#context.cluster.get(SERVICES, this.name.namespace, this.name.service));
+        await this.#reconcileOnce(await readService(this.#context.cluster, this.name, this.#routes.portsOn(this.name)));
       });
       this.#problem = undefined;
     } catch (error) {
@@ -211,7 +239,7 @@ export class Diversion {
     if (this.#lifecycle === "retired") return;
     if (this.#adopted && record && this.#anotherAgentServes()) return;
     if (this.#adopted) this.#dropAdoptedState();
-    if (await this.#strategies.restore(service)) this.#markRestored();
+    if (await this.#strategies.restore(service, this.via)) this.#markRestored();
   }
 
   /**

@@ -1,28 +1,34 @@
-import { type EndpointSlice, SERVICE_NAME_LABEL, SERVICES, type Service } from "../../shared/kube/objects.ts";
-import {
-  type DivertRequest,
-  type DivertResult,
-  isMesh,
-  type ServiceName,
-} from "../../shared/protocol/tunnel/messages.ts";
-import { diversionRefOf, roleOf } from "../../shared/resources/intercept/managed-objects.ts";
-import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
+import type { Duplex } from "node:stream";
+import * as v from "valibot";
+import type { Service } from "../../shared/kube/objects.ts";
+import { Port } from "../../shared/protocol/tunnel/fields.ts";
+import type { DivertRequest, DivertResult, ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import { diversionRefOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
+import { readEnabledRecord } from "../../shared/resources/router/enabled-record.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
+import { serial } from "../../shared/util/serial.ts";
 import { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext, AgentNetwork, SocketAddress } from "../context.ts";
+import { routerOutlook } from "../router/preflight.ts";
+import { Routers } from "../router/routers.ts";
+import { readService } from "../router/workload-service.ts";
 import { ServiceBackends } from "./backends.ts";
+import { describeDiversion } from "./describe.ts";
 import { Diversion } from "./diversion.ts";
 import { preflight, type StrategyChoice } from "./preflight.ts";
-import { findPreflightIssues, type PreflightIssue, unsupportedServiceIssue } from "./preflight-issues.ts";
+import {
+  findPreflightIssues,
+  type PreflightIssue,
+  routersOnlyIssue,
+  unsupportedServiceIssue,
+} from "./preflight-issues.ts";
+import type { ServicePortRef } from "./route.ts";
 import type { RouteRegistry } from "./routes.ts";
 
 /** Registers what keeps a Service diverted (routes, a tap or `enabled`), and returns a function that undoes it. */
 type Hold = (diversion: Diversion) => () => void;
-
-/** The first words of the warning about other Services that select the same pods. Other code recognizes it by them. */
-export const SIBLING_SERVICES_WARNING = "Its pods also serve";
 
 const TICK_MS = 1000;
 const MAX_DIVERSIONS = 500;
@@ -31,6 +37,7 @@ const EXAMINE_CONCURRENCY = 16;
 /** Holds a Diversion for each Service that this agent diverts, and passes the cluster's changes on to it. */
 export class Diversions {
   readonly cache: ClusterCache;
+  readonly routers: Routers;
   readonly #context: AgentContext;
   readonly #routes: RouteRegistry;
   readonly #all = new Map<string, Diversion>();
@@ -41,9 +48,12 @@ export class Diversions {
     this.#context = context;
     this.#routes = routes;
     this.cache = new ClusterCache(context);
-    routes.onChange = () => {
-      for (const diversion of this.#all.values()) if (isMesh(diversion.via)) diversion.requeue();
-    };
+    this.routers = new Routers(context, () => routes.liveKeys());
+    // Many routes may change in one turn of the event loop, and each router is told only of the outcome.
+    const notify = serial(async () => {
+      for (const diversion of this.#all.values()) diversion.routesChanged();
+    });
+    routes.onChange = () => void notify();
   }
 
   /** Starts watching the cluster. Resolves once this pod serves every Service that an earlier agent left diverted. */
@@ -74,10 +84,12 @@ export class Diversions {
 
   /**
    * Reads a Service from the API server. Throws if it is out of scope, missing, or of a type that cannot be diverted.
+   * `typedPorts` are the ports that the user named, which a workload need not declare.
    */
-  async find({ namespace, service: name }: ServiceName): Promise<Service> {
+  async find({ namespace, service: name }: ServiceName, typedPorts: (string | undefined)[] = []): Promise<Service> {
     this.requireInScope(namespace);
-    const service = await this.#context.cluster.get(SERVICES, namespace, name);
+    const numbers = typedPorts.map(Number).filter((port) => v.is(Port, port));
+    const service = await readService(this.#context.cluster, { namespace, service: name }, numbers);
     if (!service) throw this.cache.noSuchService({ namespace, service: name });
     const issue = unsupportedServiceIssue(service, declaredSpec(service, readUndoRecord(service)));
     if (issue) throw new UserError(issue.message, { hint: issue.hint });
@@ -88,8 +100,8 @@ export class Diversions {
    * Runs the preflight checks, calls `hold` and diverts the Service. Resolves once its traffic arrives at the agent. On
    * a failure, it undoes `hold` and restores the Service unless something else needs it.
    */
-  async divert(service: Service, request: DivertRequest, hold: Hold): Promise<DivertResult> {
-    const choice = await this.#chooseStrategy(service, request);
+  async divert(service: Service, request: DivertRequest, hold: Hold, routerFailure?: UserError): Promise<DivertResult> {
+    const choice = await this.#chooseStrategy(service, request, routerFailure);
     const diversion = this.#ensure(request);
     const undoHold = hold(diversion);
     try {
@@ -100,9 +112,12 @@ export class Diversions {
       // So that error does not wait for the restore.
       const released = diversion.release();
       if (codeOf(error) !== "needs-label") await released;
+      // Whether a node can pull the images and run nft shows only once a router has been attached.
+      const mayFallBack = request.via === undefined && !routerFailure && error instanceof UserError;
+      if (mayFallBack && error.code === "no-router") return this.divert(service, request, hold, error);
       throw error;
     }
-    return describeDiversion(this.#context, this.cache, service, diversion);
+    return describeDiversion(this.#context, this.cache, service, diversion, choice);
   }
 
   /**
@@ -130,13 +145,29 @@ export class Diversions {
       for (let service = queue.pop(); service; service = queue.pop()) {
         const { name } = service.metadata;
         const declared = declaredSpec(service, readUndoRecord(service));
-        if (unsupportedServiceIssue(service, declared)) continue;
+        if (unsupportedServiceIssue(service, declared) || routersOnlyIssue(service, declared)) continue;
         const issues = await findPreflightIssues(this.#context, service, declared, this.#backendsOf(service));
-        found.push(...issues.map((issue) => ({ ...issue, service: name })));
+        // These issues concern the selector, which is not used where the pods can have routers.
+        const outlook = issues.length > 0 && (await routerOutlook(this.#context, service, declared, false));
+        if (outlook && outlook.routers === "impossible")
+          found.push(...issues.map((issue) => ({ ...issue, service: name })));
       }
     };
     await Promise.all(Array.from({ length: EXAMINE_CONCURRENCY }, work));
     return found.sort((a, b) => a.service.localeCompare(b.service));
+  }
+
+  /**
+   * Connects to a pod of a Service past the pod's router, if the Service is not diverted itself, and its pod has a router
+   * on behalf of another Service.
+   */
+  dialPastRouters({ namespace, service, port }: ServicePortRef): Duplex | undefined {
+    const found = this.cache.service(namespace, service);
+    const portName = found?.spec.ports.find((each) => each.port === port)?.name ?? "";
+    if (!found || this.routers.isEmpty || this.get({ namespace, service })?.isWanted) return undefined;
+    const addresses = this.#backendsOf(found).addresses(portName);
+    const address = addresses[Math.floor(Math.random() * addresses.length)];
+    return address && this.routers.dialPastRouter(address);
   }
 
   requireInScope(namespace: string): void {
@@ -152,8 +183,12 @@ export class Diversions {
    * Runs the preflight checks and picks a strategy. Returns undefined for a Service that is already diverted in a
    * compatible way, because a later user joins the diversion as it is.
    */
-  async #chooseStrategy(service: Service, request: DivertRequest): Promise<StrategyChoice | undefined> {
-    const { via, force } = request;
+  async #chooseStrategy(
+    service: Service,
+    request: DivertRequest,
+    routerFailure?: UserError,
+  ): Promise<StrategyChoice | undefined> {
+    const { via } = request;
     const current = this.get(request);
     if (current?.isWanted && (via === undefined || via === current.via)) return undefined;
     if (current?.isWanted && (current.enabled || this.#routes.countOn(request) > 0)) {
@@ -161,8 +196,7 @@ export class Diversions {
         hint: "Leave out --via, or end its routes first; `devtunnel list` shows whose they are.",
       });
     }
-    const strategy = await preflight(this.#context, service, request, this.#backendsOf(service));
-    return { via: strategy, viaIsExplicit: via !== undefined, force };
+    return preflight(this.#context, service, request, this.#backendsOf(service), routerFailure);
   }
 
   #backendsOf({ metadata: { namespace, name } }: Service): ServiceBackends {
@@ -174,7 +208,7 @@ export class Diversions {
     let diversion = this.get(name);
     if (!diversion) {
       if (this.#all.size >= MAX_DIVERSIONS) throw new UserError(`An agent diverts at most ${MAX_DIVERSIONS} Services.`);
-      diversion = new Diversion(this.#context, this.cache, this.#routes, name);
+      diversion = new Diversion(this.#context, this.cache, this.#routes, this.routers, name);
       this.#all.set(keyOf(name), diversion);
     }
     return diversion;
@@ -182,6 +216,10 @@ export class Diversions {
 
   #adopt(found: Service): void {
     const adopt = async (): Promise<void> => {
+      const enabled = this.#isAdopting && readEnabledRecord(found, this.#context.pod.namespace);
+      const name = enabled && { namespace: found.metadata.namespace, service: enabled.service };
+      // A record of a Service that this pod knows is one that it has written itself.
+      if (name && !this.get(name)) return this.#ensure(name).adoptEnabled(enabled.force);
       const ref = diversionRefOf(found);
       if (!this.#isAdopting || ref?.agent !== this.#context.pod.namespace) return;
       const known = this.get(ref);
@@ -205,69 +243,6 @@ export class Diversions {
 
 function keyOf({ namespace, service }: ServiceName): string {
   return `${namespace}/${service}`;
-}
-
-/** Builds the result of a call that diverted a Service, with the warnings that the user should see. */
-function describeDiversion(
-  { pod }: AgentContext,
-  cache: ClusterCache,
-  service: Service,
-  diversion: Diversion,
-): DivertResult {
-  const { name } = service.metadata;
-  const report = diversion.report();
-  const { slices } = diversion.backends;
-  const { selector, ports } = declaredSpec(service, readUndoRecord(service));
-  const siblings = siblingServices(cache, service, diversion);
-
-  const warnings: string[] = [];
-  if (report.state === "unverified") warnings.push(`${name} is diverted, but unverified. ${report.reason}`);
-  if (!slices.some(({ endpoints }) => endpoints.some(({ conditions }) => conditions.ready !== false))) {
-    warnings.push(`${name} has no ready pod, so the requests that no route takes fail.`);
-  }
-  if (siblings.length > 0) {
-    warnings.push(`${SIBLING_SERVICES_WARNING} ${siblings.join(", ")}. Requests sent there are not intercepted.`);
-  }
-  if (!report.fallback && !isMesh(report.via)) {
-    warnings.push(`The agent may not write EndpointSlices, so ${name} has no fallback if the agent's pod is lost.`);
-  }
-  if (report.via === "slices") {
-    warnings.push(
-      `While ${name} is diverted by slices, \`kubectl port-forward|logs|exec svc/${name}\` finds no pod, and its Endpoints object is empty.`,
-    );
-  }
-  return {
-    diversion: report,
-    warnings,
-    notHttp: ports.filter((each) => declaredProtocol(each) === "other").map(({ port }) => port),
-    workload: {
-      selector,
-      clusterIP: service.spec.clusterIP ?? "",
-      servicePorts: ports.map(({ port }) => port),
-      podPorts: [...new Set(slices.flatMap((slice) => slice.ports.flatMap(({ port }) => port ?? [])))],
-      agentAddress: pod.address,
-    },
-  };
-}
-
-/** Names the other Services that lead to the same port of the same pods. Their requests bypass the agent. */
-function siblingServices(
-  cache: ClusterCache,
-  { metadata: { namespace, name } }: Service,
-  { backends }: Diversion,
-): string[] {
-  const targets = (slices: EndpointSlice[]): string[] =>
-    slices.flatMap(({ ports, endpoints }) =>
-      endpoints.flatMap(({ addresses }) => ports.map(({ port }) => `${addresses[0]}:${port}`)),
-    );
-  const podTargets = new Set(targets(backends.slices));
-  const services = new Set(
-    cache
-      .slices(namespace)
-      .filter((slice) => !roleOf(slice) && targets([slice]).some((target) => podTargets.has(target)))
-      .map(({ metadata }) => metadata.labels[SERVICE_NAME_LABEL] ?? name),
-  );
-  return [...services].filter((each) => each !== name).sort();
 }
 
 /**

@@ -16,7 +16,7 @@ const RESTORE_MS = 10_000;
  */
 export async function handOver(context: AgentContext, diversions: Diversion[]): Promise<void> {
   if (diversions.length === 0) return;
-  const { timing, log, pod } = context;
+  const { timing, log } = context;
   const done = new AbortController();
   let hasNoSuccessor = false;
   void waitForNoSuccessor(context, done.signal).then(() => {
@@ -25,10 +25,9 @@ export async function handOver(context: AgentContext, diversions: Diversion[]): 
 
   await Promise.all(
     diversions.map(async (diversion) => {
-      const isTakenOver = (): boolean =>
-        diversion.backends.agentsExcept(pod.name).some(({ conditions }) => conditions.ready);
-      await eventually(() => isTakenOver() || hasNoSuccessor || !diversion.isWanted, timing.handOverMs);
-      if (!isTakenOver()) {
+      await eventually(() => diversion.isTakenOver || hasNoSuccessor || !diversion.isWanted, timing.handOverMs);
+      // Routers need no restore: without an agent, they send everything to the application.
+      if (!diversion.isTakenOver && diversion.via !== "pod") {
         diversion.restoreForShutdown();
         await eventually(() => diversion.isRestored, RESTORE_MS);
       }

@@ -84,7 +84,10 @@ export class Intercepts {
     signal: AbortSignal,
     outbound: OutboundDialer,
   ): Promise<DivertResult & { routes: RouteReport[]; replaced: string[] }> {
-    const service = await this.#diversions.find(request);
+    const service = await this.#diversions.find(
+      request,
+      request.routes.map(({ port }) => port),
+    );
     const drafts = routeSpecsFor(laptop, service, request);
     this.#routes.check(drafts);
     const warnings = await this.#useRemoteTargets(drafts, request, outbound);
@@ -123,7 +126,11 @@ export class Intercepts {
   report({ spec, since, matches, seenBefore }: AgentRoute, viewer: Laptop | undefined): RouteReport {
     const { holder, target, ...rest } = spec;
     const diversion = this.#diversions.get(spec);
-    const { state = "pending", reason } = target.isLive() ? (diversion?.report() ?? {}) : { state: "offline" };
+    const {
+      state = "pending",
+      reason,
+      pods,
+    } = target.isLive() ? (diversion?.report() ?? {}) : { state: "offline", reason: undefined, pods: undefined };
     return {
       ...rest,
       owner: holder.name,
@@ -131,6 +138,7 @@ export class Intercepts {
       state,
       reason,
       via: diversion?.via,
+      pods,
       matched: matches,
       seen: (diversion?.listeners.seen(spec.port) ?? seenBefore) - seenBefore,
       since: since.toISOString(),
@@ -146,7 +154,7 @@ export class Intercepts {
     request: InterceptRequest,
     outbound: OutboundDialer,
   ): Promise<Set<string>> {
-    const dependencies = { context: this.#context, cache: this.#diversions.cache, outbound };
+    const dependencies = { context: this.#context, diversions: this.#diversions, outbound };
     const warnings = new Set<string>();
     for (const [index, draft] of drafts.entries()) {
       const remote = request.routes[index]?.remote;

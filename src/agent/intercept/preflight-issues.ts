@@ -1,14 +1,17 @@
 // Finds the reasons why diverting a Service would fail, or would change things for its other callers. preflight.ts
 // refuses a diversion for them, and `devtunnel doctor` lists them.
+
 import { unlessForbidden } from "../../shared/kube/cluster.ts";
-import { isHeadless, PODS, type Pod, type Service, type ServicePort } from "../../shared/kube/objects.ts";
+import { isHeadless, PODS, type Service, type ServicePort } from "../../shared/kube/objects.ts";
 import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { NETWORK_POLICIES, policyDifference } from "../../shared/resources/intercept/network-policies.ts";
 import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
 import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
+import { meshOf } from "../../shared/resources/router/obstacles.ts";
 import { ignoreError } from "../../shared/util/debug-log.ts";
 import { codeOf } from "../../shared/util/errors.ts";
 import type { AgentContext, AgentNetwork, SocketAddress } from "../context.ts";
+import { standsForWorkload } from "../router/workload-service.ts";
 import type { ServiceBackends } from "./backends.ts";
 
 /** A reason not to divert a Service. */
@@ -20,13 +23,6 @@ export interface PreflightIssue {
   canBeForced: boolean;
 }
 
-const MESH_SIDECARS = new Map([
-  ["istio-proxy", "Istio"],
-  ["linkerd-proxy", "Linkerd"],
-  ["kuma-sidecar", "Kuma"],
-  ["consul-dataplane", "Consul"],
-]);
-
 /** The `--via` value that diverts through each mesh's own routing rules. */
 const MESH_STRATEGIES = new Map([
   ["Istio", "istio"],
@@ -36,7 +32,7 @@ const MESH_STRATEGIES = new Map([
 
 const FORCE_HINT = "Add --force if that is acceptable while it is intercepted.";
 
-/** Returns the issue if the Service is of a type that can never be diverted, such as a headless one. */
+/** Returns the issue if the Service is of a type that can never be diverted, such as an ExternalName. */
 export function unsupportedServiceIssue(service: Service, declared: ServiceRouting): PreflightIssue | undefined {
   const { name } = service.metadata;
   const refuse = (message: string, hint: string): PreflightIssue => ({
@@ -49,16 +45,33 @@ export function unsupportedServiceIssue(service: Service, declared: ServiceRouti
   if (service.spec.type === "ExternalName") {
     return refuse(`The Service ${name} is only a DNS alias, so no request passes through it.`, "Name its target.");
   }
-  if (isHeadless(service)) {
-    return refuse(
-      `The Service ${name} is headless: its callers dial the pods' own addresses, so nothing can stand in front of it.`,
-      "Give the workload a Service with a cluster IP, and point the callers at that.",
-    );
-  }
   if (Object.keys(declared.selector).length === 0) {
     return refuse(
       `The Service ${name} has no selector: something else writes its endpoints, and they cannot be diverted.`,
       "Name a Service that selects pods.",
+    );
+  }
+  if (!declared.ports.some(({ protocol }) => protocol === "TCP")) {
+    return refuse(`The Service ${name} has no TCP port.`, "Only TCP can be intercepted.");
+  }
+  return undefined;
+}
+
+/** Returns the issue if the Service is of a type that only routers in its pods can take. */
+export function routersOnlyIssue(service: Service, declared: ServiceRouting): PreflightIssue | undefined {
+  const { name } = service.metadata;
+  const refuse = (message: string, hint: string): PreflightIssue => ({
+    kind: "kind",
+    message,
+    hint,
+    canBeForced: false,
+  });
+  if (standsForWorkload(service))
+    return refuse(`${name} is a workload, so only its pods can take requests.`, "Name a Service.");
+  if (isHeadless(service)) {
+    return refuse(
+      `The Service ${name} is headless: its callers dial the pods' own addresses, so nothing can stand in front of it.`,
+      "Give the workload a Service with a cluster IP, and point the callers at that.",
     );
   }
   if (declared.ports.some(({ protocol }) => protocol === "SCTP")) {
@@ -66,9 +79,6 @@ export function unsupportedServiceIssue(service: Service, declared: ServiceRouti
       `The Service ${name} has an SCTP port, which the agent cannot pass on.`,
       "Give it a Service of its own.",
     );
-  }
-  if (!declared.ports.some(({ protocol }) => protocol === "TCP")) {
-    return refuse(`The Service ${name} has no TCP port.`, "Only TCP can be intercepted.");
   }
   return undefined;
 }
@@ -137,12 +147,6 @@ export function issuesForMeshStrategy(issues: PreflightIssue[]): PreflightIssue[
   return issues
     .filter(({ kind }) => kind === "reach" || kind === "policy")
     .map((issue) => (issue.kind === "reach" ? { ...issue, hint, canBeForced: true } : issue));
-}
-
-/** Names the service mesh that a pod belongs to, judging by its sidecar or by Istio's ambient annotation. */
-export function meshOf({ metadata, spec }: Pod): string | undefined {
-  if (metadata.annotations["ambient.istio.io/redirection"] === "enabled") return "Istio";
-  return [...spec.containers, ...spec.initContainers].map(({ name }) => MESH_SIDECARS.get(name)).find(Boolean);
 }
 
 const DIAL_TIMEOUT_MS = 2000;

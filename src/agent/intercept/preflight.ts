@@ -7,10 +7,12 @@ import { MESH_KINDS } from "../../shared/resources/intercept/mesh/mesh.ts";
 import { declaredSpec } from "../../shared/resources/intercept/service-spec.ts";
 import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts";
 import { INGRESSES } from "../../shared/resources/kinds.ts";
+import { logIgnored } from "../../shared/util/debug-log.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { AgentContext } from "../context.ts";
+import { routerOutlook } from "../router/preflight.ts";
 import type { ServiceBackends } from "./backends.ts";
-import { findPreflightIssues, issuesForMeshStrategy } from "./preflight-issues.ts";
+import { findPreflightIssues, issuesForMeshStrategy, routersOnlyIssue } from "./preflight-issues.ts";
 
 /** The strategy by which a Service is to be diverted, and what the user said about it. */
 export interface StrategyChoice {
@@ -18,6 +20,8 @@ export interface StrategyChoice {
   /** True if the user passed `--via`. The agent then never switches to another strategy by itself. */
   viaIsExplicit: boolean;
   force: boolean;
+  /** Set if the agent fell back to changing the Service. It says why the pods cannot have routers. */
+  whyNoRouters?: UserError | undefined;
 }
 
 const Backend = v.looseObject({ service: v.optional(v.looseObject({ name: v.string() })) });
@@ -31,24 +35,59 @@ const Ingress = v.looseObject({
 });
 const READ_INGRESSES: Resource<v.InferOutput<typeof Ingress>> = { ...INGRESSES, schema: Ingress };
 
-/** Throws unless the Service can be diverted without affecting its other callers. Resolves to the strategy to use. */
+/**
+ * Throws unless the Service can be diverted without affecting its other callers. Without `--via`, it chooses the safest
+ * strategy that will work: routers that are already there, Istio's routes for pods in Istio, attaching routers, and only
+ * then a change to the Service. `routerFailure` is given when attaching has just been tried, and has failed.
+ */
 export async function preflight(
   context: AgentContext,
   service: Service,
   request: DivertRequest,
   backends: ServiceBackends,
-): Promise<Via> {
+  routerFailure?: UserError,
+): Promise<StrategyChoice> {
+  const { via: requested, force } = request;
   const record = backends.undoRecordOf(service);
   if (record && record.agent !== context.pod.namespace) throw divertedByOtherAgentError(service, record);
-  const [via, issues] = await Promise.all([
-    chooseStrategy(context, service, request.via),
-    findPreflightIssues(context, service, declaredSpec(service, record), backends),
-  ]);
-  const issue = (isMesh(via) ? issuesForMeshStrategy(issues) : issues).find(
-    ({ canBeForced }) => !(canBeForced && request.force),
-  );
-  if (issue) throw new UserError(issue.message, { hint: issue.hint });
-  return via;
+  const declared = declaredSpec(service, record);
+  const choice = (via: Via): StrategyChoice => ({ via, viaIsExplicit: requested !== undefined, force });
+
+  /** Checks a strategy that sends callers to the agent's own pod. */
+  async function check(wanted: Via | undefined): Promise<StrategyChoice> {
+    const unsupported = routersOnlyIssue(service, declared);
+    if (unsupported) throw new UserError(unsupported.message, { hint: unsupported.hint });
+    const [via, issues] = await Promise.all([
+      chooseStrategy(context, service, wanted),
+      findPreflightIssues(context, service, declared, backends),
+    ]);
+    const issue = (isMesh(via) ? issuesForMeshStrategy(issues) : issues).find(
+      ({ canBeForced }) => !(canBeForced && force),
+    );
+    if (issue) throw new UserError(issue.message, { hint: issue.hint });
+    return choice(via);
+  }
+
+  async function fallBack(why: UserError): Promise<StrategyChoice> {
+    const fallback = await check(undefined).catch((error: unknown) => {
+      if (!(error instanceof UserError)) throw error;
+      throw new UserError(`${error.message} ${why.message}`, {
+        hint: [why.hint, error.hint].filter(Boolean).join(" Or: "),
+      });
+    });
+    return { ...fallback, whyNoRouters: why };
+  }
+
+  if (requested !== "pod" && (requested || !context.pods)) return check(requested);
+  if (routerFailure) return fallBack(routerFailure);
+  const outlook = await routerOutlook(context, service, declared, force);
+  if (outlook.routers !== "impossible") return choice("pod");
+  if (requested) throw outlook.why;
+  if (outlook.mesh === "Istio") {
+    const byIstio = await check("istio").catch((error: unknown) => logIgnored("checking Istio's routes", error));
+    if (byIstio) return byIstio;
+  }
+  return fallBack(outlook.why);
 }
 
 export function divertedByOtherAgentError({ metadata }: Service, { agent }: UndoRecord): UserError {

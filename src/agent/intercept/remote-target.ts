@@ -1,16 +1,17 @@
+import type { Duplex } from "node:stream";
 import { PODS } from "../../shared/kube/objects.ts";
 import type { RemoteAddress } from "../../shared/protocol/tunnel/messages.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext } from "../context.ts";
 import type { OutboundDialer } from "../outbound/outbound.ts";
+import type { Diversions } from "./diversions.ts";
 import { isSamePort, type RouteDestination, type ServicePortRef } from "./route.ts";
 import type { RouteRegistry } from "./routes.ts";
 
 interface RemoteTargetDependencies {
   context: AgentContext;
-  cache: ClusterCache;
+  diversions: Diversions;
   /** The session's own dialer, so that a route can reach only what its laptop's token may dial. */
   outbound: OutboundDialer;
 }
@@ -22,19 +23,19 @@ const POD_CACHE_MS = 2000;
  * is that of the intercepted Service. If the address cannot be reached yet, the result has a warning.
  */
 export async function remoteTarget(
-  { context, cache, outbound }: RemoteTargetDependencies,
+  { context, diversions, outbound }: RemoteTargetDependencies,
   namespace: string,
   { host, port, pod }: RemoteAddress,
 ): Promise<{ target: Omit<RouteDestination, "isLive">; warning: string | undefined }> {
+  const { cache, routers } = diversions;
   const where = `${pod ? "pod/" : ""}${host}:${port}`;
   // A bare name means a Service in the intercepted Service's namespace, which may not be the agent's.
   const name = cache.service(namespace, host) ? `${host}.${namespace}.svc.${context.clusterDomain}` : host;
   const locate = pod ? podAddressResolver(context, namespace, host) : async (): Promise<string> => name;
-  const connect: RouteDestination["connect"] = async () => outbound.connect(await locate(), port);
 
   const located = await locate();
   // Dial before anything else, so that the errors below reveal nothing about a name that the token may not reach.
-  const warning = await connect().then(
+  const warning = await outbound.connect(located, port).then(
     (socket) => void socket.destroy(),
     (error: unknown) => {
       if (codeOf(error) === "forbidden") throw error;
@@ -50,6 +51,14 @@ export async function remoteTarget(
   if (addresses.includes(context.pod.address)) throw new UserError(`${where} is the agent itself.`);
   const service = cache.allServices().find(({ spec }) => addresses.includes(spec.clusterIP ?? ""))?.metadata;
   const leadsTo = service && { namespace: service.namespace, service: service.name, port };
+  /** The pods behind that address may have routers, which would send the request back here. */
+  async function connect(): Promise<Duplex> {
+    const host = await locate();
+    const pastRouter = leadsTo
+      ? diversions.dialPastRouters(leadsTo)
+      : routers.dialPastRouter({ address: pod ? host : (addresses[0] ?? ""), port });
+    return pastRouter ?? outbound.connect(host, port);
+  }
   return { target: { type: "remote", subject: where, connect, leadsTo }, warning };
 }
 

@@ -38,6 +38,17 @@ export class RouteRegistry {
     return (this.#indexed().counts.get(`${namespace}/${service}`) ?? 0) + this.taps.countOn({ namespace, service });
   }
 
+  /** Lists the ports of a Service that have routes or taps, whether those are live or not. */
+  portsOn(name: ServiceName): number[] {
+    const used = [...this.#routes.map(({ spec }) => spec), ...[...this.taps].flatMap(({ ports }) => ports)];
+    return [...new Set(used.flatMap((each) => (isSamePort(each, { ...name, port: each.port }) ? each.port : [])))];
+  }
+
+  /** Lists the keys of every live route and tap. */
+  liveKeys(): string[] {
+    return [...this.#indexed().liveKeys];
+  }
+
   /** Returns the routing table of one Service port: its taps, and those of its routes whose destination is live. */
   table(name: ServiceName, port: number): RouteTable<AgentRoute> & PortTable {
     const { tables, liveKeys } = this.#indexed();

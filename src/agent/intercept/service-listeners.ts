@@ -1,4 +1,5 @@
 import type { Socket } from "node:net";
+import type { Duplex } from "node:stream";
 import { READY_PORT, TUNNEL_PORT } from "../../shared/kube/agent-constants.ts";
 import type { ServicePort } from "../../shared/kube/objects.ts";
 import { PortRouter, type PortRouterOptions } from "../../shared/net/http/port-router.ts";
@@ -34,6 +35,8 @@ export class ServiceListeners {
   readonly #backends: ServiceBackends;
   readonly #table: (port: number) => ListenerTable;
   readonly #ports: PortListener[] = [];
+  /** For each port of the Service, this routes the requests that come from routers in its pods. */
+  readonly #fromRouters = new Map<number, PortRouter>();
   readonly #seen = new Map<number, number>();
   readonly #enqueue = queue();
   #draining = false;
@@ -67,6 +70,17 @@ export class ServiceListeners {
     return opened;
   }
 
+  /** Takes the requests that a router has passed on. Those that no route takes after all go back to the router's pod. */
+  acceptFromRouter(port: number, stream: Duplex, client: string, dialApplication: () => Promise<Duplex>): void {
+    const router = this.#fromRouters.get(port) ?? this.#newPortRouter(() => port, dialApplication);
+    this.#fromRouters.set(port, router);
+    router.acceptStream(stream, client, dialApplication);
+  }
+
+  count(port: number, requests: number): void {
+    this.#seen.set(port, this.seen(port) + requests);
+  }
+
   /** Counts the requests so far to one port of the Service, or to all of them. */
   seen(port?: number): number {
     return port === undefined ? sum([...this.#seen.values()]) : (this.#seen.get(port) ?? 0);
@@ -79,31 +93,44 @@ export class ServiceListeners {
   set draining(draining: boolean) {
     if (draining === this.#draining) return;
     this.#draining = draining;
-    for (const { router } of this.#ports) if (router) router.draining = draining;
+    for (const router of this.#portRouters) router.draining = draining;
   }
 
   get connections(): number {
-    return sum(this.#ports.map(({ router }) => router?.connections ?? 0));
+    return sum(this.#portRouters.map(({ connections }) => connections));
   }
 
   get busy(): number {
-    return sum(this.#ports.map(({ router }) => router?.busy ?? 0));
+    return sum(this.#portRouters.map(({ busy }) => busy));
   }
 
   closeIdle(): void {
-    for (const { router } of this.#ports) router?.closeIdle();
+    for (const router of this.#portRouters) router.closeIdle();
   }
 
   close(): void {
-    for (const { listener, router } of this.#ports.splice(0)) {
-      listener.close();
-      router?.close();
-    }
+    for (const router of this.#portRouters) router.close();
+    for (const { listener } of this.#ports.splice(0)) listener.close();
+  }
+
+  get #portRouters(): PortRouter[] {
+    return [...this.#ports.flatMap(({ router }) => router ?? []), ...this.#fromRouters.values()];
+  }
+
+  #newPortRouter(port: () => number, dialPods: () => Promise<Duplex>): PortRouter {
+    const router = new PortRouter({
+      table: () => this.#table(port()),
+      dialPods,
+      onRequest: () => this.count(port(), 1),
+      log: this.#context.log,
+    });
+    router.draining = this.#draining;
+    return router;
   }
 
   async #listenFor(wanted: Omit<PortMapping, "agentPort">, port: number, preferred: number[]): Promise<PortListener> {
     const { name, protocol } = wanted;
-    const { network, log } = this.#context;
+    const { network } = this.#context;
     const portListener: PortListener = {
       ...wanted,
       port,
@@ -116,13 +143,10 @@ export class ServiceListeners {
     let listen = (agentPort: number): Promise<NetworkListener> =>
       network.relayUdp(agentPort, () => this.#backends.pick(name), isCurrent);
     if (protocol === "TCP") {
-      const router = new PortRouter({
-        table: () => this.#table(portListener.port),
-        dialPods: () => this.#backends.connect(name),
-        onRequest: () => void this.#seen.set(portListener.port, this.seen(portListener.port) + 1),
-        log,
-      });
-      router.draining = this.#draining;
+      const router = this.#newPortRouter(
+        () => portListener.port,
+        () => this.#backends.connect(name),
+      );
       portListener.router = router;
       listen = (agentPort) => network.listen(agentPort, (socket) => this.#accept(socket, router));
     }

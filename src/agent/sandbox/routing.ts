@@ -1,4 +1,5 @@
 // Turns a sandbox's planned routes into routes of the agent, and diverts the Services that they are on.
+
 import type { Socket } from "node:net";
 import { AGENT_NAME, SELECTABLE_KEYS } from "../../shared/kube/agent-constants.ts";
 import { unlessForbidden } from "../../shared/kube/cluster.ts";
@@ -10,7 +11,8 @@ import { logIgnored } from "../../shared/util/debug-log.ts";
 import { codeOf, hintOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext } from "../context.ts";
-import { type Diversions, SIBLING_SERVICES_WARNING } from "../intercept/diversions.ts";
+import { SIBLING_SERVICES_WARNING } from "../intercept/describe.ts";
+import type { Diversions } from "../intercept/diversions.ts";
 import type { Intercepts } from "../intercept/intercepts.ts";
 import {
   AgentRoute,
@@ -156,12 +158,14 @@ export class SandboxRouting {
     const { diversions } = this.#deps;
     const { request } = batch;
     const isNew = !diversions.get(request)?.isWanted;
-    const { warnings } = await diversions.divert(await diversions.find(request), request, () => this.#addRoutes(batch));
+    const { warnings, diversion } = await diversions.divert(await diversions.find(request), request, () =>
+      this.#addRoutes(batch),
+    );
     if (!isNew) return [];
     // A sandbox also diverts the workload's other Services, so the warning that callers can use those does not apply.
     return [
       ...warnings.filter((warning) => !warning.startsWith(SIBLING_SERVICES_WARNING)),
-      ...(isMesh(request.via) ? [] : [OPEN_CONNECTIONS_WARNING]),
+      ...(isMesh(diversion.via) ? [] : [OPEN_CONNECTIONS_WARNING]),
     ];
   }
 
@@ -284,8 +288,12 @@ function virtualDestination({ diversions }: SandboxDependencies, planned: Planne
     type: "virtual",
     subject: "The Service's pod",
     isLive: () => true,
-    connect: () =>
-      diversions.get(planned)?.backends.connect(planned.portName ?? "") ??
-      Promise.reject(new UserError(`${planned.service} is no longer diverted.`)),
+    async connect() {
+      const backends = diversions.get(planned)?.backends;
+      if (!backends) throw new UserError(`${planned.service} is no longer diverted.`);
+      const portName = planned.portName ?? "";
+      const pod = diversions.routers.isEmpty ? undefined : backends.pick(portName);
+      return (pod && diversions.routers.dialPastRouter(pod)) ?? backends.connect(portName);
+    },
   };
 }

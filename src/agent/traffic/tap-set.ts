@@ -3,6 +3,7 @@ import { type ExchangeObserver, type PortTaps, type RequestTaps, rawHeaderValue 
 import { carriedKeys } from "../../shared/net/routing/carriers.ts";
 import { compileMatcher, matcherAlternatives, type RequestPredicate } from "../../shared/net/routing/matcher.ts";
 import type { RoutedRequest } from "../../shared/net/routing/request.ts";
+import type { KeyedRule, PortConfig } from "../../shared/protocol/router/api.ts";
 import { combineObservers } from "../../shared/protocol/traffic/tap-writer.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import type { KeyedRoute } from "../../shared/resources/intercept/mesh/conditions.ts";
@@ -42,6 +43,19 @@ export class TapSet extends Set<Tap> {
       // everyone's requests, so it never asks for all of them.
       return kind === "trace" ? { rule: { ...rule, all: false }, aliases, traceId: id } : { rule, aliases };
     });
+  }
+
+  /** Returns what a router needs to know of a port's taps: which requests to send to the agent, and which to copy. */
+  routerRulesFor(
+    port: ServicePortRef,
+    routes: readonly AgentRoute[],
+  ): { overrides: KeyedRule[]; copies: PortConfig["copies"] } {
+    const taps = this.#tapsOn(port, routes).filter(({ isLive }) => isLive);
+    const keyed = (tap: Tap): KeyedRule => ({ rule: tap.request.rule, aliases: tap.sandboxKeys(routes) });
+    return {
+      overrides: taps.filter(({ override }) => override).map(keyed),
+      copies: taps.filter(({ override }) => !override).map((tap) => ({ ...keyed(tap), bodies: tap.copiedBodies })),
+    };
   }
 
   #tapsOn(port: ServicePortRef, routes: readonly AgentRoute[]): Tap[] {
@@ -96,6 +110,10 @@ export class TappedPort implements PortTaps {
       observer: combineObservers(observers),
       override: this.#override(request, carried, route as AgentRoute)?.tap.override,
     };
+  }
+
+  missed(count: number): void {
+    for (const { tap } of this.#observing) tap.drop(count);
   }
 
   /**

@@ -82,20 +82,31 @@ export class Tap {
     return this.sandboxRoutes(routes).map(({ spec: { namespace, service, port } }) => ({ namespace, service, port }));
   }
 
+  get copiedBodies(): MessageSide[] {
+    const { kind, headsOnly } = this.request;
+    if (kind === "mirror") return ["request"];
+    return kind === "trace" || headsOnly ? [] : ["request", "answer"];
+  }
+
+  /** Counts requests that were not copied, and tells the laptop of them. */
+  drop(count: number): void {
+    this.counts.dropped += count;
+    this.#writer?.drop(count);
+  }
+
   /** Starts a copy of one request. Returns undefined if the laptop is offline or its backlog is full. */
   observe(origin: CopyOptions["origin"]): ExchangeObserver | undefined {
-    const { id, kind, headsOnly } = this.request;
+    const { id, kind } = this.request;
     const { budgets, callerOf } = this.#options;
     this.counts.matched++;
     if (this.isLive && !this.#writer?.isOpen) this.#writer = new TapStreamWriter(this.tunnel, id, budgets.backlog);
     if (!this.#writer?.hasCapacity()) {
-      this.counts.dropped++;
-      this.#writer?.drop();
+      this.drop(1);
       return undefined;
     }
     return new RequestCopier(this.#writer, {
       origin: kind === "trace" ? { ...origin, ...callerOf(origin.client) } : origin,
-      bodies: kind === "mirror" ? ["request"] : kind === "trace" || headsOnly ? [] : ["request", "answer"],
+      bodies: this.copiedBodies,
       filterHeaders: this.#filterHeaders,
       describeResponder,
       onIncomplete: () => this.counts.dropped++,

@@ -53,7 +53,7 @@ export class AgentTaps {
   ): Promise<{ tap: TapReport; diverted: DivertResult[]; replaced: string[] }> {
     const planned = await Promise.all(
       request.services.map(async ({ port, ...name }) => {
-        const service = await this.#diversions.find(name);
+        const service = await this.#diversions.find(name, [port]);
         return { name, service, ports: portsToTap(service, port, request.kind, force) };
       }),
     );

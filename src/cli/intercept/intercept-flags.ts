@@ -15,12 +15,10 @@ export const MATCHING_FLAGS = flagGroup("Choosing requests:", [
   new Option("--all", "take all traffic that no other route takes, even if it is not HTTP"),
 ]);
 
-export const VIA_FLAG = new Option("--via <strategy>", "how to divert the Service; in a mesh, use istio").choices([
-  "selector",
-  "slices",
-  "istio",
-  "gateway",
-]);
+export const VIA_FLAG = new Option(
+  "--via <strategy>",
+  "how to take the requests; the default is the safest way that works",
+).choices(["selector", "slices", "istio", "gateway", "pod"]);
 
 export const DIVERTING_FLAGS = flagGroup("Diverting the Service:", [
   VIA_FLAG,

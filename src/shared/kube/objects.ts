@@ -80,15 +80,44 @@ const Condition = v.looseObject({
   message: v.optional(v.string()),
 });
 
+const Probe = v.optional(
+  v.looseObject({
+    httpGet: v.optional(
+      v.looseObject({
+        path: v.optional(v.string()),
+        port: v.union([v.number(), v.string()]),
+        scheme: v.optional(v.string()),
+        httpHeaders: v.optional(v.array(v.looseObject({ name: v.string() }))),
+      }),
+    ),
+  }),
+);
+
+const Resources = v.optional(
+  v.looseObject({ limits: v.optional(v.record(v.string(), v.union([v.string(), v.number()]))) }),
+);
+
 const Container = v.looseObject({
   name: v.string(),
   image: v.optional(v.string()),
+  resources: Resources,
+  livenessProbe: Probe,
+  readinessProbe: Probe,
+  startupProbe: Probe,
   ports: list(
     v.looseObject({ name: v.optional(v.string()), containerPort: v.number(), protocol: v.optional(v.string(), "TCP") }),
   ),
 });
 
-const ContainerState = v.optional(v.looseObject({ reason: v.optional(v.string()), message: v.optional(v.string()) }));
+const ContainerState = v.optional(
+  v.looseObject({ reason: v.optional(v.string()), message: v.optional(v.string()), exitCode: v.optional(v.number()) }),
+);
+
+const ContainerStatus = v.looseObject({
+  name: v.string(),
+  restartCount: v.optional(v.number(), 0),
+  state: v.optional(v.looseObject({ waiting: ContainerState, running: ContainerState, terminated: ContainerState })),
+});
 
 const Pod = v.looseObject({
   metadata: Metadata,
@@ -97,19 +126,18 @@ const Pod = v.looseObject({
     initContainers: list(Container),
     nodeName: v.optional(v.string()),
     hostNetwork: v.optional(v.boolean()),
+    runtimeClassName: v.optional(v.string()),
+    resources: Resources,
+    ephemeralContainers: v.optional(v.array(Container)),
   }),
   status: v.optional(
     v.looseObject({
       phase: v.optional(v.string()),
       podIP: v.optional(v.string()),
+      hostIP: v.optional(v.string()),
+      ephemeralContainerStatuses: v.optional(v.array(ContainerStatus)),
       conditions: list(Condition),
-      containerStatuses: list(
-        v.looseObject({
-          name: v.string(),
-          restartCount: v.optional(v.number(), 0),
-          state: v.optional(v.looseObject({ waiting: ContainerState, terminated: ContainerState })),
-        }),
-      ),
+      containerStatuses: list(ContainerStatus),
     }),
     () => ({}),
   ),

@@ -40,6 +40,8 @@ export type ErrorCode =
   | "no-agent"
   /** The profile has no Kubernetes credentials. */
   | "no-kube"
+  /** No pod of the Service could get a router. Without `--via`, the agent then tries the selector. */
+  | "no-router"
   /** The namespace, sandbox, link or other object that was named does not exist. */
   | "not-found"
   /** The tunnel did not come back while a call waited for it. */

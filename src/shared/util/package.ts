@@ -13,6 +13,7 @@ export function builtFile(
     | "helper.js"
     | "agent.cjs"
     | "relay.cjs"
+    | "router.cjs"
     | `extension-${string}`,
 ): string {
   const folder = import.meta.url.endsWith(".ts") ? "../../../dist/" : "./";

@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { ensureAgent } from "../../../src/cli/connect/ensure-agent.ts";
 import { permissions } from "../../../src/cli/doctor/access-checks.ts";
 import { KubeError } from "../../../src/shared/kube/cluster.ts";
-import { agentRules, MESH_RULES, permissionsOf } from "../../../src/shared/resources/install/permissions.ts";
+import { agentRules, OPTIONAL_RULES, permissionsOf } from "../../../src/shared/resources/install/permissions.ts";
 import { documentedRole } from "../../cluster/support/documented-roles.ts";
 import { clusterWithRollouts } from "../../shared/resources/install/setup.ts";
 
@@ -31,7 +31,7 @@ const permissionSet = (rules) =>
 const documented = (...names) => permissionSet(names.flatMap((name) => documentedRole(name).rules));
 
 test("the agent's documented Role is the one that is installed", () => {
-  expect(documented("devtunnel-agent")).toEqual(permissionSet(agentRules({ slices: true, meshes: MESH_RULES })));
+  expect(documented("devtunnel-agent")).toEqual(permissionSet(agentRules({ slices: true, optionalRules: OPTIONAL_RULES })));
 });
 
 test("the developer's documented Role changes nothing", () => {

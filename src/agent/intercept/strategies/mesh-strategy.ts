@@ -15,12 +15,12 @@ import type { MeshKind, MeshRouting } from "../../../shared/resources/intercept/
 import { declaredProtocol } from "../../../shared/resources/intercept/service-ports.ts";
 import { lastWriter } from "../../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord, UNDO_ANNOTATION, type UndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
+import { meshOf } from "../../../shared/resources/router/obstacles.ts";
 import { eventually, pause } from "../../../shared/util/async.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import type { AgentContext } from "../../context.ts";
 import type { ServiceBackends } from "../backends.ts";
 import { divertedByOtherAgentError } from "../preflight.ts";
-import { meshOf } from "../preflight-issues.ts";
 import { isSamePort } from "../route.ts";
 import type { ServiceListeners } from "../service-listeners.ts";
 import { deleteOtherSlices, nameTakenError, writeSlices } from "./managed-object-writes.ts";

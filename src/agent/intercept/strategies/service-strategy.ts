@@ -32,7 +32,7 @@ import type {
   VerifyResult,
 } from "./strategy.ts";
 
-type ServiceVia = Exclude<Via, MeshVia>;
+type ServiceVia = Exclude<Via, MeshVia | "pod">;
 
 /**
  * How long a restore waits for the real pods to reappear in the Service. They never do if its selector matches none.

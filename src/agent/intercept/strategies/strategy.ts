@@ -3,6 +3,7 @@ import type { DiversionReport, ServiceName, Via } from "../../../shared/protocol
 import type { UserError } from "../../../shared/util/errors.ts";
 import type { ClusterCache } from "../../cluster-cache.ts";
 import type { AgentContext } from "../../context.ts";
+import type { Routers } from "../../router/routers.ts";
 import type { ServiceBackends } from "../backends.ts";
 import type { RouteRegistry } from "../routes.ts";
 
@@ -13,6 +14,9 @@ export interface DiversionContext {
   routes: RouteRegistry;
   name: ServiceName;
   backends: ServiceBackends;
+  routers: Routers;
+  /** Whether the user passed `--force`. */
+  isForced(): boolean;
   /** Schedules another reconcile of this Service. */
   requeue(): void;
 }
@@ -43,7 +47,7 @@ export interface VerifyOptions {
 export type VerifyResult = "active" | "unverified" | UserError | undefined;
 
 /**
- * Brings one Service's callers to the agent, by changing either the Service or a mesh's routes. Each method starts from
+ * Brings one Service's callers to the agent, by routers, the Service or a mesh's routes. Each method starts from
  * the cluster's current state and takes only the steps that are left, so it is safe after a crash at any step.
  */
 export interface DiversionStrategy<V extends Via = Via> {
@@ -55,7 +59,10 @@ export interface DiversionStrategy<V extends Via = Via> {
   divert(service: Service, via: V, enabled: boolean): Promise<boolean>;
   verify(options: VerifyOptions): Promise<VerifyResult>;
   /** Returns the state to report for a Service that should be diverted, or undefined while it is pending. */
-  state(phase: DiversionPhase, problem: string | undefined): Pick<DiversionReport, "state" | "reason"> | undefined;
+  state(
+    phase: DiversionPhase,
+    problem: string | undefined,
+  ): Pick<DiversionReport, "state" | "reason" | "pods"> | undefined;
   revertOf(service: Service): DiversionRevert | undefined;
   /**
    * Undoes the diversion. Resolves to false while the real pods are not yet back in the Service; call it again then.

@@ -16,8 +16,10 @@ export const PROTOCOLS: readonly number[] = [1];
 /** Announced by an agent that dials a route's `remote` itself. An older agent would silently ignore that field. */
 export const REMOTE_FEATURE = "remote";
 
+/** Announced by an agent that knows `--via pod`, and workloads without a Service. */
+export const ROUTERS_FEATURE = "routers";
 /** The features that were added within a protocol version. A laptop checks that the agent has one before using it. */
-export const FEATURES: readonly string[] = [REMOTE_FEATURE, UDP_FEATURE, TAPS_FEATURE];
+export const FEATURES: readonly string[] = [REMOTE_FEATURE, UDP_FEATURE, TAPS_FEATURE, ROUTERS_FEATURE];
 
 export const MAX_CONTROL_MESSAGE_BYTES = 1 << 20;
 
@@ -25,7 +27,7 @@ const ServiceName = v.object({ namespace: KubeName, service: KubeName });
 export type ServiceName = v.InferOutput<typeof ServiceName>;
 
 /** The strategies for diverting a Service, which are the values of `--via`. `gateway` means Kubernetes' Gateway API. */
-export const Via = v.picklist(["selector", "slices", "istio", "gateway"]);
+export const Via = v.picklist(["selector", "slices", "istio", "gateway", "pod"]);
 export type Via = v.InferOutput<typeof Via>;
 
 /** The strategies that leave the Service unchanged, and add matches to a service mesh's routes. */
@@ -89,6 +91,9 @@ export const InterceptRequest = v.object({
 });
 export type InterceptRequest = v.InferOutput<typeof InterceptRequest>;
 
+/** With `--via pod`: how many of the ready pods have a router that takes the port. */
+const PodCoverage = v.optional(v.object({ routed: v.number(), ready: v.number() }));
+
 export const RouteReport = v.object({
   ...ServiceName.entries,
   id: v.string(),
@@ -113,6 +118,7 @@ export const RouteReport = v.object({
   reason: v.optional(v.string()),
   /** The strategy by which the route's Service is diverted. */
   via: v.optional(v.string()),
+  pods: PodCoverage,
   /** How many requests the route has taken. */
   matched: v.number(),
   /** How many requests its port has received since the route was added, wherever they went. */
@@ -128,6 +134,7 @@ export const DiversionReport = v.object({
   enabled: v.boolean(),
   /** Whether traffic returns to the pods by itself if the agent dies. */
   fallback: v.boolean(),
+  pods: PodCoverage,
   state: v.string(),
   reason: v.optional(v.string()),
 });

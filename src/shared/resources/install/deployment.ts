@@ -1,12 +1,13 @@
 // Builds the agent's Deployment, and reads the install's settings back from it.
+
 import * as v from "valibot";
 import { EXPOSURE_VARIABLE, Exposure, parseSetting, RELAY_VARIABLE, RelaySetting } from "../../gateway/pod-settings.ts";
 import { AGENT_NAME, READY_PORT, ROLE_LABEL, SELECTABLE_KEYS } from "../../kube/agent-constants.ts";
 import type { Pod, Workload } from "../../kube/objects.ts";
 import { VERSION } from "../../util/package.ts";
-import { type AgentScope, formatScope, parseScope } from "../agent-settings.ts";
+import { type AgentScope, DEFAULT_IMAGE, formatScope, parseScope, ROUTER_IMAGE_VARIABLE } from "../agent-settings.ts";
 import { agentExposureInPod, type ExposureSettings } from "./agent-exposure.ts";
-import { AGENT_COMMAND, DEFAULT_IMAGE, nodePodSpec, shortHash } from "./pod.ts";
+import { AGENT_COMMAND, nodePodSpec, shortHash } from "./pod.ts";
 
 export const AGENT_CONTAINER = "agent";
 export const AGENT_LABELS: Record<string, string> = { [ROLE_LABEL]: "agent" };
@@ -67,6 +68,7 @@ function agentPod(settings: DeploymentSettings): object {
       field("POD_UID", "metadata.uid"),
       field("NODE_NAME", "spec.nodeName"),
       { name: "DEVTUNNEL_NAMESPACES", value: formatScope(scope) },
+      { name: ROUTER_IMAGE_VARIABLE, value: image },
       ...env,
     ],
     readinessProbe: { tcpSocket: { port: READY_PORT }, periodSeconds: 1, failureThreshold: 2 },

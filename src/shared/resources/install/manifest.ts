@@ -1,11 +1,12 @@
 // Builds the Kubernetes objects of the agent and of the relay. Nothing here reads or writes the cluster.
+
 import { type Exposure, GATEWAY_PORT, servesTls } from "../../gateway/pod-settings.ts";
 import { AGENT_TOKENS, RELAY_TOKENS } from "../../gateway/tokens/config-map-watch.ts";
 import { AGENT_NAME, ROLE_LABEL, SHARED_AGENT_NAMESPACE } from "../../kube/agent-constants.ts";
 import { DEPLOYMENTS } from "../../kube/objects.ts";
 import { GATEWAY_PATHS } from "../../protocol/gateway/api.ts";
 import { VERSION } from "../../util/package.ts";
-import { type AgentScope, formatScope } from "../agent-settings.ts";
+import { type AgentScope, DEFAULT_IMAGE, formatScope } from "../agent-settings.ts";
 import { CONFIG_MAPS, NAMESPACES, ROLE_BINDINGS, ROLES, SERVICE_ACCOUNTS } from "../kinds.ts";
 import { agentExposureObjects, type ExposureSettings } from "./agent-exposure.ts";
 import { AGENT_LABELS, agentDeploymentSpec, VERSION_ANNOTATION } from "./deployment.ts";
@@ -19,7 +20,7 @@ import {
   roleBindingContent,
 } from "./objects.ts";
 import { agentRoles, agentRules, ownBindingRule, type PolicyRule, tokensRule } from "./permissions.ts";
-import { DEFAULT_IMAGE, nodePodSpec, packAgentCode, packRelayCode, RELAY_COMMAND } from "./pod.ts";
+import { nodePodSpec, packAgentCode, packRelayCode, RELAY_COMMAND } from "./pod.ts";
 
 /**
  * Records the agent's namespaces on its ServiceAccount, which is created first and deleted last. An uninstall can then
@@ -34,7 +35,7 @@ interface ManifestOptions extends ExposureSettings {
   namespaces?: AgentScope | undefined;
   image?: string | undefined;
   slices: boolean;
-  meshes?: PolicyRule[] | undefined;
+  optionalRules?: PolicyRule[] | undefined;
   code: string;
   relayToken?: string | undefined;
   openShift?: boolean | undefined;

@@ -32,26 +32,34 @@ export function policyRule(group: string, resources: string[], verbs: string[]):
 /** Kubernetes' built-in `admin` role lacks this permission, so a namespace's admin cannot grant it to the agent. */
 export const SLICE_WRITES: PolicyRule = policyRule("discovery.k8s.io", ["endpointslices"], WRITE);
 
-/** The rules for `--via istio` and `--via gateway`. The agent gets each only if the installing user has it. */
-export const MESH_RULES: PolicyRule[] = [
+/** The agent gets each of these rules only if the installing user has it. */
+export const OPTIONAL_RULES: PolicyRule[] = [
+  // For `--via pod`: to follow a Service's pods, link to their routers, and find the pods of a workload.
+  policyRule("", ["pods"], ["watch"]),
+  policyRule("", ["pods/portforward"], ["create"]),
+  policyRule("apps", ["deployments", "statefulsets", "daemonsets"], ["get"]),
+  // To attach routers, which Kubernetes' `admin` role does not allow, and to see that a pod has the memory for one.
+  policyRule("", ["pods/ephemeralcontainers"], ["patch"]),
+  policyRule("metrics.k8s.io", ["pods"], ["get"]),
+  // For `--via istio` and `--via gateway`.
   policyRule("networking.istio.io", ["virtualservices"], ["list", "watch", ...WRITE]),
   policyRule("gateway.networking.k8s.io", ["httproutes"], ["list", "watch", ...WRITE]),
 ];
 
-/** Lists what the agent may do in each namespace that it serves. `meshes` is a subset of MESH_RULES. */
+/** Lists what the agent may do in each namespace that it serves. `optionalRules` is a subset of OPTIONAL_RULES. */
 export function agentRules({
   slices,
-  meshes = [],
+  optionalRules = [],
 }: {
   slices: boolean;
-  meshes?: PolicyRule[] | undefined;
+  optionalRules?: PolicyRule[] | undefined;
 }): PolicyRule[] {
   return [
     policyRule("", ["services"], [...READ, ...WRITE]),
     policyRule("discovery.k8s.io", ["endpointslices"], slices ? [...READ, ...WRITE] : READ),
     policyRule("", ["pods"], ["get", "list"]),
     policyRule("networking.k8s.io", ["networkpolicies", "ingresses"], ["list"]),
-    ...meshes,
+    ...optionalRules,
   ];
 }
 

@@ -23,9 +23,9 @@ import { type DesiredObject, objectKey, type ResourceRef } from "./objects.ts";
 import {
   agentRoles,
   agentRules,
-  MESH_RULES,
   missingPermissions,
   missingPermissionsError,
+  OPTIONAL_RULES,
   type PolicyRule,
   permissionsOf,
   type RoleAndBinding,
@@ -56,7 +56,7 @@ export interface InstallStep extends DesiredObject {
 export interface InstallPlan {
   steps: InstallStep[];
   slices: boolean;
-  meshes: PolicyRule[];
+  optionalRules: PolicyRule[];
   /** These three list the objects that only the old agent needs. They are deleted once the new one is ready. */
   oldCode: ResourceRef[];
   oldRbac: ResourceRef[];
@@ -84,9 +84,9 @@ export async function planInstall(cluster: Cluster, options: InstallOptions, cod
   const roles = agentRoles(namespace, scope);
   const exposureSettings = resolveExposureSettings(options, installed);
   const hasSlices = role !== undefined && binding !== undefined && writesSlices(role);
-  const [slices, meshes, home] = await Promise.all([
+  const [slices, optionalRules, home] = await Promise.all([
     options.slices ?? (hasSlices || mayGrant(cluster, roles, SLICE_WRITES)),
-    meshRules(cluster, roles, binding && role),
+    chooseOptionalRules(cluster, roles, binding && role),
     readNamespace(cluster, namespace),
     ...(scope === "all" ? [] : scope)
       .filter((name) => name !== namespace)
@@ -102,7 +102,7 @@ export async function planInstall(cluster: Cluster, options: InstallOptions, cod
     namespaces: scope,
     image,
     slices,
-    meshes,
+    optionalRules,
     code,
     openShift,
     ...exposureSettings,
@@ -117,7 +117,7 @@ export async function planInstall(cluster: Cluster, options: InstallOptions, cod
   const plan: InstallPlan = {
     steps,
     slices,
-    meshes,
+    optionalRules,
     oldCode: configMaps.map(({ metadata: { name } }) => ({ resource: CONFIG_MAPS, namespace, name })).filter(unwanted),
     oldRbac: (installed ? agentRoles(namespace, installed.scope) : []).flatMap(roleRefs).filter(unwanted),
     oldExposure: agentExposureRefs(agent, installed ?? {}).filter(unwanted),
@@ -185,7 +185,7 @@ function contentOf(body: object): object {
 }
 
 function permissionsFor(
-  { steps, slices, meshes, oldCode, oldRbac, oldExposure }: InstallPlan,
+  { steps, slices, optionalRules, oldCode, oldRbac, oldExposure }: InstallPlan,
   roles: RoleAndBinding[],
   namespace: string,
 ): ResourceAccess[] {
@@ -199,18 +199,26 @@ function permissionsFor(
     ...[...oldCode, ...oldRbac, ...oldExposure].map((ref) => accessTo("delete", ref.resource, ref.namespace)),
     accessTo("list", PODS, namespace),
     // Kubernetes lets nobody grant a permission that they lack themselves.
-    ...granted.flatMap(({ role }) => permissionsOf(agentRules({ slices, meshes }), role.namespace)),
+    ...granted.flatMap(({ role }) => permissionsOf(agentRules({ slices, optionalRules }), role.namespace)),
   ];
 }
 
-/** Picks the mesh rules that the agent has already, or that the user can grant. */
-async function meshRules(cluster: Cluster, roles: RoleAndBinding[], role: RbacRole | undefined): Promise<PolicyRule[]> {
+/**
+ * Picks the optional rules that the agent has already, or that the user can grant. To add a rule, the user must hold
+ * everything else in the role too. If they do not, the role stays as it is, and they can still upgrade the agent.
+ */
+async function chooseOptionalRules(
+  cluster: Cluster,
+  roles: RoleAndBinding[],
+  role: RbacRole | undefined,
+): Promise<PolicyRule[]> {
+  const held = OPTIONAL_RULES.filter((rule) => role?.rules.some((each) => hasFields(each, rule)));
+  if (held.length === OPTIONAL_RULES.length) return held;
+  const kept = role && writesSlices(role) ? [...held, SLICE_WRITES] : held;
   const granted = await Promise.all(
-    MESH_RULES.map(
-      (rule) => role?.rules.some((existing) => hasFields(existing, rule)) || mayGrant(cluster, roles, rule),
-    ),
+    [...OPTIONAL_RULES, SLICE_WRITES].map(async (rule) => (await mayGrant(cluster, roles, rule)) && rule),
   );
-  return MESH_RULES.filter((_, index) => granted[index]);
+  return kept.every((rule) => granted.includes(rule)) ? OPTIONAL_RULES.filter((rule) => granted.includes(rule)) : held;
 }
 
 async function mayGrant(cluster: Cluster, roles: RoleAndBinding[], rule: PolicyRule): Promise<boolean> {

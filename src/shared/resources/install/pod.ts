@@ -6,8 +6,6 @@ import { gzipSync } from "node:zlib";
 import { codeOf, UserError, usageError } from "../../util/errors.ts";
 import { builtFile } from "../../util/package.ts";
 
-export const DEFAULT_IMAGE = "node:22-alpine";
-
 /** The `node` user of Node's own images. */
 const USER_ID = 1000;
 /**

@@ -6,6 +6,7 @@ import { accessTo } from "../../kube/paths.ts";
 import { type AgentScope, parseScope } from "../agent-settings.ts";
 import { restoreAbandoned } from "../intercept/abandoned.ts";
 import { CONFIG_MAPS, INGRESSES, OPENSHIFT_ROUTES, SECRETS, SERVICE_ACCOUNTS } from "../kinds.ts";
+import { ENABLED_ROLE } from "../router/enabled-record.ts";
 import { RELAY_SECRET } from "./agent-exposure.ts";
 import { AGENT_LABELS, installedSettings } from "./deployment.ts";
 import { SCOPE_ANNOTATION } from "./manifest.ts";
@@ -40,7 +41,7 @@ export async function uninstallAgent(
   const between: ResourceRef[] = [
     ...configMaps.map(({ metadata: { name } }) => ({ resource: CONFIG_MAPS, namespace, name })),
     ...exposureObjects,
-    ...(await findPreviewLinks(cluster, namespace, scope)),
+    ...(await findRecords(cluster, namespace, scope)),
     ...agentRoles(namespace, scope).flatMap(roleRefs),
   ];
   const needed = [first, ...between, last].map((ref) => accessTo("delete", ref.resource, ref.namespace));
@@ -60,10 +61,11 @@ export async function uninstallAgent(
 }
 
 /**
- * Finds the Services that store this agent's preview links. If they stayed, the links would work with the next agent.
+ * Finds the Services that store this agent's preview links, and what it has enabled by routers. If they stayed, they
+ * would take effect with the next agent.
  */
-async function findPreviewLinks(cluster: Cluster, home: string, scope: AgentScope): Promise<ResourceRef[]> {
-  const labels = { [ROLE_LABEL]: "preview", [OWNING_AGENT_LABEL]: home };
+async function findRecords(cluster: Cluster, home: string, scope: AgentScope): Promise<ResourceRef[]> {
+  const labels = { [ROLE_LABEL]: ["preview", ENABLED_ROLE], [OWNING_AGENT_LABEL]: home };
   const lists = (scope === "all" ? [undefined] : scope).map((namespace) =>
     unlessForbidden(cluster.list(SERVICES, { namespace, labels })),
   );

@@ -191,12 +191,12 @@ function sliceLabels(role: string, service: string, agent: string): Record<strin
 }
 
 /** A name may have 63 characters, so a long Service name is shortened, and kept unique by a hash. */
-function managedName(service: string, role: string): string {
+export function managedName(service: string, role: string): string {
   const name = `${service}-devtunnel-${role}`;
   return name.length <= 63 ? name : `${service.slice(0, 36)}-${digest(service)}-devtunnel-${role}`;
 }
 
-function ownerReference({ metadata: { name, uid } }: Service): OwnerReference {
+export function ownerReference({ metadata: { name, uid } }: Service): OwnerReference {
   return { apiVersion: "v1", kind: "Service", name, uid };
 }
 
