@@ -17,6 +17,16 @@ export function expectRefusal(outcome: Outcome, code: 1 | 2, ...mentions: (strin
   expect(stderr.trimEnd().split("\n").length, stderr).toBeLessThanOrEqual(MAX_LINES);
 }
 
+/** A namespace's snapshot without the routers, which stay in a pod's spec until the pod is replaced. */
+export function withoutRouters<Snapshot extends object>(snapshot: Snapshot): Snapshot {
+  const skipRouters = (key: string, value: { name: string }[]) => {
+    if (key !== "ephemeralContainers") return value;
+    const others = value.filter(({ name }) => !name.startsWith("devtunnel-"));
+    return others.length > 0 ? others : undefined;
+  };
+  return JSON.parse(JSON.stringify(snapshot, skipRouters));
+}
+
 /** A namespace's snapshot without the agent's own objects. */
 export function withoutAgent(snapshot: Record<string, unknown>) {
   return Object.fromEntries(Object.entries(snapshot).filter(([name]) => !name.includes("/devtunnel-agent")));

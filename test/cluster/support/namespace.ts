@@ -11,18 +11,23 @@ import { clientPod, PEER_IN_POD } from "./workloads.ts";
 const KINDS =
   "services,endpointslices,deployments,statefulsets,pods,configmaps,secrets,serviceaccounts,roles,rolebindings";
 
-/** A namespace that enforces `restricted`, and the developers and callers that use it. `close` ends them all. */
+type PodSecurity = "restricted" | "baseline" | "privileged";
+
+/** A namespace, and the developers and callers that use it. `close` ends them all. */
 export class Namespace {
   readonly name: string;
+  readonly #podSecurity: PodSecurity;
   readonly #members: { close(): Promise<unknown> }[] = [];
 
-  constructor(purpose: string) {
+  /** Only `privileged` admits attached routers. Under the other profiles, an intercept falls back to the selector. */
+  constructor(purpose: string, podSecurity: PodSecurity = "restricted") {
+    this.#podSecurity = podSecurity;
     this.name = `dt-${purpose}-${randomBytes(3).toString("hex")}`;
   }
 
   /** Creates it, with `objects` and a client pod, and returns once the pods run and the Services reach them. */
   async create(...objects: (object | object[])[]) {
-    const labels = { "pod-security.kubernetes.io/enforce": "restricted", "devtunnel-test": "true" };
+    const labels = { "pod-security.kubernetes.io/enforce": this.#podSecurity, "devtunnel-test": "true" };
     await this.apply({ apiVersion: "v1", kind: "Namespace", metadata: { name: this.name, labels } });
     await this.kubectl("create", "configmap", "peer", "--from-file", inject("built").peer);
     await until(() => this.get("serviceaccount/default"), { what: "the default ServiceAccount", ...EVENTUALLY });
@@ -105,9 +110,10 @@ export class Namespace {
   }
 
   /** Waits until the agent may, or may not, do something. The API server applies a change to RBAC a moment later. */
-  async waitForAgentPermission(isAllowed: boolean, verb: string, resource: string) {
+  async waitForAgentPermission(isAllowed: boolean, verb: string, ...resource: string[]) {
     const as = `system:serviceaccount:${this.name}:devtunnel-agent`;
-    const canI = () => outcomeOf(launchKubectl("--namespace", this.name, "auth", "can-i", "--as", as, verb, resource));
+    const canI = () =>
+      outcomeOf(launchKubectl("--namespace", this.name, "auth", "can-i", "--as", as, verb, ...resource));
     const expected = isAllowed ? "yes" : "no";
     await until(async () => (await canI()).stdout.startsWith(expected), { what: `"${expected}"`, ...EVENTUALLY });
   }

@@ -38,6 +38,8 @@ async function respond(name: string, request: IncomingMessage, response: ServerR
       const headers = Object.fromEntries(Object.entries(request.headers).filter(([key]) => PASSED_ON.includes(key)));
       return reply({ next: (await callUpstream(`http://${searchParams.get("host")}/`, { headers })).by });
     }
+    case "/from":
+      return reply({ from: request.socket.remoteAddress });
     case "/reset":
       return request.socket.resetAndDestroy();
     case "/later":
