@@ -38,7 +38,7 @@ const FLAGS = [
 
 type Options = CommandOptions<typeof FLAGS, typeof ARGUMENTS>;
 
-/** The subcommands have no flags of their overrides. They read these two flags of `override`. */
+/** The subcommands have no flags of their own. They read these two flags of `override`. */
 type SubcommandOptions = GlobalOptions & Pick<Options, "sandbox" | "all">;
 
 export const command = defineCommand({
