@@ -34,7 +34,7 @@ test("a relay run by hand takes tokens as they are made, and drops a laptop when
     `profiles: { team: { type: ControlPlaneProxy, url: "${url}", tokenFile: token } }`,
   );
   expect(await user.json("connect", "--unprivileged")).toMatchObject({ namespace: "shop", server: url });
-  expect((await user.run("cluster", "list")).stdout).toMatch(/team +ControlPlaneProxy +staging +answers/);
+  expect((await user.run("cluster", "list")).stdout).toMatch(/team +ControlPlaneProxy +staging +responds/);
 
   await user.run("token", "revoke", "ana");
   await until(async () => (await user.json("status")).tunnel.reason?.includes("revoked"));
