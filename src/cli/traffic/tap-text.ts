@@ -29,7 +29,7 @@ export function describeTapCounts({ matched, dropped, tries }: TapReport): strin
     [tooLarge, "too large to buffer"],
   ].flatMap(([count, why]) => (count ? `${count} ${why}` : []));
   const passed = `${declined + failed + tooLarge} passed on${reasons.length > 0 ? ` (${reasons.join(", ")})` : ""}`;
-  return `${answered} answered, ${passed}`;
+  return `${answered} served locally, ${passed}`;
 }
 
 /** Returns no lines if there are no taps. */

@@ -35,7 +35,7 @@ test("override runs until Ctrl-C, or detached until it is deleted", async () => 
   const { child, ended } = await foreground(user, "local", "override", ...flags);
   expect(await sample.answerTo(summary.key)).toBe("laptop");
   child.kill("SIGINT");
-  expect(await ended).toMatchObject({ code: 0, stderr: expect.stringContaining("1 answered, 0 passed on") });
+  expect(await ended).toMatchObject({ code: 0, stderr: expect.stringContaining("1 served locally, 0 passed on") });
   expect(sample.isDiverted()).toBe(false);
 
   const { id } = await user.json("override", ...flags, "--detach");
