@@ -1,4 +1,4 @@
-import type { RequestDestination } from "../../shared/net/http/dispatcher.ts";
+import type { RequestDestination } from "../../shared/net/http/destination.ts";
 import { type ExchangeObserver, type PortTaps, type RequestTaps, rawHeaderValue } from "../../shared/net/http/taps.ts";
 import { carriedKeys } from "../../shared/net/routing/carriers.ts";
 import { compileMatcher, matcherAlternatives, type RequestPredicate } from "../../shared/net/routing/matcher.ts";

@@ -1,7 +1,7 @@
 // Writes copies of requests and responses to a tap's stream, in the format of shared/protocol/traffic/tap-stream.ts.
 // The real request never waits for the laptop: when the backlog is full, the copy is truncated or dropped.
 import type { Duplex } from "node:stream";
-import type { RequestDestination } from "../../shared/net/http/dispatcher.ts";
+import type { RequestDestination } from "../../shared/net/http/destination.ts";
 import type {
   ExchangeObserver,
   MessageSide,

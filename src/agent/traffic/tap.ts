@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import type { RequestDestination } from "../../shared/net/http/dispatcher.ts";
+import type { RequestDestination } from "../../shared/net/http/destination.ts";
 import {
   type ExchangeObserver,
   type MessageSide,

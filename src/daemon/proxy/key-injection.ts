@@ -1,7 +1,8 @@
 // Adds the user's routing key to the requests that local programs send into the cluster.
 
 import { Duplex } from "node:stream";
-import { Dispatcher, type PortRouterOptions, type RouteTarget } from "../../shared/net/http/dispatcher.ts";
+import type { RouteTarget } from "../../shared/net/http/destination.ts";
+import { Dispatcher, type PortRouterOptions } from "../../shared/net/http/dispatcher.ts";
 import { ProtocolDetector } from "../../shared/net/http/protocol-detector.ts";
 import { carriedKeys } from "../../shared/net/routing/carriers.ts";
 import type { RoutedRequest } from "../../shared/net/routing/request.ts";

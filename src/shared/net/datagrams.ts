@@ -1,10 +1,10 @@
-import type { Duplex } from "node:stream";
+// Carries UDP datagrams over a byte stream of the tunnel. Each datagram is sent as a two-byte length and its bytes.
 
-// On a `udp` stream each datagram is two bytes of length, and then its bytes.
+import type { Duplex } from "node:stream";
 
 export const UDP_FEATURE = "udp";
 
-/** Where a flow has this much waiting, further datagrams are dropped, as a full router would. */
+/** Once a flow has this many bytes queued, further datagrams are dropped, as a congested router would drop them. */
 const MAX_QUEUED_BYTES = 1 << 20;
 
 export function sendDatagram(stream: Duplex, datagram: Buffer): void {

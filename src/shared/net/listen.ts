@@ -1,11 +1,16 @@
+// Binds local ports. When a port is taken, the error names the process that holds it.
+
 import { execFile } from "node:child_process";
 import { once } from "node:events";
 import { readdir, readFile, readlink } from "node:fs/promises";
 import { type AddressInfo, createServer, isIPv6, type Socket } from "node:net";
 import { basename } from "node:path";
 import { promisify } from "node:util";
+import { ignoreError } from "../util/debug-log.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { hostAndPort } from "./host-and-port.ts";
+
+const ignoreSocketError = ignoreError("serving a connection to a local port");
 
 export interface BoundPort {
   address: string;
@@ -16,35 +21,35 @@ export interface BoundPort {
 export type PortBinder = (address: string, port: number) => Promise<BoundPort>;
 
 const BACKLOG = 4096;
-/** What binding `::1` gives on a machine without IPv6. */
+/** The errors with which binding `::1` fails on a machine without IPv6. */
 const NO_SUCH_ADDRESS = ["EADDRNOTAVAIL", "EAFNOSUPPORT", "EPROTONOSUPPORT"];
-const FREE_PORT_TRIES = 5;
+const FREE_PORT_ATTEMPTS = 5;
 
-/** `accept` gets paused sockets that allow half-close. Closing leaves them open. */
+/** `accept` receives paused sockets that allow half-close. Closing the port leaves accepted sockets open. */
 export function tcpBinder(accept: (socket: Socket) => void): PortBinder {
   return async (address, port) => {
     const server = createServer({ allowHalfOpen: true, noDelay: true, pauseOnConnect: true }, (socket) =>
-      accept(socket.on("error", () => {})),
+      accept(socket.on("error", ignoreSocketError)),
     );
     await once(server.listen({ host: address, port, ipv6Only: isIPv6(address), backlog: BACKLOG }), "listening");
     // Running out of descriptors fails one accept, and must not end the process.
-    server.on("error", () => {});
+    server.on("error", ignoreError("accepting a connection"));
     return { address, port: (server.address() as AddressInfo).port, close: () => void server.close() };
   };
 }
 
 /**
- * Binds one port on all the addresses, or on none. Port 0 is one that is free on all of them.
- * `localhost` is both loopback addresses, so that no other program answers for it in the other family.
+ * Binds one port on all the addresses, or on none. Port 0 picks a port that is free on all of them. `localhost` stands
+ * for both loopback addresses, so that no other program can take the port in the other address family.
  */
 export async function bindAll(
   addresses: string[],
   port: number,
-  transport: PortProtocol,
+  protocol: PortProtocol,
   bind: PortBinder,
 ): Promise<BoundPort[]> {
   const wanted = [...new Set(addresses.flatMap((each) => (each === "localhost" ? ["127.0.0.1", "::1"] : each)))].sort();
-  for (let tries = 1; ; tries++) {
+  for (let attempt = 1; ; attempt++) {
     const bound: BoundPort[] = [];
     try {
       for (const address of wanted) {
@@ -54,29 +59,24 @@ export async function bindAll(
         } catch (error) {
           const isOptional = address === "::1" && !addresses.includes(address);
           if (isOptional && NO_SUCH_ADDRESS.includes(codeOf(error) ?? "")) continue;
-          throw await bindError(error, address, at, transport);
+          throw await bindError(error, address, at, protocol);
         }
       }
       return bound;
     } catch (error) {
       for (const each of bound) each.close();
-      if (port !== 0 || codeOf(error) !== "EADDRINUSE" || tries === FREE_PORT_TRIES) throw error;
+      if (port !== 0 || codeOf(error) !== "EADDRINUSE" || attempt === FREE_PORT_ATTEMPTS) throw error;
     }
   }
 }
 
-export async function bindError(
-  cause: unknown,
-  address: string,
-  port: number,
-  transport: PortProtocol,
-): Promise<Error> {
+export async function bindError(cause: unknown, address: string, port: number, protocol: PortProtocol): Promise<Error> {
   const code = codeOf(cause);
-  const failure = (why: string, hint?: string): UserError =>
-    new UserError(`Cannot listen on ${hostAndPort(address, port)}: ${why}.`, { hint, code, cause });
+  const failure = (reason: string, hint?: string): UserError =>
+    new UserError(`Cannot listen on ${hostAndPort(address, port)}: ${reason}.`, { hint, code, cause });
   if (code === "EADDRINUSE") {
-    const holder = (await describePortOwner(port, transport)) ?? "another program";
-    return failure(`${holder} holds that port`, "End it, or choose another local port.");
+    const owner = (await describePortOwner(port, protocol)) ?? "another program";
+    return failure(`${owner} holds that port`, "End it, or choose another local port.");
   }
   if (code === "EACCES") return failure("this user may not", "Choose a local port from 1024 up.");
   return failure(code === "EADDRNOTAVAIL" ? "this machine has no such address" : messageOf(cause));
@@ -86,57 +86,62 @@ export type PortProtocol = "tcp" | "udp";
 
 const LOOKUP_TIMEOUT_MS = 3000;
 const MAX_NAME_LENGTH = 60;
-/** The states in Linux's tables of a listening TCP socket and of a bound UDP one. */
+/** The state codes in /proc/net of a listening TCP socket and of a bound UDP socket. */
 const LISTENING_STATE = { tcp: "0A", udp: "07" };
 
-/** Who holds a local port, such as `nginx (pid 812)`. Nothing if that cannot be found out. */
-export async function describePortOwner(port: number, transport: PortProtocol): Promise<string | undefined> {
-  const look =
+/** Names the process that holds a local port, such as `nginx (pid 812)`. Returns undefined if that is unknown. */
+export async function describePortOwner(port: number, protocol: PortProtocol): Promise<string | undefined> {
+  const findOwner =
     process.platform === "linux" ? ownerFromProc : process.platform === "win32" ? ownerFromNetstat : ownerFromLsof;
-  return look(port, transport).catch(() => undefined);
+  return findOwner(port, protocol).catch(ignoreError("looking for the process that holds a port"));
 }
 
-async function ownerFromProc(port: number, transport: PortProtocol): Promise<string | undefined> {
-  const tables = await Promise.all([transport, `${transport}6`].map((name) => textOf(`/proc/net/${name}`)));
-  const ending = `:${port.toString(16).toUpperCase().padStart(4, "0")}`;
+async function ownerFromProc(port: number, protocol: PortProtocol): Promise<string | undefined> {
+  const tables = await Promise.all([protocol, `${protocol}6`].map((name) => readOrEmpty(`/proc/net/${name}`)));
+  const portSuffix = `:${port.toString(16).toUpperCase().padStart(4, "0")}`;
   const sockets = tables
     .flatMap((table) => table.split("\n"))
     .map((row) => row.trim().split(/\s+/))
-    .filter((cells) => cells[1]?.endsWith(ending) && cells[3] === LISTENING_STATE[transport])
+    .filter((cells) => cells[1]?.endsWith(portSuffix) && cells[3] === LISTENING_STATE[protocol])
     .map((cells) => ({ uid: Number(cells[7]), link: `socket:[${cells[9]}]` }));
   if (!sockets[0]) return undefined;
   for (const pid of (await readdir("/proc")).filter((name) => /^\d+$/.test(name))) {
+    // These reads fail for every process that has exited or belongs to another user, which is not worth logging.
     const descriptors = await readdir(`/proc/${pid}/fd`).catch(() => []);
     const links = await Promise.all(descriptors.map((fd) => readlink(`/proc/${pid}/fd/${fd}`).catch(() => "")));
     if (!sockets.some(({ link }) => links.includes(link))) continue;
-    // Only the first word: arguments may hold secrets. One with spaces is a title that the program gave itself.
-    const [program = ""] = (await textOf(`/proc/${pid}/cmdline`)).split("\0");
+    // Only the program is shown, because arguments may hold secrets. A value with spaces is a process title, not a
+    // path.
+    const [program = ""] = (await readOrEmpty(`/proc/${pid}/cmdline`)).split("\0");
     return `${(program.includes(" ") ? program : basename(program)).slice(0, MAX_NAME_LENGTH)} (pid ${pid})`;
   }
-  // Other users' descriptors cannot be read.
+  // No process was found, as happens when it belongs to another user, whose descriptors we cannot read.
   const { uid } = sockets[0];
-  const user = new RegExp(`^([^:\\n]+):[^:]*:${uid}:`, "m").exec(await textOf("/etc/passwd"))?.[1];
+  const user = new RegExp(`^([^:\\n]+):[^:]*:${uid}:`, "m").exec(await readOrEmpty("/etc/passwd"))?.[1];
   return `a process of the user ${user ?? uid}`;
 }
 
-/** Untested on macOS. */
-async function ownerFromLsof(port: number, transport: PortProtocol): Promise<string | undefined> {
-  const which = transport === "tcp" ? [`-iTCP:${port}`, "-sTCP:LISTEN"] : [`-iUDP:${port}`];
-  const [, pid, name] = /^p(\d+)\nc(.*)$/m.exec(await outputOf("lsof", ["-nP", "-Fpc", ...which])) ?? [];
+/** This has not been tested on macOS. */
+async function ownerFromLsof(port: number, protocol: PortProtocol): Promise<string | undefined> {
+  const selection = protocol === "tcp" ? [`-iTCP:${port}`, "-sTCP:LISTEN"] : [`-iUDP:${port}`];
+  const [, pid, name] = /^p(\d+)\nc(.*)$/m.exec(await outputOf("lsof", ["-nP", "-Fpc", ...selection])) ?? [];
   return pid && `${name} (pid ${pid})`;
 }
 
-/** Untested on Windows. A listener is told by its missing peer, since the word for its state is translated. */
-async function ownerFromNetstat(port: number, transport: PortProtocol): Promise<string | undefined> {
-  const row = new RegExp(String.raw`^\s*${transport}\s+\S+:${port}\s+\S+:[0*]\s.*?(\d+)\s*$`, "im");
+/**
+ * This has not been tested on Windows. A listener is recognised by having no peer, because netstat translates the names
+ * of states.
+ */
+async function ownerFromNetstat(port: number, protocol: PortProtocol): Promise<string | undefined> {
+  const row = new RegExp(String.raw`^\s*${protocol}\s+\S+:${port}\s+\S+:[0*]\s.*?(\d+)\s*$`, "im");
   const pid = row.exec(await outputOf("netstat", ["-ano"]))?.[1];
   if (!pid) return undefined;
   const name = /^"([^"]+)"/.exec(await outputOf("tasklist", ["/fi", `PID eq ${pid}`, "/fo", "csv", "/nh"]))?.[1];
   return `${name ?? "a process"} (pid ${pid})`;
 }
 
-function textOf(path: string): Promise<string> {
-  return readFile(path, "utf8").catch(() => "");
+async function readOrEmpty(path: string): Promise<string> {
+  return (await readFile(path, "utf8").catch(ignoreError(`reading ${path}`))) ?? "";
 }
 
 async function outputOf(program: string, argv: string[]): Promise<string> {

@@ -10,9 +10,9 @@ const PHRASES: [codes: RegExp, phrase: string][] = [
   [/EPROTO/, "the TLS handshake failed"],
 ];
 
-/** Why a server could not be reached, as a phrase that can follow a colon. */
+/** Explains why a server could not be reached, as a phrase that can follow a colon. */
 export function describeNetworkFailure(cause: unknown): string {
-  // The SOCKS client has the system's code only in its message.
+  // The SOCKS client reports the system's error code only in its message.
   const text = `${codeOf(cause)} ${messageOf(cause)}`;
   return PHRASES.find(([codes]) => codes.test(text))?.[1] ?? oneLine(messageOf(cause));
 }

@@ -16,26 +16,28 @@ export class ProxyAgent extends Agent {
   }
 
   connect(request: ClientRequest, options: AgentConnectOpts): Promise<Duplex> {
-    return this.#proxy.protocol.startsWith("socks") ? this.#bySocks(request, options) : this.#byHttp(request, options);
+    return this.#proxy.protocol.startsWith("socks")
+      ? this.#connectViaSocks(request, options)
+      : this.#connectViaHttp(request, options);
   }
 
-  async #bySocks(request: ClientRequest, options: AgentConnectOpts): Promise<Duplex> {
+  async #connectViaSocks(request: ClientRequest, options: AgentConnectOpts): Promise<Duplex> {
     // "socks5h" has the proxy resolve the server's name, as kubectl does.
     return new SocksProxyAgent(this.#proxy.href.replace(/^socks5:/, "socks5h:")).connect(request, options);
   }
 
-  async #byHttp(request: ClientRequest, options: AgentConnectOpts): Promise<Duplex> {
-    const late = new AbortController();
-    const timer = setTimeout(() => late.abort(), this.#connectMs);
-    const agent = new HttpsProxyAgent(this.#proxy, { signal: late.signal, keepAlive: true });
+  async #connectViaHttp(request: ClientRequest, options: AgentConnectOpts): Promise<Duplex> {
+    const timeout = new AbortController();
+    const timer = setTimeout(() => timeout.abort(), this.#connectMs);
+    const agent = new HttpsProxyAgent(this.#proxy, { signal: timeout.signal, keepAlive: true });
     let status = 0;
     agent.once("proxyConnect", ({ statusCode }: { statusCode: number }) => {
       status = statusCode;
     });
     try {
       const socket = await agent.connect(request, options);
-      // Left alone, the proxy's refusal would be replayed as if the API server had sent it.
-      if (status !== 200) throw new Error(`the proxy answered with status ${status}`);
+      // Without this check, the proxy's refusal would be replayed as if the API server had sent it.
+      if (status !== 200) throw new Error(`the proxy responded with status ${status}`);
       return socket;
     } finally {
       clearTimeout(timer);

@@ -6,7 +6,9 @@ export function isProxyUrl(text: string): boolean {
   return /^(https?|socks5h?):\/\/[^/]/i.test(text) && URL.canParse(text);
 }
 
-/** The proxy that the environment names for `server`, by the rules of Go and so of kubectl. */
+/**
+ * Returns the proxy that HTTPS_PROXY, HTTP_PROXY and NO_PROXY select for `server`. The rules are Go's, as in kubectl.
+ */
 export function proxyFromEnvironment(server: URL, env: NodeJS.ProcessEnv): string | undefined {
   const secure = server.protocol === "https:";
   const variable = secure ? "HTTPS_PROXY" : "HTTP_PROXY";
@@ -23,7 +25,7 @@ export function proxyFromEnvironment(server: URL, env: NodeJS.ProcessEnv): strin
   if (isProxyUrl(proxy)) return proxy;
   throw usageError(
     `${variable} is not an http, https or socks5 URL.`,
-    "Mend or unset it, or list the cluster in NO_PROXY.",
+    "Fix or unset it, or list the cluster in NO_PROXY.",
   );
 }
 
@@ -37,7 +39,7 @@ function exempts(exemption: string, host: string, port: string): boolean {
   if (!name || (onlyPort && onlyPort !== port)) return false;
   if (isIP(name)) return inRange(host, name, isIP(name) === 4 ? 32 : 128);
   if (isIP(host)) return false;
-  // "example.com" takes itself and its subdomains; ".example.com" and "*.example.com" take only the subdomains.
+  // "example.com" matches itself and its subdomains. ".example.com" and "*.example.com" match only the subdomains.
   const domain = name.replace(/^\*\./, ".");
   return domain.startsWith(".") ? host.endsWith(domain) : host === domain || host.endsWith(`.${domain}`);
 }

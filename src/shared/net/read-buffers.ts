@@ -1,7 +1,7 @@
 import { connect, type Socket, type TcpNetConnectOpts } from "node:net";
 
 const READ_BYTES = 256 << 10;
-/** A smaller chunk would pin too much of a whole buffer, while its stream is stalled. */
+/** A smaller chunk is copied instead. It would keep a mostly empty pool buffer alive while its stream is stalled. */
 const MIN_POOLED_BYTES = READ_BYTES / 4;
 const MAX_SPARE_BUFFERS = 8;
 
@@ -10,8 +10,9 @@ const spare: Buffer[] = [];
 const pooledBufferOf = new WeakMap<Buffer, Buffer>();
 
 /**
- * A socket to `splice` with a stream of the tunnel. Node reads 64 KiB at a time, each into new memory, and collecting that costs more than all
- * else that a relay does. This reads more at once, into buffers that are used again.
+ * Connects a socket that will be spliced with a stream of the tunnel. Node normally reads 64 KiB at a time into newly
+ * allocated memory, and collecting that garbage costs more than everything else in relaying. This socket reads more at
+ * once, into buffers that are reused.
  */
 export function connectWithPooledBuffers(options: TcpNetConnectOpts): Socket {
   const callback = (bytes: number): boolean => socket.push(copyOf(scratch.subarray(0, bytes)));
@@ -19,7 +20,10 @@ export function connectWithPooledBuffers(options: TcpNetConnectOpts): Socket {
   return socket;
 }
 
-/** For a chunk of such a socket, what to call once nothing refers to it any more. Not calling it does no harm. */
+/**
+ * Returns a callback that gives a chunk's buffer back to the pool, or undefined if the chunk is not from the pool. Call
+ * it once nothing refers to the chunk. Never calling it does no harm.
+ */
 export function releaseCallbackFor(chunk: Buffer): (() => void) | undefined {
   const buffer = pooledBufferOf.get(chunk);
   return buffer && (() => void (spare.length < MAX_SPARE_BUFFERS && spare.push(buffer)));

@@ -1,26 +1,39 @@
+// Joins and closes byte streams, so that each peer sees the same half-close or reset as on a direct TCP connection. The
+// files beside this one hold the other socket-level tools that the programs share. None of them knows about Kubernetes.
+
 import { Socket } from "node:net";
 import type { Duplex } from "node:stream";
-import { MuxStream } from "./multiplexer/stream.ts";
+import { ignoreError } from "../util/debug-log.ts";
 import { releaseCallbackFor } from "./read-buffers.ts";
+
+const ignoreStreamError = ignoreError("relaying between two streams");
+
+/**
+ * Marks a stream that has finished with a chunk by the time it calls the write callback, so that the chunk's buffer
+ * can be reused. Other streams, such as a PassThrough, may keep a chunk for longer.
+ */
+export const COPIES_WRITES = Symbol("copies writes");
 
 /** From this size on, a chunk is likely to have more behind it. */
 const BULK_BYTES = 8 << 10;
 const MAX_BATCH_BYTES = 128 << 10;
 
 /**
- * Joins two `allowHalfOpen` streams, with backpressure, and owns them from then on.
- * An end passes as a half-close; an error or a close before the end passes as a reset.
- * `endB` is for a caller who passes the end of `a` on in its own time.
+ * Joins two `allowHalfOpen` streams, with backpressure, and takes ownership of them. An end is forwarded as a
+ * half-close. An error, or a close before the end, is forwarded as a reset. `endB` runs when `a` ends, and lets the
+ * caller delay ending `b`.
  */
 export function splice(a: Duplex, b: Duplex, endB = (): unknown => b.end()): void {
   forward(a, b, endB);
   forward(b, a, () => a.end());
 }
 
-/** Aborts a stream so that its peer sees a failure and not an end: RST for a TCP socket. Safe in any state. */
+/**
+ * Aborts a stream so that its peer sees a failure instead of an end. A TCP socket sends RST. This is safe in any state.
+ */
 export function resetStream(stream: Duplex): void {
   if (stream.destroyed) return;
-  // What was gathered for it is still sent, as far as it can be at once.
+  // Corked data is still sent, as far as that is possible without waiting.
   stream.uncork();
   if (stream instanceof Socket && canSendReset(stream)) {
     try {
@@ -41,8 +54,8 @@ function canSendReset(socket: Socket): boolean {
 
 function forward(from: Duplex, to: Duplex, end: () => void): void {
   const onClose = (): void => (from.readableEnded ? closeOnceFlushed(to) : resetStream(to));
-  // Every error is followed by a close, which is what passes it on.
-  from.on("error", () => {});
+  // Every error is followed by a "close" event, and that listener forwards the failure.
+  from.on("error", ignoreStreamError);
   if (from.destroyed) {
     onClose();
     return;
@@ -54,39 +67,41 @@ function forward(from: Duplex, to: Duplex, end: () => void): void {
 }
 
 /**
- * Unlike `pipe`, this makes one write of the bulk that comes in one turn of the event loop, as a TLS carrier delivers it
- * in small pieces. Once `to` takes no more, the rest is dropped: a peer that reads only once it has written everything
- * would otherwise wait for ever.
+ * Copies `from` to `to`. Unlike `pipe`, it combines the bulk data of one turn of the event loop into one write, because
+ * a TLS transport delivers it in small pieces. Once `to` is no longer writable, the rest is read and dropped. Otherwise
+ * a peer that reads only after it has written everything would wait for ever.
  */
 function pump(from: Duplex, to: Duplex): void {
-  let gathering = false;
+  const canReuseChunks = COPIES_WRITES in to;
+  let corked = false;
   const flush = (): void => {
-    if (!gathering) return;
-    gathering = false;
+    if (!corked) return;
+    corked = false;
     to.uncork();
-    holdBack();
+    applyBackpressure();
   };
-  const holdBack = (): void => {
+  const applyBackpressure = (): void => {
     if (to.writableNeedDrain && to.writableLength > 0) from.pause();
   };
   const resume = (): void => void from.resume();
   to.on("drain", resume);
   from.on("data", (chunk: Buffer) => {
     if (!to.writable) return;
-    if (!gathering && chunk.length >= BULK_BYTES) {
-      gathering = true;
+    if (!corked && chunk.length >= BULK_BYTES) {
+      corked = true;
       to.cork();
       setImmediate(flush);
     }
-    // Other streams may keep a chunk after they have called back.
-    to.write(chunk, to instanceof MuxStream ? releaseCallbackFor(chunk) : undefined);
-    if (!gathering) holdBack();
+    to.write(chunk, canReuseChunks ? releaseCallbackFor(chunk) : undefined);
+    if (!corked) applyBackpressure();
     else if (to.writableLength >= MAX_BATCH_BYTES) flush();
   });
   resume();
 }
 
-/** The other side said all it had to say before it went, so that is delivered. Nobody is left to hear a reply. */
+/**
+ * Delivers what the other side sent before it closed, and then destroys the stream, as nobody is left to read a reply.
+ */
 function closeOnceFlushed(stream: Duplex): void {
   if (stream.writableFinished) {
     stream.destroy();
@@ -100,8 +115,8 @@ function closeOnceFlushed(stream: Duplex): void {
 const LINGER_MS = 5000;
 
 /**
- * Closes a stream once all that was written is out. It reads on for a while, because closing over unread bytes
- * sends a reset, which can wipe out our last answer before the peer has read it.
+ * Closes a stream once everything written to it has been sent. It keeps reading for a while, because closing a socket
+ * with unread bytes sends a reset, which can discard our last response before the peer has read it.
  */
 export function closeGracefully(stream: Duplex): void {
   if (stream.destroyed) return;

@@ -1,22 +1,25 @@
 import { Duplex } from "node:stream";
 import type { WebSocket } from "ws";
+import { ignoreError } from "../util/debug-log.ts";
 import { UserError } from "../util/errors.ts";
 
 const MAX_MESSAGE_BYTES = 1 << 20;
 
-/** For both ends. What a tunnel carries is mostly compressed or encrypted already. */
+/** Both ends use these options. Compression is off, because most tunnelled data is already compressed or encrypted. */
 export const WEB_SOCKET_OPTIONS = { maxPayload: MAX_MESSAGE_BYTES, perMessageDeflate: false } as const;
 
 const BUFFER_BYTES = 256 << 10;
 const ABNORMAL_CLOSURE = 1006;
-/** In the range that RFC 6455 leaves to applications. Its reason is a sentence for the user. */
+/**
+ * This close code is in the range that RFC 6455 leaves to applications. The close reason is a sentence for the user.
+ */
 const CLOSED_WITH_USER_ERROR = 4000;
 const MAX_REASON_BYTES = 123;
 const CLOSE_TIMEOUT_MS = 2000;
 
 /**
- * An open WebSocket as a byte stream with backpressure, which owns it. There is no half-close: `end` closes both ways.
- * Destroying it with a UserError fails the other end with the same message.
+ * Wraps an open WebSocket as a byte stream with backpressure, and owns it. There is no half-close, so `end` closes both
+ * directions. Destroying the stream with a UserError fails the other end with the same message.
  */
 export class WebSocketStream extends Duplex {
   readonly #socket: WebSocket;
@@ -24,8 +27,8 @@ export class WebSocketStream extends Duplex {
   constructor(socket: WebSocket) {
     super({ allowHalfOpen: false, highWaterMark: BUFFER_BYTES });
     this.#socket = socket;
-    // The other end can fail it at any time, also before its user listens.
-    this.on("error", () => {});
+    // The other end can fail the stream at any time, even before its user has added a listener.
+    this.on("error", ignoreError("using a WebSocket"));
     socket.on("message", (message: Buffer) => {
       if (!this.destroyed && !this.push(message)) socket.pause();
     });
@@ -47,7 +50,7 @@ export class WebSocketStream extends Duplex {
     for (; bytes.length > MAX_MESSAGE_BYTES; bytes = bytes.subarray(MAX_MESSAGE_BYTES)) {
       this.#socket.send(bytes.subarray(0, MAX_MESSAGE_BYTES));
     }
-    // A send fails only on a socket that is closing, and its close event tells why.
+    // A send fails only on a socket that is closing, and the "close" event then reports the reason.
     this.#socket.send(bytes, () => done());
   }
 

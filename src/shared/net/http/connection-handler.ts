@@ -1,17 +1,20 @@
-/** What serves a caller's connection at present: the opening, then one protocol, and raw bytes after an upgrade. */
+/**
+ * The object that currently serves a caller's connection. It is first the protocol detector, then an HTTP/1 or HTTP/2
+ * connection, and RAW_HANDLER once the bytes are not HTTP (for example, after a WebSocket upgrade).
+ */
 export interface ConnectionHandler {
-  /** Requests in flight; one for raw bytes. */
+  /** The number of requests in flight. A raw connection always counts as one. */
   readonly busy: number;
-  /** Asks the caller to move away, where the protocol can say so between requests. */
+  /** Asks the caller to reconnect, if the protocol has a way to say so between requests. */
   drain?(): void;
-  /** Closes a connection that is not busy, in a way that its caller takes for no failure. */
+  /** Closes an idle connection in a way that the caller does not treat as a failure. */
   closeIdle?(): void;
 }
 
-/** What a stage knows of the port that it serves. */
+/** What a connection handler knows about the port that it serves. */
 export interface PortContext {
   isDraining(): boolean;
-  /** Names the stage that serves this connection from now on. */
+  /** Hands the connection over to another handler. */
   setHandler(next: ConnectionHandler): void;
 }
 

@@ -1,38 +1,30 @@
 import type { Duplex } from "node:stream";
-import { codeOf, messageOf, UserError } from "../../util/errors.ts";
+import { ignoreError } from "../../util/debug-log.ts";
+import { messageOf, UserError } from "../../util/errors.ts";
 import { RoutedRequest } from "../routing/request.ts";
 import type { RouteDecision, RouteTable } from "../routing/route-table.ts";
-import type { RouteRule } from "../routing/rule.ts";
+import type { RequestDestination, RouteTarget } from "./destination.ts";
 import type { PortTaps, RequestTaps } from "./taps.ts";
 
-export interface RouteTarget {
-  rule: RouteRule;
-  /** Further keys that it answers to. */
-  aliases?: readonly string[];
-  /** Names it in what a caller is told, unless it is a local server. */
-  subject?: string | undefined;
-  /** Opens a stream to the developer's local server. Rejecting with the code `laptop-gone` leaves it to the pods. */
-  connect(): Promise<Duplex>;
-  onMatch(): void;
-}
+const ignoreUpstreamError = ignoreError("using an upstream connection");
 
 export interface PortTable extends Pick<RouteTable<RouteTarget>, "routes" | "decide" | "decideRaw"> {
-  /** Undefined on a port without any, whose requests then cost nothing more. */
+  /** This is undefined on a port without taps, so that its requests pay nothing for the feature. */
   readonly taps?: PortTaps | undefined;
 }
 
 export interface PortRouterOptions {
-  /** Asked for each request. A route must stay the same object from table to table to keep its connections. */
+  /**
+   * Returns the current table, and is called for each request. A route keeps its upstream connections only if it stays
+   * the same object from one table to the next.
+   */
   table(): PortTable;
-  /** Dials a real pod, with retries of its own. */
+  /** Connects to one of the Service's own pods. It does its own retries. */
   dialPods(clientAddress: string): Promise<Duplex>;
-  /** Called for each request, and each connection that is not HTTP. */
+  /** Is called once for each request, and once for each connection that is not HTTP. */
   onRequest(): void;
   log(text: string): void;
 }
-
-/** A route, or undefined for the cluster's own pods. */
-export type RequestDestination = RouteTarget | undefined;
 
 /** Chooses and dials the destinations of one caller's requests, whatever protocol they come in. */
 export class Dispatcher {
@@ -44,7 +36,10 @@ export class Dispatcher {
     this.#clientAddress = clientAddress;
   }
 
-  /** The one place where a request's destination is chosen. `headers` holds lower-case names and values in turn. */
+  /**
+   * Chooses the destination of a request, for every HTTP version. In `headers`, lower-case names alternate with their
+   * values.
+   */
   choose(target: string, headers: readonly string[]): RouteDecision<RouteTarget> & RequestTaps {
     const table = this.#options.table();
     const request = new RoutedRequest(target, headers, this.#clientAddress);
@@ -53,7 +48,10 @@ export class Dispatcher {
     return table.taps ? { ...decision, ...table.taps.tap(request, decision.route, this.#clientAddress) } : decision;
   }
 
-  /** Counts nothing, since it is also asked about connections that turn out to be HTTP. */
+  /**
+   * Chooses the destination of a connection that is not HTTP. It does not count the connection, because it is also
+   * called for connections that later turn out to be HTTP.
+   */
   chooseRaw(): RequestDestination {
     return this.#options.table().decideRaw(this.#clientAddress);
   }
@@ -69,10 +67,10 @@ export class Dispatcher {
     return !routes.includes(destination) && !taps?.overrides.includes(destination);
   }
 
-  /** Rejects with a message that is fit for the caller. */
+  /** Connects to the destination. The message of a rejection is safe to show to the caller. */
   async dial(destination: RequestDestination): Promise<Duplex> {
     const stream = await (destination ? destination.connect() : this.#dialPods());
-    return stream.on("error", () => {});
+    return stream.on("error", ignoreUpstreamError);
   }
 
   log(text: string): void {
@@ -86,14 +84,4 @@ export class Dispatcher {
       throw new UserError(`devtunnel could not reach the Service's pods: ${messageOf(cause)}`, { cause });
     }
   }
-}
-
-export function isLaptopGone(error: unknown): boolean {
-  return codeOf(error) === "laptop-gone";
-}
-
-/** The subject of a sentence that tells a caller who failed it. */
-export function describeDestination(destination: RequestDestination): string {
-  if (!destination) return "The Service's pod";
-  return `${destination.subject ?? "The local server"} behind the devtunnel key "${destination.rule.key}"`;
 }

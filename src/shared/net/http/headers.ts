@@ -1,37 +1,37 @@
-// Headers and trailers as pairs, for all that is off the router's hot path.
+// Helpers for headers and trailers that are held as [name, value] pairs. The router's hot path uses flat lists instead.
+// Wherever a function here looks for a name, pass that name in lower case.
 
-/** A header or trailer, one character a byte. */
+/** A header or a trailer. The strings are Latin-1, so each character is one byte on the wire. */
 export type HeaderPair = [name: string, value: string];
 
-/** A method, or the name of a header or cookie. */
+/** Matches an HTTP token, which is the syntax of a method, a header name and a cookie name. */
 export const HTTP_TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
 
-/** `name` is in lower case, here and below. */
-export function headerValues(fields: HeaderPair[], name: string): string[] {
-  return fields.filter(([each]) => each.toLowerCase() === name).map(([, value]) => value);
+export function headerValues(headers: HeaderPair[], name: string): string[] {
+  return headers.filter(([each]) => each.toLowerCase() === name).map(([, value]) => value);
 }
 
-/** Repeated ones are joined with commas. */
-export function joinedHeaderValue(fields: HeaderPair[], name: string): string | undefined {
-  const values = headerValues(fields, name);
+/** Returns the values of a header, joined with commas if it is repeated. */
+export function joinedHeaderValue(headers: HeaderPair[], name: string): string | undefined {
+  const values = headerValues(headers, name);
   return values.length > 0 ? values.join(", ") : undefined;
 }
 
-export function withoutHeaders(fields: HeaderPair[], names: string[]): HeaderPair[] {
-  return fields.filter(([name]) => !names.includes(name.toLowerCase()));
+export function withoutHeaders(headers: HeaderPair[], names: string[]): HeaderPair[] {
+  return headers.filter(([name]) => !names.includes(name.toLowerCase()));
 }
 
-/** As Node's HTTP modules take them: by lower-case name, with a list for one that is repeated. */
-export function groupHeaders(fields: HeaderPair[]): Record<string, string | string[]> {
+/** Converts headers to the form that Node's HTTP modules take: keyed by lower-case name, with an array for repeats. */
+export function groupHeaders(headers: HeaderPair[]): Record<string, string | string[]> {
   const groups: Record<string, string | string[]> = Object.create(null);
-  for (const [name, value] of fields) {
+  for (const [name, value] of headers) {
     const earlier = groups[name.toLowerCase()];
     groups[name.toLowerCase()] = earlier === undefined ? value : [earlier, value].flat();
   }
   return groups;
 }
 
-/** An HTTP/1 head, with the empty line that ends it. */
-export function formatHttp1Head(firstLine: string, fields: HeaderPair[]): string {
-  return `${firstLine}\r\n${fields.map(([name, value]) => `${name}: ${value}\r\n`).join("")}\r\n`;
+/** Formats an HTTP/1 head, including the empty line that ends it. */
+export function formatHttp1Head(firstLine: string, headers: HeaderPair[]): string {
+  return `${firstLine}\r\n${headers.map(([name, value]) => `${name}: ${value}\r\n`).join("")}\r\n`;
 }

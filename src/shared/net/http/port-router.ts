@@ -1,12 +1,21 @@
+// This folder is the HTTP proxy that routes each request separately, to a developer's laptop or to the Service's own
+// pods. PortRouter accepts a connection, ProtocolDetector finds out what it speaks, and http1/ or http2/ forwards its
+// requests to the destinations that the Dispatcher chooses. Anything that is not HTTP is forwarded as raw bytes. The
+// rules that choose a destination are in ../routing. This code runs for every request, so keep it cheap.
+
 import type { Socket } from "node:net";
+import { ignoreError } from "../../util/debug-log.ts";
 import { resetStream } from "../splice.ts";
 import type { ConnectionHandler, PortContext } from "./connection-handler.ts";
 import { Dispatcher, type PortRouterOptions } from "./dispatcher.ts";
 import { ProtocolDetector } from "./protocol-detector.ts";
 
-export type { PortRouterOptions, PortTable, RouteTarget } from "./dispatcher.ts";
+const ignoreSocketError = ignoreError("serving a caller's connection");
 
-/** Finds callers whose node has gone. An idle caller that is still there may stay for ever. */
+export type { RouteTarget } from "./destination.ts";
+export type { PortRouterOptions, PortTable } from "./dispatcher.ts";
+
+/** TCP keep-alive detects callers whose node has died. An idle caller that is still alive is never disconnected. */
 const KEEP_ALIVE_MS = 60_000;
 
 /** Serves the callers of one diverted TCP port, and routes each of their requests on its own. */
@@ -19,30 +28,30 @@ export class PortRouter {
     this.#options = options;
   }
 
-  /** While true, callers are asked to dial again after their requests: `Connection: close`, or GOAWAY. */
+  /** While this is true, callers are asked to reconnect after their requests, with `Connection: close` or GOAWAY. */
   get draining(): boolean {
     return this.#draining;
   }
 
   set draining(draining: boolean) {
     this.#draining = draining;
-    if (draining) for (const stage of this.#handlers.values()) stage.drain?.();
+    if (draining) for (const handler of this.#handlers.values()) handler.drain?.();
   }
 
   get connections(): number {
     return this.#handlers.size;
   }
 
-  /** Requests in flight, and connections that are raw or upgraded. */
+  /** The number of requests in flight, plus the number of raw or upgraded connections. */
   get busy(): number {
     let busy = 0;
-    for (const stage of this.#handlers.values()) busy += stage.busy;
+    for (const handler of this.#handlers.values()) busy += handler.busy;
     return busy;
   }
 
-  /** Owns the socket from now on. It must allow half-open connections. */
+  /** Takes ownership of the socket, which must have been created with `allowHalfOpen`. */
   accept(socket: Socket): void {
-    socket.on("error", () => {});
+    socket.on("error", ignoreSocketError);
     if (socket.destroyed) return;
     socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS);
     socket.once("close", () => this.#handlers.delete(socket));
@@ -57,15 +66,17 @@ export class PortRouter {
   }
 
   closeIdle(): void {
-    for (const stage of this.#handlers.values()) {
-      if (stage.busy === 0) stage.closeIdle?.();
+    for (const handler of this.#handlers.values()) {
+      if (handler.busy === 0) handler.closeIdle?.();
     }
   }
 
-  /** Ends every connection at once, with its upstreams. Busy ones are reset, so that no cut answer looks whole. */
+  /**
+   * Closes every connection and its upstreams now. Busy ones are reset, so that no truncated response looks complete.
+   */
   close(): void {
-    for (const [socket, stage] of this.#handlers) {
-      if (stage.busy > 0) resetStream(socket);
+    for (const [socket, handler] of this.#handlers) {
+      if (handler.busy > 0) resetStream(socket);
       else socket.destroy();
     }
     this.#handlers.clear();

@@ -1,16 +1,23 @@
 import { METHODS } from "node:http";
 import type { Duplex } from "node:stream";
+import { ignoreError } from "../../util/debug-log.ts";
 import { messageOf } from "../../util/errors.ts";
 import { closeGracefully, resetStream, splice } from "../splice.ts";
 import { type ConnectionHandler, type PortContext, RAW_HANDLER } from "./connection-handler.ts";
-import { type Dispatcher, isLaptopGone, type RequestDestination } from "./dispatcher.ts";
+import { isLaptopGone, type RequestDestination } from "./destination.ts";
+import type { Dispatcher } from "./dispatcher.ts";
 import { Http1Connection } from "./http1/connection.ts";
 import { Http2Connection } from "./http2/connection.ts";
 import { MAX_HEAD_BYTES } from "./limits.ts";
 
+const ignoreDialError = ignoreError("dialling an upstream for a silent caller");
+
 /** A caller that is silent for this long may be waiting for the server to speak. */
 const SILENCE_MS = 25;
-/** How long a caller has to show that it speaks HTTP, once the only other way is to stall or to fail it. */
+/**
+ * How long a caller has to show that it speaks HTTP. After that, its bytes are forwarded raw, or it is disconnected if
+ * the upstream has failed.
+ */
 const DETECTION_TIMEOUT_MS = 1000;
 const EMPTY: Buffer = Buffer.alloc(0);
 
@@ -19,14 +26,14 @@ interface RawUpstream {
   stream: Duplex;
 }
 
-/** The start of a connection, until the caller or the server has shown which protocol it is. */
+/** Serves the start of a connection, until the caller or the server has shown which protocol is in use. */
 export class ProtocolDetector implements ConnectionHandler {
   readonly #socket: Duplex;
   readonly #dispatcher: Dispatcher;
   readonly #port: PortContext;
   #bytes = EMPTY;
   #timer: NodeJS.Timeout | undefined;
-  /** Dialled for a silent caller, in case the server speaks first. */
+  /** The upstream that is dialled for a silent caller, in case the server speaks first (as MySQL and SMTP do). */
   #earlyUpstream: Promise<RawUpstream> | undefined;
   #stopListening: (() => void) | undefined;
   #decided = false;
@@ -35,7 +42,7 @@ export class ProtocolDetector implements ConnectionHandler {
     this.#socket = socket;
     this.#dispatcher = dispatcher;
     this.#port = port;
-    socket.on("data", this.#read).on("end", this.#ended).on("close", this.#discardEarlyUpstream).resume();
+    socket.on("data", this.#read).on("end", this.#onEnd).on("close", this.#discardEarlyUpstream).resume();
     this.#after(SILENCE_MS, () => void this.#dialEarly());
   }
 
@@ -64,27 +71,24 @@ export class ProtocolDetector implements ConnectionHandler {
     }
   };
 
-  readonly #ended = (): void => {
+  readonly #onEnd = (): void => {
     if (this.#bytes.length > 0) void this.#spliceRaw();
     else this.closeIdle();
   };
 
   readonly #discardEarlyUpstream = (): void => {
     this.#stopDetecting();
-    this.#earlyUpstream?.then(
-      ({ stream }) => closeGracefully(stream),
-      () => {},
-    );
+    this.#earlyUpstream?.then(({ stream }) => closeGracefully(stream), ignoreDialError);
   };
 
   #stopDetecting(): void {
     this.#decided = true;
     clearTimeout(this.#timer);
     this.#stopListening?.();
-    this.#socket.off("data", this.#read).off("end", this.#ended).off("close", this.#discardEarlyUpstream);
+    this.#socket.off("data", this.#read).off("end", this.#onEnd).off("close", this.#discardEarlyUpstream);
   }
 
-  /** Timers run before sockets are read, so on a busy loop the caller gets one more turn to be heard. */
+  /** Node runs timers before it reads sockets. The extra turn lets a busy event loop read the caller's bytes first. */
   #after(ms: number, action: () => void): void {
     clearTimeout(this.#timer);
     const timer = setTimeout(() => setImmediate(() => this.#timer === timer && !this.#decided && action()), ms);
@@ -103,27 +107,27 @@ export class ProtocolDetector implements ConnectionHandler {
 
   async #dialEarly(): Promise<void> {
     this.#earlyUpstream = this.#dial();
-    const upstream = await this.#earlyUpstream.catch(() => undefined);
+    const upstream = await this.#earlyUpstream.catch(ignoreDialError);
     if (this.#decided) return;
     if (upstream && !upstream.stream.destroyed) this.#listenTo(upstream.stream);
     else this.#onEarlyUpstreamLost(() => resetStream(this.#socket));
   }
 
   #listenTo(stream: Duplex): void {
-    const lost = (): void => {
+    const onLost = (): void => {
       this.#stopListening?.();
       stream.destroy();
       this.#onEarlyUpstreamLost(() => closeGracefully(this.#socket));
     };
-    const greeted = (greeting: Buffer): void => {
-      stream.off("data", greeted).pause().unshift(greeting);
+    const onGreeting = (greeting: Buffer): void => {
+      stream.off("data", onGreeting).pause().unshift(greeting);
       if (this.#bytes.length === 0 && !isHttp2ServerPreface(greeting)) void this.#spliceRaw();
     };
-    stream.on("data", greeted).on("end", lost).on("close", lost).resume();
-    this.#stopListening = () => stream.off("data", greeted).off("end", lost).off("close", lost).pause();
+    stream.on("data", onGreeting).on("end", onLost).on("close", onLost).resume();
+    this.#stopListening = () => stream.off("data", onGreeting).off("end", onLost).off("close", onLost).pause();
   }
 
-  /** A request that is on its way may be for another destination, so the caller is not failed at once. */
+  /** The caller is not disconnected at once, because it may be about to send a request for another destination. */
   #onEarlyUpstreamLost(close: () => void): void {
     this.#earlyUpstream = undefined;
     if (this.#bytes.length > 0) return;
@@ -150,13 +154,16 @@ export class ProtocolDetector implements ConnectionHandler {
   }
 }
 
-/** `undecided` is too little to tell, and `likely-http` is an unfinished line that is hardly anything else. */
+/**
+ * `undecided` means that there are too few bytes to tell. `likely-http` is an unfinished request line that can hardly
+ * be anything else.
+ */
 type Protocol = "http1" | "http2" | "raw" | "undecided" | "likely-http";
 
 const HTTP2_PREFACE = "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const REQUEST_LINE = /^[\w!#$%&'*+.^`|~-]+ [^\n]* HTTP\/1\.\d[ \t]*\r?\n/;
 
-/** What a caller's first bytes are. */
+/** Detects the protocol from a caller's first bytes. */
 export function sniffProtocol(bytes: Buffer): Protocol {
   const start = bytes.toString("latin1");
   if (start.startsWith(HTTP2_PREFACE)) return "http2";

@@ -1,12 +1,17 @@
+// The router's hooks for taps, in every HTTP version. An observer watches a request and its response. An override gets
+// the first try at a request, and may leave it to its usual destination.
+
 import type { RoutedRequest } from "../routing/request.ts";
-import type { RequestDestination, RouteTarget } from "./dispatcher.ts";
+import type { RequestDestination, RouteTarget } from "./destination.ts";
 import { MAX_OVERRIDE_BODY_BYTES } from "./limits.ts";
 
-// What watches a port's requests, or gets the first try at them, whichever protocol they come in.
-
+/** Which message of an exchange is meant. The tap protocol sends these values, and calls the response "answer". */
 export type MessageSide = "request" | "answer";
 
-/** Names as they were sent and their values in turn, one character a byte. There are no pseudo-headers. */
+/**
+ * Names, in the case in which they were sent, alternate with their values. All are Latin-1, and none is a
+ * pseudo-header.
+ */
 export type RawHeaders = string[];
 
 export interface ObservedRequestHead {
@@ -24,14 +29,14 @@ export interface ObservedResponseHead {
   hasBody: boolean;
 }
 
-/** Hears of one request and its final answer. It cannot hold them up, and must copy the bytes that it keeps. */
+/** Observes one request and its final response. It cannot delay them, and it must copy any bytes that it keeps. */
 export interface ExchangeObserver {
   request(head: ObservedRequestHead): void;
-  response(head: ObservedResponseHead, by: RequestDestination | "devtunnel"): void;
-  /** Without chunk framing. */
+  response(head: ObservedResponseHead, responder: RequestDestination | "devtunnel"): void;
+  /** Receives a piece of a body, without chunk framing. */
   body(side: MessageSide, bytes: Buffer): void;
   end(side: MessageSide, trailers: RawHeaders): void;
-  /** Comes last, perhaps more than once. A side that has not ended never will. */
+  /** Is called last, and possibly more than once. A side that has not ended by then never will. */
   close(): void;
 }
 
@@ -39,7 +44,7 @@ export type OverrideOutcome = "answered" | "declined" | "failed" | "tooLarge";
 
 /** A local server that gets a request first, and may leave it to its usual destination. */
 export interface OverrideTarget extends RouteTarget {
-  /** Memory that all overrides share for the bodies that they hold. */
+  /** The memory that remains for buffering request bodies. All overrides share it. */
   readonly bufferBudget: { bytes: number };
   accepts(status: number, headers: RawHeaders): boolean;
   onOutcome(outcome: OverrideOutcome): void;
@@ -56,22 +61,22 @@ export interface PortTaps {
   tap(request: RoutedRequest, route: RequestDestination, clientAddress: string): RequestTaps;
 }
 
-/** The first value of the field with this lower-case name. */
-export function rawHeaderValue(fields: readonly string[], name: string): string | undefined {
-  for (let index = 0; index < fields.length; index += 2) {
-    if (fields[index]?.toLowerCase() === name) return fields[index + 1];
+/** Returns the first value of a header. `name` must be in lower case. */
+export function rawHeaderValue(headers: readonly string[], name: string): string | undefined {
+  for (let index = 0; index < headers.length; index += 2) {
+    if (headers[index]?.toLowerCase() === name) return headers[index + 1];
   }
   return undefined;
 }
 
-export function toHeaderPairs(fields: readonly string[]): [name: string, value: string][] {
-  return fields.flatMap((name, index): [string, string][] => (index % 2 ? [] : [[name, fields[index + 1] ?? ""]]));
+export function toHeaderPairs(headers: readonly string[]): [name: string, value: string][] {
+  return headers.flatMap((name, index): [string, string][] => (index % 2 ? [] : [[name, headers[index + 1] ?? ""]]));
 }
 
-/** About what a buffer takes besides its bytes, so that a body in tiny pieces cannot take much more than it may. */
+/** Roughly what a Buffer costs beyond its bytes. Counting it stops a body in tiny chunks from exceeding the budget. */
 const CHUNK_OVERHEAD_BYTES = 200;
 
-/** An override's try at one request. It holds the body that has gone by, for a second try. */
+/** An override's attempt at one request. It buffers the body, so that the request can be resent if it is declined. */
 export class OverrideAttempt {
   readonly override: OverrideTarget;
   #chunks: Buffer[] = [];
@@ -82,7 +87,7 @@ export class OverrideAttempt {
     this.override = override;
   }
 
-  /** Nothing for a body that is known to be too large to hold. */
+  /** Returns undefined if there is no override, or if the declared length of the body is too large to buffer. */
   static begin(override: OverrideTarget | undefined, declaredBytes: number): OverrideAttempt | undefined {
     if (!override) return undefined;
     override.onMatch();
@@ -91,7 +96,7 @@ export class OverrideAttempt {
     return undefined;
   }
 
-  /** Keeps the bytes in any case. False means that no more fit, so the trial must end now. */
+  /** Always keeps the bytes. Returns false if a limit is now exceeded, and the attempt must then be ended. */
   buffer(bytes: Buffer): boolean {
     this.#chunks.push(Buffer.from(bytes));
     this.#bytes += bytes.length;
@@ -100,7 +105,7 @@ export class OverrideAttempt {
     return this.#bytes <= MAX_OVERRIDE_BODY_BYTES && this.override.bufferBudget.bytes >= 0;
   }
 
-  /** Returns what was held. There is no outcome if the caller has gone. */
+  /** Returns the buffered body and frees its share of the budget. Pass no outcome if the caller has disconnected. */
   end(outcome?: OverrideOutcome): Buffer[] {
     if (outcome) this.override.onOutcome(outcome);
     this.override.bufferBudget.bytes += this.#cost;

@@ -11,7 +11,7 @@ interface Header {
   type: number;
   flags: number;
   id: number;
-  /** By type: the size of the payload, the added window, the ping's number, or the reason for going away. */
+  /** Depending on the type, this is the payload's size, the window increment, the ping's id or the GoAway reason. */
   value: number;
 }
 
@@ -53,8 +53,8 @@ function readHeader(bytes: Buffer): Header {
   const value = bytes.readUInt32BE(8);
   if (version !== VERSION) throw new MuxProtocolError(`a frame of the unknown version ${version}`);
   if (type > MuxFrameType.goAway) throw new MuxProtocolError(`a frame of the unknown type ${type}`);
-  const ofSession = type === MuxFrameType.ping || type === MuxFrameType.goAway;
-  if (ofSession !== (id === 0)) throw new MuxProtocolError(`a frame of type ${type} for stream ${id}`);
+  const isSessionFrame = type === MuxFrameType.ping || type === MuxFrameType.goAway;
+  if (isSessionFrame !== (id === 0)) throw new MuxProtocolError(`a frame of type ${type} for stream ${id}`);
   if (type === MuxFrameType.data && value > MAX_FRAME_BYTES) {
     throw new MuxProtocolError(`a frame of ${value} bytes, where the limit is ${MAX_FRAME_BYTES}`);
   }
@@ -62,16 +62,16 @@ function readHeader(bytes: Buffer): Header {
 }
 
 /**
- * Cuts a byte stream into frames. It holds back no payload: a data frame that spans chunks comes out as several,
- * the first with its opening flags and the last with its closing ones.
+ * Splits a byte stream into frames, without buffering any payload. A data frame that spans several chunks is yielded as
+ * several frames. The first has the opening flags, and the last has the closing flags.
  */
 export class FrameDecoder {
   readonly #header = Buffer.alloc(HEADER_BYTES);
   #headerBytes = 0;
-  /** What is still to come of a data frame. */
+  /** The header of the part of a data frame that has not arrived yet. */
   #rest: Header | undefined;
 
-  /** Payloads are views of `chunk`. Throws a ProtocolError at the first malformed header. */
+  /** The payloads are views of `chunk`. Throws MuxProtocolError at the first malformed header. */
   *decode(chunk: Buffer): Generator<MuxFrame> {
     for (let at = 0; at < chunk.length; ) {
       if (this.#rest) {

@@ -1,3 +1,6 @@
+import { ignoreError } from "../../util/debug-log.ts";
+
+const ignorePingError = ignoreError("pinging the other end of the tunnel");
 export interface HeartbeatOptions {
   everyMs: number;
   deadAfterMs: number;
@@ -12,7 +15,7 @@ interface PendingPing {
 const TICKS_PER_PING = 4;
 const MAX_PENDING_PINGS = 4096;
 
-/** Pings the peer, measures the round trip, and says when the link is dead. */
+/** Pings the peer, measures the round-trip time, and reports when the connection is dead. */
 export class Heartbeat {
   rttMs: number | undefined;
   minRttMs: number | undefined;
@@ -24,9 +27,12 @@ export class Heartbeat {
   #lastId = 0;
   #ticks = 0;
   #lastReceivedAt = performance.now();
-  /** By both clocks: the monotonic one stands still while the machine sleeps, and the other can be set back. */
+  /**
+   * The time of the last tick on both clocks. The monotonic clock stops while the machine sleeps, and the wall clock
+   * can be set back.
+   */
   #tickedAt = { monotonic: performance.now(), wall: Date.now() };
-  /** Set from when this process woke until the link has proved itself. */
+  /** When this process woke from sleep. It is cleared once the connection has proved to be alive. */
   #wokeAt: number | undefined;
   #stopped: Error | undefined;
 
@@ -35,7 +41,7 @@ export class Heartbeat {
     this.#sendPing = sendPing;
     this.#onDead = onDead;
     this.#timer = setInterval(() => this.#tick(), this.#tickMs).unref();
-    this.ping().catch(() => {});
+    this.ping().catch(ignorePingError);
   }
 
   get silentMs(): number {
@@ -54,7 +60,7 @@ export class Heartbeat {
 
   onData(): void {
     this.#lastReceivedAt = performance.now();
-    // What is read right after waking may have lain in the socket since before the link died.
+    // Data that is read right after waking proves nothing: it may have arrived before the connection died.
     if (this.#wokeAt !== undefined && this.#lastReceivedAt - this.#wokeAt > this.#tickMs) this.#wokeAt = undefined;
   }
 
@@ -82,13 +88,14 @@ export class Heartbeat {
   #tick(): void {
     const { everyMs, deadAfterMs } = this.#options;
     const now = { monotonic: performance.now(), wall: Date.now() };
-    const awayMs = Math.max(now.monotonic - this.#tickedAt.monotonic, now.wall - this.#tickedAt.wall);
+    const sinceTickMs = Math.max(now.monotonic - this.#tickedAt.monotonic, now.wall - this.#tickedAt.wall);
     this.#tickedAt = now;
-    // After so long without our pings the peer may have given us up.
-    const woke = awayMs > Math.max(deadAfterMs - everyMs, everyMs);
+    // After this long without our pings, the peer may have closed the connection.
+    const woke = sinceTickMs > Math.max(deadAfterMs - everyMs, everyMs);
     if (woke) this.#wokeAt = now.monotonic;
-    if (++this.#ticks % TICKS_PER_PING === 0 || woke) this.ping().catch(() => {});
-    // Timers run before sockets are read, and a busy process must not take its own delay for the link's.
+    if (++this.#ticks % TICKS_PER_PING === 0 || woke) this.ping().catch(ignorePingError);
+    // Node runs timers before it reads sockets. Waiting one turn keeps a busy process from mistaking its own delay for
+    // a dead connection.
     setImmediate(() => this.#checkAlive(now.monotonic));
   }
 
@@ -97,13 +104,13 @@ export class Heartbeat {
     const { deadAfterMs } = this.#options;
     if (this.#wokeAt === undefined) {
       if (now - this.#lastReceivedAt > deadAfterMs)
-        this.#die(`Nothing came through the tunnel for ${deadAfterMs / 1000} s.`);
+        this.#reportDead(`Nothing came through the tunnel for ${deadAfterMs / 1000} s.`);
     } else if (now - this.#wokeAt > 1.5 * this.#tickMs + 3 * (this.minRttMs ?? 0)) {
-      this.#die("The tunnel did not answer after this process had been asleep.");
+      this.#reportDead("The tunnel did not respond after this process had been asleep.");
     }
   }
 
-  #die(message: string): void {
+  #reportDead(message: string): void {
     this.#onDead(Object.assign(new Error(message), { code: "ETIMEDOUT" }));
   }
 }

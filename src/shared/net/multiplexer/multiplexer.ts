@@ -1,3 +1,7 @@
+// This folder carries many independent streams over one connection (the transport), in the yamux wire format. The
+// tunnel between a laptop and the agent is one such connection. Mux is the entry point, MuxStream is one stream, and
+// Outbox schedules what is written. Every tunnelled byte passes through this code, so keep it cheap.
+
 import type { Duplex } from "node:stream";
 import { messageOf } from "../../util/errors.ts";
 import {
@@ -14,14 +18,14 @@ import { Outbox } from "./outbox.ts";
 import { MuxStream, resetError, type StreamHost } from "./stream.ts";
 
 interface MuxLimits {
-  /** Open streams, of both sides together. One more is refused. */
+  /** The most streams that may be open, counting those of both sides. Any further stream is refused. */
   streams: number;
-  /** Received bytes that wait for their readers. Past it, the stream that has been stalled longest is reset. */
+  /** The most received bytes that may wait for readers. Above it, the stream that has been stalled longest is reset. */
   unreadBytes: number;
 }
 
 interface MuxOptions {
-  /** The two ends must differ. */
+  /** One end must be the client and the other the server, so that their stream ids do not collide. */
   side: "client" | "server";
   onStream(stream: Duplex): void;
   heartbeat?: HeartbeatOptions | undefined;
@@ -32,16 +36,16 @@ const MUX_LIMITS: MuxLimits = { streams: 16_384, unreadBytes: 128 << 20 };
 
 const DEFAULT_HEARTBEAT: HeartbeatOptions = { everyMs: 2000, deadAfterMs: 6000 };
 const MAX_STREAM_ID = 2 ** 32 - 1;
-/** How long a closed multiplexer leaves its carrier to deliver the last frames. */
+/** How long a closed multiplexer gives its transport to deliver the last frames. */
 const LINGER_MS = 2000;
 
 /**
- * Many streams over one carrier, which it owns. Each has its own flow control, half-close and reset.
- * Like a socket, the carrier must be done with a chunk once it has called back: the chunk's memory is used again.
- * `destroy()` resets a stream; a reset by the peer or the loss of the carrier destroys it with the code ECONNRESET.
+ * Runs many streams over one transport, which it owns. Each stream has its own flow control, half-close and reset.
+ * `destroy()` resets a stream. A reset by the peer, or the loss of the transport, destroys it with the code ECONNRESET.
+ * Like a socket, the transport must not use a chunk after its write callback, because the chunk's memory is reused.
  */
 export class Mux {
-  /** Resolves to why the multiplexer ended, or to nothing if either side closed it without a reason. */
+  /** Resolves with the error that ended the multiplexer, or with undefined if either side closed it normally. */
   readonly closed: Promise<Error | undefined>;
   readonly #transport: Duplex;
   readonly #onStream: (stream: Duplex) => void;
@@ -53,19 +57,19 @@ export class Mux {
   readonly #streams = new Map<number, MuxStream>();
   #nextId: number;
   #unreadBytes = 0;
-  /** What streams fail with, once the multiplexer has ended. */
+  /** The error with which streams fail once the multiplexer has ended. */
   #ended: Error | undefined;
   #resolveClosed: (reason: Error | undefined) => void = () => {};
 
-  constructor(carrier: Duplex, options: MuxOptions) {
+  constructor(transport: Duplex, options: MuxOptions) {
     this.closed = new Promise((resolve) => {
       this.#resolveClosed = resolve;
     });
-    this.#transport = carrier;
+    this.#transport = transport;
     this.#onStream = options.onStream;
     this.#limits = { ...MUX_LIMITS, ...options.limits };
     this.#nextId = options.side === "client" ? 1 : 2;
-    this.#outbox = new Outbox(carrier);
+    this.#outbox = new Outbox(transport);
     this.#heartbeat = new Heartbeat(
       options.heartbeat ?? DEFAULT_HEARTBEAT,
       (value) => this.#outbox.send(encodeFrameHeader({ type: MuxFrameType.ping, flags: MuxFlag.syn, id: 0, value })),
@@ -83,14 +87,14 @@ export class Mux {
       forget: (id) => this.#streams.delete(id),
     };
 
-    const lost = (): void => this.#abort(carrier.errored ?? resetError("The tunnel's connection was closed."));
-    carrier.on("data", (chunk: Buffer) => this.#read(chunk));
-    carrier.on("error", (error) => this.#abort(error));
-    carrier.on("end", lost).on("close", lost).resume();
-    if (carrier.destroyed || carrier.readableEnded) lost();
+    const onLost = (): void => this.#abort(transport.errored ?? resetError("The tunnel's connection was closed."));
+    transport.on("data", (chunk: Buffer) => this.#read(chunk));
+    transport.on("error", (error) => this.#abort(error));
+    transport.on("end", onLost).on("close", onLost).resume();
+    if (transport.destroyed || transport.readableEnded) onLost();
   }
 
-  /** The last round trip, once a ping has been answered. The first is sent at once. */
+  /** The latest round-trip time. It is undefined until the first ping, which is sent at once, gets its reply. */
   get rttMs(): number | undefined {
     return this.#heartbeat.rttMs;
   }
@@ -104,7 +108,9 @@ export class Mux {
     return this.#streams.size;
   }
 
-  /** The stream can be written at once. It never throws: past the limit the stream fails, with the code EMFILE. */
+  /**
+   * Opens a stream, which can be written to at once. This never throws: above the limit, the stream fails with EMFILE.
+   */
   open(): Duplex {
     if (this.#nextId > MAX_STREAM_ID) this.close(new Error("The tunnel has used up its stream numbers."));
     const id = this.#nextId;
@@ -127,11 +133,11 @@ export class Mux {
     return this.#heartbeat.ping();
   }
 
-  /** Resets the open streams and ends the carrier. What a stream has finished writing is still sent. */
+  /** Resets the open streams and ends the transport. Data that a stream has finished writing is still sent. */
   close(reason?: Error): void {
     if (this.#ended) return;
     const failure = reason instanceof MuxProtocolError ? GoAwayReason.protocolError : GoAwayReason.internalError;
-    // Deferred because a stream's writer may call this in the middle of a batch.
+    // This is deferred because a stream's writer may call `close` while the outbox is filling a batch.
     queueMicrotask(() => {
       this.#outbox.send(
         encodeFrameHeader({
@@ -169,10 +175,10 @@ export class Mux {
       for (const frame of this.#decoder.decode(chunk)) {
         this.#handle(frame);
         if (this.#ended) return;
-        if (this.#outbox.overflowing) throw new MuxProtocolError("requests without reading the answers");
+        if (this.#outbox.overflowing) throw new MuxProtocolError("requests without reading the replies");
       }
     } catch (error) {
-      // A stream's listener that throws lands here too. The rest of the chunk is lost, so the carrier cannot go on.
+      // This also catches what a stream's listener throws. The rest of the chunk is lost, so the transport is unusable.
       this.close(error instanceof Error ? error : new Error(messageOf(error)));
     }
   }
@@ -206,7 +212,7 @@ export class Mux {
     this.#onStream(stream);
   }
 
-  /** False if no stream is stalled. */
+  /** Resets the stream that has been stalled longest. Returns false if no stream is stalled. */
   #evict(): boolean {
     let oldest: MuxStream | undefined;
     for (const stream of this.#streams.values()) {

@@ -6,28 +6,35 @@ export const MAX_TURN_BYTES = (64 << 10) + HEADER_BYTES;
 
 const BATCH_BYTES = 4 * MAX_TURN_BYTES;
 const QUEUED_ROOM_BYTES = 16 << 10;
-/** A smaller batch is copied out. A new buffer for each large one would drive V8 into one full collection after another. */
+/**
+ * A smaller batch is copied. A larger one is written from the shared buffer, because allocating a new buffer for each
+ * would make V8 run one full garbage collection after another.
+ */
 const MIN_ZERO_COPY_BYTES = 16 << 10;
 const SMALL_BYTES = 4 << 10;
 /**
- * A write costs every process on the way as much as a request does, and Node accepts one connection a turn. So small
- * frames wait while each turn brings more, but only for so many: the other end should not sit idle meanwhile.
+ * Each write costs every process along the path as much as a request does, and Node accepts only one connection in each
+ * turn of the event loop. So small frames are held back while each turn brings more of them. These limits keep the
+ * other end from sitting idle meanwhile.
  */
 const MAX_COALESCE_TICKS = 12;
 const MAX_COALESCE_STREAMS = 12;
-/** Far more than every stream opening and closing at once needs. Only a peer that asks and never reads gets there. */
+/**
+ * This is far more than all streams opening and closing at once would need. It is reached only if the peer keeps
+ * sending frames that need a reply, and never reads.
+ */
 const MAX_QUEUED_BYTES = 2 << 20;
 
 export interface FrameSource {
-  /** What the stream has to send, as far as its window allows. */
+  /** How many bytes the stream has ready to send, capped by its window. */
   readonly sendableBytes: number;
   /** Writes one data frame that fits `target`, and returns its size. */
   writeFrame(target: Buffer): number;
 }
 
 /**
- * Decides what the carrier gets next. What becomes ready in successive turns of the event loop leaves as one write.
- * Data stays with its stream until the carrier has room, so that an urgent frame waits behind one batch at most.
+ * Schedules the writes to the transport. Frames that become ready in successive turns of the event loop are sent as one
+ * write. Data stays with its stream until the transport has room, so an urgent frame waits behind one batch at most.
  */
 export class Outbox {
   readonly #transport: Duplex;
@@ -36,15 +43,15 @@ export class Outbox {
   readonly #bulk = new Set<FrameSource>();
   #queued: Buffer[] = [];
   #queuedBytes = 0;
-  /** Of the event loop, since a write was called for. */
+  /** How many turns of the event loop have passed since a write was scheduled. It is undefined if none is scheduled. */
   #ticks: number | undefined;
   #hasNewFrames = false;
-  /** The carrier has the batch's buffer until it calls back. */
+  /** The transport owns the batch's buffer until its write callback runs. */
   #batchInUse = false;
 
-  constructor(carrier: Duplex) {
-    this.#transport = carrier;
-    carrier.on("drain", () => this.#schedule());
+  constructor(transport: Duplex) {
+    this.#transport = transport;
+    transport.on("drain", () => this.#schedule());
   }
 
   get congested(): boolean {
@@ -55,32 +62,32 @@ export class Outbox {
     return this.#queuedBytes > MAX_QUEUED_BYTES;
   }
 
-  /** Sends a frame ahead of all data that still lies with its stream. */
+  /** Sends a frame ahead of all the data that streams have not yet handed over. */
   send(frame: Buffer): void {
     this.sendWithNext(frame);
     this.#schedule();
   }
 
-  /** For a frame that nobody waits for, and that is not worth a write of its own. */
+  /** Queues a frame that nobody is waiting for, and that is not worth a write of its own. */
   sendWithNext(frame: Buffer): void {
     this.#queued.push(frame);
     this.#queuedBytes += frame.length;
   }
 
-  /** Puts a stream in line, if it can send. */
-  offer(sender: FrameSource): void {
-    const bytes = sender.sendableBytes;
-    if (bytes === 0 || this.#small.has(sender) || this.#bulk.has(sender)) return;
-    (bytes <= SMALL_BYTES ? this.#small : this.#bulk).add(sender);
+  /** Queues a stream for its turn, if it has anything that it may send. */
+  offer(source: FrameSource): void {
+    const bytes = source.sendableBytes;
+    if (bytes === 0 || this.#small.has(source) || this.#bulk.has(source)) return;
+    (bytes <= SMALL_BYTES ? this.#small : this.#bulk).add(source);
     this.#schedule();
   }
 
-  withdraw(sender: FrameSource): void {
-    this.#small.delete(sender);
-    this.#bulk.delete(sender);
+  withdraw(source: FrameSource): void {
+    this.#small.delete(source);
+    this.#bulk.delete(source);
   }
 
-  /** Ends the carrier after the queued frames. */
+  /** Ends the transport after the queued frames. */
   end(): void {
     if (this.#transport.writable) this.#transport.end(Buffer.concat(this.#queued));
   }
@@ -90,21 +97,21 @@ export class Outbox {
     if (this.#ticks === undefined) this.#awaitTick(0);
   }
 
-  #awaitTick(turns: number): void {
-    this.#ticks = turns;
+  #awaitTick(ticks: number): void {
+    this.#ticks = ticks;
     setImmediate(this.#onTick);
   }
 
   readonly #onTick = (): void => {
-    const turns = (this.#ticks ?? 0) + 1;
-    const gathers =
+    const ticks = (this.#ticks ?? 0) + 1;
+    const keepCoalescing =
       this.#hasNewFrames &&
-      turns < MAX_COALESCE_TICKS &&
+      ticks < MAX_COALESCE_TICKS &&
       this.#bulk.size === 0 &&
       this.#small.size < MAX_COALESCE_STREAMS;
     this.#hasNewFrames = false;
     this.#ticks = undefined;
-    if (gathers) this.#awaitTick(turns);
+    if (keepCoalescing) this.#awaitTick(ticks);
     else this.#flush();
   };
 
@@ -123,13 +130,13 @@ export class Outbox {
     for (let used = 0; this.#queuedBytes <= batch.length - at; ) {
       for (const frame of this.#takeQueued()) at += frame.copy(batch, at);
       const hasRoom = used + MAX_TURN_BYTES <= BATCH_BYTES && at + MAX_TURN_BYTES <= batch.length;
-      const sender = hasRoom ? this.#next(used) : undefined;
-      if (!sender) return at;
-      this.withdraw(sender);
-      const size = sender.writeFrame(batch.subarray(at, at + MAX_TURN_BYTES));
+      const source = hasRoom ? this.#next(used) : undefined;
+      if (!source) return at;
+      this.withdraw(source);
+      const size = source.writeFrame(batch.subarray(at, at + MAX_TURN_BYTES));
       at += size;
       used += size;
-      this.offer(sender);
+      this.offer(source);
     }
     this.#schedule();
     return at;

@@ -1,4 +1,6 @@
 import { Duplex } from "node:stream";
+import { ignoreError } from "../../util/debug-log.ts";
+import { COPIES_WRITES } from "../splice.ts";
 import {
   encodeFrameHeader,
   HEADER_BYTES,
@@ -11,7 +13,9 @@ import {
 import { type FrameSource, MAX_TURN_BYTES, type Outbox } from "./outbox.ts";
 import { INITIAL_WINDOW, ReceiveWindow, type TransportState } from "./receive-window.ts";
 
-/** What a stream needs of its multiplexer. */
+const ignoreStreamError = ignoreError("using a stream of the tunnel");
+
+/** What a stream needs from its multiplexer. */
 export interface StreamHost {
   outbox: Outbox;
   transportState(): TransportState;
@@ -30,6 +34,7 @@ export function resetError(message: string, cause?: Error): Error {
 
 /** One stream of a multiplexer. To its user it behaves as a TCP socket with `allowHalfOpen` does. */
 export class MuxStream extends Duplex implements FrameSource {
+  readonly [COPIES_WRITES] = true;
   readonly #id: number;
   readonly #host: StreamHost;
   readonly #window = new ReceiveWindow();
@@ -41,18 +46,18 @@ export class MuxStream extends Duplex implements FrameSource {
   #waitingSince = 0;
   #finSent = false;
   #finReceived = false;
-  /** The peer no longer knows this stream. */
+  /** Whether the peer has forgotten this stream, so that no more frames may be sent for it. */
   #detached = false;
 
   constructor(id: number, host: StreamHost) {
     super({ allowHalfOpen: true, readableHighWaterMark: 16 << 10, writableHighWaterMark: 128 << 10 });
     this.#id = id;
     this.#host = host;
-    // The peer can reset a stream at any time, also before its user listens.
-    this.on("error", () => {});
+    // The peer can reset a stream at any time, even before its user has added a listener.
+    this.on("error", ignoreStreamError);
   }
 
-  /** Since when bytes have been waiting with none being read. */
+  /** The time since which bytes have been waiting without any being read. */
   get stalledSince(): number | undefined {
     return this.#unread.length > 0 ? this.#waitingSince : undefined;
   }
@@ -67,7 +72,7 @@ export class MuxStream extends Duplex implements FrameSource {
     return size;
   }
 
-  /** Throws a ProtocolError for a frame that the peer may not send. */
+  /** Throws MuxProtocolError for a frame that the peer is not allowed to send. */
   receive({ type, flags, value, payload }: MuxFrame): void {
     if (this.#detached) return;
     if (type === MuxFrameType.window) this.#growSendWindow(value);
@@ -79,7 +84,9 @@ export class MuxStream extends Duplex implements FrameSource {
     if (flags & MuxFlag.rst) this.failLocally(resetError("The connection was reset at the other end of the tunnel."));
   }
 
-  /** Fails the stream without telling the peer. If the peer had ended its side, the reader first gets all of that. */
+  /**
+   * Fails the stream without telling the peer. If the peer had already ended its side, the reader gets that data first.
+   */
   failLocally(error: Error): void {
     if (this.#detached) return;
     this.#detached = true;
@@ -89,7 +96,8 @@ export class MuxStream extends Duplex implements FrameSource {
       return;
     }
     this.once("end", () => this.destroy(error));
-    // Failing a write would destroy what is still to be read, and holding it could stall a user who reads afterwards.
+    // The pending write is dropped but reported as done. Failing it would destroy the unread data, and leaving it
+    // pending could stall a user who reads only after writing.
     this.#dropUnsent();
     this.#finishWrite();
   }
@@ -124,7 +132,7 @@ export class MuxStream extends Duplex implements FrameSource {
     callback(error);
   }
 
-  /** As on a socket, a short write just before a close still goes out: it often says why. */
+  /** As on a socket, a short write just before a close is still sent, because it often explains the close. */
   #sendFinalFrame(): void {
     if (this.#detached || this.sendableBytes === 0 || this.#host.outbox.congested) return;
     const frame = Buffer.allocUnsafe(Math.min(HEADER_BYTES + this.sendableBytes, MAX_TURN_BYTES));
@@ -185,7 +193,7 @@ export class MuxStream extends Duplex implements FrameSource {
     }
     if (this.#finReceived && this.#unread.length === 0 && !this.destroyed) {
       this.push(null);
-      // With nothing left to read, the end is announced even if nobody reads.
+      // This makes Node emit "end" even if nobody is reading, provided that no data is left.
       this.read(0);
     }
   }
@@ -193,10 +201,13 @@ export class MuxStream extends Duplex implements FrameSource {
 
 const JOIN_BELOW_BYTES = 4 << 10;
 
-/** Bytes in the order in which they came. */
+/** A first-in, first-out queue of bytes. */
 export class ByteQueue {
   length = 0;
-  /** Newest last, and oldest last: taking from the front of a long array would cost its length each time. */
+  /**
+   * The queue is two stacks, because shifting from a long array takes time in proportion to its length. `#back` has its
+   * newest chunk last, and `#front` has its oldest chunk last.
+   */
   #back: Buffer[] = [];
   #front: Buffer[] = [];
 
@@ -206,7 +217,10 @@ export class ByteQueue {
     this.length += chunk.length;
   }
 
-  /** For bytes that may stay long: a view would pin the buffer it was cut from, and tiny chunks cost more than they hold. */
+  /**
+   * Queues a copy, for bytes that may wait a long time. A view would keep its whole parent buffer alive. Tiny chunks
+   * are joined, because each Buffer costs more memory than they hold.
+   */
   pushCopy(chunk: Buffer): void {
     const last = this.#back.at(-1);
     const joins = last !== undefined && last.length + chunk.length < JOIN_BELOW_BYTES;
@@ -218,18 +232,18 @@ export class ByteQueue {
     this.length += chunk.length;
   }
 
-  /** The oldest chunk, or its first `most` bytes. */
-  shift(most = Number.POSITIVE_INFINITY): Buffer | undefined {
+  /** Removes and returns the oldest chunk, or only its first `maxBytes` bytes. */
+  shift(maxBytes = Number.POSITIVE_INFINITY): Buffer | undefined {
     if (this.#front.length === 0) [this.#front, this.#back] = [this.#back.reverse(), this.#front];
     const chunk = this.#front.pop();
     if (!chunk) return undefined;
-    this.length -= Math.min(chunk.length, most);
-    if (chunk.length <= most) return chunk;
-    this.#front.push(chunk.subarray(most));
-    return chunk.subarray(0, most);
+    this.length -= Math.min(chunk.length, maxBytes);
+    if (chunk.length <= maxBytes) return chunk;
+    this.#front.push(chunk.subarray(maxBytes));
+    return chunk.subarray(0, maxBytes);
   }
 
-  /** Fills `target`, as far as there are bytes. */
+  /** Moves bytes into `target` until it is full or the queue is empty. */
   moveTo(target: Buffer): void {
     for (let at = 0; at < target.length && this.length > 0; )
       at += this.shift(target.length - at)?.copy(target, at) ?? 0;

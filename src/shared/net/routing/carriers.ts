@@ -1,3 +1,6 @@
+// A carrier is a place in a request that can hold a routing key: a header, a query parameter, a cookie, or a member of
+// `baggage` or `tracestate`.
+
 import {
   type NameValue,
   parseBaggage,
@@ -15,7 +18,7 @@ const NAMES = [KEY_NAME, "sd-routing-key"];
 const MEMBER_NAMES = [...NAMES, "sd-sandbox", "sd-workspace"];
 export const PLAYPEN_SESSION = "x-playpen-session";
 
-/** Where a key may travel: as `place:name`, strongest first. */
+/** Every carrier, written as `place:name`, in order of precedence. */
 const CARRIERS = [
   `header:${KEY_HEADER}`,
   ...NAMES.flatMap((name) => [`query:${name}`, `cookie:${name}`]),
@@ -33,7 +36,7 @@ function ranksIn(place: string): Map<string, number> {
   return new Map(here.map(([carrier, rank]) => [carrier.slice(place.length + 1), rank]));
 }
 
-/** The names under which a key travels in `header`, `query`, `cookie`, `baggage` or `tracestate`. */
+/** Returns the names that can hold a key in one place: `header`, `query`, `cookie`, `baggage` or `tracestate`. */
 export function carrierNames(place: string): string[] {
   return [...ranksIn(place).keys()];
 }
@@ -52,7 +55,7 @@ interface CarriedKey {
   rank: number;
 }
 
-/** Every key that the request carries, the one in the strongest carrier first. */
+/** Returns every key that the request carries, in the order of their carriers' precedence. */
 export function carriedKeys({ headers, query }: RoutedRequest): CarriedKey[] {
   const found: CarriedKey[] = [];
   collect(found, query, QUERY_RANKS, false);
@@ -70,8 +73,9 @@ export function carriedKeys({ headers, query }: RoutedRequest): CarriedKey[] {
 }
 
 /**
- * The values of a request's `baggage` headers with `key` in place of any other; one that ends up empty is to be dropped.
- * The key joins the first, because some propagators read no further.
+ * Returns the values of a request's `baggage` headers, with `key` replacing any other devtunnel key. The caller should
+ * drop a header whose value ends up empty. The key is added to the first header, because some propagators read no
+ * further.
  */
 export function baggageWithKey(values: readonly string[], key: string): string[] {
   const isOther = (member: string): boolean => parseBaggage(member)[0]?.[0] !== KEY_NAME;
@@ -91,7 +95,7 @@ function collect(
   }
 }
 
-/** Playpen's cookie is named like its header, and so is written in any case. */
+/** Playpen's cookie has the same name as its header, so people write it in any letter case. */
 function parseKeyCookies(header: string): NameValue[] {
   return parseCookies(header).map(([name, value]) => [
     name.toLowerCase() === PLAYPEN_SESSION ? PLAYPEN_SESSION : name,

@@ -1,6 +1,6 @@
 import { isIPv4, isIPv6 } from "node:net";
 
-/** A range of addresses. One address is a range with no host bits. */
+/** A range of IP addresses. A single address is a range with no host bits. */
 export interface Cidr {
   family: 4 | 6;
   /** The address without its host bits. */
@@ -10,7 +10,7 @@ export interface Cidr {
 
 const MAPPED_IPV4 = 0xffffn;
 
-/** Reads `address` or `address/length`. An IPv4-mapped IPv6 range is the IPv4 range that it stands for. */
+/** Parses `address` or `address/length`. An IPv4-mapped IPv6 range is returned as the IPv4 range that it stands for. */
 export function parseCidr(text: string): Cidr | undefined {
   const [, address = "", length] = /^([^/%]+)(?:%[^/]+)?(?:\/(\d{1,3}))?$/.exec(text) ?? [];
   const family = isIPv4(address) ? 4 : isIPv6(address) ? 6 : undefined;

@@ -1,14 +1,15 @@
-/** The headers that hold lists of `name=value`. A member that is malformed is skipped, and spoils no other. */
+// Parsers for the headers that hold lists of `name=value`. A malformed member is skipped, and does not affect the
+// others.
 
 export type NameValue = readonly [name: string, value: string];
 
-/** W3C Baggage: a member may have `;properties`, and its value is percent-encoded. */
+/** Parses W3C Baggage, in which a member may have `;properties` and its value is percent-encoded. */
 export function parseBaggage(header: string): NameValue[] {
   const members = header.split(",").map((member) => member.split(";", 1)[0] as string);
   return pairsOf(members).map(([name, value]) => [name, percentDecoded(value)]);
 }
 
-/** W3C Trace Context: a value is opaque, so `;` and `%` stand for themselves. */
+/** Parses W3C Trace Context, in which a value is opaque, so `;` and `%` have no special meaning. */
 export function parseTracestate(header: string): NameValue[] {
   return pairsOf(header.split(","));
 }
@@ -17,7 +18,7 @@ export function parseCookies(header: string): NameValue[] {
   return pairsOf(header.split(";")).map(([name, value]) => [name, value.replace(/^"(.*)"$/, "$1")]);
 }
 
-/** Text that is not validly encoded stays as it is. */
+/** Decodes percent escapes. Text that is not validly encoded is returned unchanged. */
 export function percentDecoded(text: string): string {
   try {
     return text.includes("%") ? decodeURIComponent(text) : text;
@@ -26,7 +27,10 @@ export function percentDecoded(text: string): string {
   }
 }
 
-/** `text.slice(start, end)` without spaces and tabs around it. `trim` would also cut 0xA0 off a UTF-8 value. */
+/**
+ * Returns `text.slice(start, end)` without leading and trailing spaces and tabs. `trim` would also remove the byte
+ * 0xA0, which can be part of a UTF-8 character.
+ */
 export function trimBlanks(text: string, start = 0, end = text.length): string {
   let from = start;
   let to = end;

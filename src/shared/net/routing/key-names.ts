@@ -1,4 +1,4 @@
-// Apart from carriers.ts, because the browser extension can import nothing that needs Node.
+// These names are not in carriers.ts because the browser extension uses them, and cannot import code that needs Node.
 
 export const KEY_HEADER = "x-devtunnel-key";
 /** The key's name in `baggage`, `tracestate`, a cookie or a query. */

@@ -16,7 +16,7 @@ export function parseRoutingKey(text: string): string {
   throw usageError(`${quoted(text)} is not a valid key: ${parsed.issues[0].message}.`);
 }
 
-/** The matchers that the flags ask for, each once. */
+/** Parses the matcher flags, and removes duplicates. */
 export function parseMatchers(flags: MatcherFlags): Matcher[] {
   const { header = [], cookie = [], query = [], path = [], clientIp = [] } = flags;
   const matchers = [
@@ -35,7 +35,7 @@ export function parseMatchers(flags: MatcherFlags): Matcher[] {
 
 function parsePair(type: "header" | "cookie" | "query", text: string): Matcher {
   checkText(type, text);
-  // Headers are also taken as curl writes them. No header name holds either sign.
+  // A header may also be written as "Name: value", as for curl. A header's name never contains ":" or "=".
   const split = text.search(type === "header" ? /[=:]/ : /=/);
   const hint = `Write it as --${type} NAME=VALUE.`;
   if (split < 0) throw invalid(type, text, 'it has no "="', hint);
@@ -71,6 +71,6 @@ function checkText(flag: string, text: string): void {
   if (/\p{Cc}/u.test(text)) throw invalid(flag, text, "it holds a control character");
 }
 
-function invalid(flag: string, text: string, why: string, hint?: string): UserError {
-  return usageError(`--${flag} ${quoted(text)} is not valid: ${why}.`, hint);
+function invalid(flag: string, text: string, reason: string, hint?: string): UserError {
+  return usageError(`--${flag} ${quoted(text)} is not valid: ${reason}.`, hint);
 }

@@ -5,7 +5,7 @@ import { describeMatcher, type Matcher, type RouteRule } from "./rule.ts";
 
 export type RequestPredicate = (request: RoutedRequest) => boolean;
 
-/** The sets of matchers of which one must hold in full. */
+/** Returns the rule's alternatives. A request matches the rule if it satisfies every matcher of any one alternative. */
 export function matcherAlternatives({ matchers, match }: RouteRule): Matcher[][] {
   return match === "all" && matchers.length > 0 ? [matchers] : matchers.map((matcher) => [matcher]);
 }
@@ -25,8 +25,8 @@ export function compileMatcher(matcher: Matcher): RequestPredicate {
     case "query":
       return ({ query }) => query.some(([name, value]) => name === matcher.name && value === matcher.value);
     case "path": {
-      const folder = normalizePathPrefix(matcher.prefix);
-      return ({ path }) => normalizePathPrefix(path).startsWith(folder);
+      const prefix = normalizePathPrefix(matcher.prefix);
+      return ({ path }) => normalizePathPrefix(path).startsWith(prefix);
     }
     case "clientIp": {
       const range = parseCidr(matcher.cidr);
@@ -35,7 +35,7 @@ export function compileMatcher(matcher: Matcher): RequestPredicate {
   }
 }
 
-/** Equal for two spellings of one matcher. */
+/** Returns a string that is the same for any two spellings of one matcher. */
 export function matcherIdentity(matcher: Matcher): string {
   switch (matcher.type) {
     case "path":
@@ -49,26 +49,30 @@ export function matcherIdentity(matcher: Matcher): string {
   }
 }
 
-/** With a slash at the end, so that a prefix matches whole segments only. */
+/** Decodes a path and ends it with a slash, so that a prefix matches whole segments only. */
 export function normalizePathPrefix(path: string): string {
   return percentDecoded(path.endsWith("/") ? path : `${path}/`);
 }
 
-/** As a header holds it: one character a byte. */
+/** Returns the UTF-8 bytes of `text` as a Latin-1 string, which is how received header values are held. */
 export function asHeaderBytes(text: string): string {
   return Buffer.from(text).toString("latin1");
 }
 
 /**
- * What keeps two rules from being held on one port, as a phrase. Rules that demand all of their matchers may share
- * some, as long as each has one that the other lacks.
+ * Describes, as a phrase, why two rules cannot both be on one port. Returns undefined if they can. Rules that require
+ * all of their matchers may share some, as long as each has one that the other lacks.
  */
-export function describeRuleConflict(wanted: RouteRule, held: RouteRule): string | undefined {
-  if (wanted.key === held.key) return `the key "${held.key}"`;
-  if (wanted.all && held.all) return "--all";
-  for (const ours of matcherAlternatives(wanted)) {
-    for (const theirs of matcherAlternatives(held)) {
-      const shared = isSubset(ours, theirs) ? ours : isSubset(theirs, ours) ? theirs : undefined;
+export function describeRuleConflict(wanted: RouteRule, existing: RouteRule): string | undefined {
+  if (wanted.key === existing.key) return `the key "${existing.key}"`;
+  if (wanted.all && existing.all) return "--all";
+  for (const wantedSet of matcherAlternatives(wanted)) {
+    for (const existingSet of matcherAlternatives(existing)) {
+      const shared = isSubset(wantedSet, existingSet)
+        ? wantedSet
+        : isSubset(existingSet, wantedSet)
+          ? existingSet
+          : undefined;
       if (shared) return shared.map(describeMatcher).join(" ");
     }
   }

@@ -2,14 +2,14 @@ import { type Cidr, parseCidr } from "./cidr.ts";
 import { type NameValue, parseCookies } from "./header-lists.ts";
 
 const NONE: readonly NameValue[] = [];
-/** What an absolute URL has before its path. */
+/** Matches the scheme and authority of an absolute URL. */
 export const URL_ORIGIN = /^[a-z][a-z0-9+.-]*:\/\/[^/?]*/i;
 
-/** What routing may look at, whichever HTTP version carried it. Each part is parsed when first asked for. */
+/** The parts of a request that routing looks at, in any HTTP version. Each part is parsed when it is first used. */
 export class RoutedRequest {
   /** The path and query, or an absolute URL. */
   readonly target: string;
-  /** Lower-case names and their values in turn, one character a byte. */
+  /** Lower-case names alternate with their values. All are Latin-1, so each character is one byte on the wire. */
   readonly headers: readonly string[];
   readonly #clientAddress: string;
   #path: string | undefined;
@@ -44,7 +44,7 @@ export class RoutedRequest {
     return this.#client;
   }
 
-  /** The value of each header with this lower-case name. */
+  /** Returns the value of each header with this lower-case name. */
   values(name: string): string[] {
     const values: string[] = [];
     for (let index = 0; index < this.headers.length; index += 2) {

@@ -1,3 +1,8 @@
+// This folder decides which route gets a request, and does no I/O. A route's rule (rule.ts) has a routing key and
+// optional matchers. A request goes to the route whose key it carries (carriers.ts), or else to the oldest route whose
+// matchers it satisfies (matcher.ts), or else to the route with --all. With none of these, it goes to the Service's own
+// pods.
+
 import { carriedKeys } from "./carriers.ts";
 import { percentDecoded } from "./header-lists.ts";
 import {
@@ -11,33 +16,33 @@ import { RoutedRequest } from "./request.ts";
 import type { Matcher, RouteRule } from "./rule.ts";
 
 export interface RouteDecision<T> {
-  /** Undefined means the cluster's own pods. */
+  /** This is undefined if the request goes to the Service's own pods. */
   route: T | undefined;
-  /** A live key that `baggage` lacks, and that is to be added there. */
+  /** An active key to add to `baggage`, so that it propagates. It is undefined if `baggage` already has the key. */
   baggageKey: string | undefined;
-  /** A key that is to be added as a header, to a request that carries none. */
+  /** A key to add as a header, for a request that carries none. */
   headerKey?: string | undefined;
 }
 
-/** The routes of one port. A change of routes makes a new table. */
+/** The routes of one port. A table is immutable, so a change of routes makes a new one. */
 export class RouteTable<T extends { rule: RouteRule; aliases?: readonly string[] }> {
   readonly routes: readonly T[];
   readonly #byKey = new Map<string, T>();
   readonly #byMatchers: MatcherIndex<T>;
   readonly #catchAll: T | undefined;
-  readonly #isLiveElsewhere: (key: string) => boolean;
+  readonly #isActiveElsewhere: (key: string) => boolean;
 
   /**
-   * @param routes Oldest first.
-   * @param isLiveElsewhere Knows the keys of other ports and Services, which are passed on in `baggage` too.
+   * @param routes The routes, oldest first.
+   * @param isActiveElsewhere Recognises the keys of other ports and Services, which are also added to `baggage`.
    */
-  constructor(routes: readonly T[], isLiveElsewhere: (key: string) => boolean = () => false) {
+  constructor(routes: readonly T[], isActiveElsewhere: (key: string) => boolean = () => false) {
     this.routes = [...routes];
-    this.#isLiveElsewhere = isLiveElsewhere;
+    this.#isActiveElsewhere = isActiveElsewhere;
     this.#catchAll = routes.find(({ rule }) => rule.all);
     this.#byMatchers = new MatcherIndex(routes);
     for (const route of routes) if (!this.#byKey.has(route.rule.key)) this.#byKey.set(route.rule.key, route);
-    // A route's own key comes before another route's alias.
+    // A route's own key takes precedence over another route's alias.
     for (const route of routes) {
       for (const key of route.aliases ?? []) if (!this.#byKey.has(key)) this.#byKey.set(key, route);
     }
@@ -46,14 +51,14 @@ export class RouteTable<T extends { rule: RouteRule; aliases?: readonly string[]
   decide(request: RoutedRequest): RouteDecision<T> {
     const carried = carriedKeys(request);
     if (carried.length === 0) return { route: this.#withoutKey(request), baggageKey: undefined };
-    const live = carried.filter(({ key }) => this.#byKey.has(key) || this.#isLiveElsewhere(key));
-    const key = (live.find((found) => this.#byKey.has(found.key)) ?? live[0])?.key;
+    const active = carried.filter(({ key }) => this.#byKey.has(key) || this.#isActiveElsewhere(key));
+    const key = (active.find((found) => this.#byKey.has(found.key)) ?? active[0])?.key;
     if (key === undefined) return { route: this.#withoutKey(request), baggageKey: undefined };
-    const travels = live.find((found) => found.inBaggage)?.key === key;
-    return { route: this.#byKey.get(key) ?? this.#withoutKey(request), baggageKey: travels ? undefined : key };
+    const isInBaggage = active.find((found) => found.inBaggage)?.key === key;
+    return { route: this.#byKey.get(key) ?? this.#withoutKey(request), baggageKey: isInBaggage ? undefined : key };
   }
 
-  /** The route for bytes that are not HTTP, of which only the sender is known. */
+  /** Returns the route for a connection that is not HTTP, of which only the client's address is known. */
   decideRaw(clientAddress: string): T | undefined {
     return this.#byMatchers.findByClient(new RoutedRequest("", [], clientAddress)) ?? this.#catchAll;
   }
@@ -65,17 +70,17 @@ export class RouteTable<T extends { rule: RouteRule; aliases?: readonly string[]
 
 interface IndexEntry<T> {
   route: T;
-  /** Lower is older. */
-  age: number;
+  /** The route's position in the table. A lower number is an older route. */
+  position: number;
   tests: RequestPredicate[];
 }
 
-/** Entries by a name, then by a value, each list oldest first. */
+/** Entries indexed by name and then by value. Each list has its oldest entry first. */
 type EntriesByNameAndValue<T> = Map<string, Map<string, IndexEntry<T>[]>>;
 
 /**
- * Finds the oldest route whose matchers hold, in a time that does not grow with the number of routes. Each set of
- * matchers is filed under one of them, and tested in full only for a request that has that value.
+ * Finds the oldest route whose matchers a request satisfies, in a time that does not grow with the number of routes.
+ * Each set of matchers is indexed by one of its members, and is tested in full only for a request that has that value.
  */
 export class MatcherIndex<T extends { rule: RouteRule }> {
   readonly #headers: EntriesByNameAndValue<T> = new Map();
@@ -83,15 +88,15 @@ export class MatcherIndex<T extends { rule: RouteRule }> {
   readonly #query: EntriesByNameAndValue<T> = new Map();
   readonly #pathPrefixes = new Map<string, IndexEntry<T>[]>();
   #longestPrefix = 0;
-  /** Those that ask only for the client's address. They are tried in turn. */
+  /** The entries that match only on the client's address. They are not indexed, and are tested one by one. */
   readonly #clients: IndexEntry<T>[] = [];
 
-  /** @param routes Oldest first. */
+  /** @param routes The routes, oldest first. */
   constructor(routes: readonly T[]) {
-    routes.forEach((route, age) => {
+    routes.forEach((route, position) => {
       for (const matchers of matcherAlternatives(route.rule)) {
-        const anchor = matchers.find(({ type }) => type !== "clientIp");
-        this.#listFor(anchor).push({ route, age, tests: matchers.map(compileMatcher) });
+        const indexed = matchers.find(({ type }) => type !== "clientIp");
+        this.#listFor(indexed).push({ route, position, tests: matchers.map(compileMatcher) });
       }
     });
   }
@@ -122,29 +127,29 @@ export class MatcherIndex<T extends { rule: RouteRule }> {
     return best?.route;
   }
 
-  /** Among the routes that ask for nothing but the client's address. */
+  /** Searches only the routes that match on nothing but the client's address. */
   findByClient(request: RoutedRequest): T | undefined {
     return oldestMatch(this.#clients, request, undefined)?.route;
   }
 
   #listFor(matcher: Matcher | undefined): IndexEntry<T>[] {
-    const shelf = (shelves: EntriesByNameAndValue<T>, name: string, value: string): IndexEntry<T>[] =>
-      ensure(
-        ensure(shelves, name, () => new Map()),
+    const bucket = (index: EntriesByNameAndValue<T>, name: string, value: string): IndexEntry<T>[] =>
+      getOrCreate(
+        getOrCreate(index, name, () => new Map()),
         value,
         () => [],
       );
     switch (matcher?.type) {
       case "header":
-        return shelf(this.#headers, matcher.name.toLowerCase(), asHeaderBytes(matcher.value));
+        return bucket(this.#headers, matcher.name.toLowerCase(), asHeaderBytes(matcher.value));
       case "cookie":
-        return shelf(this.#cookies, matcher.name, asHeaderBytes(matcher.value));
+        return bucket(this.#cookies, matcher.name, asHeaderBytes(matcher.value));
       case "query":
-        return shelf(this.#query, matcher.name, matcher.value);
+        return bucket(this.#query, matcher.name, matcher.value);
       case "path": {
-        const folder = normalizePathPrefix(matcher.prefix);
-        this.#longestPrefix = Math.max(this.#longestPrefix, folder.length);
-        return ensure(this.#pathPrefixes, folder, () => []);
+        const prefix = normalizePathPrefix(matcher.prefix);
+        this.#longestPrefix = Math.max(this.#longestPrefix, prefix.length);
+        return getOrCreate(this.#pathPrefixes, prefix, () => []);
       }
       default:
         return this.#clients;
@@ -152,7 +157,7 @@ export class MatcherIndex<T extends { rule: RouteRule }> {
   }
 }
 
-/** The first of `entries` that holds and is older than `best`, or else `best`. */
+/** Returns the first of `entries` that matches and is older than `best`, or else `best`. */
 function oldestMatch<T>(
   entries: IndexEntry<T>[] | undefined,
   request: RoutedRequest,
@@ -160,14 +165,14 @@ function oldestMatch<T>(
 ): IndexEntry<T> | undefined {
   if (!entries) return best;
   for (const entry of entries) {
-    if (best && entry.age >= best.age) break;
+    if (best && entry.position >= best.position) break;
     if (entry.tests.every((test) => test(request))) return entry;
   }
   return best;
 }
 
-function ensure<V>(map: Map<string, V>, key: string, make: () => V): V {
-  const value = map.get(key) ?? make();
+function getOrCreate<V>(map: Map<string, V>, key: string, create: () => V): V {
+  const value = map.get(key) ?? create();
   map.set(key, value);
   return value;
 }

@@ -17,18 +17,20 @@ export const Matcher = v.variant("type", [
 ]);
 export type Matcher = v.InferOutput<typeof Matcher>;
 
-/** Which requests a route takes. The key alone is always enough. */
+/**
+ * Describes which requests a route receives. A request that carries the key always matches, whatever the matchers say.
+ */
 export const RouteRule = v.object({
   key: RoutingKey,
   matchers: v.pipe(v.array(Matcher), v.maxLength(MAX_MATCHERS, `a route has at most ${MAX_MATCHERS} matchers`)),
-  /** Whether one matcher is enough, or all must hold. */
+  /** Whether one matcher is enough, or all must match. */
   match: v.picklist(["any", "all"]),
-  /** Also takes what no other route takes, and bytes that are not HTTP. */
+  /** Whether the route also receives the requests that match no other route, and connections that are not HTTP. */
   all: v.boolean(),
 });
 export type RouteRule = v.InferOutput<typeof RouteRule>;
 
-/** The matcher as the flag that asks for it: `--header x=y`. */
+/** Formats a matcher as the flag that creates it, such as `--header x=y`. */
 export function describeMatcher(matcher: Matcher): string {
   switch (matcher.type) {
     case "path":

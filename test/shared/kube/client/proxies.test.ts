@@ -77,7 +77,7 @@ test("a proxy's refusal is not taken for the cluster's, and its password is not 
   const api = await cluster();
   const { address } = await httpProxy(api.port, { authorization: "other" });
   const client = await clientFor(api, { server, "proxy-url": `http://ana:secret@${address}` });
-  const message = `Cannot reach the cluster of context "dev" at ${server} through the proxy ${address}: the proxy answered with status 403.`;
+  const message = `Cannot reach the cluster of context "dev" at ${server} through the proxy ${address}: the proxy responded with status 403.`;
   await expect(client.list(SERVICES, {})).rejects.toMatchObject({ status: 0, message });
   await expect(portForward(client, "shop", "agent", 80)).rejects.toMatchObject({ status: 0, message });
 });

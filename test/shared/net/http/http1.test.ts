@@ -170,7 +170,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
     client.send(post("/c", key));
     await next.receives("/c");
     next.socket.end();
-    await (key === "ana" ? client.receives("closed the connection without an answer") : client.ends());
+    await (key === "ana" ? client.receives("closed the connection without a response") : client.ends());
     expect([client.text.startsWith(ok("first") + ok("second")), server.peers.length]).toEqual([true, 2]);
   });
 

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer as createHttp1Server } from "node:http";
 import { connect, constants, createServer } from "node:http2";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { CAN_LIFT_CANCEL_LIMIT } from "../../../../src/shared/net/http/http2/options.ts";
+import { CAN_LIFT_CANCEL_LIMIT } from "../../../../src/shared/net/http/limits.ts";
 import { dial, listen, refusingPort, tcpServer } from "../../../support/loopback.ts";
 import { caller, flood } from "../../../support/streams.ts";
 import { until } from "../../../support/until.ts";

@@ -1,10 +1,10 @@
 import { MAX_CHUNK_LINE_BYTES, MAX_HEAD_BYTES } from "../limits.ts";
 import { MalformedHttpError } from "./malformed.ts";
 
-/** How a body's end is known: by its length, by its last chunk, or by the end of the connection. */
+/** How the end of a body is marked: by a length in bytes, by the last chunk, or by closing the connection. */
 export type BodyFraming = number | "chunked" | "until-close";
 
-/** `data` counts bytes; the other three read a line. */
+/** The `data` state counts bytes. The states `size`, `chunk-end` and `trailer` each read one line. */
 type State = "data" | "size" | "chunk-end" | "trailer" | "done";
 
 const LF = 10;
@@ -12,13 +12,13 @@ const SIZE_LINE = /^0*([\da-f]{1,13})[ \t]*(?:;[^\0\r\n]*)?\r\n$/i;
 const LENIENT_SIZE_LINE = /^0*([\da-f]{1,13})[ \t]*[;\r\n]/i;
 const TRAILER_LINE = /^[\w!#$%&'*+.^`|~-]+:[^\0\r\n]*\r\n$/;
 
-/** Hears what is within the framing. */
+/** Receives the content of a body, without its chunk framing. */
 interface BodyListener {
   data(bytes: Buffer): void;
   trailer(line: string): void;
 }
 
-/** Finds where a body ends, as its bytes go by. It keeps none but an unfinished line of chunk framing. */
+/** Finds where a body ends while its bytes stream past. It buffers nothing but an unfinished line of chunk framing. */
 export class BodyDecoder {
   readonly #listener: BodyListener | undefined;
   readonly #lenient: boolean;
@@ -50,7 +50,10 @@ export class BodyDecoder {
     this.#trailerBytes = 0;
   }
 
-  /** The offset up to which `bytes` belong to the body, from `start` on. Throws Malformed. */
+  /**
+   * Reads `bytes` from `start`, and returns the offset at which they stop belonging to the body. Throws
+   * MalformedHttpError.
+   */
   scan(bytes: Buffer, start: number): number {
     let at = start;
     while (at < bytes.length && this.#state !== "done") {
@@ -68,12 +71,12 @@ export class BodyDecoder {
   }
 
   #readLine(bytes: Buffer, at: number): number {
-    const feed = bytes.indexOf(LF, at);
-    const end = feed < 0 ? bytes.length : feed + 1;
+    const lineFeed = bytes.indexOf(LF, at);
+    const end = lineFeed < 0 ? bytes.length : lineFeed + 1;
     const line = this.#line + bytes.toString("latin1", at, end);
     this.#checkPartialLine(line);
-    this.#line = feed < 0 ? line : "";
-    if (feed >= 0) this.#state = this.#afterLine(line);
+    this.#line = lineFeed < 0 ? line : "";
+    if (lineFeed >= 0) this.#state = this.#afterLine(line);
     return end;
   }
 

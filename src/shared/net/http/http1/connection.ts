@@ -2,7 +2,8 @@ import type { Duplex } from "node:stream";
 import { messageOf } from "../../../util/errors.ts";
 import { closeGracefully, resetStream, splice } from "../../splice.ts";
 import { type ConnectionHandler, type PortContext, RAW_HANDLER } from "../connection-handler.ts";
-import { type Dispatcher, describeDestination, type RequestDestination } from "../dispatcher.ts";
+import { describeDestination, type RequestDestination } from "../destination.ts";
+import type { Dispatcher } from "../dispatcher.ts";
 import type { OverrideOutcome } from "../taps.ts";
 import { acceptOverrideResponse, type Http1Exchange, planExchange, shouldForwardInterim } from "./exchange.ts";
 import type { ResponseHead } from "./head.ts";
@@ -11,7 +12,7 @@ import { RequestReader } from "./request-reader.ts";
 import { plainTextResponse } from "./rewrite.ts";
 import { type Http1Upstream, Http1UpstreamPool, type ResponseSink, type UpstreamLoss } from "./upstream.ts";
 
-/** A caller that speaks HTTP/1. Pipelined requests take turns, so their answers keep their order. */
+/** Serves a caller that speaks HTTP/1. Pipelined requests are handled one at a time, so responses stay in order. */
 export class Http1Connection implements ConnectionHandler, ResponseSink {
   readonly #socket: Duplex;
   readonly #dispatcher: Dispatcher;
@@ -26,7 +27,7 @@ export class Http1Connection implements ConnectionHandler, ResponseSink {
     this.#dispatcher = dispatcher;
     this.#port = port;
     this.#pool = new Http1UpstreamPool(dispatcher, this);
-    socket.on("data", this.read).on("end", this.#advance).on("drain", this.#drained).on("close", this.#stop);
+    socket.on("data", this.read).on("end", this.#advance).on("drain", this.#onDrain).on("close", this.#stop);
   }
 
   get busy(): number {
@@ -81,24 +82,27 @@ export class Http1Connection implements ConnectionHandler, ResponseSink {
     if (!exchange?.upstream) return;
     const { destination, progress, idleSince } = exchange.upstream;
     const wasStale = progress === "none" && idleSince !== undefined && !this.#socket.readableEnded;
-    const canAnswer = progress === "none" || progress === "head";
+    const canRespond = progress === "none" || progress === "head";
     if (loss === "end") exchange.tap?.serverEnded();
     if (wasStale && exchange.repeatable) void this.#dial(exchange, destination);
     else if (exchange.attempt) this.#fallThrough(exchange, "failed");
-    else if (canAnswer && typeof loss === "object") {
+    else if (canRespond && typeof loss === "object") {
       this.#respondBadGateway(
         exchange,
-        `${describeDestination(destination)} sent an answer that cannot be passed on: ${loss.malformed}.`,
+        `${describeDestination(destination)} sent a response that cannot be forwarded: ${loss.malformed}.`,
       );
-    } else if (canAnswer && destination) {
-      this.#respondBadGateway(exchange, `${describeDestination(destination)} closed the connection without an answer.`);
+    } else if (canRespond && destination) {
+      this.#respondBadGateway(
+        exchange,
+        `${describeDestination(destination)} closed the connection without a response.`,
+      );
     }
-    // The caller sees what it would have seen without us, and applies its own rules for trying again.
+    // The caller sees the same close or reset as it would without devtunnel, and applies its own retry rules.
     else if (loss === "end" || progress === "done") this.#close();
     else this.#abort();
   }
 
-  /** Does all that the bytes at hand allow, then lets the caller send more or holds it back. */
+  /** Processes the buffered bytes as far as possible, and then resumes or pauses the caller's socket. */
   readonly #advance = (): void => {
     try {
       while (!this.#closed && this.#step());
@@ -115,7 +119,7 @@ export class Http1Connection implements ConnectionHandler, ResponseSink {
     else this.#socket.pause();
   };
 
-  /** Returns whether it got anywhere. */
+  /** Takes one step in the current exchange, or starts the next one. Returns whether it made progress. */
   #step(): boolean {
     const exchange = this.#exchange;
     if (!exchange) {
@@ -144,8 +148,8 @@ export class Http1Connection implements ConnectionHandler, ResponseSink {
   }
 
   #send(exchange: Http1Exchange, destination: RequestDestination): void {
-    const kept = this.#pool.reuse(destination, exchange.repeatable);
-    if (kept) this.#sendOn(exchange, kept);
+    const pooled = this.#pool.reuse(destination, exchange.repeatable);
+    if (pooled) this.#sendOn(exchange, pooled);
     else void this.#dial(exchange, destination);
   }
 
@@ -173,7 +177,7 @@ export class Http1Connection implements ConnectionHandler, ResponseSink {
     }
   }
 
-  /** Takes the request away from its override, and sends all that has come of it to its usual destination. */
+  /** Gives up on the override, and resends what has arrived of the request to its usual destination. */
   #fallThrough(exchange: Http1Exchange, outcome: OverrideOutcome): void {
     if (this.#closed) return;
     if (outcome === "declined" && this.#requests.bodyDone) exchange.upstream?.closeWithoutReset();
@@ -184,16 +188,18 @@ export class Http1Connection implements ConnectionHandler, ResponseSink {
     process.nextTick(this.#advance);
   }
 
-  readonly #drained = (): void => {
+  readonly #onDrain = (): void => {
     this.#exchange?.upstream?.stream.resume();
     this.#advance();
   };
 
-  #respondBadGateway(exchange: Http1Exchange, why: string): void {
+  #respondBadGateway(exchange: Http1Exchange, reason: string): void {
     const persistent = exchange.persistent && this.#requests.bodyDone && !this.shouldCloseAfterResponse();
-    const answer = Buffer.from(plainTextResponse(502, why, { bodiless: exchange.head.method === "HEAD", persistent }));
-    this.#socket.write(answer);
-    exchange.tap?.responseBytes(answer, "devtunnel");
+    const response = Buffer.from(
+      plainTextResponse(502, reason, { bodiless: exchange.head.method === "HEAD", persistent }),
+    );
+    this.#socket.write(response);
+    exchange.tap?.responseBytes(response, "devtunnel");
     exchange.tap?.close();
     this.#exchange = undefined;
     if (persistent) this.#advance();
@@ -226,6 +232,6 @@ export class Http1Connection implements ConnectionHandler, ResponseSink {
     this.#exchange?.attempt?.end();
     this.#exchange = undefined;
     this.#pool.close();
-    this.#socket.off("data", this.read).off("end", this.#advance).off("drain", this.#drained).off("close", this.#stop);
+    this.#socket.off("data", this.read).off("end", this.#advance).off("drain", this.#onDrain).off("close", this.#stop);
   };
 }

@@ -1,5 +1,6 @@
 import { trimBlanks } from "../../routing/header-lists.ts";
-import type { Dispatcher, RequestDestination } from "../dispatcher.ts";
+import type { RequestDestination } from "../destination.ts";
+import type { Dispatcher } from "../dispatcher.ts";
 import { type ExchangeObserver, type MessageSide, OverrideAttempt, type RawHeaders } from "../taps.ts";
 import { BodyDecoder, type BodyFraming } from "./body.ts";
 import { findHeadEnd, parseResponseHead, type RequestHead } from "./head.ts";
@@ -7,22 +8,22 @@ import type { RequestStart } from "./request-reader.ts";
 import { withBaggageKey, withHeaderKey, withoutH2cOffer } from "./rewrite.ts";
 import type { Http1Upstream } from "./upstream.ts";
 
-/** One request and its answer. */
+/** The state of one request and its response. */
 export interface Http1Exchange {
   readonly head: RequestHead;
   readonly destination: RequestDestination;
-  /** What to send first: the head, and as much of the body as came with it, or went to an override. */
+  /** The bytes to send first: the head, plus the part of the body that arrived with it or was sent to an override. */
   initialBytes: Buffer;
-  /** Whether `opening` is the whole request, and sending it twice does no harm. */
+  /** Whether `initialBytes` is the whole request, and sending it twice does no harm. */
   readonly repeatable: boolean;
-  /** Undefined while it is being dialled. */
+  /** This is undefined while the upstream is being dialled. */
   upstream: Http1Upstream | undefined;
   /** Whether the caller's connection outlives this exchange. */
   persistent: boolean;
   readonly tap: ExchangeTap | undefined;
-  /** While an override has the request, and its answer may yet be declined. */
+  /** This is set while an override has the request and its response may still be declined. */
   attempt: OverrideAttempt | undefined;
-  /** Whether an override has told the caller to send its body. */
+  /** Whether an override has already sent the caller "100 Continue". */
   sentContinue: boolean;
 }
 
@@ -32,10 +33,11 @@ export function planExchange({ head, text, bytes }: RequestStart, dispatcher: Di
   const { route, baggageKey, headerKey, observer, override } = dispatcher.choose(head.target, head.headers);
   let sent = baggageKey === undefined ? text : withBaggageKey(text, baggageKey);
   if (headerKey !== undefined) sent = withHeaderKey(sent, headerKey);
-  // Once upgraded, the connection would take everyone's later requests to this laptop, or leave them without the key.
+  // After an h2c upgrade we could no longer route single requests. Everyone's later requests on the connection would go
+  // to this laptop, or would not get the key.
   if ((route || override || headerKey) && head.upgrade?.toLowerCase() === "h2c") sent = withoutH2cOffer(sent);
-  const watch = observer && new ExchangeTap(observer, head, sent);
-  watch?.requestBody(bytes.subarray(text.length));
+  const tap = observer && new ExchangeTap(observer, head, sent);
+  tap?.requestBody(bytes.subarray(text.length));
   return {
     head,
     destination: route,
@@ -43,13 +45,16 @@ export function planExchange({ head, text, bytes }: RequestStart, dispatcher: Di
     repeatable: head.framing === 0 && SAFE_METHODS.has(head.method),
     upstream: undefined,
     persistent: head.persistent,
-    tap: watch,
+    tap: tap,
     attempt: OverrideAttempt.begin(override, Number(head.framing)),
     sentContinue: false,
   };
 }
 
-/** Of an override's interim answers the caller gets only the one that it may be waiting for, and that only once. */
+/**
+ * Decides whether a 1xx response goes to the caller. From an override, only "100 Continue" does, because the caller may
+ * be waiting for it. The usual destination's own "100 Continue" is then dropped, so that it arrives only once.
+ */
 export function shouldForwardInterim(exchange: Http1Exchange, text: string): boolean {
   if (statusOf(text).status !== 100) return !exchange.attempt;
   if (exchange.sentContinue) return false;
@@ -57,15 +62,15 @@ export function shouldForwardInterim(exchange: Http1Exchange, text: string): boo
   return true;
 }
 
-/** Ends the trial if this final answer is the override's own. */
-export function acceptOverrideResponse(exchange: Http1Exchange, trial: OverrideAttempt, text: string): boolean {
-  if (!trial.override.accepts(statusOf(text).status, rawHeadersOf(text))) return false;
-  trial.end("answered");
+/** Returns whether the override's final response is the one to send to the caller, and if so ends the attempt. */
+export function acceptOverrideResponse(exchange: Http1Exchange, attempt: OverrideAttempt, text: string): boolean {
+  if (!attempt.override.accepts(statusOf(text).status, rawHeadersOf(text))) return false;
+  attempt.end("answered");
   exchange.attempt = undefined;
   return true;
 }
 
-/** Reads the bytes of one exchange a second time, for an observer. They have passed the router's checks by then. */
+/** Parses the bytes of one exchange a second time, for an observer. The router has already validated them. */
 export class ExchangeTap {
   readonly #observer: ExchangeObserver;
   readonly #head: RequestHead;
@@ -86,8 +91,8 @@ export class ExchangeTap {
     this.#request(bytes);
   }
 
-  /** Takes all that the caller is sent. A head must come in one piece. */
-  responseBytes(bytes: Buffer, by: RequestDestination | "devtunnel"): void {
+  /** Must be given every byte that is sent to the caller. A head must arrive in a single call. */
+  responseBytes(bytes: Buffer, responder: RequestDestination | "devtunnel"): void {
     if (this.#response) {
       this.#response(bytes);
       return;
@@ -96,13 +101,13 @@ export class ExchangeTap {
     const text = bytes.toString("latin1", 0, end);
     const { kind, framing } = parseResponseHead(text, this.#head);
     if (kind === "interim") return;
-    this.#observer.response({ ...statusOf(text), headers: rawHeadersOf(text), hasBody: framing !== 0 }, by);
+    this.#observer.response({ ...statusOf(text), headers: rawHeadersOf(text), hasBody: framing !== 0 }, responder);
     this.#endsAtClose = framing === "until-close";
     this.#response = bodyReader(this.#observer, "answer", framing);
     this.#response(bytes.subarray(end));
   }
 
-  /** The server has closed its connection in good order. */
+  /** Reports that the server closed its connection cleanly, which ends a body that has no length. */
   serverEnded(): void {
     if (this.#endsAtClose) this.#observer.end("answer", []);
   }
@@ -121,7 +126,7 @@ export function rawHeadersOf(head: string): RawHeaders {
   return head.split(/\r?\n/).slice(1).flatMap(parseHeaderLine);
 }
 
-/** A server may leave a bare CR in a line, which stands for a space. */
+/** A server may leave a bare CR in a header line. It is read as a space. */
 function parseHeaderLine(line: string): RawHeaders {
   const colon = line.indexOf(":");
   return colon > 0 ? [line.slice(0, colon), trimBlanks(line, colon + 1)].map((text) => text.replaceAll("\r", " ")) : [];
@@ -129,16 +134,16 @@ function parseHeaderLine(line: string): RawHeaders {
 
 function bodyReader(observer: ExchangeObserver, side: MessageSide, framing: BodyFraming): (bytes: Buffer) => void {
   const trailers: RawHeaders = [];
-  const scanner = new BodyDecoder({
+  const decoder = new BodyDecoder({
     data: (bytes) => observer.body(side, bytes),
     trailer: (line) => trailers.push(...parseHeaderLine(line)),
   });
   let ended = false;
-  scanner.start(framing);
+  decoder.start(framing);
   return (bytes) => {
     if (ended) return;
-    scanner.scan(bytes, 0);
-    ended = scanner.done;
+    decoder.scan(bytes, 0);
+    ended = decoder.done;
     if (ended) observer.end(side, trailers);
   };
 }

@@ -6,7 +6,7 @@ import { MalformedHttpError } from "./malformed.ts";
 export interface RequestHead {
   method: string;
   target: string;
-  /** Lower-case names and their values in turn. */
+  /** Lower-case names alternate with their values. */
   headers: string[];
   framing: BodyFraming;
   /** Whether another request may follow on this connection. */
@@ -21,7 +21,7 @@ export interface ResponseHead {
   persistent: boolean;
 }
 
-/** What the headers say about framing and the connection. Repeated ones are joined with commas. */
+/** The headers that control framing and the connection. The values of a repeated header are joined with commas. */
 interface ControlHeaders {
   length: string | undefined;
   encoding: string | undefined;
@@ -39,20 +39,23 @@ const KEEP_ALIVE = /(?:^|,)[ \t]*keep-alive[ \t]*(?:,|$)/i;
 const CHUNKED_LAST = /(?:^|,)[ \t]*chunked$/i;
 
 /**
- * The offset just past the head that `bytes` start with, or -1 if it is not all there.
- * The first `searched` bytes are known to hold no end.
+ * Returns the offset just past the head at the start of `bytes`, or -1 if the head is incomplete. An earlier call has
+ * already found no end in the first `searched` bytes.
  */
-export function findHeadEnd(bytes: Buffer, searched: number, most = MAX_HEAD_BYTES): number {
-  const limit = Math.min(bytes.length, most);
+export function findHeadEnd(bytes: Buffer, searched: number, maxBytes = MAX_HEAD_BYTES): number {
+  const limit = Math.min(bytes.length, maxBytes);
   for (let at = Math.max(searched, 1); at < limit; at++) {
     if (bytes[at] !== LF) continue;
     if (bytes[at - 1] === LF || (bytes[at - 1] === CR && bytes[at - 2] === LF)) return at + 1;
   }
-  if (bytes.length >= most) throw new MalformedHttpError(`its head is over ${most >> 10} KiB`, 431);
+  if (bytes.length >= maxBytes) throw new MalformedHttpError(`its head is over ${maxBytes >> 10} KiB`, 431);
   return -1;
 }
 
-/** Strict, because whatever a server might frame in another way could hide a second request from us. */
+/**
+ * Parses strictly, to prevent request smuggling: if a server could frame the bytes differently from us, they could hide
+ * a second request.
+ */
 export function parseRequestHead(text: string): RequestHead {
   const line = REQUEST_LINE.exec(text);
   if (!line) throw new MalformedHttpError("its first line is not a request line of HTTP/1");
@@ -60,10 +63,10 @@ export function parseRequestHead(text: string): RequestHead {
   if (!HEADER_LINES.test(text)) throw new MalformedHttpError('a header line is not "name: value" with CRLF at its end');
   const headers = parseHeaders(text);
   const { length, encoding, connection, upgrade } = controlHeadersOf(headers);
-  const isOld = line[3] === "0";
+  const isHttp10 = line[3] === "0";
   if (encoding !== undefined) {
     if (length !== undefined) throw new MalformedHttpError("it has both Content-Length and Transfer-Encoding");
-    if (isOld) throw new MalformedHttpError("HTTP/1.0 has no Transfer-Encoding");
+    if (isHttp10) throw new MalformedHttpError("HTTP/1.0 has no Transfer-Encoding");
     if (!CHUNKED_LAST.test(encoding) || /chunked.*,/i.test(encoding)) {
       throw new MalformedHttpError('its Transfer-Encoding must have "chunked" once, at its end');
     }
@@ -73,12 +76,12 @@ export function parseRequestHead(text: string): RequestHead {
     target: line[2] as string,
     headers,
     framing: encoding !== undefined ? "chunked" : length !== undefined ? parseLength(length) : 0,
-    persistent: isPersistent(isOld, connection),
+    persistent: isPersistent(isHttp10, connection),
     upgrade,
   };
 }
 
-/** Lenient, as callers are: small servers do send bare line feeds and folded headers. */
+/** Parses as leniently as HTTP clients do, because small servers really send bare line feeds and folded headers. */
 export function parseResponseHead(text: string, request: RequestHead): ResponseHead {
   const line = STATUS_LINE.exec(text);
   if (!line) throw new MalformedHttpError("its first line is not a status line of HTTP/1");
@@ -100,28 +103,28 @@ function responseFraming({ encoding, length }: ControlHeaders): BodyFraming {
 }
 
 function parseHeaders(text: string): string[] {
-  const fields: string[] = [];
+  const headers: string[] = [];
   let start = text.indexOf("\n") + 1;
   for (let end = text.indexOf("\n", start); end >= 0; start = end + 1, end = text.indexOf("\n", start)) {
     const colon = text.indexOf(":", start);
     if (colon < 0) break;
     if (colon > end) continue;
     const valueEnd = text.charCodeAt(end - 1) === CR ? end - 1 : end;
-    fields.push(text.slice(start, colon).toLowerCase(), trimBlanks(text, colon + 1, valueEnd));
+    headers.push(text.slice(start, colon).toLowerCase(), trimBlanks(text, colon + 1, valueEnd));
   }
-  return fields;
+  return headers;
 }
 
-function controlHeadersOf(fields: string[]): ControlHeaders {
+function controlHeadersOf(headers: string[]): ControlHeaders {
   const controls: ControlHeaders = {
     length: undefined,
     encoding: undefined,
     connection: undefined,
     upgrade: undefined,
   };
-  for (let index = 0; index < fields.length; index += 2) {
-    const name = fields[index];
-    const value = fields[index + 1] as string;
+  for (let index = 0; index < headers.length; index += 2) {
+    const name = headers[index];
+    const value = headers[index + 1] as string;
     if (name === "content-length") controls.length = value === controls.length ? value : join(controls.length, value);
     else if (name === "transfer-encoding") controls.encoding = join(controls.encoding, value);
     else if (name === "connection") controls.connection = join(controls.connection, value);
@@ -141,7 +144,7 @@ function parseLength(text: string): number {
   return Number(text);
 }
 
-function isPersistent(isOld: boolean, connection: string | undefined): boolean {
-  if (connection === undefined) return !isOld;
-  return !CLOSE.test(connection) && (!isOld || KEEP_ALIVE.test(connection));
+function isPersistent(isHttp10: boolean, connection: string | undefined): boolean {
+  if (connection === undefined) return !isHttp10;
+  return !CLOSE.test(connection) && (!isHttp10 || KEEP_ALIVE.test(connection));
 }

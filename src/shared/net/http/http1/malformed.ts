@@ -1,10 +1,12 @@
-/** A message that cannot be passed on. The text says why, as a phrase. */
+/**
+ * An HTTP message that cannot be forwarded. The error's message gives the reason, as a phrase that can follow a colon.
+ */
 export class MalformedHttpError extends Error {
-  /** The answer to a caller who sent it. */
+  /** The status to respond with, if it was a caller who sent the message. */
   readonly status: 400 | 431;
 
-  constructor(why: string, status: 400 | 431 = 400) {
-    super(why);
+  constructor(reason: string, status: 400 | 431 = 400) {
+    super(reason);
     this.status = status;
   }
 }

@@ -3,15 +3,15 @@ import { findHeadEnd, parseRequestHead, type RequestHead } from "./head.ts";
 
 export interface RequestStart {
   head: RequestHead;
-  /** The head as it came, one character a byte. */
+  /** The head as it was received, decoded as Latin-1. */
   text: string;
-  /** The head, and as much of the body as came with it. */
+  /** The head, plus the part of the body that arrived with it. */
   bytes: Buffer;
 }
 
 const EMPTY: Buffer = Buffer.alloc(0);
 
-/** Cuts a caller's bytes into requests. Both ways of taking some throw Malformed. */
+/** Splits a caller's bytes into requests. `takeStart` and `takeBody` throw MalformedHttpError. */
 export class RequestReader {
   readonly #body = new BodyDecoder();
   #bytes = EMPTY;
@@ -21,7 +21,7 @@ export class RequestReader {
     return this.#bytes.length === 0;
   }
 
-  /** Whether the last request has been taken to its end. */
+  /** Whether the whole body of the latest request has been taken. */
   get bodyDone(): boolean {
     return this.#body.done;
   }
@@ -30,7 +30,7 @@ export class RequestReader {
     this.#bytes = this.isEmpty ? chunk : Buffer.concat([this.#bytes, chunk]);
   }
 
-  /** The next request, once all of its head is there. */
+  /** Takes the start of the next request, or returns undefined while its head is incomplete. */
   takeStart(): RequestStart | undefined {
     this.#skipBlankLines();
     const end = findHeadEnd(this.#bytes, this.#searched);
@@ -50,7 +50,7 @@ export class RequestReader {
     return this.#take(this.#bytes.length);
   }
 
-  /** Some callers send a line end after a body. */
+  /** Some clients send an extra CRLF after a body. */
   #skipBlankLines(): void {
     let blank = 0;
     while (this.#bytes[blank] === 13 || this.#bytes[blank] === 10) blank++;

@@ -1,15 +1,16 @@
+// Every change that the router makes to an HTTP/1 head, and the only response that it writes itself. A head is a
+// Latin-1 string, so each character is one byte on the wire.
+
 import { STATUS_CODES } from "node:http";
 import { baggageWithKey, KEY_HEADER } from "../../routing/carriers.ts";
 import { trimBlanks } from "../../routing/header-lists.ts";
 
-/** The only changes that we make to a head, and the only answers that we write. Heads are text, one character a byte. */
-
 const BAGGAGE = /(?<=\n)(baggage:[ \t]*)([^\r\n]*)\r\n/gi;
 
 export function withBaggageKey(head: string, key: string): string {
-  const held = [...head.matchAll(BAGGAGE)].map(([, , value = ""]) => trimBlanks(value));
-  const values = baggageWithKey(held, key);
-  if (held.length === 0) return withLine(head, `baggage: ${values[0]}`);
+  const existing = [...head.matchAll(BAGGAGE)].map(([, , value = ""]) => trimBlanks(value));
+  const values = baggageWithKey(existing, key);
+  if (existing.length === 0) return withLine(head, `baggage: ${values[0]}`);
   return head.replace(BAGGAGE, (_line, name: string) => {
     const value = values.shift();
     return value ? `${name}${value}\r\n` : "";
@@ -20,7 +21,7 @@ export function withHeaderKey(head: string, key: string): string {
   return withLine(head, `${KEY_HEADER}: ${key}`);
 }
 
-/** Declines an offer to go on in HTTP/2, as any server may. */
+/** Removes the caller's offer to upgrade to HTTP/2, which any server is allowed to ignore. */
 export function withoutH2cOffer(head: string): string {
   return head
     .replace(/(?<=\n)(?:upgrade|http2-settings):[^\n]*\n/gi, "")

@@ -1,24 +1,25 @@
 import type { Duplex } from "node:stream";
 import { messageOf } from "../../../util/errors.ts";
 import { closeGracefully, resetStream } from "../../splice.ts";
-import { type Dispatcher, isLaptopGone, type RequestDestination } from "../dispatcher.ts";
+import { isLaptopGone, type RequestDestination } from "../destination.ts";
+import type { Dispatcher } from "../dispatcher.ts";
 import { BodyDecoder } from "./body.ts";
 import { findHeadEnd, parseResponseHead, type RequestHead, type ResponseHead } from "./head.ts";
 import { withConnectionClose } from "./rewrite.ts";
 
-/** How an upstream was lost: it closed, it was reset, or it sent what we cannot frame. */
+/** How an upstream was lost: it closed, it was reset, or it sent a response that we cannot parse. */
 export type UpstreamLoss = "end" | "reset" | { malformed: string };
 
-/** Hears from an upstream while that is in use for a request. */
+/** Receives the events of an upstream while that upstream is serving a request. */
 export interface ResponseSink {
-  /** Returns false to hold the upstream back until it is resumed. */
+  /** Sends bytes to the caller. Returning false pauses the upstream until the sink resumes it. */
   forward(bytes: Buffer): boolean;
-  /** Whether this head goes on to the caller. Unless it is interim, a sink that says no has closed the upstream. */
+  /** Returns whether this head goes to the caller. A sink that refuses any but a 1xx head must close the upstream. */
   acceptHead(kind: ResponseHead["kind"], text: string): boolean;
-  /** Whether the answer that begins now is to close the caller's connection. */
+  /** Whether the response that is starting should close the caller's connection. */
   shouldCloseAfterResponse(): boolean;
   onResponseEnd(persistent: boolean): void;
-  /** The stream is the sink's from now on. */
+  /** Hands the upgraded stream over to the sink, which owns it from now on. */
   onUpgrade(stream: Duplex): void;
   onUpstreamLost(loss: UpstreamLoss): void;
   onUpstreamDrain(): void;
@@ -26,13 +27,13 @@ export interface ResponseSink {
 
 const EMPTY: Buffer = Buffer.alloc(0);
 
-/** One connection to a pod or a local server. It passes answers on as they come, and finds where each ends. */
+/** One connection to a pod or a local server. It forwards responses as they arrive, and finds where each one ends. */
 export class Http1Upstream {
   readonly stream: Duplex;
   readonly destination: RequestDestination;
-  /** When its last request was over; undefined before that. */
+  /** When its last request finished. This is undefined until one has. */
   idleSince: number | undefined;
-  /** How far the answer to the present request has come. `head` includes interim answers. */
+  /** How much of the current response has arrived. The `head` stage includes 1xx responses. */
   progress: "none" | "head" | "body" | "done" = "done";
   readonly #sink: ResponseSink;
   readonly #body = new BodyDecoder();
@@ -64,7 +65,7 @@ export class Http1Upstream {
     this.stream.resume();
   }
 
-  /** In the middle of a request this is a reset, so that the server sees the cancel. */
+  /** Closes the connection. During a request it sends a reset, so that the server sees the cancellation. */
   close(): void {
     if (this.#closed) return;
     this.#detach();
@@ -72,7 +73,7 @@ export class Http1Upstream {
     else closeGracefully(this.stream);
   }
 
-  /** Closes it in good order, for a server that has the whole request and whose answer is not wanted. */
+  /** Closes the connection cleanly. Use this when the server has the whole request and its response is not wanted. */
   closeWithoutReset(): void {
     this.#request = undefined;
     this.close();
@@ -81,16 +82,16 @@ export class Http1Upstream {
   readonly #read = (chunk: Buffer): void => {
     const request = this.#request;
     try {
-      if (!request || this.progress === "done") this.#lose("end");
+      if (!request || this.progress === "done") this.#onLost("end");
       else if (this.progress === "body") this.#readBody(chunk, 0);
       else this.#readHead(chunk, request);
     } catch (error) {
-      this.#lose({ malformed: messageOf(error) });
+      this.#onLost({ malformed: messageOf(error) });
     }
   };
 
-  readonly #onEnd = (): void => this.#lose("end");
-  readonly #onClose = (): void => this.#lose("reset");
+  readonly #onEnd = (): void => this.#onLost("end");
+  readonly #onClose = (): void => this.#onLost("reset");
   readonly #onDrain = (): void => this.#sink.onUpstreamDrain();
 
   #readHead(chunk: Buffer, request: RequestHead): void {
@@ -101,8 +102,8 @@ export class Http1Upstream {
     for (let end = findHeadEnd(bytes, searched); end >= 0; end = findHeadEnd(bytes, searched)) {
       const text = bytes.toString("latin1", 0, end);
       const head = parseResponseHead(text, request);
-      const isAdmitted = this.#sink.acceptHead(head.kind, text);
-      if (!isAdmitted && head.kind !== "interim") return;
+      const isAccepted = this.#sink.acceptHead(head.kind, text);
+      if (!isAccepted && head.kind !== "interim") return;
       if (head.kind === "switch") {
         this.#detach();
         this.#sink.forward(bytes);
@@ -118,12 +119,12 @@ export class Http1Upstream {
         this.#readBody(isLast ? bytes.subarray(end) : bytes, isLast ? 0 : end);
         return;
       }
-      if (isAdmitted) this.#forward(bytes.subarray(0, end));
+      if (isAccepted) this.#forward(bytes.subarray(0, end));
       bytes = bytes.subarray(end);
       searched = 0;
     }
-    // A server of another protocol may greet and then wait, so no end of a head would ever come.
-    if (!"HTTP/".startsWith(bytes.toString("latin1", 0, 5))) this.#lose({ malformed: "it is not HTTP/1" });
+    // A server of another protocol may send a greeting and then wait, so the end of a head would never arrive.
+    if (!"HTTP/".startsWith(bytes.toString("latin1", 0, 5))) this.#onLost({ malformed: "it is not HTTP/1" });
     this.#partialHead = bytes;
   }
 
@@ -135,7 +136,7 @@ export class Http1Upstream {
     }
     this.progress = "done";
     this.#sink.forward(end === bytes.length ? bytes : bytes.subarray(0, end));
-    // Bytes past the end, such as a body for HEAD, would be taken for the next answer.
+    // Extra bytes, such as a body in response to HEAD, would be mistaken for the next response.
     if (end < bytes.length) this.#detach();
     this.#sink.onResponseEnd(this.#persistent);
     if (end < bytes.length) this.#report("end");
@@ -145,7 +146,7 @@ export class Http1Upstream {
     if (!this.#sink.forward(bytes)) this.stream.pause();
   }
 
-  #lose(loss: UpstreamLoss): void {
+  #onLost(loss: UpstreamLoss): void {
     if (this.#closed) return;
     this.#detach();
     this.#report(loss);
@@ -163,14 +164,14 @@ export class Http1Upstream {
   }
 }
 
-/** Under the keep-alive time of every common server; Gunicorn's 2 seconds is the shortest. */
+/** This is below the keep-alive timeout of every common server. The shortest is Gunicorn's, at 2 seconds. */
 const SAFE_IDLE_MS = 1000;
 
 /** The upstreams that one caller's connection keeps between requests, one for each destination. */
 export class Http1UpstreamPool {
   readonly #dispatcher: Dispatcher;
   readonly #sink: ResponseSink;
-  readonly #kept = new Map<RequestDestination, Http1Upstream>();
+  readonly #upstreams = new Map<RequestDestination, Http1Upstream>();
   #last: Http1Upstream | undefined;
 
   constructor(dispatcher: Dispatcher, sink: ResponseSink) {
@@ -179,12 +180,13 @@ export class Http1UpstreamPool {
   }
 
   /**
-   * A server may close an idle connection just as a request sets out. The pod that answered last has been idle only
-   * as long as the caller, who knows that risk. Any other upstream has aged unseen or is far away, so a request that
-   * cannot be sent twice gets it only while it is fresh.
+   * Returns the pooled upstream, if it is safe to use. A server may close an idle connection just as a request is sent.
+   * The pod connection that served the previous request has been idle only as long as the caller's own connection, so
+   * the caller already accepts that risk. Any other upstream has been idle for longer than the caller knows, or is far
+   * away. A request that cannot be retried therefore gets it only if it was used very recently.
    */
   reuse(destination: RequestDestination, repeatable: boolean): Http1Upstream | undefined {
-    const upstream = this.#kept.get(destination);
+    const upstream = this.#upstreams.get(destination);
     if (!upstream?.usable) return undefined;
     const isCallersRisk = upstream === this.#last && destination === undefined;
     if (!repeatable && !isCallersRisk && performance.now() - (upstream.idleSince ?? 0) > SAFE_IDLE_MS) {
@@ -194,12 +196,13 @@ export class Http1UpstreamPool {
     return upstream;
   }
 
-  /** Resolves with undefined if the laptop is gone. */
+  /** Opens a new upstream. Resolves with undefined if the developer's laptop has disconnected. */
   async dial(destination: RequestDestination): Promise<Http1Upstream | undefined> {
-    for (const [held, upstream] of this.#kept) {
-      if (held !== destination && upstream.usable && !this.#dispatcher.isRemoved(held)) continue;
+    for (const [pooledDestination, upstream] of this.#upstreams) {
+      if (pooledDestination !== destination && upstream.usable && !this.#dispatcher.isRemoved(pooledDestination))
+        continue;
       upstream.close();
-      this.#kept.delete(held);
+      this.#upstreams.delete(pooledDestination);
     }
     this.#last = undefined;
     try {
@@ -211,12 +214,12 @@ export class Http1UpstreamPool {
   }
 
   keep(upstream: Http1Upstream): void {
-    this.#kept.set(upstream.destination, upstream);
+    this.#upstreams.set(upstream.destination, upstream);
     this.#last = upstream;
   }
 
   close(): void {
-    for (const upstream of this.#kept.values()) upstream.close();
-    this.#kept.clear();
+    for (const upstream of this.#upstreams.values()) upstream.close();
+    this.#upstreams.clear();
   }
 }

@@ -1,4 +1,5 @@
 import type { Http2Stream, IncomingHttpHeaders, OutgoingHttpHeaders } from "node:http2";
+import { logIgnored } from "../../../util/debug-log.ts";
 import { forwardableHeaders } from "./headers.ts";
 
 export interface BodyListener {
@@ -9,8 +10,8 @@ export interface BodyListener {
 const NO_TRAILERS: OutgoingHttpHeaders = Object.freeze({});
 
 /**
- * One direction of an exchange: a body, and its trailers. The receiving stream must wait for trailers, because Node
- * ends a stream before it resets it, and would otherwise pass a cut body off as whole.
+ * Copies a body and its trailers in one direction. The receiving stream must be opened with `waitForTrailers`. Node
+ * ends a stream before it resets it, so a truncated body would otherwise look complete.
  */
 export class BodyPipe {
   readonly #from: Http2Stream;
@@ -19,13 +20,14 @@ export class BodyPipe {
   #complete = false;
   #listener: BodyListener | undefined;
 
-  /** The end can come before there is anywhere to send it, so this is made as soon as `from` exists. */
+  /** Create the pipe as soon as `from` exists, because the body can end before there is a stream to send it to. */
   constructor(from: Http2Stream) {
     this.#from = from;
     from.on("trailers", (joined: IncomingHttpHeaders, _flags: number, raw: string[]) => {
       this.#trailers = forwardableHeaders(joined, raw);
     });
-    // A stream that is reset, or loses its connection, emits an end too. Node's own listener destroys it either way.
+    // A stream also emits "end" when it is reset or loses its connection. This listener has to run before Node's own,
+    // which destroys the stream in either case.
     from.prependListener("end", () => {
       if (!from.destroyed && !from.rstCode) this.finish();
       // Node would wait for writes that a closed stream can never send.
@@ -33,39 +35,43 @@ export class BodyPipe {
     });
   }
 
-  /** Whether all of the body has been handed on. */
+  /** Whether the whole body has been forwarded. */
   get complete(): boolean {
     return this.#complete;
   }
 
-  /** Takes the body if all of it has come already, without trailers, as a unary call's has. It needs no `start`. */
+  /**
+   * Takes the body if it has arrived in full and has no trailers, as is usual for a unary gRPC call. In that case, do
+   * not call `start`.
+   */
   takeWhole(): Buffer | undefined {
     const from = this.#from;
     const isWhole = from.readableLength > 0 && this.#trailers === NO_TRAILERS && from.state.remoteClose === 1;
     return isWhole ? from.read() : undefined;
   }
 
-  /** The listener also hears what is read only to be discarded. Call it before `start`. */
+  /** Adds a listener, which also receives bytes that are read only to be discarded. Call this before `start`. */
   observe(listener: BodyListener): void {
     this.#listener = listener;
     this.#from.pause().on("data", listener.data);
     if (this.#complete) listener.end(this.#trailers);
   }
 
-  /** `held` is what was read before a `stop`. */
-  start(to: Http2Stream, failed: () => void, held?: Buffer[]): void {
+  /** Starts copying to `to`. `buffered` holds the chunks that were read before an earlier `stop`. */
+  start(to: Http2Stream, onFailure: () => void, buffered?: Buffer[]): void {
     const from = this.#from;
     this.#to = to;
     to.on("wantTrailers", () => {
       try {
         if (this.#complete && !to.closed) to.sendTrailers(this.#trailers);
-      } catch {
-        failed();
+      } catch (error) {
+        logIgnored("forwarding HTTP/2 trailers", error);
+        onFailure();
       }
     });
     const resume = (): unknown => this.#to === to && from.resume();
     to.on("drain", resume).on("close", resume);
-    if (held) for (const chunk of held) to.write(chunk);
+    if (buffered) for (const chunk of buffered) to.write(chunk);
     from.on("data", (chunk: Buffer) => {
       if (this.#to === to && to.writable && !to.write(chunk)) from.pause();
     });
@@ -79,7 +85,7 @@ export class BodyPipe {
     this.#to = undefined;
   }
 
-  /** Node drops a stream's unread bytes with its connection, even if the stream had ended well. */
+  /** Forwards the rest of a body that ended cleanly. Node would drop those unread bytes along with the connection. */
   flushIfEnded(): void {
     if (!this.#to || !this.#from.closed || this.#from.rstCode || this.#from.destroyed) return;
     while (this.#from.read() !== null);

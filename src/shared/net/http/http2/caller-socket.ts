@@ -8,24 +8,28 @@ const FRAME_HEADER_BYTES = 9;
 const TYPE_OFFSET = 3;
 const HEADERS = 1;
 const RST_STREAM = 3;
-/** GOAWAY with the highest stream id and no error: "open no more streams; those on their way will be served". */
+/**
+ * A GOAWAY frame with the highest stream id and no error. It tells the caller to open no more streams, and that those
+ * already sent will be served.
+ */
 const SHUTDOWN_NOTICE = Buffer.from("000008" + "0700" + "00000000" + "7fffffff" + "00000000", "hex");
 
 interface SessionHooks {
   isDestroyed(): boolean;
-  /** Called for each RST_STREAM, before the session reads it. */
-  cancelled(): void;
+  /** Is called for each RST_STREAM frame, before the session reads it. */
+  onCancel(): void;
 }
 
 /**
- * Stands between a caller's socket and its HTTP/2 session, for what node:http2 cannot do: warn of a GOAWAY while still
- * accepting streams, and tell of a cancel before nghttp2 counts it. It also keeps new streams from a session that an
- * earlier frame of the same read has destroyed, at which Node 22 aborts the process.
+ * Sits between a caller's socket and its HTTP/2 session, to do three things that node:http2 cannot. It announces a
+ * GOAWAY while the session still accepts streams. It reports a cancelled stream before nghttp2 counts it. And it keeps
+ * new streams away from a session that an earlier frame of the same read has destroyed, which would make Node 22 abort
+ * the process.
  */
 export class CallerSocket extends Duplex {
   readonly #socket: Duplex;
   readonly #session: SessionHooks;
-  /** The bytes that are left of the frame being read, or of the preface. */
+  /** How many bytes remain of the current frame's payload, or of the connection preface. */
   #skip = PREFACE_BYTES;
   #headerBytes = 0;
   #frameLength = 0;
@@ -40,7 +44,7 @@ export class CallerSocket extends Duplex {
     socket.on("close", () => this.destroy());
   }
 
-  /** Passes the bytes on in pieces, with a cut in each HEADERS frame. */
+  /** Passes the bytes to the session, split at each HEADERS frame so that a destroyed session gets no new stream. */
   readonly receive = (chunk: Buffer): void => {
     let start = 0;
     let at = this.#skip;
@@ -48,7 +52,7 @@ export class CallerSocket extends Duplex {
       const byte = chunk[at] as number;
       const type = this.#headerBytes === TYPE_OFFSET ? byte : undefined;
       if (this.#headerBytes < TYPE_OFFSET) this.#frameLength = (this.#frameLength << 8) | byte;
-      if (type === RST_STREAM) this.#session.cancelled();
+      if (type === RST_STREAM) this.#session.onCancel();
       if (type === HEADERS && at > start) {
         this.#pass(chunk.subarray(start, at));
         start = at;
@@ -63,8 +67,11 @@ export class CallerSocket extends Duplex {
     this.#pass(chunk.subarray(start));
   };
 
-  /** The session writes whole frames at a time, so this lands between two. Its SETTINGS must have gone first. */
-  warnOfGoaway(): void {
+  /**
+   * Sends the shutdown notice. The session writes only whole frames, so the notice lands between two of them. The
+   * session's SETTINGS frame must already have been sent.
+   */
+  sendShutdownNotice(): void {
     if (this.writable) this.write(SHUTDOWN_NOTICE);
   }
 

@@ -1,17 +1,19 @@
 import { createServer, type IncomingHttpHeaders, type ServerHttp2Session, type ServerHttp2Stream } from "node:http2";
 import type { Duplex } from "node:stream";
+import { ignoreError } from "../../../util/debug-log.ts";
 import { messageOf } from "../../../util/errors.ts";
 import { KEY_HEADER } from "../../routing/carriers.ts";
 import type { ConnectionHandler, PortContext } from "../connection-handler.ts";
 import type { Dispatcher } from "../dispatcher.ts";
-import { MAX_CANCELLED_STREAMS } from "../limits.ts";
+import { CAN_LIFT_CANCEL_LIMIT, MAX_CANCELLED_STREAMS, SERVER_OPTIONS } from "../limits.ts";
 import { CallerSocket } from "./caller-socket.ts";
 import { Http2Exchange } from "./exchange.ts";
 import { addBaggageKey, forwardableHeaders } from "./headers.ts";
-import { CAN_LIFT_CANCEL_LIMIT, SERVER_OPTIONS } from "./options.ts";
 import { Http2UpstreamPool } from "./upstream.ts";
 
-/** A caller that speaks HTTP/2 with prior knowledge. Each of its streams is routed on its own. */
+const ignoreStreamError = ignoreError("serving a caller's HTTP/2 stream");
+
+/** Serves a caller that speaks HTTP/2 with prior knowledge (h2c). Each of its streams is routed separately. */
 export class Http2Connection implements ConnectionHandler {
   readonly #dispatcher: Dispatcher;
   readonly #port: PortContext;
@@ -30,7 +32,7 @@ export class Http2Connection implements ConnectionHandler {
     this.#pool = new Http2UpstreamPool(dispatcher);
     this.#callerSocket = new CallerSocket(socket, {
       isDestroyed: () => this.#session?.destroyed === true,
-      cancelled: () => this.#cancelled(),
+      onCancel: () => this.#onCancel(),
     });
     createServer(SERVER_OPTIONS)
       .on("session", (session) => {
@@ -51,14 +53,15 @@ export class Http2Connection implements ConnectionHandler {
   }
 
   /**
-   * A GOAWAY refuses the streams that are on their way. So the caller is warned first, and the answer to a ping shows
-   * that they have all arrived. The ping before that makes sure that our SETTINGS are out.
+   * Shuts down gracefully. A plain GOAWAY would refuse the streams that are still in transit. So the caller first gets
+   * a shutdown notice, and the reply to a ping then proves that all its streams have arrived. An earlier ping makes
+   * sure that our SETTINGS frame was sent before the notice.
    */
   drain(): void {
     if (this.#draining) return;
     this.#draining = true;
     this.#afterPing(() => {
-      this.#callerSocket.warnOfGoaway();
+      this.#callerSocket.sendShutdownNotice();
       this.#afterPing(() => this.#session?.close());
     });
   }
@@ -73,24 +76,24 @@ export class Http2Connection implements ConnectionHandler {
     _flags: number,
     raw: string[] = [],
   ): void => {
-    stream.on("error", () => {});
+    stream.on("error", ignoreStreamError);
     if (stream.destroyed) return;
     this.#streams++;
     stream.on("close", () => this.#streams--);
     if (this.#port.isDraining()) this.drain();
-    const choice = this.#dispatcher.choose(joined[":path"] ?? "", raw);
-    const { baggageKey, headerKey } = choice;
+    const decision = this.#dispatcher.choose(joined[":path"] ?? "", raw);
+    const { baggageKey, headerKey } = decision;
     const headers = forwardableHeaders(joined, raw);
     if (baggageKey !== undefined) addBaggageKey(headers, baggageKey);
     if (headerKey !== undefined) headers[KEY_HEADER] = headerKey;
-    new Http2Exchange(stream, headers, this.#pool, choice.route).begin(choice);
+    new Http2Exchange(stream, headers, this.#pool, decision.route).begin(decision);
   };
 
   /**
-   * Where nghttp2's limit cannot be lifted, the caller is moved to a new connection before it gets there.
-   * Should it not move in time, a GOAWAY of our own stops the counting, and the open streams go on.
+   * Where nghttp2's limit on cancelled streams cannot be lifted, this asks the caller to reconnect before it reaches
+   * the limit. If the caller is too slow, our own GOAWAY stops nghttp2 from counting, and the open streams continue.
    */
-  #cancelled(): void {
+  #onCancel(): void {
     if (CAN_LIFT_CANCEL_LIMIT) return;
     if (++this.#cancels === MAX_CANCELLED_STREAMS / 2) this.drain();
     else if (this.#cancels === MAX_CANCELLED_STREAMS) this.#session?.close();
@@ -100,7 +103,7 @@ export class Http2Connection implements ConnectionHandler {
     const session = this.#session;
     if (!session || session.destroyed) return;
     session.ping((error) => {
-      // A warning after the real GOAWAY would raise its last stream id, which is a protocol error.
+      // A notice after the real GOAWAY would raise the last stream id, which is a protocol error.
       if (!error && !session.closed) action();
     });
   }

@@ -6,8 +6,9 @@ import {
   type ServerHttp2Stream,
   type ServerStreamResponseOptions,
 } from "node:http2";
+import { logIgnored } from "../../../util/debug-log.ts";
 import { messageOf } from "../../../util/errors.ts";
-import { describeDestination, isLaptopGone, type RequestDestination } from "../dispatcher.ts";
+import { describeDestination, isLaptopGone, type RequestDestination } from "../destination.ts";
 import {
   type ExchangeObserver,
   type MessageSide,
@@ -30,7 +31,7 @@ const BAD_GATEWAY = {
   "x-content-type-options": "nosniff",
 };
 
-/** One stream of a caller, passed to its destination and back. */
+/** Forwards one of a caller's streams to its destination, and the response back to the caller. */
 export class Http2Exchange {
   readonly #caller: ServerHttp2Stream;
   readonly #headers: OutgoingHttpHeaders;
@@ -39,11 +40,11 @@ export class Http2Exchange {
   readonly #route: RequestDestination;
   #server: ClientHttp2Stream | undefined;
   #response: BodyPipe | undefined;
-  #mayRepeat: boolean;
+  #mayRetry: boolean;
   #observer: ExchangeObserver | undefined;
-  /** While an override has the request, and its answer may yet be declined. */
+  /** This is set while an override has the request and its response may still be declined. */
   #attempt: OverrideAttempt | undefined;
-  /** The body that went to an override, until it has been sent again. */
+  /** The body that was sent to an override. It is kept until it has been resent to the usual destination. */
   #bufferedBody: Buffer[] | undefined;
   #sentContinue = false;
 
@@ -58,8 +59,8 @@ export class Http2Exchange {
     this.#pool = pool;
     this.#route = route;
     this.#request = new BodyPipe(caller);
-    this.#mayRepeat = caller.endAfterHeaders;
-    caller.on("aborted", this.#callerClosed).once("close", this.#callerClosed);
+    this.#mayRetry = caller.endAfterHeaders;
+    caller.on("aborted", this.#onCallerClose).once("close", this.#onCallerClose);
   }
 
   begin({ observer, override }: RequestTaps): void {
@@ -71,7 +72,7 @@ export class Http2Exchange {
       });
     }
     const destination = this.#attempt?.override ?? this.#route;
-    // By then, Node has announced any trailers that came in the head's packet.
+    // By the next tick, Node has emitted any trailers that arrived in the same packet as the headers.
     process.nextTick(() => this.#send(destination));
   }
 
@@ -84,7 +85,7 @@ export class Http2Exchange {
     this.#caller.on("close", () => observer.close());
   }
 
-  /** Never rejects: a failure is told to the caller. */
+  /** This never rejects, because it reports a failure to the caller. */
   async #send(destination: RequestDestination): Promise<void> {
     try {
       while (!this.#isOver) {
@@ -106,11 +107,11 @@ export class Http2Exchange {
   #sendOn(upstream: Http2Upstream, destination: RequestDestination): void {
     const { endAfterHeaders } = this.#caller;
     const whole = this.#attempt || this.#bufferedBody ? undefined : this.#request.takeWhole();
-    const sending = { endStream: endAfterHeaders, waitForTrailers: !endAfterHeaders && !whole };
-    const server = upstream.request(this.#headers, sending, () => answer.flushIfEnded());
-    const answer = new BodyPipe(server);
+    const options = { endStream: endAfterHeaders, waitForTrailers: !endAfterHeaders && !whole };
+    const server = upstream.request(this.#headers, options, () => response.flushIfEnded());
+    const response = new BodyPipe(server);
     this.#server = server;
-    this.#response = answer;
+    this.#response = response;
     server.on("headers", (joined: IncomingHttpHeaders, _flags: number, raw: string[]) => {
       if (server !== this.#server || !this.#shouldForwardInterim(Number(joined[":status"]))) return;
       this.#trySend(() => this.#caller.additionalHeaders(forwardableHeaders(joined, raw)));
@@ -119,19 +120,22 @@ export class Http2Exchange {
       if (server !== this.#server || !this.#acceptResponse(joined)) return;
       this.#trySend(() => {
         this.#respond(forwardableHeaders(joined, raw), (flags & NGHTTP2_FLAG_END_STREAM) !== 0, destination);
-        if (this.#observer) answer.observe(bodyListener(this.#observer, "answer"));
-        answer.start(this.#caller, this.#resetBothStreams);
-        if (this.#caller.writableEnded) answer.finish();
+        if (this.#observer) response.observe(bodyListener(this.#observer, "answer"));
+        response.start(this.#caller, this.#resetBothStreams);
+        if (this.#caller.writableEnded) response.finish();
       });
     });
-    server.on("close", () => this.#serverClosed(server, upstream, destination));
+    server.on("close", () => this.#onServerClose(server, upstream, destination));
     if (whole) server.end(whole);
     if (endAfterHeaders || whole) this.#caller.resume();
     else this.#request.start(server, this.#resetBothStreams, this.#bufferedBody);
     this.#bufferedBody = undefined;
   }
 
-  /** Of an override's interim answers the caller gets only the one that it may be waiting for, and that only once. */
+  /**
+   * Decides whether a 1xx response goes to the caller. From an override, only "100 Continue" does, because the caller
+   * may be waiting for it. The usual destination's own "100 Continue" is then dropped, so that it arrives only once.
+   */
   #shouldForwardInterim(status: number): boolean {
     if (status !== 100) return !this.#attempt;
     if (this.#sentContinue) return false;
@@ -139,7 +143,7 @@ export class Http2Exchange {
     return true;
   }
 
-  /** A final answer ends a trial, one way or the other. */
+  /** Returns whether this final response goes to the caller. It ends an override's attempt in either case. */
   #acceptResponse(headers: IncomingHttpHeaders): boolean {
     if (!this.#attempt) return true;
     const isAccepted = this.#attempt.override.accepts(Number(headers[":status"]), rawHeadersOf(headers));
@@ -148,7 +152,7 @@ export class Http2Exchange {
     return isAccepted;
   }
 
-  /** Takes the request away from its override, and sends all that has come of it to its usual destination. */
+  /** Gives up on the override, and resends what has arrived of the request to its usual destination. */
   #fallThrough(outcome: OverrideOutcome): void {
     const server = this.#server;
     this.#server = undefined;
@@ -160,43 +164,46 @@ export class Http2Exchange {
   }
 
   #endAttempt(outcome?: OverrideOutcome): Buffer[] | undefined {
-    const held = this.#attempt?.end(outcome);
+    const buffered = this.#attempt?.end(outcome);
     this.#attempt = undefined;
-    return held;
+    return buffered;
   }
 
-  #serverClosed(server: ClientHttp2Stream, upstream: Http2Upstream, destination: RequestDestination): void {
+  #onServerClose(server: ClientHttp2Stream, upstream: Http2Upstream, destination: RequestDestination): void {
     const { rstCode } = server;
     if (this.#isOver || server !== this.#server) return;
     if (this.#attempt) this.#fallThrough("failed");
     else if (this.#caller.headersSent && this.#response?.complete) this.#discardRequest();
-    else if (this.#mayRepeat && !this.#caller.headersSent && this.#isRepeatable(rstCode, upstream)) {
-      this.#mayRepeat = false;
+    else if (this.#mayRetry && !this.#caller.headersSent && this.#isRetryable(rstCode, upstream)) {
+      this.#mayRetry = false;
       void this.#send(destination);
     } else if (upstream.lost && rstCode !== NGHTTP2_REFUSED_STREAM) {
-      this.#fail(`${describeDestination(destination)} closed the connection before it had answered in full.`);
+      this.#fail(`${describeDestination(destination)} closed the connection before its response was complete.`);
     } else this.#caller.close(rstCode || NGHTTP2_INTERNAL_ERROR);
   }
 
-  #isRepeatable(rstCode: number, upstream: Http2Upstream): boolean {
+  #isRetryable(rstCode: number, upstream: Http2Upstream): boolean {
     const method = this.#headers[":method"];
     return rstCode === NGHTTP2_REFUSED_STREAM || (upstream.lost && (method === "GET" || method === "HEAD"));
   }
 
-  readonly #callerClosed = (): void => {
+  readonly #onCallerClose = (): void => {
     this.#endAttempt();
-    const endedWell = this.#response?.complete && this.#request.complete;
-    if (!endedWell) this.#server?.close(this.#caller.rstCode || NGHTTP2_CANCEL);
+    const endedCleanly = this.#response?.complete && this.#request.complete;
+    if (!endedCleanly) this.#server?.close(this.#caller.rstCode || NGHTTP2_CANCEL);
     this.#caller.resume();
   };
 
-  /** The answer is complete and the request is not. Once the answer is out, the caller is told to send no more. */
+  /**
+   * Drops the rest of a request whose response is complete. Once the response has been sent, the stream is closed so
+   * that the caller stops sending.
+   */
   #discardRequest(): void {
     const caller = this.#caller;
     caller.on("data", () => caller.state.localClose && !caller.state.remoteClose && caller.close()).resume();
   }
 
-  #respond(headers: OutgoingHttpHeaders, endStream: boolean, by: RequestDestination | "devtunnel"): void {
+  #respond(headers: OutgoingHttpHeaders, endStream: boolean, responder: RequestDestination | "devtunnel"): void {
     const hasBody = !endStream && !this.#caller.writableEnded && ![204, 205, 304].includes(Number(headers[":status"]));
     const options: ServerStreamResponseOptions & { sendDate: boolean } = {
       endStream: !hasBody,
@@ -204,14 +211,15 @@ export class Http2Exchange {
       sendDate: false,
     };
     this.#caller.respond(headers, options);
-    this.#observer?.response(observedResponse(headers, hasBody), by);
+    this.#observer?.response(observedResponse(headers, hasBody), responder);
   }
 
-  /** Node throws for headers that it will not send. */
+  /** Resets both streams if `action` throws, as Node does for headers that it refuses to send. */
   #trySend(action: () => void): void {
     try {
       if (!this.#isOver) action();
-    } catch {
+    } catch (error) {
+      logIgnored("forwarding HTTP/2 response headers", error);
       this.#resetBothStreams();
     }
   }
@@ -221,17 +229,21 @@ export class Http2Exchange {
     this.#caller.close(NGHTTP2_INTERNAL_ERROR);
   };
 
-  #fail(why: string): void {
+  #fail(reason: string): void {
     const caller = this.#caller;
     if (this.#isOver) return;
     if (caller.headersSent) {
-      if (isGrpc(this.#headers)) this.#response?.finish(grpcUnavailable(why));
+      if (isGrpc(this.#headers)) this.#response?.finish(grpcUnavailable(reason));
       else caller.close(NGHTTP2_INTERNAL_ERROR);
     } else if (isGrpc(this.#headers)) {
-      this.#respond({ ":status": 200, "content-type": "application/grpc", ...grpcUnavailable(why) }, true, "devtunnel");
+      this.#respond(
+        { ":status": 200, "content-type": "application/grpc", ...grpcUnavailable(reason) },
+        true,
+        "devtunnel",
+      );
       this.#observer?.end("answer", []);
     } else {
-      const text = Buffer.from(`${why}\n`);
+      const text = Buffer.from(`${reason}\n`);
       caller.respond({ ...BAD_GATEWAY });
       const hasBody = caller.writable;
       if (hasBody) caller.end(text);
@@ -243,13 +255,19 @@ export class Http2Exchange {
   }
 }
 
-// An HTTP/2 exchange in an observer's terms.
+// These functions convert the parts of an HTTP/2 exchange to what an ExchangeObserver takes.
 
 export function observedRequest(headers: OutgoingHttpHeaders, hasBody: boolean): ObservedRequestHead {
   const { ":method": method, ":path": path, ":authority": authority, host } = headers;
-  const named = authority !== undefined && host === undefined ? ["host", String(authority)] : [];
+  const hostHeader = authority !== undefined && host === undefined ? ["host", String(authority)] : [];
   const target = String(path ?? authority);
-  return { protocol: "HTTP/2", method: String(method), target, headers: [...named, ...rawHeadersOf(headers)], hasBody };
+  return {
+    protocol: "HTTP/2",
+    method: String(method),
+    target,
+    headers: [...hostHeader, ...rawHeadersOf(headers)],
+    hasBody,
+  };
 }
 
 export function observedResponse(headers: OutgoingHttpHeaders, hasBody: boolean): ObservedResponseHead {

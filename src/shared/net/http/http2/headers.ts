@@ -4,8 +4,8 @@ import { baggageWithKey } from "../../routing/carriers.ts";
 const GRPC_UNAVAILABLE = "14";
 
 /**
- * Received headers, ready to send on: often `joined` itself.
- * Node joins repeated ones, which would spoil gRPC metadata, so they are parted again.
+ * Prepares received headers for forwarding, and often returns `joined` itself. Node joins repeated headers, which would
+ * corrupt gRPC metadata, so they are split again here.
  */
 export function forwardableHeaders(joined: IncomingHttpHeaders, raw: readonly string[]): OutgoingHttpHeaders {
   if (Object.keys(joined).length * 2 === raw.length) return joined;
@@ -32,7 +32,7 @@ export function isGrpc(headers: OutgoingHttpHeaders): boolean {
   return /^application\/grpc(?:$|[+;])/.test(String(headers["content-type"]));
 }
 
-export function grpcUnavailable(why: string): OutgoingHttpHeaders {
-  const encoded = why.replace(/[^ -$&-~]+/g, (text) => Buffer.from(text).toString("hex").replace(/../g, "%$&"));
+export function grpcUnavailable(reason: string): OutgoingHttpHeaders {
+  const encoded = reason.replace(/[^ -$&-~]+/g, (text) => Buffer.from(text).toString("hex").replace(/../g, "%$&"));
   return { "grpc-status": GRPC_UNAVAILABLE, "grpc-message": encoded };
 }

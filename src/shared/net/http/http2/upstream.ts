@@ -7,13 +7,16 @@ import {
   type OutgoingHttpHeaders,
 } from "node:http2";
 import type { Duplex } from "node:stream";
+import { ignoreError } from "../../../util/debug-log.ts";
 import { UserError } from "../../../util/errors.ts";
 import { closeGracefully } from "../../splice.ts";
-import { type Dispatcher, describeDestination, type RequestDestination } from "../dispatcher.ts";
-import { MAX_CANCELLED_STREAMS } from "../limits.ts";
-import { SESSION_OPTIONS } from "./options.ts";
+import { describeDestination, type RequestDestination } from "../destination.ts";
+import type { Dispatcher } from "../dispatcher.ts";
+import { MAX_CANCELLED_STREAMS, SESSION_OPTIONS } from "../limits.ts";
 
-/** Keeps a link with a long round trip full. It is also the most that we hold for a caller who stops reading. */
+const ignoreUpstreamError = ignoreError("using an HTTP/2 upstream");
+
+/** This is large enough to fill a high-latency link. It is also the most we buffer for a caller that stops reading. */
 const STREAM_WINDOW = 1 << 20;
 const SESSION_WINDOW = 16 << 20;
 
@@ -23,9 +26,9 @@ export class Http2Upstream {
   /** Whether the server turned out to speak HTTP/2. */
   readonly ready: Promise<boolean>;
   readonly #session: ClientHttp2Session;
-  /** For each open stream, what to do just before the connection is lost. */
+  /** Maps each open stream to a callback that runs just before the connection is lost. */
   readonly #open = new Map<ClientHttp2Stream, () => void>();
-  /** None until the server's settings have come. */
+  /** This is 0 until the server's SETTINGS frame has arrived. */
   #maxStreams = 0;
   #cancels = 0;
   #closing = false;
@@ -33,20 +36,20 @@ export class Http2Upstream {
 
   constructor(stream: Duplex, destination: RequestDestination) {
     this.destination = destination;
-    const lose = (): void => {
+    const onLost = (): void => {
       this.#lost = true;
-      for (const lastCall of this.#open.values()) lastCall();
+      for (const beforeLoss of this.#open.values()) beforeLoss();
       setImmediate(() => this.#session.destroy());
     };
-    stream.on("end", lose).on("error", lose).on("close", lose);
-    if (!stream.readable) lose();
+    stream.on("end", onLost).on("error", onLost).on("close", onLost);
+    if (!stream.readable) onLost();
     const session = connect("http://upstream", {
       ...SESSION_OPTIONS,
       settings: { enablePush: false, initialWindowSize: STREAM_WINDOW },
       createConnection: () => stream,
     });
     this.#session = session;
-    session.on("error", () => {});
+    session.on("error", ignoreUpstreamError);
     session.on("remoteSettings", ({ maxConcurrentStreams = MAX_CANCELLED_STREAMS }) => {
       this.#maxStreams = maxConcurrentStreams;
     });
@@ -70,17 +73,22 @@ export class Http2Upstream {
   }
 
   /**
-   * Every open stream may yet be cancelled. None is left to queue, because Node closes the session when a queued
-   * stream is cancelled.
+   * Whether it can take another stream now. Every open stream counts towards the limit on cancellations, because it may
+   * still be cancelled. No stream is allowed to queue, because Node closes the session when a queued stream is
+   * cancelled.
    */
   get hasRoom(): boolean {
     return !this.exhausted && this.#open.size < Math.min(this.#maxStreams, MAX_CANCELLED_STREAMS - this.#cancels);
   }
 
-  request(headers: OutgoingHttpHeaders, options: ClientSessionRequestOptions, lastCall: () => void): ClientHttp2Stream {
+  request(
+    headers: OutgoingHttpHeaders,
+    options: ClientSessionRequestOptions,
+    beforeLoss: () => void,
+  ): ClientHttp2Stream {
     const stream = this.#session.request(headers, options);
-    this.#open.set(stream, lastCall);
-    stream.on("error", () => {});
+    this.#open.set(stream, beforeLoss);
+    stream.on("error", ignoreUpstreamError);
     stream.on("close", () => {
       this.#open.delete(stream);
       if (stream.rstCode !== constants.NGHTTP2_NO_ERROR) this.#cancels++;
@@ -89,7 +97,9 @@ export class Http2Upstream {
     return stream;
   }
 
-  /** Closes it once its streams are over. A GOAWAY now would stop those that have not been sent yet. */
+  /**
+   * Closes the connection once its streams have finished. An earlier GOAWAY would stop streams that are not yet sent.
+   */
   closeWhenIdle(): void {
     this.#closing = true;
     if (this.#open.size > 0) return;
@@ -98,10 +108,10 @@ export class Http2Upstream {
   }
 }
 
-/** A connection may fail because its pod or laptop has just gone, and then the next dial leads elsewhere. */
+/** A connection may fail because its pod or laptop has just gone away. A second dial then reaches a different one. */
 const MAX_DIALS = 2;
 
-/** The upstreams of one caller's connection: one for each destination, and more while that is full. */
+/** The upstreams of one caller's connection. Each destination has one, and gets more when that one is full. */
 export class Http2UpstreamPool {
   readonly #dispatcher: Dispatcher;
   readonly #upstreams = new Set<Http2Upstream>();
@@ -112,7 +122,7 @@ export class Http2UpstreamPool {
     this.#dispatcher = dispatcher;
   }
 
-  /** An upstream that can take a stream right now. */
+  /** Returns an upstream that can take a stream right now. */
   find(destination: RequestDestination): Http2Upstream | undefined {
     for (const upstream of this.#upstreams) {
       if (upstream.destination === destination && upstream.hasRoom) return upstream;
@@ -120,7 +130,7 @@ export class Http2UpstreamPool {
     return undefined;
   }
 
-  /** Opens an upstream for `find`. All who ask meanwhile share it. Rejects as a dial does. */
+  /** Opens an upstream, which `find` then returns. Concurrent calls share one dial. Rejects if the dial fails. */
   open(destination: RequestDestination): Promise<void> {
     const dialling =
       this.#dialling.get(destination) ?? this.#add(destination).finally(() => this.#dialling.delete(destination));
