@@ -15,13 +15,13 @@ async function spliced() {
 }
 
 describe("splice", () => {
-  test("passes a half-close, carries the answer after it, and then closes both", async () => {
+  test("passes a half-close, carries the response after it, and then closes both", async () => {
     const { client, backend, a, b } = await spliced();
-    const answer = randomBytes(4 << 20);
+    const response = randomBytes(4 << 20);
     client.end("question");
     expect(await readText(backend)).toBe("question");
-    backend.end(answer);
-    expect((await readAll(client)).equals(answer)).toBe(true);
+    backend.end(response);
+    expect((await readAll(client)).equals(response)).toBe(true);
     expect(await Promise.all([failureOf(a), failureOf(b)])).toEqual([undefined, undefined]);
   });
 
@@ -31,7 +31,7 @@ describe("splice", () => {
     expect(await failureOf(client.resume())).toBe("ECONNRESET");
   });
 
-  test("passes a close before the end as a reset, so that a cut answer never looks whole", async () => {
+  test("passes a close before the end as a reset, so that a cut response never looks whole", async () => {
     const { client, b } = await spliced();
     b.destroy();
     expect(await failureOf(client.resume())).toBe("ECONNRESET");
@@ -47,13 +47,13 @@ describe("splice", () => {
   test("delivers what a side sent before it ended and closed, to a reader that starts late", async () => {
     const [client, a] = await socketPair();
     const [b] = memoryPair();
-    const answer = randomBytes(16 << 20);
-    b.push(answer);
+    const response = randomBytes(16 << 20);
+    b.push(response);
     b.push(null);
     splice(a, b);
     await once(b, "end");
     await failureOf(b.destroy());
-    expect((await readAll(client)).equals(answer)).toBe(true);
+    expect((await readAll(client)).equals(response)).toBe(true);
     expect(await failureOf(a)).toBeUndefined();
   });
 });

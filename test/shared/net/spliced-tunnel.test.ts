@@ -59,16 +59,16 @@ test.each(["download", "upload"])(
   },
 );
 
-test("an answer that comes long after the client has shut its write side arrives whole", async () => {
+test("a response that comes long after the client has shut its write side arrives whole", async () => {
   const [slow, accepted] = await backend();
   const { dial } = await tunnel(slow);
   const near = dial().end("question");
   const far = await accepted;
   expect(await readText(far)).toBe("question");
   expect(await readText(dial().end("meanwhile"))).toBe("meanwhile");
-  const answer = randomBytes(8 << 20);
-  far.end(answer, () => far.destroy());
-  expect((await readAll(near)).equals(answer)).toBe(true);
+  const response = randomBytes(8 << 20);
+  far.end(response, () => far.destroy());
+  expect((await readAll(near)).equals(response)).toBe(true);
 });
 
 test("downloads that share read buffers arrive whole, while their readers stop and go", async () => {

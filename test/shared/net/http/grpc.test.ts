@@ -21,12 +21,12 @@ async function grpcServer(name) {
   server.addService(
     { ask: method("/shop.Products/Ask", false), chat: method("/shop.Products/Chat", true) },
     {
-      ask({ request }, answer) {
+      ask({ request }, response) {
         const trailers = new Metadata();
         for (const value of ["a", "b"]) trailers.add("note", value);
         trailers.add("detail-bin", Buffer.from([0, 255]));
-        if (request === "fail") answer({ code: status.NOT_FOUND, details: "no café", metadata: trailers });
-        else answer(null, `${name} ${request}`, trailers);
+        if (request === "fail") response({ code: status.NOT_FOUND, details: "no café", metadata: trailers });
+        else response(null, `${name} ${request}`, trailers);
       },
       chat(call) {
         call.on("data", (text) => (text === "stop" ? call.end() : call.write(`${name} ${text}`)));
@@ -45,11 +45,11 @@ function grpcClient(port) {
   const keyed = (key) => Metadata.fromHttp2Headers({ "x-devtunnel-key": key });
   return {
     async ask(key, text) {
-      let answer: string;
-      const take = (_error, value) => (answer = value);
+      let response: string;
+      const take = (_error, value) => (response = value);
       const call = client.makeUnaryRequest("/shop.Products/Ask", Buffer.from, String, text, keyed(key), take);
       const [{ code, details, metadata }] = await once(call, "status");
-      return { answer, code, details, notes: metadata.get("note").join(", "), detail: metadata.get("detail-bin")[0] };
+      return { response, code, details, notes: metadata.get("note").join(", "), detail: metadata.get("detail-bin")[0] };
     },
     chat(key) {
       const call = client.makeBidiStreamRequest("/shop.Products/Chat", Buffer.from, String, keyed(key));
@@ -70,7 +70,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
     return { ...backend, agent, client: grpcClient(agent.port) };
   }
 
-  test("answers, trailers and errors without a body are as they are directly", async () => {
+  test("responses, trailers and errors without a body are as they are directly", async () => {
     const { port, client } = await begin();
     const direct = grpcClient(port);
     for (const text of ["hi", "fail", "x".repeat(2e6)]) {
@@ -132,7 +132,7 @@ test("steady calls survive rolling pods and a draining router", async () => {
   const outcomes = new Set();
   let running = true;
   const load = Array.from({ length: 10 }, async () => {
-    while (running) outcomes.add(await client.ask("nobody", "hi").then(({ answer, details }) => answer ?? details));
+    while (running) outcomes.add(await client.ask("nobody", "hi").then(({ response, details }) => response ?? details));
   });
   for (const round of [1, 2, 3]) {
     await until(() => outcomes.has(`pod${round - 1} hi`));
@@ -155,13 +155,13 @@ test.each([
   [["http"], "ana", "pod hi"],
   [["grpc"], "pod", "ana hi"],
   [["http", "grpc"], "ana", "ana hi"],
-])("with %j intercepted, each port of a Service behaves on its own", async (ports, page, answer) => {
+])("with %j intercepted, each port of a Service behaves on its own", async (ports, page, response) => {
   const web = (name) => listen(createServer((_request, response) => response.end(name)));
   const routes = async (name, port) => (ports.includes(name) ? [await laptop("ana", port)] : []);
   const http = await startRouter(await web("pod"), await routes("http", await web("ana")));
   const grpc = await startRouter((await grpcServer("pod")).port, await routes("grpc", (await grpcServer("ana")).port));
   const client = grpcClient(grpc.port);
   const fetched = async (key) => (await fetch(`http://127.0.0.1:${http.port}/?devtunnel-key=${key}`)).text();
-  expect([await fetched("ana"), (await client.ask("ana", "hi")).answer]).toEqual([page, answer]);
-  expect([await fetched("bob"), (await client.ask("bob", "hi")).answer]).toEqual(["pod", "pod hi"]);
+  expect([await fetched("ana"), (await client.ask("ana", "hi")).response]).toEqual([page, response]);
+  expect([await fetched("bob"), (await client.ask("bob", "hi")).response]).toEqual(["pod", "pod hi"]);
 });

@@ -14,7 +14,7 @@ const get = (path, key = "nobody") => head(`GET ${path}`, key);
 const post = (path, key = "nobody") => `${head(`POST ${path}`, key, "Content-Length: 2")}hi`;
 const ok = (body) => `HTTP/1.1 200 OK\r\nContent-Length: ${body.length}\r\n\r\n${body}`;
 const named = (name) => listen(createServer((request, response) => response.end(`<${name} ${request.url}>`)));
-const answers = ({ text }) => text.match(/<.*?>/g);
+const responses = ({ text }) => text.match(/<.*?>/g);
 
 function skipTime(ms) {
   const now = performance.now.bind(performance);
@@ -50,21 +50,21 @@ describe.each(KEYS)("with the key of %s", (key) => {
       [get("/", key), "HTTP/1.1 200 OK\r\n\r\nuntil the close"],
     ];
     const { server, agent, client, peer } = await begin(talk[0][0]);
-    let [asked, answered] = ["", ""];
-    for (const [request, answer] of talk) {
-      if (asked) client.send(request);
-      asked += request;
-      await peer.receives(asked);
-      peer.send(answer);
-      answered += answer;
-      await client.receives(answered);
+    let [requested, responded] = ["", ""];
+    for (const [request, response] of talk) {
+      if (requested) client.send(request);
+      requested += request;
+      await peer.receives(requested);
+      peer.send(response);
+      responded += response;
+      await client.receives(responded);
     }
     peer.socket.end();
     expect(await client.ends()).toBe("end");
-    expect([peer.text, client.text, server.peers.length, agent.seen]).toEqual([asked, answered, 1, 10]);
+    expect([peer.text, client.text, server.peers.length, agent.seen]).toEqual([requested, responded, 1, 10]);
   });
 
-  test("HTTP/1.0 closes after its answer, unless both sides keep it alive", async () => {
+  test("HTTP/1.0 closes after its response, unless both sides keep it alive", async () => {
     const old = (request) => request.replace("HTTP/1.1", "HTTP/1.0");
     const { client, peer } = await begin(old(head("GET /a", key, "Connection: keep-alive")));
     peer.send("HTTP/1.0 200 OK\r\nConnection: Keep-Alive\r\nContent-Length: 0\r\n\r\n");
@@ -75,14 +75,14 @@ describe.each(KEYS)("with the key of %s", (key) => {
     expect(client.text).toMatch(/last$/);
   });
 
-  test("a caller that shuts its write side still gets the whole answer", async () => {
+  test("a caller that shuts its write side still gets the whole response", async () => {
     const { client, peer } = await begin(post("/", key));
     client.socket.end();
     expect(await peer.ends()).toBe("end");
-    const answer = ok("x".repeat(3e6));
-    peer.socket.end(answer);
+    const response = ok("x".repeat(3e6));
+    peer.socket.end(response);
     expect(await client.ends()).toBe("end");
-    expect(client.text.length).toBe(answer.length);
+    expect(client.text.length).toBe(response.length);
   });
 
   test("an endless event stream arrives event by event, and its end is the caller's", async () => {
@@ -174,7 +174,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
     expect([client.text.startsWith(ok("first") + ok("second")), server.peers.length]).toEqual([true, 2]);
   });
 
-  test("a body for HEAD is not taken for the next answer", async () => {
+  test("a body for HEAD is not taken for the next response", async () => {
     const { server, client, peer } = await begin(head("HEAD /", key));
     client.send(get("/", key));
     peer.send(ok("stray"));
@@ -184,7 +184,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
     expect(client.text).not.toContain("stray");
   });
 
-  test("an answer that is not HTTP gives a 502 that says so", async () => {
+  test("a response that is not HTTP gives a 502 that says so", async () => {
     const { client, peer } = await begin(get("/", key));
     peer.send("-ERR unknown command");
     await client.receives("not HTTP/1");
@@ -229,7 +229,7 @@ describe("on one connection", () => {
     const keys = Array.from({ length: 300 }, (_, index) => ["ana", "pod", "bob"][index % 3]);
     client.send(keys.map((key, index) => (index % 2 ? get : post)(`/${index}`, key)).join("\r\n"));
     await client.receives("/299>");
-    expect(answers(client)).toEqual(keys.map((key, index) => `<${key} /${index}>`));
+    expect(responses(client)).toEqual(keys.map((key, index) => `<${key} /${index}>`));
     expect([ana.matches, bob.matches, agent.seen]).toEqual([100, 100, 300]);
     client.socket.end();
     await until(() => agent.router.connections + ana.streams() + bob.streams() === 0);
@@ -246,7 +246,7 @@ describe("on one connection", () => {
     await ask("/4", "ana");
     agent.table = new RouteTable([ana, bob]);
     await ask("/5", "bob");
-    expect(answers(client)).toEqual(["<ana /1>", "<bob /2>", "<pod /3>", "<pod /4>", "<bob /5>"]);
+    expect(responses(client)).toEqual(["<ana /1>", "<bob /2>", "<pod /3>", "<pod /4>", "<bob /5>"]);
     expect(agent.dials).toBe(1);
   });
 
@@ -270,7 +270,7 @@ describe("on one connection", () => {
   });
 });
 
-test("a request at a breakpoint sets no timer, holds up nobody, and is answered in the end", async () => {
+test("a request at a breakpoint sets no timer, holds up nobody, and gets its response in the end", async () => {
   const local = await puppet();
   const agent = await startRouter(await named("pod"), [await laptop("ana", local.port)]);
   const [waiting, other] = [await caller(agent.port), await caller(agent.port)];
@@ -342,7 +342,7 @@ test("a body that turns bad midway is cut off from the server", async () => {
   expect(server.peers[0].text).not.toContain("junk");
 });
 
-test("draining closes a connection after its next answer, and closeIdle only those at rest", async () => {
+test("draining closes a connection after its next response, and closeIdle only those at rest", async () => {
   const server = await puppet();
   const { port, router } = await startRouter(server.port);
   const idle = await caller(port);

@@ -58,7 +58,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
     return { agent, session, call, arrived, client, server, raw };
   }
 
-  test("repeated headers, interim answers and trailers pass, both ways", async () => {
+  test("repeated headers, interim responses and trailers pass, both ways", async () => {
     const sent = { ":authority": "shop", "x-a": ["1", "2"], baggage: "a=1" };
     const { client, server, raw } = await begin(sent, { waitForTrailers: true });
     const baggage = key === "ana" ? "a=1,devtunnel-key=ana" : "a=1";
@@ -97,7 +97,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
     expect(String(await other.toArray())).toBe("whole");
   });
 
-  test("an answer that loses its connection never looks whole", async () => {
+  test("a response that loses its connection never looks whole", async () => {
     const { client, server } = await begin({ ":method": "GET" });
     server.write("part");
     await once(client, "data");
@@ -132,7 +132,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
     await until(() => agent.router.busy === 0);
   });
 
-  test("an early answer arrives whole, and stops the upload", async () => {
+  test("an early response arrives whole, and stops the upload", async () => {
     const { agent, client, server } = await begin();
     flood(client);
     server.respond({ ":status": 413 });
@@ -143,7 +143,7 @@ describe.each(KEYS)("with the key of %s", (key) => {
     expect([text, client.rstCode]).toEqual(["too large", 0]);
   });
 
-  test("a slow caller gets all of an answer whose server has since left", async () => {
+  test("a slow caller gets all of a response whose server has since left", async () => {
     const { client, server } = await begin({ ":method": "GET" });
     const { session } = server;
     server.end(Buffer.alloc(600_000));
@@ -184,8 +184,8 @@ test("mixed keys on one connection each reach their own server, also after a lap
   const agent = await startRouter(await named("pod"), [ana, bob]);
   const session = open(agent.port);
   const keys = Array.from({ length: 300 }, (_, index) => ["ana", "pod", "bob"][index % 3]);
-  const answers = await Promise.all(keys.map((key, index) => ask(session, key, `/${index}`)));
-  expect(answers).toEqual(keys.map((key, index) => `200 ${key} /${index}`));
+  const responses = await Promise.all(keys.map((key, index) => ask(session, key, `/${index}`)));
+  expect(responses).toEqual(keys.map((key, index) => `200 ${key} /${index}`));
   expect([ana.matches, ana.streams(), agent.dials, agent.seen]).toEqual([100, 1, 1, 300]);
   ana.vanish();
   expect(await ask(session, "ana")).toBe("200 pod /");
@@ -280,7 +280,7 @@ test.each([
   expect([await ask(session, "nobody"), agent.seen]).toEqual(["200 pod /", 2]);
 });
 
-describe("frames written by hand", () => {
+describe("raw frames", () => {
   const frame = (type, flags, id, hex = "") => {
     const header = Buffer.from([0, 0, hex.length / 2, type, flags, 0, 0, 0, id]);
     return Buffer.concat([header, Buffer.from(hex, "hex")]).toString("latin1");
@@ -319,7 +319,7 @@ describe("frames written by hand", () => {
     ["junk", "\xff".repeat(100)],
     ["GOAWAY", frame(7, 0, 0, "0000000000000000")],
     ["GOAWAY with an error", frame(7, 0, 0, "0000000000000002")],
-    ["a stray answer to a ping", frame(6, 1, 0, "0000000000000000")],
+    ["a stray ping reply", frame(6, 1, 0, "0000000000000000")],
     ["a request, then GOAWAY", post(1) + frame(7, 0, 0, "0000000000000000")],
     ["a request, then a window that overflows", post(1) + frame(8, 0, 0, "7fffffff")],
   ])("%s, and a request in the same packet, end their connection and no other", async (_what, frames) => {

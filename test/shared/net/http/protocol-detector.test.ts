@@ -53,7 +53,7 @@ describe.each([
   });
 });
 
-test("raw bytes go to the pods when the laptop is gone, and are reset when nobody answers", async () => {
+test("raw bytes go to the pods when the laptop is gone, and are reset when nothing listens", async () => {
   const route = await laptop("ana", await refusingPort(), { all: true });
   const agent = await startRouter(await tcpServer((socket) => socket.pipe(socket)), [route]);
   const refused = await caller(agent.port);
@@ -66,7 +66,7 @@ test("raw bytes go to the pods when the laptop is gone, and are reset when nobod
   await client.receives("\0echo");
 });
 
-test("bytes that only look like the start of HTTP are passed on in the end", async () => {
+test("bytes that only look like the start of HTTP are forwarded in the end", async () => {
   const client = await caller((await startRouter(await tcpServer((socket) => socket.pipe(socket)))).port);
   client.send("P");
   await client.receives("P");

@@ -19,7 +19,7 @@ export async function laptop(key, port, more = {}) {
     port,
     matches: 0,
     gone: false,
-    matched: () => target.matches++,
+    onMatch: () => target.matches++,
     async connect() {
       if (target.gone) throw new UserError("The laptop is gone.", { code: "laptop-gone" });
       const stream = agentEnd.open();
@@ -44,7 +44,7 @@ export async function laptop(key, port, more = {}) {
   return target;
 }
 
-/** A router before the pods at port `pods`. Tests may change `pods` and `table` at any time. */
+/** Starts a router whose pods listen on port `pods`. Tests may change `pods` and `table` at any time. */
 export async function startRouter(pods, routes = []) {
   const state = { pods, table: new RouteTable(routes), seen: 0, dials: 0, logs: [] };
   const router = new PortRouter({
@@ -62,5 +62,5 @@ export async function startRouterFor(key, port) {
   return key === "ana" ? startRouter(await refusingPort(), [await laptop(key, port)]) : startRouter(port);
 }
 
-/** The tests that hold with and without a live key. */
+/** The keys for tests that must pass both for the pods ("nobody") and for a laptop ("ana"). */
 export const KEYS = ["nobody", "ana"];

@@ -23,19 +23,19 @@ const echo = (stream) => stream.pipe(stream);
 
 /** One stream, seen from both ends. */
 async function opened() {
-  const carriers = await socketPair();
+  const transports = await socketPair();
   const accepted = [];
-  const { client, server } = muxPair(carriers, (stream) => accepted.push(stream));
+  const { client, server } = muxPair(transports, (stream) => accepted.push(stream));
   const near = client.open();
-  return { client, server, carriers, near, far: await until(() => accepted[0], { interval: 1 }) };
+  return { client, server, transports, near, far: await until(() => accepted[0], { interval: 1 }) };
 }
 
 describe("streams", () => {
   test("either side opens them, and they are forgotten once both directions have ended", async () => {
     const [a, b] = await socketPair();
     const muxes = [muxOn(a, { side: "client", onStream: echo }), muxOn(b, { onStream: echo })];
-    const answers = await Promise.all(muxes.map((mux, i) => readText(mux.open().end(`from ${i}`))));
-    expect(answers).toEqual(["from 0", "from 1"]);
+    const responses = await Promise.all(muxes.map((mux, i) => readText(mux.open().end(`from ${i}`))));
+    expect(responses).toEqual(["from 0", "from 1"]);
     await until(() => muxes.every((mux) => mux.streams === 0));
   });
 
@@ -47,21 +47,21 @@ describe("streams", () => {
 
   test("a short write just before a reset still arrives", async () => {
     const { near, far } = await opened();
-    const heard = once(far, "data");
+    const received = once(far, "data");
     await settle();
     near.write("too many clients");
     near.destroy();
-    expect(String(await heard)).toBe("too many clients");
+    expect(String(await received)).toBe("too many clients");
     expect(await failureOf(far)).toBe("ECONNRESET");
   });
 
-  test.each(["reset", "dead carrier"])("data before an end survives a later %s", async (fault) => {
-    const { client, server, carriers, near, far } = await opened();
+  test.each(["reset", "dead transport"])("data before an end survives a later %s", async (fault) => {
+    const { client, server, transports, near, far } = await opened();
     const data = randomBytes(200_000);
     await once(near.end(data), "finish");
     if (fault === "reset") near.destroy();
     await client.ping();
-    if (fault === "dead carrier") await Promise.all([carriers[0].destroy(), server.closed]);
+    if (fault === "dead transport") await Promise.all([transports[0].destroy(), server.closed]);
     await new Promise((resolve) => far.write("nobody hears this", resolve));
     expect((await readAll(far)).equals(data)).toBe(true);
     expect(await failureOf(far)).toBe("ECONNRESET");
@@ -74,7 +74,7 @@ describe("streams", () => {
     expect(await readText(far)).toBe("aaaabbbb");
   });
 
-  test("5,000 cancelled streams leave the carrier working", async () => {
+  test("5,000 cancelled streams leave the transport working", async () => {
     const { client, server } = muxPair(await socketPair(), echo);
     for (let i = 0; i < 5000; i++) client.open().end("never mind").destroy();
     expect(await readText(client.open().end("still here"))).toBe("still here");
@@ -82,10 +82,10 @@ describe("streams", () => {
   });
 });
 
-describe("the carrier", () => {
+describe("the transport", () => {
   test("its loss fails streams, pings and later opens", async () => {
-    const { client, carriers, near } = await opened();
-    carriers[1].destroy();
+    const { client, transports, near } = await opened();
+    transports[1].destroy();
     await expect(client.ping()).rejects.toMatchObject({ code: "ECONNRESET" });
     expect(await client.closed).toBeInstanceOf(Error);
     expect([await failureOf(near), await failureOf(client.open())]).toEqual(["ECONNRESET", "ECONNRESET"]);
@@ -93,17 +93,17 @@ describe("the carrier", () => {
   });
 
   test("one that is already closed ends the multiplexer", async () => {
-    const [carrier] = memoryPair();
-    await failureOf(carrier.destroy());
-    expect(await muxOn(carrier).closed).toBeInstanceOf(Error);
+    const [transport] = memoryPair();
+    await failureOf(transport.destroy());
+    expect(await muxOn(transport).closed).toBeInstanceOf(Error);
   });
 
   test("a plain close is no error on either side, delivers last words, and closes it", async () => {
-    const { client, server, carriers, near, far } = await opened();
-    const heard = readText(far);
+    const { client, server, transports, near, far } = await opened();
+    const received = readText(far);
     near.end("goodbye", () => client.close());
-    expect(await Promise.all([client.closed, server.closed, heard])).toEqual([undefined, undefined, "goodbye"]);
-    await until(() => carriers.every((carrier) => carrier.destroyed));
+    expect(await Promise.all([client.closed, server.closed, received])).toEqual([undefined, undefined, "goodbye"]);
+    await until(() => transports.every((transport) => transport.destroyed));
   });
 
   test("a close with a reason is an error on both sides", async () => {
@@ -115,8 +115,8 @@ describe("the carrier", () => {
   });
 
   test("gets the opening, data and end of many streams as one write, in the yamux format", async () => {
-    const [carrier] = memoryPair();
-    const mux = muxOn(carrier, { side: "client" });
+    const [transport] = memoryPair();
+    const mux = muxOn(transport, { side: "client" });
     mux.open().end("hi");
     for (let i = 0; i < 20; i++) {
       const stream = mux.open();
@@ -124,30 +124,30 @@ describe("the carrier", () => {
       stream.end("body");
     }
     await settle();
-    expect(carrier.writes).toHaveLength(1);
-    const wire = carrier.writes[0].toString("hex");
+    expect(transport.writes).toHaveLength(1);
+    const wire = transport.writes[0].toString("hex");
     expect(wire).toContain("000100010000000100000000");
     expect(wire).toContain("0000000000000001000000026869000100040000000100000000");
-    expect(framesIn(carrier.writes[0]).filter(({ flags }) => flags & MuxFlag.fin)).toHaveLength(21);
+    expect(framesIn(transport.writes[0]).filter(({ flags }) => flags & MuxFlag.fin)).toHaveLength(21);
   });
 
   test("while it is congested data waits, and then pings and small writes go before bulk, which takes turns", async () => {
     const writes = [];
     let release = () => {};
-    const carrier = new Duplex({
+    const transport = new Duplex({
       read() {},
       write(chunk, _encoding, callback) {
         writes.push(Buffer.from(chunk));
         release = callback;
       },
     });
-    const mux = muxOn(carrier, { side: "client" });
+    const mux = muxOn(transport, { side: "client" });
     for (let i = 0; i < 6; i++) flood(mux.open());
     await settle();
     mux.open().write("urgent");
     mux.ping().catch(() => {});
     await settle();
-    expect(carrier.writableLength).toBeLessThan(300_000);
+    expect(transport.writableLength).toBeLessThan(300_000);
     release();
     await settle();
     const order = framesIn(writes[1]).map(({ type, id }) => (type === MuxFrameType.ping ? "ping" : id));
@@ -169,7 +169,7 @@ describe("windows", () => {
 
   test("grow on a long link", async () => {
     const inFlight = { now: 0, most: 0 };
-    const carriers = memoryPair((chunk, deliver) => {
+    const transports = memoryPair((chunk, deliver) => {
       inFlight.now += chunk.length;
       inFlight.most = Math.max(inFlight.most, inFlight.now);
       setTimeout(() => {
@@ -177,7 +177,7 @@ describe("windows", () => {
         deliver(chunk);
       }, 40);
     });
-    const { client } = muxPair(carriers, flood);
+    const { client } = muxPair(transports, flood);
     client.open().resume();
     await until(() => inFlight.most > 8 * INITIAL_WINDOW);
   });
@@ -213,9 +213,9 @@ describe("limits", () => {
     ["data after the end", [syn, dataFrame(1, "a", MuxFlag.fin), dataFrame(1, "b")], /after the end/],
     ["a window that overflows", [syn, header(MuxFrameType.window, 0, 1, 2 ** 32 - 1)], /4 GiB/],
     ["endless pings", [Buffer.alloc(12 * 200_000, header(MuxFrameType.ping, MuxFlag.syn, 0, 7))], /without reading/],
-  ])("ends the carrier and tells the peer, given %s", async (_, frames, message) => {
-    const [peer, carrier] = memoryPair();
-    const mux = muxOn(carrier);
+  ])("ends the transport and tells the peer, given %s", async (_, frames, message) => {
+    const [peer, transport] = memoryPair();
+    const mux = muxOn(transport);
     peer.write(Buffer.concat(frames));
     expect(await mux.closed).toMatchObject({ code: "EPROTO", message: expect.stringMatching(message) });
     expect(framesIn((await readAll(peer)).subarray(-12))).toMatchObject([{ type: MuxFrameType.goAway, value: 1 }]);

@@ -59,20 +59,20 @@ test("each stream delivers its bytes in order: all of them, or a prefix and then
     if (side.destroys === "at once") stream.destroy();
     else stream.end(() => side.destroys === "after its end" && stream.destroy());
     if (side.destroys === "on data") stream.once("data", () => stream.destroy());
-    return { failure: await failureOf(stream), ended: stream.readableEnded, heard: Buffer.concat(chunks), stream };
+    return { failure: await failureOf(stream), ended: stream.readableEnded, received: Buffer.concat(chunks), stream };
   }
 
   const property = fc.asyncProperty(fc.array(fc.tuple(Side, Side), { maxLength: 5 }), Cuts, async (scripts, sizes) => {
-    const carriers = memoryPair((chunk, deliver) => setImmediate(() => cut(chunk, sizes).forEach(deliver)));
+    const transports = memoryPair((chunk, deliver) => setImmediate(() => cut(chunk, sizes).forEach(deliver)));
     const far = [];
-    const { client, server } = muxPair(carriers, (s) => far.push(play(s, scripts[far.length][1], far.length)));
+    const { client, server } = muxPair(transports, (s) => far.push(play(s, scripts[far.length][1], far.length)));
     const near = await Promise.all(scripts.map(([side], index) => play(client.open(), side, index)));
     await client.ping();
     for (const [index, sides] of scripts.entries()) {
       const results = [near[index], await far[index]];
-      for (const [own, { heard, ended, failure }] of results.entries()) {
+      for (const [own, { received, ended, failure }] of results.entries()) {
         const said = bytesOf(sides[1 - own], index);
-        expect(heard.equals(ended ? said : said.subarray(0, heard.length))).toBe(true);
+        expect(received.equals(ended ? said : said.subarray(0, received.length))).toBe(true);
         if (sides[own].destroys) continue;
         if (results[1 - own].stream.writableFinished || !sides[1 - own].destroys) expect(ended).toBe(true);
         if (!ended) expect(failure).toBe("ECONNRESET");
@@ -85,7 +85,7 @@ test("each stream delivers its bytes in order: all of them, or a prefix and then
   await fc.assert(property, { seed, numRuns: 150 });
 });
 
-test("whatever a peer sends, the worst is a protocol error, and every stream closes with the carrier", async () => {
+test("whatever a peer sends, the worst is a protocol error, and every stream closes with the transport", async () => {
   const id = fc.nat(5);
   const Piece = fc.oneof(
     {
@@ -112,9 +112,9 @@ test("whatever a peer sends, the worst is a protocol error, and every stream clo
     { weight: 1, arbitrary: fc.uint8Array({ maxLength: 30 }).map((bytes) => Buffer.from(bytes)) },
   );
   const property = fc.asyncProperty(fc.array(Piece, { maxLength: 20 }), async (pieces) => {
-    const [peer, carrier] = memoryPair();
+    const [peer, transport] = memoryPair();
     const streams = [];
-    const mux = muxOn(carrier, { onStream: (stream) => streams.push(stream.pipe(stream)) });
+    const mux = muxOn(transport, { onStream: (stream) => streams.push(stream.pipe(stream)) });
     for (const piece of [dataFrame(1, "hello", MuxFlag.syn), ...pieces]) peer.write(piece);
     peer.end();
     expect(["EPROTO", "ECONNRESET"]).toContain((await mux.closed)?.code);

@@ -52,15 +52,15 @@ export function memoryPair(carry = (chunk, deliver) => setImmediate(deliver, chu
   return [a, b];
 }
 
-export function muxOn(carrier, options = {}) {
-  const mux = new Mux(carrier, { side: "server", onStream() {}, ...options });
+export function muxOn(transport, options = {}) {
+  const mux = new Mux(transport, { side: "server", onStream() {}, ...options });
   onTestFinished(() => {
     mux.close();
   });
   return mux;
 }
 
-/** `options` are the server's. */
+/** Connects two multiplexers. `options` apply to the server. */
 export function muxPair([a, b], onStream, options = {}) {
   return { client: muxOn(a, { side: "client" }), server: muxOn(b, { onStream, ...options }) };
 }

@@ -60,14 +60,14 @@ describe("keys", () => {
     expect(chosen(table.routes, { headers: ["baggage", "x=%zz,,=,junk,devtunnel-key=%61na"] })).toBe("ana");
   });
 
-  test("the strongest carrier with a live key wins, and its key is the one to pass on", () => {
+  test("the highest-ranking carrier with an active key wins, and its key is propagated", () => {
     const headers = (key) => ["baggage", "devtunnel-key=bob", "x-devtunnel-key", key];
     expect(table.decide(request({ headers: headers("ana") }))).toEqual({ route: table.routes[0], baggageKey: "ana" });
     expect(table.decide(request({ headers: headers("gone") }))).toEqual({ route: table.routes[1] });
     expect(table.decide(request({ headers: headers("bob") }))).toEqual({ route: table.routes[1] });
   });
 
-  test("a key that is live on another Service is passed on, but takes no route here", () => {
+  test("a key that is active on another Service is propagated, but takes no route here", () => {
     const passing = new RouteTable([route("ana")], (key) => key === "cy");
     expect(passing.decide(request({ headers: ["x-devtunnel-key", "cy"] }))).toEqual({ baggageKey: "cy" });
   });
@@ -119,7 +119,7 @@ describe("matchers", () => {
     expect(chosen([route("ana", flags)], left)).toBeUndefined();
   });
 
-  test("one is enough unless all are demanded, and the key always is", () => {
+  test("one is enough unless all are required, and the key always is", () => {
     const flags = { path: ["/api"], header: ["a=1"] };
     const strict = [route("ana", flags, { match: "all" }), route("bob", {}, { match: "all" })];
     expect(chosen([route("ana", flags)], { target: "/api" })).toBe("ana");
