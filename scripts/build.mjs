@@ -70,8 +70,7 @@ const results = await Promise.all([
   build({
     ...common,
     format: "cjs",
-    // The agent and the relay must each fit in a ConfigMap, and never reach the API server through a proxy.
-    external: [...(common.external ?? []), "agent-base", "https-proxy-agent", "socks-proxy-agent"],
+    // Each must fit in a ConfigMap.
     ...compact,
     logOverride: { "empty-import-meta": "silent" },
     outExtension: { ".js": ".cjs" },

@@ -8,6 +8,10 @@ const CODE = {
   Kubernetes: /^src\/shared\/(kube|resources)\//,
   profile: /^src\/shared\/config\//,
   kubeconfig: /^src\/shared\/kube\/config\//,
+  "credential plugin": /^src\/shared\/kube\/client\/exec-plugin\.ts/,
+  proxy: /^src\/shared\/net\/proxy-agent\.ts|node_modules\/(agent-base|(https|socks)-proxy-agent)\//,
+  "port-forward": /^src\/shared\/kube\/(port-forward\/|client\/upgrades\.ts)/,
+  multiplexer: /^src\/shared\/net\/multiplexer\//,
   YAML: /^src\/shared\/util\/yaml\/|node_modules\/yaml\//,
   installer: /^src\/shared\/resources\/install\//,
   CLI: /^src\/cli\/|^src\/shared\/ipc\/|node_modules\/(commander|chalk|ora)\//,
@@ -16,7 +20,7 @@ const CODE = {
 /** @typedef {{ maxBytes: number, forbidden: (keyof typeof CODE)[] }} BundleRule */
 
 /** @type {BundleRule["forbidden"]} */
-const LAPTOP_CODE = ["profile", "kubeconfig", "YAML", "installer", "CLI"];
+const LAPTOP_CODE = ["profile", "kubeconfig", "credential plugin", "proxy", "port-forward", "YAML", "installer", "CLI"];
 
 /**
  * Each budget is a little above the bundle's size, so that a large import is noticed. Raise it when a feature needs the
@@ -26,7 +30,7 @@ const LAPTOP_CODE = ["profile", "kubeconfig", "YAML", "installer", "CLI"];
 export const BUNDLE_RULES = {
   "agent.cjs": { maxBytes: 520_000, forbidden: LAPTOP_CODE },
   "relay.cjs": { maxBytes: 220_000, forbidden: LAPTOP_CODE },
-  "helper.js": { maxBytes: 80_000, forbidden: ["Kubernetes", ...LAPTOP_CODE] },
+  "helper.js": { maxBytes: 80_000, forbidden: ["Kubernetes", "multiplexer", ...LAPTOP_CODE] },
 };
 
 /**

@@ -1,7 +1,7 @@
 // The entry point of the agent's pod. shared/resources/install/deployment.ts sets the variables that it reads.
 import { readFileSync } from "node:fs";
 import { READY_PORT, TUNNEL_PORT } from "../shared/kube/agent-constants.ts";
-import { KubeClient } from "../shared/kube/client/client.ts";
+import { ApiClient } from "../shared/kube/client/api-client.ts";
 import { inClusterTarget } from "../shared/kube/client/in-cluster.ts";
 import { parseScope } from "../shared/resources/agent-settings.ts";
 import { log, runInPod } from "../shared/util/pod-process.ts";
@@ -25,7 +25,7 @@ function readContext(): AgentContext {
     node: requireVariable("NODE_NAME"),
   };
   return {
-    cluster: new KubeClient(inClusterTarget()),
+    cluster: new ApiClient(inClusterTarget()),
     network: podNetwork(pod.address),
     pod,
     namespaces: parseScope(process.env.DEVTUNNEL_NAMESPACES || pod.namespace),

@@ -1,4 +1,4 @@
-import type { ListScope } from "../shared/kube/client/client.ts";
+import type { ListScope } from "../shared/kube/client/api-client.ts";
 import { type Cluster, hasStatus } from "../shared/kube/cluster.ts";
 import { matchesSelector } from "../shared/kube/labels.ts";
 import {

@@ -3,7 +3,7 @@
 import { EXPOSURE_VARIABLE, Exposure, listenOptionsFor, parseSetting } from "../shared/gateway/pod-settings.ts";
 import { followTokenConfigMap, RELAY_TOKENS } from "../shared/gateway/tokens/config-map-watch.ts";
 import { Keyring } from "../shared/gateway/tokens/keyring.ts";
-import { KubeClient } from "../shared/kube/client/client.ts";
+import { ApiClient } from "../shared/kube/client/api-client.ts";
 import { inClusterTarget } from "../shared/kube/client/in-cluster.ts";
 import { log, runInPod } from "../shared/util/pod-process.ts";
 import { startRelay } from "./relay.ts";
@@ -16,7 +16,7 @@ async function start(): Promise<void> {
   const target = inClusterTarget();
   const keyring = new Keyring(log, signal);
   const tokens = { namespace: target.namespace, name: RELAY_TOKENS };
-  await followTokenConfigMap(new KubeClient(target), tokens, keyring, signal);
+  await followTokenConfigMap(new ApiClient(target), tokens, keyring, signal);
   const exposure = parseSetting(Exposure, process.env[EXPOSURE_VARIABLE]) ?? { kind: "clusterIP" };
   await startRelay({ ...listenOptionsFor(exposure), previewUrl: exposure.previewUrl, keyring, log });
 }

@@ -170,9 +170,9 @@ test("a faulty proxy before the gateway is named, and a redirect never gets the 
   const redirecting = await behindProxy((_, out) =>
     out.writeHead(302, { location: `ws://127.0.0.1:${port}/v1/tunnel` }).end(),
   );
-  await expect(openGatewayStream(redirecting, "/v1/tunnel", {})).rejects.toThrow("does not answer like a relay");
+  await expect(openGatewayStream(redirecting, "/v1/tunnel", {})).rejects.toThrow("does not respond like a relay");
   await expect(fetchGatewayDirectory(await behindProxy((_, out) => out.end("<html>")))).rejects.toThrow(
-    "does not answer like",
+    "does not respond like",
   );
   await expect(fetchGatewayDirectory(await behindProxy((_, out) => out.writeHead(502).end()))).rejects.toThrow(
     "behind it",

@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { FailureRateLimiter } from "../../shared/gateway/rate-limiter.ts";
 import { HttpRefusal, type Principal } from "../../shared/gateway/tokens/principal.ts";
 import { hashToken } from "../../shared/gateway/tokens/token-records.ts";
-import { KubeClient } from "../../shared/kube/client/client.ts";
+import { ApiClient } from "../../shared/kube/client/api-client.ts";
 import { hasStatus } from "../../shared/kube/cluster.ts";
 import type { KubeTarget } from "../../shared/kube/config/target.ts";
 import { pause } from "../../shared/util/async.ts";
@@ -126,8 +126,8 @@ export class BearerReview {
     return name.then(oneLine, ignoreError("looking up the user of a cluster token"));
   }
 
-  async #withToken<T>(token: string, send: (client: KubeClient) => Promise<T>): Promise<T> {
-    const client = new KubeClient({ ...this.#options.target, user: { token } });
+  async #withToken<T>(token: string, send: (client: ApiClient) => Promise<T>): Promise<T> {
+    const client = new ApiClient({ ...this.#options.target, user: { token } });
     return send(client).finally(() => client.close());
   }
 }

@@ -1,3 +1,8 @@
+// This folder is devtunnel's Kubernetes client. This file defines Cluster, the interface that most code uses, and
+// objects.ts has the schemas of the objects. client/ implements Cluster over HTTPS, config/ reads kubeconfig files, and
+// port-forward/ and exec.ts connect to pods. The objects that devtunnel itself creates are built in ../resources.
+
+import { logIgnored } from "../util/debug-log.ts";
 import { UserError, type UserErrorOptions } from "../util/errors.ts";
 import type { KubeObject, Resource } from "./objects.ts";
 
@@ -5,12 +10,12 @@ import type { KubeObject, Resource } from "./objects.ts";
 export type LabelQuery = Record<string, string | string[] | true>;
 
 export interface ListFilter {
-  /** Left out: all namespaces. */
+  /** If this is omitted, all namespaces are listed. */
   namespace?: string | undefined;
   labels?: LabelQuery;
 }
 
-/** The objects of a watch, as last heard of. */
+/** The latest known state of a watch's objects. */
 export interface WatchCache<T> {
   items(): T[];
   get(namespace: string, name: string): T | undefined;
@@ -21,7 +26,7 @@ export interface WatchCache<T> {
 export interface ResourceAccess {
   verb: string;
   group: string;
-  /** May name a subresource: `pods/portforward`. */
+  /** This may name a subresource, such as `pods/portforward`. */
   resource: string;
   namespace?: string | undefined;
   name?: string;
@@ -31,21 +36,24 @@ export interface ResourceAccess {
 export const FIELD_MANAGER = "devtunnel";
 
 /**
- * All that we ask of Kubernetes' objects. The API client and the demo's in-memory cluster implement it.
- * `namespace` is "" for an object that has none. A refusal rejects with a KubeError.
+ * The operations that devtunnel performs on Kubernetes objects. The API client and the demo's in-memory cluster
+ * implement them. `namespace` is "" for a cluster-scoped object. A failed request rejects with a KubeError.
  */
 export interface Cluster {
   get<T extends KubeObject>(resource: Resource<T>, namespace: string, name: string): Promise<T | undefined>;
   list<T extends KubeObject>(resource: Resource<T>, scope: ListFilter): Promise<T[]>;
-  /** `object` needs no `apiVersion` or `kind`. Status 409 if the name is taken. */
+  /** `object` needs no `apiVersion` or `kind`. Rejects with status 409 if the name is taken. */
   create<T extends KubeObject>(resource: Resource<T>, namespace: string, object: object): Promise<T>;
-  /** A JSON merge patch. With `metadata.resourceVersion` in it, status 409 if the object has changed since. */
+  /**
+   * Applies a JSON merge patch. If it has `metadata.resourceVersion` and the object has changed, this rejects with
+   * status 409.
+   */
   patch<T extends KubeObject>(resource: Resource<T>, namespace: string, name: string, patch: object): Promise<T>;
   /** Resolves to false if there was no such object. */
   delete(resource: Resource<KubeObject>, namespace: string, name: string): Promise<boolean>;
   /**
-   * Resolves after the first list, or rejects if that fails. From then on it mends itself until `signal` aborts, and
-   * calls `onChange` for each object that was added, changed or deleted, after the store shows it.
+   * Resolves after the first list, or rejects if that fails. From then on it recovers from failures until `signal`
+   * aborts. It calls `onChange` for each object that is added, changed or deleted, after updating the cache.
    */
   watch<T extends KubeObject>(
     resource: Resource<T>,
@@ -53,7 +61,7 @@ export interface Cluster {
     onChange: (object: T) => void,
     signal: AbortSignal,
   ): Promise<WatchCache<T>>;
-  /** Whether our own credentials have this right. */
+  /** Whether our own credentials have this permission. */
   can(access: ResourceAccess): Promise<boolean>;
 }
 
@@ -71,12 +79,13 @@ export function hasStatus(error: unknown, ...statuses: number[]): boolean {
   return error instanceof KubeError && statuses.includes(error.status);
 }
 
-/** For a read that we can do without. */
+/** Resolves to undefined if the read is forbidden. Use it for a read that we can do without. */
 export async function unlessForbidden<T>(read: Promise<T>): Promise<T | undefined> {
   try {
     return await read;
   } catch (error) {
-    if (hasStatus(error, 403)) return undefined;
-    throw error;
+    if (!hasStatus(error, 403)) throw error;
+    logIgnored("making an optional read", error);
+    return undefined;
   }
 }

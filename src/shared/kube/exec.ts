@@ -1,3 +1,5 @@
+// Runs commands in a pod's container, as `kubectl exec` does.
+
 import { PassThrough, Writable } from "node:stream";
 import * as v from "valibot";
 import { oneLine } from "../util/one-line.ts";
@@ -38,8 +40,8 @@ export async function execInPod(
   command: string[],
   signal?: AbortSignal,
 ): Promise<ExecResult> {
-  const failure = (why: string): KubeError =>
-    new KubeError(0, `Cannot run ${oneLine(command[0] ?? "")} in pod "${pod}" in namespace "${namespace}": ${why}.`);
+  const failure = (reason: string): KubeError =>
+    new KubeError(0, `Cannot run ${oneLine(command[0] ?? "")} in pod "${pod}" in namespace "${namespace}": ${reason}.`);
   const query = { container, command, stdout: "true", stderr: "true" };
   const socket = await openPodWebSocket(client, { namespace, pod, subresource: "exec", query, signal });
 
@@ -70,8 +72,8 @@ export async function execInPod(
   };
 }
 
-/** Reads what came on the status channel. */
-export function parseExitCode(text: string, failure: (why: string) => Error): number {
+/** Parses the exit code from the text of the status channel. */
+export function parseExitCode(text: string, failure: (reason: string) => Error): number {
   const parsed = v.safeParse(ExecStatus, text);
   if (!parsed.success) throw failure("the connection was cut");
   const { status, message, details } = parsed.output;
@@ -90,7 +92,7 @@ export interface ExecRequest {
   signal: AbortSignal;
 }
 
-/** A command that runs in a pod. Read both outputs, or it stalls. */
+/** A command that is running in a pod. Read both of its outputs, or it stalls. */
 export interface ExecSession {
   stdin: Writable;
   stdout: PassThrough;
@@ -100,11 +102,11 @@ export interface ExecSession {
   exitCode: Promise<number>;
 }
 
-/** The first that can end a command's input without ending the command. Kubernetes has it from 1.30. */
+/** The first version that can close a command's stdin without ending the command. It needs Kubernetes 1.30. */
 const STREAMING_PROTOCOL = "v5.channel.k8s.io";
 const MAX_MESSAGE_BYTES = 256 << 10;
 const MAX_STATUS_BYTES = 64 << 10;
-/** A load balancer before the API server drops a connection that stays silent. */
+/** Pings keep a load balancer in front of the API server from dropping a silent connection. */
 const PING_MS = 15_000;
 
 /** Starts a command without a shell, with backpressure in both directions. */
@@ -116,7 +118,7 @@ export async function streamExec(client: KubeClient, request: ExecRequest): Prom
     { namespace, pod, subresource: "exec", query, signal },
     STREAMING_PROTOCOL,
   );
-  // A send fails only on a socket that is closing, and `exitCode` tells why.
+  // A send fails only on a socket that is closing, and `exitCode` then reports the reason.
   const send = (channel: number, data: Uint8Array): Promise<void> =>
     new Promise((done) => socket.send(Buffer.concat([Buffer.of(channel), data]), () => done()));
 
@@ -153,7 +155,7 @@ export async function streamExec(client: KubeClient, request: ExecRequest): Prom
     for (const output of [stdout, stderr]) output.end();
     signal.throwIfAborted();
     const what = `Running ${oneLine(command[0] ?? "")} in the pod "${pod}" failed`;
-    return parseExitCode(status, (why) => new KubeError(0, `${what}: ${why}.`));
+    return parseExitCode(status, (reason) => new KubeError(0, `${what}: ${reason}.`));
   });
   const resize = (Width: number, Height: number): void =>
     void send(CHANNEL.resize, Buffer.from(JSON.stringify({ Width, Height })));

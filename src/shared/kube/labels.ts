@@ -20,7 +20,7 @@ export function matchesLabelQuery(query: LabelQuery, labels: Labels): boolean {
   return Object.entries(query).every(([key, wanted]) => has(labels, key, wanted));
 }
 
-/** The query as the API server's `labelSelector` parameter, and kubectl's `-l`, take it. */
+/** Formats a query for the API server's `labelSelector` parameter, or for kubectl's `-l`. */
 export function formatLabelQuery(query: LabelQuery): string {
   return Object.entries(query)
     .map(([key, wanted]) => {

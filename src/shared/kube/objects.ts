@@ -1,6 +1,7 @@
 import * as v from "valibot";
 
-// Schemas name only the fields that we read. They are loose, so an object written back loses nothing.
+// These schemas name only the fields that we read. They keep all other fields, so an object that is written back loses
+// nothing.
 
 const Strings = v.record(v.string(), v.string());
 const list = <S extends v.GenericSchema>(item: S) => v.nullish(v.array(item), () => []);

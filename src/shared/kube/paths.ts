@@ -5,7 +5,7 @@ import type { Resource } from "./objects.ts";
 
 export type QueryParameters = Record<string, string | string[] | undefined>;
 
-/** Without `name`, the collection; without `namespace` too, that of all namespaces. */
+/** Returns an object's path. Without `name` it is the collection's, and without `namespace` it spans all namespaces. */
 export function resourcePath(resource: Resource<unknown>, namespace: string | undefined, name?: string): string {
   const root = resource.apiVersion.includes("/") ? "apis" : "api";
   const scope = resource.namespaced && namespace ? `/namespaces/${segment(namespace)}` : "";
@@ -30,7 +30,7 @@ export function accessTo(
   return { verb, group, resource: resource.plural, namespace: resource.namespaced ? namespace : undefined, name };
 }
 
-/** An empty name or a dot would address the collection, and ".." the namespace: fatal in a DELETE. */
+/** An empty name or "." would address the collection, and ".." the namespace, which would be disastrous in a DELETE. */
 function segment(name: string): string {
   if (/^\.{0,2}$|[/%]/.test(name)) throw usageError(`"${oneLine(name)}" cannot be the name of a Kubernetes object.`);
   return encodeURIComponent(name);

@@ -4,7 +4,7 @@ import type { ResourceAccess } from "./cluster.ts";
 import { PODS } from "./objects.ts";
 import { accessTo, type QueryParameters, resourcePath, withQuery } from "./paths.ts";
 
-/** The first byte of each message is the number of its channel. */
+/** In this protocol, the first byte of each message is the number of its channel. */
 const CHANNEL_PROTOCOL = "v4.channel.k8s.io";
 
 export interface PodSubresourceRequest {
@@ -15,7 +15,7 @@ export interface PodSubresourceRequest {
   signal: AbortSignal | undefined;
 }
 
-/** Where the call goes, and the right that it needs when made with `verb`. */
+/** Returns the request's path, and the permission that it needs when it is made with `verb`. */
 export function subresourceEndpoint(
   { namespace, pod, subresource, query }: PodSubresourceRequest,
   verb: string,
@@ -26,7 +26,7 @@ export function subresourceEndpoint(
   };
 }
 
-/** The WebSocket is paused: listen to it, then `resume` it. */
+/** The WebSocket is paused, so add your listeners and then `resume` it. */
 export function openPodWebSocket(
   client: KubeClient,
   call: PodSubresourceRequest,

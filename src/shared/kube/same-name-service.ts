@@ -5,16 +5,16 @@ interface NamespacedName {
   namespace: string;
 }
 
-/** For a Service that `known` lacks, a hint that names those of the same name in other namespaces, if there are any. */
+/** Returns a hint for a Service that is not in `known`, if Services of the same name exist in other namespaces. */
 export function suggestSameNameService(
   { name, namespace }: NamespacedName,
   known: readonly NamespacedName[],
 ): string | undefined {
-  const homes = known.filter((each) => each.name === name).map((each) => each.namespace);
-  if (homes.includes(namespace)) return undefined;
-  if (homes.length === 1) return `Did you mean "${name}.${homes[0]}"?`;
+  const namespaces = known.filter((each) => each.name === name).map((each) => each.namespace);
+  if (namespaces.includes(namespace)) return undefined;
+  if (namespaces.length === 1) return `Did you mean "${name}.${namespaces[0]}"?`;
   return suggest(
     `${name}.${namespace}`,
-    homes.map((home) => `${name}.${home}`),
+    namespaces.map((other) => `${name}.${other}`),
   );
 }

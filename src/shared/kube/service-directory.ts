@@ -1,3 +1,5 @@
+// Watches the Services that the user may list, so that their names can be made to resolve on the laptop.
+
 import { messageOf } from "../util/errors.ts";
 import { type Cluster, hasStatus, type ListFilter, type WatchCache } from "./cluster.ts";
 import {
@@ -16,7 +18,7 @@ import { type ServiceEntry, serviceEntries } from "./service-entries.ts";
 interface DirectoryScope {
   /** The connection's namespace. */
   namespace: string;
-  /** The namespaces that the user chose. Left out: all that may be listed. */
+  /** The namespaces that the user chose. If this is omitted, all that the user may list are watched. */
   namespaces?: string[] | undefined;
 }
 
@@ -25,14 +27,17 @@ export interface ServiceDirectory {
   problem(): string | undefined;
 }
 
-/** Kubernetes puts it on the slices of headless Services, which spares us the churn of all the others. */
+/**
+ * Kubernetes puts this label on the EndpointSlices of headless Services. Selecting by it avoids the churn of the
+ * others.
+ */
 const HEADLESS_SLICES = { "service.kubernetes.io/headless": true } as const;
 const COALESCE_MS = 50;
 const RETRY_MS = 2000;
 
 /**
- * Calls `onChange` once before resolving, and then whenever the entries differ.
- * A missing right is a `problem`; any other failure to start rejects.
+ * Calls `onChange` once before resolving, and then whenever the entries change. A missing permission is reported by
+ * `problem`. Any other failure to start rejects.
  */
 export async function watchServices(
   cluster: Cluster,
@@ -61,7 +66,7 @@ class WatchedDirectory implements ServiceDirectory {
   readonly #services: WatchCache<Service>[] = [];
   readonly #slices: WatchCache<EndpointSlice>[] = [];
   readonly #pods: WatchCache<Pod>[] = [];
-  /** The namespaces whose headless Services' pods are followed, or have been found closed to us. */
+  /** The namespaces in which the pods of headless Services are already watched, or cannot be for lack of permission. */
   #headlessNamespaces: Set<string> | "all" = new Set();
   readonly #permissionErrors: string[] = [];
   #failure: string | undefined;
@@ -74,8 +79,8 @@ class WatchedDirectory implements ServiceDirectory {
   }
 
   problem(): string | undefined {
-    const stores = [...this.#services, ...this.#slices, ...this.#pods];
-    return stores.find(({ problem }) => problem)?.problem ?? this.#failure ?? this.#permissionErrors[0];
+    const caches = [...this.#services, ...this.#slices, ...this.#pods];
+    return caches.find(({ problem }) => problem)?.problem ?? this.#failure ?? this.#permissionErrors[0];
   }
 
   async start({ namespace, namespaces = [] }: DirectoryScope): Promise<void> {
@@ -94,16 +99,16 @@ class WatchedDirectory implements ServiceDirectory {
   }
 
   async #watchEverywhere(): Promise<void> {
-    const [, refusal] = await Promise.all([
+    const [, denial] = await Promise.all([
       this.#watch(SERVICES, {}, this.#services),
       this.#watch(ENDPOINT_SLICES, { labels: HEADLESS_SLICES }, this.#slices),
     ]);
-    if (!refusal) this.#headlessNamespaces = "all";
+    if (!denial) this.#headlessNamespaces = "all";
   }
 
   async #watchServicesIn(namespace: string): Promise<void> {
-    const refusal = await this.#watch(SERVICES, { namespace }, this.#services);
-    if (refusal) this.#permissionErrors.push(refusal);
+    const denial = await this.#watch(SERVICES, { namespace }, this.#services);
+    if (denial) this.#permissionErrors.push(denial);
   }
 
   /** Pods are many and change often, so they are watched only where a headless Service needs them. */
@@ -116,10 +121,10 @@ class WatchedDirectory implements ServiceDirectory {
     const cover = async (namespace: string): Promise<void> => {
       covered.add(namespace);
       try {
-        const refusal =
+        const denial =
           (await this.#watch(ENDPOINT_SLICES, { namespace, labels: HEADLESS_SLICES }, this.#slices)) &&
           (await this.#watch(PODS, { namespace }, this.#pods));
-        if (refusal) this.#permissionErrors.push(`The pods of headless Services have no names. ${refusal}`);
+        if (denial) this.#permissionErrors.push(`The pods of headless Services have no names. ${denial}`);
       } catch (error) {
         covered.delete(namespace);
         throw error;
@@ -128,14 +133,14 @@ class WatchedDirectory implements ServiceDirectory {
     await Promise.all([...new Set(namespaces)].filter((namespace) => !covered.has(namespace)).map(cover));
   }
 
-  /** Adds a store to `stores`, or returns why we may not. */
+  /** Starts a watch and adds its cache to `caches`. If that is forbidden, it returns the error's message instead. */
   async #watch<T extends KubeObject>(
     resource: Resource<T>,
     scope: ListFilter,
-    stores: WatchCache<T>[],
+    caches: WatchCache<T>[],
   ): Promise<string | undefined> {
     try {
-      stores.push(await this.#cluster.watch(resource, scope, () => this.#schedule(COALESCE_MS), this.#stopped.signal));
+      caches.push(await this.#cluster.watch(resource, scope, () => this.#schedule(COALESCE_MS), this.#stopped.signal));
       this.#schedule(COALESCE_MS);
       return undefined;
     } catch (error) {
@@ -172,6 +177,6 @@ class WatchedDirectory implements ServiceDirectory {
   }
 }
 
-function itemsOf<T>(stores: WatchCache<T>[]): T[] {
-  return stores.flatMap((store) => store.items());
+function itemsOf<T>(caches: WatchCache<T>[]): T[] {
+  return caches.flatMap((cache) => cache.items());
 }

@@ -3,7 +3,7 @@ import { ROLE_LABEL } from "./agent-constants.ts";
 import { matchesLabelQuery } from "./labels.ts";
 import { type EndpointSlice, hasPodEnded, isHeadless, type Pod, SERVICE_NAME_LABEL, type Service } from "./objects.ts";
 
-/** A Service, as far as its names need it. */
+/** The parts of a Service that are needed to publish its DNS names. */
 export interface ServiceEntry {
   name: string;
   namespace: string;
@@ -13,13 +13,16 @@ export interface ServiceEntry {
   pods: string[];
 }
 
-/** Pods or slices behind a headless Service. */
+/** A pod or an EndpointSlice behind a headless Service. */
 interface Backend {
   hostnames: string[];
   portNamed(servicePort: string, targetPort: string): number | undefined;
 }
 
-/** The entries in a fixed order, without our own Services. A headless one is completed from `slices` or `pods`. */
+/**
+ * Returns sorted entries for all Services but devtunnel's own. A headless Service's details come from `slices` or
+ * `pods`.
+ */
 export function serviceEntries(services: Service[], slices: EndpointSlice[], pods: Pod[]): ServiceEntry[] {
   const slicesOf = groupBy(slices, ({ metadata }) => `${metadata.namespace}/${metadata.labels[SERVICE_NAME_LABEL]}`);
   const podsIn = groupBy(pods.filter(isRunning), ({ metadata }) => metadata.namespace);
@@ -58,7 +61,7 @@ function sliceBackend({ endpoints, ports }: EndpointSlice): Backend {
   };
 }
 
-/** Kubernetes names a pod under a Service only if the pod's `subdomain` is that Service. */
+/** Kubernetes gives a pod a DNS name under a Service only if the pod's `subdomain` is that Service's name. */
 function podBackend({ spec }: Pod, service: string): Backend {
   return {
     hostnames: spec.subdomain === service && typeof spec.hostname === "string" ? [spec.hostname] : [],

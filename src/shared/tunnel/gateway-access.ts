@@ -15,8 +15,8 @@ import { loadGatewayTarget } from "./gateway-target.ts";
 import type { TunnelSession } from "./session.ts";
 
 /**
- * Reaches the agent through a relay or its own gate, with a token. The profile's files are read for each attempt, so a
- * token that was replaced in its file needs no command.
+ * Reaches the agent with a token, through a relay or the agent's own gateway. The profile's files are read for each
+ * attempt, so a token that is replaced in its file takes effect without a command.
  */
 export function gatewayAccess(profile: Profile, env: NodeJS.ProcessEnv): AgentAccess {
   const { name, type, cluster, namespace = "default", namespaces, kubeconfig, kubeContext: context } = profile;
@@ -58,7 +58,7 @@ function cannotLabel(key: string, { namespace, name }: { namespace: string; name
 
 const RETRY_MS = 2000;
 
-/** The cluster's Services as the agent lists them, from whichever session is the latest. Between two, the list stands. */
+/** The cluster's Services, as listed by the agent of the latest session. The last list is kept between sessions. */
 export class AgentServiceList {
   /** Why the list may be stale or incomplete. */
   problem: string | undefined;
@@ -71,7 +71,7 @@ export class AgentServiceList {
     this.#namespaces = namespaces;
   }
 
-  /** Call it before the first session. Settles with the first list. */
+  /** Call this before the first session. It settles when the first list arrives or fails. */
   watch(onChange: (entries: ServiceEntry[]) => void, signal: AbortSignal): Promise<void> {
     return new Promise((resolve, reject) => {
       signal.addEventListener("abort", () => reject(signal.reason));

@@ -10,12 +10,12 @@ import { ClusterDirectory, GATEWAY_PATHS, RefusalBody } from "../protocol/gatewa
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { oneLine } from "../util/one-line.ts";
 
-/** A relay or an exposed agent, and how to get there. It holds secrets: never log it. */
+/** A relay or an exposed agent, and how to connect to it. It holds secrets, so never log it. */
 export interface GatewayTarget {
-  /** See `gateUrl`. */
+  /** The URL is in the form that `normalizeGatewayUrl` returns. */
   url: string;
   token: string;
-  /** PEM, in place of the system's authorities. */
+  /** CA certificates in PEM form, which replace the system's. */
   ca?: string | undefined;
   proxy?: { address: string; agent: Agent } | undefined;
 }
@@ -23,13 +23,13 @@ export interface GatewayTarget {
 const RESPONSE_TIMEOUT_MS = 10_000;
 const MAX_RESPONSE_BYTES = 4 << 20;
 
-/** A URL as users may write it, as `ws://` or `wss://` with no credentials, query or final slash. */
+/** Converts a URL that a user typed to `ws://` or `wss://`, without credentials, a query or a final slash. */
 export function normalizeGatewayUrl(typed: string): string {
   const { protocol, host, pathname } = new URL(typed);
   return `${protocol.replace(/^http/, "ws")}//${host}${pathname.replace(/\/+$/, "")}`;
 }
 
-/** Whether a token for `url` could be read on its way. */
+/** Whether a token that is sent to `url` would cross a network unencrypted. */
 export function isUnencrypted(url: string, proxy?: string): boolean {
   const hosts = [url, ...(proxy ? [proxy] : [])].map((each) => new URL(each).hostname);
   return url.startsWith("ws:") && !hosts.every(isLoopback);
@@ -39,7 +39,7 @@ export function isLoopback(host: string): boolean {
   return ["localhost", "[::1]", "::1"].includes(host) || (isIPv4(host) && host.startsWith("127."));
 }
 
-/** One attempt at a WebSocket. A redirect is never followed. `signal` cancels only the opening. */
+/** Makes one attempt to open a WebSocket, and never follows a redirect. `signal` cancels only the opening. */
 export function openGatewayStream(
   target: GatewayTarget,
   path: string,
@@ -83,7 +83,7 @@ function requestOptions({
   return { headers: { authorization: `Bearer ${token}` }, ca, agent: proxy?.agent };
 }
 
-/** Gives `start` a deadline, and words its failure. `start` returns the way to cancel it. */
+/** Runs `start` with a timeout, and turns its failure into a UserError. `start` returns a function that cancels it. */
 async function attempt<T>(
   target: GatewayTarget,
   signal: AbortSignal | undefined,
@@ -98,7 +98,7 @@ async function attempt<T>(
       abort = () => reject(signal?.reason);
       signal?.addEventListener("abort", abort);
       timer = setTimeout(
-        () => reject(new Error(`it did not answer within ${RESPONSE_TIMEOUT_MS / 1000} s`)),
+        () => reject(new Error(`it did not respond within ${RESPONSE_TIMEOUT_MS / 1000} s`)),
         RESPONSE_TIMEOUT_MS,
       );
       cancel = start(resolve, reject);
@@ -113,7 +113,7 @@ async function attempt<T>(
   }
 }
 
-/** Nothing, for a body that is not JSON or is too large. */
+/** Resolves to undefined if the body is not JSON or is too large. */
 async function jsonOf(response: IncomingMessage): Promise<unknown> {
   const chunks: Buffer[] = [];
   let bytes = 0;
@@ -137,16 +137,16 @@ interface GatewayAddress {
 const CHECK_NETWORK = "Check the URL, that it is running, and that your network or VPN is up.";
 const CHECK_PROXY = "Check the proxy's address, and that it is running.";
 
-/** The first whose pattern is in an error's code and message explains it. */
-const CAUSES: { pattern: RegExp; why?: string; hint?: string }[] = [
+/** An error is explained by the first entry whose pattern matches its code or message. */
+const CAUSES: { pattern: RegExp; reason?: string; hint?: string }[] = [
   {
     pattern: /Socks5 Authentication failed/,
-    why: "the proxy does not accept the user name and password",
+    reason: "the proxy does not accept the user name and password",
     hint: "Check the user in proxyAddress, and its password.",
   },
   {
     pattern: /no accepted authentication type/,
-    why: "the proxy demands a user name and password",
+    reason: "the proxy requires a user name and password",
     hint: "Write proxyAddress as user@host:port, and name the password's variable in proxyPasswordEnv.",
   },
   {
@@ -156,7 +156,7 @@ const CAUSES: { pattern: RegExp; why?: string; hint?: string }[] = [
   { pattern: /ERR_TLS_CERT_ALTNAME_INVALID/, hint: "Use a name that its certificate has." },
   {
     pattern: /SELF_SIGNED|UNABLE_TO_(GET|VERIFY)/,
-    why: "its certificate is signed by an authority that is not trusted here",
+    reason: "its certificate is signed by an authority that is not trusted here",
     hint: "Name that authority's certificate: caFile in a profile, or --relay-ca-file for an agent.",
   },
   { pattern: /CERT_HAS_EXPIRED/, hint: "Have its certificate renewed, and check this machine's clock." },
@@ -166,24 +166,26 @@ const CAUSES: { pattern: RegExp; why?: string; hint?: string }[] = [
 export function gatewayUnreachableError({ url, proxy }: GatewayAddress, cause: unknown): UserError {
   const known = CAUSES.find(({ pattern }) => pattern.test(`${codeOf(cause)} ${messageOf(cause)}`));
   const through = proxy ? ` through the proxy ${proxy.address}` : "";
-  return new UserError(`Cannot reach ${url}${through}: ${known?.why ?? describeNetworkFailure(cause)}.`, {
+  return new UserError(`Cannot reach ${url}${through}: ${known?.reason ?? describeNetworkFailure(cause)}.`, {
     hint: known?.hint ?? (proxy ? CHECK_PROXY : CHECK_NETWORK),
     code: "unreachable",
     cause,
   });
 }
 
-export function gatewayRefusalError(place: GatewayAddress, status: number | undefined, body: unknown): UserError {
+export function gatewayRefusalError(gateway: GatewayAddress, status: number | undefined, body: unknown): UserError {
   const parsed = v.safeParse(RefusalBody, body);
-  if (!parsed.success) return notAGatewayError(place, status);
+  if (!parsed.success) return notAGatewayError(gateway, status);
   const { message, hint } = parsed.output.error;
-  return new UserError(`${place.url} says: ${oneLine(message)}.`, {
+  return new UserError(`${gateway.url} says: ${oneLine(message)}.`, {
     hint: hint && `${oneLine(hint)}.`,
     code: status === 401 || status === 403 || status === 429 ? "token-refused" : undefined,
   });
 }
 
-/** Something else answered: a proxy whose backend is down, a login page, or another site. */
+/**
+ * The error for a response from something else, such as a proxy whose backend is down, a login page or another site.
+ */
 export function notAGatewayError({ url }: GatewayAddress, status = 0): UserError {
   if (status >= 502 && status <= 504) {
     return new UserError(`The proxy at ${url} cannot reach what is behind it (status ${status}).`, {
@@ -191,7 +193,7 @@ export function notAGatewayError({ url }: GatewayAddress, status = 0): UserError
       code: "unreachable",
     });
   }
-  return new UserError(`${url} does not answer like a relay or an agent (status ${status}).`, {
+  return new UserError(`${url} does not respond like a relay or an agent (status ${status}).`, {
     hint: "Check the URL's scheme and path, and any proxy or login page in front of it.",
   });
 }

@@ -28,7 +28,7 @@ export async function loadGatewayTarget(profile: Profile, env: NodeJS.ProcessEnv
   };
 }
 
-/** `source` says where `text` is from. No message quotes the text. */
+/** Validates a token. `source` says where `text` came from, because no error message may quote the text itself. */
 export function validateToken(text: string | undefined, source: string): string {
   const token = text?.trim();
   if (!token) {
@@ -43,7 +43,7 @@ export async function readTokenFile(path: string): Promise<string> {
   return validateToken(await readTextFile(path, MAX_FILE_BYTES), `the file ${path}`);
 }
 
-/** Only the certificates, since a PEM file may hold a key too. */
+/** Returns only the certificates, because a PEM file may also hold a private key. */
 export async function readCertificates(path: string): Promise<string> {
   const text = await readTextFile(path, MAX_FILE_BYTES);
   if (text === undefined) throw usageError(`The CA file ${path} does not exist.`);

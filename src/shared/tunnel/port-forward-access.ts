@@ -19,8 +19,8 @@ const CREDENTIAL_MS = 2000;
 
 export interface PortForwardAccess extends AgentAccess {
   findReadyAgent(): Promise<AgentLocation | undefined>;
-  /** Call it before the first carrier is opened. */
-  setAgentLocation(place: AgentLocation): void;
+  /** Call this before the first `openTransport`. */
+  setAgentLocation(location: AgentLocation): void;
 }
 
 /** Reaches the agent through the API server, with the user's own credentials. */
@@ -38,17 +38,17 @@ export function portForwardAccess({ profile, target, credential }: FindAgentRequ
     const forget = (): void => {
       prompt = "";
     };
-    // This joins the run that is prompting.
+    // This waits for the plugin run that is prompting, and does not start another.
     if (!prompt) client.exportCredential().then(forget, forget);
     prompt = (prompt + text).slice(-MAX_PROMPT_CHARACTERS);
   }
 
   async function findPod(): Promise<Pod> {
-    const sighting = await readAgentObjects(client, home);
-    const gone = !sighting.deployment && sighting.pods.length === 0;
+    const objects = await readAgentObjects(client, home);
+    const gone = !objects.deployment && objects.pods.length === 0;
     const moved = gone ? await findAgent(client, query) : undefined;
     home = moved?.namespace ?? home;
-    const pod = moved?.pod ?? readyAgentPod(sighting);
+    const pod = moved?.pod ?? readyAgentPod(objects);
     if (pod) return pod;
     const problem = (await agentProblem(client, home)) ?? "The agent is starting.";
     throw new UserError(problem, { hint: `See \`devtunnel agent status --namespace ${home}\`.` });
@@ -93,6 +93,7 @@ export function portForwardAccess({ profile, target, credential }: FindAgentRequ
       }
     },
     async kube(): Promise<ConnectionKube> {
+      // A failure is not logged, because a plugin's output may hold a secret. The command then runs the plugin itself.
       const current = await Promise.race([client.exportCredential().catch(() => {}), pause(CREDENTIAL_MS)]);
       return { profile, target, credential: current ?? undefined };
     },

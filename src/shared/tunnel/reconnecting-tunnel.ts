@@ -1,3 +1,7 @@
+// This folder is the laptop's end of the tunnel to the agent. An AgentAccess (access.ts) opens a byte stream, by
+// port-forward or through a gateway. session.ts runs the multiplexer and the control calls over it, and
+// ReconnectingTunnel opens a new session whenever one is lost. The messages are defined in ../protocol/tunnel.
+
 import type { Duplex } from "node:stream";
 import { hasStatus } from "../kube/cluster.ts";
 import type { Mux } from "../net/multiplexer/multiplexer.ts";
@@ -15,21 +19,23 @@ interface ReconnectingTunnelOptions {
   /** The ids of the routes that the agent should keep. */
   keep(): string[];
   onStream(stream: Duplex): void;
-  /** Called with each new session. The one before is let go only once this has settled. */
+  /** Is called with each new session. The previous session is closed only after this has settled. */
   onSession(session: TunnelSession): Promise<void>;
   log: Log;
 }
 
-/** A session that ends sooner is not followed by another at once. */
+/** Sessions start at least this far apart, so that one that fails at once does not cause a busy loop. */
 const MIN_RECONNECT_INTERVAL_MS = 500;
-/** Asking again with refused credentials may run a plugin, and open a browser, each time. */
+/** Retrying with rejected credentials may run a plugin, and open a browser, each time. */
 const AUTH_FAILURE_BACKOFF_MS = 5000;
-/** How long nodes may go on sending new requests to an agent that has a successor. */
+/** How long nodes may keep sending new requests to an agent that has been replaced. */
 const HAND_OVER_MS = 5000;
-/** A successor gets traffic as soon as it is ready, and sends ours to the pods until we have found it. */
+/**
+ * A new agent gets traffic as soon as it is ready, and sends our requests to the pods until we have connected to it.
+ */
 const SUCCESSOR_POLL_MS = 200;
 
-/** Keeps a session with the agent, through lost links and replaced agents. */
+/** Keeps a session with the agent open, across lost connections and replaced agents. */
 export class ReconnectingTunnel {
   reconnects = 0;
   /** Why there is no session. */
@@ -50,14 +56,16 @@ export class ReconnectingTunnel {
     return this.#session;
   }
 
-  /** Makes one attempt, whose failure is the caller's. After a success the link mends itself until it is closed. */
+  /**
+   * Makes one attempt, and rejects if it fails. After a success, the tunnel reconnects by itself until it is closed.
+   */
   async open(signal: AbortSignal): Promise<TunnelSession> {
     const session = await this.#startSession(await this.#openTunnel(signal));
     void this.#keepConnected(session);
     return session;
   }
 
-  /** Waits up to `ms` for a session. With `lasting`, for one whose agent is not shutting down. */
+  /** Waits up to `ms` for a session. With `lasting`, it waits for one whose agent is not shutting down. */
   async ready(ms: number, { lasting = false } = {}): Promise<TunnelSession> {
     const deadline = performance.now() + ms;
     while (!this.#session || (lasting && this.#sessionLeaving)) {
@@ -91,7 +99,7 @@ export class ReconnectingTunnel {
       session && !signal.aborted;
       session = await this.#reconnect()
     ) {
-      const held = pause(MIN_RECONNECT_INTERVAL_MS, signal);
+      const minInterval = pause(MIN_RECONNECT_INTERVAL_MS, signal);
       this.#adopt(session, previous);
       await Promise.race([session.mux.closed, session.leaving]);
       if (this.#session === session) {
@@ -99,7 +107,7 @@ export class ReconnectingTunnel {
         this.#report("The agent is being replaced.");
       }
       previous = session;
-      await held;
+      await minInterval;
     }
   }
 
@@ -122,7 +130,7 @@ export class ReconnectingTunnel {
   async #closeWhenIdle(mux: Mux): Promise<void> {
     const { signal } = this.#closing;
     if (this.#tunnels.has(mux)) await pause(HAND_OVER_MS, signal);
-    // The control stream is the last.
+    // The control stream always stays open, so one stream means that the tunnel is idle.
     while (mux.streams > 1 && !signal.aborted) await pause(250, signal);
     mux.close();
   }
@@ -134,7 +142,7 @@ export class ReconnectingTunnel {
       return hasStatus(error, 401, 403) || codeOf(error) === "token-refused" ? AUTH_FAILURE_BACKOFF_MS : undefined;
     };
     for (;;) {
-      const attempt = (own: AbortSignal): Promise<Mux> => this.#openTunnel(own);
+      const attempt = (attemptSignal: AbortSignal): Promise<Mux> => this.#openTunnel(attemptSignal);
       const gapMs = (): number | undefined => this.#session && SUCCESSOR_POLL_MS;
       const mux = await redial({ attempt, discard: (late) => late.close(), onFailure, gapMs }, signal);
       if (!mux) return undefined;

@@ -2,11 +2,11 @@ import { pause } from "../util/async.ts";
 
 interface RedialOptions<T> {
   attempt(signal: AbortSignal): Promise<T>;
-  /** Gets what a slower attempt yields after another has won. */
+  /** Receives the result of a slower attempt that succeeds after another has won. */
   discard(late: T): void;
-  /** May return how long to hold off before the next attempt. */
+  /** May return how many milliseconds to wait before the next attempt. */
   onFailure(error: unknown): number | undefined;
-  /** In place of the growing wait between attempts that fail at once. */
+  /** May return a fixed wait, which replaces the exponential backoff between attempts. */
   gapMs?(): number | undefined;
 }
 
@@ -16,42 +16,43 @@ const ATTEMPT_MS = 15_000;
 const MAX_OPEN_ATTEMPTS = 16;
 
 /**
- * Tries until one attempt succeeds, or resolves to nothing once `signal` aborts. An attempt begun on a dead link hangs
- * long after the link is back, so the next starts within a second whether or not the last has ended.
+ * Retries until one attempt succeeds, or resolves to undefined once `signal` aborts. An attempt that began while the
+ * network was down hangs long after it is back, so the next starts within a second even if the last has not ended.
  */
 export async function redial<T>(
   { attempt, discard, onFailure, gapMs }: RedialOptions<T>,
   signal: AbortSignal,
 ): Promise<T | undefined> {
   const open = new Set<AbortController>();
-  const over = new AbortController();
-  const end = (): void => over.abort();
+  const finished = new AbortController();
+  const end = (): void => finished.abort();
   let winner: T | undefined;
   let notBefore = 0;
 
   const run = async (): Promise<void> => {
-    const own = new AbortController();
-    const timer = setTimeout(() => own.abort(), ATTEMPT_MS);
-    open.add(own);
+    const controller = new AbortController();
+    const timer = setTimeout(() => controller.abort(), ATTEMPT_MS);
+    open.add(controller);
     try {
-      const result = await attempt(own.signal);
-      open.delete(own);
-      if (over.signal.aborted) discard(result);
+      const result = await attempt(controller.signal);
+      open.delete(controller);
+      if (finished.signal.aborted) discard(result);
       else winner = result;
       end();
     } catch (error) {
-      if (!over.signal.aborted && !own.signal.aborted) notBefore = performance.now() + (onFailure(error) ?? 0);
+      if (!finished.signal.aborted && !controller.signal.aborted)
+        notBefore = performance.now() + (onFailure(error) ?? 0);
     } finally {
       clearTimeout(timer);
-      open.delete(own);
+      open.delete(controller);
     }
   };
 
   signal.addEventListener("abort", end);
-  for (let gap = FIRST_GAP_MS; !over.signal.aborted && !signal.aborted; gap = Math.min(2 * gap, MAX_GAP_MS)) {
+  for (let gap = FIRST_GAP_MS; !finished.signal.aborted && !signal.aborted; gap = Math.min(2 * gap, MAX_GAP_MS)) {
     const ended = open.size < MAX_OPEN_ATTEMPTS && performance.now() >= notBefore ? run() : undefined;
-    const rested = pause(gapMs?.() ?? gap, over.signal);
-    await Promise.all([rested, Promise.race([ended, pause(MAX_GAP_MS, over.signal)])]);
+    const backoff = pause(gapMs?.() ?? gap, finished.signal);
+    await Promise.all([backoff, Promise.race([ended, pause(MAX_GAP_MS, finished.signal)])]);
   }
   signal.removeEventListener("abort", end);
   for (const loser of open) loser.abort();

@@ -13,9 +13,8 @@ import { within } from "../util/async.ts";
 import { UserError } from "../util/errors.ts";
 import { VERSION } from "../util/package.ts";
 import { Peer } from "../util/rpc.ts";
-import type { AgentAccess } from "./access.ts";
 
-/** One tunnel to one agent, greeted. */
+/** A tunnel to one agent, on which the `hello` call has succeeded. */
 export interface TunnelSession {
   mux: Mux;
   agent: Peer<typeof LAPTOP_API, typeof AGENT_API>;
@@ -26,9 +25,12 @@ export interface TunnelSession {
 
 const HELLO_TIMEOUT_MS = 10_000;
 
-/** One attempt at a tunnel on which the agent has answered a ping. That changes nothing, so attempts may overlap. */
+/**
+ * Makes one attempt to open a tunnel, and waits for the agent to reply to a ping. That changes nothing in the agent, so
+ * attempts may overlap.
+ */
 export async function openTunnel(
-  access: Pick<AgentAccess, "openTransport">,
+  access: { openTransport(signal: AbortSignal): Promise<Duplex> },
   onStream: (stream: Duplex) => void,
   signal: AbortSignal,
 ): Promise<Mux> {
@@ -44,7 +46,7 @@ export async function openTunnel(
   }
 }
 
-/** Ends the owner's older session on that agent. A failure closes the tunnel. */
+/** Calls `hello`, which ends the same owner's older session on that agent. A failure closes the tunnel. */
 export async function startTunnelSession(
   mux: Mux,
   hello: { owner?: OwnerIdentity; keep?: string[] },
@@ -68,8 +70,8 @@ export async function startTunnelSession(
   });
   void agent.closed.then(() => mux.close());
   try {
-    const answer = agent.call("hello", { protocols: [...PROTOCOLS], version: VERSION, ...hello });
-    const welcome = await within(HELLO_TIMEOUT_MS, answer, () => new UserError("The agent does not answer."));
+    const response = agent.call("hello", { protocols: [...PROTOCOLS], version: VERSION, ...hello });
+    const welcome = await within(HELLO_TIMEOUT_MS, response, () => new UserError("The agent does not respond."));
     return { mux, agent, welcome, leaving };
   } catch (error) {
     mux.close();
@@ -77,22 +79,28 @@ export async function startTunnelSession(
   }
 }
 
-/** Throws unless the agent has `feature`. `deed` goes on from "too old to". */
-export function requireAgentFeature({ welcome }: TunnelSession, feature: string, deed: string): void {
+/** Throws unless the agent has `feature`. `action` completes the words "The agent is too old to". */
+export function requireAgentFeature({ welcome }: TunnelSession, feature: string, action: string): void {
   if (welcome.features.includes(feature)) return;
-  throw new UserError(`The agent, version ${welcome.version}, is too old to ${deed}.`, {
+  throw new UserError(`The agent, version ${welcome.version}, is too old to ${action}.`, {
     hint: `Upgrade the agent: run \`devtunnel agent install --namespace ${welcome.namespace}\`.`,
   });
 }
 
-/** Shorter than the silence at which the tunnel ends itself, with an error like any other. */
+/** This is shorter than the heartbeat's timeout, which would close the tunnel with a less specific error. */
 const PING_TIMEOUT_MS = 5000;
 
-/** Asks an agent questions over a tunnel of its own, and closes `carrier`. It has no owner, so it can change nothing. */
-export async function withReadOnlySession<T>(carrier: Duplex, ask: (session: TunnelSession) => Promise<T>): Promise<T> {
-  const mux = new Mux(carrier, { side: "client", onStream: (stream) => stream.destroy() });
+/**
+ * Queries an agent over a temporary tunnel, and then closes `transport`. The session has no owner, so it can change
+ * nothing.
+ */
+export async function withReadOnlySession<T>(
+  transport: Duplex,
+  ask: (session: TunnelSession) => Promise<T>,
+): Promise<T> {
+  const mux = new Mux(transport, { side: "client", onStream: (stream) => stream.destroy() });
   const silent = (): Error =>
-    new UserError(`The agent did not answer within ${PING_TIMEOUT_MS / 1000} s.`, { code: "agent-silent" });
+    new UserError(`The agent did not respond within ${PING_TIMEOUT_MS / 1000} s.`, { code: "agent-silent" });
   try {
     await within(PING_TIMEOUT_MS, mux.ping(), silent);
     return await ask(await startTunnelSession(mux, {}));

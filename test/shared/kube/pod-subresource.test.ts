@@ -65,7 +65,7 @@ describe("port-forward, where the server refuses SPDY", () => {
     await until(() => received.here === count * chunk.length && received.there === count * chunk.length);
   });
 
-  test("drops the connection on destroy without waiting for a peer that is deaf", async () => {
+  test("drops the connection on destroy without waiting for a peer that does not read", async () => {
     const { stream, kubelet } = await forwarded();
     kubelet.pause();
     await once(stream.destroy(), "close");
@@ -115,7 +115,7 @@ describe("port-forward, where the server refuses SPDY", () => {
     ]);
   });
 
-  test("explains a gateway that answers without upgrading", async () => {
+  test("explains a gateway that responds without upgrading", async () => {
     const { target } = await apiServer(() => ({}));
     await expect(portForward(clientOf(target), "shop", "agent", 80)).rejects.toThrow("does not pass WebSockets");
   });

@@ -64,7 +64,7 @@ test("lists TCP ports in every namespace, and leaves out our own Services", asyn
   ]);
 });
 
-test("keeps to the chosen namespaces, and names one that is closed", async () => {
+test("keeps to the chosen namespaces, and names one that is forbidden", async () => {
   const { names, handle } = await directory(
     { services },
     { namespaces: ["db", "hr"], may: (_, namespace) => namespace !== "hr" },
@@ -73,13 +73,13 @@ test("keeps to the chosen namespaces, and names one that is closed", async () =>
   expect(handle.problem()).toBe('User "ana" may not list services in namespace "hr".');
 });
 
-test("works with rights in one namespace only", async () => {
+test("works with permissions in one namespace only", async () => {
   const { names, handle, requests } = await directory({ services }, { may: (_, namespace) => namespace === "shop" });
   expect([names(), handle.problem()]).toEqual([["web.shop"], undefined]);
   expect(requests.filter(({ path }) => path.endsWith("/pods"))).toEqual([]);
 });
 
-test("has no names, and says why, without any right", async () => {
+test("has no names, and says why, without any permission", async () => {
   const { lists, handle } = await directory({ services }, { may: () => false });
   expect([lists, handle.problem()]).toEqual([[[]], 'User "ana" may not list services in namespace "shop".']);
 });
@@ -91,7 +91,7 @@ test("follows a headless Service's pods by its slices", async () => {
   expect((await until(() => lists[1]))[0].pods).toEqual(["kafka-0", "kafka-1"]);
 });
 
-test("turns to pods where slices are closed, once a headless Service appears", async () => {
+test("turns to pods where slices are forbidden, once a headless Service appears", async () => {
   const pods = [pod("kafka-0"), pod("stray", "other")];
   const { lists, send } = await directory({ pods }, { may: (plural) => plural !== "endpointslices" });
   await send("services", "ADDED", kafka);

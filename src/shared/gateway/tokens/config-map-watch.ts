@@ -2,7 +2,7 @@
 
 import * as v from "valibot";
 import { AGENT_NAME } from "../../kube/agent-constants.ts";
-import type { ListScope } from "../../kube/client/client.ts";
+import type { ListScope } from "../../kube/client/api-client.ts";
 import type { Cluster } from "../../kube/cluster.ts";
 import { KubeObject, resource } from "../../kube/objects.ts";
 import type { Keyring } from "./keyring.ts";

@@ -11,10 +11,10 @@ export type AuthOptions = Pick<
   "ca" | "cert" | "key" | "servername" | "rejectUnauthorized" | "checkServerIdentity"
 > & { headers: OutgoingHttpHeaders; secureContext: SecureContext | undefined };
 
-/** Parsing certificates and a key costs as much as the handshake. */
+/** TLS contexts are cached, because parsing the certificates and the key costs as much as the handshake. */
 const contexts = new WeakMap<KubeCredential, { ca: string | undefined; context: SecureContext }>();
 
-/** What each request and WebSocket carries to check the server and to say who we are. */
+/** Returns the options with which a request or WebSocket verifies the server and authenticates the user. */
 export function authOptions(target: KubeTarget, ca: string | undefined, credential: KubeCredential): AuthOptions {
   const name = target.serverName ?? unbracketedHost(new URL(target.server));
   const authorization = authorizationOf(target, credential);
@@ -24,7 +24,7 @@ export function authOptions(target: KubeTarget, ca: string | undefined, credenti
     key: credential.key,
     secureContext: target.server.startsWith("https:") ? contextFor(credential, ca) : undefined,
     rejectUnauthorized: !target.insecure,
-    // SNI may not carry an address, and without SNI Node would check a proxied certificate against the proxy's name.
+    // SNI cannot hold an IP address. Without SNI, Node would check the certificate against the proxy's name.
     servername: isIP(name) ? "" : name,
     checkServerIdentity: (_, certificate) => checkServerIdentity(name, certificate),
     headers: {

@@ -7,37 +7,46 @@ import { createGunzip } from "node:zlib";
 import type { KubeTarget } from "../config/target.ts";
 
 export interface RequestTimeouts {
-  /** To connect, with any proxy and the TLS handshake. */
+  /** The time allowed for connecting, including any proxy and the TLS handshake. */
   connectMs: number;
-  /** For an answer to begin, and then for each further part of it. */
-  answerMs: number;
-  /** For the answer to a read on a kept connection, before the read is tried on a new one. */
-  keptMs: number;
+  /** The time allowed for a response to begin, and then for each further part of it. */
+  responseMs: number;
+  /** The time allowed for the response to a read on a reused connection. After it, the read is retried on a new one. */
+  reusedMs: number;
 }
 
-export const DEFAULT_TIMEOUTS: RequestTimeouts = { connectMs: 5000, answerMs: 15_000, keptMs: 2000 };
+export const DEFAULT_TIMEOUTS: RequestTimeouts = { connectMs: 5000, responseMs: 15_000, reusedMs: 2000 };
 
-/** Short, because a write cannot be repeated if its connection turns out to have died meanwhile. */
+/** Idle connections are closed soon, because a write cannot be retried if its connection turns out to have died. */
 const IDLE_MS = 4000;
 const TCP_KEEP_ALIVE_MS = 15_000;
 
 export interface HttpAgents {
-  kept: http.Agent;
-  /** Dials anew each time. */
+  pooled: http.Agent;
+  /** This agent opens a new connection for each request. */
   fresh: http.Agent;
 }
+
+export type ProxyAgentFactory = (proxy: string, connectMs: number, options: http.AgentOptions) => Promise<http.Agent>;
 
 export async function createHttpAgents(
   { server, proxy }: KubeTarget,
   { connectMs }: RequestTimeouts,
+  createProxyAgent: ProxyAgentFactory | undefined,
 ): Promise<HttpAgents> {
-  const kept = { keepAlive: true, timeout: IDLE_MS };
-  if (proxy) {
-    const { ProxyAgent } = await import("../../net/proxy-agent.ts");
-    return { kept: new ProxyAgent(proxy, connectMs, kept), fresh: new ProxyAgent(proxy, connectMs, {}) };
+  const pooled = { keepAlive: true, timeout: IDLE_MS };
+  if (proxy && createProxyAgent) {
+    return {
+      pooled: await createProxyAgent(proxy, connectMs, pooled),
+      fresh: await createProxyAgent(proxy, connectMs, {}),
+    };
   }
   const { Agent } = server.startsWith("https:") ? https : http;
-  return { kept: new Agent(kept), fresh: new Agent() };
+  return { pooled: new Agent(pooled), fresh: new Agent() };
+}
+
+export function startRequest({ server }: KubeTarget, path: string, options: https.RequestOptions): ClientRequest {
+  return (server.startsWith("https:") ? https : http).request(server + path, options);
 }
 
 export function closeIdleSockets(agent: http.Agent): void {
@@ -45,12 +54,12 @@ export function closeIdleSockets(agent: http.Agent): void {
 }
 
 /**
- * Calls `fail` if the request does not connect, or its answer does not begin, in time.
- * Returns the way to stop the clock.
+ * Calls `fail` if the request does not connect, or its response does not begin, in time. Returns a function that
+ * cancels the timeouts.
  */
 export function startTimeouts(
   request: ClientRequest,
-  { connectMs, answerMs, keptMs }: RequestTimeouts,
+  { connectMs, responseMs, reusedMs }: RequestTimeouts,
   repeatable: boolean,
   fail: (cause: Error) => void,
 ): () => void {
@@ -64,7 +73,7 @@ export function startTimeouts(
   request.once("socket", (socket: Socket) => {
     const connected = (): void => {
       socket.setNoDelay(true).setKeepAlive(true, TCP_KEEP_ALIVE_MS);
-      allow(repeatable && request.reusedSocket ? keptMs : answerMs, "answer");
+      allow(repeatable && request.reusedSocket ? reusedMs : responseMs, "response");
     };
     if (request.reusedSocket) connected();
     else if (socket instanceof TLSSocket) socket.once("secureConnect", connected);
@@ -79,10 +88,10 @@ export function startTimeouts(
 
 const MAX_BODY_BYTES = 64 << 20;
 
-export async function readBody(response: IncomingMessage, { answerMs }: RequestTimeouts): Promise<string> {
+export async function readBody(response: IncomingMessage, { responseMs }: RequestTimeouts): Promise<string> {
   const silence = setTimeout(
-    () => response.destroy(new Error(`the answer stalled for ${answerMs / 1000} s`)),
-    answerMs,
+    () => response.destroy(new Error(`the response stalled for ${responseMs / 1000} s`)),
+    responseMs,
   );
   const chunks: Buffer[] = [];
   let size = 0;
@@ -91,7 +100,7 @@ export async function readBody(response: IncomingMessage, { answerMs }: RequestT
     for await (const chunk of gzipped ? pipeline(response, createGunzip(), () => {}) : response) {
       silence.refresh();
       size += chunk.length;
-      if (size > MAX_BODY_BYTES) throw new Error(`the answer is larger than ${MAX_BODY_BYTES >> 20} MiB`);
+      if (size > MAX_BODY_BYTES) throw new Error(`the response is larger than ${MAX_BODY_BYTES >> 20} MiB`);
       chunks.push(chunk);
     }
     return Buffer.concat(chunks).toString();

@@ -1,26 +1,27 @@
 import { readFile } from "node:fs/promises";
 import { messageOf } from "../../util/errors.ts";
 import { KubeError } from "../cluster.ts";
-import type { KubeCredential, KubeUser, Pem } from "../config/target.ts";
-import { type PluginTerminal, runCredentialPlugin } from "./exec-plugin.ts";
+import type { ExecPlugin, KubeCredential, KubeUser, Pem } from "../config/target.ts";
+
+export type PluginRunner = (plugin: ExecPlugin, signal: AbortSignal) => Promise<KubeCredential>;
 
 const REREAD_FILES_MS = 60_000;
 
-/** A plugin may open a browser each time it runs, so loops that retry must not run a failing one at their own pace. */
+/** A plugin may open a browser each time it runs, so a retry loop must wait this long before it reruns a failed one. */
 const PLUGIN_COOLDOWN_MS = 10_000;
 
 /** Keeps a user's credential fresh, with one refresh at a time. */
 export class CredentialCache {
   readonly #user: KubeUser;
-  readonly #terminal: PluginTerminal;
+  readonly #runPlugin: PluginRunner | undefined;
   readonly #closed = new AbortController();
   #current: KubeCredential | undefined;
   #refreshing: Promise<KubeCredential> | undefined;
   #failure: { error: unknown; until: number } | undefined;
 
-  constructor(user: KubeUser, terminal: PluginTerminal, initial: KubeCredential | undefined) {
+  constructor(user: KubeUser, runPlugin: PluginRunner | undefined, initial: KubeCredential | undefined) {
     this.#user = user;
-    this.#terminal = terminal;
+    this.#runPlugin = runPlugin;
     this.#current = initial;
   }
 
@@ -33,12 +34,12 @@ export class CredentialCache {
     return this.#refreshing;
   }
 
-  /** The server did not accept `credential`. Requests that were refused together share one refresh. */
+  /** Drops a credential that the server rejected. Requests that were rejected together share one refresh. */
   discard(credential: KubeCredential): void {
     if (this.#current === credential) this.#current = undefined;
   }
 
-  /** Even a refreshed credential was refused. */
+  /** Records that the server rejected even a refreshed credential. */
   giveUp(credential: KubeCredential, error: unknown): void {
     this.discard(credential);
     this.#startCooldown(error);
@@ -51,8 +52,8 @@ export class CredentialCache {
   async #refresh(): Promise<KubeCredential> {
     const { exec } = this.#user;
     try {
-      this.#current = await (exec
-        ? runCredentialPlugin(exec, this.#terminal, this.#closed.signal)
+      this.#current = await (exec && this.#runPlugin
+        ? this.#runPlugin(exec, this.#closed.signal)
         : readCredential(this.#user));
       return this.#current;
     } catch (error) {
@@ -85,7 +86,7 @@ async function readSecret(file: string): Promise<string> {
     return await readFile(file, "utf8");
   } catch (cause) {
     throw new KubeError(0, `Cannot read a file that the cluster's credentials need: ${messageOf(cause)}.`, {
-      hint: "Mend its path in your kubeconfig, or log in to the cluster again.",
+      hint: "Fix its path in your kubeconfig, or log in to the cluster again.",
       cause,
     });
   }

@@ -1,3 +1,5 @@
+// Runs a kubeconfig's `exec` credential plugin, such as gke-gcloud-auth-plugin, as kubectl does.
+
 import { spawn } from "node:child_process";
 import { stripVTControlCharacters } from "node:util";
 import * as v from "valibot";
@@ -9,11 +11,11 @@ import type { ExecPlugin, KubeCredential } from "../config/target.ts";
 export interface PluginTerminal {
   /** Lets a credential plugin use this process's stdin and stderr. */
   interactive?: boolean | undefined;
-  /** Otherwise gets what the plugin writes to stderr, such as a link to log in at. */
+  /** If not `interactive`, this receives what the plugin writes to stderr, such as a login link. */
   onPrompt?: ((text: string) => void) | undefined;
 }
 
-/** Long enough for a login in a browser. */
+/** This is long enough for a login in a browser. */
 const PLUGIN_DEADLINE_MS = 5 * 60_000;
 const MAX_OUTPUT_CHARS = 1 << 20;
 const KEPT_STDERR_CHARS = 400;
@@ -69,8 +71,8 @@ function outputOf(plugin: ExecPlugin, { interactive, onPrompt }: PluginTerminal,
       killSignal: "SIGKILL",
       signal,
     });
-    const stop = (why: string): void => {
-      reject(pluginError(plugin, why));
+    const stop = (reason: string): void => {
+      reject(pluginError(plugin, reason));
       child.kill("SIGKILL");
     };
     const deadline = setTimeout(stop, PLUGIN_DEADLINE_MS, `did not finish in ${PLUGIN_DEADLINE_MS / 60_000} minutes`);

@@ -6,7 +6,7 @@ import type { KubeTarget } from "../config/target.ts";
 
 const SERVICE_ACCOUNT_FOLDER = "/var/run/secrets/kubernetes.io/serviceaccount";
 
-/** The API server as a pod sees it, with the pod's service account. */
+/** Returns the API server's address inside a pod, with the credentials of the pod's service account. */
 export function inClusterTarget(env: NodeJS.ProcessEnv = process.env, folder = SERVICE_ACCOUNT_FOLDER): KubeTarget {
   const { KUBERNETES_SERVICE_HOST: host, KUBERNETES_SERVICE_PORT: port = "443" } = env;
   if (!host) throw new UserError("This is not a Kubernetes pod: KUBERNETES_SERVICE_HOST is not set.");

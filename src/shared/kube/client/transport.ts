@@ -1,4 +1,4 @@
-import type { ClientRequest, IncomingMessage, OutgoingHttpHeaders } from "node:http";
+import type { Agent, ClientRequest, IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import type { Socket } from "node:net";
 import { pause, unlessAborted } from "../../util/async.ts";
 import { hasStatus, KubeError, type ResourceAccess } from "../cluster.ts";
@@ -9,18 +9,29 @@ import {
   closeIdleSockets,
   createHttpAgents,
   type HttpAgents,
+  type ProxyAgentFactory,
   type RequestTimeouts,
   readBody,
+  startRequest,
   startTimeouts,
 } from "./connections.ts";
 import { type CredentialCache, readPem } from "./credentials.ts";
-import { startRequest, type UpgradeAttempt } from "./upgrades.ts";
 
 export interface CallOptions {
-  /** Ends a request, also in the middle of its answer. Of an upgrade it cancels only the opening. */
+  /** Aborts a request, even during its response. For an upgrade, it cancels only the handshake. */
   signal?: AbortSignal | undefined;
-  /** What is being asked for, to word a refusal. */
+  /** The permission that the request needs, which is used to explain a denial. */
   access?: ResourceAccess | undefined;
+}
+
+/** One attempt at a request that upgrades its connection to another protocol. */
+export interface UpgradeAttempt {
+  target: KubeTarget;
+  path: string;
+  auth: AuthOptions;
+  agent: Agent;
+  /** Rejects if the server responds with an error status. */
+  awaitResponse(request: ClientRequest): Promise<IncomingMessage>;
 }
 
 interface HttpCall extends CallOptions {
@@ -35,44 +46,52 @@ interface HttpCall extends CallOptions {
 const THROTTLED_RETRIES = 3;
 const THROTTLED_PAUSE_MS = 1000;
 
-/** Gets a request to the API server, authenticated and within deadlines. Only a successful answer comes back. */
+/** Sends requests to the API server, with authentication and timeouts. Any response but a success becomes an error. */
 export class ApiTransport {
   readonly #target: KubeTarget;
   readonly #credentials: CredentialCache;
   readonly #timeouts: RequestTimeouts;
+  readonly #createProxyAgent: ProxyAgentFactory | undefined;
   readonly #open = new Set<(reason: Error) => void>();
   #agents: HttpAgents | undefined;
   #closed: KubeError | undefined;
 
-  constructor(target: KubeTarget, credentials: CredentialCache, deadlines: RequestTimeouts) {
+  constructor(
+    target: KubeTarget,
+    credentials: CredentialCache,
+    timeouts: RequestTimeouts,
+    createProxyAgent: ProxyAgentFactory | undefined,
+  ) {
+    this.#createProxyAgent = createProxyAgent;
     this.#target = target;
     this.#credentials = credentials;
-    this.#timeouts = deadlines;
+    this.#timeouts = timeouts;
   }
 
   send(call: HttpCall): Promise<IncomingMessage> {
     const { method, path, headers, body, repeatable, signal } = call;
-    return this.#authenticated(call, async (identity, { kept, fresh }) => {
-      for (let agent = kept; ; agent = fresh) {
-        const options = { ...identity, method, agent, headers: { ...identity.headers, ...headers } };
+    return this.#authenticated(call, async (auth, { pooled, fresh }) => {
+      for (let agent = pooled; ; agent = fresh) {
+        const options = { ...auth, method, agent, headers: { ...auth.headers, ...headers } };
         const request = startRequest(this.#target, path, options);
         try {
           return await this.#awaitResponse(request.end(body), call, repeatable);
         } catch (error) {
           if (!hasStatus(error, 0) || this.#closed || signal?.aborted) throw error;
           // Whatever cut this connection has most likely cut the others too.
-          closeIdleSockets(kept);
+          closeIdleSockets(pooled);
           if (!repeatable || !request.reusedSocket) throw error;
         }
       }
     });
   }
 
-  /** `open` gets a connection of its own, and may be called again. */
+  /** Runs an upgrade on a new connection. `open` is called again after a 401 or a 429. */
   upgrade<T>(path: string, call: CallOptions, open: (upgrade: UpgradeAttempt) => Promise<T>): Promise<T> {
-    const answerTo = (request: ClientRequest): Promise<IncomingMessage> => this.#awaitResponse(request, call, false);
-    return this.#authenticated(call, (identity, { fresh: agent }) =>
-      open({ target: this.#target, path, auth: identity, agent, awaitResponse: answerTo }),
+    const awaitResponse = (request: ClientRequest): Promise<IncomingMessage> =>
+      this.#awaitResponse(request, call, false);
+    return this.#authenticated(call, (auth, { fresh: agent }) =>
+      open({ target: this.#target, path, auth, agent, awaitResponse }),
     );
   }
 
@@ -86,22 +105,22 @@ export class ApiTransport {
   }
 
   closeIdleSockets(): void {
-    if (this.#agents) closeIdleSockets(this.#agents.kept);
+    if (this.#agents) closeIdleSockets(this.#agents.pooled);
   }
 
   close(): void {
     this.#closed ??= new KubeError(0, `The connection to context "${this.#target.context}" was closed.`);
     for (const end of this.#open) end(this.#closed);
-    this.#agents?.kept.destroy();
+    this.#agents?.pooled.destroy();
   }
 
   async #authenticated<T>(
     call: CallOptions,
-    attempt: (identity: AuthOptions, agents: HttpAgents) => Promise<T>,
+    attempt: (auth: AuthOptions, agents: HttpAgents) => Promise<T>,
   ): Promise<T> {
     const { signal } = call;
     const ca = this.#target.ca && (await readPem(this.#target.ca));
-    const agents = this.#agents ?? (await createHttpAgents(this.#target, this.#timeouts));
+    const agents = this.#agents ?? (await createHttpAgents(this.#target, this.#timeouts, this.#createProxyAgent));
     this.#agents ??= agents;
     for (let refreshed = false, throttled = 0; ; ) {
       if (this.#closed) throw this.#closed;
@@ -112,7 +131,7 @@ export class ApiTransport {
         return await attempt(authOptions(this.#target, ca, credential), this.#agents);
       } catch (error) {
         signal?.throwIfAborted();
-        // Node throws at once for a key that it cannot parse, or a token that is no header value.
+        // Node throws synchronously for a key that it cannot parse, or a token that is not a valid header value.
         if (!(error instanceof KubeError)) throw unusableCredentialsError(this.#target, error);
         if (error.status === 429 && throttled++ < THROTTLED_RETRIES) await pause(THROTTLED_PAUSE_MS, signal);
         else if (error.status === 401 && !refreshed) {
@@ -126,7 +145,9 @@ export class ApiTransport {
     }
   }
 
-  /** Also ties the rest of the exchange to the call's signal and to `close`. */
+  /**
+   * Waits for the response's head. The call's signal and `close` can still abort the rest of the exchange afterwards.
+   */
   async #awaitResponse(
     request: ClientRequest,
     { signal, access }: CallOptions,
@@ -135,7 +156,7 @@ export class ApiTransport {
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
       let upgraded: Socket | undefined;
       const release = (): void => {
-        stopClock();
+        cancelTimeouts();
         this.#open.delete(end);
         signal?.removeEventListener("abort", abort);
       };
@@ -146,20 +167,20 @@ export class ApiTransport {
       };
       const abort = (): void => end(signal?.reason);
       const fail = (cause: Error): void => end(clusterUnreachableError(this.#target, cause));
-      const stopClock = startTimeouts(request, this.#timeouts, repeatable, fail);
-      const answered = (answer: IncomingMessage): void => {
-        stopClock();
-        resolve(answer);
+      const cancelTimeouts = startTimeouts(request, this.#timeouts, repeatable, fail);
+      const onResponse = (response: IncomingMessage): void => {
+        cancelTimeouts();
+        resolve(response);
       };
       this.#open.add(end);
       signal?.addEventListener("abort", abort);
-      request.on("error", fail).once("response", answered);
+      request.on("error", fail).once("response", onResponse);
       request.once("close", () => upgraded || release());
       if (request.hasHeader("upgrade")) {
-        request.once("upgrade", (answer, socket) => {
+        request.once("upgrade", (response, socket) => {
           upgraded = socket.once("close", release);
           signal?.removeEventListener("abort", abort);
-          answered(answer);
+          onResponse(response);
         });
       }
       if (signal?.aborted) abort();

@@ -20,11 +20,11 @@ export interface WatchSource<T> {
 }
 
 export interface WatchTiming {
-  /** The server is asked to end each watch after this long. That is how a quiet watch is told from a dead one. */
+  /** The server is asked to end each watch after this long, which lets us tell a quiet watch from a dead one. */
   watchSeconds: number;
   /** A watch that is silent for this long is dead. */
   silenceMs: number;
-  /** A watch that ends sooner than this never worked. */
+  /** A watch that ends sooner than this counts as a failure. */
   steadyMs: number;
 }
 
@@ -32,7 +32,10 @@ export const WATCH_TIMING: WatchTiming = { watchSeconds: 25, silenceMs: 30_000, 
 
 const FIRST_BACKOFF_MS = 100;
 const MAX_BACKOFF_MS = 2000;
-/** Rights seldom change, and with `list` but no `watch` each attempt lists everything. */
+/**
+ * The wait after a 403 is long, because permissions seldom change, and with `list` but no `watch` each attempt lists
+ * everything.
+ */
 const FORBIDDEN_BACKOFF_MS = 10_000;
 const MAX_EVENT_CHARS = 16 << 20;
 
@@ -45,7 +48,7 @@ const Event = v.variant("type", [
   }),
 ]);
 
-/** A list that is kept up to date, and made again whenever its watch fails. */
+/** Keeps a list of objects up to date with a watch, and lists again whenever the watch fails. */
 export class ListWatch<T extends KubeObject> implements WatchCache<T> {
   problem: string | undefined;
   readonly #source: WatchSource<T>;
@@ -55,7 +58,7 @@ export class ListWatch<T extends KubeObject> implements WatchCache<T> {
   #version = "";
   #failures = 0;
   #stopped = false;
-  /** Ends whatever the loop is waiting for. */
+  /** Aborting this ends whatever the loop is waiting for. */
   #attempt = new AbortController();
 
   constructor(source: WatchSource<T>, onChange: (object: T) => void, timing: WatchTiming) {
@@ -92,7 +95,7 @@ export class ListWatch<T extends KubeObject> implements WatchCache<T> {
     void this.#run().finally(stopped);
   }
 
-  /** Lists again at once. A first list is left to finish, since its failure would be final. */
+  /** Lists again at once. The first list is allowed to finish, because aborting it would make `start` fail. */
   restart(): void {
     if (this.#version) this.#attempt.abort();
   }
@@ -116,7 +119,7 @@ export class ListWatch<T extends KubeObject> implements WatchCache<T> {
   }
 
   async #backOff(error: unknown, signal: AbortSignal): Promise<void> {
-    // One 410 is routine: the server has merely forgotten where we were.
+    // A single 410 Gone is routine. It only means that our resourceVersion has expired.
     if (!hasStatus(error, 410) || this.#failures > 0) {
       this.problem = error instanceof UserError ? error.message : `The watch failed: ${oneLine(messageOf(error))}.`;
     }
@@ -138,7 +141,7 @@ export class ListWatch<T extends KubeObject> implements WatchCache<T> {
     ];
   }
 
-  /** Returns when the server has ended a watch in good order, so that the next can go on from there. */
+  /** Runs one watch request. Returns when the server ends it cleanly, so that the next can continue from there. */
   async #follow(signal: AbortSignal): Promise<void> {
     const { watchSeconds, silenceMs, steadyMs } = this.#timing;
     const query = {
@@ -150,17 +153,17 @@ export class ListWatch<T extends KubeObject> implements WatchCache<T> {
     const events = await this.#source.events(query, signal);
     this.problem = undefined;
     const began = performance.now();
-    const held = (): boolean => performance.now() - began >= steadyMs;
+    const wasSteady = (): boolean => performance.now() - began >= steadyMs;
     const silence = setTimeout(() => events.destroy(new Error(`it was silent for ${silenceMs / 1000} s`)), silenceMs);
     try {
       for await (const line of linesOf(events)) {
         silence.refresh();
         this.#apply(v.parse(Event, JSON.parse(line)));
       }
-      if (!held()) throw new Error("it was closed at once");
+      if (!wasSteady()) throw new Error("it was closed at once");
     } finally {
       clearTimeout(silence);
-      if (held()) this.#failures = 0;
+      if (wasSteady()) this.#failures = 0;
     }
   }
 

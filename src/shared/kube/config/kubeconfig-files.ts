@@ -5,7 +5,7 @@ import { absolutePath, homeOf } from "../../util/files/user-paths.ts";
 import { suggest } from "../../util/suggest.ts";
 import { readYamlFile, type YamlFile } from "../../util/yaml/yaml-file.ts";
 
-// Like kubectl, these schemas pass over keys that they do not know, and take an empty value for none.
+// Like kubectl, these schemas ignore unknown keys, and treat an empty value as unset.
 
 const Text = v.optional(v.string(), "");
 const Flag = v.optional(v.boolean(), false);
@@ -65,11 +65,11 @@ export const KubeconfigFile = v.object({
 
 const MAX_BYTES = 8 << 20;
 
-/** A cluster, user or context, with where it was written. */
+/** A cluster, user or context, together with the file that defines it. */
 export interface NamedEntry<T> {
   name: string;
   entry: T;
-  /** What its relative paths start from. */
+  /** The folder that its relative paths are resolved against. */
   folder: string;
   /** A usage error that points at the entry's `key`. */
   error(key: string, message: string, hint?: string): UserError;
@@ -84,7 +84,7 @@ interface Kubeconfig {
   contexts: Map<string, NamedEntry<ContextEntry>>;
 }
 
-/** Merges files as kubectl does: the first to have a name, or a current context, wins it whole. */
+/** Reads and merges kubeconfig files as kubectl does. The first file to define a name, or the current context, wins. */
 export async function readKubeconfig(named: string | undefined, env: NodeJS.ProcessEnv): Promise<Kubeconfig> {
   const listed = (env.KUBECONFIG || join(homeOf(env), ".kube", "config")).split(delimiter).filter(Boolean);
   const paths = named ? [absolutePath(named, ".", env)] : [...new Set(listed.map((path) => resolve(path)))];
@@ -102,7 +102,7 @@ export async function readKubeconfig(named: string | undefined, env: NodeJS.Proc
   return merged;
 }
 
-/** The named context, or else the current one. */
+/** Returns the named context, or else the current one. */
 export function selectContext(
   { paths, contexts, currentContext }: Kubeconfig,
   named: string | undefined,
@@ -135,7 +135,7 @@ function addNew<Kind extends string, Item extends { name: string } & Record<Kind
   for (const [index, item] of items.entries()) {
     const { name } = item;
     const keys = [`${kind}s`, index];
-    // Repeated within one file, a name is refused by kubectl too.
+    // kubectl also rejects a name that is repeated within one file.
     if (seen.has(name)) throw file.error(keys, `there are two ${kind}s named "${name}"`, "Rename or remove one.");
     seen.add(name);
     if (merged.has(name)) continue;

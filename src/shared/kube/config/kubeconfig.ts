@@ -1,3 +1,6 @@
+// This folder turns kubeconfig files into a KubeTarget: an API server and the credentials for it. It follows kubectl's
+// rules, so that devtunnel reaches the same cluster as the same user. Only code on a laptop uses it.
+
 import { resolve, sep } from "node:path";
 import { isProxyUrl, proxyFromEnvironment } from "../../net/proxy-environment.ts";
 import { suggest } from "../../util/suggest.ts";
@@ -22,7 +25,7 @@ interface KubeFlags {
 const PLUGIN_VERSIONS = ["client.authentication.k8s.io/v1", "client.authentication.k8s.io/v1beta1"];
 const PLUGIN_EXTENSION = "client.authentication.k8s.io/exec";
 
-/** The cluster, user and namespace that kubectl would use with these flags and this environment. */
+/** Returns the cluster, user and namespace that kubectl would use with these flags and this environment. */
 export async function loadKubeTarget(flags: KubeFlags, env: NodeJS.ProcessEnv): Promise<KubeTarget> {
   const kubeconfig = await readKubeconfig(flags.kubeconfig, env);
   const context = selectContext(kubeconfig, flags.context);
@@ -96,7 +99,7 @@ function pemOf<Key extends string>(
   if (!base64) return undefined;
   const data = Buffer.from(base64, "base64").toString();
   if (data.includes("-----BEGIN ")) return { data };
-  throw owner.error(`${key}-data`, `has ${key}-data that is not a PEM file in base64`, "Fetch the kubeconfig anew.");
+  throw owner.error(`${key}-data`, `has ${key}-data that is not a PEM file in base64`, "Fetch the kubeconfig again.");
 }
 
 async function userOf(

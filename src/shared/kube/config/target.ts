@@ -10,7 +10,7 @@ const ExecPlugin = v.object({
   apiVersion: v.string(),
   command: v.string(),
   args: v.array(v.string()),
-  /** The plugin's whole environment, so that it runs alike in the CLI and in the daemon. */
+  /** The plugin's whole environment, so that it behaves the same in the CLI and in the daemon. */
   env: v.record(v.string(), v.string()),
   interactiveMode: v.picklist(["Never", "IfAvailable", "Always"]),
   installHint: Text,
@@ -21,11 +21,11 @@ export type ExecPlugin = v.InferOutput<typeof ExecPlugin>;
 
 const KubeUser = v.object({
   token: Text,
-  /** Wins over `token` while it can be read. */
+  /** This takes precedence over `token` as long as the file can be read. */
   tokenFile: Text,
   basic: v.optional(v.object({ username: v.string(), password: v.string() })),
   certificate: v.optional(v.object({ cert: Pem, key: Pem })),
-  /** Never set together with any of the above. */
+  /** This is never set together with any of the fields above. */
   exec: v.optional(ExecPlugin),
 });
 export type KubeUser = v.InferOutput<typeof KubeUser>;
@@ -38,10 +38,10 @@ const Impersonation = v.object({
 });
 export type Impersonation = v.InferOutput<typeof Impersonation>;
 
-/** An API server, and who we are to it. Plain JSON that may hold secrets: never log it. */
+/** An API server and the identity to use with it. It is plain JSON that may hold secrets, so never log it. */
 export const KubeTarget = v.object({
   context: v.string(),
-  /** A URL without a final slash. It may have a path, which comes before every request's. */
+  /** A URL without a final slash. If it has a path, that is a prefix for every request. */
   server: v.string(),
   namespace: v.string(),
   ca: v.optional(Pem),
@@ -59,7 +59,7 @@ export const KubeCredential = v.object({
   token: Text,
   cert: Text,
   key: Text,
-  /** In milliseconds since the epoch. */
+  /** The time is in milliseconds since the epoch. */
   expiresAt: v.optional(v.number()),
 });
 export type KubeCredential = v.InferOutput<typeof KubeCredential>;

@@ -1,5 +1,6 @@
 import { Duplex } from "node:stream";
 import type { WebSocket } from "ws";
+import { ignoreError } from "../../util/debug-log.ts";
 import { oneLine } from "../../util/one-line.ts";
 import { describeForwardFailure } from "../client/api-errors.ts";
 
@@ -13,17 +14,17 @@ const MAX_MESSAGE_BYTES = 16 << 20;
 const BUFFER_BYTES = 256 << 10;
 const ABNORMAL_CLOSURE = 1006;
 
-/** A connection to a pod's port in the older protocol, where it has a WebSocket to itself. */
+/** A connection to a pod's port in the older channel protocol, which uses one WebSocket for each connection. */
 export class ChannelForwardStream extends Duplex {
   readonly #socket: WebSocket;
   readonly #channelsSeen = new Set<number>();
 
-  constructor(socket: WebSocket, failure: (why: string) => Error) {
+  constructor(socket: WebSocket, failure: (reason: string) => Error) {
     super({ allowHalfOpen: false, highWaterMark: BUFFER_BYTES });
     this.#socket = socket;
-    // Closing the client cuts every stream, and one that nobody listens to any more must not end the process.
-    this.on("error", () => {});
-    const fail = (why: string): void => void this.destroy(failure(why));
+    // Closing the client fails every stream. One that no longer has a listener must not crash the process.
+    this.on("error", ignoreError("using a port-forward stream"));
+    const fail = (reason: string): void => void this.destroy(failure(reason));
     socket.on("message", (message: Buffer) => {
       const channel = message[0] ?? DATA_CHANNEL;
       const payload = message.subarray(this.#channelsSeen.has(channel) ? 1 : 1 + PORT_BYTES);
@@ -43,14 +44,14 @@ export class ChannelForwardStream extends Duplex {
     this.#socket.resume();
   }
 
-  /** Each message costs a trip through the API server and the kubelet, so all that is pending goes as one. */
+  /** Each message has a cost in the API server and the kubelet, so all pending writes are sent as one. */
   override _writev(writes: { chunk: Buffer }[], done: () => void): void {
     let message = Buffer.concat([DATA_PREFIX, ...writes.map(({ chunk }) => chunk)]);
     while (message.length > MAX_MESSAGE_BYTES) {
       this.#socket.send(message.subarray(0, MAX_MESSAGE_BYTES));
       message = Buffer.concat([DATA_PREFIX, message.subarray(MAX_MESSAGE_BYTES)]);
     }
-    // A send fails only on a socket that is closing, and its close event tells why.
+    // A send fails only on a socket that is closing, and the "close" event then reports the reason.
     this.#socket.send(message, () => done());
   }
 

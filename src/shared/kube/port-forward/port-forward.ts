@@ -1,3 +1,6 @@
+// This folder connects to a pod's port through the API server, as `kubectl port-forward` does. It tries three protocols
+// in order: SPDY on a plain HTTP upgrade, SPDY inside a WebSocket, and the older WebSocket channel protocol.
+
 import type { Duplex } from "node:stream";
 import { WebSocketStream } from "../../net/web-socket-stream.ts";
 import { unlessAborted } from "../../util/async.ts";
@@ -9,12 +12,12 @@ import { SpdySession } from "./spdy-session.ts";
 
 type PodForwardOptions = Pick<PodSubresourceRequest, "namespace" | "pod" | "signal">;
 
-/** Up to this status, a refusal is about the user or the pod, and another protocol would meet it too. */
+/** An error up to this status is about the user or the pod, so another protocol would fail in the same way. */
 const NOT_FOUND = 404;
 
 /**
- * One TCP connection to a port on the pod's loopback. If nothing listens there, the stream fails once it is read.
- * There is no half-close to rely on, so `end` closes both ways. `signal` cancels only the opening.
+ * Opens one TCP connection to a port on the pod's loopback address. If nothing listens there, the stream fails when it
+ * is read. Half-close is not reliable, so `end` closes both directions. `signal` cancels only the opening.
  */
 export async function portForward(
   client: KubeClient,
@@ -23,17 +26,17 @@ export async function portForward(
   port: number,
   signal?: AbortSignal,
 ): Promise<Duplex> {
-  const opening = { namespace, pod, signal };
-  let refusal: KubeError | undefined;
-  const session = await openSpdySession(client, opening, forwardErrorFactory(opening, port)).catch((error: unknown) => {
-    // A gateway in front of the API server may have a refusal of its own for a protocol that it does not know.
+  const options = { namespace, pod, signal };
+  let spdyError: KubeError | undefined;
+  const session = await openSpdySession(client, options, forwardErrorFactory(options, port)).catch((error: unknown) => {
+    // A gateway in front of the API server may send its own error for a protocol that it does not know.
     if (!(error instanceof KubeError && error.status > NOT_FOUND)) throw error;
-    refusal = error;
+    spdyError = error;
   });
   if (!session) {
-    return forwardByChannels(client, opening, port).catch((error: unknown) => {
-      // A user need not have the right to a WebSocket.
-      throw refusal && hasStatus(error, 403) ? refusal : error;
+    return forwardByChannels(client, options, port).catch((error: unknown) => {
+      // The user may lack the permission for a WebSocket. The first error is then the more useful one.
+      throw spdyError && hasStatus(error, 403) ? spdyError : error;
     });
   }
   const stream = session.open(port);
@@ -41,68 +44,70 @@ export async function portForward(
   return stream;
 }
 
-/** Resolves to nothing where only the older protocol gets through. */
+/** Resolves to undefined if only the older channel protocol gets through. */
 export async function openSpdySession(
   client: KubeClient,
-  opening: PodForwardOptions,
-  failure?: (why: string) => Error,
+  options: PodForwardOptions,
+  failure?: (reason: string) => Error,
 ): Promise<SpdySession | undefined> {
-  const carrier = await openSpdyTransport(client, { ...opening, subresource: "portforward", query: {} });
-  return carrier && new SpdySession(carrier, failure);
+  const transport = await openSpdyTransport(client, { ...options, subresource: "portforward", query: {} });
+  return transport && new SpdySession(transport, failure);
 }
 
-/** Every API server has this protocol, but it costs the node's runtime several times as much for each byte. */
-export async function forwardByChannels(client: KubeClient, opening: PodForwardOptions, port: number): Promise<Duplex> {
+/** Uses the channel protocol. Every API server has it, but it costs the node's runtime several times more per byte. */
+export async function forwardByChannels(client: KubeClient, options: PodForwardOptions, port: number): Promise<Duplex> {
   const socket = await openPodWebSocket(client, {
-    ...opening,
+    ...options,
     subresource: "portforward",
     query: { ports: String(port) },
   });
-  return new ChannelForwardStream(socket, forwardErrorFactory(opening, port));
+  return new ChannelForwardStream(socket, forwardErrorFactory(options, port));
 }
 
-function forwardErrorFactory({ namespace, pod }: PodForwardOptions, port: number): (why: string) => Error {
-  return (why) =>
-    new KubeError(0, `Forwarding to port ${port} of pod "${pod}" in namespace "${namespace}" failed: ${why}.`);
+function forwardErrorFactory({ namespace, pod }: PodForwardOptions, port: number): (reason: string) => Error {
+  return (reason) =>
+    new KubeError(0, `Forwarding to port ${port} of pod "${pod}" in namespace "${namespace}" failed: ${reason}.`);
 }
 
 const SPDY = "SPDY/3.1";
 const PORT_FORWARD = "portforward.k8s.io";
 export const SPDY_IN_WEB_SOCKET = `${SPDY}+${PORT_FORWARD}`;
 
-/** A gateway that knows only WebSockets may leave another upgrade unanswered. */
+/** A gateway that supports only WebSockets may never respond to another kind of upgrade. */
 const PLAIN_UPGRADE_TIMEOUT_MS = 3000;
 
 const PROXY_HINT = 'Behind a gateway that passes only WebSockets, you also need "get" on pods/portforward.';
 
-/** The clients whose bare connection was refused or left unanswered, and that were then given a WebSocket. */
+/** The clients for which the plain upgrade was rejected or timed out, and a WebSocket then worked. */
 const needWebSocket = new WeakSet<KubeClient>();
 
 /**
- * A byte stream on which a pod's runtime speaks SPDY. The bare connection is tried first: every API server has it, and
- * only copies its bytes. Resolves to nothing where that is refused and the API server is too old for the other way.
+ * Opens a byte stream on which a pod's runtime speaks SPDY. A plain upgrade is tried first, because every API server
+ * supports it and only has to copy its bytes. Resolves to undefined if that fails and the API server is too old for
+ * SPDY inside a WebSocket.
  */
 export async function openSpdyTransport(client: KubeClient, call: PodSubresourceRequest): Promise<Duplex | undefined> {
-  const skipsBare = needWebSocket.has(client) || process.env.KUBECTL_PORT_FORWARD_WEBSOCKETS === "true";
-  const late = new AbortController();
-  let bareFailure: unknown;
+  const skipsPlain = needWebSocket.has(client) || process.env.KUBECTL_PORT_FORWARD_WEBSOCKETS === "true";
+  const timeout = new AbortController();
+  let plainFailure: unknown;
   try {
-    if (!skipsBare) return await openPlainUpgradeWithTimeout(client, call, late);
+    if (!skipsPlain) return await openPlainUpgradeWithTimeout(client, call, timeout);
   } catch (error) {
     if (call.signal?.aborted || hasStatus(error, 401)) throw error;
-    bareFailure = error;
+    plainFailure = error;
   }
   try {
     const socket = await openPodWebSocket(client, call, SPDY_IN_WEB_SOCKET);
-    if (late.signal.aborted || (bareFailure instanceof KubeError && bareFailure.status > 0)) needWebSocket.add(client);
+    if (timeout.signal.aborted || (plainFailure instanceof KubeError && plainFailure.status > 0))
+      needWebSocket.add(client);
     return new WebSocketStream(socket);
   } catch (error) {
     if (hasStatus(error, 400)) return undefined;
     if (!hasStatus(error, 403)) throw error;
-    // The right that the first way needs is the only one that a user has to ask for, so its outcome counts.
-    if (late.signal.aborted) return openPlainUpgrade(client, call).catch(failWithProxyHint);
-    if (hasStatus(bareFailure, 0, 404, 500, 502, 503, 504)) failWithProxyHint(bareFailure);
-    throw hasStatus(bareFailure, 403) ? bareFailure : error;
+    // Users are only told to get the permission for the plain upgrade, so that attempt's outcome is the one to report.
+    if (timeout.signal.aborted) return openPlainUpgrade(client, call).catch(failWithProxyHint);
+    if (hasStatus(plainFailure, 0, 404, 500, 502, 503, 504)) failWithProxyHint(plainFailure);
+    throw hasStatus(plainFailure, 403) ? plainFailure : error;
   }
 }
 
@@ -115,12 +120,12 @@ function failWithProxyHint(cause: unknown): never {
 async function openPlainUpgradeWithTimeout(
   client: KubeClient,
   call: PodSubresourceRequest,
-  late: AbortController,
+  timeout: AbortController,
 ): Promise<Duplex> {
-  // A credential plugin may take its time, and that is not the gateway's silence.
+  // A credential plugin may be slow, and that time must not count towards the gateway's timeout.
   await unlessAborted(client.exportCredential(), call.signal);
-  const timer = setTimeout(() => late.abort(), PLAIN_UPGRADE_TIMEOUT_MS);
-  const signal = AbortSignal.any(call.signal ? [call.signal, late.signal] : [late.signal]);
+  const timer = setTimeout(() => timeout.abort(), PLAIN_UPGRADE_TIMEOUT_MS);
+  const signal = AbortSignal.any(call.signal ? [call.signal, timeout.signal] : [timeout.signal]);
   return openPlainUpgrade(client, { ...call, signal }).finally(() => clearTimeout(timer));
 }
 

@@ -1,4 +1,5 @@
-// As much of SPDY/3 as a port-forward client needs. The server's header blocks hold nothing, so they are never read.
+// The parts of SPDY/3 that a port-forward client needs. The server's header blocks hold nothing useful, so they are
+// never read.
 
 const FRAME_HEADER_BYTES = 8;
 export const MAX_DATA_BYTES = 1 << 20;
@@ -7,14 +8,14 @@ export const CONTROL = { synStream: 1, synReply: 2, reset: 3, ping: 6, goAway: 7
 
 const CONTROL_V3 = 0x8003;
 const CANCEL = 5;
-/** All header blocks of a session are one zlib stream. Ours holds only stored blocks, so it needs no dictionary. */
+/** All header blocks of a session form one zlib stream. Ours is uncompressed, so it needs no dictionary. */
 const ZLIB_START = Buffer.of(0x78, 0x01);
 const ZLIB_FLUSH = Buffer.of(0, 0, 0, 0xff, 0xff);
 
 interface FrameSink {
   /** A frame's bytes may come in several parts. `fin` comes with the last. */
   data(streamId: number, bytes: Buffer, fin: boolean): void;
-  /** `id` is the payload's first word: a stream's id, or a ping's. */
+  /** `id` is the first 32 bits of the payload, which are the id of a stream or a ping. */
   control(type: number, id: number): void;
 }
 
@@ -54,10 +55,10 @@ function words(...values: number[]): Buffer {
   return bytes;
 }
 
-/** Cuts a byte stream into frames. Data is passed on as it comes, and never gathered or copied. */
+/** Splits a byte stream into frames. Data is passed on as it arrives, and is never buffered or copied. */
 export class SpdyFrameReader {
   readonly #sink: FrameSink;
-  /** A head, with a control frame's first word. */
+  /** Holds a frame's header, followed by the first 32 bits of a control frame's payload. */
   readonly #head = Buffer.alloc(FRAME_HEADER_BYTES + 4);
   #headBytes = 0;
   #left = 0;

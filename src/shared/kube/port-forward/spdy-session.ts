@@ -1,4 +1,5 @@
 import { Duplex, type Writable } from "node:stream";
+import { ignoreError } from "../../util/debug-log.ts";
 import { messageOf, UserError } from "../../util/errors.ts";
 import { describeForwardFailure } from "../client/api-errors.ts";
 import {
@@ -12,33 +13,38 @@ import {
   synStream,
 } from "./spdy-frames.ts";
 
+const ignoreStreamError = ignoreError("using a port-forward stream");
+
 const PING_MS = 2000;
-/** With no word for this long, the link may be gone, and a new connection is not entrusted to it. */
+/** After this much silence the connection may be dead, so the session is not used for new streams. */
 const MAX_SILENCE_MS = 5000;
 const REPLY_TIMEOUT_MS = 15_000;
-/** What surely fits into the buffers before a pod that does not read. More would hold up the streams behind it. */
+/**
+ * This much certainly fits in the buffers in front of a pod that is not reading. More could block the other streams.
+ */
 const MAX_UNCONFIRMED_BYTES = 64 << 10;
 const MAX_STREAM_ID = 2 ** 30;
 
 /**
- * kubectl's protocol, to one pod. Opening it dials nothing there: each connection is a pair of streams on it.
- * The server has no flow control, so a stream that stalls holds up all the others.
+ * A port-forward session to one pod, in kubectl's protocol. Opening it connects to no port. Each connection is a pair
+ * of streams, one for data and one for errors. The server has no flow control, so a stalled stream blocks all the
+ * others.
  */
 export class SpdySession {
   readonly closed: Promise<void>;
   readonly #socket: Duplex;
-  /** By the id of the data stream. The id of its error stream is two less. */
+  /** The streams, keyed by the id of the data stream. The id of its error stream is two less. */
   readonly #streams = new Map<number, SpdyStream>();
   readonly #replyTimers = new Map<number, NodeJS.Timeout>();
   readonly #blockedStreams = new Set<SpdyStream>();
   readonly #host: SpdyStreamHost;
-  readonly #failure: (why: string) => Error;
+  readonly #failure: (reason: string) => Error;
   #lastId = -1;
-  /** By the wall clock, which goes on while a laptop sleeps. */
+  /** This uses the wall clock, which keeps running while a laptop sleeps. */
   #lastReceivedAt = Date.now();
   #closing = false;
 
-  constructor(socket: Duplex, failure = (why: string): Error => new UserError(why)) {
+  constructor(socket: Duplex, failure = (reason: string): Error => new UserError(reason)) {
     this.#socket = socket;
     this.#failure = failure;
     this.#host = {
@@ -60,7 +66,7 @@ export class SpdySession {
         this.#fail(messageOf(error));
       }
     });
-    socket.on("error", () => {});
+    socket.on("error", ignoreError("using a port-forward session"));
     this.closed = new Promise((resolve) => {
       socket.once("close", () => {
         clearInterval(pinger);
@@ -70,7 +76,7 @@ export class SpdySession {
     });
   }
 
-  /** Whether a new connection would get through, and not be held up by what earlier ones left. */
+  /** Whether a new connection would get through, without being blocked by data that earlier ones left behind. */
   get isReusable(): boolean {
     if (this.#closing || this.#blockedStreams.size > 0 || Date.now() - this.#lastReceivedAt > MAX_SILENCE_MS)
       return false;
@@ -78,7 +84,9 @@ export class SpdySession {
     return this.#lastId < MAX_STREAM_ID;
   }
 
-  /** Data may follow at once: the server takes a stream's frames in order, so no round trip is spent on its reply. */
+  /**
+   * Data may be written at once. The server handles a stream's frames in order, so there is no need to await its reply.
+   */
   open(port: number): SpdyStream {
     const [errorId, id] = [this.#lastId + 2, this.#lastId + 4];
     const headers = { port: String(port), requestid: String(id) };
@@ -88,9 +96,9 @@ export class SpdySession {
       synStream(id, { streamtype: "data", ...headers }, 0),
     ]);
     const stream = new SpdyStream(id, this.#host);
-    const late = (): void => void stream.destroy(this.#failure("the cluster does not answer"));
+    const onTimeout = (): void => void stream.destroy(this.#failure("the cluster does not respond"));
     this.#streams.set(id, stream);
-    this.#replyTimers.set(id, setTimeout(late, REPLY_TIMEOUT_MS));
+    this.#replyTimers.set(id, setTimeout(onTimeout, REPLY_TIMEOUT_MS));
     return stream;
   }
 
@@ -138,14 +146,15 @@ export class SpdySession {
     this.#clearReplyTimer(stream.id);
     this.#drained(stream);
     this.#socket.write(resetFrame(stream.id));
-    // The server goes on sending a cancelled download for a while, and may never get rid of bytes that nobody reads.
-    const endedWell = stream.remoteClosed && (stream.unconfirmedBytes === 0 || stream.endedLocallyFirst);
-    if (!endedWell || this.#closing) this.closeWhenIdle();
+    // The session is not reused after an unclean end. The server keeps sending a cancelled download for a while, and
+    // may stay blocked on bytes that nobody reads.
+    const endedCleanly = stream.remoteClosed && (stream.unconfirmedBytes === 0 || stream.endedLocallyFirst);
+    if (!endedCleanly || this.#closing) this.closeWhenIdle();
   }
 
-  #fail(why: string): void {
+  #fail(reason: string): void {
     this.#closing = true;
-    for (const stream of this.#streams.values()) if (!stream.remoteClosed) stream.destroy(this.#failure(why));
+    for (const stream of this.#streams.values()) if (!stream.remoteClosed) stream.destroy(this.#failure(reason));
     this.#socket.destroy();
   }
 }
@@ -163,7 +172,7 @@ export interface SpdyStreamHost {
 /** One connection to a port of the pod. */
 export class SpdyStream extends Duplex {
   readonly id: number;
-  /** Bytes sent since the pod last sent any. For all we know, they still wait to be read. */
+  /** The bytes sent since the pod last sent any. As far as we know, they are still waiting to be read. */
   unconfirmedBytes = 0;
   /** Whether the runtime has closed its connection to the pod's port. */
   remoteClosed = false;
@@ -172,11 +181,11 @@ export class SpdyStream extends Duplex {
   readonly #host: SpdyStreamHost;
   readonly #ended = new Set<string>();
 
-  constructor(id: number, wire: SpdyStreamHost) {
+  constructor(id: number, host: SpdyStreamHost) {
     super({ allowHalfOpen: false, highWaterMark: BUFFER_BYTES });
     this.id = id;
-    this.#host = wire;
-    this.on("error", () => {});
+    this.#host = host;
+    this.on("error", ignoreStreamError);
   }
 
   /** Returns false if the reader is behind. */
@@ -186,7 +195,10 @@ export class SpdyStream extends Duplex {
     return this.push(bytes);
   }
 
-  /** containerd ends the data before it tells of a failure, so the end is clean only once the error stream's is there. */
+  /**
+   * containerd ends the data stream before it reports a failure, so an end is clean only once the error stream has
+   * ended too.
+   */
   ended(which: "data" | "error"): void {
     if (this.remoteClosed || this.#ended.add(which).size < 2) return;
     this.remoteClosed = true;
@@ -226,10 +238,13 @@ export class SpdyStream extends Duplex {
 const MIN_REUSE_BYTES = 16 << 10;
 const SPARE_BYTES = 640 << 10;
 
-/** A new buffer for each large write would keep the garbage collector busy. One that is being sent is not here. */
+/**
+ * A reusable buffer, because a new one for each large write would keep the garbage collector busy. It is undefined
+ * while it is being sent.
+ */
 let spare: Buffer | undefined;
 
-/** Sends `parts` in one write. That fails only on a socket that is closing, whose close event tells why. */
+/** Sends `parts` in one write. That fails only on a socket that is closing, whose "close" event reports the reason. */
 export function sendJoined(socket: Writable, parts: Buffer[], done?: () => void): void {
   const length = parts.reduce((sum, part) => sum + part.length, 0);
   if (length < MIN_REUSE_BYTES || length > SPARE_BYTES) {

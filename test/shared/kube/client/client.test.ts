@@ -9,7 +9,7 @@ import { until } from "../../../support/until.ts";
 import { apiServer, clientOf, failureOf, faultyTcpProxy, forbidden, listOf, service } from "../api-server.ts";
 
 describe("requests", () => {
-  test("reads, writes and deletes over one kept connection", async () => {
+  test("reads, writes and deletes over one reused connection", async () => {
     const { target, requests, sockets } = await apiServer(({ path }) =>
       path.endsWith("/gone") ? [404, {}] : service("a"),
     );
@@ -87,7 +87,7 @@ describe("requests", () => {
 describe("refusals", () => {
   const failureFor = async (answer) => failureOf(clientOf((await apiServer(answer)).target).create(SERVICES, "db", {}));
 
-  test("a missing right names the verb, resource and namespace", async () => {
+  test("a missing permission names the verb, resource and namespace", async () => {
     expect(await failureFor(() => forbidden("create", "services", "db"))).toMatchObject({
       status: 403,
       message: 'User "ana" may not create services in namespace "db".',
@@ -100,19 +100,19 @@ describe("refusals", () => {
     expect(message).toBe('The user of context "test" may not create services in namespace "db".');
   });
 
-  test("a quota is not taken for a missing right, and its words reach the terminal as plain text", async () => {
+  test("a quota is not taken for a missing permission, and its words reach the terminal as plain text", async () => {
     const error = await failureFor(() => [403, { message: "exceeded quota:\n\u001b[31mservices=1" }]);
     expect(error.message).toBe('Cannot create services in namespace "db": exceeded quota: services=1.');
     expect(error.hint).toBeUndefined();
   });
 
-  test("a login page is not taken for an answer", async () => {
+  test("a login page is not taken for a response", async () => {
     const { message } = await failureFor((_, response) => void response.end("<html>Sign in</html>"));
-    expect(message).toContain("does not answer like a Kubernetes API server");
+    expect(message).toContain("does not respond like a Kubernetes API server");
   });
 });
 
-describe("a cluster out of reach", () => {
+describe("an unreachable cluster", () => {
   test("is named with its context, server and cause", async () => {
     const server = `https://127.0.0.1:${await refusingPort()}`;
     expect(await failureOf(clientOf({ context: "dev", server, namespace: "a" }).list(SERVICES, {}))).toMatchObject({
@@ -121,19 +121,19 @@ describe("a cluster out of reach", () => {
     });
   });
 
-  test("a handshake that never ends meets the connect deadline", async () => {
+  test("a handshake that never ends meets the connect timeout", async () => {
     const server = `https://127.0.0.1:${await listen(net.createServer())}`;
     const client = clientOf({ context: "dev", server, namespace: "a" }, { timing: { connectMs: 50 } });
     await expect(client.list(SERVICES, {})).rejects.toThrow("no connection within 0.05 s");
     await expect(client.webSocket("/", "v4.channel.k8s.io")).rejects.toThrow("no connection within 0.05 s");
   });
 
-  test("an answer that never begins, or stalls, meets the answer deadline", async () => {
+  test("a response that never begins, or stalls, meets the response timeout", async () => {
     const { target } = await apiServer(({ path }, response) => void (path === "/stall" && response.write("{")));
-    const client = clientOf(target, { timing: { answerMs: 300 } });
-    await expect(client.request("GET", "/never")).rejects.toThrow("no answer within");
+    const client = clientOf(target, { timing: { responseMs: 300 } });
+    await expect(client.request("GET", "/never")).rejects.toThrow("no response within");
     // On a slow machine, the deadline may come before the first byte.
-    await expect.poll(() => client.request("GET", "/stall").catch(String)).toContain("the answer stalled");
+    await expect.poll(() => client.request("GET", "/stall").catch(String)).toContain("the response stalled");
   });
 
   test("a certificate from another authority is refused, unless checking is off", async () => {
@@ -143,10 +143,10 @@ describe("a cluster out of reach", () => {
     expect(await clientOf({ ...target, ca: undefined, insecure: true }).request("GET", "/")).toEqual({ ok: true });
   });
 
-  test("a read on a kept connection that died is repeated on a new one", async () => {
+  test("a read on a reused connection that died is repeated on a new one", async () => {
     const { target, port } = await apiServer(() => service("a"));
     const { server, cut } = await faultyTcpProxy(port);
-    const client = clientOf({ ...target, server }, { timing: { keptMs: 50 } });
+    const client = clientOf({ ...target, server }, { timing: { reusedMs: 50 } });
     await Promise.all([1, 2, 3].map(() => client.get(SERVICES, "shop", "a")));
     cut();
     expect(await client.get(SERVICES, "shop", "a")).toBeDefined();

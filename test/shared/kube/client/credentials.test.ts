@@ -76,7 +76,7 @@ describe("a credential plugin", () => {
     expect(runs()).toHaveLength(2);
   });
 
-  test("is left in peace when its new token is refused too", async () => {
+  test("is not run again when its new token is refused too", async () => {
     const server = await accepting("never");
     const { target, runs } = await withPlugin(server, 'print({ token: "t" + run })');
     const client = clientOf(target);

@@ -82,7 +82,7 @@ test("a proxy's refusal is not taken for the cluster's, and its password is not 
   await expect(portForward(client, "shop", "agent", 80)).rejects.toMatchObject({ status: 0, message });
 });
 
-test("a silent proxy meets the connect deadline, and its connection is closed", async () => {
+test("a silent proxy meets the connect timeout, and its connection is closed", async () => {
   const silent = net.createServer((socket) => socket.resume());
   const [sockets, port] = [socketsOf(silent), await listen(silent)];
   const target = { context: "dev", namespace: "a", server, proxy: `http://127.0.0.1:${port}` };

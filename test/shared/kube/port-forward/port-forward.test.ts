@@ -80,7 +80,7 @@ test.each([403, 502, 200])(
   },
 );
 
-test("a gateway that leaves a bare upgrade unanswered is not waited for again", async () => {
+test("a gateway that leaves a plain upgrade unanswered is not waited for again", async () => {
   expect(await upgradesOfTwoForwards("silence")).toEqual(["SPDY/3.1", "websocket", "websocket"]);
 });
 
@@ -100,7 +100,7 @@ test("kubectl's variable asks for WebSockets from the start", async () => {
   expect(await upgradesOfTwoForwards()).toEqual(["websocket", "websocket"]);
 });
 
-test("a user who may do neither is told of the right that kubectl needs", async () => {
+test("a user who may do neither is told of the permission that kubectl needs", async () => {
   const answer = ({ method }) => forbidden(method === "POST" ? "create" : "get", "pods/portforward", "shop");
   const { target } = await apiServer(answer, { onSocket: () => {} });
   await expect(portForward(clientOf(target), "shop", "agent", 80)).rejects.toMatchObject({
@@ -118,7 +118,7 @@ async function withOnlyCreate(answerBare, onBare?) {
 test.each([
   [404, 'pods "agent" not found'],
   [500, "error dialing backend"],
-])("a user who may not open a WebSocket is told of a %i, and not of a missing right", async (status, message) => {
+])("a user who may not open a WebSocket is told of a %i, and not of a missing permission", async (status, message) => {
   const client = await withOnlyCreate(() => [status, { kind: "Status", message }]);
   await expect(portForward(client, "shop", "agent", 80)).rejects.toMatchObject({
     status,
@@ -126,7 +126,7 @@ test.each([
   });
 });
 
-test("a user who may not open a WebSocket gets through to a cluster that is slow to answer", async () => {
+test("a user who may not open a WebSocket gets through to a cluster that is slow to respond", async () => {
   const switched = "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: SPDY/3.1\r\n\r\n";
   const answerLate = (socket) => setTimeout(() => socket.on("error", () => {}).write(switched), 3500);
   const stream = await portForward(await withOnlyCreate(() => {}, answerLate), "shop", "agent", 80);
@@ -134,7 +134,7 @@ test("a user who may not open a WebSocket gets through to a cluster that is slow
   stream.destroy();
 });
 
-test("a bare connection works through a proxy", async () => {
+test("a plain upgrade works through a proxy", async () => {
   const port = await listen(net.createServer((socket) => socket.end("hello")));
   const { server } = await cluster([]);
   const proxy = await httpProxy(server.port);
