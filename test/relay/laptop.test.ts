@@ -145,7 +145,7 @@ test("a real SOCKS5 server takes a password from the address or a variable", asy
   expect(await ask("ana:p@s:s%41@")).toMatchObject({ namespaces: "all" });
   expect(await ask("ana@", { proxyPasswordEnv: "PASSWORD" })).toMatchObject({ namespaces: "all" });
   await expect(ask("ana:wrong@")).rejects.toThrow("does not accept the user name and password");
-  await expect(ask("")).rejects.toThrow("demands a user name and password");
+  await expect(ask("")).rejects.toThrow("requires a user name and password");
 });
 
 test("a profile may leave out its cluster and namespace only where there is one choice", () => {
