@@ -70,7 +70,7 @@ const results = await Promise.all([
   build({
     ...common,
     format: "cjs",
-    // Each must fit in a ConfigMap.
+    // The agent and the relay are minified because each must fit in a ConfigMap.
     ...compact,
     logOverride: { "empty-import-meta": "silent" },
     outExtension: { ".js": ".cjs" },

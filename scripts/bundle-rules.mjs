@@ -29,8 +29,8 @@ const LAPTOP_CODE = ["profile", "kubeconfig", "credential plugin", "proxy", "por
  */
 export const BUNDLE_RULES = {
   "agent.cjs": { maxBytes: 520_000, forbidden: LAPTOP_CODE },
-  "relay.cjs": { maxBytes: 220_000, forbidden: LAPTOP_CODE },
-  "helper.js": { maxBytes: 80_000, forbidden: ["Kubernetes", "multiplexer", ...LAPTOP_CODE] },
+  "relay.cjs": { maxBytes: 215_000, forbidden: LAPTOP_CODE },
+  "helper.js": { maxBytes: 68_000, forbidden: ["Kubernetes", "multiplexer", ...LAPTOP_CODE] },
 };
 
 /**
