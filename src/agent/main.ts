@@ -1,7 +1,7 @@
 // The entry point of the agent's pod. shared/resources/install/deployment.ts sets the variables that it reads.
 import { readFileSync } from "node:fs";
 import { READY_PORT, TUNNEL_PORT } from "../shared/kube/agent-constants.ts";
-import { KubeClient } from "../shared/kube/client/client.ts";
+import { ApiClient } from "../shared/kube/client/api-client.ts";
 import { inClusterTarget } from "../shared/kube/client/in-cluster.ts";
 import {
   DEFAULT_IMAGE,
@@ -28,7 +28,7 @@ function readContext(): AgentContext {
     address: requireVariable("POD_IP"),
     node: requireVariable("NODE_NAME"),
   };
-  const cluster = new KubeClient(inClusterTarget());
+  const cluster = new ApiClient(inClusterTarget());
   return {
     cluster,
     pods: podAccess(cluster, {

@@ -2,11 +2,12 @@
 // containers.
 import type { Duplex } from "node:stream";
 import * as v from "valibot";
-import type { KubeClient } from "../../shared/kube/client/client.ts";
+import type { ApiClient } from "../../shared/kube/client/api-client.ts";
 import { FIELD_MANAGER } from "../../shared/kube/cluster.ts";
 import { PODS, type Pod } from "../../shared/kube/objects.ts";
 import { resourcePath, withQuery } from "../../shared/kube/paths.ts";
-import { portForward } from "../../shared/kube/port-forward/port-forward.ts";
+import { openPlainUpgrade } from "../../shared/kube/port-forward/plain-upgrade.ts";
+import { SpdySession } from "../../shared/kube/port-forward/spdy-session.ts";
 import { containersToAttach, type RouterImages } from "../../shared/resources/router/containers.ts";
 import { ignoreError } from "../../shared/util/debug-log.ts";
 
@@ -27,7 +28,7 @@ export interface PodAccess {
 const PodMetrics = v.object({ containers: v.array(v.object({ usage: v.object({ memory: v.string() }) })) });
 const CONNECT_MS = 10_000;
 
-export function podAccess(client: KubeClient, images: RouterImages): PodAccess {
+export function podAccess(client: ApiClient, images: RouterImages): PodAccess {
   return {
     code: images.code,
     async attach(pod, { dryRun } = { dryRun: false }) {
@@ -45,8 +46,14 @@ export function podAccess(client: KubeClient, images: RouterImages): PodAccess {
       );
       return v.parse(PODS.schema, patched);
     },
-    connect: ({ metadata }, port) =>
-      portForward(client, metadata.namespace, metadata.name, port, AbortSignal.timeout(CONNECT_MS)),
+    async connect({ metadata: { namespace, name } }, port) {
+      const signal = AbortSignal.timeout(CONNECT_MS);
+      const request = { namespace, pod: name, subresource: "portforward", query: {}, signal } as const;
+      const session = new SpdySession(await openPlainUpgrade(client, request));
+      const stream = session.open(port);
+      session.closeWhenIdle();
+      return stream;
+    },
     memoryUsage: ({ metadata: { namespace, name } }) =>
       client
         .request("GET", `/apis/metrics.k8s.io/v1beta1/namespaces/${namespace}/pods/${name}`)
