@@ -4,6 +4,7 @@ import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { homedir } from "node:os";
 import { join } from "node:path";
+import type { Via } from "../src/shared/protocol/tunnel/messages.ts";
 import { pause } from "../src/shared/util/async.ts";
 import {
   connect,
@@ -46,7 +47,7 @@ export async function commands(report: Report): Promise<void> {
     );
     await withLocalServer(async (port) => {
       await intercept(report, "a fresh Service", 0.6, port);
-      await devtunnel("enable", "app");
+      await devtunnel("enable", "app", "--via", "selector");
       await intercept(report, "a diverted Service", 0.1, port);
       await devtunnel("disable", "app");
     });
@@ -68,32 +69,41 @@ async function timeToForward(): Promise<number> {
 
 async function intercept(report: Report, what: string, atMost: number, port: string): Promise<void> {
   const returns: number[] = [];
-  const arrives = async (): Promise<void> => {
-    const keyed = { "x-devtunnel-key": "bench" };
-    while ((await fetchText(`http://app.${NAMESPACE}/`, keyed)) !== "laptop") await pause(10);
-  };
   await report.compare(
     {
-      work: `\`intercept\` of ${what}, until a keyed request arrives`,
+      work: `\`intercept\` of ${what} by its selector, until a keyed request arrives`,
       unit: "ms",
       peer: "`kubectl rollout restart`",
       target: { atMost },
     },
     async () => {
       await pause(REST_MS);
-      const command = milliseconds(() => devtunnel("intercept", "app", "--to", port, "--key", "bench"));
-      const [arrived, returned] = await Promise.all([milliseconds(arrives), command]);
+      const { arrived, returned } = await timeIntercept(port, "selector");
       returns.push(returned);
-      await devtunnel("leave");
       return arrived;
     },
-    () =>
-      milliseconds(async () => {
-        await kubectl(["rollout", "restart", "deployment/app"]);
-        await kubectl(["rollout", "status", "deployment/app"]);
-      }),
+    restartApp,
   );
   report.add({ work: "The same, until the command returns", unit: "ms" }, returns);
+}
+
+/** Intercepts `app` and leaves again. Returns when the first keyed request arrived, and when the command returned. */
+export async function timeIntercept(port: string, via: Via): Promise<{ arrived: number; returned: number }> {
+  const arrives = async (): Promise<void> => {
+    const keyed = { "x-devtunnel-key": "bench" };
+    while ((await fetchText(`http://app.${NAMESPACE}/`, keyed)) !== "laptop") await pause(10);
+  };
+  const command = milliseconds(() => devtunnel("intercept", "app", "--to", port, "--key", "bench", "--via", via));
+  const [arrived, returned] = await Promise.all([milliseconds(arrives), command]);
+  await devtunnel("leave");
+  return { arrived, returned };
+}
+
+export function restartApp(): Promise<number> {
+  return milliseconds(async () => {
+    await kubectl(["rollout", "restart", "deployment/app"]);
+    await kubectl(["rollout", "status", "deployment/app"]);
+  });
 }
 
 export async function manyServices(report: Report): Promise<void> {

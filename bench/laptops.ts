@@ -42,6 +42,7 @@ export async function addRoutes(
     agent.call("intercept", {
       namespace: welcome.namespace,
       service: "web",
+      via: "selector",
       rule: { key: id, matchers: [{ type: "header", name: "x-user", value: id }], match: "any", all: false },
       routes: [{ id, port: "http", to: "nowhere" }],
     });

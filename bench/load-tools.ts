@@ -10,18 +10,23 @@ const UNITS: Record<string, number> = { us: 0.001, ms: 1, s: 1000 };
 interface WrkResult {
   /** Failed requests are left out. */
   perSecond: number;
+  medianMs: number;
   p99Ms: number;
 }
 
 export async function wrk(url: string, flags: string[], where: string[] = []): Promise<WrkResult> {
   const text = await run([...where, "wrk", "-t1", `-d${SECONDS}s`, "--timeout", "5s", "--latency", ...flags, url]);
   const [, requests, seconds] = /(\d+) requests in ([\d.]+)s/.exec(text) ?? [];
-  const [, p99, unit = ""] = /99%\s+([\d.]+)(\w+)/.exec(text) ?? [];
+  const percentile = (percent: number): number => {
+    const [, amount, unit = ""] = new RegExp(String.raw` ${percent}%\s+([\d.]+)(\w+)`).exec(text) ?? [];
+    return Number(amount) * (UNITS[unit] ?? Number.NaN);
+  };
   const refused = Number(/Non-2xx or 3xx responses: (\d+)/.exec(text)?.[1] ?? 0);
   if (!Number(requests)) throw new Error(`No request to ${url} got a response:\n${text}`);
   return {
     perSecond: (Number(requests) - refused) / Number(seconds),
-    p99Ms: Number(p99) * (UNITS[unit] ?? Number.NaN),
+    medianMs: percentile(50),
+    p99Ms: percentile(99),
   };
 }
 

@@ -6,6 +6,7 @@ import { commands, manyServices } from "./commands.ts";
 import { recording } from "./recording.ts";
 import { readMeasurements, recoveryTable } from "./recovery.ts";
 import { Report } from "./report.ts";
+import { routers } from "./routers.ts";
 import { soak } from "./soak.ts";
 import { tunnel } from "./tunnel.ts";
 import { createWorkloads, removeWorkloads } from "./workloads.ts";
@@ -16,6 +17,7 @@ const PARTS: Record<string, (report: Report) => Promise<void>> = {
   far: (report) => tunnel(report, "far"),
   unkeyed,
   commands,
+  routers,
   recording,
   services: manyServices,
   soak,

@@ -72,8 +72,10 @@ export async function milliseconds(work: () => Promise<unknown>): Promise<number
 }
 
 /** The resident memory of the processes whose /proc/PID/status files these are. */
-function megabytesIn(statusFiles: string): number {
-  const sizes = [...statusFiles.matchAll(/^VmRSS:\s+(\d+)/gm)].map(([, kilobytes]) => Number(kilobytes));
+export function megabytesIn(statusFiles: string, field: "VmRSS" | "RssAnon" = "VmRSS"): number {
+  const sizes = [...statusFiles.matchAll(new RegExp(String.raw`^${field}:\s+(\d+)`, "gm"))].map(([, kilobytes]) =>
+    Number(kilobytes),
+  );
   if (sizes.length === 0) throw new Error("No process was found.");
   return (sizes.reduce((sum, each) => sum + each) * 1024) / 1e6;
 }

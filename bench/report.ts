@@ -25,18 +25,18 @@ export async function medianOf(count: number, measure: Measure): Promise<number>
 }
 
 export class Report {
-  readonly #rounds: number;
+  readonly rounds: number;
   readonly #rows: Row[] = [];
 
   constructor(rounds: number) {
-    this.#rounds = rounds;
+    this.rounds = rounds;
   }
 
   /** Runs the two in turn, and swaps who goes first in each round. */
   async compare(comparison: Comparison, devtunnel: Measure, peer: Measure): Promise<void> {
     const samples: Row["samples"] = { devtunnel: [], peer: [] };
     const turns = [async () => samples.devtunnel.push(await devtunnel()), async () => samples.peer.push(await peer())];
-    for (let round = 0; round < this.#rounds; round++, turns.reverse()) for (const turn of turns) await turn();
+    for (let round = 0; round < this.rounds; round++, turns.reverse()) for (const turn of turns) await turn();
     this.add(comparison, samples.devtunnel, samples.peer);
   }
 
