@@ -1,6 +1,8 @@
 // Parses the arguments that several commands take: a Service, a local address and ports.
+
 import { isIPv6 } from "node:net";
 import type { DaemonInterceptRequest, LocalAddress } from "../shared/protocol/daemon/api.ts";
+import { serviceNameOfWorkload, WORKLOAD_KINDS } from "../shared/protocol/router/workload-name.ts";
 import { usageError } from "../shared/util/errors.ts";
 import { quoted } from "../shared/util/text.ts";
 
@@ -24,6 +26,45 @@ export function parseService(text: string, flag: string | undefined): ServiceArg
     throw usageError(`${quoted(text)} is in the namespace "${namespace}", but --namespace says "${flag}".`);
   }
   return { service, namespace: namespace ?? (flag || undefined) };
+}
+
+const MAX_NAME_LENGTH = 63;
+/** The names that kubectl accepts for each kind, besides its plural. */
+const SHORT_KINDS = new Map([
+  ["deploy", "deployment"],
+  ["sts", "statefulset"],
+  ["ds", "daemonset"],
+  ["rs", "replicaset"],
+]);
+
+/** Splits `KIND/NAME` as kubectl does. The kind is returned in full and in the singular, as in `deployment`. */
+export function splitKindAndName(text: string): { kind: string; name: string } | undefined {
+  const [, kind, name] = /^([a-z]+)(?:\.(?:v1\.)?apps)?\/(.*)$/s.exec(text.toLowerCase()) ?? [];
+  return kind === undefined || name === undefined
+    ? undefined
+    : { kind: SHORT_KINDS.get(kind) ?? kind.replace(/s$/, ""), name };
+}
+
+/** Reads what `parseService` reads, or a workload such as `deployment/worker`, which gets the name it has on the wire. */
+export function parseServiceOrWorkload(text: string, flag: string | undefined): ServiceArgument {
+  const typed = splitKindAndName(text);
+  if (!typed || ["svc", "service"].includes(typed.kind)) return parseService(text, flag);
+  const kind = WORKLOAD_KINDS.find((each) => each === typed.kind);
+  if (!kind) {
+    throw usageError(
+      `${quoted(text)} is not a Service, nor a workload whose requests can be taken.`,
+      "Write it as name, name.namespace, deployment/name, statefulset/name or daemonset/name.",
+    );
+  }
+  const maxLength = MAX_NAME_LENGTH - serviceNameOfWorkload({ kind, name: "" }).length;
+  const [name = "", namespace = flag, ...rest] = typed.name.split(".");
+  if (!NAME.test(name) || name.length > maxLength || rest.length > 0 || (flag && namespace !== flag)) {
+    throw usageError(
+      `${quoted(text)} cannot be used: the name of a ${kind} must be up to ${maxLength} letters, digits and hyphens.`,
+      "What follows a dot is read as the namespace. If the name does not fit, name a Service that selects its pods.",
+    );
+  }
+  return parseService(serviceNameOfWorkload({ kind, name }), namespace);
 }
 
 /** Reads `host:port`, `:port`, `port` or `http://host:port`. */

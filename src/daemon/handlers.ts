@@ -1,6 +1,8 @@
 import type { DAEMON_API, LeaveResult } from "../shared/protocol/daemon/api.ts";
+import { FEATURES } from "../shared/protocol/tunnel/messages.ts";
 import type { AgentAccess } from "../shared/tunnel/access.ts";
 import { callAgent, withAgentLabel } from "../shared/tunnel/agent-calls.ts";
+import { requireRouterSupportForSandbox } from "../shared/tunnel/router-support.ts";
 import type { CallContext, Handlers } from "../shared/util/rpc.ts";
 import type { Connection } from "./connection/connection.ts";
 import { interceptHandlers } from "./intercept/handlers.ts";
@@ -42,9 +44,10 @@ export function daemonHandlers({
     list: async () => callAgent((await connected()).link, ({ agent }) => agent.call("list", {})),
     examine: async (request) => callAgent((await connected()).link, ({ agent }) => agent.call("examine", request)),
     sandboxes: async (envelope, { progress }) =>
-      callAgent((await connected()).link, (session) =>
-        withAgentLabel(access, session, () => session.agent.call("sandboxes", envelope, progress)),
-      ),
+      callAgent((await connected()).link, (session) => {
+        requireRouterSupportForSandbox(session, envelope);
+        return withAgentLabel(access, session, () => session.agent.call("sandboxes", envelope, progress));
+      }),
     previews: async (envelope) => callAgent((await connected()).link, ({ agent }) => agent.call("previews", envelope)),
     kube: async () => ({ kube: await access.kube?.() }),
     ...egressHandlers(connected),
@@ -52,7 +55,7 @@ export function daemonHandlers({
     ...tapHandlers(connected, sessions),
     beginRun(params, { signal }) {
       sessions.begin(signal, params);
-      return { undoable: params.undoable };
+      return { undoable: params.undoable, features: [...FEATURES] };
     },
     commit: (_, { signal }) => sessions.commit(signal),
     stay: (_, { signal }) => sessions.stay(signal),

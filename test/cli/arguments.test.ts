@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { parseLocalAddress, parsePortFlags, parseService } from "../../src/cli/arguments.ts";
+import { parseLocalAddress, parsePortFlags, parseService, parseServiceOrWorkload } from "../../src/cli/arguments.ts";
 import { formatAddress } from "../../src/shared/host/local-server.ts";
 import { anyText, SEEDED } from "./any-text.ts";
 
@@ -54,3 +54,26 @@ test("any argument is either read or refused as wrong usage", () => {
   });
   fc.assert(property, SEEDED);
 });
+
+test.each([
+  ["deployment/worker", "deployment--worker", undefined],
+  ["deploy/worker.shop", "deployment--worker", "shop"],
+  ["Deployments.apps/worker", "deployment--worker", undefined],
+  ["sts/db", "statefulset--db", undefined],
+  ["ds/logs", "daemonset--logs", undefined],
+  [`deployment/${"a".repeat(51)}`, `deployment--${"a".repeat(51)}`, undefined],
+  ["services/products.shop", "products", "shop"],
+])("%s is sent as %s", (typed, service, namespace) => {
+  expect(parseServiceOrWorkload(typed, undefined)).toEqual({ service, namespace });
+});
+
+test.each([
+  "pod/worker",
+  "rs/worker",
+  "deployment/",
+  "deployment/a_b",
+  "deployment/my.app",
+  `deployment/${"a".repeat(52)}`,
+])("%s cannot be intercepted in the namespace shop", (typed) =>
+  expect(() => parseServiceOrWorkload(typed, "shop")).toThrow(isUsage),
+);

@@ -60,6 +60,7 @@ test("intercept, status, list, enable and leave print their results, and warning
       `Intercepting products.shop:80 → localhost:${port}`,
       "  Key   no",
       "  Also  --path /v2",
+      "  Via   selector: the Service selects the agent, so everyone's requests pass it",
       `  Try   curl --proxy socks5h://${summary.socks} -H ${shellQuote("x-devtunnel-key: no")} http://products.shop/\n`,
     ].join("\n"),
     stderr: expect.stringContaining(`Nothing listens on localhost:${port}`),
@@ -69,9 +70,14 @@ test("intercept, status, list, enable and leave print their results, and warning
   const [text, yaml, list] = await Promise.all([user.run("status"), user.run("status", "-oyaml"), user.run("list")]);
   expect(text).toMatchObject({ code: 0, stdout: expect.stringContaining("has seen no traffic at all") });
   expect(parse(yaml.stdout, { version: "1.1" }).intercepts).toMatchObject([{ key: "no", state: "active", matched: 0 }]);
-  expect(list.stdout).toMatch(/products\.shop:80 .*\(you\) .*active.*\n\nKept on the agent: reviews\.shop/);
+  expect(list.stdout).toMatch(
+    /products\.shop:80 .*\(you\) .*selector +active.*\n\nEnabled: reviews\.shop via selector/,
+  );
   const [disabled, left] = await Promise.all([user.run("disable", "reviews"), user.run("leave", "products.shop")]);
-  expect([disabled.stdout, left.stdout]).toEqual(["reviews.shop is restored.\n", "Left products.shop:80 (key no).\n"]);
+  expect([disabled.stdout, left.stdout]).toEqual([
+    "reviews.shop is disabled. New connections go straight to its pods.\n",
+    "Left products.shop:80 (key no).\n",
+  ]);
 });
 
 test("a manifest needs no kubeconfig, and a reader that goes away is no failure", async () => {

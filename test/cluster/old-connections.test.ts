@@ -104,7 +104,7 @@ describe("with a caller that pools its connections, under steady load", () => {
   });
 
   test("disable restores the Service once its last route has gone", async () => {
-    expect((await ana.run("disable", "products")).stdout).toContain("stays on the agent for 1 route");
+    expect((await ana.run("disable", "products")).stdout).toContain("still has 1 route");
     await ana.run("leave");
     expect(await selector()).toEqual({ app: "products", tier: "backend" });
   });

@@ -2,7 +2,9 @@ import { ROLE_LABEL } from "../../shared/kube/agent-constants.ts";
 import { type Cluster, unlessForbidden } from "../../shared/kube/cluster.ts";
 import { SERVICES } from "../../shared/kube/objects.ts";
 import { suggestSameNameService } from "../../shared/kube/same-name-service.ts";
+import { workloadOfServiceName } from "../../shared/protocol/router/workload-name.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import { getExisting, ROLLING_KINDS } from "../../shared/resources/workload/workloads.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { nearest, suggest } from "../../shared/util/suggest.ts";
 
@@ -16,6 +18,13 @@ export async function checkService(
   if (!all) return;
   const services = all.filter(({ metadata }) => !metadata.labels[ROLE_LABEL]);
   const found = services.find(({ metadata }) => metadata.name === service);
+  const workload = found ? undefined : workloadOfServiceName(service);
+  if (workload) {
+    // A container need not declare its ports, so those are not checked.
+    const resource = ROLLING_KINDS.find(({ kind }) => kind.toLowerCase() === workload.kind);
+    if (resource) await unlessForbidden(getExisting(cluster, resource, namespace, workload.name));
+    return;
+  }
   if (!found) {
     const names = services.map(({ metadata }) => metadata.name);
     const elsewhere = nearest(service, names) ? undefined : await findSameNameService(cluster, { service, namespace });

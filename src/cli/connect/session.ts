@@ -1,9 +1,11 @@
 // A session is one command's use of the connection. The daemon holds what the command adds as uncommitted, and undoes
 // exactly that if the session ends first, also when the command is killed. A connection that a session made ends with
 // the last session, unless a command has left something that needs it. daemon/sessions.ts is the other end.
+
 import type { DaemonClient } from "../../shared/ipc/daemon-client.ts";
 import { stopDaemon } from "../../shared/ipc/stop-daemon.ts";
 import type { ConnectionSummary, EndRunResult } from "../../shared/protocol/daemon/api.ts";
+import { ROUTERS_FEATURE } from "../../shared/protocol/tunnel/messages.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
 import { logIgnored } from "../../shared/util/debug-log.ts";
 import { codeOf, messageOf } from "../../shared/util/errors.ts";
@@ -28,26 +30,33 @@ export class Session implements AttachedDaemon {
   readonly signal: AbortSignal;
   /** False for a daemon of release 0.1.0, which cannot undo a change. */
   readonly daemonCanUndo: boolean;
+  /** False for a daemon that was released before `--via pod`. */
+  readonly daemonKnowsRouters: boolean;
   /** The steps by which the command undoes its uncommitted changes itself, where the daemon cannot. */
   readonly fallbackUndos: (() => Promise<void>)[] = [];
   #ending: Promise<EndRunResult> | undefined;
   #isKept = false;
 
-  private constructor({ daemon, summary, fresh = false }: SessionDaemon, signal: AbortSignal, canUndo: boolean) {
+  private constructor(
+    { daemon, summary, fresh = false }: SessionDaemon,
+    signal: AbortSignal,
+    begun: { undoable: boolean; features: string[] },
+  ) {
     this.daemon = daemon;
     this.summary = summary;
     this.fresh = fresh;
     this.signal = signal;
-    this.daemonCanUndo = canUndo;
+    this.daemonCanUndo = begun.undoable;
+    this.daemonKnowsRouters = begun.features.includes(ROUTERS_FEATURE);
   }
 
   static async begin(options: GlobalOptions, attached: SessionDaemon, signal: AbortSignal): Promise<Session> {
-    const { undoable } = await attached.daemon
+    const begun = await attached.daemon
       .call("beginRun", { connected: attached.fresh ?? false, undoable: true })
       .catch((error: unknown) => {
         throw explainOlderDaemon(options, error);
       });
-    return new Session(attached, signal, undoable);
+    return new Session(attached, signal, begun);
   }
 
   get hasEnded(): boolean {

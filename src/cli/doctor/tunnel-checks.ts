@@ -1,6 +1,8 @@
 // Checks that need a tunnel to the agent: the tunnel itself, the user's intercepts, and the agent's preflight issues.
+
 import type { InterceptStatus } from "../../shared/protocol/daemon/api.ts";
 import { isMesh } from "../../shared/protocol/tunnel/messages.ts";
+import { servicePortText } from "../output/phrases.ts";
 import { type Check, type Finding, failed, findingsOrOk, ok, type ReportedIssue, skipped, warning } from "./doctor.ts";
 
 const MAX_ISSUES_SHOWN = 10;
@@ -47,16 +49,29 @@ export const affinity: Check = preflightCheck(
   "No Service ties its callers to a pod or a node.",
 );
 
-function interceptFinding({ service, namespace, port, state, reason, via, matched, seen }: InterceptStatus): Finding {
-  const name = `${service}.${namespace}:${port}`;
+function interceptFinding({
+  service,
+  namespace,
+  port,
+  state,
+  reason,
+  via,
+  pods,
+  matched,
+  seen,
+}: InterceptStatus): Finding {
+  const name = servicePortText({ service, namespace, port });
   if (state !== "active" && state !== "unverified") {
     return failed(`${name} is ${state}. ${reason ?? ""}`.trim(), "If that lasts, intercept it again.");
+  }
+  if (pods && pods.routed < pods.ready) {
+    return warning(`${name}: ${reason}`, "A pod without a router serves your requests itself.");
   }
   if (seen === 0 && isMesh(via)) {
     return warning(`The mesh has sent no request to ${name}.`, "Send the key from a caller that is in the mesh.");
   }
   if (seen === 0) {
-    const hint = "If it has callers, their old connections bypass the agent: intercept it again with --restart.";
+    const hint = "If it has callers, their old connections bypass the intercept: intercept it again with --restart.";
     return warning(`${name} has seen no traffic at all.`, hint);
   }
   if (matched === 0) {

@@ -3,13 +3,15 @@
 //
 // 1. Refuse what can be refused before anything changes, such as a --restart that the user has no permission for.
 // 2. Have the agent divert the Service, and add the routes or the tap.
-// 3. Check that the Service's callers reach the agent, and restart its pods if the user wants that.
+// 3. Check that the Service's callers reach the agent or the routers, and restart its pods if the user wants that.
 // 4. If callers are blocked, undo the command's changes and fail.
 //
 // The changes stay uncommitted until the command calls `commit` or `keep` on its session, so any later failure undoes
 // them too.
+
 import * as v from "valibot";
 import type { DaemonInterceptRequest, InterceptResult } from "../../shared/protocol/daemon/api.ts";
+import { displayName } from "../../shared/protocol/router/workload-name.ts";
 import type { AddTapRequest, AddTapResult } from "../../shared/protocol/traffic/api.ts";
 import {
   DivertOptions,
@@ -17,6 +19,7 @@ import {
   InterceptOptions,
   type ServiceName,
 } from "../../shared/protocol/tunnel/messages.ts";
+import { whatNeedsRouters } from "../../shared/tunnel/router-support.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
 import { codeOf, messageOf, UserError, usageError } from "../../shared/util/errors.ts";
 import type { Session } from "../connect/session.ts";
@@ -39,7 +42,7 @@ export function addIntercept(
 ): Promise<Checked<InterceptResult>> {
   const request = { ...routes, ...optionsFrom(flags, InterceptOptions) };
   return divert(session, flags, {
-    activity: `Intercepting ${request.service}`,
+    activity: `Intercepting ${displayName(request.service)}`,
     services: [request],
     send: () => session.daemon.call(method, request),
     toCheck: (result) => [result],
@@ -50,7 +53,7 @@ export function addIntercept(
 export function enableService(session: Session, flags: DivertFlags, name: ServiceName): Promise<Checked<DivertResult>> {
   const request = { ...name, ...optionsFrom(flags, DivertOptions) };
   return divert(session, flags, {
-    activity: `Diverting ${name.service}`,
+    activity: `Enabling ${displayName(name.service)}`,
     services: [name],
     send: () => session.daemon.call("enable", request),
     toCheck: (result) => [result],
@@ -67,7 +70,7 @@ export function addTap(
   { method, shouldCheck }: { method: "tap" | "runTap"; shouldCheck(serviceName: string): boolean },
 ): Promise<Checked<AddTapResult>> {
   const request = { ...tap, ...optionsFrom(flags, DivertOptions) };
-  const names = [...new Set(tap.services.map(({ service }) => service))].join(", ") || tap.sandbox?.name;
+  const names = [...new Set(tap.services.map(({ service }) => displayName(service)))].join(", ") || tap.sandbox?.name;
   return divert(session, flags, {
     activity: `Tapping ${names}`,
     services: tap.services,
@@ -103,10 +106,19 @@ interface DivertSteps<Result> {
 
 async function divert<Result>(
   session: Session,
-  flags: CallerFlags,
+  flags: DivertFlags,
   { activity, services, send, toCheck, alwaysChecksFully, fallbackUndo }: DivertSteps<Result>,
 ): Promise<Checked<Result>> {
   const { signal } = session;
+  const deed = whatNeedsRouters({ via: flags.via, services });
+  if (deed && !session.daemonKnowsRouters) {
+    throw new UserError(
+      `The devtunnel that is connected, version ${session.summary.daemon.version}, is too old to ${deed}.`,
+      {
+        hint: "Run `devtunnel disconnect`, and connect again.",
+      },
+    );
+  }
   // This loads the Kubernetes client, which can happen while the agent works.
   const callerChecks = import("./callers/check-callers.ts");
   for (const namespace of new Set(flags.restart ? services.map((each) => each.namespace) : [])) {

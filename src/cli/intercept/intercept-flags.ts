@@ -25,5 +25,5 @@ export const DIVERTING_FLAGS = flagGroup("Diverting the Service:", [
   new Option("--force", "divert even if that changes who may call the Service, or which pod a caller gets"),
   new Option("--restart", "restart the Service's pods once, so that callers with old connections dial again"),
   new Option("--no-restart", "never ask to restart the pods"),
-  new Option("--no-check-callers", "do not look into pods for callers that bypass the agent or cannot reach it"),
+  new Option("--no-check-callers", "do not look into pods for callers whose requests cannot be taken"),
 ]);

@@ -5,17 +5,20 @@ import type {
   InterceptStatus,
   LeaveResult,
 } from "../../shared/protocol/daemon/api.ts";
+import { displayName, workloadOfServiceName } from "../../shared/protocol/router/workload-name.ts";
+import type { DivertResult, ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import type { Paint } from "./print.ts";
 import { pluralize, shellQuote, tableWithHeading } from "./text.ts";
 
 // Phrases that several commands print.
 
-export function servicePortText({
-  service,
-  namespace,
-  port,
-}: Pick<InterceptStatus, "service" | "namespace" | "port">): string {
-  return `${service}.${namespace}:${port}`;
+/** Names a Service as `products.shop`, or a workload as `deployment/worker.shop`. Commands accept both as printed. */
+export function serviceText({ service, namespace }: ServiceName): string {
+  return `${displayName(service)}.${namespace}`;
+}
+
+export function servicePortText(route: ServiceName & { port: number }): string {
+  return `${serviceText(route)}:${route.port}`;
 }
 
 /** Describes a route's matchers other than its key, as the flags that would create them. */
@@ -80,13 +83,23 @@ function isPublished(name: string, { hosts }: ConnectionSummary): boolean {
   return hosts.published && !hosts.skipped.some((skipped) => skipped.name === name);
 }
 
-/** Returns undefined for a port that does not speak HTTP, whose connections are all intercepted. */
+/** Returns undefined if no curl command would work, as for a port that does not speak HTTP. */
 export function curlForIntercept(
   intercept: InterceptStatus,
-  { notHttp }: InterceptResult,
+  result: InterceptResult,
   summary: ConnectionSummary,
 ): string | undefined {
-  return intercept.rule.all && notHttp?.includes(intercept.port) ? undefined : curlForRoute(intercept, summary);
+  const isNotHttp = intercept.rule.all && result.notHttp?.includes(intercept.port);
+  return isNotHttp || !isReachedByName(result, intercept.port) ? undefined : curlForRoute(intercept, summary);
+}
+
+/**
+ * Whether a request to the Service's name and port arrives where it is taken. A workload has no name in DNS, and the name
+ * of a headless Service leads to the pods without translating the port.
+ */
+export function isReachedByName({ diversion, workload }: DivertResult, port: number): boolean {
+  if (workloadOfServiceName(diversion.service)) return false;
+  return workload.clusterIP !== "None" || workload.podPorts.includes(port);
 }
 
 export function leftRouteLines({ left }: LeaveResult): string[] {

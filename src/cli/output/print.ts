@@ -1,5 +1,6 @@
 // This folder holds what commands print. A result goes to stdout through `print`, as text, JSON or YAML. Everything
 // else goes to stderr through terminal.ts. Both strip terminal escapes, because much of the text comes from a cluster.
+import { displayName } from "../../shared/protocol/router/workload-name.ts";
 import type { GlobalOptions } from "../command.ts";
 import { supportsStyling } from "./terminal.ts";
 import { sanitizeStrings, terminalSafeJson } from "./text.ts";
@@ -18,9 +19,9 @@ export async function print<T>(
   render: (result: T, paint: Paint) => string[],
 ): Promise<void> {
   if (output === "json") {
-    process.stdout.write(`${terminalSafeJson(result, 2)}\n`);
+    process.stdout.write(`${terminalSafeJson(withDisplayNames(result), 2)}\n`);
   } else if (output === "yaml") {
-    process.stdout.write((await import("./yaml-text.ts")).yamlText(result));
+    process.stdout.write((await import("./yaml-text.ts")).yamlText(withDisplayNames(result)));
   } else {
     const paint = supportsStyling(process.stdout) ? (await import("chalk")).default : NO_PAINT;
     process.stdout.write(
@@ -29,6 +30,13 @@ export async function print<T>(
         .join(""),
     );
   }
+}
+
+/** Returns a copy of JSON data in which each `service` that stands for a workload reads as the user typed it. */
+function withDisplayNames(result: unknown): unknown {
+  return JSON.parse(JSON.stringify(result), (key, value: unknown) =>
+    key === "service" && typeof value === "string" ? displayName(value) : value,
+  );
 }
 
 /**

@@ -20,7 +20,7 @@ export const COMMAND_TABLE: Record<string, CommandRow[]> = {
     ["run", "Run a command as if it were the workload", () => import("../run/commands/run.ts")],
     ["env", "Print a workload's variables", () => import("../run/commands/env.ts")],
     ["override", "Handle some requests; the pods get the rest", () => import("../traffic/commands/override.ts")],
-    ["enable", "Keep a Service on the agent between intercepts", () => import("../intercept/commands/enable.ts")],
+    ["enable", "Keep a Service ready between intercepts", () => import("../intercept/commands/enable.ts")],
     ["disable", "Undo enable", () => import("../intercept/commands/disable.ts")],
   ],
   "Share a change:": [

@@ -15,6 +15,8 @@ import { Session } from "../connect/session.ts";
 import { addIntercept } from "../intercept/divert.ts";
 import { curlForIntercept, servicePortText, stateSuffix } from "../output/phrases.ts";
 import { note, warn } from "../output/terminal.ts";
+import { detailLines } from "../output/text.ts";
+import { viaDetails } from "../output/via-text.ts";
 import type { RunOptions } from "./run-options.ts";
 import { namedService } from "./workload.ts";
 
@@ -93,6 +95,7 @@ function runConnection(options: RunOptions, session: Session): RunConnection {
         const curl = curlForIntercept(each, result, summary);
         if (curl) note(`  Try  ${curl}`);
       }
+      for (const line of detailLines(viaDetails([result]))) note(line);
       for (const warning of result.warnings) if (!isExpected(warning)) warn(warning);
     },
     leave: () => session.end(),

@@ -1,5 +1,6 @@
 // The CLI's side of sandboxes, route groups and plugins. This folder reads their files (spec-file.ts), applies them
 // (apply/), and prints them (output.ts). This file connects those commands, and the preview commands, to the agent.
+
 import { randomBytes } from "node:crypto";
 import { hostname } from "node:os";
 import { chooseClusterAndNamespace } from "../../shared/config/gateway-profile.ts";
@@ -14,6 +15,7 @@ import { withAgentLabel } from "../../shared/tunnel/agent-calls.ts";
 import { createAgentAccess } from "../../shared/tunnel/create-access.ts";
 import { fetchGatewayDirectory } from "../../shared/tunnel/gateway-client.ts";
 import { loadGatewayTarget } from "../../shared/tunnel/gateway-target.ts";
+import { requireRouterSupportForSandbox } from "../../shared/tunnel/router-support.ts";
 import { openTunnel, startTunnelSession, type TunnelSession } from "../../shared/tunnel/session.ts";
 import { pause } from "../../shared/util/async.ts";
 import { logIgnored } from "../../shared/util/debug-log.ts";
@@ -184,6 +186,7 @@ export function callsOverOwnTunnel(
         let session: TunnelSession | undefined;
         try {
           session = await attempt;
+          requireRouterSupportForSandbox(session, envelope);
           const { agent } = session;
           return await withAgentLabel(access, session, () => agent.call(call, envelope, onProgress));
         } catch (error) {

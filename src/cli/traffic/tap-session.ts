@@ -1,7 +1,7 @@
 // The steps that the commands with a tap share: `override`, `intercept --mirror`, `traffic record` and `trace`.
 import { parseRoutingKey } from "../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
-import type { AddTapRequest, TapEvents, TapStatus } from "../../shared/protocol/traffic/api.ts";
+import type { AddTapRequest, AddTapResult, TapEvents, TapStatus } from "../../shared/protocol/traffic/api.ts";
 import type { DivertOptions } from "../../shared/protocol/tunnel/messages.ts";
 import { unlessAborted } from "../../shared/util/async.ts";
 import { codeOf, UserError, usageError } from "../../shared/util/errors.ts";
@@ -51,15 +51,20 @@ export async function startTap(
   flags: TapFlags,
   request: Omit<AddTapRequest, keyof DivertOptions | "rule"> & { matching: Omit<RouteRule, "key"> },
   { detached = false, shouldCheck = (_serviceName: string): boolean => true } = {},
-): Promise<TapStatus> {
+): Promise<AddTapResult> {
   const { matching, ...rest } = request;
   const rule = { ...matching, key: flags.key ?? session.summary.key };
   const method = detached ? "tap" : "runTap";
-  const { tap, callers, warnings, failure } = await addTap(session, flags, { ...rest, rule }, { method, shouldCheck });
+  const { tap, diverted, callers, warnings, failure } = await addTap(
+    session,
+    flags,
+    { ...rest, rule },
+    { method, shouldCheck },
+  );
   for (const workload of callers.restarted) note(`Restarted ${workload}.`);
   if (failure) throw failure;
   for (const warning of warnings) warn(warning);
-  return tap;
+  return { tap, diverted };
 }
 
 /** Passes a tap's events to `onEvents` until `stop` aborts, and then ends the tap. Rejects if something else ends it. */

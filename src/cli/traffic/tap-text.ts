@@ -1,9 +1,11 @@
 // Formats taps (mirrors, overrides, recordings and traces) for the commands that start and list them.
+
 import type { ConnectionSummary } from "../../shared/protocol/daemon/api.ts";
-import type { TapStatus } from "../../shared/protocol/traffic/api.ts";
+import type { AddTapResult, TapStatus } from "../../shared/protocol/traffic/api.ts";
 import type { TapReport } from "../../shared/protocol/traffic/taps.ts";
 import {
   curlForRoute,
+  isReachedByName,
   matcherFlagsText,
   paintState,
   routesTable,
@@ -12,6 +14,7 @@ import {
 } from "../output/phrases.ts";
 import type { Paint } from "../output/print.ts";
 import { detailLines, pluralize } from "../output/text.ts";
+import { viaDetails } from "../output/via-text.ts";
 
 type TapRow = TapReport & Partial<TapStatus>;
 
@@ -61,7 +64,7 @@ export function tapWarnings(tap: TapStatus): string[] {
 /** Returns the lines that a command prints once its tap works. */
 export function tapStartedLines(
   verb: string,
-  tap: TapStatus,
+  { tap, diverted }: AddTapResult,
   summary: ConnectionSummary,
   paint: Paint,
   more: string[][] = [],
@@ -69,8 +72,11 @@ export function tapStartedLines(
   const { rule, key, state, ports } = tap;
   const to = tap.to ?? tap.folder;
   const extras = matcherFlagsText(rule);
-  const tries = ports.slice(0, 1).map((port) => ["Try", curlForRoute({ ...port, key }, summary)]);
-  const details = [["Key", key], ...(extras ? [["Also", extras]] : []), ...more, ...tries];
+  const reachable = ports.filter(({ service, port }) =>
+    diverted.every((each) => each.diversion.service !== service || isReachedByName(each, port)),
+  );
+  const tries = reachable.slice(0, 1).map((port) => ["Try", curlForRoute({ ...port, key }, summary)]);
+  const details = [["Key", key], ...(extras ? [["Also", extras]] : []), ...more, ...viaDetails(diverted), ...tries];
   return [
     `${paint.green(verb)} ${paint.bold(describeTapPorts(tap))}${to ? ` → ${to}` : ""}${stateSuffix(state)}`,
     ...detailLines(details),

@@ -1,10 +1,12 @@
 // This folder ties the daemon's parts to one tunnel: it starts and stops them in order, restores them after a
 // reconnect, and reports their health.
+
 import { suggestSameNameService } from "../../shared/kube/same-name-service.ts";
 import type { ServiceEntry } from "../../shared/kube/service-entries.ts";
 import type { ConnectionStatus, ConnectionSummary, LeaveResult } from "../../shared/protocol/daemon/api.ts";
 import type { Identity } from "../../shared/protocol/daemon/identity.ts";
 import { scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
+import { displayName } from "../../shared/protocol/router/workload-name.ts";
 import { localRouteAddress, owningAgentId } from "../../shared/protocol/sandbox/local-routes.ts";
 import type { HelloResult, ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import type { AgentAccess } from "../../shared/tunnel/access.ts";
@@ -40,7 +42,7 @@ const REFRESH_SANDBOXES_MS = 60_000;
 
 const AGENT_UNREACHABLE =
   "The agent could not be told. It sends your requests to the cluster's pods by itself within seconds, " +
-  "and restores the Service within a minute.";
+  "and ends your routes within a minute.";
 
 /** All that one `connect` sets up: the tunnel, the routes, the names and the proxy. */
 export class Connection {
@@ -175,8 +177,10 @@ export class Connection {
     const preferred = routesIn(namespace ?? this.#options.access.destination.namespace);
     const found = preferred.length > 0 ? preferred : routesIn(namespace);
     if (found.length > 0) return found;
-    const typed = namespace ? `${service}.${namespace}` : service;
-    const names = routes.map(({ divert }) => (namespace ? `${divert.service}.${divert.namespace}` : divert.service));
+    const typed = displayName(namespace ? `${service}.${namespace}` : service);
+    const names = routes.map(({ divert }) =>
+      displayName(namespace ? `${divert.service}.${divert.namespace}` : divert.service),
+    );
     const hint = suggest(typed, [...new Set(names)]) ?? "You have no intercepts.";
     throw new UserError(`You do not intercept "${typed}".`, { hint });
   }

@@ -43,7 +43,7 @@ export async function checkHealth(
     if (report) route.report = report;
     return {
       ...describeRoute(route, listening[index] ?? false),
-      ...(!report && stateWithoutReport(route, response !== undefined)),
+      ...(!report && { ...stateWithoutReport(route, response !== undefined), pods: undefined }),
     };
   });
   const taps = await daemonTaps.status(response?.taps);
@@ -53,9 +53,9 @@ export async function checkHealth(
 }
 
 export function describeRoute({ report, rule, to }: WantedRoute, listening: boolean): InterceptStatus {
-  const { service, namespace, port, portName, state, reason, via, matched, seen } = report;
+  const { service, namespace, port, portName, state, reason, via, pods, matched, seen } = report;
   const where = { service, namespace, port, portName, to: formatAddress(to) };
-  return { ...where, key: rule.key, state, reason, via, matched, seen, listening, rule };
+  return { ...where, key: rule.key, state, reason, via, pods, matched, seen, listening, rule };
 }
 
 function stateWithoutReport(

@@ -1,7 +1,9 @@
 import { assertLocal, isListening } from "../../shared/host/local-server.ts";
 import type { DAEMON_API, DaemonInterceptRequest, InterceptResult } from "../../shared/protocol/daemon/api.ts";
+import { displayName } from "../../shared/protocol/router/workload-name.ts";
 import type { AgentAccess } from "../../shared/tunnel/access.ts";
 import { callAgent, withAgentLabel } from "../../shared/tunnel/agent-calls.ts";
+import { requireRouterSupport } from "../../shared/tunnel/router-support.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { Handlers } from "../../shared/util/rpc.ts";
 import { EnableChanges, routesAdded } from "../changes.ts";
@@ -52,9 +54,10 @@ export function interceptHandlers(
     async enable(request, { signal }) {
       const connection = await connected();
       const change = await enables.prepare(connection, request);
-      const diverted = await callAgent(connection.link, (session) =>
-        withAgentLabel(access, session, () => session.agent.call("enable", request)),
-      );
+      const diverted = await callAgent(connection.link, (session) => {
+        requireRouterSupport(session, { ...request, services: [request] });
+        return withAgentLabel(access, session, () => session.agent.call("enable", request));
+      });
       await sessions.record(signal, change);
       return diverted;
     },
@@ -81,7 +84,8 @@ function overlaps(
 }
 
 function alreadyInterceptedError({ service, rule }: DaemonInterceptRequest): UserError {
-  return new UserError(`You already intercept ${service} with the key "${rule.key}", and \`run\` leaves that alone.`, {
-    hint: `Run \`devtunnel leave ${service}\` first, or choose another --key.`,
+  const name = displayName(service);
+  return new UserError(`You already intercept ${name} with the key "${rule.key}", and \`run\` leaves that alone.`, {
+    hint: `Run \`devtunnel leave ${name}\` first, or choose another --key.`,
   });
 }

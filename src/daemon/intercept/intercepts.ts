@@ -1,11 +1,13 @@
 // The laptop's side of intercepts. The daemon remembers the routes that the user wants, and declares them again after
 // each reconnect, so they outlast a lost tunnel or a new agent pod. handlers.ts serves the CLI's calls.
+
 import { randomBytes } from "node:crypto";
 import { formatAddress } from "../../shared/host/local-server.ts";
 import { KubeClient } from "../../shared/kube/client/client.ts";
 import { PODS } from "../../shared/kube/objects.ts";
 import type { RouteRule } from "../../shared/net/routing/rule.ts";
 import type { DaemonInterceptRequest, LocalAddress, RouteAddress } from "../../shared/protocol/daemon/api.ts";
+import { displayName } from "../../shared/protocol/router/workload-name.ts";
 import {
   type DivertResult,
   REMOTE_FEATURE,
@@ -16,6 +18,7 @@ import {
 import type { AgentAccess } from "../../shared/tunnel/access.ts";
 import { callAgent, withAgentLabel } from "../../shared/tunnel/agent-calls.ts";
 import type { ReconnectingTunnel } from "../../shared/tunnel/reconnecting-tunnel.ts";
+import { requireRouterSupport } from "../../shared/tunnel/router-support.ts";
 import { requireAgentFeature, type TunnelSession } from "../../shared/tunnel/session.ts";
 import { within } from "../../shared/util/async.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
@@ -113,6 +116,7 @@ export class Intercepts {
 
     const declare = async (session: TunnelSession): Promise<AddedRoutes> => {
       signal.throwIfAborted();
+      requireRouterSupport(session, { ...divert, services: [divert] });
       const routes = newRoutes.map(({ id, port, to }) => ({ id, port, ...routeTarget(to, session) }));
       const call = () => session.agent.call("intercept", { ...divert, rule, routes });
       const { routes: reports, replaced, ...diverted } = await withAgentLabel(this.#access, session, call);
@@ -196,6 +200,7 @@ export class Intercepts {
     if (!routes[0]) return;
     const { divert, rule } = routes[0];
     try {
+      requireRouterSupport(session, { ...divert, services: [divert] });
       const specs = routes.map(({ id, report, to }) => ({
         id,
         port: String(report.port),
@@ -208,7 +213,7 @@ export class Intercepts {
       if (leftMeanwhile.length > 0) await session.agent.call("leave", { ids: leftMeanwhile });
     } catch (error) {
       const problem = messageOf(error);
-      if (problem !== routes[0].problem) this.#log(`Cannot intercept ${divert.service} again: ${problem}`);
+      if (problem !== routes[0].problem) this.#log(`Cannot intercept ${displayName(divert.service)} again: ${problem}`);
       for (const route of routes) route.problem = problem;
     }
   }

@@ -5,6 +5,7 @@ import type { AddTapRequest, TapEvents, TapStatus } from "../../shared/protocol/
 import type { RecordingEntry } from "../../shared/protocol/traffic/recording/format.ts";
 import { TAPS_FEATURE, type TapReport } from "../../shared/protocol/traffic/taps.ts";
 import { type DivertResult, isMesh } from "../../shared/protocol/tunnel/messages.ts";
+import { requireRouterSupport } from "../../shared/tunnel/router-support.ts";
 import { requireAgentFeature, type TunnelSession } from "../../shared/tunnel/session.ts";
 import { resultWithin } from "../../shared/util/async.ts";
 import { Mirror } from "./mirror.ts";
@@ -55,6 +56,7 @@ export class DaemonTap {
   async declare(session: TunnelSession): Promise<{ diverted: DivertResult[]; replaced: string[] }> {
     const { to, recording, ...request } = this.request;
     requireAgentFeature(session, TAPS_FEATURE, `${request.kind} requests`);
+    requireRouterSupport(session, request);
     const headsOnly = recording && recording.folder === undefined;
     const params = { ...request, id: this.id, to: to && formatAddress(to), headsOnly };
     const { tap, ...rest } = await session.agent.call("tap", params);

@@ -155,3 +155,14 @@ describe("with the daemon of release 0.1.0, a failed command", () => {
     expect(sample.isDiverted()).toBe(wasEnabled);
   });
 });
+
+test.each([
+  [["products", "--via", "pod"], "too old to use --via pod"],
+  [["deploy/worker"], "too old to take the requests of deployment/worker"],
+])("a daemon from before routers is not asked to intercept %j", async (words, message) => {
+  const { sample, user } = await userWithCallers("silent", { olderDaemon: true });
+  const { code, stderr } = await user.run("intercept", ...words, "--to", "8000", "--unprivileged");
+  expect([code, sample.isDiverted()]).toEqual([1, false]);
+  expect(stderr).toContain(message);
+  expect(stderr).toContain("devtunnel disconnect");
+});

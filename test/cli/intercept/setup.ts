@@ -59,9 +59,14 @@ export async function userWithCallers(callers, { olderDaemon = false } = {}) {
 
 /** Passes calls on to a daemon without the fields and calls that the daemon of release 0.1.0 does not know. */
 async function serveAsFirstRelease(stateDir, daemonStateDir) {
+  const withoutFeatures = (key, value) => (key === "features" ? undefined : value);
   const server = createServer((cli) => {
     const daemon = connect(socketPath(daemonStateDir)).on("error", () => {});
-    daemon.pipe(cli.on("error", () => {}).on("close", () => daemon.destroy()));
+    cli.on("error", () => {}).on("close", () => daemon.destroy());
+    createInterface({ input: daemon })
+      .on("error", () => {})
+      .on("line", (line) => cli.write(`${JSON.stringify(JSON.parse(line), withoutFeatures)}\n`))
+      .on("close", () => cli.end());
     createInterface({ input: cli })
       .on("error", () => {})
       .on("line", (line) => {

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { dialDaemon } from "../../../src/shared/ipc/daemon-client.ts";
+import { FEATURES, ROUTERS_FEATURE } from "../../../src/shared/protocol/tunnel/messages.ts";
 import { localServer, refusingPort } from "../../support/loopback.ts";
 import { until } from "../../support/until.ts";
 import { interceptRequest, runningDaemon, sampleCluster, throughProxy } from "../setup.ts";
@@ -114,4 +115,18 @@ test("the proxy takes bare, short and full names, and reports one that does not 
     expect(await throughProxy(summary.socks, `http://${host}/`)).toMatch(/^reviews/);
   }
   await expect(throughProxy(summary.socks, "http://missing/")).rejects.toThrow("HostUnreachable");
+});
+
+test.each([
+  [{ via: "pod" }, "too old to use --via pod"],
+  [{ service: "deployment--products" }, "too old to take the requests of deployment/products"],
+])("an agent from before routers is reported as too old for %j", async (fields, message) => {
+  const sample = await sampleCluster();
+  const removed = FEATURES.splice(FEATURES.indexOf(ROUTERS_FEATURE), 1);
+  const { client } = await runningDaemon(sample).finally(() => FEATURES.push(...removed));
+  const request = { ...interceptRequest(1), ...fields };
+  const tooOld = { message: expect.stringContaining(message), hint: expect.stringContaining("agent install") };
+  await expect(client.call("intercept", request)).rejects.toMatchObject(tooOld);
+  await expect(client.call("enable", request)).rejects.toMatchObject(tooOld);
+  expect(sample.isDiverted()).toBe(false);
 });

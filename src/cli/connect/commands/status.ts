@@ -21,6 +21,7 @@ import {
 import { type Paint, print } from "../../output/print.ts";
 import { note } from "../../output/terminal.ts";
 import { alignColumns, detailLines, pluralize, tableWithHeading } from "../../output/text.ts";
+import { viaText } from "../../output/via-text.ts";
 import { tapsTable, tapWarnings } from "../../traffic/tap-text.ts";
 import { assertFlagsMatchConnection } from "../attach.ts";
 
@@ -105,11 +106,12 @@ export function statusText(status: ConnectionStatus, paint: Paint): string[] {
     servicePortText(intercept),
     intercept.to,
     intercept.key,
+    viaText(intercept),
     paintState(intercept.state, paint),
     `${intercept.matched} of ${intercept.seen}`,
     matcherFlagsText(intercept.rule),
   ]);
-  const heading = ["SERVICE", "TO", "KEY", "STATE", "REQUESTS"];
+  const heading = ["SERVICE", "TO", "KEY", "VIA", "STATE", "REQUESTS"];
   const { version } = status.daemon;
   const outdated =
     version === VERSION ? undefined : `The daemon is version ${version}. Connect anew to run ${VERSION}.`;

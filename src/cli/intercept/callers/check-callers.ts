@@ -1,8 +1,10 @@
 // This folder checks the callers of a Service that has just been diverted. A caller's old connections still go straight
-// to the pods and bypass the agent, and a NetworkPolicy may block its new ones. The check reads the TCP tables inside
-// pods, and can restart the Service's pods so that callers dial again.
+// to the application, past the agent or the routers. If its new ones go to the agent, a NetworkPolicy may block them. The
+// check reads the TCP tables inside pods, and can restart the Service's pods so that callers dial again.
+
 import type { KubeClient } from "../../../shared/kube/client/client.ts";
 import type { Pod } from "../../../shared/kube/objects.ts";
+import { displayName } from "../../../shared/protocol/router/workload-name.ts";
 import { type DivertResult, isMesh } from "../../../shared/protocol/tunnel/messages.ts";
 import { pause, unlessAborted } from "../../../shared/util/async.ts";
 import { codeOf, messageOf, UserError } from "../../../shared/util/errors.ts";
@@ -11,6 +13,7 @@ import { kubeConfigOfConnection } from "../../connect/connection-config.ts";
 import { withKube } from "../../connect/resolve-config.ts";
 import { confirm, isInteractive, withSpinner } from "../../output/terminal.ts";
 import { pluralize } from "../../output/text.ts";
+import { hasAttachedRouters } from "../../output/via-text.ts";
 import { type BypassingCaller, examineCallers, findBlockedCallers, podReader } from "./find-callers.ts";
 import { assertMayRestart, restartWorkloads } from "./restart.ts";
 
@@ -51,14 +54,15 @@ export async function assertRestartable(
 }
 
 /**
- * Finds callers whose old connections bypass the agent, and restarts the Service's pods if the user wants that.
+ * Finds callers whose old connections bypass the agent or the routers, and restarts the Service's pods if the user wants that.
  * Rejects with the code `callers-blocked` if a caller's new connections cannot reach the agent.
  */
 export async function checkCallers(flags: CallerFlags, context: CallerCheckContext): Promise<CallerCheck> {
   const { attached, diverted, signal } = context;
   const unchecked = { bypassing: null, restarted: [] };
-  // A mesh routes each request anew, so no connection bypasses it.
-  const skipsCheck = flags.checkCallers === false || isMesh(diverted.diversion.via);
+  // A mesh routes each request anew, and a sidecar has had every connection, so no connection bypasses those.
+  const { via } = diverted.diversion;
+  const skipsCheck = flags.checkCallers === false || isMesh(via) || (via === "pod" && !hasAttachedRouters(diverted));
   if (skipsCheck && !flags.restart) return { callers: unchecked, warnings: [] };
   try {
     const config = await kubeConfigOfConnection(attached);
@@ -80,16 +84,19 @@ async function examineAndRestart(
   context: CallerCheckContext,
 ): Promise<CallerCheck> {
   const { diverted, signal } = context;
-  const { service, namespace } = diverted.diversion;
-  const { bypassing, blocked, recent, unknown } =
+  const { namespace, via } = diverted.diversion;
+  const service = displayName(diverted.diversion.service);
+  const how = { isNew: !context.wasCheckedBefore, canBeBlocked: via !== "pod" };
+  const examine = async (): ReturnType<typeof examineCallers> =>
     flags.checkCallers === false
-      ? { bypassing: [], blocked: [], recent: [], unknown: undefined }
-      : await withSpinner("Looking at its callers", () =>
-          examineCallers(podReader(client), { ...diverted.workload, namespace }, { isNew: !context.wasCheckedBefore }),
+      ? { bypassing: [], blocked: [], recent: [] }
+      : withSpinner("Looking at its callers", () =>
+          examineCallers(podReader(client), { ...diverted.workload, namespace }, how),
         );
+  const { bypassing, blocked, recent, unknown } = await examine();
   assertNoneBlocked(blocked, service);
 
-  const found = bypassing.length > 0 ? bypassText(bypassing, service) : undefined;
+  const found = bypassing.length > 0 ? bypassText(bypassing, diverted) : undefined;
   const question = `${found} Restart the pods of ${service}, which your team shares, so that callers dial again?`;
   const shouldRestart =
     flags.restart ?? (found && isInteractive() && (await confirm(question, signal, { byDefault: false })));
@@ -102,8 +109,11 @@ async function examineAndRestart(
   };
   if (!shouldRestart) return withoutRestart;
   try {
-    const restarted = await restartWatching(client, context, recent, flags.force === true);
-    return { callers: { bypassing: [], restarted }, warnings: [] };
+    const restarted = await restartWatching(client, context, how.canBeBlocked ? recent : [], flags.force === true);
+    // A new pod can be ready before its router is, so a caller may have connected to it too early.
+    const left = hasAttachedRouters(diverted) ? (await examine()).bypassing : [];
+    const warnings = left.length > 0 ? [`${bypassText(left, diverted)} Restart the caller.`] : [];
+    return { callers: { bypassing: left, restarted }, warnings };
   } catch (failure) {
     if (codeOf(failure) === "callers-blocked") throw failure;
     return { ...withoutRestart, warnings: found ? [found] : [], failure };
@@ -121,7 +131,8 @@ async function restartWatching(
   force: boolean,
 ): Promise<string[]> {
   const { diversion, workload } = context.diverted;
-  const { service, namespace } = diversion;
+  const { namespace } = diversion;
+  const service = displayName(diversion.service);
   const finished = new AbortController();
   const signal = AbortSignal.any([context.signal, finished.signal]);
   const watch = async (): Promise<void> => {
@@ -145,12 +156,18 @@ function assertNoneBlocked(blocked: string[], service: string): void {
   });
 }
 
-function bypassText(callers: BypassingCaller[], service: string): string {
+function bypassText(callers: BypassingCaller[], diverted: DivertResult): string {
+  const service = displayName(diverted.diversion.service);
   const named = callers.map(({ name, connections }) => `${name} (${pluralize(connections, "connection")})`).join(", ");
   const verb = callers.length === 1 ? "bypasses" : "bypass";
-  return `${named} still ${verb} the agent: requests on connections opened earlier go straight to the pods of ${service}.`;
+  return `${named} still ${verb} ${takerOf(diverted)}: requests on connections opened earlier go straight to the pods of ${service}.`;
 }
 
-function cannotCheckText({ diversion: { service } }: DivertResult, why: string): string {
-  return `Cannot look for old connections, which bypass the agent until they close or ${service} restarts. ${why}`;
+function cannotCheckText(diverted: DivertResult, why: string): string {
+  const service = displayName(diverted.diversion.service);
+  return `Cannot look for old connections, which bypass ${takerOf(diverted)} until they close or ${service} restarts. ${why}`;
+}
+
+function takerOf({ diversion }: DivertResult): string {
+  return diversion.via === "pod" ? "the routers" : "the agent";
 }

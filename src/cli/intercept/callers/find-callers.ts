@@ -56,11 +56,12 @@ export function podReader(client: KubeClient): PodReader {
 /**
  * Looks into the Service's pods for old connections, and into their likely callers for new ones that hang.
  * If `isNew` is false, the diversion has been checked before, so only pods that are known to be callers are read.
+ * If `canBeBlocked` is false, callers still dial the same pods as before, so no caller is read.
  */
 export async function examineCallers(
   reader: PodReader,
   callee: DivertedService,
-  { isNew = true } = {},
+  { isNew = true, canBeBlocked = true } = {},
 ): Promise<CallerReport> {
   let unknown: string | undefined;
   const unreadable = (error: unknown): never[] => {
@@ -72,7 +73,8 @@ export async function examineCallers(
   if (servicePods.length > MAX_PODS) unknown = `Only ${MAX_PODS} of its ${servicePods.length} pods were looked at.`;
   // A caller that closes its connections first leaves no trace in the Service's pods, so the other workloads in the
   // namespace are checked too.
-  const neighbours = isNew ? onePerWorkload(all.filter((pod) => !servicePods.includes(pod) && !isAgentPod(pod))) : [];
+  const neighbours =
+    isNew && canBeBlocked ? onePerWorkload(all.filter((pod) => !servicePods.includes(pod) && !isAgentPod(pod))) : [];
   const blockedNeighbours = findBlockedCallers(reader, callee, neighbours);
 
   const readings = await Promise.all(
@@ -90,7 +92,7 @@ export async function examineCallers(
     new Set(readings.flatMap(({ calls }) => calls.map(({ remote }) => remote.address))),
   );
   const recent = [...known.values()].filter((pod) => !isAgentPod(pod));
-  const others = recent.filter((pod) => !neighbours.includes(pod));
+  const others = recent.filter((pod) => canBeBlocked && !neighbours.includes(pod));
   const blocked = await Promise.all([blockedNeighbours, findBlockedCallers(reader, callee, others)]);
 
   const bypassing = (await open).flat().flatMap(({ remote: { address } }) => {
@@ -132,7 +134,7 @@ export async function findBlockedCallers(
   return distinct((await Promise.all(names)).flat());
 }
 
-/** Connections from the agent, the pod itself, a sidecar or the kubelet's probes do not count as calls. */
+/** Connections from the agent, the pod itself (as a router's are), a sidecar or the kubelet's probes do not count as calls. */
 function isCall(
   { podPorts, agentAddress }: DivertedService,
   { status }: Pod,

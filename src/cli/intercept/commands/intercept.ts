@@ -3,7 +3,7 @@ import { parseRoutingKey } from "../../../shared/net/routing/matcher-flags.ts";
 import type { RouteRule } from "../../../shared/net/routing/rule.ts";
 import type { ConnectionSummary, InterceptResult, InterceptStatus } from "../../../shared/protocol/daemon/api.ts";
 import { usageError } from "../../../shared/util/errors.ts";
-import { parseService } from "../../arguments.ts";
+import { parseServiceOrWorkload } from "../../arguments.ts";
 import { type CommandOptions, collect, defineCommand, flagGroup } from "../../command.ts";
 import { CONNECTING_FLAGS } from "../../connect/connect-flags.ts";
 import { dropRootKeepingHelper } from "../../connect/root/privileges.ts";
@@ -12,6 +12,7 @@ import { curlForIntercept, matcherFlagsText, servicePortText, stateSuffix } from
 import { type Paint, print } from "../../output/print.ts";
 import { warn } from "../../output/terminal.ts";
 import { detailLines } from "../../output/text.ts";
+import { viaDetails } from "../../output/via-text.ts";
 import { interruptSignal } from "../../process.ts";
 import type { CallerCheck } from "../callers/check-callers.ts";
 import { addIntercept, type Checked } from "../divert.ts";
@@ -23,7 +24,9 @@ interface InterceptOutput extends Pick<CallerCheck, "callers"> {
   intercepts: (InterceptStatus & { curl: string | undefined })[];
 }
 
-const ARGUMENTS = [new Argument("<service>", "the Service, as NAME or NAME.NAMESPACE")] as const;
+const ARGUMENTS = [
+  new Argument("<service>", "the Service, as NAME or NAME.NAMESPACE, or a workload, as deployment/NAME"),
+] as const;
 
 const FLAGS = [
   new Option("--to <address>", "your local server: host:port, :port or port"),
@@ -48,6 +51,7 @@ export const command = defineCommand({
   examples: [
     "devtunnel intercept products --to localhost:8000",
     "devtunnel intercept products --port http=:8000 --port grpc=:9000 --header x-user=ana",
+    "devtunnel intercept deployment/worker --port 8080 --to 8000 # a workload without a Service",
     "devtunnel intercept db --all --to 5432 # everyone's connections",
     "devtunnel intercept products --mirror --to 8000 # only copies",
   ],
@@ -61,7 +65,7 @@ async function run(options: Options): Promise<void> {
       "--sandbox goes with --mirror.",
       "To respond to some of a sandbox's requests, use `devtunnel override`.",
     );
-  const named = parseService(options.service, options.namespace);
+  const named = parseServiceOrWorkload(options.service, options.namespace);
   const ports = parseInterceptTargets(options);
   const key = options.key === undefined ? undefined : parseRoutingKey(options.key);
   const matching = parseMatching(options);
@@ -97,15 +101,17 @@ async function report(
     ...intercept,
     curl: curlForIntercept(intercept, result, summary),
   }));
-  await print(options, { key, via: diversion.via, intercepts: withCurl, callers, warnings }, render);
+  const output = { key, via: diversion.via, pods: diversion.pods, intercepts: withCurl, callers, warnings };
+  await print(options, output, (shown, paint) => render(shown, viaDetails([result]), paint));
   for (const warning of warnings) warn(warning);
 }
 
-function render({ key, intercepts, callers }: InterceptOutput, paint: Paint): string[] {
+function render({ key, intercepts, callers }: InterceptOutput, via: string[][], paint: Paint): string[] {
   const extras = intercepts[0] ? matcherFlagsText(intercepts[0].rule) : "";
   const facts = [
     ["Key", key],
     ...(extras ? [["Also", extras]] : []),
+    ...via,
     ...intercepts.flatMap(({ curl }) => curl ?? []).map((curl, index) => [index === 0 ? "Try" : "", curl]),
   ];
   const headlines = intercepts.map((intercept) => {

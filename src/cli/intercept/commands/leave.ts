@@ -1,12 +1,14 @@
 import { Argument } from "@commander-js/extra-typings";
-import { parseService } from "../../arguments.ts";
+import { parseServiceOrWorkload } from "../../arguments.ts";
 import { type CommandOptions, defineCommand } from "../../command.ts";
 import { assertFlagsMatchConnection, findDaemon, requireDaemon } from "../../connect/attach.ts";
 import { leftRouteLines } from "../../output/phrases.ts";
 import { print } from "../../output/print.ts";
 import { warn, withSpinner } from "../../output/terminal.ts";
 
-const ARGUMENTS = [new Argument("[service]", "the Service, as NAME or NAME.NAMESPACE")] as const;
+const ARGUMENTS = [
+  new Argument("[service]", "the Service, as NAME or NAME.NAMESPACE, or a workload, as deployment/NAME"),
+] as const;
 
 type Options = CommandOptions<[], typeof ARGUMENTS>;
 
@@ -19,7 +21,7 @@ export const command = defineCommand({
 
 async function run(options: Options): Promise<void> {
   const { service, namespace } = options;
-  const which = service === undefined ? { namespace } : parseService(service, namespace);
+  const which = service === undefined ? { namespace } : parseServiceOrWorkload(service, namespace);
   const attached = service === undefined ? await findDaemon() : await requireDaemon(options);
   if (attached && service === undefined) await assertFlagsMatchConnection(options, attached.summary);
   const result = attached

@@ -2,8 +2,16 @@ import type { TapReport } from "../../../shared/protocol/traffic/taps.ts";
 import type { DiversionReport, RouteReport } from "../../../shared/protocol/tunnel/messages.ts";
 import { type CommandOptions, defineCommand } from "../../command.ts";
 import { requireDaemon } from "../../connect/attach.ts";
-import { matcherFlagsText, paintState, routesTable, servicePortText, warningLine } from "../../output/phrases.ts";
+import {
+  matcherFlagsText,
+  paintState,
+  routesTable,
+  servicePortText,
+  serviceText,
+  warningLine,
+} from "../../output/phrases.ts";
 import { type Paint, print } from "../../output/print.ts";
+import { viaText } from "../../output/via-text.ts";
 import { tapsInNamespace, tapsTable } from "../../traffic/tap-text.ts";
 
 interface ListOutput {
@@ -38,17 +46,19 @@ function render({ routes, diversions, taps }: ListOutput, paint: Paint): string[
     route.mine ? `${route.owner} (you)` : route.owner,
     route.rule.key,
     route.to,
+    viaText(route),
     paintState(route.state, paint),
     `${route.matched} of ${route.seen}`,
     matcherFlagsText(route.rule),
   ]);
-  const heading = ["SERVICE", "OWNER", "KEY", "TO", "STATE", "REQUESTS"];
-  const nameOf = ({ service, namespace }: DiversionReport): string => `${service}.${namespace}`;
-  const enabled = diversions.filter((diversion) => diversion.enabled).map(nameOf);
+  const heading = ["SERVICE", "OWNER", "KEY", "TO", "VIA", "STATE", "REQUESTS"];
+  const enabled = diversions
+    .filter((diversion) => diversion.enabled)
+    .map((each) => `${serviceText(each)} via ${viaText(each)}`);
   return [
     ...(rows.length > 0 ? routesTable(heading, rows, paint) : ["Nobody intercepts anything."]),
     ...(taps.length > 0 ? ["", ...tapsTable(taps, paint, { owners: true })] : []),
-    ...(enabled.length > 0 ? ["", `Kept on the agent: ${enabled.join(", ")}`] : []),
-    ...diversions.flatMap((each) => (each.reason ? [warningLine(`${nameOf(each)}: ${each.reason}`, paint)] : [])),
+    ...(enabled.length > 0 ? ["", `Enabled: ${enabled.join(", ")}`] : []),
+    ...diversions.flatMap((each) => (each.reason ? [warningLine(`${serviceText(each)}: ${each.reason}`, paint)] : [])),
   ];
 }

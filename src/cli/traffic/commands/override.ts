@@ -3,7 +3,7 @@ import type { AddTapRequest, TapStatus } from "../../../shared/protocol/traffic/
 import { UserError, usageError } from "../../../shared/util/errors.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
 import { quoted } from "../../../shared/util/text.ts";
-import { parseLocalAddress, parsePortNumber, parseService } from "../../arguments.ts";
+import { parseLocalAddress, parsePortNumber, parseServiceOrWorkload } from "../../arguments.ts";
 import { type CommandOptions, defineCommand, flagGroup, type GlobalOptions } from "../../command.ts";
 import { requireDaemon } from "../../connect/attach.ts";
 import { CONNECTING_FLAGS } from "../../connect/connect-flags.ts";
@@ -70,7 +70,7 @@ export const command = defineCommand({
 
 async function run(options: Options): Promise<void> {
   const { detach: detached = false, port } = options;
-  const named = options.service === undefined ? undefined : parseService(options.service, options.namespace);
+  const named = options.service === undefined ? undefined : parseServiceOrWorkload(options.service, options.namespace);
   const sandbox = parseSandbox(options);
   if (options.with === undefined) {
     throw usageError("An override needs a local address to try first.", "Add one, such as --with localhost:8000.");
@@ -81,7 +81,7 @@ async function run(options: Options): Promise<void> {
 
   await withTapSession(options, { service: named, wantsNames: true }, async (session) => {
     const services = named ? [{ ...named, namespace: named.namespace ?? session.summary.namespace, port }] : [];
-    const tap = await startTap(
+    const { tap, diverted } = await startTap(
       session,
       options,
       { kind: "override", services, sandbox, to, exceptStatus, matching },
@@ -92,7 +92,7 @@ async function run(options: Options): Promise<void> {
       ? `each response, unless its status is ${exceptStatus.join(" or ")}`
       : 'a response with the header "devtunnel-override: true"';
     await print(options, tap, (shown, paint) =>
-      tapStartedLines("Overriding", shown, session.summary, paint, [["Counts", counts]]),
+      tapStartedLines("Overriding", { tap: shown, diverted }, session.summary, paint, [["Counts", counts]]),
     );
     if (!tap.listening) warn(`Nothing listens on ${tap.to} yet. The cluster responds until your server runs there.`);
     if (detached) return note(`To end it, run \`devtunnel override delete ${tap.id}\`.`);
@@ -147,7 +147,7 @@ async function deleteOverrides(options: SubcommandOptions & { "id-or-service": s
   if (typed === undefined && sandbox === undefined && !all) {
     throw usageError("Name the override's id or Service, or add --sandbox or --all.", "See `devtunnel override list`.");
   }
-  const named = typed === undefined ? undefined : parseService(typed, options.namespace);
+  const named = typed === undefined ? undefined : parseServiceOrWorkload(typed, options.namespace);
   const { daemon } = await requireDaemon(options);
   const overrides = (await daemon.call("status", {})).taps.filter(({ kind }) => kind === "override");
   const isNamed = ({ id, ports }: TapStatus): boolean =>

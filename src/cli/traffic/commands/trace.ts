@@ -5,13 +5,15 @@ import type { ServiceName } from "../../../shared/protocol/tunnel/messages.ts";
 import { declaredProtocol } from "../../../shared/resources/intercept/service-ports.ts";
 import { unlessAborted } from "../../../shared/util/async.ts";
 import { UserError } from "../../../shared/util/errors.ts";
-import { parseService } from "../../arguments.ts";
+import { parseServiceOrWorkload } from "../../arguments.ts";
 import { type CommandOptions, collect, defineCommand, EXIT, flagGroup } from "../../command.ts";
 import { YES_FLAG } from "../../connect/connect-flags.ts";
 import type { Session } from "../../connect/session.ts";
 import { DIVERTING_FLAGS, KEY_FLAG } from "../../intercept/intercept-flags.ts";
 import { print } from "../../output/print.ts";
-import { warn, withSpinner } from "../../output/terminal.ts";
+import { note, warn, withSpinner } from "../../output/terminal.ts";
+import { detailLines } from "../../output/text.ts";
+import { hasAttachedRouters, viaDetails } from "../../output/via-text.ts";
 import { startTap, withTapSession } from "../tap-session.ts";
 import { findTracePath } from "../trace/path.ts";
 import { parseTraceHead, readTraceBody } from "../trace/request.ts";
@@ -56,7 +58,7 @@ async function run(options: Options): Promise<void> {
   const head = parseTraceHead(options);
   const typed = (options.through ?? [])
     .flatMap((list) => list.split(","))
-    .map((name) => parseService(name.trim(), undefined));
+    .map((name) => parseServiceOrWorkload(name.trim(), undefined));
   const sandbox = options.sandbox === undefined ? undefined : { name: options.sandbox };
 
   await withTapSession(options, { service: typed[0], wantsNames: false }, async (session) => {
@@ -76,13 +78,15 @@ async function run(options: Options): Promise<void> {
     if (services.length > MAX_TAPPED_SERVICES) warn(`A trace watches only the first ${MAX_TAPPED_SERVICES} ports.`);
     const tap = { kind: "trace" as const, services: services.slice(0, MAX_TAPPED_SERVICES), sandbox };
     const everything = { matchers: [], match: "any" as const, all: true };
-    const { id, key, ports } = await startTap(
+    const started = await startTap(
       session,
       options,
       { ...tap, matching: everything },
       { shouldCheck: (name) => named.includes(name) },
     );
+    const { id, key, ports } = started.tap;
     await session.commit();
+    for (const line of detailLines(viaDetails(started.diverted.filter(hasAttachedRouters)))) note(line);
 
     const sending = session.daemon.call("trace", { id, request });
     const evidence = await withSpinner("Sending the request", () => unlessAborted(sending, session.signal));

@@ -5,7 +5,7 @@ import type { TapEvents, TapStatus } from "../../../shared/protocol/traffic/api.
 import { RECORDING_FILE_MODE } from "../../../shared/protocol/traffic/recording/folder.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts";
-import { parseService } from "../../arguments.ts";
+import { parseServiceOrWorkload } from "../../arguments.ts";
 import { type CommandOptions, collect, defineCommand, flagGroup } from "../../command.ts";
 import { YES_FLAG } from "../../connect/connect-flags.ts";
 import type { Session } from "../../connect/session.ts";
@@ -54,7 +54,7 @@ export const command = defineCommand({
 
 async function run(options: Options): Promise<void> {
   const { port: ports = [undefined], clean = false, keepCredentials = false, mask = [] } = options;
-  const named = options.service === undefined ? undefined : parseService(options.service, options.namespace);
+  const named = options.service === undefined ? undefined : parseServiceOrWorkload(options.service, options.namespace);
   const sandbox = options.sandbox === undefined ? undefined : { name: options.sandbox };
   if (!named && !sandbox) {
     throw usageError("Name a Service to record, or a --sandbox.", "Such as: devtunnel traffic record products --all");
@@ -68,11 +68,11 @@ async function run(options: Options): Promise<void> {
     const services = named ? ports.map((port) => ({ ...named, namespace, port })) : [];
     const recording = { folder, clean, keepCredentials, mask };
     append(options.toFile, []);
-    const tap = await startTap(session, options, { kind: "record", services, sandbox, recording, matching });
+    const started = await startTap(session, options, { kind: "record", services, sandbox, recording, matching });
     await session.commit();
     if (folder) rememberRecordingFolder(folder);
-    note(tapStartedLines("Recording", tap, session.summary, NO_PAINT).join("\n"));
-    await record(options, session, tap);
+    note(tapStartedLines("Recording", started, session.summary, NO_PAINT).join("\n"));
+    await record(options, session, started.tap);
   });
 }
 

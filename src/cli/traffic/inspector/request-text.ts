@@ -10,6 +10,7 @@ import { displayText } from "../../../shared/net/content/wire-format.ts";
 import { type HeaderPair, joinedHeaderValue } from "../../../shared/net/http/headers.ts";
 import { DamagedRecordingError } from "../../../shared/protocol/traffic/recording/file-reader.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
+import { servicePortText } from "../../output/phrases.ts";
 import { describeCut, type RecordedSide, readStoredMessage, type StoredMessage } from "../recording/message.ts";
 import { requestTargetOf } from "../recording/recording.ts";
 import type { Span, Tone } from "./cells.ts";
@@ -97,7 +98,7 @@ export function requestSummary({
   answeredBy,
 }: RecordingEntry): string {
   const extras = [key && `key ${key}`, sandbox && `sandbox ${sandbox}`, answeredBy && `answered by ${answeredBy}`];
-  return [id, `${client} → ${service}.${namespace}:${port}`, ...extras].filter(Boolean).join(" · ");
+  return [id, `${client} → ${servicePortText({ service, namespace, port })}`, ...extras].filter(Boolean).join(" · ");
 }
 
 async function* bodyLines(message: StoredMessage): AsyncGenerator<Span[]> {

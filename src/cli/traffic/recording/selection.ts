@@ -1,6 +1,7 @@
 import { join, resolve } from "node:path";
 import { Option } from "@commander-js/extra-typings";
 import * as v from "valibot";
+import { displayName } from "../../../shared/protocol/router/workload-name.ts";
 import type { RecordingEntry } from "../../../shared/protocol/traffic/recording/format.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { defaultStateDir, prepareStateDir } from "../../../shared/util/files/state-folder.ts";
@@ -62,7 +63,11 @@ const FIELDS = new Map<string, (entry: RecordingEntry, wanted: string) => boolea
   ["method", ({ method }, wanted) => method.toLowerCase() === wanted],
   ["status", ({ status }, wanted) => hasStatus(String(status ?? "none"), wanted)],
   ["grpc", ({ grpcStatus }, wanted) => String(grpcStatus) === wanted],
-  ["service", ({ service, namespace }, wanted) => wanted === service || wanted === `${service}.${namespace}`],
+  [
+    "service",
+    ({ service, namespace }, wanted) =>
+      [service, displayName(service)].some((name) => wanted === name || wanted === `${name}.${namespace}`),
+  ],
   ["port", ({ port }, wanted) => String(port) === wanted],
   ["key", ({ key }, wanted) => key?.toLowerCase() === wanted],
   ["by", ({ answeredBy }, wanted) => answeredBy === wanted],

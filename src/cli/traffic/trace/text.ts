@@ -1,3 +1,4 @@
+import { displayName } from "../../../shared/protocol/router/workload-name.ts";
 import type { TraceResponse } from "../../../shared/protocol/traffic/trace.ts";
 import type { Paint } from "../../output/print.ts";
 import { pluralize, tableWithHeading } from "../../output/text.ts";
@@ -36,7 +37,7 @@ function rowOf(
   depth: number,
   paint: Paint,
 ): string[] {
-  const name = `${depth > 0 ? `${"  ".repeat(depth - 1)}└ ` : ""}${service}${via ? ` (called by ${via})` : ""}`;
+  const name = `${depth > 0 ? `${"  ".repeat(depth - 1)}└ ` : ""}${displayName(service)}${via ? ` (called by ${via})` : ""}`;
   if (basis === "sent") return [name, "sent", paint.dim("not watched"), ""];
   const key = hasKey ? paint.green(`in ${carriers.join(", ")}`) : paint.red("missing");
   return [name, key, describeResponse(answer), `${request?.method} ${request?.target}`];
@@ -60,7 +61,7 @@ function findings(result: TraceResult, paint: Paint): string[] {
     ...doubts.map(possibleDropText),
     ...(silent.length > 0
       ? [
-          `Not seen on this request's path: ${silent.join(", ")}. Either it does not lead there, or a caller's old connection bypasses the agent.`,
+          `Not seen on this request's path: ${silent.map(displayName).join(", ")}. Either it does not lead there, or a caller's old connection bypasses devtunnel.`,
         ]
       : []),
     ...(hidden.length > 0

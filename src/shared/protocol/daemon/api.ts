@@ -64,7 +64,7 @@ export type ConnectionSummary = v.InferOutput<typeof ConnectionSummary>;
 export const InterceptStatus = v.object({
   ...v.pick(RouteReport, ["service", "namespace", "port", "portName", "to"]).entries,
   key: v.string(),
-  ...v.pick(RouteReport, ["state", "reason", "via", "matched", "seen", "rule"]).entries,
+  ...v.pick(RouteReport, ["state", "reason", "via", "pods", "matched", "seen", "rule"]).entries,
   /** Whether something accepts connections at `to`. */
   listening: v.boolean(),
 });
@@ -172,7 +172,11 @@ export const DAEMON_API = {
    */
   beginRun: {
     params: v.object({ connected: v.boolean(), undoable: v.optional(v.boolean(), false) }),
-    result: v.object({ undoable: v.optional(v.boolean(), false) }),
+    result: v.object({
+      undoable: v.optional(v.boolean(), false),
+      /** The tunnel's features that the daemon knows. Release 0.1.0 leaves this out. */
+      features: v.optional(v.array(v.string()), () => []),
+    }),
   },
   /** Adds an intercept that ends with the caller's session. It fails rather than replace another intercept. */
   runIntercept: { params: DaemonInterceptRequest, result: InterceptResult },

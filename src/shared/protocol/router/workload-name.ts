@@ -17,3 +17,9 @@ export function workloadOfServiceName(service: string): WorkloadName | undefined
   const kind = WORKLOAD_KINDS.find((each) => service.startsWith(`${each}--`));
   return kind && { kind, name: service.slice(kind.length + 2) };
 }
+
+/** Returns the name as people write it: `deployment/worker` for a workload, and a Service's name as it is. */
+export function displayName(service: string): string {
+  const workload = workloadOfServiceName(service);
+  return workload ? `${workload.kind}/${workload.name}` : service;
+}

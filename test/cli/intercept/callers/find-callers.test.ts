@@ -41,7 +41,7 @@ const dialling = (state, address = CALLEE.clusterIP) => ({
 });
 
 /** `tables` gives each pod's sockets at the nth time that they are read. */
-function examine(tables) {
+function examine(tables, options = {}) {
   const readCounts = {};
   const reader = {
     podsIn: async (namespace) => ALL.filter(({ metadata }) => metadata.namespace === namespace),
@@ -51,7 +51,7 @@ function examine(tables) {
       return tables[name]?.(readCounts[name]) ?? [];
     },
   };
-  return examineCallers(reader, CALLEE);
+  return examineCallers(reader, CALLEE, options);
 }
 
 test.concurrent("long-lived connections are named by workload, with the namespace if it is another, or else by address", async () => {
@@ -91,4 +91,16 @@ test.concurrent.each([
 test.concurrent("a pod of the Service that cannot be read is reported", async () => {
   const products = () => Promise.reject(new Error("No cat."));
   expect((await examine({ products })).unknown).toBe("No cat.");
+});
+
+test.concurrent("with routers, only connections that end at the application bypass them, and nobody is blocked", async () => {
+  const atRouter = { ...from("10.0.0.3"), local: { address: "10.0.0.1", port: 43_210 } };
+  const tables = {
+    products: () => [from("10.0.0.2"), atRouter, from("10.0.0.1")],
+    frontend: () => [dialling("stalled")],
+  };
+  expect(await examine(tables, { canBeBlocked: false })).toMatchObject({
+    bypassing: [{ name: "frontend", connections: 1 }],
+    blocked: [],
+  });
 });
