@@ -38,6 +38,7 @@ export const COMMAND_TABLE: Record<string, CommandRow[]> = {
   ],
   "Set up for a team:": [
     ["agent", "Manage devtunnel's one pod in the cluster", () => import("../admin/commands/agent.ts")],
+    ["sidecar", "Print a patch that adds the router to a workload", () => import("../admin/commands/sidecar.ts")],
     ["relay", "Run the server that agents and laptops connect to", () => import("../admin/commands/relay.ts")],
     ["token", "Say who may use a relay or an exposed agent", () => import("../admin/commands/token.ts")],
     ["cluster", "Show the clusters that you can reach", () => import("../admin/commands/cluster.ts")],

@@ -1,5 +1,5 @@
-// The admin folder holds the commands that set devtunnel up for a team: `agent`, `relay`, `token` and `cluster`.
-// They talk to the API server or the relay directly, and need no connection. This file is the `agent` command.
+// The admin folder holds the commands that set devtunnel up for a team: `agent`, `sidecar`, `relay`, `token` and
+// `cluster`. They talk to the API server or the relay directly, and need no connection. This file is the `agent` command.
 
 import { createInterface } from "node:readline";
 import { Option } from "@commander-js/extra-typings";

@@ -1,4 +1,5 @@
 // Finds the workload, pod and container whose environment a command copies.
+
 import * as v from "valibot";
 import { type Cluster, hasStatus } from "../../../shared/kube/cluster.ts";
 import { matchesSelector } from "../../../shared/kube/labels.ts";
@@ -13,6 +14,7 @@ import {
 } from "../../../shared/kube/objects.ts";
 import { declaredSpec, type ServiceRouting } from "../../../shared/resources/intercept/service-spec.ts";
 import { readUndoRecord } from "../../../shared/resources/intercept/undo-record.ts";
+import { withoutSidecar, workloadWithoutSidecar } from "../../../shared/resources/router/sidecar.ts";
 import { DEFAULT_CONTAINER } from "../../../shared/resources/workload/pod-template.ts";
 import {
   DAEMON_SETS,
@@ -136,7 +138,7 @@ export function chooseContainer(
 }
 
 function ofWorkload(found: FoundWorkload, pods: Pod[]): SourceWorkload {
-  const { metadata, spec } = found.workload;
+  const { metadata, spec } = workloadWithoutSidecar(found.workload);
   const { name, namespace } = metadata;
   const template = v.parse(PodModel, {
     metadata: { ...spec.template.metadata, name, namespace },
@@ -148,21 +150,25 @@ function ofWorkload(found: FoundWorkload, pods: Pod[]): SourceWorkload {
     matchesSelector(spec.selector, labels) &&
     ownerReferences.some((owner) => owner.name === name || owner.name.replace(/-[^-]*$/, "") === name);
   const pod = bestPod(pods.filter(isOwn));
-  return { name: workloadReference(found), pod: pod ? v.parse(PodModel, pod) : template, blueprint: spec };
+  return { name: workloadReference(found), pod: pod ? modelOf(pod) : template, blueprint: spec };
 }
 
 function ofPod(pod: Pod): SourceWorkload {
   const { name, labels, annotations } = pod.metadata;
   // Kubernetes sets these fields on an existing pod, and they must not be carried over to a new one.
   const spec = {
-    ...pod.spec,
+    ...withoutSidecar(pod.spec),
     nodeName: undefined,
     ephemeralContainers: undefined,
     priority: undefined,
     overhead: undefined,
   };
   const blueprint = { template: { metadata: { labels, annotations }, spec } };
-  return { name: `pod/${name}`, pod: v.parse(PodModel, pod), blueprint };
+  return { name: `pod/${name}`, pod: modelOf(pod), blueprint };
+}
+
+function modelOf(pod: Pod): PodModel {
+  return v.parse(PodModel, { ...pod, spec: withoutSidecar(pod.spec) });
 }
 
 /**

@@ -1,4 +1,5 @@
 // Works out what an apply has to create, and checks it against the cluster. Nothing here writes to the cluster.
+
 import { isDeepStrictEqual } from "node:util";
 import { SHARED_AGENT_NAMESPACE } from "../../../shared/kube/agent-constants.ts";
 import { type Cluster, type ResourceAccess, unlessForbidden } from "../../../shared/kube/cluster.ts";
@@ -20,6 +21,7 @@ import {
   policyRule,
 } from "../../../shared/resources/install/permissions.ts";
 import { roleOf } from "../../../shared/resources/intercept/managed-objects.ts";
+import { workloadWithoutSidecar } from "../../../shared/resources/router/sidecar.ts";
 import { suggestObject, WORKLOAD_KINDS } from "../../../shared/resources/workload/workloads.ts";
 import { UserError } from "../../../shared/util/errors.ts";
 import { suggest } from "../../../shared/util/suggest.ts";
@@ -110,7 +112,7 @@ async function readOriginal(
   const resource = WORKLOAD_KINDS[kind];
   const workload = await cluster.get(resource, namespace, name);
   if (workload && roleOf(workload)) throw fieldError(["name"], `names a ${kind} of devtunnel's own`);
-  if (workload) return workload;
+  if (workload) return workloadWithoutSidecar(workload);
   const hint = await suggestObject(cluster, resource, namespace, name);
   throw fieldError(["name"], `is "${name}", and the namespace ${namespace} has no such ${kind}`, hint);
 }

@@ -95,7 +95,7 @@ export async function planInstall(cluster: Cluster, options: InstallOptions, cod
   if (home === "missing" && namespace !== SHARED_AGENT_NAMESPACE) throw await noSuchNamespace(cluster, namespace);
   await checkExposureSettings(cluster, namespace, exposureSettings, relayToken);
 
-  const openShift = typeof home === "object" && OPENSHIFT_USERS in home.metadata.annotations;
+  const openShift = typeof home === "object" && isOpenShiftNamespace(home);
   const image = options.image ?? installed?.image;
   const wanted = desiredAgentObjects({
     namespace,
@@ -224,6 +224,10 @@ async function chooseOptionalRules(
 async function mayGrant(cluster: Cluster, roles: RoleAndBinding[], rule: PolicyRule): Promise<boolean> {
   const needed = roles.flatMap(({ role }) => permissionsOf([rule], role.namespace));
   return (await missingPermissions(cluster, needed)).length === 0;
+}
+
+export function isOpenShiftNamespace(namespace: KubeObject | undefined): boolean {
+  return namespace !== undefined && OPENSHIFT_USERS in namespace.metadata.annotations;
 }
 
 async function readNamespace(cluster: Cluster, name: string): Promise<KubeObject | "missing" | "hidden"> {

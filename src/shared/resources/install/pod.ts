@@ -56,7 +56,7 @@ interface PackedCode {
   binaryData: Record<string, string>;
 }
 
-type Program = "agent" | "relay";
+type Program = "agent" | "relay" | "router";
 
 export async function readBundle(program: Program): Promise<string> {
   const path = builtFile(`${program}.cjs`);
@@ -99,6 +99,10 @@ export function shortHash(value: unknown): string {
   return createHash("sha256").update(JSON.stringify(value)).digest("hex").slice(0, 10);
 }
 
+export function assertImageName(image: string): void {
+  if (!/^[!-~]+$/.test(image)) throw usageError(`${JSON.stringify(image)} is not the name of an image.`);
+}
+
 export interface SecretMount {
   volume: string;
   secret: string;
@@ -118,9 +122,7 @@ interface PodOptions {
 
 /** Builds the spec of a pod that runs code from a ConfigMap, within the `restricted` Pod Security profile. */
 export function nodePodSpec({ account, graceSeconds, configMap, secrets, container, openShift }: PodOptions): object {
-  if (!/^[!-~]+$/.test(container.image)) {
-    throw usageError(`${JSON.stringify(container.image)} is not the name of an image.`);
-  }
+  assertImageName(container.image);
   return {
     serviceAccountName: account,
     automountServiceAccountToken: true,
