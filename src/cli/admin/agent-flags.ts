@@ -18,7 +18,10 @@ import { EXPOSURE_DETAIL_FLAGS } from "./exposure-flags.ts";
 export const PLACEMENT_FLAGS = [
   new Option("--namespaces <a,b>", "serve these namespaces"),
   new Option("--all-namespaces", "serve every namespace").conflicts("namespaces"),
-  new Option("--image <image>", "the Node image to run the agent in"),
+  new Option("--image <image>", "the Node image to run the agent and its routers in"),
+  new Option("--nft-image <image>", "an image with /usr/sbin/nft, which sets a pod up for an attached router"),
+  new Option("--attach", "undo --no-attach"),
+  new Option("--no-attach", "do not let the agent attach routers to pods"),
 ] as const;
 
 export const EXPOSURE_FLAGS = flagGroup("Exposing the agent:", [
@@ -44,6 +47,8 @@ interface AgentPlacement {
   namespace: string;
   namespaces: AgentScope | undefined;
   image: string | undefined;
+  nftImage: string | undefined;
+  attach: boolean | undefined;
 }
 
 /** Decides which namespace the agent runs in, and which namespaces it serves. */
@@ -52,7 +57,8 @@ export function agentPlacement(options: PlacementOptions, agent: Profile["agent"
   if (listed?.length === 0) throw usageError("--namespaces names no namespace.", "Write it as --namespaces shop,db.");
   const namespaces = options.allNamespaces ? "all" : listed;
   const agentNamespace = chooseAgentNamespace({ agentNamespace: agent.namespace, namespace, namespaces });
-  return { namespace: agentNamespace, namespaces, image: options.image ?? agent.image };
+  const { image = agent.image, nftImage, attach } = options;
+  return { namespace: agentNamespace, namespaces, image, nftImage, attach };
 }
 
 export function scopeText(scope: AgentScope): string {

@@ -81,7 +81,7 @@ export const agent: Check = {
     }
     if (!slices) {
       const message =
-        "It may not write EndpointSlices, so a diverted Service has no fallback if the agent's pod is lost.";
+        "It may not write EndpointSlices, so a Service that is diverted without routers has no fallback if the agent's pod is lost.";
       findings.push(warning(message, "Someone who has that permission can run `devtunnel agent install`."));
     }
     return findings;

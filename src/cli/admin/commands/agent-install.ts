@@ -38,8 +38,9 @@ interface TeammateSetup {
 }
 
 const NO_SLICES =
-  "The agent may not write EndpointSlices, since you may not grant that. If it dies, an intercepted Service is down " +
-  "until it is back. An admin's `devtunnel agent install` adds the permission.";
+  "The agent may neither attach routers nor write EndpointSlices. If it dies, an intercepted Service whose pods have no " +
+  "sidecar is down until it is back. An admin's `devtunnel agent install` adds the permissions that you could not " +
+  "grant, and `devtunnel sidecar manifest` prints a sidecar.";
 
 const RELAY_WAIT_MS = 5000;
 
@@ -75,7 +76,7 @@ async function install(
     const exposure = parseExposure(options, { name: AGENT_NAME, namespace });
     return installAgent(client, { ...placement, ...relay, namespace, namespaces, exposure }, progress, signal);
   });
-  const { pod, slices, changed } = installed;
+  const { pod, slices, routers, changed } = installed;
   const { namespace, name } = pod.metadata;
   const isElsewhere = Array.isArray(placement.namespaces) && !placement.namespaces.includes(target.namespace);
   const teamNamespace = isElsewhere ? placement.namespaces?.[0] : target.namespace;
@@ -83,11 +84,17 @@ async function install(
     ...(await setupThroughRelay(kube, installed, teamNamespace, signal)),
     ...(await setupThroughExposure(kube, installed, teamNamespace)),
   ];
-  await print(options, { context: target.context, namespace, pod: name, changed, slices, profiles }, (result) => [
-    `The agent in the namespace "${result.namespace}" of "${result.context}" is ${changed ? "ready" : "up to date"}.`,
-    ...result.profiles.flatMap(teammateSetupText),
-  ]);
-  if (!slices) warn(NO_SLICES);
+  await print(
+    options,
+    { context: target.context, namespace, pod: name, changed, slices, routers, profiles },
+    (result) => [
+      `The agent in the namespace "${result.namespace}" of "${result.context}" is ${changed ? "ready" : "up to date"}.`,
+      ...result.profiles.flatMap(teammateSetupText),
+    ],
+  );
+  if (!slices && routers !== "attach") warn(NO_SLICES);
+  if (options.attach && routers !== "attach")
+    warn("The agent may still not attach routers, since you may not grant that.");
   for (const { profile } of profiles) {
     if (profile.allowPlaintext) warn(`Tokens and traffic reach ${profile.url} unencrypted.`);
   }

@@ -4,7 +4,7 @@ import { AGENT_NAME } from "../../../shared/kube/agent-constants.ts";
 import type { Profile } from "../../../shared/protocol/profile.ts";
 import { RELAY_SECRET, resolveExposureSettings } from "../../../shared/resources/install/agent-exposure.ts";
 import { agentManifest } from "../../../shared/resources/install/manifest.ts";
-import { OPTIONAL_RULES } from "../../../shared/resources/install/permissions.ts";
+import { wantedOptionalRules } from "../../../shared/resources/install/permissions.ts";
 import { readBundle } from "../../../shared/resources/install/pod.ts";
 import { defineCommand } from "../../command.ts";
 import { resolveKubeConfig } from "../../connect/resolve-config.ts";
@@ -35,7 +35,7 @@ export const manifestCommand = defineCommand({
       ...exposureSettings,
       namespaces,
       slices: true,
-      optionalRules: OPTIONAL_RULES,
+      optionalRules: wantedOptionalRules(placement.attach ?? true),
       code: await readBundle("agent"),
     });
     process.stdout.write(manifestText(items, options));

@@ -10,6 +10,7 @@ import { sandboxNamesOfAgent } from "../../../shared/protocol/sandbox/record.ts"
 import { AGENT_CONTAINER } from "../../../shared/resources/install/deployment.ts";
 import { findAgent } from "../../../shared/resources/install/locate.ts";
 import { chooseAgentNamespace } from "../../../shared/resources/install/namespaces.ts";
+import type { RouterAccess } from "../../../shared/resources/install/permissions.ts";
 import { type AgentStatus, agentStatus } from "../../../shared/resources/install/status.ts";
 import { uninstallAgent } from "../../../shared/resources/install/uninstall.ts";
 import { ignoreError } from "../../../shared/util/debug-log.ts";
@@ -17,6 +18,7 @@ import { messageOf, UserError, usageError } from "../../../shared/util/errors.ts
 import { VERSION } from "../../../shared/util/package.ts";
 import { type CommandOptions, defineCommand, EXIT, type GlobalOptions } from "../../command.ts";
 import { type KubeSession, resolveKubeConfig, withKube } from "../../connect/resolve-config.ts";
+import { podDialer, stopAttachedRouters, stoppedRoutersLines } from "../../doctor/attached-routers.ts";
 import { type Paint, print, writeOut } from "../../output/print.ts";
 import { note, warn, withSpinner } from "../../output/terminal.ts";
 import { detailLines, sanitizeLine, terminalSafeJson } from "../../output/text.ts";
@@ -58,7 +60,7 @@ async function readStatus({ client, agentQuery }: KubeSession): Promise<StatusWi
 }
 
 function renderStatus(status: StatusWithRelay & { context: string }, paint: Paint): string[] {
-  const { context, namespace, ready, pod, version, image, scope, slices, restarts, problem } = status;
+  const { context, namespace, ready, pod, version, image, scope, slices, routers, restarts, problem } = status;
   const { url, relay, relayState } = status;
   const link = relayState?.cluster ? `, as the cluster ${relayState.cluster}` : ", not connected";
   const details = [
@@ -66,7 +68,8 @@ function renderStatus(status: StatusWithRelay & { context: string }, paint: Pain
     ["Version", `${version ?? "unknown"}${version === VERSION ? "" : ` (this command is ${VERSION})`}`],
     ["Image", image],
     ["Serves", scopeText(scope)],
-    ["Fallback", slices ? "yes: traffic returns to the pods if it dies" : "no: it may not write EndpointSlices"],
+    ["Routers", `${ROUTER_ACCESS_TEXT[routers]}${status.attach ? "" : " (--no-attach)"}`],
+    ["Fallback", fallbackText(slices, routers)],
     ...(url ? [["Exposed", url]] : []),
     ...(relay ? [["Relay", relay + link]] : []),
     ...[problem, relayState?.problem].flatMap((each) => (each ? [["Problem", each]] : [])),
@@ -74,6 +77,17 @@ function renderStatus(status: StatusWithRelay & { context: string }, paint: Pain
   const readiness = ready ? paint.green("ready") : paint.red("not ready");
   const headline = `The agent in the namespace "${namespace}" of "${context}" is ${readiness}.`;
   return [headline, ...detailLines(details)];
+}
+
+const ROUTER_ACCESS_TEXT: Record<RouterAccess, string> = {
+  attach: "it may attach them, and use sidecars",
+  link: "it may use sidecars, but not attach routers",
+  none: "it may not use them",
+};
+
+function fallbackText(slices: boolean, routers: RouterAccess): string {
+  if (slices) return "yes: traffic returns to the pods if it dies";
+  return `${routers === "none" ? "no" : "only for pods with routers"}: it may not write EndpointSlices`;
 }
 
 const LOG_FLAGS = [
@@ -123,7 +137,7 @@ async function printLog(
 }
 
 const uninstallCommand = defineCommand({
-  description: "Restore every diverted Service, and remove the agent",
+  description: "Restore every diverted Service, stop the attached routers, and remove the agent",
   examples: ["devtunnel agent uninstall -n shop"],
   async run(options) {
     await withKube(await resolveKubeConfig(options), (kube) => uninstall(options, kube));
@@ -133,11 +147,19 @@ const uninstallCommand = defineCommand({
 async function uninstall(options: GlobalOptions, { client, target, agentQuery }: KubeSession): Promise<void> {
   // Other teams may use the shared agent that `connect` falls back on, so it is removed only if --namespace names it.
   const namespace = options.namespace ?? chooseAgentNamespace(agentQuery);
-  const done = await withSpinner("Removing the agent", (progress) => uninstallAgent(client, namespace, progress));
-  await print(options, { context: target.context, namespace, ...done }, ({ context, removed, restored }) => [
-    ...restored.map((service) => `Restored ${service}.`),
-    `${removed ? "Removed the agent from" : "There is no agent in"} the namespace "${namespace}" of "${context}".`,
-  ]);
+  const { scope, ...done } = await withSpinner("Removing the agent", (progress) =>
+    uninstallAgent(client, namespace, progress),
+  );
+  const stopping = await withSpinner("Stopping its routers", () => stopAttachedRouters(podDialer(client), scope));
+  await print(
+    options,
+    { context: target.context, namespace, ...done, routers: stopping },
+    ({ context, removed, restored, routers }) => [
+      ...restored.map((service) => `Restored ${service}.`),
+      ...stoppedRoutersLines(routers),
+      `${removed ? "Removed the agent from" : "There is no agent in"} the namespace "${namespace}" of "${context}".`,
+    ],
+  );
   const orphans =
     (await sandboxNamesOfAgent(client, namespace).catch(ignoreError("listing the agent's sandboxes"))) ?? [];
   if (orphans.length > 0) {

@@ -17,10 +17,11 @@ import {
   qualifiedName,
   restoreAbandonedServices,
 } from "../abandoned-services.ts";
+import { podDialer, type RouterOutcome, stopAttachedRouters, stoppedRoutersLines } from "../attached-routers.ts";
 import { removeDaemonLeftovers } from "../daemon-leftovers.ts";
 
 const FLAGS = [
-  new Option("-A, --all-namespaces", "look for abandoned Services in every namespace"),
+  new Option("-A, --all-namespaces", "look for abandoned Services and unused routers in every namespace"),
   new Option("--local", "clean only this machine, and leave the cluster alone").conflicts("allNamespaces"),
 ] as const;
 
@@ -30,11 +31,14 @@ interface CleanupOutput {
   cluster: { context: string; namespaces: string[] | "all" } | null;
   restored: AssessedService[];
   kept: AssessedService[];
+  /** The attached routers that were running. */
+  routers: RouterOutcome[];
   failures: CleanupFailure[];
 }
 
 export const command = defineCommand({
-  description: "Remove what a crash left on this machine, and restore Services whose agent is gone",
+  description:
+    "Remove what a crash left on this machine, restore Services whose agent is gone, and stop unused routers",
   flags: FLAGS,
   examples: ["devtunnel cleanup -n shop", "sudo devtunnel cleanup --local"],
   async run(options) {
@@ -55,13 +59,14 @@ export const command = defineCommand({
 
     const result: CleanupOutput = {
       removed: [...(asRoot ?? []), ...(asUser ?? [])],
-      ...{ cluster: null, restored: [], kept: [], ...clusterResult },
+      ...{ cluster: null, restored: [], kept: [], routers: [], ...clusterResult },
       failures: [...failures, ...(clusterResult?.failures ?? [])],
     };
     const wasClean = asRoot?.length === 0 && asUser?.length === 0;
     await print(options, result, (cleaned, paint) => [
       ...(wasClean ? ["Nothing was left on this machine."] : cleaned.removed.map((what) => `Removed ${what}.`)),
       ...renderClusterResult(cleaned, paint),
+      ...stoppedRoutersLines(cleaned.routers),
     ]);
     for (const failure of result.failures) printError(failure);
     if (result.failures.length > 0) process.exitCode = EXIT.failed;
@@ -78,7 +83,10 @@ async function cleanCluster(
     const done = await withSpinner("Looking for abandoned Services", () =>
       restoreAbandonedServices(portForwardDialer(client), namespaces),
     );
-    return { cluster: { context: target.context, namespaces }, ...done };
+    const routers = await withSpinner("Stopping unused routers", () =>
+      stopAttachedRouters(podDialer(client), namespaces),
+    );
+    return { cluster: { context: target.context, namespaces }, ...done, routers };
   });
 }
 

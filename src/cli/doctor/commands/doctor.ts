@@ -24,6 +24,7 @@ import {
 } from "../doctor.ts";
 import { clusterLeftovers, localLeftovers } from "../leftover-checks.ts";
 import { localPorts, names } from "../local-checks.ts";
+import { routers } from "../router-checks.ts";
 import { affinity, intercepts, mesh, networkPolicy, tunnel } from "../tunnel-checks.ts";
 
 /** The report shows the checks in this order. Each check must come after the checks that it needs. */
@@ -32,6 +33,7 @@ const CHECKS: readonly Check[] = [
   credentials,
   permissions,
   agent,
+  routers,
   tunnel,
   intercepts,
   names,

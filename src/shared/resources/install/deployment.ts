@@ -5,9 +5,17 @@ import { EXPOSURE_VARIABLE, Exposure, parseSetting, RELAY_VARIABLE, RelaySetting
 import { AGENT_NAME, READY_PORT, ROLE_LABEL, SELECTABLE_KEYS } from "../../kube/agent-constants.ts";
 import type { Pod, Workload } from "../../kube/objects.ts";
 import { VERSION } from "../../util/package.ts";
-import { type AgentScope, DEFAULT_IMAGE, formatScope, parseScope, ROUTER_IMAGE_VARIABLE } from "../agent-settings.ts";
+import {
+  type AgentScope,
+  DEFAULT_IMAGE,
+  formatScope,
+  NFT_IMAGE_VARIABLE,
+  parseScope,
+  ROUTER_IMAGE_VARIABLE,
+} from "../agent-settings.ts";
 import { agentExposureInPod, type ExposureSettings } from "./agent-exposure.ts";
-import { AGENT_COMMAND, nodePodSpec, shortHash } from "./pod.ts";
+import type { RouterAccess } from "./permissions.ts";
+import { AGENT_COMMAND, assertImageName, nodePodSpec, shortHash } from "./pod.ts";
 
 export const AGENT_CONTAINER = "agent";
 export const AGENT_LABELS: Record<string, string> = { [ROLE_LABEL]: "agent" };
@@ -19,10 +27,22 @@ export const AGENT_GRACE_SECONDS = 60;
 
 export const VERSION_ANNOTATION = "devtunnel/version";
 const SLICES_ANNOTATION = "devtunnel/slices";
+/** Repeats what the agent's Role allows, for users who may not read Roles. */
+const ROUTERS_ANNOTATION = "devtunnel/routers";
+/** This is "false" after `--no-attach`, so that a later install does not grant the permission again. */
+const ATTACH_ANNOTATION = "devtunnel/attach";
 /** Holds a hash of the pod template, to tell the current template's pods from those of an earlier one. */
 const TEMPLATE_ANNOTATION = "devtunnel/template";
 
-interface DeploymentSettings extends ExposureSettings {
+interface RouterSettings {
+  routers: RouterAccess;
+  /** Whether an install grants the permission to attach routers, if its user can. */
+  attach: boolean;
+  /** Undefined for the agent's own default. */
+  nftImage: string | undefined;
+}
+
+interface DeploymentSettings extends ExposureSettings, RouterSettings {
   scope: AgentScope;
   image: string;
   slices: boolean;
@@ -35,6 +55,8 @@ export function agentDeploymentSpec(settings: DeploymentSettings): object {
   const annotations = {
     [VERSION_ANNOTATION]: VERSION,
     [SLICES_ANNOTATION]: String(settings.slices),
+    [ROUTERS_ANNOTATION]: settings.routers,
+    [ATTACH_ANNOTATION]: String(settings.attach),
     "kubectl.kubernetes.io/default-container": AGENT_CONTAINER,
   };
   return {
@@ -54,7 +76,8 @@ export function agentDeploymentSpec(settings: DeploymentSettings): object {
 }
 
 function agentPod(settings: DeploymentSettings): object {
-  const { scope, image, configMap, openShift } = settings;
+  const { scope, image, nftImage, configMap, openShift } = settings;
+  if (nftImage !== undefined) assertImageName(nftImage);
   const field = (name: string, fieldPath: string): object => ({ name, valueFrom: { fieldRef: { fieldPath } } });
   const { env, secrets } = agentExposureInPod(settings);
   const container = {
@@ -69,6 +92,7 @@ function agentPod(settings: DeploymentSettings): object {
       field("NODE_NAME", "spec.nodeName"),
       { name: "DEVTUNNEL_NAMESPACES", value: formatScope(scope) },
       { name: ROUTER_IMAGE_VARIABLE, value: image },
+      ...(nftImage ? [{ name: NFT_IMAGE_VARIABLE, value: nftImage }] : []),
       ...env,
     ],
     readinessProbe: { tcpSocket: { port: READY_PORT }, periodSeconds: 1, failureThreshold: 2 },
@@ -83,7 +107,7 @@ function agentPod(settings: DeploymentSettings): object {
   });
 }
 
-interface InstalledSettings extends ExposureSettings {
+interface InstalledSettings extends ExposureSettings, RouterSettings {
   version: string | undefined;
   scope: AgentScope;
   image: string;
@@ -110,6 +134,9 @@ export function installedSettings(template: Template, home: string): InstalledSe
     scope: parseScope(variable("DEVTUNNEL_NAMESPACES") || home),
     image: container?.image ?? DEFAULT_IMAGE,
     slices: annotations[SLICES_ANNOTATION] === "true",
+    routers: (["link", "attach"] as const).find((each) => each === annotations[ROUTERS_ANNOTATION]) ?? "none",
+    attach: annotations[ATTACH_ANNOTATION] !== "false",
+    nftImage: variable(NFT_IMAGE_VARIABLE),
     exposure: parseSetting(Exposure, variable(EXPOSURE_VARIABLE)),
     relay: parseSetting(RelaySetting, variable(RELAY_VARIABLE)),
   };

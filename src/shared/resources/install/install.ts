@@ -1,6 +1,7 @@
 // This folder installs, finds and removes the agent, and builds the relay's manifest. It runs on the laptop with the
 // user's credentials, and none of it is in the agent's bundle. manifest.ts builds the objects, plan.ts compares them
 // with the cluster, this file applies the plan, and rollout.ts waits for the pod.
+
 import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, hasStatus } from "../../kube/cluster.ts";
 import { isJsonObject } from "../../kube/merge-patch.ts";
@@ -10,6 +11,7 @@ import { codeOf, messageOf, UserError } from "../../util/errors.ts";
 import type { ExposureSettings } from "./agent-exposure.ts";
 import { installedSettings } from "./deployment.ts";
 import { objectKey, type ResourceRef } from "./objects.ts";
+import type { RouterAccess } from "./permissions.ts";
 import { type InstallOptions, type InstallPlan, type InstallStep, planInstall } from "./plan.ts";
 import { readBundle } from "./pod.ts";
 import { type InstallProgress, waitUntilAgentEnded, waitUntilAgentReady } from "./rollout.ts";
@@ -20,6 +22,7 @@ export interface InstallResult extends ExposureSettings {
   pod: Pod;
   /** Whether the agent may write EndpointSlices. */
   slices: boolean;
+  routers: RouterAccess;
   changed: boolean;
 }
 
@@ -64,8 +67,8 @@ export async function installAgent(
   }
   await Promise.all([...plan.oldRbac, ...plan.oldCode, ...plan.oldExposure].map((ref) => remove(cluster, ref)));
   // The ready pod may come from someone who installed at the same time, with more permissions.
-  const slices = plan.slices || installedSettings(pod, namespace).slices;
-  return { ...plan.exposureSettings, pod, slices, changed: journal.steps.size > 0 };
+  const { slices, routers } = installedSettings(pod, namespace);
+  return { ...plan.exposureSettings, pod, slices: plan.slices || slices, routers, changed: journal.steps.size > 0 };
 }
 
 async function applyUntilReady(

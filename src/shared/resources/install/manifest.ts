@@ -19,7 +19,7 @@ import {
   type ResourceRef,
   roleBindingContent,
 } from "./objects.ts";
-import { agentRoles, agentRules, ownBindingRule, type PolicyRule, tokensRule } from "./permissions.ts";
+import { agentRoles, agentRules, ownBindingRule, type PolicyRule, routerAccessOf, tokensRule } from "./permissions.ts";
 import { nodePodSpec, packAgentCode, packRelayCode, RELAY_COMMAND } from "./pod.ts";
 
 /**
@@ -34,6 +34,9 @@ interface ManifestOptions extends ExposureSettings {
   /** The namespaces that it serves. The default is the one that it runs in. */
   namespaces?: AgentScope | undefined;
   image?: string | undefined;
+  nftImage?: string | undefined;
+  /** Only records the user's choice for later installs. The permission itself is in `optionalRules`. */
+  attach?: boolean | undefined;
   slices: boolean;
   optionalRules?: PolicyRule[] | undefined;
   code: string;
@@ -48,7 +51,8 @@ export function agentManifest(options: ManifestOptions): object[] {
 
 /** Builds the agent's objects in the order in which to create them: each depends only on those before it. */
 export function desiredAgentObjects(options: ManifestOptions): DesiredObject[] {
-  const { namespace, slices, exposure, relay, image = DEFAULT_IMAGE } = options;
+  const { namespace, slices, exposure, relay, image = DEFAULT_IMAGE, nftImage, attach = true } = options;
+  const routers = routerAccessOf(agentRules(options));
   const openShift = options.openShift || isOpenShiftRoute(exposure);
   const scope = normalizeScope(namespace, options.namespaces);
   const agent = agentInstallation(namespace);
@@ -71,7 +75,20 @@ export function desiredAgentObjects(options: ManifestOptions): DesiredObject[] {
     object({ resource: CONFIG_MAPS, namespace, name: configMap }, { immutable: true, ...files }),
     object(
       { resource: DEPLOYMENTS, namespace, name: AGENT_NAME },
-      { spec: agentDeploymentSpec({ scope, image, slices, configMap, openShift, exposure, relay }) },
+      {
+        spec: agentDeploymentSpec({
+          scope,
+          image,
+          nftImage,
+          attach,
+          routers,
+          slices,
+          configMap,
+          openShift,
+          exposure,
+          relay,
+        }),
+      },
       { [VERSION_ANNOTATION]: VERSION },
     ),
   ];

@@ -32,19 +32,39 @@ export function policyRule(group: string, resources: string[], verbs: string[]):
 /** Kubernetes' built-in `admin` role lacks this permission, so a namespace's admin cannot grant it to the agent. */
 export const SLICE_WRITES: PolicyRule = policyRule("discovery.k8s.io", ["endpointslices"], WRITE);
 
+/** To attach routers, which Kubernetes' `admin` role does not allow, and to see that a pod has the memory for one. */
+const ATTACH_RULES: PolicyRule[] = [
+  policyRule("", ["pods/ephemeralcontainers"], ["patch"]),
+  policyRule("metrics.k8s.io", ["pods"], ["get"]),
+];
+
 /** The agent gets each of these rules only if the installing user has it. */
 export const OPTIONAL_RULES: PolicyRule[] = [
   // For `--via pod`: to follow a Service's pods, link to their routers, and find the pods of a workload.
   policyRule("", ["pods"], ["watch"]),
   policyRule("", ["pods/portforward"], ["create"]),
   policyRule("apps", ["deployments", "statefulsets", "daemonsets"], ["get"]),
-  // To attach routers, which Kubernetes' `admin` role does not allow, and to see that a pod has the memory for one.
-  policyRule("", ["pods/ephemeralcontainers"], ["patch"]),
-  policyRule("metrics.k8s.io", ["pods"], ["get"]),
+  ...ATTACH_RULES,
   // For `--via istio` and `--via gateway`.
   policyRule("networking.istio.io", ["virtualservices"], ["list", "watch", ...WRITE]),
   policyRule("gateway.networking.k8s.io", ["httproutes"], ["list", "watch", ...WRITE]),
 ];
+
+/** Lists the optional rules that an install tries to grant. `attach` is false after `--no-attach`. */
+export function wantedOptionalRules(attach: boolean): PolicyRule[] {
+  return OPTIONAL_RULES.filter((rule) => attach || !ATTACH_RULES.includes(rule));
+}
+
+/** What an agent may do with routers: nothing, link to those that are in pods already, or attach them as well. */
+export type RouterAccess = "none" | "link" | "attach";
+
+export function routerAccessOf(rules: Pick<PolicyRule, "resources" | "verbs">[]): RouterAccess {
+  const has = (names: string[], name: string): boolean => names.includes(name) || names.includes("*");
+  const may = (verb: string, resource: string): boolean =>
+    rules.some(({ resources, verbs }) => has(resources, resource) && has(verbs, verb));
+  if (!may("watch", "pods") || !may("create", "pods/portforward")) return "none";
+  return may("patch", "pods/ephemeralcontainers") ? "attach" : "link";
+}
 
 /** Lists what the agent may do in each namespace that it serves. `optionalRules` is a subset of OPTIONAL_RULES. */
 export function agentRules({

@@ -25,21 +25,24 @@ import {
   agentRules,
   missingPermissions,
   missingPermissionsError,
-  OPTIONAL_RULES,
   type PolicyRule,
   permissionsOf,
   type RoleAndBinding,
   roleRefs,
   SLICE_WRITES,
+  wantedOptionalRules,
   writesSlices,
 } from "./permissions.ts";
 
 export interface InstallOptions extends ExposureOptions {
   /** The namespace that the agent runs in; see `chooseAgentNamespace`. */
   namespace: string;
-  /** If `namespaces` or `image` is left out, it stays as it is installed. */
+  /** If `namespaces`, `image`, `nftImage` or `attach` is left out, it stays as it is installed. */
   namespaces?: AgentScope | undefined;
   image?: string | undefined;
+  nftImage?: string | undefined;
+  /** If this is false, the agent does not get the permission to attach routers, and loses it if it has it. */
+  attach?: boolean | undefined;
   /**
    * Whether the agent may write EndpointSlices. By default it may if it could already, or if the user can grant that.
    */
@@ -84,9 +87,10 @@ export async function planInstall(cluster: Cluster, options: InstallOptions, cod
   const roles = agentRoles(namespace, scope);
   const exposureSettings = resolveExposureSettings(options, installed);
   const hasSlices = role !== undefined && binding !== undefined && writesSlices(role);
+  const attach = options.attach ?? installed?.attach ?? true;
   const [slices, optionalRules, home] = await Promise.all([
     options.slices ?? (hasSlices || mayGrant(cluster, roles, SLICE_WRITES)),
-    chooseOptionalRules(cluster, roles, binding && role),
+    chooseOptionalRules(cluster, roles, binding && role, wantedOptionalRules(attach)),
     readNamespace(cluster, namespace),
     ...(scope === "all" ? [] : scope)
       .filter((name) => name !== namespace)
@@ -101,6 +105,8 @@ export async function planInstall(cluster: Cluster, options: InstallOptions, cod
     namespace,
     namespaces: scope,
     image,
+    nftImage: options.nftImage ?? installed?.nftImage,
+    attach,
     slices,
     optionalRules,
     code,
@@ -204,21 +210,22 @@ function permissionsFor(
 }
 
 /**
- * Picks the optional rules that the agent has already, or that the user can grant. To add a rule, the user must hold
+ * Picks those of `wanted` that the agent has already, or that the user can grant. To add a rule, the user must hold
  * everything else in the role too. If they do not, the role stays as it is, and they can still upgrade the agent.
  */
 async function chooseOptionalRules(
   cluster: Cluster,
   roles: RoleAndBinding[],
   role: RbacRole | undefined,
+  wanted: PolicyRule[],
 ): Promise<PolicyRule[]> {
-  const held = OPTIONAL_RULES.filter((rule) => role?.rules.some((each) => hasFields(each, rule)));
-  if (held.length === OPTIONAL_RULES.length) return held;
+  const held = wanted.filter((rule) => role?.rules.some((each) => hasFields(each, rule)));
+  if (held.length === wanted.length) return held;
   const kept = role && writesSlices(role) ? [...held, SLICE_WRITES] : held;
   const granted = await Promise.all(
-    [...OPTIONAL_RULES, SLICE_WRITES].map(async (rule) => (await mayGrant(cluster, roles, rule)) && rule),
+    [...wanted, SLICE_WRITES].map(async (rule) => (await mayGrant(cluster, roles, rule)) && rule),
   );
-  return kept.every((rule) => granted.includes(rule)) ? OPTIONAL_RULES.filter((rule) => granted.includes(rule)) : held;
+  return kept.every((rule) => granted.includes(rule)) ? wanted.filter((rule) => granted.includes(rule)) : held;
 }
 
 async function mayGrant(cluster: Cluster, roles: RoleAndBinding[], rule: PolicyRule): Promise<boolean> {

@@ -1,12 +1,12 @@
 import { AGENT_NAME } from "../../kube/agent-constants.ts";
 import { type Cluster, unlessForbidden } from "../../kube/cluster.ts";
-import type { AgentScope } from "../agent-settings.ts";
+import { type AgentScope, DEFAULT_NFT_IMAGE } from "../agent-settings.ts";
 import { ROLES } from "../kinds.ts";
 import { agentUrl } from "./agent-exposure.ts";
 import { installedSettings } from "./deployment.ts";
 import { currentAgentPod } from "./diagnose.ts";
 import { type AgentQuery, explainAgentProblem, findAgentObjects, readyAgentPod } from "./locate.ts";
-import { writesSlices } from "./permissions.ts";
+import { type RouterAccess, routerAccessOf, writesSlices } from "./permissions.ts";
 
 export interface AgentStatus {
   namespace: string;
@@ -17,6 +17,11 @@ export interface AgentStatus {
   scope: AgentScope;
   /** Whether the agent may write EndpointSlices. */
   slices: boolean;
+  routers: RouterAccess;
+  /** False if it was installed with `--no-attach`. */
+  attach: boolean;
+  /** The image with which it loads an attached router's rules. */
+  nftImage: string;
   /** The URL of the agent's gateway, if it is exposed. */
   url: string | null;
   /** The URL of the relay that the agent connects to. */
@@ -41,7 +46,10 @@ export async function agentStatus(cluster: Cluster, query: AgentQuery): Promise<
     unlessForbidden(cluster.get(ROLES, namespace, AGENT_NAME)),
     ready && ready === current ? undefined : explainAgentProblem(cluster, objects),
   ]);
-  const { version, image, scope, slices, exposure, relay } = installedSettings(template, namespace);
+  const { version, image, scope, slices, routers, attach, nftImage, exposure, relay } = installedSettings(
+    template,
+    namespace,
+  );
   return {
     namespace,
     pod: pod?.metadata.name ?? null,
@@ -50,6 +58,9 @@ export async function agentStatus(cluster: Cluster, query: AgentQuery): Promise<
     image,
     scope,
     slices: role ? writesSlices(role) : slices,
+    routers: role ? routerAccessOf(role.rules) : routers,
+    attach,
+    nftImage: nftImage ?? DEFAULT_NFT_IMAGE,
     url: pod && exposure ? await agentUrl(cluster, pod, exposure) : null,
     relay: relay?.url ?? null,
     restarts: pod?.status.containerStatuses.reduce((sum, { restartCount }) => sum + restartCount, 0) ?? 0,

@@ -19,6 +19,8 @@ interface UninstallResult {
   removed: boolean;
   /** The Services that the agent had left diverted, and that the uninstall restored. */
   restored: string[];
+  /** The namespaces that the agent served. */
+  scope: AgentScope;
 }
 
 /** Removes the agent in `namespace`, but not the namespace. If it is interrupted, running it again finishes the job. */
@@ -57,7 +59,7 @@ export async function uninstallAgent(
   const restored = await restoreAbandoned(cluster, { namespaces: scope, agentNamespace: namespace });
   progress("Removing the agent's roles and code");
   removed.push(...(await Promise.all(between.map(remove))), await remove(last));
-  return { removed: removed.includes(true), restored };
+  return { removed: removed.includes(true), restored, scope };
 }
 
 /**

@@ -4,7 +4,7 @@ import { DEPLOYMENTS, PODS } from "../../../../src/shared/kube/objects.ts";
 import { agentProblem, findAgent } from "../../../../src/shared/resources/install/locate.ts";
 import { agentStatus } from "../../../../src/shared/resources/install/status.ts";
 import { uninstallAgent } from "../../../../src/shared/resources/install/uninstall.ts";
-import { NAMESPACES } from "../../../../src/shared/resources/kinds.ts";
+import { NAMESPACES, ROLES } from "../../../../src/shared/resources/kinds.ts";
 import { until } from "../../../support/until.ts";
 import { clusterWithRollouts, install, namespaceAdmin, READY } from "./setup.ts";
 
@@ -207,5 +207,45 @@ describe.concurrent("finding the agent", () => {
     await cluster.patch(PODS, "shop", pod.metadata.name, { status: { conditions: [] } });
     expect(await findAgent(cluster, shop)).toEqual({ ...shop, pod: undefined });
     expect(await agentProblem(cluster, "shop")).toMatch(/running, but not ready/);
+  });
+});
+
+describe.concurrent("the permissions for routers", () => {
+  const rulesOf = async (cluster) => (await cluster.get(ROLES, "shop", "devtunnel-agent")).rules;
+  const mayAttach = async (cluster) => JSON.stringify(await rulesOf(cluster)).includes("ephemeralcontainers");
+
+  test("a namespace's admin grants only linking, and a cluster admin then adds attaching", async () => {
+    const { cluster, developer } = await clusterWithRollouts();
+    expect([(await install(developer)).routers, await mayAttach(cluster)]).toEqual(["link", false]);
+    expect([(await install(cluster)).routers, await mayAttach(cluster)]).toEqual(["attach", true]);
+  });
+
+  test.each([
+    ["all of them", () => true],
+    [
+      "none, as in release 0.1.0",
+      ({ resources, verbs }) => !/portforward|ephemeral|deployments|^pods watch$/.test(`${resources} ${verbs}`),
+    ],
+  ])("a namespace's admin can upgrade a cluster admin's agent that has %s, and its Role stays", async (_, isKept) => {
+    const { cluster, developer } = await clusterWithRollouts();
+    await install(cluster);
+    const rules = (await rulesOf(cluster)).filter(isKept);
+    await cluster.patch(ROLES, "shop", "devtunnel-agent", { rules });
+    expect(await install(developer, { code: "two" })).toMatchObject({ changed: true, slices: true });
+    expect(await rulesOf(cluster)).toEqual(rules);
+  });
+
+  test("--no-attach removes the permission, and it and --nft-image last until they are changed", async () => {
+    const { cluster } = await clusterWithRollouts();
+    await install(cluster);
+    await install(cluster, { attach: false, nftImage: "mirror/nft:1" });
+    await install(cluster, { code: "two" });
+    const withoutRoles = cluster.limitedTo(({ resource }) => resource !== "roles");
+    for (const user of [cluster, withoutRoles]) {
+      expect(await agentStatus(user, shop)).toMatchObject({ routers: "link", attach: false, nftImage: "mirror/nft:1" });
+    }
+    expect(await mayAttach(cluster)).toBe(false);
+    await install(cluster, { attach: true });
+    expect(await agentStatus(cluster, shop)).toMatchObject({ routers: "attach", nftImage: "mirror/nft:1" });
   });
 });

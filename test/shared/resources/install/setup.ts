@@ -25,6 +25,7 @@ export const UNPULLABLE = {
 /** Whether Kubernetes' built-in `admin` role in the namespace `shop` allows a request. */
 export function namespaceAdmin({ verb, resource, namespace, name }) {
   if (resource === "namespaces") return verb === "get" && name === "shop";
+  if (["pods/ephemeralcontainers", "virtualservices", "httproutes"].includes(resource)) return false;
   return namespace === "shop" && (resource !== "endpointslices" || ["get", "list", "watch"].includes(verb));
 }
 
