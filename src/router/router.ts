@@ -73,7 +73,9 @@ export async function startRouter(options: RouterOptions): Promise<Router> {
       ports,
       applyConfigs,
       stop() {
-        if (!sidecarPorts && !isInUse()) beginToEnd();
+        // The bindings of a lost link do not count, or a router could not be stopped just after its agent was removed.
+        const isLinked = links.some(({ bindings }) => bindings.some((binding) => binding.isLinked));
+        if (!sidecarPorts && !isLinked) beginToEnd();
         return isEnding;
       },
     });
