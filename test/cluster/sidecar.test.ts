@@ -75,10 +75,10 @@ async function expectInterceptThroughSidecar(name: string) {
 
   const [{ spec }] = (await namespace.get("pods", "--selector", `app=${name}`)).items;
   expect(spec.ephemeralContainers).toBeUndefined();
-  expect(spec.containers).toMatchObject([
-    { name: "peer", readinessProbe: { tcpSocket: { port: POD_PORTS.http } } },
-    { name: "devtunnel-router" },
-  ]);
+  expect(spec.containers.map(({ name }) => name)).toEqual(["peer", "devtunnel-router"]);
+  const [{ ports, readinessProbe }] = spec.containers;
+  expect(ports).toMatchObject([{ containerPort: POD_PORTS.http }]);
+  expect([ports[0].name, POD_PORTS.http]).toContain(readinessProbe.tcpSocket.port);
 }
 
 test("kubectl: a Service that leads to a port without a name changes only in a second step", async () => {
@@ -102,8 +102,8 @@ test("kubectl: a Service that leads to a port without a name changes only in a s
 });
 
 test("Kustomize: a Service that gives a named port by its number changes together with the pods", async () => {
+  // The Service's port states its protocol and the pod's does not, which Kustomize treats differently.
   const [workload, service] = application("layered", { ...PORT.http, protocol: "TCP", targetPort: POD_PORTS.http });
-  workload.spec.template.spec.containers[0].ports[0].protocol = "TCP";
   const base = { resources: ["workload.json", "service.json"] };
   await ana.write("app/workload.json", JSON.stringify(workload));
   await ana.write("app/service.json", JSON.stringify(service));
@@ -139,7 +139,7 @@ test.runIf(onLab)(
     const edit = (instruction: string) => new RegExp(`${instruction}: (.*)`).exec(stdout)?.[1];
     expect(stdout).not.toContain("In the Service");
     containers[0].ports[0].name = edit(`containerPort ${POD_PORTS.http} with the name`);
-    containers[0].readinessProbe.tcpSocket.port = Number(edit("set readinessProbe.tcpSocket.port to"));
+    containers[0].readinessProbe.tcpSocket.port = edit("set readinessProbe.tcpSocket.port to");
     containers.push("CONTAINER");
     volumes.push("VOLUME");
     const edited = stringify(workload)

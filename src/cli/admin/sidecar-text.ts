@@ -51,7 +51,7 @@ function forKubectl(found: FoundWorkload, plan: SidecarPlan): string {
       ({ name, spec }) => `  kubectl patch -n ${namespace} service/${name} -p ${shellQuote(JSON.stringify({ spec }))}`,
     ),
   ];
-  const documents = [workloadPatch(found, plan), configMapOf(plan, namespace)];
+  const documents = [workloadPatch(found, plan.patch), configMapOf(plan, namespace)];
   return asComment(introduction(found, plan, usage)) + documents.map(yamlText).join("---\n");
 }
 
@@ -60,10 +60,19 @@ function forKustomize(found: FoundWorkload, plan: SidecarPlan): string {
   const usage = [
     `Save this as ${name}-sidecar/kustomization.yaml, and add this to your own kustomization.yaml:`,
     `  components: [${name}-sidecar]`,
+    "Each port is patched twice, because Kustomize tells a port that states its protocol from one that does not.",
   ];
+  // Kustomize ignores the patch of a port unless it and the manifest both give the protocol, or both leave it out.
+  const withProtocol = { protocol: "TCP" };
+  const containers = [...groupBy(plan.ports, ({ container }) => container)].map(([name, ports]) => ({
+    name,
+    ports: ports.map((port) => ({ containerPort: port.application, name: directPortName(port), ...withProtocol })),
+  }));
+  const services = [...servicePatches(plan, withProtocol), ...servicePatches(plan)];
   const patches = [
-    workloadPatch(found, plan),
-    ...servicePatches(plan).map(({ name, spec }) => ({ apiVersion: "v1", kind: "Service", metadata: { name }, spec })),
+    workloadPatch(found, { template: { spec: { containers } } }),
+    workloadPatch(found, plan.patch),
+    ...services.map(({ name, spec }) => ({ apiVersion: "v1", kind: "Service", metadata: { name }, spec })),
   ];
   const component = {
     apiVersion: "kustomize.config.k8s.io/v1alpha1",
@@ -151,12 +160,12 @@ function asComment(lines: string[]): string {
   return lines.map((line) => `${`# ${line}`.trimEnd()}\n`).join("");
 }
 
-function workloadPatch({ resource, workload }: FoundWorkload, { patch }: SidecarPlan): Patch {
+function workloadPatch({ resource, workload }: FoundWorkload, spec: object): Patch {
   return {
     apiVersion: resource.apiVersion,
     kind: resource.kind,
     metadata: { name: workload.metadata.name },
-    spec: patch,
+    spec,
   };
 }
 
@@ -164,10 +173,10 @@ function safeChanges({ serviceChanges }: SidecarPlan): ServiceChange[] {
   return serviceChanges.filter(({ isSafe }) => isSafe);
 }
 
-function servicePatches(plan: SidecarPlan): { name: string; spec: object }[] {
+function servicePatches(plan: SidecarPlan, moreFields: object = {}): { name: string; spec: object }[] {
   return [...groupBy(safeChanges(plan), ({ service }) => service)].map(([name, changes]) => ({
     name,
-    spec: { ports: changes.map(({ port, targetPort }) => ({ port, targetPort })) },
+    spec: { ports: changes.map(({ port, targetPort }) => ({ port, targetPort, ...moreFields })) },
   }));
 }
 

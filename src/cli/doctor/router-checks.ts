@@ -45,10 +45,10 @@ function accessFinding(agent: AgentStatus, namespace: string, podSecurity: strin
   if (agent.routers === "link" && !agent.attach)
     return ok("The agent may use sidecars, and was installed with --no-attach.");
   if (podSecurity === "baseline" || podSecurity === "restricted") {
-    return warning(
-      `The agent may use sidecars. It cannot attach routers, because "${namespace}" enforces the ${podSecurity} profile, which refuses NET_ADMIN. ${FALLS_BACK}`,
-      `Your team can ${sidecar}.`,
-    );
+    // Like --no-attach, this is the team's choice and no fault.
+    const why = `"${namespace}" enforces the ${podSecurity} profile, which refuses NET_ADMIN`;
+    const finding = ok(`The agent may use sidecars. It cannot attach routers, because ${why}.`);
+    return { ...finding, hint: `${FALLS_BACK} Your team can ${sidecar}.` };
   }
   if (agent.routers === "attach") return ok("The agent may attach routers, and use sidecars.");
   return warning(

@@ -54,11 +54,11 @@ export interface SidecarPort {
   container: string;
 }
 
-/** A probe or a lifecycle hook, as in `readinessProbe.httpGet`, that must give its port as a number. */
+/** A probe or a lifecycle hook, as in `readinessProbe.httpGet`, that must follow the application's port to its new name. */
 interface DirectCall {
   container: string;
   path: string[];
-  port: number;
+  port: string;
 }
 
 /** A port of a Service whose targetPort must become a name. */
@@ -204,15 +204,16 @@ const CALLERS = [
 const Fields = v.record(v.string(), v.unknown());
 
 /**
- * The kubelet looks a port's name up in the probe's own container, which is about to lose it. Calls that have the number
- * already are listed too, since an earlier patch may be what gave them that.
+ * The kubelet looks a port's name up in the probe's own container, which is about to lose it. Calls that have the new
+ * name already are listed too, since an earlier patch gave them that. A number would not do, because Kustomize turns it
+ * into a string if the old name was quoted.
  */
 function findDirectCalls(container: Container, ports: SidecarPort[]): DirectCall[] {
   const paths = CALLERS.flatMap((caller) => ["httpGet", "tcpSocket"].map((action) => [...caller, action]));
   return paths.flatMap((path) => {
     const target = [...path, "port"].reduce<unknown>((at, key) => (v.is(Fields, at) ? at[key] : undefined), container);
-    const port = ports.find(({ name, application }) => target === name || target === application);
-    return port ? [{ container: container.name, path, port: port.application }] : [];
+    const port = ports.find((each) => target === each.name || target === directPortName(each));
+    return port ? [{ container: container.name, path, port: directPortName(port) }] : [];
   });
 }
 

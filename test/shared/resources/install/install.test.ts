@@ -153,10 +153,10 @@ describe.concurrent("uninstalling", () => {
     const { cluster, history, snapshot } = await clusterWithRollouts();
     await install(cluster, { namespaces: "all" });
     history.length = 0;
-    expect(await uninstallAgent(cluster, "shop", () => {})).toEqual({ removed: true, restored: [] });
+    expect(await uninstallAgent(cluster, "shop", () => {})).toEqual({ removed: true, restored: [], scope: "all" });
     expect(history.slice(0, 2)).toEqual(["-Deployment shop/devtunnel-agent", expect.stringMatching(/^-Pod /)]);
     expect(await snapshot()).toEqual({});
-    expect(await uninstallAgent(cluster, "shop", () => {})).toEqual({ removed: false, restored: [] });
+    expect(await uninstallAgent(cluster, "shop", () => {})).toMatchObject({ removed: false, restored: [] });
   });
 
   test("finds the roles in other namespaces after the Deployment has gone", async () => {

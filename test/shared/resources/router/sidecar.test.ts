@@ -16,7 +16,7 @@ function plan(workload, servicePorts, { pods = [], ports = [], openShift = false
   return planSidecar({ workload, services, ports, code: "", image: "node", openShift });
 }
 
-test("the sidecar takes the port's name, and probes and hooks get its number", () => {
+test("the sidecar takes the port's name, and probes and hooks stay on the application", () => {
   const byName = { httpGet: { port: "web" } };
   const app = {
     name: "app",
@@ -26,14 +26,14 @@ test("the sidecar takes the port's name, and probes and hooks get its number", (
     lifecycle: { postStart: byName, preStop: byName },
   };
   const { patch, serviceChanges } = plan(workloadOf({ name: "logs" }, app), [{ port: 80, targetPort: "web" }]);
-  const byNumber = { httpGet: { port: 8080 } };
+  const direct = { httpGet: { port: "direct-8080" } };
   expect(patch.template.spec.containers).toEqual([
     { name: "logs" },
     {
       name: "app",
       ports: [{ containerPort: 8080, name: "direct-8080" }],
-      readinessProbe: byNumber,
-      lifecycle: { postStart: byNumber, preStop: byNumber },
+      readinessProbe: direct,
+      lifecycle: { postStart: direct, preStop: direct },
     },
     expect.objectContaining({ name: "devtunnel-router", ports: [{ name: "web", containerPort: 61_100 }] }),
   ]);
