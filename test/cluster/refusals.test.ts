@@ -1,9 +1,9 @@
 // Each mistake gets one clear message, with the nearest valid choice or the fix, and changes nothing.
 
 import { afterAll, afterEach, beforeAll, describe, expect, test } from "vitest";
+import { refusingPort } from "../support/loopback.ts";
 import { type Developer, OWN_HOSTS } from "./support/developer.ts";
 import { expectRefusal } from "./support/expectations.ts";
-import { freePorts } from "./support/foreground.ts";
 import { Namespace } from "./support/namespace.ts";
 import { deployment, PORT, service } from "./support/workloads.ts";
 
@@ -64,8 +64,7 @@ describe("with no connection and no agent", () => {
   });
 
   test("an unreachable cluster", async () => {
-    const [closedPort] = await freePorts(1);
-    const address = `127.0.0.1:${closedPort}`;
+    const address = `127.0.0.1:${await refusingPort()}`;
     const kubeconfig = await namespace.kubeconfig();
     kubeconfig.clusters[0].cluster.server = `https://${address}`;
     const file = await ana.write("unreachable.json", JSON.stringify(kubeconfig));
