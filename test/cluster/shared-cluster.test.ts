@@ -111,7 +111,7 @@ describe("diverting by slices", () => {
   });
 
   test("a namespace that the agent does not serve is refused, with a hint on how to add it", async () => {
-    expectRefusal(await ana.attempt(...intercept("products.elsewhere")), 1, "no rights", "--namespaces");
+    expectRefusal(await ana.attempt(...intercept("products.elsewhere")), 1, "no permissions", "--namespaces");
   });
 });
 
