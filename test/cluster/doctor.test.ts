@@ -133,7 +133,8 @@ test("cleanup restores a Service whose agent runs but has lost its permissions",
   const { restored } = await ben.json("cleanup");
   expect(restored).toMatchObject([{ service: "products", reason: expect.stringContaining("may not") }]);
   expect(await selector()).toEqual({ app: "products", tier: "backend" });
-  await namespace.apply({ ...binding, metadata: { name: binding.metadata.name } });
+  const { name, labels } = binding.metadata;
+  await namespace.apply({ ...binding, metadata: { name, labels } });
   await namespace.waitForAgentPermission(true, "patch", "services");
 });
 
