@@ -90,7 +90,7 @@ export class ForwardDestination {
         if (!hasStatus(error, 0, 404, 500, 502, 503, 504)) throw error;
       }
     }
-    throw new UserError(this.report().reason ?? "The cluster does not answer.");
+    throw new UserError(this.report().reason ?? "The cluster does not respond.");
   }
 
   report(): Pick<ForwardReport, "state" | "reason" | "pod"> {
@@ -155,7 +155,7 @@ export class ForwardDestination {
     this.#outage = outage;
     if (outage && !before) this.#log(`${outage} New connections wait while devtunnel keeps trying.`);
     if (outage || !before) return;
-    this.#log("The cluster answers again.");
+    this.#log("The cluster responds again.");
     this.#client.resync();
     this.#wake();
   }

@@ -1,12 +1,14 @@
 // `devtunnel forward`: port-forwarding that survives rollouts and lost connections. It talks to the API server
 // directly, and needs no daemon or agent. The CLI runs a forward in the foreground through this file; main.ts is the
 // background process for `--detach`.
+
 import type { Socket } from "node:net";
 import type { KubeClient } from "../shared/kube/client/client.ts";
 import { type BoundPort, bindAll, tcpBinder } from "../shared/net/listen.ts";
 import { resetStream, splice } from "../shared/net/splice.ts";
 import type { ForwardReport } from "../shared/protocol/forwarder/api.ts";
 import { type ForwardSpec, formatForwardTarget, type PortSpec } from "../shared/protocol/forwarder/forward-spec.ts";
+import { logIgnored } from "../shared/util/debug-log.ts";
 import { messageOf } from "../shared/util/errors.ts";
 import { ForwardDestination } from "./destination.ts";
 import type { PodConnection } from "./session-pool.ts";
@@ -56,7 +58,8 @@ export async function startForward(
   function remoteOf({ portSpec, remote }: (typeof listeners)[number]): number {
     try {
       return destination.resolve(portSpec).remote;
-    } catch {
+    } catch (error) {
+      logIgnored("looking up a forward's port in the current pod", error);
       // The current pod lacks the port. Each connection reports that, so the status shows the last known port.
       return remote;
     }

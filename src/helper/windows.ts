@@ -1,5 +1,6 @@
 import { closeSync, openSync } from "node:fs";
 import { HOSTS } from "hosts-etc";
+import { logIgnored } from "../shared/util/debug-log.ts";
 import type { Platform } from "./platform.ts";
 
 /** This has not been tested on Windows. All of 127.0.0.0/8 is local there, and any user may bind a low port. */
@@ -13,7 +14,8 @@ export function isElevated(): boolean {
   try {
     closeSync(openSync(HOSTS, "r+"));
     return true;
-  } catch {
+  } catch (error) {
+    logIgnored("opening the hosts file to test for elevation", error);
     return false;
   }
 }

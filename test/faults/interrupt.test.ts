@@ -31,7 +31,7 @@ describe.runIf(onLab)("Ctrl-C with the API server out of reach", () => {
     await Promise.all([installOnLaptops(), namespace.create(deployment("products"))]);
     before = await laptop.snapshotWhenIdle();
   });
-  afterEach(() => lab("mend"));
+  afterEach(() => lab("restore"));
   afterAll(() => laptop.close().finally(() => namespace.close()));
 
   /** Starts `sudo devtunnel connect` on a terminal, which `script` provides. */

@@ -21,7 +21,7 @@ async function freeze(environment: Environment) {
 /** Drops all packets from both laptops, and returns the time just before. */
 async function unplug() {
   const at = Date.now();
-  onTestFinished(async () => void (await lab("mend")));
+  onTestFinished(async () => void (await lab("restore")));
   await lab("unplug", "laptop1");
   await lab("unplug", "laptop2");
   return at;
@@ -30,7 +30,7 @@ async function unplug() {
 /** Undoes `unplug`, and returns the time just before. */
 async function plugIn() {
   const at = Date.now();
-  await lab("mend");
+  await lab("restore");
   return at;
 }
 

@@ -74,7 +74,7 @@ export class ServiceListeners {
 
   /**
    * While this is set, each caller is asked to close its connection after the response, so that it dials the Service
-   * anew.
+   * again.
    */
   set draining(draining: boolean) {
     if (draining === this.#draining) return;

@@ -97,7 +97,10 @@ export class Sandbox {
     });
   }
 
-  /** Extends the lease. This bypasses the queue, because the lease could otherwise expire behind a slow commit. */
+  /**
+   * Extends the lease, which lets one `sandbox apply` at a time change this sandbox. It does not wait for the sandbox's
+   * other operations, because the lease could then expire behind a slow commit.
+   */
   async renew(lease: string, by: Laptop): Promise<void> {
     await this.#updateRecords((record) => ({ ...this.#requireLease(lease, record), lease: this.#newLease(lease, by) }));
   }

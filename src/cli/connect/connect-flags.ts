@@ -4,7 +4,7 @@ import { flagGroup } from "../command.ts";
 
 export const YES_FLAG = new Option("-y, --yes", "install a missing agent without asking");
 
-/** For the commands that connect first if there is no connection yet. */
+/** The flags of the commands that connect first if there is no connection yet. */
 export const CONNECTING_FLAGS = flagGroup("Connecting:", [
   new Option("--unprivileged", "do not use root; cluster names then work only through the proxy"),
   YES_FLAG,

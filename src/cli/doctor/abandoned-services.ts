@@ -174,7 +174,7 @@ async function classifyServices(
     let prefix = `Cannot tell whether the agent in ${diversion.agent} still serves ${qualifiedName(diversion)}.`;
     try {
       let assessment = assessDiversion(diversion, await owningAgent);
-      // A Service that has changed since it was listed may have been intercepted anew, also through another agent.
+      // A Service that has changed since it was listed may have been intercepted again, even through another agent.
       const isStillAbandoned = async (service: Service): Promise<boolean> => {
         if (versions.get(service.metadata.uid) === service.metadata.resourceVersion) return true;
         const present = diversionRefOf(service) ?? diversion;

@@ -19,7 +19,7 @@ export function forwardsText({ forwards, frozen }: BackgroundForwards, paint: Pa
   });
   const warnings = [
     ...forwards.flatMap(({ target, reason }) => (reason ? `${target}: ${reason}` : [])),
-    ...frozen.map((pid) => `The forward in process ${pid} does not answer. \`devtunnel forward --stop\` ends it.`),
+    ...frozen.map((pid) => `The forward in process ${pid} does not respond. \`devtunnel forward --stop\` ends it.`),
   ];
   return [
     ...(rows.length > 0 ? tableWithHeading(heading, rows, paint) : []),

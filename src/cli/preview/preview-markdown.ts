@@ -8,7 +8,7 @@ import { servicePortText } from "../output/phrases.ts";
 
 const WARNING = "Anyone who has a link can open it, with no login.";
 
-/** `GlobalOptions` leaves this format out of its type, so the commands that support it ask here. */
+/** Whether the user asked for `-o markdown`. Few commands support that format, so `GlobalOptions` leaves it out. */
 export function wantsMarkdown({ output }: { output: string }): boolean {
   return output === "markdown";
 }

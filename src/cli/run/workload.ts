@@ -1,6 +1,4 @@
-// This folder runs a command with the environment of a workload, on this machine (run-here.ts) or in a temporary pod
-// (run-in-cluster.ts), and prints that environment for `env`. This file chooses the workload and container from the
-// flags, and reads their environment.
+// Chooses the workload and container from the flags of `run` or `env`, and reads their environment.
 import { resolve } from "node:path";
 import type { KubeClient } from "../../shared/kube/client/client.ts";
 import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";

@@ -139,7 +139,7 @@ export function emptyIfNoAgent(error: unknown): never[] {
 type Send = (envelope: Call, onProgress?: (text: string) => void) => Promise<unknown>;
 
 const REDIAL_MS = 1000;
-/** The redials together last long enough for the agent's pod to be replaced. */
+/** All the attempts to reconnect, taken together, must outlast a replacement of the agent's pod. */
 const MAX_REDIALS = 30;
 
 /** Makes sandbox calls through the daemon's connection, so the agent sees them as coming from this laptop. */

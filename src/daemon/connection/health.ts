@@ -35,7 +35,7 @@ export async function checkHealth(
           state: "silent",
           rttMs: null,
           reconnects,
-          reason: `The agent did not answer within ${RESPONSE_TIMEOUT_MS / 1000} s.`,
+          reason: `The agent did not respond within ${RESPONSE_TIMEOUT_MS / 1000} s.`,
         }
       : { state: "reconnecting", rttMs: null, reconnects, reason: link.problem };
   const intercepts = routes.map((route, index) => {

@@ -1,6 +1,7 @@
 // Makes the cluster's names, such as `products.shop`, work on this machine. Each Service gets a loopback address and a
 // line in the hosts file, and a connection to that address is sent into the tunnel. plan.ts chooses the names,
 // address-book.ts the addresses, and the two kinds of listeners receive the connections.
+
 import { once } from "node:events";
 import { statSync } from "node:fs";
 import { connect } from "node:net";
@@ -11,6 +12,7 @@ import { writeBlock } from "../../shared/host/hosts-file.ts";
 import type { ServiceEntry } from "../../shared/kube/service-entries.ts";
 import { HELPER_API, type HostLine } from "../../shared/protocol/helper/api.ts";
 import { within } from "../../shared/util/async.ts";
+import { logIgnored } from "../../shared/util/debug-log.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { Peer } from "../../shared/util/rpc.ts";
 import { AddressBook } from "./address-book.ts";
@@ -52,7 +54,7 @@ const NO_FIREWALL =
   "Bind 127.0.0.1, or install nftables.";
 
 /**
- * Keeps the hosts file and the listeners in step with the cluster's Services. Its methods never reject: after a failure
+ * Keeps the hosts file and the listeners in sync with the cluster's Services. Its methods never reject: after a failure
  * the tunnel stays up, and `status` reports why names do not work.
  */
 export class ClusterNames {
@@ -219,7 +221,8 @@ function fileVersion(path: string): string {
   try {
     const { ino, size, ctimeMs } = statSync(path);
     return `${ino} ${size} ${ctimeMs}`;
-  } catch {
+  } catch (error) {
+    logIgnored(`checking ${path} for changes`, error);
     return "missing";
   }
 }

@@ -45,6 +45,7 @@ export function streamWithKey(opened: Duplex, keying: KeyInjection): Duplex {
   return near;
 }
 
+/** One of two streams that are joined in memory. What is written to one is read from the other. */
 class PairedStream extends Duplex {
   other: PairedStream = this;
   /** The callback of the other end's pending write. It is called when this end has room to read again. */

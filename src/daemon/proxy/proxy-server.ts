@@ -135,7 +135,7 @@ export async function startOnStablePort(
     if (port === (known[0] ?? port)) return proxy;
     return {
       ...proxy,
-      notice: `The proxy's usual port, ${known[0]}, was taken. Until you connect anew it is on ${port}.`,
+      notice: `The proxy's usual port, ${known[0]}, was taken. Until you connect again, it is on ${port}.`,
     };
   }
 }

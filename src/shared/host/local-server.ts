@@ -3,6 +3,7 @@ import { connect, type Socket } from "node:net";
 import { hostAndPort } from "../net/host-and-port.ts";
 import type { LocalAddress, RouteAddress } from "../protocol/daemon/api.ts";
 import { inLoopbackRange } from "../protocol/helper/addresses.ts";
+import { ignoreError } from "../util/debug-log.ts";
 import { codeOf, messageOf, UserError } from "../util/errors.ts";
 import { nearest } from "../util/suggest.ts";
 
@@ -50,7 +51,7 @@ export async function assertLocal(address: RouteAddress): Promise<void> {
  */
 export async function isListening(address: RouteAddress): Promise<boolean> {
   if (address.remote) return true;
-  const socket = await dialLocal(address, PROBE_MS).catch(() => undefined);
+  const socket = await dialLocal(address, PROBE_MS).catch(ignoreError("checking whether a local server listens"));
   socket?.destroy();
   return socket !== undefined;
 }

@@ -34,7 +34,7 @@ export async function dialDaemon(stateDir: string): Promise<DaemonClient | undef
 }
 
 export function frozenDaemonError(): UserError {
-  return new UserError("The devtunnel daemon does not answer.", {
+  return new UserError("The devtunnel daemon does not respond.", {
     hint: "Run `devtunnel disconnect`, which ends it, and connect again.",
     code: "frozen",
   });

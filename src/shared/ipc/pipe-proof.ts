@@ -24,7 +24,7 @@ export async function proveSecret(pipe: Duplex, secret: string, side: "cli" | "d
     }
   };
   try {
-    await within(PROOF_MS, exchange(), () => new UserError("The daemon does not answer.", { code: "frozen" }));
+    await within(PROOF_MS, exchange(), () => new UserError("The daemon does not respond.", { code: "frozen" }));
   } catch (error) {
     pipe.destroy();
     throw error;

@@ -13,7 +13,7 @@ const HELPER_EXIT_MS = 10_000;
 const PING_EVERY_MS = 2000;
 
 const KILLED =
-  "The daemon did not answer and was killed. If you had intercepts, the agent sends your requests to the cluster's " +
+  "The daemon did not respond and was killed. If you had intercepts, the agent sends your requests to the cluster's " +
   "pods by itself within seconds, and restores each Service within a minute.";
 
 interface StopOptions {
@@ -69,7 +69,7 @@ async function holdsSocket(stateDir: string): Promise<boolean> {
 }
 
 async function kill(stateDir: string, pid: number | undefined): Promise<LeaveResult> {
-  if (!pid) throw new UserError("The daemon does not answer.", { hint: "End the program that it runs in." });
+  if (!pid) throw new UserError("The daemon does not respond.", { hint: "End the program that it runs in." });
   signal(pid, "SIGKILL");
   await eventually(() => !isRunning(pid), EXIT_MS);
   removeProcessRecord(stateDir);

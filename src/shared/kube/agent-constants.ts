@@ -1,7 +1,7 @@
 // The names, labels and ports of the agent's Kubernetes objects, on which the installer, the daemon and the agent must
 // agree.
 
-/** The name of each of the agent's objects, and the value of each of its pod's selectable labels. */
+/** The name of each of the agent's objects. It is also the value of each SELECTABLE_KEYS label on the agent's pod. */
 export const AGENT_NAME = "devtunnel-agent";
 
 /** The namespace of an agent that serves several namespaces. */
@@ -13,10 +13,16 @@ export const SHARED_AGENT_NAMESPACE = "devtunnel";
  */
 export const ROLE_LABEL = "devtunnel/role";
 
-/** Labels the record of a sandbox, route group or link with the namespace of the one agent that acts on it. */
+/**
+ * A label on the stored record of a sandbox, route group or preview link. Its value is the namespace of the agent that
+ * manages the record. Other agents leave the record alone.
+ */
 export const OWNING_AGENT_LABEL = "devtunnel/keeper";
 
-/** Keys that Services commonly select by. The agent's pod has each of them, with the value AGENT_NAME. */
+/**
+ * The label keys that Service selectors commonly use. The agent's pod has each of them, with the value AGENT_NAME, so
+ * that a Service can be diverted by changing only the values in its selector.
+ */
 export const SELECTABLE_KEYS: readonly string[] = [
   "app",
   "app.kubernetes.io/name",

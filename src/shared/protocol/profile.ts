@@ -1,3 +1,5 @@
+// This folder holds the schema of every message between two programs, and of the stored formats, with a subfolder for
+// each program or feature. This file is a profile, as the CLI passes it to the daemon.
 import * as v from "valibot";
 
 export const CONNECTION_TYPES = ["PortForward", "ControlPlaneProxy", "ProxyAddress"] as const;

@@ -22,7 +22,7 @@ export interface AgentAccess {
   kube?(): Promise<ConnectionKube>;
   /** Returns messages for `status` to show, such as a credential plugin's login prompt. */
   notices?(): string[];
-  /** Is called after the tunnel has reconnected, because other connections to the cluster may have died unnoticed. */
+  /** This is called after the tunnel has reconnected, because other connections to the cluster may have died unnoticed. */
   resync?(): void;
   close(): void;
 }

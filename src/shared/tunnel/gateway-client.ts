@@ -125,6 +125,7 @@ async function jsonOf(response: IncomingMessage): Promise<unknown> {
   try {
     return JSON.parse(Buffer.concat(chunks).toString());
   } catch {
+    // The parser's message is not logged, because it may quote the response.
     return undefined;
   }
 }

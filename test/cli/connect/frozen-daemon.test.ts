@@ -20,7 +20,7 @@ test("status reports a daemon that does not respond, and disconnect ends it", as
   writeProcessRecord(user.stateDir, { pid: daemon.pid, hasHelper: false });
   const exited = once(daemon, "exit");
 
-  expect(await user.run("status")).toMatchObject({ code: 3, stdout: expect.stringContaining("does not answer") });
+  expect(await user.run("status")).toMatchObject({ code: 3, stdout: expect.stringContaining("does not respond") });
   expect(await user.run("disconnect")).toMatchObject({ code: 0, stderr: expect.stringContaining("was killed") });
   expect(await exited).toEqual([null, "SIGKILL"]);
 });

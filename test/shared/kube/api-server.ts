@@ -9,8 +9,8 @@ import { KubeClient } from "../../../src/shared/kube/client/client.ts";
 import { serverIdentity } from "../../support/certificates.ts";
 import { listen, socketsOf } from "../../support/loopback.ts";
 
-/** An HTTPS server whose `answer` returns JSON, or `[status, JSON]`, or nothing if it has answered by itself. */
-export async function apiServer(answer, { onSocket, onBare, identity = serverIdentity, clientCa } = {}) {
+/** An HTTPS server whose `respond` returns JSON, or `[status, JSON]`, or nothing if it has responded by itself. */
+export async function apiServer(respond, { onSocket, onBare, identity = serverIdentity, clientCa } = {}) {
   const requests = [];
   const server = https.createServer({ ...identity, ca: clientCa, requestCert: Boolean(clientCa) });
   const describe = (request) => {
@@ -23,7 +23,7 @@ export async function apiServer(answer, { onSocket, onBare, identity = serverIde
   server.on("request", async (request, response) => {
     const seen = describe(request);
     seen.body = JSON.parse((await text(request)) || "null");
-    const result = await answer(seen, response);
+    const result = await respond(seen, response);
     if (!result) return;
     const [status, body] = Array.isArray(result) ? result : [200, result];
     response.writeHead(status).end(JSON.stringify(body));
@@ -32,7 +32,7 @@ export async function apiServer(answer, { onSocket, onBare, identity = serverIde
     const webSockets = new WebSocketServer({ noServer: true, perMessageDeflate: true });
     server.on("upgrade", (request, socket, head) => {
       const seen = describe(request);
-      const refusal = answer(seen);
+      const refusal = respond(seen);
       if (Array.isArray(refusal)) socket.end(`HTTP/1.1 ${refusal[0]} No\r\n\r\n${JSON.stringify(refusal[1])}`);
       else if (onBare && request.headers.upgrade === "SPDY/3.1") onBare(socket, seen);
       else webSockets.handleUpgrade(request, socket, head, (webSocket) => onSocket(webSocket, seen));

@@ -88,8 +88,8 @@ describe("port-forward, where the server refuses SPDY", () => {
   });
 
   test("names the verb that a Role with only `create` lacks", async () => {
-    const answer = ({ method }) => method === "GET" && forbidden("get", "pods/portforward", "shop");
-    const { target } = await apiServer(answer, { onSocket: () => {} });
+    const respond = ({ method }) => method === "GET" && forbidden("get", "pods/portforward", "shop");
+    const { target } = await apiServer(respond, { onSocket: () => {} });
     const { status, message, hint } = await failureOf(portForward(clientOf(target), "shop", "agent", 80));
     expect([status, message]).toEqual([403, 'User "ana" may not get pods/portforward in namespace "shop".']);
     expect(hint).toContain('A WebSocket is checked as "get" on pods/portforward');
@@ -101,8 +101,8 @@ describe("port-forward, where the server refuses SPDY", () => {
   });
 
   test("refreshes a refused credential once", async () => {
-    const answer = ({ headers }) => headers.authorization !== "Bearer new" && [401, {}];
-    const { target, requests } = await apiServer(answer, { onSocket: () => {} });
+    const respond = ({ headers }) => headers.authorization !== "Bearer new" && [401, {}];
+    const { target, requests } = await apiServer(respond, { onSocket: () => {} });
     await portForward(
       clientOf({ ...target, user: { token: "new" } }, { credential: { token: "old" } }),
       "shop",

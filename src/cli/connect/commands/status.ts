@@ -112,7 +112,9 @@ export function statusText(status: ConnectionStatus, paint: Paint): string[] {
   const heading = ["SERVICE", "TO", "KEY", "STATE", "REQUESTS"];
   const { version } = status.daemon;
   const outdated =
-    version === VERSION ? undefined : `The daemon is version ${version}. Connect anew to run ${VERSION}.`;
+    version === VERSION
+      ? undefined
+      : `The daemon is version ${version}. Disconnect and connect again to run ${VERSION}.`;
   const warnings = [
     hosts.problem,
     hosts.warning,
@@ -165,7 +167,7 @@ function interceptWarnings(intercept: InterceptStatus): string[] {
   const { state, reason, listening, seen, to } = intercept;
   const name = servicePortText(intercept);
   const warnings = reason ? [`${name}: ${reason}`] : [];
-  if (state === "offline") return [`${name}: until the tunnel is back, the cluster's pods answer your requests.`];
+  if (state === "offline") return [`${name}: until the tunnel is back, the cluster's pods get your requests.`];
   if (!listening) warnings.push(`${name}: nothing listens on ${to}, so your requests fail.`);
   if (seen === 0 && !isMesh(intercept.via) && (state === "active" || state === "unverified")) {
     warnings.push(`${name} has seen no traffic at all. A caller's connection from before the intercept bypasses it.`);

@@ -115,7 +115,7 @@ async function stop(options: Options): Promise<void> {
       stopped.length > 0 ? stoppedForwardLines(done.stopped) : ["Nothing to stop."],
     );
   }
-  for (const pid of isAll ? frozen : []) warn(`The forward in process ${pid} did not answer, and was killed.`);
+  for (const pid of isAll ? frozen : []) warn(`The forward in process ${pid} did not respond, and was killed.`);
   if (unknown === undefined) return;
   throw new UserError(`No forward in the background ${/^\d/.test(unknown) ? "listens on" : "goes to"} ${unknown}.`, {
     hint: "`devtunnel forward --list` shows them.",

@@ -48,8 +48,8 @@ async function run(options: Options): Promise<void> {
   const requested = options.map.map(parseMapping).map((mapping) => inNamespace(mapping, options.namespace));
   if (options.key !== undefined) parseRoutingKey(options.key);
 
-  // Mapped ports need no cluster names, so this command never asks for sudo. If the user ran it with sudo anyway, a new
-  // connection gets the names as usual.
+  // Mapped ports need no cluster names, so this command never asks for sudo. If the user ran it with sudo anyway, and
+  // the command has to connect, it sets up the cluster names as `connect` does.
   const getHelper = await dropRootKeepingHelper(process.getuid?.() !== 0);
   const signal = interruptSignal();
   await withSession(options, { getHelper, signal, wantsNames: false }, async (session) => {

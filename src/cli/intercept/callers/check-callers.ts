@@ -57,7 +57,7 @@ export async function assertRestartable(
 export async function checkCallers(flags: CallerFlags, context: CallerCheckContext): Promise<CallerCheck> {
   const { attached, diverted, signal } = context;
   const unchecked = { bypassing: null, restarted: [] };
-  // A mesh routes each request anew, so no connection bypasses it.
+  // A mesh routes each request separately, so no connection bypasses it.
   const skipsCheck = flags.checkCallers === false || isMesh(diverted.diversion.via);
   if (skipsCheck && !flags.restart) return { callers: unchecked, warnings: [] };
   try {

@@ -21,7 +21,7 @@ export async function readPodSockets(client: KubeClient, { metadata, spec }: Pod
       if (stdout.includes("local_address")) return parseTcpTable(stdout);
     } catch (error) {
       if (signal.aborted)
-        throw new Error(`The pod ${metadata.name} did not answer within ${READ_TIMEOUT_MS / 1000} s.`);
+        throw new Error(`The pod ${metadata.name} did not respond within ${READ_TIMEOUT_MS / 1000} s.`);
       if (hasStatus(error, 403)) throw error;
       failure = error;
     }

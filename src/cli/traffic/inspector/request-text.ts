@@ -96,7 +96,7 @@ export function requestSummary({
   sandbox,
   answeredBy,
 }: RecordingEntry): string {
-  const extras = [key && `key ${key}`, sandbox && `sandbox ${sandbox}`, answeredBy && `answered by ${answeredBy}`];
+  const extras = [key && `key ${key}`, sandbox && `sandbox ${sandbox}`, answeredBy && `served by ${answeredBy}`];
   return [id, `${client} → ${service}.${namespace}:${port}`, ...extras].filter(Boolean).join(" · ");
 }
 

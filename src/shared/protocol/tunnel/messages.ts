@@ -167,7 +167,7 @@ export const HelloResult = v.object({
   namespaces: Scope,
   clusterDomain: v.string(),
   /**
-   * The ids in `keep` whose routes the agent still had. Those are live again; the laptop must declare the others anew.
+   * The ids in `keep` whose routes the agent still had. Those are live again; the laptop must declare the others again.
    */
   kept: v.array(v.string()),
   /** The entries of FEATURES that this agent supports. */

@@ -48,8 +48,8 @@ export function isUnknownKey(issue: Issue): boolean {
 }
 
 /**
- * Fixes the value in step and returns true if its meaning is clear. That covers a key without a value, a quoted
- * number, a number in step of a name, and a choice in the wrong case. `source` returns the value as it was typed.
+ * Fixes the value in place and returns true if its meaning is clear. That covers a key without a value, a quoted
+ * number, a number in place of a name, and a choice in the wrong case. `source` returns the value as it was typed.
  */
 export function coerceValue(issue: Issue, schema: SchemaShape, source: () => string | undefined): boolean {
   const step = issue.path?.at(-1);

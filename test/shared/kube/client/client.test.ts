@@ -85,7 +85,8 @@ describe("requests", () => {
 });
 
 describe("refusals", () => {
-  const failureFor = async (answer) => failureOf(clientOf((await apiServer(answer)).target).create(SERVICES, "db", {}));
+  const failureFor = async (respond) =>
+    failureOf(clientOf((await apiServer(respond)).target).create(SERVICES, "db", {}));
 
   test("a missing permission names the verb, resource and namespace", async () => {
     expect(await failureFor(() => forbidden("create", "services", "db"))).toMatchObject({

@@ -71,8 +71,8 @@ describe("a credential plugin", () => {
   test("runs once more for many requests whose token was revoked", async () => {
     const { target, runs } = await withPlugin(await accepting("t2"), 'print({ token: "t" + run })');
     const client = clientOf(target);
-    const answers = await Promise.all(Array.from({ length: 10 }, () => client.request("POST", "/")));
-    expect(answers).toEqual(Array(10).fill({ ok: true }));
+    const responses = await Promise.all(Array.from({ length: 10 }, () => client.request("POST", "/")));
+    expect(responses).toEqual(Array(10).fill({ ok: true }));
     expect(runs()).toHaveLength(2);
   });
 

@@ -13,9 +13,9 @@ import { kubeconfig } from "../../config/kubeconfig.ts";
 import { apiServer, clientOf, failureOf, httpProxy, listOf, sendEvent, service, socksProxy } from "../api-server.ts";
 
 function cluster(identity) {
-  const answer = ({ query }, response) =>
+  const respond = ({ query }, response) =>
     query.has("watch") ? sendEvent(response, "ADDED", service("a")) : listOf([]);
-  return apiServer(answer, { identity, onSocket: (socket) => socket.send(Buffer.from("\0\0\0hello")) });
+  return apiServer(respond, { identity, onSocket: (socket) => socket.send(Buffer.from("\0\0\0hello")) });
 }
 
 async function clientFor(api, settings, env = {}) {

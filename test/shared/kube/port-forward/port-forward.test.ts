@@ -74,13 +74,13 @@ async function upgradesOfTwoForwards(gateway) {
 }
 
 test.each([403, 502, 200])(
-  "a gateway that answers a bare upgrade with %i is not asked for one again",
+  "a gateway that responds to a bare upgrade with %i is not asked for one again",
   async (status) => {
     expect(await upgradesOfTwoForwards(status)).toEqual(["SPDY/3.1", "websocket", "websocket"]);
   },
 );
 
-test("a gateway that leaves a plain upgrade unanswered is not waited for again", async () => {
+test("a gateway that never responds to a plain upgrade is not waited for again", async () => {
   expect(await upgradesOfTwoForwards("silence")).toEqual(["SPDY/3.1", "websocket", "websocket"]);
 });
 
@@ -101,8 +101,8 @@ test("kubectl's variable asks for WebSockets from the start", async () => {
 });
 
 test("a user who may do neither is told of the permission that kubectl needs", async () => {
-  const answer = ({ method }) => forbidden(method === "POST" ? "create" : "get", "pods/portforward", "shop");
-  const { target } = await apiServer(answer, { onSocket: () => {} });
+  const respond = ({ method }) => forbidden(method === "POST" ? "create" : "get", "pods/portforward", "shop");
+  const { target } = await apiServer(respond, { onSocket: () => {} });
   await expect(portForward(clientOf(target), "shop", "agent", 80)).rejects.toMatchObject({
     message: 'User "ana" may not create pods/portforward in namespace "shop".',
     hint: 'Ask an admin for a Role in "shop" that allows "create" on pods/portforward.',
@@ -110,9 +110,9 @@ test("a user who may do neither is told of the permission that kubectl needs", a
 });
 
 /** The client of a user who has `create` on pods/portforward, and not `get`. */
-async function withOnlyCreate(answerBare, onBare?) {
-  const answer = ({ method }) => (method === "POST" ? answerBare() : forbidden("get", "pods/portforward", "shop"));
-  return clientOf((await apiServer(answer, { onSocket: () => {}, onBare })).target);
+async function withOnlyCreate(respondToBare, onBare?) {
+  const respond = ({ method }) => (method === "POST" ? respondToBare() : forbidden("get", "pods/portforward", "shop"));
+  return clientOf((await apiServer(respond, { onSocket: () => {}, onBare })).target);
 }
 
 test.each([
@@ -128,8 +128,8 @@ test.each([
 
 test("a user who may not open a WebSocket gets through to a cluster that is slow to respond", async () => {
   const switched = "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: SPDY/3.1\r\n\r\n";
-  const answerLate = (socket) => setTimeout(() => socket.on("error", () => {}).write(switched), 3500);
-  const stream = await portForward(await withOnlyCreate(() => {}, answerLate), "shop", "agent", 80);
+  const respondLate = (socket) => setTimeout(() => socket.on("error", () => {}).write(switched), 3500);
+  const stream = await portForward(await withOnlyCreate(() => {}, respondLate), "shop", "agent", 80);
   expect(stream.writable).toBe(true);
   stream.destroy();
 });

@@ -7,7 +7,7 @@ import { loadIdentity, newIdentity } from "../../../../src/shared/protocol/daemo
 import { scratchFolder } from "../../../support/folders.ts";
 import { needs } from "../../../support/platform.ts";
 
-test("an identity lasts, is private, and is made anew when damaged", () => {
+test("an identity lasts, is private, and is recreated when damaged", () => {
   needs("modes");
   const stateDir = scratchFolder();
   const path = join(stateDir, "identity.json");

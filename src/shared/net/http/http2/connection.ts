@@ -1,3 +1,5 @@
+// This folder is the HTTP/2 side of the proxy, which also carries gRPC. This file accepts a caller's connection, and
+// exchange.ts forwards each of its streams.
 import { createServer, type IncomingHttpHeaders, type ServerHttp2Session, type ServerHttp2Stream } from "node:http2";
 import type { Duplex } from "node:stream";
 import { ignoreError } from "../../../util/debug-log.ts";
