@@ -21,7 +21,7 @@ import { fetchFrom, type SampleResponse } from "./sample-workload.ts";
 
 export { LAPTOP_LINE } from "./laptop.ts";
 
-export interface Demo {
+interface Demo {
   /** The routing key of the demo's intercept. */
   key: string;
   /** A local URL that leads through the tunnel to the cluster's `frontend` Service. */

@@ -188,7 +188,7 @@ function isRunning({ metadata, status }: Pod): boolean {
 }
 
 /** Explains in a sentence why none of these pods can be forwarded to. */
-export function whyNoPod(pods: readonly Pod[]): string {
+function whyNoPod(pods: readonly Pod[]): string {
   const pod = pods.find(({ metadata }) => !metadata.deletionTimestamp) ?? pods[0];
   if (!pod) return "There is none.";
   const { metadata, status } = pod;

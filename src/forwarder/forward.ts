@@ -112,7 +112,7 @@ const RESPONSE_SILENCE_MS = 5000;
  * second later. So when a client half-closes while it waits for a response, that is held back until the pod falls
  * silent.
  */
-export function spliceToPod(socket: Socket, { stream, release }: PodConnection, silenceMs = RESPONSE_SILENCE_MS): void {
+function spliceToPod(socket: Socket, { stream, release }: PodConnection, silenceMs = RESPONSE_SILENCE_MS): void {
   let awaitsResponse = false;
   let silence: NodeJS.Timeout | undefined;
   const onEnd = (): void => {

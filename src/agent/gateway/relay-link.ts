@@ -19,7 +19,7 @@ import { type RelayRegistration, relayPreviewGateway } from "../preview/gateways
 import { type Previews, serveRelayedPreview } from "../preview/previews.ts";
 
 /** The part of the agent that serves the tunnels and preview requests that arrive through a gateway. */
-export interface RemotelyAccessedAgent {
+interface RemotelyAccessedAgent {
   accept(transport: Duplex, grant?: Grant): void;
   previews: Pick<Previews, "serveAt">;
 }

@@ -24,11 +24,7 @@ export interface LinkBackend {
  * Parses an endpoint's target URL. Throws unless it is an http:// URL of a Service. A host without a namespace is taken
  * to be in `defaultNamespace`.
  */
-export function backendOfEndpoint(
-  endpoint: SandboxEndpoint,
-  defaultNamespace: string,
-  clusterDomain: string,
-): LinkBackend {
+function backendOfEndpoint(endpoint: SandboxEndpoint, defaultNamespace: string, clusterDomain: string): LinkBackend {
   const { protocol, hostname, port, pathname, search, hash } = new URL(endpoint.target);
   if (protocol !== "http:") throw new UserError(`A link leads only to an http:// target, not to ${endpoint.target}.`);
   const [service = "", namespace = defaultNamespace, ...rest] = hostname.replace(/\.$/, "").split(".");

@@ -62,7 +62,7 @@ interface CompiledTap {
 }
 
 /** Decides which of one port's taps apply to a request. It is rebuilt whenever the taps or the routes change. */
-export class TappedPort implements PortTaps {
+class TappedPort implements PortTaps {
   readonly overrides: readonly LocalOverride[];
   readonly #port: ServicePortRef;
   readonly #observing: CompiledTap[];

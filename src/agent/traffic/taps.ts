@@ -192,7 +192,7 @@ type Caller = Pick<RequestEvent, "from" | "fromAgent">;
  * Returns a function that names the Services to which a pod's address belongs. It reads the EndpointSlices only once,
  * which is enough for the few seconds that a trace lasts.
  */
-export function callerLookup(
+function callerLookup(
   cache: ClusterCache,
   agentAddress: string,
   maySee: (namespace: string) => boolean,

@@ -10,7 +10,7 @@ import { type SandboxSpec, workloadsOf } from "../../shared/protocol/sandbox/spe
 import { usageError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
 import { quoted } from "../../shared/util/text.ts";
-import { type CommandOptions, collect, type GlobalOptions } from "../command.ts";
+import { collect, type GlobalOptions } from "../command.ts";
 import { findDaemon, hasClusterFlags } from "../connect/attach.ts";
 import { resolveConnectionConfig, usesPortForward } from "../connect/resolve-config.ts";
 import { note } from "../output/terminal.ts";
@@ -26,8 +26,6 @@ export const SPEC_FILE_FLAGS = [
   new Option("-f, --filename <file>", "a YAML or JSON file, or - for stdin").makeOptionMandatory(),
   SET_FLAG,
 ] as const;
-
-export type SpecFileOptions = CommandOptions<typeof SPEC_FILE_FLAGS>;
 
 export function parseName(name: string): string {
   if (v.is(DnsLabel, name)) return name;

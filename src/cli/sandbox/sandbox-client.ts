@@ -149,7 +149,7 @@ export function sandboxesThroughDaemon({ daemon }: AttachedDaemon): SandboxCall 
   );
 }
 
-export function previewsThroughDaemon({ daemon }: AttachedDaemon): PreviewCall {
+function previewsThroughDaemon({ daemon }: AttachedDaemon): PreviewCall {
   return previewCalls(explainUnknownCall("preview links", (envelope) => daemon.call("previews", envelope)));
 }
 
@@ -157,7 +157,7 @@ export function previewsThroughDaemon({ daemon }: AttachedDaemon): PreviewCall {
  * Makes sandbox and preview calls over a tunnel of this command's own, and reopens it if the agent is replaced. The
  * tunnel uses a throwaway identity, so it does not displace a connection that the same user has elsewhere.
  */
-export function callsOverOwnTunnel(
+function callsOverOwnTunnel(
   access: AgentAccess,
   name: string,
 ): { agent: SandboxCall; previews: PreviewCall; close(): void } {

@@ -105,7 +105,7 @@ const NO_RESPONSE = {
 };
 
 /** Throws DamagedRecordingError. */
-export async function harEntry(folder: string, entry: RecordingEntry): Promise<HarEntry> {
+async function harEntry(folder: string, entry: RecordingEntry): Promise<HarEntry> {
   const { id, service, namespace, port, client, key, sandbox, answeredBy, grpcStatus } = entry;
   const request = readStoredMessage(folder, entry, "request");
   const response = entry.response && readStoredMessage(folder, entry, "response");

@@ -23,7 +23,7 @@ interface ProxyOptions {
   handshakeMs?: number;
 }
 
-export interface RunningProxy {
+interface RunningProxy {
   address: string;
   close(): Promise<void>;
 }

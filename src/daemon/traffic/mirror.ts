@@ -148,7 +148,7 @@ interface OutgoingCopy {
 const CONNECTION_HEADERS = /^(?:connection|keep-alive|upgrade|http2-settings|expect)$/i;
 
 /** Resolves when the connection has closed, to whether the server responded. The response is discarded. */
-export function sendCopy(socket: Socket, copy: OutgoingCopy): Promise<boolean> {
+function sendCopy(socket: Socket, copy: OutgoingCopy): Promise<boolean> {
   return copy.head.protocol === "HTTP/2" ? sendHttp2(socket, copy) : sendHttp1(socket, copy);
 }
 

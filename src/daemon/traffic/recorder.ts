@@ -128,7 +128,7 @@ interface RecordedRequestOptions {
 }
 
 /** Turns the events of one request into its files and its entry. */
-export class RecordedRequest implements RequestListener {
+class RecordedRequest implements RequestListener {
   readonly #head: RequestEvent;
   readonly #options: RecordedRequestOptions;
   /** Keyed by the side as the tap's stream names it. */

@@ -119,7 +119,7 @@ const MAX_ENTRIES_PER_CALL = 100;
  * The events that a tap's command has not fetched yet. The command polls for them, so a suspended command does not hold
  * up the recording.
  */
-export class TapEventQueue {
+class TapEventQueue {
   readonly #entries: RecordingEntry[] = [];
   readonly #notices: string[] = [];
   readonly #totals = { recorded: 0, cut: 0, dropped: 0 };

@@ -84,7 +84,7 @@ export function forwardLogPath(stateDir: string): string {
   return join(stateDir, "forward.log");
 }
 
-export function forwarderFolders(stateDir: string): string[] {
+function forwarderFolders(stateDir: string): string[] {
   try {
     return readdirSync(forwardersDir(stateDir)).map((name) => join(forwardersDir(stateDir), name));
   } catch (error) {

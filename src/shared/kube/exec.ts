@@ -13,7 +13,7 @@ interface ExecResult {
   stderr: string;
 }
 
-export const CHANNEL = { stdin: 0, stdout: 1, stderr: 2, status: 3, resize: 4, close: 255 } as const;
+const CHANNEL = { stdin: 0, stdout: 1, stderr: 2, status: 3, resize: 4, close: 255 } as const;
 const MAX_OUTPUT_BYTES = 16 << 20;
 
 const ExecStatus = v.pipe(
@@ -73,7 +73,7 @@ export async function execInPod(
 }
 
 /** Parses the exit code from the text of the status channel. */
-export function parseExitCode(text: string, failure: (reason: string) => Error): number {
+function parseExitCode(text: string, failure: (reason: string) => Error): number {
   const parsed = v.safeParse(ExecStatus, text);
   if (!parsed.success) throw failure("the connection was cut");
   const { status, message, details } = parsed.output;

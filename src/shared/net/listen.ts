@@ -82,7 +82,7 @@ export async function bindError(cause: unknown, address: string, port: number, p
   return failure(code === "EADDRNOTAVAIL" ? "this machine has no such address" : messageOf(cause));
 }
 
-export type PortProtocol = "tcp" | "udp";
+type PortProtocol = "tcp" | "udp";
 
 const LOOKUP_TIMEOUT_MS = 3000;
 const MAX_NAME_LENGTH = 60;
@@ -90,7 +90,7 @@ const MAX_NAME_LENGTH = 60;
 const LISTENING_STATE = { tcp: "0A", udp: "07" };
 
 /** Names the process that holds a local port, such as `nginx (pid 812)`. Returns undefined if that is unknown. */
-export async function describePortOwner(port: number, protocol: PortProtocol): Promise<string | undefined> {
+async function describePortOwner(port: number, protocol: PortProtocol): Promise<string | undefined> {
   const findOwner =
     process.platform === "linux" ? ownerFromProc : process.platform === "win32" ? ownerFromNetstat : ownerFromLsof;
   return findOwner(port, protocol).catch(ignoreError("looking for the process that holds a port"));

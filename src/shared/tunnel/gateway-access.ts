@@ -59,7 +59,7 @@ function cannotLabel(key: string, { namespace, name }: { namespace: string; name
 const RETRY_MS = 2000;
 
 /** The cluster's Services, as listed by the agent of the latest session. The last list is kept between sessions. */
-export class AgentServiceList {
+class AgentServiceList {
   /** Why the list may be stale or incomplete. */
   problem: string | undefined;
   readonly #namespaces: Scope;

@@ -164,7 +164,7 @@ const CAUSES: { pattern: RegExp; reason?: string; hint?: string }[] = [
   { pattern: /EPROTO/, hint: "Check that it serves TLS on that port." },
 ];
 
-export function gatewayUnreachableError({ url, proxy }: GatewayAddress, cause: unknown): UserError {
+function gatewayUnreachableError({ url, proxy }: GatewayAddress, cause: unknown): UserError {
   const known = CAUSES.find(({ pattern }) => pattern.test(`${codeOf(cause)} ${messageOf(cause)}`));
   const through = proxy ? ` through the proxy ${proxy.address}` : "";
   return new UserError(`Cannot reach ${url}${through}: ${known?.reason ?? describeNetworkFailure(cause)}.`, {
@@ -174,7 +174,7 @@ export function gatewayUnreachableError({ url, proxy }: GatewayAddress, cause: u
   });
 }
 
-export function gatewayRefusalError(gateway: GatewayAddress, status: number | undefined, body: unknown): UserError {
+function gatewayRefusalError(gateway: GatewayAddress, status: number | undefined, body: unknown): UserError {
   const parsed = v.safeParse(RefusalBody, body);
   if (!parsed.success) return notAGatewayError(gateway, status);
   const { message, hint } = parsed.output.error;
@@ -187,7 +187,7 @@ export function gatewayRefusalError(gateway: GatewayAddress, status: number | un
 /**
  * The error for a response from something else, such as a proxy whose backend is down, a login page or another site.
  */
-export function notAGatewayError({ url }: GatewayAddress, status = 0): UserError {
+function notAGatewayError({ url }: GatewayAddress, status = 0): UserError {
   if (status >= 502 && status <= 504) {
     return new UserError(`The proxy at ${url} cannot reach what is behind it (status ${status}).`, {
       hint: "Check that the relay or the agent is running.",

@@ -40,7 +40,10 @@ interface CallerCheckContext {
 
 const WATCH_EVERY_MS = 1500;
 
-/** Throws if the user has no permission for --restart. Call it before the Service is diverted. */
+/**
+ * Throws if the user has no permission for --restart. Call it before the Service is diverted.
+ * @public divert.ts imports this lazily, in a way that knip cannot follow.
+ */
 export async function assertRestartable(
   attached: AttachedDaemon,
   namespace: string,
@@ -53,6 +56,7 @@ export async function assertRestartable(
 /**
  * Finds callers whose old connections bypass the agent, and restarts the Service's pods if the user wants that.
  * Rejects with the code `callers-blocked` if a caller's new connections cannot reach the agent.
+ * @public divert.ts imports this lazily, in a way that knip cannot follow.
  */
 export async function checkCallers(flags: CallerFlags, context: CallerCheckContext): Promise<CallerCheck> {
   const { attached, diverted, signal } = context;

@@ -128,7 +128,7 @@ export interface DifferenceGroup {
 const MAX_GROUPS = 1000;
 const MAX_EXAMPLES = 3;
 
-export class DifferenceGroups {
+class DifferenceGroups {
   /** How many differences were left out because they would have started a group beyond MAX_GROUPS. */
   unlisted = 0;
   readonly #groups = new Map<string, DifferenceGroup>();

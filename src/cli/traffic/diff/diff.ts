@@ -140,7 +140,7 @@ export function formatDiffLocation(location: DiffLocation, { anyIndex = false } 
   return `$${location.path.map(stepText).join("")}`;
 }
 
-export function changeOf(recorded: unknown, replayed: unknown): ResponseDifference["change"] {
+function changeOf(recorded: unknown, replayed: unknown): ResponseDifference["change"] {
   if (recorded === undefined) return "added";
   return replayed === undefined ? "removed" : "changed";
 }
@@ -149,7 +149,7 @@ const EXCERPT_LENGTH = 100;
 const LEAD_LENGTH = 30;
 
 /** Compares objects by member name, in any order, and arrays by index. */
-export function* jsonDifferences(
+function* jsonDifferences(
   recorded?: ExactJson,
   replayed?: ExactJson,
   path: JsonPathStep[] = [],
@@ -171,7 +171,7 @@ export function* jsonDifferences(
 }
 
 /** Reports the first line that differs. */
-export function textDifference(recorded: string, replayed: string): ResponseDifference {
+function textDifference(recorded: string, replayed: string): ResponseDifference {
   const before = recorded.slice(0, firstMismatch(recorded, replayed));
   const [start, number] = [before.lastIndexOf("\n") + 1, before.split("\n").length];
   const lineOf = (text: string): string =>
@@ -180,12 +180,12 @@ export function textDifference(recorded: string, replayed: string): ResponseDiff
   return wholeBodyDifference(`line ${number}: ${lines.recorded}`, `line ${number}: ${lines.replayed}`);
 }
 
-export function wholeBodyDifference(recorded: string, replayed: string): ResponseDifference {
+function wholeBodyDifference(recorded: string, replayed: string): ResponseDifference {
   return { location: { part: "body", path: [] }, change: "changed", recorded, replayed };
 }
 
 /** Shortens long values to the part around their first difference, so that the two excerpts never look equal. */
-export function excerpts(recorded?: string, replayed?: string): Pick<ResponseDifference, "recorded" | "replayed"> {
+function excerpts(recorded?: string, replayed?: string): Pick<ResponseDifference, "recorded" | "replayed"> {
   const mismatch = firstMismatch(recorded ?? "", replayed ?? "");
   const start = mismatch < EXCERPT_LENGTH - LEAD_LENGTH ? 0 : mismatch - LEAD_LENGTH;
   const end = start + EXCERPT_LENGTH;

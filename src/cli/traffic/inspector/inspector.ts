@@ -66,7 +66,7 @@ const HEADING = ALL_COLUMNS.map(({ title }) => title);
 /** Limits a column's width, so that one long value does not widen every row. */
 const MAX_WIDTH = 64;
 
-export async function printRequests(folder: string, filter: EntryFilter, output: Output): Promise<void> {
+async function printRequests(folder: string, filter: EntryFilter, output: Output): Promise<void> {
   const { entries, warnings } = loadRecording(folder);
   const requests = entries.filter(filter);
   if (output === "text") {
@@ -79,7 +79,7 @@ export async function printRequests(folder: string, filter: EntryFilter, output:
 }
 
 /** Prints requests as they end, as table rows, JSON lines or YAML documents, until `signal` aborts or stdout closes. */
-export async function followRequests(
+async function followRequests(
   folder: string,
   filter: EntryFilter,
   output: Output,

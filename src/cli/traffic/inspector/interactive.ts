@@ -117,7 +117,7 @@ export async function runInteractive(
 
 type Lines = Record<RecordedSide, Span[][]>;
 
-export const NO_LINES: Lines = { request: [], response: [] };
+const NO_LINES: Lines = { request: [], response: [] };
 
 /**
  * Holds the lines of the selected request and its response. It reads one request at a time, however fast the selection

@@ -39,7 +39,7 @@ export function statusTone({ status = 599, grpcStatus }: RecordingEntry): Tone {
   return status >= 400 ? "yellow" : "green";
 }
 
-export function sizeText(bytes: number): string {
+function sizeText(bytes: number): string {
   if (bytes < 1000) return `${bytes} B`;
   if (bytes < 999_950) return `${(bytes / 1e3).toFixed(1)} kB`;
   return bytes < 999_950_000 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`;

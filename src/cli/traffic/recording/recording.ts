@@ -102,7 +102,7 @@ export function parseEntry(line: NumberedLine): RecordingEntry | UnreadableLine 
   return { line: line.number, problem: 'its "startedAt" is not a time in ISO 8601' };
 }
 
-export function parseGap(line: NumberedLine): RecordingGap | UnreadableLine {
+function parseGap(line: NumberedLine): RecordingGap | UnreadableLine {
   return parseLine(RecordingGap, line);
 }
 

@@ -116,7 +116,7 @@ function* encodeRequest({ protocol, head, headers, trailers, body }: ReplayReque
 }
 
 /** Parses the final response to one request as its bytes arrive. It throws MalformedHttpError. */
-export class ResponseReader {
+class ResponseReader {
   /** The response without its body. It is set once the head is complete. */
   head: ComparableResponse | undefined;
   began = false;

@@ -7,7 +7,7 @@ import { durationMs } from "../../../shared/util/duration.ts";
 import { messageOf, usageError } from "../../../shared/util/errors.ts";
 import { quoted } from "../../../shared/util/text.ts";
 
-export interface TraceRequestFlags {
+interface TraceRequestFlags {
   url: string;
   method?: string;
   header?: string[];

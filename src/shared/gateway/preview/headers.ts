@@ -13,7 +13,7 @@ import type { LinkAdmission } from "./verdict.ts";
 const HOP_BY_HOP = ["connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding", "upgrade"];
 
 /** Returns Node's `rawHeaders` without the hop-by-hop headers, and with the names in lower case. */
-export function endToEndHeaders(rawHeaders: string[]): HeaderPair[] {
+function endToEndHeaders(rawHeaders: string[]): HeaderPair[] {
   const headers = toHeaderPairs(rawHeaders).map(([name, value]): HeaderPair => [name.toLowerCase(), value]);
   const named = headerValues(headers, "connection").flatMap((value) => value.toLowerCase().split(/[ \t]*,[ \t]*/));
   return withoutHeaders(headers, [...HOP_BY_HOP, ...named]);
@@ -37,7 +37,7 @@ export function linkCookieValues(headers: IncomingHttpHeaders): string[] {
  * Whether one cookie of a Cookie header, or a Set-Cookie value, is a link's cookie. A leading `=` is ignored, because a
  * browser sends a nameless cookie back as its value alone.
  */
-export function isLinkCookie(text: string): boolean {
+function isLinkCookie(text: string): boolean {
   return text.replace(/^[\s=]+/, "").startsWith(COOKIE_NAME);
 }
 

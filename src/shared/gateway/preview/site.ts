@@ -130,7 +130,7 @@ const MAX_KNOWN_TOKENS = 10_000;
  * Limits the guessing of links. Once an address has made too many wrong guesses at one link, only its unknown secrets
  * for that link are refused. So one guesser does not lock out the other visitors behind the same proxy.
  */
-export class LinkGuessLimiter {
+class LinkGuessLimiter {
   readonly #log: (text: string) => void;
   readonly #byAddress = new FailureRateLimiter(GUESSES_PER_MINUTE);
   readonly #byAddressAndLink = new FailureRateLimiter(GUESSES_PER_MINUTE);

@@ -18,12 +18,12 @@ import {
 } from "./token-records.ts";
 
 /** Returns a token of 256 random bits. That cannot be guessed, so it is safe to store a fast, unsalted hash of it. */
-export function newToken(): string {
+function newToken(): string {
   return TOKEN_PREFIX + randomBytes(32).toString("hex");
 }
 
 /** The arguments of `devtunnel token create`, not yet validated. */
-export interface TokenOptions {
+interface TokenOptions {
   name: string;
   role: TokenRecord["role"];
   clusters?: string | undefined;

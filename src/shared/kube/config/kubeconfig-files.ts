@@ -56,7 +56,7 @@ export type UserEntry = v.InferOutput<typeof UserEntry>;
 const ContextEntry = v.object({ cluster: Text, user: Text, namespace: Text });
 export type ContextEntry = v.InferOutput<typeof ContextEntry>;
 
-export const KubeconfigFile = v.object({
+const KubeconfigFile = v.object({
   "current-context": Text,
   clusters: list(v.object({ name: Text, cluster: v.optional(ClusterEntry, () => ({})) })),
   users: list(v.object({ name: Text, user: v.optional(UserEntry, () => ({})) })),

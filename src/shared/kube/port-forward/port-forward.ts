@@ -86,7 +86,7 @@ const needWebSocket = new WeakSet<KubeClient>();
  * supports it and only has to copy its bytes. Resolves to undefined if that fails and the API server is too old for
  * SPDY inside a WebSocket.
  */
-export async function openSpdyTransport(client: KubeClient, call: PodSubresourceRequest): Promise<Duplex | undefined> {
+async function openSpdyTransport(client: KubeClient, call: PodSubresourceRequest): Promise<Duplex | undefined> {
   const skipsPlain = needWebSocket.has(client) || process.env.KUBECTL_PORT_FORWARD_WEBSOCKETS === "true";
   const timeout = new AbortController();
   let plainFailure: unknown;

@@ -162,7 +162,7 @@ export class SpdySession {
 const BUFFER_BYTES = 256 << 10;
 
 /** What a stream needs of its session. */
-export interface SpdyStreamHost {
+interface SpdyStreamHost {
   send(frames: Buffer[], done?: () => void): void;
   /** The stream's reader is ready for more. */
   drained(stream: SpdyStream): void;
@@ -170,7 +170,7 @@ export interface SpdyStreamHost {
 }
 
 /** One connection to a port of the pod. */
-export class SpdyStream extends Duplex {
+class SpdyStream extends Duplex {
   readonly id: number;
   /** The bytes sent since the pod last sent any. As far as we know, they are still waiting to be read. */
   unconfirmedBytes = 0;
@@ -245,7 +245,7 @@ const SPARE_BYTES = 640 << 10;
 let spare: Buffer | undefined;
 
 /** Sends `parts` in one write. That fails only on a socket that is closing, whose "close" event reports the reason. */
-export function sendJoined(socket: Writable, parts: Buffer[], done?: () => void): void {
+function sendJoined(socket: Writable, parts: Buffer[], done?: () => void): void {
   const length = parts.reduce((sum, part) => sum + part.length, 0);
   if (length < MIN_REUSE_BYTES || length > SPARE_BYTES) {
     socket.write(Buffer.concat(parts, length), () => done?.());

@@ -5,8 +5,8 @@ import type { ServerOptions, SessionOptions } from "node:http2";
 /** The largest head of a request or a response. The same limit applies to its trailers. */
 export const MAX_HEAD_BYTES = 64 << 10;
 export const MAX_CHUNK_LINE_BYTES = 4096;
-export const MAX_HTTP2_HEADERS = 2000;
-export const MAX_HTTP2_STREAMS = 10_000;
+const MAX_HTTP2_HEADERS = 2000;
+const MAX_HTTP2_STREAMS = 10_000;
 
 /** How much of a request's body is buffered, so that it can be resent if an override declines the request. */
 export const MAX_OVERRIDE_BODY_BYTES = 8 << 20;

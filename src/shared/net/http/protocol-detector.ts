@@ -177,6 +177,6 @@ export function sniffProtocol(bytes: Buffer): Protocol {
 }
 
 /** Whether a server's first bytes are the SETTINGS frame that HTTP/2 servers send without waiting for the caller. */
-export function isHttp2ServerPreface(bytes: Buffer): boolean {
+function isHttp2ServerPreface(bytes: Buffer): boolean {
   return bytes.length >= 9 && bytes.readUIntBE(0, 3) % 6 === 0 && bytes.toString("hex", 3, 9) === "040000000000";
 }

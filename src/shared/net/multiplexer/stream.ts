@@ -202,7 +202,7 @@ export class MuxStream extends Duplex implements FrameSource {
 const JOIN_BELOW_BYTES = 4 << 10;
 
 /** A first-in, first-out queue of bytes. */
-export class ByteQueue {
+class ByteQueue {
   length = 0;
   /**
    * The queue is two stacks, because shifting from a long array takes time in proportion to its length. `#back` has its

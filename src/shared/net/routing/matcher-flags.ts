@@ -6,7 +6,7 @@ import { parseCidr } from "./cidr.ts";
 import { matcherIdentity } from "./matcher.ts";
 import { MAX_MATCHER_TEXT, MAX_MATCHERS, type Matcher, RoutingKey } from "./rule.ts";
 
-export type MatcherFlags = {
+type MatcherFlags = {
   [Flag in "header" | "cookie" | "query" | "path" | "clientIp"]?: readonly string[] | undefined;
 };
 

@@ -45,7 +45,7 @@ export const ForwardSpec = v.object({
 });
 export type ForwardSpec = v.InferOutput<typeof ForwardSpec>;
 
-export interface ForwardArguments {
+interface ForwardArguments {
   /** The positional arguments: TYPE/NAME (unless there is a selector), followed by the ports. */
   words: readonly string[];
   selector?: string | undefined;

@@ -117,12 +117,12 @@ export class ExchangeTap {
   }
 }
 
-export function statusOf(head: string): { status: number; reason: string } {
+function statusOf(head: string): { status: number; reason: string } {
   const [, status, reason = ""] = /^\S+ +(\d+) ?([^\r\n]*)/.exec(head) ?? [];
   return { status: Number(status), reason };
 }
 
-export function rawHeadersOf(head: string): RawHeaders {
+function rawHeadersOf(head: string): RawHeaders {
   return head.split(/\r?\n/).slice(1).flatMap(parseHeaderLine);
 }
 

@@ -257,7 +257,7 @@ export class Http2Exchange {
 
 // These functions convert the parts of an HTTP/2 exchange to what an ExchangeObserver takes.
 
-export function observedRequest(headers: OutgoingHttpHeaders, hasBody: boolean): ObservedRequestHead {
+function observedRequest(headers: OutgoingHttpHeaders, hasBody: boolean): ObservedRequestHead {
   const { ":method": method, ":path": path, ":authority": authority, host } = headers;
   const hostHeader = authority !== undefined && host === undefined ? ["host", String(authority)] : [];
   const target = String(path ?? authority);
@@ -270,15 +270,15 @@ export function observedRequest(headers: OutgoingHttpHeaders, hasBody: boolean):
   };
 }
 
-export function observedResponse(headers: OutgoingHttpHeaders, hasBody: boolean): ObservedResponseHead {
+function observedResponse(headers: OutgoingHttpHeaders, hasBody: boolean): ObservedResponseHead {
   return { status: Number(headers[":status"]), reason: "", headers: rawHeadersOf(headers), hasBody };
 }
 
-export function bodyListener(observer: ExchangeObserver, side: MessageSide): BodyListener {
+function bodyListener(observer: ExchangeObserver, side: MessageSide): BodyListener {
   return { data: (bytes) => observer.body(side, bytes), end: (trailers) => observer.end(side, rawHeadersOf(trailers)) };
 }
 
-export function rawHeadersOf(headers: OutgoingHttpHeaders): RawHeaders {
+function rawHeadersOf(headers: OutgoingHttpHeaders): RawHeaders {
   return Object.entries(headers).flatMap(([name, values]) =>
     name.startsWith(":") ? [] : [values ?? []].flat().flatMap((value) => [name, String(value)]),
   );
