@@ -141,7 +141,7 @@ export function emptyIfNoAgent(error: unknown): never[] {
 type Send = (envelope: Call, onProgress?: (text: string) => void) => Promise<unknown>;
 
 const REDIAL_MS = 1000;
-/** The redials together last long enough for the agent's pod to be replaced. */
+/** All the attempts to reconnect, taken together, must outlast a replacement of the agent's pod. */
 const MAX_REDIALS = 30;
 
 /** Makes sandbox calls through the daemon's connection, so the agent sees them as coming from this laptop. */
@@ -151,7 +151,7 @@ export function sandboxesThroughDaemon({ daemon }: AttachedDaemon): SandboxCall 
   );
 }
 
-export function previewsThroughDaemon({ daemon }: AttachedDaemon): PreviewCall {
+function previewsThroughDaemon({ daemon }: AttachedDaemon): PreviewCall {
   return previewCalls(explainUnknownCall("preview links", (envelope) => daemon.call("previews", envelope)));
 }
 
@@ -159,7 +159,7 @@ export function previewsThroughDaemon({ daemon }: AttachedDaemon): PreviewCall {
  * Makes sandbox and preview calls over a tunnel of this command's own, and reopens it if the agent is replaced. The
  * tunnel uses a throwaway identity, so it does not displace a connection that the same user has elsewhere.
  */
-export function callsOverOwnTunnel(
+function callsOverOwnTunnel(
   access: AgentAccess,
   name: string,
 ): { agent: SandboxCall; previews: PreviewCall; close(): void } {

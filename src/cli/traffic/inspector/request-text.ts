@@ -40,7 +40,7 @@ export function statusTone({ status = 599, grpcStatus }: RecordingEntry): Tone {
   return status >= 400 ? "yellow" : "green";
 }
 
-export function sizeText(bytes: number): string {
+function sizeText(bytes: number): string {
   if (bytes < 1000) return `${bytes} B`;
   if (bytes < 999_950) return `${(bytes / 1e3).toFixed(1)} kB`;
   return bytes < 999_950_000 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`;
@@ -97,7 +97,7 @@ export function requestSummary({
   sandbox,
   answeredBy,
 }: RecordingEntry): string {
-  const extras = [key && `key ${key}`, sandbox && `sandbox ${sandbox}`, answeredBy && `answered by ${answeredBy}`];
+  const extras = [key && `key ${key}`, sandbox && `sandbox ${sandbox}`, answeredBy && `served by ${answeredBy}`];
   return [id, `${client} → ${servicePortText({ service, namespace, port })}`, ...extras].filter(Boolean).join(" · ");
 }
 
