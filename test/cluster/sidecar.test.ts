@@ -138,7 +138,7 @@ test.runIf(onLab)(
     const { stdout } = await manifest("charted", "--format", "helm");
     const edit = (instruction: string) => new RegExp(`${instruction}: (.*)`).exec(stdout)?.[1];
     expect(stdout).not.toContain("In the Service");
-    containers[0].ports[0].name = edit(`containerPort ${POD_PORTS.http} with the name`);
+    containers[0].ports[0].name = edit(`containerPort ${POD_PORTS.http}, with the name`);
     containers[0].readinessProbe.tcpSocket.port = edit("set readinessProbe.tcpSocket.port to");
     containers.push("CONTAINER");
     volumes.push("VOLUME");

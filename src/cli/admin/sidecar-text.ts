@@ -108,7 +108,7 @@ function forHelm(found: FoundWorkload, plan: SidecarPlan): string {
     `  In the pod's volumes, add: ${include("volume")}`,
     ...plan.ports.map(
       (port) =>
-        `  In the container ${port.container}, declare the containerPort ${port.application} with the name: ${directPortName(port)}`,
+        `  In the container ${port.container}, rename or declare the containerPort ${port.application}, with the name: ${directPortName(port)}`,
     ),
     ...plan.directCalls.map(
       ({ container, path, port }) => `  In the container ${container}, set ${path.join(".")}.port to: ${port}`,
@@ -131,7 +131,7 @@ function introduction(found: FoundWorkload, plan: SidecarPlan, usage: string[]):
   const order =
     waiting.length > 0
       ? [
-          `This is step 1 of 2. It leaves the Service ${waiting.join(", ")} alone, because changing a targetPort before every pod`,
+          `This is step 1 of 2. A targetPort of ${waiting.join(", ")} must not change yet, because doing so before every pod`,
           "has the new port would fail everyone's requests. When the rollout has finished, run the same",
           "`devtunnel sidecar manifest` again. Its output replaces this file, and includes the Service's change.",
         ]

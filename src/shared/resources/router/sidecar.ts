@@ -32,7 +32,7 @@ export interface SelectingService {
   pods: Pod[];
 }
 
-export interface SidecarOptions {
+interface SidecarOptions {
   workload: Workload;
   services: SelectingService[];
   /** The application's ports that the user has chosen. */
@@ -45,7 +45,7 @@ export interface SidecarOptions {
 }
 
 /** One of the application's ports, and the sidecar's port that stands in front of it. */
-export interface SidecarPort {
+interface SidecarPort {
   application: number;
   own: number;
   /** The name that the sidecar's port has. If the application's port had a name, it is that one. */
