@@ -30,6 +30,7 @@ interface LinkHost {
   applyConfigs(): Promise<void>;
   /** Returns whether the router is now ending. */
   stop(): boolean;
+  isEnding(): boolean;
 }
 
 /** If the agent has not accepted a connection after this long, its request goes to the application. */
@@ -114,6 +115,7 @@ export class AgentLink {
   }
 
   async #configure({ ports, liveKeys }: RouterConfig): Promise<RouterReport> {
+    if (this.#host.isEnding()) throw new UserError("its router is ending");
     const [earlier, earlierRoutes] = [this.bindings, this.#routes];
     const keys = new Set(liveKeys);
     this.#routes = new Map();
@@ -186,6 +188,7 @@ export class AgentLink {
       return {
         id,
         requests,
+        bypassing: port?.oldCallers ?? [],
         problem: port ? port.problem : `its router does not serve port ${podPort}`,
         isShared: port?.bindings.some((each) => each !== binding && each.id === id && each.isLinked) ?? false,
       };

@@ -1,11 +1,13 @@
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer, type Server, type Socket } from "node:net";
 import { PortRouter, type PortTable } from "../shared/net/http/port-router.ts";
+import { MAX_BYPASSING, RULES_MISSING } from "../shared/protocol/router/api.ts";
 import { pause } from "../shared/util/async.ts";
 import { ignoreError } from "../shared/util/debug-log.ts";
 import { codeOf } from "../shared/util/errors.ts";
 import { serial } from "../shared/util/serial.ts";
 import { Lease } from "./lease.ts";
+import { findOldCallers } from "./old-connections.ts";
 import { type Binding, podTable } from "./table.ts";
 
 export interface PortOptions {
@@ -17,6 +19,7 @@ export interface PortOptions {
 
 const BACKLOG = 4096;
 const CHECK_TIMEOUT_MS = 500;
+const OLD_CALLERS_MS = 2000;
 const SHUTDOWN_POLL_MS = 25;
 /** The application is in the same pod, so a small window costs no speed. It bounds what a slow caller makes us hold. */
 const HTTP2_LIMITS = { maxStreams: 1000, streamWindow: 64 << 10 };
@@ -26,6 +29,8 @@ export class PodPort {
   readonly callers: PortRouter;
   /** While this is set, an attached router takes no new connections, so they go straight to the application. */
   isOverloaded = false;
+  /** The addresses of the callers that still hold connections straight to the application. */
+  oldCallers: string[] = [];
   readonly #applicationPort: number;
   readonly #options: PortOptions;
   readonly #server: Server;
@@ -36,6 +41,7 @@ export class PodPort {
   #isLeased = false;
   #isApplicationUp = false;
   #isTerminating = false;
+  #isFollowingOldCallers = false;
 
   private constructor(applicationPort: number, options: PortOptions) {
     this.#applicationPort = applicationPort;
@@ -81,7 +87,7 @@ export class PodPort {
     if (!this.#lease || this.#isLeased) return undefined;
     if (this.isOverloaded) return "its router is overloaded";
     if (!this.#isApplicationUp) return `nothing listens on its port ${this.#applicationPort}`;
-    return "its redirect rules are not loaded";
+    return RULES_MISSING;
   }
 
   /** Whether the router can exit without failing a request to this port. */
@@ -103,8 +109,13 @@ export class PodPort {
     const isWanted = this.#bindings.length > 0 && !this.isOverloaded;
     // The router accepts every connection, so while it is in the path, a TCP probe cannot see the application fail.
     if (isWanted && !this.#isApplicationUp) await this.#checkApplication();
-    if (isWanted && this.#isApplicationUp) this.#isLeased = await lease.renew();
-    else if (this.#isLeased) {
+    if (isWanted && this.#isApplicationUp) {
+      const isNew = !this.#isLeased;
+      // Renewing an entry does not change its listener, so one that an earlier router has left must be removed first.
+      if (isNew) await lease.release();
+      this.#isLeased = await lease.renew();
+      if (isNew && this.#isLeased) void this.#followOldCallers();
+    } else if (this.#isLeased) {
       await lease.release();
       this.#isLeased = false;
     }
@@ -165,6 +176,18 @@ export class PodPort {
       if (socket.bytesRead === 0) void this.#checkApplication().then(this.tick);
     });
     this.callers.accept(socket);
+  }
+
+  /** Reading the kernel's table of sockets is costly, so this stops once no old connection is left. */
+  async #followOldCallers(): Promise<void> {
+    if (this.#isFollowingOldCallers) return;
+    this.#isFollowingOldCallers = true;
+    do {
+      // The first pause lets the short connections end that were under way when the lease began.
+      await pause(OLD_CALLERS_MS);
+      this.oldCallers = this.#isLeased ? (await findOldCallers(this.#applicationPort)).slice(0, MAX_BYPASSING) : [];
+    } while (this.oldCallers.length > 0);
+    this.#isFollowingOldCallers = false;
   }
 
   async #checkApplication(): Promise<void> {

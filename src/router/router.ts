@@ -6,6 +6,7 @@
 //   table.ts    decides where each request goes, and which are copied
 //   lease.ts    keeps an attached router in the path of a port
 //   memory.ts   bounds its memory
+// old-connections.ts finds the callers that bypass it.
 import { once } from "node:events";
 import { type AddressInfo, createServer } from "node:net";
 import { RENEW_EVERY_MS } from "../shared/protocol/router/lease.ts";
@@ -72,6 +73,7 @@ export async function startRouter(options: RouterOptions): Promise<Router> {
     const link = new AgentLink(socket, {
       ports,
       applyConfigs,
+      isEnding: () => isEnding,
       stop() {
         // The bindings of a lost link do not count, or a router could not be stopped just after its agent was removed.
         const isLinked = links.some(({ bindings }) => bindings.some((binding) => binding.isLinked));

@@ -32,10 +32,11 @@ export function describeDiversion(
     const { message, hint = "" } = choice.whyNoRouters;
     warnings.push(`Everyone's requests to ${name} now pass the agent (--via ${report.via}). ${message} ${hint}`.trim());
   }
-  if (byRouters && report.reason) warnings.push(`${name}: ${report.reason}`);
-  if (byRouters && choice && service.spec.type !== "ClusterIP") {
+  if (report.pods && report.pods.routed < Math.max(1, report.pods.ready)) warnings.push(`${name}: ${report.reason}`);
+  const outside = byRouters && choice && diversion.sharingServices.find(({ spec }) => spec.type !== "ClusterIP");
+  if (outside) {
     warnings.push(
-      `${name} can be called from outside the cluster, and its pods now see each caller at their own address. Mind this if they trust addresses inside the cluster.`,
+      `${outside.metadata.name} can be called from outside the cluster, and its pods now see each caller at their own address. Mind this if they trust addresses inside the cluster.`,
     );
   }
   if (report.state === "unverified") warnings.push(`${name} is diverted, but unverified. ${report.reason}`);

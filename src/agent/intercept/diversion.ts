@@ -7,6 +7,7 @@ import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serial } from "../../shared/util/serial.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext } from "../context.ts";
+import { servicesSelecting } from "../router/preflight.ts";
 import type { Routers } from "../router/routers.ts";
 import { readService } from "../router/workload-service.ts";
 import { ServiceBackends } from "./backends.ts";
@@ -99,9 +100,14 @@ export class Diversion {
     return this.#strategies.pod.podPorts;
   }
 
+  /** The Services whose callers pass this one's routers, which includes itself. */
+  get sharingServices(): Service[] {
+    return servicesSelecting(this.#cache.services(this.name.namespace), this.#strategies.pod.routers.readyPods);
+  }
+
   /** Whether the next agent pod serves the Service, so that this one may go. */
   get isTakenOver(): boolean {
-    if (this.via === "pod") return this.#strategies.pod.isTakenOver;
+    if (this.via === "pod") return this.#strategies.pod.routers.isShared;
     return this.backends.agentsExcept(this.#context.pod.name).some(({ conditions }) => conditions.ready);
   }
 
@@ -109,12 +115,13 @@ export class Diversion {
     return this.#strategies.directPort(port);
   }
 
-  report(): DiversionReport {
+  /** With routers, each port of the Service has a state of its own. */
+  report(port?: number): DiversionReport {
     const { enabled, via } = this;
     const common = { ...this.name, via, enabled, fallback: this.#strategies.of(via).hasFallback };
     if (this.#failure) return { ...common, state: "failed", reason: messageWithHint(this.#failure) };
     if (!this.isWanted) return { ...common, state: "restoring", reason: this.#problem };
-    const state = this.#strategies.of(via).state(this.#phase, this.#problem);
+    const state = this.#strategies.of(via).state(this.#phase, this.#problem, port);
     return { ...common, ...(state ?? { state: "pending", reason: this.#problem }) };
   }
 
@@ -140,14 +147,16 @@ export class Diversion {
   adoptEnabled(force: boolean): void {
     this.#choice = { via: "pod", viaIsExplicit: false, force };
     this.enabled = true;
+    this.#strategies.pod.markAdopted();
     this.requeue();
   }
 
   /**
    * Diverts the Service, and resolves once its traffic is verified to arrive. Add the routes or set `enabled` first,
-   * and undo that if this rejects. Without a `choice`, the strategy stays as it is.
+   * and undo that if this rejects. Without a `choice`, the strategy stays as it is. `newPorts` are those that had no
+   * route or tap before.
    */
-  async establish(choice: StrategyChoice | undefined): Promise<void> {
+  async establish(choice: StrategyChoice | undefined, newPorts: number[]): Promise<void> {
     if (choice) this.#choice = choice;
     if (this.#failure) this.#reverts.reset();
     this.#failure = undefined;
@@ -155,7 +164,8 @@ export class Diversion {
     await this.#sync();
     this.#adopted = false;
     await this.#verify();
-    if (this.#failure) throw this.#failure;
+    const failure = this.#failure ?? this.#strategies.pod.failureOn(newPorts);
+    if (failure) throw failure;
   }
 
   /**
@@ -172,7 +182,7 @@ export class Diversion {
 
   /** Passes a change of routes on to the routers or the mesh. The agent's own listeners need no notice. */
   routesChanged(): void {
-    if (this.via === "pod") void this.#strategies.pod.sync();
+    if (this.via === "pod") void this.#strategies.pod.routers.sync();
     else if (isMesh(this.via)) this.requeue();
   }
 

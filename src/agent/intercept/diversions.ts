@@ -1,6 +1,6 @@
-import type { Duplex } from "node:stream";
 import * as v from "valibot";
 import type { Service } from "../../shared/kube/objects.ts";
+import { workloadOfServiceName } from "../../shared/protocol/router/workload-name.ts";
 import { Port } from "../../shared/protocol/tunnel/fields.ts";
 import type { DivertRequest, DivertResult, ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import { diversionRefOf } from "../../shared/resources/intercept/managed-objects.ts";
@@ -13,7 +13,7 @@ import { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext, AgentNetwork, SocketAddress } from "../context.ts";
 import { routerOutlook } from "../router/preflight.ts";
 import { Routers } from "../router/routers.ts";
-import { readService } from "../router/workload-service.ts";
+import { readService, standsForWorkload } from "../router/workload-service.ts";
 import { ServiceBackends } from "./backends.ts";
 import { describeDiversion } from "./describe.ts";
 import { Diversion } from "./diversion.ts";
@@ -90,7 +90,13 @@ export class Diversions {
     this.requireInScope(namespace);
     const numbers = typedPorts.map(Number).filter((port) => v.is(Port, port));
     const service = await readService(this.#context.cluster, { namespace, service: name }, numbers);
+    const workload = workloadOfServiceName(name);
+    if (!service && workload)
+      throw new UserError(`There is no ${workload.kind} "${workload.name}" in the namespace "${namespace}".`);
     if (!service) throw this.cache.noSuchService({ namespace, service: name });
+    if (standsForWorkload(service) && service.spec.ports.length === 0) {
+      throw new UserError(`${service.metadata.name} declares no port.`, { hint: "Name one with --port." });
+    }
     const issue = unsupportedServiceIssue(service, declaredSpec(service, readUndoRecord(service)));
     if (issue) throw new UserError(issue.message, { hint: issue.hint });
     return service;
@@ -103,9 +109,11 @@ export class Diversions {
   async divert(service: Service, request: DivertRequest, hold: Hold, routerFailure?: UserError): Promise<DivertResult> {
     const choice = await this.#chooseStrategy(service, request, routerFailure);
     const diversion = this.#ensure(request);
+    const oldPorts = this.#routes.portsOn(request);
     const undoHold = hold(diversion);
+    const newPorts = this.#routes.portsOn(request).filter((port) => !oldPorts.includes(port));
     try {
-      await diversion.establish(choice);
+      await diversion.establish(choice, newPorts);
     } catch (error) {
       undoHold();
       // With `needs-label` the Service has not been changed, and the laptop is waiting to label this pod and try again.
@@ -113,7 +121,8 @@ export class Diversions {
       const released = diversion.release();
       if (codeOf(error) !== "needs-label") await released;
       // Whether a node can pull the images and run nft shows only once a router has been attached.
-      const mayFallBack = request.via === undefined && !routerFailure && error instanceof UserError;
+      const mayFallBack =
+        request.via === undefined && !routerFailure && !diversion.isWanted && error instanceof UserError;
       if (mayFallBack && error.code === "no-router") return this.divert(service, request, hold, error);
       throw error;
     }
@@ -148,7 +157,7 @@ export class Diversions {
         if (unsupportedServiceIssue(service, declared) || routersOnlyIssue(service, declared)) continue;
         const issues = await findPreflightIssues(this.#context, service, declared, this.#backendsOf(service));
         // These issues concern the selector, which is not used where the pods can have routers.
-        const outlook = issues.length > 0 && (await routerOutlook(this.#context, service, declared, false));
+        const outlook = issues.length > 0 && (await routerOutlook(this.#context, this.cache, service, declared, false));
         if (outlook && outlook.routers === "impossible")
           found.push(...issues.map((issue) => ({ ...issue, service: name })));
       }
@@ -157,17 +166,11 @@ export class Diversions {
     return found.sort((a, b) => a.service.localeCompare(b.service));
   }
 
-  /**
-   * Connects to a pod of a Service past the pod's router, if the Service is not diverted itself, and its pod has a router
-   * on behalf of another Service.
-   */
-  dialPastRouters({ namespace, service, port }: ServicePortRef): Duplex | undefined {
+  /** Lists the addresses of the pods behind one port of a Service. */
+  addressesOf({ namespace, service, port }: ServicePortRef): SocketAddress[] {
     const found = this.cache.service(namespace, service);
     const portName = found?.spec.ports.find((each) => each.port === port)?.name ?? "";
-    if (!found || this.routers.isEmpty || this.get({ namespace, service })?.isWanted) return undefined;
-    const addresses = this.#backendsOf(found).addresses(portName);
-    const address = addresses[Math.floor(Math.random() * addresses.length)];
-    return address && this.routers.dialPastRouter(address);
+    return found ? this.#backendsOf(found).addresses(portName) : [];
   }
 
   requireInScope(namespace: string): void {
@@ -196,7 +199,7 @@ export class Diversions {
         hint: "Leave out --via, or end its routes first; `devtunnel list` shows whose they are.",
       });
     }
-    return preflight(this.#context, service, request, this.#backendsOf(service), routerFailure);
+    return preflight(this.#context, this.cache, service, request, this.#backendsOf(service), routerFailure);
   }
 
   #backendsOf({ metadata: { namespace, name } }: Service): ServiceBackends {

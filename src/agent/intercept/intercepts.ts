@@ -130,7 +130,9 @@ export class Intercepts {
       state = "pending",
       reason,
       pods,
-    } = target.isLive() ? (diversion?.report() ?? {}) : { state: "offline", reason: undefined, pods: undefined };
+    } = target.isLive()
+      ? (diversion?.report(spec.port) ?? {})
+      : { state: "offline", reason: undefined, pods: undefined };
     return {
       ...rest,
       owner: holder.name,
@@ -159,7 +161,7 @@ export class Intercepts {
     for (const [index, draft] of drafts.entries()) {
       const remote = request.routes[index]?.remote;
       if (!remote) continue;
-      const { target, warning } = await remoteTarget(dependencies, request.namespace, remote);
+      const { target, warning } = await remoteTarget(dependencies, draft, remote);
       draft.target = { ...target, isLive: draft.target.isLive };
       if (warning) warnings.add(warning);
     }

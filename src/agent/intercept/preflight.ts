@@ -9,6 +9,7 @@ import type { UndoRecord } from "../../shared/resources/intercept/undo-record.ts
 import { INGRESSES } from "../../shared/resources/kinds.ts";
 import { logIgnored } from "../../shared/util/debug-log.ts";
 import { UserError } from "../../shared/util/errors.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext } from "../context.ts";
 import { routerOutlook } from "../router/preflight.ts";
 import type { ServiceBackends } from "./backends.ts";
@@ -42,6 +43,7 @@ const READ_INGRESSES: Resource<v.InferOutput<typeof Ingress>> = { ...INGRESSES, 
  */
 export async function preflight(
   context: AgentContext,
+  cache: ClusterCache,
   service: Service,
   request: DivertRequest,
   backends: ServiceBackends,
@@ -80,7 +82,7 @@ export async function preflight(
 
   if (requested !== "pod" && (requested || !context.pods)) return check(requested);
   if (routerFailure) return fallBack(routerFailure);
-  const outlook = await routerOutlook(context, service, declared, force);
+  const outlook = await routerOutlook(context, cache, service, declared, force);
   if (outlook.routers !== "impossible") return choice("pod");
   if (requested) throw outlook.why;
   if (outlook.mesh === "Istio") {

@@ -19,15 +19,16 @@ interface RemoteTargetDependencies {
 const POD_CACHE_MS = 2000;
 
 /**
- * Builds the destination of a route whose requests go to an address in the cluster, and not to the laptop. `namespace`
- * is that of the intercepted Service. If the address cannot be reached yet, the result has a warning.
+ * Builds the destination of a route whose requests go to an address in the cluster, and not to the laptop. `from` is
+ * the intercepted port. If the address cannot be reached yet, the result has a warning.
  */
 export async function remoteTarget(
   { context, diversions, outbound }: RemoteTargetDependencies,
-  namespace: string,
+  from: ServicePortRef,
   { host, port, pod }: RemoteAddress,
 ): Promise<{ target: Omit<RouteDestination, "isLive">; warning: string | undefined }> {
   const { cache, routers } = diversions;
+  const { namespace } = from;
   const where = `${pod ? "pod/" : ""}${host}:${port}`;
   // A bare name means a Service in the intercepted Service's namespace, which may not be the agent's.
   const name = cache.service(namespace, host) ? `${host}.${namespace}.svc.${context.clusterDomain}` : host;
@@ -49,15 +50,23 @@ export async function remoteTarget(
     });
   });
   if (addresses.includes(context.pod.address)) throw new UserError(`${where} is the agent itself.`);
-  const service = cache.allServices().find(({ spec }) => addresses.includes(spec.clusterIP ?? ""))?.metadata;
-  const leadsTo = service && { namespace: service.namespace, service: service.name, port };
-  /** The pods behind that address may have routers, which would send the request back here. */
+  const service = cache.allServices().find(({ spec }) => addresses.includes(spec.clusterIP ?? ""));
+  const leadsTo = service && { namespace: service.metadata.namespace, service: service.metadata.name, port };
+
+  /**
+   * If the address leads to a pod of the intercepted Service, its router would send the request back here, so the
+   * connection goes past that router. The ordinary dial still comes first, as it applies the token's limits.
+   */
   async function connect(): Promise<Duplex> {
-    const host = await locate();
-    const pastRouter = leadsTo
-      ? diversions.dialPastRouters(leadsTo)
-      : routers.dialPastRouter({ address: pod ? host : (addresses[0] ?? ""), port });
-    return pastRouter ?? outbound.connect(host, port);
+    const socket = await outbound.connect(await locate(), port);
+    if (routers.isEmpty) return socket;
+    const address = socket.remoteAddress ?? "";
+    const pods = leadsTo && address === service.spec.clusterIP ? diversions.addressesOf(leadsTo) : [{ address, port }];
+    const own = pods.filter((each) => routers.takes(each, from));
+    const picked = own[Math.floor(Math.random() * own.length)];
+    const pastRouter = picked && routers.dialPastRouter(picked);
+    if (pastRouter) socket.destroy();
+    return pastRouter ?? socket;
   }
   return { target: { type: "remote", subject: where, connect, leadsTo }, warning };
 }

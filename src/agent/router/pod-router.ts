@@ -2,11 +2,12 @@ import { once } from "node:events";
 import type { Duplex } from "node:stream";
 import { hasStatus } from "../../shared/kube/cluster.ts";
 import type { Pod } from "../../shared/kube/objects.ts";
-import type { PortReport, RouterReport } from "../../shared/protocol/router/api.ts";
+import { type PortReport, type RouterReport, RULES_MISSING } from "../../shared/protocol/router/api.ts";
 import {
   attachFailure,
   currentAttachedRouter,
   isContainerRunning,
+  lastRouterExit,
   type RouterContainer,
 } from "../../shared/resources/router/containers.ts";
 import { attachObstacle, memoryObstacle } from "../../shared/resources/router/obstacles.ts";
@@ -30,6 +31,8 @@ export interface RouterProblem {
   text: string;
   /** False while the router may yet come up by itself. */
   isLasting: boolean;
+  /** True if a sidecar would not have this problem. */
+  isAboutAttaching?: boolean;
 }
 
 export interface PodRouterOptions {
@@ -48,11 +51,12 @@ const QUICK_RETRIES_MS = 3000;
 const LOAD_MS = 3000;
 /** A router whose container runs, and that has taken no link for this long, is replaced. It doubles each time. */
 const FIRST_PATIENCE_MS = 8000;
+/** Routers that keep ending would soon use up the pod's limit, so it gets only so many within this time. */
+const ATTACH_RATE = { routers: 4, withinMs: 600_000 };
 
 /** Keeps one pod supplied with a router, a link to it, and the rules of every Service that uses it. */
 export class PodRouter {
-  /** The latest that is known of the pod. Its users keep this current. */
-  pod: Pod;
+  #pod: Pod;
   readonly #options: PodRouterOptions;
   readonly #uses = new Map<object, RouterUse>();
   readonly #closed = new AbortController();
@@ -61,12 +65,22 @@ export class PodRouter {
   #problem = STARTING;
   #sentConfig = "";
   #isConnecting = false;
+  #attachTimes: number[] = [];
   #unresponsive: { name: string; since: number } | undefined;
   #patienceMs = FIRST_PATIENCE_MS;
 
   constructor(pod: Pod, options: PodRouterOptions) {
-    this.pod = pod;
+    this.#pod = pod;
     this.#options = options;
+  }
+
+  get pod(): Pod {
+    return this.#pod;
+  }
+
+  /** Takes a newer state of the pod. The response to an attach may be ahead of a watch, or behind it. */
+  update(pod: Pod): void {
+    if (BigInt(pod.metadata.resourceVersion) > BigInt(this.#pod.metadata.resourceVersion)) this.#pod = pod;
   }
 
   get hasUsers(): boolean {
@@ -81,17 +95,25 @@ export class PodRouter {
     return this.#configure();
   }
 
-  /** Says why the ports of `user` do not all pass the router, or returns undefined if they do. */
-  problemFor(user: object): RouterProblem | undefined {
-    const ports = this.#uses.get(user)?.ports ?? [];
-    if (ports.length === 0) return undefined;
+  /** Returns the pod's port on which this router serves that port of a Service, if it does. */
+  serves(id: string): number | undefined {
+    return this.#port(id)?.config.podPort;
+  }
+
+  /** Says why new connections to a Service's port do not pass the router, or returns undefined if they do. */
+  problemOf(id: string): RouterProblem | undefined {
     if (!this.#link) return this.#problem;
-    const reports = ports.map(({ config }) => this.#reports.get(config.id));
-    if (reports.includes(undefined)) return STARTING;
-    const text = reports.find((report) => report?.problem)?.problem;
+    const report = this.#reports.get(id);
+    if (!report) return STARTING;
+    if (!report.problem) return undefined;
     // The rules are loaded by another container, which may be slower than the router's.
-    const failure = text && attachFailure(this.pod);
-    return text ? { text: failure || text, isLasting: Boolean(failure) || !text.includes("rules") } : undefined;
+    const failure = attachFailure(this.pod);
+    if (failure) return { text: failure, isLasting: true, isAboutAttaching: true };
+    return { text: report.problem, isLasting: report.problem !== RULES_MISSING };
+  }
+
+  bypassing(id: string): string[] {
+    return this.#reports.get(id)?.bypassing ?? [];
   }
 
   /** Whether another agent pod has configured all the ports of `user` too. */
@@ -168,7 +190,8 @@ export class PodRouter {
   #noteFailure(error: unknown): undefined {
     const text = oneLine(messageOf(error)).replace(/\.$/, "");
     if (text !== this.#problem.text) this.#options.log(`${this.pod.metadata.name}: ${text}`);
-    this.#problem = { text, isLasting: codeOf(error) === "no-router" || hasStatus(error, 400, 403, 422) };
+    const isLasting = codeOf(error) === "no-router" || hasStatus(error, 400, 403, 422);
+    this.#problem = { text, isLasting, isAboutAttaching: isLasting && !this.#options.sidecar };
   }
 
   /** Takes one step towards a link. Resolves to undefined if it must be called again. */
@@ -179,7 +202,11 @@ export class PodRouter {
     const failure = attachFailure(this.pod);
     if (failure) throw new UserError(failure, { code: "no-router" });
     const router = currentAttachedRouter(this.pod);
-    if (!router || this.#hasGivenUpOn(router)) return this.#attach();
+    if (!router) return this.#attach();
+    if (this.#hasGivenUpOn(router)) {
+      // Where no other router can be attached, this one may still recover.
+      return this.#attach().catch((error: unknown) => this.#open(router).catch(() => Promise.reject(error)));
+    }
     // A pod's status lags by up to a second, so a router that seems not to run yet gets its code at once.
     const isRunning = isContainerRunning(this.pod, router.name);
     const link = isRunning ? await this.#open(router).catch(unlessRefused) : undefined;
@@ -195,12 +222,17 @@ export class PodRouter {
   async #attach(): Promise<undefined> {
     const { access, log } = this.#options;
     const { pod } = this;
+    this.#attachTimes = this.#attachTimes.filter((time) => performance.now() - time < ATTACH_RATE.withinMs);
+    if (this.#attachTimes.length >= ATTACH_RATE.routers) {
+      throw new UserError(`its routers keep failing (${lastRouterExit(pod) ?? "no response"})`, { code: "no-router" });
+    }
     const isForced = [...this.#uses.values()].some(({ force }) => force);
     const obstacle =
       attachObstacle(pod) ?? (isForced ? undefined : await memoryObstacle(pod, () => access.memoryUsage(pod)));
     if (obstacle) throw new UserError(obstacle, { code: "no-router" });
     const patched = await access.attach(pod);
-    if (this.pod === pod) this.pod = patched;
+    this.update(patched);
+    this.#attachTimes.push(performance.now());
     if (this.#unresponsive && currentAttachedRouter(pod)) this.#patienceMs *= 2;
     this.#unresponsive = undefined;
     this.#problem = STARTING;

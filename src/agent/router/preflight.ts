@@ -1,11 +1,14 @@
 // Finds out, without writing anything, whether a Service's requests can be taken in its pods.
+
 import { hasStatus, unlessForbidden } from "../../shared/kube/cluster.ts";
+import { matchesLabelQuery } from "../../shared/kube/labels.ts";
 import { isPodReady, PODS, type Pod, type Service, type ServicePort } from "../../shared/kube/objects.ts";
 import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
 import { attachFailure, currentAttachedRouter, sidecarRouter } from "../../shared/resources/router/containers.ts";
-import { attachObstacle, memoryObstacle, meshOf } from "../../shared/resources/router/obstacles.ts";
+import { attachObstacle, hasOwnKernel, memoryObstacle, meshOf } from "../../shared/resources/router/obstacles.ts";
 import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { oneLine } from "../../shared/util/one-line.ts";
+import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext } from "../context.ts";
 
 /** Whether the pods have routers already, can get them, or cannot. */
@@ -27,18 +30,29 @@ export function noRouterError(why: string, hint?: string): UserError {
   return new UserError(`${why}.`, { hint, code: "no-router" });
 }
 
-/** Names the command that prints a sidecar for a pod's workload. */
-export function sidecarHint({ metadata: { namespace, name, labels, ownerReferences } }: Pod): string {
-  const [{ kind, name: owner } = { kind: "Pod", name }] = ownerReferences;
+/** Names the command that prints a sidecar for a pod's workload, if a sidecar can work there. */
+export function sidecarHint(pod: Pod): string | undefined {
+  const { namespace, labels, ownerReferences } = pod.metadata;
+  const [owner] = ownerReferences;
+  if (owner?.apiVersion !== "apps/v1" || pod.spec.hostNetwork || hasOwnKernel(pod)) return undefined;
   const suffix = `-${labels["pod-template-hash"]}`;
-  const workload = owner.endsWith(suffix)
-    ? `deployment/${owner.slice(0, -suffix.length)}`
-    : `${kind.toLowerCase()}/${owner}`;
+  const workload = owner.name.endsWith(suffix)
+    ? `deployment/${owner.name.slice(0, -suffix.length)}`
+    : `${owner.kind.toLowerCase()}/${owner.name}`;
   return `commit the output of \`devtunnel sidecar manifest ${workload} -n ${namespace}\``;
+}
+
+/** Lists those of the Services that select one of these pods. */
+export function servicesSelecting(services: Service[], pods: Pod[]): Service[] {
+  return services.filter(
+    ({ spec: { selector } }) =>
+      Object.keys(selector).length > 0 && pods.some(({ metadata }) => matchesLabelQuery(selector, metadata.labels)),
+  );
 }
 
 export async function routerOutlook(
   { cluster, pods: access }: AgentContext,
+  cache: ClusterCache,
   service: Service,
   declared: ServiceRouting,
   force: boolean,
@@ -66,47 +80,50 @@ export async function routerOutlook(
       `An admin can ${INSTALL_HINT}.`,
     );
   }
-  if (pods.length === 0) return impossible(`${name} has no ready pod to put a router in`);
-  if (service.spec.externalTrafficPolicy === "Local" && !force) {
+  const local = [service, ...servicesSelecting(cache.services(namespace), listed)].find(
+    ({ spec }) => spec.externalTrafficPolicy === "Local",
+  );
+  if (local && !force) {
     return impossible(
-      `${name} keeps its callers' addresses (externalTrafficPolicy: Local), and behind a router its pods would see their own`,
+      `${local.metadata.name} keeps its callers' addresses (externalTrafficPolicy: Local), and behind a router its pods would see their own`,
       "Add --force if they do not rely on those addresses.",
     );
   }
+  // One router is enough. In the middle of a rollout, a change to the Service would be worse than "1 of 2 pods".
+  if (listed.some((pod) => !pod.metadata.deletionTimestamp && hasRouter(pod, declared)))
+    return { mesh, routers: "present" };
 
-  const bare = pods.filter((pod) => !hasRouter(pod, declared));
-  const [first] = bare;
-  if (!first) return { mesh, routers: "present" };
+  const [first] = pods;
+  if (!first) return impossible(`${name} has no ready pod to put a router in`);
   const sidecar = sidecarHint(first);
+  /** Ends a hint with the way that needs no attaching. */
+  const orSidecar = (remedy?: string): string | undefined => {
+    if (!remedy) return sidecar && `Your team can ${sidecar}.`;
+    return sidecar ? `${remedy}, or your team can ${sidecar}.` : `${remedy}.`;
+  };
   const cannot = ({ metadata }: Pod, why: string): string => `The pod ${metadata.name} cannot get a router: ${why}`;
-  for (const pod of bare) {
+  for (const pod of pods) {
     const obstacle = attachObstacle(pod);
-    if (obstacle)
-      return impossible(cannot(pod, obstacle), pod.spec.hostNetwork ? undefined : `Your team can ${sidecar}.`);
+    if (obstacle) return impossible(cannot(pod, obstacle), orSidecar());
   }
   if (!mayAttach) {
-    return impossible(
-      `The agent may not attach routers to the pods of ${name}`,
-      `An admin who may patch pods/ephemeralcontainers can ${INSTALL_HINT}, or your team can ${sidecar}.`,
-    );
+    const remedy = `An admin who may patch pods/ephemeralcontainers can ${INSTALL_HINT}`;
+    return impossible(`The agent may not attach routers to the pods of ${name}`, orSidecar(remedy));
   }
   const [refusal, ...tight] = await Promise.all([
     access.attach(first, { dryRun: true }).then(
       () => undefined,
       (error: unknown) => (hasStatus(error, 400, 403, 404, 405, 422) ? error : Promise.reject(error)),
     ),
-    ...(force ? [] : bare).map(async (pod) => {
+    ...(force ? [] : pods).map(async (pod) => {
       const obstacle = await memoryObstacle(pod, () => access.memoryUsage(pod));
       return obstacle && cannot(pod, obstacle);
     }),
   ]);
   if (refusal)
-    return impossible(
-      `The cluster refuses a router in the pods of ${name}: ${briefly(refusal)}`,
-      `Your team can ${sidecar}.`,
-    );
+    return impossible(`The cluster refuses a router in the pods of ${name}: ${briefly(refusal)}`, orSidecar());
   const memory = tight.find(Boolean);
-  if (memory) return impossible(memory, `Add --force to accept that, or your team can ${sidecar}.`);
+  if (memory) return impossible(memory, orSidecar("Add --force to accept that"));
   return { mesh, routers: "attachable" };
 }
 

@@ -1,12 +1,15 @@
 // This folder manages the routers in workloads' pods, for `--via pod`. intercept/strategies/pod-strategy.ts says which
-// pods need one, and with which rules.
-//   preflight.ts    finds out, without writing anything, whether a Service's pods can have routers
-//   pod-router.ts   attaches one pod's router, and keeps a link to it
-//   link.ts         serves that link; copies.ts reads the copies of requests that come over it
-//   pod-access.ts   makes the calls to Kubernetes
+// ports they take, and with which rules.
+//   preflight.ts        finds out, without writing anything, whether a Service's pods can have routers
+//   service-routers.ts  follows one Service's pods
+//   pod-router.ts       attaches one pod's router, and keeps a link to it
+//   link.ts             serves that link; copies.ts reads the copies of requests that come over it
+//   pod-access.ts       makes the calls to Kubernetes
+
 import type { Duplex } from "node:stream";
 import type { Pod } from "../../shared/kube/objects.ts";
-import { sidecarRouter } from "../../shared/resources/router/containers.ts";
+import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import { sidecarFor } from "../../shared/resources/router/containers.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import type { AgentContext, SocketAddress } from "../context.ts";
 import { PodRouter } from "./pod-router.ts";
@@ -29,11 +32,11 @@ export class Routers {
     return this.#all.size === 0;
   }
 
-  /** Returns the router for these ports of a pod: its sidecar if that has them all, or else an attached one. */
-  of(pod: Pod, podPorts: number[]): PodRouter | undefined {
+  /** Returns the router for a port of a pod: its sidecar if that has the port, or else an attached one. */
+  of(pod: Pod, podPort: number): PodRouter | undefined {
     const { pods: access, log } = this.#context;
     if (!access) throw new UserError("This agent cannot use routers.");
-    const sidecar = sidecarFor(pod, podPorts);
+    const sidecar = sidecarFor(pod, podPort);
     const key = `${pod.metadata.uid} ${sidecar ? "sidecar" : "attached"}`;
     let router = this.#all.get(key);
     if (!router && this.#all.size < MAX_ROUTERS) {
@@ -49,6 +52,12 @@ export class Routers {
     if (router.hasUsers) return;
     router.close();
     for (const [key, each] of this.#all) if (each === router) this.#all.delete(key);
+  }
+
+  /** Whether this is a pod's port whose router has the rules of that Service's port. */
+  takes({ address, port }: SocketAddress, { port: servicePort, ...name }: ServiceName & { port: number }): boolean {
+    const id = portId(name, servicePort);
+    return [...this.#all.values()].some((router) => router.pod.status.podIP === address && router.serves(id) === port);
   }
 
   /**
@@ -68,7 +77,7 @@ export class Routers {
   }
 }
 
-function sidecarFor(pod: Pod, podPorts: number[]): ReturnType<typeof sidecarRouter> {
-  const sidecar = sidecarRouter(pod);
-  return podPorts.every((port) => sidecar?.ports.includes(port)) ? sidecar : undefined;
+/** Names a Service's port in the messages to and from routers. */
+export function portId({ service, namespace }: ServiceName, port: number): string {
+  return `${service}.${namespace}:${port}`;
 }

@@ -3,7 +3,7 @@ import type { Cluster } from "../../shared/kube/cluster.ts";
 import { DEPLOYMENTS, SERVICES, type Service } from "../../shared/kube/objects.ts";
 import { workloadOfServiceName } from "../../shared/protocol/router/workload-name.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
-import { UserError } from "../../shared/util/errors.ts";
+import { ROUTER_CONTAINER, sidecarPortPairs } from "../../shared/resources/router/containers.ts";
 
 /**
  * Reads a Service. If there is none and its name stands for a workload (see protocol/router/workload-name.ts), this
@@ -20,16 +20,16 @@ export async function readService(
   if (real || !named) return real;
   const { kind, name } = named;
   const workload = await cluster.get({ ...DEPLOYMENTS, kind, plural: `${kind}s` }, namespace, name);
-  if (!workload) throw new UserError(`There is no ${kind} "${name}" in the namespace "${namespace}".`);
+  if (!workload) return undefined;
   const { selector, template } = workload.spec;
-  const declared = template.spec.containers.flatMap(({ ports }) => ports);
+  const sidecar = new Map(sidecarPortPairs(template.spec).map(({ application, own }) => [application, own]));
+  const declared = template.spec.containers.flatMap(({ name, ports }) => (name === ROUTER_CONTAINER ? [] : ports));
   const undeclared = [...new Set(morePorts)].filter((port) => !declared.some((each) => each.containerPort === port));
   const ports = [
     ...declared.map(({ name, protocol, containerPort }) => ({ name, protocol, port: containerPort })),
     ...undeclared.map((port) => ({ port })),
-  ];
-  if (ports.length === 0)
-    throw new UserError(`The ${kind} ${name} declares no port.`, { hint: "Name one with --port." });
+    // Where a sidecar stands in front of a port, the callers come through it.
+  ].map((each) => ({ ...each, targetPort: sidecar.get(each.port) }));
   const labels = selector.matchExpressions.length > 0 ? template.metadata.labels : selector.matchLabels;
   return v.parse(SERVICES.schema, {
     metadata: { namespace, name: `${kind}/${name}` },

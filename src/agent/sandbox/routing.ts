@@ -283,7 +283,7 @@ function forkDestination(
 }
 
 /** A `virtual` workload has no pods of its own. Its requests go to the original's pods. */
-function virtualDestination({ diversions }: SandboxDependencies, planned: PlannedRoute): RouteDestination {
+function virtualDestination({ context, diversions }: SandboxDependencies, planned: PlannedRoute): RouteDestination {
   return {
     type: "virtual",
     subject: "The Service's pod",
@@ -293,7 +293,8 @@ function virtualDestination({ diversions }: SandboxDependencies, planned: Planne
       if (!backends) throw new UserError(`${planned.service} is no longer diverted.`);
       const portName = planned.portName ?? "";
       const pod = diversions.routers.isEmpty ? undefined : backends.pick(portName);
-      return (pod && diversions.routers.dialPastRouter(pod)) ?? backends.connect(portName);
+      if (!pod) return backends.connect(portName);
+      return diversions.routers.dialPastRouter(pod) ?? context.network.connect(pod, CONNECT_TIMEOUT_MS);
     },
   };
 }

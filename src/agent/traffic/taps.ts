@@ -6,7 +6,7 @@ import type { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
 import { type Grant, scopeIncludes } from "../../shared/protocol/gateway/grant.ts";
 import type { RequestEvent } from "../../shared/protocol/traffic/tap-stream.ts";
 import type { TapReport, TapRequest } from "../../shared/protocol/traffic/taps.ts";
-import type { DivertRequest, DivertResult, ServiceName } from "../../shared/protocol/tunnel/messages.ts";
+import type { DivertRequest, DivertResult } from "../../shared/protocol/tunnel/messages.ts";
 import { DIVERTED_SERVICE_LABEL } from "../../shared/resources/intercept/managed-objects.ts";
 import { codeOf, UserError } from "../../shared/util/errors.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
@@ -168,12 +168,12 @@ export class AgentTaps {
     };
   }
 
-  #stateOf({ isLive, request }: Tap, ports: ServiceName[]): Pick<TapReport, "state" | "reason"> {
+  #stateOf({ isLive, request }: Tap, ports: Tap["ports"]): Pick<TapReport, "state" | "reason"> {
     if (!isLive) return { state: "offline" };
     if (ports.length === 0 && request.services.length === 0) {
       return { state: "failed", reason: `The sandbox ${request.sandbox?.name} has no such routes any more.` };
     }
-    const reports = ports.map((port) => this.#diversions.get(port)?.report());
+    const reports = ports.map((port) => this.#diversions.get(port)?.report(port.port));
     const { state = "pending", reason } = reports.find((each) => each?.state !== "active") ?? reports[0] ?? {};
     return { state, reason };
   }

@@ -62,6 +62,7 @@ export interface DiversionStrategy<V extends Via = Via> {
   state(
     phase: DiversionPhase,
     problem: string | undefined,
+    port?: number,
   ): Pick<DiversionReport, "state" | "reason" | "pods"> | undefined;
   revertOf(service: Service): DiversionRevert | undefined;
   /**

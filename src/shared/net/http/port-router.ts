@@ -62,16 +62,17 @@ export class PortRouter {
   }
 
   /**
-   * Frees memory by resetting connections, until this share of the requests in flight is gone. It begins with the
-   * connections that have the most requests, and then the most bytes that their caller has not read.
+   * Frees memory by resetting this share of the load, in which a request in flight and an idle connection each count as
+   * one. It begins with the connections that have several requests, then takes the idle ones, newest first, and last
+   * those with one request, beginning with the most bytes that their caller has not read.
    */
   shed(share: number): void {
-    const busy = [...this.#handlers].filter(([, handler]) => handler.busy > 0);
-    busy.sort(([a, ofA], [b, ofB]) => ofB.busy - ofA.busy || b.writableLength - a.writableLength);
-    let left = share * this.busy;
-    for (const [socket, handler] of busy) {
+    const all = [...this.#handlers].reverse().map(([socket, { busy }]) => ({ socket, busy, load: Math.max(1, busy) }));
+    all.sort((a, b) => b.load - a.load || a.busy - b.busy || b.socket.writableLength - a.socket.writableLength);
+    let left = share * all.reduce((sum, { load }) => sum + load, 0);
+    for (const { socket, load } of all) {
       if (left <= 0) return;
-      left -= handler.busy;
+      left -= load;
       resetStream(socket);
     }
   }

@@ -22,6 +22,8 @@ export const ROUTER_VARIABLES = {
   sidecarPorts: "DEVTUNNEL_PORTS",
 } as const;
 
+export const MAX_BYPASSING = 10;
+
 /** A rule, and further keys that it matches. */
 const KeyedRule = v.object({ rule: RouteRule, aliases: v.array(v.string()) });
 export type KeyedRule = v.InferOutput<typeof KeyedRule>;
@@ -50,10 +52,15 @@ const RouterConfig = v.object({
 });
 export type RouterConfig = v.InferOutput<typeof RouterConfig>;
 
+/** The `problem` of a port whose router has started before the container that loads the rules has run. */
+export const RULES_MISSING = "its redirect rules are not loaded";
+
 const PortReport = v.object({
   id: v.string(),
   /** Why new connections to the port do not pass the router. Left out if they do. */
   problem: v.optional(DisplayText),
+  /** The addresses of some callers whose connections are older than the router's lease, and so bypass it. */
+  bypassing: v.pipe(v.array(v.pipe(v.string(), v.ip())), v.maxLength(MAX_BYPASSING)),
   /** How many requests have stayed in the pod since the last report. */
   requests: v.number(),
   /** Whether another agent pod has configured this port too, as the next one does during a hand-over. */

@@ -1,6 +1,8 @@
 // This folder describes how a router gets into a pod. This file builds the ephemeral containers that attach one, and
 // reads from a pod whether it has a router. obstacles.ts says why a pod must not get one.
+
 import { createHash } from "node:crypto";
+import * as v from "valibot";
 import type { Pod } from "../../kube/objects.ts";
 import { ROUTER_VARIABLES } from "../../protocol/router/api.ts";
 import { LEASE_RULES, ROUTER_USER_ID } from "../../protocol/router/lease.ts";
@@ -9,6 +11,7 @@ import { oneLine } from "../../util/one-line.ts";
 /** The name of a router that the team runs as a sidecar. An attached router has a number after this name. */
 export const ROUTER_CONTAINER = "devtunnel-router";
 const RULES_CONTAINER = "devtunnel-rules";
+const MAX_EXIT_TEXT = 200;
 const ATTACHED_ROUTER = new RegExp(`^${ROUTER_CONTAINER}-(\\d+)$`);
 
 /** Ephemeral containers can never be removed, so a pod gets at most this many routers in its life. */
@@ -60,6 +63,8 @@ const server = net.createServer((socket) => {
   });
 }).listen(port, "127.0.0.1");`;
 
+const Variables = v.nullish(v.array(v.object({ name: v.string(), value: v.optional(v.string()) })), () => []);
+
 const LOCKED_DOWN = {
   allowPrivilegeEscalation: false,
   readOnlyRootFilesystem: true,
@@ -86,6 +91,31 @@ export function sidecarRouter({ spec }: Pod): (RouterContainer & { ports: number
   return (
     sidecar && { name: sidecar.name, linkPort: SIDECAR_LINK_PORT, ports: sidecar.ports.map((p) => p.containerPort) }
   );
+}
+
+/** Lists the ports of a pod's sidecar, with their names and the application's port that each stands in front of. */
+export function sidecarPortPairs({
+  containers,
+}: Pod["spec"]): { own: number; application: number; name: string | undefined }[] {
+  const sidecar = containers.find(({ name }) => name === ROUTER_CONTAINER);
+  const pairs = v.parse(Variables, sidecar?.env).find(({ name }) => name === ROUTER_VARIABLES.sidecarPorts)?.value;
+  return [...(pairs ?? "").matchAll(/(\d+):(\d+)/g)].map(([, own, application]) => ({
+    own: Number(own),
+    application: Number(application),
+    name: sidecar?.ports.find(({ containerPort }) => containerPort === Number(own))?.name,
+  }));
+}
+
+/** Returns the pod's sidecar router if this is one of its ports. */
+export function sidecarFor(pod: Pod, podPort: number): RouterContainer | undefined {
+  const sidecar = sidecarRouter(pod);
+  return sidecar?.ports.includes(podPort) ? sidecar : undefined;
+}
+
+/** Says how the newest attached router ended, if it has. */
+export function lastRouterExit(pod: Pod): string | undefined {
+  const { reason, message } = containerState(pod, attachedRouters(pod).at(-1)?.name ?? "")?.terminated ?? {};
+  return reason && oneLine(message ? `${reason}: ${message}` : reason).slice(0, MAX_EXIT_TEXT);
 }
 
 export function isContainerRunning(pod: Pod, name: string): boolean {

@@ -26,13 +26,17 @@ export function meshOf({ metadata, spec }: Pod): string | undefined {
   return [...spec.containers, ...spec.initContainers].map(({ name }) => MESH_SIDECARS.get(name)).find(Boolean);
 }
 
+export function hasOwnKernel({ spec }: Pod): boolean {
+  return SANDBOXED_RUNTIME.test(spec.runtimeClassName ?? "");
+}
+
 /** Says why an attached router could not work in this pod, as a phrase about the pod. */
 export function attachObstacle(pod: Pod): string | undefined {
-  const { hostNetwork, runtimeClassName = "" } = pod.spec;
+  const { hostNetwork, runtimeClassName } = pod.spec;
   const mesh = meshOf(pod);
   if (hostNetwork) return "it is on its node's network";
   if (mesh) return `it is in a mesh (${mesh}), so its traffic is still encrypted where a router would take it`;
-  if (SANDBOXED_RUNTIME.test(runtimeClassName)) return `it runs in the sandboxed runtime ${runtimeClassName}`;
+  if (hasOwnKernel(pod)) return `it runs in the sandboxed runtime ${runtimeClassName}`;
   if (attachedRouters(pod).length >= MAX_ROUTERS_PER_POD) {
     return `it has had ${MAX_ROUTERS_PER_POD} routers, which is the limit until the pod is replaced`;
   }

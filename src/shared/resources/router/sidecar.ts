@@ -13,7 +13,7 @@ import { UserError } from "../../util/errors.ts";
 import { CODE_FOLDER, shortHash } from "../install/pod.ts";
 import { declaredProtocol } from "../intercept/service-ports.ts";
 import { mainContainer } from "../workload/pod-template.ts";
-import { ROUTER_CONTAINER, ROUTER_NODE_FLAGS, SIDECAR_LINK_PORT } from "./containers.ts";
+import { ROUTER_CONTAINER, ROUTER_NODE_FLAGS, SIDECAR_LINK_PORT, sidecarPortPairs } from "./containers.ts";
 import { ROUTER_MEMORY_BYTES } from "./obstacles.ts";
 
 type PodSpec = Pod["spec"];
@@ -93,7 +93,7 @@ export function planSidecar(options: SidecarOptions): SidecarPlan {
   });
   const directCalls = spec.containers.flatMap((container) => findDirectCalls(container, ports));
   // A patch that was printed earlier may be what gave a Service its name, and the new patch replaces that one.
-  const isRepeat = sidecarPorts(live).length > 0;
+  const isRepeat = sidecarPortPairs(live).length > 0;
   const serviceChanges = services.flatMap(({ name: service, ports: servicePorts, pods }) =>
     servicePorts.flatMap((each): ServiceChange[] => {
       const port = ports.find(({ application }) => application === applicationPort(spec, each));
@@ -123,7 +123,7 @@ const Volumes = v.nullish(v.array(v.looseObject({ name: v.string() })), () => []
 
 /** Returns a pod's spec without its sidecar router, and with the ports' names back on the application. */
 export function withoutSidecar(spec: PodSpec): PodSpec {
-  const taken = sidecarPorts(spec);
+  const taken = sidecarPortPairs(spec);
   if (taken.length === 0) return spec;
   const isOther = ({ name }: { name: string }): boolean => name !== ROUTER_CONTAINER;
   const containers = spec.containers.filter(isOther).map((container) => ({
@@ -142,18 +142,6 @@ export function workloadWithoutSidecar(workload: Workload): Workload {
   return { ...workload, spec: { ...workload.spec, template: { ...template, spec: withoutSidecar(template.spec) } } };
 }
 
-const Variables = v.nullish(v.array(v.object({ name: v.string(), value: v.optional(v.string()) })), () => []);
-
-/** Lists the application's ports that the pod's sidecar serves, with the names that the sidecar has for them. */
-function sidecarPorts({ containers }: PodSpec): { application: number; name: string | undefined }[] {
-  const sidecar = containers.find(({ name }) => name === ROUTER_CONTAINER);
-  const pairs = v.parse(Variables, sidecar?.env).find(({ name }) => name === ROUTER_VARIABLES.sidecarPorts)?.value;
-  return [...(pairs ?? "").matchAll(/(\d+):(\d+)/g)].map(([, own, application]) => ({
-    application: Number(application),
-    name: sidecar?.ports.find(({ containerPort }) => containerPort === Number(own))?.name,
-  }));
-}
-
 function applicationPort(
   { containers }: PodSpec,
   { port, targetPort = port, protocol }: ServicePort,
@@ -169,7 +157,7 @@ function applicationPort(
  */
 function choosePorts({ workload, services, ports: chosen }: SidecarOptions, spec: PodSpec): number[] {
   const declared = spec.containers.flatMap(({ ports }) => ports);
-  const present = sidecarPorts(workload.spec.template.spec).map(({ application }) => application);
+  const present = sidecarPortPairs(workload.spec.template.spec).map(({ application }) => application);
   const offered =
     services.length > 0
       ? services.flatMap(({ ports }) => ports)
