@@ -15,7 +15,7 @@ import { serial } from "../shared/util/serial.ts";
 import { AgentLink } from "./link.ts";
 import { PodPort, type PortOptions } from "./port.ts";
 
-export interface RouterOptions extends PortOptions {
+interface RouterOptions extends PortOptions {
   linkPort: number;
   /** Maps each port of a sidecar to the application's. Undefined for an attached router. */
   sidecarPorts: Map<number, number> | undefined;

@@ -20,7 +20,7 @@ import { type RoutedPort, RouterLink } from "./link.ts";
 import type { PodAccess } from "./pod-access.ts";
 
 /** What one Service needs of a router. */
-export interface RouterUse {
+interface RouterUse {
   ports: RoutedPort[];
   /** Whether the user accepts that the router may take the pod over its memory limit. */
   force: boolean;
@@ -35,7 +35,7 @@ export interface RouterProblem {
   isAboutAttaching?: boolean;
 }
 
-export interface PodRouterOptions {
+interface PodRouterOptions {
   access: PodAccess;
   /** Left out if the router is to be attached. */
   sidecar: RouterContainer | undefined;

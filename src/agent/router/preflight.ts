@@ -12,7 +12,7 @@ import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext } from "../context.ts";
 
 /** Whether the pods have routers already, can get them, or cannot. */
-export type RouterOutlook = { mesh: string | undefined } & (
+type RouterOutlook = { mesh: string | undefined } & (
   | { routers: "present" | "attachable" }
   | { routers: "impossible"; why: UserError }
 );

@@ -13,7 +13,7 @@ import { shellQuote } from "../output/text.ts";
 import { yamlText } from "../output/yaml-text.ts";
 
 export const SIDECAR_FORMATS = ["kubectl", "kustomize", "helm"] as const;
-export type SidecarFormat = (typeof SIDECAR_FORMATS)[number];
+type SidecarFormat = (typeof SIDECAR_FORMATS)[number];
 
 interface Patch {
   apiVersion: string;

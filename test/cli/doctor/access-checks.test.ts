@@ -31,7 +31,9 @@ const permissionSet = (rules) =>
 const documented = (...names) => permissionSet(names.flatMap((name) => documentedRole(name).rules));
 
 test("the agent's documented Role is the one that is installed", () => {
-  expect(documented("devtunnel-agent")).toEqual(permissionSet(agentRules({ slices: true, optionalRules: OPTIONAL_RULES })));
+  expect(documented("devtunnel-agent")).toEqual(
+    permissionSet(agentRules({ slices: true, optionalRules: OPTIONAL_RULES })),
+  );
 });
 
 test("the developer's documented Role changes nothing", () => {

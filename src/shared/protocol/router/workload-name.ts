@@ -4,7 +4,7 @@
 
 export const WORKLOAD_KINDS = ["deployment", "statefulset", "daemonset"] as const;
 
-export interface WorkloadName {
+interface WorkloadName {
   kind: (typeof WORKLOAD_KINDS)[number];
   name: string;
 }
