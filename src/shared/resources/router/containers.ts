@@ -73,10 +73,12 @@ const LOCKED_DOWN = {
 
 /** Lists the routers that have been attached to a pod, oldest first, whether they still run or not. */
 export function attachedRouters({ spec }: Pod): Required<RouterContainer>[] {
-  return (spec.ephemeralContainers ?? []).flatMap(({ name }) => {
-    const number = ATTACHED_ROUTER.exec(name)?.[1];
-    return number ? attachedRouter(Number(number)) : [];
-  });
+  const numbers = (spec.ephemeralContainers ?? []).flatMap(({ name }) => ATTACHED_ROUTER.exec(name)?.[1] ?? []);
+  // The list is not in order of age: a strategic merge patch puts a new container first.
+  return numbers
+    .map(Number)
+    .sort((a, b) => a - b)
+    .map(attachedRouter);
 }
 
 /** Finds the newest attached router, unless it has ended. It may still be starting. */

@@ -44,6 +44,11 @@ describe("attaching", () => {
     expect(new Set([first.linkPort, first.loadPort, second.linkPort, second.loadPort]).size).toBe(4);
   });
 
+  test("the newest router is found although the API server lists it first", () => {
+    const ephemeralContainers = [10, 9, 1].map((number) => ({ name: `devtunnel-router-${number}` }));
+    expect(currentAttachedRouter(podWith({ ephemeralContainers })).name).toBe("devtunnel-router-10");
+  });
+
   test("the loader runs only the code whose hash is in the pod's spec", async () => {
     const [, { command }] = containersToAttach(podWith(), IMAGES);
     const port = await freePort();
