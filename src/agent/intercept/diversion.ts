@@ -7,12 +7,12 @@ import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { serial } from "../../shared/util/serial.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext } from "../context.ts";
-import { servicesSelecting } from "../router/preflight.ts";
 import type { Routers } from "../router/routers.ts";
 import { readService } from "../router/workload-service.ts";
 import { ServiceBackends } from "./backends.ts";
 import { divertedByOtherAgentError, isBehindIngress, type StrategyChoice } from "./preflight.ts";
 import type { RouteRegistry } from "./routes.ts";
+import { servicesOfPods } from "./selecting-services.ts";
 import type { ServiceListeners } from "./service-listeners.ts";
 import { DiversionStrategies } from "./strategies/strategies.ts";
 import type { DiversionPhase } from "./strategies/strategy.ts";
@@ -102,7 +102,7 @@ export class Diversion {
 
   /** The Services whose callers pass this one's routers, which includes itself. */
   get sharingServices(): Service[] {
-    return servicesSelecting(this.#cache.services(this.name.namespace), this.#strategies.pod.routers.readyPods);
+    return servicesOfPods(this.#strategies.pod.routers.readyPods, this.#cache.services(this.name.namespace));
   }
 
   /** Whether the next agent pod serves the Service, so that this one may go. */

@@ -1,7 +1,6 @@
 // Finds out, without writing anything, whether a Service's requests can be taken in its pods.
 
 import { hasStatus, unlessForbidden } from "../../shared/kube/cluster.ts";
-import { matchesLabelQuery } from "../../shared/kube/labels.ts";
 import { isPodReady, PODS, type Pod, type Service, type ServicePort } from "../../shared/kube/objects.ts";
 import type { ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
 import { attachFailure, currentAttachedRouter, sidecarRouter } from "../../shared/resources/router/containers.ts";
@@ -10,6 +9,7 @@ import { messageOf, UserError } from "../../shared/util/errors.ts";
 import { oneLine } from "../../shared/util/one-line.ts";
 import type { ClusterCache } from "../cluster-cache.ts";
 import type { AgentContext } from "../context.ts";
+import { servicesOfPods } from "../intercept/selecting-services.ts";
 
 /** Whether the pods have routers already, can get them, or cannot. */
 type RouterOutlook = { mesh: string | undefined } & (
@@ -42,14 +42,6 @@ export function sidecarHint(pod: Pod): string | undefined {
   return `commit the output of \`devtunnel sidecar manifest ${workload} -n ${namespace}\``;
 }
 
-/** Lists those of the Services that select one of these pods. */
-export function servicesSelecting(services: Service[], pods: Pod[]): Service[] {
-  return services.filter(
-    ({ spec: { selector } }) =>
-      Object.keys(selector).length > 0 && pods.some(({ metadata }) => matchesLabelQuery(selector, metadata.labels)),
-  );
-}
-
 export async function routerOutlook(
   { cluster, pods: access }: AgentContext,
   cache: ClusterCache,
@@ -80,7 +72,7 @@ export async function routerOutlook(
       `An admin can ${INSTALL_HINT}.`,
     );
   }
-  const local = [service, ...servicesSelecting(cache.services(namespace), listed)].find(
+  const local = [service, ...servicesOfPods(listed, cache.services(namespace))].find(
     ({ spec }) => spec.externalTrafficPolicy === "Local",
   );
   if (local && !force) {

@@ -14,7 +14,7 @@ import {
 } from "../../shared/resources/intercept/network-policies.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { suggest } from "../../shared/util/suggest.ts";
-import { servicesSelecting } from "./route-plan.ts";
+import { servicesSelecting } from "../intercept/selecting-services.ts";
 import type { SandboxDependencies } from "./routing.ts";
 
 type Labels = Record<string, string>;

@@ -1,4 +1,3 @@
-import { matchesLabelQuery } from "../../shared/kube/labels.ts";
 import type { Service, ServicePort } from "../../shared/kube/objects.ts";
 import type { AppliedSandbox, WorkloadShape } from "../../shared/protocol/sandbox/record.ts";
 import {
@@ -7,16 +6,11 @@ import {
   type SandboxWorkload,
   workloadsOf,
 } from "../../shared/protocol/sandbox/spec.ts";
-import { roleOf } from "../../shared/resources/intercept/managed-objects.ts";
 import { declaredProtocol } from "../../shared/resources/intercept/service-ports.ts";
-import { declaredSpec, type ServiceRouting } from "../../shared/resources/intercept/service-spec.ts";
-import { readUndoRecord } from "../../shared/resources/intercept/undo-record.ts";
-// Decides on which Service ports a sandbox needs routes. The plan is computed from the workloads' labels and the
-// current Services, so a Service that is created after the sandbox gets a route too.
-import { logIgnored } from "../../shared/util/debug-log.ts";
 import { UserError } from "../../shared/util/errors.ts";
-import { unsupportedServiceIssue } from "../intercept/preflight-issues.ts";
+import { routersOnlyIssue, unsupportedServiceIssue } from "../intercept/preflight-issues.ts";
 import { isSamePort, type ServicePortRef } from "../intercept/route.ts";
+import { servicesSelecting } from "../intercept/selecting-services.ts";
 
 export interface PlannedRoute extends ServicePortRef {
   workload: SandboxWorkload;
@@ -38,13 +32,11 @@ interface Candidate extends PlannedRoute {
   isHttp: boolean;
 }
 
-type PlanInput = Pick<AppliedSandbox, "spec" | "shapes" | "force">;
-
-const declaredSpecs = new WeakMap<Service, ServiceRouting | undefined>();
+type PlanInput = Pick<AppliedSandbox, "spec" | "shapes" | "force" | "via">;
 
 /** Plans the sandbox's routes in one namespace. `services` must be the Services of that namespace. */
 export function planSandboxRoutes(
-  { spec, shapes, force }: PlanInput,
+  { spec, shapes, force, via }: PlanInput,
   namespace: string,
   services: Service[],
 ): SandboxRoutePlan {
@@ -52,7 +44,7 @@ export function planSandboxRoutes(
   for (const workload of workloadsOf(spec)) {
     const shape = shapes[workload.name];
     if (workload.of.namespace !== namespace || !shape) continue;
-    const ports = servicePortsOf(workload, shape, services, plan.warnings);
+    const ports = servicePortsOf(workload, shape, services, via, plan.warnings);
     const mappings = workload.type === "local" ? spec.local[workload.specPath[1]]?.mappings : undefined;
     const chosen = mappings
       ? mappings.flatMap((mapping) => routesForMapping(workload, mapping, ports, force, plan.errors))
@@ -71,39 +63,22 @@ export function planSandboxRoutes(
   return plan;
 }
 
-/** Returns the Services that select these labels. For a diverted Service, its original selector counts. */
-export function servicesSelecting(labels: Record<string, string>, services: Service[]): [Service, ServiceRouting][] {
-  return services.flatMap((service): [Service, ServiceRouting][] => {
-    const spec = roleOf(service) ? undefined : cachedDeclaredSpec(service);
-    const selects = spec && matchesLabelQuery(spec.selector, labels) && Object.keys(spec.selector).length > 0;
-    return selects ? [[service, spec]] : [];
-  });
-}
-
-function cachedDeclaredSpec(service: Service): ServiceRouting | undefined {
-  if (!declaredSpecs.has(service)) {
-    try {
-      declaredSpecs.set(service, declaredSpec(service, readUndoRecord(service)));
-    } catch (error) {
-      // The undo record is unreadable, so the original selector is unknown, and the Service cannot be diverted either.
-      logIgnored("reading the undo record of a Service", error);
-      declaredSpecs.set(service, undefined);
-    }
-  }
-  return declaredSpecs.get(service);
-}
-
 /** Returns the TCP Service ports that lead to the workload. It warns of Services that cannot be diverted. */
 function servicePortsOf(
   workload: SandboxWorkload,
   shape: WorkloadShape,
   services: Service[],
+  via: string | undefined,
   warnings: string[],
 ): Candidate[] {
   return servicesSelecting(shape.labels, services).flatMap(([service, spec]) => {
     const { name, namespace } = service.metadata;
     const issue = unsupportedServiceIssue(service, spec);
     if (issue) warnings.push(`${issue.message} Its callers never reach ${workload.name}.`);
+    // Without `--via pod`, routers are not certain, and such a Service would fail the whole apply where there are none.
+    const needsRouters = !issue && via !== "pod" && routersOnlyIssue(service, spec);
+    if (needsRouters)
+      warnings.push(`${needsRouters.message} To be sure that its callers reach ${workload.name}, add --via pod.`);
     const candidate = (each: ServicePort): Candidate[] => {
       const { port, targetPort: target = port } = each;
       const targetPort = typeof target === "number" ? target : shape.ports[target];
@@ -113,7 +88,7 @@ function servicePortsOf(
         { workload, namespace, service: name, port, portName: each.name, targetPort, revision: shape.revision, isHttp },
       ];
     };
-    return issue ? [] : spec.ports.flatMap(candidate);
+    return issue || needsRouters ? [] : spec.ports.flatMap(candidate);
   });
 }
 
