@@ -2,7 +2,7 @@
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { parseAllDocuments } from "yaml";
 import type { Developer } from "./support/developer.ts";
-import { keyed, podOf, withoutAgent } from "./support/expectations.ts";
+import { BY_SELECTOR, keyed, podOf, withoutAgent } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { EVENTUALLY } from "./support/waiting.ts";
@@ -84,7 +84,7 @@ test("the agent may neither read Secrets nor make workloads, and has no permissi
 });
 
 test("logs shows what the agent did", async () => {
-  await ana.run("intercept", "products", "--key", "ana", "--to", (await ana.serve()).http);
+  await ana.run("intercept", "products", "--key", "ana", ...BY_SELECTOR, "--to", (await ana.serve()).http);
   expect(await responder()).toBe("ana");
   expect((await ana.run("agent", "logs")).stdout).toContain("products");
 });

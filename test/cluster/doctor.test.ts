@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { afterAll, beforeAll, expect, inject, onTestFinished, test } from "vitest";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";
-import { podOf, withoutAgent } from "./support/expectations.ts";
+import { BY_SELECTOR, podOf, withoutAgent } from "./support/expectations.ts";
 import { borrowLaptop } from "./support/laptop.ts";
 import { Namespace } from "./support/namespace.ts";
 import { onLab } from "./support/settings.ts";
@@ -65,7 +65,7 @@ test("with an agent every check passes, connected or not, and the text output ma
 });
 
 test("it finds an idle local port, a route without traffic, a NetworkPolicy, a mesh and affinity", async () => {
-  await ana.run("intercept", "products", "--to", "127.0.0.1:1");
+  await ana.run("intercept", "products", ...BY_SELECTOR, "--to", "127.0.0.1:1");
   const policy = { apiVersion: "networking.k8s.io/v1", kind: "NetworkPolicy", metadata: { name: "guard" } };
   const sticky = service("sticky", {
     app: "products",
@@ -139,7 +139,7 @@ test("cleanup restores a Service whose agent runs but has lost its permissions",
 });
 
 test("after the daemon is killed and the agent is gone, doctor finds both, and cleanup fixes both", async () => {
-  await ana.run("intercept", "products", "--to", "127.0.0.1:1");
+  await ana.run("intercept", "products", ...BY_SELECTOR, "--to", "127.0.0.1:1");
   process.kill((await ana.status()).daemon.pid, "SIGKILL");
   await namespace.destroyAgent();
 

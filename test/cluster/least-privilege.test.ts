@@ -3,7 +3,7 @@ import { afterAll, beforeAll, expect, inject, onTestFinished, test } from "vites
 import { parseAllDocuments } from "yaml";
 import type { Developer } from "./support/developer.ts";
 import { documentedRole } from "./support/documented-roles.ts";
-import { expectRefusal, keyed, podOf, withoutAgent } from "./support/expectations.ts";
+import { BY_SELECTOR, expectRefusal, keyed, podOf, withoutAgent } from "./support/expectations.ts";
 import { borrowLaptop } from "./support/laptop.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
@@ -50,7 +50,7 @@ afterAll(() => namespace.close());
 
 test("the developer's Role is enough for the main job, and each refusal names the verb, resource and namespace", async () => {
   const [key, local] = await Promise.all([ana.connect(), ana.serve()]);
-  const intercept = ["intercept", "products", "--to", local.http];
+  const intercept = ["intercept", "products", ...BY_SELECTOR, "--to", local.http];
   expectRefusal(await ana.attempt(...intercept, "--restart"), 1, "patch deployments", namespace.name);
 
   const { callers, warnings } = await ana.json(...intercept);
@@ -133,7 +133,8 @@ test("the extras are enough for an unusual selector, the check for old connectio
   service.spec.selector = { "example.com/part": "odd" };
   await namespace.apply(workload, service);
   await Promise.all([ben.connect(), namespace.ready()]);
-  const { callers, warnings } = await ben.json("intercept", "odd", "--to", (await ben.serve()).http, "--restart");
+  const to = ["--to", (await ben.serve()).http];
+  const { callers, warnings } = await ben.json("intercept", "odd", ...BY_SELECTOR, ...to, "--restart");
   expect({ callers, warnings }).toEqual({ callers: { bypassing: [], restarted: ["deployment/odd"] }, warnings: [] });
   expect((await ben.json("doctor")).checks).toContainEqual(expect.objectContaining({ check: "rights", status: "ok" }));
   await ben.run("leave");
@@ -141,7 +142,7 @@ test("the extras are enough for an unusual selector, the check for old connectio
 
 test("the Role for cleanup restores what a lost agent left, and without it the refusal names the permission", async () => {
   const served = withoutAgent(await namespace.snapshot());
-  await Promise.all([ben.run("enable", "products"), ben.run("enable", "odd", "--via", "slices")]);
+  await Promise.all([ben.run("enable", "products", ...BY_SELECTOR), ben.run("enable", "odd", "--via", "slices")]);
   await namespace.destroyAgent();
 
   const refused = await ana.attempt("cleanup");

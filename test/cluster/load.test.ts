@@ -1,7 +1,7 @@
 import { afterAll, afterEach, beforeAll, expect, test } from "vitest";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";
-import { keyed, podOf, withoutAgent } from "./support/expectations.ts";
+import { BY_SELECTOR, keyed, podOf, withoutAgent } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { EVENTUALLY } from "./support/waiting.ts";
@@ -40,7 +40,7 @@ test("the load counts a real outage, on new and kept-alive connections, and says
 });
 
 /**
- * Intercepts and leaves under load, and at last disconnects in the middle of an intercept.
+ * Intercepts by the selector and leaves under load, and at last disconnects in the middle of an intercept.
  * Each time, the very first keyed request must reach the laptop.
  */
 async function expectUnnoticedRounds(
@@ -54,12 +54,12 @@ async function expectUnnoticedRounds(
   await startLoad(PRODUCTS);
 
   for (let round = 1; round <= rounds; round++) {
-    await developer.run("intercept", "products", "--to", local.http);
+    await developer.run("intercept", "products", ...BY_SELECTOR, "--to", local.http);
     expect(await firstResponder(), `after intercept ${round}`).toBe(developer.name);
     await developer.run("leave", "products");
     expect(await firstResponder(), `after leave ${round}`).toEqual(podOf("products"));
   }
-  const { stderr } = await developer.run("intercept", "products", "--to", local.http);
+  const { stderr } = await developer.run("intercept", "products", ...BY_SELECTOR, "--to", local.http);
   const slices = await namespace.get("endpointslices", "--selector", "devtunnel/role=fallback");
   expect({ kept: slices.items.length > 0, warned: stderr.includes("no fallback") }).toEqual({
     kept: fallback,

@@ -1,37 +1,22 @@
-// Callers that hold connections from before a Service was diverted, and callers that cannot reach the agent.
+// Callers that hold connections from before a Service was diverted by its selector, and callers that cannot reach
+// the agent.
 import { afterAll, beforeAll, describe, expect, inject, onTestFinished, test } from "vitest";
 import { until } from "../support/until.ts";
 import { block } from "./support/block.ts";
 import { successOf } from "./support/command.ts";
 import type { Developer } from "./support/developer.ts";
-import { expectRefusal, keyed, podOf } from "./support/expectations.ts";
+import { BY_SELECTOR, expectRefusal, keyed, podOf } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { onLab } from "./support/settings.ts";
 import { EVENTUALLY } from "./support/waiting.ts";
-import { deployment, service } from "./support/workloads.ts";
+import { deployment, poolingCaller, service } from "./support/workloads.ts";
 
 const namespace = new Namespace("old");
 let ana: Developer;
 let caller: Peer;
 let key: string;
 let intercept: string[];
-
-/** Keeps its connections to `products` for as long as they last, and passes the key on. It never retries. */
-const POOLING = `
-  const agent = new http.Agent({ keepAlive: true });
-  http.createServer((request, response) => {
-    const key = request.headers["x-devtunnel-key"];
-    http.get("http://products/", { agent, headers: key ? { "x-devtunnel-key": key } : {} }, (upstream) =>
-      upstream.pipe(response.writeHead(upstream.statusCode))
-    ).on("error", (error) => response.writeHead(502).end(String(error)));
-  }).listen(8080, "0.0.0.0");`;
-
-function poolingFrontend() {
-  const [workload, itsService] = deployment("frontend");
-  workload.spec.template.spec.containers[0].command = ["node", "--eval", POOLING];
-  return [workload, itsService];
-}
 
 const viaFrontend = async () => (await caller.request("http://frontend/", { headers: keyed(key) })).by;
 const twentyKeyed = async () => new Set(await Promise.all(Array.from({ length: 20 }, viaFrontend)));
@@ -46,10 +31,14 @@ async function frontendIsDirect() {
 }
 
 beforeAll(async () => {
-  await namespace.create(poolingFrontend(), deployment("products"), service("catalogue", { app: "products" }));
+  await namespace.create(
+    poolingCaller("frontend", "products"),
+    deployment("products"),
+    service("catalogue", { app: "products" }),
+  );
   [ana, caller] = await Promise.all([namespace.developer("ana"), namespace.caller()]);
   key = await ana.connect();
-  intercept = ["intercept", "products", "--to", (await ana.serve()).http];
+  intercept = ["intercept", "products", ...BY_SELECTOR, "--to", (await ana.serve()).http];
 });
 afterAll(() => namespace.close());
 
@@ -96,7 +85,7 @@ describe("with a caller that pools its connections, under steady load", () => {
   });
 
   test("after an earlier enable every keyed request arrives at once", async () => {
-    await ana.run("enable", "products");
+    await ana.run("enable", "products", ...BY_SELECTOR);
     await ana.run("leave");
     expect(await twentyKeyed()).toEqual(new Set([podOf("products")]));
     expect((await ana.json(...intercept)).callers).toEqual({ bypassing: [], restarted: [] });
@@ -139,7 +128,7 @@ test.runIf(onLab).each(["intercept", "enable"])(
     await caller.startLoad("http://products/");
     onTestFinished(async () => void (await caller.stopLoad()));
 
-    const outcome = await ana.attempt(...(command === "enable" ? ["enable", "products"] : intercept));
+    const outcome = await ana.attempt(...(command === "enable" ? ["enable", "products", ...BY_SELECTOR] : intercept));
     expectRefusal(outcome, 1, "from client to products", "restored", "NetworkPolicy");
     expect(await selector()).toEqual({ app: "products", tier: "backend" });
     expect((await ana.status()).intercepts).toEqual([]);

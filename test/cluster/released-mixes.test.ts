@@ -1,4 +1,5 @@
 // A team never upgrades all at once, so the CLI, daemon and agent of the last release must work with today's.
+// This namespace admits no routers, so every agent diverts by the selector. routers.test.ts has a mix with routers.
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { until } from "../support/until.ts";

@@ -1,11 +1,12 @@
 // Teammates, controllers and the cluster's own rules change or restrict things while devtunnel is at work.
+// These namespaces admit no routers, so without --via the agent chooses between the selector and slices.
 import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { until } from "../support/until.ts";
 import { block } from "./support/block.ts";
 import type { Developer } from "./support/developer.ts";
-import { expectRefusal, keyed, podOf } from "./support/expectations.ts";
+import { BY_SELECTOR, expectRefusal, keyed, podOf } from "./support/expectations.ts";
 import { kubectl } from "./support/kubectl.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
@@ -46,7 +47,7 @@ describe.concurrent("mid-intercept", () => {
     ["server-side", ["--server-side", "--field-manager", "deployer"]],
   ])("a %s apply succeeds, the intercept survives it, and an edit survives the restore", async (name, flags) => {
     await apply(alias(name), ...flags);
-    await ana.run(...intercept(name));
+    await ana.run(...intercept(name, ...BY_SELECTOR));
     const next = alias(name, { ports: [...alias(name).spec.ports, { name: "tcp-lines", port: 7000 }] });
     await apply(next, ...flags);
     await until(async () => (await selectorOf(name)).app === "devtunnel-agent", EVENTUALLY);
@@ -82,7 +83,7 @@ describe.concurrent("mid-intercept", () => {
 
   test("where slices cannot be used, it is restored and status says who keeps undoing it", async () => {
     await apply(alias("fought"));
-    await ana.run(...intercept("fought", "--via", "selector"));
+    await ana.run(...intercept("fought", ...BY_SELECTOR));
     const route = async () => (await ana.status()).intercepts.find((each) => each.service === "fought");
     await healUntil("fought", async () => (await route()).state === "failed");
     expect((await route()).reason).toContain("self-heal keeps undoing");

@@ -1,7 +1,7 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { expect, onTestFinished, test } from "vitest";
 import { Developer } from "../cluster/support/developer.ts";
-import { keyed, podOf } from "../cluster/support/expectations.ts";
+import { BY_SELECTOR, keyed, podOf } from "../cluster/support/expectations.ts";
 import { Namespace } from "../cluster/support/namespace.ts";
 import { onLab } from "../cluster/support/settings.ts";
 import { deployment, PORT } from "../cluster/support/workloads.ts";
@@ -23,8 +23,8 @@ test.runIf(onLab)("the tunnel and idle connections outlast a load balancer that 
   onTestFinished(() => ana.close());
 
   const [key, local] = [await ana.connect(), await ana.serve()];
-  await ana.run("intercept", "products", "--to", local.http);
-  await ana.run("intercept", "db", "--all", "--to", local.lines);
+  await ana.run("intercept", "products", ...BY_SELECTOR, "--to", local.http);
+  await ana.run("intercept", "db", ...BY_SELECTOR, "--all", "--to", local.lines);
   const [inPod, onLaptop] = await Promise.all([namespace.caller(), ana.caller()]);
   const [inbound, outbound] = await Promise.all([inPod.openLines("db:7000"), onLaptop.openLines("db:7000")]);
 

@@ -3,6 +3,14 @@ import type { Outcome } from "./command.ts";
 
 export const keyed = (key: string) => ({ "x-devtunnel-key": key });
 
+export const BY_SELECTOR = ["--via", "selector"];
+
+/** The two main strategies, with the flags that choose each in a namespace that admits routers. */
+export const STRATEGIES = [
+  { via: "pod", flags: [] },
+  { via: "selector", flags: BY_SELECTOR },
+];
+
 /** The name of one of a Deployment's pods. */
 export const podOf = (deployment: string) => expect.stringMatching(new RegExp(`^${deployment}-\\w+-\\w+$`));
 

@@ -50,6 +50,21 @@ export function deployment(name: string, { replicas = 1, ports = [PORT.http] as 
   return [workload, service(name, { ports })];
 }
 
+/** A workload that keeps its connections to `callee` for as long as they last, passes the key on, and never retries. */
+export function poolingCaller(name: string, callee: string) {
+  const [workload, itsService] = deployment(name);
+  const script = `
+    const agent = new http.Agent({ keepAlive: true });
+    http.createServer((request, response) => {
+      const key = request.headers["x-devtunnel-key"];
+      http.get("http://${callee}/", { agent, headers: key ? { "x-devtunnel-key": key } : {} }, (upstream) =>
+        upstream.pipe(response.writeHead(upstream.statusCode))
+      ).on("error", (error) => response.writeHead(502).end(String(error)));
+    }).listen(${POD_PORTS.http}, "0.0.0.0");`;
+  workload.spec.template.spec.containers[0].command = ["node", "--eval", script];
+  return [workload, itsService];
+}
+
 /** A StatefulSet with a headless Service. */
 export function statefulSet(name: string, { replicas = 2 } = {}) {
   const spec = { ...servingPods(name, replicas), serviceName: name, podManagementPolicy: "Parallel" };

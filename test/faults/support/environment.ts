@@ -102,7 +102,7 @@ export class Environment {
   }
 
   intercept() {
-    return this.laptop.run("intercept", "products", "--to", this.#local);
+    return this.laptop.run("intercept", "products", "--via", this.setUp.via, "--to", this.#local);
   }
 
   /** Connects and intercepts again if the last fault ended either, and starts the traffic. */
