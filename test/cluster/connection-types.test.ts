@@ -4,7 +4,7 @@ import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";
 import { hasSocksServer, RELAY_PREFIX, SOCKS_LOGIN, startEdge } from "./support/edge.ts";
-import { expectRefusal, keyed, podOf } from "./support/expectations.ts";
+import { BY_SELECTOR, expectRefusal, keyed, podOf } from "./support/expectations.ts";
 import { kubectl } from "./support/kubectl.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
@@ -13,7 +13,7 @@ import { tokenHolder } from "./support/token-holder.ts";
 import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, service } from "./support/workloads.ts";
 
-const namespace = new Namespace("types");
+const namespace = new Namespace("types", "privileged");
 const connected = new Map<string, { developer: Developer; key: string }>();
 let admin: Developer;
 let caller: Peer;
@@ -83,7 +83,7 @@ async function recovers(name: string, reconnectsBefore: number) {
 
 describe.skipIf(!onLab)("every connection type (needs the lab's nginx image)", () => {
   beforeAll(async () => {
-    await namespace.create(deployment("products"));
+    await namespace.create(deployment("products"), deployment("reviews"));
     [admin, caller] = await Promise.all([namespace.developer("admin"), namespace.caller()]);
     const manifest = await admin.json("relay", "manifest", "-n", namespace.name, "--path-prefix", RELAY_PREFIX);
     await namespace.apply(manifest.items);
@@ -125,7 +125,7 @@ describe.skipIf(!onLab)("every connection type (needs the lab's nginx image)", (
         expect(await caller.request("http://products/")).toMatchObject({ by: podOf("products") });
 
         const status = await developer.status();
-        const intercepts = [{ service: "products", key, state: "active", matched: 1 }];
+        const intercepts = [{ service: "products", key, via: "pod", state: "active", matched: 1 }];
         expect(status).toMatchObject({ healthy: true, type, namespace: namespace.name, intercepts });
 
         // Freezing the daemon imitates a sleeping laptop. Its request goes to the pods once the agent gives up on the
@@ -139,6 +139,14 @@ describe.skipIf(!onLab)("every connection type (needs the lab's nginx image)", (
         await recovers(name, status.tunnel.reconnects);
       },
     );
+  });
+
+  test("through a relay, an intercept by the selector works too", async () => {
+    const { developer, key } = connected.get("relayed");
+    await developer.run("intercept", "reviews", ...BY_SELECTOR, "--to", (await developer.serve()).http);
+    expect(await caller.request("http://reviews/", { headers: keyed(key) })).toMatchObject({ by: "relayed" });
+    expect(await caller.request("http://reviews/")).toMatchObject({ by: podOf("reviews") });
+    await developer.run("leave", "reviews");
   });
 
   test("restarting the relay fails no unkeyed request, and needs no command", async () => {

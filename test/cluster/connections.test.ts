@@ -1,8 +1,9 @@
-// A failure on one connection affects no other connection, on each of the three paths through the agent.
+// A failure on one connection affects no other connection, on each path through a router or the agent.
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import type { Developer } from "./support/developer.ts";
-import { keyed, podOf } from "./support/expectations.ts";
+import { BY_SELECTOR, keyed, podOf } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
+import { POD_PORTS } from "./support/peer/ports.ts";
 import type { Peer } from "./support/peer.ts";
 import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, PORT } from "./support/workloads.ts";
@@ -13,27 +14,41 @@ const NOTHING_LISTENS = { name: "http-closed", port: 82, targetPort: 8082 };
 /** A port that no unprivileged program can be listening on. */
 const CLOSED_LOCALLY = "127.0.0.1:1";
 
-const namespace = new Namespace("connections");
+const namespace = new Namespace("connections", "privileged");
 let ana: Developer;
 
 beforeAll(async () => {
   await namespace.create(
     deployment("plain", { ports: [PORT.http, PORT.lines, NOTHING_LISTENS] }),
-    deployment("mine", { ports: [PORT.http, PORT.lines, { ...NOTHING_LISTENS, targetPort: "web" }] }),
+    deployment("mine", { ports: [PORT.http, PORT.lines, { ...NOTHING_LISTENS, targetPort: POD_PORTS.h2 }] }),
+    deployment("selected", { ports: [PORT.http, PORT.lines, { ...NOTHING_LISTENS, targetPort: "web" }] }),
   );
   ana = await namespace.developer("ana");
   const [local] = await Promise.all([ana.serve(), ana.connect()]);
-  await ana.run("intercept", "mine", "--key", "ana", "--port", `80=${local.http}`, "--port", `82=${CLOSED_LOCALLY}`);
-  await ana.run("intercept", "mine", "--key", "ana", "--port", `7000=${local.lines}`, "--all");
+  for (const target of [["mine"], ["selected", ...BY_SELECTOR]]) {
+    const intercept = (...flags: string[]) => ana.run("intercept", ...target, "--key", "ana", ...flags);
+    await intercept("--port", `80=${local.http}`, "--port", `82=${CLOSED_LOCALLY}`);
+    await intercept("--port", `7000=${local.lines}`, "--all");
+  }
+  expect((await ana.json("list")).diversions).toMatchObject([
+    { service: "mine", via: "pod" },
+    { service: "selected", via: "selector" },
+  ]);
 });
 afterAll(() => namespace.close());
 
 const outbound = { flow: "from the laptop to a pod", host: "plain", headers: {}, by: podOf("plain") };
-const inbound = { flow: "from a pod to the laptop", host: "mine", headers: keyed("ana"), by: "ana" };
-const passing = { flow: "from a pod, past the agent, to a pod", host: "mine", headers: {}, by: podOf("mine") };
+const inbound = [
+  { flow: "from a pod, by a router, to the laptop", host: "mine", headers: keyed("ana"), by: "ana" },
+  { flow: "from a pod, by the selector, to the laptop", host: "selected", headers: keyed("ana"), by: "ana" },
+];
+const passing = [
+  { flow: "from a pod, past a router, to a pod", host: "mine", headers: {}, by: podOf("mine") },
+  { flow: "from a pod, past the agent, to a pod", host: "selected", headers: {}, by: podOf("selected") },
+];
 const callerFor = (flow: string) => (flow === outbound.flow ? ana.caller() : namespace.caller());
 
-describe.each([outbound, inbound])("TCP $flow", ({ flow, host, by }) => {
+describe.each([outbound, ...inbound])("TCP $flow", ({ flow, host, by }) => {
   let caller: Peer;
   beforeAll(async () => {
     caller = await callerFor(flow);
@@ -56,7 +71,7 @@ describe.each([outbound, inbound])("TCP $flow", ({ flow, host, by }) => {
   });
 });
 
-describe.each([outbound, inbound, passing])("HTTP $flow", ({ flow, host, headers, by }) => {
+describe.each([outbound, ...inbound, ...passing])("HTTP $flow", ({ flow, host, headers, by }) => {
   const origin = `http://${host}`;
   let caller: Peer;
   beforeAll(async () => {
@@ -80,9 +95,10 @@ describe.each([outbound, inbound, passing])("HTTP $flow", ({ flow, host, headers
   test.each(["download", "upload"] as const)(
     "a stalled 1 GB %s is not buffered and holds up nobody, and the server sees its client killed",
     async (direction) => {
-      const get = (path: string) => caller.request(`${origin}${path}?id=${direction}`, { headers });
+      const id = `${host}-${direction}`;
+      const get = (path: string) => caller.request(`${origin}${path}?id=${id}`, { headers });
       const stalled = await callerFor(flow);
-      const sent = await stalled.stall(direction, origin, direction, headers);
+      const sent = await stalled.stall(direction, origin, id, headers);
       expect(sent).toBeGreaterThan(0);
       expect(sent).toBeLessThan(MAX_BUFFERED);
 

@@ -8,7 +8,7 @@ import { podOf } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import { deployment } from "./support/workloads.ts";
 
-const namespace = new Namespace("extension");
+const namespace = new Namespace("extension", "privileged");
 const [SITE, OTHER] = ["http://web", "http://other"];
 
 beforeAll(() => namespace.create(deployment("web"), deployment("other")));

@@ -5,13 +5,14 @@ import { startApp } from "../agent/preview/app.ts";
 import { launchProfile, type Profile } from "../support/chromium.ts";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";
+import { BY_SELECTOR } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import { apply } from "./support/sandbox-files.ts";
 import { onLab } from "./support/settings.ts";
 import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, service } from "./support/workloads.ts";
 
-const namespace = new Namespace("preview");
+const namespace = new Namespace("preview", "privileged");
 let ana: Developer;
 let app: Awaited<ReturnType<typeof startApp>>;
 let elsewhere: typeof app;
@@ -21,6 +22,9 @@ let key: string;
 let link: { id: string; url: string; directUrl: string };
 
 const tokenOf = (url: string) => url.split("/_devtunnel/")[1];
+
+const intercept = (name: string, ...flags: string[]) =>
+  ana.json("intercept", name, "--to", `127.0.0.1:${app.port}`, "--no-check-callers", ...flags);
 
 async function runRelay(previewUrl: string) {
   const flags = ["-n", namespace.name, "--expose", "nodePort", "--preview-url", previewUrl];
@@ -96,7 +100,7 @@ describe.skipIf(!onLab)("preview links (needs node ports, and so the lab)", () =
     const hosts = { "*relay.test": relay, "*.agent.test": agent, "shop.test": shop, [node]: node };
     [visitor, teammate] = await Promise.all([launchProfile({ hosts }), launchProfile({ hosts })]);
     key = await ana.connect();
-    await ana.run("intercept", "products", "--to", `127.0.0.1:${app.port}`, "--no-check-callers");
+    expect((await intercept("products")).via).toBe("pod");
     [link] = await ana.json("preview");
   }, 400_000);
   afterAll(async () => {
@@ -118,6 +122,13 @@ describe.skipIf(!onLab)("preview links (needs node ports, and so the lab)", () =
     const [{ directUrl }] = await ana.json("preview", "frontend", "--path", "/next?host=products/echo");
     expect(await (await open(visitor, directUrl)).textContent("body")).toContain('"by":"frontend-');
     expect(app.requests).toMatchObject([{ url: "/echo/", headers: { "x-devtunnel-key": key } }]);
+  });
+
+  test("a link opens a Service that is diverted by the selector", async () => {
+    await intercept("frontend", ...BY_SELECTOR);
+    const [{ url }] = await ana.json("preview", "frontend");
+    expect(await (await open(visitor, url)).textContent("h1")).toBe("The laptop's version");
+    await ana.run("leave", "frontend");
   });
 
   test("a sandbox's comment has a link, which dies with the sandbox", async () => {

@@ -8,39 +8,47 @@ import { har as validateHar } from "har-validator";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";
+import { BY_SELECTOR } from "./support/expectations.ts";
 import { freePorts, running } from "./support/foreground.ts";
 import { Namespace } from "./support/namespace.ts";
 import { POD_PORTS } from "./support/peer/ports.ts";
+import type { Peer } from "./support/peer.ts";
 import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, PORT } from "./support/workloads.ts";
 
 const REQUESTS = 1000;
 const CHANGED = "617";
 
-const namespace = new Namespace("replay");
+const namespace = new Namespace("replay", "privileged");
 let ana: Developer;
+let caller: Peer;
 let forward: ReturnType<typeof running> | undefined;
 /** Local ports that lead to the pod that gave the recorded responses. */
 let [http, grpc] = [0, 0];
 
 const replay = (port: number, ...flags: string[]) => ["traffic", "replay", "--to", String(port), "--diff", ...flags];
 
-beforeAll(async () => {
-  await namespace.create(deployment("products", { ports: [PORT.http, PORT.grpc] }));
-  const caller = await namespace.caller();
-  ana = await namespace.developer("ana");
-  const folder = join(ana.home, "recording");
-  const recorder = running(ana.start("traffic", "record", "products", "--all", "--yes", "--out-dir", folder));
+/** Records `count` numbered requests and one gRPC stream, by the strategy `via`. */
+async function record(count: number, via: string, ...flags: string[]) {
+  const folder = join(ana.home, via);
+  const recorder = running(ana.start("traffic", "record", "products", "--all", "--yes", "--out-dir", folder, ...flags));
   try {
     await recorder.prints("Recording");
-    const numbered = Array.from({ length: REQUESTS }, (_, index) => ({ "x-number": String(index) }));
+    expect((await ana.json("list")).diversions).toMatchObject([{ via }]);
+    const numbered = Array.from({ length: count }, (_, index) => ({ "x-number": String(index) }));
     await caller.requestsOnKeptAlive("http://products/", numbered);
     await caller.grpcChat("products:9090", {}, ["one", "two", "three"]);
     const recorded = async () => (await readFile(join(folder, "meta.jsons"), "utf8")).split("\n").length - 1;
-    await until(async () => (await recorded()) === REQUESTS + 1, EVENTUALLY);
+    await until(async () => (await recorded()) === count + 1, EVENTUALLY);
   } finally {
     await recorder.stop();
   }
+}
+
+beforeAll(async () => {
+  await namespace.create(deployment("products", { ports: [PORT.http, PORT.grpc] }));
+  [caller, ana] = await Promise.all([namespace.caller(), namespace.developer("ana")]);
+  await record(REQUESTS, "pod");
   [http, grpc] = await freePorts(2);
   forward = running(
     ana.start("forward", "deployment/products", `${http}:${POD_PORTS.http}`, `${grpc}:${POD_PORTS.grpc}`),
@@ -87,4 +95,11 @@ test("the recording exports as valid HAR", async () => {
   const har = JSON.parse((await ana.run("traffic", "export", "--har", "-")).stdout);
   await validateHar(har);
   expect(har.log.entries).toHaveLength(REQUESTS + 1);
+});
+
+// This comes last, because the other tests replay the latest recording.
+test("a recording that was made by the selector replays alike", async () => {
+  await record(10, "selector", ...BY_SELECTOR);
+  const { replayed, diff } = await ana.json(...replay(http, "--filter", "port:80"));
+  expect({ replayed, diff }).toMatchObject({ replayed: 10, diff: { same: 10, differences: [], headOnly: [] } });
 });

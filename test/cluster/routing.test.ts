@@ -1,13 +1,13 @@
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { parse as parseYaml } from "yaml";
 import type { Developer } from "./support/developer.ts";
-import { expectRefusal, keyed, podOf } from "./support/expectations.ts";
+import { BY_SELECTOR, expectRefusal, keyed, podOf } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { deployment, PORT } from "./support/workloads.ts";
 
 const POD = podOf("products");
-const namespace = new Namespace("routing");
+const namespace = new Namespace("routing", "privileged");
 let caller: Peer;
 let ana: Developer;
 let ben: Developer;
@@ -32,6 +32,10 @@ beforeAll(async () => {
 afterAll(() => namespace.close());
 
 describe("a key", () => {
+  test("is matched by routers unless another strategy is asked for", async () => {
+    expect((await ana.json("list")).diversions).toMatchObject([{ service: "products", via: "pod" }]);
+  });
+
   test("is printed by intercept, with a curl line to try", () => {
     expect(firstIntercept).toMatch(new RegExp(`curl .*x-devtunnel-key: ${anaKey}.*products`));
   });
@@ -197,6 +201,20 @@ describe("two developers on one Service", () => {
     expect(await responder("/", keyed(anaKey))).toBe("ana");
     await ben.run("leave");
   });
+});
+
+test("by the selector, keys and matchers route each request of a kept-alive connection alike", async () => {
+  const intercept = (developer: Developer, ...flags: string[]) =>
+    developer.json("intercept", "frontend", ...BY_SELECTOR, "--no-check-callers", ...flags);
+  expect((await intercept(ana, "--to", anaLocal.http)).via).toBe("selector");
+  await intercept(ben, "--to", benLocal.http, "--header", "x-user=ben");
+  const each = [keyed(anaKey), {}, { "x-user": "ben" }, { baggage: `devtunnel-key=${anaKey}` }, keyed(`${anaKey}2`)];
+  const responses = await caller.requestsOnKeptAlive("http://frontend/", each);
+  expect(responses.map(({ by }) => by)).toEqual(["ana", podOf("frontend"), "ben", "ana", podOf("frontend")]);
+
+  await intercept(ben, "--to", benLocal.http, "--client-ip", `${await caller.address()}/32`);
+  expect((await caller.request("http://frontend/")).by).toBe("ben");
+  await Promise.all([ana.run("leave", "frontend"), ben.run("leave")]);
 });
 
 describe("status", () => {

@@ -6,15 +6,16 @@ import { until } from "../support/until.ts";
 import { successOf } from "./support/command.ts";
 import { AWKWARD, configuredWorkload } from "./support/configured-workload.ts";
 import type { Developer } from "./support/developer.ts";
-import { keyed, withoutAgent } from "./support/expectations.ts";
+import { BY_SELECTOR, keyed, withoutAgent, withoutRouters } from "./support/expectations.ts";
 import { freePorts, running } from "./support/foreground.ts";
 import { Namespace } from "./support/namespace.ts";
 import { POD_PORTS } from "./support/peer/ports.ts";
 import type { Peer } from "./support/peer.ts";
+import { isDirect } from "./support/routers.ts";
 import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, service } from "./support/workloads.ts";
 
-const namespace = new Namespace("run");
+const namespace = new Namespace("run", "privileged");
 /** A temporary pod's lease ends it after a minute, which must not pass for the cleanup that is tested here. */
 const WITHIN_THE_LEASE = { ...EVENTUALLY, timeout: 60_000 };
 let admin: Developer;
@@ -107,23 +108,31 @@ describe("with an agent", () => {
       namespace.kubectl("get", "jobs,pods", "--selector", `devtunnel/role=run`, "--output", "name"),
       namespace.get("service", name),
     ]);
-    return !left.includes(name) && spec.selector.app === name;
+    return !left.includes(name) && spec.selector.app === name && isDirect(caller, name);
   };
+  const snapshot = async () => withoutRouters(withoutAgent(await namespace.snapshot()));
 
   beforeAll(async () => {
     await admin.run("agent", "install");
-    before = withoutAgent(await namespace.snapshot());
+    before = await snapshot();
   });
 
   test.concurrent("run connects, intercepts while the command lives, and leaves nothing, also after kill -9", async () => {
     const [ana, [port]] = await Promise.all([namespace.developer("ana", { token }), freePorts(1)]);
-    for (const signal of ["SIGTERM", "SIGKILL"] as const) {
-      const flags = ["--to", `${port}`, "--key", "ana", "--unprivileged", "--no-check-callers"];
+    // This workload's memory limit keeps a router out, unless it is forced.
+    const rounds = [
+      ["SIGTERM", "pod", ["--force"]],
+      ["SIGKILL", "pod", ["--force"]],
+      ["SIGKILL", "selector", BY_SELECTOR],
+    ] as const;
+    for (const [signal, via, viaFlags] of rounds) {
+      const flags = ["--to", `${port}`, "--key", "ana", "--unprivileged", "--no-check-callers", ...viaFlags];
       const child = ana.start("run", "configured", ...flags, "--", "node", "-e", server(port));
       const run = running(child);
       await run.prints("listening");
       const [, pid, files] = run.stdout.trim().split(" ");
       expect(existsSync(join(files, "opt/keys/password"))).toBe(true);
+      expect((await ana.status()).intercepts).toMatchObject([{ via }]);
       expect(await responder("configured", "ana")).toBe("run");
       expect(await responder("configured")).toMatch(/^configured-/);
 
@@ -235,6 +244,5 @@ describe("with an agent", () => {
     expect(read.stdout).toBe("mineinner");
   });
 
-  test("the namespace is as it was", () =>
-    expect.poll(() => namespace.snapshot().then(withoutAgent), EVENTUALLY).toEqual(before));
+  test("the namespace is as it was", () => expect.poll(snapshot, EVENTUALLY).toEqual(before));
 });

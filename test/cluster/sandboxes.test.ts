@@ -1,14 +1,14 @@
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";
-import { expectRefusal, keyed } from "./support/expectations.ts";
+import { expectRefusal, keyed, STRATEGIES } from "./support/expectations.ts";
 import { Namespace } from "./support/namespace.ts";
 import type { Peer } from "./support/peer.ts";
 import { apply, everything } from "./support/sandbox-files.ts";
 import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment } from "./support/workloads.ts";
 
-const namespace = new Namespace("sandboxes");
+const namespace = new Namespace("sandboxes", "privileged");
 const workload = (name) => ({ kind: "Deployment", namespace: namespace.name, name });
 let ci: Developer;
 let ana: Developer;
@@ -43,40 +43,57 @@ beforeAll(async () => {
     namespace.developer("ana", { token }),
     namespace.caller(),
   ]);
-  await ana.connect();
+  // A namespace's admin cannot give the agent the permission to attach routers.
+  await (await namespace.developer("root")).run("agent", "install");
 }, 300_000);
 afterAll(() => namespace.close());
 
-test("a fork, a laptop and their group each change their own hops, and leave nothing behind", async () => {
-  const [before, { http }] = await Promise.all([everything(namespace), ana.serve()]);
-  const labels = { feature: "cart" };
-  const [fork, local, group] = await Promise.all([
-    apply(ci, "sandbox", { name: "pr", spec: { labels, forks: [forkOfSecond({ value: "fork" })] } }),
-    apply(ana, "sandbox", {
-      name: "mine",
-      spec: { labels, local: [{ from: workload("third"), mappings: [{ port: 80, toLocal: http }] }] },
-    }),
-    apply(ci, "routegroup", { name: "cart", spec: { match: { label: { key: "feature", value: "c*" } } } }),
-  ]);
-  expect([fork.status.ready, local.status.ready, (await ci.status()).connected]).toEqual([true, true, false]);
-  expect(await chain(fork.routingKey)).toBe("first fork third");
-  expect(await chain(local.routingKey)).toBe("first second ana");
-  expect(await chain(group.routingKey)).toBe("first fork ana");
-  expect(new Set(await Promise.all(Array.from({ length: 10 }, () => chain())))).toEqual(
-    new Set(["first second third"]),
-  );
+test.each(STRATEGIES)(
+  "via $via, a fork, a laptop and their group change their own hops, and leave nothing",
+  async ({ via, flags }) => {
+    await ana.connect();
+    const [before, { http }] = await Promise.all([everything(namespace), ana.serve()]);
+    const labels = { feature: "cart" };
+    const [fork, local, group] = await Promise.all([
+      apply(ci, "sandbox", { name: "pr", spec: { labels, forks: [forkOfSecond({ value: "fork" })] } }, ...flags),
+      apply(
+        ana,
+        "sandbox",
+        {
+          name: "mine",
+          spec: { labels, local: [{ from: workload("third"), mappings: [{ port: 80, toLocal: http }] }] },
+        },
+        ...flags,
+      ),
+      apply(ci, "routegroup", { name: "cart", spec: { match: { label: { key: "feature", value: "c*" } } } }),
+    ]);
+    expect([fork.status.ready, local.status.ready, (await ci.status()).connected]).toEqual([true, true, false]);
+    expect((await ana.json("list")).diversions).toMatchObject([{ via }, { via }]);
+    expect(await chain(fork.routingKey)).toBe("first fork third");
+    expect(await chain(local.routingKey)).toBe("first second ana");
+    expect(await chain(group.routingKey)).toBe("first fork ana");
+    expect(new Set(await Promise.all(Array.from({ length: 10 }, () => chain())))).toEqual(
+      new Set(["first second third"]),
+    );
 
-  const changed = await apply(ci, "sandbox", {
-    name: "pr",
-    spec: { labels, forks: [forkOfSecond({ value: "fork-2" })] },
-  });
-  expect([changed.routingKey, await chain(group.routingKey)]).toEqual([fork.routingKey, "first fork-2 ana"]);
+    const changed = await apply(
+      ci,
+      "sandbox",
+      {
+        name: "pr",
+        spec: { labels, forks: [forkOfSecond({ value: "fork-2" })] },
+      },
+      ...flags,
+    );
+    expect([changed.routingKey, await chain(group.routingKey)]).toEqual([fork.routingKey, "first fork-2 ana"]);
 
-  expect(await ana.json("disconnect", "--clean-local-sandboxes")).toMatchObject({ deletedSandboxes: ["mine"] });
-  expect(await chain(group.routingKey)).toBe("first fork-2 third");
-  await Promise.all([ci.run("sandbox", "delete", "pr"), ci.run("routegroup", "delete", "cart")]);
-  expect(await everything(namespace)).toEqual(before);
-}, 400_000);
+    expect(await ana.json("disconnect", "--clean-local-sandboxes")).toMatchObject({ deletedSandboxes: ["mine"] });
+    expect(await chain(group.routingKey)).toBe("first fork-2 third");
+    await Promise.all([ci.run("sandbox", "delete", "pr"), ci.run("routegroup", "delete", "cart")]);
+    expect(await everything(namespace)).toEqual(before);
+  },
+  400_000,
+);
 
 test("a fork that cannot start says why, and is removed", async () => {
   const before = await everything(namespace);

@@ -6,16 +6,17 @@ import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { readStoredMessage } from "../../src/cli/traffic/recording/message.ts";
 import { until } from "../support/until.ts";
 import type { Developer } from "./support/developer.ts";
-import { keyed, podOf } from "./support/expectations.ts";
+import { keyed, podOf, STRATEGIES } from "./support/expectations.ts";
 import { running } from "./support/foreground.ts";
 import { launchKubectl } from "./support/kubectl.ts";
 import { Namespace } from "./support/namespace.ts";
 import { POD_PORTS } from "./support/peer/ports.ts";
 import type { Peer } from "./support/peer.ts";
+import { isDirect } from "./support/routers.ts";
 import { EVENTUALLY } from "./support/waiting.ts";
 import { deployment, PORT } from "./support/workloads.ts";
 
-const namespace = new Namespace("traffic");
+const namespace = new Namespace("traffic", "privileged");
 const APP = "/peer/app.mjs";
 const MB = 1 << 20;
 const QUICK = "--no-check-callers";
@@ -61,6 +62,13 @@ async function record(service, ...flags) {
   return { command, folder, entries, digestOf };
 }
 
+const strategiesInUse = async () => (await ana.json("list")).diversions.map(({ via }) => via);
+
+async function expectRestored() {
+  expect((await namespace.get("service/shop")).spec.selector.app).toBe("shop");
+  await until(() => isDirect(caller, "shop"), EVENTUALLY);
+}
+
 /** A pod sends `reviews` random bytes, and gets them back. */
 function echo() {
   const child = launchKubectl(
@@ -99,8 +107,9 @@ async function peaks(daemon) {
   return { agent: most(agent), daemon: most(readFileSync(`/proc/${daemon}/status`, "utf8")) };
 }
 
-test("record needs no connect, passes a gRPC stream unharmed, and leaves no daemon", async () => {
-  const { command, entries, folder } = await record("shop", "--yes");
+test.for(STRATEGIES)("via $via, record needs no connect, passes gRPC unharmed, and leaves no daemon", async (way) => {
+  const { command, entries, folder } = await record("shop", "--yes", ...way.flags);
+  expect(await strategiesInUse()).toEqual([way.via]);
   const messages = Array.from({ length: 200 }, (_, index) => `${index}`.padEnd(20_000, "x"));
   const { responses, code, trailer } = await caller.grpcChat("shop:9090", { authorization: "s3cret" }, messages);
   expect([code, responses]).toEqual([0, messages.map((message) => `${trailer} ${message}`)]);
@@ -111,7 +120,7 @@ test("record needs no connect, passes a gRPC stream unharmed, and leaves no daem
   expect([entry.request.cut, entry.response.cut]).toEqual([undefined, undefined]);
   expect(readStoredMessage(folder, entry, "response").trailers).toContainEqual(["served-by", trailer]);
   expect((await ana.status()).connected).toBe(false);
-  expect((await namespace.get("service/shop")).spec.selector.app).toBe("shop");
+  await expectRestored();
 });
 
 describe("while connected", () => {
@@ -164,51 +173,60 @@ describe("while connected", () => {
     },
   );
 
-  test("trace names the one service in a chain of three that drops the key, and blames no other under load", async () => {
-    const trace = async () => {
-      const { code, stdout } = await ana.attempt(
-        "trace",
-        "http://frontend/",
-        "--through",
-        "frontend,products,reviews",
-        "-o",
-        "json",
-        QUICK,
+  test.for(STRATEGIES)(
+    "via $via, trace names the one service of three that drops the key, also under load",
+    async (way) => {
+      const trace = async () => {
+        const { code, stdout } = await ana.attempt(
+          "trace",
+          "http://frontend/",
+          "--through",
+          "frontend,products,reviews",
+          "-o",
+          "json",
+          QUICK,
+          ...way.flags,
+        );
+        return { code, ...JSON.parse(stdout) };
+      };
+      const [frontend, products, reviews] = ["frontend", "products", "reviews"].map(
+        (name) => `${name}.${namespace.name}`,
       );
-      return { code, ...JSON.parse(stdout) };
-    };
-    const [frontend, products, reviews] = ["frontend", "products", "reviews"].map(
-      (name) => `${name}.${namespace.name}`,
-    );
-    const quiet = await trace();
-    expect(quiet.hops.map(({ service, hasKey }) => [service, hasKey])).toEqual([
-      [frontend, true],
-      [products, true],
-      [reviews, false],
-    ]);
-    expect(quiet).toMatchObject({ code: 1, drops: [{ by: products, to: reviews }], doubts: [] });
+      const quiet = await trace();
+      expect(quiet.hops.map(({ service, hasKey }) => [service, hasKey])).toEqual([
+        [frontend, true],
+        [products, true],
+        [reviews, false],
+      ]);
+      expect(quiet).toMatchObject({ code: 1, drops: [{ by: products, to: reviews }], doubts: [] });
 
-    await caller.startLoad("http://frontend/");
-    const { drops, doubts } = await trace();
-    expect((await caller.stopLoad()).failures).toEqual([]);
-    expect([...drops, ...doubts]).toMatchObject([{ by: products, to: reviews }]);
-  });
+      await caller.startLoad("http://frontend/");
+      const { drops, doubts } = await trace();
+      expect((await caller.stopLoad()).failures).toEqual([]);
+      expect([...drops, ...doubts]).toMatchObject([{ by: products, to: reviews }]);
+    },
+  );
 
-  test("an override responds or falls through with the body, beside a mirror", async () => {
-    const local = await ana.serve();
-    const post = (path) => caller.request(`http://shop${path}`, { method: "POST", headers: keyed(key), body: "kept" });
-    const override = (...flags) =>
-      ana.run("override", "shop", "--port", "http", "--with", local.http, "--detach", QUICK, ...flags);
-    await ana.run("intercept", "shop", "--port", `http=${local.http}`, "--mirror", QUICK);
-    await override();
-    expect(await post("/")).toMatchObject({ by: podOf("shop"), body: "kept" });
-    await override("--except-status", "404");
-    expect(await post("/")).toMatchObject({ by: "ana", body: "kept" });
-    expect((await ana.status()).taps).toMatchObject([
-      { kind: "mirror", matched: 2 },
-      { kind: "override", tries: { answered: 1 } },
-    ]);
-    await ana.run("leave");
-    expect((await namespace.get("service/shop")).spec.selector.app).toBe("shop");
-  });
+  test.for(STRATEGIES)(
+    "via $via, an override responds or falls through with the body, beside a mirror",
+    async (way) => {
+      const local = await ana.serve();
+      const post = (path) =>
+        caller.request(`http://shop${path}`, { method: "POST", headers: keyed(key), body: "kept" });
+      const override = (...flags) =>
+        ana.run("override", "shop", "--port", "http", "--with", local.http, "--detach", QUICK, ...flags);
+      await ana.run("intercept", "shop", "--port", `http=${local.http}`, "--mirror", QUICK, ...way.flags);
+      expect(await strategiesInUse()).toEqual([way.via]);
+      await override();
+      expect(await post("/")).toMatchObject({ by: podOf("shop"), body: "kept" });
+      await override("--except-status", "404");
+      expect(await post("/")).toMatchObject({ by: "ana", body: "kept" });
+      expect((await ana.status()).taps).toMatchObject([
+        { kind: "mirror", matched: 2 },
+        { kind: "override", tries: { answered: 1 } },
+      ]);
+      await ana.run("leave");
+      await expectRestored();
+    },
+  );
 });
