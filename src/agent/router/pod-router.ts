@@ -11,7 +11,7 @@ import {
   type RouterContainer,
 } from "../../shared/resources/router/containers.ts";
 import { attachObstacle, memoryObstacle } from "../../shared/resources/router/obstacles.ts";
-import { pause, resultWithin } from "../../shared/util/async.ts";
+import { eventually, pause, resultWithin } from "../../shared/util/async.ts";
 import { ignoreError, logIgnored } from "../../shared/util/debug-log.ts";
 import { codeOf, messageOf, UserError } from "../../shared/util/errors.ts";
 import { oneLine } from "../../shared/util/one-line.ts";
@@ -162,15 +162,18 @@ export class PodRouter {
   async #keepLinked(): Promise<void> {
     if (this.#isConnecting) return;
     this.#isConnecting = true;
-    const { signal } = this.#closed;
-    for (let since = performance.now(); this.#ports().length > 0 && !signal.aborted; ) {
+    for (let since = performance.now(); this.#ports().length > 0 && !this.#closed.signal.aborted; ) {
+      const { pod } = this;
       const link = await this.#tryToLink().catch((error: unknown) => this.#noteFailure(error));
       if (link) {
         await this.#useLink(link);
         since = performance.now();
       }
       const overdueMs = performance.now() - since - QUICK_RETRIES_MS;
-      await pause(Math.min(MAX_RETRY_MS, Math.max(FIRST_RETRY_MS, overdueMs / 4)), signal);
+      await pause(FIRST_RETRY_MS);
+      // A change of the pod, such as the end of an image's pull, makes the retries quick again.
+      const hasChanged = (): boolean => this.pod !== pod || this.#closed.signal.aborted;
+      if (await eventually(hasChanged, Math.min(MAX_RETRY_MS, overdueMs / 4))) since = performance.now();
     }
     this.#isConnecting = false;
   }

@@ -1,5 +1,5 @@
 import type { WatchCache } from "../../shared/kube/cluster.ts";
-import { isPodReady, PODS, type Pod, type ServicePort } from "../../shared/kube/objects.ts";
+import { hasPodEnded, isPodReady, PODS, type Pod, type ServicePort } from "../../shared/kube/objects.ts";
 import type { PortConfig } from "../../shared/protocol/router/api.ts";
 import type { ServiceName } from "../../shared/protocol/tunnel/messages.ts";
 import { sidecarFor } from "../../shared/resources/router/containers.ts";
@@ -71,14 +71,13 @@ export class ServiceRouters {
   /** Gives each selected pod a router with the current rules. Resolves once the linked routers have them. */
   async sync(): Promise<void> {
     const { ports, force } = this.#wanted();
-    const running = (this.#watch?.pods.items() ?? []).filter(
-      ({ status }) => status.phase === "Running" && status.podIP,
-    );
-    const pods = new Map(running.map((pod) => [pod.metadata.uid, pod]));
+    // A pod gets its router as soon as it has a node, so that the router is usually there before the first caller.
+    const placed = (this.#watch?.pods.items() ?? []).filter((pod) => pod.spec.nodeName && !hasPodEnded(pod));
+    const pods = new Map(placed.map((pod) => [pod.metadata.uid, pod]));
     const earlier = [...this.#inUse];
     const stays = ({ pod }: PodRouter): boolean => pods.has(pod.metadata.uid);
     const uses = new Map(earlier.filter(stays).map((router): [PodRouter, RoutedPort[]] => [router, []]));
-    for (const pod of running) {
+    for (const pod of placed) {
       for (const { servicePort, routes, copies, ...handlers } of ports) {
         const podPort = podPortOf(pod, servicePort);
         const router = podPort && this.#routers.of(pod, podPort);
