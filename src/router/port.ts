@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { type AddressInfo, connect, createServer, type Server, type Socket } from "node:net";
 import { PortRouter, type PortTable } from "../shared/net/http/port-router.ts";
 import { MAX_BYPASSING, RULES_MISSING } from "../shared/protocol/router/api.ts";
+import { LEASE_MS } from "../shared/protocol/router/lease.ts";
 import { pause } from "../shared/util/async.ts";
 import { ignoreError } from "../shared/util/debug-log.ts";
 import { codeOf } from "../shared/util/errors.ts";
@@ -39,6 +40,7 @@ export class PodPort {
   #bindings: Binding[] = [];
   #table: PortTable;
   #isLeased = false;
+  #renewedAt = 0;
   #isApplicationUp = false;
   #isTerminating = false;
   #isFollowingOldCallers = false;
@@ -110,7 +112,9 @@ export class PodPort {
     // The router accepts every connection, so while it is in the path, a TCP probe cannot see the application fail.
     if (isWanted && !this.#isApplicationUp) await this.#checkApplication();
     if (isWanted && this.#isApplicationUp) {
-      const isNew = !this.#isLeased;
+      // A router that was starved has lost its lease meanwhile, and callers may have connected past it.
+      const isNew = !this.#isLeased || performance.now() - this.#renewedAt > LEASE_MS;
+      this.#renewedAt = performance.now();
       // Renewing an entry does not change its listener, so one that an earlier router has left must be removed first.
       if (isNew) await lease.release();
       this.#isLeased = await lease.renew();

@@ -9,6 +9,7 @@
 export const ROUTER_USER_ID = 7777;
 export const RENEW_ADDRESS = "127.77.0.1";
 export const RELEASE_ADDRESS = "127.77.0.2";
+export const LEASE_MS = 1000;
 export const RENEW_EVERY_MS = 200;
 
 const ENTRY = "@listeners { udp dport : udp sport }";
@@ -19,7 +20,7 @@ const ENTRY = "@listeners { udp dport : udp sport }";
  */
 export const LEASE_RULES = [
   "add table inet devtunnel",
-  "add map inet devtunnel listeners { type inet_service : inet_service; flags dynamic, timeout; timeout 1s; size 256; }",
+  `add map inet devtunnel listeners { type inet_service : inet_service; flags dynamic, timeout; timeout ${LEASE_MS / 1000}s; size 256; }`,
   "add chain inet devtunnel renew { type filter hook output priority -300; }",
   `add rule inet devtunnel renew ip daddr ${RENEW_ADDRESS} meta skuid ${ROUTER_USER_ID} update ${ENTRY} drop`,
   `add rule inet devtunnel renew ip daddr ${RELEASE_ADDRESS} meta skuid ${ROUTER_USER_ID} delete ${ENTRY} drop`,
