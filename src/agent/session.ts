@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import { Mux } from "../shared/net/multiplexer/multiplexer.ts";
-import { resetStream, splice } from "../shared/net/splice.ts";
+import { resetOnFailure, resetStream, splice } from "../shared/net/splice.ts";
 import type { RelayState } from "../shared/protocol/gateway/api.ts";
 import type { Grant } from "../shared/protocol/gateway/grant.ts";
 import {
@@ -16,7 +16,7 @@ import {
   refuseStream,
   type StreamHeader,
 } from "../shared/protocol/tunnel/stream-header.ts";
-import { ignoreError, logIgnored } from "../shared/util/debug-log.ts";
+import { ignoreError } from "../shared/util/debug-log.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { VERSION } from "../shared/util/package.ts";
 import { type Handlers, Peer } from "../shared/util/rpc.ts";
@@ -65,11 +65,7 @@ export class LaptopSession {
     this.#grant = grant;
     this.tunnel = new Mux(transport, {
       side: "server",
-      onStream: (stream) =>
-        void this.#serve(stream).catch((error: unknown) => {
-          logIgnored("serving a tunnel stream", error);
-          resetStream(stream);
-        }),
+      onStream: resetOnFailure("serving a tunnel stream", (stream) => this.#serve(stream)),
     });
   }
 

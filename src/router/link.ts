@@ -3,7 +3,7 @@ import type { Duplex } from "node:stream";
 import type { RouteTarget } from "../shared/net/http/port-router.ts";
 import { Mux } from "../shared/net/multiplexer/multiplexer.ts";
 import { RouteTable } from "../shared/net/routing/route-table.ts";
-import { resetStream, splice } from "../shared/net/splice.ts";
+import { resetOnFailure, resetStream, splice } from "../shared/net/splice.ts";
 import {
   type KeyedRule,
   type PortConfig,
@@ -16,7 +16,7 @@ import {
 import { RequestCopier, TapStreamWriter } from "../shared/protocol/traffic/tap-writer.ts";
 import { readStreamHeader, waitForConfirmation, writeStreamHeader } from "../shared/protocol/tunnel/stream-header.ts";
 import { within } from "../shared/util/async.ts";
-import { ignoreError, logIgnored } from "../shared/util/debug-log.ts";
+import { ignoreError } from "../shared/util/debug-log.ts";
 import { UserError } from "../shared/util/errors.ts";
 import { VERSION } from "../shared/util/package.ts";
 import { Peer } from "../shared/util/rpc.ts";
@@ -58,11 +58,7 @@ export class AgentLink {
     this.#mux = new Mux(transport, {
       side: "server",
       limits: LINK_LIMITS,
-      onStream: (stream) =>
-        void this.#serve(stream).catch((error: unknown) => {
-          logIgnored("serving a stream of the agent", error);
-          resetStream(stream);
-        }),
+      onStream: resetOnFailure("serving a stream of the agent", (stream) => this.#serve(stream)),
     });
     this.closed = this.#mux.closed.then(() => {
       this.#control = undefined;

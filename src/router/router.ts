@@ -19,7 +19,6 @@ interface RouterOptions extends PortOptions {
   linkPort: number;
   /** Maps each port of a sidecar to the application's. Undefined for an attached router. */
   sidecarPorts: Map<number, number> | undefined;
-  timing?: Partial<typeof ROUTER_TIMING>;
 }
 
 export interface Router {
@@ -46,7 +45,6 @@ const ROUTER_TIMING = {
 
 export async function startRouter(options: RouterOptions): Promise<Router> {
   const { sidecarPorts } = options;
-  const timing = { ...ROUTER_TIMING, ...options.timing };
   const ports = new Map<number, PodPort>();
   /** The newest link comes first, so that its routes win over those of an agent pod that is being replaced. */
   let links: AgentLink[] = [];
@@ -87,7 +85,7 @@ export async function startRouter(options: RouterOptions): Promise<Router> {
       setTimeout(() => {
         links = links.filter((each) => each !== link);
         void applyConfigs();
-      }, timing.graceMs).unref();
+      }, ROUTER_TIMING.graceMs).unref();
     });
   });
 
@@ -101,7 +99,7 @@ export async function startRouter(options: RouterOptions): Promise<Router> {
       for (const port of ports.values()) void port.tick();
       for (const link of links) link.reportChanges();
       if (sidecarPorts || isInUse()) usedAt = performance.now();
-      if (!isEnding && performance.now() - usedAt > timing.unusedMs) beginToEnd();
+      if (!isEnding && performance.now() - usedAt > ROUTER_TIMING.unusedMs) beginToEnd();
       // This must hold twice, because a connection that was redirected just before the release may still arrive.
       const isFinished = isEnding && [...ports.values()].every((port) => port.isFinished);
       if (isFinished && wasFinished) {

@@ -32,27 +32,26 @@ const MESH_STRATEGIES = new Map([
 
 const FORCE_HINT = "Add --force if that is acceptable while it is intercepted.";
 
+function kindIssue(message: string, hint: string): PreflightIssue {
+  return { kind: "kind", message, hint, canBeForced: false };
+}
+
 /** Returns the issue if the Service is of a type that can never be diverted, such as an ExternalName. */
 export function unsupportedServiceIssue(service: Service, declared: ServiceRouting): PreflightIssue | undefined {
   const { name } = service.metadata;
-  const refuse = (message: string, hint: string): PreflightIssue => ({
-    kind: "kind",
-    message,
-    hint,
-    canBeForced: false,
-  });
-  if (roleOf(service)) return refuse(`The Service ${name} is devtunnel's own.`, "Name the Service that callers use.");
+  if (roleOf(service))
+    return kindIssue(`The Service ${name} is devtunnel's own.`, "Name the Service that callers use.");
   if (service.spec.type === "ExternalName") {
-    return refuse(`The Service ${name} is only a DNS alias, so no request passes through it.`, "Name its target.");
+    return kindIssue(`The Service ${name} is only a DNS alias, so no request passes through it.`, "Name its target.");
   }
   if (Object.keys(declared.selector).length === 0) {
-    return refuse(
+    return kindIssue(
       `The Service ${name} has no selector: something else writes its endpoints, and they cannot be diverted.`,
       "Name a Service that selects pods.",
     );
   }
   if (!declared.ports.some(({ protocol }) => protocol === "TCP")) {
-    return refuse(`The Service ${name} has no TCP port.`, "Only TCP can be intercepted.");
+    return kindIssue(`The Service ${name} has no TCP port.`, "Only TCP can be intercepted.");
   }
   return undefined;
 }
@@ -60,22 +59,16 @@ export function unsupportedServiceIssue(service: Service, declared: ServiceRouti
 /** Returns the issue if the Service is of a type that only routers in its pods can take. */
 export function routersOnlyIssue(service: Service, declared: ServiceRouting): PreflightIssue | undefined {
   const { name } = service.metadata;
-  const refuse = (message: string, hint: string): PreflightIssue => ({
-    kind: "kind",
-    message,
-    hint,
-    canBeForced: false,
-  });
   if (standsForWorkload(service))
-    return refuse(`${name} is a workload, so only its pods can take requests.`, "Name a Service.");
+    return kindIssue(`${name} is a workload, so only its pods can take requests.`, "Name a Service.");
   if (isHeadless(service)) {
-    return refuse(
+    return kindIssue(
       `The Service ${name} is headless: its callers dial the pods' own addresses, so nothing can stand in front of it.`,
       "Give the workload a Service with a cluster IP, and point the callers at that.",
     );
   }
   if (declared.ports.some(({ protocol }) => protocol === "SCTP")) {
-    return refuse(
+    return kindIssue(
       `The Service ${name} has an SCTP port, which the agent cannot pass on.`,
       "Give it a Service of its own.",
     );

@@ -2,7 +2,7 @@
 import type { Duplex } from "node:stream";
 import type { PortTaps } from "../../shared/net/http/taps.ts";
 import { Mux } from "../../shared/net/multiplexer/multiplexer.ts";
-import { resetStream } from "../../shared/net/splice.ts";
+import { resetOnFailure, resetStream } from "../../shared/net/splice.ts";
 import {
   type PortConfig,
   ROUTER_API,
@@ -13,7 +13,6 @@ import {
 } from "../../shared/protocol/router/api.ts";
 import { confirmStream, readStreamHeader, writeStreamHeader } from "../../shared/protocol/tunnel/stream-header.ts";
 import { within } from "../../shared/util/async.ts";
-import { logIgnored } from "../../shared/util/debug-log.ts";
 import { UserError } from "../../shared/util/errors.ts";
 import { Peer } from "../../shared/util/rpc.ts";
 import { readCopies } from "./copies.ts";
@@ -49,11 +48,7 @@ export class RouterLink {
     this.#mux = new Mux(transport, {
       side: "client",
       limits: LINK_LIMITS,
-      onStream: (stream) =>
-        void this.#serve(stream).catch((error: unknown) => {
-          logIgnored("serving a stream of a router", error);
-          resetStream(stream);
-        }),
+      onStream: resetOnFailure("serving a stream of a router", (stream) => this.#serve(stream)),
     });
     const control = this.#mux.open();
     writeStreamHeader(control, { type: "control" });

@@ -59,7 +59,7 @@ export class PodRouter {
   #pod: Pod;
   readonly #options: PodRouterOptions;
   readonly #uses = new Map<object, RouterUse>();
-  readonly #closed = new AbortController();
+  #isClosed = false;
   #reports = new Map<string, PortReport>();
   #link: RouterLink | undefined;
   #problem = STARTING;
@@ -128,7 +128,7 @@ export class PodRouter {
   }
 
   close(): void {
-    this.#closed.abort();
+    this.#isClosed = true;
     this.#link?.close();
   }
 
@@ -162,7 +162,7 @@ export class PodRouter {
   async #keepLinked(): Promise<void> {
     if (this.#isConnecting) return;
     this.#isConnecting = true;
-    for (let since = performance.now(); this.#ports().length > 0 && !this.#closed.signal.aborted; ) {
+    for (let since = performance.now(); this.#ports().length > 0 && !this.#isClosed; ) {
       const { pod } = this;
       const link = await this.#tryToLink().catch((error: unknown) => this.#noteFailure(error));
       if (link) {
@@ -172,14 +172,14 @@ export class PodRouter {
       const overdueMs = performance.now() - since - QUICK_RETRIES_MS;
       await pause(FIRST_RETRY_MS);
       // A change of the pod, such as the end of an image's pull, makes the retries quick again.
-      const hasChanged = (): boolean => this.pod !== pod || this.#closed.signal.aborted;
+      const hasChanged = (): boolean => this.pod !== pod || this.#isClosed;
       if (await eventually(hasChanged, Math.min(MAX_RETRY_MS, overdueMs / 4))) since = performance.now();
     }
     this.#isConnecting = false;
   }
 
   async #useLink(link: RouterLink): Promise<void> {
-    if (this.#closed.signal.aborted) return link.close();
+    if (this.#isClosed) return link.close();
     this.#link = link;
     this.#unresponsive = undefined;
     this.#sentConfig = "";

@@ -3,7 +3,7 @@
 
 import { Socket } from "node:net";
 import type { Duplex } from "node:stream";
-import { ignoreError } from "../util/debug-log.ts";
+import { ignoreError, logIgnored } from "../util/debug-log.ts";
 import { releaseCallbackFor } from "./read-buffers.ts";
 
 const ignoreStreamError = ignoreError("relaying between two streams");
@@ -44,6 +44,15 @@ export function resetStream(stream: Duplex): void {
     }
   }
   stream.destroy();
+}
+
+/** Makes a handler for incoming streams. If `serve` fails, the error is logged as `activity`, and the stream is reset. */
+export function resetOnFailure(activity: string, serve: (stream: Duplex) => Promise<void>): (stream: Duplex) => void {
+  return (stream) =>
+    void serve(stream).catch((error: unknown) => {
+      logIgnored(activity, error);
+      resetStream(stream);
+    });
 }
 
 function canSendReset(socket: Socket): boolean {
